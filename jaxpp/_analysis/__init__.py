@@ -1,0 +1,1 @@
+"""Theorems, equilibria and per-path estimators. No files, no devices."""

@@ -1,0 +1,136 @@
+"""A species' long-run growth rate when rare."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import choice, is_traced, whole
+from .._engine.plan import Status
+from .._engine.rates import State
+from .._models.model import Model, check_model
+from .._simulation.preflight import preflight
+from .._simulation.request import Request, build_request
+from .._simulation.simulate import warn_of_failures
+from .._simulation.tiles import map_paths
+from .._text import Summary, plus_minus
+
+# The invader starts at 2**_RARE, which no run can climb back from.
+_RARE = -(2**22)
+
+
+class Estimate(Summary, eqx.Module):
+    """A Monte Carlo mean and its standard error. Both are NaN if any of the paths `failed`."""
+
+    value: Array
+    se: Array
+    failed: Array
+
+    def _summary(self) -> str:
+        if is_traced(self) or np.ndim(self.value):
+            return f"Estimate(value={self.value}, se={self.se})"
+        failed = f", {self.failed} failed paths" if self.failed else ""
+        return f"Estimate({plus_minus(float(self.value), float(self.se))}{failed})"
+
+
+def unless_failed(status: Array, values: Array) -> Array:
+    """NaN, in value and derivative, on the rows of failed paths."""
+    return values * jnp.where(status == 0, 1.0, jnp.nan).reshape(-1, *[1] * (values.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Invasion:
+    """The job that gives each path's log slope of one species, and its status."""
+
+    species: str
+    residents: tuple[str, ...]
+    default_burn_in: bool
+
+    @staticmethod
+    def of(model: Model, species: Any, residents: Any = None, burn_in: Any = None) -> "Invasion":
+        species = choice("species", species, check_model(model).species)
+        others = [name for name in model.species if name != species]
+        if residents is None:
+            # An impulse can stock a species that would not last by itself.
+            lost = () if model._form.impulses else model._dependants.get(species, ())
+            residents = [name for name in others if name not in lost]
+        listed = [residents] if isinstance(residents, str) else residents
+        return Invasion(
+            species, tuple(choice("resident", r, others) for r in listed), burn_in is None
+        )
+
+    def prepared(self, request: Request) -> Request:
+        members = request.model._form.members
+        mantissa, exponent = map(list, request.start)
+        for name, states in members.items():
+            for i in states if name not in self.residents else ():
+                invades = name == self.species
+                mantissa[i], exponent[i] = float(invades), _RARE if invades else 2 * _RARE  # type: ignore[call-overload]
+        clock = request.clock
+        clock = clock.with_burn_in(clock.steps // 5 if self.default_burn_in else clock.burn_steps)
+        request = request.replace(start=State(mantissa, exponent), clock=clock)
+        return request.planned(statistics=False, growth_rate=True)
+
+    def measure(self, prepared: Request, indices: Array) -> tuple[Array, Array]:
+        outcome, members = prepared.run(indices), prepared.model._form.members
+        assert outcome.growth_rate is not None
+        # Inflow from other species, or stocking, lifts a species that then is never rare.
+        lifted = outcome.log_final[:, members[self.species][0]] > _RARE / 4
+        status = jnp.where(lifted, Status.INVALID.value, outcome.status)
+        return unless_failed(
+            status, outcome.growth_rate[:, list(members).index(self.species)]
+        ), status
+
+    def __call__(self, request: Request, indices: Array) -> tuple[Array, Array]:
+        return self.measure(self.prepared(request), indices)
+
+
+def default_start(model: Model, u0: Any) -> Any:
+    return np.ones(len(check_model(model).states)) if u0 is None else u0
+
+
+def invasion_rate(
+    model: Model,
+    species: str,
+    t1: float,
+    dt: float,
+    *,
+    paths: int = 400,
+    burn_in: float | None = None,
+    u0: Any = None,
+    residents: Sequence[str] | None = None,
+    seed: Any = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+) -> Estimate:
+    """lim ln(total of `species`) / t while it is held rare. Works under jit, vmap and grad.
+
+    The species is too rare to affect the residents, which run from `u0` (ones by default). The
+    slope is taken after `burn_in` (a fifth of t1 by default, rounded down to a multiple of 32
+    steps), during which the residents settle and those that cannot persist fade away. Name the
+    `residents` to leave out the others from the start.
+
+    >>> import jaxpp as pp
+    >>> rate = pp.invasion_rate(pp.preset("wu-yuan/fig3").model, "predator", t1=500.0, dt=0.25)
+    >>> round(float(rate.value), 2)
+    0.01
+    """
+    job = Invasion.of(model, species, residents, burn_in)
+    request = build_request(
+        model, u0=default_start(model, u0), t1=t1, dt=dt, burn_in=0.0 if burn_in is None else burn_in,
+        seed=seed, key=key, scheme=scheme, sampler=sampler,
+    )  # fmt: skip
+    paths = whole("paths", paths, minimum=2)
+    rates, status = map_paths(job, preflight(request), paths)
+    if not is_traced(status) and np.any(np.asarray(status) == Status.INVALID):
+        raise ValueError(
+            f"The species {species!r} cannot be held rare, as it is stocked or has an inflow "
+            "that does not come from its own states. It has no invasion rate."
+        )
+    warn_of_failures(status)
+    return Estimate(rates.mean(), rates.std(ddof=1) / paths**0.5, jnp.sum(status != 0))

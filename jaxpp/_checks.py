@@ -1,0 +1,104 @@
+"""Argument checks that every room shares."""
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class JaxppWarning(UserWarning):
+    """A result was returned, but needs care: a coarse step, failed paths, heavy tails."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxppWarning, stacklevel=level)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    known = list(known)
+    close = [k for k in known if k.lower() == str(name).lower()]
+    close = close or difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def choice(name: str, value: Any, known: Iterable[str]) -> str:
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise unknown(name, value, known)
+    return value
+
+
+def numeric(name: str, value: Any) -> Any:
+    """Real numbers as float64 on the host; traced values stay traced."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" and array.dtype != jax.numpy.bfloat16:
+        raise ValueError(f"{name} must be a real number or an array of them, but got {value!r}.")
+    return array.astype(np.float64)[()]
+
+
+def number(name: str, value: Any, *, zero: bool = False) -> float:
+    """One concrete, finite number above zero (or at zero, if `zero`)."""
+    if is_traced(value):
+        raise ValueError(
+            f"{name} sets the length of the run and cannot be traced. "
+            "Pass a Python number, or mark it static in jax.jit."
+        )
+    array = numeric(name, value)
+    if array.ndim or not math.isfinite(array) or array < 0 or (array == 0 and not zero):
+        limit = ">= 0" if zero else "> 0"
+        raise ValueError(f"{name} must be one finite number {limit}, but got {value!r}.")
+    return float(array)
+
+
+def whole(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
+    """A concrete whole number in a range; 1e4 serves as well as 10000."""
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and minimum <= value <= maximum and value == int(value)):
+        raise ValueError(
+            f"{name} must be a whole number from {minimum} to {maximum:,}, but got {value!r}."
+        )
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)
+
+
+def per_state(name: str, value: Any, states: tuple[str, ...], *, scalar: bool = False) -> list[Any]:
+    """One entry per state. With `scalar`, a single number stands for all of them."""
+    listed = isinstance(value, list | tuple) or np.ndim(value) > 0
+    if not listed and (scalar or len(states) == 1):
+        return [numeric(name, value)] * len(states)
+    if not listed or len(value) != len(states):
+        raise ValueError(
+            f"{name} needs {len(states)} entries, one for each of {', '.join(states)}, "
+            f"but got {value!r}."
+        )
+    return [numeric(name, entry) for entry in value]

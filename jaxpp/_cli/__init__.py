@@ -1,0 +1,1 @@
+"""The command line, experiment files and the reproduction of the papers."""

@@ -1,0 +1,58 @@
+"""`jaxpp demo`: an ensemble, a noise sweep and the six noise sensitivities."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+import jaxpp as pp
+
+from .._text import plus_minus
+from .output import Output
+
+
+def demo(folder: Path, overwrite: bool) -> None:
+    output = Output(folder, ("ensemble.png", "sweep.png", "sweep.nc", "tornado.png"), overwrite)
+    began, preset = time.perf_counter(), pp.preset("wu-yuan/fig4")
+    model, u0 = preset.model, preset.u0
+    print(f"Wu and Yuan's figure 4, on {pp.device_summary()}\n", flush=True)
+
+    solution = pp.simulate(model, u0, 1000.0, 0.125, paths=512, burn_in=250.0, save_every=16)
+    print(solution, flush=True)
+    with output.figure("ensemble.png", 13, 4, "Wu–Yuan, figure 4's parameters") as figure:
+        left, middle, right = figure.subplots(1, 3)
+        pp.plot.paths(solution, ax=left)
+        pp.plot.running_average(
+            solution, ax=middle, bounds=pp.persistence_bounds(model, tight=True)
+        )
+        pp.plot.phase_portrait(solution, ax=right)
+
+    grid = {"sigma1": np.linspace(0, 1.2, 32), "gamma1": np.linspace(-0.5, 1, 32)}
+    swept = pp.sweep(
+        model, grid, u0=u0, t1=500.0, dt=0.25, burn_in=125.0, paths=128, invasion="predator"
+    )
+    output.dataset("sweep.nc", swept)
+    rate, se = (
+        swept[name].sel(invader="predator") for name in ("invasion_rate", "invasion_rate_se")
+    )
+    print(
+        f"\nSweep of 32 x 32 points in sigma1 and gamma1, 128 paths each, t1=500: the predator "
+        f"invades at\n{int((rate > 3 * se).sum())} points and cannot at {int((rate < -3 * se).sum())}; "
+        f"the rest are undecided. {int(swept['failed_paths'].sum())} paths failed.",
+        flush=True,
+    )
+    with output.figure("sweep.png", 14, 4, "The prey's noise decides who persists") as figure:
+        left, middle, right = figure.subplots(1, 3)
+        pp.plot.sweep_map(swept, state="x", ax=left)
+        pp.plot.sweep_map(swept, state="z", ax=middle)
+        pp.plot.sweep_map(swept, "invasion_rate", ax=right)
+
+    slopes = pp.sensitivity(model, u0=u0, t1=200.0, dt=0.25, burn_in=40.0, paths=2000)
+    print("\nSensitivity of the mature predator's time average over [40, 200]")
+    for name in slopes["parameter"].values:
+        row = slopes.sel(parameter=name, state="z")
+        print(f"  {name}  {plus_minus(row['gradient'].item(), row['gradient_se'].item())}")
+    with output.figure("tornado.png", 11, 3.8, "What moves the time averages") as figure:
+        for ax, state in zip(figure.subplots(1, 2), "xz", strict=True):
+            pp.plot.tornado(slopes, state=state, ax=ax)
+    print(f"\n{output.report()} ({time.perf_counter() - began:.0f} s)")

@@ -1,0 +1,250 @@
+"""An experiment file, checked and turned into the arguments of a call. It never runs code."""
+
+import dataclasses
+import difflib
+import inspect
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxpp as pp
+
+from .._analysis.derivatives import expand_names
+from .._checks import choice, number, numeric, unknown, whole
+from .._models.catalogue import MODELS
+from .._models.marks import LAWS
+from .._models.options import OPTION_NAMES
+from .._simulation.preflight import fastest_rate
+from .._simulation.request import build_request
+from .._sweeps.grid import MOST_POINTS, Grid, check_points, parse_grid, with_room_for
+from .typed_toml import Document, read_document, spell
+
+FORMAT = 1
+_RUN = (
+    "u0",
+    "t1",
+    "dt",
+    "tolerance",
+    "paths",
+    "burn_in",
+    "seed",
+    "scheme",
+    "sampler",
+    "extinction_threshold",
+)
+_OPTIONS = {
+    "simulate": ("save_every",),
+    "sweep": ("invasion", "second_moment", "step_bias"),
+    "phase_diagram": ("kappa", "step_bias"),
+    "sensitivity": ("wrt", "of", "species", "kappa", "variance", "elasticity", "check", "step"),
+}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    document: Document
+    kind: str
+    title: str
+    model: pp.Model
+    grid: Grid
+    run: dict[str, Any]  # without dt if that is to be chosen
+    tolerance: float
+    options: dict[str, Any]
+
+
+@contextmanager
+def located(document: Document, *sections: str) -> Iterator[None]:
+    """Add to an error the file, and the line of the key that it speaks of."""
+    try:
+        yield
+    except ValueError as error:
+        first = re.split(r"(?<=[\w')\]])\. ", str(error))[0]
+        for section in sections:
+            table = document.data.get(section, {}) if section else document.data
+            named = [key for key in table if re.search(rf"(?<![\w-]){re.escape(key)}\d*\b", first)]
+            # "a" is a parameter, and a word.
+            named = [key for key in named if key != "a" or re.search("^a |'a'", first)]
+            if named:
+                raise document.error(str(error), section, *named[:2]) from None
+        raise document.error(str(error), sections[0] if len(sections) == 1 else "") from None
+
+
+def _only(table: Any, name: str, known: Iterable[str]) -> dict[str, Any]:
+    known = list(known)
+    if not isinstance(table, dict):
+        raise ValueError(
+            f"{name} must be a table with keys among {', '.join(known)}, but got {table!r}."
+        )
+    for key in table:
+        if key not in known:
+            raise unknown("key", key, known)
+    return dict(table)
+
+
+def _construct(kind: Any, name: str, table: Any) -> Any:
+    parameters = inspect.signature(kind).parameters
+    table = _only(table, name, parameters)
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in table:
+            raise ValueError(f"{name} needs the key {key}.")
+    return kind(**table)
+
+
+def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
+    if isinstance(table.get("gamma"), dict):
+        law = dict(table["gamma"])
+        kind = choice(
+            "law of gamma", law.pop("law", None), [name for name in LAWS if name != "fixed"]
+        )
+        table["gamma"] = _construct(LAWS[kind], "gamma", law)
+    if "regimes" in table:
+        table["regimes"] = _construct(pp.Regimes, "regimes", table["regimes"])
+    if "impulses" in table:
+        entries = table["impulses"] if isinstance(table["impulses"], list) else [table["impulses"]]
+        table["impulses"] = [_construct(pp.Impulse, "impulses", entry) for entry in entries]
+    if "preset" in table and "type" in table:
+        raise ValueError("Both preset and type were given. Keep one of them.")
+    if "preset" not in table and "type" not in table:
+        for name in ("preset", "type"):
+            for key in difflib.get_close_matches(name, list(table), n=1):
+                raise unknown("key", key, ("preset", "type"))
+        raise ValueError(f'Give preset (such as "wu-yuan/fig3") or type ({", ".join(MODELS)}).')
+    if "preset" in table:
+        preset = pp.preset(table.pop("preset"))
+        _refuse_unknown(
+            table, [*preset.model.parameters, *["w"] * ("response" in table)], preset.model
+        )
+        return preset.model.replace(**table), preset
+    cls = MODELS[choice("type", table.pop("type"), MODELS)]
+    parameters = inspect.signature(cls.__init__).parameters
+    own = {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
+    _refuse_unknown(table, own, cls)
+    if missing := [name for name, p in own.items() if p.default is p.empty and name not in table]:
+        raise ValueError(f"{cls.__name__} also needs {', '.join(missing)}.")
+    return cls(**{name: table.pop(name) for name in own if name in table}).replace(**table), None
+
+
+def _refuse_unknown(table: dict[str, Any], names: Iterable[str], model: Any) -> None:
+    """Catch a misspelt option here; `replace` knows the numbered names."""
+    known = [*names, *OPTION_NAMES, *(["response"] if hasattr(model, "response") else [])]
+    for key in table:
+        if key not in known and not re.match(
+            r"(sigma|gamma|rho|switch|impulse)[\d_]|\w+_regime", key
+        ):
+            raise unknown("key", key, dict.fromkeys(known))
+
+
+def _axis(name: str, given: Any) -> Any:
+    if not isinstance(given, dict):
+        return given
+    spec = _only(given, name, ("from", "to", "count", "scale"))
+    if not {"from", "to", "count"} <= set(spec):
+        raise ValueError(
+            f"{name} needs from, to and count, as in {{ from = 0, to = 1, count = 11 }}."
+        )
+    ends = [numeric(f"{name}.{end}", spec[end]) for end in ("from", "to")]
+    if any(np.ndim(end) or not abs(end) < 1e38 for end in ends):
+        raise ValueError(f"{name} needs one finite number for each of from and to.")
+    count = whole(f"{name}.count", spec["count"], 2, MOST_POINTS)
+    if choice("scale", spec.get("scale", "linear"), ("linear", "log")) == "linear":
+        return np.linspace(*ends, count)  # type: ignore[call-overload]
+    if min(ends) <= 0:
+        raise ValueError(f'{name} has scale = "log", so from and to must be > 0.')
+    return np.geomspace(*ends, count)  # type: ignore[call-overload]
+
+
+def _header(data: dict[str, Any]) -> tuple[str, str]:
+    if whole("format", data.get("format", FORMAT)) > FORMAT:
+        raise ValueError(
+            f"format is {data['format']}, and this jaxpp reads up to {FORMAT}. Upgrade jaxpp."
+        )
+    sections = ("model", "run", "grid", "options")
+    _only(data, "the file", ("format", "kind", "title", *sections))
+    for name in sections:
+        if not isinstance(data.get(name, {}), dict):
+            raise ValueError(f"{name} must be a section, headed [{name}].")
+    if (
+        not isinstance(title := data.get("title", ""), str)
+        or not re.sub(r"\s", "", title).isprintable()
+    ):
+        raise ValueError("title must be plain text, in quotes.")
+    kind = choice("kind", data.get("kind", "sweep" if "grid" in data else "simulate"), _OPTIONS)
+    if kind == "simulate" and "grid" in data:
+        raise ValueError(
+            'kind = "simulate" would ignore the grid. Use kind = "sweep", or drop [grid].'
+        )
+    if kind in ("sweep", "phase_diagram") and not data.get("grid"):
+        raise ValueError(f'kind = "{kind}" needs a [grid] section, such as sigma1 = [0.1, 0.5].')
+    return kind, " ".join(title.split())
+
+
+def read_experiment(path: Path) -> Experiment:
+    document = read_document(path)
+    data = document.data
+    with located(document, ""):
+        kind, title = _header(data)
+    with located(document, "model"):
+        model, preset = _model(dict(data.get("model", {})))
+    with located(document, "grid"):
+        axes = {name: _axis(name, given) for name, given in data.get("grid", {}).items()}
+        grid = parse_grid(model, axes) if axes else Grid({})
+    with located(document, "run", "model", "grid"):
+        run = {"u0": preset.u0, "t1": preset.t1} if preset else {}
+        run |= {"paths": 256} | _only(data.get("run", {}), "run", _RUN)
+        if missing := [name for name in ("u0", "t1") if name not in run]:
+            raise ValueError(f"[run] needs {' and '.join(missing)}, as there is no preset.")
+        if "dt" in run and "tolerance" in run:
+            raise ValueError("tolerance is for choosing dt, which is given. Keep one of them.")
+        tolerance = number("tolerance", run.pop("tolerance", 0.005))
+        run["paths"] = whole("paths", run["paths"], minimum=1 if kind == "simulate" else 2)
+        trial = {"dt": number("t1", run["t1"]) * 2e-9} | {
+            k: v for k, v in run.items() if k != "paths"
+        }
+        request = build_request(with_room_for(model, grid.axes), **trial)
+    with located(document, "grid"):
+        check_points(request, grid)
+    with located(document, "options"):
+        options = _only(data.get("options", {}), "options", _OPTIONS[kind])
+        if "wrt" in options:
+            listed = options["wrt"] if isinstance(options["wrt"], list) else [options["wrt"]]
+            options["wrt"] = expand_names(model, [spell(str(name)) for name in listed], False)
+    return Experiment(document, kind, title, model, grid, run, tolerance, options)
+
+
+def with_dt(experiment: Experiment) -> Experiment:
+    """Choose a missing dt: the least of those suggested at the grid's corners, over 250 time scales."""
+    if "dt" in experiment.run:
+        return experiment
+    run, steps = experiment.run, []
+    extremes = {name: (values.min(), values.max()) for name, values in experiment.grid.axes.items()}
+    corners = list(itertools.product(*extremes.values()))
+    for corner in corners if len(corners) <= 8 else (corners[0], corners[-1]):
+        changes = dict(zip(extremes, corner, strict=True))
+        model = with_room_for(experiment.model, changes)
+        request = build_request(model, u0=run["u0"], t1=1, dt=1e-8).changed(changes)
+        u0 = [request.value(f"u0_{state}") for state in model.states]
+        try:
+            horizon = min(run["t1"], 250 / max(fastest_rate(request), 1e-30))
+        except ValueError:
+            if not changes:
+                raise
+            continue  # the sweep itself reports points at which the model is undefined
+        method = {name: run[name] for name in ("scheme", "sampler") if name in run}
+        steps.append(
+            pp.suggest_dt(request.model, u0, horizon, tolerance=experiment.tolerance, **method)
+        )
+    if not steps:
+        raise ValueError(
+            "dt cannot be chosen, as the model is undefined at the grid's corners. Give dt."
+        )
+    dt = float(min(steps))
+    print(
+        f"No dt was given. Chose dt = {dt:g}, for a relative step bias under {experiment.tolerance:g}."
+    )
+    return dataclasses.replace(experiment, run=run | {"dt": dt})

@@ -1,0 +1,112 @@
+"""The `jaxpp` command."""
+
+import io
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._version import __version__
+from . import analyze, demo, reproduce, run
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxpp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Stochastic predator-prey models: who persists, where the threshold lies, and what moves it."""
+
+
+@app.command("demo")
+def _demo(out: Folder, overwrite: Overwrite = False) -> None:
+    """Run an ensemble, a noise sweep and a sensitivity study."""
+    demo.demo(out, overwrite)
+
+
+@app.command("run")
+def _run(
+    file: Annotated[Path, typer.Argument(metavar="FILE.toml", help="An experiment file.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the results.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only give the size, memory and rough time.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run an experiment file; write netCDF, CSV and a picture."""
+    run.run(file, out, dry_run, overwrite)
+
+
+@app.command("analyze")
+def _analyze(
+    source: Annotated[
+        str, typer.Argument(metavar="PRESET|FILE.toml", help="Such as wu-yuan/fig3.")
+    ],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=NUMBER",
+            help="Change a parameter, or a start such as u0_x. Repeatable.",
+        ),
+    ] = None,
+    t1: Annotated[float | None, typer.Option(help="The horizon.")] = None,
+    dt: Annotated[float | None, typer.Option(help="The step.")] = None,
+    paths: Annotated[int | None, typer.Option(help="The number of paths.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The seed.")] = None,
+    kappa: Annotated[
+        float | None, typer.Option(help="For Wu and Yuan's published bounds; theirs is 0.4.")
+    ] = None,
+) -> None:
+    """Print conditions, bounds, simulated averages and verdicts."""
+    analyze.analyze(source, changes or [], kappa, t1=t1, dt=dt, paths=paths, seed=seed)
+
+
+@app.command("reproduce")
+def _reproduce(
+    out: Folder,
+    paper: Annotated[
+        str | None, typer.Argument(help="wu-yuan, zhao-song or wang-zhao; all by default.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Redraw the papers' figures and check their printed numbers."""
+    reproduce.reproduce(paper, out, overwrite)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """A user's mistake ends in one message and the exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxpp")
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,47 @@
+"""A command's output folder, in which nothing is replaced unless the user says so."""
+
+import io
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._sweeps.files import encode, write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+
+class Output:
+    def __init__(self, folder: Path, names: Iterable[str], overwrite: bool) -> None:
+        """Refuses at once, before any work, if one of the files is there."""
+        self.folder, self.written = folder, list[str]()
+        if folder.exists() and not folder.is_dir():
+            raise FileExistsError(f"--out {folder} is a file. Give a folder.")
+        if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
+            raise FileExistsError(
+                f"{folder / taken[0]} exists and was kept. Choose another --out, or add --overwrite."
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def write(self, name: str, data: bytes | memoryview) -> None:
+        write_atomically(self.folder / name, data)
+        self.written.append(name)
+
+    def dataset(self, name: str, result: "Dataset") -> None:
+        self.write(name, encode(result))
+
+    @contextmanager
+    def figure(self, name: str, width: float, height: float, title: str = "") -> Iterator["Figure"]:
+        from matplotlib.figure import Figure
+
+        figure, buffer = Figure(figsize=(width, height), layout="constrained"), io.BytesIO()
+        yield figure
+        if title:
+            figure.suptitle(title, parse_math=False)
+        figure.savefig(buffer, format="png", dpi=110)
+        self.write(name, buffer.getbuffer())
+
+    def report(self) -> str:
+        return f"Wrote to {self.folder}: {', '.join(self.written)}"

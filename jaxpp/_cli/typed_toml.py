@@ -1,0 +1,131 @@
+"""Read TOML as people save and type it: any Unicode encoding, any line ending, Greek names."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+MOST_BYTES = 2**20
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SPELLINGS = {"σ": "sigma", "γ": "gamma", "λ": "jump_rate", "α": "alpha", "β": "beta"}
+_SPELLINGS |= {"κ": "kappa", "μ": "mu", "ρ": "rho", "−": "-", "–": "-", "\ufeff": "", "\u200b": ""}
+_TEXT = re.compile(
+    r'("""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|“[^”\n]*”|#[^\n]*)',
+    re.DOTALL,
+)
+_PAIR = r"(?<![\w.])\d+,\d+(?![\d.])"
+
+
+def spell(text: str) -> str:
+    """σ₁² as sigma1_sq."""
+    text = re.sub(r"²([\d₀-₉]*)", r"\1_sq", text)
+    return unicodedata.normalize("NFKC", text).translate(str.maketrans(_SPELLINGS))
+
+
+def _decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether its encoding is known."""
+    for mark, encoding in _BOMS.items():
+        if data.startswith(mark):
+            return data.decode(encoding), True
+    if b"\0" in data:
+        return data.decode(
+            "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+        ), True
+    try:
+        return data.decode("utf-8"), True
+    except UnicodeDecodeError:
+        return data.decode("latin-1"), False
+
+
+@dataclass(frozen=True)
+class Document:
+    path: Path
+    text: str
+    code: str  # the text without comments and with names spelt out, line for line
+    data: dict[str, Any]
+
+    def line_of(self, section: str, key: str) -> int | None:
+        current = ""
+        for number, line in enumerate(self.code.split("\n"), 1):
+            if header := re.fullmatch(r"\s*\[+\s*([A-Za-z_][\w.]*)\s*\]+\s*", line):
+                current = header[1].split(".")[0]
+                if f"{section}.{key}".strip(".") == header[1]:
+                    return number
+            elif current == section and re.match(
+                rf"\s*['\"]?{re.escape(key)}['\"]?\s*[=.]", spell(line)
+            ):
+                return number
+        return None
+
+    def error(self, message: str, section: str = "", *keys: str) -> ValueError:
+        lines = sorted({n for key in keys if (n := self.line_of(section, key))})
+        where = f", line{'s' * (len(lines) > 1)} {' and '.join(map(str, lines))}" if lines else ""
+        return ValueError(f"{self.path}{where}{f', in [{section}]' if section else ''}: {message}")
+
+
+def _decimal_comma(path: Path, line: int, found: str) -> ValueError:
+    return ValueError(
+        f"{path}, line {line}: {found} looks like a decimal comma or a thousands separator. Write "
+        f"{found.replace(',', '.')} or {found.replace(',', '')}; in a list, put a space after each comma."
+    )
+
+
+def _refuse_decimal_commas(path: Path, code: str) -> None:
+    """`[0,5, 1,5]` is valid TOML for four numbers, so the parser alone would not do."""
+    bare = _TEXT.sub(lambda match: "\n" * match[0].count("\n"), code)
+    suspects = list(re.finditer(r"=[ \t]*[-+]?(\d+,\d+)", bare))
+    for array in re.finditer(r"\[[^\[\]]*\]", bare):
+        mixed = re.search(r",\s+[-+\d]|;", array[0]) or re.search(r"\d,0\d", array[0])
+        suspects += list(re.compile(f"({_PAIR})").finditer(bare, *array.span())) if mixed else []
+    for match in sorted(suspects, key=lambda match: match.start())[:1]:
+        raise _decimal_comma(path, bare.count("\n", 0, match.start(1)) + 1, match[1])
+
+
+def _spell_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_spell_keys, value))
+    if not isinstance(value, dict):
+        return value
+    spelt = {spell(key): _spell_keys(entry) for key, entry in value.items()}
+    if len(spelt) < len(value):
+        raise ValueError(f"One of {', '.join(value)} is given twice, in two spellings. Keep one.")
+    return spelt
+
+
+def read_document(path: Path) -> Document:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no experiment file at {path}.")
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(f"{path} is over {MOST_BYTES:,} bytes, the limit for an experiment file.")
+    try:
+        text, known = _decode(path.read_bytes())
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not a text file. Save the experiment as UTF-8 text.") from None
+    text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a\0")
+    # Even parts are code; odd ones are strings, which stay as they are, and comments, which go.
+    parts = _TEXT.split(text)
+    parts[::2] = map(spell, parts[::2])
+    parts[1::2] = ["" if p[0] == "#" else f'"{p[1:-1]}"' if p[0] == "“" else p for p in parts[1::2]]
+    code = "".join(parts)
+    if not known and (odd := re.search(r"[^\x00-\x7f]", code)):
+        line = code.count("\n", 0, odd.start()) + 1
+        raise ValueError(
+            f"{path}, line {line}: the file is in an unknown code page. Save it as UTF-8."
+        )
+    _refuse_decimal_commas(path, code)
+    try:
+        return Document(path, text, code, _spell_keys(tomllib.loads(code)))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        shown = f"\n  {text.split(chr(10))[int(place[1]) - 1].strip()[:100]}" if place else ""
+        hint = 'Each line is key = value, given once; text goes in "quotes", and numbers look like 0.5.'
+        raise ValueError(f"{path} is not valid TOML: {error}{shown}\n{hint}") from None

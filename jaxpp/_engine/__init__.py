@@ -1,0 +1,1 @@
+"""Noise, schemes, the scan and running statistics, for any model."""

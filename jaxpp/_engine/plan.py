@@ -1,0 +1,47 @@
+"""The static choices of a run, and what it returns."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a path ended. `Solution.status` holds these numbers."""
+
+    OK = 0
+    NEGATIVE = 1
+    """A density went below zero. It is left as it is, never clipped."""
+    NUMERICAL = 2
+    """A density became NaN, or changed too fast to be represented. Take a smaller dt."""
+    INVALID = 3
+    """Traced input was bad, or the model is undefined there. The outputs are NaN."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    scheme: str = "split"
+    sampler: str = "poisson"
+    save_every: int = 0
+    saves: int = 0  # the number of saved points, with the start and the end
+    span: int = 32  # steps between two renormalisations; divides the block
+    refine: int = 1  # share the noise of a run with this many times the steps
+    rate_varies: bool = False  # the mean number of jumps per step differs between grid points
+    checked: bool = False  # the host has refused bad input already
+    statistics: bool = True  # keep averages and first-passage times
+    growth_rate: bool = False  # keep each species' log slope after the burn-in
+
+
+class Outcome(NamedTuple):
+    """Of one path. Fields that the plan does not ask for are None."""
+
+    status: Array
+    final: Array
+    log_final: Array
+    time_average: Array | None
+    second_moment: Array | None
+    extinction_time: Array | None
+    growth_rate: Array | None
+    us: Array | None
+    log_us: Array | None

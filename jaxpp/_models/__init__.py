@@ -1,0 +1,1 @@
+"""Parameters and pure rate functions. Nothing here knows of stepping."""

@@ -1,0 +1,238 @@
+"""Laws of the jump sizes: the Lévy measure is the jump rate times one of these.
+
+A law that a user builds only names parameter values. The model stores them with its other
+parameters, and the law's static methods read them back, so they can be swept and differentiated.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import numeric, per_state
+
+Values = Mapping[str, Any]
+Rule = tuple[str, Any, str]
+"""A parameter's name, whether its value is allowed, and what it must be."""
+MARK_NAME = re.compile(r"gamma\d+(_(mu|sd|low|high|size\d+))?|gamma_(a|b|weight\d+)")
+
+
+def fine_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform on (0, 1] and spaced 2**-32 near zero, where `jax.random.uniform` has 2**-23."""
+    return (jax.random.bits(key, shape, jnp.uint32).astype(float) + 0.5) * 2.0**-32
+
+
+class JumpSizes:
+    """One fixed size per state; the base of the random laws."""
+
+    _kind: ClassVar[str] = "fixed"
+
+    def _parameters(self, states: tuple[str, ...]) -> dict[str, Any]:
+        named = {}
+        for part in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, part.name)
+            if part.metadata.get("shared"):
+                named[f"gamma_{part.name}"] = numeric(part.name, value)
+                continue
+            for i, entry in enumerate(per_state(part.name, value, states, scalar=True), 1):
+                named[f"gamma{i}_{part.name}"] = entry
+        return named
+
+    @staticmethod
+    def _rules(p: Values, i: int) -> Iterator[Rule]:
+        yield f"gamma{i}", p[f"gamma{i}"] > -1, "> -1, so that a jump leaves a positive density"
+
+    @staticmethod
+    def _nodes(p: Values, i: int) -> tuple[Array, Array]:
+        """Sizes and weights, on the last axis, of a quadrature rule for state i (from 1)."""
+        return jnp.asarray(p[f"gamma{i}"])[..., None], jnp.ones(1)
+
+    @staticmethod
+    def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
+        return jnp.zeros(shape)
+
+    @staticmethod
+    def _log_factor(mark: Array, p: Values, i: int) -> Array:
+        """ln(1 + gamma_i(mark))."""
+        return jnp.log1p(p[f"gamma{i}"])
+
+    @classmethod
+    def _mean(cls, p: Values, i: int) -> Array:
+        sizes, weights = cls._nodes(p, i)
+        return jnp.sum(sizes * weights, axis=-1)
+
+
+@dataclass(frozen=True)
+class LogNormal(JumpSizes):
+    """Jump sizes with ln(1 + γ_i) = mu_i + sd_i Z, for one standard normal mark Z per jump.
+
+    Each argument is a number or has one entry per state. The parameters are named
+    `gamma1_mu`, `gamma1_sd`, `gamma2_mu` and so on.
+    """
+
+    mu: Any
+    sd: Any
+    _kind: ClassVar[str] = "lognormal"
+
+    @staticmethod
+    def _rules(p: Values, i: int) -> Iterator[Rule]:
+        yield f"gamma{i}_sd", p[f"gamma{i}_sd"] >= 0, ">= 0"
+
+    @staticmethod
+    def _nodes(p: Values, i: int) -> tuple[Array, Array]:
+        z, weights = np.polynomial.hermite_e.hermegauss(40)
+        mu, sd = (jnp.asarray(p[f"gamma{i}_{name}"])[..., None] for name in ("mu", "sd"))
+        # The far-left nodes, of no weight, must not round to a size of -1.
+        sizes = jnp.maximum(jnp.expm1(mu + sd * z), -1 + jnp.finfo(mu.dtype).epsneg)
+        return sizes, jnp.asarray(weights / weights.sum())
+
+    @staticmethod
+    def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
+        return jax.random.normal(key, shape)
+
+    @staticmethod
+    def _log_factor(mark: Array, p: Values, i: int) -> Array:
+        return p[f"gamma{i}_mu"] + p[f"gamma{i}_sd"] * mark
+
+    @classmethod
+    def _mean(cls, p: Values, i: int) -> Array:
+        return jnp.expm1(p[f"gamma{i}_mu"] + p[f"gamma{i}_sd"] ** 2 / 2)
+
+
+class _Interval(JumpSizes):
+    """Sizes low + (high - low) U for a Beta-distributed mark U."""
+
+    @staticmethod
+    def _rules(p: Values, i: int) -> Iterator[Rule]:
+        low, high = f"gamma{i}_low", f"gamma{i}_high"
+        yield low, p[low] > -1, "> -1, so that a jump leaves a positive density"
+        yield high, p[high] >= p[low], f">= {low}"
+        for name in ("gamma_a", "gamma_b"):
+            if name in p:
+                yield name, p[name] > 0, "> 0"
+
+    @staticmethod
+    def _nodes(p: Values, i: int) -> tuple[Array, Array]:
+        # The tanh-sinh rule absorbs the density's singularities at 0 and 1.
+        t = np.linspace(-6, 6, 769)
+        logit = np.pi * np.sinh(t)
+        log_u, log_rest = -np.logaddexp(0, -logit), -np.logaddexp(0, logit)
+        a, b, low, high = (
+            jnp.asarray(p.get(name, 1.0))[..., None]
+            for name in ("gamma_a", "gamma_b", f"gamma{i}_low", f"gamma{i}_high")
+        )
+        weights = jax.nn.softmax(a * log_u + b * log_rest + np.log(np.cosh(t)))
+        return low + (high - low) * np.exp(log_u), weights
+
+    @staticmethod
+    def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
+        if "gamma_a" in p:
+            return jax.random.beta(key, p["gamma_a"], p["gamma_b"], shape)
+        return jax.random.uniform(key, shape)
+
+    @staticmethod
+    def _log_factor(mark: Array, p: Values, i: int) -> Array:
+        low, high = p[f"gamma{i}_low"], p[f"gamma{i}_high"]
+        return jnp.log1p(low + (high - low) * mark)
+
+    @classmethod
+    def _mean(cls, p: Values, i: int) -> Array:
+        a, b = p.get("gamma_a", 1.0), p.get("gamma_b", 1.0)
+        return (b * p[f"gamma{i}_low"] + a * p[f"gamma{i}_high"]) / (a + b)
+
+
+@dataclass(frozen=True)
+class Uniform(_Interval):
+    """Jump sizes γ_i = low_i + (high_i − low_i) U, for one uniform mark U per jump.
+
+    Each argument is a number or has one entry per state. The parameters are named
+    `gamma1_low`, `gamma1_high` and so on.
+    """
+
+    low: Any
+    high: Any
+    _kind: ClassVar[str] = "uniform"
+
+
+@dataclass(frozen=True)
+class Beta(_Interval):
+    """Jump sizes γ_i = low_i + (high_i − low_i) U, for one mark U ~ Beta(a, b) per jump.
+
+    `low` and `high` are numbers or have one entry per state. The parameters are named
+    `gamma_a`, `gamma_b`, `gamma1_low`, `gamma1_high` and so on.
+    """
+
+    a: Any = field(metadata={"shared": True})
+    b: Any = field(metadata={"shared": True})
+    low: Any = field()
+    high: Any = field()
+    _kind: ClassVar[str] = "beta"
+
+
+def _weights(p: Values) -> list[Any]:
+    count = sum(name.startswith("gamma_weight") and name[12:].isdigit() for name in p)
+    return [p[f"gamma_weight{j}"] for j in range(1, count + 1)]
+
+
+def _last_axis(entries: list[Any]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1)
+
+
+@dataclass(frozen=True)
+class Discrete(JumpSizes):
+    """A jump is of kind j with probability weights[j] / sum(weights), and has sizes[j].
+
+    Each of `sizes` is a number or has one entry per state. The parameters are named
+    `gamma1_size1`, `gamma1_size2`, ..., and `gamma_weight1`, `gamma_weight2`, ...
+    """
+
+    sizes: Any
+    weights: Any
+    _kind: ClassVar[str] = "discrete"
+
+    def _parameters(self, states: tuple[str, ...]) -> dict[str, Any]:
+        listed = all(hasattr(x, "__len__") for x in (self.sizes, self.weights))
+        if not listed or not 0 < len(self.sizes) == len(self.weights):
+            raise ValueError(
+                "Discrete needs one of sizes and one of weights for each kind of jump, "
+                f"but got sizes={self.sizes!r} and weights={self.weights!r}."
+            )
+        named = {}
+        for j, (size, weight) in enumerate(zip(self.sizes, self.weights, strict=True), 1):
+            named[f"gamma_weight{j}"] = numeric("weights", weight)
+            for i, entry in enumerate(per_state("sizes", size, states, scalar=True), 1):
+                named[f"gamma{i}_size{j}"] = entry
+        return named
+
+    @staticmethod
+    def _rules(p: Values, i: int) -> Iterator[Rule]:
+        weights = _weights(p)
+        for j, weight in enumerate(weights, 1):
+            allowed = (weight >= 0) & (sum(weights) > 0)
+            yield f"gamma_weight{j}", allowed, ">= 0, with one weight above 0"
+            yield f"gamma{i}_size{j}", p[f"gamma{i}_size{j}"] > -1, "> -1"
+
+    @staticmethod
+    def _nodes(p: Values, i: int) -> tuple[Array, Array]:
+        weights = _last_axis(_weights(p))
+        sizes = _last_axis([p[f"gamma{i}_size{j + 1}"] for j in range(weights.shape[-1])])
+        return sizes, weights / weights.sum(axis=-1, keepdims=True)
+
+    @staticmethod
+    def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
+        edges = jnp.cumsum(Discrete._nodes(p, 1)[1])[:-1]
+        return jnp.sum(fine_uniform(key, shape)[..., None] > edges, axis=-1)
+
+    @staticmethod
+    def _log_factor(mark: Array, p: Values, i: int) -> Array:
+        return jnp.log1p(Discrete._nodes(p, i)[0])[mark]
+
+
+LAWS: dict[str, type[JumpSizes]] = {
+    law._kind: law for law in (JumpSizes, LogNormal, Uniform, Beta, Discrete)
+}

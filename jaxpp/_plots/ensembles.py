@@ -1,0 +1,149 @@
+"""Plots of an ensemble of paths."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import choice, number, whole
+from .style import axes, colour, literal, pick
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+    from .._analysis.wu_yuan import Bounds
+    from .._simulation.solution import Solution
+
+
+def _saved(
+    solution: "Solution | Dataset", log: bool = False
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Times, the sound paths, and the states' names."""
+    data: Any = solution.to_xarray() if hasattr(solution, "states") else solution
+    if "us" not in getattr(data, "data_vars", ()):
+        raise ValueError("solution holds no saved paths. Pass save_every= to simulate.")
+    sound = data["status"].values == 0
+    if not sound.any():
+        raise ValueError("Every path of solution failed, so there is nothing to draw.")
+    values = data["log_us"].values / np.log(10) if log else data["us"].values
+    if not log and np.isinf(values[sound]).any():
+        raise ValueError(
+            "Some densities are beyond the range of a float. Use paths(..., log=True)."
+        )
+    return data["time"].values, values[sound].astype(float), data["state"].values.tolist()
+
+
+def _bands(ax: "Axes", ts: np.ndarray, us: np.ndarray, name: str, index: int, band: float) -> None:
+    if number("band", band) > 1:
+        raise ValueError(f"band is the share of paths in the band, at most 1, but got {band}.")
+    levels = [(1 - band) / 2, 0.5, (1 + band) / 2]
+    low, middle, high = np.quantile(us, levels, axis=0, method="nearest")
+    ax.plot(ts, middle, color=colour(index), lw=1.5, label=literal(name))
+    if len(us) > 1:
+        ax.fill_between(ts, low, high, color=colour(index), alpha=0.2, lw=0)
+
+
+def _finish(ax: "Axes", ylabel: str, paths: int, band: float) -> "Axes":
+    ax.set(xlabel="time", ylabel=ylabel)
+    ax.margins(x=0)
+    title = f"median and {band:.0%} of {paths} paths" if paths > 1 else None
+    ax.legend(title=title, ncols=3, fontsize="small", title_fontsize="small")
+    return ax
+
+
+def paths(
+    solution: "Solution | Dataset",
+    states: str | Sequence[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    band: float = 0.9,
+    samples: int = 1,
+    log: bool = False,
+) -> "Axes":
+    """The median, a band that holds the share `band` of the paths, and `samples` single paths."""
+    ts, us, names = _saved(solution, log)
+    chosen, samples, ax = pick("state", states, names), whole("samples", samples, 0), axes(ax)
+    for i in chosen:
+        _bands(ax, ts, us[..., i], names[i], i, band)
+        for path in us[:samples] if len(us) > 1 else ():
+            ax.plot(ts, path[:, i], color=colour(i), lw=0.5, alpha=0.6)
+    return _finish(ax, "log₁₀ density" if log else "density", len(us), band)
+
+
+def running_average(
+    solution: "Solution | Dataset",
+    states: str | Sequence[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    band: float = 0.9,
+    bounds: "Bounds | None" = None,
+) -> "Axes":
+    """The average over [0, t] of the saved points, with `bounds` as dashed lines."""
+    ts, us, names = _saved(solution)
+    areas = np.cumsum((us[:, 1:] + us[:, :-1]) / 2 * np.diff(ts)[:, None], axis=1)
+    averages = np.concatenate([us[:, :1], areas / ts[1:, None]], axis=1)
+    chosen, ax = pick("state", states, names), axes(ax)
+    for i in chosen:
+        _bands(ax, ts, averages[..., i], names[i], i, band)
+        levels = [] if bounds is None else [float(bounds.lower[i]), float(bounds.upper[i])]
+        for level in filter(np.isfinite, levels):
+            ax.axhline(level, color=colour(i), ls="--", lw=1)
+    if bounds is not None:
+        ax.plot([], [], color="0.3", ls="--", lw=1, label="bounds")
+    return _finish(ax, "running time average", len(us), band)
+
+
+def phase_portrait(
+    solution: "Solution | Dataset",
+    states: Sequence[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    samples: int = 3,
+) -> "Axes":
+    """Paths in the space of two states (the first and last by default), or of three on 3D axes."""
+    _, us, names = _saved(solution)
+    chosen = pick("state", [names[0], names[-1]] if states is None else states, names)
+    if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
+        raise ValueError(
+            f"states must name two or three of {', '.join(names)}, but got {states!r}."
+        )
+    ax = axes(ax, projection="3d" if len(chosen) == 3 else None)
+    if (ax.name == "3d") != (len(chosen) == 3):
+        raise ValueError("ax must have projection='3d' for three states, and not for two.")
+    for k, path in enumerate(us[: whole("samples", samples)]):
+        ax.plot(*path[:, chosen].T, color=colour(k), lw=0.7, alpha=0.8)
+    ax.plot(*us[0, :1][:, chosen].T, "o", color="black", ms=5, label="start")
+    ax.set(**{f"{side}label": literal(names[i]) for side, i in zip("xyz", chosen, strict=False)})
+    ax.legend(fontsize="small")
+    return ax
+
+
+def histogram(result: "Dataset", state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """One state (the first by default) of `stationary_histogram`, with two standard errors."""
+    names = result["state"].values.tolist()
+    state = names[0] if state is None else choice("state", state, names)
+    row, ax = result.sel(state=state), axes(ax)
+    edges = np.append(row["left"], row["right"][-1])
+    ax.stairs(row["density"], edges, fill=True, color=colour(names.index(state)), alpha=0.6)
+    middles = (row["left"] + row["right"]) / 2
+    ax.errorbar(middles, row["density"], 2 * row["density_se"], fmt="none", color="0.2", lw=0.8)
+    label = ("ln " if result.attrs["log"] else "") + literal(state)
+    ax.set(
+        xlabel=label if row["settled"] else f"{label} (not settled)", ylabel="probability density"
+    )
+    return ax
+
+
+def extinction_curve(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
+    """The result of `jaxpp.extinction_curve`, with bands of two standard errors."""
+    ax = axes(ax)
+    for i, name in enumerate(result["species"].values):
+        mean, se = result["probability"][:, i], result["probability_se"][:, i]
+        ax.plot(result["time"], mean, color=colour(i), label=literal(name))
+        ax.fill_between(
+            result["time"], mean - 2 * se, mean + 2 * se, color=colour(i), alpha=0.2, lw=0
+        )
+    ax.set(xlabel="time", ylabel="probability of having fallen under the threshold")
+    ax.legend()
+    return ax

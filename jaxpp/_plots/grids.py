@@ -1,0 +1,173 @@
+"""Plots of results over a grid of parameters."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import choice
+from .style import axes, colour, literal, symbol, words
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray, Dataset
+
+LABEL_DIMS = ("state", "species", "invader", "output", "parameter", "claim", "bound")
+
+
+def select(result: "Dataset", variable: str, where: dict[str, Any]) -> tuple["DataArray", str]:
+    """A variable at the labels, or nearest grid values, in `where`; and those in words."""
+    array = result[choice("variable", variable, map(str, result.data_vars))]
+    notes = []
+    for dim, wanted in where.items():
+        dim = "invader" if dim == "species" and "invader" in array.dims else dim
+        if choice("dimension", dim, map(str, array.dims)) in LABEL_DIMS:
+            array = array.sel({dim: choice(dim, wanted, array[dim].values.tolist())})
+            notes.append(symbol(wanted) if dim == "parameter" else literal(wanted))
+        else:
+            array = array.isel({dim: int(np.argmin(abs(array[dim].values - wanted)))})
+            notes.append(f"{symbol(dim)} = {float(array[dim]):.3g}")
+    return array, ", ".join(notes)
+
+
+def grid_dims(array: "DataArray", count: int) -> list[str]:
+    dims = [str(dim) for dim in array.dims if dim not in LABEL_DIMS]
+    if len(dims) != count:
+        raise ValueError(
+            f"This plot takes {count} grid axes, but the result has {dims}. "
+            "Fix the others by name, such as gamma1=0.3."
+        )
+    return dims
+
+
+def _scale(values: np.ndarray) -> str:
+    """Logarithmic for an axis whose values have equal ratios."""
+    if len(values) < 3 or values.min() <= 0 or values.max() < 10 * values.min():
+        return "linear"
+    steps = np.diff(np.log(values))
+    return "log" if np.allclose(steps, steps[0], rtol=1e-3) else "linear"
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    if _scale(values) == "log":
+        return np.exp(_edges(np.log(values)))
+    half = np.diff(values) / 2 if len(values) > 1 else np.array([0.5])
+    return np.concatenate([values[:1] - half[0], values[:-1] + half, values[-1:] + half[-1]])
+
+
+def _label_plane(ax: "Axes", array: "DataArray | Dataset", x: str, y: str) -> None:
+    scales = {"xscale": _scale(array[x].values), "yscale": _scale(array[y].values)}
+    ax.set(xlabel=symbol(x), ylabel=symbol(y), **scales)
+
+
+def sweep_lines(
+    result: "Dataset", variable: str = "time_average", *, ax: "Axes | None" = None, **where: Any
+) -> "Axes":
+    """A line for each state or species along one axis, in a band of two standard errors.
+
+    `where` fixes other axes or picks a label, as in `gamma1=0.3, state="z"`.
+    """
+    array, notes = select(result, variable, where)
+    (x,) = grid_dims(array, 1)
+    has_se = f"{variable}_se" in result
+    error = select(result, f"{variable}_se", where)[0] if has_se else 0 * array
+    varying = [str(name) for name, coord in array.coords.items() if coord.dims == (x,)]
+    along = varying[0] if len(varying) == 1 else x
+    values, order = array[along].values, np.argsort(array[along].values)
+    others, ax = [dim for dim in array.dims if dim != x], axes(ax)
+    for k, index in enumerate(np.ndindex(*(array.sizes[dim] for dim in others))):
+        place = dict(zip(others, index, strict=True))
+        mean, se = (a.isel(place).values[order].astype(float) for a in (array, error))
+        label = ", ".join(symbol(array[dim].values[i]) for dim, i in place.items()) or notes
+        marker = "o" if len(values) <= 24 else ""
+        ax.plot(
+            values[order],
+            mean,
+            color=colour(k),
+            marker=marker,
+            ms=3,
+            label=label or words(variable),
+        )
+        with np.errstate(invalid="ignore"):
+            ax.fill_between(
+                values[order], mean - 2 * se, mean + 2 * se, color=colour(k), alpha=0.25, lw=0
+            )
+    if variable.startswith(("invasion_rate", "gradient", "elasticity")):
+        ax.axhline(0, color="0.4", lw=0.8)
+    ax.set(xlabel=symbol(along), ylabel=words(variable), xscale=_scale(values[order]))
+    ax.legend(title=notes if others and notes else None)
+    return ax
+
+
+def sweep_map(
+    result: "Dataset", variable: str = "time_average", *, ax: "Axes | None" = None, **where: Any
+) -> "Axes":
+    """A heat map over two axes. `where` is as in `sweep_lines`; a label left open is the first."""
+    from matplotlib.colors import CenteredNorm
+
+    array = select(result, variable, where)[0]
+    firsts = {str(dim): str(array[dim].values[0]) for dim in array.dims if dim in LABEL_DIMS}
+    array, notes = select(result, variable, where | firsts)
+    x, y = grid_dims(array, 2)
+    array, ax = array.sortby([x, y]), axes(ax)
+    signed = float(array.min()) < 0 < float(array.max())
+    look: dict[str, Any] = (
+        {"cmap": "RdBu", "norm": CenteredNorm()} if signed else {"cmap": "viridis"}
+    )
+    edges = _edges(array[x].values), _edges(array[y].values)
+    mesh = ax.pcolormesh(*edges, array.transpose(y, x).values, rasterized=True, **look)
+    ax.figure.colorbar(mesh, ax=ax, label=words(variable) + (f" ({notes})" if notes else ""))
+    _label_plane(ax, array, x, y)
+    return ax
+
+
+def phase_diagram(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
+    """Who invades where, the true boundaries, and the published regions hatched over them."""
+    from matplotlib.colors import ListedColormap, to_rgb
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    if "sign" not in result:
+        raise ValueError("result must come from jaxpp.phase_diagram.")
+    x, y = grid_dims(result["sign"], 2)
+    result, ax = result.sortby([x, y]).transpose(y, x, ...), axes(ax)
+    xs, ys, sign = result[x].values, result[y].values, result["sign"].values
+    species = [literal(name) for name in result["species"].values]
+    codes = np.where((sign == 0).any(axis=-1), -1, (sign > 0) @ 2 ** np.arange(len(species)))
+    kinds = np.unique(codes)[::-1]
+    fills: list[Any] = []
+    handles: list[Any] = []
+    for code in kinds:
+        names = [name for i, name in enumerate(species) if code >> i & 1]
+        tint = 0.55 + 0.45 * np.array(to_rgb(colour({1: 4, 3: 0, 4: 3}.get(int(code), int(code)))))
+        fills.append("0.6" if code < 0 else "0.96" if code == 0 else tint)
+        who = (
+            " and ".join(names) + (" invade" if len(names) > 1 else " invades")
+            if names
+            else "none invades"
+        )
+        handles.append(Patch(fc=fills[-1], ec="0.5", label="undecided" if code < 0 else who))
+    cells = np.searchsorted(-kinds, -codes)
+    shades = {"cmap": ListedColormap(fills), "vmin": -0.5, "vmax": len(kinds) - 0.5}
+    ax.pcolormesh(_edges(xs), _edges(ys), cells, rasterized=True, **shades)  # type: ignore[arg-type]
+    for i, name in enumerate(species):
+        rate, dashes = result["invasion_rate"].values[..., i], ("--", "-", ":", "-.")[i % 4]
+        if (rate > 0).any() and (rate < 0).any():
+            ax.contour(xs, ys, rate, [0], colors="black", linestyles=dashes, linewidths=1.6)
+            handles.append(Line2D([], [], color="black", ls=dashes, label=f"{name}: rate 0"))
+    for i, claim in enumerate(result["claim"].values if "published" in result else ()):
+        holds, hatch, ink = (
+            result["published"].values[..., i],
+            ("//", "..", "\\\\")[i % 3],
+            ("#D55E00", "0.35", "#009E73")[i % 3],
+        )
+        if holds.any():
+            region = ax.contourf(
+                xs, ys, holds.astype(float), [0.5, 1.5], colors="none", hatches=[hatch]
+            )
+            region.set(edgecolor=ink, linewidth=0.6)
+            handles.append(Patch(fc="none", ec=ink, hatch=hatch, label=literal(claim)))
+    _label_plane(ax, result, x, y)
+    ax.legend(
+        handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False
+    )
+    return ax

@@ -1,0 +1,1 @@
+"""The front of the engine: checked requests in, solutions out."""

@@ -1,0 +1,127 @@
+"""`simulate`, and the gradient of a function of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced, warn, whole
+from .._engine.derivatives import moves_events
+from .._engine.plan import Outcome
+from .._models.model import Model, check_model
+from .preflight import preflight
+from .request import EXTINCTION_THRESHOLD, Request, build_request
+from .solution import Solution, describe_failures
+from .tiles import map_paths, require_memory
+
+
+def warn_of_failures(status: Array) -> None:
+    if not is_traced(status) and (failures := describe_failures(status)):
+        warn(
+            f"Of {len(status)} paths, some failed: {failures}. They are flagged, not mended. "
+            "Take a smaller dt, and the default scheme, which stays positive."
+        )
+
+
+def solve(request: Request, paths: int, save_every: int | None = None) -> tuple[Outcome, Any]:
+    """The outcomes of a request that has not yet had its preflight, and the saved steps."""
+    steps, states = int(request.clock.steps), len(request.model.states)
+    saves = 0 if save_every is None else -(-steps // save_every) + 1
+    # Densities and their logs, the working copies in a tile, and the copy to the device.
+    needed = paths * states * jnp.result_type(float).itemsize * (6 * saves + 12)
+    if saves:
+        what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
+        require_memory(needed, what, "Raise save_every or lower paths.")
+    require_memory(needed, f"paths={paths:,}", "Lower paths, or use sweep, which keeps only means.")
+    request = preflight(request).planned(save_every=min(save_every or 0, steps), saves=saves)
+    outcome = map_paths(Request.run, request, paths)
+    warn_of_failures(outcome.status)
+    return outcome, np.minimum(np.arange(saves) * (save_every or 0), steps)
+
+
+def simulate(
+    model: Model,
+    u0: Any,
+    t1: float,
+    dt: float,
+    *,
+    paths: int = 1,
+    burn_in: float = 0.0,
+    seed: Any = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    save_every: int | None = None,
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+) -> Solution:
+    """Advance `paths` paths from u0, of shape (states,), over [0, t1]. Works under jit, vmap and grad.
+
+    Args:
+        dt: the largest step. It is shortened, if need be, to divide t1.
+        burn_in: the averages are over [burn_in, t1].
+        seed, key: a whole number (0 if neither is given), or a JAX key. Path i has the same
+            noise however many paths are run.
+        scheme: "split" (positive, weak order 2), "euler" or "milstein".
+        sampler: "poisson" for `jax.random.poisson`, or "inversion", which has the same law and
+            no loop, for jump_rate · dt <= 1.
+        save_every: keep the start, every so many steps, and the end, in `ts` and `us`.
+        extinction_threshold: on a species' total; a number, or a dict by species.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> pp.simulate(model, u0=(1, 1, 1), t1=100.0, dt=0.125, paths=8).time_average.shape
+    (8, 3)
+    """
+    request = build_request(
+        model, u0=u0, t1=t1, dt=dt, burn_in=burn_in, seed=seed, key=key,
+        scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
+    )  # fmt: skip
+    if save_every is not None:
+        save_every = whole("save_every (a number of steps)", save_every)
+    outcome, saved = solve(request, whole("paths", paths), save_every)
+    assert outcome.time_average is not None and outcome.second_moment is not None
+    assert outcome.extinction_time is not None
+    steps = int(request.clock.steps)
+    return Solution(
+        time_average=outcome.time_average,
+        second_moment=outcome.second_moment,
+        final=outcome.final,
+        log_final=outcome.log_final,
+        status=outcome.status,
+        ts=None if save_every is None else jnp.asarray(saved / steps * float(t1)),
+        us=outcome.us,
+        log_us=outcome.log_us,
+        _extinction_time=outcome.extinction_time,
+        states=model.states,
+        species=tuple(model.species),
+        t1=float(t1),
+        dt=float(request.clock.h),
+        steps=steps,
+        burn_in=float(burn_in),
+        scheme=scheme,
+    )
+
+
+def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
+    """Like `jax.grad` for a function of a model: a dict of derivatives by parameter name.
+
+    Parameters that decide whether events happen (the jump rate, switching rates, discrete marks'
+    weights, impulse times) have no pathwise derivative and are left out. `sensitivity` covers them.
+
+    >>> import jaxpp as pp
+    >>> slopes = pp.grad(lambda m: pp.persistence_bounds(m).upper[0])(pp.preset("wu-yuan/fig3").model)
+    >>> round(float(slopes["sigma1"]), 3)
+    -3.333
+    """
+
+    def gradient(model: Model, *args: Any, **kwargs: Any) -> dict[str, Array]:
+        free = {n: v for n, v in check_model(model).parameters.items() if not moves_events(n)}
+        slopes = jax.grad(
+            lambda free: function(model._with(model._values | free), *args, **kwargs)
+        )(free)
+        return {name: slopes[name] for name in free}
+
+    return gradient

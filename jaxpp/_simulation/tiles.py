@@ -1,0 +1,96 @@
+"""Run a job over numbered paths, a tile at a time.
+
+A job is a hashable function of a request and an array of path numbers. It returns arrays with
+the paths on the leading axis.
+"""
+
+import threading
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._text import size
+from . import machine
+from .request import Request
+
+Job = Callable[[Request, Array], Any]
+_DISPATCH = threading.Lock()
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def tile(job: Job, paths: int, request: Request, points: Mapping[str, Array], first: Array) -> Any:
+    """Paths first, first + 1, ... at each of the points, which lead the result's axes if given."""
+    indices = first + jnp.arange(paths, dtype=jnp.int32)
+    if not points:
+        return job(request, indices)
+    return jax.vmap(lambda changes: job(request.changed(changes), indices))(points)
+
+
+class TileRunner:
+    """Calls `tile` from many threads, with one trace, and one compilation for each device."""
+
+    def __init__(self, job: Job, paths: int, request: Request) -> None:
+        self._job, self._paths, self._request = job, paths, request
+        self._placed: dict[Any, Request] = {}
+
+    def __call__(self, device: Any, points: Mapping[str, np.ndarray], first: int) -> Any:
+        rest = jax.device_put((points, np.int32(first)), device)
+        if device not in self._placed:
+            with _DISPATCH:
+                placed = jax.device_put(self._request, device)
+                tile.lower(self._job, self._paths, placed, *rest).compile()
+                self._placed[device] = placed
+        return jax.device_get(tile(self._job, self._paths, self._placed[device], *rest))
+
+
+def even_size(count: int, most: int, multiple: int = 1, groups: int = 1) -> int:
+    """The size, about `most` at most, that splits `count` evenly into a multiple of `groups` parts."""
+    parts = -(-count // (most * groups)) * groups
+    exact = -(-count // parts)
+    return exact if count <= multiple else -(-exact // multiple) * multiple
+
+
+def _round_size(width: int) -> int:
+    """The next of 8, 12, 16, 24, 32, ..., so that many counts of paths share a compiled program."""
+    power = max(8, 1 << (width - 1).bit_length())
+    return width if width == 1 else power * 3 // 4 if 8 < width <= power * 3 // 4 else power
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _all_tiles(job: Job, paths: int, width: int, request: Request) -> Any:
+    if paths <= width:
+        return job(request, jnp.arange(paths, dtype=jnp.int32))
+    firsts = jnp.arange(0, paths, width, dtype=jnp.int32)
+    tiles = lax.map(lambda first: tile(job, width, request, {}, first), firsts)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], tiles)
+
+
+def require_memory(needed: float, what: str, fix: str) -> None:
+    free = machine.free_memory(machine.default_device())
+    if needed > free:
+        raise ValueError(f"{what} would take {size(needed)}, but {size(free)} is free. {fix}")
+
+
+def map_paths(job: Job, request: Request, paths: int) -> Any:
+    """Every path's results: on all cores if the request is concrete, else as one pure program."""
+    device = machine.default_device()
+    lanes = machine.preferred_lanes(device) // 4
+    if not request.plan.checked:
+        return _all_tiles(job, paths, even_size(paths, lanes, 8), request)
+    threads = machine.cores() if device.platform == "cpu" else 1
+    width = even_size(paths, lanes, 8, groups=max(1, min(threads, paths // 128)))
+    width = _round_size(width)
+    run, firsts = TileRunner(job, width, request), range(0, paths, width)
+    whole = None
+    parts = machine.in_threads(partial(run, device, {}), firsts, threads)
+    for first, part in zip(firsts, parts, strict=True):
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((paths, *x.shape[1:]), x.dtype), part)
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[first : first + width] = source[: paths - first]
+    return jax.device_put(whole)

@@ -1,0 +1,1 @@
+"""Host-side studies: grids, chunks, devices, storage and labelled results."""

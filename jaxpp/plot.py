@@ -1,0 +1,18 @@
+"""Plots. Each takes a result and optional Matplotlib axes `ax`, and returns the axes."""
+
+from ._plots.ensembles import extinction_curve, histogram, paths, phase_portrait, running_average
+from ._plots.grids import phase_diagram, sweep_lines, sweep_map
+from ._plots.sensitivities import gradient_arrows, tornado
+
+__all__ = [
+    "extinction_curve",
+    "gradient_arrows",
+    "histogram",
+    "paths",
+    "phase_diagram",
+    "phase_portrait",
+    "running_average",
+    "sweep_lines",
+    "sweep_map",
+    "tornado",
+]
