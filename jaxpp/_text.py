@@ -1,6 +1,7 @@
 """Aligned plain-text tables, shown the same way in a terminal and in Jupyter."""
 
 import html
+import math
 from collections.abc import Sequence
 
 
@@ -17,13 +18,9 @@ def plus_minus(value: float, se: float) -> str:
 
 def size(count: float) -> str:
     """A number of bytes."""
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if count < 1000:
-            break
-        count /= 1000
-    else:
-        unit = "PB"
-    return f"{count:.3g} {unit}"
+    units = ("B", "kB", "MB", "GB", "TB", "PB")
+    power = min(int(math.log10(max(count, 1)) // 3), len(units) - 1)
+    return f"{count / 1000**power:.3g} {units[power]}"
 
 
 class Summary:

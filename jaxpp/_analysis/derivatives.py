@@ -37,7 +37,7 @@ def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
     wrt = [wrt] if isinstance(wrt, str) else wrt
     if not isinstance(wrt, list | tuple) or not wrt:
         raise ValueError(f"wrt must be a list of names, such as ['sigma1', 'r'], but got {wrt!r}.")
-    names = []
+    names: list[str] = []
     for entry in wrt:
         if entry not in known and entry not in groups:
             raise unknown("parameter in wrt", entry, [*known, *groups])

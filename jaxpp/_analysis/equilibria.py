@@ -48,7 +48,7 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
 
     eps, p = float(jnp.finfo(guess.dtype).eps), form.with_derived(values)
     start = jnp.log(jnp.where(present, jax.lax.stop_gradient(guess), 1))
-    solver = optx.LevenbergMarquardt(rtol=10 * eps, atol=10 * eps)
+    solver: Any = optx.LevenbergMarquardt(rtol=10 * eps, atol=10 * eps)
     log = optx.least_squares(residual, solver, start, p, max_steps=200, throw=False).value
     u = jnp.where(present, jnp.exp(log), 0)
     at_rest = (abs(residual(log, p)) < eps**0.6) & (present | (form.drift(u, p) == 0))

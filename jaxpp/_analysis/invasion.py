@@ -69,7 +69,7 @@ class Invasion:
         for name, states in members.items():
             for i in states if name not in self.residents else ():
                 invades = name == self.species
-                mantissa[i], exponent[i] = float(invades), _RARE if invades else 2 * _RARE  # type: ignore[call-overload]
+                mantissa[i], exponent[i] = float(invades), _RARE if invades else 2 * _RARE
         clock = request.clock
         clock = clock.with_burn_in(clock.steps // 5 if self.default_burn_in else clock.burn_steps)
         request = request.replace(start=State(mantissa, exponent), clock=clock)
@@ -122,8 +122,9 @@ def invasion_rate(
     """
     job = Invasion.of(model, species, residents, burn_in)
     request = build_request(
-        model, u0=default_start(model, u0), t1=t1, dt=dt, burn_in=0.0 if burn_in is None else burn_in,
-        seed=seed, key=key, scheme=scheme, sampler=sampler,
+        model, u0=default_start(model, u0), t1=t1, dt=dt,
+        burn_in=0.0 if burn_in is None else burn_in, seed=seed, key=key,
+        scheme=scheme, sampler=sampler,
     )  # fmt: skip
     paths = whole("paths", paths, minimum=2)
     rates, status = map_paths(job, preflight(request), paths)

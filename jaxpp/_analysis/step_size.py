@@ -19,7 +19,7 @@ _MOST_HALVINGS = 12
 
 
 class SuggestedStep(float):
-    """A step, usable as `dt`, with the relative `bias` of each mean time average and its `bias_se`."""
+    """A step, usable as `dt`, with the relative `bias` and `bias_se` of each time average."""
 
     bias: np.ndarray
     bias_se: np.ndarray
@@ -79,6 +79,6 @@ def suggest_dt(
         dt /= 2 ** min(max(1, math.floor(needed)), 4)
         if dt < smallest or t1 / dt * paths > 2e9:
             raise ValueError(
-                f"tolerance={tolerance:g} was not reached: at dt={float(request.clock.h):g} the bias "
-                f"may still be {excess * tolerance:.2g}. Raise tolerance, or lower t1."
+                f"tolerance={tolerance:g} was not reached: at dt={float(request.clock.h):g} "
+                f"the bias may still be {excess * tolerance:.2g}. Raise tolerance, or lower t1."
             )

@@ -16,7 +16,7 @@ def weak_order(request: Request) -> float:
 
 
 def halving_pair(request: Request) -> tuple[Request, Request, float]:
-    """Runs at dt and dt / 2 on shared noise, and the factor from their difference to the bias at dt."""
+    """Runs at dt and dt / 2 on shared noise, and what turns their difference into a bias."""
     return request.planned(refine=2), request.finer(2), 1 / (1 - 2 ** -weak_order(request))
 
 

@@ -32,7 +32,7 @@ def _equilibria(values: dict[str, Array]) -> Array:
 
 
 def zhao_song_theorems(model: Model) -> ZhaoSongTheorems:
-    """The equilibrium and the margins of Theorem 2, whose condition is that all three are positive."""
+    """The equilibrium and the margins of Theorem 2, which asks all three to be positive."""
     p = covered(model, ZhaoSong, "Zhao and Song's theorems", ["correlated noise"])
     star = _equilibria({name: p[name].ravel() for name in ZhaoSong._names}).reshape(*p.r.shape, 3)
     found = jnp.isfinite(star).all(axis=-1)

@@ -99,11 +99,12 @@ def wu_yuan() -> Iterator[Claim]:
         yield _statement(
             f"Figure {number}: ⟨x²⟩ ≤ κ", "κ = 0.4", f"⟨x²⟩ = {simulated}", check.bounds_it
         )
-    for what, printed, preset, name, bracket in (
-        ("Figure 3: σ1 at which the predator is lost", "Theorem 4.1 needs 1.095", third, "sigma1", (0.5, 1.1)),
-        ("Figure 4: λ at which the predator is lost", "not printed", fourth, "jump_rate", (0.5, 3.0)),
-    ):  # fmt: skip
+    for number, printed, preset, name, bracket in (
+        (3, "Theorem 4.1 needs 1.095", third, "sigma1", (0.5, 1.1)),
+        (4, "not printed", fourth, "jump_rate", (0.5, 3.0)),
+    ):
         root = pp.threshold(preset.model, "predator", name, bracket, t1=2000.0, dt=0.25)
+        what = f"Figure {number}: {name} at which the predator is lost"
         yield Claim(what, printed, plus_minus(root.value, root.se), "")
 
 

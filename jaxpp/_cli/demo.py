@@ -19,7 +19,7 @@ def demo(folder: Path, overwrite: bool) -> None:
 
     solution = pp.simulate(model, u0, 1000.0, 0.125, paths=512, burn_in=250.0, save_every=16)
     print(solution, flush=True)
-    with output.figure("ensemble.png", 13, 4, "Wu–Yuan, figure 4's parameters") as figure:
+    with output.figure("ensemble.png", (13, 4), "Wu–Yuan, figure 4's parameters") as figure:
         left, middle, right = figure.subplots(1, 3)
         pp.plot.paths(solution, ax=left)
         pp.plot.running_average(
@@ -37,11 +37,12 @@ def demo(folder: Path, overwrite: bool) -> None:
     )
     print(
         f"\nSweep of 32 x 32 points in sigma1 and gamma1, 128 paths each, t1=500: the predator "
-        f"invades at\n{int((rate > 3 * se).sum())} points and cannot at {int((rate < -3 * se).sum())}; "
-        f"the rest are undecided. {int(swept['failed_paths'].sum())} paths failed.",
+        f"invades at\n{int((rate > 3 * se).sum())} points and cannot at "
+        f"{int((rate < -3 * se).sum())}; the rest are undecided. "
+        f"{int(swept['failed_paths'].sum())} paths failed.",
         flush=True,
     )
-    with output.figure("sweep.png", 14, 4, "The prey's noise decides who persists") as figure:
+    with output.figure("sweep.png", (14, 4), "The prey's noise decides who persists") as figure:
         left, middle, right = figure.subplots(1, 3)
         pp.plot.sweep_map(swept, state="x", ax=left)
         pp.plot.sweep_map(swept, state="z", ax=middle)
@@ -52,7 +53,7 @@ def demo(folder: Path, overwrite: bool) -> None:
     for name in slopes["parameter"].values:
         row = slopes.sel(parameter=name, state="z")
         print(f"  {name}  {plus_minus(row['gradient'].item(), row['gradient_se'].item())}")
-    with output.figure("tornado.png", 11, 3.8, "What moves the time averages") as figure:
+    with output.figure("tornado.png", (11, 3.8), "What moves the time averages") as figure:
         for ax, state in zip(figure.subplots(1, 2), "xz", strict=True):
             pp.plot.tornado(slopes, state=state, ax=ax)
     print(f"\n{output.report()} ({time.perf_counter() - began:.0f} s)")

@@ -203,7 +203,7 @@ def read_experiment(path: Path) -> Experiment:
             raise ValueError("tolerance is for choosing dt, which is given. Keep one of them.")
         tolerance = number("tolerance", run.pop("tolerance", 0.005))
         run["paths"] = whole("paths", run["paths"], minimum=1 if kind == "simulate" else 2)
-        trial = {"dt": number("t1", run["t1"]) * 2e-9} | {
+        trial: dict[str, Any] = {"dt": number("t1", run["t1"]) * 2e-9} | {
             k: v for k, v in run.items() if k != "paths"
         }
         request = build_request(with_room_for(model, grid.axes), **trial)
@@ -218,7 +218,7 @@ def read_experiment(path: Path) -> Experiment:
 
 
 def with_dt(experiment: Experiment) -> Experiment:
-    """Choose a missing dt: the least of those suggested at the grid's corners, over 250 time scales."""
+    """A missing dt is the least of those suggested at the grid's corners, over 250 time scales."""
     if "dt" in experiment.run:
         return experiment
     run, steps = experiment.run, []
@@ -244,7 +244,5 @@ def with_dt(experiment: Experiment) -> Experiment:
             "dt cannot be chosen, as the model is undefined at the grid's corners. Give dt."
         )
     dt = float(min(steps))
-    print(
-        f"No dt was given. Chose dt = {dt:g}, for a relative step bias under {experiment.tolerance:g}."
-    )
+    print(f"No dt was given: chose dt = {dt:g}, for a step bias under {experiment.tolerance:g}.")
     return dataclasses.replace(experiment, run=run | {"dt": dt})

@@ -33,7 +33,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Stochastic predator-prey models: who persists, where the threshold lies, and what moves it."""
+    """Stochastic predator-prey models: who persists, where the threshold is, and what moves it."""
 
 
 @app.command("demo")

@@ -21,7 +21,7 @@ class Output:
             raise FileExistsError(f"--out {folder} is a file. Give a folder.")
         if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
             raise FileExistsError(
-                f"{folder / taken[0]} exists and was kept. Choose another --out, or add --overwrite."
+                f"{folder / taken[0]} exists and was kept. Choose another --out or add --overwrite."
             )
         folder.mkdir(parents=True, exist_ok=True)
 
@@ -33,10 +33,10 @@ class Output:
         self.write(name, encode(result))
 
     @contextmanager
-    def figure(self, name: str, width: float, height: float, title: str = "") -> Iterator["Figure"]:
+    def figure(self, name: str, size: tuple[float, float], title: str = "") -> Iterator["Figure"]:
         from matplotlib.figure import Figure
 
-        figure, buffer = Figure(figsize=(width, height), layout="constrained"), io.BytesIO()
+        figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
         yield figure
         if title:
             figure.suptitle(title, parse_math=False)

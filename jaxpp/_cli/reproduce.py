@@ -98,7 +98,7 @@ def reproduce(paper: str | None, folder: Path, overwrite: bool) -> None:
         for preset in map(pp.preset, names):
             title = f"{authors}, figure {preset.name[-1]}"
             size = (16, 6.5) if preset.model.sigma.any() else (11, 4)
-            with output.figure(_file(preset.name), *size, title) as figure:
+            with output.figure(_file(preset.name), size, title) as figure:
                 _draw(figure, preset)
             lines.append(f"\n![{title}]({_file(preset.name)})\n\n{title}. {preset.note}")
         lines.append("")

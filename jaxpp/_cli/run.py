@@ -138,6 +138,7 @@ def run(path: Path, folder: Path | None, dry_run: bool, overwrite: bool) -> None
     output.write(names[1], tidy_csv(result, axes, title))
     draw(output, names[2], result, axes, title)
     print(
-        f"Ran a {experiment.kind} of {_work(experiment):.2g} path-steps with dt = {result.attrs['dt']:g} on {result.attrs['device']}."
+        f"Ran a {experiment.kind} of {_work(experiment):.2g} path-steps "
+        f"with dt = {result.attrs['dt']:g} on {result.attrs['device']}."
     )
     print(output.report())

@@ -75,7 +75,8 @@ class Document:
 def _decimal_comma(path: Path, line: int, found: str) -> ValueError:
     return ValueError(
         f"{path}, line {line}: {found} looks like a decimal comma or a thousands separator. Write "
-        f"{found.replace(',', '.')} or {found.replace(',', '')}; in a list, put a space after each comma."
+        f"{found.replace(',', '.')} or {found.replace(',', '')}; "
+        "in a list, put a space after each comma."
     )
 
 
@@ -127,5 +128,5 @@ def read_document(path: Path) -> Document:
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         shown = f"\n  {text.split(chr(10))[int(place[1]) - 1].strip()[:100]}" if place else ""
-        hint = 'Each line is key = value, given once; text goes in "quotes", and numbers look like 0.5.'
+        hint = 'Each line is key = value, given once. Text is in "quotes"; a number is like 0.5.'
         raise ValueError(f"{path} is not valid TOML: {error}{shown}\n{hint}") from None

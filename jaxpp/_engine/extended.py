@@ -162,7 +162,7 @@ def _product(*factors: Any) -> Any:
 
 
 def _operation(eqn: JaxprEqn, xs: list[Scaled], needs_range: bool) -> tuple[Any, Array | None, Any]:
-    """A function from the operands' mantissas to the results', their exponent and pending factor."""
+    """A function from the operands' mantissas to the results'; exponent; pending factor."""
     name, a, b = eqn.primitive.name, xs[0], xs[-1]
     if all(x.exponent is None for x in xs):
         return partial(bind, eqn), None, None
@@ -190,7 +190,7 @@ def _operation(eqn: JaxprEqn, xs: list[Scaled], needs_range: bool) -> tuple[Any,
 
 
 def _needs_range(jaxpr: Any, ranged: Sequence[bool]) -> set[Any]:
-    """The values whose exponent matters. The others are terms of an output that is a plain float."""
+    """The values whose exponent matters. The others are terms of a plain float output."""
     needed = [atom for atom, keep in zip(jaxpr.outvars, ranged, strict=True) if keep]
     variables = {atom for atom in needed if not isinstance(atom, Literal)}
     for eqn in reversed(jaxpr.eqns):

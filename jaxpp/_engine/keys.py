@@ -1,4 +1,4 @@
-"""Keys of the random streams. Philox draws normals about three times as fast as threefry on a CPU."""
+"""Keys of the random streams. On a CPU, philox draws normals far faster than threefry."""
 
 import jax
 import jax.numpy as jnp

@@ -105,11 +105,11 @@ def draw_block(
     block: Array,
     times: Schedule,
     h: Array,
-    chain: tuple[Array, Array] | None,
+    chain: tuple[Any, Any] | None,
 ) -> tuple[Draws, Array | None]:
     """The draws, and the regime at the block's end. `chain` is (regime, transitions).
 
-    With `plan.refine` = m, each stretch sums the draws of m stretches of a run with a step of h / m.
+    With `plan.refine` = m, a stretch sums the draws of m stretches of a run with the step h / m.
     """
     n, m, rows, p = len(form.states), plan.refine, len(times.length), tables[0]
     blocks = block * m + jnp.arange(m, dtype=jnp.int32)

@@ -21,8 +21,8 @@ _HEADROOM = 30
 class State(NamedTuple):
     """Densities mantissa · 2**exponent."""
 
-    mantissa: Vector
-    exponent: Vector
+    mantissa: Sequence[Any]
+    exponent: Sequence[Any]
 
     def normalised(self) -> "State":
         shifts = [extended.exponent_of(w) for w in self.mantissa]

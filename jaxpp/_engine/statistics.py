@@ -68,7 +68,7 @@ def barrier_weights(
         total, top = state.total(members)
         loads: list[Any] = []
         for i in members:
-            share = state.mantissa[i] * extended.power_of_two(state.exponent[i] - top)
+            share: Any = state.mantissa[i] * extended.power_of_two(state.exponent[i] - top)
             share = share / jnp.where(total > 0, total, 1) if len(members) > 1 else 1.0
             factor = 1.0 if form.noise is None else rates.noise(state.mantissa, t, p, i)[0]
             loads.append(share * factor * p[f"sigma{i + 1}"])

@@ -16,8 +16,9 @@ class BuiltIn(Model):
     def _assemble(
         self, params: Mapping[str, Any], options: Mapping[str, Any], **functions: Any
     ) -> None:
+        functions = {"noise": None, "derived": None, **functions}
         form = Form(
-            **{"noise": None, "derived": None} | functions,
+            **functions,
             species=self._stages,
             ecology=tuple((name, ()) for name in params),
             nonnegative=True,

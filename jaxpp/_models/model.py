@@ -167,7 +167,7 @@ class Model(Summary, eqx.Module):
         return self._vector("gamma")
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other parameters or options. Values may be traced, or arrays for closed forms.
+        """A copy with other parameters or options. Values may be traced, or arrays (for theorems).
 
         Takes any name in `parameters`, `sigma1_sq` and its like, and any option of the constructor.
         """

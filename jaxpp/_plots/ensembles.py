@@ -48,7 +48,7 @@ def _finish(ax: "Axes", ylabel: str, paths: int, band: float) -> "Axes":
     ax.set(xlabel="time", ylabel=ylabel)
     ax.margins(x=0)
     title = f"median and {band:.0%} of {paths} paths" if paths > 1 else None
-    ax.legend(title=title, ncols=3, fontsize="small", title_fontsize="small")
+    ax.legend(title=title, ncols=4, fontsize="small", title_fontsize="small")
     return ax
 
 

@@ -38,7 +38,10 @@ def tornado(
         flagged = flags[i] != "ok"
         labels.append(symbol(array["parameter"].values[i]) + (f" ({flags[i]})" if flagged else ""))
         if np.isfinite(values[i]):
-            look = {"color": colour(int(values[i] < 0)), "hatch": "//" if flagged else None}
+            look: dict[str, Any] = {
+                "color": colour(int(values[i] < 0)),
+                "hatch": "//" if flagged else None,
+            }
             ax.barh(row, values[i], xerr=1.96 * se[i], capsize=3, **look)
     ax.axvline(0, color="0.2", lw=0.8)
     ax.set_yticks(range(len(labels)), labels)

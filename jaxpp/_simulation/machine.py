@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import jax
 import psutil
 
-_In, _Out = TypeVar("_In"), TypeVar("_Out")
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 def cores() -> int:

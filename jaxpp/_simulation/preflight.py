@@ -91,8 +91,11 @@ def _speeds(request: Request, found: _Rates, defined: np.ndarray) -> tuple[float
 
 
 def _span(h: float, speed: float) -> int:
-    """As many steps as move a log density by about 16; float32 holds 87."""
-    per_step = max(speed * h, min(4 * h, 4))
+    """As many steps as move a log density by about 16; float32 holds 87.
+
+    Rates can rise after the start, and traced ones are unknown, so the speed is taken as 2 or more.
+    """
+    per_step = max(speed * h, min(2 * h, 4))
     return int(np.clip(2 ** np.floor(np.log2(16 / per_step)), 1, BLOCK))
 
 

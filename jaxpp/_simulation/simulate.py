@@ -57,7 +57,7 @@ def simulate(
     save_every: int | None = None,
     extinction_threshold: Any = EXTINCTION_THRESHOLD,
 ) -> Solution:
-    """Advance `paths` paths from u0, of shape (states,), over [0, t1]. Works under jit, vmap and grad.
+    """Advance `paths` paths from u0 (states,) over [0, t1]. Works under jit, vmap and grad.
 
     Args:
         dt: the largest step. It is shortened, if need be, to divide t1.
@@ -112,7 +112,8 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
     weights, impulse times) have no pathwise derivative and are left out. `sensitivity` covers them.
 
     >>> import jaxpp as pp
-    >>> slopes = pp.grad(lambda m: pp.persistence_bounds(m).upper[0])(pp.preset("wu-yuan/fig3").model)
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> slopes = pp.grad(lambda m: pp.persistence_bounds(m).upper[0])(model)
     >>> round(float(slopes["sigma1"]), 3)
     -3.333
     """

@@ -43,7 +43,7 @@ class Solution(Summary, eqx.Module):
 
     Attributes:
         time_average, second_moment: (paths, states), of u and u² over [burn_in, t1].
-        final, log_final: (paths, states), at t1. `final` may round to 0 or inf; `log_final` stays right.
+        final, log_final: (paths, states), at t1. Only `final` can round to 0 or inf.
         status: (paths,), the numbers of `Status`; 0 is a sound path.
         ts, us, log_us: (times,) and (paths, times, states), or None without `save_every`.
         dt: the step that was used, which divides t1 into `steps`.

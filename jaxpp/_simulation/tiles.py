@@ -49,7 +49,7 @@ class TileRunner:
 
 
 def even_size(count: int, most: int, multiple: int = 1, groups: int = 1) -> int:
-    """The size, about `most` at most, that splits `count` evenly into a multiple of `groups` parts."""
+    """The size, up to about `most`, that splits `count` into a multiple of `groups` even parts."""
     parts = -(-count // (most * groups)) * groups
     exact = -(-count // parts)
     return exact if count <= multiple else -(-exact // multiple) * multiple

@@ -28,7 +28,7 @@ _NOTE = (
 def bound_sensitivity(
     model: Model, wrt: str | Sequence[str] | None = None, *, kappa: float | None = None, **run: Any
 ) -> "Dataset":
-    """`gradient` (bound, parameter, state) of each persistence bound, exact, and NaN where it fails.
+    """`gradient` (bound, parameter, state) of each persistence bound: exact; NaN where it fails.
 
     The bounds are "lower", "upper", "tight_lower" and "tight_upper"; with `kappa`, also
     "published_lower" and "published_upper". Given t1, dt and other arguments of `sensitivity`,

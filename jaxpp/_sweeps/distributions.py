@@ -46,7 +46,7 @@ def stationary_histogram(
     samples: int = 200,
     **run: Any,
 ) -> "Dataset":
-    """Each state's long-run distribution, from about `samples` points per path, binned on the device.
+    """Each state's long-run distribution, from about `samples` points a path, binned on device.
 
     Args:
         burn_in: half of t1 by default.
@@ -85,9 +85,7 @@ def stationary_histogram(
         moving = ", ".join(np.array(model.states)[~settled])
         warn(f"{moving} had not settled: it may die out or grow, or need a larger burn_in and t1.")
     if not np.isfinite(edges).all():
-        warn(
-            "Some densities are beyond the range of the bins, which are NaN. Try log=True, or limits."
-        )
+        warn("Some densities are beyond a float's range, so bins are NaN. Try log=True, or limits.")
     dims, widths = ("state", "bin"), np.diff(edges)
     data = {"density": (dims, share / widths), "density_se": (dims, share_se / widths)}
     per_state = {"outside": np.maximum(outside, 0), "outside_se": outside_se, "settled": settled}

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 _ADVICE = {
     "undefined": "the quantity itself is NaN or inf: paths failed, or a bound's conditions do",
-    "blown up": "tangents or shifted runs overflowed or grew a thousandfold; shorten t1, or use a sweep",
-    "no events": "no path changed its outcome, so the error is only an upper limit; raise paths or step",
+    "blown up": "tangents or shifted runs overflowed or grew hugely; shorten t1, or use a sweep",
+    "no events": "no path changed its outcome, so the error is a limit; raise paths or step",
     "heavy-tailed": "one path holds much of the variance, so the error is unsure; raise paths",
     "disagrees": "finite differences on the same noise give another value",
     "curved": "the difference step is too wide for this curve; lower step",
@@ -195,9 +195,9 @@ def sensitivity(
     kappa = None if kappa is None else number("kappa", kappa)
     quantity = observable(model, of, species, kappa, burn_in)
     study = Study.of(
-        model, points, u0=default_start(model, u0), t1=t1, dt=dt, paths=whole("paths", paths, minimum=2),
-        burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        extinction_threshold=extinction_threshold,
+        model, points, u0=default_start(model, u0), t1=t1, dt=dt,
+        paths=whole("paths", paths, minimum=2), burn_in=burn_in, seed=seed, key=key,
+        scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
     )  # fmt: skip
     step = None if step is None else number("step", step)
     everywhere = model_over(study.request.model, points)

@@ -89,7 +89,11 @@ class Store:
                 f"Another process is writing {self.out}. Wait for it, or choose another out=."
             ) from None
         with self._gate:
-            fresh = {"format": files.FORMAT, "settings": self.settings, "layout": layout._asdict()}
+            fresh: dict[str, Any] = {
+                "format": files.FORMAT,
+                "settings": self.settings,
+                "layout": layout._asdict(),
+            }
             manifest = self._stored_manifest() or fresh
             files.check_format(manifest["format"], self.folder)
             self._refuse_other(manifest["settings"], self.folder)

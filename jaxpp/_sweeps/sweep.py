@@ -97,7 +97,7 @@ def sweep(
     progress: bool | None = None,
     memory: float | None = None,
 ) -> "Dataset":
-    """Means over paths, with standard errors, at every point of a grid. All points share their noise.
+    """Means over paths, with standard errors, at every point of a grid, all on the same noise.
 
     Args:
         grid: a dict of axes, whose product is taken, or a list of dicts, one for each point.
@@ -109,7 +109,7 @@ def sweep(
             four times as long.
         out: a netCDF file. Finished chunks are kept beside it, and the same call resumes from them.
         progress: show a bar; by default in terminals and notebooks.
-        memory: a budget in bytes for the working arrays on each device; half of what is free by default.
+        memory: bytes for the working arrays on each device; by default half of what is free.
 
     The other arguments are those of `simulate`.
 
@@ -124,8 +124,9 @@ def sweep(
     ('sigma1', 'state')
     """
     study = Study.of(
-        model, parse_grid(model, grid), u0=u0, t1=t1, dt=dt, paths=paths, burn_in=burn_in, seed=seed,
-        key=key, scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
+        model, parse_grid(model, grid), u0=u0, t1=t1, dt=dt, paths=paths, burn_in=burn_in,
+        seed=seed, key=key, scheme=scheme, sampler=sampler,
+        extinction_threshold=extinction_threshold,
     )  # fmt: skip
     rated = invaders(model, "invasion", invasion)
     survey = Survey(

@@ -66,13 +66,13 @@ def _crossing(
         warn(f"The invasion rate changes sign {len(cells)} times in bracket; this is the lowest.")
     elif first and np.any(abs(rates[[0, -1]]) < 2 * ses[[0, -1]]):
         warn(
-            f"The sign at an end of bracket is unsure: the rate is {ends}. Widen it, or raise paths."
+            f"The sign at an end of bracket is unsure: the rate is {ends}. Widen it or raise paths."
         )
     return int(cells[0])
 
 
 def _slopes(study: Study, invasion: Invasion, at: Sequence[float], names: list[str]) -> np.ndarray:
-    """Means and errors of −(∂rate/∂name) / (∂rate/∂parameter). `at` is the root and one error off."""
+    """−(∂rate/∂name) / (∂rate/∂parameter), and its error. `at`: the root, and one error off."""
     (parameter,) = study.grid.axes
     quantity = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
     found = []

@@ -1,0 +1,123 @@
+"""Wu and Yuan's figure 4 in NumPy, plain JAX and Diffrax, each on one thread per core."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+GAMMA = np.array([0.3, 0.11, 0.1], np.float32)
+T1 = 100.0
+
+
+def drift(x: Any, y: Any, z: Any) -> list[Any]:
+    eaten = 0.1 * x * z / (1 + 0.5 * x)
+    return [x * (0.6 - 0.15 * x) - eaten, 0.3 * eaten - 0.33 * y, 0.3 * y - 0.02 * z]
+
+
+def over_cores(batch: Callable[[int], Any], batches: int) -> np.ndarray:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return np.mean(list(pool.map(lambda i: np.asarray(batch(i)), range(batches))), axis=0)
+
+
+def numpy_euler(sigmas: np.ndarray, paths: int, steps: int, seed: int) -> np.ndarray:
+    rng, h, shape = np.random.default_rng(seed), T1 / steps, (len(sigmas), paths)
+    u, sums = np.ones((3, *shape), np.float32), np.zeros((3, *shape), np.float32)
+    scale = np.stack(np.broadcast_arrays(sigmas, 0.01, 0.01)).astype(np.float32)[..., None] * h**0.5
+    for _ in range(steps):
+        jumps = GAMMA[:, None, None] * (rng.poisson(h, shape).astype(np.float32) - h)
+        u = (
+            u
+            + h * np.stack(drift(*u))
+            + u * (scale * rng.standard_normal(u.shape, np.float32) + jumps)
+        )
+        sums += u
+    return sums.mean(axis=2).T / steps
+
+
+def _over_grid(path: Callable[..., Any], sigmas: Any, paths: int, key: Any, shared: bool) -> Any:
+    keys = jax.random.split(key, paths if shared else (len(sigmas), paths))
+    point = jax.vmap(path, (None, 0))
+    return jax.vmap(point, (0, None if shared else 0))(sigmas, keys).mean(axis=1)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def plain_scan(sigmas: Any, paths: int, steps: int, seed: int) -> Any:
+    """What one writes first: a vmap of a scan that draws its noise at each step."""
+    h = T1 / steps
+
+    def path(sigma: Any, key: Any) -> Any:
+        def step(carry: Any, key: Any) -> tuple[Any, None]:
+            (u, total), (first, second) = carry, jax.random.split(key)
+            noise = jnp.array([sigma, 0.01, 0.01]) * h**0.5 * jax.random.normal(first, (3,))
+            u += h * jnp.stack(drift(*u)) + u * (
+                noise + GAMMA * (jax.random.poisson(second, h) - h)
+            )
+            return (u, total + u), None
+
+        return (
+            jax.lax.scan(step, (jnp.ones(3), jnp.zeros(3)), jax.random.split(key, steps))[0][1]
+            / steps
+        )
+
+    return _over_grid(path, sigmas, paths, jax.random.key(seed), shared=False)
+
+
+def diffrax_path(sigma: Any, brownian: Any, steps: int, in_logs: bool) -> Any:
+    """Time averages without jumps: by Euler, or in logs by Heun, which has weak order 2 there."""
+    sigma = (sigma, 0.01, 0.01)
+
+    def field(t: Any, state: Any, args: None) -> Any:
+        u = [jnp.exp(x) for x in state[0]] if in_logs else list(state[0])
+        rates = drift(*u)
+        if in_logs:
+            rates = [f / x - s**2 / 2 for f, x, s in zip(rates, u, sigma, strict=True)]
+        return tuple(rates), tuple(u)
+
+    class Noise(diffrax.AbstractTerm):
+        """Diagonal, on a tuple of scalars: Diffrax's fastest layout under vmap."""
+
+        def vf(self, t: Any, state: Any, args: None) -> Any:
+            return tuple(s * (1 if in_logs else x) for s, x in zip(sigma, state[0], strict=True))
+
+        def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
+            return brownian.evaluate(t0, t1)
+
+        def prod(self, field: Any, dw: Any) -> Any:
+            return tuple(f * dw[i] for i, f in enumerate(field)), (0 * dw[0],) * 3
+
+    zeros = (jnp.zeros(()),) * 3
+    solution = diffrax.diffeqsolve(
+        diffrax.MultiTerm(diffrax.ODETerm(field), Noise()),
+        diffrax.Heun() if in_logs else diffrax.Euler(),
+        0.0, T1, T1 / steps, (zeros if in_logs else (jnp.ones(()),) * 3, zeros),
+        adjoint=diffrax.ForwardMode(), max_steps=steps + 1,
+    )  # fmt: skip
+    return jnp.concatenate(solution.ys[1]) / T1
+
+
+@partial(jax.jit, static_argnums=(1, 2), static_argnames=("in_logs", "shared"))
+def diffrax_sweep(
+    sigmas: Any, paths: int, steps: int, seed: int, in_logs: bool, shared: bool
+) -> Any:
+    def path(sigma: Any, key: Any) -> Any:
+        return diffrax_path(sigma, diffrax.UnsafeBrownianPath((3,), key), steps, in_logs)
+
+    return _over_grid(path, sigmas, paths, jax.random.key(seed, impl="philox4x32"), shared)
+
+
+def diffrax_heun_bias(steps: int, paths: int) -> float:
+    """The worst relative bias, from halving the step on one Brownian tree."""
+
+    def path(key: Any) -> Any:
+        tree = diffrax.VirtualBrownianTree(0.0, T1, T1 / steps / 4, (3,), key)
+        return jnp.stack([diffrax_path(0.5, tree, n, True) for n in (steps, 2 * steps)])
+
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), paths)
+    coarse, fine = jax.jit(jax.vmap(path))(keys).mean(axis=0)
+    return float(abs(coarse / fine - 1).max() * 4 / 3)

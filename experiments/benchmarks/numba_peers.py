@@ -1,0 +1,133 @@
+"""Wu and Yuan's figure 4 in Numba. Each function returns the time averages at each sigma1."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+F = np.float32
+R, A, B, M, K, D, LOSS, D2 = map(F, (0.6, 0.15, 0.1, 0.5, 0.3, 0.3, 0.33, 0.02))
+S2, S3, G1, G2, G3 = map(F, (0.01, 0.01, 0.3, 0.11, 0.1))
+ONE, HALF = F(1), F(0.5)
+parallel = numba.njit(parallel=True, fastmath=True, error_model="numpy")
+inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
+
+
+@inline
+def _euler_step(x: F, y: F, z: F, h: F, e1: F, e2: F, e3: F) -> tuple[F, F, F]:
+    eaten = B * x * z / (ONE + M * x)
+    return (
+        x + (x * (R - A * x) - eaten) * h + x * e1,
+        y + (K * eaten - LOSS * y) * h + y * e2,
+        z + (D * y - D2 * z) * h + z * e3,
+    )
+
+
+@inline
+def _draw(h: F) -> tuple[F, F, F, F]:
+    root, normal = np.sqrt(h), np.random.standard_normal
+    return F(root * normal()), F(root * normal()), F(root * normal()), F(np.random.poisson(h))
+
+
+@parallel
+def euler(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray:
+    """The usual loop: every path of every point draws its own noise."""
+    sums = np.zeros((len(sigmas) * paths, 3))
+    for lane in numba.prange(len(sums)):
+        x = y = z = ONE
+        sx = sy = sz = 0.0
+        sigma = sigmas[lane // paths]
+        for _ in range(steps):
+            w1, w2, w3, count = _draw(h)
+            n = count - h
+            x, y, z = _euler_step(
+                x, y, z, h, sigma * w1 + G1 * n, S2 * w2 + G2 * n, S3 * w3 + G3 * n
+            )
+            sx, sy, sz = sx + x, sy + y, sz + z
+        sums[lane] = sx, sy, sz
+    return sums.reshape(len(sigmas), paths, 3).sum(axis=1) / (paths * steps)
+
+
+@inline
+def _lanes(points: int) -> Any:
+    x, y, z = np.ones(points, F), np.ones(points, F), np.ones(points, F)
+    return x, y, z, np.zeros(points, F), np.zeros(points, F), np.zeros(points, F)
+
+
+@parallel
+def euler_shared(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray:
+    """Euler with one draw for all points, which are the vectorised inner loop."""
+    sums = np.zeros((paths, len(sigmas), 3))
+    for path in numba.prange(paths):
+        x, y, z, sx, sy, sz = _lanes(len(sigmas))
+        for _ in range(steps):
+            w1, w2, w3, count = _draw(h)
+            n = count - h
+            for i in range(len(sigmas)):
+                e1, e2, e3 = sigmas[i] * w1 + G1 * n, S2 * w2 + G2 * n, S3 * w3 + G3 * n
+                a, b, c = _euler_step(x[i], y[i], z[i], h, e1, e2, e3)
+                x[i], y[i], z[i] = a, b, c
+                sx[i], sy[i], sz[i] = sx[i] + a, sy[i] + b, sz[i] + c
+        sums[path, :, 0], sums[path, :, 1], sums[path, :, 2] = sx, sy, sz
+    return sums.sum(axis=0) / (paths * steps)
+
+
+@intrinsic
+def _as_float(context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.FloatType())
+
+    return numba.float32(numba.int32), generate
+
+
+@inline
+def _exp(x: F) -> F:
+    """To float32 accuracy, in a form that vectorises, as the C library's does not."""
+    n = np.floor(x * F(1.442695) + HALF)
+    r = x - n * F(0.6931472)
+    series = ONE + r * (
+        ONE + r * (HALF + r * (F(1 / 6) + r * (F(1 / 24) + r * (F(1 / 120) + r * F(1 / 720)))))
+    )
+    return series * _as_float(np.int32((np.int32(n) + np.int32(127)) << np.int32(23)))
+
+
+@inline
+def _drift(x: F, y: F, z: F, h: F, keep_y: F, keep_z: F) -> tuple[F, F, F]:
+    hunt = B * z / (ONE + M * x)
+    growth, born = R - A * x - hunt, K * x * hunt
+    px, py, pz = x * _exp(growth * h), keep_y * (y + h * born), keep_z * (z + h * D * y)
+    hunt, half = B * pz / (ONE + M * px), HALF * h
+    return (
+        x * _exp((growth + R - A * px - hunt) * half),
+        keep_y * (y + half * born) + half * K * px * hunt,
+        keep_z * (z + half * D * y) + half * D * py,
+    )
+
+
+@parallel
+def split_shared(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray:
+    """The limit: jaxpp's scheme in one vector loop, without its range, status or passage times."""
+    sums = np.zeros((paths, len(sigmas), 3))
+    keep_y, keep_z = np.exp(-LOSS * h), np.exp(-D2 * h)
+    log1, log2, log3 = np.log1p(G1), np.log1p(G2), np.log1p(G3)
+    first = _drift(ONE, ONE, ONE, HALF * h, np.sqrt(keep_y), np.sqrt(keep_z))
+    for path in numba.prange(paths):
+        x, y, z, sx, sy, sz = _lanes(len(sigmas))
+        x[:], y[:], z[:] = first[0], first[1], first[2]
+        for _ in range(steps):
+            w1, w2, w3, count = _draw(h)
+            f2 = _exp(S2 * w2 + count * log2 - (HALF * S2 * S2 + G2) * h)
+            f3 = _exp(S3 * w3 + count * log3 - (HALF * S3 * S3 + G3) * h)
+            jump = count * log1 - G1 * h
+            for i in range(len(sigmas)):
+                a, b, c = (
+                    x[i] * _exp(sigmas[i] * (w1 - HALF * sigmas[i] * h) + jump),
+                    y[i] * f2,
+                    z[i] * f3,
+                )
+                sx[i], sy[i], sz[i] = sx[i] + x[i] + a, sy[i] + y[i] + b, sz[i] + z[i] + c
+                x[i], y[i], z[i] = _drift(a, b, c, h, keep_y, keep_z)
+        sums[path, :, 0], sums[path, :, 1], sums[path, :, 2] = sx, sy, sz
+    return sums.sum(axis=0) / (2 * paths * steps)

@@ -1,0 +1,87 @@
+"""Orders of convergence, fitted to the differences between runs at h and h / 2 on shared noise."""
+
+import numpy as np
+import pytest
+from helpers import FIG4, assert_mean, unwarned
+
+import jaxpp as pp
+from jaxpp._engine.schemes import SCHEMES
+from jaxpp._simulation.preflight import preflight
+from jaxpp._simulation.request import Request, build_request
+from jaxpp._simulation.tiles import map_paths
+
+
+def differences(model, u0, t1, h, scheme, paths):
+    with unwarned():
+        request = preflight(build_request(model, u0=u0, t1=t1, dt=h, scheme=scheme))
+    coarse, fine = (
+        map_paths(Request.run, r, paths) for r in (request.planned(refine=2), request.finer(2))
+    )
+    return np.asarray(coarse.final, float) - np.asarray(fine.final, float)
+
+
+def slope(steps, errors):
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def strong_order(model, u0, t1, scheme):
+    steps = 2.0 ** -np.arange(5, 9)
+    return slope(steps, [abs(differences(model, u0, t1, h, scheme, 2048)).mean() for h in steps])
+
+
+def weak_order(model, u0, t1, scheme, steps, state):
+    gaps = [differences(model, u0, t1, h, scheme, 2**17)[:, state] for h in steps]
+    assert all(abs(gap.mean()) > 8 * gap.std() / np.sqrt(len(gap)) for gap in gaps)
+    return slope(steps, [abs(gap.mean()) for gap in gaps])
+
+
+@pytest.mark.parametrize("jump_rate", [0, 1])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_proportional_noise(scheme, jump_rate):
+    model = FIG4.replace(sigma=(0.5, 0.4, 0.3), jump_rate=jump_rate)
+    strong = strong_order(model, (1, 1, 1), 2, scheme)
+    weak = weak_order(model, (1, 4, 1), 2, scheme, [1 / 4, 1 / 8, 1 / 16], state=2)
+    print(f"{scheme}, jump rate {jump_rate}: strong {strong:.2f}, weak {weak:.2f}")
+    assert strong == pytest.approx(SCHEMES[scheme].strong_order, abs=0.12)
+    assert weak == pytest.approx(SCHEMES[scheme].weak_order, abs=0.15)
+
+
+def test_state_dependent_noise():
+    preset = pp.preset("zhao-song/fig4")
+    strong = strong_order(preset.model, preset.u0, 1, "split")
+    weak = weak_order(preset.model, (3, 2, 2), 1, "split", [1 / 4, 1 / 8, 1 / 16], state=2)
+    print(f"ZhaoSong: strong {strong:.2f}, weak {weak:.2f}")
+    assert strong == pytest.approx(1, abs=0.12)
+    assert weak == pytest.approx(2, abs=0.25)
+
+
+def test_milstein_keeps_its_order_with_state_dependent_noise():
+    preset = pp.preset("zhao-song/fig4")
+    assert strong_order(preset.model, (2, 1.5, 1.5), 1, "milstein") == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "milstein"])
+def test_schemes_share_their_limit(scheme):
+    ours, theirs = (
+        pp.simulate(FIG4, (1, 1, 1), 4, 2**-9, paths=2048, scheme=s) for s in ("split", scheme)
+    )
+    assert_mean(ours.final - theirs.final, 0, slack=2e-3)
+
+
+def test_state_dependent_noise_stays_positive_where_euler_fails():
+    preset = pp.preset("zhao-song/fig2")
+    with unwarned():
+        ours, euler = (
+            pp.simulate(preset.model, preset.u0, 20, 0.02, paths=2048, scheme=s)
+            for s in ("split", "euler")
+        )
+    assert not ours.status.any() and np.isfinite(ours.log_final).all()
+    assert euler.status.any()
+
+
+def test_suggested_step_meets_its_tolerance():
+    dt = pp.suggest_dt(FIG4, (1, 1, 1), 100, tolerance=1e-3)
+    # The bias is 0.17% at 1/4 and 0.04% at 1/8, by an independent solver.
+    assert dt == 0.125
+    worst = np.argmax(abs(dt.bias))
+    assert abs(dt.bias[worst]) == pytest.approx(4.2e-4, abs=4 * dt.bias_se[worst] + 5e-5)
