@@ -13,7 +13,7 @@ MANY = 2**15
 SIZES = np.array([-0.5, 0.1, 0.8])
 # Each law, and the mean of a function of its sizes.
 LAWS = {
-    "lognormal": (pp.LogNormal(-0.1, 0.15), lambda f: stats.norm(-0.1, 0.15).expect(lambda z: f(np.expm1(z)), lb=-2, ub=2)),
+    "lognormal": (pp.LogNormal(-0.1, 0.15), stats.lognorm(0.15, -1, np.exp(-0.1)).expect),
     "uniform": (pp.Uniform(-0.6, 0.3), stats.uniform(-0.6, 0.9).expect),
     "beta": (pp.Beta(0.7, 3, -0.5, 0.5), stats.beta(0.7, 3, -0.5, 1).expect),
     "discrete": (pp.Discrete(SIZES, [1, 2, 1]), lambda f: f(SIZES) @ [0.25, 0.5, 0.25]),

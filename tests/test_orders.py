@@ -26,7 +26,7 @@ def slope(steps, errors):
 
 def strong_order(model, u0, t1, scheme):
     steps = 2.0 ** -np.arange(5, 9)
-    return slope(steps, [abs(differences(model, u0, t1, h, scheme, 2048)).mean() for h in steps])
+    return slope(steps, [abs(differences(model, u0, t1, h, scheme, 8192)).mean() for h in steps])
 
 
 def weak_order(model, u0, t1, scheme, steps, state):
@@ -40,7 +40,7 @@ def weak_order(model, u0, t1, scheme, steps, state):
 def test_proportional_noise(scheme, jump_rate):
     model = FIG4.replace(sigma=(0.5, 0.4, 0.3), jump_rate=jump_rate)
     strong = strong_order(model, (1, 1, 1), 2, scheme)
-    weak = weak_order(model, (1, 4, 1), 2, scheme, [1 / 4, 1 / 8, 1 / 16], state=2)
+    weak = weak_order(model, (1, 4, 1), 2, scheme, [1 / 4, 1 / 8, 1 / 16], state=1)
     print(f"{scheme}, jump rate {jump_rate}: strong {strong:.2f}, weak {weak:.2f}")
     assert strong == pytest.approx(SCHEMES[scheme].strong_order, abs=0.12)
     assert weak == pytest.approx(SCHEMES[scheme].weak_order, abs=0.15)
@@ -49,10 +49,10 @@ def test_proportional_noise(scheme, jump_rate):
 def test_state_dependent_noise():
     preset = pp.preset("zhao-song/fig4")
     strong = strong_order(preset.model, preset.u0, 1, "split")
-    weak = weak_order(preset.model, (3, 2, 2), 1, "split", [1 / 4, 1 / 8, 1 / 16], state=2)
+    weak = weak_order(preset.model, (3, 2, 2), 1, "split", [1 / 8, 1 / 16, 1 / 32], state=0)
     print(f"ZhaoSong: strong {strong:.2f}, weak {weak:.2f}")
     assert strong == pytest.approx(1, abs=0.12)
-    assert weak == pytest.approx(2, abs=0.25)
+    assert weak == pytest.approx(2, abs=0.15)
 
 
 def test_milstein_keeps_its_order_with_state_dependent_noise():

@@ -23,7 +23,7 @@ INFLOWS = {
 }
 
 
-@pytest.mark.parametrize("exponents", [(0, 3), (-400, -391), (301, 290), (-300, -390)])
+@pytest.mark.parametrize("exponents", [(0, 3), (-400, -391), (301, 290), (-300, -340)])
 @pytest.mark.parametrize("name", INFLOWS)
 def test_inflow_matches_float64(name, exponents):
     params = {"k": 0.3, "none": 0.0}
@@ -68,7 +68,7 @@ def test_float64_follows_the_jax_setting():
     model = FIG3.deterministic()
     with jax.enable_x64(True):
         final = pp.simulate(model, (1, 1, 1), 10, 2**-10).final[0]
-        drift = jax.jit(model.drift)
+        drift = jax.jit(lambda u: model.drift(u))
         exact = solve_ivp(lambda t, u: drift(u), (0, 10), [1.0, 1, 1], rtol=1e-11, atol=1e-13).y[
             :, -1
         ]

@@ -54,7 +54,10 @@ def test_gradient(case, gradients):
 
 def test_agrees_with_diffrax_without_jumps():
     sigma = np.array([0.5], np.float32)
-    batches = [array_peers.diffrax_sweep(sigma, 256, 800, i, True, True)[0] for i in range(16)]
+    batches = [
+        array_peers.diffrax_sweep(sigma, 256, 800, i, in_logs=True, shared=True)[0]
+        for i in range(16)
+    ]
     ours = pp.simulate(FIG4.replace(jump_rate=0), (1, 1, 1), 100, 0.125, paths=4096).time_average
     assert_mean(batches, ours.mean(axis=0), expected_se=ours.std(axis=0) / 64)
 

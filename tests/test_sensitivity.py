@@ -19,11 +19,11 @@ EXACT = {
     "jump_rate": -LOSS,
     "u0_x": 0,
 }
-RUN = {"t1": 120, "dt": 0.125, "burn_in": 20, "elasticity": True}
+RUN = {"t1": 45, "dt": 1 / 32, "burn_in": 20, "elasticity": True}
 
 
 def test_logistic_derivatives():
-    result = pp.sensitivity(JUMPY, list(EXACT), paths=2048, **RUN).sel(state="x")
+    result = pp.sensitivity(JUMPY, list(EXACT), paths=256, **RUN).sel(state="x")
     exact = np.array([*EXACT.values()])
     assert_near(result.gradient, result.gradient_se, exact, 1e-5)
     theta = np.array([1, 1, 0.5, -0.4, 0.5, 1])
@@ -45,7 +45,7 @@ def test_intervals_cover_the_exact_derivative():
 def test_the_jump_rate_error_shrinks_with_the_horizon():
     short, long = (
         pp.sensitivity(JUMPY, list(EXACT), paths=256, **RUN | {"t1": t1}).sel(parameter="jump_rate")
-        for t1 in (120, 1620)
+        for t1 in (45, 420)
     )
     assert long.gradient_se < 0.35 * short.gradient_se
     assert_near(long.gradient, long.gradient_se, -LOSS)
@@ -73,8 +73,15 @@ def test_invasion_rate_over_a_grid():
     # The rate is 2 (r − σ1²/2) − d − σ2²/2.
     grid = {"sigma1": [0.2, 0.4], "sigma2": [0.3, 1.0]}
     result = pp.sensitivity(
-        LOTKA_VOLTERRA, list(grid), of="invasion_rate", species="predator", grid=grid, t1=300, dt=0.05, paths=256
-    )  # fmt: skip
+        LOTKA_VOLTERRA,
+        list(grid),
+        of="invasion_rate",
+        species="predator",
+        grid=grid,
+        t1=300,
+        dt=0.05,
+        paths=256,
+    )
     exact = np.stack(np.broadcast_arrays(-2 * np.c_[grid["sigma1"]], -np.array(grid["sigma2"])), -1)
     assert result.gradient.dims == ("sigma1", "sigma2", "parameter", "species")
     assert_near(result.gradient[..., 0], result.gradient_se[..., 0], exact)

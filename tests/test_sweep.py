@@ -55,8 +55,8 @@ def test_invasion_rates_and_step_bias():
     result = pp.sweep(LOGISTIC, {"sigma1": [0.0, 0.5]}, invasion=True, step_bias=True, **run)
     assert_near(result.invasion_rate[:, 0], result.invasion_rate_se[:, 0], [1, 0.875], 1e-5)
     exact = np.log(1 + 0.1 * np.expm1(4)) / 4
-    assert result.time_average_bias[0, 0] == pytest.approx(
-        result.time_average[0, 0] - exact, rel=0.03
+    assert result.time_average_bias[0].item() == pytest.approx(
+        result.time_average[0].item() - exact, rel=0.03
     )
 
 

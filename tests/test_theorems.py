@@ -63,17 +63,19 @@ def test_bounds_and_balances_hold_at_random_parameters(seed):
         "gamma": rng.uniform(-1, 1, 3) * (0.3, 0.1, 0.05),
     }
     p = FIG3.replace(**rates, **noise, d2=rng.uniform(0.015, 0.04), jump_rate=rng.uniform(0, 2))
-    solution = pp.simulate(p, (1, 1, 1), 4000, 0.125, burn_in=2000, paths=1024)
+    solution = pp.simulate(p, (1, 1, 1), 4000, 0.125, burn_in=2000, paths=256, save_every=16000)
     averages = np.asarray(solution.time_average, float)
     (x, y, z), square = averages.T, solution.second_moment[:, 0]
-    mean, se = averages.mean(axis=0), averages.std(axis=0) / 32
+    mean, se = averages.mean(axis=0), averages.std(axis=0) / 16
     for tight in (False, True):
         bounds = pp.persistence_bounds(p, tight=tight)
         assert np.all((bounds.lower <= mean + 4 * se) & (mean - 4 * se <= bounds.upper + 1e-6))
-    eaten, slack = p.r * x - p.a * square, 1e-3 * p.r * x.mean()
-    assert_mean((p.D + p.d1) * y - p.k * eaten, 0, slack * p.k)
-    assert_mean(p.d2 * z - p.D * y, 0, 0.01 * p.d2 * z.mean() + 1e-5)
-    hunting = p.b * z - p.m * (p.D + p.d1) * y / p.k
+    # The balances, with the changes over the window that vanish in the limit; 0.1% is for dt.
+    dx, dy, dz = np.diff(solution.us[:, 1:], axis=1)[:, 0].T / 2000
+    eaten, slack = p.r * x - p.a * square - dx, 1e-3 * p.r * x.mean()
+    assert_mean((p.D + p.d1) * y + dy - p.k * eaten, 0, slack * p.k)
+    assert_mean(p.d2 * z + dz - p.D * y, 0, 1e-3 * p.d2 * z.mean())
+    hunting = p.b * z - p.m * ((p.D + p.d1) * y + dy) / p.k
     assert_mean(p.a * x + hunting, pp.wu_yuan_theorems(p).prey_rate, slack)
 
 

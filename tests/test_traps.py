@@ -122,11 +122,11 @@ def test_a_step_can_hold_dozens_of_jumps():
 
 def test_tiny_jump_rates_have_the_right_law():
     # jax.random.poisson alone gives no jump at all here.
-    draw = jax.jit(
-        lambda key: counts.draw_counts(key, jnp.float32(1e-7), 2**20, "poisson", False).sum()
-    )
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 256)
-    assert_mean([draw(key) for key in keys], 1e-7 * 2**20)
+    def jumps(key):
+        return counts.draw_counts(key, jnp.float32(1e-7), 2**16, "poisson", False).sum()
+
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 3000)
+    assert_mean(jax.lax.map(jumps, keys), 1e-7 * 2**16)
 
 
 @pytest.mark.parametrize("mean", [0.01, 0.5, 9.0])

@@ -1,13 +1,14 @@
 """A species' long-run growth rate when rare."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._checks import choice, is_traced, whole
 from .._engine.plan import Status
@@ -44,7 +45,7 @@ def unless_failed(status: Array, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Invasion:
-    """The job that gives each path's log slope of one species, and its status."""
+    """Which species is rare, and which are present. Runs differ only in their start."""
 
     species: str
     residents: tuple[str, ...]
@@ -64,29 +65,41 @@ class Invasion:
         )
 
     def prepared(self, request: Request) -> Request:
-        members = request.model._form.members
         mantissa, exponent = map(list, request.start)
-        for name, states in members.items():
+        for name, states in request.model._form.members.items():
             for i in states if name not in self.residents else ():
                 invades = name == self.species
-                mantissa[i], exponent[i] = float(invades), _RARE if invades else 2 * _RARE
+                mantissa[i] = np.float64(invades)
+                exponent[i] = np.int32(_RARE if invades else 2 * _RARE)
         clock = request.clock
         clock = clock.with_burn_in(clock.steps // 5 if self.default_burn_in else clock.burn_steps)
         request = request.replace(start=State(mantissa, exponent), clock=clock)
         return request.planned(statistics=False, growth_rate=True)
 
-    def measure(self, prepared: Request, indices: Array) -> tuple[Array, Array]:
-        outcome, members = prepared.run(indices), prepared.model._form.members
-        assert outcome.growth_rate is not None
-        # Inflow from other species, or stocking, lifts a species that then is never rare.
-        lifted = outcome.log_final[:, members[self.species][0]] > _RARE / 4
-        status = jnp.where(lifted, Status.INVALID.value, outcome.status)
-        return unless_failed(
-            status, outcome.growth_rate[:, list(members).index(self.species)]
-        ), status
+    def on_paths(self, request: Request, paths: int) -> tuple[Array, Array]:
+        return map_paths(log_slopes, self.prepared(request), paths)
 
-    def __call__(self, request: Request, indices: Array) -> tuple[Array, Array]:
-        return self.measure(self.prepared(request), indices)
+
+def log_slopes(prepared: Request, indices: Array) -> tuple[Array, Array]:
+    """The job that gives each path's log slope of the rare species, and its status."""
+    outcome = prepared.run(indices)
+    assert outcome.growth_rate is not None
+    firsts = np.array([states[0] for states in prepared.model._form.members.values()])
+    rare = jnp.stack(prepared.start.exponent)[firsts] == _RARE
+    # Inflow from other species, or stocking, lifts a species that then is never rare.
+    lifted = jnp.any(rare & (outcome.log_final[:, firsts] > _RARE / 4), axis=1)
+    status = jnp.where(lifted, Status.INVALID.value, outcome.status)
+    return unless_failed(status, jnp.where(rare, outcome.growth_rate, 0).sum(axis=1)), status
+
+
+def for_each(invasions: Sequence[Invasion], request: Request, job: Callable[[Request], Any]) -> Any:
+    """`job` on each prepared request, from one compiled copy, stacked on the last axis."""
+    prepared = [invasion.prepared(request) for invasion in invasions]
+    if len(prepared) == 1:
+        return jax.tree.map(lambda x: x[..., None], job(prepared[0]))
+    starts = jax.tree.map(lambda *xs: jnp.stack(xs), *(one.start for one in prepared))
+    results = lax.map(lambda start: job(prepared[0].replace(start=start)), starts)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
 
 
 def default_start(model: Model, u0: Any) -> Any:
@@ -120,14 +133,14 @@ def invasion_rate(
     >>> round(float(rate.value), 2)
     0.01
     """
-    job = Invasion.of(model, species, residents, burn_in)
+    invasion = Invasion.of(model, species, residents, burn_in)
     request = build_request(
         model, u0=default_start(model, u0), t1=t1, dt=dt,
         burn_in=0.0 if burn_in is None else burn_in, seed=seed, key=key,
         scheme=scheme, sampler=sampler,
     )  # fmt: skip
     paths = whole("paths", paths, minimum=2)
-    rates, status = map_paths(job, preflight(request), paths)
+    rates, status = invasion.on_paths(preflight(request), paths)
     if not is_traced(status) and np.any(np.asarray(status) == Status.INVALID):
         raise ValueError(
             f"The species {species!r} cannot be held rare, as it is stocked or has an inflow "

@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from .._checks import choice
 from .._models.model import Model
 from .._simulation.request import Request
-from .invasion import Invasion, unless_failed
+from .invasion import Invasion, for_each, log_slopes, unless_failed
 from .wu_yuan import persistence_bounds
 
 _BY_STATE = ("time_average", "second_moment", "final", "log_final", "lower_margin", "upper_margin")
@@ -69,7 +69,7 @@ class Observable:
 
     def __call__(self, request: Request, indices: Array) -> Array:
         if self.invasions:
-            return jnp.stack([invasion(request, indices)[0] for invasion in self.invasions], axis=1)
+            return for_each(self.invasions, request, lambda rare: log_slopes(rare, indices)[0])
         outcome = request.run(indices)
         assert outcome.extinction_time is not None
         fields = (getattr(outcome, name) for name in PathStatistics._fields[:-1])

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._engine.schemes import SCHEMES
 from .._simulation.request import Request
-from .invasion import Invasion, unless_failed
+from .invasion import Invasion, for_each, log_slopes, unless_failed
 
 
 def weak_order(request: Request) -> float:
@@ -35,6 +35,14 @@ class Survey:
     invasions: tuple[Invasion, ...] = ()
     step_bias: bool = False
 
+    def _rates(self, rare: Request, indices: Array) -> dict[str, Array]:
+        rates = {"invasion_rate": log_slopes(rare, indices)[0]}
+        if self.step_bias:
+            coarse, fine, factor = halving_pair(rare)
+            change = log_slopes(coarse, indices)[0] - log_slopes(fine, indices)[0]
+            rates["invasion_rate_bias"] = factor * change
+        return rates
+
     def __call__(self, request: Request, indices: Array) -> dict[str, Array]:
         outputs = {}
         if self.averages:
@@ -52,15 +60,7 @@ class Survey:
             coarse, fine, factor = halving_pair(request)
             change = time_average(coarse, indices) - time_average(fine, indices)
             outputs["time_average_bias"] = factor * change
-        rates, biases = [], []
-        for invasion in self.invasions:
-            rates.append(invasion(request, indices)[0])
-            if self.step_bias:
-                coarse, fine, factor = halving_pair(invasion.prepared(request))
-                change = invasion.measure(coarse, indices)[0] - invasion.measure(fine, indices)[0]
-                biases.append(factor * change)
-        for name, columns in (("invasion_rate", rates), ("invasion_rate_bias", biases)):
-            if columns:
-                outputs[name] = jnp.stack(columns, axis=-1)
+        if self.invasions:
+            outputs |= for_each(self.invasions, request, lambda rare: self._rates(rare, indices))
         failed = [jnp.isnan(x).any(axis=-1) for x in outputs.values()]
         return outputs | {"failed": jnp.stack(failed).any(axis=0).astype(float)}

@@ -13,7 +13,6 @@ from .._simulation.preflight import preflight
 from .._simulation.request import build_request
 from .._simulation.simulate import solve
 from .._simulation.solution import mean_and_se
-from .._simulation.tiles import map_paths
 from .._text import Summary, plus_minus, table
 from .invasion import Invasion, default_start
 
@@ -151,8 +150,8 @@ def verdict(
     sound = np.asarray(outcome.status) == 0
     found, ready = Verdicts(), preflight(request)
     for (name, members), limit in zip(model._form.members.items(), request.limits, strict=True):
-        rates, _ = map_paths(Invasion.of(model, name, burn_in=run.get("burn_in")), ready, paths)
-        rates = np.asarray(rates, float)
+        invasion = Invasion.of(model, name, burn_in=run.get("burn_in"))
+        rates = np.asarray(invasion.on_paths(ready, paths)[0], float)
         with np.errstate(all="ignore"):
             logs = np.logaddexp.reduce(
                 np.asarray(outcome.log_us, float)[sound][..., members], axis=-1

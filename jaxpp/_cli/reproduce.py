@@ -27,7 +27,7 @@ within 0.1%. A verdict is reached from the preset's start and horizon.
 
 def _ensemble(preset: pp.Preset, noisy: bool) -> pp.Solution:
     """Without noise, one path; from the same model, whose compiled program then serves again."""
-    model = preset.model if noisy else preset.model.replace(sigma=(0, 0, 0))
+    model = preset.model if noisy else preset.model.replace(sigma=(0, 0, 0), gamma=(0, 0, 0))
     every = max(1, round(preset.t1 / preset.dt) // 1000)
     return pp.simulate(
         model, preset.u0, preset.t1, preset.dt, paths=128 if noisy else 1, save_every=every

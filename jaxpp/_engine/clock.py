@@ -32,6 +32,7 @@ class Clock(eqx.Module):
     burn_steps: Any
     burn_fraction: Any
     blocks: int | None = eqx.field(static=True)
+    save_every: Any = 1
 
     @staticmethod
     def build(t1: float, steps: int, burn_in: float) -> "Clock":

@@ -23,8 +23,7 @@ class Status(enum.IntEnum):
 class Plan:
     scheme: str = "split"
     sampler: str = "poisson"
-    save_every: int = 0
-    saves: int = 0  # the number of saved points, with the start and the end
+    saves: int = 0  # room for saved points, the start and the end among them
     span: int = 32  # steps between two renormalisations; divides the block
     refine: int = 1  # share the noise of a run with this many times the steps
     rate_varies: bool = False  # the mean number of jumps per step differs between grid points

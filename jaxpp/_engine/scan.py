@@ -155,7 +155,7 @@ class Stepper:
         """Each step writes to the slot of the next saved point, so that the right one is last."""
         if saved is None:
             return None
-        slot = jnp.minimum(step // self.plan.save_every + 1, self.plan.saves - 1)
+        slot = jnp.minimum(step, self.clock.steps - 1) // self.clock.save_every + 1
         return jax.tree.map(
             lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, slot, 0), saved, state
         )
@@ -252,7 +252,7 @@ class Stepper:
     def _saved_points(self, saved: State) -> State:
         if not self.merged:
             return saved
-        times = (jnp.arange(self.plan.saves) * self.plan.save_every - 0.5) * self.clock.h
+        times = (jnp.arange(self.plan.saves) * self.clock.save_every - 0.5) * self.clock.h
         points = jax.vmap(self._half_drift)(saved.normalised(), times)
         return jax.tree.map(lambda xs, x: xs.at[0].set(x), points, self.start)
 
@@ -270,7 +270,8 @@ class Stepper:
             growth = self._growth_rate(carry.marked, end)
         if carry.saved is not None:
             points = self._saved_points(carry.saved)
-            us, log_us = points.density().at[-1].set(final), points.log().at[-1].set(log_final)
+            last = (clock.steps - 1) // clock.save_every + 1
+            us, log_us = points.density().at[last].set(final), points.log().at[last].set(log_final)
         floats = (final, log_final, average, second, passage, growth, us, log_us)
         # A product, not a choice, so that the gradients of bad input are NaN as well.
         poison = jnp.where(self.valid, 1.0, jnp.nan)

@@ -41,6 +41,18 @@ def _check_function(name: str, function: Any) -> None:
         ) from None
 
 
+def _check_indices(form: Form, which: str, u: Array, p: dict[str, Array]) -> None:
+    """JAX clamps an index past the end of an array in silence; a tuple does not."""
+    try:
+        form.rate(which, tuple(u), p, u[0])  # type: ignore[arg-type]
+    except IndexError:
+        raise ValueError(
+            f"{which} reads u[{len(u)}] or beyond, but the model has {len(u)} states, from u[0]."
+        ) from None
+    except (TypeError, AttributeError, ValueError):
+        pass  # it needs u to be an array, or has a fault that the real call reports
+
+
 class Model(Summary, eqx.Module):
     """du_i = (u_i growth_i + inflow_i) dt + σ_i u_i noise_i dB_i + γ_i u_i dÑ, in Itô's sense.
 
@@ -115,6 +127,8 @@ class Model(Summary, eqx.Module):
 
         def rates(u: Array, values: dict[str, Array]) -> list[Array]:
             p = form.with_derived(values)
+            for which in ("growth", "inflow", "noise"):
+                _check_indices(form, which, u, p)
             return [form.rate(which, u, p, u[0]) for which in ("growth", "inflow", "noise")]
 
         try:

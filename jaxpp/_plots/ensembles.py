@@ -115,6 +115,9 @@ def phase_portrait(
         ax.plot(*path[:, chosen].T, color=colour(k), lw=0.7, alpha=0.8)
     ax.plot(*us[0, :1][:, chosen].T, "o", color="black", ms=5, label="start")
     ax.set(**{f"{side}label": literal(names[i]) for side, i in zip("xyz", chosen, strict=False)})
+    if len(chosen) == 3:
+        ax.set_box_aspect(None, zoom=0.85)  # type: ignore[call-arg]
+        ax.locator_params(nbins=4)
     ax.legend(fontsize="small")
     return ax
 

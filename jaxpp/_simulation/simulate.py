@@ -1,6 +1,8 @@
 """`simulate`, and the gradient of a function of it."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +28,12 @@ def warn_of_failures(status: Array) -> None:
         )
 
 
+def _trimmed(saves: int, outcome: Outcome) -> Outcome:
+    if outcome.us is None or outcome.log_us is None:
+        return outcome
+    return outcome._replace(us=outcome.us[:, :saves], log_us=outcome.log_us[:, :saves])
+
+
 def solve(request: Request, paths: int, save_every: int | None = None) -> tuple[Outcome, Any]:
     """The outcomes of a request that has not yet had its preflight, and the saved steps."""
     steps, states = int(request.clock.steps), len(request.model.states)
@@ -36,8 +44,13 @@ def solve(request: Request, paths: int, save_every: int | None = None) -> tuple[
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
         require_memory(needed, what, "Raise save_every or lower paths.")
     require_memory(needed, f"paths={paths:,}", "Lower paths, or use sweep, which keeps only means.")
-    request = preflight(request).planned(save_every=min(save_every or 0, steps), saves=saves)
-    outcome = map_paths(Request.run, request, paths)
+    request = preflight(request)
+    if save_every is not None:
+        # Rounded up while that is cheap, so that one compiled program serves many counts.
+        room = max(8, 1 << (saves - 1).bit_length()) if saves <= 2048 else saves
+        clock = dataclasses.replace(request.clock, save_every=np.int32(min(save_every, steps)))
+        request = request.replace(clock=clock).planned(saves=room)
+    outcome = map_paths(Request.run, request, paths, partial(_trimmed, saves))
     warn_of_failures(outcome.status)
     return outcome, np.minimum(np.arange(saves) * (save_every or 0), steps)
 

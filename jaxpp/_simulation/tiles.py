@@ -48,17 +48,26 @@ class TileRunner:
         return jax.device_get(tile(self._job, self._paths, self._placed[device], *rest))
 
 
-def even_size(count: int, most: int, multiple: int = 1, groups: int = 1) -> int:
-    """The size, up to about `most`, that splits `count` into a multiple of `groups` even parts."""
-    parts = -(-count // (most * groups)) * groups
+def even_size(count: int, most: int, multiple: int = 1) -> int:
+    """The size, up to about `most`, that splits `count` into the fewest even parts."""
+    parts = -(-count // most)
     exact = -(-count // parts)
     return exact if count <= multiple else -(-exact // multiple) * multiple
 
 
-def _round_size(width: int) -> int:
-    """The next of 8, 12, 16, 24, 32, ..., so that many counts of paths share a compiled program."""
-    power = max(8, 1 << (width - 1).bit_length())
-    return width if width == 1 else power * 3 // 4 if 8 < width <= power * 3 // 4 else power
+def _host_width(paths: int, lanes: int, threads: int) -> int:
+    """One of a few sizes, so that many counts of paths share a compiled program."""
+    if threads == 1:
+        return min(lanes, max(8, 1 << (paths - 1).bit_length()))
+    return (
+        8
+        if paths <= 16
+        else 64
+        if paths <= 64 * threads
+        else 256
+        if paths <= 2 * lanes * threads
+        else lanes
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -76,19 +85,20 @@ def require_memory(needed: float, what: str, fix: str) -> None:
         raise ValueError(f"{what} would take {size(needed)}, but {size(free)} is free. {fix}")
 
 
-def map_paths(job: Job, request: Request, paths: int) -> Any:
+def map_paths(
+    job: Job, request: Request, paths: int, trim: Callable[[Any], Any] = lambda x: x
+) -> Any:
     """Every path's results: on all cores if the request is concrete, else as one pure program."""
     device = machine.default_device()
     lanes = machine.preferred_lanes(device) // 4
     if not request.plan.checked:
-        return _all_tiles(job, paths, even_size(paths, lanes, 8), request)
+        return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), request))
     threads = machine.cores() if device.platform == "cpu" else 1
-    width = even_size(paths, lanes, 8, groups=max(1, min(threads, paths // 128)))
-    width = _round_size(width)
+    width = _host_width(paths, lanes, threads)
     run, firsts = TileRunner(job, width, request), range(0, paths, width)
     whole = None
     parts = machine.in_threads(partial(run, device, {}), firsts, threads)
-    for first, part in zip(firsts, parts, strict=True):
+    for first, part in zip(firsts, map(trim, parts), strict=True):
         if whole is None:
             whole = jax.tree.map(lambda x: np.empty((paths, *x.shape[1:]), x.dtype), part)
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

@@ -57,11 +57,13 @@ def _flags(job: Derivatives, table: Table, theta: np.ndarray) -> np.ndarray:
     yardstick = (
         size if job.observable.of in ("time_average", "second_moment") else np.maximum(size, 1)
     )
+    # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
+    matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * size / np.maximum(abs(theta), 0.01)
     conditions = {
         "undefined": ~np.isfinite(value.mean)[..., None, :],
         "blown up": lost | (is_tangent & (peak * np.maximum(abs(theta), 0.01) > 1e3 * yardstick)),
         "no events": (not job.observable.smooth) & (peak == 0),
-        "heavy-tailed": gradient.tail_share > 0.25 + 8 / gradient.samples,
+        "heavy-tailed": matters & (gradient.tail_share > 0.25 + 8 / gradient.samples),
         "disagrees": disagrees,
         "curved": abs(bend.mean)
         > 0.15 * abs(gradient.mean) + 3 * bend.se + gradient.se + 1e-4 * size,

@@ -1,0 +1,155 @@
+"""Experiment files as people type them."""
+
+import random
+import re
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+from jaxpp._cli.experiment import read_experiment
+from jaxpp._cli.run import refuse_absurd
+
+CLEAN = """format = 1
+kind = "sweep"
+
+[model]
+preset = "wu-yuan/fig3"
+D = 0.25
+sigma2_sq = 0.04
+jump_rate = 2.0
+
+[grid]
+sigma1 = [0.0, 0.5, 1.0]
+gamma1 = { from = -0.5, to = 1.0, count = 4 }
+
+[run]
+u0 = [1.0, 2.0, 1.0]
+t1 = 100.0
+dt = 0.125
+paths = 64
+"""
+EXAMPLES = sorted((ROOT / "experiments").glob("*.toml"))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        path = tmp_path / "study.toml"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        found = read_experiment(path)
+        refuse_absurd(found)
+        axes = {name: values.tolist() for name, values in found.grid.axes.items()}
+        return found.kind, found.model.parameters, axes, found.run, found.options
+
+    return read
+
+
+def test_a_clean_file(read):
+    kind, parameters, axes, run, _ = read(CLEAN)
+    assert (kind, parameters["D"], parameters["sigma2"], parameters["d1"]) == (
+        "sweep",
+        0.25,
+        0.2,
+        0.03,
+    )
+    assert axes == {"sigma1": [0, 0.5, 1], "gamma1": [-0.5, 0, 0.5, 1]}
+    assert run == {"u0": [1, 2, 1], "t1": 100, "dt": 0.125, "paths": 64}
+    logs = read(CLEAN.replace("from = -0.5", 'scale = "log", from = 0.001'))[2]["gamma1"]
+    assert logs == pytest.approx([0.001, 0.01, 0.1, 1])
+
+
+HABITS = [
+    lambda text: re.sub(r"(\d)\.0\b", r"\1", text),
+    lambda text: text.replace("paths = 64", "paths = 64.0"),
+    lambda text: text.replace("sigma2_sq", "σ₂²").replace("jump_rate", "λ"),
+    lambda text: text.replace("sigma1", "σ1").replace("gamma1", '"γ1"'),
+    lambda text: text.replace("[run]", '[run]  # durée, größe: 0,5 "'),
+    lambda text: text.replace("-0.5", "−0.5").replace(" = ", "\u00a0=\t"),
+    lambda text: text.replace('"sweep"', "“sweep”"),
+    lambda text: text.rstrip(),
+]
+
+
+def test_any_mix_of_habits_gives_the_same_experiment(read):
+    rng, expected = random.Random(0), read(CLEAN)
+    for _ in range(200):
+        text = CLEAN
+        for habit in HABITS:
+            text = habit(text) if rng.random() < 0.5 else text
+        text = text.replace("\n", rng.choice(["\n", "\r\n", "\r"]))
+        encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
+        assert read(text.encode(encoding)) == expected, (text, encoding)
+    assert read(("# café\n" + CLEAN).encode("cp1252")) == expected
+
+
+def test_damage_gives_a_message_and_never_a_crash(read):
+    rng, refused = random.Random(1), 0
+    junk = ['"x"', "true", "[]", "[[1]]", "{}", "-1", "0", "nan", "inf", "1e400", "9" * 400]
+    junk += ["2020-01-01", '["a", 1]', "{ a = 1 }", "[{}]", "[1, [2]]", "1e-300", '""']
+    keys = "gamma sigma regimes impulses correlation response type seed scheme burn_in wrt".split()
+    keys += ["extinction_threshold", "compensated", "tolerance", "title", "options", "self"]
+    for _ in range(1500):
+        lines = rng.choice([CLEAN, *(path.read_text() for path in EXAMPLES)]).splitlines()
+        i = rng.randrange(len(lines))
+        cut = rng.randrange(len(lines[i]) + 1)
+        lines[i] = rng.choice(
+            [
+                f"{lines[i].partition('=')[0]}= {rng.choice(junk)}",
+                f"{lines[i]}\n{rng.choice(keys)} = {rng.choice(junk)}",
+                lines[i][:cut] + rng.choice(["", *'"[]{},.=#\\e-σ\0']) + lines[i][cut + 1 :],
+                re.sub(r"[\d.]+", rng.choice(junk), lines[i], count=1),
+                "",
+            ]
+        )
+        try:
+            parameters = read("\n".join(lines))[1]
+        except ValueError as error:
+            assert "study.toml" in str(error), lines[i]
+            refused += 1
+        else:
+            assert np.isfinite(list(parameters.values())).all()
+    assert 500 < refused < 1500
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("paths", "pahts", r"line 18, in \[run\]: Unknown key 'pahts'. Did you mean 'paths'"),
+        ("[grid]", "[gird]", "line 10.*Did you mean 'grid'"),
+        ("preset", "presett", "line 5.*Did you mean 'preset'"),
+        ("sigma1 =", "sigam1 =", "line 11.*Did you mean 'sigma1'"),
+        ("D = ", "d = ", "line 6.*Unknown key 'd'. Did you mean 'D'"),
+        ("0.25", "0,25", "line 6: 0,25 looks like a decimal comma"),
+        ("[0.0, 0.5, 1.0]", "[0, 0,5, 1]", "line 11: 0,5 looks like a decimal comma"),
+        ("-0.5", "-0,5", "line 12: 0,5 looks like a decimal comma"),
+        ("D = 0.25", "sigma = [0, 0, 0]\nsigma_sq = [0, 0, 0]", "lines 6 and 7.*Both sigma and sigma_sq"),
+        ("D = 0.25", "D = -1", "line 6.*D must be >= 0"),
+        ("D = 0.25", "D = \"__import__('os')\"", "D must be a real number"),
+        ("count = 4", "count = 1e12", "10,000,000"),
+        ("paths = 64", "paths = 2e9", r"the limit is 1e\+13"),
+        ("format = 1", "format = 2", "Upgrade jaxpp"),
+        ('"sweep"', '"simulate"', "would ignore the grid"),
+    ],
+)  # fmt: skip
+def test_mistakes_are_named_with_their_place(read, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        read(CLEAN.replace(old, new))
+
+
+def test_extensions_can_be_written_in_a_file(read):
+    extra = """gamma = { law = "lognormal", mu = -0.1, sd = [0.1, 0.2, 0.3] }
+regimes = { params = [{}, { r = 0.2 }], rates = [[0, 1], [2, 0]] }
+impulses = [{ period = 5, harvest = [0.2, 0, 0] }]
+response = "crowley-martin"
+w = 0.5
+"""
+    parameters = read(CLEAN.replace("D = 0.25\n", extra).replace("gamma1 =", "gamma1_mu ="))[1]
+    names = ("gamma2_sd", "r_regime2", "switch2_1", "impulse1_harvest1", "w")
+    assert [parameters[name] for name in names] == [0.2, 0.2, 2, 0.2, 0.5]
+
+
+def test_the_ready_made_and_the_format_1_files_open(read):
+    kinds = [read(path.read_bytes())[0] for path in EXAMPLES]
+    assert len(kinds) == 6 and set(kinds) == {"simulate", "sweep", "phase_diagram", "sensitivity"}
+    assert read((ROOT / "tests/data/format-1/experiment.toml").read_bytes())[1]["sigma1"] == 0.5

@@ -1,0 +1,71 @@
+"""Plots draw the numbers that they are given, on labelled axes."""
+
+import io
+
+import numpy as np
+import pytest
+from helpers import FIG3, LOGISTIC
+from matplotlib import pyplot
+
+import jaxpp as pp
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return pp.simulate(FIG3, (1, 1, 1), 100, 0.125, paths=256, save_every=2)
+
+
+def test_paths_show_the_median_on_the_given_axes(solution):
+    ax = pyplot.subplot()
+    assert pp.plot.paths(solution, "z", ax=ax) is ax
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), np.median(solution.us[..., 2], axis=0), rtol=0.01
+    )
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "density")
+
+
+def test_running_averages_end_at_the_time_average(solution):
+    ax = pp.plot.running_average(solution, "x", bounds=pp.persistence_bounds(FIG3))
+    median, lower, upper = (line.get_ydata()[-1] for line in ax.lines[:3])
+    assert median == pytest.approx(np.median(solution.time_average[:, 0]), rel=0.01)
+    assert (lower, upper) == pytest.approx((0.5559, 3.1667), rel=1e-3)
+
+
+def test_phase_portraits(solution):
+    ax = pp.plot.phase_portrait(solution, ("y", "x"))
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), solution.us[0][:, [1, 0]])
+    assert pp.plot.phase_portrait(solution, ("x", "y", "z")).get_zlabel() == "z"
+
+
+def test_mistakes_are_explained(solution):
+    with pytest.raises(ValueError, match="Pass save_every"):
+        pp.plot.paths(pp.simulate(FIG3, (1, 1, 1), 1, 0.125, paths=8))
+    with pytest.raises(ValueError, match="Unknown state 'w'"):
+        pp.plot.paths(solution, "w")
+
+
+def test_maps_and_lines_of_a_sweep():
+    grid = {"sigma1": [0.9, 0.1, 0.5], "gamma1": [-0.4, 0.2]}
+    result = pp.sweep(LOGISTIC.replace(jump_rate=0.5), grid, u0=[1], t1=20, dt=0.125, paths=64)
+    ordered = result.time_average.sortby("sigma1").values[..., 0]
+    ax = pp.plot.sweep_map(result)
+    np.testing.assert_array_equal(ax.collections[0].get_array(), ordered.T)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("σ₁", "γ₁")
+    line = pp.plot.sweep_lines(result, gamma1=0.2).lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), ordered[:, 1])
+    with pytest.raises(ValueError, match="Fix the others"):
+        pp.plot.sweep_lines(result)
+
+
+def test_names_stay_text(solution):
+    odd = ["$\\frac{$", "_hidden", "<b>"]
+    ax = pp.plot.paths(solution.to_xarray().assign_coords(state=odd))
+    ax.figure.savefig(io.BytesIO())
+    assert len(ax.get_legend().get_texts()) == 3
+    assert "<b>" not in pp.Model(lambda u, p: u, species={"all": odd})._repr_html_()
