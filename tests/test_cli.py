@@ -97,7 +97,7 @@ def test_a_sweep_file(jaxpp, tmp_path):
 def test_a_simulation_file_without_dt(jaxpp, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text('[model]\npreset = "wu-yuan/fig4"\n[run]\nt1 = 100\ntolerance = 0.001\n')
-    assert "chose dt = 0.125" in jaxpp("run", study, "--out", tmp_path)
+    assert "chose dt = 0.25" in jaxpp("run", study, "--out", tmp_path)
     result = pp.load(tmp_path / "study.nc")
     np.testing.assert_array_equal(pp.rerun(result).us, result.us)
     assert float(rows(tmp_path / "study.csv")[0]["value"]) == pytest.approx(

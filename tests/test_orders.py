@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import FIG4, assert_mean, unwarned
+from helpers import FIG4, assert_mean, assert_near, unwarned
 
 import jaxpp as pp
 from jaxpp._engine.schemes import SCHEMES
@@ -49,10 +49,14 @@ def test_proportional_noise(scheme, jump_rate):
 def test_state_dependent_noise():
     preset = pp.preset("zhao-song/fig4")
     strong = strong_order(preset.model, preset.u0, 1, "split")
-    weak = weak_order(preset.model, (3, 2, 2), 1, "split", [1 / 8, 1 / 16, 1 / 32], state=0)
-    print(f"ZhaoSong: strong {strong:.2f}, weak {weak:.2f}")
+    quiet, loud = (
+        weak_order(preset.model, u0, 1, "split", [1 / 4, 1 / 8, 1 / 16], state)
+        for u0, state in [((4, 0.5, 0.5), 1), ((1, 4, 4), 2)]
+    )
+    print(f"ZhaoSong: strong {strong:.2f}, weak {quiet:.2f}, and {loud:.2f} where noise is loud")
     assert strong == pytest.approx(1, abs=0.12)
-    assert weak == pytest.approx(2, abs=0.15)
+    assert quiet == pytest.approx(2, abs=0.15)
+    assert loud == pytest.approx(1, abs=0.15)  # the order that bias estimates assume
 
 
 def test_milstein_keeps_its_order_with_state_dependent_noise():
@@ -81,7 +85,19 @@ def test_state_dependent_noise_stays_positive_where_euler_fails():
 
 def test_suggested_step_meets_its_tolerance():
     dt = pp.suggest_dt(FIG4, (1, 1, 1), 100, tolerance=1e-3)
-    # The bias is 0.17% at 1/4 and 0.04% at 1/8, by an independent solver.
-    assert dt == 0.125
+    assert dt == 0.25
+    request = preflight(build_request(FIG4, u0=(1, 1, 1), t1=100, dt=dt))
+    coarse, fine = (
+        map_paths(Request.run, r, 8192).time_average
+        for r in (request.planned(refine=2), request.finer(2))
+    )
+    # A NumPy copy of the scheme, against steps of 1/16 on shared noise. Halving shows 3/4 of it.
+    bias = np.array([-0.8e-4, 1.8e-4, 1.8e-4])
+    assert_mean((coarse - fine) / fine.mean(axis=0) * 4 / 3, bias, expected_se=5e-5)
+
+
+def test_the_bias_of_eulers_step_is_estimated():
+    dt = pp.suggest_dt(FIG4, (1, 1, 1), 100, tolerance=7e-3, scheme="euler", paths=2048)
     worst = np.argmax(abs(dt.bias))
-    assert abs(dt.bias[worst]) == pytest.approx(4.2e-4, abs=4 * dt.bias_se[worst] + 5e-5)
+    assert dt == 1 / 64  # where an independent solver has a bias of 0.39%
+    assert_near(abs(dt.bias[worst]), dt.bias_se[worst], 3.9e-3, slack=5e-5)

@@ -94,40 +94,53 @@ def _exp(x: F) -> F:
 
 
 @inline
-def _drift(x: F, y: F, z: F, h: F, keep_y: F, keep_z: F) -> tuple[F, F, F]:
-    hunt = B * z / (ONE + M * x)
-    growth, born = R - A * x - hunt, K * x * hunt
-    px, py, pz = x * _exp(growth * h), keep_y * (y + h * born), keep_z * (z + h * D * y)
-    hunt, half = B * pz / (ONE + M * px), HALF * h
+def _weights(h: F) -> tuple[F, F, F, F]:
+    """Of the predator's stages, whose growth is constant: what is kept, and the inflow's share."""
+    y, z, sixth = LOSS * h, D2 * h, F(1 / 6)
+    shares = HALF * h / np.sqrt(ONE + y * y * sixth), HALF * h / np.sqrt(ONE + z * z * sixth)
+    return np.exp(-y), np.exp(-z), shares[0], shares[1]
+
+
+@inline
+def _drift(x: F, y: F, z: F, h: F, weights: tuple[F, F, F, F]) -> tuple[F, F, F, F, F, F]:
+    """The predicted state, then the final one."""
+    keep_y, keep_z, share_y, share_z = weights
+    hunt, half = B * z / (ONE + M * x), HALF * h
+    growth, born, grown = R - A * x - hunt, K * x * hunt, D * y
+    px = x * _exp(growth * h)
+    py, pz = keep_y * (y + half * born) + half * born, keep_z * (z + half * grown) + half * grown
+    hunt = B * pz / (ONE + M * px)
     return (
+        px, py, pz,
         x * _exp((growth + R - A * px - hunt) * half),
-        keep_y * (y + half * born) + half * K * px * hunt,
-        keep_z * (z + half * D * y) + half * D * py,
-    )
+        keep_y * (y + share_y * born) + share_y * K * px * hunt,
+        keep_z * (z + share_z * grown) + share_z * D * py,
+    )  # fmt: skip
 
 
 @parallel
 def split_shared(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray:
     """The limit: jaxpp's scheme in one vector loop, without its range, status or passage times."""
     sums = np.zeros((paths, len(sigmas), 3))
-    keep_y, keep_z = np.exp(-LOSS * h), np.exp(-D2 * h)
     log1, log2, log3 = np.log1p(G1), np.log1p(G2), np.log1p(G3)
-    first = _drift(ONE, ONE, ONE, HALF * h, np.sqrt(keep_y), np.sqrt(keep_z))
+    whole, half = _weights(h), _weights(HALF * h)
+    first = _drift(ONE, ONE, ONE, HALF * h, half)
     for path in numba.prange(paths):
         x, y, z, sx, sy, sz = _lanes(len(sigmas))
-        x[:], y[:], z[:] = first[0], first[1], first[2]
-        for _ in range(steps):
+        x[:], y[:], z[:] = first[3], first[4], first[5]
+        sx[:], sy[:], sz[:] = (ONE + first[0]) / 2, (ONE + first[1]) / 2, (ONE + first[2]) / 2
+        for step in range(steps):
             w1, w2, w3, count = _draw(h)
             f2 = _exp(S2 * w2 + count * log2 - (HALF * S2 * S2 + G2) * h)
             f3 = _exp(S3 * w3 + count * log3 - (HALF * S3 * S3 + G3) * h)
             jump = count * log1 - G1 * h
+            part, weights = (ONE, whole) if step + 1 < steps else (HALF, half)
             for i in range(len(sigmas)):
-                a, b, c = (
-                    x[i] * _exp(sigmas[i] * (w1 - HALF * sigmas[i] * h) + jump),
-                    y[i] * f2,
-                    z[i] * f3,
-                )
-                sx[i], sy[i], sz[i] = sx[i] + x[i] + a, sy[i] + y[i] + b, sz[i] + z[i] + c
-                x[i], y[i], z[i] = _drift(a, b, c, h, keep_y, keep_z)
+                a = x[i] * _exp(sigmas[i] * (w1 - HALF * sigmas[i] * h) + jump)
+                b, c = y[i] * f2, z[i] * f3
+                px, py, pz, x[i], y[i], z[i] = _drift(a, b, c, part * h, weights)
+                sx[i] += part * (a + px)
+                sy[i] += part * (b + py)
+                sz[i] += part * (c + pz)
         sums[path, :, 0], sums[path, :, 1], sums[path, :, 2] = sx, sy, sz
     return sums.sum(axis=0) / (2 * paths * steps)

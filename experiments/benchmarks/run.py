@@ -11,6 +11,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -78,8 +79,8 @@ def _steps_needed() -> tuple[str, dict[str, float]]:
 
     import jaxpp as pp
 
-    needed = {"heun": 512 * (array_peers.diffrax_heun_bias(512, 2048) / TOLERANCE) ** 0.5}
-    for scheme, steps, order in (("split", 600, 2), ("euler", 12800, 1)):
+    needed = {"heun": 128 * (array_peers.diffrax_heun_bias(128, 8192) / TOLERANCE) ** 0.5}
+    for scheme, steps, order in (("split", 200, 2), ("euler", 12800, 1)):
         run = {"u0": (1, 1, 1), "t1": 100.0, "dt": 100 / steps, "paths": 8192, "progress": False}
         found = pp.sweep(
             pp.preset("wu-yuan/fig4").model, {"sigma1": [0.5]}, scheme=scheme, step_bias=True, **run
@@ -89,9 +90,9 @@ def _steps_needed() -> tuple[str, dict[str, float]]:
     return f"{pp.device_summary()}, JAX {array_peers.jax.__version__}", needed
 
 
-def _first_result() -> float:
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-c", FIRST_RESULT], check=True, capture_output=True)
+def _first_result(**variables: str) -> float:
+    command, began = [sys.executable, "-c", FIRST_RESULT], time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
     return time.perf_counter() - began
 
 
@@ -191,6 +192,9 @@ def main() -> None:
     print(f"\nReverse mode, 100,000 steps x 1,000 paths: {peak:.0f} MB (target < 2,000)")
     first = np.median([_first_result() for _ in range(5)])
     print(f"First result in a new process: {first:.1f} s (target < 5)")
+    with tempfile.TemporaryDirectory() as cache:
+        cached = np.median([_first_result(JAX_COMPILATION_CACHE_DIR=cache) for _ in range(6)][1:])
+    print(f"The same with JAX's compilation cache filled: {cached:.1f} s")
 
 
 if __name__ == "__main__":

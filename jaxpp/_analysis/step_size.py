@@ -54,7 +54,7 @@ def suggest_dt(
 
     >>> import jaxpp as pp
     >>> pp.suggest_dt(pp.preset("wu-yuan/fig4").model, (1, 1, 1), 100.0, tolerance=1e-3)
-    0.125
+    0.25
     """
     tolerance, paths = number("tolerance", tolerance), whole("paths", paths, minimum=2)
     t1 = number("t1", t1)

@@ -55,6 +55,12 @@ class Clock(eqx.Module):
         """A burn-in of whole blocks, and of at most `steps`."""
         return Clock(self.h, self.steps, steps // BLOCK * BLOCK, 0 * self.h, self.blocks)
 
+    def share(self, step: Any, left: Any, right: Any) -> Array:
+        """The part of [burn_in, t1] that lies between step + left and step + right, in steps."""
+        opens, closes = (self.burn_steps - step) + self.burn_fraction, self.steps - step
+        window = (self.steps - self.burn_steps) - self.burn_fraction
+        return jnp.maximum(jnp.minimum(right, closes) - jnp.maximum(left, opens), 0) / window
+
 
 class Schedule(NamedTuple):
     """One row per stretch of a block. A step is one stretch, or several if it holds impulses."""
@@ -78,7 +84,10 @@ def _impulse_places(step: Array, period: Array, phase: Array) -> tuple[Array, Ar
     return fired_by(step + 1) > before, jnp.clip((before + phase) * period - step, 0, 1)
 
 
-def schedule(clock: Clock, block: Array, impulses: int, p: Mapping[str, Array]) -> Schedule:
+def schedule(
+    clock: Clock, block: Array, lead: float, impulses: int, p: Mapping[str, Array]
+) -> Schedule:
+    """`lead` is how many steps the drift, and with it the averages, run ahead of the noise."""
     step = (block * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]
     live = step < clock.steps
     left: Array = jnp.zeros((BLOCK, 1))
@@ -96,14 +105,10 @@ def schedule(clock: Clock, block: Array, impulses: int, p: Mapping[str, Array]) 
         right = jnp.take_along_axis(cuts, order, axis=1)
         left = jnp.concatenate([left, right[:, :-1]], axis=1)
         fires = tuple(((order == j) & hit).ravel() for j, hit in enumerate(hits))
-    opens = (clock.burn_steps - step) + clock.burn_fraction
-    window = (clock.steps - clock.burn_steps) - clock.burn_fraction
     return Schedule(
         step=jnp.broadcast_to(step, left.shape).ravel(),
         start=(jnp.where(live, step + left, clock.steps) * clock.h).ravel(),
         length=jnp.where(live, (right - left) * clock.h, 0).ravel(),
-        weight=jnp.where(
-            live, jnp.maximum(right - jnp.maximum(left, opens), 0) / window, 0
-        ).ravel(),
+        weight=clock.share(step, left + lead, right + lead).ravel(),
         fires=fires,
     )

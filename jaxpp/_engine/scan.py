@@ -133,23 +133,32 @@ class Stepper:
         chosen = {n: lax.select_n(regime, *(p[n] for p in self.tables)) for n in self.switching}
         return {**self.tables[0], **chosen}
 
-    def _advance(self, rates: Rates, w: Vector, at: Schedule, draws: Draws) -> tuple[Vector, ...]:
-        """The two states whose mean stands for the stretch, and the state to carry on with."""
+    def _advance(
+        self, rates: Rates, w: Vector, at: Schedule, draws: Draws
+    ) -> tuple[list[Vector], Vector, Vector]:
+        """The states whose mean stands for the stretch, the one after its noise, and the last.
+
+        The split scheme averages the very states at which it reads the rates. The balances that
+        hold between time averages then hold for its own too, which removes most of their bias.
+        """
         p, t, h = self._parameters(draws.regime), at.start, at.length
+        nodes = []
         if self.scheme.splits and not self.merged:
-            w = drift_step(rates, w, t, h / 2, p)
+            guess, middle = drift_step(rates, w, t, h / 2, p)
+            nodes, w = [w, guess], middle
         after = self.scheme.step(self.form, rates, w, t, h, p, draws)
         if not self.scheme.splits:
-            return w, after, after
+            return [w, after], after, after
         # A merged run's drift is half a step ahead of its noise, and falls back in line at t1.
         # A growth rate wants the same lead at both ends of its window.
         ahead = self.merged and (self.plan.growth_rate or at.step + 1 < self.clock.steps)
-        return w, after, drift_step(rates, after, t + h / 2, jnp.where(ahead, h, h / 2), p)
+        guess, w = drift_step(rates, after, t + h / 2, jnp.where(ahead, h, h / 2), p)
+        return [*nodes, after, guess], after, w
 
-    def _half_drift(self, state: State, t: Array) -> State:
+    def _half_drift(self, state: State, t: Array) -> tuple[Vector, State]:
         rates = Rates(self.program, state, t, self.tables[0])
-        w = drift_step(rates, state.mantissa, t, self.clock.h / 2, self.tables[0])
-        return State(w, state.exponent)
+        guess, w = drift_step(rates, state.mantissa, t, self.clock.h / 2, self.tables[0])
+        return guess, State(w, state.exponent)
 
     def _save(self, saved: State | None, state: State, step: Array) -> State | None:
         """Each step writes to the slot of the next saved point, so that the right one is last."""
@@ -176,9 +185,9 @@ class Stepper:
         def step(inner: Any, row: tuple[Schedule, Draws]) -> tuple[Any, None]:
             w, sums, passage, status, saved = inner
             at = row[0]
-            before, after, w = self._advance(rates, w, *row)
+            nodes, after, w = self._advance(rates, w, *row)
             if plan.statistics:
-                sums = statistics.add_moments(sums, at.weight, before, after)
+                sums = statistics.add_moments(sums, at.weight, nodes)
                 passage = statistics.first_passage(form, passage, after, weights, at.step + 1)
             if watch_sign:
                 status = _flag(status, _any([x < 0 for x in w]), Status.NEGATIVE)
@@ -222,12 +231,19 @@ class Stepper:
     def _initial(self) -> _Carry:
         plan, start, zero = self.plan, self.start, jnp.zeros(())
         never = [jnp.int32(statistics.NEVER)] * len(self.limits)
-        state = self._half_drift(start, zero) if self.merged else start
+        state, sums = start, [zero] * (2 * len(start.mantissa) * plan.statistics)
+        moments = [statistics.Sum(zero, zero)] * len(sums)
+        if self.merged:
+            guess, state = self._half_drift(start, zero)
+        if self.merged and plan.statistics:
+            weight = self.clock.share(0, 0.0, 0.5)
+            first = statistics.add_moments(sums, weight, [start.mantissa, guess])
+            moments = statistics.bank_moments(moments, first, start.exponent)
         return _Carry(
             state=state,
             status=jnp.int32(Status.OK),
             regime=jnp.int32(self.form.first_regime) if self.form.regimes else None,
-            moments=[statistics.Sum(zero, zero)] * (2 * len(start.mantissa) * plan.statistics),
+            moments=moments,
             passage=self._passage(never, start, 0) if plan.statistics else [],
             marked=state if plan.growth_rate else None,
             saved=jax.tree.map(lambda x: jnp.full(plan.saves, x), start) if plan.saves else None,
@@ -235,7 +251,7 @@ class Stepper:
 
     def _block(self, key: Array, carry: _Carry, index: Array) -> _Carry:
         form, clock = self.form, self.clock
-        times = schedule(clock, index, form.impulses, self.tables[0])
+        times = schedule(clock, index, 0.5 * self.merged, form.impulses, self.tables[0])
         chain = (carry.regime, self.transitions) if form.regimes else None
         draws, regime = draw_block(form, self.plan, self.tables, key, index, times, clock.h, chain)
         carry = carry._replace(regime=regime)
@@ -253,7 +269,7 @@ class Stepper:
         if not self.merged:
             return saved
         times = (jnp.arange(self.plan.saves) * self.clock.save_every - 0.5) * self.clock.h
-        points = jax.vmap(self._half_drift)(saved.normalised(), times)
+        _, points = jax.vmap(self._half_drift)(saved.normalised(), times)
         return jax.tree.map(lambda xs, x: xs.at[0].set(x), points, self.start)
 
     def _outcome(self, carry: _Carry) -> Outcome:

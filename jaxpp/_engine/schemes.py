@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._models.form import Form
 from .noise import Draws
@@ -33,20 +33,21 @@ def _jumps(draws: Draws, p: Values, i: int, size: str) -> Any:
     return draws.counts[i % len(draws.counts)] * p[f"{size}{i + 1}"] if draws.counts else 0.0
 
 
-def drift_step(rates: Rates, w: Vector, t: Array, h: Array, p: Values) -> Vector:
-    """A positive step of order 2 for du = (u g + f) dt, exact for constant g and no f."""
+def drift_step(rates: Rates, w: Vector, t: Array, h: Array, p: Values) -> tuple[Vector, Vector]:
+    """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one."""
 
-    def plus(x: Array, share: Array, inflow: Array | None) -> Array:
-        return x if inflow is None else x + share * inflow
+    def advance(x: Array, z: Array, share: Array, first: Array | None, last: Any) -> Array:
+        return jnp.exp(z) * x if first is None else jnp.exp(z) * (x + share * first) + share * last
 
     g, f = rates.drift(w, t, p)
-    guess = [jnp.exp(g[i] * h) * plus(w[i], h, f[i]) for i in range(len(w))]
+    guess = [advance(x, g[i] * h, h / 2, f[i], f[i]) for i, x in enumerate(w)]
     g_end, f_end = rates.drift(guess, t + h, p)
-    half = h / 2
-    return [
-        plus(jnp.exp((g[i] + g_end[i]) * half) * plus(w[i], half, f[i]), half, f_end[i])
-        for i in range(len(w))
-    ]
+    result = []
+    for i, x in enumerate(w):
+        z = (g[i] + g_end[i]) * (h / 2)
+        # The root is tanh(z/2) / (z/2) to O(z⁴), which would make constant g and f exact.
+        result.append(advance(x, z, h / 2 * lax.rsqrt(1 + z * z / 6), f[i], f_end[i]))
+    return guess, result
 
 
 def _exprel(x: Array) -> Array:

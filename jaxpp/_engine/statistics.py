@@ -1,6 +1,8 @@
 """Running statistics whose memory does not depend on the horizon."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -30,11 +32,11 @@ class Sum(NamedTuple):
         return Sum(total, jnp.where(jnp.isfinite(total), lost, 0))
 
 
-def add_moments(sums: Vector, weight: Array, before: Vector, after: Vector) -> Vector:
-    """Add the mean of two states, then of their squares, to sums in the units of the mantissas."""
-    pairs = list(zip(before, after, strict=True))
-    terms = [a + b for a, b in pairs] + [a * a + b * b for a, b in pairs]
-    return [total + weight / 2 * term for total, term in zip(sums, terms, strict=True)]
+def add_moments(sums: Vector, weight: Array, nodes: Sequence[Vector]) -> Vector:
+    """Add the mean of some states, then of their squares, to sums in the mantissas' units."""
+    columns = list(zip(*nodes, strict=True))
+    terms = [reduce(add, (x**power for x in column)) for power in (1, 2) for column in columns]
+    return [total + weight / len(nodes) * term for total, term in zip(sums, terms, strict=True)]
 
 
 def bank_moments(totals: Sequence[Sum], sums: Vector, exponents: Vector) -> list[Sum]:
