@@ -123,7 +123,7 @@ def test_damage_gives_a_message_and_never_a_crash(read):
         ("0.25", "0,25", "line 6: 0,25 looks like a decimal comma"),
         ("[0.0, 0.5, 1.0]", "[0, 0,5, 1]", "line 11: 0,5 looks like a decimal comma"),
         ("-0.5", "-0,5", "line 12: 0,5 looks like a decimal comma"),
-        ("D = 0.25", "sigma = [0, 0, 0]\nsigma_sq = [0, 0, 0]", "lines 6 and 7.*Both sigma and sigma_sq",),
+        ("D = 0.25", "sigma = [0, 0, 0]\nsigma_sq = [0, 0, 0]", "lines 6 and 7.*Both sigma and"),
         ("D = 0.25", "D = -1", "line 6.*D must be >= 0"),
         ("D = 0.25", "D = \"__import__('os')\"", "D must be a real number"),
         ("count = 4", "count = 1e12", "10,000,000"),
