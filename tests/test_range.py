@@ -54,6 +54,19 @@ def test_a_rare_species_comes_back():
     assert not solution.status.any()
 
 
+def test_a_rate_that_rises_far_above_its_start_loses_no_path():
+    """The hunter grows as e^t, so that ln prey = -(e^t - 1) falls by up to 25 in a step."""
+    model = pp.Model(
+        lambda u, p: [-u[1], p.r], species={"prey": ["x"], "hunter": ["y"]}, params={"r": 1}
+    )
+    solution = pp.simulate(model, (1, 1), 6, 1 / 16)
+    assert not solution.status.any()
+    np.testing.assert_allclose(solution.log_final[0], [1 - np.exp(6), 6], rtol=1e-3)
+    swept = pp.sweep(model, {"r": [0.1, 1]}, u0=(1, 1), t1=6, dt=1 / 16, paths=2)
+    assert not swept.failed_paths.any()
+    np.testing.assert_allclose(swept.time_average[:, 1], np.expm1([0.6, 6]) / [0.6, 6], rtol=1e-3)
+
+
 def test_escaping_prey_keeps_its_log():
     preset = pp.preset("wang-zhao/fig1")
     early, late = (

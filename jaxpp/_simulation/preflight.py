@@ -1,7 +1,7 @@
 """Look at the rates at the start before a run: refuse nonsense, and warn of a coarse step."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -99,19 +99,35 @@ def _span(h: float, speed: float) -> int:
     return int(np.clip(2 ** np.floor(np.log2(16 / per_step)), 1, BLOCK))
 
 
-def _look(request: Request, points: Mapping[str, np.ndarray]) -> tuple[float, float] | None:
-    model, count = request.model, len(next(iter(points.values()), [0]))
+def _batches(request: Request, points: Mapping[str, np.ndarray]) -> Iterator[_Rates]:
+    """The last batch repeats the last point, so that one compiled program serves all."""
+    count = len(next(iter(points.values()), [0]))
     bare = request.replace(clock=None, plan=None, seed=None)
-    fastest = speed = 0.0
     for first in range(0, count, _BATCH):
         rows = np.minimum(first + np.arange(_BATCH), count - 1)
-        found = _survey(bare, {name: values[rows] for name, values in points.items()})
+        yield _survey(bare, {name: values[rows] for name, values in points.items()})
+
+
+def _defined(found: _Rates) -> np.ndarray:
+    defined = np.ones(found.u.shape[:2], bool)
+    for value in found.derived.values():
+        defined &= np.isfinite(np.asarray(value)).reshape(*defined.shape, -1).all(axis=-1)
+    return defined
+
+
+def is_defined(request: Request, points: Mapping[str, np.ndarray]) -> np.ndarray:
+    """For each point, whether the model's derived parameters exist there."""
+    flags = np.concatenate([_defined(found).all(axis=1) for found in _batches(request, points)])
+    return flags[: len(next(iter(points.values())))]
+
+
+def _look(request: Request, points: Mapping[str, np.ndarray]) -> tuple[float, float] | None:
+    model, fastest, speed = request.model, 0.0, 0.0
+    for found in _batches(request, points):
         if is_traced(found):
             return None
         found = jax.tree.map(lambda x: np.asarray(x, np.float64), found)
-        defined = np.ones(found.u.shape[:2], bool)
-        for value in found.derived.values():
-            defined &= np.isfinite(value).reshape(*defined.shape, -1).all(axis=-1)
+        defined = _defined(found)
         if not points and not defined.all():
             missing = [
                 name for name, value in found.derived.items() if not np.isfinite(value).all()

@@ -14,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._engine.plan import Status
+from .._engine.schemes import SCHEMES
 from .._text import size
 from . import machine
+from .preflight import is_defined
 from .request import Request
 
 Job = Callable[[Request, Array], Any]
@@ -31,21 +34,51 @@ def tile(job: Job, paths: int, request: Request, points: Mapping[str, Array], fi
     return jax.vmap(lambda changes: job(request.changed(changes), indices))(points)
 
 
+def _failed(result: Any, axes: int) -> np.ndarray:
+    """On the leading axes: where a result holds a NaN, or the status NUMERICAL."""
+    leaves = jax.tree.leaves(result)
+    flags = [np.isnan(x) if x.dtype.kind == "f" else x == Status.NUMERICAL for x in leaves]
+    return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
+
+
 class TileRunner:
-    """Calls `tile` from many threads, with one trace, and one compilation for each device."""
+    """Calls `tile` from many threads, with one trace, and one compilation for each device.
+
+    A rate that rises far above its start can carry a density out of range between two
+    renormalisations. Leaving such paths out would bias the means against outbreaks, so they are
+    taken from a second, slower program, which renormalises at every step.
+    """
 
     def __init__(self, job: Job, paths: int, request: Request) -> None:
         self._job, self._paths, self._request = job, paths, request
-        self._placed: dict[Any, Request] = {}
+        self._placed: dict[tuple[Any, int], Request] = {}
+
+    def _run(self, device: Any, span: int, points: Mapping[str, np.ndarray], first: int) -> Any:
+        rest = jax.device_put((points, np.int32(first)), device)
+        if (device, span) not in self._placed:
+            with _DISPATCH:
+                placed = jax.device_put(self._request.planned(span=span), device)
+                tile.lower(self._job, self._paths, placed, *rest).compile()
+                self._placed[device, span] = placed
+        return jax.device_get(tile(self._job, self._paths, self._placed[device, span], *rest))
 
     def __call__(self, device: Any, points: Mapping[str, np.ndarray], first: int) -> Any:
-        rest = jax.device_put((points, np.int32(first)), device)
-        if device not in self._placed:
-            with _DISPATCH:
-                placed = jax.device_put(self._request, device)
-                tile.lower(self._job, self._paths, placed, *rest).compile()
-                self._placed[device] = placed
-        return jax.device_get(tile(self._job, self._paths, self._placed[device], *rest))
+        request, plan = self._request, self._request.plan
+        result = self._run(device, plan.span, points, first)
+        if plan.span == 1 or request.model._form.impulses or not SCHEMES[plan.scheme].splits:
+            return result
+        failed = _failed(result, 2 if points else 1)
+        if points and failed.any():
+            failed &= is_defined(request, points)[:, None]
+        if not failed.any():
+            return result
+
+        def mend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.where(
+                failed.reshape(failed.shape + (1,) * (old.ndim - failed.ndim)), new, old
+            )
+
+        return jax.tree.map(mend, result, self._run(device, 1, points, first))
 
 
 def even_size(count: int, most: int, multiple: int = 1) -> int:
