@@ -92,5 +92,5 @@ def test_tiles_follow_the_platform_and_its_memory():
         layout = choose_layout(REQUEST, 4096, 1024, 1, device, None)
         return layout.tile_points * layout.tile_paths
 
-    assert lanes("cpu", None) <= 4096 < lanes("gpu", 1e9) < lanes("gpu", 8e10)
+    assert lanes("cpu", None) <= 8192 < lanes("gpu", 1e9) < lanes("gpu", 8e10)
     assert lanes("gpu", 1e9) * bytes_per_lane(REQUEST, 1) < 1e9

@@ -9,7 +9,8 @@ from scipy import stats
 
 import jaxpp as pp
 from jaxpp._engine import counts
-from jaxpp._simulation.tiles import tile
+from jaxpp._engine.threefry import unrolled_key
+from jaxpp._simulation.tiles import _compiled_tile
 
 MANY = 2**15
 
@@ -125,19 +126,30 @@ def test_tiny_jump_rates_have_the_right_law():
     def jumps(key):
         return counts.draw_counts(key, jnp.float32(1e-7), 2**16, "poisson", False).sum()
 
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 3000)
+    keys = jax.random.split(unrolled_key(jnp.zeros(2, jnp.uint32)), 3000)
     assert_mean(jax.lax.map(jumps, keys), 1e-7 * 2**16)
 
 
 @pytest.mark.parametrize("mean", [0.01, 0.5, 9.0])
 def test_counts_are_those_of_jax_random_poisson(mean):
-    key = jax.random.key(3, impl="philox4x32")
-    threefry = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+    threefry = jax.random.key(3)
+    key = unrolled_key(jax.random.key_data(threefry))
     for rate_varies in (False, True):
         ours = jax.jit(counts.draw_counts, static_argnums=(2, 3, 4))(
             key, mean, 4096, "poisson", rate_varies
         )
         np.testing.assert_array_equal(ours, jax.random.poisson(threefry, mean, (4096,)))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_unrolled_keys_give_the_numbers_of_jax(x64):
+    @jax.jit
+    def draws(key):
+        return jax.random.bits(jax.random.split(jax.random.fold_in(key, 2**31 - 1), 3)[2], (5, 7))
+
+    with jax.enable_x64(x64):
+        key = jax.random.fold_in(jax.random.key(11), 4)
+        np.testing.assert_array_equal(draws(unrolled_key(jax.random.key_data(key))), draws(key))
 
 
 def test_a_path_does_not_depend_on_its_batch():
@@ -176,10 +188,10 @@ def test_fresh_models_are_traced_once():
         pp.simulate(model, [number, 1, 1.0], t1, 0.125, paths=8, seed=t1)
 
     run(1, 1)
-    traces = tile._cache_size()
+    traces = _compiled_tile(jax.default_backend())._cache_size()
     for t1, number in enumerate([1, 1.0, np.float64(1), np.float32(0.5), jnp.asarray(1)] * 2, 2):
         run(number, t1)
-    assert tile._cache_size() == traces
+    assert _compiled_tile(jax.default_backend())._cache_size() == traces
 
 
 def test_logistic_law_is_gamma():

@@ -1,9 +1,13 @@
 """Poisson counts per step."""
 
+from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._models.marks import fine_uniform
@@ -27,30 +31,57 @@ def _invert(uniform: Array, mean: Array, most: int) -> Array:
     return count
 
 
+def _replay(closed: Any, operands: Sequence[Any]) -> list[Any]:
+    """Evaluate the jaxpr of `jax.random.poisson` on any kind of key, with `mean < 10` as true."""
+    jaxpr = closed.jaxpr
+    env = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, read(env, eqn.invars)
+        if name == "jit":
+            results = _replay(eqn.params["jaxpr"], operands)
+        elif name == "random_poisson" and (body := _primitive_body(*operands)) is not None:
+            results = _replay(body, operands)
+        elif name == "while":
+            results = _replay_loop(eqn.params, operands)
+        elif name == "lt" and getattr(eqn.invars[1], "val", None) == 10:
+            results = [jnp.ones(eqn.outvars[0].aval.shape, bool)]
+        else:
+            results = bind(eqn, operands)
+        env.update(zip(eqn.outvars, results, strict=True))
+    return read(env, jaxpr.outvars)
+
+
+def _primitive_body(key: Array, mean: Array) -> Any:
+    """Newer JAX wraps the samplers in a primitive. None, if its body is not where 0.12 has it."""
+    try:
+        body = import_module("jax._src.random.core")._poisson_impl_local
+        return jax.make_jaxpr(partial(body, dtype=np.dtype("int32")))(key, mean)
+    except (ImportError, AttributeError, TypeError):
+        return None
+
+
+def _replay_loop(loop: Mapping[str, Any], operands: Sequence[Any]) -> list[Any]:
+    first, second = loop["cond_nconsts"], loop["cond_nconsts"] + loop["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: _replay(loop["cond_jaxpr"], [*operands[:first], *carry])[0],
+        lambda carry: _replay(loop["body_jaxpr"], [*operands[first:second], *carry]),
+        list(operands[second:]),
+    )
+
+
 def _poisson(key: Array, mean: Array, size: int) -> Array:
-    """`jax.random.poisson`, without the work that it throws away.
+    """`jax.random.poisson`, on an unrolled key and without the work that it throws away.
 
     That function runs two samplers and keeps Knuth's wherever the mean is under 10. The other
     takes three quarters of the time. Knuth's is exact for any mean, so the comparison is answered
     with a constant, and the compiler drops the unused sampler.
     """
 
-    def evaluate(closed: Any, operands: list[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        env = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
-        for eqn in jaxpr.eqns:
-            operands, limit = read(env, eqn.invars), eqn.invars[-1:]
-            if eqn.primitive.name == "jit":
-                results = evaluate(eqn.params["jaxpr"], operands)
-            elif eqn.primitive.name == "lt" and getattr(limit[0], "val", None) == 10:
-                results = [jnp.ones(size, bool)]
-            else:
-                results = bind(eqn, operands)
-            env.update(zip(eqn.outvars, results, strict=True))
-        return read(env, jaxpr.outvars)
+    def draw(key: Array, mean: Array) -> Array:
+        return jax.random.poisson(key, mean, (size,), jnp.int32)
 
-    draw = jax.make_jaxpr(lambda key, mean: jax.random.poisson(key, mean, (size,), jnp.int32))
-    return evaluate(draw(key, mean), [key, mean])[0]
+    stock = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+    return _replay(jax.make_jaxpr(draw)(stock, mean), [key, mean])[0]
 
 
 def _count_arrivals(key: Array, mean: Array, largest: Array, size: int) -> Array:
@@ -85,11 +116,10 @@ def draw_counts(key: Array, mean: Array, size: int, sampler: str, rate_varies: b
     mean = lax.stop_gradient(mean)
     if sampler == "inversion":
         return _invert(fine_uniform(key, (size,)), mean, 12)
-    main = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
     if rate_varies:
-        counts = _count_arrivals(main, mean, largest_in_batch(mean), size).astype(float)
+        counts = _count_arrivals(key, mean, largest_in_batch(mean), size).astype(float)
     else:
-        counts = _poisson(main, mean, size).astype(float)
+        counts = _poisson(key, mean, size).astype(float)
     tiny = (mean > 0) & (mean < _TINY)
 
     def mend_tiny(counts: Array) -> Array:

@@ -1,20 +1,18 @@
-"""Keys of the random streams. On a CPU, philox draws normals far faster than threefry."""
+"""Keys of the random streams."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-
-def _philox(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="philox4x32")
+from .threefry import unrolled_key
 
 
 def path_key(seed: Array, path: Array) -> Array:
     """`seed` is two 32-bit words."""
-    return jax.random.fold_in(_philox(seed), path)
+    return jax.random.fold_in(unrolled_key(seed), path)
 
 
 def substream(key: Array, block: Array, stream: int) -> Array:
     """A counter-based generator needs keys to differ, not to be hashed; `key` is a hash already."""
     offset = jnp.stack([block.astype(jnp.uint32), jnp.uint32(stream)])
-    return _philox(jax.random.key_data(key) ^ offset)
+    return unrolled_key(jax.random.key_data(key) ^ offset)

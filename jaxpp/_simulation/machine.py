@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from threading import Event
 from typing import Any, TypeVar
 
@@ -38,7 +39,20 @@ def free_memory(device: Any) -> int:
 
 def preferred_lanes(device: Any) -> int:
     """Paths advanced together: few enough for a core's cache, or enough to fill an accelerator."""
-    return 4096 if device.platform == "cpu" else 2**20
+    return 8192 if device.platform == "cpu" else 2**20
+
+
+@cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """XLA uses half of a CPU's 512-bit vectors unless asked, and may not know the option."""
+    if platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def threads_for(used: list[Any]) -> int:

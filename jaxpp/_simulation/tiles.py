@@ -6,7 +6,7 @@ the paths on the leading axis.
 
 import threading
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -25,13 +25,17 @@ Job = Callable[[Request, Array], Any]
 _DISPATCH = threading.Lock()
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def tile(job: Job, paths: int, request: Request, points: Mapping[str, Array], first: Array) -> Any:
     """Paths first, first + 1, ... at each of the points, which lead the result's axes if given."""
     indices = first + jnp.arange(paths, dtype=jnp.int32)
     if not points:
         return job(request, indices)
     return jax.vmap(lambda changes: job(request.changed(changes), indices))(points)
+
+
+@cache
+def _compiled_tile(platform: str) -> Any:
+    return jax.jit(tile, static_argnums=(0, 1), compiler_options=machine.compiler_options(platform))
 
 
 def _failed(result: Any, axes: int) -> np.ndarray:
@@ -58,9 +62,12 @@ class TileRunner:
         if (device, span) not in self._placed:
             with _DISPATCH:
                 placed = jax.device_put(self._request.planned(span=span), device)
-                tile.lower(self._job, self._paths, placed, *rest).compile()
+                _compiled_tile(device.platform).lower(
+                    self._job, self._paths, placed, *rest
+                ).compile()
                 self._placed[device, span] = placed
-        return jax.device_get(tile(self._job, self._paths, self._placed[device, span], *rest))
+        run = _compiled_tile(device.platform)
+        return jax.device_get(run(self._job, self._paths, self._placed[device, span], *rest))
 
     def __call__(self, device: Any, points: Mapping[str, np.ndarray], first: int) -> Any:
         request, plan = self._request, self._request.plan
@@ -123,7 +130,7 @@ def map_paths(
 ) -> Any:
     """Every path's results: on all cores if the request is concrete, else as one pure program."""
     device = machine.default_device()
-    lanes = machine.preferred_lanes(device) // 4
+    lanes = machine.preferred_lanes(device) // 8
     if not request.plan.checked:
         return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), request))
     threads = machine.cores() if device.platform == "cpu" else 1
