@@ -13,6 +13,8 @@ import numpy as np
 
 GAMMA = np.array([0.3, 0.11, 0.1], np.float32)
 T1 = 100.0
+# The peers get the vector width that jaxpp asks for.
+WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def drift(x: Any, y: Any, z: Any) -> list[Any]:
@@ -47,7 +49,7 @@ def _over_grid(path: Callable[..., Any], sigmas: Any, paths: int, key: Any, shar
     return jax.vmap(point, (0, None if shared else 0))(sigmas, keys).mean(axis=1)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(jax.jit, static_argnums=(1, 2), compiler_options=WIDE)
 def plain_scan(sigmas: Any, paths: int, steps: int, seed: int) -> Any:
     """What one writes first: a vmap of a scan that draws its noise at each step."""
     h = T1 / steps
@@ -102,14 +104,26 @@ def diffrax_path(sigma: Any, brownian: Any, steps: int, in_logs: bool) -> Any:
     return jnp.concatenate(solution.ys[1]) / T1
 
 
-@partial(jax.jit, static_argnums=(1, 2), static_argnames=("in_logs", "shared"))
+@partial(
+    jax.jit,
+    static_argnums=(1, 2),
+    static_argnames=("in_logs", "shared", "tuned"),
+    compiler_options=WIDE,
+)
 def diffrax_sweep(
-    sigmas: Any, paths: int, steps: int, seed: int, in_logs: bool, shared: bool
+    sigmas: Any, paths: int, steps: int, seed: int, in_logs: bool, shared: bool, tuned: bool = True
 ) -> Any:
-    def path(sigma: Any, key: Any) -> Any:
-        return diffrax_path(sigma, diffrax.UnsafeBrownianPath((3,), key), steps, in_logs)
+    """Three scalar Brownian motions vectorise better than one of length 3.
 
-    return _over_grid(path, sigmas, paths, jax.random.key(seed, impl="philox4x32"), shared)
+    Philox is the faster generator, but XLA repeats it at every point that shares its noise.
+    """
+    shape = (jax.ShapeDtypeStruct((), np.float32),) * 3 if tuned else (3,)
+
+    def path(sigma: Any, key: Any) -> Any:
+        return diffrax_path(sigma, diffrax.UnsafeBrownianPath(shape, key), steps, in_logs)
+
+    key = jax.random.key(seed, impl="threefry2x32" if shared else "philox4x32")
+    return _over_grid(path, sigmas, paths, key, shared)
 
 
 def diffrax_heun_bias(steps: int, paths: int) -> float:

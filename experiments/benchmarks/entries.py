@@ -90,23 +90,27 @@ def array_peer(name: str, paths: int, batches: int = 2, **options: Any) -> Entry
 
 def entries(scale: int) -> dict[str, Callable[[], Entry]]:
     """`scale` multiplies the paths of JAX's contestants, so that an accelerator is filled."""
-    diffrax = partial(array_peer, "diffrax_sweep", 32 * scale)
+
+    def diffrax(paths: int, batches: int, **options: bool) -> Callable[[], Entry]:
+        return partial(array_peer, "diffrax_sweep", paths * scale, batches, **options)
+
     return {
-        "jaxpp sweep": partial(sweep, 1024 * scale),
+        "jaxpp sweep": partial(sweep, 2048 * scale),
         "Numba Euler": partial(numba_peer, "euler", 64),
         "jaxpp one point": partial(one_point, 8192 * scale),
         "jaxpp one point, inversion": partial(one_point, 8192 * scale, sampler="inversion"),
         "jaxpp six sensitivities": partial(six_sensitivities, 8192 * scale),
-        "jaxpp sweep, inversion": partial(sweep, 1024 * scale, sampler="inversion"),
-        "jaxpp sweep over jump_rate": partial(sweep, 1024 * scale, axis="jump_rate"),
-        "jaxpp sweep, own model": partial(sweep, 1024 * scale, own=True),
+        "jaxpp sweep, inversion": partial(sweep, 2048 * scale, sampler="inversion"),
+        "jaxpp sweep over jump_rate": partial(sweep, 2048 * scale, axis="jump_rate"),
+        "jaxpp sweep, own model": partial(sweep, 2048 * scale, own=True),
         "Numba split, shared noise": partial(numba_peer, "split_shared", 2048),
         "Numba Euler, shared noise": partial(numba_peer, "euler_shared", 2048),
         "NumPy Euler": partial(array_peer, "numpy_euler", 64),
-        "plain JAX scan": partial(array_peer, "plain_scan", 16 * scale),
-        "Diffrax Euler": partial(diffrax, in_logs=False, shared=False),
-        "Diffrax Euler, shared noise": partial(diffrax, 16, in_logs=False, shared=True),
-        "Diffrax Heun in logs, shared noise": partial(diffrax, 8, in_logs=True, shared=True),
+        "plain JAX scan": partial(array_peer, "plain_scan", 64 * scale),
+        "Diffrax Euler, vector noise": diffrax(64, 2, in_logs=False, shared=False, tuned=False),
+        "Diffrax Euler": diffrax(512, 2, in_logs=False, shared=False),
+        "Diffrax Euler, shared noise": diffrax(512, 4, in_logs=False, shared=True),
+        "Diffrax Heun in logs, shared noise": diffrax(128, 4, in_logs=True, shared=True),
     }
 
 

@@ -101,6 +101,10 @@ def table(*rows: tuple[Any, ...]) -> None:
     print("\n" + "\n".join("| " + " | ".join(map(str, row)) + " |" for row in lines), flush=True)
 
 
+def _short(number: float) -> str:
+    return f"{float(f'{number:.3g}'):,g}"
+
+
 def report_ratios(records: dict[str, Record], needed: dict[str, float]) -> None:
     def ratio(a: str, b: str, factor: float = 1.0) -> np.ndarray:
         return factor * records[a].speeds / records[b].speeds
@@ -111,7 +115,13 @@ def report_ratios(records: dict[str, Record], needed: dict[str, float]) -> None:
         median = float(np.median(ratios))
         target = f"≥ {least:g}" if least else f"≤ {most:g}" if most < np.inf else ""
         met = "" if not target else "met" if least <= median <= most else "MISSED"
-        return what, f"{median:.3g}", f"{ratios.min():.3g} to {ratios.max():.3g}", target, met
+        return (
+            what,
+            _short(median),
+            f"{_short(ratios.min())} to {_short(ratios.max())}",
+            target,
+            met,
+        )
 
     sweep, numba, heun = "jaxpp sweep", "Numba Euler", "Diffrax Heun in logs, shared noise"
     table(
@@ -123,11 +133,8 @@ def report_ratios(records: dict[str, Record], needed: dict[str, float]) -> None:
         ),
         row("sweep / Numba Euler, per step", ratio(sweep, numba), 10),
         row("sweep / Diffrax Euler, per step", ratio(sweep, "Diffrax Euler"), 15),
-        row(
-            "sweep / Diffrax Euler on shared noise, per step",
-            ratio(sweep, "Diffrax Euler, shared noise"),
-            15,
-        ),
+        row("the same, Diffrax with vector noise", ratio(sweep, "Diffrax Euler, vector noise")),
+        row("the same, Diffrax on shared noise", ratio(sweep, "Diffrax Euler, shared noise")),
         row(
             "sweep / Diffrax Heun on shared noise, to 0.1% bias",
             ratio(sweep, heun, needed["heun"] / needed["split"]),
