@@ -1,5 +1,6 @@
 """Compiling takes most of the tests' time, so all their processes share one compilation cache."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -7,10 +8,11 @@ import tempfile
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and JAX keeps most of them
 
 
 def pytest_configure(config: pytest.Config) -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxpp-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

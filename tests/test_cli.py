@@ -110,7 +110,7 @@ def test_a_sensitivity_file(jaxpp, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text(
         'kind = "sensitivity"\n[model]\npreset = "wu-yuan/fig4"\n'
-        "[run]\nt1 = 200\ndt = 0.25\nburn_in = 40\npaths = 2000\n"
+        "[run]\nt1 = 200\ndt = 0.25\nburn_in = 40\npaths = 8000\n"
     )
     jaxpp("run", study, "--out", tmp_path)
     row = rows(tmp_path / "study.csv")[0]

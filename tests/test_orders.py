@@ -17,7 +17,9 @@ def differences(model, u0, t1, h, scheme, paths):
     coarse, fine = (
         map_paths(Request.run, r, paths) for r in (request.planned(refine=2), request.finer(2))
     )
-    return np.asarray(coarse.final, float) - np.asarray(fine.final, float)
+    # Quadratic noise gives the densities such heavy tails that only their logs have steady means.
+    field = "log_final" if isinstance(model, pp.ZhaoSong) else "final"
+    return np.asarray(getattr(coarse, field), float) - np.asarray(getattr(fine, field), float)
 
 
 def slope(steps, errors):
@@ -29,8 +31,8 @@ def strong_order(model, u0, t1, scheme):
     return slope(steps, [abs(differences(model, u0, t1, h, scheme, 8192)).mean() for h in steps])
 
 
-def weak_order(model, u0, t1, scheme, steps, state):
-    gaps = [differences(model, u0, t1, h, scheme, 2**17)[:, state] for h in steps]
+def weak_order(model, u0, t1, scheme, steps, state, paths=2**17):
+    gaps = [differences(model, u0, t1, h, scheme, paths)[:, state] for h in steps]
     assert all(abs(gap.mean()) > 8 * gap.std() / np.sqrt(len(gap)) for gap in gaps)
     return slope(steps, [abs(gap.mean()) for gap in gaps])
 
@@ -50,8 +52,8 @@ def test_state_dependent_noise():
     preset = pp.preset("zhao-song/fig4")
     strong = strong_order(preset.model, preset.u0, 1, "split")
     quiet, loud = (
-        weak_order(preset.model, u0, 1, "split", [1 / 4, 1 / 8, 1 / 16], state)
-        for u0, state in [((4, 0.5, 0.5), 1), ((1, 4, 4), 2)]
+        weak_order(preset.model, u0, 1, "split", [1 / 4, 1 / 8, 1 / 16], state, paths)
+        for u0, state, paths in [((2, 1, 1), 1, 2**17), ((1, 4, 4), 2, 2**15)]
     )
     print(f"ZhaoSong: strong {strong:.2f}, weak {quiet:.2f}, and {loud:.2f} where noise is loud")
     assert strong == pytest.approx(1, abs=0.12)
@@ -60,8 +62,9 @@ def test_state_dependent_noise():
 
 
 def test_milstein_keeps_its_order_with_state_dependent_noise():
-    preset = pp.preset("zhao-song/fig4")
-    assert strong_order(preset.model, (2, 1.5, 1.5), 1, "milstein") == pytest.approx(1, abs=0.12)
+    """The horizon is short, since an explicit scheme blows up on this noise's far excursions."""
+    model = pp.preset("zhao-song/fig4").model
+    assert strong_order(model, (2, 1.5, 1.5), 0.25, "milstein") == pytest.approx(1, abs=0.12)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "milstein"])

@@ -48,7 +48,7 @@ def demo(folder: Path, overwrite: bool) -> None:
         pp.plot.sweep_map(swept, state="z", ax=middle)
         pp.plot.sweep_map(swept, "invasion_rate", ax=right)
 
-    slopes = pp.sensitivity(model, u0=u0, t1=200.0, dt=0.25, burn_in=40.0, paths=2000)
+    slopes = pp.sensitivity(model, u0=u0, t1=200.0, dt=0.25, burn_in=40.0, paths=8000)
     print("\nSensitivity of the mature predator's time average over [40, 200]")
     for name in slopes["parameter"].values:
         row = slopes.sel(parameter=name, state="z")
