@@ -46,6 +46,7 @@ def test_theorems_follow_the_measure(name):
     assert pp.persistence_bounds(model).upper[0] == pytest.approx((0.475 - loss) / 0.15, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_marks():
     run = {"of": "log_final", "t1": 2, "dt": 0.25, "paths": MANY}
     result = pp.sensitivity(

@@ -37,7 +37,7 @@ def weak_order(model, u0, t1, scheme, steps, state, paths=2**17):
     return slope(steps, [abs(gap.mean()) for gap in gaps])
 
 
-@pytest.mark.parametrize("jump_rate", [0, 1])
+@pytest.mark.parametrize("jump_rate", [pytest.param(0, marks=pytest.mark.slow), 1])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_proportional_noise(scheme, jump_rate):
     model = FIG4.replace(sigma=(0.5, 0.4, 0.3), jump_rate=jump_rate)
@@ -48,6 +48,7 @@ def test_proportional_noise(scheme, jump_rate):
     assert weak == pytest.approx(SCHEMES[scheme].weak_order, abs=0.15)
 
 
+@pytest.mark.slow
 def test_state_dependent_noise():
     preset = pp.preset("zhao-song/fig4")
     strong = strong_order(preset.model, preset.u0, 1, "split")
@@ -61,6 +62,7 @@ def test_state_dependent_noise():
     assert loud == pytest.approx(1, abs=0.15)  # the order that bias estimates assume
 
 
+@pytest.mark.slow
 def test_milstein_keeps_its_order_with_state_dependent_noise():
     """The horizon is short, since an explicit scheme blows up on this noise's far excursions."""
     model = pp.preset("zhao-song/fig4").model
@@ -99,6 +101,7 @@ def test_suggested_step_meets_its_tolerance():
     assert_mean((coarse - fine) / fine.mean(axis=0) * 4 / 3, bias, expected_se=5e-5)
 
 
+@pytest.mark.slow
 def test_the_bias_of_eulers_step_is_estimated():
     dt = pp.suggest_dt(FIG4, (1, 1, 1), 100, tolerance=7e-3, scheme="euler", paths=2048)
     worst = np.argmax(abs(dt.bias))

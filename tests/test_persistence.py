@@ -80,6 +80,7 @@ def test_threshold_and_its_slopes_are_exact_for_the_logistic():
         pp.threshold(model, "prey", "sigma1", (0.1, 0.5), **LONG)
 
 
+@pytest.mark.slow
 def test_threshold_intervals_cover_the_root():
     run = {"t1": 100, "dt": 0.125}
     found = [

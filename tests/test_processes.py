@@ -118,6 +118,7 @@ def test_a_full_disk(start, out, unbroken, monkeypatch):
     assert_resumes(out, unbroken, monkeypatch)
 
 
+@pytest.mark.slow
 def test_four_devices(start, out, unbroken):
     process = start(XLA_FLAGS="--xla_force_host_platform_device_count=4")
     printed, errors = process.communicate(timeout=300)
@@ -145,6 +146,7 @@ def test_two_processes_on_loopback(start, out, unbroken):
     assert [path.name for path in out.parent.iterdir()] == ["grid.nc"]
 
 
+@pytest.mark.slow
 def test_a_lost_worker(start, out, unbroken):
     leader, worker = start_pair(start, PEER_MAY_BE_LOST="1")
     wait_for_chunks(out, leader, 8)

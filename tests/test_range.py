@@ -54,6 +54,7 @@ def test_a_rare_species_comes_back():
     assert not solution.status.any()
 
 
+@pytest.mark.slow
 def test_a_rate_that_rises_far_above_its_start_loses_no_path():
     """The hunter grows as e^t, so that ln prey = -(e^t - 1) falls by up to 25 in a step."""
     model = pp.Model(

@@ -62,6 +62,7 @@ def test_agrees_with_diffrax_without_jumps():
     assert_mean(batches, ours.mean(axis=0), expected_se=ours.std(axis=0) / 64)
 
 
+@pytest.mark.slow
 def test_the_benchmark_limit_solves_the_same_model():
     case = REFERENCE["time_average"][1]
     seeded = numba_peers.numba.njit(lambda: np.random.seed(0))

@@ -138,6 +138,7 @@ def test_tangents_that_blow_up_are_flagged():
     assert (result.flag == "blown up").any()
 
 
+@pytest.mark.slow
 def test_bounds_gradients_beside_the_simulated_ones():
     run = {"t1": 200, "dt": 0.25, "paths": 512}
     model, names = FIG3.replace(sigma3=0.1), ["sigma1", "sigma3", "gamma1"]
@@ -155,6 +156,7 @@ def test_bounds_gradients_beside_the_simulated_ones():
     assert np.isnan(pp.bound_sensitivity(FIG3.replace(sigma1=1.2)).gradient).all()
 
 
+@pytest.mark.slow
 def test_zhao_song_through_its_moving_equilibrium():
     """Paths settle on the equilibrium, so that their slope is the equilibrium's."""
     model = pp.preset("zhao-song/fig4").model

@@ -73,6 +73,7 @@ def test_failed_paths_are_counted_and_left_out():
     assert np.isfinite(result.time_average).all()
 
 
+@pytest.mark.slow
 def test_a_point_without_an_equilibrium_does_not_stop_a_sweep():
     preset = pp.preset("zhao-song/fig4")
     with pytest.warns(pp.JaxppWarning, match="At 1 of them all failed"):
