@@ -153,3 +153,10 @@ def test_the_ready_made_and_the_format_1_files_open(read):
     kinds = [read(path.read_bytes())[0] for path in EXAMPLES]
     assert len(kinds) == 6 and set(kinds) == {"simulate", "sweep", "phase_diagram", "sensitivity"}
     assert read((ROOT / "tests/data/format-1/experiment.toml").read_bytes())[1]["sigma1"] == 0.5
+
+
+def test_a_title_is_any_text_but_control_characters(read):
+    title = "Goë \U0001f9d1\u200d\U0001f52c"
+    assert read(f'title = "{title}"\n{CLEAN}') == read(CLEAN)
+    with pytest.raises(ValueError, match="line 1: title .* control characters"):
+        read(f'title = "\\u001b[2J"\n{CLEAN}')

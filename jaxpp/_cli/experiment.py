@@ -26,6 +26,7 @@ from .._sweeps.grid import MOST_POINTS, Grid, check_points, parse_grid, with_roo
 from .typed_toml import Document, read_document, spell
 
 FORMAT = 1
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
 _RUN = (
     "u0",
     "t1",
@@ -169,11 +170,8 @@ def _header(data: dict[str, Any]) -> tuple[str, str]:
     for name in sections:
         if not isinstance(data.get(name, {}), dict):
             raise ValueError(f"{name} must be a section, headed [{name}].")
-    if (
-        not isinstance(title := data.get("title", ""), str)
-        or not re.sub(r"\s", "", title).isprintable()
-    ):
-        raise ValueError("title must be plain text, in quotes.")
+    if not isinstance(title := data.get("title", ""), str) or _CONTROL.search(title):
+        raise ValueError("title must be text in quotes, without control characters.")
     kind = choice("kind", data.get("kind", "sweep" if "grid" in data else "simulate"), _OPTIONS)
     if kind == "simulate" and "grid" in data:
         raise ValueError(
