@@ -17,7 +17,7 @@ from .._models.model import Model, check_model
 from .preflight import preflight
 from .request import EXTINCTION_THRESHOLD, Request, build_request
 from .solution import Solution, describe_failures
-from .tiles import map_paths, require_memory
+from .tiles import host_width, map_paths, require_memory
 
 
 def warn_of_failures(status: Array) -> None:
@@ -39,7 +39,8 @@ def solve(request: Request, paths: int, save_every: int | None = None) -> tuple[
     steps, states = int(request.clock.steps), len(request.model.states)
     saves = 0 if save_every is None else -(-steps // save_every) + 1
     # Densities and their logs, the working copies in a tile, and the copy to the device.
-    needed = paths * states * jnp.result_type(float).itemsize * (6 * saves + 12)
+    lanes = max(paths, host_width(paths))
+    needed = lanes * states * jnp.result_type(float).itemsize * (6 * saves + 12)
     if saves:
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
         require_memory(needed, what, "Raise save_every or lower paths.")

@@ -95,19 +95,25 @@ def even_size(count: int, most: int, multiple: int = 1) -> int:
     return exact if count <= multiple else -(-exact // multiple) * multiple
 
 
-def _host_width(paths: int, lanes: int, threads: int) -> int:
-    """One of a few sizes, so that many counts of paths share a compiled program."""
+def _resources() -> tuple[Any, int, int]:
+    """For a run at one point: the device, the most paths in a tile, and the threads."""
+    device = machine.default_device()
+    threads = machine.cores() if device.platform == "cpu" else 1
+    return device, machine.preferred_lanes(device) // 8, threads
+
+
+def host_width(paths: int) -> int:
+    """One of a few sizes of tile, so that many counts of paths share a compiled program.
+
+    Under 16 lanes XLA compiles a small loop in another way, which rounds differently.
+    """
+    _, lanes, threads = _resources()
     if threads == 1:
-        return min(lanes, max(8, 1 << (paths - 1).bit_length()))
-    return (
-        8
-        if paths <= 16
-        else 64
-        if paths <= 64 * threads
-        else 256
-        if paths <= 2 * lanes * threads
-        else lanes
-    )
+        return min(lanes, max(16, 1 << (paths - 1).bit_length()))
+    for width, most in ((16, 16), (64, 64 * threads), (256, 2 * lanes * threads)):
+        if paths <= most:
+            return width
+    return lanes
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -129,12 +135,10 @@ def map_paths(
     job: Job, request: Request, paths: int, trim: Callable[[Any], Any] = lambda x: x
 ) -> Any:
     """Every path's results: on all cores if the request is concrete, else as one pure program."""
-    device = machine.default_device()
-    lanes = machine.preferred_lanes(device) // 8
+    device, lanes, threads = _resources()
     if not request.plan.checked:
         return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), request))
-    threads = machine.cores() if device.platform == "cpu" else 1
-    width = _host_width(paths, lanes, threads)
+    width = host_width(paths)
     run, firsts = TileRunner(job, width, request), range(0, paths, width)
     whole = None
     parts = machine.in_threads(partial(run, device, {}), firsts, threads)
