@@ -47,7 +47,7 @@ def _draw(figure: "Figure", preset: pp.Preset) -> None:
     assert quiet.us is not None and quiet.ts is not None
     # A log scale for densities that vanish, but not for Zhao and Song's, most of which hold.
     log = float(solution.log_final.mean()) < -10 and not isinstance(model, pp.ZhaoSong)
-    cells = figure.add_gridspec(2, 4)
+    cells = figure.add_gridspec(2, 5, width_ratios=[1, 1, 1, 1.2, 0.1])  # room for a 3D label
     for i, state in enumerate(model.states):
         ax = figure.add_subplot(cells[0, i])
         if not log:

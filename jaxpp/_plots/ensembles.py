@@ -117,7 +117,8 @@ def phase_portrait(
     ax.set(**{f"{side}label": literal(names[i]) for side, i in zip("xyz", chosen, strict=False)})
     if len(chosen) == 3:
         ax.set_box_aspect(None, zoom=0.85)  # type: ignore[call-arg]
-        ax.locator_params(nbins=4)
+        ax.locator_params(nbins=3)
+        ax.tick_params(labelsize="small")
     ax.legend(fontsize="small")
     return ax
 
@@ -147,6 +148,8 @@ def extinction_curve(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
         ax.fill_between(
             result["time"], mean - 2 * se, mean + 2 * se, color=colour(i), alpha=0.2, lw=0
         )
+    if not result["probability"].any():
+        ax.set_ylim(-0.05, 1.05)
     ax.set(xlabel="time", ylabel="probability of having fallen under the threshold")
     ax.legend()
     return ax
