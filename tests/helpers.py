@@ -4,9 +4,11 @@ import contextlib
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxpp as pp
+from jaxpp._simulation.tiles import _compiled_tile
 
 ROOT = Path(__file__).parents[1]
 FIG3, FIG4 = (pp.preset(f"wu-yuan/fig{i}").model for i in (3, 4))
@@ -43,6 +45,10 @@ def assert_mean(samples, expected, slack=0.0, expected_se=0.0):
     samples = np.asarray(samples, float)
     se = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     assert_near(samples.mean(axis=0), se, np.asarray(expected), slack, expected_se)
+
+
+def tile_traces():
+    return _compiled_tile(jax.default_backend())._cache_size()
 
 
 @contextlib.contextmanager

@@ -4,10 +4,9 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from helpers import FIG4, LOGISTIC, ROOT, assert_near, gbm
+from helpers import FIG4, LOGISTIC, ROOT, assert_near, gbm, tile_traces
 
 import jaxpp as pp
-from jaxpp._simulation.tiles import _compiled_tile
 
 RUN = {"u0": [1], "t1": 20, "dt": 0.125, "paths": 64}
 MODEL = LOGISTIC.replace(sigma1=0.5, gamma1=-0.4, jump_rate=0.5)
@@ -41,11 +40,9 @@ def test_each_point_is_a_simulation_on_the_same_noise():
 def test_a_list_of_points_and_a_small_budget_give_the_same_numbers():
     whole = pp.sweep(MODEL, GRID, **RUN)
     points = [{"sigma1": s, "gamma1": g} for s in GRID["sigma1"] for g in GRID["gamma1"]][:5]
-    traces = _compiled_tile(jax.default_backend())._cache_size()
+    traces = tile_traces()
     listed = pp.sweep(MODEL, points, memory=300_000, **RUN)
-    assert (
-        _compiled_tile(jax.default_backend())._cache_size() == traces + 1
-    )  # although the last chunk is short
+    assert tile_traces() == traces + 1  # although the last chunk is short
     assert listed.sigma1.dims == ("point",)
     for name in ("time_average", "time_average_se"):
         np.testing.assert_allclose(listed[name], whole[name].values.reshape(6, 1)[:5], rtol=1e-5)

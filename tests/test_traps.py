@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIG3, FIG4, LOGISTIC, TWINS, assert_mean, gbm, unwarned
+from helpers import FIG3, FIG4, LOGISTIC, TWINS, assert_mean, gbm, tile_traces, unwarned
 from scipy import stats
 
 import jaxpp as pp
 from jaxpp._engine import counts
 from jaxpp._engine.threefry import unrolled_key
-from jaxpp._simulation.tiles import _compiled_tile
 
 MANY = 2**15
 
@@ -188,10 +187,10 @@ def test_fresh_models_are_traced_once():
         pp.simulate(model, [number, 1, 1.0], t1, 0.125, paths=8, seed=t1)
 
     run(1, 1)
-    traces = _compiled_tile(jax.default_backend())._cache_size()
+    traces = tile_traces()
     for t1, number in enumerate([1, 1.0, np.float64(1), np.float32(0.5), jnp.asarray(1)] * 2, 2):
         run(number, t1)
-    assert _compiled_tile(jax.default_backend())._cache_size() == traces
+    assert tile_traces() == traces
 
 
 def test_logistic_law_is_gamma():

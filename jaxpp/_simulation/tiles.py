@@ -55,19 +55,17 @@ class TileRunner:
 
     def __init__(self, job: Job, paths: int, request: Request) -> None:
         self._job, self._paths, self._request = job, paths, request
-        self._placed: dict[tuple[Any, int], Request] = {}
+        self._ready: dict[tuple[Any, int], Callable[..., Any]] = {}
 
     def _run(self, device: Any, span: int, points: Mapping[str, np.ndarray], first: int) -> Any:
         rest = jax.device_put((points, np.int32(first)), device)
-        if (device, span) not in self._placed:
+        if (device, span) not in self._ready:
             with _DISPATCH:
+                run = _compiled_tile(device.platform)
                 placed = jax.device_put(self._request.planned(span=span), device)
-                _compiled_tile(device.platform).lower(
-                    self._job, self._paths, placed, *rest
-                ).compile()
-                self._placed[device, span] = placed
-        run = _compiled_tile(device.platform)
-        return jax.device_get(run(self._job, self._paths, self._placed[device, span], *rest))
+                run.lower(self._job, self._paths, placed, *rest).compile()
+                self._ready[device, span] = partial(run, self._job, self._paths, placed)
+        return jax.device_get(self._ready[device, span](*rest))
 
     def __call__(self, device: Any, points: Mapping[str, np.ndarray], first: int) -> Any:
         request, plan = self._request, self._request.plan
