@@ -134,7 +134,7 @@ def report_ratios(records: dict[str, Record], needed: dict[str, float]) -> None:
         row("sweep / Numba Euler, per step", ratio(sweep, numba), 10),
         row("sweep / Diffrax Euler, per step", ratio(sweep, "Diffrax Euler"), 15),
         row("the same, Diffrax with vector noise", ratio(sweep, "Diffrax Euler, vector noise")),
-        row("the same, Diffrax on shared noise", ratio(sweep, "Diffrax Euler, shared noise")),
+        row("the same, Diffrax on shared noise", ratio(sweep, "Diffrax Euler, shared noise"), 15),
         row(
             "sweep / Diffrax Heun on shared noise, to 0.1% bias",
             ratio(sweep, heun, needed["heun"] / needed["split"]),
