@@ -15,6 +15,7 @@ from .._simulation.tiles import even_size
 from .._text import size
 
 _CHUNK_WORK = 10**8  # path-steps
+_VECTOR = 16  # floats in 512 bits
 
 
 class Layout(NamedTuple):
@@ -65,8 +66,8 @@ def choose_layout(
     # Points share their noise, so a tile takes many of them; but a row of paths must fill vectors.
     row = min(paths, 32, lanes)
     tile_points = even_size(points, lanes // row)
-    most = max(row, lanes // tile_points if points > 1 else lanes // 4)
-    tile_paths = min(even_size(paths, most, 8), room // tile_points, paths)
+    most = max(row, lanes // (tile_points if points > 1 else 4) // _VECTOR * _VECTOR)
+    tile_paths = min(even_size(paths, most, _VECTOR), room // tile_points, paths)
     tiles = -(-points // tile_points) * -(-paths // tile_paths)
     work = tile_points * tile_paths * int(request.clock.steps) * width
     per_chunk = max(1, min(_CHUNK_WORK // work, tiles // 32))
