@@ -1,36 +1,38 @@
 """Stochastic, stage-structured predator–prey models with Brownian noise and Lévy jumps."""
 
 from . import plot
-from ._analysis.equilibria import Equilibrium, equilibria, equilibrium
-from ._analysis.invasion import Estimate, invasion_rate
-from ._analysis.kappa import KappaCheck, check_kappa
-from ._analysis.observables import PathStatistics
-from ._analysis.scope import NotCoveredError
-from ._analysis.step_size import SuggestedStep, suggest_dt
-from ._analysis.verdict import Verdict, verdict
-from ._analysis.wang_zhao import WangZhaoTheorems, wang_zhao_theorems
-from ._analysis.wu_yuan import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
-from ._analysis.zhao_song import ZhaoSongTheorems, zhao_song_theorems
 from ._checks import JaxppWarning
 from ._engine.plan import Status
-from ._models.events import Impulse, Regimes
-from ._models.marks import Beta, Discrete, LogNormal, Uniform
-from ._models.model import Model
-from ._models.presets import Preset, preset, preset_names
-from ._models.wang_zhao import WangZhao
-from ._models.wu_yuan import WuYuan
-from ._models.zhao_song import ZhaoSong
-from ._simulation.machine import device_summary
-from ._simulation.simulate import grad, simulate
-from ._simulation.solution import Solution
-from ._sweeps.bound_sensitivity import bound_sensitivity
-from ._sweeps.distributions import extinction_curve, stationary_histogram
-from ._sweeps.files import load, save
-from ._sweeps.phase import phase_diagram
-from ._sweeps.rerun import rerun
-from ._sweeps.sensitivity import sensitivity
-from ._sweeps.sweep import sweep
-from ._sweeps.threshold import Threshold, threshold
+from ._forcings.impulses import Impulse
+from ._forcings.marks import Beta, Discrete, LogNormal, Uniform
+from ._forcings.regimes import Regimes
+from ._model.model import Model
+from ._model.published import NotCoveredError
+from ._papers.catalogue import preset, preset_names
+from ._papers.paper import Preset
+from ._papers.wang_zhao.model import WangZhao
+from ._papers.wang_zhao.theorems import WangZhaoTheorems, wang_zhao_theorems
+from ._papers.wu_yuan.bound_sensitivity import bound_sensitivity
+from ._papers.wu_yuan.kappa import KappaCheck, check_kappa
+from ._papers.wu_yuan.model import WuYuan
+from ._papers.wu_yuan.theorems import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
+from ._papers.zhao_song.model import ZhaoSong
+from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
+from ._running.files import load, save
+from ._running.machine import device_summary
+from ._studies.distributions import extinction_curve, stationary_histogram
+from ._studies.equilibria import Equilibrium, equilibria, equilibrium
+from ._studies.invasion import Estimate, invasion_rate
+from ._studies.observables import PathStatistics
+from ._studies.phase import phase_diagram
+from ._studies.rerun import rerun
+from ._studies.sensitivity import sensitivity
+from ._studies.simulate import grad, simulate
+from ._studies.solution import Solution
+from ._studies.step_size import SuggestedStep, suggest_dt
+from ._studies.sweep import sweep
+from ._studies.threshold import Threshold, threshold
+from ._studies.verdict import Verdict, verdict
 from ._version import __version__
 
 __all__ = [

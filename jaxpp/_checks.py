@@ -1,4 +1,4 @@
-"""Argument checks that every room shares."""
+"""Argument checks that every package shares."""
 
 import difflib
 import math
@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -91,8 +91,43 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def per_state(name: str, value: Any, states: tuple[str, ...], *, scalar: bool = False) -> list[Any]:
+def labels_of(value: Any, axis: int = 0) -> list[Any] | None:
+    """Along one axis of a dict, Series, DataFrame or DataArray; None if it is only numbered."""
+    if isinstance(value, Mapping):
+        return list(value)
+    if hasattr(value, "indexes") and value.ndim > axis:
+        labels = list(value.indexes.get(value.dims[axis], ()))
+    else:
+        labels = list(value.axes[axis]) if hasattr(value, "iloc") and value.ndim > axis else []
+    return None if labels == list(range(len(labels))) else labels
+
+
+def in_order(name: str, value: Any, states: Sequence[str], axis: int = 0) -> Any:
+    """With a labelled axis in the order of `states`. Its labels may also be sigma1 and so on."""
+    if (labels := labels_of(value, axis)) is None:
+        return value
+    numbered = [f"{name}{i + 1}" for i in range(len(states))]
+    wanted = numbered if set(labels) == set(numbered) else states
+    for label in labels:
+        if label not in wanted:
+            raise unknown(f"state in {name}", label, states)
+    if len(labels) != len(wanted) or set(labels) != set(wanted):
+        raise ValueError(f"{name} must name each of {', '.join(states)} once, but names {labels}.")
+    if isinstance(value, Mapping):
+        return [value[label] for label in wanted]
+    places = [labels.index(label) for label in wanted]
+    return (
+        value.take(places, axis) if hasattr(value, "iloc") else value[(*[np.s_[:]] * axis, places)]
+    )
+
+
+def per_state(name: str, value: Any, states: Sequence[str], *, scalar: bool = False) -> list[Any]:
     """One entry per state. With `scalar`, a single number stands for all of them."""
+    if hasattr(value, "iloc") and value.ndim == 2 and set(value.index) != set(states):
+        value = value.iloc[0] if len(value) == 1 else value.T
+    value = in_order(name, value, states)
+    if hasattr(value, "to_numpy"):
+        value = np.array(value.to_numpy().tolist())
     listed = isinstance(value, list | tuple) or np.ndim(value) > 0
     if not listed and (scalar or len(states) == 1):
         return [numeric(name, value)] * len(states)

@@ -1,8 +1,14 @@
 """Aligned plain-text tables, shown the same way in a terminal and in Jupyter."""
 
+import dataclasses
 import html
 import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._checks import is_traced
 
 
 def table(rows: Sequence[Sequence[object]], indent: str = "  ") -> str:
@@ -34,3 +40,19 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self._summary())}</pre>"
+
+
+def show(value: Any) -> str:
+    if is_traced(value) or np.size(value) > 6:
+        return f"array of shape {np.shape(value)}"
+    entries = np.asarray(value).ravel().tolist()
+    return ", ".join(str(x) if isinstance(x, bool | str) else f"{x:.6g}" for x in entries)
+
+
+class Fields(Summary):
+    """A dataclass that prints one field on each line."""
+
+    def _summary(self) -> str:
+        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        rows = [(name, show(getattr(self, name))) for name in names]
+        return f"{type(self).__name__}\n{table(rows)}"

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxpp as pp
-from jaxpp._simulation.tiles import _compiled_tile
+from jaxpp._running.tiles import _compiled_tile
 
 ROOT = Path(__file__).parents[1]
 FIG3, FIG4 = (pp.preset(f"wu-yuan/fig{i}").model for i in (3, 4))
@@ -32,6 +32,10 @@ LOTKA_VOLTERRA = pp.Model(
 
 def gbm(mu, sigma=0.0, **options):
     return LOGISTIC.replace(r=mu, a=0, sigma1=sigma, **options)
+
+
+def one_state(growth, inflow=None, noise=None, **params):
+    return pp.Model(growth, inflow, noise=noise, species={"s": ["x"]}, params=params)
 
 
 def assert_near(value, se, expected, slack=0.0, expected_se=0.0):

@@ -31,7 +31,7 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    from jaxpp._simulation.tiles import TileRunner
+    from jaxpp._running.tiles import TileRunner
 
     used, call = set(), TileRunner.__call__
     TileRunner.__call__ = lambda self, device, *rest: used.add(device) or call(self, device, *rest)

@@ -1,6 +1,7 @@
 """The shape of the package: one-way imports, no global state, and programs fit for a GPU."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -12,24 +13,44 @@ import pytest
 from helpers import FIG4, ROOT
 
 import jaxpp as pp
-from jaxpp._analysis.derivatives import Derivatives
-from jaxpp._analysis.observables import observable
-from jaxpp._analysis.survey import Survey
-from jaxpp._simulation.preflight import preflight
-from jaxpp._simulation.request import build_request
-from jaxpp._simulation.tiles import tile
-from jaxpp._sweeps.layout import bytes_per_lane, choose_layout
+from jaxpp._studies.derivatives import Derivatives
+from jaxpp._studies.observables import observable
+from jaxpp._studies.means import Means
+from jaxpp._running.preflight import preflight
+from jaxpp._running.run import build_run
+from jaxpp._running.tiles import tile
+from jaxpp._running.layout import bytes_per_lane, choose_layout
 
-ROOMS = ["_models", "_engine", "_simulation", "_analysis", "_sweeps", "_plots", "_cli"]
-REQUEST = build_request(FIG4, u0=(1, 1, 1), t1=100, dt=0.125)
+ROOMS = "_random _rates _forcings _model _engine _running _studies _plots _papers _cli".split()
+RUN = build_run(FIG4, u0=(1, 1, 1), t1=100, dt=0.125)
 
 
 def test_imports_run_one_way():
     for level, room in enumerate(ROOMS):
-        for path in (ROOT / "jaxpp" / room).glob("*.py"):
+        for path in (ROOT / "jaxpp" / room).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            imported = {n.module.split(".")[0] for n in nodes if getattr(n, "level", 0) == 2}
+            top = len(path.relative_to(ROOT / "jaxpp").parts)
+            imported = {str(n.module).split(".")[0] for n in nodes if getattr(n, "level", 0) == top}
             assert not imported & set(ROOMS[level + 1 :]), path
+
+
+def test_each_subject_stays_in_its_room():
+    for path in (ROOT / "jaxpp").rglob("*.py"):
+        room, text = path.relative_to(ROOT / "jaxpp").parts[0], path.read_text(encoding="utf-8")
+        assert "jax._src" not in text, path
+        if room in ROOMS[:8]:
+            assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
+        if room == "_engine":
+            assert not re.search("(?i)impulse|regime|brownian|sigma|gamma|jump_rate", text), path
+
+
+def test_public_functions_spell_out_their_arguments():
+    for name in pp.__all__:
+        if inspect.isfunction(function := getattr(pp, name)):
+            for argument in inspect.signature(function).parameters.values():
+                assert re.search(rf"\b{argument.name}\b", function.__doc__), (name, argument)
+                assert argument.kind != argument.VAR_KEYWORD or name == "rerun"
+            assert ">>>" in function.__doc__, name
 
 
 def test_the_public_names_are_the_documented_ones():
@@ -54,7 +75,7 @@ def mean_average(model):
 
 
 def sweep_tile(job):
-    request, points = preflight(REQUEST), {"sigma1": np.linspace(0, 1, 8)}
+    request, points = preflight(RUN), {"sigma1": np.linspace(0, 1, 8)}
     return lambda model: tile(job, 64, request.replace(model=model), points, 0)
 
 
@@ -64,7 +85,7 @@ def test_programs_lower_for_cuda(name):
     function = {
         "simulation": lambda: mean_average,
         "gradient": lambda: pp.grad(mean_average),
-        "sweep": lambda: sweep_tile(Survey()),
+        "sweep": lambda: sweep_tile(Means()),
         "sensitivity": lambda: sweep_tile(Derivatives.of(quantity, ["r", "jump_rate"], FIG4)),
     }[name]()
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(FIG4)
@@ -89,8 +110,8 @@ def test_the_inner_step_holds_no_loop_or_branch():
 def test_tiles_follow_the_platform_and_its_memory():
     def lanes(platform, free):
         device = SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": free})
-        layout = choose_layout(REQUEST, 4096, 1024, 1, device, None)
+        layout = choose_layout(RUN, 4096, 1024, 1, device, None)
         return layout.tile_points * layout.tile_paths
 
     assert lanes("cpu", None) <= 8192 < lanes("gpu", 1e9) < lanes("gpu", 8e10)
-    assert lanes("gpu", 1e9) * bytes_per_lane(REQUEST, 1) < 1e9
+    assert lanes("gpu", 1e9) * bytes_per_lane(RUN, 1) < 1e9

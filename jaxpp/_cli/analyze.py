@@ -1,6 +1,6 @@
 """`jaxpp analyze`: conditions, bounds, simulated averages and verdicts in one table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,109 +8,17 @@ import numpy as np
 
 import jaxpp as pp
 
-from .._analysis.fields import show
-from .._simulation.solution import mean_and_se
+from .._model.published import bounds_of
+from .._papers.catalogue import PAPERS
+from .._papers.paper import Row
+from .._studies.solution import mean_and_se
 from .._text import plus_minus, table
 from .experiment import read_experiment, with_dt
 from .run import refuse_absurd
 from .typed_toml import spell
 
-Row = tuple[str, str, str, str]
 
-
-def _holds(condition: Any, claim: str) -> str:
-    return f"holds: {claim}" if condition else "does not hold"
-
-
-def _wu_yuan(model: pp.Model) -> Iterator[Row]:
-    found = pp.wu_yuan_theorems(model)
-    yield "condition", "R0 > 1", show(found.R0), _holds(found.R0 > 1, "coexistence without noise")
-    yield (
-        "condition",
-        "Theorem 4.1: sigma1^2 - 2 r > 0",
-        show(model.sigma1**2 - 2 * model.r),
-        _holds(found.all_die, "all die"),
-    )
-    yield (
-        "condition",
-        "Theorem 5.1: c1, c2 > 0 (theta = 2)",
-        f"{show(found.c1)}, {show(found.c2)}",
-        _holds(found.bounded, "claimed bounded"),
-    )
-    yield (
-        "condition",
-        "L = r - sigma1^2/2 - H1 > 0",
-        show(found.prey_rate),
-        _holds(found.prey_rate > 0, "the prey persists"),
-    )
-
-
-def _zhao_song(model: pp.Model) -> Iterator[Row]:
-    found = pp.zhao_song_theorems(model)
-    yield (
-        "condition",
-        "positive equilibrium",
-        show(found.equilibrium),
-        "" if found.has_equilibrium else "none",
-    )
-    yield (
-        "condition",
-        "Theorem 2 as published: margins > 0",
-        show(found.published_margins),
-        _holds(found.published_stable, "claimed stable"),
-    )
-    yield (
-        "condition",
-        "Theorem 2 corrected: margins > 0",
-        show(found.corrected_margins),
-        _holds(found.corrected_stable, "stable"),
-    )
-
-
-def _wang_zhao(model: pp.Model) -> Iterator[Row]:
-    found = pp.wang_zhao_theorems(model)
-    yield (
-        "condition",
-        "R1 > 1",
-        show(found.R1),
-        _holds(found.R1 > 1, "the prey grows without noise"),
-    )
-    yield (
-        "condition",
-        "Theorem 3.1: R0S > 1",
-        show(found.R0S),
-        _holds(found.ergodic, "claimed ergodic"),
-    )
-    yield (
-        "condition",
-        "Theorem 4.1: d + sigma3^2/2 - k a > 0",
-        show(found.predator_margin),
-        _holds(found.predator_dies, "the predator dies"),
-    )
-    yield "condition", "Theorem 4.2: rho < 0", show(found.rho), _holds(found.all_die, "all die")
-    yield (
-        "condition",
-        "prey's exact exponent < 0",
-        show(found.prey_exponent),
-        _holds(found.prey_exponent < 0, "the prey dies"),
-    )
-
-
-def _bounds(model: pp.Model, kappa: float, average: np.ndarray, se: np.ndarray) -> Iterator[Row]:
-    kinds: dict[str, dict[str, Any]] = {"derived": {}, "tight": {"tight": True}}
-    kinds[f"published, kappa = {kappa:g}"] = {"published": True, "kappa": kappa}
-    for label, options in kinds.items():
-        bounds = pp.persistence_bounds(model, **options)
-        for i, state in enumerate(model.states):
-            low, high = float(bounds.lower[i]), float(bounds.upper[i])
-            span = " to ".join("?" if np.isnan(x) else f"{x:.5g}" for x in (low, high))
-            slack = 3 * se[i] + 1e-3 * average[i]
-            outside = average[i] + slack < low or average[i] - slack > high
-            note = "the simulated average is outside" if outside else ""
-            yield "bound", f"<{state}>, {label}", span, "conditions fail" if "?" in span else note
-
-
-def _if_covered(rows: Iterator[Row]) -> Iterator[Row]:
+def _if_covered(rows: Iterable[Row]) -> Iterator[Row]:
     try:
         yield from rows
     except pp.NotCoveredError as error:
@@ -151,21 +59,16 @@ def analyze(source: str, assignments: list[str], kappa: float | None, **override
     run["u0"] = tuple(changes.pop(f"u0_{state}", start[state]) for state in model.states)
     model = model.replace(**changes)
     if kappa is not None:
-        pp.persistence_bounds(model, published=True, kappa=kappa)
+        bounds_of(model, kappa)
     verdicts = pp.verdict(model, **run)
     solution = pp.simulate(model, **{"burn_in": run["t1"] / 4} | run)
     sound = np.asarray(solution.status) == 0
     average, se = mean_and_se(np.asarray(solution.time_average)[sound])
 
-    conditions = {pp.WuYuan: _wu_yuan, pp.ZhaoSong: _zhao_song, pp.WangZhao: _wang_zhao}
     rows: list[Row] = [("kind", "quantity", "value", "remark")]
-    rows += _if_covered(conditions[type(model)](model))  # type: ignore[index]
-    if isinstance(model, pp.WuYuan):
-        kappa = 0.4 if kappa is None else kappa
-        rows += _if_covered(_bounds(model, kappa, average, se))
-        square, square_se = map(float, mean_and_se(np.asarray(solution.second_moment)[sound, 0]))
-        remark = f"above kappa = {kappa:g}" if square - 3 * square_se > kappa else ""
-        rows.append(("simulated", "<x^2>", plus_minus(square, square_se), remark))
+    for paper in (paper for paper in PAPERS.values() if isinstance(model, paper.model)):
+        rows += _if_covered(paper.conditions(model))
+        rows += _if_covered(paper.measured(model, solution, kappa))
     rows += [
         ("simulated", f"<{s}>", plus_minus(*pair), "")
         for s, *pair in zip(model.states, average, se, strict=True)

@@ -15,14 +15,15 @@ import numpy as np
 
 import jaxpp as pp
 
-from .._analysis.derivatives import expand_names
 from .._checks import choice, number, numeric, unknown, whole
-from .._models.catalogue import MODELS
-from .._models.marks import LAWS
-from .._models.options import OPTION_NAMES
-from .._simulation.preflight import fastest_rate
-from .._simulation.request import build_request
-from .._sweeps.grid import MOST_POINTS, Grid, check_points, parse_grid, with_room_for
+from .._forcings.marks import LAWS
+from .._model.model import form_of, values_of
+from .._model.options import configure, option_names
+from .._model.published import PUBLISHED
+from .._running.grid import MOST_POINTS, Grid, check_points, parse_grid, with_room_for
+from .._running.preflight import speeds
+from .._running.run import build_run
+from .._studies.derivatives import expand_names
 from .typed_toml import Document, read_document, spell
 
 FORMAT = 1
@@ -115,30 +116,35 @@ def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
         for name in ("preset", "type"):
             for key in difflib.get_close_matches(name, list(table), n=1):
                 raise unknown("key", key, ("preset", "type"))
-        raise ValueError(f'Give preset (such as "wu-yuan/fig3") or type ({", ".join(MODELS)}).')
+        raise ValueError(f'Give preset (such as "wu-yuan/fig3") or type ({", ".join(PUBLISHED)}).')
     if "preset" in table:
         preset = pp.preset(table.pop("preset"))
-        _refuse_unknown(
-            table, [*preset.model.parameters, *["w"] * ("response" in table)], preset.model
-        )
-        return preset.model.replace(**table), preset
-    cls = MODELS[choice("type", table.pop("type"), MODELS)]
+        return _replaced(preset.model, table), preset
+    cls = PUBLISHED[choice("type", table.pop("type"), PUBLISHED)]
     parameters = inspect.signature(cls.__init__).parameters
     own = {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
-    _refuse_unknown(table, own, cls)
     if missing := [name for name, p in own.items() if p.default is p.empty and name not in table]:
+        for key in (key for key in table if key not in own):
+            if difflib.get_close_matches(key.lower(), list(map(str.lower, missing))):
+                raise unknown("key", key, own)
         raise ValueError(f"{cls.__name__} also needs {', '.join(missing)}.")
-    return cls(**{name: table.pop(name) for name in own if name in table}).replace(**table), None
+    return _replaced(cls(**{name: table.pop(name) for name in own if name in table}), table), None
 
 
-def _refuse_unknown(table: dict[str, Any], names: Iterable[str], model: Any) -> None:
-    """Catch a misspelt option here; `replace` knows the numbered names."""
-    known = [*names, *OPTION_NAMES, *(["response"] if hasattr(model, "response") else [])]
+def _replaced(model: pp.Model, table: dict[str, Any]) -> pp.Model:
+    """A misspelt key is held against the options too, which `replace` does not list."""
+    options = {key: value for key, value in table.items() if key in option_names()}
+    variables = configure(form_of(model), values_of(model), options, {})[0].variables
+    own = [
+        name
+        for name, p in inspect.signature(type(model).__init__).parameters.items()
+        if p.kind is p.KEYWORD_ONLY
+    ]
+    known = [*own, *option_names(), *(name for name, x in variables.items() if x.state is None)]
     for key in table:
-        if key not in known and not re.match(
-            r"(sigma|gamma|rho|switch|impulse)[\d_]|\w+_regime", key
-        ):
+        if key not in known and key not in form_of(model).table:
             raise unknown("key", key, dict.fromkeys(known))
+    return model.replace(**table)
 
 
 def _axis(name: str, given: Any) -> Any:
@@ -204,9 +210,9 @@ def read_experiment(path: Path) -> Experiment:
         trial: dict[str, Any] = {"dt": number("t1", run["t1"]) * 2e-9} | {
             k: v for k, v in run.items() if k != "paths"
         }
-        request = build_request(with_room_for(model, grid.axes), **trial)
+        trial_run = build_run(with_room_for(model, grid.axes), **trial)
     with located(document, "grid"):
-        check_points(request, grid)
+        check_points(trial_run, grid)
     with located(document, "options"):
         options = _only(data.get("options", {}), "options", _OPTIONS[kind])
         if "wrt" in options:
@@ -225,17 +231,17 @@ def with_dt(experiment: Experiment) -> Experiment:
     for corner in corners if len(corners) <= 8 else (corners[0], corners[-1]):
         changes = dict(zip(extremes, corner, strict=True))
         model = with_room_for(experiment.model, changes)
-        request = build_request(model, u0=run["u0"], t1=1, dt=1e-8).changed(changes)
-        u0 = [request.value(f"u0_{state}") for state in model.states]
+        trial_run = build_run(model, u0=run["u0"], t1=1, dt=1e-8).changed(changes)
+        u0 = [trial_run.value(f"u0_{state}") for state in model.states]
         try:
-            horizon = min(run["t1"], 250 / max(fastest_rate(request), 1e-30))
+            horizon = min(run["t1"], 250 / max(speeds(trial_run, {}).fastest, 1e-30))
         except ValueError:
             if not changes:
                 raise
             continue  # the sweep itself reports points at which the model is undefined
         method = {name: run[name] for name in ("scheme", "sampler") if name in run}
         steps.append(
-            pp.suggest_dt(request.model, u0, horizon, tolerance=experiment.tolerance, **method)
+            pp.suggest_dt(trial_run.model, u0, horizon, tolerance=experiment.tolerance, **method)
         )
     if not steps:
         raise ValueError(

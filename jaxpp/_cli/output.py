@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._sweeps.files import encode, write_atomically
+from .._running.files import encode, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,17 +6,13 @@ from typing import TYPE_CHECKING
 import jaxpp as pp
 
 from .._checks import choice
-from . import claims
+from .._papers.catalogue import PAPERS
+from .._papers.paper import Paper
 from .output import Output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PAPERS = {
-    "wu-yuan": ("Wu and Yuan", claims.wu_yuan),
-    "zhao-song": ("Zhao and Song", claims.zhao_song),
-    "wang-zhao": ("Wang and Zhao", claims.wang_zhao),
-}
 _PREFACE = """# Printed and computed
 
 Made by `jaxpp reproduce` with jaxpp {version}. Simulated numbers are means ± one standard error,
@@ -34,7 +30,7 @@ def _ensemble(preset: pp.Preset, noisy: bool) -> pp.Solution:
     )
 
 
-def _draw(figure: "Figure", preset: pp.Preset) -> None:
+def _draw(figure: "Figure", paper: Paper, preset: pp.Preset) -> None:
     model = preset.model
     noisy = bool(model.sigma.any())
     solution = _ensemble(preset, noisy)
@@ -45,8 +41,7 @@ def _draw(figure: "Figure", preset: pp.Preset) -> None:
         return
     quiet = _ensemble(preset, noisy=False)
     assert quiet.us is not None and quiet.ts is not None
-    # A log scale for densities that vanish, but not for Zhao and Song's, most of which hold.
-    log = float(solution.log_final.mean()) < -10 and not isinstance(model, pp.ZhaoSong)
+    log = paper.log_scales.get("noisy", float(solution.log_final.mean()) < -10)
     cells = figure.add_gridspec(2, 5, width_ratios=[1, 1, 1, 1.2, 0.1])  # room for a 3D label
     for i, state in enumerate(model.states):
         ax = figure.add_subplot(cells[0, i])
@@ -57,18 +52,8 @@ def _draw(figure: "Figure", preset: pp.Preset) -> None:
         solution, model.states, ax=figure.add_subplot(cells[:, 3], projection="3d"), samples=1
     )
     lower = [figure.add_subplot(cells[1, i]) for i in range(3)]
-    if preset.name == "wang-zhao/fig1":
-        histogram = pp.stationary_histogram(model, preset.u0, 2 * preset.t1, preset.dt, paths=128)
-        for ax, state in zip(lower, model.states, strict=True):
-            pp.plot.histogram(histogram, state, ax=ax)
-    elif isinstance(model, pp.WuYuan) and not log:
-        bounds = pp.persistence_bounds(model, published=True, kappa=0.4)
-        for ax, state in zip(lower, model.states, strict=True):
-            pp.plot.running_average(solution, state, ax=ax, bounds=bounds).set_title(
-                "with the published bounds, κ = 0.4", size="medium"
-            )
-    else:
-        pp.plot.paths(quiet, ax=lower[0], log=isinstance(model, pp.WangZhao)).set_title(
+    if not paper.panels(preset, solution, lower):
+        pp.plot.paths(quiet, ax=lower[0], log=paper.log_scales.get("quiet", False)).set_title(
             "without noise", size="medium"
         )
         pp.plot.running_average(solution, ax=lower[1])
@@ -82,14 +67,14 @@ def _file(name: str) -> str:
 
 
 def reproduce(paper: str | None, folder: Path, overwrite: bool) -> None:
-    papers = list(_PAPERS) if paper is None else [choice("paper", paper, _PAPERS)]
+    papers = list(PAPERS) if paper is None else [choice("paper", paper, PAPERS)]
     figures = {paper: [n for n in pp.preset_names() if n.startswith(paper)] for paper in papers}
     output = Output(
         folder, ["report.md", *(_file(n) for ns in figures.values() for n in ns)], overwrite
     )
     lines = [_PREFACE.format(version=pp.__version__)]
     for paper, names in figures.items():
-        authors, compare = _PAPERS[paper]
+        authors, compare = PAPERS[paper].authors, PAPERS[paper].claims
         print(
             f"{authors}: drawing {len(names)} figures and checking the printed numbers", flush=True
         )
@@ -99,7 +84,7 @@ def reproduce(paper: str | None, folder: Path, overwrite: bool) -> None:
             title = f"{authors}, figure {preset.name[-1]}"
             size = (16, 6.5) if preset.model.sigma.any() else (11, 4)
             with output.figure(_file(preset.name), size, title) as figure:
-                _draw(figure, preset)
+                _draw(figure, PAPERS[paper], preset)
             lines.append(f"\n![{title}]({_file(preset.name)})\n\n{title}. {preset.note}")
         lines.append("")
     output.write("report.md", "\n".join(lines).encode())

@@ -11,10 +11,10 @@ import jaxpp as pp
 
 from .._checks import whole
 from .._engine.clock import count_steps
-from .._simulation import machine
-from .._simulation.request import build_request
-from .._sweeps.layout import bytes_per_lane
-from .._sweeps.rerun import CALLS
+from .._running import machine
+from .._running.layout import bytes_per_lane
+from .._running.run import build_run
+from .._studies.rerun import CALLS
 from .._text import size, table
 from .experiment import Experiment, located, read_experiment, with_dt
 from .output import Output
@@ -90,10 +90,10 @@ def _dry_run(experiment: Experiment) -> str:
     if experiment.kind == "simulate":
         saves = _steps(experiment) // whole("save_every", _arguments(experiment)["save_every"]) + 2
         result = run["paths"] * states * 24 * saves
-    request = build_request(experiment.model, u0=run["u0"], t1=run["t1"], dt=run["dt"])
+    trial_run = build_run(experiment.model, u0=run["u0"], t1=run["t1"], dt=run["dt"])
     devices = machine.devices()
     working = (
-        bytes_per_lane(request, 1)
+        bytes_per_lane(trial_run, 1)
         * machine.preferred_lanes(devices[0])
         * machine.threads_for(devices)
     )

@@ -1,7 +1,7 @@
 """The time grid. Times come from integer step numbers, so they never drift."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-BLOCK = 32
-"""Steps of noise drawn at a time. Part of the key of every draw: changing it changes all paths."""
+from .._random.keys import BLOCK
 
 
 def count_steps(t1: float, dt: float) -> int:
@@ -63,52 +62,37 @@ class Clock(eqx.Module):
 
 
 class Schedule(NamedTuple):
-    """One row per stretch of a block. A step is one stretch, or several if it holds impulses."""
+    """One row per stretch of a block. A step is one stretch, and one more for each cut."""
 
     step: Array
     start: Array
     length: Array  # 0 past the end of the run, where a stretch changes nothing
     weight: Array  # the stretch's share of the window of the averages
-    fires: tuple[Array, ...]  # for each impulse, whether it falls at the stretch's end
+    cuts: list[list[Array]]  # by forcing and by series of times: whether one ends the stretch
 
 
-def _impulse_places(step: Array, period: Array, phase: Array) -> tuple[Array, Array]:
-    """Whether an impulse falls in each step, and where in it. The period is in steps."""
-
-    def fired_by(k: Array) -> Array:
-        # An impulse that rounding puts just past the end of a step belongs to that end.
-        slack = 4 * jnp.finfo(period.dtype).eps * k
-        return jnp.where(k > 0, jnp.maximum(jnp.floor((k + slack) / period - phase) + 1, 0), 0)
-
-    before = fired_by(step)
-    return fired_by(step + 1) > before, jnp.clip((before + phase) * period - step, 0, 1)
+Cuts = Callable[[Array], Sequence[Sequence[tuple[Array, Array]]]]
 
 
-def schedule(
-    clock: Clock, block: Array, lead: float, impulses: int, p: Mapping[str, Array]
-) -> Schedule:
+def schedule(clock: Clock, block: Array, lead: float, cuts: Cuts) -> Schedule:
     """`lead` is how many steps the drift, and with it the averages, run ahead of the noise."""
     step = (block * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]
-    live = step < clock.steps
+    live, grouped = step < clock.steps, cuts(step)
     left: Array = jnp.zeros((BLOCK, 1))
     right: Array = jnp.ones((BLOCK, 1))
-    fires: tuple[Array, ...] = ()
-    if impulses:
-        hits, places = [], []
-        for j in range(1, impulses + 1):
-            period = p[f"impulse{j}_period"] / clock.h
-            hit, place = _impulse_places(step, period, p[f"impulse{j}_phase"])
-            hits.append(hit & live)
-            places.append(jnp.where(hit, place, j / (impulses + 1)))
-        cuts = jnp.concatenate([*places, right], axis=1)
-        order = jnp.argsort(cuts, axis=1, stable=True)
-        right = jnp.take_along_axis(cuts, order, axis=1)
+    series, ends = [pair for group in grouped for pair in group], []
+    if series:
+        spare = np.arange(1, len(series) + 1) / (len(series) + 1)
+        places = [jnp.where(hit, at, x) for (hit, at), x in zip(series, spare, strict=True)]
+        edges = jnp.concatenate([*places, right], axis=1)
+        order = jnp.argsort(edges, axis=1, stable=True)
+        right = jnp.take_along_axis(edges, order, axis=1)
         left = jnp.concatenate([left, right[:, :-1]], axis=1)
-        fires = tuple(((order == j) & hit).ravel() for j, hit in enumerate(hits))
+        ends = [((order == j) & hit & live).ravel() for j, (hit, _) in enumerate(series)]
     return Schedule(
         step=jnp.broadcast_to(step, left.shape).ravel(),
         start=(jnp.where(live, step + left, clock.steps) * clock.h).ravel(),
         length=jnp.where(live, (right - left) * clock.h, 0).ravel(),
         weight=clock.share(step, left + lead, right + lead).ravel(),
-        fires=fires,
+        cuts=[[ends.pop(0) for _ in group] for group in grouped],
     )

@@ -1,46 +1,52 @@
-"""Refuse the derivatives that automatic differentiation would get silently wrong."""
+"""Refuse, or warn of, the derivatives that automatic differentiation would get silently wrong."""
 
-import re
 from functools import partial
 from typing import Any
 
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-_DISCRETE = re.compile(
-    r"jump_rate(_regime\d+)?|switch\d+_\d+|gamma_weight\d+|impulse\d+_(period|phase)"
-)
+from .._checks import warn
+from .._model.form import Form
 
 
-def moves_events(name: str) -> bool:
-    """Whether a parameter decides if events happen, which no tangent of a path can see."""
-    return _DISCRETE.fullmatch(name) is not None
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def no_derivative(message: str, value: Any, witness: Any) -> Any:
-    """`value`; but raise `message` if `witness` is being differentiated."""
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def no_derivative(message: str, fatal: bool, value: Any, witness: Any) -> Any:
+    """`value`; but raise `message`, or warn with it, if `witness` is being differentiated."""
     return value
 
 
-def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+def _object(message: str, fatal: bool, primals: Any, tangents: Any) -> Any:
     if not isinstance(tangents[1], SymbolicZero):
-        raise TypeError(message)
+        if fatal:
+            raise TypeError(message)
+        warn(message)
     return primals[0], tangents[0]
 
 
-no_derivative.defjvp(_refuse, symbolic_zeros=True)
+no_derivative.defjvp(_object, symbolic_zeros=True)
 
 
-def guard(values: dict[str, Any]) -> dict[str, Any]:
-    def message(name: str) -> str:
-        return (
+def moves_steps(form: Form, name: str) -> bool:
+    """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
+    rates, variable = form.rates, form.variables.get(name)
+    root = (variable.copy_of or variable.square_of or name) if variable else name
+    return rates.steps_in_state or any(rates.absorbed) or root in (rates.steps_in_time or ())
+
+
+def guard(form: Form, name: str, value: Any) -> Any:
+    fix = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
+    if name in form.table and form.table[name].moves_events:
+        message = (
             f"Automatic differentiation in {name} would be wrong, as it changes which events "
-            f"happen. Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it, and "
-            "jaxpp.grad(function)(model) for the gradient in all other parameters."
+            f"happen. {fix}, and jaxpp.grad(function)(model) for the gradient in all other "
+            "parameters."
         )
-
-    return {
-        name: no_derivative(message(name), value, value) if moves_events(name) else value
-        for name, value in values.items()
-    }
+        return no_derivative(message, True, value, value)
+    if moves_steps(form, name):
+        message = (
+            f"Automatic differentiation in {name} misses the effect of a step in a rate, or of "
+            f"paths that reach 0, and may be far off. {fix}."
+        )
+        return no_derivative(message, False, value, value)
+    return value

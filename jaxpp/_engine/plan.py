@@ -1,14 +1,15 @@
 """The static choices of a run, and what it returns."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 
 class Status(enum.IntEnum):
-    """How a path ended. `Solution.status` holds these numbers."""
+    """How a path ended. `Solution.status` holds these numbers. A path that reaches 0 is OK."""
 
     OK = 0
     NEGATIVE = 1
@@ -26,10 +27,20 @@ class Plan:
     saves: int = 0  # room for saved points, the start and the end among them
     span: int = 32  # steps between two renormalisations; divides the block
     refine: int = 1  # share the noise of a run with this many times the steps
-    rate_varies: bool = False  # the mean number of jumps per step differs between grid points
+    shared_counts: bool = False  # several points share each path's waiting times
     checked: bool = False  # the host has refused bad input already
     statistics: bool = True  # keep averages and first-passage times
     growth_rate: bool = False  # keep each species' log slope after the burn-in
+    careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
+    dither: bool = False  # read the rates up to half a step early or late, path by path
+
+
+class Start(NamedTuple):
+    """The first densities, mantissa · 2**exponent, and whether each species is held rare."""
+
+    mantissa: Sequence[Any]
+    exponent: Sequence[Any]
+    held: Sequence[Any] = ()
 
 
 class Outcome(NamedTuple):

@@ -1,16 +1,19 @@
 """Running statistics whose memory does not depend on the horizon."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._models.form import Form
-from . import extended
-from .rates import Rates, State, Vector
+from .._forcings.forcing import Stretch
+from .._model.form import Form
+from .._rates import wide
+from .._rates.wide import Wide
+
+Vector = Sequence[Array]
 
 # -zeta(1/2) / sqrt(2 pi): a path seen only at the steps crosses a barrier moved this many
 # standard deviations of a step towards it as often as the whole path crosses the barrier itself
@@ -39,49 +42,34 @@ def add_moments(sums: Vector, weight: Array, nodes: Sequence[Vector]) -> Vector:
     return [total + weight / len(nodes) * term for total, term in zip(sums, terms, strict=True)]
 
 
-def bank_moments(totals: Sequence[Sum], sums: Vector, exponents: Vector) -> list[Sum]:
-    powers = [*exponents, *(2 * e for e in exponents)]
-    terms = map(extended.to_float, sums, powers)
+def bank_moments(totals: Sequence[Sum], sums: Vector, units: Vector) -> list[Sum]:
+    powers = [*units, *(2 * e for e in units)]
+    terms = (Wide.of(*pair).density() for pair in zip(sums, powers, strict=True))
     return [total.plus(term) for total, term in zip(totals, terms, strict=True)]
 
 
-def in_units_of(limits: Vector, state: State) -> list[Array]:
-    """For each state, the factor that turns its mantissa into a multiple of its limit."""
-    weights = []
-    for limit, exponent in zip(lax.stop_gradient(limits), state.exponent, strict=True):
-        scale = extended.exponent_of(limit)
-        unit = 1 / (limit * extended.power_of_two(-scale))
-        weights.append(unit * extended.power_of_two(exponent - scale, 100))
-    return weights
+def in_units_of(form: Form, limits: Vector, units: Vector) -> list[Array]:
+    """For each state, the factor from multiples of 2**unit to multiples of its species' limit."""
+    each = zip(form.members.values(), map(Wide.of, lax.stop_gradient(limits)), strict=True)
+    return [
+        Wide(1 / limit.mantissa, units[i] - limit.exponent, False).at()
+        for members, limit in each
+        for i in members
+    ]
 
 
-def barrier_weights(
-    form: Form,
-    rates: Rates,
-    state: State,
-    t: Array,
-    p: Mapping[str, Array],
-    h: Array,
-    limits: Vector,
-) -> list[Array]:
-    """Weights c such that a species is under its threshold when the sum of c · mantissa is < 1."""
-    shifted: list[Array] = []
+def shifted_limits(form: Form, stretch: Stretch, state: Sequence[Wide], limits: Vector) -> Vector:
+    """The thresholds that paths seen only after each stretch cross as often as whole ones do."""
+    shifted = []
     for members, limit in zip(form.members.values(), limits, strict=True):
-        total, top = state.total(members)
-        loads: list[Any] = []
-        for i in members:
-            share: Any = state.mantissa[i] * extended.power_of_two(state.exponent[i] - top)
-            share = share / jnp.where(total > 0, total, 1) if len(members) > 1 else 1.0
-            factor = 1.0 if form.noise is None else rates.noise(state.mantissa, t, p, i)[0]
-            loads.append(share * factor * p[f"sigma{i + 1}"])
-        variance = sum(load**2 for load in loads)
-        for a, i in enumerate(members if form.correlated else ()):
-            for b, j in enumerate(members[:a]):
-                variance += 2 * p[f"rho{j + 1}_{i + 1}"] * loads[a] * loads[b]
+        total = wide.add(*(state[i] for i in members))
+        size = jnp.where(total.mantissa > 0, total.mantissa, 1)
+        shares = {i: state[i].at(total.exponent) / size if len(members) > 1 else 1 for i in members}
+        variance = sum(forcing.variance(stretch, shares) for forcing in form.active) * stretch.h
         # State-dependent noise can be far louder here than at the threshold, hence the cap.
-        shift = _OVERSHOOT * jnp.sqrt(jnp.clip(variance * h, 0, 1 if form.noise else None))
-        shifted += [limit * jnp.exp(shift)] * len(members)
-    return in_units_of(shifted, state)
+        variance = variance if form.rates.proportional else jnp.fmin(variance, 1)
+        shifted.append(limit * jnp.exp(_OVERSHOOT * jnp.sqrt(jnp.maximum(variance, 0))))
+    return shifted
 
 
 def first_passage(form: Form, firsts: Vector, w: Vector, weights: Vector, steps: Array) -> Vector:

@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-    from .._analysis.wu_yuan import Bounds
-    from .._simulation.solution import Solution
+    from .._studies.solution import Solution
 
 
 def _saved(
@@ -77,7 +76,7 @@ def running_average(
     *,
     ax: "Axes | None" = None,
     band: float = 0.9,
-    bounds: "Bounds | None" = None,
+    bounds: Any = None,
 ) -> "Axes":
     """The average over [0, t] of the saved points, with `bounds` as dashed lines."""
     ts, us, names = _saved(solution)

@@ -1,1 +1,0 @@
-"""Theorems, equilibria and per-path estimators. No files, no devices."""

@@ -1,0 +1,192 @@
+"""The densities during a span, and the model's rates at them, in one of two arithmetics.
+
+`Steady` fixes each density's exponent for the span and steps plain mantissas. `Moving` carries an
+exponent with every value: slower, but a density may then leave 0, or reach it, at any step.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
+
+from .._forcings.forcing import Values
+from .._rates import wide
+from .._rates.interpreter import bind, evaluate, pruned, sources, staged, variables
+from .._rates.rates import Rates
+from .._rates.wide import REACH, Wide
+
+State = Sequence[Wide]
+VANISHING = -(2**24)  # the exponent at which a rate is taken to its limit at 0
+
+
+def _inputs(rates: Rates, u: State, t: Any, p: Values, skipped: frozenset[str]) -> list[Any]:
+    """Of the program, with None for each parameter that is `skipped`."""
+    given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.given]
+    derived = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
+    return [*(x for number in u for x in number), t, *given, *(x for w in derived for x in w)]
+
+
+@lru_cache(1024)
+def _part(program: ClosedJaxpr, first: int, stop: int) -> ClosedJaxpr:
+    return pruned(program, slice(first, stop), effects=first == 0)
+
+
+def can_be_steady(rates: Rates, varying: frozenset[str]) -> bool:
+    """Whether the inflows' exponents follow from the states', and no state can reach 0."""
+    program, n = rates.program(varying), len(rates.states)
+    fixed = dict.fromkeys(rates.given, 0) | dict.fromkeys(rates.derived, (0, 0, 0))
+    known = _inputs(rates, [Wide(None, 0, 0)] * n, None, fixed, varying)
+    found, exponents = sources(program), variables(program.jaxpr.outvars[n + 1 : 4 * n : 3])
+    moves = any(known[i] is None for atom in exponents for i in found[atom])
+    return not (moves or any(rates.drained) or any(rates.absorbed))
+
+
+class Moving:
+    """Its numbers are `Wide`. `first` holds the state in its numbers."""
+
+    guarded = True
+
+    def __init__(
+        self, rates: Rates, varying: frozenset[str], state: State, p: Values, careful: bool = False
+    ) -> None:
+        self.rates, self.program, self.careful = rates, rates.program(varying), careful
+        self.first: list[Any] = list(state)
+        self.units: list[Any] = [np.int32(0)] * len(state)
+        self.rule: Any = bind
+
+    def wide(self, u: Sequence[Any]) -> list[Wide]:
+        return list(u)
+
+    def floats(self, u: Sequence[Any]) -> list[Array]:
+        """In multiples of 2**`units`."""
+        return [x.density() for x in u]
+
+    def is_zero(self, i: int, x: Any) -> Any:
+        return x.zero
+
+    def plus(self, x: Any, y: Any) -> Any:
+        return wide.add(x, y)
+
+    def times(self, x: Any, factor: Any) -> Any:
+        return x.scaled(factor)
+
+    def grown(self, x: Any, log: Any, usable: Any = True) -> Any:
+        """x · exp(log); NaN unless `usable`."""
+        result = wide.times(x, wide.exp(log))
+        return result._replace(mantissa=jnp.where(usable, result.mantissa, jnp.nan))
+
+    def tidy(self, x: Any, floor: Any = False) -> Any:
+        """Ready to be a state. With `floor`, a negative value is 0."""
+        gone = ((x.exponent < -REACH) & jnp.isfinite(x.mantissa)) | (floor & (x.mantissa < 0))
+        return Wide.of(jnp.where(gone, 0, x.mantissa), jnp.where(gone, 0, x.exponent))
+
+    def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
+        def at(u: State) -> list[Any]:
+            inputs = _inputs(self.rates, u, t, p, frozenset())
+            return evaluate(_part(self.program, first, stop), inputs, self.rule)
+
+        direct, n = at(u), len(u)
+        if not self.careful:
+            return direct
+        limit = at([wide.where(x.zero, Wide(1.0, np.int32(VANISHING), False), x) for x in u])
+        if stop > n > first:
+            for k in range(n, 4 * n, 3):
+                gone = limit[k + 1] < VANISHING // 64
+                rare = Wide.of(jnp.where(gone, 0, limit[k]), jnp.where(gone, 0, limit[k + 1]))
+                direct[k : k + 3] = wide.where(jnp.isnan(direct[k]), rare, Wide(*direct[k : k + 3]))
+        count = min(n, stop - first)
+        return [
+            *(jnp.where(jnp.isnan(x), y, x) for x, y in zip(direct[:count], limit, strict=False)),
+            *direct[count:],
+        ]
+
+    def wide_drift(self, u: State, t: Any, p: Values) -> tuple[list[Array], list[Wide]]:
+        n = len(u)
+        outputs = [jnp.asarray(x) for x in self._outputs(0, 4 * n, u, t, p)]
+        return outputs[:n], [Wide(*outputs[k : k + 3]) for k in range(n, 4 * n, 3)]
+
+    def drift(self, u: Sequence[Any], t: Any, p: Values) -> tuple[list[Array], list[Any]]:
+        """Growth rates, and inflows in its numbers (None where there is none)."""
+        growth, inflow = self.wide_drift(self.wide(u), t, p)
+        pairs = enumerate(zip(inflow, self.rates.fed, strict=True))
+        return growth, [self._own(i, f) if fed else None for i, (f, fed) in pairs]
+
+    def _own(self, i: int, x: Wide) -> Any:
+        return x
+
+    def noise(
+        self, u: Sequence[Any], t: Any, p: Values, i: int, rare: bool = False
+    ) -> tuple[Array, Array]:
+        """noise_i, and u_i times its derivative in u_i; if `rare`, as u_i goes to 0."""
+        state, place = self.wide(u), 4 * len(u) + i
+        x = Wide.of(1.0, np.int32(VANISHING)) if rare else state[i]
+
+        def own(mantissa: Array) -> Array:
+            moved = [*state[:i], x._replace(mantissa=mantissa), *state[i + 1 :]]
+            return jnp.asarray(self._outputs(place, place + 1, moved, t, p)[0], float)
+
+        return jax.jvp(own, (x.mantissa,), (x.mantissa,))
+
+
+class Steady(Moving):
+    """Its numbers are mantissas. All that follows from the exponents is worked out once."""
+
+    def __init__(
+        self, rates: Rates, varying: frozenset[str], state: State, p: Values, guarded: bool
+    ) -> None:
+        """It need not be `guarded` against inf · 0 if the host repeats failed paths with care."""
+        super().__init__(rates, varying, state, p)
+        self.state, self.guarded, n = state, guarded, len(state)
+        self.first, self.units = [x.mantissa for x in state], [x.exponent for x in state]
+        known = _inputs(rates, [x._replace(mantissa=None) for x in state], None, p, varying)
+        self.rule, outputs = staged(self.program, known)
+        shifts = zip(outputs[n + 1 : 4 * n : 3], self.units, strict=True)
+        self._scales = [wide.power_of_two(inflow - own) for inflow, own in shifts]
+
+    def wide(self, u: Sequence[Any]) -> list[Wide]:
+        return [x._replace(mantissa=w) for x, w in zip(self.state, u, strict=True)]
+
+    def floats(self, u: Sequence[Any]) -> list[Array]:
+        return list(u)
+
+    def is_zero(self, i: int, x: Any) -> Any:
+        return self.state[i].zero
+
+    def plus(self, x: Any, y: Any) -> Any:
+        return x + y
+
+    def times(self, x: Any, factor: Any) -> Any:
+        return x * factor
+
+    def grown(self, x: Any, log: Any, usable: Any = True) -> Any:
+        return x * (jnp.exp(log) if usable is True else jnp.where(usable, jnp.exp(log), jnp.nan))
+
+    def tidy(self, x: Any, floor: Any = False) -> Any:
+        return x
+
+    def _own(self, i: int, x: Wide) -> Any:
+        return x.mantissa * self._scales[i]
+
+
+def seeded(numbers: Moving, p: Values, h: Array) -> list[Wide]:
+    """Its state, made fit for `Steady`: a stage that an inflow will swamp takes that exponent.
+
+    It also gets a seed, too small to show in a float, so that it does not count as 0.
+    """
+    seed = 2.0 ** -(jnp.finfo(jnp.result_type(float)).nmant + 8)
+
+    def once(state: list[Wide], _: None) -> tuple[list[Wide], None]:
+        inflows, new = numbers.wide_drift(state, jnp.zeros(()), p)[1], []
+        for x, f, fed in zip(state, inflows, numbers.rates.fed, strict=True):
+            unit = f.exponent + wide.exponent_of(h)
+            swamped = ~f.zero & (x.zero | (x.exponent < unit - 30))
+            new.append(wide.where(swamped, Wide(x.at(unit) + seed, unit, False), x) if fed else x)
+        return new, None
+
+    stages = sum(numbers.rates.fed)
+    return lax.scan(once, numbers.first, length=stages)[0] if stages else numbers.first

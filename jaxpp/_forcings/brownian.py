@@ -1,0 +1,161 @@
+"""Brownian noise, σ_i u_i noise_i dB_i, with correlations between the B_i."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import in_order, is_traced, numeric, per_state
+from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
+from . import diffusion
+from .forcing import Block, Draft, Forcing, Kick, Stretch, Table, Values, register, safe_root
+
+_SINGULAR = 1e-6
+_NEAR_ZERO = 1e-3  # the relative variance of a step above which reaching 0 is allowed for
+_BESSEL_STREAMS = 2**30
+
+
+def _sigma(i: int) -> str:
+    return f"sigma{i + 1}"
+
+
+def _rho(i: int, j: int) -> str:
+    return f"rho{min(i, j) + 1}_{max(i, j) + 1}"
+
+
+def standard_deviation(name: str, variance: Any) -> Any:
+    if not is_traced(variance) and not np.all(variance >= 0):
+        raise ValueError(f"{name} is a variance and must be >= 0, but got {variance}.")
+    return variance**0.5
+
+
+def _lowest_eigenvalue(values: Values, n: int) -> Any:
+    entries = [values.get(_rho(i, j), 1.0) for i in range(n) for j in range(n)]
+    xp: Any = jnp if is_traced(entries) else np
+    flat = xp.nan_to_num(xp.stack(xp.broadcast_arrays(*entries), axis=-1))
+    matrix = flat.reshape(*flat.shape[:-1], n, n)
+    return xp.linalg.eigvalsh(lax.stop_gradient(matrix) if xp is jnp else matrix)[..., 0]
+
+
+def _correlate(normals: list[Array], p: Values) -> list[Array]:
+    """By a Cholesky factor that leaves out the columns of a singular matrix."""
+    floor = 8 * float(jnp.finfo(normals[0].dtype).eps)
+    rows: list[list[Any]] = []
+    for i in range(len(normals)):
+        row: list[Any] = []
+        for j, above in enumerate(rows):
+            rest = p[_rho(i, j)] - sum(row[k] * above[k] for k in range(j))
+            row.append(jnp.where(above[j] > 0, rest / jnp.where(above[j] > 0, above[j], 1), 0))
+        rows.append([*row, safe_root(jnp.asarray(1.0 - sum(x * x for x in row)), floor)])
+    return [jnp.asarray(sum(map(jnp.multiply, row, normals))) for row in rows]
+
+
+def _kick(stretch: Stretch, i: int, dw: Array, extra: list[Array] | None) -> Kick:
+    sigma, h, proportional = stretch.p[_sigma(i)], stretch.h, stretch.rates.proportional
+    if stretch.scheme == "split" and proportional:
+        return Kick(log=sigma * dw, loss=sigma**2 / 2)
+    s, q = (jnp.ones(()), jnp.zeros(())) if proportional else stretch.noise(i)
+    absorbs = None if extra is None else abs(stretch.noise(i, rare=True)[0]) > 2.0**100
+    if stretch.scheme != "split":
+        ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if stretch.scheme == "milstein" else 0.0
+        return Kick(change=sigma * s * dw + ito, absorbs=absorbs)
+    if extra is None:
+        return Kick(factor=diffusion.affine_step(s, q, sigma, dw, h))
+    near = absorbs & (q / s < -1e-3) & ((sigma * s) ** 2 * h > _NEAR_ZERO)
+    # Each step gets harmless arguments where the other serves, or where there is no noise.
+    idle = near | (sigma * h == 0)
+    far = diffusion.affine_step(jnp.where(idle, 0, s), jnp.where(idle, 0, q), sigma, dw, h)
+    s, q = jnp.where(near, s, 1), jnp.where(near, q, -1)
+    return Kick(factor=jnp.where(near, diffusion.bessel_step(s, q, sigma, dw, h, extra), far))
+
+
+@register
+@dataclass(frozen=True)
+class Brownian(Forcing):
+    correlated: bool = False
+    options: ClassVar = ("sigma", "sigma_sq", "correlation")
+
+    @property
+    def active(self) -> bool:
+        return True
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        n = len(draft.states)
+        if option != "correlation":
+            entries = per_state(option, [0.0] * n if given is None else given, draft.states)
+            roots = [standard_deviation(option, x) if option != "sigma" else x for x in entries]
+            draft.values.update({_sigma(i): root for i, root in enumerate(roots)})
+            return self
+        if given is None:
+            return replace(self, correlated=False)
+        rows = in_order(option, given, draft.states)
+        matrix = numeric(option, in_order(option, rows, draft.states, axis=1))
+        fits = matrix.shape == (n, n) and (
+            is_traced(matrix) or (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1))
+        )
+        if not fits:
+            raise ValueError(
+                f"correlation must be a symmetric {n} x {n} matrix with ones on its diagonal, "
+                f"but got {given!r}."
+            )
+        draft.values.update({_rho(*pair): matrix[pair] for pair in combinations(range(n), 2)})
+        return replace(self, correlated=True)
+
+    def _correlations(self, states: Sequence[str]) -> list[str]:
+        return [_rho(*pair) for pair in combinations(range(len(states) * self.correlated), 2)]
+
+    def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
+        for name in map(_sigma, range(len(states))):
+            kind = (self.name, NONNEGATIVE, Slope.NOISE, "sigma")
+            yield Parameter(name, *kind, rank=0, switchable=True, variance=f"{name}_sq")
+        for name in self._correlations(states):
+            yield Parameter(name, self.name, ANY, Slope.NOISE, rank=3)
+
+    def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
+        if self._correlations(states):
+            holds = _lowest_eigenvalue(values, len(states)) >= -_SINGULAR
+            yield Rule("correlation", holds, "positive semi-definite, with entries from -1 to 1")
+
+    def rough(self, values: Values, states: Sequence[str]) -> list[str]:
+        names = self._correlations(states)
+        singular = names and np.any(_lowest_eigenvalue(values, len(states)) < 100 * _SINGULAR)
+        return names if singular else []
+
+    def quiet(self) -> Values:
+        return {"sigma": None, "correlation": None}
+
+    def features(self, values: Values) -> list[str]:
+        return ["correlated noise"] * self.correlated
+
+    def record(self) -> dict[str, Any]:
+        return {"correlated": self.correlated}
+
+    @classmethod
+    def restore(cls, record: Values) -> Self:
+        return cls(record["correlated"])
+
+    def draw(self, block: Block, memory: None) -> tuple[Any, None]:
+        increments = [block.increments(4 * i) for i in range(len(block.rates.states))]
+        extra = [
+            diffusion.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
+            if absorbed
+            else None
+            for i, absorbed in enumerate(block.rates.absorbed)
+        ]
+        return (_correlate(increments, block.p) if self.correlated else increments, extra), None
+
+    def kick(self, stretch: Stretch, draws: Any) -> list[Kick]:
+        return [_kick(stretch, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]
+
+    def variance(self, stretch: Stretch, shares: Mapping[int, Any]) -> Any:
+        p, plain = stretch.p, stretch.rates.proportional
+        loads = {
+            i: x * p[_sigma(i)] * (1 if plain else stretch.noise(i)[0]) for i, x in shares.items()
+        }
+        pairs = combinations(loads if self.correlated else (), 2)
+        crossed = sum(2 * p[_rho(i, j)] * loads[i] * loads[j] for i, j in pairs)
+        return sum(load**2 for load in loads.values()) + crossed

@@ -1,0 +1,216 @@
+"""The interface between a forcing and the rest of jaxpp. By default a method has no effect."""
+
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._parameters import Parameter, Rule
+from .._random.keys import substream
+from .._rates.rates import Rates
+from .._rates.wide import Wide
+
+Values = Mapping[str, Any]
+Table = Mapping[str, Parameter]
+
+
+class Draft(NamedTuple):
+    """A model that is being configured."""
+
+    states: tuple[str, ...]
+    values: dict[str, Any]  # to be written to
+    expand: Callable[[Values], dict[str, Any]]  # arguments of `replace` to switchable parameters
+
+
+class Block(NamedTuple):
+    """The stretches of one path for which noise is drawn at a time.
+
+    With `refine` = m, a stretch must sum the draws of m stretches of a run with the step h / m.
+    """
+
+    key: Array
+    number: Array
+    length: Array  # of each stretch; 0 past the end of the run
+    even: Any  # the same, as one number if no step is cut
+    refine: int
+    p: Values  # with one entry for each stretch, where a forcing drawn earlier changes a parameter
+    rates: Rates
+    plan: Any
+
+    def keys(self, stream: int) -> Array:
+        """One key for each of the `refine` finer blocks."""
+        finer = self.number * self.refine + jnp.arange(self.refine, dtype=jnp.int32)
+        return jax.vmap(lambda number: substream(self.key, number, stream))(finer)
+
+    def summed(self, fine: Array) -> Array:
+        """Draws of shape (refine, stretches), added up for each stretch."""
+        return fine.ravel() if self.refine == 1 else fine.reshape(-1, self.refine).sum(axis=1)
+
+    def increments(self, stream: int) -> Array:
+        """Of a standard Brownian motion, over each stretch."""
+        normals = jax.vmap(lambda key: jax.random.normal(key, self.length.shape))(self.keys(stream))
+        return self.summed(normals) * safe_root(self.length / self.refine)
+
+
+class Stretch(NamedTuple):
+    """A step, or the part of one between two cuts."""
+
+    h: Array
+    p: Values
+    scheme: str
+    rates: Rates
+    noise: Callable[..., tuple[Array, Array]]  # of a state's place: noise_i, u_i d noise_i / du_i
+
+
+class Kick(NamedTuple):
+    """What a stretch does to one density, which is multiplied by `factor` · exp(`log` − `loss` h).
+
+    The explicit schemes take `loss` off the growth rate instead, and add u · `change`.
+    """
+
+    log: Any = None
+    loss: Any = None
+    factor: Any = None
+    change: Any = None
+    absorbs: Any = None  # whether a step past 0 ends at 0
+
+
+def safe_root(x: Array, floor: float = 0.0) -> Array:
+    return jnp.where(x > floor, jnp.sqrt(jnp.where(x > floor, x, 1.0)), 0.0)
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The fields are a forcing's static choices; its numbers are among the model's parameters."""
+
+    options: ClassVar[tuple[str, ...]] = ()
+    """Its keyword arguments of `Model` and `replace`. None, given to the first, removes it."""
+    early: ClassVar[bool] = False
+    """It changes parameters, and so is drawn before the others."""
+    sudden: ClassVar[bool] = False
+    """It acts at instants, across which the half steps of drift must not be merged."""
+
+    @property
+    def active(self) -> bool:
+        """If not, it is left out of the compiled program."""
+        raise NotImplementedError
+
+    @property
+    def series(self) -> int:
+        """Of fixed times at which it cuts a step."""
+        return 0
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def stream(self) -> int:
+        """A number for its random draws that no other forcing uses; so are the next few."""
+        return zlib.crc32(self.name.encode()) | 2**31
+
+    # Its parameters.
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        """Check one of `options`, write its numbers to `draft.values`, and return the new self."""
+        raise NotImplementedError
+
+    def parameters(self, states: Sequence[str], earlier: Table) -> Iterable[Parameter]:
+        return ()
+
+    def rules(self, values: Values, states: Sequence[str]) -> Iterable[Rule]:
+        """Conditions beyond each parameter's own range."""
+        return ()
+
+    def step_rules(self, values: Values, h: Any, sampler: str) -> Iterable[Rule]:
+        """Conditions under which a step of h is short enough."""
+        return ()
+
+    def frequency(self, values: Values) -> float:
+        """Of its events."""
+        return 0.0
+
+    def pace(self, values: Values, state: int) -> Any:
+        """The mean distance that its events move a state's log density in unit time."""
+        return 0.0
+
+    def rough(self, values: Values, states: Sequence[str]) -> Iterable[str]:
+        """Its parameters that lack a pathwise derivative at these values."""
+        return ()
+
+    def variants(self, values: Values) -> Sequence[Values]:
+        """The sets of parameters among which it switches, with the first of a run first."""
+        return [values]
+
+    def hidden(self) -> Iterable[str]:
+        """Parameters that it makes idle."""
+        return ()
+
+    def quiet(self) -> Values:
+        """The options that take its randomness away."""
+        return {self.options[0]: None}
+
+    def features(self, values: Values) -> Iterable[str]:
+        """What it adds to the plainest model, in words."""
+        return [self.name] * self.active
+
+    def record(self) -> dict[str, Any]:
+        """Its choices, for a result's JSON record."""
+        return {self.name: vars(self)} if self.active else {}
+
+    @classmethod
+    def restore(cls, record: Values) -> Self:
+        return cls(**record.get(cls.__name__, {}))
+
+    # Its part in a run. `memory` is its own state, or its history, on one path.
+
+    def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
+        """Constants of the run, under names that start with _. `h` is the step of the draws."""
+        return {}
+
+    def varies(self, variants: Sequence[Values]) -> Iterable[str]:
+        """The entries of `p` that `modulate` changes."""
+        return ()
+
+    def cuts(self, steps: Array, p: Values, h: Any) -> Sequence[tuple[Array, Array]]:
+        """For each series of fixed times: whether one falls in each step, and where in it."""
+        return ()
+
+    def start(self, key: Array, state: Sequence[Wide], p: Values) -> Any:
+        """The first memory."""
+        return None
+
+    def draw(self, block: Block, memory: Any) -> tuple[Any, Any]:
+        """Arrays with one entry for each stretch, and the next memory."""
+        return None, memory
+
+    def modulate(self, p: Values, variants: Sequence[Values], draws: Any, memory: Any) -> Values:
+        """The parameters during a stretch."""
+        return p
+
+    def kick(self, stretch: Stretch, draws: Any) -> Sequence[Kick]:
+        """One for each state, or none."""
+        return ()
+
+    def variance(self, stretch: Stretch, shares: Mapping[int, Any]) -> Any:
+        """Per unit of time, that its continuous noise gives the log of a sum of states."""
+        return 0.0
+
+    def settle(
+        self, state: Sequence[Wide], p: Values, cuts: Sequence[Array], memory: Any
+    ) -> tuple[Sequence[Wide], Any]:
+        """The state and the memory after a stretch. `cuts`: which of its series ended it."""
+        return state, memory
+
+
+FORCINGS: list[type[Forcing]] = []
+
+
+def register(kind: type[Forcing]) -> Any:
+    """A class decorator that gives every model the forcing's options."""
+    FORCINGS.append(kind)
+    return kind

@@ -1,0 +1,176 @@
+"""Lévy jumps, γ_i u_i dÑ, on one Poisson clock or on one for each state."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import choice, flag, is_traced, numeric, per_state
+from .._parameters import NONNEGATIVE, Parameter, Rule, Slope
+from .._random.counts import LARGEST_MEAN, draw_counts, largest_in_batch
+from .forcing import Block, Draft, Forcing, Kick, Stretch, Table, Values, register
+from .marks import LAWS, JumpSizes
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _loop(function: Callable[..., Any], p: Values, *fixed: Array) -> Any:
+    """`function(p, *fixed)`, made fit for reverse mode although it holds a while loop."""
+    return function(p, *fixed)
+
+
+@_loop.defjvp
+def _loop_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    p, *fixed = primals
+    jacobians = jax.jacfwd(function)(p, *fixed)
+    slopes = [sum(jacobian[name] * tangents[0][name] for name in p) for jacobian in jacobians]
+    return function(p, *fixed), slopes
+
+
+def _sum_marks(
+    law: type[JumpSizes], linear: bool, states: range, p: Values, key: Array, n: Array
+) -> Any:
+    """For each state, the sum of ln(1 + γ), or of γ if `linear`, with a new mark for each jump."""
+
+    def add_jump(j: Array, sums: list[Array]) -> list[Array]:
+        mark = law._draw(jax.random.fold_in(key, j), n.shape, p)
+        logs = [law._log_factor(mark, p, i + 1) for i in states]
+        sizes = map(jnp.expm1, logs) if linear else logs
+        return [total + jnp.where(j < n, size, 0) for total, size in zip(sums, sizes, strict=True)]
+
+    most = largest_in_batch(lax.stop_gradient(n)).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), most, add_jump, [jnp.zeros_like(n) for _ in states])
+
+
+@register
+@dataclass(frozen=True)
+class Jumps(Forcing):
+    jumps: bool = False
+    marks: str = "fixed"
+    compensated: bool = True
+    clocks: str = "shared"
+    kinds: int = 0  # of `Discrete`
+    options: ClassVar = ("jump_rate", "gamma", "compensated", "clocks")
+
+    @property
+    def active(self) -> bool:
+        return self.jumps
+
+    @property
+    def law(self) -> type[JumpSizes]:
+        return LAWS[self.marks]
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        if option == "compensated":
+            return replace(self, compensated=flag(option, given))
+        if option == "clocks":
+            return replace(self, clocks=choice(option, given, ("shared", "separate")))
+        if option == "jump_rate":
+            draft.values.pop(option, None)
+            draft.values.update({} if given is None else {option: numeric(option, given)})
+            return replace(self, jumps=given is not None)
+        if isinstance(given, JumpSizes):
+            draft.values.update(named := given._values(draft.states))
+            return replace(self, marks=given._kind, kinds=given._kinds(named))
+        given = [0.0] * len(draft.states) if given is None else given
+        entries = per_state(option, given, draft.states)
+        draft.values.update({f"gamma{i}": entry for i, entry in enumerate(entries, 1)})
+        return replace(self, marks="fixed", kinds=0)
+
+    def _sizes(self, states: Sequence[str]) -> list[Parameter]:
+        return [
+            Parameter(name, self.name, limits, slope, "gamma", 1, switchable=self.marks == "fixed")
+            for name, limits, slope in self.law._table(len(states), self.kinds)
+        ]
+
+    def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
+        rate = Parameter("jump_rate", self.name, NONNEGATIVE, Slope.RATE, rank=2, switchable=True)
+        return [*self._sizes(states), rate]
+
+    def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
+        yield from self.law._rules(values, len(states))
+        if self.jumps:
+            return
+        sizes = [values[size.name] for size in self._sizes(states)]
+        idle = "left out of a model without jumps. Give jump_rate with it, such as jump_rate=1.0"
+        zero = self.marks == "fixed" and all(is_traced(x) or not np.any(x) for x in sizes)
+        yield Rule("The option gamma", zero, idle)
+        yield Rule("compensated", self.compensated, idle)
+        yield Rule("clocks", self.clocks == "shared", idle)
+
+    def step_rules(self, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
+        most = LARGEST_MEAN[sampler]
+        wanted = f"such that jump_rate * dt is at most {most:g}, for sampler={sampler!r}"
+        yield Rule("jump_rate", values["jump_rate"] * h <= most, wanted)
+
+    def frequency(self, values: Values) -> float:
+        return float(values["jump_rate"])
+
+    def pace(self, values: Values, state: int) -> Any:
+        if self.marks == "fixed":
+            return values["jump_rate"] * abs(np.log1p(values[f"gamma{state + 1}"]))
+        sizes, weights = map(np.asarray, self.law._nodes(values, state + 1))
+        return values["jump_rate"] * np.sum(abs(np.log1p(sizes)) * weights, axis=-1)
+
+    def quiet(self) -> Values:
+        return {"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"}
+
+    def features(self, values: Values) -> list[str]:
+        rate = values.get("jump_rate", 0.0)
+        present = {
+            "jumps": is_traced(rate) or np.any(rate != 0),
+            "uncompensated jumps": not self.compensated,
+            "a clock per state": self.clocks != "shared",
+        }
+        return [words for words in present if present[words]]
+
+    def record(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("jumps", "marks", "compensated", "clocks")}
+
+    @classmethod
+    def restore(cls, record: Values) -> Self:
+        kinds = LAWS[record["marks"]]._kinds(record["values"])
+        return cls(**{name: record[name] for name in cls().record()}, kinds=kinds)
+
+    def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
+        extra = {}
+        for i in range(1, len(states) + 1):
+            if self.compensated:
+                extra[f"_compensator{i}"] = p["jump_rate"] * self.law._mean(p, i)
+            if self.marks == "fixed":
+                extra[f"_log_jump{i}"] = jnp.log1p(p[f"gamma{i}"])
+        return extra
+
+    def draw(self, block: Block, memory: None) -> tuple[list[Array], None]:
+        """The count of each clock for fixed sizes; else each state's sum over its jumps."""
+        plan, states, rows = block.plan, block.rates.states, len(block.length)
+        mean = block.p["jump_rate"] * block.even / block.refine
+        if not plan.checked:  # a bad rate must not reach the sampler's loop
+            mean = jnp.where((mean >= 0) & (mean <= 1.001 * LARGEST_MEAN[plan.sampler]), mean, 0)
+        mean = jnp.repeat(mean, block.refine).reshape(-1, rows) if mean.ndim else mean
+        draw = partial(draw_counts, size=rows, sampler=plan.sampler, shared=plan.shared_counts)
+        n, found = len(states), []
+        groups = [range(n)] if self.clocks == "shared" else [range(i, i + 1) for i in range(n)]
+        for k, group in enumerate(groups):
+            fine = jax.vmap(draw, (0, 0 if mean.ndim else None))(block.keys(4 * k + 1), mean)
+            if self.marks == "fixed":
+                found.append(fine)
+                continue
+            add_up = partial(_loop, partial(_sum_marks, self.law, plan.scheme == "euler", group))
+            sizes = {size.name: block.p[size.name] for size in self._sizes(states)}
+            found += jax.vmap(add_up, (None, 0, 0))(sizes, block.keys(4 * k + 2), fine)
+        return [jnp.where(block.length > 0, block.summed(x), 0) for x in found], None
+
+    def kick(self, stretch: Stretch, draws: list[Array]) -> list[Kick]:
+        p, linear, kicks = stretch.p, stretch.scheme == "euler", []
+        for i in range(1, len(stretch.rates.states) + 1):
+            total, loss = draws[(i - 1) % len(draws)], p.get(f"_compensator{i}")
+            if self.marks == "fixed":
+                total = total * p[f"gamma{i}" if linear else f"_log_jump{i}"]
+            # In Milstein's scheme the factor carries the jump-jump and jump-diffusion terms.
+            kicks.append(Kick(loss=loss, change=total) if linear else Kick(log=total, loss=loss))
+        return kicks

@@ -1,0 +1,191 @@
+"""Regimes: a Markov chain that switches among sets of parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+from .._checks import is_traced, numeric, whole
+from .._parameters import NONNEGATIVE, Parameter, Slope
+from .._random.keys import BLOCK, fine_uniform
+from .forcing import Block, Draft, Forcing, Table, Values, register
+
+
+@dataclass(frozen=True)
+class Regimes:
+    """A continuous-time Markov chain over parameter sets, for the option `regimes=`.
+
+    Its parameters are named `r_regime2` (r in regime 2) and `switch1_2` (the rate from 1 to 2).
+
+    Args:
+        params: for each regime, a dict of the values that it changes.
+        rates: (regimes, regimes); `rates[i][j]` is the rate of switching from regime i + 1 to
+            j + 1. The diagonal is zero or, as in a generator, minus the rest of its row.
+        start: the regime in which every path begins, counted from 1.
+
+    >>> import jaxpp as pp
+    >>> droughts = pp.Regimes([{}, {"r": 0.2}], rates=[[0, 0.1], [0.5, 0]])
+    >>> float(pp.preset("wu-yuan/fig3").model.replace(regimes=droughts).r_regime2)
+    0.2
+    """
+
+    params: Sequence[Mapping[str, Any]]
+    rates: Any
+    start: int = 1
+
+
+def _checked_rates(given: Any) -> Any:
+    if not isinstance(given, Regimes):
+        raise ValueError(f"regimes must be a Regimes(params, rates), but got {given!r}.")
+    count = len(given.params) if isinstance(given.params, list | tuple) else 0
+    if count < 2 or not all(isinstance(changes, Mapping) for changes in given.params):
+        raise ValueError(
+            "Regimes needs params as a list of two or more dicts, such as "
+            f"[{{'r': 1.0}}, {{'r': -1.0}}], but got {given.params!r}."
+        )
+    rates = numeric("rates", given.rates)
+    if rates.shape != (count, count):
+        raise ValueError(
+            f"rates must be {count} x {count}, one row per regime, but has shape {rates.shape}."
+        )
+    if not is_traced(rates):
+        generator = np.abs(rates.sum(axis=1)) <= 1e-6 * np.abs(rates).sum(axis=1)
+        if not np.all((np.diag(rates) == 0) | generator):
+            raise ValueError(
+                "The diagonal of rates must be 0 or minus the rest of its row, "
+                f"but is {np.diag(rates).tolist()}. Give rates, not probabilities."
+            )
+    # Entry by entry, so that one traced rate does not make the others so.
+    return given.rates if isinstance(given.rates, list | tuple) else rates
+
+
+def _copy(name: str, regime: int) -> str:
+    return f"{name}_regime{regime + 1}"
+
+
+def _switch(i: int, j: int) -> str:
+    return f"switch{i + 1}_{j + 1}"
+
+
+def _path(uniforms: Array, regime: Array, matrices: Array, first: Array) -> Array:
+    """The exact chain, read in the middle of each step. `first`: this block starts at t = 0."""
+    count = matrices.shape[1]
+    # The small chances of leaving come first, where the uniforms are finely spaced.
+    edges = jnp.cumsum(matrices * (1 - jnp.eye(count)), axis=2)
+
+    def move(regime: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        uniform, half = inputs
+        target = jnp.sum(uniform >= jnp.where(half, edges[0], edges[1])[regime], dtype=jnp.int32)
+        regime = jnp.where(target < count, target, regime)
+        return regime, regime
+
+    return lax.scan(move, regime, (uniforms, first & (jnp.arange(len(uniforms)) == 0)))[1]
+
+
+@register
+@dataclass(frozen=True)
+class Switching(Forcing):
+    changed: tuple[tuple[str, ...], ...] = ()  # the names that each regime sets
+    first: int = 0
+    options: ClassVar = ("regimes",)
+    early: ClassVar = True
+    sudden: ClassVar = True
+
+    @property
+    def active(self) -> bool:
+        return bool(self.changed)
+
+    @property
+    def _pairs(self) -> list[Any]:
+        return list(permutations(range(len(self.changed)), 2))
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        if given is None:
+            return type(self)()
+        rates, changes = _checked_rates(given), list(map(draft.expand, given.params))
+        first = whole("start", given.start, maximum=len(changes)) - 1
+        new = type(self)(tuple(tuple(sorted(names)) for names in changes), first)
+        draft.values.update({_switch(i, j): numeric("rates", rates[i][j]) for i, j in new._pairs})
+        for regime, changed in enumerate(changes):
+            draft.values.update({_copy(name, regime): value for name, value in changed.items()})
+        return new
+
+    def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
+        for pair in self._pairs:
+            yield Parameter(_switch(*pair), self.name, NONNEGATIVE, Slope.RATE, rank=4)
+        for regime, names in enumerate(self.changed):
+            for name in names:
+                if name not in earlier:
+                    raise ValueError(f"A regime sets {name}, which is gone. Give regimes anew.")
+                own: dict[str, Any] = {"owner": self.name, "switchable": False, "variance": ""}
+                yield replace(earlier[name], name=_copy(name, regime), rank=6, copy_of=name, **own)
+
+    def frequency(self, values: Values) -> float:
+        return max(float(values[_switch(*pair)]) for pair in self._pairs)
+
+    @property
+    def _order(self) -> list[int]:
+        return sorted(range(len(self.changed)), key=lambda regime: regime != self.first)
+
+    def variants(self, values: Values) -> list[Values]:
+        return [
+            {**values, **{name: values[_copy(name, regime)] for name in self.changed[regime]}}
+            for regime in self._order
+        ]
+
+    def hidden(self) -> set[str]:
+        return set.intersection(*map(set, self.changed))
+
+    def quiet(self) -> Values:
+        if self.active:
+            raise ValueError(
+                "A model with regimes has no one deterministic limit. "
+                "Drop them first, with replace(regimes=None)."
+            )
+        return {}
+
+    def features(self, values: Values) -> list[str]:
+        return ["regimes"] * self.active
+
+    def record(self) -> dict[str, Any]:
+        return {"regimes": list(map(list, self.changed)), "first_regime": self.first}
+
+    @classmethod
+    def restore(cls, record: Values) -> Self:
+        return cls(tuple(map(tuple, record["regimes"])), record["first_regime"])
+
+    def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
+        """The chain's transition matrices over half of h, and over h."""
+        span = range(len(self.changed))
+        rates = jnp.array([[p.get(_switch(i, j), 0.0) for j in span] for i in span])
+        generator = lax.stop_gradient(rates - jnp.diag(rates.sum(axis=1)))
+        half = jax.scipy.linalg.expm(generator * h / 2)
+        return {"_transitions": jnp.stack([half, jnp.sum(half[:, :, None] * half[None], axis=1)])}
+
+    def varies(self, variants: Sequence[Values]) -> list[str]:
+        first = variants[0]
+        differ = [name for name in first if any(p[name] is not first[name] for p in variants)]
+        return [name for name in differ if name != "_transitions"]
+
+    def start(self, key: Array, state: Any, p: Values) -> Array:
+        return jnp.int32(self.first)
+
+    def draw(self, block: Block, memory: Array) -> tuple[Array, Array]:
+        uniforms = jax.vmap(lambda key: fine_uniform(key, (BLOCK,)))(block.keys(3))
+        path = _path(uniforms.ravel(), memory, block.p["_transitions"], block.number == 0)
+        read = path[block.refine // 2 :: block.refine]
+        return jnp.repeat(read, len(block.length) // BLOCK), path[-1]
+
+    def modulate(self, p: Values, variants: Sequence[Values], draws: Array, memory: Any) -> Values:
+        def pick(*cases: Any) -> Array:
+            return lax.select_n(*jnp.broadcast_arrays(draws, *cases))
+
+        by_regime = [variants[place] for place in np.argsort(self._order)]
+        chosen = {n: jax.tree.map(pick, *(v[n] for v in by_regime)) for n in self.varies(variants)}
+        return {**p, **chosen}

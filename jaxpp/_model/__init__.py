@@ -1,0 +1,1 @@
+"""States, species, forcings and a typed table of parameters."""

@@ -1,0 +1,268 @@
+"""The one door through which every model, built in or a user's own, enters."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import in_order, is_traced, labels_of, numeric, per_state, unknown
+from .._rates.calling import Params, RateFunction, check_signature
+from .._rates.rates import Rates, Source, entry_names
+from .._text import Summary
+from . import rules
+from .form import Form
+from .options import configure, option_names, reconfigure
+
+
+def _species(given: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    pairs = list(given.items()) if isinstance(given, Mapping) else []
+    pairs = [(name, [stages] if isinstance(stages, str) else stages) for name, stages in pairs]
+    listed = all(isinstance(stages, list | tuple) and stages for _, stages in pairs)
+    states = [state for _, stages in pairs for state in stages] if listed else []
+    named = all(isinstance(name, str) and name for name in [*states, *dict(pairs)])
+    if not states or not named or len(set(states)) < len(states):
+        raise ValueError(
+            "species must map each species to its states, with no state named twice, such as "
+            f"{{'prey': ['x'], 'predator': ['y', 'z']}}, but got {given!r}."
+        )
+    return tuple((name, tuple(stages)) for name, stages in pairs)
+
+
+def _array(name: Any, value: Any, states: Sequence[str]) -> Any:
+    """A parameter's value, with any axis that is labelled by states in their order."""
+    if not (isinstance(name, str) and name.isidentifier()) or name.startswith("_"):
+        raise ValueError(f"params has the name {name!r}; use letters, digits and _.")
+    for axis in (0, 1):
+        if not isinstance(value, Mapping) and set(labels_of(value, axis) or ()) & set(states):
+            value = in_order(name, value, states, axis)
+    return numeric(name, value)
+
+
+class Model(Summary, eqx.Module):
+    """du_i = (u_i growth_i + inflow_i) dt + σ_i u_i noise_i dB_i + γ_i u_i dÑ, in Itô's sense.
+
+    The functions are traced when the model is built, and it keeps what they computed then. A value
+    per state may be a sequence, or a dict, Series or DataArray that is labelled by state.
+
+    Args:
+        growth: a pure JAX function of `(u, p)`, or of `(u, p, t)` for seasonal rates, that returns
+            (states,) per-capita rates. `u[0]` is a state and `p.r` a parameter.
+        inflow: likewise, >= 0; 0 by default.
+        species: the names of each species' states, in the order of `u`.
+        params: numbers, vectors or matrices by name. Entries are named `A1_2` and so on.
+        noise: likewise, a factor on each σ_i; 1 by default.
+        derived: a function of `p` that returns a dict of further entries of `p`, once per run.
+        sigma, sigma_sq: (states,), the noise intensities or their squares.
+        gamma: (states,) jump sizes, or a `LogNormal`, `Uniform`, `Beta` or `Discrete`.
+        jump_rate: the rate λ of the Poisson clock.
+        compensated: True (the default) for dÑ = dN − λ dt, False for dN alone.
+        clocks: "shared" (the default: one jump hits all states) or "separate".
+        correlation: (states, states), of the B_i; it may be singular.
+        regimes: a `Regimes`.
+        impulses: an `Impulse` or a list of them.
+        options: those of any further forcing that has been registered.
+
+    >>> import jaxpp as pp
+    >>> logistic = pp.Model(lambda u, p: [p.r - u[0]], species={"prey": ["x"]},
+    ...                     params={"r": 1.0}, sigma=[0.5])
+    >>> float(logistic.replace(sigma1=0.8).sigma1)
+    0.8
+    """
+
+    _values: dict[str, Any]
+    _form: Form = eqx.field(static=True)
+
+    def __init__(
+        self,
+        growth: RateFunction,
+        inflow: RateFunction | None = None,
+        *,
+        species: Mapping[str, Sequence[str]],
+        params: Mapping[str, Any] | None = None,
+        noise: RateFunction | None = None,
+        derived: Callable[[Params], Mapping[str, Any]] | None = None,
+        sigma: Any = None,
+        sigma_sq: Any = None,
+        gamma: Any = None,
+        jump_rate: Any = None,
+        compensated: bool | None = None,
+        clocks: str | None = None,
+        correlation: Any = None,
+        regimes: Any = None,
+        impulses: Any = None,
+        **options: Any,
+    ) -> None:
+        functions = {"growth": growth, "inflow": inflow, "noise": noise}
+        for name, function in functions.items():
+            if function is not None or name == "growth":
+                check_signature(name, function)
+        params = dict(params) if hasattr(params, "iloc") else params  # type: ignore[arg-type]
+        if not isinstance(params, Mapping | None):
+            raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
+        form = Form(_species(species), ())
+        arrays = {name: _array(name, value, form.states) for name, value in (params or {}).items()}
+        options |= dict(
+            sigma=sigma, sigma_sq=sigma_sq, gamma=gamma, jump_rate=jump_rate, clocks=clocks,
+            compensated=compensated, correlation=correlation, regimes=regimes, impulses=impulses,
+        )  # fmt: skip
+        self._build(form, arrays, options, functions | {"derived": derived}, Rates)
+
+    def _build(
+        self,
+        form: Form,
+        arrays: Mapping[str, Any],
+        options: Mapping[str, Any],
+        functions: Mapping[str, Any],
+        trace: Callable[[Source], Rates],
+    ) -> None:
+        shapes = {name: x.shape for name, x in arrays.items() if x.shape}
+        form = dataclasses.replace(form, shapes=tuple((k, x.shape) for k, x in arrays.items()))
+        for name in options:
+            if name not in option_names():
+                raise unknown("argument", name, [*form.own, *option_names()])
+        values = {name: x for name, x in arrays.items() if name not in shapes}
+        for name, shape in shapes.items():
+            values |= zip(entry_names(name, shape), arrays[name].ravel(), strict=True)
+        given = {name: value for name, value in options.items() if value is not None}
+        defaults = {"gamma": None} if "sigma_sq" in given else {"gamma": None, "sigma": None}
+        form, self._values = configure(form, values, defaults | given, {})
+        rules.check(form, self._values)
+        self._form = self._traced(form, functions, trace)
+
+    def _traced(
+        self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
+    ) -> Form:
+        shapes = dict(form.shapes) | dict.fromkeys(self._readable(form), ())
+        source = Source(functions, form.species, shapes, form.nonnegative)
+        return dataclasses.replace(form, traced=trace(source))
+
+    def _readable(self, form: Form) -> list[str]:
+        """What `p` holds besides the model's own parameters."""
+        return [name for name in form.table if name not in form.own]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        parameters = self.parameters
+        if name not in parameters:
+            raise AttributeError(str(unknown("parameter", name, parameters)))
+        return parameters[name]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every number of the model, by the name that `replace` and sweeps take."""
+        names = [name for name in self._form.table if name not in self._form.hidden]
+        return {name: self._values.get(name, np.float64(0)) for name in names}
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order of `u`."""
+        return self._form.states
+
+    @property
+    def species(self) -> dict[str, tuple[str, ...]]:
+        """The names of each species' states."""
+        return dict(self._form.species)
+
+    def _vector(self, name: str) -> Any:
+        if name in self._form.own:
+            return self._values[name]
+        entries = [getattr(self, f"{name}{i + 1}") for i in range(len(self.states))]
+        xp: Any = jnp if is_traced(entries) else np
+        return xp.stack(xp.broadcast_arrays(*entries), axis=-1)
+
+    @property
+    def sigma(self) -> Any:
+        """The noise intensities, (..., states); or the model's own parameter of this name."""
+        return self._vector("sigma")
+
+    @property
+    def gamma(self) -> Any:
+        """The fixed jump sizes, (..., states); or the model's own parameter of this name."""
+        return self._vector("gamma")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other parameters or options.
+
+        Args:
+            changes: any name in `parameters`, `sigma1_sq` and its like, or any option of the
+                constructor, which None removes. Values may be traced, or arrays (for closed
+                forms). Where the model has its own `gamma` or `sigma`, a number sets that, and a
+                value per state sets the option.
+
+        >>> import jaxpp as pp
+        >>> pp.preset("wu-yuan/fig3").model.replace(sigma1_sq=0.64).sigma.tolist()
+        [0.8, 0.01, 0.01]
+        """
+        form, values = reconfigure(self._form, self._values, changes)
+        rules.check(form, values)
+        return assembled(self, values, form)
+
+    def deterministic(self) -> Self:
+        """A copy without Brownian noise and jumps. Impulses and seasons stay.
+
+        >>> import jaxpp as pp
+        >>> pp.preset("wu-yuan/fig3").model.deterministic().sigma.tolist()
+        [0.0, 0.0, 0.0]
+        """
+        quiet = [forcing.quiet() for forcing in self._form.forcings]
+        return self.replace(**{name: x for options in quiet for name, x in options.items()})
+
+    def drift(self, u: Any, t: Any = 0.0) -> Array:
+        """u · growth + inflow, of shape (states,), in the regime in which a run starts.
+
+        Args:
+            u: (states,), the densities.
+            t: the time.
+
+        >>> import jaxpp as pp
+        >>> round(float(pp.preset("wu-yuan/fig3").model.drift((1, 0, 0))[0]), 2)
+        0.45
+        """
+        first = self._form.variants(self._values)[0]
+        return self._form.rates.drift(jnp.stack(per_state("u", u, self.states)), first, t)
+
+    def _summary(self) -> str:
+        form = self._form
+        species = "; ".join(f"{name}: {', '.join(stages)}" for name, stages in form.species)
+        owners = ["model", *(forcing.name for forcing in form.active)]
+        shown = [
+            f"{name}={value:.6g}" if _is_number(value) else f"{name}=<{np.shape(value)}>"
+            for name, value in self.parameters.items()
+            if form.table[name].owner in owners
+        ]
+        lines = ["  ".join(shown[i : i + 6]) for i in range(0, len(shown), 6)]
+        notes = [f"with {', '.join(found)}" for found in [form.features(self._values)] if found]
+        return "\n  ".join([f"{type(self).__name__}({species})", *lines, *notes])
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float | np.ndarray | jax.Array) and not (
+        is_traced(value) or np.ndim(value)
+    )
+
+
+def form_of(model: Any) -> Form:
+    """The rest of the package reads a model through this function and the next two."""
+    if not isinstance(model, Model):
+        hint = " Pass its .model." if hasattr(model, "model") else ""
+        raise ValueError(f"model must be a jaxpp.Model, but got a {type(model).__name__}.{hint}")
+    return model._form
+
+
+def values_of(model: Model) -> dict[str, Any]:
+    return model._values
+
+
+def assembled(like: Any, values: Mapping[str, Any], form: Form | None = None) -> Any:
+    """A copy of a model with other parts, unchecked."""
+    other = copy.copy(like)
+    object.__setattr__(other, "_values", dict(values))
+    object.__setattr__(other, "_form", form or like._form)
+    return other

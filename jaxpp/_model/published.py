@@ -1,0 +1,87 @@
+"""What the general code may ask of a published model. It knows none by name."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, ClassVar
+
+from .._checks import numeric
+from .._rates.rates import Rates, Source
+from .form import Form
+from .model import Model
+
+PUBLISHED: dict[str, type["Published"]] = {}
+"""By the name under which files store them."""
+
+
+class NotCoveredError(ValueError):
+    """A theorem was asked about a model outside its hypotheses."""
+
+
+@cache
+def _traced_once(functions: Any, species: Any, shapes: Any) -> Rates:
+    return Rates(Source(dict(functions), species, dict(shapes), positive=True))
+
+
+def trace_once(source: Source) -> Rates:
+    """A published model's functions read nothing that could change."""
+    return _traced_once(tuple(source.functions.items()), source.species, (*source.shapes.items(),))
+
+
+class Published(Model):
+    """A `Model` whose parameters are all rates >= 0, and may be arrays for the closed forms."""
+
+    _stages: ClassVar[tuple[tuple[str, tuple[str, ...]], ...]]
+    _dependants: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """Species that cannot persist without the one that is named first."""
+    _undefined: ClassVar[str] = ""
+    """Why its derived parameters may not exist."""
+
+    def _assemble(
+        self, params: Mapping[str, Any], options: Mapping[str, Any], **functions: Any
+    ) -> None:
+        form = Form(self._stages, (), nonnegative=True)
+        functions = {"noise": None, "derived": None, **functions}
+        self._build(form, dict.fromkeys(params, numeric("", 0)), options, functions, trace_once)
+        self._values = self.replace(**params)._values
+
+    def _readable(self, form: Form) -> list[str]:
+        return [name for name, x in form.table.items() if x.variance]
+
+    def _arguments(self) -> dict[str, Any]:
+        """Constructor arguments that are neither parameters nor options."""
+        return {}
+
+    def _departures(self) -> list[str]:
+        """How its rates differ from its paper's, in words."""
+        return []
+
+    def _regions(self, kappa: Any) -> dict[str, Any]:
+        """Where each of its paper's sufficient conditions holds, by what the paper claims there."""
+        return {}
+
+    def _bounds(self, kappa: Any) -> Any:
+        """`lower` and `upper` bounds on its time averages; with κ, the published ones."""
+        raise no_bounds(self)
+
+
+def no_bounds(model: Model) -> NotCoveredError:
+    return NotCoveredError(
+        f"No bounds, and so no kappa, are known for {type(model).__name__}. "
+        "Use invasion_rate or verdict, which work for any model."
+    )
+
+
+def bounds_of(model: Model, kappa: Any) -> Any:
+    if not isinstance(model, Published):
+        raise no_bounds(model)
+    return model._bounds(kappa)
+
+
+def regions_of(model: Model, kappa: Any) -> dict[str, Any]:
+    """Empty for a model that no paper covers."""
+    if kappa is not None:
+        bounds_of(model, kappa)
+    try:
+        return model._regions(kappa) if isinstance(model, Published) else {}
+    except NotCoveredError:
+        return {}

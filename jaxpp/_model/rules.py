@@ -1,0 +1,60 @@
+"""What a parameter may be: an error for concrete values, a flag for traced ones."""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced
+from .._forcings.forcing import Values
+from .._parameters import ANY, Rule
+from .form import Form
+
+
+def parameter_rules(form: Form, values: Values) -> Iterator[Rule]:
+    largest = float(jnp.finfo(jnp.result_type(float)).max)
+    for name, value in values.items():
+        yield Rule(
+            name, abs(value) <= largest, f"finite, and under {largest:.2g} in this precision"
+        )
+        if (limits := form.table[name].range) != ANY and name not in form.hidden:
+            yield Rule(name, limits.holds(value), limits.words)
+    for variant in form.variants(values):
+        for forcing in form.forcings:
+            yield from forcing.rules(variant, form.states)
+
+
+def step_rules(form: Form, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
+    for variant in form.variants(values):
+        for forcing in form.active:
+            yield from forcing.step_rules(variant, h, sampler)
+
+
+def enforce(rules: Iterable[Rule], values: Values, fix: str = "") -> None:
+    """Raise for the first concrete value that breaks a rule."""
+    for name, holds, wanted in rules:
+        if is_traced(holds) or np.all(holds):
+            continue
+        found = ""
+        if name in values:
+            value, holds = np.broadcast_arrays(values[name], holds)
+            found = f", but got {value[~holds].flat[0]:g}"
+        raise ValueError(f"{name} must be {wanted}{found}.{fix}")
+
+
+def check(form: Form, values: Values) -> None:
+    try:
+        np.broadcast_shapes(*{np.shape(value) for value in values.values()})
+    except ValueError:
+        shapes = {name: np.shape(value) for name, value in values.items() if np.ndim(value)}
+        raise ValueError(
+            f"Arrays of parameters must broadcast together, but got {shapes}."
+        ) from None
+    enforce(parameter_rules(form, values), values)
+
+
+def hold(rules: Iterable[Rule]) -> Array:
+    return reduce(jnp.logical_and, (rule.holds for rule in rules), jnp.asarray(True))

@@ -1,1 +1,0 @@
-"""Parameters and pure rate functions. Nothing here knows of stepping."""

@@ -1,0 +1,1 @@
+"""Keys, the generator and Poisson counts."""

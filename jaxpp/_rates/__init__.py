@@ -1,0 +1,1 @@
+"""Functions that users write, turned into checked programs with an identity."""

@@ -1,0 +1,126 @@
+"""Call a user's rate function, and say how to mend it if that fails."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import unknown
+
+RateFunction = Callable[..., Any]
+_NAMES = "p holds the parameters by name, and cannot be unpacked or numbered. Write p.r or p['r']."
+_ORDER = (
+    "Its arguments come in the order (u, p) or (u, p, t): the state first and the time last, "
+    "unlike SciPy's (t, u, p) and (u, t, p)."
+)
+_TABLE = (
+    "u and t are traced, so they cannot index a list or a NumPy array. Write "
+    "jnp.asarray(table)[t.astype(int)], or jnp.interp(t, times, table)."
+)
+_PURE = (
+    "It must be a pure JAX function: use jax.numpy in place of numpy and math, and jnp.where in "
+    "place of if, min and max."
+)
+_FILL = (
+    "Arrays cannot be filled in place. Return a list, such as [p.r - u[0], u[0] - p.d], or write "
+    "jnp.zeros(n).at[i].set(value)."
+)
+
+
+class _MisuseError(TypeError):
+    """Of `p`."""
+
+
+class Params:
+    """The `p` of a rate function: `p.r` or `p["r"]`."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(str(unknown("parameter", name, self.__dict__)))
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise _MisuseError
+        return getattr(self, name)
+
+
+def takes_time(function: RateFunction) -> bool:
+    """Whether `function` is f(u, p, t) rather than f(u, p)."""
+    arguments = list(inspect.signature(function).parameters.values())
+    if len(arguments) < 3 or arguments[2].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return False
+    return arguments[2].default is inspect.Parameter.empty or arguments[2].name == "t"
+
+
+def check_signature(name: str, function: Any) -> None:
+    try:
+        inspect.signature(function).bind(*range(3 if takes_time(function) else 2))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a function {name}(u, p) or {name}(u, p, t), with all parameters in p, "
+            f"but got {function!r}."
+        ) from None
+    if {"t", "time"} & set(list(inspect.signature(function).parameters)[:2]):
+        raise ValueError(f"{name} takes the time too early. {_ORDER}")
+
+
+def _fix(error: Exception) -> str | None:
+    text = str(error)
+    if text.startswith("Unknown parameter"):
+        return f"{text} Add it to params."
+    if isinstance(error, _MisuseError) or "'Params'" in text:
+        return f"{_NAMES} {_ORDER}"
+    if "setting an array element" in text or "immutable" in text or "item assignment" in text:
+        return _FILL
+    if isinstance(error, jax.errors.TracerIntegerConversionError) or "integer" in text.lower():
+        return _TABLE
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return f"{_PURE} {_TABLE}"
+    if isinstance(error, jax.errors.ConcretizationTypeError):
+        return f"{_PURE} {_TABLE}" if "`int`" in text else _PURE
+    if "unhashable" in text:
+        return _TABLE
+    misplaced = ("Tracer has no attribute", "0-d array", "Too many indices", "string indexing")
+    return f"{text.rstrip('.')}. {_ORDER}" if any(part in text for part in misplaced) else None
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        if (fix := _fix(error)) is None:
+            raise
+        raise ValueError(f"{name} could not be evaluated. {fix}") from error
+
+
+def rate(name: str, function: RateFunction, states: Sequence[str], *arguments: Any) -> Array:
+    """`function` at (u, p, t), as a vector with one entry for each state."""
+    u, *rest = arguments[: 3 if takes_time(function) else 2]
+    with explained(name):
+        result = function(u, *rest)
+    try:
+        # JAX clamps an index past the end of an array in silence; a tuple does not.
+        with suppress(TypeError, AttributeError, ValueError):  # it needs u to be an array
+            jax.eval_shape(lambda: function(tuple(u), *rest))
+    except IndexError:
+        raise ValueError(
+            f"{name} reads u[{len(u)}] or beyond, but the model has {len(u)} states, from u[0]."
+        ) from None
+    try:
+        vector = jnp.atleast_1d(jnp.asarray(result, dtype=float))
+        found = f"{len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"
+    except (TypeError, ValueError):
+        vector, found = jnp.zeros(0), f"a {type(result).__name__} that is no such vector"
+    if result is None or vector.shape != (len(states),):
+        raise ValueError(
+            f"{name} must return {len(states)} numbers, one for each of {', '.join(states)}, "
+            f"but returned {found}."
+        )
+    return vector

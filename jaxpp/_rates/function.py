@@ -1,0 +1,174 @@
+"""A user's function, traced once. What it computed then is all that the rest of jaxpp sees."""
+
+import contextlib
+import hashlib
+import inspect
+import pickle
+import random
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from .._checks import is_traced
+from . import host
+from .interpreter import COMPARISONS, equations, evaluate, is_float, read, sources
+from .scalars import flatten
+
+_STEPS = COMPARISONS - {"eq", "ne"} | set("floor ceil round sign rem argmax argmin".split())
+_KEEP_SIGN = frozenset("add mul div sqrt square integer_pow convert_element_type copy".split())
+
+
+def _generators(functions: Sequence[Any]) -> list[Any]:
+    """The states of the random generators that these functions can be seen to reach."""
+    found: list[Any] = []
+    for function in functions:
+        with contextlib.suppress(TypeError, ValueError):
+            reach = inspect.getclosurevars(function)
+            found += [*reach.nonlocals.values(), *reach.globals.values()]
+        found += getattr(function, "__dict__", {}).values()
+    kinds = (np.random.Generator, np.random.RandomState, random.Random)
+    own = [x for x in found if isinstance(x, kinds) and not isinstance(x, random.SystemRandom)]
+    return list(map(pickle.dumps, [np.random.get_state(), random.getstate(), *own]))
+
+
+def _text(thing: Any) -> Iterator[Any]:
+    """All that a compiled program could depend on."""
+    if isinstance(thing, ClosedJaxpr):
+        yield from _text((thing.jaxpr, *thing.consts))
+    elif isinstance(thing, Jaxpr):
+        numbers = {v: k for k, v in enumerate([*thing.constvars, *thing.invars])}
+        for eqn in (*thing.eqns, None):
+            for atom in eqn.invars if eqn else thing.outvars:
+                yield from _text(atom.val if isinstance(atom, Literal) else numbers[atom])
+            if eqn:
+                yield eqn.primitive.name, [v.aval for v in eqn.outvars]
+                yield from _text([x for name, x in sorted(eqn.params.items()) if "jvp" not in name])
+                numbers.update({v: len(numbers) + k for k, v in enumerate(eqn.outvars)})
+    elif isinstance(thing, list | tuple):
+        for part in thing:
+            yield from _text(part)
+    elif is_traced(thing):
+        yield id(thing)
+    elif isinstance(thing, np.ndarray | jax.Array) or hasattr(thing, "__array__"):
+        yield np.shape(thing), np.asarray(thing).tobytes()
+    else:
+        yield thing
+
+
+def _digest(closed: ClosedJaxpr) -> str:
+    return hashlib.sha256(repr([closed.in_avals, *_text(closed)]).encode()).hexdigest()
+
+
+def _is_portable(closed: ClosedJaxpr) -> bool:
+    """Whether a float64 trace can be run in float32."""
+    return not any(
+        any(jaxprs_in_params(eqn.params)) or "bitcast" in name or name == "pure_callback"
+        for eqn in closed.jaxpr.eqns
+        for name in [eqn.primitive.name]
+    )
+
+
+class Function:
+    """A flat program for each precision. Two are equal if their programs are.
+
+    `build` takes one array for each of `shapes`; those that are `split` enter the program entry by
+    entry. `users` are the user's own functions inside it, and `what` names them.
+    """
+
+    def __init__(
+        self,
+        build: Callable[..., Any],
+        shapes: Sequence[tuple[int, ...]],
+        split: Sequence[bool],
+        users: Sequence[Any],
+        what: str,
+    ) -> None:
+        def trace(double: bool) -> ClosedJaxpr:
+            with jax.enable_x64(double):
+                examples = [jax.ShapeDtypeStruct(s, "f8" if double else "f4") for s in shapes]
+                # A new function object each time, or JAX would return an earlier trace.
+                return jax.make_jaxpr(lambda *xs: build(*xs))(*examples)
+
+        def flat(double: bool) -> ClosedJaxpr:
+            closed = trace(double)
+            if any(e.primitive.name.startswith(("random", "threefry")) for e in equations(closed)):
+                raise drawn
+            with jax.enable_x64(double):
+                return flatten(closed, split)
+
+        drawn = ValueError(
+            f"{what} draws random numbers, which would be drawn once and then frozen. Let jaxpp "
+            "draw them: use sigma= (with noise=) for Brownian noise, gamma= and jump_rate= for "
+            "jumps, or regimes=. Draw fixed values outside the function."
+        )
+        before, native = _generators(users), jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._programs = {}
+        try:
+            self._programs[True] = again = flat(True)
+        except TypeError:  # it mixes in float32 where JAX wants one type, or fails in any precision
+            self._programs[True] = again = flat(native)
+        self.is_closed = not is_traced(again.consts)
+        """False if it reads values that an enclosing `jax.jit` or `jax.grad` traces."""
+        double = host.is_double(again.jaxpr.invars)
+        self.is_portable = self.is_closed and _is_portable(again)
+        self._programs[False] = again if self.is_portable else flat(False)
+        self._key = _digest(again)
+        if before != _generators(users) or (self.is_closed and self._key != _digest(flat(double))):
+            raise drawn
+
+    @property
+    def exact(self) -> ClosedJaxpr:
+        """The program in float64."""
+        return self._programs[True]
+
+    @property
+    def working(self) -> ClosedJaxpr:
+        """The program to run in the present precision."""
+        return self._programs[jax.dtypes.canonicalize_dtype(float) == np.float64]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return evaluate(self.working, [jax.numpy.asarray(x, float) for x in inputs])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def sources(self) -> dict[Any, frozenset[int]]:
+        return sources(self.exact)
+
+    def reads(self, outputs: slice = slice(None)) -> frozenset[int]:
+        """The places of the inputs on which some outputs depend."""
+        atoms = [a for a in self.exact.jaxpr.outvars[outputs] if not isinstance(a, Literal)]
+        return frozenset[int]().union(*(self.sources[atom] for atom in atoms))
+
+    def steps(self, positive: Sequence[int] = ()) -> list[frozenset[int]]:
+        """For each operation at which the value may jump, the inputs that decide where.
+
+        Asking whether a sum or product of `positive` inputs is above 0 makes no step.
+        """
+        jaxpr, found = self.exact.jaxpr, []
+        signed = {jaxpr.invars[i] for i in positive}
+        for eqn in jaxpr.eqns:
+            moving = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
+            fixed = read({}, (atom for atom in eqn.invars if isinstance(atom, Literal)))
+            if signed.issuperset(moving):
+                if eqn.primitive.name in _KEEP_SIGN and all(x > 0 for x in fixed):
+                    signed.update(eqn.outvars)
+                if eqn.primitive.name in COMPARISONS and fixed == [0]:
+                    continue
+            inner = [] if eqn.primitive.name == "custom_jvp_call" else jaxprs_in_params(eqn.params)
+            if eqn.outvars and any(map(_jumps, [eqn, *(e for j in inner for e in equations(j))])):
+                found.append(self.sources[eqn.outvars[0]])
+        return found
+
+
+def _jumps(eqn: JaxprEqn) -> bool:
+    rounds = eqn.primitive.name == "convert_element_type" and not is_float(eqn.outvars[0])
+    return (rounds or eqn.primitive.name in _STEPS) and is_float(eqn.invars[0])

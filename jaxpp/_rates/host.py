@@ -1,0 +1,109 @@
+"""Evaluate a flat program in NumPy, many rows at a time, with no wait for the compiler."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from scipy import special
+
+from .interpreter import ELEMENTWISE, bind, evaluate, is_float
+
+_SAME = "add abs sign square sqrt cbrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh floor "
+_SAME += "ceil asin acos atan atan2 asinh acosh atanh pow"
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _SAME.split()},
+    **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative},
+    **{"max": np.maximum, "min": np.minimum, "rem": np.fmod, "is_finite": np.isfinite},
+    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+    **{"lt_to": np.less, "le_to": np.less_equal, "eq": np.equal, "ne": np.not_equal},
+    **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
+    **{"shift_left": np.left_shift, "shift_right_arithmetic": np.right_shift},
+    **{"logistic": special.expit, "erf": special.erf, "erfc": special.erfc},
+    **dict.fromkeys(("copy", "stop_gradient", "convert_element_type"), np.asarray),
+    "div": np.divide,  # whole numbers are cut towards 0 by the result's type
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
+}
+
+
+def _in_numpy(eqn: JaxprEqn, xs: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    name, params = eqn.primitive.name, eqn.params
+    if name in _FUNCTIONS:
+        rank = max(x.ndim for x in xs)
+        return [_FUNCTIONS[name](*(x[(..., *[None] * (rank - x.ndim))] for x in xs))]
+    if name == "integer_pow":
+        return [xs[0] ** params["y"]]
+    if name == "bitcast_convert_type" and xs[0].itemsize == params["new_dtype"].itemsize:
+        return [xs[0].view(params["new_dtype"])]
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [xs[0].reshape(len(xs[0]), *eqn.outvars[0].aval.shape)]  # type: ignore[attr-defined]
+    if name == "broadcast_in_dim":
+        shape, kept = params["shape"], params["broadcast_dimensions"]
+        x = np.expand_dims(xs[0], [1 + axis for axis in range(len(shape)) if axis not in kept])
+        return [np.broadcast_to(x, (len(x), *shape))]
+    if name == "slice":
+        strides = params["strides"] or [1] * len(params["start_indices"])
+        return [xs[0][:, *map(slice, params["start_indices"], params["limit_indices"], strides)]]
+    if name == "dynamic_slice" and params["slice_sizes"] == (1,):
+        return [np.take_along_axis(xs[0], np.clip(xs[1], 0, xs[0].shape[1] - 1)[:, None], 1)]
+    if name == "unstack":
+        return list(np.moveaxis(xs[0], params["axis"] + 1, 0))
+    if name in ("concatenate", "stack") and len({len(x) for x in xs}) == 1:
+        return [getattr(np, name)(xs, params.get("dimension", params.get("axis")) + 1)]
+    return None
+
+
+def _in_jax(eqn: JaxprEqn, xs: Sequence[np.ndarray], typed: bool) -> list[np.ndarray]:
+    atoms: list[Any] = [*eqn.invars, *eqn.outvars]
+    rows = max(map(len, xs), default=1)
+    xs = [np.array(x, a.aval.dtype if typed else None) for x, a in zip(xs, atoms, strict=False)]
+    if not typed and "fill_value" in eqn.params:
+        eqn = eqn.replace(params=eqn.params | {"fill_value": -1})
+    with jax.ensure_compile_time_eval(), jax.enable_x64(is_double(atoms)):
+        spread = [np.broadcast_to(x, (rows, *x.shape[1:])) for x in xs]
+        return list(map(np.asarray, jax.vmap(partial(bind, eqn), axis_size=rows)(spread)))
+
+
+def is_double(atoms: Sequence[Any]) -> bool:
+    return any(atom.aval.dtype.itemsize == 8 for atom in atoms)
+
+
+def apply(eqn: JaxprEqn, xs: Sequence[np.ndarray], typed: bool = True) -> list[np.ndarray]:
+    """One operation, with rows on the first axis. If `typed`, results have their traced types."""
+    with np.errstate(all="ignore"):
+        results = _in_numpy(eqn, xs) or _in_jax(eqn, xs, typed)
+        pairs = zip(results, eqn.outvars, strict=True)
+        return [x.astype(v.aval.dtype, copy=False) if typed else x for x, v in pairs]  # type: ignore[attr-defined]
+
+
+class _Rows(np.ndarray):
+    """Marks the arrays that have an axis of rows, which constants lack."""
+
+
+def run(
+    closed: ClosedJaxpr,
+    arguments: Sequence[Any],
+    blur: Callable[[np.ndarray], np.ndarray] | None = None,
+    env: Any = None,
+) -> list[np.ndarray]:
+    """The outputs, with rows on the first axis. `blur` changes the result of each operation."""
+
+    def rows(x: np.ndarray, atom: Any) -> np.ndarray:
+        return np.asarray(x) if isinstance(x, _Rows) else np.asarray(x, atom.aval.dtype)[None]
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray]:
+        results = apply(eqn, list(map(rows, operands, eqn.invars))) if eqn.outvars else []
+        if blur and eqn.primitive.name in ELEMENTWISE and is_float(eqn.outvars[0]):
+            results = [blur(results[0])]
+        return [x.view(_Rows) for x in results]
+
+    with np.errstate(all="ignore"):
+        pairs = zip(arguments, closed.in_avals, strict=True)
+        arguments = [np.asarray(x, aval.dtype).view(_Rows) for x, aval in pairs]  # type: ignore[attr-defined]
+        outputs = list(map(rows, evaluate(closed, arguments, rule, env), closed.jaxpr.outvars))
+    count = max(map(len, arguments), default=1)
+    return [np.broadcast_to(x, (count, *x.shape[1:])) for x in outputs]

@@ -1,0 +1,128 @@
+"""Hold the stepper's rates to the user's plain function, on the host, before a run."""
+
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import host
+from .interpreter import evaluate
+from .rates import KINDS, Rates
+
+Rows = Mapping[str, Any]
+_RUNGS = 10.0 ** np.array(
+    [0, -1, 1, -2, 2, -3, 3, 6, 9, 12, -5, -7, -9, -11, -14, -18, -24, -30, -40, -60, -100]
+)
+_AGREES = 1e-3
+
+
+def _split(x: np.ndarray) -> list[np.ndarray]:
+    mantissa, exponent = np.frexp(x)
+    return [2 * mantissa, np.where(x == 0, 0, exponent - 1), x == 0]
+
+
+@lru_cache(256)
+def _compiled(closed: Any) -> Any:
+    return jax.jit(jax.vmap(partial(evaluate, closed)))
+
+
+def derived_values(rates: Rates, values: Rows) -> np.ndarray:
+    """Of shape (derived, rows), as the stepper has them."""
+    given = np.broadcast_arrays(*(np.atleast_1d(values.get(name, 0.0)) for name in rates.given))
+    if rates.derivation is None:
+        return np.zeros((0, len(given[0])))
+    program = rates.derivation_program()
+    if rates.derivation.is_portable:
+        parts = host.run(program, given)
+    else:  # a solver, in one compiled program for few sizes
+        rows = np.arange(max(64, 1 << len(given[0]).bit_length())) % len(given[0])
+        with jax.ensure_compile_time_eval():
+            padded = _compiled(program)(
+                [np.asarray(x[rows], jnp.result_type(float)) for x in given]
+            )
+        parts = [np.asarray(x)[: len(given[0])] for x in padded]
+    with np.errstate(over="ignore"):
+        return np.ldexp(np.array(parts[::3], float), np.array(parts[1::3]))
+
+
+def inputs_of(rates: Rates, values: Rows, derived: np.ndarray) -> list[np.ndarray]:
+    return [*(np.atleast_1d(values.get(name, 0.0)) for name in rates.given), *derived]
+
+
+def plain_rates(
+    rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray
+) -> np.ndarray:
+    """The user's functions in float64, of shape (3, states, rows), at u of shape (states, rows)."""
+    inputs = [*u, np.atleast_1d(t), *inputs_of(rates, values, derived)]
+    return np.array(host.run(rates.function.exact, inputs), float).reshape(3, len(u), -1)
+
+
+def stepper_rates(
+    rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray, shift: Any = 0
+) -> np.ndarray:
+    """The same from the stepper's program, at u · 2**shift, with inflows divided by 2**shift."""
+    n, shift = len(u), np.broadcast_to(shift, u.shape)
+    states = [[m, e + k, zero] for (m, e, zero), k in zip(map(_split, u), shift, strict=True)]
+    inputs = [*(x for state in states for x in state), np.atleast_1d(t)]
+    inputs += inputs_of(rates, values, derived[:0]) + [x for row in derived for x in _split(row)]
+    outputs = np.array(host.run(rates.program(), inputs), float)
+    with np.errstate(over="ignore"):
+        inflow = np.ldexp(outputs[n : 4 * n : 3], outputs[n + 1 : 4 * n : 3].astype(int) - shift)
+    return np.array([outputs[:n], inflow, outputs[4 * n :]])
+
+
+def _doubt(rates: Rates, inputs: list[np.ndarray], truth: np.ndarray, eps: float) -> np.ndarray:
+    """How far the truth moves when its inputs round as the stepper's do, and float64 rounds too."""
+    random, copies, count = np.random.default_rng(0), 6, truth.shape[-1]
+
+    def blur(x: np.ndarray, size: float, floor: float = 0.0) -> np.ndarray:
+        x = np.broadcast_to(x, (copies * count, *x.shape[1:]))
+        shake = random.uniform(-1, 1, x.shape)
+        return (x * (1 + size * shake) + floor * abs(shake)).astype(x.dtype)
+
+    tiled = [blur(np.tile(np.broadcast_to(x, count), copies), 16 * eps) for x in inputs]
+    own = 16 * float(np.finfo(rates.function.exact.in_avals[0].dtype).eps)  # type: ignore[attr-defined]
+    shaken = host.run(rates.function.exact, tiled, partial(blur, size=own, floor=1e-300))
+    gaps = np.reshape(shaken, (*truth.shape[:2], copies, count)) - truth[:, :, None]
+    return 4 * abs(gaps).max(axis=2)
+
+
+def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]) -> None:
+    """Refuse a model whose rates the stepper would get wrong, from u0 down towards 0 or up."""
+    n, dtype = len(u0), jnp.result_type(float)
+    faces = np.array(
+        [np.isin(range(n), members) for members in (range(n), *rates.members.values())]
+    )
+    start = np.clip(np.where(u0 > 0, u0, u0.max() or 1), 1e-150, 1e150)
+    u = (start * np.where(faces, _RUNGS[:, None, None], 1)).reshape(-1, n).T
+    t = np.arange(u.shape[1]) * 0.618 % 1 * t1
+    derived = exact = derived_values(rates, values)
+    if rates.derivation and rates.derivation.is_portable:
+        exact = np.array(host.run(rates.derivation.exact, inputs_of(rates, values, derived[:0])))
+    with np.errstate(all="ignore"):
+        truth = plain_rates(rates, u, t, values, exact)
+        # XLA takes numbers under the smallest normal float for 0.
+        flushed = {k: v * (abs(v) >= np.finfo(dtype).tiny) for k, v in values.items()}
+        found = stepper_rates(rates, u, t, flushed, derived)
+        inputs = [*u, t, *inputs_of(rates, values, exact)]
+        doubt = _doubt(rates, inputs, truth, float(np.finfo(dtype).eps))
+        near = np.nan_to_num(abs(truth[..., : 3 * len(faces)]), posinf=0)
+        pace = 1e-5 * (np.median(near[0], axis=1, keepdims=True) + 1 / t1)
+        totals = faces[1:].T @ (faces[1:] @ u)
+        floor = np.broadcast_arrays(pace, pace * totals, 1e-5 * near[2].max(axis=1, keepdims=True))
+        allowed = _AGREES * abs(truth) + doubt + floor
+        wrong = np.isfinite(allowed) & ~(abs(found - truth) <= allowed)
+        # A growth rate that large ends a run at once, and so does a NaN far above the start.
+        wrong[::2] &= abs(truth[::2]) < 1e30
+        wrong &= np.isfinite(found) | (u <= 10 * start[:, None]).all(axis=0)
+    for row, kind, i in np.argwhere(np.moveaxis(wrong, 2, 0))[:1]:
+        double = "" if dtype == np.float64 else ' Or use jax.config.update("jax_enable_x64", True).'
+        raise ValueError(
+            f"{KINDS[kind]} of {rates.states[i]} cannot be computed reliably in {dtype}: at "
+            f"u={tuple(float(f'{x:.3g}') for x in u[:, row])}, t={t[row]:.3g} it is "
+            f"{truth[kind, i, row]:.6g}, but a run would use {found[kind, i, row]:.6g}. Rewrite it "
+            f"so that nothing cancels there, or rescale parameters to within 1e±37.{double}"
+        )

@@ -1,0 +1,1 @@
+"""A job over points and paths: tiles, devices, moments and storage."""

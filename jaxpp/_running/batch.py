@@ -1,0 +1,212 @@
+"""Run a job over a grid: on every core, device and process, with finished chunks kept on disk."""
+
+import itertools
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from .._checks import flag, is_traced, number, whole
+from .._model.model import Model
+from . import files, machine
+from .grid import Grid, check_points, with_room_for
+from .layout import Layout, choose_layout
+from .moments import Moments, Table, merge
+from .preflight import preflight
+from .record import Settings, describe_model, describe_run
+from .run import Run, build_run
+from .store import Store
+from .tiles import Job, TileRunner
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A run, the grid of points that varies it, the paths at each, and the run's record."""
+
+    run: Run
+    grid: Grid
+    paths: int
+    record: Settings
+
+    @staticmethod
+    def of(model: Model, grid: Grid, *, paths: Any, burn_in: Any, **arguments: Any) -> "Batch":
+        paths = whole("paths", paths)
+        model = with_room_for(model, grid.axes)
+        run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
+        if not is_traced(run):
+            check_points(run, grid)
+            run = preflight(run, grid.points()).batched_over(list(grid.axes))
+        if not run.plan.checked:
+            raise ValueError(
+                "This call runs on the host and cannot be traced. Under jit, vmap or grad, "
+                "use simulate or invasion_rate."
+            )
+        return Batch(run, grid, paths, describe_run(run, arguments["t1"], burn_in, paths))
+
+    def settings(self, kind: str, options: Settings) -> Settings:
+        model, grid = describe_model(self.run.model), self.grid.describe()
+        return {"kind": kind, "model": model, "grid": grid, "run": self.record, "options": options}
+
+    def layout(self, width: int, memory: float | None = None) -> Layout:
+        memory = None if memory is None else number("memory", memory)
+        return choose_layout(
+            self.run, self.grid.size, self.paths, width, machine.devices()[0], memory
+        )
+
+
+def _progress_bar(total: int, progress: bool | None) -> Any:
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not progress:
+        from tqdm import tqdm as silent
+
+        return silent(disable=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, and says so
+        from tqdm.auto import tqdm
+
+    return tqdm(total=total, unit="path", unit_scale=True, disable=jax.process_index() > 0)
+
+
+class _Chunks:
+    """Computes chunks, or reads them if they are stored."""
+
+    def __init__(self, batch: Batch, job: Job, layout: Layout, store: Store | None) -> None:
+        self.layout, self.store, self.points = layout, store, batch.grid.points()
+        self.tiles = TileRunner(job, layout.tile_paths, batch.run)
+        self.devices = machine.devices()
+        self.stop = threading.Event()
+        self._turns, self._local = itertools.count(), threading.local()
+
+    def _compute(self, index: int) -> Table:
+        if not hasattr(self._local, "device"):
+            self._local.device = self.devices[next(self._turns) % len(self.devices)]
+        layout, table = self.layout, None
+        points, paths = layout.chunk(index)
+        # A short tile repeats its last point, so that one compiled program serves all.
+        rows = np.minimum(points.start + np.arange(layout.tile_points), points.stop - 1)
+        changes = {name: values[rows] for name, values in self.points.items()}
+        for first in paths[:: layout.tile_paths]:
+            if self.stop.is_set():
+                raise InterruptedError
+            outputs = self.tiles(self._local.device, changes, first)
+            kept = np.s_[: len(points), : paths.stop - first]
+            part = {k: Moments.of((x if changes else x[None])[kept]) for k, x in outputs.items()}
+            table = merge(table, part)
+        assert table is not None
+        return table
+
+    def _fetch(self, index: int) -> Table:
+        table = self.store.read(index) if self.store else None
+        if table is None:
+            table = self._compute(index)
+            if self.store:
+                self.store.write(index, table)
+        return table
+
+    def _claim_and_fetch(self, index: int, wait: bool = True) -> Table | None:
+        assert self.store is not None
+        with self.store.claim(index, wait) as mine:
+            return self._fetch(index) if mine else None
+
+    def _all(self, work: Callable[[int], Table | None]) -> Generator[Table | None, None, None]:
+        threads = machine.threads_for(self.devices)
+        return machine.in_threads(work, range(self.layout.chunks), threads, self.stop)
+
+    def in_order(self, bar: Any) -> Generator[Table | None, None, None]:
+        def count(index: int, table: Table | None) -> Table | None:
+            points, paths = self.layout.chunk(index)
+            bar.update(len(points) * len(paths))
+            return table
+
+        if jax.process_count() == 1 or self.store is None:
+            return self._all(lambda index: count(index, self._fetch(index)))
+        # First take whatever no other process has claimed; then wait for the rest, and redo
+        # those whose process has died.
+        with closing(
+            self._all(lambda i: count(i, self._claim_and_fetch(i, wait=False)))
+        ) as unclaimed:
+            for _ in unclaimed:
+                pass
+        return self._all(self._claim_and_fetch)
+
+
+def measure(
+    batch: Batch,
+    job: Job,
+    layout: Layout,
+    store: Store | None = None,
+    progress: bool | None = False,
+) -> Table:
+    """The moments of each of the job's outputs, with the grid's shape on the leading axes."""
+    whole_grid: Table = {}
+    row = None
+    bar = _progress_bar(layout.points * layout.paths, progress)
+    with bar, closing(_Chunks(batch, job, layout, store).in_order(bar)) as tables:
+        for index, table in enumerate(tables):
+            assert table is not None
+            row = merge(row, table)
+            points, paths = layout.chunk(index)
+            if paths.stop < layout.paths:
+                continue
+            for name, moments in row.items():
+                if name not in whole_grid:
+                    whole_grid[name] = Moments(
+                        *np.empty((5, layout.points, *moments.total.shape[1:]))
+                    )
+                for target, source in zip(whole_grid[name], moments, strict=True):
+                    target[points.start : points.stop] = source
+            row = None
+    return {
+        name: Moments(*(x.reshape((*batch.grid.shape, *x.shape[1:])) for x in moments))
+        for name, moments in whole_grid.items()
+    }
+
+
+def conduct(
+    batch: Batch,
+    job: Job,
+    settings: Settings,
+    assemble: Callable[[Table], "Dataset"],
+    *,
+    width: int = 1,
+    out: Any = None,
+    progress: bool | None = None,
+    memory: float | None = None,
+) -> "Dataset":
+    """Measure, assemble and stamp a result; with `out`, resume it if it was begun, and save it."""
+    progress = None if progress is None else flag("progress", progress)
+    layout = batch.layout(width, memory)
+
+    def result(layout: Layout, store: Store | None) -> "Dataset":
+        table = measure(batch, job, layout, store, progress)
+        return assemble(table).assign_coords(batch.grid.coords).assign_attrs(files.stamp(settings))
+
+    if out is None:
+        if jax.process_count() > 1:
+            raise ValueError(
+                "Processes share their chunks through files. Give out= a path that all can reach."
+            )
+        return result(layout, None)
+    store = Store(files.as_path("out", out), settings, jax.process_index())
+    finished = None
+    try:
+        if (finished := store.finished()) is None:
+            layout = store.enter(layout)
+            # Another process may have finished, and cleared the folder, in the meantime.
+            if (finished := store.finished()) is None:
+                computed = result(layout, store)
+                store.finish(computed)
+                finished = computed
+        return finished
+    finally:
+        store.leave(done=finished is not None)

@@ -1,0 +1,125 @@
+"""What the machine offers: cores, devices and memory, and threads to keep them busy."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from threading import Event
+from typing import Any, TypeVar
+
+import jax
+import psutil
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def devices() -> list[Any]:
+    """All local devices, unless the user has chosen one with jax.default_device."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def free_memory(device: Any) -> int:
+    stats = device.memory_stats() if device.platform != "cpu" else None
+    if stats and "bytes_limit" in stats:
+        return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
+    return int(psutil.virtual_memory().available)
+
+
+def preferred_lanes(device: Any) -> int:
+    """Paths advanced together: few enough for a core's cache, or enough to fill an accelerator."""
+    return 8192 if device.platform == "cpu" else 2**20
+
+
+@cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """XLA uses half of a CPU's 512-bit vectors unless asked, and may not know the option."""
+    if platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def threads_for(used: list[Any]) -> int:
+    """A thread for each core; on accelerators two for each, so that one can wait on the host."""
+    return max(cores(), len(used)) if used[0].platform == "cpu" else 2 * len(used)
+
+
+def device_summary() -> str:
+    """The devices that a sweep would use, such as "cpu (2 cores)".
+
+    >>> import jaxpp as pp
+    >>> isinstance(pp.device_summary(), str)
+    True
+    """
+    used = devices()
+    name = used[0].device_kind if len(used) == 1 else f"{len(used)} x {used[0].device_kind}"
+    return f"{name} ({cores()} cores)" if used[0].platform == "cpu" else name
+
+
+def _switches() -> dict[str, Any]:
+    """By the setting's name, each context manager of JAX that sets it for one thread."""
+    named = {getattr(x, "name", None): x for x in list(vars(jax).values()) if callable(x)}
+    named["jax_disable_jit"] = jax.disable_jit
+    return {name: x for name, x in named.items() if isinstance(name, str) and name[:4] == "jax_"}
+
+
+def jax_settings() -> dict[str, Any]:
+    """Those of this thread."""
+    values = jax.config.values
+    return {name: values[name] for name in _switches() if name in values}
+
+
+@contextmanager
+def under(settings: Mapping[str, Any]) -> Iterator[None]:
+    present, switches = jax_settings(), _switches()
+    with ExitStack() as stack:
+        for name in (name for name in settings if settings[name] != present[name]):
+            stack.enter_context(switches[name](settings[name]))
+        yield
+
+
+def in_threads(
+    work: Callable[[_In], _Out], items: Iterable[_In], threads: int, stop: Event | None = None
+) -> Generator[_Out, None, None]:
+    """The results in order, with only a few items under way at a time.
+
+    If the caller stops early, `stop` is set so that long items can give up.
+    """
+    settings = jax_settings()
+
+    def task(item: _In) -> _Out:
+        with under(settings):  # a thread does not inherit them
+            return work(item)
+
+    pool = ThreadPoolExecutor(threads)
+    pending: deque[Future[_Out]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(task, item))
+            if len(pending) >= 4 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    except BaseException:
+        if stop is not None:
+            stop.set()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)

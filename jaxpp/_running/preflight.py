@@ -1,0 +1,208 @@
+"""Look at the rates on the host before a run: refuse nonsense, and warn of a coarse step."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._checks import is_traced, warn
+from .._engine.schemes import SCHEMES
+from .._forcings.forcing import Stretch, Values
+from .._model import rules
+from .._model.published import Published
+from .._random.keys import BLOCK
+from .._rates import ladder, timing
+from .._rates.rates import KINDS, Rates
+from .run import Run
+
+Points = Mapping[str, np.ndarray]
+_BATCH = 4096
+_LADDERS = 8  # the most points of a grid at which the whole ladder is climbed
+
+
+class _Rows(NamedTuple):
+    """One set of parameters for each of some points, on the last axis."""
+
+    u: np.ndarray
+    values: Values
+    derived: np.ndarray
+
+    @property
+    def defined(self) -> np.ndarray:
+        return np.isfinite(self.derived).all(axis=0)
+
+    def take(self, index: Any) -> "_Rows":
+        values = {name: x[index] for name, x in self.values.items()}
+        return _Rows(self.u[:, index], values, self.derived[:, index])
+
+
+class Speeds(NamedTuple):
+    fastest: float = 0.0  # the rate that the scheme must resolve
+    log: float = 0.0  # the fastest change of a log density
+    careful: bool = False  # some rate is 0 / 0
+
+
+def _variants(run: Run, points: Points, index: np.ndarray) -> list[_Rows]:
+    run = run.changed({name: values[index] for name, values in points.items()})
+    u = np.array([np.broadcast_to(np.asarray(x, float), index.shape) for x in run.u0])
+    found = []
+    for variant in run.form.variants(run.values):
+        values = {
+            name: np.broadcast_to(np.asarray(x, float), index.shape) for name, x in variant.items()
+        }
+        found.append(_Rows(u, values, ladder.derived_values(run.form.rates, values)))
+    return found
+
+
+def _count(points: Points) -> int:
+    return len(next(iter(points.values()), [0]))
+
+
+def _batches(run: Run, points: Points) -> Iterator[list[_Rows]]:
+    for first in range(0, _count(points), _BATCH):
+        yield _variants(run, points, np.arange(first, min(first + _BATCH, _count(points))))
+
+
+def is_defined(run: Run, points: Points) -> np.ndarray:
+    """For each point, whether the model's derived parameters exist there."""
+    flags = [np.all([rows.defined for rows in batch], axis=0) for batch in _batches(run, points)]
+    return np.concatenate(flags)
+
+
+def _rates(rates: Rates, rows: _Rows) -> tuple[np.ndarray, bool]:
+    """At the start, with 0 / 0 taken to its limit; and whether a run has to do the same."""
+    found = ladder.plain_rates(rates, rows.u, 0.0, rows.values, rows.derived)
+    empty = rows.u == 0
+    idle = np.array([empty, np.zeros_like(empty), empty]) & ~np.isfinite(found)
+    found = np.where(idle, 0, found)
+    if not np.isnan(found).any():
+        return found, False
+    u, shift = np.where(empty, 1, rows.u), np.where(empty, -2000, 0)
+    limit = ladder.stepper_rates(rates, u, 0.0, rows.values, rows.derived, shift)
+    limit[1] = np.ldexp(limit[1], shift)
+    return np.where(np.isnan(found), limit, found), True
+
+
+def _refuse_bad_rates(run: Run, rows: _Rows, found: np.ndarray) -> None:
+    for kind, rates in zip(KINDS, found, strict=True):
+        bad = ~np.isfinite(rates) | ((rates < 0) & (kind == "inflow"))
+        for row, i in np.argwhere(bad.T)[:1]:
+            wanted = "finite" if not np.isfinite(rates[i, row]) else ">= 0; put losses in growth"
+            raise ValueError(
+                f"{kind} of {run.form.states[i]} is {rates[i, row]:g} at the start "
+                f"u0={tuple(float(f'{x:.6g}') for x in rows.u[:, row])}. It must be {wanted}."
+            )
+
+
+def _slopes(rates: Rates, rows: _Rows, centre: np.ndarray) -> np.ndarray:
+    """Of shape (3, states, by state, rows); 0 at a step, a kink or a pole."""
+    n, count = rows.u.shape
+    scale = np.where(rows.u > 0, rows.u, np.maximum(rows.u.max(axis=0), 1e-300))
+    steps = 1e-6 * scale * np.array([np.ones_like(scale), np.where(rows.u > 0, -1, 1e-2)])
+    moved = rows.u[:, None, None] + np.eye(n)[:, None, :, None] * steps
+    wide = rows.take(np.tile(np.arange(count), 2 * n))
+    found = ladder.plain_rates(rates, moved.reshape(n, -1), 0.0, wide.values, wide.derived)
+    sides = (found.reshape(3, n, 2, n, count) - centre[:, :, None, None]) / steps
+    one, other = np.moveaxis(sides, 2, 0)
+    return np.where(abs(one - other) < abs(one + other) / 4, (one + other) / 2, 0)
+
+
+def _speeds(run: Run, rows: _Rows) -> Speeds:
+    rates, states = run.form.rates, range(len(rows.u))
+    found, careful = _rates(rates, rows)
+    _refuse_bad_rates(run, rows, found)
+    (growth, inflow, noise), slopes = found, _slopes(rates, rows, found)
+    present = (rows.u > 0) | (inflow > 0)
+    for _ in range(sum(rates.fed)):
+        present |= ((slopes[1] > 0) & present).any(axis=1)
+    coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
+    stretch: Any = Stretch(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0))  # type: ignore[arg-type,return-value]
+    variance = [sum(x.variance(stretch, {i: 1}) for x in run.form.active) for i in states]
+    pace = [sum(x.pace(rows.values, i) for x in run.form.active) for i in states]
+    own = np.maximum(abs(growth), np.array(variance) / 2) * present
+    # The default scheme is exact for a state with constant growth and nothing else.
+    varies = ((slopes != 0) & present).any(axis=(0, 2))
+    is_exact = ~varies & (inflow == 0) & SCHEMES[run.plan.scheme].splits
+    linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
+    fastest = max(linked.max(), own[~is_exact].max(initial=0))
+    return Speeds(float(fastest), float(max(map(np.max, map(np.add, own, pace)))), careful)
+
+
+def _undefined(run: Run, rows: _Rows) -> ValueError:
+    pairs = zip(run.form.rates.derived, rows.derived, strict=True)
+    names = ", ".join(name.rstrip("*") for name, x in pairs if not np.isfinite(x).all())
+    reason = isinstance(run.model, Published) and run.model._undefined
+    return ValueError(
+        reason or f"derived gave no finite value for {names}. Check it at these parameters."
+    )
+
+
+def speeds(run: Run, points: Points) -> Speeds:
+    """At the start, over all points and regimes. The run must be concrete."""
+    found = [Speeds()]
+    for rows in (rows for batch in _batches(run, points) for rows in batch):
+        if not points and not rows.defined.all():
+            raise _undefined(run, rows)
+        with np.errstate(all="ignore"):
+            found += [_speeds(run, rows.take(rows.defined))] if rows.defined.any() else []
+    return Speeds(*map(max, zip(*found, strict=True)))
+
+
+@lru_cache(1024)
+def _climb(rates: Rates, u0: Any, t1: float, values: Any, dtype: Any) -> float:
+    """Check the stepper's rates, and return the shortest time over which they come and go."""
+    ladder.compare(rates, np.array(u0), t1, dict(values))
+    return timing.shortest_feature(rates, np.array(u0), t1, dict(values))
+
+
+def shortest_feature(run: Run, points: Points) -> float:
+    """At a few of the points, at each of which the stepper's rates are also checked."""
+    index = np.unique(np.linspace(0, _count(points) - 1, _LADDERS).astype(int))
+    t1, dtype = float(f"{run.clock.h * run.clock.steps:.12g}"), jax.numpy.result_type(float)
+    found = [np.inf]
+    for rows in _variants(run, points, index):
+        for k in np.flatnonzero(rows.defined):
+            values = tuple(
+                (x, float(rows.values.get(x, 0 * index)[k])) for x in run.form.rates.given
+            )
+            found.append(_climb(run.form.rates, tuple(rows.u[:, k]), t1, values, dtype))
+    return min(found)
+
+
+def _span(h: float, speed: float) -> int:
+    """As many steps as move a log density by about 16; float32 holds 87.
+
+    Rates can rise after the start, and traced ones are unknown, so the speed is taken as 2 or more.
+    """
+    per_step = max(speed * h, min(2 * h, 4))
+    return int(np.clip(2 ** np.floor(np.log2(16 / per_step)), 1, BLOCK))
+
+
+def is_concrete(run: Run) -> bool:
+    """False also inside `jax.jit`, where every operation is traced."""
+    return run.form.rates.is_closed and not is_traced((run, jax.lax.neg(np.float32(1))))
+
+
+def preflight(run: Run, points: Points | None = None) -> Run:
+    """The run with its plan completed. Only a concrete run comes back `checked`."""
+    h = float(run.clock.h)
+    rules.check(run.form, run.values)
+    if not is_concrete(run):
+        return run.planned(span=_span(h, 0.0))
+    fastest, speed, careful = speeds(run, points or {})
+    limit = 0.5 if SCHEMES[run.plan.scheme].splits else 0.25
+    if (feature := shortest_feature(run, points or {})) < h:
+        warn(
+            f"dt={h:g} can step over a pulse or a season in this model's rates, which lasts about "
+            f"{feature:.2g}. Take dt under {feature / 4:.2g}, or ask jaxpp.suggest_dt."
+        )
+    elif fastest * h > limit * 1.001:
+        warn(
+            f"dt={h:g} is too coarse for this model, whose fastest rate at the start is "
+            f"{fastest:.3g}. Take dt under {limit / fastest:.2g}, or ask jaxpp.suggest_dt."
+        )
+    run = run.replace(clock=dataclasses.replace(run.clock, blocks=None))
+    return run.planned(span=_span(h, speed), checked=True, careful=careful)

@@ -1,0 +1,93 @@
+"""The JSON record of a run: enough to repeat it, and to tell it from any other."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._forcings.forcing import FORCINGS
+from .._model import rules
+from .._model.model import Model, assembled, form_of, values_of
+from .._model.published import PUBLISHED, Published
+from .._rates.signature import Signature
+from .run import Run
+
+Settings = dict[str, Any]
+"""JSON's types, and a `Signature` for each function, which a file cannot hold."""
+
+
+def as_json(settings: Any) -> str:
+    return json.dumps(settings, default=lambda signature: signature.record)
+
+
+def describe_model(model: Model) -> Settings:
+    form, values = form_of(model), values_of(model)
+    record = {
+        "class": "Model",
+        "species": [[name, list(stages)] for name, stages in form.species],
+        "values": {name: float(value) for name, value in sorted(values.items())},
+        **{name: x for forcing in form.forcings for name, x in forcing.record().items()},
+    }
+    if isinstance(model, Published) and type(model) in PUBLISHED.values():
+        arguments = {name: float(values[name]) for name in form.own}
+        return record | {"class": type(model).__name__, "arguments": arguments | model._arguments()}
+    return record | {"fingerprint": form.rates.signature(values, form.own)}
+
+
+def restore_model(record: Settings, own: Model | None) -> Model:
+    if record["class"] in PUBLISHED:
+        if own is not None:
+            raise ValueError(
+                f"The result holds its whole {record['class']} model. Leave out model=."
+            )
+        own = PUBLISHED[record["class"]](**record["arguments"])
+    elif own is None:
+        raise ValueError(
+            "The result came from a user's own model, whose functions a file cannot hold. "
+            "Pass that model as model=; its numbers are taken from the result."
+        )
+    form = form_of(own).with_forcings(*(kind.restore(record) for kind in FORCINGS))
+    values = {name: np.float64(value) for name, value in record["values"].items()}
+    model = assembled(own, values, form)
+    if not set(form.own) <= set(values) <= set(form.table) or differences(
+        describe_model(model), record
+    ):
+        raise ValueError("model is not the one that made this result: its rates or names differ.")
+    rules.check(form, values)
+    return model
+
+
+def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Settings:
+    return {
+        "u0": list(map(float, map(np.ldexp, run.start.mantissa, run.start.exponent))),
+        "t1": float(t1),
+        "dt": float(run.clock.h),
+        "burn_in": None if burn_in is None else float(burn_in),
+        "paths": paths,
+        "seed": [int(word) for word in np.asarray(run.seed)],
+        "scheme": run.plan.scheme,
+        "sampler": run.plan.sampler,
+        "extinction_threshold": dict(zip(run.model.species, map(float, run.limits), strict=True)),
+        "dtype": jnp.result_type(float).name,
+    }
+
+
+def run_arguments(record: Settings) -> Settings:
+    """The keyword arguments that `describe_run` describes."""
+    arguments = {name: value for name, value in record.items() if name not in ("seed", "dtype")}
+    return arguments | {"key": np.array(record["seed"], np.uint32)}
+
+
+def differences(new: Any, old: Any, name: str = "") -> list[str]:
+    """What differs between two records, by name."""
+    if isinstance(new, Mapping) and isinstance(old, Mapping):
+        keys = dict.fromkeys([*new, *old])
+        return [d for key in keys for d in differences(new.get(key), old.get(key), key)]
+    if name == "fingerprint":
+        return [] if isinstance(new, Signature) and old and new.matches(old) else ["the functions"]
+    new = json.loads(as_json(new))
+    if name == "sha256":
+        return [] if new == old else ["the grid's values"]
+    return [] if new == old else [f"{name} ({old} there, {new} here)"]

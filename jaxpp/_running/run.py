@@ -1,0 +1,187 @@
+"""A run: a model, a start, a clock and a seed, checked and ready for the engine."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import choice, is_traced, labels_of, number, numeric, per_state, unknown, whole
+from .._engine.clock import Clock, count_steps
+from .._engine.plan import Outcome, Plan, Start
+from .._engine.scan import Stepper
+from .._engine.schemes import SCHEMES
+from .._model import rules
+from .._model.form import Form
+from .._model.model import Model, assembled, form_of, values_of
+from .._random.counts import LARGEST_MEAN
+
+EXTINCTION_THRESHOLD = 1e-6
+MOST_STEPS = 10**9
+
+
+class Run(eqx.Module):
+    model: Model
+    start: Start
+    limits: list[Any]
+    clock: Clock
+    seed: Any
+    plan: Plan = eqx.field(static=True)
+
+    def replace(self, **fields: Any) -> "Run":
+        return dataclasses.replace(self, **fields)
+
+    def planned(self, **choices: Any) -> "Run":
+        return self.replace(plan=dataclasses.replace(self.plan, **choices))
+
+    @property
+    def form(self) -> Form:
+        return form_of(self.model)
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return values_of(self.model)
+
+    @property
+    def u0(self) -> list[Any]:
+        return [w * 2.0**e for w, e in zip(self.start.mantissa, self.start.exponent, strict=True)]
+
+    def value(self, name: str) -> Any:
+        """Of one of the form's `variables`."""
+        variable = self.form.variables[name]
+        if variable.state is not None:
+            return self.u0[variable.state]
+        return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
+
+    def changed(self, changes: Mapping[str, Any]) -> "Run":
+        """With other values for some of those, unchecked."""
+        values, (mantissa, exponent, held) = dict(self.values), map(list, self.start)
+        for name, value in changes.items():
+            variable = self.form.variables[name]
+            if variable.state is not None:
+                mantissa[variable.state], exponent[variable.state] = value, np.int32(0)
+            else:
+                values[variable.square_of or name] = value**0.5 if variable.square_of else value
+        start = Start(mantissa, exponent, tuple(held))
+        return self.replace(model=assembled(self.model, values), start=start)
+
+    def batched_over(self, names: Sequence[str]) -> "Run":
+        """Ready for a vmap over these names, in which each path's draws serve every point."""
+        return self.planned(shared_counts=self.plan.shared_counts or bool(names))
+
+    def finer(self, m: int) -> "Run":
+        return self.replace(clock=self.clock.finer(m))
+
+    def outcomes(self, indices: Array) -> Outcome:
+        """Of the paths with these numbers."""
+        stepper = Stepper(self.form, self.values, self.start, self.limits, self.clock, self.plan)
+        return stepper.paths(self.seed, indices)
+
+
+def _start(model: Model, u0: Any) -> Start:
+    mantissas, exponents = [], []
+    for state, entry in zip(model.states, per_state("u0", u0, model.states), strict=True):
+        if np.ndim(entry):
+            raise ValueError("u0 must hold one number per state. For many starts use jax.vmap.")
+        exponent = 0
+        if not is_traced(entry):
+            if not 0 <= entry < np.inf:
+                raise ValueError(f"u0 must be finite and >= 0, but is {entry:g} for {state}.")
+            if entry and not 1e-30 < entry < 1e30:
+                entry, exponent = np.frexp(entry)
+        mantissas.append(entry)
+        exponents.append(np.int32(exponent))
+    return Start(mantissas, exponents)
+
+
+def _limits(model: Model, given: Any) -> list[Any]:
+    limits = dict.fromkeys(model.species, EXTINCTION_THRESHOLD)
+    labels = labels_of(given)
+    entries = given.values() if isinstance(given, Mapping) else np.asarray(given) if labels else ()
+    for name, value in (
+        zip(labels, entries, strict=True)
+        if labels is not None
+        else dict.fromkeys(limits, given).items()
+    ):
+        if name not in limits:
+            raise unknown("species in extinction_threshold", name, limits)
+        limit = limits[name] = numeric("extinction_threshold", value)
+        if np.ndim(limit) or not (is_traced(limit) or 1e-30 <= limit <= 1e30):
+            raise ValueError(
+                "extinction_threshold must be a number from 1e-30 to 1e30, or a dict of them by "
+                f"species, but got {value!r}."
+            )
+    return [numeric("extinction_threshold", limit) for limit in limits.values()]
+
+
+def _seed(seed: Any, key: Any) -> Any:
+    """Two 32-bit words, the same for seed=n as for key=jax.random.key(n)."""
+    if key is None:
+        if is_traced(seed):
+            return jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
+        return np.array([0, whole("seed", 0 if seed is None else seed, 0, 2**32 - 1)], np.uint32)
+    if seed is not None:
+        raise ValueError("Both seed and key were given. Keep one of them.")
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
+        raise ValueError(f"key must be one key from jax.random.key, but got {key!r}. Or use seed=.")
+    return words if len(words) == 2 else words[:2] + words[2:] * np.uint32(2654435761)
+
+
+def _clock(t1: Any, dt: Any, burn_in: Any) -> Clock:
+    t1, dt, burn_in = number("t1", t1), number("dt", dt), number("burn_in", burn_in, zero=True)
+    if burn_in >= t1:
+        raise ValueError(f"burn_in must be less than t1={t1:g}, but is {burn_in:g}. Raise t1.")
+    if t1 / dt > MOST_STEPS:
+        raise ValueError(
+            f"t1={t1:g} and dt={dt:g} make {t1 / dt:.3g} steps; the limit is {MOST_STEPS:.0e}. "
+            "Raise dt or lower t1."
+        )
+    return Clock.build(t1, count_steps(t1, dt), burn_in)
+
+
+def check_step_limits(run: Run) -> None:
+    """Refuse events that are too frequent for the step. Parameters may be arrays."""
+    h = float(run.clock.h)
+    found = rules.step_rules(run.form, run.values, h, run.plan.sampler)
+    rules.enforce(found, run.values, f" Lower dt, which is {h:g}.")
+
+
+def build_run(
+    model: Model,
+    *,
+    u0: Any,
+    t1: Any,
+    dt: Any,
+    burn_in: Any = 0.0,
+    seed: Any = None,
+    key: Any = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+) -> Run:
+    form_of(model)
+    for name, value in values_of(model).items():
+        if np.ndim(value):
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, but a run takes one number. "
+                "For many values use jaxpp.sweep or jax.vmap."
+            )
+    plan = Plan(choice("scheme", scheme, SCHEMES), choice("sampler", sampler, LARGEST_MEAN))
+    # One dtype, however the numbers were typed, so that the compiled program is reused.
+    values = {name: numeric(name, value) for name, value in values_of(model).items()}
+    run = Run(
+        assembled(model, values),
+        _start(model, u0),
+        _limits(model, extinction_threshold),
+        _clock(t1, dt, burn_in),
+        _seed(seed, key),
+        plan,
+    )
+    check_step_limits(run)
+    return run

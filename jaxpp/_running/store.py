@@ -1,0 +1,172 @@
+"""An unfinished sweep on disk: the folder `<out>.parts`, with a manifest and one file per chunk."""
+
+import io
+import json
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from . import files
+from .layout import Layout
+from .moments import Moments, Table
+from .record import Settings, as_json, differences
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+
+
+def _lock(path: Path) -> FileLock:
+    # The system drops these locks when their process dies, however it dies.
+    return FileLock(path, thread_local=False)
+
+
+def _read_chunk(path: Path) -> dict[str, np.ndarray] | None:
+    """Its arrays, if it is there and passes the checksums of the zip format."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+        arrays = {name: np.load(io.BytesIO(data)) for name, data in members.items()}
+        names = json.loads(str(arrays["contents"]))["outputs"]
+        return arrays if {"manifest", *names} <= set(arrays) else None
+    except _DAMAGE:
+        return None
+
+
+class Store:
+    """One process's hold on `out`. Processes of one distributed job have different ranks."""
+
+    def __init__(self, out: Path, settings: Settings, rank: int) -> None:
+        self.out, self.settings = out, settings
+        self.folder = out.with_name(out.name + ".parts")
+        self._own = _lock(self.folder / f"writer-{rank}.lock")
+        self._gate = _lock(self.folder / "gate.lock")
+        self._manifest = ""
+
+    def _refuse_other(self, stored: Any, where: Path) -> None:
+        if found := differences(self.settings, stored):
+            raise FileExistsError(
+                f"{where} holds a run with other settings: {'; '.join(dict.fromkeys(found[:4]))}. "
+                "It was kept. Choose another out=, or delete it."
+            )
+
+    def finished(self) -> "Dataset | None":
+        """The result, if this very run has been finished before."""
+        if not self.out.exists() or (self.out.is_file() and not self.out.stat().st_size):
+            return None
+        try:
+            result = files.load(self.out)
+        except (ValueError, FileNotFoundError) as error:
+            raise FileExistsError(f"out: {error} It was kept. Choose another out=.") from error
+        self._refuse_other(json.loads(result.attrs.get("settings", "{}")), self.out)
+        return result
+
+    def _stored_manifest(self) -> dict[str, Any] | None:
+        """Every chunk holds a copy under a checksum, which goes before the plain file."""
+        for path in sorted(self.folder.glob("chunk-*.npz")):
+            if (arrays := _read_chunk(path)) is not None:
+                return json.loads(str(arrays["manifest"]))
+        try:
+            manifest = json.loads((self.folder / "manifest.json").read_text())
+            return manifest if {"format", "settings", "layout"} <= set(manifest) else None
+        except (*_DAMAGE, TypeError):
+            return None
+
+    def enter(self, layout: Layout) -> Layout:
+        """Take hold of the folder. Returns the layout that the sweep was begun with."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        files.sync_folder(self.folder.parent)
+        try:
+            self._own.acquire(blocking=False)
+        except Timeout:
+            raise FileExistsError(
+                f"Another process is writing {self.out}. Wait for it, or choose another out=."
+            ) from None
+        with self._gate:
+            fresh: dict[str, Any] = {
+                "format": files.FORMAT,
+                "settings": self.settings,
+                "layout": layout._asdict(),
+            }
+            manifest = self._stored_manifest() or json.loads(as_json(fresh))
+            files.check_format(manifest["format"], self.folder)
+            self._refuse_other(manifest["settings"], self.folder)
+            self._manifest = json.dumps(manifest)
+            files.write_atomically(self.folder / "manifest.json", self._manifest.encode())
+        return Layout(**manifest["layout"])
+
+    def _path(self, index: int) -> Path:
+        return self.folder / f"chunk-{index:07d}.npz"
+
+    def read(self, index: int) -> Table | None:
+        """None if the chunk is missing, damaged or another's."""
+        arrays = _read_chunk(self._path(index))
+        if arrays is None or str(arrays["manifest"]) != self._manifest:
+            return None
+        contents = json.loads(str(arrays["contents"]))
+        if contents["index"] != index:
+            return None
+        return {name: Moments(*arrays[name]) for name in contents["outputs"]}
+
+    def write(self, index: int, table: Table) -> None:
+        buffer = io.BytesIO()
+        contents = json.dumps({"index": index, "outputs": list(table)})
+        arrays: dict[str, Any] = {name: np.stack(moments) for name, moments in table.items()}
+        np.savez_compressed(buffer, manifest=self._manifest, contents=contents, **arrays)
+        with self._explaining():
+            files.write_atomically(self._path(index), buffer.getbuffer())
+
+    @contextmanager
+    def claim(self, index: int, wait: bool) -> Iterator[bool]:
+        """Whether this process now has the chunk to itself."""
+        lock = _lock(self.folder / f"claim-{index:07d}.lock")
+        try:
+            lock.acquire(blocking=wait)
+        except Timeout:
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            lock.release()
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Could not write {self.out}: {error.strerror}. The finished chunks are kept in "
+                f"{self.folder}; make room and repeat the call to go on.",
+            ) from error
+
+    def finish(self, result: "Dataset") -> None:
+        with self._gate, self._explaining():
+            if self.finished() is None:
+                files.write_atomically(self.out, files.encode(result), self.folder)
+
+    def leave(self, done: bool) -> None:
+        """Let go. The last process to leave a finished sweep removes the folder."""
+        if not done or not self.folder.is_dir():
+            self._own.release()
+            return
+        with self._gate:
+            self._own.release()
+            stored = self._stored_manifest()
+            if stored and differences(self.settings, stored["settings"]):
+                return
+            try:
+                for path in self.folder.glob("writer-*.lock"):
+                    with _lock(path).acquire(blocking=False):
+                        pass
+            except Timeout:
+                return
+            shutil.rmtree(self.folder, ignore_errors=True)

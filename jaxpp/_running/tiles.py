@@ -1,0 +1,146 @@
+"""Run a job over numbered paths, a tile at a time.
+
+A job is a hashable function of a run and an array of path numbers. It returns arrays with
+the paths on the leading axis.
+"""
+
+import threading
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._engine.plan import Status
+from .._engine.schemes import SCHEMES
+from .._text import size
+from . import machine
+from .preflight import is_defined
+from .run import Run
+
+Job = Callable[[Run, Array], Any]
+_DISPATCH = threading.Lock()
+
+
+def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
+    """Paths first, first + 1, ... at each of the points, which lead the result's axes if given."""
+    indices = first + jnp.arange(paths, dtype=jnp.int32)
+    if not points:
+        return job(run, indices)
+    return jax.vmap(lambda changes: job(run.changed(changes), indices))(points)
+
+
+@cache
+def _compiled_tile(platform: str) -> Any:
+    return jax.jit(tile, static_argnums=(0, 1), compiler_options=machine.compiler_options(platform))
+
+
+def _failed(result: Any, axes: int) -> np.ndarray:
+    """On the leading axes: where a result holds a NaN, or the status NUMERICAL."""
+    leaves = jax.tree.leaves(result)
+    flags = [np.isnan(x) if x.dtype.kind == "f" else x == Status.NUMERICAL for x in leaves]
+    return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
+
+
+class TileRunner:
+    """Calls `tile` from many threads, with one trace, and one compilation for each device.
+
+    A rate that rises far above its start can carry a density out of range within a span, and a
+    state that reaches 0 can make a rate 0 / 0. Leaving such paths out would bias the means against
+    outbreaks and extinctions, so they are taken from a second, slower, careful program.
+    """
+
+    def __init__(self, job: Job, paths: int, run: Run) -> None:
+        self._job, self._paths, self._run = job, paths, run
+        self._ready: dict[tuple[Any, bool], Callable[..., Any]] = {}
+
+    def _call(self, device: Any, careful: bool, points: Mapping[str, Any], first: int) -> Any:
+        rest = jax.device_put((points, np.int32(first)), device)
+        if (device, careful) not in self._ready:
+            with _DISPATCH:
+                program = _compiled_tile(device.platform)
+                run = self._run.planned(careful=True, span=1) if careful else self._run
+                placed = jax.device_put(run, device)
+                program.lower(self._job, self._paths, placed, *rest).compile()
+                self._ready[device, careful] = partial(program, self._job, self._paths, placed)
+        return jax.device_get(self._ready[device, careful](*rest))
+
+    def __call__(self, device: Any, points: Mapping[str, np.ndarray], first: int) -> Any:
+        run, result = self._run, self._call(device, False, points, first)
+        if run.plan.careful or not SCHEMES[run.plan.scheme].splits:
+            return result
+        failed = _failed(result, 2 if points else 1)
+        if points and failed.any():
+            failed &= is_defined(run, points)[:, None]
+        if not failed.any():
+            return result
+
+        def mend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.where(
+                failed.reshape(failed.shape + (1,) * (old.ndim - failed.ndim)), new, old
+            )
+
+        return jax.tree.map(mend, result, self._call(device, True, points, first))
+
+
+def even_size(count: int, most: int, multiple: int = 1) -> int:
+    """The size, up to about `most`, that splits `count` into the fewest even parts."""
+    parts = -(-count // most)
+    exact = -(-count // parts)
+    return exact if count <= multiple else -(-exact // multiple) * multiple
+
+
+def _resources() -> tuple[Any, int, int]:
+    """For a run at one point: the device, the most paths in a tile, and the threads."""
+    device = machine.default_device()
+    threads = machine.cores() if device.platform == "cpu" else 1
+    return device, machine.preferred_lanes(device) // 8, threads
+
+
+def host_width(paths: int) -> int:
+    """One of a few sizes of tile, so that many counts of paths share a compiled program.
+
+    Under 16 lanes XLA compiles a small loop in another way, which rounds differently.
+    """
+    _, lanes, threads = _resources()
+    if threads == 1:
+        return min(lanes, max(16, 1 << (paths - 1).bit_length()))
+    for width, most in ((16, 16), (64, 64 * threads), (256, 2 * lanes * threads)):
+        if paths <= most:
+            return width
+    return lanes
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _all_tiles(job: Job, paths: int, width: int, run: Run) -> Any:
+    if paths <= width:
+        return job(run, jnp.arange(paths, dtype=jnp.int32))
+    firsts = jnp.arange(0, paths, width, dtype=jnp.int32)
+    tiles = lax.map(lambda first: tile(job, width, run, {}, first), firsts)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], tiles)
+
+
+def require_memory(needed: float, what: str, fix: str) -> None:
+    free = machine.free_memory(machine.default_device())
+    if needed > free:
+        raise ValueError(f"{what} would take {size(needed)}, but {size(free)} is free. {fix}")
+
+
+def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambda x: x) -> Any:
+    """Every path's results: on all cores if the run is concrete, else as one pure program."""
+    device, lanes, threads = _resources()
+    if not run.plan.checked:
+        return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run))
+    width = host_width(paths)
+    tiles, firsts = TileRunner(job, width, run), range(0, paths, width)
+    whole = None
+    parts = machine.in_threads(partial(tiles, device, {}), firsts, threads)
+    for first, part in zip(firsts, map(trim, parts), strict=True):
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((paths, *x.shape[1:]), x.dtype), part)
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[first : first + width] = source[: paths - first]
+    return jax.device_put(whole)

@@ -1,1 +1,0 @@
-"""The front of the engine: checked requests in, solutions out."""

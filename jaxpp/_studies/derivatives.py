@@ -1,0 +1,161 @@
+"""Per-path estimates of derivatives: tangents where they are unbiased, else coupled differences."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import unknown
+from .._engine.derivatives import moves_steps
+from .._model import rules
+from .._model.model import Model, form_of, values_of
+from .._parameters import Slope
+from .._running.run import Run
+from .observables import Observable
+
+# Offsets in steps; then the weights of the differences from the centre, for the estimate and for
+# one of lower order. Central of order 4; then forward and backward, of order 3.
+_FORWARD = np.array([[1, 2, 3, 0], [3, -1.5, 1 / 3, 0], [2, -0.5, 0, 0]])
+_CENTRAL = np.array([[-2, -1, 1, 2], [1 / 12, -2 / 3, 2 / 3, -1 / 12], [0, -0.5, 0.5, 0]])
+_STENCILS = np.stack([_CENTRAL, _FORWARD, -_FORWARD])
+
+
+def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
+    """Spell out "sigma", "gamma" and "u0". By default, every noise and jump-size parameter."""
+    known, groups = form_of(model).variables, dict[str, list[str]]()
+    for x in known.values():
+        if x.group and not x.square_of:
+            groups.setdefault(x.group, []).append(x.name)
+    if wrt is None:
+        active = [forcing.name for forcing in form_of(model).active]
+        wrt = [
+            name for names in groups.values() if known[names[0]].owner in active for name in names
+        ]
+    wrt = [wrt] if isinstance(wrt, str) else wrt
+    if not isinstance(wrt, list | tuple) or not wrt:
+        raise ValueError(f"wrt must be a list of names, such as ['sigma1', 'r'], but got {wrt!r}.")
+    names: list[str] = []
+    for entry in wrt:
+        if entry not in known and entry not in groups:
+            raise unknown("parameter in wrt", entry, [*known, *groups])
+        names += [entry] if entry in known else groups[entry]
+    if variance:
+        if not any(known[name].variance for name in names):
+            raise ValueError("variance=True changes the variable of a sigma, but wrt names none.")
+        names = [known[name].variance or name for name in names]
+    return list(dict.fromkeys(names))
+
+
+def has_tangent(name: str, everywhere: Model) -> bool:
+    """Whether the pathwise derivative is finite and unbiased at all of a model's points."""
+    form, values = form_of(everywhere), values_of(everywhere)
+    variable = form.variables[name]
+    if variable.moves_events or moves_steps(form, name):
+        return False
+    if variable.square_of:
+        return bool(np.all(values[variable.square_of] > 0))
+    return not any(name in forcing.rough(values, form.states) for forcing in form.active)
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """A job. `value` is (paths, labels), and the other outputs are (paths, names, labels)."""
+
+    observable: Observable
+    names: tuple[str, ...]
+    pathwise: tuple[str, ...]
+    check: bool = False
+    step: float | None = None
+
+    @staticmethod
+    def of(
+        observable: Observable, names: list[str], everywhere: Model, **options: Any
+    ) -> "Derivatives":
+        pathwise = [name for name in names if observable.smooth and has_tangent(name, everywhere)]
+        return Derivatives(observable, tuple(names), tuple(pathwise), **options)
+
+    @property
+    def differenced(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if self.check or name not in self.pathwise)
+
+    @property
+    def width(self) -> int:
+        return 1 + max(len(self.pathwise), 4 * len(self.differenced))
+
+    def step_of(self, run: Run, name: str) -> Array:
+        size = abs(jnp.asarray(run.value(name), float))
+        slope = run.form.variables[name].slope
+        if slope is Slope.RATE:
+            # Wide, since only the paths with another count of events differ at all.
+            horizon = run.clock.h * run.clock.steps
+            return jnp.maximum((self.step or 1 / 8) * size, 0.25 / horizon)
+        wide = not self.observable.smooth or slope is Slope.WEIGHT
+        relative = self.step or (0.05 if wide else 0.02)
+        if slope in (Slope.NOISE, Slope.WEIGHT):
+            return relative * jnp.maximum(size, 0.5 if wide else 0.2)
+        return relative * jnp.where(size > 0, size, 0.2)
+
+    def _tangents(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
+        def at(values: Array) -> Array:
+            changes = dict(zip(self.pathwise, values, strict=True))
+            return self.observable(run.changed(changes), indices)
+
+        centre = jnp.array([run.value(name) for name in self.pathwise], float)
+        push = jax.vmap(lambda direction: jax.jvp(at, (centre,), (direction,)), out_axes=(None, 0))
+        value, slopes = push(jnp.eye(len(centre)))
+        return value, dict(zip(self.pathwise, slopes, strict=True))
+
+    def _stencil(self, run: Run, name: str, step: Array) -> Array:
+        """The first of the stencils that stays among the allowed values."""
+
+        def allowed(offset: int) -> Array:
+            value = run.value(name) + offset * step
+            found = rules.parameter_rules(run.form, run.changed({name: value}).values)
+            return rules.hold(found) & run.form.variables[name].range.holds(value)
+
+        choice = jnp.where(allowed(-2) & allowed(2), 0, jnp.where(allowed(3), 1, 2))
+        return jnp.asarray(_STENCILS, float)[choice]
+
+    def _differences(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
+        """The centre, and by name the estimate and its distance from one of lower order."""
+        names = self.differenced
+        steps = [self.step_of(run, name) for name in names]
+        stencils = [self._stencil(run, *pair) for pair in zip(names, steps, strict=True)]
+        rows = {}
+        for k, name in enumerate(names):
+            offsets = jnp.zeros(1 + 4 * len(names)).at[1 + 4 * k : 5 + 4 * k].set(stencils[k][0])
+            rows[name] = run.value(name) + offsets * steps[k]
+        # A step in time that moves within one step of the grid would change nothing.
+        timed = run.form.rates.steps_in_time or set()
+        dither = any((run.form.variables[name].copy_of or name) in timed for name in names)
+        shifted = run.batched_over(names).planned(checked=False, dither=dither)
+        values = jax.vmap(lambda row: self.observable(shifted.changed(row), indices))(rows)
+        found = {}
+        for k, name in enumerate(names):
+            changes = (values[1 + 4 * k : 5 + 4 * k] - values[0]) / steps[k]
+            estimate, rough = (jnp.sum(w[:, None, None] * changes, axis=0) for w in stencils[k][1:])
+            found[name] = jnp.stack([estimate, estimate - rough])
+        return values[0], found
+
+    def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
+        tangents: dict[str, Array] = {}
+        differences: dict[str, Array] = {}
+        if self.differenced:
+            value, differences = self._differences(run, indices)
+        if self.pathwise:
+            value, tangents = self._tangents(run, indices)
+        gradient = jnp.stack(
+            [tangents[n] if n in tangents else differences[n][0] for n in self.names], 1
+        )
+        gradient = jnp.where(jnp.isnan(value)[:, None], jnp.nan, gradient)
+        bends = [0 * value if name in tangents else differences[name][1] for name in self.names]
+        # The spread of a sum gives the covariance that an elasticity's error needs.
+        outputs = {"value": value, "gradient": gradient, "sum": gradient + value[:, None]}
+        outputs["bend"] = jnp.stack(bends, axis=1)
+        if self.check:
+            outputs["difference"] = jnp.stack([differences[name][0] for name in self.names], axis=1)
+            outputs["discrepancy"] = gradient - outputs["difference"]
+        return outputs

@@ -1,0 +1,155 @@
+"""Stationary histograms and extinction-time curves."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import flag, numeric, warn, whole
+from .._model.model import Model
+from .._running.run import EXTINCTION_THRESHOLD, build_run
+from .simulate import solve
+from .solution import Solution, mean_and_se
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+@partial(jax.vmap, in_axes=(2, None, None, None))
+def _gather(logs: Array, bins: int, log: bool, limits: Array | None) -> tuple[Array, ...]:
+    """For one state: the edges, each path's share in each bin, and its shift between the halves."""
+    samples, half = logs if log else jnp.exp(logs), logs.shape[1] // 2
+    seen = jnp.where(jnp.isneginf(samples), jnp.nan, samples)  # ln 0 is outside every bin
+    low, high = jnp.nanquantile(seen, jnp.array([0.001, 0.999])) if limits is None else limits
+    pad = jnp.where(high - low > 1e-4 * abs(high), 0, 1e-3 * abs(high) + 1e-30)
+    edges = jnp.linspace(low - pad, high + pad, bins + 1)
+    shares = jax.vmap(lambda row: jnp.histogram(row, edges)[0])(samples) / logs.shape[1]
+    # The offset keeps a path that rests at one value, to within rounding, on one side.
+    below = logs[..., None] <= jnp.quantile(logs, jnp.linspace(0.1, 0.9, 9), method="lower") + 1e-4
+    return edges, shares, below[:, :half].mean(axis=1) - below[:, -half:].mean(axis=1)
+
+
+def stationary_histogram(
+    model: Model,
+    u0: Any,
+    t1: float,
+    dt: float,
+    *,
+    paths: int = 256,
+    burn_in: float | None = None,
+    bins: int = 40,
+    limits: tuple[float, float] | None = None,
+    log: bool = False,
+    samples: int = 200,
+    seed: Any = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+) -> "Dataset":
+    """Each state's long-run distribution, binned on the device.
+
+    Args:
+        model, u0, t1, dt, paths, seed, key, scheme, sampler: as in `simulate`.
+        burn_in: half of t1 by default.
+        bins: how many.
+        limits: of the bins; by default each state's 0.1% and 99.9% quantiles.
+        log: bin ln u rather than u; `limits` are then of ln u.
+        samples: about how many points of each path to use.
+        extinction_threshold: checked as in `simulate`; no bin depends on it.
+
+    Returns:
+        `density` and its `_se` (state, bin), with coordinates `left` and `right`; `outside`, the
+        share of samples beyond the limits; and `settled`, which is False if the distribution
+        function moved between the halves of the window by 0.01 and four standard errors.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> pp.stationary_histogram(model, (1, 1, 1), 2000.0, 0.25, paths=64).density.shape
+    (3, 40)
+    """
+    import xarray
+
+    paths, bins = whole("paths", paths, minimum=2), whole("bins", bins, maximum=10_000)
+    burn_in = numeric("t1", t1) / 2 if burn_in is None else burn_in
+    run = build_run(
+        model,
+        u0=u0,
+        t1=t1,
+        dt=dt,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        extinction_threshold=extinction_threshold,
+    )
+    ends = None if limits is None else numeric("limits", limits)
+    if ends is not None and not (ends.shape == (2,) and -np.inf < ends[0] < ends[1] < np.inf):
+        raise ValueError(f"limits must be (low, high) with low < high, but got {limits!r}.")
+    window = int(run.clock.steps - run.clock.burn_steps)
+    if window < 4:
+        raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
+    outcome, saved = solve(run, paths, max(1, window // whole("samples", samples, minimum=4)))
+    sound = np.flatnonzero(np.asarray(outcome.status) == 0)
+    if len(sound) < 2:
+        raise ValueError("Nearly all paths failed, so there is nothing to bin. Take a smaller dt.")
+    assert outcome.log_us is not None
+    logs = outcome.log_us[sound, int(np.searchsorted(saved, run.clock.burn_steps + 1)) :]
+    edges, shares, shifts = jax.device_get(_gather(logs, bins, flag("log", log), ends))
+    share, share_se = mean_and_se(np.moveaxis(shares, 1, 0))
+    shift, shift_se = mean_and_se(np.moveaxis(shifts, 1, 0))
+    outside, outside_se = mean_and_se(1 - shares.sum(axis=2).T)
+    settled = ~(abs(shift) > np.maximum(4 * shift_se, 0.01)).any(axis=1)
+    if not settled.all():
+        moving = ", ".join(np.array(model.states)[~settled])
+        warn(f"{moving} had not settled: it may die out or grow, or need a larger burn_in and t1.")
+    if not np.isfinite(edges).all():
+        warn("Some densities are beyond a float's range, so bins are NaN. Try log=True, or limits.")
+    dims, widths = ("state", "bin"), np.diff(edges)
+    data = {"density": (dims, share / widths), "density_se": (dims, share_se / widths)}
+    per_state = {"outside": np.maximum(outside, 0), "outside_se": outside_se, "settled": settled}
+    coords = {
+        "state": list(model.states),
+        "left": (dims, edges[:, :-1]),
+        "right": (dims, edges[:, 1:]),
+    }
+    attrs = {"log": int(log), "t1": float(t1), "dt": float(run.clock.h), "paths": paths}
+    return xarray.Dataset(data | {k: ("state", v) for k, v in per_state.items()}, coords, attrs)
+
+
+def extinction_curve(solution: Solution, times: Any = None) -> "Dataset":
+    """`probability` (time, species) of having fallen under the threshold by then, with its `_se`.
+
+    Args:
+        solution: from `simulate`. Its failed paths are left out, with a warning.
+        times: (times,); by default 201 from 0 to t1.
+
+    >>> import jaxpp as pp
+    >>> solution = pp.simulate(pp.preset("wu-yuan/fig2").model, (1, 1, 1), 100.0, 0.125, paths=8)
+    >>> pp.extinction_curve(solution).probability.shape
+    (201, 2)
+    """
+    import xarray
+
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must come from simulate, but got a {type(solution).__name__}.")
+    times = np.linspace(0, solution.t1, 201) if times is None else np.ravel(numeric("times", times))
+    if not np.all((times >= 0) & (times <= solution.t1)):
+        raise ValueError(f"times must lie from 0 to t1={solution.t1:g}. For later ones, raise t1.")
+    passages = np.sort(
+        np.asarray(solution.extinction_time)[np.asarray(solution.status) == 0], axis=0
+    )
+    if len(passages) < 2:
+        raise ValueError("An extinction curve needs two or more sound paths. Raise paths.")
+    if left_out := len(solution.status) - len(passages):
+        warn(f"{left_out} failed paths are left out of the extinction curve. Take a smaller dt.")
+    counts = [np.searchsorted(column, times * (1 + 1e-6), side="right") for column in passages.T]
+    probability, dims = np.stack(counts, axis=1) / len(passages), ("time", "species")
+    se = np.sqrt(probability * (1 - probability) / (len(passages) - 1))
+    data = {"probability": (dims, probability), "probability_se": (dims, se)}
+    return xarray.Dataset(data, {"time": times, "species": list(solution.species)})

@@ -1,0 +1,72 @@
+"""What a sweep measures on each path."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._engine.schemes import SCHEMES
+from .._running.run import Run
+from .invasion import Invasion, for_each, log_slopes, unless_failed
+
+
+def weak_order(run: Run) -> float:
+    """State-dependent noise, steps and reaching 0 count as first order, on the safe side."""
+    rates = run.form.rates
+    rough = not rates.proportional or rates.steps_in_state or any(rates.drained)
+    return 1.0 if rough else SCHEMES[run.plan.scheme].weak_order
+
+
+def halving_pair(run: Run) -> tuple[Run, Run, float]:
+    """Runs at dt and dt / 2 on shared noise, and what turns their difference into a bias.
+
+    Both grids can misplace a step in time alike, so the finer one is shifted, path by path.
+    """
+    fine = run.finer(2).planned(dither=run.form.rates.steps_in_time is not None)
+    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run))
+
+
+def time_average(run: Run, indices: Array) -> Array:
+    outcome = run.outcomes(indices)
+    assert outcome.time_average is not None
+    return unless_failed(outcome.status, outcome.time_average)
+
+
+@dataclass(frozen=True)
+class Means:
+    """A job whose outputs are NaN on failed paths. `failed` is 1 where any of them is."""
+
+    averages: bool = True
+    second_moment: bool = False
+    invasions: tuple[Invasion, ...] = ()
+    step_bias: bool = False
+
+    def _rates(self, rare: Run, indices: Array) -> dict[str, Array]:
+        rates = {"invasion_rate": log_slopes(rare, indices)[0]}
+        if self.step_bias:
+            coarse, fine, factor = halving_pair(rare)
+            change = log_slopes(coarse, indices)[0] - log_slopes(fine, indices)[0]
+            rates["invasion_rate_bias"] = factor * change
+        return rates
+
+    def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
+        outputs = {}
+        if self.averages:
+            outcome = run.outcomes(indices)
+            assert outcome.extinction_time is not None
+            found = {
+                "time_average": outcome.time_average,
+                "extinct_fraction": jnp.isfinite(outcome.extinction_time).astype(float),
+                "second_moment": outcome.second_moment if self.second_moment else None,
+            }
+            outputs = {
+                k: unless_failed(outcome.status, v) for k, v in found.items() if v is not None
+            }
+        if self.averages and self.step_bias:
+            coarse, fine, factor = halving_pair(run)
+            change = time_average(coarse, indices) - time_average(fine, indices)
+            outputs["time_average_bias"] = factor * change
+        if self.invasions:
+            outputs |= for_each(self.invasions, run, lambda rare: self._rates(rare, indices))
+        failed = [jnp.isnan(x).any(axis=-1) for x in outputs.values()]
+        return outputs | {"failed": jnp.stack(failed).any(axis=0).astype(float)}

@@ -1,0 +1,105 @@
+"""Run a stored result again from its own record."""
+
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from .._model.model import Model
+from .._running.files import load, stamp
+from .._running.record import (
+    describe_model,
+    describe_run,
+    differences,
+    restore_model,
+    run_arguments,
+)
+from .._running.run import build_run
+from .observables import observable
+from .phase import phase_diagram
+from .sensitivity import sensitivity
+from .simulate import simulate
+from .sweep import sweep
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def _grid(result: "Dataset", record: dict[str, Any]) -> Any:
+    axes = {name: result[name].values.ravel() for name in record["names"]}
+    if record["listed"]:
+        return [dict(zip(axes, row, strict=True)) for row in zip(*axes.values(), strict=True)]
+    return axes or None
+
+
+def rerun(
+    result: "Dataset | str | os.PathLike[str]", model: Model | None = None, **changes: Any
+) -> "Dataset":
+    """Repeat a sweep, phase diagram, sensitivity study or `jaxpp run` from its result or its file.
+
+    Args:
+        result: a Dataset, or the path of its file.
+        model: the user's own model, whose functions a file cannot hold. It is refused if they
+            compute anything else than they did.
+        changes: arguments to override, such as `paths=4000`; and `of`, if that was a function.
+
+    Returns:
+        The new Dataset.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> ds = pp.sweep(model, {"sigma1": [0.2, 0.6]}, u0=(1, 1, 1), t1=50.0, dt=0.25, paths=32)
+    >>> pp.rerun(ds).equals(ds)
+    True
+    """
+    result = load(result) if isinstance(result, str | os.PathLike) else result
+    if "settings" not in getattr(result, "attrs", {}):
+        raise ValueError(
+            "result has no settings. Pass a result of sweep, phase_diagram or sensitivity."
+        )
+    settings = json.loads(result.attrs["settings"])
+    arguments = run_arguments(settings["run"]) | settings["options"]
+    if "seed" in changes:
+        del arguments["key"]
+    if settings["kind"] == "phase_diagram":
+        del arguments["extinction_threshold"]
+    if settings["kind"] != "simulate":
+        arguments["grid"] = _grid(result, settings["grid"])
+    arguments |= changes
+    if isinstance(arguments.get("of"), dict):
+        raise ValueError("The result came from a user's own function. Pass it again as of=.")
+    with jax.enable_x64(settings["run"]["dtype"] == "float64"):
+        model, stored = restore_model(settings["model"], model), settings["options"].get("of")
+        own = isinstance(stored, dict) and callable(of := arguments["of"])
+        if own and differences(observable(model, of, None, None, None).record(model), stored):
+            raise ValueError(
+                "of is not the function that made this result. For another, call sensitivity."
+            )
+        return CALLS[settings["kind"]](model, **arguments)
+
+
+def simulation(
+    model: Model, *, paths: int = 1, save_every: int | None = None, **arguments: Any
+) -> "Dataset":
+    """`simulate` as a Dataset that holds its own record."""
+    solution = simulate(model, paths=paths, save_every=save_every, **arguments)
+    run = build_run(model, **arguments)
+    record = describe_run(run, solution.t1, solution.burn_in, len(solution.status))
+    options = {"save_every": None if save_every is None else int(save_every)}
+    settings = {
+        "kind": "simulate",
+        "model": describe_model(run.model),
+        "run": record,
+        "options": options,
+    }
+    return solution.to_xarray().assign_attrs(stamp(settings))
+
+
+CALLS: dict[str, Any] = {
+    "simulate": simulation,
+    "sweep": sweep,
+    "phase_diagram": phase_diagram,
+    "sensitivity": sensitivity,
+}
+"""By the `kind` of a result."""

@@ -1,0 +1,231 @@
+"""`sensitivity`: derivatives of ensemble means, with errors and a word on whether to trust them."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from .._checks import flag, number, warn, whole
+from .._model.model import Model
+from .._running.batch import Batch, conduct
+from .._running.grid import Grid, model_over, parse_grid, with_room_for
+from .._running.moments import Table
+from .._running.run import EXTINCTION_THRESHOLD
+from .derivatives import Derivatives, expand_names
+from .invasion import default_start
+from .observables import PathStatistics, observable
+from .sweep import GridLike, invaders
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_VARIABLES = ("gradient", "elasticity", "finite_difference", "value", "failed_paths", "method")
+_ADVICE = {
+    "undefined": "the quantity itself is NaN or inf: paths failed, or a bound's conditions do",
+    "blown up": "tangents or shifted runs overflowed or grew hugely; shorten t1, or use a sweep",
+    "no events": "no path changed its outcome, so the error is a limit; raise paths or step",
+    "heavy-tailed": "one path holds much of the variance, so the error is unsure; raise paths",
+    "disagrees": "finite differences on the same noise give another value",
+    "curved": "the difference step is too wide for this curve; lower step",
+}
+
+
+def _at_points(
+    batch: Batch, function: Callable[[Any, str], Any], names: Sequence[str]
+) -> np.ndarray:
+    """`function(run, name)` over the grid, of shape (..., names, 1)."""
+    run = batch.run.changed(batch.grid.spread())
+    columns = [np.broadcast_to(function(run, name), batch.grid.shape) for name in names]
+    return np.stack(columns, axis=-1)[..., None]
+
+
+def _flags(batch: Batch, job: Derivatives, table: Table, theta: np.ndarray) -> np.ndarray:
+    value, gradient, bend = table["value"], table["gradient"], table["bend"]
+    size = np.fmax(abs(value.lowest), abs(value.highest))[..., None, :]
+    peak = np.fmax(abs(gradient.lowest), abs(gradient.highest))
+    is_tangent = np.isin(job.names, job.pathwise)[:, None]
+    form = batch.run.form
+    roots = [form.variables[name].copy_of or name for name in job.names]
+    is_level = np.isin(roots, list(form.rates.levels))[:, None]
+    lost = (gradient.samples < value.samples[..., None, :]) | ~np.isfinite(gradient.mean)
+    disagrees = False
+    if job.check:
+        gap = table["discrepancy"]
+        # Float32 differences carry rounding of their own.
+        slack = 0.02 * abs(gradient.mean) + 1e-4 * size / np.maximum(abs(theta), 0.2)
+        disagrees = abs(gap.mean) > 4 * gap.se + slack
+    # A rate or a margin near 0 is no yardstick for its own tangent.
+    yardstick = (
+        size if job.observable.of in ("time_average", "second_moment") else np.maximum(size, 1)
+    )
+    # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
+    matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * size / np.maximum(abs(theta), 0.01)
+    conditions = {
+        "undefined": ~np.isfinite(value.mean)[..., None, :],
+        "blown up": lost | (is_tangent & (peak * np.maximum(abs(theta), 0.01) > 1e3 * yardstick)),
+        "no events": (is_level | (not job.observable.smooth)) & (peak == 0),
+        "heavy-tailed": matters & (gradient.tail_share > 0.25 + 8 / gradient.samples),
+        "disagrees": disagrees,
+        "curved": abs(bend.mean)
+        > 0.15 * abs(gradient.mean) + 3 * bend.se + gradient.se + 1e-4 * size,
+    }
+    masks = [np.broadcast_to(mask, peak.shape) for mask in conditions.values()]
+    return np.select(masks, list(conditions), "ok")
+
+
+def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """θ E'/E, with the delta method's error."""
+    gradient, mean, se = (
+        table["gradient"],
+        table["value"].mean[..., None, :],
+        table["value"].se[..., None, :],
+    )
+    covariance = (table["sum"].se ** 2 - gradient.se**2 - se**2) / 2
+    ratio = gradient.mean / mean
+    variance = gradient.se**2 - 2 * ratio * covariance + ratio**2 * se**2
+    return theta * ratio, abs(theta / mean) * np.sqrt(np.maximum(variance, 0))
+
+
+def _dataset(batch: Batch, job: Derivatives, elasticity: bool, table: Table) -> "Dataset":
+    import xarray
+
+    value, gradient = table["value"], table["gradient"]
+    theta = _at_points(batch, lambda run, name: run.value(name), job.names)
+    step = _at_points(batch, job.step_of, job.names)
+    with np.errstate(all="ignore"):
+        flags = _flags(batch, job, table, theta)
+        # With no event among n paths, their chance may still be 3 / n (the rule of three).
+        se = np.where(flags == "no events", 1 / (gradient.samples * step), gradient.se)
+        partial = gradient.samples < value.samples[..., None, :]
+        pairs = {
+            "gradient": (np.where(partial, np.nan, gradient.mean), np.where(partial, np.nan, se))
+        }
+        if elasticity:
+            pairs["elasticity"] = _elasticity(table, theta)
+    if job.check:
+        pairs["finite_difference"] = (table["difference"].mean, table["difference"].se)
+    outer, last = batch.grid.dims, job.observable.dim
+    data: dict[str, Any] = {}
+    for name, (mean, error) in pairs.items():
+        data |= {
+            name: ((*outer, "parameter", last), mean),
+            f"{name}_se": ((*outer, "parameter", last), error),
+        }
+    data["flag"] = ((*outer, "parameter", last), flags)
+    data |= {"value": ((*outer, last), value.mean), "value_se": ((*outer, last), value.se)}
+    data["failed_paths"] = (outer, (batch.paths - value.samples.max(axis=-1)).astype(np.int32))
+    methods = ["pathwise" if name in job.pathwise else "differences" for name in job.names]
+    coords = {
+        "parameter": list(job.names),
+        last: list(job.observable.labels),
+        "method": ("parameter", methods),
+    }
+    of = job.observable.of
+    return xarray.Dataset(data, coords, {"of": "function" if callable(of) else of})
+
+
+def _warn_of_flags(result: "Dataset") -> None:
+    for name, advice in _ADVICE.items():
+        hit = (result["flag"] == name).any(
+            [dim for dim in result["flag"].dims if dim != "parameter"]
+        )
+        if hit.any():
+            names = ", ".join(result["parameter"].values[hit.values])
+            warn(f"Some sensitivities to {names} are flagged {name!r}: {advice}. See .flag.")
+    if failed := int(result["failed_paths"].sum()):
+        warn(f"{failed} paths failed and are left out; see failed_paths, and try a smaller dt.")
+
+
+def sensitivity(
+    model: Model,
+    wrt: str | Sequence[str] | None = None,
+    *,
+    of: str | Callable[[PathStatistics], Any] = "time_average",
+    u0: Any = None,
+    t1: float,
+    dt: float,
+    paths: int = 1000,
+    burn_in: float | None = None,
+    seed: int | None = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+    grid: GridLike | None = None,
+    species: str | Sequence[str] | None = None,
+    kappa: float | None = None,
+    variance: bool = False,
+    elasticity: bool = False,
+    check: bool = False,
+    step: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    memory: float | None = None,
+) -> "Dataset":
+    """d E[of] / d wrt, with standard errors, in memory that does not grow with t1.
+
+    Args:
+        model: a `Model`.
+        wrt: names as in `sweep`, or "sigma", "gamma" or "u0" for all of a kind. By default every
+            σ_i and γ_i.
+        of: "time_average", "second_moment", "final", "log_final", "lower_margin" (time average
+            minus lower bound), "upper_margin" (upper bound minus it), "invasion_rate",
+            "extinction_probability", or a JAX function of one path's `PathStatistics`.
+        u0: (states,); ones by default.
+        t1, dt, paths, burn_in, seed, key, scheme, sampler, extinction_threshold: as in `sweep`.
+        grid: as in `sweep`, to map the sensitivities.
+        species: for "invasion_rate"; all by default.
+        kappa: take margins to the published bounds with this κ, not to the derived ones.
+        variance: differentiate in σ² rather than σ.
+        elasticity: add `elasticity`, d ln E[of] / d ln wrt.
+        check: add `finite_difference`, on the same noise, and flag any that disagree.
+        step: the relative step of finite differences.
+        out, progress, memory: as in `sweep`.
+
+    Returns:
+        `gradient`, `gradient_se` and `flag` (..., parameter, state), and `value` with its error.
+        Trust an entry whose flag is "ok". The coordinate `method` names each estimator.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig4").model
+    >>> ds = pp.sensitivity(model, ["sigma1"], u0=(1, 1, 1), t1=100.0, dt=0.25, paths=256)
+    >>> bool(ds.gradient.sel(parameter="sigma1", state="z") < 0)
+    True
+    """
+    names = expand_names(model, wrt, flag("variance", variance))
+    model = with_room_for(model, names)
+    points = Grid({}) if grid is None else parse_grid(model, grid, _VARIABLES)
+    species = None if species is None else invaders(model, "species", species)
+    kappa = None if kappa is None else number("kappa", kappa)
+    quantity = observable(model, of, species, kappa, burn_in)
+    batch = Batch.of(
+        model, points, u0=default_start(model, u0), t1=t1, dt=dt,
+        paths=whole("paths", paths, minimum=2), burn_in=burn_in, seed=seed, key=key,
+        scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
+    )  # fmt: skip
+    step = None if step is None else number("step", step)
+    everywhere = model_over(batch.run.model, points)
+    job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=step)
+    if step is not None and not job.differenced:
+        raise ValueError(
+            "step is for finite differences, and none is taken. Add check=True, or drop it."
+        )
+    options = {
+        "wrt": names,
+        "of": quantity.record(model),
+        "species": species,
+        "kappa": kappa,
+        "check": job.check,
+        "step": step,
+    }
+    settings = batch.settings(
+        "sensitivity", options | {"elasticity": flag("elasticity", elasticity)}
+    )
+    result = conduct(
+        batch, job, settings, lambda table: _dataset(batch, job, elasticity, table),
+        width=job.width, out=out, progress=progress, memory=memory,
+    )  # fmt: skip
+    _warn_of_flags(result)
+    return result

@@ -1,0 +1,153 @@
+"""`simulate`, and the gradient of a function of it."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced, warn, whole
+from .._engine.plan import Outcome
+from .._model.model import Model, assembled, form_of, values_of
+from .._running.preflight import preflight
+from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
+from .._running.tiles import host_width, map_paths, require_memory
+from .solution import Solution, describe_failures
+
+
+def warn_of_failures(status: Array) -> None:
+    if not is_traced(status) and (failures := describe_failures(status)):
+        warn(
+            f"Of {len(status)} paths, some failed: {failures}. They are flagged, not mended. "
+            "Take a smaller dt, and the default scheme, which stays positive."
+        )
+
+
+def _trimmed(saves: int, outcome: Outcome) -> Outcome:
+    if outcome.us is None or outcome.log_us is None:
+        return outcome
+    return outcome._replace(us=outcome.us[:, :saves], log_us=outcome.log_us[:, :saves])
+
+
+def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome, Any]:
+    """The outcomes of a run that has not yet had its preflight, and the saved steps."""
+    steps, states = int(run.clock.steps), len(run.model.states)
+    saves = 0 if save_every is None else -(-steps // save_every) + 1
+    # Densities and their logs, the working copies in a tile, and the copy to the device.
+    lanes = max(paths, host_width(paths))
+    needed = lanes * states * jnp.result_type(float).itemsize * (6 * saves + 12)
+    if saves:
+        what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
+        require_memory(needed, what, "Raise save_every or lower paths.")
+    require_memory(needed, f"paths={paths:,}", "Lower paths, or use sweep, which keeps only means.")
+    run = preflight(run)
+    if save_every is not None:
+        # Rounded up while that is cheap, so that one compiled program serves many counts.
+        room = max(8, 1 << (saves - 1).bit_length()) if saves <= 2048 else saves
+        clock = dataclasses.replace(run.clock, save_every=np.int32(min(save_every, steps)))
+        run = run.replace(clock=clock).planned(saves=room)
+    outcome = map_paths(Run.outcomes, run, paths, partial(_trimmed, saves))
+    warn_of_failures(outcome.status)
+    return outcome, np.minimum(np.arange(saves) * (save_every or 0), steps)
+
+
+def simulate(
+    model: Model,
+    u0: Any,
+    t1: float,
+    dt: float,
+    *,
+    paths: int = 1,
+    burn_in: float = 0.0,
+    seed: Any = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    save_every: int | None = None,
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+) -> Solution:
+    """Advance an ensemble of paths over [0, t1]. Works under jit, vmap and grad.
+
+    Args:
+        model: a `Model`, with one number for each parameter.
+        u0: (states,), the start; in order, or labelled by state.
+        t1: the horizon.
+        dt: the largest step. It is shortened, if need be, to divide t1.
+        paths: how many.
+        burn_in: the averages are over [burn_in, t1].
+        seed, key: a whole number (0 if neither is given), or a JAX key. Path i has the same
+            noise however many paths are run.
+        scheme: "split" (positive, weak order 2), "euler" or "milstein".
+        sampler: "poisson" for `jax.random.poisson`, or "inversion", which has the same law and
+            no loop, for jump_rate · dt <= 1.
+        save_every: keep the start, every so many steps, and the end, in `ts` and `us`.
+        extinction_threshold: on a species' total; a number, or labelled by species.
+
+    Returns:
+        A `Solution`, with the paths on the first axis of each array.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> pp.simulate(model, u0=(1, 1, 1), t1=100.0, dt=0.125, paths=8).time_average.shape
+    (8, 3)
+    """
+    run = build_run(
+        model, u0=u0, t1=t1, dt=dt, burn_in=burn_in, seed=seed, key=key,
+        scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
+    )  # fmt: skip
+    if save_every is not None:
+        save_every = whole("save_every (a number of steps)", save_every)
+    outcome, saved = solve(run, whole("paths", paths), save_every)
+    assert outcome.time_average is not None and outcome.second_moment is not None
+    assert outcome.extinction_time is not None
+    steps = int(run.clock.steps)
+    return Solution(
+        time_average=outcome.time_average,
+        second_moment=outcome.second_moment,
+        final=outcome.final,
+        log_final=outcome.log_final,
+        status=outcome.status,
+        ts=None if save_every is None else jnp.asarray(saved / steps * float(t1)),
+        us=outcome.us,
+        log_us=outcome.log_us,
+        _extinction_time=outcome.extinction_time,
+        states=model.states,
+        species=tuple(model.species),
+        t1=float(t1),
+        dt=float(run.clock.h),
+        steps=steps,
+        burn_in=float(burn_in),
+        scheme=scheme,
+    )
+
+
+def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
+    """Like `jax.grad` for a function of a model: a dict of derivatives by parameter name.
+
+    Parameters that decide whether events happen (the jump rate, switching rates, discrete marks'
+    weights, impulse times) have no pathwise derivative and are left out. `sensitivity` covers them.
+
+    Args:
+        function: of a model and any further arguments, with one number as its result.
+
+    Returns:
+        A function of the same arguments.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> slopes = pp.grad(lambda m: pp.persistence_bounds(m).upper[0])(model)
+    >>> round(float(slopes["sigma1"]), 3)
+    -3.333
+    """
+
+    def gradient(model: Model, *args: Any, **kwargs: Any) -> dict[str, Array]:
+        table, values = form_of(model).table, values_of(model)
+        free = {name: x for name, x in model.parameters.items() if not table[name].moves_events}
+        slopes = jax.grad(lambda x: function(assembled(model, values | x), *args, **kwargs))(free)
+        return {name: slopes[name] for name in free}
+
+    return gradient

@@ -1,0 +1,112 @@
+"""The result of `simulate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced
+from .._engine.derivatives import no_derivative
+from .._engine.plan import Status
+from .._text import Summary, plus_minus, table
+
+if TYPE_CHECKING:
+    import xarray
+
+_INDICATOR = (
+    "Extinction times and indicators change in steps, so automatic differentiation would give 0. "
+    "Use jaxpp.sensitivity(model, of='extinction_probability', ...). To read them without a "
+    "derivative, use jax.lax.stop_gradient(solution)."
+)
+
+
+def mean_and_se(samples: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Over the first axis. The error is NaN for fewer than two samples, and inf if the mean is."""
+    samples = np.asarray(samples, np.float64)
+    count = len(samples)
+    with np.errstate(all="ignore"):
+        mean = samples.sum(axis=0) / count
+        se = np.sqrt(((samples - mean) ** 2).sum(axis=0) / (count * (count - 1)))
+    return mean, np.where(np.isinf(mean), np.inf, se)
+
+
+def describe_failures(status: Any) -> str:
+    """Such as "3 NEGATIVE, 1 NUMERICAL"; empty if every path is sound."""
+    counts = np.bincount(np.asarray(status).ravel(), minlength=len(Status))
+    return ", ".join(f"{counts[code]} {code.name}" for code in Status if code and counts[code])
+
+
+class Solution(Summary, eqx.Module):
+    """An ensemble of paths.
+
+    Attributes:
+        time_average, second_moment: (paths, states), of u and u² over [burn_in, t1].
+        final, log_final: (paths, states), at t1. `log_final` is -inf only where a density is
+            exactly 0; `final` can also round to 0 or inf.
+        status: (paths,), the numbers of `Status`; 0 is a sound path.
+        ts, us, log_us: (times,) and (paths, times, states), or None without `save_every`.
+        dt: the step that was used, which divides t1 into `steps`.
+    """
+
+    time_average: Array
+    second_moment: Array
+    final: Array
+    log_final: Array
+    status: Array
+    ts: Array | None
+    us: Array | None
+    log_us: Array | None
+    _extinction_time: Array
+    states: tuple[str, ...] = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    t1: float = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    burn_in: float = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+
+    @property
+    def extinction_time(self) -> Array:
+        """(paths, species): when its total first fell under `extinction_threshold`, or inf."""
+        if not is_traced(self.log_final):
+            return self._extinction_time
+        return no_derivative(_INDICATOR, True, self._extinction_time, self.log_final)
+
+    @property
+    def extinct(self) -> Array:
+        """(paths, species): whether that happened by t1."""
+        return jnp.isfinite(self.extinction_time)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Every array with named dimensions, and the mean time average over the sound paths."""
+        import xarray
+
+        by_state = ("time_average", "second_moment", "final", "log_final")
+        data: dict[str, Any] = {name: (("path", "state"), getattr(self, name)) for name in by_state}
+        data["extinction_time"] = (("path", "species"), self.extinction_time)
+        data["status"] = ("path", self.status)
+        mean, se = mean_and_se(np.asarray(self.time_average)[np.asarray(self.status) == 0])
+        data |= {"mean_time_average": ("state", mean), "mean_time_average_se": ("state", se)}
+        coords: dict[str, Any] = {"state": list(self.states), "species": list(self.species)}
+        if self.ts is not None:
+            coords["time"] = np.asarray(self.ts)
+            data |= {n: (("path", "time", "state"), getattr(self, n)) for n in ("us", "log_us")}
+        attrs = {name: getattr(self, name) for name in ("t1", "dt", "burn_in", "scheme")}
+        arrays = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
+        return xarray.Dataset(arrays, coords, attrs)
+
+    def _summary(self) -> str:
+        head = f"t1={self.t1:g}, dt={self.dt:g}, burn_in={self.burn_in:g}, scheme={self.scheme!r}"
+        if is_traced(self) or np.ndim(self.status) != 1:
+            return f"Solution(status of shape {np.shape(self.status)}, {head})"
+        sound = np.asarray(self.status) == 0
+        average, extinct = (
+            list(map(plus_minus, *mean_and_se(np.asarray(x)[sound])))
+            for x in (self.time_average, np.isfinite(self._extinction_time))
+        )
+        rows = [("state", "mean time average"), *zip(self.states, average, strict=True)]
+        rows += [("species", "extinct fraction"), *zip(self.species, extinct, strict=True)]
+        rows += [("failed", describe_failures(self.status) or "none")]
+        return f"Solution({len(sound)} paths, {head})\n{table(rows)}"

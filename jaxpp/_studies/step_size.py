@@ -1,0 +1,105 @@
+"""`suggest_dt`: a step for a stated tolerance."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from .._checks import number, whole
+from .._model.model import Model
+from .._running.preflight import preflight, shortest_feature, speeds
+from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
+from .._running.tiles import map_paths
+from .means import halving_pair, time_average, weak_order
+from .solution import mean_and_se
+
+_MOST_HALVINGS = 12
+
+
+class SuggestedStep(float):
+    """A step, usable as `dt`, with the relative `bias` and `bias_se` of each time average."""
+
+    bias: np.ndarray
+    bias_se: np.ndarray
+
+    def __new__(cls, dt: float, bias: Any = None, bias_se: Any = None) -> Self:
+        step = super().__new__(cls, dt)
+        step.bias, step.bias_se = bias, bias_se
+        return step
+
+
+def _halved(run: Run, indices: Array) -> tuple[Array, Array]:
+    coarse, fine, factor = halving_pair(run)
+    reference = time_average(fine, indices)
+    return reference, factor * (time_average(coarse, indices) - reference)
+
+
+def _first_step(run: Run, t1: float) -> float:
+    """Short enough to see the fastest rate, the most frequent events and the shortest pulse."""
+    form = run.form
+    events = max(x.frequency(p) for p in form.variants(run.values) for x in form.active)
+    pace = max(4 * speeds(run, {}).fastest, 16 / t1, 2 * events, 8 / shortest_feature(run, {}))
+    return 2.0 ** math.floor(-math.log2(pace))
+
+
+def suggest_dt(
+    model: Model,
+    u0: Any,
+    t1: float,
+    *,
+    tolerance: float = 1e-3,
+    paths: int = 256,
+    burn_in: float = 0.0,
+    seed: Any = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+) -> SuggestedStep:
+    """A power of two at which every mean time average has a relative step bias under `tolerance`.
+
+    Runs at dt and dt / 2 share their noise, and the scheme's order turns their difference into a
+    bias. A step passes when that bias plus two standard errors is within the tolerance.
+
+    Args:
+        model, u0, t1, paths, burn_in, seed, key, scheme, sampler: as in `simulate`.
+        tolerance: the largest relative bias.
+        extinction_threshold: checked as in `simulate`; no time average depends on it.
+
+    Returns:
+        A `SuggestedStep`, which is a float.
+
+    >>> import jaxpp as pp
+    >>> pp.suggest_dt(pp.preset("wu-yuan/fig4").model, (1, 1, 1), 100.0, tolerance=1e-3)
+    0.25
+    """
+    tolerance, paths = number("tolerance", tolerance), whole("paths", paths, minimum=2)
+    t1 = number("t1", t1)
+    arguments = dict(
+        u0=u0, t1=t1, burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
+        extinction_threshold=extinction_threshold,
+    )  # fmt: skip
+    dt = _first_step(build_run(model, dt=t1 * 2e-9, **arguments), t1)
+    smallest = dt / 2**_MOST_HALVINGS
+    while True:
+        run = preflight(build_run(model, dt=dt, **arguments))
+        reference, change = map_paths(_halved, run, paths)
+        size = abs(mean_and_se(reference)[0])
+        with np.errstate(all="ignore"):
+            bias, se = (np.where(size == 0, 0, x / size) for x in mean_and_se(change))
+        if np.isinf(size).any():
+            raise ValueError(
+                "A time average overflows before t1, so its bias is unknown. Lower t1."
+            )
+        excess = float(np.max(abs(bias) + 2 * se)) / tolerance
+        if excess <= 1:
+            return SuggestedStep(dt, bias, se)
+        # Skip the halvings that the scheme's order shows to be too few. NaN means failed paths.
+        needed = math.log2(excess) / max(weak_order(run), 2) if math.isfinite(excess) else 1
+        dt /= 2 ** min(max(1, math.floor(needed)), 4)
+        if dt < smallest or t1 / dt * paths > 2e9:
+            raise ValueError(
+                f"tolerance={tolerance:g} was not reached: at dt={float(run.clock.h):g} "
+                f"the bias may still be {excess * tolerance:.2g}. Raise tolerance, or lower t1."
+            )

@@ -1,0 +1,150 @@
+"""`sweep`: ensemble means over a grid of parameters."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from .._checks import choice, flag, warn
+from .._model.model import Model
+from .._running.batch import Batch, conduct
+from .._running.grid import parse_grid
+from .._running.moments import Table
+from .._running.run import EXTINCTION_THRESHOLD
+from .invasion import Invasion
+from .means import Means
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+GridLike = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+_LAST_DIMENSIONS = {
+    "time_average": "state",
+    "time_average_bias": "state",
+    "second_moment": "state",
+    "extinct_fraction": "species",
+    "invasion_rate": "invader",
+    "invasion_rate_bias": "invader",
+}
+VARIABLES = (*_LAST_DIMENSIONS, "failed_paths")
+
+
+def invaders(model: Model, name: str, given: Any) -> list[str]:
+    """The species that an argument names: True for all, one name, or a list."""
+    if isinstance(given, bool | np.bool_):
+        return list(model.species) if given else []
+    listed = given if isinstance(given, list | tuple) else [given]
+    chosen = {choice(f"species in {name}", entry, model.species) for entry in listed}
+    return [species for species in model.species if species in chosen]
+
+
+def means_dataset(batch: Batch, means: Means, table: Table) -> "Dataset":
+    import xarray
+
+    model, dims = batch.run.model, batch.grid.dims
+    rated = [invasion.species for invasion in means.invasions]
+    # The rates share the dimension "species", unless it is taken by a longer list.
+    rate_dim = "invader" if means.averages and len(rated) < len(model.species) else "species"
+    labels = {"state": list(model.states), "species": list(model.species), rate_dim: rated}
+    if not rated:
+        labels["species"] = list(model.species)
+    data: dict[str, Any] = {}
+    for name, dim in _LAST_DIMENSIONS.items():
+        last = rate_dim if dim == "invader" else dim
+        if name in table:
+            data[name] = ((*dims, last), table[name].mean)
+            data[f"{name}_se"] = ((*dims, last), table[name].se)
+    data["failed_paths"] = (dims, table["failed"].total.astype(np.int32))
+    result = xarray.Dataset(data)
+    return result.assign_coords({dim: v for dim, v in labels.items() if dim in result.dims})
+
+
+def warn_of_gaps(result: "Dataset") -> None:
+    failed, paths = result["failed_paths"].values, int(result.attrs["paths"])
+    if failed.any():
+        whole = int((failed == paths).sum())
+        undefined = (
+            f" At {whole} of them all failed, and the means are NaN: the model may be undefined "
+            "there, or a species cannot be held rare."
+        )
+        warn(
+            f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points, and are left out "
+            f"of the means; see failed_paths, and try a smaller dt.{undefined if whole else ''}"
+        )
+    if paths == 1:
+        warn("One path gives no standard error, so the errors are NaN. Raise paths.")
+    if "time_average" in result and np.isinf(result["time_average"]).any():
+        warn("Some time averages are inf: there a density grew beyond the range of a float.")
+
+
+def sweep(
+    model: Model,
+    grid: GridLike,
+    *,
+    u0: Any,
+    t1: float,
+    dt: float,
+    paths: int = 256,
+    burn_in: float | None = None,
+    seed: int | None = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+    invasion: bool | str | Sequence[str] = False,
+    second_moment: bool = False,
+    step_bias: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    memory: float | None = None,
+) -> "Dataset":
+    """Means over paths, with standard errors, at every point of a grid, all on the same noise.
+
+    Args:
+        model: a `Model`.
+        grid: a dict of axes, whose product is taken, or a list of dicts, one for each point.
+            The names are those of `model.parameters`, `sigma1_sq` and its like, and `u0_<state>`.
+        u0, t1, dt, paths, seed, key, scheme, sampler, extinction_threshold: as in `simulate`.
+        burn_in: by default 0 for the averages, and a fifth of t1 for invasion rates.
+        invasion: also find the invasion rate of all species (True), or of those named.
+        second_moment: also average u².
+        step_bias: also estimate the bias due to dt, by halving it on shared noise. It takes about
+            four times as long.
+        out: a netCDF file. Finished chunks are kept beside it, and the same call resumes from them.
+        progress: show a bar; by default in terminals and notebooks.
+        memory: bytes for the working arrays on each device; by default half of what is free.
+
+    Returns:
+        `time_average` (..., state), `extinct_fraction` (..., species) and what else was asked for,
+        each with its `_se`, and `failed_paths`, which the means leave out.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> ds = pp.sweep(model, {"sigma1": [0.2, 0.6]}, u0=(1, 1, 1), t1=50.0, dt=0.25, paths=32)
+    >>> ds.time_average.dims
+    ('sigma1', 'state')
+    """
+    batch = Batch.of(
+        model, parse_grid(model, grid, VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
+        burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
+        extinction_threshold=extinction_threshold,
+    )  # fmt: skip
+    rated = invaders(model, "invasion", invasion)
+    means = Means(
+        second_moment=flag("second_moment", second_moment),
+        invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in rated),
+        step_bias=flag("step_bias", step_bias),
+    )
+    options = {
+        "invasion": rated,
+        "second_moment": means.second_moment,
+        "step_bias": means.step_bias,
+    }
+    result = conduct(
+        batch, means, batch.settings("sweep", options), lambda t: means_dataset(batch, means, t),
+        out=out, progress=progress, memory=memory,
+    )  # fmt: skip
+    warn_of_gaps(result)
+    return result

@@ -1,1 +1,0 @@
-"""Host-side studies: grids, chunks, devices, storage and labelled results."""

@@ -1,0 +1,91 @@
+"""A new kind of noise is one class, with no edit to the package."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pytest
+from helpers import assert_mean, assert_near, gbm
+
+import jaxpp as pp
+from jaxpp._forcings.forcing import FORCINGS, Forcing, Kick, register
+from jaxpp._parameters import NONNEGATIVE, Parameter
+
+
+@dataclass(frozen=True)
+class Weather(Forcing):
+    """Adds storm · W to every log density, for one Brownian motion W."""
+
+    on: bool = False
+    options: ClassVar = ("weather",)
+
+    @property
+    def active(self):
+        return self.on
+
+    def configure(self, option, given, draft):
+        draft.values["storm"] = np.float64(given or 0)
+        return replace(self, on=given is not None)
+
+    def parameters(self, states, earlier):
+        return [Parameter("storm", self.name, NONNEGATIVE)] * self.on
+
+    def draw(self, block, memory):
+        return block.increments(self.stream), memory
+
+    def kick(self, stretch, draws):
+        return [Kick(log=stretch.p["storm"] * draws)] * len(stretch.rates.states)
+
+
+@dataclass(frozen=True)
+class Fatigue(Forcing):
+    """Lowers r by the last density: a memory of its own, and a say in a parameter."""
+
+    on: bool = False
+    options: ClassVar = ("fatigue",)
+    sudden: ClassVar = True
+
+    @property
+    def active(self):
+        return self.on
+
+    def configure(self, option, given, draft):
+        return replace(self, on=bool(given))
+
+    def varies(self, variants):
+        return ["r"]
+
+    def start(self, key, state, p):
+        return state[0].density()
+
+    def modulate(self, p, variants, draws, memory):
+        return {**p, "r": p["r"] - memory}
+
+    def settle(self, state, p, cuts, memory):
+        return state, state[0].density()
+
+
+@pytest.fixture(autouse=True)
+def registered():
+    kinds = [register(Weather), register(Fatigue)]
+    yield
+    for kind in kinds:
+        FORCINGS.remove(kind)
+
+
+def test_a_toy_forcing_is_simulated_swept_stored_and_differentiated():
+    model, run = gbm(0, weather=0.5), {"u0": [1], "t1": 1, "dt": 1 / 32, "paths": 4096}
+    assert_mean(pp.simulate(model, **run).final, np.exp(0.125))
+    swept = pp.sweep(model, {"storm": [0.5, 1]}, **run)
+    half = swept.storm.values[:, None] ** 2 / 2
+    assert_near(swept.time_average, swept.time_average_se, np.expm1(half) / half)
+    assert pp.rerun(swept, gbm(0)).equals(swept)
+    slopes = pp.sensitivity(model, "storm", of="final", **run)
+    assert_near(slopes.gradient, slopes.gradient_se, 0.5 * np.exp(0.125))
+    with pytest.raises(ValueError, match="storm must be >= 0"):
+        model.replace(storm=-1)
+
+
+def test_a_forcing_may_keep_a_history_and_change_a_parameter():
+    final = pp.simulate(gbm(0.7, fatigue=True), [0.1], 40, 1 / 32).final
+    assert final[0, 0] == pytest.approx(0.7, 1e-4)
