@@ -186,8 +186,8 @@ class Stepper(Setup):
         sums = [zero] * (2 * len(start) * plan.statistics)
         moments = [statistics.Sum(zero, zero)] * len(sums)
         if self.merged:
-            numbers, guess, state = self._half_drift(state, jnp.maximum(lag, zero))
-            state = [x.normalised() for x in state]
+            numbers, guess, ahead = self._half_drift(state, jnp.maximum(lag, zero))
+            state = [x.normalised() for x in ahead]
         if self.merged and plan.statistics:
             nodes = [numbers.floats(numbers.first), numbers.floats(guess)]
             first = statistics.add_moments(sums, self.clock.share(0, 0.0, 0.5), nodes)

@@ -74,7 +74,7 @@ class Setup:
         holds = [
             jnp.isfinite(p[name].mantissa) for p in self.variants for name in self.rates.derived
         ]
-        found = []
+        found: list[Rule] = []
         if not self.plan.checked:
             holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
             holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]

@@ -59,7 +59,7 @@ def _kick(stretch: Stretch, i: int, dw: Array, extra: list[Array] | None) -> Kic
     if stretch.scheme == "split" and proportional:
         return Kick(log=sigma * dw, loss=sigma**2 / 2)
     s, q = (jnp.ones(()), jnp.zeros(())) if proportional else stretch.noise(i)
-    absorbs = None if extra is None else abs(stretch.noise(i, rare=True)[0]) > 2.0**100
+    absorbs: Any = None if extra is None else abs(stretch.noise(i, rare=True)[0]) > 2.0**100
     if stretch.scheme != "split":
         ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if stretch.scheme == "milstein" else 0.0
         return Kick(change=sigma * s * dw + ito, absorbs=absorbs)

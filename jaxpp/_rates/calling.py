@@ -35,6 +35,19 @@ class _MisuseError(TypeError):
     """Of `p`."""
 
 
+class _PastTheEndError(Exception):
+    """Of `u`."""
+
+
+class _Entries(tuple[Any, ...]):
+    """Stands in for `u`, since JAX clamps an index past the end of an array in silence."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int) and not -len(self) <= index < len(self):
+            raise _PastTheEndError
+        return jnp.stack(list(self))[index]
+
+
 class Params:
     """The `p` of a rate function: `p.r` or `p["r"]`."""
 
@@ -106,10 +119,9 @@ def rate(name: str, function: RateFunction, states: Sequence[str], *arguments: A
     with explained(name):
         result = function(u, *rest)
     try:
-        # JAX clamps an index past the end of an array in silence; a tuple does not.
-        with suppress(TypeError, AttributeError, ValueError):  # it needs u to be an array
-            jax.eval_shape(lambda: function(tuple(u), *rest))
-    except IndexError:
+        with suppress(TypeError, AttributeError, ValueError, IndexError):  # it needs an array
+            jax.eval_shape(lambda: function(_Entries(u), *rest))
+    except _PastTheEndError:
         raise ValueError(
             f"{name} reads u[{len(u)}] or beyond, but the model has {len(u)} states, from u[0]."
         ) from None

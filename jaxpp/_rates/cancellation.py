@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from . import host
-from .interpreter import SUMS, bind, evaluate, is_float, read, sources, variables
+from .interpreter import SUMS, bind, dtype_of, evaluate, is_float, read, sources, variables
 from .scalars import flatten
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -40,9 +40,7 @@ def _vanishing(eqn: JaxprEqn, probe: dict[Any, Any]) -> dict[tuple[float, ...], 
     operands = np.array(np.broadcast_arrays(probe[result], *read(probe, eqn.invars))[1:])
     size = abs(operands).min(axis=0)
     with np.errstate(all="ignore"):
-        cancels = (abs(probe[result]) < 8 * np.finfo(result.aval.dtype).eps * size) & (
-            size < np.inf
-        )  # type: ignore[attr-defined]
+        cancels = (abs(probe[result]) < 8 * np.finfo(dtype_of(result)).eps * size) & (size < np.inf)  # type: ignore[attr-defined]
     moved = (operands != operands[:, :1]).any(axis=0) | ~cancels[0]
     return {tuple(operands[:, k]): k - 1 for k in np.flatnonzero(cancels & moved)[::-1] if k}
 
@@ -75,7 +73,7 @@ class _Changes:
             changes = [jnp.zeros_like(base) if d is None else d for base, d in pairs]
             return [(bases[0], bind(eqn, changes)[0])]
         results = read(self.env, eqn.outvars)
-        plain = [
+        plain: list[Any] = [
             x - base if is_float(v) else None
             for x, base, v in zip(results, bases, eqn.outvars, strict=True)
         ]
@@ -94,7 +92,8 @@ class _Changes:
         change = sum(slope(share, [pairs[i][1] for i in moved]) for share in _GAUSS) / 2
         # The quadrature serves wherever the plain difference cannot tell it from the truth.
         rounding = abs(bases[0]) + abs(slope(0.5, [jnp.asarray(actual[i]) for i in moved]))
-        close = abs(change - plain[0]) <= 8 * self.eps * jnp.minimum(rounding, 1e4 * abs(bases[0]))
+        rounding = jnp.where(bases[0] == 0, rounding, jnp.minimum(rounding, 1e4 * abs(bases[0])))
+        close = abs(change - plain[0]) <= 8 * self.eps * rounding
         return [(bases[0], jnp.where(close, change, plain[0]))]
 
 
@@ -106,7 +105,9 @@ def mended(
     Cancellations are sought at ordinary parameters and, except in `terms`, at parameters of 1.
     """
     count = len(closed.in_avals)
-    probes = [_probe(closed, groups, [any_ or i < states for i in range(count)]) for any_ in (1, 0)]
+    probes = [
+        _probe(closed, groups, [any_ or i < states for i in range(count)]) for any_ in (True, False)
+    ]
     found = {}
     for eqn in (eqn for eqn in closed.jaxpr.eqns if eqn.outvars):
         places = _vanishing(eqn, probes[0])

@@ -1,6 +1,6 @@
 """Evaluate a flat program in NumPy, many rows at a time, with no wait for the compiler."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -53,7 +53,7 @@ def _in_numpy(eqn: JaxprEqn, xs: Sequence[np.ndarray]) -> list[np.ndarray] | Non
     if name == "unstack":
         return list(np.moveaxis(xs[0], params["axis"] + 1, 0))
     if name in ("concatenate", "stack") and len({len(x) for x in xs}) == 1:
-        return [getattr(np, name)(xs, params.get("dimension", params.get("axis")) + 1)]
+        return [getattr(np, name)(xs, params.get("dimension", params.get("axis", 0)) + 1)]
     return None
 
 
@@ -86,7 +86,7 @@ class _Rows(np.ndarray):
 
 def run(
     closed: ClosedJaxpr,
-    arguments: Sequence[Any],
+    arguments: Iterable[Any],
     blur: Callable[[np.ndarray], np.ndarray] | None = None,
     env: Any = None,
 ) -> list[np.ndarray]:
@@ -96,6 +96,8 @@ def run(
         return np.asarray(x) if isinstance(x, _Rows) else np.asarray(x, atom.aval.dtype)[None]
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray]:
+        if eqn.primitive.name == "jit":
+            return evaluate(eqn.params["jaxpr"], operands, rule)
         results = apply(eqn, list(map(rows, operands, eqn.invars))) if eqn.outvars else []
         if blur and eqn.primitive.name in ELEMENTWISE and is_float(eqn.outvars[0]):
             results = [blur(results[0])]

@@ -26,6 +26,10 @@ MOVES = {
 """Operations that only move entries about, with the operands that hold the entries."""
 
 
+def dtype_of(atom: Any) -> Any:
+    return atom.aval.dtype
+
+
 def is_float(atom: Any) -> bool:
     return jax.numpy.issubdtype(atom.aval.dtype, jax.numpy.floating)
 
@@ -41,8 +45,8 @@ def bind(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """
     with np.errstate(over="ignore"):
         operands = [
-            np.array(x, _working(atom.aval.dtype)) if isinstance(x, np.ndarray | np.generic) else x
-            for x, atom in zip(operands, eqn.invars, strict=True)  # type: ignore[attr-defined]
+            np.array(x, _working(dtype_of(atom))) if isinstance(x, np.ndarray | np.generic) else x
+            for x, atom in zip(operands, eqn.invars, strict=True)
         ]
     params = {name: _working(value) for name, value in eqn.params.items()}
     if params.get("vmap_method", "") is None:

@@ -76,11 +76,12 @@ def stepper_rates(
 
 def _doubt(rates: Rates, inputs: list[np.ndarray], truth: np.ndarray, eps: float) -> np.ndarray:
     """How far the truth moves when its inputs round as the stepper's do, and float64 rounds too."""
-    random, copies, count = np.random.default_rng(0), 6, truth.shape[-1]
+    random, copies, count = np.random.default_rng(0), 12, truth.shape[-1]
 
     def blur(x: np.ndarray, size: float, floor: float = 0.0) -> np.ndarray:
         x = np.broadcast_to(x, (copies * count, *x.shape[1:]))
-        shake = random.uniform(-1, 1, x.shape)
+        shake = random.uniform(-1, 1, x[: len(x) // 2].shape)
+        shake = np.concatenate([shake, -shake])  # a rate may be flat on one side
         return (x * (1 + size * shake) + floor * abs(shake)).astype(x.dtype)
 
     tiled = [blur(np.tile(np.broadcast_to(x, count), copies), 16 * eps) for x in inputs]

@@ -198,7 +198,8 @@ def _while(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _body(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """Of a call that can be opened. A solver keeps the derivative that its author gave it."""
-    name, body = eqn.primitive.name, eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+    name = eqn.primitive.name
+    body: Any = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
     if name == "custom_jvp_call":
         inside = {inner.primitive.name for inner in equations(body.jaxpr)}
         return None if inside & {"while", "stop_gradient", "pure_callback"} else body

@@ -25,7 +25,8 @@ class _Size(np.ndarray):
 
 def natural_scales(rates: Rates, values: Mapping[str, Any]) -> np.ndarray:
     """One density for each state; 1 where the model sets none."""
-    n, closed, probe, equations = len(rates.states), rates.function.exact, dict[Any, Any](), []
+    n, closed = len(rates.states), rates.function.exact
+    probe, equations = dict[Any, Any](), list[Any]()
     rest = ladder.inputs_of(rates, values, ladder.derived_values(rates, values))
     host.run(closed, [*np.ones((n + 1, 1)), *rest], env=probe)
     unit = np.eye(n + 1).view(_Size)

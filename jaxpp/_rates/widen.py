@@ -93,7 +93,7 @@ def _beyond(eqn: JaxprEqn, operands: list[Any], moving: Sequence[bool]) -> list[
     if elementwise and len(operands) == 1 and is_float(eqn.outvars[0]):
         with np.errstate(all="ignore"):
             (pair,) = host.apply(eqn, [np.array([2.0**-40, 2.0**-41])])
-            degrees = [float(np.round(3 * _degree(*pair, np)) / 3)]
+            degrees = [float(np.round(3 * _degree(pair[0], pair[1], np)) / 3)]
     else:
         pairs = zip(lax.stop_gradient(results), lax.stop_gradient(lifted(lift - 1)), strict=True)
         degrees = [_degree(*pair, jnp) for pair in pairs]
@@ -115,7 +115,9 @@ def _print(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _function(eqn: JaxprEqn, xs: list[Any], moving: Sequence[bool]) -> list[Any]:
     """Any other operation, on normalised operands."""
-    name, a, b = eqn.primitive.name, xs[0] if xs else None, xs[-1] if xs else None
+    if not xs:
+        return _beyond(eqn, xs, moving)
+    name, a, b = eqn.primitive.name, xs[0], xs[-1]
     if name == "select_n" and isinstance(b, Wide):
         cases = (jnp.broadcast_arrays(a, *parts) for parts in zip(*xs[1:], strict=True))
         return [Wide(*(lax.select_n(*parts) for parts in cases))]

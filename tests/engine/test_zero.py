@@ -48,7 +48,9 @@ def test_additive_noise_reaches_zero():
 
 
 def test_an_inflow_lifts_a_path_off_zero():
-    model = one_state(lambda u, p: [-1], lambda u, p: [0.25], lambda u, p: u**-0.5).replace(sigma1=1)
+    model = one_state(lambda u, p: [-1], lambda u, p: [0.25], lambda u, p: u**-0.5).replace(
+        sigma1=1
+    )
     solution = pp.simulate(model, 0, 40, 0.02, paths=2**11, burn_in=8)
     assert not solution.status.any()
     assert_mean(solution.time_average, 0.25)
@@ -82,12 +84,16 @@ def test_zero_over_zero_is_its_limit():
 
 
 def test_a_pulse_founds_a_population_of_any_size():
-    model = one_state(lambda u, p: [0], lambda u, p, t: [jnp.where(abs(t - 5) < 1, p.size, 0)], size=1)
+    model = one_state(
+        lambda u, p: [0], lambda u, p, t: [jnp.where(abs(t - 5) < 1, p.size, 0)], size=1
+    )
     for size in (1e-15, 1e15):
         solution = pp.simulate(model.replace(size=size), 0, 10, 1 / 128)
         assert solution.final[0, 0] / size == pytest.approx(2, 1e-2)
 
 
 def test_the_slope_of_a_chance_of_zero():
-    found = pp.sensitivity(FELLER, "sigma1", of="extinction_probability", t1=4, dt=0.05, paths=2**14)
+    found = pp.sensitivity(
+        FELLER, "sigma1", of="extinction_probability", t1=4, dt=0.05, paths=2**14
+    )
     assert_near(found.gradient, found.gradient_se, -2 * 0.3145798 * np.log(0.3145798))

@@ -72,13 +72,16 @@ def test_a_file_tells_an_edited_quantity_from_its_own(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "staged")) for x in stored_models.CALLS]
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x != "staged")) for x in stored_models.CALLS],
 )
 def test_own_models_of_format_1_open_rerun_and_resume(name, tmp_path):
     call, build = stored_models.CALLS[name]
     stored, folder = pp.load(OWN / f"{name}.nc"), shutil.copytree(OWN, tmp_path / "own")
     assert call(out=folder / f"{name}.nc").identical(stored)
-    again = pp.rerun(stored, build(), **({"of": stored_models.ratio} if "of" in stored.attrs else {}))
+    again = pp.rerun(
+        stored, build(), **({"of": stored_models.ratio} if "of" in stored.attrs else {})
+    )
     for result in (again, call(out=folder / f"unfinished-{name}.nc")):
         xarray.testing.assert_allclose(result, stored, rtol=2e-3, atol=2e-5)
     assert not (folder / f"unfinished-{name}.nc.parts").exists()

@@ -59,7 +59,11 @@ def test_fractional_powers_of_rare_stages():
     ("growth", "inflow", "rate"),
     [
         (lambda u, p: 1 - 2 * (1 - jnp.exp(-u)) / u, None, -1),
-        (lambda u, p: jnp.interp(u, np.array([0, 1, 2]), np.array([0, 0.7, 0.9])) / u - 1, None, -0.3),
+        (
+            lambda u, p: jnp.interp(u, np.array([0, 1, 2]), np.array([0, 0.7, 0.9])) / u - 1,
+            None,
+            -0.3,
+        ),
         (lambda u, p: jnp.log(1 + 3 * u) / u - 2.5, None, 0.5),
         (lambda u, p: [-1], lambda u, p: 1.5 * (1 - jnp.exp(-u)), 0.5),
         (lambda u, p: [-1], lambda u, p: 2 * (1 - 1 / (1 + u / 4)), -0.5),
@@ -72,7 +76,8 @@ def test_a_rare_species_has_the_limit_of_its_rates(growth, inflow, rate):
 
 
 @pytest.mark.parametrize(
-    ("growth", "inflow"), [(lambda u, p: -jnp.log(u), None), (lambda u, p: -u, lambda u, p: u**0.98)]
+    ("growth", "inflow"),
+    [(lambda u, p: -jnp.log(u), None), (lambda u, p: -u, lambda u, p: u**0.98)],
 )
 def test_a_rate_without_a_limit_is_no_invasion_rate(growth, inflow):
     with pytest.raises(ValueError, match="cannot be held rare"):
@@ -114,7 +119,9 @@ FUNCTIONS = {
     "at.apply": lambda u, p: 1 - u.at[0].apply(lambda x: 2 * x),
     "derived vector": lambda u, p: p.pair[0] - p.pair[1] * u,
     "scan": lambda u, p: [1 - jax.lax.scan(lambda total, x: (total + 2 * x, None), 0.0, u)[0]],
-    "while": lambda u, p: 1 - jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + u), (0, 0 * u))[1],
+    "while": lambda u, p: (
+        1 - jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + u), (0, 0 * u))[1]
+    ),
     "whole time": lambda u, p, t: jnp.ones(9)[t.astype(int)] - 2 * u,
     "dataclass": Crowding(2),
     "pandas index": lambda u, p: 1 - jnp.interp(u, TABLE.index.to_numpy(), TABLE.to_numpy()),
@@ -189,7 +196,9 @@ def test_a_product_inside_a_branch_is_right_in_every_lane():
     matrix = np.array([[1, 0.3, 0.2], [0.1, 1, 0.4], [0.5, 0.2, 1]])
 
     def growth(u, p):
-        return -jnp.ones(3) * jax.lax.cond(p.on > 0, lambda: jnp.sum((matrix @ u) ** 2), lambda: 0.0)
+        return -jnp.ones(3) * jax.lax.cond(
+            p.on > 0, lambda: jnp.sum((matrix @ u) ** 2), lambda: 0.0
+        )
 
     model = pp.Model(growth, species={"s": ["x", "y", "z"]}, params={"on": 1})
     starts = np.random.default_rng(0).uniform(0.1, 1, (40_000, 3))

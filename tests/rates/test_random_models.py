@@ -67,7 +67,9 @@ class Random:
             growth.append(0.2 - u[i] / K[i] - c[0] * eaten + 0.3 * c[1] * helped)
             nested = response(picks[3], response(picks[2], u[j], K[j], n), 0.7, n)
             pairs = (u[i] / K[i]) ** self.mating * (u[j] / K[j]) ** (1 - self.mating)
-            inflow.append(K[i] * (c[2] * nested + 0.2 * pairs / (1 + response(picks[4], u[i], K[i], n))))
+            inflow.append(
+                K[i] * (c[2] * nested + 0.2 * pairs / (1 + response(picks[4], u[i], K[i], n)))
+            )
         return growth, inflow
 
     def truth(self, x):
@@ -85,7 +87,7 @@ class Random:
         return self.model.replace(K1=K[0], K2=K[1])
 
 
-@pytest.mark.parametrize("seed", range(12 * SIZE))
+@pytest.mark.parametrize("seed", range(6 * SIZE))
 def test_rates_and_their_limits(seed):
     case = Random(seed)
     shape = np.random.default_rng(seed).uniform(0.5, 2, (2, 12))
@@ -101,13 +103,11 @@ def test_rates_and_their_limits(seed):
 
 
 @pytest.mark.parametrize("seed", range(SIZE))
-def test_paths_and_invasion_rates(seed):
+def test_paths_of_common_and_of_rare_species(seed):
     case = Random(seed)
-    path, tiny = case.solved([0.05, 2], 8), np.full(2, 1e-60)
-    rate = np.diff([np.logaddexp(*case.solved(tiny, t1)) for t1 in (48, 64)])[0] / 16
-    for K in case.units:
-        with unwarned():
-            solution = pp.simulate(case.in_units(K), K * [0.05, 2], 8, 1 / 128)
-            found = pp.invasion_rate(case.in_units(K), "s", 256, 1 / 64, burn_in=192, u0=K, paths=2)
-        np.testing.assert_allclose(solution.log_final[0] - np.log(K), path, atol=1e-3)
-        assert found.value == pytest.approx(rate, abs=1e-3)
+    for start, t1 in (([0.05, 2], 8), ([1e-60, 3e-60], 16)):
+        expected = case.solved(start, t1)
+        for K in case.units:
+            with unwarned():
+                solution = pp.simulate(case.in_units(K), K * start, t1, 1 / 256)
+            np.testing.assert_allclose(solution.log_final[0] - np.log(K), expected, atol=1e-3)

@@ -33,7 +33,9 @@ def test_inflow_matches_float64(name, exponents):
         u = np.ldexp([1.3, 1.7], exponents)
         expected = np.ldexp(np.asarray(model.drift(u)), -np.array(exponents))
     rates, state = form_of(model).rates, np.array([[1.3], [1.7]])
-    found = stepper_rates(rates, state, 0, params, np.zeros((0, 1)), np.c_[list(exponents)])[1, :, 0]
+    found = stepper_rates(rates, state, 0, params, np.zeros((0, 1)), np.c_[list(exponents)])[
+        1, :, 0
+    ]
     usable = expected < 1e28
     np.testing.assert_allclose(found[usable], expected[usable], rtol=2e-5, atol=1e-36)
 

@@ -6,5 +6,12 @@ from .model import WangZhao
 from .presets import presets
 
 PAPER = Paper(
-    "wang-zhao", "Wang and Zhao", WangZhao, presets, claims.claims, claims.conditions, panels=claims.panels, log_scales={"quiet": True}
+    "wang-zhao",
+    "Wang and Zhao",
+    WangZhao,
+    presets,
+    claims.claims,
+    claims.conditions,
+    panels=claims.panels,
+    log_scales={"quiet": True},
 )

@@ -6,5 +6,12 @@ from .model import WuYuan
 from .presets import presets
 
 PAPER = Paper(
-    "wu-yuan", "Wu and Yuan", WuYuan, presets, claims.claims, claims.conditions, claims.measured, claims.panels
+    "wu-yuan",
+    "Wu and Yuan",
+    WuYuan,
+    presets,
+    claims.claims,
+    claims.conditions,
+    claims.measured,
+    claims.panels,
 )

@@ -6,5 +6,11 @@ from .model import ZhaoSong
 from .presets import presets
 
 PAPER = Paper(
-    "zhao-song", "Zhao and Song", ZhaoSong, presets, claims.claims, claims.conditions, log_scales={"noisy": False}
+    "zhao-song",
+    "Zhao and Song",
+    ZhaoSong,
+    presets,
+    claims.claims,
+    claims.conditions,
+    log_scales={"noisy": False},
 )
