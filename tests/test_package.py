@@ -45,11 +45,14 @@ def test_each_subject_stays_in_its_room():
 
 
 def test_public_functions_spell_out_their_arguments():
-    for name in pp.__all__:
-        if inspect.isfunction(function := getattr(pp, name)):
+    for room, name in ((room, name) for room in (pp, pp.plot) for name in room.__all__):
+        if inspect.isfunction(function := getattr(room, name)):
             for argument in inspect.signature(function).parameters.values():
                 assert re.search(rf"\b{argument.name}\b", function.__doc__), (name, argument)
-                assert argument.kind != argument.VAR_KEYWORD or name == "rerun"
+                assert argument.kind != argument.VAR_KEYWORD or argument.name in (
+                    "changes",
+                    "where",
+                )
             assert ">>>" in function.__doc__, name
 
 

@@ -60,7 +60,21 @@ def paths(
     samples: int = 1,
     log: bool = False,
 ) -> "Axes":
-    """The median, a band that holds the share `band` of the paths, and `samples` single paths."""
+    """The median of each state over time, in a band, with single paths.
+
+    Args:
+        solution: from `simulate` with `save_every`, or its Dataset.
+        states: one name or several; all by default.
+        band: the share of the paths that the band holds.
+        samples: how many single paths.
+        log: draw log₁₀ of the densities, which has no limit of range.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> solution = pp.simulate(model, (1, 1, 1), 100.0, 0.125, paths=8, save_every=8)
+    >>> ax = pp.plot.paths(solution, "x")
+    """
     ts, us, names = _saved(solution, log)
     chosen, samples, ax = pick("state", states, names), whole("samples", samples, 0), axes(ax)
     for i in chosen:
@@ -78,7 +92,20 @@ def running_average(
     band: float = 0.9,
     bounds: Any = None,
 ) -> "Axes":
-    """The average over [0, t] of the saved points, with `bounds` as dashed lines."""
+    """The average over [0, t] of the saved points.
+
+    Args:
+        solution: from `simulate` with `save_every`, or its Dataset.
+        states: one name or several; all by default.
+        band: the share of the paths that the band holds.
+        bounds: from `persistence_bounds`, drawn as dashed lines.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> solution = pp.simulate(model, (1, 1, 1), 100.0, 0.125, paths=8, save_every=8)
+    >>> ax = pp.plot.running_average(solution)
+    """
     ts, us, names = _saved(solution)
     areas = np.cumsum((us[:, 1:] + us[:, :-1]) / 2 * np.diff(ts)[:, None], axis=1)
     averages = np.concatenate([us[:, :1], areas / ts[1:, None]], axis=1)
@@ -100,7 +127,19 @@ def phase_portrait(
     ax: "Axes | None" = None,
     samples: int = 3,
 ) -> "Axes":
-    """Paths in the space of two states (the first and last by default), or of three on 3D axes."""
+    """Paths in the space of two states, or of three on 3D axes.
+
+    Args:
+        solution: from `simulate` with `save_every`, or its Dataset.
+        states: two or three names; the first and the last by default.
+        samples: how many paths.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> solution = pp.simulate(model, (1, 1, 1), 100.0, 0.125, paths=8, save_every=8)
+    >>> ax = pp.plot.phase_portrait(solution)
+    """
     _, us, names = _saved(solution)
     chosen = pick("state", [names[0], names[-1]] if states is None else states, names)
     if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
@@ -123,7 +162,17 @@ def phase_portrait(
 
 
 def histogram(result: "Dataset", state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """One state (the first by default) of `stationary_histogram`, with two standard errors."""
+    """One state's long-run distribution, with two standard errors.
+
+    Args:
+        result: from `stationary_histogram`.
+        state: its name; the first by default.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> ax = pp.plot.histogram(pp.stationary_histogram(model, (1, 1, 1), 2000.0, 0.25, paths=64))
+    """
     names = result["state"].values.tolist()
     state = names[0] if state is None else choice("state", state, names)
     row, ax = result.sel(state=state), axes(ax)
@@ -139,7 +188,17 @@ def histogram(result: "Dataset", state: str | None = None, *, ax: "Axes | None" 
 
 
 def extinction_curve(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
-    """The result of `jaxpp.extinction_curve`, with bands of two standard errors."""
+    """The chance of extinction by each time, in bands of two standard errors.
+
+    Args:
+        result: from `jaxpp.extinction_curve`.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> solution = pp.simulate(model, (1, 1, 1), 100.0, 0.125, paths=8, save_every=8)
+    >>> ax = pp.plot.extinction_curve(pp.extinction_curve(solution))
+    """
     ax = axes(ax)
     for i, name in enumerate(result["species"].values):
         mean, se = result["probability"][:, i], result["probability_se"][:, i]

@@ -64,7 +64,16 @@ def sweep_lines(
 ) -> "Axes":
     """A line for each state or species along one axis, in a band of two standard errors.
 
-    `where` fixes other axes or picks a label, as in `gamma1=0.3, state="z"`.
+    Args:
+        result: any Dataset over a grid.
+        variable: one of its variables.
+        where: fixes other axes or picks a label, as in `gamma1=0.3, state="z"`.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> ds = pp.sweep(model, {"sigma1": [0.2, 0.6]}, u0=(1, 1, 1), t1=50.0, dt=0.25, paths=32)
+    >>> ax = pp.plot.sweep_lines(ds)
     """
     array, notes = select(result, variable, where)
     (x,) = grid_dims(array, 1)
@@ -101,7 +110,19 @@ def sweep_lines(
 def sweep_map(
     result: "Dataset", variable: str = "time_average", *, ax: "Axes | None" = None, **where: Any
 ) -> "Axes":
-    """A heat map over two axes. `where` is as in `sweep_lines`; a label left open is the first."""
+    """A heat map over two axes.
+
+    Args:
+        result: any Dataset over a grid.
+        variable: one of its variables.
+        where: as in `sweep_lines`; a label that is left open is the first.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
+    >>> ax = pp.plot.sweep_map(pp.phase_diagram(model, grid, t1=200.0, dt=0.25), "invasion_rate")
+    """
     from matplotlib.colors import CenteredNorm
 
     array = select(result, variable, where)[0]
@@ -121,7 +142,17 @@ def sweep_map(
 
 
 def phase_diagram(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
-    """Who invades where, the true boundaries, and the published regions hatched over them."""
+    """Who invades where, the true boundaries, and the published regions hatched over them.
+
+    Args:
+        result: from `jaxpp.phase_diagram`.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
+    >>> ax = pp.plot.phase_diagram(pp.phase_diagram(model, grid, t1=200.0, dt=0.25))
+    """
     from matplotlib.colors import ListedColormap, to_rgb
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch

@@ -24,9 +24,17 @@ def _one_label(result: "Dataset", where: dict[str, Any]) -> dict[str, Any]:
 def tornado(
     result: "Dataset", variable: str = "gradient", *, ax: "Axes | None" = None, **where: Any
 ) -> "Axes":
-    """Bars of "gradient" or "elasticity" by size, with 95% intervals. Flagged ones are hatched.
+    """Bars of sensitivities by size, with 95% intervals. Flagged ones are hatched.
 
-    `where` picks a label (the first by default) and a grid point, as in `state="z"`.
+    Args:
+        result: from `sensitivity`.
+        variable: "gradient" or "elasticity".
+        where: picks a label (the first by default) and a grid point, as in `state="z"`.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> ax = pp.plot.tornado(pp.sensitivity(model, ["sigma1"], t1=20.0, dt=0.25, paths=256))
     """
     where = _one_label(result, where)
     array, notes = select(result, choice("variable", variable, ("gradient", "elasticity")), where)
@@ -54,10 +62,21 @@ def tornado(
 
 
 def gradient_arrows(result: "Dataset", *, ax: "Axes | None" = None, **where: Any) -> "Axes":
-    """Arrows up the slope, from a sensitivity over a grid of two axes and in those same two.
+    """Arrows up the slope. Flagged gradients get none.
 
-    Pass the axes of a `sweep_map` as `ax` to draw over it. Each axis is measured in units of its
-    range, so that arrows cross the contours squarely. Flagged gradients get no arrow.
+    Each axis is measured in units of its range, so that arrows cross the contours of a `sweep_map`
+    on the same axes squarely.
+
+    Args:
+        result: from `sensitivity`, over a grid of two axes and in those same two.
+        where: as in `tornado`.
+        ax: the axes to draw on, which are returned; new ones by default.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> grid = {"r": [0.5, 0.6], "a": [0.1, 0.2]}
+    >>> ds = pp.sensitivity(model, list(grid), grid=grid, t1=5.0, dt=0.25, paths=64)
+    >>> ax = pp.plot.gradient_arrows(ds)
     """
     where = _one_label(result, where)
     gradient, flags = (select(result, name, where)[0] for name in ("gradient", "flag"))
