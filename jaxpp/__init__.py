@@ -18,11 +18,13 @@ from ._papers.wu_yuan.model import WuYuan
 from ._papers.wu_yuan.theorems import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
 from ._papers.zhao_song.model import ZhaoSong
 from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
+from ._rarity.estimate import Estimate
 from ._running.files import load, save
 from ._running.machine import device_summary
 from ._studies.distributions import extinction_curve, stationary_histogram
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium
-from ._studies.invasion import Estimate, invasion_rate
+from ._studies.graph import InvasionGraph, invasion_graph
+from ._studies.invasion import invasion_rate
 from ._studies.observables import PathStatistics
 from ._studies.phase import phase_diagram
 from ._studies.rerun import rerun
@@ -42,6 +44,7 @@ __all__ = [
     "Equilibrium",
     "Estimate",
     "Impulse",
+    "InvasionGraph",
     "JaxppWarning",
     "KappaCheck",
     "LogNormal",
@@ -70,6 +73,7 @@ __all__ = [
     "equilibrium",
     "extinction_curve",
     "grad",
+    "invasion_graph",
     "invasion_rate",
     "load",
     "persistence_bounds",

@@ -1,6 +1,7 @@
 """Plots. Each takes a result and optional Matplotlib axes `ax`, and returns the axes."""
 
 from ._plots.ensembles import extinction_curve, histogram, paths, phase_portrait, running_average
+from ._plots.graphs import invasion_graph
 from ._plots.grids import phase_diagram, sweep_lines, sweep_map
 from ._plots.sensitivities import gradient_arrows, tornado
 
@@ -8,6 +9,7 @@ __all__ = [
     "extinction_curve",
     "gradient_arrows",
     "histogram",
+    "invasion_graph",
     "paths",
     "phase_diagram",
     "phase_portrait",

@@ -13,15 +13,17 @@ import pytest
 from helpers import FIG4, ROOT
 
 import jaxpp as pp
-from jaxpp._studies.derivatives import Derivatives
-from jaxpp._studies.observables import observable
-from jaxpp._studies.means import Means
+from jaxpp._running.layout import bytes_per_lane, choose_layout
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import build_run
 from jaxpp._running.tiles import tile
-from jaxpp._running.layout import bytes_per_lane, choose_layout
+from jaxpp._studies.derivatives import Derivatives
+from jaxpp._studies.means import Means
+from jaxpp._studies.observables import observable
 
-ROOMS = "_random _rates _forcings _model _engine _running _studies _plots _papers _cli".split()
+ROOMS = (
+    "_random _rates _forcings _model _engine _running _rarity _studies _plots _papers _cli".split()
+)
 RUN = build_run(FIG4, u0=(1, 1, 1), t1=100, dt=0.125)
 
 
@@ -38,15 +40,15 @@ def test_each_subject_stays_in_its_room():
     for path in (ROOT / "jaxpp").rglob("*.py"):
         room, text = path.relative_to(ROOT / "jaxpp").parts[0], path.read_text(encoding="utf-8")
         assert "jax._src" not in text, path
-        if room in ROOMS[:8]:
+        if room in ROOMS[:9]:
             assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
         if room == "_engine":
             assert not re.search("(?i)impulse|regime|brownian|sigma|gamma|jump_rate", text), path
 
 
 def test_public_functions_spell_out_their_arguments():
-    for room, name in ((room, name) for room in (pp, pp.plot) for name in room.__all__):
-        if inspect.isfunction(function := getattr(room, name)):
+    for name, function in [*vars(pp).items(), *vars(pp.plot).items()]:
+        if inspect.isfunction(function):
             for argument in inspect.signature(function).parameters.values():
                 assert re.search(rf"\b{argument.name}\b", function.__doc__), (name, argument)
                 assert argument.kind != argument.VAR_KEYWORD or argument.name in (

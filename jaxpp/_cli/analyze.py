@@ -11,7 +11,7 @@ import jaxpp as pp
 from .._model.published import bounds_of
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Row
-from .._studies.solution import mean_and_se
+from .._running.moments import mean_and_se
 from .._text import plus_minus, table
 from .experiment import read_experiment, with_dt
 from .run import refuse_absurd
@@ -47,7 +47,13 @@ def _assignment(text: str) -> tuple[str, float]:
         ) from None
 
 
-def analyze(source: str, assignments: list[str], kappa: float | None, **overrides: Any) -> None:
+def analyze(
+    source: str,
+    assignments: list[str],
+    kappa: float | None,
+    tolerance: float | None,
+    **overrides: Any,
+) -> None:
     model, run, note = _setup(source)
     run = run | {name: value for name, value in overrides.items() if value is not None}
     changes = dict(map(_assignment, assignments))
@@ -60,7 +66,10 @@ def analyze(source: str, assignments: list[str], kappa: float | None, **override
     model = model.replace(**changes)
     if kappa is not None:
         bounds_of(model, kappa)
-    verdicts = pp.verdict(model, **run)
+    chosen = [
+        name for name in ("t1", "dt", "paths") if tolerance is not None and overrides[name] is None
+    ]
+    verdicts = pp.verdict(model, **run | dict.fromkeys(chosen), tolerance=tolerance)
     solution = pp.simulate(model, **{"burn_in": run["t1"] / 4} | run)
     sound = np.asarray(solution.status) == 0
     average, se = mean_and_se(np.asarray(solution.time_average)[sound])

@@ -20,6 +20,7 @@ from .._forcings.marks import LAWS
 from .._model.model import form_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED
+from .._rarity.goal import default_start, first_clock
 from .._running.grid import MOST_POINTS, Grid, check_points, parse_grid, with_room_for
 from .._running.preflight import speeds
 from .._running.run import build_run
@@ -42,9 +43,26 @@ _RUN = (
 )
 _OPTIONS = {
     "simulate": ("save_every",),
-    "sweep": ("invasion", "second_moment", "step_bias"),
-    "phase_diagram": ("kappa", "step_bias"),
-    "sensitivity": ("wrt", "of", "species", "kappa", "variance", "elasticity", "check", "step"),
+    "sweep": ("invasion", "second_moment", "step_bias", "control_variates"),
+    "phase_diagram": (
+        "kappa",
+        "step_bias",
+        "control_variates",
+        "persistence",
+        "rate_tolerance",
+        "budget",
+    ),
+    "sensitivity": (
+        "wrt",
+        "of",
+        "species",
+        "kappa",
+        "variance",
+        "elasticity",
+        "check",
+        "step",
+        "control_variates",
+    ),
 }
 
 
@@ -200,6 +218,18 @@ def read_experiment(path: Path) -> Experiment:
         grid = parse_grid(model, axes) if axes else Grid({})
     with located(document, "run", "model", "grid"):
         run = {"u0": preset.u0, "t1": preset.t1} if preset else {}
+        if refines := "rate_tolerance" in data.get("options", {}):
+            if "tolerance" in data.get("run", {}):
+                raise ValueError(
+                    "tolerance is for choosing dt, which rate_tolerance does. Keep one."
+                )
+            given = data.get("run", {})
+            chosen = {name: given.get(name) for name in ("t1", "dt")}
+            u0 = default_start(model, given.get("u0", run.get("u0")), True)
+            t1, dt = first_clock(
+                with_room_for(model, grid.axes), grid, **chosen, burn_in=0.0, u0=u0
+            )
+            run = {"u0": tuple(u0) if isinstance(u0, np.ndarray) else u0, "t1": t1, "dt": dt}
         run |= {"paths": 256} | _only(data.get("run", {}), "run", _RUN)
         if missing := [name for name in ("u0", "t1") if name not in run]:
             raise ValueError(f"[run] needs {' and '.join(missing)}, as there is no preset.")
@@ -218,6 +248,9 @@ def read_experiment(path: Path) -> Experiment:
         if "wrt" in options:
             listed = options["wrt"] if isinstance(options["wrt"], list) else [options["wrt"]]
             options["wrt"] = expand_names(model, [spell(str(name)) for name in listed], False)
+        if refines:
+            options["tolerance"] = number("rate_tolerance", options.pop("rate_tolerance"))
+            options |= {name: None for name in ("t1", "dt", "paths") if name not in given}
     return Experiment(document, kind, title, model, grid, run, tolerance, options)
 
 

@@ -77,9 +77,13 @@ def _analyze(
     kappa: Annotated[
         float | None, typer.Option(help="For Wu and Yuan's published bounds; theirs is 0.4.")
     ] = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="Let the verdicts choose their settings, down to this error of a rate."),
+    ] = None,
 ) -> None:
     """Print conditions, bounds, simulated averages and verdicts."""
-    analyze.analyze(source, changes or [], kappa, t1=t1, dt=dt, paths=paths, seed=seed)
+    analyze.analyze(source, changes or [], kappa, tolerance, t1=t1, dt=dt, paths=paths, seed=seed)
 
 
 @app.command("reproduce")

@@ -66,6 +66,8 @@ def _rough_seconds(experiment: Experiment) -> float:
         "paths": min(experiment.run["paths"], 1024),
     }
     points = 1
+    if "tolerance" in experiment.options:  # time its first pass; the budget bounds the rest
+        small |= {"dt": dt, "tolerance": None, "budget": None}
     if experiment.kind != "simulate":
         small["progress"] = False
     if axes := experiment.grid.axes:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._studies.solution import mean_and_se
+from .._running.moments import mean_and_se
 
 if TYPE_CHECKING:
     from xarray import Dataset

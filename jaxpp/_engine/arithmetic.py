@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr
 
 from .._forcings.forcing import Values
 from .._rates import wide
-from .._rates.interpreter import bind, evaluate, pruned, sources, staged, variables
+from .._rates.interpreter import evaluate, pruned, sources, staged, variables
 from .._rates.rates import Rates
 from .._rates.wide import REACH, Wide
 
@@ -57,7 +57,12 @@ class Moving:
         self.rates, self.program, self.careful = rates, rates.program(varying), careful
         self.first: list[Any] = list(state)
         self.units: list[Any] = [np.int32(0)] * len(state)
-        self.rule: Any = bind
+        self.rule, self.outputs = staged(
+            self.program, _inputs(rates, self._known(), None, p, varying)
+        )
+
+    def _known(self) -> State:
+        return [Wide(None, None, None)] * len(self.first)
 
     def wide(self, u: Sequence[Any]) -> list[Wide]:
         return list(u)
@@ -140,13 +145,14 @@ class Steady(Moving):
         self, rates: Rates, varying: frozenset[str], state: State, p: Values, guarded: bool
     ) -> None:
         """It need not be `guarded` against inf · 0 if the host repeats failed paths with care."""
-        super().__init__(rates, varying, state, p)
         self.state, self.guarded, n = state, guarded, len(state)
+        super().__init__(rates, varying, state, p)
         self.first, self.units = [x.mantissa for x in state], [x.exponent for x in state]
-        known = _inputs(rates, [x._replace(mantissa=None) for x in state], None, p, varying)
-        self.rule, outputs = staged(self.program, known)
-        shifts = zip(outputs[n + 1 : 4 * n : 3], self.units, strict=True)
+        shifts = zip(self.outputs[n + 1 : 4 * n : 3], self.units, strict=True)
         self._scales = [wide.power_of_two(inflow - own) for inflow, own in shifts]
+
+    def _known(self) -> State:
+        return [x._replace(mantissa=None) for x in self.state]
 
     def wide(self, u: Sequence[Any]) -> list[Wide]:
         return [x._replace(mantissa=w) for x, w in zip(self.state, u, strict=True)]

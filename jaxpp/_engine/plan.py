@@ -31,6 +31,8 @@ class Plan:
     checked: bool = False  # the host has refused bad input already
     statistics: bool = True  # keep averages and first-passage times
     growth_rate: bool = False  # keep each species' log slope after the burn-in
+    segments: int = 0  # keep a tally over so many parts of the run after the burn-in
+    controls: bool = False  # with the terms for control variates in it
     careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
     dither: bool = False  # read the rates up to half a step early or late, path by path
 
@@ -41,6 +43,7 @@ class Start(NamedTuple):
     mantissa: Sequence[Any]
     exponent: Sequence[Any]
     held: Sequence[Any] = ()
+    scale: Sequence[Any] = ()  # for a tally: the logarithm of a typical density of each state
 
 
 class Outcome(NamedTuple):
@@ -55,3 +58,4 @@ class Outcome(NamedTuple):
     growth_rate: Array | None
     us: Array | None
     log_us: Array | None
+    tally: Any = None

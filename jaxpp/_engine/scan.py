@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from .._forcings.forcing import Block
 from .._random.keys import BLOCK, path_key, substream
-from .._rates import wide
 from .._rates.wide import REACH, Wide
 from . import rarity, statistics
 from .arithmetic import Moving, State
@@ -23,6 +22,7 @@ from .plan import Outcome, Status
 from .schemes import Numbers, combined, drift_step
 from .setup import Setup
 from .statistics import Vector
+from .tally import Tally, log_ratios
 
 _DITHER_STREAM = 2**29
 
@@ -35,6 +35,8 @@ class _Carry(NamedTuple):
     passage: Vector
     marked: State | None  # at the last start of a block within the burn-in
     saved: Any  # mantissas and exponents, with the saved points on the leading axis
+    tally: Any = None
+    marks: Any = None  # for the tally, at the end of the last block
 
 
 def _over_blocks(body: Callable[[Any, Array], Any], carry: Any, clock: Clock) -> Any:
@@ -114,7 +116,8 @@ class Stepper(Setup):
         ]
         return _any(fell) & (not any(self.rates.drained + self.rates.absorbed))
 
-    def _span(self, carry: _Carry, rows: tuple[Schedule, list[Any]]) -> tuple[_Carry, None]:
+    def _span(self, carry: _Carry, rows: tuple[Schedule, list[Any]]) -> tuple[_Carry, Any]:
+        """Also returns, for control variates, the shares before each stretch."""
         form, plan, state = self.form, self.plan, carry.state
         opening, first_draws = jax.tree.map(lambda x: x[0], rows)
         if self.held:
@@ -128,7 +131,7 @@ class Stepper(Setup):
             limits = statistics.shifted_limits(form, stretch, state, self.limits)
             weights = statistics.in_units_of(form, limits, numbers.units)
 
-        def step(inner: Any, row: tuple[Schedule, list[Any]]) -> tuple[Any, None]:
+        def step(inner: Any, row: tuple[Schedule, list[Any]]) -> tuple[Any, Any]:
             before, sums, passage, status, memories, saved = inner
             (at, draws), p = row, self.modulated(row[1], memories)
             nodes, after, u = self._advance(numbers, before, at, draws, p)
@@ -146,11 +149,11 @@ class Stepper(Setup):
                     u, memories[k] = forcing.settle(u, p, at.cuts[k], memories[k])
                 u = list(map(numbers.tidy, u))
             saved = self._save(saved, numbers.wide(after if self.merged else u), at.step)
-            return (u, sums, passage, status, memories, saved), None
+            return (u, sums, passage, status, memories, saved), before if plan.controls else None
 
         zeros = [jnp.zeros(())] * len(carry.moments)
         inner = (numbers.first, zeros, carry.passage, carry.status, carry.memories, carry.saved)
-        (u, sums, passage, status, memories, saved), _ = lax.scan(step, inner, rows)
+        (u, sums, passage, status, memories, saved), befores = lax.scan(step, inner, rows)
 
         end: State = [x.normalised() for x in numbers.wide(u)]
         status = _flag(status, _any([x.mantissa < 0 for x in end]), Status.NEGATIVE)
@@ -162,17 +165,12 @@ class Stepper(Setup):
         status = _flag(status, _any(broken), Status.NUMERICAL)
         moments = statistics.bank_moments(carry.moments, sums, numbers.units) if sums else []
         end = rarity.shifted(end, offsets) if self.held else end
-        return _Carry(end, status, memories, moments, passage, carry.marked, saved), None
+        carry = _Carry(end, status, memories, moments, passage, carry.marked, saved)
+        return carry, self.watch.shares(numbers.wide(befores)) if plan.controls else None
 
     def _growth_rate(self, begin: State, end: State) -> Array:
-        logs = []
-        for members in self.form.members.values():
-            first, last = (wide.add(*(state[i] for i in members)) for state in (begin, end))
-            ratio = last.mantissa / jnp.where(first.mantissa == 0, 1, first.mantissa)
-            # The exponents cancel as integers, however large they are.
-            logs.append(Wide(ratio, last.exponent - first.exponent, False).log())
         steps = self.clock.steps - self.clock.burn_steps // BLOCK * BLOCK
-        return jnp.stack(logs) / (steps * self.clock.h)
+        return log_ratios(self.form, begin, end) / (steps * self.clock.h)
 
     def _passage(self, firsts: Vector, state: State, steps: Any) -> Vector:
         """Look at a state that is known exactly, with no continuity correction."""
@@ -195,7 +193,7 @@ class Stepper(Setup):
         room = partial(jnp.full, plan.saves)
         return _Carry(
             state=state,
-            status=jnp.int32(Status.OK),
+            status=_flag(jnp.int32(Status.OK), jnp.logical_not(self.can_be_rare), Status.INVALID),
             memories=[forcing.start(key, start, self.p) for forcing in self.forcings],
             moments=moments,
             passage=self._passage(never, start, 0) if plan.statistics else [],
@@ -203,7 +201,8 @@ class Stepper(Setup):
             saved=jax.tree.map(room, [x[:2] for x in start]) if plan.saves else None,
         )
 
-    def _block(self, key: Array, lag: Any, carry: _Carry, index: Array) -> _Carry:
+    def _draw(self, key: Array, lag: Any, carry: _Carry, index: Array) -> tuple[Any, ...]:
+        """A block's schedule; each forcing's draws and next memory; and their shocks."""
         clock, plan = self.clock, self.plan
 
         def cuts(steps: Array) -> list[Any]:
@@ -212,25 +211,59 @@ class Stepper(Setup):
         times = schedule(clock, index, 0.5 * self.merged, cuts)
         if plan.dither:
             times = times._replace(start=jnp.maximum(times.start + lag, 0))
-        is_cut = any(times.cuts)
-        even = times.length if is_cut else clock.h
+        even = times.length if any(times.cuts) else clock.h
         block = Block(key, index, times.length, even, plan.refine, self.p, self.rates, plan)
-        draws, memories = [], []
+        draws, memories, shocks = [], [], list[Any]()
         for forcing, memory in zip(self.forcings, carry.memories, strict=True):
-            drawn, memory = forcing.draw(block, memory)
+            drawn, later = forcing.draw(block, memory)
             draws.append(drawn)
-            memories.append(memory)
+            memories.append(later)
+            shocks += forcing.shocks(block, drawn, memory) if plan.controls else ()
             if forcing.early:
-                block = block._replace(p=forcing.modulate(block.p, self.variants, drawn, memory))
-        carry = carry._replace(memories=memories)
+                block = block._replace(p=forcing.modulate(block.p, self.variants, drawn, later))
+        return times, draws, memories, shocks
+
+    def _block(self, key: Array, lag: Any, carry: _Carry, index: Array) -> _Carry:
+        clock, plan, before = self.clock, self.plan, carry
+        times, draws, memories, shocks = self._draw(key, lag, carry, index)
+        carry = carry._replace(memories=memories, tally=None, marks=None)
         if carry.marked is not None:
             keep = partial(jnp.where, index * BLOCK <= clock.burn_steps)
             carry = carry._replace(marked=jax.tree.map(keep, carry.state, carry.marked))
-        length = 1 if is_cut else plan.span
+        length = 1 if any(times.cuts) else plan.span
         if length == BLOCK:
-            return self._span(carry, (times, draws))[0]
-        spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), (times, draws))
-        return lax.scan(self._span, carry, spans)[0]
+            carry, shares = self._span(carry, (times, draws))
+        else:
+            spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), (times, draws))
+            carry, shares = lax.scan(self._span, carry, spans)
+        if not plan.segments:
+            return carry
+        watch, marks = self.watch, None
+        new = watch.course(before.state, carry.state, times.length.sum())
+        if plan.statistics:
+            pairs = zip(before.moments[: len(carry.state)], carry.moments, strict=False)
+            new = new._replace(area=jnp.stack([b.total - a.total for a, b in pairs]))
+        if plan.controls:
+            marks = watch.marks(carry.state, carry.memories)
+            bounded, logs = map(jnp.subtract, marks, before.marks)
+            products = watch.products(list(map(jnp.ravel, shares)), shocks)
+            new = new._replace(shocks=products, bounded=bounded, logs=logs)
+        return carry._replace(tally=watch.added(before.tally, new, index), marks=marks)
+
+    def _with_tally(self, key: Array, carry: _Carry) -> _Carry:
+        watch, zero = self.watch, jnp.zeros(())
+        row = watch.course(carry.state, carry.state, zero)
+        row = row._replace(area=jnp.zeros(len(carry.state)) if self.plan.statistics else None)
+        if self.plan.controls:
+
+            def products() -> Array:
+                shocks = self._draw(key, zero, carry, jnp.int32(0))[3]
+                return watch.products([jnp.zeros_like(shocks[0].size)] * len(carry.state), shocks)
+
+            carry = carry._replace(marks=watch.marks(carry.state, carry.memories))
+            row = Tally(*row[:4], jax.eval_shape(products), *carry.marks)
+        room = self.plan.segments + 1
+        return carry._replace(tally=jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), row))
 
     def _saved_points(self, saved: Any) -> State:
         points: State = [Wide.of(*x) for x in saved]
@@ -261,7 +294,7 @@ class Stepper(Setup):
         # A product, not a choice, so that the gradients of bad input are NaN as well.
         poison = jnp.where(self.valid, 1.0, jnp.nan)
         status = jnp.where(self.valid, carry.status, jnp.int32(Status.INVALID))
-        return Outcome(status, *jax.tree.map(lambda x: x * poison, floats))
+        return Outcome(status, *jax.tree.map(lambda x: x * poison, floats), carry.tally)
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
         """The outcomes of the paths with these numbers, on the leading axis."""
@@ -272,6 +305,8 @@ class Stepper(Setup):
                 own = substream(key, jnp.int32(0), _DITHER_STREAM)
                 lag = (jax.random.uniform(own) - 0.5) * self.clock.h
             block = partial(self._block, key, lag)
-            return self._outcome(_over_blocks(block, self._initial(key, lag), self.clock))
+            carry = self._initial(key, lag)
+            carry = self._with_tally(key, carry) if self.plan.segments else carry
+            return self._outcome(_over_blocks(block, carry, self.clock))
 
         return jax.vmap(path)(indices)

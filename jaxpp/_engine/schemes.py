@@ -1,18 +1,24 @@
 """One step of each scheme, for one path, in either arithmetic."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._forcings.forcing import Kick, Values
+from .._rates.rates import Rates
 from .arithmetic import Moving
 
 Numbers = Sequence[Any]
 _STEEPEST = 80.0  # the most that a log density may rise in a step
+# From this many operations both stages share one copy of the rates, in a loop. XLA's time to
+# compile two in a row grows far faster than their length.
+_LONG_PROGRAM = 800
 
 
 def drift_step(
@@ -21,7 +27,7 @@ def drift_step(
     """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one."""
     plus, times = numbers.plus, numbers.times
 
-    def advance(i: int, z: Array, first: Any, last: Any, final: bool) -> Any:
+    def advance(i: int, z: Array, first: Any, last: Any, final: Any) -> Any:
         usable: Any = True
         if numbers.guarded:  # a growth rate that is not finite leaves an absent state absent
             ordinary, absent = z < _STEEPEST, numbers.is_zero(i, u[i])
@@ -31,10 +37,28 @@ def drift_step(
         if first is None:
             return numbers.tidy(numbers.grown(u[i], z, usable))
         # The root is tanh(z/2) / (z/2) to O(z⁴), which would make constant g and f exact.
-        share = h / 2 * lax.rsqrt(1 + z * z / 6) if final else h / 2
+        share = h / 2 if final is False else h / 2 * jnp.where(final, lax.rsqrt(1 + z * z / 6), 1)
         carried = numbers.grown(plus(u[i], times(first, share)), z, usable)
         return numbers.tidy(plus(carried, times(last, share)))
 
+    def stage(carry: Any, final: Array) -> tuple[Any, Numbers]:
+        end = numbers.drift(carry[0], t + final * h, p)
+        g, f = jax.tree.map(partial(jnp.where, final), carry[1], end)
+        v = [
+            advance(i, (g[i] + end[0][i]) * (h / 2), f[i], end[1][i], final) for i in range(len(u))
+        ]
+        return (v, (g, f)), v
+
+    if len(numbers.program.eqns) > _LONG_PROGRAM:
+        first = (
+            list(u),
+            (
+                [0 * h] * len(u),
+                [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=True)],
+            ),
+        )
+        (last, _), both = lax.scan(stage, first, np.array([False, True]))
+        return jax.tree.map(lambda x: x[0], both), last
     g, f = numbers.drift(u, t, p)
     guess = [advance(i, g[i] * h, f[i], f[i], False) for i in range(len(u))]
     g_end, f_end = numbers.drift(guess, t + h, p)
@@ -98,3 +122,9 @@ SCHEMES = {
     "euler": Scheme(_explicit_step, False, strong_order=0.5, weak_order=1.0),
     "milstein": Scheme(_explicit_step, False, strong_order=1.0, weak_order=1.0),
 }
+
+
+def weak_order(rates: Rates, scheme: str) -> float:
+    """State-dependent noise, steps and reaching 0 count as first order, on the safe side."""
+    steps = rates.steps_in_state or any(rates.drained)
+    return 1.0 if steps or not rates.proportional else SCHEMES[scheme].weak_order

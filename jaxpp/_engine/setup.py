@@ -20,6 +20,7 @@ from .clock import Clock
 from .derivatives import guard
 from .plan import Plan, Start
 from .schemes import SCHEMES, Numbers
+from .tally import Watch
 
 
 class Setup:
@@ -51,10 +52,11 @@ class Setup:
         first = Moving(self.rates, self.varying, self.start, self.p, plan.careful)
         self.ready = self.start if self.moving else seeded(first, self.p, self.clock.h)
         self.valid = rules.hold(self._rules(values))
+        self.watch = Watch(form, start, self.clock, plan.segments)
+        self.can_be_rare: Any = True
         if self.held:
-            self.valid &= rarity.has_limit(
-                first, self.p, self.held, partial(self._variances, first)
-            )
+            variances = partial(self._variances, first)
+            self.can_be_rare = rarity.has_limit(first, self.p, self.held, variances)
 
     def _variances(self, numbers: Moving, state: State) -> list[Any]:
         stretch = self.stretch(numbers, state, jnp.zeros(()), self.clock.h, self.p)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._checks import in_order, is_traced, numeric, per_state
 from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
 from . import diffusion
-from .forcing import Block, Draft, Forcing, Kick, Stretch, Table, Values, register, safe_root
+from .forcing import Block, Draft, Forcing, Kick, Shock, Stretch, Table, Values, register, safe_root
 
 _SINGULAR = 1e-6
 _NEAR_ZERO = 1e-3  # the relative variance of a step above which reaching 0 is allowed for
@@ -147,6 +147,13 @@ class Brownian(Forcing):
             for i, absorbed in enumerate(block.rates.absorbed)
         ]
         return (_correlate(increments, block.p) if self.correlated else increments, extra), None
+
+    def shocks(self, block: Block, draws: Any, memory: None) -> list[Shock]:
+        found = []
+        for i, dw in enumerate(draws[0]):
+            sigma = block.p[_sigma(i)]
+            found += [Shock(i, sigma * dw), Shock(i, sigma**2 * (dw * dw - block.length))]
+        return found
 
     def kick(self, stretch: Stretch, draws: Any) -> list[Kick]:
         return [_kick(stretch, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]

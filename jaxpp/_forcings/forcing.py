@@ -79,6 +79,13 @@ class Kick(NamedTuple):
     absorbs: Any = None  # whether a step past 0 ends at 0
 
 
+class Shock(NamedTuple):
+    """Increments, one for each stretch, whose mean is 0 whatever came before."""
+
+    state: int | None  # the one on which they act, if there is just one
+    size: Array
+
+
 def safe_root(x: Array, floor: float = 0.0) -> Array:
     return jnp.where(x > floor, jnp.sqrt(jnp.where(x > floor, x, 1.0)), 0.0)
 
@@ -187,6 +194,14 @@ class Forcing:
     def draw(self, block: Block, memory: Any) -> tuple[Any, Any]:
         """Arrays with one entry for each stretch, and the next memory."""
         return None, memory
+
+    def shocks(self, block: Block, draws: Any, memory: Any) -> Sequence[Shock]:
+        """For control variates. `memory` is the one before the block."""
+        return ()
+
+    def indicators(self, memory: Any) -> Sequence[Array]:
+        """Bounded functions of its memory, likewise."""
+        return ()
 
     def modulate(self, p: Values, variants: Sequence[Values], draws: Any, memory: Any) -> Values:
         """The parameters during a stretch."""

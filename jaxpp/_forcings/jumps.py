@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._checks import choice, flag, is_traced, numeric, per_state
 from .._parameters import NONNEGATIVE, Parameter, Rule, Slope
 from .._random.counts import LARGEST_MEAN, draw_counts, largest_in_batch
-from .forcing import Block, Draft, Forcing, Kick, Stretch, Table, Values, register
+from .forcing import Block, Draft, Forcing, Kick, Shock, Stretch, Table, Values, register
 from .marks import LAWS, JumpSizes
 
 
@@ -164,6 +164,19 @@ class Jumps(Forcing):
             sizes = {size.name: block.p[size.name] for size in self._sizes(states)}
             found += jax.vmap(add_up, (None, 0, 0))(sizes, block.keys(4 * k + 2), fine)
         return [jnp.where(block.length > 0, block.summed(x), 0) for x in found], None
+
+    def shocks(self, block: Block, draws: list[Array], memory: None) -> list[Shock]:
+        p, found = block.p, []
+        expected = p["jump_rate"] * block.length
+        for i in range(len(block.rates.states)):
+            total = draws[i % len(draws)]
+            if self.marks == "fixed":
+                found.append(Shock(i, p[f"_log_jump{i + 1}"] * (total - expected)))
+                continue
+            sizes, weights = self.law._nodes(p, i + 1)
+            each = sizes if block.plan.scheme == "euler" else jnp.log1p(sizes)
+            found.append(Shock(i, total - expected * jnp.sum(each * weights)))
+        return found
 
     def kick(self, stretch: Stretch, draws: list[Array]) -> list[Kick]:
         p, linear, kicks = stretch.p, stretch.scheme == "euler", []

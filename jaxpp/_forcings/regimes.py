@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._checks import is_traced, numeric, whole
 from .._parameters import NONNEGATIVE, Parameter, Slope
 from .._random.keys import BLOCK, fine_uniform
-from .forcing import Block, Draft, Forcing, Table, Values, register
+from .forcing import Block, Draft, Forcing, Shock, Table, Values, register
 
 
 @dataclass(frozen=True)
@@ -181,6 +181,20 @@ class Switching(Forcing):
         path = _path(uniforms.ravel(), memory, block.p["_transitions"], block.number == 0)
         read = path[block.refine // 2 :: block.refine]
         return jnp.repeat(read, len(block.length) // BLOCK), path[-1]
+
+    def shocks(self, block: Block, draws: Array, memory: Array) -> list[Shock]:
+        """Being in each regime, less the chance of that one step before."""
+        parts = len(draws) // BLOCK
+        path, (half, whole) = draws[::parts], block.p["_transitions"]
+        before = jnp.concatenate([memory[None], path[:-1]])
+        opens = (block.number == 0) & (jnp.arange(BLOCK) == 0)
+        leads = jnp.arange(len(draws)) % parts == 0
+        chances = [jnp.where(opens, half[before, j], whole[before, j]) for j in range(len(half))]
+        surprises = [(path == j) - chance for j, chance in enumerate(chances)]
+        return [Shock(None, jnp.repeat(x, parts) * leads) for x in surprises[1:]]
+
+    def indicators(self, memory: Array) -> list[Array]:
+        return [memory == j for j in range(1, len(self.changed))]
 
     def modulate(self, p: Values, variants: Sequence[Values], draws: Array, memory: Any) -> Values:
         def pick(*cases: Any) -> Array:

@@ -141,11 +141,14 @@ def sweep_map(
     return ax
 
 
-def phase_diagram(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
+def phase_diagram(
+    result: "Dataset", *, ax: "Axes | None" = None, show: str | None = None
+) -> "Axes":
     """Who invades where, the true boundaries, and the published regions hatched over them.
 
     Args:
         result: from `jaxpp.phase_diagram`.
+        show: who "invades", or who "persists", which is the default if the result holds that.
         ax: the axes to draw on, which are returned; new ones by default.
 
     >>> import jaxpp as pp
@@ -159,24 +162,35 @@ def phase_diagram(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
 
     if "sign" not in result:
         raise ValueError("result must come from jaxpp.phase_diagram.")
+    show = show or ("persists" if "persists" in result else "invades")
+    if choice("show", show, ("invades", "persists")) == "persists" and show not in result:
+        raise ValueError("show='persists' needs a result made with persistence=True.")
     x, y = grid_dims(result["sign"], 2)
     result, ax = result.sortby([x, y]).transpose(y, x, ...), axes(ax)
-    xs, ys, sign = result[x].values, result[y].values, result["sign"].values
+    xs, ys, sign = (
+        result[x].values,
+        result[y].values,
+        result["sign" if show == "invades" else show].values,
+    )
     species = [literal(name) for name in result["species"].values]
     codes = np.where((sign == 0).any(axis=-1), -1, (sign > 0) @ 2 ** np.arange(len(species)))
+    if show == "persists":
+        codes = np.where((result["fate"].values == "depends on chance").any(axis=-1), -2, codes)
     kinds = np.unique(codes)[::-1]
     fills: list[Any] = []
     handles: list[Any] = []
     for code in kinds:
         names = [name for i, name in enumerate(species) if code >> i & 1]
         tint = 0.55 + 0.45 * np.array(to_rgb(colour({1: 4, 3: 0, 4: 3}.get(int(code), int(code)))))
-        fills.append("0.6" if code < 0 else "0.96" if code == 0 else tint)
-        who = (
-            " and ".join(names) + (" invade" if len(names) > 1 else " invades")
-            if names
-            else "none invades"
+        fills.append({-2: "0.8", -1: "0.6", 0: "0.96"}.get(int(code), tint))
+        who = f"{' and '.join(names) or 'none'} {show[:-1] if len(names) > 1 else show}"
+        handles.append(
+            Patch(
+                fc=fills[-1],
+                ec="0.5",
+                label={-2: "depends on chance", -1: "undecided"}.get(int(code), who),
+            )
         )
-        handles.append(Patch(fc=fills[-1], ec="0.5", label="undecided" if code < 0 else who))
     cells = np.searchsorted(-kinds, -codes)
     shades = {"cmap": ListedColormap(fills), "vmin": -0.5, "vmax": len(kinds) - 0.5}
     ax.pcolormesh(_edges(xs), _edges(ys), cells, rasterized=True, **shades)  # type: ignore[arg-type]

@@ -1,11 +1,11 @@
 """Keep the digits of differences such as `1 - exp(-x)` and `log(1 + x)`, however small x is.
 
 Such a value is 0 wherever some inputs are, although its operands are not. It therefore equals its
-change from there, and each operation's change follows from its operands' changes by quadrature of
-its derivative, in which nothing cancels.
+change from there, and each operation's change follows from its operands' changes by an identity, or
+by quadrature of its derivative, in which nothing cancels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,22 @@ from .scalars import flatten
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 Group = frozenset[int]
+# The change in a result y0 as its operands go from a0 and b0, by da and db, to a and b.
+_EXACT: dict[str, Callable[..., Any]] = {
+    "neg": lambda a0, da, db, b, y0: -da,
+    "mul": lambda a0, da, db, b, y0: _sum(_scaled(da, b), _scaled(db, a0)),
+    "div": lambda a0, da, db, b, y0: _sum(da, _scaled(db, -y0)) / b,
+    "exp": lambda a0, da, db, b, y0: y0 * jnp.expm1(da),
+    "log": lambda a0, da, db, b, y0: jnp.log1p(da / a0),
+}
+
+
+def _scaled(change: Any, factor: Any) -> Any:
+    return None if change is None else change * factor
+
+
+def _sum(a: Any, b: Any) -> Any:
+    return b if a is None else a if b is None else a + b
 
 
 def _probe(closed: ClosedJaxpr, groups: Sequence[Group], generic: Sequence[bool]) -> dict[Any, Any]:
@@ -73,6 +89,9 @@ class _Changes:
             changes = [jnp.zeros_like(base) if d is None else d for base, d in pairs]
             return [(bases[0], bind(eqn, changes)[0])]
         results = read(self.env, eqn.outvars)
+        if eqn.primitive.name in _EXACT and any(change is not None for _, change in pairs):
+            rule = _EXACT[eqn.primitive.name]
+            return [(bases[0], rule(*pairs[0], pairs[-1][1], actual[-1], bases[0]))]
         plain: list[Any] = [
             x - base if is_float(v) else None
             for x, base, v in zip(results, bases, eqn.outvars, strict=True)

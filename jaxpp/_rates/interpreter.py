@@ -137,3 +137,28 @@ def staged(closed: ClosedJaxpr, known: Sequence[Any]) -> tuple[Rule, list[Any]]:
         return done[id(eqn)] if id(eqn) in done else bind(eqn, operands)
 
     return late, evaluate(closed, known, early)
+
+
+def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """With each operation on the same operands done once, and only those that are needed."""
+    same: dict[Any, Any] = {}
+    seen: dict[Any, Any] = {}
+    kept = []
+
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [a if isinstance(a, Literal) else same.get(a, a) for a in atoms]
+
+    for eqn in closed.jaxpr.eqns:
+        eqn = eqn.replace(invars=renamed(eqn.invars))
+        operands = [
+            (np.asarray(a.val).tobytes(), a.aval) if isinstance(a, Literal) else a
+            for a in eqn.invars
+        ]
+        key = id(eqn) if eqn.effects else (eqn.primitive, *operands, *eqn.params.items())
+        if key in seen:
+            same.update(zip(eqn.outvars, seen[key], strict=True))
+        else:
+            seen[key] = eqn.outvars
+            kept.append(eqn)
+    jaxpr = closed.jaxpr.replace(eqns=kept, outvars=renamed(closed.jaxpr.outvars))
+    return pruned(ClosedJaxpr(jaxpr, closed.consts))

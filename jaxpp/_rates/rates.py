@@ -14,7 +14,7 @@ from . import calling, host
 from .calling import Params, RateFunction
 from .cancellation import mended
 from .function import Function
-from .interpreter import pruned
+from .interpreter import pruned, without_repeats
 from .signature import Signature
 from .wide import Wide
 from .widen import Value, summands, widened
@@ -237,7 +237,7 @@ def _mended(function: Function, states: Sequence[Sequence[int]], plain: list[boo
     singles = [[i] for i in sorted(function.reads()) if i >= count]
     groups = list(dict.fromkeys(map(frozenset, [range(count), *states, *singles])))
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
-    return mended(closed, groups, count, summands(closed, plain), eps)
+    return without_repeats(mended(closed, groups, count, summands(closed, plain), eps))
 
 
 @lru_cache(256)
@@ -255,7 +255,7 @@ def _program(rates: Rates, varying: frozenset[str], dtype: Any) -> ClosedJaxpr:
     real = jax.ShapeDtypeStruct((), dtype)
     number = Wide(real, jax.ShapeDtypeStruct((), "i4"), jax.ShapeDtypeStruct((), bool))
     examples = [number] * n, real, [real] * len(rates.given), [number] * len(rates.derived)
-    return pruned(jax.make_jaxpr(function)(*examples))
+    return without_repeats(jax.make_jaxpr(function)(*examples))
 
 
 @lru_cache(256)

@@ -23,8 +23,8 @@ class _Size(np.ndarray):
     """A value's logarithm: its coefficient on each state's, and then a constant."""
 
 
-def natural_scales(rates: Rates, values: Mapping[str, Any]) -> np.ndarray:
-    """One density for each state; 1 where the model sets none."""
+def natural_scales(rates: Rates, values: Mapping[str, Any], around: Any = 1.0) -> np.ndarray:
+    """One density for each state; as near to `around` as can be, where the model sets none."""
     n, closed = len(rates.states), rates.function.exact
     probe, equations = dict[Any, Any](), list[Any]()
     rest = ladder.inputs_of(rates, values, ladder.derived_values(rates, values))
@@ -67,4 +67,5 @@ def natural_scales(rates: Rates, values: Mapping[str, Any]) -> np.ndarray:
         if growth is not None and inflow is not None
     ]
     system = np.nan_to_num(np.array([*equations, 0 * unit[n]]))
-    return np.exp(np.linalg.lstsq(system[:, :n], -system[:, n], rcond=1e-6)[0])
+    gaps = system @ np.append(np.log(around) * np.ones(n), 1)
+    return around * np.exp(np.linalg.lstsq(system[:, :n], -gaps, rcond=1e-6)[0])

@@ -4,9 +4,10 @@ import itertools
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -36,6 +37,7 @@ class Batch:
     grid: Grid
     paths: int
     record: Settings
+    inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # the job's, for each point
 
     @staticmethod
     def of(model: Model, grid: Grid, *, paths: Any, burn_in: Any, **arguments: Any) -> "Batch":
@@ -63,7 +65,7 @@ class Batch:
         )
 
 
-def _progress_bar(total: int, progress: bool | None) -> Any:
+def progress_bar(total: float, progress: bool | None, unit: str = "path") -> Any:
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not progress:
@@ -74,14 +76,18 @@ def _progress_bar(total: int, progress: bool | None) -> Any:
         warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, and says so
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, unit="path", unit_scale=True, disable=jax.process_index() > 0)
+    return tqdm(total=total, unit=unit, unit_scale=True, disable=jax.process_index() > 0)
 
 
 class _Chunks:
     """Computes chunks, or reads them if they are stored."""
 
     def __init__(self, batch: Batch, job: Job, layout: Layout, store: Store | None) -> None:
-        self.layout, self.store, self.points = layout, store, batch.grid.points()
+        self.layout, self.store, self.points = (
+            layout,
+            store,
+            {**batch.grid.points(), **batch.inputs},
+        )
         self.tiles = TileRunner(job, layout.tile_paths, batch.run)
         self.devices = machine.devices()
         self.stop = threading.Event()
@@ -150,7 +156,7 @@ def measure(
     """The moments of each of the job's outputs, with the grid's shape on the leading axes."""
     whole_grid: Table = {}
     row = None
-    bar = _progress_bar(layout.points * layout.paths, progress)
+    bar = progress_bar(layout.points * layout.paths, progress)
     with bar, closing(_Chunks(batch, job, layout, store).in_order(bar)) as tables:
         for index, table in enumerate(tables):
             assert table is not None
@@ -172,24 +178,30 @@ def measure(
     }
 
 
+Measure = Callable[[Batch], Table]
+
+
 def conduct(
     batch: Batch,
     job: Job,
     settings: Settings,
-    assemble: Callable[[Table], "Dataset"],
+    study: Callable[[Measure], "Dataset"],
     *,
     width: int = 1,
     out: Any = None,
     progress: bool | None = None,
     memory: float | None = None,
 ) -> "Dataset":
-    """Measure, assemble and stamp a result; with `out`, resume it if it was begun, and save it."""
+    """Make and stamp a result; with `out`, resume it if it was begun, and save it.
+
+    `study` receives the function that measures a batch. It is not called for a finished file.
+    """
     progress = None if progress is None else flag("progress", progress)
     layout = batch.layout(width, memory)
 
     def result(layout: Layout, store: Store | None) -> "Dataset":
-        table = measure(batch, job, layout, store, progress)
-        return assemble(table).assign_coords(batch.grid.coords).assign_attrs(files.stamp(settings))
+        measured = partial(measure, job=job, layout=layout, store=store, progress=progress)
+        return study(measured).assign_coords(batch.grid.coords).assign_attrs(files.stamp(settings))
 
     if out is None:
         if jax.process_count() > 1:

@@ -1,8 +1,18 @@
 """Means and spreads over paths, in float64, that can be merged chunk by chunk."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+def mean_and_se(samples: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Over the first axis. The error is NaN for fewer than two samples, and inf if the mean is."""
+    samples = np.asarray(samples, np.float64)
+    count = len(samples)
+    with np.errstate(all="ignore"):
+        mean = samples.sum(axis=0) / count
+        se = np.sqrt(((samples - mean) ** 2).sum(axis=0) / (count * (count - 1)))
+    return mean, np.where(np.isinf(mean), np.inf, se)
 
 
 class Moments(NamedTuple):

@@ -31,6 +31,9 @@ class Run(eqx.Module):
     clock: Clock
     seed: Any
     plan: Plan = eqx.field(static=True)
+    inputs: dict[str, Any] = eqx.field(
+        default_factory=dict
+    )  # a job's own; their names start with _
 
     def replace(self, **fields: Any) -> "Run":
         return dataclasses.replace(self, **fields)
@@ -58,16 +61,18 @@ class Run(eqx.Module):
         return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
 
     def changed(self, changes: Mapping[str, Any]) -> "Run":
-        """With other values for some of those, unchecked."""
-        values, (mantissa, exponent, held) = dict(self.values), map(list, self.start)
+        """With other values for some of those, or for `inputs`; unchecked."""
+        values, inputs = dict(self.values), dict(self.inputs)
+        mantissa, exponent = map(list, self.start[:2])
         for name, value in changes.items():
-            variable = self.form.variables[name]
-            if variable.state is not None:
+            if (variable := self.form.variables.get(name)) is None:
+                inputs[name] = value
+            elif variable.state is not None:
                 mantissa[variable.state], exponent[variable.state] = value, np.int32(0)
             else:
                 values[variable.square_of or name] = value**0.5 if variable.square_of else value
-        start = Start(mantissa, exponent, tuple(held))
-        return self.replace(model=assembled(self.model, values), start=start)
+        start = self.start._replace(mantissa=mantissa, exponent=exponent)
+        return self.replace(model=assembled(self.model, values), start=start, inputs=inputs)
 
     def batched_over(self, names: Sequence[str]) -> "Run":
         """Ready for a vmap over these names, in which each path's draws serve every point."""

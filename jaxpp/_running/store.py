@@ -170,3 +170,14 @@ class Store:
             except Timeout:
                 return
             shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def stored_settings(out: Any) -> Settings | None:
+    """Of the finished or unfinished run at `out`, if there is one that can be read."""
+    if out is None:
+        return None
+    store = Store(files.as_path("out", out), {}, 0)
+    try:
+        return json.loads(files.load(store.out).attrs["settings"])
+    except _DAMAGE:
+        return (store._stored_manifest() or {}).get("settings")

@@ -39,8 +39,9 @@ def _compiled_tile(platform: str) -> Any:
 
 
 def _failed(result: Any, axes: int) -> np.ndarray:
-    """On the leading axes: where a result holds a NaN, or the status NUMERICAL."""
+    """On the leading axes: where a result has the status NUMERICAL or, if it has none, a NaN."""
     leaves = jax.tree.leaves(result)
+    leaves = [x for x in leaves if x.dtype.kind == "i"] or leaves
     flags = [np.isnan(x) if x.dtype.kind == "f" else x == Status.NUMERICAL for x in leaves]
     return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
 
@@ -55,21 +56,26 @@ class TileRunner:
 
     def __init__(self, job: Job, paths: int, run: Run) -> None:
         self._job, self._paths, self._run = job, paths, run
-        self._ready: dict[tuple[Any, bool], Callable[..., Any]] = {}
+        self._ready: dict[tuple[Any, bool], Run] = {}
 
-    def _call(self, device: Any, careful: bool, points: Mapping[str, Any], first: int) -> Any:
-        rest = jax.device_put((points, np.int32(first)), device)
+    def _call(self, device: Any, careful: bool, clock: Any, *rest: Any) -> Any:
+        program = _compiled_tile(device.platform)
         if (device, careful) not in self._ready:
             with _DISPATCH:
-                program = _compiled_tile(device.platform)
                 run = self._run.planned(careful=True, span=1) if careful else self._run
-                placed = jax.device_put(run, device)
-                program.lower(self._job, self._paths, placed, *rest).compile()
-                self._ready[device, careful] = partial(program, self._job, self._paths, placed)
-        return jax.device_get(self._ready[device, careful](*rest))
+                placed = jax.device_put((run, *rest), device)
+                program.lower(self._job, self._paths, *placed).compile()
+                self._ready[device, careful] = placed[0]
+        run = self._ready[device, careful]
+        run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
+        return jax.device_get(program(self._job, self._paths, run, *jax.device_put(rest, device)))
 
-    def __call__(self, device: Any, points: Mapping[str, np.ndarray], first: int) -> Any:
-        run, result = self._run, self._call(device, False, points, first)
+    def __call__(
+        self, device: Any, points: Mapping[str, np.ndarray], first: int, clock: Any = None
+    ) -> Any:
+        """`clock` takes the place of the run's."""
+        run, rest = self._run, (clock, points, np.int32(first))
+        result = self._call(device, False, *rest)
         if run.plan.careful or not SCHEMES[run.plan.scheme].splits:
             return result
         failed = _failed(result, 2 if points else 1)
@@ -83,7 +89,7 @@ class TileRunner:
                 failed.reshape(failed.shape + (1,) * (old.ndim - failed.ndim)), new, old
             )
 
-        return jax.tree.map(mend, result, self._call(device, True, points, first))
+        return jax.tree.map(mend, result, self._call(device, True, *rest))
 
 
 def even_size(count: int, most: int, multiple: int = 1) -> int:

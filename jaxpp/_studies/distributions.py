@@ -10,9 +10,10 @@ from jax import Array
 
 from .._checks import flag, numeric, warn, whole
 from .._model.model import Model
+from .._running.moments import mean_and_se
 from .._running.run import EXTINCTION_THRESHOLD, build_run
 from .simulate import solve
-from .solution import Solution, mean_and_se
+from .solution import Solution
 
 if TYPE_CHECKING:
     from xarray import Dataset

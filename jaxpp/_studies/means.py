@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.schemes import SCHEMES
+from .._engine.schemes import weak_order
+from .._rarity.grids import (
+    Invasion,
+    for_each,
+    plain_rates,
+    rates_and_changes,
+    unless_failed,
+    with_averages,
+)
 from .._running.run import Run
-from .invasion import Invasion, for_each, log_slopes, unless_failed
-
-
-def weak_order(run: Run) -> float:
-    """State-dependent noise, steps and reaching 0 count as first order, on the safe side."""
-    rates = run.form.rates
-    rough = not rates.proportional or rates.steps_in_state or any(rates.drained)
-    return 1.0 if rough else SCHEMES[run.plan.scheme].weak_order
 
 
 def halving_pair(run: Run) -> tuple[Run, Run, float]:
@@ -23,7 +23,7 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
     Both grids can misplace a step in time alike, so the finer one is shifted, path by path.
     """
     fine = run.finer(2).planned(dither=run.form.rates.steps_in_time is not None)
-    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run))
+    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.form.rates, run.plan.scheme))
 
 
 def time_average(run: Run, indices: Array) -> Array:
@@ -42,17 +42,22 @@ class Means:
     step_bias: bool = False
 
     def _rates(self, rare: Run, indices: Array) -> dict[str, Array]:
-        rates = {"invasion_rate": log_slopes(rare, indices)[0]}
+        if "_lead" in rare.inputs:
+            rates = dict(
+                zip(("invasion_rate", "change"), rates_and_changes(rare, indices), strict=True)
+            )
+        else:
+            rates = {"invasion_rate": plain_rates(rare, indices)}
         if self.step_bias:
             coarse, fine, factor = halving_pair(rare)
-            change = log_slopes(coarse, indices)[0] - log_slopes(fine, indices)[0]
+            change = plain_rates(coarse, indices) - plain_rates(fine, indices)
             rates["invasion_rate_bias"] = factor * change
         return rates
 
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
         outputs = {}
         if self.averages:
-            outcome = run.outcomes(indices)
+            outcome = with_averages(run, indices)
             assert outcome.extinction_time is not None
             found = {
                 "time_average": outcome.time_average,

@@ -11,10 +11,10 @@ from jax import Array
 from .._checks import choice
 from .._model.model import Model
 from .._model.published import bounds_of
+from .._rarity.grids import Invasion, best_rates, for_each, unless_failed
 from .._rates.function import Function
 from .._rates.signature import Signature
 from .._running.run import Run
-from .invasion import Invasion, for_each, log_slopes, unless_failed
 
 _BY_STATE = ("time_average", "second_moment", "final", "log_final", "lower_margin", "upper_margin")
 NAMES = (*_BY_STATE, "invasion_rate", "extinction_probability")
@@ -64,7 +64,7 @@ class Observable:
 
     def __call__(self, run: Run, indices: Array) -> Array:
         if self.invasions:
-            return for_each(self.invasions, run, lambda rare: log_slopes(rare, indices)[0])
+            return for_each(self.invasions, run, lambda rare: best_rates(rare, indices))
         outcome = run.outcomes(indices)
         assert outcome.extinction_time is not None
         fields = (getattr(outcome, name) for name in PathStatistics._fields[:-1])

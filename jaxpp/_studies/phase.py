@@ -1,7 +1,7 @@
 """`phase_diagram`: every species' invasion rate over two parameters."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,24 +10,93 @@ from jax import Array
 from .._checks import flag, number, whole
 from .._model.model import Model
 from .._model.published import regions_of
-from .._running.batch import Batch, conduct
-from .._running.grid import model_over, parse_grid
-from .._running.moments import Table
-from .invasion import Invasion, default_start
+from .._rarity.assembly import Assembly
+from .._rarity.cases import whole_community
+from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED, fates
+from .._rarity.goal import BUDGET, Goal, aim, default_start
+from .._rarity.grids import Invasion, at_every_point, estimator, rows_for
+from .._rarity.precision import measure
+from .._running.batch import Batch, Measure, conduct
+from .._running.grid import Grid, model_over, parse_grid
+from .._running.preflight import is_defined
+from .._running.record import describe_run
+from .._running.run import Run
+from .._running.trials import Procedure, together
+from .graph import assembly_for, warn_if_short
 from .means import Means
-from .sweep import VARIABLES, means_dataset, warn_of_gaps
+from .sweep import VARIABLES, conduct_means, warn_of_gaps
+from .verdict import started
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+_REFINED = {
+    "invasion_rate": "value",
+    "invasion_rate_se": "se",
+    "invasion_rate_error": "error",
+    "residents_settled": "settled",
+    **{f"{name}_used": name for name in ("t1", "dt", "paths")},
+}
+_VARIABLES = (*VARIABLES, *_REFINED, "sign", "published", "fate", "persists")
+
+
+def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasion]) -> "Dataset":
+    """Each rate to its own settings: until its sign is known, or the tolerance is met."""
+    import xarray
+
+    community = whole_community(run)
+
+    def each(changes: dict[str, Any]) -> Procedure[Any]:
+        at = community._replace(changes=changes)
+        found = yield from together(measure(goal, x.case(run, at)) for x in invasions)
+        rates = [x.estimate() for x in found]
+        signs = [(low > 0) - (high < 0) for low, high in (x.interval(3) for x in found)]
+        columns = [[getattr(x, name) for x in rates] for name in (*_REFINED.values(), "failed")]
+        return [*columns, signs, [bool(x.attractors) for x in rates]]
+
+    goal.equip(run.planned(shared_counts=True), *rows_for(grid))
+    table = np.array(goal.solve(at_every_point(grid, each, goal)), float)
+    *columns, failed, sign, several = np.moveaxis(table, 1, 0).reshape(
+        -1, *grid.shape, len(invasions)
+    )
+    data, known = dict(zip(_REFINED, columns, strict=True)), np.isfinite(columns[0])
+    data |= {name: np.where(known, data[name], np.nan) for name in list(_REFINED)[:3]}
+    data["residents_settled"] = (data["residents_settled"] > 0) & (several == 0)
+    data["paths_used"] = data["paths_used"].astype(np.int32)
+    data["sign"] = np.where(failed > 0, 0, sign).astype(np.int8)
+    result = xarray.Dataset({name: ((*grid.dims, "species"), x) for name, x in data.items()})
+    result["failed_paths"] = grid.dims, failed.max(axis=-1).astype(np.int32)
+    return result.assign_coords(species=list(run.form.members))
+
+
+def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
+    whole_ = assembly_for(run, goal, grid).whole
+
+    def each(changes: dict[str, Any]) -> Procedure[list[str]]:
+        if not is_defined(run, {name: np.array([x]) for name, x in changes.items()})[0]:
+            return [UNDECIDED] * len(whole_.kept)
+        assembly = Assembly(goal, whole_._replace(changes=changes))
+        return [
+            x.outcome for x in (yield from fates(assembly, started(run.changed(changes)), paths))
+        ]
+
+    found = np.reshape(goal.solve(at_every_point(grid, each, goal)), (*grid.shape, -1))
+    persists = np.isin(found, (PERSISTS, UNBOUNDED)).astype(np.int8) - np.isin(
+        found, (DIES, CYCLES)
+    )
+    return {
+        "fate": ((*grid.dims, "species"), found),
+        "persists": ((*grid.dims, "species"), persists),
+    }
 
 
 def phase_diagram(
     model: Model,
     grid: Mapping[str, Any],
     *,
-    t1: float,
-    dt: float,
-    paths: int = 128,
+    t1: float | None = None,
+    dt: float | None = None,
+    paths: int | None = None,
     u0: Any = None,
     burn_in: float | None = None,
     kappa: float | None = None,
@@ -39,21 +108,34 @@ def phase_diagram(
     key: Array | None = None,
     scheme: str = "split",
     sampler: str = "poisson",
+    persistence: bool = False,
+    tolerance: float | None = None,
+    control_variates: bool | None = None,
+    budget: float | None = None,
 ) -> "Dataset":
     """Who can invade, over a grid of two axes; `plot.phase_diagram` draws it.
 
     Args:
         model: a `Model`.
         grid: a dict of two axes, named as in `sweep`.
-        t1, dt, paths, u0, burn_in: as in `invasion_rate`.
+        t1, dt, paths, u0, burn_in: as in `invasion_rate`; with t1 and dt, paths is 128 by
+            default.
         kappa: adds the region of the model's published bounds with this κ.
         step_bias, out, progress, memory: as in `sweep`.
         seed, key, scheme, sampler: as in `simulate`.
+        persistence: also reach a `verdict` at each point.
+        tolerance: refine each rate until its sign is known or its error is this small; 1e-4 of the
+            model's fastest rate if t1 or dt is left out.
+        control_variates: False for plain means.
+        budget: the path-steps for refining; by default 4e9, and 2e6 more for each rate.
 
     Returns:
         `invasion_rate` and its `_se` (..., species); `sign`, which is +1, -1, or 0 within three
-        standard errors of zero; and, for a model that a paper covers, `published` (..., claim):
-        where each of its sufficient conditions holds.
+        standard errors of zero; `residents_settled`; and, for a model that a paper covers, `published` (..., claim):
+        where each of its sufficient conditions holds. With a tolerance, `sign` allows for the
+        biases, and there are `invasion_rate_error` (NaN where the sign was plain at once),
+        `t1_used`, `dt_used` and `paths_used`. With `persistence`, `fate` is the verdict's outcome,
+        and `persists` is +1, -1, or 0 for chance and undecided.
 
     >>> import jaxpp as pp
     >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
@@ -61,34 +143,63 @@ def phase_diagram(
     >>> ds.sign.sel(species="predator").values.tolist()
     [[1, -1], [-1, -1]]
     """
-    points = parse_grid(model, grid, (*VARIABLES, "sign", "published"))
+    points = parse_grid(model, grid, _VARIABLES)
     if points.listed or len(points.shape) != 2 or min(points.shape) < 2:
         raise ValueError(
             "A phase diagram's grid is a dict of two axes, each of two or more values."
         )
     kappa = None if kappa is None else number("kappa", kappa)
-    paths = whole("paths", paths, minimum=2)
-    batch = Batch.of(
-        model, points, u0=default_start(model, u0), t1=t1, dt=dt, paths=paths, burn_in=burn_in,
+    refines = tolerance is not None or t1 is None or dt is None
+    if budget is not None and not (refines or persistence):
+        raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
+    if flag("step_bias", step_bias) and refines:
+        raise ValueError("With a tolerance the step's bias is in the error. Leave out step_bias.")
+    method = estimator(control_variates, out, True)
+    arguments = dict(
+        u0=default_start(model, u0, t1 is None or dt is None), t1=t1, dt=dt, burn_in=burn_in,
         seed=seed, key=key, scheme=scheme, sampler=sampler,
     )  # fmt: skip
+    count = 128 if paths is None else whole("paths", paths, minimum=2)
+    options: dict[str, Any] = {"kappa": kappa, "step_bias": bool(step_bias)}
+    options |= {"estimator": method} if method else {}
+    goal = None
+    if flag("persistence", persistence) or refines:
+        usual = BUDGET + 2e6 * points.size * len(model.species)
+        run, goal = aim(
+            model, points, **arguments, paths=paths, tolerance=tolerance, z=3.0, progress=progress,
+            control_variates=method != "plain", budget=usual if budget is None else budget,
+        )  # fmt: skip
+        record = describe_run(
+            run, t1 or run.clock.h * run.clock.steps, burn_in, goal.paths if refines else count
+        )
+        batch = Batch(run.batched_over(list(points.axes)), points, record["paths"], record)
+        options |= {"persistence": bool(persistence), "chosen": sorted(goal.free)}
+        options |= {"tolerance": tolerance and goal.tolerance, "budget": budget and goal.budget}
+    else:
+        batch = Batch.of(model, points, paths=count, **arguments)
     claims = regions_of(model_over(batch.run.model, points), kappa)
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
-    means = Means(averages=False, invasions=invasions, step_bias=flag("step_bias", step_bias))
+    means = Means(averages=False, invasions=invasions, step_bias=bool(step_bias))
 
-    def assemble(table: Table) -> "Dataset":
-        result = means_dataset(batch, means, table)
-        rate = result["invasion_rate"]
-        clear = abs(rate) > 3 * result["invasion_rate_se"]
-        result["sign"] = rate.copy(data=np.where(clear, np.sign(rate), 0).astype(np.int8))
+    def study(measured: Measure) -> "Dataset":
+        if goal and refines:
+            result = _refined_rates(batch.run, points, goal, invasions)
+        else:
+            result = conduct_means(batch, means, method, measured)
+            rate = result["invasion_rate"]
+            clear = abs(rate) > 3 * result["invasion_rate_se"]
+            result["sign"] = rate.copy(data=np.where(clear, np.sign(rate), 0).astype(np.int8))
+        if goal and persistence:
+            result = result.assign(_fates(batch.run, points, goal, count))
         if not claims:
             return result
         holds = np.stack([np.broadcast_to(mask, points.shape) for mask in claims.values()], axis=-1)
-        return result.assign(published=((*points.dims, "claim"), holds)).assign_coords(
-            claim=list(claims)
-        )
+        result["published"] = (*points.dims, "claim"), holds
+        return result.assign_coords(claim=list(claims))
 
-    settings = batch.settings("phase_diagram", {"kappa": kappa, "step_bias": means.step_bias})
-    result = conduct(batch, means, settings, assemble, out=out, progress=progress, memory=memory)
+    settings = batch.settings("phase_diagram", options)
+    result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
     warn_of_gaps(result)
+    if goal:
+        warn_if_short(goal)
     return result

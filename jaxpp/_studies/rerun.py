@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from .._model.model import Model
+from .._rarity.grids import AS_FIRST_STORED
 from .._running.files import load, stamp
 from .._running.record import (
     describe_model,
@@ -66,7 +67,14 @@ def rerun(
         del arguments["extinction_threshold"]
     if settings["kind"] != "simulate":
         arguments["grid"] = _grid(result, settings["grid"])
-    arguments |= changes
+    if settings["kind"] != "simulate":
+        methods = {None: AS_FIRST_STORED, "plain": False, "rates": None, "all": True}
+        method = arguments.pop("estimator", None)
+        had_rates = arguments.get(
+            "invasion", arguments.get("of", "invasion_rate") == "invasion_rate"
+        )
+        arguments["control_variates"] = methods[method] if method or had_rates else None
+    arguments |= dict.fromkeys(arguments.pop("chosen", ())) | changes
     if isinstance(arguments.get("of"), dict):
         raise ValueError("The result came from a user's own function. Pass it again as of=.")
     with jax.enable_x64(settings["run"]["dtype"] == "float64"):

@@ -9,12 +9,14 @@ from jax import Array
 
 from .._checks import flag, number, warn, whole
 from .._model.model import Model
-from .._running.batch import Batch, conduct
+from .._rarity.goal import default_start
+from .._rarity.grids import Doubts, estimator, judged, prepare_rates
+from .._rarity.precision import rounding
+from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid, with_room_for
 from .._running.moments import Table
 from .._running.run import EXTINCTION_THRESHOLD
 from .derivatives import Derivatives, expand_names
-from .invasion import default_start
 from .observables import PathStatistics, observable
 from .sweep import GridLike, invaders
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 _VARIABLES = ("gradient", "elasticity", "finite_difference", "value", "failed_paths", "method")
 _ADVICE = {
     "undefined": "the quantity itself is NaN or inf: paths failed, or a bound's conditions do",
+    "unsettled": "the residents have not settled, or end in several states; see invasion_rate",
     "blown up": "tangents or shifted runs overflowed or grew hugely; shorten t1, or use a sweep",
     "no events": "no path changed its outcome, so the error is a limit; raise paths or step",
     "heavy-tailed": "one path holds much of the variance, so the error is unsure; raise paths",
@@ -41,7 +44,9 @@ def _at_points(
     return np.stack(columns, axis=-1)[..., None]
 
 
-def _flags(batch: Batch, job: Derivatives, table: Table, theta: np.ndarray) -> np.ndarray:
+def _flags(
+    batch: Batch, job: Derivatives, table: Table, theta: np.ndarray, settled: Any
+) -> np.ndarray:
     value, gradient, bend = table["value"], table["gradient"], table["bend"]
     size = np.fmax(abs(value.lowest), abs(value.highest))[..., None, :]
     peak = np.fmax(abs(gradient.lowest), abs(gradient.highest))
@@ -64,6 +69,7 @@ def _flags(batch: Batch, job: Derivatives, table: Table, theta: np.ndarray) -> n
     matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * size / np.maximum(abs(theta), 0.01)
     conditions = {
         "undefined": ~np.isfinite(value.mean)[..., None, :],
+        "unsettled": np.logical_not(settled),
         "blown up": lost | (is_tangent & (peak * np.maximum(abs(theta), 0.01) > 1e3 * yardstick)),
         "no events": (is_level | (not job.observable.smooth)) & (peak == 0),
         "heavy-tailed": matters & (gradient.tail_share > 0.25 + 8 / gradient.samples),
@@ -88,16 +94,27 @@ def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return theta * ratio, abs(theta / mean) * np.sqrt(np.maximum(variance, 0))
 
 
-def _dataset(batch: Batch, job: Derivatives, elasticity: bool, table: Table) -> "Dataset":
+def _dataset(
+    batch: Batch, job: Derivatives, elasticity: bool, method: str | None, measured: Measure
+) -> "Dataset":
     import xarray
 
+    doubts: Doubts | None = None
+    if method:
+        batch, doubts = prepare_rates(batch, job.observable.invasions, corrects=method != "plain")
+    table, h = measured(batch), float(batch.run.clock.h)
     value, gradient = table["value"], table["gradient"]
     theta = _at_points(batch, lambda run, name: run.value(name), job.names)
     step = _at_points(batch, job.step_of, job.names)
     with np.errstate(all="ignore"):
-        flags = _flags(batch, job, table, theta)
+        centre = (
+            judged(value, None, doubts, h) if doubts else (value.mean, value.se, np.ones(1, bool))
+        )
+        flags = _flags(batch, job, table, theta, centre[2][..., None, :])
         # With no event among n paths, their chance may still be 3 / n (the rule of three).
         se = np.where(flags == "no events", 1 / (gradient.samples * step), gradient.se)
+        if doubts:  # with so little noise left, rounding shows
+            se = np.hypot(se, doubts.corrected[..., None, :] * rounding(h) / step)
         partial = gradient.samples < value.samples[..., None, :]
         pairs = {
             "gradient": (np.where(partial, np.nan, gradient.mean), np.where(partial, np.nan, se))
@@ -114,7 +131,7 @@ def _dataset(batch: Batch, job: Derivatives, elasticity: bool, table: Table) -> 
             f"{name}_se": ((*outer, "parameter", last), error),
         }
     data["flag"] = ((*outer, "parameter", last), flags)
-    data |= {"value": ((*outer, last), value.mean), "value_se": ((*outer, last), value.se)}
+    data |= {"value": ((*outer, last), centre[0]), "value_se": ((*outer, last), centre[1])}
     data["failed_paths"] = (outer, (batch.paths - value.samples.max(axis=-1)).astype(np.int32))
     methods = ["pathwise" if name in job.pathwise else "differences" for name in job.names]
     coords = {
@@ -163,6 +180,7 @@ def sensitivity(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     memory: float | None = None,
+    control_variates: bool | None = None,
 ) -> "Dataset":
     """d E[of] / d wrt, with standard errors, in memory that does not grow with t1.
 
@@ -182,6 +200,7 @@ def sensitivity(
         elasticity: add `elasticity`, d ln E[of] / d ln wrt.
         check: add `finite_difference`, on the same noise, and flag any that disagree.
         step: the relative step of finite differences.
+        control_variates: for "invasion_rate", where they are the default; False for plain means.
         out, progress, memory: as in `sweep`.
 
     Returns:
@@ -220,11 +239,15 @@ def sensitivity(
         "check": job.check,
         "step": step,
     }
+    if control_variates is True and not quantity.invasions:
+        raise ValueError("control_variates belongs to of='invasion_rate'. Leave it out.")
+    method = estimator(control_variates, out, bool(quantity.invasions))
+    options |= {"estimator": method} if method else {}
     settings = batch.settings(
         "sensitivity", options | {"elasticity": flag("elasticity", elasticity)}
     )
     result = conduct(
-        batch, job, settings, lambda table: _dataset(batch, job, elasticity, table),
+        batch, job, settings, lambda measured: _dataset(batch, job, elasticity, method, measured),
         width=job.width, out=out, progress=progress, memory=memory,
     )  # fmt: skip
     _warn_of_flags(result)

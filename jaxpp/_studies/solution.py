@@ -10,6 +10,7 @@ from jax import Array
 from .._checks import is_traced
 from .._engine.derivatives import no_derivative
 from .._engine.plan import Status
+from .._running.moments import mean_and_se
 from .._text import Summary, plus_minus, table
 
 if TYPE_CHECKING:
@@ -20,16 +21,6 @@ _INDICATOR = (
     "Use jaxpp.sensitivity(model, of='extinction_probability', ...). To read them without a "
     "derivative, use jax.lax.stop_gradient(solution)."
 )
-
-
-def mean_and_se(samples: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Over the first axis. The error is NaN for fewer than two samples, and inf if the mean is."""
-    samples = np.asarray(samples, np.float64)
-    count = len(samples)
-    with np.errstate(all="ignore"):
-        mean = samples.sum(axis=0) / count
-        se = np.sqrt(((samples - mean) ** 2).sum(axis=0) / (count * (count - 1)))
-    return mean, np.where(np.isinf(mean), np.inf, se)
 
 
 def describe_failures(status: Any) -> str:

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from .._checks import number, whole
+from .._engine.schemes import weak_order
 from .._model.model import Model
+from .._running.moments import mean_and_se
 from .._running.preflight import preflight, shortest_feature, speeds
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._running.tiles import map_paths
-from .means import halving_pair, time_average, weak_order
-from .solution import mean_and_se
+from .means import halving_pair, time_average
 
 _MOST_HALVINGS = 12
 
@@ -96,7 +97,11 @@ def suggest_dt(
         if excess <= 1:
             return SuggestedStep(dt, bias, se)
         # Skip the halvings that the scheme's order shows to be too few. NaN means failed paths.
-        needed = math.log2(excess) / max(weak_order(run), 2) if math.isfinite(excess) else 1
+        needed = (
+            math.log2(excess) / max(weak_order(run.form.rates, scheme), 2)
+            if math.isfinite(excess)
+            else 1
+        )
         dt /= 2 ** min(max(1, math.floor(needed)), 4)
         if dt < smallest or t1 / dt * paths > 2e9:
             raise ValueError(

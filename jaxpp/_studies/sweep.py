@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from jax import Array
 
 from .._checks import choice, flag, warn
 from .._model.model import Model
-from .._running.batch import Batch, conduct
+from .._rarity.grids import Doubts, Invasion, estimator, judged, prepare_averages, prepare_rates
+from .._running.batch import Batch, Measure, conduct
 from .._running.grid import parse_grid
 from .._running.moments import Table
 from .._running.run import EXTINCTION_THRESHOLD
-from .invasion import Invasion
 from .means import Means
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ _LAST_DIMENSIONS = {
     "invasion_rate": "invader",
     "invasion_rate_bias": "invader",
 }
-VARIABLES = (*_LAST_DIMENSIONS, "failed_paths")
+VARIABLES = (*_LAST_DIMENSIONS, "failed_paths", "residents_settled")
 
 
 def invaders(model: Model, name: str, given: Any) -> list[str]:
@@ -40,7 +41,7 @@ def invaders(model: Model, name: str, given: Any) -> list[str]:
     return [species for species in model.species if species in chosen]
 
 
-def means_dataset(batch: Batch, means: Means, table: Table) -> "Dataset":
+def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | None) -> "Dataset":
     import xarray
 
     model, dims = batch.run.model, batch.grid.dims
@@ -56,9 +57,23 @@ def means_dataset(batch: Batch, means: Means, table: Table) -> "Dataset":
         if name in table:
             data[name] = ((*dims, last), table[name].mean)
             data[f"{name}_se"] = ((*dims, last), table[name].se)
+    if doubts:
+        found = judged(table["invasion_rate"], table["change"], doubts, float(batch.run.clock.h))
+        names = ("invasion_rate", "invasion_rate_se", "residents_settled")
+        data |= {name: ((*dims, rate_dim), x) for name, x in zip(names, found, strict=True)}
     data["failed_paths"] = (dims, table["failed"].total.astype(np.int32))
     result = xarray.Dataset(data)
     return result.assign_coords({dim: v for dim, v in labels.items() if dim in result.dims})
+
+
+def conduct_means(batch: Batch, means: Means, method: str | None, measured: Measure) -> "Dataset":
+    """With the pilots that the estimator calls for."""
+    doubts = None
+    if method and means.invasions:
+        batch, doubts = prepare_rates(batch, means.invasions, corrects=method != "plain")
+    if method == "all" and means.averages:
+        batch = prepare_averages(batch)
+    return means_dataset(batch, means, measured(batch), doubts)
 
 
 def warn_of_gaps(result: "Dataset") -> None:
@@ -73,6 +88,19 @@ def warn_of_gaps(result: "Dataset") -> None:
             f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points, and are left out "
             f"of the means; see failed_paths, and try a smaller dt.{undefined if whole else ''}"
         )
+    if "residents_settled" in result:
+        rate, se = result["invasion_rate"], result["invasion_rate_se"]
+        unsettled = ~result["residents_settled"] & (result["failed_paths"] < paths)
+        if count := int((unsettled & rate.isnull()).sum()):
+            warn(
+                f"{count} invasion rates are NaN, as their residents end in several states. "
+                "invasion_rate gives the rate at each."
+            )
+        if count := int((unsettled & (abs(rate) < se) & (se > 0.05 * abs(rate).max())).sum()):
+            warn(
+                f"{count} invasion rates have wide errors, as their residents have not settled; "
+                "see residents_settled. Raise t1."
+            )
     if paths == 1:
         warn("One path gives no standard error, so the errors are NaN. Raise paths.")
     if "time_average" in result and np.isinf(result["time_average"]).any():
@@ -99,6 +127,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     memory: float | None = None,
+    control_variates: bool | None = None,
 ) -> "Dataset":
     """Means over paths, with standard errors, at every point of a grid, all on the same noise.
 
@@ -112,13 +141,17 @@ def sweep(
         second_moment: also average u².
         step_bias: also estimate the bias due to dt, by halving it on shared noise. It takes about
             four times as long.
+        control_variates: by default for invasion rates only; True for time averages as well, and
+            False for plain means.
         out: a netCDF file. Finished chunks are kept beside it, and the same call resumes from them.
         progress: show a bar; by default in terminals and notebooks.
         memory: bytes for the working arrays on each device; by default half of what is free.
 
     Returns:
         `time_average` (..., state), `extinct_fraction` (..., species) and what else was asked for,
-        each with its `_se`, and `failed_paths`, which the means leave out.
+        each with its `_se`, and `failed_paths`, which the means leave out. Invasion rates come with
+        `residents_settled`; where that is False their error is widened, or they are NaN because the
+        residents end in several states.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -142,9 +175,9 @@ def sweep(
         "second_moment": means.second_moment,
         "step_bias": means.step_bias,
     }
-    result = conduct(
-        batch, means, batch.settings("sweep", options), lambda t: means_dataset(batch, means, t),
-        out=out, progress=progress, memory=memory,
-    )  # fmt: skip
+    method = estimator(control_variates, out, bool(rated))
+    settings = batch.settings("sweep", options | ({"estimator": method} if method else {}))
+    study = partial(conduct_means, batch, means, method)
+    result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
     warn_of_gaps(result)
     return result

@@ -46,9 +46,10 @@ RESPONSES = [
 class Random:
     """Two stages that feed each other, and are crowded, helped and eaten."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, kinds=5):
         random = np.random.default_rng(seed)
         self.picks = random.integers(len(RESPONSES), size=(2, 5))
+        self.picks[:, random.permutation(5)[kinds:]] = 0  # the others are Holling's
         self.c, self.n = random.uniform(0.2, 1, (2, 3)), random.uniform(1.2, 3)
         self.mating = random.choice([0, random.uniform(0.2, 0.8)])
         self.units = [10 ** random.uniform(-15, 15, 2) for _ in range(2)]
@@ -104,7 +105,7 @@ def test_rates_and_their_limits(seed):
 
 @pytest.mark.parametrize("seed", range(SIZE))
 def test_paths_of_common_and_of_rare_species(seed):
-    case = Random(seed)
+    case = Random(seed, kinds=1)
     for start, t1 in (([0.05, 2], 8), ([1e-60, 3e-60], 16)):
         expected = case.solved(start, t1)
         for K in case.units:

@@ -8,9 +8,9 @@ from jax import Array
 
 from ..._checks import number, whole
 from ..._model.model import Model
+from ..._running.moments import mean_and_se
 from ..._running.run import EXTINCTION_THRESHOLD
 from ..._studies.simulate import simulate
-from ..._studies.solution import mean_and_se
 from ..._text import Fields
 from .theorems import persistence_bounds
 

@@ -1,0 +1,108 @@
+"""Sums over each segment of a path: its course, and terms of mean 0 for control variates.
+
+Segment 0 is the burn-in, and the others divide the rest of the run into whole blocks.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._forcings.forcing import Shock
+from .._model.form import Form
+from .._random.keys import BLOCK
+from .._rates import wide
+from .._rates.wide import Wide
+from .arithmetic import State
+from .clock import Clock
+from .plan import Start
+
+_CROSSED, _CURVED = 4, 8  # the most states for which the basis has products, and powers
+
+
+class Tally(NamedTuple):
+    """Each field is (segments + 1, ...). The last three are None unless the plan has controls."""
+
+    time: Any
+    level: Any  # ∫ ln(a species' total / its scale) dt
+    rise: Any  # the change in that logarithm
+    area: Any  # the segment's part of each state's time average, if those are kept
+    shocks: Any  # Σ f(state) · (an increment of mean 0)
+    # The changes in functions of the state, whose mean is 0 once it is stationary:
+    bounded: Any
+    logs: Any  # one for each state
+
+
+def log_ratios(form: Form, begin: State, end: State) -> Array:
+    """Of each species' total. The exponents cancel as integers, however large they are."""
+    logs = []
+    for members in form.members.values():
+        first, last = (wide.add(*(state[i] for i in members)) for state in (begin, end))
+        ratio = last.mantissa / jnp.where(first.mantissa == 0, 1, first.mantissa)
+        logs.append(Wide(ratio, last.exponent - first.exponent, False).log())
+    return jnp.stack(logs)
+
+
+class Watch:
+    """The basis is made of shares from 0 to 1, so that no control has a heavy tail.
+
+    A state's share is u / (u + its scale); for a species that is held rare, its part of the total.
+    """
+
+    def __init__(self, form: Form, start: Start, clock: Clock, segments: int) -> None:
+        self.form, self.held, self.clock, self.segments = form, start.held, clock, segments
+        self.scales = [wide.exp(jnp.asarray(x, float)) for x in start.scale]
+
+    def shares(self, state: State) -> list[Array]:
+        found = []
+        for members, held in zip(self.form.members.values(), self.held, strict=True):
+            top = wide.top(*(state[i] for i in members))
+            sizes = [state[i].at(jnp.where(held, top, self.scales[i].exponent)) for i in members]
+            for i, size in zip(members, sizes, strict=True):
+                size = jnp.minimum(size, 1e18)
+                total = jnp.where(held, sum(sizes), size + self.scales[i].mantissa)
+                found.append(size / jnp.maximum(total, 1e-18))
+        return found
+
+    def _basis(self, shares: Sequence[Array], i: int | None) -> list[Array]:
+        if len(shares) > _CURVED:
+            return []
+        if i is None:
+            return [*shares, *(s * s for s in shares)]
+        others = [s for j, s in enumerate(shares) if j != i and len(shares) <= _CROSSED]
+        return [shares[i], shares[i] ** 2, shares[i] ** 3, *others]
+
+    def products(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
+        """Over a block, with the shares before each of its stretches."""
+        rows = [
+            row
+            for state, size in shocks
+            for row in (size, *(size * f for f in self._basis(shares, state)))
+        ]
+        return jnp.stack([row.sum() for row in rows])
+
+    def marks(self, state: State, memories: Sequence[Any]) -> tuple[Array, Array]:
+        """The functions behind `bounded` and `logs`."""
+        shares, bounded, logs = self.shares(state), list[Any](), []
+        held = [x for x, m in zip(self.held, self.form.members.values(), strict=True) for _ in m]
+        for i, (x, share, scale) in enumerate(zip(state, shares, self.scales, strict=True)):
+            basis = self._basis(shares, i)
+            bounded += [*basis[:3], *(share * other for other in basis[3 + i :])]
+            free = Wide(x.mantissa, x.exponent - scale.exponent, False).log()
+            logs.append(jnp.clip(jnp.where(held[i], jnp.log(share + 1e-18), free), -40, 40))
+        for forcing, memory in zip(self.form.active, memories, strict=True):
+            bounded += forcing.indicators(memory)
+        return jnp.array(bounded, float), jnp.stack(logs)
+
+    def course(self, begin: State, end: State, time: Array) -> Tally:
+        """Of one block."""
+        level = jnp.clip(log_ratios(self.form, self.scales, end), -1e4, 1e4)
+        rise = log_ratios(self.form, begin, end)
+        return Tally(time, level * time, jnp.where(jnp.isneginf(rise), 0, rise), *[None] * 4)
+
+    def added(self, tally: Tally, block: Tally, index: Array) -> Tally:
+        first, last = self.clock.burn_steps // BLOCK, (self.clock.steps + BLOCK - 1) // BLOCK
+        slot = jnp.clip(1 + (index - first) * self.segments // (last - first), 0, self.segments)
+        return jax.tree.map(lambda sums, x: sums.at[slot].add(x), tally, block)

@@ -1,0 +1,1 @@
+"""Measure growth when rare: settle the residents, cut the noise, and reach a precision."""

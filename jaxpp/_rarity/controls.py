@@ -1,0 +1,59 @@
+"""Control variates: subtract the part of a mean's noise that sums of mean 0 explain.
+
+The weights are fitted on a pilot's paths, which no estimate uses, and so add no bias. Each segment
+of each path is one observation. The code runs in NumPy on the host, and in JAX under a trace.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._engine.tally import Tally
+
+_RIDGE = 1e-5
+
+
+def terms(tally: Tally, xp: Any = np) -> Any:
+    """(paths, segments, controls)."""
+    return xp.concatenate([tally.shocks, tally.bounded, tally.logs], axis=-1)
+
+
+def _ridge(x: Any, y: Any, xp: Any) -> Any:
+    x, y = (a.reshape(-1, a.shape[-1]) for a in (x, y))
+    return xp.linalg.solve(x.T @ x / len(x) + _RIDGE * xp.eye(x.shape[1]), x.T @ y / len(x))
+
+
+def fit(tally: Tally, y: Any, stationary: Any, logs: Any, xp: Any = np) -> Any:
+    """Weights (controls, outputs) for sums y (paths, segments, outputs); 0 where they do not help.
+
+    Changes in the state have mean 0 only if it is `stationary`, and those in a logarithm only for
+    the states in `logs`. The others help the fit, but then get no weight.
+    """
+    x, y = (xp.nan_to_num(xp.asarray(a, float), posinf=0, neginf=0) for a in (terms(tally, xp), y))
+    counts = tally.shocks.shape[-1], tally.bounded.shape[-1]
+    fitted = xp.concatenate([xp.ones(sum(counts), bool), xp.asarray(logs)])
+    used = fitted & ((xp.arange(len(fitted)) < counts[0]) | stationary)
+    # Each path has an intercept of its own, since paths may lie at different attractors.
+    share = (tally.time / tally.time.sum(axis=1, keepdims=True))[..., None]
+    dx, dy = (a - share * a.sum(axis=1, keepdims=True) for a in (x, y))
+    spread = xp.sqrt((dx**2).mean(axis=(0, 1)))
+    # A control that few segments set in motion has a tail that the pilot has hardly seen.
+    common = (abs(dx) > 0.1 * spread).mean(axis=(0, 1)) > 0.1
+    units = xp.where(fitted & common & (spread > 1e-6), 1 / xp.maximum(spread, 1e-6), 0)
+    half, kept = len(x) // 2, (units * used)[:, None]
+    sides = (slice(half), slice(half, None))
+    left = [
+        y[test].sum(axis=1)
+        - x[test].sum(axis=1) @ (kept * _ridge(dx[train] * units, dy[train], xp))
+        for train, test in (sides, sides[::-1])
+    ]
+    plain = y.sum(axis=1)
+    helps = xp.concatenate(left).var(axis=0) < 0.9 * plain.var(axis=0)
+    helps &= plain.max(axis=0) > plain.min(axis=0)
+    return xp.where(helps, kept * _ridge(dx * units, dy, xp), 0)
+
+
+def corrections(tally: Tally, weights: Any, xp: Any = np) -> Any:
+    """(paths, segments, outputs), to be taken off each segment's sum."""
+    found = terms(tally, xp)[..., None]
+    return xp.where(weights == 0, 0, found * weights).sum(axis=-2)

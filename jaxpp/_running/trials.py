@@ -1,0 +1,140 @@
+"""Run procedures that decide what to simulate next from what they have seen.
+
+A procedure is a generator. It yields a list of trials, receives each one's per-path results, and
+at last returns its answer. `together` merges many, so that their trials fill the same tiles.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._engine.clock import Clock
+from . import machine
+from .batch import progress_bar
+from .run import Run
+from .tiles import Job, TileRunner
+
+ROW = 32
+"""The paths in one row of a tile."""
+_T = TypeVar("_T")
+
+
+class Times(NamedTuple):
+    """A clock: its step, and the steps of the burn-in and of the window that follows."""
+
+    h: Any
+    burn: Any
+    window: Any
+
+    @property
+    def steps(self) -> Any:
+        return self.burn + self.window
+
+    def clock(self) -> Clock:
+        return Clock(
+            np.float64(self.h), np.int32(self.steps), np.int32(self.burn), np.float64(0), None
+        )
+
+
+class Trial(NamedTuple):
+    changes: Mapping[str, Any]  # to the run; all trials of a bench name the same
+    times: Times
+    paths: int
+    first: int = 0
+
+
+Procedure = Generator[list[Trial], list[Any], _T]
+
+
+def together(procedures: Iterable[Procedure[_T]]) -> Procedure[list[_T]]:
+    active = dict(enumerate(procedures))
+    answers: list[Any] = [None] * len(active)
+    replies: dict[int, Any] = dict.fromkeys(active)
+    while True:
+        asked = {}
+        for k, reply in replies.items():
+            try:
+                asked[k] = active[k].send(reply)
+            except StopIteration as end:
+                answers[k] = end.value
+        if not asked:
+            return answers
+        results = iter((yield [trial for trials in asked.values() for trial in trials]))
+        replies = {k: list(itertools.islice(results, len(trials))) for k, trials in asked.items()}
+
+
+@dataclass(frozen=True)
+class _OwnPaths:
+    job: Job
+
+    def __call__(self, run: Run, indices: Array) -> Any:
+        return self.job(run, indices + run.inputs["_first"])
+
+
+class Bench:
+    """One compiled program for all trials of a job. `spent` counts their path-steps.
+
+    If `shared`, the rows of a tile have the same paths and draw their noise once, which pays where
+    there are many points. Otherwise any rows can share a tile.
+    """
+
+    def __init__(self, job: Job, run: Run, rows: int, shared: bool = False) -> None:
+        self.devices, self.shared, self.spent = machine.devices(), shared, 0
+        self.rows = rows if self.devices[0].platform == "cpu" else 16 * rows
+        self.tiles = TileRunner(job if shared else _OwnPaths(job), ROW, run)
+        self.bar: Any = None
+
+    def _tile(self, task: tuple[int, list[tuple[Trial, int]]]) -> Any:
+        turn, rows = task
+        padded = [rows[min(k, len(rows) - 1)] for k in range(self.rows)]
+        trial, first = rows[0]
+        points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
+        if not self.shared:
+            points["_first"], first = np.int32([first for _, first in padded]), 0
+        return self.tiles(
+            self.devices[turn % len(self.devices)], points, first, trial.times.clock()
+        )
+
+    def _results(self, trials: list[Trial]) -> list[Any]:
+        groups: dict[Any, list[tuple[int, int]]] = defaultdict(list)
+        for k, trial in enumerate(trials):
+            for first in range(trial.first, trial.first + trial.paths, ROW):
+                groups[trial.times, first * self.shared].append((k, first))
+        tiles = [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
+        tasks = enumerate([(trials[k], first) for k, first in rows] for rows in tiles)
+        parts: list[dict[int, Any]] = [{} for _ in trials]
+        threads = machine.threads_for(self.devices)
+        with closing(machine.in_threads(self._tile, tasks, threads)) as outputs:
+            for rows, output in zip(tiles, outputs, strict=True):
+                leaves, tree = jax.tree.flatten(output)
+                for place, (k, first) in enumerate(rows):
+                    parts[k][first] = [leaf[place] for leaf in leaves]
+                work = len(rows) * ROW * int(trials[rows[0][0]].times.steps)
+                self.spent += work
+                self.bar.update(work)
+        return [
+            tree.unflatten(
+                np.concatenate(x)[: trial.paths]
+                for x in zip(*map(rows.get, sorted(rows)), strict=True)
+            )
+            for trial, rows in zip(trials, parts, strict=True)
+        ]
+
+    def solve(
+        self, procedure: Procedure[_T], budget: float = 0, progress: bool | None = False
+    ) -> _T:
+        """The procedure's answer, under a bar that fills as the budget is spent."""
+        reply: Any = None
+        with progress_bar(budget, progress, "step") as self.bar:
+            try:
+                while True:
+                    reply = self._results(procedure.send(reply))
+            except StopIteration as end:
+                return end.value
