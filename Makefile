@@ -24,6 +24,7 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.benchmark
+	$(BIN)/python experiments/benchmarks/precision.py
 	$(BIN)/python experiments/benchmarks/run.py
 
 $(BIN)/python:

@@ -10,7 +10,9 @@ PAIR = {"prey": ["x"], "invader": ["y"]}
 
 def saturating():
     """The prey has a gamma law."""
-    model = pp.Model(lambda u, p: [1 - u[0], u[0] / (0.5 + u[0]) - 0.4], species=PAIR, sigma=(0.8, 0.2))
+    model = pp.Model(
+        lambda u, p: [1 - u[0], u[0] / (0.5 + u[0]) - 0.4], species=PAIR, sigma=(0.8, 0.2)
+    )
     return model, stats.gamma(2 / 0.64 - 1, scale=0.32).expect(lambda x: x / (0.5 + x)) - 0.42
 
 

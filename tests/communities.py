@@ -56,4 +56,6 @@ def judged(seed):
 if __name__ == "__main__":
     from collections import Counter
 
-    print(Counter(word for seed in sorted(range(200), key=lambda x: x % 5) for word in judged(seed)))
+    print(
+        Counter(word for seed in sorted(range(200), key=lambda x: x % 5) for word in judged(seed))
+    )

@@ -144,3 +144,31 @@ def split_shared(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray
                 sz[i] += part * (c + pz)
         sums[path, :, 0], sums[path, :, 1], sums[path, :, 2] = sx, sy, sz
     return sums.sum(axis=0) / (2 * paths * steps)
+
+
+@parallel
+def plain_invasion(
+    sigma1: float, gammas: np.ndarray, paths: int, steps: int, h: float
+) -> np.ndarray:
+    """Each path's rate of the rare predator after a fifth of the run, by a split step of order 2."""
+    rates, sigmas = np.empty(paths), np.array([sigma1, S2, S3])
+    losses, jumps = (sigmas**2 / 2 + gammas) * h, np.log1p(gammas)
+    grow, young, old = np.exp(R * h), np.exp(-LOSS * h), np.exp(-D2 * h)
+    for path in numba.prange(paths):
+        x, y, z, log = 1.0, 0.5, 0.5, 0.0
+        for step in range(steps):
+            w1, w2, w3, count = _draw(h)
+            x *= np.exp(sigmas[0] * w1 + jumps[0] * count - losses[0])
+            y *= np.exp(sigmas[1] * w2 + jumps[1] * count - losses[1])
+            z *= np.exp(sigmas[2] * w3 + jumps[2] * count - losses[2])
+            first, x = K * B * x / (1 + M * x), x * grow / (1 + A / R * x * (grow - 1))
+            carried = young * (y + h / 2 * first * z), old * (z + h / 2 * D * y)
+            last = K * B * x / (1 + M * x) * (carried[1] + h / 2 * D * y)
+            y, z = (
+                carried[0] + h / 2 * last,
+                carried[1] + h / 2 * D * (carried[0] + h / 2 * first * z),
+            )
+            if step % 32 == 31:
+                log, y, z = log + np.log(y + z) * (step >= steps // 5), y / (y + z), z / (y + z)
+        rates[path] = log / (h * (steps - steps // 5))
+    return rates

@@ -69,7 +69,8 @@ def analyze(
     chosen = [
         name for name in ("t1", "dt", "paths") if tolerance is not None and overrides[name] is None
     ]
-    verdicts = pp.verdict(model, **run | dict.fromkeys(chosen), tolerance=tolerance)
+    settings: dict[str, Any] = run | dict.fromkeys(chosen)
+    verdicts = pp.verdict(model, **settings, tolerance=tolerance)
     solution = pp.simulate(model, **{"burn_in": run["t1"] / 4} | run)
     sound = np.asarray(solution.status) == 0
     average, se = mean_and_se(np.asarray(solution.time_average)[sound])

@@ -294,7 +294,9 @@ class Stepper(Setup):
         # A product, not a choice, so that the gradients of bad input are NaN as well.
         poison = jnp.where(self.valid, 1.0, jnp.nan)
         status = jnp.where(self.valid, carry.status, jnp.int32(Status.INVALID))
-        return Outcome(status, *jax.tree.map(lambda x: x * poison, floats), carry.tally)
+        return Outcome(status, *jax.tree.map(lambda x: x * poison, floats))._replace(
+            tally=carry.tally
+        )
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
         """The outcomes of the paths with these numbers, on the leading axis."""

@@ -41,7 +41,7 @@ def drift_step(
         carried = numbers.grown(plus(u[i], times(first, share)), z, usable)
         return numbers.tidy(plus(carried, times(last, share)))
 
-    def stage(carry: Any, final: Array) -> tuple[Any, Numbers]:
+    def stage(carry: Any, final: Any) -> tuple[Any, Numbers]:
         end = numbers.drift(carry[0], t + final * h, p)
         g, f = jax.tree.map(partial(jnp.where, final), carry[1], end)
         v = [
@@ -50,7 +50,7 @@ def drift_step(
         return (v, (g, f)), v
 
     if len(numbers.program.eqns) > _LONG_PROGRAM:
-        first = (
+        first: Any = (
             list(u),
             (
                 [0 * h] * len(u),

@@ -1,9 +1,11 @@
 """Each species' fate from the start: the graph says where paths can end, the ensemble which do."""
 
 import itertools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._running.trials import Procedure
@@ -158,7 +160,7 @@ def _fate(assembly: Assembly, ends: Sequence[Trap], seen: Course, i: int) -> tup
         return Fate(
             UNDECIDED, "it is not lost, but still grows, perhaps without bound. Raise t1."
         ), True
-    return fate, fate.outcome == UNDECIDED and np.mean(places < 0) > 0.01
+    return fate, fate.outcome == UNDECIDED and bool(np.mean(places < 0) > 0.01)
 
 
 def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list[Fate]]:
@@ -174,10 +176,7 @@ def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list
         seen = yield from assembly.follow(start, level)
         if np.mean(seen.status != 0) > 0.01:
             return [Fate(UNDECIDED, "some paths failed. Take a smaller dt.")] * len(everyone)
-        sound = Course(
-            *(x[seen.status == 0] for x in seen[:3]),
-            seen.tally._replace(level=seen.tally.level[seen.status == 0]),
-        )
+        sound = jax.tree.map(operator.itemgetter(seen.status == 0), seen)
         found = {i: _fate(assembly, ends, sound, i) for i in scope}
         if not any(open_ for _, open_ in found.values()) or not can_lengthen(
             assembly.goal.times, level

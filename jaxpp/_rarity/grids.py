@@ -110,8 +110,7 @@ def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
     """Likewise, with any control variates; and the change between the halves of the window."""
     weights = run.inputs.get("_weights")
     seen = Follow(weights is not None, segments=2)(run, indices)
-    case: Any = Case(None, run.inputs["_held"], *[None] * 3, {})
-    rates, parts = path_rates(case, seen, weights, jnp)
+    rates, parts = path_rates(run.inputs["_held"], seen, weights, jnp)
     time = seen.tally.time
     change = 4 * (parts[:, 1] - parts.sum(axis=1) * time[:, 1] / time.sum(axis=1))
     return unless_failed(seen.status, rates), unless_failed(seen.status, change)

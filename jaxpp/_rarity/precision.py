@@ -35,9 +35,9 @@ def widened(se: Any, value: Any, horizon: Any, other: Any, settled: Any, xp: Any
     return xp.hypot(se, doubt)
 
 
-def path_rates(case: Case, seen: Course, weights: Any, xp: Any = np) -> tuple[Any, Any]:
+def path_rates(held: Any, seen: Course, weights: Any, xp: Any = np) -> tuple[Any, Any]:
     """Each path's rate, and each segment's part of it."""
-    parts = xp.where(case.held, seen.tally.rise, 0).sum(axis=-1)
+    parts = xp.where(held, seen.tally.rise, 0).sum(axis=-1)
     window = seen.tally.time.sum(axis=1, keepdims=True)
     if weights is None:
         return seen.rate, parts / window
@@ -88,11 +88,10 @@ class Reading(NamedTuple):
     def estimate(self, wrap: Any = np.asarray) -> Estimate:
         settled = self.settled
         se = widened(self.se, self.value, self.horizon, settled.other, settled.reached)
-        numbers = (self.value, se, np.count_nonzero(self.status))
         return Estimate(
-            *map(wrap, numbers), float(self.error), float(self.step), float(self.doubt),
-            bool(settled.reached), self.attractors, float(self.times.h * self.times.steps),
-            float(self.times.h), len(self.status),
+            wrap(self.value), wrap(se), wrap(np.count_nonzero(self.status)), float(self.error),
+            float(self.step), float(self.doubt), bool(settled.reached), self.attractors,
+            float(self.times.h * self.times.steps), float(self.times.h), len(self.status),
         )  # fmt: skip
 
 
@@ -100,7 +99,7 @@ def _by_attractor(goal: Goal, case: Case, levels: np.ndarray, rates: np.ndarray)
     """Empty if the rate is the same at all of them."""
     if not case.kept.any() or len(rates) < 4:
         return ()
-    found, count, names = [], len(rates), np.array(list(goal.form.members))
+    found, count, names = list[Attractor](), len(rates), np.array(list(goal.form.members))
     for paths in attractors.groups(np.clip(levels, case.floor, case.ceiling)[..., case.kept]):
         present = case.kept & (np.median(levels[paths, -1], axis=0) > case.floor)
         chance = len(paths) / count
@@ -123,14 +122,14 @@ def read(
         seen = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, seen)
         time = seen.tally.time[0]
         pieces.append(
-            (seen.status, seen.tally.level[:, time > 0], *path_rates(case, seen, weights))
+            (seen.status, seen.tally.level[:, time > 0], *path_rates(case.held, seen, weights))
         )
     status, levels, rates, parts = map(np.concatenate, zip(*pieces, strict=True))
     rest = times, settled, weights
     if (status == Status.INVALID).any():
         rates_of = goal.form.rates
-        sinks = np.repeat(case.held, list(map(len, goal.form.members.values())))
-        sinks = np.any(sinks & np.logical_or(rates_of.drained, rates_of.absorbed))
+        held = np.repeat(case.held, list(map(len, goal.form.members.values())))
+        sinks = np.any(held & np.logical_or(rates_of.drained, rates_of.absorbed))
         falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & sinks)) > 0.5
         return Reading(-math.inf if falls else math.inf, 0.0, 0.0, status, (), *rest)
     if whole:

@@ -14,12 +14,16 @@ from . import calling, host
 from .calling import Params, RateFunction
 from .cancellation import mended
 from .function import Function
-from .interpreter import pruned, without_repeats
+from .interpreter import COMPARISONS, MOVES, SUMS, equations, pruned, without_repeats
 from .signature import Signature
 from .wide import Wide
 from .widen import Value, summands, widened
 
 KINDS = ("growth", "inflow", "noise")
+_ELEMENTARY = (SUMS | COMPARISONS | set(MOVES)) | set(
+    "mul div neg abs sign max min clamp square integer_pow pow sqrt rsqrt exp expm1 log log1p tanh "
+    "logistic sin cos floor rem and or not select_n convert_element_type stop_gradient".split()
+)
 Shapes = Mapping[str, tuple[int, ...]]
 Values = Mapping[str, Any]
 
@@ -115,6 +119,12 @@ class Rates:
     @property
     def is_closed(self) -> bool:
         return self.function.is_closed and (not self.derivation or self.derivation.is_closed)
+
+    @cached_property
+    def is_elementary(self) -> bool:
+        """Whether the rates hold no function beyond powers, exponentials, logarithms and sines."""
+        names = {eqn.primitive.name for eqn in equations(self.function.exact.jaxpr)}
+        return names <= _ELEMENTARY
 
     @cached_property
     def seasonal(self) -> bool:

@@ -45,7 +45,10 @@ def preferred_lanes(device: Any) -> int:
 
 @cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    """XLA uses half of a CPU's 512-bit vectors unless asked, and may not know the option."""
+    """XLA uses half of a CPU's 512-bit vectors unless asked, and may not know the option.
+
+    With it, JAX 0.10.2 can get arctan wrong, so it is kept to operations that the tests cover.
+    """
     if platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}

@@ -35,6 +35,7 @@ def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Arr
 
 @cache
 def _compiled_tile(platform: str) -> Any:
+    """With that platform's options, which suit elementary rates only; with none for ""."""
     return jax.jit(tile, static_argnums=(0, 1), compiler_options=machine.compiler_options(platform))
 
 
@@ -59,7 +60,7 @@ class TileRunner:
         self._ready: dict[tuple[Any, bool], Run] = {}
 
     def _call(self, device: Any, careful: bool, clock: Any, *rest: Any) -> Any:
-        program = _compiled_tile(device.platform)
+        program = _compiled_tile(device.platform if self._run.form.rates.is_elementary else "")
         if (device, careful) not in self._ready:
             with _DISPATCH:
                 run = self._run.planned(careful=True, span=1) if careful else self._run

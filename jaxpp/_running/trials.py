@@ -97,7 +97,7 @@ class Bench:
         trial, first = rows[0]
         points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
         if not self.shared:
-            points["_first"], first = np.int32([first for _, first in padded]), 0
+            points["_first"], first = np.array([first for _, first in padded], "i4"), 0
         return self.tiles(
             self.devices[turn % len(self.devices)], points, first, trial.times.clock()
         )
@@ -120,9 +120,12 @@ class Bench:
                 self.spent += work
                 self.bar.update(work)
         return [
-            tree.unflatten(
-                np.concatenate(x)[: trial.paths]
-                for x in zip(*map(rows.get, sorted(rows)), strict=True)
+            jax.tree.unflatten(
+                tree,
+                (
+                    np.concatenate(x)[: trial.paths]
+                    for x in zip(*map(rows.get, sorted(rows)), strict=True)
+                ),
             )
             for trial, rows in zip(trials, parts, strict=True)
         ]

@@ -52,8 +52,8 @@ class InvasionGraph(Summary):
 
     def _summary(self) -> str:
         def cell(rate: Estimate | None) -> str:
-            pairs = [x[3:] for x in rate.attractors] or [(rate.value, rate.se)] if rate else []
-            return " or ".join(plus_minus(*pair) for pair in pairs) or "resident"  # type: ignore[arg-type]
+            each: Any = (rate.attractors or [rate]) if rate else []
+            return " or ".join(plus_minus(x.value, x.se) for x in each) or "resident"
 
         rows = [
             ("{" + ", ".join(x) + "}", *(cell(self.rates[x].get(name)) for name in self.species))
@@ -139,9 +139,7 @@ def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
 
 def warn_if_short(goal: Goal) -> None:
     if goal.short:
-        warn(
-            f"The budget of {goal.budget:.2g} path-steps ran out too soon. Raise budget."
-        )
+        warn(f"The budget of {goal.budget:.2g} path-steps ran out too soon. Raise budget.")
 
 
 def invasion_graph(

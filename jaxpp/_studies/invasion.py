@@ -29,11 +29,10 @@ class _Rates:
 
     def __call__(self, run: Run, indices: Array) -> Any:
         seen = self.follow(run, indices)
-        case: Any = Case(None, run.inputs["_held"], None, None, None, {})
         return (
             seen.status,
             seen.tally.time,
-            *path_rates(case, seen, run.inputs.get("_weights"), jnp),
+            *path_rates(run.inputs["_held"], seen, run.inputs.get("_weights"), jnp),
         )
 
 

@@ -131,9 +131,10 @@ def phase_diagram(
 
     Returns:
         `invasion_rate` and its `_se` (..., species); `sign`, which is +1, -1, or 0 within three
-        standard errors of zero; `residents_settled`; and, for a model that a paper covers, `published` (..., claim):
-        where each of its sufficient conditions holds. With a tolerance, `sign` allows for the
-        biases, and there are `invasion_rate_error` (NaN where the sign was plain at once),
+        standard errors of zero; `residents_settled`; and, for a model that a paper covers,
+        `published` (..., claim): where each of its sufficient conditions holds.
+        With a tolerance, `sign` allows for the biases,
+        and there are `invasion_rate_error` (NaN where the sign was plain at once),
         `t1_used`, `dt_used` and `paths_used`. With `persistence`, `fate` is the verdict's outcome,
         and `persists` is +1, -1, or 0 for chance and undecided.
 

@@ -119,9 +119,7 @@ class _Search(NamedTuple):
                 f"The invasion rate changes sign {len(cells)} times in bracket; this is the lowest."
             )
         elif not sure:
-            warn(
-                f"The sign at an end of bracket is unsure: the rate is {ends}. Widen it."
-            )
+            warn(f"The sign at an end of bracket is unsure: the rate is {ends}. Widen it.")
         return rows
 
     def solve(
@@ -141,8 +139,8 @@ class _Search(NamedTuple):
             if bend < 0.1 or noise > 0.02:
                 break
             inner = yield from self.scout(
-                np.linspace(*rows[k : k + 2, 0], 5)[1:-1], min(self.goal.paths, _SCOUTS)
-            )  # type: ignore[call-overload]
+                np.linspace(rows[k, 0], rows[k + 1, 0], 5)[1:-1], min(self.goal.paths, _SCOUTS)
+            )
             rows = np.r_[rows[k : k + 1], inner, rows[k + 1 : k + 2]]
         (low, first), (high, second) = rows[_cells(rows)[0] :][:2, :2]
         root = low + (high - low) * first / (first - second)

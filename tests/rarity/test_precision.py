@@ -11,7 +11,8 @@ MODEL, EXACT = closed_forms.saturating()
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(closed_forms.CASES)]
+    "case",
+    [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(closed_forms.CASES)],
 )
 def test_the_error_covers_the_exact_rate(case):
     assert closed_forms.covered(case, 20) >= 0.85
@@ -91,6 +92,7 @@ def test_time_averages_on_request_whatever_the_tiles():
 def test_the_predator_of_wu_and_yuan_is_known_a_thousand_times_sooner():
     for model in (FIG4, FIG3.replace(sigma1=0.8)):
         cut, plain = (
-            pp.invasion_rate(model, "predator", 2000, 0.25, control_variates=x) for x in (True, False)
+            pp.invasion_rate(model, "predator", 2000, 0.25, control_variates=x)
+            for x in (True, False)
         )
         assert (plain.se / cut.se) ** 2 > 1000

@@ -103,7 +103,7 @@ def test_rates_and_their_limits(seed):
         np.testing.assert_allclose(found[1] / K[:, None], np.ldexp(inflow, -shift), rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(SIZE))
+@pytest.mark.parametrize("seed", range(7, 7 + SIZE))  # 7 has an arctan, which XLA can miscompile
 def test_paths_of_common_and_of_rare_species(seed):
     case = Random(seed, kinds=1)
     for start, t1 in (([0.05, 2], 8), ([1e-60, 3e-60], 16)):
