@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint benchmark
+.PHONY: demo test test-slow test-all lint benchmark gpu-check
 
 demo: $(VENV)/.base
 	$(BIN)/jaxpp demo --out $(OUT) --overwrite
@@ -26,6 +26,14 @@ lint: $(VENV)/.test
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/precision.py
 	$(BIN)/python experiments/benchmarks/run.py
+
+gpu-check: $(VENV)-gpu/.ready
+	$(VENV)-gpu/bin/python experiments/gpu_check.py
+
+$(VENV)-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/python -m pip install --quiet --editable ".[gpu-check]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -106,10 +106,9 @@ def test_the_inner_step_holds_no_loop_or_branch():
             for inner in jax.extend.core.jaxprs_in_params(eqn.params):
                 yield from scans(inner)
 
-    (step,) = [
-        e for e in scans(jax.make_jaxpr(mean_average)(FIG4).jaxpr) if e.params["length"] == 32
-    ]
-    assert not re.search(r"\b(while|cond|scan)\[", str(step.params["jaxpr"]))
+    steps = [e for e in scans(jax.make_jaxpr(mean_average)(FIG4).jaxpr) if e.params["length"] == 32]
+    assert {step.params["unroll"] for step in steps} == {1, 4}  # for a CPU, and for the others
+    assert not any(re.search(r"\b(while|cond|scan)\[", str(step.params["jaxpr"])) for step in steps)
 
 
 def test_tiles_follow_the_platform_and_its_memory():

@@ -150,7 +150,7 @@ def split_shared(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray
 def plain_invasion(
     sigma1: float, gammas: np.ndarray, paths: int, steps: int, h: float
 ) -> np.ndarray:
-    """Each path's rate of the rare predator after a fifth of the run, by a split step of order 2."""
+    """Each path's rate of the rare predator after a fifth of the run, by a split step."""
     rates, sigmas = np.empty(paths), np.array([sigma1, S2, S3])
     losses, jumps = (sigmas**2 / 2 + gammas) * h, np.log1p(gammas)
     grow, young, old = np.exp(R * h), np.exp(-LOSS * h), np.exp(-D2 * h)

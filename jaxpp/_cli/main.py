@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from .._version import __version__
-from . import analyze, demo, reproduce, run
+from . import analyze, benchmark, demo, reproduce, run
 
 app = typer.Typer(
     add_completion=False,
@@ -52,9 +52,12 @@ def _run(
         bool, typer.Option("--dry-run", help="Only give the size, memory and rough time.")
     ] = False,
     overwrite: Overwrite = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers run it.")
+    ] = None,
 ) -> None:
     """Run an experiment file; write netCDF, CSV and a picture."""
-    run.run(file, out, dry_run, overwrite)
+    run.run(file, out, dry_run, overwrite, scheduler)
 
 
 @app.command("analyze")
@@ -96,6 +99,13 @@ def _reproduce(
 ) -> None:
     """Redraw the papers' figures and check their printed numbers."""
     reproduce.reproduce(paper, out, overwrite)
+
+
+@app.command("benchmark")
+def _benchmark() -> None:
+    """Check a few exact answers and time a sweep on this device."""
+    if not benchmark.benchmark():
+        raise typer.Exit(1)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,9 +119,28 @@ def _dry_run(experiment: Experiment) -> str:
     return f"Dry run of a {experiment.kind}; nothing was written.\n{table(rows)}"
 
 
-def run(path: Path, folder: Path | None, dry_run: bool, overwrite: bool) -> None:
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            '--scheduler needs Dask. In the clone, run pip install ".[dask]".'
+        ) from None
+    try:
+        return Client(address, set_as_default=False)
+    except OSError as error:
+        raise OSError(f"--scheduler {address} does not answer. Check it: {error}") from error
+
+
+def run(
+    path: Path, folder: Path | None, dry_run: bool, overwrite: bool, scheduler: str | None
+) -> None:
     experiment = read_experiment(path)
     refuse_absurd(experiment)
+    if scheduler is not None and (dry_run or experiment.kind == "simulate"):
+        raise ValueError("--scheduler is for running a sweep, a phase diagram or a sensitivity.")
     names = [path.stem + suffix for suffix in (".nc", ".csv", ".png")]
     if folder is None and not dry_run:
         raise ValueError("Give --out DIR for the results, or --dry-run.")
@@ -133,7 +153,9 @@ def run(path: Path, folder: Path | None, dry_run: bool, overwrite: bool) -> None
         return
     # Under this name a killed run is found again, and an earlier result stays whole until the end.
     unfinished = output.folder / f"{path.stem}.unfinished.nc"
-    result = _call(experiment, **({} if experiment.kind == "simulate" else {"out": unfinished}))
+    with _client(scheduler) as client:
+        stored = {} if experiment.kind == "simulate" else {"out": unfinished, "executor": client}
+        result = _call(experiment, **stored)
     title, axes = experiment.title or path.stem, list(experiment.grid.axes)
     output.dataset(names[0], result.assign_attrs(title=title, experiment=experiment.document.code))
     unfinished.unlink(missing_ok=True)
@@ -141,6 +163,6 @@ def run(path: Path, folder: Path | None, dry_run: bool, overwrite: bool) -> None
     draw(output, names[2], result, axes, title)
     print(
         f"Ran a {experiment.kind} of {_work(experiment):.2g} path-steps "
-        f"with dt = {result.attrs['dt']:g} on {result.attrs['device']}."
+        f"with dt = {result.attrs['dt']:g} on {scheduler or result.attrs['device']}."
     )
     print(output.report())

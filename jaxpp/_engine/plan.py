@@ -33,6 +33,7 @@ class Plan:
     growth_rate: bool = False  # keep each species' log slope after the burn-in
     segments: int = 0  # keep a tally over so many parts of the run after the burn-in
     controls: bool = False  # with the terms for control variates in it
+    accelerated: bool | None = None  # shaped for a GPU; None: by the platform it is lowered for
     careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
     dither: bool = False  # read the rates up to half a step early or late, path by path
 

@@ -25,6 +25,9 @@ from .statistics import Vector
 from .tally import Tally, log_ratios
 
 _DITHER_STREAM = 2**29
+# On an accelerator a sampler's loop waits for the host, and each pass of a loop costs launches and
+# a trip to memory. So it draws for many blocks at once, and takes several steps in a pass.
+_GROUP, _UNROLL = 16, 4
 
 
 class _Carry(NamedTuple):
@@ -39,11 +42,13 @@ class _Carry(NamedTuple):
     marks: Any = None  # for the tally, at the end of the last block
 
 
-def _over_blocks(body: Callable[[Any, Array], Any], carry: Any, clock: Clock) -> Any:
-    """Run `body` for every block, and at most a few more, keeping O(√blocks) carries in reverse."""
-    count = clock.blocks
+def _over_blocks(
+    body: Callable[[Any, Array], Any], carry: Any, clock: Clock, group: int = 1
+) -> Any:
+    """Run `body` for every `group` of blocks, or a few more, with O(√blocks) carries in reverse."""
+    count = clock.blocks and -(-clock.blocks // group)
     if count is None:
-        blocks = (clock.steps + BLOCK - 1) // BLOCK
+        blocks = (clock.steps + BLOCK * group - 1) // (BLOCK * group)
         return lax.fori_loop(jnp.int32(0), blocks, lambda i, carry: body(carry, i), carry)
     step = jax.checkpoint(lambda carry, i: (body(carry, i), None), prevent_cse=False)
     if count <= 64:
@@ -51,11 +56,11 @@ def _over_blocks(body: Callable[[Any, Array], Any], carry: Any, clock: Clock) ->
     root = math.isqrt(count)
     inner = min(range(root, 2 * root), key=lambda size: -count % size)
 
-    def group(carry: Any, index: Array) -> tuple[Any, None]:
+    def outer(carry: Any, index: Array) -> tuple[Any, None]:
         return lax.scan(step, carry, index * inner + jnp.arange(inner, dtype=jnp.int32))[0], None
 
     groups = jnp.arange(-(-count // inner), dtype=jnp.int32)
-    return lax.scan(jax.checkpoint(group, prevent_cse=False), carry, groups)[0]
+    return lax.scan(jax.checkpoint(outer, prevent_cse=False), carry, groups)[0]
 
 
 def _flag(status: Array, happened: Array, code: Status) -> Array:
@@ -152,8 +157,11 @@ class Stepper(Setup):
             return (u, sums, passage, status, memories, saved), before if plan.controls else None
 
         zeros = [jnp.zeros(())] * len(carry.moments)
+        unroll = _UNROLL if plan.accelerated and not self.moving else 1
         inner = (numbers.first, zeros, carry.passage, carry.status, carry.memories, carry.saved)
-        (u, sums, passage, status, memories, saved), befores = lax.scan(step, inner, rows)
+        (u, sums, passage, status, memories, saved), befores = lax.scan(
+            step, inner, rows, unroll=unroll
+        )
 
         end: State = [x.normalised() for x in numbers.wide(u)]
         status = _flag(status, _any([x.mantissa < 0 for x in end]), Status.NEGATIVE)
@@ -223,9 +231,17 @@ class Stepper(Setup):
                 block = block._replace(p=forcing.modulate(block.p, self.variants, drawn, later))
         return times, draws, memories, shocks
 
-    def _block(self, key: Array, lag: Any, carry: _Carry, index: Array) -> _Carry:
+    def _blocks(self, key: Array, lag: Any, group: int, carry: _Carry, number: Array) -> _Carry:
+        draw = partial(self._draw, key, lag, carry)
+        if group == 1:
+            return self._block(carry, (number, draw(number)))[0]
+        indices = number * group + jnp.arange(group, dtype=jnp.int32)
+        block = jax.checkpoint(self._block, prevent_cse=False)
+        return lax.scan(block, carry, (indices, jax.vmap(draw)(indices)), unroll=2)[0]
+
+    def _block(self, carry: _Carry, drawn: Any) -> tuple[_Carry, None]:
         clock, plan, before = self.clock, self.plan, carry
-        times, draws, memories, shocks = self._draw(key, lag, carry, index)
+        index, (times, draws, memories, shocks) = drawn
         carry = carry._replace(memories=memories, tally=None, marks=None)
         if carry.marked is not None:
             keep = partial(jnp.where, index * BLOCK <= clock.burn_steps)
@@ -237,7 +253,7 @@ class Stepper(Setup):
             spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), (times, draws))
             carry, shares = lax.scan(self._span, carry, spans)
         if not plan.segments:
-            return carry
+            return carry, None
         watch, marks = self.watch, None
         new = watch.course(before.state, carry.state, times.length.sum())
         if plan.statistics:
@@ -248,7 +264,7 @@ class Stepper(Setup):
             bounded, logs = map(jnp.subtract, marks, before.marks)
             products = watch.products(list(map(jnp.ravel, shares)), shocks)
             new = new._replace(shocks=products, bounded=bounded, logs=logs)
-        return carry._replace(tally=watch.added(before.tally, new, index), marks=marks)
+        return carry._replace(tally=watch.added(before.tally, new, index), marks=marks), None
 
     def _with_tally(self, key: Array, carry: _Carry) -> _Carry:
         watch, zero = self.watch, jnp.zeros(())
@@ -306,9 +322,12 @@ class Stepper(Setup):
             if self.plan.dither:
                 own = substream(key, jnp.int32(0), _DITHER_STREAM)
                 lag = (jax.random.uniform(own) - 0.5) * self.clock.h
-            block = partial(self._block, key, lag)
             carry = self._initial(key, lag)
             carry = self._with_tally(key, carry) if self.plan.segments else carry
-            return self._outcome(_over_blocks(block, carry, self.clock))
+            # A forcing with a memory must draw its blocks one after another.
+            ahead = self.plan.accelerated and not jax.tree.leaves(carry.memories)
+            group = min(_GROUP, self.clock.blocks or _GROUP) if ahead else 1
+            blocks = partial(self._blocks, key, lag, group)
+            return self._outcome(_over_blocks(blocks, carry, self.clock, group))
 
         return jax.vmap(path)(indices)

@@ -165,7 +165,8 @@ class Switching(Forcing):
         span = range(len(self.changed))
         rates = jnp.array([[p.get(_switch(i, j), 0.0) for j in span] for i in span])
         generator = lax.stop_gradient(rates - jnp.diag(rates.sum(axis=1)))
-        half = jax.scipy.linalg.expm(generator * h / 2)
+        with jax.default_matmul_precision("highest"):
+            half = jax.scipy.linalg.expm(generator * h / 2)
         return {"_transitions": jnp.stack([half, jnp.sum(half[:, :, None] * half[None], axis=1)])}
 
     def varies(self, variants: Sequence[Values]) -> list[str]:

@@ -36,11 +36,12 @@ class Goal:
     progress: bool | None
     z: float | None = None  # the standard errors that make a sign sure
     signs_suffice: bool = True  # stop as soon as one is
+    executor: Any = None
     bench: Any = None
     short: bool = False  # the budget has stopped a refinement
 
     def equip(self, run: Run, rows: int, shared: bool = False) -> None:
-        self.bench = Bench(Follow(self.controls), run, rows, shared)
+        self.bench = Bench(Follow(self.controls), run, rows, shared, self.executor)
 
     def affords(self, work: float) -> bool:
         self.short |= (over := self.bench.spent + work > self.budget)

@@ -155,7 +155,7 @@ def rows_for(grid: Grid) -> tuple[int, bool]:
 
 
 def _in_groups(batch: Batch, job: Follow, each: Each) -> list[Any]:
-    bench = Bench(job, batch.run.planned(shared_counts=True), *rows_for(batch.grid))
+    bench = Bench(job, batch.run.planned(shared_counts=True), *rows_for(batch.grid), batch.executor)
     return bench.solve(at_every_point(batch.grid, each))
 
 

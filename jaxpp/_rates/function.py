@@ -87,8 +87,11 @@ class Function:
         users: Sequence[Any],
         what: str,
     ) -> None:
+        self._recipe = build, shapes, split, users, what
+
         def trace(double: bool) -> ClosedJaxpr:
-            with jax.enable_x64(double):
+            precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+            with jax.enable_x64(double), jax.default_matmul_precision(precision):
                 examples = [jax.ShapeDtypeStruct(s, "f8" if double else "f4") for s in shapes]
                 # A new function object each time, or JAX would return an earlier trace.
                 return jax.make_jaxpr(lambda *xs: build(*xs))(*examples)
@@ -132,6 +135,15 @@ class Function:
 
     def __call__(self, *inputs: Any) -> list[Any]:
         return evaluate(self.working, [jax.numpy.asarray(x, float) for x in inputs])
+
+    @property
+    def functions(self) -> tuple["Function"]:
+        return (self,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .signature import digest, retraced
+
+        return retraced, (Function, self._recipe, [digest(self)])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self._key == other._key

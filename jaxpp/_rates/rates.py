@@ -15,7 +15,7 @@ from .calling import Params, RateFunction
 from .cancellation import mended
 from .function import Function
 from .interpreter import COMPARISONS, MOVES, SUMS, equations, pruned, without_repeats
-from .signature import Signature
+from .signature import Signature, digest, retraced
 from .wide import Wide
 from .widen import Value, summands, widened
 
@@ -91,6 +91,7 @@ class Rates:
         inputs = [(n,), (), *shapes.values(), *extra.values()]
         users = [function for function in functions.values() if function is not None]
         self.function = Function(build, inputs, [True] * len(inputs), users, "A rate function")
+        self.functions = self.function, self.derivation
         self._key = (
             self.function,
             self.derivation,
@@ -106,7 +107,7 @@ class Rates:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Rates, (self.source,)
+        return retraced, (Rates, (self.source,), list(map(digest, self.functions)))
 
     def __deepcopy__(self, memo: Any) -> "Rates":
         return self

@@ -69,6 +69,22 @@ def _run(closed: ClosedJaxpr, names: Sequence[Any]) -> int:
     return _hash(list(map(_residue, evaluate(closed, list(map(_hash, names)), _modular))))
 
 
+def digest(function: Function | None) -> int:
+    """The same in every process."""
+    return _run(function.exact, range(len(function.exact.in_avals))) if function else 0
+
+
+def retraced(build: Callable[..., Any], arguments: Sequence[Any], digests: Sequence[int]) -> Any:
+    """Unpickle by tracing the user's functions again. The result has `functions`."""
+    copy = build(*arguments)
+    if list(map(digest, copy.functions)) != list(digests):
+        raise ValueError(
+            "A copy of the model computes other rates than the original: a global or a helper has "
+            "changed since it was built, or differs in this process. Build the model again."
+        )
+    return copy
+
+
 def _constants(closed: ClosedJaxpr) -> int:
     """Of the numbers that the user wrote; 0, 1/2, 1, 2 and JAX's own guards do not count."""
     literals = [a for eqn in closed.jaxpr.eqns for a in eqn.invars if isinstance(a, Literal)]

@@ -1,6 +1,5 @@
 """Run a job over a grid: on every core, device and process, with finished chunks kept on disk."""
 
-import itertools
 import sys
 import threading
 import warnings
@@ -15,15 +14,16 @@ import numpy as np
 
 from .._checks import flag, is_traced, number, whole
 from .._model.model import Model
-from . import files, machine
+from . import files, remote
+from .chunks import ChunkRunner, Planner, machine, tile_changes
 from .grid import Grid, check_points, with_room_for
-from .layout import Layout, choose_layout
+from .layout import Layout
 from .moments import Moments, Table, merge
 from .preflight import preflight
 from .record import Settings, describe_model, describe_run
 from .run import Run, build_run
 from .store import Store
-from .tiles import Job, TileRunner
+from .tiles import Job
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -38,9 +38,18 @@ class Batch:
     paths: int
     record: Settings
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # the job's, for each point
+    executor: Any = None
 
     @staticmethod
-    def of(model: Model, grid: Grid, *, paths: Any, burn_in: Any, **arguments: Any) -> "Batch":
+    def of(
+        model: Model,
+        grid: Grid,
+        *,
+        paths: Any,
+        burn_in: Any,
+        executor: Any = None,
+        **arguments: Any,
+    ) -> "Batch":
         paths = whole("paths", paths)
         model = with_room_for(model, grid.axes)
         run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
@@ -52,17 +61,30 @@ class Batch:
                 "This call runs on the host and cannot be traced. Under jit, vmap or grad, "
                 "use simulate or invasion_rate."
             )
-        return Batch(run, grid, paths, describe_run(run, arguments["t1"], burn_in, paths))
+        return Batch(
+            run,
+            grid,
+            paths,
+            describe_run(run, arguments["t1"], burn_in, paths),
+            {},
+            remote.checked(executor),
+        )
 
     def settings(self, kind: str, options: Settings) -> Settings:
         model, grid = describe_model(self.run.model), self.grid.describe()
         return {"kind": kind, "model": model, "grid": grid, "run": self.record, "options": options}
 
-    def layout(self, width: int, memory: float | None = None) -> Layout:
-        memory = None if memory is None else number("memory", memory)
-        return choose_layout(
-            self.run, self.grid.size, self.paths, width, machine.devices()[0], memory
+    def layout(self, job: Job, width: int, memory: float | None = None) -> Layout:
+        sizes = (
+            self.grid.size,
+            self.paths,
+            width,
+            None if memory is None else number("memory", memory),
         )
+        parts = job, self.run, {name: x[:1] for name, x in self.grid.points().items()}
+        if self.executor is None:
+            return Planner(*parts).layout(*sizes)
+        return remote.Remote(self.executor, Planner, *parts)(threading.Event(), "layout", *sizes)
 
 
 def progress_bar(total: float, progress: bool | None, unit: str = "path") -> Any:
@@ -88,33 +110,18 @@ class _Chunks:
             store,
             {**batch.grid.points(), **batch.inputs},
         )
-        self.tiles = TileRunner(job, layout.tile_paths, batch.run)
-        self.devices = machine.devices()
-        self.stop = threading.Event()
-        self._turns, self._local = itertools.count(), threading.local()
-
-    def _compute(self, index: int) -> Table:
-        if not hasattr(self._local, "device"):
-            self._local.device = self.devices[next(self._turns) % len(self.devices)]
-        layout, table = self.layout, None
-        points, paths = layout.chunk(index)
-        # A short tile repeats its last point, so that one compiled program serves all.
-        rows = np.minimum(points.start + np.arange(layout.tile_points), points.stop - 1)
-        changes = {name: values[rows] for name, values in self.points.items()}
-        for first in paths[:: layout.tile_paths]:
-            if self.stop.is_set():
-                raise InterruptedError
-            outputs = self.tiles(self._local.device, changes, first)
-            kept = np.s_[: len(points), : paths.stop - first]
-            part = {k: Moments.of((x if changes else x[None])[kept]) for k, x in outputs.items()}
-            table = merge(table, part)
-        assert table is not None
-        return table
+        self.runner = ChunkRunner(job, batch.run, layout)
+        self.stop, self.compute = self.runner.stop, self.runner.compute
+        self.threads = machine.threads_for(self.runner.devices)
+        if batch.executor is not None:
+            workers = remote.Remote(batch.executor, ChunkRunner, job, batch.run, layout)
+            self.compute = partial(workers, self.stop, "compute")  # type: ignore[assignment]
+            self.threads = remote.in_flight(batch.executor)
 
     def _fetch(self, index: int) -> Table:
         table = self.store.read(index) if self.store else None
         if table is None:
-            table = self._compute(index)
+            table = self.compute(index, tile_changes(self.layout, self.points, index))
             if self.store:
                 self.store.write(index, table)
         return table
@@ -125,8 +132,7 @@ class _Chunks:
             return self._fetch(index) if mine else None
 
     def _all(self, work: Callable[[int], Table | None]) -> Generator[Table | None, None, None]:
-        threads = machine.threads_for(self.devices)
-        return machine.in_threads(work, range(self.layout.chunks), threads, self.stop)
+        return machine.in_threads(work, range(self.layout.chunks), self.threads, self.stop)
 
     def in_order(self, bar: Any) -> Generator[Table | None, None, None]:
         def count(index: int, table: Table | None) -> Table | None:
@@ -197,7 +203,7 @@ def conduct(
     `study` receives the function that measures a batch. It is not called for a finished file.
     """
     progress = None if progress is None else flag("progress", progress)
-    layout = batch.layout(width, memory)
+    layout = batch.layout(job, width, memory)
 
     def result(layout: Layout, store: Store | None) -> "Dataset":
         measured = partial(measure, job=job, layout=layout, store=store, progress=progress)

@@ -51,16 +51,29 @@ def bytes_per_lane(run: Run, width: int) -> int:
 
 
 def choose_layout(
-    run: Run, points: int, paths: int, width: int, device: Any, memory: float | None
+    run: Run,
+    points: int,
+    paths: int,
+    width: int,
+    device: Any,
+    memory: float | None,
+    measured: float = 0,
 ) -> Layout:
-    """`width` is the number of copies of the state that the job carries for each path."""
-    on_cpu = device.platform == "cpu"
+    """`width` is the number of copies of the state that the job carries for each path.
+
+    `measured` is the bytes of a lane in the compiled program, if that is known.
+    """
+    on_cpu = not machine.is_accelerator(device)
     workers = machine.cores() if on_cpu else len(machine.devices())
     budget = machine.free_memory(device) / 2 if memory is None else memory
-    per_lane = bytes_per_lane(run, width) * (workers if on_cpu else 2)
+    per_lane = (measured or bytes_per_lane(run, width)) * (workers if on_cpu else 2)
     if budget < per_lane:
         raise ValueError(f"memory={budget:g} bytes is too little; give at least {size(per_lane)}.")
     room = int(budget // per_lane)
+    # Past this much work one tile would leave nothing to resume from, or to share among workers.
+    short = points * paths * int(run.clock.steps) * width <= 1000 * _CHUNK_WORK
+    if not on_cpu and workers == 1 and points * paths <= room and short:
+        return Layout(points, paths, points, paths, paths)
     preferred = max(machine.preferred_lanes(device) // width, 256)
     lanes = min(preferred, room, max(points * paths // workers, 512))
     # Points share their noise, so a tile takes many of them; but a row of paths must fill vectors.

@@ -12,12 +12,19 @@ from typing import Any, TypeVar
 import jax
 import psutil
 
+from . import limits
+
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(own, limits.core_quota()))
+
+
+def is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu"
 
 
 def default_device() -> Any:
@@ -35,7 +42,7 @@ def free_memory(device: Any) -> int:
     stats = device.memory_stats() if device.platform != "cpu" else None
     if stats and "bytes_limit" in stats:
         return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
-    return int(psutil.virtual_memory().available)
+    return int(min(psutil.virtual_memory().available, limits.memory_left()))
 
 
 def preferred_lanes(device: Any) -> int:
@@ -93,7 +100,9 @@ def jax_settings() -> dict[str, Any]:
 def under(settings: Mapping[str, Any]) -> Iterator[None]:
     present, switches = jax_settings(), _switches()
     with ExitStack() as stack:
-        for name in (name for name in settings if settings[name] != present[name]):
+        for name in (
+            name for name in settings if settings[name] != present.get(name, settings[name])
+        ):
             stack.enter_context(switches[name](settings[name]))
         yield
 

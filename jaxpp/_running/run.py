@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -83,6 +84,11 @@ class Run(eqx.Module):
 
     def outcomes(self, indices: Array) -> Outcome:
         """Of the paths with these numbers."""
+        if self.plan.accelerated is None:
+            plain, shaped = (
+                partial(Run.outcomes, self.planned(accelerated=x)) for x in (False, True)
+            )
+            return jax.lax.platform_dependent(indices, cpu=plain, default=shaped)
         stepper = Stepper(self.form, self.values, self.start, self.limits, self.clock, self.plan)
         return stepper.paths(self.seed, indices)
 

@@ -47,6 +47,10 @@ def _failed(result: Any, axes: int) -> np.ndarray:
     return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
 
 
+class OutOfMemoryError(MemoryError):
+    """Of a device."""
+
+
 class TileRunner:
     """Calls `tile` from many threads, with one trace, and one compilation for each device.
 
@@ -57,26 +61,73 @@ class TileRunner:
 
     def __init__(self, job: Job, paths: int, run: Run) -> None:
         self._job, self._paths, self._run = job, paths, run
-        self._ready: dict[tuple[Any, bool], Run] = {}
+        self._ready: dict[tuple[Any, bool], tuple[Run, Any]] = {}
+        self._half: TileRunner | None = None
 
-    def _call(self, device: Any, careful: bool, clock: Any, *rest: Any) -> Any:
-        program = _compiled_tile(device.platform if self._run.form.rates.is_elementary else "")
+    def _compiled(self, device: Any, careful: bool, points: Mapping[str, Any]) -> tuple[Run, Any]:
+        """The run on the device, and its program."""
         if (device, careful) not in self._ready:
             with _DISPATCH:
-                run = self._run.planned(careful=True, span=1) if careful else self._run
-                placed = jax.device_put((run, *rest), device)
+                program = _compiled_tile(
+                    device.platform if self._run.form.rates.is_elementary else ""
+                )
+                run = self._run.planned(accelerated=machine.is_accelerator(device))
+                run = run.planned(careful=True, span=1) if careful else run
+                placed = jax.device_put((run, points, np.int32(0)), device)
                 program.lower(self._job, self._paths, *placed).compile()
-                self._ready[device, careful] = placed[0]
-        run = self._ready[device, careful]
-        run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
-        return jax.device_get(program(self._job, self._paths, run, *jax.device_put(rest, device)))
+                self._ready[device, careful] = placed[0], program
+        return self._ready[device, careful]
+
+    def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
+        """The bytes that one call needs."""
+        run, program = self._compiled(device, False, points)
+        rest = jax.device_put((points, np.int32(0)), device)
+        found = program.lower(self._job, self._paths, run, *rest).compile().memory_analysis()
+        return int(found.temp_size_in_bytes + found.output_size_in_bytes)
+
+    def once(
+        self,
+        device: Any,
+        points: Mapping[str, Any],
+        first: int,
+        clock: Any = None,
+        careful: bool = False,
+    ) -> Any:
+        try:
+            run, program = self._compiled(device, careful, points)
+            run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
+            rest = jax.device_put((points, np.int32(first)), device)
+            return jax.device_get(program(self._job, self._paths, run, *rest))
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise OutOfMemoryError(
+                f"{device} has too little memory. Lower memory=, or free some."
+            ) from error
+
+    def _in_halves(self, device: Any, points: Mapping[str, Any], first: int, clock: Any) -> Any:
+        assert self._half is not None
+        parts = [self._half(device, points, first + k * self._half._paths, clock) for k in (0, 1)]
+        axis = int(bool(points))
+        return jax.tree.map(
+            lambda *x: np.concatenate(x, axis).take(range(self._paths), axis), *parts
+        )
 
     def __call__(
         self, device: Any, points: Mapping[str, np.ndarray], first: int, clock: Any = None
     ) -> Any:
-        """`clock` takes the place of the run's."""
-        run, rest = self._run, (clock, points, np.int32(first))
-        result = self._call(device, False, *rest)
+        """`clock` takes the place of the run's. A tile that does not fit is halved from then on."""
+        if self._half is None:
+            try:
+                return self._whole(device, points, first, clock)
+            except OutOfMemoryError:
+                if self._paths == 1:
+                    raise
+                self._half = TileRunner(self._job, -(-self._paths // 2), self._run)
+        return self._in_halves(device, points, first, clock)
+
+    def _whole(self, device: Any, points: Mapping[str, Any], first: int, clock: Any) -> Any:
+        run, result = self._run, self.once(device, points, first, clock)
         if run.plan.careful or not SCHEMES[run.plan.scheme].splits:
             return result
         failed = _failed(result, 2 if points else 1)
@@ -90,7 +141,7 @@ class TileRunner:
                 failed.reshape(failed.shape + (1,) * (old.ndim - failed.ndim)), new, old
             )
 
-        return jax.tree.map(mend, result, self._call(device, True, *rest))
+        return jax.tree.map(mend, result, self.once(device, points, first, clock, careful=True))
 
 
 def even_size(count: int, most: int, multiple: int = 1) -> int:
@@ -103,8 +154,9 @@ def even_size(count: int, most: int, multiple: int = 1) -> int:
 def _resources() -> tuple[Any, int, int]:
     """For a run at one point: the device, the most paths in a tile, and the threads."""
     device = machine.default_device()
-    threads = machine.cores() if device.platform == "cpu" else 1
-    return device, machine.preferred_lanes(device) // 8, threads
+    if machine.is_accelerator(device):
+        return device, 2**24, 1
+    return device, machine.preferred_lanes(device) // 8, machine.cores()
 
 
 def host_width(paths: int) -> int:

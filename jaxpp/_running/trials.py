@@ -9,6 +9,8 @@ from collections import defaultdict
 from collections.abc import Generator, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
+from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._engine.clock import Clock
-from . import machine
+from . import machine, remote
 from .batch import progress_bar
 from .run import Run
 from .tiles import Job, TileRunner
@@ -78,6 +80,16 @@ class _OwnPaths:
         return self.job(run, indices + run.inputs["_first"])
 
 
+class _Tiles:
+    """On the devices of the process that is asked."""
+
+    def __init__(self, job: Job, run: Run) -> None:
+        self.runner, self.devices = TileRunner(job, ROW, run), machine.devices()
+
+    def tile(self, turn: int, points: Mapping[str, Any], first: int, times: Times) -> Any:
+        return self.runner(self.devices[turn % len(self.devices)], points, first, times.clock())
+
+
 class Bench:
     """One compiled program for all trials of a job. `spent` counts their path-steps.
 
@@ -85,10 +97,16 @@ class Bench:
     there are many points. Otherwise any rows can share a tile.
     """
 
-    def __init__(self, job: Job, run: Run, rows: int, shared: bool = False) -> None:
+    def __init__(
+        self, job: Job, run: Run, rows: int, shared: bool = False, executor: Any = None
+    ) -> None:
         self.devices, self.shared, self.spent = machine.devices(), shared, 0
-        self.rows = rows if self.devices[0].platform == "cpu" else 16 * rows
-        self.tiles = TileRunner(job if shared else _OwnPaths(job), ROW, run)
+        self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
+        parts, self.stop = (job if shared else _OwnPaths(job), run), Event()
+        self.tile, self.threads = _Tiles(*parts).tile, machine.threads_for(self.devices)
+        if executor is not None:
+            self.tile = partial(remote.Remote(executor, _Tiles, *parts), self.stop, "tile")  # type: ignore[assignment]
+            self.threads = remote.in_flight(executor)
         self.bar: Any = None
 
     def _tile(self, task: tuple[int, list[tuple[Trial, int]]]) -> Any:
@@ -98,9 +116,7 @@ class Bench:
         points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
         if not self.shared:
             points["_first"], first = np.array([first for _, first in padded], "i4"), 0
-        return self.tiles(
-            self.devices[turn % len(self.devices)], points, first, trial.times.clock()
-        )
+        return self.tile(turn, points, first, trial.times)
 
     def _results(self, trials: list[Trial]) -> list[Any]:
         groups: dict[Any, list[tuple[int, int]]] = defaultdict(list)
@@ -110,8 +126,7 @@ class Bench:
         tiles = [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
         tasks = enumerate([(trials[k], first) for k, first in rows] for rows in tiles)
         parts: list[dict[int, Any]] = [{} for _ in trials]
-        threads = machine.threads_for(self.devices)
-        with closing(machine.in_threads(self._tile, tasks, threads)) as outputs:
+        with closing(machine.in_threads(self._tile, tasks, self.threads, self.stop)) as outputs:
             for rows, output in zip(tiles, outputs, strict=True):
                 leaves, tree = jax.tree.flatten(output)
                 for place, (k, first) in enumerate(rows):

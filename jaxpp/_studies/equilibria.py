@@ -68,7 +68,8 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _solve_all(form: Form, values: dict[str, Array], guesses: Array) -> Array:
-    return jax.vmap(partial(_solve, form))(values, guesses)
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(partial(_solve, form))(values, guesses)
 
 
 def equilibrium(model: Model, guess: Any) -> Array:

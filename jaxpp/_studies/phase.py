@@ -16,6 +16,7 @@ from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED, fates
 from .._rarity.goal import BUDGET, Goal, aim, default_start
 from .._rarity.grids import Invasion, at_every_point, estimator, rows_for
 from .._rarity.precision import measure
+from .._running import remote
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid
 from .._running.preflight import is_defined
@@ -112,6 +113,7 @@ def phase_diagram(
     tolerance: float | None = None,
     control_variates: bool | None = None,
     budget: float | None = None,
+    executor: Any = None,
 ) -> "Dataset":
     """Who can invade, over a grid of two axes; `plot.phase_diagram` draws it.
 
@@ -121,7 +123,7 @@ def phase_diagram(
         t1, dt, paths, u0, burn_in: as in `invasion_rate`; with t1 and dt, paths is 128 by
             default.
         kappa: adds the region of the model's published bounds with this κ.
-        step_bias, out, progress, memory: as in `sweep`.
+        step_bias, out, progress, memory, executor: as in `sweep`.
         seed, key, scheme, sampler: as in `simulate`.
         persistence: also reach a `verdict` at each point.
         tolerance: refine each rate until its sign is known or its error is this small; 1e-4 of the
@@ -170,14 +172,17 @@ def phase_diagram(
             model, points, **arguments, paths=paths, tolerance=tolerance, z=3.0, progress=progress,
             control_variates=method != "plain", budget=usual if budget is None else budget,
         )  # fmt: skip
+        goal.executor = remote.checked(executor)
         record = describe_run(
             run, t1 or run.clock.h * run.clock.steps, burn_in, goal.paths if refines else count
         )
-        batch = Batch(run.batched_over(list(points.axes)), points, record["paths"], record)
+        batch = Batch(
+            run.batched_over(list(points.axes)), points, record["paths"], record, {}, goal.executor
+        )
         options |= {"persistence": bool(persistence), "chosen": sorted(goal.free)}
         options |= {"tolerance": tolerance and goal.tolerance, "budget": budget and goal.budget}
     else:
-        batch = Batch.of(model, points, paths=count, **arguments)
+        batch = Batch.of(model, points, paths=count, executor=executor, **arguments)
     claims = regions_of(model_over(batch.run.model, points), kappa)
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
     means = Means(averages=False, invasions=invasions, step_bias=bool(step_bias))

@@ -181,6 +181,7 @@ def sensitivity(
     progress: bool | None = None,
     memory: float | None = None,
     control_variates: bool | None = None,
+    executor: Any = None,
 ) -> "Dataset":
     """d E[of] / d wrt, with standard errors, in memory that does not grow with t1.
 
@@ -201,7 +202,7 @@ def sensitivity(
         check: add `finite_difference`, on the same noise, and flag any that disagree.
         step: the relative step of finite differences.
         control_variates: for "invasion_rate", where they are the default; False for plain means.
-        out, progress, memory: as in `sweep`.
+        out, progress, memory, executor: as in `sweep`.
 
     Returns:
         `gradient`, `gradient_se` and `flag` (..., parameter, state), and `value` with its error.
@@ -223,6 +224,7 @@ def sensitivity(
         model, points, u0=default_start(model, u0), t1=t1, dt=dt,
         paths=whole("paths", paths, minimum=2), burn_in=burn_in, seed=seed, key=key,
         scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
+        executor=executor,
     )  # fmt: skip
     step = None if step is None else number("step", step)
     everywhere = model_over(batch.run.model, points)

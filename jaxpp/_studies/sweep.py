@@ -128,6 +128,7 @@ def sweep(
     progress: bool | None = None,
     memory: float | None = None,
     control_variates: bool | None = None,
+    executor: Any = None,
 ) -> "Dataset":
     """Means over paths, with standard errors, at every point of a grid, all on the same noise.
 
@@ -146,6 +147,7 @@ def sweep(
         out: a netCDF file. Finished chunks are kept beside it, and the same call resumes from them.
         progress: show a bar; by default in terminals and notebooks.
         memory: bytes for the working arrays on each device; by default half of what is free.
+        executor: a Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
 
     Returns:
         `time_average` (..., state), `extinct_fraction` (..., species) and what else was asked for,
@@ -162,7 +164,7 @@ def sweep(
     batch = Batch.of(
         model, parse_grid(model, grid, VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        extinction_threshold=extinction_threshold,
+        extinction_threshold=extinction_threshold, executor=executor,
     )  # fmt: skip
     rated = invaders(model, "invasion", invasion)
     means = Means(

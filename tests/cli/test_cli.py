@@ -131,3 +131,9 @@ def test_mistakes_end_in_one_message(jaxpp, tmp_path):
         "error: There is no"
     )
     assert "Did you mean 'wu-yuan'" in jaxpp("reproduce", "wuyuan", "--out", tmp_path, status=2)
+
+
+@pytest.mark.slow
+def test_benchmark(jaxpp):
+    printed = jaxpp("benchmark")
+    assert printed.count(" ok") == 3 and "million path-steps/s" in printed

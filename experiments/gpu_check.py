@@ -1,0 +1,195 @@
+"""Compile jaxpp's programs for two GPUs, with no device, and count what a step costs there.
+
+The figures are counts read from the compiled program, not times. A loop whose length is decided at
+run time waits for the host on each pass, and counts as four passes; each branch counts as half.
+"""
+
+import math
+import os
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxpp as pp
+from jaxpp._running.chunks import Reduced
+from jaxpp._running.preflight import preflight
+from jaxpp._running.run import build_run
+from jaxpp._running.tiles import tile
+from jaxpp._studies.derivatives import Derivatives
+from jaxpp._studies.means import Means
+from jaxpp._studies.observables import observable
+
+POINTS, PATHS, STEPS, DT = 256, 1024, 2048, 0.125
+MOST_LAUNCHES, MOST_BYTES, FEWEST_STEPS = 2, 45, 40
+# Compute capability, multiprocessors, their threads and shared memory, L2 cache, bandwidth, memory.
+GPUS = {
+    "A100": ((8, 0), 108, 2048, 164 * 1024, 40 * 2**20, 2039e9, 80 * 2**30),
+    "T4": ((7, 5), 40, 1024, 64 * 1024, 4 * 2**20, 320e9, 15 * 2**30),
+}
+
+
+def device(name: str) -> Any:
+    (major, minor), cores, threads, shared, cache, bandwidth, memory = GPUS[name]
+    fields = {
+        "core_count": cores,
+        "fpus_per_core": 64,
+        "clock_rate_ghz": 1.5,
+        "threads_per_warp": 32,
+        "threads_per_block_limit": 1024,
+        "threads_per_core_limit": threads,
+        "registers_per_block_limit": 2**16,
+        "registers_per_core_limit": 2**16,
+        "shared_memory_per_block": 48 * 1024,
+        "shared_memory_per_block_optin": shared - 1024 * (major > 7),
+        "shared_memory_per_core": shared,
+        "l2_cache_size": cache,
+        "memory_bandwidth": int(bandwidth),
+        "device_memory_size": memory,
+        "block_dim_limit_x": 2**31 - 1,
+        "block_dim_limit_y": 2**16 - 1,
+        "block_dim_limit_z": 2**16 - 1,
+        "cuda_compute_capability": f"{{ major: {major} minor: {minor} }}",
+    }
+    info = " ".join(f"{key}: {value}" for key, value in fields.items())
+    target = (
+        f'platform_name: "CUDA" device_description_str: "{name}" gpu_device_info {{ {info} }} '
+        "runtime_version { major: 12 minor: 8 } dnn_version_info { major: 9 minor: 7 }"
+    )
+    described = topologies.get_topology_desc(
+        platform="cuda", target_config=target, topology="1x1x1"
+    )
+    return described.devices[0]
+
+
+@dataclass
+class Instruction:
+    size: int  # of its result, in bytes
+    operation: str
+    operands: list[str]
+    options: str
+
+    def called(self, key: str) -> str:
+        return re.findall(rf"{key}=%([\w.-]+)", self.options)[0]
+
+
+Computation = dict[str, Instruction]
+_LINE = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?:$|, )(.*)")
+
+
+def _bytes(shapes: str) -> int:
+    return sum(
+        max(int(bits or 8) // 8, 1) * math.prod(int(n) for n in lengths.split(",") if n)
+        for bits, lengths in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shapes)
+    )
+
+
+def computations(text: str) -> dict[str, Computation]:
+    """By name; the program itself is "ENTRY"."""
+    found: dict[str, Computation] = {}
+    for line in text.splitlines():
+        if line.startswith(("%", "ENTRY")):
+            current = found[line.split()[0].lstrip("%")] = {}
+        elif match := _LINE.match(line):
+            name, shapes, operation, operands, options = match.groups()
+            names = re.findall(r"%([\w.-]+)", operands)
+            current[name] = Instruction(_bytes(shapes), operation, names, options)
+    return found
+
+
+def moved(fusion: Computation, written: int) -> int:
+    """Bytes read and written. Of an array that is sliced or updated, only that part counts."""
+    for name, instruction in fusion.items():
+        if instruction.operation == "dynamic-update-slice":
+            written += fusion[instruction.operands[1]].size - instruction.size
+        if instruction.operation == "parameter":
+            uses = [x for x in fusion.values() if name in x.operands]
+            kinds = {x.operation if x.operands[0] == name else "" for x in uses}
+            if kinds <= {"slice", "dynamic-slice"}:
+                written += sum(x.size for x in uses)
+            elif kinds != {"dynamic-update-slice"}:
+                written += instruction.size
+    return written
+
+
+def cost(program: dict[str, Computation], name: str = "ENTRY") -> np.ndarray:
+    """Launches, bytes and waits for the host."""
+    total = np.zeros(3)
+    for x in program[name].values():
+        if x.operation == "fusion":
+            total += 1, moved(program[x.called("calls")], x.size), 0
+        elif x.operation in ("copy", "custom-call"):
+            total += 1, 2 * x.size, 0
+        elif x.operation == "call":
+            total += cost(program, x.called("to_apply"))
+        elif x.operation == "while":
+            known = re.findall(r'known_trip_count":\{"n":"(\d+)', x.options)
+            each = cost(program, x.called("body"))
+            total += int(known[0]) * each if known else 4 * (each + [0, 0, 1])
+        elif x.operation == "conditional":
+            for branch in re.findall(r"%([\w.-]+)", x.options.partition("metadata")[0]):
+                total += (cost(program, branch) + [0, 0, 1]) / 2
+    return total
+
+
+def programs() -> tuple[Any, dict[str, tuple[Callable[..., Any], bool]]]:
+    """A run; and functions of the values of σ1 and that run, with whether they have targets."""
+    model, t1 = pp.preset("wu-yuan/fig4").model, STEPS * DT
+    run = preflight(build_run(model, u0=(1, 1, 1), t1=t1, dt=DT)).batched_over(["sigma1"])
+    run = run.planned(accelerated=True).changed({"_paths": np.int32(PATHS)})
+    slopes = Derivatives.of(observable(model, "time_average", None, None, None), ["r"], model)
+
+    def swept(job: Any) -> Callable[..., Any]:
+        return lambda sigmas, run: tile(Reduced(job), PATHS, run, {"sigma1": sigmas}, np.int32(0))
+
+    def mapped(call: Callable[[pp.Model], Any]) -> Callable[..., Any]:
+        return lambda sigmas, run: jax.vmap(lambda x: call(run.model.replace(sigma1=x)))(sigmas)
+
+    return run, {
+        "sweep": (swept(Means()), True),
+        "vmap of simulate": (
+            mapped(lambda m: pp.simulate(m, (1, 1, 1), t1, DT, paths=PATHS).time_average),
+            True,
+        ),
+        "vmap of invasion_rate": (
+            mapped(lambda m: pp.invasion_rate(m, "predator", t1, DT, paths=PATHS).value),
+            False,
+        ),
+        "sensitivity in r": (swept(slopes), False),
+    }
+
+
+def main() -> int:
+    print("| GPU | program | launches a step | bytes a lane and step | steps between waits | |")
+    print("|---|---|---|---|---|---|")
+    (run, functions), missed = programs(), 0
+    for gpu in GPUS:
+        place = jax.sharding.SingleDeviceSharding(device(gpu))
+        arguments = jax.tree.map(
+            lambda x, place=place: jax.ShapeDtypeStruct(
+                np.shape(x), jax.numpy.result_type(x), sharding=place
+            ),
+            (np.zeros(POINTS), run),
+        )
+        for name, (function, has_targets) in functions.items():
+            text = jax.jit(function).lower(*arguments).compile().as_text()
+            launches, traffic, waits = cost(computations(text)) / STEPS / [1, POINTS * PATHS, 1]
+            met = launches <= MOST_LAUNCHES and traffic <= MOST_BYTES and waits <= 1 / FEWEST_STEPS
+            missed += has_targets and not met
+            note = ("met" if met else "MISSED") * has_targets
+            print(
+                f"| {gpu} | {name} | {launches:.2f} | {traffic:.0f} | {1 / waits:.0f} | {note} |",
+                flush=True,
+            )
+    return missed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

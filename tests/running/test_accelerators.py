@@ -1,0 +1,79 @@
+"""What an accelerator would run, on the CPU; and the limits of a control group."""
+
+import jax
+import numpy as np
+import pytest
+import xarray
+from helpers import FIG4, one_state
+
+import jaxpp as pp
+from jaxpp._running import limits, machine, tiles
+
+MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "grid", "options"),
+    [
+        (MODEL, {"K": [0.5, 2]}, {"u0": [1], "burn_in": 50}),
+        pytest.param(
+            FIG4, {"sigma1": [0, 1]}, {"u0": (1, 0, 1), "invasion": True}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_accelerators_program_gives_the_same_numbers(model, grid, options, monkeypatch):
+    run = {"t1": 75, "dt": 0.125, "paths": 100, "control_variates": False, **options}
+    plain, calls, once = pp.sweep(model, grid, **run), [], tiles.TileRunner.once
+    monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(tiles.TileRunner, "once", lambda *x: calls.append(x[0]._job) or once(*x))
+    xarray.testing.assert_allclose(pp.sweep(model, grid, **run), plain, rtol=1e-3, atol=1e-9)
+    assert [type(job).__name__ for job in calls if type(job).__name__ != "_OwnPaths"] == ["Reduced"]
+
+
+def test_a_tile_that_does_not_fit_is_halved(monkeypatch):
+    run = {"u0": [1], "t1": 75, "dt": 0.125, "paths": 100, "burn_in": 50}
+    plain, compiled = pp.sweep(MODEL, {"K": [0.5, 2]}, **run), tiles.TileRunner._compiled
+
+    def short_of_memory(self, *arguments):
+        if self._paths > 30:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return compiled(self, *arguments)
+
+    monkeypatch.setattr(tiles.TileRunner, "_compiled", short_of_memory)
+    np.testing.assert_allclose(
+        pp.sweep(MODEL, {"K": [0.5, 2]}, **run).time_average, plain.time_average
+    )
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "3000",
+                "job/memory.current": "1500",
+                "job/memory.stat": "anon 1000\ninactive_file 500",
+                "job/cpu.max": "50000 100000",
+                "job/step/memory.max": "max",
+                "job/step/cpu.max": "max 100000",
+            },
+        ),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "3000",
+                "memory/job/memory.usage_in_bytes": "1000",
+                "cpu/job/cpu.cfs_quota_us": "100000",
+                "cpu/job/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+)
+def test_a_control_group_limits_memory_and_cores(own, files, tmp_path, monkeypatch):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "_OWN", tmp_path / "own")
+    assert (machine.free_memory(jax.devices("cpu")[0]), machine.cores()) == (2000, 1)
