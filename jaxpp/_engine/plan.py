@@ -28,6 +28,7 @@ class Plan:
     span: int = 32  # steps between two renormalisations; divides the block
     refine: int = 1  # share the noise of a run with this many times the steps
     shared_counts: bool = False  # several points share each path's waiting times
+    counts_differ: bool = False  # and count them against different rates
     checked: bool = False  # the host has refused bad input already
     statistics: bool = True  # keep averages and first-passage times
     growth_rate: bool = False  # keep each species' log slope after the burn-in

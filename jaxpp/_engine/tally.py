@@ -78,8 +78,8 @@ class Watch:
         """Over a block, with the shares before each of its stretches."""
         rows = [
             row
-            for state, size in shocks
-            for row in (size, *(size * f for f in self._basis(shares, state)))
+            for shock in shocks
+            for row in (shock.size, *(shock.size * f for f in self._basis(shares, shock.state)))
         ]
         return jnp.stack([row.sum() for row in rows])
 

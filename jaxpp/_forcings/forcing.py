@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -79,11 +79,13 @@ class Kick(NamedTuple):
     absorbs: Any = None  # whether a step past 0 ends at 0
 
 
-class Shock(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Shock:
     """Increments, one for each stretch, whose mean is 0 whatever came before."""
 
-    state: int | None  # the one on which they act, if there is just one
-    size: Array
+    state: int | None = field(metadata={"static": True})  # on which they act, if on just one
+    size: Array = field()
 
 
 def safe_root(x: Array, floor: float = 0.0) -> Array:

@@ -152,7 +152,9 @@ class Jumps(Forcing):
         if not plan.checked:  # a bad rate must not reach the sampler's loop
             mean = jnp.where((mean >= 0) & (mean <= 1.001 * LARGEST_MEAN[plan.sampler]), mean, 0)
         mean = jnp.repeat(mean, block.refine).reshape(-1, rows) if mean.ndim else mean
-        draw = partial(draw_counts, size=rows, sampler=plan.sampler, shared=plan.shared_counts)
+        # On a CPU the second sampler in jax.random.poisson would slow a sweep by half.
+        shared = plan.counts_differ or (plan.shared_counts and not plan.accelerated)
+        draw = partial(draw_counts, size=rows, sampler=plan.sampler, shared=shared)
         n, found = len(states), []
         groups = [range(n)] if self.clocks == "shared" else [range(i, i + 1) for i in range(n)]
         for k, group in enumerate(groups):

@@ -30,7 +30,7 @@ def rounding(h: Any) -> Any:
 
 def widened(se: Any, value: Any, horizon: Any, other: Any, settled: Any, xp: Any = np) -> Any:
     """The sampling error, unless the rate is seen to be on its way somewhere else."""
-    moving = horizon > 4 * se + 1e-3 * abs(value)
+    moving = horizon > 4 * se
     doubt = xp.where(settled, xp.where(moving, horizon, 0), xp.fmax(horizon, abs(value - other)))
     return xp.hypot(se, doubt)
 

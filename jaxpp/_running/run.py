@@ -77,7 +77,11 @@ class Run(eqx.Module):
 
     def batched_over(self, names: Sequence[str]) -> "Run":
         """Ready for a vmap over these names, in which each path's draws serve every point."""
-        return self.planned(shared_counts=self.plan.shared_counts or bool(names))
+        plan, moved = self.plan, any(self.form.variables[name].moves_events for name in names)
+        return self.planned(
+            shared_counts=plan.shared_counts or bool(names),
+            counts_differ=plan.counts_differ or moved,
+        )
 
     def finer(self, m: int) -> "Run":
         return self.replace(clock=self.clock.finer(m))
