@@ -62,7 +62,7 @@ def remembers(spread: Any, change: Any, mean: Any, paths: Any) -> Any:
 
     If they forget their past, the change between two halves has twice the spread of the whole.
     """
-    return (4 * spread**2 > (10 + 400 / paths) * change**2) & (spread > 1e-3 * abs(mean))
+    return (4 * spread**2 > (10 + 400 / paths) * change**2) & (spread > 0.05 * abs(mean))
 
 
 def lengthened(times: Times, level: Any, xp: Any = np) -> Times:

@@ -23,16 +23,24 @@ _KEEP_SIGN = frozenset("add mul div sqrt square integer_pow convert_element_type
 
 
 def _generators(functions: Sequence[Any]) -> list[Any]:
-    """The states of the random generators that these functions can be seen to reach."""
+    """The states of the random generators that these functions can be seen to reach.
+
+    The global ones count only if they are named, since other threads may draw from them too.
+    """
     found: list[Any] = []
     for function in functions:
         with contextlib.suppress(TypeError, ValueError):
             reach = inspect.getclosurevars(function)
             found += [*reach.nonlocals.values(), *reach.globals.values()]
+            found += [np.random] * ("random" in reach.unbound)
         found += getattr(function, "__dict__", {}).values()
+    found = [
+        random.random if x is random else np.random.rand if x is np.random else x for x in found
+    ]
+    found += [x.__self__ for x in found if inspect.isroutine(x) and hasattr(x, "__self__")]
     kinds = (np.random.Generator, np.random.RandomState, random.Random)
     own = [x for x in found if isinstance(x, kinds) and not isinstance(x, random.SystemRandom)]
-    return list(map(pickle.dumps, [np.random.get_state(), random.getstate(), *own]))
+    return list(map(pickle.dumps, own))
 
 
 def _text(thing: Any) -> Iterator[Any]:

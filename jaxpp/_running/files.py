@@ -2,7 +2,9 @@
 
 import errno
 import os
+import sys
 import uuid
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -91,7 +93,10 @@ def encode(result: "Dataset") -> memoryview:
     result = result.assign_attrs(versions | result.attrs)
     for holder in (result, *result.variables.values()):
         holder.attrs = {name: _narrow(value) for name, value in holder.attrs.items()}  # type: ignore[attr-defined]
-    return result.to_netcdf(engine="h5netcdf")
+    # With a Dask client about, xarray would ask its scheduler for a lock on this buffer.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        return result.to_netcdf(engine="h5netcdf")
 
 
 def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

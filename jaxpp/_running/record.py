@@ -51,9 +51,8 @@ def restore_model(record: Settings, own: Model | None) -> Model:
     form = form_of(own).with_forcings(*(kind.restore(record) for kind in FORCINGS))
     values = {name: np.float64(value) for name, value in record["values"].items()}
     model = assembled(own, values, form)
-    if not set(form.own) <= set(values) <= set(form.table) or differences(
-        describe_model(model), record
-    ):
+    same = set(form.own) <= set(values) and not differences(describe_model(model), record)
+    if not same or not set(values) <= set(form.table):
         raise ValueError("model is not the one that made this result: its rates or names differ.")
     rules.check(form, values)
     return model

@@ -70,8 +70,8 @@ def test_a_threshold_to_a_tolerance():
 @pytest.mark.slow
 def test_a_diagram_spends_its_effort_near_its_boundary():
     edge = np.sqrt(2 * (EXACT + 0.02))
-    grid = {"sigma2": [0.1, edge - 2e-4, edge + 2e-4, 1], "u0_x": [1, 2]}
-    result = pp.phase_diagram(MODEL, grid, tolerance=2e-5).sel(species="invader")
+    grid = {"sigma2": [0.1, edge - 3e-5, edge + 3e-5, 1], "u0_x": [1, 2]}
+    result = pp.phase_diagram(MODEL, grid, tolerance=1e-5).sel(species="invader")
     assert result.sign.values.tolist() == [[1, 1], [1, 1], [-1, -1], [-1, -1]]
     work = (result.t1_used / result.dt_used * result.paths_used).values
     assert work[1:3].min() > work[[0, 3]].max()
@@ -84,7 +84,7 @@ def test_time_averages_on_request_whatever_the_tiles():
     cut, plain = (pp.sweep(model, grid, control_variates=x, **run) for x in (True, None))
     assert (cut.time_average_se < plain.time_average_se / 3).all()
     assert_near(cut.time_average, cut.time_average_se, 0.819587)
-    again = pp.rerun(cut, memory=1e6)
+    again = pp.rerun(cut, model, memory=1e6)
     np.testing.assert_allclose(again.time_average, cut.time_average, rtol=1e-5)
 
 

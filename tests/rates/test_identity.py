@@ -79,11 +79,10 @@ def test_own_models_of_format_1_open_rerun_and_resume(name, tmp_path):
     call, build = stored_models.CALLS[name]
     stored, folder = pp.load(OWN / f"{name}.nc"), shutil.copytree(OWN, tmp_path / "own")
     assert call(out=folder / f"{name}.nc").identical(stored)
-    again = pp.rerun(
-        stored, build(), **({"of": stored_models.ratio} if "of" in stored.attrs else {})
-    )
+    own = {"of": stored_models.ratio} if "of" in stored.attrs else {}
+    again = pp.rerun(stored, build(), **own)
     for result in (again, call(out=folder / f"unfinished-{name}.nc")):
         xarray.testing.assert_allclose(result, stored, rtol=2e-3, atol=2e-5)
     assert not (folder / f"unfinished-{name}.nc.parts").exists()
     with pytest.raises(ValueError, match="not the one"):
-        pp.rerun(stored, pp.Model(lambda u, p: np.ones(len(u)), species=build().species))
+        pp.rerun(stored, pp.Model(lambda u, p: np.ones(len(u)), species=build().species), **own)

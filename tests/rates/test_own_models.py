@@ -182,6 +182,7 @@ def unpacking(u, p):
         (lambda u, p, t: [[1, 2][t] - u[0]], "jnp.interp"),
         (lambda u, p, t: [[1, 2][int(t)] - u[0]], "jnp.interp"),
         (lambda u, p: np.random.normal() - u, "sigma="),
+        (lambda u, p: (np.random.rand() < 1e-9) - u, "sigma="),
         (lambda u, p: np.random.default_rng().normal() - u, "sigma="),
         (lambda u, p: jax.random.normal(jax.random.key(0)) - u, "sigma="),
     ],
