@@ -11,6 +11,14 @@ os.environ.setdefault("MPLBACKEND", "agg")
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and JAX keeps most of them
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Nearly every docstring's example compiles a program of its own."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_configure(config: pytest.Config) -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxpp-")

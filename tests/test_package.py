@@ -84,6 +84,7 @@ def sweep_tile(job):
     return lambda model: tile(job, 64, request.replace(model=model), points, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["simulation", "gradient", "sweep", "sensitivity"])
 def test_programs_lower_for_cuda(name):
     quantity = observable(FIG4, "time_average", None, None, None)

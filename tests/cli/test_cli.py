@@ -33,6 +33,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_demo(jaxpp, tmp_path):
     assert pp.device_summary() in jaxpp("demo", "--out", tmp_path)
     assert pp.load(tmp_path / "sweep.nc").time_average.shape == (32, 32, 3)
@@ -41,6 +42,7 @@ def test_demo(jaxpp, tmp_path):
     assert "--overwrite" in jaxpp("demo", "--out", tmp_path, status=2)
 
 
+@pytest.mark.slow
 def test_analyze(jaxpp):
     printed = jaxpp("analyze", "wu-yuan/fig4")
     assert re.search(
@@ -54,6 +56,7 @@ def test_analyze(jaxpp):
     assert "NAME=NUMBER" in jaxpp("analyze", "wu-yuan/fig3", "--set", "r=0,6", status=2)
 
 
+@pytest.mark.slow
 def test_reproduce(jaxpp, tmp_path):
     jaxpp("reproduce", "wang-zhao", "--out", tmp_path)
     report = (tmp_path / "report.md").read_text(encoding="utf-8")

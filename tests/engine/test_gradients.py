@@ -14,6 +14,7 @@ def mean_average(model, u0=(1.0, 1.0, 1.0), t1=5.0):
     return pp.simulate(model, u0, t1, 0.125, paths=16).time_average.mean()
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_at_the_edges_and_agree_in_both_modes():
     def f(x):
         model = FIG3.replace(sigma=x[:3], gamma=x[3:6], m=x[6], jump_rate=0)
@@ -35,6 +36,7 @@ def test_the_jump_rate_is_refused_by_name():
         eqx.filter_grad(mean_average)(FIG4)
 
 
+@pytest.mark.slow
 def test_all_other_parameters_take_one_call():
     def mean_log(model):
         return pp.simulate(model, [1], 300, 0.125, paths=16).log_final.mean()
@@ -59,6 +61,7 @@ def test_switching_rates_are_refused():
         jax.grad(lambda rate: mean_average(model.replace(switch1_2=rate), [1]))(1.0)
 
 
+@pytest.mark.slow
 def test_gradient_memory():
     def working_memory(differentiate, steps):
         def f(sigma):

@@ -37,6 +37,7 @@ def weak_order(model, u0, t1, scheme, steps, state, paths=2**17):
     return slope(steps, [abs(gap.mean()) for gap in gaps])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump_rate", [pytest.param(0, marks=pytest.mark.slow), 1])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_proportional_noise(scheme, jump_rate):
@@ -69,6 +70,7 @@ def test_milstein_keeps_its_order_with_state_dependent_noise():
     assert strong_order(model, (2, 1.5, 1.5), 0.25, "milstein") == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["euler", "milstein"])
 def test_schemes_share_their_limit(scheme):
     ours, theirs = (
@@ -88,6 +90,7 @@ def test_state_dependent_noise_stays_positive_where_euler_fails():
     assert euler.status.any()
 
 
+@pytest.mark.slow
 def test_suggested_step_meets_its_tolerance():
     dt = pp.suggest_dt(FIG4, (1, 1, 1), 100, tolerance=1e-3)
     assert dt == 0.25

@@ -30,6 +30,7 @@ def test_time_average(case):
     assert_mean(solution.time_average, case["value"], 0.005 * np.abs(case["value"]), case["se"])
 
 
+@pytest.mark.slow
 @cases("invasion_rate")
 def test_invasion_rate(case):
     rate = pp.invasion_rate(build(case), case["species"], 2000, DT[case["model"]])

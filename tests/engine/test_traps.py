@@ -21,6 +21,7 @@ def test_densities_stay_positive():
     assert_mean((solution.log_final + 2) ** 2, 4)
 
 
+@pytest.mark.slow
 def test_a_negative_path_is_flagged_and_not_clipped():
     with pytest.warns(pp.JaxppWarning) as caught:
         solution = pp.simulate(gbm(0, 2), [1], 1, 0.25, paths=MANY, scheme="euler")
@@ -30,6 +31,7 @@ def test_a_negative_path_is_flagged_and_not_clipped():
     assert_mean(solution.status != 0, 1 - stats.norm.cdf(1) ** 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("drift", "dt"), [(-5, 0.125), (5, 0.125), (-5, 10)])
 def test_no_underflow_or_overflow(drift, dt):
     model = TWINS.replace(r1=drift + 0.125, sigma1=0.5)
@@ -43,12 +45,14 @@ def test_no_underflow_or_overflow(drift, dt):
     np.testing.assert_allclose(solution.time_average[:, 1], calm.time_average[:, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["split", "euler", "milstein"])
 def test_the_equations_are_ito(scheme):
     solution = pp.simulate(gbm(0.1, 0.5), [1], 1, 1 / 128, paths=MANY, scheme=scheme)
     assert_mean(solution.log_final, -0.025)
 
 
+@pytest.mark.slow
 def test_clock_and_sums_do_not_drift():
     solution = pp.simulate(gbm(0), [0.7], 10_000, 0.01, save_every=250_000)
     assert solution.steps == 10**6 and solution.ts[-1] == 10_000
@@ -68,6 +72,7 @@ def test_the_window_need_not_start_at_a_step():
     assert solution.time_average[0, 0] == pytest.approx((np.e - np.exp(0.333)) / 0.667, rel=5e-5)
 
 
+@pytest.mark.slow
 def test_saving_does_not_change_the_answer():
     def run(t1=10, **options):
         return pp.simulate(FIG4, (1, 1, 1), t1, 0.125, paths=8, **options)
@@ -82,6 +87,7 @@ def test_saving_does_not_change_the_answer():
     assert (every.us[:, 0] == 1).all()
 
 
+@pytest.mark.slow
 def test_noise_is_not_shared_by_accident():
     logs = (
         np.asarray(pp.simulate(TWINS.replace(sigma=(1, 1)), (1, 1), 8, 0.125, paths=MANY).log_final)
@@ -114,6 +120,7 @@ def test_a_step_can_hold_many_jumps(sampler):
     assert_mean(n == 0, 0.135335)
 
 
+@pytest.mark.slow
 def test_a_step_can_hold_dozens_of_jumps():
     n = jump_counts(100, 1, 0.25)
     assert_mean(n, 100)
@@ -151,6 +158,7 @@ def test_unrolled_keys_give_the_numbers_of_jax(x64):
         np.testing.assert_array_equal(draws(unrolled_key(jax.random.key_data(key))), draws(key))
 
 
+@pytest.mark.slow
 def test_a_path_does_not_depend_on_its_batch():
     few, many = (pp.simulate(FIG4, (1, 1, 1), 10, 0.125, paths=n, seed=7).final for n in (8, 2048))
     keyed = pp.simulate(FIG4, (1, 1, 1), 10, 0.125, paths=8, key=jax.random.key(7)).final
@@ -161,6 +169,7 @@ def test_a_path_does_not_depend_on_its_batch():
     assert not np.allclose(few, pp.simulate(FIG4, (1, 1, 1), 10, 0.125, paths=8, seed=8).final)
 
 
+@pytest.mark.slow
 def test_every_row_of_a_matrix_model_matches_numpy():
     matrix = np.array([[-1.0, 0.3, -0.2], [0.4, -0.8, 0.1], [0.2, -0.5, -0.6]])
     model = pp.Model(
@@ -193,6 +202,7 @@ def test_fresh_models_are_traced_once():
     assert tile_traces() == traces
 
 
+@pytest.mark.slow
 def test_logistic_law_is_gamma():
     model = LOGISTIC.replace(a=2, sigma1_sq=0.5)
     solution = pp.simulate(model, [0.4], 200, 0.0625, burn_in=20, paths=2048)
@@ -208,6 +218,7 @@ def test_logistic_with_jumps():
     assert_mean(1 / solution.final, 1.621622)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.25, 1.0])
 def test_first_passage_is_not_biased_by_the_steps(dt):
     solution = pp.simulate(gbm(-0.005, 0.3), [1], 50, dt, paths=2**17, extinction_threshold=0.1)
@@ -228,6 +239,7 @@ def test_a_stage_may_start_empty():
     np.testing.assert_allclose(empty.final, nearly.final, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_bad_traced_input_shows_in_the_status():
     def run(gamma, rate, x):
         solution = pp.simulate(gbm(0, gamma1=gamma, jump_rate=rate), [x], 1, 0.25)
@@ -248,6 +260,7 @@ def test_bad_traced_input_shows_in_the_status():
     assert np.isfinite(average[0]) and np.isnan(average[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_blow_up_is_flagged():
     with unwarned():
         solution = pp.simulate(LOGISTIC.replace(a=-1), [1], 5, 0.125, paths=2048)

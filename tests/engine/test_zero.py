@@ -11,6 +11,7 @@ import jaxpp as pp
 FELLER = one_state(lambda u, p: [p.r], noise=lambda u, p: u**-0.5, r=0.5).replace(sigma1=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["split", "euler"])
 def test_an_absent_species_stays_absent_however_fast_it_would_grow(scheme):
     model = pp.Model(lambda u, p: [1 - u[0], 1000 * u[0]], species={"h": ["h"], "w": ["w"]})
@@ -57,6 +58,7 @@ def test_an_inflow_lifts_a_path_off_zero():
     assert_mean(solution.second_moment, 0.1875, slack=2e-3)
 
 
+@pytest.mark.slow
 def test_a_fractional_power_empties_a_state_in_finite_time():
     def incidence(u):
         return 1e-3 * u[0] ** 0.9 * u[1] ** 0.7
@@ -75,6 +77,7 @@ def test_a_fractional_power_empties_a_state_in_finite_time():
     assert decay.time_average[0, 0] == pytest.approx(2 / 9, 1e-3)
 
 
+@pytest.mark.slow
 def test_zero_over_zero_is_its_limit():
     model = pp.Model(
         lambda u, p: [1 - u[0] - u[1] * u[2] / (u[1] + u[2]), -1, -1],

@@ -20,6 +20,7 @@ LAWS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 def test_lognormal_marks():
     model = gbm(0.05, 0.2, gamma=pp.LogNormal(-0.1, 0.15), jump_rate=1)
     final = pp.simulate(model, [1], 1, 0.25, paths=2**17).final
@@ -27,6 +28,7 @@ def test_lognormal_marks():
     assert_mean(final**2, 1.180888)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_each_jump_has_its_own_mark(name):
     law, expect = LAWS[name]
@@ -64,6 +66,7 @@ def test_gradients_reach_the_marks():
     assert_near([slopes["gamma1_mu"], slopes["gamma1_sd"]], np.sqrt(2 / MANY), exact)
 
 
+@pytest.mark.slow
 def test_catastrophes_on_separate_clocks():
     model = TWINS.replace(gamma=(-0.5, -0.5), jump_rate=2, compensated=False, clocks="separate")
     counts = -pp.simulate(model, (1, 1), 1, 0.25, paths=MANY).log_final / np.log(2)
@@ -73,6 +76,7 @@ def test_catastrophes_on_separate_clocks():
     assert bounds.upper[0] == pytest.approx((0.475 + np.log(0.9)) / 0.15, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.6, 1, -1])
 def test_correlated_log_covariance(rho):
     model = TWINS.replace(r1=0.125, r2=0.02, sigma=(0.5, 0.2), correlation=[[1, rho], [rho, 1]])
@@ -85,6 +89,7 @@ def switching(rates):
     return LOGISTIC.replace(sigma1=0.4, regimes=pp.Regimes([{"r": 1}, {"r": -1}], rates))
 
 
+@pytest.mark.slow
 def test_two_regimes():
     solution = pp.simulate(switching([[0, 1], [2, 0]]), [0.3], 500, 0.0625, burn_in=100, paths=2048)
     assert_mean(solution.time_average, 0.253333)
@@ -92,6 +97,7 @@ def test_two_regimes():
     assert_near(rate.value, rate.se, -0.413333)
 
 
+@pytest.mark.slow
 def test_sensitivity_to_a_switching_rate():
     # The rate is (q21 − q12) / (q12 + q21) − σ²/2.
     run = {"of": "invasion_rate", "t1": 200, "dt": 0.0625, "paths": 1024}
@@ -103,6 +109,7 @@ def harvested(period, fraction):
     return LOGISTIC.replace(r=0.5, impulses=pp.Impulse(period, harvest=[fraction]))
 
 
+@pytest.mark.slow
 def test_impulses_fall_at_their_exact_times():
     model = gbm(
         -1, impulses=[pp.Impulse(0.7, stock=[1]), pp.Impulse(1.0, harvest=[0.5], phase=0.73)]
@@ -123,6 +130,7 @@ def test_impulses_fall_at_their_exact_times():
     assert solution.us[0, :2, 0] == pytest.approx(np.array([0, 1]), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_harvested_logistic_has_its_exact_threshold():
     model = harvested(1.37, 0.3).replace(sigma1=0.3)
     found = pp.threshold(
@@ -133,6 +141,7 @@ def test_the_harvested_logistic_has_its_exact_threshold():
     assert_mean(solution.time_average, 0.455 + np.log(0.7) / 1.37)
 
 
+@pytest.mark.slow
 def test_everything_composes():
     """The growth rate of a rare species is a sum of what each feature adds."""
     model = pp.Model(
@@ -178,12 +187,14 @@ def test_functional_responses(response, eaten):
     assert model.drift((2, 1, 3)) == pytest.approx(np.array(expected), rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rare_ratio_dependent_predator_eats_its_fill():
     model = FIG3.replace(response="ratio-dependent", sigma=(0.5, 0, 0), gamma=(0, 0, 0))
     exact = np.linalg.eigvals([[-0.33, 0.3 * 0.1 / 0.5], [0.3, -0.02]]).max()
     assert pp.invasion_rate(model, "predator", 200, 0.125).value == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_pays_nothing_for_features_that_it_does_not_use():
     def program(model):
         return str(jax.make_jaxpr(lambda m: pp.simulate(m, (1, 1, 1), 10, 0.125).final)(model))
@@ -197,6 +208,7 @@ def test_a_model_pays_nothing_for_features_that_it_does_not_use():
     assert all(word in program(laden) and word not in plain for word in ("sort", "cumsum", "eigh"))
 
 
+@pytest.mark.slow
 def test_a_three_species_food_chain():
     def growth(u, p):
         plant, grazer, hunter = u

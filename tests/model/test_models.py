@@ -132,6 +132,7 @@ def test_names_that_would_be_ignored_or_confused_are_refused():
         TWINS.replace(sigma3=1)
 
 
+@pytest.mark.slow
 def test_zhao_song_says_when_it_has_no_equilibrium():
     model = pp.preset("zhao-song/fig4").model.replace(d2=5)
     with pytest.raises(ValueError, match="no positive equilibrium"):

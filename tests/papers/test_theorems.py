@@ -52,6 +52,7 @@ def test_a_bound_whose_conditions_fail_is_no_number():
         pp.persistence_bounds(FIG3, published=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_bounds_and_balances_hold_at_random_parameters(seed):
     rng = np.random.default_rng(seed)
@@ -79,6 +80,7 @@ def test_bounds_and_balances_hold_at_random_parameters(seed):
     assert_mean(p.a * x + hunting, pp.wu_yuan_theorems(p).prey_rate, slack)
 
 
+@pytest.mark.slow
 def test_kappa_does_not_bound_the_second_moment():
     run = {"u0": (1, 1, 1), "t1": 6000, "dt": 0.125, "burn_in": 1000, "paths": 1024}
     for model, expected in ((FIG3, 4.73), (FIG4, 8.78)):
@@ -138,6 +140,7 @@ def test_prey_exponent_matches_bessel_functions_down_to_no_noise():
     assert np.isfinite(list(slopes.values())).all()
 
 
+@pytest.mark.slow
 def test_equilibria_and_their_stability():
     origin, interior, prey_only = sorted(pp.equilibria(LOTKA_VOLTERRA), key=lambda e: e.u[0])
     assert np.array([origin.u, prey_only.u, interior.u]) == approx(

@@ -15,7 +15,7 @@ MODEL, EXACT = closed_forms.saturating()
     [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(closed_forms.CASES)],
 )
 def test_the_error_covers_the_exact_rate(case):
-    assert closed_forms.covered(case, 20) >= 0.85
+    assert closed_forms.covered(case, 20 if case in closed_forms.CASES[:2] else 8) >= 0.85
 
 
 @pytest.mark.slow

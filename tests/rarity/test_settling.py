@@ -16,6 +16,7 @@ SLOW = pp.Model(
 RUN = {"t1": 500, "dt": 0.125}
 
 
+@pytest.mark.slow
 def test_a_resident_that_fades_slowly_is_taken_out():
     rate = pp.invasion_rate(SLOW, "prey", **RUN)
     assert rate.settled and rate.se < 1e-3

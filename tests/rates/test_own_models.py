@@ -26,6 +26,7 @@ def rare_rate(model, species="s"):
     return float(pp.invasion_rate(model, species, 64, 1 / 16, paths=2).value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("growth", "sizes", "level"),
     [
@@ -40,12 +41,14 @@ def test_powers_settle_at_the_same_level_in_any_units(growth, sizes, level):
         assert final(one_state(growth, K=size), size / 10) / size == pytest.approx(level, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_exponent_that_a_regime_switches():
     regimes = pp.Regimes([{}, {"n": 3.5}], [[0, 1], [1, 0]])
     model = one_state(lambda u, p: 1 - u**p.n / p.K**p.n, K=1e9, n=1).replace(regimes=regimes)
     assert final(model, 1e8) == pytest.approx(1e9, 1e-4)
 
 
+@pytest.mark.slow
 def test_fractional_powers_of_rare_stages():
     model = pp.Model(
         lambda u, p: [-0.48 - u.sum()] * 2,
@@ -55,6 +58,7 @@ def test_fractional_powers_of_rare_stages():
     assert rare_rate(model, "both") == pytest.approx(0.02, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("growth", "inflow", "rate"),
     [
@@ -75,6 +79,7 @@ def test_a_rare_species_has_the_limit_of_its_rates(growth, inflow, rate):
     assert rare_rate(one_state(growth, inflow)) == pytest.approx(rate, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("growth", "inflow"),
     [(lambda u, p: -jnp.log(u), None), (lambda u, p: -u, lambda u, p: u**0.98)],
@@ -129,6 +134,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_any_pure_function_can_be_swept(name):
     model = pp.Model(
@@ -141,6 +147,7 @@ def test_any_pure_function_can_be_swept(name):
     np.testing.assert_allclose(swept.time_average, np.log(0.8 + 0.2 * np.e**2) / 4, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_table_serves_in_both_precisions(order):
     x, y = np.array([0, 1, 3.0]) * (2 + order), np.array([1, 0, -2.0])
@@ -192,6 +199,7 @@ def test_habits_from_other_solvers_get_the_fix(growth, fix):
         one_state(growth, r=1)
 
 
+@pytest.mark.slow
 def test_a_product_inside_a_branch_is_right_in_every_lane():
     """JAX 0.10.2 miscompiles this product on the CPU if it is left as a batched one."""
     matrix = np.array([[1, 0.3, 0.2], [0.1, 1, 0.4], [0.5, 0.2, 1]])

@@ -40,6 +40,7 @@ def test_inflow_matches_float64(name, exponents):
     np.testing.assert_allclose(found[usable], expected[usable], rtol=2e-5, atol=1e-36)
 
 
+@pytest.mark.slow
 def test_each_stage_keeps_its_own_log():
     """The prey dies, and drags y down far faster than z."""
     model = pp.preset("wu-yuan/fig2").model
@@ -69,6 +70,7 @@ def test_a_rate_that_rises_far_above_its_start_loses_no_path():
     np.testing.assert_allclose(swept.time_average[:, 1], np.expm1([0.6, 6]) / [0.6, 6], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_escaping_prey_keeps_its_log():
     preset = pp.preset("wang-zhao/fig1")
     early, late = (
@@ -79,6 +81,7 @@ def test_escaping_prey_keeps_its_log():
     assert_mean(late.final[:, 2], (0.6 - 0.2 - 0.005) / 0.1)
 
 
+@pytest.mark.slow
 def test_float64_follows_the_jax_setting():
     model = FIG3.deterministic()
     with jax.enable_x64(True):

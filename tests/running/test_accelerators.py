@@ -17,7 +17,10 @@ MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-
     [
         (MODEL, {"K": [0.5, 2]}, {"u0": [1], "burn_in": 50}),
         pytest.param(
-            FIG4, {"sigma1": [0, 1]}, {"u0": (1, 0, 1), "invasion": True}, marks=pytest.mark.slow
+            FIG4,
+            {"sigma1": [0, 1]},
+            {"u0": (1, 0, 1), "invasion": "predator"},
+            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -77,6 +77,7 @@ def assert_resumes(out, unbroken, monkeypatch, redone=0):
     assert [path.name for path in out.parent.iterdir()] == ["grid.nc"]
 
 
+@pytest.mark.slow
 def test_kill_second_writer_other_settings_and_damage(start, out, unbroken, monkeypatch):
     process = start()
     wait_for_chunks(out, process, 6)
@@ -133,6 +134,7 @@ def start_pair(start, **variables):
     return [start(rank, port, **variables) for rank in (0, 1)]
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(start, out, unbroken):
     pair = start_pair(start)
     wait_for_chunks(out, pair[0])

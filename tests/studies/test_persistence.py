@@ -11,6 +11,7 @@ import jaxpp as pp
 LONG = {"t1": 2000, "dt": 0.25}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma2", "expected"), [(0.3, 1.295), (2, -0.66)])
 def test_lotka_volterra_invasion(sigma2, expected):
     rate = pp.invasion_rate(LOTKA_VOLTERRA.replace(sigma2=sigma2), "predator", 500, 0.05)
@@ -22,6 +23,7 @@ def test_lotka_volterra_means():
     assert_mean(solution.time_average, (0.545, 0.6475))
 
 
+@pytest.mark.slow
 def test_two_stage_exponent():
     model = pp.Model(
         lambda u, p: [-0.7, -0.4],
@@ -53,12 +55,14 @@ def test_a_species_fed_from_outside_has_no_invasion_rate():
         pp.invasion_rate(FIG3, "predators", **LONG)
 
 
+@pytest.mark.slow
 def test_figure_3_loses_its_predator_long_before_theorem_4_1():
     found = pp.threshold(FIG3, "predator", "sigma1", (0.5, 1.1), **LONG)
     assert_near(found.value, found.se, 0.81, slack=0.005)
     assert found.invades_below and found.interval[0] < found.value < found.interval[1] < 1.095
 
 
+@pytest.mark.slow
 def test_figure_4_thresholds_in_the_jump_rate():
     predator = pp.threshold(FIG4, "predator", "jump_rate", (0.5, 3), **LONG)
     assert_near(predator.value, predator.se, 1.6, slack=0.05)
@@ -66,6 +70,7 @@ def test_figure_4_thresholds_in_the_jump_rate():
     assert rates[0] > 0 > rates[1]
 
 
+@pytest.mark.slow
 def test_threshold_and_its_slopes_are_exact_for_the_logistic():
     model = LOGISTIC.replace(gamma1=-0.4, jump_rate=0.5)
     found = pp.threshold(
@@ -109,6 +114,7 @@ def test_wu_yuan_verdicts(model, expected):
     assert found == expected and expected[1] in repr(verdicts)
 
 
+@pytest.mark.slow
 def test_zhao_song_is_bistable():
     preset = pp.preset("zhao-song/fig2")
     run = {"t1": preset.t1, "dt": preset.dt}
@@ -125,6 +131,7 @@ def test_zhao_song_is_bistable():
     assert_near(prey.probabilities["lost"], prey.probabilities_se["lost"], 0.8)
 
 
+@pytest.mark.slow
 def test_wang_zhao_theorem_3_1_does_not_give_persistence():
     model, run = pp.preset("wang-zhao/fig1").model, {"t1": 500, "dt": 0.05}
     assert outcomes(model, (0.1, 0.1, 0.1), **run)[0] == ["persists", "persists"]
@@ -142,6 +149,7 @@ def test_wang_zhao_theorem_3_1_does_not_give_persistence():
     assert outcomes(second.model, second.u0, t1=500, dt=0.05)[0] == ["dies out", "dies out"]
 
 
+@pytest.mark.slow
 def test_phase_diagram_sets_the_truth_beside_the_theorems():
     grid = {"sigma1": [0.5, 0.9, 1.05, 1.2], "gamma1": [0.001, 0.8]}
     result = pp.phase_diagram(FIG3, grid, t1=1000, dt=0.25, kappa=0.4)
@@ -154,6 +162,7 @@ def test_phase_diagram_sets_the_truth_beside_the_theorems():
     assert prey.sign.values[:, 1].tolist() == [1, -1, -1, -1]
 
 
+@pytest.mark.slow
 def test_stationary_histogram_of_the_logistic():
     model, run = (
         LOGISTIC.replace(a=2, sigma1_sq=0.5),

@@ -22,6 +22,7 @@ EXACT = {
 RUN = {"t1": 45, "dt": 1 / 32, "burn_in": 20, "elasticity": True}
 
 
+@pytest.mark.slow
 def test_logistic_derivatives():
     result = pp.sensitivity(JUMPY, list(EXACT), paths=256, **RUN).sel(state="x")
     exact = np.array([*EXACT.values()])
@@ -31,6 +32,7 @@ def test_logistic_derivatives():
     assert result.method.values.tolist() == ["pathwise"] * 4 + ["differences", "pathwise"]
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_derivative():
     with unwarned():
         results = [pp.sensitivity(JUMPY, list(EXACT), paths=256, seed=s, **RUN) for s in range(200)]
@@ -51,6 +53,7 @@ def test_the_jump_rate_error_shrinks_with_the_horizon():
     assert_near(long.gradient, long.gradient_se, -LOSS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [2, 0])
 def test_compensated_halving_has_no_slope_in_the_jump_rate(rate):
     model = gbm(0, gamma1=-0.5, jump_rate=rate)
@@ -59,6 +62,7 @@ def test_compensated_halving_has_no_slope_in_the_jump_rate(rate):
     assert result.gradient_se < 0.02  # plain automatic differentiation gives 0.5
 
 
+@pytest.mark.slow
 def test_lotka_volterra_derivatives_in_the_variance_with_a_check():
     # <x> = d + σ2²/2 and <y> = r − σ1²/2 − <x>/2.
     run = {"t1": 300, "dt": 0.05, "burn_in": 50, "paths": 512}
@@ -69,6 +73,7 @@ def test_lotka_volterra_derivatives_in_the_variance_with_a_check():
     assert_near(result.finite_difference, result.finite_difference_se, exact)
 
 
+@pytest.mark.slow
 def test_invasion_rate_over_a_grid():
     # The rate is 2 (r − σ1²/2) − d − σ2²/2.
     grid = {"sigma1": [0.2, 0.4], "sigma2": [0.3, 1.0]}
@@ -108,6 +113,7 @@ def test_extinction_probability():
     assert safe.flag == "no events" and safe.gradient_se > 0
 
 
+@pytest.mark.slow
 def test_a_users_function_and_a_users_indicator():
     model, run = gbm(0.1, 0.5), {"t1": 1, "dt": 0.125, "paths": 2**15}
     smooth = pp.sensitivity(model, "sigma1", of=lambda s: {"square": s.final[0] ** 2}, **run)

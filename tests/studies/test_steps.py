@@ -35,6 +35,7 @@ def test_a_level_that_no_path_meets_is_flagged():
         pp.sensitivity(HARVEST.replace(level=50), ["r", "level", "h"], t1=5, dt=1 / 64, paths=1024)
 
 
+@pytest.mark.slow
 def test_the_slope_in_the_length_of_a_season():
     model = one_state(lambda u, p, t: [jnp.where(t % 1 < p.length, p.r, -1)], r=1, length=0.4)
     found = pp.sensitivity(model, ["length", "r"], of="log_final", t1=10, dt=1 / 32, paths=4096)
@@ -54,6 +55,7 @@ PULSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", PULSES)
 def test_the_suggested_step_sees_a_pulse(shape):
     for day in (100, 103.3, 107):

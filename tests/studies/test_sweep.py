@@ -13,6 +13,7 @@ MODEL = LOGISTIC.replace(sigma1=0.5, gamma1=-0.4, jump_rate=0.5)
 GRID = {"sigma1": [0.1, 0.5, 0.9], "gamma1": [-0.4, 0.2]}
 
 
+@pytest.mark.slow
 def test_each_point_is_a_simulation_on_the_same_noise():
     grid = {"jump_rate": [0.0, 0.005, 1.0, 4.0], "sigma1_sq": [0.25, 1.0], "u0_x": [1.0, 2.0]}
     run = {
@@ -37,6 +38,7 @@ def test_each_point_is_a_simulation_on_the_same_noise():
         np.testing.assert_allclose(point.extinct_fraction, solution.extinct.mean(axis=0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_list_of_points_and_a_small_budget_give_the_same_numbers():
     whole = pp.sweep(MODEL, GRID, **RUN)
     points = [{"sigma1": s, "gamma1": g} for s in GRID["sigma1"] for g in GRID["gamma1"]][:5]
@@ -49,6 +51,7 @@ def test_a_list_of_points_and_a_small_budget_give_the_same_numbers():
     xarray.testing.assert_equal(pp.rerun(listed, MODEL, memory=300_000), listed)
 
 
+@pytest.mark.slow
 def test_invasion_rates_and_step_bias():
     run = {"u0": [0.1], "t1": 4, "dt": 0.25, "paths": 4096}
     result = pp.sweep(LOGISTIC, {"sigma1": [0.0, 0.5]}, invasion=True, step_bias=True, **run)
