@@ -173,16 +173,21 @@ class _Meter:
         return self.readings[times, paths]
 
     def with_step_bias(self, times: Times, paths: int) -> Procedure[Reading]:
-        """From a second run: at twice a step that was chosen, or at half of one that was given."""
-        factor = 0.5 if "dt" in self.goal.free else 2
-        found, other = yield from together(
-            self.at(x, paths) for x in (times, rescaled(times, factor))
-        )
-        # The half as much again allows for a coarse step, at which the order does not yet hold.
-        gain = (1.5 if factor < 1 else 1) / abs(1 - factor**-self.goal.order)
-        step = gain * abs(found.value - other.value)
+        """From two more runs: coarser than a step that was chosen, finer than one that was given.
+
+        One would not do, since terms of different orders can give two steps the same bias.
+        """
+        factor, ratio = 0.5 if "dt" in self.goal.free else 2, 2**self.goal.order
+        clocks = times, rescaled(times, factor), rescaled(times, factor**2)
+        found, second, third = yield from together(self.at(x, paths) for x in clocks)
+        near, far = abs(found.value - second.value), abs(second.value - third.value)
+        if factor < 1:  # half as much again, for a step at which the order does not yet hold
+            gain = 1.5 / (ratio - 1)
+            step = gain * float(np.maximum(near, far / ratio))
+        else:
+            gain, step = 1, abs(found.value - third.value) + far / (ratio - 1)
         step = math.inf if math.isnan(step) else step
-        return found._replace(step=step, step_se=gain * math.hypot(found.se, other.se))
+        return found._replace(step=step, step_se=gain * math.hypot(found.se, second.se))
 
 
 def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | None:

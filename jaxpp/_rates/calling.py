@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from threading import RLock
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from .._checks import unknown
 
 RateFunction = Callable[..., Any]
+_SWAPPING = RLock()
 _NAMES = "p holds the parameters by name, and cannot be unpacked or numbered. Write p.r or p['r']."
 _ORDER = (
     "Its arguments come in the order (u, p) or (u, p, t): the state first and the time last, "
@@ -87,6 +89,8 @@ def _fix(error: Exception) -> str | None:
     text = str(error)
     if text.startswith("Unknown parameter"):
         return f"{text} Add it to params."
+    if "pandas" in text:
+        return "JAX takes no pandas objects. Write table.to_numpy() or table.index.to_numpy()."
     if isinstance(error, _MisuseError) or "'Params'" in text:
         return f"{_NAMES} {_ORDER}"
     if "setting an array element" in text or "immutable" in text or "item assignment" in text:
@@ -113,11 +117,33 @@ def explained(name: str) -> Iterator[None]:
         raise ValueError(f"{name} could not be evaluated. {fix}") from error
 
 
+def _with_tables(function: RateFunction, *arguments: Any) -> Any:
+    """`jnp.interp` refuses pandas columns, so a function that needs it gets one that takes them."""
+    try:
+        return function(*arguments)
+    except TypeError as error:
+        if "pandas" not in str(error):
+            raise
+
+    def plain(x: Any) -> Any:
+        return x.to_numpy(float) if hasattr(x, "to_numpy") else x
+
+    def interp(*given: Any, **named: Any) -> Array:
+        return original(*map(plain, given), **{name: plain(x) for name, x in named.items()})
+
+    with _SWAPPING:
+        original, jnp.interp = jnp.interp, interp  # type: ignore[assignment]
+        try:
+            return function(*arguments)
+        finally:
+            jnp.interp = original
+
+
 def rate(name: str, function: RateFunction, states: Sequence[str], *arguments: Any) -> Array:
     """`function` at (u, p, t), as a vector with one entry for each state."""
     u, *rest = arguments[: 3 if takes_time(function) else 2]
     with explained(name):
-        result = function(u, *rest)
+        result = _with_tables(function, u, *rest)
     try:
         with suppress(TypeError, AttributeError, ValueError, IndexError):  # it needs an array
             jax.eval_shape(lambda: function(_Entries(u), *rest))

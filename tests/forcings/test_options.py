@@ -157,9 +157,9 @@ def test_everything_composes():
         regimes=pp.Regimes([{"r": 0.6}, {"jump_rate": 2, "sigma1": 0.6}], [[0, 1], [2, 0]]),
         impulses=pp.Impulse(2, harvest=(0.2, 0)),
     )
-    rate = pp.invasion_rate(model, "prey", 400, 0.125)
+    rate = pp.invasion_rate(model, "prey", 400, tolerance=1e-4)
     exact = 0.5 + np.log(0.8) / 2 + 2 / 3 * (0.6 - 0.045 - 0.2) + 1 / 3 * (-0.18 - 0.4)
-    assert_near(rate.value, rate.se, exact)
+    assert abs(rate.value - exact) < rate.error <= 1e-4
 
 
 def test_seasons_are_followed_to_second_order():

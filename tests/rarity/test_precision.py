@@ -70,8 +70,8 @@ def test_a_threshold_to_a_tolerance():
 @pytest.mark.slow
 def test_a_diagram_spends_its_effort_near_its_boundary():
     edge = np.sqrt(2 * (EXACT + 0.02))
-    grid = {"sigma2": [0.1, edge - 3e-5, edge + 3e-5, 1], "u0_x": [1, 2]}
-    result = pp.phase_diagram(MODEL, grid, tolerance=1e-5).sel(species="invader")
+    grid = {"sigma2": [0.1, edge - 5e-5, edge + 5e-5, 1], "u0_x": [1, 2]}
+    result = pp.phase_diagram(MODEL, grid, tolerance=5e-6).sel(species="invader")
     assert result.sign.values.tolist() == [[1, 1], [1, 1], [-1, -1], [-1, -1]]
     work = (result.t1_used / result.dt_used * result.paths_used).values
     assert work[1:3].min() > work[[0, 3]].max()
@@ -96,3 +96,9 @@ def test_the_predator_of_wu_and_yuan_is_known_a_thousand_times_sooner():
             for x in (True, False)
         )
         assert (plain.se / cut.se) ** 2 > 1000
+
+
+def test_two_steps_with_the_same_bias_do_not_hide_it():
+    """The bias is 1.3e-5 at dt = 1/4, and 1.9e-5 at 1/8."""
+    rate = pp.invasion_rate(MODEL, "invader", tolerance=1.5e-5)
+    assert abs(rate.value - EXACT) < rate.error <= 1.5e-5

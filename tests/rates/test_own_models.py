@@ -129,7 +129,7 @@ FUNCTIONS = {
     ),
     "whole time": lambda u, p, t: jnp.ones(9)[t.astype(int)] - 2 * u,
     "dataclass": Crowding(2),
-    "pandas index": lambda u, p: 1 - jnp.interp(u, TABLE.index.to_numpy(), TABLE.to_numpy()),
+    "pandas index": lambda u, p: 1 - jnp.interp(u, TABLE.index, TABLE),
     "solve": lambda u, p: 1 - jnp.linalg.solve(jnp.array([[0.5 + 0 * p.gamma]]), u),
 }
 
