@@ -87,7 +87,7 @@ class Batch:
         return remote.Remote(self.executor, Planner, *parts)(threading.Event(), "layout", *sizes)
 
 
-def progress_bar(total: float, progress: bool | None, unit: str = "path") -> Any:
+def progress_bar(total: float, progress: bool | None, unit: str = "path", delay: float = 0) -> Any:
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not progress:
@@ -98,7 +98,9 @@ def progress_bar(total: float, progress: bool | None, unit: str = "path") -> Any
         warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, and says so
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, unit=unit, unit_scale=True, disable=jax.process_index() > 0)
+    return tqdm(
+        total=total, unit=unit, unit_scale=True, delay=delay, disable=jax.process_index() > 0
+    )
 
 
 class _Chunks:

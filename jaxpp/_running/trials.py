@@ -148,9 +148,12 @@ class Bench:
     def solve(
         self, procedure: Procedure[_T], budget: float = 0, progress: bool | None = False
     ) -> _T:
-        """The procedure's answer, under a bar that fills as the budget is spent."""
+        """The procedure's answer, under a bar that fills as the budget is spent.
+
+        Unless it is asked for, the bar shows only once the wait is long.
+        """
         reply: Any = None
-        with progress_bar(budget, progress, "step") as self.bar:
+        with progress_bar(budget, progress, "step", 0 if progress else 15) as self.bar:
             try:
                 while True:
                     reply = self._results(procedure.send(reply))
