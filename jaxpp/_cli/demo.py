@@ -29,8 +29,9 @@ def demo(folder: Path, overwrite: bool) -> None:
 
     grid = {"sigma1": np.linspace(0, 1.2, 32), "gamma1": np.linspace(-0.5, 1, 32)}
     swept = pp.sweep(
-        model, grid, u0=u0, t1=500.0, dt=0.25, burn_in=125.0, paths=128, invasion="predator"
-    )
+        model, grid, u0=u0, t1=500.0, dt=0.25, burn_in=125.0, paths=128, invasion="predator",
+        control_variates=False,
+    )  # fmt: skip
     output.dataset("sweep.nc", swept)
     rate, se = (
         swept[name].sel(invader="predator") for name in ("invasion_rate", "invasion_rate_se")

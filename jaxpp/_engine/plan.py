@@ -46,6 +46,7 @@ class Start(NamedTuple):
     exponent: Sequence[Any]
     held: Sequence[Any] = ()
     scale: Sequence[Any] = ()  # for a tally: the logarithm of a typical density of each state
+    weights: Any = None  # if these of the controls are known, it keeps only their weighted shocks
 
 
 class Outcome(NamedTuple):

@@ -121,24 +121,29 @@ class Stepper(Setup):
         ]
         return _any(fell) & (not any(self.rates.drained + self.rates.absorbed))
 
-    def _span(self, carry: _Carry, rows: tuple[Schedule, list[Any]]) -> tuple[_Carry, Any]:
-        """Also returns, for control variates, the shares before each stretch."""
+    def _span(self, carry: _Carry, rows: tuple[Schedule, list[Any], Any]) -> tuple[_Carry, Any]:
+        """Also returns, for control variates, the shares before each stretch.
+
+        If `rows` holds shocks, it returns their weighted sum instead, which takes no memory.
+        """
         form, plan, state = self.form, self.plan, carry.state
-        opening, first_draws = jax.tree.map(lambda x: x[0], rows)
+        opening, first_draws, _ = jax.tree.map(lambda x: x[0], rows)
         if self.held:
             offsets = rarity.offsets(self.rates, state, self.held)
             state = rarity.shifted(state, offsets, -1)
         p = self.modulated(first_draws, carry.memories)
-        numbers = self.numbers(state, p)
+        numbers, stacks = self.numbers(state, p), plan.controls and not rows[2]
         if plan.statistics:
             h = self.clock.h / (1 + sum(map(len, opening.cuts)))
             stretch = self.stretch(numbers, numbers.first, opening.start, h, p)
             limits = statistics.shifted_limits(form, stretch, state, self.limits)
             weights = statistics.in_units_of(form, limits, numbers.units)
 
-        def step(inner: Any, row: tuple[Schedule, list[Any]]) -> tuple[Any, Any]:
-            before, sums, passage, status, memories, saved = inner
-            (at, draws), p = row, self.modulated(row[1], memories)
+        def step(inner: Any, row: tuple[Schedule, list[Any], Any]) -> tuple[Any, Any]:
+            before, sums, passage, status, memories, saved, noise = inner
+            (at, draws, shocks), p = row, self.modulated(row[1], memories)
+            if shocks:
+                noise += self.watch.weighted(self.watch.shares(numbers.wide(before)), shocks)
             nodes, after, u = self._advance(numbers, before, at, draws, p)
             if plan.statistics:
                 sums = statistics.add_moments(sums, at.weight, list(map(numbers.floats, nodes)))
@@ -154,12 +159,20 @@ class Stepper(Setup):
                     u, memories[k] = forcing.settle(u, p, at.cuts[k], memories[k])
                 u = list(map(numbers.tidy, u))
             saved = self._save(saved, numbers.wide(after if self.merged else u), at.step)
-            return (u, sums, passage, status, memories, saved), before if plan.controls else None
+            return (u, sums, passage, status, memories, saved, noise), before if stacks else None
 
         zeros = [jnp.zeros(())] * len(carry.moments)
         unroll = _UNROLL if plan.accelerated and not self.moving else 1
-        inner = (numbers.first, zeros, carry.passage, carry.status, carry.memories, carry.saved)
-        (u, sums, passage, status, memories, saved), befores = lax.scan(
+        inner = (
+            numbers.first,
+            zeros,
+            carry.passage,
+            carry.status,
+            carry.memories,
+            carry.saved,
+            jnp.zeros(()),
+        )
+        (u, sums, passage, status, memories, saved, noise), befores = lax.scan(
             step, inner, rows, unroll=unroll
         )
 
@@ -174,7 +187,7 @@ class Stepper(Setup):
         moments = statistics.bank_moments(carry.moments, sums, numbers.units) if sums else []
         end = rarity.shifted(end, offsets) if self.held else end
         carry = _Carry(end, status, memories, moments, passage, carry.marked, saved)
-        return carry, self.watch.shares(numbers.wide(befores)) if plan.controls else None
+        return carry, self.watch.shares(numbers.wide(befores)) if stacks else noise
 
     def _growth_rate(self, begin: State, end: State) -> Array:
         steps = self.clock.steps - self.clock.burn_steps // BLOCK * BLOCK
@@ -246,11 +259,12 @@ class Stepper(Setup):
         if carry.marked is not None:
             keep = partial(jnp.where, index * BLOCK <= clock.burn_steps)
             carry = carry._replace(marked=jax.tree.map(keep, carry.state, carry.marked))
+        rows = times, draws, [] if self.watch.weights is None else shocks
         length = 1 if any(times.cuts) else plan.span
         if length == BLOCK:
-            carry, shares = self._span(carry, (times, draws))
+            carry, shares = self._span(carry, rows)
         else:
-            spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), (times, draws))
+            spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), rows)
             carry, shares = lax.scan(self._span, carry, spans)
         if not plan.segments:
             return carry, None
@@ -262,7 +276,11 @@ class Stepper(Setup):
         if plan.controls:
             marks = watch.marks(carry.state, carry.memories)
             bounded, logs = map(jnp.subtract, marks, before.marks)
-            products = watch.products(list(map(jnp.ravel, shares)), shocks)
+            products = (
+                jnp.sum(shares)[None]
+                if rows[2]
+                else watch.products(list(map(jnp.ravel, shares)), shocks)
+            )
             new = new._replace(shocks=products, bounded=bounded, logs=logs)
         return carry._replace(tally=watch.added(before.tally, new, index), marks=marks), None
 
@@ -277,7 +295,8 @@ class Stepper(Setup):
                 return watch.products([jnp.zeros_like(shocks[0].size)] * len(carry.state), shocks)
 
             carry = carry._replace(marks=watch.marks(carry.state, carry.memories))
-            row = Tally(*row[:4], jax.eval_shape(products), *carry.marks)
+            shocks = jax.eval_shape(products) if watch.weights is None else jnp.zeros(1)
+            row = Tally(*row[:4], shocks, *carry.marks)
         room = self.plan.segments + 1
         return carry._replace(tally=jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), row))
 

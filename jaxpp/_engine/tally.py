@@ -53,6 +53,7 @@ class Watch:
 
     def __init__(self, form: Form, start: Start, clock: Clock, segments: int) -> None:
         self.form, self.held, self.clock, self.segments = form, start.held, clock, segments
+        self.weights = None if start.weights is None else list(start.weights)
         self.scales = [wide.exp(jnp.asarray(x, float)) for x in start.scale]
 
     def shares(self, state: State) -> list[Array]:
@@ -82,6 +83,14 @@ class Watch:
             for row in (shock.size, *(shock.size * f for f in self._basis(shares, shock.state)))
         ]
         return jnp.stack([row.sum() for row in rows])
+
+    def weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
+        """The sum of one stretch's products under the weights."""
+        weights, total = iter(self.weights), jnp.zeros(())
+        for shock in shocks:
+            basis = (1, *self._basis(shares, shock.state))
+            total += shock.size * sum(f * next(weights) for f in basis)
+        return total
 
     def marks(self, state: State, memories: Sequence[Any]) -> tuple[Array, Array]:
         """The functions behind `bounded` and `logs`."""

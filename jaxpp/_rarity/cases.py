@@ -62,14 +62,14 @@ def whole_community(run: Run) -> Case:
     return Case(everyone, ~everyone, xp.log(u0), low - _LOST, high + _ESCAPED, {})
 
 
-def staged(run: Run, kept: Any, held: Any, scale: Any) -> Run:
+def staged(run: Run, kept: Any, held: Any, scale: Any, weights: Any = None) -> Run:
     """The run from the start of a case."""
     mantissa, exponent = map(list, run.start[:2])
     for k, members in enumerate(run.form.members.values()):
         for i in members:
             mantissa[i] = jnp.where(kept[k], mantissa[i], 1.0 * held[k])
             exponent[i] = jnp.where(kept[k], exponent[i], jnp.int32(RARE) * held[k])
-    return run.replace(start=Start(mantissa, exponent, tuple(held), tuple(scale)))
+    return run.replace(start=Start(mantissa, exponent, tuple(held), tuple(scale), weights))
 
 
 class Course(NamedTuple):
@@ -91,7 +91,8 @@ class Follow:
 
     def __call__(self, run: Run, indices: Array) -> Course:
         kept, held, scale = (jnp.asarray(run.inputs[x]) for x in ("_kept", "_held", "_scale"))
-        run = staged(run, kept, held, scale).planned(
+        weights = run.inputs["_weights"][:, 0] if "_weights" in run.inputs else None
+        run = staged(run, kept, held, scale, weights).planned(
             statistics=self.averages,
             growth_rate=True,
             segments=self.segments,

@@ -56,4 +56,6 @@ def fit(tally: Tally, y: Any, stationary: Any, logs: Any, xp: Any = np) -> Any:
 def corrections(tally: Tally, weights: Any, xp: Any = np) -> Any:
     """(paths, segments, outputs), to be taken off each segment's sum."""
     found = terms(tally, xp)[..., None]
+    if len(weights) > found.shape[-2]:  # the shocks have been weighted already, as one
+        weights = xp.concatenate([xp.ones_like(weights[:1]), weights[1 - found.shape[-2] :]])
     return xp.where(weights == 0, 0, found * weights).sum(axis=-2)
