@@ -86,7 +86,7 @@ class Watch:
 
     def weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
         """The sum of one stretch's products under the weights."""
-        weights, total = iter(self.weights), jnp.zeros(())
+        weights, total = iter(self.weights or ()), jnp.zeros(())
         for shock in shocks:
             basis = (1, *self._basis(shares, shock.state))
             total += shock.size * sum(f * next(weights) for f in basis)
