@@ -4,11 +4,10 @@ import contextlib
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxpp as pp
-from jaxpp._running.tiles import _compiled_tile
+from jaxpp._running.compiling import _slot
 
 ROOT = Path(__file__).parents[1]
 FIG3, FIG4 = (pp.preset(f"wu-yuan/fig{i}").model for i in (3, 4))
@@ -52,7 +51,7 @@ def assert_mean(samples, expected, slack=0.0, expected_se=0.0):
 
 
 def tile_traces():
-    return _compiled_tile(jax.default_backend())._cache_size()
+    return _slot.cache_info().misses
 
 
 @contextlib.contextmanager

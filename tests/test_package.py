@@ -47,8 +47,8 @@ def test_each_subject_stays_in_its_room():
 
 
 def test_public_functions_spell_out_their_arguments():
-    for name, function in [*vars(pp).items(), *vars(pp.plot).items()]:
-        if inspect.isfunction(function):
+    for name, function in [*inspect.getmembers(pp), *vars(pp.plot).items()]:
+        if inspect.isfunction(function) and name[0] != "_":
             for argument in inspect.signature(function).parameters.values():
                 assert re.search(rf"\b{argument.name}\b", function.__doc__), (name, argument)
                 assert argument.kind != argument.VAR_KEYWORD or argument.name in (
@@ -59,7 +59,7 @@ def test_public_functions_spell_out_their_arguments():
 
 
 def test_the_public_names_are_the_documented_ones():
-    assert {name for name in vars(pp) if name[0] != "_"} == set(pp.__all__) - {"__version__"}
+    assert {name for name in dir(pp) if name[0] != "_"} == set(pp.__all__) - {"__version__"}
     manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     names = [*pp.__all__, *(f"plot.{name}" for name in pp.plot.__all__)]
     assert [name for name in names if not re.search(f"`{name}\\b", manual)] == []
@@ -69,6 +69,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     code = """import jax
 before = dict(jax.config.values)
 import jaxpp
+jaxpp.Model
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 2)  # an error once a backend has started
 """

@@ -1,4 +1,4 @@
-"""The `jaxpp` command."""
+"""The `jaxpp` command. Each command imports its own code, so that help needs no JAX."""
 
 import io
 import sys
@@ -9,7 +9,6 @@ from typing import Annotated, Any
 import typer
 
 from .._version import __version__
-from . import analyze, benchmark, demo, reproduce, run
 
 app = typer.Typer(
     add_completion=False,
@@ -39,6 +38,8 @@ def _options(
 @app.command("demo")
 def _demo(out: Folder, overwrite: Overwrite = False) -> None:
     """Run an ensemble, a noise sweep and a sensitivity study."""
+    from . import demo
+
     demo.demo(out, overwrite)
 
 
@@ -57,6 +58,8 @@ def _run(
     ] = None,
 ) -> None:
     """Run an experiment file; write netCDF, CSV and a picture."""
+    from . import run
+
     run.run(file, out, dry_run, overwrite, scheduler)
 
 
@@ -86,6 +89,8 @@ def _analyze(
     ] = None,
 ) -> None:
     """Print conditions, bounds, simulated averages and verdicts."""
+    from . import analyze
+
     analyze.analyze(source, changes or [], kappa, tolerance, t1=t1, dt=dt, paths=paths, seed=seed)
 
 
@@ -98,12 +103,16 @@ def _reproduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Redraw the papers' figures and check their printed numbers."""
+    from . import reproduce
+
     reproduce.reproduce(paper, out, overwrite)
 
 
 @app.command("benchmark")
 def _benchmark() -> None:
     """Check a few exact answers and time a sweep on this device."""
+    from . import benchmark
+
     if not benchmark.benchmark():
         raise typer.Exit(1)
 

@@ -6,6 +6,7 @@ exponent with every value: slower, but a density may then leave 0, or reach it, 
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import cycle
 from typing import Any
 
 import jax
@@ -26,9 +27,15 @@ VANISHING = -(2**24)  # the exponent at which a rate is taken to its limit at 0
 
 def _inputs(rates: Rates, u: State, t: Any, p: Values, skipped: frozenset[str]) -> list[Any]:
     """Of the program, with None for each parameter that is `skipped`."""
-    given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.given]
-    derived = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
-    return [*(x for number in u for x in number), t, *given, *(x for w in derived for x in w)]
+    given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.slots]
+    rest = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
+    # Where no past is given, it is as the present.
+    rest += [p.get(name, x) if not skipped else [None] * 3 for name, x in zip(rates.past, cycle(u))]
+    return [*(x for number in u for x in number), t, *given, *(x for w in rest for x in w)]
+
+
+def _vanishing(x: Wide) -> Wide:
+    return wide.where(x.zero, Wide(1.0, np.int32(VANISHING), False), x)
 
 
 @lru_cache(1024)
@@ -38,8 +45,8 @@ def _part(program: ClosedJaxpr, first: int, stop: int) -> ClosedJaxpr:
 
 def can_be_steady(rates: Rates, varying: frozenset[str]) -> bool:
     """Whether the inflows' exponents follow from the states', and no state can reach 0."""
-    program, n = rates.program(varying), len(rates.states)
-    fixed = dict.fromkeys(rates.given, 0) | dict.fromkeys(rates.derived, (0, 0, 0))
+    program, n = rates.program(varying), rates.columns
+    fixed = dict.fromkeys(rates.slots, 0) | dict.fromkeys(rates.derived, (0, 0, 0))
     known = _inputs(rates, [Wide(None, 0, 0)] * n, None, fixed, varying)
     found, exponents = sources(program), variables(program.jaxpr.outvars[n + 1 : 4 * n : 3])
     moves = any(known[i] is None for atom in exponents for i in found[atom])
@@ -91,14 +98,15 @@ class Moving:
         return Wide.of(jnp.where(gone, 0, x.mantissa), jnp.where(gone, 0, x.exponent))
 
     def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
-        def at(u: State) -> list[Any]:
+        def at(u: State, p: Values) -> list[Any]:
             inputs = _inputs(self.rates, u, t, p, frozenset())
             return evaluate(_part(self.program, first, stop), inputs, self.rule)
 
-        direct, n = at(u), len(u)
+        direct, n = at(u, p), len(u)
         if not self.careful:
             return direct
-        limit = at([wide.where(x.zero, Wide(1.0, np.int32(VANISHING), False), x) for x in u])
+        past = {name: _vanishing(p[name]) for name in self.rates.past if name in p}
+        limit = at(list(map(_vanishing, u)), {**p, **past})
         if stop > n > first:
             for k in range(n, 4 * n, 3):
                 gone = limit[k + 1] < VANISHING // 64
@@ -118,7 +126,7 @@ class Moving:
     def drift(self, u: Sequence[Any], t: Any, p: Values) -> tuple[list[Array], list[Any]]:
         """Growth rates, and inflows in its numbers (None where there is none)."""
         growth, inflow = self.wide_drift(self.wide(u), t, p)
-        pairs = enumerate(zip(inflow, self.rates.fed, strict=True))
+        pairs = enumerate(zip(inflow, self.rates.fed, strict=False))
         return growth, [self._own(i, f) if fed else None for i, (f, fed) in pairs]
 
     def _own(self, i: int, x: Wide) -> Any:
@@ -135,7 +143,9 @@ class Moving:
             moved = [*state[:i], x._replace(mantissa=mantissa), *state[i + 1 :]]
             return jnp.asarray(self._outputs(place, place + 1, moved, t, p)[0], float)
 
-        return jax.jvp(own, (x.mantissa,), (x.mantissa,))
+        if not self.rates.in_arrays:
+            return jax.jvp(own, (x.mantissa,), (x.mantissa,))
+        return own(x.mantissa), jnp.diagonal(jax.jacfwd(own)(x.mantissa)) * x.mantissa
 
 
 class Steady(Moving):
@@ -188,7 +198,7 @@ def seeded(numbers: Moving, p: Values, h: Array) -> list[Wide]:
 
     def once(state: list[Wide], _: None) -> tuple[list[Wide], None]:
         inflows, new = numbers.wide_drift(state, jnp.zeros(()), p)[1], []
-        for x, f, fed in zip(state, inflows, numbers.rates.fed, strict=True):
+        for x, f, fed in zip(state, inflows, numbers.rates.fed, strict=False):
             unit = f.exponent + wide.exponent_of(h)
             swamped = ~f.zero & (x.zero | (x.exponent < unit - 30))
             new.append(wide.where(swamped, Wide(x.at(unit) + seed, unit, False), x) if fed else x)

@@ -66,6 +66,7 @@ class Schedule(NamedTuple):
 
     step: Array
     start: Array
+    place: Array  # of the start within the step, from 0 to 1
     length: Array  # 0 past the end of the run, where a stretch changes nothing
     weight: Array  # the stretch's share of the window of the averages
     cuts: list[list[Array]]  # by forcing and by series of times: whether one ends the stretch
@@ -92,6 +93,7 @@ def schedule(clock: Clock, block: Array, lead: float, cuts: Cuts) -> Schedule:
     return Schedule(
         step=jnp.broadcast_to(step, left.shape).ravel(),
         start=(jnp.where(live, step + left, clock.steps) * clock.h).ravel(),
+        place=left.ravel(),
         length=jnp.where(live, (right - left) * clock.h, 0).ravel(),
         weight=clock.share(step, left + lead, right + lead).ravel(),
         cuts=[[ends.pop(0) for _ in group] for group in grouped],

@@ -31,7 +31,7 @@ def moves_steps(form: Form, name: str) -> bool:
     """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
     rates, variable = form.rates, form.variables.get(name)
     root = (variable.copy_of or variable.square_of or name) if variable else name
-    return rates.steps_in_state or any(rates.absorbed) or root in (rates.steps_in_time or ())
+    return rates.steps_in_state or any(form.absorbed) or root in (rates.steps_in_time or ())
 
 
 def guard(form: Form, name: str, value: Any) -> Any:

@@ -35,6 +35,8 @@ class Plan:
     segments: int = 0  # keep a tally over so many parts of the run after the burn-in
     controls: bool = False  # with the terms for control variates in it
     accelerated: bool | None = None  # shaped for a GPU; None: by the platform it is lowered for
+    narrow: bool = False  # shaped for one path at one point, on a CPU
+    room: int = 0  # steps of the past that a forcing may keep; a power of two
     careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
     dither: bool = False  # read the rates up to half a step early or late, path by path
 
@@ -47,6 +49,7 @@ class Start(NamedTuple):
     held: Sequence[Any] = ()
     scale: Sequence[Any] = ()  # for a tally: the logarithm of a typical density of each state
     weights: Any = None  # if these of the controls are known, it keeps only their weighted shocks
+    kept: Sequence[Any] = ()  # whether each species starts as the user has it; all, if empty
 
 
 class Outcome(NamedTuple):
@@ -61,4 +64,5 @@ class Outcome(NamedTuple):
     growth_rate: Array | None
     us: Array | None
     log_us: Array | None
+    shown: Any = None  # by name, parameters that change during a run, at the saved points
     tally: Any = None

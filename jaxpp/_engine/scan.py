@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.forcing import Block
+from .._forcings.forcing import Block, Moment, Opening, Values
 from .._random.keys import BLOCK, path_key, substream
 from .._rates.wide import REACH, Wide
-from . import rarity, statistics
+from . import lanes, rarity, statistics
 from .arithmetic import Moving, State
 from .clock import Clock, Schedule, schedule
 from .plan import Outcome, Status
-from .schemes import Numbers, combined, drift_step
+from .schemes import Numbers, combined
 from .setup import Setup
 from .statistics import Vector
 from .tally import Tally, log_ratios
@@ -37,7 +37,7 @@ class _Carry(NamedTuple):
     moments: Sequence[statistics.Sum]
     passage: Vector
     marked: State | None  # at the last start of a block within the burn-in
-    saved: Any  # mantissas and exponents, with the saved points on the leading axis
+    saved: Any  # mantissas, exponents and shown parameters, with the saved points first
     tally: Any = None
     marks: Any = None  # for the tally, at the end of the last block
 
@@ -68,50 +68,58 @@ def _flag(status: Array, happened: Array, code: Status) -> Array:
 
 
 def _any(flags: Sequence[Array]) -> Array:
-    return reduce(jnp.logical_or, flags)
-
-
-def _stacked(state: State, how: Callable[[Wide], Array]) -> Array:
-    return jnp.stack(list(map(how, state)), axis=-1)
+    return reduce(jnp.logical_or, (x.any() if x.ndim else x for x in flags))
 
 
 class Stepper(Setup):
     def _advance(
-        self, numbers: Moving, u: Numbers, at: Schedule, draws: list[Any], p: Any
+        self, numbers: Moving, u: Numbers, at: Schedule, draws: list[Any], p: Callable[..., Values]
     ) -> tuple[list[Numbers], Numbers, Numbers]:
         """The states whose mean stands for the stretch, the one after its noise, and the last.
 
         The split scheme averages the very states at which it reads the rates. The balances that
         hold between time averages then hold for its own too, which removes most of their bias.
+        `p` gives the parameters from whether the noise is past, a state, and the time since then.
         """
         t, h, splits, nodes = at.start, at.length, self.scheme.splits, []
         if splits and not self.merged:
-            guess, middle = drift_step(numbers, u, t, h / 2, p)
+            guess, middle = self.drift(numbers, u, t, h / 2, partial(p, False))
             nodes, u = [u, guess], middle
-        stretch = self.stretch(numbers, u, t + h / 2 * splits, h, p)
+        stretch = self.stretch(numbers, u, t + h / 2 * splits, h, p(False, u, h / 2 * splits))
         each = [forcing.kick(stretch, x) for forcing, x in zip(self.forcings, draws, strict=True)]
         kicks = list(map(combined, zip(*filter(None, each), strict=True)))
-        after = self.scheme.step(numbers, u, t, h, p, kicks)
+        after = self.scheme.step(numbers, u, t, h, stretch.p, kicks)
+        for forcing, drawn in zip(self.forcings, draws, strict=True):
+            after = forcing.move(stretch, after, drawn)
         if not splits:
             return [u, after], after, after
         # A merged run's drift is half a step ahead of its noise, and falls back in line at t1.
         # A growth rate wants the same lead at both ends of its window.
         ahead = self.merged and (self.plan.growth_rate or at.step + 1 < self.clock.steps)
-        guess, u = drift_step(numbers, after, t + h / 2, jnp.where(ahead, h, h / 2), p)
+        guess, u = self.drift(
+            numbers, after, t + h / 2, jnp.where(ahead, h, h / 2), partial(p, True)
+        )
         return [*nodes, after, guess], after, u
 
     def _half_drift(self, state: State, t: Array) -> tuple[Moving, Numbers, State]:
         numbers = self.numbers(state, self.p)
-        guess, u = drift_step(numbers, numbers.first, t, self.clock.h / 2, self.p)
+        guess, u = self.drift(numbers, numbers.first, t, self.clock.h / 2, lambda *_: self.p)
         return numbers, guess, numbers.wide(u)
 
-    def _save(self, saved: Any, state: State, step: Array) -> Any:
+    def _point(self, state: State, p: Values) -> Any:
+        return [x[:2] for x in state], {name: p[name] for x in self.forcings for name in x.shown}
+
+    def _save(self, saved: Any, point: Any, at: Schedule, first: Values) -> Any:
         """Each step writes to the slot of the next saved point, so that the right one is last."""
-        if saved is None:
-            return None
-        slot = jnp.minimum(step, self.clock.steps - 1) // self.clock.save_every + 1
-        write = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
-        return jax.tree.map(write, saved, [x[:2] for x in state])
+        slot = jnp.minimum(at.step, self.clock.steps - 1) // self.clock.save_every + 1
+
+        def write(index: Array, *trees: Any) -> Any:
+            return jax.tree.map(
+                partial(lax.dynamic_update_index_in_dim, index=index, axis=0), *trees
+            )
+
+        opens = jnp.where((at.step == 0) & (at.place == 0), 0, slot)
+        return write(slot, (saved[0], write(opens, saved[1], self._point([], first)[1])), point)
 
     def _collapsed(self, before: State, after: State) -> Array:
         """Whether an ordinary density fell out of sight in one step, though none can reach 0."""
@@ -119,7 +127,7 @@ class Stepper(Setup):
             ~x.zero & (x.exponent > -1000) & (y.zero | (y.exponent < x.exponent - 126))
             for x, y in zip(before, after, strict=True)
         ]
-        return _any(fell) & (not any(self.rates.drained + self.rates.absorbed))
+        return _any(fell) & (not any(self.rates.drained + self.form.absorbed))
 
     def _span(self, carry: _Carry, rows: tuple[Schedule, list[Any], Any]) -> tuple[_Carry, Any]:
         """Also returns, for control variates, the shares before each stretch.
@@ -128,29 +136,53 @@ class Stepper(Setup):
         """
         form, plan, state = self.form, self.plan, carry.state
         opening, first_draws, _ = jax.tree.map(lambda x: x[0], rows)
+        offsets: list[Any] = [0] * len(state)
         if self.held:
-            offsets = rarity.offsets(self.rates, state, self.held)
+            offsets = rarity.offsets(self.columns, state, self.held)
             state = rarity.shifted(state, offsets, -1)
         p = self.modulated(first_draws, carry.memories)
         numbers, stacks = self.numbers(state, p), plan.controls and not rows[2]
+        varies = any(forcing.has("vary") for forcing in self.forcings)
         if plan.statistics:
             h = self.clock.h / (1 + sum(map(len, opening.cuts)))
             stretch = self.stretch(numbers, numbers.first, opening.start, h, p)
             limits = statistics.shifted_limits(form, stretch, state, self.limits)
             weights = statistics.in_units_of(form, limits, numbers.units)
 
-        def step(inner: Any, row: tuple[Schedule, list[Any], Any]) -> tuple[Any, Any]:
+        def step(inner: Any, row: Any) -> tuple[Any, Any]:
             before, sums, passage, status, memories, saved, noise = inner
-            (at, draws, shocks), p = row, self.modulated(row[1], memories)
+            at, draws, shocks = row
+            p = self.modulated(draws, memories)
+            if plan.accelerated:
+                own = {name: x for name, x in p.items() if name in self.strengths}
+                each = lanes.in_every_lane(status, (at.length, at.weight, draws, own))
+                at, draws, p = (
+                    at._replace(length=each[0], weight=each[1]),
+                    each[2],
+                    {**p, **each[3]},
+                )
+
+            def moment(late: bool, u: Numbers, since: Any) -> Moment:
+                place = at.place + (late * at.length / 2 + since) / self.clock.h
+                return Moment(
+                    numbers.wide(u), offsets, at.step, place, late, self.clock.h, self.rates
+                )
+
+            def at_moment(late: bool, u: Numbers, since: Any) -> Values:
+                return self.varied(p, moment(late, u, since), draws, memories) if varies else p
+
+            if varies:
+                now = moment(False, before, 0.0)
+                memories = [x.note(now, m) for x, m in zip(self.forcings, memories, strict=True)]
             if shocks:
                 noise += self.watch.weighted(self.watch.shares(numbers.wide(before)), shocks)
-            nodes, after, u = self._advance(numbers, before, at, draws, p)
+            nodes, after, u = self._advance(numbers, before, at, draws, at_moment)
             if plan.statistics:
                 sums = statistics.add_moments(sums, at.weight, list(map(numbers.floats, nodes)))
                 seen = numbers.floats(after)
                 passage = statistics.first_passage(form, passage, seen, weights, at.step + 1)
-            if not self.scheme.splits:
-                negative = [x.mantissa < 0 for x in numbers.wide(u)]
+            if not self.scheme.splits or any(forcing.has("move") for forcing in self.forcings):
+                negative = [x.mantissa < 0 for x in numbers.wide(after)]
                 status = _flag(status, _any(negative), Status.NEGATIVE)
             if self.moving:
                 status = _flag(status, self._collapsed(before, u), Status.NUMERICAL)
@@ -158,28 +190,35 @@ class Stepper(Setup):
                 for k, forcing in enumerate(self.forcings):
                     u, memories[k] = forcing.settle(u, p, at.cuts[k], memories[k])
                 u = list(map(numbers.tidy, u))
-            saved = self._save(saved, numbers.wide(after if self.merged else u), at.step)
+            if saved is not None:
+                last, first = at_moment(True, u, at.length / 2), at_moment(False, before, 0.0)
+                point = self._point(numbers.wide(after if self.merged else u), last)
+                saved = self._save(saved, point, at, first) if saved else point
             return (u, sums, passage, status, memories, saved, noise), before if stacks else None
 
-        zeros = [jnp.zeros(())] * len(carry.moments)
+        zeros = lanes.batched_as(carry.status == 0, jnp.zeros(state[0].mantissa.shape))
         unroll = _UNROLL if plan.accelerated and not self.moving else 1
         inner = (
             numbers.first,
-            zeros,
+            [zeros] * len(carry.moments),
             carry.passage,
             carry.status,
             carry.memories,
             carry.saved,
             jnp.zeros(()),
         )
-        (u, sums, passage, status, memories, saved, noise), befores = lax.scan(
-            step, inner, rows, unroll=unroll
-        )
+        if plan.narrow and not (self.moving or varies or plan.controls):
+            inner, befores = self._replayed(step, inner, rows), None
+        else:
+            inner, befores = lanes.scan(step, inner, rows, unroll, bool(plan.accelerated))
+        u, sums, passage, status, memories, saved, noise = inner
 
         end: State = [x.normalised() for x in numbers.wide(u)]
         status = _flag(status, _any([x.mantissa < 0 for x in end]), Status.NEGATIVE)
         if self.held:
-            status = _flag(status, rarity.was_lifted(self.rates, end, self.held), Status.INVALID)
+            status = _flag(
+                status, _any(rarity.was_lifted(self.columns, end, self.held)), Status.INVALID
+            )
         broken = [~jnp.isfinite(x.mantissa) | (x.exponent > REACH) for x in end]
         if not self.moving:
             broken += [new.zero & ~old.zero for old, new in zip(state, end, strict=True)]
@@ -188,6 +227,29 @@ class Stepper(Setup):
         end = rarity.shifted(end, offsets) if self.held else end
         carry = _Carry(end, status, memories, moments, passage, carry.marked, saved)
         return carry, self.watch.shares(numbers.wide(befores)) if stacks else noise
+
+    def _replayed(self, step: Any, inner: Any, rows: Any) -> Any:
+        """What a scan of `step` gives, for one lane, which pays for each operation in a loop.
+
+        The loop finds the states alone. All steps are then taken again, at once, for the rest.
+        """
+        first, sums, passage, status, memories, saved, noise = inner
+
+        def whole(before: Any, row: Any) -> Any:
+            return step((before, sums, passage, status, memories, saved and (), noise), row)[0]
+
+        def bare(before: Array, row: Any) -> tuple[Array, Array]:
+            return jnp.stack(whole(list(before), row_of(row))[0]), before
+
+        packed, row_of = lanes.bundled(rows, 1)
+        last, befores = lax.scan(bare, jnp.stack(first), packed)
+        _, terms, firsts, codes, _, points, _ = jax.vmap(whole)(list(befores.swapaxes(0, 1)), rows)
+        if saved is not None:
+            slot, rest = jnp.divmod(rows[0].step + 1, self.clock.save_every)
+            slot = jnp.where(rest == 0, slot, self.plan.saves)
+            saved = jax.tree.map(lambda xs, x: xs.at[slot].set(x, mode="drop"), saved, points)
+        sums, passage = [x.sum(axis=0) for x in terms], [x.min(axis=0) for x in firsts]
+        return list(last), sums, passage, codes.max(), memories, saved, noise
 
     def _growth_rate(self, begin: State, end: State) -> Array:
         steps = self.clock.steps - self.clock.burn_steps // BLOCK * BLOCK
@@ -202,8 +264,8 @@ class Stepper(Setup):
     def _initial(self, key: Array, lag: Any) -> _Carry:
         plan, start, state, zero = self.plan, self.start, self.ready, jnp.zeros(())
         never = [jnp.int32(statistics.NEVER)] * len(self.limits)
-        sums = [zero] * (2 * len(start) * plan.statistics)
-        moments = [statistics.Sum(zero, zero)] * len(sums)
+        sums = [jnp.zeros_like(start[0].mantissa)] * (2 * len(start) * plan.statistics)
+        moments = [statistics.Sum(x, x) for x in sums]
         if self.merged:
             numbers, guess, ahead = self._half_drift(state, jnp.maximum(lag, zero))
             state = [x.normalised() for x in ahead]
@@ -211,15 +273,16 @@ class Stepper(Setup):
             nodes = [numbers.floats(numbers.first), numbers.floats(guess)]
             first = statistics.add_moments(sums, self.clock.share(0, 0.0, 0.5), nodes)
             moments = statistics.bank_moments(moments, first, numbers.units)
-        room = partial(jnp.full, plan.saves)
+        opening = Opening(key, start, self.p, self.clock.h, self.rates, plan.room, self.free)
+        saved = jax.tree.map(lambda x: lax.broadcast(x, (plan.saves,)), self._point(start, self.p))
         return _Carry(
             state=state,
             status=_flag(jnp.int32(Status.OK), jnp.logical_not(self.can_be_rare), Status.INVALID),
-            memories=[forcing.start(key, start, self.p) for forcing in self.forcings],
+            memories=[forcing.start(opening) for forcing in self.forcings],
             moments=moments,
             passage=self._passage(never, start, 0) if plan.statistics else [],
             marked=state if plan.growth_rate else None,
-            saved=jax.tree.map(room, [x[:2] for x in start]) if plan.saves else None,
+            saved=saved if plan.saves else None,
         )
 
     def _draw(self, key: Array, lag: Any, carry: _Carry, index: Array) -> tuple[Any, ...]:
@@ -272,7 +335,7 @@ class Stepper(Setup):
         new = watch.course(before.state, carry.state, times.length.sum())
         if plan.statistics:
             pairs = zip(before.moments[: len(carry.state)], carry.moments, strict=False)
-            new = new._replace(area=jnp.stack([b.total - a.total for a, b in pairs]))
+            new = new._replace(area=self.columns.stacked([b.total - a.total for a, b in pairs]))
         if plan.controls:
             marks = watch.marks(carry.state, carry.memories)
             bounded, logs = map(jnp.subtract, marks, before.marks)
@@ -287,7 +350,7 @@ class Stepper(Setup):
     def _with_tally(self, key: Array, carry: _Carry) -> _Carry:
         watch, zero = self.watch, jnp.zeros(())
         row = watch.course(carry.state, carry.state, zero)
-        row = row._replace(area=jnp.zeros(len(carry.state)) if self.plan.statistics else None)
+        row = row._replace(area=jnp.zeros(len(self.form.states)) if self.plan.statistics else None)
         if self.plan.controls:
 
             def products() -> Array:
@@ -310,22 +373,23 @@ class Stepper(Setup):
 
     def _outcome(self, carry: _Carry) -> Outcome:
         clock, end = self.clock, carry.state
-        final, log_final = _stacked(end, Wide.density), _stacked(end, Wide.log)
-        average = second = passage = growth = us = log_us = None
+        stacked = self.columns.stacked
+        final, log_final = (stacked(list(map(how, end))) for how in (Wide.density, Wide.log))
+        average = second = passage = growth = us = log_us = shown = None
         if self.plan.statistics:
             # Stacked apart, so that the compiler drops the sums that nobody reads.
             totals, n = [s.total for s in carry.moments], len(end)
-            average, second = jnp.stack(totals[:n]), jnp.stack(totals[n:])
-            first = jnp.stack(self._passage(carry.passage, end, clock.steps))
+            average, second = stacked(totals[:n]), stacked(totals[n:])
+            first = stacked(self._passage(carry.passage, end, clock.steps))
             passage = jnp.where(first <= clock.steps, first * lax.stop_gradient(clock.h), jnp.inf)
         if carry.marked is not None:
             growth = self._growth_rate(carry.marked, end)
         if carry.saved is not None:
-            points = self._saved_points(carry.saved)
+            points, shown = self._saved_points(carry.saved[0]), carry.saved[1]
             last = (clock.steps - 1) // clock.save_every + 1
-            us = _stacked(points, Wide.density).at[last].set(final)
-            log_us = _stacked(points, Wide.log).at[last].set(log_final)
-        floats = (final, log_final, average, second, passage, growth, us, log_us)
+            us = stacked(list(map(Wide.density, points))).at[last].set(final)
+            log_us = stacked(list(map(Wide.log, points))).at[last].set(log_final)
+        floats = (final, log_final, average, second, passage, growth, us, log_us, shown)
         # A product, not a choice, so that the gradients of bad input are NaN as well.
         poison = jnp.where(self.valid, 1.0, jnp.nan)
         status = jnp.where(self.valid, carry.status, jnp.int32(Status.INVALID))
@@ -343,10 +407,14 @@ class Stepper(Setup):
                 lag = (jax.random.uniform(own) - 0.5) * self.clock.h
             carry = self._initial(key, lag)
             carry = self._with_tally(key, carry) if self.plan.segments else carry
+            memories, lane = carry.memories, (index >= 0) & (self.witness >= 0)
+            carry = lanes.batched_as(lane, carry._replace(memories=[]))._replace(memories=memories)
+            group = _GROUP if self.plan.accelerated else 1
             # A forcing with a memory must draw its blocks one after another.
-            ahead = self.plan.accelerated and not jax.tree.leaves(carry.memories)
-            group = min(_GROUP, self.clock.blocks or _GROUP) if ahead else 1
+            group = 1 if jax.tree.leaves(memories) else min(group, self.clock.blocks or group)
             blocks = partial(self._blocks, key, lag, group)
             return self._outcome(_over_blocks(blocks, carry, self.clock, group))
 
+        if self.plan.narrow:
+            return jax.tree.map(lambda x: x[None], path(indices[0]))
         return jax.vmap(path)(indices)

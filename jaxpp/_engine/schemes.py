@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._forcings.forcing import Kick, Values
-from .._rates.rates import Rates
+from .._model.form import Form
 from .arithmetic import Moving
 
 Numbers = Sequence[Any]
@@ -22,9 +22,12 @@ _LONG_PROGRAM = 800
 
 
 def drift_step(
-    numbers: Moving, u: Numbers, t: Array, h: Array, p: Values
+    numbers: Moving, u: Numbers, t: Array, h: Array, p: Callable[[Numbers, Any], Values]
 ) -> tuple[Numbers, Numbers]:
-    """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one."""
+    """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one.
+
+    `p` gives the parameters, from a state and the time since t.
+    """
     plus, times = numbers.plus, numbers.times
 
     def advance(i: int, z: Array, first: Any, last: Any, final: Any) -> Any:
@@ -42,7 +45,7 @@ def drift_step(
         return numbers.tidy(plus(carried, times(last, share)))
 
     def stage(carry: Any, final: Any) -> tuple[Any, Numbers]:
-        end = numbers.drift(carry[0], t + final * h, p)
+        end = numbers.drift(carry[0], t + final * h, p(carry[0], final * h))
         g, f = jax.tree.map(partial(jnp.where, final), carry[1], end)
         v = [
             advance(i, (g[i] + end[0][i]) * (h / 2), f[i], end[1][i], final) for i in range(len(u))
@@ -50,18 +53,13 @@ def drift_step(
         return (v, (g, f)), v
 
     if len(numbers.program.eqns) > _LONG_PROGRAM:
-        first: Any = (
-            list(u),
-            (
-                [0 * h] * len(u),
-                [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=True)],
-            ),
-        )
+        inflows = [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=False)]
+        first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
         (last, _), both = lax.scan(stage, first, np.array([False, True]))
         return jax.tree.map(lambda x: x[0], both), last
-    g, f = numbers.drift(u, t, p)
+    g, f = numbers.drift(u, t, p(u, 0.0))
     guess = [advance(i, g[i] * h, f[i], f[i], False) for i in range(len(u))]
-    g_end, f_end = numbers.drift(guess, t + h, p)
+    g_end, f_end = numbers.drift(guess, t + h, p(guess, h))
     logs = [(g[i] + g_end[i]) * (h / 2) for i in range(len(u))]
     return guess, [advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)]
 
@@ -124,7 +122,9 @@ SCHEMES = {
 }
 
 
-def weak_order(rates: Rates, scheme: str) -> float:
+def weak_order(form: Form, scheme: str) -> float:
     """State-dependent noise, steps and reaching 0 count as first order, on the safe side."""
-    steps = rates.steps_in_state or any(rates.drained)
-    return 1.0 if steps or not rates.proportional else SCHEMES[scheme].weak_order
+    rates = form.rates
+    if rates.steps_in_state or any(rates.drained) or not rates.proportional:
+        return 1.0
+    return min(SCHEMES[scheme].weak_order, *(forcing.order for forcing in form.active))

@@ -1,17 +1,17 @@
 """All that the paths of one parameter set share, worked out before the loop."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._forcings.forcing import Forcing, Stretch, Values
+from .._forcings.forcing import Moment, Stretch, Values
 from .._model import rules
 from .._model.form import Form
-from .._parameters import Rule
+from .._parameters import Rule, Slope
 from .._rates.interpreter import evaluate
 from .._rates.wide import Wide
 from . import rarity
@@ -19,7 +19,7 @@ from .arithmetic import Moving, State, Steady, can_be_steady, seeded
 from .clock import Clock
 from .derivatives import guard
 from .plan import Plan, Start
-from .schemes import SCHEMES, Numbers
+from .schemes import SCHEMES, Numbers, drift_step
 from .tally import Watch
 
 
@@ -35,41 +35,67 @@ class Setup:
     ) -> None:
         self.form, self.rates, self.forcings, self.plan = form, form.rates, form.active, plan
         self.clock: Clock = jax.tree.map(jnp.asarray, clock)
-        self.limits = [jnp.asarray(limit, float) for limit in limits]
-        self.scheme, self.held = SCHEMES[plan.scheme], start.held
+        columns = self.columns = form.columns
+        self.limits, self.held = columns.of(limits), columns.of(start.held, bool)
+        self.free = columns.spread(columns.of(start.kept or [True] * len(limits), bool))
+        self.scheme = SCHEMES[plan.scheme]
         # Neighbouring half steps of drift are merged, unless an event can fall between them.
         self.merged = self.scheme.splits and not any(forcing.sudden for forcing in self.forcings)
-        values = {name: guard(form, name, jnp.asarray(x, float)) for name, x in values.items()}
+        values = {name: guard(form, name, x) for name, x in values.items()}
+        values = {name: jnp.asarray(x, float) for name, x in form.packed(values).items()}
         self.variants = list(map(self._completed, form.variants(values)))
         self.p = self.variants[0]
         self.varying = frozenset(name for x in self.forcings for name in x.varies(self.variants))
-        settles = any(type(forcing).settle is not Forcing.settle for forcing in self.forcings)
-        self.moving = plan.careful or settles or not can_be_steady(self.rates, self.varying)
-        self.start = [
-            Wide.of(guard(form, f"u0_{name}", jnp.asarray(x, float)), jnp.asarray(e, jnp.int32))
-            for name, x, e in zip(form.states, start.mantissa, start.exponent, strict=True)
-        ]
+        within = {
+            name for x in self.forcings if x.has("vary") or x.has("move") for name in x.varies([])
+        }
+        self.strengths = {name for name, x in form.table.items() if x.slope is Slope.NOISE}
+        self.strengths |= {name for name in self.p if name[0] == "_"} - set(self.rates.slots)
+        self.renews = bool(within & self.rates.behind_derived)
+        self.varying |= {*self.rates.past, *self.rates.derived * self.renews}
+        sudden = any(x.has("settle") or x.absorbs for x in self.forcings)
+        self.moving = plan.careful or sudden or not can_be_steady(self.rates, self.varying)
+        pairs = zip(form.states, start.mantissa, strict=True)
+        mantissas = columns.of([guard(form, f"u0_{name}", x) for name, x in pairs])
+        self.start = list(map(Wide.of, mantissas, columns.of(start.exponent, jnp.int32)))
+        # A number that any vmap over parameters or starts batches.
+        numbers = [*values.values(), *mantissas, *self.held]
+        self.witness = reduce(jnp.add, (x.ravel()[0] if x.ndim else x for x in numbers))
         first = Moving(self.rates, self.varying, self.start, self.p, plan.careful)
         self.ready = self.start if self.moving else seeded(first, self.p, self.clock.h)
         self.valid = rules.hold(self._rules(values))
         self.watch = Watch(form, start, self.clock, plan.segments)
         self.can_be_rare: Any = True
         if self.held:
-            variances = partial(self._variances, first)
-            self.can_be_rare = rarity.has_limit(first, self.p, self.held, variances)
+            variances = partial(self._variances, first) if any(form.absorbed) else None
+            self.can_be_rare = rarity.has_limit(first, self.p, self.watch.held, variances)
 
     def _variances(self, numbers: Moving, state: State) -> list[Any]:
         stretch = self.stretch(numbers, state, jnp.zeros(()), self.clock.h, self.p)
         return [sum(x.variance(stretch, {i: 1}) for x in self.forcings) for i in range(len(state))]
 
+    def _derived(self, p: Values) -> dict[str, Any]:
+        rates = self.rates
+        if not rates.derived:
+            return dict(p)
+        given = [p.get(name, jnp.zeros(())) for name in rates.given]
+        parts = list(map(jnp.asarray, evaluate(rates.derivation_program(), given)))
+        return {
+            **p,
+            **{name: Wide(*parts[3 * k : 3 * k + 3]) for k, name in enumerate(rates.derived)},
+        }
+
+    def _renewed(self, p: Values) -> Values:
+        return self._derived(p) if self.renews else p
+
     def _completed(self, values: Values) -> Values:
         """With the derived parameters, and each forcing's constants."""
-        rates, p = self.rates, dict(values)
-        given = [values.get(name, jnp.zeros(())) for name in rates.given]
-        parts = list(map(jnp.asarray, evaluate(rates.derivation_program(), given)))
-        p |= {name: Wide(*parts[3 * k : 3 * k + 3]) for k, name in enumerate(rates.derived)}
+        p, states = self._derived(self.form.packed(values)), self.form.states
+        for forcing in self.forcings * self.columns.in_arrays:
+            kinds = forcing.columns(states) or ()
+            p |= {names[0]: jnp.stack([values[name] for name in names]) for names in kinds}
         for forcing in self.forcings:
-            p |= forcing.prepare(values, self.form.states, self.clock.h / self.plan.refine)
+            p |= forcing.prepare(p, states[: self.rates.columns], self.clock.h / self.plan.refine)
         return p
 
     def _rules(self, values: Values) -> list[Rule]:
@@ -77,6 +103,8 @@ class Setup:
             jnp.isfinite(p[name].mantissa) for p in self.variants for name in self.rates.derived
         ]
         found: list[Rule] = []
+        for forcing in (forcing for forcing in self.forcings if forcing.has("reach")):
+            holds.append(forcing.persistence(self.p) / self.clock.h + 3 <= self.plan.room)
         if not self.plan.checked:
             holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
             holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]
@@ -96,5 +124,20 @@ class Setup:
             p = forcing.modulate(p, self.variants, drawn, memory)
         return p
 
+    def varied(self, p: Values, moment: Moment, draws: Sequence[Any], memories: Any) -> Values:
+        """The parameters at one moment of it."""
+        for forcing, drawn, memory in zip(self.forcings, draws, memories, strict=True):
+            p = forcing.vary(p, moment, drawn, memory)
+        return self._renewed(p)
+
+    def drift(
+        self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Callable[[Numbers, Any], Values]
+    ) -> tuple[Numbers, Numbers]:
+        guess, after = drift_step(numbers, u, t, h, p)
+        for forcing in self.forcings:
+            after = forcing.mend(numbers, u, after)
+        return guess, after
+
     def stretch(self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Values) -> Stretch:
-        return Stretch(h, p, self.plan.scheme, self.rates, partial(numbers.noise, u, t, p))
+        noise = partial(numbers.noise, u, t, p)
+        return Stretch(h, p, self.plan.scheme, self.rates, noise, numbers, u, t, self._renewed)

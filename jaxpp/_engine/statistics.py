@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from operator import add
-from typing import NamedTuple
+from operator import add, mul
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._forcings.forcing import Stretch
 from .._model.form import Form
-from .._rates import wide
 from .._rates.wide import Wide
 
 Vector = Sequence[Array]
@@ -49,31 +48,36 @@ def bank_moments(totals: Sequence[Sum], sums: Vector, units: Vector) -> list[Sum
 
 
 def in_units_of(form: Form, limits: Vector, units: Vector) -> list[Array]:
-    """For each state, the factor from multiples of 2**unit to multiples of its species' limit."""
-    each = zip(form.members.values(), map(Wide.of, lax.stop_gradient(limits)), strict=True)
+    """For each column, the factor from multiples of 2**unit to multiples of its species' limit."""
+    each = map(Wide.of, form.columns.spread(lax.stop_gradient(limits)))
     return [
-        Wide(1 / limit.mantissa, units[i] - limit.exponent, False).at()
-        for members, limit in each
-        for i in members
+        Wide(1 / limit.mantissa, unit - limit.exponent, False).at()
+        for limit, unit in zip(each, units, strict=True)
     ]
 
 
 def shifted_limits(form: Form, stretch: Stretch, state: Sequence[Wide], limits: Vector) -> Vector:
     """The thresholds that paths seen only after each stretch cross as often as whole ones do."""
-    shifted = []
-    for members, limit in zip(form.members.values(), limits, strict=True):
-        total = wide.add(*(state[i] for i in members))
-        size = jnp.where(total.mantissa > 0, total.mantissa, 1)
-        shares = {i: state[i].at(total.exponent) / size if len(members) > 1 else 1 for i in members}
-        variance = sum(forcing.variance(stretch, shares) for forcing in form.active) * stretch.h
+    columns, shifted = form.columns, []
+    shares: list[Any] = [1] * len(state)
+    if len(form.species) < len(form.states):
+        totals = columns.sums(state)
+        sizes = columns.spread([jnp.where(x.mantissa > 0, x.mantissa, 1) for x in totals])
+        units = columns.spread([x.exponent for x in totals])
+        shares = [x.at(unit) / size for x, unit, size in zip(state, units, sizes, strict=True)]
+    for group, limit in zip(columns.groups, limits, strict=True):
+        own = {i: shares[i] if len(group) > 1 or columns.in_arrays else 1 for i in group}
+        variance = sum(forcing.variance(stretch, own) for forcing in form.active)
+        variance = columns.folded(jnp.asarray(variance)) * stretch.h
         # State-dependent noise can be far louder here than at the threshold, hence the cap.
-        variance = variance if form.rates.proportional else jnp.fmin(variance, 1)
+        if not form.rates.proportional or any(x.has("move") for x in form.active):
+            variance = jnp.fmin(variance, 1)
         shifted.append(limit * jnp.exp(_OVERSHOOT * jnp.sqrt(jnp.maximum(variance, 0))))
     return shifted
 
 
 def first_passage(form: Form, firsts: Vector, w: Vector, weights: Vector, steps: Array) -> Vector:
     """For each species, the fewest steps after which it was under its threshold, or NEVER."""
-    totals = [sum(w[i] * weights[i] for i in members) for members in form.members.values()]
+    totals = form.columns.totals(list(map(mul, w, weights)))
     pairs = zip(firsts, totals, strict=True)
     return [jnp.minimum(first, jnp.where(total < 1, steps, NEVER)) for first, total in pairs]

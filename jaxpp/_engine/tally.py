@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._forcings.forcing import Shock
@@ -38,11 +39,10 @@ class Tally(NamedTuple):
 def log_ratios(form: Form, begin: State, end: State) -> Array:
     """Of each species' total. The exponents cancel as integers, however large they are."""
     logs = []
-    for members in form.members.values():
-        first, last = (wide.add(*(state[i] for i in members)) for state in (begin, end))
+    for first, last in zip(*map(form.columns.sums, (begin, end)), strict=True):
         ratio = last.mantissa / jnp.where(first.mantissa == 0, 1, first.mantissa)
         logs.append(Wide(ratio, last.exponent - first.exponent, False).log())
-    return jnp.stack(logs)
+    return form.columns.stacked(logs)
 
 
 class Watch:
@@ -52,23 +52,28 @@ class Watch:
     """
 
     def __init__(self, form: Form, start: Start, clock: Clock, segments: int) -> None:
-        self.form, self.held, self.clock, self.segments = form, start.held, clock, segments
-        self.weights = None if start.weights is None else list(start.weights)
-        self.scales = [wide.exp(jnp.asarray(x, float)) for x in start.scale]
+        self.form, self.columns, self.clock, self.segments = form, form.columns, clock, segments
+        self.held = self.columns.spread(self.columns.of(start.held, bool)) if start.held else []
+        # Taken apart once, outside the loop.
+        apart = start.weights is not None and not self.columns.in_arrays
+        self.weights = list(start.weights) if apart else start.weights
+        self.scales = list(map(wide.exp, self.columns.of(start.scale)))
 
     def shares(self, state: State) -> list[Array]:
-        found = []
-        for members, held in zip(self.form.members.values(), self.held, strict=True):
-            top = wide.top(*(state[i] for i in members))
-            sizes = [state[i].at(jnp.where(held, top, self.scales[i].exponent)) for i in members]
-            for i, size in zip(members, sizes, strict=True):
-                size = jnp.minimum(size, 1e18)
-                total = jnp.where(held, sum(sizes), size + self.scales[i].mantissa)
-                found.append(size / jnp.maximum(total, 1e-18))
-        return found
+        columns = self.columns
+        rows = zip(state, self.held, columns.spread(columns.tops(state)), self.scales, strict=True)
+        sizes = [x.at(jnp.where(held, top, scale.exponent)) for x, held, top, scale in rows]
+        sizes = [jnp.minimum(size, 1e18) for size in sizes]
+        each = zip(
+            sizes, self.held, columns.spread(columns.totals(sizes)), self.scales, strict=True
+        )
+        return [
+            size / jnp.maximum(jnp.where(held, total, size + scale.mantissa), 1e-18)
+            for size, held, total, scale in each
+        ]
 
     def _basis(self, shares: Sequence[Array], i: int | None) -> list[Array]:
-        if len(shares) > _CURVED:
+        if len(self.form.states) > _CURVED:
             return []
         if i is None:
             return [*shares, *(s * s for s in shares)]
@@ -77,16 +82,23 @@ class Watch:
 
     def products(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
         """Over a block, with the shares before each of its stretches."""
-        rows = [
-            row
-            for shock in shocks
-            for row in (shock.size, *(shock.size * f for f in self._basis(shares, shock.state)))
-        ]
-        return jnp.stack([row.sum() for row in rows])
+        if len(self.form.states) > _CURVED:
+            return jnp.hstack([shock.size.sum(axis=0) for shock in shocks])
+        found, places = [], list[int]()
+        for state in dict.fromkeys(shock.state for shock in shocks):
+            own = [k for k, shock in enumerate(shocks) if shock.state == state]
+            basis = jnp.stack([jnp.ones_like(shares[0]), *self._basis(shares, state)])
+            sizes = jnp.stack([shocks[k].size for k in own])
+            found.append((sizes[:, None] * basis).sum(axis=-1).ravel())
+            places += np.repeat(own, len(basis)).tolist()
+        return jnp.concatenate(found)[np.argsort(places, kind="stable")]
 
     def weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
         """The sum of one stretch's products under the weights."""
-        weights, total = iter(self.weights or ()), jnp.zeros(())
+        if self.columns.in_arrays:
+            sizes = jnp.hstack([shock.size for shock in shocks])
+            return jnp.sum(sizes * self.weights[: len(sizes)])
+        weights, total = iter(self.weights), jnp.zeros(())
         for shock in shocks:
             basis = (1, *self._basis(shares, shock.state))
             total += shock.size * sum(f * next(weights) for f in basis)
@@ -95,15 +107,14 @@ class Watch:
     def marks(self, state: State, memories: Sequence[Any]) -> tuple[Array, Array]:
         """The functions behind `bounded` and `logs`."""
         shares, bounded, logs = self.shares(state), list[Any](), []
-        held = [x for x, m in zip(self.held, self.form.members.values(), strict=True) for _ in m]
         for i, (x, share, scale) in enumerate(zip(state, shares, self.scales, strict=True)):
             basis = self._basis(shares, i)
             bounded += [*basis[:3], *(share * other for other in basis[3 + i :])]
             free = Wide(x.mantissa, x.exponent - scale.exponent, False).log()
-            logs.append(jnp.clip(jnp.where(held[i], jnp.log(share + 1e-18), free), -40, 40))
+            logs.append(jnp.clip(jnp.where(self.held[i], jnp.log(share + 1e-18), free), -40, 40))
         for forcing, memory in zip(self.form.active, memories, strict=True):
             bounded += forcing.indicators(memory)
-        return jnp.array(bounded, float), jnp.stack(logs)
+        return jnp.array(bounded, float), self.columns.stacked(logs)
 
     def course(self, begin: State, end: State, time: Array) -> Tally:
         """Of one block."""

@@ -115,6 +115,9 @@ class Brownian(Forcing):
         for name in self._correlations(states):
             yield Parameter(name, self.name, ANY, Slope.NOISE, rank=3)
 
+    def columns(self, states: Sequence[str]) -> list[list[str]] | None:
+        return None if self.correlated else [list(map(_sigma, range(len(states))))]
+
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         if self._correlations(states):
             holds = _lowest_eigenvalue(values, len(states)) >= -_SINGULAR
@@ -139,20 +142,20 @@ class Brownian(Forcing):
         return cls(record["correlated"])
 
     def draw(self, block: Block, memory: None) -> tuple[Any, None]:
-        increments = [block.increments(4 * i) for i in range(len(block.rates.states))]
+        increments = block.each(lambda i: block.increments(4 * i))
         extra = [
             diffusion.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
             if absorbed
             else None
-            for i, absorbed in enumerate(block.rates.absorbed)
+            for i, absorbed in enumerate(block.rates.absorbed[: len(increments)])
         ]
         return (_correlate(increments, block.p) if self.correlated else increments, extra), None
 
     def shocks(self, block: Block, draws: Any, memory: None) -> list[Shock]:
         found = []
         for i, dw in enumerate(draws[0]):
-            sigma = block.p[_sigma(i)]
-            found += [Shock(i, sigma * dw), Shock(i, sigma**2 * (dw * dw - block.length))]
+            sigma, length = block.p[_sigma(i)], block.beside(block.length)
+            found += [Shock(i, sigma * dw), Shock(i, sigma**2 * (dw * dw - length))]
         return found
 
     def kick(self, stretch: Stretch, draws: Any) -> list[Kick]:

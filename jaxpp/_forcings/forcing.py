@@ -26,6 +26,30 @@ class Draft(NamedTuple):
     expand: Callable[[Values], dict[str, Any]]  # arguments of `replace` to switchable parameters
 
 
+class Opening(NamedTuple):
+    """The start of one path."""
+
+    key: Array
+    state: Sequence[Wide]
+    p: Values
+    h: Array
+    rates: Rates
+    room: int  # the steps of the past that may be kept; a power of two
+    free: Sequence[Any]  # for each state: False if a study has removed it, or holds it rare
+
+
+class Moment(NamedTuple):
+    """A time at which the rates are read."""
+
+    state: Sequence[Wide]
+    shifts: Sequence[Any]  # by which the exponents of a species that is held rare are lowered
+    step: Array
+    place: Any  # in the step, from 0 to 1
+    late: bool  # after the stretch's noise
+    h: Array
+    rates: Rates
+
+
 class Block(NamedTuple):
     """The stretches of one path for which noise is drawn at a time.
 
@@ -41,16 +65,27 @@ class Block(NamedTuple):
     rates: Rates
     plan: Any
 
-    def keys(self, stream: int) -> Array:
+    def keys(self, stream: Any) -> Array:
         """One key for each of the `refine` finer blocks."""
         finer = self.number * self.refine + jnp.arange(self.refine, dtype=jnp.int32)
         return jax.vmap(lambda number: substream(self.key, number, stream))(finer)
+
+    def each(self, draw: Callable[[Any], Any]) -> list[Any]:
+        """`draw` of each state's place, by column."""
+        places = range(len(self.rates.states))
+        if not self.rates.in_arrays:
+            return list(map(draw, places))
+        return [jax.vmap(draw, out_axes=-1)(jnp.array(places, jnp.uint32))]
+
+    def beside(self, x: Any) -> Any:
+        """One number for each stretch, ready to broadcast against a column's."""
+        return x[..., None] if self.rates.in_arrays else x
 
     def summed(self, fine: Array) -> Array:
         """Draws of shape (refine, stretches), added up for each stretch."""
         return fine.ravel() if self.refine == 1 else fine.reshape(-1, self.refine).sum(axis=1)
 
-    def increments(self, stream: int) -> Array:
+    def increments(self, stream: Any) -> Array:
         """Of a standard Brownian motion, over each stretch."""
         normals = jax.vmap(lambda key: jax.random.normal(key, self.length.shape))(self.keys(stream))
         return self.summed(normals) * safe_root(self.length / self.refine)
@@ -64,6 +99,11 @@ class Stretch(NamedTuple):
     scheme: str
     rates: Rates
     noise: Callable[..., tuple[Array, Array]]  # of a state's place: noise_i, u_i d noise_i / du_i
+    # The rest is None when the host asks, before a run.
+    numbers: Any = None  # the arithmetic, with the rates in it
+    u: Any = None  # the state before the noise, in its numbers
+    t: Any = None
+    derived: Any = None  # takes parameters, and renews those that are derived from them
 
 
 class Kick(NamedTuple):
@@ -84,7 +124,7 @@ class Kick(NamedTuple):
 class Shock:
     """Increments, one for each stretch, whose mean is 0 whatever came before."""
 
-    state: int | None = field(metadata={"static": True})  # on which they act, if on just one
+    state: int | None = field(metadata={"static": True})  # their column, if they have one
     size: Array = field()
 
 
@@ -101,7 +141,11 @@ class Forcing:
     early: ClassVar[bool] = False
     """It changes parameters, and so is drawn before the others."""
     sudden: ClassVar[bool] = False
-    """It acts at instants, across which the half steps of drift must not be merged."""
+    """The half steps of drift must not be merged across the end of a step."""
+    absorbs: ClassVar[bool] = False
+    """It can take any density to 0."""
+    order: ClassVar[float] = 2.0
+    """The weak order that can be relied on with it."""
 
     @property
     def active(self) -> bool:
@@ -122,6 +166,10 @@ class Forcing:
         """A number for its random draws that no other forcing uses; so are the next few."""
         return zlib.crc32(self.name.encode()) | 2**31
 
+    def has(self, method: str) -> bool:
+        """Whether it overrides that method."""
+        return getattr(type(self), method) is not getattr(Forcing, method)
+
     # Its parameters.
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
@@ -130,6 +178,20 @@ class Forcing:
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterable[Parameter]:
         return ()
+
+    def relabelled(self, table: Table) -> Iterable[Parameter]:
+        """Parameters of others, as they become when it uses them."""
+        return ()
+
+    def columns(self, states: Sequence[str]) -> Sequence[Sequence[str]] | None:
+        """Its parameters for each state, kind by kind; None if it needs a column for each state.
+
+        Where one column holds all states, each kind is an array under the first of its names.
+        """
+        return None
+
+    def check(self, rates: Rates, varied: Iterable[str]) -> None:
+        """Refuse rates with which it has no meaning. `varied` are changed by forcings in a run."""
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterable[Rule]:
         """Conditions beyond each parameter's own range."""
@@ -142,6 +204,18 @@ class Forcing:
     def frequency(self, values: Values) -> float:
         """Of its events."""
         return 0.0
+
+    def fastest(self, values: Values) -> Any:
+        """A rate of its own that the step has to resolve."""
+        return 0.0
+
+    def persistence(self, values: Values) -> Any:
+        """The time over which it remembers, and which a long run has to exceed by far."""
+        return 0.0
+
+    def reach(self, values: Values) -> Any:
+        """How far back it reads the states: inf if that is not known, None if it never does."""
+        return None
 
     def pace(self, values: Values, state: int) -> Any:
         """The mean distance that its events move a state's log density in unit time."""
@@ -175,6 +249,10 @@ class Forcing:
     def restore(cls, record: Values) -> Self:
         return cls(**record.get(cls.__name__, {}))
 
+    def restored(self, record: Values) -> Self:
+        """Likewise, where it needs what only the user's model holds, such as a function."""
+        return self.restore(record)
+
     # Its part in a run. `memory` is its own state, or its history, on one path.
 
     def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
@@ -182,14 +260,19 @@ class Forcing:
         return {}
 
     def varies(self, variants: Sequence[Values]) -> Iterable[str]:
-        """The entries of `p` that `modulate` changes."""
+        """The entries of `p` that it changes during a run."""
+        return ()
+
+    @property
+    def shown(self) -> Sequence[str]:
+        """Those that are saved with the paths."""
         return ()
 
     def cuts(self, steps: Array, p: Values, h: Any) -> Sequence[tuple[Array, Array]]:
         """For each series of fixed times: whether one falls in each step, and where in it."""
         return ()
 
-    def start(self, key: Array, state: Sequence[Wide], p: Values) -> Any:
+    def start(self, opening: Opening) -> Any:
         """The first memory."""
         return None
 
@@ -209,9 +292,25 @@ class Forcing:
         """The parameters during a stretch."""
         return p
 
+    def note(self, moment: Moment, memory: Any) -> Any:
+        """The memory, given the state at the start of a stretch."""
+        return memory
+
+    def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
+        """The parameters at one moment of a stretch. It needs `sudden`."""
+        return p
+
     def kick(self, stretch: Stretch, draws: Any) -> Sequence[Kick]:
-        """One for each state, or none."""
+        """One for each column, or none."""
         return ()
+
+    def move(self, stretch: Stretch, u: Sequence[Any], draws: Any) -> Sequence[Any]:
+        """The state after noise that is no mere factor. `u` has had the kicks."""
+        return u
+
+    def mend(self, numbers: Any, before: Sequence[Any], after: Sequence[Any]) -> Sequence[Any]:
+        """The state after a step of drift, with any correction."""
+        return after
 
     def variance(self, stretch: Stretch, shares: Mapping[int, Any]) -> Any:
         """Per unit of time, that its continuous noise gives the log of a sum of states."""

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._checks import numeric, per_state
@@ -99,6 +100,10 @@ class Impulses(Forcing):
                 for i in range(len(states)):
                     yield Parameter(f"{stem}{part}{i + 1}", self.name, limits, rank=5)
 
+    def columns(self, states: Sequence[str]) -> list[list[str]]:
+        kinds = [stem + part for stem in self._stems for part in _AMOUNTS]
+        return [[f"{kind}{i + 1}" for i in range(len(states))] for kind in kinds]
+
     def step_rules(self, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
         for stem in self._stems:
             period, phase = values[stem + "period"], values[stem + "phase"]
@@ -106,7 +111,7 @@ class Impulses(Forcing):
             yield Rule(stem + "period", holds, "so long that no two impulses fall in one step")
 
     def frequency(self, values: Values) -> float:
-        return max(1 / float(values[stem + "period"]) for stem in self._stems)
+        return max(1 / float(np.min(values[stem + "period"])) for stem in self._stems)
 
     def quiet(self) -> Values:
         return {}

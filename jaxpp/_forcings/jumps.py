@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count, takewhile
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import choice, flag, is_traced, numeric, per_state
+from .._checks import choice, flag, is_traced, labels_of, numeric, per_state
 from .._parameters import NONNEGATIVE, Parameter, Rule, Slope
 from .._random.counts import LARGEST_MEAN, draw_counts, largest_in_batch
 from .forcing import Block, Draft, Forcing, Kick, Shock, Stretch, Table, Values, register
@@ -54,7 +55,8 @@ class Jumps(Forcing):
     compensated: bool = True
     clocks: str = "shared"
     kinds: int = 0  # of `Discrete`
-    options: ClassVar = ("jump_rate", "gamma", "compensated", "clocks")
+    own_rates: bool = False  # each state's clock has a rate of its own
+    options: ClassVar = ("clocks", "jump_rate", "gamma", "compensated")
 
     @property
     def active(self) -> bool:
@@ -70,9 +72,16 @@ class Jumps(Forcing):
         if option == "clocks":
             return replace(self, clocks=choice(option, given, ("shared", "separate")))
         if option == "jump_rate":
+            listed = isinstance(given, list | tuple) or np.ndim(given) == 1 or labels_of(given)
+            if labels_of(given) and self.clocks == "shared":
+                raise ValueError('A jump_rate for each state needs clocks="separate".')
+            own = bool(listed) and self.clocks == "separate"
+            new = replace(self, jumps=given is not None, own_rates=own)
             draft.values.pop(option, None)
-            draft.values.update({} if given is None else {option: numeric(option, given)})
-            return replace(self, jumps=given is not None)
+            if new.jumps:
+                rates = per_state(option, given, draft.states) if own else [numeric(option, given)]
+                draft.values.update(zip(new._rates(draft.states), rates, strict=True))
+            return new
         if isinstance(given, JumpSizes):
             draft.values.update(named := given._values(draft.states))
             return replace(self, marks=given._kind, kinds=given._kinds(named))
@@ -81,6 +90,17 @@ class Jumps(Forcing):
         draft.values.update({f"gamma{i}": entry for i, entry in enumerate(entries, 1)})
         return replace(self, marks="fixed", kinds=0)
 
+    def _rate(self, state: int) -> str:
+        return f"jump_rate{state + 1}" if self.own_rates else "jump_rate"
+
+    def _rates(self, states: Sequence[str]) -> list[str]:
+        return list(dict.fromkeys(map(self._rate, range(len(states)))))
+
+    def _given(self, values: Values) -> list[str]:
+        """The names of its rates, for those who do not know the states."""
+        own = takewhile(values.__contains__, map(self._rate, count()))
+        return list(own) if self.own_rates else ["jump_rate"]
+
     def _sizes(self, states: Sequence[str]) -> list[Parameter]:
         return [
             Parameter(name, self.name, limits, slope, "gamma", 1, switchable=self.marks == "fixed")
@@ -88,11 +108,17 @@ class Jumps(Forcing):
         ]
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
-        rate = Parameter("jump_rate", self.name, NONNEGATIVE, Slope.RATE, rank=2, switchable=True)
-        return [*self._sizes(states), rate]
+        rate = Parameter("", self.name, NONNEGATIVE, Slope.RATE, rank=2, switchable=True)
+        return [*self._sizes(states), *(replace(rate, name=x) for x in self._rates(states))]
+
+    def columns(self, states: Sequence[str]) -> list[list[str]] | None:
+        plain = self.marks == "fixed" and self.clocks == "shared"
+        return [[size.name for size in self._sizes(states)]] if plain else None
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         yield from self.law._rules(values, len(states))
+        wanted = '"separate" while each state has a jump_rate of its own'
+        yield Rule("clocks", self.clocks == "separate" or not self.own_rates, wanted)
         if self.jumps:
             return
         sizes = [values[size.name] for size in self._sizes(states)]
@@ -104,25 +130,26 @@ class Jumps(Forcing):
 
     def step_rules(self, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
         most = LARGEST_MEAN[sampler]
-        wanted = f"such that jump_rate * dt is at most {most:g}, for sampler={sampler!r}"
-        yield Rule("jump_rate", values["jump_rate"] * h <= most, wanted)
+        for name in self._given(values):
+            wanted = f"such that {name} * dt is at most {most:g}, for sampler={sampler!r}"
+            yield Rule(name, values[name] * h <= most, wanted)
 
     def frequency(self, values: Values) -> float:
-        return float(values["jump_rate"])
+        return max(float(np.max(values[name])) for name in self._given(values))
 
     def pace(self, values: Values, state: int) -> Any:
         if self.marks == "fixed":
-            return values["jump_rate"] * abs(np.log1p(values[f"gamma{state + 1}"]))
+            return values[self._rate(state)] * abs(np.log1p(values[f"gamma{state + 1}"]))
         sizes, weights = map(np.asarray, self.law._nodes(values, state + 1))
-        return values["jump_rate"] * np.sum(abs(np.log1p(sizes)) * weights, axis=-1)
+        return values[self._rate(state)] * np.sum(abs(np.log1p(sizes)) * weights, axis=-1)
 
     def quiet(self) -> Values:
         return {"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"}
 
     def features(self, values: Values) -> list[str]:
-        rate = values.get("jump_rate", 0.0)
+        rates = [values.get(name, 0.0) for name in self._given(values)]
         present = {
-            "jumps": is_traced(rate) or np.any(rate != 0),
+            "jumps": is_traced(rates) or any(map(np.any, rates)),
             "uncompensated jumps": not self.compensated,
             "a clock per state": self.clocks != "shared",
         }
@@ -134,13 +161,15 @@ class Jumps(Forcing):
     @classmethod
     def restore(cls, record: Values) -> Self:
         kinds = LAWS[record["marks"]]._kinds(record["values"])
-        return cls(**{name: record[name] for name in cls().record()}, kinds=kinds)
+        own_rates = record["clocks"] == "separate" and "jump_rate" not in record["values"]
+        choices = {name: record[name] for name in cls().record()}
+        return cls(**choices, kinds=kinds, own_rates=own_rates)
 
     def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
         extra = {}
         for i in range(1, len(states) + 1):
             if self.compensated:
-                extra[f"_compensator{i}"] = p["jump_rate"] * self.law._mean(p, i)
+                extra[f"_compensator{i}"] = p[self._rate(i - 1)] * self.law._mean(p, i)
             if self.marks == "fixed":
                 extra[f"_log_jump{i}"] = jnp.log1p(p[f"gamma{i}"])
         return extra
@@ -148,16 +177,18 @@ class Jumps(Forcing):
     def draw(self, block: Block, memory: None) -> tuple[list[Array], None]:
         """The count of each clock for fixed sizes; else each state's sum over its jumps."""
         plan, states, rows = block.plan, block.rates.states, len(block.length)
-        mean = block.p["jump_rate"] * block.even / block.refine
-        if not plan.checked:  # a bad rate must not reach the sampler's loop
-            mean = jnp.where((mean >= 0) & (mean <= 1.001 * LARGEST_MEAN[plan.sampler]), mean, 0)
-        mean = jnp.repeat(mean, block.refine).reshape(-1, rows) if mean.ndim else mean
         # On a CPU the second sampler in jax.random.poisson would slow a sweep by half.
         shared = plan.counts_differ or (plan.shared_counts and not plan.accelerated)
         draw = partial(draw_counts, size=rows, sampler=plan.sampler, shared=shared)
         n, found = len(states), []
         groups = [range(n)] if self.clocks == "shared" else [range(i, i + 1) for i in range(n)]
         for k, group in enumerate(groups):
+            mean = block.p[self._rate(k)] * block.even / block.refine
+            if not plan.checked:  # a bad rate must not reach the sampler's loop
+                mean = jnp.where(
+                    (mean >= 0) & (mean <= 1.001 * LARGEST_MEAN[plan.sampler]), mean, 0
+                )
+            mean = jnp.repeat(mean, block.refine).reshape(-1, rows) if mean.ndim else mean
             fine = jax.vmap(draw, (0, 0 if mean.ndim else None))(block.keys(4 * k + 1), mean)
             if self.marks == "fixed":
                 found.append(fine)
@@ -169,11 +200,10 @@ class Jumps(Forcing):
 
     def shocks(self, block: Block, draws: list[Array], memory: None) -> list[Shock]:
         p, found = block.p, []
-        expected = p["jump_rate"] * block.length
-        for i in range(len(block.rates.states)):
-            total = draws[i % len(draws)]
+        for i in range(block.rates.columns):
+            total, expected = draws[i % len(draws)], p[self._rate(i)] * block.length
             if self.marks == "fixed":
-                found.append(Shock(i, p[f"_log_jump{i + 1}"] * (total - expected)))
+                found.append(Shock(i, p[f"_log_jump{i + 1}"] * block.beside(total - expected)))
                 continue
             sizes, weights = self.law._nodes(p, i + 1)
             each = sizes if block.plan.scheme == "euler" else jnp.log1p(sizes)
@@ -182,7 +212,7 @@ class Jumps(Forcing):
 
     def kick(self, stretch: Stretch, draws: list[Array]) -> list[Kick]:
         p, linear, kicks = stretch.p, stretch.scheme == "euler", []
-        for i in range(1, len(stretch.rates.states) + 1):
+        for i in range(1, stretch.rates.columns + 1):
             total, loss = draws[(i - 1) % len(draws)], p.get(f"_compensator{i}")
             if self.marks == "fixed":
                 total = total * p[f"gamma{i}" if linear else f"_log_jump{i}"]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._checks import is_traced, numeric, whole
 from .._parameters import NONNEGATIVE, Parameter, Slope
 from .._random.keys import BLOCK, fine_uniform
-from .forcing import Block, Draft, Forcing, Shock, Table, Values, register
+from .forcing import Block, Draft, Forcing, Opening, Shock, Table, Values, register
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,11 @@ class Switching(Forcing):
                 own: dict[str, Any] = {"owner": self.name, "switchable": False, "variance": ""}
                 yield replace(earlier[name], name=_copy(name, regime), rank=6, copy_of=name, **own)
 
+    def columns(self, states: Sequence[str]) -> list[list[str]]:
+        return []
+
     def frequency(self, values: Values) -> float:
-        return max(float(values[_switch(*pair)]) for pair in self._pairs)
+        return max(float(np.max(values[_switch(*pair)])) for pair in self._pairs)
 
     @property
     def _order(self) -> list[int]:
@@ -174,7 +177,7 @@ class Switching(Forcing):
         differ = [name for name in first if any(p[name] is not first[name] for p in variants)]
         return [name for name in differ if name != "_transitions"]
 
-    def start(self, key: Array, state: Any, p: Values) -> Array:
+    def start(self, opening: Opening) -> Array:
         return jnp.int32(self.first)
 
     def draw(self, block: Block, memory: Array) -> tuple[Array, Array]:
@@ -199,7 +202,8 @@ class Switching(Forcing):
 
     def modulate(self, p: Values, variants: Sequence[Values], draws: Array, memory: Any) -> Values:
         def pick(*cases: Any) -> Array:
-            return lax.select_n(*jnp.broadcast_arrays(draws, *cases))
+            which = draws.reshape(draws.shape + (1,) * np.ndim(cases[0]))
+            return lax.select_n(*jnp.broadcast_arrays(which, *cases))
 
         by_regime = [variants[place] for place in np.argsort(self._order)]
         chosen = {n: jax.tree.map(pick, *(v[n] for v in by_regime)) for n in self.varies(variants)}

@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_traced
 from .._forcings.forcing import FORCINGS, Forcing, Values
 from .._parameters import ANY, NONNEGATIVE, Parameter
 from .._rates.rates import Rates, entry_names
+from .columns import Columns
 
 _Kind = TypeVar("_Kind", bound=Forcing)
 
@@ -20,10 +25,46 @@ class Form:
     chosen: frozenset[Forcing] = frozenset()  # the forcings that differ from their defaults
     traced: Rates | None = None
 
-    @property
+    @cached_property
     def rates(self) -> Rates:
+        """In arrays only if every forcing can work with them."""
         assert self.traced is not None
-        return self.traced
+        if not self.traced.in_arrays:
+            return self.traced
+        able = all(forcing.columns(self.states) is not None for forcing in self.active)
+        able &= set(self.traced.slots) <= set(dict(self.shapes))
+        return self.traced if able else self.traced.apart
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.rates)
+
+    @cached_property
+    def absorbed(self) -> list[bool]:
+        """Whether noise may take each state to 0."""
+        return [x or any(forcing.absorbs for forcing in self.active) for x in self.rates.absorbed]
+
+    @cached_property
+    def entries(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+        """Where rates are in arrays: for each entry of a parameter, that one and its place."""
+        return {
+            entry: (name, index)
+            for name, shape in self.shapes * self.rates.in_arrays
+            for entry, index in zip(entry_names(name, shape), np.ndindex(shape), strict=True)
+            if shape
+        }
+
+    def packed(self, values: Values) -> dict[str, Any]:
+        """With those entries in their arrays. An entry beside its array takes its place there."""
+        found = {name: x for name, x in values.items() if name not in self.entries}
+        for name, shape in self.shapes * bool(self.entries):
+            if shape and name not in found:
+                parts = list(map(values.get, entry_names(name, shape)))
+                found[name] = (jnp if is_traced(parts) else np).array(parts).reshape(shape)
+        for entry in (entry for entry in values if entry in self.entries):
+            if (name := self.entries[entry][0]) in values:
+                found[name] = jnp.asarray(found[name]).at[self.entries[entry][1]].set(values[entry])
+        return found
 
     @cached_property
     def states(self) -> tuple[str, ...]:
@@ -62,9 +103,8 @@ class Form:
         table: dict[str, Parameter] = {}
 
         def enter(parameter: Parameter) -> None:
-            variances = [other.variance for other in table.values()] if parameter.variance else []
             for name in (parameter.name, parameter.variance):
-                if name in table or name in variances:
+                if name in table:
                     raise ValueError(f"params has the name {name!r}, which is taken. Rename it.")
             table[parameter.name] = parameter
 
@@ -73,6 +113,8 @@ class Form:
         for forcing in self.forcings:
             for parameter in list(forcing.parameters(self.states, table)):
                 enter(parameter)
+        for forcing in self.active:
+            table |= {x.name: x for x in forcing.relabelled(table)}
         rest = sorted(list(table.values())[len(self.own) :], key=lambda x: (x.rank, x.name))
         return {name: table[name] for name in (*self.own, *(x.name for x in rest))}
 
@@ -96,6 +138,13 @@ class Form:
         for forcing in self.active:
             found = [variant for each in found for variant in forcing.variants(each)]
         return found
+
+    def check(self) -> None:
+        varied = [
+            name for x in self.active if x.has("vary") or x.has("move") for name in x.varies([])
+        ]
+        for forcing in self.active:
+            forcing.check(self.rates, varied)
 
     def features(self, values: Values) -> list[Any]:
         return [words for forcing in self.forcings for words in forcing.features(values)]

@@ -134,6 +134,7 @@ class Model(Summary, eqx.Module):
         form, self._values = configure(form, values, defaults | given, {})
         rules.check(form, self._values)
         self._form = self._traced(form, functions, trace)
+        self._form.check()
 
     def _traced(
         self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
@@ -144,7 +145,7 @@ class Model(Summary, eqx.Module):
 
     def _readable(self, form: Form) -> list[str]:
         """What `p` holds besides the model's own parameters."""
-        return [name for name in form.table if name not in form.own]
+        return list(form.table)[len(form.own) :]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

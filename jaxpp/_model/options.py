@@ -89,6 +89,7 @@ def configure(
 
 def reconfigure(form: Form, values: Values, given: Mapping[str, Any]) -> tuple[Form, Values]:
     form, values = configure(form, values, *_sorted_out(form, given))
-    for name in sorted(form.rates.used - set(form.table)):
+    for name in sorted(x for x in form.rates.used if x not in form.table and x[0] != "_"):
         raise ValueError(f"The model's functions read p.{name}, which this change would remove.")
+    form.check()
     return form, values

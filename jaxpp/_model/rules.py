@@ -20,7 +20,8 @@ def parameter_rules(form: Form, values: Values) -> Iterator[Rule]:
         yield Rule(
             name, abs(value) <= largest, f"finite, and under {largest:.2g} in this precision"
         )
-        if (limits := form.table[name].range) != ANY and name not in form.hidden:
+        limits = form.table[name].range if name in form.table else ANY  # not for a whole array
+        if limits != ANY and name not in form.hidden:
             yield Rule(name, limits.holds(value), limits.words)
     for variant in form.variants(values):
         for forcing in form.forcings:
@@ -57,4 +58,4 @@ def check(form: Form, values: Values) -> None:
 
 
 def hold(rules: Iterable[Rule]) -> Array:
-    return reduce(jnp.logical_and, (rule.holds for rule in rules), jnp.asarray(True))
+    return reduce(jnp.logical_and, (jnp.all(rule.holds) for rule in rules), jnp.asarray(True))

@@ -15,9 +15,9 @@ def path_key(seed: Array, path: Array) -> Array:
     return jax.random.fold_in(unrolled_key(seed), path)
 
 
-def substream(key: Array, block: Array, stream: int) -> Array:
+def substream(key: Array, block: Array, stream: int | Array) -> Array:
     """A counter-based generator needs keys to differ, not to be hashed; `key` is a hash already."""
-    offset = jnp.stack([block.astype(jnp.uint32), jnp.uint32(stream)])
+    offset = jnp.stack([block.astype(jnp.uint32), jnp.asarray(stream, jnp.uint32)])
     return unrolled_key(jax.random.key_data(key) ^ offset)
 
 

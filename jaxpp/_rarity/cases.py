@@ -69,7 +69,9 @@ def staged(run: Run, kept: Any, held: Any, scale: Any, weights: Any = None) -> R
         for i in members:
             mantissa[i] = jnp.where(kept[k], mantissa[i], 1.0 * held[k])
             exponent[i] = jnp.where(kept[k], exponent[i], jnp.int32(RARE) * held[k])
-    return run.replace(start=Start(mantissa, exponent, tuple(held), tuple(scale), weights))
+    return run.replace(
+        start=Start(mantissa, exponent, tuple(held), tuple(scale), weights, tuple(kept))
+    )
 
 
 class Course(NamedTuple):

@@ -143,7 +143,7 @@ def aim(
         free,
         tolerance,
         pace,
-        weak_order(run.form.rates, run.plan.scheme),
+        weak_order(run.form, run.plan.scheme),
         control_variates is None or flag("control_variates", control_variates),
         BUDGET if budget is None else number("budget", budget),
         None if progress is None else flag("progress", progress),

@@ -129,7 +129,7 @@ def read(
     if (status == Status.INVALID).any():
         rates_of = goal.form.rates
         held = np.repeat(case.held, list(map(len, goal.form.members.values())))
-        sinks = np.any(held & np.logical_or(rates_of.drained, rates_of.absorbed))
+        sinks = np.any(held & np.logical_or(rates_of.drained, goal.form.absorbed))
         falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & sinks)) > 0.5
         return Reading(-math.inf if falls else math.inf, 0.0, 0.0, status, (), *rest)
     if whole:
@@ -193,10 +193,12 @@ class _Meter:
 def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | None:
     """The next setting; None if no free one can help."""
     times, paths = found.times, len(found.status)
-    step = found.step if found.step > 2 * found.step_se else 0
+    step = 0 if found.step <= 2 * found.step_se else found.step
     horizon = found.horizon if found.horizon > 2 * found.se else 0
     floor = rounding(times.h) * (1 + _NORMAL)
-    noise = found.margin(_NORMAL) - step - horizon - (found.doubt - found.horizon)
+    # A bias that noise could explain counts as noise.
+    noise = _NORMAL * found.se + rounding(times.h)
+    noise += (0 if step else found.step) + (0 if horizon else found.horizon)
     fixed = floor + (found.doubt - found.horizon)
     fixed += step * ("dt" not in goal.free) + horizon * ("t1" not in goal.free)
     options = {}

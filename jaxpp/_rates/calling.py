@@ -47,17 +47,27 @@ class _Entries(tuple[Any, ...]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise _PastTheEndError
-        return jnp.stack(list(self))[index]
+        return (
+            super().__getitem__(index) if isinstance(index, int) else jnp.stack(list(self))[index]
+        )
 
 
 class Params:
     """The `p` of a rate function: `p.r` or `p["r"]`."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    __slots__ = ("__dict__", "_entries")
+
+    def __init__(self, values: Mapping[str, Any], entries: Mapping[str, Any] | None = None) -> None:
+        """`entries` are cut from their arrays only when they are read."""
         self.__dict__.update(values)
+        self._entries = entries or {}
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(str(unknown("parameter", name, self.__dict__)))
+        if name.startswith("_") or name not in self._entries:
+            known = () if name == "_entries" else (*self.__dict__, *self._entries)
+            raise AttributeError(str(unknown("parameter", name, known)))
+        array, place = self._entries[name]
+        return array.ravel()[place]
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):
@@ -65,17 +75,30 @@ class Params:
         return getattr(self, name)
 
 
+class Past(Params):
+    """The `past` of a rate function: `past.tau` is the state vector at t − tau."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(str(unknown("delay", name, self.__dict__)))
+
+
+def takes_past(function: RateFunction) -> bool:
+    return "past" in list(inspect.signature(function).parameters)[2:]
+
+
 def takes_time(function: RateFunction) -> bool:
     """Whether `function` is f(u, p, t) rather than f(u, p)."""
     arguments = list(inspect.signature(function).parameters.values())
     if len(arguments) < 3 or arguments[2].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
         return False
-    return arguments[2].default is inspect.Parameter.empty or arguments[2].name == "t"
+    needed = arguments[2].default is inspect.Parameter.empty and arguments[2].name != "past"
+    return needed or arguments[2].name == "t"
 
 
 def check_signature(name: str, function: Any) -> None:
     try:
-        inspect.signature(function).bind(*range(3 if takes_time(function) else 2))
+        named = {"past": None} if takes_past(function) else {}
+        inspect.signature(function).bind(*range(3 if takes_time(function) else 2), **named)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a function {name}(u, p) or {name}(u, p, t), with all parameters in p, "
@@ -89,6 +112,8 @@ def _fix(error: Exception) -> str | None:
     text = str(error)
     if text.startswith("Unknown parameter"):
         return f"{text} Add it to params."
+    if text.startswith("Unknown delay"):
+        return f"{text} Add it to delays."
     if "pandas" in text:
         return "JAX takes no pandas objects. Write table.to_numpy() or table.index.to_numpy()."
     if isinstance(error, _MisuseError) or "'Params'" in text:
@@ -139,18 +164,33 @@ def _with_tables(function: RateFunction, *arguments: Any) -> Any:
             jnp.interp = original
 
 
-def rate(name: str, function: RateFunction, states: Sequence[str], *arguments: Any) -> Array:
+def rate(
+    name: str, function: RateFunction, states: Sequence[str], past: Mapping[str, Array], *given: Any
+) -> Array:
     """`function` at (u, p, t), as a vector with one entry for each state."""
-    u, *rest = arguments[: 3 if takes_time(function) else 2]
-    with explained(name):
-        result = _with_tables(function, u, *rest)
+    u, *rest = given[: 3 if takes_time(function) else 2]
+
+    def call(wrap: Callable[[Array], Any]) -> Any:
+        named = (
+            {"past": Past({k: wrap(x) for k, x in past.items()})} if takes_past(function) else {}
+        )
+        return function(wrap(u), *rest, **named)
+
+    result = of_states(name, states, call, lambda x: x)
     try:
         with suppress(TypeError, AttributeError, ValueError, IndexError):  # it needs an array
-            jax.eval_shape(lambda: function(_Entries(u), *rest))
+            jax.eval_shape(lambda: call(_Entries))
     except _PastTheEndError:
         raise ValueError(
             f"{name} reads u[{len(u)}] or beyond, but the model has {len(u)} states, from u[0]."
         ) from None
+    return result
+
+
+def of_states(name: str, states: Sequence[str], function: RateFunction, *arguments: Any) -> Array:
+    """The result of a user's function, which must have one entry for each state."""
+    with explained(name):
+        result = _with_tables(function, *arguments)
     try:
         vector = jnp.atleast_1d(jnp.asarray(result, dtype=float))
         found = f"{len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"

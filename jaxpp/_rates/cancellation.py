@@ -61,6 +61,29 @@ def _vanishing(eqn: JaxprEqn, probe: dict[Any, Any]) -> dict[tuple[float, ...], 
     return {tuple(operands[:, k]): k - 1 for k in np.flatnonzero(cancels & moved)[::-1] if k}
 
 
+def cancels(closed: ClosedJaxpr, terms: set[Any]) -> bool:
+    """Whether `mended` would have work to do in a program on arrays, whose first is the state."""
+    random, avals = np.random.default_rng(0), list[Any](closed.in_avals)
+    n = avals[0].size
+    u = random.uniform(0.3, 0.9, n) * np.r_[np.ones((1, n)), np.zeros((1, n)), 1 - np.eye(n)]
+    for low, high, spared in ((0.3, 0.9, set()), (1, 1, terms)):
+        env: dict[Any, Any] = {}
+        host.run(
+            closed, [u, *(random.uniform(low, high, (1, *x.shape)) for x in avals[1:])], env=env
+        )
+        for eqn in closed.jaxpr.eqns:
+            result = eqn.outvars[0]
+            if eqn.primitive.name in SUMS | {"log"} and is_float(result) and result not in spared:
+                gone = np.moveaxis(abs(np.asarray(env[result])), 0, -1)
+                first, *_ = read(env, eqn.invars)
+                size = abs(
+                    np.moveaxis(first, 0, -1) if isinstance(first, host.Rows) else first[..., None]
+                )
+                if np.any((gone < 1e-14 * size) & (gone[..., :1] > 1e-14 * size)):
+                    return True
+    return False
+
+
 class _Changes:
     """Each value with a group of inputs at 0, and its change from there (None for no change)."""
 

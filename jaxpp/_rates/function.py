@@ -1,6 +1,7 @@
 """A user's function, traced once. What it computed then is all that the rest of jaxpp sees."""
 
 import contextlib
+import copy
 import hashlib
 import inspect
 import pickle
@@ -14,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .._checks import is_traced
-from . import host
+from . import arrays, host
 from .interpreter import COMPARISONS, equations, evaluate, is_float, read, sources
 from .scalars import flatten
 
@@ -84,7 +85,8 @@ class Function:
     """A flat program for each precision. Two are equal if their programs are.
 
     `build` takes one array for each of `shapes`; those that are `split` enter the program entry by
-    entry. `users` are the user's own functions inside it, and `what` names them.
+    entry. `users` are the user's own functions inside it, and `what` names them. A program that
+    `may_stay` whole keeps its operations on arrays, and is also at hand as `whole`.
     """
 
     def __init__(
@@ -94,8 +96,10 @@ class Function:
         split: Sequence[bool],
         users: Sequence[Any],
         what: str,
+        may_stay: Callable[[ClosedJaxpr], bool] | None = None,
     ) -> None:
         self._recipe = build, shapes, split, users, what
+        self.whole: ClosedJaxpr | None = None
 
         def trace(double: bool) -> ClosedJaxpr:
             precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
@@ -109,6 +113,9 @@ class Function:
             if any(e.primitive.name.startswith(("random", "threefry")) for e in equations(closed)):
                 raise drawn
             with jax.enable_x64(double):
+                if may_stay and double and (kept := arrays.opened(closed)) and may_stay(kept):
+                    self.whole = kept
+                    return arrays.by_entries(kept)
                 return flatten(closed, split)
 
         drawn = ValueError(
@@ -130,6 +137,16 @@ class Function:
         self._key = _digest(again)
         if before != _generators(users) or (self.is_closed and self._key != _digest(flat(double))):
             raise drawn
+
+    def apart(self) -> "Function":
+        """The same function with no operation on an array left."""
+        assert self.whole is not None
+        other = copy.copy(self)
+        vars(other).pop("sources", None)
+        with jax.enable_x64(True):
+            other._programs = dict.fromkeys((True, False), flatten(self.whole, self._recipe[2]))
+        other.whole, other._key = None, f"{self._key} apart"
+        return other
 
     @property
     def exact(self) -> ClosedJaxpr:

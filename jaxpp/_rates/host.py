@@ -28,6 +28,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
 }
+_REDUCTIONS: dict[str, Any] = {"reduce_sum": np.sum, "reduce_max": np.max, "reduce_and": np.all}
 
 
 def _in_numpy(eqn: JaxprEqn, xs: Sequence[np.ndarray]) -> list[np.ndarray] | None:
@@ -52,9 +53,23 @@ def _in_numpy(eqn: JaxprEqn, xs: Sequence[np.ndarray]) -> list[np.ndarray] | Non
         return [np.take_along_axis(xs[0], np.clip(xs[1], 0, xs[0].shape[1] - 1)[:, None], 1)]
     if name == "unstack":
         return list(np.moveaxis(xs[0], params["axis"] + 1, 0))
-    if name in ("concatenate", "stack") and len({len(x) for x in xs}) == 1:
+    if name in ("concatenate", "stack"):
+        rows = max(map(len, xs))
+        xs = [x if len(x) == rows else np.broadcast_to(x, (rows, *x.shape[1:])) for x in xs]
         return [getattr(np, name)(xs, params.get("dimension", params.get("axis", 0)) + 1)]
-    return None
+    if name == "transpose":
+        return [xs[0].transpose(0, *(axis + 1 for axis in params["permutation"]))]
+    if name in _REDUCTIONS:
+        return [_REDUCTIONS[name](xs[0], tuple(axis + 1 for axis in params["axes"]))]
+    return [_contracted(*params["dimension_numbers"], *xs)] if name == "dot_general" else None
+
+
+def _contracted(summed: Any, batched: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    first = list(range(left.ndim - 1))
+    shared = dict(zip((*summed[1], *batched[1]), (*summed[0], *batched[0]), strict=True))
+    second = [shared.get(axis, len(first) + axis) for axis in range(right.ndim - 1)]
+    kept = [*batched[0], *(axis for axis in first + second if axis not in shared.values())]
+    return np.einsum(left, [..., *first], right, [..., *second], [..., *kept])
 
 
 def _in_jax(eqn: JaxprEqn, xs: Sequence[np.ndarray], typed: bool) -> list[np.ndarray]:
@@ -80,7 +95,7 @@ def apply(eqn: JaxprEqn, xs: Sequence[np.ndarray], typed: bool = True) -> list[n
         return [x.astype(v.aval.dtype, copy=False) if typed else x for x, v in pairs]  # type: ignore[attr-defined]
 
 
-class _Rows(np.ndarray):
+class Rows(np.ndarray):
     """Marks the arrays that have an axis of rows, which constants lack."""
 
 
@@ -93,7 +108,7 @@ def run(
     """The outputs, with rows on the first axis. `blur` changes the result of each operation."""
 
     def rows(x: np.ndarray, atom: Any) -> np.ndarray:
-        return np.asarray(x) if isinstance(x, _Rows) else np.asarray(x, atom.aval.dtype)[None]
+        return np.asarray(x) if isinstance(x, Rows) else np.asarray(x, atom.aval.dtype)[None]
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray]:
         if eqn.primitive.name == "jit":
@@ -101,11 +116,11 @@ def run(
         results = apply(eqn, list(map(rows, operands, eqn.invars))) if eqn.outvars else []
         if blur and eqn.primitive.name in ELEMENTWISE and is_float(eqn.outvars[0]):
             results = [blur(results[0])]
-        return [x.view(_Rows) for x in results]
+        return [x.view(Rows) for x in results]
 
     with np.errstate(all="ignore"):
         pairs = zip(arguments, closed.in_avals, strict=True)
-        arguments = [np.asarray(x, aval.dtype).view(_Rows) for x, aval in pairs]  # type: ignore[attr-defined]
+        arguments = [np.asarray(x, aval.dtype).view(Rows) for x, aval in pairs]  # type: ignore[attr-defined]
         outputs = list(map(rows, evaluate(closed, arguments, rule, env), closed.jaxpr.outvars))
     count = max(map(len, arguments), default=1)
     return [np.broadcast_to(x, (count, *x.shape[1:])) for x in outputs]

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import host
 from .interpreter import evaluate
-from .rates import KINDS, Rates
+from .rates import KINDS, Rates, entry_names
 
 Rows = Mapping[str, Any]
 _RUNGS = 10.0 ** np.array(
@@ -31,9 +31,9 @@ def _compiled(closed: Any) -> Any:
 
 def derived_values(rates: Rates, values: Rows) -> np.ndarray:
     """Of shape (derived, rows), as the stepper has them."""
-    given = np.broadcast_arrays(*(np.atleast_1d(values.get(name, 0.0)) for name in rates.given))
     if rates.derivation is None:
-        return np.zeros((0, len(given[0])))
+        return np.zeros((0, max(np.size(x) for x in values.values())))
+    given = np.broadcast_arrays(*(np.atleast_1d(values.get(name, 0.0)) for name in rates.given))
     program = rates.derivation_program()
     if rates.derivation.is_portable:
         parts = host.run(program, given)
@@ -66,9 +66,18 @@ def stepper_rates(
     """The same from the stepper's program, at u · 2**shift, with inflows divided by 2**shift."""
     n, shift = len(u), np.broadcast_to(shift, u.shape)
     states = [[m, e + k, zero] for (m, e, zero), k in zip(map(_split, u), shift, strict=True)]
-    inputs = [*(x for state in states for x in state), np.atleast_1d(t)]
-    inputs += inputs_of(rates, values, derived[:0]) + [x for row in derived for x in _split(row)]
-    outputs = np.array(host.run(rates.program(), inputs), float)
+    if rates.in_arrays:
+        inputs = [*(np.stack(part, axis=1) for part in zip(*states, strict=True)), np.atleast_1d(t)]
+        for name, shape in rates.slots.items():
+            entries = [values.get(entry, 0.0) for entry in entry_names(name, shape)]
+            inputs.append(np.transpose(entries).reshape(-1, *shape))
+        parts = [np.broadcast_to(x.T, u.shape) for x in host.run(rates.program(), inputs)]
+        outputs = np.concatenate([parts[0], np.stack(parts[1:4], 1).reshape(3 * n, -1), parts[4]])
+    else:
+        present = [x for state in states for x in state]
+        inputs = [*present, np.atleast_1d(t), *inputs_of(rates, values, derived[:0])]
+        inputs += [x for row in derived for x in _split(row)] + present * len(rates.source.delays)
+        outputs = np.array(host.run(rates.program(), inputs), float)
     with np.errstate(over="ignore"):
         inflow = np.ldexp(outputs[n : 4 * n : 3], outputs[n + 1 : 4 * n : 3].astype(int) - shift)
     return np.array([outputs[:n], inflow, outputs[4 * n :]])
@@ -97,6 +106,8 @@ def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
     faces = np.array(
         [np.isin(range(n), members) for members in (range(n), *rates.members.values())]
     )
+    species = faces[1:]
+    faces = faces[np.linspace(0, len(species), 3).astype(int)] if rates.in_arrays else faces
     start = np.clip(np.where(u0 > 0, u0, u0.max() or 1), 1e-150, 1e150)
     u = (start * np.where(faces, _RUNGS[:, None, None], 1)).reshape(-1, n).T
     t = np.arange(u.shape[1]) * 0.618 % 1 * t1
@@ -112,7 +123,7 @@ def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
         doubt = _doubt(rates, inputs, truth, float(np.finfo(dtype).eps))
         near = np.nan_to_num(abs(truth[..., : 3 * len(faces)]), posinf=0)
         pace = 1e-5 * (np.median(near[0], axis=1, keepdims=True) + 1 / t1)
-        totals = faces[1:].T @ (faces[1:] @ u)
+        totals = species.T @ (species @ u)
         floor = np.broadcast_arrays(pace, pace * totals, 1e-5 * near[2].max(axis=1, keepdims=True))
         allowed = _AGREES * abs(truth) + doubt + floor
         wrong = np.isfinite(allowed) & ~(abs(found - truth) <= allowed)

@@ -11,10 +11,11 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 
 from . import calling, host
+from .arrays import FEW_STATES
 from .calling import Params, RateFunction
-from .cancellation import mended
+from .cancellation import cancels, mended
 from .function import Function
-from .interpreter import COMPARISONS, MOVES, SUMS, equations, pruned, without_repeats
+from .interpreter import COMPARISONS, MOVES, SUMS, equations, pruned, variables, without_repeats
 from .signature import Signature, digest, retraced
 from .wide import Wide
 from .widen import Value, summands, widened
@@ -40,13 +41,17 @@ class Source(NamedTuple):
     species: tuple[tuple[str, tuple[str, ...]], ...]
     shapes: Shapes  # of all that `p` holds
     positive: bool = False  # no parameter can be negative
+    delays: tuple[str, ...] = ()
 
 
-def _params(shapes: Shapes, arrays: Sequence[Array]) -> dict[str, Array]:
+def _params(shapes: Shapes, arrays: Sequence[Array], more: Values | None = None) -> Params:
     whole = dict(zip(shapes, arrays, strict=True))
-    for name, shape in shapes.items():
-        whole |= zip(entry_names(name, shape), whole[name].ravel(), strict=True) if shape else ()
-    return whole
+    entries = {
+        entry: (whole[name], k)
+        for name, shape in shapes.items()
+        for k, entry in enumerate(entry_names(name, shape) if shape else ())
+    }
+    return Params({**whole, **(more or {})}, entries)
 
 
 def _trace_derived(function: Any, shapes: Shapes) -> tuple[Function, Shapes]:
@@ -54,7 +59,7 @@ def _trace_derived(function: Any, shapes: Shapes) -> tuple[Function, Shapes]:
 
     def build(*arrays: Array) -> list[Array]:
         with calling.explained("derived"):
-            result = function(Params(_params(shapes, arrays)))
+            result = function(_params(shapes, arrays))
         if not isinstance(result, Mapping):
             raise ValueError(f"derived must return a dict of values by name, but got {result!r}.")
         result = {name: jnp.asarray(value, float) for name, value in result.items()}
@@ -65,7 +70,11 @@ def _trace_derived(function: Any, shapes: Shapes) -> tuple[Function, Shapes]:
 
 
 class Rates:
-    """Equal if they compute the same. A program's inputs are the states, t, and then `names`."""
+    """Equal if they compute the same.
+
+    The inputs of `function` are the states, t, and then `names`; it takes the past to be as the
+    present. Those of `delayed` go on with `past`. Without delays the two are one.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source, functions, shapes = source, source.functions, dict(source.shapes)
@@ -78,30 +87,81 @@ class Rates:
         self.derived = [f"{entry}*" for item in extra.items() for entry in entry_names(*item)]
         self.names, n = [*self.given, *self.derived], len(self.states)
 
+        self.past = [f"{state}(t - {delay})" for delay in source.delays for state in self.states]
+
         def build(u: Array, t: Array, *arrays: Array) -> list[Array]:
-            more = dict(zip(extra, arrays[len(shapes) :], strict=True))
-            p = Params(_params(shapes, arrays[: len(shapes)]) | more)
+            more = dict(zip(extra, arrays[len(shapes) :], strict=False))
+            p = _params(shapes, arrays[: len(shapes)], more)
+            earlier = arrays[len(shapes) + len(extra) :] or [u] * len(source.delays)
+            past = dict(zip(source.delays, earlier, strict=True))
             return [
                 jnp.full(n, float(kind == "noise"))
                 if (function := functions[kind]) is None
-                else calling.rate(kind, function, self.states, u, p, t)
+                else calling.rate(kind, function, self.states, past, u, p, t)
                 for kind in KINDS
             ]
 
         inputs = [(n,), (), *shapes.values(), *extra.values()]
         users = [function for function in functions.values() if function is not None]
-        self.function = Function(build, inputs, [True] * len(inputs), users, "A rate function")
-        self.functions = self.function, self.derivation
-        self._key = (
-            self.function,
-            self.derivation,
-            tuple(self.names),
-            source.species,
-            source.positive,
-        )
+
+        def trace(inputs: Sequence[tuple[int, ...]], may_stay: Any = None) -> Function:
+            return Function(build, inputs, [True] * len(inputs), users, "A rate function", may_stay)
+
+        large = n > FEW_STATES and not (extra or source.delays)
+        self.function = self.delayed = trace(inputs, _may_stay if large else None)
+        if self.function.whole and any(self.drained + self.absorbed):
+            self._take_apart()
+        if source.delays:
+            self.delayed = trace([*inputs, *[(n,)] * len(source.delays)])
+        self.functions = self.delayed, self.derivation
+
+    @property
+    def _key(self) -> Any:
+        return self.delayed, self.derivation, self.source.species, self.source.positive
+
+    def _take_apart(self) -> None:
+        self.function = self.delayed = self.function.apart()
+        for name, member in vars(Rates).items():
+            if isinstance(member, cached_property):
+                vars(self).pop(name, None)
+
+    @cached_property
+    def apart(self) -> "Rates":
+        """The same rates, never `in_arrays`."""
+        if not self.in_arrays:
+            return self
+        other = object.__new__(Rates)
+        vars(other).update(vars(self))
+        other._take_apart()
+        return other
+
+    @property
+    def in_arrays(self) -> bool:
+        """Whether the stepper has all the states in one array, its only column."""
+        return self.function.whole is not None
+
+    @property
+    def columns(self) -> int:
+        return 1 if self.in_arrays else len(self.states)
+
+    @cached_property
+    def slots(self) -> dict[str, tuple[int, ...]]:
+        """The parameters that `program` takes, with their shapes."""
+        if self.function.whole is None:
+            return dict.fromkeys(self.given, ())
+        jaxpr = self.function.whole.jaxpr
+        read = {v for eqn in jaxpr.eqns for v in variables(eqn.invars)} | {
+            *variables(jaxpr.outvars)
+        }
+        pairs = zip(self.source.shapes.items(), jaxpr.invars[2:], strict=True)
+        return dict(item for item, v in pairs if v in read)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Rates) and self._key == other._key
+        return (
+            isinstance(other, Rates)
+            and self._key == other._key
+            and (self.names, self.past) == (other.names, other.past)
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -135,7 +195,8 @@ class Rates:
     def fed(self) -> list[bool]:
         """Whether each state has an inflow."""
         inflows = self.function.exact.jaxpr.outvars[len(self.states) :][: len(self.states)]
-        return [not (isinstance(f, Literal) and f.val == 0) for f in inflows]
+        found = [not (isinstance(f, Literal) and f.val == 0) for f in inflows]
+        return [any(found)] * len(found) if self.in_arrays else found
 
     @property
     def proportional(self) -> bool:
@@ -144,25 +205,39 @@ class Rates:
 
     def _named(self, places: frozenset[int]) -> set[str]:
         """The parameters behind some inputs of the program."""
-        names = {self.names[i - len(self.states) - 1] for i in places if i > len(self.states)}
+        names = {name for i, name in enumerate(self.names, len(self.states) + 1) if i in places}
         if self.derivation and names & set(self.derived):
-            names |= {self.given[i] for i in self.derivation.reads()}
+            names |= self.behind_derived
         return names - set(self.derived)
 
     @cached_property
+    def behind_derived(self) -> set[str]:
+        return {self.given[i] for i in self.derivation.reads()} if self.derivation else set()
+
+    @cached_property
     def used(self) -> set[str]:
-        return self._named(self.function.reads())
+        return self._named(self.delayed.reads())
+
+    @property
+    def _past_places(self) -> range:
+        first = len(self.states) + 1 + len(self.names)
+        return range(first, first + len(self.past))
+
+    @cached_property
+    def remembered(self) -> list[bool]:
+        """Whether each entry of `past` is read."""
+        return [i in self.delayed.reads() for i in self._past_places]
 
     @cached_property
     def _steps(self) -> list[frozenset[int]]:
         n = len(self.states)
         parameters = range(n + 1, n + 1 + len(self.given)) if self.source.positive else ()
-        return self.function.steps([*range(n), *parameters])
+        return self.delayed.steps([*range(n), *parameters, *self._past_places])
 
     @cached_property
     def steps_in_state(self) -> bool:
         """Whether a rate can jump as a state crosses a level."""
-        return any(min(places, default=np.inf) < len(self.states) for places in self._steps)
+        return any(x & {*range(len(self.states)), *self._past_places} for x in self._steps)
 
     @cached_property
     def steps_in_time(self) -> set[str] | None:
@@ -179,12 +254,12 @@ class Rates:
         """Whether each state's rate grows without bound as it nears 0, at sample parameters."""
         n, first = len(self.states), KINDS.index(kind) * len(self.states)
         if not self.is_closed:
-            return [i in self.function.reads(slice(first + i, first + i + 1)) for i in range(n)]
+            return [i in self.delayed.reads(slice(first + i, first + i + 1)) for i in range(n)]
         random, count = np.random.default_rng(0), len(levels)
-        rows = random.uniform(0.3, 0.9, (n + 1 + len(self.names), 1, 1)) * np.ones((count, n + 1))
+        rows = random.uniform(0.3, 0.9, (self._past_places.stop, 1, 1)) * np.ones((count, n + 1))
         rows[n + 1 :] *= np.array(levels)[:, None]
         rows[range(n), :, range(n)] = 1e-150
-        program = pruned(self.function.exact, slice(first, first + n), effects=False)
+        program = pruned(self.delayed.exact, slice(first, first + n), effects=False)
         sizes = abs(np.reshape(host.run(program, rows.reshape(len(rows), -1)), (n, count, n + 1)))
         return [bool(np.any(x[:, i] > 1e3 * x[:, n])) for i, x in enumerate(sizes)]
 
@@ -196,6 +271,8 @@ class Rates:
     @cached_property
     def absorbed(self) -> list[bool]:
         """Whether each state's noise may take it to 0."""
+        if self.proportional:
+            return [False] * len(self.states)
         return self._unbounded("noise", [1, 0.3, 3, 0, -1])
 
     def with_derived(self, values: Values) -> Values:
@@ -225,48 +302,66 @@ class Rates:
                 for k, scale in enumerate((0.03, 0.7, 9.0))
             ]
 
-        functions = [(self.function, [*self.states, "", *(f".{name}" for name in self.names)])]
+        names = [*self.states, "", *(f".{name}" for name in self.names), *self.past]
+        functions = [(self.delayed, names)]
         return Signature(functions + [(f, self.given) for f in [self.derivation] if f], sample)
 
     def program(self, varying: frozenset[str] = frozenset()) -> ClosedJaxpr:
         """The rates as the stepper has them, where the parameters `varying` change within a run.
 
-        Its inputs are a `Wide` for each state, t, a float for each of `given` and a `Wide` for
-        each of `derived`. Its outputs are growth and noise as floats, and inflows as `Wide`.
+        Its inputs are a `Wide` for each column, t, a float for each of `slots` and a `Wide` for
+        each of `derived` and `past`. It gives growth and noise as floats, and inflows as `Wide`.
         """
-        return _program(self, varying & {*self.used, *self.derived}, jnp.result_type(float))
+        return _program(
+            self,
+            varying & (set(self.slots) if self.in_arrays else {*self.used, *self.derived}),
+            jnp.result_type(float),
+        )
 
     def derivation_program(self) -> ClosedJaxpr:
         """From a float for each of `given` to a `Wide` for each of `derived`."""
         return _derivation_program(self, jnp.result_type(float))
 
 
-def _mended(function: Function, states: Sequence[Sequence[int]], plain: list[bool]) -> ClosedJaxpr:
-    closed, count = function.working, sum(map(len, states))
-    if not function.is_closed:
-        return closed
-    singles = [[i] for i in sorted(function.reads()) if i >= count]
-    groups = list(dict.fromkeys(map(frozenset, [range(count), *states, *singles])))
+def _may_stay(closed: ClosedJaxpr) -> bool:
+    return not cancels(closed, summands(closed, [kind != "inflow" for kind in KINDS]))
+
+
+def _mended(
+    function: Function, count: int, species: Sequence[Sequence[int]], plain: list[bool]
+) -> ClosedJaxpr:
+    """Its first `count` inputs are states. `species` holds the places of each one's inputs."""
+    if function.whole or not function.is_closed:
+        return function.whole or function.working
+    closed, singles = function.working, [[i] for i in sorted(function.reads()) if i >= count]
+    everyone = [i for places in species for i in places]
+    groups = list(dict.fromkeys(map(frozenset, [everyone, *species, *singles])))
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     return without_repeats(mended(closed, groups, count, summands(closed, plain), eps))
 
 
 @lru_cache(256)
 def _program(rates: Rates, varying: frozenset[str], dtype: Any) -> ClosedJaxpr:
-    n = len(rates.states)
-    plain = [kind != "inflow" for kind in KINDS for _ in range(n)]
-    closed = _mended(rates.function, list(rates.members.values()), plain)
+    n, earlier = len(rates.states), rates._past_places
+    plain = [kind != "inflow" for kind in KINDS for _ in range(rates.columns)]
+    species = [[j for i in x for j in (i, *earlier[i::n])] for x in rates.members.values()]
+    closed = _mended(rates.delayed, n, species, plain)
 
-    def function(u: list[Wide], t: Array, given: list[Array], derived: list[Wide]) -> list[Any]:
-        numbers = zip(rates.names, [*map(Wide.of, given), *derived], strict=True)
+    def function(u: list[Wide], t: Array, given: list[Array], rest: list[Wide]) -> list[Any]:
+        names = [*rates.slots, *rates.derived, *rates.past]
+        numbers = zip(names, [*map(Wide.of, given), *rest], strict=True)
+        values = {name: Value(x, int(name in varying or name in rates.past)) for name, x in numbers}
         inputs = [Value(x, 1) for x in (*u, Wide.of(t))]
-        inputs += [Value(x, int(name in varying)) for name, x in numbers]
+        inputs += map(values.get, rates.source.shapes if rates.in_arrays else names)  # type: ignore[arg-type]
         return widened(closed, inputs, plain)
 
-    real = jax.ShapeDtypeStruct((), dtype)
-    number = Wide(real, jax.ShapeDtypeStruct((), "i4"), jax.ShapeDtypeStruct((), bool))
-    examples = [number] * n, real, [real] * len(rates.given), [number] * len(rates.derived)
-    return without_repeats(jax.make_jaxpr(function)(*examples))
+    def number(*shape: int) -> Wide:
+        return Wide(*(jax.ShapeDtypeStruct(shape, kind) for kind in (dtype, "i4", bool)))
+
+    u = [number(n)] if rates.in_arrays else [number()] * n
+    given = [number(*shape).mantissa for shape in rates.slots.values()]
+    rest = [number()] * len(rates.derived + rates.past)
+    return without_repeats(jax.make_jaxpr(function)(u, number().mantissa, given, rest))
 
 
 @lru_cache(256)
@@ -277,7 +372,7 @@ def _derivation_program(rates: Rates, dtype: Any) -> ClosedJaxpr:
         if not rates.derivation.is_portable:
             return list(map(Wide.of, rates.derivation(*given)))
         plain = [False] * len(rates.derived)
-        closed = _mended(rates.derivation, [], plain)
+        closed = _mended(rates.derivation, 0, [], plain)
         return widened(closed, [Value(Wide.of(x), 0) for x in given], plain)
 
     return pruned(jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * len(rates.given)))

@@ -58,7 +58,8 @@ def _whole(value: Any) -> Any:
     return (jnp if is_traced(list(value.flat)) else np).array(list(value.flat)).reshape(value.shape)
 
 
-def _apply(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def folded(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The operation; done at once, on the host, if its operands are constants."""
     if is_traced(operands) or eqn.effects or eqn.primitive.name.startswith("random"):
         return bind(eqn, operands)
     return [x[0] for x in host.apply(eqn, [np.asarray(x)[None] for x in operands])]
@@ -105,8 +106,8 @@ def _reduce(cells: np.ndarray, axes: Sequence[int], combine: Callable[[Any, Any]
     return pack([reduce(combine, row) for row in rows], kept)
 
 
-def _product(eqn: JaxprEqn, left: Any, right: Any) -> Any:
-    """A matrix product as a sum of products, of cells or of arrays."""
+def aligned(eqn: JaxprEqn, left: Any, right: Any) -> tuple[Any, Any]:
+    """A matrix product's operands, ready to broadcast, with the summed axes last."""
     summed, batched = eqn.params["dimension_numbers"]
     sides, free = [], []
     for x, inner, outer in zip((left, right), summed, batched, strict=True):
@@ -114,7 +115,12 @@ def _product(eqn: JaxprEqn, left: Any, right: Any) -> Any:
         sides.append(x.transpose(*outer, *free[-1], *inner))
     lead = (slice(None),) * len(batched[0])
     left = sides[0][(*lead, *[slice(None)] * len(free[0]), *[None] * len(free[1]), ...)]
-    terms = left * sides[1][(*lead, *[None] * len(free[0]), ...)]
+    return left, sides[1][(*lead, *[None] * len(free[0]), ...)]
+
+
+def product(eqn: JaxprEqn, left: Any, right: Any) -> Any:
+    """A matrix product as a sum of products, of cells or of arrays."""
+    terms, summed = operator.mul(*aligned(eqn, left, right)), eqn.params["dimension_numbers"][0]
     axes = tuple(range(np.ndim(terms) - len(summed[0]), np.ndim(terms)))
     if _is_cells(terms):
         return _reduce(terms, axes, operator.add)
@@ -134,7 +140,7 @@ def _expand(eqn: JaxprEqn, operands: list[Any]) -> list[Any] | None:
     if name.startswith("scatter"):
         return _scatter(eqn, operands)
     if name in ELEMENTWISE:
-        return [_each(lambda *row: _apply(eqn, row)[0], operands)]
+        return [_each(lambda *row: folded(eqn, row)[0], operands)]
     combine = _REDUCTIONS.get(name.removeprefix("reduce_").removeprefix("cum"))
     if combine and name.startswith("reduce_"):
         return [_reduce(_cells(operands[0]), eqn.params["axes"], combine)]
@@ -142,7 +148,7 @@ def _expand(eqn: JaxprEqn, operands: list[Any]) -> list[Any] | None:
         flip = partial(np.flip, axis=eqn.params["axis"] if eqn.params["reverse"] else ())
         running = np.frompyfunc(combine, 2, 1).accumulate
         return [flip(running(flip(_cells(operands[0])), axis=eqn.params["axis"]))]
-    return [_product(eqn, *map(_cells, operands))] if name == "dot_general" else None
+    return [product(eqn, *map(_cells, operands))] if name == "dot_general" else None
 
 
 def _call(closed: ClosedJaxpr, *operands: Any) -> list[Any]:
@@ -196,7 +202,7 @@ def _while(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [jnp.where(turns < MOST_TURNS, x, jnp.nan) if is_float(v) else x for x, v in pairs]
 
 
-def _body(eqn: JaxprEqn) -> ClosedJaxpr | None:
+def body_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """Of a call that can be opened. A solver keeps the derivative that its author gave it."""
     name = eqn.primitive.name
     body: Any = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
@@ -210,7 +216,7 @@ def _body(eqn: JaxprEqn) -> ClosedJaxpr | None:
 
 def _flat(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name = eqn.primitive.name
-    if (body := _body(eqn)) is not None:
+    if (body := body_of(eqn)) is not None:
         return evaluate(body, operands, _flat)
     if name in _CONTROL:
         return _CONTROL[name](eqn, operands)
@@ -219,7 +225,7 @@ def _flat(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     if small and any(map(_is_cells, operands)) and (results := _expand(eqn, operands)):
         return results
     operands = list(map(_whole, operands))
-    results = [_product(eqn, *operands)] if name == "dot_general" else _apply(eqn, operands)
+    results = [product(eqn, *operands)] if name == "dot_general" else folded(eqn, operands)
     return [_cells(x) if is_traced(x) and x.size <= _SHORT else x for x in results]
 
 

@@ -25,7 +25,7 @@ class _Size(np.ndarray):
 
 def natural_scales(rates: Rates, values: Mapping[str, Any], around: Any = 1.0) -> np.ndarray:
     """One density for each state; as near to `around` as can be, where the model sets none."""
-    n, closed = len(rates.states), rates.function.exact
+    n, closed = len(rates.states), rates.apart.function.exact
     probe, equations = dict[Any, Any](), list[Any]()
     rest = ladder.inputs_of(rates, values, ladder.derived_values(rates, values))
     host.run(closed, [*np.ones((n + 1, 1)), *rest], env=probe)

@@ -101,6 +101,19 @@ def add(first: Wide, *rest: Wide) -> Wide:
     return Wide(total, exponent, zero)
 
 
+def spread(x: Wide) -> Wide:
+    """With its three parts in one shape."""
+    return Wide(*jnp.broadcast_arrays(*x))
+
+
+def summed(x: Wide, axes: Any) -> Wide:
+    """Of an array, over some axes."""
+    x = spread(x)
+    zero = x.zero.all(axes, keepdims=True)
+    exponent = jnp.where(x.zero & ~zero, -4 * REACH, x.exponent).max(axes, keepdims=True)
+    return Wide(x.at(exponent).sum(axes), exponent.squeeze(axes), zero.squeeze(axes))
+
+
 def times(a: Wide, b: Wide) -> Wide:
     return Wide(a.mantissa * b.mantissa, a.exponent + b.exponent, a.zero | b.zero)
 

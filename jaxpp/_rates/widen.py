@@ -16,9 +16,11 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from . import host, wide
 from .interpreter import COMPARISONS, ELEMENTWISE, MOVES, SUMS, bind, evaluate, is_float, variables
+from .scalars import aligned, product
 from .wide import Wide
 
 _KEEP_SCALE = frozenset(("neg", "abs", "copy", "stop_gradient", "convert_element_type"))
+_PRODUCTS = frozenset(("mul", "dot_general", "div", "square", "integer_pow", "sqrt"))
 _MOST_FACTORS = 4
 
 
@@ -36,17 +38,28 @@ def _arithmetic(eqn: JaxprEqn, xs: list[Value]) -> Value | None:
     if name in _KEEP_SCALE:
         same = name == "convert_element_type"
         return xs[0] if same else Value(a._replace(mantissa=bind(eqn, [a.mantissa])[0]), xs[0][1])
+    if name == "reduce_sum":
+        return Value(wide.summed(a, eqn.params["axes"]), xs[0].factors)
+    if name in MOVES and len(eqn.outvars) == 1:
+        parts = zip(*(wide.spread(x.number) for x in xs), strict=True)
+        moved = (eqn.primitive.bind(*part, **eqn.params) for part in parts)
+        return Value(Wide(*moved), max(x.factors for x in xs))
     if name in SUMS:
         total = wide.add(a, b._replace(mantissa=-b.mantissa) if name == "sub" else b)
         return Value(total, max(x.factors for x in xs))
     y = eqn.params.get("y", 2 if name == "square" else 1)
-    if name not in ("mul", "div", "square", "integer_pow", "sqrt") or abs(y) > 16:
+    if name not in _PRODUCTS or abs(y) > 16:
         return None
     factors = abs(y) * sum(x.factors for x in xs)
     if factors > _MOST_FACTORS:
         a, b, factors = _normal(xs[0]), _normal(xs[-1]), _MOST_FACTORS + 1
     if name == "mul":
         return Value(wide.times(a, b), factors)
+    if name == "dot_general":
+        sides = zip(*map(partial(aligned, eqn), wide.spread(a), wide.spread(b)), strict=True)
+        count = len(eqn.params["dimension_numbers"][0][0])
+        terms = wide.times(*(Wide(*side) for side in sides))
+        return Value(wide.summed(terms, tuple(range(-count, 0))), factors)
     if name == "div":
         return Value(Wide(a.mantissa / b.mantissa, a.exponent - b.exponent, a.zero), factors)
     if name == "sqrt":
@@ -129,7 +142,7 @@ def _function(eqn: JaxprEqn, xs: list[Any], moving: Sequence[bool]) -> list[Any]
             params={k: 0 if k == "fill_value" else v for k, v in eqn.params.items()}
         )
         parts = [
-            [jnp.asarray(x[k]) if i in holders else x for i, x in enumerate(xs)] for k in (0, 1)
+            [wide.spread(x)[k] if i in holders else x for i, x in enumerate(xs)] for k in (0, 1)
         ]
         return list(map(Wide.of, bind(eqn, parts[0]), bind(whole, parts[1])))
     if name in COMPARISONS:
@@ -164,6 +177,8 @@ def summands(closed: ClosedJaxpr, plain: Sequence[bool]) -> set[Any]:
         if eqn.primitive.name in SUMS | _KEEP_SCALE and eqn.outvars[0] not in ranged:
             found.add(eqn.outvars[0])
         else:
+            if eqn.primitive.name == "dot_general" and eqn.outvars[0] not in ranged:
+                found.add(eqn.outvars[0])
             ranged.update(variables(eqn.invars))
     return found
 
@@ -184,8 +199,9 @@ def _rule(terms: set[Any], eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     floats = [x for x in xs if isinstance(x, Value)]
     moves = any(x.factors for x in floats) or any(isinstance(x, jax.core.Tracer) for x in xs)
     if floats and len(floats) == len(xs) and eqn.outvars and is_float(eqn.outvars[0]):
-        if moves and eqn.primitive.name in SUMS and eqn.outvars[0] in terms:
-            (total,) = bind(eqn, [_float(x.number) for x in xs])
+        if moves and eqn.primitive.name not in _KEEP_SCALE and eqn.outvars[0] in terms:
+            plain = [_float(x.number) for x in xs]
+            total = bind(eqn, plain)[0] if eqn.primitive.name in SUMS else product(eqn, *plain)
             return [Value(Wide(total, _UNIT, False), 1)]
         if (result := _arithmetic(eqn, xs)) is not None:
             settled = 0 < result.factors <= _MOST_FACTORS

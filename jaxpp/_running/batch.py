@@ -1,6 +1,5 @@
 """Run a job over a grid: on every core, device and process, with finished chunks kept on disk."""
 
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Mapping
@@ -16,6 +15,7 @@ from .._checks import flag, is_traced, number, whole
 from .._model.model import Model
 from . import files, remote
 from .chunks import ChunkRunner, Planner, machine, tile_changes
+from .compiling import is_interactive
 from .grid import Grid, check_points, with_room_for
 from .layout import Layout
 from .moments import Moments, Table, merge
@@ -89,7 +89,7 @@ class Batch:
 
 def progress_bar(total: float, progress: bool | None, unit: str = "path", delay: float = 0) -> Any:
     if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        progress = is_interactive()
     if not progress:
         from tqdm import tqdm as silent
 

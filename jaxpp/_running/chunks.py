@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from . import machine
-from .layout import Layout, choose_layout
+from .layout import Layout, choose_layout, is_small
 from .moments import Moments, Table, merge
 from .run import Run
 from .tiles import Job, OutOfMemoryError, TileRunner
@@ -47,7 +47,8 @@ def _from_sums(sums: np.ndarray, count: int) -> Moments:
 class ChunkRunner:
     def __init__(self, job: Job, run: Run, layout: Layout) -> None:
         self.layout, self.devices = layout, machine.devices()
-        self.tiles = TileRunner(job, layout.tile_paths, run)
+        small = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
+        self.tiles = TileRunner(job, layout.tile_paths, run, small, small and layout.points > 1)
         self.sums = TileRunner(
             Reduced(job), layout.tile_paths, run.changed({"_paths": np.int32(layout.paths)})
         )

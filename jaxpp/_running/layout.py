@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from .._random.keys import BLOCK
 from .._text import size
 from . import machine
+from .compiling import QUICK_WORK
 from .run import Run
 from .tiles import even_size
 
@@ -46,8 +47,14 @@ class Layout(NamedTuple):
 def bytes_per_lane(run: Run, width: int) -> int:
     """A generous count of one path's working arrays, its block of noise among them."""
     cuts = sum(forcing.series for forcing in run.form.active)
-    floats = (len(run.form.states) + 2) * (40 + 4 * BLOCK * (1 + cuts))
+    floats = (len(run.form.states) + 2) * (40 + 4 * BLOCK * (1 + cuts) + 4 * run.plan.room)
     return width * floats * jnp.result_type(float).itemsize
+
+
+def is_small(run: Run, points: int, paths: int, width: int = 1) -> bool:
+    """Whether compiling takes longer than running, so that one shape of tile should serve."""
+    lanes = (-(-points // 8) * 8 if points > 1 else 2) * -(-paths // 128) * 128
+    return points <= 16 and lanes * int(run.clock.steps) * width <= 4 * QUICK_WORK
 
 
 def choose_layout(
@@ -74,6 +81,8 @@ def choose_layout(
     short = points * paths * int(run.clock.steps) * width <= 1000 * _CHUNK_WORK
     if not on_cpu and workers == 1 and points * paths <= room and short:
         return Layout(points, paths, points, paths, paths)
+    if on_cpu and room >= 1024 and is_small(run, points, paths, width):
+        return Layout(points, paths, 8 if points > 1 else 1, 128, 128)
     preferred = max(machine.preferred_lanes(device) // width, 256)
     lanes = min(preferred, room, max(points * paths // workers, 512))
     # Points share their noise, so a tile takes many of them; but a row of paths must fill vectors.

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from threading import Event
 from typing import Any, TypeVar
 
@@ -48,22 +47,6 @@ def free_memory(device: Any) -> int:
 def preferred_lanes(device: Any) -> int:
     """Paths advanced together: few enough for a core's cache, or enough to fill an accelerator."""
     return 8192 if device.platform == "cpu" else 2**20
-
-
-@cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """XLA uses half of a CPU's 512-bit vectors unless asked, and may not know the option.
-
-    With it, JAX 0.10.2 can get arctan wrong, so it is kept to operations that the tests cover.
-    """
-    if platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda x: x).lower(0.0).compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def threads_for(used: list[Any]) -> int:

@@ -1,6 +1,7 @@
 """Look at the rates on the host before a run: refuse nonsense, and warn of a coarse step."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,10 +17,13 @@ from .._model.published import Published
 from .._random.keys import BLOCK
 from .._rates import ladder, timing
 from .._rates.rates import KINDS, Rates
+from .._text import size
+from . import machine
 from .run import Run
 
 Points = Mapping[str, np.ndarray]
 _BATCH = 4096
+_MOST_ROOM = 2**22  # steps of the past; beyond, float32 cannot place a time within a step
 _LADDERS = 8  # the most points of a grid at which the whole ladder is climbed
 
 
@@ -62,8 +66,9 @@ def _count(points: Points) -> int:
 
 
 def _batches(run: Run, points: Points) -> Iterator[list[_Rows]]:
-    for first in range(0, _count(points), _BATCH):
-        yield _variants(run, points, np.arange(first, min(first + _BATCH, _count(points))))
+    most = max(1, min(_BATCH, 10**7 // len(run.form.states) ** 3))
+    for first in range(0, _count(points), most):
+        yield _variants(run, points, np.arange(first, min(first + most, _count(points))))
 
 
 def is_defined(run: Run, points: Points) -> np.ndarray:
@@ -127,7 +132,8 @@ def _speeds(run: Run, rows: _Rows) -> Speeds:
     varies = ((slopes != 0) & present).any(axis=(0, 2))
     is_exact = ~varies & (inflow == 0) & SCHEMES[run.plan.scheme].splits
     linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
-    fastest = max(linked.max(), own[~is_exact].max(initial=0))
+    forced = (np.max(x.fastest(rows.values)) for x in run.form.active)
+    fastest = max(linked.max(), own[~is_exact].max(initial=0), *forced)
     return Speeds(float(fastest), float(max(map(np.max, map(np.add, own, pace)))), careful)
 
 
@@ -181,6 +187,26 @@ def _span(h: float, speed: float) -> int:
     return int(np.clip(2 ** np.floor(np.log2(16 / per_step)), 1, BLOCK))
 
 
+def with_room(run: Run, points: Points, paths: int = 1) -> Run:
+    """With room in its plan for all of the past that is read at these points."""
+    form = run.form
+    if not any(forcing.has("reach") for forcing in form.active):
+        return run
+    values = run.changed(points).values
+    reach = max(x.reach(values) for x in form.active if x.has("reach"))
+    steps = 1.25 * reach / float(run.clock.h) + 4  # with a margin for finite differences
+    room = max(run.plan.room, 64, 2 ** math.ceil(math.log2(min(steps, 2.0**60))))
+    needed = room * len(form.states) * 24 * paths * _count(points)
+    if room > run.plan.room and (
+        room > _MOST_ROOM or needed > machine.free_memory(machine.default_device())
+    ):
+        raise ValueError(
+            f"A delay of {reach:g} spans {steps:.2g} steps of dt={float(run.clock.h):g}, and that "
+            f"history is too long to keep ({size(needed)}). Raise dt, or shorten the delay."
+        )
+    return run.planned(room=room)
+
+
 def is_concrete(run: Run) -> bool:
     """False also inside `jax.jit`, where every operation is traced."""
     return run.form.rates.is_closed and not is_traced((run, jax.lax.neg(np.float32(1))))
@@ -190,6 +216,8 @@ def preflight(run: Run, points: Points | None = None) -> Run:
     """The run with its plan completed. Only a concrete run comes back `checked`."""
     h = float(run.clock.h)
     rules.check(run.form, run.values)
+    longest = {name: np.max(x, keepdims=True) for name, x in (points or {}).items()}
+    run = with_room(run, longest, 64)
     if not is_concrete(run):
         return run.planned(span=_span(h, 0.0))
     fastest, speed, careful = speeds(run, points or {})

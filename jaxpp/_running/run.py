@@ -59,6 +59,9 @@ class Run(eqx.Module):
         variable = self.form.variables[name]
         if variable.state is not None:
             return self.u0[variable.state]
+        if name not in self.values and name in self.form.entries:
+            whole, place = self.form.entries[name]
+            return self.values[whole][place]
         return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
 
     def changed(self, changes: Mapping[str, Any]) -> "Run":
@@ -75,6 +78,18 @@ class Run(eqx.Module):
         start = self.start._replace(mantissa=mantissa, exponent=exponent)
         return self.replace(model=assembled(self.model, values), start=start, inputs=inputs)
 
+    def packed(self) -> "Run":
+        """With a large model's matrices as arrays, which a program takes faster than entries."""
+        return self.replace(model=assembled(self.model, self.form.packed(self.values)))
+
+    @property
+    def ordinary(self) -> list[str]:
+        """The parameters that users often vary; none if they are too many to vary all at once."""
+        names = [
+            name for name, x in self.form.table.items() if x.switchable and name in self.values
+        ]
+        return names if len(names) <= 48 and not self.form.rates.in_arrays else []
+
     def batched_over(self, names: Sequence[str]) -> "Run":
         """Ready for a vmap over these names, in which each path's draws serve every point."""
         plan, moved = self.plan, any(self.form.variables[name].moves_events for name in names)
@@ -84,7 +99,7 @@ class Run(eqx.Module):
         )
 
     def finer(self, m: int) -> "Run":
-        return self.replace(clock=self.clock.finer(m))
+        return self.replace(clock=self.clock.finer(m)).planned(room=self.plan.room * m)
 
     def outcomes(self, indices: Array) -> Outcome:
         """Of the paths with these numbers."""

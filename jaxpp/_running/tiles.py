@@ -4,9 +4,8 @@ A job is a hashable function of a run and an array of path numbers. It returns a
 the paths on the leading axis.
 """
 
-import threading
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,11 +17,12 @@ from .._engine.plan import Status
 from .._engine.schemes import SCHEMES
 from .._text import size
 from . import machine
-from .preflight import is_defined
+from .compiling import QUICK_WORK, compiled
+from .preflight import is_defined, with_room
 from .run import Run
 
 Job = Callable[[Run, Array], Any]
-_DISPATCH = threading.Lock()
+_LONG = 2**15  # steps from which a few paths get a program of their own
 
 
 def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
@@ -33,10 +33,17 @@ def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Arr
     return jax.vmap(lambda changes: job(run.changed(changes), indices))(points)
 
 
-@cache
-def _compiled_tile(platform: str) -> Any:
-    """With that platform's options, which suit elementary rates only; with none for ""."""
-    return jax.jit(tile, static_argnums=(0, 1), compiler_options=machine.compiler_options(platform))
+_jitted_tile: Any = jax.jit(tile, static_argnums=(0, 1))
+
+
+def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
+    """The same points, each with its own value of every ordinary parameter."""
+    form, count = run.form, len(next(iter(points.values())))
+    found = {name: np.full(count, run.values[name]) for name in run.ordinary}
+    for name, values in points.items():
+        root = name in form.variables and form.variables[name].square_of
+        found[root or name] = values**0.5 if root else values
+    return found
 
 
 def _failed(result: Any, axes: int) -> np.ndarray:
@@ -59,30 +66,31 @@ class TileRunner:
     outbreaks and extinctions, so they are taken from a second, slower, careful program.
     """
 
-    def __init__(self, job: Job, paths: int, run: Run) -> None:
-        self._job, self._paths, self._run = job, paths, run
-        self._ready: dict[tuple[Any, bool], tuple[Run, Any]] = {}
+    def __init__(
+        self, job: Job, paths: int, run: Run, quick: bool = False, general: bool = False
+    ) -> None:
+        """A `general` program is slower, but serves whichever parameters the points vary."""
+        self._general = general and bool(run.ordinary)
+        run = run.batched_over(run.ordinary) if self._general else run
+        self._job, self._paths, self._run, self._quick = job, paths, run, quick
+        self._ready: dict[tuple[Any, ...], tuple[Run, Any]] = {}
         self._half: TileRunner | None = None
 
-    def _compiled(self, device: Any, careful: bool, points: Mapping[str, Any]) -> tuple[Run, Any]:
+    def _compiled(self, device: Any, careful: bool, room: int, rest: Any) -> tuple[Run, Any]:
         """The run on the device, and its program."""
-        if (device, careful) not in self._ready:
-            with _DISPATCH:
-                program = _compiled_tile(
-                    device.platform if self._run.form.rates.is_elementary else ""
-                )
-                run = self._run.planned(accelerated=machine.is_accelerator(device))
-                run = run.planned(careful=True, span=1) if careful else run
-                placed = jax.device_put((run, points, np.int32(0)), device)
-                program.lower(self._job, self._paths, *placed).compile()
-                self._ready[device, careful] = placed[0], program
-        return self._ready[device, careful]
+        if (key := (device, careful, room)) not in self._ready:
+            run = self._run.packed().planned(accelerated=machine.is_accelerator(device), room=room)
+            run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
+            fixed, elementary = (self._job, self._paths), run.form.rates.is_elementary
+            program = compiled(_jitted_tile, (*fixed, run, *rest), device, elementary, self._quick)
+            stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            self._ready[key] = run, partial(tile, *fixed) if stepwise else program
+        return self._ready[key]
 
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
         """The bytes that one call needs."""
-        run, program = self._compiled(device, False, points)
         rest = jax.device_put((points, np.int32(0)), device)
-        found = program.lower(self._job, self._paths, run, *rest).compile().memory_analysis()
+        found = self._compiled(device, False, self._run.plan.room, rest)[1].memory_analysis()
         return int(found.temp_size_in_bytes + found.output_size_in_bytes)
 
     def once(
@@ -93,11 +101,14 @@ class TileRunner:
         clock: Any = None,
         careful: bool = False,
     ) -> Any:
+        own = self._run if clock is None else self._run.replace(clock=clock)
+        room = with_room(own, points, self._paths).plan.room
+        points = _general(own, points) if self._general and points else points
         try:
-            run, program = self._compiled(device, careful, points)
-            run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
             rest = jax.device_put((points, np.int32(first)), device)
-            return jax.device_get(program(self._job, self._paths, run, *rest))
+            run, program = self._compiled(device, careful, room, rest)
+            run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
+            return jax.device_get(program(run, *rest))
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
@@ -123,7 +134,8 @@ class TileRunner:
             except OutOfMemoryError:
                 if self._paths == 1:
                     raise
-                self._half = TileRunner(self._job, -(-self._paths // 2), self._run)
+                half = -(-self._paths // 2)
+                self._half = TileRunner(self._job, half, self._run, self._quick, self._general)
         return self._in_halves(device, points, first, clock)
 
     def _whole(self, device: Any, points: Mapping[str, Any], first: int, clock: Any) -> Any:
@@ -159,15 +171,18 @@ def _resources() -> tuple[Any, int, int]:
     return device, machine.preferred_lanes(device) // 8, machine.cores()
 
 
-def host_width(paths: int) -> int:
-    """One of a few sizes of tile, so that many counts of paths share a compiled program.
+def _is_quick(paths: int, steps: int) -> bool:
+    return steps < _LONG and max(paths, 64) * steps <= QUICK_WORK
 
-    Under 16 lanes XLA compiles a small loop in another way, which rounds differently.
-    """
-    _, lanes, threads = _resources()
-    if threads == 1:
+
+def host_width(paths: int, steps: int) -> int:
+    """One of a few sizes of tile, so that many counts of paths share a compiled program."""
+    device, lanes, threads = _resources()
+    if machine.is_accelerator(device):
         return min(lanes, max(16, 1 << (paths - 1).bit_length()))
-    for width, most in ((16, 16), (64, 64 * threads), (256, 2 * lanes * threads)):
+    if _is_quick(paths, steps):
+        return 64
+    for width, most in ((1, 4), (16, 16), (64, 64 * threads), (256, 2 * lanes * threads)):
         if paths <= most:
             return width
     return lanes
@@ -192,9 +207,10 @@ def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambd
     """Every path's results: on all cores if the run is concrete, else as one pure program."""
     device, lanes, threads = _resources()
     if not run.plan.checked:
-        return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run))
-    width = host_width(paths)
-    tiles, firsts = TileRunner(job, width, run), range(0, paths, width)
+        return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run.packed()))
+    width = host_width(paths, steps := int(run.clock.steps))
+    run = run.planned(narrow=True, shared_counts=True) if width == 1 else run
+    tiles, firsts = TileRunner(job, width, run, _is_quick(paths, steps)), range(0, paths, width)
     whole = None
     parts = machine.in_threads(partial(tiles, device, {}), firsts, threads)
     for first, part in zip(firsts, map(trim, parts), strict=True):

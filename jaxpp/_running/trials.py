@@ -20,6 +20,7 @@ from jax import Array
 from .._engine.clock import Clock
 from . import machine, remote
 from .batch import progress_bar
+from .compiling import QUICK_WORK
 from .run import Run
 from .tiles import Job, TileRunner
 
@@ -83,11 +84,13 @@ class _OwnPaths:
 class _Tiles:
     """On the devices of the process that is asked."""
 
-    def __init__(self, job: Job, run: Run) -> None:
-        self.runner, self.devices = TileRunner(job, ROW, run), machine.devices()
+    def __init__(self, job: Job, run: Run, general: bool) -> None:
+        self.runners = [TileRunner(job, ROW, run, quick, general) for quick in (False, True)]
+        self.devices = machine.devices()
 
-    def tile(self, turn: int, points: Mapping[str, Any], first: int, times: Times) -> Any:
-        return self.runner(self.devices[turn % len(self.devices)], points, first, times.clock())
+    def tile(self, turn: int, quick: bool, points: Any, first: int, times: Times) -> Any:
+        device = self.devices[turn % len(self.devices)]
+        return self.runners[quick](device, points, first, times.clock())
 
 
 class Bench:
@@ -102,7 +105,8 @@ class Bench:
     ) -> None:
         self.devices, self.shared, self.spent = machine.devices(), shared, 0
         self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
-        parts, self.stop = (job if shared else _OwnPaths(job), run), Event()
+        parts, self.stop = (job if shared else _OwnPaths(job), run, not shared), Event()
+        self.quick = not shared
         self.tile, self.threads = _Tiles(*parts).tile, machine.threads_for(self.devices)
         if executor is not None:
             self.tile = partial(remote.Remote(executor, _Tiles, *parts), self.stop, "tile")  # type: ignore[assignment]
@@ -116,7 +120,7 @@ class Bench:
         points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
         if not self.shared:
             points["_first"], first = np.array([first for _, first in padded], "i4"), 0
-        return self.tile(turn, points, first, trial.times)
+        return self.tile(turn, self.quick, points, first, trial.times)
 
     def _results(self, trials: list[Trial]) -> list[Any]:
         groups: dict[Any, list[tuple[int, int]]] = defaultdict(list)
@@ -124,6 +128,9 @@ class Bench:
             for first in range(trial.first, trial.first + trial.paths, ROW):
                 groups[trial.times, first * self.shared].append((k, first))
         tiles = [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
+        # A second program pays only once the first has run for as long as compiling takes.
+        asked = sum(x.paths * int(x.times.steps) for x in trials)
+        self.quick &= self.spent + asked <= 10 * QUICK_WORK
         tasks = enumerate([(trials[k], first) for k, first in rows] for rows in tiles)
         parts: list[dict[int, Any]] = [{} for _ in trials]
         with closing(machine.in_threads(self._tile, tasks, self.threads, self.stop)) as outputs:

@@ -23,7 +23,7 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
     Both grids can misplace a step in time alike, so the finer one is shifted, path by path.
     """
     fine = run.finer(2).planned(dither=run.form.rates.steps_in_time is not None)
-    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.form.rates, run.plan.scheme))
+    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.form, run.plan.scheme))
 
 
 def time_average(run: Run, indices: Array) -> Array:

@@ -30,7 +30,10 @@ def warn_of_failures(status: Array) -> None:
 def _trimmed(saves: int, outcome: Outcome) -> Outcome:
     if outcome.us is None or outcome.log_us is None:
         return outcome
-    return outcome._replace(us=outcome.us[:, :saves], log_us=outcome.log_us[:, :saves])
+    us, log_us, shown = jax.tree.map(
+        lambda x: x[:, :saves], (outcome.us, outcome.log_us, outcome.shown)
+    )
+    return outcome._replace(us=us, log_us=log_us, shown=shown)
 
 
 def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome, Any]:
@@ -38,7 +41,7 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome,
     steps, states = int(run.clock.steps), len(run.model.states)
     saves = 0 if save_every is None else -(-steps // save_every) + 1
     # Densities and their logs, the working copies in a tile, and the copy to the device.
-    lanes = max(paths, host_width(paths))
+    lanes = max(paths, host_width(paths, steps))
     needed = lanes * states * jnp.result_type(float).itemsize * (6 * saves + 12)
     if saves:
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"

@@ -98,9 +98,7 @@ def suggest_dt(
             return SuggestedStep(dt, bias, se)
         # Skip the halvings that the scheme's order shows to be too few. NaN means failed paths.
         needed = (
-            math.log2(excess) / max(weak_order(run.form.rates, scheme), 2)
-            if math.isfinite(excess)
-            else 1
+            math.log2(excess) / max(weak_order(run.form, scheme), 2) if math.isfinite(excess) else 1
         )
         dt /= 2 ** min(max(1, math.floor(needed)), 4)
         if dt < smallest or t1 / dt * paths > 2e9:

@@ -55,8 +55,8 @@ class Fatigue(Forcing):
     def varies(self, variants):
         return ["r"]
 
-    def start(self, key, state, p):
-        return state[0].density()
+    def start(self, opening):
+        return opening.state[0].density()
 
     def modulate(self, p, variants, draws, memory):
         return {**p, "r": p["r"] - memory}

@@ -1,0 +1,38 @@
+"""Where each public name is defined."""
+
+# ruff: noqa: F401
+from . import plot
+from ._checks import JaxppWarning
+from ._engine.plan import Status
+from ._forcings.impulses import Impulse
+from ._forcings.marks import Beta, Discrete, LogNormal, Uniform
+from ._forcings.regimes import Regimes
+from ._model.model import Model
+from ._model.published import NotCoveredError
+from ._papers.catalogue import preset, preset_names
+from ._papers.paper import Preset
+from ._papers.wang_zhao.model import WangZhao
+from ._papers.wang_zhao.theorems import WangZhaoTheorems, wang_zhao_theorems
+from ._papers.wu_yuan.bound_sensitivity import bound_sensitivity
+from ._papers.wu_yuan.kappa import KappaCheck, check_kappa
+from ._papers.wu_yuan.model import WuYuan
+from ._papers.wu_yuan.theorems import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
+from ._papers.zhao_song.model import ZhaoSong
+from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
+from ._rarity.estimate import Estimate
+from ._running.files import load, save
+from ._running.machine import device_summary
+from ._studies.distributions import extinction_curve, stationary_histogram
+from ._studies.equilibria import Equilibrium, equilibria, equilibrium
+from ._studies.graph import InvasionGraph, invasion_graph
+from ._studies.invasion import invasion_rate
+from ._studies.observables import PathStatistics
+from ._studies.phase import phase_diagram
+from ._studies.rerun import rerun
+from ._studies.sensitivity import sensitivity
+from ._studies.simulate import grad, simulate
+from ._studies.solution import Solution
+from ._studies.step_size import SuggestedStep, suggest_dt
+from ._studies.sweep import sweep
+from ._studies.threshold import Threshold, threshold
+from ._studies.verdict import Verdict, verdict
