@@ -4,6 +4,7 @@
 from . import plot
 from ._checks import JaxppWarning
 from ._engine.plan import Status
+from ._forcings.fluctuations import OrnsteinUhlenbeck, WhiteNoise
 from ._forcings.impulses import Impulse
 from ._forcings.marks import Beta, Discrete, LogNormal, Uniform
 from ._forcings.regimes import Regimes
@@ -22,8 +23,9 @@ from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
 from ._rarity.estimate import Estimate
 from ._running.files import load, save
 from ._running.machine import device_summary
-from ._studies.distributions import extinction_curve, stationary_histogram
+from ._studies.distributions import stationary_covariance, stationary_histogram
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium
+from ._studies.extinction import extinction_curve, mean_extinction_time
 from ._studies.graph import InvasionGraph, invasion_graph
 from ._studies.invasion import invasion_rate
 from ._studies.observables import PathStatistics

@@ -1,12 +1,20 @@
 """Plots. Each takes a result and optional Matplotlib axes `ax`, and returns the axes."""
 
-from ._plots.ensembles import extinction_curve, histogram, paths, phase_portrait, running_average
+from ._plots.ensembles import (
+    extinction_curve,
+    fluctuations,
+    histogram,
+    paths,
+    phase_portrait,
+    running_average,
+)
 from ._plots.graphs import invasion_graph
 from ._plots.grids import phase_diagram, sweep_lines, sweep_map
 from ._plots.sensitivities import gradient_arrows, tornado
 
 __all__ = [
     "extinction_curve",
+    "fluctuations",
     "gradient_arrows",
     "histogram",
     "invasion_graph",

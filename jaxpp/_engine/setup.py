@@ -104,7 +104,8 @@ class Setup:
         ]
         found: list[Rule] = []
         for forcing in (forcing for forcing in self.forcings if forcing.has("reach")):
-            holds.append(forcing.persistence(self.p) / self.clock.h + 3 <= self.plan.room)
+            steps = self.plan.room - 3
+            holds += [forcing.persistence(p) / self.clock.h <= steps for p in self.variants]
         if not self.plan.checked:
             holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
             holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]

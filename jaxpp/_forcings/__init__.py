@@ -2,4 +2,10 @@
 
 from . import brownian, impulses, jumps, regimes
 
-__all__ = ["brownian", "impulses", "jumps", "regimes"]
+# isort: split
+from . import coloured, delays, white
+
+# isort: split
+from . import demographic  # last, since its step takes the state that all other noise has left
+
+__all__ = ["brownian", "coloured", "delays", "demographic", "impulses", "jumps", "regimes", "white"]

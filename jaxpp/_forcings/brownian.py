@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._checks import in_order, is_traced, numeric, per_state
 from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
+from .._rates.rates import Rates
 from . import diffusion
 from .forcing import Block, Draft, Forcing, Kick, Shock, Stretch, Table, Values, register, safe_root
 
@@ -127,6 +128,9 @@ class Brownian(Forcing):
         names = self._correlations(states)
         singular = names and np.any(_lowest_eigenvalue(values, len(states)) < 100 * _SINGULAR)
         return names if singular else []
+
+    def empties(self, values: Values, rates: Rates, state: int) -> bool:
+        return rates.absorbed[state] and bool(values[_sigma(state)] > 0)
 
     def quiet(self) -> Values:
         return {"sigma": None, "correlation": None}

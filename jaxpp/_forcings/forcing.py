@@ -99,7 +99,7 @@ class Stretch(NamedTuple):
     scheme: str
     rates: Rates
     noise: Callable[..., tuple[Array, Array]]  # of a state's place: noise_i, u_i d noise_i / du_i
-    # The rest is None when the host asks, before a run.
+    # When the host asks, before a run, `u` holds floats and the others are None.
     numbers: Any = None  # the arithmetic, with the rates in it
     u: Any = None  # the state before the noise, in its numbers
     t: Any = None
@@ -216,6 +216,10 @@ class Forcing:
     def reach(self, values: Values) -> Any:
         """How far back it reads the states: inf if that is not known, None if it never does."""
         return None
+
+    def empties(self, values: Values, rates: Rates, state: int) -> bool:
+        """Whether its noise takes that state to 0, once it is low enough."""
+        return False
 
     def pace(self, values: Values, state: int) -> Any:
         """The mean distance that its events move a state's log density in unit time."""

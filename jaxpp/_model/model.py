@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import in_order, is_traced, labels_of, numeric, per_state, unknown
+from .._forcings.delays import Delays, delay_names
 from .._rates.calling import Params, RateFunction, check_signature
 from .._rates.rates import Rates, Source, entry_names
 from .._text import Summary
@@ -60,12 +61,19 @@ class Model(Summary, eqx.Module):
         derived: a function of `p` that returns a dict of further entries of `p`, once per run.
         sigma, sigma_sq: (states,), the noise intensities or their squares.
         gamma: (states,) jump sizes, or a `LogNormal`, `Uniform`, `Beta` or `Discrete`.
-        jump_rate: the rate λ of the Poisson clock.
+        jump_rate: the rate λ of the Poisson clock; (states,) is allowed with separate clocks.
         compensated: True (the default) for dÑ = dN − λ dt, False for dN alone.
         clocks: "shared" (the default: one jump hits all states) or "separate".
         correlation: (states, states), of the B_i; it may be singular.
         regimes: a `Regimes`.
         impulses: an `Impulse` or a list of them.
+        delays: names of parameters. A rate function with the keyword argument `past` finds the
+            state vector at t − tau in `past.tau`.
+        history: the states before t = 0: a function of t, or (states,); u0 by default.
+        max_delay: for a delay that `jax.jit` or `jax.vmap` traces, the longest that it may be;
+            by default 4,000 steps. A longer one gives the status INVALID.
+        fluctuations: an `OrnsteinUhlenbeck` or a `WhiteNoise` for each of some parameters.
+        demographic: (states,), the δ_i of a further noise √(δ_i u_i) dV_i.
         options: those of any further forcing that has been registered.
 
     >>> import jaxpp as pp
@@ -96,6 +104,11 @@ class Model(Summary, eqx.Module):
         correlation: Any = None,
         regimes: Any = None,
         impulses: Any = None,
+        delays: Sequence[str] | None = None,
+        history: Any = None,
+        max_delay: float | None = None,
+        fluctuations: Mapping[str, Any] | None = None,
+        demographic: Any = None,
         **options: Any,
     ) -> None:
         functions = {"growth": growth, "inflow": inflow, "noise": noise}
@@ -110,6 +123,8 @@ class Model(Summary, eqx.Module):
         options |= dict(
             sigma=sigma, sigma_sq=sigma_sq, gamma=gamma, jump_rate=jump_rate, clocks=clocks,
             compensated=compensated, correlation=correlation, regimes=regimes, impulses=impulses,
+            delays=delays, history=history, max_delay=max_delay, fluctuations=fluctuations,
+            demographic=demographic,
         )  # fmt: skip
         self._build(form, arrays, options, functions | {"derived": derived}, Rates)
 
@@ -129,6 +144,9 @@ class Model(Summary, eqx.Module):
         values = {name: x for name, x in arrays.items() if name not in shapes}
         for name, shape in shapes.items():
             values |= zip(entry_names(name, shape), arrays[name].ravel(), strict=True)
+        for name in delay_names(options.get("delays")):
+            if name not in arrays or name in shapes:
+                raise unknown("parameter in delays", name, set(arrays) - set(shapes))
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"gamma": None} if "sigma_sq" in given else {"gamma": None, "sigma": None}
         form, self._values = configure(form, values, defaults | given, {})
@@ -140,7 +158,9 @@ class Model(Summary, eqx.Module):
         self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
     ) -> Form:
         shapes = dict(form.shapes) | dict.fromkeys(self._readable(form), ())
-        source = Source(functions, form.species, shapes, form.nonnegative)
+        source = Source(
+            functions, form.species, shapes, form.nonnegative, form.forcing(Delays).names
+        )
         return dataclasses.replace(form, traced=trace(source))
 
     def _readable(self, form: Form) -> list[str]:
@@ -206,7 +226,7 @@ class Model(Summary, eqx.Module):
         return assembled(self, values, form)
 
     def deterministic(self) -> Self:
-        """A copy without Brownian noise and jumps. Impulses and seasons stay.
+        """A copy without any noise or jumps. Impulses, seasons and delays stay.
 
         >>> import jaxpp as pp
         >>> pp.preset("wu-yuan/fig3").model.deterministic().sigma.tolist()
@@ -216,7 +236,7 @@ class Model(Summary, eqx.Module):
         return self.replace(**{name: x for options in quiet for name, x in options.items()})
 
     def drift(self, u: Any, t: Any = 0.0) -> Array:
-        """u · growth + inflow, of shape (states,), in the regime in which a run starts.
+        """u · growth + inflow, of shape (states,), in a run's first regime, with a past like u.
 
         Args:
             u: (states,), the densities.

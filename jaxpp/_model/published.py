@@ -24,6 +24,8 @@ def _traced_once(functions: Any, species: Any, shapes: Any) -> Rates:
 
 def trace_once(source: Source) -> Rates:
     """A published model's functions read nothing that could change."""
+    if source.delays:
+        raise ValueError("delays need rates that read the past. Write the model as a jaxpp.Model.")
     return _traced_once(tuple(source.functions.items()), source.species, (*source.shapes.items(),))
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import choice, number, whole
-from .style import axes, colour, literal, pick
+from .style import axes, colour, literal, pick, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,6 +82,41 @@ def paths(
         for path in us[:samples] if len(us) > 1 else ():
             ax.plot(ts, path[:, i], color=colour(i), lw=0.5, alpha=0.6)
     return _finish(ax, "log₁₀ density" if log else "density", len(us), band)
+
+
+def fluctuations(
+    solution: "Solution | Dataset",
+    parameter: str | None = None,
+    *,
+    ax: "Axes | None" = None,
+    band: float = 0.9,
+    samples: int = 1,
+) -> "Axes":
+    """A parameter with coloured noise over time: its median, in a band, with single paths.
+
+    Args:
+        solution: from `simulate` with `save_every`, or its Dataset.
+        parameter: its name; the first by default.
+        band, samples, ax: as in `paths`.
+
+    >>> import jaxpp as pp
+    >>> weather = {"r": pp.OrnsteinUhlenbeck(speed=0.5, volatility=0.1)}
+    >>> model = pp.preset("wu-yuan/fig3").model.replace(fluctuations=weather)
+    >>> ax = pp.plot.fluctuations(pp.simulate(model, (1, 1, 1), 50.0, 0.25, save_every=1))
+    """
+    data: Any = solution.to_xarray() if hasattr(solution, "states") else solution
+    if "fluctuations" not in getattr(data, "data_vars", ()):
+        raise ValueError(
+            "solution holds no parameter's paths. Give the model an OrnsteinUhlenbeck in "
+            "fluctuations=, and pass save_every= to simulate."
+        )
+    names = data["parameter"].values.tolist()
+    name = names[0] if parameter is None else choice("parameter", parameter, names)
+    ts, values = data["time"].values, data["fluctuations"].sel(parameter=name).values
+    _bands(ax := axes(ax), ts, values, name, 0, band)
+    for path in values[: whole("samples", samples, 0)] if len(values) > 1 else ():
+        ax.plot(ts, path, color=colour(0), lw=0.5, alpha=0.6)
+    return _finish(ax, symbol(name), len(values), band)
 
 
 def running_average(

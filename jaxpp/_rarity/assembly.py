@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,25 @@ class Assembly:
     def exhaustive(self) -> bool:
         return len(self.everyone) <= MOST_SPECIES
 
+    @cached_property
+    def fragile(self) -> Community:
+        """The species that have a state which noise can take to 0."""
+        form, changes = self.goal.form, self.whole.changes
+        roots = {form.variables[name].square_of or name: x for name, x in changes.items()}
+        variants = form.variants({**self.goal.values, **roots})
+        return frozenset(
+            k
+            for k, members in enumerate(form.members.values())
+            if any(
+                x.empties(p, form.rates, i) for x in form.active for p in variants for i in members
+            )
+        )
+
+    def is_doomed(self, i: int) -> bool:
+        """Whether noise ends it for good once it is low, whoever else is there."""
+        rates = [found[i].value for found in self.readings.values() if i in found]
+        return i in self.fragile and all(rate == -np.inf for rate in rates)
+
     def follow(
         self, community: Community, level: int = 0, paths: int = ROW, first: int = PILOT
     ) -> Procedure[Course]:
@@ -113,6 +133,10 @@ class Assembly:
 
     def _consider(self, community: Community) -> Procedure[None]:
         found = traps(self.bounds, community)
+        # However well it seems to hold, its noise will at last take such a member that low.
+        for trap in (x.species for x in found if not x.is_cycle):
+            if any(self.bounds[trap][1, i] == -np.inf for i in (community - trap) & self.fragile):
+                return
         if not found or (yield from self._stands_by_itself(community, found)):
             yield from self._measure(community, whole=bool(found))
 

@@ -18,6 +18,7 @@ from .settling import can_lengthen, trend
 
 PERSISTS, DIES, UNBOUNDED = "persists", "dies out", "grows without bound"
 UNDECIDED, CHANCE, CYCLES = "undecided", "depends on chance", "cycles to extinction"
+DOOMED = "its noise can take it to 0, from where nothing brings it back: extinction is certain."
 
 
 class Fate(NamedTuple):
@@ -156,6 +157,10 @@ def _fate(assembly: Assembly, ends: Sequence[Trap], seen: Course, i: int) -> tup
         return Fate(CHANCE, f"{share}; the others are not."), rising
     places = reached(assembly, ends, seen)
     fate = _from_ends(assembly, ends, places, i)
+    if rising and assembly.is_doomed(i):
+        return Fate(UNDECIDED, "it still grows, and is lost unless that goes on. Raise t1."), True
+    if assembly.is_doomed(i):
+        return Fate(DIES, DOOMED), False
     if rising and fate.outcome == PERSISTS:
         return Fate(
             UNDECIDED, "it is not lost, but still grows, perhaps without bound. Raise t1."

@@ -25,6 +25,7 @@ _STEPS = 2560
 @dataclass
 class Goal:
     form: Form
+    values: dict[str, Any]
     times: Times
     paths: int
     free: frozenset[str]  # of "t1", "dt" and "paths", those that may be refined
@@ -81,11 +82,14 @@ def first_clock(model: Model, grid: Grid, t1: Any, dt: Any, burn_in: float, **re
         raise ValueError("t1 and dt cannot be chosen under jit, vmap or grad. Give both.")
     check_points(blank, grid)
     spread = blank.changed(grid.points()).values
-    variants = (variant for variant in blank.form.variants(spread))
+    variants = blank.form.variants(spread)
     events = max(np.max(x.frequency(p)) for p in variants for x in blank.form.active)
     step = 2.0 ** math.floor(-math.log2(4 * max(_pace(blank, grid), events)))
     if t1 is None:
-        t1 = max(_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))
+        memory = max(np.max(x.persistence(p)) for p in variants for x in blank.form.active)
+        t1 = max(
+            _STEPS * step, 5 * burn_in, 100 * memory, 0 if dt is None else 640 * number("dt", dt)
+        )
     if dt is None:
         t1 = number("t1", t1)
         feature = shortest_feature(build_run(model, t1=t1, dt=t1 * 2e-9, **rest), grid.points())
@@ -138,6 +142,7 @@ def aim(
         tolerance = pace * (1e-4 if z else 1e-3)
     return run, Goal(
         run.form,
+        run.values,
         window_of(run, burn_in is None),
         (64 if refines else usual_paths) if paths is None else whole("paths", paths, minimum=2),
         free,

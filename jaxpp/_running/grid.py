@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import is_traced, numeric, unknown
-from .._model.model import Model, form_of, values_of
+from .._model import rules
+from .._model.model import Model, assembled, form_of, values_of
+from .._model.options import configure
 from .run import Run, check_step_limits
 
 MOST_POINTS = 10**7
@@ -95,7 +97,10 @@ def parse_grid(model: Model, given: Any, taken: Sequence[str] = ()) -> Grid:
 
 def model_over(model: Model, grid: Grid) -> Model:
     """The model with arrays for parameters, which checks every point."""
-    return model.replace(**{k: v for k, v in grid.spread().items() if not _is_start(model, k)})
+    singles = {k: v for k, v in grid.spread().items() if not _is_start(model, k)}
+    form, values = configure(form_of(model), values_of(model), {}, singles)
+    rules.check(form, values)
+    return assembled(model, values, form)
 
 
 def _is_start(model: Model, name: str) -> bool:

@@ -23,6 +23,7 @@ from .run import Run
 
 Points = Mapping[str, np.ndarray]
 _BATCH = 4096
+_UNKNOWN_REACH = 3200  # steps of the past that are kept for a traced delay
 _MOST_ROOM = 2**22  # steps of the past; beyond, float32 cannot place a time within a step
 _LADDERS = 8  # the most points of a grid at which the whole ladder is climbed
 
@@ -124,7 +125,7 @@ def _speeds(run: Run, rows: _Rows) -> Speeds:
     for _ in range(sum(rates.fed)):
         present |= ((slopes[1] > 0) & present).any(axis=1)
     coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
-    stretch: Any = Stretch(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0))  # type: ignore[arg-type,return-value]
+    stretch: Any = Stretch(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type,return-value]
     variance = [sum(x.variance(stretch, {i: 1}) for x in run.form.active) for i in states]
     pace = [sum(x.pace(rows.values, i) for x in run.form.active) for i in states]
     own = np.maximum(abs(growth), np.array(variance) / 2) * present
@@ -192,9 +193,10 @@ def with_room(run: Run, points: Points, paths: int = 1) -> Run:
     form = run.form
     if not any(forcing.has("reach") for forcing in form.active):
         return run
-    values = run.changed(points).values
-    reach = max(x.reach(values) for x in form.active if x.has("reach"))
-    steps = 1.25 * reach / float(run.clock.h) + 4  # with a margin for finite differences
+    variants, h = form.variants(run.changed(points).values), float(run.clock.h)
+    reach = max(x.reach(p) for x in form.active if x.has("reach") for p in variants)
+    reach = _UNKNOWN_REACH * h if reach == np.inf else reach
+    steps = 1.25 * reach / h + 4  # with a margin for finite differences
     room = max(run.plan.room, 64, 2 ** math.ceil(math.log2(min(steps, 2.0**60))))
     needed = room * len(form.states) * 24 * paths * _count(points)
     if room > run.plan.room and (

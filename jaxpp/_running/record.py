@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._forcings.forcing import FORCINGS
 from .._model import rules
 from .._model.model import Model, assembled, form_of, values_of
 from .._model.published import PUBLISHED, Published
@@ -48,7 +47,7 @@ def restore_model(record: Settings, own: Model | None) -> Model:
             "The result came from a user's own model, whose functions a file cannot hold. "
             "Pass that model as model=; its numbers are taken from the result."
         )
-    form = form_of(own).with_forcings(*(kind.restore(record) for kind in FORCINGS))
+    form = form_of(own).with_forcings(*(x.restored(record) for x in form_of(own).forcings))
     values = {name: np.float64(value) for name, value in record["values"].items()}
     model = assembled(own, values, form)
     same = set(form.own) <= set(values) and not differences(describe_model(model), record)

@@ -1,4 +1,4 @@
-"""Stationary histograms and extinction-time curves."""
+"""The long-run distribution of the states: histograms and covariances."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,6 @@ from .._model.model import Model
 from .._running.moments import mean_and_se
 from .._running.run import EXTINCTION_THRESHOLD, build_run
 from .simulate import solve
-from .solution import Solution
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -32,6 +31,30 @@ def _gather(logs: Array, bins: int, log: bool, limits: Array | None) -> tuple[Ar
     # The offset keeps a path that rests at one value, to within rounding, on one side.
     below = logs[..., None] <= jnp.quantile(logs, jnp.linspace(0.1, 0.9, 9), method="lower") + 1e-4
     return edges, shares, below[:, :half].mean(axis=1) - below[:, -half:].mean(axis=1)
+
+
+def _sampled(
+    model: Model, paths: Any, burn_in: Any, samples: Any, arguments: dict[str, Any]
+) -> tuple[Array, dict[str, Any]]:
+    """ln u of the sound paths, at even times after the burn-in; and the run's settings."""
+    paths, t1 = whole("paths", paths, minimum=2), numeric("t1", arguments["t1"])
+    run = build_run(model, burn_in=t1 / 2 if burn_in is None else burn_in, **arguments)
+    window = int(run.clock.steps - run.clock.burn_steps)
+    if window < 4:
+        raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
+    outcome, saved = solve(run, paths, max(1, window // whole("samples", samples, minimum=4)))
+    sound = np.flatnonzero(np.asarray(outcome.status) == 0)
+    if len(sound) < 2:
+        raise ValueError("Nearly all paths failed, so there is nothing to use. Take a smaller dt.")
+    assert outcome.log_us is not None
+    logs = outcome.log_us[sound, int(np.searchsorted(saved, run.clock.burn_steps + 1)) :]
+    return logs, {"t1": float(t1), "dt": float(run.clock.h), "paths": paths}
+
+
+def _warn_unless(settled: np.ndarray, model: Model) -> None:
+    if not settled.all():
+        moving = ", ".join(np.array(model.states)[~settled])
+        warn(f"{moving} had not settled: it may die out or grow, or need a larger burn_in and t1.")
 
 
 def stationary_histogram(
@@ -75,40 +98,19 @@ def stationary_histogram(
     """
     import xarray
 
-    paths, bins = whole("paths", paths, minimum=2), whole("bins", bins, maximum=10_000)
-    burn_in = numeric("t1", t1) / 2 if burn_in is None else burn_in
-    run = build_run(
-        model,
-        u0=u0,
-        t1=t1,
-        dt=dt,
-        burn_in=burn_in,
-        seed=seed,
-        key=key,
-        scheme=scheme,
-        sampler=sampler,
-        extinction_threshold=extinction_threshold,
-    )
+    bins = whole("bins", bins, maximum=10_000)
     ends = None if limits is None else numeric("limits", limits)
     if ends is not None and not (ends.shape == (2,) and -np.inf < ends[0] < ends[1] < np.inf):
         raise ValueError(f"limits must be (low, high) with low < high, but got {limits!r}.")
-    window = int(run.clock.steps - run.clock.burn_steps)
-    if window < 4:
-        raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
-    outcome, saved = solve(run, paths, max(1, window // whole("samples", samples, minimum=4)))
-    sound = np.flatnonzero(np.asarray(outcome.status) == 0)
-    if len(sound) < 2:
-        raise ValueError("Nearly all paths failed, so there is nothing to bin. Take a smaller dt.")
-    assert outcome.log_us is not None
-    logs = outcome.log_us[sound, int(np.searchsorted(saved, run.clock.burn_steps + 1)) :]
+    arguments = dict(u0=u0, t1=t1, dt=dt, seed=seed, key=key, scheme=scheme, sampler=sampler)
+    arguments["extinction_threshold"] = extinction_threshold
+    logs, attrs = _sampled(model, paths, burn_in, samples, arguments)
     edges, shares, shifts = jax.device_get(_gather(logs, bins, flag("log", log), ends))
     share, share_se = mean_and_se(np.moveaxis(shares, 1, 0))
     shift, shift_se = mean_and_se(np.moveaxis(shifts, 1, 0))
     outside, outside_se = mean_and_se(1 - shares.sum(axis=2).T)
     settled = ~(abs(shift) > np.maximum(4 * shift_se, 0.01)).any(axis=1)
-    if not settled.all():
-        moving = ", ".join(np.array(model.states)[~settled])
-        warn(f"{moving} had not settled: it may die out or grow, or need a larger burn_in and t1.")
+    _warn_unless(settled, model)
     if not np.isfinite(edges).all():
         warn("Some densities are beyond a float's range, so bins are NaN. Try log=True, or limits.")
     dims, widths = ("state", "bin"), np.diff(edges)
@@ -119,38 +121,70 @@ def stationary_histogram(
         "left": (dims, edges[:, :-1]),
         "right": (dims, edges[:, 1:]),
     }
-    attrs = {"log": int(log), "t1": float(t1), "dt": float(run.clock.h), "paths": paths}
+    attrs = {"log": int(log), **attrs}
     return xarray.Dataset(data | {k: ("state", v) for k, v in per_state.items()}, coords, attrs)
 
 
-def extinction_curve(solution: Solution, times: Any = None) -> "Dataset":
-    """`probability` (time, species) of having fallen under the threshold by then, with its `_se`.
+def stationary_covariance(
+    model: Model,
+    u0: Any,
+    t1: float,
+    dt: float,
+    *,
+    paths: int = 256,
+    burn_in: float | None = None,
+    log: bool = False,
+    samples: int = 200,
+    seed: Any = None,
+    key: Array | None = None,
+    scheme: str = "split",
+    sampler: str = "poisson",
+) -> "Dataset":
+    """The long-run covariance of the states, over paths and over the time after `burn_in`.
 
     Args:
-        solution: from `simulate`. Its failed paths are left out, with a warning.
-        times: (times,); by default 201 from 0 to t1.
+        model, u0, t1, dt, paths, seed, key, scheme, sampler: as in `simulate`.
+        burn_in: half of t1 by default.
+        log: of ln u rather than of u.
+        samples: about how many points of each path to use.
+
+    Returns:
+        `covariance` (state, other) and `mean` (state), each with its `_se`; and `settled`, which
+        is False if a state's mean or variance moved between the halves of the window.
 
     >>> import jaxpp as pp
-    >>> solution = pp.simulate(pp.preset("wu-yuan/fig2").model, (1, 1, 1), 100.0, 0.125, paths=8)
-    >>> pp.extinction_curve(solution).probability.shape
-    (201, 2)
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> pp.stationary_covariance(model, (1, 1, 1), 2000.0, 0.25, paths=64).covariance.shape
+    (3, 3)
     """
     import xarray
 
-    if not isinstance(solution, Solution):
-        raise ValueError(f"solution must come from simulate, but got a {type(solution).__name__}.")
-    times = np.linspace(0, solution.t1, 201) if times is None else np.ravel(numeric("times", times))
-    if not np.all((times >= 0) & (times <= solution.t1)):
-        raise ValueError(f"times must lie from 0 to t1={solution.t1:g}. For later ones, raise t1.")
-    passages = np.sort(
-        np.asarray(solution.extinction_time)[np.asarray(solution.status) == 0], axis=0
+    arguments = dict(u0=u0, t1=t1, dt=dt, seed=seed, key=key, scheme=scheme, sampler=sampler)
+    logs, attrs = _sampled(model, paths, burn_in, samples, arguments)
+    with np.errstate(all="ignore"):
+        x = np.asarray(logs, float) if flag("log", log) else np.exp(np.asarray(logs, float))
+        mean, mean_se = mean_and_se(x.mean(axis=1))
+        gaps, half = x - mean, x.shape[1] // 2
+        each = np.einsum("pti,ptj->pij", gaps, gaps) / x.shape[1]
+        covariance, se = mean_and_se(each)
+        both = np.stack([gaps, gaps**2], axis=2)
+        shift, shift_se = mean_and_se(both[:, :half].mean(axis=1) - both[:, -half:].mean(axis=1))
+        variance = np.diag(covariance)
+        spread = np.sqrt(variance) + 1e-3 * abs(mean)
+        settled = (
+            abs(shift) <= np.maximum(4 * shift_se, 0.02 * np.array([spread, spread**2]))
+        ).all(axis=0)
+        heavy = np.einsum("pii->pi", each).max(axis=0) > (0.1 + 8 / len(x)) * len(x) * spread**2
+    _warn_unless(settled, model)
+    if (heavy := heavy & settled).any():
+        names = ", ".join(np.array(model.states)[heavy])
+        warn(
+            f"One path holds much of the variance of {names}, which may be infinite. Try log=True."
+        )
+    data: dict[str, Any] = {"covariance": covariance, "covariance_se": se, "settled": settled}
+    data |= {"mean": mean, "mean_se": mean_se}
+    return xarray.Dataset(
+        {name: (("state", "other")[: value.ndim], value) for name, value in data.items()},
+        dict.fromkeys(("state", "other"), list(model.states)),
+        attrs | {"log": int(log)},
     )
-    if len(passages) < 2:
-        raise ValueError("An extinction curve needs two or more sound paths. Raise paths.")
-    if left_out := len(solution.status) - len(passages):
-        warn(f"{left_out} failed paths are left out of the extinction curve. Take a smaller dt.")
-    counts = [np.searchsorted(column, times * (1 + 1e-6), side="right") for column in passages.T]
-    probability, dims = np.stack(counts, axis=1) / len(passages), ("time", "species")
-    se = np.sqrt(probability * (1 - probability) / (len(passages) - 1))
-    data = {"probability": (dims, probability), "probability_se": (dims, se)}
-    return xarray.Dataset(data, {"time": times, "species": list(solution.species)})

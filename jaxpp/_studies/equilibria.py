@@ -29,7 +29,7 @@ class Equilibrium(Fields):
 
 def _autonomous(model: Model) -> Form:
     form = form_of(model)
-    if form.rates.seasonal or any(forcing.sudden for forcing in form.active):
+    if form.rates.seasonal or any(x.early or x.series for x in form.active):
         raise ValueError(
             "model has seasons, regimes or impulses, and so no equilibria. Use verdict, or drop "
             "them with model.replace(regimes=None, impulses=None)."
@@ -102,11 +102,43 @@ def equilibrium(model: Model, guess: Any) -> Array:
     return roots.reshape(*arrays[0].shape, n)
 
 
+def _delayed_roots(model: Model, u: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """The Jacobian's eigenvalues; with delays, the rightmost roots of the characteristic equation.
+
+    Those are eigenvalues of the shift along the past, collocated at Chebyshev's points.
+    """
+    from scipy.interpolate import BarycentricInterpolator
+
+    rates, n = form_of(model).rates, len(u)
+    delays = np.array([values_of(model)[name] for name in rates.source.delays])
+    if not delays.any():
+        return np.linalg.eigvals(jacobian)
+    p = rates.with_derived(values_of(model))
+
+    def drift(past: Array) -> Array:
+        found = jnp.array(rates.delayed(*u, 0.0, *map(p.get, rates.names), *past.ravel()), float)
+        return u * found[:n] + found[n : 2 * n]
+
+    slopes = np.asarray(jax.jacfwd(drift)(jnp.tile(u, (len(delays), 1))))
+    present = jacobian - slopes.sum(axis=1)
+    reach = abs(np.linalg.eigvals(abs(present) + abs(slopes).sum(axis=1))).max() * delays.max()
+    nodes = (np.cos(np.linspace(0, np.pi, int(min(16 + reach, 1500 / n + 8)))) - 1) / 2
+    basis = BarycentricInterpolator(nodes, np.eye(len(nodes)))
+    shift = np.kron(basis.derivative(nodes) / delays.max(), np.eye(n))
+    shift[:n] = np.einsum("idj,dk->ikj", slopes, basis(-delays / delays.max())).reshape(n, -1)
+    shift[:n, :n] += present
+    roots = np.linalg.eigvals(shift)
+    roots = roots[
+        abs(roots) * delays.max() <= 1.01 * reach + len(nodes) / 2
+    ]  # the rest are spurious
+    return roots[np.argsort(-roots.real)][: 2 * n]
+
+
 def _classify(model: Model, u: np.ndarray) -> Equilibrium:
     jacobian = np.asarray(jax.jacfwd(model.drift)(jnp.asarray(u)))
     if not np.isfinite(jacobian).all():
         return Equilibrium(u, np.full(len(u), np.nan), "undecided")
-    eigenvalues = np.linalg.eigvals(jacobian)
+    eigenvalues = _delayed_roots(model, u, jacobian)
     top, noise = eigenvalues.real.max(), 1e-8 * abs(eigenvalues).max()
     stability = "stable" if top < -noise else "unstable" if top > noise else "undecided"
     return Equilibrium(u, eigenvalues, stability)

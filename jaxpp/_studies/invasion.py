@@ -65,8 +65,9 @@ def refuse_unheld(species: str, reading: Reading) -> None:
     if np.isinf(reading.value):
         raise ValueError(
             f"The species {species!r} cannot be held rare, as it is stocked, has an inflow that "
-            "does not come from its own states, or has rates per head without a limit at 0. "
-            "It has no invasion rate."
+            "does not come from its own states, or has rates per head without a limit at 0, "
+            "as under demographic noise. It has no invasion rate. Set its demographic noise to 0 "
+            "to ask whether it can grow on average."
         )
 
 

@@ -23,7 +23,8 @@ def warn_of_failures(status: Array) -> None:
     if not is_traced(status) and (failures := describe_failures(status)):
         warn(
             f"Of {len(status)} paths, some failed: {failures}. They are flagged, not mended. "
-            "Take a smaller dt, and the default scheme, which stays positive."
+            "Take a smaller dt, and the default scheme, which stays positive; but white noise on "
+            "an inflow can take a density past 0 at any dt."
         )
 
 
@@ -125,6 +126,7 @@ def simulate(
         steps=steps,
         burn_in=float(burn_in),
         scheme=scheme,
+        fluctuations=outcome.shown or {},
     )
 
 

@@ -38,6 +38,7 @@ class Solution(Summary, eqx.Module):
             exactly 0; `final` can also round to 0 or inf.
         status: (paths,), the numbers of `Status`; 0 is a sound path.
         ts, us, log_us: (times,) and (paths, times, states), or None without `save_every`.
+        fluctuations: with those, (paths, times) of each parameter that has coloured noise.
         dt: the step that was used, which divides t1 into `steps`.
     """
 
@@ -57,6 +58,7 @@ class Solution(Summary, eqx.Module):
     steps: int = eqx.field(static=True)
     burn_in: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
+    fluctuations: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def extinction_time(self) -> Array:
@@ -84,6 +86,10 @@ class Solution(Summary, eqx.Module):
         if self.ts is not None:
             coords["time"] = np.asarray(self.ts)
             data |= {n: (("path", "time", "state"), getattr(self, n)) for n in ("us", "log_us")}
+        if self.fluctuations:
+            coords["parameter"] = list(self.fluctuations)
+            stacked = np.stack(list(self.fluctuations.values()), axis=-1)
+            data["fluctuations"] = ("path", "time", "parameter"), stacked
         attrs = {name: getattr(self, name) for name in ("t1", "dt", "burn_in", "scheme")}
         arrays = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
         return xarray.Dataset(arrays, coords, attrs)

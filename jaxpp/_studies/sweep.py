@@ -82,7 +82,7 @@ def warn_of_gaps(result: "Dataset") -> None:
         whole = int((failed == paths).sum())
         undefined = (
             f" At {whole} of them all failed, and the means are NaN: the model may be undefined "
-            "there, or a species cannot be held rare."
+            "there, or a species cannot be held rare, as under demographic noise."
         )
         warn(
             f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points, and are left out "

@@ -1,7 +1,7 @@
 """`verdict`: who persists from a given start."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._checks import number
 from .._model.model import Model
 from .._rarity.assembly import Assembly, case_of
 from .._rarity.cases import totals
-from .._rarity.fates import fates, own_rate
+from .._rarity.fates import DOOMED, fates, own_rate
 from .._rarity.goal import aim, default_start
 from .._rarity.settling import lengthened
 from .._running.grid import Grid
@@ -19,6 +19,7 @@ from .._running.moments import mean_and_se
 from .._running.run import EXTINCTION_THRESHOLD, Run
 from .._running.trials import Procedure, together
 from .._text import Summary, plus_minus, table
+from .extinction import time_scales
 from .graph import InvasionGraph, as_graph, assembly_for, warn_if_short
 from .simulate import warn_of_failures
 
@@ -160,4 +161,7 @@ def verdict(
     assembly = assembly_for(run, goal)
     found = goal.solve(_verdicts(run, assembly, 400 if paths is None else goal.paths))
     warn_if_short(goal)
+    if doomed := [name for name, x in found.items() if x.evidence == DOOMED]:
+        scales = time_scales(run, found.paths, doomed, longer=t1 is None)
+        found.update({x: replace(found[x], evidence=f"{DOOMED} {scales[x]}") for x in doomed})
     return found

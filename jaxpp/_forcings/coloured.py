@@ -1,0 +1,131 @@
+"""Ornstein–Uhlenbeck parameters. The exact transition is taken where a stretch takes its noise."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import flag, numeric
+from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Slope
+from .._random.keys import substream
+from .._rates.rates import Rates
+from .fluctuations import OrnsteinUhlenbeck, of_kind, require_own
+from .forcing import (
+    Block,
+    Draft,
+    Forcing,
+    Moment,
+    Opening,
+    Shock,
+    Table,
+    Values,
+    register,
+    safe_root,
+)
+
+
+class _Process(NamedTuple):
+    name: str
+    log: bool
+    started: bool  # from a given value
+
+
+@register
+@dataclass(frozen=True)
+class Coloured(Forcing):
+    processes: tuple[_Process, ...] = ()
+    options: ClassVar = ("fluctuations",)
+    sudden: ClassVar = True
+
+    @property
+    def active(self) -> bool:
+        return bool(self.processes)
+
+    @property
+    def shown(self) -> list[str]:
+        return [x.name for x in self.processes]
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        found = []
+        for name, x in of_kind(OrnsteinUhlenbeck, given).items():
+            found.append(_Process(name, flag("log", x.log), x.start is not None))
+            for part in ("speed", "volatility", "start")[: 2 + found[-1].started]:
+                draft.values[f"{name}_{part}"] = numeric(f"{name}_{part}", getattr(x, part))
+        return type(self)(tuple(found))
+
+    def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
+        require_own(self.shown, earlier)
+        for name, _, started in self.processes:
+            yield Parameter(f"{name}_speed", self.name, POSITIVE, rank=5)
+            yield Parameter(f"{name}_volatility", self.name, NONNEGATIVE, Slope.NOISE, rank=5)
+            yield from [Parameter(f"{name}_start", self.name, ANY, rank=5)] * started
+
+    def check(self, rates: Rates, varied: Iterable[str]) -> None:
+        for name in (x for x in self.shown if x not in {*rates.used, *rates.source.delays}):
+            raise ValueError(f"fluctuations names {name}, which no rate reads. Leave it out.")
+
+    def fastest(self, values: Values) -> Any:
+        return reduce(np.maximum, (values[f"{name}_speed"] for name in self.shown))
+
+    def persistence(self, values: Values) -> Any:
+        return 1 / reduce(np.minimum, (values[f"{name}_speed"] for name in self.shown))
+
+    def features(self, values: Values) -> list[str]:
+        return [f"coloured noise on {', '.join(self.shown)}"] * self.active
+
+    def record(self) -> dict[str, Any]:
+        return {"coloured_noise": list(map(list, self.processes))} if self.active else {}
+
+    @classmethod
+    def restore(cls, record: Values) -> Self:
+        return cls(tuple(_Process(*x) for x in record.get("coloured_noise", ())))
+
+    def varies(self, variants: Sequence[Values]) -> list[str]:
+        return self.shown
+
+    def _speeds(self, p: Values) -> Array:
+        return jnp.stack([p[f"{name}_speed"] for name in self.shown])
+
+    def start(self, opening: Opening) -> Array:
+        """The random part of each z, in units of its long-run standard deviation."""
+        key = substream(opening.key, jnp.int32(0), self.stream + 1)
+        drawn = jax.random.normal(key, (len(self.processes),))
+        return jnp.where(np.array([x.started for x in self.processes]), 0, drawn)
+
+    def draw(self, block: Block, memory: Array) -> tuple[Any, Array]:
+        """For each process its value before and after each stretch, and the surprise in that."""
+        rows, m = len(block.length), block.refine
+        shape = rows, len(self.processes)
+        normals = jax.vmap(lambda key: jax.random.normal(key, shape))(block.keys(self.stream))
+        decay = jnp.repeat(block.length / m, m)[:, None] * self._speeds(block.p)
+        surprises = normals.reshape(rows * m, -1) * safe_root(-jnp.expm1(-2 * decay))
+
+        def move(z: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (z + (z * row[0] + row[1]),) * 2
+
+        last, path = lax.scan(move, memory, (jnp.expm1(-decay), surprises))
+        after = path[m - 1 :: m]
+        before = jnp.concatenate([memory[None], after[:-1]])
+        parts = before, after, surprises.reshape(rows, m, -1).sum(axis=1)
+        return [[x[:, k] for x in parts] for k in range(len(self.processes))], last
+
+    def shocks(self, block: Block, draws: Any, memory: Array) -> list[Shock]:
+        return [Shock(None, x) for before, _, new in draws for x in (new, new * jnp.tanh(before))]
+
+    def indicators(self, memory: Array) -> list[Array]:
+        return [*memory, *memory**2]
+
+    def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
+        changed = dict(p)
+        for (name, log, started), drawn in zip(self.processes, draws, strict=True):
+            speed = p[f"{name}_speed"]
+            z = drawn[moment.late] * p[f"{name}_volatility"] / jnp.sqrt(2 * speed)
+            if started:
+                z += p[f"{name}_start"] * jnp.exp(-speed * (moment.step + moment.place) * moment.h)
+            changed[name] = p[name] * jnp.exp(z) if log else p[name] + z
+        return changed

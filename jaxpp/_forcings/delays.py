@@ -1,0 +1,186 @@
+"""Delays. The states at the last steps stand in a ring, and the past is read off it linearly."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._checks import is_traced, number, per_state
+from .._parameters import Rule
+from .._rates import calling, host, wide
+from .._rates.function import Function
+from .._rates.rates import Rates
+from .._rates.signature import Signature
+from .._rates.wide import Wide
+from .forcing import Draft, Forcing, Moment, Opening, Values, register
+
+
+def delay_names(given: Any) -> tuple[str, ...]:
+    names = () if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not all(isinstance(x, str) for x in names):
+        raise ValueError(
+            "delays must list names of parameters, as in params={'tau': 2.0}, delays=['tau'], "
+            f"but got {given!r}."
+        )
+    return tuple(dict.fromkeys(names))
+
+
+def _history(given: Any, states: Sequence[str]) -> Function | tuple[float, ...] | None:
+    if given is None:
+        return None
+    if not callable(given):
+        return tuple(number("history", x, zero=True) for x in per_state("history", given, states))
+
+    def build(t: Array) -> list[Array]:
+        return [calling.of_states("history", states, given, t)]
+
+    return Function(build, [()], [True], [given], "history")
+
+
+def _between(a: Wide, b: Wide, share: Array) -> Wide:
+    unit = wide.top(a, b)
+    return Wide.of(a.at(unit) * (1 - share) + b.at(unit) * share, unit)
+
+
+@register
+@dataclass(frozen=True)
+class Delays(Forcing):
+    names: tuple[str, ...] = ()
+    history: Function | tuple[float, ...] | None = None
+    longest: float | None = None
+    options: ClassVar = ("delays", "history", "max_delay")
+    sudden: ClassVar = True
+    order: ClassVar = 1.0  # 2 without noise; a straight line between two steps lacks theirs
+
+    @property
+    def active(self) -> bool:
+        return bool(self.names)
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        if option == "delays":
+            if self.names and set(delay_names(given)) != set(self.names):
+                raise ValueError(
+                    f"delays cannot change, as the rates read them. Set {self.names[0]} to 0, or "
+                    "build another Model."
+                )
+            return replace(self, names=self.names or delay_names(given))
+        if given is not None and not self.names:
+            raise ValueError(f"{option} is for a model with delays. Give delays=, or drop it.")
+        if option == "history":
+            return replace(self, history=_history(given, draft.states))
+        return replace(self, longest=None if given is None else number(option, given))
+
+    def check(self, rates: Rates, varied: Iterable[str]) -> None:
+        if self.names != rates.source.delays:
+            raise ValueError("delays cannot be added later. Build a Model whose rates read past.")
+        for name, read in zip(
+            self.names, np.reshape(rates.remembered, (len(self.names), -1)), strict=True
+        ):
+            if name in varied:
+                raise ValueError(
+                    f"{name} is a delay, and under fluctuations it could reach without bound into "
+                    "the past or the future. Leave it out of them."
+                )
+            if not read.any():
+                raise ValueError(
+                    f"delays names {name}, but no rate reads past.{name}. Write a rate as "
+                    f"lambda u, p, *, past: [p.b * past.{name}[0]]."
+                )
+
+    def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
+        for name in self.names:
+            yield Rule(name, values[name] >= 0, ">= 0, as it is a delay")
+        delays = [values[name] for name in self.names]
+        if isinstance(self.history, Function) and self.history.is_closed and not is_traced(delays):
+            times = np.linspace(-self.reach(values), 0, 257)
+            found = np.array(host.run(self.history.exact, [times]))
+            holds = np.all(np.isfinite(found) & (found >= 0))
+            yield Rule("history", holds, f"finite and >= 0 from t = {times[0]:g} to 0")
+
+    def persistence(self, values: Values) -> Any:
+        delays = [values[name] for name in self.names]
+        return reduce(jnp.maximum if is_traced(delays) else np.maximum, delays)
+
+    def reach(self, values: Values) -> float:
+        delays = [values[name] for name in self.names]
+        known = [x.to_concrete_value() if is_traced(x) else x for x in delays]
+        if any(x is None for x in known):
+            return self.longest or np.inf
+        return float(max(map(np.max, known)))
+
+    def quiet(self) -> Values:
+        return {}
+
+    def features(self, values: Values) -> list[str]:
+        return [f"the delay {name}" for name in self.names]
+
+    def record(self) -> dict[str, Any]:
+        history: Any = self.history
+        if isinstance(history, Function):
+            history = {"fingerprint": Signature([(history, ["t"])], list)}
+        return {"delays": list(self.names), "history": history} if self.active else {}
+
+    def restored(self, record: Values) -> Self:
+        history = record.get("history")
+        if isinstance(history, dict):
+            return self
+        return replace(self, history=history and tuple(history))
+
+    def _earlier(self, opening: Opening) -> list[Array]:
+        """The history at the time of each place of the ring."""
+        if not isinstance(self.history, Function):
+            return [np.full(opening.room, x) for x in self.history or ()]  # type: ignore[misc]
+        times = -(-np.arange(opening.room) % opening.room) * opening.h
+        # A history need not be defined before the longest delay.
+        limited = jnp.maximum(times, -lax.stop_gradient(self.persistence(opening.p)))
+        at = jax.vmap(self.history)
+        sound = reduce(jnp.logical_and, (jnp.isfinite(x) & (x >= 0) for x in at(times)))
+        return at(jnp.where(sound, times, limited))
+
+    def start(self, opening: Opening) -> dict[int, Any]:
+        """For each state whose past is read, a ring of mantissas and one of exponents."""
+        n, earlier, rings = len(opening.state), self._earlier(opening), {}
+        for i in np.flatnonzero(np.reshape(opening.rates.remembered, (-1, n)).any(axis=0)).tolist():
+            x = opening.state[i]
+            x = wide.where(opening.free[i], Wide.of(earlier[i]), x) if earlier else x
+            rings[i] = [jnp.broadcast_to(part, (opening.room,)) for part in x[:2]]
+        return rings
+
+    def note(self, moment: Moment, memory: dict[int, Any]) -> dict[int, Any]:
+        def written(ring: Array, x: Array) -> Array:
+            # A stretch within a step writes to the next place, which is not read before its time.
+            place = (moment.step + (moment.place > 0)) & (len(ring) - 1)
+            return lax.dynamic_update_index_in_dim(ring, x, place, 0)
+
+        state, shifts = moment.state, moment.shifts
+        return {
+            i: [written(x, state[i].mantissa), written(e, state[i].exponent + shifts[i])]
+            for i, (x, e) in memory.items()
+        }
+
+    def vary(self, p: Values, moment: Moment, draws: None, memory: dict[int, Any]) -> Values:
+        def read(i: int, step: Array) -> Wide:
+            x, e = (
+                lax.dynamic_index_in_dim(ring, step & (len(ring) - 1), 0, False)
+                for ring in memory[i]
+            )
+            return Wide(x, e - moment.shifts[i], x == 0)
+
+        changed, n = dict(p), len(moment.state)
+        for k, name in enumerate(self.names):
+            lag = p[name] / moment.h
+            whole = jnp.floor(lax.stop_gradient(lag))
+            place = moment.place - (lag - whole)
+            back = whole.astype(jnp.int32) + (place <= 0)
+            # Within the present step the line runs to the present state.
+            share = jnp.where(place <= 0, place + 1, place / jnp.where(back == 0, moment.place, 1))
+            for i in (i for i in range(n) if moment.rates.remembered[k * n + i]):
+                first, last = (read(i, moment.step - back + j) for j in (0, 1))
+                last = wide.where(back == 0, moment.state[i], last)
+                changed[moment.rates.past[k * n + i]] = _between(first, last, share)
+        return changed
