@@ -26,6 +26,7 @@ lint: $(VENV)/.test
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/precision.py
 	$(BIN)/python experiments/benchmarks/run.py
+	$(BIN)/python experiments/benchmarks/waiting.py
 
 gpu-check: $(VENV)-gpu/.ready
 	$(VENV)-gpu/bin/python experiments/gpu_check.py

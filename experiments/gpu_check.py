@@ -139,12 +139,18 @@ def cost(program: dict[str, Computation], name: str = "ENTRY") -> np.ndarray:
     return total
 
 
-def programs() -> tuple[Any, dict[str, tuple[Callable[..., Any], bool]]]:
-    """A run; and functions of the values of σ1 and that run, with whether they have targets."""
+Program = tuple[Any, Callable[..., Any], bool]
+
+
+def programs() -> dict[str, Program]:
+    """A run, a function of the values of σ1 and that run, and whether it has targets."""
     model, t1 = pp.preset("wu-yuan/fig4").model, STEPS * DT
-    run = preflight(build_run(model, u0=(1, 1, 1), t1=t1, dt=DT)).batched_over(["sigma1"])
-    run = run.planned(accelerated=True).changed({"_paths": np.int32(PATHS)})
     slopes = Derivatives.of(observable(model, "time_average", None, None, None), ["r"], model)
+
+    def run_of(model: pp.Model) -> Any:
+        run = build_run(model, u0=[1] * len(model.states), t1=t1, dt=DT)
+        run = preflight(run).batched_over(["sigma1"])
+        return run.planned(accelerated=True).changed({"_paths": np.int32(PATHS)})
 
     def swept(job: Any) -> Callable[..., Any]:
         return lambda sigmas, run: tile(Reduced(job), PATHS, run, {"sigma1": sigmas}, np.int32(0))
@@ -152,34 +158,46 @@ def programs() -> tuple[Any, dict[str, tuple[Callable[..., Any], bool]]]:
     def mapped(call: Callable[[pp.Model], Any]) -> Callable[..., Any]:
         return lambda sigmas, run: jax.vmap(lambda x: call(run.model.replace(sigma1=x)))(sigmas)
 
-    return run, {
-        "sweep": (swept(Means()), True),
+    forced = {
+        "a delay": pp.Model.from_equations("dx = x(1 − x(t − 1)) dt + σ₁ x dB", {"sigma1": 0.3}),
+        "coloured noise": model.replace(fluctuations={"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}),
+        "white noise": model.replace(fluctuations={"a": pp.WhiteNoise(0.02)}),
+        "demographic noise": model.replace(demographic=1e-4),
+    }
+    run = run_of(model)
+    return {
+        "sweep": (run, swept(Means()), True),
         "vmap of simulate": (
+            run,
             mapped(lambda m: pp.simulate(m, (1, 1, 1), t1, DT, paths=PATHS).time_average),
             True,
         ),
         "vmap of invasion_rate": (
+            run,
             mapped(lambda m: pp.invasion_rate(m, "predator", t1, DT, paths=PATHS).value),
             False,
         ),
-        "sensitivity in r": (swept(slopes), False),
+        "sensitivity in r": (run, swept(slopes), False),
+        **{f"sweep with {name}": (run_of(x), swept(Means()), False) for name, x in forced.items()},
     }
+
+
+def compiled(gpu: str, run: Any, function: Callable[..., Any]) -> str:
+    place = jax.sharding.SingleDeviceSharding(device(gpu))
+    arguments = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x), sharding=place),
+        (np.zeros(POINTS), run),
+    )
+    return jax.jit(function).lower(*arguments).compile().as_text()
 
 
 def main() -> int:
     print("| GPU | program | launches a step | bytes a lane and step | steps between waits | |")
     print("|---|---|---|---|---|---|")
-    (run, functions), missed = programs(), 0
+    found, missed = programs(), 0
     for gpu in GPUS:
-        place = jax.sharding.SingleDeviceSharding(device(gpu))
-        arguments = jax.tree.map(
-            lambda x, place=place: jax.ShapeDtypeStruct(
-                np.shape(x), jax.numpy.result_type(x), sharding=place
-            ),
-            (np.zeros(POINTS), run),
-        )
-        for name, (function, has_targets) in functions.items():
-            text = jax.jit(function).lower(*arguments).compile().as_text()
+        for name, (run, function, has_targets) in found.items():
+            text = compiled(gpu, run, function)
             launches, traffic, waits = cost(computations(text)) / STEPS / [1, POINTS * PATHS, 1]
             met = launches <= MOST_LAUNCHES and traffic <= MOST_BYTES and waits <= 1 / FEWEST_STEPS
             missed += has_targets and not met

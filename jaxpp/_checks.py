@@ -32,7 +32,7 @@ def is_traced(tree: Any) -> bool:
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among `known`, with the nearest one that is."""
-    known = list(known)
+    known = [name for name in known if not name.startswith("_")]
     close = [k for k in known if k.lower() == str(name).lower()]
     close = close or difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -18,8 +18,21 @@ def table(rows: Sequence[Sequence[object]], indent: str = "  ") -> str:
     return "\n".join(indent + line for line in lines)
 
 
-def plus_minus(value: float, se: float) -> str:
-    return f"{float(value):.5g} ± {float(se):.2g}"
+def rounded(value: Any, se: Any) -> str:
+    """To the place of the error's second digit, and to seven digits at most."""
+    value, se = float(value), float(se)
+    if not (0 < se < math.inf and math.isfinite(value)):
+        return f"{value:.5g}"
+    place = math.floor(math.log10(float(f"{se:.1e}"))) - 1
+    first = math.floor(math.log10(abs(value := round(value, -place) + 0.0) or se))
+    place = max(place, first - 6)
+    if -6 <= first < 7:
+        return f"{value:.{max(-place, 0)}f}"
+    return f"{value:.{first - place}e}" if value else "0"
+
+
+def plus_minus(value: Any, se: Any) -> str:
+    return f"{rounded(value, se)} ± {rounded(se, se)}"
 
 
 def size(count: float) -> str:
@@ -38,7 +51,7 @@ class Summary:
     def __repr__(self) -> str:
         return self._summary()
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         return f"<pre>{html.escape(self._summary())}</pre>"
 
 

@@ -21,9 +21,8 @@ from jaxpp._studies.derivatives import Derivatives
 from jaxpp._studies.means import Means
 from jaxpp._studies.observables import observable
 
-ROOMS = (
-    "_random _rates _forcings _model _engine _running _rarity _studies _plots _papers _cli".split()
-)
+ROOMS = "_random _rates _forcings _equations _model _engine _running _rarity _studies".split()
+ROOMS += ["_plots", "_papers", "_cli"]
 RUN = build_run(FIG4, u0=(1, 1, 1), t1=100, dt=0.125)
 
 
@@ -40,7 +39,7 @@ def test_each_subject_stays_in_its_room():
     for path in (ROOT / "jaxpp").rglob("*.py"):
         room, text = path.relative_to(ROOT / "jaxpp").parts[0], path.read_text(encoding="utf-8")
         assert "jax._src" not in text, path
-        if room in ROOMS[:9]:
+        if room in ROOMS[:-2]:
             assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
         if room == "_engine":
             assert not re.search("(?i)impulse|regime|brownian|sigma|gamma|jump_rate", text), path

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-GAMMA = np.array([0.3, 0.11, 0.1], np.float32)
 T1 = 100.0
 # The peers get the vector width that jaxpp asks for.
 WIDE = {"xla_cpu_prefer_vector_width": 512}
@@ -27,48 +26,10 @@ def over_cores(batch: Callable[[int], Any], batches: int) -> np.ndarray:
         return np.mean(list(pool.map(lambda i: np.asarray(batch(i)), range(batches))), axis=0)
 
 
-@np.errstate(all="ignore")  # at this step a few paths go negative and blow up
-def numpy_euler(sigmas: np.ndarray, paths: int, steps: int, seed: int) -> np.ndarray:
-    rng, h, shape = np.random.default_rng(seed), T1 / steps, (len(sigmas), paths)
-    u, sums = np.ones((3, *shape), np.float32), np.zeros((3, *shape), np.float32)
-    scale = np.stack(np.broadcast_arrays(sigmas, 0.01, 0.01)).astype(np.float32)[..., None] * h**0.5
-    for _ in range(steps):
-        jumps = GAMMA[:, None, None] * (rng.poisson(h, shape).astype(np.float32) - h)
-        u = (
-            u
-            + h * np.stack(drift(*u))
-            + u * (scale * rng.standard_normal(u.shape, np.float32) + jumps)
-        )
-        sums += u
-    return sums.mean(axis=2).T / steps
-
-
 def _over_grid(path: Callable[..., Any], sigmas: Any, paths: int, key: Any, shared: bool) -> Any:
     keys = jax.random.split(key, paths if shared else (len(sigmas), paths))
     point = jax.vmap(path, (None, 0))
     return jax.vmap(point, (0, None if shared else 0))(sigmas, keys).mean(axis=1)
-
-
-@partial(jax.jit, static_argnums=(1, 2), compiler_options=WIDE)
-def plain_scan(sigmas: Any, paths: int, steps: int, seed: int) -> Any:
-    """What one writes first: a vmap of a scan that draws its noise at each step."""
-    h = T1 / steps
-
-    def path(sigma: Any, key: Any) -> Any:
-        def step(carry: Any, key: Any) -> tuple[Any, None]:
-            (u, total), (first, second) = carry, jax.random.split(key)
-            noise = jnp.array([sigma, 0.01, 0.01]) * h**0.5 * jax.random.normal(first, (3,))
-            u += h * jnp.stack(drift(*u)) + u * (
-                noise + GAMMA * (jax.random.poisson(second, h) - h)
-            )
-            return (u, total + u), None
-
-        return (
-            jax.lax.scan(step, (jnp.ones(3), jnp.zeros(3)), jax.random.split(key, steps))[0][1]
-            / steps
-        )
-
-    return _over_grid(path, sigmas, paths, jax.random.key(seed), shared=False)
 
 
 def diffrax_path(sigma: Any, brownian: Any, steps: int, in_logs: bool) -> Any:

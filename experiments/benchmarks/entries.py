@@ -1,7 +1,11 @@
 """The contestants. Each builds a call without arguments and says how many path-steps it does."""
 
+import ctypes
+import subprocess
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,33 +21,48 @@ def _figure_4() -> Any:
     return pp.preset("wu-yuan/fig4").model
 
 
-def _retyped() -> Any:
-    """Figure 4 as a user would write it."""
+def _typed() -> Any:
     import jaxpp as pp
 
-    def growth(u: Any, p: Any) -> list[Any]:
-        return [p.r - p.a * u[0] - p.b * u[2] / (1 + p.m * u[0]), -(p.D + p.d1), -p.d2]
+    equations = """
+        dx = [x(r − a x) − b x z/(1 + m x)] dt + σ₁ x dB₁ + γ₁ x dÑ
+        dy = [k b x z/(1 + m x) − (D + d1) y] dt + σ₂ y dB₂ + γ₂ y dÑ
+        dz = (D y − d2 z) dt + σ₃ z dB₃ + γ₃ z dÑ
+    """
+    return pp.Model.from_equations(equations, _figure_4().parameters, _figure_4().species)
 
-    def inflow(u: Any, p: Any) -> list[Any]:
-        return [0, p.k * p.b * u[0] * u[2] / (1 + p.m * u[0]), p.D * u[1]]
 
-    model = _figure_4()
-    params = {name: model.parameters[name] for name in ("r", "a", "b", "m", "k", "D", "d1", "d2")}
-    noise = {"sigma": model.sigma, "gamma": model.gamma, "jump_rate": 1.0}
-    return pp.Model(growth, inflow, species=model.species, params=params, **noise)
+def variant(name: str) -> Any:
+    """Figure 4, with one more forcing or built in another way."""
+    import jaxpp as pp
+
+    model, weather = _figure_4(), {"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}
+    if name == "a delay":
+        text = _typed().equations.replace("D*y - d2", "D*y(t - 2) - d2")
+        return pp.Model.from_equations(text, model.parameters, model.species)
+    return {
+        "": model,
+        "typed equations": _typed(),
+        "options set and removed": model.replace(fluctuations=weather, demographic=0.01).replace(
+            fluctuations=None, demographic=None
+        ),
+        "coloured noise": model.replace(fluctuations=weather),
+        "white noise": model.replace(fluctuations={"a": pp.WhiteNoise(0.02)}),
+        "demographic noise": model.replace(demographic=1e-4),
+    }[name]
 
 
 def sweep(
     paths: int = 1024, points: int = 64, steps: int = STEPS, t1: float = T1,
-    axis: str = "sigma1", own: bool = False, **options: Any,
+    axis: str = "sigma1", model: str = "", **options: Any,
 ) -> Entry:  # fmt: skip
     import jaxpp as pp
 
-    model = _retyped() if own else _figure_4()
+    chosen = variant(model)
     grid = {axis: np.linspace(0.5, 0.9, points) * (2 if axis == "jump_rate" else 1)}
     run = {"u0": (1, 1, 1), "t1": t1, "dt": t1 / steps, "paths": paths, "progress": False}
     return (
-        lambda: pp.sweep(model, grid, **run, **options).time_average.values,
+        lambda: pp.sweep(chosen, grid, **run, **options).time_average.values,
         paths * points * steps,
     )
 
@@ -53,13 +72,6 @@ def one_point(paths: int = 8192, **options: Any) -> Entry:
 
     call = partial(pp.simulate, _figure_4(), (1, 1, 1), T1, T1 / STEPS, paths=paths, **options)
     return lambda: np.asarray(call().time_average).mean(axis=0)[None], paths * STEPS
-
-
-def six_sensitivities(paths: int = 8192) -> Entry:
-    import jaxpp as pp
-
-    call = partial(pp.sensitivity, _figure_4(), t1=T1, dt=T1 / STEPS, paths=paths, progress=False)
-    return lambda: call().value.values[None], paths * STEPS
 
 
 def reverse_gradient(paths: int = 1000, steps: int = 100_000) -> Entry:
@@ -88,29 +100,50 @@ def array_peer(name: str, paths: int, batches: int = 2, **options: Any) -> Entry
     return partial(array_peers.over_cores, batch, batches), len(SIGMAS) * paths * batches * STEPS
 
 
+def fused_in_c(groups: int = 32) -> Entry:
+    """On one core, with the noise of its groups of 64 paths drawn beforehand."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("fused_step.c"), f"{folder}/step.so"
+        flags = "-O3 -march=native -fschedule-insns -fsched-pressure -shared -fPIC".split()
+        subprocess.run(["gcc", *flags, source, "-o", library, "-lm"], check=True)
+        step = ctypes.CDLL(library).sweep
+    random, h, out = np.random.default_rng(0), T1 / STEPS, np.zeros((groups, 64, 5, 64), "f4")
+    noise = random.normal(0, h**0.5, (groups, STEPS, 4, 64)).astype("f4")
+    noise[:, :, 3] = random.poisson(h, (groups, STEPS, 64))
+
+    def call() -> np.ndarray:
+        for drawn, results in zip(noise, out, strict=True):
+            step(64, SIGMAS.ctypes, STEPS, ctypes.c_float(h), drawn.ctypes, results.ctypes)
+        return out.mean(axis=(0, 3))
+
+    return call, 64 * 64 * groups * STEPS
+
+
+VARIANTS = (
+    "typed equations",
+    "options set and removed",
+    "a delay",
+    "coloured noise",
+    "white noise",
+    "demographic noise",
+)
+
+
 def entries(scale: int) -> dict[str, Callable[[], Entry]]:
     """`scale` multiplies the paths of JAX's contestants, so that an accelerator is filled."""
-
-    def diffrax(paths: int, batches: int, **options: bool) -> Callable[[], Entry]:
-        return partial(array_peer, "diffrax_sweep", paths * scale, batches, **options)
-
     return {
-        "jaxpp sweep": partial(sweep, 2048 * scale),
+        "sweep": partial(sweep, 2048 * scale),
+        "fused in C": fused_in_c,
         "Numba Euler": partial(numba_peer, "euler", 64),
-        "jaxpp one point": partial(one_point, 8192 * scale),
-        "jaxpp one point, inversion": partial(one_point, 8192 * scale, sampler="inversion"),
-        "jaxpp six sensitivities": partial(six_sensitivities, 8192 * scale),
-        "jaxpp sweep, inversion": partial(sweep, 2048 * scale, sampler="inversion"),
-        "jaxpp sweep over jump_rate": partial(sweep, 2048 * scale, axis="jump_rate"),
-        "jaxpp sweep, own model": partial(sweep, 2048 * scale, own=True),
-        "Numba split, shared noise": partial(numba_peer, "split_shared", 2048),
-        "Numba Euler, shared noise": partial(numba_peer, "euler_shared", 2048),
-        "NumPy Euler": partial(array_peer, "numpy_euler", 64),
-        "plain JAX scan": partial(array_peer, "plain_scan", 64 * scale),
-        "Diffrax Euler, vector noise": diffrax(64, 2, in_logs=False, shared=False, tuned=False),
-        "Diffrax Euler": diffrax(512, 2, in_logs=False, shared=False),
-        "Diffrax Euler, shared noise": diffrax(512, 4, in_logs=False, shared=True),
-        "Diffrax Heun in logs, shared noise": diffrax(128, 4, in_logs=True, shared=True),
+        "Diffrax Heun": partial(
+            array_peer, "diffrax_sweep", 128 * scale, 4, in_logs=True, shared=True
+        ),
+        "one point": partial(one_point, 8192 * scale),
+        "one point, inversion": partial(one_point, 8192 * scale, sampler="inversion"),
+        **{
+            name: partial(sweep, (2048 if k < 2 else 512) * scale, model=name)
+            for k, name in enumerate(VARIANTS)
+        },
     }
 
 

@@ -56,24 +56,6 @@ def _lanes(points: int) -> Any:
     return x, y, z, np.zeros(points, F), np.zeros(points, F), np.zeros(points, F)
 
 
-@parallel
-def euler_shared(sigmas: np.ndarray, paths: int, steps: int, h: F) -> np.ndarray:
-    """Euler with one draw for all points, which are the vectorised inner loop."""
-    sums = np.zeros((paths, len(sigmas), 3))
-    for path in numba.prange(paths):
-        x, y, z, sx, sy, sz = _lanes(len(sigmas))
-        for _ in range(steps):
-            w1, w2, w3, count = _draw(h)
-            n = count - h
-            for i in range(len(sigmas)):
-                e1, e2, e3 = sigmas[i] * w1 + G1 * n, S2 * w2 + G2 * n, S3 * w3 + G3 * n
-                a, b, c = _euler_step(x[i], y[i], z[i], h, e1, e2, e3)
-                x[i], y[i], z[i] = a, b, c
-                sx[i], sy[i], sz[i] = sx[i] + a, sy[i] + b, sz[i] + c
-        sums[path, :, 0], sums[path, :, 1], sums[path, :, 2] = sx, sy, sz
-    return sums.sum(axis=0) / (paths * steps)
-
-
 @intrinsic
 def _as_float(context: Any, bits: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,6 +1,6 @@
 """Speed and memory of jaxpp and its peers, side by side: python experiments/benchmarks/run.py
 
-Each contestant lives in a process of its own, which gives its compile time and peak memory. They
+Each contestant lives in a process of its own, which gives its peak memory. They
 take turns for several rounds, and a ratio is the median over the rounds, so that a machine's
 slow spells hit both sides alike. The work is Wu and Yuan's figure 4 to t1 = 100.
 """
@@ -9,45 +9,29 @@ import argparse
 import multiprocessing
 import os
 import resource
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
 from typing import Any
 
 import entries
 import numpy as np
 
 TOLERANCE = 1e-3
-FIRST_RESULT = """import jaxpp as pp
-print(pp.simulate(pp.preset("wu-yuan/fig4").model, (1, 1, 1), 100.0, 0.125, paths=1000))"""
 _entry: Any = None
 
 
-def _time(build: Callable[[], entries.Entry] | None = None) -> tuple[float, int, float, Any]:
-    """In a contestant's process: seconds, path-steps, peak megabytes and the first point's <x>."""
+def _time(build: Callable[[], entries.Entry] | None = None) -> tuple[float, float, float, Any]:
+    """In a contestant's process: path-steps a second, and a second of processor time; peak
+    megabytes; and the first point's <x>."""
     global _entry
     _entry = build() if build else _entry
-    began = time.perf_counter()
+    began = np.array([time.perf_counter(), time.process_time()])
     averages = _entry[0]()
-    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, _entry[1], peak / (1e6 if sys.platform == "darwin" else 1e3), averages[0, 0]
-
-
-@dataclass
-class Record:
-    first: float
-    work: int
-    peak: float
-    average: float
-    seconds: list[float] = field(default_factory=list)
-
-    @property
-    def speeds(self) -> np.ndarray:
-        return self.work / np.array(self.seconds)
+    speeds = _entry[1] / ([time.perf_counter(), time.process_time()] - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return *speeds, peak / (1e6 if sys.platform == "darwin" else 1e3), averages[0, 0]
 
 
 def _process() -> ProcessPoolExecutor:
@@ -59,18 +43,17 @@ def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return process.submit(function, *arguments).result()
 
 
-def race(builders: dict[str, Callable[[], entries.Entry]], rounds: int) -> dict[str, Record]:
+def race(builders: dict[str, Callable[[], entries.Entry]], rounds: int) -> dict[str, np.ndarray]:
+    """For each contestant, the four results of `_time` by round."""
     processes = {name: _process() for name in builders}
-    records = {
-        n: Record(*processes[n].submit(_time, build).result()) for n, build in builders.items()
-    }
-    for _ in range(rounds):
-        for name, record in records.items():
-            seconds, _, record.peak, _ = processes[name].submit(_time).result()
-            record.seconds.append(seconds)
+    for name, build in builders.items():
+        processes[name].submit(_time, build).result()
+    found = [
+        [process.submit(_time).result() for process in processes.values()] for _ in range(rounds)
+    ]
     for process in processes.values():
         process.shutdown()
-    return records
+    return dict(zip(builders, np.transpose(found, (1, 2, 0)), strict=True))
 
 
 def _steps_needed() -> tuple[str, dict[str, float]]:
@@ -90,12 +73,6 @@ def _steps_needed() -> tuple[str, dict[str, float]]:
     return f"{pp.device_summary()}, JAX {array_peers.jax.__version__}", needed
 
 
-def _first_result(**variables: str) -> float:
-    command, began = [sys.executable, "-c", FIRST_RESULT], time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
-    return time.perf_counter() - began
-
-
 def table(*rows: tuple[Any, ...]) -> None:
     lines = [rows[0], ("---",) * len(rows[0]), *rows[1:]]
     print("\n" + "\n".join("| " + " | ".join(map(str, row)) + " |" for row in lines), flush=True)
@@ -105,64 +82,26 @@ def _short(number: float) -> str:
     return f"{float(f'{number:.3g}'):,g}"
 
 
-def report_ratios(records: dict[str, Record], needed: dict[str, float]) -> None:
-    def ratio(a: str, b: str, factor: float = 1.0) -> np.ndarray:
-        return factor * records[a].speeds / records[b].speeds
+def report_ratios(records: dict[str, np.ndarray], needed: dict[str, float]) -> None:
+    def row(what: str, a: str, b: str, factor: float = 1.0, kind: int = 0) -> tuple[str, ...]:
+        ratios = factor * records[a][kind] / records[b][kind]
+        return what, _short(np.median(ratios)), f"{_short(ratios.min())} to {_short(ratios.max())}"
 
-    def row(
-        what: str, ratios: np.ndarray, least: float = 0, most: float = np.inf
-    ) -> tuple[str, ...]:
-        median = float(np.median(ratios))
-        target = f"≥ {least:g}" if least else f"≤ {most:g}" if most < np.inf else ""
-        met = "" if not target else "met" if least <= median <= most else "MISSED"
-        return (
-            what,
-            _short(median),
-            f"{_short(ratios.min())} to {_short(ratios.max())}",
-            target,
-            met,
-        )
-
-    sweep, numba, heun = "jaxpp sweep", "Numba Euler", "Diffrax Heun in logs, shared noise"
+    heun, euler = (needed[name] / needed["split"] for name in ("heun", "euler"))
     table(
-        ("ratio", "median", "range", "target", ""),
-        row(
-            "sweep / Numba Euler, to 0.1% bias",
-            ratio(sweep, numba, needed["euler"] / needed["split"]),
-            300,
-        ),
-        row("sweep / Numba Euler, per step", ratio(sweep, numba), 10),
-        row("sweep / Diffrax Euler, per step", ratio(sweep, "Diffrax Euler"), 15),
-        row("the same, Diffrax with vector noise", ratio(sweep, "Diffrax Euler, vector noise")),
-        row("the same, Diffrax on shared noise", ratio(sweep, "Diffrax Euler, shared noise"), 15),
-        row(
-            "sweep / Diffrax Heun on shared noise, to 0.1% bias",
-            ratio(sweep, heun, needed["heun"] / needed["split"]),
-        ),
-        row("one point / Numba Euler, per step", ratio("jaxpp one point", numba), 3),
-        row("the same with the inversion sampler", ratio("jaxpp one point, inversion", numba), 3),
-        row(
-            "sweep / the limit (Numba split, shared noise)",
-            ratio(sweep, "Numba split, shared noise"),
-            0.5,
-        ),
-        row(
-            "shared noise alone (Numba Euler with / without)",
-            ratio("Numba Euler, shared noise", numba),
-        ),
-        row("sweep over jump_rate / over sigma1", ratio("jaxpp sweep over jump_rate", sweep)),
-        row("own model / built-in model", ratio("jaxpp sweep, own model", sweep)),
-        row(
-            "cost of six sensitivities, in plain runs",
-            ratio("jaxpp one point", "jaxpp six sensitivities"),
-            most=7,
-        ),
+        ("speed", "median", "range"),
+        row("sweep / Diffrax Heun, to 0.1% bias", "sweep", "Diffrax Heun", heun),
+        row("sweep / Numba Euler, to 0.1% bias", "sweep", "Numba Euler", euler),
+        row("sweep / the step fused in C, in processor time", "sweep", "fused in C", kind=1),
+        row("one point / Numba Euler, per step", "one point", "Numba Euler"),
+        row("the same with the inversion sampler", "one point, inversion", "Numba Euler"),
+        *(row(f"sweep with {name} / without", name, "sweep") for name in entries.VARIANTS),
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--scale", type=int, help="multiplies the paths; 1 on a CPU, else 64")
     options = parser.parse_args()
     # Several processes share an accelerator.
@@ -175,33 +114,24 @@ def main() -> None:
 
     records = race(entries.entries(scale), options.rounds)
     table(
-        ("contestant", "million path-steps/s", "compile s", "peak MB", "⟨x⟩ at σ1 = 0.5"),
+        ("contestant", "million path-steps/s", "peak MB", "⟨x⟩ at σ1 = 0.5"),
         *(
-            (
-                name,
-                f"{np.median(r.speeds) / 1e6:.3g}",
-                f"{max(r.first - np.median(r.seconds), 0):.1f}",
-                f"{r.peak:.0f}",
-                f"{r.average:.2f}",
-            )
-            for name, r in records.items()
+            (name, f"{np.median(x[0]) / 1e6:.3g}", f"{x[2, -1]:.0f}", f"{x[3, -1]:.2f}")
+            for name, x in records.items()
         ),
     )
     report_ratios(records, needed)
 
-    records = race(entries.tenfold(scale), options.rounds)
-    base = np.array(records["base"].seconds)
+    records = race(entries.tenfold(scale), 3)
     table(
-        ("sweep", "time / base (target ≤ 11)", "peak MB"),
-        *((n, f"{np.median(r.seconds / base):.1f}", f"{r.peak:.0f}") for n, r in records.items()),
+        ("sweep", "speed / base", "peak MB"),
+        *(
+            (n, f"{np.median(x[0] / records['base'][0]):.2f}", f"{x[2, -1]:.0f}")
+            for n, x in records.items()
+        ),
     )
     peak = _apart(_time, entries.reverse_gradient)[2]
-    print(f"\nReverse mode, 100,000 steps x 1,000 paths: {peak:.0f} MB (target < 2,000)")
-    first = np.median([_first_result() for _ in range(5)])
-    print(f"First result in a new process: {first:.1f} s (target < 5)")
-    with tempfile.TemporaryDirectory() as cache:
-        cached = np.median([_first_result(JAX_COMPILATION_CACHE_DIR=cache) for _ in range(6)][1:])
-    print(f"The same with JAX's compilation cache filled: {cached:.1f} s")
+    print(f"\nReverse mode, 100,000 steps x 1,000 paths: {peak:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """`jaxpp analyze`: conditions, bounds, simulated averages and verdicts in one table."""
 
+import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from .._model.published import bounds_of
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Row
 from .._running.moments import mean_and_se
+from .._running.record import restore_model, run_arguments
 from .._text import plus_minus, table
 from .experiment import read_experiment, with_dt
 from .run import refuse_absurd
@@ -26,6 +28,14 @@ def _if_covered(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def _setup(source: str) -> tuple[pp.Model, dict[str, Any], str]:
+    if source.lower().endswith(".nc"):
+        settings = json.loads(pp.load(source).attrs.get("settings", "{}"))
+        if not settings:
+            raise ValueError(f"{source} holds no model. Give a result of a sweep or of jaxpp run.")
+        run, note = run_arguments(settings["run"]), "This is the result's model, without its grid."
+        run |= {"u0": tuple(run["u0"]), "paths": max(run["paths"], 2)}
+        kept = {name: x for name, x in run.items() if x is not None}
+        return restore_model(settings["model"], None), kept, note
     if not source.lower().endswith(".toml") and not Path(source).is_file():
         preset = pp.preset(source)
         return preset.model, {"u0": preset.u0, "t1": preset.t1, "dt": preset.dt, "paths": 400}, ""
@@ -37,8 +47,8 @@ def _setup(source: str) -> tuple[pp.Model, dict[str, Any], str]:
     return experiment.model, with_dt(experiment).run, note
 
 
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = spell(text).partition("=")
+def _assignment(text: str, own_lambda: bool) -> tuple[str, float]:
+    name, _, value = spell(text, own_lambda).partition("=")
     try:
         return name.strip(), float(value)
     except ValueError:
@@ -56,7 +66,14 @@ def analyze(
 ) -> None:
     model, run, note = _setup(source)
     run = run | {name: value for name, value in overrides.items() if value is not None}
-    changes = dict(map(_assignment, assignments))
+    if "seed" in run:
+        run.pop("key", None)
+    own = {spell(name, True): name for name in model.parameters}
+    pairs = (
+        _assignment(text, "lambda" in (model.equations or "") or "λ" in own.values())
+        for text in assignments
+    )
+    changes = {own.get(name, name): x for name, x in pairs}
     start = (
         run["u0"]
         if isinstance(run["u0"], dict)

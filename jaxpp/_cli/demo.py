@@ -11,21 +11,21 @@ from .._text import plus_minus
 from .output import Output
 
 
-def demo(folder: Path, overwrite: bool) -> None:
-    output = Output(folder, ("ensemble.png", "sweep.png", "sweep.nc", "tornado.png"), overwrite)
+def demo(folder: Path, overwrite: bool, pictures: str) -> None:
+    output = Output(
+        folder, ("ensemble.png", "sweep.png", "sweep.nc", "tornado.png"), overwrite, pictures
+    )
     began, preset = time.perf_counter(), pp.preset("wu-yuan/fig4")
     model, u0 = preset.model, preset.u0
     print(f"Wu and Yuan's figure 4, on {pp.device_summary()}\n", flush=True)
 
     solution = pp.simulate(model, u0, 1000.0, 0.125, paths=512, burn_in=250.0, save_every=16)
     print(solution, flush=True)
-    with output.figure("ensemble.png", (13, 4), "Wu–Yuan, figure 4's parameters") as figure:
-        left, middle, right = figure.subplots(1, 3)
-        pp.plot.paths(solution, ax=left)
-        pp.plot.running_average(
-            solution, ax=middle, bounds=pp.persistence_bounds(model, tight=True)
-        )
-        pp.plot.phase_portrait(solution, ax=right)
+    with output.figure("ensemble.png", (12, 6), "Wu–Yuan, figure 4's parameters") as figure:
+        bounds = pp.persistence_bounds(model, tight=True)
+        for (top, bottom), state in zip(figure.subplots(2, 3).T, model.states, strict=True):
+            pp.plot.paths(solution, state, ax=top)
+            pp.plot.running_average(solution, state, ax=bottom, bounds=bounds)
 
     grid = {"sigma1": np.linspace(0, 1.2, 32), "gamma1": np.linspace(-0.5, 1, 32)}
     swept = pp.sweep(

@@ -29,6 +29,7 @@ from .typed_toml import Document, read_document, spell
 
 FORMAT = 1
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
+_SOURCES = ("preset", "type", "equations")
 _RUN = (
     "u0",
     "t1",
@@ -116,6 +117,13 @@ def _construct(kind: Any, name: str, table: Any) -> Any:
     return kind(**table)
 
 
+def _fluctuation(name: str, table: Any) -> Any:
+    white = isinstance(table, dict) and "intensity" in table
+    return _construct(
+        pp.WhiteNoise if white else pp.OrnsteinUhlenbeck, f"fluctuations.{name}", table
+    )
+
+
 def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
     if isinstance(table.get("gamma"), dict):
         law = dict(table["gamma"])
@@ -128,13 +136,22 @@ def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
     if "impulses" in table:
         entries = table["impulses"] if isinstance(table["impulses"], list) else [table["impulses"]]
         table["impulses"] = [_construct(pp.Impulse, "impulses", entry) for entry in entries]
-    if "preset" in table and "type" in table:
-        raise ValueError("Both preset and type were given. Keep one of them.")
-    if "preset" not in table and "type" not in table:
-        for name in ("preset", "type"):
+    if isinstance(noises := table.get("fluctuations"), dict):
+        table["fluctuations"] = {name: _fluctuation(name, x) for name, x in noises.items()}
+    if len(sources := [name for name in _SOURCES if name in table]) > 1:
+        raise ValueError(f"Both {sources[0]} and {sources[1]} were given. Keep one of them.")
+    if not sources:
+        for name in _SOURCES:
             for key in difflib.get_close_matches(name, list(table), n=1):
-                raise unknown("key", key, ("preset", "type"))
-        raise ValueError(f'Give preset (such as "wu-yuan/fig3") or type ({", ".join(PUBLISHED)}).')
+                raise unknown("key", key, _SOURCES)
+        raise ValueError(
+            f'Give preset (such as "wu-yuan/fig3"), type ({", ".join(PUBLISHED)}) or equations.'
+        )
+    if "equations" in table:
+        known = ["equations", "params", "species", *option_names()]
+        for key in (key for key in table if key not in known):
+            raise ValueError(f"{unknown('key', key, known)} Parameters go under [model.params].")
+        return pp.Model.from_equations(**table), None
     if "preset" in table:
         preset = pp.preset(table.pop("preset"))
         return _replaced(preset.model, table), preset
@@ -247,7 +264,9 @@ def read_experiment(path: Path) -> Experiment:
         options = _only(data.get("options", {}), "options", _OPTIONS[kind])
         if "wrt" in options:
             listed = options["wrt"] if isinstance(options["wrt"], list) else [options["wrt"]]
-            options["wrt"] = expand_names(model, [spell(str(name)) for name in listed], False)
+            options["wrt"] = expand_names(
+                model, [spell(str(name), "lambda" in model.parameters) for name in listed], False
+            )
         if refines:
             options["tolerance"] = number("rate_tolerance", options.pop("rate_tolerance"))
             options |= {name: None for name in ("t1", "dt", "paths") if name not in given}

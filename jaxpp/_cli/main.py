@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Format = Annotated[str, typer.Option("--format", metavar="png|pdf|svg", help="Of the pictures.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -36,11 +37,11 @@ def _options(
 
 
 @app.command("demo")
-def _demo(out: Folder, overwrite: Overwrite = False) -> None:
+def _demo(out: Folder, overwrite: Overwrite = False, pictures: Format = "png") -> None:
     """Run an ensemble, a noise sweep and a sensitivity study."""
     from . import demo
 
-    demo.demo(out, overwrite)
+    demo.demo(out, overwrite, pictures)
 
 
 @app.command("run")
@@ -56,17 +57,18 @@ def _run(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers run it.")
     ] = None,
+    pictures: Format = "png",
 ) -> None:
     """Run an experiment file; write netCDF, CSV and a picture."""
     from . import run
 
-    run.run(file, out, dry_run, overwrite, scheduler)
+    run.run(file, out, dry_run, overwrite, scheduler, pictures)
 
 
 @app.command("analyze")
 def _analyze(
     source: Annotated[
-        str, typer.Argument(metavar="PRESET|FILE.toml", help="Such as wu-yuan/fig3.")
+        str, typer.Argument(metavar="PRESET|FILE", help="Such as wu-yuan/fig3, a .toml or a .nc.")
     ],
     changes: Annotated[
         list[str] | None,
@@ -101,11 +103,12 @@ def _reproduce(
         str | None, typer.Argument(help="wu-yuan, zhao-song or wang-zhao; all by default.")
     ] = None,
     overwrite: Overwrite = False,
+    pictures: Format = "png",
 ) -> None:
     """Redraw the papers' figures and check their printed numbers."""
     from . import reproduce
 
-    reproduce.reproduce(paper, out, overwrite)
+    reproduce.reproduce(paper, out, overwrite, pictures)
 
 
 @app.command("benchmark")

@@ -8,6 +8,7 @@ import jaxpp as pp
 from .._checks import choice
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Paper
+from .._plots.style import retitle
 from .output import Output
 
 if TYPE_CHECKING:
@@ -53,9 +54,8 @@ def _draw(figure: "Figure", paper: Paper, preset: pp.Preset) -> None:
     )
     lower = [figure.add_subplot(cells[1, i]) for i in range(3)]
     if not paper.panels(preset, solution, lower):
-        pp.plot.paths(quiet, ax=lower[0], log=paper.log_scales.get("quiet", False)).set_title(
-            "without noise", size="medium"
-        )
+        pp.plot.paths(quiet, ax=lower[0], log=paper.log_scales.get("quiet", False))
+        retitle(lower[0], "without noise")
         pp.plot.running_average(solution, ax=lower[1])
         pp.plot.extinction_curve(pp.extinction_curve(solution), ax=lower[2]).set_ylabel(
             "share that fell under 1e-6"
@@ -66,11 +66,14 @@ def _file(name: str) -> str:
     return name.replace("/", "-") + ".png"
 
 
-def reproduce(paper: str | None, folder: Path, overwrite: bool) -> None:
+def reproduce(paper: str | None, folder: Path, overwrite: bool, pictures: str) -> None:
     papers = list(PAPERS) if paper is None else [choice("paper", paper, PAPERS)]
     figures = {paper: [n for n in pp.preset_names() if n.startswith(paper)] for paper in papers}
     output = Output(
-        folder, ["report.md", *(_file(n) for ns in figures.values() for n in ns)], overwrite
+        folder,
+        ["report.md", *(_file(n) for ns in figures.values() for n in ns)],
+        overwrite,
+        pictures,
     )
     lines = [_PREFACE.format(version=pp.__version__)]
     for paper, names in figures.items():
@@ -85,7 +88,9 @@ def reproduce(paper: str | None, folder: Path, overwrite: bool) -> None:
             size = (16, 6.5) if preset.model.sigma.any() else (11, 4)
             with output.figure(_file(preset.name), size, title) as figure:
                 _draw(figure, PAPERS[paper], preset)
-            lines.append(f"\n![{title}]({_file(preset.name)})\n\n{title}. {preset.note}")
+            lines.append(
+                f"\n![{title}]({output.named(_file(preset.name))})\n\n{title}. {preset.note}"
+            )
         lines.append("")
     output.write("report.md", "\n".join(lines).encode())
     print(output.report())

@@ -135,7 +135,12 @@ def _client(address: str | None) -> Any:
 
 
 def run(
-    path: Path, folder: Path | None, dry_run: bool, overwrite: bool, scheduler: str | None
+    path: Path,
+    folder: Path | None,
+    dry_run: bool,
+    overwrite: bool,
+    scheduler: str | None,
+    pictures: str,
 ) -> None:
     experiment = read_experiment(path)
     refuse_absurd(experiment)
@@ -144,7 +149,7 @@ def run(
     names = [path.stem + suffix for suffix in (".nc", ".csv", ".png")]
     if folder is None and not dry_run:
         raise ValueError("Give --out DIR for the results, or --dry-run.")
-    output = None if folder is None or dry_run else Output(folder, names, overwrite)
+    output = None if folder is None or dry_run else Output(folder, names, overwrite, pictures)
     with located(experiment.document, "run"):
         experiment = with_dt(experiment)
     refuse_absurd(experiment)

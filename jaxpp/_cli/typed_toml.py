@@ -3,10 +3,11 @@
 import codecs
 import re
 import tomllib
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from .._spelling import spelt
 
 MOST_BYTES = 2**20
 _BOMS = {
@@ -16,8 +17,10 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SPELLINGS = {"σ": "sigma", "γ": "gamma", "λ": "jump_rate", "α": "alpha", "β": "beta"}
-_SPELLINGS |= {"κ": "kappa", "μ": "mu", "ρ": "rho", "−": "-", "–": "-", "\ufeff": "", "\u200b": ""}
+_SIGNS = str.maketrans({"−": "-", "–": "-", "\ufeff": "", "\u200b": ""})
+_FENCE = re.compile(r"^[ \t]*(```|~~~)[ \t]*\w*[ \t]*$", re.MULTILINE)
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_WORDS = ("title", "equations", "species", "invasion", "wrt")  # keys whose values are text
 _TEXT = re.compile(
     r'("""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|“[^”\n]*”|#[^\n]*)',
     re.DOTALL,
@@ -25,10 +28,10 @@ _TEXT = re.compile(
 _PAIR = r"(?<![\w.])\d+,\d+(?![\d.])"
 
 
-def spell(text: str) -> str:
-    """σ₁² as sigma1_sq."""
-    text = re.sub(r"²([\d₀-₉]*)", r"\1_sq", text)
-    return unicodedata.normalize("NFKC", text).translate(str.maketrans(_SPELLINGS))
+def spell(text: str, own_lambda: bool = False) -> str:
+    """σ₁² as sigma1_sq. λ is the jump rate, unless the model's equations have their own."""
+    text = re.sub(r"²([\d₀-₉]*)", r"\1_sq", text if own_lambda else text.replace("λ", "jump_rate"))
+    return spelt(text).translate(_SIGNS)
 
 
 def _decode(data: bytes) -> tuple[str, bool]:
@@ -68,6 +71,11 @@ class Document:
 
     def error(self, message: str, section: str = "", *keys: str) -> ValueError:
         lines = sorted({n for key in keys if (n := self.line_of(section, key))})
+        if inner := re.match(r"equations, line (\d+), (column \d+): ", message):
+            first = self.line_of("model", "equations") or 1
+            opens = self.code.split("\n")[first - 1].rstrip().endswith(('"""', "'''"))
+            place = f"line {first + int(inner[1]) - 1 + opens}, {inner[2]}"
+            return ValueError(f"{self.path}, {place}, in equations: {message[inner.end() :]}")
         where = f", line{'s' * (len(lines) > 1)} {' and '.join(map(str, lines))}" if lines else ""
         return ValueError(f"{self.path}{where}{f', in [{section}]' if section else ''}: {message}")
 
@@ -91,15 +99,25 @@ def _refuse_decimal_commas(path: Path, code: str) -> None:
         raise _decimal_comma(path, bare.count("\n", 0, match.start(1)) + 1, match[1])
 
 
-def _spell_keys(value: Any) -> Any:
+def _tidied(value: Any, own_lambda: bool, is_text: bool = False) -> Any:
+    """With keys spelt out, and with numbers freed from their quotes."""
     if isinstance(value, list):
-        return list(map(_spell_keys, value))
+        return [_tidied(x, own_lambda, is_text) for x in value]
+    if (
+        isinstance(value, str)
+        and not is_text
+        and _NUMBER.fullmatch(bare := value.translate(_SIGNS))
+    ):
+        return int(bare) if bare.strip(" +-").isdigit() else float(bare)
     if not isinstance(value, dict):
         return value
-    spelt = {spell(key): _spell_keys(entry) for key, entry in value.items()}
-    if len(spelt) < len(value):
+    found = {
+        spell(key, own_lambda): _tidied(x, own_lambda, is_text or key in _WORDS)
+        for key, x in value.items()
+    }
+    if len(found) < len(value):
         raise ValueError(f"One of {', '.join(value)} is given twice, in two spellings. Keep one.")
-    return spelt
+    return found
 
 
 def read_document(path: Path) -> Document:
@@ -112,9 +130,13 @@ def read_document(path: Path) -> Document:
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not a text file. Save the experiment as UTF-8 text.") from None
     text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a\0")
+    text, fenced = _FENCE.sub("", text), "```" in text
     # Even parts are code; odd ones are strings, which stay as they are, and comments, which go.
     parts = _TEXT.split(text)
-    parts[::2] = map(spell, parts[::2])
+    pairs = zip(parts[::2], parts[1::2], strict=False)
+    typed = "".join(x for before, x in pairs if re.search(r"equations['\"]?\s*=\s*$", before))
+    own_lambda = bool(re.search("λ|lambda", re.sub("#.*", "", typed)))
+    parts[::2] = [spell(x, own_lambda) for x in parts[::2]]
     parts[1::2] = ["" if p[0] == "#" else f'"{p[1:-1]}"' if p[0] == "“" else p for p in parts[1::2]]
     code = "".join(parts)
     if not known and (odd := re.search(r"[^\x00-\x7f]", code)):
@@ -124,9 +146,13 @@ def read_document(path: Path) -> Document:
         )
     _refuse_decimal_commas(path, code)
     try:
-        return Document(path, text, code, _spell_keys(tomllib.loads(code)))
+        return Document(path, text, code, _tidied(tomllib.loads(code), own_lambda))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         shown = f"\n  {text.split(chr(10))[int(place[1]) - 1].strip()[:100]}" if place else ""
         hint = 'Each line is key = value, given once. Text is in "quotes"; a number is like 0.5.'
+        if fenced:
+            hint += " The file holds a Markdown fence (```); keep only the lines within it."
+        elif "\\" in typed:
+            hint = "LaTeX is not read. Type σ₁ or sigma1 for \\sigma_1."
         raise ValueError(f"{path} is not valid TOML: {error}{shown}\n{hint}") from None

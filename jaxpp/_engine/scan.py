@@ -208,7 +208,7 @@ class Stepper(Setup):
             jnp.zeros(()),
         )
         if plan.narrow and not (self.moving or varies or plan.controls):
-            inner, befores = self._replayed(step, inner, rows), None
+            inner, befores = self._replayed(step, inner, rows), list[Any]()
         else:
             inner, befores = lanes.scan(step, inner, rows, unroll, bool(plan.accelerated))
         u, sums, passage, status, memories, saved, noise = inner

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._forcings.forcing import Moment, Stretch, Values
@@ -91,6 +92,7 @@ class Setup:
     def _completed(self, values: Values) -> Values:
         """With the derived parameters, and each forcing's constants."""
         p, states = self._derived(self.form.packed(values)), self.form.states
+        p |= {name: jnp.asarray(x, float) for name, x in p.items() if isinstance(x, np.generic)}
         for forcing in self.forcings * self.columns.in_arrays:
             kinds = forcing.columns(states) or ()
             p |= {names[0]: jnp.stack([values[name] for name in names]) for names in kinds}

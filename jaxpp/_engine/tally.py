@@ -56,7 +56,7 @@ class Watch:
         self.held = self.columns.spread(self.columns.of(start.held, bool)) if start.held else []
         # Taken apart once, outside the loop.
         apart = start.weights is not None and not self.columns.in_arrays
-        self.weights = list(start.weights) if apart else start.weights
+        self.weights: Any = list(start.weights) if apart else start.weights
         self.scales = list(map(wide.exp, self.columns.of(start.scale)))
 
     def shares(self, state: State) -> list[Array]:

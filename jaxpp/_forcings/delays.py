@@ -117,7 +117,7 @@ class Delays(Forcing):
         return {}
 
     def features(self, values: Values) -> list[str]:
-        return [f"the delay {name}" for name in self.names]
+        return ["a delay" if len(self.names) == 1 else "delays"] * self.active
 
     def record(self) -> dict[str, Any]:
         history: Any = self.history

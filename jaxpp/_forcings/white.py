@@ -69,7 +69,7 @@ class _Flow:
     def moved(self, u: Sequence[Any], terms: Sequence[tuple[Any, Any, Any]]) -> list[Any]:
         """By each term: loads, their weight, and the time over which Itô's correction acts."""
         numbers, found = self.numbers, list(u)
-        for i in np.flatnonzero(self.grows | self.fed):
+        for i in np.flatnonzero(self.grows | self.fed).tolist():
             if self.fed[i]:
                 parts = [numbers.times(x[i], self.intensity * weight) for x, weight, _ in terms]
                 found[i] = numbers.tidy(reduce(numbers.plus, parts, u[i]))
@@ -104,7 +104,7 @@ def _loads_on_host(stretch: Stretch, name: str) -> np.ndarray:
 @register
 @dataclass(frozen=True)
 class White(Forcing):
-    names: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()  # those that start with _ come from typed equations, and stay
     options: ClassVar = ("fluctuations",)
     order: ClassVar = 1.0  # 2 for one such noise alone; several need not commute
 
@@ -116,7 +116,7 @@ class White(Forcing):
         found = of_kind(WhiteNoise, given)
         for name, x in found.items():
             draft.values[f"{name}_intensity"] = numeric(f"{name}_intensity", x.intensity)
-        return type(self)(tuple(found))
+        return type(self)(tuple(sorted({*found, *(x for x in self.names if x[0] == "_")})))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
         require_own(self.names, earlier)
@@ -137,7 +137,7 @@ class White(Forcing):
                 raise ValueError(f"fluctuations names {names[0]}, which no rate reads. Drop it.")
 
     def features(self, values: Values) -> list[str]:
-        return [f"white noise on {', '.join(self.names)}"] * self.active
+        return [f"white noise on {name}" for name in self.names if name[0] != "_"]
 
     def record(self) -> dict[str, Any]:
         return {"white_noise": list(self.names)} if self.active else {}

@@ -6,22 +6,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._checks import in_order, is_traced, labels_of, numeric, per_state, unknown
+from .._equations.typed import Typed
 from .._forcings.delays import Delays, delay_names
 from .._rates.calling import Params, RateFunction, check_signature
 from .._rates.rates import Rates, Source, entry_names
 from .._text import Summary
-from . import rules
+from . import display, rules
 from .form import Form
 from .options import configure, option_names, reconfigure
 
 
-def _species(given: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
+def parse_species(given: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
     pairs = list(given.items()) if isinstance(given, Mapping) else []
     pairs = [(name, [stages] if isinstance(stages, str) else stages) for name, stages in pairs]
     listed = all(isinstance(stages, list | tuple) and stages for _, stages in pairs)
@@ -118,7 +118,7 @@ class Model(Summary, eqx.Module):
         params = dict(params) if hasattr(params, "iloc") else params  # type: ignore[arg-type]
         if not isinstance(params, Mapping | None):
             raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
-        form = Form(_species(species), ())
+        form = Form(parse_species(species), ())
         arrays = {name: _array(name, value, form.states) for name, value in (params or {}).items()}
         options |= dict(
             sigma=sigma, sigma_sq=sigma_sq, gamma=gamma, jump_rate=jump_rate, clocks=clocks,
@@ -128,6 +128,33 @@ class Model(Summary, eqx.Module):
         )  # fmt: skip
         self._build(form, arrays, options, functions | {"derived": derived}, Rates)
 
+    @staticmethod
+    def from_equations(
+        equations: str,
+        params: Mapping[str, Any] | None = None,
+        species: Mapping[str, Sequence[str]] | None = None,
+        **options: Any,
+    ) -> "Model":
+        """A model from its equations, as a paper prints them or in plain ASCII.
+
+        Args:
+            equations: a line `dx = (...) dt + ... dB1 + ... dÑ` or `dx/dt = ...` for each state,
+                and any definitions such as `f(x) = a x/(1 + h x)`.
+            params: a number for each parameter, under any spelling: σ₁, sigma_1 or sigma1. With
+                jumps also `jump_rate`, or `jump_rate1` and so on for the clock of each state.
+            species: the names of each species' states; by default each state is a species.
+            options: those of `Model` that the equations leave open, such as `regimes`,
+                `impulses`, `fluctuations`, `history`, or a law for `gamma`.
+
+        >>> import jaxpp as pp
+        >>> model = pp.Model.from_equations("dx = x(r − x) dt + σ x dB", {"r": 1, "sigma": 0.5})
+        >>> print(model.equations)
+        dx = x*(r - x) dt + sigma*x dB
+        """
+        from .from_text import from_equations
+
+        return from_equations(equations, params, species, options)
+
     def _build(
         self,
         form: Form,
@@ -135,6 +162,7 @@ class Model(Summary, eqx.Module):
         options: Mapping[str, Any],
         functions: Mapping[str, Any],
         trace: Callable[[Source], Rates],
+        singles: Mapping[str, Any] | None = None,
     ) -> None:
         shapes = {name: x.shape for name, x in arrays.items() if x.shape}
         form = dataclasses.replace(form, shapes=tuple((k, x.shape) for k, x in arrays.items()))
@@ -149,15 +177,17 @@ class Model(Summary, eqx.Module):
                 raise unknown("parameter in delays", name, set(arrays) - set(shapes))
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"gamma": None} if "sigma_sq" in given else {"gamma": None, "sigma": None}
-        form, self._values = configure(form, values, defaults | given, {})
-        rules.check(form, self._values)
-        self._form = self._traced(form, functions, trace)
+        form, values = configure(form, values, defaults | given, singles or {})
+        rules.check(form, values)
+        object.__setattr__(self, "_values", values)
+        object.__setattr__(self, "_form", self._traced(form, functions, trace))
         self._form.check()
 
     def _traced(
         self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
     ) -> Form:
         shapes = dict(form.shapes) | dict.fromkeys(self._readable(form), ())
+        shapes |= {f"_{name}": () for name in form.forcing(Typed).borrowed}
         source = Source(
             functions, form.species, shapes, form.nonnegative, form.forcing(Delays).names
         )
@@ -191,10 +221,20 @@ class Model(Summary, eqx.Module):
         """The names of each species' states."""
         return dict(self._form.species)
 
+    @property
+    def equations(self) -> str | None:
+        """Of a model from `from_equations`, as they were understood; they read back the same."""
+        return "\n".join(self._form.forcing(Typed).lines()) or None
+
     def _vector(self, name: str) -> Any:
         if name in self._form.own:
             return self._values[name]
-        entries = [getattr(self, f"{name}{i + 1}") for i in range(len(self.states))]
+        names, typed = (
+            [f"{name}{i + 1}" for i in range(len(self.states))],
+            self._form.forcing(Typed),
+        )
+        tied = typed.variants(self._values)[0]
+        entries = [tied[x] if x in typed.ties else getattr(self, x) for x in names]
         xp: Any = jnp if is_traced(entries) else np
         return xp.stack(xp.broadcast_arrays(*entries), axis=-1)
 
@@ -250,23 +290,13 @@ class Model(Summary, eqx.Module):
         return self._form.rates.drift(jnp.stack(per_state("u", u, self.states)), first, t)
 
     def _summary(self) -> str:
-        form = self._form
-        species = "; ".join(f"{name}: {', '.join(stages)}" for name, stages in form.species)
-        owners = ["model", *(forcing.name for forcing in form.active)]
-        shown = [
-            f"{name}={value:.6g}" if _is_number(value) else f"{name}=<{np.shape(value)}>"
-            for name, value in self.parameters.items()
-            if form.table[name].owner in owners
-        ]
-        lines = ["  ".join(shown[i : i + 6]) for i in range(0, len(shown), 6)]
-        notes = [f"with {', '.join(found)}" for found in [form.features(self._values)] if found]
-        return "\n  ".join([f"{type(self).__name__}({species})", *lines, *notes])
+        return display.text(type(self).__name__, self._form, self._values)
 
+    def _repr_html_(self) -> str | None:
+        return None if self.equations else super()._repr_html_()
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, float | np.ndarray | jax.Array) and not (
-        is_traced(value) or np.ndim(value)
-    )
+    def _repr_latex_(self) -> str | None:
+        return display.latex(self._form, self._values) if self.equations else None
 
 
 def form_of(model: Any) -> Form:

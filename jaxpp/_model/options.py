@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import labels_of, numeric, unknown
+from .._equations.typed import Typed
 from .._forcings.brownian import standard_deviation
 from .._forcings.forcing import FORCINGS, Draft
 from .form import Form
@@ -88,7 +89,8 @@ def configure(
 
 
 def reconfigure(form: Form, values: Values, given: Mapping[str, Any]) -> tuple[Form, Values]:
-    form, values = configure(form, values, *_sorted_out(form, given))
+    old, (form, values) = values, configure(form, values, *_sorted_out(form, given))
+    values |= form.forcing(Typed).kept(old, values, given)
     for name in sorted(x for x in form.rates.used if x not in form.table and x[0] != "_"):
         raise ValueError(f"The model's functions read p.{name}, which this change would remove.")
     form.check()

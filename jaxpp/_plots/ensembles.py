@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import choice, number, whole
-from .style import axes, colour, literal, pick, symbol
+from .style import axes, colour, legend, line, literal, pick, shade, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,16 +38,16 @@ def _bands(ax: "Axes", ts: np.ndarray, us: np.ndarray, name: str, index: int, ba
         raise ValueError(f"band is the share of paths in the band, at most 1, but got {band}.")
     levels = [(1 - band) / 2, 0.5, (1 + band) / 2]
     low, middle, high = np.quantile(us, levels, axis=0, method="nearest")
-    ax.plot(ts, middle, color=colour(index), lw=1.5, label=literal(name))
+    ax.plot(ts, middle, **line(index), lw=1.5, label=symbol(name), zorder=3)
     if len(us) > 1:
-        ax.fill_between(ts, low, high, color=colour(index), alpha=0.2, lw=0)
+        shade(ax, ts, low, high, index)
 
 
 def _finish(ax: "Axes", ylabel: str, paths: int, band: float) -> "Axes":
     ax.set(xlabel="time", ylabel=ylabel)
     ax.margins(x=0)
     title = f"median and {band:.0%} of {paths} paths" if paths > 1 else None
-    ax.legend(title=title, ncols=4, fontsize="small", title_fontsize="small")
+    legend(ax, title)
     return ax
 
 
@@ -80,7 +80,7 @@ def paths(
     for i in chosen:
         _bands(ax, ts, us[..., i], names[i], i, band)
         for path in us[:samples] if len(us) > 1 else ():
-            ax.plot(ts, path[:, i], color=colour(i), lw=0.5, alpha=0.6)
+            ax.plot(ts, path[:, i], color=colour(i), lw=0.4, alpha=0.5)
     return _finish(ax, "log₁₀ density" if log else "density", len(us), band)
 
 
@@ -133,7 +133,7 @@ def running_average(
         solution: from `simulate` with `save_every`, or its Dataset.
         states: one name or several; all by default.
         band: the share of the paths that the band holds.
-        bounds: from `persistence_bounds`, drawn as dashed lines.
+        bounds: from `persistence_bounds`, drawn as lines between crosses.
         ax: the axes to draw on, which are returned; new ones by default.
 
     >>> import jaxpp as pp
@@ -149,9 +149,9 @@ def running_average(
         _bands(ax, ts, averages[..., i], names[i], i, band)
         levels = [] if bounds is None else [float(bounds.lower[i]), float(bounds.upper[i])]
         for level in filter(np.isfinite, levels):
-            ax.axhline(level, color=colour(i), ls="--", lw=1)
+            ax.plot(ts[[0, -1]], [level] * 2, **line(i), lw=0.8, marker="x", clip_on=False)
     if bounds is not None:
-        ax.plot([], [], color="0.3", ls="--", lw=1, label="bounds")
+        ax.plot([], [], color="0.3", lw=0.8, marker="x", label="bounds")
     return _finish(ax, "running time average", len(us), band)
 
 
@@ -185,14 +185,14 @@ def phase_portrait(
     if (ax.name == "3d") != (len(chosen) == 3):
         raise ValueError("ax must have projection='3d' for three states, and not for two.")
     for k, path in enumerate(us[: whole("samples", samples)]):
-        ax.plot(*path[:, chosen].T, color=colour(k), lw=0.7, alpha=0.8)
+        ax.plot(*path[:, chosen].T, **line(k), lw=0.7, alpha=0.8)
     ax.plot(*us[0, :1][:, chosen].T, "o", color="black", ms=5, label="start")
     ax.set(**{f"{side}label": literal(names[i]) for side, i in zip("xyz", chosen, strict=False)})
     if len(chosen) == 3:
         ax.set_box_aspect(None, zoom=0.85)  # type: ignore[call-arg]
         ax.locator_params(nbins=3)
         ax.tick_params(labelsize="small")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -237,12 +237,10 @@ def extinction_curve(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax)
     for i, name in enumerate(result["species"].values):
         mean, se = result["probability"][:, i], result["probability_se"][:, i]
-        ax.plot(result["time"], mean, color=colour(i), label=literal(name))
-        ax.fill_between(
-            result["time"], mean - 2 * se, mean + 2 * se, color=colour(i), alpha=0.2, lw=0
-        )
+        ax.plot(result["time"], mean, **line(i), label=literal(name))
+        shade(ax, result["time"], mean - 2 * se, mean + 2 * se, i)
     if not result["probability"].any():
         ax.set_ylim(-0.05, 1.05)
-    ax.set(xlabel="time", ylabel="probability of having fallen under the threshold")
-    ax.legend()
+    ax.set(xlabel="time", ylabel="probability of extinction")
+    legend(ax)
     return ax

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._studies.graph import InvasionGraph
-from .style import axes, colour, literal
+from .style import axes, colour, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,11 +65,9 @@ def invasion_graph(
     ]
     handles += [Line2D([], [], color="0.3", ls=":", label="sign unsure")] * bool(graph.unsure)
     handles += [Patch(fc="0.85", ec="black", lw=2, label="nothing invades")] * bool(graph.ends)
-    ax.legend(
-        handles=handles, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False
-    )
     title = {True: "all coexist", False: "not all coexist", None: "coexistence undecided"}
+    legend(ax, title[graph.coexist], handles)
     ax.set(xlim=(0, 1), ylim=(-0.4, sizes[-1] + 0.6), xticks=[], yticks=range(sizes[-1] + 1))
-    ax.set(ylabel="species in the community", title=title[graph.coexist])
+    ax.set(ylabel="number of species")
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     return ax

@@ -1,11 +1,12 @@
 """Plots of results over a grid of parameters."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import choice
-from .style import axes, colour, literal, symbol, words
+from .style import MOST_CELLS, axes, legend, line, literal, marker, shade, symbol, words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,6 +55,12 @@ def _edges(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values[:1] - half[0], values[:-1] + half, values[-1:] + half[-1]])
 
 
+def _cells(ax: "Axes", xs: np.ndarray, ys: np.ndarray, values: np.ndarray, **look: Any) -> Any:
+    # Edges in the cells' own colours close the seams that PDF viewers show.
+    look |= {"rasterized": True} if values.size > MOST_CELLS else {"edgecolors": "face", "lw": 0.2}
+    return ax.pcolormesh(_edges(xs), _edges(ys), values, **look)
+
+
 def _label_plane(ax: "Axes", array: "DataArray | Dataset", x: str, y: str) -> None:
     scales = {"xscale": _scale(array[x].values), "yscale": _scale(array[y].values)}
     ax.set(xlabel=symbol(x), ylabel=symbol(y), **scales)
@@ -87,30 +94,24 @@ def sweep_lines(
         place = dict(zip(others, index, strict=True))
         mean, se = (a.isel(place).values[order].astype(float) for a in (array, error))
         label = ", ".join(symbol(array[dim].values[i]) for dim, i in place.items()) or notes
-        marker = "o" if len(values) <= 24 else ""
-        ax.plot(
-            values[order],
-            mean,
-            color=colour(k),
-            marker=marker,
-            ms=3,
-            label=label or words(variable),
-        )
+        look: dict[str, Any] = line(k) | {
+            "marker": marker(k) if len(values) <= 24 else "",
+            "ms": 3.5,
+        }
+        ax.plot(values[order], mean, **look, label=label or words(variable))
         with np.errstate(invalid="ignore"):
-            ax.fill_between(
-                values[order], mean - 2 * se, mean + 2 * se, color=colour(k), alpha=0.25, lw=0
-            )
+            shade(ax, values[order], mean - 2 * se, mean + 2 * se, k)
     if variable.startswith(("invasion_rate", "gradient", "elasticity")):
         ax.axhline(0, color="0.4", lw=0.8)
     ax.set(xlabel=symbol(along), ylabel=words(variable), xscale=_scale(values[order]))
-    ax.legend(title=notes if others and notes else None)
+    legend(ax, notes if others and notes else None)
     return ax
 
 
 def sweep_map(
     result: "Dataset", variable: str = "time_average", *, ax: "Axes | None" = None, **where: Any
 ) -> "Axes":
-    """A heat map over two axes.
+    """A heat map over two axes, with a line where the sign changes.
 
     Args:
         result: any Dataset over a grid.
@@ -123,20 +124,23 @@ def sweep_map(
     >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
     >>> ax = pp.plot.sweep_map(pp.phase_diagram(model, grid, t1=200.0, dt=0.25), "invasion_rate")
     """
-    from matplotlib.colors import CenteredNorm
+    from matplotlib.patheffects import withStroke
 
     array = select(result, variable, where)[0]
     firsts = {str(dim): str(array[dim].values[0]) for dim in array.dims if dim in LABEL_DIMS}
     array, notes = select(result, variable, where | firsts)
     x, y = grid_dims(array, 2)
     array, ax = array.sortby([x, y]), axes(ax)
-    signed = float(array.min()) < 0 < float(array.max())
-    look: dict[str, Any] = (
-        {"cmap": "RdBu", "norm": CenteredNorm()} if signed else {"cmap": "viridis"}
-    )
-    edges = _edges(array[x].values), _edges(array[y].values)
-    mesh = ax.pcolormesh(*edges, array.transpose(y, x).values, rasterized=True, **look)
-    ax.figure.colorbar(mesh, ax=ax, label=words(variable) + (f" ({notes})" if notes else ""))
+    xs, ys, values = array[x].values, array[y].values, array.transpose(y, x).values
+    label = words(variable) + (f" ({notes})" if notes else "")
+    mesh = _cells(ax, xs, ys, values, cmap="viridis")
+    bar = ax.figure.colorbar(mesh, ax=ax, label=textwrap.fill(label, 28))
+    if bar.solids is not None:
+        bar.solids.set(rasterized=False, edgecolor="face")
+    if (values < 0).any() and (values > 0).any() and min(values.shape) > 1:
+        halo = [withStroke(linewidth=2.5, foreground="white")]
+        ax.contour(xs, ys, values, [0], colors="black", linewidths=1).set(path_effects=halo)
+        bar.ax.axhline(0, color="black", lw=1, path_effects=halo)
     _label_plane(ax, array, x, y)
     return ax
 
@@ -156,7 +160,8 @@ def phase_diagram(
     >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
     >>> ax = pp.plot.phase_diagram(pp.phase_diagram(model, grid, t1=200.0, dt=0.25))
     """
-    from matplotlib.colors import ListedColormap, to_rgb
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -177,23 +182,19 @@ def phase_diagram(
     if show == "persists":
         codes = np.where((result["fate"].values == "depends on chance").any(axis=-1), -2, codes)
     kinds = np.unique(codes)[::-1]
-    fills: list[Any] = []
+    # From light to dark, so that the kinds differ in grey as well.
+    shades = (
+        0.25
+        + 0.75 * colormaps["cividis"](np.linspace(1, 0.2, max(len(kinds), 2)))[: len(kinds), :3]
+    )
     handles: list[Any] = []
-    for code in kinds:
+    for code, fill in zip(kinds.tolist(), shades, strict=True):
         names = [name for i, name in enumerate(species) if code >> i & 1]
-        tint = 0.55 + 0.45 * np.array(to_rgb(colour({1: 4, 3: 0, 4: 3}.get(int(code), int(code)))))
-        fills.append({-2: "0.8", -1: "0.6", 0: "0.96"}.get(int(code), tint))
         who = f"{' and '.join(names) or 'none'} {show[:-1] if len(names) > 1 else show}"
-        handles.append(
-            Patch(
-                fc=fills[-1],
-                ec="0.5",
-                label={-2: "depends on chance", -1: "undecided"}.get(int(code), who),
-            )
-        )
-    cells = np.searchsorted(-kinds, -codes)
-    shades = {"cmap": ListedColormap(fills), "vmin": -0.5, "vmax": len(kinds) - 0.5}
-    ax.pcolormesh(_edges(xs), _edges(ys), cells, rasterized=True, **shades)  # type: ignore[arg-type]
+        label = {-2: "depends on chance", -1: "undecided"}.get(code, who)
+        handles.append(Patch(fc=fill, ec="0.5", label=label))
+    look = {"cmap": ListedColormap(shades), "vmin": -0.5, "vmax": len(kinds) - 0.5}
+    _cells(ax, xs, ys, np.searchsorted(-kinds, -codes), **look)
     for i, name in enumerate(species):
         rate, dashes = result["invasion_rate"].values[..., i], ("--", "-", ":", "-.")[i % 4]
         if (rate > 0).any() and (rate < 0).any():
@@ -203,7 +204,7 @@ def phase_diagram(
         holds, hatch, ink = (
             result["published"].values[..., i],
             ("//", "..", "\\\\")[i % 3],
-            ("#D55E00", "0.35", "#009E73")[i % 3],
+            ("#9E3D00", "0.1", "#00563F")[i % 3],
         )
         if holds.any():
             region = ax.contourf(
@@ -212,7 +213,5 @@ def phase_diagram(
             region.set(edgecolor=ink, linewidth=0.6)
             handles.append(Patch(fc="none", ec=ink, hatch=hatch, label=literal(claim)))
     _label_plane(ax, result, x, y)
-    ax.legend(
-        handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", frameon=False
-    )
+    legend(ax, handles=handles)
     return ax

@@ -55,7 +55,7 @@ def tornado(
     ax.set_yticks(range(len(labels)), labels)
     ax.use_sticky_edges = False
     ax.set(
-        xlabel=f"{variable} of {words(result.attrs['of'])} ({notes}), 95% intervals",
+        xlabel=f"{variable} of {words(result.attrs['of'])} ({notes}),\nwith 95% intervals",
         ylabel="parameter",
     )
     return ax

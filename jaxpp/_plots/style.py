@@ -5,18 +5,59 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._checks import choice
+from .._spelling import printed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_GREEK = {"sigma": "σ", "gamma": "γ", "alpha": "α", "beta": "β"}
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_DASHES = ("-", "--", ":", "-.", (0, (7, 1.5)), (0, (4, 1, 1, 1, 1, 1)))
+_MARKERS = "os^Dv<>"
+MOST_CELLS = 20_000
+"""Of a map that stays in vectors in a PDF or an SVG."""
 
 
 def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
+
+
+def line(index: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, for print in grey."""
+    return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def shade(ax: "Axes", x: Any, low: Any, high: Any, index: int) -> None:
+    """A pale band with an outline, which shows through any other."""
+    from matplotlib.colors import to_rgba
+
+    fill, edge = to_rgba(colour(index), 0.12), to_rgba(colour(index), 0.8)
+    dashes = line(index)["linestyle"]
+    ax.fill_between(x, low, high, facecolor=fill, edgecolor=edge, linestyle=dashes, lw=0.5)
+
+
+def legend(ax: "Axes", title: str | None = None, handles: Any = None) -> None:
+    """Above the axes, where it covers no data, in as many columns as fit."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    points = 72 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    entry = 34 + 4.8 * max(len(x.get_label()) for x in handles)
+    ax.legend(
+        handles=handles, title=title, loc="lower left", bbox_to_anchor=(0, 1),
+        ncols=max(1, int(points // entry)), fontsize="small", title_fontsize="small", frameon=False,
+        alignment="left", borderaxespad=0.1, borderpad=0.2, columnspacing=1, handletextpad=0.5,
+        labelspacing=0.3,
+    )  # fmt: skip
+
+
+def retitle(ax: "Axes", words: str) -> None:
+    """Put a line of text on top of the legend."""
+    found = ax.get_legend()
+    assert found is not None
+    found.set_title(f"{words}\n{found.get_title().get_text()}".strip())
 
 
 def literal(text: object) -> str:
@@ -26,9 +67,7 @@ def literal(text: object) -> str:
 
 def symbol(name: object) -> str:
     """The label of a parameter, such as σ₁ for sigma1."""
-    if match := re.fullmatch(r"(sigma|gamma|alpha|beta)(\d*)(_sq)?", str(name)):
-        return _GREEK[match[1]] + match[2].translate(_SUBSCRIPTS) + ("²" if match[3] else "")
-    return "jump rate λ" if name == "jump_rate" else literal(name)
+    return "jump rate λ" if name == "jump_rate" else literal(printed(str(name)))
 
 
 def words(variable: str) -> str:

@@ -42,7 +42,8 @@ class Goal:
     short: bool = False  # the budget has stopped a refinement
 
     def equip(self, run: Run, rows: int, shared: bool = False) -> None:
-        self.bench = Bench(Follow(self.controls), run, rows, shared, self.executor)
+        light = self.z is not None or not self.tolerance or self.tolerance > 2e-4 * self.pace
+        self.bench = Bench(Follow(self.controls), run, rows, shared, self.executor, light)
 
     def affords(self, work: float) -> bool:
         self.short |= (over := self.bench.spent + work > self.budget)

@@ -63,7 +63,7 @@ class Params:
         self._entries = entries or {}
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._entries:
+        if name == "_entries" or name not in self._entries:
             known = () if name == "_entries" else (*self.__dict__, *self._entries)
             raise AttributeError(str(unknown("parameter", name, known)))
         array, place = self._entries[name]

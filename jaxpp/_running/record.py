@@ -7,7 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._equations.translation import Recipe
 from .._model import rules
+from .._model.from_text import typed_model
 from .._model.model import Model, assembled, form_of, values_of
 from .._model.published import PUBLISHED, Published
 from .._rates.signature import Signature
@@ -42,6 +44,9 @@ def restore_model(record: Settings, own: Model | None) -> Model:
                 f"The result holds its whole {record['class']} model. Leave out model=."
             )
         own = PUBLISHED[record["class"]](**record["arguments"])
+    elif own is None and "equations" in record and not isinstance(record.get("history"), dict):
+        recipe = Recipe(*map(record["equations"].get, Recipe._fields))
+        own = typed_model(recipe, record["species"], recipe.params, {})
     elif own is None:
         raise ValueError(
             "The result came from a user's own model, whose functions a file cannot hold. "

@@ -86,7 +86,7 @@ class Run(eqx.Module):
     def ordinary(self) -> list[str]:
         """The parameters that users often vary; none if they are too many to vary all at once."""
         names = [
-            name for name, x in self.form.table.items() if x.switchable and name in self.values
+            name for name, x in self.form.variables.items() if x.switchable and name in self.values
         ]
         return names if len(names) <= 48 and not self.form.rates.in_arrays else []
 

@@ -97,16 +97,23 @@ class Bench:
     """One compiled program for all trials of a job. `spent` counts their path-steps.
 
     If `shared`, the rows of a tile have the same paths and draw their noise once, which pays where
-    there are many points. Otherwise any rows can share a tile.
+    there are many points. Otherwise any rows can share a tile, and the work may start on a
+    `quick` program.
     """
 
     def __init__(
-        self, job: Job, run: Run, rows: int, shared: bool = False, executor: Any = None
+        self,
+        job: Job,
+        run: Run,
+        rows: int,
+        shared: bool = False,
+        executor: Any = None,
+        quick: bool = True,
     ) -> None:
         self.devices, self.shared, self.spent = machine.devices(), shared, 0
         self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
         parts, self.stop = (job if shared else _OwnPaths(job), run, not shared), Event()
-        self.quick = not shared
+        self.quick = quick and not shared
         self.tile, self.threads = _Tiles(*parts).tile, machine.threads_for(self.devices)
         if executor is not None:
             self.tile = partial(remote.Remote(executor, _Tiles, *parts), self.stop, "tile")  # type: ignore[assignment]

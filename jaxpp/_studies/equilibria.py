@@ -52,7 +52,7 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
         """How fast each rate changes with the log densities, which sets its scale."""
         return abs(jax.jacfwd(per_head)(*jax.lax.stop_gradient((log, p)))).sum(axis=1)
 
-    eps, p = float(jnp.finfo(guess.dtype).eps), form.rates.with_derived(values)
+    eps, p = float(jnp.finfo(guess.dtype).eps), form.rates.with_derived(form.variants(values)[0])
     start = jnp.zeros_like(unit)
     size = pull(start) + abs(jax.lax.stop_gradient(per_head(start, p)))
     size = jnp.where(size > 0, size, 1)
@@ -110,10 +110,11 @@ def _delayed_roots(model: Model, u: np.ndarray, jacobian: np.ndarray) -> np.ndar
     from scipy.interpolate import BarycentricInterpolator
 
     rates, n = form_of(model).rates, len(u)
-    delays = np.array([values_of(model)[name] for name in rates.source.delays])
+    values = form_of(model).variants(values_of(model))[0]
+    delays = np.array([values[name] for name in rates.source.delays])
     if not delays.any():
         return np.linalg.eigvals(jacobian)
-    p = rates.with_derived(values_of(model))
+    p = rates.with_derived(values)
 
     def drift(past: Array) -> Array:
         found = jnp.array(rates.delayed(*u, 0.0, *map(p.get, rates.names), *past.ravel()), float)
@@ -172,7 +173,7 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
     faces = itertools.product((0, 1), repeat=len(form.species))
     masks = np.repeat(list(faces), [len(stages) for _, stages in form.species], axis=1)
     scatter = 10 ** np.random.default_rng(0).uniform(-3, 3, (starts, len(form.states)))
-    scatter *= natural_scales(form.rates, values_of(model))
+    scatter *= natural_scales(form.rates, form.variants(values_of(model))[0])
     guesses = (masks[:, None] * scatter).reshape(-1, len(form.states))
     with jax.enable_x64(True):
         values = {name: np.full(len(guesses), value) for name, value in values_of(model).items()}

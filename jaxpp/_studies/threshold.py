@@ -20,7 +20,7 @@ from .._running.moments import mean_and_se
 from .._running.run import EXTINCTION_THRESHOLD, Run
 from .._running.tiles import map_paths
 from .._running.trials import Procedure, together
-from .._text import Summary, plus_minus, table
+from .._text import Summary, plus_minus, rounded, table
 from .derivatives import Derivatives, expand_names
 from .invasion import refuse_unheld, warn_of_shortfall
 from .observables import Observable
@@ -57,7 +57,10 @@ class Threshold(Summary):
     def _summary(self) -> str:
         rows = [
             (self.parameter, plus_minus(self.value, self.se)),
-            (f"{100 * self.confidence:g}% interval", "{:.5g} to {:.5g}".format(*self.interval)),
+            (
+                f"{100 * self.confidence:g}% interval",
+                " to ".join(rounded(x, self.se) for x in self.interval),
+            ),
             (
                 "95% error with biases",
                 "not estimated" if np.isnan(self.error) else f"{self.error:.2g}",

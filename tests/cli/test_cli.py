@@ -140,3 +140,34 @@ def test_mistakes_end_in_one_message(jaxpp, tmp_path):
 def test_benchmark(jaxpp):
     printed = jaxpp("benchmark")
     assert printed.count(" ok") == 3 and "million path-steps/s" in printed
+
+
+@pytest.mark.slow
+def test_typed_equations_from_a_pasted_file_to_a_figure(jaxpp, tmp_path):
+    text = """```toml
+[model]
+equations = '''
+dx = x(λ − x) dt + s x dB
+'''
+params = { λ = "1.0", s = 0.5 }
+fluctuations.λ = { intensity = 0.5 }
+[grid]
+s = [0, "1"]
+[run]
+u0 = [1]
+t1 = 200
+dt = "0.125"
+burn_in = 20
+```"""
+    (path := tmp_path / "own.toml").write_text(text, encoding="utf-8")
+    jaxpp("run", path, "--out", tmp_path, "--format", "pdf")
+    assert (tmp_path / "own.pdf").read_bytes().startswith(b"%PDF")
+    found = pp.load(tmp_path / "own.nc")
+    assert np.all(abs(found.time_average[:, 0] - [0.875, 0.375]) < 4 * found.time_average_se[:, 0])
+    assert re.search(
+        "verdict +x +dies out", jaxpp("analyze", tmp_path / "own.nc", "--set", "λ=0.1")
+    )
+    path.write_text(text.replace("s x dB", "s y dB"), encoding="utf-8")
+    assert "own.toml, line 4, column 22, in equations: y is unknown" in jaxpp(
+        "analyze", path, status=2
+    )

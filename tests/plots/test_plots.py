@@ -69,3 +69,28 @@ def test_names_stay_text(solution):
     ax.figure.savefig(io.BytesIO())
     assert len(ax.get_legend().get_texts()) == 3
     assert "<b>" not in pp.Model(lambda u, p: u, species={"all": odd})._repr_html_()
+
+
+def test_a_figure_fits_a_column_in_grey_and_in_vectors(solution):
+    ax = pyplot.figure(figsize=(3.4, 2.6), layout="constrained").add_subplot()
+    pp.plot.running_average(solution, ax=ax, bounds=pp.persistence_bounds(FIG3))
+    ax.figure.savefig(picture := io.BytesIO(), format="svg")
+    ax.figure.canvas.draw()
+    box, page = ax.get_legend().get_window_extent(), ax.figure.bbox
+    assert not box.overlaps(ax.bbox) and page.contains(*box.p0) and page.contains(*box.p1)
+    assert len({x.get_linestyle() for x in ax.lines if x.get_label() in tuple("xyz")}) == 3
+    assert b"<image" not in picture.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("value", "se", "text"),
+    [
+        (0.80754321, 0.00113, "0.8075 ± 0.0011"),
+        (1234.56, 99.7, "1230 ± 100"),
+        (-0.00004, 0.02, "0.000 ± 0.020"),
+        (1.23456e10, 2.34e7, "1.2346e+10 ± 2.3e+07"),
+        (0.5, 0, "0.5 ± 0"),
+    ],
+)
+def test_estimates_are_rounded_to_their_errors(value, se, text):
+    assert f"({text};" in repr(pp.Estimate(np.float64(value), np.float64(se), 0))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import plot
+from ..._plots.style import retitle
 from ..._running.moments import mean_and_se
 from ..._studies.solution import Solution
 from ..._studies.threshold import threshold
@@ -115,5 +116,5 @@ def panels(preset: Preset, solution: Solution, axes: list[Any]) -> bool:
     bounds = persistence_bounds(preset.model, published=True, kappa=0.4)
     for ax, state in zip(axes, solution.states, strict=True):
         plot.running_average(solution, state, ax=ax, bounds=bounds)
-        ax.set_title("with the published bounds, κ = 0.4", size="medium")
+        retitle(ax, "with the published bounds, κ = 0.4")
     return True

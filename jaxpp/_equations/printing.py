@@ -1,0 +1,115 @@
+"""Expressions as text that reads back the same, and as LaTeX."""
+
+import re
+from collections.abc import Mapping
+
+from .._spelling import GREEK, parts
+from .tree import Node, summands
+
+_RANKS = {"add": 0, "neg": 0, "mul": 1, "inv": 1, "pow": 2}
+
+
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _joined(x: Node, show: "Printer") -> str:
+    signed = [(y.kind == "neg", y.args[0] if y.kind == "neg" else y) for y in summands(x)]
+    text = "".join(f" {'-' if minus else '+'} {show.at_rank(y, 1)}" for minus, y in signed)
+    return "-" + text[3:] if signed[0][0] else text[3:]
+
+
+class Printer:
+    """In plain text, with every product marked. `delays` holds each delay's expression."""
+
+    def __init__(self, delays: Mapping[str, Node]) -> None:
+        self.delays = delays
+
+    def name(self, name: str) -> str:
+        return name
+
+    def bracketed(self, text: str) -> str:
+        return f"({text})"
+
+    def number(self, value: float) -> str:
+        return _number(value)
+
+    def fraction(self, above: list[Node], below: list[Node]) -> str:
+        top = "*".join(self.at_rank(y, 2) for y in above) or "1"
+        return top + "".join(f"/{self.at_rank(y, 2)}" for y in below)
+
+    def power(self, base: Node, exponent: Node) -> str:
+        return f"{self.at_rank(base, 3)}^{self.at_rank(exponent, 3)}"
+
+    def call(self, name: str, arguments: str) -> str:
+        return f"{name}({arguments})"
+
+    def differential(self, name: str) -> str:
+        return f"d{name}"
+
+    def at_rank(self, x: Node, rank: int) -> str:
+        return self.bracketed(self(x)) if _RANKS.get(x.kind, 3) < rank else self(x)
+
+    def __call__(self, x: Node) -> str:
+        if x.kind in ("add", "neg"):
+            return _joined(x, self)
+        if x.kind in ("mul", "inv"):
+            factors = x.args if x.kind == "mul" else [x]
+            below = [y.args[0] for y in factors if y.kind == "inv"]
+            return self.fraction([y for y in factors if y.kind != "inv"], below)
+        if x.kind == "pow":
+            return self.power(*x.args)
+        if x.kind == "call":
+            return self.call(x.value, ", ".join(map(self, x.args)))
+        if x.kind == "past":
+            return f"{self.name(x.value[0])}(t - {self.at_rank(self.delays[x.value[1]], 1)})"
+        if x.kind == "diff":
+            return self.differential(x.value)
+        return self.number(x.value) if x.kind == "number" else self.name(x.value)
+
+    def equation(self, state: str, terms: Mapping[str, Node], equals: str = "=") -> str:
+        text = ""
+        for name, x in terms.items():
+            minus = x.kind == "neg" and x.args[0].kind != "add"
+            term = self.at_rank(x.args[0] if minus else x, 1)
+            text += f" {'-' if minus else '+'} {term} {self.differential(name)}"
+        return f"{self.differential(state)} {equals} {text.removeprefix(' +').strip()}"
+
+
+class Latex(Printer):
+    def name(self, name: str) -> str:
+        stem, below = (re.sub(r"[^\w,]", "", x).replace("_", r"\_") for x in parts(name))
+        if stem in GREEK:
+            stem = "o" if GREEK[stem] == "omicron" else f"\\{GREEK[stem]}"
+        elif len(stem) > 1:
+            stem = rf"\mathrm{{{stem}}}"
+        return f"{stem}_{{{below}}}" if below else stem
+
+    def bracketed(self, text: str) -> str:
+        return rf"\left({text}\right)"
+
+    def number(self, value: float) -> str:
+        return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _number(value))
+
+    def _row(self, factors: list[Node], alone: bool) -> str:
+        if len(factors) < 2 and alone:
+            return self(factors[0]) if factors else "1"
+        text = ""
+        for k, x in enumerate(self.at_rank(y, 2) for y in factors):
+            text += (r" \cdot " if x[0].isdigit() else r"\,") * (k > 0) + x
+        return text
+
+    def fraction(self, above: list[Node], below: list[Node]) -> str:
+        top = self._row(above, bool(below))
+        return rf"\frac{{{top}}}{{{self._row(below, True)}}}" if below else top
+
+    def power(self, base: Node, exponent: Node) -> str:
+        return f"{{{self.at_rank(base, 3)}}}^{{{self(exponent)}}}"
+
+    def call(self, name: str, arguments: str) -> str:
+        if name == "sqrt":
+            return rf"\sqrt{{{arguments}}}"
+        return rf"\operatorname{{{name}}}{self.bracketed(arguments)}"
+
+    def differential(self, name: str) -> str:
+        return r"\,\mathrm{d}" + self.name(name).replace("Ñ", r"\tilde{N}")

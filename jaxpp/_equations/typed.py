@@ -1,0 +1,139 @@
+"""A typed model's text, and the parameters of other forcings that follow from the user's own."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import flag, is_traced
+from .._forcings.forcing import Draft, Forcing, Table, Values, register
+from .._parameters import ANY, Parameter, Rule, Slope
+from .._rates.rates import Rates
+from .printing import Latex, Printer
+from .reading import System
+from .tree import Node, value_of
+
+
+@register
+@dataclass(frozen=True)
+class Typed(Forcing):
+    """`ties` gives each such parameter its expression.
+
+    A user's name that a forcing has for something else is `borrowed`: it holds the user's number,
+    which a run moves to the same name after an underscore.
+    """
+
+    text: str = ""
+    borrowed: tuple[str, ...] = ()
+    layout: str = ""  # the ties in words, so that equal models compare equal
+    silent: bool = False
+    ties: Mapping[str, Node] = field(default_factory=dict, compare=False)
+    system: System | None = field(default=None, compare=False)
+    recipe: Mapping[str, Any] = field(default_factory=dict, compare=False)  # to read it again
+    options: ClassVar = ("_silent",)
+
+    @property
+    def active(self) -> bool:
+        return bool(self.text)
+
+    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+        return replace(self, silent=flag(option, given))
+
+    def quiet(self) -> Values:
+        return {"_silent": True} if self.active else {}
+
+    def hidden(self) -> list[str]:
+        return [*(name for name in self.ties if name not in self.borrowed), *self._idle]
+
+    @property
+    def _idle(self) -> set[str]:
+        """Once it is silent, the user's parameters that only its noise had."""
+        if not self.silent or self.system is None:
+            return set()
+        drifts = [
+            *(x["t"] for x in self.system.equations.values() if "t" in x),
+            *self.system.delays.values(),
+        ]
+        own = {
+            x for x in self.recipe["params"] if not re.fullmatch(r"(sigma|gamma|jump_rate)\d*", x)
+        }
+        return (own | {*self.borrowed}).difference(*(x.named("param") for x in drifts))
+
+    def kept(self, old: Values, new: Values, given: Values) -> dict[str, Any]:
+        """Refuse a change that the equations would override; and give back what is borrowed."""
+        for name in self._idle & given.keys():
+            raise ValueError(
+                f"{name} has no effect once the noise is gone. Change the noisy model."
+            )
+        for name in old.keys() & self.ties.keys() if "_silent" not in given else ():
+            same = name in new and (
+                new[name] is old[name] or not (is_traced(new[name]) or np.any(new[name]))
+            )
+            if not same and not (name in given and name in self.borrowed):
+                instead = ", ".join(sorted(self.ties[name].named("param"))) or "the equations"
+                raise ValueError(
+                    f"The equations set {name}, so this change would be ignored. Change {instead}."
+                )
+        return {name: old[name] for name in self.borrowed if name not in given}
+
+    def relabelled(self, table: Table) -> Iterator[Parameter]:
+        yield from (replace(table[x], switchable=False) for x in self.ties if x in table)
+        for name in self.borrowed:
+            yield Parameter(name, "model", ANY, rank=0, switchable=True)
+        for slot, x in self.ties.items():
+            group = next((kind for kind in ("sigma", "gamma") if slot.startswith(kind)), None)
+            for name in sorted(x.named("param") & table.keys()) if group else ():
+                old = table[name] if name not in self.borrowed else Parameter(name, "model", rank=0)
+                yield replace(old, slope=Slope.NOISE, group=group, switchable=True)  # type: ignore[arg-type]
+
+    def check(self, rates: Rates, varied: Iterable[str]) -> None:
+        for name in (
+            name for name in varied if any(name in x.named("param") for x in self.ties.values())
+        ):
+            raise ValueError(
+                f"{name} sets the size of a noise or a delay. To let it fluctuate, give "
+                "fluctuations= to from_equations itself."
+            )
+
+    def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
+        for slot, x in self.ties.items():
+            text = Printer({})(x) if x.leaves or slot[0] != "r" else ""
+            yield Rule(f"In the equations, {text}", abs(values[slot]) < np.inf, "finite")
+            if slot.startswith("gamma"):
+                yield Rule(f"The jump size {text}", values[slot] > -1, "> -1")
+            elif slot.startswith(("demographic", "_delay")):
+                yield Rule(f"In the equations, {text}", values[slot] >= 0, ">= 0")
+
+    def variants(self, values: Values) -> list[Values]:
+        found = {**values, **{f"_{name}": values[name] for name in self.borrowed}}
+        for slot, x in self.ties.items():
+            xp = jnp if is_traced([values[name] for name in x.named("param")]) else np
+            with np.errstate(all="ignore"):
+                value = value_of(x, lambda _, name: values[name], xp)[()]
+            found[slot] = value * 0 if self.silent and not slot.startswith("_delay") else value
+        return [found]
+
+    def features(self, values: Values) -> list[str]:
+        return []
+
+    def record(self) -> dict[str, Any]:
+        return {"equations": {**self.recipe, "silent": self.silent}} if self.active else {}
+
+    def restored(self, record: Values) -> Self:
+        return replace(self, silent=record.get("equations", {}).get("silent", False))
+
+    def lines(self, latex: bool = False) -> list[str]:
+        if self.system is None:
+            return []
+        show = (Latex if latex else Printer)(self.system.delays)
+        return [
+            show.equation(
+                state,
+                {name: x for name, x in terms.items() if name == "t" or not self.silent},
+                "&=" if latex else "=",
+            )
+            for state, terms in self.system.equations.items()
+        ]

@@ -1,0 +1,112 @@
+"""Programs are shared between calls and between processes, and never give a stale number."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import FIG4, LOGISTIC, ROOT, tile_traces
+
+import jaxpp as pp
+from jaxpp._running import compiling, disk_cache
+
+
+def test_help_needs_no_jax():
+    code = """import sys
+from jaxpp._cli.main import main
+for arguments in (["--help"], ["--version"], ["rnu"], ["run", "--help"]):
+    try:
+        main(arguments)
+    except SystemExit:
+        assert "jax" not in sys.modules and "numpy" not in sys.modules
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
+def test_other_counts_and_other_parameters_need_no_new_program():
+    run = {"u0": [1], "t1": 10, "dt": 0.125}
+    pp.simulate(LOGISTIC, **run)
+    pp.sweep(LOGISTIC, {"r": [1, 2]}, **run)
+    before = tile_traces()
+    for paths, name, count in [(100, "sigma1", 6), (1000, "a", 12), (3, "sigma1_sq", 3)]:
+        pp.simulate(LOGISTIC, paths=paths, **run)
+        found = pp.sweep(LOGISTIC, {name: np.linspace(0.5, 1, count)}, paths=paths, **run)
+        alone = pp.simulate(LOGISTIC.replace(**{name: 0.5}), paths=paths, **run)
+        np.testing.assert_allclose(found.time_average[0], alone.time_average.mean(), rtol=1e-5)
+    assert tile_traces() == before
+
+
+@pytest.mark.slow
+def test_one_long_path_is_the_first_of_many():
+    run = {"u0": (1, 1, 1), "t1": 400.01, "dt": 0.01, "save_every": 7, "extinction_threshold": 0.5}
+    one, many = (pp.simulate(FIG4, paths=paths, **run) for paths in (1, 5))
+    for name in ("us", "time_average", "second_moment", "extinction_time"):
+        np.testing.assert_allclose(getattr(one, name)[0], getattr(many, name)[0], rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_large_web_stays_in_arrays():
+    """With b = r − σ² / 2 the means solve A x = b, and an absent species' rate is b − A x."""
+    n, random = 12, np.random.default_rng(0)
+    A = np.eye(n) + random.uniform(0, 0.04, (n, n))
+    model = pp.Model(
+        lambda u, p: p.r - p.A @ u,
+        species={f"s{i}": [f"x{i}"] for i in range(n)},
+        params={"r": np.ones(n), "A": A},
+        sigma=[0.2] * n,
+    )
+    assert model._form.rates.in_arrays
+    run = {"u0": np.ones(n), "t1": 200, "dt": 0.125, "burn_in": 20, "paths": 64}
+    found = pp.sweep(model, {"A1_2": [A[0, 1], 0.3]}, invasion="s0", **run)
+    for k, A[0, 1] in enumerate(found.A1_2.values):
+        means, rate = np.linalg.solve(A, [0.98] * n), found.invasion_rate[k].item()
+        assert np.all(abs(found.time_average[k] - means) < 4 * found.time_average_se[k])
+        exact = 0.98 - A[0, 1:] @ np.linalg.solve(A[1:, 1:], [0.98] * (n - 1))
+        assert abs(rate - exact) < 4 * found.invasion_rate_se[k].item()
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPP_CACHE", str(tmp_path))
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield tmp_path / "programs"
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def triple(factor=3.0):
+    """Compiled as if by a new process."""
+    x, function = jnp.float32(2), jax.jit(lambda x: factor * x)
+    return float(compiling.compiled(function, (x,), jax.devices()[0], False, False)(x))
+
+
+def test_the_cache_is_private_checked_and_bounded(home, monkeypatch):
+    settings, events = dict(jax.config.values), []
+    jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+    assert triple() == 6 and dict(jax.config.values) == settings
+    (entry,) = home.iterdir()
+    assert triple() == 6 and events.count("/jax/compilation_cache/cache_hits") == 1
+    assert home.stat().st_mode & 0o777 == 0o700
+    entry.write_bytes(entry.read_bytes()[:-9])
+    assert triple() == 6 and triple(4.0) == 8 and len(list(home.iterdir())) == 2
+    monkeypatch.setattr(disk_cache, "_processor", lambda: "another")
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 1.5 * max(map(os.path.getsize, home.iterdir())))
+    assert triple() == 6 and len(list(home.iterdir())) == 1
+    assert events.count("/jax/compilation_cache/cache_hits") == 1
+
+
+@pytest.mark.parametrize("obstacle", ["off", "own folder", "no folder", "shared"])
+def test_the_cache_gives_way(obstacle, home, tmp_path, monkeypatch):
+    if obstacle == "off":
+        monkeypatch.setenv("JAXPP_CACHE", "off")
+    elif obstacle == "own folder":
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path / "mine"))
+    elif obstacle == "no folder":
+        home.touch()
+    else:
+        home.mkdir()
+        home.chmod(0o777)
+    assert triple() == 6 and not list(tmp_path.rglob("jaxpp-*"))
