@@ -1,7 +1,6 @@
 """A user's function, traced once. What it computed then is all that the rest of jaxpp sees."""
 
 import contextlib
-import copy
 import hashlib
 import inspect
 import pickle
@@ -141,7 +140,8 @@ class Function:
     def apart(self) -> "Function":
         """The same function with no operation on an array left."""
         assert self.whole is not None
-        other = copy.copy(self)
+        other = object.__new__(Function)
+        vars(other).update(vars(self))
         vars(other).pop("sources", None)
         with jax.enable_x64(True):
             other._programs = dict.fromkeys((True, False), flatten(self.whole, self._recipe[2]))

@@ -151,7 +151,7 @@ w = 0.5
 
 def test_the_ready_made_and_the_format_1_files_open(read):
     kinds = [read(path.read_bytes())[0] for path in EXAMPLES]
-    assert len(kinds) == 6 and set(kinds) == {"simulate", "sweep", "phase_diagram", "sensitivity"}
+    assert len(kinds) == 7 and set(kinds) == {"simulate", "sweep", "phase_diagram", "sensitivity"}
     assert read((ROOT / "tests/data/format-1/experiment.toml").read_bytes())[1]["sigma1"] == 0.5
 
 
