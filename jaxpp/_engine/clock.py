@@ -46,8 +46,9 @@ class Clock(eqx.Module):
 
     def finer(self, m: int) -> "Clock":
         """The same run with m times the steps."""
-        extra, fraction = jnp.divmod(self.burn_fraction * m, 1)
-        burn = self.burn_steps * m + extra.astype(jnp.int32)
+        xp = np if isinstance(self.burn_fraction, np.generic) else jnp
+        extra, fraction = xp.divmod(self.burn_fraction * m, 1)
+        burn = self.burn_steps * m + extra.astype(np.int32)
         return Clock(self.h / m, self.steps * m, burn, fraction, self.blocks and self.blocks * m)
 
     def with_burn_in(self, steps: Any) -> "Clock":

@@ -13,7 +13,8 @@ def batched_as(flag: Array, tree: Any) -> Any:
 
     A loop whose carry starts out unbatched is traced again for each entry that turns out not to be.
     """
-    return jax.tree.map(lambda x: jnp.where(flag, x, x), tree)
+    never = flag & False
+    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
 
 
 def in_every_lane(status: Array, tree: Any) -> Any:

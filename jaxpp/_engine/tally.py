@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._forcings.forcing import Shock
@@ -84,14 +83,12 @@ class Watch:
         """Over a block, with the shares before each of its stretches."""
         if len(self.form.states) > _CURVED:
             return jnp.hstack([shock.size.sum(axis=0) for shock in shocks])
-        found, places = [], list[int]()
-        for state in dict.fromkeys(shock.state for shock in shocks):
-            own = [k for k, shock in enumerate(shocks) if shock.state == state]
-            basis = jnp.stack([jnp.ones_like(shares[0]), *self._basis(shares, state)])
-            sizes = jnp.stack([shocks[k].size for k in own])
-            found.append((sizes[:, None] * basis).sum(axis=-1).ravel())
-            places += np.repeat(own, len(basis)).tolist()
-        return jnp.concatenate(found)[np.argsort(places, kind="stable")]
+        rows = [
+            row
+            for shock in shocks
+            for row in (shock.size, *(shock.size * f for f in self._basis(shares, shock.state)))
+        ]
+        return jnp.stack([row.sum() for row in rows])
 
     def weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
         """The sum of one stretch's products under the weights."""

@@ -133,8 +133,8 @@ class Function:
         double = host.is_double(again.jaxpr.invars)
         self.is_portable = self.is_closed and _is_portable(again)
         self._programs[False] = again if self.is_portable else flat(False)
-        self._key = _digest(again)
-        if before != _generators(users) or (self.is_closed and self._key != _digest(flat(double))):
+        self.key = _digest(again)
+        if before != _generators(users) or (self.is_closed and self.key != _digest(flat(double))):
             raise drawn
 
     def apart(self) -> "Function":
@@ -145,7 +145,7 @@ class Function:
         vars(other).pop("sources", None)
         with jax.enable_x64(True):
             other._programs = dict.fromkeys((True, False), flatten(self.whole, self._recipe[2]))
-        other.whole, other._key = None, f"{self._key} apart"
+        other.whole, other.key = None, f"{self.key} apart"
         return other
 
     @property
@@ -171,10 +171,10 @@ class Function:
         return retraced, (Function, self._recipe, [digest(self)])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Function) and self._key == other._key
+        return isinstance(other, Function) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     @cached_property
     def sources(self) -> dict[Any, frozenset[int]]:

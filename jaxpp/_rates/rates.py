@@ -116,8 +116,9 @@ class Rates:
         self.functions = self.delayed, self.derivation
 
     @property
-    def _key(self) -> Any:
-        return self.delayed, self.derivation, self.source.species, self.source.positive
+    def key(self) -> Any:
+        names = tuple(self.names), tuple(self.past)
+        return self.delayed, self.derivation, self.source.species, self.source.positive, names
 
     def _take_apart(self) -> None:
         self.function = self.delayed = self.function.apart()
@@ -157,14 +158,10 @@ class Rates:
         return dict(item for item, v in pairs if v in read)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Rates)
-            and self._key == other._key
-            and (self.names, self.past) == (other.names, other.past)
-        )
+        return isinstance(other, Rates) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return retraced, (Rates, (self.source,), list(map(digest, self.functions)))

@@ -1,16 +1,18 @@
 """Compile a traced function once for each device, and say so if that takes long."""
 
 import gc
+import pickle
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 
 from . import disk_cache
+from .identity import name_of
 
 _ONE_AT_A_TIME = threading.Lock()
 # XLA uses half of a CPU's 512-bit vectors unless asked. With them JAX 0.10.2 can get arctan wrong,
@@ -68,23 +70,62 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
+class Program(NamedTuple):
+    """It is called without the static arguments."""
+
+    executable: Any
+    results: Any = None  # their tree, if the executable takes and gives plain lists
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.results is None:
+            return self.executable(*arguments)
+        return jax.tree.unflatten(self.results, self.executable(*jax.tree.leaves(arguments)))
+
+
 @lru_cache(512)
-def _slot(jaxpr: Any, structure: Any, device: Any, options: Any, settings: Any) -> list[Any]:
+def _slot(*key: Any) -> list[Program]:
     """Where a compiled program is kept."""
     return []
 
 
-def compiled(function: Any, arguments: Any, device: Any, elementary: bool, quick: bool) -> Any:
-    """Of a jitted function. It is called without the static arguments."""
+def _compiled(traced: Any, options: Any) -> Any:
+    lowered = traced.lower()
+    with disk_cache.remembered(lambda: f"{options}{lowered.as_text()}"):
+        return lowered.compile(dict(options))
+
+
+def _exported(function: Any, static: Any, arguments: Any) -> bytes:
+    leaves, tree = jax.tree.flatten(arguments)
+    trees = []
+
+    def flat(*leaves: Any) -> Any:
+        results, found = jax.tree.flatten(function(*static, *jax.tree.unflatten(tree, leaves)))
+        trees.append(found)
+        return results
+
+    module = jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves).serialize()
+    return pickle.dumps((module, trees[0]))
+
+
+def compiled(
+    function: Any, static: Any, arguments: Any, device: Any, elementary: bool, quick: bool
+) -> Program:
+    """Of a jitted function. If the call has a name, its trace is kept on disk as well."""
     with _ONE_AT_A_TIME, _announced(), _uncollected():
         wanted = _WIDE | (_QUICK if quick else _THOROUGH)
         usable = elementary and device.platform == "cpu"
         options = tuple(x for x in wanted.items() if usable and _is_known(*x))
-        traced = function.trace(*arguments)
         checks = jax.config.jax_debug_nans, jax.config.jax_debug_infs  # type: ignore[attr-defined]
-        slot = _slot(traced.jaxpr, traced.in_tree, device, options, checks)
-        if not slot:
-            lowered = traced.lower()
-            with disk_cache.remembered(lambda: f"{options}{lowered.as_text()}"):
-                slot.append(lowered.compile(dict(options)))
+        keeps = usable and not any(checks) and disk_cache.folder()
+        if keeps and (name := name_of((function.__wrapped__, static, arguments))):
+            if not (slot := _slot(name, device, options)):
+                kept = disk_cache.trace(name, partial(_exported, function, static, arguments))
+                module, results = pickle.loads(kept)
+                call = jax.jit(jax.export.deserialize(module).call)
+                traced = call.trace(*jax.tree.leaves(arguments))
+                slot.append(Program(_compiled(traced, options), results))
+            return slot[0]
+        traced = function.trace(*static, *arguments)
+        if not (slot := _slot(traced.jaxpr, traced.in_tree, device, options, checks)):
+            slot.append(Program(_compiled(traced, options)))
         return slot[0]

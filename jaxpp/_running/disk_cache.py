@@ -8,7 +8,7 @@ import hashlib
 import os
 import platform
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -48,10 +48,13 @@ def folder() -> Path | None:
         return None
     if not settings["jax_enable_compilation_cache"]:
         return None
-    path = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxpp")
-    path /= "programs"
-    path.mkdir(0o700, parents=True, exist_ok=True)
-    found = path.stat()
+    try:
+        path = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxpp")
+        path /= "programs"
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        found = path.stat()
+    except (OSError, RuntimeError):
+        return None
     shared = hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022)
     return None if shared else path
 
@@ -75,20 +78,20 @@ def _pointed_at(scratch: Path) -> Iterator[None]:
         reset_cache()
 
 
-def _fetch(home: Path, program: str, scratch: Path) -> None:
+def _entries(home: Path, program: str) -> Iterator[tuple[str, bytes]]:
+    """The name and the content of each one that is whole."""
     for path in home.glob(f"jaxpp-{program}-*-cache"):
         *_, checksum, name = path.name.split("-", 3)
         if _digest(data := path.read_bytes()) == checksum:
-            (scratch / name).write_bytes(data)
             os.utime(path)
+            yield name, data
         else:
             path.unlink()
 
 
-def _publish(home: Path, program: str, scratch: Path) -> None:
-    for path in scratch.glob("*-cache"):
-        data = path.read_bytes()
-        if not (target := home / f"jaxpp-{program}-{_digest(data)}-{path.name}").exists():
+def _publish(home: Path, program: str, entries: Iterable[tuple[str, bytes]]) -> None:
+    for name, data in entries:
+        if not (target := home / f"jaxpp-{program}-{_digest(data)}-{name}").exists():
             write_atomically(target, data)
     total = 0
     for found, path in sorted(
@@ -98,19 +101,33 @@ def _publish(home: Path, program: str, scratch: Path) -> None:
             path.unlink()
 
 
+def trace(name: str, make: Callable[[], bytes]) -> bytes:
+    """What was kept under this name, or else what `make` gives."""
+    home, program = folder(), _digest(name.encode())
+    with suppress(OSError):
+        for _, data in _entries(home, program) if home else ():
+            return data
+    data = make()
+    with suppress(OSError):
+        if home:
+            _publish(home, program, [("trace-cache", data)])
+    return data
+
+
 @contextmanager
 def remembered(describe: Callable[[], str]) -> Iterator[None]:
     """For compiling the program with that text. One thread at a time may be inside."""
     with ExitStack() as stack:
-        ready = None
-        with suppress(OSError, RuntimeError):
+        scratch = None
+        with suppress(OSError):
             if home := folder():
                 made = tempfile.TemporaryDirectory(prefix="jaxpp-", ignore_cleanup_errors=True)
                 scratch = Path(stack.enter_context(made))
-                ready = home, _digest((_processor() + describe()).encode()), scratch
+                program = _digest((_processor() + describe()).encode())
                 stack.enter_context(_pointed_at(scratch))
-                _fetch(*ready)
+                for name, data in _entries(home, program):
+                    (scratch / name).write_bytes(data)
         yield
         with suppress(OSError):
-            if ready:
-                _publish(*ready)
+            if home and scratch:
+                _publish(home, program, ((x.name, x.read_bytes()) for x in scratch.glob("*-cache")))

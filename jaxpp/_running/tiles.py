@@ -82,7 +82,7 @@ class TileRunner:
             run = self._run.packed().planned(accelerated=machine.is_accelerator(device), room=room)
             run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
             fixed, elementary = (self._job, self._paths), run.form.rates.is_elementary
-            program = compiled(_jitted_tile, (*fixed, run, *rest), device, elementary, self._quick)
+            program = compiled(_jitted_tile, fixed, (run, *rest), device, elementary, self._quick)
             stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
             self._ready[key] = run, partial(tile, *fixed) if stepwise else program
         return self._ready[key]
@@ -90,7 +90,8 @@ class TileRunner:
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
         """The bytes that one call needs."""
         rest = jax.device_put((points, np.int32(0)), device)
-        found = self._compiled(device, False, self._run.plan.room, rest)[1].memory_analysis()
+        program = self._compiled(device, False, self._run.plan.room, rest)[1]
+        found = program.executable.memory_analysis()
         return int(found.temp_size_in_bytes + found.output_size_in_bytes)
 
     def once(

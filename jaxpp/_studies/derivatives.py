@@ -104,6 +104,7 @@ class Derivatives:
             return self.observable(run.changed(changes), indices)
 
         centre = jnp.array([run.value(name) for name in self.pathwise], float)
+        run = run.planned(shared_counts=True)
         push = jax.vmap(lambda direction: jax.jvp(at, (centre,), (direction,)), out_axes=(None, 0))
         value, slopes = push(jnp.eye(len(centre)))
         return value, dict(zip(self.pathwise, slopes, strict=True))

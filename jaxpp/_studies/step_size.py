@@ -3,17 +3,19 @@
 import math
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._checks import number, whole
 from .._engine.schemes import weak_order
 from .._model.model import Model
+from .._random.keys import BLOCK
 from .._running.moments import mean_and_se
 from .._running.preflight import preflight, shortest_feature, speeds
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._running.tiles import map_paths
-from .means import halving_pair, time_average
+from .means import halving_pair
 
 _MOST_HALVINGS = 12
 
@@ -30,10 +32,17 @@ class SuggestedStep(float):
         return step
 
 
-def _halved(run: Run, indices: Array) -> tuple[Array, Array]:
+def _averages(run: Run, paths: int) -> np.ndarray:
+    outcome = jax.device_get(map_paths(Run.outcomes, run, paths))
+    return np.where(outcome.status[:, None] == 0, outcome.time_average, np.nan)
+
+
+def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
+    """The time averages at dt / 2, and the bias at dt. The finer run is one of `simulate`'s."""
     coarse, fine, factor = halving_pair(run)
-    reference = time_average(fine, indices)
-    return reference, factor * (time_average(coarse, indices) - reference)
+    reference = _averages(preflight(fine), paths)
+    coarse = coarse.planned(span=span, shared_counts=True)
+    return reference, factor * (_averages(coarse, paths) - reference)
 
 
 def _first_step(run: Run, t1: float) -> float:
@@ -82,10 +91,11 @@ def suggest_dt(
         extinction_threshold=extinction_threshold,
     )  # fmt: skip
     dt = _first_step(build_run(model, dt=t1 * 2e-9, **arguments), t1)
-    smallest = dt / 2**_MOST_HALVINGS
+    smallest, span = dt / 2**_MOST_HALVINGS, BLOCK
     while True:
         run = preflight(build_run(model, dt=dt, **arguments))
-        reference, change = map_paths(_halved, run, paths)
+        span = min(span, run.plan.span)  # a longer one would compile again
+        reference, change = _halved(run, paths, span)
         size = abs(mean_and_se(reference)[0])
         with np.errstate(all="ignore"):
             bias, se = (np.where(size == 0, 0, x / size) for x in mean_and_se(change))

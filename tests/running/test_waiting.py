@@ -11,7 +11,9 @@ import pytest
 from helpers import FIG4, LOGISTIC, ROOT, tile_traces
 
 import jaxpp as pp
+from jaxpp._engine.plan import Plan
 from jaxpp._running import compiling, disk_cache
+from jaxpp._running.identity import name_of
 
 
 def test_help_needs_no_jax():
@@ -80,7 +82,7 @@ def home(tmp_path, monkeypatch):
 def triple(factor=3.0):
     """Compiled as if by a new process."""
     x, function = jnp.float32(2), jax.jit(lambda x: factor * x)
-    return float(compiling.compiled(function, (x,), jax.devices()[0], False, False)(x))
+    return float(compiling.compiled(function, (), (x,), jax.devices()[0], False, False)(x))
 
 
 def test_the_cache_is_private_checked_and_bounded(home, monkeypatch):
@@ -96,6 +98,31 @@ def test_the_cache_is_private_checked_and_bounded(home, monkeypatch):
     monkeypatch.setattr(disk_cache, "MOST_BYTES", 1.5 * max(map(os.path.getsize, home.iterdir())))
     assert triple() == 6 and len(list(home.iterdir())) == 1
     assert events.count("/jax/compilation_cache/cache_hits") == 1
+
+
+def test_a_kept_trace_serves_only_the_same_model(home, monkeypatch):
+    def level(crowding):
+        compiling._slot.cache_clear()  # as in a new process
+        model = pp.Model(lambda u, p: [1 - crowding * u[0]], species={"prey": ["x"]})
+        return pp.simulate(model, [0.5], 20, 0.125).final.item()
+
+    assert level(1.25) == pytest.approx(0.8) and level(2.0) == pytest.approx(0.5)
+    with monkeypatch.context() as patch:
+        patch.setattr(compiling, "_exported", lambda *_: pytest.fail("traced again"))
+        assert level(1.25) == pytest.approx(0.8)
+    for entry in home.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert level(2.0) == pytest.approx(0.5)
+
+
+def test_a_call_is_named_only_if_all_of_it_is_known():
+    def name(growth, plan=None):
+        return name_of((pp.Model(growth, species={"prey": ["x"]})._form, plan))
+
+    assert name(lambda u, p: [1 - u[0]]) == name(lambda v, q: [1 - v[0]]) is not None
+    assert name(lambda u, p: [1 - u[0]], Plan()) != name(lambda u, p: [1 - u[0]], Plan(span=8))
+    assert name(lambda u, p: [jax.lax.while_loop(lambda x: x > 2, jnp.sqrt, -u[0])]) is None
+    assert name_of(triple) is None and name_of(np.ones(2)) is None
 
 
 @pytest.mark.parametrize("obstacle", ["off", "own folder", "no folder", "shared"])
