@@ -23,6 +23,7 @@ from .._rates.wide import REACH, Wide
 
 State = Sequence[Wide]
 VANISHING = -(2**24)  # the exponent at which a rate is taken to its limit at 0
+_NEAR = 30  # binary digits by which `Steady` lets the past differ from the present
 
 
 def _inputs(rates: Rates, u: State, t: Any, p: Values, skipped: frozenset[str]) -> list[Any]:
@@ -30,7 +31,7 @@ def _inputs(rates: Rates, u: State, t: Any, p: Values, skipped: frozenset[str]) 
     given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.slots]
     rest = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
     # Where no past is given, it is as the present.
-    rest += [p.get(name, x) if not skipped else [None] * 3 for name, x in zip(rates.past, cycle(u))]
+    rest += [x if skipped else p.get(name, x) for name, x in zip(rates.past, cycle(u))]
     return [*(x for number in u for x in number), t, *given, *(x for w in rest for x in w)]
 
 
@@ -57,6 +58,7 @@ class Moving:
     """Its numbers are `Wide`. `first` holds the state in its numbers."""
 
     guarded = True
+    bulky = True  # XLA would copy its long chains of integer operations into every reader
 
     def __init__(
         self, rates: Rates, varying: frozenset[str], state: State, p: Values, careful: bool = False
@@ -151,6 +153,8 @@ class Moving:
 class Steady(Moving):
     """Its numbers are mantissas. All that follows from the exponents is worked out once."""
 
+    bulky = False
+
     def __init__(
         self, rates: Rates, varying: frozenset[str], state: State, p: Values, guarded: bool
     ) -> None:
@@ -163,6 +167,16 @@ class Steady(Moving):
 
     def _known(self) -> State:
         return [x._replace(mantissa=None) for x in self.state]
+
+    def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
+        """The past takes the exponents of the present. If it is too far off, the path fails."""
+        pairs = [(name, x) for name, x in zip(self.rates.past, cycle(self.state)) if name in p]
+        past = {name: x._replace(mantissa=p[name].at(x.exponent)) for name, x in pairs}
+        found = super()._outputs(first, stop, u, t, {**p, **past})
+        for name, x in pairs:
+            near = x.zero | (abs(p[name].exponent - x.exponent) <= _NEAR)
+            found[0] = jnp.where(near & (p[name].zero == x.zero), found[0], jnp.nan)
+        return found
 
     def wide(self, u: Sequence[Any]) -> list[Wide]:
         return [x._replace(mantissa=w) for x, w in zip(self.state, u, strict=True)]

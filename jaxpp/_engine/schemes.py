@@ -52,7 +52,7 @@ def drift_step(
         ]
         return (v, (g, f)), v
 
-    if len(numbers.program.eqns) > _LONG_PROGRAM:
+    if numbers.bulky or len(numbers.program.eqns) > _LONG_PROGRAM:
         inflows = [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=False)]
         first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
         (last, _), both = lax.scan(stage, first, np.array([False, True]))

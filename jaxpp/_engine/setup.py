@@ -55,6 +55,8 @@ class Setup:
         self.renews = bool(within & self.rates.behind_derived)
         self.varying |= {*self.rates.past, *self.rates.derived * self.renews}
         sudden = any(x.has("settle") or x.absorbs for x in self.forcings)
+        # Only where the host repeats failed paths may the past be out of `Steady`'s reach.
+        sudden |= bool(self.rates.past) and not (plan.checked and self.scheme.splits)
         self.moving = plan.careful or sudden or not can_be_steady(self.rates, self.varying)
         pairs = zip(form.states, start.mantissa, strict=True)
         mantissas = columns.of([guard(form, f"u0_{name}", x) for name, x in pairs])

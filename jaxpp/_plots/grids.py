@@ -75,7 +75,8 @@ def sweep_lines(
         result: any Dataset over a grid.
         variable: one of its variables.
         where: fixes other axes or picks a label, as in `gamma1=0.3, state="z"`.
-        ax: the axes to draw on, which are returned; new ones by default.
+        ax: the axes to draw on, which are returned; new ones by default. Lines that are added to
+            earlier ones get styles of their own.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -90,10 +91,12 @@ def sweep_lines(
     along = varying[0] if len(varying) == 1 else x
     values, order = array[along].values, np.argsort(array[along].values)
     others, ax = [dim for dim in array.dims if dim != x], axes(ax)
-    for k, index in enumerate(np.ndindex(*(array.sizes[dim] for dim in others))):
+    drawn, several = len(ax.get_legend_handles_labels()[0]), array.size > len(values)
+    for k, index in enumerate(np.ndindex(*(array.sizes[dim] for dim in others)), drawn):
         place = dict(zip(others, index, strict=True))
         mean, se = (a.isel(place).values[order].astype(float) for a in (array, error))
-        label = ", ".join(symbol(array[dim].values[i]) for dim, i in place.items()) or notes
+        names = [symbol(array[dim].values[i]) for dim, i in place.items()]
+        label = ", ".join(filter(None, names if several and not drawn else [*names, notes]))
         look: dict[str, Any] = line(k) | {
             "marker": marker(k) if len(values) <= 24 else "",
             "ms": 3.5,
@@ -104,7 +107,7 @@ def sweep_lines(
     if variable.startswith(("invasion_rate", "gradient", "elasticity")):
         ax.axhline(0, color="0.4", lw=0.8)
     ax.set(xlabel=symbol(along), ylabel=words(variable), xscale=_scale(values[order]))
-    legend(ax, notes if others and notes else None)
+    legend(ax, notes if several and not drawn else None)
     return ax
 
 

@@ -87,7 +87,7 @@ class Batch:
         return remote.Remote(self.executor, Planner, *parts)(threading.Event(), "layout", *sizes)
 
 
-def progress_bar(total: float, progress: bool | None, unit: str = "path", delay: float = 0) -> Any:
+def progress_bar(total: float, progress: bool | None, **look: Any) -> Any:
     if progress is None:
         progress = is_interactive()
     if not progress:
@@ -98,9 +98,7 @@ def progress_bar(total: float, progress: bool | None, unit: str = "path", delay:
         warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, and says so
         from tqdm.auto import tqdm
 
-    return tqdm(
-        total=total, unit=unit, unit_scale=True, delay=delay, disable=jax.process_index() > 0
-    )
+    return tqdm(total=total, unit="path", unit_scale=True, disable=jax.process_index() > 0, **look)
 
 
 class _Chunks:

@@ -26,6 +26,7 @@ from .tiles import Job, TileRunner
 
 ROW = 32
 """The paths in one row of a tile."""
+_BAR = "{percentage:3.0f}%|{bar}| {n_fmt} of at most {total_fmt} steps [{elapsed}]"
 _T = TypeVar("_T")
 
 
@@ -167,7 +168,9 @@ class Bench:
         Unless it is asked for, the bar shows only once the wait is long.
         """
         reply: Any = None
-        with progress_bar(budget, progress, "step", 0 if progress else 15) as self.bar:
+        with progress_bar(
+            budget, progress, delay=0 if progress else 15, bar_format=_BAR
+        ) as self.bar:
             try:
                 while True:
                     reply = self._results(procedure.send(reply))

@@ -110,3 +110,22 @@ def test_the_bias_of_eulers_step_is_estimated():
     worst = np.argmax(abs(dt.bias))
     assert dt == 1 / 64  # where an independent solver has a bias of 0.39%
     assert_near(abs(dt.bias[worst]), dt.bias_se[worst], 3.9e-3, slack=5e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("text", "noise", "strong"),
+    [
+        ("dx = x(2 − a x(t − 0.5)) dt + 0.5 x dB", None, 1),
+        ("dx/dt = x(1 + a − x)", {"a": pp.OrnsteinUhlenbeck(1, 1)}, 1),
+        ("dx/dt = x(2 − a x)", {"a": pp.WhiteNoise(0.2)}, 1),
+        ("dx = x(2 − a x) dt + √(0.1 x) dB", None, 0.5),
+    ],
+    ids=["delay", "coloured", "white", "demographic"],
+)
+def test_other_forcings(text, noise, strong):
+    model = pp.Model.from_equations(text, {"a": 1}, fluctuations=noise)
+    weak = weak_order(model, [0.5], 2, "split", [1 / 4, 1 / 8], 0, 2**18)
+    found = strong_order(model, [0.5], 2, "split")
+    print(f"{text}: strong {found:.2f}, weak {weak:.2f}")
+    assert weak == pytest.approx(2, abs=0.25) and strong - 0.12 < found < 1.12

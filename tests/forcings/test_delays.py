@@ -98,3 +98,10 @@ def test_stability_follows_the_delay():
 def test_mistakes(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_past_far_from_the_present():
+    """Up to τ, x′ = x(t − τ) gains its history in each unit of time."""
+    for history, u0 in [(1e20, 1.0), (1.0, 0.0), (0.0, 1.0), (1e-25, 1e-30)]:
+        found = final(MATURING.replace(history=[history]), 0.5, 0.05, u0)
+        assert found == pytest.approx(u0 + history / 2, rel=1e-5)
