@@ -60,7 +60,7 @@ def drift_step(
     g, f = numbers.drift(u, t, p(u, 0.0))
     guess = [advance(i, g[i] * h, f[i], f[i], False) for i in range(len(u))]
     g_end, f_end = numbers.drift(guess, t + h, p(guess, h))
-    logs = [(g[i] + g_end[i]) * (h / 2) for i in range(len(u))]
+    logs = [a * h if a is b else (a + b) * (h / 2) for a, b in zip(g, g_end, strict=True)]
     return guess, [advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)]
 
 

@@ -184,6 +184,11 @@ class Rates:
         names = {eqn.primitive.name for eqn in equations(self.function.exact.jaxpr)}
         return names <= _ELEMENTARY
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether idle lanes cost little: the rates hold no solver, and never call the host."""
+        return self.delayed.is_portable and not self.delayed.exact.effects
+
     @cached_property
     def seasonal(self) -> bool:
         return len(self.states) in self.function.reads()

@@ -54,7 +54,11 @@ def bytes_per_lane(run: Run, width: int) -> int:
 def is_small(run: Run, points: int, paths: int, width: int = 1) -> bool:
     """Whether compiling takes longer than running, so that one shape of tile should serve."""
     lanes = (-(-points // 8) * 8 if points > 1 else 2) * -(-paths // 128) * 128
-    return points <= 16 and lanes * int(run.clock.steps) * width <= 4 * QUICK_WORK
+    return (
+        points <= 16
+        and run.form.rates.is_cheap
+        and lanes * int(run.clock.steps) * width <= 4 * QUICK_WORK
+    )
 
 
 def choose_layout(

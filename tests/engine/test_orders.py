@@ -14,6 +14,7 @@ from jaxpp._running.tiles import map_paths
 def differences(model, u0, t1, h, scheme, paths):
     with unwarned():
         request = preflight(build_run(model, u0=u0, t1=t1, dt=h, scheme=scheme))
+    request = request.planned(shared_counts=True)  # the same counts, drawn faster
     coarse, fine = (
         map_paths(Run.outcomes, r, paths) for r in (request.planned(refine=2), request.finer(2))
     )

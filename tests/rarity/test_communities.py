@@ -54,7 +54,8 @@ def test_a_rate_of_zero_is_named():
     graph = pp.invasion_graph(model, **RUN)
     assert graph.coexist is None and (("s1", "s3"), "s2") in graph.unsure and "s2" in graph.evidence
     ax = pp.plot.invasion_graph(graph)
-    assert ax.get_title() == "coexistence undecided" and len(ax.texts) > len(graph.communities)
+    assert ax.get_legend().get_title().get_text() == "coexistence undecided"
+    assert len(ax.texts) > len(graph.communities)
 
 
 ALLEE = pp.Model(
