@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
+from .._equations.names import key
 from .._forcings.forcing import FORCINGS, Forcing, Values
 from .._parameters import ANY, NONNEGATIVE, Parameter
 from .._rates.rates import Rates, entry_names
@@ -131,6 +132,19 @@ class Form:
             if f"u0_{state}" not in self.table:
                 listed.append(Parameter(f"u0_{state}", "start", NONNEGATIVE, group="u0", state=i))
         return {x.name: x for x in listed}
+
+    def named(self, name: Any) -> Any:
+        """The variable that `name` spells in another way, as σ₁ does sigma1; or else `name`."""
+        if not isinstance(name, str) or name in self.variables:
+            return name
+        found = [x for x in self.variables if key(x) == key(name)]
+        return found[0] if len(found) == 1 else name
+
+    def respelt(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+        found = {self.named(name): x for name, x in given.items()}
+        if len(found) < len(given):
+            raise ValueError(f"{list(given)} names one parameter twice. Keep one spelling.")
+        return found
 
     def variants(self, values: Values) -> list[Values]:
         """Each set of parameters that a run may pass through, with its first one first."""

@@ -261,7 +261,7 @@ class Model(Summary, eqx.Module):
         >>> pp.preset("wu-yuan/fig3").model.replace(sigma1_sq=0.64).sigma.tolist()
         [0.8, 0.01, 0.01]
         """
-        form, values = reconfigure(self._form, self._values, changes)
+        form, values = reconfigure(self._form, self._values, self._form.respelt(changes))
         rules.check(form, values)
         return assembled(self, values, form)
 

@@ -79,7 +79,7 @@ def parse_grid(model: Model, given: Any, taken: Sequence[str] = ()) -> Grid:
         if any(point.keys() != given[0].keys() for point in given):
             raise ValueError(f"Every point of the grid must name the same {list(given[0])}.")
         given = {name: [point[name] for point in given] for name in given[0]}
-    known = form_of(model).variables
+    known, given = form_of(model).variables, form_of(model).respelt(given)
     for name in given:
         if name not in known:
             raise unknown("parameter", name, known)

@@ -10,6 +10,7 @@ from helpers import FIG4
 
 import jaxpp as pp
 from jaxpp._equations.translation import Recipe, translated
+from jaxpp._running.grid import parse_grid
 
 typed = pp.Model.from_equations
 WU_YUAN = """
@@ -88,6 +89,8 @@ def test_every_parameter_keeps_its_name():
     assert changed.sigma.tolist() == [0.3, 0.4] and changed.drift((1, 1)).tolist() == [1, -1]
     quiet = pickle.loads(pickle.dumps(changed.deterministic()))
     assert not quiet.sigma.any() and quiet.drift((1, 1)).tolist() == [1, -1]
+    assert model.replace(**{"σ₁": 0.4}, beta=2).parameters.items() >= {"β": 2}.items()
+    assert list(parse_grid(model, {"α": [1], "sigma_1": [2]}).axes) == ["alpha", "sigma1"]
     for change in ({"sigma2": 0.5}, {"sigma": (0.5, 0.5)}):
         with pytest.raises(ValueError, match="would be ignored"):
             model.replace(**change)
