@@ -1,7 +1,8 @@
 """Compile jaxpp's programs for two GPUs, with no device, and count what a step costs there.
 
 The figures are counts read from the compiled program, not times. A loop whose length is decided at
-run time waits for the host on each pass, and counts as four passes; each branch counts as half.
+run time waits for the host on each pass. The one over blocks counts with its true length, and a
+sampler's as four passes; each branch counts as half.
 """
 
 import math
@@ -119,8 +120,8 @@ def moved(fusion: Computation, written: int) -> int:
     return written
 
 
-def cost(program: dict[str, Computation], name: str = "ENTRY") -> np.ndarray:
-    """Launches, bytes and waits for the host."""
+def cost(program: dict[str, Computation], name: str, passes: int = 4) -> np.ndarray:
+    """Launches, bytes and waits for the host. `passes` is for its own loops of open length."""
     total = np.zeros(3)
     for x in program[name].values():
         if x.operation == "fusion":
@@ -132,7 +133,7 @@ def cost(program: dict[str, Computation], name: str = "ENTRY") -> np.ndarray:
         elif x.operation == "while":
             known = re.findall(r'known_trip_count":\{"n":"(\d+)', x.options)
             each = cost(program, x.called("body"))
-            total += int(known[0]) * each if known else 4 * (each + [0, 0, 1])
+            total += int(known[0]) * each if known else passes * (each + [0, 0, 1])
         elif x.operation == "conditional":
             for branch in re.findall(r"%([\w.-]+)", x.options.partition("metadata")[0]):
                 total += (cost(program, branch) + [0, 0, 1]) / 2
@@ -198,7 +199,10 @@ def main() -> int:
     for gpu in GPUS:
         for name, (run, function, has_targets) in found.items():
             text = compiled(gpu, run, function)
-            launches, traffic, waits = cost(computations(text)) / STEPS / [1, POINTS * PATHS, 1]
+            # A forcing with a memory draws 32 steps at a time, and the others 512.
+            passes = STEPS // (32 if any(x.has("start") for x in run.form.active) else 512)
+            total = cost(computations(text), "ENTRY", passes)
+            launches, traffic, waits = total / STEPS / [1, POINTS * PATHS, 1]
             met = launches <= MOST_LAUNCHES and traffic <= MOST_BYTES and waits <= 1 / FEWEST_STEPS
             missed += has_targets and not met
             note = ("met" if met else "MISSED") * has_targets

@@ -101,14 +101,9 @@ def analyze(
         for s, *pair in zip(model.states, average, se, strict=True)
     ]
     for name, found in verdicts.items():
-        rows.append(
-            (
-                "simulated",
-                f"{name}: invasion rate",
-                plus_minus(found.invasion_rate, found.invasion_rate_se),
-                "",
-            )
-        )
+        if not np.isnan(found.invasion_rate):
+            rate = plus_minus(found.invasion_rate, found.invasion_rate_se)
+            rows.append(("simulated", f"{name}: invasion rate", rate, ""))
         for fate in ("lost", "escaped"):
             if share := found.probabilities[fate]:
                 rows.append(

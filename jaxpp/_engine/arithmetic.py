@@ -58,7 +58,6 @@ class Moving:
     """Its numbers are `Wide`. `first` holds the state in its numbers."""
 
     guarded = True
-    bulky = True  # XLA would copy its long chains of integer operations into every reader
 
     def __init__(
         self, rates: Rates, varying: frozenset[str], state: State, p: Values, careful: bool = False
@@ -152,8 +151,6 @@ class Moving:
 
 class Steady(Moving):
     """Its numbers are mantissas. All that follows from the exponents is worked out once."""
-
-    bulky = False
 
     def __init__(
         self, rates: Rates, varying: frozenset[str], state: State, p: Values, guarded: bool

@@ -22,11 +22,17 @@ _LONG_PROGRAM = 800
 
 
 def drift_step(
-    numbers: Moving, u: Numbers, t: Array, h: Array, p: Callable[[Numbers, Any], Values]
+    numbers: Moving,
+    u: Numbers,
+    t: Array,
+    h: Array,
+    p: Callable[[Numbers, Any], Values],
+    looped: bool = False,
 ) -> tuple[Numbers, Numbers]:
     """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one.
 
-    `p` gives the parameters, from a state and the time since t.
+    `p` gives the parameters, from a state and the time since t. If `looped`, its two stages are
+    the passes of a loop.
     """
     plus, times = numbers.plus, numbers.times
 
@@ -52,7 +58,7 @@ def drift_step(
         ]
         return (v, (g, f)), v
 
-    if numbers.bulky or len(numbers.program.eqns) > _LONG_PROGRAM:
+    if looped or len(numbers.program.eqns) > _LONG_PROGRAM:
         inflows = [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=False)]
         first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
         (last, _), both = lax.scan(stage, first, np.array([False, True]))

@@ -138,7 +138,8 @@ class Setup:
     def drift(
         self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Callable[[Numbers, Any], Values]
     ) -> tuple[Numbers, Numbers]:
-        guess, after = drift_step(numbers, u, t, h, p)
+        # On a CPU, XLA would copy the long integer chains of `Moving` into each of their readers.
+        guess, after = drift_step(numbers, u, t, h, p, self.moving and not self.plan.accelerated)
         for forcing in self.forcings:
             after = forcing.mend(numbers, u, after)
         return guess, after
