@@ -30,7 +30,9 @@ class Plan:
     shared_counts: bool = False  # several points share each path's waiting times
     counts_differ: bool = False  # and count them against different rates
     checked: bool = False  # the host has refused bad input already
-    statistics: bool = True  # keep averages and first-passage times
+    # XLA keeps a nested loop's sums even if nobody reads them, so a job asks only for its own.
+    powers: int = 2  # keep the averages of u, or also of u², or with 0 neither
+    passages: bool = True  # keep first-passage times
     growth_rate: bool = False  # keep each species' log slope after the burn-in
     segments: int = 0  # keep a tally over so many parts of the run after the burn-in
     controls: bool = False  # with the terms for control variates in it

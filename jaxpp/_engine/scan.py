@@ -143,7 +143,7 @@ class Stepper(Setup):
         p = self.modulated(first_draws, carry.memories)
         numbers, stacks = self.numbers(state, p), plan.controls and not rows[2]
         varies = any(forcing.has("vary") for forcing in self.forcings)
-        if plan.statistics:
+        if plan.passages:
             h = self.clock.h / (1 + sum(map(len, opening.cuts)))
             stretch = self.stretch(numbers, numbers.first, opening.start, h, p)
             limits = statistics.shifted_limits(form, stretch, state, self.limits)
@@ -177,8 +177,9 @@ class Stepper(Setup):
             if shocks:
                 noise += self.watch.weighted(self.watch.shares(numbers.wide(before)), shocks)
             nodes, after, u = self._advance(numbers, before, at, draws, at_moment)
-            if plan.statistics:
+            if plan.powers:
                 sums = statistics.add_moments(sums, at.weight, list(map(numbers.floats, nodes)))
+            if plan.passages:
                 seen = numbers.floats(after)
                 passage = statistics.first_passage(form, passage, seen, weights, at.step + 1)
             if not self.scheme.splits or any(forcing.has("move") for forcing in self.forcings):
@@ -264,12 +265,12 @@ class Stepper(Setup):
     def _initial(self, key: Array, lag: Any) -> _Carry:
         plan, start, state, zero = self.plan, self.start, self.ready, jnp.zeros(())
         never = [jnp.int32(statistics.NEVER)] * len(self.limits)
-        sums = [jnp.zeros_like(start[0].mantissa)] * (2 * len(start) * plan.statistics)
+        sums = [jnp.zeros_like(start[0].mantissa)] * (len(start) * plan.powers)
         moments = [statistics.Sum(x, x) for x in sums]
         if self.merged:
             numbers, guess, ahead = self._half_drift(state, jnp.maximum(lag, zero))
             state = [x.normalised() for x in ahead]
-        if self.merged and plan.statistics:
+        if self.merged and plan.powers:
             nodes = [numbers.floats(numbers.first), numbers.floats(guess)]
             first = statistics.add_moments(sums, self.clock.share(0, 0.0, 0.5), nodes)
             moments = statistics.bank_moments(moments, first, numbers.units)
@@ -280,7 +281,7 @@ class Stepper(Setup):
             status=_flag(jnp.int32(Status.OK), jnp.logical_not(self.can_be_rare), Status.INVALID),
             memories=[forcing.start(opening) for forcing in self.forcings],
             moments=moments,
-            passage=self._passage(never, start, 0) if plan.statistics else [],
+            passage=self._passage(never, start, 0) if plan.passages else [],
             marked=state if plan.growth_rate else None,
             saved=saved if plan.saves else None,
         )
@@ -333,7 +334,7 @@ class Stepper(Setup):
             return carry, None
         watch, marks = self.watch, None
         new = watch.course(before.state, carry.state, times.length.sum())
-        if plan.statistics:
+        if plan.powers:
             pairs = zip(before.moments[: len(carry.state)], carry.moments, strict=False)
             new = new._replace(area=self.columns.stacked([b.total - a.total for a, b in pairs]))
         if plan.controls:
@@ -350,7 +351,7 @@ class Stepper(Setup):
     def _with_tally(self, key: Array, carry: _Carry) -> _Carry:
         watch, zero = self.watch, jnp.zeros(())
         row = watch.course(carry.state, carry.state, zero)
-        row = row._replace(area=jnp.zeros(len(self.form.states)) if self.plan.statistics else None)
+        row = row._replace(area=jnp.zeros(len(self.form.states)) if self.plan.powers else None)
         if self.plan.controls:
 
             def products() -> Array:
@@ -376,10 +377,10 @@ class Stepper(Setup):
         stacked = self.columns.stacked
         final, log_final = (stacked(list(map(how, end))) for how in (Wide.density, Wide.log))
         average = second = passage = growth = us = log_us = shown = None
-        if self.plan.statistics:
-            # Stacked apart, so that the compiler drops the sums that nobody reads.
+        if self.plan.powers:
             totals, n = [s.total for s in carry.moments], len(end)
-            average, second = stacked(totals[:n]), stacked(totals[n:])
+            average, second = stacked(totals[:n]), stacked(totals[n:]) if totals[n:] else None
+        if self.plan.passages:
             first = stacked(self._passage(carry.passage, end, clock.steps))
             passage = jnp.where(first <= clock.steps, first * lax.stop_gradient(clock.h), jnp.inf)
         if carry.marked is not None:

@@ -35,14 +35,15 @@ class Sum(NamedTuple):
 
 
 def add_moments(sums: Vector, weight: Array, nodes: Sequence[Vector]) -> Vector:
-    """Add the mean of some states, then of their squares, to sums in the mantissas' units."""
+    """Add the mean of some states, then of any squares, to sums in the mantissas' units."""
     columns = list(zip(*nodes, strict=True))
-    terms = [reduce(add, (x**power for x in column)) for power in (1, 2) for column in columns]
+    powers = range(1, len(sums) // len(columns) + 1)
+    terms = [reduce(add, (x**power for x in column)) for power in powers for column in columns]
     return [total + weight / len(nodes) * term for total, term in zip(sums, terms, strict=True)]
 
 
 def bank_moments(totals: Sequence[Sum], sums: Vector, units: Vector) -> list[Sum]:
-    powers = [*units, *(2 * e for e in units)]
+    powers = [*units, *(2 * e for e in units)][: len(sums)]
     terms = (Wide.of(*pair).density() for pair in zip(sums, powers, strict=True))
     return [total.plus(term) for total, term in zip(totals, terms, strict=True)]
 

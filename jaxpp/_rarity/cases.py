@@ -95,7 +95,8 @@ class Follow:
         kept, held, scale = (jnp.asarray(run.inputs[x]) for x in ("_kept", "_held", "_scale"))
         weights = run.inputs["_weights"][:, 0] if "_weights" in run.inputs else None
         run = staged(run, kept, held, scale, weights).planned(
-            statistics=self.averages,
+            powers=int(self.averages),
+            passages=False,
             growth_rate=True,
             segments=self.segments,
             controls=self.controls,

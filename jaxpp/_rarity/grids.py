@@ -101,7 +101,8 @@ def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any])
 def plain_rates(run: Run, indices: Array) -> Array:
     """Of a run that `for_each` has made; NaN on failed paths."""
     held = run.inputs["_held"]
-    rare = staged(run, run.inputs["_kept"], held, ()).planned(statistics=False, growth_rate=True)
+    rare = staged(run, run.inputs["_kept"], held, ())
+    rare = rare.planned(powers=0, passages=False, growth_rate=True)
     outcome = rare.outcomes(indices)
     return unless_failed(outcome.status, jnp.where(held, outcome.growth_rate, 0).sum(axis=1))  # type: ignore[arg-type]
 

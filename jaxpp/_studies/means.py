@@ -27,7 +27,7 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
 
 
 def time_average(run: Run, indices: Array) -> Array:
-    outcome = run.outcomes(indices)
+    outcome = run.planned(powers=1, passages=False).outcomes(indices)
     assert outcome.time_average is not None
     return unless_failed(outcome.status, outcome.time_average)
 
@@ -57,12 +57,12 @@ class Means:
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
         outputs = {}
         if self.averages:
-            outcome = with_averages(run, indices)
+            outcome = with_averages(run.planned(powers=1 + self.second_moment), indices)
             assert outcome.extinction_time is not None
             found = {
                 "time_average": outcome.time_average,
                 "extinct_fraction": jnp.isfinite(outcome.extinction_time).astype(float),
-                "second_moment": outcome.second_moment if self.second_moment else None,
+                "second_moment": outcome.second_moment,
             }
             outputs = {
                 k: unless_failed(outcome.status, v) for k, v in found.items() if v is not None

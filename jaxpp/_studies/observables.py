@@ -65,10 +65,13 @@ class Observable:
     def __call__(self, run: Run, indices: Array) -> Array:
         if self.invasions:
             return for_each(self.invasions, run, lambda rare: best_rates(rare, indices))
+        if isinstance(self.of, str):
+            powers = 2 if self.of == "second_moment" else 1
+            run = run.planned(powers=powers, passages=self.of == "extinction_probability")
         outcome = run.outcomes(indices)
-        assert outcome.extinction_time is not None
         fields = (getattr(outcome, name) for name in PathStatistics._fields[:-1])
-        statistics = PathStatistics(*fields, jnp.isfinite(outcome.extinction_time))  # type: ignore[call-arg]
+        times = outcome.extinction_time
+        statistics = PathStatistics(*fields, None if times is None else jnp.isfinite(times))  # type: ignore[call-arg]
         if isinstance(self.of, Function):
             values = jax.vmap(self._own)(statistics)
         elif self.of == "extinction_probability":

@@ -41,7 +41,7 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
     """The time averages at dt / 2, and the bias at dt. The finer run is one of `simulate`'s."""
     coarse, fine, factor = halving_pair(run)
     reference = _averages(preflight(fine), paths)
-    coarse = coarse.planned(span=span, shared_counts=True)
+    coarse = coarse.planned(span=span, shared_counts=True, powers=1, passages=False)
     return reference, factor * (_averages(coarse, paths) - reference)
 
 
