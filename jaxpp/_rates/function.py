@@ -45,17 +45,17 @@ def _generators(functions: Sequence[Any]) -> list[Any]:
 
 def _text(thing: Any) -> Iterator[Any]:
     """All that a compiled program could depend on."""
-    if isinstance(thing, ClosedJaxpr):
-        yield from _text((thing.jaxpr, *thing.consts))
-    elif isinstance(thing, Jaxpr):
-        numbers = {v: k for k, v in enumerate([*thing.constvars, *thing.invars])}
-        for eqn in (*thing.eqns, None):
-            for atom in eqn.invars if eqn else thing.outvars:
+    if isinstance(thing, ClosedJaxpr | Jaxpr):  # later versions of JAX have one class for both
+        jaxpr: Any = getattr(thing, "jaxpr", thing)
+        numbers = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+        for eqn in (*jaxpr.eqns, None):
+            for atom in eqn.invars if eqn else jaxpr.outvars:
                 yield from _text(atom.val if isinstance(atom, Literal) else numbers[atom])
             if eqn:
                 yield eqn.primitive.name, [v.aval for v in eqn.outvars]
                 yield from _text([x for name, x in sorted(eqn.params.items()) if "jvp" not in name])
                 numbers.update({v: len(numbers) + k for k, v in enumerate(eqn.outvars)})
+        yield from _text(getattr(thing, "consts", ()))
     elif isinstance(thing, list | tuple):
         for part in thing:
             yield from _text(part)

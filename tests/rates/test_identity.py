@@ -86,3 +86,10 @@ def test_own_models_of_format_1_open_rerun_and_resume(name, tmp_path):
     assert not (folder / f"unfinished-{name}.nc.parts").exists()
     with pytest.raises(ValueError, match="not the one"):
         pp.rerun(stored, pp.Model(lambda u, p: np.ones(len(u)), species=build().species), **own)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["forcings", "controlled"])
+def test_typed_models_of_format_1_rerun_from_their_file_alone(name):
+    path = ROOT / f"tests/data/format-1/typed/{name}.nc"
+    xarray.testing.assert_allclose(pp.rerun(path), pp.load(path), rtol=2e-3, atol=2e-5)
