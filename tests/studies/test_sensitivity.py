@@ -174,7 +174,7 @@ def test_zhao_song_through_its_moving_equilibrium():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"wrt": ["sigma_1"]}, "Did you mean 'sigma1'"),
+        ({"wrt": ["sigam1"]}, "Did you mean 'sigma1'"),
         ({"of": "average"}, "Did you mean 'time_average'"),
         ({"species": "prey"}, "species belongs to"),
         ({"kappa": 0.4}, "kappa belongs to"),

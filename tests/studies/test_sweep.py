@@ -89,7 +89,7 @@ def test_a_point_without_an_equilibrium_does_not_stop_a_sweep():
 @pytest.mark.parametrize(
     ("grid", "options", "message"),
     [
-        ({"sigma_1": [0.1]}, {}, "Did you mean 'sigma1'"),
+        ({"sigam1": [0.1]}, {}, "Did you mean 'sigma1'"),
         ({"sigma1": []}, {}, "one or more values for sigma1"),
         ({"sigma1": 0.3}, {}, "one or more values for sigma1"),
         ({"gamma1": [0, -1]}, {}, "gamma1 must be > -1"),
