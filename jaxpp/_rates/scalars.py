@@ -171,7 +171,10 @@ def _cond(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     body, length, reverse = (eqn.params[name] for name in ("jaxpr", "length", "reverse"))
-    first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+    if "ft_in" in eqn.params:  # later versions of JAX
+        first, count, _ = map(len, eqn.params["ft_in"].unpack())
+    else:
+        first, count = eqn.params["num_consts"], eqn.params["num_carry"]
     fixed, carry, xs = operands[:first], operands[first:][:count], operands[first + count :]
     if not 0 < length <= _SHORT:
 

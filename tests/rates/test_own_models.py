@@ -124,6 +124,7 @@ FUNCTIONS = {
     "at.apply": lambda u, p: 1 - u.at[0].apply(lambda x: 2 * x),
     "derived vector": lambda u, p: p.pair[0] - p.pair[1] * u,
     "scan": lambda u, p: [1 - jax.lax.scan(lambda total, x: (total + 2 * x, None), 0.0, u)[0]],
+    "long scan": lambda u, p: 1 - jax.lax.fori_loop(0, 128, lambda _, x: x + u / 64, 0 * u),
     "while": lambda u, p: (
         1 - jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + u), (0, 0 * u))[1]
     ),
