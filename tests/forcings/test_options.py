@@ -1,5 +1,7 @@
 """Random jump sizes, correlation, regimes, impulses, seasons and other responses."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -206,6 +208,9 @@ def test_a_model_pays_nothing_for_features_that_it_does_not_use():
     )
     plain = program(FIG4)
     assert all(word in program(laden) and word not in plain for word in ("sort", "cumsum", "eigh"))
+    noisy = FIG4.replace(fluctuations={"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}, demographic=0.01)
+    restored = program(noisy.replace(fluctuations=None, demographic=None))
+    assert re.sub("0x[0-9a-f]+", "", restored) == re.sub("0x[0-9a-f]+", "", plain)
 
 
 @pytest.mark.slow
