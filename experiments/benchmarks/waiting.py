@@ -36,12 +36,17 @@ model = pp.Model(lambda u, p: p.r - p.A @ u, species={{f"s{{i}}": [f"x{{i}}"] fo
                  params={{"r": np.ones({n}), "A": A}}, sigma=[0.2] * {n})
 np.asarray(pp.simulate(model, np.ones({n}), 50.0, 0.125, paths=100).time_average)
 """
+_THRESHOLD = """
+model = pp.preset("wu-yuan/fig3").model
+assert pp.threshold(model, "predator", "sigma1", (0.5, 1.1), tolerance=1e-4).error <= 1e-4
+"""
 WORK = {
     "first calls": _FIRST_CALLS,
     "one path of a million steps, compiled": _ONE_PATH,
     "first result, 40 species": _WEB.format(n=40),
-    "first result, 100 species": _WEB.format(n=100),
 }
+# An older checkout may take hours over these, or lack the call.
+UNCOMPARED = {"first result, 100 species": _WEB.format(n=100), "a threshold to 1e-4": _THRESHOLD}
 
 
 def seconds(code: str, checkout: Path, cache: str) -> float:
@@ -61,12 +66,12 @@ def main() -> None:
     parser.add_argument("--against", type=Path)
     parser.add_argument("--rounds", type=int, default=3)
     options, here = parser.parse_args(), Path(__file__).parents[2]
-    for name, code in WORK.items():
+    for name, code in (WORK | UNCOMPARED).items():
         rounds = []
         for _ in range(options.rounds):
             with tempfile.TemporaryDirectory() as cache:
                 own = [seconds(code, here, cache) for _ in range(1 + (name == "first calls"))]
-            compared = options.against and "100" not in name  # it may take hours there
+            compared = options.against and name in WORK
             rounds.append((own, seconds(code, options.against, "off") if compared else None))
         for k, label in enumerate([name, "the same in a second process"][: len(own)]):
             line = f"{label}: {statistics.median(x[k] for x, _ in rounds):.2f} s"
