@@ -40,6 +40,7 @@ __all__ = [
     "PathStatistics",
     "Preset",
     "Regimes",
+    "Seasons",
     "Solution",
     "Status",
     "SuggestedStep",

@@ -8,6 +8,7 @@ from ._forcings.fluctuations import OrnsteinUhlenbeck, WhiteNoise
 from ._forcings.impulses import Impulse
 from ._forcings.marks import Beta, Discrete, LogNormal, Uniform
 from ._forcings.regimes import Regimes
+from ._forcings.seasons import Seasons
 from ._model.model import Model
 from ._model.published import NotCoveredError
 from ._papers.catalogue import preset, preset_names

@@ -20,7 +20,8 @@ from .._forcings.marks import LAWS
 from .._model.model import form_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED
-from .._rarity.goal import default_start, first_clock
+from .._rarity.goal import first_clock
+from .._rarity.starts import default_start
 from .._running.grid import MOST_POINTS, Grid, check_points, parse_grid, with_room_for
 from .._running.preflight import speeds
 from .._running.run import build_run

@@ -33,7 +33,7 @@ class Plan:
     # XLA keeps a nested loop's sums even if nobody reads them, so a job asks only for its own.
     powers: int = 2  # keep the averages of u, or also of u², or with 0 neither
     passages: bool = True  # keep first-passage times
-    growth_rate: bool = False  # keep each species' log slope after the burn-in
+    growth_rate: bool = False  # keep the slope of the invader's log total after the burn-in
     segments: int = 0  # keep a tally over so many parts of the run after the burn-in
     controls: bool = False  # with the terms for control variates in it
     accelerated: bool | None = None  # shaped for a GPU; None: by the platform it is lowered for
@@ -41,18 +41,28 @@ class Plan:
     quick: bool = False  # shaped to compile soon, on a CPU
     room: int = 0  # steps of the past that a forcing may keep; a power of two
     careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
-    dither: bool = False  # read the rates up to half a step early or late, path by path
+    dither: bool = False  # read the rates up to half a step early or late, at random
 
 
 class Start(NamedTuple):
-    """The first densities, mantissa · 2**exponent, and whether each species is held rare."""
+    """The first densities, mantissa · 2**exponent, and how a long-run study sets them up.
+
+    Each sequence has one entry for each state, or none where no such study runs.
+    """
 
     mantissa: Sequence[Any]
     exponent: Sequence[Any]
-    held: Sequence[Any] = ()
-    scale: Sequence[Any] = ()  # for a tally: the logarithm of a typical density of each state
-    weights: Any = None  # if these of the controls are known, it keeps only their weighted shocks
-    kept: Sequence[Any] = ()  # whether each species starts as the user has it; all, if empty
+    held: Sequence[Array] = ()  # whether it belongs to the invader, which is held rare
+    kept: Sequence[Array] = ()  # whether it is a resident, and so has the user's history
+    scale: Sequence[Array] = ()  # for a tally: the logarithm of its typical density
+    # (controls,), fitted on a pilot. With them a tally keeps only the weighted sum of its shocks.
+    control_weights: Array | None = None
+    # (rows, states): path i starts with its log densities moved by the row i modulo `rows`.
+    offsets: Array | None = None
+    # Whether the start stands for the long run. Each path is then nudged off any rest point, and
+    # the forcings start from their long-run laws.
+    stationary: Array | bool = False
+    totals: Array | None = None  # (totals, states), the weights of sums that are to be kept
 
 
 class Outcome(NamedTuple):

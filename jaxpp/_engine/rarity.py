@@ -1,47 +1,88 @@
-"""Hold a species rare: its density moves freely, but the rates always see it at one tiny size."""
+"""Hold an invader rare: its density moves freely, but the rates always see it at one tiny size.
+
+The invader is any set of states. `held` says, for each column, which of its entries belong to it.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._forcings.forcing import Values
-from .._model.columns import Columns
+from .._rates.wide import REACH, Wide
 from .arithmetic import Moving, State
 
 RARE = -400
 """The exponent of that size: far below any unit, yet so near that fractional powers keep digits."""
-_LIFT = 100
+# Binary digits that growth cannot gain between two renormalisations, while an inflow gains more.
+_LIFT = 200
+_NOTHING = -3 * REACH
 
 
-def offsets(columns: Columns, state: State, held: Sequence[Any]) -> list[Any]:
+def _entries(held: Sequence[Array]) -> tuple[int, ...]:
+    """The axis along which a column holds states, if it holds several."""
+    return (-1,) * held[0].ndim
+
+
+def top(state: State, held: Sequence[Array]) -> Array:
+    """The exponent of the largest of the invader's states; RARE if there is none."""
+    pairs = zip(state, held, strict=True)
+    exponents = [jnp.where(flag & ~x.zero, x.exponent, _NOTHING) for x, flag in pairs]
+    largest = reduce(jnp.maximum, exponents).max(axis=_entries(held))
+    return jnp.where(largest > _NOTHING, largest, RARE)
+
+
+def added(columns: Sequence[Array], held: Sequence[Array]) -> Array:
+    """The sum of the entries that are the invader's. The columns may have a row for each step."""
+    pairs = zip(columns, held, strict=True)
+    return reduce(jnp.add, (jnp.where(flag, x, 0) for x, flag in pairs)).sum(axis=_entries(held))
+
+
+def total(state: State, held: Sequence[Array]) -> Wide:
+    """The sum of the invader's states."""
+    exponent = top(state, held)
+    mantissa = added([x.at(exponent) for x in state], held)
+    return Wide(mantissa, exponent, mantissa == 0)
+
+
+def log_growth(begin: State, end: State, held: Sequence[Array]) -> Array:
+    """The change in the log of its total. The exponents cancel as integers, however large."""
+    first, last = total(begin, held), total(end, held)
+    ratio = last.mantissa / jnp.where(first.zero, 1, first.mantissa)
+    return Wide(ratio, last.exponent - first.exponent, False).log()
+
+
+def offsets(state: State, held: Sequence[Array]) -> list[Array]:
     """For each column, how far its exponent lies above the one that the rates are to see."""
-    pairs = zip(columns.tops(state), held, strict=True)
-    return columns.spread([jnp.where(is_held, top - RARE, 0) for top, is_held in pairs])
+    above = top(state, held) - RARE
+    return [jnp.where(flag, above, 0) for flag in held]
 
 
-def shifted(state: State, by: Sequence[Any], sign: int = 1) -> State:
+def shifted(state: State, by: Sequence[Array | int], sign: int = 1) -> State:
     return [x._replace(exponent=x.exponent + sign * k) for x, k in zip(state, by, strict=True)]
 
 
-def was_lifted(columns: Columns, state: State, held: Sequence[Any]) -> list[Array]:
-    """Whether stocking, or an inflow from others, has taken a held species far above that size."""
-    return [x > _LIFT for x in offsets(columns, state, held)]
+def was_lifted(state: State, held: Sequence[Array]) -> Array:
+    """Whether stocking, or an inflow from others, has taken the invader far above that size."""
+    return top(state, held) - RARE > _LIFT
 
 
 def has_limit(
-    numbers: Moving, p: Values, flags: Sequence[Any], variances: Callable[[State], Any] | None
+    numbers: Moving,
+    p: Values,
+    held: Sequence[Array],
+    variances: Callable[[State], list[Array]] | None,
 ) -> Array:
-    """Whether the flagged columns' rates per head would stay the same if they were rarer still."""
+    """Whether the invader's rates per head would stay the same if it were rarer still."""
 
     def per_head(depth: Array) -> Array:
-        state = shifted(numbers.first, [flag * depth for flag in flags])
+        state = shifted(numbers.first, [flag * depth for flag in held])
         growth, inflow = numbers.wide_drift(state, jnp.zeros(()), p)
         rows = [growth, [f.at(x.exponent) for f, x in zip(inflow, state, strict=True)]]
         rows += [variances(state)] if variances else []
-        return jnp.where(jnp.stack(flags), jnp.array(rows), 0)
+        return jnp.where(jnp.stack(held), jnp.array(rows), 0)
 
     near, far = abs(jax.vmap(per_head)(jnp.int32([0, RARE])))
     return ~jnp.any((far > 1.001 * near + 1e-6 * near.max()) | (far > 1e30))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._forcings.forcing import Block, Moment, Opening, Values
 from .._random.keys import BLOCK, path_key, substream
+from .._rates import wide
 from .._rates.wide import REACH, Wide
 from . import lanes, rarity, statistics
 from .arithmetic import State
@@ -22,9 +23,10 @@ from .plan import Outcome, Status
 from .schemes import Numbers
 from .statistics import Vector
 from .stretches import Stretches
-from .tally import Tally, log_ratios
+from .totals import restoring_factors
 
-_DITHER_STREAM = 2**29
+_DITHER_STREAM, _NUDGE_STREAM = 2**29, 2**29 + 1
+_NUDGE = 1e-3  # the largest, in e-folds: far above rounding, and too small to change an attractor
 # On an accelerator a sampler's loop waits for the host, and each pass of a loop costs launches and
 # a trip to memory. So it draws for many blocks at once, and takes several steps in a pass.
 _GROUP, _UNROLL = 16, 4
@@ -107,7 +109,7 @@ class Stepper(Stretches):
         opening, first_draws, _ = jax.tree.map(lambda x: x[0], rows)
         offsets: list[Any] = [0] * len(state)
         if self.held:
-            offsets = rarity.offsets(self.columns, state, self.held)
+            offsets = rarity.offsets(state, self.held)
             state = rarity.shifted(state, offsets, -1)
         p = self.modulated(first_draws, carry.memories)
         numbers, stacks = self.numbers(state, p), plan.controls and not rows[2]
@@ -192,9 +194,7 @@ class Stepper(Stretches):
         end: State = [x.normalised() for x in numbers.wide(u)]
         status = _flag(status, _any([x.mantissa < 0 for x in end]), Status.NEGATIVE)
         if self.held:
-            status = _flag(
-                status, _any(rarity.was_lifted(self.columns, end, self.held)), Status.INVALID
-            )
+            status = _flag(status, rarity.was_lifted(end, self.held), Status.INVALID)
         broken = [~jnp.isfinite(x.mantissa) | (x.exponent > REACH) for x in end]
         if not self.moving:
             broken += [new.zero & ~old.zero for old, new in zip(state, end, strict=True)]
@@ -229,7 +229,7 @@ class Stepper(Stretches):
 
     def _growth_rate(self, begin: State, end: State) -> Array:
         steps = self.clock.steps - self.clock.burn_steps // BLOCK * BLOCK
-        return log_ratios(self.form, begin, end) / (steps * self.clock.h)
+        return rarity.log_growth(begin, end, self.held) / (steps * self.clock.h)
 
     def _passage(self, firsts: Vector, state: State, steps: Any) -> Vector:
         """Look at a state that is known exactly, with no continuity correction."""
@@ -237,19 +237,49 @@ class Stepper(Stretches):
         mantissas = [x.mantissa for x in state]
         return statistics.first_passage(self.form, firsts, mantissas, weights, steps)
 
-    def _initial(self, key: Array, lag: Any) -> _Carry:
-        plan, start, state, zero = self.plan, self.start, self.ready, jnp.zeros(())
+    def _with_totals(self, state: State, rounds: int = 1) -> State:
+        """The state with the conserved totals that the run starts with.
+
+        The schemes conserve them only to their order, and over a long run the errors add up.
+        """
+        weights, stacked = self.origin.totals, self.columns.stacked
+        if weights is None or not len(weights):
+            return state
+        first, u = (stacked(list(map(Wide.density, x))) for x in (self.start, state))
+        amounts = jnp.sum(weights * first, axis=1)
+        factors = lax.fori_loop(
+            0, rounds, lambda _, x: x * restoring_factors(u * x, weights, amounts), jnp.ones_like(u)
+        )
+        pairs = zip(state, self.columns.of(list(factors)), strict=True)
+        return [x.scaled(factor).normalised() for x, factor in pairs]
+
+    def _own_start(self, key: Array, index: Array) -> State:
+        """Where the path with this number starts."""
+        if (offsets := self.origin.offsets) is None:
+            return self.start
+        own = substream(key, jnp.int32(0), _NUDGE_STREAM)
+        nudge = jax.random.uniform(own, offsets.shape[1:], minval=-_NUDGE, maxval=_NUDGE)
+        logs = offsets[index % len(offsets)] + nudge * self.origin.stationary
+        pairs = zip(self.start, self.columns.of(list(logs)), strict=True)
+        return self._with_totals([wide.times(x, wide.exp(y)).normalised() for x, y in pairs], 64)
+
+    def _initial(self, key: Array, index: Array) -> _Carry:
+        plan, start, zero = self.plan, self._own_start(key, index), jnp.zeros(())
+        state = self.ready(start)
         never = [jnp.int32(statistics.NEVER)] * len(self.limits)
         sums = [jnp.zeros_like(start[0].mantissa)] * (len(start) * plan.powers)
         moments = [statistics.Sum(x, x) for x in sums]
         if self.merged and not self.leads_in:
-            numbers, guess, ahead = self._half_drift(state, jnp.maximum(lag, zero))
+            numbers, guess, ahead = self._half_drift(state, zero)
             state = [x.normalised() for x in ahead]
             if plan.powers:
                 nodes = [numbers.floats(numbers.first), numbers.floats(guess)]
                 first = statistics.add_moments(sums, self.clock.share(0, 0.0, 0.5), nodes)
                 moments = statistics.bank_moments(moments, first, numbers.units)
-        opening = Opening(key, start, self.p, self.clock.h, self.rates, plan.room, self.free)
+        opening = Opening(
+            key, start, self.p, self.clock.h, self.rates, plan.room, self.free,
+            self.origin.stationary,
+        )  # fmt: skip
         saved = jax.tree.map(lambda x: lax.broadcast(x, (plan.saves,)), self._point(start, self.p))
         return _Carry(
             state=state,
@@ -261,7 +291,7 @@ class Stepper(Stretches):
             saved=saved if plan.saves else None,
         )
 
-    def _draw(self, key: Array, lag: Any, carry: _Carry, index: Array) -> tuple[Any, ...]:
+    def _draw(self, key: Array, carry: _Carry, index: Array) -> tuple[Any, ...]:
         """A block's schedule; each forcing's draws and next memory; and their shocks."""
         clock, plan = self.clock, self.plan
 
@@ -274,7 +304,10 @@ class Stepper(Stretches):
                 start=jnp.maximum(times.start, 0), length=jnp.where(index < 0, 0, times.length)
             )
         if plan.dither:
-            times = times._replace(start=jnp.maximum(times.start + lag, 0))
+            # A grid gives an edge in a rate the wrong time, and a finer grid may give the same one.
+            # Read at a uniform random time, each step has the right integral on average.
+            lags = jax.random.uniform(substream(key, index, _DITHER_STREAM), times.start.shape)
+            times = times._replace(start=jnp.maximum(times.start + (lags - 0.5) * times.length, 0))
         even = times.length if any(times.cuts) else clock.h
         block = Block(key, index, times.length, even, plan.refine, self.p, self.rates, plan)
         draws, memories, shocks = [], [], list[Any]()
@@ -287,8 +320,8 @@ class Stepper(Stretches):
                 block = block._replace(p=forcing.modulate(block.p, self.variants, drawn, later))
         return times, draws, memories, shocks
 
-    def _blocks(self, group: int, number: Array, key: Array, lag: Any, carry: _Carry) -> _Carry:
-        draw = partial(self._draw, key, lag, carry)
+    def _blocks(self, group: int, number: Array, key: Array, carry: _Carry) -> _Carry:
+        draw = partial(self._draw, key, carry)
         if group == 1:
             return self._block(carry, (number, draw(number)))[0]
         indices = number * group + jnp.arange(group, dtype=jnp.int32)
@@ -312,6 +345,7 @@ class Stepper(Stretches):
         if not plan.segments:
             return carry, None
         watch, marks = self.watch, None
+        carry = carry._replace(state=self._with_totals(carry.state))
         new = watch.course(before.state, carry.state, times.length.sum())
         if plan.powers:
             pairs = zip(before.moments[: len(carry.state)], carry.moments, strict=False)
@@ -334,14 +368,13 @@ class Stepper(Stretches):
         if self.plan.controls:
 
             def products() -> Array:
-                shocks = self._draw(key, zero, carry, jnp.int32(0))[3]
+                shocks = self._draw(key, carry, jnp.int32(0))[3]
                 return watch.products([jnp.zeros_like(shocks[0].size)] * len(carry.state), shocks)
 
             carry = carry._replace(marks=watch.marks(carry.state, carry.memories))
             shocks = jax.eval_shape(products) if watch.weights is None else jnp.zeros(1)
-            row = Tally(*row[:4], shocks, *carry.marks)
-        room = self.plan.segments + 1
-        return carry._replace(tally=jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), row))
+            row = row._replace(shocks=shocks, bounded=carry.marks[0], logs=carry.marks[1])
+        return carry._replace(tally=watch.empty(row))
 
     def _saved_points(self, saved: Any) -> State:
         points: State = [Wide.of(*x) for x in saved]
@@ -374,32 +407,29 @@ class Stepper(Stretches):
         poison = jnp.where(self.valid, 1.0, jnp.nan)
         status = jnp.where(self.valid, carry.status, jnp.int32(Status.INVALID))
         return Outcome(status, *jax.tree.map(lambda x: x * poison, floats))._replace(
-            tally=carry.tally
+            tally=carry.tally and carry.tally.segments
         )
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
         """The outcomes of the paths with these numbers, on the leading axis."""
 
-        def begin(index: Array) -> tuple[Array, Any, _Carry]:
-            key, lag = path_key(seed, index), 0.0
-            if self.plan.dither:
-                own = substream(key, jnp.int32(0), _DITHER_STREAM)
-                lag = (jax.random.uniform(own) - 0.5) * self.clock.h
-            carry = self._initial(key, lag)
+        def begin(index: Array) -> tuple[Array, _Carry]:
+            key = path_key(seed, index)
+            carry = self._initial(key, index)
             carry = self._with_tally(key, carry) if self.plan.segments else carry
             memories, lane = carry.memories, (index >= 0) & (self.witness >= 0)
             carry = lanes.batched_as(lane, carry._replace(memories=[]))._replace(memories=memories)
-            return key, lag, carry
+            return key, carry
 
         # JAX traces a loop twice more for a vmap around it, but once for a vmap within it.
         each: Any = (lambda f: f) if self.plan.narrow else jax.vmap
-        keys, lags, carry = each(begin)(indices[0] if self.plan.narrow else indices)
+        keys, carry = each(begin)(indices[0] if self.plan.narrow else indices)
         group = _GROUP if self.plan.accelerated else 1
         # A forcing with a memory must draw its blocks one after another.
         group = 1 if jax.tree.leaves(carry.memories) else min(group, self.clock.blocks or group)
 
         def blocks(carry: _Carry, number: Array) -> _Carry:
-            return each(partial(self._blocks, group, number))(keys, lags, carry)
+            return each(partial(self._blocks, group, number))(keys, carry)
 
         found = each(self._outcome)(_over_blocks(blocks, carry, self.clock, group, -self.leads_in))
         return jax.tree.map(lambda x: x[None], found) if self.plan.narrow else found

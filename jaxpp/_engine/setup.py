@@ -38,7 +38,7 @@ class Setup:
         self.clock: Clock = jax.tree.map(jnp.asarray, clock)
         columns = self.columns = form.columns
         self.limits, self.held = columns.of(limits), columns.of(start.held, bool)
-        self.free = columns.spread(columns.of(start.kept or [True] * len(limits), bool))
+        self.free = columns.of(start.kept or [True] * len(form.states), bool)
         self.scheme = SCHEMES[plan.scheme]
         # Neighbouring half steps of drift are merged, unless an event can fall between them.
         self.merged = self.scheme.splits and not any(forcing.sudden for forcing in self.forcings)
@@ -67,13 +67,20 @@ class Setup:
         numbers = [*values.values(), *mantissas, *self.held]
         self.witness = reduce(jnp.add, (x.ravel()[0] if x.ndim else x for x in numbers))
         first = Moving(self.rates, self.varying, self.start, self.p, plan.careful)
-        self.ready = self.start if self.moving else seeded(first, self.p, self.clock.h)
+        self.origin = start
         self.valid = rules.hold(self._rules(values))
         self.watch = Watch(form, start, self.clock, plan.segments)
         self.can_be_rare: Any = True
         if self.held:
             variances = partial(self._variances, first) if any(form.absorbed) else None
-            self.can_be_rare = rarity.has_limit(first, self.p, self.watch.held, variances)
+            self.can_be_rare = rarity.has_limit(first, self.p, self.held, variances)
+
+    def ready(self, start: State) -> State:
+        """A path's start, made fit for the arithmetic that steps it."""
+        if self.moving:
+            return start
+        numbers = Moving(self.rates, self.varying, start, self.p, self.plan.careful)
+        return seeded(numbers, self.p, self.clock.h)
 
     def _is_plain(self) -> bool:
         """Whether, on a CPU, each step is a drift at fixed parameters and a factor of noise."""
@@ -134,7 +141,7 @@ class Setup:
         found: list[Rule] = []
         for forcing in (forcing for forcing in self.forcings if forcing.has("reach")):
             steps = self.plan.room - 3
-            holds += [forcing.persistence(p) / self.clock.h <= steps for p in self.variants]
+            holds += [forcing.slowest(p) / self.clock.h <= steps for p in self.variants]
         if not self.plan.checked:
             holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
             holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]

@@ -34,6 +34,7 @@ class Typed(Forcing):
     system: System | None = field(default=None, compare=False)
     recipe: Mapping[str, Any] = field(default_factory=dict, compare=False)  # to read it again
     options: ClassVar = ("_silent",)
+    random: ClassVar = False
 
     @property
     def active(self) -> bool:

@@ -3,9 +3,19 @@
 from . import brownian, impulses, jumps, regimes
 
 # isort: split
-from . import coloured, delays, white
+from . import coloured, delays, seasons, white
 
 # isort: split
 from . import demographic  # last, since its step takes the state that all other noise has left
 
-__all__ = ["brownian", "coloured", "delays", "demographic", "impulses", "jumps", "regimes", "white"]
+__all__ = [
+    "brownian",
+    "coloured",
+    "delays",
+    "demographic",
+    "impulses",
+    "jumps",
+    "regimes",
+    "seasons",
+    "white",
+]

@@ -132,6 +132,9 @@ class Brownian(Forcing):
     def empties(self, values: Values, rates: Rates, state: int) -> bool:
         return rates.absorbed[state] and bool(values[_sigma(state)] > 0)
 
+    def disturbs(self, values: Values, state: int) -> Any:
+        return values[_sigma(state)] != 0
+
     def quiet(self) -> Values:
         return {"sigma": None, "correlation": None}
 

@@ -72,7 +72,7 @@ class Coloured(Forcing):
     def fastest(self, values: Values) -> Any:
         return reduce(np.maximum, (values[f"{name}_speed"] for name in self.shown))
 
-    def persistence(self, values: Values) -> Any:
+    def slowest(self, values: Values) -> Any:
         return 1 / reduce(np.minimum, (values[f"{name}_speed"] for name in self.shown))
 
     def features(self, values: Values) -> list[str]:

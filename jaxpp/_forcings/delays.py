@@ -55,6 +55,7 @@ class Delays(Forcing):
     longest: float | None = None
     options: ClassVar = ("delays", "history", "max_delay")
     sudden: ClassVar = True
+    random: ClassVar = False
     order: ClassVar = 1.0  # 2 without noise; a straight line between two steps lacks theirs
 
     @property
@@ -102,7 +103,7 @@ class Delays(Forcing):
             holds = np.all(np.isfinite(found) & (found >= 0))
             yield Rule("history", holds, f"finite and >= 0 from t = {times[0]:g} to 0")
 
-    def persistence(self, values: Values) -> Any:
+    def slowest(self, values: Values) -> Any:
         delays = [values[name] for name in self.names]
         return reduce(jnp.maximum if is_traced(delays) else np.maximum, delays)
 
@@ -137,7 +138,7 @@ class Delays(Forcing):
             return [np.full(opening.room, x) for x in self.history or ()]  # type: ignore[misc]
         times = -(-np.arange(opening.room) % opening.room) * opening.h
         # A history need not be defined before the longest delay.
-        limited = jnp.maximum(times, -lax.stop_gradient(self.persistence(opening.p)))
+        limited = jnp.maximum(times, -lax.stop_gradient(self.slowest(opening.p)))
         at = jax.vmap(self.history)
         sound = reduce(jnp.logical_and, (jnp.isfinite(x) & (x >= 0) for x in at(times)))
         return at(jnp.where(sound, times, limited))

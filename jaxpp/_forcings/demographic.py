@@ -52,6 +52,9 @@ class Demographic(Forcing):
     def empties(self, values: Values, rates: Rates, state: int) -> bool:
         return bool(values[_delta(state)] > 0)
 
+    def disturbs(self, values: Values, state: int) -> Any:
+        return values[_delta(state)] != 0
+
     def features(self, values: Values) -> list[str]:
         return ["demographic noise"] * self.present
 

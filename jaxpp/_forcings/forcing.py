@@ -36,6 +36,7 @@ class Opening(NamedTuple):
     rates: Rates
     room: int  # the steps of the past that may be kept; a power of two
     free: Sequence[Any]  # for each state: False if a study has removed it, or holds it rare
+    stationary: Array | bool  # whether a forcing is to start from its long-run law
 
 
 class Moment(NamedTuple):
@@ -146,6 +147,8 @@ class Forcing:
     """The half steps of drift must not be merged across the end of a step."""
     absorbs: ClassVar[bool] = False
     """It can take any density to 0."""
+    random: ClassVar[bool] = True
+    """It makes paths from one start differ."""
     order: ClassVar[float] = 2.0
     """The weak order that can be relied on with it."""
 
@@ -211,9 +214,20 @@ class Forcing:
         """A rate of its own that the step has to resolve."""
         return 0.0
 
-    def persistence(self, values: Values) -> Any:
-        """The time over which it remembers, and which a long run has to exceed by far."""
+    def slowest(self, values: Values) -> Any:
+        """The time that a long run has to exceed by far.
+
+        It is the longer of the time for which it remembers, and the mean wait for its rarest event.
+        """
         return 0.0
+
+    def periods(self, values: Values) -> Sequence[float]:
+        """The times after which it repeats itself. A long-run average spans whole ones."""
+        return ()
+
+    def disturbs(self, values: Values, state: int) -> Any:
+        """Whether it changes that state's density directly, and not through the model's rates."""
+        return any(map(self.has, ("kick", "move", "settle")))
 
     def reach(self, values: Values) -> Any:
         """How far back it reads the states: inf if that is not known, None if it never does."""

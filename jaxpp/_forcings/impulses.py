@@ -61,6 +61,7 @@ class Impulses(Forcing):
     count: int = 0
     options: ClassVar = ("impulses",)
     sudden: ClassVar = True
+    random: ClassVar = False
 
     @property
     def active(self) -> bool:
@@ -112,6 +113,17 @@ class Impulses(Forcing):
 
     def frequency(self, values: Values) -> float:
         return max(1 / float(np.min(values[stem + "period"])) for stem in self._stems)
+
+    def slowest(self, values: Values) -> Any:
+        """The wait for the first impulse, which a phase above 1 makes longer than the period."""
+        waits = [values[stem + "period"] * values[stem + "phase"] for stem in self._stems]
+        return max(np.max(x) for x in [*waits, *self.periods(values)])
+
+    def periods(self, values: Values) -> list[float]:
+        return [values[stem + "period"] for stem in self._stems]
+
+    def disturbs(self, values: Values, state: int) -> Any:
+        return sum(values[f"{stem}{x}{state + 1}"] for stem in self._stems for x in _AMOUNTS) != 0
 
     def quiet(self) -> Values:
         return {}

@@ -143,6 +143,19 @@ class Jumps(Forcing):
         sizes, weights = map(np.asarray, self.law._nodes(values, state + 1))
         return values[self._rate(state)] * np.sum(abs(np.log1p(sizes)) * weights, axis=-1)
 
+    def slowest(self, values: Values) -> float:
+        """The mean wait for the rarest kind of jump that moves a density."""
+        weights = np.array([values[f"gamma_weight{j + 1}"] for j in range(self.kinds)] or [1.0])
+        rarest = weights[weights > 0].min() / weights.sum()
+        fixed = takewhile(lambda i: f"gamma{i + 1}" in values, count())
+        states = fixed if self.marks == "fixed" else range(len(self._given(values)))
+        rates = [values[self._rate(i)] for i in states if self.disturbs(values, i)]
+        return 1 / (rarest * min(rates, default=np.inf))
+
+    def disturbs(self, values: Values, state: int) -> Any:
+        moves = self.marks != "fixed" or values[f"gamma{state + 1}"] != 0
+        return (values[self._rate(state)] != 0) & moves
+
     def quiet(self) -> Values:
         return {"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"}
 

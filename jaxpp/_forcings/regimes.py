@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import permutations
 from typing import Any, ClassVar, Self
 
@@ -13,8 +14,10 @@ from jax import Array, lax
 
 from .._checks import is_traced, numeric, whole
 from .._parameters import NONNEGATIVE, Parameter, Slope
-from .._random.keys import BLOCK, fine_uniform
+from .._random.keys import BLOCK, fine_uniform, substream
 from .forcing import Block, Draft, Forcing, Opening, Shock, Table, Values, register
+
+_SQUARINGS = 48  # of the chain's transition matrix: enough for rates that differ by 1e12
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,8 @@ class Regimes:
         params: for each regime, a dict of the values that it changes.
         rates: (regimes, regimes); `rates[i][j]` is the rate of switching from regime i + 1 to
             j + 1. The diagonal is zero or, as in a generator, minus the rest of its row.
-        start: the regime in which every path begins, counted from 1.
+        start: the regime in which every path begins, counted from 1. Invasion rates and long-run
+            averages draw it from the chain's long-run law instead.
 
     >>> import jaxpp as pp
     >>> droughts = pp.Regimes([{}, {"r": 0.2}], rates=[[0, 0.1], [0.5, 0]])
@@ -132,6 +136,32 @@ class Switching(Forcing):
     def frequency(self, values: Values) -> float:
         return max(float(np.max(values[_switch(*pair)])) for pair in self._pairs)
 
+    def _generator(self, values: Values, xp: Any) -> Any:
+        span = range(len(self.changed))
+        rates = xp.array([[values.get(_switch(i, j), 0.0) for j in span] for i in span])
+        return rates - xp.diag(rates.sum(axis=1))
+
+    def _long_run_law(self, values: Values, xp: Any) -> Any:
+        """The chance of each regime long after the start, even if some cannot be left."""
+        generator = self._generator(values, xp)
+        matrix = xp.eye(len(generator)) + generator / (2 * abs(generator).max() + 1e-30)
+
+        def squared(_: Any, matrix: Any) -> Any:
+            matrix = xp.sum(matrix[:, :, None] * matrix[None], axis=1)
+            return matrix / matrix.sum(axis=1, keepdims=True)
+
+        if xp is np:
+            return reduce(lambda x, k: squared(k, x), range(_SQUARINGS), matrix)[self.first]
+        return lax.fori_loop(0, _SQUARINGS, squared, lax.stop_gradient(matrix))[self.first]
+
+    def slowest(self, values: Values) -> float:
+        """The chain's relaxation time, or the mean time between two visits to a regime."""
+        generator = self._generator(values, np)
+        decays = -np.linalg.eigvals(generator).real
+        visits = -np.diag(generator) * self._long_run_law(values, np)
+        rates = np.r_[decays, visits]
+        return 1 / rates[rates > 1e-13 * abs(generator).max()].min(initial=np.inf)
+
     @property
     def _order(self) -> list[int]:
         return sorted(range(len(self.changed)), key=lambda regime: regime != self.first)
@@ -165,9 +195,7 @@ class Switching(Forcing):
 
     def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
         """The chain's transition matrices over half of h, and over h."""
-        span = range(len(self.changed))
-        rates = jnp.array([[p.get(_switch(i, j), 0.0) for j in span] for i in span])
-        generator = lax.stop_gradient(rates - jnp.diag(rates.sum(axis=1)))
+        generator = lax.stop_gradient(self._generator(p, jnp))
         with jax.default_matmul_precision("highest"):
             half = jax.scipy.linalg.expm(generator * h / 2)
         return {"_transitions": jnp.stack([half, jnp.sum(half[:, :, None] * half[None], axis=1)])}
@@ -178,7 +206,11 @@ class Switching(Forcing):
         return [name for name in differ if name != "_transitions"]
 
     def start(self, opening: Opening) -> Array:
-        return jnp.int32(self.first)
+        if opening.stationary is False:
+            return jnp.int32(self.first)
+        uniform = fine_uniform(substream(opening.key, jnp.int32(0), self.stream), ())
+        edges = jnp.cumsum(self._long_run_law(opening.p, jnp))[:-1]
+        return jnp.where(opening.stationary, jnp.sum(uniform > edges, dtype=jnp.int32), self.first)
 
     def draw(self, block: Block, memory: Array) -> tuple[Array, Array]:
         uniforms = jax.vmap(lambda key: fine_uniform(key, (BLOCK,)))(block.keys(3))

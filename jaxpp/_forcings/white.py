@@ -136,6 +136,9 @@ class White(Forcing):
             if not found.any() and names[0] not in rates.source.delays:
                 raise ValueError(f"fluctuations names {names[0]}, which no rate reads. Drop it.")
 
+    def disturbs(self, values: Values, state: int) -> bool:
+        return False
+
     def features(self, values: Values) -> list[str]:
         return [f"white noise on {name}" for name in self.names if name[0] != "_"]
 

@@ -1,6 +1,6 @@
 """The static side of a model: all that a compiled program depends on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -152,6 +152,15 @@ class Form:
         for forcing in self.active:
             found = [variant for each in found for variant in forcing.variants(each)]
         return found
+
+    def is_noisy(self, values: Values, states: Iterable[int]) -> bool:
+        """Whether a random forcing moves one of these states, or any parameter."""
+        places = list(states)
+        return any(
+            x.random and (x.has("varies") or any(x.disturbs(p, i) for i in places))
+            for x in self.active
+            for p in self.variants(values)
+        )
 
     def check(self) -> None:
         varied = [

@@ -74,6 +74,7 @@ class Model(Summary, eqx.Module):
             by default 4,000 steps. A longer one gives the status INVALID.
         fluctuations: an `OrnsteinUhlenbeck` or a `WhiteNoise` for each of some parameters.
         demographic: (states,), the δ_i of a further noise √(δ_i u_i) dV_i.
+        seasons: a `Seasons`, which states the period and the edges of rates that depend on t.
         options: those of any further forcing that has been registered.
 
     >>> import jaxpp as pp
@@ -109,6 +110,7 @@ class Model(Summary, eqx.Module):
         max_delay: float | None = None,
         fluctuations: Mapping[str, Any] | None = None,
         demographic: Any = None,
+        seasons: Any = None,
         **options: Any,
     ) -> None:
         functions = {"growth": growth, "inflow": inflow, "noise": noise}
@@ -124,7 +126,7 @@ class Model(Summary, eqx.Module):
             sigma=sigma, sigma_sq=sigma_sq, gamma=gamma, jump_rate=jump_rate, clocks=clocks,
             compensated=compensated, correlation=correlation, regimes=regimes, impulses=impulses,
             delays=delays, history=history, max_delay=max_delay, fluctuations=fluctuations,
-            demographic=demographic,
+            demographic=demographic, seasons=seasons,
         )  # fmt: skip
         self._build(form, arrays, options, functions | {"derived": derived}, Rates)
 

@@ -49,6 +49,8 @@ def invasion_graph(
             boxes[community] = ax.text(x, size, text or "none", bbox=frame, zorder=4, **look)  # type: ignore[arg-type]
     for first, second in graph.edges:
         joining = [name for name in second if name not in first]
+        # Species that can only be rare together join as one.
+        joining = [x for x in joining if not any(x in group[1:] for group in graph.groups)]
         if len(joining) == 1 or every:
             arrow = {
                 "arrowstyle": "-|>",
@@ -59,9 +61,12 @@ def invasion_graph(
                 "patchB": boxes[second].get_bbox_patch(),
             }
             ax.annotate("", places[second], places[first], arrowprops=arrow, zorder=5)
+    invaders = {x: literal(x) for x in graph.species if not any(x in g for g in graph.groups)}
+    invaders |= {group[0]: literal(" + ".join(group)) for group in graph.groups}
     handles: list[Line2D | Patch] = [
-        Line2D([], [], color=colour(k), label=f"{f'{k + 1}: ' * numbered}{literal(name)} invades")
+        Line2D([], [], color=colour(k), label=f"{f'{k + 1}: ' * numbered}{invaders[name]} invades")
         for k, name in enumerate(graph.species)
+        if name in invaders
     ]
     handles += [Line2D([], [], color="0.3", ls=":", label="sign unsure")] * bool(graph.unsure)
     handles += [Patch(fc="0.85", ec="black", lw=2, label="nothing invades")] * bool(graph.ends)

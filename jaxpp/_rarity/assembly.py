@@ -7,46 +7,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._running.trials import ROW, Procedure, together
+from .._running.preflight import rates_at
+from .._running.trials import ROW, Procedure, Times, together
 from .cases import Case, Course
+from .clocks import USUAL_STRETCH, Clocks
 from .coexistence import Community, Trap, traps
+from .diagnostics import heights, trend
 from .goal import Goal
-from .precision import Reading, measure, rescaled
-from .settling import PILOT, can_lengthen, lengthened, trend
+from .precision import Reading, measure
+from .settling import PILOT
+from .starts import can_hold_totals, with_totals
 
 MOST_SPECIES = 8
 _MOST_REACHED = 16
 _WANDER = 4.0  # the most e-folds that a resident's mean log may move while it holds
 
 
-def case_of(whole: Case, community: Community, invader: int | None = None) -> Case:
-    places = np.arange(len(whole.kept))
-    return whole._replace(kept=np.isin(places, list(community)), held=places == invader)
-
-
-def holding(whole: Case, seen: Course, community: Community) -> np.ndarray:
-    """For each path, whether all the members stayed at one level late in the window."""
-    members = sorted(community)
-    levels = seen.tally.level[:, 4:, members]
-    return ((levels.min(axis=1) > whole.floor[members]) & (np.ptp(levels, axis=1) < _WANDER)).all(
-        axis=1
-    )
-
-
-def _holds(whole: Case, seen: Course, community: Community) -> bool:
-    """Whether some paths keep the whole community, with no sign of losing it."""
-    members, holders = sorted(community), holding(whole, seen, community)
-    present = (seen.tally.level[:, -1] > whole.floor)[:, members].all(axis=1)
-    if holders.sum() < max(2, 0.8 * present.sum()):
-        return False
-    return not np.any(trend(seen.tally.level[holders][..., members]) < 0)
-
-
 class Ensemble(NamedTuple):
-    seen: Course
-    level: int
-    paths: int
-    first: int
+    """Paths from u0 with no invader. Its series have an entry for each group of states."""
+
+    seen: Course  # of all the paths
+    heights: np.ndarray  # (paths, segments, groups), of those that did not fail
+    levels: np.ndarray  # likewise, the mean logarithms
+    clocks: Clocks
+    times: Times
+    stretch: float
+    first: int  # the number of its first path
+
+    @property
+    def spans_slow_times(self) -> bool:
+        return self.stretch >= self.clocks.needed
+
+    def longer(self, most: float = USUAL_STRETCH) -> float | None:
+        """The stretch of the next run, if there is to be one."""
+        stretch = 4 * self.stretch
+        if not self.spans_slow_times and self.clocks.affords(self.clocks.needed):
+            return self.clocks.needed
+        fits = self.clocks.affords(stretch) and stretch <= most * self.clocks.needed
+        return stretch if fits else None
 
 
 @dataclass
@@ -60,21 +58,62 @@ class Assembly:
 
     @property
     def everyone(self) -> Community:
-        return frozenset(range(len(self.whole.kept)))
+        return frozenset(range(len(self.goal.groups)))
 
     @property
     def exhaustive(self) -> bool:
         return len(self.everyone) <= MOST_SPECIES
 
     @cached_property
+    def floor(self) -> np.ndarray:
+        """For each group, the log total under which it may be lost."""
+        return self.goal.groups.totals(self.whole.floor)
+
+    @cached_property
+    def ceiling(self) -> np.ndarray:
+        """For each group, the log total above which it has escaped."""
+        return self.goal.groups.totals(self.whole.ceiling)
+
+    def case(self, community: Community, invader: int | None = None) -> Case:
+        mask = self.goal.groups.mask
+        held = mask([] if invader is None else [invader])
+        return self.whole._replace(kept=mask(community), held=held)
+
+    def holding(self, ensemble: Ensemble, community: Community) -> np.ndarray:
+        """For each path, whether all the members stayed at one level late in the window."""
+        members = sorted(community)
+        late = ensemble.heights[:, 4:, members]
+        return np.all(
+            (late.min(axis=1) > self.floor[members]) & (np.ptp(late, axis=1) < _WANDER), 1
+        )
+
+    def _holds(self, ensemble: Ensemble, community: Community) -> bool:
+        """Whether some paths keep just this community, with no sign of losing it."""
+        members, holders = sorted(community), self.holding(ensemble, community)
+        there = ensemble.heights[:, -1] > self.floor
+        holders &= there.sum(axis=1) == len(members)
+        if holders.sum() < max(2, 0.8 * there[:, members].all(axis=1).sum()):
+            return False
+        return not np.any(trend(ensemble.heights[holders][..., members]) < 0)
+
+    def limits_itself(self, ensemble: Ensemble, i: int) -> bool:
+        """Whether the group would shrink far above its scale, with the others as they were seen."""
+        members, case = self.goal.groups.mask([i]), self.whole
+        logs = np.clip(ensemble.seen.log_final[:ROW].astype(float), case.floor, case.ceiling)
+        logs = logs + members * (self.ceiling[i] - self.goal.groups.totals(logs)[:, i : i + 1])
+        duration = ensemble.clocks.scales.period or ensemble.times.h * ensemble.times.steps
+        u, t = np.exp(logs).T, np.linspace(0, duration, len(logs))
+        growth, inflow, _ = rates_at(ensemble.clocks.run, u, t).swapaxes(0, 1)
+        return bool(np.all((u * growth + inflow)[:, members].sum(axis=1) < 0))
+
+    @cached_property
     def fragile(self) -> Community:
         """The species that have a state which noise can take to 0."""
-        form, changes = self.goal.form, self.whole.changes
-        roots = {form.variables[name].square_of or name: x for name, x in changes.items()}
-        variants = form.variants({**self.goal.values, **roots})
+        run = self.goal.run.changed(self.whole.changes)
+        form, variants = run.form, run.form.variants(run.values)
         return frozenset(
             k
-            for k, members in enumerate(form.members.values())
+            for k, members in enumerate(self.goal.groups.states)
             if any(
                 x.empties(p, form.rates, i) for x in form.active for p in variants for i in members
             )
@@ -86,25 +125,30 @@ class Assembly:
         return i in self.fragile and all(rate == -np.inf for rate in rates)
 
     def follow(
-        self, community: Community, level: int = 0, paths: int = ROW, first: int = PILOT
-    ) -> Procedure[Course]:
+        self, community: Community, stretch: float = 1, paths: int = ROW, first: int = PILOT
+    ) -> Procedure[Ensemble]:
         """Its species from the start, with no invader. A long enough ensemble serves again."""
         old = self.ensembles.get(community)
-        if old and old.level >= level:
-            return old.seen
-        paths, first = old[2:] if old else (paths, first)
-        times = lengthened(self.goal.times, level)
-        for _ in range(1 + 3 * ("dt" in self.goal.free)):
-            (seen,) = yield [case_of(self.whole, community).trial(times, paths, first)]
-            if not seen.status.any():
+        if old and old.stretch >= stretch:
+            return old
+        case, totals = with_totals(self.goal.run, self.case(community)), self.goal.groups.totals
+        paths, first = (len(old.seen.status), old.first) if old else (paths, first)
+        clocks = old.clocks if old else Clocks(self.goal, case)
+        while True:
+            times = clocks.at(stretch)
+            (seen,) = yield [case.trial(times, paths, first, exact=True)]
+            if clocks.learn(case, seen, times):
                 break
-            times = rescaled(times, 4)
-        self.ensembles[community] = Ensemble(seen, level, paths, first)
-        return seen
+            while stretch > 1 and not clocks.affords(stretch):
+                stretch /= 2
+        sound = seen.take(seen.status == 0)
+        series = totals(heights(case, sound)), totals(sound.tally.level)
+        self.ensembles[community] = Ensemble(seen, *series, clocks, times, stretch, first)
+        return self.ensembles[community]
 
     def _stands_by_itself(self, community: Community, found: list[Trap]) -> Procedure[bool]:
         """Although its boundary can trap it, as under an Allee effect."""
-        seen = yield from self.follow(community)
+        ensemble = yield from self.follow(community)
         if any(trap.is_cycle and not trap.attracts for trap in found):
             self.unsure.add(community)
         # A species that fades slowly passes for one that holds, until it has had time to fall.
@@ -112,26 +156,32 @@ class Assembly:
             -self.bounds[x][1, sorted(community - x)].max()
             for x in (trap.communities[0] for trap in found if not trap.is_cycle)
         ]
-        rate, level, times = min(slowest, default=self.goal.pace / 100), 0, self.goal.times
-        while rate > 0 and _holds(self.whole, seen, community):
-            if rate * times.h * lengthened(times, level).steps >= 20:
+        rate = min(slowest, default=self.goal.pace / 100)
+        while rate > 0 and self._holds(ensemble, community):
+            if ensemble.spans_slow_times and rate * ensemble.times.h * ensemble.times.steps >= 20:
                 self.unsure.discard(community)
                 return True
-            if not can_lengthen(times, level):
+            if not (stretch := ensemble.longer()):
                 break
-            seen = yield from self.follow(community, level := level + 1)
+            ensemble = yield from self.follow(community, stretch)
         return False
 
     def _measure(self, community: Community, whole: bool) -> Procedure[None]:
         absent = sorted(self.everyone - community)
-        cases = (case_of(self.whole, community, i) for i in absent)
+        cases = (self.case(community, i) for i in absent)
         found = yield from together(measure(self.goal, case, False, whole) for case in cases)
         self.readings[community] = dict(zip(absent, found, strict=True))
         self.bounds[community] = np.zeros((2, len(self.everyone)))
         for i, reading in zip(absent, found, strict=True):
             self.bounds[community][:, i] = reading.interval(self.goal.z or 3)
 
+    def _is_possible(self, community: Community) -> bool:
+        """A closed population cannot lose all of its states."""
+        return can_hold_totals(self.goal.run, with_totals(self.goal.run, self.case(community)))
+
     def _consider(self, community: Community) -> Procedure[None]:
+        if not self._is_possible(community):
+            return
         found = traps(self.bounds, community)
         # However well it seems to hold, its noise will at last take such a member that low.
         for trap in (x.species for x in found if not x.is_cycle):
@@ -149,19 +199,17 @@ class Assembly:
 
     def _build_from_start(self) -> Procedure[None]:
         """Only the empty community, and those in which paths from the start are seen to hold."""
-        for level in itertools.count():
-            seen = yield from self.follow(self.everyone, level)
-            ends = [
-                frozenset(np.flatnonzero(x).tolist())
-                for x in seen.tally.level[:, -1] > self.whole.floor
-            ]
+        stretch: float | None = 1
+        while stretch:
+            ensemble = yield from self.follow(self.everyone, stretch)
+            there = ensemble.heights[:, -1] > self.floor
+            ends = [frozenset(np.flatnonzero(x).tolist()) for x in there]
             commonest = sorted(set(ends), key=lambda x: (-ends.count(x), sorted(x)))[:_MOST_REACHED]
-            held = [x for x in commonest if x and _holds(self.whole, seen, x)]
-            if sum(x in held or not x for x in ends) > 0.9 * len(ends) or not can_lengthen(
-                self.goal.times, level, 2
-            ):
-                break
-        yield from together(self._measure(x, bool(x)) for x in (frozenset[int](), *held))
+            held = [x for x in commonest if x and self._holds(ensemble, x)]
+            arrived = sum(x in held or not x for x in ends) > 0.9 * len(ends)
+            stretch = None if arrived and ensemble.spans_slow_times else ensemble.longer(16)
+        communities = [x for x in (frozenset[int](), *held) if self._is_possible(x)]
+        yield from together(self._measure(x, bool(x)) for x in communities)
 
     def traps(self, scope: Community) -> list[Trap]:
         return traps(self.bounds, scope)
@@ -169,7 +217,8 @@ class Assembly:
     def escapes(self) -> list[int]:
         """The species that grow without bound in some community."""
         readings = (x for found in self.readings.values() for x in found.values())
-        flags = [x.settled.escaped & self.whole.kept for x in readings]
-        for seen, *_ in self.ensembles.values():
-            flags.append((seen.tally.level[:, -1] > self.whole.ceiling).any(axis=0))
+        flags = [self.goal.groups.any(x.settled.escaped) for x in readings]
+        flags += [
+            np.array((x.levels[:, -1] > self.ceiling).any(axis=0)) for x in self.ensembles.values()
+        ]
         return np.flatnonzero(np.any(flags, axis=0)).tolist()

@@ -1,100 +1,114 @@
-"""A case says who is resident and who is held rare. One job serves all cases of a model."""
+"""A case says which states are resident and which are held rare. One job serves all cases."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._checks import is_traced
 from .._engine.plan import Start
 from .._engine.rarity import RARE
 from .._engine.tally import Tally
-from .._model.form import Form
-from .._rates.scales import natural_scales
+from .._engine.totals import restoring_factors
 from .._running.run import Run
 from .._running.trials import Times, Trial
 
 SEGMENTS = 16
-_LOST, _ESCAPED = 12.0, 20.7  # e-folds beyond both the start and the model's own scale
+"""The parts into which a run's window is divided."""
+Numbers = Any
+"""An array of NumPy's on the host, or of JAX's under a trace."""
 
 
 class Case(NamedTuple):
-    kept: Any  # (species,), the residents
-    held: Any  # (species,), the invader, if any
-    scale: Any  # (states,), the logarithm of a typical density
-    floor: Any  # (species,), the log total under which one is lost
-    ceiling: Any  # and above which it has escaped
-    changes: Mapping[str, Any]  # to the run's variables
+    """The first five fields have one entry for each state. Densities are given as logarithms."""
 
-    def trial(self, times: Times, paths: int, first: int = 0) -> Trial:
-        inputs = {"_kept": self.kept, "_held": self.held, "_scale": self.scale}
-        return Trial({**self.changes, **inputs}, times, paths, first)
+    kept: Numbers  # whether it is a resident
+    held: Numbers  # whether it belongs to the invader
+    scale: Numbers  # a typical density
+    floor: Numbers  # the density under which it may be lost
+    ceiling: Numbers  # the density above which it has escaped
+    offsets: np.ndarray  # (paths, states): how far from u0 a pilot's paths start
+    # (2, totals, states), with rows of zeros to fill: the weights of the totals that the whole
+    # model's drift conserves, and of those that stay constant in this case.
+    totals: np.ndarray
+    changes: Mapping[str, Any]  # to the model's parameters or its start
 
+    def inputs(self) -> dict[str, Numbers]:
+        """What `staged` reads from a run."""
+        names = ("kept", "held", "scale", "totals")
+        return {f"_{name}": getattr(self, name) for name in names}
 
-def totals(form: Form, logs: Any, xp: Any = np) -> Any:
-    """From the logarithms of the states, on the last axis, to those of the species."""
-    parts = [xp.logaddexp.reduce(logs[..., np.array(m)], axis=-1) for m in form.members.values()]
-    return xp.stack(parts, axis=-1)
+    def trial(
+        self, times: Times, paths: int, first: int = 0, spread: bool = False, exact: bool = False
+    ) -> Trial:
+        """The paths start at `offsets` if they are `spread`, and else beside u0.
 
-
-def mask(form: Form, names: Iterable[str]) -> np.ndarray:
-    return np.isin(list(form.members), list(names))
-
-
-def whole_community(run: Run) -> Case:
-    """With every species resident. No limit in it depends on the units."""
-    form, traced = run.form, not run.plan.checked
-    xp: Any = jnp if is_traced(run.u0) else np
-    u0 = xp.stack(jax.lax.stop_gradient(run.u0) if xp is jnp else run.u0)
-    u0 = xp.where(u0 > 0, u0, xp.where(u0.max() > 0, u0.max(), 1))
-    start = totals(form, xp.log(u0), xp)
-    if traced:
-        low, high = start, start + 40
-    else:
-        first = form.variants(run.values)[0]
-        own = totals(form, np.log(natural_scales(form.rates, first, u0)))
-        low, high = np.fmin(start, own), np.fmax(start, own)
-    everyone = np.ones(len(form.members), bool)
-    return Case(everyone, ~everyone, xp.log(u0), low - _LOST, high + _ESCAPED, {})
+        If the start is `exact`, they start at u0 itself and in the model's first regime.
+        """
+        start = {"_offsets": self.offsets * spread, "_stationary": not exact}
+        return Trial({**self.changes, **self.inputs(), **start}, times, paths, first)
 
 
-def staged(run: Run, kept: Any, held: Any, scale: Any, weights: Any = None) -> Run:
-    """The run from the start of a case."""
-    mantissa, exponent = map(list, run.start[:2])
-    for k, members in enumerate(run.form.members.values()):
-        for i in members:
-            mantissa[i] = jnp.where(kept[k], mantissa[i], 1.0 * held[k])
-            exponent[i] = jnp.where(kept[k], exponent[i], jnp.int32(RARE) * held[k])
-    return run.replace(
-        start=Start(mantissa, exponent, tuple(held), tuple(scale), weights, tuple(kept))
+def _with_whole_totals(u0: Array, kept: Array, weights: Array) -> Array:
+    """The residents' densities, after they have taken over the others' part of each total."""
+    amounts, u = jnp.sum(weights * u0, axis=1), jnp.where(kept, u0, 0)
+    # Residents that all start at 0 could not be scaled up, so they get equal parts.
+    empty = (jnp.sum(weights * u, axis=1) == 0) & (amounts > 0)
+    u = jnp.where(kept & ((weights > 0) & empty[:, None]).any(axis=0), 1, u)
+    return lax.fori_loop(0, 64, lambda _, u: u * restoring_factors(u, weights, amounts), u)
+
+
+def staged(run: Run) -> Run:
+    """The run from the start of the case that its inputs describe."""
+    inputs, (mantissa, exponent) = run.inputs, map(list, run.start[:2])
+    kept, held, scale = (jnp.asarray(inputs[name]) for name in ("_kept", "_held", "_scale"))
+    constant = None
+    if np.size(inputs.get("_totals", ())):
+        whole, constant = jnp.asarray(inputs["_totals"], float)
+        mantissa = list(_with_whole_totals(jnp.array(run.u0, float), kept, whole))
+        exponent = [jnp.int32(0)] * len(mantissa)
+    for i in range(len(mantissa)):
+        mantissa[i] = jnp.where(kept[i], mantissa[i], 1.0 * held[i])
+        exponent[i] = jnp.where(kept[i], exponent[i], jnp.int32(RARE) * held[i])
+    start = Start(
+        mantissa,
+        exponent,
+        held=tuple(held),
+        kept=tuple(kept),
+        scale=tuple(scale),
+        control_weights=inputs["_weights"][:, 0] if "_weights" in inputs else None,
+        offsets=jnp.asarray(inputs["_offsets"], float) if "_offsets" in inputs else None,
+        stationary=inputs.get("_stationary", False),
+        totals=constant,
     )
+    return run.replace(start=start)
 
 
 class Course(NamedTuple):
-    """Of each path. The tally leaves out the burn-in, and its levels are mean log totals."""
+    """What was seen of each path. In the tally, `level` and `presence` are means over a segment."""
 
-    status: Any
-    rate: Any  # the invader's log slope
-    log_final: Any
-    tally: Tally
+    status: Numbers
+    rate: Numbers  # the slope of the invader's log total over the window
+    log_final: Numbers
+    tally: Tally  # of the window alone, with the paths on its first axis
+
+    def take(self, paths: Numbers) -> "Course":
+        return jax.tree.map(lambda x: x[paths], self)
 
 
 @dataclass(frozen=True)
 class Follow:
-    """The job. It reads its case from the run's inputs."""
+    """The job that runs a case, which it reads from the run's inputs."""
 
     controls: bool
     segments: int = SEGMENTS
     averages: bool = False
 
     def __call__(self, run: Run, indices: Array) -> Course:
-        kept, held, scale = (jnp.asarray(run.inputs[x]) for x in ("_kept", "_held", "_scale"))
-        weights = run.inputs["_weights"][:, 0] if "_weights" in run.inputs else None
-        run = staged(run, kept, held, scale, weights).planned(
+        run = staged(run).planned(
             powers=int(self.averages),
             passages=False,
             growth_rate=True,
@@ -103,7 +117,6 @@ class Follow:
         )
         outcome = run.outcomes(indices)
         tally = jax.tree.map(lambda x: x[:, 1:], outcome.tally)
-        level = tally.level / jnp.where(tally.time > 0, tally.time, 1)[..., None]
-        tally = tally._replace(level=level + totals(run.form, scale, jnp))
-        rate = jnp.where(held, outcome.growth_rate, 0).sum(axis=1)  # type: ignore[arg-type]
-        return Course(outcome.status, rate, outcome.log_final, tally)
+        time = jnp.where(tally.time > 0, tally.time, 1)[..., None]
+        tally = tally._replace(level=tally.level / time, presence=tally.presence / time)
+        return Course(outcome.status, outcome.growth_rate, outcome.log_final, tally)

@@ -32,6 +32,7 @@ class Estimate(Summary, eqx.Module):
         attractors: if they end in several, each one's `residents`, its `chance` from u0 and the
             rate there (`value`), with `chance_se` and `se`. Empty under a trace.
         t1, dt, paths: as they were used. `t1` includes any head start of the residents.
+        group: the species that were held rare as one, if there were several.
     """
 
     value: Array
@@ -45,6 +46,7 @@ class Estimate(Summary, eqx.Module):
     t1: float = eqx.field(static=True, default=np.nan)
     dt: float = eqx.field(static=True, default=np.nan)
     paths: int = eqx.field(static=True, default=0)
+    group: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _summary(self) -> str:
         if is_traced(self) or np.ndim(self.value):
@@ -57,6 +59,7 @@ class Estimate(Summary, eqx.Module):
             return f"Estimate(by attractor)\n{table([('residents', 'chance', 'rate'), *rows])}"
         notes = [plus_minus(float(self.value), float(self.se))]
         notes += [f"{self.failed} failed paths"] if self.failed else []
+        notes += [f"for {' + '.join(self.group)} as one species"] if self.group else []
         notes += [] if self.settled else ["the residents have not settled"]
         if np.isnan(self.error):
             return f"Estimate({', '.join(notes)}; the biases of dt and t1 are not in this error)"

@@ -1,20 +1,17 @@
 """Each species' fate from the start: the graph says where paths can end, the ensemble which do."""
 
 import itertools
-import operator
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._running.trials import Procedure
 from .._text import plus_minus
-from .assembly import Assembly, holding
-from .cases import Course
+from .assembly import Assembly, Ensemble
 from .coexistence import Community, Trap
+from .diagnostics import trend
 from .precision import Reading
-from .settling import can_lengthen, trend
 
 PERSISTS, DIES, UNBOUNDED = "persists", "dies out", "grows without bound"
 UNDECIDED, CHANCE, CYCLES = "undecided", "depends on chance", "cycles to extinction"
@@ -27,8 +24,7 @@ class Fate(NamedTuple):
 
 
 def named(assembly: Assembly, community: Iterable[int]) -> str:
-    names = list(assembly.goal.form.members)
-    return "{" + ", ".join(names[i] for i in sorted(community)) + "}"
+    return "{" + ", ".join(map(assembly.goal.groups.label, sorted(community))) + "}"
 
 
 def rate_in_words(reading: Reading) -> str:
@@ -45,7 +41,7 @@ def why_unsure(assembly: Assembly, community: Community, i: int) -> str:
     if np.isnan(reading.value):
         return f"{rate} is unknown, as paths failed. Take a smaller dt."
     if not reading.settled.reached:
-        return f"{rate} is unknown, as those residents have not settled. Raise t1."
+        return f"{rate} is unknown, as those residents have not settled. Raise t1 or budget."
     biased = np.nan_to_num(reading.step) > max(3 * reading.step_se, reading.horizon)
     fix = "A smaller dt" if biased else "A larger t1"
     return f"{rate} is {rate_in_words(reading)}, too near 0. {fix} may tell, unless it is 0."
@@ -61,20 +57,22 @@ def _ends(assembly: Assembly, scope: Community) -> list[Trap]:
     return [*found, Trap((scope,), True)] if scope in assembly.readings else found
 
 
-def reached(assembly: Assembly, ends: Sequence[Trap], seen: Course) -> np.ndarray:
+def reached(assembly: Assembly, ends: Sequence[Trap], ensemble: Ensemble) -> np.ndarray:
     """For each path the place of its end, or -1 if it is still on its way."""
-    whole, places = assembly.whole, np.full(len(seen.status), -1)
+    places = np.full(len(ensemble.heights), -1)
     if len(ends) == 1 and assembly.exhaustive:
         return places + 1
-    lost = seen.tally.level[:, -1] < whole.floor
+    if not ensemble.spans_slow_times:  # a species that is low now may be back in its season
+        return places
+    lost = ensemble.heights[:, -1] < assembly.floor
     for k in sorted(range(len(ends)), key=lambda k: (-len(ends[k].species), not ends[k].is_cycle)):
         members = ends[k].species
         fits = lost[:, sorted(assembly.everyone - members)].all(axis=1)
         others = [end for end in ends if end is not ends[k] and end.species <= members]
         if others and not ends[k].is_cycle:
-            fits &= holding(whole, seen, members)
+            fits &= assembly.holding(ensemble, members)
         elif ends[k].is_cycle:
-            fits &= (seen.tally.level < whole.floor)[..., sorted(members)].any(axis=(1, 2))
+            fits &= (ensemble.levels < assembly.floor)[..., sorted(members)].any(axis=(1, 2))
         places[fits] = k
     return places
 
@@ -140,13 +138,18 @@ def _from_ends(assembly: Assembly, ends: Sequence[Trap], places: np.ndarray, i: 
     return Fate(possible[order[0]], _reason(assembly, ends[order[0]], i) + note)
 
 
-def _fate(assembly: Assembly, ends: Sequence[Trap], seen: Course, i: int) -> tuple[Fate, bool]:
+def _fate(
+    assembly: Assembly, ends: Sequence[Trap], ensemble: Ensemble, i: int
+) -> tuple[Fate, bool]:
     """And whether a longer run could change it."""
-    whole, levels = assembly.whole, seen.tally.level[..., i : i + 1]
-    escaped = (levels[:, -1, 0] > whole.ceiling[i]) & (levels[:, -1, 0] > levels[:, -8, 0])
+    ceiling, levels = assembly.ceiling[i], ensemble.levels[..., i : i + 1]
+    escaped = (levels[:, -1, 0] > ceiling) & (levels[:, -1, 0] > levels[:, -8, 0])
     rest = levels[~escaped]
     # Far below the model's own scale, growth is only a recovery.
-    rising = len(rest) > 0 and trend(rest)[0] > 0 and rest[:, -1].mean() > whole.ceiling[i] - 24
+    rising = len(rest) > 0 and trend(rest)[0] > 0 and rest[:, -1].mean() > ceiling - 24
+    rising = rising and not assembly.limits_itself(ensemble, i)
+    if not ensemble.spans_slow_times and (rising or escaped.any()):
+        return Fate(UNDECIDED, "it grows, but the run spans too few slow changes. Raise t1."), True
     if escaped.mean() > 0.99 or (escaped.mean() > 0.5 and rising):
         return Fate(
             UNBOUNDED,
@@ -155,7 +158,7 @@ def _fate(assembly: Assembly, ends: Sequence[Trap], seen: Course, i: int) -> tup
     if escaped.any():
         share = f"{escaped.mean():.1%} of paths are a billionfold above its scale, and still grow"
         return Fate(CHANCE, f"{share}; the others are not."), rising
-    places = reached(assembly, ends, seen)
+    places = reached(assembly, ends, ensemble)
     fate = _from_ends(assembly, ends, places, i)
     if rising and assembly.is_doomed(i):
         return Fate(UNDECIDED, "it still grows, and is lost unless that goes on. Raise t1."), True
@@ -171,22 +174,19 @@ def _fate(assembly: Assembly, ends: Sequence[Trap], seen: Course, i: int) -> tup
 def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list[Fate]]:
     """`started`: whether each species is present in u0. The assembly's own start has them all."""
     everyone, start = assembly.everyone, frozenset(np.flatnonzero(started).tolist())
-    seen = yield from assembly.follow(start, 0, paths, 0)
+    ensemble = yield from assembly.follow(start, 1, paths, 0)
     yield from assembly.build()
     # A species that is stocked or fed is there, although it starts at 0.
-    fed = (seen.tally.level > assembly.whole.floor - 5000).any(axis=(0, 1))
+    fed = (ensemble.heights > assembly.floor - 5000).any(axis=(0, 1))
     scope = start | frozenset(np.flatnonzero(fed).tolist())
     ends = _ends(assembly, scope)
-    for level in itertools.count():
-        seen = yield from assembly.follow(start, level)
-        if np.mean(seen.status != 0) > 0.01:
+    stretch: float | None = 1
+    while stretch:
+        ensemble = yield from assembly.follow(start, stretch)
+        if np.mean(ensemble.seen.status != 0) > 0.01:
             return [Fate(UNDECIDED, "some paths failed. Take a smaller dt.")] * len(everyone)
-        sound = jax.tree.map(operator.itemgetter(seen.status == 0), seen)
-        found = {i: _fate(assembly, ends, sound, i) for i in scope}
-        if not any(open_ for _, open_ in found.values()) or not can_lengthen(
-            assembly.goal.times, level
-        ):
-            break
+        found = {i: _fate(assembly, ends, ensemble, i) for i in scope}
+        stretch = ensemble.longer() if any(is_open for _, is_open in found.values()) else None
     absent = Fate(DIES, "it is absent from u0, and nothing brings it in.")
     return [found[i][0] if i in found else absent for i in sorted(everyone)]
 
@@ -196,7 +196,10 @@ def own_rate(assembly: Assembly, i: int) -> Procedure[Reading | None]:
     others = assembly.everyone - {i}
     ends = _ends(assembly, others)
     if len(ends) > 1:
-        places = reached(assembly, ends, (yield from assembly.follow(others)))
+        ensemble = yield from assembly.follow(others)
+        if not ensemble.spans_slow_times and (stretch := ensemble.longer()):
+            ensemble = yield from assembly.follow(others, stretch)
+        places = reached(assembly, ends, ensemble)
         ends = [ends[k] for k in np.unique(places[places >= 0])]
     return (
         assembly.readings[ends[0].species][i] if len(ends) == 1 and not ends[0].is_cycle else None

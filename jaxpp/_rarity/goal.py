@@ -2,67 +2,84 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._checks import flag, is_traced, number, whole
+from .._checks import flag, number, whole
 from .._engine.schemes import weak_order
-from .._model.form import Form
-from .._model.model import Model, form_of, values_of
+from .._forcings.seasons import Seasonal
+from .._model.model import Model
 from .._random.keys import BLOCK
-from .._rates.scales import natural_scales
 from .._running.grid import Grid, check_points, with_room_for
 from .._running.preflight import is_concrete, preflight, shortest_feature, speeds
 from .._running.run import Run, build_run
-from .._running.trials import Bench, Times
+from .._running.trials import Bench, Procedure, Times
 from .cases import Follow
+from .groups import Groups
 
 BUDGET = 4e9
-_STEPS = 2560
+FIRST_STEPS = 2560
+_T = TypeVar("_T")
 
 
 @dataclass
 class Goal:
-    form: Form
-    values: dict[str, Any]
-    times: Times
+    run: Run
+    groups: Groups
+    times: Times  # of the first run
     paths: int
-    free: frozenset[str]  # of "t1", "dt" and "paths", those that may be refined
-    tolerance: float | None  # None: take the settings as they are, and estimate no bias
-    pace: float  # the model's fastest rate
-    order: float  # of the step's bias
-    controls: bool
-    budget: float
-    progress: bool | None
+    free: frozenset[str] = frozenset()  # of "t1", "dt" and "paths", those that may be refined
+    tolerance: float | None = None  # None: take the settings as they are, and estimate no bias
+    pace: float = 1.0  # the model's fastest rate at the start
+    controls: bool = True
+    budget: float = BUDGET
+    progress: bool | None = False
     z: float | None = None  # the standard errors that make a sign sure
-    signs_suffice: bool = True  # stop as soon as one is
+    only_signs: bool = False  # stop as soon as a rate's sign is sure
+    # The stretch from which unsettled residents get no more time, if the sign is sure all the same.
+    patience: float = math.inf
+    follows_pace: bool = False  # the tolerance is a default, and shrinks if the residents are slow
+    points: int = 1  # the sets of parameters that share the budget
+    longest: float = math.inf  # the most that a pilot may be stretched, if t1 is given
     executor: Any = None
     bench: Any = None
     short: bool = False  # the budget has stopped a refinement
 
+    @property
+    def order(self) -> float:
+        """The power of the step with which its bias falls."""
+        return weak_order(self.run.form, self.run.plan.scheme)
+
+    @property
+    def share(self) -> float:
+        """The path-steps that one set of parameters may take."""
+        return self.budget / self.points
+
+    def tolerance_at(self, pace: float) -> float | None:
+        """The tolerance for a case whose fastest rate, once it has settled, is `pace`."""
+        if self.tolerance and self.follows_pace:
+            return self.tolerance * min(pace / self.pace, 1)
+        return self.tolerance
+
     def equip(self, run: Run, rows: int, shared: bool = False) -> None:
+        """Make the bench on which the trials run, with so many of them in a tile."""
         light = self.z is not None or not self.tolerance or self.tolerance > 2e-4 * self.pace
-        self.bench = Bench(Follow(self.controls), run, rows, shared, self.executor, light)
+        self.run = dithered(run)
+        self.bench = Bench(Follow(self.controls), self.run, rows, shared, self.executor, light)
 
     def affords(self, work: float) -> bool:
         self.short |= (over := self.bench.spent + work > self.budget)
         return not over
 
-    def solve(self, procedure: Any) -> Any:
+    def solve(self, procedure: Procedure[_T]) -> _T:
         return self.bench.solve(procedure, self.budget, self.progress if self.tolerance else False)
 
 
-def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
-    """Ones; if `natural`, the model's own scales where its units put those far from 1."""
-    form, values = form_of(model), values_of(model)
-    if u0 is not None:
-        return u0
-    if natural and not is_traced(values) and not any(map(np.ndim, values.values())):
-        scales = natural_scales(form.rates, form.variants(values)[0])
-        if np.any(abs(np.log10(scales)) > 2):
-            return scales
-    return np.ones(len(form.states))
+def dithered(run: Run) -> Run:
+    """The run, reading its rates at random times within each step if they jump in time."""
+    has_edges = run.form.rates.steps_in_time is not None or run.form.forcing(Seasonal).edges
+    return run.planned(dither=bool(has_edges))
 
 
 def window_of(run: Run, default_burn_in: bool) -> Times:
@@ -71,7 +88,7 @@ def window_of(run: Run, default_burn_in: bool) -> Times:
     return Times(float(clock.h), burn, int(clock.steps) - burn)
 
 
-def _pace(run: Run, grid: Grid) -> float:
+def starting_pace(run: Run, grid: Grid) -> float:
     fastest, log, _ = speeds(run, grid.points())
     return max(fastest, log) or 1.0
 
@@ -85,12 +102,9 @@ def first_clock(model: Model, grid: Grid, t1: Any, dt: Any, burn_in: float, **re
     spread = blank.changed(grid.points()).values
     variants = blank.form.variants(spread)
     events = max(np.max(x.frequency(p)) for p in variants for x in blank.form.active)
-    step = 2.0 ** math.floor(-math.log2(4 * max(_pace(blank, grid), events)))
+    step = 2.0 ** math.floor(-math.log2(4 * max(starting_pace(blank, grid), events)))
     if t1 is None:
-        memory = max(np.max(x.persistence(p)) for p in variants for x in blank.form.active)
-        t1 = max(
-            _STEPS * step, 5 * burn_in, 100 * memory, 0 if dt is None else 640 * number("dt", dt)
-        )
+        t1 = max(FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))
     if dt is None:
         t1 = number("t1", t1)
         feature = shortest_feature(build_run(model, t1=t1, dt=t1 * 2e-9, **rest), grid.points())
@@ -136,22 +150,27 @@ def aim(
         )
     if budget is not None and not refines:
         raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
-    pace = _pace(run, grid) if run.plan.checked else 1.0
+    pace = starting_pace(run, grid) if run.plan.checked else 1.0
+    follows_pace = tolerance is None
     if tolerance is not None:
         tolerance = number("tolerance", tolerance)
     elif refines:
         tolerance = pace * (1e-4 if z else 1e-3)
+    if paths is None:
+        paths = 64 if refines else usual_paths
     return run, Goal(
-        run.form,
-        run.values,
-        window_of(run, burn_in is None),
-        (64 if refines else usual_paths) if paths is None else whole("paths", paths, minimum=2),
-        free,
-        tolerance,
-        pace,
-        weak_order(run.form, run.plan.scheme),
-        control_variates is None or flag("control_variates", control_variates),
-        BUDGET if budget is None else number("budget", budget),
-        None if progress is None else flag("progress", progress),
-        z,
+        run=run,
+        groups=Groups.of(model),
+        times=window_of(run, burn_in is None),
+        paths=whole("paths", paths, minimum=2),
+        free=free,
+        tolerance=tolerance,
+        pace=pace,
+        controls=control_variates is None or flag("control_variates", control_variates),
+        budget=BUDGET if budget is None else number("budget", budget),
+        progress=None if progress is None else flag("progress", progress),
+        z=z,
+        only_signs=z is not None,
+        follows_pace=follows_pace,
+        points=grid.size,
     )

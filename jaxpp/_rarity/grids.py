@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +15,22 @@ from .._checks import choice, flag
 from .._engine.clock import Clock
 from .._model.model import Model, form_of
 from .._model.published import Published
+from .._random.keys import BLOCK
 from .._running.batch import Batch
 from .._running.grid import Grid
 from .._running.moments import Moments
 from .._running.run import Run
 from .._running.store import stored_settings
-from .._running.trials import ROW, Bench, Procedure, together
-from . import controls
-from .cases import Case, Follow, mask, staged, whole_community
-from .goal import Goal, window_of
-from .precision import path_rates, rounding, widened
-from .settling import LEVELS, PILOT, Settled, fit_weights, lengthened, remembers, settle
+from .._running.trials import ROW, Bench, Procedure, Times, together
+from . import controls, rates
+from .cases import Case, Follow, staged
+from .clocks import USUAL_STRETCH, Clocks, rounding
+from .diagnostics import remembers
+from .goal import Goal, dithered, starting_pace, window_of
+from .groups import Groups
+from .precision import fit_weights
+from .settling import PILOT, Settled, settle
+from .starts import whole_community
 
 AS_FIRST_STORED = object()
 """For `control_variates`: no pilots at all, as in a result that records no estimator."""
@@ -51,16 +57,19 @@ def unless_failed(status: Array, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Invasion:
-    """Which species is rare, and which are present at the start."""
+    """Which species is rare, and which states are resident at the start."""
 
     species: str
-    residents: tuple[str, ...]
+    group: tuple[str, ...]  # all that are held rare with it; empty if it is alone
+    kept: tuple[bool, ...]
+    held: tuple[bool, ...]
     default_burn_in: bool
 
     @staticmethod
     def of(model: Model, species: Any, residents: Any = None, burn_in: Any = None) -> "Invasion":
-        species = choice("species", species, form_of(model).members)
-        others = [name for name in model.species if name != species]
+        groups = Groups.of(model)
+        place = groups.place(species)
+        others = [name for name in model.species if name not in groups.names[place]]
         if residents is None:
             # A stocked species may last without the one on which it depends.
             lost: Sequence[str] = ()
@@ -68,27 +77,34 @@ class Invasion:
                 lost = model._dependants.get(species, ())
             residents = [name for name in others if name not in lost]
         listed = [residents] if isinstance(residents, str) else residents
-        return Invasion(
-            species, tuple(choice("resident", r, others) for r in listed), burn_in is None
-        )
+        places = [groups.place(choice("resident", name, others)) for name in listed]
+        kept, held = (tuple(groups.mask(x).tolist()) for x in (places, [place]))
+        group = groups.names[place] if len(groups.names[place]) > 1 else ()
+        return Invasion(species, group, kept, held, burn_in is None)
 
-    def case(self, run: Run, community: Case | None = None) -> Case:
-        kept, held = (mask(run.form, names) for names in (self.residents, [self.species]))
-        return (community or whole_community(run))._replace(kept=kept, held=held)
+    def case(self, community: Case) -> Case:
+        return community._replace(kept=np.array(self.kept), held=np.array(self.held))
+
+
+# A run's inputs that have a row for each invasion.
+_BY_INVASION = ("_kept", "_scale", "_totals", "_weights")
 
 
 def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any]) -> Any:
     """`job` on each invasion, from one compiled copy, stacked on the last axis."""
-    clock, lead = run.clock, run.inputs.get("_lead", 0)
-    clock = clock.with_burn_in(
-        clock.steps // 5 if invasions[0].default_burn_in else clock.burn_steps
-    )
-    clock = Clock(clock.h, clock.steps + lead, clock.burn_steps + lead, 0 * clock.h, clock.blocks)
+    clock, inputs = run.clock, run.inputs
+    if "_window" in inputs:  # pilots have chosen the clock
+        h, burn = inputs["_h"], inputs["_burn"]
+        clock = Clock(h, burn + inputs["_window"], burn, 0 * clock.h, clock.blocks)
+        run = dithered(run).changed({"_stationary": True, "_offsets": np.zeros((1, len(run.u0)))})
+    else:
+        by_default = invasions[0].default_burn_in
+        clock = clock.with_burn_in(clock.steps // 5 if by_default else clock.burn_steps)
     rows = {
-        "_kept": np.array([mask(run.form, x.residents) for x in invasions]),
-        "_held": np.array([mask(run.form, [x.species]) for x in invasions]),
+        "_kept": np.array([x.kept for x in invasions]),
+        "_held": np.array([x.held for x in invasions]),
         "_scale": np.zeros((len(invasions), len(run.form.states))),
-    } | {name: run.inputs[name] for name in ("_kept", "_scale", "_weights") if name in run.inputs}
+    } | {name: inputs[name] for name in _BY_INVASION if name in inputs}
 
     def one(row: dict[str, Any]) -> Any:
         return job(run.changed(row).replace(clock=clock))
@@ -98,23 +114,32 @@ def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any])
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(one, rows))
 
 
+def clock_inputs(times: Times) -> dict[str, Any]:
+    """The inputs from which `for_each` makes this clock."""
+    return {
+        "_h": np.float64(times.h),
+        "_burn": np.int32(times.burn),
+        "_window": np.int32(times.window),
+    }
+
+
 def plain_rates(run: Run, indices: Array) -> Array:
-    """Of a run that `for_each` has made; NaN on failed paths."""
-    held = run.inputs["_held"]
-    rare = staged(run, run.inputs["_kept"], held, ())
-    rare = rare.planned(powers=0, passages=False, growth_rate=True)
+    """Each path's rate, in a run that `for_each` has made; NaN on failed paths."""
+    # Constant totals are restored as a tally is taken.
+    segments = int(np.size(run.inputs.get("_totals", ())) > 0)
+    rare = staged(run).planned(powers=0, passages=False, growth_rate=True, segments=segments)
     outcome = rare.outcomes(indices)
-    return unless_failed(outcome.status, jnp.where(held, outcome.growth_rate, 0).sum(axis=1))  # type: ignore[arg-type]
+    assert outcome.growth_rate is not None
+    return unless_failed(outcome.status, outcome.growth_rate)
 
 
 def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
     """Likewise, with any control variates; and the change between the halves of the window."""
     weights = run.inputs.get("_weights")
     seen = Follow(weights is not None, segments=2)(run, indices)
-    rates, parts = path_rates(run.inputs["_held"], seen, weights, jnp)
-    time = seen.tally.time
-    change = 4 * (parts[:, 1] - parts.sum(axis=1) * time[:, 1] / time.sum(axis=1))
-    return unless_failed(seen.status, rates), unless_failed(seen.status, change)
+    each, parts = rates.path_rates(seen, weights, jnp)
+    change = -4 * rates.strays(parts, seen.tally.time, jnp)[:, 0]
+    return unless_failed(seen.status, each), unless_failed(seen.status, change)
 
 
 def best_rates(run: Run, indices: Array) -> Array:
@@ -126,10 +151,12 @@ def best_rates(run: Run, indices: Array) -> Array:
 
 
 class Doubts(NamedTuple):
-    """Of shape (..., invasions); the fields are those of `Settled`."""
+    """What the pilots found, each of shape (..., invasions). See `Settled`."""
 
     reached: np.ndarray
-    other: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    slow: np.ndarray
     several: np.ndarray
     corrected: np.ndarray  # control variates are in use
 
@@ -143,7 +170,7 @@ def at_every_point(grid: Grid, each: Each, goal: Goal | None = None) -> Procedur
     for first in range(0, grid.size, _GROUP):
         places = range(first, min(first + _GROUP, grid.size))
         if goal:
-            goal.budget = budget * places.stop / grid.size
+            goal.budget, goal.points = budget * places.stop / grid.size, places.stop
         answers += yield from together(
             each({name: x[k] for name, x in points.items()}) for k in places
         )
@@ -155,9 +182,16 @@ def rows_for(grid: Grid) -> tuple[int, bool]:
     return (32, True) if grid.size >= 24 else (4, False)
 
 
-def _in_groups(batch: Batch, job: Follow, each: Each) -> list[Any]:
-    bench = Bench(job, batch.run.planned(shared_counts=True), *rows_for(batch.grid), batch.executor)
-    return bench.solve(at_every_point(batch.grid, each))
+def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:
+    """The goal of a batch's pilots, which keep to its step and its horizon."""
+    run, grid = batch.run, batch.grid
+    # Few of many points are so near a resident's threshold that they need the longest pilots.
+    spare = max(_SPARE_WORK, 4 * grid.size * batch.paths * times.steps)
+    longest = min(spare / (grid.size * ROW * times.steps), USUAL_STRETCH)
+    goal = Goal(run, Groups.of(run.model), times, batch.paths, controls=corrects)
+    goal.pace, goal.longest, goal.executor = starting_pace(run, grid), longest, batch.executor
+    goal.equip(run.planned(shared_counts=True), *rows_for(grid))
+    return goal
 
 
 def _with_inputs(batch: Batch, columns: dict[str, Any], **shared: Any) -> Batch:
@@ -169,47 +203,74 @@ def _with_inputs(batch: Batch, columns: dict[str, Any], **shared: Any) -> Batch:
     )
 
 
+class _Piloted(NamedTuple):
+    """One invasion at one point."""
+
+    settled: Settled
+    weights: np.ndarray
+    period: float
+
+
+def _shared_clock(first: Times, found: Sequence[Sequence[_Piloted]]) -> tuple[Times, np.ndarray]:
+    """The steps that all points share; and each one's step, which fits its period into them."""
+    own = [x.settled.times for point in found for x in point]
+    window = max(x.window for x in own)
+    periods = np.array([point[0].period for point in found])
+    steps = np.full(len(found), first.h)
+    if (repeats := periods > 0).any():
+        window = 2 * BLOCK * -(-window // (2 * BLOCK))
+        cycles = np.floor(window / 2 * first.h / periods[repeats] + 1e-6)
+        steps[repeats] = 2 * cycles * periods[repeats] / window
+    pairs = zip(found, steps, strict=True)
+    burn = max(x.settled.times.burn * x.settled.times.h / h for point, h in pairs for x in point)
+    return Times(first.h, BLOCK * int(np.ceil(burn / BLOCK - 1e-6)), window), steps
+
+
 def prepare_rates(
     batch: Batch, invasions: Sequence[Invasion], corrects: bool
 ) -> tuple[Batch, Doubts]:
     """All points share the head start that the slowest needs, as far as the batch can afford it."""
-    run, size = batch.run, batch.grid.size
-    community, times = whole_community(run), window_of(run, invasions[0].default_burn_in)
-    # Few of many points are so near a resident's threshold that they need every level.
-    spare = max(_SPARE_WORK, size * batch.paths * times.steps * 4)
-    levels = sum(size * ROW * lengthened(times, k + 1).steps <= spare for k in range(LEVELS))
+    first = window_of(batch.run, invasions[0].default_burn_in)
+    goal, community = _pilots(batch, first, corrects), whole_community(batch.run)
+    most_burn = first.burn + max(_SPARE_WORK / (batch.grid.size * batch.paths), 2 * BLOCK)
 
-    def one(case: Case) -> Procedure[tuple[Settled, Any]]:
-        settled = Settled(case, times.burn, True, np.nan, False, case.held, False)
-        if case.kept.any():
-            settled = yield from settle(run.form, case, times, levels)
-        if (settled.burn - times.burn) * size * batch.paths > _SPARE_WORK:
-            settled = settled._replace(burn=times.burn, reached=False)
-        return settled, (
-            yield from fit_weights(run.form, settled, times)
-        ) if corrects else np.zeros(1)
+    def one(case: Case) -> Procedure[_Piloted]:
+        clocks = Clocks(goal, case)
+        settled = yield from settle(clocks, case)
+        if settled.times.burn * settled.times.h > most_burn * first.h:
+            settled = settled._replace(times=clocks.for_estimate(first), reached=False)
+        weights = (yield from fit_weights(settled)) if corrects else np.zeros(1)
+        return _Piloted(settled, weights, clocks.scales.period)
 
-    def each(changes: dict[str, Any]) -> Procedure[Any]:
-        return together(one(x.case(run, community._replace(changes=changes))) for x in invasions)
+    def each(changes: dict[str, Any]) -> Procedure[list[_Piloted]]:
+        return together(one(x.case(community._replace(changes=changes))) for x in invasions)
 
-    found = _in_groups(batch, Follow(corrects), each)
+    found = goal.solve(at_every_point(batch.grid, each))
 
-    def gathered(pick: Callable[[Settled, Any], Any]) -> np.ndarray:
-        return np.array([[pick(*pair) for pair in point] for point in found])
+    def gathered(pick: Callable[[_Piloted], Any]) -> np.ndarray:
+        return np.array([list(map(pick, point)) for point in found])
+
+    rows = gathered(lambda x: x.settled.case.totals.shape[1]).max()
+
+    def totals(x: _Piloted) -> np.ndarray:
+        own = x.settled.case.totals
+        return np.pad(own, [(0, 0), (0, rows - own.shape[1]), (0, 0)])
 
     columns = {
-        "_kept": gathered(lambda x, _: x.case.kept),
-        "_scale": gathered(lambda x, _: x.case.scale),
+        "_kept": gathered(lambda x: x.settled.case.kept),
+        "_scale": gathered(lambda x: x.settled.case.scale),
     }
-    columns |= {"_weights": gathered(lambda _, weights: weights)} if corrects else {}
-    lead = np.int32(gathered(lambda x, _: x.burn).max() - times.burn)
-    doubts = gathered(lambda x, weights: (x.reached, x.other, x.several, weights.any()))
-    reached, other, several, corrected = np.moveaxis(
-        doubts.reshape(*batch.grid.shape, -1, 4), -1, 0
-    )
-    return _with_inputs(batch, columns, _lead=lead), Doubts(
-        reached > 0, other, several > 0, corrected > 0
-    )
+    columns |= {"_totals": gathered(totals)} if rows else {}
+    columns |= {"_weights": gathered(lambda x: x.weights)} if corrects else {}
+    times, steps = _shared_clock(first, found)
+    shared = clock_inputs(times._replace(h=steps[0]))
+    columns |= {"_h": steps} if np.ptp(steps) else {}
+    if steps.min() < first.h:  # a shorter step needs more room for a delay's past
+        batch = dataclasses.replace(batch, run=batch.run.planned(room=2 * batch.run.plan.room))
+    picks = [attrgetter(f"settled.{name}") for name in Doubts._fields[:-1]]
+    fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
+    doubts = Doubts(*(x.reshape(*batch.grid.shape, -1) for x in fields))
+    return _with_inputs(batch, columns, **shared), doubts
 
 
 def prepare_averages(batch: Batch) -> Batch:
@@ -219,13 +280,15 @@ def prepare_averages(batch: Batch) -> Batch:
 
     def each(changes: dict[str, Any]) -> Procedure[Any]:
         case = community._replace(changes=changes)
-        (seen,) = yield [case.trial(times, ROW, PILOT)]
+        (seen,) = yield [case.trial(times, ROW, PILOT, exact=True)]
         average = np.nan_to_num(seen.tally.area.sum(axis=1).mean(axis=0), posinf=0)
         case = case._replace(scale=np.log(np.where(average > 0, average, 1)))
-        (seen,) = yield [case.trial(times, 2 * ROW, PILOT)]
+        (seen,) = yield [case.trial(times, 2 * ROW, PILOT, exact=True)]
         return case.scale, controls.fit(seen.tally, seen.tally.area, False, average > 0)
 
-    scales, weights = zip(*_in_groups(batch, Follow(True, averages=True), each), strict=True)
+    job, pilots = Follow(True, averages=True), run.planned(shared_counts=True)
+    bench = Bench(job, pilots, *rows_for(batch.grid), batch.executor)
+    scales, weights = zip(*bench.solve(at_every_point(batch.grid, each)), strict=True)
     return _with_inputs(batch, {"_average_scale": scales, "_average_weights": weights})
 
 
@@ -233,26 +296,27 @@ def with_averages(run: Run, indices: Array) -> Any:
     """The run's outcomes, with any control variates taken off the time averages."""
     if "_average_weights" not in run.inputs:
         return run.outcomes(indices)
-    held = tuple(np.zeros(len(run.form.members), bool))
+    held = tuple(np.zeros(len(run.form.states), bool))
     start = run.start._replace(held=held, scale=tuple(run.inputs["_average_scale"]))
     outcome = run.replace(start=start).planned(segments=1, controls=True).outcomes(indices)
     noise = controls.corrections(outcome.tally, run.inputs["_average_weights"], jnp)[:, 1]
     return outcome._replace(time_average=outcome.time_average - noise)
 
 
-def judged(rate: Moments, change: Moments | None, doubts: Doubts, h: float) -> tuple[Any, Any, Any]:
+def judged(
+    rate: Moments, change: Moments | None, doubts: Doubts, h: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean rates, their errors, and whether the residents settled at one attractor."""
-    value, se, several, horizon = rate.mean, rate.se, doubts.several, 0 * rate.mean
+    value, floor = rate.mean, rounding(Times(h, 0, 0))
+    several, horizon = np.zeros(value.shape, bool), np.zeros(value.shape)
     with np.errstate(all="ignore"):
-        se = np.hypot(se, rounding(h) * doubts.corrected)
+        se = np.hypot(rate.se, floor * doubts.corrected)
         if change is not None:
-            spreads = (x.se * np.sqrt(x.samples) for x in (rate, change))
-            several = several | ((change.se > 0) & remembers(*spreads, value, rate.samples))  # type: ignore[call-arg]
-            horizon = np.maximum(abs(change.mean) / 2 - rounding(h), 0)
-            horizon = np.where(abs(change.mean) > 4 * np.nan_to_num(change.se), horizon, 0)
-        se = widened(se, value, horizon, doubts.other, doubts.reached)
-    return (
-        np.where(several, np.nan, value),
-        np.where(several, np.nan, se),
-        doubts.reached & ~several,
-    )
+            spread, moves = (x.se * np.sqrt(x.samples) for x in (rate, change))
+            several = ~doubts.slow & (change.se > 0) & remembers(spread, moves, value, rate.samples)
+            horizon = rates.horizon_bias(change.mean / 4, se, floor)
+        doubt = rates.doubt(value, horizon, doubts.reached, doubts.low, doubts.high)
+        se = rates.widened(se, doubt, doubts.reached)
+    several |= doubts.several
+    value, se = (np.where(several, np.nan, x) for x in (value, se))
+    return value, se, doubts.reached & ~several

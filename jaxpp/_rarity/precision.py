@@ -4,51 +4,37 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._engine.plan import Status
 from .._random.keys import BLOCK
 from .._running.moments import mean_and_se
-from .._running.trials import Procedure, Times, together
-from . import attractors, controls
-from .cases import Case, Course
+from .._running.trials import ROW, Procedure, Times, together
+from . import attractors, controls, rates
+from .cases import SEGMENTS, Case, Course
+from .clocks import Clocks, rescaled, rounding
+from .diagnostics import contributors, standing
 from .estimate import Attractor, Estimate
 from .goal import Goal
-from .settling import Settled, fit_weights, settle
+from .settling import PILOT, Settled, settle
 
-_NORMAL = 1.96
+NORMAL = 1.96
+"""The standard errors that hold 95% of a normal law."""
 _MOST_PATHS = 512  # beyond which a longer window is the better buy
 _AT_A_TIME = 4096
 _RETRIES = 4
 
 
-def rounding(h: Any) -> Any:
-    """What the rounding of each step may add to a rate, on every path alike."""
-    return float(jnp.finfo(jnp.result_type(float)).eps) / (2 * h)
+def student_factor(samples: np.ndarray) -> np.ndarray:
+    """By how much to widen the standard error of their mean, since it is itself uncertain.
 
-
-def widened(se: Any, value: Any, horizon: Any, other: Any, settled: Any, xp: Any = np) -> Any:
-    """The sampling error, unless the rate is seen to be on its way somewhere else."""
-    moving = horizon > 4 * se
-    doubt = xp.where(settled, xp.where(moving, horizon, 0), xp.fmax(horizon, abs(value - other)))
-    return xp.hypot(se, doubt)
-
-
-def path_rates(held: Any, seen: Course, weights: Any, xp: Any = np) -> tuple[Any, Any]:
-    """Each path's rate, and each segment's part of it."""
-    parts = xp.where(held, seen.tally.rise, 0).sum(axis=-1)
-    window = seen.tally.time.sum(axis=1, keepdims=True)
-    if weights is None:
-        return seen.rate, parts / window
-    noise = controls.corrections(seen.tally, weights, xp)[..., 0] / window
-    return seen.rate - noise.sum(axis=1), parts / window - noise
-
-
-def horizon_bias(parts: Any, time: Any, se: Any, xp: Any = np) -> Any:
-    """From how far the mean log density strays from a straight line, beyond what noise explains."""
-    strays = xp.cumsum(parts.mean(axis=0) - parts.sum(axis=1).mean() * time / time.sum())
-    return xp.maximum(2 * abs(strays).max() - 1.5 * se, 0)
+    It is Student's quantile over the normal one. The degrees of freedom follow from the samples'
+    kurtosis, so that an error which rests on a few rare events is widened the most.
+    """
+    count = len(samples)
+    freedom = np.clip(2 * count / np.maximum(count / contributors(samples) - 1, 2), 1, count - 1)
+    # A series in 1 / freedom, within 2% from 2 degrees up.
+    return 1 + 1.21 / freedom + 1.44 / freedom**2 + 1.8 / freedom**3
 
 
 class Reading(NamedTuple):
@@ -61,115 +47,153 @@ class Reading(NamedTuple):
     attractors: tuple[Attractor, ...]
     times: Times
     settled: Settled
-    weights: Any
+    weights: np.ndarray | None
     step: float = math.nan
     step_se: float = 0.0
 
     @property
     def doubt(self) -> float:
         """The horizon's bias, with the way that unsettled residents have yet to go."""
-        return self.horizon if self.settled.reached else abs(self.value - self.settled.other)
+        settled = self.settled
+        limits = settled.reached, settled.low, settled.high
+        return float(rates.doubt(self.value, self.horizon, *limits))
 
-    def margin(self, z: float) -> float:
-        return z * self.se + self.doubt + np.nan_to_num(self.step) + rounding(self.times.h)
+    @property
+    def floor(self) -> float:
+        """The part of the error that is due to rounding, in the steps and in the result."""
+        return rounding(self.times) + 1e-7 * abs(self.value)
 
     def interval(self, z: float) -> tuple[float, float]:
-        """That holds the rate at each attractor."""
+        """The range that holds the rate, at each attractor, with z standard errors to spare."""
         if math.isinf(self.value):
             return self.value, self.value
-        pairs = [(x.value, z * x.se) for x in self.attractors] or [(self.value, self.margin(z))]
-        low, high = np.min([x - d for x, d in pairs]), np.max([x + d for x, d in pairs])
-        return (-math.inf, math.inf) if np.isnan(low + high) else (float(low), float(high))
+        rest = z * self.se + np.nan_to_num(self.step, posinf=np.inf) + self.floor
+        pairs = [(x.value, z * x.se) for x in self.attractors]
+        pairs = pairs or [(self.value, rest + self.horizon)]
+        if not self.settled.reached and not self.attractors:
+            pairs += [(self.settled.low, rest), (self.settled.high, rest)]
+        with np.errstate(invalid="ignore"):
+            low, high = np.min([x - d for x, d in pairs]), np.max([x + d for x, d in pairs])
+            unknown = np.isnan(low + high) or (self.settled.low == -math.inf)
+        return (-math.inf, math.inf) if unknown else (float(low), float(high))
+
+    def sign(self, z: float, spare: float = 0.0) -> int:
+        """+1 or -1 if the whole interval lies further than `spare` from 0; else 0."""
+        low, high = self.interval(z)
+        return (low > spare) - (high < -spare)
 
     @property
     def error(self) -> float:
-        return self.margin(_NORMAL) + 0 * self.step
+        """NaN unless the step's bias has been estimated, or the error is infinite anyway."""
+        known = NORMAL * self.se + self.doubt + self.floor
+        return known if math.isinf(known) else known + self.step
 
-    def estimate(self, wrap: Any = np.asarray) -> Estimate:
-        settled = self.settled
-        se = widened(self.se, self.value, self.horizon, settled.other, settled.reached)
+    def estimate(self, wrap: Any = np.asarray, group: tuple[str, ...] = ()) -> Estimate:
+        se = rates.widened(self.se, self.doubt, self.settled.reached)
         return Estimate(
             wrap(self.value), wrap(se), wrap(np.count_nonzero(self.status)), float(self.error),
-            float(self.step), float(self.doubt), bool(settled.reached), self.attractors,
-            float(self.times.h * self.times.steps), float(self.times.h), len(self.status),
+            float(self.step), float(self.doubt), bool(self.settled.reached), self.attractors,
+            float(self.times.h * self.times.steps), float(self.times.h), len(self.status), group,
         )  # fmt: skip
 
 
-def _by_attractor(goal: Goal, case: Case, levels: np.ndarray, rates: np.ndarray) -> Any:
-    """Empty if the rate is the same at all of them."""
-    if not case.kept.any() or len(rates) < 4:
+def _by_attractor(
+    goal: Goal, settled: Settled, seen: Course, each: np.ndarray
+) -> tuple[Attractor, ...]:
+    """The rate at each attractor that the paths are at; empty if it is the same at all."""
+    case, count = settled.case, len(each)
+    if not case.kept.any() or count < 4 or seen.tally.time.shape[1] < 4:
         return ()
-    found, count, names = list[Attractor](), len(rates), np.array(list(goal.form.members))
-    for paths in attractors.groups(np.clip(levels, case.floor, case.ceiling)[..., case.kept]):
-        present = case.kept & (np.median(levels[paths, -1], axis=0) > case.floor)
+    ends = standing(case, seen)
+    if settled.slow:  # only a loss, or an escape, sets paths apart for good
+        sets = sorted((np.flatnonzero(ends.fates == k) for k in set(ends.fates)), key=len)[::-1]
+    else:
+        sets = attractors.groups(np.clip(ends.heights, case.floor, case.ceiling)[..., case.kept])
+    found = list[Attractor]()
+    for paths in sets:
+        present = case.kept & (np.median(ends.heights[paths, -1], axis=0) > case.floor)
+        names = goal.groups.members(np.flatnonzero(goal.groups.any(present)))
         chance = len(paths) / count
-        chances = chance, math.sqrt(chance * (1 - chance) / (count - 1))
-        value, se = map(float, mean_and_se(rates[paths]))
+        value, se = map(float, mean_and_se(each[paths]))
         se = se if len(paths) > 1 else found[0].se * (found[0].chance * count) ** 0.5
-        found.append(Attractor(tuple(names[present].tolist()), *chances, value, se))
+        chance_se = math.sqrt(chance * (1 - chance) / (count - 1))
+        found.append(Attractor(names, chance, chance_se, value, se))
     first = found[0]
     apart = [abs(x.value - first.value) - 4 * math.hypot(x.se, first.se) for x in found]
     return tuple(found) if max(apart) > 1e-3 * abs(first.value) else ()
 
 
-def read(
-    goal: Goal, settled: Settled, weights: Any, times: Times, paths: int, whole: bool
-) -> Procedure[Reading]:
-    """If `whole`, only from the paths that have kept every resident."""
-    case, pieces = settled.case, []
-    for first in range(0, paths, _AT_A_TIME):
-        (seen,) = yield [case.trial(times, min(paths - first, _AT_A_TIME), first)]
-        seen = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, seen)
-        time = seen.tally.time[0]
-        pieces.append(
-            (seen.status, seen.tally.level[:, time > 0], *path_rates(case.held, seen, weights))
-        )
-    status, levels, rates, parts = map(np.concatenate, zip(*pieces, strict=True))
-    rest = times, settled, weights
-    if (status == Status.INVALID).any():
-        rates_of = goal.form.rates
-        held = np.repeat(case.held, list(map(len, goal.form.members.values())))
-        sinks = np.any(held & np.logical_or(rates_of.drained, goal.form.absorbed))
-        falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & sinks)) > 0.5
-        return Reading(-math.inf if falls else math.inf, 0.0, 0.0, status, (), *rest)
-    if whole:
-        holds = (levels[:, -1] > case.floor)[:, case.kept].all(axis=1)
-        levels, rates, parts = levels[holds], rates[holds], parts[holds]
-    if status.any() or len(rates) < 2:
-        return Reading(math.nan, math.nan, math.nan, status, (), *rest)
-    if found := _by_attractor(goal, case, levels, rates) if levels.shape[1] > 1 else ():
-        return Reading(math.nan, math.nan, math.nan, status, found, *rest)
-    value, se = map(float, mean_and_se(rates))
-    if weights is not None and weights.any():
-        se = math.hypot(se, rounding(times.h))
-    horizon = max(float(horizon_bias(parts, time, se)) - rounding(times.h), 0)
-    return Reading(value, se, horizon, status, (), *rest)
+def fit_weights(settled: Settled) -> Procedure[np.ndarray]:
+    """Fit the weights of the control variates on a pilot, with the residents' own scale."""
+    times = settled.times._replace(window=max(settled.times.window, SEGMENTS * BLOCK))
+    (seen,) = yield [settled.case.trial(times, ROW, PILOT)]
+    return controls.fit(seen.tally, seen.tally.growth[..., None], settled.reached, settled.lasting)
 
 
-def rescaled(times: Times, factor: float) -> Times:
-    """With `factor` times the steps, over the same time."""
-    burn = int(times.burn * factor) // BLOCK * BLOCK
-    return Times(times.h / factor, burn, int(times.steps * factor) - burn)
+class Meter:
+    """Reads one settled case at any setting. It fits the control variates once for each step.
 
+    If `whole`, only the paths that keep every resident count.
+    """
 
-class _Meter:
-    """Reads one case at any setting. It fits the control variates once for each step."""
-
-    def __init__(self, goal: Goal, settled: Settled, first: Times, whole: bool) -> None:
-        self.goal, self.settled, self.first, self.whole = goal, settled, first, whole
-        self.weights: dict[float, Any] = {}
+    def __init__(self, clocks: Clocks, settled: Settled, whole: bool = False) -> None:
+        self.goal, self.clocks, self.settled, self.whole = clocks.goal, clocks, settled, whole
+        self.weights: dict[tuple[float, bool], np.ndarray] = {}
         self.readings: dict[tuple[Times, int], Reading] = {}
 
-    def at(self, times: Times, paths: int) -> Procedure[Reading]:
-        goal = self.goal
-        if goal.controls and times.h not in self.weights:
-            short = rescaled(self.first, self.first.h / times.h)
-            self.weights[times.h] = yield from fit_weights(
-                goal.form, self.settled._replace(burn=0), short
+    def _weights(self, times: Times) -> Procedure[np.ndarray | None]:
+        settled, key = self.settled, (times.h, times.double)
+        if self.goal.controls and key not in self.weights and not math.isnan(settled.low):
+            short = rescaled(settled.times, settled.times.h / times.h)
+            self.weights[key] = yield from fit_weights(
+                settled._replace(times=times._replace(burn=short.burn, window=short.window))
             )
+        return self.weights.get(key)
+
+    def _courses(
+        self, times: Times, paths: int, weights: np.ndarray | None
+    ) -> Procedure[tuple[Course, np.ndarray, np.ndarray]]:
+        """With each path's rate and its parts. The controls' bulky terms are dropped."""
+        pieces = []
+        for first in range(0, paths, _AT_A_TIME):
+            (seen,) = yield [self.settled.case.trial(times, min(paths - first, _AT_A_TIME), first)]
+            seen = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, seen)
+            used = seen.tally.time[0] > 0  # a short run leaves some segments empty
+            each, parts = rates.path_rates(seen, weights)
+            tally = seen.tally._replace(shocks=None, bounded=None, logs=None)
+            tally = jax.tree.map(lambda x, used=used: x[:, used], tally)
+            pieces.append((seen._replace(tally=tally), each, parts[:, used]))
+        return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+
+    def _read(self, times: Times, paths: int) -> Procedure[Reading]:
+        case, form = self.settled.case, self.goal.run.form
+        weights = yield from self._weights(times)
+        seen, each, parts = yield from self._courses(times, paths, weights)
+        status, rest = seen.status, (times, self.settled, weights)
+        if (status == Status.INVALID).any():
+            sinks = np.any(case.held & np.logical_or(form.rates.drained, form.absorbed))
+            falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & sinks)) > 0.5
+            return Reading(-math.inf if falls else math.inf, 0.0, 0.0, status, (), *rest)
+        if self.whole and not status.any():
+            holds = ~standing(case, seen).lost[:, case.kept].any(axis=1)
+            seen, each, parts = seen.take(holds), each[holds], parts[holds]
+        if status.any() or len(each) < 2:
+            return Reading(math.nan, math.nan, math.nan, status, (), *rest)
+        if found := _by_attractor(self.goal, self.settled, seen, each):
+            return Reading(math.nan, math.nan, math.nan, status, found, *rest)
+        value, se = map(float, mean_and_se(each))
+        se *= float(student_factor(each))
+        if weights is not None and weights.any():
+            se = math.hypot(se, rounding(times))
+        time = seen.tally.time[0]
+        counts = rates.at_whole_periods(time, self.clocks.scales.period)
+        stray = abs(rates.strays(parts, time).mean(axis=0) * counts).max()
+        horizon = float(rates.horizon_bias(stray, se, rounding(times)))
+        return Reading(value, se, horizon, status, (), *rest)
+
+    def at(self, times: Times, paths: int) -> Procedure[Reading]:
         if (times, paths) not in self.readings:
-            arguments = self.settled, self.weights.get(times.h), times, paths, self.whole
-            self.readings[times, paths] = yield from read(goal, *arguments)
+            self.readings[times, paths] = yield from self._read(times, paths)
         return self.readings[times, paths]
 
     def with_step_bias(self, times: Times, paths: int) -> Procedure[Reading]:
@@ -195,9 +219,9 @@ def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | N
     times, paths = found.times, len(found.status)
     step = 0 if found.step <= 2 * found.step_se else found.step
     horizon = found.horizon if found.horizon > 2 * found.se else 0
-    floor = rounding(times.h) * (1 + _NORMAL)
+    floor = rounding(times) * (1 + NORMAL)
     # A bias that noise could explain counts as noise.
-    noise = _NORMAL * found.se + rounding(times.h)
+    noise = NORMAL * found.se + found.floor
     noise += (0 if step else found.step) + (0 if horizon else found.horizon)
     fixed = floor + (found.doubt - found.horizon)
     fixed += step * ("dt" not in goal.free) + horizon * ("t1" not in goal.free)
@@ -205,7 +229,8 @@ def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | N
     if "dt" in goal.free and step > 2 * floor:
         options[step] = rescaled(times, 2), paths
     if "t1" in goal.free and horizon > floor:
-        options[horizon] = Times(times.h, max(2 * times.burn, 4 * BLOCK), 2 * times.window), paths
+        longer = times._replace(burn=max(2 * times.burn, 4 * BLOCK), window=2 * times.window)
+        options[horizon] = longer, paths
     more = int(2 ** np.clip(np.ceil(2 * np.log2(noise / (0.6 * target) + 1e-9)), 1, 3))
     if (
         noise > 1.2 * floor
@@ -220,35 +245,35 @@ def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | N
     return options[max(options)]
 
 
-def measure(
-    goal: Goal, case: Case, removes: bool = True, whole: bool = False, tolerance: Any = None
-) -> Procedure[Reading]:
-    """`tolerance` takes the place of the goal's."""
-    times, paths, tolerance = goal.times, goal.paths, tolerance or goal.tolerance
-    for _ in range(1 + _RETRIES * ("dt" in goal.free)):
-        settled = Settled(case, times.burn, True, math.nan, False, case.held, False)
-        if case.kept.any():
-            settled = yield from settle(goal.form, case, times, removes=removes)
-        meter = _Meter(goal, settled, first := times._replace(burn=settled.burn), whole)
-        found = yield from meter.at(first, paths)
-        if not np.isin(found.status, (Status.NUMERICAL, Status.NEGATIVE)).any():
-            break
-        times = rescaled(times, 4)
-    z = goal.z if goal.signs_suffice else None
-    while tolerance and math.isfinite(found.value):
+def refine(meter: Meter, tolerance: float | None) -> Procedure[Reading]:
+    """Read until the error is within the tolerance, the sign is sure, or nothing more can help."""
+    goal, clocks = meter.goal, meter.clocks
+    clocks.tolerance = tolerance
+    found = yield from meter.at(clocks.with_program(meter.settled.times), goal.paths)
+    for _ in range(_RETRIES * ("dt" in goal.free)):
+        if np.isin(found.status, (Status.NUMERICAL, Status.NEGATIVE)).any():
+            found = yield from meter.at(rescaled(found.times, 4), goal.paths)
+    z = goal.z if goal.only_signs else None
+    while tolerance and math.isfinite(found.value) and math.isfinite(found.doubt):
         # No step that resolves the model moves a rate by a twentieth of its fastest one.
-        if z and abs(found.value) > found.margin(z) + 0.05 * goal.pace:
+        if z and found.sign(z, 0.05 * clocks.pace):
             break
         found = yield from meter.with_step_bias(found.times, len(found.status))
-        if found.error <= tolerance or (z and abs(found.value) > found.margin(z)):
+        if found.error <= tolerance or (z and found.sign(z)):
             break
-        target = max(tolerance, abs(found.value) / 2 if z else 0)
-        setting = _refined(goal, found, target)
-        if (
-            not setting
-            or setting[0].steps > 2**29
-            or not goal.affords(2 * setting[0].steps * setting[1])
-        ):
+        setting = _refined(goal, found, max(tolerance, abs(found.value) / 2 if z else 0))
+        if not setting or setting[0].steps > 2**29:
             break
-        found = yield from meter.at(*setting)
+        if not goal.affords(2 * setting[0].steps * setting[1]):
+            break
+        found = yield from meter.at(clocks.with_program(setting[0]), setting[1])
     return found
+
+
+def measure(
+    goal: Goal, case: Case, removes: bool = True, whole: bool = False
+) -> Procedure[Reading]:
+    """Settle the case, and refine its rate to the goal. The options are those of `settle`."""
+    clocks = Clocks(goal, case)
+    settled = yield from settle(clocks, case, removes, whole)
+    return (yield from refine(Meter(clocks, settled, whole), goal.tolerance_at(settled.pace)))

@@ -1,181 +1,182 @@
-"""Let the residents reach their long-run state, and take out those that cannot last.
+"""Run pilots for ever longer, until paths from starts far apart show the same long-run law."""
 
-Pilots run for ever longer, until no resident's mean log density has a trend.
-"""
+import math
+from typing import NamedTuple
 
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._engine.clock import Clock
-from .._model.form import Form
-from .._random.keys import BLOCK
-from .._running.run import Run
+from .._engine.plan import Status
 from .._running.trials import ROW, Procedure, Times
-from . import controls
-from .cases import SEGMENTS, Case, Course, Follow
+from .cases import Case, Course, Numbers
+from .clocks import USUAL_STRETCH, Clocks
+from .diagnostics import Standing, agree, remembers, standing, trend, watched
+from .starts import NEAR, with_totals
 
-PILOT = 2**30  # the number of a pilot's first path
-LEVELS = 3  # each is four times as long as the last
-_MOST_STEPS = 2**22
-
-
-class Trends(NamedTuple):
-    """For each species; False for those that are not resident."""
-
-    falling: Any
-    rising: Any
-    gone: Any  # lost on every path, and not coming back
-
-    @property
-    def drifting(self) -> Any:
-        return self.falling | self.rising
-
-
-def trend(levels: Any, xp: Any = np) -> Any:
-    """+1, -1 or 0 for each species, from its (paths, segments, species) mean logs.
-
-    A cycle that all paths share has no spread between them, so the series' own roughness counts.
-    """
-    half, series = levels.shape[1] // 2, levels.mean(axis=0)
-    change = levels[:, half:].mean(axis=1) - levels[:, :half].mean(axis=1)
-    rough = 0.3 * xp.median(abs(xp.diff(series, 2, axis=0)), axis=0)
-    margin = 3 * xp.hypot(change.std(axis=0) / max(len(change) - 1, 1) ** 0.5, rough)
-    mean = change.mean(axis=0)
-    return xp.where(abs(mean) > margin + 3e-4 + 1e-5 * abs(series[-1]), xp.sign(mean), 0)
-
-
-def trends(case: Case, seen: Course, xp: Any = np) -> Trends:
-    levels = xp.minimum(seen.tally.level, case.ceiling)
-    within = trend(xp.maximum(levels, case.floor), xp)
-    rising = (within > 0) | (trend(levels, xp) > 0)
-    late = seen.tally.rise[:, SEGMENTS // 2 :].sum(axis=(0, 1))
-    gone = (levels[:, -1] < case.floor).all(axis=0) & (late <= 0)
-    return Trends(case.kept & (within < 0), case.kept & rising, case.kept & gone)
-
-
-def remembers(spread: Any, change: Any, mean: Any, paths: Any) -> Any:
-    """Whether paths differ for good, from the spread of their rates and of the change in each.
-
-    If they forget their past, the change between two halves has twice the spread of the whole.
-    """
-    return (4 * spread**2 > (10 + 400 / paths) * change**2) & (spread > 0.05 * abs(mean))
-
-
-def lengthened(times: Times, level: Any, xp: Any = np) -> Times:
-    window = xp.maximum(times.window, SEGMENTS * BLOCK)
-    burn = xp.where(level > 0, xp.maximum(times.burn, window // 4) * 4**level, times.burn)
-    lengths = burn // BLOCK * BLOCK, window * 4**level
-    return Times(times.h, *(map(int, lengths) if xp is np else lengths))
-
-
-def can_lengthen(times: Times, level: int, levels: int = LEVELS) -> bool:
-    return level < levels and lengthened(times, level + 1).steps <= max(
-        _MOST_STEPS, 4 * times.steps
-    )
+PILOT = 2**30
+"""The number of a pilot's first path. No estimate uses a path from there on."""
+_FEWEST_PATHS = 4  # of one fate, for a diagnostic
 
 
 class Settled(NamedTuple):
-    case: Case  # without those that cannot last, and with the residents' scale
-    burn: int  # the steps that they need; the given burn-in if they never settle
-    reached: Any
-    other: Any  # the invader's rate at the far end of their trend; inf if that is unknown
-    several: Any  # the paths do not share one attractor
-    lasting: Any  # (species,), those that no path has lost, and that have not escaped
-    escaped: Any  # (species,), on some path
+    """What the pilots have found out about a case."""
+
+    case: Case  # without the residents that cannot last, and with the others' scale
+    times: Times  # on which to measure
+    reached: Numbers  # whether the residents reached their long-run law
+    # The invader's rate on the last pilot. If they did not, these span all that it may become.
+    low: Numbers
+    high: Numbers
+    lasting: Numbers  # for each state: no path has lost it, or let it escape
+    escaped: Numbers  # for each state: some path has let it escape
+    pace: float  # the fastest rate where the residents are
+    slow: bool = False  # paths may differ throughout a short run, although they share one law
+    several: bool = False  # paths from u0 keep rates of their own, as at several attractors
 
 
-def _summary(form: Form, case: Case, seen: Course, xp: Any = np) -> tuple[Case, Any, Any, Any]:
-    """The case with its residents' scale, and the last three fields of `Settled`."""
-    counts = np.array(list(map(len, form.members.values())))
-    logs = xp.clip(xp.nan_to_num(seen.log_final), *(xp.repeat(x, counts) for x in case[3:5]))
-    top = logs.max(axis=0)
-    scale = top + xp.log(xp.exp(logs - top).mean(axis=0))
-    rise, level = xp.where(case.held, seen.tally.rise, 0).sum(axis=-1), seen.tally.level
-    whole, late = rise.sum(axis=1), rise[:, SEGMENTS // 2 :].sum(axis=1)
-    several = remembers(whole.std(), (4 * late - 2 * whole).std(), whole.mean(), len(whole))
-    escaped = case.kept & (level > case.ceiling).any(axis=(0, 1))
-    lasting = case.kept & ~escaped & (level[:, -1] > case.floor - 8).all(axis=0)
-    return case._replace(scale=scale), several, lasting | case.held, escaped
+class _Pilot(NamedTuple):
+    """The paths of one pilot that end in a way in which some path from u0 does."""
+
+    case: Case
+    seen: Course
+    found: Standing
+    stretch: float
+    times: Times
+    near: np.ndarray  # for each of them, whether it started beside u0
+
+    @staticmethod
+    def of(case: Case, seen: Course, stretch: float, times: Times, whole: bool) -> "_Pilot":
+        near, seen = (np.arange(ROW) < NEAR)[seen.status == 0], seen.take(seen.status == 0)
+        found = standing(case, seen)
+        counts = np.isin(found.fates, found.fates[near])
+        holds = ~found.lost[:, case.kept].any(axis=1)
+        if whole and (holds & near).any():
+            counts &= holds
+        found = Standing(*(x[counts] for x in found))
+        return _Pilot(case, seen.take(counts), found, stretch, times, near[counts])
+
+    def has_settled(self, clocks: Clocks) -> bool:
+        series, fates = watched(self.case, self.seen, self.found, clocks.pace), self.found.fates
+        if not clocks.is_noisy:
+            # Without noise no path leaves its attractor, so the one that u0 leads to is the answer.
+            series = series - series.mean(axis=1, keepdims=True)
+        alike = [series[fates == k] for k in np.unique(fates)]
+        tested = [x for x in alike if len(x) >= _FEWEST_PATHS]
+        return bool(tested) and all(map(agree, tested))
+
+    def ends(self) -> np.ndarray:
+        """The heights at which the paths from u0 end, (paths, states)."""
+        late = self.found.heights[self.near, -4:]
+        return np.clip(late, self.case.floor, self.case.ceiling).mean(axis=1)
+
+    def drifts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each state, whether even its lowest paths fall, and whether its highest rise."""
+        case, quarter = self.case, max(2, len(self.near) // 4)
+        height = np.minimum(self.found.heights, case.ceiling)
+        order = np.argsort(height[:, 0], axis=0)[:, None]
+        height = np.take_along_axis(height, order, axis=0)
+        watch = ~case.held & ~self.found.lost.all(axis=0)
+        falling = (trend(height[:quarter]) < 0) | self.found.lost.any(axis=0)
+        return watch & falling, watch & (trend(height[-quarter:]) > 0)
+
+    def summary(self, clocks: Clocks, reached: bool, low: float, high: float) -> Settled:
+        case, found = self.case, self.found
+        logs = np.clip(np.nan_to_num(self.seen.log_final), case.floor, case.ceiling)
+        late = np.clip(found.heights[:, -4:], case.floor, case.ceiling)
+        logs = np.concatenate([logs[:, None], late], axis=1)[self.near].reshape(-1, len(case.kept))
+        scale = np.logaddexp.reduce(logs.astype(float), axis=0) - math.log(len(logs))
+        escaped = found.escaped.any(axis=0)
+        lasting = ~escaped & ~found.lost.any(axis=0)
+        times = clocks.for_estimate(self.times)
+        slow = clocks.is_noisy and self.stretch > 1
+        case = case._replace(scale=np.where(case.held, case.scale, scale))
+        growth = self.seen.tally.growth[self.near]
+        early, late = (x.sum(axis=1) for x in np.split(growth, 2, axis=1))
+        whole = early + late
+        several = remembers(whole.std(), 2 * (late - early).std(), whole.mean(), len(whole))
+        found_out = lasting, escaped, clocks.pace, slow, bool(several)
+        return Settled(case, times, reached, low, high, *found_out)
+
+
+def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Procedure[_Pilot | None]:
+    """With a step that suits the states that its paths reach. None if those from u0 fail."""
+    while True:
+        times = clocks.at(stretch)
+        (seen,) = yield [case.trial(times, ROW, PILOT, spread=True)]
+        near = seen.take(slice(NEAR))
+        if (near.status == Status.INVALID).any():
+            return None
+        if clocks.learn(case, near, times):
+            usable = np.count_nonzero(near.status == 0) > 1
+            return _Pilot.of(case, seen, stretch, times, whole) if usable else None
+        while stretch > 1 and not clocks.affords(stretch):
+            stretch /= 2
+
+
+def _range_of_rates(pilot: _Pilot, clocks: Clocks) -> Procedure[tuple[float, float]]:
+    """Between what an invader's rate may end up, while its residents have not settled."""
+    falling, rising = pilot.drifts()
+    if rising.any():
+        return -math.inf, math.inf
+    tally = pilot.seen.tally
+    half = tally.time.shape[1] // 2
+    rates = tally.growth[:, half:].sum(axis=1) / tally.time[:, half:].sum(axis=1)
+    if falling.any():
+        without = pilot.case._replace(kept=pilot.case.kept & ~falling)
+        (end,) = yield [without.trial(pilot.times, ROW, PILOT)]
+        rates = np.r_[rates, np.where(end.status == 0, end.rate, np.nan)]
+    return (-math.inf, math.inf) if np.isnan(rates).any() else (rates.min(), rates.max())
+
+
+def _next_stretch(clocks: Clocks, stretch: float) -> float | None:
+    """None if no longer run can be afforded, or none that spans the slow times."""
+    if stretch < clocks.needed:
+        return clocks.needed if clocks.affords(clocks.needed) else None
+    return next((stretch * k for k in (4, 2) if clocks.affords(stretch * k)), None)
 
 
 def settle(
-    form: Form, case: Case, times: Times, levels: int = LEVELS, removes: bool = True
+    clocks: Clocks, case: Case, removes: bool = True, whole: bool = False
 ) -> Procedure[Settled]:
-    level, undo = 0, None
-    while True:
-        (seen,) = yield [case.trial(lengthened(times, level), ROW, PILOT)]
-        found = trends(case, seen)
-        ends = np.clip(seen.tally.level[:, -4:], case.floor, case.ceiling).mean(axis=1)
-        if not found.drifting.any():
+    """Find how long the case's residents need.
+
+    If it `removes`, residents that every path loses are taken out, which spares later runs the
+    wait for their fall. If `whole`, only the paths that keep every resident count.
+    """
+    goal, stretch = clocks.goal, 1.0
+    case, patience = with_totals(goal.run, case), min(goal.patience, USUAL_STRETCH)
+    before: tuple[Case, float, np.ndarray] | None = None  # a removal, with the ends seen then
+    while pilot := (yield from _run_pilot(case, clocks, stretch, whole)):
+        gone = case.kept & pilot.found.lost.all(axis=0)
+        stretch, spans = pilot.stretch, pilot.stretch >= clocks.needed
+        settled = spans and pilot.has_settled(clocks)
+        if settled and before:
             # A species that fades may first have tipped the others into another state.
-            margin = 0.1 + 6 * ends.std(axis=0) / ROW**0.5
-            if undo and np.any(case.kept & (abs(ends.mean(axis=0) - undo[2]) > margin)):
-                (case, level), undo, removes = undo[:2], None, False
+            ends = pilot.ends()
+            margin = 0.1 + 6 * ends.std(axis=0) / len(ends) ** 0.5
+            if np.any(case.kept & (abs(ends.mean(axis=0) - before[2]) > margin)):
+                (case, stretch, _), before, removes = before, None, False
                 continue
-            typical, *rest = _summary(form, case, seen)
-            return Settled(typical, lengthened(times, level).burn, True, seen.rate.mean(), *rest)
-        if removes and found.gone.any() and not found.rising.any():
-            undo = undo or (case, level, np.where(found.drifting, np.nan, ends.mean(axis=0)))
-            case, level = case._replace(kept=case.kept & ~found.gone), 0
-        elif can_lengthen(times, level, levels):
-            level += 1
-        else:
-            break
-    typical, *rest = _summary(form, case, seen)
-    if found.rising.any():
-        return Settled(typical, times.burn, False, np.inf, *rest)
-    without = case._replace(kept=case.kept & ~found.falling)
-    (end,) = yield [without.trial(lengthened(times, 0), ROW, PILOT)]
-    return Settled(typical, times.burn, False, end.rate.mean(), *rest)
-
-
-def weights_from(form: Form, settled: Settled, seen: Course, xp: Any = np) -> Any:
-    rise = xp.where(settled.case.held, seen.tally.rise, 0).sum(axis=-1, keepdims=True)
-    logs = xp.repeat(settled.lasting, np.array(list(map(len, form.members.values()))))
-    return controls.fit(seen.tally, rise, settled.reached, logs, xp)
-
-
-def fit_weights(form: Form, settled: Settled, times: Times) -> Procedure[np.ndarray]:
-    """Of the control variates for the invader's rate."""
-    times = lengthened(times._replace(burn=max(times.burn, settled.burn)), 0)
-    (seen,) = yield [settled.case.trial(times, ROW, PILOT)]
-    return weights_from(form, settled, seen)
-
-
-def settle_traced(run: Run, case: Case, times: Times, job: Follow) -> tuple[Settled, Any]:
-    """`settle` and `fit_weights` as one loop. A trace's burn-in is fixed, so it cannot grow."""
-    run, form = lax.stop_gradient(run), run.form
-
-    def pilot(case: Case, level: Any) -> Course:
-        h, burn, window = lengthened(times, level, jnp)
-        clock = Clock(h, jnp.int32(burn + window), jnp.int32(burn), 0.0, None)
-        inputs = case.trial(times, ROW).changes
-        return job(run.changed(inputs).replace(clock=clock), PILOT + jnp.arange(ROW, dtype="i4"))
-
-    def turn(carry: Any) -> Any:
-        stage, level, old, _ = carry
-        seen = pilot(old.case, jnp.where(stage == 0, level, 0))
-        found = trends(old.case, seen, jnp)
-        drifting = found.drifting.any()
-        removes = drifting & found.gone.any() & ~found.rising.any()
-        ends = ~drifting | (~removes & (level == LEVELS))
-        typical, *rest = _summary(form, old.case, seen, jnp)
-        case = old.case._replace(kept=old.case.kept & ~(found.gone & removes))
-        case = case._replace(scale=jnp.where(ends, typical.scale, case.scale))
-        other = jnp.where(drifting, jnp.inf, seen.rate.mean())
-        new = Settled(case, times.burn, ~drifting & (level == 0), other, *rest)
-        new = jax.tree.map(lambda a, b: jnp.where(stage == 0, a, b), new, old)
-        level = jnp.where(removes, 0, level + 1)
-        return stage + ((stage > 0) | ends), level, new, seen
-
-    case = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float), case)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pilot, case, 0))
-    first = Settled(case, times.burn, False, 0.0, False, case.kept, case.kept)
-    stages = 1 + job.controls
-    *_, settled, seen = lax.while_loop(lambda c: c[0] < stages, turn, (0, 0, first, blank))
-    with jax.default_matmul_precision("highest"):
-        return settled, weights_from(form, settled, seen, jnp) if job.controls else None
+        if removes and spans and gone.any() and stretch > 1 and not pilot.drifts()[1].any():
+            before = before or (case, stretch, pilot.ends().mean(axis=0))
+            case, stretch = with_totals(goal.run, case._replace(kept=case.kept & ~gone)), 1.0
+            continue
+        if settled:
+            rate = float(pilot.seen.rate[pilot.near].mean())
+            return pilot.summary(clocks, True, rate, rate)
+        longer = _next_stretch(clocks, stretch)
+        if not spans and not longer:
+            return pilot.summary(clocks, False, -math.inf, math.inf)._replace(
+                slow=True, several=False
+            )
+        if spans and (not longer or (goal.only_signs and stretch >= patience)):
+            low, high = yield from _range_of_rates(pilot, clocks)
+            if not longer or low > 0 or high < 0:
+                found = pilot.summary(clocks, False, low, high)._replace(slow=False)
+                # More time buys only a better guess, which a sign does not need.
+                brief = goal.only_signs or "t1" not in goal.free
+                times = clocks.for_estimate(clocks.at(clocks.needed))
+                return found._replace(times=times) if brief else found
+        stretch = longer or stretch
+    # The estimate's own run will fail too, and report how.
+    nobody, times = np.zeros_like(case.kept), clocks.for_estimate(clocks.at(1))
+    return Settled(case, times, True, math.nan, math.nan, nobody, nobody, clocks.pace)

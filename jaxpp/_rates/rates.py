@@ -43,6 +43,8 @@ class Source(NamedTuple):
     shapes: Shapes  # of all that `p` holds
     positive: bool = False  # no parameter can be negative
     delays: tuple[str, ...] = ()
+    # (kind, state) of each rate that is known to grow without bound as that state nears 0.
+    poles: tuple[tuple[str, int], ...] = ()
 
 
 def _params(shapes: Shapes, arrays: Sequence[Array], more: Values | None = None) -> Params:
@@ -118,11 +120,15 @@ class Rates:
 
     @property
     def key(self) -> Any:
-        names = tuple(self.names), tuple(self.past)
+        names = tuple(self.names), tuple(self.past), self.source.poles
         return self.delayed, self.derivation, self.source.species, self.source.positive, names
 
     def _take_apart(self) -> None:
         self.function = self.delayed = self.function.apart()
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop all that was worked out from the functions."""
         for name, member in vars(Rates).items():
             if isinstance(member, cached_property):
                 vars(self).pop(name, None)
@@ -253,30 +259,67 @@ class Rates:
         """The parameters that decide where a rate jumps."""
         return self._named(frozenset[int]().union(*self._steps))
 
-    def _unbounded(self, kind: str, levels: Sequence[float]) -> list[bool]:
-        """Whether each state's rate grows without bound as it nears 0, at sample parameters."""
+    def _unbounded(self, kind: str, parameters: np.ndarray) -> list[bool]:
+        """Whether each state's rate grows without bound as it nears 0.
+
+        `parameters` is (names, samples), and one sample at which it does is enough.
+        """
         n, first = len(self.states), KINDS.index(kind) * len(self.states)
         if not self.is_closed:
             return [i in self.delayed.reads(slice(first + i, first + i + 1)) for i in range(n)]
-        random, count = np.random.default_rng(0), len(levels)
-        rows = random.uniform(0.3, 0.9, (self._past_places.stop, 1, 1)) * np.ones((count, n + 1))
-        rows[n + 1 :] *= np.array(levels)[:, None]
+        count = parameters.shape[1]
+        rows = self._samples[:, None, None] * np.ones((count, n + 1))
+        rows[n + 1 : self._past_places.start] = parameters[..., None]
         rows[range(n), :, range(n)] = 1e-150
         program = pruned(self.delayed.exact, slice(first, first + n), effects=False)
         sizes = abs(np.reshape(host.run(program, rows.reshape(len(rows), -1)), (n, count, n + 1)))
         return [bool(np.any(x[:, i] > 1e3 * x[:, n])) for i, x in enumerate(sizes)]
 
+    @property
+    def _samples(self) -> np.ndarray:
+        """An ordinary value for each input."""
+        return np.random.default_rng(0).uniform(0.3, 0.9, self._past_places.stop)
+
+    def _reaches_zero(self, kind: str, levels: Sequence[float]) -> list[bool]:
+        """At sample parameters of these sizes, or at those of a run, which `source` records."""
+        parameters = self._samples[len(self.states) + 1 : self._past_places.start, None] * levels
+        found = self._unbounded(kind, parameters)
+        return [x or (kind, i) in self.source.poles for i, x in enumerate(found)]
+
     @cached_property
     def drained(self) -> list[bool]:
         """Whether each state's losses may empty it in finite time."""
-        return self._unbounded("growth", [1, 0.3])
+        return self._reaches_zero("growth", [1, 0.3])
 
     @cached_property
     def absorbed(self) -> list[bool]:
         """Whether each state's noise may take it to 0."""
         if self.proportional:
             return [False] * len(self.states)
-        return self._unbounded("noise", [1, 0.3, 3, 0, -1])
+        return self._reaches_zero("noise", [1, 0.3, 3, 0, -1])
+
+    @cached_property
+    def has_free_powers(self) -> bool:
+        """Whether the parameters may decide if a rate has a pole where a state is 0."""
+        names = {eqn.primitive.name for eqn in equations(self.delayed.exact.jaxpr)}
+        return bool(names & {"pow", "log"})
+
+    def probed_at(self, parameters: np.ndarray) -> "Rates":
+        """These rates, knowing of any further poles that they have at (names, samples)."""
+        known = {"growth": self.drained, "noise": self.absorbed}
+        poles = {
+            (kind, i)
+            for kind, flags in known.items()
+            for i, found in enumerate(self._unbounded(kind, parameters))
+            if found and not flags[i]
+        }
+        if not poles:
+            return self
+        other = object.__new__(Rates)
+        vars(other).update(vars(self.apart))
+        other.source = self.source._replace(poles=tuple(sorted({*poles, *self.source.poles})))
+        other._forget()
+        return other
 
     def with_derived(self, values: Values) -> Values:
         given = {name: values.get(name, 0.0) for name in self.given}

@@ -1,8 +1,8 @@
 """Look at the rates on the host before a run: refuse nonsense, and warn of a coarse step."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from .._checks import is_traced, warn
 from .._engine.schemes import SCHEMES
 from .._forcings.forcing import Stretch, Values
 from .._model import rules
+from .._model.model import assembled
 from .._model.published import Published
 from .._random.keys import BLOCK
 from .._rates import ladder, timing
@@ -34,6 +35,7 @@ class _Rows(NamedTuple):
     u: np.ndarray
     values: Values
     derived: np.ndarray
+    t: np.ndarray
 
     @property
     def defined(self) -> np.ndarray:
@@ -41,7 +43,7 @@ class _Rows(NamedTuple):
 
     def take(self, index: Any) -> "_Rows":
         values = {name: x[index] for name, x in self.values.items()}
-        return _Rows(self.u[:, index], values, self.derived[:, index])
+        return _Rows(self.u[:, index], values, self.derived[:, index], self.t[index])
 
 
 class Speeds(NamedTuple):
@@ -58,7 +60,7 @@ def _variants(run: Run, points: Points, index: np.ndarray) -> list[_Rows]:
         values = {
             name: np.broadcast_to(np.asarray(x, float), index.shape) for name, x in variant.items()
         }
-        found.append(_Rows(u, values, ladder.derived_values(run.form.rates, values)))
+        found.append(_Rows(u, values, ladder.derived_values(run.form.rates, values), 0.0 * index))
     return found
 
 
@@ -80,14 +82,14 @@ def is_defined(run: Run, points: Points) -> np.ndarray:
 
 def _rates(rates: Rates, rows: _Rows) -> tuple[np.ndarray, bool]:
     """At the start, with 0 / 0 taken to its limit; and whether a run has to do the same."""
-    found = ladder.plain_rates(rates, rows.u, 0.0, rows.values, rows.derived)
+    found = ladder.plain_rates(rates, rows.u, rows.t, rows.values, rows.derived)
     empty = rows.u == 0
     idle = np.array([empty, np.zeros_like(empty), empty]) & ~np.isfinite(found)
     found = np.where(idle, 0, found)
     if not np.isnan(found).any():
         return found, False
     u, shift = np.where(empty, 1, rows.u), np.where(empty, -2000, 0)
-    limit = ladder.stepper_rates(rates, u, 0.0, rows.values, rows.derived, shift)
+    limit = ladder.stepper_rates(rates, u, rows.t, rows.values, rows.derived, shift)
     limit[1] = np.ldexp(limit[1], shift)
     return np.where(np.isnan(found), limit, found), True
 
@@ -110,16 +112,20 @@ def _slopes(rates: Rates, rows: _Rows, centre: np.ndarray) -> np.ndarray:
     steps = 1e-6 * scale * np.array([np.ones_like(scale), np.where(rows.u > 0, -1, 1e-2)])
     moved = rows.u[:, None, None] + np.eye(n)[:, None, :, None] * steps
     wide = rows.take(np.tile(np.arange(count), 2 * n))
-    found = ladder.plain_rates(rates, moved.reshape(n, -1), 0.0, wide.values, wide.derived)
+    found = ladder.plain_rates(rates, moved.reshape(n, -1), wide.t, wide.values, wide.derived)
     sides = (found.reshape(3, n, 2, n, count) - centre[:, :, None, None]) / steps
     one, other = np.moveaxis(sides, 2, 0)
     return np.where(abs(one - other) < abs(one + other) / 4, (one + other) / 2, 0)
 
 
-def _speeds(run: Run, rows: _Rows) -> Speeds:
+def _row_speeds(
+    run: Run, rows: _Rows, found: np.ndarray, passive: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first two fields of `Speeds` for each row, at which the rates are `found`.
+
+    The growth of a `passive` state feeds back on nothing, so that no step has to resolve it.
+    """
     rates, states = run.form.rates, range(len(rows.u))
-    found, careful = _rates(rates, rows)
-    _refuse_bad_rates(run, rows, found)
     (growth, inflow, noise), slopes = found, _slopes(rates, rows, found)
     present = (rows.u > 0) | (inflow > 0)
     for _ in range(sum(rates.fed)):
@@ -131,11 +137,40 @@ def _speeds(run: Run, rows: _Rows) -> Speeds:
     own = np.maximum(abs(growth), np.array(variance) / 2) * present
     # The default scheme is exact for a state with constant growth and nothing else.
     varies = ((slopes != 0) & present).any(axis=(0, 2))
-    is_exact = ~varies & (inflow == 0) & SCHEMES[run.plan.scheme].splits
+    is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.scheme].splits
     linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
     forced = (np.max(x.fastest(rows.values)) for x in run.form.active)
-    fastest = max(linked.max(), own[~is_exact].max(initial=0), *forced)
-    return Speeds(float(fastest), float(max(map(np.max, map(np.add, own, pace)))), careful)
+    fastest = np.maximum(linked.max(axis=1), np.where(is_exact, 0, own).max(axis=0))
+    return np.maximum(fastest, max(forced)), np.max(list(map(np.add, own, pace)), axis=0)
+
+
+def _speeds(run: Run, rows: _Rows) -> Speeds:
+    found, careful = _rates(run.form.rates, rows)
+    _refuse_bad_rates(run, rows, found)
+    fastest, log = _row_speeds(run, rows, found, np.zeros(len(rows.u), bool))
+    return Speeds(float(fastest.max()), float(log.max()), careful)
+
+
+def _rows_at(run: Run, u: np.ndarray, t: np.ndarray) -> list[_Rows]:
+    return [x._replace(u=u, t=t) for x in _variants(run, {}, np.arange(len(t)))]
+
+
+def rates_at(run: Run, u: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Growth, inflow and noise, (regimes, 3, states, rows), at the states u and the times t."""
+    with np.errstate(all="ignore"):
+        return np.array([_rates(run.form.rates, rows)[0] for rows in _rows_at(run, u, t)])
+
+
+def speeds_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np.ndarray:
+    """The fastest rate and the fastest change of a log density, (2, rows), over all regimes.
+
+    The densities u are (states, rows), and the times t are (rows,).
+    """
+    found = []
+    with np.errstate(all="ignore"):
+        for rows in _rows_at(run, u, t):
+            found.append(_row_speeds(run, rows, _rates(run.form.rates, rows)[0], passive))
+    return np.nan_to_num(np.max(found, axis=0), posinf=0)
 
 
 def _undefined(run: Run, rows: _Rows) -> ValueError:
@@ -214,10 +249,30 @@ def is_concrete(run: Run) -> bool:
     return run.form.rates.is_closed and not is_traced((run, jax.lax.neg(np.float32(1))))
 
 
+def _knowing_what_empties(run: Run, points: Points) -> Run:
+    """With rates that know which states can reach 0 at these very parameters.
+
+    Whether a power of a density has a pole at 0 depends on its exponent, which may be one of them.
+    """
+    form = run.form
+    if not form.rates.is_closed or not form.rates.has_free_powers or is_traced(run.values):
+        return run
+    index = np.unique(np.linspace(0, _count(points) - 1, _BATCH // 16).astype(int))
+    changed = run.changed({name: x[index] for name, x in points.items()})
+    rates = form.rates
+    for values in form.variants(changed.values):
+        inputs = ladder.inputs_of(rates, values, ladder.derived_values(rates, values))
+        rates = rates.probed_at(np.array(np.broadcast_arrays(*inputs, index))[:-1])
+    if rates is form.rates:
+        return run
+    return run.replace(model=assembled(run.model, run.values, replace(form, traced=rates)))
+
+
 def preflight(run: Run, points: Points | None = None) -> Run:
     """The run with its plan completed. Only a concrete run comes back `checked`."""
     h = float(run.clock.h)
     rules.check(run.form, run.values)
+    run = _knowing_what_empties(run, points or {})
     longest = {name: np.max(x, keepdims=True) for name, x in (points or {}).items()}
     run = with_room(run, longest, 64)
     if not is_concrete(run):
@@ -234,5 +289,5 @@ def preflight(run: Run, points: Points | None = None) -> Run:
             f"dt={h:g} is too coarse for this model, whose fastest rate at the start is "
             f"{fastest:.3g}. Take dt under {limit / fastest:.2g}, or ask jaxpp.suggest_dt."
         )
-    run = run.replace(clock=dataclasses.replace(run.clock, blocks=None))
+    run = run.replace(clock=replace(run.clock, blocks=None))
     return run.planned(span=_span(h, speed), checked=True, careful=careful)

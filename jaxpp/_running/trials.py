@@ -7,7 +7,7 @@ at last returns its answer. `together` merges many, so that their trials fill th
 import itertools
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
@@ -31,11 +31,16 @@ _T = TypeVar("_T")
 
 
 class Times(NamedTuple):
-    """A clock: its step, and the steps of the burn-in and of the window that follows."""
+    """A clock: its step, and the steps of the burn-in and of the window that follows.
+
+    The last two fields choose the program that runs on it.
+    """
 
     h: Any
     burn: Any
     window: Any
+    span: int = 0  # steps between two renormalisations; 0 for the run's own
+    double: bool = False  # in float64, whatever JAX's setting
 
     @property
     def steps(self) -> Any:
@@ -86,12 +91,20 @@ class _Tiles:
     """On the devices of the process that is asked."""
 
     def __init__(self, job: Job, run: Run, general: bool) -> None:
-        self.runners = [TileRunner(job, ROW, run, quick, general) for quick in (False, True)]
-        self.devices = machine.devices()
+        self.job, self.run, self.general, self.devices = job, run, general, machine.devices()
+        self.runners: dict[Any, TileRunner] = {}
 
     def tile(self, turn: int, quick: bool, points: Any, first: int, times: Times) -> Any:
         device = self.devices[turn % len(self.devices)]
-        return self.runners[quick](device, points, first, times.clock())
+        run = self.run.planned(span=times.span or self.run.plan.span)
+        key = quick, run.plan.span, times.double, _shapes(points)
+        runner = self.runners.setdefault(key, TileRunner(self.job, ROW, run, quick, self.general))
+        with jax.enable_x64(True) if times.double else nullcontext():
+            return runner(device, points, first, times.clock())
+
+
+def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[int, ...], ...]:
+    return tuple(map(np.shape, changes.values()))
 
 
 class Bench:
@@ -134,7 +147,7 @@ class Bench:
         groups: dict[Any, list[tuple[int, int]]] = defaultdict(list)
         for k, trial in enumerate(trials):
             for first in range(trial.first, trial.first + trial.paths, ROW):
-                groups[trial.times, first * self.shared].append((k, first))
+                groups[trial.times, _shapes(trial.changes), first * self.shared].append((k, first))
         tiles = [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
         # A second program pays only once the first has run for as long as compiling takes.
         asked = sum(x.paths * int(x.times.steps) for x in trials)

@@ -10,12 +10,13 @@ from jax import Array
 from .._checks import number, warn
 from .._model.model import Model
 from .._rarity.assembly import MOST_SPECIES, Assembly
-from .._rarity.cases import whole_community
-from .._rarity.coexistence import edges
+from .._rarity.coexistence import Community, edges
 from .._rarity.estimate import Estimate
 from .._rarity.fates import cycle_in_words, named, why_unsure
-from .._rarity.goal import Goal, aim, default_start
+from .._rarity.goal import Goal, aim
 from .._rarity.grids import rows_for
+from .._rarity.groups import in_words
+from .._rarity.starts import default_start, whole_community
 from .._running.grid import Grid
 from .._running.run import Run
 from .._text import Summary, plus_minus, table
@@ -38,6 +39,7 @@ class InvasionGraph(Summary):
         unsure: (community, species) for each rate whose sign is not known.
         ends: the communities that nothing is known to invade.
         left_out: what was not examined; empty if nothing.
+        groups: any species that were taken as one, since they can only be rare together.
     """
 
     species: Names
@@ -49,6 +51,7 @@ class InvasionGraph(Summary):
     unsure: tuple[tuple[Names, str], ...]
     ends: tuple[Names, ...]
     left_out: str
+    groups: tuple[Names, ...] = ()
 
     def _summary(self) -> str:
         def cell(rate: Estimate | None) -> str:
@@ -60,7 +63,7 @@ class InvasionGraph(Summary):
             for x in self.communities
         ]
         lines = table([("community", *self.species), *rows])
-        notes = f"{self.evidence} {self.left_out}".rstrip()
+        notes = " ".join(filter(None, (self.evidence, self.left_out, in_words(self.groups))))
         return f"InvasionGraph(coexist={self.coexist})\n{lines}\n  {notes}"
 
 
@@ -94,39 +97,47 @@ def _judgement(assembly: Assembly) -> tuple[bool | None, str]:
 
 
 def as_graph(assembly: Assembly) -> InvasionGraph:
-    species = tuple(assembly.goal.form.members)
+    groups = assembly.goal.groups
     found = sorted(assembly.readings, key=lambda x: (len(x), sorted(x)))
-    names = {x: tuple(species[i] for i in sorted(x)) for x in found}
+    names = {x: groups.members(x) for x in found}
     pairs = [(found[j], found[k]) for j, k in np.argwhere(edges(assembly.bounds, found))]
     low, high = ({x: assembly.bounds[x][side] for x in found} for side in (0, 1))
     left_out = (
         f"With over {MOST_SPECIES} species only the empty community, and those that paths from u0 "
-        f"reach, are examined: {len(found)} of {2 ** len(species):,} sets of species."
+        f"reach, are examined: {len(found)} of {2 ** len(groups):,} sets of species."
     )
+
+    def rates(community: Community) -> dict[str, Estimate]:
+        found = {}
+        for name in groups.members(assembly.readings[community]):
+            group = groups.names[place := groups.place(name)]
+            reading = assembly.readings[community][place]
+            found[name] = reading.estimate(group=group if len(group) > 1 else ())
+        return found
+
     return InvasionGraph(
-        species,
+        groups.species,
         tuple(names.values()),
-        {
-            names[x]: {species[i]: r.estimate() for i, r in assembly.readings[x].items()}
-            for x in found
-        },
+        {names[x]: rates(x) for x in found},
         tuple((names[a], names[b]) for a, b in pairs if not b < a or np.any(high[a] > 0)),
         *_judgement(assembly),
         tuple(
-            (names[x], species[i])
+            (names[x], name)
             for x in found
             for i in assembly.readings[x]
             if low[x][i] <= 0 <= high[x][i]
+            for name in groups.names[i]
         ),
         tuple(names[x] for x in found if not np.any(low[x] > 0)),
         "" if assembly.exhaustive else left_out,
+        groups.joined,
     )
 
 
 def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
     """Its communities start from u0, with a typical density for each species that u0 lacks."""
-    whole, count = whole_community(run), len(run.form.members)
-    lacking = [m for m in run.form.members.values() if not any(run.u0[i] for i in m)]
+    whole, count = whole_community(run), len(goal.groups)
+    lacking = [m for m in goal.groups.states if not any(run.u0[i] for i in m)]
     run = run.changed(
         {f"u0_{run.form.states[i]}": np.exp(whole.scale[i]) for m in lacking for i in m}
     )
@@ -187,7 +198,7 @@ def invasion_graph(
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler, tolerance=tolerance,
         control_variates=control_variates, budget=budget, progress=progress, z=number("z", z),
     )  # fmt: skip
-    goal.signs_suffice = tolerance is None
+    goal.only_signs = tolerance is None
     assembly = assembly_for(run, goal)
     goal.solve(assembly.build())
     warn_if_short(goal)

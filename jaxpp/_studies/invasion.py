@@ -1,7 +1,6 @@
 """`invasion_rate`: a species' long-run growth rate when rare."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,56 +8,15 @@ import numpy as np
 from jax import Array
 
 from .._checks import warn
-from .._engine.clock import Clock
 from .._model.model import Model
-from .._rarity.cases import Case, Follow
 from .._rarity.estimate import Estimate
-from .._rarity.goal import Goal, aim, default_start
-from .._rarity.grids import Invasion, unless_failed
-from .._rarity.precision import Reading, horizon_bias, measure, path_rates, rounding, widened
-from .._rarity.settling import Settled, remembers, settle_traced
+from .._rarity.goal import Goal, aim
+from .._rarity.grids import Invasion
+from .._rarity.precision import Reading, measure
+from .._rarity.starts import default_start, whole_community
+from .._rarity.traced import traced_estimate
 from .._running.grid import Grid
-from .._running.run import Run
-from .._running.tiles import map_paths
 from .simulate import warn_of_failures
-
-
-@dataclass(frozen=True)
-class _Rates:
-    follow: Follow
-
-    def __call__(self, run: Run, indices: Array) -> Any:
-        seen = self.follow(run, indices)
-        return (
-            seen.status,
-            seen.tally.time,
-            *path_rates(run.inputs["_held"], seen, run.inputs.get("_weights"), jnp),
-        )
-
-
-def _traced(run: Run, goal: Goal, case: Case) -> Estimate:
-    times, follow, paths = goal.times, Follow(goal.controls), goal.paths
-    settled, weights = Settled(case, times.burn, True, 0.0, False, case.held, False), None
-    if case.kept.any() or goal.controls:
-        settled, weights = settle_traced(run, case, times, follow)
-    inputs = dict(settled.case.trial(times, paths).changes)
-    clock = Clock(times.h, np.int32(times.steps), np.int32(times.burn), 0.0, run.clock.blocks)
-    run = run.changed(inputs | ({} if weights is None else {"_weights": weights})).replace(
-        clock=clock
-    )
-    status, time, rates, parts = map_paths(_Rates(follow), run, paths)
-    rates, half = unless_failed(status, rates), parts.shape[1] // 2
-    value, spread = rates.mean(), jnp.sqrt(rates.var(ddof=1) + 1e-37)
-    se = jnp.hypot(spread / paths**0.5, 0 if weights is None else rounding(times.h) * weights.any())
-    horizon = jnp.maximum(horizon_bias(parts, time[0], se, jnp) - rounding(times.h), 0)
-    change = 4 * (parts[:, half:].sum(axis=1) - rates * time[0, half:].sum() / time[0].sum())
-    several = case.kept.any() & (time[0, 0] > 0) & remembers(spread, change.std(), value, paths)
-    poison = jnp.where(several, jnp.nan, 1)
-    se = widened(se, value, horizon, settled.other, settled.reached, jnp)
-    return Estimate(
-        value * poison, se * poison, jnp.sum(status != 0), horizon_bias=horizon,
-        settled=settled.reached, t1=times.h * times.steps, dt=times.h, paths=paths,
-    )  # fmt: skip
 
 
 def refuse_unheld(species: str, reading: Reading) -> None:
@@ -66,16 +24,22 @@ def refuse_unheld(species: str, reading: Reading) -> None:
         raise ValueError(
             f"The species {species!r} cannot be held rare, as it is stocked, has an inflow that "
             "does not come from its own states, or has rates per head without a limit at 0, "
-            "as under demographic noise. It has no invasion rate. Set its demographic noise to 0 "
-            "to ask whether it can grow on average."
+            "as under demographic noise. It has no invasion rate. If it is a stage, list it in "
+            "species= with the states that feed it. If it has demographic noise, set that to 0 to "
+            "ask whether it can grow on average."
         )
+
+
+def more_time(goal: Goal) -> str:
+    """The argument that gives residents more time to settle."""
+    return "budget" if "t1" in goal.free else "t1"
 
 
 def warn_of_shortfall(goal: Goal, error: float, tolerance: float) -> None:
     if not error > tolerance:
         return
     given = sorted({"t1", "dt", "paths"} - goal.free)
-    fix = "Rounding, or residents that have not settled, set the limit; try jax_enable_x64."
+    fix = "No setting can lower it further. Raise tolerance."
     fix = f"Leave out {' and '.join(given)}, or improve them." if given else fix
     fix = (
         f"The budget of {goal.budget:.2g} path-steps ran out; raise budget." if goal.short else fix
@@ -108,11 +72,13 @@ def invasion_rate(
 
     Args:
         model: a `Model`.
-        species: the name of the invader.
+        species: the name of the invader. Typed equations with no `species` of their own have the
+            states that can only be rare together taken as one, which any of them names.
         t1, dt, paths: as in `simulate`. Those left out are chosen to meet the tolerance; with t1
             and dt and no tolerance, paths is 400.
         burn_in: the least time before the slope is taken, rounded down to a multiple of 32 steps;
-            a fifth of t1 by default. Residents that need more get a head start.
+            a fifth of t1 by default. Residents that need more get a head start, and the rest of
+            the run is rounded to whole periods of any season.
         u0: (states,), the residents' start. Ones by default, or the model's own scales if those
             are far from 1 and t1 or dt is left out.
         residents: the species that are present at the start; by default all others.
@@ -137,19 +103,21 @@ def invasion_rate(
         paths=paths, burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         tolerance=tolerance, control_variates=control_variates, budget=budget, progress=progress,
     )  # fmt: skip
+    case = invasion.case(whole_community(run))
     if not run.plan.checked:
-        return _traced(run, goal, invasion.case(run))
+        return traced_estimate(goal, case, invasion.group)
     goal.equip(run, 4)
-    reading = goal.solve(measure(goal, invasion.case(run)))
+    reading = goal.solve(measure(goal, case))
     refuse_unheld(species, reading)
     warn_of_failures(reading.status)
     if reading.attractors:
         warn("The residents end in several states, so no one rate is given. See .attractors.")
     elif not reading.settled.reached:
         warn(
-            "The residents have not settled, and the error is widened for that. Raise t1, start "
-            "them nearer their long-run state, or name those that last in residents=."
+            "The residents have not settled, or the run spans too few of the model's slowest "
+            f"changes, and the error is widened for that. Raise {more_time(goal)}, name those that "
+            "last in residents=, or state the rates' period in seasons=."
         )
-    elif goal.tolerance:
-        warn_of_shortfall(goal, reading.error, goal.tolerance)
-    return reading.estimate(jnp.asarray)
+    elif wanted := goal.tolerance_at(reading.settled.pace):
+        warn_of_shortfall(goal, reading.error, wanted)
+    return reading.estimate(jnp.asarray, invasion.group)

@@ -20,7 +20,7 @@ from .._running.run import Run
 def halving_pair(run: Run) -> tuple[Run, Run, float]:
     """Runs at dt and dt / 2 on shared noise, and what turns their difference into a bias.
 
-    Both grids can misplace a step in time alike, so the finer one is shifted, path by path.
+    Both grids can misplace a step in time alike, so the finer one reads at random times.
     """
     fine = run.finer(2).planned(dither=run.form.rates.steps_in_time is not None)
     return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.form, run.plan.scheme))
@@ -42,7 +42,7 @@ class Means:
     step_bias: bool = False
 
     def _rates(self, rare: Run, indices: Array) -> dict[str, Array]:
-        if "_lead" in rare.inputs:
+        if "_window" in rare.inputs:
             rates = dict(
                 zip(("invasion_rate", "change"), rates_and_changes(rare, indices), strict=True)
             )

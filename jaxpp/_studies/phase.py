@@ -11,11 +11,11 @@ from .._checks import flag, number, whole
 from .._model.model import Model
 from .._model.published import regions_of
 from .._rarity.assembly import Assembly
-from .._rarity.cases import whole_community
 from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED, fates
-from .._rarity.goal import BUDGET, Goal, aim, default_start
+from .._rarity.goal import BUDGET, Goal, aim
 from .._rarity.grids import Invasion, at_every_point, estimator, rows_for
 from .._rarity.precision import measure
+from .._rarity.starts import default_start, whole_community
 from .._running import remote
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid
@@ -25,7 +25,7 @@ from .._running.run import Run
 from .._running.trials import Procedure, together
 from .graph import assembly_for, warn_if_short
 from .means import Means
-from .sweep import VARIABLES, conduct_means, warn_of_gaps
+from .sweep import VARIABLES, conduct_means, warn_of_gaps, with_groups
 from .verdict import started
 
 if TYPE_CHECKING:
@@ -49,9 +49,9 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
 
     def each(changes: dict[str, Any]) -> Procedure[Any]:
         at = community._replace(changes=changes)
-        found = yield from together(measure(goal, x.case(run, at)) for x in invasions)
+        found = yield from together(measure(goal, x.case(at)) for x in invasions)
         rates = [x.estimate() for x in found]
-        signs = [(low > 0) - (high < 0) for low, high in (x.interval(3) for x in found)]
+        signs = [x.sign(3) for x in found]
         columns = [[getattr(x, name) for x in rates] for name in (*_REFINED.values(), "failed")]
         return [*columns, signs, [bool(x.attractors) for x in rates]]
 
@@ -71,15 +71,14 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
 
 
 def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
-    whole_ = assembly_for(run, goal, grid).whole
+    whole_, groups = assembly_for(run, goal, grid).whole, goal.groups
 
     def each(changes: dict[str, Any]) -> Procedure[list[str]]:
         if not is_defined(run, {name: np.array([x]) for name, x in changes.items()})[0]:
-            return [UNDECIDED] * len(whole_.kept)
+            return [UNDECIDED] * len(groups.species)
         assembly = Assembly(goal, whole_._replace(changes=changes))
-        return [
-            x.outcome for x in (yield from fates(assembly, started(run.changed(changes)), paths))
-        ]
+        found = yield from fates(assembly, started(run.changed(changes), groups), paths)
+        return [found[groups.place(name)].outcome for name in groups.species]
 
     found = np.reshape(goal.solve(at_every_point(grid, each, goal)), (*grid.shape, -1))
     persists = np.isin(found, (PERSISTS, UNBOUNDED)).astype(np.int8) - np.isin(
@@ -197,6 +196,7 @@ def phase_diagram(
             result["sign"] = rate.copy(data=np.where(clear, np.sign(rate), 0).astype(np.int8))
         if goal and persistence:
             result = result.assign(_fates(batch.run, points, goal, count))
+        result = with_groups(result, invasions)
         if not claims:
             return result
         holds = np.stack([np.broadcast_to(mask, points.shape) for mask in claims.values()], axis=-1)

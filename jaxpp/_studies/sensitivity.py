@@ -9,16 +9,17 @@ from jax import Array
 
 from .._checks import flag, number, warn, whole
 from .._model.model import Model
-from .._rarity.goal import default_start
+from .._rarity.clocks import rounding
 from .._rarity.grids import Doubts, estimator, judged, prepare_rates
-from .._rarity.precision import rounding
+from .._rarity.starts import default_start
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid, with_room_for
 from .._running.moments import Table
 from .._running.run import EXTINCTION_THRESHOLD
+from .._running.trials import Times
 from .derivatives import Derivatives, expand_names
 from .observables import PathStatistics, observable
-from .sweep import GridLike, invaders
+from .sweep import GridLike, invaders, with_groups
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -114,7 +115,7 @@ def _dataset(
         # With no event among n paths, their chance may still be 3 / n (the rule of three).
         se = np.where(flags == "no events", 1 / (gradient.samples * step), gradient.se)
         if doubts:  # with so little noise left, rounding shows
-            se = np.hypot(se, doubts.corrected[..., None, :] * rounding(h) / step)
+            se = np.hypot(se, doubts.corrected[..., None, :] * rounding(Times(h, 0, 0)) / step)
         partial = gradient.samples < value.samples[..., None, :]
         pairs = {
             "gradient": (np.where(partial, np.nan, gradient.mean), np.where(partial, np.nan, se))
@@ -140,7 +141,8 @@ def _dataset(
         "method": ("parameter", methods),
     }
     of = job.observable.of
-    return xarray.Dataset(data, coords, {"of": "function" if callable(of) else of})
+    result = xarray.Dataset(data, coords, {"of": "function" if callable(of) else of})
+    return with_groups(result, job.observable.invasions)
 
 
 def _warn_of_flags(result: "Dataset") -> None:

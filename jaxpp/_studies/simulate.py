@@ -16,10 +16,11 @@ from .._model.model import Model, assembled, form_of, values_of
 from .._running.preflight import preflight
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._running.tiles import host_width, map_paths, require_memory
+from .rounding import warn_of_rounding
 from .solution import Solution, describe_failures
 
 
-def warn_of_failures(status: Array) -> None:
+def warn_of_failures(status: Any) -> None:
     if not is_traced(status) and (failures := describe_failures(status)):
         warn(
             f"Of {len(status)} paths, some failed: {failures}. They are flagged, not mended. "
@@ -56,6 +57,7 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome,
         run = run.replace(clock=clock).planned(saves=room)
     outcome = map_paths(Run.outcomes, run, paths, partial(_trimmed, saves))
     warn_of_failures(outcome.status)
+    warn_of_rounding(run, outcome)
     return outcome, np.minimum(np.arange(saves) * (save_every or 0), steps)
 
 

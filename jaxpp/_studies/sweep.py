@@ -11,6 +11,7 @@ from jax import Array
 from .._checks import choice, flag, warn
 from .._model.model import Model
 from .._rarity.grids import Doubts, Invasion, estimator, judged, prepare_averages, prepare_rates
+from .._rarity.groups import in_words
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import parse_grid
 from .._running.moments import Table
@@ -66,6 +67,12 @@ def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | Non
     return result.assign_coords({dim: v for dim, v in labels.items() if dim in result.dims})
 
 
+def with_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Dataset":
+    """With the attribute `groups`, if any species were held rare as one."""
+    joined = dict.fromkeys(x.group for x in invasions if x.group)
+    return result.assign_attrs(groups=in_words(joined)) if joined else result
+
+
 def conduct_means(batch: Batch, means: Means, method: str | None, measured: Measure) -> "Dataset":
     """With the pilots that the estimator calls for."""
     doubts = None
@@ -73,7 +80,7 @@ def conduct_means(batch: Batch, means: Means, method: str | None, measured: Meas
         batch, doubts = prepare_rates(batch, means.invasions, corrects=method != "plain")
     if method == "all" and means.averages:
         batch = prepare_averages(batch)
-    return means_dataset(batch, means, measured(batch), doubts)
+    return with_groups(means_dataset(batch, means, measured(batch), doubts), means.invasions)
 
 
 def warn_of_gaps(result: "Dataset") -> None:

@@ -1,31 +1,36 @@
 """`threshold`: where an invasion rate crosses zero, and what moves that point."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._checks import number, numeric, warn
 from .._model.model import Model, form_of
-from .._rarity.cases import Case
-from .._rarity.goal import Goal, aim, default_start
-from .._rarity.grids import Invasion
-from .._rarity.precision import Reading, measure, rounding
+from .._rarity.clocks import rounding
+from .._rarity.goal import aim
+from .._rarity.grids import Invasion, clock_inputs
+from .._rarity.precision import Reading
+from .._rarity.roots import Root, Search, distinct_crossings
+from .._rarity.starts import default_start, whole_community
 from .._running.grid import parse_grid, with_room_for
 from .._running.moments import mean_and_se
-from .._running.run import EXTINCTION_THRESHOLD, Run
+from .._running.preflight import with_room
+from .._running.run import EXTINCTION_THRESHOLD
 from .._running.tiles import map_paths
 from .._running.trials import Procedure, together
 from .._text import Summary, plus_minus, rounded, table
 from .derivatives import Derivatives, expand_names
-from .invasion import refuse_unheld, warn_of_shortfall
+from .invasion import more_time, refuse_unheld, warn_of_shortfall
 from .observables import Observable
 
-_POINTS, _ROUNDS, _SCOUTS = 8, 6, 64
+_POINTS = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +43,8 @@ class Threshold(Summary):
         t1, dt, paths: as they were used at the threshold.
         invades_below: whether the species invades on the lower side.
         slopes, slopes_se: d value / d name, for each name in `wrt`.
+        group: the species that were held rare as one, if there were several.
+        roots: a `Threshold` for each root in the bracket, from the lowest up. This is the first.
     """
 
     species: str
@@ -53,6 +60,8 @@ class Threshold(Summary):
     t1: float = np.nan
     dt: float = np.nan
     paths: int = 0
+    group: tuple[str, ...] = ()
+    roots: tuple["Threshold", ...] = ()
 
     def _summary(self) -> str:
         rows = [
@@ -67,125 +76,85 @@ class Threshold(Summary):
             ),
             ("settings", f"t1={self.t1:g}, dt={self.dt:g}, paths={self.paths}"),
             *((f"slope in {n}", plus_minus(v, self.slopes_se[n])) for n, v in self.slopes.items()),
+            *(("another root", plus_minus(x.value, x.se)) for x in self.roots[1:]),
         ]
         side = "below" if self.invades_below else "above"
-        return f"Threshold({self.species} invades {side})\n{table(rows)}"
+        return f"Threshold({' + '.join(self.group) or self.species} invades {side})\n{table(rows)}"
 
 
-class _Search(NamedTuple):
-    goal: Goal
-    case: Case
-    species: str
-    parameter: str
-
-    def read(self, goal: Goal, value: float, tolerance: Any = None) -> Procedure[Reading]:
-        case = self.case._replace(changes={self.parameter: value})
-        found = yield from measure(goal, case, tolerance=tolerance)
-        refuse_unheld(self.species, found)
-        place = f"{self.parameter}={value:g}"
-        if found.attractors:
-            raise ValueError(
-                f"The residents end in several states at {place}, each with a rate of its own. "
-                "Choose one with u0 or residents."
-            )
-        if np.isnan(found.value):
-            raise ValueError(
-                f"Paths failed at {place}, so the invasion rate is unknown there. Narrow bracket, "
-                "or take a smaller dt."
-            )
-        return found
-
-    def scout(self, values: np.ndarray, paths: int) -> Procedure[np.ndarray]:
-        """Rows of the value, its rate and that rate's error, all on the same noise."""
-        goal = dataclasses.replace(self.goal, tolerance=None, paths=paths)
-        found = yield from together(self.read(goal, value) for value in values)
-        rates = [(x.value, np.hypot(x.estimate().se, rounding(x.times.h))) for x in found]
-        return np.c_[values, rates]
-
-    def scan(self, values: np.ndarray) -> Procedure[np.ndarray]:
-        for paths in dict.fromkeys(
-            (min(self.goal.paths, _SCOUTS), max(self.goal.paths, 400 * ("paths" in self.goal.free)))
-        ):
-            rows = yield from self.scout(values, paths)
-            if sure := bool(np.all(abs(rows[[0, -1], 1]) > 3 * rows[[0, -1], 2])):
-                break
-        cells = _cells(rows)
-        ends = " and ".join(
-            f"{plus_minus(*row[1:])} at {self.parameter}={row[0]:g}" for row in rows[[0, -1]]
+def _refuse_unusable(species: str, parameter: str, found: Reading, value: float) -> None:
+    refuse_unheld(species, found)
+    place = f"{parameter}={value:g}"
+    if found.attractors:
+        raise ValueError(
+            f"The residents end in several states at {place}, each with a rate of its own. "
+            "Choose one with u0 or residents."
         )
-        if not len(cells):
-            raise ValueError(
-                f"The invasion rate keeps its sign in bracket: it is {ends}. Widen bracket."
-            )
-        if len(cells) > 1:
-            warn(
-                f"The invasion rate changes sign {len(cells)} times in bracket; this is the lowest."
-            )
-        elif not sure:
-            warn(f"The sign at an end of bracket is unsure: the rate is {ends}. Widen it.")
-        return rows
-
-    def solve(
-        self, values: np.ndarray, tolerance: float | None
-    ) -> Procedure[tuple[Reading, float, float, float]]:
-        """The last reading, the root, the rate's slope, and how far that may misplace the root."""
-        rows = yield from self.scan(values)
-        for _ in range(_ROUNDS):
-            k = _cells(rows)[0]
-            near = rows[max(k - 1, 0) : k + 3]
-            slope = np.polyfit(near[:, 0] - rows[k, 0], near[:, 1], 1)[0]
-            slopes, span = (
-                np.diff(near[:, 1]) / np.diff(near[:, 0]),
-                abs(slope) * np.ptp(near[:, 0]),
-            )
-            noise, bend = 2 * rows[k : k + 2, 2].max() / span, np.ptp(slopes) / abs(slope)
-            if bend < 0.1 or noise > 0.02:
-                break
-            inner = yield from self.scout(
-                np.linspace(rows[k, 0], rows[k + 1, 0], 5)[1:-1], min(self.goal.paths, _SCOUTS)
-            )
-            rows = np.r_[rows[k : k + 1], inner, rows[k + 1 : k + 2]]
-        (low, first), (high, second) = rows[_cells(rows)[0] :][:2, :2]
-        root = low + (high - low) * first / (first - second)
-        for _ in range(4):
-            found = yield from self.read(
-                self.goal, root, tolerance and 0.9 * tolerance * abs(slope)
-            )
-            moved = found.value / slope
-            root, doubt = (
-                float(np.clip(root - moved, *values[[0, -1]])),
-                abs(moved) * min(noise + bend, 0.5),
-            )
-            if doubt * abs(slope) < 0.1 * np.fmax(
-                found.error, 2 * found.se + rounding(found.times.h)
-            ):
-                break
-        return found, root, float(slope), float(doubt)
+    if np.isnan(found.value):
+        raise ValueError(
+            f"Paths failed at {place}, so the invasion rate is unknown there. Narrow bracket, "
+            "or take a smaller dt."
+        )
 
 
-def _cells(rows: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.diff(rows[:, 1] > 0))
+def _roots(search: Search, values: np.ndarray, tolerance: float | None) -> Procedure[list[Root]]:
+    rows = yield from search.scan(values)
+    ends = " and ".join(
+        f"{plus_minus(*row[1:])} at {search.parameter}={row[0]:g}" for row in rows[[0, -1]]
+    )
+    if not (cells := distinct_crossings(rows)):
+        raise ValueError(
+            f"The invasion rate keeps its sign in bracket: it is {ends}. Widen bracket."
+        )
+    roots = yield from together(search.root(rows, k, tolerance) for k in cells)
+    if len(roots) > 1:
+        places = ", ".join(rounded(x.value, x.se) for x in roots)
+        warn(
+            f"The invasion rate changes sign {len(roots)} times in bracket, at {places}. This is "
+            "the lowest; see .roots."
+        )
+    if not all(x.confirmed for x in roots):
+        warn(f"The sign on one side of a threshold is unsure: the rate is {ends}. Widen bracket.")
+    return roots
 
 
-def _slopes(
-    run: Run, search: _Search, found: Reading, at: Sequence[float], names: list[str]
-) -> np.ndarray:
-    """−(∂rate/∂name) / (∂rate/∂parameter), and its error. `at`: the root, and one error off."""
-    invasions = (Invasion(search.species, (), False),)
-    quantity = Observable("invasion_rate", "species", (search.species,), invasions=invasions)
-    inputs = {"_kept": found.settled.case.kept[None], "_scale": found.settled.case.scale[None]}
+def _slopes(search: Search, invasion: Invasion, root: Root, names: list[str]) -> np.ndarray:
+    """−(∂rate/∂name) / (∂rate/∂parameter) for each name, and in a second row its error."""
+    found, (low, high) = root.reading, search.bracket
+    quantity = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
+    inputs = {name: x[None] for name, x in found.settled.case.inputs().items() if name != "_held"}
     inputs |= {} if found.weights is None else {"_weights": found.weights[None]}
-    run, pairs = run.changed(inputs).replace(clock=found.times.clock()), []
-    for value in at:
-        run = run.changed({search.parameter: np.float64(value)})
+    run = search.goal.run.changed(inputs | clock_inputs(found.times))
+    run = run.replace(clock=found.times.clock()).planned(span=found.times.span or run.plan.span)
+    # The slopes one standard error away show what the root's own error does to them.
+    beside = root.value + root.se if root.value + root.se < high else max(root.value - root.se, low)
+    pairs = []
+    for value in (root.value, beside):
+        run = with_room(run.changed({search.parameter: np.float64(value)}), {})
         job = Derivatives.of(quantity, [search.parameter, *names], run.model)
-        gradients = np.asarray(map_paths(job, run, len(found.status))["gradient"], float)[..., 0]
-        own, others = gradients[:, :1], gradients[:, 1:]
+        with jax.enable_x64(True) if found.times.double else nullcontext():
+            gradients = np.asarray(map_paths(job, run, len(found.status))["gradient"], float)
+        own, others = gradients[:, :1, 0], gradients[:, 1:, 0]
         slopes = -others.mean(axis=0) / own.mean()
         pairs.append((slopes, mean_and_se((others + slopes * own) / own.mean())[1]))
     (slopes, se), (shifted, _) = pairs
-    floor = [rounding(found.times.h) / float(job.step_of(run, name)) / own.mean() for name in names]
+    floor = [rounding(found.times) / float(job.step_of(run, name)) / own.mean() for name in names]
     return np.array([slopes, np.hypot(np.hypot(se, floor), shifted - slopes)])
+
+
+def _described(
+    search: Search, invasion: Invasion, root: Root, names: list[str], confidence: float
+) -> Threshold:
+    pairs = _slopes(search, invasion, root, names) if names else np.empty((2, 0))
+    slopes, errors = (dict(zip(names, row.tolist(), strict=True)) for row in pairs)
+    if not np.isfinite(pairs).all():
+        warn("Some slopes are NaN, as their runs failed. Take a smaller dt.")
+    reach, times = NormalDist().inv_cdf((1 + confidence) / 2) * root.se, root.reading.times
+    return Threshold(
+        invasion.species, search.parameter, root.value, root.se,
+        (root.value - reach, root.value + reach), confidence, root.slope < 0, slopes, errors,
+        root.error, times.h * times.steps, times.h, len(root.reading.status), invasion.group,
+    )  # fmt: skip
 
 
 def threshold(
@@ -214,7 +183,8 @@ def threshold(
 ) -> Threshold:
     """Find where, in `bracket`, `parameter` takes the invasion rate of `species` through 0.
 
-    A few paths find the crossing and the slope there. The full effort then goes into one point.
+    A few paths find each crossing and the slope there. The full effort then goes into one point,
+    and the rate's signs on both sides confirm it.
 
     Args:
         model, species, t1, dt, paths, u0, burn_in, residents: as in `invasion_rate`.
@@ -259,21 +229,15 @@ def threshold(
     if tolerance is None and goal.tolerance:
         tolerance = 1e-3 * float(ends[1] - ends[0])
     goal.equip(run.planned(shared_counts=True), 4)
-    search = _Search(goal, invasion.case(run), species, parameter)
-    found, root, slope, doubt = goal.solve(search.solve(values, tolerance))
-    se = float(np.hypot(np.hypot(found.estimate().se, rounding(found.times.h)) / slope, doubt))
-    error = found.error / abs(slope) + doubt
-    if not found.settled.reached:
-        warn("The residents have not settled at the threshold, and its error is widened. Raise t1.")
+    check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
+    search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
+    found = goal.solve(_roots(search, values, tolerance))
+    if not all(x.reading.settled.reached for x in found):
+        warn(
+            "The residents have not settled at the threshold, and its error is widened. "
+            f"Raise {more_time(goal)}."
+        )
     elif tolerance:
-        warn_of_shortfall(goal, error, tolerance)
-    inside = root + se if root + se < ends[1] else max(root - se, ends[0])
-    pairs = _slopes(run, search, found, (root, inside), names) if names else np.empty((2, 0))
-    slopes, errors = (dict(zip(names, row.tolist(), strict=True)) for row in pairs)
-    if not np.isfinite(pairs).all():
-        warn("Some slopes are NaN, as their runs failed. Take a smaller dt.")
-    reach, times = NormalDist().inv_cdf((1 + confidence) / 2) * se, found.times
-    return Threshold(
-        species, parameter, root, se, (root - reach, root + reach), confidence, slope < 0, slopes,
-        errors, error, times.h * times.steps, times.h, len(found.status),
-    )  # fmt: skip
+        warn_of_shortfall(goal, max(x.error for x in found), tolerance)
+    every = tuple(_described(search, invasion, x, names, confidence) for x in found)
+    return replace(every[0], roots=every)

@@ -9,11 +9,11 @@ from jax import Array
 
 from .._checks import number
 from .._model.model import Model
-from .._rarity.assembly import Assembly, case_of
-from .._rarity.cases import totals
+from .._rarity.assembly import Assembly
 from .._rarity.fates import DOOMED, fates, own_rate
-from .._rarity.goal import aim, default_start
-from .._rarity.settling import lengthened
+from .._rarity.goal import aim
+from .._rarity.groups import Groups, in_words
+from .._rarity.starts import default_start
 from .._running.grid import Grid
 from .._running.moments import mean_and_se
 from .._running.run import EXTINCTION_THRESHOLD, Run
@@ -50,9 +50,13 @@ class Verdict(Summary):
 
 
 class Verdicts(Summary, dict[str, Verdict]):
-    """A dict of `Verdict` by species, with the `graph` and the ensemble's `t1`, `dt`, `paths`."""
+    """A dict of `Verdict` by species, with the `graph` and the ensemble's `t1`, `dt`, `paths`.
+
+    `groups` lists any species that were taken as one, since they can only be rare together.
+    """
 
     graph: InvasionGraph
+    groups: tuple[tuple[str, ...], ...] = ()
     t1: float
     dt: float
     paths: int
@@ -70,43 +74,51 @@ class Verdicts(Summary, dict[str, Verdict]):
             )
             rows.append((name, v.outcome, rate, *shares))
         reasons = "".join(f"\n  {name}: {v.evidence}" for name, v in self.items())
+        reasons += f"\n  {in_words(self.groups)}" if self.groups else ""
         used = (
             f"({self.paths} paths, t1={self.t1:g}, dt={self.dt:g})" if hasattr(self, "t1") else ""
         )
         return f"Verdicts{used}\n{table(rows)}{reasons}"
 
 
-def started(run: Run) -> np.ndarray:
-    return np.array([any(run.u0[i] for i in members) for members in run.form.members.values()])
+def started(run: Run, groups: Groups) -> np.ndarray:
+    """For each group of states, whether it is present at the start."""
+    return groups.any(np.array(run.u0) > 0)
+
+
+def _shares(run: Run, assembly: Assembly, log_final: np.ndarray) -> list[list[dict[str, float]]]:
+    """For each species, the chances of being lost, present and escaped; and their errors."""
+    found = []
+    for members, limit in zip(map(list, run.form.members.values()), run.limits, strict=True):
+        total = np.logaddexp.reduce(log_final[:, members].astype(float), axis=1)
+        lost = total < np.log(limit)
+        escaped = ~lost & (total > np.logaddexp.reduce(assembly.whole.ceiling[members]))
+        pair = mean_and_se(np.stack([lost, ~lost & ~escaped, escaped], 1))
+        kinds = ("lost", "present", "escaped")
+        found.append([dict(zip(kinds, x.tolist(), strict=True)) for x in pair])
+    return found
 
 
 def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[Verdicts]:
-    times, present = assembly.goal.times, started(run)
+    goal, groups = assembly.goal, assembly.goal.groups
+    present = started(run, groups)
     start = frozenset(np.flatnonzero(present).tolist())
-    seen = yield from assembly.follow(start, 0, paths, 0)
-    if lengthened(times, 0) != times:
-        (seen,) = yield [case_of(assembly.whole, start).trial(times, paths)]
+    ensemble = yield from assembly.follow(start, 1, paths, 0)
+    seen, times = ensemble.seen, ensemble.times
+    if "t1" not in goal.free and times != ensemble.clocks.first:  # the shares are those at t1
+        times = ensemble.clocks.first
+        (seen,) = yield [assembly.case(start).trial(times, paths, exact=True)]
     warn_of_failures(seen.status)
-    logs = totals(run.form, seen.log_final[seen.status == 0].astype(float))
     decided = yield from fates(assembly, present, paths)
-    rates = yield from together(own_rate(assembly, i) for i in range(len(present)))
-    found = Verdicts()
-    for i, (name, fate, reading) in enumerate(zip(run.form.members, decided, rates, strict=True)):
-        lost = logs[:, i] < np.log(run.limits[i])
-        escaped = ~lost & (logs[:, i] > assembly.whole.ceiling[i])
-        shares, errors = (
-            dict(zip(("lost", "present", "escaped"), x.tolist(), strict=True))
-            for x in mean_and_se(np.stack([lost, ~lost & ~escaped, escaped], 1))
-        )
+    readings = yield from together(own_rate(assembly, i) for i in range(len(groups)))
+    found, shares = Verdicts(), _shares(run, assembly, seen.log_final[seen.status == 0])
+    for name, (chances, errors) in zip(groups.species, shares, strict=True):
+        fate, reading = decided[groups.place(name)], readings[groups.place(name)]
         known = reading.estimate() if reading and np.isfinite(reading.value) else None
         rate, se = (float(known.value), float(known.se)) if known else (np.nan, np.nan)
-        found[name] = Verdict(name, fate.outcome, rate, se, shares, errors, fate.evidence)
-    found.graph, found.t1, found.dt, found.paths = (
-        as_graph(assembly),
-        times.h * times.steps,
-        times.h,
-        paths,
-    )
+        found[name] = Verdict(name, fate.outcome, rate, se, chances, errors, fate.evidence)
+    found.graph, found.groups = as_graph(assembly), groups.joined
+    found.t1, found.dt, found.paths = times.h * times.steps, times.h, paths
     return found
 
 

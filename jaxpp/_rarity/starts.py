@@ -1,0 +1,109 @@
+"""Where a long run's paths start, and which totals they must keep."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_traced
+from .._model.model import Model, form_of, values_of
+from .._rates.scales import natural_scales
+from .._rates.structure import conserved_totals, ever_present
+from .._running.preflight import speeds_at
+from .._running.run import Run
+from .._running.trials import ROW
+from .cases import Case
+
+NEAR = ROW // 2
+"""A pilot's first paths start beside u0. The others start far from it."""
+# In e-folds beyond both u0 and the model's own scale:
+_LOST, _ESCAPED = 12.0, 20.7
+_LOWEST_START, _HIGHEST_START = 6.0, 3.0
+_STEEPEST = 2.0  # e-folds in one step, at a far start
+
+
+def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
+    """Ones; if `natural`, the model's own scales where its units put those far from 1."""
+    form, values = form_of(model), values_of(model)
+    if u0 is not None:
+        return u0
+    if natural and not is_traced(values) and not any(map(np.ndim, values.values())):
+        scales = natural_scales(form.rates, form.variants(values)[0])
+        if np.any(abs(np.log10(scales)) > 2):
+            return scales
+    return np.ones(len(form.states))
+
+
+def _far_offsets(run: Run, start: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A Latin hypercube of log densities from `low` to `high`, less the `start`.
+
+    A row is drawn in towards the start until the run's step can follow the rates there.
+    """
+    count, random = ROW - NEAR, np.random.default_rng(0)
+    places = random.permuted(np.tile(np.linspace(0, 1, count), (len(start), 1)), axis=1).T
+    offsets = low + places * (high - low) - start
+    shares = np.array([1, 0.8, 0.6, 0.4, 0.2, 0])[:, None, None]
+    tried = np.where(offsets > 0, shares * offsets, offsets)
+    u = np.exp(start + tried).reshape(-1, len(start)).T
+    speeds = speeds_at(run, u, np.zeros(u.shape[1]), np.zeros(len(start), bool))[1]
+    follows = speeds.reshape(len(shares), count) * float(run.clock.h) <= _STEEPEST
+    follows[-1] = True
+    return tried[follows.argmax(axis=0), np.arange(count)]
+
+
+def whole_community(run: Run) -> Case:
+    """The case in which every state is resident. No limit in it depends on the units."""
+    form = run.form
+    xp: Any = jnp if is_traced(run.u0) else np
+    u0 = xp.stack(jax.lax.stop_gradient(run.u0) if xp is jnp else run.u0)
+    u0 = xp.where(u0 > 0, u0, xp.where(u0.max() > 0, u0.max(), 1))
+    start, offsets = xp.log(u0), np.zeros((ROW, len(u0)))
+    if run.plan.checked:
+        own = np.log(natural_scales(form.rates, form.variants(run.values)[0], u0))
+        low, high = np.fmin(start, own), np.fmax(start, own)
+        offsets[NEAR:] = _far_offsets(run, start, low - _LOWEST_START, high + _HIGHEST_START)
+    else:  # the model's own scale is not known under a trace
+        low, high = start, start + 40
+    everyone, totals = np.ones(len(u0), bool), np.zeros((2, 0, len(u0)))
+    return Case(everyone, ~everyone, start, low - _LOST, high + _ESCAPED, offsets, totals, {})
+
+
+def plausible(values: dict[str, Any], seed: int = 0) -> dict[str, float]:
+    """The same numbers, with a random one in the place of each that is traced."""
+    random = np.random.default_rng(seed)
+    return {name: random.uniform(0.3, 0.9) if is_traced(x) else x for name, x in values.items()}
+
+
+def with_totals(run: Run, case: Case) -> Case:
+    """The case with the totals that its equations conserve."""
+    run = run.changed(case.changes)
+    form, states = run.form, range(len(case.kept))
+    if not form.rates.is_closed:
+        return case
+    with jax.ensure_compile_time_eval():
+        variants = form.variants(plausible(run.values))
+        moved, stocked = (
+            np.array([any(x.disturbs(p, i) for x in forcings for p in variants) for i in states])
+            for forcings in (form.active, [x for x in form.active if x.has("settle")])
+        )
+        if moved.all() and form.rates.proportional:
+            return case._replace(totals=np.zeros((2, 0, len(states))))
+        typical = np.ones(len(states)) if is_traced(case.scale) else np.exp(case.scale)
+        whole = conserved_totals(form.rates, variants, typical)
+        given = np.array([is_traced(x) or x > 0 for x in run.u0]) | whole.any(axis=0)
+        present = ever_present(form.rates, variants, (case.kept & given) | stocked) & ~case.held
+        own = conserved_totals(form.rates, variants, typical * present)
+    constant = own[~(own[:, moved] > 0).any(axis=1)]
+    # Few sizes, since each has a compiled program of its own.
+    count = max(len(whole), len(constant))
+    totals = np.zeros((2, count and max(2, 1 << (count - 1).bit_length()), len(states)))
+    totals[0, : len(whole)], totals[1, : len(constant)] = whole, constant
+    return case._replace(totals=totals)
+
+
+def can_hold_totals(run: Run, case: Case) -> bool:
+    """Whether each conserved total that u0 has is shared by one of the case's residents."""
+    weights = case.totals[0]
+    amounts = weights @ np.array(run.changed(case.changes).u0, float)
+    return bool(np.all((weights[:, case.kept] > 0).any(axis=1) | (amounts == 0)))

@@ -1,0 +1,86 @@
+"""The slow times that a long run has to span, and the fast ones that its step has to resolve."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._forcings.forcing import Values
+from .._forcings.seasons import Seasonal
+from .._model.form import Form
+from .._random.keys import BLOCK
+from .._rates import periods, timing
+from .._running.trials import Times
+
+_STEPS_IN_A_PULSE = 8
+_STEPS_BETWEEN_EVENTS = 4
+# The part of a forcing's slowest time that a segment spans at the least. A pilot's 512 segments
+# then hold 200 of the rarest events.
+_SHORTEST_SEGMENT = 0.4
+
+
+class Timescales(NamedTuple):
+    """What the forcings and the rates' dependence on t say, before any path is run."""
+
+    period: float  # of all that repeats in time; 0 if nothing does
+    onset: float  # the time from which the rates keep to that period; inf if they never do
+    slowest: float
+    longest_step: float
+
+    @property
+    def segment(self) -> float:
+        """The least time that can stand for the long run."""
+        return max(self.period, _SHORTEST_SEGMENT * self.slowest)
+
+
+def _in_the_rates(
+    form: Form, values: Values, u: np.ndarray, unit: float
+) -> tuple[list[float], float, float]:
+    """The periods of the model's own functions, their onset, and their shortest pulse."""
+    rates, seasons = form.rates, form.forcing(Seasonal)
+    stated = seasons.stated_period(values)
+    found = [stated] if stated else periods.periods(rates, u, values, unit)
+    cycle = (periods.common_period(found) or max(found)) if found else 0.0
+    repeats = stated or periods.only_repeats(rates)
+    onset = 0.0 if repeats else periods.onset(rates, u, values, cycle, unit)
+    span = 2.5 * cycle + (onset if math.isfinite(onset) else 0)
+    pulse = timing.shortest_feature(rates, u, span, values) if span else math.inf
+    if stated and seasons.edges:
+        edges = np.unique(np.mod(seasons.edges, stated))
+        pulse = min(pulse, np.diff(edges, append=edges[0] + stated).min())
+    return found, onset, pulse
+
+
+def timescales(form: Form, values: Values, u: np.ndarray, unit: float) -> Timescales:
+    """At one set of parameters. `u` holds typical densities, and `unit` is a typical time."""
+    repeats, onset, slowest, step = list[float](), 0.0, 0.0, math.inf
+    # Unequal densities, so that no term drops out because two of them cancel.
+    u = u * np.linspace(0.71, 0.83, len(u))
+    for p in form.variants(values):
+        for forcing in form.active:
+            repeats += map(float, forcing.periods(p))
+            slowest = max(slowest, float(forcing.slowest(p)))
+            if frequency := float(np.max(forcing.frequency(p))):
+                step = min(step, 1 / (_STEPS_BETWEEN_EVENTS * frequency))
+        if form.rates.seasonal:
+            found, start, pulse = _in_the_rates(form, p, u, unit)
+            repeats, onset = repeats + found, max(onset, start)
+            step = min(step, pulse / _STEPS_IN_A_PULSE)
+    period = periods.common_period(repeats) if repeats else 0.0
+    if period is None:  # no window holds whole numbers of all, so it must hold many beats
+        period, slowest = max(repeats), max(slowest, periods.slowest_beat(repeats))
+    return Timescales(period, onset, slowest, step)
+
+
+def in_whole_periods(times: Times, period: float, parts: int, multiple: int = BLOCK) -> Times:
+    """The nearest clock on which each of so many parts of the window spans whole periods.
+
+    The step is never lengthened. Each part has a multiple of `multiple` steps.
+    """
+    if not period:
+        return times
+    length = max(1, round(times.window * times.h / parts / period)) * period
+    steps = multiple * math.ceil(length / times.h / multiple - 1e-9)
+    h = length / steps
+    burn = multiple * math.ceil(times.burn * times.h / h / multiple - 1e-9)
+    return times._replace(h=h, burn=burn, window=parts * steps)

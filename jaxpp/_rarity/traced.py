@@ -1,0 +1,138 @@
+"""An invasion rate under jit, vmap or grad, where no run's length can depend on what was seen."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._engine.clock import Clock
+from .._random.keys import BLOCK
+from .._running.run import Run
+from .._running.tiles import map_paths
+from .._running.trials import ROW, Times
+from . import controls, rates
+from .cases import SEGMENTS, Case, Course, Follow
+from .clocks import rounding
+from .diagnostics import agree, remembers, standing, trend, watched
+from .estimate import Estimate
+from .goal import Goal, dithered
+from .grids import unless_failed
+from .settling import PILOT
+from .starts import plausible, with_totals
+from .timescales import Timescales, in_whole_periods, timescales
+
+_LEVELS = 3  # of pilots after the first, each four times as long as the last
+
+
+class _Search(NamedTuple):
+    """The state of the loop over pilots."""
+
+    level: Array
+    done: Array  # 0 while it searches, 1 once the residents are known, 2 after one more pilot
+    kept: Array
+    scale: Array
+    reached: Array
+    rate: Array  # on the pilot that settled; inf if none did
+    lasting: Array
+    seen: Course
+
+
+def _known_timescales(run: Run) -> Timescales:
+    """Those that do not depend on a traced number; the others are taken for 0."""
+    if not run.form.rates.is_closed:
+        return Timescales(0.0, 0.0, 0.0, np.inf)
+    u, unit = np.ones(len(run.form.states)), float(run.clock.h)
+    with jax.ensure_compile_time_eval():
+        both = [timescales(run.form, plausible(run.values, seed), u, unit) for seed in (0, 1)]
+    return Timescales(*(a if a == b else 0.0 for a, b in zip(*both, strict=True)))
+
+
+def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _Search:
+    """Pilots from beside u0 lengthen until they settle. They take out those who do not last."""
+    run = lax.stop_gradient(run)
+    times = times._replace(window=max(times.window, SEGMENTS * BLOCK))
+    times = in_whole_periods(times, period, SEGMENTS)
+    everyone = PILOT + jnp.arange(ROW, dtype="i4")
+
+    def pilot(now: Case, level: Any) -> Course:
+        longer = max(times.burn, times.window // 4) // BLOCK * BLOCK * 4**level
+        burn = jnp.int32(jnp.where(level > 0, longer, times.burn))
+        clock = Clock(times.h, burn + jnp.int32(times.window * 4**level), burn, 0.0, None)
+        return job(run.changed(now.trial(times, ROW).changes).replace(clock=clock), everyone)
+
+    def turn(old: _Search) -> _Search:
+        now = case._replace(kept=old.kept, scale=old.scale)
+        seen = pilot(now, jnp.where(old.done, 0, old.level))
+        found = standing(now, seen, jnp)
+        series = watched(now, seen, found, 1 / (4 * times.h), jnp)
+        settled, gone = agree(series, jnp), old.kept & found.lost.all(axis=0)
+        removes = ~settled & gone.any() & ~jnp.any(old.kept & (trend(series, jnp)[:-1] > 0))
+        ends = settled | (~removes & (old.level == _LEVELS))
+        late = jnp.clip(found.heights[:, -4:], case.floor, case.ceiling).reshape(-1, len(gone))
+        scale = jax.nn.logsumexp(late, axis=0) - np.log(len(late))
+        new = _Search(
+            level=jnp.where(removes, 0, old.level + 1),
+            done=jnp.int32(ends),
+            kept=old.kept & ~(gone & removes),
+            scale=jnp.where(ends & ~case.held, scale, old.scale),
+            reached=settled & (old.level == 0),
+            rate=jnp.where(settled, seen.rate.mean(), jnp.inf),
+            lasting=~(found.lost | found.escaped).any(axis=0),
+            seen=seen,
+        )
+        # The last pilot, with the residents' own scale, only serves to fit the control variates.
+        last = old._replace(done=jnp.int32(2), seen=seen)
+        return jax.tree.map(lambda a, b: jnp.where(old.done, a, b), last, new)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pilot(case, 0)))
+    kept, scale, zero = jnp.asarray(case.kept), jnp.asarray(case.scale, float), jnp.int32(0)
+    first = _Search(zero, zero, kept, scale, jnp.bool(False), jnp.zeros(()), kept, blank)
+    return lax.while_loop(lambda x: x.done <= job.controls, turn, first)
+
+
+@dataclass(frozen=True)
+class _Rates:
+    follow: Follow
+
+    def __call__(self, run: Run, indices: Array) -> tuple[Array, ...]:
+        seen = self.follow(run, indices)
+        found = rates.path_rates(seen, run.inputs.get("_weights"), jnp)
+        return seen.status, seen.tally.time, *found
+
+
+def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
+    run, job, paths = dithered(goal.run), Follow(goal.controls), goal.paths
+    case, scales = with_totals(run, case), _known_timescales(run)
+    times = in_whole_periods(goal.times, scales.period, 2)
+    run = run.planned(room=run.plan.room * (2 if scales.period else 1))
+    found = _search(run, case, goal.times, job, scales.period)
+    inputs = dict(case._replace(kept=found.kept, scale=found.scale).trial(times, paths).changes)
+    corrects: Any = False
+    if goal.controls:
+        growth = found.seen.tally.growth[..., None]
+        with jax.default_matmul_precision("highest"):
+            weights = controls.fit(found.seen.tally, growth, found.reached, found.lasting, jnp)
+        inputs["_weights"], corrects = weights, weights.any()
+    blocks = -(-times.steps // BLOCK)
+    clock = Clock(times.h, np.int32(times.steps), np.int32(times.burn), 0.0, blocks)
+    run = run.changed(inputs).replace(clock=clock)
+    status, time, each, parts = map_paths(_Rates(job), run, paths)
+
+    each, strays = unless_failed(status, each), rates.strays(parts, time, jnp)
+    value, spread = each.mean(), jnp.sqrt(each.var(ddof=1) + 1e-37)
+    se = jnp.hypot(spread / paths**0.5, rounding(times) * corrects)
+    stray = abs(strays.mean(axis=0) * rates.at_whole_periods(time[0], scales.period, jnp)).max()
+    horizon = rates.horizon_bias(stray, se, rounding(times), jnp)
+    change = 4 * strays[:, SEGMENTS // 2 - 1].std()
+    several = found.kept.any() & (time[0, 0] > 0) & remembers(spread, change, value, paths)
+    in_time = scales.onset <= times.burn * times.h and scales.slowest <= times.window * times.h
+    reached, far = found.reached & in_time, found.rate if in_time else jnp.inf
+    se = rates.widened(se, rates.doubt(value, horizon, reached, far, far, jnp), reached, jnp)
+    poison = jnp.where(several, jnp.nan, 1)
+    return Estimate(
+        value * poison, se * poison, jnp.sum(status != 0), horizon_bias=horizon, settled=reached,
+        t1=times.h * times.steps, dt=times.h, paths=paths, group=group,
+    )  # fmt: skip
