@@ -204,6 +204,9 @@ if __name__ == "__main__":
     for family in FAMILIES:
         began = time.perf_counter()
         found = [judged(family, k, seed) for k in range(count // len(FAMILIES))]
+        for k, pair in enumerate(found):
+            if pair != ("right", "covers"):
+                print(f"  {family.__name__} {k}: {', '.join(pair)}")
         words = Counter(word for pair in found for word in pair)
         total += words
         print(f"{family.__name__:16} {time.perf_counter() - began:5.0f} s  {dict(words)}", flush=True)

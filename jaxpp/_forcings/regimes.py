@@ -219,14 +219,18 @@ class Switching(Forcing):
         return jnp.repeat(read, len(block.length) // BLOCK), path[-1]
 
     def shocks(self, block: Block, draws: Array, memory: Array) -> list[Shock]:
-        """Being in each regime, less the chance of that one step before."""
+        """Entering or leaving each regime, less the chance of that one step before."""
         parts = len(draws) // BLOCK
         path, (half, whole) = draws[::parts], block.p["_transitions"]
         before = jnp.concatenate([memory[None], path[:-1]])
         opens = (block.number == 0) & (jnp.arange(BLOCK) == 0)
         leads = jnp.arange(len(draws)) % parts == 0
-        chances = [jnp.where(opens, half[before, j], whole[before, j]) for j in range(len(half))]
-        surprises = [(path == j) - chance for j, chance in enumerate(chances)]
+        # A chance of staying is near 1, where rounding would give the shocks a mean. So moves are
+        # compared with their own chances, which are small and keep their digits.
+        leaves = jnp.stack([half, whole]) * (1 - jnp.eye(len(half)))
+        half, whole = leaves - leaves.sum(axis=2, keepdims=True) * jnp.eye(len(half))
+        expected = [jnp.where(opens, half[before, j], whole[before, j]) for j in range(len(half))]
+        surprises = [1.0 * (path == j) - (before == j) - x for j, x in enumerate(expected)]
         return [Shock(None, jnp.repeat(x, parts) * leads) for x in surprises[1:]]
 
     def indicators(self, memory: Array) -> list[Array]:

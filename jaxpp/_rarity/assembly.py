@@ -136,7 +136,7 @@ class Assembly:
         clocks = old.clocks if old else Clocks(self.goal, case)
         while True:
             times = clocks.at(stretch)
-            (seen,) = yield [case.trial(times, paths, first, exact=True)]
+            seen = yield from clocks.courses(case.trial(times, paths, first, exact=True))
             if clocks.learn(case, seen, times):
                 break
             while stretch > 1 and not clocks.affords(stretch):

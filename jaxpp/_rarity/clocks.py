@@ -7,7 +7,7 @@ import numpy as np
 
 from .._random.keys import BLOCK
 from .._running.preflight import speeds_at
-from .._running.trials import Times
+from .._running.trials import Procedure, Times, Trial
 from .cases import SEGMENTS, Case, Course
 from .diagnostics import heights
 from .goal import FIRST_STEPS, Goal
@@ -20,12 +20,17 @@ _SAMPLES = 16  # states at which the pace is taken
 _LONG = 2**17  # steps beyond which float32 loses the phase of a season, or a slow drift
 _STEP = 0.25  # of the fastest time scale
 _SWING = 8.0  # e-folds that a log density may move in a step
+_REACH = 48.0  # e-folds that it may move between two renormalisations
 _SHORT_SPAN = 2
 
 
-def rounding(times: Times) -> float:
-    """What the rounding of each step may add to a rate, on every path alike."""
-    return float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps) / (2 * times.h)
+def rounding(times: Times, pace: float = 0.0) -> float:
+    """What rounding may add to a rate, on every path alike.
+
+    Each step rounds the densities, and a rate whose terms are as large as `pace` rounds too.
+    """
+    epsilon = float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
+    return epsilon * (1 / (2 * times.h) + 16 * pace)
 
 
 def rescaled(times: Times, factor: float) -> Times:
@@ -43,6 +48,7 @@ class Clocks:
         self.scales = timescales(form, values, np.exp(case.scale), 1 / goal.pace)
         self.first, self.pace, self.log_speed = goal.times, goal.pace, 0.0
         self.tolerance = goal.tolerance
+        self.swings = False  # paths have been seen to fail for want of renormalising
         self.allowed, self.tried = self.first.h, math.inf  # steps: the longest, and one too long
         self.is_noisy = form.is_noisy(values, np.flatnonzero(case.kept).tolist())
         while "dt" in goal.free and self.first.h > self.scales.longest_step:
@@ -85,12 +91,25 @@ class Clocks:
 
     def with_program(self, times: Times) -> Times:
         """With the arithmetic that the clock calls for."""
-        span = self.run.plan.span
-        swings = span > _SHORT_SPAN and times.h * self.log_speed * span > 2 * _SWING
+        swings = self.swings or times.h * self.log_speed * self.run.plan.span > _REACH
+        swings &= self.run.plan.span > _SHORT_SPAN
         drifts = times.steps > _LONG and (self.scales.period > 0 or not self.is_noisy)
-        rounds = rounding(times._replace(double=False)) > (self.tolerance or 0) / 4
+        rounds = rounding(times._replace(double=False), self.pace) > (self.tolerance or 0) / 4
         double = bool(self.tolerance) and (drifts or rounds) and jnp.result_type(float) != "f8"
         return times._replace(span=_SHORT_SPAN * swings, double=double)
+
+    def courses(self, trial: Trial) -> Procedure[Course]:
+        """Run a trial. If paths fail, once more with the densities renormalised more often.
+
+        A brief boom, which no sample of the pace has met, can take them out of range in between.
+        """
+        times = trial.times._replace(span=self.with_program(trial.times).span)
+        (seen,) = yield [trial._replace(times=times)]
+        if seen.status.any() and not times.span and self.run.plan.span > _SHORT_SPAN:
+            (again,) = yield [trial._replace(times=times._replace(span=_SHORT_SPAN))]
+            if np.count_nonzero(again.status) < np.count_nonzero(seen.status):
+                seen, self.swings = again, True
+        return seen
 
     def for_estimate(self, pilot: Times) -> Times:
         """The clock on which to measure, once a pilot has run on this one."""
@@ -105,7 +124,9 @@ class Clocks:
         steps, first = self.at(stretch).steps, self.at(1).steps
         usual = min(1.3 * USUAL_STRETCH * first, max(_MOST_STEPS, 4 * first))
         if "t1" not in self.goal.free:
-            return stretch <= min(self.goal.longest, USUAL_STRETCH) and steps <= usual
+            spans_slow_times = stretch <= self.needed and steps <= _MOST_STEPS / 4
+            is_usual = stretch <= USUAL_STRETCH and steps <= usual
+            return stretch <= self.goal.longest and (is_usual or spans_slow_times)
         return steps <= max(usual, min(self.goal.share / 64, _MOST_STEPS))
 
     def _speeds(self, case: Case, seen: Course, duration: float) -> tuple[float, float]:

@@ -62,7 +62,7 @@ class Goal:
             return self.tolerance * min(pace / self.pace, 1)
         return self.tolerance
 
-    def equip(self, run: Run, rows: int, shared: bool = False) -> None:
+    def equip(self, run: Run, rows: int = 2, shared: bool = False) -> None:
         """Make the bench on which the trials run, with so many of them in a tile."""
         light = self.z is not None or not self.tolerance or self.tolerance > 2e-4 * self.pace
         self.run = dithered(run)

@@ -24,7 +24,7 @@ from .._running.store import stored_settings
 from .._running.trials import ROW, Bench, Procedure, Times, together
 from . import controls, rates
 from .cases import Case, Follow, staged
-from .clocks import USUAL_STRETCH, Clocks, rounding
+from .clocks import Clocks, rounding
 from .diagnostics import remembers
 from .goal import Goal, dithered, starting_pace, window_of
 from .groups import Groups
@@ -179,7 +179,7 @@ def at_every_point(grid: Grid, each: Each, goal: Goal | None = None) -> Procedur
 
 def rows_for(grid: Grid) -> tuple[int, bool]:
     """The rows of a bench's tiles, and whether they share their paths."""
-    return (32, True) if grid.size >= 24 else (4, False)
+    return (32, True) if grid.size >= 24 else (2, False)
 
 
 def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:
@@ -187,7 +187,7 @@ def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:
     run, grid = batch.run, batch.grid
     # Few of many points are so near a resident's threshold that they need the longest pilots.
     spare = max(_SPARE_WORK, 4 * grid.size * batch.paths * times.steps)
-    longest = min(spare / (grid.size * ROW * times.steps), USUAL_STRETCH)
+    longest = spare / (grid.size * ROW * times.steps)
     goal = Goal(run, Groups.of(run.model), times, batch.paths, controls=corrects)
     goal.pace, goal.longest, goal.executor = starting_pace(run, grid), longest, batch.executor
     goal.equip(run.planned(shared_counts=True), *rows_for(grid))
@@ -239,7 +239,7 @@ def prepare_rates(
         settled = yield from settle(clocks, case)
         if settled.times.burn * settled.times.h > most_burn * first.h:
             settled = settled._replace(times=clocks.for_estimate(first), reached=False)
-        weights = (yield from fit_weights(settled)) if corrects else np.zeros(1)
+        weights = (yield from fit_weights(clocks, settled)) if corrects else np.zeros(1)
         return _Piloted(settled, weights, clocks.scales.period)
 
     def each(changes: dict[str, Any]) -> Procedure[list[_Piloted]]:

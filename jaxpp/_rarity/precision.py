@@ -61,7 +61,7 @@ class Reading(NamedTuple):
     @property
     def floor(self) -> float:
         """The part of the error that is due to rounding, in the steps and in the result."""
-        return rounding(self.times) + 1e-7 * abs(self.value)
+        return rounding(self.times, self.settled.pace) + 1e-7 * abs(self.value)
 
     def interval(self, z: float) -> tuple[float, float]:
         """The range that holds the rate, at each attractor, with z standard errors to spare."""
@@ -123,10 +123,10 @@ def _by_attractor(
     return tuple(found) if max(apart) > 1e-3 * abs(first.value) else ()
 
 
-def fit_weights(settled: Settled) -> Procedure[np.ndarray]:
+def fit_weights(clocks: Clocks, settled: Settled) -> Procedure[np.ndarray]:
     """Fit the weights of the control variates on a pilot, with the residents' own scale."""
     times = settled.times._replace(window=max(settled.times.window, SEGMENTS * BLOCK))
-    (seen,) = yield [settled.case.trial(times, ROW, PILOT)]
+    seen = yield from clocks.courses(settled.case.trial(times, ROW, PILOT))
     return controls.fit(seen.tally, seen.tally.growth[..., None], settled.reached, settled.lasting)
 
 
@@ -145,9 +145,8 @@ class Meter:
         settled, key = self.settled, (times.h, times.double)
         if self.goal.controls and key not in self.weights and not math.isnan(settled.low):
             short = rescaled(settled.times, settled.times.h / times.h)
-            self.weights[key] = yield from fit_weights(
-                settled._replace(times=times._replace(burn=short.burn, window=short.window))
-            )
+            times = times._replace(burn=short.burn, window=short.window)
+            self.weights[key] = yield from fit_weights(self.clocks, settled._replace(times=times))
         return self.weights.get(key)
 
     def _courses(
@@ -156,7 +155,8 @@ class Meter:
         """With each path's rate and its parts. The controls' bulky terms are dropped."""
         pieces = []
         for first in range(0, paths, _AT_A_TIME):
-            (seen,) = yield [self.settled.case.trial(times, min(paths - first, _AT_A_TIME), first)]
+            trial = self.settled.case.trial(times, min(paths - first, _AT_A_TIME), first)
+            seen = yield from self.clocks.courses(trial)
             seen = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, seen)
             used = seen.tally.time[0] > 0  # a short run leaves some segments empty
             each, parts = rates.path_rates(seen, weights)
@@ -219,7 +219,7 @@ def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | N
     times, paths = found.times, len(found.status)
     step = 0 if found.step <= 2 * found.step_se else found.step
     horizon = found.horizon if found.horizon > 2 * found.se else 0
-    floor = rounding(times) * (1 + NORMAL)
+    floor = found.floor + NORMAL * rounding(times)
     # A bias that noise could explain counts as noise.
     noise = NORMAL * found.se + found.floor
     noise += (0 if step else found.step) + (0 if horizon else found.horizon)

@@ -101,7 +101,7 @@ def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Proce
     """With a step that suits the states that its paths reach. None if those from u0 fail."""
     while True:
         times = clocks.at(stretch)
-        (seen,) = yield [case.trial(times, ROW, PILOT, spread=True)]
+        seen = yield from clocks.courses(case.trial(times, ROW, PILOT, spread=True))
         near = seen.take(slice(NEAR))
         if (near.status == Status.INVALID).any():
             return None
@@ -122,7 +122,7 @@ def _range_of_rates(pilot: _Pilot, clocks: Clocks) -> Procedure[tuple[float, flo
     rates = tally.growth[:, half:].sum(axis=1) / tally.time[:, half:].sum(axis=1)
     if falling.any():
         without = pilot.case._replace(kept=pilot.case.kept & ~falling)
-        (end,) = yield [without.trial(pilot.times, ROW, PILOT)]
+        end = yield from clocks.courses(without.trial(pilot.times, ROW, PILOT))
         rates = np.r_[rates, np.where(end.status == 0, end.rate, np.nan)]
     return (-math.inf, math.inf) if np.isnan(rates).any() else (rates.min(), rates.max())
 

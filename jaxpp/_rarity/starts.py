@@ -87,7 +87,8 @@ def with_totals(run: Run, case: Case) -> Case:
             np.array([any(x.disturbs(p, i) for x in forcings for p in variants) for i in states])
             for forcings in (form.active, [x for x in form.active if x.has("settle")])
         )
-        if moved.all() and form.rates.proportional:
+        # Noise on every state leaves no total; but a traced strength may turn out to be 0.
+        if moved.all() and form.rates.proportional and not is_traced(run.values):
             return case._replace(totals=np.zeros((2, 0, len(states))))
         typical = np.ones(len(states)) if is_traced(case.scale) else np.exp(case.scale)
         whole = conserved_totals(form.rates, variants, typical)

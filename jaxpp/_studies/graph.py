@@ -143,7 +143,7 @@ def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
     )
     goal.equip(
         run.planned(shared_counts=True),
-        *(rows_for(grid) if grid else (8 if count > 3 else 4, False)),
+        *(rows_for(grid) if grid else (8 if count > 3 else 2, False)),
     )
     return Assembly(goal, whole)
 

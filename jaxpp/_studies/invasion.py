@@ -106,7 +106,7 @@ def invasion_rate(
     case = invasion.case(whole_community(run))
     if not run.plan.checked:
         return traced_estimate(goal, case, invasion.group)
-    goal.equip(run, 4)
+    goal.equip(run)
     reading = goal.solve(measure(goal, case))
     refuse_unheld(species, reading)
     warn_of_failures(reading.status)

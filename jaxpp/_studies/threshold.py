@@ -228,7 +228,7 @@ def threshold(
     )  # fmt: skip
     if tolerance is None and goal.tolerance:
         tolerance = 1e-3 * float(ends[1] - ends[0])
-    goal.equip(run.planned(shared_counts=True), 4)
+    goal.equip(run.planned(shared_counts=True))
     check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
     search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
     found = goal.solve(_roots(search, values, tolerance))

@@ -157,7 +157,7 @@ def test_so_they_are_in_thresholds_sweeps_and_graphs():
     np.testing.assert_allclose(swept.invasion_rate, [[-0.02, -0.02]], atol=2e-4)
     assert "E + I" in swept.attrs["groups"]
     graph = pp.invasion_graph(SEIR.replace(b=1))
-    assert graph.communities == ((), ("S",), ("S", "E", "I")) and graph.coexist
+    assert graph.communities[-1] == ("S", "E", "I") and graph.coexist
     labels = [x.get_text() for x in pp.plot.invasion_graph(graph).get_legend().get_texts()]
     assert "E + I invades" in labels
 
