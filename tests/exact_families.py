@@ -209,5 +209,6 @@ if __name__ == "__main__":
                 print(f"  {family.__name__} {k}: {', '.join(pair)}")
         words = Counter(word for pair in found for word in pair)
         total += words
-        print(f"{family.__name__:16} {time.perf_counter() - began:5.0f} s  {dict(words)}", flush=True)
+        seconds = time.perf_counter() - began
+        print(f"{family.__name__:16} {seconds:5.0f} s  {dict(words)}", flush=True)
     print(dict(total))

@@ -134,6 +134,8 @@ def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
         table["gamma"] = _construct(LAWS[kind], "gamma", law)
     if "regimes" in table:
         table["regimes"] = _construct(pp.Regimes, "regimes", table["regimes"])
+    if "seasons" in table:
+        table["seasons"] = _construct(pp.Seasons, "seasons", table["seasons"])
     if "impulses" in table:
         entries = table["impulses"] if isinstance(table["impulses"], list) else [table["impulses"]]
         table["impulses"] = [_construct(pp.Impulse, "impulses", entry) for entry in entries]

@@ -113,7 +113,7 @@ class Typed(Forcing):
         for slot, x in self.ties.items():
             xp = jnp if is_traced([values[name] for name in x.named("param")]) else np
             with np.errstate(all="ignore"):
-                value = value_of(x, lambda _, name: values[name], xp)[()]
+                value = xp.asarray(value_of(x, lambda _, name: values[name], xp))[()]
             found[slot] = value * 0 if self.silent and not slot.startswith("_delay") else value
         return [found]
 

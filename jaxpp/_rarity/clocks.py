@@ -16,6 +16,7 @@ from .timescales import in_whole_periods, timescales
 USUAL_STRETCH = 64
 """A run may always be this many times as long as the first, if it is not very long already."""
 _MOST_STEPS = 2**22
+_PATHS_TO_FINISH = 256  # the work of a last pilot, the estimate and its checks, in such paths
 _SAMPLES = 16  # states at which the pace is taken
 _LONG = 2**17  # steps beyond which float32 loses the phase of a season, or a slow drift
 _STEP = 0.25  # of the fastest time scale
@@ -127,7 +128,7 @@ class Clocks:
             spans_slow_times = stretch <= self.needed and steps <= _MOST_STEPS / 4
             is_usual = stretch <= USUAL_STRETCH and steps <= usual
             return stretch <= self.goal.longest and (is_usual or spans_slow_times)
-        return steps <= max(usual, min(self.goal.share / 64, _MOST_STEPS))
+        return steps <= max(usual, min(self.goal.share / _PATHS_TO_FINISH, _MOST_STEPS))
 
     def _speeds(self, case: Case, seen: Course, duration: float) -> tuple[float, float]:
         """The fastest rate to resolve, and the fastest change of a log density, along the paths."""

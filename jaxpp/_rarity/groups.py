@@ -31,7 +31,7 @@ class Groups:
         if not typed.active or typed.recipe["states"]:
             return Groups(tuple((x,) for x in species), tuple(form.members.values()), species)
         values = {
-            name: _GENERIC if is_traced(x) or np.ndim(x) or not x else float(x)
+            name: np.float64(_GENERIC if is_traced(x) or np.ndim(x) or not x else x)
             for name, x in values_of(model).items()
         }
         first = form.variants(values)[0]

@@ -11,7 +11,7 @@ from .._random.keys import BLOCK
 from .._running.moments import mean_and_se
 from .._running.trials import ROW, Procedure, Times, together
 from . import attractors, controls, rates
-from .cases import SEGMENTS, Case, Course
+from .cases import SEGMENTS, Case, Course, Numbers
 from .clocks import Clocks, rescaled, rounding
 from .diagnostics import contributors, standing
 from .estimate import Attractor, Estimate
@@ -35,6 +35,27 @@ def student_factor(samples: np.ndarray) -> np.ndarray:
     freedom = np.clip(2 * count / np.maximum(count / contributors(samples) - 1, 2), 1, count - 1)
     # A series in 1 / freedom, within 2% from 2 degrees up.
     return 1 + 1.21 / freedom + 1.44 / freedom**2 + 1.8 / freedom**3
+
+
+def step_bias(
+    first: Numbers, second: Numbers, third: Numbers, factor: float, order: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bias of `first`, from runs with `factor` and `factor`² times its steps; inf if unknown.
+
+    It also returns the bias for each unit of difference between the first two runs.
+    """
+    ratio = 2**order
+    with np.errstate(all="ignore"):
+        near, far = np.abs(first - second), np.abs(second - third)
+        if factor < 1:
+            # At long steps the bias may not yet fall as fast as the order says. So the fall that
+            # is seen counts where it is slower, and half as much again is added.
+            seen = np.clip(np.where(np.isfinite(far / near), far / near, 0), 2.5, None)
+            gain = 1.5 / (np.minimum(seen, ratio) - 1)
+            bias = gain * np.where(np.isfinite(far), np.maximum(near, far / ratio), 2 * near)
+        else:
+            gain, bias = np.ones_like(near), np.abs(first - third) + far / (ratio - 1)
+    return np.where(np.isnan(bias), np.inf, bias), gain
 
 
 class Reading(NamedTuple):
@@ -201,17 +222,12 @@ class Meter:
 
         One would not do, since terms of different orders can give two steps the same bias.
         """
-        factor, ratio = 0.5 if "dt" in self.goal.free else 2, 2**self.goal.order
+        factor = 0.5 if "dt" in self.goal.free else 2
         clocks = times, rescaled(times, factor), rescaled(times, factor**2)
         found, second, third = yield from together(self.at(x, paths) for x in clocks)
-        near, far = abs(found.value - second.value), abs(second.value - third.value)
-        if factor < 1:  # half as much again, for a step at which the order does not yet hold
-            gain = 1.5 / (ratio - 1)
-            step = gain * float(np.maximum(near, far / ratio))
-        else:
-            gain, step = 1, abs(found.value - third.value) + far / (ratio - 1)
-        step = math.inf if math.isnan(step) else step
-        return found._replace(step=step, step_se=gain * math.hypot(found.se, second.se))
+        step, gain = step_bias(found.value, second.value, third.value, factor, self.goal.order)
+        step_se = float(gain) * math.hypot(found.se, second.se)
+        return found._replace(step=float(step), step_se=step_se)
 
 
 def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | None:

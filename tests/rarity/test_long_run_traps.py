@@ -124,8 +124,9 @@ def test_so_it_does_in_thresholds_sweeps_and_traces():
     run = {"u0": (0.6, 0.4), "t1": 100, "dt": 0.125}
     swept = pp.sweep(SIS, {"u0_I": [0.4, 1.4]}, invasion="I", **run)
     np.testing.assert_allclose(swept.invasion_rate[:, 0], [0.3, 1.3], atol=1e-5)
-    traced = jax.jit(lambda model: pp.invasion_rate(model, "I", **run).value)(SIS)
-    assert traced == pytest.approx(0.3, abs=1e-5)
+    traced = jax.jit(lambda model: pp.invasion_rate(model, "I", **run))(SIS)
+    assert_near(traced.value, traced.se, 0.3)
+    assert traced.se < 1e-4
 
 
 @slow
