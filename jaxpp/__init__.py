@@ -65,6 +65,7 @@ __all__ = [
     "invasion_graph",
     "invasion_rate",
     "load",
+    "long_run",
     "mean_extinction_time",
     "persistence_bounds",
     "phase_diagram",

@@ -29,6 +29,7 @@ from ._studies.equilibria import Equilibrium, equilibria, equilibrium
 from ._studies.extinction import extinction_curve, mean_extinction_time
 from ._studies.graph import InvasionGraph, invasion_graph
 from ._studies.invasion import invasion_rate
+from ._studies.long_run import long_run
 from ._studies.observables import PathStatistics
 from ._studies.phase import phase_diagram
 from ._studies.rerun import rerun

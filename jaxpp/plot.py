@@ -10,9 +10,11 @@ from ._plots.ensembles import (
 )
 from ._plots.graphs import invasion_graph
 from ._plots.grids import phase_diagram, sweep_lines, sweep_map
-from ._plots.sensitivities import gradient_arrows, tornado
+from ._plots.sensitivities import averages, bound_slopes, gradient_arrows, tornado
 
 __all__ = [
+    "averages",
+    "bound_slopes",
     "extinction_curve",
     "fluctuations",
     "gradient_arrows",

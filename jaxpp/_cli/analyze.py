@@ -1,9 +1,12 @@
-"""`jaxpp analyze`: conditions, bounds, simulated averages and verdicts in one table."""
+"""`jaxpp analyze`: conditions, bounds, verdicts, and long-run averages and slopes, in tables."""
 
+import itertools
 import json
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +21,11 @@ from .._text import plus_minus, table
 from .experiment import read_experiment, with_dt
 from .run import refuse_absurd
 from .typed_toml import spell
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_BUDGET = 5e8  # path-steps for the long run, which keeps the wait under about a minute
 
 
 def _if_covered(rows: Iterable[Row]) -> Iterator[Row]:
@@ -57,11 +65,46 @@ def _assignment(text: str, own_lambda: bool) -> tuple[str, float]:
         ) from None
 
 
+def _long_run(model: pp.Model, slopes: bool, given: dict[str, Any]) -> "Dataset":
+    """With the averages as `value`. The table gives each outcome and error, so it does not warn."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pp.JaxppWarning)
+        if slopes:
+            return pp.sensitivity(model, **given, budget=_BUDGET)
+        found = pp.long_run(model, **given, budget=_BUDGET)
+    return found.rename(time_average="value", time_average_error="value_error")
+
+
+def _average_rows(averages: "Dataset") -> Iterator[Row]:
+    columns = (averages[name].values for name in ("state", "value", "value_error", "outcome"))
+    for state, value, error, outcome in zip(*columns, strict=True):
+        number = "none" if np.isnan(value) else plus_minus(value, error)
+        yield "long run", f"<{state}>", number, "95% error" if outcome == "settled" else outcome
+
+
+def _slope_rows(model: pp.Model, slopes: "Dataset", kappa: float | None) -> list[tuple[str, ...]]:
+    """The true slopes, beside those of the paper's bounds if it has any."""
+    names, bounds = slopes["parameter"].values.tolist(), None
+    if isinstance(model, pp.WuYuan):
+        with suppress(pp.NotCoveredError):
+            bounds = pp.bound_sensitivity(model, names, kappa=kappa or 0.4)["gradient"]
+    sides = () if bounds is None else ("published_lower", "published_upper", "lower", "upper")
+    rows = [("slope", "long run, 95% error", *(side.replace("_", " ") for side in sides))]
+    for state, name in itertools.product(model.states, names):
+        cell = {"state": state, "parameter": name}
+        true = plus_minus(*(slopes[x].sel(cell).item() for x in ("gradient", "gradient_error")))
+        theirs = [] if bounds is None else bounds.sel(cell).sel(bound=list(sides)).values + 0.0
+        shown = ("?" if np.isnan(x) else f"{x:.4g}" for x in theirs)
+        rows.append((f"d<{state}>/d {name}", true, *shown))
+    return rows
+
+
 def analyze(
     source: str,
     assignments: list[str],
     kappa: float | None,
     tolerance: float | None,
+    slopes: bool,
     **overrides: Any,
 ) -> None:
     model, run, note = _setup(source)
@@ -114,11 +157,16 @@ def analyze(
                         "",
                     )
                 )
+    given = {name: run[name] for name in ("u0", "seed", "key", "scheme", "sampler") if name in run}
+    averages = _long_run(model, slopes, given)
+    rows += _average_rows(averages)
     rows += [("verdict", name, found.outcome, "") for name, found in verdicts.items()]
 
-    window = f"averages over [{solution.burn_in:g}, {solution.t1:g}]"
+    window = f"simulated averages over [{solution.burn_in:g}, {solution.t1:g}]"
     print(f"{model!r}\n  u0={run['u0']}, dt={solution.dt:g}, {run['paths']} paths, {window}\n")
     print(table(rows, indent=""), end="\n\n")
+    if slopes and (averages["flag"] == "ok").any():
+        print(table(_slope_rows(model, averages, kappa), indent=""), end="\n\n")
     print(
         "\n".join(
             [*(f"{name}: {found.evidence}" for name, found in verdicts.items()), note]

@@ -1,4 +1,4 @@
-"""`jaxpp demo`: an ensemble, a noise sweep and the six noise sensitivities."""
+"""`jaxpp demo`: an ensemble, a noise sweep and the long-run slopes in the six noises."""
 
 import time
 from pathlib import Path
@@ -49,12 +49,15 @@ def demo(folder: Path, overwrite: bool, pictures: str) -> None:
         pp.plot.sweep_map(swept, state="z", ax=middle)
         pp.plot.sweep_map(swept, "invasion_rate", ax=right)
 
-    slopes = pp.sensitivity(model, u0=u0, t1=200.0, dt=0.25, burn_in=40.0, paths=8000)
-    print("\nSensitivity of the mature predator's time average over [40, 200]")
-    for name in slopes["parameter"].values:
-        row = slopes.sel(parameter=name, state="z")
-        print(f"  {name}  {plus_minus(row['gradient'].item(), row['gradient_se'].item())}")
-    with output.figure("tornado.png", (11, 3.8), "What moves the time averages") as figure:
+    both = pp.bound_sensitivity(model, kappa=0.4, simulated=True)
+    mature = both.sel(state="z")
+    average = plus_minus(mature["simulated_value"].item(), mature["simulated_value_error"].item())
+    print(f"\nThe mature predator's long-run average is {average}. Its slopes, with 95% errors:")
+    columns = ("parameter", "simulated_gradient", "simulated_gradient_error")
+    for name, slope, error in zip(*(mature[x].values for x in columns), strict=True):
+        print(f"  {name}  {plus_minus(slope, error)}")
+    title = "What moves the long-run averages, and what the bounds see of it"
+    with output.figure("tornado.png", (12, 4.6), title) as figure:
         for ax, state in zip(figure.subplots(1, 2), "xz", strict=True):
-            pp.plot.tornado(slopes, state=state, ax=ax)
+            pp.plot.bound_slopes(both, state, ax=ax)
     print(f"\n{output.report()} ({time.perf_counter() - began:.0f} s)")

@@ -17,6 +17,7 @@ import jaxpp as pp
 
 from .._checks import choice, number, numeric, unknown, whole
 from .._forcings.marks import LAWS
+from .._model.expression import expression_of
 from .._model.model import form_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED
@@ -64,6 +65,10 @@ _OPTIONS = {
         "check",
         "step",
         "control_variates",
+    ),
+    "long_run": (
+        *("average", "rtol", "budget", "control_variates"),
+        *("wrt", "variance", "elasticity", "step"),
     ),
 }
 
@@ -226,6 +231,14 @@ def _header(data: dict[str, Any]) -> tuple[str, str]:
     return kind, " ".join(title.split())
 
 
+def _refuse_for_long_run(run: dict[str, Any], options: dict[str, Any]) -> None:
+    for name in ("tolerance", "extinction_threshold"):
+        if name in run:
+            raise ValueError(f"{name} has no part in a long run. Leave it out, and see rtol.")
+    if "t1" in run and "wrt" in options:
+        raise ValueError('t1 would give the slopes of a finite window. Use kind = "sensitivity".')
+
+
 def read_experiment(path: Path) -> Experiment:
     document = read_document(path)
     data = document.data
@@ -238,12 +251,15 @@ def read_experiment(path: Path) -> Experiment:
         grid = parse_grid(model, axes) if axes else Grid({})
     with located(document, "run", "model", "grid"):
         run = {"u0": preset.u0, "t1": preset.t1} if preset else {}
-        if refines := "rate_tolerance" in data.get("options", {}):
-            if "tolerance" in data.get("run", {}):
+        refines, given = "rate_tolerance" in data.get("options", {}), data.get("run", {})
+        if kind == "long_run":
+            run = {}
+            _refuse_for_long_run(given, data.get("options", {}))
+        if refines or kind == "long_run":
+            if "tolerance" in given:
                 raise ValueError(
                     "tolerance is for choosing dt, which rate_tolerance does. Keep one."
                 )
-            given = data.get("run", {})
             chosen = {name: given.get(name) for name in ("t1", "dt")}
             u0 = default_start(model, given.get("u0", run.get("u0")), True)
             t1, dt = first_clock(
@@ -273,6 +289,13 @@ def read_experiment(path: Path) -> Experiment:
         if refines:
             options["tolerance"] = number("rate_tolerance", options.pop("rate_tolerance"))
             options |= {name: None for name in ("t1", "dt", "paths") if name not in given}
+        if kind == "long_run":
+            options |= {name: None for name in ("u0", "t1", "dt", "paths") if name not in given}
+            for name in ("variance", "elasticity", "step"):
+                if name in options and "wrt" not in options:
+                    raise ValueError(f"{name} is for slopes. Give wrt with it, or leave it out.")
+            if "average" in options:
+                expression_of(model, options["average"])
     return Experiment(document, kind, title, model, grid, run, tolerance, options)
 
 

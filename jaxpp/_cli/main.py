@@ -38,7 +38,7 @@ def _options(
 
 @app.command("demo")
 def _demo(out: Folder, overwrite: Overwrite = False, pictures: Format = "png") -> None:
-    """Run an ensemble, a noise sweep and a sensitivity study."""
+    """Run an ensemble, a noise sweep and the slopes of the long-run averages."""
     from . import demo
 
     demo.demo(out, overwrite, pictures)
@@ -89,11 +89,15 @@ def _analyze(
         float | None,
         typer.Option(help="Let the verdicts choose their settings, down to this error of a rate."),
     ] = None,
+    slopes: Annotated[
+        bool, typer.Option(help="Find the long-run averages' slopes in each sigma and gamma.")
+    ] = True,
 ) -> None:
-    """Print conditions, bounds, simulated averages and verdicts."""
+    """Print conditions, bounds, verdicts, and the long-run averages and their slopes."""
     from . import analyze
 
-    analyze.analyze(source, changes or [], kappa, tolerance, t1=t1, dt=dt, paths=paths, seed=seed)
+    settings = {"t1": t1, "dt": dt, "paths": paths, "seed": seed}
+    analyze.analyze(source, changes or [], kappa, tolerance, slopes, **settings)
 
 
 @app.command("reproduce")

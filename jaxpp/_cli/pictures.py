@@ -41,6 +41,11 @@ def _panels(result: "Dataset", axes: list[str]) -> list[Panel]:
     if kind == "sweep":
         names = ("time_average", "extinct_fraction", "invasion_rate")
         return _grid_panels(result, axes, [name for name in names if name in result])
+    if kind == "long_run":
+        variable = "value" if "value" in result else "time_average"
+        return _grid_panels(result, axes, [variable]) if axes else [(pp.plot.averages, {})]
+    if kind == "sensitivity" and not axes and not result["value"].dims:
+        return [(pp.plot.tornado, {})]
     if kind == "sensitivity" and axes:
         return _grid_panels(result, axes, ["gradient"])
     if kind == "sensitivity":

@@ -54,8 +54,9 @@ def _arguments(experiment: Experiment) -> dict[str, Any]:
 
 
 def _call(experiment: Experiment, **changes: Any) -> "Dataset":
+    kind = "sensitivity" if "wrt" in experiment.options else experiment.kind
     with located(experiment.document, "options", "run", "grid"):
-        return CALLS[experiment.kind](experiment.model, **_arguments(experiment) | changes)
+        return CALLS[kind](experiment.model, **_arguments(experiment) | changes)
 
 
 def _rough_seconds(experiment: Experiment) -> float:
@@ -87,6 +88,11 @@ def _rough_seconds(experiment: Experiment) -> float:
 
 
 def _dry_run(experiment: Experiment) -> str:
+    if experiment.kind == "long_run":
+        return (
+            f"Dry run of a long run at {experiment.grid.size:,} points; nothing was written. It "
+            "chooses its own work as it goes, up to its budget."
+        )
     run, states = experiment.run, len(experiment.model.states)
     copies = 1 + len(experiment.options.get("wrt", [0] * 6)) * (experiment.kind == "sensitivity")
     result = experiment.grid.size * (states + 2) * copies * 160
@@ -145,7 +151,7 @@ def run(
     experiment = read_experiment(path)
     refuse_absurd(experiment)
     if scheduler is not None and (dry_run or experiment.kind == "simulate"):
-        raise ValueError("--scheduler is for running a sweep, a phase diagram or a sensitivity.")
+        raise ValueError("--scheduler is for running any kind of experiment but simulate.")
     names = [path.stem + suffix for suffix in (".nc", ".csv", ".png")]
     if folder is None and not dry_run:
         raise ValueError("Give --out DIR for the results, or --dry-run.")
@@ -166,8 +172,10 @@ def run(
     unfinished.unlink(missing_ok=True)
     output.write(names[1], tidy_csv(result, axes, title))
     draw(output, names[2], result, axes, title)
+    work = f"{experiment.kind} of {_work(experiment):.2g} path-steps"
+    if experiment.kind == "long_run":
+        work = f"long run to t1 = {result.attrs['t1']:g}"
     print(
-        f"Ran a {experiment.kind} of {_work(experiment):.2g} path-steps "
-        f"with dt = {result.attrs['dt']:g} on {scheduler or result.attrs['device']}."
+        f"Ran a {work} with dt = {result.attrs['dt']:g} on {scheduler or result.attrs['device']}."
     )
     print(output.report())

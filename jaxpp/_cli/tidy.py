@@ -38,20 +38,26 @@ def summarise_paths(result: "Dataset") -> "Dataset":
 def tidy_csv(result: "Dataset", axes: list[str], title: str) -> bytes:
     result = summarise_paths(result) if "path" in result.dims else result
     extra = ["parameter", "flag"] if "flag" in result else []
+    # A long run adds its total errors, and why a number may be missing.
+    totals = ["error", "outcome"] if "outcome" in result else []
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(["experiment", *axes, "quantity", "of", *extra, "value", "se", "failed_paths"])
+    writer.writerow(
+        ["experiment", *axes, "quantity", "of", *extra, "value", "se", "failed_paths", *totals]
+    )
     for name in (str(name) for name in result.data_vars if f"{name}_se" in result):
         array = result[name]
-        sources = [*axes, next(str(dim) for dim in array.dims if dim in _LABELS)]
-        sources += extra if "parameter" in array.dims else []
+        label = next((str(dim) for dim in array.dims if dim in _LABELS), None)
+        sources = [label, *(x if "parameter" in array.dims else None for x in extra)]
+        sources += [name, f"{name}_se", "failed_paths"]
+        sources += [f"{name}_error", "outcome"] if totals else []
         columns = [
             result[source].broadcast_like(array).transpose(*array.dims).values.ravel().tolist()
-            for source in (*sources, name, f"{name}_se", "failed_paths")
+            if source
+            else [""] * array.size
+            for source in (*axes, *sources)
         ]
-        blanks = [""] * (len(extra) if "parameter" not in array.dims else 0)
         quantity = result.attrs["of"] if name == "value" else name
         for row in zip(*columns, strict=True):
-            cells = [title, *row[: len(axes)], quantity, *row[len(axes) : -3], *blanks, *row[-3:]]
-            writer.writerow(map(_cell, cells))
+            writer.writerow(map(_cell, [title, *row[: len(axes)], quantity, *row[len(axes) :]]))
     return buffer.getvalue().encode()

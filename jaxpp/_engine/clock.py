@@ -11,6 +11,8 @@ from jax import Array
 
 from .._random.keys import BLOCK
 
+_EVERY_STEP = np.int32(1)
+
 
 def count_steps(t1: float, dt: float) -> int:
     """The fewest equal steps of at most dt, forgiving the rounding in 0.07 / 0.01."""
@@ -31,7 +33,7 @@ class Clock(eqx.Module):
     burn_steps: Any
     burn_fraction: Any
     blocks: int | None = eqx.field(static=True)
-    save_every: Any = 1
+    save_every: Any = _EVERY_STEP
 
     @staticmethod
     def build(t1: float, steps: int, burn_in: float) -> "Clock":

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from .._model.expression import Expression
+
 
 class Status(enum.IntEnum):
     """How a path ended. `Solution.status` holds these numbers. A path that reaches 0 is OK."""
@@ -32,6 +34,7 @@ class Plan:
     checked: bool = False  # the host has refused bad input already
     # XLA keeps a nested loop's sums even if nobody reads them, so a job asks only for its own.
     powers: int = 2  # keep the averages of u, or also of u², or with 0 neither
+    expression: Expression | None = None  # keep its averages in the place of those of u
     passages: bool = True  # keep first-passage times
     growth_rate: bool = False  # keep the slope of the invader's log total after the burn-in
     segments: int = 0  # keep a tally over so many parts of the run after the burn-in

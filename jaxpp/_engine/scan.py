@@ -17,7 +17,7 @@ from .._random.keys import BLOCK, path_key, substream
 from .._rates import wide
 from .._rates.wide import REACH, Wide
 from . import lanes, rarity, statistics
-from .arithmetic import State
+from .arithmetic import Moving, State
 from .clock import Clock, Schedule, schedule
 from .plan import Outcome, Status
 from .schemes import Numbers
@@ -92,6 +92,31 @@ class Stepper(Stretches):
         opens = jnp.where((at.step == 0) & (at.place == 0), 0, slot)
         return write(slot, (saved[0], write(opens, saved[1], self._point([], first)[1])), point)
 
+    def _averaged(
+        self, numbers: Moving, nodes: Sequence[Numbers], t: Array, p: Values, weight: Array
+    ) -> list[Vector]:
+        """What is averaged, at each node of a stretch: the states' mantissas, or the expression."""
+        if (expression := self.plan.expression) is None:
+            return list(map(numbers.floats, nodes))
+        points = (self.columns.stacked(list(map(Wide.density, numbers.wide(x)))) for x in nodes)
+        # A value in the burn-in may be infinite, and must not reach the sum.
+        return [[jnp.where(weight > 0, x, 0) for x in expression(u, t, p)] for u in points]
+
+    def _banked(
+        self, totals: Sequence[statistics.Sum], sums: Vector, numbers: Moving
+    ) -> list[statistics.Sum]:
+        """The run's totals, with the sums of one more span."""
+        if self.plan.expression:
+            return [total.plus(x) for total, x in zip(totals, sums, strict=True)]
+        return statistics.bank_moments(totals, sums, numbers.units)
+
+    def _averages(self, carry: _Carry) -> Array:
+        """The part of each time average that has been summed so far."""
+        totals = [x.total for x in carry.moments]
+        if self.plan.expression:
+            return jnp.stack(totals)
+        return self.columns.stacked(totals[: len(carry.state)])
+
     def _collapsed(self, before: State, after: State) -> Array:
         """Whether an ordinary density fell out of sight in one step, though none can reach 0."""
         fell = [
@@ -152,7 +177,10 @@ class Stepper(Stretches):
             else:
                 nodes, after, u = self._advance(numbers, before, at, draws, at_moment)
             if plan.powers:
-                sums = statistics.add_moments(sums, at.weight, list(map(numbers.floats, nodes)))
+                now_p = at_moment(True, after, 0.0) if plan.expression else p
+                middle = at.start + at.length * (1 if self.merged else 0.5)
+                terms = self._averaged(numbers, nodes, middle, now_p, at.weight)
+                sums = statistics.add_moments(sums, at.weight, terms)
             if plan.passages:
                 seen, steps = numbers.floats(after), at.step + 1
                 steps = jnp.where(steps > 0, steps, statistics.NEVER) if self.leads_in else steps
@@ -172,7 +200,8 @@ class Stepper(Stretches):
                 saved = self._save(saved, point, at, first) if saved else point
             return (u, sums, passage, status, memories, saved, noise), before if stacks else None
 
-        zeros = lanes.batched_as(carry.status == 0, jnp.zeros(state[0].mantissa.shape))
+        shape = () if plan.expression else state[0].mantissa.shape
+        zeros = lanes.batched_as(carry.status == 0, jnp.zeros(shape))
         unroll = _UNROLL if plan.accelerated and not self.moving else 1
         inner = (
             numbers.first,
@@ -199,7 +228,7 @@ class Stepper(Stretches):
         if not self.moving:
             broken += [new.zero & ~old.zero for old, new in zip(state, end, strict=True)]
         status = _flag(status, _any(broken), Status.NUMERICAL)
-        moments = statistics.bank_moments(carry.moments, sums, numbers.units) if sums else []
+        moments = self._banked(carry.moments, sums, numbers) if sums else []
         end = rarity.shifted(end, offsets) if self.held else end
         carry = _Carry(end, status, memories, moments, passage, carry.marked, saved)
         return carry, self.watch.shares(numbers.wide(befores)) if stacks else noise
@@ -268,14 +297,16 @@ class Stepper(Stretches):
         state = self.ready(start)
         never = [jnp.int32(statistics.NEVER)] * len(self.limits)
         sums = [jnp.zeros_like(start[0].mantissa)] * (len(start) * plan.powers)
+        sums = [zero] * len(plan.expression.labels) if plan.expression else sums
         moments = [statistics.Sum(x, x) for x in sums]
         if self.merged and not self.leads_in:
             numbers, guess, ahead = self._half_drift(state, zero)
             state = [x.normalised() for x in ahead]
             if plan.powers:
-                nodes = [numbers.floats(numbers.first), numbers.floats(guess)]
-                first = statistics.add_moments(sums, self.clock.share(0, 0.0, 0.5), nodes)
-                moments = statistics.bank_moments(moments, first, numbers.units)
+                weight = self.clock.share(0, 0.0, 0.5)
+                nodes = self._averaged(numbers, [numbers.first, guess], zero, self.p, weight)
+                first = statistics.add_moments(sums, weight, nodes)
+                moments = self._banked(moments, first, numbers)
         opening = Opening(
             key, start, self.p, self.clock.h, self.rates, plan.room, self.free,
             self.origin.stationary,
@@ -348,8 +379,7 @@ class Stepper(Stretches):
         carry = carry._replace(state=self._with_totals(carry.state))
         new = watch.course(before.state, carry.state, times.length.sum())
         if plan.powers:
-            pairs = zip(before.moments[: len(carry.state)], carry.moments, strict=False)
-            new = new._replace(area=self.columns.stacked([b.total - a.total for a, b in pairs]))
+            new = new._replace(area=self._averages(carry) - self._averages(before))
         if plan.controls:
             marks = watch.marks(carry.state, carry.memories)
             bounded, logs = map(jnp.subtract, marks, before.marks)
@@ -364,7 +394,7 @@ class Stepper(Stretches):
     def _with_tally(self, key: Array, carry: _Carry) -> _Carry:
         watch, zero = self.watch, jnp.zeros(())
         row = watch.course(carry.state, carry.state, zero)
-        row = row._replace(area=jnp.zeros(len(self.form.states)) if self.plan.powers else None)
+        row = row._replace(area=self._averages(carry) if self.plan.powers else None)
         if self.plan.controls:
 
             def products() -> Array:
@@ -390,8 +420,9 @@ class Stepper(Stretches):
         final, log_final = (stacked(list(map(how, end))) for how in (Wide.density, Wide.log))
         average = second = passage = growth = us = log_us = shown = None
         if self.plan.powers:
-            totals, n = [s.total for s in carry.moments], len(end)
-            average, second = stacked(totals[:n]), stacked(totals[n:]) if totals[n:] else None
+            average = self._averages(carry)
+        if self.plan.powers == 2:
+            second = stacked([x.total for x in carry.moments[len(end) :]])
         if self.plan.passages:
             first = stacked(self._passage(carry.passage, end, clock.steps))
             passage = jnp.where(first <= clock.steps, first * lax.stop_gradient(clock.h), jnp.inf)

@@ -130,11 +130,21 @@ def statements(text: str) -> list[Statement]:
     return [Statement(left, right) for left, right, _ in found]
 
 
-def located(text: str, mistake: MistakeError) -> str:
+def expression_words(text: str) -> list[Word]:
+    """The words of a text that holds one expression, and no equation."""
+    words = [word for word, _ in _words(text) if word.type != "BREAK"]
+    for word in (word for word in words if word.type == "EQUALS"):
+        raise MistakeError(word.at, "an expression has no =. Write its right-hand side alone.")
+    if not words:
+        raise MistakeError(0, "this is empty. Write an expression, such as h x.")
+    return words
+
+
+def located(text: str, mistake: MistakeError, argument: str = "equations") -> str:
     """The message with its line and column, and that part of the line."""
     at = min(mistake.at, len(text))
     start = text.rfind("\n", 0, at) + 1
     first = max(start, at - 60)
     shown = re.sub(r"[^\w!-~\u00a1-\u2027\u2100-\u2aff]", " ", text[first : at + 40].split("\n")[0])
     place = f"line {text.count(chr(10), 0, at) + 1}, column {at - start + 1}"
-    return f"equations, {place}: {mistake}\n  {shown}\n  {' ' * (at - first)}^"
+    return f"{argument}, {place}: {mistake}\n  {shown}\n  {' ' * (at - first)}^"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import tree
-from .grammar import Statement, Word, parser, statements
+from .grammar import Statement, Word, expression_words, parser, statements
 from .names import Head, Vocabulary, head, key
 from .printing import Printer
 from .tree import Leaf, MistakeError, Node, inverse, negative, number, product, total
@@ -267,6 +267,16 @@ def read(text: str, params: Collection[str], states: Sequence[str]) -> System:
     for top, _ in (x for name, x in definitions.items() if name not in reader.bodies):
         raise MistakeError(top.at, f"{top.name} is defined, but never used. Use it, or drop it.")
     return System(equations, _used(reader.delays, equations))
+
+
+def read_expression(text: str, params: Collection[str], states: Sequence[str]) -> Node:
+    """One expression of the states, the parameters and the time."""
+    known: dict[str, Leaf] = {key(name): ("param", name) for name in params}
+    known |= {key(name): ("state", name) for name in states}
+    found = _Reader(known, {}).expression(expression_words(text), False)
+    if found.named("past"):
+        raise MistakeError(found.at, "this reads a past state. Write the present one.")
+    return found
 
 
 def _used(delays: Mapping[str, Node], equations: Mapping[str, Terms]) -> dict[str, Node]:

@@ -13,7 +13,19 @@ from .._checks import in_order, is_traced, numeric, per_state
 from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
 from .._rates.rates import Rates
 from . import diffusion
-from .forcing import Block, Draft, Forcing, Kick, Shock, Stretch, Table, Values, register, safe_root
+from .forcing import (
+    Block,
+    Draft,
+    Forcing,
+    Kick,
+    Motion,
+    Shock,
+    Stretch,
+    Table,
+    Values,
+    register,
+    safe_root,
+)
 
 _SINGULAR = 1e-6
 _NEAR_ZERO = 1e-3  # the relative variance of a step above which reaching 0 is allowed for
@@ -134,6 +146,14 @@ class Brownian(Forcing):
 
     def disturbs(self, values: Values, state: int) -> Any:
         return values[_sigma(state)] != 0
+
+    def motion(self, values: Values, states: Sequence[str]) -> Motion:
+        places = range(len(states))
+        sigma = np.array([values[_sigma(i)] for i in places], float)
+        rho = np.eye(len(states))
+        for i, j in combinations(places if self.correlated else (), 2):
+            rho[i, j] = rho[j, i] = values[_rho(i, j)]
+        return Motion(covariance=rho * np.outer(sigma, sigma))
 
     def quiet(self) -> Values:
         return {"sigma": None, "correlation": None}

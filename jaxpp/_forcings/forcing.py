@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._parameters import Parameter, Rule
@@ -131,6 +132,14 @@ class Shock:
     size: Array = field()
 
 
+class Motion(NamedTuple):
+    """A forcing's part of the model's generator, at one set of parameters, in NumPy."""
+
+    growth: Any = 0.0  # (states,): added to the growth rates, as a compensator is
+    covariance: Any = 0.0  # (states, states): of its Brownian terms, before the noise function
+    jumps: Sequence[tuple[float, np.ndarray]] = ()  # each kind's rate, and its change in ln u
+
+
 def safe_root(x: Array, floor: float = 0.0) -> Array:
     return jnp.where(x > floor, jnp.sqrt(jnp.where(x > floor, x, 1.0)), 0.0)
 
@@ -228,6 +237,10 @@ class Forcing:
     def disturbs(self, values: Values, state: int) -> Any:
         """Whether it changes that state's density directly, and not through the model's rates."""
         return any(map(self.has, ("kick", "move", "settle")))
+
+    def motion(self, values: Values, states: Sequence[str]) -> Motion | None:
+        """None if the states alone are no Markov process under it, or if it does not say."""
+        return None if self.random or self.has("settle") or self.has("vary") else Motion()
 
     def reach(self, values: Values) -> Any:
         """How far back it reads the states: inf if that is not known, None if it never does."""

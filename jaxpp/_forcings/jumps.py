@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._checks import choice, flag, is_traced, labels_of, numeric, per_state
 from .._parameters import NONNEGATIVE, Parameter, Rule, Slope
 from .._random.counts import LARGEST_MEAN, draw_counts, largest_in_batch
-from .forcing import Block, Draft, Forcing, Kick, Shock, Stretch, Table, Values, register
+from .forcing import Block, Draft, Forcing, Kick, Motion, Shock, Stretch, Table, Values, register
 from .marks import LAWS, JumpSizes
 
 
@@ -155,6 +155,25 @@ class Jumps(Forcing):
     def disturbs(self, values: Values, state: int) -> Any:
         moves = self.marks != "fixed" or values[f"gamma{state + 1}"] != 0
         return (values[self._rate(state)] != 0) & moves
+
+    def motion(self, values: Values, states: Sequence[str]) -> Motion:
+        """A law of marks enters through the nodes of its quadrature rule."""
+        n = len(states)
+        if self.marks == "fixed":
+            sizes, weights = np.array([[values[f"gamma{i + 1}"] for i in range(n)]], float), [1.0]
+        else:
+            with jax.enable_x64(True):
+                rules = [jax.device_get(self.law._nodes(values, i + 1)) for i in range(n)]
+            sizes, weights = np.transpose([x for x, _ in rules]), rules[0][1]
+        rates = np.array([values[self._rate(i)] for i in range(n)], float)
+        clocks = np.ones((1, n)) if self.clocks == "shared" else np.eye(n)
+        jumps = [
+            (rates[k] * weight, np.log1p(size) * hits)
+            for k, hits in enumerate(clocks)
+            for size, weight in zip(sizes, weights, strict=True)
+            if weight > 1e-14 and rates[k] and np.any(size * hits)
+        ]
+        return Motion(growth=-rates * (weights @ sizes) * self.compensated, jumps=jumps)
 
     def quiet(self) -> Values:
         return {"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"}

@@ -1,5 +1,6 @@
 """Plots of results over a grid of parameters."""
 
+import json
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,32 @@ def select(result: "Dataset", variable: str, where: dict[str, Any]) -> tuple["Da
             array = array.isel({dim: int(np.argmin(abs(array[dim].values - wanted)))})
             notes.append(f"{symbol(dim)} = {float(array[dim]):.3g}")
     return array, ", ".join(notes)
+
+
+def averaged(result: "Dataset", variable: str) -> str:
+    """`variable`; but a long run of an expression holds its time average as `value`."""
+    is_expression = "outcome" in result and "time_average" not in result
+    return "value" if variable == "time_average" and is_expression else variable
+
+
+def described(result: "Dataset", variable: str) -> str:
+    """A variable in words. A time average says whether it is of the long run, or of a window."""
+    name = str(result.attrs.get("of", variable)) if variable == "value" else variable
+    if "outcome" in result and variable in ("value", "time_average"):
+        return "long-run average" + ("" if name == "time_average" else f" of {literal(name)}")
+    if name in ("time_average", "second_moment") and "settings" in result.attrs:
+        run = json.loads(result.attrs["settings"])["run"]
+        return f"{words(name)} over [{run['burn_in'] or 0:g}, {run['t1']:g}]"
+    return words(name)
+
+
+def half_width(result: "Dataset", variable: str, where: dict[str, Any]) -> "DataArray":
+    """Of a 95% interval: the total error of a long run, or else 1.96 standard errors."""
+    if "outcome" in result and f"{variable}_error" in result:
+        return select(result, f"{variable}_error", where)[0]
+    if f"{variable}_se" in result:
+        return 1.96 * select(result, f"{variable}_se", where)[0]
+    return 0 * select(result, variable, where)[0]
 
 
 def grid_dims(array: "DataArray", count: int) -> list[str]:
@@ -69,7 +96,7 @@ def _label_plane(ax: "Axes", array: "DataArray | Dataset", x: str, y: str) -> No
 def sweep_lines(
     result: "Dataset", variable: str = "time_average", *, ax: "Axes | None" = None, **where: Any
 ) -> "Axes":
-    """A line for each state or species along one axis, in a band of two standard errors.
+    """A line for each state or species along one axis, in its 95% band.
 
     Args:
         result: any Dataset over a grid.
@@ -83,10 +110,9 @@ def sweep_lines(
     >>> ds = pp.sweep(model, {"sigma1": [0.2, 0.6]}, u0=(1, 1, 1), t1=50.0, dt=0.25, paths=32)
     >>> ax = pp.plot.sweep_lines(ds)
     """
+    variable = averaged(result, variable)
     array, notes = select(result, variable, where)
-    (x,) = grid_dims(array, 1)
-    has_se = f"{variable}_se" in result
-    error = select(result, f"{variable}_se", where)[0] if has_se else 0 * array
+    (x,), error = grid_dims(array, 1), half_width(result, variable, where)
     varying = [str(name) for name, coord in array.coords.items() if coord.dims == (x,)]
     along = varying[0] if len(varying) == 1 else x
     values, order = array[along].values, np.argsort(array[along].values)
@@ -94,19 +120,19 @@ def sweep_lines(
     drawn, several = len(ax.get_legend_handles_labels()[0]), array.size > len(values)
     for k, index in enumerate(np.ndindex(*(array.sizes[dim] for dim in others)), drawn):
         place = dict(zip(others, index, strict=True))
-        mean, se = (a.isel(place).values[order].astype(float) for a in (array, error))
+        mean, reach = (a.isel(place).values[order].astype(float) for a in (array, error))
         names = [symbol(array[dim].values[i]) for dim, i in place.items()]
         label = ", ".join(filter(None, names if several and not drawn else [*names, notes]))
         look: dict[str, Any] = line(k) | {
             "marker": marker(k) if len(values) <= 24 else "",
             "ms": 3.5,
         }
-        ax.plot(values[order], mean, **look, label=label or words(variable))
+        ax.plot(values[order], mean, **look, label=label or described(result, variable))
         with np.errstate(invalid="ignore"):
-            shade(ax, values[order], mean - 2 * se, mean + 2 * se, k)
+            shade(ax, values[order], mean - reach, mean + reach, k)
     if variable.startswith(("invasion_rate", "gradient", "elasticity")):
         ax.axhline(0, color="0.4", lw=0.8)
-    ax.set(xlabel=symbol(along), ylabel=words(variable), xscale=_scale(values[order]))
+    ax.set(xlabel=symbol(along), ylabel=described(result, variable), xscale=_scale(values[order]))
     legend(ax, notes if several and not drawn else None)
     return ax
 
@@ -114,7 +140,7 @@ def sweep_lines(
 def sweep_map(
     result: "Dataset", variable: str = "time_average", *, ax: "Axes | None" = None, **where: Any
 ) -> "Axes":
-    """A heat map over two axes, with a line where the sign changes.
+    """A heat map over two axes. A signed quantity has colours that diverge from a line at 0.
 
     Args:
         result: any Dataset over a grid.
@@ -127,16 +153,20 @@ def sweep_map(
     >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
     >>> ax = pp.plot.sweep_map(pp.phase_diagram(model, grid, t1=200.0, dt=0.25), "invasion_rate")
     """
+    from matplotlib.colors import CenteredNorm
     from matplotlib.patheffects import withStroke
 
+    variable = averaged(result, variable)
     array = select(result, variable, where)[0]
     firsts = {str(dim): str(array[dim].values[0]) for dim in array.dims if dim in LABEL_DIMS}
     array, notes = select(result, variable, where | firsts)
     x, y = grid_dims(array, 2)
     array, ax = array.sortby([x, y]), axes(ax)
     xs, ys, values = array[x].values, array[y].values, array.transpose(y, x).values
-    label = words(variable) + (f" ({notes})" if notes else "")
-    mesh = _cells(ax, xs, ys, values, cmap="viridis")
+    label = described(result, variable) + (f" ({notes})" if notes else "")
+    signed = variable in ("invasion_rate", "gradient", "elasticity") or (values < 0).any()
+    colours = {"cmap": "RdBu", "norm": CenteredNorm()} if signed else {"cmap": "viridis"}
+    mesh = _cells(ax, xs, ys, values, **colours)
     bar = ax.figure.colorbar(mesh, ax=ax, label=textwrap.fill(label, 28))
     if bar.solids is not None:
         bar.solids.set(rasterized=False, edgecolor="face")

@@ -13,8 +13,9 @@ from .._engine.plan import Start
 from .._engine.rarity import RARE
 from .._engine.tally import Tally
 from .._engine.totals import restoring_factors
+from .._model.expression import Expression
 from .._running.run import Run
-from .._running.trials import Times, Trial
+from .._running.trials import SAVES, Times, Trial
 
 SEGMENTS = 16
 """The parts into which a run's window is divided."""
@@ -94,6 +95,7 @@ class Course(NamedTuple):
     rate: Numbers  # the slope of the invader's log total over the window
     log_final: Numbers
     tally: Tally  # of the window alone, with the paths on its first axis
+    points: Numbers = None  # (paths, SAVES, states): the log densities at even times, if kept
 
     def take(self, paths: Numbers) -> "Course":
         return jax.tree.map(lambda x: x[paths], self)
@@ -105,7 +107,9 @@ class Follow:
 
     controls: bool
     segments: int = SEGMENTS
-    averages: bool = False
+    averages: bool = False  # of the states, or of the expression if there is one
+    expression: Expression | None = None
+    points: bool = False
 
     def __call__(self, run: Run, indices: Array) -> Course:
         run = staged(run).planned(
@@ -114,9 +118,11 @@ class Follow:
             growth_rate=True,
             segments=self.segments,
             controls=self.controls,
+            expression=self.expression,
+            saves=SAVES * self.points,
         )
         outcome = run.outcomes(indices)
         tally = jax.tree.map(lambda x: x[:, 1:], outcome.tally)
         time = jnp.where(tally.time > 0, tally.time, 1)[..., None]
         tally = tally._replace(level=tally.level / time, presence=tally.presence / time)
-        return Course(outcome.status, outcome.growth_rate, outcome.log_final, tally)
+        return Course(outcome.status, outcome.growth_rate, outcome.log_final, tally, outcome.log_us)

@@ -8,7 +8,7 @@ import numpy as np
 from .._random.keys import BLOCK
 from .._running.preflight import speeds_at
 from .._running.trials import Procedure, Times, Trial
-from .cases import SEGMENTS, Case, Course
+from .cases import SEGMENTS, Case, Course, Follow
 from .diagnostics import heights
 from .goal import FIRST_STEPS, Goal
 from .timescales import in_whole_periods, timescales
@@ -43,8 +43,9 @@ def rescaled(times: Times, factor: float) -> Times:
 class Clocks:
     """The clocks of one case. A run's `stretch` is its duration over that of the first run."""
 
-    def __init__(self, goal: Goal, case: Case) -> None:
-        self.goal, self.run = goal, goal.run.changed(case.changes)
+    def __init__(self, goal: Goal, case: Case, job: Follow | None = None) -> None:
+        """The `job` runs the case's trials, if it is not the bench's own."""
+        self.goal, self.run, self.job = goal, goal.run.changed(case.changes), job
         form, values = self.run.form, self.run.values
         self.scales = timescales(form, values, np.exp(case.scale), 1 / goal.pace)
         self.first, self.pace, self.log_speed = goal.times, goal.pace, 0.0
@@ -105,7 +106,8 @@ class Clocks:
         A brief boom, which no sample of the pace has met, can take them out of range in between.
         """
         times = trial.times._replace(span=self.with_program(trial.times).span)
-        (seen,) = yield [trial._replace(times=times)]
+        trial = trial._replace(times=times, job=self.job)
+        (seen,) = yield [trial]
         if seen.status.any() and not times.span and self.run.plan.span > _SHORT_SPAN:
             (again,) = yield [trial._replace(times=times._replace(span=_SHORT_SPAN))]
             if np.count_nonzero(again.status) < np.count_nonzero(seen.status):

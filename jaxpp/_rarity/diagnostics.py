@@ -118,8 +118,8 @@ def agree(series: Numbers, xp: Any = np) -> Numbers:
     return xp.all((rhat(series, xp) <= MOST_RHAT) & enough)
 
 
-def trend(series: Numbers, xp: Any = np) -> Numbers:
-    """+1, -1 or 0 for each quantity.
+def trend(series: Numbers, xp: Any = np, least: float = 3e-4) -> Numbers:
+    """+1, -1 or 0 for each quantity; 0 if it changes by less than `least` between the halves.
 
     A cycle that all paths share has no spread between them, so the series' own roughness counts.
     """
@@ -128,7 +128,7 @@ def trend(series: Numbers, xp: Any = np) -> Numbers:
     rough = 0.3 * xp.median(abs(xp.diff(mean_path, 2, axis=0)), axis=0)
     margin = 3 * xp.hypot(change.std(axis=0) / max(len(change) - 1, 1) ** 0.5, rough)
     mean = change.mean(axis=0)
-    return xp.where(abs(mean) > margin + 3e-4 + 1e-5 * abs(mean_path[-1]), xp.sign(mean), 0)
+    return xp.where(abs(mean) > margin + least + 1e-5 * abs(mean_path[-1]), xp.sign(mean), 0)
 
 
 def remembers(spread: Numbers, change: Numbers, mean: Numbers, paths: Numbers) -> Numbers:

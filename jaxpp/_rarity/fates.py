@@ -57,6 +57,11 @@ def _ends(assembly: Assembly, scope: Community) -> list[Trap]:
     return [*found, Trap((scope,), True)] if scope in assembly.readings else found
 
 
+def has_several_ends(assembly: Assembly, started: np.ndarray) -> bool:
+    """Whether other starts, with the same species present, can end otherwise."""
+    return len(_ends(assembly, frozenset(np.flatnonzero(started).tolist()))) > 1
+
+
 def reached(assembly: Assembly, ends: Sequence[Trap], ensemble: Ensemble) -> np.ndarray:
     """For each path the place of its end, or -1 if it is still on its way."""
     places = np.full(len(ensemble.heights), -1)

@@ -164,11 +164,13 @@ class Doubts(NamedTuple):
 Each = Callable[[dict[str, Any]], Procedure[Any]]
 
 
-def at_every_point(grid: Grid, each: Each, goal: Goal | None = None) -> Procedure[list[Any]]:
+def at_every_point(
+    grid: Grid, each: Each, goal: Goal | None = None, group: int = _GROUP
+) -> Procedure[list[Any]]:
     """A group of points at a time, which bounds the memory. Each gets its share of the budget."""
     points, answers, budget = grid.points(), list[Any](), goal.budget if goal else 0
-    for first in range(0, grid.size, _GROUP):
-        places = range(first, min(first + _GROUP, grid.size))
+    for first in range(0, grid.size, group):
+        places = range(first, min(first + group, grid.size))
         if goal:
             goal.budget, goal.points = budget * places.stop / grid.size, places.stop
         answers += yield from together(

@@ -84,6 +84,12 @@ class Reading(NamedTuple):
         """The part of the error that is due to rounding, in the steps and in the result."""
         return rounding(self.times, self.settled.pace) + 1e-7 * abs(self.value)
 
+    @property
+    def errors(self) -> "Errors":
+        floor = self.floor + NORMAL * rounding(self.times)
+        parts = self.step, self.step_se, self.horizon, floor, self.doubt - self.horizon
+        return Errors(self.se, *parts)
+
     def interval(self, z: float) -> tuple[float, float]:
         """The range that holds the rate, at each attractor, with z standard errors to spare."""
         if math.isinf(self.value):
@@ -230,16 +236,33 @@ class Meter:
         return found._replace(step=float(step), step_se=step_se)
 
 
-def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | None:
-    """The next setting; None if no free one can help."""
-    times, paths = found.times, len(found.status)
-    step = 0 if found.step <= 2 * found.step_se else found.step
-    horizon = found.horizon if found.horizon > 2 * found.se else 0
-    floor = found.floor + NORMAL * rounding(times)
+class Errors(NamedTuple):
+    """The parts of an estimate's error, which different settings lower."""
+
+    se: Numbers
+    step: Numbers
+    step_se: Numbers
+    horizon: Numbers
+    floor: Numbers  # of rounding
+    other: Numbers = 0.0  # that neither the clock nor the paths can lower
+
+
+def refined(
+    goal: Goal,
+    times: Times,
+    paths: int,
+    errors: Errors,
+    target: float,
+    most_paths: int = _MOST_PATHS,
+) -> tuple[Times, int] | None:
+    """The next clock and number of paths; None if no setting that is free can help."""
+    step = 0 if errors.step <= 2 * errors.step_se else errors.step
+    horizon = errors.horizon if errors.horizon > 2 * errors.se else 0
+    floor = errors.floor
     # A bias that noise could explain counts as noise.
-    noise = NORMAL * found.se + found.floor
-    noise += (0 if step else found.step) + (0 if horizon else found.horizon)
-    fixed = floor + (found.doubt - found.horizon)
+    noise = NORMAL * errors.se + floor
+    noise += (0 if step else errors.step) + (0 if horizon else errors.horizon)
+    fixed = floor + errors.other
     fixed += step * ("dt" not in goal.free) + horizon * ("t1" not in goal.free)
     options = {}
     if "dt" in goal.free and step > 2 * floor:
@@ -248,17 +271,14 @@ def _refined(goal: Goal, found: Reading, target: float) -> tuple[Times, int] | N
         longer = times._replace(burn=max(2 * times.burn, 4 * BLOCK), window=2 * times.window)
         options[horizon] = longer, paths
     more = int(2 ** np.clip(np.ceil(2 * np.log2(noise / (0.6 * target) + 1e-9)), 1, 3))
-    if (
-        noise > 1.2 * floor
-        and "paths" in goal.free
-        and (paths < _MOST_PATHS or "t1" not in goal.free)
-    ):
+    if noise > 2 * floor and "paths" in goal.free and (paths < most_paths or "t1" not in goal.free):
         options[noise] = times, paths * more
-    elif noise > 1.2 * floor and "t1" in goal.free:
+    elif noise > 2 * floor and "t1" in goal.free:
         options[noise] = times._replace(window=times.window * more), paths
     if not options or (fixed > target and max(options) < fixed):
         return None
-    return options[max(options)]
+    setting = options[max(options)]
+    return setting if setting[0].steps <= 2**29 else None
 
 
 def refine(meter: Meter, tolerance: float | None) -> Procedure[Reading]:
@@ -277,10 +297,9 @@ def refine(meter: Meter, tolerance: float | None) -> Procedure[Reading]:
         found = yield from meter.with_step_bias(found.times, len(found.status))
         if found.error <= tolerance or (z and found.sign(z)):
             break
-        setting = _refined(goal, found, max(tolerance, abs(found.value) / 2 if z else 0))
-        if not setting or setting[0].steps > 2**29:
-            break
-        if not goal.affords(2 * setting[0].steps * setting[1]):
+        target = max(tolerance, abs(found.value) / 2 if z else 0)
+        setting = refined(goal, found.times, len(found.status), found.errors, target)
+        if not setting or not goal.affords(2 * setting[0].steps * setting[1]):
             break
         found = yield from meter.at(clocks.with_program(setting[0]), setting[1])
     return found

@@ -33,7 +33,7 @@ def at_whole_periods(time: Numbers, period: float, xp: Any = np) -> Numbers:
     return abs(cycles - xp.round(cycles)) < 1e-3 + 1e-6 * cycles
 
 
-def horizon_bias(stray: Numbers, se: Numbers, rounding: float, xp: Any = np) -> Numbers:
+def horizon_bias(stray: Numbers, se: Numbers, rounding: Numbers, xp: Any = np) -> Numbers:
     """From the largest mean stray, beyond what noise and rounding explain."""
     return xp.maximum(2 * abs(stray) - 1.5 * se - rounding, 0)
 

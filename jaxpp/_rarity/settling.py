@@ -14,6 +14,7 @@ from .starts import NEAR, with_totals
 
 PILOT = 2**30
 """The number of a pilot's first path. No estimate uses a path from there on."""
+_LEAST_DRIFT = 3e-5  # e-folds between the halves of a window, in a model without noise
 _FEWEST_PATHS = 4  # of one fate, for a diagnostic
 
 
@@ -31,6 +32,9 @@ class Settled(NamedTuple):
     pace: float  # the fastest rate where the residents are
     slow: bool = False  # paths may differ throughout a short run, although they share one law
     several: bool = False  # paths from u0 keep rates of their own, as at several attractors
+    gone: Numbers = False  # for each state: every path has lost it
+    elsewhere: bool = False  # some paths from far starts end otherwise than those from u0
+    pilot: tuple[Course, Times] | None = None  # the last one and its clock, if it has saved points
 
 
 class _Pilot(NamedTuple):
@@ -42,6 +46,7 @@ class _Pilot(NamedTuple):
     stretch: float
     times: Times
     near: np.ndarray  # for each of them, whether it started beside u0
+    others: Standing  # of the paths that end otherwise
 
     @staticmethod
     def of(case: Case, seen: Course, stretch: float, times: Times, whole: bool) -> "_Pilot":
@@ -51,14 +56,40 @@ class _Pilot(NamedTuple):
         holds = ~found.lost[:, case.kept].any(axis=1)
         if whole and (holds & near).any():
             counts &= holds
-        found = Standing(*(x[counts] for x in found))
-        return _Pilot(case, seen.take(counts), found, stretch, times, near[counts])
+        found, others = (Standing(*(x[which] for x in found)) for which in (counts, ~counts))
+        return _Pilot(case, seen.take(counts), found, stretch, times, near[counts], others)
+
+    def keeps_more_elsewhere(self) -> bool:
+        """Whether far starts hold on to a state that every path from u0 loses."""
+        height = self.others.heights
+        first, last = height[:, :4].mean(axis=1), height[:, -4:].mean(axis=1)
+        holds = (last > first - 1) & (height.min(axis=1) > self.case.floor + 3)
+        return bool(np.any(self.found.lost.all(axis=0) & (holds.sum(axis=0) > 1)))
+
+    def ends_elsewhere(self, clocks: Clocks) -> bool:
+        """Once the paths from u0 have settled: whether some of the others lose more, or escape.
+
+        Without noise they may also keep the same states, at other levels.
+        """
+        found, others = self.found, self.others
+        there = self.case.kept & ~found.lost.any(axis=0) & ~found.escaped.any(axis=0)
+        if (others.lost | others.escaped)[:, there].any():
+            return True
+        height = found.heights[..., there]
+        gaps = abs(height.mean(axis=1) - np.median(height[self.near].mean(axis=1), axis=0))
+        return not clocks.is_noisy and bool(
+            np.any(gaps > 0.01 + 2 * height.std(axis=1).max(axis=0))
+        )
 
     def has_settled(self, clocks: Clocks) -> bool:
         series, fates = watched(self.case, self.seen, self.found, clocks.pace), self.found.fates
         if not clocks.is_noisy:
             # Without noise no path leaves its attractor, so the one that u0 leads to is the answer.
+            # Starts that stay apart then prove nothing, but the least steady drift shows.
             series = series - series.mean(axis=1, keepdims=True)
+            there = self.case.kept & ~self.found.lost.any(axis=0) & ~self.found.escaped.any(axis=0)
+            if trend(self.found.heights[self.near][..., there], least=_LEAST_DRIFT).any():
+                return False
         alike = [series[fates == k] for k in np.unique(fates)]
         tested = [x for x in alike if len(x) >= _FEWEST_PATHS]
         return bool(tested) and all(map(agree, tested))
@@ -93,8 +124,11 @@ class _Pilot(NamedTuple):
         early, late = (x.sum(axis=1) for x in np.split(growth, 2, axis=1))
         whole = early + late
         several = remembers(whole.std(), 2 * (late - early).std(), whole.mean(), len(whole))
-        found_out = lasting, escaped, clocks.pace, slow, bool(several)
-        return Settled(case, times, reached, low, high, *found_out)
+        elsewhere = self.keeps_more_elsewhere() or (reached and self.ends_elsewhere(clocks))
+        gone = found.lost.all(axis=0)
+        found_out = lasting, escaped, clocks.pace, slow, bool(several), gone, elsewhere
+        pilot = None if self.seen.points is None else (self.seen, self.times)
+        return Settled(case, times, reached, low, high, *found_out, pilot)
 
 
 def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Procedure[_Pilot | None]:
@@ -115,7 +149,7 @@ def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Proce
 def _range_of_rates(pilot: _Pilot, clocks: Clocks) -> Procedure[tuple[float, float]]:
     """Between what an invader's rate may end up, while its residents have not settled."""
     falling, rising = pilot.drifts()
-    if rising.any():
+    if rising.any() or not pilot.case.held.any():
         return -math.inf, math.inf
     tally = pilot.seen.tally
     half = tally.time.shape[1] // 2
@@ -135,16 +169,18 @@ def _next_stretch(clocks: Clocks, stretch: float) -> float | None:
 
 
 def settle(
-    clocks: Clocks, case: Case, removes: bool = True, whole: bool = False
+    clocks: Clocks, case: Case, removes: bool = True, whole: bool = False, most: float = math.inf
 ) -> Procedure[Settled]:
     """Find how long the case's residents need.
 
     If it `removes`, residents that every path loses are taken out, which spares later runs the
-    wait for their fall. If `whole`, only the paths that keep every resident count.
+    wait for their fall. If `whole`, only the paths that keep every resident count. From the
+    stretch `most` on, it gives up where a state is seen to fall or to rise.
     """
     goal, stretch = clocks.goal, 1.0
     case, patience = with_totals(goal.run, case), min(goal.patience, USUAL_STRETCH)
     before: tuple[Case, float, np.ndarray] | None = None  # a removal, with the ends seen then
+    elsewhere = False
     while pilot := (yield from _run_pilot(case, clocks, stretch, whole)):
         gone = case.kept & pilot.found.lost.all(axis=0)
         stretch, spans = pilot.stretch, pilot.stretch >= clocks.needed
@@ -157,13 +193,16 @@ def settle(
                 (case, stretch, _), before, removes = before, None, False
                 continue
         if removes and spans and gone.any() and stretch > 1 and not pilot.drifts()[1].any():
+            elsewhere = elsewhere or pilot.keeps_more_elsewhere()
             before = before or (case, stretch, pilot.ends().mean(axis=0))
             case, stretch = with_totals(goal.run, case._replace(kept=case.kept & ~gone)), 1.0
             continue
         if settled:
             rate = float(pilot.seen.rate[pilot.near].mean())
-            return pilot.summary(clocks, True, rate, rate)
-        longer = _next_stretch(clocks, stretch)
+            found = pilot.summary(clocks, True, rate, rate)
+            return found._replace(elsewhere=found.elsewhere or elsewhere)
+        gives_up = spans and stretch >= most and np.any(pilot.drifts())
+        longer = None if gives_up else _next_stretch(clocks, stretch)
         if not spans and not longer:
             return pilot.summary(clocks, False, -math.inf, math.inf)._replace(
                 slow=True, several=False

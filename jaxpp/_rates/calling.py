@@ -177,14 +177,19 @@ def rate(
         return function(wrap(u), *rest, **named)
 
     result = of_states(name, states, call, lambda x: x)
+    refuse_past_the_end(name, len(u), call)
+    return result
+
+
+def refuse_past_the_end(name: str, states: int, call: Callable[[Callable[..., Any]], Any]) -> None:
+    """`call` runs the user's function, with each state vector passed through its argument."""
     try:
         with suppress(TypeError, AttributeError, ValueError, IndexError):  # it needs an array
             jax.eval_shape(lambda: call(_Entries))
     except _PastTheEndError:
         raise ValueError(
-            f"{name} reads u[{len(u)}] or beyond, but the model has {len(u)} states, from u[0]."
+            f"{name} reads u[{states}] or beyond, but the model has {states} states, from u[0]."
         ) from None
-    return result
 
 
 def of_states(name: str, states: Sequence[str], function: RateFunction, *arguments: Any) -> Array:

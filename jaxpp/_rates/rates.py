@@ -47,7 +47,8 @@ class Source(NamedTuple):
     poles: tuple[tuple[str, int], ...] = ()
 
 
-def _params(shapes: Shapes, arrays: Sequence[Array], more: Values | None = None) -> Params:
+def params_of(shapes: Shapes, arrays: Sequence[Array], more: Values | None = None) -> Params:
+    """The `p` of a user's function, from one array for each of the shapes."""
     whole = dict(zip(shapes, arrays, strict=True))
     entries = {
         entry: (whole[name], k)
@@ -62,7 +63,7 @@ def _trace_derived(function: Any, shapes: Shapes) -> tuple[Function, Shapes]:
 
     def build(*arrays: Array) -> list[Array]:
         with calling.explained("derived"):
-            result = function(_params(shapes, arrays))
+            result = function(params_of(shapes, arrays))
         if not isinstance(result, Mapping):
             raise ValueError(f"derived must return a dict of values by name, but got {result!r}.")
         result = {name: jnp.asarray(value, float) for name, value in result.items()}
@@ -94,7 +95,7 @@ class Rates:
 
         def build(u: Array, t: Array, *arrays: Array) -> list[Array]:
             more = dict(zip(extra, arrays[len(shapes) :], strict=False))
-            p = _params(shapes, arrays[: len(shapes)], more)
+            p = params_of(shapes, arrays[: len(shapes)], more)
             earlier = arrays[len(shapes) + len(extra) :] or [u] * len(source.delays)
             past = dict(zip(source.delays, earlier, strict=True))
             return [

@@ -215,7 +215,8 @@ def conduct(
 
     def result(layout: Layout, store: Store | None) -> "Dataset":
         measured = partial(measure, job=job, layout=layout, store=store, progress=progress)
-        return study(measured).assign_coords(batch.grid.coords).assign_attrs(files.stamp(settings))
+        found = study(measured).assign_coords(batch.grid.coords)
+        return found.assign_attrs(files.stamp(settings) | found.attrs)
 
     if out is None:
         if jax.process_count() > 1:

@@ -26,6 +26,8 @@ from .tiles import Job, TileRunner
 
 ROW = 32
 """The paths in one row of a tile."""
+SAVES = 1026
+_CLOSEST_SAVES = 8  # steps; points that are closer hold little that is new
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt} of at most {total_fmt} steps [{elapsed}]"
 _T = TypeVar("_T")
 
@@ -46,17 +48,22 @@ class Times(NamedTuple):
     def steps(self) -> Any:
         return self.burn + self.window
 
+    @property
+    def save_every(self) -> int:
+        """For a job that keeps up to SAVES points of each path."""
+        return max(_CLOSEST_SAVES, -(-self.steps // (SAVES - 2)))
+
     def clock(self) -> Clock:
-        return Clock(
-            np.float64(self.h), np.int32(self.steps), np.int32(self.burn), np.float64(0), None
-        )
+        steps, burn, every = map(np.int32, (self.steps, self.burn, self.save_every))
+        return Clock(np.float64(self.h), steps, burn, np.float64(0), None, every)
 
 
 class Trial(NamedTuple):
-    changes: Mapping[str, Any]  # to the run; all trials of a bench name the same
+    changes: Mapping[str, Any]  # to the run
     times: Times
     paths: int
     first: int = 0
+    job: Job | None = None  # in the place of the bench's own
 
 
 Procedure = Generator[list[Trial], list[Any], _T]
@@ -91,20 +98,24 @@ class _Tiles:
     """On the devices of the process that is asked."""
 
     def __init__(self, job: Job, run: Run, general: bool) -> None:
+        """If `general`, each row has paths of its own, and any parameters."""
         self.job, self.run, self.general, self.devices = job, run, general, machine.devices()
         self.runners: dict[Any, TileRunner] = {}
 
-    def tile(self, turn: int, quick: bool, points: Any, first: int, times: Times) -> Any:
+    def tile(
+        self, turn: int, quick: bool, points: Any, first: int, times: Times, job: Job | None
+    ) -> Any:
+        job = _OwnPaths(job or self.job) if self.general else job or self.job
         device = self.devices[turn % len(self.devices)]
         run = self.run.planned(span=times.span or self.run.plan.span)
-        key = quick, run.plan.span, times.double, _shapes(points)
-        runner = self.runners.setdefault(key, TileRunner(self.job, ROW, run, quick, self.general))
+        key = job, quick, run.plan.span, times.double, _shapes(points)
+        runner = self.runners.setdefault(key, TileRunner(job, ROW, run, quick, self.general))
         with jax.enable_x64(True) if times.double else nullcontext():
             return runner(device, points, first, times.clock())
 
 
-def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[int, ...], ...]:
-    return tuple(map(np.shape, changes.values()))
+def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    return tuple((name, np.shape(x)) for name, x in changes.items())
 
 
 class Bench:
@@ -126,7 +137,7 @@ class Bench:
     ) -> None:
         self.devices, self.shared, self.spent = machine.devices(), shared, 0
         self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
-        parts, self.stop = (job if shared else _OwnPaths(job), run, not shared), Event()
+        parts, self.stop = (job, run, not shared), Event()
         self.quick = quick and not shared
         self.tile, self.threads = _Tiles(*parts).tile, machine.threads_for(self.devices)
         if executor is not None:
@@ -141,13 +152,14 @@ class Bench:
         points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
         if not self.shared:
             points["_first"], first = np.array([first for _, first in padded], "i4"), 0
-        return self.tile(turn, self.quick, points, first, trial.times)
+        return self.tile(turn, self.quick, points, first, trial.times, trial.job)
 
     def _results(self, trials: list[Trial]) -> list[Any]:
         groups: dict[Any, list[tuple[int, int]]] = defaultdict(list)
         for k, trial in enumerate(trials):
             for first in range(trial.first, trial.first + trial.paths, ROW):
-                groups[trial.times, _shapes(trial.changes), first * self.shared].append((k, first))
+                kind = trial.job, trial.times, _shapes(trial.changes), first * self.shared
+                groups[kind].append((k, first))
         tiles = [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
         # A second program pays only once the first has run for as long as compiling takes.
         asked = sum(x.paths * int(x.times.steps) for x in trials)

@@ -30,10 +30,9 @@ def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
         if x.group and not x.square_of:
             groups.setdefault(x.group, []).append(x.name)
     if wrt is None:
-        active = [forcing.name for forcing in form_of(model).active]
-        wrt = [
-            name for names in groups.values() if known[names[0]].owner in active for name in names
-        ]
+        # A typed model may own the parameters of its noise, under names of the user's.
+        active = ["model", *(forcing.name for forcing in form_of(model).active)]
+        wrt = [name for names in groups.values() for name in names if known[name].owner in active]
     wrt = [wrt] if isinstance(wrt, str) else wrt
     if not isinstance(wrt, list | tuple) or not wrt:
         raise ValueError(f"wrt must be a list of names, such as ['sigma1', 'r'], but got {wrt!r}.")
@@ -58,6 +57,33 @@ def has_tangent(name: str, everywhere: Model) -> bool:
     if variable.square_of:
         return bool(np.all(values[variable.square_of] > 0))
     return not any(name in forcing.rough(values, form.states) for forcing in form.active)
+
+
+def step_of(run: Run, name: str, given: float | None, smooth: bool = True) -> Array:
+    """The step of a difference in this parameter, from the relative one that may be `given`."""
+    size = abs(jnp.asarray(run.value(name), float))
+    slope = run.form.variables[name].slope
+    if slope is Slope.RATE:
+        # Wide, since only the paths with another count of events differ at all.
+        horizon = run.clock.h * run.clock.steps
+        return jnp.maximum((given or 1 / 8) * size, 0.25 / horizon)
+    wide = not smooth or slope is Slope.WEIGHT
+    relative = given or (0.05 if wide else 0.02)
+    if slope in (Slope.NOISE, Slope.WEIGHT):
+        return relative * jnp.maximum(size, 0.5 if wide else 0.2)
+    return relative * jnp.where(size > 0, size, 0.2)
+
+
+def stencil_of(run: Run, name: str, step: Any, xp: Any = jnp) -> Any:
+    """The first of the stencils that stays among the allowed values."""
+
+    def allowed(offset: int) -> Array:
+        value = run.value(name) + offset * step
+        found = rules.parameter_rules(run.form, run.changed({name: value}).values)
+        return rules.hold(found) & run.form.variables[name].range.holds(value)
+
+    choice = xp.where(allowed(-2) & allowed(2), 0, xp.where(allowed(3), 1, 2))
+    return xp.asarray(_STENCILS, float)[choice]
 
 
 @dataclass(frozen=True)
@@ -86,17 +112,7 @@ class Derivatives:
         return 1 + max(len(self.pathwise), 4 * len(self.differenced))
 
     def step_of(self, run: Run, name: str) -> Array:
-        size = abs(jnp.asarray(run.value(name), float))
-        slope = run.form.variables[name].slope
-        if slope is Slope.RATE:
-            # Wide, since only the paths with another count of events differ at all.
-            horizon = run.clock.h * run.clock.steps
-            return jnp.maximum((self.step or 1 / 8) * size, 0.25 / horizon)
-        wide = not self.observable.smooth or slope is Slope.WEIGHT
-        relative = self.step or (0.05 if wide else 0.02)
-        if slope in (Slope.NOISE, Slope.WEIGHT):
-            return relative * jnp.maximum(size, 0.5 if wide else 0.2)
-        return relative * jnp.where(size > 0, size, 0.2)
+        return step_of(run, name, self.step, self.observable.smooth)
 
     def _tangents(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         def at(values: Array) -> Array:
@@ -109,22 +125,11 @@ class Derivatives:
         value, slopes = push(jnp.eye(len(centre)))
         return value, dict(zip(self.pathwise, slopes, strict=True))
 
-    def _stencil(self, run: Run, name: str, step: Array) -> Array:
-        """The first of the stencils that stays among the allowed values."""
-
-        def allowed(offset: int) -> Array:
-            value = run.value(name) + offset * step
-            found = rules.parameter_rules(run.form, run.changed({name: value}).values)
-            return rules.hold(found) & run.form.variables[name].range.holds(value)
-
-        choice = jnp.where(allowed(-2) & allowed(2), 0, jnp.where(allowed(3), 1, 2))
-        return jnp.asarray(_STENCILS, float)[choice]
-
     def _differences(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         """The centre, and by name the estimate and its distance from one of lower order."""
         names = self.differenced
         steps = [self.step_of(run, name) for name in names]
-        stencils = [self._stencil(run, *pair) for pair in zip(names, steps, strict=True)]
+        stencils = [stencil_of(run, *pair) for pair in zip(names, steps, strict=True)]
         rows = {}
         for k, name in enumerate(names):
             offsets = jnp.zeros(1 + 4 * len(names)).at[1 + 4 * k : 5 + 4 * k].set(stencils[k][0])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from .._model.expression import expression_of
 from .._model.model import Model
 from .._rarity.grids import AS_FIRST_STORED
 from .._running.files import load, stamp
@@ -17,6 +18,7 @@ from .._running.record import (
     run_arguments,
 )
 from .._running.run import build_run
+from .long_run import long_run
 from .observables import observable
 from .phase import phase_diagram
 from .sensitivity import sensitivity
@@ -27,6 +29,13 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
+_STORED = frozenset(
+    """u0 t1 dt burn_in paths key scheme sampler extinction_threshold save_every invasion
+    second_moment step_bias kappa persistence tolerance budget chosen estimator wrt of species check
+    step elasticity average rtol control_variates""".split()
+)
+
+
 def _grid(result: "Dataset", record: dict[str, Any]) -> Any:
     axes = {name: result[name].values.ravel() for name in record["names"]}
     if record["listed"]:
@@ -34,16 +43,51 @@ def _grid(result: "Dataset", record: dict[str, Any]) -> Any:
     return axes or None
 
 
+def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of the call that made the result.
+
+    A file may come from anyone, so it can set only what says how to compute, and never a path.
+    """
+    kind = settings["kind"]
+    if kind not in CALLS:
+        raise ValueError(
+            f"The result is of the kind {kind!r}, and this jaxpp can repeat {', '.join(CALLS)}. "
+            "Upgrade jaxpp."
+        )
+    arguments = run_arguments(settings["run"]) | settings["options"]
+    for name in (*arguments, *arguments.get("chosen", ())):
+        if name not in _STORED:
+            raise ValueError(
+                f"The result's record holds {name!r}, which jaxpp never stores. It was edited, or "
+                "comes from a later release. Get the original file, or upgrade jaxpp."
+            )
+    is_long_run = "rtol" in arguments
+    if kind == "phase_diagram" or is_long_run:
+        del arguments["extinction_threshold"]
+    if kind != "simulate":
+        arguments["grid"] = _grid(result, settings["grid"])
+    if kind != "simulate" and not is_long_run:
+        methods = {None: AS_FIRST_STORED, "plain": False, "rates": None, "all": True}
+        method = arguments.pop("estimator", None)
+        had_rates = arguments.get(
+            "invasion", arguments.get("of", "invasion_rate") == "invasion_rate"
+        )
+        arguments["control_variates"] = methods[method] if method or had_rates else None
+    chosen = arguments.pop("chosen", ())
+    return arguments | dict.fromkeys(chosen)
+
+
 def rerun(
     result: "Dataset | str | os.PathLike[str]", model: Model | None = None, **changes: Any
 ) -> "Dataset":
-    """Repeat a sweep, phase diagram, sensitivity study or `jaxpp run` from its result or its file.
+    """Repeat a study, or a `jaxpp run`, from its result or its file.
 
     Args:
         result: a Dataset, or the path of its file.
         model: the user's own model, whose functions a file cannot hold. It is refused if they
             compute anything else than they did.
-        changes: arguments to override, such as `paths=4000`; and `of`, if that was a function.
+        changes: arguments to override, such as `paths=4000`; and `of` or `average`, if that was
+            a function.
 
     Returns:
         The new Dataset.
@@ -57,33 +101,32 @@ def rerun(
     result = load(result) if isinstance(result, str | os.PathLike) else result
     if "settings" not in getattr(result, "attrs", {}):
         raise ValueError(
-            "result has no settings. Pass a result of sweep, phase_diagram or sensitivity."
+            "result has no settings. Pass one of sweep, phase_diagram, long_run or sensitivity."
         )
     settings = json.loads(result.attrs["settings"])
-    arguments = run_arguments(settings["run"]) | settings["options"]
+    arguments = _stored_arguments(result, settings)
     if "seed" in changes:
         del arguments["key"]
-    if settings["kind"] == "phase_diagram":
-        del arguments["extinction_threshold"]
-    if settings["kind"] != "simulate":
-        arguments["grid"] = _grid(result, settings["grid"])
-    if settings["kind"] != "simulate":
-        methods = {None: AS_FIRST_STORED, "plain": False, "rates": None, "all": True}
-        method = arguments.pop("estimator", None)
-        had_rates = arguments.get(
-            "invasion", arguments.get("of", "invasion_rate") == "invasion_rate"
-        )
-        arguments["control_variates"] = methods[method] if method or had_rates else None
-    arguments |= dict.fromkeys(arguments.pop("chosen", ())) | changes
-    if isinstance(arguments.get("of"), dict):
-        raise ValueError("The result came from a user's own function. Pass it again as of=.")
-    with jax.enable_x64(settings["run"]["dtype"] == "float64"):
-        model, stored = restore_model(settings["model"], model), settings["options"].get("of")
-        own = isinstance(stored, dict) and callable(of := arguments["of"])
-        if own and differences(observable(model, of, None, None, None).record(model), stored):
+    arguments |= changes
+    for name in ("of", "average"):
+        if isinstance(arguments.get(name), dict):
             raise ValueError(
-                "of is not the function that made this result. For another, call sensitivity."
+                f"The result came from a user's own function. Pass it again as {name}=."
             )
+    with jax.enable_x64(settings["run"]["dtype"] == "float64"):
+        model = restore_model(settings["model"], model)
+        records = {
+            "of": lambda of: observable(model, of, None, None, None).record(model),
+            "average": lambda average: expression_of(model, average).record(),
+        }
+        for name, record in records.items():
+            stored = settings["options"].get(name)
+            own = isinstance(stored, dict) and callable(arguments[name])
+            if own and differences(record(arguments[name]), stored):
+                raise ValueError(
+                    f"{name} is not the function that made this result. For another, call "
+                    f"{settings['kind']}."
+                )
         return CALLS[settings["kind"]](model, **arguments)
 
 
@@ -109,5 +152,6 @@ CALLS: dict[str, Any] = {
     "sweep": sweep,
     "phase_diagram": phase_diagram,
     "sensitivity": sensitivity,
+    "long_run": long_run,
 }
 """By the `kind` of a result."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._checks import flag, number, warn, whole
 from .._model.model import Model
+from .._rarity.averages import ANSWERED
 from .._rarity.clocks import rounding
 from .._rarity.grids import Doubts, estimator, judged, prepare_rates
 from .._rarity.starts import default_start
@@ -17,6 +18,7 @@ from .._running.grid import Grid, model_over, parse_grid, with_room_for
 from .._running.moments import Table
 from .._running.run import EXTINCTION_THRESHOLD
 from .._running.trials import Times
+from .averaging import VARIABLES, Averaging
 from .derivatives import Derivatives, expand_names
 from .observables import PathStatistics, observable
 from .sweep import GridLike, invaders, with_groups
@@ -157,15 +159,48 @@ def _warn_of_flags(result: "Dataset") -> None:
         warn(f"{failed} paths failed and are left out; see failed_paths, and try a smaller dt.")
 
 
+def _refuse(reason: str, **given: bool) -> None:
+    for name in filter(given.get, given):
+        raise ValueError(f"{name} {reason}.")
+
+
+def _long_run_slopes(averaging: Averaging, elasticity: bool, out: Any) -> "Dataset":
+    import xarray
+
+    names, grid = list(averaging.names), averaging.grid
+
+    def finish(result: "Dataset") -> "Dataset":
+        outcome, gradient = result["outcome"], result["gradient"]
+        flags = outcome.where(~outcome.isin(ANSWERED), "ok")
+        result["flag"] = flags.broadcast_like(gradient).transpose(*gradient.dims)
+        if elasticity:
+            run = averaging.goal.run.changed(grid.spread())
+            columns = [np.broadcast_to(run.value(name), grid.shape) for name in names]
+            theta = xarray.DataArray(np.stack(columns, axis=-1), dims=(*grid.dims, "parameter"))
+            value = result["value"].where(result["value"] != 0)
+            result["elasticity"] = theta * gradient / value
+            # The two errors are added, which bounds that of the ratio however they are correlated.
+            for suffix in ("_se", "_error"):
+                both = (
+                    result[f"gradient{suffix}"] + abs(gradient / value) * result[f"value{suffix}"]
+                )
+                result[f"elasticity{suffix}"] = abs(theta / value) * both
+        methods = ["differences"] * len(names)
+        return result.assign_coords(parameter=names, method=("parameter", methods))
+
+    options = {"wrt": names, "step": averaging.step, "elasticity": elasticity}
+    return averaging.conduct("sensitivity", options, finish, out)
+
+
 def sensitivity(
     model: Model,
     wrt: str | Sequence[str] | None = None,
     *,
     of: str | Callable[[PathStatistics], Any] = "time_average",
     u0: Any = None,
-    t1: float,
-    dt: float,
-    paths: int = 1000,
+    t1: float | None = None,
+    dt: float | None = None,
+    paths: int | None = None,
     burn_in: float | None = None,
     seed: int | None = None,
     key: Array | None = None,
@@ -184,8 +219,11 @@ def sensitivity(
     memory: float | None = None,
     control_variates: bool | None = None,
     executor: Any = None,
+    average: str | Callable[..., Any] | None = None,
+    rtol: float | None = None,
+    budget: float | None = None,
 ) -> "Dataset":
-    """d E[of] / d wrt, with standard errors, in memory that does not grow with t1.
+    """The slopes of the long-run averages; or with t1 and dt, d E[of] / d wrt over that window.
 
     Args:
         model: a `Model`.
@@ -195,7 +233,9 @@ def sensitivity(
             minus lower bound), "upper_margin" (upper bound minus it), "invasion_rate",
             "extinction_probability", or a JAX function of one path's `PathStatistics`.
         u0: (states,); ones by default.
-        t1, dt, paths, burn_in, seed, key, scheme, sampler, extinction_threshold: as in `sweep`.
+        t1: the end of a finite window, which needs dt too, and has 1,000 paths by default. Without
+            it the slopes are those of `long_run`, which chooses whatever is left out.
+        dt, paths, burn_in, seed, key, scheme, sampler, extinction_threshold: as in `sweep`.
         grid: as in `sweep`, to map the sensitivities.
         species: for "invasion_rate"; all by default.
         kappa: take margins to the published bounds with this κ, not to the derived ones.
@@ -203,32 +243,56 @@ def sensitivity(
         elasticity: add `elasticity`, d ln E[of] / d ln wrt.
         check: add `finite_difference`, on the same noise, and flag any that disagree.
         step: the relative step of finite differences.
-        control_variates: for "invasion_rate", where they are the default; False for plain means.
+        control_variates: the default for "invasion_rate" and the long run; False for plain means.
         out, progress, memory, executor: as in `sweep`.
+        average, budget: for the long run, as in `long_run`.
+        rtol: for the long run, the error to reach, relative to each slope; 0.02 by default.
 
     Returns:
         `gradient`, `gradient_se` and `flag` (..., parameter, state), and `value` with its error.
-        Trust an entry whose flag is "ok". The coordinate `method` names each estimator.
+        Trust an entry whose flag is "ok". The coordinate `method` names each estimator. For the
+        long run, `gradient_error` is a 95% bound that holds the biases, and the result has the
+        other variables of `long_run`.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig4").model
-    >>> ds = pp.sensitivity(model, ["sigma1"], u0=(1, 1, 1), t1=100.0, dt=0.25, paths=256)
-    >>> bool(ds.gradient.sel(parameter="sigma1", state="z") < 0)
-    True
+    >>> round(pp.sensitivity(model, "sigma1").gradient.sel(state="z").item())
+    -8
     """
     names = expand_names(model, wrt, flag("variance", variance))
     model = with_room_for(model, names)
+    step = None if step is None else number("step", step)
+    if t1 is None:
+        _refuse(
+            "belongs to a finite window. Give t1 and dt with it, or leave it out",
+            of=of != "time_average", species=species is not None, kappa=kappa is not None,
+            check=flag("check", check), memory=memory is not None,
+            extinction_threshold=extinction_threshold is not EXTINCTION_THRESHOLD,
+        )  # fmt: skip
+        points = Grid({}) if grid is None else parse_grid(model, grid, (*_VARIABLES, *VARIABLES))
+        averaging = Averaging.of(
+            model, points, names, step, average=average, rtol=0.02 if rtol is None else rtol,
+            u0=u0, t1=None, dt=dt, paths=paths, burn_in=burn_in, seed=seed, key=key, scheme=scheme,
+            sampler=sampler, control_variates=control_variates, budget=budget, progress=progress,
+            executor=executor,
+        )  # fmt: skip
+        return _long_run_slopes(averaging, flag("elasticity", elasticity), out)
+    _refuse(
+        "belongs to the long run. Leave out t1, or leave it out",
+        average=average is not None, rtol=rtol is not None, budget=budget is not None,
+    )  # fmt: skip
+    if dt is None:
+        raise ValueError("A finite window needs dt as well as t1. For the long run, leave out t1.")
     points = Grid({}) if grid is None else parse_grid(model, grid, _VARIABLES)
     species = None if species is None else invaders(model, "species", species)
     kappa = None if kappa is None else number("kappa", kappa)
     quantity = observable(model, of, species, kappa, burn_in)
     batch = Batch.of(
         model, points, u0=default_start(model, u0), t1=t1, dt=dt,
-        paths=whole("paths", paths, minimum=2), burn_in=burn_in, seed=seed, key=key,
-        scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
-        executor=executor,
+        paths=whole("paths", 1000 if paths is None else paths, minimum=2), burn_in=burn_in,
+        seed=seed, key=key, scheme=scheme, sampler=sampler,
+        extinction_threshold=extinction_threshold, executor=executor,
     )  # fmt: skip
-    step = None if step is None else number("step", step)
     everywhere = model_over(batch.run.model, points)
     job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=step)
     if step is not None and not job.differenced:

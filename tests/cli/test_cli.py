@@ -35,7 +35,8 @@ def rows(path):
 
 @pytest.mark.slow
 def test_demo(jaxpp, tmp_path):
-    assert pp.device_summary() in jaxpp("demo", "--out", tmp_path)
+    printed = jaxpp("demo", "--out", tmp_path)
+    assert pp.device_summary() in printed and re.search(r"gamma3 +-28\.\d", printed)
     assert pp.load(tmp_path / "sweep.nc").time_average.shape == (32, 32, 3)
     for name in ("ensemble", "sweep", "tornado"):
         assert_picture(tmp_path / f"{name}.png")
@@ -49,9 +50,11 @@ def test_analyze(jaxpp):
         r"<z>, published, kappa = 0.4 +2.87\d+ to 25.909 +the simulated average is outside", printed
     )
     assert re.search("verdict +predator +persists", printed)
-    assert re.search(
-        "verdict +predator +dies out", jaxpp("analyze", "wu-yuan/fig3", "--set", "σ1=0.9")
-    )
+    assert re.search(r"long run +<z> +1\.3[12]\d* ± ", printed)
+    assert re.search(r"d<z>/d gamma3 +-28\.\d+ ± [\d.]+ +0 +0 +0 +0\n", printed)
+    printed = jaxpp("analyze", "wu-yuan/fig3", "--set", "σ1=0.9", "--no-slopes")
+    assert re.search("verdict +predator +dies out", printed) and "d<z>" not in printed
+    assert re.search(r"long run +<z> +0 ± 0 +dies out", printed)
     assert "Did you mean 'wu-yuan/fig3'" in jaxpp("analyze", "wuyuan/fig3", status=2)
     assert "NAME=NUMBER" in jaxpp("analyze", "wu-yuan/fig3", "--set", "r=0,6", status=2)
 

@@ -1,5 +1,7 @@
 """Sweeps against `simulate`, and their files."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -154,3 +156,23 @@ def test_a_format_1_result_opens_and_runs_again():
     stored = pp.load(ROOT / "tests/data/format-1/sweep.nc")
     assert stored.time_average.dims == ("sigma1", "gamma1", "state")
     xarray.testing.assert_allclose(pp.rerun(stored), stored, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (
+            lambda record, path: record["options"].update(out=path),
+            "'out', which jaxpp never stores",
+        ),
+        (lambda record, path: record["run"].update(out=path), "'out', which jaxpp never stores"),
+        (lambda record, path: record.update(kind="forecast"), "kind 'forecast'"),
+    ],
+)
+def test_a_record_from_someone_else_writes_nothing(tmp_path, edit, message):
+    result = pp.sweep(FIG4, {"sigma1": [0.2, 0.6]}, u0=(1, 1, 1), t1=1, dt=0.25, paths=32)
+    record = json.loads(result.attrs["settings"])
+    edit(record, str(tmp_path / "theirs.nc"))
+    with pytest.raises(ValueError, match=message):
+        pp.rerun(result.assign_attrs(settings=json.dumps(record)))
+    assert not list(tmp_path.iterdir())

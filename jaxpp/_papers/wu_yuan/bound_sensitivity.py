@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._checks import flag
 from ..._model.model import Model
 from ..._running.grid import with_room_for
 from ..._running.run import build_run
@@ -46,6 +47,9 @@ def bound_sensitivity(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     memory: float | None = None,
+    simulated: bool = False,
+    rtol: float | None = None,
+    budget: float | None = None,
 ) -> "Dataset":
     """The exact gradient of each persistence bound, and beside it, if asked, the simulated one.
 
@@ -53,15 +57,17 @@ def bound_sensitivity(
         model: a `WuYuan`.
         wrt, variance: as in `sensitivity`.
         kappa: add the published bounds with this κ.
-        t1, dt: also simulate the gradient of the time average.
+        simulated: also find the true long-run averages and their slopes.
+        t1, dt: simulate those of a finite window instead.
         u0, paths, burn_in, seed, key, scheme, sampler, extinction_threshold, step, out, progress,
-            memory: for that, as in `sensitivity`.
+            memory, rtol, budget: for either, as in `sensitivity`.
 
     Returns:
         `gradient` (bound, parameter, state), NaN where a bound's conditions fail, and `value`. The
         bounds are "lower", "upper", "tight_lower", "tight_upper" and, with `kappa`,
-        "published_lower" and "published_upper". With t1 and dt, also `simulated_gradient`, its
-        `_se` and its `flag`.
+        "published_lower" and "published_upper". A simulation adds `simulated_gradient` and
+        `simulated_value`, each with its `_se`, and `flag`; that of the long run also their
+        `_error`, and `outcome`.
 
     >>> import jaxpp as pp
     >>> ds = pp.bound_sensitivity(pp.preset("wu-yuan/fig3").model, ["sigma1"])
@@ -73,11 +79,14 @@ def bound_sensitivity(
     given: dict[str, Any] = dict(
         u0=u0, t1=t1, dt=dt, paths=paths, burn_in=burn_in, seed=seed, key=key, scheme=scheme,
         sampler=sampler, extinction_threshold=extinction_threshold, step=step, out=out,
-        progress=progress, memory=memory,
+        progress=progress, memory=memory, rtol=rtol, budget=budget,
     )  # fmt: skip
     given = {name: value for name, value in given.items() if value is not None}
-    if given and not {"t1", "dt"} <= set(given):
-        raise ValueError(f"{next(iter(given))} is for a simulation. Give both t1 and dt with it.")
+    if given and not (flag("simulated", simulated) or {"t1", "dt"} <= set(given)):
+        raise ValueError(
+            f"{next(iter(given))} is for a simulation. Give both t1 and dt with it, or for the "
+            "long run simulated=True."
+        )
     names = expand_names(model, wrt, variance)
     model = with_room_for(model, names)
     kinds: dict[str, dict[str, Any]] = {"": {}, "tight_": {"tight": True}}
@@ -106,11 +115,11 @@ def bound_sensitivity(
         {"bound": labels, "parameter": names, "state": list(model.states)},
         {"note": _NOTE},
     )
-    if not given:
+    if not (given or flag("simulated", simulated)):
         return result
-    simulated = sensitivity(model, names, **given)
-    return result.assign(
-        simulated_gradient=simulated["gradient"],
-        simulated_gradient_se=simulated["gradient_se"],
-        flag=simulated["flag"],
-    )
+    found = sensitivity(model, names, **given)
+    measured = [str(name) for name in found if str(name).startswith(("gradient", "value"))]
+    result = result.assign({f"simulated_{name}": found[name] for name in measured})
+    window = "long run" if t1 is None else f"over [{burn_in or 0:g}, {t1:g}]"
+    kept = {name: found[name] for name in ("flag", "outcome") if name in found}
+    return result.assign(kept).assign_attrs(simulated=window)

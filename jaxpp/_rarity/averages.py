@@ -1,0 +1,312 @@
+"""Long-run averages and their slopes at one set of parameters, refined to a relative tolerance."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._random.keys import BLOCK
+from .._running.moments import mean_and_se
+from .._running.trials import ROW, Procedure, Times, together
+from . import rates
+from .cases import Case, Follow
+from .clocks import Clocks, rescaled
+from .diagnostics import remembers, standing
+from .fates import CHANCE, DIES
+from .gauge import Gauge, Parts, is_heavy, window_points
+from .goal import Goal
+from .precision import NORMAL, Errors, refined, step_bias, student_factor
+from .presence import FAILED, FROM_U0, SETTLED, START, presence
+
+HEAVY = "infinite or heavy-tailed"
+ANSWERED = (SETTLED, FROM_U0, DIES)
+"""The outcomes that come with a number."""
+CHUNK = 2 * ROW
+"""The paths that are read at a time."""
+_CHUNKS_AT_A_TIME = 4  # for averages alone; their slopes fill the tiles with one
+_SMALL = 0.05  # of a quantity's typical size: the tolerance is relative to no less
+_MOST_HALVINGS = 4
+_MOST_PATHS = 4096
+_LONG_WINDOW = 32 * 1024  # steps, from which the saved points lie far apart
+
+
+class Stencil(NamedTuple):
+    """A slope, as a weighted sum of differences from the case's own averages."""
+
+    shifts: Sequence[Mapping[str, float]]  # changes to the parameters
+    weights: np.ndarray
+    rough: np.ndarray  # the weights of an estimate of lower order
+    scale: float  # a typical size of the parameter
+
+
+Stencils = Callable[[float], Sequence[Stencil]]
+"""From a share of the usual steps, one stencil for each parameter."""
+
+
+class Averages(NamedTuple):
+    """The arrays have the shape (1 + parameters, outputs): the averages, and then their slopes."""
+
+    outcomes: np.ndarray  # (outputs,)
+    value: np.ndarray
+    se: np.ndarray
+    error: np.ndarray
+    target: np.ndarray  # the error that was asked for
+    times: Times
+    paths: int
+    failed: int = 0
+
+
+class _Sample(NamedTuple):
+    """What some paths gave. The first two are (paths, segments, 1 + parameters, outputs)."""
+
+    best: np.ndarray
+    bends: np.ndarray  # the slopes, less those of lower order
+    plain: np.ndarray  # (paths, segments, outputs)
+    failed: np.ndarray
+    strayed: np.ndarray  # whether the path has lost a resident, or let one escape
+    sizes: np.ndarray  # (paths, points, outputs): of the quantity, on the first paths alone
+
+
+class _Sampler:
+    """Runs a case and its shifted copies on the same noise, and keeps what they gave."""
+
+    def __init__(self, gauge: Gauge, stencils: Sequence[Stencil]) -> None:
+        self.gauge, self.clocks, self.stencils = gauge, gauge.clocks, stencils
+        self.chunks: dict[tuple[Times, int, int], _Sample] = {}
+        run = self.clocks.run
+        # Every trial names the same parameters, so that any two can share a tile.
+        self.centre = {name: run.value(name) for x in stencils for name in x.shifts[0]}
+        self.shifts = [{}, *(shift for x in stencils for shift in x.shifts)]
+        self.stretches = [self._stretch(shift) for shift in self.shifts]
+
+    def _case(self, shift: Mapping[str, float]) -> Case:
+        case = self.gauge.settled.case
+        return case._replace(changes={**case.changes, **self.centre, **shift})
+
+    def _stretch(self, shift: Mapping[str, float]) -> float:
+        """The factor on the step that keeps a window whole periods, if the shift moves those."""
+        if not (shift and (period := self.clocks.scales.period)):
+            return 1.0
+        ratio = Clocks(self.clocks.goal, self._case(shift)).scales.period / period
+        return ratio if 1e-6 < abs(ratio - 1) < 0.5 else 1.0
+
+    def _chunk(self, times: Times, first: int, paths: int) -> Procedure[None]:
+        gauge, case = self.gauge, self.gauge.settled.case
+        clocks = [times._replace(h=times.h * x) for x in self.stretches]
+        pairs = list(zip(self.shifts, clocks, strict=True))
+        trials = (self._case(shift).trial(clock, paths, first) for shift, clock in pairs)
+        courses = yield from together(map(self.clocks.courses, trials))
+        with np.errstate(all="ignore"):
+            centre, *others = (
+                gauge.parts(seen, clock, shift)
+                for seen, (shift, clock) in zip(courses, pairs, strict=True)
+            )
+            best, bends = self._differences(centre, others)
+            ends = standing(case, courses[0])
+            sizes = abs(gauge.quantity(window_points(courses[0], times), {}))
+            sizes = sizes[:, : paths * (first < 4 * CHUNK)].copy()
+        self.chunks[times, first, paths] = _Sample(
+            best,
+            bends,
+            centre.plain,
+            np.any([seen.status != 0 for seen in courses], axis=0),
+            (ends.lost | ends.escaped)[:, case.kept].any(axis=1),
+            np.moveaxis(sizes, 0, -1),
+        )
+
+    def _differences(self, centre: Parts, others: Sequence[Parts]) -> tuple[np.ndarray, np.ndarray]:
+        rest, best, bends = iter(others), [centre.best], [np.zeros_like(centre.best)]
+        for stencil in self.stencils:
+            changes = np.array([next(rest).best - centre.best for _ in stencil.shifts])
+            best.append(np.tensordot(stencil.weights, changes, 1))
+            bends.append(np.tensordot(stencil.weights - stencil.rough, changes, 1))
+        return np.stack(best, axis=2), np.stack(bends, axis=2)
+
+    def at(self, times: Times, paths: int) -> Procedure[_Sample]:
+        keys = [(times, first, min(CHUNK, paths - first)) for first in range(0, paths, CHUNK)]
+        missing = [key for key in keys if key not in self.chunks]
+        count = 1 if self.stencils else _CHUNKS_AT_A_TIME
+        for k in range(0, len(missing), count):
+            yield from together(self._chunk(*key) for key in missing[k : k + count])
+        return _Sample(*map(np.concatenate, zip(*(self.chunks[key] for key in keys), strict=True)))
+
+
+def _rounding(times: Times) -> float:
+    """What rounding may add to a plain average, relative to its size.
+
+    Each step adds its own to the growth rates, and the densities relax within part of a segment.
+    """
+    epsilon = float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
+    return epsilon * (8 + times.window / 64)
+
+
+def _mean(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over paths of the sums over segments, and its standard error."""
+    each = parts.sum(axis=1)
+    mean, se = mean_and_se(each)
+    return mean, se * student_factor(each)
+
+
+def _truncation(slope: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """The error of a stencil, from its distance to one of lower order, beyond that one's noise."""
+    bend, se = _mean(bends)
+    bend = np.maximum(abs(bend) - 2 * se, 0)
+    return bend * np.fmin(1, 3 * np.sqrt(bend / abs(slope)))
+
+
+def _errors(sampler: _Sampler, times: Times, paths: int) -> Procedure[tuple[np.ndarray, Errors]]:
+    """The estimates, and the parts of their errors as arrays."""
+    goal, gauge = sampler.clocks.goal, sampler.gauge
+    factor = 0.5 if "dt" in goal.free else 2
+    first = yield from sampler.at(times, paths)
+    second = yield from sampler.at(rescaled(times, factor), paths)
+    # The coarsest run's difference counts for a quarter, so it needs fewer paths.
+    few = min(paths, max(CHUNK, paths // 4)) if factor < 1 else paths
+    third = yield from sampler.at(rescaled(times, factor**2), few)
+    with np.errstate(all="ignore"):
+        (value, se), (near, near_se), (far, _) = (
+            np.where(x.failed.any(), np.nan, _mean(x.best)) for x in (first, second, third)
+        )
+        step, gain = step_bias(value, near, far, factor, goal.order)
+        # The generator's terms are in float64, and make up for the rounding of the paths.
+        floor = first.sizes.mean(axis=(0, 1)) * np.where(gauge.helps, 1e-6, _rounding(times))
+        floor = np.outer([1, *(abs(x.weights).sum() / 4 for x in sampler.stencils)], floor)
+        parts = np.moveaxis(first.best.mean(axis=0), 0, -1)
+        stray = abs(rates.strays(parts, np.ones(parts.shape[-1]))).max(axis=-1)
+        horizon = rates.horizon_bias(stray, se, floor)
+        truncation = _truncation(value, first.bends)
+    return value, Errors(se, step, gain * np.hypot(se, near_se), horizon, floor, truncation)
+
+
+def _outcomes(gauge: Gauge, sample: _Sample, outcome: str) -> np.ndarray:
+    """For each output, given that of the pilots. More paths can show what those have missed."""
+    outcomes = np.full(sample.plain.shape[-1], outcome, object)
+    if sample.failed.any() or sample.strayed.any():
+        return np.full_like(outcomes, FAILED if sample.failed.any() else CHANCE)
+    with np.errstate(all="ignore"):
+        early, late = (x.sum(axis=1) for x in np.split(sample.plain, 2, axis=1))
+        whole = early + late
+        spreads = whole.std(axis=0), 2 * (late - early).std(axis=0)
+        several = remembers(*spreads, abs(whole).mean(axis=0), len(whole))
+        sizes = sample.sizes.reshape(-1, len(outcomes)).T
+        outcomes[is_heavy(sizes) | ~np.isfinite(whole).all(axis=0)] = HEAVY
+    if several.any() and not gauge.settled.slow:
+        outcomes[:] = CHANCE if gauge.clocks.is_noisy else START
+    if not gauge.expression:
+        outcomes[~gauge.kept] = DIES
+    return outcomes
+
+
+def _disagrees(sample: _Sample) -> np.ndarray:
+    """For each output, whether its control is seen to have a mean, which it must not."""
+    with np.errstate(all="ignore"):
+        mean, se = _mean(sample.best[:, :, 0] - sample.plain)
+        size = abs(sample.plain.sum(axis=1)).mean(axis=0)
+        # The plain mean has the larger bias of the step, for which this leaves room.
+        return ~(abs(mean) <= 5 * se + 0.1 * size) & np.isfinite(size)
+
+
+def _program(clocks: Clocks, times: Times, rtol: float, helped: bool) -> Times:
+    """In float64 where rounding would take a quarter of the tolerance, or no noise hides it."""
+    rounds = not helped and _rounding(times._replace(double=False)) > rtol / 4
+    double = (rounds or not clocks.is_noisy) and jnp.result_type(float) != "f8"
+    times = clocks.with_program(times)
+    return times._replace(double=times.double or double)
+
+
+def _yardsticks(value: np.ndarray, typical: np.ndarray, stencils: Sequence[Stencil]) -> np.ndarray:
+    """What each error is relative to, since an estimate near 0 cannot be its own yardstick.
+
+    Slopes are compared by the effect of a change of each parameter's own size. Where slopes are
+    asked for, the averages come as they are.
+    """
+    if not stencils:
+        return np.maximum(abs(value), _SMALL * typical)
+    scales = np.array([[x.scale] for x in stencils])
+    effects = abs(value[1:]) * scales
+    least = np.maximum(effects.max(axis=0) / 2, _SMALL * typical)
+    return np.vstack([np.full_like(typical, np.inf), np.maximum(effects, least) / scales])
+
+
+def _first_clock(gauge: Gauge) -> Times:
+    """That of the pilot which settled; or a quarter of it, where the generator serves.
+
+    That control takes away most of the start's bias, and gains from saved points that lie closer.
+    """
+    times, clocks = gauge.settled.times, gauge.clocks
+    if not gauge.is_helped or "t1" not in clocks.goal.free or times.window < _LONG_WINDOW:
+        return times
+    burn = max(times.burn // 4, math.ceil(clocks.first.burn * clocks.first.h / times.h))
+    return times._replace(burn=BLOCK * math.ceil(burn / BLOCK), window=times.window // 4)
+
+
+def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Procedure[Averages]:
+    clocks, goal = gauge.clocks, gauge.clocks.goal
+    sampler, halvings, retries = _Sampler(gauge, stencils(1)), 0, 2 * ("dt" in goal.free)
+    times, paths = _first_clock(gauge), goal.paths
+    while True:
+        times = _program(clocks, times, rtol, gauge.is_helped)
+        sample = yield from sampler.at(times, paths)
+        if sample.failed.any() and retries:
+            times, retries = rescaled(times, 4), retries - 1
+            continue
+        outcomes = _outcomes(gauge, sample, outcome)
+        answered = np.isin(outcomes, ANSWERED)
+        if not answered.any():
+            return _unanswered(outcomes, sampler.stencils, times, paths, sample.failed.sum())
+        if (wrong := gauge.helps & answered & _disagrees(sample)).any():
+            gauge.helps, sampler = gauge.helps & ~wrong, _Sampler(gauge, sampler.stencils)
+            times = gauge.settled.times
+            continue
+        value, parts = yield from _errors(sampler, times, paths)
+        error = NORMAL * parts.se + parts.step + parts.horizon + parts.floor + parts.other
+        with np.errstate(all="ignore"):
+            target = rtol * _yardsticks(value, sample.sizes.mean(axis=(0, 1)), sampler.stencils)
+            excess = np.where(answered & (error > target), error / target, 0)
+        shown = (np.where(answered, x, np.nan) for x in (value, parts.se, error))
+        found = Averages(outcomes, *shown, target, times, paths)
+        if not excess.any():
+            return found
+        worst = np.unravel_index(np.argmax(excess), excess.shape)
+        own = Errors(*(float(np.asarray(x)[worst]) for x in parts))
+        if own.other > 0.3 * error[worst] and halvings < _MOST_HALVINGS:
+            halvings += 1
+            sampler, setting = _Sampler(gauge, stencils(0.5**halvings)), (times, paths)
+        # A longer window has no more saved points, so it does little for the generator's control.
+        elif not (
+            setting := refined(
+                goal,
+                times,
+                paths,
+                own,
+                target[worst],
+                _MOST_PATHS if gauge.helps[worst[1]] else 512,
+            )
+        ):
+            return found
+        times, paths = setting
+        if not goal.affords(2 * times.steps * paths * len(sampler.shifts)):
+            return found
+
+
+def _unanswered(
+    outcomes: np.ndarray, stencils: Sequence[Stencil], times: Times, paths: int, failed: int = 0
+) -> Averages:
+    blank = np.full((1 + len(stencils), len(outcomes)), np.nan)
+    return Averages(outcomes, blank, blank, blank, blank, times, paths, failed)
+
+
+def long_run_averages(
+    goal: Goal, whole: Case, job: Follow, rtol: float, has_start: bool, stencils: Stencils
+) -> Procedure[Averages]:
+    """Those of the job's expression, or of the states, with a slope for each stencil."""
+    outcome, settled, clocks = yield from presence(goal, whole, job, has_start)
+    gauge = Gauge(clocks, settled, job.expression)
+    if outcome not in ANSWERED:
+        return _unanswered(
+            np.full(len(gauge.helps), outcome, object), stencils(1), settled.times, 0
+        )
+    yield from gauge.prepare()
+    return (yield from _refine(gauge, outcome, rtol, stencils))

@@ -1,0 +1,141 @@
+"""From the paths of a settled case to each one's long-run averages, with the best controls."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._forcings.forcing import Values
+from .._model.expression import Expression
+from .._running.trials import ROW, Procedure, Times
+from . import controls
+from .cases import SEGMENTS, Course
+from .clocks import Clocks
+from .generator import Basis, fitted, motion_of
+from .settling import PILOT, Settled
+
+_MOST_FITTED = 2**14  # of a pilot's points
+_AT_A_TIME = 2**12  # points, whose terms then stay in a processor's cache
+_LOWEST_LOG = -700.0  # of a float64
+
+
+def window_points(seen: Course, times: Times) -> np.ndarray:
+    """The log densities after the burn-in, (states, paths, points), in whole segments."""
+    first, last = -(-times.burn // times.save_every), (times.steps - 1) // times.save_every
+    count = last + 1 - first
+    count -= count % SEGMENTS if count >= SEGMENTS else 0
+    points = np.moveaxis(seen.points[:, last + 1 - count : last + 1], -1, 0)
+    return np.maximum(np.ascontiguousarray(points, float), _LOWEST_LOG)
+
+
+def _by_segment(values: np.ndarray) -> np.ndarray:
+    """From (outputs, paths, points) to the parts of the means, (paths, segments, outputs)."""
+    parts = [x.sum(axis=2) for x in np.array_split(values, SEGMENTS, axis=2)]
+    return np.transpose(parts, (2, 0, 1)) / values.shape[2]
+
+
+class Parts(NamedTuple):
+    """Each segment's part of each path's averages, (paths, segments, outputs)."""
+
+    best: np.ndarray
+    plain: np.ndarray
+
+
+class Gauge:
+    """Reads the averages at the case's parameters, or at others near them.
+
+    For each output it takes the generator's control where a pilot shows that it helps, the controls
+    of the stepping loop where the job keeps those, and else the plain mean.
+    """
+
+    def __init__(self, clocks: Clocks, settled: Settled, expression: Expression | None) -> None:
+        self.clocks, self.settled, self.expression = clocks, settled, expression
+        self.kept = settled.case.kept
+        self.basis: Basis | None = None
+        self.sample = np.zeros(0)  # the pilot's points, (states, points)
+        self.helps = np.zeros(len(expression.labels) if expression else len(self.kept), bool)
+        self.loop_weights: np.ndarray | None = None
+        self._weights: dict[Any, np.ndarray] = {}
+
+    def _values(self, changes: Mapping[str, float]) -> Values:
+        run = self.clocks.run.changed(changes)
+        return run.form.variants(run.values)[0]
+
+    def quantity(self, logs: np.ndarray, changes: Mapping[str, float]) -> np.ndarray:
+        """What is averaged, (outputs, ...), at log densities of the shape (states, ...)."""
+        flat = logs.reshape(len(logs), -1)
+        u = np.where(self.kept[:, None], np.exp(np.minimum(flat, -_LOWEST_LOG)), 0)
+        found = self.expression.on_host(u, self._values(changes)) if self.expression else u
+        return found.reshape(len(found), *logs.shape[1:])
+
+    def _terms(self, logs: np.ndarray, changes: Mapping[str, float]) -> list[np.ndarray]:
+        """The generator's terms, a piece of the points at a time."""
+        assert self.basis is not None
+        flat, values = logs.reshape(len(logs), -1), self._values(changes)
+        starts = range(0, flat.shape[1], _AT_A_TIME)
+        return [self.basis.applied(flat[:, k : k + _AT_A_TIME], values) for k in starts]
+
+    def prepare(self) -> Procedure[None]:
+        """Fit the controls on a pilot, which no estimate uses."""
+        clocks, settled = self.clocks, self.settled
+        if not clocks.goal.controls or not self.kept.any():
+            return
+        if clocks.job and clocks.job.controls:
+            # These controls are taken in the residents' own scale, which the last pilot has found.
+            seen = yield from clocks.courses(settled.case.trial(settled.times, ROW, PILOT))
+            self.loop_weights = controls.fit(seen.tally, seen.tally.area, True, self.kept)
+        elif settled.pilot and motion_of(clocks.run.form, self._values({})):
+            seen, times = settled.pilot
+            even = seen.take(slice(len(seen.status) // 2 * 2))
+            self._try_generator(window_points(even, times), even.tally.area)
+
+    @property
+    def is_helped(self) -> bool:
+        """Whether the generator serves every output, other than the states that are absent."""
+        return bool(self.helps.any() and np.all(self.helps | (not self.expression and ~self.kept)))
+
+    def _try_generator(self, logs: np.ndarray, plain: np.ndarray) -> None:
+        """It helps where a fit on each half of the paths lowers the variance of the other."""
+        logs = logs[..., :: -(-logs[0].size // _MOST_FITTED)]
+        self.sample = logs.reshape(len(logs), -1)
+        self.basis = Basis.around(self.clocks.run.form, self.kept, self.sample)
+        terms, f = np.hstack(self._terms(self.sample, {})), self.quantity(self.sample, {})
+        if not (np.isfinite(terms).all() and np.isfinite(f).all()):
+            return
+        (one, two), (first, second) = np.hsplit(terms, 2), np.hsplit(f, 2)
+        left = np.hstack([first - fitted(two, second) @ one, second - fitted(one, first) @ two])
+        variances = [
+            x.var(axis=(0, 1)) for x in (_by_segment(left.reshape(-1, *logs.shape[1:])), plain)
+        ]
+        self.helps = variances[0] < variances[1] / 2
+        self._weights[()] = fitted(terms, f)
+
+    def _generator_weights(self, changes: Mapping[str, float]) -> np.ndarray:
+        """Fitted anew for other parameters, on the same points, so that slopes gain as much."""
+        if (key := tuple(changes.items())) not in self._weights:
+            terms = np.nan_to_num(np.hstack(self._terms(self.sample, changes)))
+            self._weights[key] = fitted(terms, np.nan_to_num(self.quantity(self.sample, changes)))
+        return self._weights[key]
+
+    def parts(self, seen: Course, times: Times, changes: Mapping[str, float]) -> Parts:
+        best = plain = seen.tally.area.astype(float)
+        if self.loop_weights is not None:
+            best = plain - controls.corrections(seen.tally, self.loop_weights)
+        elif self.helps.any():
+            logs, weights = window_points(seen, times), self._generator_weights(changes)
+            control = np.hstack([weights @ x for x in self._terms(logs, changes)])
+            left = self.quantity(logs, changes) - control.reshape(-1, *logs.shape[1:])
+            best = np.where(self.helps, _by_segment(left), plain)
+        return Parts(best, plain)
+
+
+def is_heavy(sizes: np.ndarray) -> np.ndarray:
+    """For each row of positive samples, whether its tail is too heavy for a mean with an error.
+
+    Hill's estimate of the tail's power is taken on the top 0.5% and 0.1% of the samples. A power
+    of 1 or less means an infinite mean, and one under 2 an infinite variance.
+    """
+    logs = np.log(np.maximum(np.sort(sizes, axis=1)[:, ::-1], 1e-300))
+    counts = (max(8, int(share * sizes.shape[1])) for share in (0.005, 0.001))
+    wide, far = (logs[:, :k].mean(axis=1) - logs[:, k] for k in counts)
+    return (wide > 1 / 1.5) & (far > 1 / 2)

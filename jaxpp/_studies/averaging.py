@@ -1,0 +1,233 @@
+"""What `long_run` and the long-run `sensitivity` share: set-up, result and warnings."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import number, warn
+from .._model.expression import Expression, expression_of
+from .._model.model import Model
+from .._parameters import Slope
+from .._rarity.averages import CHUNK, HEAVY, Averages, Stencil, long_run_averages
+from .._rarity.cases import Follow
+from .._rarity.fates import CHANCE, CYCLES, UNBOUNDED
+from .._rarity.generator import motion_of
+from .._rarity.goal import BUDGET, Goal, aim
+from .._rarity.grids import at_every_point
+from .._rarity.presence import FAILED, FROM_U0, START, UNSETTLED
+from .._rarity.starts import default_start, whole_community
+from .._running import remote
+from .._running.batch import Batch, conduct
+from .._running.grid import Grid
+from .._running.preflight import is_defined
+from .._running.record import describe_run
+from .._running.run import Run
+from .._running.trials import SAVES, Procedure
+from .derivatives import stencil_of, step_of
+from .means import Means
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+VARIABLES = (
+    *("time_average", "time_average_error", "value_error", "gradient", "gradient_error"),
+    *("elasticity", "outcome", "within_rtol", "t1_used", "dt_used", "paths_used", "failed_paths"),
+)
+"""The names in a result, which no axis of its grid may have."""
+_MEMORY = 3e8  # bytes, for the saved points of all that is run at a time
+_ADVICE = {
+    START: "give u0 to get the averages from one start",
+    CHANCE: "paths from one start end in different ways; see verdict",
+    UNBOUNDED: "see verdict",
+    CYCLES: "see verdict",
+    HEAVY: "rare peaks hold so much of the mean that it has no error bar; try its logarithm",
+    UNSETTLED: "no run that could be afforded has settled; raise budget or t1, or see verdict",
+    FAILED: "paths failed, or the model is undefined there; try a smaller dt",
+}
+
+
+def _stencils(run: Run, names: Sequence[str], step: float | None, share: float) -> list[Stencil]:
+    found = []
+    for name in names:
+        variable, centre = run.form.variables[name], float(run.value(name))
+        size = share * float(step_of(run, name, step))
+        rows = stencil_of(run, name, size, np)
+        offsets, weights, rough = rows[:, rows[0] != 0]
+        # A variance is changed through its root, which is what a grid or another slope names too.
+        power, root = (0.5, variable.square_of) if variable.square_of else (1, name)
+        shifts = [{root: np.float64(centre + k * size) ** power} for k in offsets]
+        scale = max(abs(centre), 0.2 * (variable.slope is Slope.NOISE)) or 0.2
+        found.append(Stencil(shifts, weights / size, rough / size, scale))
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Averaging:
+    """A checked call for long-run averages, and for their slopes in the parameters `names`."""
+
+    goal: Goal
+    grid: Grid
+    expression: Expression | None
+    names: Sequence[str]
+    step: float | None
+    rtol: float
+    has_start: bool
+    settings: dict[str, Any]  # the user's, for the record
+
+    @staticmethod
+    def of(
+        model: Model,
+        grid: Grid,
+        names: Sequence[str] = (),
+        step: float | None = None,
+        *,
+        average: Any,
+        rtol: Any,
+        u0: Any,
+        budget: Any,
+        executor: Any,
+        **arguments: Any,
+    ) -> "Averaging":
+        expression = None if average is None else expression_of(model, average)
+        if (rtol := number("rtol", rtol)) >= 1:
+            raise ValueError(
+                f"rtol is a share, and must be under 1, but got {rtol:g}. For 2% write 0.02."
+            )
+        usual = BUDGET + 2e7 * grid.size * (1 + len(names))
+        _, goal = aim(
+            model, grid, u0=default_start(model, u0, True), tolerance=rtol,
+            budget=usual if budget is None else budget, **arguments,
+        )  # fmt: skip
+        # The rates that say who is there need the usual precision, whatever the averages need.
+        goal.tolerance, goal.executor = 1e-3 * goal.pace, remote.checked(executor)
+        settings = {
+            "average": expression and expression.record(),
+            "rtol": rtol,
+            "budget": budget and goal.budget,
+            "control_variates": goal.controls,
+            "chosen": sorted(goal.free | ({"u0"} if u0 is None else set())),
+            "given": {name: arguments[name] for name in ("t1", "burn_in")},
+        }
+        has_start = u0 is not None or any(
+            goal.run.form.variables[x].state is not None for x in grid.axes
+        )
+        return Averaging(goal, grid, expression, names, step, rtol, has_start, settings)
+
+    def solve(self) -> list[Averages]:
+        """At each point of the grid."""
+        goal, run, grid = self.goal, self.goal.run, self.grid
+        has_generator = motion_of(run.form, run.form.variants(run.values)[0]) is not None
+        job = Follow(
+            goal.controls and not has_generator,
+            averages=True,
+            expression=self.expression,
+            points=True,
+        )
+        whole, copies = whole_community(run), 1 + 4 * len(self.names)
+        run = run.planned(shared_counts=True).batched_over([*grid.axes, *self.names])
+        goal.equip(run, 2 if grid.size < 8 else 8)
+
+        def each(changes: dict[str, Any]) -> Procedure[Averages]:
+            stencils = partial(_stencils, run.changed(changes), self.names, self.step)
+            if changes and not is_defined(run, {k: np.array([x]) for k, x in changes.items()})[0]:
+                blank = np.full((1 + len(self.names), len(self.labels)), np.nan)
+                return Averages(
+                    np.full(len(self.labels), FAILED), blank, blank, blank, blank, goal.times, 0
+                )
+            case = whole._replace(changes=changes)
+            return (
+                yield from long_run_averages(goal, case, job, self.rtol, self.has_start, stencils)
+            )
+
+        size = 4 * SAVES * len(run.u0) * CHUNK * max(copies, 4)
+        return goal.solve(at_every_point(grid, each, goal, max(1, int(_MEMORY / size))))
+
+    @property
+    def labels(self) -> Sequence[str]:
+        return self.expression.labels if self.expression else self.goal.run.form.states
+
+    def _dataset(self) -> "Dataset":
+        """With the averages as `value`, and their slopes as `gradient` if there are any."""
+        import xarray
+
+        found, outer = self.solve(), self.grid.dims
+        last = "output" if self.expression else "state"
+
+        def gathered(entries: Any) -> np.ndarray:
+            array = np.array(list(entries))
+            return array.reshape((*self.grid.shape, *array.shape[1:]))
+
+        data: dict[str, Any] = {}
+        for field, suffix in (("value", ""), ("se", "_se"), ("error", "_error")):
+            array = gathered(getattr(x, field) for x in found)
+            data[f"value{suffix}"] = (*outer, last), array[..., 0, :]
+            if self.names:
+                data[f"gradient{suffix}"] = (*outer, "parameter", last), array[..., 1:, :]
+        data["outcome"] = (*outer, last), gathered(x.outcomes.astype(str) for x in found)
+        within = gathered(x.error <= x.target for x in found)
+        data["within_rtol"] = (
+            ((*outer, "parameter", last), within[..., 1:, :])
+            if self.names
+            else ((*outer, last), within[..., 0, :])
+        )
+        data["t1_used"] = outer, gathered(float(x.times.h * x.times.steps) for x in found)
+        data["dt_used"] = outer, gathered(float(x.times.h) for x in found)
+        data["paths_used"] = outer, gathered(np.int32(x.paths) for x in found)
+        data["failed_paths"] = outer, gathered(np.int32(x.failed) for x in found)
+        name = (self.expression.text or "function") if self.expression else "time_average"
+        attributes = {
+            "of": name,
+            "window": "long run",
+            "t1": data["t1_used"][1].max().item(),
+            "dt": data["dt_used"][1].min().item(),
+            "paths": data["paths_used"][1].max().item(),
+            "u0": np.array(self.goal.run.u0, float),
+        }
+        result = xarray.Dataset(data, {last: list(self.labels)}, attributes)
+        is_number = self.expression and self.expression.is_number
+        return result.squeeze(last, drop=True) if is_number else result
+
+    def conduct(self, kind: str, options: dict[str, Any], finish: Any, out: Any) -> "Dataset":
+        """Make the result, or read it from `out`, and warn of what it lacks.
+
+        `finish` gives the dataset its study's own form.
+        """
+        goal, settings = self.goal, dict(self.settings)
+        given, clock = settings.pop("given"), goal.run.clock
+        record = describe_run(
+            goal.run, given["t1"] or clock.h * clock.steps, given["burn_in"], goal.paths
+        )
+        batch = Batch(goal.run, self.grid, goal.paths, record, {}, goal.executor)
+        whole = batch.settings(kind, settings | options)
+        result = conduct(
+            batch,
+            Means(averages=True, invasions=()),
+            whole,
+            lambda _: finish(self._dataset()),
+            out=out,
+        )
+        _warn(result, goal, self.rtol)
+        return result
+
+
+def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
+    outcomes = result["outcome"]
+    for outcome, advice in _ADVICE.items():
+        if count := int((outcomes == outcome).sum()):
+            which = (
+                f"{count} of {outcomes.size} averages have"
+                if outcomes.size > 1
+                else "The average has"
+            )
+            warn(f"{which} the outcome {outcome!r}, and so no number: {advice}. See .outcome.")
+    if (outcomes == FROM_U0).any():
+        warn("Some averages hold from u0 alone, and other starts end otherwise. See .outcome.")
+    if (~result["within_rtol"] & ~outcomes.isin(list(_ADVICE))).any():
+        given = sorted({"t1", "dt", "paths"} - goal.free)
+        fix = f"Leave out {' and '.join(given)}, or improve them." if given else "Raise rtol."
+        if goal.short:
+            fix = f"The budget of {goal.budget:.2g} path-steps ran out; raise budget."
+        warn(f"Some errors are above rtol={rtol:g}; see .within_rtol. {fix}")
