@@ -25,6 +25,7 @@ lint: $(VENV)/.test
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/precision.py
+	$(BIN)/python experiments/benchmarks/long_run.py
 	$(BIN)/python experiments/benchmarks/run.py
 	$(BIN)/python experiments/benchmarks/waiting.py
 

@@ -38,7 +38,9 @@ def drawn(random):
     rate = pace * random.uniform(0.1, 2)
     jumps = np.log1p(gamma) - gamma
     r = matrix @ mean + sigma**2 / 2 - rate * jumps
-    model = system(int(n)).replace(r=r, A=matrix, sigma=sigma, gamma=gamma, jump_rate=rate)
+    values = {f"r{i + 1}": x for i, x in enumerate(r)}
+    values |= {f"A{i + 1}_{j + 1}": x for (i, j), x in np.ndenumerate(matrix)}
+    model = system(int(n)).replace(**values, sigma=sigma, gamma=gamma, jump_rate=rate)
     inverse, i = np.linalg.inv(matrix), random.integers(n)
     slopes = {
         f"sigma{i + 1}": -inverse[:, i] * sigma[i],

@@ -154,3 +154,33 @@ def plain_invasion(
                 log, y, z = log + np.log(y + z) * (step >= steps // 5), y / (y + z), z / (y + z)
         rates[path] = log / (h * (steps - steps // 5))
     return rates
+
+
+@parallel
+def plain_averages(
+    sigmas: np.ndarray, gammas: np.ndarray, paths: int, steps: int, h: float
+) -> np.ndarray:
+    """Each path's average of z after a fifth of the run, by a split step with Heun's drift.
+
+    Each row of `sigmas` and `gammas` is one set of parameters, and all share a path's noise.
+    """
+    count, burn = len(sigmas), steps // 5
+    averages = np.zeros((paths, count))
+    losses, jumps = (sigmas**2 / 2 + gammas) * h, np.log1p(gammas)
+    for path in numba.prange(paths):
+        u = np.ones((count, 3))
+        for step in range(steps):
+            w1, w2, w3, n = _draw(h)
+            for k in range(count):
+                x = u[k, 0] * np.exp(sigmas[k, 0] * w1 + jumps[k, 0] * n - losses[k, 0])
+                y = u[k, 1] * np.exp(sigmas[k, 1] * w2 + jumps[k, 1] * n - losses[k, 1])
+                z = u[k, 2] * np.exp(sigmas[k, 2] * w3 + jumps[k, 2] * n - losses[k, 2])
+                eaten = B * z / (1 + M * x)
+                growth, born, grown = R - A * x - eaten, K * eaten * x - LOSS * y, D * y - D2 * z
+                x2, y2, z2 = x * np.exp(h * growth), y + h * born, z + h * grown
+                eaten = B * z2 / (1 + M * x2)
+                u[k, 0] = x * np.exp(h / 2 * (growth + R - A * x2 - eaten))
+                u[k, 1] = y + h / 2 * (born + K * eaten * x2 - LOSS * y2)
+                u[k, 2] = z + h / 2 * (grown + D * y2 - D2 * z2)
+                averages[path, k] += u[k, 2] * (step >= burn)
+    return averages / (steps - burn)

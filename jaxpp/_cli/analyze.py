@@ -25,6 +25,7 @@ from .typed_toml import spell
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_KEPT = ("u0", "seed", "key", "scheme", "sampler")  # of the settings, for the long run
 _BUDGET = 5e8  # path-steps for the long run, which keeps the wait under about a minute
 
 
@@ -157,7 +158,7 @@ def analyze(
                         "",
                     )
                 )
-    given = {name: run[name] for name in ("u0", "seed", "key", "scheme", "sampler") if name in run}
+    given = {name: x for name, x in run.items() if name in _KEPT}
     averages = _long_run(model, slopes, given)
     rows += _average_rows(averages)
     rows += [("verdict", name, found.outcome, "") for name, found in verdicts.items()]

@@ -17,7 +17,7 @@ from .diagnostics import remembers, standing
 from .fates import CHANCE, DIES
 from .gauge import Gauge, Parts, is_heavy, window_points
 from .goal import Goal
-from .precision import NORMAL, Errors, refined, step_bias, student_factor
+from .precision import MOST_PATHS, NORMAL, Errors, refined, step_bias, student_factor
 from .presence import FAILED, FROM_U0, SETTLED, START, presence
 
 HEAVY = "infinite or heavy-tailed"
@@ -28,7 +28,7 @@ CHUNK = 2 * ROW
 _CHUNKS_AT_A_TIME = 4  # for averages alone; their slopes fill the tiles with one
 _SMALL = 0.05  # of a quantity's typical size: the tolerance is relative to no less
 _MOST_HALVINGS = 4
-_MOST_PATHS = 4096
+_MOST_PATHS_WITH_GENERATOR = 4096
 _LONG_WINDOW = 32 * 1024  # steps, from which the saved points lie far apart
 
 
@@ -242,12 +242,26 @@ def _first_clock(gauge: Gauge) -> Times:
     return times._replace(burn=BLOCK * math.ceil(burn / BLOCK), window=times.window // 4)
 
 
+def _judged(
+    sampler: _Sampler, sample: _Sample, outcomes: np.ndarray, times: Times, rtol: float
+) -> Procedure[tuple[Averages, Errors]]:
+    """The sample's estimates with their total errors, and the parts of those."""
+    value, parts = yield from _errors(sampler, times, len(sample.failed))
+    with np.errstate(all="ignore"):
+        error = NORMAL * parts.se + parts.step + parts.horizon + parts.floor + parts.other
+        target = rtol * _yardsticks(value, sample.sizes.mean(axis=(0, 1)), sampler.stencils)
+    answered = np.isin(outcomes, ANSWERED)
+    value, se, error = (np.where(answered, x, np.nan) for x in (value, parts.se, error))
+    return Averages(outcomes, value, se, error, target, times, len(sample.failed)), parts
+
+
 def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Procedure[Averages]:
-    clocks, goal = gauge.clocks, gauge.clocks.goal
+    """Lower the largest part of the worst error, until all are met or nothing more can help."""
+    goal = gauge.clocks.goal
     sampler, halvings, retries = _Sampler(gauge, stencils(1)), 0, 2 * ("dt" in goal.free)
     times, paths = _first_clock(gauge), goal.paths
     while True:
-        times = _program(clocks, times, rtol, gauge.is_helped)
+        times = _program(gauge.clocks, times, rtol, gauge.is_helped)
         sample = yield from sampler.at(times, paths)
         if sample.failed.any() and retries:
             times, retries = rescaled(times, 4), retries - 1
@@ -255,46 +269,36 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
         outcomes = _outcomes(gauge, sample, outcome)
         answered = np.isin(outcomes, ANSWERED)
         if not answered.any():
-            return _unanswered(outcomes, sampler.stencils, times, paths, sample.failed.sum())
+            return unanswered(outcomes, len(sampler.stencils), times, paths, sample.failed.sum())
         if (wrong := gauge.helps & answered & _disagrees(sample)).any():
-            gauge.helps, sampler = gauge.helps & ~wrong, _Sampler(gauge, sampler.stencils)
-            times = gauge.settled.times
+            gauge.helps = gauge.helps & ~wrong
+            sampler, times = _Sampler(gauge, sampler.stencils), gauge.settled.times
             continue
-        value, parts = yield from _errors(sampler, times, paths)
-        error = NORMAL * parts.se + parts.step + parts.horizon + parts.floor + parts.other
+        found, parts = yield from _judged(sampler, sample, outcomes, times, rtol)
         with np.errstate(all="ignore"):
-            target = rtol * _yardsticks(value, sample.sizes.mean(axis=(0, 1)), sampler.stencils)
-            excess = np.where(answered & (error > target), error / target, 0)
-        shown = (np.where(answered, x, np.nan) for x in (value, parts.se, error))
-        found = Averages(outcomes, *shown, target, times, paths)
+            excess = np.where(found.error > found.target, found.error / found.target, 0)
         if not excess.any():
             return found
         worst = np.unravel_index(np.argmax(excess), excess.shape)
-        own = Errors(*(float(np.asarray(x)[worst]) for x in parts))
-        if own.other > 0.3 * error[worst] and halvings < _MOST_HALVINGS:
-            halvings += 1
-            sampler, setting = _Sampler(gauge, stencils(0.5**halvings)), (times, paths)
+        own = Errors(*(float(x[worst]) for x in parts))
         # A longer window has no more saved points, so it does little for the generator's control.
-        elif not (
-            setting := refined(
-                goal,
-                times,
-                paths,
-                own,
-                target[worst],
-                _MOST_PATHS if gauge.helps[worst[1]] else 512,
-            )
-        ):
+        most = _MOST_PATHS_WITH_GENERATOR if gauge.helps[worst[1]] else MOST_PATHS
+        if own.other > 0.3 * found.error[worst] and halvings < _MOST_HALVINGS:
+            halvings += 1
+            sampler = _Sampler(gauge, stencils(0.5**halvings))
+        elif setting := refined(goal, times, paths, own, found.target[worst], most):
+            times, paths = setting
+        else:
             return found
-        times, paths = setting
         if not goal.affords(2 * times.steps * paths * len(sampler.shifts)):
             return found
 
 
-def _unanswered(
-    outcomes: np.ndarray, stencils: Sequence[Stencil], times: Times, paths: int, failed: int = 0
+def unanswered(
+    outcomes: np.ndarray, slopes: int, times: Times, paths: int = 0, failed: int = 0
 ) -> Averages:
-    blank = np.full((1 + len(stencils), len(outcomes)), np.nan)
+    """With NaN for each average, and for so many slopes of each."""
+    blank = np.full((1 + slopes, len(outcomes)), np.nan)
     return Averages(outcomes, blank, blank, blank, blank, times, paths, failed)
 
 
@@ -305,8 +309,7 @@ def long_run_averages(
     outcome, settled, clocks = yield from presence(goal, whole, job, has_start)
     gauge = Gauge(clocks, settled, job.expression)
     if outcome not in ANSWERED:
-        return _unanswered(
-            np.full(len(gauge.helps), outcome, object), stencils(1), settled.times, 0
-        )
+        outcomes = np.full(len(gauge.helps), outcome, object)
+        return unanswered(outcomes, len(stencils(1)), settled.times)
     yield from gauge.prepare()
     return (yield from _refine(gauge, outcome, rtol, stencils))

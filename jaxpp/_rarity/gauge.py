@@ -52,7 +52,7 @@ class Gauge:
         self.clocks, self.settled, self.expression = clocks, settled, expression
         self.kept = settled.case.kept
         self.basis: Basis | None = None
-        self.sample = np.zeros(0)  # the pilot's points, (states, points)
+        self.sample: np.ndarray = np.zeros(0)  # the pilot's points, (states, points)
         self.helps = np.zeros(len(expression.labels) if expression else len(self.kept), bool)
         self.loop_weights: np.ndarray | None = None
         self._weights: dict[Any, np.ndarray] = {}

@@ -20,7 +20,8 @@ from .settling import PILOT, Settled, settle
 
 NORMAL = 1.96
 """The standard errors that hold 95% of a normal law."""
-_MOST_PATHS = 512  # beyond which a longer window is the better buy
+MOST_PATHS = 512
+"""The paths beyond which a longer window is the better buy."""
 _AT_A_TIME = 4096
 _RETRIES = 4
 
@@ -253,7 +254,7 @@ def refined(
     paths: int,
     errors: Errors,
     target: float,
-    most_paths: int = _MOST_PATHS,
+    most_paths: int = MOST_PATHS,
 ) -> tuple[Times, int] | None:
     """The next clock and number of paths; None if no setting that is free can help."""
     step = 0 if errors.step <= 2 * errors.step_se else errors.step

@@ -11,7 +11,7 @@ from .._checks import number, warn
 from .._model.expression import Expression, expression_of
 from .._model.model import Model
 from .._parameters import Slope
-from .._rarity.averages import CHUNK, HEAVY, Averages, Stencil, long_run_averages
+from .._rarity.averages import CHUNK, HEAVY, Averages, Stencil, long_run_averages, unanswered
 from .._rarity.cases import Follow
 from .._rarity.fates import CHANCE, CYCLES, UNBOUNDED
 from .._rarity.generator import motion_of
@@ -133,10 +133,7 @@ class Averaging:
         def each(changes: dict[str, Any]) -> Procedure[Averages]:
             stencils = partial(_stencils, run.changed(changes), self.names, self.step)
             if changes and not is_defined(run, {k: np.array([x]) for k, x in changes.items()})[0]:
-                blank = np.full((1 + len(self.names), len(self.labels)), np.nan)
-                return Averages(
-                    np.full(len(self.labels), FAILED), blank, blank, blank, blank, goal.times, 0
-                )
+                return unanswered(np.full(len(self.labels), FAILED), len(self.names), goal.times)
             case = whole._replace(changes=changes)
             return (
                 yield from long_run_averages(goal, case, job, self.rtol, self.has_start, stencils)
