@@ -82,6 +82,7 @@ class Watch:
         rows = list(zip(state, self.held, self.scales, strict=True))
         sizes = [jnp.minimum(x.at(jnp.where(held, top, y.exponent)), 1e18) for x, held, y in rows]
         total = rarity.added(sizes, self.held)
+        total = total[..., None] if self.columns.in_arrays else total
         return [
             size / jnp.maximum(jnp.where(held, total, size + scale.mantissa), 1e-18)
             for size, (_, held, scale) in zip(sizes, rows, strict=True)

@@ -59,7 +59,7 @@ def test_a_staggered_loop_gives_the_plain_loops_numbers(model, save_every):
 def test_leading_in_changes_no_outcome(t1, burn_in):
     """Shifted times, a growth rate and a tally all see the first half step."""
     run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
-    start = run.start._replace(held=(np.False_,) * 2, scale=(np.float32(0),) * 3)
+    start = run.start._replace(held=(np.False_,) * 3, scale=(np.float32(0),) * 3)
     run = run.replace(start=start).planned(dither=True, growth_rate=True, segments=2)
     found, expected = (
         TileRunner(Run.outcomes, 16, run, quick)(jax.devices()[0], {}, 0) for quick in (True, False)
