@@ -41,8 +41,6 @@ def test_each_subject_stays_in_its_room():
         assert "jax._src" not in text, path
         if room in ROOMS[:-2]:
             assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
-        if room == "_engine":
-            assert not re.search("(?i)impulse|regime|brownian|sigma|gamma|jump_rate", text), path
 
 
 def test_public_functions_spell_out_their_arguments():

@@ -74,11 +74,11 @@ class Outcome(NamedTuple):
     status: Array
     final: Array
     log_final: Array
-    time_average: Array | None
-    second_moment: Array | None
-    extinction_time: Array | None
-    growth_rate: Array | None
-    us: Array | None
-    log_us: Array | None
+    time_average: Array | None = None
+    second_moment: Array | None = None
+    extinction_time: Array | None = None
+    growth_rate: Array | None = None
+    us: Array | None = None
+    log_us: Array | None = None
     shown: Any = None  # by name, parameters that change during a run, at the saved points
     tally: Any = None

@@ -12,7 +12,7 @@ from jax import Array
 from .._forcings.forcing import Moment, Stretch, Values
 from .._model import rules
 from .._model.form import Form
-from .._parameters import Rule, Slope
+from .._parameters import Rule
 from .._rates.interpreter import evaluate
 from .._rates.wide import Wide
 from . import rarity
@@ -21,7 +21,6 @@ from .clock import Clock
 from .derivatives import guard
 from .plan import Plan, Start
 from .schemes import SCHEMES, Factor, Numbers, drift_step
-from .tally import Watch
 
 
 class Setup:
@@ -50,8 +49,10 @@ class Setup:
         within = {
             name for x in self.forcings if x.has("vary") or x.has("move") for name in x.varies([])
         }
-        self.strengths = {name for name, x in form.table.items() if x.slope is Slope.NOISE}
-        self.strengths |= {name for name in self.p if name[0] == "_"} - set(self.rates.slots)
+        self.varies_within = any(forcing.has("vary") for forcing in self.forcings)
+        # The split scheme's factors are positive, but noise that is no factor need not be.
+        moves = any(forcing.has("move") for forcing in self.forcings)
+        self.may_go_negative = moves or not self.scheme.splits
         self.renews = bool(within & self.rates.behind_derived)
         self.varying |= {*self.rates.past, *self.rates.derived * self.renews}
         sudden = any(x.has("settle") or x.absorbs for x in self.forcings)
@@ -59,7 +60,6 @@ class Setup:
         self.repeated = plan.checked and self.scheme.splits
         sudden |= bool(self.rates.past) and not self.repeated
         self.moving = plan.careful or sudden or not can_be_steady(self.rates, self.varying)
-        self.staggered, self.leads_in = self._can_stagger(), self._can_lead_in()
         pairs = zip(form.states, start.mantissa, strict=True)
         mantissas = columns.of([guard(form, f"u0_{name}", x) for name, x in pairs])
         self.start = list(map(Wide.of, mantissas, columns.of(start.exponent, jnp.int32)))
@@ -69,7 +69,6 @@ class Setup:
         first = Moving(self.rates, self.varying, self.start, self.p, plan.careful)
         self.origin = start
         self.valid = rules.hold(self._rules(values))
-        self.watch = Watch(form, start, self.clock, plan.segments)
         self.can_be_rare: Any = True
         if self.held:
             variances = partial(self._variances, first) if any(form.absorbed) else None
@@ -81,29 +80,6 @@ class Setup:
             return start
         numbers = Moving(self.rates, self.varying, start, self.p, self.plan.careful)
         return seeded(numbers, self.p, self.clock.h)
-
-    def _is_plain(self) -> bool:
-        """Whether, on a CPU, each step is a drift at fixed parameters and a factor of noise."""
-        plan, hooks = self.plan, ("start", "modulate", "vary", "move", "mend")
-        plain = self.rates.proportional and not any(x.has(y) for x in self.forcings for y in hooks)
-        return plain and self.merged and not (plan.accelerated or plan.narrow or self.moving)
-
-    def _can_stagger(self) -> bool:
-        """Whether a pass of the loop may be one step's drift and then the next one's noise.
-
-        On a CPU that saves an exponential, and every reader of the state a product. It costs one
-        more pass in a span, and the state before the noise is never seen.
-        """
-        plan = self.plan
-        return self._is_plain() and self.repeated and plan.span >= 16 and not plan.controls
-
-    def _can_lead_in(self) -> bool:
-        """Whether the loop takes the first half step of drift, at the end of an empty block -1.
-
-        That spares the program a second copy of the step, and costs the run a block.
-        """
-        fits = self.clock.blocks is None and not self.plan.saves
-        return self.plan.quick and fits and self._is_plain()
 
     def _variances(self, numbers: Moving, state: State) -> list[Any]:
         stretch = self.stretch(numbers, state, jnp.zeros(()), self.clock.h, self.p)

@@ -20,7 +20,7 @@ from . import rarity
 from .arithmetic import State
 from .clock import Clock
 from .plan import Start
-from .statistics import Sum
+from .sums import Sum
 
 _CROSSED, _CURVED = 4, 8  # the most states for which the basis has products, and powers
 MOST_PRESENCE = 30.0

@@ -40,6 +40,7 @@ class _Process(NamedTuple):
 class Coloured(Forcing):
     processes: tuple[_Process, ...] = ()
     options: ClassVar = ("fluctuations",)
+    stream: ClassVar = 2_187_059_173
     sudden: ClassVar = True
 
     @property

@@ -31,6 +31,7 @@ def _per_head(delta: Any, x: Wide) -> Array:
 class Demographic(Forcing):
     present: bool = False
     options: ClassVar = ("demographic",)
+    stream: ClassVar = 4_293_499_397
     absorbs: ClassVar = True
     order: ClassVar = 1.0
 

@@ -1,6 +1,5 @@
 """The interface between a forcing and the rest of jaxpp. By default a method has no effect."""
 
-import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
@@ -158,6 +157,11 @@ class Forcing:
     """It can take any density to 0."""
     random: ClassVar[bool] = True
     """It makes paths from one start differ."""
+    stream: ClassVar[int] = 2**31
+    """The number of its random draws. It may use the next few thousand too, which no other may.
+
+    Stored results are run again from their seeds, so a released number never changes.
+    """
     order: ClassVar[float] = 2.0
     """The weak order that can be relied on with it."""
 
@@ -168,17 +172,12 @@ class Forcing:
 
     @property
     def series(self) -> int:
-        """Of fixed times at which it cuts a step."""
+        """The number of series of fixed times, such as those of a harvest, that cut a step."""
         return 0
 
     @property
     def name(self) -> str:
         return type(self).__name__
-
-    @property
-    def stream(self) -> int:
-        """A number for its random draws that no other forcing uses; so are the next few."""
-        return zlib.crc32(self.name.encode()) | 2**31
 
     def has(self, method: str) -> bool:
         """Whether it overrides that method."""
@@ -216,7 +215,7 @@ class Forcing:
         return ()
 
     def frequency(self, values: Values) -> float:
-        """Of its events."""
+        """The rate, per unit of time, of its most frequent kind of event."""
         return 0.0
 
     def fastest(self, values: Values) -> Any:
@@ -283,7 +282,7 @@ class Forcing:
         return cls(**record.get(cls.__name__, {}))
 
     def restored(self, record: Values) -> Self:
-        """Likewise, where it needs what only the user's model holds, such as a function."""
+        """As `restore`, but with what only the user's model holds, such as a function."""
         return self.restore(record)
 
     # Its part in a run. `memory` is its own state, or its history, on one path.
@@ -298,7 +297,7 @@ class Forcing:
 
     @property
     def shown(self) -> Sequence[str]:
-        """Those that are saved with the paths."""
+        """The names of the entries of `p` that are saved with the paths."""
         return ()
 
     def cuts(self, steps: Array, p: Values, h: Any) -> Sequence[tuple[Array, Array]]:
@@ -318,7 +317,7 @@ class Forcing:
         return ()
 
     def indicators(self, memory: Any) -> Sequence[Array]:
-        """Bounded functions of its memory, likewise."""
+        """Bounded functions of its memory, whose changes serve as control variates."""
         return ()
 
     def modulate(self, p: Values, variants: Sequence[Values], draws: Any, memory: Any) -> Values:

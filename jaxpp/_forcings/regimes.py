@@ -98,6 +98,7 @@ class Switching(Forcing):
     changed: tuple[tuple[str, ...], ...] = ()  # the names that each regime sets
     first: int = 0
     options: ClassVar = ("regimes",)
+    stream: ClassVar = 3_396_347_769
     early: ClassVar = True
     sudden: ClassVar = True
 

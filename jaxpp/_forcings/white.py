@@ -106,6 +106,7 @@ def _loads_on_host(stretch: Stretch, name: str) -> np.ndarray:
 class White(Forcing):
     names: tuple[str, ...] = ()  # those that start with _ come from typed equations, and stay
     options: ClassVar = ("fluctuations",)
+    stream: ClassVar = 2_198_790_816
     order: ClassVar = 1.0  # 2 for one such noise alone; several need not commute
 
     @property

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._engine.plan import Start
 from .._engine.rarity import RARE
+from .._engine.starts import restoring_factors
 from .._engine.tally import Tally
-from .._engine.totals import restoring_factors
 from .._model.expression import Expression
 from .._running.run import Run
 from .._running.trials import SAVES, Times, Trial

@@ -125,9 +125,7 @@ def clock_inputs(times: Times) -> dict[str, Any]:
 
 def plain_rates(run: Run, indices: Array) -> Array:
     """Each path's rate, in a run that `for_each` has made; NaN on failed paths."""
-    # Constant totals are restored as a tally is taken.
-    segments = int(np.size(run.inputs.get("_totals", ())) > 0)
-    rare = staged(run).planned(powers=0, passages=False, growth_rate=True, segments=segments)
+    rare = staged(run).planned(powers=0, passages=False, growth_rate=True)
     outcome = rare.outcomes(indices)
     assert outcome.growth_rate is not None
     return unless_failed(outcome.status, outcome.growth_rate)

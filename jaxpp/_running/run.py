@@ -14,8 +14,9 @@ from jax import Array
 from .._checks import choice, is_traced, labels_of, number, numeric, per_state, unknown, whole
 from .._engine.clock import Clock, count_steps
 from .._engine.plan import Outcome, Plan, Start
-from .._engine.scan import Stepper
+from .._engine.scan import Loop
 from .._engine.schemes import SCHEMES
+from .._engine.step import Stepper
 from .._model import rules
 from .._model.form import Form
 from .._model.model import Model, assembled, form_of, values_of
@@ -109,7 +110,7 @@ class Run(eqx.Module):
             )
             return jax.lax.platform_dependent(indices, cpu=plain, default=shaped)
         stepper = Stepper(self.form, self.values, self.start, self.limits, self.clock, self.plan)
-        return stepper.paths(self.seed, indices)
+        return Loop(stepper).paths(self.seed, indices)
 
 
 def _start(model: Model, u0: Any) -> Start:

@@ -18,6 +18,7 @@ class Weather(Forcing):
 
     on: bool = False
     options: ClassVar = ("weather",)
+    stream: ClassVar = 3_000_000_000
 
     @property
     def active(self):
@@ -84,6 +85,13 @@ def test_a_toy_forcing_is_simulated_swept_stored_and_differentiated():
     assert_near(slopes.gradient, slopes.gradient_se, 0.5 * np.exp(0.125))
     with pytest.raises(ValueError, match="storm must be >= 0"):
         model.replace(storm=-1)
+
+
+def test_the_random_streams_are_apart_and_as_released():
+    streams = {kind.__name__: kind.stream for kind in FORCINGS if "stream" in vars(kind)}
+    assert np.diff(sorted(streams.values())).min() > 1000
+    released = [streams[name] for name in ("Switching", "Coloured", "White", "Demographic")]
+    assert released == [3396347769, 2187059173, 2198790816, 4293499397]
 
 
 def test_a_forcing_may_keep_a_history_and_change_a_parameter():

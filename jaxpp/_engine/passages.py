@@ -1,9 +1,8 @@
-"""Running statistics whose memory does not depend on the horizon."""
+"""Tell whether a species has passed under its extinction threshold within a step."""
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import add, mul
-from typing import Any, NamedTuple
+from operator import mul
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,33 +18,6 @@ Vector = Sequence[Array]
 # (the continuity correction of Broadie, Glasserman and Kou).
 _OVERSHOOT = 0.5825971579390107
 NEVER = 2**31 - 1
-
-
-class Sum(NamedTuple):
-    """Kahan's compensated sum."""
-
-    total: Array
-    lost: Array
-
-    def plus(self, term: Array) -> "Sum":
-        term = term - self.lost
-        total = self.total + term
-        lost = (total - self.total) - term
-        return Sum(total, jnp.where(jnp.isfinite(total), lost, 0))
-
-
-def add_moments(sums: Vector, weight: Array, nodes: Sequence[Vector]) -> Vector:
-    """Add the mean of some states, then of any squares, to sums in the mantissas' units."""
-    columns = list(zip(*nodes, strict=True))
-    powers = range(1, len(sums) // len(columns) + 1)
-    terms = [reduce(add, (x**power for x in column)) for power in powers for column in columns]
-    return [total + weight / len(nodes) * term for total, term in zip(sums, terms, strict=True)]
-
-
-def bank_moments(totals: Sequence[Sum], sums: Vector, units: Vector) -> list[Sum]:
-    powers = [*units, *(2 * e for e in units)][: len(sums)]
-    terms = (Wide.of(*pair).density() for pair in zip(sums, powers, strict=True))
-    return [total.plus(term) for total, term in zip(totals, terms, strict=True)]
 
 
 def in_units_of(form: Form, limits: Vector, units: Vector) -> list[Array]:
@@ -77,9 +49,8 @@ def shifted_limits(form: Form, stretch: Stretch, state: Sequence[Wide], limits: 
     return shifted
 
 
-def first_passage(form: Form, firsts: Vector, w: Vector, weights: Vector, steps: Array) -> Vector:
-    """For each species, the fewest steps after which it was under its threshold, or NEVER."""
-    totals = form.columns.totals(list(map(mul, w, weights)))
-    pairs = zip(firsts, totals, strict=True)
+def if_under(form: Form, mantissas: Vector, weights: Vector, steps: Array) -> list[Array]:
+    """For each species, `steps` if it is under its threshold, and else NEVER."""
+    totals = form.columns.totals(list(map(mul, mantissas, weights)))
     # A plain choice between `steps` and NEVER compiles to a masked store, slow on some CPUs.
-    return [jnp.minimum(first, steps | jnp.where(total < 1, 0, NEVER)) for first, total in pairs]
+    return [steps | jnp.where(total < 1, 0, NEVER) for total in totals]

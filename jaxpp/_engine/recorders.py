@@ -1,0 +1,282 @@
+"""What a run keeps of each step: time averages, first passages and saved points.
+
+A recorder has a start, an update and a result, and its record is an array or a tree of them. The
+loop drives all recorders alike, and knows none by name.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._forcings.forcing import Shock, Values
+from .._rates.wide import Wide
+from . import passages
+from .arithmetic import Moving, State
+from .clock import Schedule
+from .schemes import Numbers
+from .step import Path, Span, Stepper, Taken
+from .sums import Sum
+
+
+class Beginning(NamedTuple):
+    """A path before its first block."""
+
+    start: State  # at t = 0
+    path: Path  # as the loop takes it over
+    # If the first half step of drift lies between those two: its arithmetic and predicted state.
+    half_drift: tuple[Moving, Numbers] | None
+    shocks: Callable[[], Sequence[Shock]]  # draws those of the first block
+
+
+def batched_as(flag: Array, tree: Any) -> Any:
+    """The same values, batched by any vmap that batches `flag`. XLA drops the operation.
+
+    A loop whose carry starts out unbatched is traced again for each entry that turns out not to be.
+    """
+    never = flag & False
+    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
+
+
+class Recorder:
+    """It keeps a record over the run, and within each span a running value that is cheaper."""
+
+    collects = False
+    """Whether `close` is also to get the observations of all the span's stretches, stacked."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
+        self.stacked = stepper.columns.stacked
+
+    def start(self, beginning: Beginning) -> Any:
+        """The first record."""
+        return None
+
+    def open(self, record: Any, path: Path) -> Any:
+        """The running value at the start of a span."""
+        return record
+
+    def observer(self, span: Span) -> Callable[[Taken], Any]:
+        """The function that reads what it needs from each of the span's stretches."""
+        raise NotImplementedError
+
+    def update(self, running: Any, seen: Any, at: Schedule) -> Any:
+        """The running value after one more observation."""
+        raise NotImplementedError
+
+    def update_all(self, running: Any, seen: Any, at: Schedule) -> Any:
+        """The same for all of a span's observations at once, which are stacked."""
+        raise NotImplementedError
+
+    def close(self, record: Any, running: Any, collected: Any, span: Span) -> tuple[Any, Any]:
+        """The record after the span, and anything that it hands on to the end of the block."""
+        return running, None
+
+    def result(self, record: Any, end: State) -> dict[str, Any]:
+        """Its fields of the `Outcome`."""
+        return {}
+
+
+class Averages(Recorder):
+    """The time averages of the states, and then those of their squares if the plan has them.
+
+    Within a span it sums plain mantissas, and it scales each sum once, as it banks it.
+    """
+
+    def _terms(self, numbers: Moving, nodes: Sequence[Numbers], weight: Array) -> list[Array]:
+        columns = list(zip(*map(numbers.floats, nodes), strict=True))
+        powers = range(1, self.plan.powers + 1)
+        sums = [reduce(add, (x**power for x in column)) for power in powers for column in columns]
+        return [weight / len(nodes) * x for x in sums]
+
+    def _banked(self, record: Sequence[Sum], sums: Sequence[Array], numbers: Moving) -> list[Sum]:
+        exponents = [*numbers.units, *(2 * x for x in numbers.units)][: len(sums)]
+        terms = (Wide.of(*pair).density() for pair in zip(sums, exponents, strict=True))
+        return [total.plus(term) for total, term in zip(record, terms, strict=True)]
+
+    def start(self, beginning: Beginning) -> list[Sum]:
+        zeros = jnp.zeros_like(beginning.start[0].mantissa)
+        record = [Sum(zeros, zeros)] * (len(beginning.start) * self.plan.powers)
+        if beginning.half_drift is None:
+            return record
+        numbers, guess = beginning.half_drift
+        terms = self._terms(numbers, [numbers.first, guess], self.clock.share(0, 0.0, 0.5))
+        return self._banked(record, terms, numbers)
+
+    def open(self, record: Sequence[Sum], path: Path) -> list[Array]:
+        return [batched_as(path.status == 0, jnp.zeros(record[0].total.shape))] * len(record)
+
+    def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
+        return lambda taken: self._terms(span.numbers, taken.nodes, taken.row.at.weight)
+
+    def update(self, running: Sequence[Array], seen: Sequence[Array], at: Schedule) -> list[Array]:
+        return list(map(add, running, seen))
+
+    def update_all(self, running: Any, seen: Sequence[Array], at: Schedule) -> list[Array]:
+        return self.update(running, [x.sum(axis=0) for x in seen], at)
+
+    def close(self, record: Any, running: Any, collected: None, span: Span) -> tuple[Any, None]:
+        return self._banked(record, running, span.numbers), None
+
+    def so_far(self, record: Sequence[Sum]) -> Array:
+        """The part of each time average that has been summed, without those of the squares."""
+        return self.stacked([x.total for x in record[: len(self.stepper.start)]])
+
+    def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
+        squares = [x.total for x in record[len(end) :]]
+        second = self.stacked(squares) if squares else None
+        return {"time_average": self.so_far(record), "second_moment": second}
+
+
+class ExpressionAverages(Averages):
+    """The time averages of the plan's expression, in the place of those of the states."""
+
+    def _values(
+        self, numbers: Moving, nodes: Sequence[Numbers], weight: Array, t: Array, p: Values
+    ) -> list[Array]:
+        assert self.plan.expression is not None
+        points = (self.stacked(list(map(Wide.density, numbers.wide(x)))) for x in nodes)
+        outputs = zip(*(self.plan.expression(u, t, p) for u in points), strict=True)
+        # A value in the burn-in may be infinite, and must not reach the sum.
+        return [jnp.where(weight > 0, weight / len(nodes) * reduce(add, x), 0) for x in outputs]
+
+    def _banked(self, record: Sequence[Sum], sums: Sequence[Array], numbers: Moving) -> list[Sum]:
+        return [total.plus(x) for total, x in zip(record, sums, strict=True)]
+
+    def start(self, beginning: Beginning) -> list[Sum]:
+        assert self.plan.expression is not None
+        zero = jnp.zeros(())
+        record = [Sum(zero, zero)] * len(self.plan.expression.labels)
+        if beginning.half_drift is None:
+            return record
+        (numbers, guess), weight = beginning.half_drift, self.clock.share(0, 0.0, 0.5)
+        values = self._values(numbers, [numbers.first, guess], weight, zero, self.stepper.p)
+        return self._banked(record, values, numbers)
+
+    def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
+        def observe(taken: Taken) -> list[Array]:
+            at, p = taken.row.at, taken.parameters(True, taken.after_noise, 0.0)
+            # A merged stretch's nodes run from its own noise to that of the next.
+            middle = at.start + at.length * (1 if self.stepper.merged else 0.5)
+            return self._values(span.numbers, taken.nodes, at.weight, middle, p)
+
+        return observe
+
+    def so_far(self, record: Sequence[Sum]) -> Array:
+        return jnp.stack([x.total for x in record])
+
+    def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
+        return {"time_average": self.so_far(record)}
+
+
+class Passages(Recorder):
+    """For each species, the fewest steps after which it was under its extinction threshold."""
+
+    def _exactly(self, state: State, steps: Any) -> list[Array]:
+        """From a state that is known exactly, and so needs no continuity correction."""
+        form, limits = self.stepper.form, self.stepper.limits
+        weights = passages.in_units_of(form, limits, [x.exponent for x in state])
+        return passages.if_under(form, [x.mantissa for x in state], weights, steps)
+
+    def start(self, beginning: Beginning) -> list[Array]:
+        return self._exactly(beginning.start, jnp.int32(0))
+
+    def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
+        stepper, numbers, form = self.stepper, span.numbers, self.stepper.form
+        h = self.clock.h / (1 + sum(map(len, span.first.cuts)))
+        stretch = stepper.stretch(numbers, numbers.first, span.first.start, h, span.p)
+        limits = passages.shifted_limits(form, stretch, span.state, stepper.limits)
+        weights = passages.in_units_of(form, limits, numbers.units)
+
+        def observe(taken: Taken) -> list[Array]:
+            steps = taken.row.at.step + 1
+            if self.plan.quick:  # such a run may begin with a block of empty steps before t = 0
+                steps = jnp.where(steps > 0, steps, passages.NEVER)
+            return passages.if_under(form, numbers.floats(taken.after_noise), weights, steps)
+
+        return observe
+
+    def update(self, running: Sequence[Array], seen: Sequence[Array], at: Any) -> list[Array]:
+        return list(map(jnp.minimum, running, seen))
+
+    def update_all(self, running: Any, seen: Sequence[Array], at: Schedule) -> list[Array]:
+        return self.update(running, [x.min(axis=0) for x in seen], at)
+
+    def result(self, record: Sequence[Array], end: State) -> dict[str, Any]:
+        steps, h = self.clock.steps, lax.stop_gradient(self.clock.h)
+        first = self.stacked(self.update(record, self._exactly(end, steps), None))
+        return {"extinction_time": jnp.where(first <= steps, first * h, jnp.inf)}
+
+
+class _Point(NamedTuple):
+    state: list[Any]  # each column's mantissa and exponent
+    shown: dict[str, Array]  # the parameters that fluctuate
+
+
+class SavedPoints(Recorder):
+    """The state after every `save_every` steps. The record is a `_Point` of stacked arrays."""
+
+    def _point(self, state: State, p: Values) -> _Point:
+        names = [name for forcing in self.stepper.forcings for name in forcing.shown]
+        return _Point([x[:2] for x in state], {name: p[name] for name in names})
+
+    def start(self, beginning: Beginning) -> _Point:
+        first = self._point(beginning.start, self.stepper.p)
+        return jax.tree.map(lambda x: lax.broadcast(x, (self.plan.saves,)), first)
+
+    def observer(self, span: Span) -> Callable[[Taken], tuple[_Point, Values]]:
+        def observe(taken: Taken) -> tuple[_Point, Values]:
+            last = taken.parameters(True, taken.end, taken.row.at.length / 2)
+            first = taken.parameters(False, taken.before, 0.0)
+            # A merged stretch ends half a step too late, so `result` takes the state on from here.
+            u = taken.after_noise if self.stepper.merged else taken.end
+            return self._point(span.numbers.wide(u), last), self._point([], first).shown
+
+        return observe
+
+    def update(self, running: _Point, seen: tuple[_Point, Values], at: Schedule) -> _Point:
+        """Each step writes to the slot of the next saved point, so that the right one is last."""
+
+        def write(slot: Array, *trees: Any) -> Any:
+            update = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+            return jax.tree.map(update, *trees)
+
+        slot = jnp.minimum(at.step, self.clock.steps - 1) // self.clock.save_every + 1
+        # The parameters at t = 0 are known only once the first stretch has been drawn.
+        opens = jnp.where((at.step == 0) & (at.place == 0), 0, slot)
+        return write(slot, running._replace(shown=write(opens, running.shown, seen[1])), seen[0])
+
+    def update_all(self, running: _Point, seen: tuple[_Point, Values], at: Schedule) -> _Point:
+        slot, rest = jnp.divmod(at.step + 1, self.clock.save_every)
+        slot = jnp.where(rest == 0, slot, self.plan.saves)
+        return jax.tree.map(lambda xs, x: xs.at[slot].set(x, mode="drop"), running, seen[0])
+
+    def result(self, record: _Point, end: State) -> dict[str, Any]:
+        stepper, clock = self.stepper, self.clock
+        points: State = [Wide.of(*x) for x in record.state]
+        if stepper.merged:
+            times = (jnp.arange(self.plan.saves) * clock.save_every - 0.5) * clock.h
+            later = jax.vmap(lambda *row: stepper.half_drift(*row)[2])(points, times)
+            points = jax.tree.map(lambda xs, x: xs.at[0].set(x), later, stepper.start)
+        last = (clock.steps - 1) // clock.save_every + 1
+
+        def saved(how: Callable[[Wide], Array]) -> Array:
+            every, final = (self.stacked(list(map(how, x))) for x in (points, end))
+            return every.at[last].set(final)
+
+        return {"us": saved(Wide.density), "log_us": saved(Wide.log), "shown": record.shown}
+
+
+def for_each_step(stepper: Stepper) -> dict[str, Recorder]:
+    """The recorders that the plan asks for, by name."""
+    plan = stepper.plan
+    wanted = {
+        "averages": (ExpressionAverages if plan.expression else Averages, plan.powers),
+        "passages": (Passages, plan.passages),
+        "points": (SavedPoints, plan.saves),
+    }
+    return {name: kind(stepper) for name, (kind, asked) in wanted.items() if asked}
