@@ -226,7 +226,9 @@ def _yardsticks(value: np.ndarray, typical: np.ndarray, stencils: Sequence[Stenc
         return np.maximum(abs(value), _SMALL * typical)
     scales = np.array([[x.scale] for x in stencils])
     effects = abs(value[1:]) * scales
-    least = np.maximum(effects.max(axis=0) / 2, _SMALL * typical)
+    # The largest elasticity of any average sets the level under which a slope counts as small.
+    small = np.nanmax(np.r_[_SMALL, np.ravel(effects / typical) / 4])
+    least = np.maximum(effects.max(axis=0) / 2, small * typical)
     return np.vstack([np.full_like(typical, np.inf), np.maximum(effects, least) / scales])
 
 

@@ -60,6 +60,15 @@ def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
     return Standing(height, lost, ~case.held & (level[:, -1] > case.ceiling))
 
 
+def lasting(case: Case, found: Standing) -> Numbers:
+    """For each state, whether its logarithm is seen to have a long-run law, on every path.
+
+    A stage of the invader that nothing feeds has none: its share of the total falls for ever.
+    """
+    fades = case.held & (found.heights.min(axis=1) < _SMALLEST_SHARE)
+    return ~(found.lost | found.escaped | fades).any(axis=0)
+
+
 @lru_cache
 def _fixed_normals(shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(0).normal(size=shape)

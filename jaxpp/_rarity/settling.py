@@ -9,7 +9,7 @@ from .._engine.plan import Status
 from .._running.trials import ROW, Procedure, Times
 from .cases import Case, Course, Numbers
 from .clocks import USUAL_STRETCH, Clocks
-from .diagnostics import Standing, agree, remembers, standing, trend, watched
+from .diagnostics import Standing, agree, lasting, remembers, standing, trend, watched
 from .starts import NEAR, with_totals
 
 PILOT = 2**30
@@ -27,7 +27,7 @@ class Settled(NamedTuple):
     # The invader's rate on the last pilot. If they did not, these span all that it may become.
     low: Numbers
     high: Numbers
-    lasting: Numbers  # for each state: no path has lost it, or let it escape
+    lasting: Numbers  # for each state: its logarithm has a long-run law on every path
     escaped: Numbers  # for each state: some path has let it escape
     pace: float  # the fastest rate where the residents are
     slow: bool = False  # paths may differ throughout a short run, although they share one law
@@ -116,7 +116,6 @@ class _Pilot(NamedTuple):
         logs = np.concatenate([logs[:, None], late], axis=1)[self.near].reshape(-1, len(case.kept))
         scale = np.logaddexp.reduce(logs.astype(float), axis=0) - math.log(len(logs))
         escaped = found.escaped.any(axis=0)
-        lasting = ~escaped & ~found.lost.any(axis=0)
         times = clocks.for_estimate(self.times)
         slow = clocks.is_noisy and self.stretch > 1
         case = case._replace(scale=np.where(case.held, case.scale, scale))
@@ -126,7 +125,7 @@ class _Pilot(NamedTuple):
         several = remembers(whole.std(), 2 * (late - early).std(), whole.mean(), len(whole))
         elsewhere = self.keeps_more_elsewhere() or (reached and self.ends_elsewhere(clocks))
         gone = found.lost.all(axis=0)
-        found_out = lasting, escaped, clocks.pace, slow, bool(several), gone, elsewhere
+        found_out = lasting(case, found), escaped, clocks.pace, slow, bool(several), gone, elsewhere
         pilot = None if self.seen.points is None else (self.seen, self.times)
         return Settled(case, times, reached, low, high, *found_out, pilot)
 

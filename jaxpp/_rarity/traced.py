@@ -16,7 +16,7 @@ from .._running.trials import ROW, Times
 from . import controls, rates
 from .cases import SEGMENTS, Case, Course, Follow
 from .clocks import rounding
-from .diagnostics import agree, remembers, standing, trend, watched
+from .diagnostics import agree, lasting, remembers, standing, trend, watched
 from .estimate import Estimate
 from .goal import Goal, dithered
 from .grids import unless_failed
@@ -80,7 +80,7 @@ def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _
             scale=jnp.where(ends & ~case.held, scale, old.scale),
             reached=settled & (old.level == 0),
             rate=jnp.where(settled, seen.rate.mean(), jnp.inf),
-            lasting=~(found.lost | found.escaped).any(axis=0),
+            lasting=lasting(now, found),
             seen=seen,
         )
         # The last pilot, with the residents' own scale, only serves to fit the control variates.

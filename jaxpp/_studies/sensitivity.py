@@ -255,9 +255,9 @@ def sensitivity(
         other variables of `long_run`.
 
     >>> import jaxpp as pp
-    >>> model = pp.preset("wu-yuan/fig4").model
-    >>> round(pp.sensitivity(model, "sigma1").gradient.sel(state="z").item())
-    -8
+    >>> model = pp.Model.from_equations("dx = x(1 − x) dt + σ x dB", {"sigma": 0.4})
+    >>> round(pp.sensitivity(model).gradient.item(), 3)
+    -0.4
     """
     names = expand_names(model, wrt, flag("variance", variance))
     model = with_room_for(model, names)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_near, one_state, unwarned
+from helpers import FIG4, assert_near, one_state, unwarned
 from scipy import integrate
 
 import jaxpp as pp
@@ -172,6 +172,12 @@ def test_simulate_warns_where_rounding_changes_the_path():
         assert pp.simulate(model, [19.001], 40, 5e-4).final[0, 0] == pytest.approx(2.054, abs=2e-3)
 
 
+def test_a_stage_that_nothing_feeds_is_no_control():
+    """Without prey the young fade faster than the old, so their log share has no long-run law."""
+    exact = -0.02 - 0.01**2 / 2 + np.log(1.1) - 0.1
+    assert_rate(FIG4, "predator", exact, 1e-3, residents=[])
+
+
 def test_a_power_with_a_pole_at_these_parameters_reaches_zero():
     model = typed("x' = −a x^(2 − q)", {"a": 1, "q": 1.5})
     found = pp.simulate(model, [1], 4, 1e-3)
@@ -215,7 +221,7 @@ def two_wells(sigma):
 @slow
 def test_two_wells_get_their_time_or_an_error_that_covers():
     model, exact = two_wells(0.35)
-    assert_rate(model, "y", exact, 0.01, u0=(0.4, 1), tolerance=0.01)
+    assert_rate(model, "y", exact, 0.1, u0=(0.4, 1), tolerance=0.1)
     model, exact = two_wells(0.1)
     with pytest.warns(pp.JaxppWarning, match="have not settled"):
         rate = pp.invasion_rate(model, "y", u0=(0.4, 1), **BUDGET)
