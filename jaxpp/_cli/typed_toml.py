@@ -25,13 +25,33 @@ _TEXT = re.compile(
     r'("""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|“[^”\n]*”|#[^\n]*)',
     re.DOTALL,
 )
+_GREEK_WORD = re.compile(r"(\w*[Ά-ώἀ-ῼ]{3}\w*)")
 _PAIR = r"(?<![\w.])\d+,\d+(?![\d.])"
 
 
 def spell(text: str, own_lambda: bool = False) -> str:
-    """σ₁² as sigma1_sq. λ is the jump rate, unless the model's equations have their own."""
-    text = re.sub(r"²([\d₀-₉]*)", r"\1_sq", text if own_lambda else text.replace("λ", "jump_rate"))
-    return spelt(text).translate(_SIGNS)
+    """σ₁² as sigma1_sq. λ is the jump rate, unless the model's equations have their own.
+
+    A word in Greek, such as the name of a species, stays as it is.
+    """
+
+    def symbols(part: str) -> str:
+        part = part if own_lambda else part.replace("λ", "jump_rate")
+        return spelt(re.sub(r"²([\d₀-₉]*)", r"\1_sq", part)).translate(_SIGNS)
+
+    # Even parts hold symbols, and odd ones are such words.
+    return "".join(x if k % 2 else symbols(x) for k, x in enumerate(_GREEK_WORD.split(text)))
+
+
+def _refuse_powers(path: Path, parts: list[str]) -> None:
+    """Spelt out, 10³ would be 103. Even parts of the text are code."""
+    for k in range(0, len(parts), 2):
+        if power := re.search(r"(?<![\w.])[\d.]+⁻?[⁰¹²³⁴-⁹]+", parts[k]):
+            line = ("".join(parts[:k]) + parts[k][: power.start()]).count("\n") + 1
+            raise ValueError(
+                f"{path}, line {line}: {power[0]} is a power, which TOML lacks. Write it out, or "
+                "as in 1e3."
+            )
 
 
 def _decode(data: bytes) -> tuple[str, bool]:
@@ -136,7 +156,9 @@ def read_document(path: Path) -> Document:
     pairs = zip(parts[::2], parts[1::2], strict=False)
     typed = "".join(x for before, x in pairs if re.search(r"equations['\"]?\s*=\s*$", before))
     own_lambda = bool(re.search("λ|lambda", re.sub("#.*", "", typed)))
-    parts[::2] = [spell(x, own_lambda) for x in parts[::2]]
+    _refuse_powers(path, parts)
+    # TOML takes a key in Greek only in quotes.
+    parts[::2] = [_GREEK_WORD.sub(r'"\1"', spell(x, own_lambda)) for x in parts[::2]]
     parts[1::2] = ["" if p[0] == "#" else f'"{p[1:-1]}"' if p[0] == "“" else p for p in parts[1::2]]
     code = "".join(parts)
     if not known and (odd := re.search(r"[^\x00-\x7f]", code)):

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from .._spelling import GREEK, spelt
+from . import scripts
 from .grammar import Statement, Word
 from .tree import FUNCTIONS, Leaf, MistakeError
 
@@ -131,9 +132,27 @@ class Vocabulary:
             )
         return readings[0]
 
+    def _with_decorations(self, words: Sequence[Word]) -> list[Word]:
+        """With S^0 as the name S0, and x^* as x_star. Nobody prints a power of 0."""
+        found, k = list[Word](), 0
+        while k < len(words):
+            word, k = words[k], k + 1
+            if word.type == "NAME" and (script := scripts.decorated(words[k : k + 4])):
+                suffix, length = script
+                tails = (word.text[i:] + suffix for i in range(len(word.text)))
+                if not any(key(tail) in self.known for tail in tails):
+                    raise MistakeError(
+                        word.at,
+                        f"this is read as the name {word.text}{suffix}, which is unknown. Add it "
+                        "to params, or write a power of 0 as 1.",
+                    )
+                word, k = word._replace(text=word.text + suffix), k + length
+            found.append(word)
+        return found
+
     def resolved(self, words: Sequence[Word]) -> Iterator[Word]:
         """With each name's meaning, and with those that are applied to something marked as such."""
-        split: list[Word] = []
+        split, words = list[Word](), self._with_decorations(scripts.checked(words))
         for word, after in zip(words, [*words[1:], None], strict=True):
             if word.type == "NAME":
                 split += self._split(word, after is not None and after.type in ("POWER", "RAISED"))
@@ -144,6 +163,7 @@ class Vocabulary:
                 split[-1:] = [word] if split[-2].meaning[0] == "time" else [split[-1], word]
             else:
                 split.append(word)
+        scripts.refuse_two_readings(split)
         for k, word in enumerate(split):
             kind, opens = (
                 word.meaning and word.meaning[0],

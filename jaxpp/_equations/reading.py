@@ -48,6 +48,8 @@ def _refuse_juxtaposition(before: Any, divides: bool, factor: Any, node: Node) -
         return
     if divides and (before.data != "group" or factor.data == "group"):
         message = "this may be under the fraction bar or beside it. Write a/(b*c) or (a/b)*c."
+    elif node.kind == "time" and factor.data == "group" and before.data != "number":
+        message = "this (t) may be an argument or a factor. Drop it, or write *t for the factor."
     elif before.data == "bare":
         message = "this may be in the function's argument or after it. Bracket the argument."
     elif node.kind == "number" and factor.data != "name":
@@ -57,6 +59,48 @@ def _refuse_juxtaposition(before: Any, divides: bool, factor: Any, node: Node) -
     else:
         return
     raise MistakeError(node.at, message)
+
+
+def _refuse_bare_quotient(before: Any, sign: Word) -> None:
+    """A root sign ends with its argument, but ln K/x does not say where ln's does."""
+    if sign.type == "OVER" and before.data == "bare" and before.children[0].value.text != "√":
+        name = before.children[0].value.text
+        raise MistakeError(
+            sign.at,
+            f"this may be in the argument of {name} or after it. Write {name}(a/b) or {name}(a)/b.",
+        )
+
+
+def _state_under(branch: Any) -> Any:
+    """The token of the state that a power raises, or that braces hold alone; else None."""
+    while (kind := getattr(branch, "data", None)) in ("group", "sum", "term", "power", "raised"):
+        inner = [x for x in branch.children if hasattr(x, "data")]
+        holds_more = len(inner) > 1 and kind != "power"
+        if holds_more or (kind == "group" and branch.children[0].value.text != "{"):
+            return None
+        branch = inner[0]
+    is_state = kind == "name" and branch.children[0].value.meaning[0] == "state"
+    return branch.children[0] if is_state else None
+
+
+def _with_times_inside_powers(parts: Sequence[Any]) -> list[Any]:
+    """A term's parts, with x²(t − τ) as x(t − τ)², and {x}(t) as x(t)."""
+    found = list[Any]()
+    for part in parts:
+        is_time = getattr(part, "data", "") == "group" and _opens_with_time(part)
+        if is_time and found and (state := _state_under(found[-1])) is not None:
+            name = next(x for x in found[-1].iter_subtrees() if x.children[0] is state)
+            name.data, name.children = "call", [state, *part.children]
+        else:
+            found.append(part)
+    return found
+
+
+def _opens_with_time(group: Any) -> bool:
+    first = group.children[1]
+    while hasattr(first, "data") and first.data in ("sum", "term"):
+        first = first.children[0]
+    return first.data == "name" and first.children[0].value.meaning == ("time", "t")
 
 
 class _Reader:
@@ -98,8 +142,9 @@ class _Reader:
 
     def _term(self, *parts: Any) -> Node:
         factors, before, divided, sign = list[Node](), None, False, None
-        for part in parts:
+        for part in _with_times_inside_powers(parts):
             if isinstance(part, Word):
+                _refuse_bare_quotient(before, part)
                 sign = part
                 continue
             node = self.node(part)

@@ -151,7 +151,7 @@ w = 0.5
 
 def test_the_ready_made_and_the_format_1_files_open(read):
     kinds = [read(path.read_bytes())[0] for path in EXAMPLES]
-    assert len(kinds) == 7 and set(kinds) == {"simulate", "sweep", "phase_diagram", "sensitivity"}
+    assert len(kinds) == 7 and set(kinds) == {"simulate", "sweep", "phase_diagram", "long_run"}
     assert read((ROOT / "tests/data/format-1/experiment.toml").read_bytes())[1]["sigma1"] == 0.5
 
 
@@ -160,3 +160,19 @@ def test_a_title_is_any_text_but_control_characters(read):
     assert read(f'title = "{title}"\n{CLEAN}') == read(CLEAN)
     with pytest.raises(ValueError, match="line 1: title .* control characters"):
         read(f'title = "\\u001b[2J"\n{CLEAN}')
+
+
+def test_a_power_is_refused_and_a_greek_word_is_kept(tmp_path):
+    path = tmp_path / "hare.toml"
+    text = """[model]
+        equations = "x' = x(1 - x)"
+        species = { λαγός = ["x"] }
+        [run]
+        u0 = [1]
+        t1 = 10³
+    """
+    path.write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match="line 6: 10³ is a power"):
+        read_experiment(path)
+    path.write_text(text.replace("10³", "1e3"), encoding="utf-8")
+    assert list(read_experiment(path).model.species) == ["λαγός"]

@@ -9,11 +9,13 @@ import pytest
 from helpers import FIG4, unwarned
 
 import jaxpp as pp
+from jaxpp._engine import scan
+from jaxpp._engine.tuning import Staggered, Tuning
 from jaxpp._rates.folding import dividing_last, scales_folded
 from jaxpp._rates.interpreter import evaluate
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import Run, build_run
-from jaxpp._running.tiles import TileRunner
+from jaxpp._running.tiles import TileRunner, _jitted_tile
 
 SEASONAL = pp.Model(
     lambda u, p, t: [
@@ -31,9 +33,24 @@ SEASONAL = pp.Model(
 FIELDS = ("extinction_time", "final", "time_average", "second_moment", "status", "us")
 
 
+@pytest.fixture
+def tunings(monkeypatch):
+    """Those of the programs that are traced, so that a test can tell that it compared two."""
+    found = []
+
+    def tuning_for(*arguments):
+        found.append(original(*arguments))
+        return found[-1]
+
+    original = scan.tuning_for
+    monkeypatch.setattr(scan, "tuning_for", tuning_for)
+    _jitted_tile.clear_cache()
+    return found
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("model, save_every", [(FIG4, 5), (SEASONAL, None)])
-def test_a_staggered_loop_gives_the_plain_loops_numbers(model, save_every):
+def test_a_staggered_loop_gives_the_plain_loops_numbers(model, save_every, tunings):
     """The run ends within a block, and the burn-in within a step. Unsaved, it also leads in."""
     run = {"t1": 9.4, "dt": 0.1, "burn_in": 3.23, "save_every": save_every, "paths": 16}
 
@@ -48,24 +65,28 @@ def test_a_staggered_loop_gives_the_plain_loops_numbers(model, save_every):
         given = model if unit == 1 else model.replace(K=unit), unit * np.array(u0), 0.6 * unit
         with unwarned():
             found, expected = fields(*given), plain(*given)
-        for name, a, b in zip(FIELDS, found, expected, strict=False):
+        for name, a, b in zip(FIELDS[: len(found)], found, expected, strict=True):
             np.testing.assert_allclose(a, b, rtol=5e-5, err_msg=f"{name} from {given[1]}")
         passed += np.sum(np.isfinite(found[0]) & (found[0] > 0))
     assert passed > 16
+    assert {Staggered, Tuning} <= {type(x) for x in tunings}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("t1, burn_in", [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)])
-def test_leading_in_changes_no_outcome(t1, burn_in):
+def test_leading_in_changes_no_outcome(tunings):
     """Shifted times, a growth rate and a tally all see the first half step."""
-    run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
-    start = run.start._replace(held=(np.False_,) * 3, scale=(np.float32(0),) * 3)
-    run = run.replace(start=start).planned(dither=True, growth_rate=True, segments=2)
-    found, expected = (
-        TileRunner(Run.outcomes, 16, run, quick)(jax.devices()[0], {}, 0) for quick in (True, False)
-    )
-    assert not np.any(found.status)
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=5e-5, atol=1e-5), found, expected)
+    for t1, burn_in in [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)]:
+        run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
+        held = (np.False_, np.False_, np.False_)
+        start = run.start._replace(held=held, scale=(np.float32(0),) * 3)
+        run = run.replace(start=start).planned(dither=True, growth_rate=True, segments=2)
+        found, expected = (
+            TileRunner(Run.outcomes, 16, run, quick)(jax.devices()[0], {}, 0)
+            for quick in (True, False)
+        )
+        assert not np.any(found.status)
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=5e-5, atol=1e-5), found, expected)
+    assert {x.leads_in for x in tunings} == {True, False}
 
 
 def names(program):

@@ -166,3 +166,48 @@ def test_mangled_text_gives_a_model_or_a_clear_error():
             assert found.typed.lines() and found.typed.lines(latex=True)
             assert models % 25 or typed(text, params).states == tuple(found.states)
     assert 100 < models < 1500
+
+
+@pytest.mark.parametrize(
+    ("text", "plain", "params"),
+    [
+        ("dx = x(1 − x) dt + σx²(t)dB(t)", "dx = x(1 − x) dt + σ*x^2 dB", {"sigma": 0.3}),
+        ("x' = x(1 − x^{2}(t − τ))", "x' = x(1 − (x(t − τ))^2)", {"tau": 0.5}),
+        ("N' = N(1 − aN^{θ}(t))", "N' = N(1 − a*N^θ)", {"a": 2, "theta": 0.5}),
+        ("x' = {x}(t)(1 − x)", "x' = x(1 − x)", {}),
+        ("X' = X_t(1 − X_{t-τ})", "X' = X(1 − X(t − τ))", {"tau": 0.5}),
+        ("X' = X_{t-}(1 − X)", "X' = X(1 − X)", {}),
+        ("S' = D(S^0 − S)", "S' = D(S0 − S)", {"D": 2, "S0": 3}),
+        ("S' = DS⁰ − DS", "S' = D*S0 − D*S", {"D": 2, "S0": 3}),
+        ("x' = x(x^{*} − x)", "x' = x(x_star − x)", {"x_star": 3}),
+        ("x' = x(2a) − x²", "x' = x*2*a − x²", {"a": 3}),
+    ],
+)
+def test_a_script_is_no_factor(text, plain, params):
+    assert typed(text, params).equations == typed(plain, params).equations
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("{a}(t) x", r"this \(t\) may be an argument or a factor"),
+        ("x(1 − a^2(t) x)", r"this \(t\) may be an argument or a factor"),
+        ("x(a − x[t−1])", "may be x at a time, or a product"),
+        ("x(a − x_{i+1})", "neither a time nor plain"),
+        ("a(x^0 − x)", "the name x0, which is unknown"),
+        ("x(1 − xᵃ)", r"Write \^a for a power"),
+        ("x − a x² (1a)", "the equation's number or a factor"),
+        ("1·25 x − a x²", r"Write 1.25 or 1\*25"),
+        ("x(2 − e^ax)", r"Write e\^\(ax\), or e\^\(a\)\*x"),
+        ("x ln a/x", r"Write ln\(a/b\) or ln\(a\)/b"),
+    ],
+)
+def test_what_only_looks_like_a_product_is_refused(right, message):
+    with pytest.raises(ValueError, match=message):
+        typed(f"x' = {right}", {"a": 2})
+
+
+@pytest.mark.parametrize(("name", "right"), [("e", "x(e^(−x) − x)"), ("pi", "x(cos(2 pi t) − x)")])
+def test_a_parameter_that_looks_like_a_constant_is_kept_with_a_warning(name, right):
+    with pytest.warns(pp.JaxppWarning, match=f"{name} is read as your parameter"):
+        assert name in typed(f"x' = {right}", {name: 2}).parameters

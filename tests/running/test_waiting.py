@@ -139,6 +139,20 @@ def test_a_kept_trace_serves_only_the_same_model(home, monkeypatch):
     assert level(2.0) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
+def test_a_study_runs_from_programs_that_were_stored(home, monkeypatch):
+    """The other tests set JAX's own cache, and so never take this route, which users do."""
+
+    def averages():
+        compiling._slot.cache_clear()  # as in a new process
+        return pp.long_run(LOGISTIC.replace(sigma1=0.4), average="a x")
+
+    first = averages()
+    assert first.value.item() == pytest.approx(0.92, rel=1e-5) and list(home.iterdir())
+    monkeypatch.setattr(compiling, "_exported", lambda *_: pytest.fail("traced again"))
+    assert averages().equals(first)
+
+
 def test_a_call_is_named_only_if_all_of_it_is_known():
     def name(growth, plan=None):
         return name_of((pp.Model(growth, species={"prey": ["x"]})._form, plan))
