@@ -96,6 +96,7 @@ def bound_slopes(
     ax.axvline(0, color="0.2", lw=0.8)
     ax.set_yticks(rows, [symbol(name) for name in slopes["parameter"].values[order]])
     ax.use_sticky_edges = False
+    ax.autoscale()
     ax.set(xlabel=f"slope of the average of {literal(where['state'])}", ylabel="parameter")
     legend(ax)
     return ax

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import lotka_volterra
 import numpy as np
 import pytest
-from helpers import FIG4, LOGISTIC, LOTKA_VOLTERRA, unwarned
+from helpers import FIG4, LOGISTIC, LOTKA_VOLTERRA, ROOT, unwarned
 from scipy import special
 
 import jaxpp as pp
@@ -210,6 +210,15 @@ def test_a_result_is_stored_and_repeated(tmp_path):
         assert pp.long_run(HARVESTED, grid, average="h x", executor=executor).equals(found)
     with pytest.raises(FileExistsError):
         pp.long_run(HARVESTED, grid, average="x", out=path)
+
+
+@pytest.mark.parametrize("name", ["yields", "slopes"])
+def test_stored_samples_open_and_run_again(name):
+    stored = pp.load(ROOT / f"tests/data/format-1/long-run/{name}.nc")
+    again = pp.rerun(stored)
+    for variable in {"value", "gradient"} & set(stored):
+        errors = again[f"{variable}_error"] + stored[f"{variable}_error"]
+        assert (abs(again[variable] - stored[variable]) <= errors).all()
 
 
 @pytest.mark.parametrize(("more", "exact"), [("", 0.186), ('wrt = "h"', 0.32)])
