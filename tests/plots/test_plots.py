@@ -10,12 +10,6 @@ from matplotlib import pyplot
 import jaxpp as pp
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def solution():
     return pp.simulate(FIG3, (1, 1, 1), 100, 0.125, paths=256, save_every=2)
