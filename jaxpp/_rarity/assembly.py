@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._running.preflight import rates_at
+from .._running.run import Run
 from .._running.trials import ROW, Procedure, Times, together
 from .cases import Case, Course
 from .clocks import USUAL_STRETCH, Clocks
 from .coexistence import Community, Trap, traps
 from .diagnostics import heights, trend
 from .goal import Goal
+from .groups import Groups
 from .precision import Reading, measure
 from .settling import PILOT
 from .starts import can_hold_totals, with_totals
@@ -21,6 +23,17 @@ from .starts import can_hold_totals, with_totals
 MOST_SPECIES = 8
 _MOST_REACHED = 16
 _WANDER = 4.0  # the most e-folds that a resident's mean log may move while it holds
+
+
+def started(run: Run, groups: Groups) -> np.ndarray:
+    """For each group of states, whether it is present at the start."""
+    return groups.any(np.array(run.u0) > 0)
+
+
+def typical_starts(run: Run, groups: Groups, whole: Case) -> dict[str, np.float64]:
+    """Changes to the run that give each species which u0 lacks a typical density."""
+    lacking = np.flatnonzero(groups.mask(np.flatnonzero(~started(run, groups))))
+    return {f"u0_{run.form.states[i]}": np.exp(whole.scale[i]) for i in lacking}
 
 
 class Ensemble(NamedTuple):

@@ -12,7 +12,7 @@ from .._running.moments import mean_and_se
 from .._running.trials import ROW, Procedure, Times, together
 from . import rates
 from .cases import Case, Follow
-from .clocks import Clocks, rescaled
+from .clocks import Clocks, epsilon, rescaled
 from .diagnostics import remembers, standing
 from .fates import CHANCE, DIES
 from .gauge import Gauge, Parts, is_heavy, window_points
@@ -138,8 +138,7 @@ def _rounding(times: Times) -> float:
 
     Each step adds its own to the growth rates, and the densities relax within part of a segment.
     """
-    epsilon = float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
-    return epsilon * (8 + times.window / 64)
+    return epsilon(times) * (8 + times.window / 64)
 
 
 def _mean(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,13 +25,17 @@ _REACH = 48.0  # e-folds that it may move between two renormalisations
 _SHORT_SPAN = 2
 
 
+def epsilon(times: Times) -> float:
+    """The relative spacing of the floats in which this clock's program runs."""
+    return float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
+
+
 def rounding(times: Times, pace: float = 0.0) -> float:
     """What rounding may add to a rate, on every path alike.
 
     Each step rounds the densities, and a rate whose terms are as large as `pace` rounds too.
     """
-    epsilon = float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
-    return epsilon * (1 / (2 * times.h) + 16 * pace)
+    return epsilon(times) * (1 / (2 * times.h) + 16 * pace)
 
 
 def rescaled(times: Times, factor: float) -> Times:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._running.trials import ROW, Procedure
-from .assembly import Assembly
+from .assembly import Assembly, started, typical_starts
 from .cases import Case, Follow
 from .clocks import Clocks
 from .fates import CHANCE, CYCLES, DIES, PERSISTS, UNBOUNDED, fates, has_several_ends
@@ -29,18 +29,16 @@ class Presence(NamedTuple):
 def _by_invasion_rates(goal: Goal, whole: Case) -> Procedure[tuple[str, np.ndarray, bool]]:
     """From a verdict: the outcome, the states that persist, and whether there are other ends."""
     groups, run = goal.groups, goal.run.changed(whole.changes)
-    started = groups.any(np.array(run.u0) > 0)
-    lacking = np.flatnonzero(groups.mask(np.flatnonzero(~started)))
-    typical = {f"u0_{run.form.states[i]}": np.exp(whole.scale[i]) for i in lacking}
+    present, typical = started(run, groups), typical_starts(run, groups, whole)
     signs = dataclasses.replace(
         goal, z=3.0, only_signs=True, tolerance=1e-4 * goal.pace, follows_pace=True, paths=2 * ROW
     )
     assembly = Assembly(signs, whole._replace(changes={**whole.changes, **typical}))
-    found = [x.outcome for x in (yield from fates(assembly, started, 4 * ROW))]
+    found = [x.outcome for x in (yield from fates(assembly, present, 4 * ROW))]
     outcome = SETTLED if set(found) <= {PERSISTS, DIES} else UNSETTLED
     outcome = next((x for x in (UNBOUNDED, CYCLES, CHANCE) if x in found), outcome)
     kept = groups.mask(k for k, x in enumerate(found) if x == PERSISTS)
-    return outcome, kept, has_several_ends(assembly, started)
+    return outcome, kept, has_several_ends(assembly, present)
 
 
 def _is_clear(settled: Settled) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import number, warn
 from .._model.model import Model
-from .._rarity.assembly import MOST_SPECIES, Assembly
+from .._rarity.assembly import MOST_SPECIES, Assembly, typical_starts
 from .._rarity.coexistence import Community, edges
 from .._rarity.estimate import Estimate
 from .._rarity.fates import cycle_in_words, named, why_unsure
@@ -137,10 +137,7 @@ def as_graph(assembly: Assembly) -> InvasionGraph:
 def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
     """Its communities start from u0, with a typical density for each species that u0 lacks."""
     whole, count = whole_community(run), len(goal.groups)
-    lacking = [m for m in goal.groups.states if not any(run.u0[i] for i in m)]
-    run = run.changed(
-        {f"u0_{run.form.states[i]}": np.exp(whole.scale[i]) for m in lacking for i in m}
-    )
+    run = run.changed(typical_starts(run, goal.groups, whole))
     goal.equip(
         run.planned(shared_counts=True),
         *(rows_for(grid) if grid else (8 if count > 3 else 2, False)),

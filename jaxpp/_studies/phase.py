@@ -10,7 +10,7 @@ from jax import Array
 from .._checks import flag, number, whole
 from .._model.model import Model
 from .._model.published import regions_of
-from .._rarity.assembly import Assembly
+from .._rarity.assembly import Assembly, started
 from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED, fates
 from .._rarity.goal import BUDGET, Goal, aim
 from .._rarity.grids import Invasion, at_every_point, estimator, rows_for
@@ -26,7 +26,6 @@ from .._running.trials import Procedure, together
 from .graph import assembly_for, warn_if_short
 from .means import Means
 from .sweep import VARIABLES, conduct_means, warn_of_gaps, with_groups
-from .verdict import started
 
 if TYPE_CHECKING:
     from xarray import Dataset

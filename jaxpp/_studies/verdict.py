@@ -9,10 +9,10 @@ from jax import Array
 
 from .._checks import number
 from .._model.model import Model
-from .._rarity.assembly import Assembly
+from .._rarity.assembly import Assembly, started
 from .._rarity.fates import DOOMED, fates, own_rate
 from .._rarity.goal import aim
-from .._rarity.groups import Groups, in_words
+from .._rarity.groups import in_words
 from .._rarity.starts import default_start
 from .._running.grid import Grid
 from .._running.moments import mean_and_se
@@ -79,11 +79,6 @@ class Verdicts(Summary, dict[str, Verdict]):
             f"({self.paths} paths, t1={self.t1:g}, dt={self.dt:g})" if hasattr(self, "t1") else ""
         )
         return f"Verdicts{used}\n{table(rows)}{reasons}"
-
-
-def started(run: Run, groups: Groups) -> np.ndarray:
-    """For each group of states, whether it is present at the start."""
-    return groups.any(np.array(run.u0) > 0)
 
 
 def _shares(run: Run, assembly: Assembly, log_final: np.ndarray) -> list[list[dict[str, float]]]:
