@@ -200,7 +200,8 @@ def main() -> int:
         for name, (run, function, has_targets) in found.items():
             text = compiled(gpu, run, function)
             # A forcing with a memory draws 32 steps at a time, and the others 512.
-            passes = STEPS // (32 if any(x.has("start") for x in run.form.active) else 512)
+            remembers = any(x.traits.lags or x.traits.indicators for x in run.form.active)
+            passes = STEPS // (32 if remembers else 512)
             total = cost(computations(text), "ENTRY", passes)
             launches, traffic, waits = total / STEPS / [1, POINTS * PATHS, 1]
             met = launches <= MOST_LAUNCHES and traffic <= MOST_BYTES and waits <= 1 / FEWEST_STEPS

@@ -46,6 +46,8 @@ class Parameter:
     variance: str = ""  # the name under which its square can be given
     copy_of: str = ""  # it takes the place of that parameter for part of a run
     square_of: str = ""
+    column: str = ""  # where all states are in one array, its kind is an array under this name
+    most_events: float = 0.0  # if it is the rate of events that are counted: their limit in a step
     state: int | None = None  # it is this state's start
 
     @property

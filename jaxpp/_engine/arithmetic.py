@@ -87,6 +87,7 @@ class Moving:
         self.rates, self.program, self.careful = rates, self._program(rates, varying), careful
         self.operations = len(rates.program(varying).eqns)
         self.first: list[Any] = list(state)
+        self.columns: dict[Rates, Moving] = {}  # the same arithmetic for each further function
         self.units: list[Any] = [np.int32(0)] * len(state)
         self.rule = staged(self.program, _inputs(rates, self._known(), None, p, varying))
 
@@ -116,6 +117,10 @@ class Moving:
         """x · exp(log); NaN unless `usable`."""
         result = wide.times(x, wide.exp(log))
         return result._replace(mantissa=jnp.where(usable, result.mantissa, jnp.nan))
+
+    def ratio(self, x: Any, y: Any) -> Array:
+        """x / y as a finite float; 0 where y is 0."""
+        return wide.ratio(x, y)
 
     def tidy(self, x: Any, floor: Any = False) -> Any:
         """Ready to be a state. With `floor`, a negative value is 0."""
@@ -156,6 +161,11 @@ class Moving:
 
     def _own(self, x: Wide) -> Any:
         return x
+
+    def column(self, t: Any, rates: Rates, u: Sequence[Any], p: Values) -> tuple[list, list]:
+        """What one of a term's further functions gives: floats, and densities in its numbers."""
+        other = self.columns[rates]
+        return other.drift([*u, *other.first[len(u) :]], t, p)
 
     def noise(
         self, u: Sequence[Any], t: Any, p: Values, i: int, rare: bool = False
@@ -229,11 +239,20 @@ class Steady(Moving):
     def grown(self, x: Any, log: Any, usable: Any = True) -> Any:
         return x * (jnp.exp(log) if usable is True else jnp.where(usable, jnp.exp(log), jnp.nan))
 
+    def ratio(self, x: Any, y: Any) -> Array:
+        return jnp.where(y == 0, 0, x / jnp.where(y == 0, 1, y))
+
     def tidy(self, x: Any, floor: Any = False) -> Any:
         return x
 
     def _own(self, x: Wide) -> Any:
         return x.mantissa
+
+
+def padded(state: State, rates: Rates) -> State:
+    """With a 1 for each further output that one of a term's functions has beyond the states."""
+    one = Wide(jnp.ones(()), np.int32(0), np.False_)
+    return [*state, *[one] * (rates.columns - len(state))]
 
 
 def seeded(numbers: Moving, p: Values, h: Array) -> list[Wide]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._forcings.forcing import Shock
+from .._forcings.term import Shock
 from .._random.keys import BLOCK
 from . import rarity
 from .arithmetic import State
@@ -65,7 +65,7 @@ class GrowthRate(BlockRecorder):
 
 
 class Shares(Recorder):
-    """Hands on the states' shares before each stretch, which multiply the shocks as controls."""
+    """Hands on the states' shares before each substep, which multiply the shocks as controls."""
 
     collects = True
 

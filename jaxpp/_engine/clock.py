@@ -65,17 +65,29 @@ class Clock(eqx.Module):
 
 
 class Schedule(NamedTuple):
-    """One row per stretch of a block. A step is one stretch, and one more for each cut."""
+    """One row per substep of a block. A step is one substep, and one more for each cut."""
 
     step: Array
     start: Array
     place: Array  # of the start within the step, from 0 to 1
-    length: Array  # 0 past the end of the run, where a stretch changes nothing
-    weight: Array  # the stretch's share of the window of the averages
-    cuts: list[list[Array]]  # by forcing and by series of times: whether one ends the stretch
+    length: Array  # 0 past the end of the run, where a substep changes nothing
+    weight: Array  # the substep's share of the window of the averages
+    cuts: list[list[Array]]  # by forcing and by series of times: whether one ends the substep
 
 
 Cuts = Callable[[Array], Sequence[Sequence[tuple[Array, Array]]]]
+
+
+def event_places(step: Array, period: Array, phase: Array) -> tuple[Array, Array]:
+    """Whether an impulse falls in each step, and where in it. The period is in steps."""
+
+    def fired_by(k: Array) -> Array:
+        # An impulse that rounding puts just past the end of a step belongs to that end.
+        slack = 4 * jnp.finfo(period.dtype).eps * k
+        return jnp.where(k > 0, jnp.maximum(jnp.floor((k + slack) / period - phase) + 1, 0), 0)
+
+    before = fired_by(step)
+    return fired_by(step + 1) > before, jnp.clip((before + phase) * period - step, 0, 1)
 
 
 def schedule(clock: Clock, block: Array, lead: float, cuts: Cuts) -> Schedule:

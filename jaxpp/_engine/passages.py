@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.forcing import Stretch
+from .._forcings.term import Substep
 from .._model.form import Form
 from .._rates.wide import Wide
 
@@ -29,8 +29,8 @@ def in_units_of(form: Form, limits: Vector, units: Vector) -> list[Array]:
     ]
 
 
-def shifted_limits(form: Form, stretch: Stretch, state: Sequence[Wide], limits: Vector) -> Vector:
-    """The thresholds that paths seen only after each stretch cross as often as whole ones do."""
+def shifted_limits(form: Form, substep: Substep, state: Sequence[Wide], limits: Vector) -> Vector:
+    """The thresholds that paths seen only after each substep cross as often as whole ones do."""
     columns, shifted = form.columns, []
     shares: list[Any] = [1] * len(state)
     if len(form.species) < len(form.states):
@@ -40,10 +40,10 @@ def shifted_limits(form: Form, stretch: Stretch, state: Sequence[Wide], limits: 
         shares = [x.at(unit) / size for x, unit, size in zip(state, units, sizes, strict=True)]
     for group, limit in zip(columns.groups, limits, strict=True):
         own = {i: shares[i] if len(group) > 1 or columns.in_arrays else 1 for i in group}
-        variance = sum(forcing.variance(stretch, own) for forcing in form.active)
-        variance = columns.folded(jnp.asarray(variance)) * stretch.h
+        variance = sum(term.variance(substep, own) for term in form.terms)
+        variance = columns.folded(jnp.asarray(variance)) * substep.h
         # State-dependent noise can be far louder here than at the threshold, hence the cap.
-        if not form.rates.proportional or any(x.has("move") for x in form.active):
+        if not form.rates.proportional or any(x.traits.moves for x in form.terms):
             variance = jnp.fmin(variance, 1)
         shifted.append(limit * jnp.exp(_OVERSHOOT * jnp.sqrt(jnp.maximum(variance, 0))))
     return shifted

@@ -22,6 +22,10 @@ class Status(enum.IntEnum):
     """Traced input was bad, or the model is undefined there. The outputs are NaN."""
 
 
+CAUSES = 4
+"""Within a run, a status also holds this times the number, from 1, of the term that caused it."""
+
+
 @dataclass(frozen=True)
 class Plan:
     scheme: str = "split"
@@ -82,3 +86,4 @@ class Outcome(NamedTuple):
     log_us: Array | None = None
     shown: Any = None  # by name, parameters that change during a run, at the saved points
     tally: Any = None
+    cause: Array | None = None  # which of the model's crossings failed the path, from 1; or 0

@@ -16,8 +16,8 @@ from .arithmetic import Moving, State
 
 RARE = -400
 """The exponent of that size: far below any unit, yet so near that fractional powers keep digits."""
-# Binary digits that growth cannot gain between two renormalisations, while an inflow gains more.
-_LIFT = 200
+# Binary digits that growth cannot gain in one sound step, while an inflow gains more.
+_LIFT = 240
 _NOTHING = -3 * REACH
 
 

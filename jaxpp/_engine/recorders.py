@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.forcing import Shock, Values
+from .._forcings.forcing import Values
+from .._forcings.term import Shock
 from .._rates.wide import Wide
 from . import passages
 from .arithmetic import Moving, State
@@ -46,7 +47,7 @@ class Recorder:
     """It keeps a record over the run, and within each span a running value that is cheaper."""
 
     collects = False
-    """Whether `close` is also to get the observations of all the span's stretches, stacked."""
+    """Whether `close` is also to get the observations of all the span's substeps, stacked."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
@@ -61,7 +62,7 @@ class Recorder:
         return record
 
     def observer(self, span: Span) -> Callable[[Taken], Any]:
-        """The function that reads what it needs from each of the span's stretches."""
+        """The function that reads what it needs from each of the span's substeps."""
         raise NotImplementedError
 
     def update(self, running: Any, seen: Any, at: Schedule) -> Any:
@@ -159,8 +160,8 @@ class ExpressionAverages(Averages):
 
     def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
         def observe(taken: Taken) -> list[Array]:
-            at, p = taken.row.at, taken.parameters(True, taken.after_noise, 0.0)
-            # A merged stretch's nodes run from its own noise to that of the next.
+            at, p = taken.row.at, taken.late(taken.after_noise, 0.0)
+            # A merged substep's nodes run from its own noise to that of the next.
             middle = at.start + at.length * (1 if self.stepper.merged else 0.5)
             return self._values(span.numbers, taken.nodes, at.weight, middle, p)
 
@@ -188,8 +189,8 @@ class Passages(Recorder):
     def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
         stepper, numbers, form = self.stepper, span.numbers, self.stepper.form
         h = self.clock.h / (1 + sum(map(len, span.first.cuts)))
-        stretch = stepper.stretch(numbers, numbers.first, span.first.start, h, span.p)
-        limits = passages.shifted_limits(form, stretch, span.state, stepper.limits)
+        substep = stepper.substep(numbers, numbers.first, span.first.start, h, span.p)
+        limits = passages.shifted_limits(form, substep, span.state, stepper.limits)
         weights = passages.in_units_of(form, limits, numbers.units)
 
         def observe(taken: Taken) -> list[Array]:
@@ -221,7 +222,7 @@ class SavedPoints(Recorder):
     """The state after every `save_every` steps. The record is a `_Point` of stacked arrays."""
 
     def _point(self, state: State, p: Values) -> _Point:
-        names = [name for forcing in self.stepper.forcings for name in forcing.shown]
+        names = self.stepper.form.declared("shown")
         return _Point([x[:2] for x in state], {name: p[name] for name in names})
 
     def start(self, beginning: Beginning) -> _Point:
@@ -230,9 +231,9 @@ class SavedPoints(Recorder):
 
     def observer(self, span: Span) -> Callable[[Taken], tuple[_Point, Values]]:
         def observe(taken: Taken) -> tuple[_Point, Values]:
-            last = taken.parameters(True, taken.end, taken.row.at.length / 2)
-            first = taken.parameters(False, taken.before, 0.0)
-            # A merged stretch ends half a step too late, so `result` takes the state on from here.
+            last = taken.late(taken.end, taken.row.at.length / 2)
+            first = taken.early(taken.before, 0.0)
+            # A merged substep ends half a step too late, so `result` takes the state on from here.
             u = taken.after_noise if self.stepper.merged else taken.end
             return self._point(span.numbers.wide(u), last), self._point([], first).shown
 
@@ -246,7 +247,7 @@ class SavedPoints(Recorder):
             return jax.tree.map(update, *trees)
 
         slot = jnp.minimum(at.step, self.clock.steps - 1) // self.clock.save_every + 1
-        # The parameters at t = 0 are known only once the first stretch has been drawn.
+        # The parameters at t = 0 are known only once the first substep has been drawn.
         opens = jnp.where((at.step == 0) & (at.place == 0), 0, slot)
         return write(slot, running._replace(shown=write(opens, running.shown, seen[1])), seen[0])
 

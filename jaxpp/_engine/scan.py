@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.forcing import Block, Opening, Shock
+from .._forcings.term import Block, Memory, Opening, Sampling, Shock
 from .._random.keys import BLOCK, path_key, substream
 from .._rates.wide import Wide
 from . import starts
 from .block_recorders import FinishedBlock, Records, recorders_for
-from .clock import Clock, Schedule, schedule
-from .plan import Outcome, Status
+from .clock import Clock, Schedule, event_places, schedule
+from .plan import CAUSES, Outcome, Status
 from .recorders import Beginning, batched_as
 from .step import Path, Row, Stepper, flagged
 from .tuning import Running, tuning_for
@@ -40,8 +40,8 @@ class _Drawn(NamedTuple):
 
     number: Array
     times: Schedule
-    draws: list[Any]  # each forcing's
-    memories: list[Any]  # each forcing's, once it has drawn
+    draws: list[Any]  # each term's
+    memories: list[Any]  # each term's, once it has drawn
     shocks: Sequence[Shock]  # for control variates
 
 
@@ -74,6 +74,12 @@ class Loop:
         self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
         self.recorders, self.block_recorders = recorders_for(stepper)
         self.tuning = tuning_for(stepper, self.recorders)
+        plan, on_cpu = self.plan, not self.plan.accelerated
+        # On a CPU the second sampler in jax.random.poisson would slow a sweep by half.
+        shares = plan.counts_differ or (plan.shared_counts and on_cpu)
+        self.sampling = Sampling(
+            plan.scheme, plan.sampler, plan.refine, shares, plan.checked, on_cpu
+        )
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
         """The outcomes of the paths with these numbers, on the leading axis."""
@@ -81,7 +87,7 @@ class Loop:
         each = self.tuning.over_paths
         keys, carry = each(partial(self._begin, seed))(indices)
         group = min(self.tuning.blocks_drawn_together, self.clock.blocks or math.inf)
-        # A forcing with a memory must draw its blocks one after another.
+        # A term with a memory must draw its blocks one after another.
         group = 1 if jax.tree.leaves(carry.path.memories) else int(group)
 
         def blocks(carry: _Carry, number: Array) -> _Carry:
@@ -98,11 +104,12 @@ class Loop:
         if stepper.merged and not self.tuning.leads_in:  # the drift starts half a step ahead
             numbers, guess, ahead = stepper.half_drift(state, jnp.zeros(()))
             state, half_drift = [x.normalised() for x in ahead], (numbers, guess)
+        history = partial(stepper.history, start)
         opening = Opening(
             key, start, stepper.p, self.clock.h, stepper.rates, self.plan.room, stepper.free,
-            stepper.origin.stationary,
+            stepper.held, stepper.origin.stationary, history, stepper.column,
         )  # fmt: skip
-        memories = [forcing.start(opening) for forcing in stepper.forcings]
+        memories = [term.start(opening) for term in stepper.terms]
         cannot_be_rare = jnp.logical_not(stepper.can_be_rare)
         path = Path(
             state, flagged(jnp.int32(Status.OK), [cannot_be_rare], Status.INVALID), memories
@@ -118,11 +125,12 @@ class Loop:
         return key, carry._replace(path=carry.path._replace(memories=memories))
 
     def _times(self, key: Array, number: Array) -> Schedule:
-        """The stretches of the block with this number."""
+        """The substeps of the block with this number."""
         stepper, clock = self.stepper, self.clock
 
-        def cuts(steps: Array) -> list[Any]:
-            return [forcing.cuts(steps, stepper.p, clock.h) for forcing in stepper.forcings]
+        def cuts(steps: Array) -> list[list[tuple[Array, Array]]]:
+            p, series = stepper.p, (term.traits.events for term in stepper.terms)
+            return [[event_places(steps, p[a] / clock.h, p[b]) for a, b in x] for x in series]
 
         times = self.tuning.schedule(schedule(clock, number, 0.5 * stepper.merged, cuts), number)
         if not self.plan.dither:
@@ -135,16 +143,15 @@ class Loop:
     def _draw(self, key: Array, memories: Sequence[Any], number: Array) -> _Drawn:
         stepper, plan, times = self.stepper, self.plan, self._times(key, number)
         even = times.length if any(times.cuts) else self.clock.h
-        block = Block(key, number, times.length, even, plan.refine, stepper.p, stepper.rates, plan)
-        draws, later, shocks = list[Any](), list[Any](), list[Shock]()
-        for forcing, memory in zip(stepper.forcings, memories, strict=True):
-            drawn, next_memory = forcing.draw(block, memory)
-            draws.append(drawn)
-            later.append(next_memory)
-            shocks += forcing.shocks(block, drawn, memory) if plan.controls else ()
-            if forcing.early:  # those that follow are drawn under the parameters that it sets
-                p = forcing.modulate(block.p, stepper.variants, drawn, next_memory)
-                block = block._replace(p=p)
+        block = Block(key, number, times.length, even, stepper.p, stepper.rates, self.sampling)
+        draws, later, shocks = list[Any](), list[Memory](), list[Shock]()
+        for term, memory in zip(stepper.terms, memories, strict=True):
+            drawn = term.draw(block, memory)
+            draws.append(drawn.rows)
+            later.append(drawn.memory)
+            shocks += drawn.shocks if plan.controls else ()
+            if term.traits.switches:  # those that follow are drawn under the regimes that it sets
+                block = block._replace(p=stepper.in_regime(draws))
         return _Drawn(number, times, draws, later, shocks)
 
     def _blocks(self, group: int, number: Array, key: Array, carry: _Carry) -> _Carry:
@@ -160,7 +167,7 @@ class Loop:
         weighs = self.stepper.origin.control_weights is not None
         rows = Row(drawn.times, drawn.draws, drawn.shocks if weighs else [])
         first = carry.path._replace(memories=drawn.memories), carry.of_steps
-        # An event can move a density by any factor, so a stretch with a cut is a span by itself.
+        # An event can move a density by any factor, so a substep with a cut is a span by itself.
         length = 1 if any(drawn.times.cuts) else self.plan.span
         if length == BLOCK:
             (path, of_steps), handed_on = self._span(first, rows)
@@ -206,4 +213,7 @@ class Loop:
         # A product, not a choice, so that the gradients of bad input are NaN as well.
         poison = jnp.where(valid, 1.0, jnp.nan)
         status = jnp.where(valid, carry.path.status, jnp.int32(Status.INVALID))
-        return Outcome(status, **jax.tree.map(lambda x: x * poison, fields))
+        outcome = Outcome(status, **jax.tree.map(lambda x: x * poison, fields))
+        if self.stepper.crossings:
+            return outcome._replace(status=status % CAUSES, cause=status // CAUSES)
+        return outcome

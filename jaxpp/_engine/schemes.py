@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._forcings.forcing import Kick, Values
+from .._forcings.forcing import Values
+from .._forcings.term import Kick
 from .._model.form import Form
 from .arithmetic import Moving
 
@@ -153,4 +154,4 @@ def weak_order(form: Form, scheme: str) -> float:
     rates = form.rates
     if rates.steps_in_state or any(rates.drained) or not rates.proportional:
         return 1.0
-    return min(SCHEMES[scheme].weak_order, *(forcing.order for forcing in form.active))
+    return min(SCHEMES[scheme].weak_order, *(forcing.traits.order for forcing in form.active))

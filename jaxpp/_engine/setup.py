@@ -1,5 +1,6 @@
 """All that the paths of one parameter set share, worked out before the loop."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -7,16 +8,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._forcings.forcing import Moment, Stretch, Values
+from .._forcings.delays import Delays
+from .._forcings.forcing import Values
+from .._forcings.term import Memory, Moment, Substep
+from .._forcings.totals import with_totals_of
 from .._model import rules
 from .._model.form import Form
 from .._parameters import Rule
+from .._rates import wide
 from .._rates.interpreter import evaluate
+from .._rates.rates import Rates
+from .._rates.structure import structural_totals
 from .._rates.wide import Wide
 from . import rarity
-from .arithmetic import Moving, State, Steady, can_be_steady, seeded
+from .arithmetic import Moving, State, Steady, can_be_steady, padded, seeded
 from .clock import Clock
 from .derivatives import guard
 from .plan import Plan, Start
@@ -29,61 +36,65 @@ class Setup:
         form: Form,
         values: Values,
         start: Start,
-        limits: Sequence[Any],
+        limits: Sequence[Array],
         clock: Clock,
         plan: Plan,
     ) -> None:
-        self.form, self.rates, self.forcings, self.plan = form, form.rates, form.active, plan
+        self.form, self.rates, self.terms, self.plan = form, form.rates, form.terms, plan
         self.clock: Clock = jax.tree.map(jnp.asarray, clock)
+        self.scheme, self.origin = SCHEMES[plan.scheme], start
         columns = self.columns = form.columns
         self.limits, self.held = columns.of(limits), columns.of(start.held, bool)
         self.free = columns.of(start.kept or [True] * len(form.states), bool)
-        self.scheme = SCHEMES[plan.scheme]
-        # Neighbouring half steps of drift are merged, unless an event can fall between them.
-        self.merged = self.scheme.splits and not any(forcing.sudden for forcing in self.forcings)
+
         values = {name: guard(form, name, x) for name, x in values.items()}
         values = {name: jnp.asarray(x, float) for name, x in form.packed(values).items()}
         self.variants = list(map(self._completed, form.variants(values)))
         self.p = self.variants[0]
-        self.varying = frozenset(name for x in self.forcings for name in x.varies(self.variants))
-        within = {
-            name for x in self.forcings if x.has("vary") or x.has("move") for name in x.varies([])
-        }
-        self.varies_within = any(forcing.has("vary") for forcing in self.forcings)
-        # The split scheme's factors are positive, but noise that is no factor need not be.
-        moves = any(forcing.has("move") for forcing in self.forcings)
-        self.may_go_negative = moves or not self.scheme.splits
-        self.renews = bool(within & self.rates.behind_derived)
-        self.varying |= {*self.rates.past, *self.rates.derived * self.renews}
-        sudden = any(x.has("settle") or x.absorbs for x in self.forcings)
-        # Only where the host repeats failed paths may the past be out of `Steady`'s reach.
-        self.repeated = plan.checked and self.scheme.splits
-        sudden |= bool(self.rates.past) and not self.repeated
-        self.moving = plan.careful or sudden or not can_be_steady(self.rates, self.varying)
+        self._read_traits()
+
         pairs = zip(form.states, start.mantissa, strict=True)
         mantissas = columns.of([guard(form, f"u0_{name}", x) for name, x in pairs])
         self.start = list(map(Wide.of, mantissas, columns.of(start.exponent, jnp.int32)))
         # A number that any vmap over parameters or starts batches.
         numbers = [*values.values(), *mantissas, *self.held]
         self.witness = reduce(jnp.add, (x.ravel()[0] if x.ndim else x for x in numbers))
-        first = Moving(self.rates, self.varying, self.start, self.p, plan.careful)
-        self.origin = start
         self.valid = rules.hold(self._rules(values))
-        self.can_be_rare: Any = True
+        self.can_be_rare: Array | bool = True
         if self.held:
-            variances = partial(self._variances, first) if any(form.absorbed) else None
+            first = self.numbers(self.start, self.p, moving=True)
+            has_poles = any(form.absorbed) or self.functions
+            variances = partial(self._variances, first) if has_poles else None
             self.can_be_rare = rarity.has_limit(first, self.p, self.held, variances)
 
-    def ready(self, start: State) -> State:
-        """A path's start, made fit for the arithmetic that steps it."""
-        if self.moving:
-            return start
-        numbers = Moving(self.rates, self.varying, start, self.p, self.plan.careful)
-        return seeded(numbers, self.p, self.clock.h)
+    def _read_traits(self) -> None:
+        """Decide from what the terms declare how a step is to be taken."""
+        form, rates, traits = self.form, self.rates, [term.traits for term in self.terms]
+        self.functions: list[Rates] = form.declared("columns")
+        self.crossings: list[str] = form.declared("crossings")
+        self.moves = any(x.moves for x in traits)
+        # White noise changes its parameter only within its own move.
+        self.varies_within = bool(rates.past or form.declared("shown"))
+        self.varies_within |= any(x.varies and not x.moves for x in traits)
+        # Neighbouring half steps of drift are merged, unless the rates can change between them.
+        interrupted = self.varies_within or any(x.switches or x.events for x in traits)
+        self.merged = self.scheme.splits and not interrupted
+        # The split scheme's factors are positive, but other noise, or a loss, need not be.
+        self.may_go_negative = self.moves or rates.has_delayed_loss or not self.scheme.splits
+        self.totals = structural_totals(rates) if any(x.keeps_totals for x in traits) else []
 
-    def _variances(self, numbers: Moving, state: State) -> list[Any]:
-        stretch = self.stretch(numbers, state, jnp.zeros(()), self.clock.h, self.p)
-        return [sum(x.variance(stretch, {i: 1}) for x in self.forcings) for i in range(len(state))]
+        first, within = self.p, set(form.declared("varies"))
+        self.switched = [x for x in first if any(p[x] is not first[x] for p in self.variants)]
+        self.renews = bool(within & rates.behind_derived)
+        self.varying = frozenset(
+            [*self.switched, *within, *rates.past, *rates.derived * self.renews]
+        )
+        # The host repeats a path that has left the range of `Steady`. Where there is no host to do
+        # so, whatever may leave that range needs `Moving` from the start.
+        self.repeated = self.plan.checked and self.scheme.splits
+        may_leave = bool(rates.past or self.functions) and not self.repeated
+        self.moving = self.plan.careful or may_leave or any(x.rescales for x in traits)
+        self.moving = self.moving or not can_be_steady(rates, self.varying)
 
     def _derived(self, p: Values) -> dict[str, Any]:
         rates = self.rates
@@ -100,14 +111,16 @@ class Setup:
         return self._derived(p) if self.renews else p
 
     def _completed(self, values: Values) -> Values:
-        """With the derived parameters, and each forcing's constants."""
+        """The parameters together with those derived from them, and with each term's constants."""
         p, states = self._derived(self.form.packed(values)), self.form.states
         p |= {name: jnp.asarray(x, float) for name, x in p.items() if isinstance(x, np.generic)}
-        for forcing in self.forcings * self.columns.in_arrays:
-            kinds = forcing.columns(states) or ()
-            p |= {names[0]: jnp.stack([values[name] for name in names]) for names in kinds}
-        for forcing in self.forcings:
-            p |= forcing.prepare(p, states[: self.rates.columns], self.clock.h / self.plan.refine)
+        if self.columns.in_arrays:
+            kinds = defaultdict(list)
+            for x in self.form.by_state:
+                kinds[x.column].append(values[x.name])
+            p |= {name: jnp.stack(entries) for name, entries in kinds.items()}
+        for term in self.terms:
+            p |= term.constants(p, states[: self.rates.columns], self.clock.h / self.plan.refine)
         return p
 
     def _rules(self, values: Values) -> list[Rule]:
@@ -115,9 +128,8 @@ class Setup:
             jnp.isfinite(p[name].mantissa) for p in self.variants for name in self.rates.derived
         ]
         found: list[Rule] = []
-        for forcing in (forcing for forcing in self.forcings if forcing.has("reach")):
-            steps = self.plan.room - 3
-            holds += [forcing.slowest(p) / self.clock.h <= steps for p in self.variants]
+        for name in self.form.declared("lags"):
+            holds += [p[name] / self.clock.h <= self.plan.room - 3 for p in self.variants]
         if not self.plan.checked:
             holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
             holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]
@@ -125,22 +137,58 @@ class Setup:
             found += rules.step_rules(self.form, values, self.clock.h, self.plan.sampler)
         return [*found, *(Rule("", flag, "") for flag in holds)]
 
-    def numbers(self, state: State, p: Values) -> Moving:
+    def _variances(self, numbers: Moving, state: State) -> list[Any]:
+        """That of each log density in unit time."""
+        substep = self.substep(numbers, state, jnp.zeros(()), self.clock.h, self.p)
+        return [sum(x.variance(substep, {i: 1}) for x in self.terms) for i in range(len(state))]
+
+    def numbers(self, state: State, p: Values, moving: bool = False) -> Moving:
+        """The arithmetic for some steps that begin at this state."""
+
+        def one(rates: Rates, state: State) -> Moving:
+            if moving or self.moving:
+                return Moving(rates, self.varying, state, p, self.plan.careful)
+            return Steady(rates, self.varying, state, p, not self.plan.checked, self.repeated)
+
+        numbers = one(self.rates, state)
+        numbers.columns = {rates: one(rates, padded(state, rates)) for rates in self.functions}
+        return numbers
+
+    def column(self, rates: Rates, state: State, p: Values) -> tuple[list[Array], list[Wide]]:
+        """One of a term's further functions, if it does not read t, at any state."""
+        state = padded(state, rates)
+        return Moving(rates, self.varying, state, p, self.plan.careful).wide_drift(state, 0.0, p)
+
+    def ready(self, start: State) -> State:
+        """A path's start, made fit for the arithmetic that steps it."""
         if self.moving:
-            return Moving(self.rates, self.varying, state, p, self.plan.careful)
-        return Steady(self.rates, self.varying, state, p, not self.plan.checked, self.repeated)
+            return start
+        return seeded(self.numbers(start, self.p, moving=True), self.p, self.clock.h)
 
-    def modulated(self, draws: Sequence[Any], memories: Sequence[Any]) -> Values:
-        """The parameters during one stretch."""
-        p = self.p
-        for forcing, drawn, memory in zip(self.forcings, draws, memories, strict=True):
-            p = forcing.modulate(p, self.variants, drawn, memory)
-        return p
+    def history(self, start: State, times: Array) -> State:
+        """The states at times up to 0: the user's history for the residents, or else the start."""
+        reach = reduce(jnp.maximum, (self.p[name] for name in self.form.declared("lags")), 0.0)
+        given = map(Wide.of, self.form.forcing(Delays).earlier(times, reach))
+        found = list(map(wide.where, self.free, given, start)) or start
+        return [Wide(*(jnp.broadcast_to(part, times.shape) for part in x)) for x in found]
 
-    def varied(self, p: Values, moment: Moment, draws: Sequence[Any], memories: Any) -> Values:
-        """The parameters at one moment of it."""
-        for forcing, drawn, memory in zip(self.forcings, draws, memories, strict=True):
-            p = forcing.vary(p, moment, drawn, memory)
+    def in_regime(self, draws: Sequence[Any]) -> Values:
+        """The parameters under the regime that was drawn, for one step or for each of a block's."""
+        if len(self.variants) == 1:
+            return self.p
+
+        def pick(*cases: Array) -> Array:
+            place = draws[0].reshape(draws[0].shape + (1,) * np.ndim(cases[0]))
+            return lax.select_n(*jnp.broadcast_arrays(place, *cases))
+
+        chosen = {x: jax.tree.map(pick, *(p[x] for p in self.variants)) for x in self.switched}
+        return {**self.p, **chosen}
+
+    def varied(self, moment: Moment, draws: Sequence[Any], memories: Sequence[Memory]) -> Values:
+        """The parameters at one moment of a step."""
+        p = moment.p
+        for term, drawn, memory in zip(self.terms, draws, memories, strict=True):
+            p = term.vary(p, moment, drawn, memory)
         return self._renewed(p)
 
     def drift(
@@ -152,13 +200,16 @@ class Setup:
         p: Callable[[Numbers, Any], Values],
         then: Sequence[Factor] = (),
     ) -> tuple[Numbers, Numbers]:
+        """The drift from t to t + h: its predicted state, and its final one."""
         # On a CPU, XLA would copy the long integer chains of `Moving` into each of their readers.
         looped = self.moving and not self.plan.accelerated
         guess, after = drift_step(numbers, u, t, h, p, looped, then)
-        for forcing in self.forcings:
-            after = forcing.mend(numbers, u, after)
-        return guess, after
+        return guess, with_totals_of(self.totals, numbers, u, after)
 
-    def stretch(self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Values) -> Stretch:
-        noise = partial(numbers.noise, u, t, p)
-        return Stretch(h, p, self.plan.scheme, self.rates, noise, numbers, u, t, self._renewed)
+    def substep(self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Values) -> Substep:
+        """What a term is told when its noise is to act on the state u."""
+        noise, column = partial(numbers.noise, u, t, p), partial(numbers.column, t)
+        return Substep(
+            h, p, self.plan.scheme, self.rates, noise, numbers, u, t, self._renewed, column,
+            self.plan.checked,
+        )  # fmt: skip

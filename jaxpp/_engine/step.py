@@ -1,6 +1,6 @@
 """One step of one path, as docs/methods.md gives it: drift, noise, drift, and then any event.
 
-A forcing that acts at an exact time cuts a step into stretches, each of which is taken in this way.
+A term that acts at an exact time cuts a step into substeps, each of which is taken in this way.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,30 +10,31 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._forcings.forcing import Kick, Moment, Shock, Stretch, Values
+from .._forcings.forcing import Values
+from .._forcings.term import Kick, Memory, Moment, Shock, Substep
 from .._rates.wide import REACH
 from . import rarity
 from .arithmetic import Moving, State
 from .clock import Schedule
-from .plan import Status
+from .plan import CAUSES, Status
 from .schemes import Numbers, combined
 from .setup import Setup
 
 
 class Row(NamedTuple):
-    """All that one stretch is given. Stacked, these are the rows of a span or of a block."""
+    """All that one substep is given. Stacked, these are the rows of a span or of a block."""
 
     at: Schedule
-    draws: Sequence[Any]  # each forcing's own
+    draws: Sequence[Any]  # each term's own
     shocks: Sequence[Shock]  # only where their weights as control variates are known
 
 
 class Path(NamedTuple):
-    """What one stretch hands on to the next."""
+    """What one substep hands on to the next."""
 
     u: Numbers  # the densities: in the span's arithmetic within it, and as a `State` between spans
     status: Array
-    memories: list[Any]  # each forcing's own
+    memories: list[Memory]  # each term's own
 
 
 class Span(NamedTuple):
@@ -42,26 +43,27 @@ class Span(NamedTuple):
     numbers: Moving  # their arithmetic
     state: State  # at their start, as the rates see it
     offsets: Sequence[Any]  # by which the exponents of an invader have been lowered for that
-    first: Schedule  # the row of their first stretch
-    p: Values  # the parameters during that stretch
+    first: Schedule  # the row of their first substep
+    p: Values  # the parameters during that substep
 
 
-Parameters = Callable[[bool, Numbers, Any], Values]
-"""Those at one moment, from whether the noise is past, the state, and the time since then."""
+Parameters = Callable[[Numbers, Any], Values]
+"""The parameters during a drift, from the state and the time since that drift began."""
 
 
 class Taken(NamedTuple):
-    """A stretch as it was taken, for the recorders."""
+    """A substep as it was taken, for the recorders."""
 
     row: Row
     before: Numbers
-    nodes: Sequence[Numbers]  # the states whose mean stands for the stretch in a time average
+    nodes: Sequence[Numbers]  # the states whose mean stands for the substep in a time average
     after_noise: Numbers
     end: Numbers
-    parameters: Parameters
+    early: Parameters  # before the noise
+    late: Parameters  # after it
 
 
-def flagged(status: Array, flags: Sequence[Array], code: Status) -> Array:
+def flagged(status: Array, flags: Sequence[Array], code: int) -> Array:
     """The status, set to `code` if any of the flags is. A path keeps its first failure."""
     happened = reduce(jnp.logical_or, (x.any() if x.ndim else x for x in flags))
     return jnp.where((status == 0) & happened, jnp.int32(code), status)
@@ -69,7 +71,7 @@ def flagged(status: Array, flags: Sequence[Array], code: Status) -> Array:
 
 class Stepper(Setup):
     def lead(self, at: Schedule) -> Array:
-        """The length of the drift after a stretch's noise.
+        """The length of the drift after a substep's noise.
 
         Where two half steps of drift are merged, the drift runs half a step ahead of the noise,
         and falls back in line at t1. A growth rate wants the same lead at both ends of its window.
@@ -77,81 +79,103 @@ class Stepper(Setup):
         ahead = self.merged and (self.plan.growth_rate or at.step + 1 < self.clock.steps)
         return jnp.where(ahead, at.length, at.length / 2)
 
-    def kicks(self, stretch: Stretch, draws: Sequence[Any]) -> list[Kick]:
-        """What all the forcings together do to each column."""
-        each = [forcing.kick(stretch, x) for forcing, x in zip(self.forcings, draws, strict=True)]
+    def kicks(self, substep: Substep, draws: Sequence[Any]) -> list[Kick]:
+        """What all the terms together do to each column."""
+        each = [term.kick(substep, x) for term, x in zip(self.terms, draws, strict=True)]
         return list(map(combined, zip(*filter(None, each), strict=True)))
 
     def step(self, span: Span, path: Path, row: Row, p: Values, lead: Array) -> tuple[Path, Taken]:
-        """Take one stretch under the parameters p, and end it with a drift of the length `lead`.
+        """Take one substep under the parameters p, and end it with a drift of the length `lead`.
 
         The split scheme averages the very states at which it reads the rates. The balances that
         hold between time averages then hold for its own too, which removes most of their bias.
         """
         numbers, splits, t, h = span.numbers, self.scheme.splits, row.at.start, row.at.length
-        path, parameters = self._parameters(span, path, row, p)
+        path = self._remembering(span, path, row, p)
+        early = partial(self._parameters, span, row, p, path.memories, False)
         u, nodes = path.u, list[Numbers]()
 
-        # The first half step of drift, unless the last stretch has taken it already.
+        # The first half step of drift, unless the last substep has taken it already.
         if splits and not self.merged:
-            guess, middle = self.drift(numbers, u, t, h / 2, partial(parameters, False))
+            guess, middle = self.drift(numbers, u, t, h / 2, early)
             nodes, u = [u, guess], middle
 
         # The noise. An explicit scheme takes all of its drift here too.
         since = h / 2 * splits
-        stretch = self.stretch(numbers, u, t + since, h, parameters(False, u, since))
-        after = self.scheme.step(numbers, u, t, h, stretch.p, self.kicks(stretch, row.draws))
-        for forcing, drawn in zip(self.forcings, row.draws, strict=True):
-            after = forcing.move(stretch, after, drawn)
+        substep = self.substep(numbers, u, t + since, h, early(u, since))
+        after = self.scheme.step(numbers, u, t, h, substep.p, self.kicks(substep, row.draws))
+        moved = self._moved(substep, path._replace(u=after), row)
+        after, late = moved.u, partial(self._parameters, span, row, p, moved.memories, True)
 
-        # The second half step of drift, with the next stretch's first if they are merged.
+        # The second half step of drift, with the next substep's first if they are merged.
         if splits:
-            guess, end = self.drift(numbers, after, t + h / 2, lead, partial(parameters, True))
+            guess, end = self.drift(numbers, after, t + h / 2, lead, late)
             nodes += [after, guess]
         else:
             nodes, end = [u, after], after
 
-        ended = self._after_events(span, path, row, p, after, end)
-        return ended, Taken(row, path.u, nodes, after, ended.u, parameters)
+        ended = self._after_events(span, path.u, moved._replace(u=end), row, p)
+        return ended, Taken(row, path.u, nodes, after, ended.u, early, late)
 
-    def _parameters(self, span: Span, path: Path, row: Row, p: Values) -> tuple[Path, Parameters]:
-        """Let the forcings note the state, and say how they vary p within the stretch."""
+    def _moment(
+        self, span: Span, row: Row, p: Values, late: bool, u: Numbers, since: Any
+    ) -> Moment:
+        """The moment that lies `since` after the substep's start, or after its noise if `late`."""
+        at, h, state = row.at, self.clock.h, span.numbers.wide(u)
+        place = at.place + (late * at.length / 2 + since) / h
+        return Moment(state, span.offsets, at.step, place, late, h, self.rates, self.column, p)
+
+    def _remembering(self, span: Span, path: Path, row: Row, p: Values) -> Path:
+        """Let the terms note the state at which a substep begins."""
         if not self.varies_within:
-            return path, lambda *_: p
-        at, h = row.at, self.clock.h
+            return path
+        now = self._moment(span, row, p, False, path.u, 0.0)
+        pairs = zip(self.terms, path.memories, strict=True)
+        return path._replace(memories=[term.remember(now, memory) for term, memory in pairs])
 
-        def moment(late: bool, u: Numbers, since: Any) -> Moment:
-            place = at.place + (late * at.length / 2 + since) / h
-            return Moment(span.numbers.wide(u), span.offsets, at.step, place, late, h, self.rates)
+    def _parameters(
+        self,
+        span: Span,
+        row: Row,
+        p: Values,
+        memories: list[Memory],
+        late: bool,
+        u: Numbers,
+        since: Any,
+    ) -> Values:
+        if not self.varies_within:
+            return p
+        return self.varied(self._moment(span, row, p, late, u, since), row.draws, memories)
 
-        now = moment(False, path.u, 0.0)
-        memories = [x.note(now, m) for x, m in zip(self.forcings, path.memories, strict=True)]
-
-        def parameters(late: bool, u: Numbers, since: Any) -> Values:
-            return self.varied(p, moment(late, u, since), row.draws, memories)
-
-        return path._replace(memories=memories), parameters
-
-    def _after_events(
-        self, span: Span, path: Path, row: Row, p: Values, after_noise: Numbers, end: Numbers
-    ) -> Path:
-        """Flag a stretch that has gone wrong, and let the forcings act at its end."""
-        status, memories = path.status, list(path.memories)
+    def _moved(self, substep: Substep, path: Path, row: Row) -> Path:
+        """After the noise that is no mere factor, and flagged if a density is then below 0."""
+        u, status, memories, crossed = path.u, path.status, [], list[Array]()
+        for term, drawn, memory in zip(self.terms, row.draws, path.memories, strict=True):
+            u, memory, own = term.move(substep, u, drawn, memory)
+            memories.append(memory)
+            crossed += own
+        for cause, flag in enumerate(crossed, 1):
+            status = flagged(status, [flag], Status.NEGATIVE + CAUSES * cause)
         if self.may_go_negative:
-            negative = [x.mantissa < 0 for x in span.numbers.wide(after_noise)]
+            negative = [x.mantissa < 0 for x in substep.numbers.wide(u)]
             status = flagged(status, negative, Status.NEGATIVE)
-        if not self.moving:  # in the fixed arithmetic no forcing has an event
-            return Path(end, status, memories)
-        if not any(self.rates.drained + self.form.absorbed):
+        return Path(u, status, memories)
+
+    def _after_events(self, span: Span, before: Numbers, path: Path, row: Row, p: Values) -> Path:
+        """Flag a substep that has gone out of range, and let the terms act at its end."""
+        if not self.moving:  # in the fixed arithmetic no term has an event
+            return path
+        end, status = path.u, path.status
+        if not any(self.rates.drained + self.form.absorbed) and not self.functions:
             # No density can reach 0, so one that falls out of sight in a step has underflowed.
             fell = [
                 ~x.zero & (x.exponent > -1000) & (y.zero | (y.exponent < x.exponent - 126))
-                for x, y in zip(path.u, end, strict=True)
+                for x, y in zip(before, end, strict=True)
             ]
             status = flagged(status, fell, Status.NUMERICAL)
-        for k, forcing in enumerate(self.forcings):
-            end, memories[k] = forcing.settle(end, p, row.at.cuts[k], memories[k])
-        return Path(list(map(span.numbers.tidy, end)), status, memories)
+        for term, fired in zip(self.terms, row.at.cuts, strict=True):
+            end = term.settle(end, p, fired)
+        return Path(list(map(span.numbers.tidy, end)), status, path.memories)
 
     def open_span(self, path: Path, first: Row) -> tuple[Span, Path]:
         """Fix the arithmetic for some steps, and hand the densities over to it."""
@@ -160,7 +184,7 @@ class Stepper(Setup):
         if self.held:
             offsets = rarity.offsets(state, self.held)
             state = rarity.shifted(state, offsets, -1)
-        p = self.modulated(first.draws, path.memories)
+        p = self.in_regime(first.draws)
         numbers = self.numbers(state, p)
         return Span(numbers, state, offsets, first.at, p), path._replace(u=numbers.first)
 
@@ -169,10 +193,17 @@ class Stepper(Setup):
         end = [x.normalised() for x in span.numbers.wide(path.u)]
         status = flagged(path.status, [x.mantissa < 0 for x in end], Status.NEGATIVE)
         if self.held:
-            status = flagged(status, [rarity.was_lifted(end, self.held)], Status.INVALID)
+            # A boom can do the same over many steps, so the host repeats such a path step by step.
+            is_sure = self.plan.span == 1 or any(map(len, span.first.cuts)) or not self.repeated
+            code = Status.INVALID if is_sure else Status.NUMERICAL
+            status = flagged(status, [rarity.was_lifted(end, self.held)], code)
         broken = [~jnp.isfinite(x.mantissa) | (x.exponent > REACH) for x in end]
-        if not self.moving:  # a mantissa that has reached 0 has underflowed
-            broken += [new.zero & ~old.zero for old, new in zip(span.state, end, strict=True)]
+        if not self.moving:
+            for old, new, absorbed in zip(span.state, end, self.form.absorbed, strict=False):
+                # A mantissa that has reached 0 has underflowed, unless noise can take it there.
+                broken += [new.zero & ~old.zero] * (not absorbed)
+                # One that has left 0, as by a jump, had no exponent to suit it.
+                broken += [old.zero & ~new.zero] * bool(self.functions)
         status = flagged(status, broken, Status.NUMERICAL)
         return Path(rarity.shifted(end, span.offsets) if self.held else end, status, path.memories)
 

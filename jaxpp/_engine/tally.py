@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._forcings.forcing import Shock
+from .._forcings.term import Shock
 from .._model.form import Form
 from .._random.keys import BLOCK
 from .._rates import wide
@@ -97,7 +97,7 @@ class Watch:
         return [shares[i], shares[i] ** 2, shares[i] ** 3, *others]
 
     def products(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
-        """Over a block, with the shares before each of its stretches."""
+        """Over a block, with the shares before each of its substeps."""
         if len(self.form.states) > _CURVED:
             return jnp.hstack([shock.size.sum(axis=0) for shock in shocks])
         bases = {
@@ -107,7 +107,7 @@ class Watch:
         return jnp.hstack([(bases[shock.state] * shock.size).sum(axis=1) for shock in shocks])
 
     def weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
-        """The sum of one stretch's products under the weights."""
+        """The sum of one substep's products under the weights."""
         if self.columns.in_arrays:
             sizes = jnp.hstack([shock.size for shock in shocks])
             return jnp.sum(sizes * self.weights[: len(sizes)])
@@ -123,8 +123,9 @@ class Watch:
         for i, share in enumerate(shares):
             basis = self._basis(shares, i)
             bounded += [*basis[:3], *(share * other for other in basis[3 + i :])]
-        for forcing, memory in zip(self.form.active, memories, strict=True):
-            bounded += forcing.indicators(memory)
+        for term, memory in zip(self.form.terms, memories, strict=True):
+            if indicators := term.traits.indicators:
+                bounded += indicators(memory)
         logs = [jnp.maximum(x.log(), ABSENT) for x in self._ratios(state)]
         return jnp.array(bounded, float), self.columns.stacked(logs)
 

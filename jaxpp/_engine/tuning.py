@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._forcings.forcing import Values
 from .._parameters import Slope
 from .clock import Schedule
 from .passages import NEVER
@@ -21,11 +22,11 @@ from .step import Path, Row, Span, Stepper, Taken
 Running = dict[str, Any]
 """Each recorder's running value, or its observation, by name."""
 Take = Callable[[Path, Row], tuple[Path, Running]]
-"""Takes one stretch, and gives the recorders' observations of it."""
+"""Takes one substep, and gives the recorders' observations of it."""
 
 
 class Tuning:
-    """One pass of a loop for each stretch, one draw for each block, and a vmap over the paths."""
+    """One pass of a loop for each substep, one draw for each block, and a vmap over the paths."""
 
     blocks_drawn_together = 1
 
@@ -48,14 +49,14 @@ class Tuning:
         return jnp.where(at.step == -1, self.stepper.clock.h / 2, lead) if self.leads_in else lead
 
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
-        p = self.stepper.modulated(row.draws, path.memories)
+        p = self.stepper.in_regime(row.draws)
         return self.stepper.step(span, path, row, p, self._lead(row.at))
 
     def _scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
         return lax.scan(body, carry, rows)
 
     def run(self, take: Take, path: Path, running: Running, rows: Row) -> tuple[Any, Running]:
-        """Take a span's stretches: the path and the running values, and what was collected."""
+        """Take a span's substeps: the path and the running values, and what was collected."""
 
         def body(carry: tuple[Path, Running], row: Row) -> tuple[Any, Running]:
             path, seen = take(carry[0], row)
@@ -80,14 +81,18 @@ class Staggered(Tuning):
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
         stepper, after, p = self.stepper, path.u, self.stepper.p
         (lead, h, draws), t = row.draws, row.at.start + row.at.length / 2
+
+        def fixed(u: Any, since: Any) -> Values:
+            return p
+
         # Plain noise reads neither the state nor the time, which are not yet known.
-        blind = stepper.stretch(span.numbers, after, t, h, p)._replace(numbers=None, u=None, t=None)
+        blind = stepper.substep(span.numbers, after, t, h, p)._replace(u=())
         noise = [Factor.of(kick, h) for kick in stepper.kicks(blind, draws)]
-        guess, end = stepper.drift(span.numbers, after, t, lead, lambda *_: p, noise)
-        return path._replace(u=end), Taken(row, after, [after, guess], after, end, lambda *_: p)
+        guess, end = stepper.drift(span.numbers, after, t, lead, fixed, noise)
+        return path._replace(u=end), Taken(row, after, [after, guess], after, end, fixed, fixed)
 
     def _scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
-        """An empty stretch comes first, and each row holds the noise of the one that follows."""
+        """An empty substep comes first, and each row holds the noise of the one that follows."""
 
         def padded(tree: Any, before: int, after: int) -> Any:
             return jax.tree.map(
@@ -110,7 +115,7 @@ class OnePath(Tuning):
 
     def run(self, take: Take, path: Path, running: Running, rows: Row) -> tuple[Any, Running]:
         stepper = self.stepper
-        if stepper.moving or stepper.varies_within or stepper.plan.controls:
+        if stepper.moving or stepper.varies_within or stepper.crossings or stepper.plan.controls:
             return super().run(take, path, running, rows)
         packed, row_of = _bundled(rows)
 
@@ -148,7 +153,7 @@ class Accelerated(Tuning):
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
         """As if each lane had its own inputs, so that work on them joins the step's kernel."""
         stepper = self.stepper
-        p = stepper.modulated(row.draws, path.memories)
+        p = stepper.in_regime(row.draws)
         strengths = {name for name, x in stepper.form.table.items() if x.slope is Slope.NOISE}
         strengths |= {name for name in stepper.p if name[0] == "_"} - set(stepper.rates.slots)
         shared = row.at.length, row.at.weight, row.draws, {x: p[x] for x in p if x in strengths}
@@ -182,10 +187,8 @@ def _bundled(rows: Row) -> tuple[Any, Callable[[Any], Row]]:
 
 def _is_plain(stepper: Stepper) -> bool:
     """Whether, for many paths on a CPU, a step is a drift at fixed parameters and a factor."""
-    plan, hooks = stepper.plan, ("start", "modulate", "vary", "move", "mend")
-    forced = any(forcing.has(hook) for forcing in stepper.forcings for hook in hooks)
-    plain = stepper.rates.proportional and stepper.merged and not (forced or stepper.moving)
-    return plain and not (plan.accelerated or plan.narrow)
+    plain = stepper.rates.proportional and stepper.merged and not (stepper.moves or stepper.moving)
+    return plain and not (stepper.plan.accelerated or stepper.plan.narrow)
 
 
 def tuning_for(stepper: Stepper, recorders: Mapping[str, Recorder]) -> Tuning:

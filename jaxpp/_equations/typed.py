@@ -1,7 +1,7 @@
 """A typed model's text, and the parameters of other forcings that follow from the user's own."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import flag, is_traced
-from .._forcings.forcing import Draft, Forcing, Table, Values, register
+from .._forcings.forcing import Draft, Forcing, Record, Table, Traits, Values, register
 from .._parameters import ANY, Parameter, Rule, Slope
 from .._rates.rates import Rates
 from .printing import Latex, Printer
@@ -34,20 +34,15 @@ class Typed(Forcing):
     system: System | None = field(default=None, compare=False)
     recipe: Mapping[str, Any] = field(default_factory=dict, compare=False)  # to read it again
     options: ClassVar = ("_silent",)
-    random: ClassVar = False
 
     @property
-    def active(self) -> bool:
-        return bool(self.text)
+    def traits(self) -> Traits:
+        hides = [*(name for name in self.ties if name not in self.borrowed), *self._idle]
+        quiet = {"_silent": True} if self.text else {}
+        return Traits(bool(self.text), quiet=quiet, hides=hides, random=False)
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         return replace(self, silent=flag(option, given))
-
-    def quiet(self) -> Values:
-        return {"_silent": True} if self.active else {}
-
-    def hidden(self) -> list[str]:
-        return [*(name for name in self.ties if name not in self.borrowed), *self._idle]
 
     @property
     def _idle(self) -> set[str]:
@@ -90,7 +85,7 @@ class Typed(Forcing):
                 old = table[name] if name not in self.borrowed else Parameter(name, "model", rank=0)
                 yield replace(old, slope=Slope.NOISE, group=group, switchable=True)  # type: ignore[arg-type]
 
-    def check(self, rates: Rates, varied: Iterable[str]) -> None:
+    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
         for name in (
             name for name in varied if any(name in x.named("param") for x in self.ties.values())
         ):
@@ -98,6 +93,7 @@ class Typed(Forcing):
                 f"{name} sets the size of a noise or a delay. To let it fluctuate, give "
                 "fluctuations= to from_equations itself."
             )
+        return self
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for slot, x in self.ties.items():
@@ -117,13 +113,10 @@ class Typed(Forcing):
             found[slot] = value * 0 if self.silent and not slot.startswith("_delay") else value
         return [found]
 
-    def features(self, values: Values) -> list[str]:
-        return []
+    def record(self) -> Record:
+        return {"equations": {**self.recipe, "silent": self.silent}} if self.text else {}
 
-    def record(self) -> dict[str, Any]:
-        return {"equations": {**self.recipe, "silent": self.silent}} if self.active else {}
-
-    def restored(self, record: Values) -> Self:
+    def restored(self, record: Record) -> Self:
         return replace(self, silent=record.get("equations", {}).get("silent", False))
 
     def lines(self, latex: bool = False) -> list[str]:

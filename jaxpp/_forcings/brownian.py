@@ -13,17 +13,15 @@ from .._checks import in_order, is_traced, numeric, per_state
 from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
 from .._rates.rates import Rates
 from . import diffusion
-from .forcing import (
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .term import (
     Block,
-    Draft,
-    Forcing,
+    Draws,
     Kick,
     Motion,
     Shock,
-    Stretch,
-    Table,
-    Values,
-    register,
+    Substep,
+    Term,
     safe_root,
 )
 
@@ -67,14 +65,14 @@ def _correlate(normals: list[Array], p: Values) -> list[Array]:
     return [jnp.asarray(sum(map(jnp.multiply, row, normals))) for row in rows]
 
 
-def _kick(stretch: Stretch, i: int, dw: Array, extra: list[Array] | None) -> Kick:
-    sigma, h, proportional = stretch.p[_sigma(i)], stretch.h, stretch.rates.proportional
-    if stretch.scheme == "split" and proportional:
+def _kick(step: Substep, i: int, dw: Array, extra: list[Array] | None) -> Kick:
+    sigma, h, proportional = step.p[_sigma(i)], step.h, step.rates.proportional
+    if step.scheme == "split" and proportional:
         return Kick(log=sigma * dw, loss=sigma**2 / 2)
-    s, q = (jnp.ones(()), jnp.zeros(())) if proportional else stretch.noise(i)
-    absorbs: Any = None if extra is None else abs(stretch.noise(i, rare=True)[0]) > 2.0**100
-    if stretch.scheme != "split":
-        ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if stretch.scheme == "milstein" else 0.0
+    s, q = (jnp.ones(()), jnp.zeros(())) if proportional else step.noise(i)
+    absorbs: Any = None if extra is None else abs(step.noise(i, rare=True)[0]) > 2.0**100
+    if step.scheme != "split":
+        ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if step.scheme == "milstein" else 0.0
         return Kick(change=sigma * s * dw + ito, absorbs=absorbs)
     if extra is None:
         return Kick(factor=diffusion.affine_step(s, q, sigma, dw, h))
@@ -88,13 +86,19 @@ def _kick(stretch: Stretch, i: int, dw: Array, extra: list[Array] | None) -> Kic
 
 @register
 @dataclass(frozen=True)
-class Brownian(Forcing):
+class Brownian(Term):
     correlated: bool = False
     options: ClassVar = ("sigma", "sigma_sq", "correlation")
+    stream: ClassVar = 0  # state i has the stream 4 i, and the jumps have those between
 
     @property
-    def active(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(
+            active=True,
+            features=["correlated noise"] * self.correlated,
+            quiet={"sigma": None, "correlation": None},
+            in_arrays=not self.correlated,
+        )
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         n = len(draft.states)
@@ -123,29 +127,27 @@ class Brownian(Forcing):
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for name in map(_sigma, range(len(states))):
-            kind = (self.name, NONNEGATIVE, Slope.NOISE, "sigma")
-            yield Parameter(name, *kind, rank=0, switchable=True, variance=f"{name}_sq")
+            kind = (name_of(self), NONNEGATIVE, Slope.NOISE, "sigma")
+            yield Parameter(
+                name, *kind, rank=0, switchable=True, variance=f"{name}_sq", column="sigma1"
+            )
         for name in self._correlations(states):
-            yield Parameter(name, self.name, ANY, Slope.NOISE, rank=3)
-
-    def columns(self, states: Sequence[str]) -> list[list[str]] | None:
-        return None if self.correlated else [list(map(_sigma, range(len(states))))]
+            yield Parameter(name, name_of(self), ANY, Slope.NOISE, rank=3)
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         if self._correlations(states):
             holds = _lowest_eigenvalue(values, len(states)) >= -_SINGULAR
             yield Rule("correlation", holds, "positive semi-definite, with entries from -1 to 1")
 
-    def rough(self, values: Values, states: Sequence[str]) -> list[str]:
+    def singular(self, values: Values, states: Sequence[str]) -> list[str]:
+        """The correlations, if their matrix is so nearly singular that they have no tangents."""
         names = self._correlations(states)
         singular = names and np.any(_lowest_eigenvalue(values, len(states)) < 100 * _SINGULAR)
         return names if singular else []
 
-    def empties(self, values: Values, rates: Rates, state: int) -> bool:
-        return rates.absorbed[state] and bool(values[_sigma(state)] > 0)
-
-    def disturbs(self, values: Values, state: int) -> Any:
-        return values[_sigma(state)] != 0
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        loud = np.array([values[_sigma(i)] != 0 for i in range(len(rates.states))])
+        return Profile(disturbs=loud, empties=(loud.T & np.array(rates.absorbed)).T)
 
     def motion(self, values: Values, states: Sequence[str]) -> Motion:
         places = range(len(states))
@@ -155,20 +157,14 @@ class Brownian(Forcing):
             rho[i, j] = rho[j, i] = values[_rho(i, j)]
         return Motion(covariance=rho * np.outer(sigma, sigma))
 
-    def quiet(self) -> Values:
-        return {"sigma": None, "correlation": None}
-
-    def features(self, values: Values) -> list[str]:
-        return ["correlated noise"] * self.correlated
-
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return {"correlated": self.correlated}
 
-    @classmethod
-    def restore(cls, record: Values) -> Self:
-        return cls(record["correlated"])
+    def restored(self, record: Record) -> Self:
+        return type(self)(record["correlated"])
 
-    def draw(self, block: Block, memory: None) -> tuple[Any, None]:
+    def draw(self, block: Block, memory: None) -> Draws:
+        """Each column's increments, and further draws for those that can reach 0."""
         increments = block.each(lambda i: block.increments(4 * i))
         extra = [
             diffusion.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
@@ -176,22 +172,23 @@ class Brownian(Forcing):
             else None
             for i, absorbed in enumerate(block.rates.absorbed[: len(increments)])
         ]
-        return (_correlate(increments, block.p) if self.correlated else increments, extra), None
+        if self.correlated:
+            increments = _correlate(increments, block.p)
+        return Draws((increments, extra), None, self._shocks(block, increments))
 
-    def shocks(self, block: Block, draws: Any, memory: None) -> list[Shock]:
-        found = []
-        for i, dw in enumerate(draws[0]):
+    def _shocks(self, block: Block, increments: Sequence[Array]) -> Iterator[Shock]:
+        for i, dw in enumerate(increments):
             sigma, length = block.p[_sigma(i)], block.beside(block.length)
-            found += [Shock(i, sigma * dw), Shock(i, sigma**2 * (dw * dw - length))]
-        return found
+            yield Shock(i, sigma * dw)
+            yield Shock(i, sigma**2 * (dw * dw - length))
 
-    def kick(self, stretch: Stretch, draws: Any) -> list[Kick]:
-        return [_kick(stretch, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]
+    def kick(self, step: Substep, draws: Any) -> list[Kick]:
+        return [_kick(step, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]
 
-    def variance(self, stretch: Stretch, shares: Mapping[int, Any]) -> Any:
-        p, plain = stretch.p, stretch.rates.proportional
+    def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
+        p, plain = step.p, step.rates.proportional
         loads = {
-            i: x * p[_sigma(i)] * (1 if plain else stretch.noise(i)[0]) for i, x in shares.items()
+            i: x * p[_sigma(i)] * (1 if plain else step.noise(i)[0]) for i, x in shares.items()
         }
         pairs = combinations(loads if self.correlated else (), 2)
         crossed = sum(2 * p[_rho(i, j)] * loads[i] * loads[j] for i, j in pairs)

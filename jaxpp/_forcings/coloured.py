@@ -1,8 +1,7 @@
-"""Ornstein–Uhlenbeck parameters. The exact transition is taken where a stretch takes its noise."""
+"""Ornstein–Uhlenbeck parameters. The exact transition is taken where a step takes its noise."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -15,16 +14,14 @@ from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Slope
 from .._random.keys import substream
 from .._rates.rates import Rates
 from .fluctuations import OrnsteinUhlenbeck, of_kind, require_own
-from .forcing import (
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .term import (
     Block,
-    Draft,
-    Forcing,
+    Draws,
     Moment,
     Opening,
     Shock,
-    Table,
-    Values,
-    register,
+    Term,
     safe_root,
 )
 
@@ -37,18 +34,23 @@ class _Process(NamedTuple):
 
 @register
 @dataclass(frozen=True)
-class Coloured(Forcing):
+class Coloured(Term):
     processes: tuple[_Process, ...] = ()
     options: ClassVar = ("fluctuations",)
     stream: ClassVar = 2_187_059_173
-    sudden: ClassVar = True
 
     @property
-    def active(self) -> bool:
-        return bool(self.processes)
+    def traits(self) -> Traits:
+        return Traits(
+            active=bool(self.processes),
+            features=[f"coloured noise on {', '.join(self.names)}"] * bool(self.processes),
+            varies=self.names,
+            shown=self.names,
+            indicators=lambda memory: [*memory, *memory**2],
+        )
 
     @property
-    def shown(self) -> list[str]:
+    def names(self) -> list[str]:
         return [x.name for x in self.processes]
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
@@ -60,37 +62,29 @@ class Coloured(Forcing):
         return type(self)(tuple(found))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
-        require_own(self.shown, earlier)
+        require_own(self.names, earlier)
         for name, _, started in self.processes:
-            yield Parameter(f"{name}_speed", self.name, POSITIVE, rank=5)
-            yield Parameter(f"{name}_volatility", self.name, NONNEGATIVE, Slope.NOISE, rank=5)
-            yield from [Parameter(f"{name}_start", self.name, ANY, rank=5)] * started
+            yield Parameter(f"{name}_speed", name_of(self), POSITIVE, rank=5)
+            yield Parameter(f"{name}_volatility", name_of(self), NONNEGATIVE, Slope.NOISE, rank=5)
+            yield from [Parameter(f"{name}_start", name_of(self), ANY, rank=5)] * started
 
-    def check(self, rates: Rates, varied: Iterable[str]) -> None:
-        for name in (x for x in self.shown if x not in {*rates.used, *rates.source.delays}):
+    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
+        for name in (x for x in self.names if x not in {*rates.used, *rates.source.delays}):
             raise ValueError(f"fluctuations names {name}, which no rate reads. Leave it out.")
+        return self
 
-    def fastest(self, values: Values) -> Any:
-        return reduce(np.maximum, (values[f"{name}_speed"] for name in self.shown))
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        speeds = [values[f"{name}_speed"] for name in self.names]
+        return Profile(fastest=np.max(speeds), slowest=1 / np.min(speeds))
 
-    def slowest(self, values: Values) -> Any:
-        return 1 / reduce(np.minimum, (values[f"{name}_speed"] for name in self.shown))
+    def record(self) -> Record:
+        return {"coloured_noise": list(map(list, self.processes))} if self.processes else {}
 
-    def features(self, values: Values) -> list[str]:
-        return [f"coloured noise on {', '.join(self.shown)}"] * self.active
-
-    def record(self) -> dict[str, Any]:
-        return {"coloured_noise": list(map(list, self.processes))} if self.active else {}
-
-    @classmethod
-    def restore(cls, record: Values) -> Self:
-        return cls(tuple(_Process(*x) for x in record.get("coloured_noise", ())))
-
-    def varies(self, variants: Sequence[Values]) -> list[str]:
-        return self.shown
+    def restored(self, record: Record) -> Self:
+        return type(self)(tuple(_Process(*x) for x in record.get("coloured_noise", ())))
 
     def _speeds(self, p: Values) -> Array:
-        return jnp.stack([p[f"{name}_speed"] for name in self.shown])
+        return jnp.stack([p[f"{name}_speed"] for name in self.names])
 
     def start(self, opening: Opening) -> Array:
         """The random part of each z, in units of its long-run standard deviation."""
@@ -98,9 +92,9 @@ class Coloured(Forcing):
         drawn = jax.random.normal(key, (len(self.processes),))
         return jnp.where(np.array([x.started for x in self.processes]), 0, drawn)
 
-    def draw(self, block: Block, memory: Array) -> tuple[Any, Array]:
-        """For each process its value before and after each stretch, and the surprise in that."""
-        rows, m = len(block.length), block.refine
+    def draw(self, block: Block, memory: Array) -> Draws:
+        """For each process its value before and after each step, and the surprise in that."""
+        rows, m = len(block.length), block.sampling.refine
         shape = rows, len(self.processes)
         normals = jax.vmap(lambda key: jax.random.normal(key, shape))(block.keys(self.stream))
         decay = jnp.repeat(block.length / m, m)[:, None] * self._speeds(block.p)
@@ -113,13 +107,9 @@ class Coloured(Forcing):
         after = path[m - 1 :: m]
         before = jnp.concatenate([memory[None], after[:-1]])
         parts = before, after, surprises.reshape(rows, m, -1).sum(axis=1)
-        return [[x[:, k] for x in parts] for k in range(len(self.processes))], last
-
-    def shocks(self, block: Block, draws: Any, memory: Array) -> list[Shock]:
-        return [Shock(None, x) for before, _, new in draws for x in (new, new * jnp.tanh(before))]
-
-    def indicators(self, memory: Array) -> list[Array]:
-        return [*memory, *memory**2]
+        drawn = [[x[:, k] for x in parts] for k in range(len(self.processes))]
+        shocks = (Shock(None, x) for old, _, new in drawn for x in (new, new * jnp.tanh(old)))
+        return Draws(drawn, last, shocks)
 
     def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
         changed = dict(p)

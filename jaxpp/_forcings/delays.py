@@ -1,6 +1,6 @@
 """Delays. The states at the last steps stand in a ring, and the past is read off it linearly."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, ClassVar, Self
@@ -16,8 +16,14 @@ from .._rates import calling, host, wide
 from .._rates.function import Function
 from .._rates.rates import Rates
 from .._rates.signature import Signature
+from .._rates.tables import with_tables
 from .._rates.wide import Wide
-from .forcing import Draft, Forcing, Moment, Opening, Values, register
+from .forcing import Draft, Profile, Record, Traits, Values, register
+from .term import (
+    Moment,
+    Opening,
+    Term,
+)
 
 
 def delay_names(given: Any) -> tuple[str, ...]:
@@ -37,7 +43,7 @@ def _history(given: Any, states: Sequence[str]) -> Function | tuple[float, ...] 
         return tuple(number("history", x, zero=True) for x in per_state("history", given, states))
 
     def build(t: Array) -> list[Array]:
-        return [calling.of_states("history", states, given, t)]
+        return [calling.of_states("history", states, with_tables, given, t)]
 
     return Function(build, [()], [True], [given], "history")
 
@@ -47,20 +53,36 @@ def _between(a: Wide, b: Wide, share: Array) -> Wide:
     return Wide.of(a.at(unit) * (1 - share) + b.at(unit) * share, unit)
 
 
+def ring_times(opening: Opening) -> Array:
+    """The time, at or before 0, for which each place of a ring stands as a run begins."""
+    return -(-np.arange(opening.room) % opening.room) * opening.h
+
+
+def written(ring: Array, moment: Moment, x: Array) -> Array:
+    """The ring with x as its entry for this moment."""
+    # The later part of a cut step writes to the next place, which is not read before its time.
+    place = (moment.step + (moment.place > 0)) & (len(ring) - 1)
+    return lax.dynamic_update_index_in_dim(ring, x, place, 0)
+
+
 @register
 @dataclass(frozen=True)
-class Delays(Forcing):
+class Delays(Term):
     names: tuple[str, ...] = ()
     history: Function | tuple[float, ...] | None = None
     longest: float | None = None
     options: ClassVar = ("delays", "history", "max_delay")
-    sudden: ClassVar = True
-    random: ClassVar = False
-    order: ClassVar = 1.0  # 2 without noise; a straight line between two steps lacks theirs
 
     @property
-    def active(self) -> bool:
-        return bool(self.names)
+    def traits(self) -> Traits:
+        return Traits(
+            active=bool(self.names or self.history or self.longest),
+            features=["a delay" if len(self.names) == 1 else "delays"] * bool(self.names),
+            quiet={},
+            random=False,
+            order=1.0,  # 2 without noise; a straight line between two steps lacks theirs
+            lags=self.names,
+        )
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         if option == "delays":
@@ -70,61 +92,47 @@ class Delays(Forcing):
                     "build another Model."
                 )
             return replace(self, names=self.names or delay_names(given))
-        if given is not None and not self.names:
-            raise ValueError(f"{option} is for a model with delays. Give delays=, or drop it.")
         if option == "history":
             return replace(self, history=_history(given, draft.states))
         return replace(self, longest=None if given is None else number(option, given))
 
-    def check(self, rates: Rates, varied: Iterable[str]) -> None:
-        if self.names != rates.source.delays:
+    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
+        if self.names != rates.source.delays[: len(self.names)]:
             raise ValueError("delays cannot be added later. Build a Model whose rates read past.")
-        for name, read in zip(
-            self.names, np.reshape(rates.remembered, (len(self.names), -1)), strict=True
-        ):
+        if not rates.source.delays:
+            option = "max_delay" if self.history is None else "history"
+            raise ValueError(f"{option} is for a model with delays. Give delays=, or drop it.")
+        for name, read in zip(self.names, rates.read_past, strict=False):
             if name in varied:
                 raise ValueError(
                     f"{name} is a delay, and under fluctuations it could reach without bound into "
                     "the past or the future. Leave it out of them."
                 )
-            if not read.any():
+            if not read:
                 raise ValueError(
                     f"delays names {name}, but no rate reads past.{name}. Write a rate as "
                     f"lambda u, p, *, past: [p.b * past.{name}[0]]."
                 )
+        return self
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for name in self.names:
             yield Rule(name, values[name] >= 0, ">= 0, as it is a delay")
         delays = [values[name] for name in self.names]
         if isinstance(self.history, Function) and self.history.is_closed and not is_traced(delays):
-            times = np.linspace(-self.reach(values), 0, 257)
+            times = np.linspace(-max(map(np.max, delays), default=0), 0, 257)
             found = np.array(host.run(self.history.exact, [times]))
             holds = np.all(np.isfinite(found) & (found >= 0))
             yield Rule("history", holds, f"finite and >= 0 from t = {times[0]:g} to 0")
 
-    def slowest(self, values: Values) -> Any:
-        delays = [values[name] for name in self.names]
-        return reduce(jnp.maximum if is_traced(delays) else np.maximum, delays)
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        return Profile(slowest=max((np.max(values[name]) for name in self.names), default=0))
 
-    def reach(self, values: Values) -> float:
-        delays = [values[name] for name in self.names]
-        known = [x.to_concrete_value() if is_traced(x) else x for x in delays]
-        if any(x is None for x in known):
-            return self.longest or np.inf
-        return float(max(map(np.max, known)))
-
-    def quiet(self) -> Values:
-        return {}
-
-    def features(self, values: Values) -> list[str]:
-        return ["a delay" if len(self.names) == 1 else "delays"] * self.active
-
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         history: Any = self.history
         if isinstance(history, Function):
             history = {"fingerprint": Signature([(history, ["t"])], list)}
-        return {"delays": list(self.names), "history": history} if self.active else {}
+        return {"delays": list(self.names), "history": history} if self.traits.active else {}
 
     def restored(self, record: Values) -> Self:
         history = record.get("history")
@@ -132,35 +140,30 @@ class Delays(Forcing):
             return self
         return replace(self, history=history and tuple(history))
 
-    def _earlier(self, opening: Opening) -> list[Array]:
-        """The history at the time of each place of the ring."""
+    def earlier(self, times: Array, reach: Array) -> list[Array]:
+        """The user's history of each state at these times; an empty list if none was given.
+
+        It need not be defined further back than `reach`.
+        """
         if not isinstance(self.history, Function):
-            return [np.full(opening.room, x) for x in self.history or ()]  # type: ignore[misc]
-        times = -(-np.arange(opening.room) % opening.room) * opening.h
-        # A history need not be defined before the longest delay.
-        limited = jnp.maximum(times, -lax.stop_gradient(self.slowest(opening.p)))
+            return [jnp.full(times.shape, x) for x in self.history or ()]
         at = jax.vmap(self.history)
         sound = reduce(jnp.logical_and, (jnp.isfinite(x) & (x >= 0) for x in at(times)))
-        return at(jnp.where(sound, times, limited))
+        return at(jnp.where(sound, times, jnp.maximum(times, -lax.stop_gradient(reach))))
 
     def start(self, opening: Opening) -> dict[int, Any]:
         """For each state whose past is read, a ring of mantissas and one of exponents."""
-        n, earlier, rings = len(opening.state), self._earlier(opening), {}
-        for i in np.flatnonzero(np.reshape(opening.rates.remembered, (-1, n)).any(axis=0)).tolist():
-            x = opening.state[i]
-            x = wide.where(opening.free[i], Wide.of(earlier[i]), x) if earlier else x
-            rings[i] = [jnp.broadcast_to(part, (opening.room,)) for part in x[:2]]
-        return rings
+        past = opening.history(ring_times(opening))
+        read = set[int]().union(*opening.rates.read_past[: len(self.names)])
+        return {i: list(past[i][:2]) for i in sorted(read)}
 
-    def note(self, moment: Moment, memory: dict[int, Any]) -> dict[int, Any]:
-        def written(ring: Array, x: Array) -> Array:
-            # A stretch within a step writes to the next place, which is not read before its time.
-            place = (moment.step + (moment.place > 0)) & (len(ring) - 1)
-            return lax.dynamic_update_index_in_dim(ring, x, place, 0)
-
+    def remember(self, moment: Moment, memory: dict[int, Any]) -> dict[int, Any]:
         state, shifts = moment.state, moment.shifts
         return {
-            i: [written(x, state[i].mantissa), written(e, state[i].exponent + shifts[i])]
+            i: [
+                written(x, moment, state[i].mantissa),
+                written(e, moment, state[i].exponent + shifts[i]),
+            ]
             for i, (x, e) in memory.items()
         }
 
@@ -180,7 +183,7 @@ class Delays(Forcing):
             back = whole.astype(jnp.int32) + (place <= 0)
             # Within the present step the line runs to the present state.
             share = jnp.where(place <= 0, place + 1, place / jnp.where(back == 0, moment.place, 1))
-            for i in (i for i in range(n) if moment.rates.remembered[k * n + i]):
+            for i in moment.rates.read_past[k]:
                 first, last = (read(i, moment.step - back + j) for j in (0, 1))
                 last = wide.where(back == 0, moment.state[i], last)
                 changed[moment.rates.past[k * n + i]] = _between(first, last, share)

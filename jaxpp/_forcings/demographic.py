@@ -12,7 +12,17 @@ from .._parameters import NONNEGATIVE, Parameter
 from .._random.keys import fine_uniform
 from .._rates.rates import Rates
 from .._rates.wide import Wide
-from .forcing import Block, Draft, Forcing, Shock, Stretch, Table, Values, register, safe_root
+from .forcing import Draft, Profile, Table, Traits, Values, name_of, register
+from .term import (
+    Block,
+    Density,
+    Draws,
+    Moved,
+    Shock,
+    Substep,
+    Term,
+    safe_root,
+)
 
 
 def _delta(i: int) -> str:
@@ -28,16 +38,21 @@ def _per_head(delta: Any, x: Wide) -> Array:
 
 @register
 @dataclass(frozen=True)
-class Demographic(Forcing):
+class Demographic(Term):
     present: bool = False
     options: ClassVar = ("demographic",)
     stream: ClassVar = 4_293_499_397
-    absorbs: ClassVar = True
-    order: ClassVar = 1.0
 
     @property
-    def active(self) -> bool:
-        return self.present
+    def traits(self) -> Traits:
+        return Traits(
+            active=self.present,
+            features=["demographic noise"] * self.present,
+            order=1.0,
+            moves=True,
+            rescales=True,
+            absorbs=True,
+        )
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         if given is not None:
@@ -48,45 +63,39 @@ class Demographic(Forcing):
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
         names = map(_delta, range(len(states) * self.present))
         kind: dict[str, Any] = {"group": "demographic", "rank": 5, "switchable": True}
-        return [Parameter(name, self.name, NONNEGATIVE, **kind) for name in names]
+        return [Parameter(name, name_of(self), NONNEGATIVE, **kind) for name in names]
 
-    def empties(self, values: Values, rates: Rates, state: int) -> bool:
-        return bool(values[_delta(state)] > 0)
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        loud = [values[_delta(i)] > 0 for i in range(len(rates.states))]
+        return Profile(disturbs=loud, empties=loud)
 
-    def disturbs(self, values: Values, state: int) -> Any:
-        return values[_delta(state)] != 0
-
-    def features(self, values: Values) -> list[str]:
-        return ["demographic noise"] * self.present
-
-    def draw(self, block: Block, memory: None) -> tuple[Any, None]:
+    def draw(self, block: Block, memory: None) -> Draws:
         def draws(i: int) -> list[Array]:
             key = block.keys(self.stream + 3 * i + 2)[0]
             wait = -jnp.log(fine_uniform(key, block.length.shape)) * block.length
             return [*(block.increments(self.stream + 3 * i + k) for k in (0, 1)), wait]
 
-        return block.each(draws), None
+        rows = block.each(draws)
+        shocks = (Shock(i, along * (block.p[_delta(i)] > 0)) for i, (along, *_) in enumerate(rows))
+        return Draws(rows, None, shocks)
 
-    def shocks(self, block: Block, draws: Any, memory: None) -> list[Shock]:
-        return [Shock(i, along * (block.p[_delta(i)] > 0)) for i, (along, *_) in enumerate(draws)]
-
-    def move(self, stretch: Stretch, u: Sequence[Any], draws: Any) -> list[Any]:
+    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> Moved:
         """Feller's diffusion is absorbed if an exponential variable exceeds 2 u / (δ h).
 
         If not, it moves as the squared distance of a plane Brownian motion from what is left.
         Noise that multiplies u only changes its pace, for which 1 / u is averaged over both ends.
         """
-        numbers, found = stretch.numbers, []
-        ends = zip(numbers.wide(stretch.u), numbers.wide(u), strict=True)
+        numbers, found = step.numbers, []
+        ends = zip(numbers.wide(step.u), numbers.wide(u), strict=True)
         for i, (pair, (along, across, wait)) in enumerate(zip(ends, draws, strict=True)):
-            pace = jnp.minimum(sum(_per_head(stretch.p[_delta(i)], x) for x in pair) / 8, 1e30)
+            pace = jnp.minimum(sum(_per_head(step.p[_delta(i)], x) for x in pair) / 8, 1e30)
             left = 1 - 2 * wait * pace
             factor = (safe_root(left) + safe_root(pace) * along) ** 2 + pace * across**2
             found.append(numbers.tidy(numbers.times(u[i], jnp.where(left > 0, factor, 0))))
-        return found
+        return Moved(found)
 
-    def variance(self, stretch: Stretch, shares: Mapping[int, Any]) -> Any:
-        if stretch.numbers is None:  # its step is exact, however loud the noise
+    def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
+        if step.numbers is None:  # its step is exact, however loud the noise
             return 0.0
-        u = stretch.numbers.wide(stretch.u)
-        return sum(x**2 * _per_head(stretch.p[_delta(i)], u[i]) for i, x in shares.items())
+        u = step.numbers.wide(step.u)
+        return sum(x**2 * _per_head(step.p[_delta(i)], u[i]) for i, x in shares.items())

@@ -9,10 +9,14 @@ import numpy as np
 from jax import Array
 
 from .._checks import numeric, per_state
-from .._parameters import NONNEGATIVE, POSITIVE, Parameter, Range, Rule, Slope
+from .._parameters import NONNEGATIVE, POSITIVE, Parameter, Range, Slope
 from .._rates import wide
+from .._rates.rates import Rates
 from .._rates.wide import Wide
-from .forcing import Draft, Forcing, Table, Values, register
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .term import (
+    Term,
+)
 
 _AMOUNTS = {"harvest": Range("a fraction, >= 0 and < 1", 0, 1), "stock": NONNEGATIVE}
 
@@ -43,33 +47,23 @@ class Impulse:
     phase: Any = 1.0
 
 
-def _places(step: Array, period: Array, phase: Array) -> tuple[Array, Array]:
-    """Whether an impulse falls in each step, and where in it. The period is in steps."""
-
-    def fired_by(k: Array) -> Array:
-        # An impulse that rounding puts just past the end of a step belongs to that end.
-        slack = 4 * jnp.finfo(period.dtype).eps * k
-        return jnp.where(k > 0, jnp.maximum(jnp.floor((k + slack) / period - phase) + 1, 0), 0)
-
-    before = fired_by(step)
-    return fired_by(step + 1) > before, jnp.clip((before + phase) * period - step, 0, 1)
-
-
 @register
 @dataclass(frozen=True)
-class Impulses(Forcing):
+class Impulses(Term):
     count: int = 0
     options: ClassVar = ("impulses",)
-    sudden: ClassVar = True
-    random: ClassVar = False
 
     @property
-    def active(self) -> bool:
-        return self.count > 0
-
-    @property
-    def series(self) -> int:
-        return self.count
+    def traits(self) -> Traits:
+        return Traits(
+            active=self.count > 0,
+            features=["impulses"] * (self.count > 0),
+            quiet={},
+            random=False,
+            in_arrays=True,
+            events=[(stem + "period", stem + "phase") for stem in self._stems],
+            rescales=True,
+        )
 
     @property
     def _stems(self) -> list[str]:
@@ -95,61 +89,37 @@ class Impulses(Forcing):
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for stem in self._stems:
-            yield Parameter(stem + "period", self.name, POSITIVE, Slope.TIMING, rank=5)
-            yield Parameter(stem + "phase", self.name, NONNEGATIVE, Slope.TIMING, rank=5)
+            yield Parameter(stem + "period", name_of(self), POSITIVE, Slope.TIMING, rank=5)
+            yield Parameter(stem + "phase", name_of(self), NONNEGATIVE, Slope.TIMING, rank=5)
             for part, limits in _AMOUNTS.items():
                 for i in range(len(states)):
-                    yield Parameter(f"{stem}{part}{i + 1}", self.name, limits, rank=5)
+                    name, column = f"{stem}{part}{i + 1}", f"{stem}{part}1"
+                    yield Parameter(name, name_of(self), limits, rank=5, column=column)
 
-    def columns(self, states: Sequence[str]) -> list[list[str]]:
-        kinds = [stem + part for stem in self._stems for part in _AMOUNTS]
-        return [[f"{kind}{i + 1}" for i in range(len(states))] for kind in kinds]
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        # A phase above 1 makes the wait for the first impulse longer than the period.
+        waits = [
+            values[period] * np.maximum(values[phase], 1) for period, phase in self.traits.events
+        ]
+        amounts = [
+            sum(values[f"{stem}{part}{i + 1}"] for stem in self._stems for part in _AMOUNTS)
+            for i in range(len(rates.states))
+        ]
+        return Profile(slowest=np.max(waits), disturbs=np.not_equal(amounts, 0))
 
-    def step_rules(self, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
-        for stem in self._stems:
-            period, phase = values[stem + "period"], values[stem + "phase"]
-            holds = (period >= h * (1 - 1e-9)) & (period * (1 + phase) > h)
-            yield Rule(stem + "period", holds, "so long that no two impulses fall in one step")
-
-    def frequency(self, values: Values) -> float:
-        return max(1 / float(np.min(values[stem + "period"])) for stem in self._stems)
-
-    def slowest(self, values: Values) -> Any:
-        """The wait for the first impulse, which a phase above 1 makes longer than the period."""
-        waits = [values[stem + "period"] * values[stem + "phase"] for stem in self._stems]
-        return max(np.max(x) for x in [*waits, *self.periods(values)])
-
-    def periods(self, values: Values) -> list[float]:
-        return [values[stem + "period"] for stem in self._stems]
-
-    def disturbs(self, values: Values, state: int) -> Any:
-        return sum(values[f"{stem}{x}{state + 1}"] for stem in self._stems for x in _AMOUNTS) != 0
-
-    def quiet(self) -> Values:
-        return {}
-
-    def features(self, values: Values) -> list[str]:
-        return ["impulses"] * self.active
-
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return {"impulses": self.count}
 
-    @classmethod
-    def restore(cls, record: Values) -> Self:
-        return cls(record["impulses"])
+    def restored(self, record: Record) -> Self:
+        return type(self)(record["impulses"])
 
-    def cuts(self, steps: Array, p: Values, h: Any) -> list[tuple[Array, Array]]:
-        return [_places(steps, p[stem + "period"] / h, p[stem + "phase"]) for stem in self._stems]
-
-    def settle(
-        self, state: Sequence[Wide], p: Values, cuts: Sequence[Array], memory: None
-    ) -> tuple[Sequence[Wide], None]:
-        for stem, fired in zip(self._stems, cuts, strict=True):
+    def settle(self, state: Sequence[Wide], p: Values, fired: Sequence[Array]) -> Sequence[Wide]:
+        for stem, now in zip(self._stems, fired, strict=True):
             state = [
                 wide.add(
-                    x.scaled(jnp.where(fired, 1 - p[f"{stem}harvest{i}"], 1)),
-                    Wide.of(jnp.where(fired, p[f"{stem}stock{i}"], 0)),
+                    x.scaled(jnp.where(now, 1 - p[f"{stem}harvest{i}"], 1)),
+                    Wide.of(jnp.where(now, p[f"{stem}stock{i}"], 0)),
                 )
                 for i, x in enumerate(state, 1)
             ]
-        return state, None
+        return state

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count, takewhile
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,9 +12,19 @@ from jax import Array, lax
 
 from .._checks import choice, flag, is_traced, labels_of, numeric, per_state
 from .._parameters import NONNEGATIVE, Parameter, Rule, Slope
-from .._random.counts import LARGEST_MEAN, draw_counts, largest_in_batch
-from .forcing import Block, Draft, Forcing, Kick, Motion, Shock, Stretch, Table, Values, register
+from .._random.counts import largest_in_batch
+from .._rates.rates import Rates
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
 from .marks import LAWS, JumpSizes
+from .term import (
+    Block,
+    Draws,
+    Kick,
+    Motion,
+    Shock,
+    Substep,
+    Term,
+)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -49,7 +58,7 @@ def _sum_marks(
 
 @register
 @dataclass(frozen=True)
-class Jumps(Forcing):
+class Jumps(Term):
     jumps: bool = False
     marks: str = "fixed"
     compensated: bool = True
@@ -57,10 +66,21 @@ class Jumps(Forcing):
     kinds: int = 0  # of `Discrete`
     own_rates: bool = False  # each state's clock has a rate of its own
     options: ClassVar = ("clocks", "jump_rate", "gamma", "compensated")
+    stream: ClassVar = 1  # clock k counts on the stream 4 k + 1, and draws marks on the next
 
     @property
-    def active(self) -> bool:
-        return self.jumps
+    def traits(self) -> Traits:
+        features = ["uncompensated jumps"] * (not self.compensated)
+        return Traits(
+            active=self.jumps,
+            features=features + ["a clock per state"] * (self.clocks != "shared"),
+            quiet={"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"},
+            in_arrays=self._is_plain,
+        )
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.marks == "fixed" and self.clocks == "shared"
 
     @property
     def law(self) -> type[JumpSizes]:
@@ -77,7 +97,8 @@ class Jumps(Forcing):
                 raise ValueError('A jump_rate for each state needs clocks="separate".')
             own = bool(listed) and self.clocks == "separate"
             new = replace(self, jumps=given is not None, own_rates=own)
-            draft.values.pop(option, None)
+            if self.jumps:
+                draft.values.pop(option, None)
             if new.jumps:
                 rates = per_state(option, given, draft.states) if own else [numeric(option, given)]
                 draft.values.update(zip(new._rates(draft.states), rates, strict=True))
@@ -96,24 +117,19 @@ class Jumps(Forcing):
     def _rates(self, states: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(map(self._rate, range(len(states)))))
 
-    def _given(self, values: Values) -> list[str]:
-        """The names of its rates, for those who do not know the states."""
-        own = takewhile(values.__contains__, map(self._rate, count()))
-        return list(own) if self.own_rates else ["jump_rate"]
-
     def _sizes(self, states: Sequence[str]) -> list[Parameter]:
+        kind: dict[str, Any] = {"switchable": self.marks == "fixed"}
         return [
-            Parameter(name, self.name, limits, slope, "gamma", 1, switchable=self.marks == "fixed")
+            Parameter(name, name_of(self), limits, slope, "gamma", 1, column="gamma1", **kind)
             for name, limits, slope in self.law._table(len(states), self.kinds)
         ]
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
-        rate = Parameter("", self.name, NONNEGATIVE, Slope.RATE, rank=2, switchable=True)
-        return [*self._sizes(states), *(replace(rate, name=x) for x in self._rates(states))]
-
-    def columns(self, states: Sequence[str]) -> list[list[str]] | None:
-        plain = self.marks == "fixed" and self.clocks == "shared"
-        return [[size.name for size in self._sizes(states)]] if plain else None
+        rate = Parameter("", name_of(self), NONNEGATIVE, Slope.RATE, rank=2, switchable=True)
+        # Without these jumps, the name of their rate is free for a general clock.
+        names = [x for x in self._rates(states) if self.jumps or x not in earlier]
+        rates = (replace(rate, name=x, most_events=np.inf) for x in names)
+        return [*self._sizes(states), *rates]
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         yield from self.law._rules(values, len(states))
@@ -128,33 +144,21 @@ class Jumps(Forcing):
         yield Rule("compensated", self.compensated, idle)
         yield Rule("clocks", self.clocks == "shared", idle)
 
-    def step_rules(self, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
-        most = LARGEST_MEAN[sampler]
-        for name in self._given(values):
-            wanted = f"such that {name} * dt is at most {most:g}, for sampler={sampler!r}"
-            yield Rule(name, values[name] * h <= most, wanted)
-
-    def frequency(self, values: Values) -> float:
-        return max(float(np.max(values[name])) for name in self._given(values))
-
-    def pace(self, values: Values, state: int) -> Any:
+    def _reach(self, values: Values, state: int) -> np.ndarray:
+        """The mean of |ln(1 + γ)| over one state's jumps."""
         if self.marks == "fixed":
-            return values[self._rate(state)] * abs(np.log1p(values[f"gamma{state + 1}"]))
+            return abs(np.log1p(values[f"gamma{state + 1}"]))
         sizes, weights = map(np.asarray, self.law._nodes(values, state + 1))
-        return values[self._rate(state)] * np.sum(abs(np.log1p(sizes)) * weights, axis=-1)
+        return np.sum(abs(np.log1p(sizes)) * weights, axis=-1)
 
-    def slowest(self, values: Values) -> float:
-        """The mean wait for the rarest kind of jump that moves a density."""
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        places = range(len(rates.states))
+        clocks = np.array([values[self._rate(i)] for i in places], float)
+        pace = clocks * np.array([self._reach(values, i) for i in places])
         weights = np.array([values[f"gamma_weight{j + 1}"] for j in range(self.kinds)] or [1.0])
-        rarest = weights[weights > 0].min() / weights.sum()
-        fixed = takewhile(lambda i: f"gamma{i + 1}" in values, count())
-        states = fixed if self.marks == "fixed" else range(len(self._given(values)))
-        rates = [values[self._rate(i)] for i in states if self.disturbs(values, i)]
-        return 1 / (rarest * min(rates, default=np.inf))
-
-    def disturbs(self, values: Values, state: int) -> Any:
-        moves = self.marks != "fixed" or values[f"gamma{state + 1}"] != 0
-        return (values[self._rate(state)] != 0) & moves
+        rarest = np.min(weights / weights.sum(axis=0), where=weights > 0, initial=1)
+        wait = 1 / (rarest * np.min(clocks, where=pace > 0, initial=np.inf))
+        return Profile(slowest=wait, pace=pace, disturbs=pace > 0)
 
     def motion(self, values: Values, states: Sequence[str]) -> Motion:
         """A law of marks enters through the nodes of its quadrature rule."""
@@ -175,29 +179,16 @@ class Jumps(Forcing):
         ]
         return Motion(growth=-rates * (weights @ sizes) * self.compensated, jumps=jumps)
 
-    def quiet(self) -> Values:
-        return {"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"}
-
-    def features(self, values: Values) -> list[str]:
-        rates = [values.get(name, 0.0) for name in self._given(values)]
-        present = {
-            "jumps": is_traced(rates) or any(map(np.any, rates)),
-            "uncompensated jumps": not self.compensated,
-            "a clock per state": self.clocks != "shared",
-        }
-        return [words for words in present if present[words]]
-
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return {name: getattr(self, name) for name in ("jumps", "marks", "compensated", "clocks")}
 
-    @classmethod
-    def restore(cls, record: Values) -> Self:
+    def restored(self, record: Record) -> Self:
         kinds = LAWS[record["marks"]]._kinds(record["values"])
         own_rates = record["clocks"] == "separate" and "jump_rate" not in record["values"]
-        choices = {name: record[name] for name in cls().record()}
-        return cls(**choices, kinds=kinds, own_rates=own_rates)
+        choices = {name: record[name] for name in self.record()}
+        return type(self)(**choices, kinds=kinds, own_rates=own_rates)
 
-    def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
+    def constants(self, p: Values, states: Sequence[str], h: Array) -> Values:
         extra = {}
         for i in range(1, len(states) + 1):
             if self.compensated:
@@ -206,45 +197,37 @@ class Jumps(Forcing):
                 extra[f"_log_jump{i}"] = jnp.log1p(p[f"gamma{i}"])
         return extra
 
-    def draw(self, block: Block, memory: None) -> tuple[list[Array], None]:
-        """The count of each clock for fixed sizes; else each state's sum over its jumps."""
-        plan, states, rows = block.plan, block.rates.states, len(block.length)
-        # On a CPU the second sampler in jax.random.poisson would slow a sweep by half.
-        shared = plan.counts_differ or (plan.shared_counts and not plan.accelerated)
-        draw = partial(draw_counts, size=rows, sampler=plan.sampler, shared=shared)
+    def draw(self, block: Block, memory: None) -> Draws:
+        """The count of each clock if the sizes are fixed; else each state's sum over its jumps."""
+        states, linear = block.rates.states, block.sampling.scheme == "euler"
         n, found = len(states), []
         groups = [range(n)] if self.clocks == "shared" else [range(i, i + 1) for i in range(n)]
         for k, group in enumerate(groups):
-            mean = block.p[self._rate(k)] * block.even / block.refine
-            if not plan.checked:  # a bad rate must not reach the sampler's loop
-                mean = jnp.where(
-                    (mean >= 0) & (mean <= 1.001 * LARGEST_MEAN[plan.sampler]), mean, 0
-                )
-            mean = jnp.repeat(mean, block.refine).reshape(-1, rows) if mean.ndim else mean
-            fine = jax.vmap(draw, (0, 0 if mean.ndim else None))(block.keys(4 * k + 1), mean)
+            counts = block.fine_counts(self.stream + 4 * k, block.p[self._rate(k)])
             if self.marks == "fixed":
-                found.append(fine)
+                found.append(counts)
                 continue
-            add_up = partial(_loop, partial(_sum_marks, self.law, plan.scheme == "euler", group))
+            add_up = partial(_loop, partial(_sum_marks, self.law, linear, group))
             sizes = {size.name: block.p[size.name] for size in self._sizes(states)}
-            found += jax.vmap(add_up, (None, 0, 0))(sizes, block.keys(4 * k + 2), fine)
-        return [jnp.where(block.length > 0, block.summed(x), 0) for x in found], None
+            keys = block.keys(self.stream + 4 * k + 1)
+            found += jax.vmap(add_up, (None, 0, 0))(sizes, keys, counts)
+        rows = [jnp.where(block.length > 0, block.summed(x), 0) for x in found]
+        return Draws(rows, None, self._shocks(block, rows))
 
-    def shocks(self, block: Block, draws: list[Array], memory: None) -> list[Shock]:
-        p, found = block.p, []
+    def _shocks(self, block: Block, draws: list[Array]) -> Iterator[Shock]:
+        p = block.p
         for i in range(block.rates.columns):
             total, expected = draws[i % len(draws)], p[self._rate(i)] * block.length
             if self.marks == "fixed":
-                found.append(Shock(i, p[f"_log_jump{i + 1}"] * block.beside(total - expected)))
+                yield Shock(i, p[f"_log_jump{i + 1}"] * block.beside(total - expected))
                 continue
             sizes, weights = self.law._nodes(p, i + 1)
-            each = sizes if block.plan.scheme == "euler" else jnp.log1p(sizes)
-            found.append(Shock(i, total - expected * jnp.sum(each * weights)))
-        return found
+            each = sizes if block.sampling.scheme == "euler" else jnp.log1p(sizes)
+            yield Shock(i, total - expected * jnp.sum(each * weights))
 
-    def kick(self, stretch: Stretch, draws: list[Array]) -> list[Kick]:
-        p, linear, kicks = stretch.p, stretch.scheme == "euler", []
-        for i in range(1, stretch.rates.columns + 1):
+    def kick(self, step: Substep, draws: list[Array]) -> list[Kick]:
+        p, linear, kicks = step.p, step.scheme == "euler", []
+        for i in range(1, step.rates.columns + 1):
             total, loss = draws[(i - 1) % len(draws)], p.get(f"_compensator{i}")
             if self.marks == "fixed":
                 total = total * p[f"gamma{i}" if linear else f"_log_jump{i}"]

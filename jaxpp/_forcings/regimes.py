@@ -15,8 +15,17 @@ from jax import Array, lax
 from .._checks import is_traced, numeric, whole
 from .._parameters import NONNEGATIVE, Parameter, Slope
 from .._random.keys import BLOCK, fine_uniform, substream
-from .forcing import Block, Draft, Forcing, Opening, Shock, Table, Values, register
+from .._rates.rates import Rates
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .term import (
+    Block,
+    Draws,
+    Opening,
+    Shock,
+    Term,
+)
 
+_PATH_STREAM = 3  # of the chain's moves; `Switching.stream` is that of its start
 _SQUARINGS = 48  # of the chain's transition matrix: enough for rates that differ by 1e12
 
 
@@ -94,17 +103,23 @@ def _path(uniforms: Array, regime: Array, matrices: Array, first: Array) -> Arra
 
 @register
 @dataclass(frozen=True)
-class Switching(Forcing):
+class Switching(Term):
     changed: tuple[tuple[str, ...], ...] = ()  # the names that each regime sets
     first: int = 0
     options: ClassVar = ("regimes",)
     stream: ClassVar = 3_396_347_769
-    early: ClassVar = True
-    sudden: ClassVar = True
 
     @property
-    def active(self) -> bool:
-        return bool(self.changed)
+    def traits(self) -> Traits:
+        return Traits(
+            active=bool(self.changed),
+            features=["regimes"] * bool(self.changed),
+            quiet={},
+            hides=set.intersection(*map(set, self.changed)) if self.changed else (),
+            in_arrays=True,
+            switches=True,
+            indicators=lambda regime: [regime == j for j in range(1, len(self.changed))],
+        )
 
     @property
     def _pairs(self) -> list[Any]:
@@ -123,45 +138,44 @@ class Switching(Forcing):
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for pair in self._pairs:
-            yield Parameter(_switch(*pair), self.name, NONNEGATIVE, Slope.RATE, rank=4)
+            yield Parameter(_switch(*pair), name_of(self), NONNEGATIVE, Slope.RATE, rank=4)
         for regime, names in enumerate(self.changed):
             for name in names:
                 if name not in earlier:
                     raise ValueError(f"A regime sets {name}, which is gone. Give regimes anew.")
-                own: dict[str, Any] = {"owner": self.name, "switchable": False, "variance": ""}
+                own: dict[str, Any] = {"owner": name_of(self), "switchable": False}
+                own |= {"variance": "", "column": ""}
                 yield replace(earlier[name], name=_copy(name, regime), rank=6, copy_of=name, **own)
 
-    def columns(self, states: Sequence[str]) -> list[list[str]]:
-        return []
-
-    def frequency(self, values: Values) -> float:
-        return max(float(np.max(values[_switch(*pair)])) for pair in self._pairs)
-
     def _generator(self, values: Values, xp: Any) -> Any:
+        """The chain's generator, on the last two axes."""
         span = range(len(self.changed))
-        rates = xp.array([[values.get(_switch(i, j), 0.0) for j in span] for i in span])
-        return rates - xp.diag(rates.sum(axis=1))
+        entries = xp.broadcast_arrays(*(values.get(_switch(i, j), 0.0) for i in span for j in span))
+        rates = xp.stack(entries, axis=-1).reshape(*entries[0].shape, len(span), len(span))
+        return rates - xp.eye(len(span)) * rates.sum(axis=-1, keepdims=True)
 
-    def _long_run_law(self, values: Values, xp: Any) -> Any:
+    def _long_run_law(self, generator: Any, xp: Any) -> Any:
         """The chance of each regime long after the start, even if some cannot be left."""
-        generator = self._generator(values, xp)
-        matrix = xp.eye(len(generator)) + generator / (2 * abs(generator).max() + 1e-30)
+        fastest = abs(generator).max(axis=(-2, -1), keepdims=True)
+        matrix = xp.eye(len(self.changed)) + generator / (2 * fastest + 1e-30)
 
         def squared(_: Any, matrix: Any) -> Any:
-            matrix = xp.sum(matrix[:, :, None] * matrix[None], axis=1)
-            return matrix / matrix.sum(axis=1, keepdims=True)
+            matrix = xp.sum(matrix[..., None] * matrix[..., None, :, :], axis=-2)
+            return matrix / matrix.sum(axis=-1, keepdims=True)
 
         if xp is np:
-            return reduce(lambda x, k: squared(k, x), range(_SQUARINGS), matrix)[self.first]
-        return lax.fori_loop(0, _SQUARINGS, squared, lax.stop_gradient(matrix))[self.first]
+            limit = reduce(lambda x, k: squared(k, x), range(_SQUARINGS), matrix)
+        else:
+            limit = lax.fori_loop(0, _SQUARINGS, squared, lax.stop_gradient(matrix))
+        return limit[..., self.first, :]
 
-    def slowest(self, values: Values) -> float:
-        """The chain's relaxation time, or the mean time between two visits to a regime."""
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        """The slowest time is the chain's relaxation time, or that between visits to a regime."""
         generator = self._generator(values, np)
         decays = -np.linalg.eigvals(generator).real
-        visits = -np.diag(generator) * self._long_run_law(values, np)
-        rates = np.r_[decays, visits]
-        return 1 / rates[rates > 1e-13 * abs(generator).max()].min(initial=np.inf)
+        visits = -np.diagonal(generator, 0, -2, -1) * self._long_run_law(generator, np)
+        both = np.array([decays, visits])
+        return Profile(slowest=1 / both[both > 1e-13 * abs(generator).max()].min(initial=np.inf))
 
     @property
     def _order(self) -> list[int]:
@@ -173,53 +187,36 @@ class Switching(Forcing):
             for regime in self._order
         ]
 
-    def hidden(self) -> set[str]:
-        return set.intersection(*map(set, self.changed))
-
-    def quiet(self) -> Values:
-        if self.active:
-            raise ValueError(
-                "A model with regimes has no one deterministic limit. "
-                "Drop them first, with replace(regimes=None)."
-            )
-        return {}
-
-    def features(self, values: Values) -> list[str]:
-        return ["regimes"] * self.active
-
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return {"regimes": list(map(list, self.changed)), "first_regime": self.first}
 
-    @classmethod
-    def restore(cls, record: Values) -> Self:
-        return cls(tuple(map(tuple, record["regimes"])), record["first_regime"])
+    def restored(self, record: Record) -> Self:
+        return type(self)(tuple(map(tuple, record["regimes"])), record["first_regime"])
 
-    def prepare(self, p: Values, states: Sequence[str], h: Any) -> Values:
+    def constants(self, p: Values, states: Sequence[str], h: Array) -> Values:
         """The chain's transition matrices over half of h, and over h."""
         generator = lax.stop_gradient(self._generator(p, jnp))
         with jax.default_matmul_precision("highest"):
             half = jax.scipy.linalg.expm(generator * h / 2)
         return {"_transitions": jnp.stack([half, jnp.sum(half[:, :, None] * half[None], axis=1)])}
 
-    def varies(self, variants: Sequence[Values]) -> list[str]:
-        first = variants[0]
-        differ = [name for name in first if any(p[name] is not first[name] for p in variants)]
-        return [name for name in differ if name != "_transitions"]
-
     def start(self, opening: Opening) -> Array:
         if opening.stationary is False:
             return jnp.int32(self.first)
         uniform = fine_uniform(substream(opening.key, jnp.int32(0), self.stream), ())
-        edges = jnp.cumsum(self._long_run_law(opening.p, jnp))[:-1]
+        edges = jnp.cumsum(self._long_run_law(self._generator(opening.p, jnp), jnp))[:-1]
         return jnp.where(opening.stationary, jnp.sum(uniform > edges, dtype=jnp.int32), self.first)
 
-    def draw(self, block: Block, memory: Array) -> tuple[Array, Array]:
-        uniforms = jax.vmap(lambda key: fine_uniform(key, (BLOCK,)))(block.keys(3))
+    def draw(self, block: Block, memory: Array) -> Draws:
+        """For each step, the place of its regime among the variants."""
+        refine = block.sampling.refine
+        uniforms = jax.vmap(lambda key: fine_uniform(key, (BLOCK,)))(block.keys(_PATH_STREAM))
         path = _path(uniforms.ravel(), memory, block.p["_transitions"], block.number == 0)
-        read = path[block.refine // 2 :: block.refine]
-        return jnp.repeat(read, len(block.length) // BLOCK), path[-1]
+        regimes = jnp.repeat(path[refine // 2 :: refine], len(block.length) // BLOCK)
+        places = jnp.where(regimes == self.first, 0, regimes + (regimes < self.first))
+        return Draws(places, path[-1], self._shocks(block, regimes, memory))
 
-    def shocks(self, block: Block, draws: Array, memory: Array) -> list[Shock]:
+    def _shocks(self, block: Block, draws: Array, memory: Array) -> Iterator[Shock]:
         """Entering or leaving each regime, less the chance of that one step before."""
         parts = len(draws) // BLOCK
         path, (half, whole) = draws[::parts], block.p["_transitions"]
@@ -232,16 +229,4 @@ class Switching(Forcing):
         half, whole = leaves - leaves.sum(axis=2, keepdims=True) * jnp.eye(len(half))
         expected = [jnp.where(opens, half[before, j], whole[before, j]) for j in range(len(half))]
         surprises = [1.0 * (path == j) - (before == j) - x for j, x in enumerate(expected)]
-        return [Shock(None, jnp.repeat(x, parts) * leads) for x in surprises[1:]]
-
-    def indicators(self, memory: Array) -> list[Array]:
-        return [memory == j for j in range(1, len(self.changed))]
-
-    def modulate(self, p: Values, variants: Sequence[Values], draws: Array, memory: Any) -> Values:
-        def pick(*cases: Any) -> Array:
-            which = draws.reshape(draws.shape + (1,) * np.ndim(cases[0]))
-            return lax.select_n(*jnp.broadcast_arrays(which, *cases))
-
-        by_regime = [variants[place] for place in np.argsort(self._order)]
-        chosen = {n: jax.tree.map(pick, *(v[n] for v in by_regime)) for n in self.varies(variants)}
-        return {**p, **chosen}
+        yield from (Shock(None, jnp.repeat(x, parts) * leads) for x in surprises[1:])

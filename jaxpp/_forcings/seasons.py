@@ -1,6 +1,6 @@
 """The option `seasons=`, by which a user states how the rates repeat in time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import number, numeric, unknown
 from .._parameters import Parameter, Rule
 from .._rates.rates import Rates
-from .forcing import Draft, Forcing, Table, Values, register
+from .forcing import Draft, Forcing, Record, Table, Traits, Values, register
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,10 @@ class Seasonal(Forcing):
     period: float | str | None = None
     edges: tuple[float, ...] = ()
     options: ClassVar = ("seasons",)
-    random: ClassVar = False
 
     @property
-    def active(self) -> bool:
-        return self.period is not None
+    def traits(self) -> Traits:
+        return Traits(self.period is not None, quiet={}, random=False, in_arrays=True)
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         if given is None:
@@ -63,12 +62,10 @@ class Seasonal(Forcing):
             raise unknown("parameter as the period of seasons", self.period, earlier)
         return []
 
-    def columns(self, states: Sequence[str]) -> list[list[str]]:
-        return []
-
-    def check(self, rates: Rates, varied: Iterable[str]) -> None:
+    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
         if not rates.seasonal:
             raise ValueError("seasons is for rates that depend on t, and none does. Leave it out.")
+        return self
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         if isinstance(self.period, str):
@@ -77,18 +74,13 @@ class Seasonal(Forcing):
     def stated_period(self, values: Values) -> float | None:
         return float(values[self.period]) if isinstance(self.period, str) else self.period
 
-    def quiet(self) -> Values:
-        return {}
-
-    def features(self, values: Values) -> list[str]:
-        return []
-
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return (
-            {"seasons": {"period": self.period, "edges": list(self.edges)}} if self.active else {}
+            {"seasons": {"period": self.period, "edges": list(self.edges)}}
+            if self.traits.active
+            else {}
         )
 
-    @classmethod
-    def restore(cls, record: Values) -> Self:
+    def restored(self, record: Record) -> Self:
         stored = record.get("seasons")
-        return cls(stored["period"], tuple(stored["edges"])) if stored else cls()
+        return type(self)(stored["period"], tuple(stored["edges"])) if stored else type(self)()

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import is_traced
 from .._equations.printing import Latex
 from .._equations.typed import Typed
-from .._forcings.forcing import Values
+from .._forcings.forcing import Values, name_of
 from .form import Form
 
 
@@ -21,7 +21,7 @@ def _is_number(value: Any) -> bool:
 
 def _shown(form: Form, values: Values) -> dict[str, Any]:
     """Without the parameters of idle forcings, and the zeros that typed equations do not name."""
-    owners, typed = ["model", *(x.name for x in form.active)], form.forcing(Typed).recipe
+    owners, typed = ["model", *map(name_of, form.active)], form.forcing(Typed).recipe
     found = {
         k: values[k] for k, x in form.table.items() if x.owner in owners and k not in form.hidden
     }

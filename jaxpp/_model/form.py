@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import is_traced
 from .._equations.names import key
-from .._forcings.forcing import FORCINGS, Forcing, Values
-from .._parameters import ANY, NONNEGATIVE, Parameter
+from .._equations.typed import Typed
+from .._forcings.forcing import FORCINGS, Forcing, Profile, Values, name_of
+from .._forcings.term import Term
+from .._parameters import ANY, NONNEGATIVE, Parameter, Slope
 from .._rates.rates import Rates, entry_names
 from .columns import Columns
 
@@ -32,7 +35,7 @@ class Form:
         assert self.traced is not None
         if not self.traced.in_arrays:
             return self.traced
-        able = all(forcing.columns(self.states) is not None for forcing in self.active)
+        able = all(forcing.traits.in_arrays for forcing in self.active)
         able &= set(self.traced.slots) <= set(dict(self.shapes))
         return self.traced if able else self.traced.apart
 
@@ -43,7 +46,11 @@ class Form:
     @cached_property
     def absorbed(self) -> list[bool]:
         """Whether noise may take each state to 0."""
-        return [x or any(forcing.absorbs for forcing in self.active) for x in self.rates.absorbed]
+        lists = [forcing.traits.absorbs for forcing in self.active]
+        named = {state for x in lists for state in (self.states if x is True else x or ())}
+        return [
+            x or state in named for state, x in zip(self.states, self.rates.absorbed, strict=True)
+        ]
 
     @cached_property
     def entries(self) -> dict[str, tuple[str, tuple[int, ...]]]:
@@ -90,12 +97,22 @@ class Form:
     @property
     def forcings(self) -> list[Forcing]:
         """Of every kind, with those that change others' parameters last."""
-        return sorted(map(self.forcing, FORCINGS), key=lambda forcing: forcing.early)
+        return sorted(map(self.forcing, FORCINGS), key=lambda forcing: forcing.traits.switches)
 
     @cached_property
     def active(self) -> tuple[Forcing, ...]:
         """In the order in which they are drawn."""
-        return tuple(sorted((x for x in self.forcings if x.active), key=lambda x: not x.early))
+        active = (x for x in self.forcings if x.traits.active)
+        return tuple(sorted(active, key=lambda x: not x.traits.switches))
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """Those of them that act during a run."""
+        return tuple(x for x in self.active if isinstance(x, Term))
+
+    def declared(self, trait: str) -> list[Any]:
+        """The entries that all the active forcings list under one of their traits."""
+        return [x for forcing in self.active for x in getattr(forcing.traits, trait)]
 
     @cached_property
     def table(self) -> dict[str, Parameter]:
@@ -113,15 +130,23 @@ class Form:
             enter(Parameter(name, "model", limits, switchable=True))
         for forcing in self.forcings:
             for parameter in list(forcing.parameters(self.states, table)):
-                enter(parameter)
-        for forcing in self.active:
-            table |= {x.name: x for x in forcing.relabelled(table)}
+                if parameter.owner == name_of(forcing):
+                    enter(parameter)
+                else:
+                    table[parameter.name] = parameter
+        table |= {x.name: x for x in self.forcing(Typed).relabelled(table)}
         rest = sorted(list(table.values())[len(self.own) :], key=lambda x: (x.rank, x.name))
         return {name: table[name] for name in (*self.own, *(x.name for x in rest))}
 
     @cached_property
+    def by_state(self) -> list[Parameter]:
+        """The active forcings' parameters that come one for each state, in the states' order."""
+        found = (x for forcing in self.active for x in forcing.parameters(self.states, self.table))
+        return [x for x in found if x.column]
+
+    @cached_property
     def hidden(self) -> set[str]:
-        return {name for forcing in self.active for name in forcing.hidden()}
+        return set(self.declared("hides"))
 
     @cached_property
     def variables(self) -> dict[str, Parameter]:
@@ -149,25 +174,58 @@ class Form:
     def variants(self, values: Values) -> list[Values]:
         """Each set of parameters that a run may pass through, with its first one first."""
         found = [values]
-        for forcing in self.active:
+        # Regimes choose the user's numbers, typed equations derive others, and terms read both.
+        for forcing in sorted(
+            self.active, key=lambda x: isinstance(x, Term) and not x.traits.switches
+        ):
             found = [variant for each in found for variant in forcing.variants(each)]
         return found
 
-    def is_noisy(self, values: Values, states: Iterable[int]) -> bool:
-        """Whether a random forcing moves one of these states, or any parameter."""
-        places = list(states)
-        return any(
-            x.random and (x.has("varies") or any(x.disturbs(p, i) for i in places))
-            for x in self.active
-            for p in self.variants(values)
+    def profiles(self, values: Values) -> list[tuple[Forcing, Profile]]:
+        """That of each active forcing, under each variant of these concrete parameters."""
+        return [(x, x.profile(p, self.rates)) for p in self.variants(values) for x in self.active]
+
+    def flagged(self, flags: Iterable[ArrayLike]) -> np.ndarray:
+        """For each state, whether any of these fields of profiles is set."""
+        return reduce(np.logical_or, flags, np.zeros(len(self.states), bool))
+
+    def is_noisy(self, values: Values, states: np.ndarray) -> bool:
+        """Whether a random forcing moves one of the states in this mask, or any parameter."""
+        random = [(x.traits, found) for x, found in self.profiles(values) if x.traits.random]
+        indirect = any(x.switches or x.varies or x.columns for x, _ in random)
+        return indirect or bool(np.any(self.flagged(x.disturbs for _, x in random) & states))
+
+    def frequency(self, values: Values) -> float:
+        """The rate, per unit of time, of the most frequent kind of event, random or fixed."""
+        rates = [name for name, x in self.table.items() if x.slope is Slope.RATE and not x.copy_of]
+        found = [0.0]
+        for p in self.variants(values):
+            found += [np.max(p[name]) for name in rates if name in p]
+            found += [1 / np.min(p[period]) for period, _ in self.declared("events")]
+        return float(max(found))
+
+    def bound(self) -> "Form":
+        """The form once its forcings have checked the rates, and traced what they need."""
+        varied = self.declared("varies")
+        return self.with_forcings(*(x.bound(self.rates, varied) for x in self.active))
+
+    def features(self, values: Values) -> list[str]:
+        """What its forcings add to the plainest model, in words."""
+        rates = [values.get(name, 0.0) for name, x in self.table.items() if x.most_events]
+        jumps = ["jumps"] * (is_traced(rates) or any(map(np.any, rates)))
+        return jumps + [words for forcing in self.forcings for words in forcing.traits.features]
+
+
+def parse_species(given: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """Check the argument `species`, and give it the shape of `Form.species`."""
+    pairs = list(given.items()) if isinstance(given, Mapping) else []
+    pairs = [(name, [stages] if isinstance(stages, str) else stages) for name, stages in pairs]
+    listed = all(isinstance(stages, list | tuple) and stages for _, stages in pairs)
+    states = [state for _, stages in pairs for state in stages] if listed else []
+    named = all(isinstance(name, str) and name for name in [*states, *dict(pairs)])
+    if not states or not named or len(set(states)) < len(states):
+        raise ValueError(
+            "species must map each species to its states, with no state named twice, such as "
+            f"{{'prey': ['x'], 'predator': ['y', 'z']}}, but got {given!r}."
         )
-
-    def check(self) -> None:
-        varied = [
-            name for x in self.active if x.has("vary") or x.has("move") for name in x.varies([])
-        ]
-        for forcing in self.active:
-            forcing.check(self.rates, varied)
-
-    def features(self, values: Values) -> list[Any]:
-        return [words for forcing in self.forcings for words in forcing.features(values)]
+    return tuple((name, tuple(stages)) for name, stages in pairs)

@@ -2,17 +2,25 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import is_traced, numeric
 from .._equations.translation import Recipe, translated
 from .._forcings.marks import JumpSizes
-from .._rates.rates import Rates
 from .._spelling import spelt
-from .form import Form
-from .model import Model, parse_species
+from .form import Form, parse_species
+
+
+class Blueprint(NamedTuple):
+    """All that a `Model` is built of."""
+
+    form: Form
+    arrays: Mapping[str, Any]  # the user's own parameters
+    options: Mapping[str, Any]
+    functions: Mapping[str, Any]
+    singles: Mapping[str, Any]  # the parameters that belong to forcings
 
 
 def _one_number(name: Any, value: Any) -> Any:
@@ -24,7 +32,7 @@ def _one_number(name: Any, value: Any) -> Any:
     return found
 
 
-def from_equations(equations: Any, params: Any, species: Any, options: dict[str, Any]) -> Model:
+def from_equations(equations: Any, params: Any, species: Any, options: dict[str, Any]) -> Blueprint:
     if not isinstance(equations, str):
         raise ValueError(f"equations must be text, but got a {type(equations).__name__}.")
     params = dict(params) if hasattr(params, "iloc") else params  # type: ignore[arg-type]
@@ -47,7 +55,7 @@ def from_equations(equations: Any, params: Any, species: Any, options: dict[str,
 
 def typed_model(
     recipe: Recipe, species: Any, values: Mapping[str, Any], options: Mapping[str, Any]
-) -> Model:
+) -> Blueprint:
     found, given = translated(recipe), {k: x for k, x in options.items() if x is not None}
     slots = [*found.typed.ties, *(name for name in values if name not in found.own)]
     for name in given:
@@ -61,13 +69,10 @@ def typed_model(
     if isinstance(extra := given.get("fluctuations", {}), Mapping):
         given["fluctuations"] = {**found.options.get("fluctuations", {}), **extra}
     stages = tuple((name, tuple(x)) for name, x in species or ((x, [x]) for x in found.states))
-    model, form = object.__new__(Model), Form(stages, ()).with_forcings(found.typed)
-    model._build(
-        form,
+    return Blueprint(
+        Form(stages, ()).with_forcings(found.typed),
         {name: numeric(name, values.get(name, 0)) for name in found.own},
         found.options | given,
         found.functions | {"derived": None},
-        Rates,
         {name: x for name, x in values.items() if name not in found.own},
     )
-    return model

@@ -17,22 +17,9 @@ from .._rates.calling import Params, RateFunction, check_signature
 from .._rates.rates import Rates, Source, entry_names
 from .._text import Summary
 from . import display, rules
-from .form import Form
+from .form import Form, parse_species
+from .from_text import Blueprint, from_equations
 from .options import configure, option_names, reconfigure
-
-
-def parse_species(given: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
-    pairs = list(given.items()) if isinstance(given, Mapping) else []
-    pairs = [(name, [stages] if isinstance(stages, str) else stages) for name, stages in pairs]
-    listed = all(isinstance(stages, list | tuple) and stages for _, stages in pairs)
-    states = [state for _, stages in pairs for state in stages] if listed else []
-    named = all(isinstance(name, str) and name for name in [*states, *dict(pairs)])
-    if not states or not named or len(set(states)) < len(states):
-        raise ValueError(
-            "species must map each species to its states, with no state named twice, such as "
-            f"{{'prey': ['x'], 'predator': ['y', 'z']}}, but got {given!r}."
-        )
-    return tuple((name, tuple(stages)) for name, stages in pairs)
 
 
 def _array(name: Any, value: Any, states: Sequence[str]) -> Any:
@@ -153,9 +140,7 @@ class Model(Summary, eqx.Module):
         >>> print(model.equations)
         dx = x*(r - x) dt + sigma*x dB
         """
-        from .from_text import from_equations
-
-        return from_equations(equations, params, species, options)
+        return built(from_equations(equations, params, species, options))
 
     def _build(
         self,
@@ -182,8 +167,7 @@ class Model(Summary, eqx.Module):
         form, values = configure(form, values, defaults | given, singles or {})
         rules.check(form, values)
         object.__setattr__(self, "_values", values)
-        object.__setattr__(self, "_form", self._traced(form, functions, trace))
-        self._form.check()
+        object.__setattr__(self, "_form", self._traced(form, functions, trace).bound())
 
     def _traced(
         self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
@@ -274,8 +258,16 @@ class Model(Summary, eqx.Module):
         >>> pp.preset("wu-yuan/fig3").model.deterministic().sigma.tolist()
         [0.0, 0.0, 0.0]
         """
-        quiet = [forcing.quiet() for forcing in self._form.forcings]
-        return self.replace(**{name: x for options in quiet for name, x in options.items()})
+        if any(forcing.traits.switches for forcing in self._form.active):
+            raise ValueError(
+                "A model with regimes has no one deterministic limit. "
+                "Drop them first, with replace(regimes=None)."
+            )
+        changes = dict[str, Any]()
+        for forcing in self._form.forcings:
+            quiet = forcing.traits.quiet
+            changes |= {forcing.options[0]: None} if quiet is None else quiet
+        return self.replace(**changes)
 
     def drift(self, u: Any, t: Any = 0.0) -> Array:
         """u · growth + inflow, of shape (states,), in a run's first regime, with a past like u.
@@ -299,6 +291,13 @@ class Model(Summary, eqx.Module):
 
     def _repr_latex_(self) -> str | None:
         return display.latex(self._form, self._values) if self.equations else None
+
+
+def built(parts: Blueprint) -> Model:
+    """The model that typed equations describe."""
+    model = object.__new__(Model)
+    model._build(parts.form, parts.arrays, parts.options, parts.functions, Rates, parts.singles)
+    return model
 
 
 def form_of(model: Any) -> Form:

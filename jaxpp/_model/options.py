@@ -93,5 +93,4 @@ def reconfigure(form: Form, values: Values, given: Mapping[str, Any]) -> tuple[F
     values |= form.forcing(Typed).kept(old, values, given)
     for name in sorted(x for x in form.rates.used if x not in form.table and x[0] != "_"):
         raise ValueError(f"The model's functions read p.{name}, which this change would remove.")
-    form.check()
-    return form, values
+    return form.bound(), values

@@ -1,7 +1,7 @@
 """What the general code may ask of a published model. It knows none by name."""
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, singledispatch
 from typing import Any, ClassVar
 
 from .._checks import numeric
@@ -57,33 +57,30 @@ class Published(Model):
         """How its rates differ from its paper's, in words."""
         return []
 
-    def _regions(self, kappa: Any) -> dict[str, Any]:
-        """Where each of its paper's sufficient conditions holds, by what the paper claims there."""
-        return {}
 
-    def _bounds(self, kappa: Any) -> Any:
-        """`lower` and `upper` bounds on its time averages; with κ, the published ones."""
-        raise no_bounds(self)
+@singledispatch
+def bounds_of(model: Model, kappa: Any) -> Any:
+    """`lower` and `upper` bounds on its time averages; with κ, the published ones.
 
-
-def no_bounds(model: Model) -> NotCoveredError:
-    return NotCoveredError(
+    A paper's theorems register theirs, here and in `claimed_regions`.
+    """
+    raise NotCoveredError(
         f"No bounds, and so no kappa, are known for {type(model).__name__}. "
         "Use invasion_rate or verdict, which work for any model."
     )
 
 
-def bounds_of(model: Model, kappa: Any) -> Any:
-    if not isinstance(model, Published):
-        raise no_bounds(model)
-    return model._bounds(kappa)
+@singledispatch
+def claimed_regions(model: Model, kappa: Any) -> dict[str, Any]:
+    """Where each of its paper's sufficient conditions holds, by what the paper claims there."""
+    return {}
 
 
 def regions_of(model: Model, kappa: Any) -> dict[str, Any]:
-    """Empty for a model that no paper covers."""
+    """The same, and empty for a model that its paper does not cover."""
     if kappa is not None:
         bounds_of(model, kappa)
     try:
-        return model._regions(kappa) if isinstance(model, Published) else {}
+        return claimed_regions(model, kappa)
     except NotCoveredError:
         return {}

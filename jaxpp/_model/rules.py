@@ -11,6 +11,7 @@ from jax import Array
 from .._checks import is_traced
 from .._forcings.forcing import Values
 from .._parameters import ANY, Rule
+from .._random.counts import LARGEST_MEAN
 from .form import Form
 
 
@@ -29,9 +30,17 @@ def parameter_rules(form: Form, values: Values) -> Iterator[Rule]:
 
 
 def step_rules(form: Form, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
-    for variant in form.variants(values):
-        for forcing in form.active:
-            yield from forcing.step_rules(variant, h, sampler)
+    """The conditions under which a step of h is short enough for the model's events."""
+    clocks = [x for x in form.table.values() if x.most_events and not x.copy_of]
+    for p in form.variants(values):
+        for name, most in ((x.name, x.most_events) for x in clocks if x.name in p):
+            reason = f", for sampler={sampler!r}" if most > LARGEST_MEAN[sampler] else ""
+            most = min(most, LARGEST_MEAN[sampler])
+            wanted = f"such that {name} * dt is at most {most:g}{reason}"
+            yield Rule(name, p[name] * h <= most, wanted)
+        for period, phase in form.declared("events"):
+            holds = (p[period] >= h * (1 - 1e-9)) & (p[period] * (1 + p[phase]) > h)
+            yield Rule(period, holds, "so long that no two impulses fall in one step")
 
 
 def enforce(rules: Iterable[Rule], values: Values, fix: str = "") -> None:

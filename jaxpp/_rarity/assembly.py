@@ -123,14 +123,8 @@ class Assembly:
     def fragile(self) -> Community:
         """The species that have a state which noise can take to 0."""
         run = self.goal.run.changed(self.whole.changes)
-        form, variants = run.form, run.form.variants(run.values)
-        return frozenset(
-            k
-            for k, members in enumerate(self.goal.groups.states)
-            if any(
-                x.empties(p, form.rates, i) for x in form.active for p in variants for i in members
-            )
-        )
+        empties = run.form.flagged(found.empties for _, found in run.form.profiles(run.values))
+        return frozenset(np.flatnonzero(self.goal.groups.any(empties)).tolist())
 
     def is_doomed(self, i: int) -> bool:
         """Whether noise ends it for good once it is low, whoever else is there."""

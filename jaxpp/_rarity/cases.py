@@ -14,13 +14,11 @@ from .._engine.rarity import RARE
 from .._engine.starts import restoring_factors
 from .._engine.tally import Tally
 from .._model.expression import Expression
-from .._running.run import Run
+from .._running.run import Inputs, Numbers, Run
 from .._running.trials import SAVES, Times, Trial
 
 SEGMENTS = 16
 """The parts into which a run's window is divided."""
-Numbers = Any
-"""An array of NumPy's on the host, or of JAX's under a trace."""
 
 
 class Case(NamedTuple):
@@ -37,10 +35,9 @@ class Case(NamedTuple):
     totals: np.ndarray
     changes: Mapping[str, Any]  # to the model's parameters or its start
 
-    def inputs(self) -> dict[str, Numbers]:
+    def inputs(self) -> Inputs:
         """What `staged` reads from a run."""
-        names = ("kept", "held", "scale", "totals")
-        return {f"_{name}": getattr(self, name) for name in names}
+        return Inputs(kept=self.kept, held=self.held, scale=self.scale, totals=self.totals)
 
     def trial(
         self, times: Times, paths: int, first: int = 0, spread: bool = False, exact: bool = False
@@ -49,8 +46,8 @@ class Case(NamedTuple):
 
         If the start is `exact`, they start at u0 itself and in the model's first regime.
         """
-        start = {"_offsets": self.offsets * spread, "_stationary": not exact}
-        return Trial({**self.changes, **self.inputs(), **start}, times, paths, first)
+        inputs = self.inputs()._replace(offsets=self.offsets * spread, stationary=not exact)
+        return Trial({**self.changes, **inputs.changes()}, times, paths, first)
 
 
 def _with_whole_totals(u0: Array, kept: Array, weights: Array) -> Array:
@@ -65,10 +62,10 @@ def _with_whole_totals(u0: Array, kept: Array, weights: Array) -> Array:
 def staged(run: Run) -> Run:
     """The run from the start of the case that its inputs describe."""
     inputs, (mantissa, exponent) = run.inputs, map(list, run.start[:2])
-    kept, held, scale = (jnp.asarray(inputs[name]) for name in ("_kept", "_held", "_scale"))
+    kept, held, scale = (jnp.asarray(x) for x in (inputs.kept, inputs.held, inputs.scale))
     constant = None
-    if np.size(inputs.get("_totals", ())):
-        whole, constant = jnp.asarray(inputs["_totals"], float)
+    if inputs.totals is not None and np.size(inputs.totals):
+        whole, constant = jnp.asarray(inputs.totals, float)
         mantissa = list(_with_whole_totals(jnp.array(run.u0, float), kept, whole))
         exponent = [jnp.int32(0)] * len(mantissa)
     for i in range(len(mantissa)):
@@ -80,9 +77,9 @@ def staged(run: Run) -> Run:
         held=tuple(held),
         kept=tuple(kept),
         scale=tuple(scale),
-        control_weights=inputs["_weights"][:, 0] if "_weights" in inputs else None,
-        offsets=jnp.asarray(inputs["_offsets"], float) if "_offsets" in inputs else None,
-        stationary=inputs.get("_stationary", False),
+        control_weights=None if inputs.weights is None else inputs.weights[:, 0],
+        offsets=None if inputs.offsets is None else jnp.asarray(inputs.offsets, float),
+        stationary=False if inputs.stationary is None else inputs.stationary,
         totals=constant,
     )
     return run.replace(start=start)

@@ -56,7 +56,7 @@ class Clocks:
         self.tolerance = goal.tolerance
         self.swings = False  # paths have been seen to fail for want of renormalising
         self.allowed, self.tried = self.first.h, math.inf  # steps: the longest, and one too long
-        self.is_noisy = form.is_noisy(values, np.flatnonzero(case.kept).tolist())
+        self.is_noisy = form.is_noisy(values, case.kept)
         while "dt" in goal.free and self.first.h > self.scales.longest_step:
             self._refine(2)
 

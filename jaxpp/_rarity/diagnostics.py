@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cases import Case, Course, Numbers
+from .._running.run import Numbers
+from .cases import Case, Course
 
 MOST_RHAT = 1.1
 # Differences under this many e-folds are taken for none.

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._forcings.forcing import Motion, Values
+from .._forcings.forcing import Values
+from .._forcings.term import Motion
 from .._model.form import Form
 from .._rates import ladder
 
@@ -33,7 +34,7 @@ def motion_of(form: Form, values: Values) -> Motion | None:
     """
     if form.rates.seasonal or any(form.rates.drained) or any(form.absorbed):
         return None
-    parts = [x.motion(values, form.states) for x in form.active]
+    parts = [x.motion(values, form.states) for x in form.terms]
     known = [x for x in parts if x is not None]
     if len(known) < len(parts):
         return None

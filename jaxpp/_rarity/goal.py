@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import numpy as np
-
 from .._checks import flag, number, whole
 from .._engine.schemes import weak_order
 from .._forcings.seasons import Seasonal
@@ -99,9 +97,7 @@ def first_clock(model: Model, grid: Grid, t1: Any, dt: Any, burn_in: float, **re
     if not is_concrete(blank):
         raise ValueError("t1 and dt cannot be chosen under jit, vmap or grad. Give both.")
     check_points(blank, grid)
-    spread = blank.changed(grid.points()).values
-    variants = blank.form.variants(spread)
-    events = max(np.max(x.frequency(p)) for p in variants for x in blank.form.active)
+    events = blank.form.frequency(blank.changed(grid.points()).values)
     step = 2.0 ** math.floor(-math.log2(4 * max(starting_pace(blank, grid), events)))
     if t1 is None:
         t1 = max(FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))

@@ -19,7 +19,7 @@ from .._random.keys import BLOCK
 from .._running.batch import Batch
 from .._running.grid import Grid
 from .._running.moments import Moments
-from .._running.run import Run
+from .._running.run import Inputs, Run
 from .._running.store import stored_settings
 from .._running.trials import ROW, Bench, Procedure, Times, together
 from . import controls, rates
@@ -73,7 +73,7 @@ class Invasion:
         if residents is None:
             # A stocked species may last without the one on which it depends.
             lost: Sequence[str] = ()
-            if isinstance(model, Published) and not any(x.series for x in form_of(model).active):
+            if isinstance(model, Published) and not form_of(model).declared("events"):
                 lost = model._dependants.get(species, ())
             residents = [name for name in others if name not in lost]
         listed = [residents] if isinstance(residents, str) else residents
@@ -86,25 +86,21 @@ class Invasion:
         return community._replace(kept=np.array(self.kept), held=np.array(self.held))
 
 
-# A run's inputs that have a row for each invasion.
-_BY_INVASION = ("_kept", "_scale", "_totals", "_weights")
-
-
 def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any]) -> Any:
     """`job` on each invasion, from one compiled copy, stacked on the last axis."""
     clock, inputs = run.clock, run.inputs
-    if "_window" in inputs:  # pilots have chosen the clock
-        h, burn = inputs["_h"], inputs["_burn"]
-        clock = Clock(h, burn + inputs["_window"], burn, 0 * clock.h, clock.blocks)
-        run = dithered(run).changed({"_stationary": True, "_offsets": np.zeros((1, len(run.u0)))})
+    if inputs.window is not None:  # pilots have chosen the clock
+        clock = Clock(inputs.h, inputs.burn + inputs.window, inputs.burn, 0 * clock.h, clock.blocks)
+        start = Inputs(stationary=True, offsets=np.zeros((1, len(run.u0))))
+        run = dithered(run).changed(start.changes())
     else:
         by_default = invasions[0].default_burn_in
         clock = clock.with_burn_in(clock.steps // 5 if by_default else clock.burn_steps)
-    rows = {
-        "_kept": np.array([x.kept for x in invasions]),
-        "_held": np.array([x.held for x in invasions]),
-        "_scale": np.zeros((len(invasions), len(run.form.states))),
-    } | {name: inputs[name] for name in _BY_INVASION if name in inputs}
+    # These inputs have a row for each invasion.
+    held = np.array([x.held for x in invasions])
+    rows = Inputs(kept=np.array([x.kept for x in invasions]), held=held, scale=0.0 * held).changes()
+    piloted = {name: getattr(inputs, name) for name in ("kept", "scale", "totals", "weights")}
+    rows |= Inputs(**piloted).changes()
 
     def one(row: dict[str, Any]) -> Any:
         return job(run.changed(row).replace(clock=clock))
@@ -116,11 +112,8 @@ def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any])
 
 def clock_inputs(times: Times) -> dict[str, Any]:
     """The inputs from which `for_each` makes this clock."""
-    return {
-        "_h": np.float64(times.h),
-        "_burn": np.int32(times.burn),
-        "_window": np.int32(times.window),
-    }
+    burn, window = np.int32(times.burn), np.int32(times.window)
+    return Inputs(h=np.float64(times.h), burn=burn, window=window).changes()
 
 
 def plain_rates(run: Run, indices: Array) -> Array:
@@ -133,7 +126,7 @@ def plain_rates(run: Run, indices: Array) -> Array:
 
 def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
     """Likewise, with any control variates; and the change between the halves of the window."""
-    weights = run.inputs.get("_weights")
+    weights = run.inputs.weights
     seen = Follow(weights is not None, segments=2)(run, indices)
     each, parts = rates.path_rates(seen, weights, jnp)
     change = -4 * rates.strays(parts, seen.tally.time, jnp)[:, 0]
@@ -141,11 +134,10 @@ def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
 
 
 def best_rates(run: Run, indices: Array) -> Array:
-    return (
-        rates_and_changes(run, indices)[0]
-        if "_weights" in run.inputs
-        else plain_rates(run, indices)
-    )
+    """Each path's rate, with control variates if pilots have fitted any."""
+    if run.inputs.weights is None:
+        return plain_rates(run, indices)
+    return rates_and_changes(run, indices)[0]
 
 
 class Doubts(NamedTuple):
@@ -194,8 +186,9 @@ def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:
     return goal
 
 
-def _with_inputs(batch: Batch, columns: dict[str, Any], **shared: Any) -> Batch:
-    columns = {name: np.array(rows) for name, rows in columns.items()}
+def _with_inputs(batch: Batch, by_point: Inputs, shared: dict[str, Any]) -> Batch:
+    """The batch with inputs that have a row for each point, and with others that all share."""
+    columns = {name: np.array(rows) for name, rows in by_point.changes().items()}
     if not batch.grid.axes:
         shared, columns = shared | {name: x[0] for name, x in columns.items()}, {}
     return dataclasses.replace(
@@ -256,21 +249,20 @@ def prepare_rates(
         own = x.settled.case.totals
         return np.pad(own, [(0, 0), (0, rows - own.shape[1]), (0, 0)])
 
-    columns = {
-        "_kept": gathered(lambda x: x.settled.case.kept),
-        "_scale": gathered(lambda x: x.settled.case.scale),
-    }
-    columns |= {"_totals": gathered(totals)} if rows else {}
-    columns |= {"_weights": gathered(lambda x: x.weights)} if corrects else {}
     times, steps = _shared_clock(first, found)
-    shared = clock_inputs(times._replace(h=steps[0]))
-    columns |= {"_h": steps} if np.ptp(steps) else {}
+    columns = Inputs(
+        kept=gathered(lambda x: x.settled.case.kept),
+        scale=gathered(lambda x: x.settled.case.scale),
+        totals=gathered(totals) if rows else None,
+        weights=gathered(lambda x: x.weights) if corrects else None,
+        h=steps if np.ptp(steps) else None,
+    )
     if steps.min() < first.h:  # a shorter step needs more room for a delay's past
         batch = dataclasses.replace(batch, run=batch.run.planned(room=2 * batch.run.plan.room))
     picks = [attrgetter(f"settled.{name}") for name in Doubts._fields[:-1]]
     fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
     doubts = Doubts(*(x.reshape(*batch.grid.shape, -1) for x in fields))
-    return _with_inputs(batch, columns, **shared), doubts
+    return _with_inputs(batch, columns, clock_inputs(times._replace(h=steps[0]))), doubts
 
 
 def prepare_averages(batch: Batch) -> Batch:
@@ -289,17 +281,17 @@ def prepare_averages(batch: Batch) -> Batch:
     job, pilots = Follow(True, averages=True), run.planned(shared_counts=True)
     bench = Bench(job, pilots, *rows_for(batch.grid), batch.executor)
     scales, weights = zip(*bench.solve(at_every_point(batch.grid, each)), strict=True)
-    return _with_inputs(batch, {"_average_scale": scales, "_average_weights": weights})
+    return _with_inputs(batch, Inputs(average_scale=scales, average_weights=weights), {})
 
 
 def with_averages(run: Run, indices: Array) -> Any:
     """The run's outcomes, with any control variates taken off the time averages."""
-    if "_average_weights" not in run.inputs:
+    if run.inputs.average_weights is None or run.inputs.average_scale is None:
         return run.outcomes(indices)
     held = tuple(np.zeros(len(run.form.states), bool))
-    start = run.start._replace(held=held, scale=tuple(run.inputs["_average_scale"]))
+    start = run.start._replace(held=held, scale=tuple(run.inputs.average_scale))
     outcome = run.replace(start=start).planned(segments=1, controls=True).outcomes(indices)
-    noise = controls.corrections(outcome.tally, run.inputs["_average_weights"], jnp)[:, 1]
+    noise = controls.corrections(outcome.tally, run.inputs.average_weights, jnp)[:, 1]
     return outcome._replace(time_average=outcome.time_average - noise)
 
 

@@ -28,7 +28,7 @@ class Groups:
     def of(model: Model) -> "Groups":
         form, species = form_of(model), tuple(model.species)
         typed = form.forcing(Typed)
-        if not typed.active or typed.recipe["states"]:
+        if not typed.text or typed.recipe["states"]:
             return Groups(tuple((x,) for x in species), tuple(form.members.values()), species)
         values = {
             name: np.float64(_GENERIC if is_traced(x) or np.ndim(x) or not x else x)

@@ -9,9 +9,10 @@ import numpy as np
 from .._engine.plan import Status
 from .._random.keys import BLOCK
 from .._running.moments import mean_and_se
+from .._running.run import Numbers
 from .._running.trials import ROW, Procedure, Times, together
 from . import attractors, controls, rates
-from .cases import SEGMENTS, Case, Course, Numbers
+from .cases import SEGMENTS, Case, Course
 from .clocks import Clocks, rescaled, rounding
 from .diagnostics import contributors, standing
 from .estimate import Attractor, Estimate

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._running.run import Numbers
 from . import controls
-from .cases import Course, Numbers
+from .cases import Course
 
 
 def path_rates(seen: Course, weights: Numbers | None, xp: Any = np) -> tuple[Numbers, Numbers]:

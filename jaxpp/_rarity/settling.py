@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.plan import Status
+from .._running.run import Numbers
 from .._running.trials import ROW, Procedure, Times
-from .cases import Case, Course, Numbers
+from .cases import Case, Course
 from .clocks import USUAL_STRETCH, Clocks
 from .diagnostics import Standing, agree, lasting, remembers, standing, trend, watched
 from .starts import NEAR, with_totals

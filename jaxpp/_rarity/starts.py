@@ -82,11 +82,10 @@ def with_totals(run: Run, case: Case) -> Case:
     if not form.rates.is_closed:
         return case
     with jax.ensure_compile_time_eval():
-        variants = form.variants(plausible(run.values))
-        moved, stocked = (
-            np.array([any(x.disturbs(p, i) for x in forcings for p in variants) for i in states])
-            for forcings in (form.active, [x for x in form.active if x.has("settle")])
-        )
+        values = plausible(run.values)
+        variants, profiles = form.variants(values), form.profiles(values)
+        moved = form.flagged(found.disturbs for _, found in profiles)
+        stocked = form.flagged(found.disturbs for x, found in profiles if x.traits.events)
         # Noise on every state leaves no total; but a traced strength may turn out to be 0.
         if moved.all() and form.rates.proportional and not is_traced(run.values):
             return case._replace(totals=np.zeros((2, 0, len(states))))

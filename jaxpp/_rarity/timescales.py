@@ -53,15 +53,13 @@ def _in_the_rates(
 
 def timescales(form: Form, values: Values, u: np.ndarray, unit: float) -> Timescales:
     """At one set of parameters. `u` holds typical densities, and `unit` is a typical time."""
-    repeats, onset, slowest, step = list[float](), 0.0, 0.0, math.inf
+    repeats, onset, frequency = list[float](), 0.0, form.frequency(values)
+    slowest = float(max(found.slowest for _, found in form.profiles(values)))
+    step = 1 / (_STEPS_BETWEEN_EVENTS * frequency) if frequency else math.inf
     # Unequal densities, so that no term drops out because two of them cancel.
     u = u * np.linspace(0.71, 0.83, len(u))
     for p in form.variants(values):
-        for forcing in form.active:
-            repeats += map(float, forcing.periods(p))
-            slowest = max(slowest, float(forcing.slowest(p)))
-            if frequency := float(np.max(forcing.frequency(p))):
-                step = min(step, 1 / (_STEPS_BETWEEN_EVENTS * frequency))
+        repeats += [float(p[period]) for period, _ in form.declared("events")]
         if form.rates.seasonal:
             found, start, pulse = _in_the_rates(form, p, u, unit)
             repeats, onset = repeats + found, max(onset, start)

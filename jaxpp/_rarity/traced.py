@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._engine.clock import Clock
 from .._random.keys import BLOCK
-from .._running.run import Run
+from .._running.run import Inputs, Run
 from .._running.tiles import map_paths
 from .._running.trials import ROW, Times
 from . import controls, rates
@@ -99,7 +99,7 @@ class _Rates:
 
     def __call__(self, run: Run, indices: Array) -> tuple[Array, ...]:
         seen = self.follow(run, indices)
-        found = rates.path_rates(seen, run.inputs.get("_weights"), jnp)
+        found = rates.path_rates(seen, run.inputs.weights, jnp)
         return seen.status, seen.tally.time, *found
 
 
@@ -115,7 +115,8 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
         growth = found.seen.tally.growth[..., None]
         with jax.default_matmul_precision("highest"):
             weights = controls.fit(found.seen.tally, growth, found.reached, found.lasting, jnp)
-        inputs["_weights"], corrects = weights, weights.any()
+        inputs |= Inputs(weights=weights).changes()
+        corrects = weights.any()
     blocks = -(-times.steps // BLOCK)
     clock = Clock(times.h, np.int32(times.steps), np.int32(times.burn), 0.0, blocks)
     run = run.changed(inputs).replace(clock=clock)

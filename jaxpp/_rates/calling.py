@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from threading import RLock
 from typing import Any
 
 import jax
@@ -11,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import unknown
+from .tables import with_tables
 
 RateFunction = Callable[..., Any]
-_SWAPPING = RLock()
 _NAMES = "p holds the parameters by name, and cannot be unpacked or numbered. Write p.r or p['r']."
 _ORDER = (
     "Its arguments come in the order (u, p) or (u, p, t): the state first and the time last, "
@@ -142,28 +141,6 @@ def explained(name: str) -> Iterator[None]:
         raise ValueError(f"{name} could not be evaluated. {fix}") from error
 
 
-def _with_tables(function: RateFunction, *arguments: Any) -> Any:
-    """`jnp.interp` refuses pandas columns, so a function that needs it gets one that takes them."""
-    try:
-        return function(*arguments)
-    except TypeError as error:
-        if "pandas" not in str(error):
-            raise
-
-    def plain(x: Any) -> Any:
-        return x.to_numpy(float) if hasattr(x, "to_numpy") else x
-
-    def interp(*given: Any, **named: Any) -> Array:
-        return original(*map(plain, given), **{name: plain(x) for name, x in named.items()})
-
-    with _SWAPPING:
-        original, jnp.interp = jnp.interp, interp  # type: ignore[assignment]
-        try:
-            return function(*arguments)
-        finally:
-            jnp.interp = original
-
-
 def rate(
     name: str, function: RateFunction, states: Sequence[str], past: Mapping[str, Array], *given: Any
 ) -> Array:
@@ -174,7 +151,7 @@ def rate(
         named = (
             {"past": Past({k: wrap(x) for k, x in past.items()})} if takes_past(function) else {}
         )
-        return function(wrap(u), *rest, **named)
+        return with_tables(function, wrap(u), *rest, **named)
 
     result = of_states(name, states, call, lambda x: x)
     refuse_past_the_end(name, len(u), call)
@@ -195,7 +172,7 @@ def refuse_past_the_end(name: str, states: int, call: Callable[[Callable[..., An
 def of_states(name: str, states: Sequence[str], function: RateFunction, *arguments: Any) -> Array:
     """The result of a user's function, which must have one entry for each state."""
     with explained(name):
-        result = _with_tables(function, *arguments)
+        result = function(*arguments)
     try:
         vector = jnp.atleast_1d(jnp.asarray(result, dtype=float))
         found = f"{len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"

@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from .._checks import is_traced
 from . import arrays, host
+from .digest import digests, retraced
 from .interpreter import COMPARISONS, equations, evaluate, is_float, read, sources
 from .scalars import flatten
 
@@ -166,9 +167,7 @@ class Function:
         return (self,)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from .signature import digest, retraced
-
-        return retraced, (Function, self._recipe, [digest(self)])
+        return retraced, (Function, self._recipe, digests(self))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self.key == other.key

@@ -40,23 +40,27 @@ def degrees(rates: Rates, names: Collection[str]) -> np.ndarray:
     return np.reshape(_degrees(rates.delayed.exact, inputs), (3, -1))
 
 
+def is_generic(rates: Rates) -> bool:
+    """Whether samples of the rates can be trusted to show every term that they hold."""
+    return rates.is_closed and {eqn.primitive.name for eqn in rates.delayed.exact.eqns} <= _GENERIC
+
+
 @lru_cache(256)
-def conserved(rates: Rates, name: str | None = None) -> list[list[int]]:
-    """Disjoint groups of states whose sum the drift keeps; or its part with that parameter."""
+def conserved(rates: Rates, name: str) -> list[dict[int, float]]:
+    """Disjoint groups of states whose sum is kept by the drift's part with that parameter."""
     n, program = len(rates.states), rates.delayed.exact
-    if not rates.is_closed or not {eqn.primitive.name for eqn in program.eqns} <= _GENERIC:
+    if not is_generic(rates):
         return []
     random, count = np.random.default_rng(0), 64 + 4 * n
     rows = random.uniform(0.3, 0.9, (len(program.in_avals), count))
     rows[:n] *= 10 ** np.linspace(-15, 15, count)
 
     def terms(value: float) -> np.ndarray:
-        if name in rates.given:
-            rows[n + 1 + rates.given.index(name)] = value
+        rows[n + 1 + rates.given.index(name)] = value
         growth, inflow, _ = np.reshape(host.run(program, rows), (3, n, count))
         return np.array([rows[:n] * growth, inflow])
 
-    both = [terms(1.0), -terms(0.0)] if name else [terms(0.0)]
+    both = [terms(1.0), -terms(0.0)]
     sizes = abs(np.array(both)).sum(axis=(0, 1))
     flows = np.sum(both, axis=(0, 1))
     moving = np.flatnonzero((abs(flows) > 1e-9 * sizes).any(axis=1))
@@ -71,4 +75,4 @@ def conserved(rates: Rates, name: str | None = None) -> list[list[int]]:
         kept = np.all(abs(flows[group].sum(axis=0)) <= 1e-12 * sizes[group].sum(axis=0))
         if len(group) > 1 and kept and not any(set(group) & set(x) for x in found):
             found.append(group)
-    return found
+    return [dict.fromkeys(group, 1.0) for group in found]

@@ -14,10 +14,11 @@ from . import calling, host
 from .arrays import FEW_STATES
 from .calling import Params, RateFunction
 from .cancellation import cancels, mended
+from .digest import digests, retraced
 from .folding import dividing_last
 from .function import Function
 from .interpreter import COMPARISONS, MOVES, SUMS, equations, pruned, variables, without_repeats
-from .signature import Signature, digest, retraced
+from .signature import Signature
 from .wide import Wide
 from .widen import Value, summands, widened
 
@@ -172,7 +173,7 @@ class Rates:
         return hash(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return retraced, (Rates, (self.source,), list(map(digest, self.functions)))
+        return retraced, (Rates, (self.source,), digests(self))
 
     def __deepcopy__(self, memo: Any) -> "Rates":
         return self
@@ -234,9 +235,21 @@ class Rates:
         return range(first, first + len(self.past))
 
     @cached_property
-    def remembered(self) -> list[bool]:
-        """Whether each entry of `past` is read."""
-        return [i in self.delayed.reads() for i in self._past_places]
+    def read_past(self) -> list[list[int]]:
+        """For each delay, the places of the states that are read at it."""
+        read = np.isin(self._past_places, list(self.delayed.reads()))
+        return [np.flatnonzero(x).tolist() for x in read.reshape(-1, len(self.states))]
+
+    @cached_property
+    def has_delayed_loss(self) -> bool:
+        """Whether the past can make an inflow negative, as for juveniles that come of age."""
+        if not self.past or not self.is_closed:
+            return False
+        n, random = len(self.states), np.random.default_rng(0)
+        rows = self._samples[:, None] * np.ones(256)
+        rows[self._past_places.start :] = 10 ** random.uniform(-3, 3, (len(self.past), 256))
+        inflows = np.array(host.run(self.delayed.exact, rows))[n : 2 * n]
+        return bool(np.any(inflows < 0))
 
     @cached_property
     def _steps(self) -> list[frozenset[int]]:

@@ -1,10 +1,11 @@
 """What a model's drift says of its states together: conserved totals, and who is rare with whom."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from . import host, ladder
+from . import host, ladder, linearity
 from .rates import Rates
 
 Values = Mapping[str, float]
@@ -53,6 +54,21 @@ def conserved_totals(rates: Rates, variants: Sequence[Values], typical: np.ndarr
     weights = np.zeros((len(found), len(typical)))
     weights[:, present] = found / found.max(axis=1, keepdims=True, initial=0)
     return weights
+
+
+@lru_cache(256)
+def structural_totals(rates: Rates) -> list[dict[int, float]]:
+    """The sums of several states that the drift keeps, whatever the parameters are.
+
+    Each gives the weights of its members by their places.
+    """
+    if not linearity.is_generic(rates):
+        return []
+    random = np.random.default_rng(0)
+    variants = [{name: random.uniform(0.3, 0.9) for name in rates.given} for _ in range(2)]
+    rows = conserved_totals(rates, variants, np.ones(len(rates.states))).round(9)
+    totals = [{int(i): float(row[i]) for i in np.flatnonzero(row)} for row in rows]
+    return [total for total in totals if len(total) > 1]
 
 
 def _positive_combinations(basis: np.ndarray) -> np.ndarray:

@@ -118,6 +118,13 @@ def times(a: Wide, b: Wide) -> Wide:
     return Wide(a.mantissa * b.mantissa, a.exponent + b.exponent, a.zero | b.zero)
 
 
+def ratio(a: Wide, b: Wide) -> Array:
+    """a / b as a finite float, however large; 0 where b is 0."""
+    empty = b.mantissa == 0
+    quotient = jnp.where(empty, 0, a.mantissa / jnp.where(empty, 1, b.mantissa))
+    return Wide(quotient, a.exponent - b.exponent, False).at()
+
+
 def where(condition: Any, a: Wide, b: Wide) -> Wide:
     return Wide(*(jnp.where(condition, x, y) for x, y in zip(a, b, strict=True)))
 

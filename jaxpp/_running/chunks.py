@@ -13,7 +13,7 @@ from jax import Array
 from . import machine
 from .layout import Layout, choose_layout, is_small
 from .moments import Moments, Table, merge
-from .run import Run
+from .run import Inputs, Run
 from .tiles import Job, OutOfMemoryError, TileRunner
 
 
@@ -25,7 +25,7 @@ class Reduced:
 
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
         def reduce(x: Array) -> Array:
-            counted = (indices < run.inputs["_paths"]).reshape(-1, *[1] * (x.ndim - 1))
+            counted = (indices < run.inputs.paths).reshape(-1, *[1] * (x.ndim - 1))
             centre = x.mean(axis=0, where=counted)
             low, high = (
                 x.min(0, where=counted, initial=jnp.inf),
@@ -49,9 +49,8 @@ class ChunkRunner:
         self.layout, self.devices = layout, machine.devices()
         small = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
         self.tiles = TileRunner(job, layout.tile_paths, run, small, small and layout.points > 1)
-        self.sums = TileRunner(
-            Reduced(job), layout.tile_paths, run.changed({"_paths": np.int32(layout.paths)})
-        )
+        counted = run.changed(Inputs(paths=np.int32(layout.paths)).changes())
+        self.sums = TileRunner(Reduced(job), layout.tile_paths, counted)
         self.stop, self._fits = threading.Event(), True
         self._turns, self._local = itertools.count(), threading.local()
 

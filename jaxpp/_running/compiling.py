@@ -1,6 +1,5 @@
 """Compile a traced function once for each device, and say so if that takes long."""
 
-import gc
 import pickle
 import sys
 import threading
@@ -65,18 +64,6 @@ def _announced() -> Iterator[None]:
         timer.cancel()
 
 
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """Tracing makes many objects and keeps most, so that collecting them meanwhile is in vain."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 class Program(NamedTuple):
     """It is called without the static arguments."""
 
@@ -128,7 +115,7 @@ def compiled(
     function: Any, static: Any, arguments: Any, device: Any, elementary: bool, quick: bool
 ) -> Program:
     """Of a jitted function. If the call has a name, its trace is kept on disk as well."""
-    with _ONE_AT_A_TIME, _announced(), _uncollected():
+    with _ONE_AT_A_TIME, _announced():
         wanted = _ALWAYS | (_QUICK if quick else _THOROUGH)
         usable = elementary and device.platform == "cpu"
         options = _known(tuple(wanted.items())) if usable else ()

@@ -46,7 +46,7 @@ class Layout(NamedTuple):
 
 def bytes_per_lane(run: Run, width: int) -> int:
     """A generous count of one path's working arrays, its block of noise among them."""
-    cuts = sum(forcing.series for forcing in run.form.active)
+    cuts = len(run.form.declared("events"))
     floats = (len(run.form.states) + 2) * (40 + 4 * BLOCK * (1 + cuts) + 4 * run.plan.room)
     return width * floats * jnp.result_type(float).itemsize
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from .._checks import is_traced, warn
 from .._engine.schemes import SCHEMES
-from .._forcings.forcing import Stretch, Values
+from .._forcings.delays import Delays
+from .._forcings.forcing import Values
+from .._forcings.term import Substep
 from .._model import rules
 from .._model.model import assembled
 from .._model.published import Published
@@ -131,17 +133,17 @@ def _row_speeds(
     for _ in range(sum(rates.fed)):
         present |= ((slopes[1] > 0) & present).any(axis=1)
     coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
-    stretch: Any = Stretch(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type,return-value]
-    variance = [sum(x.variance(stretch, {i: 1}) for x in run.form.active) for i in states]
-    pace = [sum(x.pace(rows.values, i) for x in run.form.active) for i in states]
+    substep = Substep(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type]
+    variance = [sum(x.variance(substep, {i: 1}) for x in run.form.terms) for i in states]
+    profiles = [x.profile(rows.values, rates) for x in run.form.active]
     own = np.maximum(abs(growth), np.array(variance) / 2) * present
     # The default scheme is exact for a state with constant growth and nothing else.
     varies = ((slopes != 0) & present).any(axis=(0, 2))
     is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.scheme].splits
     linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
-    forced = (np.max(x.fastest(rows.values)) for x in run.form.active)
     fastest = np.maximum(linked.max(axis=1), np.where(is_exact, 0, own).max(axis=0))
-    return np.maximum(fastest, max(forced)), np.max(list(map(np.add, own, pace)), axis=0)
+    log = sum((np.asarray(x.pace) for x in profiles), own)
+    return np.maximum(fastest, max(x.fastest for x in profiles)), log.max(axis=0)
 
 
 def _speeds(run: Run, rows: _Rows) -> Speeds:
@@ -226,11 +228,15 @@ def _span(h: float, speed: float) -> int:
 def with_room(run: Run, points: Points, paths: int = 1) -> Run:
     """With room in its plan for all of the past that is read at these points."""
     form = run.form
-    if not any(forcing.has("reach") for forcing in form.active):
+    if not (names := form.declared("lags")):
         return run
     variants, h = form.variants(run.changed(points).values), float(run.clock.h)
-    reach = max(x.reach(p) for x in form.active if x.has("reach") for p in variants)
-    reach = _UNKNOWN_REACH * h if reach == np.inf else reach
+    lags = [p[name] for p in variants for name in names]
+    known = [x.to_concrete_value() if is_traced(x) else x for x in lags]
+    if any(x is None for x in known):
+        reach = form.forcing(Delays).longest or _UNKNOWN_REACH * h
+    else:
+        reach = float(max(map(np.max, known)))
     steps = 1.25 * reach / h + 4  # with a margin for finite differences
     room = max(run.plan.room, 64, 2 ** math.ceil(math.log2(min(steps, 2.0**60))))
     needed = room * len(form.states) * 24 * paths * _count(points)

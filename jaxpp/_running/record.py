@@ -10,7 +10,7 @@ import numpy as np
 from .._equations.translation import Recipe
 from .._model import rules
 from .._model.from_text import typed_model
-from .._model.model import Model, assembled, form_of, values_of
+from .._model.model import Model, assembled, built, form_of, values_of
 from .._model.published import PUBLISHED, Published
 from .._rates.signature import Signature
 from .run import Run
@@ -46,7 +46,7 @@ def restore_model(record: Settings, own: Model | None) -> Model:
         own = PUBLISHED[record["class"]](**record["arguments"])
     elif own is None and "equations" in record and not isinstance(record.get("history"), dict):
         recipe = Recipe(*map(record["equations"].get, Recipe._fields))
-        own = typed_model(recipe, record["species"], recipe.params, {})
+        own = built(typed_model(recipe, record["species"], recipe.params, {}))
     elif own is None:
         raise ValueError(
             "The result came from a user's own model, whose functions a file cannot hold. "

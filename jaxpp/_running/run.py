@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,6 +24,34 @@ from .._random.counts import LARGEST_MEAN
 
 EXTINCTION_THRESHOLD = 1e-6
 MOST_STEPS = 10**9
+Numbers = Any
+"""An array of NumPy's on the host, or of JAX's under a trace."""
+
+
+class Inputs(NamedTuple):
+    """What a job reads from a run besides the model. Each may differ from point to point."""
+
+    first: Numbers = None  # the number of a row's first path
+    paths: Numbers = None  # how many of a tile's paths count
+    # The case of a long-run study. `Case` and `Start` explain these.
+    kept: Numbers = None
+    held: Numbers = None
+    scale: Numbers = None
+    totals: Numbers = None
+    offsets: Numbers = None
+    stationary: Numbers = None
+    weights: Numbers = None  # of the control variates for an invasion rate
+    # The step, and the steps of burn-in and window, that pilots have chosen for a batch.
+    h: Numbers = None
+    burn: Numbers = None
+    window: Numbers = None
+    # For the control variates of a batch's time averages.
+    average_scale: Numbers = None
+    average_weights: Numbers = None
+
+    def changes(self) -> dict[str, Numbers]:
+        """Those that are set, under the names by which `Run.changed` tells them from parameters."""
+        return {f"_{name}": x for name, x in self._asdict().items() if x is not None}
 
 
 class Run(eqx.Module):
@@ -33,9 +61,7 @@ class Run(eqx.Module):
     clock: Clock
     seed: Any
     plan: Plan = eqx.field(static=True)
-    inputs: dict[str, Any] = eqx.field(
-        default_factory=dict
-    )  # a job's own; their names start with _
+    inputs: Inputs = Inputs()
 
     def replace(self, **fields: Any) -> "Run":
         return dataclasses.replace(self, **fields)
@@ -67,11 +93,11 @@ class Run(eqx.Module):
 
     def changed(self, changes: Mapping[str, Any]) -> "Run":
         """With other values for some of those, or for `inputs`; unchecked."""
-        values, inputs = dict(self.values), dict(self.inputs)
+        values, inputs = dict(self.values), self.inputs
         mantissa, exponent = map(list, self.start[:2])
         for name, value in changes.items():
             if (variable := self.form.variables.get(name)) is None:
-                inputs[name] = value
+                inputs = inputs._replace(**{name.removeprefix("_"): value})
             elif variable.state is not None:
                 mantissa[variable.state], exponent[variable.state] = value, np.int32(0)
             else:

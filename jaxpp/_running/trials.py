@@ -21,7 +21,7 @@ from .._engine.clock import Clock
 from . import machine, remote
 from .batch import progress_bar
 from .compiling import QUICK_WORK
-from .run import Run
+from .run import Inputs, Run
 from .tiles import Job, TileRunner
 
 ROW = 32
@@ -91,7 +91,7 @@ class _OwnPaths:
     job: Job
 
     def __call__(self, run: Run, indices: Array) -> Any:
-        return self.job(run, indices + run.inputs["_first"])
+        return self.job(run, indices + run.inputs.first)
 
 
 class _Tiles:
@@ -151,7 +151,8 @@ class Bench:
         trial, first = rows[0]
         points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
         if not self.shared:
-            points["_first"], first = np.array([first for _, first in padded], "i4"), 0
+            points |= Inputs(first=np.array([first for _, first in padded], "i4")).changes()
+            first = 0
         return self.tile(turn, self.quick, points, first, trial.times, trial.job)
 
     def _results(self, trials: list[Trial]) -> list[Any]:

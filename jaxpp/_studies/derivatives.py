@@ -10,6 +10,8 @@ from jax import Array
 
 from .._checks import unknown
 from .._engine.derivatives import moves_steps
+from .._forcings.brownian import Brownian
+from .._forcings.forcing import name_of
 from .._model import rules
 from .._model.model import Model, form_of, values_of
 from .._parameters import Slope
@@ -31,7 +33,7 @@ def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
             groups.setdefault(x.group, []).append(x.name)
     if wrt is None:
         # A typed model may own the parameters of its noise, under names of the user's.
-        active = ["model", *(forcing.name for forcing in form_of(model).active)]
+        active = ["model", *map(name_of, form_of(model).active)]
         wrt = [name for names in groups.values() for name in names if known[name].owner in active]
     wrt = [wrt] if isinstance(wrt, str) else wrt
     if not isinstance(wrt, list | tuple) or not wrt:
@@ -56,7 +58,7 @@ def has_tangent(name: str, everywhere: Model) -> bool:
         return False
     if variable.square_of:
         return bool(np.all(values[variable.square_of] > 0))
-    return not any(name in forcing.rough(values, form.states) for forcing in form.active)
+    return name not in form.forcing(Brownian).singular(values, form.states)
 
 
 def step_of(run: Run, name: str, given: float | None, smooth: bool = True) -> Array:

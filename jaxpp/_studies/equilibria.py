@@ -29,7 +29,7 @@ class Equilibrium(Fields):
 
 def _autonomous(model: Model) -> Form:
     form = form_of(model)
-    if form.rates.seasonal or any(x.early or x.series for x in form.active):
+    if form.rates.seasonal or any(x.traits.switches or x.traits.events for x in form.active):
         raise ValueError(
             "model has seasons, regimes or impulses, and so no equilibria. Use verdict, or drop "
             "them with model.replace(regimes=None, impulses=None)."

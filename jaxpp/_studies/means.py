@@ -42,7 +42,7 @@ class Means:
     step_bias: bool = False
 
     def _rates(self, rare: Run, indices: Array) -> dict[str, Array]:
-        if "_window" in rare.inputs:
+        if rare.inputs.window is not None:
             rates = dict(
                 zip(("invasion_rate", "change"), rates_and_changes(rare, indices), strict=True)
             )

@@ -47,8 +47,7 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _first_step(run: Run, t1: float) -> float:
     """Short enough to see the fastest rate, the most frequent events and the shortest pulse."""
-    form = run.form
-    events = max(x.frequency(p) for p in form.variants(run.values) for x in form.active)
+    events = run.form.frequency(run.values)
     pace = max(4 * speeds(run, {}).fastest, 16 / t1, 2 * events, 8 / shortest_feature(run, {}))
     return 2.0 ** math.floor(-math.log2(pace))
 

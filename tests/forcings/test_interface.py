@@ -8,12 +8,13 @@ import pytest
 from helpers import assert_mean, assert_near, gbm
 
 import jaxpp as pp
-from jaxpp._forcings.forcing import FORCINGS, Forcing, Kick, register
+from jaxpp._forcings.forcing import FORCINGS, Traits, name_of, register
+from jaxpp._forcings.term import Draws, Kick, Term
 from jaxpp._parameters import NONNEGATIVE, Parameter
 
 
 @dataclass(frozen=True)
-class Weather(Forcing):
+class Weather(Term):
     """Adds storm · W to every log density, for one Brownian motion W."""
 
     on: bool = False
@@ -21,49 +22,45 @@ class Weather(Forcing):
     stream: ClassVar = 3_000_000_000
 
     @property
-    def active(self):
-        return self.on
+    def traits(self):
+        return Traits(active=self.on)
 
     def configure(self, option, given, draft):
         draft.values["storm"] = np.float64(given or 0)
         return replace(self, on=given is not None)
 
     def parameters(self, states, earlier):
-        return [Parameter("storm", self.name, NONNEGATIVE)] * self.on
+        return [Parameter("storm", name_of(self), NONNEGATIVE)] * self.on
 
     def draw(self, block, memory):
-        return block.increments(self.stream), memory
+        return Draws(block.increments(self.stream))
 
-    def kick(self, stretch, draws):
-        return [Kick(log=stretch.p["storm"] * draws)] * len(stretch.rates.states)
+    def kick(self, step, draws):
+        return [Kick(log=step.p["storm"] * draws)] * len(step.rates.states)
 
 
 @dataclass(frozen=True)
-class Fatigue(Forcing):
+class Fatigue(Term):
     """Lowers r by the last density: a memory of its own, and a say in a parameter."""
 
     on: bool = False
     options: ClassVar = ("fatigue",)
-    sudden: ClassVar = True
 
     @property
-    def active(self):
-        return self.on
+    def traits(self):
+        return Traits(active=self.on, varies=["r"])
 
     def configure(self, option, given, draft):
         return replace(self, on=bool(given))
 
-    def varies(self, variants):
-        return ["r"]
-
     def start(self, opening):
         return opening.state[0].density()
 
-    def modulate(self, p, variants, draws, memory):
-        return {**p, "r": p["r"] - memory}
+    def remember(self, moment, memory):
+        return moment.state[0].density()
 
-    def settle(self, state, p, cuts, memory):
-        return state, state[0].density()
+    def vary(self, p, moment, draws, memory):
+        return {**p, "r": p["r"] - memory}
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +86,8 @@ def test_a_toy_forcing_is_simulated_swept_stored_and_differentiated():
 
 def test_the_random_streams_are_apart_and_as_released():
     streams = {kind.__name__: kind.stream for kind in FORCINGS if "stream" in vars(kind)}
-    assert np.diff(sorted(streams.values())).min() > 1000
+    assert (streams.pop("Brownian"), streams.pop("Jumps")) == (0, 1)
+    assert np.diff([0, *sorted(streams.values())]).min() > 1000
     released = [streams[name] for name in ("Switching", "Coloured", "White", "Demographic")]
     assert released == [3396347769, 2187059173, 2198790816, 4293499397]
 

@@ -53,13 +53,3 @@ class WangZhao(Published):
     ) -> None:
         params = dict(e=e, d1=d1, alpha=alpha, a=a, b=b, d2=d2, d=d, k=k, beta=beta)
         self._assemble(params, options, growth=_growth, inflow=_inflow)
-
-    def _regions(self, kappa: Any) -> dict[str, Any]:
-        from .theorems import wang_zhao_theorems
-
-        found = wang_zhao_theorems(self)
-        return {
-            "Theorem 3.1: all persist": found.ergodic,
-            "Theorem 4.1: predator dies": found.predator_dies,
-            "Theorem 4.2: all die": found.all_die,
-        }

@@ -1,5 +1,7 @@
 """Wang and Zhao's conditions, and the exact growth rate of their prey when rare."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._model.model import Model
+from ..._model.published import claimed_regions
 from ..._rates.calling import Params
 from ..._text import Fields
 from ..scope import covered
@@ -76,3 +79,13 @@ def wang_zhao_theorems(model: Model) -> WangZhaoTheorems:
     rho = pace * (jnp.sqrt(R1) - 1) - s1 * s2 / (2 * jnp.where(s1 + s2 > 0, s1 + s2, 1))
     margin = p.d + s3 / 2 - p.k * p.a
     return WangZhaoTheorems(R1, R0S, rho, margin, _prey_exponent(p), R0S > 1, margin > 0, rho < 0)
+
+
+@claimed_regions.register
+def _regions_of_paper(model: WangZhao, kappa: Any) -> dict[str, Any]:
+    found = wang_zhao_theorems(model)
+    return {
+        "Theorem 3.1: all persist": found.ergodic,
+        "Theorem 4.1: predator dies": found.predator_dies,
+        "Theorem 4.2: all die": found.all_die,
+    }

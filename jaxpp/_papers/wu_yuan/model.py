@@ -117,24 +117,6 @@ class WuYuan(Published):
     def _departures(self) -> list[str]:
         return ["another functional response"] * (self.response != "holling2")
 
-    def _bounds(self, kappa: Any) -> Any:
-        from .theorems import persistence_bounds
-
-        return persistence_bounds(self, published=kappa is not None, kappa=kappa)
-
-    def _regions(self, kappa: Any) -> dict[str, Any]:
-        from .theorems import wu_yuan_theorems
-
-        found = wu_yuan_theorems(self)
-        regions = {
-            "Theorem 4.1: all die": found.all_die,
-            "Theorem 5.2: prey persists": found.prey_rate > 0,
-        }
-        if kappa is not None:
-            claim = f"Theorem 5.2: predator persists (kappa = {kappa:g})"
-            regions[claim] = self._bounds(kappa).lower_valid[..., 2]
-        return regions
-
     def _arguments(self) -> dict[str, Any]:
         return {"response": self.response}
 

@@ -11,6 +11,7 @@ from jax import Array
 from ..._checks import flag, is_traced, numeric
 from ..._forcings.jumps import Jumps
 from ..._model.model import Model, form_of
+from ..._model.published import bounds_of, claimed_regions
 from ..._rates.calling import Params
 from ..._text import Fields, Summary, show, table
 from ..scope import by_state, covered
@@ -203,3 +204,21 @@ def persistence_bounds(
             "published=True needs kappa, a bound on <x²> (the paper's is 0.4), and no tight."
         )
     return _published(model, _positive("kappa", kappa))
+
+
+@bounds_of.register
+def _bounds_of_paper(model: WuYuan, kappa: Any) -> Any:
+    return persistence_bounds(model, published=kappa is not None, kappa=kappa)
+
+
+@claimed_regions.register
+def _regions_of_paper(model: WuYuan, kappa: Any) -> dict[str, Any]:
+    found = wu_yuan_theorems(model)
+    regions = {
+        "Theorem 4.1: all die": found.all_die,
+        "Theorem 5.2: prey persists": found.prey_rate > 0,
+    }
+    if kappa is not None:
+        claim = f"Theorem 5.2: predator persists (kappa = {kappa:g})"
+        regions[claim] = bounds_of(model, kappa).lower_valid[..., 2]
+    return regions

@@ -125,8 +125,3 @@ class ZhaoSong(Published):
         self._assemble(
             params, options, growth=_growth, inflow=_inflow, noise=_noise, derived=_derived
         )
-
-    def _regions(self, kappa: Any) -> dict[str, Any]:
-        from .theorems import zhao_song_theorems
-
-        return {"Theorem 2: stable equilibrium": zhao_song_theorems(self).published_stable}

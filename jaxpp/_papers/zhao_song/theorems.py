@@ -1,11 +1,14 @@
 """Zhao and Song's Theorem 2, as published and with its Itô terms corrected."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._model.model import Model
+from ..._model.published import claimed_regions
 from ..._rates.calling import Params
 from ..._text import Fields
 from ..scope import by_state, covered
@@ -50,3 +53,8 @@ def zhao_song_theorems(model: Model) -> ZhaoSongTheorems:
     published, corrected = jnp.where(found[..., None], room - ito, jnp.nan), room - ito * star
     stable = (published > 0).all(axis=-1), (corrected > 0).all(axis=-1)
     return ZhaoSongTheorems(found, star, published, corrected, *stable)
+
+
+@claimed_regions.register
+def _regions_of_paper(model: ZhaoSong, kappa: Any) -> dict[str, Any]:
+    return {"Theorem 2: stable equilibrium": zhao_song_theorems(model).published_stable}
