@@ -5,10 +5,13 @@ from . import plot
 from ._checks import JaxppWarning
 from ._engine.plan import Status
 from ._forcings.fluctuations import OrnsteinUhlenbeck, WhiteNoise
+from ._forcings.general import Jump
 from ._forcings.impulses import Impulse
+from ._forcings.kernels import GammaKernel, Window
 from ._forcings.marks import Beta, Discrete, LogNormal, Uniform
 from ._forcings.regimes import Regimes
 from ._forcings.seasons import Seasons
+from ._forcings.signed import Signed
 from ._model.model import Model
 from ._model.published import NotCoveredError
 from ._papers.catalogue import preset, preset_names

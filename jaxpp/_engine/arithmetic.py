@@ -248,6 +248,13 @@ class Steady(Moving):
     def _own(self, x: Wide) -> Any:
         return x.mantissa
 
+    def column(self, t: Any, rates: Rates, u: Sequence[Any], p: Values) -> tuple[list, list]:
+        """An entry that dwarfs its state has been cut to a float's range, and fails the path."""
+        floats, entries = super().column(t, rates, u, p)
+        return floats, [
+            None if x is None else jnp.where(abs(x) < 2.0**80, x, jnp.nan) for x in entries
+        ]
+
 
 def padded(state: State, rates: Rates) -> State:
     """With a 1 for each further output that one of a term's functions has beyond the states."""

@@ -29,9 +29,10 @@ no_derivative.defjvp(_object, symbolic_zeros=True)
 
 def moves_steps(form: Form, name: str) -> bool:
     """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
-    rates, variable = form.rates, form.variables.get(name)
+    variable = form.variables.get(name)
     root = (variable.copy_of or variable.square_of or name) if variable else name
-    return rates.steps_in_state or any(form.absorbed) or root in (rates.steps_in_time or ())
+    steps = (x.steps_in_state or root in (x.steps_in_time or ()) for x in form.functions)
+    return any(steps) or any(form.absorbed)
 
 
 def guard(form: Form, name: str, value: Any) -> Any:

@@ -73,8 +73,8 @@ class Probe:
         )
 
 
-def split(drift: Node, state: str, probe: Probe) -> tuple[Any, Any]:
-    """Growth and inflow; None where there is none."""
+def split(drift: Node, state: str, probe: Probe) -> tuple[Node | None, Node | None, bool]:
+    """Growth and inflow, or None for 0; and whether a delayed loss can outweigh that inflow."""
     if not np.isfinite(probe(drift)).any():
         raise MistakeError(drift.at, f"the drift of {state} is never finite. Look for a 1/0.")
     growth, rest = divided(drift, state)
@@ -94,12 +94,12 @@ def split(drift: Node, state: str, probe: Probe) -> tuple[Any, Any]:
             waiting += [product([x, *others]) for x in summands(inner)]
         else:
             gains.append(term)
-    if gains:
-        found = np.nan_to_num([probe(x, state) for x in gains], posinf=1e300, neginf=-1e300)
-        if np.any(short := found.sum(axis=0) < -1e-12 * abs(found).sum(axis=0)):
-            worst = gains[int(np.argmin(found[:, short.argmax()]))]
-            fix = f"Make the loss fade with {state}, as with the factor {state}/(c + {state})."
-            if worst.named("past"):
-                fix += f" If no other state depends on {state}, leave its equation out."
-            raise probe.refuse(worst, state, fix)
-    return total([growth, *losses]), total(gains)
+    found = np.nan_to_num([probe(x, state) for x in gains], posinf=1e300, neginf=-1e300)
+    # A delayed loss is what an earlier gain has become, so its own sign says nothing.
+    is_delayed = np.array([bool(x.named("past")) for x in gains])
+    sure = np.where(is_delayed[:, None], np.maximum(found, 0), found) if gains else found
+    if np.any(short := sure.sum(axis=0) < -1e-12 * abs(sure).sum(axis=0)):
+        fix = f"Make the loss fade with {state}, as with the factor {state}/(c + {state})."
+        fix += f" If {state} is no density and may be negative, name it in signed=."
+        raise probe.refuse(gains[int(np.argmin(sure[:, short.argmax()]))], state, fix)
+    return total([growth, *losses]), total(gains), bool(np.any(found != sure))

@@ -1,4 +1,4 @@
-"""The characters and the grammar of equations, and a text's division into statements."""
+"""The characters and the grammar of equations, and ways to move about among their words."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 from .tree import MistakeError
 
-MOST_CHARACTERS, MOST_BRACKETS = 50_000, 30
+MOST_BRACKETS = 30
 _GRAMMAR = r"""
 sum: signed ((PLUS | MINUS) signed)*
 ?signed: term | (PLUS | MINUS) term -> sign
 term: factor (factor | (TIMES | OVER) operand)*
 ?operand: factor | MINUS factor -> sign
 ?factor: atom | atom POWER operand -> power | atom RAISED -> raised | BARE factor -> bare
+     | atom BANG -> factorial
 ?atom: NUMBER -> number | NAME -> name | OPEN sum CLOSE -> group
+     | OPEN sum (COMPARE sum)+ CLOSE -> step
      | CALL OPEN sum (COMMA sum)* CLOSE -> call
 
 NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+−]?[0-9]+)?/
@@ -26,9 +28,16 @@ PLUS: "+"
 MINUS: /[-−–—‐‑⁻]/
 TIMES: /[*·⋅×∗•]/
 OVER: /[\/÷∕⁄]/
-OPEN: /[(\[{]/
-CLOSE: /[)\]}]/
+OPEN: /[(\[{⟮]/
+CLOSE: /[)\]}⟯]/
 COMMA: ","
+COMPARE.2: /[<>]=?|[≤≥≠∈]|!=/
+BANG: "!"
+BAR: "|"
+UNDER: "_"
+SUM: "∑"
+INTEGRAL: "∫"
+INFINITY: "∞"
 EQUALS: /:?=/
 PRIME: /['′’]/
 BREAK: /[\n;]/
@@ -37,15 +46,14 @@ OTHER.-1: /./
 %ignore /#[^\n]*/
 %ignore /([^\S\n]|[\u200b\ufeff])+/
 """
-_PAIRS = dict(zip("([{", ")]}", strict=True))
-_OPERATORS = ("PLUS", "MINUS", "TIMES", "OVER")
+_PAIRS = dict(zip("([{⟮", ")]}⟯", strict=True))
+OPERATORS = ("PLUS", "MINUS", "TIMES", "OVER")
 _FIXES = {
-    "\\": "LaTeX is not read. Type σ₁ or sigma1 for \\sigma_1, and a/b for a fraction.",
-    "∫": "Write jumps as γ₁ x dÑ, and give a law of their sizes in gamma=.",
+    "…": "Write the terms out, or as a sum: ∑_{j=1}^n.",
+    "&": "Write (a < t)(t < b) for two steps at once.",
     "∘": "Noise is read in Itô's sense. Add Stratonovich's correction to the drift yourself.",
-    "|": "Write abs(x).",
     "`": "It looks like part of a Markdown fence. Keep only the equations.",
-    "%": "A comment starts with #.",
+    "%": "A comment starts with #, and a remainder is mod(a, b).",
 }
 
 
@@ -56,83 +64,50 @@ class Word(NamedTuple):
     text: str
     at: int
     meaning: Any = None
+    is_apart: bool = False  # a wide gap stands before it
 
 
 @cache
 def parser() -> Any:
     from lark import Lark
 
-    keep = type(
-        "Keep", (), {"always_accept": ("EQUALS", "PRIME", "BREAK", "OTHER"), "process": iter}
-    )
+    # These words are dealt with before the parser sees an expression.
+    early = "EQUALS PRIME BREAK OTHER BAR UNDER SUM INTEGRAL INFINITY".split()
+    keep = type("Keep", (), {"always_accept": early, "process": iter})
     return Lark(_GRAMMAR, start="sum", parser="lalr", lexer="basic", postlex=keep)
 
 
-def _words(text: str) -> Iterator[tuple[Word, int]]:
-    """Each with the number of brackets around it."""
-    if len(text) > MOST_CHARACTERS:
-        raise MistakeError(MOST_CHARACTERS, f"the limit is {MOST_CHARACTERS:,} characters.")
-    opened: list[Word] = []
+def words_of(text: str, is_latex: bool = False) -> Iterator[tuple[Word, int]]:
+    """Each word, with the number of brackets around it."""
+    opened: list[tuple[Word, bool]] = []  # with whether it holds the limit of a sum or an integral
+    last = Word("BREAK", "", 0)
     for token in parser().lex(text):
-        word = Word(token.type, token.value, token.start_pos)
-        if word.type == "OTHER" and word.text != ".":
+        space = text[last.at + len(last.text) : token.start_pos]
+        is_apart = "\t" in space or (len(space) > 1 and not is_latex)
+        word = Word(token.type, token.value, token.start_pos, None, is_apart)
+        in_limit = bool(opened) and opened[-1][1]
+        if word.type == "OTHER" and word.text != "." and not in_limit:
             fix = _FIXES.get(word.text, "Remove it, or start a comment with #.")
             raise MistakeError(word.at, f"{word.text!r} has no meaning here. {fix}")
-        if word.type == "CLOSE" and (not opened or _PAIRS[opened.pop().text] != word.text):
+        if word.type == "CLOSE" and (not opened or _PAIRS[opened.pop()[0].text] != word.text):
             raise MistakeError(word.at, f"this {word.text} closes no such bracket. Match them up.")
-        if word.type == "EQUALS" and opened:
+        if word.type == "EQUALS" and opened and not in_limit:
             break
         yield word, len(opened)
-        opened += [word] * (word.type == "OPEN")
+        opened += [(word, in_limit or last.type == "UNDER")] * (word.type == "OPEN")
         if len(opened) > MOST_BRACKETS:
             raise MistakeError(
                 word.at, f"the limit is {MOST_BRACKETS} brackets within one another."
             )
+        last = word
     if opened:
-        raise MistakeError(
-            opened[-1].at, f"this bracket is not closed. Add {_PAIRS[opened[-1].text]}."
-        )
-
-
-class Statement(NamedTuple):
-    left: Sequence[Word]
-    right: Sequence[Word]
-
-
-def statements(text: str) -> list[Statement]:
-    """A statement goes on after the end of a line within brackets, or next to an operator."""
-    pieces: list[list[Word]] = [[]]
-    for word, depth in _words(text):
-        if word.type not in ("BREAK", "COMMA") or (depth and word.text != "\n"):
-            pieces[-1].append(word)
-        elif not depth:
-            pieces.append([])
-    found: list[tuple[list[Word], list[Word], Word]] = []
-    for piece in pieces:
-        piece = piece[:-1] if piece and piece[-1].text == "." else piece
-        marks = [k for k, word in enumerate(piece) if word.type == "EQUALS"]
-        if len(marks) > 1 or marks == [0]:
-            raise MistakeError(piece[marks[-1]].at, "write one name or dx, then one =, on a line.")
-        if marks:
-            found.append((piece[: marks[0]], piece[marks[0] + 1 :], piece[marks[0]]))
-        elif piece:
-            before = found[-1][1] if found else None
-            ends = [x.type in _OPERATORS for x in (piece[0], *(before or ())[-1:])]
-            if before is None or (before and not any(ends)):
-                raise MistakeError(
-                    piece[0].at,
-                    "this is no equation, as it has no =. To go on with the one before, start with "
-                    "+ or -. Write decimals with a point, and start a comment with #.",
-                )
-            before += piece
-    for _, _, equals in (x for x in found if not x[1]):
-        raise MistakeError(equals.at, "nothing follows this =. Add the right-hand side.")
-    return [Statement(left, right) for left, right, _ in found]
+        bracket = opened[-1][0]
+        raise MistakeError(bracket.at, f"this bracket is not closed. Add {_PAIRS[bracket.text]}.")
 
 
 def expression_words(text: str) -> list[Word]:
     """The words of a text that holds one expression, and no equation."""
-    words = [word for word, _ in _words(text) if word.type != "BREAK"]
+    words = [word for word, _ in words_of(text) if word.type != "BREAK"]
     for word in (word for word in words if word.type == "EQUALS"):
         raise MistakeError(word.at, "an expression has no =. Write its right-hand side alone.")
     if not words:
@@ -140,11 +115,49 @@ def expression_words(text: str) -> list[Word]:
     return words
 
 
-def located(text: str, mistake: MistakeError, argument: str = "equations") -> str:
-    """The message with its line and column, and that part of the line."""
-    at = min(mistake.at, len(text))
-    start = text.rfind("\n", 0, at) + 1
-    first = max(start, at - 60)
-    shown = re.sub(r"[^\w!-~\u00a1-\u2027\u2100-\u2aff]", " ", text[first : at + 40].split("\n")[0])
-    place = f"line {text.count(chr(10), 0, at) + 1}, column {at - start + 1}"
-    return f"{argument}, {place}: {mistake}\n  {shown}\n  {' ' * (at - first)}^"
+def closing(words: Sequence[Word], opening: int) -> int:
+    """The place of the bracket that closes the one at `opening`."""
+    depth = 0
+    for k in range(opening, len(words)):
+        depth += (words[k].type == "OPEN") - (words[k].type == "CLOSE")
+        if not depth:
+            break
+    return k
+
+
+def outside_brackets(words: Sequence[Word], first: int = 0) -> Iterator[int]:
+    """The places from `first` on, with each bracket as its opening, until an outer one closes."""
+    k = first
+    while k < len(words) and words[k].type != "CLOSE":
+        yield k
+        k = closing(words, k) + 1 if words[k].type == "OPEN" else k + 1
+
+
+def parted(words: Sequence[Word], *types: str) -> list[list[Word]]:
+    """The runs of words between those of these types that stand outside all brackets."""
+    cuts = [k for k in outside_brackets(words) if words[k].type in types]
+    return [list(words[a + 1 : b]) for a, b in zip([-1, *cuts], [*cuts, len(words)], strict=True)]
+
+
+def bracketed(words: Sequence[Word], at: int) -> list[Word]:
+    """In brackets that keep them together, and hold no function's arguments."""
+    return [Word("OPEN", "⟮", at), *words, Word("CLOSE", "⟯", at)]
+
+
+def joined(words: Sequence[Word]) -> str:
+    """Their text, without spaces and without such brackets."""
+    return re.sub("[⟮⟯]", "", "".join(word.text for word in words)).replace("−", "-")
+
+
+def limits(words: Sequence[Word], sign: int) -> tuple[list[Word], list[Word], int]:
+    """The lower and the upper limit of the ∑ or ∫ at `sign`, and the place after them."""
+    found, k = {"UNDER": list[Word](), "POWER": list[Word]()}, sign + 1
+    while k + 1 < len(words) and words[k].type in found and not found[words[k].type]:
+        first = k + 1
+        last = min(first + (words[first].type in ("MINUS", "PLUS")), len(words) - 1)
+        is_group = words[first].type == "OPEN"
+        last = closing(words, first) if is_group else last
+        if not is_group and words[last].type not in ("NAME", "NUMBER", "INFINITY"):
+            raise MistakeError(words[last].at, "this cannot be a limit. Put the limit in braces.")
+        found[words[k].type], k = list(words[first + is_group : last + 1 - is_group]), last + 1
+    return found["UNDER"], found["POWER"], k

@@ -5,14 +5,11 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
+from . import tree
 from .drift import Probe, divided, per_head
-from .reading import Terms
-from .tree import MistakeError, Node, inverse, negative, number, product
-
-
-def _factors(x: Node) -> list[Node]:
-    whole = x.args[0] if x.kind == "neg" else x
-    return list(whole.args) if whole.kind == "mul" else [whole]
+from .names import key
+from .system import Terms, is_clock
+from .tree import Node, inverse, negative, number, product
 
 
 def _square(x: Node) -> Node:
@@ -22,29 +19,39 @@ def _square(x: Node) -> Node:
             return y.args[0]
         return inverse(squared(y.args[0])) if y.kind == "inv" else product([y, y])
 
-    return product(map(squared, _factors(x)))
+    return product(map(squared, tree.factors(x)))
 
 
 class Noise:
     """`slots` holds the expression for each of the forcings' parameters that the equations set."""
 
     def __init__(
-        self, equations: Mapping[str, Terms], varying: Collection[str], probe: Probe
+        self,
+        equations: Mapping[str, Terms],
+        states: Sequence[str],
+        varying: Collection[str],
+        probe: Probe,
     ) -> None:
-        self.states, self.varying, self.probe = list(equations), varying, probe
+        """`equations` holds those of the states and of any signed lines."""
+        self.states, self.varying, self.probe = states, varying, probe
         self.slots: dict[str, Node] = {}
         self.options: dict[str, Any] = {}
         self.factors: dict[str, Node] = {}  # by state, for the function `noise`
         self.growth: dict[str, list[Node]] = defaultdict(list)  # further terms
+        self.compensators: dict[str, list[Node]] = defaultdict(list)  # further terms of the drift
         self.white: list[str] = []
-        self.clocks: dict[str, str] = {}  # by state
-        self.mixed: list[str] = []  # the states with dÑ, if others have dN
+        self.rates: dict[str, str] = {}  # by state, the parameter that is its clock's rate
+        self.general: dict[str, Terms] = {}  # by differential, what only the general scheme takes
         by_name: dict[str, Terms] = defaultdict(dict)
         for state, terms in equations.items():
             for name in (name for name in terms if name != "t"):
                 by_name[name][state] = terms[name]
-        self._jumps({name: x for name, x in by_name.items() if name[0] in "NÑ"})
-        self._brownian({name: x for name, x in by_name.items() if name[0] in "BW"})
+        clocks = {name: x for name, x in by_name.items() if is_clock(name)}
+        if not self._jumps(clocks):
+            self.general |= clocks
+        motions = {name: x for name, x in by_name.items() if not is_clock(name)}
+        self.general |= {name: x for name, x in motions.items() if not x.keys() <= set(states)}
+        self._brownian({name: x for name, x in motions.items() if name not in self.general})
 
     def _slot(self, kind: str, state: str) -> str:
         return f"{kind}{self.states.index(state) + 1}"
@@ -72,11 +79,13 @@ class Noise:
             for (i, a), (j, b) in combinations(enumerate(self.states, 1), 2):
                 self.slots[f"rho{i}_{j}"] = number(any(a in x and b in x for x in shared))
         for name, terms in left.items():
-            for state, x in terms.items():
-                if not self.probe.vanishes(x, state):
-                    raise self.probe.refuse(x, state, f"Give it the factor {state}, or √{state}.")
-            if len(terms) > 1 or not self._alone(*next(iter(terms.items()))):
+            vanishes = all(self.probe.vanishes(x, state) for state, x in terms.items())
+            if vanishes and len(terms) == 1 and self._alone(*next(iter(terms.items()))):
+                continue
+            if vanishes and not any(divided(x, state)[1] for state, x in terms.items()):
                 self._white(name, terms)
+            else:
+                self.general[name] = terms
 
     def _alone(self, state: str, x: Node) -> bool:
         """Whether a forcing for one state's own noise has taken the term."""
@@ -87,7 +96,7 @@ class Noise:
             return True
         if own in self.slots:
             return False
-        factors = _factors(x)
+        factors = tree.factors(x)
         named = next((y for y in factors if (y.kind, y.value) == ("param", own)), None)
         rest = product(y for k, y in enumerate(factors) if not named or k != factors.index(named))
         self.slots[own] = named or number(1)
@@ -98,54 +107,55 @@ class Noise:
         self.white.append(hidden := f"_d{name}")
         self.slots |= {hidden: number(0), f"{hidden}_intensity": number(1)}
         for state, x in terms.items():
-            a, b = divided(x, state)
-            if b:
-                raise MistakeError(
-                    x.at,
-                    f"noise that is shared, or is a state's second, needs that state as a factor, "
-                    f"which {self.probe.show(x)[:200]} lacks. Give it a dB of its own, or join it "
-                    "with the other under one root.",
-                )
-            self.growth[state].append(product([Node("param", x.at, hidden), a]))
+            own = divided(x, state)[0]
+            self.growth[state].append(product([Node("param", x.at, hidden), own]))
 
-    def _jumps(self, clocks: Mapping[str, Terms]) -> None:
-        for name, terms in clocks.items():
-            for state, x in terms.items():
-                if (size := self._constant(x, state)) is None or state in self.clocks:
-                    raise MistakeError(
-                        x.at,
-                        f"{state} can have one jump term, a constant times {state}, such as "
-                        f"γ {state} dÑ. For jumps of several sizes give a law in gamma=.",
-                    )
-                self.slots[self._slot("gamma", state)], self.clocks[state] = size, name[1:]
-        if not clocks:
-            return
-        distinct = set(self.clocks.values())
-        if 1 < len(distinct) < sum(map(len, clocks.values())):
-            raise MistakeError(
-                x.at, "some states share a clock and some do not. Give all one dN, or each its own."
-            )
-        self.options["clocks"] = "separate" if len(distinct) > 1 else "shared"
-        self.options["compensated"] = all(name[0] == "Ñ" for name in clocks)
-        self.mixed = [
-            state
-            for name in clocks
-            if name[0] == "Ñ" and not self.options["compensated"]
-            for state in clocks[name]
-        ]
+    def _jumps(self, clocks: Mapping[str, Terms]) -> bool:
+        """Whether each state has at most one jump, a constant times itself; then they are taken.
 
-    def rate_names(self, given: Collection[str]) -> dict[str, str]:
-        """By state, the parameter that is its clock's rate; and compensate where only some are."""
-        common = "jump_rate" in given or self.options.get("clocks") == "shared"
-        found = {x: "jump_rate" if common else self._slot("jump_rate", x) for x in self.clocks}
-        for state, clock in self.clocks.items():
-            if not common and clock.isdigit() and found[state] != f"jump_rate{clock}":
-                raise MistakeError(
-                    self.slots[self._slot("gamma", state)].at,
-                    f"the rate of this clock is {found[state]}, by the place of {state} among the "
-                    "states. Give its dN that number.",
-                )
-        for state in self.mixed:
-            size = self.slots[self._slot("gamma", state)]
-            self.growth[state].append(negative(product([Node("param", 0, found[state]), size])))
+        The states must also have one clock together, or each one of its own, under its own number.
+        """
+        rows = [(name, state, x) for name, terms in clocks.items() for state, x in terms.items()]
+        sizes = {
+            state: self._constant(x, state) if state in self.states else None
+            for _, state, x in rows
+        }
+        distinct, given = {name[1:] for name in clocks}, self.probe.values
+        if len(sizes) < len(rows) or not all(sizes.values()) or 1 < len(distinct) < len(rows):
+            return False
+        is_common = "jump_rate" in given or len(distinct) == 1
+        rates = {x: "jump_rate" if is_common else self._slot("jump_rate", x) for x in sizes}
+        for name, state, _ in rows:
+            own = f"jump_rate{name[1:]}"
+            if name[1:].isdigit() and rates[state] != own and (own in given or not is_common):
+                return False
+        self.rates = rates
+        self.slots |= {self._slot("gamma", state): x for state, x in sizes.items() if x}
+        if clocks:
+            self.options["clocks"] = "separate" if len(distinct) > 1 else "shared"
+            self.options["compensated"] = all(name[0] == "Ñ" for name in clocks)
+        for name, state, _ in rows:
+            if name[0] == "Ñ" and not self.options["compensated"]:  # only some are compensated
+                rate, size = Node("param", 0, rates[state]), self.slots[self._slot("gamma", state)]
+                self.growth[state].append(negative(product([rate, size])))
+        return True
+
+    def general_clocks(self) -> dict[str, tuple[str, bool, Terms]]:
+        """For each general clock: the name of its rate, whether it is compensated, and its sizes.
+
+        Where a clock is compensated in some equations alone, those get the compensator as drift.
+        """
+        spellings, found = {key(name): name for name in self.probe.values}, {}
+        numbers = dict.fromkeys(name[1:] for name in self.general if is_clock(name))
+        for own in numbers:
+            rate = spellings.get(key(f"jump_rate{own}"))
+            is_common = "jump_rate" in self.probe.values or len(numbers) == 1
+            rate = rate or ("jump_rate" if is_common else f"jump_rate{own}")
+            plain, compensated = (self.general.get(kind + own, {}) for kind in "NÑ")
+            sizes = {
+                x: tree.total([plain.get(x), compensated.get(x)]) for x in {**plain, **compensated}
+            }
+            found[("N" if plain else "Ñ") + own] = rate, not plain, sizes
+            for state, x in compensated.items() if plain else ():
+                self.compensators[state].append(negative(product([Node("param", x.at, rate), x])))
         return found

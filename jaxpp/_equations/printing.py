@@ -4,13 +4,13 @@ import re
 from collections.abc import Mapping
 
 from .._spelling import GREEK, parts
-from .tree import Node, summands
+from .tree import STEPS, Given, Node, summands
 
-_RANKS = {"add": 0, "neg": 0, "mul": 1, "inv": 1, "pow": 2}
+_RANKS = {"add": 0, "neg": 0, "mul": 1, "inv": 1, "pow": 2, "integral": 1}
 
 
 def _number(value: float) -> str:
-    return repr(float(value)).removesuffix(".0")
+    return repr(float(value)).removesuffix(".0").replace("inf", "∞")
 
 
 def _joined(x: Node, show: "Printer") -> str:
@@ -23,7 +23,7 @@ class Printer:
     """In plain text, with every product marked. `delays` holds each delay's expression."""
 
     def __init__(self, delays: Mapping[str, Node]) -> None:
-        self.delays = delays
+        self.delays, self.lag = delays, "s"
 
     def name(self, name: str) -> str:
         return name
@@ -42,10 +42,24 @@ class Printer:
         return f"{self.at_rank(base, 3)}^{self.at_rank(exponent, 3)}"
 
     def call(self, name: str, arguments: str) -> str:
-        return f"{name}({arguments})"
+        return f"{'Γ' if name == 'Gamma' else name}({arguments})"
 
     def differential(self, name: str) -> str:
-        return f"d{name}"
+        return (
+            f"d{name}"
+            if re.fullmatch(r"t|.(\d*|[a-z])|omega\d*", name)
+            else f"d{name[0]}_{name[1:]}"
+        )
+
+    def step(self, left: str, sign: str, right: str) -> str:
+        return self.bracketed(f"{left} {sign} {right}")
+
+    def integral(self, low: str, high: str, body: str) -> str:
+        return f"∫_({low})^({high}) {body} d{self.lag}"
+
+    def change(self, state: str, is_log: bool) -> str:
+        """The left side of an equation."""
+        return f"d ln {state}" if is_log else f"d{state}"
 
     def at_rank(self, x: Node, rank: int) -> str:
         return self.bracketed(self(x)) if _RANKS.get(x.kind, 3) < rank else self(x)
@@ -59,21 +73,37 @@ class Printer:
             return self.fraction([y for y in factors if y.kind != "inv"], below)
         if x.kind == "pow":
             return self.power(*x.args)
+        if x.kind == "call" and x.value in STEPS:
+            return self.step(self(x.args[0]), x.value, self(x.args[1]))
+        if x.kind == "integral":
+            taken = x.named("param", "state", "lagged")
+            self.lag = next((name for name in "suvwθξζ" if name not in taken), "ς")
+            return self.integral(self(x.args[0]), self(x.args[1]), self.at_rank(x.args[2], 1))
+        if x.kind in ("lag", "lagged"):
+            return (
+                self.name(self.lag)
+                if x.kind == "lag"
+                else f"{self.name(x.value)}(t - {self.name(self.lag)})"
+            )
+        if x.kind == "at":
+            return f"{self.name(x.value[0])}({self(x.value[1])})"
         if x.kind == "call":
-            return self.call(x.value, ", ".join(map(self, x.args)))
+            name = x.value.name if isinstance(x.value, Given) else x.value
+            return self.call(name, ", ".join(map(self, x.args)))
         if x.kind == "past":
-            return f"{self.name(x.value[0])}(t - {self.at_rank(self.delays[x.value[1]], 1)})"
+            delay = self.delays.get(x.value[1])  # an integral's own has no expression
+            return f"{self.name(x.value[0])}(t - {self.at_rank(delay, 1) if delay else 's'})"
         if x.kind == "diff":
-            return self.differential(x.value)
+            return self.differential(x.value if isinstance(x.value, str) else x.value[1])
         return self.number(x.value) if x.kind == "number" else self.name(x.value)
 
-    def equation(self, state: str, terms: Mapping[str, Node], equals: str = "=") -> str:
+    def equation(self, left: str, terms: Mapping[str, Node], equals: str = "=") -> str:
         text = ""
         for name, x in terms.items():
             minus = x.kind == "neg" and x.args[0].kind != "add"
             term = self.at_rank(x.args[0] if minus else x, 1)
             text += f" {'-' if minus else '+'} {term} {self.differential(name)}"
-        return f"{self.differential(state)} {equals} {text.removeprefix(' +').strip()}"
+        return f"{left} {equals} {text.removeprefix(' +').strip() or '0 dt'}"
 
 
 class Latex(Printer):
@@ -89,7 +119,18 @@ class Latex(Printer):
         return rf"\left({text}\right)"
 
     def number(self, value: float) -> str:
-        return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _number(value))
+        return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _number(value)).replace(
+            "∞", r"\infty"
+        )
+
+    def step(self, left: str, sign: str, right: str) -> str:
+        return super().step(left, {"≤": r"\le", "≥": r"\ge"}.get(sign, sign), right)
+
+    def integral(self, low: str, high: str, body: str) -> str:
+        return rf"\int_{{{low}}}^{{{high}}} {body} \,\mathrm{{d}}{self.name(self.lag)}"
+
+    def change(self, state: str, is_log: bool) -> str:
+        return r"\mathrm{d}" + r"\ln " * is_log + self.name(state)
 
     def _row(self, factors: list[Node], alone: bool) -> str:
         if len(factors) < 2 and alone:
@@ -107,6 +148,8 @@ class Latex(Printer):
         return f"{{{self.at_rank(base, 3)}}}^{{{self(exponent)}}}"
 
     def call(self, name: str, arguments: str) -> str:
+        if name == "Gamma":
+            return rf"\Gamma{self.bracketed(arguments)}"
         if name == "sqrt":
             return rf"\sqrt{{{arguments}}}"
         return rf"\operatorname{{{name}}}{self.bracketed(arguments)}"

@@ -1,26 +1,26 @@
-"""A text to one expression for each state and each differential in its equation."""
+"""The words of one expression as a tree, with definitions written out."""
 
+import difflib
 import math
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from . import tree
-from .grammar import Statement, Word, expression_words, parser, statements
-from .names import Head, Vocabulary, head, key
+from .grammar import Word, expression_words, parser
+from .heads import Head
+from .lags import over_lags
+from .names import Names
 from .printing import Printer
+from .source import Source
+from .statements import Statement
 from .tree import Leaf, MistakeError, Node, inverse, negative, number, product, total
+from .vocabulary import Integral, Vocabulary
 
-MOST_STATES, MOST_POWER, _MOST_DEFINITIONS = 200, 100, 20
-Terms = dict[str, Node]
-"""The factors of dt, dB1 and so on, by "t", "B1" and so on."""
-
-
-class System(NamedTuple):
-    equations: dict[str, Terms]  # by state
-    delays: dict[str, Node]  # by the name of a parameter, or of one that the text implies
+MOST_POWER, _MOST_DEFINITIONS = 100, 20
+_SIGNS = {"<=": "≤", ">=": "≥"}
 
 
 def _parsed(words: Sequence[Word]) -> Any:
@@ -46,13 +46,14 @@ def _refuse_juxtaposition(before: Any, divides: bool, factor: Any, node: Node) -
     """Where a product without a sign has two readings."""
     if node.kind == "diff":
         return
+    is_fraction = factor.data == "group" and factor.children[0].value.text == "⟮"
     if divides and (before.data != "group" or factor.data == "group"):
         message = "this may be under the fraction bar or beside it. Write a/(b*c) or (a/b)*c."
     elif node.kind == "time" and factor.data == "group" and before.data != "number":
         message = "this (t) may be an argument or a factor. Drop it, or write *t for the factor."
     elif before.data == "bare":
         message = "this may be in the function's argument or after it. Bracket the argument."
-    elif node.kind == "number" and factor.data != "name":
+    elif node.kind == "number" and factor.data != "name" and not is_fraction:
         message = "a number follows a factor. Put * before it, or drop it if it is a label."
     elif before.data == "power" and getattr(before.children[2], "data", "") == "sign":
         message = "this may be in the exponent or after it. Bracket the exponent."
@@ -98,26 +99,57 @@ def _with_times_inside_powers(parts: Sequence[Any]) -> list[Any]:
 
 def _opens_with_time(group: Any) -> bool:
     first = group.children[1]
+    if group.children[0].value.text == "⟮":
+        return False
     while hasattr(first, "data") and first.data in ("sum", "term"):
         first = first.children[0]
-    return first.data == "name" and first.children[0].value.meaning == ("time", "t")
+    return first.data == "name" and first.children[0].value.meaning[0] in ("time", "dummy")
 
 
-class _Reader:
+class Reader:
     def __init__(
-        self, known: dict[str, Leaf], definitions: dict[str, tuple[Head, Statement]]
+        self, words: Vocabulary, definitions: Mapping[str, tuple[Head, Statement]]
     ) -> None:
-        self.known, self.definitions = known, definitions
+        self.words, self.definitions = words, definitions
+        self.scope = words  # that of the expression which is being read
         self.bodies: dict[str, Node] = {}
         self.open: list[str] = []
         self.delays: dict[str, Node] = {}
-        self.depth = 0
+        self.depth = self.work = 0
 
-    def expression(self, words: Sequence[Word], differentials: bool, formals: Any = ()) -> Node:
-        own = {
-            x: ("formal", x) for x in formals if self.known.get(x, ("",))[0] != "state" and x != "t"
-        }
-        return self.node(_parsed(list(Vocabulary(self.known | own, differentials).resolved(words))))
+    def expression(self, words: Sequence[Word], scope: Vocabulary) -> Node:
+        outer, self.scope = self.scope, scope
+        try:
+            return self.node(_parsed(list(scope.resolved(words))))
+        finally:
+            self.scope = outer
+
+    def _integral(self, word: Word, integral: Integral) -> Node:
+        def limit(words: Sequence[Word]) -> Node:
+            if words[-1].type == "INFINITY" and [x.type for x in words[:-1]] in (
+                [],
+                ["PLUS"],
+                ["MINUS"],
+            ):
+                infinity = number(math.inf, word.at)
+                return negative(infinity) if words[0].type == "MINUS" else infinity
+            return self.expression(words, self.scope.within({}))
+
+        scope = self.scope.within({integral.variable: ("dummy", integral.variable)})
+        body = self.expression(integral.body, scope)
+        return over_lags(
+            limit(integral.low), limit(integral.high), integral.variable, body, word.at
+        )
+
+    def _step(self, _: Word, *parts: Any) -> Node:
+        sides, signs = [self.node(x) for x in parts[:-1:2]], parts[1:-1:2]
+        for sign in (x for x in signs if _SIGNS.get(x.text, x.text) not in tree.STEPS):
+            raise MistakeError(sign.at, f"{sign.text} makes no step. Write <, >, ≤ or ≥.")
+        pairs = zip(signs, sides, sides[1:], strict=False)
+        return product(Node("call", a.at, _SIGNS.get(x.text, x.text), [a, b]) for x, a, b in pairs)
+
+    def _factorial(self, base: Any, sign: Word) -> Node:
+        return Node("call", sign.at, "Gamma", [total([self.node(base), number(1, sign.at)])])
 
     def node(self, branch: Any) -> Node:
         self.depth += 1
@@ -187,11 +219,21 @@ class _Reader:
         kind, name = word.meaning
         if kind in ("pi", "e"):
             return number(getattr(math, kind), word.at)
+        if kind == "integral":
+            return self._integral(word, name)
+        if kind == "given":
+            raise MistakeError(
+                word.at, f"{word.text} is a function. Add its arguments in brackets."
+            )
         if kind not in ("definition", "formula"):
             return Node(kind, word.at, name)
         if (body := self._body(name, word)).named("formal"):
             raise MistakeError(word.at, f"{word.text} needs its arguments. Add them in brackets.")
         return body
+
+    def _is_free(self, formal: str) -> bool:
+        """Whether a definition's argument is neither the time nor a state."""
+        return formal != "t" and self.words.known.kind(formal) != "state"
 
     def _body(self, name: str, word: Word) -> Node:
         if name in self.open or len(self.open) > _MOST_DEFINITIONS:
@@ -203,12 +245,17 @@ class _Reader:
         if name not in self.bodies:
             self.open.append(name)
             top, statement = self.definitions[name]
-            self.bodies[name] = self.expression(statement.right, False, top.formals)
-            self.open.pop()
+            own: dict[str, Leaf] = {x: ("formal", x) for x in top.formals if self._is_free(x)}
+            try:
+                self.bodies[name] = self.expression(statement.right, self.words.within(own))
+            finally:
+                self.open.pop()
         return self.bodies[name]
 
     def _call(self, word: Word, *parts: Any) -> Node:
         (kind, name), given = word.meaning, [self.node(x) for x in parts[1::2]]
+        if kind == "given":
+            return Node("call", word.at, name, given)
         formals = self.definitions[name][0].formals if kind == "formula" else ()
         count = len(formals) or 1 + (kind == "function" and name in tree.BINARY)
         if len(given) != count:
@@ -220,14 +267,16 @@ class _Reader:
             return Node("call", word.at, name, given)
         if kind == "formula":
             return self._applied(word, dict(zip(formals, given, strict=True)))
-        if given[0].kind == "time" and kind != "param":
+        if given[0].kind == "time":
             return self._name(word)
+        if kind == "state" and given[0].named("dummy"):
+            return Node("at", word.at, (name, given[0]))
         first, *rest = tree.summands(given[0])
         if kind == "state" and first.kind == "time" and rest and all(x.kind == "neg" for x in rest):
             return self._past(word, total(map(negative, rest)))
         fixes = {
             "state": f"For a delay write {word.text}(t - τ)",
-            "param": f"Drop the (t), or for a season define {word.text}(t) = ...",
+            "param": f"For a coefficient that changes, define {word.text}(t) = ...",
         }
         fix = fixes.get(kind, "For its present value drop the bracket")
         raise MistakeError(
@@ -239,14 +288,17 @@ class _Reader:
     def _applied(self, word: Word, given: dict[str, Node]) -> Node:
         body, new = self._body(word.meaning[1], word), {}
         for name, x in given.items():
-            if name == "t" and x.kind != "time" and body.named("state", "past"):
+            if name == "t" and x.kind != "time" and body.named("state", "past", "lagged"):
                 raise MistakeError(word.at, f"{word.text} holds states. Write out their delays.")
-            state = self.known.get(name, ("",))[0] == "state"
-            new[self.known[name] if state else ("time" if name == "t" else "formal", name)] = x
-        return tree.substituted(body, new)
+            own = ("formal", name) if self._is_free(name) else self.words.known.get(name)
+            new[("time", "t") if name == "t" else own] = x
+        self.work += body.size
+        if self.work > 10 * tree.MOST_NODES:
+            raise MistakeError(word.at, f"written out, the limit is {tree.MOST_NODES:,} symbols.")
+        return tree.substituted(body, new)  # type: ignore[arg-type]
 
     def _past(self, word: Word, delay: Node) -> Node:
-        if delay.named("state", "past", "time", "diff", "formal"):
+        if delay.named("state", "past", "time", "diff", "formal", "lagged"):
             raise MistakeError(
                 delay.at, f"a delay must be constant. For a product write {word.text}*(...)."
             )
@@ -257,73 +309,15 @@ class _Reader:
         return Node("past", word.at, (word.meaning[1], name))
 
 
-def _terms(x: Node) -> dict[str | None, Node]:
-    """As a sum over differentials; None holds the terms that lack one."""
-    if not x.named("diff") or x.kind == "diff":
-        return {x.value: number(1, x.at)} if x.kind == "diff" else {None: x}
-    if x.kind in ("add", "neg"):
-        each = [_terms(y) for y in x.args]
-        found = {name: total(y.get(name) for y in each) for part in each for name in part}
-        return found if x.kind == "add" else {name: negative(y) for name, y in found.items()}
-    places = [k for k, y in enumerate(x.args) if y.named("diff")]
-    if x.kind != "mul" or len(places) > 1:
-        raise MistakeError(
-            x.args[places[-1]].at, "a term takes one dt, dB or dN, as a factor. Is a + missing?"
-        )
-    k = places[0]
-    return {
-        name: product([*x.args[:k], y, *x.args[k + 1 :]]) for name, y in _terms(x.args[k]).items()
-    }
-
-
-def read(text: str, params: Collection[str], states: Sequence[str]) -> System:
-    """`states` are the names that the user has for them, if any."""
-    known: dict[str, Leaf] = {key(name): ("param", name) for name in params}
-    heads = [(head(x, states), x) for x in statements(text)]
-    public, definitions, moving = {key(x): x for x in states}, {}, {}
-    for top, statement in heads:
-        if (name := key(top.name)) in known or name in ("t", "dt"):
-            other = {"param": "in params", "state": "a state"}.get(
-                known.get(name, ("",))[0], "taken"
-            )
-            raise MistakeError(top.at, f"{top.name} is {other} already. Keep one, or rename it.")
-        if top.kind == "definition":
-            known[name] = "formula" if top.formals else "definition", name
-            definitions[name] = top, statement
-        else:
-            known[name] = "state", public.get(name, top.name)
-            moving[known[name][1]] = top, statement
-        if len(moving) > MOST_STATES:
-            raise MistakeError(top.at, f"the limit is {MOST_STATES} states. Use arrays in a Model.")
-    if not moving:
-        raise MistakeError(0, "no state has an equation. Write dx = (...) dt, or dx/dt = (...).")
-    reader, equations, size = _Reader(known, definitions), dict[str, Any](), 0
-    for state, (top, statement) in moving.items():
-        right = reader.expression(statement.right, top.kind == "differential")
-        if (size := size + right.size) > tree.MOST_NODES:
-            raise MistakeError(top.at, f"written out, the limit is {tree.MOST_NODES:,} symbols.")
-        equations[state] = _terms(right) if top.kind == "differential" else {"t": right}
-        if (bare := equations[state].get(None)) is not None:
-            raise MistakeError(
-                bare.at,
-                f"the term {Printer(reader.delays)(bare)[:80]} has no dt, dB or dN. Put all of the "
-                "drift in one bracket before dt.",
-            )
-    for top, _ in (x for name, x in definitions.items() if name not in reader.bodies):
-        raise MistakeError(top.at, f"{top.name} is defined, but never used. Use it, or drop it.")
-    return System(equations, _used(reader.delays, equations))
-
-
-def read_expression(text: str, params: Collection[str], states: Sequence[str]) -> Node:
+def read_expression(source: Source, params: Collection[str], states: Sequence[str]) -> Node:
     """One expression of the states, the parameters and the time."""
-    known: dict[str, Leaf] = {key(name): ("param", name) for name in params}
-    known |= {key(name): ("state", name) for name in states}
-    found = _Reader(known, {}).expression(expression_words(text), False)
-    if found.named("past"):
+    known = Names.of_params(params).shadowed({name: ("state", name) for name in states})
+    words = Vocabulary(known, source.is_latex)
+    found = Reader(words, {}).expression(expression_words(source.text), words)
+    for word in words.lacking.names.values():
+        close = difflib.get_close_matches(word.text, [*params, *states], 1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        raise MistakeError(word.at, f"{word.text} is unknown, as a state or a parameter.{hint}")
+    if found.named("past", "lagged"):
         raise MistakeError(found.at, "this reads a past state. Write the present one.")
     return found
-
-
-def _used(delays: Mapping[str, Node], equations: Mapping[str, Terms]) -> dict[str, Node]:
-    names = {x[1] for terms in equations.values() for y in terms.values() for x in y.named("past")}
-    return {name: x for name, x in delays.items() if name in names}

@@ -9,11 +9,11 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from .._checks import warn
-from .grammar import Word
+from .grammar import Word, closing, joined
 from .tree import MistakeError
 
-# What a superscript that is no power adds to a name.
-_DECORATIONS = {"0": "0", "⁰": "0", "*": "_star", "∗": "_star"}
+# What a raised sign adds to a name.
+_SIGNS = {"TIMES": "_star", "PLUS": "_plus", "MINUS": "_minus", "PRIME": "_prime"}
 
 
 def _touches(first: Word, second: Word) -> bool:
@@ -61,15 +61,6 @@ def _refuse_label(words: Sequence[Word]) -> None:
         )
 
 
-def _closing(words: Sequence[Word], opening: int) -> int:
-    depth = 0
-    for k in range(opening, len(words)):
-        depth += (words[k].type == "OPEN") - (words[k].type == "CLOSE")
-        if not depth:
-            break
-    return k
-
-
 def _with_times_as_arguments(words: Sequence[Word]) -> list[Word]:
     """X_{t − τ} as X(t − τ)."""
     found = list(words)
@@ -81,20 +72,77 @@ def _with_times_as_arguments(words: Sequence[Word]) -> list[Word]:
                 word.at,
                 "this subscript is neither a time nor plain. Name it in letters and digits.",
             )
-        last = _closing(words, k + 1)
+        last = closing(words, k + 1)
         found[k] = word._replace(text=word.text[:-1])
         found[k + 1], found[last] = words[k + 1]._replace(text="("), words[last]._replace(text=")")
     return found
 
 
-def decorated(words: Sequence[Word]) -> tuple[str, int] | None:
-    """If these words open with a superscript that is no power: its suffix, and its length."""
-    for shape, place in (("RAISED", 0), ("POWER", 1), ("POWER OPEN", 2)):
-        length = place + 1 + (place == 2)
-        starts = _types(words[: max(place, 1)]) == shape and len(words) >= length
-        if starts and words[place].text in _DECORATIONS and (place < 2 or words[3].type == "CLOSE"):
-            return _DECORATIONS[words[place].text], length
-    return None
+def raised(words: Sequence[Word]) -> tuple[str, int] | None:
+    """If these words open with a superscript that could be part of a name: that, and its length."""
+    if words and words[0].type == "PRIME":
+        return "_prime", 1
+    if words and words[0].type == "RAISED":
+        return unicodedata.normalize("NFKC", words[0].text), 1
+    if len(words) < 2 or words[0].type != "POWER":
+        return None
+    last = closing(words, 1) if words[1].type == "OPEN" else 1
+    inner = [x for x in words[1 : last + 1] if x.type not in ("OPEN", "CLOSE")]
+    if len(inner) != 1:
+        return None
+    if inner[0].type in ("NAME", "NUMBER"):
+        return "_" * (inner[0].type == "NAME") + inner[0].text, last + 1
+    is_alone = words[1].type == "OPEN" or inner[0].type == "TIMES"
+    return (_SIGNS[inner[0].type], last + 1) if is_alone and inner[0].type in _SIGNS else None
+
+
+def _without_left_limits(words: Sequence[Word]) -> list[Word]:
+    """x(t−) and x(t^−), the value just before a jump, are x(t) in these equations."""
+    found = list[Word]()
+    for word in words:
+        for length in range(1, 5) if word.type == "CLOSE" else ():
+            before, mark = found[-length - 2 : -length], found[-length:]
+            is_mark = re.fullmatch(r"\^?\{?[-–⁻]\}?", joined(mark)) and _types(mark).count(
+                "OPEN"
+            ) == _types(mark).count("CLOSE")
+            if is_mark and _types(before) == "OPEN NAME" and before[1].text == "t":
+                del found[-length:]
+                break
+        found.append(word)
+    return found
+
+
+def _without_bare_times(words: Sequence[Word]) -> list[Word]:
+    """X²_t, whose subscript stands after a power, is X²."""
+    found, k = list[Word](), 0
+    while k < len(words):
+        if words[k].type != "UNDER" or k + 1 == len(words):
+            found.append(words[k])
+            k += 1
+            continue
+        last = closing(words, k + 1) if words[k + 1].type == "OPEN" else k + 1
+        if joined(words[k + 1 : last + 1]).strip("{}") != "t":
+            raise MistakeError(
+                words[k].at, "this subscript follows no name. Put it before the power."
+            )
+        k = last + 1
+    return found
+
+
+def _with_bars_as_calls(words: Sequence[Word]) -> list[Word]:
+    """|x| as abs(x). A bar after a factor closes one that is open."""
+    found, opened = list[Word](), list[Word]()
+    for word in words:
+        if word.type != "BAR":
+            found.append(word)
+        elif opened and found[-1].type in ("NAME", "NUMBER", "CLOSE", "RAISED"):
+            found.append(Word("CLOSE", "⟯", opened.pop().at))
+        else:
+            opened.append(word)
+            found += [Word("NAME", "abs", word.at), Word("OPEN", "⟮", word.at)]
+    for word in opened:
+        raise MistakeError(word.at, "this | is not closed. Write abs(x).")
+    return found
 
 
 def checked(words: Sequence[Word]) -> list[Word]:
@@ -104,7 +152,30 @@ def checked(words: Sequence[Word]) -> list[Word]:
         _refuse_raised_point(words[k : k + 3])
         if word.type == "NAME":
             _refuse_raised_letters(word)
+    words = _without_bare_times(_without_left_limits(_with_bars_as_calls(words)))
     return _with_times_as_arguments(words)
+
+
+def with_powers_after_calls(words: Sequence[Word]) -> list[Word]:
+    """sin²(t) as sin(t)², among words that have their meanings."""
+    found = list(words)
+    for k, word in enumerate(found):
+        if not (word.meaning and word.meaning[0] in ("function", "formula")):
+            continue
+        script = raised(found[k + 1 : k + 8])
+        if (
+            script
+            and re.fullmatch("[2-9]", script[0])
+            and (first := k + 1 + script[1]) < len(found)
+        ):
+            if found[first].type == "OPEN":
+                last = closing(found, first) + 1
+                found[k + 1 : last] = [*found[first:last], *found[k + 1 : first]]
+            elif word.meaning[0] == "function":
+                raise MistakeError(
+                    word.at, f"this needs brackets. Write {word.text}(...)^{script[0]}."
+                )
+    return found
 
 
 def _doubts(words: Sequence[Word]) -> Iterator[tuple[Word, str, bool]]:
@@ -117,7 +188,14 @@ def _doubts(words: Sequence[Word]) -> Iterator[tuple[Word, str, bool]]:
             yield word, "e is read as your parameter. For Euler's number write exp(...).", True
         if kind == "param" and text in ("pi", "π") and before.text == "2":
             yield word, f"{text} is read as your parameter. For the number, rename it.", True
-        if kind == "state" and first.text in "[{" and second.meaning == ("time", "t"):
+        is_alone = first.text == "(" and second.meaning and second.meaning[0] == "state"
+        if kind == "param" and is_alone and third.text == ")" and _touches(word, first):
+            yield (
+                word,
+                f"{text}({second.text}) is read as a product. For a function, define it.",
+                True,
+            )
+        if kind == "state" and first.text in ("[", "{") and second.meaning == ("time", "t"):
             fix = f"Write {text}(t - τ), or {text}*(...)."
             yield word, f"this may be {text} at a time, or a product. {fix}", False
         runs_on = second.type in ("NAME", "NUMBER") and third.type == "NAME"

@@ -1,15 +1,19 @@
 """Expressions, and their values."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 MOST_DEPTH, MOST_NODES = 120, 50_000
 FUNCTIONS = {
     **{name: name for name in "exp log sqrt sin cos tan sinh cosh tanh abs".split()},
     **{"ln": "log", "log10": "log10", "atan": "arctan", "arctan": "arctan", "floor": "floor"},
-    **{"min": "minimum", "max": "maximum", "mod": "mod"},
+    **{"min": "minimum", "max": "maximum", "mod": "mod", "Gamma": "gamma"},
 }
 """With their names in NumPy."""
+STEPS = {"<": "less", "≤": "less_equal", ">": "greater", "≥": "greater_equal"}
+"""The comparisons, which are 1 where they hold and else 0."""
 BINARY = ("min", "max", "mod")
 Leaf = tuple[str, Any]
 
@@ -22,10 +26,19 @@ class MistakeError(ValueError):
         self.at = at
 
 
+class Given(NamedTuple):
+    """A Python function that the user has put in `params`."""
+
+    name: str
+    function: Callable[..., Any]
+
+
 class Node:
-    """`kind` is an operation (add, neg, mul, inv, pow, call), or the kind of a leaf.
+    """`kind` is an operation (add, neg, mul, inv, pow, call, integral), or the kind of a leaf.
 
     Leaves are a number, a param, a state, a past (state, delay), the time, or a diff such as dt.
+    An integral's arguments are its limits and its body, where the leaves are also the lag s and a
+    state that is lagged by s.
     `leaves` holds all but the numbers among those below it.
     """
 
@@ -89,9 +102,52 @@ def summands(x: Node) -> list[Node]:
 
 
 def substituted(x: Node, new: Mapping[Leaf, Node]) -> Node:
-    if not x.leaves & new.keys():
-        return x
-    return x.with_args([substituted(y, new) for y in x.args]) if x.args else new[x.kind, x.value]
+    # A definition is one node wherever it is used, and is worked through once.
+    done: dict[int, Node] = {}
+
+    def one(x: Node) -> Node:
+        if not x.leaves & new.keys():
+            return x
+        if id(x) not in done:
+            done[id(x)] = x.with_args(map(one, x.args)) if x.args else new[x.kind, x.value]
+        return done[id(x)]
+
+    return one(x)
+
+
+def factors(x: Node) -> list[Node]:
+    """Those of a product, without its sign."""
+    whole = x.args[0] if x.kind == "neg" else x
+    return list(whole.args) if whole.kind == "mul" else [whole]
+
+
+def _integral(x: Node, leaf: Callable[[str, Any], Any], xp: Any) -> Any:
+    """Over the lag, by Gauss's rule on many panels. The points lie on a new last axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    shares = ((np.arange(256)[:, None] + (nodes + 1) / 2) / 256).ravel()
+    low, high = (xp.asarray(value_of(y, leaf, xp))[..., None] for y in x.args[:2])
+
+    def inner(kind: str, name: Any) -> Any:
+        return (
+            low + (high - low) * shares
+            if kind == "lag"
+            else xp.asarray(leaf(kind, name))[..., None]
+        )
+
+    return xp.sum((high - low) * np.tile(weights, 256) / 512 * value_of(x.args[2], inner, xp), -1)
+
+
+def _called(name: Any, arguments: list[Any], xp: Any) -> Any:
+    if isinstance(name, Given):
+        return xp.asarray(name.function(*arguments), float)
+    if name in STEPS:
+        return xp.where(getattr(xp, STEPS[name])(*arguments), 1.0, 0.0)
+    if name == "Gamma":
+        import jax.scipy.special
+        import scipy.special
+
+        return (scipy if xp is np else jax.scipy).special.gamma(*arguments)
+    return getattr(xp, FUNCTIONS[name])(*arguments)
 
 
 def value_of(x: Node, leaf: Callable[[str, Any], Any], xp: Any) -> Any:
@@ -108,10 +164,12 @@ def value_of(x: Node, leaf: Callable[[str, Any], Any], xp: Any) -> Any:
             else:
                 found = found / other if undone else found * other
         return found
+    if x.kind == "integral":
+        return _integral(x, leaf, xp)
     first, *rest = [value_of(y, leaf, xp) for y in x.args]
     if x.kind == "pow":
         whole = x.args[1].kind == "number" and x.args[1].value % 1 == 0
         return first ** int(x.args[1].value) if whole else xp.power(first, rest[0])
     if x.kind == "call":
-        return getattr(xp, FUNCTIONS[x.value])(first, *rest)
+        return _called(x.value, [first, *rest], xp)
     return -first if x.kind == "neg" else xp.divide(1.0, first)

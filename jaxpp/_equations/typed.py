@@ -1,7 +1,7 @@
 """A typed model's text, and the parameters of other forcings that follow from the user's own."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from .._forcings.forcing import Draft, Forcing, Record, Table, Traits, Values, r
 from .._parameters import ANY, Parameter, Rule, Slope
 from .._rates.rates import Rates
 from .printing import Latex, Printer
-from .reading import System
+from .system import System, is_clock
 from .tree import Node, value_of
 
 
@@ -33,6 +33,10 @@ class Typed(Forcing):
     ties: Mapping[str, Node] = field(default_factory=dict, compare=False)
     system: System | None = field(default=None, compare=False)
     recipe: Mapping[str, Any] = field(default_factory=dict, compare=False)  # to read it again
+    losses: tuple[str, ...] = field(default=(), compare=False)  # the delayed ones, in words
+    # The parameters that have shaped the equations, as n does, and so cannot change.
+    fixed: Mapping[str, float] = field(default_factory=dict, compare=False)
+    general: tuple[str, ...] = field(default=(), compare=False)  # the general terms' differentials
     options: ClassVar = ("_silent",)
 
     @property
@@ -52,9 +56,17 @@ class Typed(Forcing):
         drifts = [
             *(x["t"] for x in self.system.equations.values() if "t" in x),
             *self.system.delays.values(),
+            *self.system.starts.values(),
         ]
+        slots = (
+            r"(sigma|gamma)\d*"
+            if any(map(is_clock, self.general))
+            else r"(sigma|gamma|jump_rate)\d*"
+        )
         own = {
-            x for x in self.recipe["params"] if not re.fullmatch(r"(sigma|gamma|jump_rate)\d*", x)
+            x
+            for x in self.recipe["params"]
+            if not re.fullmatch(slots, x) and not x.endswith("_start")
         }
         return (own | {*self.borrowed}).difference(*(x.named("param") for x in drifts))
 
@@ -84,11 +96,26 @@ class Typed(Forcing):
             for name in sorted(x.named("param") & table.keys()) if group else ():
                 old = table[name] if name not in self.borrowed else Parameter(name, "model", rank=0)
                 yield replace(old, slope=Slope.NOISE, group=group, switchable=True)  # type: ignore[arg-type]
+        for name, group in self._general_strengths().items():
+            if name in table and not table[name].moves_events:
+                old = table[name] if name not in self.borrowed else Parameter(name, "model", rank=0)
+                yield replace(old, slope=Slope.NOISE, group=group, switchable=True)
 
-    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
-        for name in (
-            name for name in varied if any(name in x.named("param") for x in self.ties.values())
-        ):
+    def _general_strengths(self) -> dict[str, str]:
+        """The parameters that stand only in general noise or jumps, with their group in `wrt`."""
+        rows = self.system.equations.values() if self.system else ()
+        terms = [(name, x.named("param")) for row in rows for name, x in row.items()]
+        in_drift = {x for name, names in terms if name == "t" for x in names}
+        return {
+            x: "gamma" if is_clock(name) else "sigma"
+            for name, names in terms
+            if name in self.general
+            for x in sorted(names - in_drift)
+        }
+
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
+        tied = {name for x in self.ties.values() for name in x.named("param")}
+        for name in (name for x in others for name in x.varies if name in tied):
             raise ValueError(
                 f"{name} sets the size of a noise or a delay. To let it fluctuate, give "
                 "fluctuations= to from_equations itself."
@@ -96,6 +123,9 @@ class Typed(Forcing):
         return self
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
+        for name, value in self.fixed.items():
+            wanted = f"{value:g}, as it shapes the equations. Build the model again to change it"
+            yield Rule(name, values[name] == value, wanted)
         for slot, x in self.ties.items():
             text = Printer({})(x) if x.leaves or slot[0] != "r" else ""
             yield Rule(f"In the equations, {text}", abs(values[slot]) < np.inf, "finite")
@@ -110,7 +140,8 @@ class Typed(Forcing):
             xp = jnp if is_traced([values[name] for name in x.named("param")]) else np
             with np.errstate(all="ignore"):
                 value = xp.asarray(value_of(x, lambda _, name: values[name], xp))[()]
-            found[slot] = value * 0 if self.silent and not slot.startswith("_delay") else value
+            is_noise = not slot.startswith("_delay") and not slot.endswith("_start")
+            found[slot] = value * 0 if self.silent and is_noise else value
         return [found]
 
     def record(self) -> Record:
@@ -123,11 +154,21 @@ class Typed(Forcing):
         if self.system is None:
             return []
         show = (Latex if latex else Printer)(self.system.delays)
-        return [
+        equations = [
             show.equation(
-                state,
+                show.change(state, state in self.system.logs),
                 {name: x for name, x in terms.items() if name == "t" or not self.silent},
                 "&=" if latex else "=",
             )
             for state, terms in self.system.equations.items()
         ]
+        starts = self.system.starts.items()
+        return equations + [f"{show.name(x)}(0) {'&' * latex}= {show(y)}" for x, y in starts]
+
+    def start(self, states: Sequence[str], values: Values) -> list[Any] | None:
+        """The densities at t = 0, if the text gives them all."""
+        starts = self.system.starts if self.system else {}
+        if not starts.keys() >= set(states):
+            return None
+        xp = jnp if is_traced(values) else np
+        return [value_of(starts[x], lambda _, name: values[name], xp) for x in states]

@@ -6,6 +6,9 @@ from . import brownian, impulses, jumps, regimes
 from . import coloured, delays, seasons, white
 
 # isort: split
+from . import general, kernels
+
+# isort: split
 from . import demographic  # last, since its step takes the state that all other noise has left
 
 __all__ = [
@@ -13,8 +16,10 @@ __all__ = [
     "coloured",
     "delays",
     "demographic",
+    "general",
     "impulses",
     "jumps",
+    "kernels",
     "regimes",
     "seasons",
     "white",

@@ -1,6 +1,6 @@
 """Ornstein–Uhlenbeck parameters. The exact transition is taken where a step takes its noise."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,7 +14,7 @@ from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Slope
 from .._random.keys import substream
 from .._rates.rates import Rates
 from .fluctuations import OrnsteinUhlenbeck, of_kind, require_own
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
 from .term import (
     Block,
     Draws,
@@ -68,8 +68,9 @@ class Coloured(Term):
             yield Parameter(f"{name}_volatility", name_of(self), NONNEGATIVE, Slope.NOISE, rank=5)
             yield from [Parameter(f"{name}_start", name_of(self), ANY, rank=5)] * started
 
-    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
-        for name in (x for x in self.names if x not in {*rates.used, *rates.source.delays}):
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
+        used = set(rates.source.delays).union(*(x.used for x in readers(rates, others)))
+        for name in (x for x in self.names if x not in used):
             raise ValueError(f"fluctuations names {name}, which no rate reads. Leave it out.")
         return self
 

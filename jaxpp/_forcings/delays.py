@@ -1,6 +1,6 @@
 """Delays. The states at the last steps stand in a ring, and the past is read off it linearly."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, ClassVar, Self
@@ -18,7 +18,7 @@ from .._rates.rates import Rates
 from .._rates.signature import Signature
 from .._rates.tables import with_tables
 from .._rates.wide import Wide
-from .forcing import Draft, Profile, Record, Traits, Values, register
+from .forcing import Draft, Profile, Record, Traits, Values, readers, register
 from .term import (
     Moment,
     Opening,
@@ -71,6 +71,7 @@ class Delays(Term):
     names: tuple[str, ...] = ()
     history: Function | tuple[float, ...] | None = None
     longest: float | None = None
+    reads: tuple[tuple[int, ...], ...] = ()  # for each delay, the states that are read at it
     options: ClassVar = ("delays", "history", "max_delay")
 
     @property
@@ -96,14 +97,18 @@ class Delays(Term):
             return replace(self, history=_history(given, draft.states))
         return replace(self, longest=None if given is None else number(option, given))
 
-    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
         if self.names != rates.source.delays[: len(self.names)]:
             raise ValueError("delays cannot be added later. Build a Model whose rates read past.")
         if not rates.source.delays:
             option = "max_delay" if self.history is None else "history"
             raise ValueError(f"{option} is for a model with delays. Give delays=, or drop it.")
-        for name, read in zip(self.names, rates.read_past, strict=False):
-            if name in varied:
+        reads = tuple(
+            tuple(sorted({i for x in readers(rates, others) for i in x.read_past[k]}))
+            for k in range(len(self.names))
+        )
+        for name, read in zip(self.names, reads, strict=True):
+            if any(name in x.varies for x in others):
                 raise ValueError(
                     f"{name} is a delay, and under fluctuations it could reach without bound into "
                     "the past or the future. Leave it out of them."
@@ -113,7 +118,7 @@ class Delays(Term):
                     f"delays names {name}, but no rate reads past.{name}. Write a rate as "
                     f"lambda u, p, *, past: [p.b * past.{name}[0]]."
                 )
-        return self
+        return replace(self, reads=self.reads or reads)
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for name in self.names:
@@ -154,7 +159,7 @@ class Delays(Term):
     def start(self, opening: Opening) -> dict[int, Any]:
         """For each state whose past is read, a ring of mantissas and one of exponents."""
         past = opening.history(ring_times(opening))
-        read = set[int]().union(*opening.rates.read_past[: len(self.names)])
+        read = set[int]().union(*self.reads)
         return {i: list(past[i][:2]) for i in sorted(read)}
 
     def remember(self, moment: Moment, memory: dict[int, Any]) -> dict[int, Any]:
@@ -183,7 +188,7 @@ class Delays(Term):
             back = whole.astype(jnp.int32) + (place <= 0)
             # Within the present step the line runs to the present state.
             share = jnp.where(place <= 0, place + 1, place / jnp.where(back == 0, moment.place, 1))
-            for i in moment.rates.read_past[k]:
+            for i in self.reads[k]:
                 first, last = (read(i, moment.step - back + j) for j in (0, 1))
                 last = wide.where(back == 0, moment.state[i], last)
                 changed[moment.rates.past[k * n + i]] = _between(first, last, share)

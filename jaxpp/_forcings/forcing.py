@@ -109,10 +109,10 @@ class Forcing:
         """Its entries of the model's table. One that has another owner replaces an earlier one."""
         return ()
 
-    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
         """Itself as a part of a model with these rates; or raise, if it has no meaning there.
 
-        `varied` names the parameters that any forcing changes within a step.
+        `others` are the traits of all the model's active forcings.
         """
         return self
 
@@ -140,6 +140,11 @@ class Forcing:
 def name_of(forcing: Forcing) -> str:
     """The name under which it owns its parameters."""
     return type(forcing).__name__
+
+
+def readers(rates: Rates, others: Iterable[Traits]) -> list[Rates]:
+    """A model's rates, and the further functions that its forcings have."""
+    return [rates, *(column for x in others for column in x.columns)]
 
 
 FORCINGS: list[type[Forcing]] = []

@@ -65,9 +65,13 @@ class JumpSizes:
         return jnp.zeros(shape)
 
     @staticmethod
-    def _log_factor(mark: Array, p: Values, i: int) -> Array:
-        """ln(1 + gamma_i(mark))."""
-        return jnp.log1p(p[f"gamma{i}"])
+    def _size(mark: Array, p: Values, i: int) -> Array:
+        """gamma_i(mark)."""
+        return p[f"gamma{i}"]
+
+    @classmethod
+    def _log_factor(cls, mark: Array, p: Values, i: int) -> Array:
+        return jnp.log1p(cls._size(mark, p, i))
 
     @classmethod
     def _mean(cls, p: Values, i: int) -> Array:
@@ -105,7 +109,11 @@ class LogNormal(JumpSizes):
         return jax.random.normal(key, shape)
 
     @staticmethod
-    def _log_factor(mark: Array, p: Values, i: int) -> Array:
+    def _size(mark: Array, p: Values, i: int) -> Array:
+        return jnp.expm1(LogNormal._log_factor(mark, p, i))
+
+    @classmethod
+    def _log_factor(cls, mark: Array, p: Values, i: int) -> Array:
         return p[f"gamma{i}_mu"] + p[f"gamma{i}_sd"] * mark
 
     @classmethod
@@ -152,9 +160,9 @@ class _Interval(JumpSizes):
         return jax.nn.sigmoid(jnp.interp(uniform * levels[-1], levels, _beta_rule(p, _NODES)[0]))
 
     @staticmethod
-    def _log_factor(mark: Array, p: Values, i: int) -> Array:
+    def _size(mark: Array, p: Values, i: int) -> Array:
         low, high = p[f"gamma{i}_low"], p[f"gamma{i}_high"]
-        return jnp.log1p(low + (high - low) * mark)
+        return low + (high - low) * mark
 
     @classmethod
     def _mean(cls, p: Values, i: int) -> Array:
@@ -269,8 +277,8 @@ class Discrete(JumpSizes):
         return jnp.sum(fine_uniform(key, shape)[..., None] > edges, axis=-1)
 
     @staticmethod
-    def _log_factor(mark: Array, p: Values, i: int) -> Array:
-        return jnp.log1p(Discrete._nodes(p, i)[0])[mark]
+    def _size(mark: Array, p: Values, i: int) -> Array:
+        return Discrete._nodes(p, i)[0][mark]
 
 
 LAWS: dict[str, type[JumpSizes]] = {

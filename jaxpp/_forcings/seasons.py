@@ -1,6 +1,6 @@
 """The option `seasons=`, by which a user states how the rates repeat in time."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import number, numeric, unknown
 from .._parameters import Parameter, Rule
 from .._rates.rates import Rates
-from .forcing import Draft, Forcing, Record, Table, Traits, Values, register
+from .forcing import Draft, Forcing, Record, Table, Traits, Values, readers, register
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Seasonal(Forcing):
             raise unknown("parameter as the period of seasons", self.period, earlier)
         return []
 
-    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
-        if not rates.seasonal:
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
+        if not any(x.seasonal for x in readers(rates, others)):
             raise ValueError("seasons is for rates that depend on t, and none does. Leave it out.")
         return self
 

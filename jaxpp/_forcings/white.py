@@ -1,6 +1,6 @@
 """White noise on a parameter: one Brownian motion in every equation in which that stands."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, ClassVar, Self
@@ -15,7 +15,7 @@ from .._parameters import NONNEGATIVE, Parameter, Slope
 from .._rates import ladder, linearity
 from .._rates.rates import Rates
 from .fluctuations import WhiteNoise, of_kind, require_own
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
 from .term import (
     Block,
     Density,
@@ -127,7 +127,12 @@ class White(Term):
             Parameter(f"{name}_intensity", *kind, rank=5, switchable=True) for name in self.names
         ]
 
-    def bound(self, rates: Rates, varied: Collection[str]) -> Self:
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
+        for name in (x for y in readers(rates, others)[1:] for x in self.names if x in y.used):
+            raise ValueError(
+                f"{name} stands in a noise, a jump or a signed line, so WhiteNoise has no meaning "
+                "there. In fluctuations, give it OrnsteinUhlenbeck(speed, volatility)."
+            )
         for names in [*([name] for name in self.names), self.names]:
             found = linearity.degrees(rates, names)
             if found.max() > 1 or found[2].any():

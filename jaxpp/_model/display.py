@@ -23,7 +23,9 @@ def _shown(form: Form, values: Values) -> dict[str, Any]:
     """Without the parameters of idle forcings, and the zeros that typed equations do not name."""
     owners, typed = ["model", *map(name_of, form.active)], form.forcing(Typed).recipe
     found = {
-        k: values[k] for k, x in form.table.items() if x.owner in owners and k not in form.hidden
+        k: values[k]
+        for k, x in form.table.items()
+        if x.owner in owners and k not in form.hidden and k[0] != "_"
     }
     return {
         name: x

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._equations.grammar import located
 from .._equations.reading import read_expression
+from .._equations.source import source_of
 from .._equations.tree import MistakeError, Node, value_of
 from .._equations.typed import Typed
 from .._forcings.forcing import Values
@@ -73,10 +73,11 @@ class Expression:
 
 def _function_of(model: Model, average: Any, names: Sequence[str]) -> Callable[..., Any]:
     if isinstance(average, str):
+        source = source_of(average, "average")
         try:
-            return _Text(read_expression(average, names, model.states), model.states)
+            return _Text(read_expression(source, names, model.states), model.states)
         except MistakeError as mistake:
-            raise ValueError(located(average, mistake, "average")) from None
+            raise source.located(mistake, "average") from None
     if not callable(average) or calling.takes_past(average):
         raise ValueError(
             f'average must be text, such as "h x", or a function of (u, p), but got {average!r}.'
@@ -92,6 +93,7 @@ def expression_of(model: Model, average: Any) -> Expression:
     borrowed = form.forcing(Typed).borrowed
     if not form.rates.in_arrays:
         shapes |= {x: () for x in values_of(model) if x not in form.own and x not in form.hidden}
+        shapes |= dict.fromkeys(model.signed, ())
     sources = tuple(
         (f"_{entry}" if entry in borrowed else entry, name, place)
         for name, shape in shapes.items()
@@ -119,6 +121,6 @@ def expression_of(model: Model, average: Any) -> Expression:
     traced = Function(build, inputs, [True] * len(inputs), [function], "average")
     text = average if isinstance(average, str) else None
     expression = Expression(traced, sources, tuple(labels), ranks == [0], text)
-    if expression.reads_time and not form.rates.seasonal:
+    if expression.reads_time and not any(x.seasonal for x in form.functions):
         raise ValueError("average reads t, but the model's rates have no season. Leave t out.")
     return expression

@@ -110,6 +110,11 @@ class Form:
         """Those of them that act during a run."""
         return tuple(x for x in self.active if isinstance(x, Term))
 
+    @cached_property
+    def functions(self) -> list[Rates]:
+        """The rates, and the columns of any general terms."""
+        return [self.rates, *self.declared("columns")]
+
     def declared(self, trait: str) -> list[Any]:
         """The entries that all the active forcings list under one of their traits."""
         return [x for forcing in self.active for x in getattr(forcing.traits, trait)]
@@ -206,8 +211,11 @@ class Form:
 
     def bound(self) -> "Form":
         """The form once its forcings have checked the rates, and traced what they need."""
-        varied = self.declared("varies")
-        return self.with_forcings(*(x.bound(self.rates, varied) for x in self.active))
+        form = self
+        # Those that move the densities come first, since the others ask what their functions read.
+        for forcing in sorted(self.active, key=lambda x: not x.traits.moves):
+            form = form.with_forcings(forcing.bound(self.rates, [x.traits for x in form.active]))
+        return self if form == self else form
 
     def features(self, values: Values) -> list[str]:
         """What its forcings add to the plainest model, in words."""

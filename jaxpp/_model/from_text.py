@@ -1,16 +1,22 @@
-"""Build a model from typed equations."""
+"""Check the arguments of `Model.from_equations`, and gather what the model is built of."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import is_traced, numeric
-from .._equations.translation import Recipe, translated
-from .._forcings.marks import JumpSizes
+from .._equations.names import key
+from .._equations.translation import LackingParameters, Recipe, translated
+from .._forcings.marks import JumpSizes, Uniform
+from .._forcings.named_marks import StateOfLaw
+from .._forcings.regimes import Regimes
+from .._rates.rates import entry_names
 from .._spelling import spelt
 from .form import Form, parse_species
+
+_SET_BY_THE_TEXT = ("diffusion", "jumps", "kernels")
 
 
 class Blueprint(NamedTuple):
@@ -23,13 +29,48 @@ class Blueprint(NamedTuple):
     singles: Mapping[str, Any]  # the parameters that belong to forcings
 
 
-def _one_number(name: Any, value: Any) -> Any:
-    if not (isinstance(name, str) and spelt(name).isidentifier()) or name.startswith("_"):
-        raise ValueError(f"params has the name {name!r}; use letters, digits and _.")
-    found = numeric(name, value)
-    if np.ndim(found) or not (is_traced(found) or np.isfinite(found)):
-        raise ValueError(f"{name} must be one finite number, but got {value!r}.")
-    return found
+def _numbers(params: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Each number by its name, with an array's entries as a1_2; and the names of those entries."""
+    values, entries = {}, list[str]()
+    for name, given in params.items():
+        found = numeric(name, given)
+        if np.ndim(found) > 2 or not (is_traced(found) or np.all(np.isfinite(found))):
+            raise ValueError(
+                f"{name} must be one finite number, a vector or a matrix, but got {given!r}."
+            )
+        names = entry_names(name, np.shape(found))
+        for entry in (x for x in names if x in values or (x != name and x in params)):
+            raise ValueError(f"params has {entry} by itself, and also in an array. Keep one.")
+        values |= zip(names, found.ravel() if np.ndim(found) else [found], strict=True)
+        entries += names * (np.ndim(found) > 0)
+    return values, entries
+
+
+def _named_lines(given: Any) -> list[str] | None:
+    names = [given] if isinstance(given, str) else given
+    if names is not None and not (
+        isinstance(names, list | tuple) and all(isinstance(x, str) for x in names)
+    ):
+        raise ValueError(
+            f"signed must list the names of equations, such as ['r'], but got {given!r}."
+        )
+    return None if names is None else list(names)
+
+
+def _in_every_regime(regimes: Any) -> dict[str, Any]:
+    """By key, the name and the first value of each parameter that all the regimes set."""
+    sets = (
+        regimes.params
+        if isinstance(regimes, Regimes) and isinstance(regimes.params, list | tuple)
+        else ()
+    )
+    if not sets or not all(isinstance(x, Mapping) for x in sets):
+        return {}
+    return {
+        key(name): (name, x)
+        for name, x in sets[0].items()
+        if all(name in y for y in sets) and not np.ndim(x)
+    }
 
 
 def from_equations(equations: Any, params: Any, species: Any, options: dict[str, Any]) -> Blueprint:
@@ -38,9 +79,22 @@ def from_equations(equations: Any, params: Any, species: Any, options: dict[str,
     params = dict(params) if hasattr(params, "iloc") else params  # type: ignore[arg-type]
     if not isinstance(params, Mapping | None):
         raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
-    if options.get("jump_rate") is not None and "jump_rate" not in (params or {}):
-        params = {**(params or {}), "jump_rate": options.pop("jump_rate")}
-    values = {name: _one_number(name, x) for name, x in (params or {}).items()}
+    params, options = dict(params or {}), dict(options)
+    for name in params:
+        if not (isinstance(name, str) and spelt(name).isidentifier()) or name.startswith("_"):
+            raise ValueError(f"params has the name {name!r}; use letters, digits and _.")
+    for name in (name for name in _SET_BY_THE_TEXT if options.get(name) is not None):
+        raise ValueError(
+            f"Typed equations hold their own {name}. Write them there, and drop {name}=."
+        )
+    if options.get("jump_rate") is not None and "jump_rate" not in params:
+        params["jump_rate"] = options.pop("jump_rate")
+    laws = {name: x for name, x in params.items() if isinstance(x, JumpSizes)}
+    if not isinstance(marks := options.get("marks") or {}, Mapping):
+        raise ValueError(f"marks must map names to laws, but got {marks!r}.")
+    options["marks"] = laws = {**marks, **laws}
+    functions = {name: x for name, x in params.items() if callable(x)}
+    values, entries = _numbers({k: x for k, x in params.items() if k not in {*laws, *functions}})
     stages = () if species is None else parse_species(species)
     varying = options.get("fluctuations")
     recipe = Recipe(
@@ -49,21 +103,53 @@ def from_equations(equations: Any, params: Any, species: Any, options: dict[str,
         [state for _, names in stages for state in names],
         sorted(map(str, varying)) if isinstance(varying, Mapping) else [],
         isinstance(options.get("gamma"), JumpSizes),
+        _named_lines(options.pop("signed", None)),
+        sorted(laws) or None,
+        entries or None,
+        sorted(functions) or None,
     )
-    return typed_model(recipe, stages, values, options)
+    try:
+        return typed_model(recipe, stages, values, options, functions)
+    except ValueError:
+        if options.get("regimes") is None:
+            raise
+    # The regimes may be what the text needs: for r(ξ(t)), or for the only values that r has.
+    recipe, known = recipe._replace(switching=True), _in_every_regime(options["regimes"])
+    try:
+        return typed_model(recipe, stages, values, options, functions)
+    except LackingParameters as error:
+        if not (further := dict(known[key(x)] for x in error.names if key(x) in known)):
+            raise
+    values |= _numbers(further)[0]
+    recipe = recipe._replace(params=recipe.params | {x: float(values[x]) for x in further})
+    return typed_model(recipe, stages, values, options, functions)
 
 
 def typed_model(
-    recipe: Recipe, species: Any, values: Mapping[str, Any], options: Mapping[str, Any]
+    recipe: Recipe,
+    species: Any,
+    values: Mapping[str, Any],
+    options: Mapping[str, Any],
+    functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> Blueprint:
-    found, given = translated(recipe), {k: x for k, x in options.items() if x is not None}
+    found, given = (
+        translated(recipe, functions),
+        {k: x for k, x in options.items() if x is not None},
+    )
+    values = {name: x for name, x in values.items() if name not in found.spent}
+    # A stored record names its laws itself, and any law can hold their place until then.
+    law = given.pop("gamma", Uniform(0, 1)) if found.sizes else None
+    marks = dict.fromkeys(recipe.marks or (), Uniform(0, 1)) | given.pop("marks", {})
+    marks |= {name: StateOfLaw(law, tuple(found.states), i) for name, i in found.sizes.items()}  # type: ignore[arg-type]
     slots = [*found.typed.ties, *(name for name in values if name not in found.own)]
     for name in given:
         stem = name.removesuffix("_sq")
         fixed = name in found.options or any(
             re.fullmatch(rf"{re.escape(stem)}\d+", x) for x in slots
         )
-        fixed |= name == "correlation" and bool({"fluctuations", "demographic"} & {*found.options})
+        fixed |= name == "correlation" and bool(
+            {"fluctuations", "demographic", "diffusion"} & {*found.options}
+        )
         if fixed and name != "fluctuations":
             raise ValueError(f"The equations and params already set {name}. Leave out {name}=.")
     if isinstance(extra := given.get("fluctuations", {}), Mapping):
@@ -72,7 +158,7 @@ def typed_model(
     return Blueprint(
         Form(stages, ()).with_forcings(found.typed),
         {name: numeric(name, values.get(name, 0)) for name in found.own},
-        found.options | given,
+        found.options | given | {"marks": marks or None},
         found.functions | {"derived": None},
         {name: x for name, x in values.items() if name not in found.own},
     )

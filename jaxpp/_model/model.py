@@ -13,6 +13,8 @@ from jax import Array
 from .._checks import in_order, is_traced, labels_of, numeric, per_state, unknown
 from .._equations.typed import Typed
 from .._forcings.delays import Delays, delay_names
+from .._forcings.general import General
+from .._forcings.kernels import Kernels
 from .._rates.calling import Params, RateFunction, check_signature
 from .._rates.rates import Rates, Source, entry_names
 from .._text import Summary
@@ -62,6 +64,12 @@ class Model(Summary, eqx.Module):
         fluctuations: an `OrnsteinUhlenbeck` or a `WhiteNoise` for each of some parameters.
         demographic: (states,), the δ_i of a further noise √(δ_i u_i) dV_i.
         seasons: a `Seasons`, which states the period and the edges of rates that depend on t.
+        diffusion: a function like `growth` that returns (states + signed lines, motions): the
+            factors of further Brownian motions in each equation. A vector is one motion.
+        jumps: a `Jump` or a list of them, for jumps of any size.
+        marks: a law for each entry of `p` that those jumps draw anew, as {"J": Uniform(0, 1)}.
+        signed: a `Signed` for each quantity that has an equation, but is no species.
+        kernels: a `GammaKernel` or a `Window` for each distributed delay, by its name in `past`.
         options: those of any further forcing that has been registered.
 
     >>> import jaxpp as pp
@@ -98,6 +106,11 @@ class Model(Summary, eqx.Module):
         fluctuations: Mapping[str, Any] | None = None,
         demographic: Any = None,
         seasons: Any = None,
+        diffusion: RateFunction | Sequence[RateFunction] | None = None,
+        jumps: Any = None,
+        marks: Mapping[str, Any] | None = None,
+        signed: Mapping[str, Any] | None = None,
+        kernels: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         functions = {"growth": growth, "inflow": inflow, "noise": noise}
@@ -109,11 +122,14 @@ class Model(Summary, eqx.Module):
             raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
         form = Form(parse_species(species), ())
         arrays = {name: _array(name, value, form.states) for name, value in (params or {}).items()}
+        if "jump_rate" in arrays and jumps is None:
+            raise ValueError("params has the name 'jump_rate', which is taken. Rename it.")
         options |= dict(
             sigma=sigma, sigma_sq=sigma_sq, gamma=gamma, jump_rate=jump_rate, clocks=clocks,
             compensated=compensated, correlation=correlation, regimes=regimes, impulses=impulses,
             delays=delays, history=history, max_delay=max_delay, fluctuations=fluctuations,
-            demographic=demographic, seasons=seasons,
+            demographic=demographic, seasons=seasons, diffusion=diffusion, jumps=jumps, marks=marks,
+            signed=signed, kernels=kernels,
         )  # fmt: skip
         self._build(form, arrays, options, functions | {"derived": derived}, Rates)
 
@@ -124,16 +140,18 @@ class Model(Summary, eqx.Module):
         species: Mapping[str, Sequence[str]] | None = None,
         **options: Any,
     ) -> "Model":
-        """A model from its equations, as a paper prints them or in plain ASCII.
+        """A model from its equations as a paper prints them: in LaTeX, Unicode or plain ASCII.
 
         Args:
             equations: a line `dx = (...) dt + ... dB1 + ... dÑ` or `dx/dt = ...` for each state,
                 and any definitions such as `f(x) = a x/(1 + h x)`.
             params: a number for each parameter, under any spelling: σ₁, sigma_1 or sigma1. With
-                jumps also `jump_rate`, or `jump_rate1` and so on for the clock of each state.
+                jumps also `jump_rate`, or `jump_rate1` and so on for dN₁. An array serves indexed
+                names, a law makes a jump's size random, and a JAX function serves r(t) or g(x).
             species: the names of each species' states; by default each state is a species.
             options: those of `Model` that the equations leave open, such as `regimes`,
-                `impulses`, `fluctuations`, `history`, or a law for `gamma`.
+                `impulses`, `fluctuations`, `history`, or a law for `gamma`. `signed` lists the
+                lines that are no species, in the place of those that are taken as such.
 
         >>> import jaxpp as pp
         >>> model = pp.Model.from_equations("dx = x(r − x) dt + σ x dB", {"r": 1, "sigma": 0.5})
@@ -168,15 +186,17 @@ class Model(Summary, eqx.Module):
         rules.check(form, values)
         object.__setattr__(self, "_values", values)
         object.__setattr__(self, "_form", self._traced(form, functions, trace).bound())
+        rules.check(self._form, values)
 
     def _traced(
         self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
     ) -> Form:
         shapes = dict(form.shapes) | dict.fromkeys(self._readable(form), ())
         shapes |= {f"_{name}": () for name in form.forcing(Typed).borrowed}
-        source = Source(
-            functions, form.species, shapes, form.nonnegative, form.forcing(Delays).names
-        )
+        kernels = form.forcing(Kernels).given
+        delays = (*form.forcing(Delays).names, *kernels)
+        averaged = tuple((name, x.of) for name, x in kernels.items() if x.of)
+        source = Source(functions, form.species, shapes, form.nonnegative, delays, (), averaged)
         return dataclasses.replace(form, traced=trace(source))
 
     def _readable(self, form: Form) -> list[str]:
@@ -206,6 +226,11 @@ class Model(Summary, eqx.Module):
     def species(self) -> dict[str, tuple[str, ...]]:
         """The names of each species' states."""
         return dict(self._form.species)
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        """The names of the signed lines, which have equations but are no states."""
+        return tuple(line.name for line in self._form.forcing(General).lines)
 
     @property
     def equations(self) -> str | None:
@@ -306,6 +331,11 @@ def form_of(model: Any) -> Form:
         hint = " Pass its .model." if hasattr(model, "model") else ""
         raise ValueError(f"model must be a jaxpp.Model, but got a {type(model).__name__}.{hint}")
     return model._form
+
+
+def typed_start(model: Model) -> list[Any] | None:
+    """The densities at t = 0, if the model's text gives them all, as in x(0) = 1."""
+    return form_of(model).forcing(Typed).start(model.states, model._values)
 
 
 def values_of(model: Model) -> dict[str, Any]:

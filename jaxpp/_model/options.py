@@ -91,6 +91,7 @@ def configure(
 def reconfigure(form: Form, values: Values, given: Mapping[str, Any]) -> tuple[Form, Values]:
     old, (form, values) = values, configure(form, values, *_sorted_out(form, given))
     values |= form.forcing(Typed).kept(old, values, given)
-    for name in sorted(x for x in form.rates.used if x not in form.table and x[0] != "_"):
+    used = set[str]().union(*(x.used for x in form.functions)) - set(form.declared("varies"))
+    for name in sorted(x for x in used | form.rates.used if x not in form.table and x[0] != "_"):
         raise ValueError(f"The model's functions read p.{name}, which this change would remove.")
     return form.bound(), values

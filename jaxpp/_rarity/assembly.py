@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._forcings.general import General
 from .._running.preflight import rates_at
 from .._running.run import Run
 from .._running.trials import ROW, Procedure, Times, together
@@ -90,7 +91,20 @@ class Assembly:
     def case(self, community: Community, invader: int | None = None) -> Case:
         mask = self.goal.groups.mask
         held = mask([] if invader is None else [invader])
-        return self.whole._replace(kept=mask(community), held=held)
+        # A state with additive noise is never absent, and from 0 it would be taken below.
+        return self.whole._replace(kept=mask(community) | (self.additive & ~held), held=held)
+
+    @cached_property
+    def additive(self) -> np.ndarray:
+        """For each state, whether its noise goes on when all densities are 0."""
+        form = self.goal.run.form
+        return form.flagged([form.forcing(General).additive()])
+
+    @cached_property
+    def unfed_additive(self) -> Community:
+        """The species with such noise and with no inflow, of which "persists" cannot be said."""
+        groups, fed = self.goal.groups, np.array(self.goal.run.form.rates.fed)
+        return frozenset(np.flatnonzero(groups.any(self.additive) & ~groups.any(fed)).tolist())
 
     def holding(self, ensemble: Ensemble, community: Community) -> np.ndarray:
         """For each path, whether all the members stayed at one level late in the window."""

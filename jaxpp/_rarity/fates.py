@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engine.plan import Status
+from .._model.crossings import negative_terms
 from .._running.trials import Procedure
 from .._text import plus_minus
 from .assembly import Assembly, Ensemble
@@ -16,6 +18,7 @@ from .precision import Reading
 PERSISTS, DIES, UNBOUNDED = "persists", "dies out", "grows without bound"
 UNDECIDED, CHANCE, CYCLES = "undecided", "depends on chance", "cycles to extinction"
 DOOMED = "its noise can take it to 0, from where nothing brings it back: extinction is certain."
+ADDITIVE = "its noise is additive and nothing feeds it, so it has no invasion rate, and can pass 0."
 
 
 class Fate(NamedTuple):
@@ -165,6 +168,8 @@ def _fate(
         return Fate(CHANCE, f"{share}; the others are not."), rising
     places = reached(assembly, ends, ensemble)
     fate = _from_ends(assembly, ends, places, i)
+    if i in assembly.unfed_additive:
+        return Fate(UNDECIDED, ADDITIVE), False
     if rising and assembly.is_doomed(i):
         return Fate(UNDECIDED, "it still grows, and is lost unless that goes on. Raise t1."), True
     if assembly.is_doomed(i):
@@ -174,6 +179,13 @@ def _fate(
             UNDECIDED, "it is not lost, but still grows, perhaps without bound. Raise t1."
         ), True
     return fate, fate.outcome == UNDECIDED and bool(np.mean(places < 0) > 0.01)
+
+
+def _why_paths_failed(assembly: Assembly, ensemble: Ensemble) -> str:
+    terms = negative_terms(assembly.goal.run.form)
+    if terms and np.any(ensemble.seen.status == Status.NEGATIVE):
+        return f"some paths went below 0, where persistence has no meaning. {terms}"
+    return "some paths failed. Take a smaller dt."
 
 
 def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list[Fate]]:
@@ -189,7 +201,7 @@ def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list
     while stretch:
         ensemble = yield from assembly.follow(start, stretch)
         if np.mean(ensemble.seen.status != 0) > 0.01:
-            return [Fate(UNDECIDED, "some paths failed. Take a smaller dt.")] * len(everyone)
+            return [Fate(UNDECIDED, _why_paths_failed(assembly, ensemble))] * len(everyone)
         found = {i: _fate(assembly, ends, ensemble, i) for i in scope}
         stretch = ensemble.longer() if any(is_open for _, is_open in found.values()) else None
     absent = Fate(DIES, "it is absent from u0, and nothing brings it in.")

@@ -76,8 +76,8 @@ class Goal:
 
 def dithered(run: Run) -> Run:
     """The run, reading its rates at random times within each step if they jump in time."""
-    has_edges = run.form.rates.steps_in_time is not None or run.form.forcing(Seasonal).edges
-    return run.planned(dither=bool(has_edges))
+    has_edges = any(x.steps_in_time is not None for x in run.form.functions)
+    return run.planned(dither=has_edges or bool(run.form.forcing(Seasonal).edges))
 
 
 def window_of(run: Run, default_burn_in: bool) -> Times:

@@ -35,8 +35,8 @@ class Groups:
             for name, x in values_of(model).items()
         }
         first = form.variants(values)[0]
-        totals = conserved_totals(form.rates, [first], np.ones(len(species)))
-        joined = rare_together(form.rates, first, totals)
+        totals = conserved_totals(form.functions, [first], np.ones(len(species)))
+        joined = rare_together(form.functions, first, totals)
         alone = [[i] for i in range(len(species)) if not any(i in x for x in joined)]
         states = tuple(map(tuple, sorted(joined + alone)))
         return Groups(tuple(tuple(species[i] for i in x) for x in states), states, species)

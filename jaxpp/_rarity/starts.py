@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from .._model.model import Model, form_of, values_of
+from .._model.model import Model, form_of, typed_start, values_of
 from .._rates.scales import natural_scales
 from .._rates.structure import conserved_totals, ever_present
 from .._running.preflight import speeds_at
@@ -24,13 +24,14 @@ _STEEPEST = 2.0  # e-folds in one step, at a far start
 
 
 def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
-    """Ones; if `natural`, the model's own scales where its units put those far from 1."""
+    """That of the text, or ones; or if `natural`, the model's own scales where 1 would not do."""
     form, values = form_of(model), values_of(model)
-    if u0 is not None:
+    if u0 is not None or (u0 := typed_start(model)) is not None:
         return u0
     if natural and not is_traced(values) and not any(map(np.ndim, values.values())):
         scales = natural_scales(form.rates, form.variants(values)[0])
-        if np.any(abs(np.log10(scales)) > 2):
+        # From a start far under its scale, noise that does not vanish at 0 may take a state there.
+        if np.any(abs(np.log10(scales)) > 2) or form.declared("crossings"):
             return scales
     return np.ones(len(form.states))
 
@@ -90,10 +91,10 @@ def with_totals(run: Run, case: Case) -> Case:
         if moved.all() and form.rates.proportional and not is_traced(run.values):
             return case._replace(totals=np.zeros((2, 0, len(states))))
         typical = np.ones(len(states)) if is_traced(case.scale) else np.exp(case.scale)
-        whole = conserved_totals(form.rates, variants, typical)
+        whole = conserved_totals(form.functions, variants, typical)
         given = np.array([is_traced(x) or x > 0 for x in run.u0]) | whole.any(axis=0)
-        present = ever_present(form.rates, variants, (case.kept & given) | stocked) & ~case.held
-        own = conserved_totals(form.rates, variants, typical * present)
+        present = ever_present(form.functions, variants, (case.kept & given) | stocked) & ~case.held
+        own = conserved_totals(form.functions, variants, typical * present)
     constant = own[~(own[:, moved] > 0).any(axis=1)]
     # Few sizes, since each has a compiled program of its own.
     count = max(len(whole), len(constant))

@@ -10,6 +10,7 @@ from .._forcings.seasons import Seasonal
 from .._model.form import Form
 from .._random.keys import BLOCK
 from .._rates import periods, timing
+from .._rates.rates import Rates
 from .._running.trials import Times
 
 _STEPS_IN_A_PULSE = 8
@@ -34,10 +35,10 @@ class Timescales(NamedTuple):
 
 
 def _in_the_rates(
-    form: Form, values: Values, u: np.ndarray, unit: float
+    form: Form, rates: Rates, values: Values, u: np.ndarray, unit: float
 ) -> tuple[list[float], float, float]:
     """The periods of the model's own functions, their onset, and their shortest pulse."""
-    rates, seasons = form.rates, form.forcing(Seasonal)
+    seasons, u = form.forcing(Seasonal), np.resize(u, len(rates.states))
     stated = seasons.stated_period(values)
     found = [stated] if stated else periods.periods(rates, u, values, unit)
     cycle = (periods.common_period(found) or max(found)) if found else 0.0
@@ -60,8 +61,8 @@ def timescales(form: Form, values: Values, u: np.ndarray, unit: float) -> Timesc
     u = u * np.linspace(0.71, 0.83, len(u))
     for p in form.variants(values):
         repeats += [float(p[period]) for period, _ in form.declared("events")]
-        if form.rates.seasonal:
-            found, start, pulse = _in_the_rates(form, p, u, unit)
+        for rates in (x for x in form.functions if x.seasonal):
+            found, start, pulse = _in_the_rates(form, rates, p, u, unit)
             repeats, onset = repeats + found, max(onset, start)
             step = min(step, pulse / _STEPS_IN_A_PULSE)
     period = periods.common_period(repeats) if repeats else 0.0

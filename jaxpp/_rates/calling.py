@@ -141,17 +141,20 @@ def explained(name: str) -> Iterator[None]:
         raise ValueError(f"{name} could not be evaluated. {fix}") from error
 
 
+def called(function: RateFunction, u: Any, p: Params, t: Array, past: Past) -> Any:
+    """The user's function, given the time and the past only if it takes them."""
+    named = {"past": past} if takes_past(function) else {}
+    return with_tables(function, *(u, p, t)[: 3 if takes_time(function) else 2], **named)
+
+
 def rate(
     name: str, function: RateFunction, states: Sequence[str], past: Mapping[str, Array], *given: Any
 ) -> Array:
     """`function` at (u, p, t), as a vector with one entry for each state."""
-    u, *rest = given[: 3 if takes_time(function) else 2]
+    u, p, t = given
 
     def call(wrap: Callable[[Array], Any]) -> Any:
-        named = (
-            {"past": Past({k: wrap(x) for k, x in past.items()})} if takes_past(function) else {}
-        )
-        return with_tables(function, wrap(u), *rest, **named)
+        return called(function, wrap(u), p, t, Past({k: wrap(x) for k, x in past.items()}))
 
     result = of_states(name, states, call, lambda x: x)
     refuse_past_the_end(name, len(u), call)

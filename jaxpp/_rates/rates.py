@@ -46,6 +46,8 @@ class Source(NamedTuple):
     delays: tuple[str, ...] = ()
     # (kind, state) of each rate that is known to grow without bound as that state nears 0.
     poles: tuple[tuple[str, int], ...] = ()
+    # The delays that stand for a mean of some function of the past states, with that function.
+    averaged: tuple[tuple[str, RateFunction], ...] = ()
 
 
 def params_of(shapes: Shapes, arrays: Sequence[Array], more: Values | None = None) -> Params:
@@ -97,8 +99,10 @@ class Rates:
         def build(u: Array, t: Array, *arrays: Array) -> list[Array]:
             more = dict(zip(extra, arrays[len(shapes) :], strict=False))
             p = params_of(shapes, arrays[: len(shapes)], more)
-            earlier = arrays[len(shapes) + len(extra) :] or [u] * len(source.delays)
-            past = dict(zip(source.delays, earlier, strict=True))
+            earlier = arrays[len(shapes) + len(extra) :]
+            past = dict(zip(source.delays, earlier or [u] * len(source.delays), strict=True))
+            for name, of in source.averaged * (not earlier):
+                past[name] = calling.rate("of", of, self.states, {}, u, p, t)
             return [
                 jnp.full(n, float(kind == "noise"))
                 if (function := functions[kind]) is None

@@ -29,23 +29,48 @@ def _terms(
         return np.where(u > 0, u * growth, 0), np.nan_to_num(inflow)
 
 
-def conserved_totals(rates: Rates, variants: Sequence[Values], typical: np.ndarray) -> np.ndarray:
-    """The weights, (totals, states), of the sums that the drift keeps under all these parameters.
+def _column_terms(
+    column: Rates, u: np.ndarray, values: Values, random: np.random.Generator
+) -> np.ndarray:
+    """The same for a general term's column, whose entries for the states are its inflows."""
+    padded = np.r_[u, np.ones((len(column.states) - len(u), u.shape[1]))]
+    return np.array(_terms(column, padded, values, random))[:, : len(u)]
 
+
+def _is_fed(
+    functions: Sequence[Rates], u: np.ndarray, values: Values, random: np.random.Generator
+) -> np.ndarray:
+    """Whether the drift, which comes first, or any general term can raise each state of u."""
+    rates, *columns = functions
+    moves = [_column_terms(x, u, values, random)[1] != 0 for x in columns]
+    return np.any([_terms(rates, u, values, random)[1] > 0, *moves], axis=0)
+
+
+def conserved_totals(
+    functions: Sequence[Rates], variants: Sequence[Values], typical: np.ndarray
+) -> np.ndarray:
+    """The weights, (totals, states), of the sums that are kept under all these parameters.
+
+    `functions` holds the model's rates, and then the columns of any general terms.
     The states whose `typical` density is 0 are absent, and have the weight 0. No weight is
     negative. A state that does not move is a total by itself.
     """
     random, present = np.random.default_rng(0), np.flatnonzero(typical)
     # Each sample's states are alike in size, so that no flow hides in the rounding of another.
+    rates, *columns = functions
     shape = len(typical), _sample_count(rates)
     u = typical[:, None] * np.exp(random.uniform(-1, 1, shape) + np.linspace(-9, 9, shape[1]))
-    terms = np.concatenate([_terms(rates, u, values, random) for values in variants], axis=2)
+    terms = np.concatenate(
+        [_terms(rates, u, values, random) for values in variants]
+        + [_column_terms(x, u, values, random) for x in columns for values in variants],
+        axis=2,
+    )
     terms = terms[:, present][..., np.isfinite(terms).all(axis=(0, 1))]
     if not terms.size:
         return np.zeros((0, len(typical)))
     sizes = abs(terms).sum(axis=0)
     with np.errstate(all="ignore"):  # each state's flows in units of their own, and each sample's
-        units = np.nan_to_num(np.median(sizes / sizes.max(axis=0), axis=1))
+        units = np.median(np.nan_to_num(sizes / sizes.max(axis=0)), axis=1)
         units = np.where(units > 0, units, 1)[:, None]
         flows = np.nan_to_num(terms.sum(axis=0) / units / (sizes / units).max(axis=0))
     left, strengths, _ = np.linalg.svd(flows, full_matrices=flows.shape[1] < len(flows))
@@ -66,7 +91,7 @@ def structural_totals(rates: Rates) -> list[dict[int, float]]:
         return []
     random = np.random.default_rng(0)
     variants = [{name: random.uniform(0.3, 0.9) for name in rates.given} for _ in range(2)]
-    rows = conserved_totals(rates, variants, np.ones(len(rates.states))).round(9)
+    rows = conserved_totals([rates], variants, np.ones(len(rates.states))).round(9)
     totals = [{int(i): float(row[i]) for i in np.flatnonzero(row)} for row in rows]
     return [total for total in totals if len(total) > 1]
 
@@ -88,29 +113,33 @@ def _positive_combinations(basis: np.ndarray) -> np.ndarray:
     return found
 
 
-def ever_present(rates: Rates, variants: Sequence[Values], present: np.ndarray) -> np.ndarray:
+def ever_present(
+    functions: Sequence[Rates], variants: Sequence[Values], present: np.ndarray
+) -> np.ndarray:
     """For each state, whether it is `present` at the start, or comes to be fed."""
-    random, shape = np.random.default_rng(0), (len(present), _sample_count(rates))
-    for _ in range(sum(rates.fed & ~present)):
+    random, shape = np.random.default_rng(0), (len(present), _sample_count(functions[0]))
+    for _ in range(sum(np.any([x.fed[: len(present)] for x in functions], axis=0) & ~present)):
         u = present[:, None] * 10 ** random.uniform(-6, 6, shape)
-        inflows = np.concatenate([_terms(rates, u, values, random)[1] for values in variants], 1)
-        present = present | (inflows > 0).any(axis=1)
+        fed = np.concatenate([_is_fed(functions, u, values, random) for values in variants], 1)
+        present = present | fed.any(axis=1)
     return present
 
 
-def rare_together(rates: Rates, values: Values, totals: np.ndarray) -> list[list[int]]:
+def rare_together(
+    functions: Sequence[Rates], values: Values, totals: np.ndarray
+) -> list[list[int]]:
     """Disjoint sets of states that can be absent together, but no part of which can by itself.
 
     These are the minimal siphons of Petri nets: with such a set at 0, all its inflows vanish. One
     that holds all of a conserved total is never empty, and does not count.
     """
-    random, n = np.random.default_rng(0), len(rates.states)
+    random, n = np.random.default_rng(0), len(functions[0].states)
 
     def largest(sets: np.ndarray) -> np.ndarray:
         """Within each of the (sets, states) masks, the largest set that stays absent."""
         while True:
             u = ~np.repeat(sets, 8, axis=0).T * 10 ** random.uniform(-3, 3, (n, 8 * len(sets)))
-            fed = (_terms(rates, u, values, random)[1] > 0).T.reshape(-1, 8, n).any(axis=1)
+            fed = _is_fed(functions, u, values, random).T.reshape(-1, 8, n).any(axis=1)
             if not np.any(sets & fed):
                 return sets
             sets = sets & ~fed

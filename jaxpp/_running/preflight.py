@@ -98,7 +98,9 @@ def _rates(rates: Rates, rows: _Rows) -> tuple[np.ndarray, bool]:
 
 def _refuse_bad_rates(run: Run, rows: _Rows, found: np.ndarray) -> None:
     for kind, rates in zip(KINDS, found, strict=True):
-        bad = ~np.isfinite(rates) | ((rates < 0) & (kind == "inflow"))
+        # A delayed loss, or a signed line, may rightly outweigh an inflow for a while.
+        may_be_negative = run.form.rates.has_delayed_loss or bool(run.model.signed)
+        bad = ~np.isfinite(rates) | ((rates < 0) & (kind == "inflow" and not may_be_negative))
         for row, i in np.argwhere(bad.T)[:1]:
             wanted = "finite" if not np.isfinite(rates[i, row]) else ">= 0; put losses in growth"
             raise ValueError(
@@ -213,6 +215,10 @@ def shortest_feature(run: Run, points: Points) -> float:
                 (x, float(rows.values.get(x, 0 * index)[k])) for x in run.form.rates.given
             )
             found.append(_climb(run.form.rates, tuple(rows.u[:, k]), t1, values, dtype))
+            for column in (x for x in run.form.functions[1:] if x.seasonal):
+                u = np.resize(rows.u[:, k], len(column.states))
+                own = {x: float(rows.values.get(x, 0 * index)[k]) for x in column.given}
+                found.append(timing.shortest_feature(column, u, t1, own))
     return min(found)
 
 
@@ -252,7 +258,9 @@ def with_room(run: Run, points: Points, paths: int = 1) -> Run:
 
 def is_concrete(run: Run) -> bool:
     """False also inside `jax.jit`, where every operation is traced."""
-    return run.form.rates.is_closed and not is_traced((run, jax.lax.neg(np.float32(1))))
+    return all(x.is_closed for x in run.form.functions) and not is_traced(
+        (run, jax.lax.neg(np.float32(1)))
+    )
 
 
 def _knowing_what_empties(run: Run, points: Points) -> Run:

@@ -31,10 +31,22 @@ def describe_model(model: Model) -> Settings:
         "values": {name: float(value) for name, value in sorted(values.items())},
         **{name: x for forcing in form.forcings for name, x in forcing.record().items()},
     }
-    if isinstance(model, Published) and type(model) in PUBLISHED.values():
+    if (
+        isinstance(model, Published)
+        and type(model) in PUBLISHED.values()
+        and "general" not in record
+    ):
         arguments = {name: float(values[name]) for name in form.own}
         return record | {"class": type(model).__name__, "arguments": arguments | model._arguments()}
     return record | {"fingerprint": form.rates.signature(values, form.own)}
+
+
+def _is_all_text(record: Settings) -> bool:
+    """Whether the record holds typed equations that need none of the user's functions."""
+    has_functions = isinstance(record.get("history"), dict) or "functions" in record.get(
+        "equations", ()
+    )
+    return "equations" in record and not has_functions
 
 
 def restore_model(record: Settings, own: Model | None) -> Model:
@@ -44,7 +56,7 @@ def restore_model(record: Settings, own: Model | None) -> Model:
                 f"The result holds its whole {record['class']} model. Leave out model=."
             )
         own = PUBLISHED[record["class"]](**record["arguments"])
-    elif own is None and "equations" in record and not isinstance(record.get("history"), dict):
+    elif own is None and _is_all_text(record):
         recipe = Recipe(*map(record["equations"].get, Recipe._fields))
         own = built(typed_model(recipe, record["species"], recipe.params, {}))
     elif own is None:

@@ -19,7 +19,7 @@ from .._engine.schemes import SCHEMES
 from .._engine.step import Stepper
 from .._model import rules
 from .._model.form import Form
-from .._model.model import Model, assembled, form_of, values_of
+from .._model.model import Model, assembled, form_of, typed_start, values_of
 from .._random.counts import LARGEST_MEAN
 
 EXTINCTION_THRESHOLD = 1e-6
@@ -140,6 +140,8 @@ class Run(eqx.Module):
 
 
 def _start(model: Model, u0: Any) -> Start:
+    if u0 is None and (u0 := typed_start(model)) is None:
+        raise ValueError(f"u0 is needed: one number for each of {', '.join(model.states)}.")
     mantissas, exponents = [], []
     for state, entry in zip(model.states, per_state("u0", u0, model.states), strict=True):
         if np.ndim(entry):

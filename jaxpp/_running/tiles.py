@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.plan import Status
+from .._engine.plan import Outcome, Status
 from .._engine.schemes import SCHEMES
 from .._text import size
 from . import machine
@@ -48,7 +48,7 @@ def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
 
 def _failed(result: Any, axes: int) -> np.ndarray:
     """On the leading axes: where a result has the status NUMERICAL or, if it has none, a NaN."""
-    leaves = jax.tree.leaves(result)
+    leaves = jax.tree.leaves(result._replace(cause=None) if isinstance(result, Outcome) else result)
     leaves = [x for x in leaves if x.dtype.kind == "i"] or leaves
     flags = [np.isnan(x) if x.dtype.kind == "f" else x == Status.NUMERICAL for x in leaves]
     return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
@@ -80,7 +80,8 @@ class TileRunner:
         """The run on the device, and its program."""
         if (key := (device, careful, room)) not in self._ready:
             accelerated = machine.is_accelerator(device)
-            fixed, elementary = (self._job, self._paths), self._run.form.rates.is_elementary
+            fixed = self._job, self._paths
+            elementary = all(x.is_elementary for x in self._run.form.functions)
             # Where no program compiles quickly, small and large work share one.
             quick = self._quick and elementary and not accelerated
             run = self._run.packed().planned(accelerated=accelerated, quick=quick, room=room)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import number, warn
 from .._model.expression import Expression, expression_of
-from .._model.model import Model
+from .._model.model import Model, typed_start
 from .._parameters import Slope
 from .._rarity.averages import CHUNK, HEAVY, Averages, Stencil, long_run_averages, unanswered
 from .._rarity.cases import Follow
@@ -111,8 +111,10 @@ class Averaging:
             "chosen": sorted(goal.free | ({"u0"} if u0 is None else set())),
             "given": {name: arguments[name] for name in ("t1", "burn_in")},
         }
-        has_start = u0 is not None or any(
-            goal.run.form.variables[x].state is not None for x in grid.axes
+        has_start = (
+            u0 is not None
+            or typed_start(model) is not None
+            or any(goal.run.form.variables[x].state is not None for x in grid.axes)
         )
         return Averaging(goal, grid, expression, names, step, rtol, has_start, settings)
 

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced, per_state, warn, whole
+from .._forcings.general import General
+from .._forcings.kernels import Kernels
 from .._model.form import Form
 from .._model.model import Model, form_of, values_of
 from .._rates.scales import natural_scales
@@ -29,6 +31,12 @@ class Equilibrium(Fields):
 
 def _autonomous(model: Model) -> Form:
     form = form_of(model)
+    general = form.forcing(General)
+    if len(general.linear) < len(general.lines):
+        raise ValueError(
+            "model has a signed line that does not come to rest by itself, and its equilibria are "
+            "not sought. Make that line a species, or use long_run."
+        )
     if form.rates.seasonal or any(x.traits.switches or x.traits.events for x in form.active):
         raise ValueError(
             "model has seasons, regimes or impulses, and so no equilibria. Use verdict, or drop "
@@ -137,7 +145,7 @@ def _delayed_roots(model: Model, u: np.ndarray, jacobian: np.ndarray) -> np.ndar
 
 def _classify(model: Model, u: np.ndarray) -> Equilibrium:
     jacobian = np.asarray(jax.jacfwd(model.drift)(jnp.asarray(u)))
-    if not np.isfinite(jacobian).all():
+    if not np.isfinite(jacobian).all() or form_of(model).forcing(Kernels).kernels:
         return Equilibrium(u, np.full(len(u), np.nan), "undecided")
     eigenvalues = _delayed_roots(model, u, jacobian)
     top, noise = eigenvalues.real.max(), 1e-8 * abs(eigenvalues).max()

@@ -24,7 +24,8 @@ def refuse_unheld(species: str, reading: Reading) -> None:
         raise ValueError(
             f"The species {species!r} cannot be held rare, as it is stocked, has an inflow that "
             "does not come from its own states, or has rates per head without a limit at 0, "
-            "as under demographic noise. It has no invasion rate. If it is a stage, list it in "
+            "as under additive or demographic noise. It has no invasion rate. If it is a stage, "
+            "list it in "
             "species= with the states that feed it. If it has demographic noise, set that to 0 to "
             "ask whether it can grow on average."
         )
@@ -109,7 +110,7 @@ def invasion_rate(
     goal.equip(run)
     reading = goal.solve(measure(goal, case))
     refuse_unheld(species, reading)
-    warn_of_failures(reading.status)
+    warn_of_failures(run.form, reading.status)
     if reading.attractors:
         warn("The residents end in several states, so no one rate is given. See .attractors.")
     elif not reading.settled.reached:

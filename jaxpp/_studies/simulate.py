@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced, warn, whole
-from .._engine.plan import Outcome
+from .._engine.plan import Outcome, Status
+from .._model.crossings import negative_counts, negative_terms
+from .._model.form import Form
 from .._model.model import Model, assembled, form_of, values_of
 from .._running.preflight import preflight
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
@@ -20,13 +22,25 @@ from .rounding import warn_of_rounding
 from .solution import Solution, describe_failures
 
 
-def warn_of_failures(status: Any) -> None:
-    if not is_traced(status) and (failures := describe_failures(status)):
-        warn(
-            f"Of {len(status)} paths, some failed: {failures}. They are flagged, not mended. "
-            "Take a smaller dt, and the default scheme, which stays positive; but white noise on "
-            "an inflow can take a density past 0 at any dt."
+def warn_of_failures(form: Form, status: Any, causes: Any = None) -> None:
+    """`causes` is each path's `Outcome.cause`, if that is known."""
+    if is_traced(status) or not (failures := describe_failures(status)):
+        return
+    advice = (
+        "Take a smaller dt, and the default scheme, which stays positive; but white noise on an "
+        "inflow can take a density past 0 at any dt."
+    )
+    negative = np.asarray(status) == Status.NEGATIVE
+    if negative.any() and ((terms := negative_terms(form)) or causes is not None):
+        if causes is not None or not form.declared("crossings"):
+            terms = negative_counts(
+                form, (0 * negative if causes is None else np.asarray(causes))[negative]
+            )
+        advice = (
+            f"{terms} Means leave such paths out. If a smaller dt does not help, the equations "
+            "themselves leave the positive densities."
         )
+    warn(f"Of {len(status)} paths, some failed: {failures}. They are flagged, not mended. {advice}")
 
 
 def _trimmed(saves: int, outcome: Outcome) -> Outcome:
@@ -56,7 +70,7 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome,
         clock = dataclasses.replace(run.clock, save_every=np.int32(min(save_every, steps)))
         run = run.replace(clock=clock).planned(saves=room)
     outcome = map_paths(Run.outcomes, run, paths, partial(_trimmed, saves))
-    warn_of_failures(outcome.status)
+    warn_of_failures(run.form, outcome.status, outcome.cause)
     warn_of_rounding(run, outcome)
     return outcome, np.minimum(np.arange(saves) * (save_every or 0), steps)
 
@@ -80,7 +94,8 @@ def simulate(
 
     Args:
         model: a `Model`, with one number for each parameter.
-        u0: (states,), the start; in order, or labelled by state.
+        u0: (states,), the start; in order, or labelled by state. None takes it from typed
+            equations that give it, as in x(0) = 1.
         t1: the horizon.
         dt: the largest step. It is shortened, if need be, to divide t1.
         paths: how many.

@@ -4,22 +4,31 @@ import numpy as np
 import pytest
 from helpers import assert_mean, assert_near
 from scipy.integrate import solve_ivp
-from test_reading import WU_YUAN
 
 import jaxpp as pp
 
 typed = pp.Model.from_equations
-WANG_ZHAO = """
-    dx1 = (e x2 − (d1 + α) x1 − a x1 y / (b + x1)) dt + σ1 x1 dB1
-    dx2 = (α x1 − d2 x2) dt                           + σ2 x2 dB2
-    dy  = y (−d + k a x1 / (b + x1) − β y) dt         + σ3 y dB3
-"""
-ZHAO_SONG = """
-    S = 1 + m x + n y2
-    dx  = x (r − β x − q y2 / S) dt               + σ1 x (x − xs) dB1
-    dy1 = (α y2 − (d1 + b) y1 − a1 y1²) dt        + σ2 y1 (y1 − ys1) dB2
-    dy2 = (b y1 − d2 y2 − a2 y2² + p x y2 / S) dt − σ3 y2 (y2 − ys2) dB3
-"""
+WU_YUAN = r"""\begin{equation}\label{model}\left\{\begin{aligned}
+    dx(t) &= x(t)\Big[r - a x(t) - \frac{b z(t)}{1 + m x(t)}\Big]dt + \sigma_1 x(t)\,dB_1(t) \\
+          &\quad + \int_{\mathbb{Y}} \gamma_1(u) x(t^-) \widetilde{N}(dt, du), \\
+    dy(t) &= \Big[\frac{k b x(t) z(t)}{1 + m x(t)} - (D + d_1) y(t)\Big]dt + \sigma_2 y(t)\,dB_2(t)
+          + \int_{\mathbb{Y}} \gamma_2(u) y(t^-) \widetilde{N}(dt, du), \\
+    dz(t) &= [D y(t) - d_2 z(t)]dt + \sigma_3 z(t)\,dB_3(t)
+          + \int_{\mathbb{Y}} \gamma_3(u) z(t^-) \widetilde{N}(dt, du).
+\end{aligned}\right.\end{equation}"""
+WANG_ZHAO = r"""$$\begin{cases}
+    \mathrm{d}x_1 = \left(e x_2 - (d_1 + \alpha) x_1 - \dfrac{a x_1 y}{b + x_1}\right)\mathrm{d}t
+        + \sigma_1 x_1 \mathrm{d}B_1(t), \\[2mm]
+    \mathrm{d}x_2 = (\alpha x_1 - d_2 x_2)\mathrm{d}t + \sigma_2 x_2 \mathrm{d}B_2(t), \\[2mm]
+    \mathrm{d}y = y\left(-d + \dfrac{k a x_1}{b + x_1} - \beta y\right)\mathrm{d}t
+        + \sigma_3 y \mathrm{d}B_3(t).
+\end{cases} \eqno(1.2)$$"""
+ZHAO_SONG = r"""\begin{eqnarray}
+    dx &=& x\bigl(r - \beta x - {q y_2 \over 1 + mx + ny_2}\bigr) dt + \sigma_1 x(x - x^*) dB_1, \\
+    dy_1 &=& (\alpha y_2 - (d_1 + b) y_1 - a_1 y_1^2) dt + \sigma_2 y_1 (y_1 - y_1^*) dB_2, \\
+    dy_2 &=& \bigl(b y_1 - d_2 y_2 - a_2 y_2^2 + {p x y_2 \over 1 + mx + ny_2}\bigr) dt \nonumber\\
+         & & {} - \sigma_3 y_2 (y_2 - y_2^*) dB_3.
+\end{eqnarray}"""
 
 
 @pytest.mark.parametrize(
@@ -37,7 +46,9 @@ def test_the_built_in_models(name, text):
     if text is not WU_YUAN:
         params = {k: x for k, x in params.items() if not k.startswith(("gamma", "jump"))}
     if text is ZHAO_SONG:
-        params |= zip(("xs", "ys1", "ys2"), pp.equilibrium(built, preset.u0).tolist(), strict=True)
+        params |= zip(
+            ("x_star", "y1_star", "y2_star"), pp.equilibrium(built, preset.u0).tolist(), strict=True
+        )
     ours, theirs = (
         pp.simulate(x, preset.u0, 10, preset.dt, paths=16)
         for x in (typed(text, params, built.species), built)

@@ -1,0 +1,208 @@
+"""A text to one expression for each state and each differential in its equation."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from . import differentials, tree
+from .families import Families
+from .grammar import Word
+from .heads import Head, head, shape_of
+from .names import Names, key
+from .printing import Printer
+from .reading import Reader
+from .source import Source
+from .statements import Statement, statements
+from .tree import Given, MistakeError, Node, negative, number, product, total
+from .vocabulary import Vocabulary
+
+MOST_STATES = 200
+Terms = dict[str, Node]
+"""The factors of dt, dB1 and so on, by "t", "B1" and so on."""
+
+
+class System(NamedTuple):
+    equations: dict[str, Terms]  # by state
+    delays: dict[str, Node]  # by the name of a parameter, or of one that the text implies
+    starts: dict[str, Node]
+    logs: frozenset[str]  # the states whose equation is that of their logarithm
+    sizes: frozenset[str]  # the parameters that have set the size of a family or of a sum
+
+
+class LackingError(MistakeError):
+    """The text needs parameters that were not given."""
+
+    names: Collection[str] = ()
+
+
+def is_clock(differential: str) -> bool:
+    return differential[0] in "NÑ"
+
+
+def _terms(x: Node) -> dict[str | None, Node]:
+    """As a sum over differentials; None holds the terms that lack one."""
+    if not x.named("diff") or x.kind == "diff":
+        return {x.value: number(1, x.at)} if x.kind == "diff" else {None: x}
+    if x.kind in ("add", "neg"):
+        each = [_terms(y) for y in x.args]
+        found = {name: total(y.get(name) for y in each) for part in each for name in part}
+        return found if x.kind == "add" else {name: negative(y) for name, y in found.items()}
+    places = [k for k, y in enumerate(x.args) if y.named("diff")]
+    if x.kind != "mul" or len(places) > 1:
+        raise MistakeError(
+            x.args[places[-1]].at, "a term takes one dt, dB or dN, as a factor. Is a + missing?"
+        )
+    k = places[0]
+    return {
+        name: product([*x.args[:k], y, *x.args[k + 1 :]]) for name, y in _terms(x.args[k]).items()
+    }
+
+
+def _declared(
+    found: Sequence[Statement], known: Names, states: Sequence[str]
+) -> tuple[dict[str, tuple[Head, Statement]], dict[str, tuple[Head, Statement]]]:
+    """The equations by state, and the definitions by key. Their names are added to `known`."""
+    public = {key(x): x for x in states}
+    heads = [
+        head(x, known.shadowed({x: ("state", x) for x in states if not known.get(x)}))
+        for x in found
+    ]
+    # dV = −dU is an equation, once U is known to be a state.
+    sure = {x.name: ("state", x.name) for x in heads if x.kind != "definition"}
+    heads = [
+        head(y, known.shadowed(sure)) if x.kind == "definition" and x.name[1:] not in sure else x
+        for x, y in zip(heads, found, strict=True)
+    ]
+    moving, definitions = {}, {}
+    for top, statement in zip(heads, found, strict=True):
+        if (kind := known.kind(top.name)) or key(top.name) in ("t", "dt"):
+            other = {"param": "in params", "state": "a state"}.get(kind or "", "taken")
+            raise MistakeError(top.at, f"{top.name} is {other} already. Keep one, or rename it.")
+        if top.kind == "definition":
+            known.add(top.name, ("formula" if top.formals else "definition", key(top.name)))
+            definitions[key(top.name)] = top, statement
+        else:
+            known.add(top.name, ("state", state := public.get(key(top.name), top.name)))
+            moving[state] = top, statement
+        if len(moving) > MOST_STATES:
+            raise MistakeError(top.at, f"the limit is {MOST_STATES} states. Use arrays in a Model.")
+    if not moving:
+        raise MistakeError(0, "no state has an equation. Write dx = (...) dt, or dx/dt = (...).")
+    return moving, definitions
+
+
+def _equation(
+    reader: Reader, state: str, top: Head, words: Sequence[Word], before: Mapping[str, Terms]
+) -> Terms:
+    is_rate = top.kind == "derivative"
+    words = differentials.with_white_noise(words, reader.words.known) if is_rate else words
+    right = reader.expression(words, reader.words.within({}, "upright" if is_rate else "all"))
+    terms: dict[Any, Node] = _terms(
+        product([Node("state", top.at, state), right]) if top.per_head else right
+    )
+    if is_rate and "t" in terms:
+        raise MistakeError(terms["t"].at, "a rate has no dt. Drop it, or write dx = on the left.")
+    if (bare := terms.get(None)) is not None and not is_rate:
+        raise MistakeError(
+            bare.at,
+            f"the term {Printer(reader.delays)(bare)[:80]} has no dt, dB or dN. Put all of the "
+            "drift in one bracket before dt.",
+        )
+    for name in [x for x in terms if isinstance(x, tuple)]:  # the differential of another state
+        if name[1] not in before:
+            raise MistakeError(terms[name].at, f"d{name[1]} must have its own equation first.")
+        factor = terms.pop(name)
+        terms |= {
+            k: total([terms.get(k), product([factor, x])]) for k, x in before[name[1]].items()
+        }
+    return {name or "t": x for name, x in terms.items()}
+
+
+def _starts(reader: Reader, found: Sequence[Statement]) -> dict[str, Node]:
+    starts, known = {}, reader.words.known
+    for left, right, _ in found:
+        if known.kind(name := shape_of(left)) != "state" or known.get(name)[1] in starts:  # type: ignore[index]
+            raise MistakeError(left[0].at, f"{name} has no equation, or has two starts. Drop this.")
+        # x(0) = x₀ only names the start.
+        names = (shape_of(right), right[0].text)
+        if (
+            right[0].type == "NAME"
+            and len(right) <= 5
+            and re.fullmatch(r"[\w{}]+(\(0\))?", names[0])
+            and not any(map(known.get, names))
+        ):
+            continue
+        value = reader.expression(right, reader.words)
+        if value.named("state", "past", "time", "lagged"):
+            raise MistakeError(value.at, "a start must be a number, or be made of parameters.")
+        starts[known.get(name)[1]] = value  # type: ignore[index]
+    return starts
+
+
+def _missing_rates(words: Sequence[Word], params: Collection[str]) -> list[str]:
+    """Those of the clocks that the words seem to hold, for the list of all that is missing."""
+    text = " ".join(key(word.text) for word in words)
+    clocks = {a or b for a, b in re.findall(r"dN(\d*)(?:tilde)?\b|N(\d*)(?:tilde)? \( dt", text)}
+    names = ["jump_rate"] if len(clocks) == 1 else [f"jump_rate{x}" for x in sorted(clocks)]
+    return [x for x in names if x not in params] * ("jump_rate" not in params)
+
+
+def read(
+    source: Source,
+    params: Mapping[str, float],
+    states: Sequence[str],
+    functions: Mapping[str, Callable[..., Any]],
+    has_regimes: bool,
+) -> System:
+    """`states` are the names that the user has for them, if any."""
+    known = Names.of_params(params)
+    for name, function in functions.items():
+        known.add(name, ("given", Given(name, function)))
+    printed, ranges = statements(source, lambda word: bool(known.get(word)))
+    families = Families(params, ranges)
+    found = [
+        x._replace(right=differentials.glued(x.right, known, source.is_latex))
+        for x in families.written_out(printed)
+    ]
+    moving, definitions = _declared([x for x in found if not x.is_start], known, states)
+    words = Vocabulary(known, source.is_latex, has_regimes)
+    every = [word for x in found for word in x.right]
+    words.coefficients.update(
+        key(a.text)
+        for a, *b in zip(every, every[1:], every[2:], every[3:], strict=False)
+        if [x.text for x in b] == ["(", "t", ")"]
+    )
+    reader, equations, size, mistakes = Reader(words, definitions), dict[str, Terms](), 0, []
+    for state, (top, statement) in moving.items():
+        try:
+            equations[state] = _equation(reader, state, top, statement.right, equations)
+        except MistakeError as mistake:
+            # Reading goes on while names are missing, so that one message can list them all.
+            if not words.lacking.names or len(mistakes) > 8:
+                raise
+            mistakes.append(mistake)
+            reader.depth = 0
+        if (
+            size := size + sum(x.size for x in equations.get(state, {}).values())
+        ) > tree.MOST_NODES:
+            raise MistakeError(top.at, f"written out, the limit is {tree.MOST_NODES:,} symbols.")
+    starts = [x for x in found if x.is_start]
+    for name, (top, statement) in definitions.items():
+        state = next((x for x in moving if key(x + "0") == name), None)
+        if name not in reader.bodies and state:  # X_0 = 1
+            starts.append(Statement([Word("NAME", state, top.at)], statement.right))
+        elif name not in reader.bodies and not words.lacking.names:
+            raise MistakeError(
+                top.at, f"{top.name} is defined, but never used. Use it, or drop it."
+            )
+    given = _starts(reader, starts)
+    if words.lacking.names:
+        rates = _missing_rates(every, params) * (known.kind("N") != "state")
+        first = words.lacking.mistake(known, params, rates)
+        lacking = LackingError(first.at, str(first))
+        lacking.names = list(words.lacking.names)
+        raise lacking
+    used = {x[1] for terms in equations.values() for y in terms.values() for x in y.named("past")}
+    delays = {name: x for name, x in reader.delays.items() if name in used}
+    logs = frozenset(state for state, (top, _) in moving.items() if top.log)
+    return System(equations, delays, given, logs, frozenset(families.sizes))
