@@ -27,17 +27,21 @@ from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
 from ._rarity.estimate import Estimate
 from ._running.files import load, save
 from ._running.machine import device_summary
+from ._studies.density import stationary_density
 from ._studies.distributions import stationary_covariance, stationary_histogram
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium
 from ._studies.extinction import extinction_curve, mean_extinction_time
 from ._studies.graph import InvasionGraph, invasion_graph
 from ._studies.invasion import invasion_rate
+from ._studies.linear_noise import linear_noise
 from ._studies.long_run import long_run
+from ._studies.maximize import Maximum, maximize
 from ._studies.observables import PathStatistics
 from ._studies.phase import phase_diagram
 from ._studies.rerun import rerun
 from ._studies.sensitivity import sensitivity
 from ._studies.simulate import grad, simulate
+from ._studies.sobol import global_sensitivity
 from ._studies.solution import Solution
 from ._studies.step_size import SuggestedStep, suggest_dt
 from ._studies.sweep import sweep

@@ -6,11 +6,15 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
+
+_SILENT = ContextVar("silent", default=False)
 
 
 class JaxppWarning(UserWarning):
@@ -19,11 +23,23 @@ class JaxppWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package."""
+    if _SILENT.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxppWarning, stacklevel=level)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """For a study that calls others, and words their warnings in its own way."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def is_traced(tree: Any) -> bool:

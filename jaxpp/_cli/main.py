@@ -1,6 +1,7 @@
 """The `jaxpp` command. Each command imports its own code, so that help needs no JAX."""
 
 import io
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -68,14 +69,18 @@ def _run(
 @app.command("analyze")
 def _analyze(
     source: Annotated[
-        str, typer.Argument(metavar="PRESET|FILE", help="Such as wu-yuan/fig3, a .toml or a .nc.")
+        str,
+        typer.Argument(
+            metavar="PRESET|FILE",
+            help="Such as wu-yuan/fig3; a .tex or .txt of equations; a .toml or a .nc.",
+        ),
     ],
     changes: Annotated[
         list[str] | None,
         typer.Option(
             "--set",
             metavar="NAME=NUMBER",
-            help="Change a parameter, or a start such as u0_x. Repeatable.",
+            help="Give or change a parameter, or a start such as u0_x. Repeatable.",
         ),
     ] = None,
     t1: Annotated[float | None, typer.Option(help="The horizon.")] = None,
@@ -92,12 +97,17 @@ def _analyze(
     slopes: Annotated[
         bool, typer.Option(help="Find the long-run averages' slopes in each sigma and gamma.")
     ] = True,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write report.html there, with its figures and tables."),
+    ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Print conditions, bounds, verdicts, and the long-run averages and their slopes."""
     from . import analyze
 
     settings = {"t1": t1, "dt": dt, "paths": paths, "seed": seed}
-    analyze.analyze(source, changes or [], kappa, tolerance, slopes, **settings)
+    analyze.analyze(source, changes or [], kappa, tolerance, slopes, out, overwrite, **settings)
 
 
 @app.command("reproduce")
@@ -132,7 +142,9 @@ def main(arguments: list[str] | None = None) -> None:
     """A user's mistake ends in one message and the exit status 2."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
-            stream.reconfigure(errors="replace")
+            # Windows gives redirected output a code page that lacks Greek letters.
+            encoding = None if stream.isatty() or "PYTHONIOENCODING" in os.environ else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -159,6 +159,8 @@ def run(
     with located(experiment.document, "run"):
         experiment = with_dt(experiment)
     refuse_absurd(experiment)
+    if experiment.model.equations:  # so that a misreading shows before the wait
+        print(f"{experiment.model!r}\n", flush=True)
     if output is None:
         print(_dry_run(experiment))
         return

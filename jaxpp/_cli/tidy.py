@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,13 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return "'" + value if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
     return "" if np.isnan(value) else {np.inf: "Inf", -np.inf: "-Inf"}.get(value, repr(value))
+
+
+def csv_of(rows: Iterable[Sequence[Any]]) -> bytes:
+    """Rows of text and of Python's numbers, which keep all their digits."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    return buffer.getvalue().encode()
 
 
 def summarise_paths(result: "Dataset") -> "Dataset":

@@ -1,6 +1,5 @@
 """Read TOML as people save and type it: any Unicode encoding, any line ending, Greek names."""
 
-import codecs
 import re
 import tomllib
 from dataclasses import dataclass
@@ -8,17 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .._spelling import spelt
+from .text_files import read_text
 
-MOST_BYTES = 2**20
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\ufeff": "", "\u200b": ""})
-_FENCE = re.compile(r"^[ \t]*(```|~~~)[ \t]*\w*[ \t]*$", re.MULTILINE)
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _WORDS = ("title", "equations", "species", "invasion", "wrt")  # keys whose values are text
 _TEXT = re.compile(
@@ -26,6 +17,9 @@ _TEXT = re.compile(
     re.DOTALL,
 )
 _GREEK_WORD = re.compile(r"(\w*[Ά-ώἀ-ῼ]{3}\w*)")
+_LATEX = (
+    "Put LaTeX between single quotes, as '''...''', within which TOML leaves a backslash alone."
+)
 _PAIR = r"(?<![\w.])\d+,\d+(?![\d.])"
 
 
@@ -52,21 +46,6 @@ def _refuse_powers(path: Path, parts: list[str]) -> None:
                 f"{path}, line {line}: {power[0]} is a power, which TOML lacks. Write it out, or "
                 "as in 1e3."
             )
-
-
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether its encoding is known."""
-    for mark, encoding in _BOMS.items():
-        if data.startswith(mark):
-            return data.decode(encoding), True
-    if b"\0" in data:
-        return data.decode(
-            "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-        ), True
-    try:
-        return data.decode("utf-8"), True
-    except UnicodeDecodeError:
-        return data.decode("latin-1"), False
 
 
 @dataclass(frozen=True)
@@ -141,22 +120,18 @@ def _tidied(value: Any, own_lambda: bool, is_text: bool = False) -> Any:
 
 
 def read_document(path: Path) -> Document:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no experiment file at {path}.")
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"{path} is over {MOST_BYTES:,} bytes, the limit for an experiment file.")
-    try:
-        text, known = _decode(path.read_bytes())
-    except UnicodeDecodeError:
-        raise ValueError(f"{path} is not a text file. Save the experiment as UTF-8 text.") from None
-    text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a\0")
-    text, fenced = _FENCE.sub("", text), "```" in text
+    text, known, fenced = read_text(path, "experiment file")
     # Even parts are code; odd ones are strings, which stay as they are, and comments, which go.
     parts = _TEXT.split(text)
     pairs = zip(parts[::2], parts[1::2], strict=False)
     typed = "".join(x for before, x in pairs if re.search(r"equations['\"]?\s*=\s*$", before))
     own_lambda = bool(re.search("λ|lambda", re.sub("#.*", "", typed)))
     _refuse_powers(path, parts)
+    # Between double quotes TOML reads the start of \beta or of \tau as a control character.
+    if typed.startswith('"') and (
+        escape := re.search(r"(?<!\\)\\(b|f|r|t(?=au|ilde|heta|imes|ext|ag)|n(?=u|e))", typed)
+    ):
+        raise ValueError(f"{path}: TOML would misread {escape[0]} in equations. {_LATEX}")
     # TOML takes a key in Greek only in quotes.
     parts[::2] = [_GREEK_WORD.sub(r'"\1"', spell(x, own_lambda)) for x in parts[::2]]
     parts[1::2] = ["" if p[0] == "#" else f'"{p[1:-1]}"' if p[0] == "“" else p for p in parts[1::2]]
@@ -176,5 +151,5 @@ def read_document(path: Path) -> Document:
         if fenced:
             hint += " The file holds a Markdown fence (```); keep only the lines within it."
         elif "\\" in typed:
-            hint = "LaTeX is not read. Type σ₁ or sigma1 for \\sigma_1."
+            hint = _LATEX
         raise ValueError(f"{path} is not valid TOML: {error}{shown}\n{hint}") from None

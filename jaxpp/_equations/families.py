@@ -68,8 +68,8 @@ class Families:
                 if not (leaf := self.names.get(word.text)):
                     raise MistakeError(
                         word.at,
-                        f"{word.text} is unknown. Add it to params, as in dict({word.text}=...), so "
-                        "that the equations can be written out.",
+                        f"{word.text} is unknown. Add it to params, as in dict({word.text}=...), "
+                        "so that the equations can be written out.",
                     )
                 self.sizes.add(leaf[1])
                 total, wanted = total + sign * self.params[leaf[1]], False

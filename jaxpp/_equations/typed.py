@@ -72,7 +72,7 @@ class Typed(Forcing):
 
     def kept(self, old: Values, new: Values, given: Values) -> dict[str, Any]:
         """Refuse a change that the equations would override; and give back what is borrowed."""
-        for name in self._idle & given.keys():
+        for name in self._idle & given.keys() if "_silent" not in given else ():
             raise ValueError(
                 f"{name} has no effect once the noise is gone. Change the noisy model."
             )

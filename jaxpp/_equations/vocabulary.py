@@ -87,7 +87,8 @@ class Vocabulary:
                 and not differential(text)
             ):
                 return "diff", ("of", self.known.get(text[1:])[1])  # type: ignore[index]
-            if name := differential(text, rarer or is_upright) or differential(text):
+            bare = _AT_TIME.sub("", text)
+            if name := differential(bare, rarer or is_upright) or differential(bare):
                 return "diff", name
         if (bare := _AT_TIME.sub("", text)) != text and bare:
             found = self._meaning(bare, rarer)
@@ -251,8 +252,8 @@ class Vocabulary:
             elif match[2] and self.known.kind(word.text.rstrip("_")) == "param":
                 raise MistakeError(
                     words[k + 1].at,
-                    f"{match[1]} is unknown. If it switches {word.text.rstrip('_')} at random, give "
-                    "regimes=; if it is a factor, add it to params.",
+                    f"{match[1]} is unknown. If it switches {word.text.rstrip('_')} at random, "
+                    "give regimes=; if it is a factor, add it to params.",
                 )
         return found
 

@@ -53,6 +53,11 @@ class Mark(NamedTuple):
         )
         return np.min(weights / weights.sum(axis=0), where=weights > 0, initial=1)
 
+    def nodes(self, p: Values) -> tuple[Array, Array]:
+        """The values and the weights of a quadrature rule for its law."""
+        law, own = LAWS[self.law], self._as_law(p)
+        return law._nodes(own, 1)
+
     def mean(self, p: Values) -> Array:
         return LAWS[self.law]._mean(self._as_law(p), 1)
 

@@ -19,7 +19,7 @@ def _is_number(value: Any) -> bool:
     )
 
 
-def _shown(form: Form, values: Values) -> dict[str, Any]:
+def shown(form: Form, values: Values) -> dict[str, Any]:
     """Without the parameters of idle forcings, and the zeros that typed equations do not name."""
     owners, typed = ["model", *map(name_of, form.active)], form.forcing(Typed).recipe
     found = {
@@ -40,17 +40,17 @@ def _rows(entries: list[str], gap: str) -> list[str]:
 
 def text(kind: str, form: Form, values: Values) -> str:
     species = "; ".join(f"{name}: {', '.join(stages)}" for name, stages in form.species)
-    shown = [
+    numbers = [
         f"{name}={value:.6g}" if _is_number(value) else f"{name}=<{np.shape(value)}>"
-        for name, value in _shown(form, values).items()
+        for name, value in shown(form, values).items()
     ]
     notes = [f"with {', '.join(found)}" for found in [form.features(values)] if found]
-    lines = [*form.forcing(Typed).lines(), *_rows(shown, "  "), *notes]
+    lines = [*form.forcing(Typed).lines(), *_rows(numbers, "  "), *notes]
     return "\n  ".join([f"{kind}({species})", *lines])
 
 
 def latex(form: Form, values: Values) -> str:
-    show, numbers = Latex({}), {k: x for k, x in _shown(form, values).items() if _is_number(x)}
+    show, numbers = Latex({}), {k: x for k, x in shown(form, values).items() if _is_number(x)}
     pairs = [f"{show.name(k)} = {show.number(float(f'{x:.6g}'))}" for k, x in numbers.items()]
     lines = [*form.forcing(Typed).lines(latex=True), *(f"&{x}" for x in _rows(pairs, r",\quad "))]
     if notes := re.sub(r"[^\w, ]|_", " ", ", ".join(form.features(values))):

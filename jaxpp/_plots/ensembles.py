@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import choice, number, whole
+from .._model.model import Model
+from .._studies.simulate import simulate
 from .style import axes, colour, legend, line, literal, pick, shade, symbol
 
 if TYPE_CHECKING:
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from .._studies.solution import Solution
+
+_SMOOTH: dict[str, Any] = {"color": "black", "lw": 1.2, "linestyle": (0, (1, 1)), "zorder": 4}
 
 
 def _saved(
@@ -31,6 +35,18 @@ def _saved(
             "Some densities are beyond the range of a float. Use paths(..., log=True)."
         )
     return data["time"].values, values[sound].astype(float), data["state"].values.tolist()
+
+
+def _without_noise(model: Model, solution: "Solution | Dataset", log: bool = False) -> np.ndarray:
+    """The model's deterministic path, (times, states), with the solution's start and times."""
+    ts, logs, names = _saved(solution, log=True)
+    if not isinstance(model, Model) or list(model.states) != names:
+        raise ValueError("deterministic must be the Model from which solution came.")
+    dt = solution.dt if hasattr(solution, "states") else solution.attrs["dt"]
+    path = simulate(
+        model.deterministic(), 10 ** logs[0, 0], ts[-1], dt, save_every=round(ts[1] / dt)
+    )
+    return _saved(path, log)[1][0]
 
 
 def _bands(ax: "Axes", ts: np.ndarray, us: np.ndarray, name: str, index: int, band: float) -> None:
@@ -59,6 +75,7 @@ def paths(
     band: float = 0.9,
     samples: int = 1,
     log: bool = False,
+    deterministic: Model | None = None,
 ) -> "Axes":
     """The median of each state over time, in a band, with single paths.
 
@@ -68,6 +85,7 @@ def paths(
         band: the share of the paths that the band holds.
         samples: how many single paths.
         log: draw log₁₀ of the densities, which has no limit of range.
+        deterministic: the model, whose solution without noise is then drawn from the same start.
         ax: the axes to draw on, which are returned; new ones by default.
 
     >>> import jaxpp as pp
@@ -81,6 +99,10 @@ def paths(
         _bands(ax, ts, us[..., i], names[i], i, band)
         for path in us[:samples] if len(us) > 1 else ():
             ax.plot(ts, path[:, i], color=colour(i), lw=0.4, alpha=0.5)
+    if deterministic is not None:
+        smooth = _without_noise(deterministic, solution, log)
+        for i in chosen:
+            ax.plot(ts, smooth[:, i], **_SMOOTH, label="without noise" if i == chosen[-1] else None)
     return _finish(ax, "log₁₀ density" if log else "density", len(us), band)
 
 
@@ -161,6 +183,7 @@ def phase_portrait(
     *,
     ax: "Axes | None" = None,
     samples: int = 3,
+    deterministic: Model | None = None,
 ) -> "Axes":
     """Paths in the space of two states, or of three on 3D axes.
 
@@ -168,6 +191,7 @@ def phase_portrait(
         solution: from `simulate` with `save_every`, or its Dataset.
         states: two or three names; the first and the last by default.
         samples: how many paths.
+        deterministic: as in `paths`.
         ax: the axes to draw on, which are returned; new ones by default.
 
     >>> import jaxpp as pp
@@ -186,6 +210,10 @@ def phase_portrait(
         raise ValueError("ax must have projection='3d' for three states, and not for two.")
     for k, path in enumerate(us[: whole("samples", samples)]):
         ax.plot(*path[:, chosen].T, **line(k), lw=0.7, alpha=0.8)
+    if deterministic is not None:
+        ax.plot(
+            *_without_noise(deterministic, solution)[:, chosen].T, **_SMOOTH, label="without noise"
+        )
     ax.plot(*us[0, :1][:, chosen].T, "o", color="black", ms=5, label="start")
     ax.set(**{f"{side}label": literal(names[i]) for side, i in zip("xyz", chosen, strict=False)})
     if len(chosen) == 3:

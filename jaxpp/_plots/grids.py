@@ -194,7 +194,7 @@ def phase_diagram(
     >>> ax = pp.plot.phase_diagram(pp.phase_diagram(model, grid, t1=200.0, dt=0.25))
     """
     from matplotlib import colormaps
-    from matplotlib.colors import ListedColormap
+    from matplotlib.colors import ListedColormap, to_rgba
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -236,15 +236,15 @@ def phase_diagram(
     for i, claim in enumerate(result["claim"].values if "published" in result else ()):
         holds, hatch, ink = (
             result["published"].values[..., i],
-            ("//", "..", "\\\\")[i % 3],
+            ("/", ".", "\\")[i % 3],
             ("#9E3D00", "0.1", "#00563F")[i % 3],
         )
         if holds.any():
             region = ax.contourf(
                 xs, ys, holds.astype(float), [0.5, 1.5], colors="none", hatches=[hatch]
             )
-            region.set(edgecolor=ink, linewidth=0.6)
-            handles.append(Patch(fc="none", ec=ink, hatch=hatch, label=literal(claim)))
+            region.set(edgecolor=to_rgba(ink, 0.55), linewidth=0.6)
+            handles.append(Patch(fc="none", ec=ink, hatch=2 * hatch, label=literal(claim)))
     _label_plane(ax, result, x, y)
     legend(ax, handles=handles)
     return ax

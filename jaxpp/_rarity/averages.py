@@ -256,6 +256,11 @@ def _judged(
     return Averages(outcomes, value, se, error, target, times, len(sample.failed)), parts
 
 
+def _halves(stencils: Stencils) -> bool:
+    """Whether the steps of the differences are free to shrink, which one that was given is not."""
+    return any(x.shifts != y.shifts for x, y in zip(stencils(1), stencils(0.5), strict=True))
+
+
 def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Procedure[Averages]:
     """Lower the largest part of the worst error, until all are met or nothing more can help."""
     goal = gauge.clocks.goal
@@ -284,7 +289,7 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
         own = Errors(*(float(x[worst]) for x in parts))
         # A longer window has no more saved points, so it does little for the generator's control.
         most = _MOST_PATHS_WITH_GENERATOR if gauge.helps[worst[1]] else MOST_PATHS
-        if own.other > 0.3 * found.error[worst] and halvings < _MOST_HALVINGS:
+        if own.other > 0.3 * found.error[worst] and halvings < _MOST_HALVINGS and _halves(stencils):
             halvings += 1
             sampler = _Sampler(gauge, stencils(0.5**halvings))
         elif setting := refined(goal, times, paths, own, found.target[worst], most):

@@ -103,6 +103,8 @@ def _doubt(rates: Rates, inputs: list[np.ndarray], truth: np.ndarray, eps: float
 def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]) -> None:
     """Refuse a model whose rates the stepper would get wrong, from u0 down towards 0 or up."""
     n, dtype = len(u0), jnp.result_type(float)
+    if rates.source.averaged:  # here the stepper takes any past to be the present itself
+        rates = Rates(rates.source._replace(averaged=()))
     faces = np.array(
         [np.isin(range(n), members) for members in (range(n), *rates.members.values())]
     )

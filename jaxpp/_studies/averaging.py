@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import number, warn
+from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, typed_start
 from .._parameters import Slope
@@ -38,7 +39,7 @@ VARIABLES = (
 )
 """The names in a result, which no axis of its grid may have."""
 _MEMORY = 3e8  # bytes, for the saved points of all that is run at a time
-_ADVICE = {
+ADVICE = {
     START: "give u0 to get the averages from one start",
     CHANCE: "paths from one start end in different ways; see verdict",
     UNBOUNDED: "see verdict",
@@ -53,7 +54,7 @@ def _stencils(run: Run, names: Sequence[str], step: float | None, share: float) 
     found = []
     for name in names:
         variable, centre = run.form.variables[name], float(run.value(name))
-        size = share * float(step_of(run, name, step))
+        size = (1 if step else share) * float(step_of(run, name, step))
         rows = stencil_of(run, name, size, np)
         offsets, weights, rough = rows[:, rows[0] != 0]
         # A variance is changed through its root, which is what a grid or another slope names too.
@@ -214,17 +215,19 @@ class Averaging:
 
 def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
     outcomes = result["outcome"]
-    for outcome, advice in _ADVICE.items():
+    for outcome, advice in ADVICE.items():
         if count := int((outcomes == outcome).sum()):
             which = (
                 f"{count} of {outcomes.size} averages have"
                 if outcomes.size > 1
                 else "The average has"
             )
-            warn(f"{which} the outcome {outcome!r}, and so no number: {advice}. See .outcome.")
+            terms = f" {negative_terms(goal.run.form)}".rstrip() * (outcome == FAILED)
+            reason = f"{advice}. See .outcome.{terms}"
+            warn(f"{which} the outcome {outcome!r}, and so no number: {reason}")
     if (outcomes == FROM_U0).any():
         warn("Some averages hold from u0 alone, and other starts end otherwise. See .outcome.")
-    if (~result["within_rtol"] & ~outcomes.isin(list(_ADVICE))).any():
+    if (~result["within_rtol"] & ~outcomes.isin(list(ADVICE))).any():
         given = sorted({"t1", "dt", "paths"} - goal.free)
         fix = f"Leave out {' and '.join(given)}, or improve them." if given else "Raise rtol."
         if goal.short:

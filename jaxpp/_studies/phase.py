@@ -204,7 +204,7 @@ def phase_diagram(
 
     settings = batch.settings("phase_diagram", options)
     result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
-    warn_of_gaps(result)
+    warn_of_gaps(result, model)
     if goal:
         warn_if_short(goal)
     return result

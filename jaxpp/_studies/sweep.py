@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import choice, flag, warn
-from .._model.model import Model
+from .._model.crossings import negative_terms
+from .._model.model import Model, form_of
 from .._rarity.grids import Doubts, Invasion, estimator, judged, prepare_averages, prepare_rates
 from .._rarity.groups import in_words
 from .._running.batch import Batch, Measure, conduct
@@ -83,7 +84,7 @@ def conduct_means(batch: Batch, means: Means, method: str | None, measured: Meas
     return with_groups(means_dataset(batch, means, measured(batch), doubts), means.invasions)
 
 
-def warn_of_gaps(result: "Dataset") -> None:
+def warn_of_gaps(result: "Dataset", model: Model) -> None:
     failed, paths = result["failed_paths"].values, int(result.attrs["paths"])
     if failed.any():
         whole = int((failed == paths).sum())
@@ -93,7 +94,8 @@ def warn_of_gaps(result: "Dataset") -> None:
         )
         warn(
             f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points, and are left out "
-            f"of the means; see failed_paths, and try a smaller dt.{undefined if whole else ''}"
+            f"of the means; see failed_paths, and try a smaller dt.{undefined if whole else ''} "
+            f"{negative_terms(form_of(model))}".rstrip()
         )
     if "residents_settled" in result:
         rate, se = result["invasion_rate"], result["invasion_rate_se"]
@@ -188,5 +190,5 @@ def sweep(
     settings = batch.settings("sweep", options | ({"estimator": method} if method else {}))
     study = partial(conduct_means, batch, means, method)
     result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
-    warn_of_gaps(result)
+    warn_of_gaps(result, model)
     return result

@@ -103,7 +103,7 @@ def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[Verdicts]:
     if "t1" not in goal.free and times != ensemble.clocks.first:  # the shares are those at t1
         times = ensemble.clocks.first
         (seen,) = yield [assembly.case(start).trial(times, paths, exact=True)]
-    warn_of_failures(seen.status)
+    warn_of_failures(run.form, seen.status)
     decided = yield from fates(assembly, present, paths)
     readings = yield from together(own_rate(assembly, i) for i in range(len(groups)))
     found, shares = Verdicts(), _shares(run, assembly, seen.log_final[seen.status == 0])

@@ -55,12 +55,14 @@ SAME = [
     (r"\newcommand{\f}[1]{\frac{#1}{1+#1}} x' = \f{x} - x % a comment", "x' = x/(1 + x) - x", ""),
     (r"x' = x R(x(t)), \text{ where } R(x) = 1 - x", "x' = x*(1 - x)", ""),
     (
-        r"dx_i = x_i\Big(r_i - \sum_{j=1, j \neq i}^n a_{ij} x_j\Big)dt + s_ix_idB_i, \; i = 1, \dots, n",
+        r"dx_i = x_i\Big(r_i - \sum_{j=1, j \neq i}^n a_{ij} x_j\Big)dt + s_ix_idB_i,"
+        r"\; i = 1, \dots, n",
         PAIR,
         "r1 r2 a12 a21 s1 s2 n=2",
     ),
     (
-        r"dx_i = x_i g_i(x) dt + s_i x_i dB_i \\ g_i(x) = r_i - \sum_{j \ne i} a_{ij}x_j \quad (i=1,2)",
+        r"dx_i = x_i g_i(x) dt + s_i x_i dB_i \\"
+        r"g_i(x) = r_i - \sum_{j \ne i} a_{ij}x_j \quad (i=1,2)",
         PAIR,
         "r1 r2 a12 a21 s1 s2",
     ),
@@ -126,7 +128,8 @@ def test_refusals_name_the_fix(text, names, message):
 
 def test_one_message_lists_all_that_is_missing_as_a_dict_to_fill_in():
     text = r"""dS = (\Lambda - \beta SI - \mu S) dt - \sigma_{1} S dB \\
-        dI = (\beta SI - \lambda I - \bar r I^2 + I^* e^{-a t}) dt + \int_Y \gamma(u) I \tilde N(dt,du)"""
+        dI = (\beta SI - \lambda I - \bar r I^2 + I^* e^{-a t}) dt
+            + \int_Y \gamma(u) I \tilde N(dt,du)"""
     with pytest.raises(ValueError) as caught:
         typed(text, {"mu": 1})
     (form,) = re.findall(r"dict\(.*?\)", str(caught.value))
@@ -157,7 +160,7 @@ def test_the_limits_on_size_hold_once_the_text_is_written_out(text):
 
 
 def test_families_take_arrays_and_starts():
-    text = r"\dot x_i = x_i (r_i - \sum_{j=1}^n a_{ij} x_j), \quad x_i(0) = 2 b_i, \quad i = 1, \ldots, n"
+    text = r"\dot x_i = x_i (r_i - \sum_{j=1}^n a_{ij} x_j), \quad x_i(0) = 2 b_i, i = 1, \ldots, n"
     rng = np.random.default_rng(0)
     a, r, u = rng.random((11, 11)), rng.random(11), rng.random(11)
     model = typed(text, {"a": a, "r": r, "n": 11, "b": u})

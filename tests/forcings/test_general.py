@@ -179,7 +179,7 @@ def test_a_gamma_kernel_is_its_chain_of_stages():
 @slow
 @pytest.mark.parametrize("shape", [2, 2.5])
 def test_the_rate_when_rare_under_a_gamma_kernel(shape):
-    text = "x' = ∫_0^∞ a^n s^(n − 1) e^(−a s)/Γ(n) x(t − s)/(1 + x(t − s)) ds − 2 x"
+    text = "x' = ∫_0^∞ (a^n/Γ(n)) s^(n − 1) e^(−a s) x(t − s)/(1 + x(t − s)) ds − 2 x"
     exact = optimize.brentq(lambda x: (3 / (3 + x)) ** shape - 2 - x, -2, 1)
     rate = pp.invasion_rate(typed(text, {"a": 3, "n": shape}), "x", tolerance=5e-3)
     assert abs(rate.value - exact) <= rate.error < 0.01
