@@ -32,13 +32,23 @@ def _typed() -> Any:
     return pp.Model.from_equations(equations, _figure_4().parameters, _figure_4().species)
 
 
+_EDITS = {
+    "a delay": [("D*y - d2", "D*y(t - 2) - d2")],
+    "general noise": [("dB2", "dB2 - 0.01 sqrt(y) dW"), ("dB3", "dB3 + 0.01 sqrt(y) dW")],
+    "general jumps": [("gamma3*z dÑ", "gamma3*y dÑ")],
+    "a signed line": [("dx = (x*(r", "dw = -0.5 w dt + 0.1 dW; dx = (x*(w + r")],
+}
+
+
 def variant(name: str) -> Any:
     """Figure 4, with one more forcing or built in another way."""
     import jaxpp as pp
 
     model, weather = _figure_4(), {"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}
-    if name == "a delay":
-        text = _typed().equations.replace("D*y - d2", "D*y(t - 2) - d2")
+    if name in _EDITS:
+        text = _typed().equations
+        for old, new in _EDITS[name]:
+            text = text.replace(old, new)
         return pp.Model.from_equations(text, model.parameters, model.species)
     return {
         "": model,
@@ -126,6 +136,9 @@ VARIANTS = (
     "coloured noise",
     "white noise",
     "demographic noise",
+    "general noise",
+    "general jumps",
+    "a signed line",
 )
 
 

@@ -75,8 +75,8 @@ class Loop:
         self.recorders, self.block_recorders = recorders_for(stepper)
         self.tuning = tuning_for(stepper, self.recorders)
         plan, on_cpu = self.plan, not self.plan.accelerated
-        # On a CPU the second sampler in jax.random.poisson would slow a sweep by half.
-        shares = plan.counts_differ or (plan.shared_counts and on_cpu)
+        # jax.random.poisson runs a second sampler and discards it, which a CPU pays dearly for.
+        shares = plan.counts_differ or (on_cpu and (plan.shared_counts or plan.checked))
         self.sampling = Sampling(
             plan.scheme, plan.sampler, plan.refine, shares, plan.checked, on_cpu
         )

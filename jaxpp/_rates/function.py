@@ -68,8 +68,29 @@ def _text(thing: Any) -> Iterator[Any]:
         yield thing
 
 
-def _digest(closed: ClosedJaxpr) -> str:
-    return hashlib.sha256(repr([closed.in_avals, *_text(closed)]).encode()).hexdigest()
+def _digest(*programs: ClosedJaxpr) -> str:
+    return hashlib.sha256(repr([programs[0].in_avals, *_text(programs)]).encode()).hexdigest()
+
+
+def _numbers(closed: ClosedJaxpr) -> list[Any]:
+    """Its operations and constants. The objects that a solver holds are new in every trace."""
+    return [x for x in _text(closed) if isinstance(x, tuple | int | float | str)]
+
+
+def _own_derivative(closed: ClosedJaxpr) -> list[ClosedJaxpr]:
+    """The program of its derivative, if that follows a rule of the user's; else none.
+
+    JAX traces such a rule only when it is first needed, by when the user may have edited it.
+    """
+    if not any(eqn.primitive.name == "custom_jvp_call" for eqn in equations(closed)):
+        return []
+
+    def pushed(*inputs: Any) -> Any:
+        return jax.jvp(lambda *xs: evaluate(closed, xs), inputs, inputs)
+
+    with contextlib.suppress(Exception), jax.enable_x64(host.is_double(closed.jaxpr.invars)):
+        return [jax.make_jaxpr(pushed)(*closed.in_avals)]
+    return []  # it has no derivative, which matters only if one is asked for
 
 
 def _is_portable(closed: ClosedJaxpr) -> bool:
@@ -134,8 +155,11 @@ class Function:
         double = host.is_double(again.jaxpr.invars)
         self.is_portable = self.is_closed and _is_portable(again)
         self._programs[False] = again if self.is_portable else flat(False)
-        self.key = _digest(again)
-        if before != _generators(users) or (self.is_closed and self.key != _digest(flat(double))):
+        programs = [] if self.is_portable or not self.is_closed else self._programs.values()
+        self.key = _digest(again, *(x for y in programs for x in _own_derivative(y)))
+        if before != _generators(users) or (
+            self.is_closed and _numbers(again) != _numbers(flat(double))
+        ):
             raise drawn
 
     def apart(self) -> "Function":
@@ -144,10 +168,16 @@ class Function:
         other = object.__new__(Function)
         vars(other).update(vars(self))
         vars(other).pop("sources", None)
+        vars(other).pop("operations", None)
         with jax.enable_x64(True):
             other._programs = dict.fromkeys((True, False), flatten(self.whole, self._recipe[2]))
         other.whole, other.key = None, f"{self.key} apart"
         return other
+
+    @cached_property
+    def operations(self) -> frozenset[str]:
+        """The names of JAX's primitives in it."""
+        return frozenset(eqn.primitive.name for eqn in equations(self.exact.jaxpr))
 
     @property
     def exact(self) -> ClosedJaxpr:

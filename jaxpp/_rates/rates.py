@@ -17,7 +17,7 @@ from .cancellation import cancels, mended
 from .digest import digests, retraced
 from .folding import dividing_last
 from .function import Function
-from .interpreter import COMPARISONS, MOVES, SUMS, equations, pruned, variables, without_repeats
+from .interpreter import COMPARISONS, MOVES, SUMS, pruned, variables, without_repeats
 from .signature import Signature
 from .wide import Wide
 from .widen import Value, summands, widened
@@ -194,8 +194,7 @@ class Rates:
     @cached_property
     def is_elementary(self) -> bool:
         """Whether the rates hold no function beyond powers, exponentials, logarithms and sines."""
-        names = {eqn.primitive.name for eqn in equations(self.function.exact.jaxpr)}
-        return names <= _ELEMENTARY
+        return self.function.operations <= _ELEMENTARY
 
     @property
     def is_cheap(self) -> bool:
@@ -319,8 +318,7 @@ class Rates:
     @cached_property
     def has_free_powers(self) -> bool:
         """Whether the parameters may decide if a rate has a pole where a state is 0."""
-        names = {eqn.primitive.name for eqn in equations(self.delayed.exact.jaxpr)}
-        return bool(names & {"pow", "log"})
+        return bool(self.delayed.operations & {"pow", "log"})
 
     def probed_at(self, parameters: np.ndarray) -> "Rates":
         """These rates, knowing of any further poles that they have at (names, samples)."""

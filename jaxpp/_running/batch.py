@@ -112,11 +112,11 @@ class _Chunks:
         )
         self.runner = ChunkRunner(job, batch.run, layout)
         self.stop, self.compute = self.runner.stop, self.runner.compute
-        self.threads = machine.threads_for(self.runner.devices)
+        self.threads: int | Callable[[], int] = machine.threads_for(self.runner.devices)
         if batch.executor is not None:
             workers = remote.Remote(batch.executor, ChunkRunner, job, batch.run, layout)
             self.compute = partial(workers, self.stop, "compute")  # type: ignore[assignment]
-            self.threads = remote.in_flight(batch.executor)
+            self.threads = partial(remote.in_flight, batch.executor)
 
     def _fetch(self, index: int) -> Table:
         table = self.store.read(index) if self.store else None
@@ -211,7 +211,6 @@ def conduct(
     """
     progress = None if progress is None else flag("progress", progress)
     while_compiling(_load_xarray)
-    layout = batch.layout(job, width, memory)
 
     def result(layout: Layout, store: Store | None) -> "Dataset":
         measured = partial(measure, job=job, layout=layout, store=store, progress=progress)
@@ -223,12 +222,12 @@ def conduct(
             raise ValueError(
                 "Processes share their chunks through files. Give out= a path that all can reach."
             )
-        return result(layout, None)
+        return result(batch.layout(job, width, memory), None)
     store = Store(files.as_path("out", out), settings, jax.process_index())
     finished = None
     try:
         if (finished := store.finished()) is None:
-            layout = store.enter(layout)
+            layout = store.enter(batch.layout(job, width, memory))
             # Another process may have finished, and cleared the folder, in the meantime.
             if (finished := store.finished()) is None:
                 computed = result(layout, store)

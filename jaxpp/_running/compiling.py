@@ -5,17 +5,18 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from . import disk_cache
 from .identity import name_of
 
 _ONE_AT_A_TIME = threading.Lock()
-_CHORES: set[Callable[[], Any]] = set()
+_MEANWHILE: set[Callable[[], Any]] = set()
 # XLA uses half of a CPU's 512-bit vectors unless asked. With them JAX 0.10.2 can get arctan wrong,
 # so all these options are kept to operations that the tests cover.
 _ALWAYS = {
@@ -82,20 +83,28 @@ def _slot(*key: Any) -> list[Program]:
     return []
 
 
-def while_compiling(chore: Callable[[], Any]) -> None:
+def while_compiling(task: Callable[[], Any]) -> None:
     """Run it when XLA next compiles, which leaves Python idle. Its result or error is dropped."""
-    _CHORES.add(chore)
+    _MEANWHILE.add(task)
 
 
-def _compiled(traced: Any, options: Any) -> Any:
+def _compiled(traced: Any, device: Any, options: Any) -> Any:
+    """From the cache on disk, if it is there. A program that calls the host cannot be kept."""
     lowered = traced.lower()
-    with (
-        disk_cache.remembered(lambda: f"{options}{lowered.as_text()}"),
-        ThreadPoolExecutor(1) as pool,
-    ):
-        while _CHORES:
-            pool.submit(_CHORES.pop())
-        return lowered.compile(dict(options))
+    text = lowered.as_text() if disk_cache.folder() else "callback"
+    name = None if "callback" in text else f"{disk_cache.machine_of(device)}{options}{text}"
+    with ThreadPoolExecutor(1) as pool:
+        while _MEANWHILE:
+            pool.submit(_MEANWHILE.pop())
+        if name and (kept := disk_cache.read(name)):
+            trees = lowered.in_tree, lowered.out_tree
+            with suppress(jax.errors.JaxRuntimeError):
+                return deserialize_and_load(kept, *trees, device.client, [device])
+        executable = lowered.compile(dict(options))
+    if name:
+        with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            disk_cache.keep(name, serialize(executable)[0])
+    return executable
 
 
 def _exported(function: Any, static: Any, arguments: Any) -> bytes:
@@ -123,13 +132,14 @@ def compiled(
         keeps = usable and not any(checks) and disk_cache.folder()
         if keeps and (name := name_of((function.__wrapped__, static, arguments))):
             if not (slot := _slot(name, device, options)):
-                kept = disk_cache.trace(name, partial(_exported, function, static, arguments))
+                if not (kept := disk_cache.read(name)):
+                    disk_cache.keep(name, kept := _exported(function, static, arguments))
                 module, results = pickle.loads(kept)
                 call = jax.jit(jax.export.deserialize(module).call)
                 traced = call.trace(*jax.tree.leaves(arguments))
-                slot.append(Program(_compiled(traced, options), results))
+                slot.append(Program(_compiled(traced, device, options), results))
             return slot[0]
         traced = function.trace(*static, *arguments)
         if not (slot := _slot(traced.jaxpr, traced.in_tree, device, options, checks)):
-            slot.append(Program(_compiled(traced, options)))
+            slot.append(Program(_compiled(traced, device, options)))
         return slot[0]

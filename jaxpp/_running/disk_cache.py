@@ -1,28 +1,25 @@
-"""Keep compiled programs for later processes, in entries that JAX's compilation cache writes.
+"""Keep traces and compiled programs for later processes, in files with a checksum in their names.
 
-JAX is pointed at a scratch folder for one compilation. Only entries that match their checksum go
-in there, and new ones come out by a rename, so that it never reads a damaged or unfinished one.
+A file appears by a rename and is checked as it is read, so a damaged one is never used.
 """
 
 import hashlib
 import os
 import platform
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import zlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import platformdirs
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from .files import write_atomically
 
 MOST_BYTES = 2**28
 _PATTERN = "jaxpp-*-cache"
-_MIN_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 
 def _digest(data: bytes) -> str:
@@ -59,75 +56,35 @@ def folder() -> Path | None:
     return None if shared else path
 
 
-@contextmanager
-def _pointed_at(scratch: Path) -> Iterator[None]:
-    before: dict[str, Any] = dict(jax.config.values)
-    changes: dict[str, Any] = {
-        "jax_compilation_cache_dir": str(scratch),
-        "jax_persistent_cache_enable_xla_caches": "none",  # their path would enter the key
-        _MIN_SECONDS: 0.0 if before[_MIN_SECONDS] == 1 else before[_MIN_SECONDS],
-    }
-    try:
-        for name, value in changes.items():
-            jax.config.update(name, value)
-        reset_cache()
-        yield
-    finally:
-        for name in changes:
-            jax.config.update(name, before[name])
-        reset_cache()
-
-
-def _entries(home: Path, program: str) -> Iterator[tuple[str, bytes]]:
-    """The name and the content of each one that is whole."""
-    for path in home.glob(f"jaxpp-{program}-*-cache"):
-        *_, checksum, name = path.name.split("-", 3)
-        if _digest(data := path.read_bytes()) == checksum:
-            os.utime(path)
-            yield name, data
-        else:
-            path.unlink()
-
-
-def _publish(home: Path, program: str, entries: Iterable[tuple[str, bytes]]) -> None:
-    for name, data in entries:
-        if not (target := home / f"jaxpp-{program}-{_digest(data)}-{name}").exists():
-            write_atomically(target, data)
-    total = 0
-    for found, path in sorted(
-        ((x.stat(), x) for x in home.glob(_PATTERN)), key=lambda x: -x[0].st_mtime
-    ):
-        if (total := total + found.st_size) > MOST_BYTES:
-            path.unlink()
-
-
-def trace(name: str, make: Callable[[], bytes]) -> bytes:
-    """What was kept under this name, or else what `make` gives."""
-    home, program = folder(), _digest(name.encode())
+def read(name: str) -> bytes | None:
+    """What was kept under this name, if it is whole."""
     with suppress(OSError):
-        for _, data in _entries(home, program) if home else ():
-            return data
-    data = make()
+        for path in (
+            home.glob(f"jaxpp-{_digest(name.encode())}-*-cache") if (home := folder()) else ()
+        ):
+            if _digest(data := path.read_bytes()) == path.name.split("-")[2]:
+                os.utime(path)
+                return zlib.decompress(data)
+            path.unlink()
+    return None
+
+
+def keep(name: str, content: bytes) -> None:
+    """The entries that were used least recently make room for it."""
+    if not (home := folder()):
+        return
+    data, total = zlib.compress(content, 1), 0
     with suppress(OSError):
-        if home:
-            _publish(home, program, [("trace-cache", data)])
-    return data
+        write_atomically(home / f"jaxpp-{_digest(name.encode())}-{_digest(data)}-cache", data)
+        entries = sorted(((x.stat(), x) for x in home.glob(_PATTERN)), key=lambda x: -x[0].st_mtime)
+        for found, path in entries:
+            if (total := total + found.st_size) > MOST_BYTES:
+                path.unlink()
 
 
-@contextmanager
-def remembered(describe: Callable[[], str]) -> Iterator[None]:
-    """For compiling the program with that text. One thread at a time may be inside."""
-    with ExitStack() as stack:
-        scratch = None
-        with suppress(OSError):
-            if home := folder():
-                made = tempfile.TemporaryDirectory(prefix="jaxpp-", ignore_cleanup_errors=True)
-                scratch = Path(stack.enter_context(made))
-                program = _digest((_processor() + describe()).encode())
-                stack.enter_context(_pointed_at(scratch))
-                for name, data in _entries(home, program):
-                    (scratch / name).write_bytes(data)
-        yield
-        with suppress(OSError):
-            if home and scratch:
-                _publish(home, program, ((x.name, x.read_bytes()) for x in scratch.glob("*-cache")))
+def machine_of(device: Any) -> str:
+    """All that a compiled program depends on, besides its text and its options."""
+    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    return (
+        f"{_processor()} {device.id} {device.device_kind} {versions} {os.environ.get('XLA_FLAGS')}"
+    )

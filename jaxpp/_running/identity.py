@@ -7,6 +7,7 @@ settings. Whatever is not known to be fully described has no name.
 import dataclasses
 import enum
 import hashlib
+from collections.abc import Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -44,7 +45,8 @@ def _words(x: Any) -> Any:
         return repr(x)
     if isinstance(x, jax.Array):
         return repr(jax.typeof(x))
-    if isinstance(x, Function) and x.is_portable:  # a custom derivative is no part of its key
+    # A program that holds a solver, or calls the host, cannot be kept for another process.
+    if isinstance(x, Function) and x.is_portable and not x.exact.effects:
         return x.key
     if isinstance(x, Rates):
         return _words(x.key)
@@ -62,6 +64,18 @@ def _words(x: Any) -> Any:
         fields = [field.name for field in dataclasses.fields(x) if field.compare]
         return _ours(type(x)), [_words(getattr(x, name)) for name in fields]
     raise _Nameless
+
+
+def functions_in(x: Any) -> Iterator[Function]:
+    """All of the user's that a job or a form holds."""
+    if isinstance(x, Function):
+        yield x
+    elif isinstance(x, Rates):
+        yield from filter(None, x.functions)
+    elif dataclasses.is_dataclass(x):
+        yield from functions_in([getattr(x, y.name) for y in dataclasses.fields(x) if y.compare])
+    elif isinstance(x, list | tuple | frozenset):
+        yield from (function for part in x for function in functions_in(part))
 
 
 def name_of(call: Any) -> str | None:

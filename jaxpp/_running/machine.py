@@ -13,6 +13,8 @@ import psutil
 
 from . import limits
 
+_LEAST_ON_A_GPU = 2**32  # bytes, for one that does not say how many it has
+_MOST_THREADS = 4096
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
@@ -41,7 +43,8 @@ def free_memory(device: Any) -> int:
     stats = device.memory_stats() if device.platform != "cpu" else None
     if stats and "bytes_limit" in stats:
         return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
-    return int(min(psutil.virtual_memory().available, limits.memory_left()))
+    on_host = int(min(psutil.virtual_memory().available, limits.memory_left()))
+    return min(on_host, _LEAST_ON_A_GPU) if is_accelerator(device) else on_host
 
 
 def preferred_lanes(device: Any) -> int:
@@ -91,11 +94,15 @@ def under(settings: Mapping[str, Any]) -> Iterator[None]:
 
 
 def in_threads(
-    work: Callable[[_In], _Out], items: Iterable[_In], threads: int, stop: Event | None = None
+    work: Callable[[_In], _Out],
+    items: Iterable[_In],
+    threads: int | Callable[[], int],
+    stop: Event | None = None,
 ) -> Generator[_Out, None, None]:
     """The results in order, with only a few items under way at a time.
 
-    If the caller stops early, `stop` is set so that long items can give up.
+    If the caller stops early, `stop` is set so that long items can give up. `threads` may be a
+    function, which is asked again and again how many items may be under way.
     """
     settings = jax_settings()
 
@@ -103,12 +110,15 @@ def in_threads(
         with under(settings):  # a thread does not inherit them
             return work(item)
 
-    pool = ThreadPoolExecutor(threads)
+    def most_pending() -> int:
+        return threads() if callable(threads) else 4 * threads
+
+    pool = ThreadPoolExecutor(_MOST_THREADS if callable(threads) else threads)
     pending: deque[Future[_Out]] = deque()
     try:
         for item in items:
             pending.append(pool.submit(task, item))
-            if len(pending) >= 4 * threads:
+            while len(pending) >= most_pending():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -82,4 +82,12 @@ class Remote:
                 future.cancel()
                 raise InterruptedError
             time.sleep(0.01)
-        return future.result()
+        try:
+            return future.result()
+        except Exception as error:
+            if type(error).__name__ != "KilledWorker":  # Dask need not be installed
+                raise
+            raise OSError(
+                "Workers of executor died again and again on one task, most likely for want of "
+                "memory. Lower memory=, or give them more. With out=, the call then resumes."
+            ) from error

@@ -2,10 +2,11 @@
 
 import io
 import json
+import os
 import shutil
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -170,6 +171,9 @@ class Store:
             except Timeout:
                 return
             shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):  # Windows cannot remove a lock while it is held
+            if os.listdir(self.folder) in ([], ["gate.lock"]):
+                shutil.rmtree(self.folder)
 
 
 def stored_settings(out: Any) -> Settings | None:

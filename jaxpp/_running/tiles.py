@@ -18,10 +18,12 @@ from .._engine.schemes import SCHEMES
 from .._text import size
 from . import machine
 from .compiling import QUICK_WORK, compiled
+from .identity import functions_in
 from .preflight import is_defined, with_room
 from .run import Run
 
 Job = Callable[[Run, Array], Any]
+_BY_ARCTAN = {"atan", "atan2", "asin", "acos"}
 _LONG = 2**15  # steps from which a few paths get a program of their own
 
 
@@ -54,6 +56,12 @@ def _failed(result: Any, axes: int) -> np.ndarray:
     return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
 
 
+def _is_elementary(job: Job, run: Run) -> bool:
+    """Whether the compiler's faster options are safe, with which it can get arctan wrong."""
+    has_arctan = any(x.operations & _BY_ARCTAN for x in functions_in([job, run.form, run.plan]))
+    return all(x.is_elementary for x in run.form.functions) and not has_arctan
+
+
 class OutOfMemoryError(MemoryError):
     """Of a device."""
 
@@ -81,7 +89,7 @@ class TileRunner:
         if (key := (device, careful, room)) not in self._ready:
             accelerated = machine.is_accelerator(device)
             fixed = self._job, self._paths
-            elementary = all(x.is_elementary for x in self._run.form.functions)
+            elementary = _is_elementary(self._job, self._run)
             # Where no program compiles quickly, small and large work share one.
             quick = self._quick and elementary and not accelerated
             run = self._run.packed().planned(accelerated=accelerated, quick=quick, room=room)
@@ -114,7 +122,7 @@ class TileRunner:
             run, program = self._compiled(device, careful, room, rest)
             run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
             return jax.device_get(program(run, *rest))
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             raise OutOfMemoryError(

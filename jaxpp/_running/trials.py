@@ -6,7 +6,7 @@ at last returns its answer. `together` merges many, so that their trials fill th
 
 import itertools
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -139,10 +139,11 @@ class Bench:
         self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
         parts, self.stop = (job, run, not shared), Event()
         self.quick = quick and not shared
-        self.tile, self.threads = _Tiles(*parts).tile, machine.threads_for(self.devices)
+        self.tile = _Tiles(*parts).tile
+        self.threads: int | Callable[[], int] = machine.threads_for(self.devices)
         if executor is not None:
             self.tile = partial(remote.Remote(executor, _Tiles, *parts), self.stop, "tile")  # type: ignore[assignment]
-            self.threads = remote.in_flight(executor)
+            self.threads = partial(remote.in_flight, executor)
         self.bar: Any = None
 
     def _tile(self, task: tuple[int, list[tuple[Trial, int]]]) -> Any:

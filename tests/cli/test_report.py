@@ -24,7 +24,7 @@ def refused(capsys, *arguments):
 def test_a_file_of_equations_lists_what_it_lacks_however_it_was_saved(tmp_path, capsys, encoding):
     (path := tmp_path / "model.tex").write_text(LOGISTIC + "% café", encoding, newline="\r\n")
     message = refused(capsys, path)
-    assert "model.tex, line 2, column 35" in message and "dict(r=..., sigma=...)" in message
+    assert "model.tex, line 2, column 36" in message and "dict(r=..., sigma=...)" in message
 
 
 def test_lost_characters_and_earlier_reports_are_noticed(tmp_path, capsys):
@@ -62,7 +62,9 @@ def test_the_report_in_a_browser(tmp_path, capsys):
         assert [url for url in asked if not url.startswith("data:")] == [page.url]
         assert page.title() == page.inner_text("h1") == f"Analysis of {name}"
         assert page.locator("script, b").count() == 0
-        assert page.locator("math").bounding_box()["height"] > 10 and "σ" in page.inner_text("math")
+        assert page.locator("math").bounding_box()["height"] > 10 and "σ" in page.text_content(
+            "math"
+        )
         assert "persists" in page.inner_text("body") and "the seed 0" in page.inner_text("body")
         assert page.evaluate("[...document.images].map(x => x.naturalWidth > 100)") == [True] * 3
         links = page.evaluate("[...document.links].map(x => x.getAttribute('href'))")

@@ -130,3 +130,17 @@ def test_other_forcings(text, noise, strong):
     found = strong_order(model, [0.5], 2, "split")
     print(f"{text}: strong {found:.2f}, weak {weak:.2f}")
     assert weak == pytest.approx(2, abs=0.25) and strong - 0.12 < found < 1.12
+
+
+@pytest.mark.slow
+def test_general_terms():
+    """Noises that do not commute, and a compensated jump that depends on both states."""
+    model = pp.Model.from_equations(
+        "dx = x(2 − x) dt + 0.6 x y/(1 + y) dB₁ + 0.4 √(x + 1) x dB₂ − 0.6 x y/(1 + y) dÑ \n"
+        "dy = (x − y) dt − 0.5 √(x y) dB₁ + 0.6 x y/(1 + x) dÑ",
+        {"jump_rate": 2},
+    )
+    weak = weak_order(model, [1, 4], 1, "split", [1 / 8, 1 / 16], 0, 2**18)
+    strong = strong_order(model, [1, 4], 0.5, "split")
+    print(f"general terms: strong {strong:.2f}, weak {weak:.2f}")
+    assert (strong, weak) == pytest.approx((0.5, 1), abs=0.15)

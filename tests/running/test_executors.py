@@ -1,5 +1,6 @@
 """Sweeps on executors, among them a real Dask cluster that listens on loopback only."""
 
+import concurrent.futures
 import multiprocessing
 import os
 import signal
@@ -8,14 +9,16 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
-from helpers import one_state
+from helpers import LOGISTIC, one_state
 
 import jaxpp as pp
 from jaxpp._cli.main import main
+from jaxpp._running import machine
 
 CALL = """
 import jaxpp as pp, numpy as np
@@ -139,3 +142,35 @@ def test_spawned_processes_take_lambdas_and_float64():
             for x in (None, pool)
         )
     np.testing.assert_array_equal(here.gradient, there.gradient)
+
+
+class Failing(concurrent.futures.Executor):
+    def __init__(self, error):
+        self.error = error
+
+    def submit(self, *arguments):
+        future = concurrent.futures.Future()
+        future.set_exception(self.error)
+        return future
+
+
+def test_a_finished_file_needs_no_worker_and_dying_workers_are_explained(tmp_path):
+    from distributed import KilledWorker
+
+    run = {"u0": [1], "t1": 1, "dt": 0.25, "paths": 8, "out": tmp_path / "a.nc"}
+    call, dying = (
+        partial(pp.sweep, LOGISTIC, {"r": [1, 2]}, **run),
+        Failing(KilledWorker("", None, 3)),
+    )
+    with pytest.raises(OSError, match="Workers of executor died"):
+        call(executor=dying)
+    assert call().equals(call(executor=dying))
+
+
+def test_more_tasks_are_sent_once_a_cluster_has_grown():
+    limits, together = iter([1, 1, 1, 1]), threading.Barrier(8, timeout=60)
+
+    def work(k):
+        return k if k < 2 else together.wait() * 0 + k  # the last eight must all run at once
+
+    assert list(machine.in_threads(work, range(10), lambda: next(limits, 8))) == list(range(10))

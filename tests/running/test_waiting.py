@@ -12,7 +12,7 @@ from helpers import FIG4, LOGISTIC, ROOT, tile_traces
 
 import jaxpp as pp
 from jaxpp._engine.plan import Plan
-from jaxpp._running import compiling, disk_cache, machine
+from jaxpp._running import compiling, disk_cache, machine, tiles
 from jaxpp._running.identity import name_of
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import Run, build_run
@@ -103,25 +103,27 @@ def triple(factor=3.0):
     return float(compiling.compiled(function, (), (x,), jax.devices()[0], False, False)(x))
 
 
-def test_a_chore_runs_once_and_cannot_fail_a_compilation():
+def test_a_task_for_the_wait_runs_once_and_cannot_fail_a_compilation():
     done = []
     compiling.while_compiling(lambda: done.append(1) or 1 / 0)
     assert (triple(5.0), done) == (10, [1]) and (triple(6.0), done) == (12, [1])
 
 
 def test_the_cache_is_private_checked_and_bounded(home, monkeypatch):
-    settings, events = dict(jax.config.values), []
-    jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
-    assert triple() == 6 and dict(jax.config.values) == settings
+    loads, load = [], compiling.deserialize_and_load
+    monkeypatch.setattr(compiling, "deserialize_and_load", lambda *x: loads.append(1) or load(*x))
+    with monkeypatch.context() as patch:  # other threads read JAX's settings
+        patch.setattr(jax.config, "update", lambda *_: pytest.fail("a setting was changed"))
+        assert triple() == 6
     (entry,) = home.iterdir()
-    assert triple() == 6 and events.count("/jax/compilation_cache/cache_hits") == 1
+    assert triple() == 6 and len(loads) == 1
     assert home.stat().st_mode & 0o777 == 0o700
     entry.write_bytes(entry.read_bytes()[:-9])
     assert triple() == 6 and triple(4.0) == 8 and len(list(home.iterdir())) == 2
     monkeypatch.setattr(disk_cache, "_processor", lambda: "another")
     monkeypatch.setattr(disk_cache, "MOST_BYTES", 1.5 * max(map(os.path.getsize, home.iterdir())))
     assert triple() == 6 and len(list(home.iterdir())) == 1
-    assert events.count("/jax/compilation_cache/cache_hits") == 1
+    assert len(loads) == 1
 
 
 def test_a_kept_trace_serves_only_the_same_model(home, monkeypatch):
@@ -151,6 +153,46 @@ def test_a_study_runs_from_programs_that_were_stored(home, monkeypatch):
     assert first.value.item() == pytest.approx(0.92, rel=1e-5) and list(home.iterdir())
     monkeypatch.setattr(compiling, "_exported", lambda *_: pytest.fail("traced again"))
     assert averages().equals(first)
+
+
+@pytest.mark.slow
+def test_a_model_that_prints_or_solves_runs_with_the_cache_on(home):
+    import optimistix as optx
+
+    def derived(p):
+        jax.debug.print("{}", p.a)
+        return {"b": p.a}
+
+    def solved(p):
+        solver = optx.Newton(1e-5, 1e-5)
+        return {"b": optx.root_find(lambda y, a: y**3 - a, solver, jnp.ones(()), p.a).value}
+
+    for function, level in ((derived, 8), (solved, 2)):
+        model = pp.Model(
+            lambda u, p: p.b - u, species={"s": ["x"]}, params={"a": 8}, derived=function
+        )
+        assert pp.simulate(model, [1], 10, 1 / 16).final.item() == pytest.approx(level, 1e-4)
+
+
+@pytest.mark.slow
+def test_an_edited_rule_for_a_derivative_is_followed():
+    def slope(factor):
+        level = jax.custom_jvp(lambda a: jax.lax.stop_gradient(a))
+        level.defjvp(lambda a, da: (level(*a), factor * da[0]))
+        model = pp.Model(lambda u, p: level(p.a) - u, species={"s": ["x"]}, params={"a": 1})
+        return pp.sensitivity(model, "a", t1=20, dt=0.25, burn_in=15, paths=2).gradient.item()
+
+    assert [slope(1.0), slope(2.0)] == pytest.approx([1, 2], 1e-3)
+
+
+def test_an_arctan_anywhere_keeps_the_compiler_to_its_safe_options():
+    def is_elementary(**options):
+        growth, own = lambda u, p, *, past: 1 - past.tau, {"params": {"tau": 1}, "delays": "tau"}
+        model = pp.Model(growth, species={"s": ["x"]}, **own, **options)
+        return tiles._is_elementary(None, build_run(model, u0=[1], t1=1, dt=0.25))
+
+    assert is_elementary() and not is_elementary(history=lambda t: [2 + jnp.arctan(t)])
+    assert not is_elementary(derived=lambda p: {"b": jnp.arctan(p.tau)})
 
 
 def test_a_call_is_named_only_if_all_of_it_is_known():
