@@ -113,7 +113,7 @@ def analyze(
     settings: dict[str, Any] = run | dict.fromkeys(chosen)
     verdicts = pp.verdict(model, **settings, tolerance=tolerance)
     given = {name: x for name, x in run.items() if name in _KEPT}
-    usual = {
+    usual: dict[str, Any] = {
         "u0": tuple(map(float, default_start(model, None, True))),
         "t1": verdicts.t1,
         "dt": verdicts.dt,

@@ -153,12 +153,13 @@ class _Report:
     def paths(self) -> Iterator[str]:
         run = {name: x for name, x in self.found.run.items() if name != "burn_in"}
         t1 = min(run["t1"], _SHOWN_STEPS * run["dt"])
-        solution = pp.simulate(self.model, **run | {"t1": t1, "paths": 200}, save_every=2)
+        run.update(t1=t1, paths=200)
+        solution = pp.simulate(self.model, **run, save_every=2)
         if np.all(solution.status):
             return
         is_wide = bool(np.any(np.asarray(solution.log_us) > 15))
         smooth = None if any(x.traits.switches for x in form_of(self.model).active) else self.model
-        options = {"log": is_wide, "deterministic": smooth}
+        options: dict[str, Any] = {"log": is_wide, "deterministic": smooth}
         panels = [
             partial(pp.plot.paths, solution, x, **options) for x in self.model.states[:_MOST_PANELS]
         ]

@@ -123,6 +123,7 @@ def _explicit_step(
 ) -> Numbers:
     (g, f), result = numbers.drift(u, t, p), []
     for i, (x, kick) in enumerate(zip(u, kicks, strict=True)):
+        assert kick.change is not None  # Brownian noise always gives one
         change = (g[i] if kick.loss is None else g[i] - kick.loss) * h + kick.change
         change = jnp.where(numbers.is_zero(i, x) & ~(abs(change) < 1e30), 0, change)
         gain = numbers.times(x, change)

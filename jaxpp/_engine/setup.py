@@ -167,7 +167,7 @@ class Setup:
 
     def history(self, start: State, times: Array) -> State:
         """The states at times up to 0: the user's history for the residents, or else the start."""
-        reach = reduce(jnp.maximum, (self.p[name] for name in self.form.declared("lags")), 0.0)
+        reach = jnp.array([0.0, *(self.p[name] for name in self.form.declared("lags"))]).max()
         given = map(Wide.of, self.form.forcing(Delays).earlier(times, reach))
         found = list(map(wide.where, self.free, given, start)) or start
         return [Wide(*(jnp.broadcast_to(part, times.shape) for part in x)) for x in found]

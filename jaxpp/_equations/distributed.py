@@ -188,6 +188,6 @@ class Distributed:
             if shape:
                 found[name] = GammaKernel(f"{name}_rate", shape, of=of)
             else:
-                own = weight and Weight(Rate([weight], states, borrowed))
+                own = Weight(Rate([weight], states, borrowed)) if weight else None
                 found[name] = Window(f"{name}_end", f"{name}_start", weight=own, of=of)
         return found

@@ -98,7 +98,7 @@ class Families:
 
     def _range_of(self, index: str, at: int) -> Sequence[int] | None:
         """The first range that is printed after this place, or else the last before it."""
-        own = [x for x in self.ranges if x.index == index]
+        own = [x for x in self.ranges if x.letter == index]
         return self._values(next((x for x in own if x.at > at), own[-1])) if own else None
 
     def _summed_over(
@@ -122,12 +122,12 @@ class Families:
             elif rest and rest[0].text != "=":
                 skipped.append(self._whole(rest[1:], indices, sign.at))
         if values is None and re.fullmatch("[a-z]", index):  # it runs over the family, or up to n
-            last = high or [Word("NAME", "n", sign.at)]
+            end = high or [Word("NAME", "n", sign.at)]
             own_range = next(filter(None, (self._range_of(x, sign.at) for x in indices)), None)
             values = (
                 own_range
                 if own_range and not high
-                else range(1, self._whole(last, indices, sign.at) + 1)
+                else range(1, self._whole(end, indices, sign.at) + 1)
             )
         if values is None or not re.fullmatch("[a-z]", index) or index in indices:
             raise MistakeError(
@@ -201,7 +201,7 @@ class Families:
 
     def _implied(self, statements: Sequence[Statement]) -> bool:
         """Whether i runs from 1 to n although no range is printed: n must have no other use."""
-        if any(x.index == "i" for x in self.ranges) or "n" not in self.params:
+        if any(x.letter == "i" for x in self.ranges) or "n" not in self.params:
             return False
         words = [word for x in statements for word in x.right]
         has_sum = any(word.type == "SUM" for word in words)
@@ -213,7 +213,7 @@ class Families:
     def written_out(self, statements: Sequence[Statement]) -> Iterator[Statement]:
         if self._implied(statements):
             self.ranges = [*self.ranges, Range("i", 0, [1], [Word("NAME", "n", 0)])]
-        letters = "".join(x.index for x in self.ranges)
+        letters = "".join(x.letter for x in self.ranges)
         for statement in statements:
             yield from self._members(statement, letters, {})
 

@@ -114,7 +114,7 @@ class _Expander:
         return given.get(body.text) or Token(body.text, at, inside)
 
     def expanded(self, tokens: "tuple[Token, ...] | list[Token]", depth: int = 0) -> list[Token]:
-        found, stream = [], Stream(tokens)
+        found, stream = list[Token](), Stream(tokens)
         for token in stream:
             self._spend(token.at, depth)
             if token.text in _DEFINERS:

@@ -30,7 +30,7 @@ _LINKS = {"and", "with", "where", "for", "all"}
 class Range(NamedTuple):
     """The values of an index, as in i = 1, …, n."""
 
-    index: str
+    letter: str
     at: int
     listed: list[int]  # those that are printed before any dots
     last: list[Word]  # what follows the dots; empty if there are none

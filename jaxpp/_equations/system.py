@@ -172,15 +172,15 @@ def read(
         for a, *b in zip(every, every[1:], every[2:], every[3:], strict=False)
         if [x.text for x in b] == ["(", "t", ")"]
     )
-    reader, equations, size, mistakes = Reader(words, definitions), dict[str, Terms](), 0, []
+    reader, equations, size, mistakes = Reader(words, definitions), dict[str, Terms](), 0, 0
     for state, (top, statement) in moving.items():
         try:
             equations[state] = _equation(reader, state, top, statement.right, equations)
-        except MistakeError as mistake:
+        except MistakeError:
             # Reading goes on while names are missing, so that one message can list them all.
-            if not words.lacking.names or len(mistakes) > 8:
+            if not words.lacking.names or mistakes > 8:
                 raise
-            mistakes.append(mistake)
+            mistakes += 1
             reader.depth = 0
         if (
             size := size + sum(x.size for x in equations.get(state, {}).values())
@@ -188,9 +188,9 @@ def read(
             raise MistakeError(top.at, f"written out, the limit is {tree.MOST_NODES:,} symbols.")
     starts = [x for x in found if x.is_start]
     for name, (top, statement) in definitions.items():
-        state = next((x for x in moving if key(x + "0") == name), None)
-        if name not in reader.bodies and state:  # X_0 = 1
-            starts.append(Statement([Word("NAME", state, top.at)], statement.right))
+        own = next((x for x in moving if key(x + "0") == name), None)
+        if name not in reader.bodies and own:  # X_0 = 1
+            starts.append(Statement([Word("NAME", own, top.at)], statement.right))
         elif name not in reader.bodies and not words.lacking.names:
             raise MistakeError(
                 top.at, f"{top.name} is defined, but never used. Use it, or drop it."

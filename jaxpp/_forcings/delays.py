@@ -55,7 +55,7 @@ def _between(a: Wide, b: Wide, share: Array) -> Wide:
 
 def ring_times(opening: Opening) -> Array:
     """The time, at or before 0, for which each place of a ring stands as a run begins."""
-    return -(-np.arange(opening.room) % opening.room) * opening.h
+    return opening.h * -(-np.arange(opening.room) % opening.room)
 
 
 def written(ring: Array, moment: Moment, x: Array) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from .._checks import flag, is_traced, numeric, unknown
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Rule, Slope
@@ -61,7 +62,7 @@ class _Clock(NamedTuple):
 
 
 class _Events(NamedTuple):
-    count: Array
+    jumps: Array  # how many
     key: Array | None  # two words, from which the marks are drawn
 
 
@@ -239,7 +240,7 @@ class General(Term):
         chances = [np.min(mark.rarest(values)) for mark in self.marks]
         return 1 / (np.min(rates, where=rates > 0, initial=np.inf) * min(chances, default=1))
 
-    def additive(self) -> np.ndarray | bool:
+    def additive(self) -> ArrayLike:
         """For each state, whether its noise goes on when all densities are 0."""
         loud = [
             *self.noises,
@@ -247,7 +248,7 @@ class General(Term):
         ]
         u = np.zeros((len(self.states), 16))
         found = (abs(sampled(x.rates, u)[: len(u)]) > 0 for x in loud if x.rates.is_closed)
-        return reduce(np.logical_or, (x.any(axis=1) for x in found), False)
+        return np.any([x.any(axis=1) for x in found], axis=0)
 
     def record(self) -> Record:
         if not self.traits.active:
@@ -341,7 +342,7 @@ class General(Term):
             yield Shock(None, noise.along)
             yield Shock(None, noise.along**2 - block.length)
         for clock, drawn in zip(self.clocks, events, strict=True):
-            yield Shock(None, drawn.count - block.p[clock.rate] * block.length)
+            yield Shock(None, drawn.jumps - block.p[clock.rate] * block.length)
 
     def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
         return signed.at(self.lines, memory or (), p)
@@ -375,16 +376,16 @@ class General(Term):
         marks = [mark for mark in self.marks if mark.name in column.rates.used]
 
         def sizes(u: Sequence[Density], z: Sequence[Array], j: Array | int | None) -> Any:
-            key = (
-                jax.random.fold_in(unrolled_key(events.key), j) if marks and j is not None else None
-            )  # type: ignore[arg-type]
+            key = None  # which stands for the mean mark
+            if events.key is not None and j is not None:
+                key = jax.random.fold_in(unrolled_key(events.key), j)
             floats, entries = step.column(
                 column.rates, u, with_marks(self._at(step, z), marks, key)
             )
             return floats[len(u) :], entries
 
         def jump(j: Array, state: Any) -> Any:
-            floats, entries = sizes(*state, j + 1)
+            floats, entries = sizes(state[0], state[1], j + 1)
             new = (
                 general_step.jumped(numbers, state[0], entries),
                 list(map(jnp.add, state[1], floats)),
@@ -400,7 +401,7 @@ class General(Term):
             expected = step.p[clock.rate] * step.h
             u = general_step.compensated(numbers, u, entries, column.edges, expected)
             z = [x - expected * size for x, size in zip(z, floats, strict=True)]
-        return general_step.repeated(jump, (u, z), events.count, step.checked)
+        return general_step.repeated(jump, (u, z), events.jumps, step.checked)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         total = 0.0

@@ -92,7 +92,9 @@ def _loads_on_host(step: Substep, name: str) -> np.ndarray:
     rates, ends = step.rates, []
     for value in (0.0, 1.0):
         p = {**step.p, name: 0 * step.p[name] + value}
-        ends.append(ladder.plain_rates(rates, step.u, 0.0, p, ladder.derived_values(rates, p)))
+        ends.append(
+            ladder.plain_rates(rates, np.asarray(step.u), 0.0, p, ladder.derived_values(rates, p))
+        )
     return np.nan_to_num(ends[1][0] - ends[0][0])
 
 

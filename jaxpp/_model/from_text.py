@@ -31,7 +31,7 @@ class Blueprint(NamedTuple):
 
 def _numbers(params: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Each number by its name, with an array's entries as a1_2; and the names of those entries."""
-    values, entries = {}, list[str]()
+    values, entries = dict[str, Any](), list[str]()
     for name, given in params.items():
         found = numeric(name, given)
         if np.ndim(found) > 2 or not (is_traced(found) or np.all(np.isfinite(found))):

@@ -42,7 +42,7 @@ def _without_noise(model: Model, solution: "Solution | Dataset", log: bool = Fal
     ts, logs, names = _saved(solution, log=True)
     if not isinstance(model, Model) or list(model.states) != names:
         raise ValueError("deterministic must be the Model from which solution came.")
-    dt = solution.dt if hasattr(solution, "states") else solution.attrs["dt"]
+    dt = solution.dt  # a Dataset gives its attributes in this way too
     path = simulate(
         model.deterministic(), 10 ** logs[0, 0], ts[-1], dt, save_every=round(ts[1] / dt)
     )

@@ -25,7 +25,7 @@ _TAIL = 0.001  # the share of the pilot's points that the bins leave out on each
 
 class Bins(NamedTuple):
     places: Sequence[int]  # of the states
-    count: int  # along each
+    along: int  # how many there are along each
     log: bool
     limits: np.ndarray | None  # (states, 2); by default from a pilot
 
@@ -46,9 +46,9 @@ class Bins(NamedTuple):
         """Each path's share of each half of its points in each bin, (paths, 2, bins)."""
         assert self.limits is not None
         (low, high), (_, paths, points) = self.limits.T[..., None, None], logs.shape
-        places = np.floor((self.coordinates(logs) - low) / (high - low) * self.count)
-        inside = ((places >= 0) & (places < self.count)).all(axis=0)
-        shape = (paths, 2, *[self.count] * len(places))
+        places = np.floor((self.coordinates(logs) - low) / (high - low) * self.along)
+        inside = ((places >= 0) & (places < self.along)).all(axis=0)
+        shape = (paths, 2, *[self.along] * len(places))
         rows = np.broadcast_arrays(np.arange(paths)[:, None], np.arange(points) * 2 // points)
         cells = np.ravel_multi_index([x[inside].astype(int) for x in (*rows, *places)], shape)
         return np.bincount(cells, minlength=math.prod(shape)).reshape(paths, 2, -1) * (2 / points)

@@ -72,9 +72,9 @@ def _digest(*programs: ClosedJaxpr) -> str:
     return hashlib.sha256(repr([programs[0].in_avals, *_text(programs)]).encode()).hexdigest()
 
 
-def _numbers(closed: ClosedJaxpr) -> list[Any]:
+def _numbers(closed: ClosedJaxpr) -> str:
     """Its operations and constants. The objects that a solver holds are new in every trace."""
-    return [x for x in _text(closed) if isinstance(x, tuple | int | float | str)]
+    return repr([x for x in _text(closed) if isinstance(x, tuple | int | float | str)])
 
 
 def _own_derivative(closed: ClosedJaxpr) -> list[ClosedJaxpr]:

@@ -135,7 +135,7 @@ def _row_speeds(
     for _ in range(sum(rates.fed)):
         present |= ((slopes[1] > 0) & present).any(axis=1)
     coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
-    substep = Substep(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type]
+    substep = Substep(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type,return-value]
     variance = [sum(x.variance(substep, {i: 1}) for x in run.form.terms) for i in states]
     profiles = [x.profile(rows.values, rates) for x in run.form.active]
     own = np.maximum(abs(growth), np.array(variance) / 2) * present

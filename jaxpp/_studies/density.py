@@ -48,7 +48,7 @@ def _bins(model: Model, states: Any, count: Any, limits: Any, log: Any) -> Bins:
 def _dataset(names: Sequence[str], found: Histogram) -> "Dataset":
     import xarray
 
-    count, limits = found.bins.count, found.bins.limits
+    count, limits = found.bins.along, found.bins.limits
     limits = np.full((len(names), 2), np.nan) if limits is None else limits
     widths, shape = np.diff(limits)[:, 0] / count, (count,) * len(names)
     blank = np.full(count ** len(names) + 1, np.nan)

@@ -94,7 +94,7 @@ class _Moments:
 
     def mean(self, v: np.ndarray) -> np.ndarray:
         p = self._parameters(v)
-        found = sum(
+        found: Any = sum(
             self._rates(x, v, p)[0, :, 0] for x in (self.form.rates, self.general.drift) if x
         )
         found += sum(

@@ -29,7 +29,7 @@ def warn_of_rounding(run: Run, outcome: Outcome) -> None:
     """
     if not run.plan.checked or jnp.result_type(float) != "f4" or outcome.status[0]:
         return
-    if run.form.is_noisy(run.values, range(len(run.u0))) or not _loses_digits(run):
+    if run.form.is_noisy(run.values, np.ones(len(run.u0), bool)) or not _loses_digits(run):
         return
     with jax.enable_x64(True):
         exact = map_paths(Run.outcomes, run.planned(saves=0), 1)

@@ -202,7 +202,9 @@ def global_sensitivity(
             break
         rough = fine
     result = _dataset(box, last, labels, fine, (indices, se, _STUDENT * se + bias))
-    _warn_of_doubts(result, checked, tolerance, np.isnan(fine).any(), np.any(bias > tolerance / 2))
+    _warn_of_doubts(
+        result, checked, tolerance, bool(np.isnan(fine).any()), bool(np.any(bias > tolerance / 2))
+    )
     name = of if average is None else average if isinstance(average, str) else "function"
     result = result.assign_attrs(of=name, t1=t1, dt=dt, paths=_PATHS, points=grid.size)
     return (

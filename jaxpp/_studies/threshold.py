@@ -122,8 +122,8 @@ def _slopes(search: Search, invasion: Invasion, root: Root, names: list[str]) ->
     """−(∂rate/∂name) / (∂rate/∂parameter) for each name, and in a second row its error."""
     found, (low, high) = root.reading, search.bracket
     quantity = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
-    own = found.settled.case.inputs()._replace(held=None, weights=found.weights)
-    inputs = {name: x[None] for name, x in own.changes().items()}
+    case = found.settled.case.inputs()._replace(held=None, weights=found.weights)
+    inputs = {name: x[None] for name, x in case.changes().items()}
     run = search.goal.run.changed(inputs | clock_inputs(found.times))
     run = run.replace(clock=found.times.clock()).planned(span=found.times.span or run.plan.span)
     # The slopes one standard error away show what the root's own error does to them.
