@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from .grammar import Word, closing, joined, limits, outside_brackets
 from .names import Names, key
+from .scripts import raised
 from .tree import MistakeError
 
 _USUAL = re.compile(r"d(?:(t)|([BW])(\d*|[a-z])|(N)(\d*|[a-z])(tilde)?)")
@@ -96,6 +97,18 @@ def _clock(word: Word) -> list[Word]:
     return [*factors, word._replace(text="ⅆ" + ("Ñ" if name.endswith("tilde") else "N") + own)]
 
 
+def _with_labels_lowered(words: Sequence[Word]) -> list[Word]:
+    """N^F(dt, du) as N_F(dt, du). A measure has no powers, so its superscript is a label."""
+    found = list(words)
+    for k in reversed(range(len(found))):
+        is_measure = found[k].type == "NAME" and _MEASURE.search(found[k].text)
+        if is_measure and (script := raised(found[k + 1 : k + 8])):
+            named = [found[k]._replace(text=found[k].text + script[0]), *found[k + 1 + script[1] :]]
+            if _measure_at(named, 0):
+                found[k:] = named
+    return found
+
+
 def _without_mark(words: Sequence[Word], mark: str, known: Names) -> list[Word]:
     """γ(u) and γ(t, u) as γ, unless γ is a state or a function that the text defines."""
     found, k = list[Word](), 0
@@ -111,8 +124,8 @@ def _without_mark(words: Sequence[Word], mark: str, known: Names) -> list[Word]:
 
 def with_clocks(words: Sequence[Word], known: Names, domains: dict[str, str]) -> list[Word]:
     """∫ γ(u) x Ñ(dt, du) as γ x dÑ. `domains` collects the set of marks of each measure."""
-    found = list(words)
-    for k in reversed([k for k, word in enumerate(words) if word.type == "INTEGRAL"]):
+    found = _with_labels_lowered(words)
+    for k in reversed([k for k, word in enumerate(found) if word.type == "INTEGRAL"]):
         low, high, first = limits(found, k)
         for j in outside_brackets(found, first):
             last = closing(found, j) if found[j].type == "OPEN" else j

@@ -57,6 +57,7 @@ def _moves(statement: Statement, known: Names) -> bool:
     """Whether its right side holds a differential, or that of one of the `known` states."""
     names = [x.text.removesuffix("_t") for x in statement.right if x.type == "NAME"]
     has_noise = any(re.search(r"d(t|[BWN]\d*(tilde)?)$", key(x)) for x in names)
+    has_noise = has_noise or any(re.search(r"d[BWNÑ]_\{?\w+\}?$", x) for x in names)
     others = (known.kind(x[1:]) for x in names if x[0] in "dⅆ" and not known.get(x))
     return has_noise or ("state" in others and not known.get("d"))
 

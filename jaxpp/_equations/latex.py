@@ -68,6 +68,7 @@ _ENVIRONMENTS = set(
 )
 _WITH_COLUMNS = {"array", "subarray", "alignat", "alignedat", "numcases", "subnumcases"}
 _WITH_COLUMNS |= {"IEEEeqnarray", "empheq"}
+_DISPLAYS = _commands("eqalign eqalignno displaylines")  # plain TeX's environments
 _ADVICE = {
     r"\partial": "Partial differential equations are not solved.",
     r"\prod": "Write the product out.",
@@ -159,6 +160,8 @@ def _command(token: Token, stream: Stream, before: Pieces) -> Pieces:
         return [("\n", at)]
     if word in (r"\begin", r"\end"):
         return _environment(token, stream, before)
+    if word in _DISPLAYS:
+        return [("\n", at), *_group(stream.argument(token)), ("\n", at)]
     if word in _FRACTIONS:
         return _fraction(_group(stream.argument(token)), _group(stream.argument(token)), at)
     if word == r"\sqrt":

@@ -188,7 +188,7 @@ def _doubts(words: Sequence[Word]) -> Iterator[tuple[Word, str, bool]]:
             yield word, "e is read as your parameter. For Euler's number write exp(...).", True
         if kind == "param" and text in ("pi", "π") and before.text == "2":
             yield word, f"{text} is read as your parameter. For the number, rename it.", True
-        is_alone = first.text == "(" and second.meaning and second.meaning[0] == "state"
+        is_alone = first.text == "(" and second.meaning and second.meaning[0] in ("state", "param")
         if kind == "param" and is_alone and third.text == ")" and _touches(word, first):
             yield (
                 word,

@@ -142,7 +142,8 @@ def _starts(reader: Reader, found: Sequence[Statement]) -> dict[str, Node]:
 def _missing_rates(words: Sequence[Word], params: Collection[str]) -> list[str]:
     """Those of the clocks that the words seem to hold, for the list of all that is missing."""
     text = " ".join(key(word.text) for word in words)
-    clocks = {a or b for a, b in re.findall(r"dN(\d*)(?:tilde)?\b|N(\d*)(?:tilde)? \( dt", text)}
+    text = re.sub(r"(N(?:tilde)?) \^ (?:⟮ )?(\w+)(?: ⟯)?", r"\1\2", text).replace("tilde", "")
+    clocks = {a or b for a, b in re.findall(r"dN(\d*)\b|N(\w*) \( dt", text)}
     names = ["jump_rate"] if len(clocks) == 1 else [f"jump_rate{x}" for x in sorted(clocks)]
     return [x for x in names if x not in params] * ("jump_rate" not in params)
 

@@ -145,6 +145,9 @@ class Vocabulary:
             at += len(piece)
             if not meaning:
                 self.lacking.add(found[-1])
+        state, _, lag = word.text.replace("{", "").replace("}", "").partition("_")
+        if key(lag).startswith("tau") and self.known.kind(state) == "state":
+            self.lacking.notes[f"If {word.text} is a past value, write {state}(t - {lag})."] = None
         if len(found) > 1:
             self.lacking.notes[f"{word.text} is taken for {'*'.join(x.text for x in found)}."] = (
                 None
@@ -190,6 +193,11 @@ class Vocabulary:
                 f"{word.text} may be {first} or {second}. Put * between factors"
                 + (", or give the noise a number." if noise else "."),
             )
+        *factors, last = readings[0]
+        is_of_a_state = last.meaning[0] == "diff" and last.meaning[1][0] == "of"
+        if in_drift and is_of_a_state and last.text[0] == "d":  # in (… − dy) dt, d is a rate
+            rate, state = last._replace(text="d"), last._replace(text=last.text[1:], at=last.at + 1)
+            return [*factors, *self._unknown(rate, ()), *self._split(state, after)]
         return readings[0]
 
     def _is_label(self, word: Word, suffix: str) -> bool:

@@ -37,6 +37,12 @@ SAME = [
     (r"x' = r(t) x - \sqrt[3]{x^{4}}", "x' = r*x - (x^4)^(1/3)", "r"),
     (r"x' = x \mathbb{1}_{\{t > 5\}} - |x - 1| x", "x' = x*(t > 5) - abs(x - 1)*x", ""),
     ("x' = x(1 < t <= 2)", "x' = x*(1 < t)*(t ≤ 2)", ""),
+    (r"\eqalign{x' &= -x \cr y' &= x - y \cr}", "x' = -x; y' = x - y", ""),
+    (
+        r"dx = a x N^{A}(dt, du) + \int_U b x \tilde{N}^B(dt, du)",
+        "dx = a*x dN_A + b*x dÑ_B",
+        "a b jump_rate",
+    ),
     ("𝑑𝑥 = 𝑟𝑥 𝑑𝑡", "dx = r*x dt", "r"),
     ("(2.1)  dx = r x dt (2.2)", "dx = r*x dt", "r"),
     ("x' = a x − x²     (1a)", "x' = a*x - x^2", "a"),
@@ -180,3 +186,25 @@ def test_coefficients_may_switch_or_be_functions():
 def test_a_parameter_before_a_lone_state_is_a_factor_with_a_warning():
     with pytest.warns(pp.JaxppWarning, match=r"f\(x\) is read as a product"):
         assert typed("x' = f(x)", {"f": 2}).drift([3])[0] == 6
+
+
+@pytest.mark.parametrize(
+    ("text", "lacking"),
+    [
+        (r"dx = x(1 - y)dt \\ dy = \left[ c x y - d y \right] dt", ["c", "d"]),
+        (r"dx = a x N^A(dt, du) + x \tilde N^B(dt, du)", ["a", "jump_rateA", "jump_rateB"]),
+    ],
+)
+def test_filling_in_the_listed_names_gives_a_model(text, lacking):
+    listed = ", ".join(f"{name}=..." for name in lacking)
+    with pytest.raises(ValueError, match=re.escape(f"dict({listed})")):
+        typed(text, {})
+    model = typed(text, dict.fromkeys(lacking, 0.5))
+    assert all(name in model.equations or name.startswith("jump") for name in lacking)
+
+
+def test_what_may_be_a_function_or_a_past_value_is_pointed_out():
+    with pytest.warns(pp.JaxppWarning, match=r"β\(v\) is read as a product"):
+        typed("x' = β(v) x - x²", {"beta": 1.0, "v": 0.5})
+    with pytest.raises(ValueError, match=r"write x\(t - τ\)"):
+        typed(r"x' = x_\tau - x^2", {})
