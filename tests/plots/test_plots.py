@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import FIG3, LOGISTIC
 from matplotlib import pyplot
+from matplotlib.colors import to_hex
 
 import jaxpp as pp
 
@@ -22,6 +23,16 @@ def test_paths_show_the_median_on_the_given_axes(solution):
         ax.lines[0].get_ydata(), np.median(solution.us[..., 2], axis=0), rtol=0.01
     )
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "density")
+
+
+def test_the_path_without_noise_has_a_style_and_a_legend_of_its_own():
+    model = LOGISTIC.replace(sigma1=0.5)
+    noisy = pp.simulate(model, [0.1], 8, 0.125, paths=16, save_every=1)
+    ax = pp.plot.paths(noisy, deterministic=model)
+    (line,) = [x for x in ax.lines if to_hex(x.get_color()) == "#000000" and len(x.get_xdata())]
+    t, x = line.get_xydata().T
+    np.testing.assert_allclose(x, 1 / (1 + 9 * np.exp(-t)), rtol=5e-3)
+    assert "without noise" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 def test_running_averages_end_at_the_time_average(solution):

@@ -224,9 +224,17 @@ def test_two_wells_get_their_time_or_an_error_that_covers():
     assert_rate(model, "y", exact, 0.1, u0=(0.4, 1), tolerance=0.1)
     model, exact = two_wells(0.1)
     with pytest.warns(pp.JaxppWarning, match="have not settled"):
-        rate = pp.invasion_rate(model, "y", u0=(0.4, 1), **BUDGET)
+        rate = pp.invasion_rate(model, "y", u0=(0.4, 1), budget=2e7)
     assert rate.value < 0 < exact and abs(rate.value - exact) <= rate.error < np.inf
-    assert outcome(model, "y", (0.4, 1)) == "undecided"
+    assert pp.verdict(model, (0.4, 1), budget=2e7)["y"].outcome == "undecided"
+
+
+def test_a_boom_is_not_taken_for_an_inflow():
+    """This invader gains hundreds of e-folds in a season, and then loses them again."""
+    model = typed("x' = x(400 cos(t) − 0.5 − x)")
+    with unwarned():  # of the coarse step, which is exact for a rare species here
+        rate = pp.invasion_rate(model, "x", t1=8 * np.pi, dt=np.pi / 64, paths=2)
+    assert rate.value == pytest.approx(-0.5, abs=0.01)
 
 
 @slow
