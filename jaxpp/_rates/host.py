@@ -120,6 +120,8 @@ def run(
     def rule(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray]:
         if eqn.primitive.name == "jit":
             return evaluate(eqn.params["jaxpr"], operands, rule)
+        if eqn.primitive.name == "custom_jvp_call":  # a jvp around the host would call its rule
+            return evaluate(eqn.params["call_jaxpr"], operands, rule)
         results = apply(eqn, list(map(rows, operands, eqn.invars))) if eqn.outvars else []
         if blur and eqn.primitive.name in ELEMENTWISE and is_float(eqn.outvars[0]):
             results = [blur(results[0])]

@@ -62,14 +62,14 @@ class Solution(Summary, eqx.Module):
 
     @property
     def extinction_time(self) -> Array:
-        """(paths, species): when its total first fell under `extinction_threshold`, or inf."""
+        """For each path and species, when it first fell under `extinction_threshold`, or inf."""
         if not is_traced(self.log_final):
             return self._extinction_time
         return no_derivative(_INDICATOR, True, self._extinction_time, self.log_final)
 
     @property
     def extinct(self) -> Array:
-        """(paths, species): whether that happened by t1."""
+        """For each path and species, whether that happened by t1."""
         return jnp.isfinite(self.extinction_time)
 
     def to_xarray(self) -> "xarray.Dataset":

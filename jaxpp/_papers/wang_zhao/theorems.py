@@ -26,7 +26,7 @@ class WangZhaoTheorems(Fields, eqx.Module):
     predator_margin: Array
     """d + σ3²/2 − k a."""
     prey_exponent: Array
-    """Exact: the prey dies if it is negative."""
+    """It is exact, and the prey dies if it is negative."""
     ergodic: Array
     """The condition of Theorem 3.1, R0S > 1. Its conclusion does not follow from it."""
     predator_dies: Array

@@ -59,8 +59,8 @@ def bound_sensitivity(
         kappa: add the published bounds with this κ.
         simulated: also find the true long-run averages and their slopes.
         t1, dt: simulate those of a finite window instead.
-        u0, paths, burn_in, seed, key, scheme, sampler, extinction_threshold, step, out, progress,
-            memory, rtol, budget: for either, as in `sensitivity`.
+        u0, paths, burn_in, seed, key, scheme, sampler, extinction_threshold: as in `sensitivity`.
+        step, out, progress, memory, rtol, budget: likewise.
 
     Returns:
         `gradient` (bound, parameter, state), NaN where a bound's conditions fail, and `value`. The

@@ -23,7 +23,7 @@ class KappaCheck(Fields):
     bounds_it: bool
     """Whether ⟨x²⟩ <= κ, within three standard errors."""
     largest_allowed: float
-    """The theorem needs κ under this: r x̃_* / a."""
+    """The theorem needs κ under this, which is r x̃_* / a."""
 
 
 def check_kappa(
