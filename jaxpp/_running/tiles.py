@@ -26,6 +26,8 @@ Job = Callable[[Run, Array], Any]
 _BY_ARCTAN = {"atan", "atan2", "asin", "acos"}
 _LONG = 2**15  # steps from which a few paths get a program of their own
 
+_SHORT_PAST = 128  # steps
+
 
 def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
     """Paths first, first + 1, ... at each of the points, which lead the result's axes if given."""
@@ -91,7 +93,8 @@ class TileRunner:
             fixed = self._job, self._paths
             elementary = _is_elementary(self._job, self._run)
             # Where no program compiles quickly, small and large work share one.
-            quick = self._quick and elementary and not accelerated
+            # A quick one also copies a delay's past in every step, so that past must be short.
+            quick = self._quick and elementary and not accelerated and room <= _SHORT_PAST
             run = self._run.packed().planned(accelerated=accelerated, quick=quick, room=room)
             run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
             program = compiled(_jitted_tile, fixed, (run, *rest), device, elementary, quick)

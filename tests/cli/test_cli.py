@@ -100,6 +100,7 @@ def test_a_sweep_file(jaxpp, tmp_path):
     assert (out / "study.nc").read_bytes() != before
 
 
+@pytest.mark.slow
 def test_a_simulation_file_without_dt(jaxpp, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text('[model]\npreset = "wu-yuan/fig4"\n[run]\nt1 = 100\ntolerance = 0.001\n')
@@ -109,7 +110,7 @@ def test_a_simulation_file_without_dt(jaxpp, tmp_path):
     assert float(rows(tmp_path / "study.csv")[0]["value"]) == pytest.approx(
         result.mean_time_average[0].item()
     )
-    assert "Theorem 4.1" in jaxpp("analyze", study)
+    assert "Theorem 4.1" in jaxpp("analyze", study, "--no-slopes")
 
 
 def test_a_sensitivity_file(jaxpp, tmp_path):

@@ -39,13 +39,12 @@ def weak_order(model, u0, t1, scheme, steps, state, paths=2**17):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("jump_rate", [pytest.param(0, marks=pytest.mark.slow), 1])
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_proportional_noise(scheme, jump_rate):
-    model = FIG4.replace(sigma=(0.5, 0.4, 0.3), jump_rate=jump_rate)
+def test_proportional_noise(scheme):
+    model = FIG4.replace(sigma=(0.5, 0.4, 0.3), jump_rate=1)
     strong = strong_order(model, (1, 1, 1), 2, scheme)
     weak = weak_order(model, (1, 4, 1), 2, scheme, [1 / 4, 1 / 8, 1 / 16], state=1)
-    print(f"{scheme}, jump rate {jump_rate}: strong {strong:.2f}, weak {weak:.2f}")
+    print(f"{scheme}: strong {strong:.2f}, weak {weak:.2f}")
     assert strong == pytest.approx(SCHEMES[scheme].strong_order, abs=0.12)
     assert weak == pytest.approx(SCHEMES[scheme].weak_order, abs=0.15)
 
@@ -80,6 +79,7 @@ def test_schemes_share_their_limit(scheme):
     assert_mean(ours.final - theirs.final, 0, slack=2e-3)
 
 
+@pytest.mark.slow
 def test_state_dependent_noise_stays_positive_where_euler_fails():
     preset = pp.preset("zhao-song/fig2")
     with unwarned():

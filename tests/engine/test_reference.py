@@ -53,6 +53,7 @@ def test_gradient(case, gradients):
     assert (row.flag == "ok").all()
 
 
+@pytest.mark.slow
 def test_agrees_with_diffrax_without_jumps():
     sigma = np.array([0.5], np.float32)
     batches = [

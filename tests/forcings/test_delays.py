@@ -100,6 +100,7 @@ def test_mistakes(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_a_past_far_from_the_present():
     """Up to τ, x′ = x(t − τ) gains its history in each unit of time."""
     for history, u0 in [(1e20, 1.0), (1.0, 0.0), (0.0, 1.0), (1e-25, 1e-30)]:

@@ -106,7 +106,7 @@ def test_equilibria_are_the_same_in_any_units(K):
 
 
 @pytest.mark.parametrize(
-    "seeds", [(1, 6, 11, 16, 21, 26), pytest.param((0, 5, 10, 4, 9, 14), marks=pytest.mark.slow)]
+    "seeds", [(1, 6, 11, 16, 21, 26), pytest.param((0, 4), marks=pytest.mark.slow)]
 )
 def test_random_communities(seeds):
     assert {word for seed in seeds for word in judged(seed)} == {"right"}

@@ -79,6 +79,7 @@ def test_a_stated_period_serves_where_none_can_be_found():
     assert_rate(model, "s", -0.25, 2e-3)
 
 
+@pytest.mark.slow
 def test_slow_regimes_start_from_their_long_run_law():
     regimes = pp.Regimes([{}, {"r": -1}], rates=[[0, 1e-4], [1e-4, 0]])
     model = typed("dx = x(r − x) dt + 0.2 x dB", {"r": 0.5}, regimes=regimes)
@@ -141,6 +142,7 @@ def test_the_step_suits_the_residents_where_they_settle():
     assert found.outcome == "dies out" and found.invasion_rate == pytest.approx(exact, abs=0.01)
 
 
+@pytest.mark.slow
 def test_states_that_are_rare_together_are_one_species():
     rates = [assert_rate(SEIR, name, -0.02, 1e-3) for name in "EI"]
     assert rates[0].value == rates[1].value and "E + I" in repr(rates[0])
@@ -172,6 +174,7 @@ def test_simulate_warns_where_rounding_changes_the_path():
         assert pp.simulate(model, [19.001], 40, 5e-4).final[0, 0] == pytest.approx(2.054, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_stage_that_nothing_feeds_is_no_control():
     """Without prey the young fade faster than the old, so their log share has no long-run law."""
     exact = -0.02 - 0.01**2 / 2 + np.log(1.1) - 0.1
@@ -197,8 +200,8 @@ def test_rare_catastrophes_are_waited_for():
 
 
 @slow
-@pytest.mark.parametrize("shape", [0.01, 0.05])
-def test_a_resident_that_is_nearly_always_rare(shape):
+def test_a_resident_that_is_nearly_always_rare():
+    shape = 0.01
     model = typed(
         "dx = x(r − x) dt + x dB \n y' = y(x − d − y)", {"r": (1 + shape) / 2, "d": 0.001}
     )

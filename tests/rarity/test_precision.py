@@ -12,7 +12,7 @@ MODEL, EXACT = closed_forms.saturating()
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(closed_forms.CASES)],
+    [pytest.param(x, marks=[pytest.mark.slow] * (k > 0)) for k, x in enumerate(closed_forms.CASES)],
 )
 def test_the_error_covers_the_exact_rate(case):
     assert closed_forms.covered(case, 20 if case in closed_forms.CASES[:2] else 8) >= 0.85
@@ -36,6 +36,7 @@ def test_few_paths_and_no_noise_are_safe():
     assert quiet.value == pytest.approx(2 / 3 - 0.4, abs=1e-6) and quiet.se < 1e-6
 
 
+@pytest.mark.slow
 def test_a_setting_that_is_given_is_kept():
     rate = pp.invasion_rate(MODEL, "invader", dt=1 / 32, paths=96, tolerance=1e-4)
     assert (rate.dt, rate.paths) == (1 / 32, 96) and abs(rate.value - EXACT) < rate.error <= 1e-4

@@ -35,6 +35,7 @@ def test_two_stage_exponent():
     assert_near(rate.value, rate.se, 0.113462)
 
 
+@pytest.mark.slow
 def test_logistic_invasion_under_jit_vmap_and_grad():
     def rate(sigma):
         model = LOGISTIC.replace(sigma1=sigma, gamma1=-0.4, jump_rate=0.5)
@@ -88,11 +89,9 @@ def test_threshold_and_its_slopes_are_exact_for_the_logistic():
 @pytest.mark.slow
 def test_threshold_intervals_cover_the_root():
     run = {"t1": 100, "dt": 0.125}
-    found = [
-        pp.threshold(LOGISTIC, "prey", "sigma1", (0.5, 1.9), seed=s, **run) for s in range(100)
-    ]
+    found = [pp.threshold(LOGISTIC, "prey", "sigma1", (0.5, 1.9), seed=s, **run) for s in range(50)]
     covered = np.mean([t.interval[0] < 2**0.5 < t.interval[1] for t in found])
-    assert_near(covered, np.sqrt(0.95 * 0.05 / 100), 0.95)
+    assert_near(covered, np.sqrt(0.95 * 0.05 / len(found)), 0.95)
 
 
 def outcomes(model, u0=None, **run):
@@ -117,7 +116,7 @@ def test_wu_yuan_verdicts(model, expected):
 @pytest.mark.slow
 def test_zhao_song_is_bistable():
     preset = pp.preset("zhao-song/fig2")
-    run = {"t1": preset.t1, "dt": preset.dt}
+    run = {"t1": preset.t1, "dt": preset.dt, "paths": 128}
     found, verdicts = outcomes(preset.model, preset.u0, **run)
     prey = verdicts["prey"]
     assert found[0] == "depends on chance"

@@ -102,6 +102,7 @@ def passage_probability(mu, sigma):
     return stats.norm.cdf((-depth - drift * 50) / spread) + reflected
 
 
+@pytest.mark.slow
 def test_extinction_probability():
     run = {"of": "extinction_probability", "t1": 50, "dt": 0.125, "paths": 2**15}
     result = pp.sensitivity(gbm(-0.005, 0.3), "sigma1", extinction_threshold=0.1, **run)
@@ -131,6 +132,7 @@ def test_heavy_tails_are_flagged():
     assert result.flag == "heavy-tailed"
 
 
+@pytest.mark.slow
 def test_tangents_that_blow_up_are_flagged():
     def chain(u, p):  # Hastings and Powell's chaotic food chain
         low, high = 5 / (1 + p.b * u[0]), 0.1 / (1 + 2 * u[1])
