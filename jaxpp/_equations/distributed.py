@@ -1,5 +1,6 @@
 """Turn each integral over the past into a kernel's mean, times that kernel's mass."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -133,7 +134,7 @@ class Distributed:
             )
         # The constant follows from the weight's value at the lag 1 / a.
         peak = substituted(weight, {("lag", "s"): inverse(rate)})
-        mass = product([peak, number(np.e), Node("call", 0, "Gamma", [shape]), inverse(rate)])
+        mass = product([peak, number(math.e), Node("call", 0, "Gamma", [shape]), inverse(rate)])
         if size % 1 == 0 and size <= MOST_STAGES:
             self.fixed |= shape.named("param")
             self.ties[f"{name}_rate"] = rate
