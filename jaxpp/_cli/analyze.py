@@ -50,7 +50,8 @@ def _average_rows(averages: "Dataset") -> Iterator[Row]:
     columns = (averages[name].values for name in ("state", "value", "value_error", "outcome"))
     for state, value, error, outcome in zip(*columns, strict=True):
         number = "none" if np.isnan(value) else plus_minus(value, error)
-        yield "long run", f"<{state}>", number, "95% error" if outcome == "settled" else outcome
+        remark = "95% error" if outcome == "settled" else report.outcome_in_words(outcome)
+        yield "long run", f"<{state}>", number, remark
 
 
 def _slope_rows(model: pp.Model, slopes: "Dataset", kappa: float | None) -> list[tuple[str, ...]]:

@@ -15,6 +15,7 @@ from .._equations.typed import Typed
 from .._model.display import shown
 from .._model.model import form_of, values_of
 from .._papers.paper import Row
+from .._rarity.fates import CYCLES, UNBOUNDED
 from .._rarity.groups import in_words
 from .._spelling import printed
 from .._studies.verdict import Verdicts
@@ -47,6 +48,11 @@ class Findings(NamedTuple):
     verdicts: Verdicts
     averages: "Dataset"  # as `value`, with any slopes
     conditions: Sequence[Row]
+
+
+def outcome_in_words(outcome: str) -> str:
+    """For one state's row. One species' fate can leave all averages without a number."""
+    return f"some species {outcome}" if outcome in (UNBOUNDED, CYCLES) else outcome
 
 
 class _Report:
@@ -117,7 +123,10 @@ class _Report:
         yield page.heading("Long-run averages")
         names = ("state", "value", "value_se", "value_error", "outcome")
         rows = list(zip(*(found[x].values.tolist() for x in names), strict=True))
-        seen = [(a, "none" if np.isnan(b) else plus_minus(b, d), e) for a, b, _, d, e in rows]
+        seen = [
+            (a, "none" if np.isnan(b) else plus_minus(b, d), outcome_in_words(e))
+            for a, b, _, d, e in rows
+        ]
         header = ("state", "average", "se", "error", "outcome")
         yield self._table(
             "averages", [("state", "average ± 95% error", "outcome"), *seen], [header, *rows]
@@ -203,7 +212,14 @@ class _Report:
         verdicts, attrs, run = self.found.verdicts, self.found.averages.attrs, self.found.run
         start = run["u0"].values() if isinstance(run["u0"], dict) else run["u0"]
         seed = "the file's own key" if "key" in run else f"the seed {run.get('seed', 0)}"
-        densities = ""
+        averages = densities = ""
+        if np.isfinite(self.found.averages["value"]).any() and attrs["paths"]:
+            averages = (
+                f" The averages and slopes come from {attrs['paths']} paths to "
+                f"t = {attrs['t1']:g}, with a step of {attrs['dt']:g}, chosen once paths from "
+                "starts far apart agreed. Their errors are 95% bounds that hold the sampling error "
+                "and the biases of the step and the horizon."
+            )
         if self.densities:
             most = max(x.attrs["paths"] for x in self.densities)
             densities = (
@@ -215,11 +231,8 @@ class _Report:
             f"The equations were simulated with jaxpp {pp.__version__}, by its {scheme} scheme, "
             f"with {seed}, from ({u0}). The verdicts rest on the growth rate of each species when "
             "it is rare, against each community that can stand; their ensemble had "
-            f"{verdicts.paths} paths to t = {verdicts.t1:g}, with a step of {verdicts.dt:g}. The "
-            f"averages and slopes come from {attrs['paths']} paths to t = {attrs['t1']:g}, with a "
-            f"step of {attrs['dt']:g}, chosen once paths from starts far apart agreed. Their "
-            "errors are 95% bounds that hold the sampling error and the biases of the step and "
-            f"the horizon.{densities}"
+            f"{verdicts.paths} paths to t = {verdicts.t1:g}, with a step of {verdicts.dt:g}."
+            f"{averages}{densities}"
         )
 
 
