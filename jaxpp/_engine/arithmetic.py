@@ -80,6 +80,7 @@ class Moving:
     """Its numbers are `Wide`. `first` holds the state in its numbers."""
 
     guarded = True
+    barriers = False  # see `once`
 
     def __init__(
         self, rates: Rates, varying: frozenset[str], state: State, p: Values, careful: bool = False
@@ -99,6 +100,10 @@ class Moving:
 
     def wide(self, u: Sequence[Any]) -> list[Wide]:
         return list(u)
+
+    def once(self, x: Any) -> Any:
+        """The same values. On a CPU, XLA would otherwise work them out again for each reader."""
+        return lax.optimization_barrier(x) if self.barriers else x
 
     def floats(self, u: Sequence[Any]) -> list[Array]:
         """In multiples of 2**`units`."""
@@ -124,8 +129,11 @@ class Moving:
 
     def tidy(self, x: Any, floor: Any = False) -> Any:
         """Ready to be a state. With `floor`, a negative value is 0."""
-        gone = ((x.exponent < -REACH) & jnp.isfinite(x.mantissa)) | (floor & (x.mantissa < 0))
-        return Wide.of(jnp.where(gone, 0, x.mantissa), jnp.where(gone, 0, x.exponent))
+        mantissa, exponent = self.once(x[:2])
+        gone = ((exponent < -REACH) & jnp.isfinite(mantissa)) | (floor & (mantissa < 0))
+        found = Wide.of(jnp.where(gone, 0, mantissa), jnp.where(gone, 0, exponent))
+        mantissa, exponent = self.once(found[:2])
+        return Wide(mantissa, exponent, mantissa == 0)
 
     def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
         def at(u: State, p: Values) -> list[Any]:
@@ -213,12 +221,15 @@ class Steady(Moving):
 
     def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
         """The past takes the exponents of the present. If it is too far off, the path fails."""
-        pairs = [(name, x) for name, x in zip(self.rates.past, cycle(self.state)) if name in p]
-        past = {name: x._replace(mantissa=p[name].at(x.exponent)) for name, x in pairs}
+        past = {}
+        for name, x in zip(self.rates.past, cycle(self.state)):
+            if name in p:
+                near = x.zero | (abs(p[name].exponent - x.exponent) <= _NEAR)
+                own = jnp.where(near & (p[name].zero == x.zero), p[name].at(x.exponent), jnp.nan)
+                past[name] = x._replace(mantissa=self.once(own))
         found = super()._outputs(first, stop, u, t, {**p, **past})
-        for name, x in pairs:
-            near = x.zero | (abs(p[name].exponent - x.exponent) <= _NEAR)
-            found[0] = jnp.where(near & (p[name].zero == x.zero), found[0], jnp.nan)
+        for x in past.values():  # a comparison in a rate would drop the NaN
+            found[0] = jnp.where(jnp.isnan(x.mantissa), jnp.nan, found[0])
         return found
 
     def wide(self, u: Sequence[Any]) -> list[Wide]:

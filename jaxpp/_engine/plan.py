@@ -46,6 +46,7 @@ class Plan:
     accelerated: bool | None = None  # shaped for a GPU; None: by the platform it is lowered for
     narrow: bool = False  # shaped for one path at one point, on a CPU
     quick: bool = False  # shaped to compile soon, on a CPU
+    barriers: bool = False  # compiled for a CPU with the option that keeps optimisation barriers
     room: int = 0  # steps of the past that a forcing may keep; a power of two
     careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
     dither: bool = False  # read the rates up to half a step early or late, at random

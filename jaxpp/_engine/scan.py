@@ -85,16 +85,19 @@ class Loop:
         """The outcomes of the paths with these numbers, on the leading axis."""
         # JAX traces a loop twice more for a vmap around it, but once for a vmap within it.
         each = self.tuning.over_paths
-        keys, carry = each(partial(self._begin, seed))(indices)
+        memories = [None if term.traits.pools else 0 for term in self.stepper.terms]
+        axes = _Carry(Path(0, 0, memories), 0, 0)  # type: ignore[arg-type]
+        keys, carry = each(partial(self._begin, seed), 0, (0, axes))(indices)
         group = min(self.tuning.blocks_drawn_together, self.clock.blocks or math.inf)
         # A term with a memory must draw its blocks one after another.
         group = 1 if jax.tree.leaves(carry.path.memories) else int(group)
 
         def blocks(carry: _Carry, number: Array) -> _Carry:
-            return each(partial(self._blocks, group, number))(keys, carry)
+            return each(partial(self._blocks, group, number), (0, axes), axes)(keys, carry)
 
         first = -1 if self.tuning.leads_in else 0
-        return each(self._outcome)(_over_blocks(blocks, carry, self.clock, group, first))
+        last = _over_blocks(blocks, carry, self.clock, group, first)
+        return each(self._outcome, (axes,), 0)(last)
 
     def _begin(self, seed: Array, index: Array) -> tuple[Array, _Carry]:
         """The key of the path with this number, and the path as it enters the first block."""

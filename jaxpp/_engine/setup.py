@@ -151,6 +151,7 @@ class Setup:
             return Steady(rates, self.varying, state, p, not self.plan.checked, self.repeated)
 
         numbers = one(self.rates, state)
+        numbers.barriers = self.plan.barriers
         numbers.columns = {rates: one(rates, padded(state, rates)) for rates in self.functions}
         return numbers
 
@@ -202,7 +203,10 @@ class Setup:
     ) -> tuple[Numbers, Numbers]:
         """The drift from t to t + h: its predicted state, and its final one."""
         # On a CPU, XLA would copy the long integer chains of `Moving` into each of their readers.
-        looped = self.moving and not self.plan.accelerated
+        # Barriers prevent that at less cost than a loop, but take longer to compile.
+        plan = self.plan
+        unrolled = plan.accelerated or (plan.barriers and not (plan.quick or plan.careful))
+        looped = self.moving and not unrolled
         guess, after = drift_step(numbers, u, t, h, p, looped, then)
         return guess, with_totals_of(self.totals, numbers, u, after)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._forcings.forcing import Values
+from .._forcings.term import PATHS
 from .._parameters import Slope
 from .clock import Schedule
 from .passages import NEVER
@@ -66,9 +67,9 @@ class Tuning:
 
         return self._scan(body, (path, running), rows)
 
-    def over_paths(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The function of one path as one of all, which are on the first axis."""
-        return jax.vmap(function)
+    def over_paths(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Any:
+        """The function of one path as one of all. The axes are as `jax.vmap` takes them."""
+        return jax.vmap(function, in_axes, out_axes, axis_name=PATHS)
 
 
 class Staggered(Tuning):
@@ -133,7 +134,7 @@ class OnePath(Tuning):
         ended = path._replace(u=list(last), status=codes.max())
         return (ended, running), dict.fromkeys(running)
 
-    def over_paths(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_paths(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Any:
         def alone(*arguments: Any) -> Any:
             found = function(*jax.tree.map(lambda x: x[0], arguments))
             return jax.tree.map(lambda x: x[None], found)
@@ -193,7 +194,7 @@ def _is_plain(stepper: Stepper) -> bool:
 
 def tuning_for(stepper: Stepper, recorders: Mapping[str, Recorder]) -> Tuning:
     plan, kind = stepper.plan, Tuning
-    if plan.narrow:
+    if plan.narrow and not any(term.traits.pools for term in stepper.terms):
         kind = OnePath
     elif plan.accelerated:
         kind = Accelerated

@@ -20,6 +20,7 @@ from .._rates.tables import with_tables
 from .._rates.wide import Wide
 from .forcing import Draft, Profile, Record, Traits, Values, readers, register
 from .term import (
+    PATHS,
     Moment,
     Opening,
     Term,
@@ -65,6 +66,17 @@ def written(ring: Array, moment: Moment, x: Array) -> Array:
     return lax.dynamic_update_index_in_dim(ring, x, place, 0)
 
 
+def _entry(ring: Array, place: Array, differs: bool) -> Array:
+    """This path's entry at one place of a pooled ring. That place `differs` by path, or not."""
+    path = lax.axis_index(PATHS)
+    if differs:
+        return ring[place, path]
+    # XLA would gather row[path] number by number. This hands the row out as it lies: each path
+    # holds a copy, and takes its own entry from that of path 0.
+    row = lax.dynamic_index_in_dim(ring, place, 0, False)
+    return lax.all_to_all(jnp.where((path < 0) & False, row, row), PATHS, 0, 0)[0]
+
+
 @register
 @dataclass(frozen=True)
 class Delays(Term):
@@ -72,6 +84,7 @@ class Delays(Term):
     history: Function | tuple[float, ...] | None = None
     longest: float | None = None
     reads: tuple[tuple[int, ...], ...] = ()  # for each delay, the states that are read at it
+    switched: bool = False  # regimes may give each path a delay of its own
     options: ClassVar = ("delays", "history", "max_delay")
 
     @property
@@ -83,6 +96,7 @@ class Delays(Term):
             random=False,
             order=1.0,  # 2 without noise; a straight line between two steps lacks theirs
             lags=self.names,
+            pools=True,
         )
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
@@ -118,7 +132,7 @@ class Delays(Term):
                     f"delays names {name}, but no rate reads past.{name}. Write a rate as "
                     f"lambda u, p, *, past: [p.b * past.{name}[0]]."
                 )
-        return replace(self, reads=self.reads or reads)
+        return replace(self, reads=self.reads or reads, switched=any(x.switches for x in others))
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for name in self.names:
@@ -157,27 +171,28 @@ class Delays(Term):
         return at(jnp.where(sound, times, jnp.maximum(times, -lax.stop_gradient(reach))))
 
     def start(self, opening: Opening) -> dict[int, Any]:
-        """For each state whose past is read, a ring of mantissas and one of exponents."""
+        """For each state whose past is read, a ring of mantissas and one of exponents.
+
+        A ring has the shape (room, paths), so that a step reads and writes whole rows. With a ring
+        for each path, each would touch its own line of the cache, at several times the cost.
+        """
         past = opening.history(ring_times(opening))
         read = set[int]().union(*self.reads)
-        return {i: list(past[i][:2]) for i in sorted(read)}
+        return {i: [lax.all_gather(x, PATHS, axis=1) for x in past[i][:2]] for i in sorted(read)}
 
     def remember(self, moment: Moment, memory: dict[int, Any]) -> dict[int, Any]:
         state, shifts = moment.state, moment.shifts
         return {
             i: [
-                written(x, moment, state[i].mantissa),
-                written(e, moment, state[i].exponent + shifts[i]),
+                written(x, moment, lax.all_gather(state[i].mantissa, PATHS)),
+                written(e, moment, lax.all_gather(state[i].exponent + shifts[i], PATHS)),
             ]
             for i, (x, e) in memory.items()
         }
 
     def vary(self, p: Values, moment: Moment, draws: None, memory: dict[int, Any]) -> Values:
         def read(i: int, step: Array) -> Wide:
-            x, e = (
-                lax.dynamic_index_in_dim(ring, step & (len(ring) - 1), 0, False)
-                for ring in memory[i]
-            )
+            x, e = (_entry(ring, step & (len(ring) - 1), self.switched) for ring in memory[i])
             return Wide(x, e - moment.shifts[i], x == 0)
 
         changed, n = dict(p), len(moment.state)

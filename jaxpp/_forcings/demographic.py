@@ -89,9 +89,12 @@ class Demographic(Term):
         ends = zip(numbers.wide(step.u), numbers.wide(u), strict=True)
         for i, (pair, (along, across, wait)) in enumerate(zip(ends, draws, strict=True)):
             pace = jnp.minimum(sum(_per_head(step.p[_delta(i)], x) for x in pair) / 8, 1e30)
+            pace = numbers.once(pace)
             left = 1 - 2 * wait * pace
             factor = (safe_root(left) + safe_root(pace) * along) ** 2 + pace * across**2
-            found.append(numbers.tidy(numbers.times(u[i], jnp.where(left > 0, factor, 0))))
+            found.append(
+                numbers.tidy(numbers.times(u[i], numbers.once(jnp.where(left > 0, factor, 0))))
+            )
         return Moved(found)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:

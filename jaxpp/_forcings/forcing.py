@@ -56,6 +56,8 @@ class Traits(NamedTuple):
     """For each series of fixed times at which it acts, the names of its period and its phase."""
     lags: Sequence[str] = ()
     """The parameters that say how far back it reads the states."""
+    pools: bool = False
+    """All the paths of a tile share one memory, in which each has its own entries."""
     moves: bool = False
     """It changes the densities by more than a factor, in `Term.move`."""
     crossings: Sequence[str] = ()

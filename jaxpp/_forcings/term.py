@@ -17,6 +17,8 @@ from .._rates.rates import Rates
 from .._rates.wide import Wide
 from .forcing import Forcing, Profile, Values
 
+PATHS = "paths"
+"""The name of the vmap's axis over a tile's paths, for a term that `pools` its memory."""
 Density = Any
 """One column of densities: a `Wide` or a plain mantissa, as the `Arithmetic` in use has it."""
 Memory = Any
@@ -27,6 +29,7 @@ class Arithmetic(Protocol):
     """The operations on densities, which may lie far beyond the range of a float."""
 
     def wide(self, u: Sequence[Density]) -> list[Wide]: ...
+    def once(self, x: Any) -> Any: ...
     def is_zero(self, i: int, x: Density) -> Array: ...
     def plus(self, x: Density, y: Density) -> Density: ...
     def times(self, x: Density, factor: ArrayLike) -> Density: ...

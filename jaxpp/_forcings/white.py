@@ -76,9 +76,7 @@ class _Flow:
         """Platen's explicit step of weak order 2."""
         h, here = self.step.h, self.loads(u)
         root = safe_root(h)
-        three = jax.vmap(lambda by: self.loads(self.moved(u, [(here, by, h)])))
-        loads = three(jnp.stack([dw, root, -root]))
-        end, up, down = (jax.tree.map(lambda x, k=k: x[k], loads) for k in range(3))
+        end, up, down = (self.loads(self.moved(u, [(here, by, h)])) for by in (dw, root, -root))
         bend = (dw * dw - h) / jnp.where(root > 0, root, 1)
         terms = [(here, dw / 2, h / 2), (end, 0 * dw, h / 2)]
         after = self.moved(u, [*terms, (up, (dw + bend) / 4, 0), (down, (dw - bend) / 4, 0)])

@@ -269,7 +269,8 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
     while True:
         times = _program(gauge.clocks, times, rtol, gauge.is_helped)
         sample = yield from sampler.at(times, paths)
-        if sample.failed.any() and retries:
+        finer_work = 4 * times.steps * paths * len(sampler.shifts)
+        if sample.failed.any() and retries and goal.affords(finer_work):
             times, retries = rescaled(times, 4), retries - 1
             continue
         outcomes = _outcomes(gauge, sample, outcome)

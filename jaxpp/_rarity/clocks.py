@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.schemes import SCHEMES
 from .._random.keys import BLOCK
 from .._running.preflight import speeds_at
 from .._running.trials import Procedure, Times, Trial
@@ -108,11 +109,14 @@ class Clocks:
         """Run a trial. If paths fail, once more with the densities renormalised more often.
 
         A brief boom, which no sample of the pace has met, can take them out of range in between.
+        Under the split scheme the tile has repeated such paths already.
         """
         times = trial.times._replace(span=self.with_program(trial.times).span)
         trial = trial._replace(times=times, job=self.job)
         (seen,) = yield [trial]
-        if seen.status.any() and not times.span and self.run.plan.span > _SHORT_SPAN:
+        plan = self.run.plan
+        may_help = plan.span > _SHORT_SPAN and not times.span and not SCHEMES[plan.scheme].splits
+        if seen.status.any() and may_help:
             (again,) = yield [trial._replace(times=times._replace(span=_SHORT_SPAN))]
             if np.count_nonzero(again.status) < np.count_nonzero(seen.status):
                 seen, self.swings = again, True

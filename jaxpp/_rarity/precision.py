@@ -289,8 +289,10 @@ def refine(meter: Meter, tolerance: float | None) -> Procedure[Reading]:
     clocks.tolerance = tolerance
     found = yield from meter.at(clocks.with_program(meter.settled.times), goal.paths)
     for _ in range(_RETRIES * ("dt" in goal.free)):
-        if np.isin(found.status, (Status.NUMERICAL, Status.NEGATIVE)).any():
-            found = yield from meter.at(rescaled(found.times, 4), goal.paths)
+        finer = rescaled(found.times, 4)
+        failed = np.isin(found.status, (Status.NUMERICAL, Status.NEGATIVE)).any()
+        if failed and goal.affords(2 * finer.steps * goal.paths):
+            found = yield from meter.at(finer, goal.paths)
     z = goal.z if goal.only_signs else None
     while tolerance and math.isfinite(found.value) and math.isfinite(found.doubt):
         # No step that resolves the model moves a rate by a twentieth of its fastest one.

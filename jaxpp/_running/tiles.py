@@ -92,10 +92,12 @@ class TileRunner:
             accelerated = machine.is_accelerator(device)
             fixed = self._job, self._paths
             elementary = _is_elementary(self._job, self._run)
-            # Where no program compiles quickly, small and large work share one.
-            # A quick one also copies a delay's past in every step, so that past must be short.
-            quick = self._quick and elementary and not accelerated and room <= _SHORT_PAST
-            run = self._run.packed().planned(accelerated=accelerated, quick=quick, room=room)
+            # Only then does XLA get our options; if not, small and large work share a program.
+            tuned = elementary and not accelerated
+            # A quick one copies a delay's past in every step, so that past must be short.
+            quick = self._quick and tuned and room <= _SHORT_PAST
+            run = self._run.packed()
+            run = run.planned(accelerated=accelerated, quick=quick, barriers=tuned, room=room)
             run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
             program = compiled(_jitted_tile, fixed, (run, *rest), device, elementary, quick)
             stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
