@@ -142,7 +142,7 @@ class OnePath(Tuning):
         return alone
 
 
-class Accelerated(Tuning):
+class Unrolled(Tuning):
     """For a GPU, where each pass of a loop costs launches and a trip to memory.
 
     It takes several steps in a pass. A sampler's loop waits for the host, so it also draws for many
@@ -150,6 +150,16 @@ class Accelerated(Tuning):
     """
 
     blocks_drawn_together = 16
+
+    def _scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
+        return lax.scan(body, carry, rows, unroll=1 if self.stepper.moving else 4)
+
+
+class Accelerated(Unrolled):
+    """It also gives each lane its own copy of the times, so that a pass takes fewer kernels.
+
+    That would not do for a term that pools its memory, in which all paths must keep one place.
+    """
 
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
         """As if each lane had its own inputs, so that work on them joins the step's kernel."""
@@ -166,8 +176,7 @@ class Accelerated(Tuning):
 
     def _scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
         packed, row_of = _bundled(rows)
-        unroll = 1 if self.stepper.moving else 4
-        return lax.scan(lambda carry, row: body(carry, row_of(row)), carry, packed, unroll=unroll)
+        return super()._scan(lambda carry, row: body(carry, row_of(row)), carry, packed)
 
 
 def _bundled(rows: Row) -> tuple[Any, Callable[[Any], Row]]:
@@ -194,10 +203,11 @@ def _is_plain(stepper: Stepper) -> bool:
 
 def tuning_for(stepper: Stepper, recorders: Mapping[str, Recorder]) -> Tuning:
     plan, kind = stepper.plan, Tuning
-    if plan.narrow and not any(term.traits.pools for term in stepper.terms):
+    pools = any(term.traits.pools for term in stepper.terms)
+    if plan.narrow and not pools:
         kind = OnePath
     elif plan.accelerated:
-        kind = Accelerated
+        kind = Unrolled if pools else Accelerated
     # The extra pass pays only in a long span, and the controls need the state before the noise.
     elif _is_plain(stepper) and stepper.repeated and plan.span >= 16 and not plan.controls:
         kind = Staggered
