@@ -19,7 +19,7 @@ from .._model.form import Form
 from .._parameters import Rule
 from .._rates import wide
 from .._rates.interpreter import evaluate
-from .._rates.rates import Rates
+from .._rates.rates import STACK, Rates
 from .._rates.structure import structural_totals
 from .._rates.wide import Wide
 from . import rarity
@@ -114,6 +114,8 @@ class Setup:
         """The parameters together with those derived from them, and with each term's constants."""
         p, states = self._derived(self.form.packed(values)), self.form.states
         p |= {name: jnp.asarray(x, float) for name, x in p.items() if isinstance(x, np.generic)}
+        if self.rates.stack:
+            p[STACK] = jnp.array([p.get(x, 0.0) for x in self.rates.entries(STACK)], float)
         if self.columns.in_arrays:
             kinds = defaultdict(list)
             for x in self.form.by_state:

@@ -43,7 +43,7 @@ class Typed(Forcing):
     def traits(self) -> Traits:
         hides = [*(name for name in self.ties if name not in self.borrowed), *self._idle]
         quiet = {"_silent": True} if self.text else {}
-        return Traits(bool(self.text), quiet=quiet, hides=hides, random=False)
+        return Traits(bool(self.text), quiet=quiet, hides=hides, random=False, in_arrays=True)
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         return replace(self, silent=flag(option, given))

@@ -36,6 +36,8 @@ class Form:
         if not self.traced.in_arrays:
             return self.traced
         able = all(forcing.traits.in_arrays for forcing in self.active)
+        if able and self.forcing(Typed).text:
+            return self.traced.stacked
         able &= set(self.traced.slots) <= set(dict(self.shapes))
         return self.traced if able else self.traced.apart
 

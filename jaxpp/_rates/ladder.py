@@ -10,7 +10,7 @@ import numpy as np
 
 from . import host
 from .interpreter import evaluate
-from .rates import KINDS, Rates, entry_names
+from .rates import KINDS, Rates
 
 Rows = Mapping[str, Any]
 _RUNGS = 10.0 ** np.array(
@@ -69,7 +69,7 @@ def stepper_rates(
     if rates.in_arrays:
         inputs = [*(np.stack(part, axis=1) for part in zip(*states, strict=True)), np.atleast_1d(t)]
         for name, shape in rates.slots.items():
-            entries = [values.get(entry, 0.0) for entry in entry_names(name, shape)]
+            entries = [values.get(entry, 0.0) for entry in rates.entries(name)]
             inputs.append(np.transpose(entries).reshape(-1, *shape))
         parts = [np.broadcast_to(x.T, u.shape) for x in host.run(rates.program(), inputs)]
         outputs = np.concatenate([parts[0], np.stack(parts[1:4], 1).reshape(3 * n, -1), parts[4]])

@@ -19,6 +19,7 @@ from .folding import dividing_last
 from .function import Function
 from .interpreter import COMPARISONS, MOVES, SUMS, pruned, variables, without_repeats
 from .signature import Signature
+from .stacking import MANY_STATES, Stacked, stacked
 from .wide import Wide
 from .widen import Value, summands, widened
 
@@ -27,6 +28,8 @@ _ELEMENTARY = (SUMS | COMPARISONS | set(MOVES)) | set(
     "mul div neg abs sign max min clamp square integer_pow pow sqrt rsqrt exp expm1 log log1p tanh "
     "logistic sin cos floor rem and or not select_n convert_element_type stop_gradient".split()
 )
+STACK = "*stack"
+"""The name of the one vector in which stacked rates take all their parameters."""
 Shapes = Mapping[str, tuple[int, ...]]
 Values = Mapping[str, Any]
 
@@ -83,6 +86,8 @@ class Rates:
     present. Those of `delayed` go on with `past`. Without delays the two are one.
     """
 
+    stack: Stacked | None = None  # the stepper's program, in the copy that `stacked` makes
+
     def __init__(self, source: Source) -> None:
         self.source, functions, shapes = source, source.functions, dict(source.shapes)
         self.states = tuple(state for _, stages in source.species for state in stages)
@@ -126,7 +131,7 @@ class Rates:
 
     @property
     def key(self) -> Any:
-        names = tuple(self.names), tuple(self.past), self.source.poles
+        names = tuple(self.names), tuple(self.past), self.source.poles, bool(self.stack)
         return self.delayed, self.derivation, self.source.species, self.source.positive, names
 
     def _take_apart(self) -> None:
@@ -139,20 +144,40 @@ class Rates:
             if isinstance(member, cached_property):
                 vars(self).pop(name, None)
 
+    def _copy(self) -> "Rates":
+        other = object.__new__(Rates)
+        vars(other).update(vars(self))
+        other._forget()
+        return other
+
     @cached_property
     def apart(self) -> "Rates":
         """The same rates, never `in_arrays`."""
         if not self.in_arrays:
             return self
-        other = object.__new__(Rates)
-        vars(other).update(vars(self))
-        other._take_apart()
+        other = self._copy()
+        other.stack = None
+        if self.function.whole:
+            other._take_apart()
+        return other
+
+    @cached_property
+    def stacked(self) -> "Rates":
+        """The same rates `in_arrays`, if they are many equations of few shapes; else `apart`."""
+        single, n = self.apart, len(self.states)
+        if n <= MANY_STATES or not self.in_arrays:  # only then can the stepper take arrays
+            return single
+        found = stacked(single.function.exact, n)
+        if not found or not _may_stay(found.program):
+            return single
+        other = single._copy()
+        other.stack = found
         return other
 
     @property
     def in_arrays(self) -> bool:
         """Whether the stepper has all the states in one array, its only column."""
-        return self.function.whole is not None
+        return bool(self.stack or self.function.whole)
 
     @property
     def columns(self) -> int:
@@ -161,6 +186,8 @@ class Rates:
     @cached_property
     def slots(self) -> dict[str, tuple[int, ...]]:
         """The parameters that `program` takes, with their shapes."""
+        if self.stack:
+            return {STACK: (len(self.stack.places),)}
         if self.function.whole is None:
             return dict.fromkeys(self.given, ())
         jaxpr = self.function.whole.jaxpr
@@ -169,6 +196,12 @@ class Rates:
         }
         pairs = zip(self.source.shapes.items(), jaxpr.invars[2:], strict=True)
         return dict(item for item, v in pairs if v in read)
+
+    def entries(self, slot: str) -> list[str]:
+        """The names of the parameters that make up one of the `slots`."""
+        if self.stack:
+            return [self.given[k] for k in self.stack.places]
+        return entry_names(slot, self.slots[slot])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Rates) and self.key == other.key
@@ -331,10 +364,8 @@ class Rates:
         }
         if not poles:
             return self
-        other = object.__new__(Rates)
-        vars(other).update(vars(self.apart))
+        other = self.apart._copy()
         other.source = self.source._replace(poles=tuple(sorted({*poles, *self.source.poles})))
-        other._forget()
         return other
 
     def with_derived(self, values: Values) -> Values:
@@ -408,14 +439,15 @@ def _program(rates: Rates, varying: frozenset[str], dtype: Any) -> ClosedJaxpr:
     n, earlier = len(rates.states), rates._past_places
     plain = [kind != "inflow" for kind in KINDS for _ in range(rates.columns)]
     species = [[j for i in x for j in (i, *earlier[i::n])] for x in rates.members.values()]
-    closed = _mended(rates.delayed, n, species, plain)
+    closed = rates.stack.program if rates.stack else _mended(rates.delayed, n, species, plain)
+    whole = rates.function.whole
 
     def function(u: list[Wide], t: Array, given: list[Array], rest: list[Wide]) -> list[Any]:
         names = [*rates.slots, *rates.derived, *rates.past]
         numbers = zip(names, [*map(Wide.of, given), *rest], strict=True)
         values = {name: Value(x, int(name in varying or name in rates.past)) for name, x in numbers}
         inputs = [Value(x, 1) for x in (*u, Wide.of(t))]
-        inputs += map(values.get, rates.source.shapes if rates.in_arrays else names)  # type: ignore[arg-type]
+        inputs += map(values.get, rates.source.shapes if whole else names)  # type: ignore[arg-type]
         return widened(closed, inputs, plain)
 
     def number(*shape: int) -> Wide:

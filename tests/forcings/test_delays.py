@@ -106,3 +106,13 @@ def test_a_past_far_from_the_present():
     for history, u0 in [(1e20, 1.0), (1.0, 0.0), (0.0, 1.0), (1e-25, 1e-30)]:
         found = final(MATURING.replace(history=[history]), 0.5, 0.05, u0)
         assert found == pytest.approx(u0 + history / 2, rel=1e-5)
+
+
+def test_regimes_give_each_path_its_own_delay():
+    """Each path leaves the first regime at the rate 0.3, and never comes back."""
+    chain = pp.Regimes([{}, {"tau": 0.5}], rates=[[0, 0.3], [1e-9, 0]])
+    found = pp.simulate(MATURING.replace(regimes=chain), [1.0], 3, 0.05, paths=64).final[:, 0]
+    # Paths that never switch follow the longer delay, and an earlier switch means more growth.
+    assert found.min() == pytest.approx(by_steps(3, 1), rel=1e-3)
+    assert 0.97 * by_steps(3, 0.5) < found.max() < 1.001 * by_steps(3, 0.5)
+    assert np.mean(np.isclose(found, found.min(), 1e-5)) == pytest.approx(np.exp(-0.9), abs=0.19)

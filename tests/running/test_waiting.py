@@ -1,6 +1,7 @@
 """Programs are shared between calls and between processes, and never give a stale number."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -86,6 +87,35 @@ def test_a_large_web_stays_in_arrays():
         assert np.all(abs(found.time_average[k] - means) < 4 * found.time_average_se[k])
         exact = 0.98 - A[0, 1:] @ np.linalg.solve(A[1:, 1:], [0.98] * (n - 1))
         assert abs(rate - exact) < 4 * found.invasion_rate_se[k].item()
+
+
+@pytest.mark.slow
+def test_many_typed_equations_are_stacked_and_match_the_same_model_in_arrays():
+    """A ring of patches of three kinds: with a season, with migrants, and with a fixed inflow."""
+    n, random = 36, np.random.default_rng(0)
+    r, s, kind = random.uniform(0.5, 1, n), random.uniform(0.1, 0.3, n), np.arange(n) % 3
+    source, own = random.permutation(n), {}
+    terms = ["0.2 sin(t) x{0}", "m x{1}", "{2}"]
+    source = np.where(source == np.arange(n), (source + 1) % n, source)
+    lines = []
+    for i in range(n):
+        term = terms[kind[i]].format(i + 1, source[i] + 1, i / 100)
+        lines.append(f"dx{i + 1} = (x{i + 1} (r{i + 1} - x{i + 1}) + {term}) dt")
+        lines[-1] += f" + 2 s{i + 1} x{i + 1} dB{i + 1}"
+        own |= {f"r{i + 1}": r[i], f"s{i + 1}": s[i] / 2}
+    typed = pp.Model.from_equations("\n".join(lines), {"m": 0.1, **own})
+    typed = pickle.loads(pickle.dumps(typed))
+    assert typed._form.rates.in_arrays
+    by_hand = pp.Model(
+        lambda u, p, t: r - u + 0.2 * jnp.sin(t) * (kind == 0),
+        lambda u, p: p.m * u[source] * (kind == 1) + np.arange(n) / 100 * (kind == 2),
+        species=typed.species,
+        params={"m": 0.1},
+        sigma=s,
+    )
+    run = {"u0": np.linspace(0.5, 2, n), "t1": 10, "dt": 0.125, "paths": 4}
+    ours, theirs = (pp.sweep(x, {"m": [0, 0.3]}, **run).time_average for x in (typed, by_hand))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
 @pytest.fixture
