@@ -23,6 +23,8 @@ _ALWAYS = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a tile of its own, and a barrier must last until operations are fused.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    # Our sums are short, and the call of a library for each costs more than it saves.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _THOROUGH = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _QUICK = {
