@@ -151,8 +151,9 @@ def entries(scale: int) -> dict[str, Callable[[], Entry]]:
         "Diffrax Heun": partial(
             array_peer, "diffrax_sweep", 128 * scale, 4, in_logs=True, shared=True
         ),
-        "one point": partial(one_point, 8192 * scale),
-        "one point, inversion": partial(one_point, 8192 * scale, sampler="inversion"),
+        "one point": partial(one_point, 65536 * scale),
+        "one point, few paths": partial(one_point, 8192 * scale),
+        "one point, inversion": partial(one_point, 65536 * scale, sampler="inversion"),
         **{
             name: partial(sweep, (2048 if k < 2 else 512) * scale, model=name)
             for k, name in enumerate(VARIANTS)

@@ -32,10 +32,11 @@ _QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
-QUICK_WORK = 5 * 10**6
-"""Path-steps, each with noise of its own, that take about a second in a quick program.
+QUICK_WORK = 25 * 10**6
+"""Path-steps, each with noise of its own, up to which a quick program serves.
 
-Such a program compiles in half the time and runs at half the speed.
+Such a program compiles in half the time and runs at half the speed. This much work loses less by
+that than a second compilation would take.
 """
 
 
