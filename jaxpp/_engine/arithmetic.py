@@ -17,7 +17,6 @@ from jax.extend.core import ClosedJaxpr
 
 from .._forcings.forcing import Values
 from .._rates import wide
-from .._rates.folding import scales_folded
 from .._rates.interpreter import evaluate, pruned, sources, staged, variables
 from .._rates.rates import Rates
 from .._rates.wide import REACH, Wide
@@ -63,9 +62,6 @@ def _in_own_units(program: ClosedJaxpr, n: int) -> ClosedJaxpr:
         return outputs
 
     return jax.make_jaxpr(function)(*program.in_avals)
-
-
-_folded = lru_cache(256)(scales_folded)
 
 
 def can_be_steady(rates: Rates, varying: frozenset[str]) -> bool:
@@ -195,26 +191,15 @@ class Steady(Moving):
     """Its numbers are mantissas. All that follows from the exponents is worked out once."""
 
     def __init__(
-        self,
-        rates: Rates,
-        varying: frozenset[str],
-        state: State,
-        p: Values,
-        guarded: bool,
-        folds: bool,
+        self, rates: Rates, varying: frozenset[str], state: State, p: Values, guarded: bool
     ) -> None:
-        """Where the host repeats failed paths with care, inf · 0 does no harm.
-
-        It then need not be `guarded`, and it `folds` scales into constants, whose derivatives
-        may overflow.
-        """
-        self.state, self.guarded, self._folds = state, guarded, folds
+        """It need not be `guarded` against inf · 0 where the host repeats failed paths."""
+        self.state, self.guarded = state, guarded
         super().__init__(rates, varying, state, p)
         self.first, self.units = [x.mantissa for x in state], [x.exponent for x in state]
 
     def _program(self, rates: Rates, varying: frozenset[str]) -> ClosedJaxpr:
-        program = _in_own_units(rates.program(varying), rates.columns)
-        return _folded(program, _moving_inputs(rates, varying)) if self._folds else program
+        return _in_own_units(rates.program(varying), rates.columns)
 
     def _known(self) -> State:
         return [x._replace(mantissa=None) for x in self.state]

@@ -22,19 +22,6 @@ _STEEPEST = 80.0  # the most that a log density may rise in a step
 _LONG_PROGRAM = 800
 
 
-class Factor(NamedTuple):
-    """`plain` · exp(`log`). Either may be None."""
-
-    log: Any = None
-    plain: Any = None
-
-    @staticmethod
-    def of(kick: Kick, h: Array) -> "Factor":
-        log, loss = kick.log, kick.loss
-        log = log if loss is None else -loss * h if log is None else log - loss * h
-        return Factor(log, kick.factor)
-
-
 def drift_step(
     numbers: Moving,
     u: Numbers,
@@ -42,15 +29,13 @@ def drift_step(
     h: Array,
     p: Callable[[Numbers, Any], Values],
     looped: bool = False,
-    then: Sequence[Factor] = (),
 ) -> tuple[Numbers, Numbers]:
     """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one.
 
     `p` gives the parameters, from a state and the time since t. If `looped`, its two stages are
-    the passes of a loop. The final state is multiplied by `then`, which a staggered loop gives.
+    the passes of a loop.
     """
-    plus, times, staggered = numbers.plus, numbers.times, bool(then)
-    then = list(then or [Factor()] * len(u))
+    plus, times = numbers.plus, numbers.times
 
     def advance(i: int, z: Array, first: Any, last: Any, final: Any) -> Any:
         usable: Any = True
@@ -74,24 +59,16 @@ def drift_step(
         ]
         return (v, (g, f)), v
 
-    def finished(last: Numbers) -> Numbers:
-        return [_multiplied(numbers, i, x, *then[i]) for i, x in enumerate(last)]
-
     if looped or numbers.operations > _LONG_PROGRAM:
         inflows = [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=False)]
         first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
         (last, _), both = lax.scan(stage, first, np.array([False, True]))
-        return jax.tree.map(lambda x: x[0], both), finished(last)
+        return jax.tree.map(lambda x: x[0], both), last
     g, f = numbers.drift(u, t, p(u, 0.0))
     guess = [advance(i, g[i] * h, f[i], f[i], False) for i in range(len(u))]
-    if staggered:  # or XLA would store each exponential, and every reader would multiply by it
-        guess = [lax.optimization_barrier(x) if f[i] is None else x for i, x in enumerate(guess)]
     g_end, f_end = numbers.drift(guess, t + h, p(guess, h))
     logs = [a * h if a is b else (a + b) * (h / 2) for a, b in zip(g, g_end, strict=True)]
-    for i, (log, plain) in enumerate(then):
-        if log is not None and f[i] is None:  # one exponential serves both
-            logs[i], then[i] = logs[i] + log, Factor(None, plain)
-    return guess, finished([advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)])
+    return guess, [advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)]
 
 
 def combined(kicks: Sequence[Kick]) -> Kick:
@@ -114,8 +91,13 @@ def _noise_step(
     numbers: Moving, u: Numbers, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
 ) -> Numbers:
     """Exact for proportional noise."""
-    pairs = enumerate(zip(u, kicks, strict=True))
-    return [numbers.tidy(_multiplied(numbers, i, x, *Factor.of(kick, h))) for i, (x, kick) in pairs]
+    result = []
+    for i, (x, kick) in enumerate(zip(u, kicks, strict=True)):
+        log = kick.log
+        if kick.loss is not None:
+            log = -kick.loss * h if log is None else log - kick.loss * h
+        result.append(numbers.tidy(_multiplied(numbers, i, x, log, kick.factor)))
+    return result
 
 
 def _explicit_step(

@@ -27,7 +27,7 @@ from .arithmetic import Moving, State, Steady, can_be_steady, padded, seeded
 from .clock import Clock
 from .derivatives import guard
 from .plan import Plan, Start
-from .schemes import SCHEMES, Factor, Numbers, drift_step
+from .schemes import SCHEMES, Numbers, drift_step
 
 
 class Setup:
@@ -150,7 +150,7 @@ class Setup:
         def one(rates: Rates, state: State) -> Moving:
             if moving or self.moving:
                 return Moving(rates, self.varying, state, p, self.plan.careful)
-            return Steady(rates, self.varying, state, p, not self.plan.checked, self.repeated)
+            return Steady(rates, self.varying, state, p, guarded=not self.plan.checked)
 
         numbers = one(self.rates, state)
         numbers.barriers = self.plan.barriers
@@ -201,7 +201,6 @@ class Setup:
         t: Array,
         h: Array,
         p: Callable[[Numbers, Any], Values],
-        then: Sequence[Factor] = (),
     ) -> tuple[Numbers, Numbers]:
         """The drift from t to t + h: its predicted state, and its final one."""
         # On a CPU, XLA would copy the long integer chains of `Moving` into each of their readers.
@@ -209,7 +208,7 @@ class Setup:
         plan = self.plan
         unrolled = plan.accelerated or (plan.barriers and not (plan.quick or plan.careful))
         looped = self.moving and not unrolled
-        guess, after = drift_step(numbers, u, t, h, p, looped, then)
+        guess, after = drift_step(numbers, u, t, h, p, looped)
         return guess, with_totals_of(self.totals, numbers, u, after)
 
     def substep(self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Values) -> Substep:

@@ -11,13 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.forcing import Values
 from .._forcings.term import PATHS
 from .._parameters import Slope
 from .clock import Schedule
-from .passages import NEVER
 from .recorders import Recorder
-from .schemes import Factor
 from .step import Path, Row, Span, Stepper, Taken
 
 Running = dict[str, Any]
@@ -30,28 +27,18 @@ class Tuning:
     """One pass of a loop for each substep, one draw for each block, and a vmap over the paths."""
 
     blocks_drawn_together = 1
+    leads_in = False
 
     def __init__(self, stepper: Stepper, recorders: Mapping[str, Recorder]) -> None:
-        self.stepper, self.recorders, plan = stepper, recorders, stepper.plan
-        # A program that is to compile quickly must not hold a second copy of the step for the
-        # first half step of drift. Its loop takes that, at the end of an empty block -1.
-        fits = stepper.clock.blocks is None and not plan.saves
-        self.leads_in = plan.quick and fits and _is_plain(stepper)
+        self.stepper, self.recorders = stepper, recorders
 
     def schedule(self, times: Schedule, block: Array) -> Schedule:
         """A block's times, as the loop is to take them."""
-        if not self.leads_in:
-            return times
-        length = jnp.where(block < 0, 0, times.length)
-        return times._replace(start=jnp.maximum(times.start, 0), length=length)
-
-    def _lead(self, at: Schedule) -> Array:
-        lead = self.stepper.lead(at)
-        return jnp.where(at.step == -1, self.stepper.clock.h / 2, lead) if self.leads_in else lead
+        return times
 
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
-        p = self.stepper.in_regime(row.draws)
-        return self.stepper.step(span, path, row, p, self._lead(row.at))
+        stepper = self.stepper
+        return stepper.step(span, path, row, stepper.in_regime(row.draws), stepper.lead(row.at))
 
     def _scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
         return lax.scan(body, carry, rows)
@@ -72,40 +59,22 @@ class Tuning:
         return jax.vmap(function, in_axes, out_axes, axis_name=PATHS)
 
 
-class Staggered(Tuning):
-    """On a CPU, a pass takes one step's drift and then the next one's noise.
+class LeadingIn(Tuning):
+    """For a program that is to compile quickly, and so must hold only one copy of the step.
 
-    Those two then share an exponential, and every reader of the state saves a product. It costs one
-    more pass in a span, and the state before the noise is never seen.
+    The loop itself takes the first half step of drift, at the end of an empty block -1.
     """
 
+    leads_in = True
+
+    def schedule(self, times: Schedule, block: Array) -> Schedule:
+        length = jnp.where(block < 0, 0, times.length)
+        return times._replace(start=jnp.maximum(times.start, 0), length=length)
+
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
-        stepper, after, p = self.stepper, path.u, self.stepper.p
-        (lead, h, draws), t = row.draws, row.at.start + row.at.length / 2
-
-        def fixed(u: Any, since: Any) -> Values:
-            return p
-
-        # Plain noise reads neither the state nor the time, which are not yet known.
-        blind = stepper.substep(span.numbers, after, t, h, p)._replace(u=())
-        noise = [Factor.of(kick, h) for kick in stepper.kicks(blind, draws)]
-        guess, end = stepper.drift(span.numbers, after, t, lead, fixed, noise)
-        return path._replace(u=end), Taken(row, after, [after, guess], after, end, fixed, fixed)
-
-    def _scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
-        """An empty substep comes first, and each row holds the noise of the one that follows."""
-
-        def padded(tree: Any, before: int, after: int) -> Any:
-            return jax.tree.map(
-                lambda x: jnp.pad(x, [(before, after), *[(0, 0)] * (x.ndim - 1)]), tree
-            )
-
-        at = padded(rows.at, 1, 0)._replace(
-            step=jnp.pad(rows.at.step, (1, 0), constant_values=NEVER - 1),
-            start=jnp.concatenate([rows.at.start[:1], rows.at.start]),
-        )
-        later = (self._lead(at), *padded((rows.at.length, rows.draws), 0, 1))
-        return lax.scan(body, carry, Row(at, later, []))
+        stepper = self.stepper
+        lead = jnp.where(row.at.step == -1, stepper.clock.h / 2, stepper.lead(row.at))
+        return stepper.step(span, path, row, stepper.p, lead)
 
 
 class OnePath(Tuning):
@@ -195,20 +164,15 @@ def _bundled(rows: Row) -> tuple[Any, Callable[[Any], Row]]:
     return {kind: jnp.stack(xs, axis=-1) if kind else xs for kind, xs in groups.items()}, opened
 
 
-def _is_plain(stepper: Stepper) -> bool:
-    """Whether, for many paths on a CPU, a step is a drift at fixed parameters and a factor."""
-    plain = stepper.rates.proportional and stepper.merged and not (stepper.moves or stepper.moving)
-    return plain and not (stepper.plan.accelerated or stepper.plan.narrow)
-
-
 def tuning_for(stepper: Stepper, recorders: Mapping[str, Recorder]) -> Tuning:
-    plan, kind = stepper.plan, Tuning
-    pools = any(term.traits.pools for term in stepper.terms)
+    """The shape of the loop that suits the plan's device and its number of paths."""
+    plan, pools = stepper.plan, any(term.traits.pools for term in stepper.terms)
     if plan.narrow and not pools:
-        kind = OnePath
-    elif plan.accelerated:
-        kind = Unrolled if pools else Accelerated
-    # The extra pass pays only in a long span, and the controls need the state before the noise.
-    elif _is_plain(stepper) and stepper.repeated and plan.span >= 16 and not plan.controls:
-        kind = Staggered
-    return kind(stepper, recorders)
+        return OnePath(stepper, recorders)
+    if plan.accelerated:
+        return (Unrolled if pools else Accelerated)(stepper, recorders)
+    # An empty step changes nothing only where the noise is a plain factor.
+    plain = stepper.rates.proportional and stepper.merged and not (stepper.moves or stepper.moving)
+    if plan.quick and plain and stepper.clock.blocks is None and not plan.saves:
+        return LeadingIn(stepper, recorders)
+    return Tuning(stepper, recorders)

@@ -10,8 +10,8 @@ from helpers import FIG4, unwarned
 
 import jaxpp as pp
 from jaxpp._engine import scan
-from jaxpp._engine.tuning import Staggered, Tuning
-from jaxpp._rates.folding import dividing_last, scales_folded
+from jaxpp._engine.tuning import OnePath, Tuning
+from jaxpp._rates.folding import dividing_last
 from jaxpp._rates.interpreter import evaluate
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import Run, build_run
@@ -50,8 +50,9 @@ def tunings(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model, save_every", [(FIG4, 5), (SEASONAL, None)])
-def test_a_staggered_loop_gives_the_plain_loops_numbers(model, save_every, tunings):
-    """The run ends within a block, and the burn-in within a step. Unsaved, it also leads in."""
+def test_the_loop_for_one_path_gives_the_plain_numbers(model, save_every, tunings, monkeypatch):
+    """The run ends within a block, and the burn-in within a step."""
+    monkeypatch.setattr("jaxpp._running.tiles.host_width", lambda *_: 1)
     run = {"t1": 9.4, "dt": 0.1, "burn_in": 3.23, "save_every": save_every, "paths": 16}
 
     def fields(model, u0, limit):
@@ -69,7 +70,7 @@ def test_a_staggered_loop_gives_the_plain_loops_numbers(model, save_every, tunin
             np.testing.assert_allclose(a, b, rtol=5e-5, err_msg=f"{name} from {given[1]}")
         passed += np.sum(np.isfinite(found[0]) & (found[0] > 0))
     assert passed > 16
-    assert {Staggered, Tuning} <= {type(x) for x in tunings}
+    assert {OnePath, Tuning} <= {type(x) for x in tunings}
 
 
 @pytest.mark.slow
@@ -89,10 +90,6 @@ def test_leading_in_changes_no_outcome(tunings):
     assert {x.leads_in for x in tunings} == {True, False}
 
 
-def names(program):
-    return [eqn.primitive.name for eqn in program.eqns]
-
-
 def test_a_quotient_comes_last_only_if_nothing_else_reads_it():
     def rates(x, b):
         shared = b / (2 + x)
@@ -103,18 +100,3 @@ def test_a_quotient_comes_last_only_if_nothing_else_reads_it():
     makers = {eqn.outvars[0]: eqn.primitive.name for eqn in regrouped.eqns}
     assert [makers[v] for v in regrouped.jaxpr.outvars] == ["div", "mul", "div", "mul"]
     np.testing.assert_allclose(evaluate(regrouped, [0.3, 7.0]), rates(0.3, 7.0), rtol=1e-6)
-
-
-@pytest.mark.parametrize("b, exponent", [(0.3, -40), (-7.0, 40), (0.0, 127), (1e30, 100)])
-def test_a_folded_scale_changes_no_digit(b, exponent):
-    """With b = 1e30 the folded constant overflows, and a term that is 0 must still be 0."""
-
-    def rate(x, b, bits):
-        return [-(b * x) / (1 + x) * jax.lax.bitcast_convert_type(bits, jnp.float32)]
-
-    fixed = np.float32(b), np.int32(exponent + 127 << 23)
-    program = jax.make_jaxpr(rate)(np.float32(1), *fixed)
-    folded = scales_folded(program, [0])
-    assert names(program)[-1] == "mul" and names(folded)[-1] == "div"
-    for x in np.float32([0, 0.37] if b < 1e30 else [0]):
-        assert evaluate(folded, [x, *fixed]) == evaluate(program, [x, *fixed])
