@@ -140,6 +140,11 @@ VARIANTS = (
     "general jumps",
     "a signed line",
 )
+_LONG = {"steps": 8000, "t1": 2000.0}  # a horizon at which invasion rates mean something
+RATES = {
+    "invasion rates": {"invasion": "predator"},
+    "invasion rates, plain means": {"invasion": "predator", "control_variates": False},
+}
 
 
 def entries(scale: int) -> dict[str, Callable[[], Entry]]:
@@ -154,6 +159,7 @@ def entries(scale: int) -> dict[str, Callable[[], Entry]]:
         "one point": partial(one_point, 65536 * scale),
         "one point, few paths": partial(one_point, 8192 * scale),
         "one point, inversion": partial(one_point, 65536 * scale, sampler="inversion"),
+        **{name: partial(sweep, 512 * scale, **_LONG, **x) for name, x in RATES.items()},
         **{
             name: partial(sweep, (2048 if k < 2 else 512) * scale, model=name)
             for k, name in enumerate(VARIANTS)

@@ -87,6 +87,7 @@ def report_ratios(records: dict[str, np.ndarray], needed: dict[str, float]) -> N
         ratios = factor * records[a][kind] / records[b][kind]
         return what, _short(np.median(ratios)), f"{_short(ratios.min())} to {_short(ratios.max())}"
 
+    variants = (*entries.VARIANTS, *entries.RATES)
     heun, euler = (needed[name] / needed["split"] for name in ("heun", "euler"))
     table(
         ("speed", "median", "range"),
@@ -94,8 +95,9 @@ def report_ratios(records: dict[str, np.ndarray], needed: dict[str, float]) -> N
         row("sweep / Numba Euler, to 0.1% bias", "sweep", "Numba Euler", euler),
         row("sweep / the step fused in C, in processor time", "sweep", "fused in C", kind=1),
         row("one point / Numba Euler, per step", "one point", "Numba Euler"),
+        row("the same with few paths", "one point, few paths", "Numba Euler"),
         row("the same with the inversion sampler", "one point, inversion", "Numba Euler"),
-        *(row(f"sweep with {name} / without", name, "sweep") for name in entries.VARIANTS),
+        *(row(f"sweep with {name} / without", name, "sweep") for name in variants),
     )
 
 

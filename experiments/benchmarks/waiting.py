@@ -24,6 +24,34 @@ for name, top, count in [("sigma1", 1, 6), ("sigma1", 1, 12), ("gamma1", 0.5, 8)
 pp.sensitivity(model, ["sigma1"], u0=u0, **run)
 pp.suggest_dt(model, u0, 200.0)
 """
+_GROWING = """
+model, u0 = pp.preset("wu-yuan/fig4").model, (1, 1, 1)
+for paths, t1 in [(1, 50.0), (100, 200.0), (700, 1000.0)]:
+    np.asarray(pp.simulate(model, u0, t1, 0.125, paths=paths).final)
+run = {"u0": u0, "t1": 1000.0, "dt": 0.125, "paths": 700}
+pp.sweep(model, {"sigma1": [0.3, 0.5]}, **run | {"t1": 50.0})
+pp.sweep(model, {"gamma3": np.linspace(0.05, 0.1, 12)}, **run)
+"""
+_TYPED = """
+text = "dS = (D (1 - S) - m S x/(a + S)) dt; dx = x (m S/(a + S) - D) dt + s x dB"
+model = pp.Model.from_equations(text, {"D": 0.4, "m": 1.0, "a": 0.5, "s": 0.3})
+pp.verdict(model)
+pp.threshold(model, "x", "s", (0.3, 1.0))
+"""
+_VERDICT = """
+for _ in range(2):
+    began = time.perf_counter()
+    pp.verdict(pp.preset("wu-yuan/fig4").model, t1=2000.0, dt=0.125)
+"""
+_CHAIN = """
+line = "dxI = xI (rI - aI xI + bI xH - cI xJ) dt + sI xI dBI"
+lines = [line.replace("I", str(i)).replace("H", str((i - 2) % {n} + 1))
+         .replace("J", str(i % {n} + 1)) for i in range(1, {n} + 1)]
+values = zip("rabcs", (1, 1, 0.1, 0.1, 0.2))
+params = {{f"{{k}}{{i}}": x for k, x in values for i in range(1, {n} + 1)}}
+model = pp.Model.from_equations("; ".join(lines), params)
+np.asarray(pp.simulate(model, np.ones({n}), 50.0, 0.125, paths=100).time_average)
+"""
 _ONE_PATH = """
 model = pp.preset("wu-yuan/fig4").model
 for _ in range(2):
@@ -42,6 +70,10 @@ assert pp.threshold(model, "predator", "sigma1", (0.5, 1.1), tolerance=1e-4).err
 """
 WORK = {
     "first calls": _FIRST_CALLS,
+    "first calls that grow": _GROWING,
+    "typed equations, with no settings": _TYPED,
+    "a verdict with t1 and dt, compiled": _VERDICT,
+    **{f"first result, a ring of {n} typed states": _CHAIN.format(n=n) for n in (5, 50)},
     "one path of a million steps, compiled": _ONE_PATH,
     "first result, 40 species": _WEB.format(n=40),
 }

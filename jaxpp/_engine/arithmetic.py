@@ -27,7 +27,7 @@ _NEAR = 30  # binary digits by which `Steady` lets the past differ from the pres
 
 
 def _inputs(rates: Rates, u: State, t: Any, p: Values, skipped: frozenset[str]) -> list[Any]:
-    """Of the program, with None for each parameter that is `skipped`."""
+    """List the inputs of the rates' program, with None for each parameter that is `skipped`."""
     given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.slots]
     rest = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
     # Where no past is given, it is as the present.
@@ -53,7 +53,7 @@ def _moving_inputs(rates: Rates, varying: frozenset[str]) -> frozenset[int]:
 
 @lru_cache(256)
 def _in_own_units(program: ClosedJaxpr, n: int) -> ClosedJaxpr:
-    """With each of the n inflows given the exponent of its state."""
+    """Rewrite the program so that each of the n inflows has the exponent of its state."""
 
     def function(*inputs: Array) -> list[Any]:
         outputs = evaluate(program, inputs)
@@ -102,7 +102,7 @@ class Moving:
         return lax.optimization_barrier(x) if self.barriers else x
 
     def floats(self, u: Sequence[Any]) -> list[Array]:
-        """In multiples of 2**`units`."""
+        """Return the densities as floats, in multiples of 2**`units`."""
         return [x.density() for x in u]
 
     def is_zero(self, i: int, x: Any) -> Any:
@@ -253,7 +253,7 @@ class Steady(Moving):
 
 
 def padded(state: State, rates: Rates) -> State:
-    """With a 1 for each further output that one of a term's functions has beyond the states."""
+    """Append a 1 for each output that one of a term's functions has beyond the states."""
     one = Wide(jnp.ones(()), np.int32(0), np.False_)
     return [*state, *[one] * (rates.columns - len(state))]
 

@@ -74,7 +74,7 @@ class Start(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of one path. Fields that the plan does not ask for are None."""
+    """What one path gives. Fields that the plan does not ask for are None."""
 
     status: Array
     final: Array

@@ -70,6 +70,8 @@ def _over_blocks(
 
 
 class Loop:
+    """Runs paths from start to end. `paths` is the way in, and the rest follow as it calls them."""
+
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
         self.recorders, self.block_recorders = recorders_for(stepper)
@@ -85,6 +87,7 @@ class Loop:
         """The outcomes of the paths with these numbers, on the leading axis."""
         # JAX traces a loop twice more for a vmap around it, but once for a vmap within it.
         each = self.tuning.over_paths
+        # Every part of the carry has the paths on its first axis, but for a memory that they share.
         memories = [None if term.traits.pools else 0 for term in self.stepper.terms]
         axes = _Carry(Path(0, 0, memories), 0, 0)  # type: ignore[arg-type]
         keys, carry = each(partial(self._begin, seed), 0, (0, axes))(indices)
@@ -144,6 +147,7 @@ class Loop:
         return times._replace(start=jnp.maximum(times.start + (lags - 0.5) * times.length, 0))
 
     def _draw(self, key: Array, memories: Sequence[Any], number: Array) -> _Drawn:
+        """Let each term draw its noise for the block with this number."""
         stepper, plan, times = self.stepper, self.plan, self._times(key, number)
         even = times.length if any(times.cuts) else self.clock.h
         block = Block(key, number, times.length, even, stepper.p, stepper.rates, self.sampling)
@@ -167,6 +171,7 @@ class Loop:
         return lax.scan(block, carry, jax.vmap(draw)(numbers), unroll=2)[0]
 
     def _block(self, carry: _Carry, drawn: _Drawn) -> tuple[_Carry, None]:
+        """Take a block's spans, and show the finished block to the recorders of blocks."""
         weighs = self.stepper.origin.control_weights is not None
         rows = Row(drawn.times, drawn.draws, drawn.shocks if weighs else [])
         first = carry.path._replace(memories=drawn.memories), carry.of_steps
@@ -185,7 +190,7 @@ class Loop:
         return _Carry(path, of_steps, of_blocks), None
 
     def _span(self, carry: tuple[Path, Records], rows: Row) -> tuple[tuple[Path, Records], Records]:
-        """Also returns what the recorders hand on to the end of the block."""
+        """Take a span's steps. Also return what the recorders hand on to the end of the block."""
         (path, records), recorders = carry, self.recorders.items()
         span, path = self.stepper.open_span(path, jax.tree.map(lambda x: x[0], rows))
         observers = {name: x.observer(span) for name, x in recorders}
@@ -204,6 +209,7 @@ class Loop:
         return (self.stepper.close_span(span, path), records), handed_on
 
     def _outcome(self, carry: _Carry) -> Outcome:
+        """Gather the last state and every recorder's result."""
         end, stacked, valid = carry.path.u, self.stepper.columns.stacked, self.stepper.valid
         fields = {
             "final": stacked(list(map(Wide.density, end))),

@@ -72,7 +72,7 @@ def drift_step(
 
 
 def combined(kicks: Sequence[Kick]) -> Kick:
-    """Of all the forcings on one state."""
+    """Merge the kicks that all the forcings give one state."""
 
     def fold(operation: Any, parts: Sequence[Any]) -> Any:
         present = [part for part in parts if part is not None]

@@ -31,6 +31,8 @@ from .schemes import SCHEMES, Numbers, drift_step
 
 
 class Setup:
+    """The parameters in every regime, the start, and the choice of arithmetic, for one point."""
+
     def __init__(
         self,
         form: Form,
@@ -140,7 +142,7 @@ class Setup:
         return [*found, *(Rule("", flag, "") for flag in holds)]
 
     def _variances(self, numbers: Moving, state: State) -> list[Any]:
-        """That of each log density in unit time."""
+        """Return the variance that noise gives each log density in unit time."""
         substep = self.substep(numbers, state, jnp.zeros(()), self.clock.h, self.p)
         return [sum(x.variance(substep, {i: 1}) for x in self.terms) for i in range(len(state))]
 

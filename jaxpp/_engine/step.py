@@ -70,6 +70,8 @@ def flagged(status: Array, flags: Sequence[Array], code: int) -> Array:
 
 
 class Stepper(Setup):
+    """Takes the steps of one path. `step` is the scheme, and the other methods are its parts."""
+
     def lead(self, at: Schedule) -> Array:
         """The length of the drift after a substep's noise.
 

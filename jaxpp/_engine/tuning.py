@@ -131,7 +131,7 @@ class Accelerated(Unrolled):
     """
 
     def step(self, span: Span, path: Path, row: Row) -> tuple[Path, Taken]:
-        """As if each lane had its own inputs, so that work on them joins the step's kernel."""
+        """Give each lane its own inputs, so that work on them joins the step's kernel."""
         stepper = self.stepper
         p = stepper.in_regime(row.draws)
         strengths = {name for name, x in stepper.form.table.items() if x.slope is Slope.NOISE}

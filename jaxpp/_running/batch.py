@@ -50,6 +50,7 @@ class Batch:
         executor: Any = None,
         **arguments: Any,
     ) -> "Batch":
+        """Check a study's arguments, which are those of `build_run`, and every grid point."""
         paths = whole("paths", paths)
         model = with_room_for(model, grid.axes)
         run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
@@ -71,10 +72,12 @@ class Batch:
         )
 
     def settings(self, kind: str, options: Settings) -> Settings:
+        """Return all that a result stores, by which it is resumed or run again."""
         model, grid = describe_model(self.run.model), self.grid.describe()
         return {"kind": kind, "model": model, "grid": grid, "run": self.record, "options": options}
 
     def layout(self, job: Job, width: int, memory: float | None = None) -> Layout:
+        """Cut the work into tiles, for a job that carries `width` copies of each path's state."""
         sizes = (
             self.grid.size,
             self.paths,
@@ -135,6 +138,8 @@ class _Chunks:
         return machine.in_threads(work, range(self.layout.chunks), self.threads, self.stop)
 
     def in_order(self, bar: Any) -> Generator[Table | None, None, None]:
+        """Yield each chunk's moments in a fixed order, whoever finishes first."""
+
         def count(index: int, table: Table | None) -> Table | None:
             points, paths = self.layout.chunk(index)
             bar.update(len(points) * len(paths))
@@ -207,7 +212,8 @@ def conduct(
 ) -> "Dataset":
     """Make and stamp a result; with `out`, resume it if it was begun, and save it.
 
-    `study` receives the function that measures a batch. It is not called for a finished file.
+    `study` makes the dataset. It receives the function that runs `job` over a batch, so that it can
+    run pilots first. It is not called for a finished file. `width` is as in `Batch.layout`.
     """
     progress = None if progress is None else flag("progress", progress)
     while_compiling(_load_xarray)

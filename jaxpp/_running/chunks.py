@@ -45,10 +45,16 @@ def _from_sums(sums: np.ndarray, count: int) -> Moments:
 
 
 class ChunkRunner:
+    """Runs a chunk's tiles, and reduces each to moments at once.
+
+    On an accelerator `sums` does that on the device. `tiles` gives every path to the host.
+    """
+
     def __init__(self, job: Job, run: Run, layout: Layout) -> None:
         self.layout, self.devices = layout, machine.devices()
         small = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
-        self.tiles = TileRunner(job, layout.tile_paths, run, small, small and layout.points > 1)
+        general = small and layout.points > 1
+        self.tiles = TileRunner(job, layout.tile_paths, run, quick=small, general=general)
         counted = run.changed(Inputs(paths=np.int32(layout.paths)).changes())
         self.sums = TileRunner(Reduced(job), layout.tile_paths, counted)
         self.stop, self._fits = threading.Event(), True
@@ -69,7 +75,8 @@ class ChunkRunner:
         return {name: Moments.of(x[rows][:, :count]) for name, x in outputs.items()}
 
     def compute(self, index: int, changes: Mapping[str, np.ndarray]) -> Table:
-        if not hasattr(self._local, "device"):
+        """Return the moments of one chunk. `changes` holds the parameters of its points."""
+        if not hasattr(self._local, "device"):  # each thread keeps to one device
             self._local.device = self.devices[next(self._turns) % len(self.devices)]
         (points, paths), table = self.layout.chunk(index), None
         for first in paths[:: self.layout.tile_paths]:

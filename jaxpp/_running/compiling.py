@@ -42,7 +42,7 @@ that than a second compilation would take.
 
 @cache
 def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
-    """Those of the options that this version of XLA takes."""
+    """Return those of the options that this version of XLA takes."""
     try:
         jax.jit(lambda x: x).lower(0.0).compile(dict(options))
     except jax.errors.JaxRuntimeError:
@@ -69,7 +69,7 @@ def _announced() -> Iterator[None]:
 
 
 class Program(NamedTuple):
-    """It is called without the static arguments."""
+    """A compiled function. It is called without the static arguments."""
 
     executable: Any
     results: Any = None  # their tree, if the executable takes and gives plain lists
@@ -92,7 +92,7 @@ def while_compiling(task: Callable[[], Any]) -> None:
 
 
 def _compiled(traced: Any, device: Any, options: Any) -> Any:
-    """From the cache on disk, if it is there. A program that calls the host cannot be kept."""
+    """Compile a trace, or load it from disk. A program that calls the host cannot be kept."""
     lowered = traced.lower()
     text = lowered.as_text() if disk_cache.folder() else "callback"
     name = None if "callback" in text else f"{disk_cache.machine_of(device)}{options}{text}"
@@ -111,6 +111,7 @@ def _compiled(traced: Any, device: Any, options: Any) -> Any:
 
 
 def _exported(function: Any, static: Any, arguments: Any) -> bytes:
+    """Trace the function, and serialise that trace together with the tree of its results."""
     leaves, tree = jax.tree.flatten(arguments)
     trees = []
 
@@ -126,7 +127,11 @@ def _exported(function: Any, static: Any, arguments: Any) -> bytes:
 def compiled(
     function: Any, static: Any, arguments: Any, device: Any, elementary: bool, quick: bool
 ) -> Program:
-    """Of a jitted function. If the call has a name, its trace is kept on disk as well."""
+    """Find or make the program of a jitted function, for arguments of these types.
+
+    XLA gets our options only if the rates are `elementary`. If `identity` can name the call, its
+    trace is kept on disk as well, so that a later process skips the tracing too.
+    """
     with _ONE_AT_A_TIME, _announced():
         wanted = _ALWAYS | (_QUICK if quick else _THOROUGH)
         usable = elementary and device.platform == "cpu"

@@ -20,7 +20,7 @@ _DIMENSIONS = "state species point parameter output invader claim value flag".sp
 
 @dataclass(frozen=True)
 class Grid:
-    """With no axes, it is the model's own single point."""
+    """The points at which a study runs. With no axes, it is the model's own single point."""
 
     axes: dict[str, np.ndarray]
     listed: bool = False  # the axes are the columns of a list of points
@@ -108,7 +108,7 @@ def _is_start(model: Model, name: str) -> bool:
 
 
 def with_room_for(model: Model, names: Iterable[str]) -> Model:
-    """With each forcing switched on, at 0, whose parameter is to vary but has no value yet."""
+    """Switch on, at 0, each forcing whose parameter is to vary but has no value yet."""
     unset = [
         name for name in names if name in form_of(model).table and name not in values_of(model)
     ]

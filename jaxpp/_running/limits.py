@@ -15,7 +15,7 @@ def _words(path: Path) -> list[str]:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Of the process's group and all above it, each of which may set a limit."""
+    """Yield the folders of the process's group and all above it. Each may set a limit."""
     for line in _words(_OWN):
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
@@ -24,7 +24,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """Without those that stand for no limit."""
+    """Read the numbers in these files, and skip the words that stand for no limit."""
     return [int(word) for name in names for word in _words(folder / name) if word.isdigit()]
 
 

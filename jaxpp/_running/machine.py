@@ -77,7 +77,7 @@ def _switches() -> dict[str, Any]:
 
 
 def jax_settings() -> dict[str, Any]:
-    """Those of this thread."""
+    """Return JAX's settings as this thread has them."""
     values = jax.config.values
     return {name: values[name] for name in _switches() if name in values}
 

@@ -16,7 +16,7 @@ def mean_and_se(samples: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Moments(NamedTuple):
-    """Of the samples that are not NaN."""
+    """The count, sum, spread and range of the samples that are not NaN."""
 
     samples: np.ndarray
     total: np.ndarray

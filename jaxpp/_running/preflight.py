@@ -110,7 +110,7 @@ def _refuse_bad_rates(run: Run, rows: _Rows, found: np.ndarray) -> None:
 
 
 def _slopes(rates: Rates, rows: _Rows, centre: np.ndarray) -> np.ndarray:
-    """Of shape (3, states, by state, rows); 0 at a step, a kink or a pole."""
+    """Return the rates' slopes, (3, states, by state, rows); 0 at a step, a kink or a pole."""
     n, count = rows.u.shape
     scale = np.where(rows.u > 0, rows.u, np.maximum(rows.u.max(axis=0), 1e-300))
     steps = 1e-6 * scale * np.array([np.ones_like(scale), np.where(rows.u > 0, -1, 1e-2)])
@@ -232,7 +232,7 @@ def _span(h: float, speed: float) -> int:
 
 
 def with_room(run: Run, points: Points, paths: int = 1) -> Run:
-    """With room in its plan for all of the past that is read at these points."""
+    """Return the run with room in its plan for all of the past that these points read."""
     form = run.form
     if not (names := form.declared("lags")):
         return run

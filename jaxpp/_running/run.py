@@ -50,7 +50,7 @@ class Inputs(NamedTuple):
     average_weights: Numbers = None
 
     def changes(self) -> dict[str, Numbers]:
-        """Those that are set, under the names by which `Run.changed` tells them from parameters."""
+        """Return the fields that are set, named so that `Run.changed` takes them as inputs."""
         return {f"_{name}": x for name, x in self._asdict().items() if x is not None}
 
 
@@ -82,7 +82,7 @@ class Run(eqx.Module):
         return [w * 2.0**e for w, e in zip(self.start.mantissa, self.start.exponent, strict=True)]
 
     def value(self, name: str) -> Any:
-        """Of one of the form's `variables`."""
+        """Return the value of a parameter, a variance or a starting density, by its name."""
         variable = self.form.variables[name]
         if variable.state is not None:
             return self.u0[variable.state]
@@ -92,7 +92,7 @@ class Run(eqx.Module):
         return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
 
     def changed(self, changes: Mapping[str, Any]) -> "Run":
-        """With other values for some of those, or for `inputs`; unchecked."""
+        """Return a copy with other values for such names, or for `inputs`. Nothing is checked."""
         values, inputs = dict(self.values), self.inputs
         mantissa, exponent = map(list, self.start[:2])
         for name, value in changes.items():
@@ -106,7 +106,7 @@ class Run(eqx.Module):
         return self.replace(model=assembled(self.model, values), start=start, inputs=inputs)
 
     def packed(self) -> "Run":
-        """With a large model's matrices as arrays, which a program takes faster than entries."""
+        """Put a large model's matrices into arrays, which a program takes faster than entries."""
         return self.replace(model=assembled(self.model, self.form.packed(self.values)))
 
     @property
@@ -129,8 +129,8 @@ class Run(eqx.Module):
         return self.replace(clock=self.clock.finer(m)).planned(room=self.plan.room * m)
 
     def outcomes(self, indices: Array) -> Outcome:
-        """Of the paths with these numbers."""
-        if self.plan.accelerated is None:
+        """Run the paths with these numbers. This is the one door to the engine."""
+        if self.plan.accelerated is None:  # under a user's trace, the device is not yet known
             plain, shaped = (
                 partial(Run.outcomes, self.planned(accelerated=x)) for x in (False, True)
             )

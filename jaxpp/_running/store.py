@@ -177,7 +177,7 @@ class Store:
 
 
 def stored_settings(out: Any) -> Settings | None:
-    """Of the finished or unfinished run at `out`, if there is one that can be read."""
+    """Return the settings of the finished or unfinished run at `out`, if one can be read."""
     if out is None:
         return None
     store = Store(files.as_path("out", out), {}, 0)

@@ -51,7 +51,7 @@ def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _failed(result: Any, axes: int) -> np.ndarray:
-    """On the leading axes: where a result has the status NUMERICAL or, if it has none, a NaN."""
+    """Mark, on the leading axes, each status NUMERICAL; or each NaN if there is no status."""
     leaves = jax.tree.leaves(result._replace(cause=None) if isinstance(result, Outcome) else result)
     leaves = [x for x in leaves if x.dtype.kind == "i"] or leaves
     flags = [np.isnan(x) if x.dtype.kind == "f" else x == Status.NUMERICAL for x in leaves]
@@ -65,7 +65,7 @@ def _is_elementary(job: Job, run: Run) -> bool:
 
 
 class OutOfMemoryError(MemoryError):
-    """Of a device."""
+    """A device has run out of memory."""
 
 
 class TileRunner:
@@ -79,7 +79,10 @@ class TileRunner:
     def __init__(
         self, job: Job, paths: int, run: Run, quick: bool = False, general: bool = False
     ) -> None:
-        """A `general` program is slower, but serves whichever parameters the points vary."""
+        """A `quick` program compiles sooner and runs more slowly.
+
+        A `general` one is slower too, but serves whichever parameters the points vary.
+        """
         self._general = general and bool(run.ordinary)
         run = run.batched_over(run.ordinary) if self._general else run
         self._job, self._paths, self._run, self._quick = job, paths, run, quick
@@ -119,6 +122,7 @@ class TileRunner:
         clock: Any = None,
         careful: bool = False,
     ) -> Any:
+        """Run one tile, from the path number `first`, and repeat none of its failed paths."""
         own = self._run if clock is None else self._run.replace(clock=clock)
         room = with_room(own, points, self._paths).plan.room
         points = _general(own, points) if self._general and points else points
@@ -157,6 +161,7 @@ class TileRunner:
         return self._in_halves(device, points, first, clock)
 
     def _whole(self, device: Any, points: Mapping[str, Any], first: int, clock: Any) -> Any:
+        """Run one tile, and take the paths that left the range from the careful program."""
         run, result = self._run, self.once(device, points, first, clock)
         if run.plan.careful or not SCHEMES[run.plan.scheme].splits:
             return result

@@ -95,7 +95,7 @@ class _OwnPaths:
 
 
 class _Tiles:
-    """On the devices of the process that is asked."""
+    """Runs tiles of trials, on the devices of the process that is asked."""
 
     def __init__(self, job: Job, run: Run, general: bool) -> None:
         """If `general`, each row has paths of its own, and any parameters."""

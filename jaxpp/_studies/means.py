@@ -55,6 +55,7 @@ class Means:
         return rates
 
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
+        """Return each output for the paths with these numbers, which are on the first axis."""
         outputs = {}
         if self.averages:
             outcome = with_averages(run.planned(powers=1 + self.second_moment), indices)

@@ -44,6 +44,7 @@ def invaders(model: Model, name: str, given: Any) -> list[str]:
 
 
 def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | None) -> "Dataset":
+    """Give the measured moments their names and dimensions."""
     import xarray
 
     model, dims = batch.run.model, batch.grid.dims
@@ -69,13 +70,13 @@ def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | Non
 
 
 def with_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Dataset":
-    """With the attribute `groups`, if any species were held rare as one."""
+    """Add the attribute `groups`, if any species were held rare as one."""
     joined = dict.fromkeys(x.group for x in invasions if x.group)
     return result.assign_attrs(groups=in_words(joined)) if joined else result
 
 
 def conduct_means(batch: Batch, means: Means, method: str | None, measured: Measure) -> "Dataset":
-    """With the pilots that the estimator calls for."""
+    """Run the pilots that the `method` calls for, then the batch itself, and name the results."""
     doubts = None
     if method and means.invasions:
         batch, doubts = prepare_rates(batch, means.invasions, corrects=method != "plain")
@@ -85,6 +86,7 @@ def conduct_means(batch: Batch, means: Means, method: str | None, measured: Meas
 
 
 def warn_of_gaps(result: "Dataset", model: Model) -> None:
+    """Warn of failed paths, unsettled residents and infinite means."""
     failed, paths = result["failed_paths"].values, int(result.attrs["paths"])
     if failed.any():
         whole = int((failed == paths).sum())
@@ -170,6 +172,7 @@ def sweep(
     >>> ds.time_average.dims
     ('sigma1', 'state')
     """
+    # The batch says where to run, and the job `means` says what to measure on each path.
     batch = Batch.of(
         model, parse_grid(model, grid, VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
@@ -186,8 +189,10 @@ def sweep(
         "second_moment": means.second_moment,
         "step_bias": means.step_bias,
     }
+    # The method says which means get control variates, and so whether pilots must run first.
     method = estimator(control_variates, out, bool(rated))
     settings = batch.settings("sweep", options | ({"estimator": method} if method else {}))
+    # `conduct` reads or resumes the file `out`, and calls the study for what is left to do.
     study = partial(conduct_means, batch, means, method)
     result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
     warn_of_gaps(result, model)
