@@ -26,6 +26,10 @@ _ALWAYS = {
     # Our sums are short, and the call of a library for each costs more than it saves.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# XLA makes one kernel of a small loop, and aborts the process if it finds a barrier there.
+_WITH_BARRIERS = {
+    "xla_disable_hlo_passes": f"{_ALWAYS['xla_disable_hlo_passes']},small-while-loop-hoisting"
+}
 _THOROUGH = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
@@ -125,15 +129,22 @@ def _exported(function: Any, static: Any, arguments: Any) -> bytes:
 
 
 def compiled(
-    function: Any, static: Any, arguments: Any, device: Any, elementary: bool, quick: bool
+    function: Any,
+    static: Any,
+    arguments: Any,
+    device: Any,
+    elementary: bool,
+    quick: bool,
+    barriers: bool = False,
 ) -> Program:
     """Find or make the program of a jitted function, for arguments of these types.
 
     XLA gets our options only if the rates are `elementary`. If `identity` can name the call, its
-    trace is kept on disk as well, so that a later process skips the tracing too.
+    trace is kept on disk as well, so that a later process skips the tracing too. `barriers` says
+    that any of its loops may hold an optimisation barrier.
     """
     with _ONE_AT_A_TIME, _announced():
-        wanted = _ALWAYS | (_QUICK if quick else _THOROUGH)
+        wanted = _ALWAYS | (_QUICK if quick else _THOROUGH) | (_WITH_BARRIERS if barriers else {})
         usable = elementary and device.platform == "cpu"
         options = _known(tuple(wanted.items())) if usable else ()
         checks = jax.config.jax_debug_nans, jax.config.jax_debug_infs  # type: ignore[attr-defined]

@@ -99,10 +99,12 @@ class TileRunner:
             tuned = elementary and not accelerated
             # A quick one copies a delay's past in every step, so that past must be short.
             quick = self._quick and tuned and room <= _SHORT_PAST
+            barriers = tuned and not self._run.plan.narrow  # one path has nothing to gain by them
             run = self._run.packed()
-            run = run.planned(accelerated=accelerated, quick=quick, barriers=tuned, room=room)
+            run = run.planned(accelerated=accelerated, quick=quick, barriers=barriers, room=room)
             run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
-            program = compiled(_jitted_tile, fixed, (run, *rest), device, elementary, quick)
+            options = elementary, quick, barriers
+            program = compiled(_jitted_tile, fixed, (run, *rest), device, *options)
             stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
             self._ready[key] = run, partial(tile, *fixed) if stepwise else program
         return self._ready[key]
