@@ -62,9 +62,8 @@ class Goal:
 
     def equip(self, run: Run, rows: int = 2, shared: bool = False) -> None:
         """Make the bench on which the trials run, with so many of them in a tile."""
-        light = self.z is not None or not self.tolerance or self.tolerance > 2e-4 * self.pace
         self.run = dithered(run)
-        self.bench = Bench(Follow(self.controls), self.run, rows, shared, self.executor, light)
+        self.bench = Bench(Follow(self.controls), self.run, rows, shared, self.executor)
 
     def affords(self, work: float) -> bool:
         self.short |= (over := self.bench.spent + work > self.budget)

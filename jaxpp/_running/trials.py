@@ -122,8 +122,8 @@ class Bench:
     """One compiled program for all trials of a job. `spent` counts their path-steps.
 
     If `shared`, the rows of a tile have the same paths and draw their noise once, which pays where
-    there are many points. Otherwise any rows can share a tile, and the work may start on a
-    `quick` program.
+    there are many points. Otherwise any rows can share a tile, and the work starts on a quick
+    program.
     """
 
     def __init__(
@@ -133,12 +133,11 @@ class Bench:
         rows: int,
         shared: bool = False,
         executor: Any = None,
-        quick: bool = True,
     ) -> None:
         self.devices, self.shared, self.spent = machine.devices(), shared, 0
         self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
         parts, self.stop = (job, run, not shared), Event()
-        self.quick = quick and not shared
+        self.quick = not shared
         self.tile = _Tiles(*parts).tile
         self.threads: int | Callable[[], int] = machine.threads_for(self.devices)
         if executor is not None:
