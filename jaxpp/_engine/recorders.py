@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._forcings.forcing import Values
-from .._forcings.term import Shock
+from .._forcings.term import Shock, batched_as
 from .._rates.wide import Wide
 from . import passages
 from .arithmetic import Moving, State
@@ -32,15 +32,6 @@ class Beginning(NamedTuple):
     # If the first half step of drift lies between those two: its arithmetic and predicted state.
     half_drift: tuple[Moving, Numbers] | None
     shocks: Callable[[], Sequence[Shock]]  # draws those of the first block
-
-
-def batched_as(flag: Array, tree: Any) -> Any:
-    """The same values, batched by any vmap that batches `flag`. XLA drops the operation.
-
-    A loop whose carry starts out unbatched is traced again for each entry that turns out not to be.
-    """
-    never = flag & False
-    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
 
 
 class Recorder:

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.term import Block, Memory, Opening, Sampling, Shock
+from .._forcings.term import Block, Memory, Opening, Sampling, Shock, batched_as
 from .._random.keys import BLOCK, path_key, substream
 from .._rates.wide import Wide
 from . import starts
 from .block_recorders import FinishedBlock, Records, recorders_for
 from .clock import Clock, Schedule, event_places, schedule
 from .plan import CAUSES, Outcome, Status
-from .recorders import Beginning, batched_as
+from .recorders import Beginning
 from .step import Path, Row, Stepper, flagged
 from .tuning import Running, tuning_for
 

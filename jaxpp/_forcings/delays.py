@@ -24,6 +24,7 @@ from .term import (
     Moment,
     Opening,
     Term,
+    batched_as,
 )
 
 
@@ -74,7 +75,7 @@ def _entry(ring: Array, place: Array, differs: bool) -> Array:
     # XLA would gather row[path] number by number. This hands the row out as it lies: each path
     # holds a copy, and takes its own entry from that of path 0.
     row = lax.dynamic_index_in_dim(ring, place, 0, False)
-    return lax.all_to_all(jnp.where((path < 0) & False, row, row), PATHS, 0, 0)[0]
+    return lax.all_to_all(batched_as(path >= 0, row), PATHS, 0, 0)[0]
 
 
 @register

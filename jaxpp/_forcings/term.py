@@ -196,6 +196,15 @@ class Motion(NamedTuple):
     jumps: Sequence[tuple[float, np.ndarray]] = ()  # each kind's rate, and its change in ln u
 
 
+def batched_as(flag: Array, tree: Any) -> Any:
+    """The same values, batched by any vmap that batches `flag`. XLA drops the operation.
+
+    A loop whose carry starts out unbatched is traced again for each entry that turns out not to be.
+    """
+    never = flag & False
+    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
+
+
 def safe_root(x: Array, floor: float = 0.0) -> Array:
     """The square root where x is above the floor and else 0, with a finite derivative."""
     return jnp.where(x > floor, jnp.sqrt(jnp.where(x > floor, x, 1.0)), 0.0)

@@ -26,9 +26,9 @@ class _Graph:
         usable = made and is_float(atom) and not atom.aval.shape
         return self.makers[atom].primitive.name if usable else ""
 
-    def is_free(self, atom: Any, *operations: str) -> bool:
-        """Whether one of these makes it, and nothing else would see it change."""
-        return self.operation(atom) in operations and self._uses[atom] == 1
+    def is_free(self, atom: Any, operation: str) -> bool:
+        """Whether this operation makes it, and nothing else would see it change."""
+        return self.operation(atom) == operation and self._uses[atom] == 1
 
 
 def dividing_last(closed: ClosedJaxpr, moving: Collection[int]) -> ClosedJaxpr:
