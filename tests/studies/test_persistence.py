@@ -89,7 +89,9 @@ def test_threshold_and_its_slopes_are_exact_for_the_logistic():
 @pytest.mark.slow
 def test_threshold_intervals_cover_the_root():
     run = {"t1": 100, "dt": 0.125}
-    found = [pp.threshold(LOGISTIC, "prey", "sigma1", (0.5, 1.9), seed=s, **run) for s in range(50)]
+    found = [
+        pp.threshold(LOGISTIC, "prey", "sigma1", (0.5, 1.9), seed=s, **run) for s in range(100)
+    ]
     covered = np.mean([t.interval[0] < 2**0.5 < t.interval[1] for t in found])
     assert_near(covered, np.sqrt(0.95 * 0.05 / len(found)), 0.95)
 
