@@ -44,7 +44,7 @@ class Plan:
     segments: int = 0  # keep a tally over so many parts of the run after the burn-in
     controls: bool = False  # with the terms for control variates in it
     accelerated: bool | None = None  # shaped for a GPU; None: by the platform it is lowered for
-    narrow: bool = False  # shaped for one path at one point, on a CPU
+    one_kernel: bool = False  # its loops are compiled into single functions, on a CPU
     quick: bool = False  # shaped to compile soon, on a CPU
     barriers: bool = False  # compiled for a CPU with the option that keeps optimisation barriers
     room: int = 0  # steps of the past that a forcing may keep; a power of two

@@ -47,9 +47,8 @@ def total(state: State, held: Sequence[Array]) -> Wide:
     return Wide(mantissa, exponent, mantissa == 0)
 
 
-def log_growth(begin: State, end: State, held: Sequence[Array]) -> Array:
+def log_ratio(last: Wide, first: Wide) -> Array:
     """The change in the log of its total. The exponents cancel as integers, however large."""
-    first, last = total(begin, held), total(end, held)
     ratio = last.mantissa / jnp.where(first.zero, 1, first.mantissa)
     return Wide(ratio, last.exponent - first.exponent, False).log()
 

@@ -4,7 +4,7 @@ A recorder has a start, an update and a result, and its record is an array or a 
 loop drives all recorders alike, and knows none by name.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from .._forcings.term import Shock, batched_as
 from .._rates.wide import Wide
 from . import passages
 from .arithmetic import Moving, State
-from .clock import Schedule
 from .schemes import Numbers
 from .step import Path, Span, Stepper, Taken
 from .sums import Sum
@@ -34,11 +33,11 @@ class Beginning(NamedTuple):
     shocks: Callable[[], Sequence[Shock]]  # draws those of the first block
 
 
+Update = Callable[[Any, Taken], Any]
+
+
 class Recorder:
     """It keeps a record over the run, and within each span a running value that is cheaper."""
-
-    collects = False
-    """Whether `close` is also to get the observations of all the span's substeps, stacked."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
@@ -52,25 +51,44 @@ class Recorder:
         """The running value at the start of a span."""
         return record
 
-    def observer(self, span: Span) -> Callable[[Taken], Any]:
-        """The function that reads what it needs from each of the span's substeps."""
+    def updater(self, span: Span) -> Update:
+        """The function that adds one of the span's substeps to the running value."""
         raise NotImplementedError
 
-    def update(self, running: Any, seen: Any, at: Schedule) -> Any:
-        """The running value after one more observation."""
-        raise NotImplementedError
-
-    def update_all(self, running: Any, seen: Any, at: Schedule) -> Any:
-        """The same for all of a span's observations at once, which are stacked."""
-        raise NotImplementedError
-
-    def close(self, record: Any, running: Any, collected: Any, span: Span) -> tuple[Any, Any]:
-        """The record after the span, and anything that it hands on to the end of the block."""
-        return running, None
+    def close(self, record: Any, running: Any, span: Span) -> Any:
+        """The record after the span."""
+        return running
 
     def result(self, record: Any, end: State) -> dict[str, Any]:
         """Its fields of the `Outcome`."""
         return {}
+
+
+Records = Mapping[str, Any]
+"""Each recorder's, by its name."""
+
+
+class FinishedBlock(NamedTuple):
+    number: Array
+    duration: Array
+    path: Path
+    records: Records  # those of the recorders of steps
+
+
+class BlockRecorder:
+    """It looks at a path once in each block, which costs next to nothing."""
+
+    def start(self, beginning: Beginning, records: Records) -> Any:
+        """The first record. `records` are the first ones of the recorders of steps."""
+        raise NotImplementedError
+
+    def update(self, record: Any, block: FinishedBlock) -> Any:
+        """The record after one more block."""
+        raise NotImplementedError
+
+    def result(self, record: Any, end: State) -> dict[str, Any]:
+        """Its fields of the `Outcome`."""
+        raise NotImplementedError
 
 
 class Averages(Recorder):
@@ -102,26 +120,20 @@ class Averages(Recorder):
     def open(self, record: Sequence[Sum], path: Path) -> list[Array]:
         return [batched_as(path.status == 0, jnp.zeros(record[0].total.shape))] * len(record)
 
-    def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
-        return lambda taken: self._terms(span.numbers, taken.nodes, taken.row.at.weight)
+    def _substep(self, span: Span, taken: Taken) -> list[Array]:
+        return self._terms(span.numbers, taken.nodes, taken.row.at.weight)
 
-    def update(self, running: Sequence[Array], seen: Sequence[Array], at: Schedule) -> list[Array]:
-        return list(map(add, running, seen))
+    def updater(self, span: Span) -> Update:
+        return lambda running, taken: list(map(add, running, self._substep(span, taken)))
 
-    def update_all(self, running: Any, seen: Sequence[Array], at: Schedule) -> list[Array]:
-        return self.update(running, [x.sum(axis=0) for x in seen], at)
-
-    def close(self, record: Any, running: Any, collected: None, span: Span) -> tuple[Any, None]:
-        return self._banked(record, running, span.numbers), None
-
-    def so_far(self, record: Sequence[Sum]) -> Array:
-        """The part of each time average that has been summed, without those of the squares."""
-        return self.stacked([x.total for x in record[: len(self.stepper.start)]])
+    def close(self, record: Any, running: Any, span: Span) -> list[Sum]:
+        return self._banked(record, running, span.numbers)
 
     def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
-        squares = [x.total for x in record[len(end) :]]
-        second = self.stacked(squares) if squares else None
-        return {"time_average": self.so_far(record), "second_moment": second}
+        sums = [x.total for x in record]
+        first, second = sums[: len(end)], sums[len(end) :]
+        squares = self.stacked(second) if second else None
+        return {"time_average": self.stacked(first), "second_moment": squares}
 
 
 class ExpressionAverages(Averages):
@@ -149,20 +161,14 @@ class ExpressionAverages(Averages):
         values = self._values(numbers, [numbers.first, guess], weight, zero, self.stepper.p)
         return self._banked(record, values, numbers)
 
-    def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
-        def observe(taken: Taken) -> list[Array]:
-            at, p = taken.row.at, taken.late(taken.after_noise, 0.0)
-            # A merged substep's nodes run from its own noise to that of the next.
-            middle = at.start + at.length * (1 if self.stepper.merged else 0.5)
-            return self._values(span.numbers, taken.nodes, at.weight, middle, p)
-
-        return observe
-
-    def so_far(self, record: Sequence[Sum]) -> Array:
-        return jnp.stack([x.total for x in record])
+    def _substep(self, span: Span, taken: Taken) -> list[Array]:
+        at, p = taken.row.at, taken.late(taken.after_noise, 0.0)
+        # A merged substep's nodes run from its own noise to that of the next.
+        middle = at.start + at.length * (1 if self.stepper.merged else 0.5)
+        return self._values(span.numbers, taken.nodes, at.weight, middle, p)
 
     def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
-        return {"time_average": self.so_far(record)}
+        return {"time_average": jnp.stack([x.total for x in record])}
 
 
 class Passages(Recorder):
@@ -177,30 +183,25 @@ class Passages(Recorder):
     def start(self, beginning: Beginning) -> list[Array]:
         return self._exactly(beginning.start, jnp.int32(0))
 
-    def observer(self, span: Span) -> Callable[[Taken], list[Array]]:
+    def updater(self, span: Span) -> Update:
         stepper, numbers, form = self.stepper, span.numbers, self.stepper.form
         h = self.clock.h / (1 + sum(map(len, span.first.cuts)))
         substep = stepper.substep(numbers, numbers.first, span.first.start, h, span.p)
         limits = passages.shifted_limits(form, substep, span.state, stepper.limits)
         weights = passages.in_units_of(form, limits, numbers.units)
 
-        def observe(taken: Taken) -> list[Array]:
+        def update(running: Sequence[Array], taken: Taken) -> list[Array]:
             steps = taken.row.at.step + 1
             if self.plan.quick:  # such a run may begin with a block of empty steps before t = 0
                 steps = jnp.where(steps > 0, steps, passages.NEVER)
-            return passages.if_under(form, numbers.floats(taken.after_noise), weights, steps)
+            seen = passages.if_under(form, numbers.floats(taken.after_noise), weights, steps)
+            return list(map(jnp.minimum, running, seen))
 
-        return observe
-
-    def update(self, running: Sequence[Array], seen: Sequence[Array], at: Any) -> list[Array]:
-        return list(map(jnp.minimum, running, seen))
-
-    def update_all(self, running: Any, seen: Sequence[Array], at: Schedule) -> list[Array]:
-        return self.update(running, [x.min(axis=0) for x in seen], at)
+        return update
 
     def result(self, record: Sequence[Array], end: State) -> dict[str, Any]:
         steps, h = self.clock.steps, lax.stop_gradient(self.clock.h)
-        first = self.stacked(self.update(record, self._exactly(end, steps), None))
+        first = self.stacked(list(map(jnp.minimum, record, self._exactly(end, steps))))
         return {"extinction_time": jnp.where(first <= steps, first * h, jnp.inf)}
 
 
@@ -220,32 +221,30 @@ class SavedPoints(Recorder):
         first = self._point(beginning.start, self.stepper.p)
         return jax.tree.map(lambda x: lax.broadcast(x, (self.plan.saves,)), first)
 
-    def observer(self, span: Span) -> Callable[[Taken], tuple[_Point, Values]]:
-        def observe(taken: Taken) -> tuple[_Point, Values]:
-            last = taken.late(taken.end, taken.row.at.length / 2)
-            first = taken.early(taken.before, 0.0)
-            # A merged substep ends half a step too late, so `result` takes the state on from here.
-            u = taken.after_noise if self.stepper.merged else taken.end
-            return self._point(span.numbers.wide(u), last), self._point([], first).shown
-
-        return observe
-
-    def update(self, running: _Point, seen: tuple[_Point, Values], at: Schedule) -> _Point:
+    def updater(self, span: Span) -> Update:
         """Each step writes to the slot of the next saved point, so that the right one is last."""
 
         def write(slot: Array, *trees: Any) -> Any:
             update = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
             return jax.tree.map(update, *trees)
 
-        slot = jnp.minimum(at.step, self.clock.steps - 1) // self.clock.save_every + 1
-        # The parameters at t = 0 are known only once the first substep has been drawn.
-        opens = jnp.where((at.step == 0) & (at.place == 0), 0, slot)
-        return write(slot, running._replace(shown=write(opens, running.shown, seen[1])), seen[0])
+        def update(running: _Point, taken: Taken) -> _Point:
+            at, first = taken.row.at, self._point([], taken.early(taken.before, 0.0))
+            slot = jnp.minimum(at.step, self.clock.steps - 1) // self.clock.save_every + 1
+            # The parameters at t = 0 are known only once the first substep has been drawn.
+            opens = jnp.where((at.step == 0) & (at.place == 0), 0, slot)
+            running = running._replace(shown=write(opens, running.shown, first.shown))
+            # A merged substep ends half a step too late, so `result` takes the state on from here.
+            u = taken.after_noise if self.stepper.merged else taken.end
+            last = self._point(span.numbers.wide(u), taken.late(taken.end, at.length / 2))
+            if not self.plan.one_kernel or self.clock.blocks:
+                return write(slot, running, last)
+            # Within one kernel a loop of no pass costs less than the writes that it skips.
+            taken_steps = at.step + 1
+            due = (taken_steps % self.clock.save_every == 0) | (taken_steps >= self.clock.steps)
+            return lax.fori_loop(0, jnp.int32(due), lambda _, x: write(slot, x, last), running)
 
-    def update_all(self, running: _Point, seen: tuple[_Point, Values], at: Schedule) -> _Point:
-        slot, rest = jnp.divmod(at.step + 1, self.clock.save_every)
-        slot = jnp.where(rest == 0, slot, self.plan.saves)
-        return jax.tree.map(lambda xs, x: xs.at[slot].set(x, mode="drop"), running, seen[0])
+        return update
 
     def result(self, record: _Point, end: State) -> dict[str, Any]:
         stepper, clock = self.stepper, self.clock

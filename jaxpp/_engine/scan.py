@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.term import Block, Memory, Opening, Sampling, Shock, batched_as
+from .._forcings.term import PATHS, Block, Memory, Opening, Sampling, Shock, batched_as
 from .._random.keys import BLOCK, path_key, substream
 from .._rates.wide import Wide
 from . import starts
-from .block_recorders import FinishedBlock, Records, recorders_for
+from .block_recorders import recorders_for
 from .clock import Clock, Schedule, event_places, schedule
 from .plan import CAUSES, Outcome, Status
-from .recorders import Beginning
+from .recorders import Beginning, FinishedBlock, Records
 from .step import Path, Row, Stepper, flagged
-from .tuning import Running, tuning_for
+from .tuning import tuning_for
 
 _DITHER_STREAM = 2**29
 
@@ -39,10 +39,8 @@ class _Drawn(NamedTuple):
     """All that is known of a block before it is stepped."""
 
     number: Array
-    times: Schedule
-    draws: list[Any]  # each term's
-    memories: list[Any]  # each term's, once it has drawn
-    shocks: Sequence[Shock]  # for control variates
+    rows: Row  # stacked
+    memories: list[Memory]  # each term's, once it has drawn
 
 
 def _over_blocks(
@@ -75,18 +73,16 @@ class Loop:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
         self.recorders, self.block_recorders = recorders_for(stepper)
-        self.tuning = tuning_for(stepper, self.recorders)
+        self.tuning = tuning_for(stepper)
         plan, on_cpu = self.plan, not self.plan.accelerated
         # jax.random.poisson runs a second sampler and discards it, which a CPU pays dearly for.
         shares = plan.counts_differ or (on_cpu and (plan.shared_counts or plan.checked))
-        self.sampling = Sampling(
-            plan.scheme, plan.sampler, plan.refine, shares, plan.checked, on_cpu
-        )
+        self.sampling = Sampling(plan.scheme, plan.sampler, plan.refine, shares, plan.checked)
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
         """The outcomes of the paths with these numbers, on the leading axis."""
         # JAX traces a loop twice more for a vmap around it, but once for a vmap within it.
-        each = self.tuning.over_paths
+        each = partial(jax.vmap, axis_name=PATHS)
         # Every part of the carry has the paths on its first axis, but for a memory that they share.
         memories = [None if term.traits.pools else 0 for term in self.stepper.terms]
         axes = _Carry(Path(0, 0, memories), 0, 0)  # type: ignore[arg-type]
@@ -121,7 +117,7 @@ class Loop:
             state, flagged(jnp.int32(Status.OK), [cannot_be_rare], Status.INVALID), memories
         )
         beginning = Beginning(
-            start, path, half_drift, lambda: self._draw(key, memories, jnp.int32(0)).shocks
+            start, path, half_drift, lambda: self._draw(key, memories, jnp.int32(0)).rows.shocks
         )
         of_steps = {name: x.start(beginning) for name, x in self.recorders.items()}
         of_blocks = {name: x.start(beginning, of_steps) for name, x in self.block_recorders.items()}
@@ -156,10 +152,10 @@ class Loop:
             drawn = term.draw(block, memory)
             draws.append(drawn.rows)
             later.append(drawn.memory)
-            shocks += drawn.shocks if plan.controls else ()
+            shocks += [x.by_step() for x in drawn.shocks] if plan.controls else []
             if term.traits.switches:  # those that follow are drawn under the regimes that it sets
                 block = block._replace(p=stepper.in_regime(draws))
-        return _Drawn(number, times, draws, later, shocks)
+        return _Drawn(number, Row(times, draws, shocks), later)
 
     def _blocks(self, group: int, number: Array, key: Array, carry: _Carry) -> _Carry:
         """Draw and take the `group` of blocks with this number."""
@@ -172,41 +168,35 @@ class Loop:
 
     def _block(self, carry: _Carry, drawn: _Drawn) -> tuple[_Carry, None]:
         """Take a block's spans, and show the finished block to the recorders of blocks."""
-        weighs = self.stepper.origin.control_weights is not None
-        rows = Row(drawn.times, drawn.draws, drawn.shocks if weighs else [])
+        rows = drawn.rows
         first = carry.path._replace(memories=drawn.memories), carry.of_steps
         # An event can move a density by any factor, so a substep with a cut is a span by itself.
-        length = 1 if any(drawn.times.cuts) else self.plan.span
+        length = 1 if any(rows.at.cuts) else self.plan.span
         if length == BLOCK:
-            (path, of_steps), handed_on = self._span(first, rows)
+            path, of_steps = self._span(first, rows)
         else:
             spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), rows)
-            (path, of_steps), handed_on = lax.scan(self._span, first, spans)
+            path, of_steps = lax.scan(lambda *x: (self._span(*x), None), first, spans)[0]
         path = path._replace(u=starts.with_totals(self.stepper, path.u))
-        before, after = (carry.path, carry.of_steps), (path, of_steps)
-        finished = FinishedBlock(drawn.number, drawn.times, drawn.shocks, before, after, handed_on)
+        finished = FinishedBlock(drawn.number, rows.at.length.sum(), path, of_steps)
         pairs = self.block_recorders.items()
         of_blocks = {name: x.update(carry.of_blocks[name], finished) for name, x in pairs}
         return _Carry(path, of_steps, of_blocks), None
 
-    def _span(self, carry: tuple[Path, Records], rows: Row) -> tuple[tuple[Path, Records], Records]:
-        """Take a span's steps. Also return what the recorders hand on to the end of the block."""
+    def _span(self, carry: tuple[Path, Records], rows: Row) -> tuple[Path, Records]:
+        """Take a span's steps, and show each to the recorders of steps."""
         (path, records), recorders = carry, self.recorders.items()
         span, path = self.stepper.open_span(path, jax.tree.map(lambda x: x[0], rows))
-        observers = {name: x.observer(span) for name, x in recorders}
+        updates = {name: x.updater(span) for name, x in recorders}
 
-        def take(path: Path, row: Row) -> tuple[Path, Running]:
-            path, taken = self.tuning.step(span, path, row)
-            return path, {name: observe(taken) for name, observe in observers.items()}
+        def take(carry: tuple[Path, Records], row: Row) -> tuple[tuple[Path, Records], None]:
+            (path, taken), running = self.tuning.step(span, carry[0], row), carry[1]
+            return (path, {name: x(running[name], taken) for name, x in updates.items()}), None
 
         running = {name: x.open(records[name], path) for name, x in recorders}
-        (path, running), collected = self.tuning.run(take, path, running, rows)
-        closed = {
-            name: x.close(records[name], running[name], collected[name], span)
-            for name, x in recorders
-        }
-        records, handed_on = ({name: x[k] for name, x in closed.items()} for k in (0, 1))
-        return (self.stepper.close_span(span, path), records), handed_on
+        path, running = self.tuning.scan(take, (path, running), rows)
+        records = {name: x.close(records[name], running[name], span) for name, x in recorders}
+        return self.stepper.close_span(span, path), records
 
     def _outcome(self, carry: _Carry) -> Outcome:
         """Gather the last state and every recorder's result."""

@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
     at: Schedule
     draws: Sequence[Any]  # each term's own
-    shocks: Sequence[Shock]  # only where their weights as control variates are known
+    shocks: Sequence[Shock]  # only where control variates are recorded
 
 
 class Path(NamedTuple):

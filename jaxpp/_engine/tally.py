@@ -3,26 +3,23 @@
 Segment 0 is the burn-in, and the others divide the rest of the run into whole blocks.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.flatten_util import ravel_pytree
+import numpy as np
+from jax import Array, lax
 
-from .._forcings.term import Shock
-from .._model.form import Form
 from .._random.keys import BLOCK
 from .._rates import wide
 from .._rates.wide import Wide
 from . import rarity
 from .arithmetic import State
-from .clock import Clock
-from .plan import Start
+from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records
+from .shares import Controls
+from .step import Path, Stepper
 from .sums import Sum
 
-_CROSSED, _CURVED = 4, 8  # the most states for which the basis has products, and powers
 MOST_PRESENCE = 30.0
 ABSENT = -1e8
 """Stands for the logarithm of 0."""
@@ -38,34 +35,36 @@ class Tally(NamedTuple):
     level: Any  # ∫ ln(size) dt, for each state
     presence: Any  # ∫ size / scale dt, for each state; a ratio over MOST_PRESENCE counts as that
     growth: Any  # the change in the logarithm of the invader's total
-    area: Any  # the segment's part of each time average, if those are kept
-    shocks: Any  # Σ f(state) · (an increment of mean 0)
+    area: Any = None  # the segment's part of each time average, if those are kept
+    shocks: Any = None  # Σ f(state) · (an increment of mean 0)
     # The changes in functions of the state, whose mean is 0 once it is stationary:
-    bounded: Any
-    logs: Any  # one for each state
+    bounded: Any = None
+    logs: Any = None  # one for each state
 
 
-class Sums(NamedTuple):
-    """A tally under way."""
+class _Snapshot(NamedTuple):
+    """How a path stands after a block."""
 
-    segments: Tally
-    running: Sum  # over the present segment, of all the fields in one vector
+    state: list[Any]  # each column's mantissa and exponent
+    indicators: list[Array]  # of the terms' memories
+    totals: Records  # those of the recorders of the averages and of the controls
+    integrals: list[Array]  # each column's level, and then its presence, within the segment
 
 
-class Watch:
-    """Takes a path's tally.
+class _Record(NamedTuple):
+    snapshots: _Snapshot  # stacked: at the start, and at the end of each segment
+    integrals: list[Sum]  # compensated, since plain sums would drift, and pass for a trend
 
-    The controls' basis is made of shares from 0 to 1, so that none has a heavy tail. A resident
-    state's share is u / (u + its scale), and one of the invader's is its part of the total.
-    """
 
-    def __init__(self, form: Form, start: Start, clock: Clock, segments: int) -> None:
-        self.form, self.columns, self.clock, self.segments = form, form.columns, clock, segments
-        self.held = self.columns.of(start.held, bool)
-        # Taken apart once, outside the loop.
-        weights = start.control_weights
-        self.weights: Any = weights if weights is None or self.columns.in_arrays else list(weights)
-        self.scales = list(map(wide.exp, self.columns.of(start.scale)))
+class Tallies(BlockRecorder):
+    """Takes a path's `Tally`. All that is a change over a segment is left until the run's end."""
+
+    def __init__(self, stepper: Stepper, recorders: dict[str, Recorder]) -> None:
+        self.stepper, self.clock, self.segments = stepper, stepper.clock, stepper.plan.segments
+        self.held, self.stacked, self.recorders = stepper.held, stepper.columns.stacked, recorders
+        self.scales = list(map(wide.exp, stepper.columns.of(stepper.origin.scale)))
+        self.first = self.clock.burn_steps // BLOCK  # of the window's blocks
+        self.count = (self.clock.steps + BLOCK - 1) // BLOCK - self.first
 
     def _ratios(self, state: State) -> list[Wide]:
         """Each state over its scale, or over the invader's total."""
@@ -76,88 +75,75 @@ class Watch:
             ratios.append(Wide(x.mantissa / unit.mantissa, x.exponent - unit.exponent, x.zero))
         return ratios
 
-    def shares(self, state: State) -> list[Array]:
-        # Unlike `_ratios` this runs in every step, so the exponents' work stays outside the loop.
-        top = rarity.top(state, self.held)
-        rows = list(zip(state, self.held, self.scales, strict=True))
-        sizes = [jnp.minimum(x.at(jnp.where(held, top, y.exponent)), 1e18) for x, held, y in rows]
-        total = rarity.added(sizes, self.held)
-        total = total[..., None] if self.columns.in_arrays else total
-        return [
-            size / jnp.maximum(jnp.where(held, total, size + scale.mantissa), 1e-18)
-            for size, (_, held, scale) in zip(sizes, rows, strict=True)
-        ]
+    def _row(self, block: Array) -> Array:
+        """The row of the snapshot after this block: 0 before the start, else 1 + its segment."""
+        segment = 1 + (block - self.first) * self.segments // self.count
+        return jnp.where(block < 0, 0, 1 + jnp.clip(segment, 0, self.segments))
 
-    def _basis(self, shares: Sequence[Array], i: int | None) -> list[Array]:
-        if len(self.form.states) > _CURVED:
-            return []
-        if i is None:
-            return [*shares, *(s * s for s in shares)]
-        others = [s for j, s in enumerate(shares) if j != i and len(shares) <= _CROSSED]
-        return [shares[i], shares[i] ** 2, shares[i] ** 3, *others]
+    def _snapshot(self, path: Path, records: Records, integrals: list[Sum]) -> _Snapshot:
+        pairs = zip(self.stepper.terms, path.memories, strict=True)
+        indicators = [x.traits.indicators(memory) for x, memory in pairs if x.traits.indicators]
+        totals = {name: records[name] for name in ("averages", "controls") if name in records}
+        return _Snapshot(
+            [x[:2] for x in path.u],
+            [x for own in indicators for x in own] if "controls" in records else [],
+            totals,
+            [x.total for x in integrals],
+        )
 
-    def products(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
-        """Over a block, with the shares before each of its substeps."""
-        if len(self.form.states) > _CURVED:
-            return jnp.hstack([shock.size.sum(axis=0) for shock in shocks])
-        bases = {
-            i: jnp.stack([jnp.ones_like(shares[0]), *self._basis(shares, i)])
-            for i in dict.fromkeys(shock.state for shock in shocks)
-        }
-        return jnp.hstack([(bases[shock.state] * shock.size).sum(axis=1) for shock in shocks])
+    def start(self, beginning: Beginning, records: Records) -> _Record:
+        zeros = jnp.zeros_like(beginning.path.u[0].mantissa)
+        integrals = [Sum(zeros, zeros)] * (2 * len(self.held))
+        snapshot = self._snapshot(beginning.path, records, integrals)
+        snapshots = jax.tree.map(lambda x: lax.broadcast(x, (self.segments + 2,)), snapshot)
+        return _Record(snapshots, integrals)
 
-    def weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
-        """The sum of one substep's products under the weights."""
-        if self.columns.in_arrays:
-            sizes = jnp.hstack([shock.size for shock in shocks])
-            return jnp.sum(sizes * self.weights[: len(sizes)])
-        weights, total = iter(self.weights), jnp.zeros(())
-        for shock in shocks:
-            basis = (1, *self._basis(shares, shock.state))
-            total += shock.size * sum(f * next(weights) for f in basis)
-        return total
-
-    def marks(self, state: State, memories: Sequence[Any]) -> tuple[Array, Array]:
-        """The functions behind `bounded` and `logs`."""
-        shares, bounded = self.shares(state), list[Any]()
-        for i, share in enumerate(shares):
-            basis = self._basis(shares, i)
-            bounded += [*basis[:3], *(share * other for other in basis[3 + i :])]
-        for term, memory in zip(self.form.terms, memories, strict=True):
-            if indicators := term.traits.indicators:
-                bounded += indicators(memory)
-        logs = [jnp.maximum(x.log(), ABSENT) for x in self._ratios(state)]
-        return jnp.array(bounded, float), self.columns.stacked(logs)
-
-    def course(self, begin: State, end: State, time: Array) -> Tally:
-        """The tally of one block, without its controls. Sizes are read at the block's end."""
-        ratios, stacked = self._ratios(end), self.columns.stacked
+    def update(self, record: _Record, block: FinishedBlock) -> _Record:
+        """Sizes are read at the block's end. Only a segment's last snapshot is kept."""
+        ratios, row = self._ratios(block.path.u), self._row(block.number)
         units = [jnp.where(x, 0, y.log()) for x, y in zip(self.held, self.scales, strict=True)]
-        level = jnp.maximum(stacked([x.log() for x in ratios]) + stacked(units), ABSENT)
-        presence = jnp.minimum(stacked([x.at() for x in ratios]), MOST_PRESENCE)
-        growth = rarity.log_growth(begin, end, self.held)
+        levels = [jnp.maximum(x.log() + y, ABSENT) for x, y in zip(ratios, units, strict=True)]
+        presences = [jnp.minimum(x.at(), MOST_PRESENCE) for x in ratios]
+        goes_on = row == self._row(block.number - 1)
+        integrals = jax.tree.map(lambda x: jnp.where(goes_on, x, 0), record.integrals)
+        pairs = zip(integrals, levels + presences, strict=True)
+        integrals = [total.plus(x * block.duration) for total, x in pairs]
+
+        def write(xs: Array, x: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(xs, x, row, 0, allow_negative_indices=False)
+
+        snapshot = self._snapshot(block.path, block.records, integrals)
+        return _Record(jax.tree.map(write, record.snapshots, snapshot), integrals)
+
+    def _levels(self, snapshot: _Snapshot) -> tuple[Wide, dict[str, Array]]:
+        """The invader's total, and by name the quantities whose changes are a tally's fields."""
+        state, found = [Wide.of(*x) for x in snapshot.state], {}
+        if averages := self.recorders.get("averages"):
+            found["area"] = averages.result(snapshot.totals["averages"], state)["time_average"]
+        if isinstance(controls := self.recorders.get("controls"), Controls):
+            found["shocks"] = jnp.atleast_1d(snapshot.totals["controls"])
+            found["bounded"] = jnp.array(controls.bounded(state) + snapshot.indicators, float)
+            found["logs"] = jnp.maximum(
+                self.stacked([x.log() for x in self._ratios(state)]), ABSENT
+            )
+        return rarity.total(state, self.held), found
+
+    def result(self, record: _Record, end: State) -> dict[str, Any]:
+        # The blocks taken by the end of each segment. One of a short run may have none of its own.
+        parts = np.arange(self.segments + 1, dtype="i4") * self.count
+        ends = self.first + (parts + self.segments - 1) // self.segments
+        taken = jnp.concatenate([jnp.zeros(1, "i4"), ends])
+        time = jnp.diff(jnp.minimum(taken * BLOCK, self.clock.steps)) * self.clock.h
+        rows, n = self._row(taken - 1), len(self.held)
+        snapshots = jax.tree.map(
+            lambda x: x.at[rows].get(mode="promise_in_bounds"), record.snapshots
+        )
+        total, levels = jax.vmap(self._levels)(snapshots)
+        growth = rarity.log_ratio(Wide(*(x[1:] for x in total)), Wide(*(x[:-1] for x in total)))
+        level, presence = (
+            jnp.where(time[:, None] > 0, self.stacked(x)[1:], 0)
+            for x in (snapshots.integrals[:n], snapshots.integrals[n:])
+        )
+        changes = {name: x[1:] - x[:-1] for name, x in levels.items()}
         growth = jnp.where(jnp.isneginf(growth), 0, growth)
-        return Tally(time, level * time, presence * time, growth, *[None] * 4)
-
-    def empty(self, row: Tally) -> Sums:
-        """Room for a tally whose fields have the shapes of those of `row`."""
-        zeros = jnp.zeros(sum(x.size for x in jax.tree.leaves(row)))
-        segments = jax.tree.map(lambda x: jnp.zeros((self.segments + 1, *x.shape)), row)
-        return Sums(segments, Sum(zeros, zeros))
-
-    def _segment(self, block: Array) -> Array:
-        first, last = self.clock.burn_steps // BLOCK, (self.clock.steps + BLOCK - 1) // BLOCK
-        slot = jnp.clip(1 + (block - first) * self.segments // (last - first), 0, self.segments)
-        return jnp.where(block < 0, self.segments + 1, slot)  # a block before the start is in none
-
-    def added(self, sums: Sums, block: Tally, index: Array) -> Sums:
-        """With the tally of the block that has this number.
-
-        The sums are compensated: over many blocks plain ones would drift, and pass for a trend.
-        """
-        slot, (flat, unflattened) = self._segment(index), ravel_pytree(block)
-        goes_on = slot == self._segment(index - 1)
-        running = Sum(*(jnp.where(goes_on, x, 0) for x in sums.running)).plus(flat)
-        row = unflattened(running.total)
-        segments = jax.tree.map(lambda xs, x: xs.at[slot].set(x, mode="drop"), sums.segments, row)
-        return Sums(segments, running)
+        return {"tally": Tally(time, level, presence, growth, **changes)}

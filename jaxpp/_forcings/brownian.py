@@ -179,8 +179,8 @@ class Brownian(Term):
     def _shocks(self, block: Block, increments: Sequence[Array]) -> Iterator[Shock]:
         for i, dw in enumerate(increments):
             sigma, length = block.p[_sigma(i)], block.beside(block.length)
-            yield Shock(i, sigma * dw)
-            yield Shock(i, sigma**2 * (dw * dw - length))
+            yield Shock(i, dw, sigma)
+            yield Shock(i, dw * dw - length, sigma**2)
 
     def kick(self, step: Substep, draws: Any) -> list[Kick]:
         return [_kick(step, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]

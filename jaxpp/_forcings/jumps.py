@@ -219,7 +219,7 @@ class Jumps(Term):
         for i in range(block.rates.columns):
             total, expected = draws[i % len(draws)], p[self._rate(i)] * block.length
             if self.marks == "fixed":
-                yield Shock(i, p[f"_log_jump{i + 1}"] * block.beside(total - expected))
+                yield Shock(i, block.beside(total - expected), p[f"_log_jump{i + 1}"])
                 continue
             sizes, weights = self.law._nodes(p, i + 1)
             each = sizes if block.sampling.scheme == "euler" else jnp.log1p(sizes)

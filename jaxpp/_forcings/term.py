@@ -78,7 +78,6 @@ class Sampling(NamedTuple):
     refine: int  # each step sums the draws of so many steps of a finer run
     shares_counts: bool  # several points count the same waiting times
     checked: bool  # the host has refused bad parameters already
-    barriers: bool  # the compiler must be kept from drawing again for each reader
 
 
 class Block(NamedTuple):
@@ -117,8 +116,7 @@ class Block(NamedTuple):
     def increments(self, stream: int | Array) -> Array:
         """The increment of a standard Brownian motion over each step."""
         normals = jax.vmap(lambda key: jax.random.normal(key, self.length.shape))(self.keys(stream))
-        increments = self.summed(normals) * safe_root(self.length / self.sampling.refine)
-        return jax.lax.optimization_barrier(increments) if self.sampling.barriers else increments
+        return self.summed(normals) * safe_root(self.length / self.sampling.refine)
 
     def fine_counts(self, stream: int, rate: Array) -> Array:
         """The events of a Poisson clock in each step of the finer run, (refine, steps)."""
@@ -135,10 +133,19 @@ class Block(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Shock:
-    """Increments, one for each step, whose mean is 0 whatever came before."""
+    """Increments `factor` · `size`, one for each step, whose mean is 0 whatever came before.
+
+    A factor that holds parameters is kept apart, so that the points of a sweep can share the size.
+    """
 
     state: int | None = field(metadata={"static": True})  # their column, if they have one
     size: Array = field()
+    factor: Array | float = 1.0
+
+    def by_step(self) -> "Shock":
+        """The same, with the factor too given for each step."""
+        shape = jnp.broadcast_shapes(self.size.shape, jnp.shape(self.factor))
+        return Shock(self.state, self.size, jnp.broadcast_to(self.factor, shape))
 
 
 class Draws(NamedTuple):

@@ -23,9 +23,9 @@ _ALWAYS = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a tile of its own, and a barrier must last until operations are fused.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    # Our sums are short, and the call of a library for each costs more than it saves.
-    "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# A library's call costs more than it saves on our short sums, and a whole loop cannot hold one.
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # XLA makes one kernel of a small loop, and aborts the process if it finds a barrier there.
 _WITH_BARRIERS = {
     "xla_disable_hlo_passes": f"{_ALWAYS['xla_disable_hlo_passes']},small-while-loop-hoisting"
@@ -37,10 +37,10 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
 }
 QUICK_WORK = 25 * 10**6
-"""Path-steps, each with noise of its own, up to which a quick program serves.
+"""Path-steps, each with noise of its own, up to which a quick program serves any model.
 
-Such a program compiles in half the time and runs at half the speed. This much work loses less by
-that than a second compilation would take.
+Such a program compiles in half the time. Where steps work on exponents it runs at half the speed,
+but this much work loses less by that than a second compilation would take.
 """
 
 
@@ -139,14 +139,15 @@ def compiled(
 ) -> Program:
     """Find or make the program of a jitted function, for arguments of these types.
 
-    XLA gets our options only if the rates are `elementary`. If `identity` can name the call, its
-    trace is kept on disk as well, so that a later process skips the tracing too. `barriers` says
-    that any of its loops may hold an optimisation barrier.
+    XLA gets most of our options only if the rates are `elementary`. If `identity` can name the
+    call, its trace is kept on disk as well, so that a later process skips the tracing too.
+    `barriers` says that any of its loops may hold an optimisation barrier.
     """
     with _ONE_AT_A_TIME, _announced():
         wanted = _ALWAYS | (_QUICK if quick else _THOROUGH) | (_WITH_BARRIERS if barriers else {})
         usable = elementary and device.platform == "cpu"
-        options = _known(tuple(wanted.items())) if usable else ()
+        wanted = (wanted if usable else {}) | _NO_LIBRARY
+        options = _known(tuple(wanted.items())) if device.platform == "cpu" else ()
         checks = jax.config.jax_debug_nans, jax.config.jax_debug_infs  # type: ignore[attr-defined]
         keeps = usable and not any(checks) and disk_cache.folder()
         if keeps and (name := name_of((function.__wrapped__, static, arguments))):

@@ -13,20 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._engine.arithmetic import can_be_steady
 from .._engine.plan import Outcome, Status
 from .._engine.schemes import SCHEMES
 from .._text import size
 from . import machine
 from .compiling import QUICK_WORK, compiled
 from .identity import functions_in
+from .kernels import with_whole_loops
 from .preflight import is_defined, with_room
 from .run import Run
 
 Job = Callable[[Run, Array], Any]
 _BY_ARCTAN = {"atan", "atan2", "asin", "acos"}
+_WIDTH = 64  # paths in a tile at one point, on a CPU
 _LONG = 2**15  # steps from which a few paths get a program of their own
-
-_SHORT_PAST = 128  # steps
 
 
 def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
@@ -37,7 +38,11 @@ def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Arr
     return jax.vmap(lambda changes: job(run.changed(changes), indices))(points)
 
 
-_jitted_tile: Any = jax.jit(tile, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1))
+def _jitted_tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
+    """The tile's results, and a list of any numbers that only the compiler needs."""
+    results = partial(tile, job, paths, run, points, first)
+    return with_whole_loops(results, first < 0) if run.plan.one_kernel else (results(), [])
 
 
 def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
@@ -64,6 +69,12 @@ def _is_elementary(job: Job, run: Run) -> bool:
     return all(x.is_elementary for x in run.form.functions) and not has_arctan
 
 
+def needs_barriers(run: Run) -> bool:
+    """Whether its steps work on exponents. If not, a quick program runs as fast as any other."""
+    rates, rescales = run.form.rates, any(x.traits.rescales for x in run.form.terms)
+    return bool(rescales or rates.past) or not can_be_steady(rates, frozenset())
+
+
 class OutOfMemoryError(MemoryError):
     """A device has run out of memory."""
 
@@ -79,7 +90,7 @@ class TileRunner:
     def __init__(
         self, job: Job, paths: int, run: Run, quick: bool = False, general: bool = False
     ) -> None:
-        """A `quick` program compiles sooner and runs more slowly.
+        """A `quick` program compiles sooner, and runs more slowly if it `needs_barriers`.
 
         A `general` one is slower too, but serves whichever parameters the points vary.
         """
@@ -92,21 +103,24 @@ class TileRunner:
     def _compiled(self, device: Any, careful: bool, room: int, rest: Any) -> tuple[Run, Any]:
         """The run on the device, and its program."""
         if (key := (device, careful, room)) not in self._ready:
-            accelerated = machine.is_accelerator(device)
-            fixed = self._job, self._paths
+            accelerated, fixed = machine.is_accelerator(device), (self._job, self._paths)
+            stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
             elementary = _is_elementary(self._job, self._run)
             # Only then does XLA get our options; if not, small and large work share a program.
             tuned = elementary and not accelerated
-            # A quick one copies a delay's past in every step, so that past must be short.
-            quick = self._quick and tuned and room <= _SHORT_PAST
-            barriers = tuned and not self._run.plan.narrow  # one path has nothing to gain by them
-            run = self._run.packed()
-            run = run.planned(accelerated=accelerated, quick=quick, barriers=barriers, room=room)
+            quick = tuned and (self._quick or not needs_barriers(self._run))
+            barriers = tuned and not quick and self._paths > 1
+            run = self._run.packed().planned(
+                accelerated=accelerated,
+                quick=quick,
+                barriers=barriers,
+                one_kernel=not (accelerated or barriers or stepwise),
+                room=room,
+            )
             run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
             options = elementary, quick, barriers
             program = compiled(_jitted_tile, fixed, (run, *rest), device, *options)
-            stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-            self._ready[key] = run, partial(tile, *fixed) if stepwise else program
+            self._ready[key] = run, partial(_jitted_tile, *fixed) if stepwise else program
         return self._ready[key]
 
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
@@ -132,7 +146,7 @@ class TileRunner:
             rest = jax.device_put((points, np.int32(first)), device)
             run, program = self._compiled(device, careful, room, rest)
             run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
-            return jax.device_get(program(run, *rest))
+            return jax.device_get(program(run, *rest)[0])
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
@@ -196,21 +210,24 @@ def _resources() -> tuple[Any, int, int]:
     return device, machine.preferred_lanes(device) // 8, machine.cores()
 
 
-def _is_quick(paths: int, steps: int) -> bool:
-    return steps < _LONG and max(paths, 64) * steps <= QUICK_WORK
+def _is_quick(run: Run, paths: int) -> bool:
+    return max(paths, _WIDTH) * int(run.clock.steps) <= QUICK_WORK or not needs_barriers(run)
 
 
-def host_width(paths: int, steps: int) -> int:
+def host_width(run: Run, paths: int) -> int:
     """One of a few sizes of tile, so that many counts of paths share a compiled program."""
     device, lanes, threads = _resources()
     if machine.is_accelerator(device):
         return min(lanes, max(16, 1 << (paths - 1).bit_length()))
-    if _is_quick(paths, steps):
-        return 64
-    for width, most in ((1, 4), (16, 16), (64, 64 * threads), (256, 2 * lanes * threads)):
-        if paths <= most:
-            return width
-    return lanes
+    steps = int(run.clock.steps)
+    if paths <= 16 and steps >= _LONG:
+        return 1
+    if paths * steps <= QUICK_WORK or paths <= _WIDTH * threads:
+        return _WIDTH
+    # The calls of many narrow tiles take a third of the time, which repays a second compilation.
+    if paths > 2 * lanes * threads:
+        return lanes
+    return lanes // 4 if needs_barriers(run) else _WIDTH
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -233,9 +250,8 @@ def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambd
     device, lanes, threads = _resources()
     if not run.plan.checked:
         return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run.packed()))
-    width = host_width(paths, steps := int(run.clock.steps))
-    run = run.planned(narrow=True, shared_counts=True) if width == 1 else run
-    tiles, firsts = TileRunner(job, width, run, _is_quick(paths, steps)), range(0, paths, width)
+    width = host_width(run, paths)
+    tiles, firsts = TileRunner(job, width, run, _is_quick(run, paths)), range(0, paths, width)
     whole = None
     parts = machine.in_threads(partial(tiles, device, {}), firsts, threads)
     for first, part in zip(firsts, map(trim, parts), strict=True):

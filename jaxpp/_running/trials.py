@@ -22,7 +22,7 @@ from . import machine, remote
 from .batch import progress_bar
 from .compiling import QUICK_WORK
 from .run import Inputs, Run
-from .tiles import Job, TileRunner
+from .tiles import Job, TileRunner, needs_barriers
 
 ROW = 32
 """The paths in one row of a tile."""
@@ -135,7 +135,11 @@ class Bench:
         executor: Any = None,
     ) -> None:
         self.devices, self.shared, self.spent = machine.devices(), shared, 0
-        self.rows = 16 * rows if machine.is_accelerator(self.devices[0]) else rows
+        if machine.is_accelerator(self.devices[0]):
+            rows *= 16
+        elif not (shared or needs_barriers(run)):
+            rows = 1  # a loop in one kernel gains nothing by more, and no row is then left idle
+        self.rows = rows
         parts, self.stop = (job, run, not shared), Event()
         self.quick = not shared
         self.tile = _Tiles(*parts).tile

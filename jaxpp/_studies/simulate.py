@@ -57,7 +57,7 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome,
     steps, states = int(run.clock.steps), len(run.model.states)
     saves = 0 if save_every is None else -(-steps // save_every) + 1
     # Densities and their logs, the working copies in a tile, and the copy to the device.
-    lanes = max(paths, host_width(paths, steps))
+    lanes = max(paths, host_width(run, paths))
     needed = lanes * states * jnp.result_type(float).itemsize * (6 * saves + 12)
     if saves:
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"

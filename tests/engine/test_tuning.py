@@ -10,7 +10,6 @@ from helpers import FIG4, unwarned
 
 import jaxpp as pp
 from jaxpp._engine import scan
-from jaxpp._engine.tuning import OnePath, Tuning
 from jaxpp._rates.folding import dividing_last
 from jaxpp._rates.interpreter import evaluate
 from jaxpp._running.preflight import preflight
@@ -50,7 +49,7 @@ def tunings(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model, save_every", [(FIG4, 5), (SEASONAL, None)])
-def test_the_loop_for_one_path_gives_the_plain_numbers(model, save_every, tunings, monkeypatch):
+def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, tunings, monkeypatch):
     """The run ends within a block, and the burn-in within a step."""
     monkeypatch.setattr("jaxpp._running.tiles.host_width", lambda *_: 1)
     run = {"t1": 9.4, "dt": 0.1, "burn_in": 3.23, "save_every": save_every, "paths": 16}
@@ -70,12 +69,13 @@ def test_the_loop_for_one_path_gives_the_plain_numbers(model, save_every, tuning
             np.testing.assert_allclose(a, b, rtol=5e-5, err_msg=f"{name} from {given[1]}")
         passed += np.sum(np.isfinite(found[0]) & (found[0] > 0))
     assert passed > 16
-    assert {OnePath, Tuning} <= {type(x) for x in tunings}
+    assert {x.stepper.plan.one_kernel for x in tunings} == {True, False}
 
 
 @pytest.mark.slow
-def test_leading_in_changes_no_outcome(tunings):
+def test_leading_in_changes_no_outcome(tunings, monkeypatch):
     """Shifted times, a growth rate and a tally all see the first half step."""
+    monkeypatch.setattr("jaxpp._running.tiles.needs_barriers", lambda run: True)
     for t1, burn_in in [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)]:
         run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
         held = (np.False_, np.False_, np.False_)

@@ -51,7 +51,7 @@ def test_small_and_large_work_share_a_plan_where_nothing_compiles_quickly(accele
     plans = []
     monkeypatch.setattr(machine, "is_accelerator", lambda device: accelerated)
     monkeypatch.setattr(
-        "jaxpp._running.tiles.compiled", lambda *_: lambda run, *_: plans.append(run.plan)
+        "jaxpp._running.tiles.compiled", lambda *_: lambda run, *_: [plans.append(run.plan)]
     )
     unusual = pp.Model(lambda u, p: [1 - jnp.arctan(u[0])], species={"prey": ["x"]})
     run = preflight(build_run(LOGISTIC if accelerated else unusual, u0=[1], t1=10, dt=0.125))

@@ -1,0 +1,120 @@
+"""The states' shares, from 0 to 1, and the terms of mean 0 for control variates that they give.
+
+A resident state's share is u / (u + its scale), and one of the invader's is its part of the total.
+So no term has a heavy tail.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._forcings.term import Shock, batched_as
+from .._rates import wide
+from . import rarity
+from .arithmetic import State
+from .recorders import Beginning, Recorder, Update
+from .step import Path, Span, Stepper
+
+_CROSSED, _CURVED = 4, 8  # the most states for which the basis has products, and powers
+
+
+class Controls(Recorder):
+    """Sums each shock times each function of the shares before it. The record is one vector.
+
+    Where a pilot has fitted their weights, it keeps only their weighted sum.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        super().__init__(stepper)
+        self.scales = list(map(wide.exp, stepper.columns.of(stepper.origin.scale)))
+        weights = stepper.origin.control_weights
+        # They are taken apart once, outside the loop.
+        self.weights: Any = weights if weights is None or stepper.rates.in_arrays else list(weights)
+
+    def _shares(self, state: State) -> list[Array]:
+        # This runs in every step, so the work on the exponents must be such as can leave the loop.
+        held = self.stepper.held
+        top, rows = rarity.top(state, held), list(zip(state, held, self.scales, strict=True))
+        sizes = [jnp.minimum(x.at(jnp.where(flag, top, y.exponent)), 1e18) for x, flag, y in rows]
+        total = rarity.added(sizes, held)
+        return [
+            size / jnp.maximum(jnp.where(flag, total, size + scale.mantissa), 1e-18)
+            for size, (_, flag, scale) in zip(sizes, rows, strict=True)
+        ]
+
+    def _basis(self, i: int | None) -> list[tuple[int, ...]]:
+        """The products of shares that multiply a shock to the state i, or one to no state.
+
+        Each lists the places of its factors: (0, 0) is the square of the first state's share.
+        """
+        places = range(len(self.stepper.form.states))
+        if len(places) > _CURVED:
+            return [()]
+        if i is None:
+            return [(), *((j,) for j in places), *((j, j) for j in places)]
+        others = [(j,) for j in places if j != i and len(places) <= _CROSSED]
+        return [(), (i,), (i, i), (i, i, i), *others]
+
+    def bounded(self, state: State) -> list[Array]:
+        """Bounded functions of the state. Their changes have the mean 0 once it is stationary."""
+        shares, products = self._shares(state), list[tuple[int, ...]]()
+        for i in range(len(shares)):
+            basis = self._basis(i)
+            products += [*basis[1:4], *((i, *other) for other in basis[4 + i :])]
+        return [reduce(mul, (shares[j] for j in x)) for x in products]
+
+    def _products(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
+        """A vector of each shock times each function of its basis.
+
+        Masks pick each term's factors. Stacking the terms would be slow to compile and to run.
+        """
+        bases = [self._basis(x.state) for x in shocks]
+        owners = np.repeat(range(len(bases)), list(map(len, bases)))
+        terms = jnp.zeros(len(owners))
+        for k, shock in enumerate(shocks):
+            terms = jnp.where(owners == k, shock.factor * shock.size, terms)
+        for j, share in enumerate(shares):
+            powers = np.array([x.count(j) for basis in bases for x in basis])
+            for power in range(powers.max()):
+                terms *= jnp.where(powers > power, share, 1)
+        return terms
+
+    def _weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
+        """The sum of those products under the weights."""
+        weights, total = iter(self.weights), jnp.zeros(())
+        for shock in shocks:
+            basis = self._basis(shock.state)
+            parts = (math.prod((shares[j] for j in x), start=next(weights)) for x in basis)
+            total += shock.factor * shock.size * sum(parts)
+        return total
+
+    def _terms(self, state: State, shocks: Sequence[Shock]) -> Array:
+        """What one substep adds to the record."""
+        if self.stepper.rates.in_arrays:  # so many states have no basis but the constant
+            terms = jnp.hstack([x.factor * x.size for x in shocks])
+            return terms if self.weights is None else jnp.sum(terms * self.weights[: len(terms)])
+        combine = self._products if self.weights is None else self._weighted
+        return combine(self._shares(state), shocks)
+
+    def start(self, beginning: Beginning) -> Array:
+        def first_terms() -> Array:
+            return self._terms(beginning.start, jax.tree.map(lambda x: x[0], beginning.shocks()))
+
+        return jnp.zeros(jax.eval_shape(first_terms).shape)
+
+    def open(self, record: Array, path: Path) -> Array:
+        return batched_as(path.status == 0, jnp.zeros(record.shape))
+
+    def updater(self, span: Span) -> Update:
+        wide = span.numbers.wide
+        return lambda running, taken: running + self._terms(wide(taken.before), taken.row.shocks)
+
+    def close(self, record: Array, running: Array, span: Span) -> Array:
+        return record + running
