@@ -1,8 +1,12 @@
 """Processor time to figure 4's long-run ⟨z⟩ within 0.1%, and to its six slopes within 2%.
 
 Our time holds the pilots and the checks of the biases. A plain mean's error falls as the root of
-the work, so its time is scaled from a short run. It is charged for its sampling error alone, as if
-its step and its horizon were known and had no bias. Compiling is left out.
+the work, so its time is scaled from a short run. Compiling is left out. There are three rivals:
+
+- the same call with `control_variates=False`, to the same total error;
+- a window that is known to be long enough, with `simulate` or with tangents. It is charged for its
+  sampling error alone, as if its step and its horizon had no bias;
+- a split step in Numba, charged likewise.
 """
 
 from functools import partial
@@ -17,6 +21,7 @@ MODEL = pp.preset("wu-yuan/fig4").model
 T1, DT, PATHS = 20_000, 0.25, 256
 WINDOW = {"u0": (1, 1, 1), "t1": T1, "dt": DT, "burn_in": T1 / 5, "paths": PATHS}
 NOISE = np.array([MODEL.sigma, MODEL.gamma], float)
+PLAIN = {"control_variates": False, "paths": 128, "rtol": 0.5, "progress": False}
 SHIFT = 0.004  # of the peer's central differences
 
 
@@ -34,8 +39,8 @@ def peer(noises: np.ndarray) -> tuple[float, np.ndarray]:
     return timed(partial(numba_peers.plain_averages, sigmas, gammas, PATHS, int(T1 / DT), DT))
 
 
-def average() -> tuple[float, float, float]:
-    """Our seconds, those of our plain means, and the peer's."""
+def average() -> tuple[float, ...]:
+    """Our seconds, and those of the three rivals."""
     ours, found = timed(partial(pp.long_run, MODEL, progress=False))
     z = found.time_average.sel(state="z").item()
     assert found.within_rtol.all()
@@ -43,10 +48,12 @@ def average() -> tuple[float, float, float]:
     peers, theirs = peer(NOISE[None])
     (mean, se), error = mean_and_se(theirs), np.array(1e-3 * z)
     assert abs(mean - z) < 4 * se + 0.02 * z, "the peer solves another problem"
-    return ours, scaled(seconds, mean_and_se(plain)[1], error), scaled(peers, se, error)
+    own, rough = timed(partial(pp.long_run, MODEL, **PLAIN))
+    own = scaled(own, rough.time_average_error.sel(state="z").values / 1.96, error)
+    return ours, own, scaled(seconds, mean_and_se(plain)[1], error), scaled(peers, se, error)
 
 
-def slopes() -> tuple[float, float, float]:
+def slopes() -> tuple[float, ...]:
     """Likewise. Each slope is held to 2% of itself, or to our own error if that is larger."""
     ours, found = timed(partial(pp.sensitivity, MODEL, progress=False))
     found = found.sel(state="z")
@@ -59,14 +66,18 @@ def slopes() -> tuple[float, float, float]:
     gap = abs(mean - found.gradient.values)
     assert np.all(gap < 4 * se + 3 * error), "the peer solves another problem"
     plain_se = plain.gradient_se.sel(state="z").values
-    return ours, scaled(seconds, plain_se, error), scaled(peers, se, error)
+    own, rough = timed(partial(pp.sensitivity, MODEL, **PLAIN))
+    own = scaled(own, rough.gradient_error.sel(state="z").values / 1.96, error)
+    return ours, own, scaled(seconds, plain_se, error), scaled(peers, se, error)
 
 
 def main() -> None:
-    print("| answer | seconds | plain means / ours | Numba / ours |\n|---|---|---|---|")
+    print("| answer | seconds | plain means / ours | a known window / ours | Numba / ours |")
+    print("|---|---|---|---|---|")
     for name, measure in (("⟨z⟩ to 0.1%", average), ("its six slopes to 2%", slopes)):
-        ours, plain, numba = measure()
-        print(f"| {name} | {ours:.1f} | {plain / ours:,.1f} | {numba / ours:,.1f} |", flush=True)
+        ours, *rivals = measure()
+        ratios = " | ".join(f"{x / ours:,.1f}" for x in rivals)
+        print(f"| {name} | {ours:.1f} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

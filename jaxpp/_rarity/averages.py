@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +40,12 @@ class Stencil(NamedTuple):
     weights: np.ndarray
     rough: np.ndarray  # the weights of an estimate of lower order
     scale: float  # a typical size of the parameter
+
+    def lower(self) -> "Stencil":
+        """The estimate of lower order by itself, which needs half as many shifts."""
+        shifts = [x for x, weight in zip(self.shifts, self.rough, strict=True) if weight]
+        weights = self.rough[self.rough != 0]
+        return Stencil(shifts, weights, weights, self.scale)
 
 
 Stencils = Callable[[float], Sequence[Stencil]]
@@ -80,6 +87,11 @@ class _Sampler:
         self.centre = {name: run.value(name) for x in stencils for name in x.shifts[0]}
         self.shifts = [{}, *(shift for x in stencils for shift in x.shifts)]
         self.stretches = [self._stretch(shift) for shift in self.shifts]
+
+    @cached_property
+    def lower(self) -> "_Sampler":
+        """For the runs at other steps, of which only the bias is wanted."""
+        return _Sampler(self.gauge, [x.lower() for x in self.stencils]) if self.stencils else self
 
     def _case(self, shift: Mapping[str, float]) -> Case:
         case = self.gauge.settled.case
@@ -160,15 +172,17 @@ def _errors(sampler: _Sampler, times: Times, paths: int) -> Procedure[tuple[np.n
     goal, gauge = sampler.clocks.goal, sampler.gauge
     factor = 0.5 if "dt" in goal.free else 2
     first = yield from sampler.at(times, paths)
-    second = yield from sampler.at(rescaled(times, factor), paths)
+    second = yield from sampler.lower.at(rescaled(times, factor), paths)
     # The coarsest run's difference counts for a quarter, so it needs fewer paths.
     few = min(paths, max(CHUNK, paths // 4)) if factor < 1 else paths
-    third = yield from sampler.at(rescaled(times, factor**2), few)
+    third = yield from sampler.lower.at(rescaled(times, factor**2), few)
     with np.errstate(all="ignore"):
-        (value, se), (near, near_se), (far, _) = (
-            np.where(x.failed.any(), np.nan, _mean(x.best)) for x in (first, second, third)
+        value, se = np.where(first.failed.any(), np.nan, _mean(first.best))
+        (own, _), (near, near_se), (far, _) = (
+            np.where(x.failed.any(), np.nan, _mean(x.best - x.bends))
+            for x in (first, second, third)
         )
-        step, gain = step_bias(value, near, far, factor, goal.order)
+        step, gain = step_bias(own, near, far, factor, goal.order)
         # The generator's terms are in float64, and make up for the rounding of the paths.
         floor = first.sizes.mean(axis=(0, 1)) * np.where(gauge.helps, 1e-6, _rounding(times))
         floor = np.outer([1, *(abs(x.weights).sum() / 4 for x in sampler.stencils)], floor)
@@ -207,9 +221,8 @@ def _disagrees(sample: _Sample) -> np.ndarray:
         return ~(abs(mean) <= 5 * se + 0.1 * size) & np.isfinite(size)
 
 
-def _program(clocks: Clocks, times: Times, rtol: float, helped: bool) -> Times:
-    """In float64 where rounding would take a quarter of the tolerance, or no noise hides it."""
-    rounds = not helped and _rounding(times._replace(double=False)) > rtol / 4
+def _program(clocks: Clocks, times: Times, rounds: bool) -> Times:
+    """In float64 if it `rounds` too much in float32, or if no noise hides its rounding."""
     double = (rounds or not clocks.is_noisy) and jnp.result_type(float) != "f8"
     times = clocks.with_program(times)
     return times._replace(double=times.double or double)
@@ -265,9 +278,10 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
     """Lower the largest part of the worst error, until all are met or nothing more can help."""
     goal = gauge.clocks.goal
     sampler, halvings, retries = _Sampler(gauge, stencils(1)), 0, 2 * ("dt" in goal.free)
-    times, paths = _first_clock(gauge), goal.paths
+    times, paths, rounds = _first_clock(gauge), goal.paths, False
     while True:
-        times = _program(gauge.clocks, times, rtol, gauge.is_helped)
+        rounds |= not gauge.is_helped and _rounding(times._replace(double=False)) > rtol / 4
+        times = _program(gauge.clocks, times, rounds)
         sample = yield from sampler.at(times, paths)
         finer_work = 4 * times.steps * paths * len(sampler.shifts)
         if sample.failed.any() and retries and goal.affords(finer_work):
@@ -290,7 +304,11 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
         own = Errors(*(float(x[worst]) for x in parts))
         # A longer window has no more saved points, so it does little for the generator's control.
         most = _MOST_PATHS_WITH_GENERATOR if gauge.helps[worst[1]] else MOST_PATHS
-        if own.other > 0.3 * found.error[worst] and halvings < _MOST_HALVINGS and _halves(stencils):
+        if own.floor > found.target[worst] / 4 and not (rounds or gauge.helps[worst[1]]):
+            rounds = True  # a difference has magnified the rounding of its averages
+        elif (
+            own.other > 0.3 * found.error[worst] and halvings < _MOST_HALVINGS and _halves(stencils)
+        ):
             halvings += 1
             sampler = _Sampler(gauge, stencils(0.5**halvings))
         elif setting := refined(goal, times, paths, own, found.target[worst], most):

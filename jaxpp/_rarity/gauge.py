@@ -15,7 +15,6 @@ from .generator import Basis, fitted, motion_of
 from .settling import PILOT, Settled
 
 _MOST_FITTED = 2**14  # of a pilot's points
-_AT_A_TIME = 2**12  # points, whose terms then stay in a processor's cache
 _LOWEST_LOG = -700.0  # of a float64
 
 
@@ -68,12 +67,12 @@ class Gauge:
         found = self.expression.on_host(u, self._values(changes)) if self.expression else u
         return found.reshape(len(found), *logs.shape[1:])
 
-    def _terms(self, logs: np.ndarray, changes: Mapping[str, float]) -> list[np.ndarray]:
-        """The generator's terms, a piece of the points at a time."""
+    def _terms(
+        self, logs: np.ndarray, changes: Mapping[str, float], weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The generator's terms, or their sums under the weights, with a column for each point."""
         assert self.basis is not None
-        flat, values = logs.reshape(len(logs), -1), self._values(changes)
-        starts = range(0, flat.shape[1], _AT_A_TIME)
-        return [self.basis.applied(flat[:, k : k + _AT_A_TIME], values) for k in starts]
+        return self.basis.applied(logs.reshape(len(logs), -1), self._values(changes), weights)
 
     def prepare(self) -> Procedure[None]:
         """Fit the controls on a pilot, which no estimate uses."""
@@ -99,7 +98,7 @@ class Gauge:
         logs = logs[..., :: -(-logs[0].size // _MOST_FITTED)]
         self.sample = logs.reshape(len(logs), -1)
         self.basis = Basis.around(self.clocks.run.form, self.kept, self.sample)
-        terms, f = np.hstack(self._terms(self.sample, {})), self.quantity(self.sample, {})
+        terms, f = self._terms(self.sample, {}), self.quantity(self.sample, {})
         if not (np.isfinite(terms).all() and np.isfinite(f).all()):
             return
         (one, two), (first, second) = np.hsplit(terms, 2), np.hsplit(f, 2)
@@ -113,7 +112,7 @@ class Gauge:
     def _generator_weights(self, changes: Mapping[str, float]) -> np.ndarray:
         """Fitted anew for other parameters, on the same points, so that slopes gain as much."""
         if (key := tuple(changes.items())) not in self._weights:
-            terms = np.nan_to_num(np.hstack(self._terms(self.sample, changes)))
+            terms = np.nan_to_num(self._terms(self.sample, changes))
             self._weights[key] = fitted(terms, np.nan_to_num(self.quantity(self.sample, changes)))
         return self._weights[key]
 
@@ -123,7 +122,7 @@ class Gauge:
             best = plain - controls.corrections(seen.tally, self.loop_weights)
         elif self.helps.any():
             logs, weights = window_points(seen, times), self._generator_weights(changes)
-            control = np.hstack([weights @ x for x in self._terms(logs, changes)])
+            control = self._terms(logs, changes, weights)
             left = self.quantity(logs, changes) - control.reshape(-1, *logs.shape[1:])
             best = np.where(self.helps, _by_segment(left), plain)
         return Parts(best, plain)

@@ -9,9 +9,9 @@ coordinates that squeeze the logarithms into (−1, 1). All the work is NumPy's,
 """
 
 import math
-from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +22,10 @@ from .._model.form import Form
 from .._rates import ladder
 
 _MOST_TERMS, _HIGHEST_DEGREE = 70, 10
-_WIDTH = 2.7  # standard deviations of a coordinate, over which its tanh bends
+_WIDTH = 4.0  # standard deviations of a coordinate, over which its tanh bends
 _LEAST_SPREAD = 1e-4  # e-folds; a coordinate that moves less is at rest
 _RIDGE = 1e-11
+_AT_A_TIME = 2**11  # points, whose terms then stay in a processor's cache
 
 
 def motion_of(form: Form, values: Values) -> Motion | None:
@@ -64,10 +65,49 @@ def _chebyshev(x: np.ndarray, degree: int) -> np.ndarray:
     return table
 
 
-def _derivative(table: np.ndarray) -> np.ndarray:
-    """From a table of Chebyshev polynomials, or of any of their derivatives, that of the next."""
-    matrix = np.polynomial.chebyshev.chebder(np.eye(len(table)))
-    return np.tensordot(matrix.T, table[:-1], 1)
+class _Products:
+    """All products of Chebyshev polynomials in some coordinates, up to a total degree.
+
+    They are listed by rising degree, and the first is the constant 1.
+    """
+
+    def __init__(self, coordinates: int) -> None:
+        degrees = range(2, _HIGHEST_DEGREE + 1)
+        fitting = (d for d in degrees if math.comb(coordinates + d, d) <= _MOST_TERMS)
+        self.degree = max(fitting, default=1)
+        # Each names a coordinate once for each of its degrees: (0, 0, 2) is T₂(s₀) T₁(s₂).
+        self.names = [
+            name
+            for degree in range(self.degree + 1)
+            for name in combinations_with_replacement(range(coordinates), degree)
+        ]
+        self.places = {name: k for k, name in enumerate(self.names)}
+        # Derivatives have lower degrees, and so are sums of the first so many products.
+        firsts, seconds = (sum(len(x) <= self.degree - k for x in self.names) for k in (1, 2))
+        size, self.pairs = len(self.names), np.triu_indices(coordinates if seconds else 0)
+        slopes = np.reshape([self._derivative(a) for a in range(coordinates)], (-1, size, size))
+        self.slopes = slopes[..., :firsts]  # (coordinates, products, fewer products)
+        self.bends = (slopes[self.pairs[0]] @ slopes[self.pairs[1]])[..., :seconds]  # by pair
+
+    def _derivative(self, a: int) -> np.ndarray:
+        """Row k holds the derivative of the product k in the coordinate a, as a sum of products."""
+        single = np.polynomial.chebyshev.chebder(np.eye(self.degree + 1))
+        matrix = np.zeros((len(self.names), len(self.names)))
+        for row, name in zip(matrix, self.names, strict=True):
+            others = [b for b in name if b != a]
+            for lower in range(name.count(a)):
+                row[self.places[tuple(sorted(others + [a] * lower))]] = single[lower, name.count(a)]
+        return matrix
+
+    def at(self, squeezed: np.ndarray) -> np.ndarray:
+        """Their values, (products, points), from (coordinates, points)."""
+        table = _chebyshev(squeezed, self.degree)
+        found = np.empty((len(self.names), squeezed.shape[1]))
+        found[0] = 1
+        for row, name in zip(found[1:], self.names[1:], strict=True):
+            degree = name.count(name[-1])
+            np.multiply(found[self.places[name[:-degree]]], table[degree, name[-1]], out=row)
+        return found
 
 
 @dataclass(frozen=True)
@@ -78,36 +118,26 @@ class Basis:
     kept: np.ndarray  # for each state, whether it is a resident; the others are 0
     centre: np.ndarray
     mixing: np.ndarray  # (coordinates, residents)
+    products: _Products
 
     @staticmethod
     def around(form: Form, kept: np.ndarray, logs: np.ndarray) -> "Basis":
         """Suited to a sample of the log densities, (states, points).
 
         Each coordinate is the part of a state's logarithm that the earlier ones do not explain.
-        Two stages of one species so give the logarithm of their ratio.
+        Two stages of one species so give the logarithm of their ratio. Rare crashes are left out
+        of its width, which they would stretch until the usual range was a mere point.
         """
-        centre = np.median(logs[kept], axis=1)
-        covariance, rows = np.atleast_2d(np.cov(logs[kept])), list[np.ndarray]()
+        low, centre, high = np.percentile(logs[kept], [25, 50, 75], axis=1)
+        usual = np.all(abs(logs[kept].T - centre) <= 3 * (high - low) + _LEAST_SPREAD, axis=1)
+        sample = logs[kept][:, usual] if usual.mean() > 0.5 else logs[kept]
+        covariance, rows = np.atleast_2d(np.cov(sample)), list[np.ndarray]()
         for row in np.eye(len(centre)):
             row = row - sum((row @ covariance @ x) * x for x in rows)
             if (variance := row @ covariance @ row) > _LEAST_SPREAD**2:
                 rows.append(row / math.sqrt(variance))
-        return Basis(form, kept, centre, np.reshape(rows, (-1, len(centre))) / _WIDTH)
-
-    @property
-    def _degree(self) -> int:
-        count = len(self.mixing)
-        degrees = range(2, _HIGHEST_DEGREE + 1)
-        return max((d for d in degrees if math.comb(count + d, d) <= _MOST_TERMS), default=1)
-
-    def _products(self) -> list[dict[int, int]]:
-        """For each product, the degree of each coordinate that it holds."""
-        coordinates = range(len(self.mixing))
-        return [
-            Counter(x)
-            for degree in range(1, self._degree + 1)
-            for x in combinations_with_replacement(coordinates, degree)
-        ]
+        mixing = np.reshape(rows, (-1, len(centre))) / _WIDTH
+        return Basis(form, kept, centre, mixing, _Products(len(rows)))
 
     def _local(self, logs: np.ndarray, values: Values) -> _Local:
         rates, kept = self.form.rates, self.kept
@@ -120,42 +150,40 @@ class Basis:
         noise = noise[:, :1] if rates.proportional else noise
         return _Local(growth, noise, motion.covariance[np.ix_(kept, kept)], jumps)
 
-    def _of_products(self, logs: np.ndarray, drift: np.ndarray, local: _Local) -> list[np.ndarray]:
-        """L of each product, by Itô's formula. `drift` is that of the logarithms."""
-        places, loads = (
-            self.mixing @ (logs - self.centre[:, None]),
-            self.mixing[..., None] * local.noise,
-        )
-        covariance = np.einsum("aip,ij,bjp->abp", loads, local.covariance, loads, optimize=True)
-        squeezed = np.tanh(places)
-        value = _chebyshev(squeezed, self._degree)
-        inner, first = 1 - squeezed**2, _derivative(value)
-        slope, bend = first * inner, (_derivative(first) * inner - 2 * first * squeezed) * inner
-        own = slope * (self.mixing @ drift) + bend * np.diagonal(covariance).T / 2
-        products = self._products()
+    def _of_products(
+        self, logs: np.ndarray, drift: np.ndarray, local: _Local, weights: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """L of weighted sums of the products, by Itô's formula, for a few points at a time.
 
-        def times(
-            x: np.ndarray | float, table: np.ndarray, degrees: dict[int, int], *skipped: int
-        ) -> np.ndarray:
-            factors = (table[k, a] for a, k in degrees.items() if a not in skipped)
-            return np.asarray(math.prod(factors, start=x))
+        `drift` is that of the log densities.
+        """
+        products, mixing, (a, b) = self.products, self.mixing, self.products.pairs
+        slopes, bends = weights @ products.slopes, weights @ products.bends
+        for first in range(0, logs.shape[1], _AT_A_TIME):
+            own = slice(first, first + _AT_A_TIME)
+            places = mixing @ (logs[:, own] - self.centre[:, None])
+            loads = mixing[..., None] * local.noise[:, own if local.noise.shape[1] > 1 else [0]]
+            covariance = np.einsum("aip,bip->abp", loads, local.covariance @ loads)
+            # The drifts and the covariances of the squeezed coordinates.
+            squeezed = np.tanh(places)
+            values, inner = products.at(squeezed), 1 - squeezed**2
+            means = inner * (mixing @ drift[:, own] - squeezed * np.diagonal(covariance).T)
+            spreads = inner[a] * inner[b] * covariance[a, b] * np.where(a == b, 0.5, 1)[:, None]
+            total = np.einsum("asp,ap->sp", slopes @ values[: slopes.shape[2]], means)
+            total += np.einsum("asp,ap->sp", bends @ values[: bends.shape[2]], spreads)
+            before = weights @ values if local.jumps else 0
+            for rate, size in local.jumps:
+                after = products.at(np.tanh(places + (mixing @ size)[:, None]))
+                total += rate * (weights @ after - before)
+            yield total
 
-        found, leaving = [], sum(rate for rate, _ in local.jumps)
-        for degrees in products:
-            total = times(-leaving, value, degrees)
-            for a, k in degrees.items():
-                total += times(own[k, a], value, degrees, a)
-            for (a, k), (b, m) in combinations(degrees.items(), 2):
-                total += times(covariance[a, b] * slope[k, a] * slope[m, b], value, degrees, a, b)
-            found.append(total)
-        for rate, size in local.jumps:
-            after = _chebyshev(np.tanh(places + (self.mixing @ size)[:, None]), self._degree)
-            for total, degrees in zip(found, products, strict=True):
-                total += times(rate, after, degrees)
-        return found
+    def applied(
+        self, logs: np.ndarray, values: Values, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """L of each function, (functions, points), at these log densities of all the states.
 
-    def applied(self, logs: np.ndarray, values: Values) -> np.ndarray:
-        """L of each function, (functions, points), at these log densities of all the states."""
+        With `weights` of the shape (sums, functions) it is L of each such sum, at far less cost.
+        """
         with np.errstate(all="ignore"):
             local, logs = self._local(logs, values), logs[self.kept]
             drift = local.growth - np.diag(local.covariance)[:, None] * local.noise**2 / 2
@@ -163,8 +191,13 @@ class Basis:
             log_jumps = sum((rate * size for rate, size in local.jumps), none)
             plain_jumps = sum((rate * np.expm1(size) for rate, size in local.jumps), none)
             densities = np.exp(logs - self.centre[:, None]) * (local.growth + plain_jumps[:, None])
-            products = self._of_products(logs, drift, local) if len(self.mixing) else []
-            return np.array([*(drift + log_jumps[:, None]), *densities, *products])
+            simple = np.vstack([drift + log_jumps[:, None], densities])
+            each = np.eye(len(self.products.names))[1:]  # the constant is of no use
+            sums = each if weights is None else weights[:, len(simple) :] @ each
+            rest = np.hstack(list(self._of_products(logs, drift, local, sums)))
+            if weights is None:
+                return np.vstack([simple, rest])
+            return np.einsum("sf,fp->sp", weights[:, : len(simple)], simple) + rest
 
 
 def fitted(terms: np.ndarray, f: np.ndarray) -> np.ndarray:

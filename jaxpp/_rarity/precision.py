@@ -160,7 +160,7 @@ def fit_weights(clocks: Clocks, settled: Settled) -> Procedure[np.ndarray]:
 
 
 class Meter:
-    """Reads one settled case at any setting. It fits the control variates once for each step.
+    """Reads one settled case at any setting. It fits the control variates on pilots.
 
     If `whole`, only the paths that keep every resident count.
     """
@@ -171,7 +171,8 @@ class Meter:
         self.readings: dict[tuple[Times, int], Reading] = {}
 
     def _weights(self, times: Times) -> Procedure[np.ndarray | None]:
-        settled, key = self.settled, (times.h, times.double)
+        # A step that was given is refined only to see its bias, for which its own weights serve.
+        settled, key = self.settled, (times.h * ("dt" in self.goal.free), times.double)
         if self.goal.controls and key not in self.weights and not math.isnan(settled.low):
             short = rescaled(settled.times, settled.times.h / times.h)
             times = times._replace(burn=short.burn, window=short.window)

@@ -131,7 +131,9 @@ class Averaging:
         )
         whole, copies = whole_community(run), 1 + 4 * len(self.names)
         run = run.planned(shared_counts=True).batched_over([*grid.axes, *self.names])
-        goal.equip(run, 2 if grid.size < 8 else 8)
+        # A point and its shifted copies run on the same noise, as may the points of a grid.
+        rows = 8 if grid.size >= 8 else 5 if self.names else 2
+        goal.equip(run, rows, shared=rows > 2)
 
         def each(changes: dict[str, Any]) -> Procedure[Averages]:
             stencils = partial(_stencils, run.changed(changes), self.names, self.step)

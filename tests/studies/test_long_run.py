@@ -262,3 +262,12 @@ def test_an_experiment_file(tmp_path, more, exact):
 def test_bad_input_is_named(call, options, message):
     with pytest.raises(ValueError, match=message):
         call(HARVESTED, **options)
+
+
+@slow
+def test_a_plain_slope_turns_to_float64_where_its_differences_magnify_rounding():
+    """⟨x⟩ = 1 − h − s²/2. Float32 would do for the average itself, but not for its slope."""
+    quiet = HARVESTED.replace(s=1e-3)
+    found = pp.sensitivity(quiet, "h", rtol=1e-4, control_variates=False)
+    assert found.within_rtol.all()
+    assert_covers(found, [[-1]], "gradient", 1e-4)
