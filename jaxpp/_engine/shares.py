@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._forcings.term import Shock, batched_as
+from .._forcings.term import PATHS, Shock, batched_as
 from .._rates import wide
 from . import rarity
 from .arithmetic import State
@@ -37,6 +37,7 @@ class Controls(Recorder):
         weights = stepper.origin.control_weights
         # They are taken apart once, outside the loop.
         self.weights: Any = weights if weights is None or stepper.rates.in_arrays else list(weights)
+        self.pools = weights is None and not stepper.rates.in_arrays  # see `_products`
 
     def _shares(self, state: State) -> list[Array]:
         # This runs in every step, so the work on the exponents must be such as can leave the loop.
@@ -71,20 +72,16 @@ class Controls(Recorder):
         return [reduce(mul, (shares[j] for j in x)) for x in products]
 
     def _products(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
-        """A vector of each shock times each function of its basis.
+        """Each shock times each function of its basis, for the whole tile: (terms, paths).
 
-        Masks pick each term's factors. Stacking the terms would be slow to compile and to run.
+        A CPU works along the last axis, and with the terms there it takes five times as long.
         """
-        bases = [self._basis(x.state) for x in shocks]
-        owners = np.repeat(range(len(bases)), list(map(len, bases)))
-        terms = jnp.zeros(len(owners))
-        for k, shock in enumerate(shocks):
-            terms = jnp.where(owners == k, shock.factor * shock.size, terms)
-        for j, share in enumerate(shares):
-            powers = np.array([x.count(j) for basis in bases for x in basis])
-            for power in range(powers.max()):
-                terms *= jnp.where(powers > power, share, 1)
-        return terms
+        sizes, shares = lax.all_gather(([x.factor * x.size for x in shocks], shares), PATHS)
+        terms = [(k, x) for k, shock in enumerate(shocks) for x in self._basis(shock.state)]
+        basis, one = list(dict.fromkeys(x for _, x in terms)), jnp.ones_like(shares[0])
+        functions = [math.prod((shares[j] for j in x), start=one) for x in basis]
+        which_shock, which_function = np.transpose([(k, basis.index(x)) for k, x in terms])
+        return jnp.stack(sizes)[which_shock] * jnp.stack(functions)[which_function]
 
     def _weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
         """The sum of those products under the weights."""
@@ -96,7 +93,7 @@ class Controls(Recorder):
         return total
 
     def _terms(self, state: State, shocks: Sequence[Shock]) -> Array:
-        """What one substep adds to the record."""
+        """What one substep adds to the running value."""
         if self.stepper.rates.in_arrays:  # so many states have no basis but the constant
             terms = jnp.hstack([x.factor * x.size for x in shocks])
             return terms if self.weights is None else jnp.sum(terms * self.weights[: len(terms)])
@@ -104,12 +101,15 @@ class Controls(Recorder):
         return combine(self._shares(state), shocks)
 
     def start(self, beginning: Beginning) -> Array:
-        def first_terms() -> Array:
-            return self._terms(beginning.start, jax.tree.map(lambda x: x[0], beginning.shocks()))
-
-        return jnp.zeros(jax.eval_shape(first_terms).shape)
+        if self.weights is not None:
+            return jnp.zeros(())
+        shocks = jax.eval_shape(beginning.shocks)
+        return jnp.zeros(sum(len(self._basis(x.state)) * math.prod(x.size.shape[1:]) for x in shocks))
 
     def open(self, record: Array, path: Path) -> Array:
+        if self.pools:
+            zeros = jnp.zeros((len(record), lax.axis_size(PATHS)))
+            return batched_as(self.stepper.witness == 0, zeros)
         return batched_as(path.status == 0, jnp.zeros(record.shape))
 
     def updater(self, span: Span) -> Update:
@@ -117,4 +117,4 @@ class Controls(Recorder):
         return lambda running, taken: running + self._terms(wide(taken.before), taken.row.shocks)
 
     def close(self, record: Array, running: Array, span: Span) -> Array:
-        return record + running
+        return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)

@@ -3,8 +3,10 @@
 Scaling by a power of two is exact, so within a float's range these give a float's digits.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +14,8 @@ from jax import Array, lax
 REACH = 2**26
 """The largest exponent. Anything smaller than 2**-REACH is 0."""
 _LN2 = float(np.log(2))
+# A program calls these hundreds of times, and JAX then copies their first trace.
+_traced_once = partial(jax.jit, inline=True)
 
 
 def _layout() -> tuple[Any, int, int]:
@@ -24,6 +28,7 @@ def clip(exponent: Any, low: int, high: int) -> Array:
     return lax.clamp(np.int32(low), exponent, np.int32(high))
 
 
+@_traced_once
 def power_of_two(exponent: Any) -> Array:
     """2**exponent; 0 below a float's range, and finite above it."""
     integer, width, bias = _layout()
@@ -31,6 +36,7 @@ def power_of_two(exponent: Any) -> Array:
     return lax.bitcast_convert_type(lax.shift_left(field, integer(width)), jnp.result_type(float))
 
 
+@_traced_once
 def exponent_of(x: Any) -> Array:
     """floor(log2 |x|), and 0 where x is zero or not finite."""
     integer, width, bias = _layout()

@@ -33,6 +33,7 @@ _WITH_BARRIERS = {
 _THOROUGH = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }

@@ -6,12 +6,12 @@ by one. With a hundred paths that takes as long as the arithmetic, and with one 
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import add
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.core import Tracer
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxprs_in_params
@@ -59,11 +59,13 @@ def _hidden(x: Array, never: Array) -> Array:
     if _is_key(x):
         words = _hidden(jax.random.key_data(x), never)
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
-    return x | never if x.dtype == bool else x - never.astype(x.dtype)
+    return lax.bitwise_or(x, never) if x.dtype == bool else lax.sub(x, never.astype(x.dtype))
 
 
 def _starts_with_zero(x: Array) -> Array:
-    return jnp.int32(jnp.ravel(jax.random.key_data(x) if _is_key(x) else x)[0] == 0)
+    x = jax.random.key_data(x) if _is_key(x) else x
+    first = lax.reshape(lax.slice(x, (0,) * x.ndim, (1,) * x.ndim), ())
+    return lax.convert_element_type(lax.eq(first, np.zeros((), x.dtype)), np.int32)
 
 
 def with_whole_loops(function: Callable[[], Any], never: Array) -> tuple[Any, list[Array]]:
@@ -86,7 +88,7 @@ def with_whole_loops(function: Callable[[], Any], never: Array) -> tuple[Any, li
         @jax.jit
         def loop(inputs: dict[int, Array]) -> tuple[list[Array], Array]:
             results = bind(operation, [inputs.get(k, x) for k, x in enumerate(operands)])
-            return results, reduce(add, map(_starts_with_zero, inputs.values()))
+            return results, reduce(lax.add, map(_starts_with_zero, inputs.values()))
 
         results, count = loop(traced)
         # The mark on one result goes to the call that made it.

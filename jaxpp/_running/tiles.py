@@ -35,6 +35,9 @@ def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Arr
     indices = first + jnp.arange(paths, dtype=jnp.int32)
     if not points:
         return job(run, indices)
+    if len(next(iter(points.values()))) == 1:  # a vmap would only trace the loops again
+        point = {name: x[0] for name, x in points.items()}
+        return jax.tree.map(lambda x: x[None], job(run.changed(point), indices))
     return jax.vmap(lambda changes: job(run.changed(changes), indices))(points)
 
 
@@ -118,15 +121,14 @@ class TileRunner:
                 room=room,
             )
             run = jax.device_put(run.planned(careful=True, span=1) if careful else run, device)
-            options = elementary, quick, barriers
-            program = compiled(_jitted_tile, fixed, (run, *rest), device, *options)
+            arguments, options = (run, *jax.device_put(rest, device)), (elementary, quick, barriers)
+            program = compiled(_jitted_tile, fixed, arguments, device, *options)
             self._ready[key] = run, partial(_jitted_tile, *fixed) if stepwise else program
         return self._ready[key]
 
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
         """The bytes that one call needs."""
-        rest = jax.device_put((points, np.int32(0)), device)
-        program = self._compiled(device, False, self._run.plan.room, rest)[1]
+        program = self._compiled(device, False, self._run.plan.room, (points, np.int32(0)))[1]
         found = program.executable.memory_analysis()
         return int(found.temp_size_in_bytes + found.output_size_in_bytes)
 
@@ -143,9 +145,10 @@ class TileRunner:
         room = with_room(own, points, self._paths).plan.room
         points = _general(own, points) if self._general and points else points
         try:
-            rest = jax.device_put((points, np.int32(first)), device)
+            # A program takes NumPy's arrays to its device in a fraction of `device_put`'s time.
+            rest = points, np.int32(first)
             run, program = self._compiled(device, careful, room, rest)
-            run = run if clock is None else run.replace(clock=jax.device_put(clock, device))
+            run = run if clock is None else run.replace(clock=clock)
             return jax.device_get(program(run, *rest)[0])
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
             if "RESOURCE_EXHAUSTED" not in str(error):

@@ -107,11 +107,12 @@ class _Tiles:
     ) -> Any:
         job = _OwnPaths(job or self.job) if self.general else job or self.job
         device = self.devices[turn % len(self.devices)]
-        run = self.run.planned(span=times.span or self.run.plan.span)
-        key = job, quick, run.plan.span, times.double, _shapes(points)
-        runner = self.runners.setdefault(key, TileRunner(job, ROW, run, quick, self.general))
+        span = times.span or self.run.plan.span
+        if (key := (job, quick, span, times.double, _shapes(points))) not in self.runners:
+            run = self.run.planned(span=span)
+            self.runners.setdefault(key, TileRunner(job, ROW, run, quick, self.general))
         with jax.enable_x64(True) if times.double else nullcontext():
-            return runner(device, points, first, times.clock())
+            return self.runners[key](device, points, first, times.clock())
 
 
 def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[str, tuple[int, ...]], ...]:
