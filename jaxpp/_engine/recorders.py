@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._forcings.forcing import Values
-from .._forcings.term import Shock, batched_as
+from .._forcings.term import batched_as
 from .._rates.wide import Wide
 from . import passages
 from .arithmetic import Moving, State
 from .schemes import Numbers
-from .step import Path, Span, Stepper, Taken
+from .step import Path, Row, Span, Stepper, Taken
 from .sums import Sum
 
 
@@ -30,7 +30,7 @@ class Beginning(NamedTuple):
     path: Path  # as the loop takes it over
     # If the first half step of drift lies between those two: its arithmetic and predicted state.
     half_drift: tuple[Moving, Numbers] | None
-    shocks: Callable[[], Sequence[Shock]]  # draws those of the first block
+    rows: Callable[[], Row]  # draws the first block
 
 
 Update = Callable[[Any, Taken], Any]

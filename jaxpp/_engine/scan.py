@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.term import PATHS, Block, Memory, Opening, Sampling, Shock, batched_as
+from .._forcings.term import PATHS, Block, Memory, Opening, Sampling, batched_as
 from .._random.keys import BLOCK, path_key, substream
 from .._rates.wide import Wide
 from . import starts
@@ -77,7 +77,9 @@ class Loop:
         plan, on_cpu = self.plan, not self.plan.accelerated
         # jax.random.poisson runs a second sampler and discards it, which a CPU pays dearly for.
         shares = plan.counts_differ or (on_cpu and (plan.shared_counts or plan.checked))
-        self.sampling = Sampling(plan.scheme, plan.sampler, plan.refine, shares, plan.checked)
+        self.sampling = Sampling(
+            plan.scheme, plan.sampler, plan.refine, shares, plan.checked, plan.controls
+        )
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
         """The outcomes of the paths with these numbers, on the leading axis."""
@@ -117,7 +119,7 @@ class Loop:
             state, flagged(jnp.int32(Status.OK), [cannot_be_rare], Status.INVALID), memories
         )
         beginning = Beginning(
-            start, path, half_drift, lambda: self._draw(key, memories, jnp.int32(0)).rows.shocks
+            start, path, half_drift, lambda: self._draw(key, memories, jnp.int32(0)).rows
         )
         of_steps = {name: x.start(beginning) for name, x in self.recorders.items()}
         of_blocks = {name: x.start(beginning, of_steps) for name, x in self.block_recorders.items()}
@@ -144,18 +146,17 @@ class Loop:
 
     def _draw(self, key: Array, memories: Sequence[Any], number: Array) -> _Drawn:
         """Let each term draw its noise for the block with this number."""
-        stepper, plan, times = self.stepper, self.plan, self._times(key, number)
+        stepper, times = self.stepper, self._times(key, number)
         even = times.length if any(times.cuts) else self.clock.h
         block = Block(key, number, times.length, even, stepper.p, stepper.rates, self.sampling)
-        draws, later, shocks = list[Any](), list[Memory](), list[Shock]()
+        draws, later = list[Any](), list[Memory]()
         for term, memory in zip(stepper.terms, memories, strict=True):
             drawn = term.draw(block, memory)
             draws.append(drawn.rows)
             later.append(drawn.memory)
-            shocks += [x.by_step() for x in drawn.shocks] if plan.controls else []
             if term.traits.switches:  # those that follow are drawn under the regimes that it sets
                 block = block._replace(p=stepper.in_regime(draws))
-        return _Drawn(number, Row(times, draws, shocks), later)
+        return _Drawn(number, Row(times, draws), later)
 
     def _blocks(self, group: int, number: Array, key: Array, carry: _Carry) -> _Carry:
         """Draw and take the `group` of blocks with this number."""

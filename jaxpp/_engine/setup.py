@@ -181,9 +181,10 @@ class Setup:
         """The parameters under the regime that was drawn, for one step or for each of a block's."""
         if len(self.variants) == 1:
             return self.p
+        regime, _ = draws[0]  # the term that switches always draws first
 
         def pick(*cases: Array) -> Array:
-            place = draws[0].reshape(draws[0].shape + (1,) * np.ndim(cases[0]))
+            place = regime.reshape(regime.shape + (1,) * np.ndim(cases[0]))
             return lax.select_n(*jnp.broadcast_arrays(place, *cases))
 
         chosen = {x: jax.tree.map(pick, *(p[x] for p in self.variants)) for x in self.switched}

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._forcings.term import PATHS, Shock, batched_as
+from .._forcings.term import PATHS, Shock, Substep, batched_as
 from .._rates import wide
 from . import rarity
 from .arithmetic import State
 from .recorders import Beginning, Recorder, Update
-from .step import Path, Span, Stepper
+from .step import Path, Row, Span, Stepper, Taken
 
 _CROSSED, _CURVED = 4, 8  # the most states for which the basis has products, and powers
 
@@ -76,7 +76,7 @@ class Controls(Recorder):
 
         A CPU works along the last axis, and with the terms there it takes five times as long.
         """
-        sizes, shares = lax.all_gather(([x.factor * x.size for x in shocks], shares), PATHS)
+        sizes, shares = lax.all_gather(([x.size for x in shocks], shares), PATHS)
         terms = [(k, x) for k, shock in enumerate(shocks) for x in self._basis(shock.state)]
         basis, one = list(dict.fromkeys(x for _, x in terms)), jnp.ones_like(shares[0])
         functions = [math.prod((shares[j] for j in x), start=one) for x in basis]
@@ -89,13 +89,17 @@ class Controls(Recorder):
         for shock in shocks:
             basis = self._basis(shock.state)
             parts = (math.prod((shares[j] for j in x), start=next(weights)) for x in basis)
-            total += shock.factor * shock.size * sum(parts)
+            total += shock.size * sum(parts)
         return total
+
+    def _shocks(self, substep: Substep, row: Row) -> list[Shock]:
+        pairs = zip(self.stepper.terms, row.draws, strict=True)
+        return [shock for term, drawn in pairs for shock in term.shocks(substep, drawn)]
 
     def _terms(self, state: State, shocks: Sequence[Shock]) -> Array:
         """What one substep adds to the running value."""
         if self.stepper.rates.in_arrays:  # so many states have no basis but the constant
-            terms = jnp.hstack([x.factor * x.size for x in shocks])
+            terms = jnp.hstack([x.size for x in shocks])
             return terms if self.weights is None else jnp.sum(terms * self.weights[: len(terms)])
         combine = self._products if self.weights is None else self._weighted
         return combine(self._shares(state), shocks)
@@ -103,8 +107,14 @@ class Controls(Recorder):
     def start(self, beginning: Beginning) -> Array:
         if self.weights is not None:
             return jnp.zeros(())
-        shocks = jax.eval_shape(beginning.shocks)
-        return jnp.zeros(sum(len(self._basis(x.state)) * math.prod(x.size.shape[1:]) for x in shocks))
+        stepper = self.stepper
+
+        def first_terms() -> list[Array]:
+            row = jax.tree.map(lambda x: x[0], beginning.rows())
+            substep = Substep(row.at.length, stepper.p, self.plan.scheme, stepper.rates)
+            return [x.size for x in self._shocks(substep, row) for _ in self._basis(x.state)]
+
+        return jnp.zeros(sum(x.size for x in jax.eval_shape(first_terms)))
 
     def open(self, record: Array, path: Path) -> Array:
         if self.pools:
@@ -113,8 +123,11 @@ class Controls(Recorder):
         return batched_as(path.status == 0, jnp.zeros(record.shape))
 
     def updater(self, span: Span) -> Update:
-        wide = span.numbers.wide
-        return lambda running, taken: running + self._terms(wide(taken.before), taken.row.shocks)
+        def update(running: Array, taken: Taken) -> Array:
+            shocks = self._shocks(taken.substep, taken.row)
+            return running + self._terms(span.numbers.wide(taken.before), shocks)
+
+        return update
 
     def close(self, record: Array, running: Array, span: Span) -> Array:
         return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)

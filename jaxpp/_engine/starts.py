@@ -55,6 +55,7 @@ def own_start(setup: Setup, key: Array, index: Array) -> State:
         return setup.start
     own = substream(key, jnp.int32(0), _NUDGE_STREAM)
     nudge = jax.random.uniform(own, offsets.shape[1:], minval=-_NUDGE, maxval=_NUDGE)
-    logs = offsets[index % len(offsets)] + nudge * setup.origin.stationary
-    pairs = zip(setup.start, setup.columns.of(list(logs)), strict=True)
-    return with_totals(setup, [wide.times(x, wide.exp(y)).normalised() for x, y in pairs], 64)
+    moved = map(wide.exp, setup.columns.of(list(offsets[index % len(offsets)])))
+    factors = setup.columns.of(list(jnp.exp(nudge * setup.origin.stationary)))
+    state = map(Wide.scaled, map(wide.times, setup.start, moved), factors)
+    return with_totals(setup, [x.normalised() for x in state], 64)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._forcings.forcing import Values
-from .._forcings.term import Kick, Memory, Moment, Shock, Substep
+from .._forcings.term import Kick, Memory, Moment, Substep
 from .._rates.wide import REACH
 from . import rarity
 from .arithmetic import Moving, State
@@ -26,7 +26,6 @@ class Row(NamedTuple):
 
     at: Schedule
     draws: Sequence[Any]  # each term's own
-    shocks: Sequence[Shock]  # only where control variates are recorded
 
 
 class Path(NamedTuple):
@@ -57,6 +56,7 @@ class Taken(NamedTuple):
     row: Row
     before: Numbers
     nodes: Sequence[Numbers]  # the states whose mean stands for the substep in a time average
+    substep: Substep  # as the terms saw it when their noise acted
     after_noise: Numbers
     end: Numbers
     early: Parameters  # before the noise
@@ -117,7 +117,7 @@ class Stepper(Setup):
             nodes, end = [u, after], after
 
         ended = self._after_events(span, path.u, moved._replace(u=end), row, p)
-        return ended, Taken(row, path.u, nodes, after, ended.u, early, late)
+        return ended, Taken(row, path.u, nodes, substep, after, ended.u, early, late)
 
     def _moment(
         self, span: Span, row: Row, p: Values, late: bool, u: Numbers, since: Any

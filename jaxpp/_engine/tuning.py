@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._forcings.term import Shock
 from .._parameters import Slope
 from .clock import Schedule
 from .step import Path, Row, Span, Stepper, Taken
@@ -83,25 +82,16 @@ class Accelerated(Unrolled):
         strengths = {name for name, x in stepper.form.table.items() if x.slope is Slope.NOISE}
         strengths |= {name for name in stepper.p if name[0] == "_"} - set(stepper.rates.slots)
         times = row.at.length, row.at.weight
-        shared = times, row.draws, row.shocks, {x: p[x] for x in p if x in strengths}
-        (length, weight), draws, shocks, own = jax.tree.map(
+        shared = times, row.draws, {x: p[x] for x in p if x in strengths}
+        (length, weight), draws, own = jax.tree.map(
             lambda x: jnp.where(path.status >= 0, x, jnp.zeros_like(x)), shared
         )
-        row = Row(row.at._replace(length=length, weight=weight), draws, shocks)
+        row = Row(row.at._replace(length=length, weight=weight), draws)
         return stepper.step(span, path, row, {**p, **own}, stepper.lead(row.at))
 
     def scan(self, body: Callable[[Any, Row], Any], carry: Any, rows: Row) -> Any:
-        # A shock's factor differs from point to point. In one bundle with it, all else would too.
-        factors, factors_of = _bundled([x.factor for x in rows.shocks])
-        rest, row_of = _bundled((rows.at, rows.draws, [x.size for x in rows.shocks]))
-
-        def opened(carry: Any, packed: Any) -> Any:
-            (at, draws, sizes), states = row_of(packed[0]), (x.state for x in rows.shocks)
-            return body(
-                carry, Row(at, draws, list(map(Shock, states, sizes, factors_of(packed[1]))))
-            )
-
-        return super().scan(opened, carry, (rest, factors))
+        bundles, row_of = _bundled(rows)
+        return super().scan(lambda carry, row: body(carry, row_of(row)), carry, bundles)
 
 
 def _bundled(rows: Any) -> tuple[Any, Callable[[Any], Any]]:

@@ -174,13 +174,13 @@ class Brownian(Term):
         ]
         if self.correlated:
             increments = _correlate(increments, block.p)
-        return Draws((increments, extra), None, self._shocks(block, increments))
+        return Draws((increments, extra))
 
-    def _shocks(self, block: Block, increments: Sequence[Array]) -> Iterator[Shock]:
-        for i, dw in enumerate(increments):
-            sigma, length = block.p[_sigma(i)], block.beside(block.length)
-            yield Shock(i, dw, sigma)
-            yield Shock(i, dw * dw - length, sigma**2)
+    def shocks(self, step: Substep, draws: Any) -> Iterator[Shock]:
+        for i, dw in enumerate(draws[0]):
+            sigma = step.p[_sigma(i)]
+            yield Shock(i, sigma * dw)
+            yield Shock(i, sigma**2 * (dw * dw - step.h))
 
     def kick(self, step: Substep, draws: Any) -> list[Kick]:
         return [_kick(step, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]

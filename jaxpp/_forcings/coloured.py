@@ -21,6 +21,7 @@ from .term import (
     Moment,
     Opening,
     Shock,
+    Substep,
     Term,
     safe_root,
 )
@@ -108,9 +109,10 @@ class Coloured(Term):
         after = path[m - 1 :: m]
         before = jnp.concatenate([memory[None], after[:-1]])
         parts = before, after, surprises.reshape(rows, m, -1).sum(axis=1)
-        drawn = [[x[:, k] for x in parts] for k in range(len(self.processes))]
-        shocks = (Shock(None, x) for old, _, new in drawn for x in (new, new * jnp.tanh(old)))
-        return Draws(drawn, last, shocks)
+        return Draws([[x[:, k] for x in parts] for k in range(len(self.processes))], last)
+
+    def shocks(self, step: Substep, draws: Any) -> list[Shock]:
+        return [Shock(None, x) for old, _, new in draws for x in (new, new * jnp.tanh(old))]
 
     def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
         changed = dict(p)

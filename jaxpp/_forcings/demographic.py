@@ -75,9 +75,10 @@ class Demographic(Term):
             wait = -jnp.log(fine_uniform(key, block.length.shape)) * block.length
             return [*(block.increments(self.stream + 3 * i + k) for k in (0, 1)), wait]
 
-        rows = block.each(draws)
-        shocks = (Shock(i, along * (block.p[_delta(i)] > 0)) for i, (along, *_) in enumerate(rows))
-        return Draws(rows, None, shocks)
+        return Draws(block.each(draws))
+
+    def shocks(self, step: Substep, draws: Any) -> list[Shock]:
+        return [Shock(i, along * (step.p[_delta(i)] > 0)) for i, (along, *_) in enumerate(draws)]
 
     def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> Moved:
         """Feller's diffusion is absorbed if an exponential variable exceeds 2 u / (δ h).

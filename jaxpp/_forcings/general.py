@@ -335,14 +335,15 @@ class General(Term):
                 jax.random.bits(block.keys(stream + 1)[0], (rows, 2), "u4") if self.marks else None
             )
             events.append(_Events(jnp.where(block.length > 0, count, 0), keys))
-        return Draws((noises, events), memory, self._shocks(block, noises, events))
+        return Draws((noises, events), memory)
 
-    def _shocks(self, block: Block, noises: list[Noise], events: list[_Events]) -> Iterator[Shock]:
+    def shocks(self, step: Substep, draws: tuple[list[Noise], list[_Events]]) -> Iterator[Shock]:
+        noises, events = draws
         for noise in noises:
             yield Shock(None, noise.along)
-            yield Shock(None, noise.along**2 - block.length)
+            yield Shock(None, noise.along**2 - step.h)
         for clock, drawn in zip(self.clocks, events, strict=True):
-            yield Shock(None, drawn.jumps - block.p[clock.rate] * block.length)
+            yield Shock(None, drawn.jumps - step.p[clock.rate] * step.h)
 
     def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
         return signed.at(self.lines, memory or (), p)

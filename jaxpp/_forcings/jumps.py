@@ -189,12 +189,16 @@ class Jumps(Term):
         return type(self)(**choices, kinds=kinds, own_rates=own_rates)
 
     def constants(self, p: Values, states: Sequence[str], h: Array) -> Values:
+        """Each state's compensator, and the mean of ln(1 + γ) over its jumps."""
         extra = {}
         for i in range(1, len(states) + 1):
             if self.compensated:
                 extra[f"_compensator{i}"] = p[self._rate(i - 1)] * self.law._mean(p, i)
             if self.marks == "fixed":
                 extra[f"_log_jump{i}"] = jnp.log1p(p[f"gamma{i}"])
+            else:
+                sizes, weights = self.law._nodes(p, i)
+                extra[f"_log_jump{i}"] = jnp.sum(jnp.log1p(sizes) * weights, axis=-1)
         return extra
 
     def draw(self, block: Block, memory: None) -> Draws:
@@ -211,19 +215,18 @@ class Jumps(Term):
             sizes = {size.name: block.p[size.name] for size in self._sizes(states)}
             keys = block.keys(self.stream + 4 * k + 1)
             found += jax.vmap(add_up, (None, 0, 0))(sizes, keys, counts)
-        rows = [jnp.where(block.length > 0, block.summed(x), 0) for x in found]
-        return Draws(rows, None, self._shocks(block, rows))
+        return Draws([jnp.where(block.length > 0, block.summed(x), 0) for x in found])
 
-    def _shocks(self, block: Block, draws: list[Array]) -> Iterator[Shock]:
-        p = block.p
-        for i in range(block.rates.columns):
-            total, expected = draws[i % len(draws)], p[self._rate(i)] * block.length
+    def shocks(self, step: Substep, draws: list[Array]) -> Iterator[Shock]:
+        p = step.p
+        for i in range(step.rates.columns):
+            total, expected = draws[i % len(draws)], p[self._rate(i)] * step.h
+            log_jump = p[f"_log_jump{i + 1}"]
             if self.marks == "fixed":
-                yield Shock(i, block.beside(total - expected), p[f"_log_jump{i + 1}"])
-                continue
-            sizes, weights = self.law._nodes(p, i + 1)
-            each = sizes if block.sampling.scheme == "euler" else jnp.log1p(sizes)
-            yield Shock(i, total - expected * jnp.sum(each * weights))
+                yield Shock(i, (total - expected) * log_jump)
+            else:
+                mean = self.law._mean(p, i + 1) if step.scheme == "euler" else log_jump
+                yield Shock(i, total - expected * mean)
 
     def kick(self, step: Substep, draws: list[Array]) -> list[Kick]:
         p, linear, kicks = step.p, step.scheme == "euler", []

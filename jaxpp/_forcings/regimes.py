@@ -22,6 +22,7 @@ from .term import (
     Draws,
     Opening,
     Shock,
+    Substep,
     Term,
 )
 
@@ -208,15 +209,19 @@ class Switching(Term):
         return jnp.where(opening.stationary, jnp.sum(uniform > edges, dtype=jnp.int32), self.first)
 
     def draw(self, block: Block, memory: Array) -> Draws:
-        """For each step, the place of its regime among the variants."""
+        """For each step, the place of its regime among the variants, and any surprises."""
         refine = block.sampling.refine
         uniforms = jax.vmap(lambda key: fine_uniform(key, (BLOCK,)))(block.keys(_PATH_STREAM))
         path = _path(uniforms.ravel(), memory, block.p["_transitions"], block.number == 0)
         regimes = jnp.repeat(path[refine // 2 :: refine], len(block.length) // BLOCK)
         places = jnp.where(regimes == self.first, 0, regimes + (regimes < self.first))
-        return Draws(places, path[-1], self._shocks(block, regimes, memory))
+        surprises = self._surprises(block, regimes, memory) if block.sampling.controls else []
+        return Draws((places, surprises), path[-1])
 
-    def _shocks(self, block: Block, draws: Array, memory: Array) -> Iterator[Shock]:
+    def shocks(self, step: Substep, draws: tuple[Array, list[Array]]) -> list[Shock]:
+        return [Shock(None, x) for x in draws[1]]
+
+    def _surprises(self, block: Block, draws: Array, memory: Array) -> list[Array]:
         """Entering or leaving each regime, less the chance of that one step before."""
         parts = len(draws) // BLOCK
         path, (half, whole) = draws[::parts], block.p["_transitions"]
@@ -229,4 +234,4 @@ class Switching(Term):
         half, whole = leaves - leaves.sum(axis=2, keepdims=True) * jnp.eye(len(half))
         expected = [jnp.where(opens, half[before, j], whole[before, j]) for j in range(len(half))]
         surprises = [1.0 * (path == j) - (before == j) - x for j, x in enumerate(expected)]
-        yield from (Shock(None, jnp.repeat(x, parts) * leads) for x in surprises[1:])
+        return [jnp.repeat(x, parts) * leads for x in surprises[1:]]

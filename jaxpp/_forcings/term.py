@@ -1,7 +1,7 @@
 """How a forcing acts during a run, and what the engine tells it at each point of a step."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -78,6 +78,7 @@ class Sampling(NamedTuple):
     refine: int  # each step sums the draws of so many steps of a finer run
     shares_counts: bool  # several points count the same waiting times
     checked: bool  # the host has refused bad parameters already
+    controls: bool  # the terms will be asked for their shocks
 
 
 class Block(NamedTuple):
@@ -104,10 +105,6 @@ class Block(NamedTuple):
             return list(map(draw, places))
         return [jax.vmap(draw, out_axes=-1)(jnp.array(places, jnp.uint32))]
 
-    def beside(self, x: Array) -> Array:
-        """One number for each step, ready to broadcast against a column's."""
-        return x[..., None] if self.rates.in_arrays else x
-
     def summed(self, fine: Array) -> Array:
         """The finer run's draws, of the shape (refine, steps), added up for each step."""
         refine = self.sampling.refine
@@ -130,22 +127,11 @@ class Block(NamedTuple):
         return jax.vmap(draw, (0, 0 if mean.ndim else None))(self.keys(stream), mean)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Shock:
-    """Increments `factor` · `size`, one for each step, whose mean is 0 whatever came before.
+class Shock(NamedTuple):
+    """A step's increment whose mean is 0, whatever came before. Control variates are made of it."""
 
-    A factor that holds parameters is kept apart, so that the points of a sweep can share the size.
-    """
-
-    state: int | None = field(metadata={"static": True})  # their column, if they have one
-    size: Array = field()
-    factor: Array | float = 1.0
-
-    def by_step(self) -> "Shock":
-        """The same, with the factor too given for each step."""
-        shape = jnp.broadcast_shapes(self.size.shape, jnp.shape(self.factor))
-        return Shock(self.state, self.size, jnp.broadcast_to(self.factor, shape))
+    state: int | None  # the column that it moves, if there is one
+    size: Array
 
 
 class Draws(NamedTuple):
@@ -153,7 +139,6 @@ class Draws(NamedTuple):
 
     rows: Any  # a tree of arrays, each with one entry for each step
     memory: Memory = None  # as it is after the draw
-    shocks: Iterable[Shock] = ()  # for control variates; a generator costs nothing where unused
 
 
 class Substep(NamedTuple):
@@ -163,7 +148,8 @@ class Substep(NamedTuple):
     p: Values
     scheme: str
     rates: Rates
-    noise: Callable[..., tuple[Array, Array]]  # of a state's place: noise_i, u_i d noise_i / du_i
+    # Of a state's place: noise_i, and u_i d noise_i / du_i.
+    noise: Callable[..., tuple[Array, Array]] = None  # type: ignore[assignment]
     # When the host asks for a variance before a run, `u` holds floats and the others are None.
     numbers: Arithmetic = None  # type: ignore[assignment]
     u: Sequence[Density] = ()  # the state before the noise
@@ -264,6 +250,10 @@ class Term(Forcing):
     def settle(self, state: Sequence[Wide], p: Values, fired: Sequence[Array]) -> Sequence[Wide]:
         """The state after a step. `fired` says which of its series of `events` ended that step."""
         return state
+
+    def shocks(self, step: Substep, draws: Any) -> Iterable[Shock]:
+        """What it offers of a step's draws as control variates. All are 0 in a step of length 0."""
+        return ()
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         """The variance per unit of time that its continuous noise gives the log of a sum of states.

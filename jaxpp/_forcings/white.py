@@ -154,10 +154,11 @@ class White(Term):
         return type(self)(tuple(record.get("white_noise", ())))
 
     def draw(self, block: Block, memory: None) -> Draws:
-        rows = [block.increments(self.stream + k) for k in range(len(self.names))]
-        pairs = zip(self.names, rows, strict=True)
-        shocks = (Shock(None, dw * (block.p[f"{name}_intensity"] > 0)) for name, dw in pairs)
-        return Draws(rows, None, shocks)
+        return Draws([block.increments(self.stream + k) for k in range(len(self.names))])
+
+    def shocks(self, step: Substep, draws: Sequence[Array]) -> list[Shock]:
+        pairs = zip(self.names, draws, strict=True)
+        return [Shock(None, dw * (step.p[f"{name}_intensity"] > 0)) for name, dw in pairs]
 
     def move(self, step: Substep, u: Sequence[Density], draws: list[Array], memory: None) -> Moved:
         for name, dw in zip(self.names, draws, strict=True):
