@@ -34,10 +34,8 @@ class Controls(Recorder):
     def __init__(self, stepper: Stepper) -> None:
         super().__init__(stepper)
         self.scales = list(map(wide.exp, stepper.columns.of(stepper.origin.scale)))
-        weights = stepper.origin.control_weights
-        # They are taken apart once, outside the loop.
-        self.weights: Any = weights if weights is None or stepper.rates.in_arrays else list(weights)
-        self.pools = weights is None and not stepper.rates.in_arrays  # see `_products`
+        self.weights = stepper.origin.control_weights
+        self.pools = self.weights is None and not stepper.rates.in_arrays  # see `_products`
 
     def _shares(self, state: State) -> list[Array]:
         # This runs in every step, so the work on the exponents must be such as can leave the loop.
@@ -83,12 +81,12 @@ class Controls(Recorder):
         which_shock, which_function = np.transpose([(k, basis.index(x)) for k, x in terms])
         return jnp.stack(sizes)[which_shock] * jnp.stack(functions)[which_function]
 
-    def _weighted(self, shares: Sequence[Array], shocks: Sequence[Shock]) -> Array:
+    def _weighted(self, shares: Sequence[Array], shocks: Sequence[Shock], weights: Array) -> Array:
         """The sum of those products under the weights."""
-        weights, total = iter(self.weights), jnp.zeros(())
+        unused, total = iter(weights), jnp.zeros(())
         for shock in shocks:
             basis = self._basis(shock.state)
-            parts = (math.prod((shares[j] for j in x), start=next(weights)) for x in basis)
+            parts = (math.prod((shares[j] for j in x), start=next(unused)) for x in basis)
             total += shock.size * sum(parts)
         return total
 
@@ -96,13 +94,18 @@ class Controls(Recorder):
         pairs = zip(self.stepper.terms, row.draws, strict=True)
         return [shock for term, drawn in pairs for shock in term.shocks(substep, drawn)]
 
-    def _terms(self, state: State, shocks: Sequence[Shock]) -> Array:
-        """What one substep adds to the running value."""
+    def _terms(self, state: State, taken: Taken) -> Array:
+        """What one substep, which began at this state, adds to the running value."""
+        shocks, weights = self._shocks(taken.substep, taken.row), self.weights
         if self.stepper.rates.in_arrays:  # so many states have no basis but the constant
             terms = jnp.hstack([x.size for x in shocks])
-            return terms if self.weights is None else jnp.sum(terms * self.weights[: len(terms)])
-        combine = self._products if self.weights is None else self._weighted
-        return combine(self._shares(state), shocks)
+            return terms if weights is None else jnp.sum(terms * weights[: len(terms)])
+        if weights is None:
+            return self._products(self._shares(state), shocks)
+        # Tied to the step, they stay one array. XLA would else take them apart before the loop,
+        # into more inputs than one kernel on a GPU can have.
+        weights = jnp.where(taken.row.at.length >= 0, weights, 0)
+        return self._weighted(self._shares(state), shocks, weights)
 
     def start(self, beginning: Beginning) -> Array:
         if self.weights is not None:
@@ -123,11 +126,8 @@ class Controls(Recorder):
         return batched_as(path.status == 0, jnp.zeros(record.shape))
 
     def updater(self, span: Span) -> Update:
-        def update(running: Array, taken: Taken) -> Array:
-            shocks = self._shocks(taken.substep, taken.row)
-            return running + self._terms(span.numbers.wide(taken.before), shocks)
-
-        return update
+        wide = span.numbers.wide
+        return lambda running, taken: running + self._terms(wide(taken.before), taken)
 
     def close(self, record: Array, running: Array, span: Span) -> Array:
         return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)

@@ -4,6 +4,7 @@ The weights are fitted on a pilot's paths, which no estimate uses, and so add no
 of each path is one observation. The code runs in NumPy on the host, and in JAX under a trace.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,15 @@ def terms(tally: Tally, xp: Any = np) -> Any:
     return xp.concatenate([tally.shocks, tally.bounded, tally.logs], axis=-1)
 
 
-def _ridge(x: Any, y: Any, xp: Any) -> Any:
-    x, y = (a.reshape(-1, a.shape[-1]) for a in (x, y))
-    return xp.linalg.solve(x.T @ x / len(x) + _RIDGE * xp.eye(x.shape[1]), x.T @ y / len(x))
+def _ridges(x: Any, y: Any, parts: Sequence[slice], xp: Any) -> Any:
+    """A ridge regression of y on x for each part of the paths, (parts, controls, outputs).
+
+    They are solved as one: under a vmap, several solves at once can deadlock XLA's CPU threads.
+    """
+    pairs = [[a[part].reshape(-1, a.shape[-1]) for a in (x, y)] for part in parts]
+    squares = xp.stack([a.T @ a / len(a) for a, _ in pairs])
+    products = xp.stack([a.T @ b / len(a) for a, b in pairs])
+    return xp.linalg.solve(squares + _RIDGE * xp.eye(x.shape[-1]), products)
 
 
 def fit(tally: Tally, y: Any, stationary: Any, logs: Any, xp: Any = np) -> Any:
@@ -40,17 +47,18 @@ def fit(tally: Tally, y: Any, stationary: Any, logs: Any, xp: Any = np) -> Any:
     # A control that few segments set in motion has a tail that the pilot has hardly seen.
     common = (abs(dx) > 0.1 * spread).mean(axis=(0, 1)) > 0.1
     units = xp.where(fitted & common & (spread > 1e-6), 1 / xp.maximum(spread, 1e-6), 0)
-    half, kept = len(x) // 2, (units * used)[:, None]
-    sides = (slice(half), slice(half, None))
+    first, second = slice(len(x) // 2), slice(len(x) // 2, None)
+    fits = _ridges(dx * units, dy, [first, second, slice(None)], xp)
+    of_first, of_second, of_all = (units * used)[:, None] * fits
+    # Each half of the paths tests the weights that the other half gives.
     left = [
-        y[test].sum(axis=1)
-        - x[test].sum(axis=1) @ (kept * _ridge(dx[train] * units, dy[train], xp))
-        for train, test in (sides, sides[::-1])
+        y[test].sum(axis=1) - x[test].sum(axis=1) @ weights
+        for test, weights in ((second, of_first), (first, of_second))
     ]
     plain = y.sum(axis=1)
     helps = xp.concatenate(left).var(axis=0) < 0.9 * plain.var(axis=0)
     helps &= plain.max(axis=0) > plain.min(axis=0)
-    return xp.where(helps, kept * _ridge(dx * units, dy, xp), 0)
+    return xp.where(helps, of_all, 0)
 
 
 def corrections(tally: Tally, weights: Any, xp: Any = np) -> Any:

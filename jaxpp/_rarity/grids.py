@@ -171,7 +171,7 @@ def at_every_point(
 
 def rows_for(grid: Grid) -> tuple[int, bool]:
     """The rows of a bench's tiles, and whether they share their paths."""
-    return (32, True) if grid.size >= 24 else (2, False)
+    return (8, True) if grid.size >= 24 else (2, False)
 
 
 def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:

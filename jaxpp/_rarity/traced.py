@@ -1,6 +1,7 @@
 """An invasion rate under jit, vmap or grad, where no run's length can depend on what was seen."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine.clock import Clock
+from .._random.counts import largest_in_batch
 from .._random.keys import BLOCK
 from .._running.run import Inputs, Run
 from .._running.tiles import map_paths
@@ -64,8 +66,12 @@ def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _
         return job(run.changed(now.trial(times, ROW).changes).replace(clock=clock), everyone)
 
     def turn(old: _Search) -> _Search:
+        # Under a vmap the points with the shortest pilot go first, and the others wait. With one
+        # clock for all of them, their noise is drawn only once.
+        wanted = jnp.where(old.done, 0, old.level)
+        level = -largest_in_batch(jnp.where(old.done <= job.controls, -wanted, -_LEVELS))
         now = case._replace(kept=old.kept, scale=old.scale)
-        seen = pilot(now, jnp.where(old.done, 0, old.level))
+        seen = pilot(now, level)
         found = standing(now, seen, jnp)
         series = watched(now, seen, found, 1 / (4 * times.h), jnp)
         settled, gone = agree(series, jnp), old.kept & found.lost.all(axis=0)
@@ -85,7 +91,8 @@ def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _
         )
         # The last pilot, with the residents' own scale, only serves to fit the control variates.
         last = old._replace(done=jnp.int32(2), seen=seen)
-        return jax.tree.map(lambda a, b: jnp.where(old.done, a, b), last, new)
+        new = jax.tree.map(partial(jnp.where, old.done), last, new)
+        return jax.tree.map(partial(jnp.where, wanted == level), new, old)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pilot(case, 0)))
     kept, scale, zero = jnp.asarray(case.kept), jnp.asarray(case.scale, float), jnp.int32(0)
