@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import mul
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,9 +84,8 @@ class Controls(Recorder):
         """The sum of those products under the weights."""
         unused, total = iter(weights), jnp.zeros(())
         for shock in shocks:
-            basis = self._basis(shock.state)
-            parts = (math.prod((shares[j] for j in x), start=next(unused)) for x in basis)
-            total += shock.size * sum(parts)
+            functions = (math.prod(shares[j] for j in x) for x in self._basis(shock.state))
+            total += shock.size * sum(next(unused) * x for x in functions)
         return total
 
     def _shocks(self, substep: Substep, row: Row) -> list[Shock]:

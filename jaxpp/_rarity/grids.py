@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import choice, flag
-from .._engine.clock import Clock
 from .._model.model import Model, form_of
 from .._model.published import Published
 from .._random.keys import BLOCK
+from .._running import machine
 from .._running.batch import Batch
 from .._running.grid import Grid
 from .._running.moments import Moments
@@ -90,7 +90,7 @@ def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any])
     """`job` on each invasion, from one compiled copy, stacked on the last axis."""
     clock, inputs = run.clock, run.inputs
     if inputs.window is not None:  # pilots have chosen the clock
-        clock = Clock(inputs.h, inputs.burn + inputs.window, inputs.burn, 0 * clock.h, clock.blocks)
+        clock = inputs.clock(clock.blocks)
         start = Inputs(stationary=True, offsets=np.zeros((1, len(run.u0))))
         run = dithered(run).changed(start.changes())
     else:
@@ -108,12 +108,6 @@ def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any])
     if len(invasions) == 1:
         return jax.tree.map(lambda x: x[..., None], one({k: x[0] for k, x in rows.items()}))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(one, rows))
-
-
-def clock_inputs(times: Times) -> dict[str, Any]:
-    """The inputs from which `for_each` makes this clock."""
-    burn, window = np.int32(times.burn), np.int32(times.window)
-    return Inputs(h=np.float64(times.h), burn=burn, window=window).changes()
 
 
 def plain_rates(run: Run, indices: Array) -> Array:
@@ -171,7 +165,10 @@ def at_every_point(
 
 def rows_for(grid: Grid) -> tuple[int, bool]:
     """The rows of a bench's tiles, and whether they share their paths."""
-    return (8, True) if grid.size >= 24 else (2, False)
+    if grid.size < 24:
+        return 2, False
+    # On a CPU the few points that need long pilots would leave most rows of a larger tile idle.
+    return 32 if machine.is_accelerator(machine.devices()[0]) else 8, True
 
 
 def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:
@@ -262,7 +259,7 @@ def prepare_rates(
     picks = [attrgetter(f"settled.{name}") for name in Doubts._fields[:-1]]
     fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
     doubts = Doubts(*(x.reshape(*batch.grid.shape, -1) for x in fields))
-    return _with_inputs(batch, columns, clock_inputs(times._replace(h=steps[0]))), doubts
+    return _with_inputs(batch, columns, times._replace(h=steps[0]).inputs().changes()), doubts
 
 
 def prepare_averages(batch: Batch) -> Batch:

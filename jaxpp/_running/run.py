@@ -41,10 +41,11 @@ class Inputs(NamedTuple):
     offsets: Numbers = None
     stationary: Numbers = None
     weights: Numbers = None  # of the control variates for an invasion rate
-    # The step, and the steps of burn-in and window, that pilots have chosen for a batch.
+    # A clock that pilots have chosen: the step, and counts of steps.
     h: Numbers = None
     burn: Numbers = None
     window: Numbers = None
+    save_every: Numbers = None
     # For the control variates of a batch's time averages.
     average_scale: Numbers = None
     average_weights: Numbers = None
@@ -52,6 +53,11 @@ class Inputs(NamedTuple):
     def changes(self) -> dict[str, Numbers]:
         """Return the fields that are set, named so that `Run.changed` takes them as inputs."""
         return {f"_{name}": x for name, x in self._asdict().items() if x is not None}
+
+    def clock(self, blocks: int | None = None) -> Clock:
+        """Return the clock that these inputs hold."""
+        steps = self.burn + self.window
+        return Clock(self.h, steps, self.burn, 0 * self.h, blocks, self.save_every)
 
 
 class Run(eqx.Module):

@@ -17,7 +17,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._engine.clock import Clock
 from . import machine, remote
 from .batch import progress_bar
 from .compiling import QUICK_WORK
@@ -53,9 +52,9 @@ class Times(NamedTuple):
         """For a job that keeps up to SAVES points of each path."""
         return max(_CLOSEST_SAVES, -(-self.steps // (SAVES - 2)))
 
-    def clock(self) -> Clock:
-        steps, burn, every = map(np.int32, (self.steps, self.burn, self.save_every))
-        return Clock(np.float64(self.h), steps, burn, np.float64(0), None, every)
+    def inputs(self) -> Inputs:
+        burn, window, every = map(np.int32, (self.burn, self.window, self.save_every))
+        return Inputs(h=np.float64(self.h), burn=burn, window=window, save_every=every)
 
 
 class Trial(NamedTuple):
@@ -88,9 +87,13 @@ def together(procedures: Iterable[Procedure[_T]]) -> Procedure[list[_T]]:
 
 @dataclass(frozen=True)
 class _OwnPaths:
+    """The job on a row's own paths, and on its own clock if it has one."""
+
     job: Job
 
     def __call__(self, run: Run, indices: Array) -> Any:
+        if run.inputs.window is not None:
+            run = run.replace(clock=run.inputs.clock())
         return self.job(run, indices + run.inputs.first)
 
 
@@ -112,7 +115,7 @@ class _Tiles:
             run = self.run.planned(span=span)
             self.runners.setdefault(key, TileRunner(job, ROW, run, quick, self.general))
         with jax.enable_x64(True) if times.double else nullcontext():
-            return self.runners[key](device, points, first, times.clock())
+            return self.runners[key](device, points, first, times.inputs().clock())
 
 
 def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[str, tuple[int, ...]], ...]:
@@ -122,9 +125,10 @@ def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[str, tuple[int, ...]], ..
 class Bench:
     """One compiled program for all trials of a job. `spent` counts their path-steps.
 
-    If `shared`, the rows of a tile have the same paths and draw their noise once, which pays where
-    there are many points. Otherwise any rows can share a tile, and the work starts on a quick
-    program.
+    If `shared`, the rows of a tile have the same paths and draw their noise once, which pays on a
+    CPU where there are many points. Otherwise any rows on one clock can share a tile, and the work
+    starts on a quick program. An accelerator has lanes to spare, and pays for each trip instead. So
+    there each row has its own paths and its own clock, and one tile takes all kinds.
     """
 
     def __init__(
@@ -135,12 +139,15 @@ class Bench:
         shared: bool = False,
         executor: Any = None,
     ) -> None:
-        self.devices, self.shared, self.spent = machine.devices(), shared, 0
-        if machine.is_accelerator(self.devices[0]):
-            rows *= 16
+        self.devices, self.spent = machine.devices(), 0
+        accelerated = machine.is_accelerator(self.devices[0])
+        if accelerated:
+            rows, shared = 16 * rows, False
         elif not (shared or needs_barriers(run)):
             rows = 1  # a loop in one kernel gains nothing by more, and no row is then left idle
-        self.rows = rows
+        self.rows, self.shared = rows, shared
+        # Rows that end at different times would have their whole past copied in every block.
+        self.mixes_clocks = accelerated and not run.form.declared("lags")
         parts, self.stop = (job, run, not shared), Event()
         self.quick = not shared
         self.tile = _Tiles(*parts).tile
@@ -154,19 +161,31 @@ class Bench:
         turn, rows = task
         padded = [rows[min(k, len(rows) - 1)] for k in range(self.rows)]
         trial, first = rows[0]
-        points = {name: np.array([x.changes[name] for x, _ in padded]) for name in trial.changes}
+        own = [
+            {**x.changes, **(x.times.inputs().changes() if self.mixes_clocks else {})}
+            for x, _ in padded
+        ]
+        points = {name: np.array([x[name] for x in own]) for name in own[0]}
         if not self.shared:
             points |= Inputs(first=np.array([first for _, first in padded], "i4")).changes()
             first = 0
         return self.tile(turn, self.quick, points, first, trial.times, trial.job)
 
-    def _results(self, trials: list[Trial]) -> list[Any]:
+    def _tiles(self, trials: list[Trial]) -> list[list[tuple[int, int]]]:
+        """The rows of each tile, as the place of a trial and the number of its first path there."""
         groups: dict[Any, list[tuple[int, int]]] = defaultdict(list)
-        for k, trial in enumerate(trials):
+        # The longest come first, so that no core is left alone with one, and they share tiles.
+        for k, trial in sorted(enumerate(trials), key=lambda pair: -pair[1].times.steps):
+            times = trial.times
+            clock = (times.span, times.double) if self.mixes_clocks else times
             for first in range(trial.first, trial.first + trial.paths, ROW):
-                kind = trial.job, trial.times, _shapes(trial.changes), first * self.shared
+                kind = trial.job, clock, _shapes(trial.changes), first * self.shared
                 groups[kind].append((k, first))
-        tiles = [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
+        return [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
+
+    def _results(self, trials: list[Trial]) -> list[Any]:
+        """For each trial, the job's results with its paths on the first axis."""
+        tiles = self._tiles(trials)
         # A second program pays only once the first has run for as long as compiling takes.
         asked = sum(x.paths * int(x.times.steps) for x in trials)
         self.quick &= self.spent + asked <= 10 * QUICK_WORK
@@ -177,7 +196,7 @@ class Bench:
                 leaves, tree = jax.tree.flatten(output)
                 for place, (k, first) in enumerate(rows):
                     parts[k][first] = [leaf[place] for leaf in leaves]
-                work = len(rows) * ROW * int(trials[rows[0][0]].times.steps)
+                work = ROW * sum(int(trials[k].times.steps) for k, _ in rows)
                 self.spent += work
                 self.bar.update(work)
         return [

@@ -15,7 +15,7 @@ from .._checks import number, numeric, warn
 from .._model.model import Model, form_of
 from .._rarity.clocks import rounding
 from .._rarity.goal import aim
-from .._rarity.grids import Invasion, clock_inputs
+from .._rarity.grids import Invasion
 from .._rarity.precision import Reading
 from .._rarity.roots import Root, Search, distinct_crossings
 from .._rarity.starts import default_start, whole_community
@@ -124,8 +124,8 @@ def _slopes(search: Search, invasion: Invasion, root: Root, names: list[str]) ->
     quantity = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
     case = found.settled.case.inputs()._replace(held=None, weights=found.weights)
     inputs = {name: x[None] for name, x in case.changes().items()}
-    run = search.goal.run.changed(inputs | clock_inputs(found.times))
-    run = run.replace(clock=found.times.clock()).planned(span=found.times.span or run.plan.span)
+    run = search.goal.run.changed(inputs | found.times.inputs().changes())
+    run = run.replace(clock=run.inputs.clock()).planned(span=found.times.span or run.plan.span)
     # The slopes one standard error away show what the root's own error does to them.
     beside = root.value + root.se if root.value + root.se < high else max(root.value - root.se, low)
     pairs = []

@@ -1,5 +1,7 @@
 """What an accelerator would run, on the CPU; and the limits of a control group."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,12 @@ import xarray
 from helpers import FIG4, one_state
 
 import jaxpp as pp
+from jaxpp._rarity.cases import Follow
+from jaxpp._rarity.starts import whole_community
 from jaxpp._running import limits, machine, tiles
+from jaxpp._running.preflight import preflight
+from jaxpp._running.run import build_run
+from jaxpp._running.trials import Bench, Times
 
 MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
 
@@ -31,6 +38,27 @@ def test_the_accelerators_program_gives_the_same_numbers(model, grid, options, m
     monkeypatch.setattr(tiles.TileRunner, "once", lambda *x: calls.append(x[0]._job) or once(*x))
     xarray.testing.assert_allclose(pp.sweep(model, grid, **run), plain, rtol=1e-3, atol=1e-9)
     assert [type(job).__name__ for job in calls if type(job).__name__ != "_OwnPaths"] == ["Reduced"]
+
+
+@pytest.mark.slow
+def test_trials_on_different_clocks_make_one_trip(monkeypatch):
+    """Regimes go on switching past a row's end, which must not reach its sums."""
+    model = MODEL.replace(sigma1=0.3, regimes=pp.Regimes([{}, {"r": 2}], [[0, 1], [2, 0]]))
+    run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
+    case = whole_community(run)
+    clocks = Times(0.125, 64, 512), Times(0.25, 32, 1024), Times(0.0625, 0, 700)
+    trials = [case.trial(times, 40, first=k) for k, times in enumerate(clocks)]
+
+    def procedure():
+        return (yield trials)
+
+    plain = Bench(Follow(True), run, 2).solve(procedure())
+    calls, once = [], tiles.TileRunner.once
+    monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(tiles.TileRunner, "once", lambda *x: calls.append(x) or once(*x))
+    together = Bench(Follow(True), run, 2).solve(procedure())
+    assert len(calls) == 1
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), together, plain)
 
 
 def test_a_tile_that_does_not_fit_is_halved(monkeypatch):
