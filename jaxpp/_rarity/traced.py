@@ -12,8 +12,8 @@ from jax import Array, lax
 from .._engine.clock import Clock
 from .._random.counts import largest_in_batch
 from .._random.keys import BLOCK
+from .._running.ensembles import map_paths
 from .._running.run import Inputs, Run
-from .._running.tiles import map_paths
 from .._running.trials import ROW, Times
 from . import controls, rates
 from .cases import SEGMENTS, Case, Course, Follow

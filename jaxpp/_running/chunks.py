@@ -54,7 +54,7 @@ class ChunkRunner:
         self.layout, self.devices = layout, machine.devices()
         small = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
         general = small and layout.points > 1
-        self.tiles = TileRunner(job, layout.tile_paths, run, quick=small, general=general)
+        self.tiles = TileRunner(job, layout.tile_paths, run, small, general, stop=layout.paths)
         counted = run.changed(Inputs(paths=np.int32(layout.paths)).changes())
         self.sums = TileRunner(Reduced(job), layout.tile_paths, counted)
         self.stop, self._fits = threading.Event(), True

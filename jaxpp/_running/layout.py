@@ -13,10 +13,15 @@ from .._text import size
 from . import machine
 from .compiling import QUICK_WORK
 from .run import Run
-from .tiles import even_size
+from .tiles import needs_barriers
 
 _CHUNK_WORK = 10**8  # path-steps
 _VECTOR = 16  # floats in 512 bits
+# The usual tiles, as points × paths. Calls of all sizes share their programs.
+_GENERAL, _OF_A_GRID, _ACCELERATED = (8, 128), (32, 128), (64, 1024)
+_FEW_POINTS = 16
+# Path-steps that keep a core busy for some ten seconds. A tile that fits then repays its compiling.
+_USUAL_WORK = 10**9
 
 
 class Layout(NamedTuple):
@@ -51,14 +56,40 @@ def bytes_per_lane(run: Run, width: int) -> int:
     return width * floats * jnp.result_type(float).itemsize
 
 
+def even_size(count: int, most: int, multiple: int = 1) -> int:
+    """The size, up to about `most`, that splits `count` into the fewest even parts."""
+    parts = -(-count // most)
+    exact = -(-count // parts)
+    return exact if count <= multiple else -(-exact // multiple) * multiple
+
+
+def _usual_tile(run: Run, points: int, paths: int, width: int) -> tuple[int, int] | None:
+    """On a CPU; None if the work is so large that a tile which fits it is the quicker way."""
+    rows, columns = _OF_A_GRID if points > _FEW_POINTS else _GENERAL
+    if points > _FEW_POINTS:
+        columns = max(columns // max(width // 2, 1) // _VECTOR, 1) * _VECTOR  # to stay in the cache
+    tiles = -(-points // rows) * -(-paths // columns)
+    # One point shares its noise with no other, and so costs as much as several.
+    work = (rows if points > 1 else 4) * columns * int(run.clock.steps) * width
+    if needs_barriers(run):  # its general program is a quick one, and so slower
+        fits = tiles * work <= 4 * QUICK_WORK
+    else:
+        fits = -(-tiles // machine.cores()) * work <= _USUAL_WORK
+    return (rows if points > 1 else 1, columns) if fits and run.form.rates.is_cheap else None
+
+
+def _fitted_tile(points: int, paths: int, lanes: int, room: int) -> tuple[int, int]:
+    """One of about so many lanes, and of at most `room`, that leaves few of them idle."""
+    # Points share their noise, so a tile takes many of them; but a row of paths must fill vectors.
+    row = min(paths, 32, lanes)
+    tile_points = even_size(points, lanes // row)
+    most = max(row, lanes // (tile_points if points > 1 else 4) // _VECTOR * _VECTOR)
+    return tile_points, min(even_size(paths, most, _VECTOR), room // tile_points, paths)
+
+
 def is_small(run: Run, points: int, paths: int, width: int = 1) -> bool:
-    """Whether compiling takes longer than running, so that one shape of tile should serve."""
-    lanes = (-(-points // 8) * 8 if points > 1 else 2) * -(-paths // 128) * 128
-    return (
-        points <= 16
-        and run.form.rates.is_cheap
-        and lanes * int(run.clock.steps) * width <= 4 * QUICK_WORK
-    )
+    """Whether one quick program should serve it, whichever parameters it varies."""
+    return points <= _FEW_POINTS and _usual_tile(run, points, paths, width) is not None
 
 
 def choose_layout(
@@ -84,16 +115,17 @@ def choose_layout(
     # Past this much work one tile would leave nothing to resume from, or to share among workers.
     short = points * paths * int(run.clock.steps) * width <= 1000 * _CHUNK_WORK
     if not on_cpu and workers == 1 and points * paths <= room and short:
-        return Layout(points, paths, points, paths, paths)
-    if on_cpu and room >= 1024 and is_small(run, points, paths, width):
-        return Layout(points, paths, 8 if points > 1 else 1, 128, 128)
-    preferred = max(machine.preferred_lanes(device) // width, 256)
-    lanes = min(preferred, room, max(points * paths // workers, 512))
-    # Points share their noise, so a tile takes many of them; but a row of paths must fill vectors.
-    row = min(paths, 32, lanes)
-    tile_points = even_size(points, lanes // row)
-    most = max(row, lanes // (tile_points if points > 1 else 4) // _VECTOR * _VECTOR)
-    tile_paths = min(even_size(paths, most, _VECTOR), room // tile_points, paths)
+        rows, columns = _ACCELERATED
+        if points > rows or paths > columns or rows * columns > room or not run.form.rates.is_cheap:
+            rows, columns = points, paths
+        return Layout(points, paths, rows if points > 1 else 1, columns, columns)
+    usual = _usual_tile(run, points, paths, width) if on_cpu else None
+    if usual and room >= max(usual[0] * usual[1], 1024):
+        tile_points, tile_paths = usual
+    else:
+        preferred = max(machine.preferred_lanes(device) // width, 256)
+        lanes = min(preferred, room, max(points * paths // workers, 512))
+        tile_points, tile_paths = _fitted_tile(points, paths, lanes, room)
     tiles = -(-points // tile_points) * -(-paths // tile_paths)
     work = tile_points * tile_paths * int(run.clock.steps) * width
     per_chunk = max(1, min(_CHUNK_WORK // work, tiles // 32))

@@ -11,14 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._engine.arithmetic import can_be_steady
 from .._engine.plan import Outcome, Status
 from .._engine.schemes import SCHEMES
-from .._text import size
 from . import machine
-from .compiling import QUICK_WORK, compiled
+from .compiling import compiled
 from .identity import functions_in
 from .kernels import with_whole_loops
 from .preflight import is_defined, with_room
@@ -26,8 +25,6 @@ from .run import Run
 
 Job = Callable[[Run, Array], Any]
 _BY_ARCTAN = {"atan", "atan2", "asin", "acos"}
-_WIDTH = 64  # paths in a tile at one point, on a CPU
-_LONG = 2**15  # steps from which a few paths get a program of their own
 
 
 def tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
@@ -91,15 +88,23 @@ class TileRunner:
     """
 
     def __init__(
-        self, job: Job, paths: int, run: Run, quick: bool = False, general: bool = False
+        self,
+        job: Job,
+        paths: int,
+        run: Run,
+        quick: bool = False,
+        general: bool = False,
+        stop: float = np.inf,
     ) -> None:
         """A `quick` program compiles sooner, and runs more slowly if it `needs_barriers`.
 
-        A `general` one is slower too, but serves whichever parameters the points vary.
+        A `general` one is slower too, but serves whichever parameters the points vary. The paths
+        from the number `stop` on only fill a tile, and are not repeated if they fail.
         """
         self._general = general and bool(run.ordinary)
         run = run.batched_over(run.ordinary) if self._general else run
         self._job, self._paths, self._run, self._quick = job, paths, run, quick
+        self._stop = stop
         self._ready: dict[tuple[Any, ...], tuple[Run, Any]] = {}
         self._half: TileRunner | None = None
 
@@ -176,7 +181,9 @@ class TileRunner:
                 if self._paths == 1:
                     raise
                 half = -(-self._paths // 2)
-                self._half = TileRunner(self._job, half, self._run, self._quick, self._general)
+                self._half = TileRunner(
+                    self._job, half, self._run, self._quick, self._general, self._stop
+                )
         return self._in_halves(device, points, first, clock)
 
     def _whole(self, device: Any, points: Mapping[str, Any], first: int, clock: Any) -> Any:
@@ -184,7 +191,7 @@ class TileRunner:
         run, result = self._run, self.once(device, points, first, clock)
         if run.plan.careful or not SCHEMES[run.plan.scheme].splits:
             return result
-        failed = _failed(result, 2 if points else 1)
+        failed = _failed(result, 2 if points else 1) & (first + np.arange(self._paths) < self._stop)
         if points and failed.any():
             failed &= is_defined(run, points)[:, None]
         if not failed.any():
@@ -196,70 +203,3 @@ class TileRunner:
             )
 
         return jax.tree.map(mend, result, self.once(device, points, first, clock, careful=True))
-
-
-def even_size(count: int, most: int, multiple: int = 1) -> int:
-    """The size, up to about `most`, that splits `count` into the fewest even parts."""
-    parts = -(-count // most)
-    exact = -(-count // parts)
-    return exact if count <= multiple else -(-exact // multiple) * multiple
-
-
-def _resources() -> tuple[Any, int, int]:
-    """For a run at one point: the device, the most paths in a tile, and the threads."""
-    device = machine.default_device()
-    if machine.is_accelerator(device):
-        return device, 2**24, 1
-    return device, machine.preferred_lanes(device) // 8, machine.cores()
-
-
-def _is_quick(run: Run, paths: int) -> bool:
-    return max(paths, _WIDTH) * int(run.clock.steps) <= QUICK_WORK or not needs_barriers(run)
-
-
-def host_width(run: Run, paths: int) -> int:
-    """One of a few sizes of tile, so that many counts of paths share a compiled program."""
-    device, lanes, threads = _resources()
-    if machine.is_accelerator(device):
-        return min(lanes, max(16, 1 << (paths - 1).bit_length()))
-    steps = int(run.clock.steps)
-    if paths <= 16 and steps >= _LONG:
-        return 1
-    if paths * steps <= QUICK_WORK or paths <= _WIDTH * threads:
-        return _WIDTH
-    # The calls of many narrow tiles take a third of the time, which repays a second compilation.
-    if paths > 2 * lanes * threads:
-        return lanes
-    return lanes // 4 if needs_barriers(run) else _WIDTH
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _all_tiles(job: Job, paths: int, width: int, run: Run) -> Any:
-    if paths <= width:
-        return job(run, jnp.arange(paths, dtype=jnp.int32))
-    firsts = jnp.arange(0, paths, width, dtype=jnp.int32)
-    tiles = lax.map(lambda first: tile(job, width, run, {}, first), firsts)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], tiles)
-
-
-def require_memory(needed: float, what: str, fix: str) -> None:
-    free = machine.free_memory(machine.default_device())
-    if needed > free:
-        raise ValueError(f"{what} would take {size(needed)}, but {size(free)} is free. {fix}")
-
-
-def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambda x: x) -> Any:
-    """Every path's results: on all cores if the run is concrete, else as one pure program."""
-    device, lanes, threads = _resources()
-    if not run.plan.checked:
-        return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run.packed()))
-    width = host_width(run, paths)
-    tiles, firsts = TileRunner(job, width, run, _is_quick(run, paths)), range(0, paths, width)
-    whole = None
-    parts = machine.in_threads(partial(tiles, device, {}), firsts, threads)
-    for first, part in zip(firsts, map(trim, parts), strict=True):
-        if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((paths, *x.shape[1:]), x.dtype), part)
-        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[first : first + width] = source[: paths - first]
-    return jax.device_put(whole)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import numeric, warn
+from .._running.ensembles import map_paths
 from .._running.moments import mean_and_se
 from .._running.run import Run
-from .._running.tiles import map_paths
 from .._text import plus_minus
 from .solution import Solution
 

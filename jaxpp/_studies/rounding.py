@@ -6,9 +6,9 @@ import numpy as np
 
 from .._checks import warn
 from .._engine.plan import Outcome
+from .._running.ensembles import map_paths
 from .._running.preflight import rates_at
 from .._running.run import Run
-from .._running.tiles import map_paths
 
 _FEW_DIGITS = 2e-4  # a relative change of which float32 keeps three digits or fewer
 _NOTICEABLE = 0.01

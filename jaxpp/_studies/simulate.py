@@ -15,9 +15,9 @@ from .._engine.plan import Outcome, Status
 from .._model.crossings import negative_counts, negative_terms
 from .._model.form import Form
 from .._model.model import Model, assembled, form_of, values_of
+from .._running.ensembles import host_width, map_paths, require_memory, with_saves
 from .._running.preflight import preflight
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
-from .._running.tiles import host_width, map_paths, require_memory
 from .rounding import warn_of_rounding
 from .solution import Solution, describe_failures
 
@@ -57,7 +57,7 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome,
     steps, states = int(run.clock.steps), len(run.model.states)
     saves = 0 if save_every is None else -(-steps // save_every) + 1
     # Densities and their logs, the working copies in a tile, and the copy to the device.
-    lanes = max(paths, host_width(run, paths))
+    lanes = max(paths, host_width(run.planned(saves=saves), paths))
     needed = lanes * states * jnp.result_type(float).itemsize * (6 * saves + 12)
     if saves:
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
@@ -65,10 +65,8 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> tuple[Outcome,
     require_memory(needed, f"paths={paths:,}", "Lower paths, or use sweep, which keeps only means.")
     run = preflight(run)
     if save_every is not None:
-        # Rounded up while that is cheap, so that one compiled program serves many counts.
-        room = max(8, 1 << (saves - 1).bit_length()) if saves <= 2048 else saves
         clock = dataclasses.replace(run.clock, save_every=np.int32(min(save_every, steps)))
-        run = run.replace(clock=clock).planned(saves=room)
+        run = with_saves(run.replace(clock=clock), paths, saves)
     outcome = map_paths(Run.outcomes, run, paths, partial(_trimmed, saves))
     warn_of_failures(run.form, outcome.status, outcome.cause)
     warn_of_rounding(run, outcome)

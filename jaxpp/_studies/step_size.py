@@ -11,10 +11,10 @@ from .._checks import number, whole
 from .._engine.schemes import weak_order
 from .._model.model import Model
 from .._random.keys import BLOCK
+from .._running.ensembles import map_paths
 from .._running.moments import mean_and_se
 from .._running.preflight import preflight, shortest_feature, speeds
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
-from .._running.tiles import map_paths
 from .means import halving_pair
 
 _MOST_HALVINGS = 12

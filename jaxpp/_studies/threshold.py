@@ -19,11 +19,11 @@ from .._rarity.grids import Invasion
 from .._rarity.precision import Reading
 from .._rarity.roots import Root, Search, distinct_crossings
 from .._rarity.starts import default_start, whole_community
+from .._running.ensembles import map_paths
 from .._running.grid import parse_grid, with_room_for
 from .._running.moments import mean_and_se
 from .._running.preflight import with_room
 from .._running.run import EXTINCTION_THRESHOLD
-from .._running.tiles import map_paths
 from .._running.trials import Procedure, together
 from .._text import Summary, plus_minus, rounded, table
 from .derivatives import Derivatives, expand_names

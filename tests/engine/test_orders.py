@@ -6,9 +6,9 @@ from helpers import FIG4, assert_mean, assert_near, unwarned
 
 import jaxpp as pp
 from jaxpp._engine.schemes import SCHEMES
+from jaxpp._running.ensembles import map_paths
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import Run, build_run
-from jaxpp._running.tiles import map_paths
 
 
 def differences(model, u0, t1, h, scheme, paths):

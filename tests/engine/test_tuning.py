@@ -51,7 +51,7 @@ def tunings(monkeypatch):
 @pytest.mark.parametrize("model, save_every", [(FIG4, 5), (SEASONAL, None)])
 def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, tunings, monkeypatch):
     """The run ends within a block, and the burn-in within a step."""
-    monkeypatch.setattr("jaxpp._running.tiles.host_width", lambda *_: 1)
+    monkeypatch.setattr("jaxpp._running.ensembles.host_width", lambda *_: 1)
     run = {"t1": 9.4, "dt": 0.1, "burn_in": 3.23, "save_every": save_every, "paths": 16}
 
     def fields(model, u0, limit):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIG4, LOGISTIC, ROOT, tile_traces
+from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
 
 import jaxpp as pp
 from jaxpp._engine.plan import Plan
@@ -43,6 +43,42 @@ def test_other_counts_and_other_parameters_need_no_new_program():
         alone = pp.simulate(LOGISTIC.replace(**{name: 0.5}), paths=paths, **run)
         np.testing.assert_allclose(found.time_average[0], alone.time_average.mean(), rtol=1e-5)
     assert tile_traces() == before
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_work_that_grows_needs_no_new_program(accelerated, monkeypatch):
+    monkeypatch.setattr(machine, "is_accelerator", lambda device: accelerated)
+
+    def work(t1, paths, points):
+        run = {"u0": [1], "t1": t1, "dt": 0.125, "paths": paths}
+        assert pp.simulate(LOGISTIC, save_every=1, **run).us.shape == (paths, 8 * t1 + 1, 1)
+        swept = pp.sweep(LOGISTIC, {"r": np.linspace(1, 2, points)}, **run)
+        assert np.all(np.diff(swept.time_average[:, 0]) > 0)
+
+    work(t1=2, paths=2, points=20)
+    before = tile_traces()
+    work(t1=100, paths=700, points=50)
+    assert tile_traces() == before
+
+
+def test_a_path_that_only_fills_a_tile_is_not_repeated():
+    """On path 124 the predators boom, and the prey falls out of a float's range within a span."""
+    model = FIG4.replace(
+        r=1, a=0.15, b=0.1, m=1, k=0.3, D=0.3, d1=0.03, d2=0.02,
+        sigma=[0.5, 0, 1], gamma=(0, 0.1, 0), jump_rate=1,
+    )  # fmt: skip
+    run, programs, once = {"u0": (1, 1, 1), "t1": 8, "dt": 0.125, "seed": 8}, [], TileRunner.once
+
+    def counted(*arguments, careful=False):
+        programs.append(careful)
+        return once(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, unwarned():
+        patch.setattr(TileRunner, "once", counted)
+        pp.simulate(model, paths=124, **run)
+        assert programs == [False]
+        pp.simulate(model, paths=125, **run)
+        assert programs == [False, False, True]
 
 
 @pytest.mark.parametrize("accelerated", [False, True])
