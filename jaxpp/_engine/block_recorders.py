@@ -9,7 +9,17 @@ import jax.numpy as jnp
 from .._random.keys import BLOCK
 from . import rarity
 from .arithmetic import State
-from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records, for_each_step
+from .recorders import (
+    Averages,
+    Beginning,
+    BlockRecorder,
+    ExpressionAverages,
+    FinishedBlock,
+    Passages,
+    Recorder,
+    Records,
+    SavedPoints,
+)
 from .shares import Controls
 from .step import Stepper
 from .tally import Tallies
@@ -34,14 +44,17 @@ class GrowthRate(BlockRecorder):
         return {"growth_rate": change / (steps * self.clock.h)}
 
 
-def recorders_for(stepper: Stepper) -> tuple[dict[str, Recorder], dict[str, BlockRecorder]]:
-    """All that the plan asks for, by name: those that read each step, and each block."""
-    plan, of_steps = stepper.plan, for_each_step(stepper)
-    of_blocks: dict[str, BlockRecorder] = (
-        {"growth": GrowthRate(stepper)} if plan.growth_rate else {}
-    )
-    if plan.controls:
-        of_steps["controls"] = Controls(stepper)
+def recorders_for(stepper: Stepper) -> tuple[list[Recorder], list[BlockRecorder]]:
+    """All that the plan asks for: those that read each step, and those that read each block."""
+    plan = stepper.plan
+    wanted = {
+        ExpressionAverages if plan.expression else Averages: plan.powers,
+        Passages: plan.passages,
+        SavedPoints: plan.saves,
+        Controls: plan.controls,
+    }
+    of_steps = [kind(stepper) for kind, asked in wanted.items() if asked]
+    of_blocks: list[BlockRecorder] = [GrowthRate(stepper)] if plan.growth_rate else []
     if plan.segments:
-        of_blocks["tally"] = Tallies(stepper, of_steps)
+        of_blocks.append(Tallies(stepper, of_steps))
     return of_steps, of_blocks

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._forcings.forcing import Values
+from .._rates import wide
 from .._rates.wide import REACH, Wide
 from .arithmetic import Moving, State
 
 RARE = -400
 """The exponent of that size: far below any unit, yet so near that fractional powers keep digits."""
+ABSENT = -1e8
+"""Stands for the logarithm of 0."""
 # Binary digits that growth cannot gain in one sound step, while an inflow gains more.
 _LIFT = 240
 _NOTHING = -3 * REACH
@@ -45,6 +48,16 @@ def total(state: State, held: Sequence[Array]) -> Wide:
     exponent = top(state, held)
     mantissa = added([x.at(exponent) for x in state], held)
     return Wide(mantissa, exponent, mantissa == 0)
+
+
+def sizes(state: State, held: Sequence[Array], scales: State) -> list[Wide]:
+    """Each state over its scale; or, if it belongs to the invader, over that one's total."""
+    whole, ratios = total(state, held), []
+    whole = whole._replace(mantissa=jnp.where(whole.zero, 1, whole.mantissa))
+    for x, flag, scale in zip(state, held, scales, strict=True):
+        unit = wide.where(flag, whole, scale)
+        ratios.append(Wide(x.mantissa / unit.mantissa, x.exponent - unit.exponent, x.zero))
+    return ratios
 
 
 def log_ratio(last: Wide, first: Wide) -> Array:

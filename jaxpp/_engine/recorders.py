@@ -4,7 +4,7 @@ A recorder has a start, an update and a result, and its record is an array or a 
 loop drives all recorders alike, and knows none by name.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -39,6 +39,8 @@ Update = Callable[[Any, Taken], Any]
 class Recorder:
     """It keeps a record over the run, and within each span a running value that is cheaper."""
 
+    is_a_sum = False  # a tally then says how much each segment of the run adds to its record
+
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.clock, self.plan = stepper, stepper.clock, stepper.plan
         self.stacked = stepper.columns.stacked
@@ -63,9 +65,13 @@ class Recorder:
         """Its fields of the `Outcome`."""
         return {}
 
+    def tallied(self, record: Any, state: State) -> dict[str, Array]:
+        """If it `is_a_sum`: by the field of a `Tally`, the quantities whose changes go there."""
+        raise NotImplementedError
 
-Records = Mapping[str, Any]
-"""Each recorder's, by its name."""
+
+Records = Sequence[Any]
+"""Each recorder's record, in the order of the recorders."""
 
 
 class FinishedBlock(NamedTuple):
@@ -96,6 +102,8 @@ class Averages(Recorder):
 
     Within a span it sums plain mantissas, and it scales each sum once, as it banks it.
     """
+
+    is_a_sum = True
 
     def _terms(self, numbers: Moving, nodes: Sequence[Numbers], weight: Array) -> list[Array]:
         columns = list(zip(*map(numbers.floats, nodes), strict=True))
@@ -134,6 +142,9 @@ class Averages(Recorder):
         first, second = sums[: len(end)], sums[len(end) :]
         squares = self.stacked(second) if second else None
         return {"time_average": self.stacked(first), "second_moment": squares}
+
+    def tallied(self, record: Sequence[Sum], state: State) -> dict[str, Array]:
+        return {"area": self.result(record, state)["time_average"]}
 
 
 class ExpressionAverages(Averages):
@@ -260,14 +271,3 @@ class SavedPoints(Recorder):
             return every.at[last].set(final)
 
         return {"us": saved(Wide.density), "log_us": saved(Wide.log), "shown": record.shown}
-
-
-def for_each_step(stepper: Stepper) -> dict[str, Recorder]:
-    """The recorders that the plan asks for, by name."""
-    plan = stepper.plan
-    wanted = {
-        "averages": (ExpressionAverages if plan.expression else Averages, plan.powers),
-        "passages": (Passages, plan.passages),
-        "points": (SavedPoints, plan.saves),
-    }
-    return {name: kind(stepper) for name, (kind, asked) in wanted.items() if asked}

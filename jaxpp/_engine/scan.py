@@ -20,7 +20,7 @@ from . import starts
 from .block_recorders import recorders_for
 from .clock import Clock, Schedule, event_places, schedule
 from .plan import CAUSES, Outcome, Status
-from .recorders import Beginning, FinishedBlock, Records
+from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records
 from .step import Path, Row, Stepper, flagged
 from .tuning import tuning_for
 
@@ -121,8 +121,8 @@ class Loop:
         beginning = Beginning(
             start, path, half_drift, lambda: self._draw(key, memories, jnp.int32(0)).rows
         )
-        of_steps = {name: x.start(beginning) for name, x in self.recorders.items()}
-        of_blocks = {name: x.start(beginning, of_steps) for name, x in self.block_recorders.items()}
+        of_steps = [x.start(beginning) for x in self.recorders]
+        of_blocks = [x.start(beginning, of_steps) for x in self.block_recorders]
         # The memories are left out, since points that share their noise can share those too.
         lane = (index >= 0) & (stepper.witness >= 0)
         carry = batched_as(lane, _Carry(path._replace(memories=[]), of_steps, of_blocks))
@@ -180,23 +180,24 @@ class Loop:
             path, of_steps = lax.scan(lambda *x: (self._span(*x), None), first, spans)[0]
         path = path._replace(u=starts.with_totals(self.stepper, path.u))
         finished = FinishedBlock(drawn.number, rows.at.length.sum(), path, of_steps)
-        pairs = self.block_recorders.items()
-        of_blocks = {name: x.update(carry.of_blocks[name], finished) for name, x in pairs}
+        pairs = zip(self.block_recorders, carry.of_blocks, strict=True)
+        of_blocks = [recorder.update(record, finished) for recorder, record in pairs]
         return _Carry(path, of_steps, of_blocks), None
 
     def _span(self, carry: tuple[Path, Records], rows: Row) -> tuple[Path, Records]:
         """Take a span's steps, and show each to the recorders of steps."""
-        (path, records), recorders = carry, self.recorders.items()
+        path, records = carry
         span, path = self.stepper.open_span(path, jax.tree.map(lambda x: x[0], rows))
-        updates = {name: x.updater(span) for name, x in recorders}
+        updates = [x.updater(span) for x in self.recorders]
 
         def take(carry: tuple[Path, Records], row: Row) -> tuple[tuple[Path, Records], None]:
-            (path, taken), running = self.tuning.step(span, carry[0], row), carry[1]
-            return (path, {name: x(running[name], taken) for name, x in updates.items()}), None
+            path, taken = self.tuning.step(span, carry[0], row)
+            return (path, [f(x, taken) for f, x in zip(updates, carry[1], strict=True)]), None
 
-        running = {name: x.open(records[name], path) for name, x in recorders}
+        pairs = list(zip(self.recorders, records, strict=True))
+        running = [recorder.open(record, path) for recorder, record in pairs]
         path, running = self.tuning.scan(take, (path, running), rows)
-        records = {name: x.close(records[name], running[name], span) for name, x in recorders}
+        records = [x.close(old, new, span) for (x, old), new in zip(pairs, running, strict=True)]
         return self.stepper.close_span(span, path), records
 
     def _outcome(self, carry: _Carry) -> Outcome:
@@ -206,10 +207,9 @@ class Loop:
             "final": stacked(list(map(Wide.density, end))),
             "log_final": stacked(list(map(Wide.log, end))),
         }
-        for name, recorder in self.recorders.items():
-            fields |= recorder.result(carry.of_steps[name], end)
-        for name, block_recorder in self.block_recorders.items():
-            fields |= block_recorder.result(carry.of_blocks[name], end)
+        recorders: list[Recorder | BlockRecorder] = [*self.recorders, *self.block_recorders]
+        for recorder, record in zip(recorders, [*carry.of_steps, *carry.of_blocks], strict=True):
+            fields |= recorder.result(record, end)
         # A product, not a choice, so that the gradients of bad input are NaN as well.
         poison = jnp.where(valid, 1.0, jnp.nan)
         status = jnp.where(valid, carry.path.status, jnp.int32(Status.INVALID))

@@ -47,6 +47,7 @@ class Setup:
         self.scheme, self.origin = SCHEMES[plan.scheme], start
         columns = self.columns = form.columns
         self.limits, self.held = columns.of(limits), columns.of(start.held, bool)
+        self.scales = list(map(wide.exp, columns.of(start.scale)))
         self.free = columns.of(start.kept or [True] * len(form.states), bool)
 
         values = {name: guard(form, name, x) for name, x in values.items()}

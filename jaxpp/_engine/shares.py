@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._forcings.term import PATHS, Shock, Substep, batched_as
-from .._rates import wide
 from . import rarity
 from .arithmetic import State
 from .recorders import Beginning, Recorder, Update
@@ -30,16 +29,17 @@ class Controls(Recorder):
     Where a pilot has fitted their weights, it keeps only their weighted sum.
     """
 
+    is_a_sum = True
+
     def __init__(self, stepper: Stepper) -> None:
         super().__init__(stepper)
-        self.scales = list(map(wide.exp, stepper.columns.of(stepper.origin.scale)))
         self.weights = stepper.origin.control_weights
         self.pools = self.weights is None and not stepper.rates.in_arrays  # see `_products`
 
     def _shares(self, state: State) -> list[Array]:
         # This runs in every step, so the work on the exponents must be such as can leave the loop.
-        held = self.stepper.held
-        top, rows = rarity.top(state, held), list(zip(state, held, self.scales, strict=True))
+        held, scales = self.stepper.held, self.stepper.scales
+        top, rows = rarity.top(state, held), list(zip(state, held, scales, strict=True))
         sizes = [jnp.minimum(x.at(jnp.where(flag, top, y.exponent)), 1e18) for x, flag, y in rows]
         total = rarity.added(sizes, held)
         return [
@@ -60,7 +60,7 @@ class Controls(Recorder):
         others = [(j,) for j in places if j != i and len(places) <= _CROSSED]
         return [(), (i,), (i, i), (i, i, i), *others]
 
-    def bounded(self, state: State) -> list[Array]:
+    def _bounded(self, state: State) -> list[Array]:
         """Bounded functions of the state. Their changes have the mean 0 once it is stationary."""
         shares, products = self._shares(state), list[tuple[int, ...]]()
         for i in range(len(shares)):
@@ -129,3 +129,11 @@ class Controls(Recorder):
 
     def close(self, record: Array, running: Array, span: Span) -> Array:
         return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)
+
+    def tallied(self, record: Array, state: State) -> dict[str, Array]:
+        sizes = rarity.sizes(state, self.stepper.held, self.stepper.scales)
+        return {
+            "shocks": jnp.atleast_1d(record),
+            "bounded": jnp.array(self._bounded(state), float),
+            "logs": jnp.maximum(self.stacked([x.log() for x in sizes]), rarity.ABSENT),
+        }

@@ -3,6 +3,7 @@
 Segment 0 is the burn-in, and the others divide the rest of the run into whole blocks.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._random.keys import BLOCK
-from .._rates import wide
 from .._rates.wide import Wide
 from . import rarity
 from .arithmetic import State
 from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records
-from .shares import Controls
 from .step import Path, Stepper
 from .sums import Sum
 
 MOST_PRESENCE = 30.0
-ABSENT = -1e8
-"""Stands for the logarithm of 0."""
 
 
 class Tally(NamedTuple):
@@ -47,7 +44,7 @@ class _Snapshot(NamedTuple):
 
     state: list[Any]  # each column's mantissa and exponent
     indicators: list[Array]  # of the terms' memories
-    totals: Records  # those of the recorders of the averages and of the controls
+    sums: Records  # of the recorders of steps; None for those that keep no sum
     integrals: list[Array]  # each column's level, and then its presence, within the segment
 
 
@@ -59,21 +56,12 @@ class _Record(NamedTuple):
 class Tallies(BlockRecorder):
     """Takes a path's `Tally`. All that is a change over a segment is left until the run's end."""
 
-    def __init__(self, stepper: Stepper, recorders: dict[str, Recorder]) -> None:
+    def __init__(self, stepper: Stepper, recorders: Sequence[Recorder]) -> None:
         self.stepper, self.clock, self.segments = stepper, stepper.clock, stepper.plan.segments
         self.held, self.stacked, self.recorders = stepper.held, stepper.columns.stacked, recorders
-        self.scales = list(map(wide.exp, stepper.columns.of(stepper.origin.scale)))
+        self.scales = stepper.scales
         self.first = self.clock.burn_steps // BLOCK  # of the window's blocks
         self.count = (self.clock.steps + BLOCK - 1) // BLOCK - self.first
-
-    def _ratios(self, state: State) -> list[Wide]:
-        """Each state over its scale, or over the invader's total."""
-        total, ratios = rarity.total(state, self.held), []
-        total = total._replace(mantissa=jnp.where(total.zero, 1, total.mantissa))
-        for x, held, scale in zip(state, self.held, self.scales, strict=True):
-            unit = wide.where(held, total, scale)
-            ratios.append(Wide(x.mantissa / unit.mantissa, x.exponent - unit.exponent, x.zero))
-        return ratios
 
     def _row(self, block: Array) -> Array:
         """The row of the snapshot after this block: 0 before the start, else 1 + its segment."""
@@ -83,11 +71,10 @@ class Tallies(BlockRecorder):
     def _snapshot(self, path: Path, records: Records, integrals: list[Sum]) -> _Snapshot:
         pairs = zip(self.stepper.terms, path.memories, strict=True)
         indicators = [x.traits.indicators(memory) for x, memory in pairs if x.traits.indicators]
-        totals = {name: records[name] for name in ("averages", "controls") if name in records}
         return _Snapshot(
             [x[:2] for x in path.u],
-            [x for own in indicators for x in own] if "controls" in records else [],
-            totals,
+            [x for own in indicators for x in own] if self.stepper.plan.controls else [],
+            [x if one.is_a_sum else None for one, x in zip(self.recorders, records, strict=True)],
             [x.total for x in integrals],
         )
 
@@ -100,9 +87,11 @@ class Tallies(BlockRecorder):
 
     def update(self, record: _Record, block: FinishedBlock) -> _Record:
         """Sizes are read at the block's end. Only a segment's last snapshot is kept."""
-        ratios, row = self._ratios(block.path.u), self._row(block.number)
+        ratios, row = rarity.sizes(block.path.u, self.held, self.scales), self._row(block.number)
         units = [jnp.where(x, 0, y.log()) for x, y in zip(self.held, self.scales, strict=True)]
-        levels = [jnp.maximum(x.log() + y, ABSENT) for x, y in zip(ratios, units, strict=True)]
+        levels = [
+            jnp.maximum(x.log() + y, rarity.ABSENT) for x, y in zip(ratios, units, strict=True)
+        ]
         presences = [jnp.minimum(x.at(), MOST_PRESENCE) for x in ratios]
         goes_on = row == self._row(block.number - 1)
         integrals = jax.tree.map(lambda x: jnp.where(goes_on, x, 0), record.integrals)
@@ -117,15 +106,11 @@ class Tallies(BlockRecorder):
 
     def _levels(self, snapshot: _Snapshot) -> tuple[Wide, dict[str, Array]]:
         """The invader's total, and by name the quantities whose changes are a tally's fields."""
-        state, found = [Wide.of(*x) for x in snapshot.state], {}
-        if averages := self.recorders.get("averages"):
-            found["area"] = averages.result(snapshot.totals["averages"], state)["time_average"]
-        if isinstance(controls := self.recorders.get("controls"), Controls):
-            found["shocks"] = jnp.atleast_1d(snapshot.totals["controls"])
-            found["bounded"] = jnp.array(controls.bounded(state) + snapshot.indicators, float)
-            found["logs"] = jnp.maximum(
-                self.stacked([x.log() for x in self._ratios(state)]), ABSENT
-            )
+        state, found = [Wide.of(*x) for x in snapshot.state], dict[str, Array]()
+        for recorder, record in zip(self.recorders, snapshot.sums, strict=True):
+            found |= recorder.tallied(record, state) if recorder.is_a_sum else {}
+        if snapshot.indicators:
+            found["bounded"] = jnp.append(found["bounded"], jnp.array(snapshot.indicators, float))
         return rarity.total(state, self.held), found
 
     def result(self, record: _Record, end: State) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from . import disk_cache
+from . import disk_cache, machine
 from .identity import name_of
 
 _ONE_AT_A_TIME = threading.Lock()
@@ -33,7 +33,8 @@ _WITH_BARRIERS = {
 _THOROUGH = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    # XLA compiles 32 parts side by side, and pays for the split even where cores are few.
+    "xla_cpu_parallel_codegen_split_count": min(machine.cores(), 32),
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }

@@ -18,7 +18,7 @@ from .tiles import needs_barriers
 _CHUNK_WORK = 10**8  # path-steps
 _VECTOR = 16  # floats in 512 bits
 # The usual tiles, as points × paths. Calls of all sizes share their programs.
-_GENERAL, _OF_A_GRID, _ACCELERATED = (8, 128), (32, 128), (64, 1024)
+_GENERAL, _OF_A_GRID, _ACCELERATED = (8, 128), (64, 64), (64, 1024)
 _FEW_POINTS = 16
 # Path-steps that keep a core busy for some ten seconds. A tile that fits then repays its compiling.
 _USUAL_WORK = 10**9

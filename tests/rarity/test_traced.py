@@ -35,8 +35,8 @@ def test_points_that_need_pilots_of_different_lengths_keep_their_own_answers():
         return found.value, found.se, found.settled
 
     together = jax.device_get(rates(jnp.array([1.0, 0.05, 0.001])))
-    assert together[2].tolist() == [True, False, False]
-    assert abs(together[0][0] - 0.98) < 4 * together[1][0] + 1e-4
+    assert together[2].tolist() == [True, False, True]
+    assert np.all(abs(together[0] - [0.98, 0.6, 0]) < 4 * together[1] + 1e-4)
     for k, r in enumerate([1.0, 0.05, 0.001]):
         alone = rates(jnp.full(3, r))
         np.testing.assert_allclose(np.array(together)[:, k], np.array(alone)[:, 0], rtol=1e-4)
