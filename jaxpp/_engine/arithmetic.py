@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
+from jax.typing import ArrayLike
 
 from .._forcings.forcing import Values
+from .._forcings.term import Density
 from .._rates import wide
 from .._rates.interpreter import evaluate, pruned, sources, staged, variables
 from .._rates.rates import Rates
@@ -26,7 +28,9 @@ VANISHING = -(2**24)  # the exponent at which a rate is taken to its limit at 0
 _NEAR = 30  # binary digits by which `Steady` lets the past differ from the present
 
 
-def _inputs(rates: Rates, u: State, t: Any, p: Values, skipped: frozenset[str]) -> list[Any]:
+def _inputs(
+    rates: Rates, u: State, t: ArrayLike | None, p: Values, skipped: frozenset[str]
+) -> list[Any]:
     """List the inputs of the rates' program, with None for each parameter that is `skipped`."""
     given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.slots]
     rest = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
@@ -83,7 +87,7 @@ class Moving:
     ) -> None:
         self.rates, self.program, self.careful = rates, self._program(rates, varying), careful
         self.operations = len(rates.program(varying).eqns)
-        self.first: list[Any] = list(state)
+        self.first: list[Density] = list(state)
         self.columns: dict[Rates, Moving] = {}  # the same arithmetic for each further function
         self.units: list[Any] = [np.int32(0)] * len(state)
         self.rule = staged(self.program, _inputs(rates, self._known(), None, p, varying))
@@ -94,44 +98,50 @@ class Moving:
     def _known(self) -> State:
         return [Wide(None, None, None)] * len(self.first)
 
-    def wide(self, u: Sequence[Any]) -> list[Wide]:
+    def wide(self, u: Sequence[Density]) -> list[Wide]:
         return list(u)
 
     def once(self, x: Any) -> Any:
         """The same values. On a CPU, XLA would otherwise work them out again for each reader."""
         return lax.optimization_barrier(x) if self.barriers else x
 
-    def floats(self, u: Sequence[Any]) -> list[Array]:
+    def floats(self, u: Sequence[Density]) -> list[Array]:
         """Return the densities as floats, in multiples of 2**`units`."""
         return [x.density() for x in u]
 
-    def is_zero(self, i: int, x: Any) -> Any:
+    def is_zero(self, i: int, x: Density) -> Array:
         return x.zero
 
-    def plus(self, x: Any, y: Any) -> Any:
+    def plus(self, x: Density, y: Density) -> Density:
         return wide.add(x, y)
 
-    def times(self, x: Any, factor: Any) -> Any:
+    def times(self, x: Density, factor: ArrayLike) -> Density:
         return x.scaled(factor)
 
-    def grown(self, x: Any, log: Any, usable: Any = True) -> Any:
+    def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
         """x · exp(log); NaN unless `usable`."""
         result = wide.times(x, wide.exp(log))
         return result._replace(mantissa=jnp.where(usable, result.mantissa, jnp.nan))
 
-    def ratio(self, x: Any, y: Any) -> Array:
+    def ratio(self, x: Density, y: Density) -> Array:
         """x / y as a finite float; 0 where y is 0."""
         return wide.ratio(x, y)
 
-    def tidy(self, x: Any, floor: Any = False) -> Any:
-        """Ready to be a state. With `floor`, a negative value is 0."""
+    def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
+        """Normalise x, so that it can be a state. With `floor`, a negative value becomes 0."""
         mantissa, exponent = self.once(x[:2])
         gone = ((exponent < -REACH) & jnp.isfinite(mantissa)) | (floor & (mantissa < 0))
         found = Wide.of(jnp.where(gone, 0, mantissa), jnp.where(gone, 0, exponent))
         mantissa, exponent = self.once(found[:2])
         return Wide(mantissa, exponent, mantissa == 0)
 
-    def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
+    def _outputs(self, first: int, stop: int, u: State, t: ArrayLike, p: Values) -> list[Any]:
+        """Evaluate the outputs from `first` up to `stop` of the rates' program.
+
+        For n columns they are n growth rates, three parts of each of n inflows, and n noise
+        functions. If it is `careful`, a 0 / 0 is replaced by its limit as the absent states vanish.
+        """
+
         def at(u: State, p: Values) -> list[Any]:
             inputs = _inputs(self.rates, u, t, p, frozenset())
             return evaluate(_part(self.program, first, stop), inputs, self.rule)
@@ -152,27 +162,31 @@ class Moving:
             *direct[count:],
         ]
 
-    def wide_drift(self, u: State, t: Any, p: Values) -> tuple[list[Array], list[Wide]]:
+    def wide_drift(self, u: State, t: ArrayLike, p: Values) -> tuple[list[Array], list[Wide]]:
         n = len(u)
         outputs = [jnp.asarray(x) for x in self._outputs(0, 4 * n, u, t, p)]
         return outputs[:n], [Wide(*outputs[k : k + 3]) for k in range(n, 4 * n, 3)]
 
-    def drift(self, u: Sequence[Any], t: Any, p: Values) -> tuple[list[Array], list[Any]]:
-        """Growth rates, and inflows in its numbers (None where there is none)."""
+    def drift(
+        self, u: Sequence[Density], t: ArrayLike, p: Values
+    ) -> tuple[list[Array], list[Density]]:
+        """Return the growth rates, and the inflows in its numbers (None where there is none)."""
         growth, inflow = self.wide_drift(self.wide(u), t, p)
         pairs = zip(inflow, self.rates.fed, strict=False)
         return growth, [self._own(f) if fed else None for f, fed in pairs]
 
-    def _own(self, x: Wide) -> Any:
+    def _own(self, x: Wide) -> Density:
         return x
 
-    def column(self, t: Any, rates: Rates, u: Sequence[Any], p: Values) -> tuple[list, list]:
+    def column(
+        self, t: ArrayLike, rates: Rates, u: Sequence[Density], p: Values
+    ) -> tuple[list, list]:
         """What one of a term's further functions gives: floats, and densities in its numbers."""
         other = self.columns[rates]
         return other.drift([*u, *other.first[len(u) :]], t, p)
 
     def noise(
-        self, u: Sequence[Any], t: Any, p: Values, i: int, rare: bool = False
+        self, u: Sequence[Density], t: ArrayLike, p: Values, i: int, rare: bool = False
     ) -> tuple[Array, Array]:
         """noise_i, and u_i times its derivative in u_i; if `rare`, as u_i goes to 0."""
         state, place = self.wide(u), 4 * len(u) + i
@@ -204,7 +218,7 @@ class Steady(Moving):
     def _known(self) -> State:
         return [x._replace(mantissa=None) for x in self.state]
 
-    def _outputs(self, first: int, stop: int, u: State, t: Any, p: Values) -> list[Any]:
+    def _outputs(self, first: int, stop: int, u: State, t: ArrayLike, p: Values) -> list[Any]:
         """The past takes the exponents of the present. If it is too far off, the path fails."""
         past = {}
         for name, x in zip(self.rates.past, cycle(self.state)):
@@ -217,34 +231,36 @@ class Steady(Moving):
             found[0] = jnp.where(jnp.isnan(x.mantissa), jnp.nan, found[0])
         return found
 
-    def wide(self, u: Sequence[Any]) -> list[Wide]:
+    def wide(self, u: Sequence[Density]) -> list[Wide]:
         return [x._replace(mantissa=w) for x, w in zip(self.state, u, strict=True)]
 
-    def floats(self, u: Sequence[Any]) -> list[Array]:
+    def floats(self, u: Sequence[Density]) -> list[Array]:
         return list(u)
 
-    def is_zero(self, i: int, x: Any) -> Any:
+    def is_zero(self, i: int, x: Density) -> Array:
         return self.state[i].zero
 
-    def plus(self, x: Any, y: Any) -> Any:
+    def plus(self, x: Density, y: Density) -> Density:
         return x + y
 
-    def times(self, x: Any, factor: Any) -> Any:
+    def times(self, x: Density, factor: ArrayLike) -> Density:
         return x * factor
 
-    def grown(self, x: Any, log: Any, usable: Any = True) -> Any:
+    def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
         return x * (jnp.exp(log) if usable is True else jnp.where(usable, jnp.exp(log), jnp.nan))
 
-    def ratio(self, x: Any, y: Any) -> Array:
+    def ratio(self, x: Density, y: Density) -> Array:
         return jnp.where(y == 0, 0, x / jnp.where(y == 0, 1, y))
 
-    def tidy(self, x: Any, floor: Any = False) -> Any:
+    def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
         return x
 
-    def _own(self, x: Wide) -> Any:
+    def _own(self, x: Wide) -> Density:
         return x.mantissa
 
-    def column(self, t: Any, rates: Rates, u: Sequence[Any], p: Values) -> tuple[list, list]:
+    def column(
+        self, t: ArrayLike, rates: Rates, u: Sequence[Density], p: Values
+    ) -> tuple[list, list]:
         """An entry that dwarfs its state has been cut to a float's range, and fails the path."""
         floats, entries = super().column(t, rates, u, p)
         return floats, [
@@ -259,9 +275,10 @@ def padded(state: State, rates: Rates) -> State:
 
 
 def seeded(numbers: Moving, p: Values, h: Array) -> list[Wide]:
-    """Its state, made fit for `Steady`: a stage that an inflow will swamp takes that exponent.
+    """Make the state of `numbers` fit for `Steady`.
 
-    It also gets a seed, too small to show in a float, so that it does not count as 0.
+    A stage that an inflow will swamp takes that inflow's exponent. It also gets a seed, too small
+    to show in a float, so that it does not count as 0.
     """
     seed = 2.0 ** -(jnp.finfo(jnp.result_type(float)).nmant + 8)
 

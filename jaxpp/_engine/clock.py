@@ -37,6 +37,7 @@ class Clock(eqx.Module):
 
     @staticmethod
     def build(t1: float, steps: int, burn_in: float) -> "Clock":
+        """Divide [0, t1] into so many steps. The burn-in may end within one of them."""
         burn = min(burn_in / t1 * steps, math.nextafter(steps, 0))
         return Clock(
             np.float64(t1 / steps),
@@ -91,7 +92,11 @@ def event_places(step: Array, period: Array, phase: Array) -> tuple[Array, Array
 
 
 def schedule(clock: Clock, block: Array, lead: float, cuts: Cuts) -> Schedule:
-    """`lead` is how many steps the drift, and with it the averages, run ahead of the noise."""
+    """Lay out the substeps of the block with this number.
+
+    `lead` is how many steps the drift, and with it the averages, run ahead of the noise. `cuts`
+    says which steps the forcings' events fall in, and where.
+    """
     step = (block * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]
     live, grouped = step < clock.steps, cuts(step)
     left: Array = jnp.zeros((BLOCK, 1))

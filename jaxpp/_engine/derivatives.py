@@ -36,6 +36,7 @@ def moves_steps(form: Form, name: str) -> bool:
 
 
 def guard(form: Form, name: str, value: Any) -> Any:
+    """Return the value, with an error or a warning ready if its derivative would be wrong."""
     fix = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
     if name in form.table and form.table[name].moves_events:
         message = (

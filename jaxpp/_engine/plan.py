@@ -28,6 +28,8 @@ CAUSES = 4
 
 @dataclass(frozen=True)
 class Plan:
+    """All the choices of a run on which its compiled program depends, besides the model's form."""
+
     scheme: str = "split"
     sampler: str = "poisson"
     saves: int = 0  # room for saved points, the start and the end among them

@@ -18,7 +18,7 @@ from .._forcings.term import batched_as
 from .._rates.wide import Wide
 from . import passages
 from .arithmetic import Moving, State
-from .schemes import Numbers
+from .schemes import Densities
 from .step import Path, Row, Span, Stepper, Taken
 from .sums import Sum
 
@@ -29,7 +29,7 @@ class Beginning(NamedTuple):
     start: State  # at t = 0
     path: Path  # as the loop takes it over
     # If the first half step of drift lies between those two: its arithmetic and predicted state.
-    half_drift: tuple[Moving, Numbers] | None
+    half_drift: tuple[Moving, Densities] | None
     rows: Callable[[], Row]  # draws the first block
 
 
@@ -105,7 +105,7 @@ class Averages(Recorder):
 
     is_a_sum = True
 
-    def _terms(self, numbers: Moving, nodes: Sequence[Numbers], weight: Array) -> list[Array]:
+    def _terms(self, numbers: Moving, nodes: Sequence[Densities], weight: Array) -> list[Array]:
         columns = list(zip(*map(numbers.floats, nodes), strict=True))
         powers = range(1, self.plan.powers + 1)
         sums = [reduce(add, (x**power for x in column)) for power in powers for column in columns]
@@ -117,6 +117,7 @@ class Averages(Recorder):
         return [total.plus(term) for total, term in zip(record, terms, strict=True)]
 
     def start(self, beginning: Beginning) -> list[Sum]:
+        """The sums begin at 0, or with the first half step of drift if that has been taken."""
         zeros = jnp.zeros_like(beginning.start[0].mantissa)
         record = [Sum(zeros, zeros)] * (len(beginning.start) * self.plan.powers)
         if beginning.half_drift is None:
@@ -151,8 +152,9 @@ class ExpressionAverages(Averages):
     """The time averages of the plan's expression, in the place of those of the states."""
 
     def _values(
-        self, numbers: Moving, nodes: Sequence[Numbers], weight: Array, t: Array, p: Values
+        self, numbers: Moving, nodes: Sequence[Densities], weight: Array, t: Array, p: Values
     ) -> list[Array]:
+        """The expression's mean over the nodes, times the substep's weight, for each output."""
         assert self.plan.expression is not None
         points = (self.stacked(list(map(Wide.density, numbers.wide(x)))) for x in nodes)
         outputs = zip(*(self.plan.expression(u, t, p) for u in points), strict=True)
@@ -186,7 +188,7 @@ class Passages(Recorder):
     """For each species, the fewest steps after which it was under its extinction threshold."""
 
     def _exactly(self, state: State, steps: Any) -> list[Array]:
-        """From a state that is known exactly, and so needs no continuity correction."""
+        """Test a state that is known exactly, and so needs no continuity correction."""
         form, limits = self.stepper.form, self.stepper.limits
         weights = passages.in_units_of(form, limits, [x.exponent for x in state])
         return passages.if_under(form, [x.mantissa for x in state], weights, steps)
@@ -195,6 +197,7 @@ class Passages(Recorder):
         return self._exactly(beginning.start, jnp.int32(0))
 
     def updater(self, span: Span) -> Update:
+        """The thresholds are shifted once in each span, for the crossings between two steps."""
         stepper, numbers, form = self.stepper, span.numbers, self.stepper.form
         h = self.clock.h / (1 + sum(map(len, span.first.cuts)))
         substep = stepper.substep(numbers, numbers.first, span.first.start, h, span.p)
@@ -258,6 +261,7 @@ class SavedPoints(Recorder):
         return update
 
     def result(self, record: _Point, end: State) -> dict[str, Any]:
+        """Turn the record into densities and their logarithms, each (saves, states)."""
         stepper, clock = self.stepper, self.clock
         points: State = [Wide.of(*x) for x in record.state]
         if stepper.merged:

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._forcings.forcing import Values
-from .._forcings.term import Kick
+from .._forcings.term import Density, Kick
 from .._model.form import Form
 from .arithmetic import Moving
 
-Numbers = Sequence[Any]
+Densities = Sequence[Density]
+"""A state in the arithmetic of its span: one `Density` for each column."""
 _STEEPEST = 80.0  # the most that a log density may rise in a step
 # From this many operations both stages share one copy of the rates, in a loop. XLA's time to
 # compile two in a row grows far faster than their length.
@@ -24,12 +25,12 @@ _LONG_PROGRAM = 800
 
 def drift_step(
     numbers: Moving,
-    u: Numbers,
+    u: Densities,
     t: Array,
     h: Array,
-    p: Callable[[Numbers, Any], Values],
+    p: Callable[[Densities, Array | float], Values],
     looped: bool = False,
-) -> tuple[Numbers, Numbers]:
+) -> tuple[Densities, Densities]:
     """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one.
 
     `p` gives the parameters, from a state and the time since t. If `looped`, its two stages are
@@ -37,7 +38,8 @@ def drift_step(
     """
     plus, times = numbers.plus, numbers.times
 
-    def advance(i: int, z: Array, first: Any, last: Any, final: Any) -> Any:
+    def advance(i: int, z: Array, first: Density, last: Density, final: Array | bool) -> Density:
+        """Column i grown by exp(z), with the inflows at the first and the last state."""
         usable: Any = True
         if numbers.guarded:  # a growth rate that is not finite leaves an absent state absent
             ordinary, absent = z < _STEEPEST, numbers.is_zero(i, u[i])
@@ -51,7 +53,7 @@ def drift_step(
         carried = numbers.grown(plus(u[i], times(first, share)), z, usable)
         return numbers.tidy(plus(carried, times(last, share)))
 
-    def stage(carry: Any, final: Any) -> tuple[Any, Numbers]:
+    def stage(carry: Any, final: Any) -> tuple[Any, Densities]:
         end = numbers.drift(carry[0], t + final * h, p(carry[0], final * h))
         g, f = jax.tree.map(partial(jnp.where, final), carry[1], end)
         v = [
@@ -81,16 +83,18 @@ def combined(kicks: Sequence[Kick]) -> Kick:
     return Kick(*map(fold, (add, add, mul, add, jnp.logical_or), zip(*kicks, strict=True)))
 
 
-def _multiplied(numbers: Moving, i: int, x: Any, log: Any, factor: Any) -> Any:
+def _multiplied(
+    numbers: Moving, i: int, x: Density, log: Array | None, factor: Array | None
+) -> Density:
     if factor is not None:
         x = numbers.times(x, jnp.where(numbers.is_zero(i, x) & ~jnp.isfinite(factor), 1, factor))
     return x if log is None else numbers.grown(x, log)
 
 
 def _noise_step(
-    numbers: Moving, u: Numbers, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
-) -> Numbers:
-    """Exact for proportional noise."""
+    numbers: Moving, u: Densities, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
+) -> Densities:
+    """Multiply each density by the factor of its kick, which is exact for proportional noise."""
     result = []
     for i, (x, kick) in enumerate(zip(u, kicks, strict=True)):
         log = kick.log
@@ -101,8 +105,9 @@ def _noise_step(
 
 
 def _explicit_step(
-    numbers: Moving, u: Numbers, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
-) -> Numbers:
+    numbers: Moving, u: Densities, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
+) -> Densities:
+    """Take a step of Euler's or Milstein's scheme. They differ only in the kicks' `change`."""
     (g, f), result = numbers.drift(u, t, p), []
     for i, (x, kick) in enumerate(zip(u, kicks, strict=True)):
         assert kick.change is not None  # Brownian noise always gives one
@@ -117,9 +122,9 @@ def _explicit_step(
 
 
 class Scheme(NamedTuple):
-    """Orders are for proportional noise, with or without jumps. Forcings fit their kicks to it."""
+    """A scheme, and its orders for proportional noise. The forcings fit their kicks to it."""
 
-    step: Callable[..., Numbers]
+    step: Callable[..., Densities]
     splits: bool  # `step` is the noise alone, to be put between two half steps of drift
     strong_order: float
     weak_order: float
@@ -133,7 +138,11 @@ SCHEMES = {
 
 
 def weak_order(form: Form, scheme: str) -> float:
-    """State-dependent noise, steps and reaching 0 count as first order, on the safe side."""
+    """The power of the step with which the bias of a mean falls.
+
+    Noise that depends on the state, a step in a rate and reaching 0 all count as first order, on
+    the safe side.
+    """
     rates = form.rates
     if rates.steps_in_state or any(rates.drained) or not rates.proportional:
         return 1.0

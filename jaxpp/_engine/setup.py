@@ -27,7 +27,7 @@ from .arithmetic import Moving, State, Steady, can_be_steady, padded, seeded
 from .clock import Clock
 from .derivatives import guard
 from .plan import Plan, Start
-from .schemes import SCHEMES, Numbers, drift_step
+from .schemes import SCHEMES, Densities, drift_step
 
 
 class Setup:
@@ -100,6 +100,7 @@ class Setup:
         self.moving = self.moving or not can_be_steady(rates, self.varying)
 
     def _derived(self, p: Values) -> dict[str, Any]:
+        """Add the parameters that the rates derive from others, each with its own exponent."""
         rates = self.rates
         if not rates.derived:
             return dict(p)
@@ -129,6 +130,7 @@ class Setup:
         return p
 
     def _rules(self, values: Values) -> list[Rule]:
+        """List what must hold of the input and has not been checked on the host."""
         holds = [
             jnp.isfinite(p[name].mantissa) for p in self.variants for name in self.rates.derived
         ]
@@ -161,7 +163,7 @@ class Setup:
         return numbers
 
     def column(self, rates: Rates, state: State, p: Values) -> tuple[list[Array], list[Wide]]:
-        """One of a term's further functions, if it does not read t, at any state."""
+        """Evaluate one of a term's further functions, which must not read t, at any state."""
         state = padded(state, rates)
         return Moving(rates, self.varying, state, p, self.plan.careful).wide_drift(state, 0.0, p)
 
@@ -201,11 +203,11 @@ class Setup:
     def drift(
         self,
         numbers: Moving,
-        u: Numbers,
+        u: Densities,
         t: Array,
         h: Array,
-        p: Callable[[Numbers, Any], Values],
-    ) -> tuple[Numbers, Numbers]:
+        p: Callable[[Densities, Array | float], Values],
+    ) -> tuple[Densities, Densities]:
         """The drift from t to t + h: its predicted state, and its final one."""
         # On a CPU, XLA would copy the long integer chains of `Moving` into each of their readers.
         # Barriers prevent that at less cost than a loop, but take longer to compile.
@@ -215,7 +217,7 @@ class Setup:
         guess, after = drift_step(numbers, u, t, h, p, looped)
         return guess, with_totals_of(self.totals, numbers, u, after)
 
-    def substep(self, numbers: Moving, u: Numbers, t: Array, h: Array, p: Values) -> Substep:
+    def substep(self, numbers: Moving, u: Densities, t: Array, h: Array, p: Values) -> Substep:
         """What a term is told when its noise is to act on the state u."""
         noise, column = partial(numbers.noise, u, t, p), partial(numbers.column, t)
         return Substep(

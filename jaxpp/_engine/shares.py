@@ -37,6 +37,7 @@ class Controls(Recorder):
         self.pools = self.weights is None and not stepper.rates.in_arrays  # see `_products`
 
     def _shares(self, state: State) -> list[Array]:
+        """Return each column's share, as a float."""
         # This runs in every step, so the work on the exponents must be such as can leave the loop.
         held, scales = self.stepper.held, self.stepper.scales
         top, rows = rarity.top(state, held), list(zip(state, held, scales, strict=True))
@@ -106,6 +107,7 @@ class Controls(Recorder):
         return self._weighted(self._shares(state), shocks, weights)
 
     def start(self, beginning: Beginning) -> Array:
+        """Return zeros: one for each term, or a single one where there are weights."""
         if self.weights is not None:
             return jnp.zeros(())
         stepper = self.stepper
@@ -131,6 +133,7 @@ class Controls(Recorder):
         return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)
 
     def tallied(self, record: Array, state: State) -> dict[str, Array]:
+        """Besides the sums, give functions of the state whose changes serve as controls too."""
         sizes = rarity.sizes(state, self.stepper.held, self.stepper.scales)
         return {
             "shocks": jnp.atleast_1d(record),

@@ -17,7 +17,7 @@ from . import rarity
 from .arithmetic import Moving, State
 from .clock import Schedule
 from .plan import CAUSES, Status
-from .schemes import Numbers, combined
+from .schemes import Densities, combined
 from .setup import Setup
 
 
@@ -31,7 +31,7 @@ class Row(NamedTuple):
 class Path(NamedTuple):
     """What one substep hands on to the next."""
 
-    u: Numbers  # the densities: in the span's arithmetic within it, and as a `State` between spans
+    u: Densities  # in the span's arithmetic within it, and as a `State` between spans
     status: Array
     memories: list[Memory]  # each term's own
 
@@ -41,12 +41,14 @@ class Span(NamedTuple):
 
     numbers: Moving  # their arithmetic
     state: State  # at their start, as the rates see it
-    offsets: Sequence[Any]  # by which the exponents of an invader have been lowered for that
+    offsets: Sequence[
+        Array | int
+    ]  # by which the exponents of an invader have been lowered for that
     first: Schedule  # the row of their first substep
     p: Values  # the parameters during that substep
 
 
-Parameters = Callable[[Numbers, Any], Values]
+Parameters = Callable[[Densities, Array | float], Values]
 """The parameters during a drift, from the state and the time since that drift began."""
 
 
@@ -54,11 +56,11 @@ class Taken(NamedTuple):
     """A substep as it was taken, for the recorders."""
 
     row: Row
-    before: Numbers
-    nodes: Sequence[Numbers]  # the states whose mean stands for the substep in a time average
+    before: Densities
+    nodes: Sequence[Densities]  # the states whose mean stands for the substep in a time average
     substep: Substep  # as the terms saw it when their noise acted
-    after_noise: Numbers
-    end: Numbers
+    after_noise: Densities
+    end: Densities
     early: Parameters  # before the noise
     late: Parameters  # after it
 
@@ -95,7 +97,7 @@ class Stepper(Setup):
         numbers, splits, t, h = span.numbers, self.scheme.splits, row.at.start, row.at.length
         path = self._remembering(span, path, row, p)
         early = partial(self._parameters, span, row, p, path.memories, False)
-        u, nodes = path.u, list[Numbers]()
+        u, nodes = path.u, list[Densities]()
 
         # The first half step of drift, unless the last substep has taken it already.
         if splits and not self.merged:
@@ -120,7 +122,7 @@ class Stepper(Setup):
         return ended, Taken(row, path.u, nodes, substep, after, ended.u, early, late)
 
     def _moment(
-        self, span: Span, row: Row, p: Values, late: bool, u: Numbers, since: Any
+        self, span: Span, row: Row, p: Values, late: bool, u: Densities, since: Array | float
     ) -> Moment:
         """The moment that lies `since` after the substep's start, or after its noise if `late`."""
         at, h, state = row.at, self.clock.h, span.numbers.wide(u)
@@ -142,15 +144,16 @@ class Stepper(Setup):
         p: Values,
         memories: list[Memory],
         late: bool,
-        u: Numbers,
-        since: Any,
+        u: Densities,
+        since: Array | float,
     ) -> Values:
+        """The parameters at one moment of a substep, once the terms have varied them."""
         if not self.varies_within:
             return p
         return self.varied(self._moment(span, row, p, late, u, since), row.draws, memories)
 
     def _moved(self, substep: Substep, path: Path, row: Row) -> Path:
-        """After the noise that is no mere factor, and flagged if a density is then below 0."""
+        """Apply the noise that is no mere factor, and flag the path if a density is below 0."""
         u, status, memories, crossed = path.u, path.status, [], list[Array]()
         for term, drawn, memory in zip(self.terms, row.draws, path.memories, strict=True):
             u, memory, own = term.move(substep, u, drawn, memory)
@@ -163,7 +166,7 @@ class Stepper(Setup):
             status = flagged(status, negative, Status.NEGATIVE)
         return Path(u, status, memories)
 
-    def _after_events(self, span: Span, before: Numbers, path: Path, row: Row, p: Values) -> Path:
+    def _after_events(self, span: Span, before: Densities, path: Path, row: Row, p: Values) -> Path:
         """Flag a substep that has gone out of range, and let the terms act at its end."""
         if not self.moving:  # in the fixed arithmetic no term has an event
             return path
@@ -182,7 +185,7 @@ class Stepper(Setup):
     def open_span(self, path: Path, first: Row) -> tuple[Span, Path]:
         """Fix the arithmetic for some steps, and hand the densities over to it."""
         state: State = path.u
-        offsets: Sequence[Any] = [0] * len(state)
+        offsets: Sequence[Array | int] = [0] * len(state)
         if self.held:
             offsets = rarity.offsets(state, self.held)
             state = rarity.shifted(state, offsets, -1)
@@ -209,7 +212,7 @@ class Stepper(Setup):
         status = flagged(status, broken, Status.NUMERICAL)
         return Path(rarity.shifted(end, span.offsets) if self.held else end, status, path.memories)
 
-    def half_drift(self, state: State, t: Array) -> tuple[Moving, Numbers, State]:
+    def half_drift(self, state: State, t: Array) -> tuple[Moving, Densities, State]:
         """Half a step of drift by itself: its arithmetic, its predicted state, and its last."""
         numbers = self.numbers(state, self.p)
         guess, u = self.drift(numbers, numbers.first, t, self.clock.h / 2, lambda *_: self.p)

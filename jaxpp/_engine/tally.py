@@ -69,6 +69,7 @@ class Tallies(BlockRecorder):
         return jnp.where(block < 0, 0, 1 + jnp.clip(segment, 0, self.segments))
 
     def _snapshot(self, path: Path, records: Records, integrals: list[Sum]) -> _Snapshot:
+        """Gather all of the path that `result` will need."""
         pairs = zip(self.stepper.terms, path.memories, strict=True)
         indicators = [x.traits.indicators(memory) for x, memory in pairs if x.traits.indicators]
         return _Snapshot(
@@ -114,6 +115,7 @@ class Tallies(BlockRecorder):
         return rarity.total(state, self.held), found
 
     def result(self, record: _Record, end: State) -> dict[str, Any]:
+        """Take the differences between the snapshots at the ends of the segments."""
         # The blocks taken by the end of each segment. One of a short run may have none of its own.
         parts = np.arange(self.segments + 1, dtype="i4") * self.count
         ends = self.first + (parts + self.segments - 1) // self.segments

@@ -63,6 +63,12 @@ class Ensemble(NamedTuple):
 
 @dataclass
 class Assembly:
+    """Builds up the communities of one model, from the empty one to that of all species.
+
+    `readings` holds the invasion rate of each absent species against each community that stands,
+    and `bounds` the intervals of those rates. Species are the places of `Groups`.
+    """
+
     goal: Goal
     whole: Case
     readings: dict[Community, dict[int, Reading]] = field(default_factory=dict)
@@ -148,7 +154,7 @@ class Assembly:
     def follow(
         self, community: Community, stretch: float = 1, paths: int = ROW, first: int = PILOT
     ) -> Procedure[Ensemble]:
-        """Its species from the start, with no invader. A long enough ensemble serves again."""
+        """Run the community from the start, with no invader, unless that was done for as long."""
         old = self.ensembles.get(community)
         if old and old.stretch >= stretch:
             return old
@@ -168,7 +174,7 @@ class Assembly:
         return self.ensembles[community]
 
     def _stands_by_itself(self, community: Community, found: list[Trap]) -> Procedure[bool]:
-        """Although its boundary can trap it, as under an Allee effect."""
+        """Whether it lasts although its boundary can trap it, as under an Allee effect."""
         ensemble = yield from self.follow(community)
         if any(trap.is_cycle and not trap.attracts for trap in found):
             self.unsure.add(community)
@@ -188,6 +194,7 @@ class Assembly:
         return False
 
     def _measure(self, community: Community, whole: bool) -> Procedure[None]:
+        """Measure and keep the invasion rate of each species that the community lacks."""
         absent = sorted(self.everyone - community)
         cases = (self.case(community, i) for i in absent)
         found = yield from together(measure(self.goal, case, False, whole) for case in cases)
@@ -197,10 +204,11 @@ class Assembly:
             self.bounds[community][:, i] = reading.interval(self.goal.z or 3)
 
     def _is_possible(self, community: Community) -> bool:
-        """A closed population cannot lose all of its states."""
+        """Whether it can hold the conserved totals: a closed population cannot lose all states."""
         return can_hold_totals(self.goal.run, with_totals(self.goal.run, self.case(community)))
 
     def _consider(self, community: Community) -> Procedure[None]:
+        """Measure the community if it can stand. All smaller ones must have been considered."""
         if not self._is_possible(community):
             return
         found = traps(self.bounds, community)
@@ -219,7 +227,7 @@ class Assembly:
             yield from together(map(self._consider, subsets))
 
     def _build_from_start(self) -> Procedure[None]:
-        """Only the empty community, and those in which paths from the start are seen to hold."""
+        """Measure only the empty community, and those in which paths from u0 are seen to hold."""
         stretch: float | None = 1
         while stretch:
             ensemble = yield from self.follow(self.everyone, stretch)

@@ -90,7 +90,7 @@ class _Sampler:
 
     @cached_property
     def lower(self) -> "_Sampler":
-        """For the runs at other steps, of which only the bias is wanted."""
+        """The sampler with stencils of lower order, which does for the runs that find a bias."""
         return _Sampler(self.gauge, [x.lower() for x in self.stencils]) if self.stencils else self
 
     def _case(self, shift: Mapping[str, float]) -> Case:
@@ -105,6 +105,7 @@ class _Sampler:
         return ratio if 1e-6 < abs(ratio - 1) < 0.5 else 1.0
 
     def _chunk(self, times: Times, first: int, paths: int) -> Procedure[None]:
+        """Run these paths at every shift of the parameters, and keep their `_Sample`."""
         gauge, case = self.gauge, self.gauge.settled.case
         clocks = [times._replace(h=times.h * x) for x in self.stretches]
         pairs = list(zip(self.shifts, clocks, strict=True))
@@ -129,6 +130,7 @@ class _Sampler:
         )
 
     def _differences(self, centre: Parts, others: Sequence[Parts]) -> tuple[np.ndarray, np.ndarray]:
+        """Apply the stencils, to give the first two fields of a `_Sample`."""
         rest, best, bends = iter(others), [centre.best], [np.zeros_like(centre.best)]
         for stencil in self.stencils:
             changes = np.array([next(rest).best - centre.best for _ in stencil.shifts])
@@ -137,6 +139,7 @@ class _Sampler:
         return np.stack(best, axis=2), np.stack(bends, axis=2)
 
     def at(self, times: Times, paths: int) -> Procedure[_Sample]:
+        """Return the sample of so many paths on this clock, and run only those that are new."""
         keys = [(times, first, min(CHUNK, paths - first)) for first in range(0, paths, CHUNK)]
         missing = [key for key in keys if key not in self.chunks]
         count = 1 if self.stencils else _CHUNKS_AT_A_TIME
@@ -194,7 +197,7 @@ def _errors(sampler: _Sampler, times: Times, paths: int) -> Procedure[tuple[np.n
 
 
 def _outcomes(gauge: Gauge, sample: _Sample, outcome: str) -> np.ndarray:
-    """For each output, given that of the pilots. More paths can show what those have missed."""
+    """Give each output the pilots' outcome, unless the sample shows what they have missed."""
     outcomes = np.full(sample.plain.shape[-1], outcome, object)
     if sample.failed.any() or sample.strayed.any():
         return np.full_like(outcomes, FAILED if sample.failed.any() else CHANCE)
@@ -222,7 +225,7 @@ def _disagrees(sample: _Sample) -> np.ndarray:
 
 
 def _program(clocks: Clocks, times: Times, rounds: bool) -> Times:
-    """In float64 if it `rounds` too much in float32, or if no noise hides its rounding."""
+    """Put the clock in float64 if it `rounds` too much in float32, or if no noise hides that."""
     double = (rounds or not clocks.is_noisy) and jnp.result_type(float) != "f8"
     times = clocks.with_program(times)
     return times._replace(double=times.double or double)
@@ -245,7 +248,7 @@ def _yardsticks(value: np.ndarray, typical: np.ndarray, stencils: Sequence[Stenc
 
 
 def _first_clock(gauge: Gauge) -> Times:
-    """That of the pilot which settled; or a quarter of it, where the generator serves.
+    """Start on the clock of the pilot that settled, or a quarter of it if the generator serves.
 
     That control takes away most of the start's bias, and gains from saved points that lie closer.
     """
@@ -322,7 +325,7 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
 def unanswered(
     outcomes: np.ndarray, slopes: int, times: Times, paths: int = 0, failed: int = 0
 ) -> Averages:
-    """With NaN for each average, and for so many slopes of each."""
+    """Return a result with NaN for each average, and for so many slopes of each."""
     blank = np.full((1 + slopes, len(outcomes)), np.nan)
     return Averages(outcomes, blank, blank, blank, blank, times, paths, failed)
 
@@ -330,7 +333,7 @@ def unanswered(
 def long_run_averages(
     goal: Goal, whole: Case, job: Follow, rtol: float, has_start: bool, stencils: Stencils
 ) -> Procedure[Averages]:
-    """Those of the job's expression, or of the states, with a slope for each stencil."""
+    """Find the averages of the job's expression, or of the states, and a slope for each stencil."""
     outcome, settled, clocks = yield from presence(goal, whole, job, has_start)
     gauge = Gauge(clocks, settled, job.expression)
     if outcome not in ANSWERED:

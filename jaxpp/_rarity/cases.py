@@ -22,7 +22,10 @@ SEGMENTS = 16
 
 
 class Case(NamedTuple):
-    """The first five fields have one entry for each state. Densities are given as logarithms."""
+    """Who is resident and who invades, at one set of parameters.
+
+    The first five fields have one entry for each state. Densities are given as logarithms.
+    """
 
     kept: Numbers  # whether it is a resident
     held: Numbers  # whether it belongs to the invader
@@ -42,9 +45,10 @@ class Case(NamedTuple):
     def trial(
         self, times: Times, paths: int, first: int = 0, spread: bool = False, exact: bool = False
     ) -> Trial:
-        """The paths start at `offsets` if they are `spread`, and else beside u0.
+        """Ask for a run of this case, from the path with the number `first`.
 
-        If the start is `exact`, they start at u0 itself and in the model's first regime.
+        The paths start at `offsets` if they are `spread`, and else beside u0. If the start is
+        `exact`, they start at u0 itself and in the model's first regime.
         """
         inputs = self.inputs()._replace(offsets=self.offsets * spread, stationary=not exact)
         return Trial({**self.changes, **inputs.changes()}, times, paths, first)
@@ -109,6 +113,7 @@ class Follow:
     points: bool = False
 
     def __call__(self, run: Run, indices: Array) -> Course:
+        """Run the paths with these numbers, and leave the burn-in out of their tally."""
         run = staged(run).planned(
             powers=int(self.averages),
             passages=False,

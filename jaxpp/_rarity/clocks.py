@@ -40,7 +40,7 @@ def rounding(times: Times, pace: float = 0.0) -> float:
 
 
 def rescaled(times: Times, factor: float) -> Times:
-    """With `factor` times the steps, over the same time."""
+    """Return a clock with `factor` times the steps, over the same time."""
     burn = int(times.burn * factor) // BLOCK * BLOCK
     return times._replace(h=times.h / factor, burn=burn, window=int(times.steps * factor) - burn)
 
@@ -97,7 +97,7 @@ class Clocks:
         return in_whole_periods(times, self.scales.period, parts, multiple)
 
     def with_program(self, times: Times) -> Times:
-        """With the arithmetic that the clock calls for."""
+        """Choose for the clock how often densities are renormalised, and whether in float64."""
         swings = self.swings or times.h * self.log_speed * self.run.plan.span > _REACH
         swings &= self.run.plan.span > _SHORT_SPAN
         drifts = times.steps > _LONG and (self.scales.period > 0 or not self.is_noisy)
@@ -130,6 +130,7 @@ class Clocks:
         return self.with_program(self._in_whole_periods(self.first._replace(burn=burn), 2))
 
     def affords(self, stretch: float) -> bool:
+        """Whether a pilot of this stretch, and the estimate that would follow, are within reach."""
         if not math.isfinite(stretch):
             return False
         steps, first = self.at(stretch).steps, self.at(1).steps

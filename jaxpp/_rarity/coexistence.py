@@ -44,7 +44,7 @@ def edges(bounds: Bounds, communities: list[Community]) -> np.ndarray:
 
 
 def weights(rates: np.ndarray) -> np.ndarray | None:
-    """Positive ones under which each row of (communities, species) has a positive sum, if any."""
+    """Find positive weights that give each row of (communities, species) a positive sum."""
     from scipy.optimize import linprog
 
     rates = rates / (np.max(abs(rates), where=np.isfinite(rates), initial=0) or 1)
@@ -57,7 +57,7 @@ def weights(rates: np.ndarray) -> np.ndarray | None:
 
 
 def traps(bounds: Bounds, scope: Community) -> list[Trap]:
-    """On the boundary of a set of species. They coexist if there is none."""
+    """Find the traps on the boundary of a set of species. They coexist if there is none."""
     from scipy.sparse.csgraph import connected_components
 
     found, invaded = [], []

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._engine.tally import Tally
+from .._running.run import Numbers
 
 _RIDGE = 1e-5
 
 
-def terms(tally: Tally, xp: Any = np) -> Any:
-    """(paths, segments, controls)."""
+def terms(tally: Tally, xp: Any = np) -> Numbers:
+    """Put a tally's controls side by side, in the shape (paths, segments, controls)."""
     return xp.concatenate([tally.shocks, tally.bounded, tally.logs], axis=-1)
 
 
-def _ridges(x: Any, y: Any, parts: Sequence[slice], xp: Any) -> Any:
+def _ridges(x: Numbers, y: Numbers, parts: Sequence[slice], xp: Any) -> Numbers:
     """A ridge regression of y on x for each part of the paths, (parts, controls, outputs).
 
     They are solved as one: under a vmap, several solves at once can deadlock XLA's CPU threads.
@@ -30,7 +31,7 @@ def _ridges(x: Any, y: Any, parts: Sequence[slice], xp: Any) -> Any:
     return xp.linalg.solve(squares + _RIDGE * xp.eye(x.shape[-1]), products)
 
 
-def fit(tally: Tally, y: Any, stationary: Any, logs: Any, xp: Any = np) -> Any:
+def fit(tally: Tally, y: Numbers, stationary: Numbers, logs: Numbers, xp: Any = np) -> Numbers:
     """Weights (controls, outputs) for sums y (paths, segments, outputs); 0 where they do not help.
 
     Changes in the state have mean 0 only if it is `stationary`, and those in a logarithm only for
@@ -61,8 +62,8 @@ def fit(tally: Tally, y: Any, stationary: Any, logs: Any, xp: Any = np) -> Any:
     return xp.where(helps, of_all, 0)
 
 
-def corrections(tally: Tally, weights: Any, xp: Any = np) -> Any:
-    """(paths, segments, outputs), to be taken off each segment's sum."""
+def corrections(tally: Tally, weights: Numbers, xp: Any = np) -> Numbers:
+    """Return what is to be taken off each segment's sum, (paths, segments, outputs)."""
     found = terms(tally, xp)[..., None]
     if len(weights) > found.shape[-2]:  # the shocks have been weighted already, as one
         weights = xp.concatenate([xp.ones_like(weights[:1]), weights[1 - found.shape[-2] :]])

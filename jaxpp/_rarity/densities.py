@@ -24,18 +24,20 @@ _TAIL = 0.001  # the share of the pilot's points that the bins leave out on each
 
 
 class Bins(NamedTuple):
+    """The even bins of a histogram over one or two states, or over their logarithms."""
+
     places: Sequence[int]  # of the states
     along: int  # how many there are along each
     log: bool
     limits: np.ndarray | None  # (states, 2); by default from a pilot
 
     def coordinates(self, logs: np.ndarray) -> np.ndarray:
-        """From the log densities of all states, on the first axis."""
+        """Pick the histogram's coordinates from all the log densities, on the first axis."""
         own = logs[list(self.places)]
         return own if self.log else np.exp(np.minimum(own, 700))
 
     def around(self, logs: np.ndarray) -> "Bins":
-        """With limits that hold nearly all of these points."""
+        """Return the bins with limits that hold nearly all of these points."""
         flat = self.coordinates(logs).reshape(len(self.places), -1)
         low, high = np.quantile(flat, [_TAIL, 1 - _TAIL], axis=1)
         # A state at rest gets a narrow range about its value.
@@ -67,7 +69,7 @@ class Histogram(NamedTuple):
 
 
 def _through_all_phases(clocks: Clocks, times: Times) -> Times:
-    """With a longer burn-in, if the saved points would fall at a few phases of a season alone."""
+    """Lengthen the burn-in while the saved points would fall at only a few phases of a season."""
     while clocks.scales.period and math.gcd(times.save_every, times.window) > 1:
         times = times._replace(burn=times.burn + 8 * BLOCK)
     return clocks.with_program(times)
@@ -76,7 +78,7 @@ def _through_all_phases(clocks: Clocks, times: Times) -> Times:
 def _shares(
     clocks: Clocks, case: Case, bins: Bins, times: Times, paths: int
 ) -> Procedure[np.ndarray | str]:
-    """Those of `Bins.shares`, with the share outside as a last bin; or why there are none."""
+    """Run the paths for `Bins.shares`, with those outside as a last bin; or say why not."""
     found, times = [], _through_all_phases(clocks, times)
     for first in range(0, paths, _AT_A_TIME):
         seen = yield from clocks.courses(case.trial(times, min(_AT_A_TIME, paths - first), first))
@@ -99,7 +101,7 @@ def _beyond_noise(differences: np.ndarray) -> np.ndarray:
 def stationary(
     goal: Goal, whole: Case, bins: Bins, rtol: float, has_start: bool
 ) -> Procedure[Histogram]:
-    """Until each bin's error is within `rtol` of the chance of the fullest one."""
+    """Refine a histogram until each bin's error is within `rtol` of the fullest one's chance."""
     outcome, settled, clocks = yield from presence(
         goal, whole, Follow(False, points=True), has_start
     )

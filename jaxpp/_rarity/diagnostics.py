@@ -47,7 +47,10 @@ class Standing(NamedTuple):
 
 
 def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
-    """A state is lost if it ends under its floor, and is seen to sink further while it is there."""
+    """Tell which states each path has lost, and which have escaped.
+
+    A state is lost if it ends under its floor, and is seen to sink further while it is there.
+    """
     height, level = heights(case, seen, xp), seen.tally.level
     # Each change is chosen by a segment before it, since a choice by its own ends would bias it.
     low, change = height[:, :-2] < case.floor, level[:, 2:] - level[:, 1:-1]

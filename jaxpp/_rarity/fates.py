@@ -86,6 +86,7 @@ def reached(assembly: Assembly, ends: Sequence[Trap], ensemble: Ensemble) -> np.
 
 
 def _at(assembly: Assembly, end: Trap, i: int) -> str:
+    """The outcome for the species i on the paths that reach this end."""
     if end.is_cycle:
         return UNDECIDED if not end.attracts else CYCLES if i in end.species else DIES
     if i in end.species:
@@ -94,6 +95,7 @@ def _at(assembly: Assembly, end: Trap, i: int) -> str:
 
 
 def _reason(assembly: Assembly, end: Trap, i: int) -> str:
+    """Say in words why the species i has its outcome at this end."""
     if end.is_cycle:
         cycle = f"the cycle of invasions through {cycle_in_words(assembly, end)}"
         if not end.attracts:
@@ -113,6 +115,7 @@ def _reason(assembly: Assembly, end: Trap, i: int) -> str:
 
 
 def _from_ends(assembly: Assembly, ends: Sequence[Trap], places: np.ndarray, i: int) -> Fate:
+    """Judge the species i from the possible ends, and from the `places` that paths reach."""
     possible = [_at(assembly, end, i) for end in ends]
     counts = np.bincount(places[places >= 0], minlength=len(ends))
     order = [k for k in np.argsort(-counts, kind="stable") if counts[k]]
@@ -149,7 +152,7 @@ def _from_ends(assembly: Assembly, ends: Sequence[Trap], places: np.ndarray, i: 
 def _fate(
     assembly: Assembly, ends: Sequence[Trap], ensemble: Ensemble, i: int
 ) -> tuple[Fate, bool]:
-    """And whether a longer run could change it."""
+    """Judge the species i, and say whether a longer run could change that."""
     ceiling, levels = assembly.ceiling[i], ensemble.levels[..., i : i + 1]
     escaped = (levels[:, -1, 0] > ceiling) & (levels[:, -1, 0] > levels[:, -8, 0])
     rest = levels[~escaped]
@@ -189,7 +192,10 @@ def _why_paths_failed(assembly: Assembly, ensemble: Ensemble) -> str:
 
 
 def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list[Fate]]:
-    """`started`: whether each species is present in u0. The assembly's own start has them all."""
+    """Find the fate of each species, from so many paths.
+
+    `started` says whether each is present in u0. The assembly's own start has them all.
+    """
     everyone, start = assembly.everyone, frozenset(np.flatnonzero(started).tolist())
     ensemble = yield from assembly.follow(start, 1, paths, 0)
     yield from assembly.build()
@@ -209,7 +215,7 @@ def fates(assembly: Assembly, started: np.ndarray, paths: int) -> Procedure[list
 
 
 def own_rate(assembly: Assembly, i: int) -> Procedure[Reading | None]:
-    """Against the one community in which the others end, if there is just one."""
+    """The rate of the species i against the community in which the others end; None if several."""
     others = assembly.everyone - {i}
     ends = _ends(assembly, others)
     if len(ends) > 1:

@@ -94,7 +94,7 @@ class Gauge:
         return bool(self.helps.any() and np.all(self.helps | (not self.expression and ~self.kept)))
 
     def _try_generator(self, logs: np.ndarray, plain: np.ndarray) -> None:
-        """It helps where a fit on each half of the paths lowers the variance of the other."""
+        """Note where it helps: where a fit on each half of the paths calms the other half."""
         logs = logs[..., :: -(-logs[0].size // _MOST_FITTED)]
         self.sample = logs.reshape(len(logs), -1)
         self.basis = Basis.around(self.clocks.run.form, self.kept, self.sample)
@@ -110,13 +110,14 @@ class Gauge:
         self._weights[()] = fitted(terms, f)
 
     def _generator_weights(self, changes: Mapping[str, float]) -> np.ndarray:
-        """Fitted anew for other parameters, on the same points, so that slopes gain as much."""
+        """Fit them anew for other parameters, on the same points, so that slopes gain as much."""
         if (key := tuple(changes.items())) not in self._weights:
             terms = np.nan_to_num(self._terms(self.sample, changes))
             self._weights[key] = fitted(terms, np.nan_to_num(self.quantity(self.sample, changes)))
         return self._weights[key]
 
     def parts(self, seen: Course, times: Times, changes: Mapping[str, float]) -> Parts:
+        """Read the averages off paths that ran on this clock, with these changes to the case."""
         best = plain = seen.tally.area.astype(float)
         if self.loop_weights is not None:
             best = plain - controls.corrections(seen.tally, self.loop_weights)

@@ -122,11 +122,11 @@ class Basis:
 
     @staticmethod
     def around(form: Form, kept: np.ndarray, logs: np.ndarray) -> "Basis":
-        """Suited to a sample of the log densities, (states, points).
+        """Make a basis that suits a sample of the log densities, (states, points).
 
-        Each coordinate is the part of a state's logarithm that the earlier ones do not explain.
-        Two stages of one species so give the logarithm of their ratio. Rare crashes are left out
-        of its width, which they would stretch until the usual range was a mere point.
+        Each coordinate is the part of a state's logarithm that the earlier ones do not explain. Two
+        stages of one species so give the logarithm of their ratio. Rare crashes are left out of its
+        width, which they would stretch until the usual range was a mere point.
         """
         low, centre, high = np.percentile(logs[kept], [25, 50, 75], axis=1)
         usual = np.all(abs(logs[kept].T - centre) <= 3 * (high - low) + _LEAST_SPREAD, axis=1)
@@ -140,6 +140,7 @@ class Basis:
         return Basis(form, kept, centre, mixing, _Products(len(rows)))
 
     def _local(self, logs: np.ndarray, values: Values) -> _Local:
+        """Evaluate the model at these log densities, (states, points)."""
         rates, kept = self.form.rates, self.kept
         u, motion = np.where(kept[:, None], np.exp(logs), 0), motion_of(self.form, values)
         assert motion is not None

@@ -23,6 +23,8 @@ _T = TypeVar("_T")
 
 @dataclass
 class Goal:
+    """What a long-run study is to reach, what it may change for that, and what it may spend."""
+
     run: Run
     groups: Groups
     times: Times  # of the first run
@@ -41,7 +43,7 @@ class Goal:
     points: int = 1  # the sets of parameters that share the budget
     longest: float = math.inf  # the most that a pilot may be stretched, if t1 is given
     executor: Any = None
-    bench: Any = None
+    bench: Bench = None  # type: ignore[assignment]  # until `equip` makes it
     short: bool = False  # the budget has stopped a refinement
 
     @property
@@ -90,8 +92,10 @@ def starting_pace(run: Run, grid: Grid) -> float:
     return max(fastest, log) or 1.0
 
 
-def first_clock(model: Model, grid: Grid, t1: Any, dt: Any, burn_in: float, **rest: Any) -> Any:
-    """A step at which twice its length would still do, and 2,560 such steps."""
+def first_clock(
+    model: Model, grid: Grid, t1: Any, dt: Any, burn_in: float, **rest: Any
+) -> tuple[float, float]:
+    """Choose whichever of t1 and dt is None: a step that would do if doubled, and 2,560 steps."""
     blank = build_run(model, t1=1e-20, dt=1e-20, **rest)
     if not is_concrete(blank):
         raise ValueError("t1 and dt cannot be chosen under jit, vmap or grad. Give both.")

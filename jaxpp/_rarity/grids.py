@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import choice, flag
+from .._engine.plan import Outcome
 from .._model.model import Model, form_of
 from .._model.published import Published
 from .._random.keys import BLOCK
@@ -67,6 +68,7 @@ class Invasion:
 
     @staticmethod
     def of(model: Model, species: Any, residents: Any = None, burn_in: Any = None) -> "Invasion":
+        """By default the residents are all the others, less those known to need the invader."""
         groups = Groups.of(model)
         place = groups.place(species)
         others = [name for name in model.species if name not in groups.names[place]]
@@ -119,7 +121,7 @@ def plain_rates(run: Run, indices: Array) -> Array:
 
 
 def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
-    """Likewise, with any control variates; and the change between the halves of the window."""
+    """Each path's rate with any control variates, and its change between the window's halves."""
     weights = run.inputs.weights
     seen = Follow(weights is not None, segments=2)(run, indices)
     each, parts = rates.path_rates(seen, weights, jnp)
@@ -151,7 +153,11 @@ Each = Callable[[dict[str, Any]], Procedure[Any]]
 def at_every_point(
     grid: Grid, each: Each, goal: Goal | None = None, group: int = _GROUP
 ) -> Procedure[list[Any]]:
-    """A group of points at a time, which bounds the memory. Each gets its share of the budget."""
+    """Run the procedure `each` at every point, and return its answers.
+
+    It takes a group of points at a time, which bounds the memory. Each gets its share of the
+    budget.
+    """
     points, answers, budget = grid.points(), list[Any](), goal.budget if goal else 0
     for first in range(0, grid.size, group):
         places = range(first, min(first + group, grid.size))
@@ -219,7 +225,10 @@ def _shared_clock(first: Times, found: Sequence[Sequence[_Piloted]]) -> tuple[Ti
 def prepare_rates(
     batch: Batch, invasions: Sequence[Invasion], corrects: bool
 ) -> tuple[Batch, Doubts]:
-    """All points share the head start that the slowest needs, as far as the batch can afford it."""
+    """Run pilots at every point, and give the batch their residents, weights and clock.
+
+    All points share the head start that the slowest needs, as far as the batch can afford it.
+    """
     first = window_of(batch.run, invasions[0].default_burn_in)
     goal, community = _pilots(batch, first, corrects), whole_community(batch.run)
     most_burn = first.burn + max(_SPARE_WORK / (batch.grid.size * batch.paths), 2 * BLOCK)
@@ -263,7 +272,10 @@ def prepare_rates(
 
 
 def prepare_averages(batch: Batch) -> Batch:
-    """A time average is over a finite time, so only the shocks can serve as its controls."""
+    """Run pilots at every point, and give the batch the weights for its time averages.
+
+    Such an average is over a finite time, so only the shocks can serve as its controls.
+    """
     run = batch.run
     community, times = whole_community(run), window_of(run, False)
 
@@ -281,7 +293,7 @@ def prepare_averages(batch: Batch) -> Batch:
     return _with_inputs(batch, Inputs(average_scale=scales, average_weights=weights), {})
 
 
-def with_averages(run: Run, indices: Array) -> Any:
+def with_averages(run: Run, indices: Array) -> Outcome:
     """The run's outcomes, with any control variates taken off the time averages."""
     if run.inputs.average_weights is None or run.inputs.average_scale is None:
         return run.outcomes(indices)

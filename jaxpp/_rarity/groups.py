@@ -26,6 +26,7 @@ class Groups:
 
     @staticmethod
     def of(model: Model) -> "Groups":
+        """Find the groups from the structure of the model's equations."""
         form, species = form_of(model), tuple(model.species)
         typed = form.forcing(Typed)
         if not typed.text or typed.recipe["states"]:

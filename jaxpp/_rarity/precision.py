@@ -113,11 +113,12 @@ class Reading(NamedTuple):
 
     @property
     def error(self) -> float:
-        """NaN unless the step's bias has been estimated, or the error is infinite anyway."""
+        """The 95% bound with both biases. It is NaN until that of the step has been estimated."""
         known = NORMAL * self.se + self.doubt + self.floor
         return known if math.isinf(known) else known + self.step
 
     def estimate(self, wrap: Any = np.asarray, group: tuple[str, ...] = ()) -> Estimate:
+        """Turn it into the public result, whose arrays pass through `wrap`."""
         se = rates.widened(self.se, self.doubt, self.settled.reached)
         return Estimate(
             wrap(self.value), wrap(se), wrap(np.count_nonzero(self.status)), float(self.error),
@@ -171,6 +172,7 @@ class Meter:
         self.readings: dict[tuple[Times, int], Reading] = {}
 
     def _weights(self, times: Times) -> Procedure[np.ndarray | None]:
+        """The weights of the control variates for this clock's step; None if there are none."""
         # A step that was given is refined only to see its bias, for which its own weights serve.
         settled, key = self.settled, (times.h * ("dt" in self.goal.free), times.double)
         if self.goal.controls and key not in self.weights and not math.isnan(settled.low):
@@ -182,7 +184,7 @@ class Meter:
     def _courses(
         self, times: Times, paths: int, weights: np.ndarray | None
     ) -> Procedure[tuple[Course, np.ndarray, np.ndarray]]:
-        """With each path's rate and its parts. The controls' bulky terms are dropped."""
+        """Run the paths. Return their courses less the bulky controls, their rates, and parts."""
         pieces = []
         for first in range(0, paths, _AT_A_TIME):
             trial = self.settled.case.trial(times, min(paths - first, _AT_A_TIME), first)
@@ -196,6 +198,7 @@ class Meter:
         return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
 
     def _read(self, times: Times, paths: int) -> Procedure[Reading]:
+        """Run the paths, and take their mean rate with its standard error and horizon bias."""
         case, form = self.settled.case, self.goal.run.form
         weights = yield from self._weights(times)
         seen, each, parts = yield from self._courses(times, paths, weights)
@@ -227,9 +230,10 @@ class Meter:
         return self.readings[times, paths]
 
     def with_step_bias(self, times: Times, paths: int) -> Procedure[Reading]:
-        """From two more runs: coarser than a step that was chosen, finer than one that was given.
+        """Read the rate, and find the bias of its step from two more runs.
 
-        One would not do, since terms of different orders can give two steps the same bias.
+        Those are coarser than a step that was chosen, and finer than one that was given. One would
+        not do, since terms of different orders can give two steps the same bias.
         """
         factor = 0.5 if "dt" in self.goal.free else 2
         clocks = times, rescaled(times, factor), rescaled(times, factor**2)

@@ -35,7 +35,7 @@ def at_whole_periods(time: Numbers, period: float, xp: Any = np) -> Numbers:
 
 
 def horizon_bias(stray: Numbers, se: Numbers, rounding: Numbers, xp: Any = np) -> Numbers:
-    """From the largest mean stray, beyond what noise and rounding explain."""
+    """Bound it by the largest mean stray, beyond what noise and rounding explain."""
     return xp.maximum(2 * abs(stray) - 1.5 * se - rounding, 0)
 
 

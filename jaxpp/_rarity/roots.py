@@ -19,6 +19,8 @@ _ZOOMS, _NEWTON_STEPS, _DIP_SEARCHES = 6, 4, 4
 
 
 class Root(NamedTuple):
+    """A value of the parameter at which the invasion rate is 0, with its errors."""
+
     value: float
     se: float
     error: float  # NaN unless the step's bias was estimated
@@ -54,7 +56,7 @@ def _dips(rows: np.ndarray) -> list[int]:
 
 
 class Search(NamedTuple):
-    """For the roots in one parameter. Rows hold a value of it, the rate, and the rate's error."""
+    """Finds roots in one parameter. A row holds its value, the rate, and the rate's error."""
 
     goal: Goal
     case: Case
@@ -66,7 +68,7 @@ class Search(NamedTuple):
         return self.case._replace(changes={self.parameter: value})
 
     def _rough(self, value: float, paths: int) -> Procedure[Reading]:
-        """With no estimate of the biases, and no more time than the sign needs."""
+        """Read the rate with no estimate of the biases, and no more time than its sign needs."""
         goal = dataclasses.replace(self.goal, paths=paths, only_signs=True, patience=4)
         clocks = Clocks(goal, self._at(value))
         settled = yield from settle(clocks, self._at(value))

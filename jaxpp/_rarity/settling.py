@@ -51,6 +51,7 @@ class _Pilot(NamedTuple):
 
     @staticmethod
     def of(case: Case, seen: Course, stretch: float, times: Times, whole: bool) -> "_Pilot":
+        """Sort a pilot's paths by their fates. If `whole`, those that lose a resident drop out."""
         near, seen = (np.arange(ROW) < NEAR)[seen.status == 0], seen.take(seen.status == 0)
         found = standing(case, seen)
         counts = np.isin(found.fates, found.fates[near])
@@ -83,6 +84,7 @@ class _Pilot(NamedTuple):
         )
 
     def has_settled(self, clocks: Clocks) -> bool:
+        """Whether the paths of each fate agree on one law, from the window's start to its end."""
         series, fates = watched(self.case, self.seen, self.found, clocks.pace), self.found.fates
         if not clocks.is_noisy:
             # Without noise no path leaves its attractor, so the one that u0 leads to is the answer.
@@ -111,6 +113,7 @@ class _Pilot(NamedTuple):
         return watch & falling, watch & (trend(height[-quarter:]) > 0)
 
     def summary(self, clocks: Clocks, reached: bool, low: float, high: float) -> Settled:
+        """Gather what the pilot has shown. `Settled` explains the last three arguments."""
         case, found = self.case, self.found
         logs = np.clip(np.nan_to_num(self.seen.log_final), case.floor, case.ceiling)
         late = np.clip(found.heights[:, -4:], case.floor, case.ceiling)
@@ -132,7 +135,7 @@ class _Pilot(NamedTuple):
 
 
 def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Procedure[_Pilot | None]:
-    """With a step that suits the states that its paths reach. None if those from u0 fail."""
+    """Run it until its step suits the states that it reaches. None if the paths from u0 fail."""
     while True:
         times = clocks.at(stretch)
         seen = yield from clocks.courses(case.trial(times, ROW, PILOT, spread=True))
@@ -147,7 +150,7 @@ def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Proce
 
 
 def _range_of_rates(pilot: _Pilot, clocks: Clocks) -> Procedure[tuple[float, float]]:
-    """Between what an invader's rate may end up, while its residents have not settled."""
+    """The least and the most that an invader's rate may become, as its residents move on."""
     falling, rising = pilot.drifts()
     if rising.any() or not pilot.case.held.any():
         return -math.inf, math.inf
@@ -162,7 +165,7 @@ def _range_of_rates(pilot: _Pilot, clocks: Clocks) -> Procedure[tuple[float, flo
 
 
 def _next_stretch(clocks: Clocks, stretch: float) -> float | None:
-    """None if no longer run can be afforded, or none that spans the slow times."""
+    """The stretch of the next pilot; None if none can be afforded that spans the slow times."""
     if stretch < clocks.needed:
         return clocks.needed if clocks.affords(clocks.needed) else None
     return next((stretch * k for k in (4, 2) if clocks.affords(stretch * k)), None)

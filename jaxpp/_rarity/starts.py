@@ -24,7 +24,10 @@ _STEEPEST = 2.0  # e-folds in one step, at a far start
 
 
 def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
-    """That of the text, or ones; or if `natural`, the model's own scales where 1 would not do."""
+    """The start to use: u0, that of the typed equations, or ones.
+
+    If `natural`, the model's own scales take the place of ones where those would not do.
+    """
     form, values = form_of(model), values_of(model)
     if u0 is not None or (u0 := typed_start(model)) is not None:
         return u0

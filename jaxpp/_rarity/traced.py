@@ -43,7 +43,7 @@ class _Search(NamedTuple):
 
 
 def _known_timescales(run: Run) -> Timescales:
-    """Those that do not depend on a traced number; the others are taken for 0."""
+    """The timescales that depend on no traced number. The others are taken for 0."""
     if not run.form.rates.is_closed:
         return Timescales(0.0, 0.0, 0.0, np.inf)
     u, unit = np.ones(len(run.form.states)), float(run.clock.h)
@@ -102,6 +102,8 @@ def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _
 
 @dataclass(frozen=True)
 class _Rates:
+    """The job for each path's status, its segments' times, its rate, and the rate's parts."""
+
     follow: Follow
 
     def __call__(self, run: Run, indices: Array) -> tuple[Array, ...]:
@@ -111,6 +113,7 @@ class _Rates:
 
 
 def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
+    """Search for the residents, fit the controls, and measure the rate on the user's clock."""
     run, job, paths = dithered(goal.run), Follow(goal.controls), goal.paths
     case, scales = with_totals(run, case), _known_timescales(run)
     times = in_whole_periods(goal.times, scales.period, 2)
