@@ -120,7 +120,7 @@ class Moving:
 
     def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
         """x · exp(log); NaN unless `usable`."""
-        result = wide.times(x, wide.exp(log))
+        result = wide.times(x, wide.exp(jnp.asarray(log)))
         return result._replace(mantissa=jnp.where(usable, result.mantissa, jnp.nan))
 
     def ratio(self, x: Density, y: Density) -> Array:
