@@ -12,7 +12,7 @@ from jax import lax
 from .._text import size
 from . import machine
 from .compiling import QUICK_WORK
-from .layout import even_size
+from .layout import effort, even_size
 from .run import Run
 from .tiles import Job, TileRunner, needs_barriers, tile
 
@@ -51,8 +51,11 @@ def host_width(run: Run, paths: int) -> int:
     idling_costs = saves_many or not run.form.rates.is_cheap
     if machine.is_accelerator(device):
         return min(most, max(_FEW if idling_costs else _ACCELERATED_WIDTH, _rounded_up(paths)))
-    if paths <= _FEW and (idling_costs or int(run.clock.steps) >= _LONG):
+    is_long = effort(run) >= _LONG
+    if paths <= _FEW and (idling_costs or is_long):
         return 1
+    if is_long and paths < _WIDTH * threads:
+        return max(_FEW, _rounded_up(-(-paths // threads)))
     if _is_quick(run, paths) or paths <= _WIDTH * threads:
         return _WIDTH // 2 if idling_costs else _WIDTH
     # The runtime calls each operation of such a program by itself, which pays only on long rows.

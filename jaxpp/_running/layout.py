@@ -63,14 +63,20 @@ def even_size(count: int, most: int, multiple: int = 1) -> int:
     return exact if count <= multiple else -(-exact // multiple) * multiple
 
 
+def effort(run: Run) -> float:
+    """The work of one path, in steps of a model with up to three states."""
+    return int(run.clock.steps) * max(len(run.form.states) / 3, 1)
+
+
 def _usual_tile(run: Run, points: int, paths: int, width: int) -> tuple[int, int] | None:
     """On a CPU; None if the work is so large that a tile which fits it is the quicker way."""
-    rows, columns = _OF_A_GRID if points > _FEW_POINTS else _GENERAL
+    rows, columns = _GENERAL
     if points > _FEW_POINTS:
+        rows, columns = _OF_A_GRID
         columns = max(columns // max(width // 2, 1) // _VECTOR, 1) * _VECTOR  # to stay in the cache
     tiles = -(-points // rows) * -(-paths // columns)
     # One point shares its noise with no other, and so costs as much as several.
-    work = (rows if points > 1 else 4) * columns * int(run.clock.steps) * width
+    work = (rows if points > 1 else 4) * columns * effort(run) * width
     if needs_barriers(run):  # its general program is a quick one, and so slower
         fits = tiles * work <= 4 * QUICK_WORK
     else:

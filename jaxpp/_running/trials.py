@@ -87,12 +87,13 @@ def together(procedures: Iterable[Procedure[_T]]) -> Procedure[list[_T]]:
 
 @dataclass(frozen=True)
 class _OwnPaths:
-    """The job on a row's own paths, and on its own clock if it has one."""
+    """The job on a row's own paths."""
 
     job: Job
+    own_clock: bool  # and on the clock that the row's inputs hold
 
     def __call__(self, run: Run, indices: Array) -> Any:
-        if run.inputs.window is not None:
+        if self.own_clock:
             run = run.replace(clock=run.inputs.clock())
         return self.job(run, indices + run.inputs.first)
 
@@ -100,15 +101,16 @@ class _OwnPaths:
 class _Tiles:
     """Runs tiles of trials, on the devices of the process that is asked."""
 
-    def __init__(self, job: Job, run: Run, general: bool) -> None:
+    def __init__(self, job: Job, run: Run, general: bool, mixes_clocks: bool) -> None:
         """If `general`, each row has paths of its own, and any parameters."""
+        self.mixes_clocks = mixes_clocks
         self.job, self.run, self.general, self.devices = job, run, general, machine.devices()
         self.runners: dict[Any, TileRunner] = {}
 
     def tile(
         self, turn: int, quick: bool, points: Any, first: int, times: Times, job: Job | None
     ) -> Any:
-        job = _OwnPaths(job or self.job) if self.general else job or self.job
+        job = _OwnPaths(job or self.job, self.mixes_clocks) if self.general else job or self.job
         device = self.devices[turn % len(self.devices)]
         span = times.span or self.run.plan.span
         if (key := (job, quick, span, times.double, _shapes(points))) not in self.runners:
@@ -148,7 +150,7 @@ class Bench:
         self.rows, self.shared = rows, shared
         # Rows that end at different times would have their whole past copied in every block.
         self.mixes_clocks = accelerated and not run.form.declared("lags")
-        parts, self.stop = (job, run, not shared), Event()
+        parts, self.stop = (job, run, not shared, self.mixes_clocks), Event()
         self.quick = not shared
         self.tile = _Tiles(*parts).tile
         self.threads: int | Callable[[], int] = machine.threads_for(self.devices)

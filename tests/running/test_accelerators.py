@@ -11,7 +11,7 @@ from helpers import FIG4, one_state
 import jaxpp as pp
 from jaxpp._rarity.cases import Follow
 from jaxpp._rarity.starts import whole_community
-from jaxpp._running import limits, machine, tiles
+from jaxpp._running import layout, limits, machine, tiles
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import build_run
 from jaxpp._running.trials import Bench, Times
@@ -35,6 +35,8 @@ def test_the_accelerators_program_gives_the_same_numbers(model, grid, options, m
     run = {"t1": 75, "dt": 0.125, "paths": 100, "control_variates": False, **options}
     plain, calls, once = pp.sweep(model, grid, **run), [], tiles.TileRunner.once
     monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
+    # The usual tile has lanes to spare here too, but not so many as a CPU would take minutes over.
+    monkeypatch.setattr(layout, "_ACCELERATED", (3, 112))
     monkeypatch.setattr(tiles.TileRunner, "once", lambda *x: calls.append(x[0]._job) or once(*x))
     xarray.testing.assert_allclose(pp.sweep(model, grid, **run), plain, rtol=1e-3, atol=1e-9)
     assert [type(job).__name__ for job in calls if type(job).__name__ != "_OwnPaths"] == ["Reduced"]

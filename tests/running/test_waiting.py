@@ -14,6 +14,7 @@ from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
 import jaxpp as pp
 from jaxpp._engine.plan import Plan
 from jaxpp._running import compiling, disk_cache, machine, tiles
+from jaxpp._running.ensembles import host_width
 from jaxpp._running.identity import name_of
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import Run, build_run
@@ -59,6 +60,13 @@ def test_work_that_grows_needs_no_new_program(accelerated, monkeypatch):
     before = tile_traces()
     work(t1=100, paths=700, points=60)
     assert tile_traces() == before
+
+
+@pytest.mark.parametrize(("paths", "width"), [(3, 1), (40, 32), (1000, 128)])
+def test_a_long_run_leaves_few_lanes_idle(paths, width, monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    short, long = (build_run(LOGISTIC, u0=[1], t1=t1, dt=0.125) for t1 in (100, 1e6))
+    assert (host_width(short, paths), host_width(long, paths)) == (128, width)
 
 
 def test_a_path_that_only_fills_a_tile_is_not_repeated():
