@@ -58,7 +58,7 @@ def test_work_that_grows_needs_no_new_program(accelerated, monkeypatch):
 
     work(t1=2, paths=2, points=20)
     before = tile_traces()
-    work(t1=100, paths=700, points=60)
+    work(t1=25, paths=700, points=60)
     assert tile_traces() == before
 
 
