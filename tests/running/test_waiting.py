@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpp as pp
 from jaxpp._engine.plan import Plan
@@ -167,8 +168,10 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPP_CACHE", str(tmp_path))
     before = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()  # else JAX goes on serving programs from its old folder
     yield tmp_path / "programs"
     jax.config.update("jax_compilation_cache_dir", before)
+    compilation_cache.reset_cache()
 
 
 def triple(factor=3.0):
