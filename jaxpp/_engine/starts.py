@@ -56,6 +56,7 @@ def own_start(setup: Setup, key: Array, index: Array) -> State:
     own = substream(key, jnp.int32(0), _NUDGE_STREAM)
     nudge = jax.random.uniform(own, offsets.shape[1:], minval=-_NUDGE, maxval=_NUDGE)
     moved = map(wide.exp, setup.columns.of(list(offsets[index % len(offsets)])))
+    # As a plain factor of its own the nudge is drawn once. XLA would else draw it for each reader.
     factors = setup.columns.of(list(jnp.exp(nudge * setup.origin.stationary)))
     state = map(Wide.scaled, map(wide.times, setup.start, moved), factors)
     return with_totals(setup, [x.normalised() for x in state], 64)

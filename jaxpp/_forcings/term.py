@@ -252,7 +252,7 @@ class Term(Forcing):
         return state
 
     def shocks(self, step: Substep, draws: Any) -> Iterable[Shock]:
-        """What it offers of a step's draws as control variates. All are 0 in a step of length 0."""
+        """What it offers of a step's draws as control variates, always as many and in one order."""
         return ()
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
