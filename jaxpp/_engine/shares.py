@@ -90,6 +90,8 @@ class Controls(Recorder):
         return total
 
     def _shocks(self, substep: Substep, row: Row) -> list[Shock]:
+        """The terms' shocks, under the parameters that their draws had, before any fluctuation."""
+        substep = substep._replace(p=self.stepper.in_regime(row.draws))
         pairs = zip(self.stepper.terms, row.draws, strict=True)
         return [shock for term, drawn in pairs for shock in term.shocks(substep, drawn)]
 

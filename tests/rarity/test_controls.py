@@ -1,0 +1,25 @@
+"""The terms of which control variates are made."""
+
+import numpy as np
+
+import jaxpp as pp
+from jaxpp._rarity.cases import Follow
+from jaxpp._rarity.starts import whole_community
+from jaxpp._running.preflight import preflight
+from jaxpp._running.run import build_run
+from jaxpp._running.trials import Bench, Times
+
+
+def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates_in_the_drift():
+    text = "dx = x(jump_rate1 - x) dt + g x^2/(1 + x) dN1"
+    model = pp.Model.from_equations(text, {"jump_rate1": 1.0, "g": 0.1})
+    model = model.replace(fluctuations={"jump_rate1": pp.OrnsteinUhlenbeck(0.5, 0.5)})
+    run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
+
+    def procedure():
+        return (yield [whole_community(run).trial(Times(0.125, 0, 2048), 128)])
+
+    (seen,) = Bench(Follow(True), run, 2).solve(procedure())
+    sums = seen.tally.shocks.sum(axis=1)
+    assert not seen.status.any() and sums.any()
+    assert np.all(abs(sums.mean(axis=0)) <= 4 * sums.std(axis=0, ddof=1) / len(sums) ** 0.5)
