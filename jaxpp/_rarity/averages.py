@@ -14,16 +14,14 @@ from .._running.trials import ROW, Procedure, Times, together
 from . import rates
 from .cases import Case, Follow
 from .clocks import Clocks, epsilon, rescaled
-from .diagnostics import remembers, standing
-from .fates import CHANCE, DIES
-from .gauge import Gauge, Parts, is_heavy, window_points
+from .diagnostics import standing
+from .gauge import Gauge, Parts, window_points
 from .goal import Goal
+from .outcomes import ANSWERED, sample_outcomes
 from .precision import MOST_PATHS, NORMAL, Errors, refined, step_bias, student_factor
-from .presence import FAILED, FROM_U0, SETTLED, START, presence
+from .presence import presence
+from .samples import Sample
 
-HEAVY = "infinite or heavy-tailed"
-ANSWERED = (SETTLED, FROM_U0, DIES)
-"""The outcomes that come with a number."""
 CHUNK = 2 * ROW
 """The paths that are read at a time."""
 _CHUNKS_AT_A_TIME = 4  # for averages alone; their slopes fill the tiles with one
@@ -65,23 +63,12 @@ class Averages(NamedTuple):
     failed: int = 0
 
 
-class _Sample(NamedTuple):
-    """What some paths gave. The first two are (paths, segments, 1 + parameters, outputs)."""
-
-    best: np.ndarray
-    bends: np.ndarray  # the slopes, less those of lower order
-    plain: np.ndarray  # (paths, segments, outputs)
-    failed: np.ndarray
-    strayed: np.ndarray  # whether the path has lost a resident, or let one escape
-    sizes: np.ndarray  # (paths, points, outputs): of the quantity, on the first paths alone
-
-
 class _Sampler:
     """Runs a case and its shifted copies on the same noise, and keeps what they gave."""
 
     def __init__(self, gauge: Gauge, stencils: Sequence[Stencil]) -> None:
         self.gauge, self.clocks, self.stencils = gauge, gauge.clocks, stencils
-        self.chunks: dict[tuple[Times, int, int], _Sample] = {}
+        self.chunks: dict[tuple[Times, int, int], Sample] = {}
         run = self.clocks.run
         # Every trial names the same parameters, so that any two can share a tile.
         self.centre = {name: run.value(name) for x in stencils for name in x.shifts[0]}
@@ -105,7 +92,7 @@ class _Sampler:
         return ratio if 1e-6 < abs(ratio - 1) < 0.5 else 1.0
 
     def _chunk(self, times: Times, first: int, paths: int) -> Procedure[None]:
-        """Run these paths at every shift of the parameters, and keep their `_Sample`."""
+        """Run these paths at every shift of the parameters, and keep their `Sample`."""
         gauge, case = self.gauge, self.gauge.settled.case
         clocks = [times._replace(h=times.h * x) for x in self.stretches]
         pairs = list(zip(self.shifts, clocks, strict=True))
@@ -120,7 +107,7 @@ class _Sampler:
             ends = standing(case, courses[0])
             sizes = abs(gauge.quantity(window_points(courses[0], times), {}))
             sizes = sizes[:, : paths * (first < 4 * CHUNK)].copy()
-        self.chunks[times, first, paths] = _Sample(
+        self.chunks[times, first, paths] = Sample(
             best,
             bends,
             centre.plain,
@@ -130,7 +117,7 @@ class _Sampler:
         )
 
     def _differences(self, centre: Parts, others: Sequence[Parts]) -> tuple[np.ndarray, np.ndarray]:
-        """Apply the stencils, to give the first two fields of a `_Sample`."""
+        """Apply the stencils, to give the first two fields of a `Sample`."""
         rest, best, bends = iter(others), [centre.best], [np.zeros_like(centre.best)]
         for stencil in self.stencils:
             changes = np.array([next(rest).best - centre.best for _ in stencil.shifts])
@@ -138,14 +125,14 @@ class _Sampler:
             bends.append(np.tensordot(stencil.weights - stencil.rough, changes, 1))
         return np.stack(best, axis=2), np.stack(bends, axis=2)
 
-    def at(self, times: Times, paths: int) -> Procedure[_Sample]:
+    def at(self, times: Times, paths: int) -> Procedure[Sample]:
         """Return the sample of so many paths on this clock, and run only those that are new."""
         keys = [(times, first, min(CHUNK, paths - first)) for first in range(0, paths, CHUNK)]
         missing = [key for key in keys if key not in self.chunks]
         count = 1 if self.stencils else _CHUNKS_AT_A_TIME
         for k in range(0, len(missing), count):
             yield from together(self._chunk(*key) for key in missing[k : k + count])
-        return _Sample(*map(np.concatenate, zip(*(self.chunks[key] for key in keys), strict=True)))
+        return Sample(*map(np.concatenate, zip(*(self.chunks[key] for key in keys), strict=True)))
 
 
 def _rounding(times: Times) -> float:
@@ -196,26 +183,7 @@ def _errors(sampler: _Sampler, times: Times, paths: int) -> Procedure[tuple[np.n
     return value, Errors(se, step, gain * np.hypot(se, near_se), horizon, floor, truncation)
 
 
-def _outcomes(gauge: Gauge, sample: _Sample, outcome: str) -> np.ndarray:
-    """Give each output the pilots' outcome, unless the sample shows what they have missed."""
-    outcomes = np.full(sample.plain.shape[-1], outcome, object)
-    if sample.failed.any() or sample.strayed.any():
-        return np.full_like(outcomes, FAILED if sample.failed.any() else CHANCE)
-    with np.errstate(all="ignore"):
-        early, late = (x.sum(axis=1) for x in np.split(sample.plain, 2, axis=1))
-        whole = early + late
-        spreads = whole.std(axis=0), 2 * (late - early).std(axis=0)
-        several = remembers(*spreads, abs(whole).mean(axis=0), len(whole))
-        sizes = sample.sizes.reshape(-1, len(outcomes)).T
-        outcomes[is_heavy(sizes) | ~np.isfinite(whole).all(axis=0)] = HEAVY
-    if several.any() and not gauge.settled.slow:
-        outcomes[:] = CHANCE if gauge.clocks.is_noisy else START
-    if not gauge.expression:
-        outcomes[~gauge.kept] = DIES
-    return outcomes
-
-
-def _disagrees(sample: _Sample) -> np.ndarray:
+def _disagrees(sample: Sample) -> np.ndarray:
     """For each output, whether its control is seen to have a mean, which it must not."""
     with np.errstate(all="ignore"):
         mean, se = _mean(sample.best[:, :, 0] - sample.plain)
@@ -260,7 +228,7 @@ def _first_clock(gauge: Gauge) -> Times:
 
 
 def _judged(
-    sampler: _Sampler, sample: _Sample, outcomes: np.ndarray, times: Times, rtol: float
+    sampler: _Sampler, sample: Sample, outcomes: np.ndarray, times: Times, rtol: float
 ) -> Procedure[tuple[Averages, Errors]]:
     """The sample's estimates with their total errors, and the parts of those."""
     value, parts = yield from _errors(sampler, times, len(sample.failed))
@@ -290,7 +258,7 @@ def _refine(gauge: Gauge, outcome: str, rtol: float, stencils: Stencils) -> Proc
         if sample.failed.any() and retries and goal.affords(finer_work):
             times, retries = rescaled(times, 4), retries - 1
             continue
-        outcomes = _outcomes(gauge, sample, outcome)
+        outcomes = sample_outcomes(gauge, sample, outcome)
         answered = np.isin(outcomes, ANSWERED)
         if not answered.any():
             return unanswered(outcomes, len(sampler.stencils), times, paths, sample.failed.sum())

@@ -12,12 +12,13 @@ from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, typed_start
 from .._parameters import Slope
-from .._rarity.averages import CHUNK, HEAVY, Averages, Stencil, long_run_averages, unanswered
+from .._rarity.averages import CHUNK, Averages, Stencil, long_run_averages, unanswered
 from .._rarity.cases import Follow
 from .._rarity.fates import CHANCE, CYCLES, UNBOUNDED
 from .._rarity.generator import motion_of
 from .._rarity.goal import BUDGET, Goal, aim
 from .._rarity.grids import at_every_point
+from .._rarity.outcomes import HEAVY
 from .._rarity.presence import FAILED, FROM_U0, START, UNSETTLED
 from .._rarity.starts import default_start, whole_community
 from .._running import remote

@@ -9,9 +9,9 @@ from jax import Array
 
 from .._checks import flag, number, warn, whole
 from .._model.model import Model
-from .._rarity.averages import ANSWERED
 from .._rarity.clocks import rounding
 from .._rarity.grids import Doubts, estimator, judged, prepare_rates
+from .._rarity.outcomes import ANSWERED
 from .._rarity.starts import default_start
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid, with_room_for
