@@ -107,21 +107,52 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def _is_instance(value: Any, library: str, class_name: str) -> bool:
+    """Test for a library's class without importing it, which takes pandas half a second.
+
+    If nothing has imported the library, then no value can be of its class.
+    """
+    # The class is missing too while another thread is still importing the library.
+    return isinstance(value, getattr(sys.modules.get(library), class_name, ()))
+
+
+def is_series(value: Any) -> bool:
+    return _is_instance(value, "pandas", "Series")
+
+
+def is_data_frame(value: Any) -> bool:
+    return _is_instance(value, "pandas", "DataFrame")
+
+
+def _is_pandas(value: Any) -> bool:
+    return is_series(value) or is_data_frame(value)
+
+
 def labels_of(value: Any, axis: int = 0) -> list[Any] | None:
-    """Along one axis of a dict, Series, DataFrame or DataArray; None if it is only numbered."""
+    """Return the labels along one axis of a dict, a Series, a DataFrame or a DataArray.
+
+    For anything else, and for an axis that is only numbered 0, 1, 2 and so on, return None.
+    """
     if isinstance(value, Mapping):
         return list(value)
-    if hasattr(value, "indexes") and value.ndim > axis:
+    if _is_pandas(value) and value.ndim > axis:
+        labels = list(value.axes[axis])
+    elif _is_instance(value, "xarray", "DataArray") and value.ndim > axis:
         labels = list(value.indexes.get(value.dims[axis], ()))
     else:
-        labels = list(value.axes[axis]) if hasattr(value, "iloc") and value.ndim > axis else []
+        return None
     return None if labels == list(range(len(labels))) else labels
 
 
 def in_order(name: str, value: Any, states: Sequence[str], axis: int = 0) -> Any:
-    """With a labelled axis in the order of `states`. Its labels may also be sigma1 and so on."""
-    if (labels := labels_of(value, axis)) is None:
+    """Put a labelled axis of the argument `name` in the order of `states`.
+
+    The labels may be the states' names, or numbered names such as sigma1 and sigma2.
+    """
+    labels = labels_of(value, axis)
+    if labels is None:
         return value
+
     numbered = [f"{name}{i + 1}" for i in range(len(states))]
     wanted = numbered if set(labels) == set(numbered) else states
     for label in labels:
@@ -129,25 +160,29 @@ def in_order(name: str, value: Any, states: Sequence[str], axis: int = 0) -> Any
             raise unknown(f"state in {name}", label, states)
     if len(labels) != len(wanted) or set(labels) != set(wanted):
         raise ValueError(f"{name} must name each of {', '.join(states)} once, but names {labels}.")
+
     if isinstance(value, Mapping):
         return [value[label] for label in wanted]
     places = [labels.index(label) for label in wanted]
-    return (
-        value.take(places, axis) if hasattr(value, "iloc") else value[(*[np.s_[:]] * axis, places)]
-    )
+    if _is_pandas(value):
+        return value.take(places, axis)
+    return value.isel({value.dims[axis]: places})
 
 
 def per_state(name: str, value: Any, states: Sequence[str], *, scalar: bool = False) -> list[Any]:
-    """One entry per state. With `scalar`, a single number stands for all of them."""
-    if hasattr(value, "iloc") and value.ndim == 2 and set(value.index) != set(states):
+    """Return one entry for each state. With `scalar`, a single number stands for all of them."""
+    if is_data_frame(value) and set(value.index) != set(states):
+        # The states then label the columns.
         value = value.iloc[0] if len(value) == 1 else value.T
     value = in_order(name, value, states)
     if hasattr(value, "to_numpy"):
+        # Going through a list turns a column of Python objects into one of numbers.
         value = np.array(value.to_numpy().tolist())
-    listed = isinstance(value, list | tuple) or np.ndim(value) > 0
-    if not listed and (scalar or len(states) == 1):
+
+    is_listed = isinstance(value, list | tuple) or np.ndim(value) > 0
+    if not is_listed and (scalar or len(states) == 1):
         return [numeric(name, value)] * len(states)
-    if not listed or len(value) != len(states):
+    if not is_listed or len(value) != len(states):
         raise ValueError(
             f"{name} needs {len(states)} entries, one for each of {', '.join(states)}, "
             f"but got {value!r}."

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import numeric, per_state
+from .._checks import is_data_frame, numeric, per_state
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, Range, Rule, Slope
 from .._random.keys import fine_uniform
 
@@ -243,7 +243,7 @@ class Discrete(JumpSizes):
                 f"but got sizes={self.sizes!r} and weights={self.weights!r}."
             )
         named, sizes = {}, self.sizes
-        if getattr(sizes, "ndim", 0) == 2 and hasattr(sizes, "iloc"):
+        if is_data_frame(sizes):
             sizes = [row for _, row in sizes.iterrows()]
         for j, (size, weight) in enumerate(zip(sizes, self.weights, strict=True), 1):
             named[f"gamma_weight{j}"] = numeric("weights", weight)

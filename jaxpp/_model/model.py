@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import in_order, is_traced, labels_of, numeric, per_state, unknown
+from .._checks import (
+    in_order,
+    is_data_frame,
+    is_series,
+    is_traced,
+    labels_of,
+    numeric,
+    per_state,
+    unknown,
+)
 from .._equations.typed import Typed
 from .._forcings.delays import Delays, delay_names
 from .._forcings.general import General
@@ -117,7 +126,8 @@ class Model(Summary, eqx.Module):
         for name, function in functions.items():
             if function is not None or name == "growth":
                 check_signature(name, function)
-        params = dict(params) if hasattr(params, "iloc") else params  # type: ignore[arg-type]
+        if is_series(params) or is_data_frame(params):
+            params = dict(params)  # type: ignore[arg-type]
         if not isinstance(params, Mapping | None):
             raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
         form = Form(parse_species(species), ())
