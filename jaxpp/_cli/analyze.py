@@ -1,8 +1,8 @@
 """`jaxpp analyze`: conditions, bounds, verdicts, and long-run averages and slopes, in tables."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,17 +17,41 @@ from .._papers.paper import Row
 from .._rarity.starts import default_start
 from .._running.moments import mean_and_se
 from .._studies.derivatives import expand_names
-from .._studies.verdict import Verdicts
 from .._text import plus_minus, table
 from . import report
-from .output import Output
-from .subject import subject_of
+from .findings import (
+    STANDARD_ERROR,
+    TOTAL_ERROR,
+    Findings,
+    estimate_in_words,
+    invasion_rate_in_words,
+    outcome_in_words,
+)
+from .memory import require_address_space
+from .output import open_output
+from .subject import Subject, subject_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_KEPT = ("u0", "seed", "key", "scheme", "sampler")  # of the settings, for the long run
-_BUDGET = 5e8  # path-steps for the long run, which keeps the wait under about a minute
+# The long run chooses its own horizon, step and paths, and takes only these settings.
+_LONG_RUN_SETTINGS = ("u0", "seed", "key", "scheme", "sampler")
+_LONG_RUN_BUDGET = 5e8  # path-steps, which keeps the wait under about a minute
+_BURN_IN_FRACTION = 1 / 4  # of the simulation, by default
+_PUBLISHED_KAPPA = 0.4  # Wu and Yuan's own
+_BOUNDS = ("published_lower", "published_upper", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's arguments. `overrides` holds those of --t1, --dt, --paths and --seed."""
+
+    source: str
+    assignments: Sequence[str]
+    overrides: dict[str, Any]
+    kappa: float | None
+    tolerance: float | None
+    slopes: bool
 
 
 def _if_covered(rows: Iterable[Row]) -> Iterator[Row]:
@@ -37,121 +61,184 @@ def _if_covered(rows: Iterable[Row]) -> Iterator[Row]:
         yield "condition", "not covered", "", str(error).split(". ")[0]
 
 
-def _long_run(model: pp.Model, slopes: bool, given: dict[str, Any]) -> "Dataset":
-    """With the averages as `value`. The table gives each outcome and error, so it does not warn."""
-    with unwarned():
-        if slopes:
-            return pp.sensitivity(model, **given, budget=_BUDGET)
-        found = pp.long_run(model, **given, budget=_BUDGET)
-    return found.rename(time_average="value", time_average_error="value_error")
-
-
-def _average_rows(averages: "Dataset") -> Iterator[Row]:
-    columns = (averages[name].values for name in ("state", "value", "value_error", "outcome"))
-    for state, value, error, outcome in zip(*columns, strict=True):
-        number = "none" if np.isnan(value) else plus_minus(value, error)
-        remark = "95% error" if outcome == "settled" else report.outcome_in_words(outcome)
-        yield "long run", f"<{state}>", number, remark
-
-
-def _slope_rows(model: pp.Model, slopes: "Dataset", kappa: float | None) -> list[tuple[str, ...]]:
-    """The true slopes, beside those of the paper's bounds if it has any."""
-    names, bounds = slopes["parameter"].values.tolist(), None
-    if isinstance(model, pp.WuYuan):
-        with suppress(pp.NotCoveredError):
-            bounds = pp.bound_sensitivity(model, names, kappa=kappa or 0.4)["gradient"]
-    sides = () if bounds is None else ("published_lower", "published_upper", "lower", "upper")
-    rows = [("slope", "long run, 95% error", *(side.replace("_", " ") for side in sides))]
-    for state, name in itertools.product(model.states, names):
-        cell = {"state": state, "parameter": name}
-        true = plus_minus(*(slopes[x].sel(cell).item() for x in ("gradient", "gradient_error")))
-        theirs = [] if bounds is None else bounds.sel(cell).sel(bound=list(sides)).values + 0.0
-        shown = ("?" if np.isnan(x) else f"{x:.4g}" for x in theirs)
-        rows.append((f"d<{state}>/d {name}", true, *shown))
+def _paper_conditions(model: pp.Model, solution: pp.Solution, kappa: float | None) -> list[Row]:
+    rows: list[Row] = []
+    for paper in PAPERS.values():
+        if isinstance(model, paper.model):
+            rows += _if_covered(paper.conditions(model))
+            rows += _if_covered(paper.measured(model, solution, kappa))
     return rows
 
 
-def _simulated_rows(solution: pp.Solution, verdicts: Verdicts) -> Iterator[Row]:
-    average, se = mean_and_se(np.asarray(solution.time_average)[np.asarray(solution.status) == 0])
-    for state, *pair in zip(solution.states, average, se, strict=True):
-        yield "simulated", f"<{state}>", plus_minus(*pair), ""
-    for name, found in verdicts.items():
-        if not np.isnan(found.invasion_rate):
-            rate = plus_minus(found.invasion_rate, found.invasion_rate_se)
-            yield "simulated", f"{name}: invasion rate", rate, ""
-        for fate in (x for x in ("lost", "escaped") if found.probabilities[x]):
-            share = plus_minus(found.probabilities[fate], found.probabilities_se[fate])
-            yield "simulated", f"{name}: share {fate} at t1", share, ""
-
-
 def _has_noise_to_vary(model: pp.Model) -> bool:
-    """Whether it has any parameter of which `sensitivity` takes the slopes by default."""
-    with suppress(ValueError):
+    """Tell whether it has a parameter in which `sensitivity` takes slopes by default."""
+    try:
         return bool(expand_names(model, None, False))
-    return False
+    except ValueError:
+        return False
 
 
-def analyze(
-    source: str,
-    assignments: list[str],
-    kappa: float | None,
-    tolerance: float | None,
-    slopes: bool,
-    folder: Path | None = None,
-    overwrite: bool = False,
-    **overrides: Any,
-) -> None:
-    model, run, note = subject_of(source, assignments)
-    run = run | {name: value for name, value in overrides.items() if value is not None}
-    if "seed" in run:
-        run.pop("key", None)
-    if kappa is not None:
-        bounds_of(model, kappa)
-    output = None if folder is None else Output(folder, report.FILES, overwrite, "pdf")
-    print(repr(model), flush=True)  # so that a misreading shows before the wait
+def _long_run(model: pp.Model, slopes: bool, settings: dict[str, Any]) -> "Dataset":
+    """Return the averages as `value`, with their slopes if those are wanted and there are any."""
+    with unwarned():  # The tables give each outcome and each error.
+        if slopes and _has_noise_to_vary(model):
+            return pp.sensitivity(model, **settings, budget=_LONG_RUN_BUDGET)
+        averages = pp.long_run(model, **settings, budget=_LONG_RUN_BUDGET)
+    suffixes = ("", "_se", "_error")
+    return averages.rename({f"time_average{suffix}": f"value{suffix}" for suffix in suffixes})
 
-    chosen = [x for x in ("t1", "dt", "paths") if tolerance is not None and overrides[x] is None]
-    settings: dict[str, Any] = run | dict.fromkeys(chosen)
-    verdicts = pp.verdict(model, **settings, tolerance=tolerance)
-    given = {name: x for name, x in run.items() if name in _KEPT}
-    usual: dict[str, Any] = {
+
+def _investigate(subject: Subject, request: Request) -> Findings:
+    model = subject.model
+    given = subject.run | request.overrides
+    if "seed" in given:
+        given.pop("key", None)
+
+    verdict_settings = dict(given)
+    if request.tolerance is not None:
+        # The verdicts then choose whatever the command line leaves open.
+        for name in ("t1", "dt", "paths"):
+            verdict_settings[name] = request.overrides.get(name)
+    verdicts = pp.verdict(model, **verdict_settings, tolerance=request.tolerance)
+
+    defaults: dict[str, Any] = {
         "u0": tuple(map(float, default_start(model, None, True))),
         "t1": verdicts.t1,
         "dt": verdicts.dt,
+        "paths": verdicts.paths,
     }
-    run = usual | {"paths": verdicts.paths} | run
-    solution = pp.simulate(model, **{"burn_in": run["t1"] / 4} | run)
+    run = defaults | given
+    run.setdefault("burn_in", _BURN_IN_FRACTION * run["t1"])
+    solution = pp.simulate(model, **run)
 
-    conditions: list[Row] = []
-    for paper in (paper for paper in PAPERS.values() if isinstance(model, paper.model)):
-        conditions += _if_covered(paper.conditions(model))
-        conditions += _if_covered(paper.measured(model, solution, kappa))
-    slopes = slopes and _has_noise_to_vary(model)
-    averages = _long_run(model, slopes, given)
+    long_run_settings = {name: given[name] for name in _LONG_RUN_SETTINGS if name in given}
+    return Findings(
+        model=model,
+        run=run,
+        long_run_settings=long_run_settings,
+        verdicts=verdicts,
+        solution=solution,
+        averages=_long_run(model, request.slopes, long_run_settings),
+        conditions=_paper_conditions(model, solution, request.kappa),
+    )
+
+
+def _simulated_rows(findings: Findings) -> Iterator[Row]:
+    solution = findings.solution
+    sound = np.asarray(solution.status) == 0
+    means, errors = mean_and_se(np.asarray(solution.time_average)[sound])
+    for state, mean, se in zip(solution.states, means, errors, strict=True):
+        yield "simulated", f"<{state}>", estimate_in_words(mean, se), "standard error"
+
+    for species, verdict in findings.verdicts.items():
+        if not np.isnan(verdict.invasion_rate):
+            yield "simulated", f"{species}: invasion rate", *invasion_rate_in_words(verdict)
+        for fate in ("lost", "escaped"):
+            if verdict.probabilities[fate]:
+                share = plus_minus(verdict.probabilities[fate], verdict.probabilities_se[fate])
+                yield "simulated", f"{species}: share {fate} at t1", share, "standard error"
+
+
+def _average_rows(averages: "Dataset") -> Iterator[Row]:
+    for state in averages["state"].values:
+        average = averages.sel(state=state)
+        outcome = average["outcome"].item()
+        value = estimate_in_words(average["value"].item(), average["value_error"].item())
+        remark = "95% error" if outcome == "settled" else outcome_in_words(outcome)
+        yield "long run", f"<{state}>", value, remark
+
+
+def _slopes_of_bounds(model: pp.Model, names: list[str], kappa: float | None) -> Any:
+    """Return the slopes of the paper's bounds, or None if it has none for this model."""
+    if not isinstance(model, pp.WuYuan):
+        return None
+    try:
+        slopes = pp.bound_sensitivity(model, names, kappa=kappa or _PUBLISHED_KAPPA)
+    except pp.NotCoveredError:
+        return None
+    return slopes["gradient"].sel(bound=list(_BOUNDS)) + 0.0  # which turns -0 into 0
+
+
+def _slope_table(findings: Findings, kappa: float | None) -> str:
+    """Tabulate the true slopes beside those of the paper's bounds, or say why there are none."""
+    slopes = findings.averages
+    if "gradient" not in slopes:
+        return (
+            "No slopes: they are taken in the strengths of the noise and the sizes of the jumps, "
+            "and no parameter of this model is one."
+        )
+    if not (slopes["flag"] == "ok").any():
+        return "No slopes: none could be found for these long-run averages."
+
+    names = slopes["parameter"].values.tolist()
+    bounds = _slopes_of_bounds(findings.model, names, kappa)
+    header = ["slope", "long run, 95% error"]
+    if bounds is not None:
+        header += [bound.replace("_", " ") for bound in _BOUNDS]
+
+    rows = [header]
+    for state, name in itertools.product(slopes["state"].values, names):
+        cell = {"state": state, "parameter": name}
+        slope = slopes.sel(cell)
+        row = [
+            f"d<{state}>/d {name}",
+            estimate_in_words(slope["gradient"].item(), slope["gradient_error"].item()),
+        ]
+        if bounds is not None:
+            row += ["?" if np.isnan(x) else f"{x:.4g}" for x in bounds.sel(cell).values]
+        rows.append(row)
+    return table(rows, indent="")
+
+
+def _print_findings(findings: Findings, request: Request, note: str) -> None:
+    solution = findings.solution
+    verdicts = findings.verdicts
+    print(
+        f"  u0={findings.run['u0']}, dt={solution.dt:g}, {findings.run['paths']} paths, "
+        f"simulated averages over [{solution.burn_in:g}, {solution.t1:g}]"
+    )
+    if request.tolerance is not None:
+        print(
+            f"  verdicts to the tolerance {request.tolerance:g}: dt={verdicts.dt:g}, "
+            f"{verdicts.paths} paths, t1={verdicts.t1:g}"
+        )
+
     rows = [
         ("kind", "quantity", "value", "remark"),
-        *conditions,
-        *_simulated_rows(solution, verdicts),
+        *findings.conditions,
+        *_simulated_rows(findings),
+        *_average_rows(findings.averages),
+        *(("verdict", species, verdict.outcome, "") for species, verdict in verdicts.items()),
     ]
-    rows += _average_rows(averages)
-    rows += [("verdict", name, found.outcome, "") for name, found in verdicts.items()]
+    print(f"\n{table(rows, indent='')}\n")
+    print(f"In the long run, and where it says 95% error, ± is\n  {TOTAL_ERROR}.")
+    print(f"In the other rows it is\n  {STANDARD_ERROR}.\n")
+    if request.slopes:
+        print(_slope_table(findings, request.kappa), end="\n\n")
+    for species, verdict in verdicts.items():
+        print(f"{species}: {verdict.evidence}")
+    if note:
+        print(note)
 
-    window = f"simulated averages over [{solution.burn_in:g}, {solution.t1:g}]"
-    print(f"  u0={run['u0']}, dt={solution.dt:g}, {run['paths']} paths, {window}\n")
-    print(table(rows, indent=""), end="\n\n")
-    if slopes and (averages["flag"] == "ok").any():
-        print(table(_slope_rows(model, averages, kappa), indent=""), end="\n\n")
-    reasons = [f"{name}: {found.evidence}" for name, found in verdicts.items()]
-    print("\n".join([*reasons, note]).strip())
-    if output:
-        findings = report.Findings(
-            Path(source).name if Path(source).is_file() else source,
-            model,
-            run,
-            given,
-            verdicts,
-            averages,
-            conditions,
-        )
-        report.write(output, findings)
-        print(output.report())
+
+def _find_and_print(request: Request) -> Findings:
+    subject = subject_of(request.source, request.assignments)
+    if request.kappa is not None:
+        bounds_of(subject.model, request.kappa)  # This refuses a model for which κ means nothing.
+    print(repr(subject.model), flush=True)  # so that a misreading shows before the wait
+    findings = _investigate(subject, request)
+    _print_findings(findings, request, subject.note)
+    return findings
+
+
+def analyze(request: Request, folder: Path | None, *, overwrite: bool) -> None:
+    if folder is None:
+        require_address_space(f"Analysing {request.source}")
+        _find_and_print(request)
+        return
+    with open_output(folder, report.FILES, overwrite, "pdf") as output:
+        findings = _find_and_print(request)
+        source = Path(request.source)
+        report.write(output, findings, source.name if source.is_file() else request.source)
+        output.publish()
+    print(output.summary())

@@ -1,11 +1,9 @@
-"""An experiment file, checked and turned into the arguments of a call. It never runs code."""
+"""Turn an experiment file into the model and the arguments of a study. A file never runs code."""
 
-import dataclasses
 import difflib
 import inspect
-import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,316 +13,239 @@ import numpy as np
 
 import jaxpp as pp
 
-from .._checks import choice, number, numeric, unknown, whole
-from .._forcings.marks import LAWS
+from .._checks import choice, whole
 from .._model.expression import expression_of
 from .._model.model import form_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED
 from .._rarity.goal import first_clock
 from .._rarity.starts import default_start
-from .._running.grid import MOST_POINTS, Grid, check_points, parse_grid, with_room_for
-from .._running.preflight import speeds
+from .._running.grid import Grid, check_points, parse_grid, with_room_for
 from .._running.run import build_run
 from .._studies.derivatives import expand_names
+from .schema import OPTIONS, ExperimentFile, KeyMistake, Version, unknown_key, validated
 from .typed_toml import Document, read_document, spell
 
-FORMAT = 1
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
-_SOURCES = ("preset", "type", "equations")
-_RUN = (
-    "u0",
-    "t1",
-    "dt",
-    "tolerance",
-    "paths",
-    "burn_in",
-    "seed",
-    "scheme",
-    "sampler",
-    "extinction_threshold",
-)
-_OPTIONS = {
-    "simulate": ("save_every",),
-    "sweep": ("invasion", "second_moment", "step_bias", "control_variates"),
-    "phase_diagram": (
-        "kappa",
-        "step_bias",
-        "control_variates",
-        "persistence",
-        "rate_tolerance",
-        "budget",
-    ),
-    "sensitivity": (
-        "wrt",
-        "of",
-        "species",
-        "kappa",
-        "variance",
-        "elasticity",
-        "check",
-        "step",
-        "control_variates",
-    ),
-    "long_run": (
-        *("average", "rtol", "budget", "control_variates"),
-        *("wrt", "variance", "elasticity", "step"),
-    ),
-}
+_SOURCES_OF_A_MODEL = ("preset", "type", "equations")
+_DEFAULT_PATHS = 256
+_DEFAULT_TOLERANCE = 0.005  # of the step's bias, where dt is left out
+
+# Until dt is chosen, a run is checked with this fraction of t1: short enough for any delay or
+# period, and within the limit of 1e9 steps.
+_PROVISIONAL_STEP = 2e-9
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """A checked experiment file.
+
+    Attributes:
+        run: The arguments that say how to simulate. It lacks dt if that is still to be chosen.
+        tolerance: The bias that a chosen dt may have.
+        options: The study's other arguments. They override `run`, and None lets the study choose.
+    """
+
     document: Document
     kind: str
     title: str
     model: pp.Model
     grid: Grid
-    run: dict[str, Any]  # without dt if that is to be chosen
+    run: dict[str, Any]
     tolerance: float
     options: dict[str, Any]
 
 
+def _keys_named_in(message: str, table: dict[str, Any]) -> list[str]:
+    """Return the keys that a message of the library is about, which its first sentence names."""
+    sentence = re.split(r"(?<=[\w')\]])\. ", message)[0]
+    # A state's number may follow a key, as in sigma2 for sigma.
+    names = {*re.findall(r"(?<![\w-])\w+", sentence)}
+    names |= {name.rstrip("0123456789") for name in names}
+    # "a" is a common parameter, but more often the article.
+    if not sentence.startswith("a ") and "'a'" not in sentence:
+        names.discard("a")
+    return [key for key in table if key in names]
+
+
 @contextmanager
 def located(document: Document, *sections: str) -> Iterator[None]:
-    """Add to an error the file, and the line of the key that it speaks of."""
+    """Add the file and the line to an error about a key in one of these sections."""
     try:
         yield
+    except KeyMistake as error:
+        keys = [(sections[0], key) for key in error.keys]
+        raise document.error(str(error), sections[0], keys) from None
     except ValueError as error:
-        first = re.split(r"(?<=[\w')\]])\. ", str(error))[0]
+        # A model or a study knows nothing of files, but it names the argument at fault.
         for section in sections:
-            table = document.data.get(section, {}) if section else document.data
-            named = [key for key in table if re.search(rf"(?<![\w-]){re.escape(key)}\d*\b", first)]
-            # "a" is a parameter, and a word.
-            named = [key for key in named if key != "a" or re.search("^a |'a'", first)]
-            if named:
-                raise document.error(str(error), section, *named[:2]) from None
+            if named := _keys_named_in(str(error), document.data.get(section, {})):
+                keys = [(section, key) for key in named[:2]]
+                raise document.error(str(error), section, keys) from None
         raise document.error(str(error), sections[0] if len(sections) == 1 else "") from None
 
 
-def _only(table: Any, name: str, known: Iterable[str]) -> dict[str, Any]:
-    known = list(known)
-    if not isinstance(table, dict):
-        raise ValueError(
-            f"{name} must be a table with keys among {', '.join(known)}, but got {table!r}."
-        )
+def _rates_of(model_class: type[pp.Model]) -> dict[str, inspect.Parameter]:
+    """Return the arguments that belong to a built-in model alone."""
+    parameters = inspect.signature(model_class.__init__).parameters
+    return {name: entry for name, entry in parameters.items() if entry.kind is entry.KEYWORD_ONLY}
+
+
+def _with_changes(model: pp.Model, changes: dict[str, Any]) -> pp.Model:
+    """Do as `model.replace`, but suggest options too for a misspelt key."""
+    form = form_of(model)
+    options = {key: value for key, value in changes.items() if key in option_names()}
+    form_with_options, *_ = configure(form, values_of(model), options, {})
+    parameters = [name for name, x in form_with_options.variables.items() if x.state is None]
+    known = dict.fromkeys([*_rates_of(type(model)), *option_names(), *parameters])
+    for key in changes:
+        if key not in known and key not in form.table:
+            raise unknown_key(key, known)
+    return model.replace(**changes)
+
+
+def _typed_model(table: dict[str, Any]) -> pp.Model:
+    known = ["equations", "params", "species", *option_names()]
     for key in table:
         if key not in known:
-            raise unknown("key", key, known)
-    return dict(table)
+            raise unknown_key(key, known, "Parameters go under [model.params].")
+    return pp.Model.from_equations(**table)
 
 
-def _construct(kind: Any, name: str, table: Any) -> Any:
-    parameters = inspect.signature(kind).parameters
-    table = _only(table, name, parameters)
-    for key, parameter in parameters.items():
-        if parameter.default is parameter.empty and key not in table:
-            raise ValueError(f"{name} needs the key {key}.")
-    return kind(**table)
+def _published_model(name: str, table: dict[str, Any]) -> pp.Model:
+    model_class = PUBLISHED[choice("type", name, PUBLISHED)]
+    rates = _rates_of(model_class)
+    given_rates = {key: value for key, value in table.items() if key in rates}
+    changes = {key: value for key, value in table.items() if key not in rates}
 
-
-def _fluctuation(name: str, table: Any) -> Any:
-    white = isinstance(table, dict) and "intensity" in table
-    return _construct(
-        pp.WhiteNoise if white else pp.OrnsteinUhlenbeck, f"fluctuations.{name}", table
-    )
+    missing = [
+        key for key, rate in rates.items() if rate.default is rate.empty and key not in table
+    ]
+    if missing:
+        for key in changes:
+            if difflib.get_close_matches(key.lower(), [rate.lower() for rate in missing]):
+                raise unknown_key(key, rates)
+        raise KeyMistake(f"{model_class.__name__} also needs {', '.join(missing)}.", "type")
+    return _with_changes(model_class(**given_rates), changes)
 
 
 def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
-    if isinstance(table.get("gamma"), dict):
-        law = dict(table["gamma"])
-        kind = choice(
-            "law of gamma", law.pop("law", None), [name for name in LAWS if name != "fixed"]
-        )
-        table["gamma"] = _construct(LAWS[kind], "gamma", law)
-    if "regimes" in table:
-        table["regimes"] = _construct(pp.Regimes, "regimes", table["regimes"])
-    if "seasons" in table:
-        table["seasons"] = _construct(pp.Seasons, "seasons", table["seasons"])
-    if "impulses" in table:
-        entries = table["impulses"] if isinstance(table["impulses"], list) else [table["impulses"]]
-        table["impulses"] = [_construct(pp.Impulse, "impulses", entry) for entry in entries]
-    if isinstance(noises := table.get("fluctuations"), dict):
-        table["fluctuations"] = {name: _fluctuation(name, x) for name, x in noises.items()}
-    if len(sources := [name for name in _SOURCES if name in table]) > 1:
-        raise ValueError(f"Both {sources[0]} and {sources[1]} were given. Keep one of them.")
-    if not sources:
-        for name in _SOURCES:
-            for key in difflib.get_close_matches(name, list(table), n=1):
-                raise unknown("key", key, _SOURCES)
-        raise ValueError(
-            f'Give preset (such as "wu-yuan/fig3"), type ({", ".join(PUBLISHED)}) or equations.'
-        )
+    """Build the model of [model], and return it with its preset if it has one."""
+    sources = [key for key in _SOURCES_OF_A_MODEL if key in table]
+    if len(sources) > 1:
+        first, second = sources[:2]
+        raise KeyMistake(f"Both {first} and {second} were given. Keep one of them.", first, second)
+
     if "equations" in table:
-        known = ["equations", "params", "species", *option_names()]
-        for key in (key for key in table if key not in known):
-            raise ValueError(f"{unknown('key', key, known)} Parameters go under [model.params].")
-        return pp.Model.from_equations(**table), None
+        return _typed_model(table), None
+    if "type" in table:
+        return _published_model(table.pop("type"), table), None
     if "preset" in table:
         preset = pp.preset(table.pop("preset"))
-        return _replaced(preset.model, table), preset
-    cls = PUBLISHED[choice("type", table.pop("type"), PUBLISHED)]
-    parameters = inspect.signature(cls.__init__).parameters
-    own = {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
-    if missing := [name for name, p in own.items() if p.default is p.empty and name not in table]:
-        for key in (key for key in table if key not in own):
-            if difflib.get_close_matches(key.lower(), list(map(str.lower, missing))):
-                raise unknown("key", key, own)
-        raise ValueError(f"{cls.__name__} also needs {', '.join(missing)}.")
-    return _replaced(cls(**{name: table.pop(name) for name in own if name in table}), table), None
+        return _with_changes(preset.model, table), preset
 
-
-def _replaced(model: pp.Model, table: dict[str, Any]) -> pp.Model:
-    """A misspelt key is held against the options too, which `replace` does not list."""
-    options = {key: value for key, value in table.items() if key in option_names()}
-    variables = configure(form_of(model), values_of(model), options, {})[0].variables
-    own = [
-        name
-        for name, p in inspect.signature(type(model).__init__).parameters.items()
-        if p.kind is p.KEYWORD_ONLY
-    ]
-    known = [*own, *option_names(), *(name for name, x in variables.items() if x.state is None)]
     for key in table:
-        if key not in known and key not in form_of(model).table:
-            raise unknown("key", key, dict.fromkeys(known))
-    return model.replace(**table)
+        if difflib.get_close_matches(key, _SOURCES_OF_A_MODEL):
+            raise unknown_key(key, _SOURCES_OF_A_MODEL)
+    raise ValueError(
+        f'Give preset (such as "wu-yuan/fig3"), type ({", ".join(PUBLISHED)}) or equations.'
+    )
 
 
-def _axis(name: str, given: Any) -> Any:
-    if not isinstance(given, dict):
-        return given
-    spec = _only(given, name, ("from", "to", "count", "scale"))
-    if not {"from", "to", "count"} <= set(spec):
-        raise ValueError(
-            f"{name} needs from, to and count, as in {{ from = 0, to = 1, count = 11 }}."
-        )
-    ends = [numeric(f"{name}.{end}", spec[end]) for end in ("from", "to")]
-    if any(np.ndim(end) or not abs(end) < 1e38 for end in ends):
-        raise ValueError(f"{name} needs one finite number for each of from and to.")
-    count = whole(f"{name}.count", spec["count"], 2, MOST_POINTS)
-    if choice("scale", spec.get("scale", "linear"), ("linear", "log")) == "linear":
-        return np.linspace(*ends, count)  # type: ignore[call-overload]
-    if min(ends) <= 0:
-        raise ValueError(f'{name} has scale = "log", so from and to must be > 0.')
-    return np.geomspace(*ends, count)  # type: ignore[call-overload]
+def _refuse_unused_keys(kind: str, given: dict[str, Any], options: dict[str, Any]) -> None:
+    """Refuse the keys of [run] that the rest of the file would leave without an effect."""
+    if kind == "long_run":
+        for key in ("tolerance", "extinction_threshold"):
+            if key in given:
+                message = f"{key} has no part in a long run. Leave it out, and see rtol."
+                raise KeyMistake(message, key)
+        if "t1" in given and "wrt" in options:
+            message = 't1 would give the slopes of a finite window. Use kind = "sensitivity".'
+            raise KeyMistake(message, "t1")
+    if "tolerance" in given and "rate_tolerance" in options:
+        message = "tolerance is for choosing dt, which rate_tolerance does. Keep one."
+        raise KeyMistake(message, "tolerance")
+    if "tolerance" in given and "dt" in given:
+        message = "tolerance is for choosing dt, which is given. Keep one of them."
+        raise KeyMistake(message, "tolerance", "dt")
 
 
-def _header(data: dict[str, Any]) -> tuple[str, str]:
-    if whole("format", data.get("format", FORMAT)) > FORMAT:
-        raise ValueError(
-            f"format is {data['format']}, and this jaxpp reads up to {FORMAT}. Upgrade jaxpp."
-        )
-    sections = ("model", "run", "grid", "options")
-    _only(data, "the file", ("format", "kind", "title", *sections))
-    for name in sections:
-        if not isinstance(data.get(name, {}), dict):
-            raise ValueError(f"{name} must be a section, headed [{name}].")
-    if not isinstance(title := data.get("title", ""), str) or _CONTROL.search(title):
-        raise ValueError("title must be text in quotes, without control characters.")
-    kind = choice("kind", data.get("kind", "sweep" if "grid" in data else "simulate"), _OPTIONS)
-    if kind == "simulate" and "grid" in data:
-        raise ValueError(
-            'kind = "simulate" would ignore the grid. Use kind = "sweep", or drop [grid].'
-        )
-    if kind in ("sweep", "phase_diagram") and not data.get("grid"):
-        raise ValueError(f'kind = "{kind}" needs a [grid] section, such as sigma1 = [0.1, 0.5].')
-    return kind, " ".join(title.split())
+def _first_pass(model: pp.Model, grid: Grid, run: dict[str, Any]) -> dict[str, Any]:
+    """Return the start, horizon and step with which a study that chooses its own will begin."""
+    u0 = default_start(model, run.get("u0"), True)
+    t1, dt = first_clock(
+        with_room_for(model, grid.axes),
+        grid,
+        t1=run.get("t1"),
+        dt=run.get("dt"),
+        burn_in=0.0,
+        u0=u0,
+    )
+    return {"u0": tuple(u0) if isinstance(u0, np.ndarray) else u0, "t1": t1, "dt": dt}
 
 
-def _refuse_for_long_run(run: dict[str, Any], options: dict[str, Any]) -> None:
-    for name in ("tolerance", "extinction_threshold"):
-        if name in run:
-            raise ValueError(f"{name} has no part in a long run. Leave it out, and see rtol.")
-    if "t1" in run and "wrt" in options:
-        raise ValueError('t1 would give the slopes of a finite window. Use kind = "sensitivity".')
+def _run_arguments(
+    file: ExperimentFile, model: pp.Model, preset: pp.Preset | None, grid: Grid
+) -> dict[str, Any]:
+    """Complete [run] with its defaults."""
+    given = file.run.given()
+    _refuse_unused_keys(file.kind, given, file.options)
+    given.pop("tolerance", None)
+
+    defaults: dict[str, Any] = {}
+    if file.kind == "long_run":
+        defaults = _first_pass(model, grid, given)
+    elif "rate_tolerance" in file.options:
+        defaults = _first_pass(model, grid, {"u0": preset.u0 if preset else None} | given)
+    elif preset:
+        defaults = {"u0": preset.u0, "t1": preset.t1}
+    run = defaults | {"paths": _DEFAULT_PATHS} | given
+
+    if missing := [key for key in ("u0", "t1") if key not in run]:
+        raise ValueError(f"[run] needs {' and '.join(missing)}, as there is no preset.")
+    if file.kind != "simulate":
+        whole("paths", run["paths"], minimum=2)  # One path has no standard error.
+    return run
+
+
+def _study_options(
+    file: ExperimentFile, options: dict[str, Any], model: pp.Model
+) -> dict[str, Any]:
+    """Turn [options] into the study's arguments."""
+    if "wrt" in options:
+        listed = options["wrt"] if isinstance(options["wrt"], list) else [options["wrt"]]
+        names = [spell(str(name), "lambda" in model.parameters) for name in listed]
+        options["wrt"] = expand_names(model, names, False)
+    if "average" in options:
+        expression_of(model, options["average"])  # so that a mistake shows before the work
+
+    study_may_choose: tuple[str, ...] = ()
+    if "rate_tolerance" in options:
+        options["tolerance"] = options.pop("rate_tolerance")
+        study_may_choose = ("t1", "dt", "paths")
+    if file.kind == "long_run":
+        study_may_choose = ("u0", "t1", "dt", "paths")
+    return options | {key: None for key in study_may_choose if key not in file.run.given()}
 
 
 def read_experiment(path: Path) -> Experiment:
     document = read_document(path)
-    data = document.data
-    with located(document, ""):
-        kind, title = _header(data)
+    validated(document, Version)
+    file = validated(document, ExperimentFile)
+    options = validated(document, OPTIONS[file.kind], "options").given()
+
     with located(document, "model"):
-        model, preset = _model(dict(data.get("model", {})))
+        model, preset = _model(file.model.given())
     with located(document, "grid"):
-        axes = {name: _axis(name, given) for name, given in data.get("grid", {}).items()}
-        grid = parse_grid(model, axes) if axes else Grid({})
+        grid = parse_grid(model, file.grid) if file.grid else Grid({})
     with located(document, "run", "model", "grid"):
-        run = {"u0": preset.u0, "t1": preset.t1} if preset else {}
-        refines, given = "rate_tolerance" in data.get("options", {}), data.get("run", {})
-        if kind == "long_run":
-            run = {}
-            _refuse_for_long_run(given, data.get("options", {}))
-        if refines or kind == "long_run":
-            if "tolerance" in given:
-                raise ValueError(
-                    "tolerance is for choosing dt, which rate_tolerance does. Keep one."
-                )
-            chosen = {name: given.get(name) for name in ("t1", "dt")}
-            u0 = default_start(model, given.get("u0", run.get("u0")), True)
-            t1, dt = first_clock(
-                with_room_for(model, grid.axes), grid, **chosen, burn_in=0.0, u0=u0
-            )
-            run = {"u0": tuple(u0) if isinstance(u0, np.ndarray) else u0, "t1": t1, "dt": dt}
-        run |= {"paths": 256} | _only(data.get("run", {}), "run", _RUN)
-        if missing := [name for name in ("u0", "t1") if name not in run]:
-            raise ValueError(f"[run] needs {' and '.join(missing)}, as there is no preset.")
-        if "dt" in run and "tolerance" in run:
-            raise ValueError("tolerance is for choosing dt, which is given. Keep one of them.")
-        tolerance = number("tolerance", run.pop("tolerance", 0.005))
-        run["paths"] = whole("paths", run["paths"], minimum=1 if kind == "simulate" else 2)
-        trial: dict[str, Any] = {"dt": number("t1", run["t1"]) * 2e-9} | {
-            k: v for k, v in run.items() if k != "paths"
-        }
-        trial_run = build_run(with_room_for(model, grid.axes), **trial)
+        run = _run_arguments(file, model, preset, grid)
+        settings = {"dt": run["t1"] * _PROVISIONAL_STEP} | run
+        del settings["paths"]
+        provisional_run = build_run(with_room_for(model, grid.axes), **settings)
     with located(document, "grid"):
-        check_points(trial_run, grid)
+        check_points(provisional_run, grid)
     with located(document, "options"):
-        options = _only(data.get("options", {}), "options", _OPTIONS[kind])
-        if "wrt" in options:
-            listed = options["wrt"] if isinstance(options["wrt"], list) else [options["wrt"]]
-            options["wrt"] = expand_names(
-                model, [spell(str(name), "lambda" in model.parameters) for name in listed], False
-            )
-        if refines:
-            options["tolerance"] = number("rate_tolerance", options.pop("rate_tolerance"))
-            options |= {name: None for name in ("t1", "dt", "paths") if name not in given}
-        if kind == "long_run":
-            options |= {name: None for name in ("u0", "t1", "dt", "paths") if name not in given}
-            for name in ("variance", "elasticity", "step"):
-                if name in options and "wrt" not in options:
-                    raise ValueError(f"{name} is for slopes. Give wrt with it, or leave it out.")
-            if "average" in options:
-                expression_of(model, options["average"])
-    return Experiment(document, kind, title, model, grid, run, tolerance, options)
+        options = _study_options(file, options, model)
 
-
-def with_dt(experiment: Experiment) -> Experiment:
-    """A missing dt is the least of those suggested at the grid's corners, over 250 time scales."""
-    if "dt" in experiment.run:
-        return experiment
-    run, steps = experiment.run, []
-    extremes = {name: (values.min(), values.max()) for name, values in experiment.grid.axes.items()}
-    corners = list(itertools.product(*extremes.values()))
-    for corner in corners if len(corners) <= 8 else (corners[0], corners[-1]):
-        changes = dict(zip(extremes, corner, strict=True))
-        model = with_room_for(experiment.model, changes)
-        trial_run = build_run(model, u0=run["u0"], t1=1, dt=1e-8).changed(changes)
-        u0 = [trial_run.value(f"u0_{state}") for state in model.states]
-        try:
-            horizon = min(run["t1"], 250 / max(speeds(trial_run, {}).fastest, 1e-30))
-        except ValueError:
-            if not changes:
-                raise
-            continue  # the sweep itself reports points at which the model is undefined
-        method = {name: run[name] for name in ("scheme", "sampler") if name in run}
-        steps.append(
-            pp.suggest_dt(trial_run.model, u0, horizon, tolerance=experiment.tolerance, **method)
-        )
-    if not steps:
-        raise ValueError(
-            "dt cannot be chosen, as the model is undefined at the grid's corners. Give dt."
-        )
-    dt = float(min(steps))
-    print(f"No dt was given: chose dt = {dt:g}, for a step bias under {experiment.tolerance:g}.")
-    return dataclasses.replace(experiment, run=run | {"dt": dt})
+    tolerance = file.run.tolerance or _DEFAULT_TOLERANCE
+    return Experiment(document, file.kind, file.title, model, grid, run, tolerance, options)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from .._version import __version__
+from .memory import explain_lack_of_memory
 
 app = typer.Typer(
     add_completion=False,
@@ -28,6 +29,11 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _require_out_for(overwrite: bool, out: Path | None) -> None:
+    if overwrite and out is None:
+        raise ValueError("--overwrite replaces the results in a folder. Give --out DIR with it.")
+
+
 @app.callback()
 def _options(
     version: Annotated[
@@ -38,11 +44,11 @@ def _options(
 
 
 @app.command("demo")
-def _demo(out: Folder, overwrite: Overwrite = False, pictures: Format = "png") -> None:
+def _demo(out: Folder, overwrite: Overwrite = False, picture_format: Format = "png") -> None:
     """Run an ensemble, a noise sweep and the slopes of the long-run averages."""
     from . import demo
 
-    demo.demo(out, overwrite, pictures)
+    demo.demo(out, overwrite=overwrite, picture_format=picture_format)
 
 
 @app.command("run")
@@ -58,12 +64,20 @@ def _run(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers run it.")
     ] = None,
-    pictures: Format = "png",
+    picture_format: Format = "png",
 ) -> None:
     """Run an experiment file; write netCDF, CSV and a picture."""
     from . import run
 
-    run.run(file, out, dry_run, overwrite, scheduler, pictures)
+    _require_out_for(overwrite, out)
+    run.run(
+        file,
+        out,
+        dry_run=dry_run,
+        overwrite=overwrite,
+        scheduler=scheduler,
+        picture_format=picture_format,
+    )
 
 
 @app.command("analyze")
@@ -83,10 +97,12 @@ def _analyze(
             help="Give or change a parameter, or a start such as u0_x. Repeatable.",
         ),
     ] = None,
-    t1: Annotated[float | None, typer.Option(help="The horizon.")] = None,
-    dt: Annotated[float | None, typer.Option(help="The step.")] = None,
-    paths: Annotated[int | None, typer.Option(help="The number of paths.")] = None,
-    seed: Annotated[int | None, typer.Option(help="The seed.")] = None,
+    t1: Annotated[
+        float | None, typer.Option(help="The horizon of the verdicts and the simulation.")
+    ] = None,
+    dt: Annotated[float | None, typer.Option(help="Their step.")] = None,
+    paths: Annotated[int | None, typer.Option(help="Their number of paths.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The seed of every result.")] = None,
     kappa: Annotated[
         float | None, typer.Option(help="For Wu and Yuan's published bounds; theirs is 0.4.")
     ] = None,
@@ -106,8 +122,17 @@ def _analyze(
     """Print conditions, bounds, verdicts, and the long-run averages and their slopes."""
     from . import analyze
 
+    _require_out_for(overwrite, out)
     settings = {"t1": t1, "dt": dt, "paths": paths, "seed": seed}
-    analyze.analyze(source, changes or [], kappa, tolerance, slopes, out, overwrite, **settings)
+    request = analyze.Request(
+        source=source,
+        assignments=changes or [],
+        overrides={name: value for name, value in settings.items() if value is not None},
+        kappa=kappa,
+        tolerance=tolerance,
+        slopes=slopes,
+    )
+    analyze.analyze(request, out, overwrite=overwrite)
 
 
 @app.command("reproduce")
@@ -117,12 +142,12 @@ def _reproduce(
         str | None, typer.Argument(help="wu-yuan, zhao-song or wang-zhao; all by default.")
     ] = None,
     overwrite: Overwrite = False,
-    pictures: Format = "png",
+    picture_format: Format = "png",
 ) -> None:
     """Redraw the papers' figures and check their printed numbers."""
     from . import reproduce
 
-    reproduce.reproduce(paper, out, overwrite, pictures)
+    reproduce.reproduce(paper, out, overwrite=overwrite, picture_format=picture_format)
 
 
 @app.command("benchmark")
@@ -149,6 +174,9 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="jaxpp")
-        except (ValueError, OSError, MemoryError) as error:
-            print(f"error: {error}", file=sys.stderr)
+        except Exception as error:
+            message = explain_lack_of_memory(error)
+            if message is None and not isinstance(error, ValueError | OSError):
+                raise
+            print(f"error: {message or error}", file=sys.stderr)
             sys.exit(2)

@@ -1,60 +1,208 @@
-"""A command's output folder, in which nothing is replaced unless the user says so."""
+"""A command's output, which reaches its folder all at once or not at all."""
 
 import io
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from filelock import Timeout
+
 from .._checks import choice
-from .._running.files import encode, write_atomically
+from .._running.files import encode
+from .._running.writing import Bytes, explaining_failure, require_writable
+from . import staging
+from .memory import require_address_space
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+PICTURE_FORMATS = ("png", "pdf", "svg")
+_SCREEN_DPI = 110
+_PRINT_DPI = 300  # for the parts of a PDF or an SVG that are drawn as pixels
+
+# Pictures from before they were signed are known by how they depart from Matplotlib's defaults.
+_UNSIGNED_MARKS = {
+    ".png": b"pHYs\x00\x00\x10\xeb",  # a resolution of 110 dpi, which is 0x10eb pixels a metre
+    ".pdf": b"/CIDFontType2",  # TrueType fonts
+    ".svg": b'\n  <g id="text_',  # a title above the whole figure
+}
+
+
+@dataclass(frozen=True)
+class OutputFiles:
+    """All the files that a command may write.
+
+    Attributes:
+        command: The command's name, with which its pictures are signed.
+        always: The files that every run writes, other than pictures. Two commands with the same
+            first file cannot run in one folder at once.
+        pictures: The names of its pictures, without a suffix.
+        optional_tables: The header line of each table that only some runs write, by its name.
+        formats: Those that its pictures can have.
+    """
+
+    command: str
+    always: Sequence[str]
+    pictures: Sequence[str]
+    optional_tables: Mapping[str, str] = field(default_factory=dict)
+    formats: Sequence[str] = PICTURE_FORMATS
+
+    @property
+    def signature(self) -> str:
+        return f"Drawn by jaxpp {self.command}"
+
+    def names(self, picture_format: str) -> list[str]:
+        """List the files that a run may write, if its pictures have this format."""
+        pictures = [f"{stem}.{picture_format}" for stem in self.pictures]
+        return [*self.always, *self.optional_tables, *pictures]
+
+    def left_by_earlier_run(self, folder: Path) -> list[str]:
+        """List the pictures and optional tables in `folder` that this command wrote.
+
+        A name is no proof, since study.pdf may be the user's paper on study.toml. So the contents
+        decide, and a file that is in doubt counts as the user's.
+        """
+        has_earlier_run = any((folder / name).is_file() for name in self.always)
+        pictures = {
+            name: _contents(folder / name)
+            for name in (f"{stem}.{suffix}" for stem in self.pictures for suffix in self.formats)
+        }
+        ours = [name for name, data in pictures.items() if self.signature.encode() in data]
+        if not has_earlier_run:
+            return ours
+        if not ours:
+            ours = [name for name, data in pictures.items() if _is_ours_but_unsigned(name, data)]
+        for name, header in self.optional_tables.items():
+            if _contents(folder / name).startswith(f"{header}\n".encode()):
+                ours.append(name)
+        return ours
+
+
+def _contents(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:  # What is missing, or cannot be read, is not ours to remove.
+        return b""
+
+
+def _is_ours_but_unsigned(name: str, data: bytes) -> bool:
+    is_signed = b"Drawn by jaxpp" in data
+    return not is_signed and b"Matplotlib" in data and _UNSIGNED_MARKS[Path(name).suffix] in data
+
+
+def checked_format(picture_format: str) -> str:
+    return choice("--format", picture_format.lower(), PICTURE_FORMATS)
+
 
 class Output:
+    """Collects a command's files in memory, until `publish` puts them in their folder."""
+
     def __init__(
-        self, folder: Path, names: Iterable[str], overwrite: bool, pictures: str = "png"
+        self, folder: Path, files: OutputFiles, overwrite: bool, picture_format: str
     ) -> None:
-        """Refuses at once, before any work, if one of the files is there.
+        self.folder = folder
+        self.files = files
+        self.overwrite = overwrite
+        self.picture_format = picture_format
+        self.contents: dict[str, Bytes] = {}
+        self.removed: list[str] = []
 
-        A name that ends in .png gets the format of `pictures` instead.
-        """
-        self.folder, self.written = folder, list[str]()
-        self.pictures = choice("--format", pictures.lower(), ("png", "pdf", "svg"))
-        names = map(self.named, names)
-        if folder.exists() and not folder.is_dir():
-            raise FileExistsError(f"--out {folder} is a file. Give a folder.")
-        if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
-            raise FileExistsError(
-                f"{folder / taken[0]} exists and was kept. Choose another --out or add --overwrite."
-            )
-        folder.mkdir(parents=True, exist_ok=True)
+    def picture_name(self, stem: str) -> str:
+        return f"{stem}.{self.picture_format}"
 
-    def named(self, name: str) -> str:
-        return name[:-3] + self.pictures if name.endswith(".png") else name
-
-    def write(self, name: str, data: bytes | memoryview) -> None:
-        write_atomically(self.folder / name, data)
-        self.written.append(name)
+    def write(self, name: str, data: Bytes) -> None:
+        assert name in self.files.names(self.picture_format), f"{name} was not declared."
+        self.contents[name] = data
 
     def dataset(self, name: str, result: "Dataset") -> None:
-        self.write(name, encode(result))
+        self.write(name, encode(result, self.folder / name))
 
     @contextmanager
-    def figure(self, name: str, size: tuple[float, float], title: str = "") -> Iterator["Figure"]:
+    def figure(self, stem: str, size: tuple[float, float], title: str = "") -> Iterator["Figure"]:
+        """Yield an empty figure of this size in inches, and add it to the output once drawn."""
         from matplotlib import rc_context
         from matplotlib.figure import Figure
 
-        figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=size, layout="constrained")
         yield figure
         if title:
             figure.suptitle(title, parse_math=False)
-        with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-            figure.savefig(buffer, format=self.pictures, dpi=110 if self.pictures == "png" else 300)
-        self.write(self.named(name), buffer.getbuffer())
 
-    def report(self) -> str:
-        return f"Wrote to {self.folder}: {', '.join(self.written)}"
+        buffer = io.BytesIO()
+        with rc_context({"pdf.fonttype": 42}):  # TrueType, since journals refuse Type 3 fonts
+            figure.savefig(
+                buffer,
+                format=self.picture_format,
+                dpi=_SCREEN_DPI if self.picture_format == "png" else _PRINT_DPI,
+                metadata={"Creator": self.files.signature},
+            )
+        self.write(self.picture_name(stem), buffer.getbuffer())
+
+    def refuse_existing(self, names: Iterable[str]) -> None:
+        """Raise FileExistsError if writing these files would replace what must be kept."""
+        for path in (self.folder / name for name in names):
+            if path.is_dir():
+                raise FileExistsError(f"{path} is a folder, and was kept. Choose another --out.")
+            if os.path.lexists(path) and not self.overwrite:
+                raise FileExistsError(
+                    f"{path} exists and was kept. Choose another --out or add --overwrite."
+                )
+
+    def publish(self) -> None:
+        """Put all the files in the folder, in the place of the earlier results, or else none."""
+        with explaining_failure(self.folder), staging.exclusive_access(self.folder):
+            # Another program may have taken one of these names during the work.
+            self.refuse_existing(self.contents)
+            earlier = self.files.left_by_earlier_run(self.folder) if self.overwrite else []
+            self.removed = [name for name in earlier if name not in self.contents]
+            staging.replace_together(self.folder, self.contents, self.removed)
+
+    def summary(self) -> str:
+        written = f"Wrote to {self.folder}: {', '.join(self.contents)}"
+        if not self.removed:
+            return written
+        return f"{written}\nRemoved, as part of the earlier results: {', '.join(self.removed)}"
+
+
+@contextmanager
+def open_output(
+    folder: Path,
+    files: OutputFiles,
+    overwrite: bool,
+    picture_format: str,
+    planned: Sequence[str] | None = None,
+) -> Iterator[Output]:
+    """Reserve a command's files in their folder while it works.
+
+    Whatever would stop them from being written is refused at once, before any work.
+
+    Args:
+        folder: The value of --out. It is made if need be.
+        files: All that the command may write.
+        overwrite: Whether to replace earlier results, and remove those that no new file replaces.
+        picture_format: The value of --format.
+        planned: The files that this run may write, if they are known to be fewer than `files`.
+    """
+    output = Output(folder, files, overwrite, checked_format(picture_format))
+    names = files.names(output.picture_format) if planned is None else planned
+    require_address_space(f"Computing the results for {folder}")
+    main_file = files.always[0]
+    with ExitStack() as reservation:
+        with explaining_failure(folder):
+            if folder.is_file():
+                raise FileExistsError(f"--out {folder} is a file. Give a folder.")
+            require_writable(folder)
+            try:
+                reservation.enter_context(staging.locked(folder / f".{main_file}.lock", wait=False))
+            except Timeout:
+                raise FileExistsError(
+                    f"Another command is writing {folder / main_file}. Wait for it, or choose "
+                    "another --out."
+                ) from None
+            with staging.exclusive_access(folder):
+                output.refuse_existing(names)
+        yield output

@@ -1,83 +1,89 @@
-"""The parts of a page that needs no network and runs no script. All text is escaped here."""
+"""A page that needs no network and runs no script. Its template escapes all text."""
 
 import base64
 import io
 from collections.abc import Iterable, Sequence
-from html import escape
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
 from xml.etree import ElementTree
+
+import jinja2
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 17px/1.5 Georgia, serif; color: #1a1a1a; max-width: 54em; margin: 2em auto;
-       padding: 0 1em; overflow-wrap: break-word }
-h1, h2, table, .files { font-family: system-ui, sans-serif }
-h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc }
-table { border-collapse: collapse; font-size: 15px; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: 0.3em 1.4em 0.3em 0 }
-td:not(:last-child) { white-space: nowrap }
-th { border-bottom: 1px solid #888 }
-figure { margin: 1.2em 0 }
-img { max-width: 100% }
-figcaption, .files { font-size: 15px; color: #444 }
-.wide, pre { overflow-x: auto }
-math { font-size: 1.1em; margin: 0.5em 0 }
-"""
+_CSS_PIXELS_PER_INCH = 96
+_PICTURE_DPI = 160  # more than that, to stay sharp on a dense screen
 
 
-def heading(text: str) -> str:
-    return f"<h2>{escape(text)}</h2>"
+@dataclass(frozen=True)
+class Heading:
+    kind: ClassVar = "heading"
+    text: str
 
 
-def paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+@dataclass(frozen=True)
+class Paragraph:
+    kind: ClassVar = "paragraph"
+    text: str
 
 
-def verbatim(text: str) -> str:
-    return f"<pre>{escape(text)}</pre>"
+@dataclass(frozen=True)
+class Formula:
+    kind: ClassVar = "formula"
+    latex: str
+
+    def mathml(self) -> str:
+        """Convert the formula to MathML, which browsers typeset by themselves."""
+        from latex2mathml.converter import convert
+
+        # This is the only markup that the template does not escape. It is parsed and written again,
+        # so that nothing but well-formed elements can come through.
+        tree = ElementTree.fromstring(convert(self.latex, xmlns="", display="block"))
+        return ElementTree.tostring(tree, encoding="unicode")
 
 
-def _links(names: Iterable[str]) -> str:
-    return " ".join(f'<a href="{escape(name)}">{escape(name)}</a>' for name in names)
+@dataclass(frozen=True)
+class Table:
+    """Rounded numbers, with a link to the `file` that has all their digits."""
+
+    kind: ClassVar = "table"
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    file: str
+    note: str = ""
 
 
-def formula(latex: str) -> str:
-    """As MathML, which browsers typeset by themselves."""
-    from latex2mathml.converter import convert
+@dataclass(frozen=True)
+class Picture:
+    """A figure, with links to the `files` that hold it and its data."""
 
-    # Parsed and written again, so that nothing but well-formed elements can come through.
-    tree = ElementTree.fromstring(convert(latex, xmlns="", display="block"))
-    return f'<div class="wide">{ElementTree.tostring(tree, encoding="unicode")}</div>'
+    kind: ClassVar = "picture"
+    figure: "Figure"
+    caption: str
+    files: Sequence[str]
+
+    def width(self) -> int:
+        return round(self.figure.get_figwidth() * _CSS_PIXELS_PER_INCH)
+
+    def base64_png(self) -> str:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png", dpi=_PICTURE_DPI)
+        return base64.b64encode(buffer.getvalue()).decode()
 
 
-def table(rows: Sequence[Sequence[str]], file: str) -> str:
-    """The first row is the header, and `file` holds the same with all its digits."""
-    lines = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
+Block = Heading | Paragraph | Formula | Table | Picture
+
+
+def render(title: str, blocks: Iterable[Block]) -> bytes:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxpp._cli", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
     )
-    body = "".join(f"<tr>{line}</tr>" for line in lines)
-    return f'<div class="wide"><table>{body}</table></div><p class="files">{_links([file])}</p>'
-
-
-def picture(figure: "Figure", caption: str, files: Sequence[str]) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=160)
-    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    image = f'<img alt="{escape(caption)}" width="{figure.get_figwidth() * 96:.0f}" src="{source}">'
-    return f"<figure>{image}<figcaption>{escape(caption)} {_links(files)}</figcaption></figure>"
-
-
-def document(title: str, parts: Iterable[str]) -> bytes:
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style>"
-    )
-    body = "\n".join([f"<h1>{escape(title)}</h1>", *parts])
-    return (
-        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>\n'.encode()
-    )
+    html = environment.get_template("page.html").render(title=title, blocks=blocks)
+    # A file's name, which is in the title, may hold bytes that are no text.
+    return html.encode(errors="replace")

@@ -57,11 +57,11 @@ def _panels(result: "Dataset", axes: list[str]) -> list[Panel]:
     return [(pp.plot.paths, {"states": str(state), **options}) for state in result["state"].values]
 
 
-def draw(output: Output, name: str, result: "Dataset", axes: list[str], title: str) -> None:
+def draw(output: Output, stem: str, result: "Dataset", axes: list[str], title: str) -> None:
     panels = _panels(result, axes)
     columns = min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     size = (9, 5.2) if len(panels) == 1 else (4.7 * columns, 3.7 * rows)
-    with output.figure(name, size, title) as figure:
+    with output.figure(stem, size, title) as figure:
         for place, (plot, options) in enumerate(panels, 1):
             plot(result, ax=figure.add_subplot(rows, columns, place), **options)

@@ -1,12 +1,16 @@
-"""The report of `jaxpp analyze --out`: one page, with its figures as PDF and its tables as CSV."""
+"""The report of `jaxpp analyze --out`: one page, with its figures as PDF and its tables as CSV.
+
+Each section yields the blocks of its part of the page, and adds their files to the output. A
+section that has no meaning for the model, or no numbers, yields nothing.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 import jaxpp as pp
 
@@ -14,239 +18,315 @@ from .._checks import unwarned
 from .._equations.typed import Typed
 from .._model.display import shown
 from .._model.model import form_of, values_of
-from .._papers.paper import Row
-from .._rarity.fates import CYCLES, UNBOUNDED
 from .._rarity.groups import in_words
 from .._spelling import printed
-from .._studies.verdict import Verdicts
-from .._text import plus_minus
-from . import page
-from .output import Output
+from .findings import (
+    STANDARD_ERROR,
+    TOTAL_ERROR,
+    Findings,
+    estimate_in_words,
+    invasion_rate_in_words,
+    outcome_in_words,
+    total_error_of_rate,
+)
+from .output import Output, OutputFiles
+from .page import Block, Formula, Heading, Paragraph, Picture, Table, render
 from .tidy import csv_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-FILES = (
-    "report.html",
-    *(
-        f"{x}.csv"
-        for x in ("parameters", "verdicts", "conditions", "averages", "slopes", "densities")
-    ),
-    *(f"{x}.pdf" for x in ("averages", "slopes", "paths", "densities")),
+_HEADERS = {
+    "parameters.csv": "parameter,value",
+    "verdicts.csv": "species,verdict,invasion_rate,invasion_rate_se,reason,invasion_rate_error",
+    "conditions.csv": "kind,quantity,value,remark",
+    "averages.csv": "state,average,se,error,outcome",
+    "slopes.csv": "state,parameter,slope,se,error",
+    "densities.csv": "state,at,density,se,error",
+}
+_ALWAYS_WRITTEN = ("report.html", "verdicts.csv", "averages.csv")
+FILES = OutputFiles(
+    "analyze",
+    always=_ALWAYS_WRITTEN,
+    pictures=("averages", "slopes", "paths", "densities"),
+    optional_tables={name: row for name, row in _HEADERS.items() if name not in _ALWAYS_WRITTEN},
+    formats=("pdf",),
 )
+
 _MOST_PANELS = 6
-_SHOWN_STEPS = 1600  # beyond these a plot of paths is a blur
-_BUDGET = 2e8  # path-steps for each density
+_PANEL_HEIGHT = 3.2  # inches
+_PANEL_WIDTH = 3.8
+_MARGINS_WIDTH = 1.6
+_PAGE_WIDTH = 9.4
+
+_SHOWN_PATHS = 200
+_SHOWN_STEPS = 1600  # Beyond these a plot of paths is a blur.
+_LARGEST_LINEAR_LOG = 15  # Paths whose log density rises above this get a logarithmic axis.
+_DENSITY_BUDGET = 2e8  # path-steps for each density
 
 
-class Findings(NamedTuple):
-    title: str
-    model: pp.Model
-    run: dict[str, Any]  # of the simulation
-    given: dict[str, Any]  # the user's own settings for the long run
-    verdicts: Verdicts
-    averages: "Dataset"  # as `value`, with any slopes
-    conditions: Sequence[Row]
+def _write_table(output: Output, name: str, rows: Sequence[Sequence[Any]]) -> str:
+    """Add a CSV file to the output, and return its name."""
+    output.write(name, csv_of(pd.DataFrame(rows, columns=_HEADERS[name].split(","))))
+    return name
 
 
-def outcome_in_words(outcome: str) -> str:
-    """For one state's row. One species' fate can leave all averages without a number."""
-    return f"some species {outcome}" if outcome in (UNBOUNDED, CYCLES) else outcome
+def _picture(
+    output: Output,
+    stem: str,
+    caption: str,
+    panels: Sequence[Callable[..., Any]],
+    panel_height: float = _PANEL_HEIGHT,
+    tables: Sequence[str] = (),
+) -> Picture:
+    """Draw a figure, whose `panels` each take `ax=`, and add its PDF to the output."""
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows = math.ceil(len(panels) / columns)
+    width = min(_PAGE_WIDTH, _MARGINS_WIDTH + _PANEL_WIDTH * columns)
+    with output.figure(stem, (width, panel_height * rows)) as figure:
+        for place, draw in enumerate(panels, start=1):
+            draw(ax=figure.add_subplot(rows, columns, place))
+    return Picture(figure, caption, [*tables, output.picture_name(stem)])
 
 
-class _Report:
-    def __init__(self, output: Output, findings: Findings) -> None:
-        self.output, self.found, self.model = output, findings, findings.model
-        averages = findings.averages
-        self.living = averages["state"].values[averages["value"].values > 0].tolist()
-        self.densities: list[Dataset] = []
-
-    def _table(
-        self, name: str, seen: Sequence[Sequence[str]], data: Sequence[Sequence[Any]]
-    ) -> str:
-        self.output.write(f"{name}.csv", csv_of(data))
-        return page.table(seen, f"{name}.csv")
-
-    def _figure(
-        self, name: str, caption: str, panels: Sequence[Callable[..., Any]], height: float = 3.2
-    ) -> str:
-        columns = min(len(panels), 2 if len(panels) == 4 else 3)
-        rows = math.ceil(len(panels) / columns)
-        with self.output.figure(
-            f"{name}.pdf", (min(9.4, 1.6 + 3.8 * columns), height * rows)
-        ) as figure:
-            for place, draw in enumerate(panels, 1):
-                draw(ax=figure.add_subplot(rows, columns, place))
-        files = [x for x in self.output.written if x.startswith(f"{name}.")]
-        return page.picture(figure, caption, files if name == "densities" else [f"{name}.pdf"])
-
-    def equations(self) -> Iterator[str]:
-        form, values = form_of(self.model), values_of(self.model)
-        yield page.heading("The model, as it was understood")
-        lines = form.forcing(Typed).lines(latex=True)
-        yield from (page.formula(line.replace("&", "")) for line in lines)
-        if not lines:
-            yield page.paragraph(f"It is the built-in model {type(self.model).__name__}.")
-        species = "; ".join(x if (x,) == y else f"{x} ({', '.join(y)})" for x, y in form.species)
-        features = "".join(f" It has {words}." for words in form.features(values))
-        yield page.paragraph(f"Its species are: {species}.{features} Noise is in Itô's sense.")
-        numbers = [(name, float(x)) for name, x in shown(form, values).items()]
-        seen = [[printed(name) for name, _ in numbers], [f"{x:.6g}" for _, x in numbers]]
-        if numbers:
-            yield self._table("parameters", seen, [("parameter", "value"), *numbers])
-
-    def verdicts(self) -> Iterator[str]:
-        found = self.found.verdicts
-        yield page.heading("Who persists, and why")
-        rows = [
-            (x.species, x.outcome, x.invasion_rate, x.invasion_rate_se, x.evidence)
-            for x in found.values()
-        ]
-        seen = [
-            (a, b, "none" if np.isnan(c) else plus_minus(c, d), e[0].upper() + e[1:])
-            for a, b, c, d, e in rows
-        ]
-        yield self._table(
-            "verdicts",
-            [("species", "verdict", "invasion rate ± s.e.", "reason"), *seen],
-            [("species", "verdict", "invasion_rate", "invasion_rate_se", "reason"), *rows],
-        )
-        yield from [page.paragraph(in_words(found.groups))] * bool(found.groups)
-        if self.found.conditions:
-            yield page.heading("The paper's own conditions and bounds")
-            conditions = [("kind", "quantity", "value", "remark"), *self.found.conditions]
-            yield self._table("conditions", conditions, conditions)
-
-    def averages(self) -> Iterator[str]:
-        found = self.found.averages
-        yield page.heading("Long-run averages")
-        names = ("state", "value", "value_se", "value_error", "outcome")
-        rows = list(zip(*(found[x].values.tolist() for x in names), strict=True))
-        seen = [
-            (a, "none" if np.isnan(b) else plus_minus(b, d), outcome_in_words(e))
-            for a, b, _, d, e in rows
-        ]
-        header = ("state", "average", "se", "error", "outcome")
-        yield self._table(
-            "averages", [("state", "average ± 95% error", "outcome"), *seen], [header, *rows]
-        )
-        if len(self.living) > 1:
-            bars = partial(pp.plot.averages, found[["value", "value_error", "outcome"]])
-            yield self._figure(
-                "averages", "The long-run averages.", [bars], 1.2 + 0.3 * min(len(rows), 30)
-            )
-
-    def slopes(self) -> Iterator[str]:
-        found = self.found.averages
-        if "gradient" not in found or not self.living:
-            return
-        yield page.heading("What moves the averages")
-        states, names = (found[x].values.tolist() for x in ("state", "parameter"))
-        arrays = [found[f"gradient{x}"].values for x in ("", "_se", "_error")]
-        rows = [
-            (states[j], names[i], *(float(x[i, j]) for x in arrays))
-            for i, j in np.ndindex(arrays[0].shape)
-        ]
-        seen = [
-            (printed(x), *map(plus_minus, a, c)) for x, a, _, c in zip(names, *arrays, strict=True)
-        ]
-        header = ("slope in", *(f"of ⟨{x}⟩" for x in states))
-        yield self._table(
-            "slopes", [header, *seen], [("state", "parameter", "slope", "se", "error"), *rows]
-        )
-        panels = [partial(pp.plot.tornado, found, state=x) for x in self.living[:_MOST_PANELS]]
-        caption = "The slopes of the long-run averages in the noise and the jumps, with 95% errors."
-        yield self._figure("slopes", caption, panels)
-
-    def paths(self) -> Iterator[str]:
-        run = {name: x for name, x in self.found.run.items() if name != "burn_in"}
-        t1 = min(run["t1"], _SHOWN_STEPS * run["dt"])
-        run.update(t1=t1, paths=200)
-        solution = pp.simulate(self.model, **run, save_every=2)
-        if np.all(solution.status):
-            return
-        is_wide = bool(np.any(np.asarray(solution.log_us) > 15))
-        smooth = None if any(x.traits.switches for x in form_of(self.model).active) else self.model
-        options: dict[str, Any] = {"log": is_wide, "deterministic": smooth}
-        panels = [
-            partial(pp.plot.paths, solution, x, **options) for x in self.model.states[:_MOST_PANELS]
-        ]
-        yield page.heading("Paths")
-        yield self._figure(
-            "paths", "The median of the paths in a band, and one path by itself.", panels
-        )
-
-    def laws(self) -> Iterator[str]:
-        given = {name: x for name, x in self.found.given.items() if name in ("u0", "seed")}
-        each = (
-            pp.stationary_density(self.model, x, **given, budget=_BUDGET)
-            for x in self.living[:_MOST_PANELS]
-        )
-        self.densities = [x for x in each if x["density"].notnull().all()]
-        if not self.densities:
-            return
-        gaussian, rows, panels = None, [], []
-        with suppress(ValueError):  # many models have no stable equilibrium
-            gaussian = pp.linear_noise(self.model, self.found.averages["value"].values)
-        for found in self.densities:
-            (state,) = found["density"].dims
-            columns = (
-                found[x].values.tolist() for x in (state, "density", "density_se", "density_error")
-            )
-            rows += [(state, *row) for row in zip(*columns, strict=True)]
-            spreads = (
-                gaussian is not None and gaussian["covariance"].sel(state=state, other=state) > 0
-            )
-            panels.append(partial(pp.plot.density, found, gaussian if spreads else None))
-        self.output.write(
-            "densities.csv", csv_of([("state", "at", "density", "se", "error"), *rows])
-        )
-        yield page.heading("Stationary densities")
-        line = " The dashed line is the Gaussian of the linear noise approximation." * (
-            gaussian is not None
-        )
-        yield self._figure("densities", f"The long-run density of each state.{line}", panels)
-
-    def method(self) -> Iterator[str]:
-        verdicts, attrs, run = self.found.verdicts, self.found.averages.attrs, self.found.run
-        start = run["u0"].values() if isinstance(run["u0"], dict) else run["u0"]
-        seed = "the file's own key" if "key" in run else f"the seed {run.get('seed', 0)}"
-        averages = densities = ""
-        if np.isfinite(self.found.averages["value"]).any() and attrs["paths"]:
-            averages = (
-                f" The averages and slopes come from {attrs['paths']} paths to "
-                f"t = {attrs['t1']:g}, with a step of {attrs['dt']:g}, chosen once paths from "
-                "starts far apart agreed. Their errors are 95% bounds that hold the sampling error "
-                "and the biases of the step and the horizon."
-            )
-        if self.densities:
-            most = max(x.attrs["paths"] for x in self.densities)
-            densities = (
-                f" Each density is a histogram of up to {most} paths, after the same checks."
-            )
-        yield page.heading("Method")
-        scheme, u0 = run.get("scheme", "split"), ", ".join(f"{x:g}" for x in start)
-        yield page.paragraph(
-            f"The equations were simulated with jaxpp {pp.__version__}, by its {scheme} scheme, "
-            f"with {seed}, from ({u0}). The verdicts rest on the growth rate of each species when "
-            "it is rare, against each community that can stand; their ensemble had "
-            f"{verdicts.paths} paths to t = {verdicts.t1:g}, with a step of {verdicts.dt:g}."
-            f"{averages}{densities}"
-        )
+def _living_states(averages: "Dataset") -> list[str]:
+    return averages["state"].values[averages["value"].values > 0].tolist()
 
 
-def write(output: Output, findings: Findings) -> None:
-    """The page comes last, so that it never links to a file that is missing."""
-    report = _Report(output, findings)
-    sections = (
-        report.equations,
-        report.verdicts,
-        report.averages,
-        report.slopes,
-        report.paths,
-        report.laws,
+def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
+    form = form_of(model)
+    values = values_of(model)
+    yield Heading("The model, as it was understood")
+    equations = form.forcing(Typed).lines(latex=True)
+    for equation in equations:
+        yield Formula(equation.replace("&", ""))
+    if not equations:
+        yield Paragraph(f"It is the built-in model {type(model).__name__}.")
+
+    species = "; ".join(
+        name if states == (name,) else f"{name} ({', '.join(states)})"
+        for name, states in form.species
     )
-    with unwarned():
-        parts = [part for section in (*sections, report.method) for part in section()]
-    output.write("report.html", page.document(f"Analysis of {findings.title}", parts))
+    features = "".join(f" It has {feature}." for feature in form.features(values))
+    yield Paragraph(f"Its species are: {species}.{features} Noise is in Itô's sense.")
+
+    parameters = {name: float(value) for name, value in shown(form, values).items()}
+    if parameters:
+        yield Table(
+            header=[printed(name) for name in parameters],
+            rows=[[f"{value:.6g}" for value in parameters.values()]],
+            file=_write_table(output, "parameters.csv", list(parameters.items())),
+        )
+
+
+def _verdict_section(output: Output, findings: Findings) -> Iterator[Block]:
+    shown_rows = []
+    exact_rows = []
+    lacks_total_error = False
+    for species, verdict in findings.verdicts.items():
+        rate, kind_of_error = invasion_rate_in_words(verdict)
+        if kind_of_error == "standard error" and not math.isnan(verdict.invasion_rate):
+            rate += " (s.e.)"
+            lacks_total_error = True
+        reason = verdict.evidence[:1].upper() + verdict.evidence[1:]
+        shown_rows.append((species, verdict.outcome, rate, reason))
+        exact_rows.append(
+            (
+                species,
+                verdict.outcome,
+                verdict.invasion_rate,
+                verdict.invasion_rate_se,
+                verdict.evidence,
+                total_error_of_rate(verdict),
+            )
+        )
+
+    note = f"Each ± is {TOTAL_ERROR}."
+    if lacks_total_error:
+        note += f" In a row marked s.e. it is instead {STANDARD_ERROR}."
+    yield Heading("Who persists, and why")
+    yield Table(
+        header=("species", "verdict", "invasion rate", "reason"),
+        rows=shown_rows,
+        file=_write_table(output, "verdicts.csv", exact_rows),
+        note=note,
+    )
+    if findings.verdicts.groups:
+        yield Paragraph(in_words(findings.verdicts.groups))
+
+
+def _conditions_section(output: Output, findings: Findings) -> Iterator[Block]:
+    if not findings.conditions:
+        return
+    has_errors = any("±" in cell for row in findings.conditions for cell in row)
+    yield Heading("The paper's own conditions and bounds")
+    yield Table(
+        header=("kind", "quantity", "value", "remark"),
+        rows=findings.conditions,
+        file=_write_table(output, "conditions.csv", findings.conditions),
+        note=f"Here a ± is {STANDARD_ERROR}." if has_errors else "",
+    )
+
+
+def _averages_section(output: Output, averages: "Dataset") -> Iterator[Block]:
+    names = ("state", "value", "value_se", "value_error", "outcome")
+    exact_rows = list(zip(*(averages[name].values.tolist() for name in names), strict=True))
+    yield Heading("Long-run averages")
+    yield Table(
+        header=("state", "average ± 95% error", "outcome"),
+        rows=[
+            (state, estimate_in_words(value, error), outcome_in_words(outcome))
+            for state, value, _, error, outcome in exact_rows
+        ],
+        file=_write_table(output, "averages.csv", exact_rows),
+    )
+    if len(_living_states(averages)) > 1:
+        bars = partial(pp.plot.averages, averages[["value", "value_error", "outcome"]])
+        # The axis takes 1.2 inches, and each bar 0.3 until the figure fills a page.
+        height = 1.2 + 0.3 * min(len(exact_rows), 30)
+        yield _picture(
+            output, "averages", "The long-run averages, with 95% errors.", [bars], height
+        )
+
+
+def _slopes_section(output: Output, averages: "Dataset") -> Iterator[Block]:
+    living = _living_states(averages)
+    if "gradient" not in averages or not living:
+        return
+    states = averages["state"].values.tolist()
+    shown_rows = []
+    exact_rows = []
+    for parameter in averages["parameter"].values.tolist():
+        cells = [printed(parameter)]
+        for state in states:
+            point = averages.sel(parameter=parameter, state=state)
+            slope, se, error = (point[f"gradient{part}"].item() for part in ("", "_se", "_error"))
+            cells.append(estimate_in_words(slope, error))
+            exact_rows.append((state, parameter, slope, se, error))
+        shown_rows.append(cells)
+
+    yield Heading("What moves the averages")
+    yield Table(
+        header=("slope in", *(f"of ⟨{state}⟩ ± 95% error" for state in states)),
+        rows=shown_rows,
+        file=_write_table(output, "slopes.csv", exact_rows),
+    )
+    with_slopes = [state for state in living if averages["gradient"].sel(state=state).count()]
+    panels = [partial(pp.plot.tornado, averages, state=x) for x in with_slopes[:_MOST_PANELS]]
+    if panels:
+        caption = "The slopes of the long-run averages in the noise and the jumps, with 95% errors."
+        yield _picture(output, "slopes", caption, panels)
+
+
+def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
+    model = findings.model
+    run: dict[str, Any] = findings.run | {
+        "t1": min(findings.run["t1"], _SHOWN_STEPS * findings.run["dt"]),
+        "paths": _SHOWN_PATHS,
+        "burn_in": 0.0,
+    }
+    solution = pp.simulate(model, **run, save_every=2)
+    if np.all(np.asarray(solution.status) != 0):
+        return
+
+    spans_many_orders = bool(np.any(np.asarray(solution.log_us) > _LARGEST_LINEAR_LOG))
+    # A model that switches at random has no one path without noise.
+    switches = any(forcing.traits.switches for forcing in form_of(model).active)
+    draw = partial(
+        pp.plot.paths, solution, log=spans_many_orders, deterministic=None if switches else model
+    )
+    panels = [partial(draw, state) for state in model.states[:_MOST_PANELS]]
+    caption = "The median of the paths in a band, and one path by itself."
+    yield Heading("Paths")
+    yield _picture(output, "paths", caption, panels)
+
+
+def _stationary_densities(findings: Findings) -> dict[str, "Dataset"]:
+    """Return the density of each of the first living states that has one."""
+    given = findings.long_run_settings
+    settings = {name: given[name] for name in ("u0", "seed") if name in given}
+    densities = {
+        state: pp.stationary_density(findings.model, state, **settings, budget=_DENSITY_BUDGET)
+        for state in _living_states(findings.averages)[:_MOST_PANELS]
+    }
+    return {state: law for state, law in densities.items() if law["density"].notnull().all()}
+
+
+def _gaussian_approximation(findings: Findings) -> "Dataset | None":
+    try:
+        return pp.linear_noise(findings.model, findings.averages["value"].values)
+    except ValueError:  # Many models have no stable equilibrium.
+        return None
+
+
+def _densities_section(
+    output: Output, findings: Findings, densities: dict[str, "Dataset"]
+) -> Iterator[Block]:
+    if not densities:
+        return
+    gaussian = _gaussian_approximation(findings)
+    caption = "The long-run density of each state."
+    rows = []
+    panels = []
+    shows_gaussian = False
+    for state, law in densities.items():
+        names = (state, "density", "density_se", "density_error")
+        columns = (law[name].values.tolist() for name in names)
+        rows += [(state, *row) for row in zip(*columns, strict=True)]
+        if gaussian is not None and gaussian["covariance"].sel(state=state, other=state) > 0:
+            panels.append(partial(pp.plot.density, law, gaussian))
+            shows_gaussian = True
+        else:
+            panels.append(partial(pp.plot.density, law))
+    if shows_gaussian:
+        caption += " The dashed line is the Gaussian of the linear noise approximation."
+
+    yield Heading("Stationary densities")
+    table = _write_table(output, "densities.csv", rows)
+    yield _picture(output, "densities", caption, panels, tables=[table])
+
+
+def _method_section(findings: Findings, densities: dict[str, "Dataset"]) -> Iterator[Block]:
+    run = findings.run
+    verdicts = findings.verdicts
+    start = run["u0"].values() if isinstance(run["u0"], dict) else run["u0"]
+    seed = "the file's own key" if "key" in run else f"the seed {run.get('seed', 0)}"
+    sentences = [
+        f"The equations were simulated with jaxpp {pp.__version__}, by its "
+        f"{run.get('scheme', 'split')} scheme, with {seed}, from "
+        f"({', '.join(f'{density:g}' for density in start)}).",
+        "The verdicts rest on the growth rate of each species when it is rare, against each "
+        f"community that can stand; their ensemble had {verdicts.paths} paths to "
+        f"t = {verdicts.t1:g}, with a step of {verdicts.dt:g}.",
+    ]
+
+    averages = findings.averages
+    if np.isfinite(averages["value"]).any() and averages.attrs["paths"]:
+        estimates = "averages and slopes" if "gradient" in averages else "averages"
+        sentences.append(
+            f"The {estimates} come from {averages.attrs['paths']} paths to "
+            f"t = {averages.attrs['t1']:g}, with a step of {averages.attrs['dt']:g}, chosen once "
+            f"paths from starts far apart agreed. Each of their errors is {TOTAL_ERROR}."
+        )
+    if densities:
+        paths = max(law.attrs["paths"] for law in densities.values())
+        sentences.append(f"Each density is a histogram of up to {paths} paths, after those checks.")
+    yield Heading("Method")
+    yield Paragraph(" ".join(sentences))
+
+
+def write(output: Output, findings: Findings, subject: str) -> None:
+    """Add the report on `subject`, such as the name of a file, to the output."""
+    with unwarned():  # The page gives each outcome and each error.
+        densities = _stationary_densities(findings)
+        blocks = [
+            *_model_section(output, findings.model),
+            *_verdict_section(output, findings),
+            *_conditions_section(output, findings),
+            *_averages_section(output, findings.averages),
+            *_slopes_section(output, findings.averages),
+            *_paths_section(output, findings),
+            *_densities_section(output, findings, densities),
+            *_method_section(findings, densities),
+        ]
+    output.write("report.html", render(f"Analysis of {subject}", blocks))

@@ -1,5 +1,6 @@
 """`jaxpp reproduce`: the papers' 11 figures, and a report of printed and computed numbers."""
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ from .._checks import choice
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Paper
 from .._plots.style import retitle
-from .output import Output
+from .output import Output, OutputFiles, checked_format, open_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,35 +63,47 @@ def _draw(figure: "Figure", paper: Paper, preset: pp.Preset) -> None:
         )
 
 
-def _file(name: str) -> str:
-    return name.replace("/", "-") + ".png"
+def _picture_stem(preset_name: str) -> str:
+    return preset_name.replace("/", "-")
 
 
-def reproduce(paper: str | None, folder: Path, overwrite: bool, pictures: str) -> None:
-    papers = list(PAPERS) if paper is None else [choice("paper", paper, PAPERS)]
-    figures = {paper: [n for n in pp.preset_names() if n.startswith(paper)] for paper in papers}
-    output = Output(
-        folder,
-        ["report.md", *(_file(n) for ns in figures.values() for n in ns)],
-        overwrite,
-        pictures,
+def _presets_of(paper: str) -> list[str]:
+    return [name for name in pp.preset_names() if name.startswith(paper)]
+
+
+def _section(output: Output, name: str) -> list[str]:
+    """Draw one paper's figures, and return the lines of its part of the report."""
+    paper = PAPERS[name]
+    presets = [pp.preset(preset_name) for preset_name in _presets_of(name)]
+    print(
+        f"{paper.authors}: drawing {len(presets)} figures and checking the printed numbers",
+        flush=True,
     )
-    lines = [_PREFACE.format(version=pp.__version__)]
-    for paper, names in figures.items():
-        authors, compare = PAPERS[paper].authors, PAPERS[paper].claims
-        print(
-            f"{authors}: drawing {len(names)} figures and checking the printed numbers", flush=True
-        )
-        lines += [f"## {authors}\n", "| what | printed | computed | agrees |", "|---|---|---|---|"]
-        lines += ["| " + " | ".join(claim) + " |" for claim in compare()]
-        for preset in map(pp.preset, names):
-            title = f"{authors}, figure {preset.name[-1]}"
-            size = (16, 6.5) if preset.model.sigma.any() else (11, 4)
-            with output.figure(_file(preset.name), size, title) as figure:
-                _draw(figure, PAPERS[paper], preset)
-            lines.append(
-                f"\n![{title}]({output.named(_file(preset.name))})\n\n{title}. {preset.note}"
-            )
-        lines.append("")
-    output.write("report.md", "\n".join(lines).encode())
-    print(output.report())
+    lines = [f"## {paper.authors}\n", "| what | printed | computed | agrees |", "|---|---|---|---|"]
+    lines += [f"| {' | '.join(claim)} |" for claim in paper.claims()]
+    for preset in presets:
+        stem = _picture_stem(preset.name)
+        title = f"{paper.authors}, figure {preset.name[-1]}"
+        size = (16, 6.5) if preset.model.sigma.any() else (11, 4)
+        with output.figure(stem, size, title) as figure:
+            _draw(figure, paper, preset)
+        lines.append(f"\n![{title}]({output.picture_name(stem)})\n\n{title}. {preset.note}")
+    return [*lines, ""]
+
+
+def reproduce(paper: str | None, folder: Path, *, overwrite: bool, picture_format: str) -> None:
+    papers = list(PAPERS) if paper is None else [choice("paper", paper, PAPERS)]
+
+    # A new report replaces the whole of an old one, so another paper's figures would be stale.
+    every_figure = [_picture_stem(name) for name in pp.preset_names()]
+    files = OutputFiles("reproduce", always=["report.md"], pictures=every_figure)
+    figures = [_picture_stem(name) for chosen in papers for name in _presets_of(chosen)]
+    planned = dataclasses.replace(files, pictures=figures).names(checked_format(picture_format))
+
+    with open_output(folder, files, overwrite, picture_format, planned) as output:
+        lines = [_PREFACE.format(version=pp.__version__)]
+        for name in papers:
+            lines += _section(output, name)
+        output.write("report.md", "\n".join(lines).encode())
+        output.publish()
+    print(output.summary())

@@ -1,131 +1,26 @@
-"""`jaxpp run`: an experiment file to netCDF, CSV and a picture."""
+"""`jaxpp run`: from an experiment file to netCDF, CSV and a picture."""
 
-import time
-import warnings
-from contextlib import nullcontext
+import dataclasses
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-import jaxpp as pp
-
-from .._checks import whole
-from .._engine.clock import count_steps
-from .._running import machine
-from .._running.layout import bytes_per_lane
-from .._running.run import build_run
-from .._studies.rerun import CALLS
-from .._text import size, table
-from .experiment import Experiment, located, read_experiment, with_dt
-from .output import Output
+from .._running import store
+from .._running.files import ENCODING_COPIES
+from .dry_run import describe_work
+from .experiment import Experiment, located, read_experiment
+from .memory import require_address_space
+from .missing_dt import with_dt
+from .output import OutputFiles, checked_format, open_output
 from .pictures import draw
+from .study import call_study, path_steps, refuse_absurd, result_bytes
 from .tidy import tidy_csv
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-MOST_WORK = 10**13
-"""Points x paths x steps."""
 
-
-def _steps(experiment: Experiment) -> int:
-    return count_steps(experiment.run["t1"], experiment.run["dt"]) if "dt" in experiment.run else 16
-
-
-def _work(experiment: Experiment) -> int:
-    return experiment.grid.size * experiment.run["paths"] * _steps(experiment)
-
-
-def refuse_absurd(experiment: Experiment) -> None:
-    if _work(experiment) > MOST_WORK:
-        raise experiment.document.error(
-            f"{experiment.grid.size:,} points x {experiment.run['paths']:,} paths x "
-            f"{_steps(experiment):,} steps is {_work(experiment):.2g} path-steps; the limit is "
-            f"{MOST_WORK:.0e}. Lower paths, t1 or the grid's counts."
-        )
-
-
-def _arguments(experiment: Experiment) -> dict[str, Any]:
-    arguments = experiment.run | experiment.options
-    if experiment.kind == "simulate":
-        return {"save_every": max(1, _steps(experiment) // 400)} | arguments
-    return arguments | ({"grid": experiment.grid.axes} if experiment.grid.axes else {})
-
-
-def _call(experiment: Experiment, **changes: Any) -> "Dataset":
-    kind = "sensitivity" if "wrt" in experiment.options else experiment.kind
-    with located(experiment.document, "options", "run", "grid"):
-        return CALLS[kind](experiment.model, **_arguments(experiment) | changes)
-
-
-def _rough_seconds(experiment: Experiment) -> float:
-    """Time a small copy of the experiment, once it is compiled, and scale up."""
-    steps, dt = min(_steps(experiment), 1024), experiment.run["dt"]
-    small: dict[str, Any] = {
-        "t1": steps * dt,
-        "burn_in": 0.0,
-        "paths": min(experiment.run["paths"], 1024),
-    }
-    points = 1
-    if "tolerance" in experiment.options:  # time its first pass; the budget bounds the rest
-        small |= {"dt": dt, "tolerance": None, "budget": None}
-    if experiment.kind != "simulate":
-        small["progress"] = False
-    if axes := experiment.grid.axes:
-        most = max(2, round(128 ** (1 / len(axes))))
-        small["grid"] = {name: values[:most] for name, values in axes.items()}
-        points = int(np.prod([len(values) for values in small["grid"].values()]))
-        small["paths"] = min(small["paths"], max(64, 16384 // points))
-    marks = [time.perf_counter()]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pp.JaxppWarning)
-        for _ in range(2):
-            _call(experiment, **small)
-            marks.append(time.perf_counter())
-    first, second = np.diff(marks)
-    return float(first - second + second * _work(experiment) / (points * small["paths"] * steps))
-
-
-def _dry_run(experiment: Experiment) -> str:
-    if experiment.kind == "long_run":
-        return (
-            f"Dry run of a long run at {experiment.grid.size:,} points; nothing was written. It "
-            "chooses its own work as it goes, up to its budget."
-        )
-    run, states = experiment.run, len(experiment.model.states)
-    copies = 1 + len(experiment.options.get("wrt", [0] * 6)) * (experiment.kind == "sensitivity")
-    result = experiment.grid.size * (states + 2) * copies * 160
-    if experiment.kind == "simulate":
-        saves = _steps(experiment) // whole("save_every", _arguments(experiment)["save_every"]) + 2
-        result = run["paths"] * states * 24 * saves
-    trial_run = build_run(experiment.model, u0=run["u0"], t1=run["t1"], dt=run["dt"])
-    devices = machine.devices()
-    working = (
-        bytes_per_lane(trial_run, 1)
-        * machine.preferred_lanes(devices[0])
-        * machine.threads_for(devices)
-    )
-    seconds = _rough_seconds(experiment)
-    duration = (
-        f"{seconds:.0f} s"
-        if seconds < 120
-        else f"{seconds / 60:.0f} min"
-        if seconds < 7200
-        else f"{seconds / 3600:.1f} h"
-    )
-    shape = (
-        f"{experiment.grid.size:,} points x {run['paths']:,} paths x {_steps(experiment):,} steps"
-    )
-    rows = [
-        ("size", f"{shape} = {_work(experiment):.2g} path-steps (limit {MOST_WORK:.0e})"),
-        ("memory", f"up to {size(result + working)} of arrays, besides JAX itself"),
-        ("time", f"roughly {duration} on {pp.device_summary()}, scaled from a short trial"),
-    ]
-    return f"Dry run of a {experiment.kind}; nothing was written.\n{table(rows)}"
-
-
-def _client(address: str | None) -> Any:
+def _dask_client(address: str | None) -> AbstractContextManager[Any]:
     if address is None:
         return nullcontext()
     try:
@@ -140,44 +35,119 @@ def _client(address: str | None) -> Any:
         raise OSError(f"--scheduler {address} does not answer. Check it: {error}") from error
 
 
-def run(
-    path: Path,
-    folder: Path | None,
-    dry_run: bool,
-    overwrite: bool,
-    scheduler: str | None,
-    pictures: str,
-) -> None:
-    experiment = read_experiment(path)
-    refuse_absurd(experiment)
-    if scheduler is not None and (dry_run or experiment.kind == "simulate"):
-        raise ValueError("--scheduler is for running any kind of experiment but simulate.")
-    names = [path.stem + suffix for suffix in (".nc", ".csv", ".png")]
-    if folder is None and not dry_run:
-        raise ValueError("Give --out DIR for the results, or --dry-run.")
-    output = None if folder is None or dry_run else Output(folder, names, overwrite, pictures)
+def _prepared(experiment: Experiment, unfinished: Path | None = None) -> Experiment:
+    """Give the experiment a step if it lacks one, and show its model as it was understood.
+
+    Args:
+        experiment: As it was read.
+        unfinished: The place of an interrupted run, whose step goes before a new choice. Another
+            machine or release may choose another, and the run could then never be resumed.
+    """
+    stored = None if "dt" in experiment.run else store.stored_settings(unfinished)
+    if stored:
+        dt = stored["run"]["dt"]
+        print(f"No dt was given: keeping dt = {dt:g} from the unfinished run.", end=" ")
+        print("--overwrite would choose it anew.")
+        experiment = dataclasses.replace(experiment, run=experiment.run | {"dt": dt})
     with located(experiment.document, "run"):
         experiment = with_dt(experiment)
     refuse_absurd(experiment)
     if experiment.model.equations:  # so that a misreading shows before the wait
         print(f"{experiment.model!r}\n", flush=True)
-    if output is None:
-        print(_dry_run(experiment))
-        return
-    # Under this name a killed run is found again, and an earlier result stays whole until the end.
-    unfinished = output.folder / f"{path.stem}.unfinished.nc"
-    with _client(scheduler) as client:
-        stored = {} if experiment.kind == "simulate" else {"out": unfinished, "executor": client}
-        result = _call(experiment, **stored)
-    title, axes = experiment.title or path.stem, list(experiment.grid.axes)
-    output.dataset(names[0], result.assign_attrs(title=title, experiment=experiment.document.code))
-    unfinished.unlink(missing_ok=True)
-    output.write(names[1], tidy_csv(result, axes, title))
-    draw(output, names[2], result, axes, title)
-    work = f"{experiment.kind} of {_work(experiment):.2g} path-steps"
+    return experiment
+
+
+def _resume_or_start(
+    experiment: Experiment, unfinished: Path, overwrite: bool, executor: Any
+) -> "Dataset":
+    """Run a study that keeps its progress at `unfinished`, and goes on from what is there."""
+    try:
+        return call_study(experiment, out=unfinished, executor=executor)
+    except store.OtherRunError as error:
+        if not overwrite:
+            raise FileExistsError(
+                f"{unfinished.parent} holds an unfinished run of {experiment.document.path.name} "
+                f"with other settings: {error.differences}. It was kept. Restore those to resume "
+                "it, choose another --out, or add --overwrite to start anew."
+            ) from None
+        print(f"Discarding an unfinished run with other settings: {error.differences}.")
+    store.discard(unfinished)
+    return call_study(experiment, out=unfinished, executor=executor)
+
+
+def _planned_output(names: list[str], folder: Path | None, overwrite: bool) -> str:
+    """Say what the run would do with its files, for a dry run."""
+    plan = f"The run would write {', '.join(names)}"
+    if folder is None:
+        return f"{plan}."
+    existing = ", ".join(name for name in names if (folder / name).exists())
+    if overwrite:
+        return f"{plan} to {folder}, and replace {existing or 'no file'}."
+    if existing:
+        return f"{plan} to {folder}, but needs --overwrite to replace {existing}."
+    return f"{plan} to {folder}."
+
+
+def _work_done(experiment: Experiment, result: "Dataset", scheduler: str | None) -> str:
     if experiment.kind == "long_run":
         work = f"long run to t1 = {result.attrs['t1']:g}"
-    print(
-        f"Ran a {work} with dt = {result.attrs['dt']:g} on {scheduler or result.attrs['device']}."
-    )
-    print(output.report())
+    else:
+        work = f"{experiment.kind} of {path_steps(experiment):.2g} path-steps"
+    place = scheduler or result.attrs["device"]
+    return f"Ran a {work} with dt = {result.attrs['dt']:g} on {place}."
+
+
+def run(
+    path: Path,
+    folder: Path | None,
+    *,
+    dry_run: bool,
+    overwrite: bool,
+    scheduler: str | None,
+    picture_format: str,
+) -> None:
+    experiment = read_experiment(path)
+    refuse_absurd(experiment)
+    if scheduler is not None and dry_run:
+        raise ValueError("--dry-run times this machine alone. Leave out --scheduler with it.")
+    if scheduler is not None and experiment.kind == "simulate":
+        raise ValueError("--scheduler is for running any kind of experiment but simulate.")
+
+    netcdf_name = f"{path.stem}.nc"
+    csv_name = f"{path.stem}.csv"
+    files = OutputFiles("run", always=[netcdf_name, csv_name], pictures=[path.stem])
+    if dry_run:
+        names = files.names(checked_format(picture_format))
+        print(describe_work(_prepared(experiment)))
+        print(_planned_output(names, folder, overwrite))
+        return
+    if folder is None:
+        raise ValueError("Give --out DIR for the results, or --dry-run.")
+
+    # Under this name a killed run is found again, and an earlier result stays whole until the end.
+    unfinished = folder / f"{path.stem}.unfinished.nc"
+    with open_output(folder, files, overwrite, picture_format) as output:
+        experiment = _prepared(experiment, None if overwrite else unfinished)
+        require_address_space(
+            f"Computing and writing {folder / netcdf_name}",
+            (1 + ENCODING_COPIES) * result_bytes(experiment),
+        )
+        if experiment.kind == "simulate":
+            result = call_study(experiment)
+        else:
+            with _dask_client(scheduler) as client:
+                result = _resume_or_start(experiment, unfinished, overwrite, client)
+
+        title = experiment.title or path.stem
+        axes = list(experiment.grid.axes)
+        result = result.assign_attrs(title=title, experiment=experiment.document.code)
+        output.dataset(netcdf_name, result)
+        output.write(csv_name, tidy_csv(result, axes, title))
+        draw(output, path.stem, result, axes, title)
+        output.publish()
+
+        # A simulation keeps no progress, so what it finds there is an earlier experiment's.
+        if overwrite or experiment.kind != "simulate":
+            store.discard(unfinished)
+    print(_work_done(experiment, result, scheduler))
+    print(output.summary())

@@ -1,6 +1,7 @@
 """What `jaxpp analyze` is asked about: a preset, a result, an experiment or a file of equations."""
 
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,10 +10,11 @@ import jaxpp as pp
 
 from .._rarity.starts import default_start
 from .._running.record import restore_model, run_arguments
-from .experiment import read_experiment, with_dt
-from .run import refuse_absurd
+from .experiment import read_experiment
+from .missing_dt import with_dt
+from .study import refuse_absurd
 from .text_files import read_equations
-from .typed_toml import spell
+from .typed_toml import has_lambda, spell
 
 _SETTINGS = "u0 t1 dt burn_in paths key scheme sampler extinction_threshold".split()
 _EQUATIONS = (".tex", ".txt")
@@ -25,7 +27,7 @@ class Subject(NamedTuple):
 
 
 def _assignments(texts: Sequence[str], own_lambda: bool) -> dict[str, float]:
-    found = {}
+    numbers: dict[str, float] = {}
     for text in texts:
         name, _, value = text.partition("=")
         try:
@@ -34,17 +36,15 @@ def _assignments(texts: Sequence[str], own_lambda: bool) -> dict[str, float]:
             raise ValueError(
                 f"--set takes NAME=NUMBER, such as sigma1=0.8, but got {text!r}."
             ) from None
-        found[spell(name, own_lambda).strip()] = number
-    return found
-
-
-def _has_lambda(text: str) -> bool:
-    return "lambda" in text or "λ" in text
+        name = spell(name, own_lambda).strip()
+        if numbers.setdefault(name, number) != number and not math.isnan(number):
+            raise ValueError(f"--set gives {name} two values. Keep one.")
+    return numbers
 
 
 def _from_equations(path: Path, assignments: Sequence[str]) -> Subject:
     text = read_equations(path)
-    changes = _assignments(assignments, _has_lambda(text))
+    changes = _assignments(assignments, has_lambda(text))
     params = {name: x for name, x in changes.items() if not name.startswith("u0_")}
     try:
         model = pp.Model.from_equations(text, params)
@@ -84,7 +84,7 @@ def subject_of(source: str, assignments: Sequence[str]) -> Subject:
         return _from_equations(Path(source), assignments)
     model, run, note = _stored(source)
     own = {spell(name, True): name for name in model.parameters}
-    given = _assignments(assignments, _has_lambda(model.equations or "") or "λ" in own.values())
+    given = _assignments(assignments, has_lambda(model.equations or "") or "λ" in own.values())
     changes = {own.get(name, name): x for name, x in given.items()}
     start = (
         run["u0"]

@@ -1,65 +1,73 @@
 """Read a file that a person typed, however an editor saved it."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import NamedTuple
 
+import charset_normalizer
+
 MOST_BYTES = 2**20
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_FENCE = re.compile(r"^[ \t]*(```|~~~)[ \t]*\w*[ \t]*$", re.MULTILINE)
+
+# Equations are too short, and too unlike prose, for their code page to be guessed: x′=x(1−x) in
+# UTF-8 passes for Japanese. So the only candidates are the forms of Unicode, and Latin-1 to stand
+# for every code page, since they agree on ASCII.
+_ANY_CODE_PAGE = "latin_1"
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", _ANY_CODE_PAGE]
+
+_MARKDOWN_FENCE = re.compile(r"^[ \t]*(```|~~~)[ \t]*\w*[ \t]*$", re.MULTILINE)
+_END_OF_FILE_PADDING = "\x1a\0"  # Old Windows programs end a file with these.
 
 
 class Text(NamedTuple):
-    text: str  # with plain line ends, and without Markdown's fences
-    is_known: bool  # whether its encoding is; if not, only its ASCII can be trusted
-    was_fenced: bool
+    """A file's text, with plain line ends and without Markdown's fences.
+
+    If the file was not Unicode, then only the ASCII in `text` can be trusted.
+    """
+
+    text: str
+    is_unicode: bool
 
 
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether its encoding is known."""
-    for mark, encoding in _BOMS.items():
-        if data.startswith(mark):
-            return data.decode(encoding), True
-    if b"\0" in data:
-        return data.decode(
-            "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-        ), True
-    try:
-        return data.decode("utf-8"), True
-    except UnicodeDecodeError:
-        return data.decode("latin-1"), False
+def _ascii_fraction(reading: charset_normalizer.CharsetMatch) -> float:
+    text = str(reading)
+    return len(re.findall(r"[ -~\t\r\n]", text)) / max(len(text), 1)
+
+
+def line_number(text: str, position: int) -> int:
+    return text.count("\n", 0, position) + 1
 
 
 def read_text(path: Path, kind: str) -> Text:
-    """`kind` names the file in messages."""
+    """Read a typed file. `kind` names it in messages, as in "experiment file"."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no {kind} at {path}.")
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"{path} is over {MOST_BYTES:,} bytes, the limit for any {kind}.")
-    try:
-        text, is_known = _decode(path.read_bytes())
-    except UnicodeDecodeError:
-        raise ValueError(f"{path} is not a text file. Save it as UTF-8 text.") from None
-    text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a\0")
-    return Text(_FENCE.sub("", text), is_known, "```" in text)
+
+    readings = charset_normalizer.from_bytes(
+        path.read_bytes(),
+        cp_isolation=_ENCODINGS,
+        threshold=float("inf"),  # A formula looks like noise to a judge of prose.
+        preemptive_behaviour=False,
+    )
+    # Models are written mostly in ASCII, whatever the language of their comments.
+    reading = max(readings, key=_ascii_fraction)
+
+    text = re.sub(r"\r*\n|\r", "\n", str(reading)).rstrip(_END_OF_FILE_PADDING)
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return Text(_MARKDOWN_FENCE.sub("", text), reading.encoding != _ANY_CODE_PAGE)
 
 
 def read_equations(path: Path) -> str:
-    """The text of a .tex or .txt file."""
-    text, is_known, _ = read_text(path, "file of equations")
-    code = re.sub("[#%].*", "", text)
+    """Return the text of a .tex or .txt file, unless a character of its equations is in doubt."""
+    text, is_unicode = read_text(path, "file of equations")
+    without_comments = re.sub("[#%].*", "", text)
     # An editor that lacks a character in its code page saves a ? in its place.
-    if odd := re.search(r"\?" if is_known else r"[^\x00-\x7f]|\?", code):
-        line = code.count("\n", 0, odd.start()) + 1
+    doubtful = re.search(r"\?" if is_unicode else r"[^\x00-\x7f]|\?", without_comments)
+    if doubtful:
         raise ValueError(
-            f"{path}, line {line}: a character is lost, or is in an unknown code page. Save the "
-            "equations as UTF-8."
+            f"{path}, line {line_number(without_comments, doubtful.start())}: a character is lost, "
+            "or is in an unknown code page. Save the equations as UTF-8."
         )
     return text

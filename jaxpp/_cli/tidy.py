@@ -1,71 +1,86 @@
-"""A result as a long table: one row for each estimate, with its standard error."""
+"""Results as CSV: long tables, with one row for each estimate and all its digits."""
 
-import csv
-import io
-from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .._running.moments import mean_and_se
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_LABELS = ("state", "species", "invader", "output")
+# The dimensions that say whose estimate a row holds. They share the column "of".
+_SUBJECTS = ("state", "species", "invader", "output")
+
+_STARTS_OF_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet takes text that starts like a formula for one, unless an apostrophe leads."""
-    if isinstance(value, str):
-        return "'" + value if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-    return "" if np.isnan(value) else {np.inf: "Inf", -np.inf: "-Inf"}.get(value, repr(value))
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from taking text for a formula, which a leading apostrophe does."""
+    is_formula = isinstance(cell, str) and cell.startswith(_STARTS_OF_A_FORMULA)
+    return f"'{cell}" if is_formula else cell
 
 
-def csv_of(rows: Iterable[Sequence[Any]]) -> bytes:
-    """Rows of text and of Python's numbers, which keep all their digits."""
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(_cell, row) for row in rows)
-    return buffer.getvalue().encode()
+def _for_spreadsheets(column: pd.Series) -> pd.Series:
+    if not pd.api.types.is_float_dtype(column):
+        return column.map(_as_text)
+    # A float32 is widened so that its digits read back as the number in the netCDF file.
+    # Infinity is spelt as R spells it, which pandas reads too.
+    return column.astype(float).astype(object).replace({np.inf: "Inf", -np.inf: "-Inf"})
 
 
-def summarise_paths(result: "Dataset") -> "Dataset":
-    """The means of a simulation's sound paths, in the form that a sweep has them."""
-    sound = result.isel(path=result["status"].values == 0)
-    samples = {
-        name: sound[name] for name in ("time_average", "second_moment", "final", "log_final")
-    }
+def csv_of(table: pd.DataFrame) -> bytes:
+    safe = table.apply(_for_spreadsheets).rename(columns=_as_text)
+    return safe.to_csv(index=False, lineterminator="\n").encode()
+
+
+def _means_over_paths(simulation: "Dataset") -> "Dataset":
+    """Average a simulation's paths, without the failed ones, into the form that a sweep has."""
+    has_failed = simulation["status"].values != 0
+    sound = simulation.isel(path=~has_failed)
+    names = ("time_average", "second_moment", "final", "log_final")
+    samples = {name: sound[name] for name in names}
     samples["extinct_fraction"] = sound["extinction_time"] < np.inf
-    summary = result[["state", "species"]]
-    for name, array in samples.items():
-        mean, se = mean_and_se(array.values)
-        summary[name], summary[f"{name}_se"] = (array.dims[1], mean), (array.dims[1], se)
-    return summary.assign(failed_paths=int((result["status"] != 0).sum()))
+
+    means = simulation[["state", "species"]]
+    for name, sample in samples.items():
+        mean, se = mean_and_se(sample.values)
+        means[name] = (sample.dims[1], mean)
+        means[f"{name}_se"] = (sample.dims[1], se)
+    return means.assign(failed_paths=int(has_failed.sum()))
+
+
+def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.DataFrame:
+    """Return one row for each entry of the variable `name`."""
+    estimate = result[name]
+
+    def column(source: str | None) -> Any:
+        if source is None or source not in result.variables:
+            return np.full(estimate.size, np.nan)
+        return result[source].broadcast_like(estimate).transpose(*estimate.dims).values.ravel()
+
+    subject = next((str(dim) for dim in estimate.dims if dim in _SUBJECTS), None)
+    quantity = result.attrs["of"] if name == "value" else name
+
+    # These are pairs and not a dict, since a parameter may have the name of a column.
+    columns = [("experiment", [title] * estimate.size)]
+    columns += [(axis, column(axis)) for axis in axes]
+    columns += [("quantity", [quantity] * estimate.size), ("of", column(subject))]
+    if "flag" in result:
+        is_slope = "parameter" in estimate.dims
+        columns += [(key, column(key if is_slope else None)) for key in ("parameter", "flag")]
+    columns += [("value", column(name)), ("se", column(f"{name}_se"))]
+    columns += [("failed_paths", column("failed_paths"))]
+    if "outcome" in result:
+        # A long run adds its total errors, and why a number may be missing.
+        columns += [("error", column(f"{name}_error")), ("outcome", column("outcome"))]
+    return pd.concat([pd.Series(values, name=header) for header, values in columns], axis=1)
 
 
 def tidy_csv(result: "Dataset", axes: list[str], title: str) -> bytes:
-    result = summarise_paths(result) if "path" in result.dims else result
-    extra = ["parameter", "flag"] if "flag" in result else []
-    # A long run adds its total errors, and why a number may be missing.
-    totals = ["error", "outcome"] if "outcome" in result else []
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(
-        ["experiment", *axes, "quantity", "of", *extra, "value", "se", "failed_paths", *totals]
-    )
-    for name in (str(name) for name in result.data_vars if f"{name}_se" in result):
-        array = result[name]
-        label = next((str(dim) for dim in array.dims if dim in _LABELS), None)
-        sources = [label, *(x if "parameter" in array.dims else None for x in extra)]
-        sources += [name, f"{name}_se", "failed_paths"]
-        sources += [f"{name}_error", "outcome"] if totals else []
-        columns = [
-            result[source].broadcast_like(array).transpose(*array.dims).values.ravel().tolist()
-            if source
-            else [""] * array.size
-            for source in (*axes, *sources)
-        ]
-        quantity = result.attrs["of"] if name == "value" else name
-        for row in zip(*columns, strict=True):
-            writer.writerow(map(_cell, [title, *row[: len(axes)], quantity, *row[len(axes) :]]))
-    return buffer.getvalue().encode()
+    """Tabulate each variable of a result that has a standard error, over the grid's `axes`."""
+    if "path" in result.dims:
+        result = _means_over_paths(result)
+    estimates = [str(name) for name in result.data_vars if f"{name}_se" in result]
+    return csv_of(pd.concat([_rows_of(result, name, axes, title) for name in estimates]))

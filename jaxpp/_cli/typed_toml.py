@@ -1,155 +1,236 @@
-"""Read TOML as people save and type it: any Unicode encoding, any line ending, Greek names."""
+"""Read TOML as people type it, with Greek names and typographic signs, and find a key's line."""
 
 import re
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .._spelling import spelt
-from .text_files import read_text
+from .text_files import line_number, read_text
 
-_SIGNS = str.maketrans({"−": "-", "–": "-", "\ufeff": "", "\u200b": ""})
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_WORDS = ("title", "equations", "species", "invasion", "wrt")  # keys whose values are text
-_TEXT = re.compile(
-    r'("""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|“[^”\n]*”|#[^\n]*)',
-    re.DOTALL,
+KeyPath = tuple[str, ...]
+"""The place of a key in a file, such as ("model", "params", "r")."""
+
+PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "\ufeff": "", "\u200b": ""})
+
+_STRING_OR_COMMENT = re.compile(
+    r"""(
+        \"\"\"(?:\\.|[^\\])*?\"\"\"     # a string of several lines
+        | '''.*?'''                     # the same, without escapes
+        | "(?:\\.|[^"\\\n])*"           # a string of one line
+        | '[^'\n]*'                     # the same, without escapes
+        | “[^”\n]*”                     # one from a word processor
+        | \#[^\n]*                      # a comment
+    )""",
+    re.DOTALL | re.VERBOSE,
 )
+
+# Three Greek letters in a row are a word, such as the name of a species, and not a symbol.
 _GREEK_WORD = re.compile(r"(\w*[Ά-ώἀ-ῼ]{3}\w*)")
-_LATEX = (
+_POWER = re.compile(r"(?<![\w.])[\d.]+⁻?[⁰¹²³⁴-⁹]+")
+_DIGITS_AROUND_COMMA = re.compile(r"((?<![\w.])\d+,\d+(?![\d.]))")
+
+# Between double quotes TOML reads the start of \beta, \frac, \rho, \tau or \nu as an escape.
+_LATEX_LIKE_AN_ESCAPE = re.compile(r"(?<!\\)\\(b|f|r|t(?=au|ilde|heta|imes|ext|ag)|n(?=u|e))")
+_LATEX_ADVICE = (
     "Put LaTeX between single quotes, as '''...''', within which TOML leaves a backslash alone."
 )
-_PAIR = r"(?<![\w.])\d+,\d+(?![\d.])"
+_SYNTAX_ADVICE = 'Each line is key = value, given once. Text is in "quotes"; a number is like 0.5.'
+_MOST_SHOWN_CHARACTERS = 100
 
 
 def spell(text: str, own_lambda: bool = False) -> str:
-    """σ₁² as sigma1_sq. λ is the jump rate, unless the model's equations have their own.
+    """Spell symbols as a keyboard has them, so that σ₁² becomes sigma1_sq.
 
-    A word in Greek, such as the name of a species, stays as it is.
+    λ becomes jump_rate, unless the model's equations have their `own_lambda`. A word in Greek stays
+    as it is.
     """
 
-    def symbols(part: str) -> str:
-        part = part if own_lambda else part.replace("λ", "jump_rate")
-        return spelt(re.sub(r"²([\d₀-₉]*)", r"\1_sq", part)).translate(_SIGNS)
+    def spell_symbols(part: str) -> str:
+        if not own_lambda:
+            part = part.replace("λ", "jump_rate")
+        part = re.sub(r"²([\d₀-₉]*)", r"\1_sq", part)
+        return spelt(part).translate(PLAIN_SIGNS)
 
-    # Even parts hold symbols, and odd ones are such words.
-    return "".join(x if k % 2 else symbols(x) for k, x in enumerate(_GREEK_WORD.split(text)))
+    # Splitting at a group puts the Greek words at the odd places.
+    parts = _GREEK_WORD.split(text)
+    parts[::2] = map(spell_symbols, parts[::2])
+    return "".join(parts)
 
 
-def _refuse_powers(path: Path, parts: list[str]) -> None:
-    """Spelt out, 10³ would be 103. Even parts of the text are code."""
-    for k in range(0, len(parts), 2):
-        if power := re.search(r"(?<![\w.])[\d.]+⁻?[⁰¹²³⁴-⁹]+", parts[k]):
-            line = ("".join(parts[:k]) + parts[k][: power.start()]).count("\n") + 1
-            raise ValueError(
-                f"{path}, line {line}: {power[0]} is a power, which TOML lacks. Write it out, or "
-                "as in 1e3."
-            )
+def has_lambda(equations: str) -> bool:
+    return "lambda" in equations or "λ" in equations
+
+
+def _dotted(keys: str) -> KeyPath:
+    return tuple(key.strip(" \t'\"") for key in keys.split("."))
 
 
 @dataclass(frozen=True)
 class Document:
+    """A TOML file.
+
+    Attributes:
+        path: Where it was read from.
+        code: Its text without comments and with names spelt out, line for line.
+        data: Its contents.
+    """
+
     path: Path
-    text: str
-    code: str  # the text without comments and with names spelt out, line for line
+    code: str
     data: dict[str, Any]
 
-    def line_of(self, section: str, key: str) -> int | None:
-        current = ""
-        for number, line in enumerate(self.code.split("\n"), 1):
-            if header := re.fullmatch(r"\s*\[+\s*([A-Za-z_][\w.]*)\s*\]+\s*", line):
-                current = header[1].split(".")[0]
-                if f"{section}.{key}".strip(".") == header[1]:
-                    return number
-            elif current == section and re.match(
-                rf"\s*['\"]?{re.escape(key)}['\"]?\s*[=.]", spell(line)
-            ):
-                return number
-        return None
+    def line_of(self, wanted: KeyPath) -> int | None:
+        """Find the line of a key, or else of the innermost table that holds it.
 
-    def error(self, message: str, section: str = "", *keys: str) -> ValueError:
-        lines = sorted({n for key in keys if (n := self.line_of(section, key))})
-        if inner := re.match(r"equations, line (\d+), (column \d+): ", message):
-            first = self.line_of("model", "equations") or 1
-            opens = self.code.split("\n")[first - 1].rstrip().endswith(('"""', "'''"))
-            place = f"line {first + int(inner[1]) - 1 + opens}, {inner[2]}"
-            return ValueError(f"{self.path}, {place}, in equations: {message[inner.end() :]}")
-        where = f", line{'s' * (len(lines) > 1)} {' and '.join(map(str, lines))}" if lines else ""
-        return ValueError(f"{self.path}{where}{f', in [{section}]' if section else ''}: {message}")
+        tomllib keeps no positions, so this follows the headers and assignments of the text.
+        """
+        table: KeyPath = ()
+        best_line = None
+        best_depth = 0
+        for number, line in enumerate(self.code.split("\n"), start=1):
+            if header := re.fullmatch(r"\s*\[+\s*([A-Za-z_][\w.'\"]*)\s*\]+\s*", line):
+                table = keys = _dotted(header[1])
+            elif assignment := re.match(r"([\w.'\" \t-]+)=", spell(line)):
+                keys = table + _dotted(assignment[1])
+            else:
+                continue
+            depth = min(len(keys), len(wanted))
+            if keys[:depth] == wanted[:depth] and depth > best_depth:
+                best_line = number
+                best_depth = depth
+        return best_line
+
+    def error(self, message: str, section: str = "", keys: Sequence[KeyPath] = ()) -> ValueError:
+        """Return an error that starts with the file, the lines of `keys`, and the section."""
+        if inner := re.match(r"equations, line (\d+), column (\d+): ", message):
+            line = self._first_line_of_equations() + int(inner[1]) - 1
+            place = f"{self.path}, line {line}, column {inner[2]}, in equations"
+            return ValueError(f"{place}: {message[inner.end() :]}")
+
+        place = str(self.path)
+        lines = sorted({line for line in map(self.line_of, keys) if line})
+        if lines:
+            place += ", lines " if len(lines) > 1 else ", line "
+            place += " and ".join(map(str, lines))
+        if section:
+            place += f", in [{section}]"
+        return ValueError(f"{place}: {message}")
+
+    def _first_line_of_equations(self) -> int:
+        line = self.line_of(("model", "equations")) or 1
+        # TOML drops a line break that comes straight after the opening quotes.
+        starts_below = self.code.split("\n")[line - 1].rstrip().endswith(('"""', "'''"))
+        return line + 1 if starts_below else line
 
 
-def _decimal_comma(path: Path, line: int, found: str) -> ValueError:
-    return ValueError(
-        f"{path}, line {line}: {found} looks like a decimal comma or a thousands separator. Write "
-        f"{found.replace(',', '.')} or {found.replace(',', '')}; "
+def _without_strings(text: str) -> str:
+    """Drop strings and comments, but keep their line breaks so that lines keep their numbers."""
+    return _STRING_OR_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
+
+
+def _refuse_powers(path: Path, text: str) -> None:
+    """Refuse a number such as 10³, which would be spelt out as 103."""
+    bare = _without_strings(text)
+    if power := _POWER.search(bare):
+        raise ValueError(
+            f"{path}, line {line_number(bare, power.start())}: {power[0]} is a power, which TOML "
+            "lacks. Write it out, or as in 1e3."
+        )
+
+
+def _refuse_decimal_commas(path: Path, code: str) -> None:
+    """Refuse a number such as 0,5. The parser would not: `[0,5, 1,5]` is a list of four numbers."""
+    bare = _without_strings(code)
+    suspects = list(re.finditer(r"=[ \t]*[-+]?(\d+,\d+)", bare))
+    for array in re.finditer(r"\[[^\[\]]*\]", bare):
+        # A plain [0,5] is two numbers. It is in doubt only where the list has another separator
+        # too, or where the digits after a comma start with a zero.
+        if re.search(r",\s+[-+\d]|;|\d,0\d", array[0]):
+            suspects += _DIGITS_AROUND_COMMA.finditer(bare, *array.span())
+    if not suspects:
+        return
+    first = min(suspects, key=lambda match: match.start())
+    typed = first[1]
+    raise ValueError(
+        f"{path}, line {line_number(bare, first.start(1))}: {typed} looks like a decimal comma or "
+        f"a thousands separator. Write {typed.replace(',', '.')} or {typed.replace(',', '')}; "
         "in a list, put a space after each comma."
     )
 
 
-def _refuse_decimal_commas(path: Path, code: str) -> None:
-    """`[0,5, 1,5]` is valid TOML for four numbers, so the parser alone would not do."""
-    bare = _TEXT.sub(lambda match: "\n" * match[0].count("\n"), code)
-    suspects = list(re.finditer(r"=[ \t]*[-+]?(\d+,\d+)", bare))
-    for array in re.finditer(r"\[[^\[\]]*\]", bare):
-        mixed = re.search(r",\s+[-+\d]|;", array[0]) or re.search(r"\d,0\d", array[0])
-        suspects += list(re.compile(f"({_PAIR})").finditer(bare, *array.span())) if mixed else []
-    for match in sorted(suspects, key=lambda match: match.start())[:1]:
-        raise _decimal_comma(path, bare.count("\n", 0, match.start(1)) + 1, match[1])
+def _equations_as_typed(text: str) -> str:
+    """Return the value of the key `equations`, with its quotes; empty if there is none."""
+    for string in _STRING_OR_COMMENT.finditer(text):
+        start_of_line = text.rfind("\n", 0, string.start()) + 1
+        if re.search(r"equations['\"]?\s*=\s*$", text[start_of_line : string.start()]):
+            return string[0]
+    return ""
 
 
-def _tidied(value: Any, own_lambda: bool, is_text: bool = False) -> Any:
-    """With keys spelt out, and with numbers freed from their quotes."""
+def _standard_toml(text: str, own_lambda: bool) -> str:
+    """Spell out the names, straighten curly quotes and drop the comments, line for line."""
+
+    def standard_code(code: str) -> str:
+        # TOML takes a key in Greek only in quotes.
+        return _GREEK_WORD.sub(r'"\1"', spell(code, own_lambda))
+
+    def standard_string(string: str) -> str:
+        if string.startswith("#"):
+            return ""
+        return f'"{string[1:-1]}"' if string.startswith("“") else string
+
+    # Splitting at a group puts the strings and comments at the odd places.
+    parts = _STRING_OR_COMMENT.split(text)
+    parts[::2] = map(standard_code, parts[::2])
+    parts[1::2] = map(standard_string, parts[1::2])
+    return "".join(parts)
+
+
+def _spell_keys(value: Any, own_lambda: bool) -> Any:
+    """Spell out the keys that stood in quotes, which `_standard_toml` took for strings."""
     if isinstance(value, list):
-        return [_tidied(x, own_lambda, is_text) for x in value]
-    if (
-        isinstance(value, str)
-        and not is_text
-        and _NUMBER.fullmatch(bare := value.translate(_SIGNS))
-    ):
-        return int(bare) if bare.strip(" +-").isdigit() else float(bare)
+        return [_spell_keys(entry, own_lambda) for entry in value]
     if not isinstance(value, dict):
         return value
-    found = {
-        spell(key, own_lambda): _tidied(x, own_lambda, is_text or key in _WORDS)
-        for key, x in value.items()
-    }
-    if len(found) < len(value):
+    table = {spell(key, own_lambda): _spell_keys(entry, own_lambda) for key, entry in value.items()}
+    if len(table) < len(value):
         raise ValueError(f"One of {', '.join(value)} is given twice, in two spellings. Keep one.")
-    return found
+    return table
+
+
+def _syntax_error(path: Path, text: str, error: Exception, advice: str) -> ValueError:
+    lines = [f"{path} is not valid TOML: {error}"]
+    # Before Python 3.14, tomllib gives the line only in its message.
+    if place := re.search(r"at line (\d+)", str(error)):
+        faulty_line = text.split("\n")[int(place[1]) - 1]
+        lines.append(f"  {faulty_line.strip()[:_MOST_SHOWN_CHARACTERS]}")
+    return ValueError("\n".join([*lines, advice]))
 
 
 def read_document(path: Path) -> Document:
-    text, known, fenced = read_text(path, "experiment file")
-    # Even parts are code; odd ones are strings, which stay as they are, and comments, which go.
-    parts = _TEXT.split(text)
-    pairs = zip(parts[::2], parts[1::2], strict=False)
-    typed = "".join(x for before, x in pairs if re.search(r"equations['\"]?\s*=\s*$", before))
-    own_lambda = bool(re.search("λ|lambda", re.sub("#.*", "", typed)))
-    _refuse_powers(path, parts)
-    # Between double quotes TOML reads the start of \beta or of \tau as a control character.
-    if typed.startswith('"') and (
-        escape := re.search(r"(?<!\\)\\(b|f|r|t(?=au|ilde|heta|imes|ext|ag)|n(?=u|e))", typed)
-    ):
-        raise ValueError(f"{path}: TOML would misread {escape[0]} in equations. {_LATEX}")
-    # TOML takes a key in Greek only in quotes.
-    parts[::2] = [_GREEK_WORD.sub(r'"\1"', spell(x, own_lambda)) for x in parts[::2]]
-    parts[1::2] = ["" if p[0] == "#" else f'"{p[1:-1]}"' if p[0] == "“" else p for p in parts[1::2]]
-    code = "".join(parts)
-    if not known and (odd := re.search(r"[^\x00-\x7f]", code)):
-        line = code.count("\n", 0, odd.start()) + 1
+    text, is_unicode = read_text(path, "experiment file")
+    _refuse_powers(path, text)
+
+    equations = _equations_as_typed(text)
+    if equations.startswith('"') and (escape := _LATEX_LIKE_AN_ESCAPE.search(equations)):
+        raise ValueError(f"{path}: TOML would misread {escape[0]} in equations. {_LATEX_ADVICE}")
+
+    own_lambda = has_lambda(re.sub("#.*", "", equations))
+    code = _standard_toml(text, own_lambda)
+    if not is_unicode and (doubtful := re.search(r"[^\x00-\x7f]", code)):
         raise ValueError(
-            f"{path}, line {line}: the file is in an unknown code page. Save it as UTF-8."
+            f"{path}, line {line_number(code, doubtful.start())}: the file is in an unknown code "
+            "page. Save it as UTF-8."
         )
     _refuse_decimal_commas(path, code)
+
     try:
-        return Document(path, text, code, _tidied(tomllib.loads(code), own_lambda))
+        return Document(path, code, _spell_keys(tomllib.loads(code), own_lambda))
     except (ValueError, RecursionError) as error:
-        place = re.search(r"at line (\d+)", str(error))
-        shown = f"\n  {text.split(chr(10))[int(place[1]) - 1].strip()[:100]}" if place else ""
-        hint = 'Each line is key = value, given once. Text is in "quotes"; a number is like 0.5.'
-        if fenced:
-            hint += " The file holds a Markdown fence (```); keep only the lines within it."
-        elif "\\" in typed:
-            hint = _LATEX
-        raise ValueError(f"{path} is not valid TOML: {error}{shown}\n{hint}") from None
+        advice = _LATEX_ADVICE if "\\" in equations else _SYNTAX_ADVICE
+        if "```" in text:
+            advice += " The file holds a Markdown fence (```); keep only the lines within it."
+        raise _syntax_error(path, text, error, advice) from None

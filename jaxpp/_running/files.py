@@ -1,58 +1,38 @@
 """Result files: netCDF with a format version, written whole or not at all."""
 
-import errno
 import os
 import sys
-import uuid
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._text import size
 from .._version import __version__
+from .address_space import address_space_left
 from .machine import device_summary
 from .record import as_json
+from .writing import (
+    explaining_failure,
+    remove_abandoned_drafts,
+    require_writable,
+    write_atomically,
+)
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = 1
 
+# Encoding holds the file's bytes in a buffer, which may move as it grows, and a copy of one array.
+ENCODING_COPIES = 2.5
+
 
 def as_path(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not str(path):
         raise ValueError(f"{name} must be a file's path, such as 'grid.nc', but got {path!r}.")
     return Path(path).expanduser()
-
-
-def sync_folder(folder: Path) -> None:
-    """Make its list of names survive a power cut, on the systems that can."""
-    try:
-        descriptor = os.open(folder, os.O_RDONLY)
-    except PermissionError:  # Windows, or a folder that may be written but not read
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
-            raise
-    finally:
-        os.close(descriptor)
-
-
-def write_atomically(path: Path, data: bytes | memoryview, scratch: Path | None = None) -> None:
-    """`scratch` is a folder on the same file system for the unfinished copy."""
-    temporary = (scratch or path.parent) / f".{uuid.uuid4().hex}.tmp"
-    try:
-        with open(temporary, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    sync_folder(path.parent)
 
 
 def check_format(version: Any, path: Path) -> None:
@@ -79,16 +59,30 @@ def stamp(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _narrow(value: Any) -> Any:
-    """Whole numbers in 32 bits where they fit, since some readers have no wider ones."""
+    """Put whole numbers in 32 bits where they fit, since some readers have no wider ones."""
     if not isinstance(value, int | np.integer | np.ndarray | list | tuple):
         return value
     array = np.asarray(value)
-    fits = array.dtype.kind in "iu" and array.itemsize > 4 and np.all(array.astype("i4") == array)
-    return array.astype("i4")[()] if fits else value
+    if array.dtype.kind not in "iu" or array.itemsize <= 4:
+        return value
+    narrow = array.astype(np.int32)
+    return narrow[()] if np.array_equal(narrow, array) else value
 
 
-def encode(result: "Dataset") -> memoryview:
-    # In memory first: HDF5 does not survive a full disk, and a plain write does.
+def encode(result: "Dataset", path: Path) -> memoryview:
+    """Return the bytes of a result's netCDF file. `path` is where they will go, for messages.
+
+    The file is made in memory because HDF5 does not survive a full disk, and a plain write does.
+    """
+    # Nor does HDF5 report a refused allocation as such, so we look first.
+    needed = ENCODING_COPIES * result.nbytes
+    available = address_space_left()
+    if needed > available:
+        raise MemoryError(
+            f"Writing {path} takes {size(needed)} of memory, but this process's limit leaves "
+            f"{size(available)}. Raise the limit (ulimit -v), or save a part of the result."
+        )
+
     versions = {"jaxpp_format": FORMAT, "jaxpp_version": __version__}
     result = result.assign_attrs(versions | result.attrs)
     for holder in (result, *result.variables.values()):
@@ -105,7 +99,8 @@ def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = F
     Args:
         result: a Dataset from any study, or `Solution.to_xarray()`.
         path: of the file; its folder is made if need be.
-        overwrite: replace a file that is there, which is otherwise refused.
+        overwrite: replace a file that is there, which is otherwise refused. The new file keeps
+            the old one's permissions.
 
     >>> import jaxpp as pp, tempfile, xarray
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -114,10 +109,14 @@ def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = F
     if not hasattr(result, "to_netcdf"):
         raise ValueError("result must be an xarray Dataset. For a Solution, pass .to_xarray().")
     target = as_path("path", path)
-    if target.exists() and not overwrite:
-        raise FileExistsError(f"{target} exists. Choose another path, or pass overwrite=True.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(target, encode(result))
+    with explaining_failure(target):
+        if target.is_dir():
+            raise FileExistsError(f"{target} is a folder. Give the path of a file.")
+        if target.exists() and not overwrite:
+            raise FileExistsError(f"{target} exists. Choose another path, or pass overwrite=True.")
+        remove_abandoned_drafts(target)
+        require_writable(target.parent)
+        write_atomically(target, encode(result, target), overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> "Dataset":

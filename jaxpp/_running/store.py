@@ -6,7 +6,7 @@ import os
 import shutil
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,11 +17,19 @@ from . import files
 from .layout import Layout
 from .moments import Moments, Table
 from .record import Settings, as_json, differences
+from .writing import explaining_failure, require_writable, sync_folder, write_atomically
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+_MOST_LISTED = 4  # differences between two runs, which keeps a message to a few lines
+
+
+class OtherRunError(FileExistsError):
+    """`out` holds a run, finished or not, whose settings differ from those asked for."""
+
+    differences: str = ""
 
 
 def _lock(path: Path) -> FileLock:
@@ -52,16 +60,22 @@ class Store:
         self._manifest = ""
 
     def _refuse_other(self, stored: Any, where: Path) -> None:
-        if found := differences(self.settings, stored):
-            raise FileExistsError(
-                f"{where} holds a run with other settings: {'; '.join(dict.fromkeys(found[:4]))}. "
-                "It was kept. Choose another out=, or delete it."
-            )
+        changed = differences(self.settings, stored)
+        if not changed:
+            return
+        listed = "; ".join(dict.fromkeys(changed[:_MOST_LISTED]))
+        error = OtherRunError(
+            f"{where} holds a run with other settings: {listed}. "
+            "It was kept. Choose another out=, or delete it."
+        )
+        error.differences = listed
+        raise error
 
     def finished(self) -> "Dataset | None":
         """The result, if this very run has been finished before."""
-        if not self.out.exists() or (self.out.is_file() and not self.out.stat().st_size):
-            return None
+        with explaining_failure(self.out):
+            if not self.out.exists() or (self.out.is_file() and not self.out.stat().st_size):
+                return None
         try:
             result = files.load(self.out)
         except (ValueError, FileNotFoundError) as error:
@@ -82,15 +96,15 @@ class Store:
 
     def enter(self, layout: Layout) -> Layout:
         """Take hold of the folder. Returns the layout that the sweep was begun with."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        files.sync_folder(self.folder.parent)
-        try:
-            self._own.acquire(blocking=False)
-        except Timeout:
-            raise FileExistsError(
-                f"Another process is writing {self.out}. Wait for it, or choose another out=."
-            ) from None
-        with self._gate:
+        with explaining_failure(self.out):
+            require_writable(self.out.parent)
+            self.folder.mkdir(exist_ok=True)
+            sync_folder(self.out.parent)
+            try:
+                self._own.acquire(blocking=False)
+            except Timeout:
+                raise self._in_use() from None
+        with explaining_failure(self.out), self._gate:
             fresh: dict[str, Any] = {
                 "format": files.FORMAT,
                 "settings": self.settings,
@@ -100,8 +114,22 @@ class Store:
             files.check_format(manifest["format"], self.folder)
             self._refuse_other(manifest["settings"], self.folder)
             self._manifest = json.dumps(manifest)
-            files.write_atomically(self.folder / "manifest.json", self._manifest.encode())
+            write_atomically(self.folder / "manifest.json", self._manifest.encode())
         return Layout(**manifest["layout"])
+
+    def _in_use(self) -> FileExistsError:
+        return FileExistsError(
+            f"Another process is writing {self.out}. Wait for it, or choose another out=."
+        )
+
+    def _has_writers(self) -> bool:
+        try:
+            for path in self.folder.glob("writer-*.lock"):
+                with _lock(path).acquire(blocking=False):
+                    pass
+        except Timeout:
+            return True
+        return False
 
     def _path(self, index: int) -> Path:
         return self.folder / f"chunk-{index:07d}.npz"
@@ -122,7 +150,7 @@ class Store:
         arrays: dict[str, Any] = {name: np.stack(moments) for name, moments in table.items()}
         np.savez_compressed(buffer, manifest=self._manifest, contents=contents, **arrays)
         with self._explaining():
-            files.write_atomically(self._path(index), buffer.getbuffer())
+            write_atomically(self._path(index), buffer.getbuffer())
 
     @contextmanager
     def claim(self, index: int, wait: bool) -> Iterator[bool]:
@@ -138,21 +166,17 @@ class Store:
         finally:
             lock.release()
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise OSError(
-                error.errno,
-                f"Could not write {self.out}: {error.strerror}. The finished chunks are kept in "
-                f"{self.folder}; make room and repeat the call to go on.",
-            ) from error
+    def _explaining(self) -> AbstractContextManager[None]:
+        advice = (
+            f"The finished chunks are kept in {self.folder}; "
+            "make room and repeat the call to go on."
+        )
+        return explaining_failure(self.out, advice)
 
     def finish(self, result: "Dataset") -> None:
         with self._gate, self._explaining():
             if self.finished() is None:
-                files.write_atomically(self.out, files.encode(result), self.folder)
+                write_atomically(self.out, files.encode(result, self.out), self.folder)
 
     def leave(self, done: bool) -> None:
         """Let go. The last process to leave a finished sweep removes the folder."""
@@ -164,16 +188,22 @@ class Store:
             stored = self._stored_manifest()
             if stored and differences(self.settings, stored["settings"]):
                 return
-            try:
-                for path in self.folder.glob("writer-*.lock"):
-                    with _lock(path).acquire(blocking=False):
-                        pass
-            except Timeout:
+            if self._has_writers():
                 return
             shutil.rmtree(self.folder, ignore_errors=True)
         with suppress(OSError):  # Windows cannot remove a lock while it is held
             if os.listdir(self.folder) in ([], ["gate.lock"]):
                 shutil.rmtree(self.folder)
+
+
+def discard(out: Path) -> None:
+    """Remove the finished or unfinished run at `out`, unless a process is at work on it."""
+    store = Store(out, {}, 0)
+    if store._has_writers():
+        raise store._in_use()
+    if store.folder.is_dir():
+        shutil.rmtree(store.folder)
+    out.unlink(missing_ok=True)
 
 
 def stored_settings(out: Any) -> Settings | None:

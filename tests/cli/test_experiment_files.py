@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 from jaxpp._cli.experiment import read_experiment
-from jaxpp._cli.run import refuse_absurd
+from jaxpp._cli.study import refuse_absurd
 
 CLEAN = """format = 1
 kind = "sweep"

@@ -1,0 +1,61 @@
+"""What `jaxpp analyze` finds, and the wording that its terminal and its report share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jaxpp as pp
+
+from .._papers.paper import Row
+from .._rarity.fates import CYCLES, UNBOUNDED
+from .._studies.verdict import Verdict, Verdicts
+from .._text import plus_minus
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+TOTAL_ERROR = "a 95% bound that holds the sampling error and the biases of the step and the horizon"
+STANDARD_ERROR = "one standard error, which leaves out the biases of the step and the horizon"
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The results of an analysis.
+
+    Attributes:
+        run: The arguments of `solution`.
+        long_run_settings: Those of the user's settings that the long-run studies take too.
+        averages: The long-run averages as `value`, and their slopes as `gradient` if there are any.
+        conditions: The conditions and bounds of the model's paper, if it has one.
+    """
+
+    model: pp.Model
+    run: dict[str, Any]
+    long_run_settings: dict[str, Any]
+    verdicts: Verdicts
+    solution: pp.Solution
+    averages: "Dataset"
+    conditions: Sequence[Row]
+
+
+def outcome_in_words(outcome: str) -> str:
+    """Word an outcome for one state's row. One species' fate can leave all without an average."""
+    return f"some species {outcome}" if outcome in (UNBOUNDED, CYCLES) else outcome
+
+
+def estimate_in_words(value: float, error: float) -> str:
+    return "none" if math.isnan(value) else plus_minus(value, error)
+
+
+def total_error_of_rate(verdict: Verdict) -> float:
+    """Return the 95% bound on the error of a species' invasion rate; NaN if it is not known."""
+    return getattr(verdict, "invasion_rate_error", math.nan)
+
+
+def invasion_rate_in_words(verdict: Verdict) -> tuple[str, str]:
+    """Return the rate with its error, and the name of that error."""
+    error = total_error_of_rate(verdict)
+    if math.isnan(error):
+        return estimate_in_words(verdict.invasion_rate, verdict.invasion_rate_se), "standard error"
+    return estimate_in_words(verdict.invasion_rate, error), "95% error"

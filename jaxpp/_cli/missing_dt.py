@@ -1,0 +1,57 @@
+"""Choose the step of an experiment file that gives none."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jaxpp as pp
+
+from .._running.grid import Grid, with_room_for
+from .._running.preflight import speeds
+from .._running.run import build_run
+from .experiment import Experiment
+
+# Each corner costs a search for a step, so beyond three axes only two opposite ones are tried.
+_MOST_CORNERS = 8
+
+# A step is tried over at most this many of the model's fastest time scales, to bound the wait.
+_TIME_SCALES = 250
+
+
+def _corners(grid: Grid) -> list[dict[str, Any]]:
+    extremes = [(values.min(), values.max()) for values in grid.axes.values()]
+    corners = [dict(zip(grid.axes, ends, strict=True)) for ends in itertools.product(*extremes)]
+    return corners if len(corners) <= _MOST_CORNERS else [corners[0], corners[-1]]
+
+
+def with_dt(experiment: Experiment) -> Experiment:
+    """Fill in a missing dt with the least of those suggested at the grid's corners."""
+    run = experiment.run
+    if "dt" in run:
+        return experiment
+
+    method = {name: run[name] for name in ("scheme", "sampler") if name in run}
+    steps = []
+    for corner in _corners(experiment.grid):
+        model = with_room_for(experiment.model, corner)
+        # Only the model and the start of this run are read, so any clock will do.
+        at_corner = build_run(model, u0=run["u0"], t1=1, dt=1e-8).changed(corner)
+        u0 = [at_corner.value(f"u0_{state}") for state in model.states]
+        try:
+            fastest_rate = speeds(at_corner, {}).fastest
+        except ValueError:
+            if not corner:
+                raise
+            continue  # The sweep itself reports the points at which the model is undefined.
+        horizon = min(run["t1"], _TIME_SCALES / fastest_rate) if fastest_rate > 0 else run["t1"]
+        steps.append(
+            pp.suggest_dt(at_corner.model, u0, horizon, tolerance=experiment.tolerance, **method)
+        )
+    if not steps:
+        raise ValueError(
+            "dt cannot be chosen, as the model is undefined at the grid's corners. Give dt."
+        )
+
+    dt = float(min(steps))
+    print(f"No dt was given: chose dt = {dt:g}, for a step bias under {experiment.tolerance:g}.")
+    return dataclasses.replace(experiment, run=run | {"dt": dt})

@@ -1,0 +1,96 @@
+"""Replace several files of a folder together, though a file system renames only one at a time.
+
+The new files are first written to a hidden folder. Then all the old files move out of the way, and
+only then do the new ones move in, so the folder never shows old and new files side by side. Between
+those two moves the staged folder is renamed, which is the moment of commitment: an interruption
+before it is undone, and one after it is completed. If the process is killed outright, the next
+command does either.
+"""
+
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock
+
+from .._running.writing import Bytes, explaining_failure, fill, sync_folder
+
+_STAGING = ".jaxpp-staging"
+_STAGED = "staged"  # the new files, while they are written
+_COMMITTED = "committed"  # the same folder, once the old files are out of the way
+_DISPLACED = "displaced"  # the old files
+
+
+@contextmanager
+def locked(path: Path, wait: bool) -> Iterator[None]:
+    """Hold a lock, which the system drops if the process dies, and remove its file afterwards.
+
+    Raises:
+        filelock.Timeout: If another process holds it, and `wait` is false.
+    """
+    with FileLock(path, blocking=wait, thread_local=False):
+        try:
+            yield
+        finally:
+            # Removing it while it is held is safe, as filelock tries again if it finds that it has
+            # locked a removed file. Windows refuses, but there filelock removes it.
+            with suppress(OSError):
+                path.unlink()
+
+
+def _settle(folder: Path) -> None:
+    """Complete a committed replacement, or undo any other, and remove the hidden folder."""
+    staging = folder / _STAGING
+    if not staging.exists():
+        return
+    is_committed = (staging / _COMMITTED).exists()
+    kept = staging / (_COMMITTED if is_committed else _DISPLACED)
+    for path in sorted(kept.glob("*")):
+        # After a crash the user may have put a file of their own in the place.
+        if not os.path.lexists(folder / path.name):
+            os.replace(path, folder / path.name)
+    sync_folder(folder)
+    # The old files must go before the mark of commitment, or a crash would bring them back.
+    if (staging / _DISPLACED).exists():
+        shutil.rmtree(staging / _DISPLACED)
+    shutil.rmtree(staging)
+
+
+@contextmanager
+def exclusive_access(folder: Path) -> Iterator[None]:
+    """Keep other commands from changing the folder, and first repair what a killed one left."""
+    with locked(folder / f"{_STAGING}.lock", wait=True):
+        _settle(folder)
+        yield
+
+
+def replace_together(folder: Path, new: Mapping[str, Bytes], stale: Iterable[str]) -> None:
+    """Write the `new` files and remove the `stale` ones, or else change nothing.
+
+    The caller must have `exclusive_access`.
+    """
+    staging = folder / _STAGING
+    try:
+        (staging / _STAGED).mkdir(parents=True)
+        (staging / _DISPLACED).mkdir()
+        for name, data in new.items():
+            with explaining_failure(folder / name), open(staging / _STAGED / name, "xb") as file:
+                fill(file, data, replaces=folder / name)
+        sync_folder(staging / _STAGED)
+
+        for name in dict.fromkeys([*new, *stale]):
+            if os.path.lexists(folder / name):
+                # On Windows this fails while a spreadsheet has the file open.
+                advice = "Close any program that has it open, and check its permissions."
+                with explaining_failure(folder / name, advice):
+                    os.replace(folder / name, staging / _DISPLACED / name)
+        sync_folder(folder)
+
+        os.replace(staging / _STAGED, staging / _COMMITTED)
+        sync_folder(staging)
+        _settle(folder)
+    except BaseException:
+        _settle(folder)
+        raise
