@@ -1,5 +1,6 @@
 """One sweep over many machines. Every process runs this file; see cluster_sweep.sbatch."""
 
+import os
 import sys
 
 import jax
@@ -7,7 +8,21 @@ import numpy as np
 
 import jaxpp as pp
 
-jax.distributed.initialize()  # finds the other processes through Slurm
+# Left to itself, JAX's coordinator would listen on every network interface of the first node.
+coordinator = os.environ["JAX_COORDINATOR_ADDRESS"]
+
+# The processes share their work through files, so they need no further ports between them.
+jax.config.update("jax_cpu_collectives_implementation", None)
+
+if "jax_mtls_cert_file" not in jax.config.values:
+    print(
+        f"JAX {jax.__version__} has no TLS, so anyone who can reach {coordinator} can disturb this "
+        "job. Upgrade JAX, or use dask_sweep.py.",
+        file=sys.stderr,
+    )
+
+# Slurm tells each process its number, and the batch script gives it the job's certificate.
+jax.distributed.initialize(coordinator, coordinator_bind_address=coordinator)
 
 result = pp.sweep(
     pp.preset("wu-yuan/fig4").model,

@@ -1,6 +1,10 @@
-"""One sweep on Slurm, with a Dask worker for each GPU. It needs `pip install dask-jobqueue`."""
+"""One sweep on Slurm, with a Dask worker for each GPU.
 
-import sys
+It needs `pip install dask-jobqueue cryptography`. A Dask worker runs any code that it is sent, so
+this cluster listens on one network only, and takes only peers that hold its certificate.
+"""
+
+import argparse
 
 import numpy as np
 from dask_jobqueue import SLURMCluster
@@ -9,13 +13,29 @@ from distributed import Client
 import jaxpp as pp
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", help="the netCDF file for the result")
+    parser.add_argument("interface", help="the cluster's internal network, such as ib0")
+    arguments = parser.parse_args()
+
     cluster = SLURMCluster(
         cores=2,
         processes=1,
         memory="16GB",
         walltime="01:00:00",
         job_extra_directives=["--gpus-per-node=1"],
-        worker_extra_args=["--lifetime", "55m", "--lifetime-stagger", "2m"],
+        interface=arguments.interface,
+        # Dask makes a certificate for this run, and hands it to the workers in files that only you
+        # can read. Their folder must be one that all nodes share.
+        security=True,
+        shared_temp_directory="~",
+        # The status pages have no password, so each is served to its own machine alone.
+        scheduler_options={"dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=[
+            "--dashboard-address=127.0.0.1:0",
+            "--lifetime=55m",
+            "--lifetime-stagger=2m",
+        ],
     )
     cluster.adapt(minimum_jobs=1, maximum_jobs=8)  # replaces the jobs whose time runs out
     with cluster, Client(cluster) as client:
@@ -27,7 +47,7 @@ if __name__ == "__main__":
             dt=0.125,
             burn_in=500.0,
             paths=1024,
-            out=sys.argv[1],
+            out=arguments.out,
             executor=client,
         )
     print(result)
