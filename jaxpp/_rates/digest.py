@@ -6,12 +6,16 @@ arithmetic. Any edit changes it, wherever in time or state it acts; reordering a
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from .interpreter import evaluate, is_float
+from .interpreter import evaluate, is_float, nested_programs
+
+if TYPE_CHECKING:
+    from .function import Function
+    from .rates import Rates
 
 PRIME = 2**61 - 1
 _ARITHMETIC: dict[str, Callable[..., int]] = {
@@ -62,9 +66,24 @@ def run(closed: ClosedJaxpr, names: Sequence[Any]) -> int:
     return hashed(list(map(_residue, evaluate(closed, list(map(hashed, names)), _modular))))
 
 
-def digests(owner: Any) -> list[int]:
-    """Those of the `functions` of a `Function` or of a `Rates`; 0 for one that is missing."""
-    return [run(x.exact, range(len(x.exact.in_avals))) if x else 0 for x in owner.functions]
+def _unnamed_digest(closed: ClosedJaxpr) -> int:
+    """The digest of a program whose inputs are known by their places."""
+    return run(closed, range(len(closed.in_avals)))
+
+
+def nested_digest(function: "Function") -> int:
+    """A digest of what `run` leaves out: branches within calls, and rules for derivatives."""
+    programs = [function.exact, *function.own_derivative]
+    bodies = [body for program in programs for body in nested_programs(program)]
+    return hashed([_unnamed_digest(x) for x in (*function.own_derivative, *bodies)])
+
+
+def digests(owner: "Function | Rates") -> list[int]:
+    """The digest of each of the owner's `functions`, or 0 for one that is missing."""
+    return [
+        hashed(_unnamed_digest(function.exact), nested_digest(function)) if function else 0
+        for function in owner.functions
+    ]
 
 
 def retraced(build: Callable[..., Any], arguments: Sequence[Any], expected: Sequence[int]) -> Any:

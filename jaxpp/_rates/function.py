@@ -7,7 +7,7 @@ import pickle
 import random
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,37 +44,63 @@ def _generators(functions: Sequence[Any]) -> list[Any]:
     return list(map(pickle.dumps, own))
 
 
-def _text(thing: Any) -> Iterator[Any]:
-    """All that a compiled program could depend on."""
-    if isinstance(thing, ClosedJaxpr | Jaxpr):  # later versions of JAX have one class for both
-        jaxpr: Any = getattr(thing, "jaxpr", thing)
-        numbers = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-        for eqn in (*jaxpr.eqns, None):
-            for atom in eqn.invars if eqn else jaxpr.outvars:
-                yield from _text(atom.val if isinstance(atom, Literal) else numbers[atom])
-            if eqn:
-                yield eqn.primitive.name, [v.aval for v in eqn.outvars]
-                yield from _text([x for name, x in sorted(eqn.params.items()) if "jvp" not in name])
-                numbers.update({v: len(numbers) + k for k, v in enumerate(eqn.outvars)})
-        yield from _text(getattr(thing, "consts", ()))
-    elif isinstance(thing, list | tuple):
-        for part in thing:
-            yield from _text(part)
-    elif is_traced(thing):
-        yield id(thing)
-    elif isinstance(thing, np.ndarray | jax.Array) or hasattr(thing, "__array__"):
-        yield np.shape(thing), np.asarray(thing).tobytes()
+class _Opaque(NamedTuple):
+    """An object whose contents cannot be read, such as a tracer or a Python callback."""
+
+    description: str
+
+
+def _program_tokens(program: ClosedJaxpr | Jaxpr) -> Iterator[object]:
+    """Yield its operations and constants, with each variable numbered in order of appearance."""
+    jaxpr: Any = getattr(program, "jaxpr", program)  # JAX 0.12 has one class for both
+    numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operands(atoms: Sequence[Any]) -> Iterator[object]:
+        for atom in atoms:
+            yield from _tokens(atom.val if isinstance(atom, Literal) else numbers[atom])
+
+    for eqn in jaxpr.eqns:
+        yield from operands(eqn.invars)
+        yield eqn.primitive.name, [variable.aval for variable in eqn.outvars]
+        for name, parameter in sorted(eqn.params.items()):
+            if "jvp" not in name:  # `_own_derivative` traces these rules.
+                yield from _tokens(parameter)
+        for variable in eqn.outvars:
+            numbers[variable] = len(numbers)
+    yield from operands(jaxpr.outvars)
+    yield from _tokens(getattr(program, "consts", ()))
+
+
+def _tokens(part: object) -> Iterator[object]:
+    """Yield all that a compiled program could take from this part of a trace.
+
+    A printed jaxpr would not do, since it leaves out large constants.
+    """
+    if isinstance(part, ClosedJaxpr | Jaxpr):
+        yield from _program_tokens(part)
+    elif isinstance(part, list | tuple):
+        for entry in part:
+            yield from _tokens(entry)
+    elif is_traced(part):
+        yield _Opaque(f"tracer {id(part)}")
+    elif hasattr(part, "__array__"):
+        array = np.asarray(part)
+        yield array.shape, array.dtype.name, array.tobytes()
+    elif isinstance(part, int | float | str):
+        yield part
     else:
-        yield thing
+        yield _Opaque(repr(part))
 
 
 def _digest(*programs: ClosedJaxpr) -> str:
-    return hashlib.sha256(repr([programs[0].in_avals, *_text(programs)]).encode()).hexdigest()
+    """A name for the programs, which holds within this process."""
+    description = repr([programs[0].in_avals, *_tokens(programs)])
+    return hashlib.sha256(description.encode()).hexdigest()
 
 
 def _numbers(closed: ClosedJaxpr) -> str:
     """Its operations and constants. The objects that a solver holds are new in every trace."""
-    return repr([x for x in _text(closed) if isinstance(x, tuple | int | float | str)])
+    return repr([token for token in _tokens(closed) if not isinstance(token, _Opaque)])
 
 
 def _own_derivative(closed: ClosedJaxpr) -> list[ClosedJaxpr]:
@@ -155,8 +181,13 @@ class Function:
         double = host.is_double(again.jaxpr.invars)
         self.is_portable = self.is_closed and _is_portable(again)
         self._programs[False] = again if self.is_portable else flat(False)
-        programs = [] if self.is_portable or not self.is_closed else self._programs.values()
-        self.key = _digest(again, *(x for y in programs for x in _own_derivative(y)))
+        self.own_derivative: list[ClosedJaxpr] = []
+        """The program of its derivative in float64, if that follows a rule of the user's."""
+        single_derivative: list[ClosedJaxpr] = []
+        if self.is_closed and not self.is_portable:
+            self.own_derivative = _own_derivative(self._programs[True])
+            single_derivative = _own_derivative(self._programs[False])
+        self.key = _digest(again, *self.own_derivative, *single_derivative)
         if before != _generators(users) or (
             self.is_closed and _numbers(again) != _numbers(flat(double))
         ):

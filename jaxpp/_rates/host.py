@@ -85,9 +85,15 @@ def _in_jax(eqn: JaxprEqn, xs: Sequence[np.ndarray], typed: bool) -> list[np.nda
     xs = [np.array(x, a.aval.dtype if typed else None) for x, a in zip(xs, atoms, strict=False)]
     if not typed and "fill_value" in eqn.params:
         eqn = eqn.replace(params=eqn.params | {"fill_value": -1})
+
+    # A value that all rows share has a single row, and is not mapped over. Equinox's solvers
+    # depend on that: they keep one count of their steps, and one flag for an error in any row.
+    axes = [0 if len(x) > 1 else None for x in xs]
+    operands = [x if len(x) > 1 else x[0] for x in xs]
+    rows_kept = 1 if eqn.primitive.name.startswith("unvmap") else rows
     with jax.ensure_compile_time_eval(), jax.enable_x64(is_double(atoms)):
-        spread = [np.broadcast_to(x, (rows, *x.shape[1:])) for x in xs]
-        return list(map(np.asarray, jax.vmap(partial(bind, eqn), axis_size=rows)(spread)))
+        results = jax.vmap(partial(bind, eqn), in_axes=(axes,), axis_size=rows)(operands)
+    return [np.asarray(result)[:rows_kept] for result in results]
 
 
 def is_double(atoms: Sequence[Any]) -> bool:

@@ -95,6 +95,16 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def nested_programs(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
+    """Yield the body of each call, loop and branch in the program, with its constants."""
+    for eqn in closed.jaxpr.eqns:
+        for name, parameter in sorted(eqn.params.items()):
+            for body in parameter if name == "branches" else [parameter]:
+                if isinstance(body, ClosedJaxpr):
+                    yield body
+                    yield from nested_programs(body)
+
+
 def pruned(closed: ClosedJaxpr, outputs: slice = slice(None), effects: bool = True) -> ClosedJaxpr:
     """With some of its outputs, and only the operations that those need."""
     jaxpr, kept = closed.jaxpr, []
