@@ -30,7 +30,8 @@ def close_figures() -> Iterator[None]:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxpp-")
+    """Use the cache as users do, but in a folder of its own, which the workers inherit."""
+    if "JAXPP_CACHE" not in os.environ:
+        folder = tempfile.mkdtemp(prefix="jaxpp-")
+        os.environ["JAXPP_CACHE"] = folder
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

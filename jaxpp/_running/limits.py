@@ -1,4 +1,4 @@
-"""The memory and cores that a Linux control group leaves this process, as under Slurm or Docker."""
+"""The memory that a Linux control group leaves this process, as under Slurm or Docker."""
 
 import math
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ def _words(path: Path) -> list[str]:
         return []
 
 
-def _folders(controller: str) -> Iterator[Path]:
+def _folders() -> Iterator[Path]:
     """Yield the folders of the process's group and all above it. Each may set a limit."""
     for line in _words(_OWN):
         controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers or controller in controllers.split(","):
+        if not controllers or "memory" in controllers.split(","):
             own = Path(group.lstrip("/"))
-            yield from (_ROOT / (controllers and controller) / x for x in (own, *own.parents))
+            yield from (_ROOT / (controllers and "memory") / x for x in (own, *own.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
@@ -30,7 +30,7 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 def memory_left() -> float:
     left = math.inf
-    for folder in _folders("memory"):
+    for folder in _folders():
         words = _words(folder / "memory.stat")
         statistics = dict(zip(words[::2], words[1::2], strict=False))
         cached = int(statistics.get("total_inactive_file", statistics.get("inactive_file", 0)))
@@ -38,9 +38,3 @@ def memory_left() -> float:
         for limit in _numbers(folder, "memory.max", "memory.limit_in_bytes"):
             left = min(left, max(limit - max(used, 0), 0))
     return left
-
-
-def core_quota() -> float:
-    names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
-    pairs = (_numbers(folder, *names) for folder in _folders("cpu"))
-    return min((math.ceil(x[0] / x[1]) for x in pairs if len(x) == 2), default=math.inf)

@@ -1,14 +1,15 @@
 """What the machine offers: cores, devices and memory, and threads to keep them busy."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from threading import Event
 from typing import Any, TypeVar
 
 import jax
+import joblib
 import psutil
 
 from . import limits
@@ -19,9 +20,10 @@ _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
 
+@cache
 def cores() -> int:
-    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return int(min(own, limits.core_quota()))
+    """The cores that this process may use, within its affinity and a container's quota."""
+    return joblib.cpu_count()
 
 
 def is_accelerator(device: Any) -> bool:

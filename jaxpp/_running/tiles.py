@@ -4,7 +4,8 @@ A job is a hashable function of a run and an array of path numbers. It returns a
 the paths on the leading axis.
 """
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,9 +17,10 @@ from jax import Array
 from .._engine.arithmetic import can_be_steady
 from .._engine.plan import Outcome, Status
 from .._engine.schemes import SCHEMES
+from .._rates.function import Function
+from .._rates.rates import Rates
 from . import machine
 from .compiling import compiled
-from .identity import functions_in
 from .kernels import with_whole_loops
 from .preflight import is_defined, with_room
 from .run import Run
@@ -63,9 +65,24 @@ def _failed(result: Any, axes: int) -> np.ndarray:
     return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
 
 
+def _functions_in(holder: object) -> Iterator[Function]:
+    """Yield each of the user's functions that a job or a model holds, at any depth."""
+    if isinstance(holder, Function):
+        yield holder
+    elif isinstance(holder, Rates):
+        yield from _functions_in(holder.functions)
+    elif dataclasses.is_dataclass(holder):
+        for field in dataclasses.fields(holder):
+            if field.compare:  # The other fields have no effect on the program.
+                yield from _functions_in(getattr(holder, field.name))
+    elif isinstance(holder, list | tuple | frozenset):
+        for part in holder:
+            yield from _functions_in(part)
+
+
 def _is_elementary(job: Job, run: Run) -> bool:
     """Whether the compiler's faster options are safe, with which it can get arctan wrong."""
-    has_arctan = any(x.operations & _BY_ARCTAN for x in functions_in([job, run.form, run.plan]))
+    has_arctan = any(x.operations & _BY_ARCTAN for x in _functions_in([job, run.form, run.plan]))
     return all(x.is_elementary for x in run.form.functions) and not has_arctan
 
 
@@ -134,7 +151,7 @@ class TileRunner:
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
         """The bytes that one call needs."""
         program = self._compiled(device, False, self._run.plan.room, (points, np.int32(0)))[1]
-        found = program.executable.memory_analysis()
+        found = program.memory_analysis()
         return int(found.temp_size_in_bytes + found.output_size_in_bytes)
 
     def once(

@@ -1,5 +1,6 @@
 """What an accelerator would run, on the CPU; and the limits of a control group."""
 
+import os
 from functools import partial
 
 import jax
@@ -87,9 +88,7 @@ def test_a_tile_that_does_not_fit_is_halved(monkeypatch):
                 "job/memory.max": "3000",
                 "job/memory.current": "1500",
                 "job/memory.stat": "anon 1000\ninactive_file 500",
-                "job/cpu.max": "50000 100000",
                 "job/step/memory.max": "max",
-                "job/step/cpu.max": "max 100000",
             },
         ),
         (
@@ -97,16 +96,23 @@ def test_a_tile_that_does_not_fit_is_halved(monkeypatch):
             {
                 "memory/job/memory.limit_in_bytes": "3000",
                 "memory/job/memory.usage_in_bytes": "1000",
-                "cpu/job/cpu.cfs_quota_us": "100000",
-                "cpu/job/cpu.cfs_period_us": "100000",
             },
         ),
     ],
 )
-def test_a_control_group_limits_memory_and_cores(own, files, tmp_path, monkeypatch):
+def test_a_control_group_limits_memory(own, files, tmp_path, monkeypatch):
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(limits, "_ROOT", tmp_path)
     monkeypatch.setattr(limits, "_OWN", tmp_path / "own")
-    assert (machine.free_memory(jax.devices("cpu")[0]), machine.cores()) == (2000, 1)
+    assert machine.free_memory(jax.devices("cpu")[0]) == 2000
+
+
+def test_only_the_cores_that_the_process_may_use_are_counted():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert machine.cores.__wrapped__() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)

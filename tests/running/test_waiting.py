@@ -1,6 +1,5 @@
-"""Programs are shared between calls and between processes, and never give a stale number."""
+"""Calls share their compiled programs, and never get a stale number from one."""
 
-import os
 import pickle
 import subprocess
 import sys
@@ -10,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
-from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpp as pp
-from jaxpp._engine.plan import Plan
-from jaxpp._running import compiling, disk_cache, machine, tiles
+from jaxpp._running import machine, tiles
 from jaxpp._running.ensembles import host_width
-from jaxpp._running.identity import name_of
 from jaxpp._running.preflight import preflight
 from jaxpp._running.run import Run, build_run
 from jaxpp._running.tiles import TileRunner
@@ -163,77 +159,8 @@ def test_many_typed_equations_are_stacked_and_match_the_same_model_in_arrays():
     np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
-@pytest.fixture
-def home(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXPP_CACHE", str(tmp_path))
-    before = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    compilation_cache.reset_cache()  # else JAX goes on serving programs from its old folder
-    yield tmp_path / "programs"
-    jax.config.update("jax_compilation_cache_dir", before)
-    compilation_cache.reset_cache()
-
-
-def triple(factor=3.0):
-    """Compiled as if by a new process."""
-    x, function = jnp.float32(2), jax.jit(lambda x: factor * x)
-    return float(compiling.compiled(function, (), (x,), jax.devices()[0], False, False)(x))
-
-
-def test_a_task_for_the_wait_runs_once_and_cannot_fail_a_compilation():
-    done = []
-    compiling.while_compiling(lambda: done.append(1) or 1 / 0)
-    assert (triple(5.0), done) == (10, [1]) and (triple(6.0), done) == (12, [1])
-
-
-def test_the_cache_is_private_checked_and_bounded(home, monkeypatch):
-    loads, load = [], compiling.deserialize_and_load
-    monkeypatch.setattr(compiling, "deserialize_and_load", lambda *x: loads.append(1) or load(*x))
-    with monkeypatch.context() as patch:  # other threads read JAX's settings
-        patch.setattr(jax.config, "update", lambda *_: pytest.fail("a setting was changed"))
-        assert triple() == 6
-    (entry,) = home.iterdir()
-    assert triple() == 6 and len(loads) == 1
-    assert home.stat().st_mode & 0o777 == 0o700
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert triple() == 6 and triple(4.0) == 8 and len(list(home.iterdir())) == 2
-    monkeypatch.setattr(disk_cache, "_processor", lambda: "another")
-    monkeypatch.setattr(disk_cache, "MOST_BYTES", 1.5 * max(map(os.path.getsize, home.iterdir())))
-    assert triple() == 6 and len(list(home.iterdir())) == 1
-    assert len(loads) == 1
-
-
-def test_a_kept_trace_serves_only_the_same_model(home, monkeypatch):
-    def level(crowding):
-        compiling._slot.cache_clear()  # as in a new process
-        model = pp.Model(lambda u, p: [1 - crowding * u[0]], species={"prey": ["x"]})
-        return pp.simulate(model, [0.5], 20, 0.125).final.item()
-
-    assert level(1.25) == pytest.approx(0.8) and level(2.0) == pytest.approx(0.5)
-    with monkeypatch.context() as patch:
-        patch.setattr(compiling, "_exported", lambda *_: pytest.fail("traced again"))
-        assert level(1.25) == pytest.approx(0.8)
-    for entry in home.iterdir():
-        entry.write_bytes(entry.read_bytes()[:-9])
-    assert level(2.0) == pytest.approx(0.5)
-
-
 @pytest.mark.slow
-def test_a_study_runs_from_programs_that_were_stored(home, monkeypatch):
-    """The other tests set JAX's own cache, and so never take this route, which users do."""
-
-    def averages():
-        compiling._slot.cache_clear()  # as in a new process
-        return pp.long_run(LOGISTIC.replace(sigma1=0.4), average="a x")
-
-    first = averages()
-    assert first.value.item() == pytest.approx(0.92, rel=1e-5) and list(home.iterdir())
-    monkeypatch.setattr(compiling, "_exported", lambda *_: pytest.fail("traced again"))
-    assert averages().equals(first)
-
-
-@pytest.mark.slow
-def test_a_model_that_prints_or_solves_runs_with_the_cache_on(home):
+def test_a_model_that_prints_or_solves_runs_with_the_cache_on():
     import optimistix as optx
 
     def derived(p):
@@ -270,27 +197,3 @@ def test_an_arctan_anywhere_keeps_the_compiler_to_its_safe_options():
 
     assert is_elementary() and not is_elementary(history=lambda t: [2 + jnp.arctan(t)])
     assert not is_elementary(derived=lambda p: {"b": jnp.arctan(p.tau)})
-
-
-def test_a_call_is_named_only_if_all_of_it_is_known():
-    def name(growth, plan=None):
-        return name_of((pp.Model(growth, species={"prey": ["x"]})._form, plan))
-
-    assert name(lambda u, p: [1 - u[0]]) == name(lambda v, q: [1 - v[0]]) is not None
-    assert name(lambda u, p: [1 - u[0]], Plan()) != name(lambda u, p: [1 - u[0]], Plan(span=8))
-    assert name(lambda u, p: [jax.lax.while_loop(lambda x: x > 2, jnp.sqrt, -u[0])]) is None
-    assert name_of(triple) is None and name_of(np.ones(2)) is None
-
-
-@pytest.mark.parametrize("obstacle", ["off", "own folder", "no folder", "shared"])
-def test_the_cache_gives_way(obstacle, home, tmp_path, monkeypatch):
-    if obstacle == "off":
-        monkeypatch.setenv("JAXPP_CACHE", "off")
-    elif obstacle == "own folder":
-        jax.config.update("jax_compilation_cache_dir", str(tmp_path / "mine"))
-    elif obstacle == "no folder":
-        home.touch()
-    else:
-        home.mkdir()
-        home.chmod(0o777)
-    assert triple() == 6 and not list(tmp_path.rglob("jaxpp-*"))
