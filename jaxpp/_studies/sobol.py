@@ -91,10 +91,16 @@ def _indices(values: np.ndarray) -> np.ndarray:
     from scipy.stats import sobol_indices
 
     first, second, *mixed = np.moveaxis(values.reshape(len(values), -1, values.shape[-1]), 2, 1)
-    given = {"f_A": first.copy(), "f_B": second.copy(), "f_AB": np.array(mixed)}
+    outputs, samples = first.shape
+
+    # SciPy squeezes the indices of one output in one parameter to a number, and then fails on it.
+    # So each output is given twice, and the copies are dropped.
+    given = {"f_A": first, "f_B": second, "f_AB": np.array(mixed)}
+    doubled = {name: np.concatenate([x, x], axis=-2) for name, x in given.items()}
     with np.errstate(all="ignore"):
-        found = sobol_indices(func=given, n=first.shape[1])
-    return np.reshape([found.first_order, found.total_order], (2, len(first), -1)).swapaxes(1, 2)
+        indices = sobol_indices(func=doubled, n=samples)
+    by_output = np.reshape([indices.first_order, indices.total_order], (2, 2 * outputs, -1))
+    return by_output[:, :outputs].swapaxes(1, 2)
 
 
 def _design_se(values: np.ndarray) -> np.ndarray:
