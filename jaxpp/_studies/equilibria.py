@@ -1,9 +1,11 @@
 """Equilibria of a model without its noise, and their local stability."""
 
 import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +18,19 @@ from .._forcings.kernels import Kernels
 from .._model.form import Form
 from .._model.model import Model, form_of, values_of
 from .._rates.scales import natural_scales
+from .._rates.structure import structural_totals
 from .._text import Fields
 
+Numbers = TypeVar("Numbers", np.ndarray, Array)
+
 _MOST_SPECIES = 10
+_MOST_SOLVER_STEPS = 200
+_MOST_LOG_DISTANCE = 60  # A search that ends further from its guess is heading for 0 or infinity.
+
+# An eigenvalue's real part counts as 0 within these fractions of its own modulus, for the error
+# of the equilibrium, and of the largest modulus, for the rounding of float64.
+_NEUTRAL_OWN = 1e-8
+_NEUTRAL_LARGEST = 1e-13
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,33 +57,95 @@ def _autonomous(model: Model) -> Form:
     return form
 
 
-def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
-    """Solved in ln(u / guess), to stay positive. NaN if the search ends anywhere but at a root."""
+def keeping_totals(
+    growth: Numbers, totals: Iterable[np.ndarray], u: Numbers, guess: Numbers, xp: ModuleType
+) -> Numbers:
+    """The equations of an equilibrium that has the same conserved totals as the guess.
+
+    Each total makes one of its members' equations follow from the others. So the equation of its
+    largest member gives way to ln(total / total of the guess) = 0.
+
+    Args:
+        growth: Each state's growth per head at `u`, (states,).
+        totals: Each total's weights, (states,). Each has a member that the earlier ones lack.
+        u: The densities, (states,).
+        guess: The densities that set the totals, (states,).
+        xp: NumPy or `jax.numpy`.
+    """
+    equations = growth
+    is_taken = np.zeros(len(growth), bool)
+    for weights in totals:
+        parts = xp.where(is_taken, 0, weights * guess)
+        gives_way = (np.arange(len(growth)) == xp.argmax(parts)) & (parts > 0)
+        is_empty = ~gives_way.any()  # Then adding 1 keeps the unused logarithm finite.
+        ratio = (weights @ u + is_empty) / (weights @ guess + is_empty)
+        equations = xp.where(gives_way, xp.log(ratio), equations)
+        is_taken = is_taken | (weights > 0)  # Not in place: a trace still holds the old array.
+    return equations
+
+
+def _root(equations: Callable[[Array], Array], start: Array) -> Array:
+    """Where the equations vanish, with derivatives from the implicit function theorem."""
     import optimistix as optx
 
-    present, drift = guess > 0, form.rates.drift
-    unit = jnp.where(present, jax.lax.stop_gradient(guess), 1)
+    tolerance = 10 * float(jnp.finfo(start.dtype).eps)
+    solver: Any = optx.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
 
-    def per_head(log: Array, p: Any) -> Array:
-        u = unit * jnp.exp(log)
-        return jnp.where(present, drift(jnp.where(present, u, 0), p) / u, log)
+    def search(function: Callable[[Array], Array], start: Array) -> Array:
+        return optx.least_squares(
+            lambda x, _: function(x), solver, start, max_steps=_MOST_SOLVER_STEPS, throw=False
+        ).value
 
-    def pull(log: Array) -> Array:
-        """How fast each rate changes with the log densities, which sets its scale."""
-        return abs(jax.jacfwd(per_head)(*jax.lax.stop_gradient((log, p)))).sum(axis=1)
+    # Optimistix's own derivative raises an error where the Jacobian is singular, which would cost
+    # a whole grid. This one gives NaN at that point alone.
+    def solve_linear(linear: Callable[[Array], Array], right_side: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(right_side), right_side)
 
-    eps, p = float(jnp.finfo(guess.dtype).eps), form.rates.with_derived(form.variants(values)[0])
+    return jax.lax.custom_root(equations, start, search, solve_linear)
+
+
+def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
+    """The equilibrium near the guess, or NaN if the search ends anywhere but at a root.
+
+    The unknowns are ln(u / guess), which keeps the densities positive. A closed population has a
+    line of equilibria, so it keeps the totals that it has in the guess.
+    """
+    is_present = guess > 0
+    unit = jnp.where(is_present, jax.lax.stop_gradient(guess), 1)
+    parameters = form.rates.with_derived(form.variants(values)[0])
+    totals = [
+        np.array([total.get(i, 0.0) for i in range(len(guess))])
+        for total in structural_totals(form.rates)
+    ]
+
+    def densities(log_ratio: Array) -> Array:
+        return jnp.where(is_present, unit * jnp.exp(log_ratio), 0)
+
+    def imbalance(log_ratio: Array) -> Array:
+        u = densities(log_ratio)
+        growth = form.rates.drift(u, parameters) / (unit * jnp.exp(log_ratio))
+        # An absent state has no equation, so its unknown is just held at 0.
+        return jnp.where(is_present, keeping_totals(growth, totals, u, guess, jnp), log_ratio)
+
+    def response(log_ratio: Array) -> Array:
+        """How fast each imbalance changes with the log densities, which sets its scale."""
+        return jax.lax.stop_gradient(abs(jax.jacfwd(imbalance)(log_ratio)).sum(axis=1))
+
     start = jnp.zeros_like(unit)
-    size = pull(start) + abs(jax.lax.stop_gradient(per_head(start, p)))
-    size = jnp.where(size > 0, size, 1)
-    solver: Any = optx.LevenbergMarquardt(rtol=10 * eps, atol=10 * eps)
-    log = optx.least_squares(
-        lambda log, args: per_head(log, args[0]) / args[1], solver, start, (p, size),
-        max_steps=200, throw=False,
-    ).value  # fmt: skip
-    u = jnp.where(present, unit * jnp.exp(log), 0)
-    at_rest = (abs(per_head(log, p)) <= eps**0.45 * pull(log)) & (present | (drift(u, p) == 0))
-    return jnp.where(jnp.all(at_rest & (abs(log) < 60)), u, jnp.nan)
+    sizes = response(start) + abs(jax.lax.stop_gradient(imbalance(start)))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    log_ratio = _root(lambda x: imbalance(x) / sizes, start)
+    u = densities(log_ratio)
+
+    # Least squares finds a double root to half of a float's digits, so we ask for a little less.
+    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.45
+    is_root = (
+        jnp.all(abs(imbalance(log_ratio)) <= tolerance * response(log_ratio))
+        & jnp.all(is_present | (form.rates.drift(u, parameters) == 0))
+        & jnp.all(abs(log_ratio) < _MOST_LOG_DISTANCE)
+    )
+    # Multiplying by NaN makes the derivatives NaN too, where selecting it would make them 0.
+    return u * jnp.where(is_root, 1, jnp.nan)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -85,10 +159,10 @@ def equilibrium(model: Model, guess: Any) -> Array:
 
     Args:
         model: a `Model` without seasons, regimes or impulses. Its noise is left out.
-        guess: (states,). States that are 0 in it stay 0.
+        guess: (states,). States that are 0 in it stay 0, and a closed population keeps its totals.
 
     Returns:
-        The densities; NaN where none is found.
+        The densities. Where no equilibrium is found they are NaN, and so are their derivatives.
 
     >>> import jaxpp as pp
     >>> pp.equilibrium(pp.preset("wu-yuan/fig1").model, (3, 0, 0)).round(3).tolist()
@@ -143,14 +217,21 @@ def _delayed_roots(model: Model, u: np.ndarray, jacobian: np.ndarray) -> np.ndar
     return roots[np.argsort(-roots.real)][: 2 * n]
 
 
+def stability_of(eigenvalues: np.ndarray) -> str:
+    """Judge each eigenvalue on its own time scale, so that a slow state may stand by a fast one."""
+    moduli = abs(eigenvalues)
+    margins = _NEUTRAL_OWN * moduli + _NEUTRAL_LARGEST * moduli.max()
+    if np.any(eigenvalues.real > margins):
+        return "unstable"
+    return "stable" if np.all(eigenvalues.real < -margins) else "undecided"
+
+
 def _classify(model: Model, u: np.ndarray) -> Equilibrium:
     jacobian = np.asarray(jax.jacfwd(model.drift)(jnp.asarray(u)))
     if not np.isfinite(jacobian).all() or form_of(model).forcing(Kernels).kernels:
         return Equilibrium(u, np.full(len(u), np.nan), "undecided")
     eigenvalues = _delayed_roots(model, u, jacobian)
-    top, noise = eigenvalues.real.max(), 1e-8 * abs(eigenvalues).max()
-    stability = "stable" if top < -noise else "unstable" if top > noise else "undecided"
-    return Equilibrium(u, eigenvalues, stability)
+    return Equilibrium(u, eigenvalues, stability_of(eigenvalues))
 
 
 def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:

@@ -1,166 +1,155 @@
 """`linear_noise`: the Gaussian law of small fluctuations about a stable equilibrium."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from .._checks import is_traced, per_state
-from .._forcings.brownian import Brownian
-from .._forcings.coloured import Coloured
-from .._forcings.general import General
-from .._forcings.jumps import Jumps
-from .._forcings.white import White
 from .._model.model import Model, form_of, typed_start, values_of
-from .._rates import ladder
-from .._rates.rates import Rates
+from .._rates.scales import natural_scales
 from .._rates.structure import conserved_totals
-from .equilibria import equilibria
+from .equilibria import equilibria, keeping_totals, stability_of
+from .local_moments import LocalMoments
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_NEWTON_STEPS = 60
+_AT_REST = 1e-10  # A point is at rest if a relative change this small would cancel its drift.
+_SAME_POINT = 1e-6  # Two equilibria are one if they differ by less, relative to their size.
 
 
-class _Moments:
-    """The mean and the covariance, per unit of time, of the change in a model's coordinates.
+def _with_fed_states(moments: LocalMoments, guess: np.ndarray) -> np.ndarray:
+    """Give a positive start to each state that is 0 in the guess, but that something feeds."""
+    scales = moments.point_at(natural_scales(moments.form.rates, moments.values))
+    point = guess
+    for _ in range(moments.state_count):  # One state may feed the next along a chain.
+        is_fed = moments.is_density & (point == 0) & (moments.mean(point) > 0)
+        point = np.where(is_fed, scales, point)
+    return point
 
-    Those are its states, then its signed lines, and then the deviations of its coloured noises.
+
+def _rest_point(moments: LocalMoments, guess: np.ndarray, totals: np.ndarray) -> np.ndarray | None:
+    """The point near the guess at which the mean drift vanishes, or None if none is found.
+
+    Args:
+        moments: Those of the model.
+        guess: A point, (coordinates,). States that are 0 in it, and that nothing feeds, stay 0.
+        totals: The weights of the conserved totals, (totals, coordinates). They keep the values
+            that they have in the guess.
+    """
+    from scipy.optimize import approx_fprime, least_squares
+
+    start = _with_fed_states(moments, guess)
+    start_units = moments.units(start)
+    is_absent = moments.is_density & (start == 0)
+
+    # A state that was given a start can stand for its total, but adds nothing to the amount.
+    amounts = np.where(guess == start, guess, np.finfo(float).tiny)
+
+    def point_of(shift: np.ndarray) -> np.ndarray:
+        """Densities move by factors, which keeps them positive, and the rest by steps."""
+        return np.where(moments.is_density, start * np.exp(shift), start + start_units * shift)
+
+    def imbalance(shift: np.ndarray) -> np.ndarray:
+        """The drift is taken per head, or else every density of 0 would attract the search."""
+        point = point_of(shift)
+        growth = moments.mean(point) / np.where(moments.is_density, point, 1)
+        return np.where(is_absent, shift, keeping_totals(growth, totals, point, amounts, np))
+
+    def response(shift: np.ndarray) -> np.ndarray:
+        """How fast each imbalance changes with the shifts, which sets its scale."""
+        return abs(np.atleast_2d(approx_fprime(shift, imbalance))).sum(axis=1)
+
+    # Each equation is divided by its own size, so that a slow state counts as much as a fast one.
+    no_shift = np.zeros(len(start))
+    sizes = response(no_shift) + abs(imbalance(no_shift))
+    if not np.isfinite(sizes).all():
+        return None
+    sizes = np.where(sizes > 0, sizes, 1)
+
+    precision = np.finfo(float).eps
+    shift = least_squares(
+        lambda shift: imbalance(shift) / sizes, no_shift, xtol=precision, ftol=None, gtol=precision
+    ).x
+    is_at_rest = np.all(abs(imbalance(shift)) <= _AT_REST * response(shift))
+    return point_of(shift) if is_at_rest else None
+
+
+class _Linearisation:
+    """The model about a rest point, in the directions that change no conserved total.
+
+    Each coordinate is measured against its own size, so that the model's units play no part.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.form = form = form_of(model)
-        self.values = form.variants(values_of(model))[0]
-        self.general, self.coloured = form.forcing(General), form.forcing(Coloured).processes
-        self.states = len(form.states)
-        self.lines = self.states + len(self.general.lines)
-        self.size = self.lines + len(self.coloured)
+    def __init__(self, moments: LocalMoments, point: np.ndarray, totals: np.ndarray) -> None:
+        from scipy.linalg import null_space
 
-    def start(self, u: np.ndarray) -> np.ndarray:
-        z = [
-            np.log(self.values[x.name]) if x.log else self.values[x.name]
-            for x in self.general.lines
-        ]
-        return np.r_[u, z, np.zeros(len(self.coloured))]
+        self.point = point
+        units = moments.units(point)
+        basis = null_space(totals * units) if len(totals) else np.eye(len(point))
+        self._from_basis = units[:, None] * basis
+        self._to_basis = basis.T / units
+        jacobian = np.nan_to_num(moments.jacobian(point))
+        self.jacobian = self._to_basis @ jacobian @ self._from_basis
+        self.eigenvalues = np.linalg.eigvals(self.jacobian)
 
-    def _parameters(self, v: np.ndarray) -> dict[str, Any]:
-        p = dict(self.values)
-        p |= {
-            x.name: x.value(z, np)
-            for x, z in zip(self.general.lines, v[self.states :], strict=False)
-        }
-        for (name, log, _), z in zip(self.coloured, v[self.lines :], strict=True):
-            p[name] = p[name] * np.exp(z) if log else p[name] + z
-        return p
+    def stationary_covariance(self, noise: np.ndarray) -> np.ndarray:
+        """Solve Lyapunov's equation J C + C Jᵀ + Q = 0, where Q is `noise`."""
+        from scipy.linalg import solve_continuous_lyapunov
 
-    def _rates(self, rates: Rates, v: np.ndarray, p: dict[str, Any], rows: int = 1) -> np.ndarray:
-        """Each coordinate's drift and noise factor under some rates, (2, size, rows)."""
-        u = np.r_[v[: self.states], np.ones(len(rates.states) - self.states)][:, None] * np.ones(
-            rows
-        )
-        growth, inflow, noise = ladder.plain_rates(
-            rates, u, 0.0, p, ladder.derived_values(rates, p)
-        )
-        found = np.where(u > 0, u * np.array([growth, noise]), 0) + [inflow, 0 * inflow]
-        return np.pad(found, [(0, 0), (0, self.size - len(u)), (0, 0)])
+        noise_in_basis = self._to_basis @ noise @ self._to_basis.T
+        covariance = solve_continuous_lyapunov(self.jacobian, -noise_in_basis)
+        covariance = self._from_basis @ covariance @ self._from_basis.T
+        return (covariance + covariance.T) / 2
 
-    def _jumps(
-        self, v: np.ndarray, p: dict[str, Any]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-        """For each clock: the rates and the sizes of its jumps, and whether it is compensated."""
-        jumps, u = self.form.forcing(Jumps), v[: self.states]
-        if jumps.jumps and (kinds := jumps.motion(p, self.form.states).jumps):
-            sizes = np.transpose(
-                [np.r_[u * np.expm1(x), np.zeros(self.size - len(u))] for _, x in kinds]
+
+def _guesses(model: Model, guess: Any, has_totals: bool) -> list[np.ndarray]:
+    """The densities from which to search: the user's, or else every equilibrium without noise."""
+    if guess is None and has_totals:
+        guess = typed_start(model)
+        if guess is None:
+            raise ValueError(
+                "model conserves a total, on which its equilibrium depends. Give guess."
             )
-            yield np.array([rate for rate, _ in kinds]), sizes, jumps.compensated
-        for clock, column in zip(self.general.clocks, self.general.sizes, strict=True):
-            marks = [x for x in self.general.marks if x.name in column.rates.used]
-            if len({x.stream for x in marks}) > 1:
-                raise ValueError(
-                    "model has a jump with several independent marks. Keep one to each."
-                )
-            with jax.enable_x64(True):
-                rules = {x.name: jax.device_get(x.nodes(p)) for x in marks}
-            weights = next(iter(rules.values()), (0, np.ones(1)))[1]
-            own = p | {name: sizes for name, (sizes, _) in rules.items()}
-            yield (
-                p[clock.rate] * weights,
-                self._rates(column.rates, v, own, len(weights))[0],
-                clock.compensated,
-            )
+    if guess is None:
+        form = form_of(model)
+        scales = natural_scales(form.rates, form.variants(values_of(model))[0])
+        return [*(equilibrium.u for equilibrium in equilibria(model)), scales]
 
-    def mean(self, v: np.ndarray) -> np.ndarray:
-        p = self._parameters(v)
-        found: Any = sum(
-            self._rates(x, v, p)[0, :, 0] for x in (self.form.rates, self.general.drift) if x
+    densities = np.array(per_state("guess", guess, model.states), float)
+    if not np.all(np.isfinite(densities) & (densities >= 0)):
+        raise ValueError(f"guess must be finite and >= 0, but got {guess!r}.")
+    return [densities]
+
+
+def _stable_point(
+    moments: LocalMoments, guesses: list[np.ndarray], totals: np.ndarray
+) -> _Linearisation:
+    """The one stable rest point to which the guesses lead. None, or several, are refused."""
+    stable: list[_Linearisation] = []
+    for guess in guesses:
+        point = _rest_point(moments, moments.point_at(guess), totals)
+        if point is None:
+            continue
+        tolerance = _SAME_POINT * moments.units(point)
+        is_known = any(np.all(abs(point - other.point) <= tolerance) for other in stable)
+        linearisation = _Linearisation(moments, point, totals)
+        if not is_known and stability_of(linearisation.eigenvalues) == "stable":
+            stable.append(linearisation)
+
+    if not stable:
+        raise ValueError(
+            "No stable equilibrium was found, so there is no Gaussian about one. Give another "
+            "guess, or use stationary_density."
         )
-        found += sum(
-            sizes @ rates for rates, sizes, compensated in self._jumps(v, p) if not compensated
-        )
-        speeds = [p[f"{x.name}_speed"] for x in self.coloured]
-        return found - np.r_[np.zeros(self.lines), speeds] * v
-
-    def covariance(self, v: np.ndarray) -> np.ndarray:
-        p, form, n = self._parameters(v), self.form, self.states
-        own = [p.get(f"demographic{i + 1}", 0) * v[i] for i in range(n)]
-        found = np.diag(
-            [
-                *own,
-                *[0.0] * (self.lines - n),
-                *(p[f"{x.name}_volatility"] ** 2 for x in self.coloured),
-            ]
-        )
-        loads = self._rates(form.rates, v, p)[1, :n, 0]
-        found[:n, :n] += form.forcing(Brownian).motion(p, form.states).covariance * np.outer(
-            loads, loads
-        )
-        columns = [self._rates(x.rates, v, p)[0] for x in self.general.noises]
-        for name in form.forcing(White).names:
-            low, high = (self._rates(form.rates, v, p | {name: p[name] + k})[0] for k in (0, 1))
-            columns.append(p[f"{name}_intensity"] * (high - low))
-        found += sum(x @ x.T for x in columns)
-        return found + sum(sizes * rates @ sizes.T for rates, sizes, _ in self._jumps(v, p))
-
-    def jacobian(self, v: np.ndarray) -> np.ndarray:
-        """By differences in float64, which stay among densities >= 0."""
-        is_state, columns = np.arange(self.size) < self.states, []
-        steps = 1e-5 * np.where(
-            is_state, np.where(v > 0, v, 1e-4 * (v[is_state].max() or 1)), 1 + abs(v)
-        )
-        for step, is_edge in zip(np.diag(steps), is_state & (v == 0), strict=True):
-            low = v - step * (not is_edge)
-            columns.append((self.mean(v + step) - self.mean(low)) / (v + step - low).sum())
-        return np.transpose(columns)
+    if len(stable) > 1:
+        listed = " and ".join(_in_brackets(x.point[moments.is_density]) for x in stable)
+        raise ValueError(f"model has several stable equilibria, {listed}. Choose one with guess.")
+    return stable[0]
 
 
-def _at_rest(moments: _Moments, guess: np.ndarray, totals: np.ndarray) -> np.ndarray | None:
-    """By Newton's method, with the totals of the guess. States that are 0 and unfed stay 0."""
-    v, n = moments.start(guess), moments.states
-    amounts = totals @ v
-    for _ in range(_NEWTON_STEPS):
-        units = np.r_[np.where(v[:n] > 0, v[:n], v[:n].max() or 1), 1 + abs(v[n:])]
-        moving = np.r_[v[:n] > 0, np.ones(len(v) - n, bool)] | (moments.mean(v) != 0)
-        matrix = (np.r_[moments.jacobian(v), totals] * units)[:, moving]
-        wanted, sizes = (
-            np.r_[-moments.mean(v), amounts - totals @ v],
-            abs(matrix).sum(axis=1) + 1e-300,
-        )
-        if not np.isfinite(matrix).all():
-            return None
-        change = np.zeros(len(v))
-        change[moving] = np.linalg.lstsq(matrix / sizes[:, None], wanted / sizes)[0]
-        v = v + units * change / max(1, 1.25 * np.max(-change[:n] * (v[:n] > 0)))
-        if np.all(abs(wanted) <= 1e-10 * sizes) and np.all(v[:n] >= 0):
-            return v
-    return None
-
-
-def _is_stable(moments: _Moments, v: np.ndarray, basis: np.ndarray) -> bool:
-    rates = np.linalg.eigvals(basis.T @ np.nan_to_num(moments.jacobian(v)) @ basis)
-    return bool(rates.real.max() < -1e-8 * abs(rates).max())
+def _in_brackets(densities: np.ndarray) -> str:
+    return "(" + ", ".join(f"{density:.4g}" for density in densities) + ")"
 
 
 def _refuse(model: Model) -> None:
@@ -197,45 +186,24 @@ def linear_noise(model: Model, guess: Any = None) -> "Dataset":
     (2.0, 0.01)
     """
     import xarray
-    from scipy.linalg import null_space, solve_continuous_lyapunov
 
     _refuse(model)
-    moments, n = _Moments(model), len(model.states)
-    totals = conserved_totals(moments.form.functions, [moments.values], np.ones(n))
-    totals = np.pad(totals, [(0, 0), (0, moments.size - n)])
-    if len(totals) and guess is None and (guess := typed_start(model)) is None:
-        raise ValueError("model conserves a total, on which its equilibrium depends. Give guess.")
-    if guess is None:
-        guesses = [x.u for x in equilibria(model)] + [np.ones(n)]
-    else:
-        guesses = [np.array(per_state("guess", guess, model.states), float)]
-        if not np.all(np.isfinite(guesses[0]) & (guesses[0] >= 0)):
-            raise ValueError(f"guess must be finite and >= 0, but got {guess!r}.")
-    # Fluctuations keep to the directions that change no total.
-    basis, stable = null_space(totals) if len(totals) else np.eye(moments.size), list[np.ndarray]()
-    with np.errstate(all="ignore"):
-        for v in (v for x in guesses if (v := _at_rest(moments, x, totals)) is not None):
-            if _is_stable(moments, v, basis) and not any(
-                np.allclose(v, x, 1e-6, 0) for x in stable
-            ):
-                stable.append(v)
-        if len(stable) != 1:
-            listed = " and ".join(str(tuple(float(f"{x:.4g}") for x in v[:n])) for v in stable)
-            raise ValueError(
-                f"model has several stable equilibria, {listed}. Choose one with guess."
-                if stable
-                else "No stable equilibrium was found, so there is no Gaussian about one. Give "
-                "another guess, or use stationary_density."
-            )
-        slopes, noise = (
-            basis.T @ x(stable[0]) @ basis for x in (moments.jacobian, moments.covariance)
-        )
-    covariance = (basis @ solve_continuous_lyapunov(slopes, -noise) @ basis.T)[:n, :n]
+    moments = LocalMoments(model)
+    count = moments.state_count
+    totals = conserved_totals(moments.form.functions, [moments.values], np.ones(count))
+    totals = np.pad(totals, [(0, 0), (0, moments.size - count)])
+    guesses = _guesses(model, guess, has_totals=len(totals) > 0)
+
+    with np.errstate(all="ignore"):  # The search may try densities at which a rate overflows.
+        centre = _stable_point(moments, guesses, totals)
+        noise = moments.covariance(centre.point)
+    covariance = centre.stationary_covariance(noise)
+
     return xarray.Dataset(
         {
-            "mean": ("state", stable[0][:n]),
-            "covariance": (("state", "other"), (covariance + covariance.T) / 2),
+            "mean": ("state", centre.point[:count]),
+            "covariance": (("state", "other"), covariance[:count, :count]),
         },
-        dict.fromkeys(("state", "other"), list(model.states)),
-        {"decay": -np.linalg.eigvals(slopes).real.max()},
+        coords={"state": list(model.states), "other": list(model.states)},
+        attrs={"decay": -centre.eigenvalues.real.max()},
     )
