@@ -4,23 +4,35 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._random.keys import BLOCK
-from .._running.moments import mean_and_se
 from .._running.trials import ROW, Procedure, Times, together
-from .cases import Case, Follow
-from .clocks import Clocks, rescaled
+from .cases import SEGMENTS, Case, Follow
+from .clocks import Clocks, epsilon, rescaled
 from .diagnostics import standing
+from .error_budget import ErrorBudget, sampling_budget, unseen_event_se
 from .fates import CHANCE, DIES
 from .gauge import window_points
 from .goal import Goal
-from .precision import NORMAL, Errors, refined
 from .presence import FAILED, FROM_U0, SETTLED, presence
+from .refinement import Setting, next_setting
 from .settling import PILOT
 
-_AT_A_TIME, _MOST_PATHS = 8 * ROW, 2048
-_TAIL = 0.001  # the share of the pilot's points that the bins leave out on each side
+_AT_A_TIME = 8 * ROW  # paths, which bounds the memory of their saved points
+_MOST_PATHS = 2048
+_TAIL = 0.001  # the fraction of the pilot's points that the bins leave out on each side
+_HIGHEST_LOG = 700.0  # of a float64
+_ROUNDINGS_IN_A_BIN = 1000  # at the least, or rounding would move a visible part of its points
+
+# These four are ranges of a log density, and so hold in any units. A law narrower than the first
+# may be a mere remnant of the start, which the checks of settling cannot resolve.
+_NARROW = 0.01
+_AT_REST = 1e-10  # float64 cannot fill bins within less
+_RANGE_AT_REST = 0.02  # of the bins about a state at rest
+_OFF_CENTRE = 3e-4  # keeps such a state off the edge between the two middle bins
+_MOST_LENGTHENINGS = 4  # of the pilot's burn-in, while a narrow law still contracts
 
 
 class Bins(NamedTuple):
@@ -32,28 +44,36 @@ class Bins(NamedTuple):
     limits: np.ndarray | None  # (states, 2); by default from a pilot
 
     def coordinates(self, logs: np.ndarray) -> np.ndarray:
-        """Pick the histogram's coordinates from all the log densities, on the first axis."""
-        own = logs[list(self.places)]
-        return own if self.log else np.exp(np.minimum(own, 700))
+        """Turn log densities into the histogram's coordinates."""
+        return logs if self.log else np.exp(np.minimum(logs, _HIGHEST_LOG))
 
-    def around(self, logs: np.ndarray) -> "Bins":
-        """Return the bins with limits that hold nearly all of these points."""
-        flat = self.coordinates(logs).reshape(len(self.places), -1)
-        low, high = np.quantile(flat, [_TAIL, 1 - _TAIL], axis=1)
-        # A state at rest gets a narrow range about its value.
-        pad = np.where(high - low > 1e-3 * abs(high), 0, 0.01 * abs(high) + 0.01 * self.log)
-        return self._replace(limits=np.stack([low - pad, high + 1.03 * pad], axis=1))
+    def are_too_fine_for(self, times: Times) -> bool:
+        """Whether the floats of this clock's program place a log density too roughly."""
+        assert self.limits is not None
+        widths = np.diff(self.limits)[:, 0] / self.along
+        farthest = abs(self.limits).max(axis=1)
+        log_widths = widths if self.log else widths / farthest
+        log_sizes = farthest if self.log else abs(np.log(farthest))
+        rounding = epsilon(times) * np.maximum(log_sizes, 1)
+        return bool(np.any(log_widths < _ROUNDINGS_IN_A_BIN * rounding))
 
     def shares(self, logs: np.ndarray) -> np.ndarray:
-        """Each path's share of each half of its points in each bin, (paths, 2, bins)."""
+        """Count the points of each half of each path in each bin, as fractions of that half.
+
+        `logs` are all the log densities, (states, paths, points). The result is (paths, 2, bins).
+        """
         assert self.limits is not None
-        (low, high), (_, paths, points) = self.limits.T[..., None, None], logs.shape
-        places = np.floor((self.coordinates(logs) - low) / (high - low) * self.along)
+        _, paths, points = logs.shape
+        low, high = self.limits.T[..., None, None]
+        coordinates = self.coordinates(logs[list(self.places)])
+        places = np.floor((coordinates - low) / (high - low) * self.along)
         inside = ((places >= 0) & (places < self.along)).all(axis=0)
+
+        path, half = np.broadcast_arrays(np.arange(paths)[:, None], np.arange(points) * 2 // points)
         shape = (paths, 2, *[self.along] * len(places))
-        rows = np.broadcast_arrays(np.arange(paths)[:, None], np.arange(points) * 2 // points)
-        cells = np.ravel_multi_index([x[inside].astype(int) for x in (*rows, *places)], shape)
-        return np.bincount(cells, minlength=math.prod(shape)).reshape(paths, 2, -1) * (2 / points)
+        cells = np.ravel_multi_index([x[inside].astype(int) for x in (path, half, *places)], shape)
+        counts = np.bincount(cells, minlength=math.prod(shape))
+        return counts.reshape(paths, 2, -1) / (points / 2)
 
 
 class Histogram(NamedTuple):
@@ -68,70 +88,140 @@ class Histogram(NamedTuple):
     error: np.ndarray | None = None
 
 
+def _in_float64(times: Times) -> Times:
+    return times._replace(double=jnp.result_type(float) != "f8")
+
+
 def _through_all_phases(clocks: Clocks, times: Times) -> Times:
     """Lengthen the burn-in while the saved points would fall at only a few phases of a season."""
     while clocks.scales.period and math.gcd(times.save_every, times.window) > 1:
         times = times._replace(burn=times.burn + 8 * BLOCK)
-    return clocks.with_program(times)
+    chosen = clocks.with_program(times)
+    return chosen._replace(double=chosen.double or times.double)
+
+
+def _usual_range(logs: np.ndarray) -> np.ndarray:
+    """Return the (low, high) of each state that hold nearly all of its (paths, points)."""
+    return np.quantile(logs, [_TAIL, 1 - _TAIL], axis=(1, 2)).T
+
+
+def _fit_limits(
+    clocks: Clocks, case: Case, bins: Bins, times: Times
+) -> Procedure[tuple[Bins, Times]]:
+    """Choose the bins' limits from a pilot, and a clock on which the start has been forgotten."""
+    lengthenings = 0
+    while True:
+        clock = _through_all_phases(clocks, times)
+        seen = yield from clocks.courses(case.trial(clock, 2 * ROW, PILOT))
+        logs = np.nan_to_num(window_points(seen, clock))[list(bins.places)]
+        limits = _usual_range(logs)
+        width = np.diff(limits)[:, 0]
+        is_narrow = width < _NARROW
+        if is_narrow.any() and epsilon(clock) > epsilon(_in_float64(clock)):
+            times = _in_float64(times)
+            continue
+
+        late_width = np.diff(_usual_range(logs[..., logs.shape[2] // 2 :]))[:, 0]
+        is_at_rest = late_width < _AT_REST
+        is_contracting = is_narrow & ~is_at_rest & (late_width < 0.7 * width)
+        longer = times._replace(burn=times.burn + (times.window << lengthenings) // BLOCK * BLOCK)
+        may_lengthen = lengthenings < _MOST_LENGTHENINGS and clocks.goal.affords(
+            longer.steps * _AT_A_TIME
+        )
+        if not (is_contracting.any() and may_lengthen):
+            break
+        times = longer
+        lengthenings += 1
+
+    about_rest = limits.mean(axis=1, keepdims=True) + _RANGE_AT_REST * np.array([-0.5, 0.5])
+    is_point = (is_narrow & is_at_rest) | is_contracting
+    limits = np.where(is_point[:, None], about_rest + _OFF_CENTRE, limits)
+    return bins._replace(limits=bins.coordinates(limits)), times
 
 
 def _shares(
-    clocks: Clocks, case: Case, bins: Bins, times: Times, paths: int
+    clocks: Clocks, case: Case, bins: Bins, setting: Setting
 ) -> Procedure[np.ndarray | str]:
     """Run the paths for `Bins.shares`, with those outside as a last bin; or say why not."""
-    found, times = [], _through_all_phases(clocks, times)
-    for first in range(0, paths, _AT_A_TIME):
-        seen = yield from clocks.courses(case.trial(times, min(_AT_A_TIME, paths - first), first))
+    times = _through_all_phases(clocks, setting.times)
+    pieces = []
+    for first in range(0, setting.paths, _AT_A_TIME):
+        paths = min(_AT_A_TIME, setting.paths - first)
+        seen = yield from clocks.courses(case.trial(times, paths, first))
         if seen.status.any():
             return FAILED
         ends = standing(case, seen)
         if (ends.lost | ends.escaped)[:, case.kept].any():
             return CHANCE
-        found.append(bins.shares(window_points(seen, times)).astype("f4"))
-    shares = np.concatenate(found)
-    return np.concatenate([shares, np.maximum(1 - shares.sum(axis=2, keepdims=True), 0)], axis=2)
+        pieces.append(bins.shares(window_points(seen, times)).astype("f4"))
+    shares = np.concatenate(pieces)
+    outside = np.maximum(1 - shares.sum(axis=2, keepdims=True), 0)
+    return np.concatenate([shares, outside], axis=2)
 
 
 def _beyond_noise(differences: np.ndarray) -> np.ndarray:
     """For each bin, the part of a mean difference that its noise cannot explain."""
-    mean, se = mean_and_se(differences)
-    return np.maximum(abs(mean) - 2 * se, 0)
+    noise = sampling_budget(differences).sampling_error()
+    return np.maximum(abs(differences.mean(axis=0)) - noise, 0)
+
+
+def _errors(shares: np.ndarray, coarse: np.ndarray | str, is_noisy: bool) -> ErrorBudget:
+    """Return each bin's errors, from the paths' `_shares` and those of a run at twice the step."""
+    by_path = shares.mean(axis=1, dtype=float)
+    errors = sampling_budget(by_path)
+
+    if is_noisy:
+        # An empty bin is not known to have the chance 0. The fullest bin's noise tells how many
+        # independent points the paths are worth, and there is one in each segment at the least.
+        chance = by_path.mean(axis=0)
+        fullest = chance.argmax()
+        trials = len(shares) * SEGMENTS
+        if errors.se[fullest] > 0:
+            trials = max(trials, chance[fullest] * (1 - chance[fullest]) / errors.se[fullest] ** 2)
+        errors = errors._replace(se=np.maximum(errors.se, unseen_event_se(trials) / 2))
+        errors = errors._replace(se=np.where(chance == 0, unseen_event_se(trials), errors.se))
+
+    # The whole difference from a run with twice the step bounds a bias of order 1 or more.
+    step_bias = np.inf if isinstance(coarse, str) else _beyond_noise((shares - coarse).mean(axis=1))
+    horizon_bias = _beyond_noise((shares[:, 0] - shares[:, 1]) / 2)
+    return errors._replace(step_bias=step_bias, horizon_bias=horizon_bias)
 
 
 def stationary(
     goal: Goal, whole: Case, bins: Bins, rtol: float, has_start: bool
 ) -> Procedure[Histogram]:
     """Refine a histogram until each bin's error is within `rtol` of the fullest one's chance."""
-    outcome, settled, clocks = yield from presence(
-        goal, whole, Follow(False, points=True), has_start
-    )
-    case, times, paths = settled.case, settled.times, _AT_A_TIME
-    if outcome not in (SETTLED, FROM_U0) or not case.kept[list(bins.places)].all():
-        return Histogram(DIES if outcome in (SETTLED, FROM_U0) else outcome, bins, times)
+    job = Follow(False, points=True)
+    outcome, settled, clocks = yield from presence(goal, whole, job, has_start)
+    case = settled.case
+    times = settled.times
+    if outcome not in (SETTLED, FROM_U0):
+        return Histogram(outcome, bins, times)
+    if not case.kept[list(bins.places)].all():
+        return Histogram(DIES, bins, times)
     if bins.limits is None:
-        clock = _through_all_phases(clocks, times)
-        seen = yield from clocks.courses(case.trial(clock, 2 * ROW, PILOT))
-        bins = bins.around(np.nan_to_num(window_points(seen, clock)))
+        bins, times = yield from _fit_limits(clocks, case, bins, times)
+    if bins.are_too_fine_for(times):
+        times = _in_float64(times)
+
+    setting = Setting(times, _AT_A_TIME)
     while True:
-        runs = (_shares(clocks, case, bins, x, paths) for x in (times, rescaled(times, 0.5)))
-        own, coarse = yield from together(runs)
-        if isinstance(own, str):
-            return Histogram(own, bins, times, paths)
-        chance, se = mean_and_se(own.mean(axis=1))
-        # The whole difference from a run with twice the step bounds a bias of order 1 or more.
-        step = (
-            np.full_like(se, np.inf)
-            if isinstance(coarse, str)
-            else _beyond_noise((own - coarse).mean(axis=1))
+        coarser = setting._replace(times=rescaled(setting.times, 0.5))
+        shares, coarse = yield from together(
+            _shares(clocks, case, bins, x) for x in (setting, coarser)
         )
-        horizon = _beyond_noise((own[:, 0] - own[:, 1]) / 2)
-        error, target = NORMAL * se + step + horizon, rtol * chance[:-1].max()
-        found, k = Histogram(outcome, bins, times, paths, chance, se, error), error[:-1].argmax()
-        if error[k] <= target or not target:
-            return found
-        setting = refined(
-            goal, times, paths, Errors(se[k], step[k], 0, horizon[k], 0), target, _MOST_PATHS
-        )
-        if not setting or not goal.affords(2 * setting[0].steps * setting[1]):
-            return found
-        times, paths = setting
+        if isinstance(shares, str):
+            return Histogram(shares, bins, *setting)
+        chance = shares.mean(axis=(0, 1), dtype=float)
+        errors = _errors(shares, coarse, clocks.is_noisy)
+        total = errors.total()
+        histogram = Histogram(outcome, bins, *setting, chance, errors.small_sample_se(), total)
+
+        target = rtol * chance[:-1].max()
+        worst = int(total[:-1].argmax())
+        if total[worst] <= target or not target:
+            return histogram
+        better = next_setting(goal, setting, errors.entry((worst,)), target, _MOST_PATHS)
+        if not better or not goal.affords(2 * better.work):
+            return histogram
+        setting = better

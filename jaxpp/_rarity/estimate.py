@@ -9,6 +9,9 @@ from jax import Array
 from .._checks import is_traced
 from .._text import Summary, plus_minus, table
 
+SAMPLING_ONLY = "± one standard error; the biases of dt and t1 are not in this error"
+"""What is said of each ± that is not a total error."""
+
 
 class Attractor(NamedTuple):
     """One of several states in which the residents end, and the invader's rate there."""
@@ -48,24 +51,35 @@ class Estimate(Summary, eqx.Module):
     paths: int = eqx.field(static=True, default=0)
     group: tuple[str, ...] = eqx.field(static=True, default=())
 
+    def _by_attractor(self) -> str:
+        rows = [("residents", "chance", "rate")]
+        for attractor in self.attractors:
+            residents = ", ".join(attractor.residents) or "none"
+            chance = plus_minus(attractor.chance, attractor.chance_se)
+            rows.append((residents, chance, plus_minus(attractor.value, attractor.se)))
+        return f"Estimate(by attractor; {SAMPLING_ONLY})\n{table(rows)}"
+
     def _summary(self) -> str:
         if is_traced(self) or np.ndim(self.value):
             return f"Estimate(value={self.value}, se={self.se})"
         if self.attractors:
-            rows = [
-                (", ".join(x.residents) or "none", plus_minus(*x[1:3]), plus_minus(*x[3:]))
-                for x in self.attractors
-            ]
-            return f"Estimate(by attractor)\n{table([('residents', 'chance', 'rate'), *rows])}"
-        notes = [plus_minus(float(self.value), float(self.se))]
-        notes += [f"{self.failed} failed paths"] if self.failed else []
-        notes += [f"for {' + '.join(self.group)} as one species"] if self.group else []
-        notes += [] if self.settled else ["the residents have not settled"]
-        if np.isnan(self.error):
-            return f"Estimate({', '.join(notes)}; the biases of dt and t1 are not in this error)"
+            return self._by_attractor()
+
+        has_total = not np.isnan(self.error)
+        notes = [plus_minus(self.value, self.error if has_total else self.se)]
+        if self.failed:
+            notes.append(f"{self.failed} failed paths")
+        if self.group:
+            notes.append(f"for {' + '.join(self.group)} as one species")
+        if not self.settled:
+            notes.append("the residents have not settled")
+        if not has_total:
+            return f"Estimate({', '.join(notes)}; {SAMPLING_ONLY})"
+
         rows = [
-            ("95% error", f"{self.error:.2g}", ""),
+            ("95% error", f"{self.error:.2g}", "with the biases"),
+            ("standard error", f"{self.se:.2g}", f"paths={self.paths}"),
             ("step bias", f"{self.step_bias:.2g}", f"dt={self.dt:g}"),
             ("horizon bias", f"{self.horizon_bias:.2g}", f"t1={self.t1:g}"),
         ]
-        return f"Estimate({', '.join(notes)}, {self.paths} paths)\n{table(rows)}"
+        return f"Estimate({', '.join(notes)})\n{table(rows)}"

@@ -16,6 +16,10 @@ from .settling import PILOT, Settled
 
 _MOST_FITTED = 2**14  # of a pilot's points
 _LOWEST_LOG = -700.0  # of a float64
+# An output is probed in so many directions, at these distances in the log densities. One that
+# changes within the first distance is smooth.
+_DIRECTIONS = 2048
+_DISTANCES = (1e-6, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 64)
 
 
 def window_points(seen: Course, times: Times) -> np.ndarray:
@@ -66,6 +70,21 @@ class Gauge:
         u = np.where(self.kept[:, None], np.exp(np.minimum(flat, -_LOWEST_LOG)), 0)
         found = self.expression.on_host(u, self._values(changes)) if self.expression else u
         return found.reshape(len(found), *logs.shape[1:])
+
+    def nearest_changes(self) -> np.ndarray:
+        """For each output that is flat about the usual densities, the size of its nearest change.
+
+        It is 0 for one that is not flat there, and for one that no density can change, such as the
+        yield of a stock that has died out.
+        """
+        centre = self.settled.case.scale[:, None]
+        directions = np.random.default_rng(0).normal(size=(len(centre), _DIRECTIONS))
+        with np.errstate(all="ignore"):
+            usual = self.quantity(centre, {})
+            changes = [abs(self.quantity(centre + x * directions, {}) - usual) for x in _DISTANCES]
+        largest = np.nan_to_num(changes, posinf=0).max(axis=-1)  # (distances, outputs)
+        nearest = (largest > 0).argmax(axis=0)
+        return np.where(nearest > 0, largest[nearest, np.arange(len(usual))], 0)
 
     def _terms(
         self, logs: np.ndarray, changes: Mapping[str, float], weights: np.ndarray | None = None
@@ -135,7 +154,11 @@ def is_heavy(sizes: np.ndarray) -> np.ndarray:
     Hill's estimate of the tail's power is taken on the top 0.5% and 0.1% of the samples. A power
     of 1 or less means an infinite mean, and one under 2 an infinite variance.
     """
-    logs = np.log(np.maximum(np.sort(sizes, axis=1)[:, ::-1], 1e-300))
-    counts = (max(8, int(share * sizes.shape[1])) for share in (0.005, 0.001))
-    wide, far = (logs[:, :k].mean(axis=1) - logs[:, k] for k in counts)
-    return (wide > 1 / 1.5) & (far > 1 / 2)
+    descending = np.sort(sizes, axis=1)[:, ::-1]
+    logs = np.log(np.maximum(descending, np.finfo(float).tiny))
+    wide_count, far_count = (max(8, int(share * sizes.shape[1])) for share in (0.005, 0.001))
+    # Each of these is the inverse of the power.
+    wide, far = (logs[:, :k].mean(axis=1) - logs[:, k] for k in (wide_count, far_count))
+    # A quantity that is nearly always 0, as the indicator of a rare event is, shows no such tail.
+    has_tail = descending[:, wide_count] > 0
+    return has_tail & (wide > 1 / 1.5) & (far > 1 / 2)

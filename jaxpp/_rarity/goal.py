@@ -18,6 +18,8 @@ from .groups import Groups
 
 BUDGET = 4e9
 FIRST_STEPS = 2560
+# Without a first run there is no answer at all, so it may take this multiple of the budget.
+_OVERDRAFT = 4
 _T = TypeVar("_T")
 
 
@@ -68,8 +70,18 @@ class Goal:
         self.bench = Bench(Follow(self.controls), self.run, rows, shared, self.executor)
 
     def affords(self, work: float) -> bool:
-        self.short |= (over := self.bench.spent + work > self.budget)
-        return not over
+        """Whether so many more path-steps are within the budget. If not, that is noted in `short`.
+
+        A point of a grid may always spend its own share, whatever the others have taken.
+        """
+        fits_budget = self.bench.spent + work <= self.budget
+        fits_share = self.bench.spent_on_point + work <= self.share
+        self.short |= not (fits_budget or fits_share)
+        return fits_budget or fits_share
+
+    def may_start(self, work: float) -> bool:
+        """Whether to make a first run of so many path-steps, at one point."""
+        return work <= _OVERDRAFT * self.share
 
     def solve(self, procedure: Procedure[_T]) -> _T:
         return self.bench.solve(procedure, self.budget, self.progress if self.tolerance else False)
@@ -109,6 +121,18 @@ def first_clock(
         feature = shortest_feature(build_run(model, t1=t1, dt=t1 * 2e-9, **rest), grid.points())
         dt = t1 / 640 / 2 ** max(math.ceil(math.log2(t1 / 640 / min(step, feature / 8))), 0)
     return t1, dt
+
+
+def _refuse_unaffordable(goal: Goal, given: dict[str, Any]) -> None:
+    """Refuse settings of the user's whose first run alone would go far beyond the budget."""
+    work = goal.paths * goal.times.steps
+    if given and not goal.may_start(work):
+        settings = " and ".join(f"{name}={float(value):g}" for name, value in given.items())
+        raise ValueError(
+            f"With {settings} the first run alone takes {work * goal.points:.2g} path-steps, far "
+            f"beyond the budget of {goal.budget:.2g}. Leave out {' and '.join(given)}, or raise "
+            "budget."
+        )
 
 
 def aim(
@@ -157,7 +181,7 @@ def aim(
         tolerance = pace * (1e-4 if z else 1e-3)
     if paths is None:
         paths = 64 if refines else usual_paths
-    return run, Goal(
+    goal = Goal(
         run=run,
         groups=Groups.of(model),
         times=window_of(run, burn_in is None),
@@ -173,3 +197,6 @@ def aim(
         follows_pace=follows_pace,
         points=grid.size,
     )
+    if refines:
+        _refuse_unaffordable(goal, {name: x for name, x in given.items() if x is not None})
+    return run, goal

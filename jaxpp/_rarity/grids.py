@@ -1,6 +1,7 @@
 """Invasion rates inside a batch: pilots on the host give each point its residents and weights."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import choice, flag
+from .._checks import choice, flag, warn
 from .._engine.plan import Outcome
 from .._model.model import Model, form_of
 from .._model.published import Published
@@ -27,6 +28,7 @@ from . import controls, rates
 from .cases import Case, Follow, staged
 from .clocks import Clocks, rounding
 from .diagnostics import remembers
+from .error_budget import merged_budget
 from .goal import Goal, dithered, starting_pace, window_of
 from .groups import Groups
 from .precision import fit_weights
@@ -150,22 +152,62 @@ class Doubts(NamedTuple):
 Each = Callable[[dict[str, Any]], Procedure[Any]]
 
 
-def at_every_point(
-    grid: Grid, each: Each, goal: Goal | None = None, group: int = _GROUP
-) -> Procedure[list[Any]]:
-    """Run the procedure `each` at every point, and return its answers.
+def _on_own_account(procedure: Procedure[Any], bench: Bench) -> Procedure[Any]:
+    """Run one point's procedure, and keep the bench told of what that point has spent."""
+    spent = 0
+    results: Any = None
+    while True:
+        bench.spent_on_point = spent
+        try:
+            trials = procedure.send(results)
+        except StopIteration as end:
+            return end.value
+        finally:
+            bench.spent_on_point = math.inf
+        spent += sum(trial.paths * int(trial.times.steps) for trial in trials)
+        results = yield trials
 
-    It takes a group of points at a time, which bounds the memory. Each gets its share of the
-    budget.
+
+def at_every_point(
+    grid: Grid, each: Each, goal: Goal | None = None, group: int = _GROUP, fallback: Any = None
+) -> Procedure[list[Any]]:
+    """Run a procedure at every point of a grid, and return its answers.
+
+    Args:
+        grid: The points.
+        each: Makes the procedure from a point's changes to the parameters.
+        goal: If it is given, each point gets its share of the budget.
+        group: The points that are run at a time, which bounds the memory.
+        fallback: The answer for a point whose procedure raises an error, which then becomes a
+            warning. The error is raised if there is no fallback, or if no point has an answer.
     """
-    points, answers, budget = grid.points(), list[Any](), goal.budget if goal else 0
+    points = grid.points()
+    budget = goal.budget if goal else 0
+    failures: list[tuple[dict[str, Any], Exception]] = []
+
+    def at(place: int) -> Procedure[Any]:
+        changes = {name: values[place] for name, values in points.items()}
+        try:
+            procedure = each(changes)
+            return (yield from _on_own_account(procedure, goal.bench) if goal else procedure)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            failures.append((changes, error))
+            if fallback is None or len(failures) == grid.size:
+                raise
+            return fallback
+
+    answers: list[Any] = []
     for first in range(0, grid.size, group):
         places = range(first, min(first + group, grid.size))
         if goal:
-            goal.budget, goal.points = budget * places.stop / grid.size, places.stop
-        answers += yield from together(
-            each({name: x[k] for name, x in points.items()}) for k in places
-        )
+            goal.budget = budget * places.stop / grid.size
+            goal.points = places.stop
+        answers += yield from together(map(at, places))
+
+    if failures:
+        changes, error = failures[0]
+        point = ", ".join(f"{name}={value:g}" for name, value in changes.items())
+        warn(f"{len(failures)} of {grid.size} points have no result. At {point}: {error}")
     return answers
 
 
@@ -189,7 +231,7 @@ def _pilots(batch: Batch, times: Times, corrects: bool) -> Goal:
     return goal
 
 
-def _with_inputs(batch: Batch, by_point: Inputs, shared: dict[str, Any]) -> Batch:
+def with_inputs(batch: Batch, by_point: Inputs, shared: dict[str, Any]) -> Batch:
     """The batch with inputs that have a row for each point, and with others that all share."""
     columns = {name: np.array(rows) for name, rows in by_point.changes().items()}
     if not batch.grid.axes:
@@ -268,7 +310,7 @@ def prepare_rates(
     picks = [attrgetter(f"settled.{name}") for name in Doubts._fields[:-1]]
     fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
     doubts = Doubts(*(x.reshape(*batch.grid.shape, -1) for x in fields))
-    return _with_inputs(batch, columns, times._replace(h=steps[0]).inputs().changes()), doubts
+    return with_inputs(batch, columns, times._replace(h=steps[0]).inputs().changes()), doubts
 
 
 def prepare_averages(batch: Batch) -> Batch:
@@ -290,7 +332,7 @@ def prepare_averages(batch: Batch) -> Batch:
     job, pilots = Follow(True, averages=True), run.planned(shared_counts=True)
     bench = Bench(job, pilots, *rows_for(batch.grid), batch.executor)
     scales, weights = zip(*bench.solve(at_every_point(batch.grid, each)), strict=True)
-    return _with_inputs(batch, Inputs(average_scale=scales, average_weights=weights), {})
+    return with_inputs(batch, Inputs(average_scale=scales, average_weights=weights), {})
 
 
 def with_averages(run: Run, indices: Array) -> Outcome:
@@ -307,17 +349,36 @@ def with_averages(run: Run, indices: Array) -> Outcome:
 def judged(
     rate: Moments, change: Moments | None, doubts: Doubts, h: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean rates, their errors, and whether the residents settled at one attractor."""
-    value, floor = rate.mean, rounding(Times(h, 0, 0))
-    several, horizon = np.zeros(value.shape, bool), np.zeros(value.shape)
+    """Return a batch's mean rates, their standard errors, and whether the residents settled.
+
+    Args:
+        rate: The moments of the paths' rates.
+        change: Those of each rate's change between the halves of the window, if they were kept.
+        doubts: What the pilots found.
+        h: The time step.
+    """
+    has_several_attractors = doubts.several
+    stray = np.zeros(rate.mean.shape)
     with np.errstate(all="ignore"):
-        se = np.hypot(rate.se, floor * doubts.corrected)
         if change is not None:
-            spread, moves = (x.se * np.sqrt(x.samples) for x in (rate, change))
-            several = ~doubts.slow & (change.se > 0) & remembers(spread, moves, value, rate.samples)
-            horizon = rates.horizon_bias(change.mean / 4, se, floor)
-        doubt = rates.doubt(value, horizon, doubts.reached, doubts.low, doubts.high)
-        se = rates.widened(se, doubt, doubts.reached)
-    several |= doubts.several
-    value, se = (np.where(several, np.nan, x) for x in (value, se))
-    return value, se, doubts.reached & ~several
+            rate_spread = rate.se * np.sqrt(rate.samples)
+            change_spread = change.se * np.sqrt(change.samples)
+            paths_differ = remembers(rate_spread, change_spread, rate.mean, rate.samples)
+            paths_differ &= ~doubts.slow & (change.se > 0)
+            has_several_attractors = has_several_attractors | paths_differ
+            # At the window's middle, the running sum is off its chord by a quarter of the change.
+            stray = change.mean / 4
+        errors = rates.rate_budget(
+            rate.mean,
+            merged_budget(rate),
+            stray,
+            rates.Residents(doubts.reached, doubts.low, doubts.high),
+            rounding=rounding(Times(h, 0, 0)),
+            controlled=doubts.corrected,
+        )
+        se = errors.reported_se(doubts.reached)
+    return (
+        np.where(has_several_attractors, np.nan, rate.mean),
+        np.where(has_several_attractors, np.nan, se),
+        doubts.reached & ~has_several_attractors,
+    )

@@ -1,6 +1,7 @@
-"""Measure one case's invasion rate, and refine whichever of its three errors is the largest."""
+"""Measure one case's invasion rate on the host, and refine it until its error is small enough."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,122 +10,115 @@ import numpy as np
 from .._engine.plan import Status
 from .._random.keys import BLOCK
 from .._running.moments import mean_and_se
-from .._running.run import Numbers
 from .._running.trials import ROW, Procedure, Times, together
 from . import attractors, controls, rates
 from .cases import SEGMENTS, Case, Course
 from .clocks import Clocks, rescaled, rounding
-from .diagnostics import contributors, standing
+from .diagnostics import standing
+from .error_budget import ErrorBudget, sampling_budget, step_bias
 from .estimate import Attractor, Estimate
 from .goal import Goal
+from .refinement import Setting, next_setting
 from .settling import PILOT, Settled, settle
 
-NORMAL = 1.96
-"""The standard errors that hold 95% of a normal law."""
-MOST_PATHS = 512
-"""The paths beyond which a longer window is the better buy."""
-_AT_A_TIME = 4096
-_RETRIES = 4
+_AT_A_TIME = 4096  # paths, which bounds the memory that their control variates take
+_RETRIES = 4  # at a quarter of the step each time, if paths fail
+_RESULT_ROUNDING = 1e-7  # relative, since the result may be given in float32
+# A step resolves the model if it is at most this part of the fastest time scale.
+_RESOLVING_STEP = 0.25
+# The step's bias may be this part of a rate that is shown, although only its sign was asked for.
+_SHOWN_BIAS = 0.05
 
-
-def student_factor(samples: np.ndarray) -> np.ndarray:
-    """By how much to widen the standard error of their mean, since it is itself uncertain.
-
-    It is Student's quantile over the normal one. The degrees of freedom follow from the samples'
-    kurtosis, so that an error which rests on a few rare events is widened the most.
-    """
-    count = len(samples)
-    freedom = np.clip(2 * count / np.maximum(count / contributors(samples) - 1, 2), 1, count - 1)
-    # A series in 1 / freedom, within 2% from 2 degrees up.
-    return 1 + 1.21 / freedom + 1.44 / freedom**2 + 1.8 / freedom**3
-
-
-def step_bias(
-    first: Numbers, second: Numbers, third: Numbers, factor: float, order: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The bias of `first`, from runs with `factor` and `factor`² times its steps; inf if unknown.
-
-    It also returns the bias for each unit of difference between the first two runs.
-    """
-    ratio = 2**order
-    with np.errstate(all="ignore"):
-        near, far = np.abs(first - second), np.abs(second - third)
-        if factor < 1:
-            # At long steps the bias may not yet fall as fast as the order says. So the fall that
-            # is seen counts where it is slower, and half as much again is added.
-            seen = np.clip(np.where(np.isfinite(far / near), far / near, 0), 2.5, None)
-            gain = 1.5 / (np.minimum(seen, ratio) - 1)
-            bias = gain * np.where(np.isfinite(far), np.maximum(near, far / ratio), 2 * near)
-        else:
-            gain, bias = np.ones_like(near), np.abs(first - third) + far / (ratio - 1)
-    return np.where(np.isnan(bias), np.inf, bias), gain
+_EXACT = ErrorBudget(se=0.0)
+_UNKNOWN = ErrorBudget(se=math.nan, horizon_bias=math.nan)
 
 
 class Reading(NamedTuple):
     """One ensemble's rate, and all that is needed to repeat it."""
 
     value: float  # ±inf for a species that cannot be held rare
-    se: float
-    horizon: float
-    status: np.ndarray
+    errors: ErrorBudget
+    status: np.ndarray  # of each path
     attractors: tuple[Attractor, ...]
     times: Times
     settled: Settled
-    weights: np.ndarray | None
-    step: float = math.nan
-    step_se: float = 0.0
+    weights: np.ndarray | None  # of the control variates
 
     @property
-    def doubt(self) -> float:
-        """The horizon's bias, with the way that unsettled residents have yet to go."""
-        settled = self.settled
-        limits = settled.reached, settled.low, settled.high
-        return float(rates.doubt(self.value, self.horizon, *limits))
+    def setting(self) -> Setting:
+        return Setting(self.times, len(self.status))
 
     @property
-    def floor(self) -> float:
-        """The part of the error that is due to rounding, in the steps and in the result."""
-        return rounding(self.times, self.settled.pace) + 1e-7 * abs(self.value)
+    def se(self) -> float:
+        return float(self.errors.small_sample_se())
 
     @property
-    def errors(self) -> "Errors":
-        floor = self.floor + NORMAL * rounding(self.times)
-        parts = self.step, self.step_se, self.horizon, floor, self.doubt - self.horizon
-        return Errors(self.se, *parts)
+    def step(self) -> float:
+        """The bound on the step's bias; NaN if it has not been estimated."""
+        return float(self.errors.step_bias)
 
-    def interval(self, z: float) -> tuple[float, float]:
-        """The range that holds the rate, at each attractor, with z standard errors to spare."""
-        if math.isinf(self.value):
-            return self.value, self.value
-        rest = z * self.se + np.nan_to_num(self.step, posinf=np.inf) + self.floor
-        pairs = [(x.value, z * x.se) for x in self.attractors]
-        pairs = pairs or [(self.value, rest + self.horizon)]
-        if not self.settled.reached and not self.attractors:
-            pairs += [(self.settled.low, rest), (self.settled.high, rest)]
-        with np.errstate(invalid="ignore"):
-            low, high = np.min([x - d for x, d in pairs]), np.max([x + d for x, d in pairs])
-            unknown = np.isnan(low + high) or (self.settled.low == -math.inf)
-        return (-math.inf, math.inf) if unknown else (float(low), float(high))
+    @property
+    def step_se(self) -> float:
+        return float(self.errors.step_bias_se)
 
-    def sign(self, z: float, spare: float = 0.0) -> int:
-        """+1 or -1 if the whole interval lies further than `spare` from 0; else 0."""
-        low, high = self.interval(z)
-        return (low > spare) - (high < -spare)
+    @property
+    def horizon(self) -> float:
+        return float(self.errors.horizon_bias)
 
     @property
     def error(self) -> float:
-        """The 95% bound with both biases. It is NaN until that of the step has been estimated."""
-        known = NORMAL * self.se + self.doubt + self.floor
-        return known if math.isinf(known) else known + self.step
+        """The 95% bound with all biases. It is NaN until that of the step has been estimated."""
+        return float(self.errors.total())
 
-    def estimate(self, wrap: Any = np.asarray, group: tuple[str, ...] = ()) -> Estimate:
+    def interval(self, z: float) -> tuple[float, float]:
+        """The range that holds the rate, at each attractor, with z standard errors to spare.
+
+        It allows for the step's bias if that has been estimated.
+        """
+        if math.isinf(self.value):
+            return self.value, self.value
+        settled = self.settled
+        step = 0.0 if math.isnan(self.step) else self.step
+        errors = self.errors._replace(step_bias=step, unsettled_bias=0.0)
+
+        # Unsettled residents may move the rate one way only, so we take the hull of the ranges.
+        ranges = [(x.value, z * x.se) for x in self.attractors]
+        if not ranges:
+            ranges = [(self.value, float(errors.total(z)))]
+            if not settled.reached:
+                margin = float(errors._replace(horizon_bias=0.0).total(z))
+                ranges += [(settled.low, margin), (settled.high, margin)]
+        centres, margins = np.array(ranges, float).T
+        with np.errstate(invalid="ignore"):
+            low = float(np.min(centres - margins))
+            high = float(np.max(centres + margins))
+        if math.isnan(low + high) or settled.low == -math.inf:
+            return -math.inf, math.inf
+        return low, high
+
+    def sign(self, z: float) -> int:
+        """+1 or -1 if the whole interval lies on that side of 0; else 0."""
+        low, high = self.interval(z)
+        return (low > 0) - (high < 0)
+
+    def estimate(
+        self, wrap: Callable[[Any], Any] = np.asarray, group: tuple[str, ...] = ()
+    ) -> Estimate:
         """Turn it into the public result, whose arrays pass through `wrap`."""
-        se = rates.widened(self.se, self.doubt, self.settled.reached)
         return Estimate(
-            wrap(self.value), wrap(se), wrap(np.count_nonzero(self.status)), float(self.error),
-            float(self.step), float(self.doubt), bool(self.settled.reached), self.attractors,
-            float(self.times.h * self.times.steps), float(self.times.h), len(self.status), group,
-        )  # fmt: skip
+            value=wrap(self.value),
+            se=wrap(self.errors.reported_se(self.settled.reached)),
+            failed=wrap(np.count_nonzero(self.status)),
+            error=self.error,
+            step_bias=self.step,
+            horizon_bias=float(self.errors.horizon_bias + self.errors.unsettled_bias),
+            settled=bool(self.settled.reached),
+            attractors=self.attractors,
+            t1=float(self.times.h * self.times.steps),
+            dt=float(self.times.h),
+            paths=len(self.status),
+            group=group,
+        )
 
 
 def _by_attractor(
@@ -197,121 +191,138 @@ class Meter:
             pieces.append((seen._replace(tally=tally), each, parts[:, used]))
         return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
 
+    def _errors(
+        self, path_rates: np.ndarray, parts: np.ndarray, time: np.ndarray, reading: Reading
+    ) -> ErrorBudget:
+        """Gather a reading's errors, all but the step's bias.
+
+        Args:
+            path_rates: Each path's rate, (paths,).
+            parts: Each segment's part of those, (paths, segments).
+            time: The length of each segment.
+            reading: The mean rate, with its clock and its weights.
+        """
+        settled = self.settled
+        after_whole_periods = rates.at_whole_periods(time, self.clocks.scales.period)
+        stray = abs(rates.strays(parts, time).mean(axis=0) * after_whole_periods).max()
+        errors = rates.rate_budget(
+            reading.value,
+            sampling_budget(path_rates),
+            stray,
+            rates.Residents(settled.reached, settled.low, settled.high),
+            rounding=rounding(reading.times),
+            controlled=reading.weights is not None and reading.weights.any(),
+        )
+        # The host knows the size of the rate's terms, which round as well as the densities.
+        of_terms = rounding(reading.times, settled.pace)
+        of_result = _RESULT_ROUNDING * abs(reading.value)
+        return errors._replace(rounding=2 * errors.rounding + of_terms + of_result)
+
     def _read(self, times: Times, paths: int) -> Procedure[Reading]:
-        """Run the paths, and take their mean rate with its standard error and horizon bias."""
-        case, form = self.settled.case, self.goal.run.form
+        """Run the paths, and take their mean rate with its errors."""
+        case = self.settled.case
         weights = yield from self._weights(times)
-        seen, each, parts = yield from self._courses(times, paths, weights)
-        status, rest = seen.status, (times, self.settled, weights)
+        seen, path_rates, parts = yield from self._courses(times, paths, weights)
+        status = seen.status
+        blank = Reading(math.nan, _UNKNOWN, status, (), times, self.settled, weights)
+
         if (status == Status.INVALID).any():
-            sinks = np.any(case.held & np.logical_or(form.rates.drained, form.absorbed))
-            falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & sinks)) > 0.5
-            return Reading(-math.inf if falls else math.inf, 0.0, 0.0, status, (), *rest)
-        if self.whole and not status.any():
-            holds = ~standing(case, seen).lost[:, case.kept].any(axis=1)
-            seen, each, parts = seen.take(holds), each[holds], parts[holds]
-        if status.any() or len(each) < 2:
-            return Reading(math.nan, math.nan, math.nan, status, (), *rest)
-        if found := _by_attractor(self.goal, self.settled, seen, each):
-            return Reading(math.nan, math.nan, math.nan, status, found, *rest)
-        value, se = map(float, mean_and_se(each))
-        se *= float(student_factor(each))
-        if weights is not None and weights.any():
-            se = math.hypot(se, rounding(times))
-        time = seen.tally.time[0]
-        counts = rates.at_whole_periods(time, self.clocks.scales.period)
-        stray = abs(rates.strays(parts, time).mean(axis=0) * counts).max()
-        horizon = float(rates.horizon_bias(stray, se, rounding(times)))
-        return Reading(value, se, horizon, status, (), *rest)
+            # The invader's rate per head has no limit at 0, so only its direction can be told.
+            form = self.goal.run.form
+            can_reach_zero = np.any(case.held & np.logical_or(form.rates.drained, form.absorbed))
+            falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & can_reach_zero)) > 0.5
+            return blank._replace(value=-math.inf if falls else math.inf, errors=_EXACT)
+        if status.any():
+            return blank
+
+        if self.whole:
+            keeps_all = ~standing(case, seen).lost[:, case.kept].any(axis=1)
+            seen = seen.take(keeps_all)
+            path_rates = path_rates[keeps_all]
+            parts = parts[keeps_all]
+        if len(path_rates) < 2:
+            return blank
+        if several := _by_attractor(self.goal, self.settled, seen, path_rates):
+            return blank._replace(attractors=several)
+
+        reading = blank._replace(value=float(path_rates.mean()))
+        with np.errstate(invalid="ignore"):
+            errors = self._errors(path_rates, parts, seen.tally.time[0], reading)
+        return reading._replace(errors=errors)
 
     def at(self, times: Times, paths: int) -> Procedure[Reading]:
         if (times, paths) not in self.readings:
             self.readings[times, paths] = yield from self._read(times, paths)
         return self.readings[times, paths]
 
-    def with_step_bias(self, times: Times, paths: int) -> Procedure[Reading]:
-        """Read the rate, and find the bias of its step from two more runs.
+    def with_step_bias(self, reading: Reading) -> Procedure[Reading]:
+        """Add the bias of the reading's step, from two more runs.
 
-        Those are coarser than a step that was chosen, and finer than one that was given. One would
-        not do, since terms of different orders can give two steps the same bias.
+        Coarser runs cost a ninth of finer ones, but tell nothing about a step that is too long
+        already. So they serve for a step that we chose, and to find a sign with one like it.
         """
-        factor = 0.5 if "dt" in self.goal.free else 2
-        clocks = times, rescaled(times, factor), rescaled(times, factor**2)
-        found, second, third = yield from together(self.at(x, paths) for x in clocks)
-        step, gain = step_bias(found.value, second.value, third.value, factor, self.goal.order)
-        step_se = float(gain) * math.hypot(found.se, second.se)
-        return found._replace(step=float(step), step_se=step_se)
+        goal = self.goal
+        times, paths = reading.setting
+        resolves = times.h * self.settled.pace <= _RESOLVING_STEP
+        coarser_will_do = "dt" in goal.free or (goal.only_signs and resolves)
+        for refinement in (0.5, 2) if coarser_will_do else (2,):
+            second, third = yield from together(
+                self.at(rescaled(times, refinement**power), paths) for power in (1, 2)
+            )
+            bias, gain = step_bias(reading.value, second.value, third.value, refinement, goal.order)
+            errors = reading.errors._replace(
+                step_bias=float(bias), step_bias_se=float(gain) * math.hypot(reading.se, second.se)
+            )
+            reading = reading._replace(errors=errors)
+            # A given step cannot be refined, so there the tighter bound of finer runs may decide.
+            if "dt" in goal.free or reading.sign(goal.z or 0):
+                break
+        return reading
 
 
-class Errors(NamedTuple):
-    """The parts of an estimate's error, which different settings lower."""
+def _first_reading(meter: Meter) -> Procedure[Reading]:
+    """Read the rate on the pilots' clock, or with a shorter step if paths fail on that one."""
+    goal = meter.goal
+    reading = yield from meter.at(meter.clocks.with_program(meter.settled.times), goal.paths)
+    if "dt" not in goal.free:
+        return reading
+    for _ in range(_RETRIES):
+        finer = Setting(rescaled(reading.times, 4), goal.paths)
+        has_failures = np.isin(reading.status, (Status.NUMERICAL, Status.NEGATIVE)).any()
+        if not has_failures or not goal.affords(2 * finer.work):
+            break
+        reading = yield from meter.at(*finer)
+    return reading
 
-    se: Numbers
-    step: Numbers
-    step_se: Numbers
-    horizon: Numbers
-    floor: Numbers  # of rounding
-    other: Numbers = 0.0  # that neither the clock nor the paths can lower
 
-
-def refined(
-    goal: Goal,
-    times: Times,
-    paths: int,
-    errors: Errors,
-    target: float,
-    most_paths: int = MOST_PATHS,
-) -> tuple[Times, int] | None:
-    """The next clock and number of paths; None if no setting that is free can help."""
-    step = 0 if errors.step <= 2 * errors.step_se else errors.step
-    horizon = errors.horizon if errors.horizon > 2 * errors.se else 0
-    floor = errors.floor
-    # A bias that noise could explain counts as noise.
-    noise = NORMAL * errors.se + floor
-    noise += (0 if step else errors.step) + (0 if horizon else errors.horizon)
-    fixed = floor + errors.other
-    fixed += step * ("dt" not in goal.free) + horizon * ("t1" not in goal.free)
-    options = {}
-    if "dt" in goal.free and step > 2 * floor:
-        options[step] = rescaled(times, 2), paths
-    if "t1" in goal.free and horizon > floor:
-        longer = times._replace(burn=max(2 * times.burn, 4 * BLOCK), window=2 * times.window)
-        options[horizon] = longer, paths
-    more = int(2 ** np.clip(np.ceil(2 * np.log2(noise / (0.6 * target) + 1e-9)), 1, 3))
-    if noise > 2 * floor and "paths" in goal.free and (paths < most_paths or "t1" not in goal.free):
-        options[noise] = times, paths * more
-    elif noise > 2 * floor and "t1" in goal.free:
-        options[noise] = times._replace(window=times.window * more), paths
-    if not options or (fixed > target and max(options) < fixed):
-        return None
-    setting = options[max(options)]
-    return setting if setting[0].steps <= 2**29 else None
+def _is_good_for_a_sign(goal: Goal, reading: Reading) -> bool:
+    """Whether the sign is sure; and, if the rate will be shown too, whether it is roughly right."""
+    if not (goal.only_signs and goal.z and reading.sign(goal.z)):
+        return False
+    is_shown = goal.points == 1
+    is_biased = reading.step > max(_SHOWN_BIAS * abs(reading.value), 2 * reading.step_se)
+    return not (is_shown and is_biased and "dt" in goal.free)
 
 
 def refine(meter: Meter, tolerance: float | None) -> Procedure[Reading]:
-    """Read until the error is within the tolerance, the sign is sure, or nothing more can help."""
-    goal, clocks = meter.goal, meter.clocks
-    clocks.tolerance = tolerance
-    found = yield from meter.at(clocks.with_program(meter.settled.times), goal.paths)
-    for _ in range(_RETRIES * ("dt" in goal.free)):
-        finer = rescaled(found.times, 4)
-        failed = np.isin(found.status, (Status.NUMERICAL, Status.NEGATIVE)).any()
-        if failed and goal.affords(2 * finer.steps * goal.paths):
-            found = yield from meter.at(finer, goal.paths)
-    z = goal.z if goal.only_signs else None
-    while tolerance and math.isfinite(found.value) and math.isfinite(found.doubt):
-        # No step that resolves the model moves a rate by a twentieth of its fastest one.
-        if z and found.sign(z, 0.05 * clocks.pace):
+    """Read until the error is within the tolerance, the sign is sure, or nothing more can help.
+
+    With no tolerance it reads once, and does not estimate the step's bias.
+    """
+    goal = meter.goal
+    meter.clocks.tolerance = tolerance
+    reading = yield from _first_reading(meter)
+    while tolerance and math.isfinite(reading.value + reading.errors.unsettled_bias):
+        reading = yield from meter.with_step_bias(reading)
+        if reading.error <= tolerance or _is_good_for_a_sign(goal, reading):
             break
-        found = yield from meter.with_step_bias(found.times, len(found.status))
-        if found.error <= tolerance or (z and found.sign(z)):
+        target = max(tolerance, abs(reading.value) / 2) if goal.only_signs else tolerance
+        setting = next_setting(goal, reading.setting, reading.errors, target)
+        # The runs that find the step's bias about double the work.
+        if not setting or not goal.affords(2 * setting.work):
             break
-        target = max(tolerance, abs(found.value) / 2 if z else 0)
-        setting = refined(goal, found.times, len(found.status), found.errors, target)
-        if not setting or not goal.affords(2 * setting[0].steps * setting[1]):
-            break
-        found = yield from meter.at(clocks.with_program(setting[0]), setting[1])
-    return found
+        reading = yield from meter.at(meter.clocks.with_program(setting.times), setting.paths)
+    return reading
 
 
 def measure(

@@ -3,16 +3,20 @@
 Single calls, sweeps and traces all use these functions, in NumPy or in JAX.
 """
 
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from .._running.run import Numbers
 from . import controls
 from .cases import Course
+from .error_budget import ErrorBudget, horizon_bias
 
 
-def path_rates(seen: Course, weights: Numbers | None, xp: Any = np) -> tuple[Numbers, Numbers]:
+def path_rates(
+    seen: Course, weights: Numbers | None, xp: ModuleType = np
+) -> tuple[Numbers, Numbers]:
     """Each path's rate, and each segment's part of it, less any control variates."""
     window = seen.tally.time.sum(axis=1, keepdims=True)
     parts = seen.tally.growth / window
@@ -22,30 +26,52 @@ def path_rates(seen: Course, weights: Numbers | None, xp: Any = np) -> tuple[Num
     return seen.rate - noise.sum(axis=1), parts - noise
 
 
-def strays(parts: Numbers, time: Numbers, xp: Any = np) -> Numbers:
+def strays(parts: Numbers, time: Numbers, xp: ModuleType = np) -> Numbers:
     """How far each path's sum of parts lies from a straight line, at the end of each segment."""
     share = time / time.sum(axis=-1, keepdims=True)
     return xp.cumsum(parts - parts.sum(axis=-1, keepdims=True) * share, axis=-1)
 
 
-def at_whole_periods(time: Numbers, period: float, xp: Any = np) -> Numbers:
+def at_whole_periods(time: Numbers, period: float, xp: ModuleType = np) -> Numbers:
     """For each segment, whether it ends after whole periods. Elsewhere a season causes strays."""
     cycles = xp.cumsum(time) / period if period else 0 * time
     return abs(cycles - xp.round(cycles)) < 1e-3 + 1e-6 * cycles
 
 
-def horizon_bias(stray: Numbers, se: Numbers, rounding: Numbers, xp: Any = np) -> Numbers:
-    """Bound it by the largest mean stray, beyond what noise and rounding explain."""
-    return xp.maximum(2 * abs(stray) - 1.5 * se - rounding, 0)
+class Residents(NamedTuple):
+    """What pilots have found out about the residents against which a rate is measured."""
+
+    settled: Numbers  # whether they have reached their stationary law
+    # If they have not, these two span all that the invader's rate may yet become.
+    lowest_rate: Numbers
+    highest_rate: Numbers
 
 
-def doubt(
-    value: Numbers, horizon: Numbers, reached: Numbers, low: Numbers, high: Numbers, xp: Any = np
-) -> Numbers:
-    """The horizon's bias; or, if the residents have not settled, how far the rate may yet move."""
-    return xp.where(reached, horizon, xp.fmax(horizon, xp.maximum(value - low, high - value)))
+def rate_budget(
+    rate: Numbers,
+    sampling: ErrorBudget,
+    stray: Numbers,
+    residents: Residents,
+    *,
+    rounding: float,
+    controlled: Numbers,
+    xp: ModuleType = np,
+) -> ErrorBudget:
+    """Gather all the errors of an invasion rate but the step's bias, which takes further runs.
 
+    Args:
+        rate: The mean rate over the paths.
+        sampling: The budget with the sampling error of that mean.
+        stray: The largest mean of `strays`, over the segments that end after whole periods.
+        residents: Whether they have settled, and what the rate may become if they have not.
+        rounding: What the rounding of each step may add to the rate.
+        controlled: Whether control variates were subtracted.
+        xp: The array library.
+    """
+    # Control variates can remove so much noise that the spread of the paths is under the rounding.
+    budget = sampling._replace(se=xp.hypot(sampling.se, rounding * controlled))
+    horizon = horizon_bias(stray, budget.small_sample_se(xp), rounding, xp)
 
-def widened(se: Numbers, doubt: Numbers, reached: Numbers, xp: Any = np) -> Numbers:
-    """The sampling error, unless the rate is seen to be on its way somewhere else."""
-    return xp.hypot(se, xp.where(reached & (doubt <= 4 * se), 0, doubt))
+    way_to_go = xp.maximum(rate - residents.lowest_rate, residents.highest_rate - rate)
+    unsettled = xp.where(residents.settled, 0, xp.fmax(way_to_go - horizon, 0))
+    return budget._replace(horizon_bias=horizon, unsettled_bias=unsettled, rounding=rounding)

@@ -1,6 +1,7 @@
 """Find every place in a bracket at which an invasion rate crosses zero, and confirm each."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -9,24 +10,46 @@ import numpy as np
 from .._running.trials import Procedure, together
 from .cases import Case
 from .clocks import Clocks
+from .error_budget import Z_95, ErrorBudget
 from .goal import Goal
-from .precision import NORMAL, Meter, Reading, measure, refine
+from .precision import Meter, Reading, measure, refine
 from .settling import settle
 
 SCOUTS = 64
 """The paths with which a scan starts."""
-_ZOOMS, _NEWTON_STEPS, _DIP_SEARCHES = 6, 4, 4
+# The most rounds of each part of the search. Each needs one or two where the rate is smooth.
+_ZOOMS = 6
+_NEWTON_STEPS = 4
+_DIP_SEARCHES = 4
+_RATE_ALLOWANCE = 0.9  # of the tolerance; the rest is left for the error of the last Newton step
+_RESOLUTION = 3e-7  # relative: a parameter in float32 cannot be moved by less
+_LEAST_PART_FORETOLD = 0.7  # of the rate beside a root, or else the rate flattens there
 
 
 class Root(NamedTuple):
-    """A value of the parameter at which the invasion rate is 0, with its errors."""
+    """A value of the parameter at which the invasion rate is 0."""
 
     value: float
-    se: float
-    error: float  # NaN unless the step's bias was estimated
+    errors: ErrorBudget  # in the parameter's units
     slope: float  # of the rate
     reading: Reading  # of the rate beside it
     confirmed: bool  # the rate was seen to have opposite signs on its two sides
+
+    @property
+    def se(self) -> float:
+        """The standard error, with those of rounding and of the last Newton step."""
+        errors = self.errors
+        se = errors.reported_se(self.reading.settled.reached)
+        return math.hypot(se, errors.rounding, errors.truncation)
+
+    @property
+    def error(self) -> float:
+        """The 95% bound with all biases. It is NaN unless that of the step was estimated."""
+        return float(self.errors.total())
+
+    def reach(self, z: float) -> float:
+        """Return half the width of an interval: with the biases, if they were estimated."""
+        return z * self.se if math.isnan(self.error) else float(self.errors.total(z))
 
 
 def crossings(rows: np.ndarray) -> np.ndarray:
@@ -81,7 +104,7 @@ class Search(NamedTuple):
         values, rows = list(values), []
         found = yield from together(self._rough(value, paths) for value in values)
         for value, x in zip(values, found, strict=True):
-            error = np.hypot(x.estimate().se, x.floor)
+            error = np.hypot(x.estimate().se, x.errors.rounding)
             # The range of an unsettled rate may be wide, and yet all on one side of 0.
             rows.append((value, x.value, min(error, abs(x.value) / 4) if x.sign(3) else error))
         return np.array(rows).reshape(-1, 3)
@@ -127,19 +150,17 @@ class Search(NamedTuple):
         if found.weights is not None:
             meter.weights[found.times.h, found.times.double] = found.weights
         reading = yield from meter.at(found.times, len(found.status))
-        return reading._replace(step=found.step)
+        return reading._replace(errors=reading.errors._replace(step_bias=found.step))
 
-    def _is_straight(
-        self, found: Reading, root: float, slope: float, reach: float
-    ) -> Procedure[bool]:
+    def _is_straight(self, root: Root, reach: float) -> Procedure[bool]:
         """Whether on both sides, at twice the root's error, the rate is as its slope foretells."""
-        sides = np.clip([root - 2 * reach, root + 2 * reach], *self.bracket)
-        readings = yield from together(self._beside(found, x) for x in sides)
+        sides = np.clip([root.value - 2 * reach, root.value + 2 * reach], *self.bracket)
+        readings = yield from together(self._beside(root.reading, side) for side in sides)
+        foretold = root.slope * (sides - root.value)
         return all(
-            x.sign(NORMAL) == np.sign(slope * (side - root))
-            and x.value / (slope * (side - root)) > 0.7
-            for x, side in zip(readings, sides, strict=True)
-            if side != root
+            reading.sign(Z_95) == np.sign(rate) and reading.value / rate > _LEAST_PART_FORETOLD
+            for reading, rate in zip(readings, foretold, strict=True)
+            if rate != 0
         )
 
     def _sure_side(self, root: float, reach: float, sign: int) -> Procedure[float]:
@@ -147,39 +168,58 @@ class Search(NamedTuple):
 
         It is inf if the bracket ends first.
         """
-        goal = dataclasses.replace(self.goal, z=NORMAL, only_signs=True)
+        goal = dataclasses.replace(self.goal, z=Z_95, only_signs=True)
         while True:
             side = float(np.clip(root + reach, *self.bracket))
-            if (yield from measure(goal, self._at(side))).sign(NORMAL) == sign:
+            if (yield from measure(goal, self._at(side))).sign(Z_95) == sign:
                 return abs(side - root)
             if side in self.bracket:
                 return np.inf
             reach *= 3
 
-    def root(self, rows: np.ndarray, k: int, tolerance: float | None) -> Procedure[Root]:
-        """The root after row k. The full effort goes into the rate at one point."""
-        root, slope, slope_error = yield from self._zoom(rows, k)
-        low, high = rows[max(k - 1, 0), 0], rows[min(k + 2, len(rows) - 1), 0]
+    def _newton(self, rows: np.ndarray, k: int, tolerance: float | None) -> Procedure[Root]:
+        """Find the root after row k by Newton's steps, with the slope that a few paths give."""
+        value, slope, slope_error = yield from self._zoom(rows, k)
+        lowest = rows[max(k - 1, 0), 0]
+        highest = rows[min(k + 2, len(rows) - 1), 0]
+        rate_tolerance = tolerance and _RATE_ALLOWANCE * tolerance * abs(slope)
         for _ in range(_NEWTON_STEPS):
-            clocks = Clocks(self.goal, self._at(root))
-            settled = yield from settle(clocks, self._at(root))
-            wanted = tolerance and 0.9 * tolerance * abs(slope)
-            found = yield from refine(Meter(clocks, settled), wanted)
-            self.check(found, root)
-            moved = found.value / slope
-            root, doubt = float(np.clip(root - moved, low, high)), abs(moved) * slope_error
-            if doubt * abs(slope) < 0.1 * np.fmax(found.error, 2 * found.se + found.floor):
+            clocks = Clocks(self.goal, self._at(value))
+            settled = yield from settle(clocks, self._at(value))
+            reading = yield from refine(Meter(clocks, settled), rate_tolerance)
+            self.check(reading, value)
+
+            move = reading.value / slope
+            value = float(np.clip(value - move, lowest, highest))
+            errors = reading.errors.scaled(1 / abs(slope))
+            errors = errors._replace(
+                truncation=abs(move) * slope_error,
+                rounding=max(errors.rounding, _RESOLUTION * abs(value)),
+            )
+            # One more step is worth its run only if the last one's error matters beside the rest.
+            other_errors = errors._replace(
+                truncation=0.0, step_bias=np.nan_to_num(errors.step_bias)
+            )
+            if errors.truncation < (1 - _RATE_ALLOWANCE) * other_errors.total():
                 break
-        se = float(np.hypot(np.hypot(found.estimate().se, found.floor) / slope, doubt))
-        error = found.error / abs(slope) + doubt
-        # A parameter in float32 cannot be moved by less than this.
-        reach = max(NORMAL * se if np.isnan(error) else error, 3e-7 * abs(root))
-        if np.isfinite(reach) and (yield from self._is_straight(found, root, slope, reach)):
-            return Root(root, se, max(error, reach), slope, found, True)
-        rising, first = int(np.sign(slope)), min(reach, rows[k + 1, 0] - rows[k, 0])
-        sides = (self._sure_side(root, side * first, side * rising) for side in (-1, 1))
-        reach = max((yield from together(sides)))
-        if np.isinf(reach):
-            return Root(root, se, error, slope, found, False)
-        error = error if np.isnan(error) and not tolerance else reach
-        return Root(root, reach / NORMAL, error, slope, found, True)
+        return Root(value, errors, slope, reading, confirmed=False)
+
+    def root(self, rows: np.ndarray, k: int, tolerance: float | None) -> Procedure[Root]:
+        """Find the root after row k, and confirm it by the rate's signs on its two sides."""
+        root = yield from self._newton(rows, k, tolerance)
+        reach = root.reach(Z_95)
+        if np.isfinite(reach) and (yield from self._is_straight(root, reach)):
+            return root._replace(confirmed=True)
+
+        # The rate is not linear here, so its slope cannot turn its error into the root's. We
+        # search outwards for the nearest values at which its sign is sure.
+        first_reach = min(reach, rows[k + 1, 0] - rows[k, 0])
+        rising = int(np.sign(root.slope))
+        reaches = yield from together(
+            self._sure_side(root.value, side * first_reach, side * rising) for side in (-1, 1)
+        )
+        if np.isinf(max(reaches)):
+            return root
+        # Those signs allow for the biases only if there is a tolerance.
+        errors = ErrorBudget(se=max(reaches) / Z_95, step_bias=0.0 if tolerance else np.nan)
+        return root._replace(errors=errors, confirmed=True)

@@ -19,6 +19,7 @@ from . import controls, rates
 from .cases import SEGMENTS, Case, Course, Follow
 from .clocks import rounding
 from .diagnostics import agree, lasting, remembers, standing, trend, watched
+from .error_budget import sampling_budget
 from .estimate import Estimate
 from .goal import Goal, dithered
 from .grids import unless_failed
@@ -132,18 +133,41 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
     run = run.changed(inputs).replace(clock=clock)
     status, time, each, parts = map_paths(_Rates(job), run, paths)
 
-    each, strays = unless_failed(status, each), rates.strays(parts, time, jnp)
-    value, spread = each.mean(), jnp.sqrt(each.var(ddof=1) + 1e-37)
-    se = jnp.hypot(spread / paths**0.5, rounding(times) * corrects)
-    stray = abs(strays.mean(axis=0) * rates.at_whole_periods(time[0], scales.period, jnp)).max()
-    horizon = rates.horizon_bias(stray, se, rounding(times), jnp)
-    change = 4 * strays[:, SEGMENTS // 2 - 1].std()
-    several = found.kept.any() & (time[0, 0] > 0) & remembers(spread, change, value, paths)
-    in_time = scales.onset <= times.burn * times.h and scales.slowest <= times.window * times.h
-    reached, far = found.reached & in_time, found.rate if in_time else jnp.inf
-    se = rates.widened(se, rates.doubt(value, horizon, reached, far, far, jnp), reached, jnp)
-    poison = jnp.where(several, jnp.nan, 1)
+    path_rates = unless_failed(status, each)
+    rate = path_rates.mean()
+    strays = rates.strays(parts, time, jnp)
+    after_whole_periods = rates.at_whole_periods(time[0], scales.period, jnp)
+
+    # The user's clock cannot be lengthened here, so it may miss the model's slow changes. If only
+    # a longer pilot settled, its rate says how far this one has yet to go.
+    spans_slow_times = (
+        scales.onset <= times.burn * times.h and scales.slowest <= times.window * times.h
+    )
+    settled = found.reached & spans_slow_times
+    eventual_rate = found.rate if spans_slow_times else jnp.inf
+    errors = rates.rate_budget(
+        rate,
+        sampling_budget(path_rates, jnp),
+        abs(strays.mean(axis=0) * after_whole_periods).max(),
+        rates.Residents(settled, eventual_rate, eventual_rate),
+        rounding=rounding(times),
+        controlled=corrects,
+        xp=jnp,
+    )
+
+    # Paths at several attractors have no one rate. A factor of NaN marks the derivatives too.
+    change_spread = 4 * strays[:, SEGMENTS // 2 - 1].std()
+    paths_differ = remembers(path_rates.std(ddof=1), change_spread, rate, paths)
+    has_several_attractors = found.kept.any() & (time[0, 0] > 0) & paths_differ
+    validity = jnp.where(has_several_attractors, jnp.nan, 1)
     return Estimate(
-        value * poison, se * poison, jnp.sum(status != 0), horizon_bias=horizon, settled=reached,
-        t1=times.h * times.steps, dt=times.h, paths=paths, group=group,
-    )  # fmt: skip
+        value=rate * validity,
+        se=errors.reported_se(settled, jnp) * validity,
+        failed=jnp.sum(status != 0),
+        horizon_bias=errors.horizon_bias,
+        settled=settled,
+        t1=times.h * times.steps,
+        dt=times.h,
+        paths=paths,
+        group=group,
+    )

@@ -49,6 +49,7 @@ class Inputs(NamedTuple):
     # For the control variates of a batch's time averages.
     average_scale: Numbers = None
     average_weights: Numbers = None
+    parameter_sizes: Numbers = None  # to which the steps of finite differences are relative
 
     def changes(self) -> dict[str, Numbers]:
         """Return the fields that are set, named so that `Run.changed` takes them as inputs."""

@@ -5,14 +5,17 @@ at last returns its answer. `together` merges many, so that their trials fill th
 """
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from operator import itemgetter
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import jax
 import numpy as np
 from jax import Array
@@ -119,9 +122,25 @@ class _Tiles:
         with jax.enable_x64(True) if times.double else nullcontext():
             return self.runners[key](device, points, first, times.inputs().clock())
 
+    def tile_of_packed_job(self, *arguments: Any) -> Any:
+        *others, packed_job = arguments
+        return self.tile(*others, job=_unpacked(packed_job))  # type: ignore[misc]
+
+
+# A job may hold a user's lambda, which an executor's own pickler may refuse. Both directions are
+# cached, so that a worker meets the same job each time and keeps its compiled programs.
+_packed = lru_cache(8)(cloudpickle.dumps)
+_unpacked = lru_cache(8)(cloudpickle.loads)
+
 
 def _shapes(changes: Mapping[str, Any]) -> tuple[tuple[str, tuple[int, ...]], ...]:
     return tuple((name, np.shape(x)) for name, x in changes.items())
+
+
+def _joined(rows: Mapping[int, Any], paths: int) -> Any:
+    """Join one trial's rows in the order of their paths, and drop those that only fill the last."""
+    in_order = [rows[first] for first in sorted(rows)]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *in_order)
 
 
 class Bench:
@@ -141,7 +160,9 @@ class Bench:
         shared: bool = False,
         executor: Any = None,
     ) -> None:
-        self.devices, self.spent = machine.devices(), 0
+        self.devices = machine.devices()
+        self.spent = 0
+        self.spent_on_point = math.inf  # by the point of a grid whose procedure is running, if any
         accelerated = machine.is_accelerator(self.devices[0])
         if accelerated:
             rows, shared = 16 * rows, False
@@ -155,9 +176,15 @@ class Bench:
         self.tile = _Tiles(*parts).tile
         self.threads: int | Callable[[], int] = machine.threads_for(self.devices)
         if executor is not None:
-            self.tile = partial(remote.Remote(executor, _Tiles, *parts), self.stop, "tile")  # type: ignore[assignment]
+            self.workers = remote.Remote(executor, _Tiles, *parts)
+            self.tile = self._remote_tile  # type: ignore[assignment]
             self.threads = partial(remote.in_flight, executor)
         self.bar: Any = None
+
+    def _remote_tile(self, *arguments: Any) -> Any:
+        """Have a worker run `_Tiles.tile`, whose last argument is a job."""
+        *others, job = arguments
+        return self.workers(self.stop, "tile_of_packed_job", *others, _packed(job))
 
     def _tile(self, task: tuple[int, list[tuple[Trial, int]]]) -> Any:
         turn, rows = task
@@ -192,25 +219,18 @@ class Bench:
         asked = sum(x.paths * int(x.times.steps) for x in trials)
         self.quick &= self.spent + asked <= 10 * QUICK_WORK
         tasks = enumerate([(trials[k], first) for k, first in rows] for rows in tiles)
-        parts: list[dict[int, Any]] = [{} for _ in trials]
+
+        # For each trial, its rows' results by their first path. Trials with different jobs have
+        # results of different structures, so each row keeps its own.
+        row_results: list[dict[int, Any]] = [{} for _ in trials]
         with closing(machine.in_threads(self._tile, tasks, self.threads, self.stop)) as outputs:
             for rows, output in zip(tiles, outputs, strict=True):
-                leaves, tree = jax.tree.flatten(output)
                 for place, (k, first) in enumerate(rows):
-                    parts[k][first] = [leaf[place] for leaf in leaves]
+                    row_results[k][first] = jax.tree.map(itemgetter(place), output)
                 work = ROW * sum(int(trials[k].times.steps) for k, _ in rows)
                 self.spent += work
                 self.bar.update(work)
-        return [
-            jax.tree.unflatten(
-                tree,
-                (
-                    np.concatenate(x)[: trial.paths]
-                    for x in zip(*map(rows.get, sorted(rows)), strict=True)
-                ),
-            )
-            for trial, rows in zip(trials, parts, strict=True)
-        ]
+        return [_joined(rows, trial.paths) for trial, rows in zip(trials, row_results, strict=True)]
 
     def solve(
         self, procedure: Procedure[_T], budget: float = 0, progress: bool | None = False

@@ -11,8 +11,7 @@ from .._checks import number, warn
 from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, typed_start
-from .._parameters import Slope
-from .._rarity.averages import CHUNK, Averages, Stencil, long_run_averages, unanswered
+from .._rarity.averages import Averages, Differences, long_run_averages, unanswered
 from .._rarity.cases import Follow
 from .._rarity.fates import CHANCE, CYCLES, UNBOUNDED
 from .._rarity.generator import motion_of
@@ -20,6 +19,7 @@ from .._rarity.goal import BUDGET, Goal, aim
 from .._rarity.grids import at_every_point
 from .._rarity.outcomes import HEAVY
 from .._rarity.presence import FAILED, FROM_U0, START, UNSETTLED
+from .._rarity.samples import CHUNK, Stencil
 from .._rarity.starts import default_start, whole_community
 from .._running import remote
 from .._running.batch import Batch, conduct
@@ -28,7 +28,7 @@ from .._running.preflight import is_defined
 from .._running.record import describe_run
 from .._running.run import Run
 from .._running.trials import SAVES, Procedure
-from .derivatives import stencil_of, step_of
+from .difference_steps import StepRule, absolute_size, parameter_sizes, stencil_of, step_of
 from .means import Means
 
 if TYPE_CHECKING:
@@ -37,8 +37,10 @@ if TYPE_CHECKING:
 VARIABLES = (
     *("time_average", "time_average_error", "value_error", "gradient", "gradient_error"),
     *("elasticity", "outcome", "within_rtol", "t1_used", "dt_used", "paths_used", "failed_paths"),
+    "step_used",
 )
 """The names in a result, which no axis of its grid may have."""
+_USUAL_STEPS = StepRule(given=None, from_model=True)
 _MEMORY = 3e8  # bytes, for the saved points of all that is run at a time
 ADVICE = {
     START: "give u0 to get the averages from one start",
@@ -51,19 +53,19 @@ ADVICE = {
 }
 
 
-def _stencils(run: Run, names: Sequence[str], step: float | None, share: float) -> list[Stencil]:
-    found = []
-    for name in names:
-        variable, centre = run.form.variables[name], float(run.value(name))
-        size = (1 if step else share) * float(step_of(run, name, step))
-        rows = stencil_of(run, name, size, np)
-        offsets, weights, rough = rows[:, rows[0] != 0]
-        # A variance is changed through its root, which is what a grid or another slope names too.
-        power, root = (0.5, variable.square_of) if variable.square_of else (1, name)
-        shifts = [{root: np.float64(centre + k * size) ** power} for k in offsets]
-        scale = max(abs(centre), 0.2 * (variable.slope is Slope.NOISE)) or 0.2
-        found.append(Stencil(shifts, weights / size, rough / size, scale))
-    return found
+def _stencil(run: Run, name: str, size: float, given: float | None, fraction: float) -> Stencil:
+    """Return the stencil for a parameter of this size, at a fraction of the usual step."""
+    centre = float(run.value(name))
+    step = fraction * float(step_of(run, name, size, given, xp=np))
+    rows = stencil_of(run, name, step, keeps_sign=True, xp=np)
+    offsets, weights, lower_weights = rows[:, rows[0] != 0]
+    values = centre + offsets * step
+    # A variance is changed through its root, which is what a grid or another slope names too.
+    if root := run.form.variables[name].square_of:
+        shifts = [{root: np.sqrt(value)} for value in values]
+    else:
+        shifts = [{name: value} for value in values]
+    return Stencil(shifts, weights / step, lower_weights / step, centre, step, size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Averaging:
     grid: Grid
     expression: Expression | None
     names: Sequence[str]
-    step: float | None
+    steps: StepRule
     rtol: float
     has_start: bool
     settings: dict[str, Any]  # the user's, for the record
@@ -84,7 +86,7 @@ class Averaging:
         model: Model,
         grid: Grid,
         names: Sequence[str] = (),
-        step: float | None = None,
+        steps: StepRule = _USUAL_STEPS,
         *,
         average: Any,
         rtol: Any,
@@ -118,11 +120,28 @@ class Averaging:
             or typed_start(model) is not None
             or any(goal.run.form.variables[x].state is not None for x in grid.axes)
         )
-        return Averaging(goal, grid, expression, names, step, rtol, has_start, settings)
+        return Averaging(goal, grid, expression, names, steps, rtol, has_start, settings)
+
+    def _differences(self, run: Run) -> Differences:
+        """Say how to take the slopes at one point, which the run's parameters hold."""
+        rule = self.steps
+        if not self.names:
+            return Differences((), False)
+        if rule.from_model:
+            (sizes,) = parameter_sizes(run, Grid({}), self.names)
+        else:
+            sizes = [absolute_size(run, name, xp=np) or 1.0 for name in self.names]
+        stencils = [
+            partial(_stencil, run, name, float(size), rule.given)
+            for name, size in zip(self.names, sizes, strict=True)
+        ]
+        return Differences(stencils, step_is_given=rule.given is not None)
 
     def solve(self) -> list[Averages]:
-        """At each point of the grid."""
-        goal, run, grid = self.goal, self.goal.run, self.grid
+        """Find the averages at each point of the grid."""
+        goal = self.goal
+        grid = self.grid
+        run = goal.run
         has_generator = motion_of(run.form, run.form.variants(run.values)[0]) is not None
         job = Follow(
             goal.controls and not has_generator,
@@ -130,23 +149,30 @@ class Averaging:
             expression=self.expression,
             points=True,
         )
-        whole, copies = whole_community(run), 1 + 4 * len(self.names)
         run = run.planned(shared_counts=True).batched_over([*grid.axes, *self.names])
         # A point and its shifted copies run on the same noise, as may the points of a grid.
         rows = 8 if grid.size >= 8 else 5 if self.names else 2
         goal.equip(run, rows, shared=rows > 2)
+        failed = unanswered(np.full(len(self.labels), FAILED), len(self.names), goal.times)
 
         def each(changes: dict[str, Any]) -> Procedure[Averages]:
-            stencils = partial(_stencils, run.changed(changes), self.names, self.step)
             if changes and not is_defined(run, {k: np.array([x]) for k, x in changes.items()})[0]:
-                return unanswered(np.full(len(self.labels), FAILED), len(self.names), goal.times)
-            case = whole._replace(changes=changes)
+                return failed
+            # A grid may span orders of magnitude, so each point has its own scales.
+            at_point = run.changed(changes)
+            case = whole_community(at_point)._replace(changes=changes)
+            differences = self._differences(at_point)
             return (
-                yield from long_run_averages(goal, case, job, self.rtol, self.has_start, stencils)
+                yield from long_run_averages(
+                    goal, case, job, self.rtol, self.has_start, differences
+                )
             )
 
-        size = 4 * SAVES * len(run.u0) * CHUNK * max(copies, 4)
-        return goal.solve(at_every_point(grid, each, goal, max(1, int(_MEMORY / size))))
+        # Each point keeps a chunk of saved float32 points for every shifted copy that it runs.
+        copies = max(1 + 4 * len(self.names), 4)
+        bytes_per_point = 4 * SAVES * len(run.u0) * CHUNK * copies
+        at_a_time = max(1, int(_MEMORY / bytes_per_point))
+        return goal.solve(at_every_point(grid, each, goal, at_a_time, fallback=failed))
 
     @property
     def labels(self) -> Sequence[str]:
@@ -170,7 +196,7 @@ class Averaging:
             if self.names:
                 data[f"gradient{suffix}"] = (*outer, "parameter", last), array[..., 1:, :]
         data["outcome"] = (*outer, last), gathered(x.outcomes.astype(str) for x in found)
-        within = gathered(x.error <= x.target for x in found)
+        within = gathered((x.error <= x.target) & ~x.no_events for x in found)
         data["within_rtol"] = (
             ((*outer, "parameter", last), within[..., 1:, :])
             if self.names
@@ -180,6 +206,8 @@ class Averaging:
         data["dt_used"] = outer, gathered(float(x.times.h) for x in found)
         data["paths_used"] = outer, gathered(np.int32(x.paths) for x in found)
         data["failed_paths"] = outer, gathered(np.int32(x.failed) for x in found)
+        if self.names:
+            data["step_used"] = (*outer, "parameter"), gathered(x.steps for x in found)
         name = (self.expression.text or "function") if self.expression else "time_average"
         attributes = {
             "of": name,
@@ -189,6 +217,8 @@ class Averaging:
             "paths": data["paths_used"][1].max().item(),
             "u0": np.array(self.goal.run.u0, float),
         }
+        if no_events := sum(int(x.no_events.sum()) for x in found):
+            attributes["no_events"] = no_events
         result = xarray.Dataset(data, {last: list(self.labels)}, attributes)
         is_number = self.expression and self.expression.is_number
         return result.squeeze(last, drop=True) if is_number else result
@@ -230,7 +260,13 @@ def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
             warn(f"{which} the outcome {outcome!r}, and so no number: {reason}")
     if (outcomes == FROM_U0).any():
         warn("Some averages hold from u0 alone, and other starts end otherwise. See .outcome.")
-    if (~result["within_rtol"] & ~outcomes.isin(list(ADVICE))).any():
+    if no_events := result.attrs.get("no_events", 0):
+        warn(
+            "No path met the event that changes the average, so its error is an upper bound on "
+            "what such events add. Lower rtol to search for longer."
+        )
+    is_unmet = ~result["within_rtol"] & ~outcomes.isin(list(ADVICE))
+    if int(is_unmet.sum()) > no_events * result.sizes.get("parameter", 1):
         given = sorted({"t1", "dt", "paths"} - goal.free)
         fix = f"Leave out {' and '.join(given)}, or improve them." if given else "Raise rtol."
         if goal.short:

@@ -12,17 +12,10 @@ from .._checks import unknown
 from .._engine.derivatives import moves_steps
 from .._forcings.brownian import Brownian
 from .._forcings.forcing import name_of
-from .._model import rules
 from .._model.model import Model, form_of, values_of
-from .._parameters import Slope
 from .._running.run import Run
+from .difference_steps import absolute_size, stencil_of, step_of
 from .observables import Observable
-
-# Offsets in steps; then the weights of the differences from the centre, for the estimate and for
-# one of lower order. Central of order 4; then forward and backward, of order 3.
-_FORWARD = np.array([[1, 2, 3, 0], [3, -1.5, 1 / 3, 0], [2, -0.5, 0, 0]])
-_CENTRAL = np.array([[-2, -1, 1, 2], [1 / 12, -2 / 3, 2 / 3, -1 / 12], [0, -0.5, 0.5, 0]])
-_STENCILS = np.stack([_CENTRAL, _FORWARD, -_FORWARD])
 
 
 def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
@@ -61,33 +54,6 @@ def has_tangent(name: str, everywhere: Model) -> bool:
     return name not in form.forcing(Brownian).singular(values, form.states)
 
 
-def step_of(run: Run, name: str, given: float | None, smooth: bool = True) -> Array:
-    """The step of a difference in this parameter, from the relative one that may be `given`."""
-    size = abs(jnp.asarray(run.value(name), float))
-    slope = run.form.variables[name].slope
-    if slope is Slope.RATE:
-        # Wide, since only the paths with another count of events differ at all.
-        horizon = run.clock.h * run.clock.steps
-        return jnp.maximum((given or 1 / 8) * size, 0.25 / horizon)
-    wide = not smooth or slope is Slope.WEIGHT
-    relative = given or (0.05 if wide else 0.02)
-    if slope in (Slope.NOISE, Slope.WEIGHT):
-        return relative * jnp.maximum(size, 0.5 if wide else 0.2)
-    return relative * jnp.where(size > 0, size, 0.2)
-
-
-def stencil_of(run: Run, name: str, step: Any, xp: Any = jnp) -> Any:
-    """The first of the stencils that stays among the allowed values."""
-
-    def allowed(offset: int) -> Array:
-        value = run.value(name) + offset * step
-        found = rules.parameter_rules(run.form, run.changed({name: value}).values)
-        return rules.hold(found) & run.form.variables[name].range.holds(value)
-
-    choice = xp.where(allowed(-2) & allowed(2), 0, xp.where(allowed(3), 1, 2))
-    return xp.asarray(_STENCILS, float)[choice]
-
-
 @dataclass(frozen=True)
 class Derivatives:
     """A job. `value` is (paths, labels), and the other outputs are (paths, names, labels)."""
@@ -114,7 +80,13 @@ class Derivatives:
         return 1 + max(len(self.pathwise), 4 * len(self.differenced))
 
     def step_of(self, run: Run, name: str) -> Array:
-        return step_of(run, name, self.step, self.observable.smooth)
+        """Return the step in a parameter, from its size in the run's inputs if they hold any."""
+        smooth = self.observable.smooth
+        if run.inputs.parameter_sizes is None:
+            size = absolute_size(run, name, smooth)
+        else:
+            size = jnp.asarray(run.inputs.parameter_sizes, float)[..., self.names.index(name)]
+        return step_of(run, name, size, self.step, smooth)
 
     def _tangents(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         def at(values: Array) -> Array:
@@ -131,7 +103,8 @@ class Derivatives:
         """The centre, and by name the estimate and its distance from one of lower order."""
         names = self.differenced
         steps = [self.step_of(run, name) for name in names]
-        stencils = [stencil_of(run, *pair) for pair in zip(names, steps, strict=True)]
+        keeps_sign = run.inputs.parameter_sizes is not None
+        stencils = [stencil_of(run, *pair, keeps_sign) for pair in zip(names, steps, strict=True)]
         rows = {}
         for k, name in enumerate(names):
             offsets = jnp.zeros(1 + 4 * len(names)).at[1 + 4 * k : 5 + 4 * k].set(stencils[k][0])

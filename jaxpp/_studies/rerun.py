@@ -18,6 +18,7 @@ from .._running.record import (
     run_arguments,
 )
 from .._running.run import build_run
+from .difference_steps import AbsoluteSteps
 from .long_run import long_run
 from .observables import observable
 from .phase import phase_diagram
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _STORED = frozenset(
     """u0 t1 dt burn_in paths key scheme sampler extinction_threshold save_every invasion
     second_moment step_bias kappa persistence tolerance budget chosen estimator wrt of species check
-    step elasticity average rtol control_variates""".split()
+    step elasticity average rtol control_variates step_sizes""".split()
 )
 
 
@@ -73,6 +74,8 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
             "invasion", arguments.get("of", "invasion_rate") == "invasion_rate"
         )
         arguments["control_variates"] = methods[method] if method or had_rates else None
+    if kind == "sensitivity" and arguments.pop("step_sizes", None) is None:
+        arguments["step"] = AbsoluteSteps(arguments["step"])
     chosen = arguments.pop("chosen", ())
     return arguments | dict.fromkeys(chosen)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,17 +11,20 @@ from jax import Array
 from .._checks import flag, number, warn, whole
 from .._model.model import Model
 from .._rarity.clocks import rounding
-from .._rarity.grids import Doubts, estimator, judged, prepare_rates
+from .._rarity.error_budget import unseen_event_se
+from .._rarity.goal import starting_pace
+from .._rarity.grids import Doubts, estimator, judged, prepare_rates, with_inputs
 from .._rarity.outcomes import ANSWERED
 from .._rarity.starts import default_start
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid, with_room_for
 from .._running.moments import Table
-from .._running.run import EXTINCTION_THRESHOLD
+from .._running.run import EXTINCTION_THRESHOLD, Inputs, Run
 from .._running.trials import Times
 from .averaging import VARIABLES, Averaging
 from .derivatives import Derivatives, expand_names
-from .observables import PathStatistics, observable
+from .difference_steps import StepRule, parameter_sizes
+from .observables import Observable, PathStatistics, observable
 from .sweep import GridLike, invaders, with_groups
 
 if TYPE_CHECKING:
@@ -37,50 +41,82 @@ _ADVICE = {
     "curved": "the difference step is too wide for this curve; lower step",
 }
 
+_MOST_MAGNIFICATION = 1e3  # of a relative change in the parameter, by one path's tangent
+_MOST_TAIL_SHARE = 0.25  # of the variance, on one path
+_MOST_BEND = 0.15  # between stencils of two orders, relative to the slope
+_DIFFERENCE_ROUNDING = 1e-4  # what float32 may add to a difference, relative to the quantity
+
 
 def _at_points(
-    batch: Batch, function: Callable[[Any, str], Any], names: Sequence[str]
+    batch: Batch, function: Callable[[Run, str], Any], names: Sequence[str]
 ) -> np.ndarray:
-    """`function(run, name)` over the grid, of shape (..., names, 1)."""
-    run = batch.run.changed(batch.grid.spread())
-    columns = [np.broadcast_to(function(run, name), batch.grid.shape) for name in names]
-    return np.stack(columns, axis=-1)[..., None]
+    """Return `function(run, name)` over the grid, in the shape (..., names, 1)."""
+    run = batch.run.changed({**batch.grid.points(), **batch.inputs})
+    columns = [np.broadcast_to(function(run, name), batch.grid.size) for name in names]
+    return np.stack(columns, axis=-1).reshape(*batch.grid.shape, len(names), 1)
+
+
+def _units_of(batch: Batch, observable: Observable) -> np.ndarray | float:
+    """Return a typical size for a quantity that may be near 0, and so cannot be its own measure."""
+    if observable.invasions:
+        return starting_pace(batch.run, batch.grid)
+    if observable.of in ("lower_margin", "upper_margin", "final"):
+        return np.array(batch.run.u0, float)
+    is_pure_number = observable.of in ("log_final", "extinction_probability")
+    return 1.0 if is_pure_number else 0.0
 
 
 def _flags(
-    batch: Batch, job: Derivatives, table: Table, theta: np.ndarray, settled: Any
+    batch: Batch, job: Derivatives, table: Table, sizes: np.ndarray, settled: np.ndarray
 ) -> np.ndarray:
-    value, gradient, bend = table["value"], table["gradient"], table["bend"]
-    size = np.fmax(abs(value.lowest), abs(value.highest))[..., None, :]
-    peak = np.fmax(abs(gradient.lowest), abs(gradient.highest))
+    """Give each slope "ok", or the first reason not to trust it.
+
+    Args:
+        batch: What was run.
+        job: The derivatives that were taken.
+        table: The moments of the job's outputs.
+        sizes: The size of each parameter, (..., names, 1).
+        settled: Whether an invader's residents have settled, (..., 1, labels).
+    """
+    value = table["value"]
+    gradient = table["gradient"]
+    largest_value = np.fmax(abs(value.lowest), abs(value.highest))[..., None, :]
+    largest_slope = np.fmax(abs(gradient.lowest), abs(gradient.highest))
+    # The slope of a quantity that is proportional to the parameter; each test is relative to it.
+    proportional_slope = largest_value / sizes
+
+    has_lost_paths = gradient.samples < value.samples[..., None, :]
     is_tangent = np.isin(job.names, job.pathwise)[:, None]
+    yardstick = np.maximum(largest_value, _units_of(batch, job.observable)) / sizes
+    is_magnified = is_tangent & (largest_slope > _MOST_MAGNIFICATION * yardstick)
+
     form = batch.run.form
-    roots = [form.variables[name].copy_of or name for name in job.names]
-    is_level = np.isin(roots, list(form.rates.levels))[:, None]
-    lost = (gradient.samples < value.samples[..., None, :]) | ~np.isfinite(gradient.mean)
+    originals = [form.variables[name].copy_of or name for name in job.names]
+    is_level = np.isin(originals, list(form.rates.levels))[:, None]
+    needs_events = is_level | (not job.observable.smooth)
+
+    # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
+    noise_matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * proportional_slope
+    has_heavy_tail = gradient.tail_share > _MOST_TAIL_SHARE + 8 / gradient.samples
+
+    rounding_slack = _DIFFERENCE_ROUNDING * proportional_slope
     disagrees = False
     if job.check:
         gap = table["discrepancy"]
-        # Float32 differences carry rounding of their own.
-        slack = 0.02 * abs(gradient.mean) + 1e-4 * size / np.maximum(abs(theta), 0.2)
-        disagrees = abs(gap.mean) > 4 * gap.se + slack
-    # A rate or a margin near 0 is no yardstick for its own tangent.
-    yardstick = (
-        size if job.observable.of in ("time_average", "second_moment") else np.maximum(size, 1)
-    )
-    # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
-    matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * size / np.maximum(abs(theta), 0.01)
+        disagrees = abs(gap.mean) > 4 * gap.se + 0.02 * abs(gradient.mean) + rounding_slack
+    bend = table["bend"]
+    allowed_bend = _MOST_BEND * abs(gradient.mean) + 3 * bend.se + gradient.se + rounding_slack
+
     conditions = {
         "undefined": ~np.isfinite(value.mean)[..., None, :],
         "unsettled": np.logical_not(settled),
-        "blown up": lost | (is_tangent & (peak * np.maximum(abs(theta), 0.01) > 1e3 * yardstick)),
-        "no events": (is_level | (not job.observable.smooth)) & (peak == 0),
-        "heavy-tailed": matters & (gradient.tail_share > 0.25 + 8 / gradient.samples),
+        "blown up": has_lost_paths | ~np.isfinite(gradient.mean) | is_magnified,
+        "no events": needs_events & (largest_slope == 0),
+        "heavy-tailed": noise_matters & has_heavy_tail,
         "disagrees": disagrees,
-        "curved": abs(bend.mean)
-        > 0.15 * abs(gradient.mean) + 3 * bend.se + gradient.se + 1e-4 * size,
+        "curved": abs(bend.mean) > allowed_bend,
     }
-    masks = [np.broadcast_to(mask, peak.shape) for mask in conditions.values()]
+    masks = [np.broadcast_to(mask, largest_slope.shape) for mask in conditions.values()]
     return np.select(masks, list(conditions), "ok")
 
 
@@ -98,13 +134,21 @@ def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _dataset(
-    batch: Batch, job: Derivatives, elasticity: bool, method: str | None, measured: Measure
+    batch: Batch,
+    job: Derivatives,
+    rule: StepRule,
+    elasticity: bool,
+    method: str | None,
+    measured: Measure,
 ) -> "Dataset":
     import xarray
 
+    sizes = parameter_sizes(batch.run, batch.grid, job.names, job.observable.smooth)
     doubts: Doubts | None = None
     if method:
         batch, doubts = prepare_rates(batch, job.observable.invasions, corrects=method != "plain")
+    if job.differenced and rule.from_model:
+        batch = with_inputs(batch, Inputs(parameter_sizes=sizes), {})
     table, h = measured(batch), float(batch.run.clock.h)
     value, gradient = table["value"], table["gradient"]
     theta = _at_points(batch, lambda run, name: run.value(name), job.names)
@@ -113,9 +157,13 @@ def _dataset(
         centre = (
             judged(value, None, doubts, h) if doubts else (value.mean, value.se, np.ones(1, bool))
         )
-        flags = _flags(batch, job, table, theta, centre[2][..., None, :])
+        flags = _flags(batch, job, table, sizes.reshape(theta.shape), centre[2][..., None, :])
         # With no event among n paths, their chance may still be 3 / n (the rule of three).
         se = np.where(flags == "no events", 1 / (gradient.samples * step), gradient.se)
+        if not job.observable.smooth:
+            is_unseen = (value.lowest == value.highest) & np.isin(value.lowest, (0, 1))
+            value_se = np.where(is_unseen, unseen_event_se(value.samples), centre[1])
+            centre = centre[0], value_se, centre[2]
         if doubts:  # with so little noise left, rounding shows
             se = np.hypot(se, doubts.corrected[..., None, :] * rounding(Times(h, 0, 0)) / step)
         partial = gradient.samples < value.samples[..., None, :]
@@ -188,7 +236,7 @@ def _long_run_slopes(averaging: Averaging, elasticity: bool, out: Any) -> "Datas
         methods = ["differences"] * len(names)
         return result.assign_coords(parameter=names, method=("parameter", methods))
 
-    options = {"wrt": names, "step": averaging.step, "elasticity": elasticity}
+    options = {"wrt": names, **averaging.steps.record(), "elasticity": elasticity}
     return averaging.conduct("sensitivity", options, finish, out)
 
 
@@ -242,7 +290,8 @@ def sensitivity(
         variance: differentiate in σ² rather than σ.
         elasticity: add `elasticity`, d ln E[of] / d ln wrt.
         check: add `finite_difference`, on the same noise, and flag any that disagree.
-        step: the relative step of finite differences.
+        step: the step of finite differences, relative to each parameter's size. For the long run
+            it is narrowed where it would reach across a threshold.
         control_variates: the default for "invasion_rate" and the long run; False for plain means.
         out, progress, memory, executor: as in `sweep`.
         average, budget: for the long run, as in `long_run`.
@@ -261,7 +310,7 @@ def sensitivity(
     """
     names = expand_names(model, wrt, flag("variance", variance))
     model = with_room_for(model, names)
-    step = None if step is None else number("step", step)
+    rule = StepRule.of(step, out)
     if t1 is None:
         _refuse(
             "belongs to a finite window. Give t1 and dt with it, or leave it out",
@@ -271,7 +320,7 @@ def sensitivity(
         )  # fmt: skip
         points = Grid({}) if grid is None else parse_grid(model, grid, (*_VARIABLES, *VARIABLES))
         averaging = Averaging.of(
-            model, points, names, step, average=average, rtol=0.02 if rtol is None else rtol,
+            model, points, names, rule, average=average, rtol=0.02 if rtol is None else rtol,
             u0=u0, t1=None, dt=dt, paths=paths, burn_in=burn_in, seed=seed, key=key, scheme=scheme,
             sampler=sampler, control_variates=control_variates, budget=budget, progress=progress,
             executor=executor,
@@ -294,8 +343,8 @@ def sensitivity(
         extinction_threshold=extinction_threshold, executor=executor,
     )  # fmt: skip
     everywhere = model_over(batch.run.model, points)
-    job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=step)
-    if step is not None and not job.differenced:
+    job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=rule.given)
+    if rule.given is not None and not job.differenced:
         raise ValueError(
             "step is for finite differences, and none is taken. Add check=True, or drop it."
         )
@@ -305,7 +354,7 @@ def sensitivity(
         "species": species,
         "kappa": kappa,
         "check": job.check,
-        "step": step,
+        **(rule.record() if job.differenced else {"step": None}),
     }
     if control_variates is True and not quantity.invasions:
         raise ValueError("control_variates belongs to of='invasion_rate'. Leave it out.")
@@ -315,7 +364,7 @@ def sensitivity(
         "sensitivity", options | {"elasticity": flag("elasticity", elasticity)}
     )
     result = conduct(
-        batch, job, settings, lambda measured: _dataset(batch, job, elasticity, method, measured),
+        batch, job, settings, partial(_dataset, batch, job, rule, elasticity, method),
         width=job.width, out=out, progress=progress, memory=memory,
     )  # fmt: skip
     _warn_of_flags(result)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -13,20 +13,22 @@ from jax import Array
 
 from .._checks import number, numeric, warn
 from .._model.model import Model, form_of
-from .._rarity.clocks import rounding
+from .._rarity.clocks import rescaled, rounding
+from .._rarity.error_budget import Z_95, ErrorBudget, sampling_budget, step_bias
+from .._rarity.estimate import SAMPLING_ONLY
 from .._rarity.goal import aim
 from .._rarity.grids import Invasion
 from .._rarity.precision import Reading
 from .._rarity.roots import Root, Search, distinct_crossings
 from .._rarity.starts import default_start, whole_community
 from .._running.ensembles import map_paths
-from .._running.grid import parse_grid, with_room_for
-from .._running.moments import mean_and_se
+from .._running.grid import Grid, parse_grid, with_room_for
 from .._running.preflight import with_room
 from .._running.run import EXTINCTION_THRESHOLD
-from .._running.trials import Procedure, together
+from .._running.trials import Procedure, Times, together
 from .._text import Summary, plus_minus, rounded, table
 from .derivatives import Derivatives, expand_names
+from .difference_steps import parameter_sizes
 from .invasion import more_time, refuse_unheld, warn_of_shortfall
 from .observables import Observable
 
@@ -38,11 +40,14 @@ class Threshold(Summary):
     """The value of `parameter` at which the invasion rate of `species` is 0.
 
     Attributes:
-        se, interval: sampling error only; the bias of dt and t1 is not in them.
-        error: a 95% bound that holds those too; NaN unless they were estimated.
+        se: the sampling error; the biases of dt and t1 are not in it.
+        error: a 95% bound that holds those too. It is NaN if t1 and dt were given with no
+            tolerance, since the biases are then not estimated.
+        interval: the range that holds the threshold with the chance `confidence`. It allows for the
+            biases unless `error` is NaN.
         t1, dt, paths: as they were used at the threshold.
         invades_below: whether the species invades on the lower side.
-        slopes, slopes_se: d value / d name, for each name in `wrt`.
+        slopes, slopes_se, slopes_error: d value / d name for each name in `wrt`, with its errors.
         group: the species that were held rare as one, if there were several.
         roots: a `Threshold` for each root in the bracket, from the lowest up. This is the first.
     """
@@ -62,22 +67,25 @@ class Threshold(Summary):
     paths: int = 0
     group: tuple[str, ...] = ()
     roots: tuple["Threshold", ...] = ()
+    slopes_error: Mapping[str, float] = field(default_factory=dict)
 
     def _summary(self) -> str:
+        has_total = not np.isnan(self.error)
+        error = self.error if has_total else self.se
+        slope_errors = self.slopes_error if has_total else self.slopes_se
+        interval = " to ".join(rounded(end, error) for end in self.interval)
         rows = [
-            (self.parameter, plus_minus(self.value, self.se)),
-            (
-                f"{100 * self.confidence:g}% interval",
-                " to ".join(rounded(x, self.se) for x in self.interval),
-            ),
-            (
-                "95% error with biases",
-                "not estimated" if np.isnan(self.error) else f"{self.error:.2g}",
-            ),
-            ("settings", f"t1={self.t1:g}, dt={self.dt:g}, paths={self.paths}"),
-            *((f"slope in {n}", plus_minus(v, self.slopes_se[n])) for n, v in self.slopes.items()),
-            *(("another root", plus_minus(x.value, x.se)) for x in self.roots[1:]),
+            (self.parameter, plus_minus(self.value, error)),
+            (f"{100 * self.confidence:g}% interval", interval),
         ]
+        for name, slope in self.slopes.items():
+            rows.append((f"slope in {name}", plus_minus(slope, slope_errors[name])))
+        for root in self.roots[1:]:
+            rows.append(
+                ("another root", plus_minus(root.value, root.error if has_total else root.se))
+            )
+        rows.append(("errors", "± the 95% error with biases" if has_total else SAMPLING_ONLY))
+        rows.append(("settings", f"t1={self.t1:g}, dt={self.dt:g}, paths={self.paths}"))
         side = "below" if self.invades_below else "above"
         return f"Threshold({' + '.join(self.group) or self.species} invades {side})\n{table(rows)}"
 
@@ -118,43 +126,99 @@ def _roots(search: Search, values: np.ndarray, tolerance: float | None) -> Proce
     return roots
 
 
-def _slopes(search: Search, invasion: Invasion, root: Root, names: list[str]) -> np.ndarray:
-    """−(∂rate/∂name) / (∂rate/∂parameter) for each name, and in a second row its error."""
-    found, (low, high) = root.reading, search.bracket
-    quantity = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
-    case = found.settled.case.inputs()._replace(held=None, weights=found.weights)
+def _implicit_slopes(
+    search: Search, invasion: Invasion, root: Root, names: list[str], value: float, times: Times
+) -> tuple[np.ndarray, ErrorBudget]:
+    """Return −(∂rate/∂name) / (∂rate/∂parameter) for each name, at this value and on this clock.
+
+    The budget holds the errors that one run can show: of sampling, stencils and rounding.
+    """
+    reading = root.reading
+    every_name = [search.parameter, *names]
+    run = search.goal.run.changed({search.parameter: np.float64(value)})
+    sizes = parameter_sizes(run, Grid({}), every_name)[0]
+
+    # The job expects one row of inputs for each invasion.
+    case = reading.settled.case.inputs()._replace(held=None, weights=reading.weights)
     inputs = {name: x[None] for name, x in case.changes().items()}
-    run = search.goal.run.changed(inputs | found.times.inputs().changes())
-    run = run.replace(clock=run.inputs.clock()).planned(span=found.times.span or run.plan.span)
-    # The slopes one standard error away show what the root's own error does to them.
-    beside = root.value + root.se if root.value + root.se < high else max(root.value - root.se, low)
-    pairs = []
-    for value in (root.value, beside):
-        run = with_room(run.changed({search.parameter: np.float64(value)}), {})
-        job = Derivatives.of(quantity, [search.parameter, *names], run.model)
-        with jax.enable_x64(True) if found.times.double else nullcontext():
-            gradients = np.asarray(map_paths(job, run, len(found.status))["gradient"], float)
-        own, others = gradients[:, :1, 0], gradients[:, 1:, 0]
-        slopes = -others.mean(axis=0) / own.mean()
-        pairs.append((slopes, mean_and_se((others + slopes * own) / own.mean())[1]))
-    (slopes, se), (shifted, _) = pairs
-    floor = [rounding(found.times) / float(job.step_of(run, name)) / own.mean() for name in names]
-    return np.array([slopes, np.hypot(np.hypot(se, floor), shifted - slopes)])
+    run = run.changed(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
+    run = run.replace(clock=run.inputs.clock()).planned(span=times.span or run.plan.span)
+    run = with_room(run, {})
+    rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
+    job = Derivatives.of(rate, every_name, run.model)
+    with jax.enable_x64(True) if times.double else nullcontext():
+        outputs = map_paths(job, run, len(reading.status))
+    gradients = np.asarray(outputs["gradient"], float)[..., 0]  # (paths, names)
+    bends = np.asarray(outputs["bend"], float)[..., 0]
+
+    own_slope = gradients[:, 0].mean()
+    slopes = -gradients[:, 1:].mean(axis=0) / own_slope
+    # By the delta method, the ratio errs as the mean of this combination does.
+    residuals = (gradients[:, 1:] + slopes * gradients[:, :1]) / own_slope
+    mean_bends = abs(bends.mean(axis=0))
+    steps = np.array([float(job.step_of(run, name)) for name in names])
+    return slopes, sampling_budget(residuals)._replace(
+        truncation=(mean_bends[1:] + abs(slopes) * mean_bends[0]) / abs(own_slope),
+        rounding=rounding(times) / steps / abs(own_slope),
+    )
+
+
+def _slopes(
+    search: Search, invasion: Invasion, root: Root, names: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the threshold's slope in each name, its standard error, and its total error."""
+    if not names:
+        return np.empty(0), np.empty(0), np.empty(0)
+    slopes_at = partial(_implicit_slopes, search, invasion, root, names)
+    times = root.reading.times
+    slopes, errors = slopes_at(root.value, times)
+
+    # The slopes at the end of the root's interval show what the root's own error does to them.
+    low, high = search.bracket
+    reach = root.reach(Z_95)
+    beside = root.value + reach if root.value + reach < high else max(root.value - reach, low)
+    of_root = abs(slopes_at(beside, times)[0] - slopes)
+    se = np.sqrt(
+        errors.small_sample_se() ** 2 + errors.rounding**2 + (of_root * root.se / reach) ** 2
+    )
+
+    if np.isfinite(root.error):
+        refinement = 0.5 if "dt" in search.goal.free else 2
+        second, third = (slopes_at(root.value, rescaled(times, refinement**k))[0] for k in (1, 2))
+        bias, _ = step_bias(slopes, second, third, refinement, search.goal.order)
+        errors = errors._replace(step_bias=bias)
+    return slopes, se, errors.total() + of_root
 
 
 def _described(
     search: Search, invasion: Invasion, root: Root, names: list[str], confidence: float
 ) -> Threshold:
-    pairs = _slopes(search, invasion, root, names) if names else np.empty((2, 0))
-    slopes, errors = (dict(zip(names, row.tolist(), strict=True)) for row in pairs)
-    if not np.isfinite(pairs).all():
+    slopes, slopes_se, slopes_error = _slopes(search, invasion, root, names)
+    if not np.isfinite([slopes, slopes_se]).all():
         warn("Some slopes are NaN, as their runs failed. Take a smaller dt.")
-    reach, times = NormalDist().inv_cdf((1 + confidence) / 2) * root.se, root.reading.times
+    reach = root.reach(NormalDist().inv_cdf((1 + confidence) / 2))
+    times, paths = root.reading.setting
+
+    def by_name(values: np.ndarray) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
     return Threshold(
-        invasion.species, search.parameter, root.value, root.se,
-        (root.value - reach, root.value + reach), confidence, root.slope < 0, slopes, errors,
-        root.error, times.h * times.steps, times.h, len(root.reading.status), invasion.group,
-    )  # fmt: skip
+        species=invasion.species,
+        parameter=search.parameter,
+        value=root.value,
+        se=root.se,
+        interval=(root.value - reach, root.value + reach),
+        confidence=confidence,
+        invades_below=root.slope < 0,
+        slopes=by_name(slopes),
+        slopes_se=by_name(slopes_se),
+        slopes_error=by_name(slopes_error),
+        error=root.error,
+        t1=times.h * times.steps,
+        dt=times.h,
+        paths=paths,
+        group=invasion.group,
+    )
 
 
 def threshold(
