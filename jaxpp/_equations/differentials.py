@@ -32,7 +32,8 @@ def refuse_other_noise(word: Word) -> None:
         raise MistakeError(
             word.at,
             f"{word.text} may be stable noise, or other Lévy noise of infinite rate, which is not "
-            "simulated. Write dB for Brownian noise, and dN or dÑ for jumps of a finite rate.",
+            "simulated. If it is Brownian noise, write dB; if it is jumps of a finite rate, write "
+            "dN or dÑ.",
         )
 
 
@@ -87,6 +88,11 @@ def _measure_at(words: Sequence[Word], k: int) -> tuple[str, bool] | None:
     return (inside[1:], False) if re.fullmatch(r"d[^\W\dt]", inside) else None
 
 
+def marks_of(words: Sequence[Word]) -> set[str]:
+    """The u of each N(dt, du) and ν(du)."""
+    return {measure[0] for k in range(len(words)) if (measure := _measure_at(words, k))}
+
+
 def _clock(word: Word) -> list[Word]:
     """The words for the random measure with this name: any factors before it, and dN or dÑ."""
     match, name = _MEASURE.search(word.text), key(word.text)
@@ -117,7 +123,7 @@ def _without_mark(words: Sequence[Word], mark: str, known: Names) -> list[Word]:
         k += 1
         if word.type == "NAME" and k < len(words) and words[k].text == "(":
             inside, last = joined(words[k : closing(words, k) + 1]), closing(words, k)
-            is_size = known.kind(word.text) not in ("state", "formula", "function")
+            is_size = known.kind(word.text) not in ("state", "formula", "function", "given")
             k = last + 1 if is_size and inside in (f"({mark})", f"(t,{mark})") else k
     return found
 
@@ -145,7 +151,8 @@ def with_clocks(words: Sequence[Word], known: Names, domains: dict[str, str]) ->
                 raise MistakeError(
                     found[k].at,
                     "this measure is also integrated over another set, as Lévy noise of infinite "
-                    "rate is, which is not simulated. For two kinds of jump write N₁ and N₂.",
+                    "rate is, which is not simulated. If both sets have a finite rate, write N₁ "
+                    "and N₂, each with its own rate.",
                 )
         end = max(last, closing(found, measures[-1][0] + 1)) + 1
         body = _without_mark(found[first:end], measures[0][1][0], known)

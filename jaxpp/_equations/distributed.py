@@ -98,7 +98,7 @@ def _gamma_form(weight: Node) -> tuple[Node, Node]:
         raise MistakeError(
             weight.at,
             "over all of the past, a kernel must be made of terms c s^m e^(−a s). For any other, "
-            "give the integral a finite limit.",
+            "give the integral a finite limit, so far back that the kernel is negligible there.",
         )
     return total(powers), total(rates)
 

@@ -99,7 +99,7 @@ def split(drift: Node, state: str, probe: Probe) -> tuple[Node | None, Node | No
     is_delayed = np.array([bool(x.named("past")) for x in gains])
     sure = np.where(is_delayed[:, None], np.maximum(found, 0), found) if gains else found
     if np.any(short := sure.sum(axis=0) < -1e-12 * abs(sure).sum(axis=0)):
-        fix = f"Make the loss fade with {state}, as with the factor {state}/(c + {state})."
+        fix = f"If the loss stops once {state} is gone, multiply it by ({state} > 0)."
         fix += f" If {state} is no density and may be negative, name it in signed=."
         raise probe.refuse(gains[int(np.argmin(sure[:, short.argmax()]))], state, fix)
     return total([growth, *losses]), total(gains), bool(np.any(found != sure))

@@ -51,10 +51,15 @@ OPERATORS = ("PLUS", "MINUS", "TIMES", "OVER")
 _FIXES = {
     "…": "Write the terms out, or as a sum: ∑_{j=1}^n.",
     "&": "Write (a < t)(t < b) for two steps at once.",
-    "∘": "Noise is read in Itô's sense. Add Stratonovich's correction to the drift yourself.",
+    "∘": "Noise is read in Itô's sense. Write Stratonovich's g(x) ∘ dB as g g′/2 dt + g dB, with "
+    "the derivative g′ worked out.",
     "`": "It looks like part of a Markdown fence. Keep only the equations.",
-    "%": "A comment starts with #, and a remainder is mod(a, b).",
+    "%": "Write 5% as 0.05. A comment starts with #, and a remainder is mod(a, b).",
 }
+_UNKNOWN_SIGN = (
+    "Copying from a PDF can turn a minus or another sign into it. Look at the original, and type "
+    "what stands there. A comment starts with #."
+)
 
 
 class Word(NamedTuple):
@@ -65,6 +70,15 @@ class Word(NamedTuple):
     at: int
     meaning: Any = None
     is_apart: bool = False  # a wide gap stands before it
+
+
+NO_WORD = Word("NONE", " ", -9)
+"""What a rule sees when it looks past either end of an expression."""
+
+
+def touches(first: Word, second: Word) -> bool:
+    """Whether no space stands between two words."""
+    return first.at + len(first.text) == second.at
 
 
 @cache
@@ -87,7 +101,7 @@ def words_of(text: str, is_latex: bool = False) -> Iterator[tuple[Word, int]]:
         word = Word(token.type, token.value, token.start_pos, None, is_apart)
         in_limit = bool(opened) and opened[-1][1]
         if word.type == "OTHER" and word.text != "." and not in_limit:
-            fix = _FIXES.get(word.text, "Remove it, or start a comment with #.")
+            fix = _FIXES.get(word.text, _UNKNOWN_SIGN)
             raise MistakeError(word.at, f"{word.text!r} has no meaning here. {fix}")
         if word.type == "CLOSE" and (not opened or _PAIRS[opened.pop()[0].text] != word.text):
             raise MistakeError(word.at, f"this {word.text} closes no such bracket. Match them up.")

@@ -76,6 +76,10 @@ def head(statement: Statement, known: Names) -> Head:
         has_time = "(t)" in "".join(x.text for x in statement.left) and not arguments
         if len(match[1]) <= LONGEST_NAME:
             return Head("definition", _plain(match[1]), at, (*map(key, arguments), *"t" * has_time))
+    if change := re.fullmatch(rf"d ({_NAME})", shape):
+        raise MistakeError(
+            at, f"this line has no dt. Write d{change[1]} = (...) dt, or d{change[1]}/dt = (...)."
+        )
     raise MistakeError(
         at,
         "the left-hand side must be dx, dx/dt, x', x(0), or a name to define, such as f or f(x).",

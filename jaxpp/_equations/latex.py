@@ -9,8 +9,10 @@ import re
 from collections.abc import Iterable, Sequence
 
 from .._spelling import GREEK
+from .decorations import has_terms, undecorated
 from .macros import Stream, Token, spelling, tokens_of
 from .tree import MistakeError
+from .typefaces import MARKERS
 
 Pieces = list[tuple[str, int]]
 """Pieces of text, each with the offset from which it came."""
@@ -22,6 +24,10 @@ def _commands(words: str) -> set[str]:
 
 _LETTERS = {f"\\{kind}{name}": x for x, name in GREEK.items() for kind in ("", "var", "up")}
 _LETTERS |= {r"\Upsilon": "Υ", r"\ell": "l"}
+# Unicode's plain ε and φ are LaTeX's \varepsilon and \varphi.
+_VARIANTS = _commands("epsilon phi vartheta varkappa varpi varrho varsigma ell")
+_LETTERS |= {command: MARKERS["variant"] + _LETTERS[command] for command in _VARIANTS}
+_MARKER = f"[{''.join(MARKERS.values())}]"
 _SIGNS = {
     **dict.fromkeys(_commands("cdot times ast star bullet centerdot"), " * "),
     **dict.fromkeys(_commands("dots ldots cdots dotsc dotsb"), "…"),
@@ -29,6 +35,7 @@ _SIGNS = {
     **dict.fromkeys(
         _commands(", ; : ! > / thinspace medspace enspace") | {"\\ ", "~", "\\\n"}, " "
     ),
+    **dict.fromkeys(_commands("thickspace negthinspace negmedspace enskip space xspace"), " "),
     **dict.fromkeys(_commands("[ ] ( ) cr newline par") | {"$", "$$"}, "\n"),
     **dict.fromkeys(_commands("le leq leqslant leqq"), "≤"),
     **dict.fromkeys(_commands("ge geq geqslant geqq"), "≥"),
@@ -41,18 +48,31 @@ _SIGNS = {
     **{r"\setminus": "∖", r"\backslash": "∖", r"\lfloor": " floor⟮", r"\rfloor": "⟯"},
 }
 _FUNCTIONS = _commands("exp ln log sin cos tan sinh cosh tanh arctan min max")
-_SIZES = _commands("left right middle") | {
+_SIZES = _commands("left right middle mleft mright") | {
     f"\\{size}{side}" for size in ("big", "Big", "bigg", "Bigg") for side in ("", "l", "r", "m")
 }
 _IDLE = _commands(
     "displaystyle textstyle scriptstyle limits nolimits nonumber notag mathstrut strut noindent "
-    "it bf cal mit small normalsize allowbreak relax nobreak centering"
+    "it mit small normalsize allowbreak relax nobreak centering footnotesize scriptsize large "
+    "Large scriptscriptstyle allowdisplaybreaks displaybreak boldmath unboldmath protect"
 )
 _DROPPED = _commands("label tag hspace vspace phantom hphantom vphantom mspace noalign color")
+_DROPPED |= _commands("sisetup")
 _FONTS = _commands(
     "mathit mathbf mathcal mathbb mathscr mathsf mathfrak boldsymbol bm pmb mathop mathrel mathbin "
-    "mathord mathnormal ensuremath lefteqn smash textit mathbbm mathds boxed"
+    "mathord mathnormal ensuremath lefteqn smash textit mathbbm mathds boxed textbf "
+    "mathtt underline mathclap mathllap mathrlap shoveleft shoveright"
 )
+_TYPEFACES = {
+    **dict.fromkeys(_commands("mathbf boldsymbol bm pmb textbf bf"), "bold"),
+    **dict.fromkeys(_commands("mathcal cal"), "calligraphic"),
+    **dict.fromkeys(_commands("mathbb mathbbm mathds"), "double-struck"),
+    r"\mathscr": "script",
+    r"\mathsf": "sans-serif",
+    r"\mathfrak": "fraktur",
+    r"\mathtt": "monospace",
+    r"\underline": "underlined",
+}
 _UPRIGHT = _commands("mathrm text textrm textnormal textup mbox hbox operatorname mathup")
 _FRACTIONS = _commands("frac dfrac tfrac cfrac nicefrac")
 _ACCENTS = {
@@ -73,6 +93,8 @@ _ADVICE = {
     r"\partial": "Partial differential equations are not solved.",
     r"\prod": "Write the product out.",
     r"\pm": "Choose one sign.",
+    r"\%": "Write 5% as 0.05.",
+    r"\cancel": "Write the equation as it stands after the cancelling.",
     r"\ddot": "Give the first derivative a line of its own.",
 }
 _DIGITS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -94,13 +116,21 @@ def _fraction(above: Pieces, below: Pieces, at: int) -> Pieces:
     return _bracketed([*_bracketed(above, at), ("/", at), *_bracketed(below, at)], at)
 
 
+def _in_typeface(command: str, pieces: Pieces) -> Pieces:
+    """With the marker of the command's typeface, if it has one, before each letter."""
+    if command not in _TYPEFACES:
+        return pieces
+    marker = MARKERS[_TYPEFACES[command]]
+    return [(re.sub(r"(?=[^\W\d_₀-₉])", marker, text), at) for text, at in pieces]
+
+
 def _upright(token: Token, tokens: Sequence[Token]) -> Pieces:
     """Upright letters are words, the d of a differential, or Euler's number."""
     pieces = _converted(tokens)
     word = _text(pieces).strip()
     if word == "e":
         return [(" ⅇ", token.at)]
-    if re.fullmatch(r"d\s*[^\W\d_]?", word):
+    if re.fullmatch(rf"d\s*{_MARKER}*[^\W\d_]?", word):
         return [(" ⅆ" + word[1:].strip(), token.at)]
     return [(" ", token.at), *pieces, (" ", token.at)]
 
@@ -113,7 +143,11 @@ def _group(token: Token) -> Pieces:
 def _environment(token: Token, stream: Stream, before: Pieces) -> Pieces:
     name = spelling(stream.argument(token)).removesuffix("*")
     if name not in _ENVIRONMENTS:
-        raise MistakeError(token.at, f"the environment {name} holds no equations. Remove it.")
+        raise MistakeError(
+            token.at,
+            f"the environment {name} is not read. Paste only the equations, and write a matrix "
+            "equation as one equation for each state.",
+        )
     if token.text == r"\end":
         return [("\n", token.at)]
     if "cases" in name and re.search(r"[=+\-(]\s*$", _text(before[-8:])):
@@ -132,9 +166,11 @@ def _accented(token: Token, stream: Stream) -> Pieces:
     if argument.text in _FONTS | _UPRIGHT:
         argument = Token("{", argument.at, (argument, stream.argument(argument)))
     name = _text(_group(argument)).strip()
-    if not re.fullmatch(r"[^\W\d_]([₀-₉]*|_\{[\w,]+\})", name):
+    match = re.fullmatch(rf"({_MARKER}*[^\W\d_])([₀-₉]*|_\{{(?:[\w,]|{_MARKER})+\}})", name)
+    if not match:
         raise MistakeError(token.at, f"{token.text} must stand over one name. Give that its own.")
-    return [(" " + name[0] + _ACCENTS[token.text] + name[1:], token.at)]
+    letter, subscript = match.groups()
+    return [(" " + letter + _ACCENTS[token.text] + subscript, token.at)]
 
 
 def _command(token: Token, stream: Stream, before: Pieces) -> Pieces:
@@ -145,7 +181,10 @@ def _command(token: Token, stream: Stream, before: Pieces) -> Pieces:
         return [(f" {word[1:]} ", at)]
     if word in _SIZES:  # a full stop after one is a bracket that does not print
         return [("", stream.argument(token).at)] if stream.peek() == "." else []
+    if word in (r"\intertext", r"\shortintertext"):
+        return [("\n", at), *_group(stream.argument(token)), ("\n", at)]
     if word in _DROPPED:
+        stream.option(token)
         if stream.argument(token).text == "*":
             stream.argument(token)
         return [("\t", at)]
@@ -182,7 +221,9 @@ def _command(token: Token, stream: Stream, before: Pieces) -> Pieces:
                 (" *" * bool(re.search(r"[\w)\]⟯]\s*$", _text(before[-4:]))), at),
                 *_bracketed(_group(stream.argument(token)), at),
             ]
-        return _group(argument)
+        return _in_typeface(word, _group(argument))
+    if word in _TYPEFACES:  # a switch, as in {\cal D}
+        return _in_typeface(word, _converted(stream))
     if word in _IDLE:
         return []
     advice = _ADVICE.get(word) or "If it is a macro, paste its \\newcommand too, or write it out."
@@ -200,7 +241,9 @@ def _scripts(first: Token, stream: Stream, base: str) -> Pieces:
             raise MistakeError(sign.at, f"this is a second {sign.text}. Put braces around one.")
         if token.text.isdigit() and re.fullmatch(r"\d", stream.touching()) and base not in "∫∑":
             raise MistakeError(
-                token.at, f"only one digit is in this script. Write {sign.text}{{...}}."
+                token.at,
+                f"only one digit is in this script. Put all of them in {sign.text}{{...}}, or put "
+                "* before those that are a factor.",
             )
         found[sign.text] = (
             _command(token, stream, []) if token.text in _TAKE_MORE else _group(token)
@@ -221,16 +264,6 @@ def _scripts(first: Token, stream: Stream, base: str) -> Pieces:
 _TAKE_MORE = _UPRIGHT | _FONTS | _FRACTIONS | set(_ACCENTS) | {r"\sqrt"}
 
 
-def _has_terms(group: Token) -> bool:
-    """Whether a + or a − stands in a group outside all brackets."""
-    depth = 0
-    for token in group.inside:
-        depth += (token.text in ("(", "[", r"\{")) - (token.text in (")", "]", r"\}"))
-        if token.text in ("+", "-") and not depth:
-            return True
-    return False
-
-
 def _converted(tokens: Iterable[Token]) -> Pieces:
     found, stream = Pieces(), Stream(list(tokens))
     for token in stream:
@@ -239,7 +272,7 @@ def _converted(tokens: Iterable[Token]) -> Pieces:
             return _fraction(found, _converted(stream), at)
         if word == "{":
             is_fraction = any(x.text == r"\over" for x in token.inside)
-            if stream.peek() == "^" and _has_terms(token) and not is_fraction:
+            if stream.peek() == "^" and has_terms(token.inside) and not is_fraction:
                 raise MistakeError(
                     at, "this power may be of the whole sum, or of its last term. Bracket the one."
                 )
@@ -260,4 +293,4 @@ def _converted(tokens: Iterable[Token]) -> Pieces:
 
 
 def transliterated(text: str) -> Pieces:
-    return _converted(tokens_of(text))
+    return _converted(undecorated(tokens_of(text)))

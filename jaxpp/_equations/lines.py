@@ -67,7 +67,11 @@ def _of_density(state: str, terms: Terms) -> Terms:
     ]
     for name, x in (terms | {"t": total([terms.get("t"), *halves]) or number(0)}).items():
         if name[0] == "Ñ":
-            raise MistakeError(x.at, f"write the equation of {state} itself, or its jumps with dN.")
+            raise MistakeError(
+                x.at,
+                f"write the equation of {state} itself. Or write its jumps with dN, and subtract "
+                "their mean size times their rate from the drift.",
+            )
         change = (
             total([Node("call", x.at, "exp", [x]), negative(number(1))]) if is_clock(name) else x
         )
@@ -85,7 +89,11 @@ def as_parameters(system: System, lines: Sequence[str]) -> dict[str, Terms]:
             for x in terms.values()
             if {*x.named("lagged"), *(y for y, _ in x.named("past"))} & {*lines}
         ):
-            raise MistakeError(x.at, "the past of a signed line is not kept. Make it a species.")
+            raise MistakeError(
+                x.at,
+                "the past of a signed line is not kept. If it cannot go below 0, make it a "
+                "species.",
+            )
         terms = _of_density(state, terms) if state in system.logs - {*lines} else terms
         found[state] = {name: substituted(x, new) for name, x in terms.items()}
     return found

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from .._spelling import GREEK, parts
+from .names import key
 from .tree import STEPS, Given, Node, summands
 
 _RANKS = {"add": 0, "neg": 0, "mul": 1, "inv": 1, "pow": 2, "integral": 1}
@@ -11,6 +12,10 @@ _RANKS = {"add": 0, "neg": 0, "mul": 1, "inv": 1, "pow": 2, "integral": 1}
 
 def _number(value: float) -> str:
     return repr(float(value)).removesuffix(".0").replace("inf", "∞")
+
+
+def _is_named(x: Node, name: str) -> bool:
+    return x.kind in ("param", "state") and key(x.value) == name
 
 
 def _joined(x: Node, show: "Printer") -> str:
@@ -24,6 +29,7 @@ class Printer:
 
     def __init__(self, delays: Mapping[str, Node]) -> None:
         self.delays, self.lag = delays, "s"
+        self._pi_is_doubtful = False
 
     def name(self, name: str) -> str:
         return name
@@ -39,7 +45,7 @@ class Printer:
         return top + "".join(f"/{self.at_rank(y, 2)}" for y in below)
 
     def power(self, base: Node, exponent: Node) -> str:
-        return f"{self.at_rank(base, 3)}^{self.at_rank(exponent, 3)}"
+        return f"{self.base(base)}^{self.at_rank(exponent, 3)}"
 
     def call(self, name: str, arguments: str) -> str:
         return f"{'Γ' if name == 'Gamma' else name}({arguments})"
@@ -64,7 +70,22 @@ class Printer:
     def at_rank(self, x: Node, rank: int) -> str:
         return self.bracketed(self(x)) if _RANKS.get(x.kind, 3) < rank else self(x)
 
+    def base(self, x: Node) -> str:
+        """The base of a power. A model's own e has brackets, so that it is not read as Euler's."""
+        return self.bracketed(self(x)) if _is_named(x, "e") else self.at_rank(x, 3)
+
     def __call__(self, x: Node) -> str:
+        # In an angle, beside a number or in a fraction, a model's own π needs brackets to be told
+        # from the number.
+        is_angle = x.kind == "call" and x.value in ("sin", "cos", "tan")
+        is_scaled = x.kind == "mul" and any(y.kind in ("number", "inv") for y in x.args)
+        outside = self._pi_is_doubtful
+        self._pi_is_doubtful = outside or is_angle or is_scaled or x.kind == "inv"
+        text = self._text(x)
+        self._pi_is_doubtful = outside
+        return text
+
+    def _text(self, x: Node) -> str:
         if x.kind in ("add", "neg"):
             return _joined(x, self)
         if x.kind in ("mul", "inv"):
@@ -88,6 +109,8 @@ class Printer:
         if x.kind == "at":
             return f"{self.name(x.value[0])}({self(x.value[1])})"
         if x.kind == "call":
+            if x.value == "Gamma" and x.args[0].kind == "time":  # Γ(t) may be white noise
+                return self.call("Gamma", "t + 0")
             name = x.value.name if isinstance(x.value, Given) else x.value
             return self.call(name, ", ".join(map(self, x.args)))
         if x.kind == "past":
@@ -95,7 +118,10 @@ class Printer:
             return f"{self.name(x.value[0])}(t - {self.at_rank(delay, 1) if delay else 's'})"
         if x.kind == "diff":
             return self.differential(x.value if isinstance(x.value, str) else x.value[1])
-        return self.number(x.value) if x.kind == "number" else self.name(x.value)
+        if x.kind == "number":
+            return self.number(x.value)
+        name = self.name(x.value)
+        return self.bracketed(name) if self._pi_is_doubtful and _is_named(x, "pi") else name
 
     def equation(self, left: str, terms: Mapping[str, Node], equals: str = "=") -> str:
         text = ""
@@ -145,7 +171,7 @@ class Latex(Printer):
         return rf"\frac{{{top}}}{{{self._row(below, True)}}}" if below else top
 
     def power(self, base: Node, exponent: Node) -> str:
-        return f"{{{self.at_rank(base, 3)}}}^{{{self(exponent)}}}"
+        return f"{{{self.base(base)}}}^{{{self(exponent)}}}"
 
     def call(self, name: str, arguments: str) -> str:
         if name == "Gamma":

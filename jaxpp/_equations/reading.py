@@ -4,7 +4,7 @@ import difflib
 import math
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from . import tree
 from .grammar import Word, expression_words, parser
 from .heads import Head
 from .lags import over_lags
-from .names import Names
+from .lost_signs import refuse_lost_signs
+from .names import Names, key
 from .printing import Printer
 from .source import Source
 from .statements import Statement
@@ -21,6 +22,13 @@ from .vocabulary import Integral, Vocabulary
 
 MOST_POWER, _MOST_DEFINITIONS = 100, 20
 _SIGNS = {"<=": "≤", ">=": "≥"}
+
+
+class Definition(NamedTuple):
+    """A name that the equations define, with its right-hand side as it was read."""
+
+    head: Head
+    body: Node
 
 
 def _parsed(words: Sequence[Word]) -> Any:
@@ -54,7 +62,11 @@ def _refuse_juxtaposition(before: Any, divides: bool, factor: Any, node: Node) -
     elif before.data == "bare":
         message = "this may be in the function's argument or after it. Bracket the argument."
     elif node.kind == "number" and factor.data != "name" and not is_fraction:
-        message = "a number follows a factor. Put * before it, or drop it if it is a label."
+        message = (
+            "a number follows a factor. Put ^ before it if it is a power, * if it is a factor, or "
+            "the sign that was lost. Join it to the digits before it if they are one number, and "
+            "drop it if it is a label."
+        )
     elif before.data == "power" and getattr(before.children[2], "data", "") == "sign":
         message = "this may be in the exponent or after it. Bracket the exponent."
     else:
@@ -111,6 +123,7 @@ class Reader:
         self, words: Vocabulary, definitions: Mapping[str, tuple[Head, Statement]]
     ) -> None:
         self.words, self.definitions = words, definitions
+        self.heads = {name: top for name, (top, _) in definitions.items()}
         self.scope = words  # that of the expression which is being read
         self.bodies: dict[str, Node] = {}
         self.open: list[str] = []
@@ -196,13 +209,18 @@ class Reader:
         return self.node(inner)
 
     def _raise(self, base: Any, exponent: Node) -> Node:
+        if base.data == "name":
+            word = base.children[0].value
+            if self.words.constants.is_euler(word, exponent):
+                return Node("call", word.at, "exp", [exponent])
         x = self.node(base)
-        if base.data == "name" and base.children[0].value.meaning[0] == "e":
-            return Node("call", x.at, "exp", [exponent])
         with np.errstate(all="ignore"):
             size = 0 if exponent.leaves else abs(tree.value_of(exponent, float, np))  # type: ignore[arg-type]
         if not size <= MOST_POWER:
-            raise MistakeError(exponent.at, f"the limit for a power is {MOST_POWER}. Lower it.")
+            raise MistakeError(
+                exponent.at,
+                f"the limit for a power is {MOST_POWER}. Give a larger exponent as a parameter.",
+            )
         return Node("pow", x.at, None, [x, exponent])
 
     def _power(self, base: Any, _: Word, exponent: Any) -> Node:
@@ -219,6 +237,7 @@ class Reader:
         kind, name = word.meaning
         if kind in ("pi", "e"):
             return number(getattr(math, kind), word.at)
+        self.words.constants.note_own_use(word)
         if kind == "integral":
             return self._integral(word, name)
         if kind == "given":
@@ -240,7 +259,8 @@ class Reader:
             raise MistakeError(
                 word.at,
                 f"{word.text} is defined through itself, or through over {_MOST_DEFINITIONS} other "
-                "definitions in a row. Write it out.",
+                f"definitions in a row. If its line gives a rate of change, write d{word.text}/dt "
+                "on the left. Otherwise write it out.",
             )
         if name not in self.bodies:
             self.open.append(name)
@@ -256,7 +276,7 @@ class Reader:
         (kind, name), given = word.meaning, [self.node(x) for x in parts[1::2]]
         if kind == "given":
             return Node("call", word.at, name, given)
-        formals = self.definitions[name][0].formals if kind == "formula" else ()
+        formals = self.heads[name].formals if kind == "formula" else ()
         count = len(formals) or 1 + (kind == "function" and name in tree.BINARY)
         if len(given) != count:
             wanted = f"{count} argument{'s' * (count > 1)}"
@@ -309,15 +329,31 @@ class Reader:
         return Node("past", word.at, (word.meaning[1], name))
 
 
-def read_expression(source: Source, params: Collection[str], states: Sequence[str]) -> Node:
-    """One expression of the states, the parameters and the time."""
-    known = Names.of_params(params).shadowed({name: ("state", name) for name in states})
-    words = Vocabulary(known, source.is_latex)
-    found = Reader(words, {}).expression(expression_words(source.text), words)
-    for word in words.lacking.names.values():
-        close = difflib.get_close_matches(word.text, [*params, *states], 1)
+def read_expression(
+    source: Source,
+    params: Mapping[str, float],
+    states: Sequence[str],
+    definitions: Collection[Definition] = (),
+) -> Node:
+    """One expression of the states, the parameters, the time, and what the equations define."""
+    meanings: dict[str, Leaf] = {name: ("state", name) for name in states}
+    for top, _ in definitions:
+        meanings[top.name] = ("formula" if top.formals else "definition", key(top.name))
+    vocabulary = Vocabulary.of(source, Names.of_params(params).shadowed(meanings), params)
+    reader = Reader(vocabulary, {})
+    for top, body in definitions:
+        reader.heads[key(top.name)] = top
+        reader.bodies[key(top.name)] = body
+
+    words = expression_words(source.text)
+    refuse_lost_signs(words, source)
+    expression = reader.expression(words, vocabulary)
+    for word in vocabulary.lacking.names.values():
+        close = difflib.get_close_matches(word.text, [*params, *meanings], 1)
         hint = f" Did you mean {close[0]}?" if close else ""
-        raise MistakeError(word.at, f"{word.text} is unknown, as a state or a parameter.{hint}")
-    if found.named("past", "lagged"):
-        raise MistakeError(found.at, "this reads a past state. Write the present one.")
-    return found
+        raise MistakeError(
+            word.at, f"{word.text} is unknown, as a state, a parameter or a definition.{hint}"
+        )
+    if expression.named("past", "lagged"):
+        raise MistakeError(0, "this reads a past state, but only present ones can be averaged.")
+    return expression

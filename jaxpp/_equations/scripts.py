@@ -6,18 +6,13 @@ give such words their one meaning, or refuse them where they have two.
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from .._checks import warn
-from .grammar import Word, closing, joined
+from .grammar import Word, closing, joined, touches
 from .tree import MistakeError
 
 # What a raised sign adds to a name.
 _SIGNS = {"TIMES": "_star", "PLUS": "_plus", "MINUS": "_minus", "PRIME": "_prime"}
-
-
-def _touches(first: Word, second: Word) -> bool:
-    return first.at + len(first.text) == second.at
 
 
 def _types(words: Sequence[Word]) -> str:
@@ -39,7 +34,7 @@ def _refuse_raised_point(words: Sequence[Word]) -> None:
     """Some journals print 1.25 as 1·25."""
     if _types(words) != "NUMBER TIMES NUMBER" or words[1].text not in "·⋅•":
         return
-    if _touches(*words[:2]) and _touches(*words[1:]) and (words[0].text + words[2].text).isdigit():
+    if touches(*words[:2]) and touches(*words[1:]) and (words[0].text + words[2].text).isdigit():
         first, second = words[0].text, words[2].text
         raise MistakeError(
             words[1].at,
@@ -53,8 +48,8 @@ def _refuse_label(words: Sequence[Word]) -> None:
         return
     before, opening, digits, letter = words[-5:-1]
     is_factor = before.type in ("NAME", "NUMBER", "CLOSE", "RAISED")
-    is_label = _touches(digits, letter) and re.fullmatch("[a-z]", letter.text)
-    if is_factor and is_label and opening.text == "(" and not _touches(before, opening):
+    is_label = touches(digits, letter) and re.fullmatch("[a-z]", letter.text)
+    if is_factor and is_label and opening.text == "(" and not touches(before, opening):
         raise MistakeError(
             opening.at,
             "this may be the equation's number or a factor. Drop it, or put * before it.",
@@ -70,7 +65,8 @@ def _with_times_as_arguments(words: Sequence[Word]) -> list[Word]:
         if words[k + 2].text != "t":
             raise MistakeError(
                 word.at,
-                "this subscript is neither a time nor plain. Name it in letters and digits.",
+                "this subscript is neither a time nor plain. Write a past value as x(t - τ), give "
+                "an index its range as i = 1, …, n, and spell a label in letters and digits.",
             )
         last = closing(words, k + 1)
         found[k] = word._replace(text=word.text[:-1])
@@ -176,37 +172,3 @@ def with_powers_after_calls(words: Sequence[Word]) -> list[Word]:
                     word.at, f"this needs brackets. Write {word.text}(...)^{script[0]}."
                 )
     return found
-
-
-def _doubts(words: Sequence[Word]) -> Iterator[tuple[Word, str, bool]]:
-    """Each word with two readings, a message, and whether the one that is taken is fair."""
-    padded = [Word("", " ", -9), *words, *[Word("", " ", -9)] * 3]
-    for k, word in enumerate(words):
-        before, _, first, second, third = padded[k : k + 5]
-        kind, text = word.meaning and word.meaning[0], word.text
-        if kind == "param" and text == "e" and first.type == "POWER" and second.type != "NUMBER":
-            yield word, "e is read as your parameter. For Euler's number write exp(...).", True
-        if kind == "param" and text in ("pi", "π") and before.text == "2":
-            yield word, f"{text} is read as your parameter. For the number, rename it.", True
-        is_alone = first.text == "(" and second.meaning and second.meaning[0] in ("state", "param")
-        if kind == "param" and is_alone and third.text == ")" and _touches(word, first):
-            yield (
-                word,
-                f"{text}({second.text}) is read as a product. For a function, define it.",
-                True,
-            )
-        if kind == "state" and first.text in ("[", "{") and second.meaning == ("time", "t"):
-            fix = f"Write {text}(t - τ), or {text}*(...)."
-            yield word, f"this may be {text} at a time, or a product. {fix}", False
-        runs_on = second.type in ("NAME", "NUMBER") and third.type == "NAME"
-        if kind == "e" and runs_on and _touches(second, third) and third.meaning[0] != "diff":
-            fix = f"Write e^({second.text}{third.text}), or e^({second.text})*{third.text}."
-            yield third, f"this may be in the exponent or after it. {fix}", False
-
-
-def refuse_two_readings(words: Sequence[Word]) -> None:
-    """Among words that have their meanings. Where the reading is a fair one, it only warns."""
-    for word, message, is_fair in _doubts(words):
-        if not is_fair:
-            raise MistakeError(word.at, message)
-        warn(f"In the equations, {message}")

@@ -189,7 +189,7 @@ def statements(
                 raise MistakeError(
                     piece[0].at,
                     "this is no equation, as it has no =. To go on with the one before, start with "
-                    "+ or -. Write decimals with a point, and start a comment with #.",
+                    "its +, - or *. Write decimals with a point, and start a comment with #.",
                 )
     for statement in (x for x in found if not x.right):
         raise MistakeError(

@@ -4,13 +4,16 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from .._spelling import GREEK
 from . import differentials, tree
 from .families import Families
-from .grammar import Word
+from .grammar import Word, outside_brackets
 from .heads import Head, head, shape_of
+from .lost_signs import refuse_lost_signs
 from .names import Names, key
 from .printing import Printer
-from .reading import Reader
+from .reading import Definition, Reader
+from .size_functions import with_size_functions_renamed
 from .source import Source
 from .statements import Statement, statements
 from .tree import Given, MistakeError, Node, negative, number, product, total
@@ -27,6 +30,7 @@ class System(NamedTuple):
     starts: dict[str, Node]
     logs: frozenset[str]  # the states whose equation is that of their logarithm
     sizes: frozenset[str]  # the parameters that have set the size of a family or of a sum
+    definitions: tuple[Definition, ...] = ()
 
 
 class LackingError(MistakeError):
@@ -50,7 +54,8 @@ def _terms(x: Node) -> dict[str | None, Node]:
     places = [k for k, y in enumerate(x.args) if y.named("diff")]
     if x.kind != "mul" or len(places) > 1:
         raise MistakeError(
-            x.args[places[-1]].at, "a term takes one dt, dB or dN, as a factor. Is a + missing?"
+            x.args[places[-1]].at,
+            "a term takes one dt, dB or dN, as a factor. Is a + missing? Write d*t for d times t.",
         )
     k = places[0]
     return {
@@ -77,7 +82,11 @@ def _declared(
     for top, statement in zip(heads, found, strict=True):
         if (kind := known.kind(top.name)) or key(top.name) in ("t", "dt"):
             other = {"param": "in params", "state": "a state"}.get(kind or "", "taken")
-            raise MistakeError(top.at, f"{top.name} is {other} already. Keep one, or rename it.")
+            raise MistakeError(
+                top.at,
+                f"{top.name} is {other} already. If these are two things, rename one. If they are "
+                "one, give it only once.",
+            )
         if top.kind == "definition":
             known.add(top.name, ("formula" if top.formals else "definition", key(top.name)))
             definitions[key(top.name)] = top, statement
@@ -91,11 +100,46 @@ def _declared(
     return moving, definitions
 
 
+def _refuse_dt_in_rate(words: Sequence[Word], vocabulary: Vocabulary) -> None:
+    """Beside a parameter d, the dt of dx/dt = (...) dt would pass for a product."""
+    if not vocabulary.known.get("d"):
+        return
+    # The dt of an integral over marks or of dB/dt is in brackets, or is gone by now.
+    for k in outside_brackets(words):
+        if words[k].text == "dt" and k and words[k - 1].type in ("CLOSE", "NAME", "RAISED"):
+            vocabulary.edition.refuse(
+                words[k].at,
+                "dt may be the differential or d times t. For the differential write dx = on the "
+                "left, and for the product write d*t.",
+            )
+
+
+def _unused(top: Head, statement: Statement) -> MistakeError:
+    """The error for a definition that nothing reads. It may be an equation that was mistyped."""
+    left = shape_of(statement.left)
+    if left not in GREEK.values() and (change := re.fullmatch(r"[dΔ∆] ?([^\W\d_].*)", left)):
+        state = change[1]
+        return MistakeError(
+            top.at,
+            f"this line has no dt, so it may be the equation of {state}, or define a name {left} "
+            f"that is never used. For the equation write d{state} = (...) dt, or d{state}/dt = "
+            "(...). For a definition, use it in an equation.",
+        )
+    return MistakeError(
+        top.at,
+        f"{top.name} is defined, but never used. Look for a term that should read it. If this "
+        f"line gives a rate of change, write d{top.name}/dt on the left. To average a quantity "
+        "that no equation reads, give its right-hand side as average=.",
+    )
+
+
 def _equation(
     reader: Reader, state: str, top: Head, words: Sequence[Word], before: Mapping[str, Terms]
 ) -> Terms:
     is_rate = top.kind == "derivative"
-    words = differentials.with_white_noise(words, reader.words.known) if is_rate else words
+    if is_rate:
+        words = differentials.with_white_noise(words, reader.words.known)
+        _refuse_dt_in_rate(words, reader.words)
     right = reader.expression(words, reader.words.within({}, "upright" if is_rate else "all"))
     terms: dict[Any, Node] = _terms(
         product([Node("state", top.at, state), right]) if top.per_head else right
@@ -105,8 +149,9 @@ def _equation(
     if (bare := terms.get(None)) is not None and not is_rate:
         raise MistakeError(
             bare.at,
-            f"the term {Printer(reader.delays)(bare)[:80]} has no dt, dB or dN. Put all of the "
-            "drift in one bracket before dt.",
+            f"the term {Printer(reader.delays)(bare)[:80]} has no dt, dB or dN. If it is drift, "
+            "put all of the drift in one bracket before dt. If it is noise, write its differential "
+            "as dB, or as dN for jumps.",
         )
     for name in [x for x in terms if isinstance(x, tuple)]:  # the differential of another state
         if name[1] not in before:
@@ -122,7 +167,9 @@ def _starts(reader: Reader, found: Sequence[Statement]) -> dict[str, Node]:
     starts, known = {}, reader.words.known
     for left, right, _ in found:
         if known.kind(name := shape_of(left)) != "state" or known.get(name)[1] in starts:  # type: ignore[index]
-            raise MistakeError(left[0].at, f"{name} has no equation, or has two starts. Drop this.")
+            raise MistakeError(
+                left[0].at, f"{name} has no equation, or has two starts. Give it one of each."
+            )
         # x(0) = x₀ only names the start.
         names = (shape_of(right), right[0].text)
         if (
@@ -137,6 +184,13 @@ def _starts(reader: Reader, found: Sequence[Statement]) -> dict[str, Node]:
             raise MistakeError(value.at, "a start must be a number, or be made of parameters.")
         starts[known.get(name)[1]] = value  # type: ignore[index]
     return starts
+
+
+def _check_appearance(top: Head, statement: Statement, vocabulary: Vocabulary) -> None:
+    """Note the typeface in which a left side prints the name that it defines."""
+    printed = [x for x in statement.left if key(top.name) in key(shape_of([x]))]
+    if meaning := vocabulary.known.get(top.name):
+        vocabulary.appearances.check(meaning, printed[:1])
 
 
 def _missing_rates(words: Sequence[Word], params: Collection[str]) -> list[str]:
@@ -160,14 +214,20 @@ def read(
     for name, function in functions.items():
         known.add(name, ("given", Given(name, function)))
     printed, ranges = statements(source, lambda word: bool(known.get(word)))
+    for statement in printed:
+        refuse_lost_signs(statement.right, source)
     families = Families(params, ranges)
     found = [
         x._replace(right=differentials.glued(x.right, known, source.is_latex))
         for x in families.written_out(printed)
     ]
+    found = with_size_functions_renamed(found, known)
     moving, definitions = _declared([x for x in found if not x.is_start], known, states)
-    words = Vocabulary(known, source.is_latex, has_regimes)
+    words = Vocabulary.of(source, known, params, has_regimes)
+    for top, statement in (*moving.values(), *definitions.values()):
+        _check_appearance(top, statement, words)
     every = [word for x in found for word in x.right]
+    words.lacking.marks.update(differentials.marks_of(every))
     words.coefficients.update(
         key(a.text)
         for a, *b in zip(every, every[1:], every[2:], every[3:], strict=False)
@@ -193,9 +253,8 @@ def read(
         if name not in reader.bodies and own:  # X_0 = 1
             starts.append(Statement([Word("NAME", own, top.at)], statement.right))
         elif name not in reader.bodies and not words.lacking.names:
-            raise MistakeError(
-                top.at, f"{top.name} is defined, but never used. Use it, or drop it."
-            )
+            words.constants.refuse_unused()
+            raise _unused(top, statement)
     given = _starts(reader, starts)
     if words.lacking.names:
         rates = _missing_rates(every, params) * (known.kind("N") != "state")
@@ -203,7 +262,9 @@ def read(
         lacking = LackingError(first.at, str(first))
         lacking.names = list(words.lacking.names)
         raise lacking
+    words.constants.refuse_unused()
     used = {x[1] for terms in equations.values() for y in terms.values() for x in y.named("past")}
     delays = {name: x for name, x in reader.delays.items() if name in used}
     logs = frozenset(state for state, (top, _) in moving.items() if top.log)
-    return System(equations, delays, given, logs, frozenset(families.sizes))
+    defined = tuple(Definition(reader.heads[name], body) for name, body in reader.bodies.items())
+    return System(equations, delays, given, logs, frozenset(families.sizes), defined)

@@ -11,6 +11,7 @@ from .._forcings.general import Jump
 from .._forcings.signed import Signed
 from .distributed import Distributed
 from .drift import Probe, split
+from .edition import CURRENT_EDITION, Edition
 from .functions import Rate
 from .lines import as_parameters, signed_lines
 from .names import Names, key
@@ -37,6 +38,9 @@ class Recipe(NamedTuple):
     switching: bool | None = (
         None  # regimes were given, and the text has coefficients such as r(ξ(t))
     )
+    # Of the rules for reading. It is stored only if it matters, so that the record of any other
+    # text stays the same, and its unfinished sweeps resume. None stands for the first.
+    edition: int | None = CURRENT_EDITION
 
 
 class Translation(NamedTuple):
@@ -47,6 +51,8 @@ class Translation(NamedTuple):
     options: dict[str, Any]
     sizes: dict[str, int]  # the marks that stand for a state's part of gamma=, with its place
     typed: Typed
+    # The marks whose names a forcing has for something else. A run has them after an underscore.
+    moved_marks: list[str]
 
 
 class LackingParameters(ValueError):
@@ -77,9 +83,10 @@ def _refuse_unused(given: Sequence[str], used: set[str]) -> None:
         )
     for name in (name for name in given if name not in used):
         close = difflib.get_close_matches(name, sorted(used), 1)
+        misspelling = f", or for a {close[0]} that should be {name}" if close else ""
         raise ValueError(
-            f"params has {name!r}, which the equations do not use. Drop it"
-            + (f", or look for a {close[0]} that should be {name}." if close else ".")
+            f"params has {name!r}, which the equations do not use. Look for a missing term or "
+            f"definition{misspelling}. Drop it only if the model has no {name}."
         )
 
 
@@ -154,10 +161,12 @@ class _Translator:
             )
         return {f"_{name}": wanted[name] for name in sorted(used)}
 
-    def options(self, borrowed: Sequence[str], starts: Mapping[str, Node]) -> dict[str, Any]:
+    def options(
+        self, borrowed: Sequence[str], moved_marks: Sequence[str], starts: Mapping[str, Node]
+    ) -> dict[str, Any]:
         """Those of `Model` that the equations set."""
         noise, states, found = self.noise, self.states, dict(self.noise.options)
-        moved = [*borrowed, *self.sizes]
+        moved = [*borrowed, *self.sizes, *moved_marks]
 
         def column(name: str, terms: Terms) -> Rate:
             entries = [terms.get(x, number(0)) for x in self.equations]
@@ -187,7 +196,7 @@ class _Translator:
         }
         return found | {name: x for name, x in further.items() if x}
 
-    def translation(self) -> Translation:
+    def translation(self, functions: Mapping[str, Callable[..., Any]]) -> Translation:
         recipe, system, noise, states = self.recipe, self.system, self.noise, self.states
         rates, losses = self.rates()
         slots = noise.slots | system.delays | self.kernels.ties
@@ -222,33 +231,46 @@ class _Translator:
         taken = {f"{kind}{i + 1}" for kind in kinds for i in range(len(states))}
         taken |= {*noise.rates.values(), *(name for name in ties if name.startswith("rho"))}
         borrowed = tuple(name for name in given if name in taken - direct)
+        moved_marks = [name for name in recipe.marks or () if name in taken]
         if "jump_rate" in given and "jump_rate" not in direct and not self.clocks:
             raise ValueError("jump_rate is the rate of dN, which the equations lack. Rename it.")
         ties |= {name: ties.get(name, number(0)) for name in borrowed}
         taken |= {f"{name}_start" for name in self.lines}
         fixed = {x: recipe.params[x] for x in sorted({*system.sizes, *self.kernels.fixed} - spent)}
         order = [*states, *self.lines]
+        # Outside the equations a signed line is read as a parameter.
+        renamed = numbers | {("state", name): Node("param", 0, name) for name in self.lines}
+        # A mark has no value there, and must not pass for the parameter of the same name.
+        for name in (*self.sizes, *(recipe.marks or ())):
+            renamed["param", name] = Node("param", 0, f"_{name}")
+        definitions = tuple(
+            x._replace(body=substituted(x.body, renamed)) for x in system.definitions
+        )
         typed = Typed(
             recipe.text,
             borrowed,
             "; ".join(f"{name} = {self.show(x)}" for name, x in ties.items()),
             ties=ties,
             system=system._replace(
-                equations={x: system.equations[x] for x in order}, starts=starts
+                equations={x: system.equations[x] for x in order},
+                starts=starts,
+                definitions=definitions,
             ),
             recipe={name: x for name, x in recipe._asdict().items() if x is not None},
             losses=tuple(losses),
             fixed=fixed,
             general=tuple(noise.general),
+            functions=functions,
         )
         return Translation(
             states,
             {kind: Rate(x, states, borrowed) if x else None for kind, x in rates.items()},
             [*(name for name in given if name not in taken), *hidden],
             spent,
-            self.options(borrowed, starts),
+            self.options(borrowed, moved_marks, starts),
             marks,
             typed,
+            moved_marks,
         )
 
 
@@ -267,10 +289,13 @@ def translated(
         dict.fromkeys([*(x for x in sizes if not seen.get(x)), *(recipe.marks or ())], 0.0)
         | recipe.params
     )
-    source = source_of(recipe.text)
+    edition = Edition(is_current=recipe.edition is not None)
+    source = source_of(recipe.text, edition)
     try:
         system = read(source, params, recipe.states, functions or {}, bool(recipe.switching))
-        return _Translator(recipe, system, sizes).translation()
+        if not edition.matters:
+            recipe = recipe._replace(edition=None)
+        return _Translator(recipe, system, sizes).translation(functions or {})
     except LackingError as mistake:
         error = LackingParameters(str(source.located(mistake)))
         error.names = mistake.names

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
+import jax.scipy.special
 import numpy as np
 
 MOST_DEPTH, MOST_NODES = 120, 50_000
@@ -139,11 +141,15 @@ def _integral(x: Node, leaf: Callable[[str, Any], Any], xp: Any) -> Any:
 
 def _called(name: Any, arguments: list[Any], xp: Any) -> Any:
     if isinstance(name, Given):
-        return xp.asarray(name.function(*arguments), float)
+        if xp is not np:
+            return xp.asarray(name.function(*arguments), float)
+        # Models are traced in float64. JAX 0.10.2 remembers the precision in which it first saw a
+        # NumPy array, so a table inside the function fails if it is then called in float32.
+        with jax.enable_x64(True):
+            return np.asarray(name.function(*arguments), float)
     if name in STEPS:
         return xp.where(getattr(xp, STEPS[name])(*arguments), 1.0, 0.0)
     if name == "Gamma":
-        import jax.scipy.special
         import scipy.special
 
         return (scipy if xp is np else jax.scipy).special.gamma(*arguments)

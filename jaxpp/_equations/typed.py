@@ -1,7 +1,7 @@
 """A typed model's text, and the parameters of other forcings that follow from the user's own."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -37,6 +37,8 @@ class Typed(Forcing):
     # The parameters that have shaped the equations, as n does, and so cannot change.
     fixed: Mapping[str, float] = field(default_factory=dict, compare=False)
     general: tuple[str, ...] = field(default=(), compare=False)  # the general terms' differentials
+    # Those that the user gave in params, by name.
+    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict, compare=False)
     options: ClassVar = ("_silent",)
 
     @property
@@ -148,7 +150,27 @@ class Typed(Forcing):
         return {"equations": {**self.recipe, "silent": self.silent}} if self.text else {}
 
     def restored(self, record: Record) -> Self:
-        return replace(self, silent=record.get("equations", {}).get("silent", False))
+        stored = dict(record.get("equations", {}))
+        silent = stored.pop("silent", False)
+        recipe = stored if self._is_rewording_of(stored) else self.recipe
+        return replace(self, silent=silent, recipe=recipe)
+
+    def _is_rewording_of(self, stored: Mapping[str, Any]) -> bool:
+        """Whether a stored text means the same as this one, in other words.
+
+        A model that holds functions must be built again for a rerun. If the stored text is one that
+        is now refused as doubtful, the user can do that only by spelling out what it meant.
+        """
+        # That module builds this class.
+        from .translation import Recipe, translated
+
+        if not (self.text and stored) or stored["text"] == self.text:
+            return False
+        try:
+            original = translated(Recipe._make(map(stored.get, Recipe._fields)), self.functions)
+        except ValueError:
+            return False
+        return original.typed.lines() == replace(self, silent=False).lines()
 
     def lines(self, latex: bool = False) -> list[str]:
         if self.system is None:

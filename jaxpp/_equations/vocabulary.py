@@ -1,21 +1,26 @@
 """What each word means: the names that are declared tell σ₁x from one name, and x(t) from x·(t)."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from .._checks import warn
 from .._spelling import GREEK
 from . import differentials, missing, scripts
+from .constants import Constants
 from .differentials import differential
+from .doubts import refuse_two_readings, subscripted_names
+from .edition import Edition
 from .grammar import Word, closing, joined, limits, outside_brackets
 from .heads import LONGEST_NAME
 from .names import Names, key, written
+from .source import Source
 from .tree import FUNCTIONS, Leaf, MistakeError
+from .typefaces import Appearances
 
 _BUILT_IN: dict[str, Leaf] = {name: ("function", name) for name in FUNCTIONS if name != "Gamma"}
 _BUILT_IN |= {"pi": ("pi", None), "t": ("time", "t")}
+_PRINTED_NAMES = ("param", "state", "definition", "formula", "given", "diff")
 _AT_TIME = re.compile(r"_t$|_\{t\}$|,?t(?=\}$)")
 
 
@@ -62,6 +67,10 @@ def _pulled_out(words: Sequence[Word]) -> list[Word]:
 @dataclass(frozen=True)
 class Vocabulary:
     known: Names
+    edition: Edition
+    constants: Constants
+    appearances: Appearances
+    subscripted: frozenset[str]  # the names that the text prints with the subscript t
     is_latex: bool = False
     has_regimes: bool = False
     differentials: str = ""  # which may stand here: "all", or only those marked "upright"
@@ -69,6 +78,20 @@ class Vocabulary:
     lacking: missing.Missing = field(default_factory=missing.Missing)
     domains: dict[str, str] = field(default_factory=dict)
     coefficients: set[str] = field(default_factory=set)  # the parameters that are printed as r(t)
+
+    @staticmethod
+    def of(
+        source: Source, known: Names, params: Mapping[str, float], has_regimes: bool = False
+    ) -> "Vocabulary":
+        return Vocabulary(
+            known=known,
+            edition=source.edition,
+            constants=Constants(params, source.edition),
+            appearances=Appearances(source.text, source.typefaces, source.edition),
+            subscripted=subscripted_names(source.text),
+            is_latex=source.is_latex,
+            has_regimes=has_regimes,
+        )
 
     def within(self, names: dict[str, Leaf], differentials: str = "") -> "Vocabulary":
         return replace(self, known=self.known.shadowed(names), differentials=differentials)
@@ -100,6 +123,21 @@ class Vocabulary:
         entry = self.known.entry(text)
         has_subscript = entry and re.search(r"_[^\W\d]", written(entry.name))
         return bool(has_subscript and re.fullmatch(r"[^\W_₀-₉]+", text) and text != entry.name)  # type: ignore[union-attr]
+
+    def _is_exact(self, reading: Sequence[Word]) -> bool:
+        return not any(self._is_loose(word.text) for word in reading)
+
+    def _refuse_lost_underscore(self, word: Word, readings: Sequence[Sequence[Word]]) -> None:
+        """dS may be d_S or d times S."""
+
+        def spelt_out(piece: Word) -> str:
+            entry = self.known.entry(piece.text)
+            return entry.name if entry and self._is_loose(piece.text) else piece.text
+
+        first, second = ("*".join(map(spelt_out, reading)) for reading in readings[:2])
+        self.edition.refuse(
+            word.at, f"{word.text} may be {first} or {second}. Write the one that you mean."
+        )
 
     def _readings(self, word: Word, raised: bool, rarer: bool = False) -> list[list[Word]]:
         """Up to three ways to cut it into known names. A last e that is `raised` is Euler's."""
@@ -144,26 +182,30 @@ class Vocabulary:
             found.append(Word("NAME", piece, at, meaning or ("param", piece)))
             at += len(piece)
             if not meaning:
-                self.lacking.add(found[-1])
-        state, _, lag = word.text.replace("{", "").replace("}", "").partition("_")
-        if key(lag).startswith("tau") and self.known.kind(state) == "state":
-            self.lacking.notes[f"If {word.text} is a past value, write {state}(t - {lag})."] = None
+                is_last = at >= word.at + len(_AT_TIME.sub("", word.text))
+                is_of_time = bool(_AT_TIME.search(word.text)) or joined(after[:3]) == "(t)"
+                following = after if is_last else ()
+                self.lacking.add(found[-1], following, is_last and is_of_time, self.known)
         if len(found) > 1:
             self.lacking.notes[f"{word.text} is taken for {'*'.join(x.text for x in found)}."] = (
                 None
             )
-        if is_applied and not meaning:
-            inside = joined(after[1 : closing(after, 0)]).replace("(t)", "")
-            has_list = any(after[k].type == "COMMA" for k in outside_brackets(after, 1))
-            self.lacking.add_applied(found[-1], has_list or self.known.kind(inside) == "state")
         return found
 
     def _split(self, word: Word, after: Sequence[Word], in_drift: bool = False) -> list[Word]:
         """`in_drift` says that a dt multiplies this word, which can then be no differential."""
         raised = bool(after) and after[0].type in ("POWER", "RAISED")
         if word.text == "Γ" and not self.known.get("Γ") and _is_gamma(after):
+            if joined(after[:3]) == "(t)":
+                self.edition.refuse(
+                    word.at,
+                    "Γ(t) may be white noise or Euler's function. Write dB/dt for white noise, and "
+                    "Γ(t + 0) for the function.",
+                )
             return [word._replace(meaning=("function", "Gamma"))]
         whole = None if word.text == "ⅇ" else self._meaning(word.text)
+        if whole == ("pi", None) and word.text == "pi" and all(map(self.known.get, "pi")):
+            self.edition.refuse(word.at, "pi may be the number or a product. Write π or p*i.")
         if whole and whole[0] != "diff" and not self._is_loose(word.text):
             return [word._replace(meaning=whole)]
         is_spelt = word.text in GREEK.values() and not whole
@@ -172,17 +214,21 @@ class Vocabulary:
             [] if is_spelt or len(word.text) > LONGEST_NAME else self._readings(word, raised, True)
         )
         if whole and whole[0] != "diff" and len(readings) > 1 and not self.is_latex:
-            warn(f"In the equations, {word.text} is read as {whole[1]}. For a product add *.")
+            self._refuse_lost_underscore(word, readings)
             return [word._replace(meaning=whole)]
-        preferences = [
+        preferences: list[Callable[[list[Word]], bool]] = [
             # dt is never d times t, and exp is never e times x times p.
             lambda x: x[-1].meaning == ("diff", "t"),
             lambda x: x[-1].meaning[0] == "function",
-            lambda x: not any(self._is_loose(y.text) for y in x),
+            self._is_exact,
             lambda x: not in_drift or x[-1].meaning[0] != "diff",
         ]
         for prefers in preferences:
-            readings = list(filter(prefers, readings)) or readings
+            preferred = list(filter(prefers, readings)) or readings
+            # LaTeX prints its subscripts, but plain text may have lost them.
+            if prefers == self._is_exact and preferred != readings and not self.is_latex:
+                self._refuse_lost_underscore(word, readings)
+            readings = preferred
         if not readings:
             return self._unknown(word, after)
         if len(readings) > 1:
@@ -211,7 +257,9 @@ class Vocabulary:
         if self.differentials and re.search(r"[dⅆ](?:[BWwωENÑ]|N\u0303)$", bare):
             if suffix == "_H":
                 raise MistakeError(
-                    word.at, "fractional Brownian motion is not simulated. Write dB."
+                    word.at,
+                    "fractional Brownian motion is not simulated. If H only labels an ordinary "
+                    "one, write it as a subscript.",
                 )
             return True
         return any(self.known.get(bare[i:] + suffix) for i in range(len(bare)))
@@ -261,7 +309,7 @@ class Vocabulary:
                 raise MistakeError(
                     words[k + 1].at,
                     f"{match[1]} is unknown. If it switches {word.text.rstrip('_')} at random, "
-                    "give regimes=; if it is a factor, add it to params.",
+                    "give regimes=. If it is a factor, put * before the bracket.",
                 )
         return found
 
@@ -279,7 +327,11 @@ class Vocabulary:
                 )
         split = scripts.with_powers_after_calls(split)
         if not self.lacking.names:
-            scripts.refuse_two_readings(split)
+            refuse_two_readings(split, self.subscripted, self.edition)
+            for word in split:
+                if word.meaning and word.meaning[0] in _PRINTED_NAMES:
+                    self.appearances.check(word.meaning, [word])
+        split = self.constants.with_pi_decided(split)
         for k, word in enumerate(split):
             kind, opens = (
                 word.meaning and word.meaning[0],

@@ -1,6 +1,6 @@
 """A user's expression of the states, such as a yield, whose long-run average is wanted."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import is_traced
+from .._equations.edition import Edition
+from .._equations.printing import Printer
 from .._equations.reading import read_expression
 from .._equations.source import source_of
 from .._equations.tree import MistakeError, Node, value_of
@@ -71,42 +74,26 @@ class Expression:
         return self.text or {"fingerprint": Signature([(self.function, names)], list)}
 
 
-def _function_of(model: Model, average: Any, names: Sequence[str]) -> Callable[..., Any]:
-    if isinstance(average, str):
-        source = source_of(average, "average")
-        try:
-            return _Text(read_expression(source, names, model.states), model.states)
-        except MistakeError as mistake:
-            raise source.located(mistake, "average") from None
-    if not callable(average) or calling.takes_past(average):
-        raise ValueError(
-            f'average must be text, such as "h x", or a function of (u, p), but got {average!r}.'
-        )
-    calling.check_signature("average", average)
-    return average
+@dataclass
+class _Flattened:
+    """The user's function with its outputs as one vector. Unlike a closure, it can be pickled.
 
+    Tracing it fills in `labels` and `is_number`.
+    """
 
-def expression_of(model: Model, average: Any) -> Expression:
-    """Check and trace the argument `average`."""
-    form, n = form_of(model), len(model.states)
-    shapes = dict(form.shapes)
-    borrowed = form.forcing(Typed).borrowed
-    if not form.rates.in_arrays:
-        shapes |= {x: () for x in values_of(model) if x not in form.own and x not in form.hidden}
-        shapes |= dict.fromkeys(model.signed, ())
-    sources = tuple(
-        (f"_{entry}" if entry in borrowed else entry, name, place)
-        for name, shape in shapes.items()
-        for entry, place in zip(entry_names(name, shape), np.ndindex(shape), strict=True)
-    )
-    entries = [entry for item in shapes.items() for entry in entry_names(*item)]
-    function, labels, ranks = _function_of(model, average, entries), list[str](), list[int]()
+    function: Callable[..., Any]
+    shapes: Mapping[str, tuple[int, ...]]
+    labels: tuple[str, ...] = ()
+    is_number: bool = True
 
-    def build(u: Array, t: Array, *arrays: Array) -> Array:
-        given = (u, params_of(shapes, arrays), t)[: 3 if calling.takes_time(function) else 2]
+    def __call__(self, u: Array, t: Array, *arrays: Array) -> Array:
+        others: list[Any] = [params_of(self.shapes, arrays)]
+        if calling.takes_time(self.function):
+            others.append(t)
         with calling.explained("average"):
-            result = function(*given)
-        calling.refuse_past_the_end("average", n, lambda wrap: function(wrap(u), *given[1:]))
+            result = self.function(u, *others)
+        calling.refuse_past_the_end("average", len(u), lambda wrap: self.function(wrap(u), *others))
+
         is_dict = isinstance(result, Mapping)
         try:
             vector = jnp.asarray(list(result.values()) if is_dict else result, float)
@@ -114,13 +101,81 @@ def expression_of(model: Model, average: Any) -> Expression:
             vector = jnp.zeros(0)
         if result is None or vector.ndim > 1 or not vector.size:
             raise ValueError("average must return a number, a vector, or a dict of numbers.")
-        labels[:], ranks[:] = map(str, result if is_dict else range(vector.size)), [vector.ndim]
+        self.labels = tuple(map(str, result if is_dict else range(vector.size)))
+        self.is_number = vector.ndim == 0
         return jnp.ravel(vector)
 
-    inputs = [(n,), (), *shapes.values()]
-    traced = Function(build, inputs, [True] * len(inputs), [function], "average")
-    text = average if isinstance(average, str) else None
-    expression = Expression(traced, sources, tuple(labels), ranks == [0], text)
+
+def _readable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """The shape of each parameter that an expression may read."""
+    form = form_of(model)
+    shapes = dict(form.shapes)
+    if not form.rates.in_arrays:
+        shapes |= {x: () for x in values_of(model) if x not in form.own and x not in form.hidden}
+        shapes |= dict.fromkeys(model.signed, ())
+    return shapes
+
+
+def _read(model: Model, text: str, edition: Edition) -> Node:
+    values = values_of(model)
+    params = {}
+    for array, shape in _readable_shapes(model).items():
+        for name in entry_names(array, shape):
+            value = values.get(name, 0.0)
+            params[name] = 0.0 if is_traced(value) or np.ndim(value) else float(value)
+    system = form_of(model).forcing(Typed).system
+
+    source = source_of(text, edition, "average")
+    try:
+        tree = read_expression(source, params, model.states, system.definitions if system else ())
+    except MistakeError as mistake:
+        raise source.located(mistake, "average") from None
+    if unreadable := sorted(tree.named("param") - params.keys()):
+        raise ValueError(
+            f"average reads {unreadable[0].lstrip('_')} through a definition, but only states and "
+            "parameters can be averaged, and not what is drawn for each jump."
+        )
+    return tree
+
+
+def _lasting_text(text: str, tree: Node, edition: Edition) -> str:
+    """The text in a form that every edition of the reader takes for this tree."""
+    return Printer({})(tree) if edition.matters else text
+
+
+def stored_average(model: Model, text: str) -> str:
+    """The `average` of a stored result, as a text that still means what it did."""
+    edition = Edition(is_current=False)
+    return _lasting_text(text, _read(model, text, edition), edition)
+
+
+def expression_of(model: Model, average: Any) -> Expression:
+    """Check and trace the argument `average`."""
+    text = None
+    if isinstance(average, str):
+        edition = Edition()
+        tree = _read(model, average, edition)
+        text = _lasting_text(average, tree, edition)
+        average = _Text(tree, model.states)
+    elif callable(average) and not calling.takes_past(average):
+        calling.check_signature("average", average)
+    else:
+        raise ValueError(
+            f'average must be text, such as "h x", or a function of (u, p), but got {average!r}.'
+        )
+
+    form = form_of(model)
+    shapes = _readable_shapes(model)
+    borrowed = form.forcing(Typed).borrowed
+    sources = tuple(
+        (f"_{entry}" if entry in borrowed else entry, name, place)
+        for name, shape in shapes.items()
+        for entry, place in zip(entry_names(name, shape), np.ndindex(shape), strict=True)
+    )
+    flattened = _Flattened(average, shapes)
+    inputs = [(len(model.states),), (), *shapes.values()]
+    traced = Function(flattened, inputs, [True] * len(inputs), [average], "average")
+    expression = Expression(traced, sources, flattened.labels, flattened.is_number, text)
     if expression.reads_time and not any(x.seasonal for x in form.functions):
         raise ValueError("average reads t, but the model's rates have no season. Leave t out.")
     return expression

@@ -1,5 +1,6 @@
 """Check the arguments of `Model.from_equations`, and gather what the model is built of."""
 
+import contextlib
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from .._forcings.regimes import Regimes
 from .._rates.rates import entry_names
 from .._spelling import spelt
 from .form import Form, parse_species
+from .size_laws import as_one_law, state_sizes, with_families, with_laws_by_name, with_one_mark
 
 _SET_BY_THE_TEXT = ("diffusion", "jumps", "kernels")
 
@@ -89,12 +91,58 @@ def from_equations(equations: Any, params: Any, species: Any, options: dict[str,
         )
     if options.get("jump_rate") is not None and "jump_rate" not in params:
         params["jump_rate"] = options.pop("jump_rate")
+    params = with_laws_by_name(params)
     laws = {name: x for name, x in params.items() if isinstance(x, JumpSizes)}
-    if not isinstance(marks := options.get("marks") or {}, Mapping):
+    if not isinstance(marks := options.pop("marks", None) or {}, Mapping):
         raise ValueError(f"marks must map names to laws, but got {marks!r}.")
-    options["marks"] = laws = {**marks, **laws}
+    others = {name: x for name, x in params.items() if name not in {*marks, *laws}}
+
+    def blueprint(laws: Mapping[str, Any], **further: Any) -> Blueprint:
+        return _blueprint(equations, others, species, options | further | {"marks": laws})
+
+    return _with_laws(blueprint, {**marks, **laws}, has_gamma=options.get("gamma") is not None)
+
+
+def _with_laws(
+    blueprint: Callable[..., Blueprint], laws: Mapping[str, Any], has_gamma: bool
+) -> Blueprint:
+    """Give the laws to `gamma=` where they fit it, since its jumps are stepped much faster.
+
+    Only reading the text tells whether they fit. If it fails, the general way reports any mistake.
+    """
+    sizes = state_sizes(laws)
+    rest = {name: law for name, law in laws.items() if name not in sizes}
+    is_complete = list(map(key, sizes)) == [f"gamma{i + 1}" for i in range(len(sizes))]
+    # A lone gamma_1 or γ1 names a general mark like any other, and a seed must keep its paths.
+    is_ordinary = len(sizes) == 1 and sizes != ["gamma1"]
+    may_fit = sizes and is_complete and not is_ordinary and not has_gamma
+    if may_fit and (joint := as_one_law([laws[name] for name in sizes])):
+        with contextlib.suppress(ValueError):
+            fitted = blueprint(rest, gamma=joint)
+            if len(fitted.form.states) == len(sizes):
+                return fitted
+
+    try:
+        return blueprint(with_one_mark(laws))
+    except LackingParameters as error:
+        spread = with_families(laws, error.names)
+        if spread.keys() == laws.keys():
+            raise
+    families = [name for name in laws if name not in spread]
+    if list(map(key, families)) == ["gamma"] and not has_gamma:
+        with contextlib.suppress(ValueError):
+            rest = {name: law for name, law in laws.items() if name in spread}
+            return blueprint(rest, gamma=laws[families[0]])
+    return blueprint(with_one_mark(spread))
+
+
+def _blueprint(
+    equations: str, params: Mapping[str, Any], species: Any, options: dict[str, Any]
+) -> Blueprint:
+    """`params` holds numbers and functions, and the laws are among the options."""
+    laws = options["marks"]
     functions = {name: x for name, x in params.items() if callable(x)}
-    values, entries = _numbers({k: x for k, x in params.items() if k not in {*laws, *functions}})
+    values, entries = _numbers({k: x for k, x in params.items() if k not in functions})
     stages = () if species is None else parse_species(species)
     varying = options.get("fluctuations")
     recipe = Recipe(
@@ -140,6 +188,7 @@ def typed_model(
     # A stored record names its laws itself, and any law can hold their place until then.
     law = given.pop("gamma", Uniform(0, 1)) if found.sizes else None
     marks = dict.fromkeys(recipe.marks or (), Uniform(0, 1)) | given.pop("marks", {})
+    marks = {f"_{name}" if name in found.moved_marks else name: x for name, x in marks.items()}
     marks |= {name: StateOfLaw(law, tuple(found.states), i) for name, i in found.sizes.items()}  # type: ignore[arg-type]
     slots = [*found.typed.ties, *(name for name in values if name not in found.own)]
     for name in given:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from .._model.expression import expression_of
+from .._model.expression import expression_of, stored_average
 from .._model.model import Model
 from .._rarity.grids import AS_FIRST_STORED
 from .._running.files import load, stamp
@@ -118,6 +118,8 @@ def rerun(
             )
     with jax.enable_x64(settings["run"]["dtype"] == "float64"):
         model = restore_model(settings["model"], model)
+        if isinstance(arguments.get("average"), str) and "average" not in changes:
+            arguments["average"] = stored_average(model, arguments["average"])
         records = {
             "of": lambda of: observable(model, of, None, None, None).record(model),
             "average": lambda average: expression_of(model, average).record(),

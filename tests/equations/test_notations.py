@@ -183,11 +183,6 @@ def test_coefficients_may_switch_or_be_functions():
     assert model.drift([2], np.pi)[0] == pytest.approx(-10)
 
 
-def test_a_parameter_before_a_lone_state_is_a_factor_with_a_warning():
-    with pytest.warns(pp.JaxppWarning, match=r"f\(x\) is read as a product"):
-        assert typed("x' = f(x)", {"f": 2}).drift([3])[0] == 6
-
-
 @pytest.mark.parametrize(
     ("text", "lacking"),
     [
@@ -203,8 +198,6 @@ def test_filling_in_the_listed_names_gives_a_model(text, lacking):
     assert all(name in model.equations or name.startswith("jump") for name in lacking)
 
 
-def test_what_may_be_a_function_or_a_past_value_is_pointed_out():
-    with pytest.warns(pp.JaxppWarning, match=r"β\(v\) is read as a product"):
-        typed("x' = β(v) x - x²", {"beta": 1.0, "v": 0.5})
+def test_what_may_be_a_past_value_is_pointed_out():
     with pytest.raises(ValueError, match=r"write x\(t - τ\)"):
         typed(r"x' = x_\tau - x^2", {})

@@ -19,9 +19,7 @@ ROUNDS = int(os.environ.get("JAXPP_RANDOM_MODELS", 1))
 
 
 def understood(text, params):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* is read as ")
-        return translated(Recipe(text, params, [], [], False)).typed
+    return translated(Recipe(text, params, [], [], False)).typed
 
 
 def values_of(typed, params):

@@ -164,9 +164,3 @@ def test_a_script_is_no_factor(text, plain, params):
 def test_what_only_looks_like_a_product_is_refused(right, message):
     with pytest.raises(ValueError, match=message):
         typed(f"x' = {right}", {"a": 2})
-
-
-@pytest.mark.parametrize(("name", "right"), [("e", "x(e^(−x) − x)"), ("pi", "x(cos(2 pi t) − x)")])
-def test_a_parameter_that_looks_like_a_constant_is_kept_with_a_warning(name, right):
-    with pytest.warns(pp.JaxppWarning, match=f"{name} is read as your parameter"):
-        assert name in typed(f"x' = {right}", {name: 2}).parameters
