@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import is_traced, numeric
+from .._checks import is_data_frame, is_series, is_traced, numeric
 from .._equations.names import key
 from .._equations.translation import LackingParameters, Recipe, translated
 from .._forcings.marks import JumpSizes, Uniform
@@ -78,7 +78,7 @@ def _in_every_regime(regimes: Any) -> dict[str, Any]:
 def from_equations(equations: Any, params: Any, species: Any, options: dict[str, Any]) -> Blueprint:
     if not isinstance(equations, str):
         raise ValueError(f"equations must be text, but got a {type(equations).__name__}.")
-    params = dict(params) if hasattr(params, "iloc") else params  # type: ignore[arg-type]
+    params = dict(params) if is_series(params) or is_data_frame(params) else params
     if not isinstance(params, Mapping | None):
         raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
     params, options = dict(params or {}), dict(options)
