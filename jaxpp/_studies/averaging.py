@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import number, warn
 from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
-from .._model.model import Model, typed_start
+from .._model.model import Model, form_of, typed_start
 from .._rarity.averages import Averages, Differences, long_run_averages, unanswered
 from .._rarity.cases import Follow
 from .._rarity.fates import CHANCE, CYCLES, UNBOUNDED
@@ -23,10 +23,10 @@ from .._rarity.samples import CHUNK, Stencil
 from .._rarity.starts import default_start, whole_community
 from .._running import remote
 from .._running.batch import Batch, conduct
-from .._running.grid import Grid
+from .._running.grid import Grid, with_room_for
 from .._running.preflight import is_defined
 from .._running.record import describe_run
-from .._running.run import Run
+from .._running.run import Run, build_run
 from .._running.trials import SAVES, Procedure
 from .difference_steps import StepRule, absolute_size, parameter_sizes, stencil_of, step_of
 from .means import Means
@@ -41,6 +41,7 @@ VARIABLES = (
 )
 """The names in a result, which no axis of its grid may have."""
 _USUAL_STEPS = StepRule(given=None, from_model=True)
+_BUDGET_PER_ESTIMATE = 2e7  # path-steps, for each point's averages and for each slope of them
 _MEMORY = 3e8  # bytes, for the saved points of all that is run at a time
 ADVICE = {
     START: "give u0 to get the averages from one start",
@@ -68,12 +69,31 @@ def _stencil(run: Run, name: str, size: float, given: float | None, fraction: fl
     return Stencil(shifts, weights / step, lower_weights / step, centre, step, size)
 
 
+def _with_own_starts(model: Model, grid: Grid, start: np.ndarray) -> Grid:
+    """Add to each point the default start that it would have by itself, if any differs."""
+    # Only the parameters of this run are read, so any clock will do.
+    run = build_run(with_room_for(model, grid.axes), u0=start, t1=1e-20, dt=1e-20)
+    points = grid.points()
+    starts = np.empty((grid.size, len(start)))
+    with np.errstate(all="ignore"):
+        for k in range(grid.size):
+            at_point = run.changed({name: values[k] for name, values in points.items()})
+            starts[k] = default_start(at_point.model, None, True)
+    if np.all(starts == start):
+        return grid
+    for variable in run.form.variables.values():
+        if variable.state is not None:
+            points[variable.name] = starts[:, variable.state]
+    return Grid(points, listed=True)
+
+
 @dataclasses.dataclass(frozen=True)
 class Averaging:
     """A checked call for long-run averages, and for their slopes in the parameters `names`."""
 
     goal: Goal
     grid: Grid
+    grid_with_starts: Grid  # the same points as they are run, which may differ in their u0 too
     expression: Expression | None
     names: Sequence[str]
     steps: StepRule
@@ -100,13 +120,30 @@ class Averaging:
             raise ValueError(
                 f"rtol is a share, and must be under 1, but got {rtol:g}. For 2% write 0.02."
             )
-        usual = BUDGET + 2e7 * grid.size * (1 + len(names))
+
+        variables = form_of(with_room_for(model, grid.axes)).variables
+        has_start = (
+            u0 is not None
+            or typed_start(model) is not None
+            or any(variables[name].state is not None for name in grid.axes)
+        )
+        start = default_start(model, u0, True)
+        grid_with_starts = grid
+        if grid.axes and not has_start:
+            grid_with_starts = _with_own_starts(model, grid, start)
+
+        usual_budget = BUDGET + _BUDGET_PER_ESTIMATE * grid.size * (1 + len(names))
         _, goal = aim(
-            model, grid, u0=default_start(model, u0, True), tolerance=rtol,
-            budget=usual if budget is None else budget, **arguments,
-        )  # fmt: skip
+            model,
+            grid_with_starts,
+            u0=start,
+            tolerance=rtol,
+            budget=usual_budget if budget is None else budget,
+            **arguments,
+        )
         # The rates that say who is there need the usual precision, whatever the averages need.
-        goal.tolerance, goal.executor = 1e-3 * goal.pace, remote.checked(executor)
+        goal.tolerance = 1e-3 * goal.pace
+        goal.executor = remote.checked(executor)
         settings = {
             "average": expression and expression.record(),
             "rtol": rtol,
@@ -115,12 +152,17 @@ class Averaging:
             "chosen": sorted(goal.free | ({"u0"} if u0 is None else set())),
             "given": {name: arguments[name] for name in ("t1", "burn_in")},
         }
-        has_start = (
-            u0 is not None
-            or typed_start(model) is not None
-            or any(goal.run.form.variables[x].state is not None for x in grid.axes)
+        return Averaging(
+            goal=goal,
+            grid=grid,
+            grid_with_starts=grid_with_starts,
+            expression=expression,
+            names=names,
+            steps=steps,
+            rtol=rtol,
+            has_start=has_start,
+            settings=settings,
         )
-        return Averaging(goal, grid, expression, names, steps, rtol, has_start, settings)
 
     def _differences(self, run: Run) -> Differences:
         """Say how to take the slopes at one point, which the run's parameters hold."""
@@ -140,7 +182,7 @@ class Averaging:
     def solve(self) -> list[Averages]:
         """Find the averages at each point of the grid."""
         goal = self.goal
-        grid = self.grid
+        grid = self.grid_with_starts
         run = goal.run
         has_generator = motion_of(run.form, run.form.variants(run.values)[0]) is not None
         job = Follow(
