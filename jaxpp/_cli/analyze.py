@@ -90,9 +90,7 @@ def _long_run(model: pp.Model, slopes: bool, settings: dict[str, Any]) -> "Datas
 
 def _investigate(subject: Subject, request: Request) -> Findings:
     model = subject.model
-    given = subject.run | request.overrides
-    if "seed" in given:
-        given.pop("key", None)
+    given = subject.run
 
     verdict_settings = dict(given)
     if request.tolerance is not None:
@@ -222,7 +220,7 @@ def _print_findings(findings: Findings, request: Request, note: str) -> None:
 
 
 def _find_and_print(request: Request) -> Findings:
-    subject = subject_of(request.source, request.assignments)
+    subject = subject_of(request.source, request.assignments, request.overrides)
     if request.kappa is not None:
         bounds_of(subject.model, request.kappa)  # This refuses a model for which κ means nothing.
     print(repr(subject.model), flush=True)  # so that a misreading shows before the wait

@@ -64,7 +64,7 @@ def _keys_named_in(message: str, table: dict[str, Any]) -> list[str]:
     # "a" is a common parameter, but more often the article.
     if not sentence.startswith("a ") and "'a'" not in sentence:
         names.discard("a")
-    return [key for key in table if key in names]
+    return [key for key in table if key in names or repr(key) in sentence]
 
 
 @contextmanager
@@ -143,9 +143,9 @@ def _model(table: dict[str, Any]) -> tuple[pp.Model, pp.Preset | None]:
         preset = pp.preset(table.pop("preset"))
         return _with_changes(preset.model, table), preset
 
-    for key in table:
-        if difflib.get_close_matches(key, _SOURCES_OF_A_MODEL):
-            raise unknown_key(key, _SOURCES_OF_A_MODEL)
+    for source in _SOURCES_OF_A_MODEL:
+        if misspelt := difflib.get_close_matches(source, list(table)):
+            raise unknown_key(misspelt[0], _SOURCES_OF_A_MODEL)
     raise ValueError(
         f'Give preset (such as "wu-yuan/fig3"), type ({", ".join(PUBLISHED)}) or equations.'
     )

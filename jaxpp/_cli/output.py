@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -21,14 +22,16 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 PICTURE_FORMATS = ("png", "pdf", "svg")
+_SIGNATURE = "Drawn by jaxpp"  # in each picture's metadata, with the name of the command
 _SCREEN_DPI = 110
 _PRINT_DPI = 300  # for the parts of a PDF or an SVG that are drawn as pixels
 
 # Pictures from before they were signed are known by how they depart from Matplotlib's defaults.
 _UNSIGNED_MARKS = {
-    ".png": b"pHYs\x00\x00\x10\xeb",  # a resolution of 110 dpi, which is 0x10eb pixels a metre
-    ".pdf": b"/CIDFontType2",  # TrueType fonts
-    ".svg": b'\n  <g id="text_',  # a title above the whole figure
+    ".png": rb"pHYs\x00\x00\x10\xeb",  # a resolution of 110 dpi, which is 0x10eb pixels a metre
+    ".pdf": rb"/CIDFontType2",  # TrueType fonts
+    # One of the widths of our figures, and a title above the whole figure.
+    ".svg": rb'(?s)width="(338.4|648|676.8|792|864|1008|1015.2|1152)pt".*\n  <g id="text_',
 }
 
 
@@ -53,7 +56,7 @@ class OutputFiles:
 
     @property
     def signature(self) -> str:
-        return f"Drawn by jaxpp {self.command}"
+        return f"{_SIGNATURE} {self.command}"
 
     def names(self, picture_format: str) -> list[str]:
         """List the files that a run may write, if its pictures have this format."""
@@ -90,8 +93,9 @@ def _contents(path: Path) -> bytes:
 
 
 def _is_ours_but_unsigned(name: str, data: bytes) -> bool:
-    is_signed = b"Drawn by jaxpp" in data
-    return not is_signed and b"Matplotlib" in data and _UNSIGNED_MARKS[Path(name).suffix] in data
+    if _SIGNATURE.encode() in data or b"Matplotlib" not in data:
+        return False
+    return re.search(_UNSIGNED_MARKS[Path(name).suffix], data) is not None
 
 
 def checked_format(picture_format: str) -> str:

@@ -245,11 +245,16 @@ def _stationary_densities(findings: Findings) -> dict[str, "Dataset"]:
     """Return the density of each of the first living states that has one."""
     given = findings.long_run_settings
     settings = {name: given[name] for name in ("u0", "seed") if name in given}
-    densities = {
-        state: pp.stationary_density(findings.model, state, **settings, budget=_DENSITY_BUDGET)
-        for state in _living_states(findings.averages)[:_MOST_PANELS]
-    }
-    return {state: law for state, law in densities.items() if law["density"].notnull().all()}
+    densities = {}
+    for state in _living_states(findings.averages)[:_MOST_PANELS]:
+        try:
+            law = pp.stationary_density(findings.model, state, **settings, budget=_DENSITY_BUDGET)
+        except ValueError as refusal:  # The rest of the report stands without it.
+            print(f"The report has no density of {state}: {refusal}")
+            continue
+        if law["density"].notnull().all():
+            densities[state] = law
+    return densities
 
 
 def _gaussian_approximation(findings: Findings) -> "Dataset | None":

@@ -6,6 +6,7 @@ accept the same values and get the same messages. pydantic adds the place of the
 
 import inspect
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -273,7 +274,8 @@ class Version(BaseModel):
 def _title(value: Any) -> str:
     if not isinstance(value, str) or _CONTROL_CHARACTER.search(value):
         raise ValueError("title must be text in quotes, without control characters.")
-    return " ".join(value.split())
+    # macOS may store an accent apart from its letter, which Matplotlib then draws badly.
+    return unicodedata.normalize("NFC", " ".join(value.split()))
 
 
 class ExperimentFile(Table, Version):

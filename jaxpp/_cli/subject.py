@@ -1,14 +1,16 @@
 """What `jaxpp analyze` is asked about: a preset, a result, an experiment or a file of equations."""
 
+import dataclasses
 import json
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxpp as pp
 
+from .._checks import per_state
 from .._rarity.starts import default_start
+from .._running.grid import Grid
 from .._running.record import restore_model, run_arguments
 from .experiment import read_experiment
 from .missing_dt import with_dt
@@ -16,80 +18,116 @@ from .study import refuse_absurd
 from .text_files import read_equations
 from .typed_toml import has_lambda, spell
 
-_SETTINGS = "u0 t1 dt burn_in paths key scheme sampler extinction_threshold".split()
-_EQUATIONS = (".tex", ".txt")
+# A result may come from anyone, so it can set only what says how to simulate.
+_STORED_SETTINGS = "u0 t1 dt burn_in paths key scheme sampler extinction_threshold".split()
+_PATHS_OF_A_PRESET = 400
+_START = "u0_"  # before a state's name, in --set
 
 
 class Subject(NamedTuple):
+    """A model, the settings that it comes with, and anything to tell the user about them."""
+
     model: pp.Model
-    run: dict[str, Any]  # the settings that it comes with; a file of equations has none
+    run: dict[str, Any]
     note: str = ""
 
 
-def _assignments(texts: Sequence[str], own_lambda: bool) -> dict[str, float]:
+def _parse_assignments(assignments: Sequence[str], own_lambda: bool) -> dict[str, float]:
+    """Read the values of --set, with their names spelt out."""
     numbers: dict[str, float] = {}
-    for text in texts:
-        name, _, value = text.partition("=")
+    for assignment in assignments:
+        name, _, value = assignment.partition("=")
+        name = spell(name, own_lambda).strip()
         try:
             number = float(value.replace("−", "-"))
         except ValueError:
             raise ValueError(
-                f"--set takes NAME=NUMBER, such as sigma1=0.8, but got {text!r}."
+                f"--set takes NAME=NUMBER, such as sigma1=0.8, but got {assignment!r}."
             ) from None
-        name = spell(name, own_lambda).strip()
-        if numbers.setdefault(name, number) != number and not math.isnan(number):
+        if name in numbers and numbers[name] != number:
             raise ValueError(f"--set gives {name} two values. Keep one.")
+        numbers[name] = number
     return numbers
+
+
+def _with_assignments(subject: Subject, assignments: Sequence[str]) -> Subject:
+    """Change the parameters and the start of a model that has all its numbers already."""
+    model = subject.model
+    own_names = {spell(name, own_lambda=True): name for name in model.parameters}
+    own_lambda = has_lambda(model.equations or "") or "λ" in own_names.values()
+    numbers = _parse_assignments(assignments, own_lambda)
+    changes = {own_names.get(name, name): number for name, number in numbers.items()}
+
+    start = dict(zip(model.states, per_state("u0", subject.run["u0"], model.states), strict=True))
+    u0 = tuple(float(changes.pop(_START + state, start[state])) for state in model.states)
+    return Subject(model.replace(**changes), subject.run | {"u0": u0}, subject.note)
 
 
 def _from_equations(path: Path, assignments: Sequence[str]) -> Subject:
     text = read_equations(path)
-    changes = _assignments(assignments, has_lambda(text))
-    params = {name: x for name, x in changes.items() if not name.startswith("u0_")}
+    numbers = _parse_assignments(assignments, has_lambda(text))
+    params = {name: number for name, number in numbers.items() if not name.startswith(_START)}
     try:
         model = pp.Model.from_equations(text, params)
     except ValueError as error:
-        message = str(error).removeprefix("equations, ")
-        advice = "\nHere, params are given as --set NAME=NUMBER." * ("params" in message)
-        raise ValueError(f"{path}, {message}{advice}") from None
-    starts = {name.removeprefix("u0_"): x for name, x in changes.items() if name not in params}
-    usual = dict(zip(model.states, default_start(model, None, True), strict=True))
-    return Subject(model, {"u0": usual | starts} if starts else {})
+        message = f"{path}, {str(error).removeprefix('equations, ')}"
+        if "params" in str(error):
+            message += "\nHere, params are given as --set NAME=NUMBER."
+        raise ValueError(message) from None
+
+    starts = {name.removeprefix(_START): numbers[name] for name in numbers if name not in params}
+    if not starts:
+        return Subject(model, {})
+    usual = zip(model.states, map(float, default_start(model, None, True)), strict=True)
+    return Subject(model, {"u0": dict(usual) | starts})
 
 
-def _stored(source: str) -> Subject:
-    if source.lower().endswith(".nc"):
-        settings = json.loads(pp.load(source).attrs.get("settings", "{}"))
-        if not settings:
-            raise ValueError(f"{source} holds no model. Give a result of a sweep or of jaxpp run.")
-        run, note = run_arguments(settings["run"]), "This is the result's model, without its grid."
-        run |= {"u0": tuple(run["u0"]), "paths": max(run["paths"], 2)}
-        # A file may come from anyone, so it can set only what says how to simulate.
-        kept = {name: run[name] for name in _SETTINGS if run.get(name) is not None}
-        return Subject(restore_model(settings["model"], None), kept, note)
-    if not source.lower().endswith(".toml") and not Path(source).is_file():
-        preset = pp.preset(source)
-        return Subject(
-            preset.model, {"u0": preset.u0, "t1": preset.t1, "dt": preset.dt, "paths": 400}
-        )
-    experiment = read_experiment(Path(source))
+def _from_result(source: str) -> Subject:
+    settings = json.loads(pp.load(source).attrs.get("settings", "{}"))
+    if not settings:
+        raise ValueError(f"{source} holds no model. Give a result of a sweep or of jaxpp run.")
+    stored = run_arguments(settings["run"])
+    run = {name: stored[name] for name in _STORED_SETTINGS if stored.get(name) is not None}
+    run["paths"] = max(run["paths"], 2)  # One path has no standard error.
+    model = restore_model(settings["model"], None)
+    return Subject(model, run, "This is the result's model, without its grid.")
+
+
+def _from_preset(name: str) -> Subject:
+    preset = pp.preset(name)
+    run = {"u0": preset.u0, "t1": preset.t1, "dt": preset.dt, "paths": _PATHS_OF_A_PRESET}
+    return Subject(preset.model, run)
+
+
+def _from_experiment(
+    path: Path, assignments: Sequence[str], overrides: Mapping[str, Any]
+) -> Subject:
+    experiment = read_experiment(path)
     refuse_absurd(experiment)
-    note = "This is the file's [model]; its [grid] is for jaxpp run." * bool(experiment.grid.axes)
-    return Subject(experiment.model, with_dt(experiment).run, note)
-
-
-def subject_of(source: str, assignments: Sequence[str]) -> Subject:
-    """With the changes of --set."""
-    if source.lower().endswith(_EQUATIONS):
-        return _from_equations(Path(source), assignments)
-    model, run, note = _stored(source)
-    own = {spell(name, True): name for name in model.parameters}
-    given = _assignments(assignments, has_lambda(model.equations or "") or "λ" in own.values())
-    changes = {own.get(name, name): x for name, x in given.items()}
-    start = (
-        run["u0"]
-        if isinstance(run["u0"], dict)
-        else dict(zip(model.states, run["u0"], strict=True))
+    note = (
+        "This is the file's [model]; its [grid] is for jaxpp run." if experiment.grid.axes else ""
     )
-    u0 = tuple(changes.pop(f"u0_{state}", start[state]) for state in model.states)
-    return Subject(model.replace(**changes), run | {"u0": u0}, note)
+    model, run, _ = _with_assignments(Subject(experiment.model, experiment.run), assignments)
+
+    # A missing step must suit the model and the horizon as the command line has changed them.
+    changed = dataclasses.replace(experiment, model=model, run={**run, **overrides}, grid=Grid({}))
+    return Subject(model, with_dt(changed).run, note)
+
+
+def subject_of(source: str, assignments: Sequence[str], overrides: Mapping[str, Any]) -> Subject:
+    """Read the command's argument, and apply --set and the `overrides` of its settings."""
+    path = Path(source)
+    suffix = path.suffix.lower()
+    if suffix in (".tex", ".txt"):
+        subject = _from_equations(path, assignments)
+    elif suffix == ".nc":
+        subject = _with_assignments(_from_result(source), assignments)
+    elif suffix == ".toml" or path.is_file():
+        subject = _from_experiment(path, assignments, overrides)
+    else:
+        subject = _with_assignments(_from_preset(source), assignments)
+
+    run = {**subject.run, **overrides}
+    if "seed" in run:
+        run.pop("key", None)
+    return subject._replace(run=run)

@@ -55,7 +55,10 @@ def read_text(path: Path, kind: str) -> Text:
 
     text = re.sub(r"\r*\n|\r", "\n", str(reading)).rstrip(_END_OF_FILE_PADDING)
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file. Save it as UTF-8 text.")
+        line = line_number(text, text.index("\0"))
+        raise ValueError(
+            f"{path} is not a text file: line {line} holds a NUL character. Save it as UTF-8 text."
+        )
     return Text(_MARKDOWN_FENCE.sub("", text), reading.encoding != _ANY_CODE_PAGE)
 
 

@@ -36,7 +36,7 @@ def explaining_failure(path: Path, advice: str | None = None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno is None:  # This one is ours, and is explained already.
+        if error.strerror is None:  # This one is ours, and is explained already.
             raise
         if advice is None:
             is_full = error.errno in _LACK_OF_SPACE
