@@ -1,50 +1,22 @@
 """The command, from arguments to files."""
 
-import csv
 import re
 
 import matplotlib.image
 import numpy as np
 import pytest
 import xarray
+from command_line import csv_rows, jaxpp
 
 import jaxpp as pp
-from jaxpp._cli.main import main
-
-
-@pytest.fixture
-def jaxpp(capsys):
-    def call(*arguments, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main(list(map(str, arguments)))
-        printed = capsys.readouterr()
-        assert stopped.value.code == status, printed
-        return printed.err if status else printed.out
-
-    return call
 
 
 def assert_picture(path):
     assert matplotlib.image.imread(path)[..., :3].std() > 0.05
 
 
-def rows(path):
-    with open(path, encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
 @pytest.mark.slow
-def test_demo(jaxpp, tmp_path):
-    printed = jaxpp("demo", "--out", tmp_path)
-    assert pp.device_summary() in printed and re.search(r"gamma3 +-28\.\d", printed)
-    assert pp.load(tmp_path / "sweep.nc").time_average.shape == (32, 32, 3)
-    for name in ("ensemble", "sweep", "tornado"):
-        assert_picture(tmp_path / f"{name}.png")
-    assert "--overwrite" in jaxpp("demo", "--out", tmp_path, status=2)
-
-
-@pytest.mark.slow
-def test_analyze(jaxpp):
+def test_analyze():
     printed = jaxpp("analyze", "wu-yuan/fig4")
     assert re.search(
         r"<z>, published, kappa = 0.4 +2.87\d+ to 25.909 +the simulated average is outside", printed
@@ -59,17 +31,7 @@ def test_analyze(jaxpp):
     assert "NAME=NUMBER" in jaxpp("analyze", "wu-yuan/fig3", "--set", "r=0,6", status=2)
 
 
-@pytest.mark.slow
-def test_reproduce(jaxpp, tmp_path):
-    jaxpp("reproduce", "wang-zhao", "--out", tmp_path)
-    report = (tmp_path / "report.md").read_text(encoding="utf-8")
-    assert "| Example 5.1: R0^S | 3.586 | 3.58616 | yes |" in report
-    assert "| Example 5.3: ϱ | -1.435 | -0.346832 | no |" in report
-    for number in (1, 2, 3):
-        assert_picture(tmp_path / f"wang-zhao-fig{number}.png")
-
-
-def test_a_sweep_file(jaxpp, tmp_path):
+def test_a_sweep_file(tmp_path):
     study, out = tmp_path / "study.toml", tmp_path / "out"
     study.write_text(
         'title = "=1+1, $x^{$"\n[model]\npreset = "wu-yuan/fig4"\n'
@@ -80,7 +42,7 @@ def test_a_sweep_file(jaxpp, tmp_path):
     jaxpp("run", study, "--out", out)
     assert sorted(path.name for path in out.iterdir()) == ["study.csv", "study.nc", "study.png"]
     assert_picture(out / "study.png")
-    result, table = pp.load(out / "study.nc"), rows(out / "study.csv")
+    result, table = pp.load(out / "study.nc"), csv_rows(out / "study.csv")
     xarray.testing.assert_equal(pp.rerun(result), result)
     assert len(table) == 4 * (3 + 2) and table[0]["experiment"] == "'=1+1, $x^{$"
     for row in (row for row in table if row["quantity"] == "time_average"):
@@ -101,26 +63,26 @@ def test_a_sweep_file(jaxpp, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_simulation_file_without_dt(jaxpp, tmp_path):
+def test_a_simulation_file_without_dt(tmp_path):
     study = tmp_path / "study.toml"
     study.write_text('[model]\npreset = "wu-yuan/fig4"\n[run]\nt1 = 100\ntolerance = 0.001\n')
     assert "chose dt = 0.25" in jaxpp("run", study, "--out", tmp_path)
     result = pp.load(tmp_path / "study.nc")
     np.testing.assert_array_equal(pp.rerun(result).us, result.us)
-    assert float(rows(tmp_path / "study.csv")[0]["value"]) == pytest.approx(
+    assert float(csv_rows(tmp_path / "study.csv")[0]["value"]) == pytest.approx(
         result.mean_time_average[0].item()
     )
     assert "Theorem 4.1" in jaxpp("analyze", study, "--no-slopes")
 
 
-def test_a_sensitivity_file(jaxpp, tmp_path):
+def test_a_sensitivity_file(tmp_path):
     study = tmp_path / "study.toml"
     study.write_text(
         'kind = "sensitivity"\n[model]\npreset = "wu-yuan/fig4"\n'
         "[run]\nt1 = 200\ndt = 0.25\nburn_in = 40\npaths = 8000\n"
     )
     jaxpp("run", study, "--out", tmp_path)
-    row = rows(tmp_path / "study.csv")[0]
+    row = csv_rows(tmp_path / "study.csv")[0]
     assert (row["quantity"], row["parameter"], row["of"], row["flag"]) == (
         "gradient",
         "sigma1",
@@ -133,7 +95,7 @@ def test_a_sensitivity_file(jaxpp, tmp_path):
     assert_picture(tmp_path / "study.png")
 
 
-def test_mistakes_end_in_one_message(jaxpp, tmp_path):
+def test_mistakes_end_in_one_message(tmp_path):
     assert jaxpp("run", tmp_path / "none.toml", "--dry-run", status=2).startswith(
         "error: There is no"
     )
@@ -141,13 +103,7 @@ def test_mistakes_end_in_one_message(jaxpp, tmp_path):
 
 
 @pytest.mark.slow
-def test_benchmark(jaxpp):
-    printed = jaxpp("benchmark")
-    assert printed.count(" ok") == 3 and "million path-steps/s" in printed
-
-
-@pytest.mark.slow
-def test_typed_equations_from_a_pasted_file_to_a_figure(jaxpp, tmp_path):
+def test_typed_equations_from_a_pasted_file_to_a_figure(tmp_path):
     text = """```toml
 [model]
 equations = '''

@@ -9,6 +9,7 @@ from helpers import ROOT
 
 from jaxpp._cli.experiment import read_experiment
 from jaxpp._cli.study import refuse_absurd
+from jaxpp._cli.text_files import read_equations
 
 CLEAN = """format = 1
 kind = "sweep"
@@ -129,6 +130,13 @@ def test_damage_gives_a_message_and_never_a_crash(read):
         ("count = 4", "count = 1e12", "10,000,000"),
         ("paths = 64", "paths = 2e9", r"the limit is 1e\+13"),
         ("format = 1", "format = 2", "Upgrade jaxpp"),
+        ("format = 1", "format = 2\nnovelty = 1", "line 1: .*Upgrade jaxpp"),
+        ("sigma1 =", "sigma-1 =", "line 11.*Did you mean 'sigma1'"),
+        ("dt = 0.125", "dt = true", r"line 17, in \[run\]: dt must be a real number"),
+        ("paths = 64", "[options]\nstep_bias = 1", "line 19.*step_bias must be True or False"),
+        (", count = 4", "", "line 12.*gamma1 needs the key count"),
+        ("[grid]", "[model.seasons]\nperiod = 1\nedge = [0]\n[grid]", "line 12.*mean 'edges'"),
+        ("D = 0.25", "fluctuations = 3", "line 6.*fluctuations should be a table, but got 3"),
         ('"sweep"', '"simulate"', "would ignore the grid"),
     ],
 )  # fmt: skip
@@ -176,3 +184,30 @@ def test_a_power_is_refused_and_a_greek_word_is_kept(tmp_path):
         read_experiment(path)
     path.write_text(text.replace("10³", "1e3"), encoding="utf-8")
     assert list(read_experiment(path).model.species) == ["λαγός"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["x′=x(1−x)", "ẋ=αx−βxy\nẏ=δxy−γy", "# coding: cp1252\nx' = μ x"])
+def test_short_equations_in_unicode_are_never_taken_for_a_code_page(tmp_path, text, encoding):
+    path = tmp_path / "model.txt"
+    path.write_bytes(text.encode(encoding))
+    assert read_equations(path) == text
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [("cp1252", "µ"), ("cp1253", "μ"), ("cp1251", "жертва"), ("shift_jis", "被食者と捕食者の表")],
+)
+def test_a_code_page_serves_for_comments_and_is_refused_in_equations(tmp_path, encoding, word):
+    path = tmp_path / "model.txt"
+    for padding in ("", " "):  # An even number of bytes could also be UTF-16.
+        path.write_bytes(f"# {word * 20}{padding}\nx' = r x".encode(encoding))
+        assert read_equations(path).endswith("\nx' = r x")
+        path.write_bytes(f"# rates{padding}\nx' = {word} x".encode(encoding))
+        with pytest.raises(ValueError, match="line 2: .* unknown code page"):
+            read_equations(path)
+
+
+def test_a_binary_file_is_refused_as_such(read):
+    with pytest.raises(ValueError, match="not a text file: line 3 holds a NUL"):
+        read((ROOT / "tests/data/format-1/sweep.nc").read_bytes())

@@ -1,10 +1,13 @@
 """Labelled input is read by its labels, and no parameter hides a result."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from helpers import FIG3, FIG4, one_state
+from helpers import FIG3, FIG4, ROOT, one_state
 
 import jaxpp as pp
 
@@ -53,3 +56,12 @@ def test_no_axis_replaces_a_variable(name, study):
     model = one_state(lambda u, p: p[name] - u, **{name: 1})
     with pytest.raises(ValueError, match=f"'{name}' names a part of the result"):
         study(model, {name: [1, 2], "sigma1": [0, 1]}, u0=1, t1=1, dt=0.1)
+
+
+@pytest.mark.slow
+def test_building_a_model_imports_no_library_of_tables():
+    code = """import sys, jaxpp as pp
+pp.preset("wu-yuan/fig4").model.replace(sigma={"x": 0.1, "y": 0.2, "z": 0.3})
+assert not {"pandas", "xarray", "pydantic", "jinja2"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
