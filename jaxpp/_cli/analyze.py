@@ -1,6 +1,7 @@
 """`jaxpp analyze`: conditions, bounds, verdicts, and long-run averages and slopes, in tables."""
 
 import itertools
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,6 +40,7 @@ _LONG_RUN_SETTINGS = ("u0", "seed", "key", "scheme", "sampler")
 _LONG_RUN_BUDGET = 5e8  # path-steps, which keeps the wait under about a minute
 _BURN_IN_FRACTION = 1 / 4  # of the simulation, by default
 _PUBLISHED_KAPPA = 0.4  # Wu and Yuan's own
+_LINE_WIDTH = 80
 _BOUNDS = ("published_lower", "published_upper", "lower", "upper")
 
 
@@ -209,8 +211,11 @@ def _print_findings(findings: Findings, request: Request, note: str) -> None:
         *(("verdict", species, verdict.outcome, "") for species, verdict in verdicts.items()),
     ]
     print(f"\n{table(rows, indent='')}\n")
-    print(f"In the long run, and where it says 95% error, ± is\n  {TOTAL_ERROR}.")
-    print(f"In the other rows it is\n  {STANDARD_ERROR}.\n")
+    legend = (
+        f"In the rows of the long run, and in those marked 95% error, ± is {TOTAL_ERROR}. "
+        f"In the other rows it is {STANDARD_ERROR}."
+    )
+    print(textwrap.fill(legend, _LINE_WIDTH), end="\n\n")
     if request.slopes:
         print(_slope_table(findings, request.kappa), end="\n\n")
     for species, verdict in verdicts.items():

@@ -4,7 +4,7 @@ import io
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -172,6 +172,11 @@ class Output:
         return f"{written}\nRemoved, as part of the earlier results: {', '.join(self.removed)}"
 
 
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
 @contextmanager
 def open_output(
     folder: Path,
@@ -199,6 +204,8 @@ def open_output(
         with explaining_failure(folder):
             if folder.is_file():
                 raise FileExistsError(f"--out {folder} is a file. Give a folder.")
+            if not folder.exists():
+                reservation.callback(_remove_if_empty, folder)  # in case the command fails
             require_writable(folder)
             try:
                 reservation.enter_context(staging.locked(folder / f".{main_file}.lock", wait=False))

@@ -158,6 +158,11 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(command, out
     assert names_in(out) == ["file"]
 
 
+def test_a_mistake_leaves_no_empty_folder(tmp_path):
+    assert "Unknown" in jaxpp("analyze", "wu-yuan/fig9", "--out", tmp_path / "out", status=2)
+    assert names_in(tmp_path) == []
+
+
 def test_a_run_beyond_the_memory_limit_is_refused_before_the_work(study, out):
     study.write_text('[model]\npreset = "wu-yuan/fig4"\n[run]\nt1 = 50\ndt = 0.125\npaths = 3e5')
     with address_space_limit(spare=4e9):
