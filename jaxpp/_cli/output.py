@@ -13,7 +13,7 @@ from filelock import Timeout
 
 from .._checks import choice
 from .._running.files import encode
-from .._running.writing import Bytes, explaining_failure, require_writable
+from .._running.writing import explaining_failure, require_writable
 from . import staging
 from .memory import require_address_space
 
@@ -112,13 +112,13 @@ class Output:
         self.files = files
         self.overwrite = overwrite
         self.picture_format = picture_format
-        self.contents: dict[str, Bytes] = {}
+        self.contents: dict[str, bytes] = {}
         self.removed: list[str] = []
 
     def picture_name(self, stem: str) -> str:
         return f"{stem}.{self.picture_format}"
 
-    def write(self, name: str, data: Bytes) -> None:
+    def write(self, name: str, data: bytes) -> None:
         assert name in self.files.names(self.picture_format), f"{name} was not declared."
         self.contents[name] = data
 
@@ -144,7 +144,7 @@ class Output:
                 dpi=_SCREEN_DPI if self.picture_format == "png" else _PRINT_DPI,
                 metadata={"Creator": self.files.signature},
             )
-        self.write(self.picture_name(stem), buffer.getbuffer())
+        self.write(self.picture_name(stem), buffer.getvalue())
 
     def refuse_existing(self, names: Iterable[str]) -> None:
         """Raise FileExistsError if writing these files would replace what must be kept."""

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from .._running.writing import Bytes, explaining_failure, fill, sync_folder
+from .._running.writing import explaining_failure, fill, sync_folder
 
 _STAGING = ".jaxpp-staging"
 _STAGED = "staged"  # the new files, while they are written
@@ -66,7 +66,7 @@ def exclusive_access(folder: Path) -> Iterator[None]:
         yield
 
 
-def replace_together(folder: Path, new: Mapping[str, Bytes], stale: Iterable[str]) -> None:
+def replace_together(folder: Path, new: Mapping[str, bytes], stale: Iterable[str]) -> None:
     """Write the `new` files and remove the `stale` ones, or else change nothing.
 
     The caller must have `exclusive_access`.

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 
-# Encoding holds the file's bytes in a buffer, which may move as it grows, and a copy of one array.
+# Encoding holds the file's bytes twice, and one of those is a buffer with room to grow.
 ENCODING_COPIES = 2.5
 
 
@@ -69,7 +69,7 @@ def _narrow(value: Any) -> Any:
     return narrow[()] if np.array_equal(narrow, array) else value
 
 
-def encode(result: "Dataset", path: Path) -> memoryview:
+def encode(result: "Dataset", path: Path) -> bytes:
     """Return the bytes of a result's netCDF file. `path` is where they will go, for messages.
 
     The file is made in memory because HDF5 does not survive a full disk, and a plain write does.
@@ -90,7 +90,10 @@ def encode(result: "Dataset", path: Path) -> memoryview:
     # With a Dask client about, xarray would ask its scheduler for a lock on this buffer.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
-        return result.to_netcdf(engine="h5netcdf")
+        view = result.to_netcdf(engine="h5netcdf")
+    # Python 3.14 complains if it collects a buffer while a view of it is still open.
+    with view:
+        return bytes(view)
 
 
 def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -150,7 +150,7 @@ class Store:
         arrays: dict[str, Any] = {name: np.stack(moments) for name, moments in table.items()}
         np.savez_compressed(buffer, manifest=self._manifest, contents=contents, **arrays)
         with self._explaining():
-            write_atomically(self._path(index), buffer.getbuffer())
+            write_atomically(self._path(index), buffer.getvalue())
 
     @contextmanager
     def claim(self, index: int, wait: bool) -> Iterator[bool]:

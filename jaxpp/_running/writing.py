@@ -13,8 +13,6 @@ from typing import BinaryIO
 
 import psutil
 
-Bytes = bytes | memoryview
-
 # Most file systems allow 255 bytes in a name, and a character takes up to four.
 _MOST_CHARACTERS_OF_NAME = 48
 
@@ -93,7 +91,7 @@ def _copy_permissions(source: Path, descriptor: int) -> None:
         os.fchmod(descriptor, mode)
 
 
-def fill(file: BinaryIO, data: Bytes, replaces: Path) -> None:
+def fill(file: BinaryIO, data: bytes, replaces: Path) -> None:
     """Write `data` through to the disk, with the permissions of the file that it `replaces`."""
     # The permissions come first, so that private data is never readable by others.
     _copy_permissions(replaces, file.fileno())
@@ -137,7 +135,7 @@ def remove_abandoned_drafts(path: Path) -> None:
 
 
 def write_atomically(
-    path: Path, data: Bytes, scratch: Path | None = None, *, overwrite: bool = True
+    path: Path, data: bytes, scratch: Path | None = None, *, overwrite: bool = True
 ) -> None:
     """Write a file so that readers see either all of the old one or all of the new one.
 
