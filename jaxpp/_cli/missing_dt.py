@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jaxpp as pp
@@ -14,14 +16,30 @@ from .experiment import Experiment
 # Each corner costs a search for a step, so beyond three axes only two opposite ones are tried.
 _MOST_CORNERS = 8
 
-# A step is tried over at most this many of the model's fastest time scales, to bound the wait.
+# A step is first sought over this many of the model's fastest time scales, which is quick.
 _TIME_SCALES = 250
+# It is then checked over the whole run, unless that takes more steps than this.
+_MOST_CHECKED_STEPS = 2**17
 
 
 def _corners(grid: Grid) -> list[dict[str, Any]]:
     extremes = [(values.min(), values.max()) for values in grid.axes.values()]
     corners = [dict(zip(grid.axes, ends, strict=True)) for ends in itertools.product(*extremes)]
     return corners if len(corners) <= _MOST_CORNERS else [corners[0], corners[-1]]
+
+
+def _step_and_reach(
+    suggest: Callable[[float], float], t1: float, fastest_rate: float
+) -> tuple[float, float]:
+    """Return a step, and the time up to which its bias is known to be within the tolerance."""
+    horizon = min(t1, _TIME_SCALES / fastest_rate) if fastest_rate > 0 else t1
+    dt = suggest(horizon)
+    if horizon == t1 or t1 / dt > _MOST_CHECKED_STEPS:
+        return dt, horizon
+    try:
+        return min(dt, suggest(t1)), t1
+    except ValueError:  # Over a long run, averages may overflow, or paths on shared noise part.
+        return dt, horizon
 
 
 def with_dt(experiment: Experiment) -> Experiment:
@@ -32,6 +50,7 @@ def with_dt(experiment: Experiment) -> Experiment:
 
     method = {name: run[name] for name in ("scheme", "sampler") if name in run}
     steps = []
+    reach = run["t1"]
     for corner in _corners(experiment.grid):
         model = with_room_for(experiment.model, corner)
         # Only the model and the start of this run are read, so any clock will do.
@@ -43,15 +62,20 @@ def with_dt(experiment: Experiment) -> Experiment:
             if not corner:
                 raise
             continue  # The sweep itself reports the points at which the model is undefined.
-        horizon = min(run["t1"], _TIME_SCALES / fastest_rate) if fastest_rate > 0 else run["t1"]
-        steps.append(
-            pp.suggest_dt(at_corner.model, u0, horizon, tolerance=experiment.tolerance, **method)
+        suggest = partial(
+            pp.suggest_dt, at_corner.model, u0, tolerance=experiment.tolerance, **method
         )
+        step, checked_until = _step_and_reach(suggest, run["t1"], fastest_rate)
+        steps.append(step)
+        reach = min(reach, checked_until)
     if not steps:
         raise ValueError(
             "dt cannot be chosen, as the model is undefined at the grid's corners. Give dt."
         )
 
     dt = float(min(steps))
-    print(f"No dt was given: chose dt = {dt:g}, for a step bias under {experiment.tolerance:g}.")
+    promise = f"a step bias under {experiment.tolerance:g}"
+    if reach < run["t1"]:
+        promise += f" up to t = {reach:.3g}. Later the step is only shortened if far too coarse"
+    print(f"No dt was given: chose dt = {dt:g}, for {promise}.")
     return dataclasses.replace(experiment, run=run | {"dt": dt})

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from .._random.keys import BLOCK
 from . import rarity
 from .arithmetic import State
+from .passages import Passages
 from .recorders import (
     Averages,
     Beginning,
     BlockRecorder,
     ExpressionAverages,
     FinishedBlock,
-    Passages,
     Recorder,
     Records,
     SavedPoints,
 )
 from .shares import Controls
 from .step import Stepper
+from .step_error import StepErrors
 from .tally import Tallies
 
 
@@ -52,6 +53,7 @@ def recorders_for(stepper: Stepper) -> tuple[list[Recorder], list[BlockRecorder]
         Passages: plan.passages,
         SavedPoints: plan.saves,
         Controls: plan.controls,
+        StepErrors: plan.step_errors,
     }
     of_steps = [kind(stepper) for kind, asked in wanted.items() if asked]
     of_blocks: list[BlockRecorder] = [GrowthRate(stepper)] if plan.growth_rate else []

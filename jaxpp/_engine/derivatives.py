@@ -27,22 +27,35 @@ def _object(message: str, fatal: bool, primals: Any, tangents: Any) -> Any:
 no_derivative.defjvp(_object, symbolic_zeros=True)
 
 
+def _root(form: Form, name: str) -> str:
+    """The parameter that a variable stands for, as a regime's copy or as its square."""
+    variable = form.variables.get(name)
+    return (variable.copy_of or variable.square_of or name) if variable else name
+
+
 def moves_steps(form: Form, name: str) -> bool:
     """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
-    variable = form.variables.get(name)
-    root = (variable.copy_of or variable.square_of or name) if variable else name
+    root = _root(form, name)
     steps = (x.steps_in_state or root in (x.steps_in_time or ()) for x in form.functions)
     return any(steps) or any(form.absorbed)
+
+
+def is_refused(form: Form, name: str) -> bool:
+    """Whether a parameter acts by moving events, or the time or level at which a rate jumps."""
+    if name not in form.table:
+        return False
+    sets_a_jump = any(_root(form, name) in x.levels for x in form.functions)
+    return form.table[name].moves_events or sets_a_jump
 
 
 def guard(form: Form, name: str, value: Any) -> Any:
     """Return the value, with an error or a warning ready if its derivative would be wrong."""
     fix = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
-    if name in form.table and form.table[name].moves_events:
+    if is_refused(form, name):
         message = (
             f"Automatic differentiation in {name} would be wrong, as it changes which events "
-            f"happen. {fix}, and jaxpp.grad(function)(model) for the gradient in all other "
-            "parameters."
+            f"happen, or when a rate jumps. {fix}, and jaxpp.grad(function)(model) for the "
+            "gradient in all other parameters."
         )
         return no_derivative(message, True, value, value)
     if moves_steps(form, name):

@@ -17,13 +17,20 @@ class Status(enum.IntEnum):
     NEGATIVE = 1
     """A density went below zero. It is left as it is, never clipped."""
     NUMERICAL = 2
-    """A density became NaN, or changed too fast to be represented. Take a smaller dt."""
+    """A density blew up or became NaN, or a far too coarse step could not be shortened."""
     INVALID = 3
     """Traced input was bad, or the model is undefined there. The outputs are NaN."""
 
 
 CAUSES = 4
 """Within a run, a status also holds this times the number, from 1, of the term that caused it."""
+
+REVISION = 2
+"""Of the rules by which a finite window is run. A stored result keeps those that made it.
+
+Under revision 1 the step is never shortened, no rounding is compensated, the default extinction
+threshold is 1e-6, and an extinct fraction is a plain mean over the sound paths.
+"""
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,16 @@ class Plan:
     room: int = 0  # steps of the past that a forcing may keep; a power of two
     careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
     dither: bool = False  # read the rates up to half a step early or late, at random
+    step_errors: bool = False  # keep a measure of how well the step has resolved the drift
+    compensated: bool = False  # carry what rounding takes from slow states on to later steps
+    revision: int = REVISION
+
+
+class Thresholds(NamedTuple):
+    """The extinction thresholds. Each sequence has one entry for each species."""
+
+    levels: Sequence[Any]
+    are_default: Sequence[Any]  # whether it comes from the model's scales, and not from the user
 
 
 class Start(NamedTuple):
@@ -90,3 +107,4 @@ class Outcome(NamedTuple):
     shown: Any = None  # by name, parameters that change during a run, at the saved points
     tally: Any = None
     cause: Array | None = None  # which of the model's crossings failed the path, from 1; or 0
+    step_error: Array | None = None  # see step_error.py

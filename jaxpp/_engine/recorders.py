@@ -1,4 +1,4 @@
-"""What a run keeps of each step: time averages, first passages and saved points.
+"""What a run keeps of each step: time averages and saved points.
 
 A recorder has a start, an update and a result, and its record is an array or a tree of them. The
 loop drives all recorders alike, and knows none by name.
@@ -16,7 +16,6 @@ from jax import Array, lax
 from .._forcings.forcing import Values
 from .._forcings.term import batched_as
 from .._rates.wide import Wide
-from . import passages
 from .arithmetic import Moving, State
 from .schemes import Densities
 from .step import Path, Row, Span, Stepper, Taken
@@ -57,8 +56,8 @@ class Recorder:
         """The function that adds one of the span's substeps to the running value."""
         raise NotImplementedError
 
-    def close(self, record: Any, running: Any, span: Span) -> Any:
-        """The record after the span."""
+    def close(self, record: Any, running: Any, span: Span, end: Path) -> Any:
+        """The record after the span. `end` is the path as it leaves the span."""
         return running
 
     def result(self, record: Any, end: State) -> dict[str, Any]:
@@ -135,7 +134,7 @@ class Averages(Recorder):
     def updater(self, span: Span) -> Update:
         return lambda running, taken: list(map(add, running, self._substep(span, taken)))
 
-    def close(self, record: Any, running: Any, span: Span) -> list[Sum]:
+    def close(self, record: Any, running: Any, span: Span, end: Path) -> list[Sum]:
         return self._banked(record, running, span.numbers)
 
     def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
@@ -182,41 +181,6 @@ class ExpressionAverages(Averages):
 
     def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
         return {"time_average": jnp.stack([x.total for x in record])}
-
-
-class Passages(Recorder):
-    """For each species, the fewest steps after which it was under its extinction threshold."""
-
-    def _exactly(self, state: State, steps: Any) -> list[Array]:
-        """Test a state that is known exactly, and so needs no continuity correction."""
-        form, limits = self.stepper.form, self.stepper.limits
-        weights = passages.in_units_of(form, limits, [x.exponent for x in state])
-        return passages.if_under(form, [x.mantissa for x in state], weights, steps)
-
-    def start(self, beginning: Beginning) -> list[Array]:
-        return self._exactly(beginning.start, jnp.int32(0))
-
-    def updater(self, span: Span) -> Update:
-        """The thresholds are shifted once in each span, for the crossings between two steps."""
-        stepper, numbers, form = self.stepper, span.numbers, self.stepper.form
-        h = self.clock.h / (1 + sum(map(len, span.first.cuts)))
-        substep = stepper.substep(numbers, numbers.first, span.first.start, h, span.p)
-        limits = passages.shifted_limits(form, substep, span.state, stepper.limits)
-        weights = passages.in_units_of(form, limits, numbers.units)
-
-        def update(running: Sequence[Array], taken: Taken) -> list[Array]:
-            steps = taken.row.at.step + 1
-            if self.plan.quick:  # such a run may begin with a block of empty steps before t = 0
-                steps = jnp.where(steps > 0, steps, passages.NEVER)
-            seen = passages.if_under(form, numbers.floats(taken.after_noise), weights, steps)
-            return list(map(jnp.minimum, running, seen))
-
-        return update
-
-    def result(self, record: Sequence[Array], end: State) -> dict[str, Any]:
-        steps, h = self.clock.steps, lax.stop_gradient(self.clock.h)
-        first = self.stacked(list(map(jnp.minimum, record, self._exactly(end, steps))))
-        return {"extinction_time": jnp.where(first <= steps, first * h, jnp.inf)}
 
 
 class _Point(NamedTuple):

@@ -87,7 +87,7 @@ class Loop:
         each = partial(jax.vmap, axis_name=PATHS)
         # Every part of the carry has the paths on its first axis, but for a memory that they share.
         memories = [None if term.traits.pools else 0 for term in self.stepper.terms]
-        axes = _Carry(Path(0, 0, memories), 0, 0)  # type: ignore[arg-type]
+        axes = _Carry(Path(0, 0, memories, 0), 0, 0)  # type: ignore[arg-type]
         keys, carry = each(partial(self._begin, seed), 0, (0, axes))(indices)
         group = min(self.tuning.blocks_drawn_together, self.clock.blocks or math.inf)
         # A term with a memory must draw its blocks one after another.
@@ -115,9 +115,9 @@ class Loop:
         )  # fmt: skip
         memories = [term.start(opening) for term in stepper.terms]
         cannot_be_rare = jnp.logical_not(stepper.can_be_rare)
-        path = Path(
-            state, flagged(jnp.int32(Status.OK), [cannot_be_rare], Status.INVALID), memories
-        )
+        status = flagged(jnp.int32(Status.OK), [cannot_be_rare], Status.INVALID)
+        residuals = [jnp.zeros_like(x.mantissa) for x in state] if stepper.compensates else []
+        path = Path(state, status, memories, residuals)
         beginning = Beginning(
             start, path, half_drift, lambda: self._draw(key, memories, jnp.int32(0)).rows
         )
@@ -194,11 +194,12 @@ class Loop:
             path, taken = self.tuning.step(span, carry[0], row)
             return (path, [f(x, taken) for f, x in zip(updates, carry[1], strict=True)]), None
 
-        pairs = list(zip(self.recorders, records, strict=True))
+        pairs = zip(self.recorders, records, strict=True)
         running = [recorder.open(record, path) for recorder, record in pairs]
         path, running = self.tuning.scan(take, (path, running), rows)
-        records = [x.close(old, new, span) for (x, old), new in zip(pairs, running, strict=True)]
-        return self.stepper.close_span(span, path), records
+        end = self.stepper.close_span(span, path)
+        closing = zip(self.recorders, records, running, strict=True)
+        return end, [recorder.close(old, new, span, end) for recorder, old, new in closing]
 
     def _outcome(self, carry: _Carry) -> Outcome:
         """Gather the last state and every recorder's result."""

@@ -23,6 +23,20 @@ _STEEPEST = 80.0  # the most that a log density may rise in a step
 _LONG_PROGRAM = 800
 
 
+class Drift(NamedTuple):
+    """A step of drift. Each sequence has an entry for each column."""
+
+    h: Array
+    start: Densities
+    guess: Densities  # the predicted state
+    end: Densities
+    # The rates at the start, and at the predicted state. A column with no inflow has None.
+    growth: Sequence[Array]
+    inflow: Densities
+    growth_end: Sequence[Array]
+    inflow_end: Densities
+
+
 def drift_step(
     numbers: Moving,
     u: Densities,
@@ -30,8 +44,8 @@ def drift_step(
     h: Array,
     p: Callable[[Densities, Array | float], Values],
     looped: bool = False,
-) -> tuple[Densities, Densities]:
-    """A positive step of order 2 for du = (u g + f) dt: the predicted state, and the final one.
+) -> Drift:
+    """A positive step of order 2 for du = (u g + f) dt.
 
     `p` gives the parameters, from a state and the time since t. If `looped`, its two stages are
     the passes of a loop.
@@ -53,24 +67,27 @@ def drift_step(
         carried = numbers.grown(plus(u[i], times(first, share)), z, usable)
         return numbers.tidy(plus(carried, times(last, share)))
 
-    def stage(carry: Any, final: Any) -> tuple[Any, Densities]:
+    def stage(carry: Any, final: Any) -> tuple[Any, Any]:
         end = numbers.drift(carry[0], t + final * h, p(carry[0], final * h))
         g, f = jax.tree.map(partial(jnp.where, final), carry[1], end)
         v = [
             advance(i, (g[i] + end[0][i]) * (h / 2), f[i], end[1][i], final) for i in range(len(u))
         ]
-        return (v, (g, f)), v
+        return (v, (g, f)), (v, end)
 
     if looped or numbers.operations > _LONG_PROGRAM:
         inflows = [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=False)]
         first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
-        (last, _), both = lax.scan(stage, first, np.array([False, True]))
-        return jax.tree.map(lambda x: x[0], both), last
+        (last, (g, f)), (states, rates) = lax.scan(stage, first, np.array([False, True]))
+        guess = jax.tree.map(lambda x: x[0], states)
+        g_end, f_end = jax.tree.map(lambda x: x[1], rates)
+        return Drift(h, u, guess, last, growth=g, inflow=f, growth_end=g_end, inflow_end=f_end)
     g, f = numbers.drift(u, t, p(u, 0.0))
     guess = [advance(i, g[i] * h, f[i], f[i], False) for i in range(len(u))]
     g_end, f_end = numbers.drift(guess, t + h, p(guess, h))
     logs = [a * h if a is b else (a + b) * (h / 2) for a, b in zip(g, g_end, strict=True)]
-    return guess, [advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)]
+    last = [advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)]
+    return Drift(h, u, guess, last, growth=g, inflow=f, growth_end=g_end, inflow_end=f_end)
 
 
 def combined(kicks: Sequence[Kick]) -> Kick:

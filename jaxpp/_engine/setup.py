@@ -26,8 +26,8 @@ from . import rarity
 from .arithmetic import Moving, State, Steady, can_be_steady, padded, seeded
 from .clock import Clock
 from .derivatives import guard
-from .plan import Plan, Start
-from .schemes import SCHEMES, Densities, drift_step
+from .plan import Plan, Start, Thresholds
+from .schemes import SCHEMES, Densities, Drift, drift_step
 
 
 class Setup:
@@ -38,7 +38,7 @@ class Setup:
         form: Form,
         values: Values,
         start: Start,
-        limits: Sequence[Array],
+        thresholds: Thresholds,
         clock: Clock,
         plan: Plan,
     ) -> None:
@@ -46,7 +46,9 @@ class Setup:
         self.clock: Clock = jax.tree.map(jnp.asarray, clock)
         self.scheme, self.origin = SCHEMES[plan.scheme], start
         columns = self.columns = form.columns
-        self.limits, self.held = columns.of(limits), columns.of(start.held, bool)
+        self.limits = columns.of(thresholds.levels)
+        self.default_limits = columns.of(thresholds.are_default, bool)
+        self.held = columns.of(start.held, bool)
         self.scales = list(map(wide.exp, columns.of(start.scale)))
         self.free = columns.of(start.kept or [True] * len(form.states), bool)
 
@@ -85,6 +87,8 @@ class Setup:
         # The split scheme's factors are positive, but other noise, or a loss, need not be.
         self.may_go_negative = self.moves or rates.has_delayed_loss or not self.scheme.splits
         self.totals = structural_totals(rates) if any(x.keeps_totals for x in traits) else []
+        # Restoring a total rounds every state again, so a residual would mean nothing there.
+        self.compensates = self.plan.compensated and not self.totals
 
         first, within = self.p, set(form.declared("varies"))
         self.switched = [x for x in first if any(p[x] is not first[x] for p in self.variants)]
@@ -207,15 +211,15 @@ class Setup:
         t: Array,
         h: Array,
         p: Callable[[Densities, Array | float], Values],
-    ) -> tuple[Densities, Densities]:
-        """The drift from t to t + h: its predicted state, and its final one."""
+    ) -> Drift:
+        """The drift from t to t + h."""
         # On a CPU, XLA would copy the long integer chains of `Moving` into each of their readers.
         # Barriers prevent that at less cost than a loop, but take longer to compile.
         plan = self.plan
         unrolled = plan.accelerated or (plan.barriers and not (plan.quick or plan.careful))
         looped = self.moving and not unrolled
-        guess, after = drift_step(numbers, u, t, h, p, looped)
-        return guess, with_totals_of(self.totals, numbers, u, after)
+        drift = drift_step(numbers, u, t, h, p, looped)
+        return drift._replace(end=with_totals_of(self.totals, numbers, u, drift.end))
 
     def substep(self, numbers: Moving, u: Densities, t: Array, h: Array, p: Values) -> Substep:
         """What a term is told when its noise is to act on the state u."""

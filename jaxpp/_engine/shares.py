@@ -131,7 +131,7 @@ class Controls(Recorder):
         wide = span.numbers.wide
         return lambda running, taken: running + self._terms(wide(taken.before), taken)
 
-    def close(self, record: Array, running: Array, span: Span) -> Array:
+    def close(self, record: Array, running: Array, span: Span, end: Path) -> Array:
         return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)
 
     def tallied(self, record: Array, state: State) -> dict[str, Array]:

@@ -5,7 +5,7 @@ A term that acts at an exact time cuts a step into substeps, each of which is ta
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +16,9 @@ from .._rates.wide import REACH
 from . import rarity
 from .arithmetic import Moving, State
 from .clock import Schedule
+from .compensation import compensated, drift_changes, kick_changes
 from .plan import CAUSES, Status
-from .schemes import Densities, combined
+from .schemes import Densities, Drift, combined
 from .setup import Setup
 
 
@@ -34,6 +35,7 @@ class Path(NamedTuple):
     u: Densities  # in the span's arithmetic within it, and as a `State` between spans
     status: Array
     memories: list[Memory]  # each term's own
+    residuals: list[Array]  # each column's, if rounding is compensated; see compensation.py
 
 
 class Span(NamedTuple):
@@ -63,6 +65,7 @@ class Taken(NamedTuple):
     end: Densities
     early: Parameters  # before the noise
     late: Parameters  # after it
+    drifts: Sequence[Drift]  # one or two; none in an explicit scheme
 
 
 def flagged(status: Array, flags: Sequence[Array], code: int) -> Array:
@@ -97,29 +100,49 @@ class Stepper(Setup):
         numbers, splits, t, h = span.numbers, self.scheme.splits, row.at.start, row.at.length
         path = self._remembering(span, path, row, p)
         early = partial(self._parameters, span, row, p, path.memories, False)
-        u, nodes = path.u, list[Densities]()
+        before = path.u
+        drifts: list[Drift] = []
 
         # The first half step of drift, unless the last substep has taken it already.
         if splits and not self.merged:
-            guess, middle = self.drift(numbers, u, t, h / 2, early)
-            nodes, u = [u, guess], middle
+            drifts.append(self.drift(numbers, path.u, t, h / 2, early))
+            path = self._after_drift(numbers, path, drifts[-1])
 
         # The noise. An explicit scheme takes all of its drift here too.
-        since = h / 2 * splits
-        substep = self.substep(numbers, u, t + since, h, early(u, since))
-        after = self.scheme.step(numbers, u, t, h, substep.p, self.kicks(substep, row.draws))
-        moved = self._moved(substep, path._replace(u=after), row)
-        after, late = moved.u, partial(self._parameters, span, row, p, moved.memories, True)
+        since = h / 2 if splits else 0.0
+        substep = self.substep(numbers, path.u, t + since, h, early(path.u, since))
+        path = self._kicked(substep, path, t, self.kicks(substep, row.draws))
+        path = self._moved(substep, path, row)
+        after_noise = path.u
+        late = partial(self._parameters, span, row, p, path.memories, True)
 
         # The second half step of drift, with the next substep's first if they are merged.
         if splits:
-            guess, end = self.drift(numbers, after, t + h / 2, lead, late)
-            nodes += [after, guess]
+            drifts.append(self.drift(numbers, path.u, t + h / 2, lead, late))
+            path = self._after_drift(numbers, path, drifts[-1])
+            nodes = [u for drift in drifts for u in (drift.start, drift.guess)]
         else:
-            nodes, end = [u, after], after
+            nodes = [before, after_noise]
 
-        ended = self._after_events(span, path.u, moved._replace(u=end), row, p)
-        return ended, Taken(row, path.u, nodes, substep, after, ended.u, early, late)
+        path = self._after_events(span, before, path, row, p)
+        return path, Taken(row, before, nodes, substep, after_noise, path.u, early, late, drifts)
+
+    def _after_drift(self, numbers: Moving, path: Path, drift: Drift) -> Path:
+        if not self.compensates:
+            return path._replace(u=drift.end)
+        changes = drift_changes(numbers, drift)
+        u, residuals = compensated(numbers, path.u, drift.end, changes, path.residuals)
+        return path._replace(u=u, residuals=residuals)
+
+    def _kicked(self, substep: Substep, path: Path, t: Array, kicks: Sequence[Kick]) -> Path:
+        """Take the scheme's own step, which begins at the time t."""
+        numbers = cast(Moving, substep.numbers)
+        after = self.scheme.step(numbers, path.u, t, substep.h, substep.p, kicks)
+        if not self.compensates:
+            return path._replace(u=after)
+        changes = kick_changes(kicks, substep.h)
+        u, residuals = compensated(numbers, path.u, after, changes, path.residuals)
+        return path._replace(u=u, residuals=residuals)
 
     def _moment(
         self, span: Span, row: Row, p: Values, late: bool, u: Densities, since: Array | float
@@ -164,7 +187,7 @@ class Stepper(Setup):
         if self.may_go_negative:
             negative = [x.mantissa < 0 for x in substep.numbers.wide(u)]
             status = flagged(status, negative, Status.NEGATIVE)
-        return Path(u, status, memories)
+        return path._replace(u=u, status=status, memories=memories)
 
     def _after_events(self, span: Span, before: Densities, path: Path, row: Row, p: Values) -> Path:
         """Flag a substep that has gone out of range, and let the terms act at its end."""
@@ -180,7 +203,7 @@ class Stepper(Setup):
             status = flagged(status, fell, Status.NUMERICAL)
         for term, fired in zip(self.terms, row.at.cuts, strict=True):
             end = term.settle(end, p, fired)
-        return Path(list(map(span.numbers.tidy, end)), status, path.memories)
+        return path._replace(u=list(map(span.numbers.tidy, end)), status=status)
 
     def open_span(self, path: Path, first: Row) -> tuple[Span, Path]:
         """Fix the arithmetic for some steps, and hand the densities over to it."""
@@ -210,10 +233,11 @@ class Stepper(Setup):
                 # One that has left 0, as by a jump, had no exponent to suit it.
                 broken += [old.zero & ~new.zero] * bool(self.functions)
         status = flagged(status, broken, Status.NUMERICAL)
-        return Path(rarity.shifted(end, span.offsets) if self.held else end, status, path.memories)
+        state = rarity.shifted(end, span.offsets) if self.held else end
+        return path._replace(u=state, status=status)
 
     def half_drift(self, state: State, t: Array) -> tuple[Moving, Densities, State]:
         """Half a step of drift by itself: its arithmetic, its predicted state, and its last."""
         numbers = self.numbers(state, self.p)
-        guess, u = self.drift(numbers, numbers.first, t, self.clock.h / 2, lambda *_: self.p)
-        return numbers, guess, numbers.wide(u)
+        drift = self.drift(numbers, numbers.first, t, self.clock.h / 2, lambda *_: self.p)
+        return numbers, drift.guess, numbers.wide(drift.end)

@@ -178,6 +178,18 @@ class Switching(Term):
         both = np.array([decays, visits])
         return Profile(slowest=1 / both[both > 1e-13 * abs(generator).max()].min(initial=np.inf))
 
+    def switching_rate(self, values: Values) -> Any:
+        """The rate that a step must resolve; for two regimes, the mean of their rates of exit.
+
+        A regime holds for a whole step h. With two regimes, that makes the variance of an integral
+        over time too large by the factor x coth x, where x is this rate times h.
+        """
+        if not self.changed:
+            return 0.0
+        xp: Any = jnp if is_traced(values) else np
+        exits = -xp.diagonal(self._generator(values, xp), 0, -2, -1)
+        return xp.sort(exits, axis=-1)[..., -2:].mean(axis=-1)
+
     @property
     def _order(self) -> list[int]:
         return sorted(range(len(self.changed)), key=lambda regime: regime != self.first)

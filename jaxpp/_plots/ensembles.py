@@ -251,7 +251,7 @@ def histogram(result: "Dataset", state: str | None = None, *, ax: "Axes | None" 
 
 
 def extinction_curve(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
-    """The chance of extinction by each time, in bands of two standard errors.
+    """The chance of extinction by each time, in a band between its 95% limits.
 
     Args:
         result: from `jaxpp.extinction_curve`.
@@ -264,9 +264,9 @@ def extinction_curve(result: "Dataset", *, ax: "Axes | None" = None) -> "Axes":
     """
     ax = axes(ax)
     for i, name in enumerate(result["species"].values):
-        mean, se = result["probability"][:, i], result["probability_se"][:, i]
-        ax.plot(result["time"], mean, **line(i), label=literal(name))
-        shade(ax, result["time"], mean - 2 * se, mean + 2 * se, i)
+        risk = result.isel(species=i)
+        ax.plot(result["time"], risk["probability"], **line(i), label=literal(name))
+        shade(ax, result["time"], risk["probability_lower"], risk["probability_upper"], i)
     if not result["probability"].any():
         ax.set_ylim(-0.05, 1.05)
     ax.set(xlabel="time", ylabel="probability of extinction")

@@ -14,6 +14,7 @@ from jax import Array, lax
 REACH = 2**26
 """The largest exponent. Anything smaller than 2**-REACH is 0."""
 _LN2 = float(np.log(2))
+_LARGEST_POWER = 2.0**80
 # A program calls these hundreds of times, and JAX then copies their first trace.
 _traced_once = partial(jax.jit, inline=True)
 
@@ -148,6 +149,8 @@ def exp(x: Array) -> Wide:
 
 def power(a: Wide, b: Array) -> Wide:
     """a**b, for a normalised a."""
+    # An infinite b would meet a factor of 0 below. This one takes any a but 1 out of range too.
+    b = jnp.clip(b, -_LARGEST_POWER, _LARGEST_POWER)
     empty, high = a.mantissa == 0, abs(a.mantissa) > 2**0.5
     size = jnp.where(empty, 1, abs(a.mantissa)) * jnp.where(high, 0.5, 1)
     exponent = jnp.where(empty, 0, a.exponent + high).astype(float)

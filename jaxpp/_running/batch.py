@@ -4,29 +4,43 @@ import threading
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from .._checks import flag, is_traced, number, whole
+from .._checks import flag, is_traced, number, warn, whole
 from .._model.model import Model
-from . import files, remote
+from . import files, remote, shortening
 from .chunks import ChunkRunner, Planner, machine, tile_changes
 from .compiling import is_interactive, while_compiling
 from .grid import Grid, check_points, with_room_for
 from .layout import Layout
 from .moments import Moments, Table, merge
-from .preflight import preflight
-from .record import Settings, describe_model, describe_run
-from .run import Run, build_run
-from .store import Store
+from .preflight import Paces, inspected, loses_digits, warn_of_coarse_step
+from .record import Settings, describe_model, describe_run, revision_of
+from .run import Inputs, Run, build_run
+from .store import Store, stored_settings
+from .thresholds import DEFAULT_FRACTION, default_levels
 from .tiles import Job
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+_LIMITS = "_limits"  # the name of `Inputs.limits` among a batch's inputs
+_SUBSTEPS_OF_A_NEW_PROGRAM = 16  # with fewer, a tile's idle lanes cost less than compiling another
+
+
+def _limits_by_point(run: Run, grid: Grid) -> np.ndarray:
+    """The extinction thresholds, (points, species). A default one follows its point's scales."""
+    limits = np.tile(run.limits, (grid.size, 1))
+    if any(run.default_limits):
+        at_points = run.changed(grid.points())
+        defaults = default_levels(run.form, at_points.values, at_points.u0)
+        limits = np.where(run.default_limits, np.stack(np.broadcast_arrays(*defaults), -1), limits)
+    return limits
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,7 @@ class Batch:
     record: Settings
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # the job's, for each point
     executor: Any = None
+    paces: Paces | None = None  # set if each point's step is to be shortened where it needs that
 
     @staticmethod
     def of(
@@ -48,28 +63,69 @@ class Batch:
         paths: Any,
         burn_in: Any,
         executor: Any = None,
+        finite_window: bool = False,
         **arguments: Any,
     ) -> "Batch":
-        """Check a study's arguments, which are those of `build_run`, and every grid point."""
+        """Check a study's arguments, which are those of `build_run`, and every grid point.
+
+        Over a `finite_window` each point is run as `simulate` would run it, with its own default
+        extinction thresholds and a shorter step if it needs one. Other studies keep their step.
+        """
         paths = whole("paths", paths)
         model = with_room_for(model, grid.axes)
         run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
+        paces = None
         if not is_traced(run):
             check_points(run, grid)
-            run = preflight(run, grid.points()).batched_over(list(grid.axes))
-        if not run.plan.checked:
+            run, paces = inspected(run, grid.points())
+        if paces is None or not run.plan.checked:
             raise ValueError(
                 "This call runs on the host and cannot be traced. Under jit, vmap or grad, "
                 "use simulate or invasion_rate."
             )
+        shortens = finite_window and shortening.shortens(run)
+        if not shortens:
+            warn_of_coarse_step(run, paces)
+        inputs = {}
+        if finite_window and grid.axes:
+            inputs = Inputs(limits=_limits_by_point(run, grid)).changes()
         return Batch(
-            run,
-            grid,
-            paths,
-            describe_run(run, arguments["t1"], burn_in, paths),
-            {},
-            remote.checked(executor),
+            run=run.batched_over(list(grid.axes)),
+            grid=grid,
+            paths=paths,
+            record=describe_run(run, arguments["t1"], burn_in, paths),
+            inputs=inputs,
+            executor=remote.checked(executor),
+            paces=paces if shortens else None,
         )
+
+    def resuming(self, out: Any) -> "Batch":
+        """The batch under the rules of revision 1, if `out` holds a run that was begun so."""
+        stored = stored_settings(out)
+        if not stored or revision_of(stored.get("run", {})) > 1:
+            return self
+        pairs = zip(self.run.limits, self.run.default_limits, strict=True)
+        limits = [np.float64(DEFAULT_FRACTION) if is_default else x for x, is_default in pairs]
+        run = self.run.replace(limits=limits, default_limits=[np.False_] * len(limits))
+        record = {name: x for name, x in self.record.items() if name != "revision"}
+        record["extinction_threshold"] = dict(zip(run.model.species, limits, strict=True))
+        inputs = {name: x for name, x in self.inputs.items() if name != _LIMITS}
+        return replace(self, run=run.planned(revision=1), record=record, inputs=inputs, paces=None)
+
+    def at(self, places: np.ndarray, substeps: int) -> "Batch":
+        """A list of the points at these places of the flat grid, with a shorter step."""
+        points = {name: x[places] for name, x in self.grid.points().items()}
+        inputs = {name: x[places] for name, x in self.inputs.items()}
+        run = self.run.finer(substeps)
+        run = run.planned(compensated=loses_digits(run, points))
+        return replace(self, run=run, grid=Grid(points, listed=True), inputs=inputs)
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The extinction thresholds, with the grid's shape and then the species."""
+        shape = (self.grid.size, len(self.run.limits))
+        limits = np.broadcast_to(self.inputs.get(_LIMITS, self.run.limits), shape)
+        return limits.reshape(*self.grid.shape, -1).copy()
 
     def settings(self, kind: str, options: Settings) -> Settings:
         """Return all that a result stores, by which it is resumed or run again."""
@@ -107,7 +163,10 @@ def progress_bar(total: float, progress: bool | None, **look: Any) -> Any:
 class _Chunks:
     """Computes chunks, or reads them if they are stored."""
 
-    def __init__(self, batch: Batch, job: Job, layout: Layout, store: Store | None) -> None:
+    def __init__(
+        self, batch: Batch, job: Job, layout: Layout, store: Store | None, first_chunk: int
+    ) -> None:
+        self.first_chunk = first_chunk
         self.layout, self.store, self.points = (
             layout,
             store,
@@ -122,16 +181,16 @@ class _Chunks:
             self.threads = partial(remote.in_flight, batch.executor)
 
     def _fetch(self, index: int) -> Table:
-        table = self.store.read(index) if self.store else None
+        table = self.store.read(self.first_chunk + index) if self.store else None
         if table is None:
             table = self.compute(index, tile_changes(self.layout, self.points, index))
             if self.store:
-                self.store.write(index, table)
+                self.store.write(self.first_chunk + index, table)
         return table
 
     def _claim_and_fetch(self, index: int, wait: bool = True) -> Table | None:
         assert self.store is not None
-        with self.store.claim(index, wait) as mine:
+        with self.store.claim(self.first_chunk + index, wait) as mine:
             return self._fetch(index) if mine else None
 
     def _all(self, work: Callable[[int], Table | None]) -> Generator[Table | None, None, None]:
@@ -163,12 +222,16 @@ def measure(
     layout: Layout,
     store: Store | None = None,
     progress: bool | None = False,
+    first_chunk: int = 0,
 ) -> Table:
-    """The moments of each of the job's outputs, with the grid's shape on the leading axes."""
+    """The moments of each of the job's outputs, with the grid's shape on the leading axes.
+
+    The store numbers the chunks from `first_chunk`, so that it can hold several rounds of work.
+    """
     whole_grid: Table = {}
     row = None
     bar = progress_bar(layout.points * layout.paths, progress)
-    with bar, closing(_Chunks(batch, job, layout, store).in_order(bar)) as tables:
+    with bar, closing(_Chunks(batch, job, layout, store, first_chunk).in_order(bar)) as tables:
         for index, table in enumerate(tables):
             assert table is not None
             row = merge(row, table)
@@ -183,10 +246,78 @@ def measure(
                 for target, source in zip(whole_grid[name], moments, strict=True):
                     target[points.start : points.stop] = source
             row = None
+    return _in_shape_of(batch.grid, whole_grid)
+
+
+def _in_shape_of(grid: Grid, table: Table) -> Table:
     return {
-        name: Moments(*(x.reshape((*batch.grid.shape, *x.shape[1:])) for x in moments))
-        for name, moments in whole_grid.items()
+        name: Moments(*(x.reshape((*grid.shape, *x.shape[1:])) for x in moments))
+        for name, moments in table.items()
     }
+
+
+def _layout_of_round(layout: Layout, points: int, substeps: int) -> Layout:
+    """The batch's layout for some of its points, with no idle lanes once those cost much."""
+    layout = layout._replace(points=points)
+    if substeps < _SUBSTEPS_OF_A_NEW_PROGRAM:
+        return layout
+    tile_paths = min(layout.tile_paths, layout.paths)
+    return layout._replace(tile_points=min(layout.tile_points, points), tile_paths=tile_paths)
+
+
+def _measure_shortening(
+    batch: Batch, job: Job, layout: Layout, store: Store | None, progress: bool | None
+) -> tuple[Table, np.ndarray]:
+    """Measure each point with as many substeps as it needs, and return their numbers too.
+
+    Each round takes the points that are waiting with the fewest substeps. The rounds follow from
+    the chunks alone, so a resumed call takes the same ones. A point that no affordable step
+    resolves is left with no samples, and with 0 for its substeps.
+    """
+    assert batch.paces is not None
+    substeps = shortening.first_substeps(batch.run, batch.paces, batch.paths)
+    if not substeps.any():
+        raise ValueError(f"With dt={float(batch.run.clock.h):g}, {shortening.UNRESOLVED}")
+    is_waiting = substeps > 0
+    whole_grid: Table = {}
+    first_chunk = 0
+    while is_waiting.any():
+        fewest = int(substeps[is_waiting].min())
+        places = np.flatnonzero(is_waiting & (substeps == fewest))
+        own_layout = _layout_of_round(layout, len(places), fewest)
+        table = measure(batch.at(places, fewest), job, own_layout, store, progress, first_chunk)
+        first_chunk += own_layout.chunks
+        if not batch.grid.axes:
+            table = {name: Moments(*(x[None] for x in moments)) for name, moments in table.items()}
+
+        errors = table.pop("step_error")
+        if shortening.can_refine(batch.run, batch.paths * len(places), fewest):
+            is_rejected = shortening.is_too_coarse(errors, batch.paths)
+            substeps[places[is_rejected]] *= shortening.REFINEMENT
+            is_waiting[places] = is_rejected
+        else:
+            is_rejected = shortening.spoils_sound_paths(errors)
+            substeps[places[is_rejected]] = 0
+            is_waiting[places] = False
+
+        for name, moments in table.items():
+            shape = (len(moments), batch.grid.size, *moments.total.shape[1:])
+            targets = whole_grid.setdefault(name, Moments(*np.zeros(shape)))
+            for target, source in zip(targets, moments, strict=True):
+                target[places[~is_rejected]] = source[~is_rejected]
+    return _in_shape_of(batch.grid, whole_grid), substeps.reshape(batch.grid.shape)
+
+
+def _with_steps(result: "Dataset", batch: Batch, substeps: np.ndarray) -> "Dataset":
+    """Report each point's step, if any differs from the one that was asked for."""
+    h = float(batch.run.clock.h)
+    if unresolved := np.count_nonzero(substeps == 0):
+        warn(f"{unresolved} points have no result, as {shortening.UNRESOLVED}")
+    if np.all(substeps == 1):
+        return result
+    steps = h / np.where(substeps > 0, substeps, np.nan)
+    result = result.assign(dt_used=(batch.grid.dims, steps))
+    return result.assign_attrs(dt=h / max(int(substeps.max()), 1))
 
 
 Measure = Callable[[Batch], Table]
@@ -218,10 +349,27 @@ def conduct(
     progress = None if progress is None else flag("progress", progress)
     while_compiling(_load_xarray)
 
+    resumed = batch.resuming(out)
+    is_resumed = resumed is not batch
+    if is_resumed:
+        settings = settings | {"run": resumed.record}
+    if resumed.paces is not None:
+        job = shortening.WithStepErrors(job)
+
     def result(layout: Layout, store: Store | None) -> "Dataset":
-        measured = partial(measure, job=job, layout=layout, store=store, progress=progress)
-        found = study(measured).assign_coords(batch.grid.coords)
-        return found.assign_attrs(files.stamp(settings) | found.attrs)
+        substeps = np.ones((), int)
+
+        def measured(piloted: Batch) -> Table:
+            nonlocal substeps
+            piloted = piloted.resuming(out) if is_resumed else piloted
+            if piloted.paces is None:
+                return measure(piloted, job, layout, store, progress)
+            table, substeps = _measure_shortening(piloted, job, layout, store, progress)
+            return table
+
+        dataset = study(measured).assign_coords(batch.grid.coords)
+        dataset = dataset.assign_attrs(files.stamp(settings) | dataset.attrs)
+        return _with_steps(dataset, batch, substeps)
 
     if out is None:
         if jax.process_count() > 1:

@@ -1,4 +1,4 @@
-"""Look at the rates on the host before a run: refuse nonsense, and warn of a coarse step."""
+"""Look at the rates on the host before a run: refuse nonsense, and find how fast they are."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -13,6 +13,7 @@ from .._checks import is_traced, warn
 from .._engine.schemes import SCHEMES
 from .._forcings.delays import Delays
 from .._forcings.forcing import Values
+from .._forcings.regimes import Switching
 from .._forcings.term import Substep
 from .._model import rules
 from .._model.model import assembled
@@ -29,6 +30,16 @@ _BATCH = 4096
 _UNKNOWN_REACH = 3200  # steps of the past that are kept for a traced delay
 _MOST_ROOM = 2**22  # steps of the past; beyond, float32 cannot place a time within a step
 _LADDERS = 8  # the most points of a grid at which the whole ladder is climbed
+
+COARSEST_STEP = 0.5
+"""The longest sound step of the split scheme, times the fastest rate."""
+_COARSEST_EXPLICIT_STEP = 0.25
+# Rounding in float32 can take 6e-8 of a density in each step. Over the first number of steps that
+# is negligible, and over the second it is 0.4%. Between them it matters to a state that starts with
+# changes of under _SLOW_CHANGE in a step. Noise above that size turns rounding into more noise.
+_FEW_STEPS = 2**12
+_MANY_STEPS = 2**16
+_SLOW_CHANGE = 1e-5
 
 
 class _Rows(NamedTuple):
@@ -52,6 +63,14 @@ class Speeds(NamedTuple):
     fastest: float = 0.0  # the rate that the scheme must resolve
     log: float = 0.0  # the fastest change of a log density
     careful: bool = False  # some rate is 0 / 0
+
+
+class Paces(NamedTuple):
+    """What a step has to resolve, as far as that is known before a run."""
+
+    fastest: np.ndarray  # (points,): the fastest rate at the start, over all regimes
+    switching: np.ndarray  # (points,): the rate at which regimes switch
+    pulse: float  # the length of the shortest pulse or season in the rates
 
 
 def _variants(run: Run, points: Points, index: np.ndarray) -> list[_Rows]:
@@ -122,6 +141,13 @@ def _slopes(rates: Rates, rows: _Rows, centre: np.ndarray) -> np.ndarray:
     return np.where(abs(one - other) < abs(one + other) / 4, (one + other) / 2, 0)
 
 
+def _variances(run: Run, rows: _Rows, noise: np.ndarray) -> np.ndarray:
+    """The variance that noise gives each log density in unit time, (states, rows)."""
+    rates, terms = run.form.rates, run.form.terms
+    substep = Substep(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type,return-value]
+    return np.array([sum(x.variance(substep, {i: 1}) for x in terms) for i in range(len(rows.u))])
+
+
 def _row_speeds(
     run: Run, rows: _Rows, found: np.ndarray, passive: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -129,16 +155,14 @@ def _row_speeds(
 
     The growth of a `passive` state feeds back on nothing, so that no step has to resolve it.
     """
-    rates, states = run.form.rates, range(len(rows.u))
+    rates = run.form.rates
     (growth, inflow, noise), slopes = found, _slopes(rates, rows, found)
     present = (rows.u > 0) | (inflow > 0)
     for _ in range(sum(rates.fed)):
         present |= ((slopes[1] > 0) & present).any(axis=1)
     coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
-    substep = Substep(run.clock.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type,return-value]
-    variance = [sum(x.variance(substep, {i: 1}) for x in run.form.terms) for i in states]
     profiles = [x.profile(rows.values, rates) for x in run.form.active]
-    own = np.maximum(abs(growth), np.array(variance) / 2) * present
+    own = np.maximum(abs(growth), _variances(run, rows, noise) / 2) * present
     # The default scheme is exact for a state with constant growth and nothing else.
     varies = ((slopes != 0) & present).any(axis=(0, 2))
     is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.scheme].splits
@@ -148,11 +172,16 @@ def _row_speeds(
     return np.maximum(fastest, max(x.fastest for x in profiles)), log.max(axis=0)
 
 
-def _speeds(run: Run, rows: _Rows) -> Speeds:
-    found, careful = _rates(run.form.rates, rows)
-    _refuse_bad_rates(run, rows, found)
-    fastest, log = _row_speeds(run, rows, found, np.zeros(len(rows.u), bool))
-    return Speeds(float(fastest.max()), float(log.max()), careful)
+def _speeds(run: Run, rows: _Rows) -> np.ndarray:
+    """The fields of `Speeds` for each row, (3, rows); 0 where the model is undefined."""
+    speeds = np.zeros((3, len(rows.t)))
+    if rows.defined.any():
+        defined = rows.take(rows.defined)
+        rates, careful = _rates(run.form.rates, defined)
+        _refuse_bad_rates(run, defined, rates)
+        speeds[:2, rows.defined] = _row_speeds(run, defined, rates, np.zeros(len(rows.u), bool))
+        speeds[2] = careful
+    return speeds
 
 
 def _rows_at(run: Run, u: np.ndarray, t: np.ndarray) -> list[_Rows]:
@@ -186,15 +215,40 @@ def _undefined(run: Run, rows: _Rows) -> ValueError:
     )
 
 
+def _speeds_by_point(run: Run, points: Points) -> np.ndarray:
+    """The fields of `Speeds` at each point's start, (3, points), over all regimes."""
+    by_batch = []
+    for regimes in _batches(run, points):
+        for rows in regimes:
+            if not points and not rows.defined.all():
+                raise _undefined(run, rows)
+        with np.errstate(all="ignore"):
+            by_batch.append(np.fmax.reduce([_speeds(run, rows) for rows in regimes], initial=0))
+    return np.concatenate(by_batch, axis=1)
+
+
 def speeds(run: Run, points: Points) -> Speeds:
     """At the start, over all points and regimes. The run must be concrete."""
-    found = [Speeds()]
-    for rows in (rows for batch in _batches(run, points) for rows in batch):
-        if not points and not rows.defined.all():
-            raise _undefined(run, rows)
+    fastest, log, careful = _speeds_by_point(run, points).max(axis=1)
+    return Speeds(float(fastest), float(log), bool(careful))
+
+
+def loses_digits(run: Run, points: Points) -> bool:
+    """Whether float32 could round away enough of a slow state's changes to matter."""
+    h, steps = float(run.clock.h), int(run.clock.steps)
+    if jax.numpy.result_type(float) != np.float32 or steps <= _FEW_STEPS:
+        return False
+    if not has_known_numbers(run):
+        return steps > _MANY_STEPS
+    for rows in (rows for regimes in _batches(run, points) for rows in regimes):
         with np.errstate(all="ignore"):
-            found += [_speeds(run, rows.take(rows.defined))] if rows.defined.any() else []
-    return Speeds(*map(max, zip(*found, strict=True)))
+            growth, inflow, noise = _rates(run.form.rates, rows)[0]
+            is_quiet = _variances(run, rows, noise) * h < _SLOW_CHANGE**2
+            change = abs(rows.u * growth + inflow) * h
+            starts_slowly = (change > 0) & (change < _SLOW_CHANGE * rows.u)
+        if np.any(is_quiet & (starts_slowly | (steps > _MANY_STEPS))):
+            return True
+    return False
 
 
 @lru_cache(1024)
@@ -256,6 +310,12 @@ def with_room(run: Run, points: Points, paths: int = 1) -> Run:
     return run.planned(room=room)
 
 
+def has_known_numbers(run: Run) -> bool:
+    """Whether the host can read the rates at the start, as it also can inside some traces."""
+    is_closed = all(x.is_closed for x in run.form.functions)
+    return is_closed and not is_traced((run.values, run.start))
+
+
 def is_concrete(run: Run) -> bool:
     """False also inside `jax.jit`, where every operation is traced."""
     return all(x.is_closed for x in run.form.functions) and not is_traced(
@@ -282,26 +342,53 @@ def _knowing_what_empties(run: Run, points: Points) -> Run:
     return run.replace(model=assembled(run.model, run.values, replace(form, traced=rates)))
 
 
-def preflight(run: Run, points: Points | None = None) -> Run:
-    """The run with its plan completed. Only a concrete run comes back `checked`."""
+def switching_rate(run: Run) -> Any:
+    """The rate at which the run's regimes switch; 0 if it has none."""
+    return run.form.forcing(Switching).switching_rate(run.values)
+
+
+def inspected(run: Run, points: Points) -> tuple[Run, Paces | None]:
+    """The run with its plan completed, and its paces if its numbers are known.
+
+    Only a concrete run comes back `checked`.
+    """
     h = float(run.clock.h)
     rules.check(run.form, run.values)
-    run = _knowing_what_empties(run, points or {})
-    longest = {name: np.max(x, keepdims=True) for name, x in (points or {}).items()}
+    run = _knowing_what_empties(run, points)
+    longest = {name: np.max(x, keepdims=True) for name, x in points.items()}
     run = with_room(run, longest, 64)
+    if not has_known_numbers(run):
+        return run.planned(span=_span(h, 0.0)), None
+
+    fastest, log_speed, careful = _speeds_by_point(run, points)
+    switching = np.broadcast_to(switching_rate(run.changed(points)), fastest.shape)
+    paces = Paces(fastest, switching, pulse=shortest_feature(run, points))
     if not is_concrete(run):
-        return run.planned(span=_span(h, 0.0))
-    fastest, speed, careful = speeds(run, points or {})
-    limit = 0.5 if SCHEMES[run.plan.scheme].splits else 0.25
-    if (feature := shortest_feature(run, points or {})) < h:
+        return run.planned(span=_span(h, 0.0)), paces
+    run = run.replace(clock=replace(run.clock, blocks=None))
+    span = _span(h, float(log_speed.max()))
+    return run.planned(span=span, checked=True, careful=bool(careful.any())), paces
+
+
+def warn_of_coarse_step(run: Run, paces: Paces) -> None:
+    """For a run that keeps its step."""
+    h, fastest = float(run.clock.h), float(paces.fastest.max())
+    limit = COARSEST_STEP if SCHEMES[run.plan.scheme].splits else _COARSEST_EXPLICIT_STEP
+    if paces.pulse < h:
         warn(
             f"dt={h:g} can step over a pulse or a season in this model's rates, which lasts about "
-            f"{feature:.2g}. Take dt under {feature / 4:.2g}, or ask jaxpp.suggest_dt."
+            f"{paces.pulse:.2g}. Take dt under {paces.pulse / 4:.2g}, or ask jaxpp.suggest_dt."
         )
     elif fastest * h > limit * 1.001:
         warn(
             f"dt={h:g} is too coarse for this model, whose fastest rate at the start is "
             f"{fastest:.3g}. Take dt under {limit / fastest:.2g}, or ask jaxpp.suggest_dt."
         )
-    run = run.replace(clock=replace(run.clock, blocks=None))
-    return run.planned(span=_span(h, speed), checked=True, careful=careful)
+
+
+def preflight(run: Run, points: Points | None = None) -> Run:
+    """The run with its plan completed, after a warning if its step is too coarse."""
+    run, paces = inspected(run, points or {})
+    if paces is not None and run.plan.checked:
+        warn_of_coarse_step(run, paces)
+    return run

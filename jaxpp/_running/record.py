@@ -7,13 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.plan import REVISION
 from .._equations.translation import Recipe
 from .._model import rules
 from .._model.from_text import typed_model
 from .._model.model import Model, assembled, built, form_of, values_of
 from .._model.published import PUBLISHED, Published
 from .._rates.signature import Signature
-from .run import Run
+from .run import Run, UnrevisedStep
 
 Settings = dict[str, Any]
 """JSON's types, and a `Signature` for each function, which a file cannot hold."""
@@ -75,7 +76,10 @@ def restore_model(record: Settings, own: Model | None) -> Model:
 
 
 def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Settings:
-    return {
+    """The arguments as they were given: dt may have been shortened, and None is a default."""
+    limits = zip(run.model.species, run.limits, run.default_limits, strict=True)
+    thresholds = {name: None if is_default else float(x) for name, x, is_default in limits}
+    record = {
         "u0": list(map(float, map(np.ldexp, run.start.mantissa, run.start.exponent))),
         "t1": float(t1),
         "dt": float(run.clock.h),
@@ -84,14 +88,25 @@ def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Sett
         "seed": [int(word) for word in np.asarray(run.seed)],
         "scheme": run.plan.scheme,
         "sampler": run.plan.sampler,
-        "extinction_threshold": dict(zip(run.model.species, map(float, run.limits), strict=True)),
+        "extinction_threshold": thresholds,
         "dtype": jnp.result_type(float).name,
     }
+    return record | {"revision": run.plan.revision} if run.plan.revision > 1 else record
+
+
+def revision_of(record: Settings) -> int:
+    """That of the rules under which a run was made. The first records do not name it."""
+    return record.get("revision", 1)
 
 
 def run_arguments(record: Settings) -> Settings:
     """The keyword arguments that `describe_run` describes."""
-    arguments = {name: value for name, value in record.items() if name not in ("seed", "dtype")}
+    if revision_of(record) > REVISION:
+        raise ValueError("The result was made under the rules of a later release. Upgrade jaxpp.")
+    implied = ("seed", "dtype", "revision")
+    arguments = {name: value for name, value in record.items() if name not in implied}
+    if revision_of(record) == 1:
+        arguments["dt"] = UnrevisedStep(arguments["dt"])
     return arguments | {"key": np.array(record["seed"], np.uint32)}
 
 

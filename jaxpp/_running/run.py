@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import choice, is_traced, labels_of, number, numeric, per_state, unknown, whole
+from .._checks import choice, is_traced, number, numeric, per_state, whole
 from .._engine.clock import Clock, count_steps
-from .._engine.plan import Outcome, Plan, Start
+from .._engine.plan import REVISION, Outcome, Plan, Start, Thresholds
 from .._engine.scan import Loop
 from .._engine.schemes import SCHEMES
 from .._engine.step import Stepper
@@ -21,11 +21,17 @@ from .._model import rules
 from .._model.form import Form
 from .._model.model import Model, assembled, form_of, typed_start, values_of
 from .._random.counts import LARGEST_MEAN
+from .thresholds import thresholds_of
 
-EXTINCTION_THRESHOLD = 1e-6
+EXTINCTION_THRESHOLD = None
+"""The default of every call: each species' threshold comes from its scale. See thresholds.py."""
 MOST_STEPS = 10**9
 Numbers = Any
 """An array of NumPy's on the host, or of JAX's under a trace."""
+
+
+class UnrevisedStep(float):
+    """The dt of a stored result of revision 1. A run with it keeps to that revision's rules."""
 
 
 class Inputs(NamedTuple):
@@ -33,6 +39,7 @@ class Inputs(NamedTuple):
 
     first: Numbers = None  # the number of a row's first path
     paths: Numbers = None  # how many of a tile's paths count
+    limits: Numbers = None  # (species,), in the place of the run's extinction thresholds
     # The case of a long-run study. `Case` and `Start` explain these.
     kept: Numbers = None
     held: Numbers = None
@@ -61,6 +68,10 @@ class Inputs(NamedTuple):
         return Clock(self.h, steps, self.burn, 0 * self.h, blocks, self.save_every)
 
 
+def _densities(start: Start) -> list[Any]:
+    return [w * 2.0**e for w, e in zip(start.mantissa, start.exponent, strict=True)]
+
+
 class Run(eqx.Module):
     model: Model
     start: Start
@@ -68,6 +79,7 @@ class Run(eqx.Module):
     clock: Clock
     seed: Any
     plan: Plan = eqx.field(static=True)
+    default_limits: Sequence[Any]  # for each species, whether the user has left its limit out
     inputs: Inputs = Inputs()
 
     def replace(self, **fields: Any) -> "Run":
@@ -86,7 +98,7 @@ class Run(eqx.Module):
 
     @property
     def u0(self) -> list[Any]:
-        return [w * 2.0**e for w, e in zip(self.start.mantissa, self.start.exponent, strict=True)]
+        return _densities(self.start)
 
     def value(self, name: str) -> Any:
         """Return the value of a parameter, a variance or a starting density, by its name."""
@@ -142,7 +154,9 @@ class Run(eqx.Module):
                 partial(Run.outcomes, self.planned(accelerated=x)) for x in (False, True)
             )
             return jax.lax.platform_dependent(indices, cpu=plain, default=shaped)
-        stepper = Stepper(self.form, self.values, self.start, self.limits, self.clock, self.plan)
+        limits = self.limits if self.inputs.limits is None else list(self.inputs.limits)
+        thresholds = Thresholds(limits, self.default_limits)
+        stepper = Stepper(self.form, self.values, self.start, thresholds, self.clock, self.plan)
         return Loop(stepper).paths(self.seed, indices)
 
 
@@ -162,26 +176,6 @@ def _start(model: Model, u0: Any) -> Start:
         mantissas.append(entry)
         exponents.append(np.int32(exponent))
     return Start(mantissas, exponents)
-
-
-def _limits(model: Model, given: Any) -> list[Any]:
-    limits = dict.fromkeys(model.species, EXTINCTION_THRESHOLD)
-    labels = labels_of(given)
-    entries = given.values() if isinstance(given, Mapping) else np.asarray(given) if labels else ()
-    for name, value in (
-        zip(labels, entries, strict=True)
-        if labels is not None
-        else dict.fromkeys(limits, given).items()
-    ):
-        if name not in limits:
-            raise unknown("species in extinction_threshold", name, limits)
-        limit = limits[name] = numeric("extinction_threshold", value)
-        if np.ndim(limit) or not (is_traced(limit) or 1e-30 <= limit <= 1e30):
-            raise ValueError(
-                "extinction_threshold must be a number from 1e-30 to 1e30, or a dict of them by "
-                f"species, but got {value!r}."
-            )
-    return [numeric("extinction_threshold", limit) for limit in limits.values()]
 
 
 def _seed(seed: Any, key: Any) -> Any:
@@ -238,16 +232,23 @@ def build_run(
                 f"{name} has shape {np.shape(value)}, but a run takes one number. "
                 "For many values use jaxpp.sweep or jax.vmap."
             )
-    plan = Plan(choice("scheme", scheme, SCHEMES), choice("sampler", sampler, LARGEST_MEAN))
+    plan = Plan(
+        scheme=choice("scheme", scheme, SCHEMES),
+        sampler=choice("sampler", sampler, LARGEST_MEAN),
+        revision=1 if isinstance(dt, UnrevisedStep) else REVISION,
+    )
     # One dtype, however the numbers were typed, so that the compiled program is reused.
     values = {name: numeric(name, value) for name, value in values_of(model).items()}
+    start = _start(model, u0)
+    thresholds = thresholds_of(form_of(model), values, _densities(start), extinction_threshold)
     run = Run(
-        assembled(model, values),
-        _start(model, u0),
-        _limits(model, extinction_threshold),
-        _clock(t1, dt, burn_in),
-        _seed(seed, key),
-        plan,
+        model=assembled(model, values),
+        start=start,
+        limits=list(thresholds.levels),
+        clock=_clock(t1, dt, burn_in),
+        seed=_seed(seed, key),
+        plan=plan,
+        default_limits=thresholds.are_default,
     )
     check_step_limits(run)
     return run

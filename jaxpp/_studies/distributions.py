@@ -42,13 +42,14 @@ def _sampled(
     window = int(run.clock.steps - run.clock.burn_steps)
     if window < 4:
         raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
-    outcome, saved = solve(run, paths, max(1, window // whole("samples", samples, minimum=4)))
+    save_every = max(1, window // whole("samples", samples, minimum=4))
+    outcome, substeps, saved = solve(run, paths, save_every)
     sound = np.flatnonzero(np.asarray(outcome.status) == 0)
     if len(sound) < 2:
         raise ValueError("Nearly all paths failed, so there is nothing to use. Take a smaller dt.")
     assert outcome.log_us is not None
     logs = outcome.log_us[sound, int(np.searchsorted(saved, run.clock.burn_steps + 1)) :]
-    return logs, {"t1": float(t1), "dt": float(run.clock.h), "paths": paths}
+    return logs, {"t1": float(t1), "dt": float(run.clock.h) / substeps, "paths": paths}
 
 
 def _warn_unless(settled: np.ndarray, model: Model) -> None:

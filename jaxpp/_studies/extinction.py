@@ -10,32 +10,47 @@ from .._checks import numeric, warn
 from .._running.ensembles import map_paths
 from .._running.moments import mean_and_se
 from .._running.run import Run
+from .._running.thresholds import LOWEST_THRESHOLD
 from .._text import plus_minus
+from .risks import is_undecided, risk_of
 from .solution import Solution
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_WORK = 10**8  # path-steps spent on a time scale
+# A time scale is that of reaching 0, for which this fraction of the threshold stands in.
+_VANISHED = 1e-24
 
 
-def _passages(solution: Solution) -> np.ndarray:
+def _passages(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """Every path's passage times, (paths, species); and each species' count of undecided paths."""
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must come from simulate, but got a {type(solution).__name__}.")
-    passages = np.asarray(solution.extinction_time, float)[np.asarray(solution.status) == 0]
+    passages = np.asarray(solution.extinction_time, float)
     if len(passages) < 2:
-        raise ValueError("An error needs two or more sound paths. Raise paths.")
-    if left_out := len(solution.status) - len(passages):
-        warn(f"{left_out} failed paths are left out. Take a smaller dt.")
-    return passages
+        raise ValueError("An error needs two or more paths. Raise paths.")
+    undecided = is_undecided(np.asarray(solution.status), passages).sum(axis=0)
+    if undecided.any():
+        counts = (f"{undecided[k]} of {solution.species[k]}" for k in np.flatnonzero(undecided))
+        warn(
+            f"Some paths failed before they had crossed the threshold ({', '.join(counts)}), so "
+            "their fate is unknown. Where that matters, the result is NaN and only its limits hold."
+        )
+    return passages, undecided
 
 
 def extinction_curve(solution: Solution, times: Any = None) -> "Dataset":
-    """`probability` (time, species) of having fallen under the threshold by then, with its `_se`.
+    """The chance of having fallen under the extinction threshold by each time.
 
     Args:
-        solution: from `simulate`. Its failed paths are left out, with a warning.
+        solution: from `simulate`. A path that has crossed counts, even if it failed later.
         times: (times,); by default 201 from 0 to t1.
+
+    Returns:
+        `probability` (time, species), its `_se`, and its 95% limits `_lower` and `_upper`. Where no
+        path has crossed, the upper limit is the result. The limits allow for any paths that failed
+        before they had crossed; if those are many, the probability is NaN.
 
     >>> import jaxpp as pp
     >>> solution = pp.simulate(pp.preset("wu-yuan/fig2").model, (1, 1, 1), 100.0, 0.125, paths=8)
@@ -44,15 +59,23 @@ def extinction_curve(solution: Solution, times: Any = None) -> "Dataset":
     """
     import xarray
 
-    passages = np.sort(_passages(solution), axis=0)
+    passages, undecided = _passages(solution)
     times = np.linspace(0, solution.t1, 201) if times is None else np.ravel(numeric("times", times))
     if not np.all((times >= 0) & (times <= solution.t1)):
         raise ValueError(f"times must lie from 0 to t1={solution.t1:g}. For later ones, raise t1.")
-    counts = [np.searchsorted(column, times * (1 + 1e-6), side="right") for column in passages.T]
-    probability, dims = np.stack(counts, axis=1) / len(passages), ("time", "species")
-    se = np.sqrt(probability * (1 - probability) / (len(passages) - 1))
-    data = {"probability": (dims, probability), "probability_se": (dims, se)}
-    return xarray.Dataset(data, {"time": times, "species": list(solution.species)})
+    columns = np.sort(passages, axis=0).T
+    crossed = [np.searchsorted(column, times * (1 + 1e-6), side="right") for column in columns]
+    risk = risk_of(np.stack(crossed, axis=1), undecided, len(passages))
+    data = {
+        "probability": risk.probability,
+        "probability_se": risk.se,
+        "probability_lower": risk.lower,
+        "probability_upper": risk.upper,
+    }
+    return xarray.Dataset(
+        {name: (("time", "species"), x) for name, x in data.items()},
+        {"time": times, "species": list(solution.species)},
+    )
 
 
 def _capped(passages: np.ndarray, t1: float, dt: float) -> np.ndarray:
@@ -64,11 +87,12 @@ def mean_extinction_time(solution: Solution) -> "Dataset":
     """For each species, the mean time until its total first falls under the threshold.
 
     Args:
-        solution: from `simulate`. Its failed paths are left out, with a warning.
+        solution: from `simulate`. A path that has crossed counts, even if it failed later.
 
     Returns:
         `mean_time` and its `_se`, which are NaN unless every path was lost; `outlived`, the number
-        that were not; and `lower_bound` and its `_se`, the mean with those counted as t1.
+        that were not; and `lower_bound` and its `_se`, the mean with those counted as t1,
+        and with any that failed before they had crossed counted as 0.
 
     >>> import jaxpp as pp
     >>> few = pp.Model(lambda u, p: [1 - u[0]], species={"prey": ["x"]}, demographic=[1.0])
@@ -78,7 +102,8 @@ def mean_extinction_time(solution: Solution) -> "Dataset":
     """
     import xarray
 
-    passages = _passages(solution)
+    passages, undecided = _passages(solution)
+    passages = np.where(is_undecided(np.asarray(solution.status), passages), 0, passages)
     bound, se = mean_and_se(_capped(passages, solution.t1, solution.dt))
     outlived = np.isinf(passages).sum(axis=0)
     if (partly := (outlived > 0) & ((outlived < len(passages)) | outlived.all())).any():
@@ -87,7 +112,7 @@ def mean_extinction_time(solution: Solution) -> "Dataset":
             f"Some paths outlived t1={solution.t1:g} ({', '.join(counts)}), so mean_time is NaN "
             "there and only lower_bound is known. Raise t1."
         )
-    mean, mean_se = np.where(outlived > 0, np.nan, [bound, se])
+    mean, mean_se = np.where(outlived + undecided > 0, np.nan, [bound, se])
     data = {"mean_time": mean, "mean_time_se": mean_se, "outlived": outlived}
     data |= {"lower_bound": bound, "lower_bound_se": se}
     return xarray.Dataset(
@@ -111,15 +136,18 @@ def _in_words(passages: np.ndarray, t1: float, dt: float) -> str:
 def time_scales(run: Run, paths: int, species: Sequence[str], longer: bool) -> dict[str, str]:
     """In a sentence for each species. The run may be made `longer`, to see more losses."""
     places = [list(run.form.members).index(name) for name in species]
-    run = run.replace(limits=[np.float64(1e-30)] * len(run.limits))
+    limits = [np.maximum(limit * _VANISHED, LOWEST_THRESHOLD) for limit in run.limits]
+    run = run.replace(limits=limits, default_limits=[np.False_] * len(limits))
     while True:
         outcome, steps = map_paths(Run.outcomes, run, paths), int(run.clock.steps)
-        passages = np.asarray(outcome.extinction_time, float)[np.asarray(outcome.status) == 0]
+        passages = np.asarray(outcome.extinction_time, float)
+        undecided = is_undecided(np.asarray(outcome.status), passages)
         enough = np.isfinite(passages[:, places]).mean(axis=0).min() > 0.1
         if enough or not longer or 16 * steps * paths > _MOST_WORK:
             break
         run = run.replace(clock=dataclasses.replace(run.clock, steps=np.int32(4 * steps)))
     h = float(run.clock.h)
     return {
-        x: _in_words(passages[:, k], h * steps, h) for x, k in zip(species, places, strict=True)
+        name: _in_words(passages[~undecided[:, k], k], h * steps, h)
+        for name, k in zip(species, places, strict=True)
     }

@@ -15,6 +15,8 @@ from .._rarity.grids import (
     with_averages,
 )
 from .._running.run import Run
+from .._running.shortening import shortens, step_errors
+from .risks import is_undecided
 
 
 def halving_pair(run: Run) -> tuple[Run, Run, float]:
@@ -34,7 +36,7 @@ def time_average(run: Run, indices: Array) -> Array:
 
 @dataclass(frozen=True)
 class Means:
-    """A job whose outputs are NaN on failed paths. `failed` is 1 where any of them is."""
+    """A job whose averages and rates are NaN on failed paths. `failed` is 1 where any is."""
 
     averages: bool = True
     second_moment: bool = False
@@ -54,25 +56,32 @@ class Means:
             rates["invasion_rate_bias"] = factor * change
         return rates
 
+    def _averages(self, run: Run, indices: Array) -> dict[str, Array]:
+        run = run.planned(powers=1 + self.second_moment, step_errors=shortens(run))
+        outcome = with_averages(run, indices)
+        assert outcome.time_average is not None and outcome.extinction_time is not None
+        outputs = {"time_average": unless_failed(outcome.status, outcome.time_average)}
+        if outcome.second_moment is not None:
+            outputs["second_moment"] = unless_failed(outcome.status, outcome.second_moment)
+
+        crossed = jnp.isfinite(outcome.extinction_time).astype(float)
+        if run.plan.revision == 1:
+            outputs["extinct_fraction"] = unless_failed(outcome.status, crossed)
+        else:
+            undecided = is_undecided(outcome.status, outcome.extinction_time)
+            outputs |= {"crossed": crossed, "undecided": undecided.astype(float)}
+        if run.plan.step_errors:
+            outputs["step_error"] = step_errors(outcome)
+        return outputs
+
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
         """Return each output for the paths with these numbers, which are on the first axis."""
-        outputs = {}
-        if self.averages:
-            outcome = with_averages(run.planned(powers=1 + self.second_moment), indices)
-            assert outcome.extinction_time is not None
-            found = {
-                "time_average": outcome.time_average,
-                "extinct_fraction": jnp.isfinite(outcome.extinction_time).astype(float),
-                "second_moment": outcome.second_moment,
-            }
-            outputs = {
-                k: unless_failed(outcome.status, v) for k, v in found.items() if v is not None
-            }
+        outputs = self._averages(run, indices) if self.averages else {}
         if self.averages and self.step_bias:
             coarse, fine, factor = halving_pair(run)
             change = time_average(coarse, indices) - time_average(fine, indices)
             outputs["time_average_bias"] = factor * change
         if self.invasions:
             outputs |= for_each(self.invasions, run, lambda rare: self._rates(rare, indices))
-        failed = [jnp.isnan(x).any(axis=-1) for x in outputs.values()]
+        failed = [jnp.isnan(x).reshape(len(x), -1).any(axis=1) for x in outputs.values()]
         return outputs | {"failed": jnp.stack(failed).any(axis=0).astype(float)}

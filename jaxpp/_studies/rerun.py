@@ -149,7 +149,10 @@ def simulation(
         "run": record,
         "options": options,
     }
-    return solution.to_xarray().assign_attrs(stamp(settings))
+    result = solution.to_xarray()
+    if run.plan.revision == 1:
+        result = result.drop_vars("extinction_threshold")
+    return result.assign_attrs(stamp(settings) | {"dt": solution.dt})
 
 
 CALLS: dict[str, Any] = {

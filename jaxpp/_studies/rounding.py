@@ -1,4 +1,4 @@
-"""Warn where the rounding of float32 changes a simulated path."""
+"""Warn where the rounding of float32 changes a path of a scheme that does not compensate it."""
 
 import jax
 import jax.numpy as jnp

@@ -10,8 +10,10 @@ from jax import Array
 from .._checks import is_traced
 from .._engine.derivatives import no_derivative
 from .._engine.plan import Status
-from .._running.moments import mean_and_se
+from .._running.moments import Moments, mean_and_se
 from .._text import Summary, plus_minus, table
+from .risks import is_undecided, risk_of
+from .tails import HEAVY_TAIL, has_heavy_tail
 
 if TYPE_CHECKING:
     import xarray
@@ -39,7 +41,10 @@ class Solution(Summary, eqx.Module):
         status: (paths,), the numbers of `Status`; 0 is a sound path.
         ts, us, log_us: (times,) and (paths, times, states), or None without `save_every`.
         fluctuations: with those, (paths, times) of each parameter that has coloured noise.
+        extinction_threshold: (species,), the levels that `extinction_time` refers to.
         dt: the step that was used, which divides t1 into `steps`.
+        substeps: how many of those make up the step that was asked for; 1 unless that was far too
+            coarse.
     """
 
     time_average: Array
@@ -51,18 +56,26 @@ class Solution(Summary, eqx.Module):
     us: Array | None
     log_us: Array | None
     _extinction_time: Array
+    extinction_threshold: Array
+    _start: Array
     states: tuple[str, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
+    _forgives_dips: tuple[bool, ...] = eqx.field(static=True)  # where the threshold is a default
     t1: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     steps: int = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
     burn_in: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     fluctuations: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def extinction_time(self) -> Array:
-        """For each path and species, when it first fell under `extinction_threshold`, or inf."""
+        """For each path and species, when it first fell under `extinction_threshold`, or inf.
+
+        That stands if the path failed later. Under a default threshold, a dip from which the
+        species has recovered does not count.
+        """
         if not is_traced(self.log_final):
             return self._extinction_time
         return no_derivative(_INDICATOR, True, self._extinction_time, self.log_final)
@@ -72,6 +85,34 @@ class Solution(Summary, eqx.Module):
         """For each path and species, whether that happened by t1."""
         return jnp.isfinite(self.extinction_time)
 
+    def _mean_time_average(self) -> tuple[np.ndarray, np.ndarray]:
+        """Over the sound paths, with its standard error, which is inf under a heavy tail."""
+        averages = np.asarray(self.time_average)[np.asarray(self.status) == Status.OK]
+        mean, se = mean_and_se(averages)
+        if len(averages):
+            (is_heavy,) = has_heavy_tail(Moments.of(averages[None]), np.asarray(self._start))
+            se = np.where(is_heavy, np.inf, se)
+        return mean, se
+
+    def _crossings_in_words(self) -> list[str]:
+        """For each species, its threshold and the fraction of all paths that fell under it."""
+        times, status = np.asarray(self._extinction_time), np.asarray(self.status)
+        undecided = is_undecided(status, times).sum(axis=0)
+        risk = risk_of(np.isfinite(times).sum(axis=0), undecided, len(times))
+        words = []
+        for k, level in enumerate(np.asarray(self.extinction_threshold)):
+            if risk.lower[k] == 0:
+                fraction = f"none; at most {risk.upper[k]:.2g}"
+            elif np.isnan(risk.se[k]):
+                fraction = f"{risk.lower[k]:.2g} to {risk.upper[k]:.2g}"
+            else:
+                fraction = plus_minus(risk.probability[k], risk.se[k])
+            event = (
+                "under {:.3g} and not recovered" if self._forgives_dips[k] else "ever under {:.3g}"
+            )
+            words.append(f"{event.format(level)}: {fraction}")
+        return words
+
     def to_xarray(self) -> "xarray.Dataset":
         """Every array with named dimensions, and the mean time average over the sound paths."""
         import xarray
@@ -80,7 +121,8 @@ class Solution(Summary, eqx.Module):
         data: dict[str, Any] = {name: (("path", "state"), getattr(self, name)) for name in by_state}
         data["extinction_time"] = (("path", "species"), self.extinction_time)
         data["status"] = ("path", self.status)
-        mean, se = mean_and_se(np.asarray(self.time_average)[np.asarray(self.status) == 0])
+        data["extinction_threshold"] = ("species", self.extinction_threshold)
+        mean, se = self._mean_time_average()
         data |= {"mean_time_average": ("state", mean), "mean_time_average_se": ("state", se)}
         coords: dict[str, Any] = {"state": list(self.states), "species": list(self.species)}
         if self.ts is not None:
@@ -95,15 +137,20 @@ class Solution(Summary, eqx.Module):
         return xarray.Dataset(arrays, coords, attrs)
 
     def _summary(self) -> str:
-        head = f"t1={self.t1:g}, dt={self.dt:g}, burn_in={self.burn_in:g}, scheme={self.scheme!r}"
+        step = f"dt={self.dt:g}"
+        if self.substeps > 1:
+            step += f" (shortened from {self.dt * self.substeps:g})"
+        head = f"t1={self.t1:g}, {step}, burn_in={self.burn_in:g}, scheme={self.scheme!r}"
         if is_traced(self) or np.ndim(self.status) != 1:
             return f"Solution(status of shape {np.shape(self.status)}, {head})"
-        sound = np.asarray(self.status) == 0
-        average, extinct = (
-            list(map(plus_minus, *mean_and_se(np.asarray(x)[sound])))
-            for x in (self.time_average, np.isfinite(self._extinction_time))
-        )
-        rows = [("state", "mean time average"), *zip(self.states, average, strict=True)]
-        rows += [("species", "extinct fraction"), *zip(self.species, extinct, strict=True)]
+
+        mean, se = self._mean_time_average()
+        rows = [("state", "mean time average")]
+        rows += zip(self.states, map(plus_minus, mean, se), strict=True)
+        rows += [("species", "fraction of paths")]
+        rows += zip(self.species, self._crossings_in_words(), strict=True)
         rows += [("failed", describe_failures(self.status) or "none")]
-        return f"Solution({len(sound)} paths, {head})\n{table(rows)}"
+        summary = f"Solution({len(self.status)} paths, {head})\n{table(rows)}"
+        if np.any(np.isfinite(mean) & np.isinf(se)):
+            summary += f"\nSome averages {HEAVY_TAIL}"
+        return summary

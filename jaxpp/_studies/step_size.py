@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._checks import number, whole
+from .._engine.plan import Outcome
 from .._engine.schemes import weak_order
 from .._model.model import Model
 from .._random.keys import BLOCK
+from .._running import shortening
 from .._running.ensembles import map_paths
-from .._running.moments import mean_and_se
-from .._running.preflight import preflight, shortest_feature, speeds
+from .._running.moments import Moments, mean_and_se
+from .._running.preflight import inspected, loses_digits, shortest_feature, speeds
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
 from .means import halving_pair
 
@@ -32,17 +34,31 @@ class SuggestedStep(float):
         return step
 
 
-def _averages(run: Run, paths: int) -> np.ndarray:
-    outcome = jax.device_get(map_paths(Run.outcomes, run, paths))
+def _outcomes(run: Run, paths: int) -> Outcome:
+    if shortening.shortens(run):
+        run = run.planned(step_errors=True, compensated=loses_digits(run, {}))
+    return jax.device_get(map_paths(Run.outcomes, run, paths))
+
+
+def _averages(outcome: Outcome) -> np.ndarray:
+    assert outcome.time_average is not None
     return np.where(outcome.status[:, None] == 0, outcome.time_average, np.nan)
 
 
 def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
-    """The time averages at dt / 2, and the bias at dt. The finer run is one of `simulate`'s."""
+    """The time averages at dt / 2, and the bias at dt. The finer run is one of `simulate`'s.
+
+    The bias is NaN if dt is far too coarse, since two such steps can agree on a wrong answer.
+    """
     coarse, fine, factor = halving_pair(run)
-    reference = _averages(preflight(fine), paths)
+    reference = _averages(_outcomes(inspected(fine, {})[0], paths))
     coarse = coarse.planned(span=span, shared_counts=True, powers=1, passages=False)
-    return reference, factor * (_averages(coarse, paths) - reference)
+    outcome = _outcomes(coarse, paths)
+    if shortening.shortens(run):
+        errors = Moments.of(shortening.step_errors(outcome)[None])
+        if shortening.is_too_coarse(errors, paths):
+            return reference, np.full_like(reference, np.nan)
+    return reference, factor * (_averages(outcome) - reference)
 
 
 def _first_step(run: Run, t1: float) -> float:
@@ -69,7 +85,8 @@ def suggest_dt(
     """A power of two at which every mean time average has a relative step bias under `tolerance`.
 
     Runs at dt and dt / 2 share their noise, and the scheme's order turns their difference into a
-    bias. A step passes when that bias plus two standard errors is within the tolerance.
+    bias. A step passes when that bias plus two standard errors is within the tolerance, and
+    `simulate` would not shorten it.
 
     Args:
         model, u0, t1, paths, burn_in, seed, key, scheme, sampler: as in `simulate`.
@@ -92,7 +109,7 @@ def suggest_dt(
     dt = _first_step(build_run(model, dt=t1 * 2e-9, **arguments), t1)
     smallest, span = dt / 2**_MOST_HALVINGS, BLOCK
     while True:
-        run = preflight(build_run(model, dt=dt, **arguments))
+        run, _ = inspected(build_run(model, dt=dt, **arguments), {})
         span = min(span, run.plan.span)  # a longer one would compile again
         reference, change = _halved(run, paths, span)
         size = abs(mean_and_se(reference)[0])

@@ -16,8 +16,11 @@ from .._rarity.groups import in_words
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import parse_grid
 from .._running.moments import Table
+from .._running.preflight import warn_of_coarse_step
 from .._running.run import EXTINCTION_THRESHOLD
 from .means import Means
+from .risks import risk_of
+from .tails import HEAVY_TAIL, has_heavy_tail
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -31,7 +34,16 @@ _LAST_DIMENSIONS = {
     "invasion_rate": "invader",
     "invasion_rate_bias": "invader",
 }
-VARIABLES = (*_LAST_DIMENSIONS, "failed_paths", "residents_settled")
+VARIABLES = (
+    *_LAST_DIMENSIONS,
+    "extinct_fraction_lower",
+    "extinct_fraction_upper",
+    "extinction_threshold",
+    "failed_paths",
+    "residents_settled",
+    "dt_used",
+)
+_POWERS = {"time_average": 1, "second_moment": 2}
 
 
 def invaders(model: Model, name: str, given: Any) -> list[str]:
@@ -41,6 +53,30 @@ def invaders(model: Model, name: str, given: Any) -> list[str]:
     listed = given if isinstance(given, list | tuple) else [given]
     chosen = {choice(f"species in {name}", entry, model.species) for entry in listed}
     return [species for species in model.species if species in chosen]
+
+
+def _risks(batch: Batch, table: Table) -> dict[str, np.ndarray]:
+    """The variables on extinction, each with the grid's shape and then the species."""
+    crossed = np.round(table["crossed"].total)
+    not_run = batch.paths - table["crossed"].samples
+    risk = risk_of(crossed, np.round(table["undecided"].total) + not_run, batch.paths)
+    return {
+        "extinct_fraction": risk.probability,
+        "extinct_fraction_se": risk.se,
+        "extinct_fraction_lower": risk.lower,
+        "extinct_fraction_upper": risk.upper,
+        "extinction_threshold": batch.limits,
+    }
+
+
+def _standard_error(batch: Batch, table: Table, name: str) -> np.ndarray:
+    """That of one of the means; inf for an average with a heavy tail."""
+    moments = table[name]
+    if name not in _POWERS or batch.run.plan.revision == 1:
+        return moments.se
+    starts = batch.run.changed(batch.grid.spread()).u0
+    start = np.stack(np.broadcast_arrays(*starts), axis=-1)
+    return np.where(has_heavy_tail(moments, start ** _POWERS[name]), np.inf, moments.se)
 
 
 def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | None) -> "Dataset":
@@ -59,12 +95,15 @@ def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | Non
         last = rate_dim if dim == "invader" else dim
         if name in table:
             data[name] = ((*dims, last), table[name].mean)
-            data[f"{name}_se"] = ((*dims, last), table[name].se)
+            data[f"{name}_se"] = ((*dims, last), _standard_error(batch, table, name))
+    if "crossed" in table:
+        data |= {name: ((*dims, "species"), x) for name, x in _risks(batch, table).items()}
     if doubts:
         found = judged(table["invasion_rate"], table["change"], doubts, float(batch.run.clock.h))
         names = ("invasion_rate", "invasion_rate_se", "residents_settled")
         data |= {name: ((*dims, rate_dim), x) for name, x in zip(names, found, strict=True)}
-    data["failed_paths"] = (dims, table["failed"].total.astype(np.int32))
+    sound = table["failed"].samples - table["failed"].total
+    data["failed_paths"] = (dims, (batch.paths - sound).astype(np.int32))
     result = xarray.Dataset(data)
     return result.assign_coords({dim: v for dim, v in labels.items() if dim in result.dims})
 
@@ -86,7 +125,7 @@ def conduct_means(batch: Batch, means: Means, method: str | None, measured: Meas
 
 
 def warn_of_gaps(result: "Dataset", model: Model) -> None:
-    """Warn of failed paths, unsettled residents and infinite means."""
+    """Warn of failed paths, unsettled residents, and means that are infinite or heavy-tailed."""
     failed, paths = result["failed_paths"].values, int(result.attrs["paths"])
     if failed.any():
         whole = int((failed == paths).sum())
@@ -96,7 +135,7 @@ def warn_of_gaps(result: "Dataset", model: Model) -> None:
         )
         warn(
             f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points, and are left out "
-            f"of the means; see failed_paths, and try a smaller dt.{undefined if whole else ''} "
+            f"of the averages; see failed_paths, and try a smaller dt.{undefined if whole else ''} "
             f"{negative_terms(form_of(model))}".rstrip()
         )
     if "residents_settled" in result:
@@ -116,6 +155,11 @@ def warn_of_gaps(result: "Dataset", model: Model) -> None:
         warn("One path gives no standard error, so the errors are NaN. Raise paths.")
     if "time_average" in result and np.isinf(result["time_average"]).any():
         warn("Some time averages are inf: there a density grew beyond the range of a float.")
+    for name in _POWERS:
+        if name in result:
+            is_heavy = np.isfinite(result[name].values) & np.isinf(result[f"{name}_se"].values)
+            if is_heavy.any():
+                warn(f"{is_heavy.sum()} entries of {name} {HEAVY_TAIL}")
 
 
 def sweep(
@@ -162,9 +206,11 @@ def sweep(
 
     Returns:
         `time_average` (..., state), `extinct_fraction` (..., species) and what else was asked for,
-        each with its `_se`, and `failed_paths`, which the means leave out. Invasion rates come with
-        `residents_settled`; where that is False their error is widened, or they are NaN because the
-        residents end in several states.
+        each with its `_se`, and `failed_paths`, which the averages leave out. The extinct fraction
+        has the 95% limits `_lower` and `_upper`, and its `extinction_threshold`. If the step was
+        shortened at any point, `dt_used` holds each point's, and the attribute `dt` the least.
+        Invasion rates come with `residents_settled`; where that is False their error is widened, or
+        they are NaN because the residents end in several states.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -176,9 +222,11 @@ def sweep(
     batch = Batch.of(
         model, parse_grid(model, grid, VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        extinction_threshold=extinction_threshold, executor=executor,
-    )  # fmt: skip
+        extinction_threshold=extinction_threshold, executor=executor, finite_window=True,
+    ).resuming(out)  # fmt: skip
     rated = invaders(model, "invasion", invasion)
+    if rated and batch.paces is not None:  # the invasion rates keep the step that was given
+        warn_of_coarse_step(batch.run, batch.paces)
     means = Means(
         second_moment=flag("second_moment", second_moment),
         invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in rated),

@@ -267,6 +267,7 @@ def test_a_blow_up_is_flagged():
     assert (solution.status == pp.Status.NUMERICAL).all()
 
 
-def test_a_coarse_step_gets_a_warning():
-    with pytest.warns(pp.JaxppWarning, match="too coarse.*under 0.1"):
-        pp.simulate(LOGISTIC.replace(r=5, a=5), [1], 5, 0.25, paths=2048)
+def test_an_explicit_scheme_keeps_a_coarse_step_and_warns():
+    with pytest.warns(pp.JaxppWarning, match="too coarse.*under 0.05"):
+        solution = pp.simulate(LOGISTIC.replace(r=5, a=5), [1], 5, 0.25, scheme="euler")
+    assert solution.dt == 0.25

@@ -63,10 +63,22 @@ def test_the_suggested_step_sees_a_pulse(shape):
         exact = -(500 * np.expm1(-0.365) + 300 * np.expm1(-0.001 * (365 - day))) / 0.365
         dt = pp.suggest_dt(model, 500, 365, tolerance=5e-3, paths=64)
         assert pp.simulate(model, 500, 365, dt).time_average[0, 0] == pytest.approx(exact, 5e-3)
-    with pytest.warns(pp.JaxppWarning, match="step over a pulse"):
-        pp.simulate(model, 500, 365, 16)
+    assert pp.simulate(model, 500, 365, 16).time_average[0, 0] == pytest.approx(exact, 2e-2)
 
 
 def test_a_pulse_is_seen_however_long_the_run():
+    model = one_state(lambda u, p: [-1e-6], PULSES["bell"], day=12345.6)
     with pytest.warns(pp.JaxppWarning, match="lasts about 1.2"):
-        pp.simulate(one_state(lambda u, p: [-1e-6], PULSES["bell"], day=12345.6), 1, 1e6, 1e3)
+        pp.simulate(model, 1, 1e6, 1e3, scheme="euler")
+
+
+def test_the_derivative_in_the_time_of_a_jump_is_refused():
+    model = one_state(lambda u, p, t: [p.r - 0.5 * (t > p.T)], r=1, T=5)
+
+    def log_final(model):
+        return pp.simulate(model, 1, 10, 0.125).log_final.sum()
+
+    with pytest.raises(TypeError, match=r"when a rate jumps.*wrt=\['T'\]"):
+        jax.grad(lambda time: log_final(model.replace(T=time)))(5.0)
+    slopes = jax.eval_shape(pp.grad(log_final), model)
+    assert "r" in slopes and "T" not in slopes
