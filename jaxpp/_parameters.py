@@ -49,10 +49,11 @@ class Parameter:
     column: str = ""  # where all states are in one array, its kind is an array under this name
     most_events: float = 0.0  # if it is the rate of events that are counted: their limit in a step
     state: int | None = None  # it is this state's start
+    sets_jump_rate: bool = False  # a jump's rate depends on it, directly or through the states
 
     @property
     def moves_events(self) -> bool:
-        return self.slope not in (Slope.PATHWISE, Slope.NOISE)
+        return self.sets_jump_rate or self.slope not in (Slope.PATHWISE, Slope.NOISE)
 
 
 class Rule(NamedTuple):

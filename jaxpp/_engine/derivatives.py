@@ -37,13 +37,13 @@ def moves_steps(form: Form, name: str) -> bool:
     """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
     root = _root(form, name)
     steps = (x.steps_in_state or root in (x.steps_in_time or ()) for x in form.functions)
-    return any(steps) or any(form.absorbed)
+    return any(steps) or any(form.absorbed) or form.has_barriers
 
 
 def is_refused(form: Form, name: str) -> bool:
     """Whether a parameter acts by moving events, or the time or level at which a rate jumps."""
-    if name not in form.table:
-        return False
+    if name not in form.table:  # It is a start, or the square of a parameter.
+        return name in form.variables and form.variables[name].moves_events
     sets_a_jump = any(_root(form, name) in x.levels for x in form.functions)
     return form.table[name].moves_events or sets_a_jump
 

@@ -149,9 +149,15 @@ class Setup:
         return [*found, *(Rule("", flag, "") for flag in holds)]
 
     def _variances(self, numbers: Moving, state: State) -> list[Any]:
-        """Return the variance that noise gives each log density in unit time."""
+        """Return the variance that noise gives each log density in unit time.
+
+        The relative size of any births and deaths is added, since that too must stay bounded.
+        """
         substep = self.substep(numbers, state, jnp.zeros(()), self.clock.h, self.p)
-        return [sum(x.variance(substep, {i: 1}) for x in self.terms) for i in range(len(state))]
+        return [
+            sum(x.variance(substep, {i: 1}) + x.relative_jump_size(substep, i) for x in self.terms)
+            for i in range(len(state))
+        ]
 
     def numbers(self, state: State, p: Values, moving: bool = False) -> Moving:
         """The arithmetic for some steps that begin at this state."""
@@ -226,5 +232,5 @@ class Setup:
         noise, column = partial(numbers.noise, u, t, p), partial(numbers.column, t)
         return Substep(
             h, p, self.plan.scheme, self.rates, noise, numbers, u, t, self._renewed, column,
-            self.plan.checked,
+            self.plan.checked, self.form.counters,
         )  # fmt: skip

@@ -185,8 +185,7 @@ class Stepper(Setup):
         for cause, flag in enumerate(crossed, 1):
             status = flagged(status, [flag], Status.NEGATIVE + CAUSES * cause)
         if self.may_go_negative:
-            negative = [x.mantissa < 0 for x in substep.numbers.wide(u)]
-            status = flagged(status, negative, Status.NEGATIVE)
+            status = flagged(status, substep.below_zero(u), Status.NEGATIVE)
         return path._replace(u=u, status=status, memories=memories)
 
     def _after_events(self, span: Span, before: Densities, path: Path, row: Row, p: Values) -> Path:
@@ -219,7 +218,8 @@ class Stepper(Setup):
     def close_span(self, span: Span, path: Path) -> Path:
         """Renormalise the densities, and flag those that have left their range."""
         end = [x.normalised() for x in span.numbers.wide(path.u)]
-        status = flagged(path.status, [x.mantissa < 0 for x in end], Status.NEGATIVE)
+        negative = [x.mantissa < 0 for i, x in enumerate(end) if i not in self.form.counters]
+        status = flagged(path.status, negative, Status.NEGATIVE)
         if self.held:
             # A boom can do the same over many steps, so the host repeats such a path step by step.
             is_sure = self.plan.span == 1 or any(map(len, span.first.cuts)) or not self.repeated

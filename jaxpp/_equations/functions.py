@@ -32,6 +32,17 @@ class Rate:
 
 
 @dataclass(frozen=True)
+class JumpRate:
+    """The rate of one clock, as a function that gives one number."""
+
+    rate: Rate
+    label: str  # for messages
+
+    def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> Array:
+        return self.rate(u, p, t, past=past)[0]
+
+
+@dataclass(frozen=True)
 class Weight:
     """A kernel, as a function of the lag and the parameters."""
 

@@ -18,6 +18,12 @@ def _may_go_negative(state: str, terms: Terms, probe: Probe) -> bool:
     return False
 
 
+def _with_jump_rates(terms: Terms, system: System) -> list[Node]:
+    """An equation's terms, and those rates of its jumps that the text gives."""
+    labels = [name[1:] for name in terms if is_clock(name)]
+    return [*terms.values(), *(system.jump_rates[x] for x in labels if x in system.jump_rates)]
+
+
 def signed_lines(
     system: System, species: Collection[str], given: Sequence[str] | None, probe: Probe
 ) -> list[str]:
@@ -36,11 +42,12 @@ def signed_lines(
         if found == set(equations):
             raise ValueError("signed names every equation, but a model needs a species. Drop one.")
         return [state for state in equations if state in found]
+    expressions = {state: _with_jump_rates(terms, system) for state, terms in equations.items()}
     reads = {
-        x: set[str]().union(*(y.named("state") for y in terms.values()))
-        for x, terms in equations.items()
+        state: {name for x in expressions[state] for name in x.named("state")}
+        for state in equations
     }
-    every = [x for terms in equations.values() for x in terms.values()]
+    every = [x for state in equations for x in expressions[state]]
     delayed = {
         y for x in every for y in (*x.named("lagged"), *(state for state, _ in x.named("past")))
     }
@@ -48,7 +55,7 @@ def signed_lines(
         state
         for state, terms in equations.items()
         if state not in {*species, *delayed}
-        and not any(x.named("past", "lagged") for x in terms.values())
+        and not any(x.named("past", "lagged") for x in expressions[state])
         and (state in system.logs or _may_go_negative(state, terms, probe))
     }
     for _ in equations:
@@ -79,21 +86,19 @@ def _of_density(state: str, terms: Terms) -> Terms:
     return found
 
 
+def with_lines_as_parameters(x: Node, lines: Sequence[str]) -> Node:
+    """The expression with each signed line read as a parameter, which is how a run holds it."""
+    read_in_the_past = {*x.named("lagged"), *(state for state, _ in x.named("past"))}
+    if read_in_the_past & set(lines):
+        raise MistakeError(x.at, "the past of a signed line is not kept. Make it a species.")
+    return substituted(x, {("state", name): Node("param", 0, name) for name in lines})
+
+
 def as_parameters(system: System, lines: Sequence[str]) -> dict[str, Terms]:
     """The equations with the lines read as parameters, and with no species in its logarithm."""
-    new = {("state", name): Node("param", 0, name) for name in lines}
-    found = {}
+    equations = {}
     for state, terms in system.equations.items():
-        for x in (
-            x
-            for x in terms.values()
-            if {*x.named("lagged"), *(y for y, _ in x.named("past"))} & {*lines}
-        ):
-            raise MistakeError(
-                x.at,
-                "the past of a signed line is not kept. If it cannot go below 0, make it a "
-                "species.",
-            )
-        terms = _of_density(state, terms) if state in system.logs - {*lines} else terms
-        found[state] = {name: substituted(x, new) for name, x in terms.items()}
-    return found
+        if state in system.logs and state not in lines:
+            terms = _of_density(state, terms)
+        equations[state] = {name: with_lines_as_parameters(x, lines) for name, x in terms.items()}
+    return equations

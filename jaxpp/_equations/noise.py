@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import tree
 from .drift import Probe, divided, per_head
@@ -22,6 +22,13 @@ def _square(x: Node) -> Node:
     return product(map(squared, tree.factors(x)))
 
 
+class GeneralClock(NamedTuple):
+    rate: Node  # a parameter, or an expression that the text gives
+    is_typed: bool  # it is the latter
+    compensated: bool
+    sizes: Terms  # by state
+
+
 class Noise:
     """`slots` holds the expression for each of the forcings' parameters that the equations set."""
 
@@ -31,8 +38,13 @@ class Noise:
         states: Sequence[str],
         varying: Collection[str],
         probe: Probe,
+        typed_rates: Mapping[str, Node],
     ) -> None:
-        """`equations` holds those of the states and of any signed lines."""
+        """`equations` holds those of the states and of any signed lines.
+
+        `typed_rates` are the rates of jumps that the text gives, by the clock's number.
+        """
+        self.typed_rates = typed_rates
         self.states, self.varying, self.probe = states, varying, probe
         self.slots: dict[str, Node] = {}
         self.options: dict[str, Any] = {}
@@ -47,7 +59,9 @@ class Noise:
             for name in (name for name in terms if name != "t"):
                 by_name[name][state] = terms[name]
         clocks = {name: x for name, x in by_name.items() if is_clock(name)}
-        if not self._jumps(clocks):
+        # The fast scheme for proportional jumps counts them ahead, so their rates must be constant.
+        rates_vary = typed_rates or any(key(name).startswith("jumprate") for name in varying)
+        if rates_vary or not self._jumps(clocks):
             self.general |= clocks
         motions = {name: x for name, x in by_name.items() if not is_clock(name)}
         self.general |= {name: x for name, x in motions.items() if not x.keys() <= set(states)}
@@ -140,22 +154,33 @@ class Noise:
                 self.growth[state].append(negative(product([rate, size])))
         return True
 
-    def general_clocks(self) -> dict[str, tuple[str, bool, Terms]]:
-        """For each general clock: the name of its rate, whether it is compensated, and its sizes.
+    def _rate_of(self, label: str, is_only_clock: bool) -> Node:
+        """The rate of the general clock with this number."""
+        if label in self.typed_rates:
+            return self.typed_rates[label]
+        spellings = {key(name): name for name in self.probe.values}
+        is_common = is_only_clock or "jump_rate" in self.probe.values
+        usual = "jump_rate" if is_common else f"jump_rate{label}"
+        return Node("param", 0, spellings.get(key(f"jump_rate{label}"), usual))
+
+    def general_clocks(self) -> dict[str, GeneralClock]:
+        """Each general clock, by its differential.
 
         Where a clock is compensated in some equations alone, those get the compensator as drift.
         """
-        spellings, found = {key(name): name for name in self.probe.values}, {}
-        numbers = dict.fromkeys(name[1:] for name in self.general if is_clock(name))
-        for own in numbers:
-            rate = spellings.get(key(f"jump_rate{own}"))
-            is_common = "jump_rate" in self.probe.values or len(numbers) == 1
-            rate = rate or ("jump_rate" if is_common else f"jump_rate{own}")
-            plain, compensated = (self.general.get(kind + own, {}) for kind in "NÑ")
+        clocks = {}
+        labels = dict.fromkeys(name[1:] for name in self.general if is_clock(name))
+        for label in labels:
+            rate = self._rate_of(label, is_only_clock=len(labels) == 1)
+            plain = self.general.get(f"N{label}", {})
+            compensated = self.general.get(f"Ñ{label}", {})
             sizes = {
-                x: tree.total([plain.get(x), compensated.get(x)]) for x in {**plain, **compensated}
+                state: tree.total([plain.get(state), compensated.get(state)])
+                for state in {**plain, **compensated}
             }
-            found[("N" if plain else "Ñ") + own] = rate, not plain, sizes
-            for state, x in compensated.items() if plain else ():
-                self.compensators[state].append(negative(product([Node("param", x.at, rate), x])))
-        return found
+            differential = f"N{label}" if plain else f"Ñ{label}"
+            clocks[differential] = GeneralClock(rate, label in self.typed_rates, not plain, sizes)
+            if plain:
+                for state, size in compensated.items():
+                    self.compensators[state].append(negative(product([rate, size])))
+        return clocks

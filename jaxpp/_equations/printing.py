@@ -123,6 +123,10 @@ class Printer:
         name = self.name(x.value)
         return self.bracketed(name) if self._pi_is_doubtful and _is_named(x, "pi") else name
 
+    def jump_rate(self, label: str) -> str:
+        """The name of the rate of the clock with this number."""
+        return f"jump_rate{label}" if label.isdigit() or not label else f"jump_rate_{label}"
+
     def equation(self, left: str, terms: Mapping[str, Node], equals: str = "=") -> str:
         text = ""
         for name, x in terms.items():
@@ -133,6 +137,9 @@ class Printer:
 
 
 class Latex(Printer):
+    def jump_rate(self, label: str) -> str:
+        return rf"\mathrm{{jump\_rate}}_{{{label}}}" if label else r"\mathrm{jump\_rate}"
+
     def name(self, name: str) -> str:
         stem, below = (re.sub(r"[^\w,]", "", x).replace("_", r"\_") for x in parts(name))
         if stem in GREEK:

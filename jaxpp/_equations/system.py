@@ -31,6 +31,8 @@ class System(NamedTuple):
     logs: frozenset[str]  # the states whose equation is that of their logarithm
     sizes: frozenset[str]  # the parameters that have set the size of a family or of a sum
     definitions: tuple[Definition, ...] = ()
+    # The rates of jumps that the text itself gives, by the clock's number: "1" for dN₁, "" for dN.
+    jump_rates: dict[str, Node] = {}
 
 
 class LackingError(MistakeError):
@@ -193,13 +195,40 @@ def _check_appearance(top: Head, statement: Statement, vocabulary: Vocabulary) -
         vocabulary.appearances.check(meaning, printed[:1])
 
 
-def _missing_rates(words: Sequence[Word], params: Collection[str]) -> list[str]:
+def _jump_rates(reader: Reader, equations: Mapping[str, Terms]) -> dict[str, Node]:
+    """Read the rate of each clock for which the text has a line, such as jump_rate1 = b n."""
+    known = reader.words.known
+    places = {
+        name[1:]: term.at
+        for terms in equations.values()
+        for name, term in terms.items()
+        if is_clock(name)
+    }
+    rates = {}
+    for label, at in places.items():
+        names = [f"jump_rate{label}", "jump_rate"]
+        if list(places) == [""]:
+            names.append("jump_rate1")
+        name = next(filter(known.get, names), None)
+        if name is None or known.kind(name) == "param":
+            continue
+        if known.kind(name) == "given":
+            raise MistakeError(
+                at,
+                f"params has a function as {name}, and its arguments are unknown. Name it f, say, "
+                f"and add a line such as {name} = f(t).",
+            )
+        rates[label] = reader.expression([Word("NAME", name, at)], reader.words)
+    return rates
+
+
+def _missing_rates(words: Sequence[Word], known: Names) -> list[str]:
     """Those of the clocks that the words seem to hold, for the list of all that is missing."""
     text = " ".join(key(word.text) for word in words)
     text = re.sub(r"(N(?:tilde)?) \^ (?:⟮ )?(\w+)(?: ⟯)?", r"\1\2", text).replace("tilde", "")
     clocks = {a or b for a, b in re.findall(r"dN(\d*)\b|N(\w*) \( dt", text)}
     names = ["jump_rate"] if len(clocks) == 1 else [f"jump_rate{x}" for x in sorted(clocks)]
-    return [x for x in names if x not in params] * ("jump_rate" not in params)
+    return [] if known.get("jump_rate") else [name for name in names if not known.get(name)]
 
 
 def read(
@@ -247,6 +276,7 @@ def read(
             size := size + sum(x.size for x in equations.get(state, {}).values())
         ) > tree.MOST_NODES:
             raise MistakeError(top.at, f"written out, the limit is {tree.MOST_NODES:,} symbols.")
+    jump_rates = _jump_rates(reader, equations)
     starts = [x for x in found if x.is_start]
     for name, (top, statement) in definitions.items():
         own = next((x for x in moving if key(x + "0") == name), None)
@@ -257,14 +287,15 @@ def read(
             raise _unused(top, statement)
     given = _starts(reader, starts)
     if words.lacking.names:
-        rates = _missing_rates(every, params) * (known.kind("N") != "state")
+        rates = _missing_rates(every, known) * (known.kind("N") != "state")
         first = words.lacking.mistake(known, params, rates)
         lacking = LackingError(first.at, str(first))
         lacking.names = list(words.lacking.names)
         raise lacking
     words.constants.refuse_unused()
-    used = {x[1] for terms in equations.values() for y in terms.values() for x in y.named("past")}
+    expressions = [x for terms in (*equations.values(), jump_rates) for x in terms.values()]
+    used = {delay for x in expressions for _, delay in x.named("past")}
     delays = {name: x for name, x in reader.delays.items() if name in used}
     logs = frozenset(state for state, (top, _) in moving.items() if top.log)
     defined = tuple(Definition(reader.heads[name], body) for name, body in reader.bodies.items())
-    return System(equations, delays, given, logs, frozenset(families.sizes), defined)
+    return System(equations, delays, given, logs, frozenset(families.sizes), defined, jump_rates)

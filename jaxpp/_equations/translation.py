@@ -12,10 +12,10 @@ from .._forcings.signed import Signed
 from .distributed import Distributed
 from .drift import Probe, split
 from .edition import CURRENT_EDITION, Edition
-from .functions import Rate
-from .lines import as_parameters, signed_lines
+from .functions import JumpRate, Rate
+from .lines import as_parameters, signed_lines, with_lines_as_parameters
 from .names import Names, key
-from .noise import Noise
+from .noise import GeneralClock, Noise
 from .printing import Printer
 from .source import source_of
 from .system import MOST_STATES, LackingError, System, Terms, is_clock, read
@@ -109,7 +109,11 @@ class _Translator:
             for state in (*self.states, *self.lines)
         }
         varying = [*recipe.varying, *self.lines, *(recipe.marks or ())]
-        self.noise = Noise(self.equations, self.states, varying, self.probe)
+        self.jump_rates = {
+            label: self.kernels.lowered(with_lines_as_parameters(rate, self.lines))
+            for label, rate in system.jump_rates.items()
+        }
+        self.noise = Noise(self.equations, self.states, varying, self.probe, self.jump_rates)
         self.clocks = self.noise.general_clocks()
         self.drifts = {
             state: total([terms.get("t"), *self.noise.compensators[state]]) or number(0)
@@ -136,7 +140,8 @@ class _Translator:
         kernels = [
             x for kernel in self.kernels.kernels.values() for x in (kernel.of, kernel.weight) if x
         ]
-        return [*columns, *kernels, *(self.drifts[name] for name in self.lines)]
+        drifts = [self.drifts[name] for name in self.lines]
+        return [*columns, *kernels, *drifts, *self.jump_rates.values()]
 
     def check_marks(self, elsewhere: set[str], slots: Collection[str]) -> dict[str, int]:
         """Refuse a mark outside a jump. Returns those that come from gamma=, with their places."""
@@ -146,7 +151,9 @@ class _Translator:
             if not is_clock(name)
             for x in terms.values()
         ]
-        elsewhere = elsewhere | _parameters_in(*others, *self.drifts.values())
+        elsewhere = elsewhere | _parameters_in(
+            *others, *self.drifts.values(), *self.jump_rates.values()
+        )
         for name in (x for x in self.recipe.marks or () if x in elsewhere):
             raise ValueError(
                 f"{name} has a law, and is drawn for each jump. Keep it to terms in dN or dÑ."
@@ -174,6 +181,12 @@ class _Translator:
             labels = [f"the term {self.show.at_rank(x, 1)[:80]} d{name}" for x in shown]
             return Rate(entries, states, moved, labels)
 
+        def jump(name: str, clock: GeneralClock) -> Jump:
+            rate = clock.rate.value
+            if clock.is_typed:
+                rate = JumpRate(Rate([clock.rate], states, borrowed), f"the rate of d{name}")
+            return Jump(column(name, clock.sizes), rate, compensated=clock.compensated)
+
         def line(name: str) -> Signed:
             start = starts.get(name)
             value = start and (1.0 if start.leaves else value_of(start, float, np))  # type: ignore[arg-type]
@@ -188,9 +201,7 @@ class _Translator:
             "delays": list(self.system.delays),
             "fluctuations": dict.fromkeys(noise.white, WhiteNoise(0)),
             "diffusion": [column(*x) for x in noise.general.items() if not is_clock(x[0])],
-            "jumps": [
-                Jump(column(k, x), rate, compensated=y) for k, (rate, y, x) in self.clocks.items()
-            ],
+            "jumps": [jump(*clock) for clock in self.clocks.items()],
             "signed": {name: line(name) for name in self.lines},
             "kernels": self.kernels.options(states, borrowed),
         }
@@ -208,7 +219,7 @@ class _Translator:
             behind
             | direct
             | _parameters_in(*self.general_terms())
-            | {x for x, *_ in self.clocks.values()}
+            | _parameters_in(*(clock.rate for clock in self.clocks.values()))
         )
         used |= {
             f"{name}_start" for name in self.lines if name not in system.starts

@@ -184,6 +184,11 @@ class Typed(Forcing):
             )
             for state, terms in self.system.equations.items()
         ]
+        if not self.silent:
+            equations += [
+                f"{show.jump_rate(label)} {'&' * latex}= {show(rate)}"
+                for label, rate in self.system.jump_rates.items()
+            ]
         starts = self.system.starts.items()
         return equations + [f"{show.name(x)}(0) {'&' * latex}= {show(y)}" for x, y in starts]
 

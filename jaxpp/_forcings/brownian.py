@@ -12,13 +12,17 @@ from jax import Array, lax
 from .._checks import in_order, is_traced, numeric, per_state
 from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
 from .._rates.rates import Rates
-from . import diffusion
+from . import barriers, diffusion
+from .barriers import Barrier
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .general_step import Noise, feller, largest
 from .term import (
     Block,
+    Density,
     Draws,
     Kick,
     Motion,
+    Moved,
     Shock,
     Substep,
     Term,
@@ -65,22 +69,66 @@ def _correlate(normals: list[Array], p: Values) -> list[Array]:
     return [jnp.asarray(sum(map(jnp.multiply, row, normals))) for row in rows]
 
 
+def barriers_of(rates: Rates, i: int) -> tuple[Barrier, ...]:
+    """The levels other than 0 at which the i-th state's noise ends."""
+    if rates.proportional:
+        return ()
+    return barriers.barriers_of(rates, ((i, 2 * len(rates.states) + i),))
+
+
 def _kick(step: Substep, i: int, dw: Array, extra: list[Array] | None) -> Kick:
-    sigma, h, proportional = step.p[_sigma(i)], step.h, step.rates.proportional
-    if step.scheme == "split" and proportional:
-        return Kick(log=sigma * dw, loss=sigma**2 / 2)
-    s, q = (jnp.ones(()), jnp.zeros(())) if proportional else step.noise(i)
-    absorbs: Any = None if extra is None else abs(step.noise(i, rare=True)[0]) > 2.0**100
+    """The effect of σ u s(u) dB on the i-th state. `extra` holds its `bessel_draws`, if any."""
+    sigma = step.p[_sigma(i)]
+    if step.rates.proportional:
+        if step.scheme == "split":
+            return Kick(log=sigma * dw, loss=sigma**2 / 2)
+        return _kick_near_zero(step, i, jnp.ones(()), jnp.zeros(()), dw, extra)
+
+    s, q = step.noise(i)
+    own_barriers = barriers_of(step.rates, i)
+    if not own_barriers:
+        return _kick_near_zero(step, i, s, q, dw, extra)
+
+    has_reached = jnp.any(jnp.stack([barriers.is_reached(x, step, step.u) for x in own_barriers]))
+    s = jnp.where(has_reached, 0, s)
+    q = jnp.where(has_reached, 0, q)
+    load = largest([barriers.load(x, step, step.u, {i: sigma * s}) for x in own_barriers])
+    kick = _kick_near_zero(step, i, s, q, dw, extra)
+
+    if step.scheme != "split":  # As at 0, a step that would pass the barrier ends there.
+        assert kick.change is not None
+        passes = load * kick.change / jnp.where(load == 0, 1, sigma * s) < -1
+        to_barrier = -sigma * s / jnp.where(passes, load, 1)
+        return kick._replace(change=jnp.where(passes, to_barrier, kick.change))
+
+    assert extra is not None and kick.factor is not None
+    across, _, log_uniform, _ = extra
+    amount = feller(load, Noise(dw, across * safe_root(step.h), wait=-log_uniform * step.h))
+    factor = jnp.maximum(1 + sigma * s * amount.size, 0)
+    is_nearer_than_zero = abs(load) > abs(sigma * s)
+    return Kick(factor=jnp.where(is_nearer_than_zero, factor, kick.factor))
+
+
+def _kick_near_zero(
+    step: Substep, i: int, s: Array, q: Array, dw: Array, extra: list[Array] | None
+) -> Kick:
+    """A kick that is right near 0, from the noise function s and q = u s'(u)."""
+    sigma = step.p[_sigma(i)]
+    h = step.h
+    may_absorb = extra is not None and step.rates.absorbed[i]
+    absorbs: Any = abs(step.noise(i, rare=True)[0]) > 2.0**100 if may_absorb else None
     if step.scheme != "split":
         ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if step.scheme == "milstein" else 0.0
         return Kick(change=sigma * s * dw + ito, absorbs=absorbs)
-    if extra is None:
+    if extra is None or not may_absorb:
         return Kick(factor=diffusion.affine_step(s, q, sigma, dw, h))
+
     near = absorbs & (q / s < -1e-3) & ((sigma * s) ** 2 * h > _NEAR_ZERO)
     # Each step gets harmless arguments where the other serves, or where there is no noise.
     idle = near | (sigma * h == 0)
     far = diffusion.affine_step(jnp.where(idle, 0, s), jnp.where(idle, 0, q), sigma, dw, h)
-    s, q = jnp.where(near, s, 1), jnp.where(near, q, -1)
+    s = jnp.where(near, s, 1)
+    q = jnp.where(near, q, -1)
     return Kick(factor=jnp.where(near, diffusion.bessel_step(s, q, sigma, dw, h, extra), far))
 
 
@@ -164,11 +212,11 @@ class Brownian(Term):
         return type(self)(record["correlated"])
 
     def draw(self, block: Block, memory: None) -> Draws:
-        """Each column's increments, and further draws for those that can reach 0."""
+        """Each column's increments, and further draws for those that can reach 0 or a barrier."""
         increments = block.each(lambda i: block.increments(4 * i))
         extra = [
             diffusion.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
-            if absorbed
+            if absorbed or barriers_of(block.rates, i)
             else None
             for i, absorbed in enumerate(block.rates.absorbed[: len(increments)])
         ]
@@ -184,6 +232,13 @@ class Brownian(Term):
 
     def kick(self, step: Substep, draws: Any) -> list[Kick]:
         return [_kick(step, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]
+
+    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> Moved:
+        """A kick is a factor, which takes a state to a barrier only up to rounding."""
+        for i in range(len(u)):
+            for barrier in barriers_of(step.rates, i):
+                u = barriers.placed_on(barrier, step, u)
+        return Moved(u)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         p, plain = step.p, step.rates.proportional

@@ -13,7 +13,7 @@ from .._checks import flag, numeric
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Slope
 from .._random.keys import substream
 from .._rates.rates import Rates
-from .fluctuations import OrnsteinUhlenbeck, of_kind, require_own
+from .fluctuations import OrnsteinUhlenbeck, is_jump_rate, of_kind, require_own
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
 from .term import (
     Block,
@@ -63,7 +63,8 @@ class Coloured(Term):
         return type(self)(tuple(found))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
-        require_own(self.names, earlier)
+        # The rates of jumps enter the table later. `bound` refuses one that no Jump has.
+        require_own([name for name in self.names if not is_jump_rate(name)], earlier)
         for name, _, started in self.processes:
             yield Parameter(f"{name}_speed", name_of(self), POSITIVE, rank=5)
             yield Parameter(f"{name}_volatility", name_of(self), NONNEGATIVE, Slope.NOISE, rank=5)

@@ -16,8 +16,10 @@ from jax import Array
 
 from .._rates import calling, host
 from .._rates.calling import Params, Past, RateFunction
+from .._rates.interpreter import is_zero
 from .._rates.rates import Rates
 from .._rates.signature import Signature
+from .barriers import Barrier, barriers_of
 
 
 class Edge(enum.Enum):
@@ -36,6 +38,21 @@ class Column(NamedTuple):
     rates: Rates
     edges: tuple[Edge, ...]  # for each state
     labels: tuple[str, ...]  # for each state, the term in words
+
+    @property
+    def places(self) -> list[int]:
+        """Those of the states that it moves."""
+        return [i for i, edge in enumerate(self.edges) if edge is not Edge.ABSENT]
+
+    @property
+    def barriers(self) -> tuple[Barrier, ...]:
+        """The levels other than 0 at which it ends, if it is the column of a Brownian motion."""
+        first_inflow = len(self.rates.states)
+        return barriers_of(self.rates, tuple((i, first_inflow + i) for i in self.places))
+
+    def moves_signed(self, j: int) -> bool:
+        """Whether its entry for the j-th signed variable is other than 0."""
+        return not is_zero(self.rates.function.exact.jaxpr.outvars[len(self.edges) + j])
 
 
 @dataclass(frozen=True)
@@ -76,14 +93,17 @@ def traced(
     what: str,
     like: Rates,
     lines: Sequence[str] = (),
-    marks: Sequence[str] = (),
+    further: Sequence[str] = (),
 ) -> list[Rates]:
-    """Each column of a function that returns a vector or a matrix, in a model with those rates."""
+    """Each column of a function that returns a vector or a matrix, in a model with those rates.
+
+    `further` names what `p` holds for this function besides the model's parameters, as marks.
+    """
     calling.check_signature(what, function)
     source, names, widths = like.source, (*like.states, *lines), list[int]()
     source = source._replace(
         species=(*source.species, *((f"_{name}", (name,)) for name in lines)),
-        shapes={**source.shapes, **dict.fromkeys(marks, ())},
+        shapes={**source.shapes, **dict.fromkeys(further, ())},
         poles=(),
         averaged=(),
     )

@@ -1,5 +1,6 @@
 """The option `fluctuations=`, which coloured noise and white noise share."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -59,7 +60,13 @@ def of_kind(kind: type, given: Any) -> dict[str, Any]:
     return {name: given[name] for name in sorted(given, key=str) if isinstance(given[name], kind)}
 
 
+def is_jump_rate(name: str) -> bool:
+    """Whether it is a name that jaxpp gives to the rate of a jump."""
+    return bool(re.fullmatch(r"jump_rate\d*", str(name)))
+
+
 def require_own(names: Iterable[str], table: Table) -> None:
     own = [name for name, x in table.items() if x.owner == "model"]
-    for name in (name for name in names if name not in own):
-        raise unknown("parameter of the model's own in fluctuations", name, own)
+    for name in names:
+        if name not in own:
+            raise unknown("parameter of the model's own in fluctuations", name, own)

@@ -70,6 +70,8 @@ class Traits(NamedTuple):
     """Further functions of the states, which it reads through `Substep.column`."""
     absorbs: Collection[str] | bool = False
     """The states that it can take to exactly 0, or True for all."""
+    jump_rates_read: Collection[str] | bool = ()
+    """The parameters on which its varying rates of jumps depend; True for all, and the start."""
     indicators: Callable[[Any], Sequence[Array]] | None = None
     """Bounded functions of its memory, whose changes serve as control variates."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -19,34 +19,41 @@ from .._random.threefry import unrolled_key
 from .._rates import calling, ladder, linearity
 from .._rates.calling import Params, Past
 from .._rates.rates import Rates
-from . import general_step, signed
+from . import general_step, signed, varying_jumps
 from .columns import Column, Edge, edges_of, fingerprint, sampled, traced
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
 from .general_step import MOST_EVENTS, Noise
 from .named_marks import Mark, configured, with_marks
 from .signed import Line, Signed
 from .term import Block, Density, Draws, Moment, Moved, Opening, Shock, Substep, Term
+from .varying_jumps import CheckedRate, NamedRate, VaryingJumps, WherePossible
 
 _CLOCK_STREAMS = 2**20  # beyond those of the Brownian motions, which take three each
+_VARYING_STREAMS = 2**21  # beyond those of the clocks, which take two each
 _WARM_STEPS, _WARM_TIME = 256, 10  # for a line's long-run law: steps, and relaxation times
 _USUAL_MARK = 0.37  # stands for a mark where the host only asks which states a jump moves
 
 
 @dataclass(frozen=True)
 class Jump:
-    """One Poisson clock, for the option `jumps=`. At each event, u becomes u + size(u, p).
+    """One kind of jump, for the option `jumps=`. At each event, u becomes u + size(u, p).
 
     Args:
         size: a function of `(u, p)` or `(u, p, t)` with an entry for each state, and then for each
             signed line. It finds any of the model's `marks`, drawn anew for each jump, in `p`.
-        rate: a number, which is named `jump_rate1` for the first clock and so on; or the name of
-            one of the model's parameters.
+        rate: a number, which is named `jump_rate1` for the first Jump and so on; the name of one
+            of the model's parameters; or a function of `(u, p)` or `(u, p, t)` that gives one
+            number >= 0.
         compensated: True for dÑ = dN − rate · dt.
 
     >>> import jaxpp as pp
     >>> arrivals = pp.Jump(lambda u, p: [2.0], rate=3.0)
     >>> float(pp.Model(lambda u, p: [-1.0], species={"s": ["x"]}, jumps=arrivals).jump_rate1)
     3.0
+    >>> births = pp.Jump(lambda u, p: [1], rate=lambda u, p: p.b * u[0])
+    >>> yule = pp.Model(lambda u, p: [0], species={"s": ["n"]}, params={"b": 1}, jumps=births)
+    >>> int(pp.simulate(yule, [10], 1, 0.1, paths=4096).final.mean())  # 10 e
+    27
     """
 
     size: Callable[..., Any]
@@ -56,14 +63,25 @@ class Jump:
 
 
 class _Clock(NamedTuple):
-    rate: str
+    rate: str  # the name of a parameter; empty if the rate is a function
     compensated: bool
-    owns_rate: bool
+    owns_rate: bool  # that parameter came with the Jump
 
 
 class _Events(NamedTuple):
     jumps: Array  # how many
     key: Array | None  # two words, from which the marks are drawn
+
+
+class _Draws(NamedTuple):
+    noises: list[Noise]  # for each Brownian motion
+    events: list[_Events]  # for each clock, if all rates are constant
+    path_key: Array | None  # two words, from which the jumps are drawn if any rate varies
+
+
+class _Memory(NamedTuple):
+    signed: list[Array]  # the coordinates of the signed lines
+    jumps: varying_jumps.Memory | None  # if any rate varies
 
 
 @dataclass(frozen=True)
@@ -95,17 +113,29 @@ class General(Term):
     # The rest is found as it is bound to a model.
     noises: tuple[Column, ...] = ()
     sizes: tuple[Column, ...] = ()  # for each clock
+    varying: VaryingJumps | None = None  # the clocks together, if any one's rate varies
+    fluctuating: frozenset[str] = frozenset()  # the parameters that other forcings vary
     drift: Rates | None = None  # of the lines
     linear: tuple[int, ...] = ()  # the places of the lines that can have a known long-run law
     states: tuple[str, ...] = ()
     options: ClassVar = ("signed", "diffusion", "jumps", "marks")
     stream: ClassVar = 2_500_000_000
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
-        names, noises = [line.name for line in self.lines], self.noises
+        names = [line.name for line in self.lines]
         features = ["general noise"] * self.diffuses + ["general jumps"] * bool(self.clocks)
         features += [f"{name} as a signed line, which is no species" for name in names]
+        columns = [*self.noises, *self.sizes]
+        functions = [column.rates for column in columns]
+        if self.drift:
+            functions.append(self.drift)
+        crossings = [column.labels[i] for column in columns for i in column.places]
+        emptied = {i for x in self.noises for i in x.places if x.edges[i] is Edge.ROOT}
+        if self.varying:
+            functions.append(self.varying.rates)
+            crossings += self.varying.labels
+            emptied |= self.varying.emptied
         return Traits(
             active=bool(features or self.marks),
             features=features,
@@ -116,14 +146,15 @@ class General(Term):
             varies=[*names, *(mark.name for mark in self.marks)],
             shown=names,
             moves=True,
-            crossings=[x.labels[i] for x in (*noises, *self.sizes) for i in _places(x)],
+            crossings=crossings,
             keeps_totals=True,
-            columns=[*(x.rates for x in (*noises, *self.sizes)), *filter(None, [self.drift])],
-            absorbs={self.states[i] for x in noises for i in _places(x) if x.edges[i] is Edge.ROOT},
+            columns=functions,
+            absorbs={self.states[i] for i in emptied},
+            jump_rates_read=self.varying.parameters_read if self.varying else (),
         )
 
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
-        blank = replace(self, noises=(), sizes=(), states=())
+        blank = replace(self, noises=(), sizes=(), varying=None, states=())
         if option == "marks":
             return replace(blank, marks=configured(given, draft.values))
         if option == "signed":
@@ -131,14 +162,26 @@ class General(Term):
         if option == "diffusion":
             functions = _listed(option, given, callable, "a function of (u, p)")
             return replace(blank, diffuses=bool(functions), given={**self.given, option: functions})
-        jumps, clocks = _listed(option, given, lambda x: isinstance(x, Jump), "a Jump"), []
+        return blank._with_jumps(given, draft)
+
+    def _with_jumps(self, given: Any, draft: Draft) -> Self:
+        jumps = _listed("jumps", given, lambda x: isinstance(x, Jump), "a Jump")
+        clocks = []
         for k, jump in enumerate(jumps, 1):
-            owns = not isinstance(jump.rate, str)
-            name = f"jump_rate{k}" if owns else jump.rate
-            draft.values.update({name: numeric("rate", jump.rate)} if owns else {})
-            clocks.append(_Clock(name, flag("compensated", jump.compensated), owns))
-        functions = [jump.size for jump in jumps]
-        return replace(blank, clocks=tuple(clocks), given={**self.given, option: functions})
+            compensated = flag("compensated", jump.compensated)
+            if callable(jump.rate):
+                calling.check_signature("rate", jump.rate)
+                clocks.append(_Clock("", compensated, owns_rate=False))
+            elif isinstance(jump.rate, str) and jump.rate:
+                clocks.append(_Clock(jump.rate, compensated, owns_rate=False))
+            else:
+                draft.values[f"jump_rate{k}"] = numeric("rate", jump.rate)
+                clocks.append(_Clock(f"jump_rate{k}", compensated, owns_rate=True))
+        functions = {
+            "jumps": [jump.size for jump in jumps],
+            "rates": [jump.rate if callable(jump.rate) else None for jump in jumps],
+        }
+        return replace(self, clocks=tuple(clocks), given={**self.given, **functions})
 
     def _with_lines(self, given: Any, draft: Draft) -> Self:
         given = {} if given is None else given
@@ -156,13 +199,21 @@ class General(Term):
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         owner = name_of(self)
+        signed_names = [line.name for line in self.lines]
         for name, _, owns in self.clocks:
+            if not name or name in signed_names:
+                continue
             if not owns and name not in earlier:
                 raise unknown("parameter as the rate of a Jump", name, earlier)
             yield Parameter(
-                name, owner if owns else earlier[name].owner, NONNEGATIVE, Slope.RATE, rank=2,
-                switchable=True, most_events=MOST_EVENTS,
-            )  # fmt: skip
+                name,
+                owner if owns else earlier[name].owner,
+                NONNEGATIVE,
+                Slope.RATE,
+                rank=2,
+                switchable=True,
+                most_events=np.inf if self.varying else MOST_EVENTS,
+            )
         for mark in self.marks:
             yield from mark.parameters(owner)
         for name, log, started in self.lines:
@@ -171,37 +222,102 @@ class General(Term):
                 yield Parameter(f"{name}_start", owner, POSITIVE if log else ANY, rank=5)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        if self.states:
+        marks = [mark.name for mark in self.marks]
+        varied = {name for traits in others for name in traits.varies}
+        fluctuating = frozenset(varied - set(self.traits.varies))
+        if self.states and fluctuating == self.fluctuating:
             return self
-        names, marks = [x.name for x in self.lines], [x.name for x in self.marks]
 
-        def columns(function: Any, what: str, marks: Sequence[str] = ()) -> Iterator[Column]:
-            for k, x in enumerate(found := traced(function, what, rates, names, marks), 1):
-                term = f"column {k} of {what}" if len(found) > 1 else what
-                labels = getattr(function, "labels", [term] * len(rates.states))
-                pairs = zip(labels, rates.states, strict=False)
-                labels = tuple(f"{label} in the equation of {state}" for label, state in pairs)
-                yield Column(x, edges_of(x, len(rates.states)), labels)
+        new = replace(self, states=rates.states, fluctuating=fluctuating)
+        noises = [
+            column
+            for function in self.given.get("diffusion", ())
+            for column in self._columns(function, "diffusion", rates)
+        ]
+        new = replace(new, noises=tuple(noises))._with_traced_jumps(rates)
+        for name in marks:
+            if name in rates.given or not any(name in size.rates.used for size in new.sizes):
+                raise ValueError(
+                    f"marks names {name}, which is a parameter or is read by no Jump. Drop it."
+                )
+        return new._with_traced_lines(rates) if self.lines else new
 
-        noises = [x for f in self.given.get("diffusion", ()) for x in columns(f, "diffusion")]
-        jumps = enumerate(self.given.get("jumps", ()), 1)
-        sizes = [x for k, f in jumps for x in columns(f, f"the size of Jump {k}", marks)]
+    def _columns(
+        self, function: Any, what: str, rates: Rates, further: Sequence[str] = ()
+    ) -> list[Column]:
+        """Trace a function's columns. `further` names what `p` holds for it besides the usual."""
+        traces = traced(function, what, rates, [line.name for line in self.lines], further)
+        columns = []
+        for k, trace in enumerate(traces, 1):
+            term = f"column {k} of {what}" if len(traces) > 1 else what
+            terms = getattr(function, "labels", [term] * len(rates.states))
+            pairs = zip(terms, rates.states, strict=False)
+            labels = tuple(f"{label} in the equation of {state}" for label, state in pairs)
+            columns.append(Column(trace, edges_of(trace, len(rates.states)), labels))
+        return columns
+
+    def _rate_varies(self, clock: _Clock) -> bool:
+        is_signed = any(line.name == clock.rate for line in self.lines)
+        return not clock.rate or clock.rate in self.fluctuating or is_signed
+
+    def _with_traced_jumps(self, rates: Rates) -> Self:
+        marks = [mark.name for mark in self.marks]
+        sizes = [
+            column
+            for k, function in enumerate(self.given.get("jumps", ()), 1)
+            for column in self._columns(function, f"the size of Jump {k}", rates, marks)
+        ]
         if len(sizes) > len(self.clocks):
             raise ValueError("The size of a Jump must be a vector. Give each clock its own Jump.")
-        for name in (
-            x for x in marks if x in rates.given or not any(x in y.rates.used for y in sizes)
-        ):
-            raise ValueError(
-                f"marks names {name}, which is a parameter or is read by no Jump. Drop it."
-            )
-        new = replace(self, noises=tuple(noises), sizes=tuple(sizes), states=rates.states)
-        if not names:
-            return new
+        if not any(map(self._rate_varies, self.clocks)):
+            return replace(self, sizes=tuple(sizes), varying=None)
+
+        pairs = zip(self.clocks, self.given["rates"], strict=True)
+        rate_functions = [
+            CheckedRate(function or NamedRate(clock.rate), f"the rate of Jump {k}")
+            for k, (clock, function) in enumerate(pairs, 1)
+        ]
+        # `replace` may have added parameters since the model's own functions were traced.
+        added = [clock.rate for clock in self.clocks if clock.owns_rate]
+        added += [x.name for mark in self.marks for x in mark.parameters(name_of(self))]
+        rate_column = varying_jumps.traced_rates(rate_functions, rates, added)
+
+        for k in varying_jumps.reading_states(rate_column, len(rates.states)):
+            function = WherePossible(self.given["jumps"][k], rate_functions[k], sizes[k].places)
+            (size,) = self._columns(function, f"the size of Jump {k + 1}", rates, marks + added)
+            sizes[k] = sizes[k]._replace(rates=size.rates)
+        kinds = [
+            varying_jumps.kind_of(size, self.marks, clock.compensated, rate)
+            for size, clock, rate in zip(sizes, self.clocks, rate_functions, strict=True)
+        ]
+        varying = VaryingJumps(
+            rate_column,
+            tuple(kinds),
+            self.lines,
+            self.fluctuating,
+            model_rates=rates,
+            size_functions=self.given["jumps"],
+        )
+        return replace(self, sizes=tuple(sizes), varying=varying)
+
+    def _with_traced_lines(self, rates: Rates) -> Self:
+        names = [line.name for line in self.lines]
         (drift,) = traced(_Drifts(self.given["signed"]), "The drift of a Signed", rates, names)
-        linear = signed.with_a_law(drift, self.lines, [x.rates for x in (*noises, *sizes)])
-        for line in (x for j, x in enumerate(self.lines) if not x.started and j not in linear):
-            raise ValueError(_needs_start(line, "it reads a state or the time, or is not linear"))
-        return replace(new, drift=drift, linear=linear)
+        driven_by_varying_jumps = [
+            j
+            for clock, size in zip(self.clocks, self.sizes, strict=True)
+            for j in range(len(names))
+            if self._rate_varies(clock) and size.moves_signed(j)
+        ]
+        columns = [column.rates for column in (*self.noises, *self.sizes)]
+        linear = signed.with_a_law(drift, self.lines, columns, driven_by_varying_jumps)
+        for j, line in enumerate(self.lines):
+            if not line.started and j in driven_by_varying_jumps:
+                raise ValueError(_needs_start(line, "the rate of its jumps varies"))
+            if not line.started and j not in linear:
+                reason = "it reads a state or the time, or is not linear"
+                raise ValueError(_needs_start(line, reason))
+        return replace(self, drift=drift, linear=linear)
 
     def variants(self, values: Values) -> list[Values]:
         """With each line at its rest, or else at its start: the value that the host works with."""
@@ -236,7 +352,7 @@ class General(Term):
         return Profile(fastest=speeds.max(), slowest=slowest, empties=empties)
 
     def _longest_wait(self, values: Values) -> float:
-        rates = np.array([values[clock.rate] for clock in self.clocks], float)
+        rates = np.array([values[clock.rate] for clock in self.clocks if clock.rate], float)
         chances = [np.min(mark.rarest(values)) for mark in self.marks]
         return 1 / (np.min(rates, where=rates > 0, initial=np.inf) * min(chances, default=1))
 
@@ -266,13 +382,16 @@ class General(Term):
         if stored is None and not self.lines:
             return type(self)()
         if stored is None or stored["quiet"]:
-            return replace(self, diffuses=False, clocks=(), marks=(), noises=(), sizes=())
+            without_jumps = replace(self, clocks=(), marks=(), sizes=(), varying=None)
+            return replace(without_jumps, diffuses=False, noises=())
         return replace(self, marks=tuple(Mark(*x) for x in stored["marks"]))
 
-    def start(self, opening: Opening) -> list[Array] | None:
-        """The coordinates of the lines."""
-        if not self.lines:
-            return None
+    def start(self, opening: Opening) -> _Memory:
+        stream = self.stream + _VARYING_STREAMS
+        jumps = self.varying.start(opening.key, stream) if self.varying else None
+        return _Memory(self._first_coordinates(opening), jumps)
+
+    def _first_coordinates(self, opening: Opening) -> list[Array]:
         p = opening.p
         z = [
             jnp.asarray(
@@ -290,7 +409,9 @@ class General(Term):
         h, count = _WARM_TIME / _WARM_STEPS / p["_decay"], len(self.lines)
         keys = jax.random.split(key, 2 + len(self.clocks))
         increments = jax.random.normal(keys[0], (_WARM_STEPS, len(self.noises))) * h**0.5
-        means = [jnp.nan_to_num(jnp.clip(p[clock.rate] * h, 0, 1000)) for clock in self.clocks]
+        # Jumps at a varying rate move none of the lines that have a known law.
+        rates = [0.0 if self._rate_varies(clock) else p[clock.rate] for clock in self.clocks]
+        means = [jnp.nan_to_num(jnp.clip(rate * h, 0, 1000)) for rate in rates]
         counts = [
             draw_counts(k, x, _WARM_STEPS, "poisson", True)
             for k, x in zip(keys[2:], means, strict=True)
@@ -319,52 +440,74 @@ class General(Term):
 
         return lax.scan(step, z, (increments, counts, jax.random.split(keys[1], _WARM_STEPS)))[0]
 
-    def draw(self, block: Block, memory: Any) -> Draws:
-        """A `Noise` for each Brownian motion, and the events of each clock."""
-        noises, events, rows = [], [], len(block.length)
+    def draw(self, block: Block, memory: _Memory) -> Draws:
+        rows = len(block.length)
+        noises = []
         for k, column in enumerate(self.noises):
-            noise = Noise(block.increments(stream := self.stream + 3 * k))
-            if Edge.ROOT in column.edges:
+            stream = self.stream + 3 * k
+            noise = Noise(block.increments(stream))
+            if Edge.ROOT in column.edges or column.barriers:
                 wait = -jnp.log(fine_uniform(block.keys(stream + 2)[0], (rows,))) * block.length
                 noise = Noise(noise.along, block.increments(stream + 1), wait)
             noises.append(noise)
+        if self.varying:
+            path_key = jnp.broadcast_to(jax.random.key_data(block.key), (rows, 2))
+            return Draws(_Draws(noises, [], path_key), memory)
+
+        events = []
         for k, clock in enumerate(self.clocks):
             stream = self.stream + _CLOCK_STREAMS + 2 * k
             count = block.summed(block.fine_counts(stream, block.p[clock.rate]))
-            keys = (
-                jax.random.bits(block.keys(stream + 1)[0], (rows, 2), "u4") if self.marks else None
-            )
+            keys = None
+            if self.marks:
+                keys = jax.random.bits(block.keys(stream + 1)[0], (rows, 2), "u4")
             events.append(_Events(jnp.where(block.length > 0, count, 0), keys))
-        return Draws((noises, events), memory)
+        return Draws(_Draws(noises, events, None), memory)
 
-    def shocks(self, step: Substep, draws: tuple[list[Noise], list[_Events]]) -> Iterator[Shock]:
-        noises, events = draws
-        for noise in noises:
+    def shocks(self, step: Substep, draws: _Draws) -> Iterator[Shock]:
+        for noise in draws.noises:
             yield Shock(None, noise.along)
             yield Shock(None, noise.along**2 - step.h)
-        for clock, drawn in zip(self.clocks, events, strict=True):
-            yield Shock(None, drawn.jumps - step.p[clock.rate] * step.h)
+        # Jumps at varying rates are not known before their step is taken, and offer none.
+        for clock, events in zip(self.clocks, draws.events, strict=False):
+            yield Shock(None, events.jumps - step.p[clock.rate] * step.h)
 
-    def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
-        return signed.at(self.lines, memory or (), p)
+    def vary(self, p: Values, moment: Moment, draws: _Draws, memory: _Memory) -> Values:
+        return signed.at(self.lines, memory.signed, p)
 
-    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: Any) -> Moved:
-        """Each Brownian motion acts in turn; then the lines take a step; and then each clock."""
-        numbers, n, crossed, z = step.numbers, len(u), list[Array](), memory or []
-        felt: list[Any] = [0.0] * len(z)  # the sum of each line's Brownian terms
-        for column, noise in zip(self.noises, draws[0], strict=True):
-            loads, entries = step.column(column.rates, u, step.p)
-            u = general_step.diffused(numbers, u, entries, column.edges, noise, step.h)
-            felt = [x + load * noise.along for x, load in zip(felt, loads[n:], strict=True)]
-            crossed += [numbers.wide(u)[i].mantissa < 0 for i in _places(column)]
+    def move(self, step: Substep, u: Sequence[Density], draws: _Draws, memory: _Memory) -> Moved:
+        """Each Brownian motion acts in turn; then the lines take a step; then come the jumps."""
+        state_count = len(u)
+        z = memory.signed
+        crossed: list[Array] = []
+
+        brownian_terms: list[Any] = [0.0] * len(z)  # of each line, summed
+        for column, noise in zip(self.noises, draws.noises, strict=True):
+            floats, entries = step.column(column.rates, u, step.p)
+            u = general_step.diffused(step, u, entries, column, noise)
+            pairs = zip(brownian_terms, floats[state_count:], strict=True)
+            brownian_terms = [total + entry * noise.along for total, entry in pairs]
+            crossed += [step.below_zero(u)[i] for i in column.places]
+
         if drift := self.drift:
-            z = signed.advanced(
-                z, lambda z: step.column(drift, u, self._at(step, z))[0][n:], felt, step.h
+
+            def drifts(z: list[Array]) -> list[Array]:
+                return step.column(drift, u, self._at(step, z))[0][state_count:]
+
+            z = signed.advanced(z, drifts, brownian_terms, step.h)
+
+        if self.varying:
+            assert draws.path_key is not None and memory.jumps is not None
+            stream = self.stream + _VARYING_STREAMS
+            after = self.varying.move(
+                step, u, z, memory.jumps, unrolled_key(draws.path_key), stream
             )
-        for clock, column, events in zip(self.clocks, self.sizes, draws[1], strict=True):
+            return Moved(after.u, _Memory(after.signed, after.memory), crossed + after.crossed)
+
+        for clock, column, events in zip(self.clocks, self.sizes, draws.events, strict=True):
             u, z = self._after_clock(step, (list(u), z), clock, column, events)
-            crossed += [numbers.wide(u)[i].mantissa < 0 for i in _places(column)]
-        return Moved(u, z or None, crossed)
+            crossed += [step.below_zero(u)[i] for i in column.places]
+        return Moved(u, _Memory(z, None), crossed)
 
     def _at(self, step: Substep, z: Sequence[Array]) -> Values:
         return step.renewed(signed.at(self.lines, z, step.p))
@@ -392,7 +535,7 @@ class General(Term):
                 list(map(jnp.add, state[1], floats)),
             )
             # A density that has passed 0 stays there, so that the next jump cannot hide it.
-            passed = reduce(jnp.logical_or, (x.mantissa < 0 for x in numbers.wide(state[0])))
+            passed = reduce(jnp.logical_or, step.below_zero(state[0]))
             return jax.tree.map(lambda old, x: jnp.where(passed, old, x), state, new)
 
         if clock.compensated:
@@ -407,7 +550,7 @@ class General(Term):
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         total = 0.0
         for column in self.noises:
-            places = [i for i in _places(column) if i in shares]
+            places = [i for i in column.places if i in shares]
             if step.numbers is None:  # no step could resolve noise that is loud only near 0
                 places = [i for i in places if column.edges[i] is Edge.LINEAR]
                 loads: Any = _loads_on_host(column.rates, step) if places else ()
@@ -417,10 +560,8 @@ class General(Term):
             total += sum(shares[i] * loads[i] for i in places) ** 2
         return total
 
-
-def _places(column: Column) -> list[int]:
-    """Those of the states that it moves."""
-    return [i for i, edge in enumerate(column.edges) if edge is not Edge.ABSENT]
+    def relative_jump_size(self, step: Substep, i: int) -> Any:
+        return self.varying.relative_size(step, i) if self.varying else 0.0
 
 
 def _needs_start(line: Line, reason: str) -> str:

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._random.counts import largest_in_batch
-from .columns import Edge
-from .term import Arithmetic, Density, safe_root
+from . import barriers
+from .columns import Column, Edge
+from .term import Arithmetic, Density, Substep, safe_root, select
 
 MOST_EVENTS = 2.0
 """The most jumps that one clock may have in a step, on average."""
@@ -47,7 +48,7 @@ def _exponential(load: Array, amount: Array) -> _Amount:
     return _Amount(amount * exprel(load * amount), jnp.exp(load * amount))
 
 
-def _feller(load: Array, noise: Noise) -> _Amount:
+def feller(load: Array, noise: Noise) -> _Amount:
     """It is exact where that state's entry goes as its root, and ends at 0 when it should."""
     load = jnp.clip(load, -1e15, 1e15)
     assert noise.across is not None and noise.wait is not None
@@ -58,7 +59,7 @@ def _feller(load: Array, noise: Noise) -> _Amount:
     return _Amount(jnp.where(gone, -1 / jnp.where(gone, load, 1), size), jnp.where(gone, 0, factor))
 
 
-def _largest(loads: Sequence[Array]) -> Array:
+def largest(loads: Sequence[Array]) -> Array:
     return reduce(lambda a, b: jnp.where(abs(a) >= abs(b), a, b), loads)
 
 
@@ -96,24 +97,46 @@ def _factors(loads: dict[int, Array], nearest: Array, amount: _Amount) -> dict[i
 
 
 def diffused(
+    step: Substep, u: Sequence[Density], entries: Sequence[Density], column: Column, noise: Noise
+) -> list[Density]:
+    """The state after one Brownian motion, whose column has these entries, has acted for a step."""
+    numbers = step.numbers
+    entries = list(entries)
+    for barrier in column.barriers:
+        has_reached = barriers.is_reached(barrier, step, u)
+        for i in barrier.silenced:
+            entries[i] = select(has_reached, numbers.times(u[i], 0.0), entries[i])
+
+    # A barrier takes part as one more state, which is the distance to it.
+    loads = _loads(numbers, u, entries, column.edges)
+    relative_noise = {i: numbers.ratio(entries[i], u[i]) for i in column.places}
+    for place, barrier in enumerate(column.barriers, len(u)):
+        loads[place] = barriers.load(barrier, step, u, relative_noise)
+    edges = [*column.edges, *[Edge.ROOT] * len(column.barriers)]
+
+    u = _diffused(numbers, u, entries, loads, edges, noise, step.h)
+    for barrier in column.barriers:
+        u = barriers.placed_on(barrier, step, u)
+    return u
+
+
+def _diffused(
     numbers: Arithmetic,
     u: Sequence[Density],
     entries: Sequence[Density],
+    loads: dict[int, Array],
     edges: Sequence[Edge],
     noise: Noise,
     h: Array,
 ) -> list[Density]:
-    """The state after one Brownian motion, whose column has these entries, has acted for h."""
-    loads = _loads(numbers, u, entries, edges)
+    """Move along the column by an amount whose law suits the state that is nearest to 0."""
     if not loads:
         return _along(numbers, u, entries, {}, noise.along)
-    nearest, roots = _largest([*loads.values()]), [i for i in loads if edges[i] is Edge.ROOT]
+    nearest, roots = largest([*loads.values()]), [i for i in loads if edges[i] is Edge.ROOT]
     amount = _exponential(nearest, noise.along - nearest * h / 2)
     if roots:
-        absorbs = len(roots) == len(loads) or _largest([loads[i] for i in roots]) == nearest
-        amount = jax.tree.map(
-            lambda a, b: jnp.where(absorbs, a, b), _feller(nearest, noise), amount
-        )
+        absorbs = len(roots) == len(loads) or largest([loads[i] for i in roots]) == nearest
+        amount = jax.tree.map(lambda a, b: jnp.where(absorbs, a, b), feller(nearest, noise), amount)
     # A state on the far side can be absorbed too, if both are within one step of 0.
     for i in roots * (len(loads) > 1):
         passes = (1 + loads[i] * amount.size < 0) & (loads[i] != nearest)
@@ -135,7 +158,7 @@ def compensated(
     loads = _loads(numbers, u, entries, edges)
     if not loads:
         return _along(numbers, u, entries, {}, -expected)
-    nearest = _largest([*loads.values()])
+    nearest = largest([*loads.values()])
     amount = _exponential(nearest, -expected)
     return _along(numbers, u, entries, _factors(loads, nearest, amount), amount.size)
 

@@ -26,6 +26,12 @@ from .term import (
     Term,
 )
 
+_CONSTANT_RATE = (
+    "the jumps of gamma= need a constant rate. Write them as jumps=Jump(size, rate), whose rate "
+    "may vary. For typed equations, give fluctuations= to from_equations itself, or add a line "
+    "such as jump_rate = 1 + sin(t)."
+)
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _loop(function: Callable[..., Any], p: Values, *fixed: Array) -> Any:
@@ -92,6 +98,8 @@ class Jumps(Term):
         if option == "clocks":
             return replace(self, clocks=choice(option, given, ("shared", "separate")))
         if option == "jump_rate":
+            if callable(given):
+                raise ValueError(f"jump_rate is a function, but {_CONSTANT_RATE}")
             listed = isinstance(given, list | tuple) or np.ndim(given) == 1 or labels_of(given)
             if labels_of(given) and self.clocks == "shared":
                 raise ValueError('A jump_rate for each state needs clocks="separate".')
@@ -130,6 +138,12 @@ class Jumps(Term):
         names = [x for x in self._rates(states) if self.jumps or x not in earlier]
         rates = (replace(rate, name=x, most_events=np.inf) for x in names)
         return [*self._sizes(states), *rates]
+
+    def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
+        varied = {name for traits in others for name in traits.varies}
+        for name in varied.intersection(self._rates(rates.states)):
+            raise ValueError(f"fluctuations names {name}, but {_CONSTANT_RATE}")
+        return self
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         yield from self.law._rules(values, len(states))

@@ -3,7 +3,7 @@
 The rates read a line's value from `p`. A run holds its coordinate z: that value, or its logarithm.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -83,8 +83,13 @@ def _drifts(drift: Rates, lines: Sequence[Line], z: np.ndarray, values: Values) 
     return found[0, -len(lines) :].T.reshape(*arrays[0].shape, len(lines))
 
 
-def with_a_law(drift: Rates, lines: Sequence[Line], columns: Sequence[Rates]) -> tuple[int, ...]:
-    """The places of the lines whose drift is linear, and that read nothing but such lines."""
+def with_a_law(
+    drift: Rates, lines: Sequence[Line], columns: Sequence[Rates], excluded: Collection[int]
+) -> tuple[int, ...]:
+    """The places of the lines whose drift is linear, and that read nothing but such lines.
+
+    Those that are `excluded` do not count as such.
+    """
     if not drift.is_closed:
         return ()
     random, count, n = np.random.default_rng(0), len(lines), len(drift.states)
@@ -92,7 +97,7 @@ def with_a_law(drift: Rates, lines: Sequence[Line], columns: Sequence[Rates]) ->
     ends = random.uniform(-3, 3, (2, 16, count))
     first, last, middle = (_drifts(drift, lines, z, values) for z in (*ends, ends.mean(axis=0)))
     bend = abs(first + last - 2 * middle) - 1e-9 * (abs(first) + abs(last))
-    found = set(np.flatnonzero((bend <= 0).all(axis=0)).tolist())
+    found = set(np.flatnonzero((bend <= 0).all(axis=0)).tolist()) - set(excluded)
     for _ in lines:
         others = {line.name for j, line in enumerate(lines) if j not in found}
         for j, rates in ((j, rates) for j in set(found) for rates in (drift, *columns)):

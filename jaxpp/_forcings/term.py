@@ -1,6 +1,6 @@
 """How a forcing acts during a run, and what the engine tells it at each point of a step."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -158,6 +158,12 @@ class Substep(NamedTuple):
     # Evaluates one of `Traits.columns`: the floats and the densities that it gives.
     column: Callable[[Rates, Sequence[Density], Values], tuple[list, list]] = None  # type: ignore[assignment]
     checked: bool = False  # whether the run is on the host, where no reverse mode can reach it
+    counters: Collection[int] = ()  # the places of the states that may be negative
+
+    def below_zero(self, u: Sequence[Density]) -> list[Array]:
+        """For each state, whether it is negative although it must not be."""
+        pairs = enumerate(self.numbers.wide(u))
+        return [(x.mantissa < 0) & (i not in self.counters) for i, x in pairs]
 
 
 class Kick(NamedTuple):
@@ -196,6 +202,11 @@ def batched_as(flag: Array, tree: Any) -> Any:
     """
     never = flag & False
     return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` for two trees of arrays, such as two densities."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
 def safe_root(x: Array, floor: float = 0.0) -> Array:
@@ -259,6 +270,13 @@ class Term(Forcing):
         """The variance per unit of time that its continuous noise gives the log of a sum of states.
 
         `shares` holds each state's share of that sum, by its place.
+        """
+        return 0.0
+
+    def relative_jump_size(self, step: Substep, i: int) -> Any:
+        """The size of a state's jumps over that state, for the jumps whose rates read the states.
+
+        If it grows as the state becomes rare, the state has no growth rate when rare.
         """
         return 0.0
 

@@ -14,7 +14,7 @@ from .._checks import numeric
 from .._parameters import NONNEGATIVE, Parameter, Slope
 from .._rates import ladder, linearity
 from .._rates.rates import Rates
-from .fluctuations import WhiteNoise, of_kind, require_own
+from .fluctuations import WhiteNoise, is_jump_rate, of_kind, require_own
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
 from .term import (
     Block,
@@ -121,6 +121,11 @@ class White(Term):
         return type(self)(tuple(sorted({*found, *(x for x in self.names if x[0] == "_")})))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
+        for name in filter(is_jump_rate, self.names):
+            raise ValueError(
+                f"{name} is the rate of a jump, for which WhiteNoise has no meaning. In "
+                "fluctuations, give it OrnsteinUhlenbeck(speed, volatility, log=True)."
+            )
         require_own(self.names, earlier)
         kind = name_of(self), NONNEGATIVE, Slope.NOISE
         return [

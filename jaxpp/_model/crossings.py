@@ -10,6 +10,11 @@ from .._forcings.columns import Edge
 from .._forcings.general import General
 from .form import Form
 
+_NEGATIVE_RATE = (
+    "A path also fails where the rate of a jump is below 0. To stop the jumps there, write that "
+    "rate as max(rate, 0), or give its coloured noise log=True."
+)
+
 
 def _losses(form: Form) -> list[str]:
     """The parts of the drift that can do so."""
@@ -21,20 +26,30 @@ def negative_terms(form: Form) -> str:
     """A sentence that lists those terms; empty if there are none."""
     general = form.forcing(General)
     noises = [
-        y for x in general.noises for y, z in zip(x.labels, x.edges, strict=True) if z is Edge.OPEN
+        noise.labels[i]
+        for noise in general.noises
+        for i in noise.places
+        if noise.edges[i] is Edge.OPEN and i not in form.counters
     ]
     jumps = [
-        y
-        for x in general.sizes
-        for y, z in zip(x.labels, x.edges, strict=True)
-        if z is not Edge.ABSENT
+        size.labels[i]
+        for k, size in enumerate(general.sizes)
+        for i in size.places
+        if i not in form.counters and not (general.varying and general.varying.stops_at_zero(k, i))
     ]
     terms = "; ".join([*noises, *jumps, *_losses(form)])
-    return terms and f"These terms can take a density below 0: {terms}."
+    sentences = [f"These terms can take a density below 0: {terms}."] if terms else []
+    if general.varying:
+        sentences.append(_NEGATIVE_RATE)
+    return " ".join(sentences)
 
 
 def negative_counts(form: Form, causes: ArrayLike) -> str:
     """A sentence on how many paths each term took below 0, from their `Outcome.cause`."""
     names = [" or ".join(_losses(form)) or "the drift", *form.declared("crossings")]
     counts = Counter(np.ravel(causes).tolist()).most_common()
-    return f"Below 0 went: {'; '.join(f'{count} by {names[k]}' for k, count in counts)}."
+    sentence = f"Below 0 went: {'; '.join(f'{count} by {names[k]}' for k, count in counts)}."
+    jumps = form.forcing(General).varying
+    if jumps and any(names[k] in jumps.labels for k, _ in counts):
+        return f"{sentence} {_NEGATIVE_RATE}"
+    return sentence

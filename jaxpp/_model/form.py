@@ -12,9 +12,13 @@ from numpy.typing import ArrayLike
 from .._checks import is_traced
 from .._equations.names import key
 from .._equations.typed import Typed
+from .._forcings import brownian
+from .._forcings.barriers import Barrier
 from .._forcings.forcing import FORCINGS, Forcing, Profile, Values, name_of
+from .._forcings.general import General
 from .._forcings.term import Term
 from .._parameters import ANY, NONNEGATIVE, Parameter, Slope
+from .._rates.interpreter import is_zero
 from .._rates.rates import Rates, entry_names
 from .columns import Columns
 
@@ -41,6 +45,33 @@ class Form:
         able &= set(self.traced.slots) <= set(dict(self.shapes))
         return self.traced if able else self.traced.apart
 
+    @property
+    def mean_rates(self) -> Rates:
+        """The rates with the mean effect of any jumps at varying rates, for judging scales.
+
+        In a model of births and deaths those jumps are all the dynamics that there is.
+        """
+        jumps = self.forcing(General).varying
+        return jumps.mean_rates if jumps else self.rates
+
+    @cached_property
+    def counters(self) -> tuple[int, ...]:
+        """The places of the states that only keep a record of the others, and may be negative.
+
+        No equation reads such a state, its own included, and it is a species by itself.
+        """
+        count = len(self.states)
+        if self.rates.in_arrays:
+            return ()
+        read = set[int]()
+        for rates in self.functions:
+            read |= rates.function.reads() & set(range(count))
+        growth = self.rates.function.exact.jaxpr.outvars[:count]
+        alone = [places[0] for places in self.members.values() if len(places) == 1]
+        is_fed = [any(rates.fed[i] for rates in self.functions) for i in range(count)]
+        counters = [i for i in alone if is_fed[i] and i not in read and is_zero(growth[i])]
+        return tuple(counters) if len(counters) < count else ()
+
     @cached_property
     def columns(self) -> Columns:
         return Columns(self.rates)
@@ -53,6 +84,17 @@ class Form:
         return [
             x or state in named for state, x in zip(self.states, self.rates.absorbed, strict=True)
         ]
+
+    @cached_property
+    def barriers(self) -> list[Barrier]:
+        """The levels other than 0 at which a noise ends, as at a frequency's 1."""
+        own = [brownian.barriers_of(self.rates, i) for i in range(len(self.states))]
+        general = [column.barriers for column in self.forcing(General).noises]
+        return [barrier for barriers in (*own, *general) for barrier in barriers]
+
+    @property
+    def has_barriers(self) -> bool:
+        return bool(self.barriers)
 
     @cached_property
     def entries(self) -> dict[str, tuple[str, tuple[int, ...]]]:
@@ -142,8 +184,16 @@ class Form:
                 else:
                     table[parameter.name] = parameter
         table |= {x.name: x for x in self.forcing(Typed).relabelled(table)}
+        table = {name: self._noting_jump_rates(x) for name, x in table.items()}
         rest = sorted(list(table.values())[len(self.own) :], key=lambda x: (x.rank, x.name))
         return {name: table[name] for name in (*self.own, *(x.name for x in rest))}
+
+    def _noting_jump_rates(self, parameter: Parameter) -> Parameter:
+        """The parameter, marked if the rate of a jump depends on it."""
+        name = parameter.copy_of or parameter.name
+        lists = [forcing.traits.jump_rates_read for forcing in self.active]
+        is_read = any(names if isinstance(names, bool) else name in names for names in lists)
+        return replace(parameter, sets_jump_rate=True) if is_read else parameter
 
     @cached_property
     def by_state(self) -> list[Parameter]:
@@ -162,7 +212,8 @@ class Form:
         listed += [replace(x, name=x.variance, square_of=x.name) for x in listed if x.variance]
         for i, state in enumerate(self.states):
             if f"u0_{state}" not in self.table:
-                listed.append(Parameter(f"u0_{state}", "start", NONNEGATIVE, group="u0", state=i))
+                start = Parameter(f"u0_{state}", "start", NONNEGATIVE, group="u0", state=i)
+                listed.append(self._noting_jump_rates(start))
         return {x.name: x for x in listed}
 
     def named(self, name: Any) -> Any:
@@ -211,11 +262,20 @@ class Form:
             found += [1 / np.min(p[period]) for period, _ in self.declared("events")]
         return float(max(found))
 
+    def event_rates(self, values: Values, densities: np.ndarray) -> np.ndarray:
+        """The mean rates at these densities of any jumps whose rates vary, in each variant."""
+        jumps = self.forcing(General).varying
+        if jumps is None:
+            return np.zeros(0)
+        return np.concatenate([jumps.event_rates(p, densities) for p in self.variants(values)])
+
     def bound(self) -> "Form":
         """The form once its forcings have checked the rates, and traced what they need."""
         form = self
-        # Those that move the densities come first, since the others ask what their functions read.
-        for forcing in sorted(self.active, key=lambda x: not x.traits.moves):
+        # General terms come first, and then the others that move the densities, since the rest ask
+        # what their functions read.
+        order = sorted(self.active, key=lambda x: (not isinstance(x, General), not x.traits.moves))
+        for forcing in order:
             form = form.with_forcings(forcing.bound(self.rates, [x.traits for x in form.active]))
         return self if form == self else form
 

@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._forcings.forcing import Values
+from .._forcings.general import General
 from .._forcings.seasons import Seasonal
 from .._model.form import Form
 from .._random.keys import BLOCK
 from .._rates import periods, timing
 from .._rates.rates import Rates
+from .._rates.scales import natural_scales
 from .._running.trials import Times
 
 _STEPS_IN_A_PULSE = 8
 _STEPS_BETWEEN_EVENTS = 4
+# Jumps at varying rates are exact at any step, but each one takes time, and budgets count steps.
+_VARYING_JUMPS_IN_A_STEP = 16
 # The part of a forcing's slowest time that a segment spans at the least. A pilot's 512 segments
 # then hold 200 of the rarest events.
 _SHORTEST_SEGMENT = 0.4
@@ -57,6 +61,14 @@ def timescales(form: Form, values: Values, u: np.ndarray, unit: float) -> Timesc
     repeats, onset, frequency = list[float](), 0.0, form.frequency(values)
     slowest = float(max(found.slowest for _, found in form.profiles(values)))
     step = 1 / (_STEPS_BETWEEN_EVENTS * frequency) if frequency else math.inf
+    if form.forcing(General).varying:
+        # A rate may be tiny at a start that paths soon leave, so the model's own scale counts too.
+        balance = natural_scales(form.mean_rates, form.variants(values)[0], u)
+        event_rates = np.fmax(form.event_rates(values, u), form.event_rates(values, balance))
+        event_rates = event_rates[np.isfinite(event_rates) & (event_rates > 0)]
+        if len(event_rates):
+            slowest = max(slowest, 1 / event_rates.min())
+            step = min(step, _VARYING_JUMPS_IN_A_STEP / event_rates.max())
     # Unequal densities, so that no term drops out because two of them cancel.
     u = u * np.linspace(0.71, 0.83, len(u))
     for p in form.variants(values):

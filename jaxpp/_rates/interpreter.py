@@ -34,6 +34,11 @@ def is_float(atom: Any) -> bool:
     return jax.numpy.issubdtype(atom.aval.dtype, jax.numpy.floating)
 
 
+def is_zero(atom: Any) -> bool:
+    """Whether it is the constant 0, whatever the inputs are."""
+    return isinstance(atom, Literal) and bool(atom.val == 0)
+
+
 def _working(value: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(value) if isinstance(value, np.dtype) else value
 

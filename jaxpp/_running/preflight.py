@@ -155,13 +155,15 @@ def _row_speeds(
 
     The growth of a `passive` state feeds back on nothing, so that no step has to resolve it.
     """
-    rates = run.form.rates
+    rates = run.form.mean_rates
+    if rates is not run.form.rates:
+        found = _rates(rates, rows)[0]
     (growth, inflow, noise), slopes = found, _slopes(rates, rows, found)
     present = (rows.u > 0) | (inflow > 0)
     for _ in range(sum(rates.fed)):
         present |= ((slopes[1] > 0) & present).any(axis=1)
     coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
-    profiles = [x.profile(rows.values, rates) for x in run.form.active]
+    profiles = [x.profile(rows.values, run.form.rates) for x in run.form.active]
     own = np.maximum(abs(growth), _variances(run, rows, noise) / 2) * present
     # The default scheme is exact for a state with constant growth and nothing else.
     varies = ((slopes != 0) & present).any(axis=(0, 2))
@@ -189,9 +191,12 @@ def _rows_at(run: Run, u: np.ndarray, t: np.ndarray) -> list[_Rows]:
 
 
 def rates_at(run: Run, u: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Growth, inflow and noise, (regimes, 3, states, rows), at the states u and the times t."""
+    """Growth, inflow and noise, (regimes, 3, states, rows), at the states u and the times t.
+
+    The inflow holds the mean effect of any jumps at varying rates.
+    """
     with np.errstate(all="ignore"):
-        return np.array([_rates(run.form.rates, rows)[0] for rows in _rows_at(run, u, t)])
+        return np.array([_rates(run.form.mean_rates, rows)[0] for rows in _rows_at(run, u, t)])
 
 
 def speeds_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np.ndarray:

@@ -120,7 +120,8 @@ def step_of(
         horizon = run.clock.h * run.clock.steps
         rate = xp.asarray(run.value(name), float)
         return xp.maximum((given or _EVENT_RATE_STEP) * rate, _LEAST_EXTRA_EVENTS / horizon)
-    usual = _INDICATOR_STEP if _is_wide(slope, smooth) else _SMOOTH_STEP
+    is_wide = _is_wide(slope, smooth) or run.form.variables[name].sets_jump_rate
+    usual = _INDICATOR_STEP if is_wide else _SMOOTH_STEP
     return (given or usual) * size
 
 

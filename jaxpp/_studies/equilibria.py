@@ -49,6 +49,11 @@ def _autonomous(model: Model) -> Form:
             "model has a signed line that does not come to rest by itself, and its equilibria are "
             "not sought. Make that line a species, or use long_run."
         )
+    if general.varying and general.varying.feeds_back:
+        raise ValueError(
+            "model has jumps whose rates read the states, so its drift alone does not say where it "
+            "rests. Use linear_noise, whose mean is where the drift and the jumps balance."
+        )
     if form.rates.seasonal or any(x.traits.switches or x.traits.events for x in form.active):
         raise ValueError(
             "model has seasons, regimes or impulses, and so no equilibria. Use verdict, or drop "

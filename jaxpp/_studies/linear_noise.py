@@ -9,7 +9,7 @@ from .._model.model import Model, form_of, typed_start, values_of
 from .._rates.scales import natural_scales
 from .._rates.structure import conserved_totals
 from .equilibria import equilibria, keeping_totals, stability_of
-from .local_moments import LocalMoments
+from .local_moments import LocalMoments, mean_field
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -20,7 +20,7 @@ _SAME_POINT = 1e-6  # Two equilibria are one if they differ by less, relative to
 
 def _with_fed_states(moments: LocalMoments, guess: np.ndarray) -> np.ndarray:
     """Give a positive start to each state that is 0 in the guess, but that something feeds."""
-    scales = moments.point_at(natural_scales(moments.form.rates, moments.values))
+    scales = moments.point_at(natural_scales(moments.form.mean_rates, moments.values))
     point = guess
     for _ in range(moments.state_count):  # One state may feed the next along a chain.
         is_fed = moments.is_density & (point == 0) & (moments.mean(point) > 0)
@@ -113,8 +113,8 @@ def _guesses(model: Model, guess: Any, has_totals: bool) -> list[np.ndarray]:
             )
     if guess is None:
         form = form_of(model)
-        scales = natural_scales(form.rates, form.variants(values_of(model))[0])
-        return [*(equilibrium.u for equilibrium in equilibria(model)), scales]
+        scales = natural_scales(form.mean_rates, form.variants(values_of(model))[0])
+        return [*(equilibrium.u for equilibrium in equilibria(mean_field(model))), scales]
 
     densities = np.array(per_state("guess", guess, model.states), float)
     if not np.all(np.isfinite(densities) & (densities >= 0)):

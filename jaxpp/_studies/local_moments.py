@@ -6,6 +6,7 @@ deviations of its coloured noises.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from .._forcings.forcing import Values
 from .._forcings.general import General
 from .._forcings.jumps import Jumps
 from .._forcings.white import White
-from .._model.model import Model, form_of, values_of
+from .._model.model import Model, assembled, form_of, values_of
 from .._rates import ladder
 from .._rates.rates import Rates
 
@@ -40,6 +41,18 @@ class _JumpKinds(NamedTuple):
     rates: np.ndarray  # (kinds,)
     sizes: np.ndarray  # (coordinates, kinds)
     compensated: bool
+
+
+def mean_field(model: Model) -> Model:
+    """A model whose drift holds the mean effect of any jumps at varying rates.
+
+    Its equilibria are good guesses for the points at which `LocalMoments.mean` vanishes.
+    """
+    form = form_of(model)
+    if not form.forcing(General).varying:
+        return model
+    quiet = model.deterministic()
+    return assembled(quiet, values_of(model), replace(form_of(quiet), traced=form.mean_rates))
 
 
 class LocalMoments:
@@ -99,16 +112,23 @@ class LocalMoments:
         padding = [(0, self.size - len(inputs)), (0, 0)]
         return _Terms(drift=np.pad(drift, padding), noise=np.pad(noise, padding))
 
+    def _general_rates(self, point: np.ndarray, parameters: Values) -> np.ndarray:
+        """The rate of each general jump at this point."""
+        if self.general.varying:
+            return self.general.varying.event_rates(parameters, point[: self.state_count])
+        return np.array([parameters[clock.rate] for clock in self.general.clocks])
+
     def _jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
         proportional = self.form.forcing(Jumps)
         kinds = proportional.jumps and proportional.motion(parameters, self.form.states).jumps
         if kinds:
-            rates, log_factors = zip(*kinds, strict=True)
+            kind_rates, log_factors = zip(*kinds, strict=True)
             sizes = np.zeros((self.size, len(kinds)))
             sizes[self.is_density] = point[self.is_density, None] * np.expm1(log_factors).T
-            yield _JumpKinds(np.array(rates), sizes, proportional.compensated)
+            yield _JumpKinds(np.array(kind_rates), sizes, proportional.compensated)
 
-        for clock, column in zip(self.general.clocks, self.general.sizes, strict=True):
+        rates = self._general_rates(point, parameters)
+        for clock, rate, column in zip(self.general.clocks, rates, self.general.sizes, strict=True):
             marks = [mark for mark in self.general.marks if mark.name in column.rates.used]
             if len({mark.stream for mark in marks}) > 1:
                 raise ValueError(
@@ -120,7 +140,7 @@ class LocalMoments:
                 with jax.enable_x64(True):
                     at_nodes[mark.name], weights = jax.device_get(mark.nodes(parameters))
             sizes = self._terms(column.rates, point, at_nodes, len(weights)).drift
-            yield _JumpKinds(parameters[clock.rate] * weights, sizes, clock.compensated)
+            yield _JumpKinds(rate * weights, sizes, clock.compensated)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         """The mean change of each coordinate, (coordinates,)."""

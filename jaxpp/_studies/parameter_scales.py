@@ -58,7 +58,7 @@ def _read(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
             name: np.broadcast_to(np.asarray(x, float), t.shape) for name, x in variant.items()
         }
         derived = ladder.derived_values(form.rates, values)
-        growth, inflow, noise = ladder.plain_rates(form.rates, u, t, values, derived)
+        growth, inflow, noise = ladder.plain_rates(form.mean_rates, u, t, values, derived)
         step = Substep(run.clock.h, values, "", form.rates, lambda i, g=noise: (g[i], 0), u=u)  # type: ignore[arg-type,misc,return-value]
         variance = [
             sum((term.variance(step, {i: 1}) for term in form.terms), np.zeros(t.shape))
@@ -91,7 +91,7 @@ class _Probe:
         start = start.reshape(-1, *self.shape)
         own_start = np.array(run.u0, float)
         around = np.where(own_start > 0, own_start, own_start.max() or 1.0)
-        balance = natural_scales(run.form.rates, run.form.variants(run.values)[0], around)
+        balance = natural_scales(run.form.mean_rates, run.form.variants(run.values)[0], around)
         self.densities = np.where(start > 0, start, balance.reshape(-1, 1, 1, 1, 1))
         self.densities[:, :, :, 1] = balance.reshape(-1, 1, 1, 1)
 

@@ -254,6 +254,11 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
     def gradient(model: Model, *args: Any, **kwargs: Any) -> dict[str, Array]:
         form, values = form_of(model), values_of(model)
         free = {name: x for name, x in model.parameters.items() if not is_refused(form, name)}
+        if not free:
+            raise TypeError(
+                "Every parameter of this model changes which events happen, so automatic "
+                "differentiation would be wrong in all of them. Use jaxpp.sensitivity."
+            )
         slopes = jax.grad(lambda x: function(assembled(model, values | x), *args, **kwargs))(free)
         return {name: slopes[name] for name in free}
 
