@@ -17,7 +17,7 @@ from .._forcings.forcing import Values
 from .._forcings.term import batched_as
 from .._rates.wide import Wide
 from .arithmetic import Moving, State
-from .schemes import Densities
+from .schemes import Densities, Drift
 from .step import Path, Row, Span, Stepper, Taken
 from .sums import Sum
 
@@ -27,8 +27,8 @@ class Beginning(NamedTuple):
 
     start: State  # at t = 0
     path: Path  # as the loop takes it over
-    # If the first half step of drift lies between those two: its arithmetic and predicted state.
-    half_drift: tuple[Moving, Densities] | None
+    # If the first half step of drift lies between those two: its arithmetic, and that step.
+    half_drift: tuple[Moving, Drift] | None
     rows: Callable[[], Row]  # draws the first block
 
 
@@ -121,8 +121,8 @@ class Averages(Recorder):
         record = [Sum(zeros, zeros)] * (len(beginning.start) * self.plan.powers)
         if beginning.half_drift is None:
             return record
-        numbers, guess = beginning.half_drift
-        terms = self._terms(numbers, [numbers.first, guess], self.clock.share(0, 0.0, 0.5))
+        numbers, drift = beginning.half_drift
+        terms = self._terms(numbers, [drift.start, drift.guess], self.clock.share(0, 0.0, 0.5))
         return self._banked(record, terms, numbers)
 
     def open(self, record: Sequence[Sum], path: Path) -> list[Array]:
@@ -169,8 +169,9 @@ class ExpressionAverages(Averages):
         record = [Sum(zero, zero)] * len(self.plan.expression.labels)
         if beginning.half_drift is None:
             return record
-        (numbers, guess), weight = beginning.half_drift, self.clock.share(0, 0.0, 0.5)
-        values = self._values(numbers, [numbers.first, guess], weight, zero, self.stepper.p)
+        numbers, drift = beginning.half_drift
+        weight = self.clock.share(0, 0.0, 0.5)
+        values = self._values(numbers, [drift.start, drift.guess], weight, zero, self.stepper.p)
         return self._banked(record, values, numbers)
 
     def _substep(self, span: Span, taken: Taken) -> list[Array]:
@@ -194,6 +195,10 @@ class SavedPoints(Recorder):
     def _point(self, state: State, p: Values) -> _Point:
         names = self.stepper.form.declared("shown")
         return _Point([x[:2] for x in state], {name: p[name] for name in names})
+
+    def _half_a_step_later(self, state: State, t: Array) -> State:
+        numbers, drift = self.stepper.half_drift(state, t)
+        return numbers.wide(drift.end)
 
     def start(self, beginning: Beginning) -> _Point:
         first = self._point(beginning.start, self.stepper.p)
@@ -230,7 +235,7 @@ class SavedPoints(Recorder):
         points: State = [Wide.of(*x) for x in record.state]
         if stepper.merged:
             times = (jnp.arange(self.plan.saves) * clock.save_every - 0.5) * clock.h
-            later = jax.vmap(lambda *row: stepper.half_drift(*row)[2])(points, times)
+            later = jax.vmap(self._half_a_step_later)(points, times)
             points = jax.tree.map(lambda xs, x: xs.at[0].set(x), later, stepper.start)
         last = (clock.steps - 1) // clock.save_every + 1
 

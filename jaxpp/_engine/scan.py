@@ -106,8 +106,9 @@ class Loop:
         start = starts.own_start(stepper, key, index)
         state, half_drift = stepper.ready(start), None
         if stepper.merged and not self.tuning.leads_in:  # the drift starts half a step ahead
-            numbers, guess, ahead = stepper.half_drift(state, jnp.zeros(()))
-            state, half_drift = [x.normalised() for x in ahead], (numbers, guess)
+            half_drift = stepper.half_drift(state, jnp.zeros(()))
+            numbers, drift = half_drift
+            state = [x.normalised() for x in numbers.wide(drift.end)]
         history = partial(stepper.history, start)
         opening = Opening(
             key, start, stepper.p, self.clock.h, stepper.rates, self.plan.room, stepper.free,

@@ -236,8 +236,7 @@ class Stepper(Setup):
         state = rarity.shifted(end, span.offsets) if self.held else end
         return path._replace(u=state, status=status)
 
-    def half_drift(self, state: State, t: Array) -> tuple[Moving, Densities, State]:
-        """Half a step of drift by itself: its arithmetic, its predicted state, and its last."""
+    def half_drift(self, state: State, t: Array) -> tuple[Moving, Drift]:
+        """Half a step of drift by itself, and its arithmetic."""
         numbers = self.numbers(state, self.p)
-        drift = self.drift(numbers, numbers.first, t, self.clock.h / 2, lambda *_: self.p)
-        return numbers, drift.guess, numbers.wide(drift.end)
+        return numbers, self.drift(numbers, numbers.first, t, self.clock.h / 2, lambda *_: self.p)

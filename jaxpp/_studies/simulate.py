@@ -24,6 +24,7 @@ from .._running.preflight import Paces, inspected, loses_digits, preflight
 from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
 from .rounding import warn_of_rounding
 from .solution import Solution, describe_failures
+from .tails import has_heavy_tail
 
 
 def warn_of_failures(form: Form, status: Any, causes: Any = None) -> None:
@@ -151,6 +152,15 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> Solved:
     return Solved(outcome, substeps, saved=np.minimum(np.arange(saves) * interval, steps))
 
 
+def _heavy_tails(run: Run, outcome: Outcome) -> np.ndarray:
+    """For each state, whether its time averages are seen to have one, which a trace cannot see."""
+    if is_traced((run, outcome)) or run.plan.revision == 1:
+        return np.zeros(len(run.form.states), bool)
+    is_sound = np.asarray(outcome.status) == Status.OK
+    averages = np.where(is_sound[:, None], np.asarray(outcome.time_average), np.nan)
+    return has_heavy_tail(run, {}, Moments.of(averages[None]))[0]
+
+
 def simulate(
     model: Model,
     u0: Any,
@@ -216,8 +226,8 @@ def simulate(
         us=outcome.us,
         log_us=outcome.log_us,
         _extinction_time=outcome.extinction_time,
-        extinction_threshold=jnp.array(run.limits, float),
-        _start=jnp.array(run.u0, float),
+        extinction_threshold=jnp.asarray(run.limits, float),
+        _has_heavy_tail=jnp.asarray(_heavy_tails(run, outcome)),
         states=model.states,
         species=tuple(model.species),
         _forgives_dips=tuple(map(bool, run.default_limits)),

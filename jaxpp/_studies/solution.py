@@ -10,10 +10,10 @@ from jax import Array
 from .._checks import is_traced
 from .._engine.derivatives import no_derivative
 from .._engine.plan import Status
-from .._running.moments import Moments, mean_and_se
+from .._running.moments import mean_and_se
 from .._text import Summary, plus_minus, table
 from .risks import is_undecided, risk_of
-from .tails import HEAVY_TAIL, has_heavy_tail
+from .tails import HEAVY_TAIL
 
 if TYPE_CHECKING:
     import xarray
@@ -57,7 +57,7 @@ class Solution(Summary, eqx.Module):
     log_us: Array | None
     _extinction_time: Array
     extinction_threshold: Array
-    _start: Array
+    _has_heavy_tail: Array  # (states,), of the time averages
     states: tuple[str, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     _forgives_dips: tuple[bool, ...] = eqx.field(static=True)  # where the threshold is a default
@@ -89,10 +89,7 @@ class Solution(Summary, eqx.Module):
         """Over the sound paths, with its standard error, which is inf under a heavy tail."""
         averages = np.asarray(self.time_average)[np.asarray(self.status) == Status.OK]
         mean, se = mean_and_se(averages)
-        if len(averages):
-            (is_heavy,) = has_heavy_tail(Moments.of(averages[None]), np.asarray(self._start))
-            se = np.where(is_heavy, np.inf, se)
-        return mean, se
+        return mean, np.where(self._has_heavy_tail, np.inf, se)
 
     def _crossings_in_words(self) -> list[str]:
         """For each species, its threshold and the fraction of all paths that fell under it."""

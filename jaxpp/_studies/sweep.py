@@ -15,7 +15,7 @@ from .._rarity.grids import Doubts, Invasion, estimator, judged, prepare_average
 from .._rarity.groups import in_words
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import parse_grid
-from .._running.moments import Table
+from .._running.moments import Moments, Table
 from .._running.preflight import warn_of_coarse_step
 from .._running.run import EXTINCTION_THRESHOLD
 from .means import Means
@@ -74,9 +74,9 @@ def _standard_error(batch: Batch, table: Table, name: str) -> np.ndarray:
     moments = table[name]
     if name not in _POWERS or batch.run.plan.revision == 1:
         return moments.se
-    starts = batch.run.changed(batch.grid.spread()).u0
-    start = np.stack(np.broadcast_arrays(*starts), axis=-1)
-    return np.where(has_heavy_tail(moments, start ** _POWERS[name]), np.inf, moments.se)
+    by_point = Moments(*(x.reshape(batch.grid.size, -1) for x in moments))
+    is_heavy = has_heavy_tail(batch.run, batch.grid.points(), by_point, _POWERS[name])
+    return np.where(is_heavy.reshape(moments.total.shape), np.inf, moments.se)
 
 
 def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | None) -> "Dataset":

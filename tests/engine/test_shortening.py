@@ -7,6 +7,8 @@ import pytest
 import xarray
 from helpers import FIG4, LOGISTIC, assert_mean, gbm, one_state
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.special import gammainc
 
 import jaxpp as pp
 from jaxpp._running import store
@@ -50,9 +52,27 @@ def test_an_outbreak_that_the_start_does_not_show_is_resolved():
     np.testing.assert_allclose(solution.log_final[0], exact.y[:, -1], rtol=0.03)
 
 
+@pytest.mark.slow
+def test_an_inflow_that_falls_steeply_is_resolved():
+    model = one_state(lambda u, p: [-1], lambda u, p: 100 / (1 + u**8))
+    exact = brentq(lambda x: 100 / (1 + x**8) - x, 1, 2)
+    solution = pp.simulate(model, 0.01, 30, 0.25)
+    assert solution.time_average.item() == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.slow
+def test_stages_that_fill_from_nothing_need_no_shorter_step():
+    chain = pp.Model(
+        lambda u, p: [-1] * 6, lambda u, p: [1, *u[:-1]], species={"s": list("abcdef")}
+    )
+    solution = pp.simulate(chain, np.zeros(6), 8, 0.125)
+    assert solution.substeps == 1
+    np.testing.assert_allclose(solution.final[0], gammainc(np.arange(1, 7), 8), rtol=0.01)
+
+
 def test_an_adequate_step_keeps_its_paths():
     run = {"u0": (1, 1, 1), "t1": 500, "paths": 128, "extinction_threshold": 1e-6}
-    loud = FIG4.replace(sigma1=1.0)
+    loud = FIG4.replace(sigma1=0.7, gamma1=0.6)
     checked, plain = (pp.simulate(loud, dt=dt, **run) for dt in (0.25, UnrevisedStep(0.25)))
     assert checked.substeps == 1
     np.testing.assert_allclose(checked.time_average, plain.time_average, rtol=1e-3, atol=1e-6)

@@ -32,8 +32,7 @@ def test_the_default_threshold_follows_the_units_at_each_point():
     units = np.array([1e-9, 1, 1e9])
     points = [{"a": 1 / unit, "u0_x": 2 * unit} for unit in units]
     model, run = LOGISTIC.replace(r=0.2, sigma1=1), {"t1": 40, "dt": 0.125, "paths": 128}
-    with unwarned():  # the averages of a dying population may have a heavy tail
-        swept = pp.sweep(model, points, u0=[1], **run)
+    swept = pp.sweep(model, points, u0=[1], **run)
     alone = pp.simulate(model, [2], **run).extinct.mean()
     assert 0.2 < alone < 0.8
     np.testing.assert_allclose(swept.extinct_fraction, alone)
