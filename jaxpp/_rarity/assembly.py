@@ -1,80 +1,113 @@
-"""Find the communities that can stand, from the empty one up, and every rate against each."""
+"""Find the communities that can stand, from the empty one up, and every rate against each.
 
+A community whose boundary repels stands by coexistence theory. One whose boundary can trap it, as
+under an Allee effect, stands only if paths are seen to keep it, and lasts only if noise cannot push
+it into that trap.
+"""
+
+import enum
 import itertools
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from .._forcings.general import General
-from .._running.preflight import rates_at
 from .._running.run import Run
-from .._running.trials import ROW, Procedure, Times, together
-from .cases import Case, Course
-from .clocks import USUAL_STRETCH, Clocks
+from .._running.trials import ROW, Procedure, together
+from .cases import Case
+from .clocks import Clocks
 from .coexistence import Community, Trap, traps
-from .diagnostics import heights, trend
+from .diagnostics import trend
+from .ensemble import Ensemble
 from .goal import Goal
 from .groups import Groups
+from .hypotheses import Hypotheses
+from .influence import upstream
+from .joint_invasion import joint_rate
+from .noise_reach import Reach, noise_reach
 from .precision import Reading, measure
 from .settling import PILOT
 from .starts import can_hold_totals, with_totals
 
 MOST_SPECIES = 8
+"""Up to this many species, every set of them is examined."""
+# With more species, only so many of the communities that paths reach are examined. The paths run
+# until this fraction of them has arrived, or up to that stretch.
 _MOST_REACHED = 16
-_WANDER = 4.0  # the most e-folds that a resident's mean log may move while it holds
+_ARRIVED = 0.9
+_LONGEST_SEARCH = 16
+# A community holds if this fraction of the paths that still have it show no sign of losing it.
+_HOLDING = 0.8
+# A species that fades slowly passes for one that holds, until it has had time to fall this many
+# e-folds at the rate with which it fails to invade.
+_TIME_TO_FADE = 20.0
+# Where the boundary has a cycle, that rate is taken as this fraction of the model's fastest one.
+_FADING_ON_A_CYCLE = 0.01
+# So many paths must lose a community after they have held it, to show that noise ends it.
+_LATE_LOSSES = 2
 
 
-def started(run: Run, groups: Groups) -> np.ndarray:
-    """For each group of states, whether it is present at the start."""
-    return groups.any(np.array(run.u0) > 0)
+class Hold(enum.Enum):
+    """How a community holds, where its boundary can trap it."""
+
+    FOR_GOOD = enum.auto()
+    FOR_A_TIME = enum.auto()
+    """Noise must in the end push it into the trap."""
+    UNKNOWN = enum.auto()
+
+
+def members_of(mask: np.ndarray) -> Community:
+    """The set of the species whose entries in the mask are True."""
+    return frozenset(np.flatnonzero(mask).tolist())
+
+
+def started(run: Run, groups: Groups) -> Community:
+    """The species that are present at the start."""
+    return members_of(groups.any(np.array(run.u0) > 0))
 
 
 def typical_starts(run: Run, groups: Groups, whole: Case) -> dict[str, np.float64]:
     """Changes to the run that give each species which u0 lacks a typical density."""
-    lacking = np.flatnonzero(groups.mask(np.flatnonzero(~started(run, groups))))
+    lacking = np.flatnonzero(~groups.mask(started(run, groups)))
     return {f"u0_{run.form.states[i]}": np.exp(whole.scale[i]) for i in lacking}
-
-
-class Ensemble(NamedTuple):
-    """Paths from u0 with no invader. Its series have an entry for each group of states."""
-
-    seen: Course  # of all the paths
-    heights: np.ndarray  # (paths, segments, groups), of those that did not fail
-    levels: np.ndarray  # likewise, the mean logarithms
-    clocks: Clocks
-    times: Times
-    stretch: float
-    first: int  # the number of its first path
-
-    @property
-    def spans_slow_times(self) -> bool:
-        return self.stretch >= self.clocks.needed
-
-    def longer(self, most: float = USUAL_STRETCH) -> float | None:
-        """The stretch of the next run, if there is to be one."""
-        stretch = 4 * self.stretch
-        if not self.spans_slow_times and self.clocks.affords(self.clocks.needed):
-            return self.clocks.needed
-        fits = self.clocks.affords(stretch) and stretch <= most * self.clocks.needed
-        return stretch if fits else None
 
 
 @dataclass
 class Assembly:
     """Builds up the communities of one model, from the empty one to that of all species.
 
-    `readings` holds the invasion rate of each absent species against each community that stands,
-    and `bounds` the intervals of those rates. Species are the places of `Groups`.
+    Species are the places of `Groups`.
+
+    Attributes:
+        goal: what may be spent, and how sure a sign has to be.
+        whole: the case in which every species is resident.
+        readings: for each community that stands, the invasion rate of each absent species. It is
+            None where the rate is infinite because the residents grow without bound.
+        bounds: for each such community, (2, species): an interval for each of those rates.
+        joint_bounds: for residents, and species whose rates depend on their ratio while they are
+            all rare, an interval for the growth rate of those species' total.
+        holds: how each community holds that stands although its boundary can trap it.
+        unbounded: for each community that stands, its species that grow without bound there.
+        unsure: the communities that may stand, but were not seen to.
+        ensembles: the longest run so far of each community that was followed.
     """
 
     goal: Goal
     whole: Case
-    readings: dict[Community, dict[int, Reading]] = field(default_factory=dict)
+    readings: dict[Community, dict[int, Reading | None]] = field(default_factory=dict)
     bounds: dict[Community, np.ndarray] = field(default_factory=dict)
+    joint_bounds: dict[tuple[Community, Community], tuple[float, float]] = field(
+        default_factory=dict
+    )
+    holds: dict[Community, Hold] = field(default_factory=dict)
+    unbounded: dict[Community, Community] = field(default_factory=dict)
+    unsure: set[Community] = field(default_factory=set)
     ensembles: dict[Community, Ensemble] = field(default_factory=dict)
-    unsure: set[Community] = field(default_factory=set)  # that may stand, but were not seen to
+    _ratio_dependence: dict[Community, np.ndarray] = field(default_factory=dict)
+
+    # What is known before any path is run.
 
     @property
     def everyone(self) -> Community:
@@ -85,169 +118,319 @@ class Assembly:
         return len(self.everyone) <= MOST_SPECIES
 
     @cached_property
-    def floor(self) -> np.ndarray:
-        """For each group, the log total under which it may be lost."""
-        return self.goal.groups.totals(self.whole.floor)
+    def run(self) -> Run:
+        """The run at this assembly's parameters."""
+        return self.goal.run.changed(self.whole.changes)
 
     @cached_property
-    def ceiling(self) -> np.ndarray:
-        """For each group, the log total above which it has escaped."""
-        return self.goal.groups.totals(self.whole.ceiling)
-
-    def case(self, community: Community, invader: int | None = None) -> Case:
-        mask = self.goal.groups.mask
-        held = mask([] if invader is None else [invader])
-        # A state with additive noise is never absent, and from 0 it would be taken below.
-        return self.whole._replace(kept=mask(community) | (self.additive & ~held), held=held)
+    def hypotheses(self) -> Hypotheses:
+        goal = self.goal
+        period = Clocks(goal, self.whole).scales.period or goal.times.h * goal.times.steps
+        return Hypotheses(self.run, goal.groups, self.whole, goal.pace, period)
 
     @cached_property
-    def additive(self) -> np.ndarray:
+    def _additive(self) -> np.ndarray:
         """For each state, whether its noise goes on when all densities are 0."""
-        form = self.goal.run.form
+        form = self.run.form
         return form.flagged([form.forcing(General).additive()])
 
     @cached_property
     def unfed_additive(self) -> Community:
         """The species with such noise and with no inflow, of which "persists" cannot be said."""
-        groups, fed = self.goal.groups, np.array(self.goal.run.form.rates.fed)
-        return frozenset(np.flatnonzero(groups.any(self.additive) & ~groups.any(fed)).tolist())
-
-    def holding(self, ensemble: Ensemble, community: Community) -> np.ndarray:
-        """For each path, whether all the members stayed at one level late in the window."""
-        members = sorted(community)
-        late = ensemble.heights[:, 4:, members]
-        return np.all(
-            (late.min(axis=1) > self.floor[members]) & (np.ptp(late, axis=1) < _WANDER), 1
-        )
-
-    def _holds(self, ensemble: Ensemble, community: Community) -> bool:
-        """Whether some paths keep just this community, with no sign of losing it."""
-        members, holders = sorted(community), self.holding(ensemble, community)
-        there = ensemble.heights[:, -1] > self.floor
-        holders &= there.sum(axis=1) == len(members)
-        if holders.sum() < max(2, 0.8 * there[:, members].all(axis=1).sum()):
-            return False
-        return not np.any(trend(ensemble.heights[holders][..., members]) < 0)
-
-    def limits_itself(self, ensemble: Ensemble, i: int) -> bool:
-        """Whether the group would shrink far above its scale, with the others as they were seen."""
-        members, case = self.goal.groups.mask([i]), self.whole
-        logs = np.clip(ensemble.seen.log_final[:ROW].astype(float), case.floor, case.ceiling)
-        logs = logs + members * (self.ceiling[i] - self.goal.groups.totals(logs)[:, i : i + 1])
-        duration = ensemble.clocks.scales.period or ensemble.times.h * ensemble.times.steps
-        u, t = np.exp(logs).T, np.linspace(0, duration, len(logs))
-        growth, inflow, _ = rates_at(ensemble.clocks.run, u, t).swapaxes(0, 1)
-        return bool(np.all((u * growth + inflow)[:, members].sum(axis=1) < 0))
+        groups = self.goal.groups
+        is_fed = groups.any(np.array(self.run.form.rates.fed))
+        return members_of(groups.any(self._additive) & ~is_fed)
 
     @cached_property
     def fragile(self) -> Community:
-        """The species that have a state which noise can take to 0."""
-        run = self.goal.run.changed(self.whole.changes)
-        empties = run.form.flagged(found.empties for _, found in run.form.profiles(run.values))
-        return frozenset(np.flatnonzero(self.goal.groups.any(empties)).tolist())
+        """The species that have a state which noise can take to exactly 0."""
+        form = self.run.form
+        empties = form.flagged(profile.empties for _, profile in form.profiles(self.run.values))
+        return members_of(self.goal.groups.any(empties))
 
-    def is_doomed(self, i: int) -> bool:
-        """Whether noise ends it for good once it is low, whoever else is there."""
-        rates = [found[i].value for found in self.readings.values() if i in found]
-        return i in self.fragile and all(rate == -np.inf for rate in rates)
+    @cached_property
+    def _in_a_total(self) -> Community:
+        """The species that share a total which the equations conserve."""
+        weights = with_totals(self.goal.run, self.whole).totals[0]
+        return members_of(self.goal.groups.any(weights.any(axis=0)))
 
-    def follow(
-        self, community: Community, stretch: float = 1, paths: int = ROW, first: int = PILOT
-    ) -> Procedure[Ensemble]:
-        """Run the community from the start, with no invader, unless that was done for as long."""
-        old = self.ensembles.get(community)
-        if old and old.stretch >= stretch:
-            return old
-        case, totals = with_totals(self.goal.run, self.case(community)), self.goal.groups.totals
-        paths, first = (len(old.seen.status), old.first) if old else (paths, first)
-        clocks = old.clocks if old else Clocks(self.goal, case)
+    def influences(self, species: Community) -> Community:
+        """These species, and all that can affect them.
+
+        A conserved total cannot be left out of a community, so those who share one are included.
+        """
+        groups = self.goal.groups
+        included = species | self._in_a_total
         while True:
-            times = clocks.at(stretch)
-            seen = yield from clocks.courses(case.trial(times, paths, first, exact=True))
-            if clocks.learn(case, seen, times):
-                break
-            while stretch > 1 and not clocks.affords(stretch):
-                stretch /= 2
-        sound = seen.take(seen.status == 0)
-        series = totals(heights(case, sound)), totals(sound.tally.level)
-        self.ensembles[community] = Ensemble(seen, *series, clocks, times, stretch, first)
-        return self.ensembles[community]
+            wider = members_of(groups.any(upstream(self.run.form, groups.mask(included))))
+            if wider == included:
+                return included
+            included = wider
 
-    def _stands_by_itself(self, community: Community, found: list[Trap]) -> Procedure[bool]:
-        """Whether it lasts although its boundary can trap it, as under an Allee effect."""
-        ensemble = yield from self.follow(community)
-        if any(trap.is_cycle and not trap.attracts for trap in found):
-            self.unsure.add(community)
-        # A species that fades slowly passes for one that holds, until it has had time to fall.
-        slowest = [
-            -self.bounds[x][1, sorted(community - x)].max()
-            for x in (trap.communities[0] for trap in found if not trap.is_cycle)
-        ]
-        rate = min(slowest, default=self.goal.pace / 100)
-        while rate > 0 and self._holds(ensemble, community):
-            if ensemble.spans_slow_times and rate * ensemble.times.h * ensemble.times.steps >= 20:
-                self.unsure.discard(community)
-                return True
-            if not (stretch := ensemble.longer()):
-                break
-            ensemble = yield from self.follow(community, stretch)
-        return False
-
-    def _measure(self, community: Community, whole: bool) -> Procedure[None]:
-        """Measure and keep the invasion rate of each species that the community lacks."""
-        absent = sorted(self.everyone - community)
-        cases = (self.case(community, i) for i in absent)
-        found = yield from together(measure(self.goal, case, False, whole) for case in cases)
-        self.readings[community] = dict(zip(absent, found, strict=True))
-        self.bounds[community] = np.zeros((2, len(self.everyone)))
-        for i, reading in zip(absent, found, strict=True):
-            self.bounds[community][:, i] = reading.interval(self.goal.z or 3)
+    def case(self, community: Community, invaders: Community = frozenset()) -> Case:
+        """The case with these residents, in which those species are held rare."""
+        held = self.goal.groups.mask(invaders)
+        # A state with additive noise is never absent, and from 0 it would be taken below.
+        kept = self.goal.groups.mask(community) | (self._additive & ~held)
+        return self.whole._replace(kept=kept, held=held)
 
     def _is_possible(self, community: Community) -> bool:
         """Whether it can hold the conserved totals: a closed population cannot lose all states."""
         return can_hold_totals(self.goal.run, with_totals(self.goal.run, self.case(community)))
 
+    # Where paths can end.
+
+    def tied_by_ratio(self, residents: Community, scope: Community) -> Community:
+        """The species of the scope whose invasion rates prove nothing against these residents.
+
+        They are those whose rates depend on their ratio while they are rare. If some other species
+        can invade, the residents do not last whatever those do, and the set is empty.
+        """
+        if residents not in self._ratio_dependence:
+            self._ratio_dependence[residents] = self.hypotheses.ratio_dependence(residents)
+        in_scope = np.isin(sorted(self.everyone), sorted(scope))
+        depends = self._ratio_dependence[residents] & np.outer(in_scope, in_scope)
+
+        has_limit = in_scope & ~depends.any(axis=1)
+        if np.any(has_limit & (self.bounds[residents][0] > 0)):
+            return frozenset()
+        tied = members_of(depends.any(axis=0) | depends.any(axis=1))
+        # A species that the others take to exactly 0 has no ratio to them.
+        return frozenset() if tied & self.emptied(scope) else tied
+
+    def emptied(self, scope: Community) -> Community:
+        """The species that reach 0 in a finite time once they are rare among all of the scope."""
+        groups = self.goal.groups
+        drained = members_of(groups.any(np.array(self.run.form.rates.drained))) & scope
+        logs = self.hypotheses.typical(scope)
+        return frozenset(i for i in drained if self.hypotheses.is_emptied(logs, i))
+
+    def bounds_within(self, scope: Community) -> dict[Community, np.ndarray]:
+        """The rates that decide the fate of these species, against each community that lasts.
+
+        They are the invasion rates, but for the places where rates per head have no limit.
+        """
+        bounds = {
+            community: rates.copy()
+            for community, rates in self.bounds.items()
+            if community <= scope and self.holds.get(community) is not Hold.FOR_A_TIME
+        }
+        for community, rates in bounds.items():
+            tied = self.tied_by_ratio(community, scope)
+            if (community, tied) in self.joint_bounds:
+                rates[:, sorted(tied)] = np.c_[list(self.joint_bounds[community, tied])]
+
+        # A species at exactly 0 cannot return, however well it would do once the others have gone.
+        for species in self.emptied(scope):
+            for end in self.ends(scope - {species}):
+                for community in end.communities:
+                    bounds[community][:, species] = -np.inf
+        return bounds
+
+    def traps(self, scope: Community) -> list[Trap]:
+        """The places on the boundary of this set of species that can trap paths."""
+        return traps(self.bounds_within(scope), scope)
+
+    def ends(self, scope: Community) -> list[Trap]:
+        """Where paths that start with these species can end."""
+        lasts = scope in self.readings and self.holds.get(scope) is not Hold.FOR_A_TIME
+        interior = [Trap((scope,), attracts=True)] if lasts else []
+        return [*self.traps(scope), *interior]
+
+    # Simulation.
+
+    def follow(
+        self, community: Community, stretch: float = 1, paths: int = ROW, first: int = PILOT
+    ) -> Procedure[Ensemble]:
+        """Run the community from the start, unless that was done for as long.
+
+        A longer run has the same paths as the first one had.
+        """
+        earlier = self.ensembles.get(community)
+        if earlier is None:
+            case = with_totals(self.goal.run, self.case(community))
+            ensemble = yield from Ensemble.run(case, Clocks(self.goal, case), stretch, paths, first)
+        elif earlier.stretch < stretch:
+            paths = len(earlier.seen.status)
+            ensemble = yield from Ensemble.run(
+                earlier.case, earlier.clocks, stretch, paths, earlier.first
+            )
+        else:
+            ensemble = earlier
+        self.ensembles[community] = ensemble
+        return ensemble
+
+    def _holders(self, ensemble: Ensemble, community: Community) -> np.ndarray:
+        """For each path, whether it keeps this community, and has no other species that matters."""
+        others = self.influences(community) - community if self.exhaustive else None
+        outsiders = sorted(self.everyone - community if others is None else others)
+        return ensemble.keeps(sorted(community)) & ~ensemble.is_present[:, outsiders].any(axis=1)
+
+    def _seems_to_hold(self, ensemble: Ensemble, community: Community) -> bool:
+        """Whether some paths keep this community, with no sign of losing it."""
+        members = sorted(community)
+        holders = self._holders(ensemble, community)
+        survivors = ensemble.is_present[:, members].all(axis=1)
+        if holders.sum() < max(2, _HOLDING * survivors.sum()):
+            return False
+        return not np.any(trend(ensemble.heights[holders][..., members]) < 0)
+
+    def _hold(self, ensemble: Ensemble, community: Community, boundary: list[Trap]) -> Hold:
+        """Tell whether noise must in the end push a community that holds into one of its traps."""
+        attracting = [trap for trap in boundary if trap.attracts]
+        holders = self._holders(ensemble, community)
+        logs = np.median(ensemble.final_logs(holders), axis=0, keepdims=True)
+        # On a cycle any species may be the one to go.
+        at_risk = [community if trap.is_cycle else community - trap.species for trap in attracting]
+        reach = {i: noise_reach(self.hypotheses, logs, i) for i in set[int]().union(*at_risk)}
+
+        traps_reached = {x for trap in attracting for x in trap.communities}
+        for species in at_risk:
+            pushed = frozenset(i for i in species if reach[i] is Reach.YES)
+            # While noise holds these down, the rest go where they would go without them.
+            choices = [pushed, *(frozenset([i]) for i in pushed)] if pushed else []
+            for held_down in choices:
+                ends = self.ends(community - held_down)
+                if ends and all(traps_reached.issuperset(end.communities) for end in ends):
+                    return Hold.FOR_A_TIME
+
+        undecided = [i for i in reach if reach[i] is not Reach.NO]
+        for species in undecided:
+            lost_late = ensemble.was_steady(species) & ~ensemble.is_present[:, species]
+            if lost_late.sum() >= _LATE_LOSSES:
+                return Hold.FOR_A_TIME
+        is_safe = all(any(reach[i] is Reach.NO for i in species) for species in at_risk)
+        return Hold.FOR_GOOD if is_safe else Hold.UNKNOWN
+
+    def _slowest_fading(self, community: Community, boundary: list[Trap]) -> float:
+        """The least rate at which paths near one of the traps are sure to be drawn in."""
+        bounds = self.bounds_within(community)
+        rates = [
+            -bounds[trap.species][1, sorted(community - trap.species)].max()
+            for trap in boundary
+            if not trap.is_cycle
+        ]
+        return min(rates, default=_FADING_ON_A_CYCLE * self.goal.pace)
+
+    def _test_by_paths(self, community: Community, boundary: list[Trap]) -> Procedure[Hold | None]:
+        """How the community holds although its boundary can trap it; None if it does not."""
+        ensemble = yield from self.follow(community)
+        if any(trap.is_cycle and not trap.attracts for trap in boundary):
+            self.unsure.add(community)
+
+        fading = self._slowest_fading(community, boundary)
+        while fading > 0 and self._seems_to_hold(ensemble, community):
+            hold = self._hold(ensemble, community, boundary)
+            if hold is Hold.FOR_A_TIME and community & self.fragile:
+                return None  # and no rate is measured against residents that noise is ending
+            stretch = ensemble.next_stretch()
+            had_time = ensemble.spans_slow_times and fading * ensemble.duration >= _TIME_TO_FADE
+            # A longer run may show the losses that settle what is unknown.
+            if had_time and (hold is not Hold.UNKNOWN or stretch is None):
+                self.unsure.discard(community)
+                return hold
+            if stretch is None:
+                return None if hold is Hold.FOR_A_TIME else Hold.UNKNOWN
+            ensemble = yield from self.follow(community, stretch)
+        return None
+
+    def _unbounded_members(self, community: Community) -> Procedure[Community]:
+        """The species of a community that are seen to grow without bound there."""
+        typical = self.hypotheses.typical(community)
+        unlimited = [i for i in community if not self.hypotheses.is_limited(typical, i)]
+        if not unlimited:
+            return frozenset()
+        ensemble = yield from self.follow(community)
+        return frozenset(i for i in unlimited if ensemble.slope_above_ceiling(i).sign > 0)
+
+    def _interval(
+        self, reading: Reading, residents: Community, species: int
+    ) -> tuple[float, float]:
+        """The range that holds a species' invasion rate."""
+        interval = reading.interval(self.goal.z or 3)
+        form = self.run.form
+        may_be_stocked = form.declared("events") or form.forcing(General).clocks
+        if not np.isinf(reading.value) or (may_be_stocked and reading.value > 0):
+            return interval
+
+        # The species cannot be held rare, so that its paths tell nothing. Its rates give the sign.
+        logs = np.where(self.goal.groups.mask(residents), reading.settled.case.scale, -np.inf)
+        sign = self.hypotheses.sign_at_zero(logs[None], species, species in self.fragile)
+        return (sign * np.inf, sign * np.inf) if sign else (-np.inf, np.inf)
+
+    def _measure(self, community: Community, whole: bool) -> Procedure[None]:
+        """Measure and keep the invasion rate of each species that the community lacks.
+
+        If `whole`, only the paths that keep every resident count.
+        """
+        unbounded = yield from self._unbounded_members(community)
+        readings: dict[int, Reading | None] = dict.fromkeys(sorted(self.everyone - community))
+        bounds = np.zeros((2, len(self.everyone)))
+
+        to_measure = []
+        for species in readings:
+            infinite_rate = None
+            if unbounded:
+                logs = self.ensembles[community].final_logs()
+                infinite_rate = self.hypotheses.rate_against_unbounded(logs, unbounded, species)
+            if infinite_rate is None:
+                to_measure.append(species)
+            else:
+                bounds[:, species] = infinite_rate
+
+        cases = [self.case(community, frozenset([species])) for species in to_measure]
+        measured = yield from together(measure(self.goal, case, False, whole) for case in cases)
+        for species, reading in zip(to_measure, measured, strict=True):
+            readings[species] = reading
+            bounds[:, species] = self._interval(reading, community, species)
+
+        self.readings[community] = readings
+        self.bounds[community] = bounds
+        self.unbounded[community] = unbounded
+
+    def _measure_joint_rates(self, scope: Community) -> Procedure[None]:
+        """Measure the rates that `bounds_within` needs where species are tied by their ratio."""
+        for residents in [x for x in self.bounds if x < scope]:
+            tied = self.tied_by_ratio(residents, scope)
+            if tied and (residents, tied) not in self.joint_bounds:
+                case = with_totals(self.goal.run, self.case(residents, tied))
+                self.joint_bounds[residents, tied] = yield from joint_rate(self.goal, case)
+
     def _consider(self, community: Community) -> Procedure[None]:
         """Measure the community if it can stand. All smaller ones must have been considered."""
         if not self._is_possible(community):
             return
-        found = traps(self.bounds, community)
-        # However well it seems to hold, its noise will at last take such a member that low.
-        for trap in (x.species for x in found if not x.is_cycle):
-            if any(self.bounds[trap][1, i] == -np.inf for i in (community - trap) & self.fragile):
+        yield from self._measure_joint_rates(community)
+        boundary = self.traps(community)
+        if boundary:
+            hold = yield from self._test_by_paths(community, boundary)
+            if hold is None:
                 return
-        if not found or (yield from self._stands_by_itself(community, found)):
-            yield from self._measure(community, whole=bool(found))
+            self.holds[community] = hold
+        yield from self._measure(community, whole=bool(boundary))
 
     def build(self) -> Procedure[None]:
+        """Find the communities that stand, and measure the rates against them."""
         if not self.exhaustive:
-            return (yield from self._build_from_start())
+            yield from self._build_from_start()
+            return
         for size in range(len(self.everyone) + 1):
             subsets = map(frozenset, itertools.combinations(sorted(self.everyone), size))
             yield from together(map(self._consider, subsets))
 
     def _build_from_start(self) -> Procedure[None]:
         """Measure only the empty community, and those in which paths from u0 are seen to hold."""
-        stretch: float | None = 1
-        while stretch:
+        ensemble = yield from self.follow(self.everyone)
+        while True:
+            counts = Counter(map(members_of, ensemble.is_present))
+            commonest = sorted(counts, key=lambda x: (-counts[x], sorted(x)))[:_MOST_REACHED]
+            held = [x for x in commonest if x and self._seems_to_hold(ensemble, x)]
+            arrived = sum(counts[x] for x in (frozenset[int](), *held))
+            stretch = ensemble.next_stretch(_LONGEST_SEARCH)
+            if not stretch or (ensemble.spans_slow_times and arrived > _ARRIVED * ensemble.paths):
+                break
             ensemble = yield from self.follow(self.everyone, stretch)
-            there = ensemble.heights[:, -1] > self.floor
-            ends = [frozenset(np.flatnonzero(x).tolist()) for x in there]
-            commonest = sorted(set(ends), key=lambda x: (-ends.count(x), sorted(x)))[:_MOST_REACHED]
-            held = [x for x in commonest if x and self._holds(ensemble, x)]
-            arrived = sum(x in held or not x for x in ends) > 0.9 * len(ends)
-            stretch = None if arrived and ensemble.spans_slow_times else ensemble.longer(16)
+
         communities = [x for x in (frozenset[int](), *held) if self._is_possible(x)]
-        yield from together(self._measure(x, bool(x)) for x in communities)
-
-    def traps(self, scope: Community) -> list[Trap]:
-        return traps(self.bounds, scope)
-
-    def escapes(self) -> list[int]:
-        """The species that grow without bound in some community."""
-        readings = (x for found in self.readings.values() for x in found.values())
-        flags = [self.goal.groups.any(x.settled.escaped) for x in readings]
-        flags += [
-            np.array((x.levels[:, -1] > self.ceiling).any(axis=0)) for x in self.ensembles.values()
-        ]
-        return np.flatnonzero(np.any(flags, axis=0)).tolist()
+        yield from together(self._measure(x, whole=bool(x)) for x in communities)
+        yield from self._measure_joint_rates(self.everyone)

@@ -21,8 +21,8 @@ from .clocks import rescaled
 from .error_budget import ErrorBudget, sampling_budget
 from .gauge import Gauge
 from .goal import Goal
-from .outcomes import ANSWERED, sample_outcomes
-from .presence import FAILED, UNSETTLED, presence
+from .outcomes import sample_outcomes
+from .presence import ANSWERED, FAILED, UNSETTLED, Presence, presence
 from .refinement import MOST_PATHS, Setting, next_setting
 from .samples import Sample, Sampler, Stencil
 
@@ -239,8 +239,8 @@ class _Refinement:
         failed = 0 if sample is None else int(sample.failed.sum())
         return unanswered(outcomes, len(self.fractions), self.setting.times, paths, failed)
 
-    def run(self, outcome: str) -> Procedure[Averages]:
-        """Refine the averages of a community whose pilots have had this outcome."""
+    def run(self, community: Presence) -> Procedure[Averages]:
+        """Refine the averages of a community that has settled."""
         if "paths" not in self.goal.free and not self.goal.may_start(self.setting.work):
             # The user's number of paths was within reach until the pilots lengthened the run.
             return self._unanswered(UNSETTLED)
@@ -254,7 +254,7 @@ class _Refinement:
             if sample.failed.any() and self._shorten_step():
                 continue
 
-            outcomes = sample_outcomes(self.gauge, sample, outcome)
+            outcomes = yield from sample_outcomes(self.gauge, sample, community)
             answered = np.isin(outcomes, ANSWERED)
             if not answered.any():
                 return self._unanswered(outcomes, sample)
@@ -273,10 +273,10 @@ def long_run_averages(
     goal: Goal, whole: Case, job: Follow, rtol: float, has_start: bool, differences: Differences
 ) -> Procedure[Averages]:
     """Find the averages of the job's expression, or of the states, and their slopes."""
-    outcome, settled, clocks = yield from presence(goal, whole, job, has_start)
-    gauge = Gauge(clocks, settled, job.expression)
-    if outcome not in ANSWERED:
-        outcomes = np.full(len(gauge.helps), outcome, object)
-        return unanswered(outcomes, len(differences.stencils), settled.times)
+    community = yield from presence(goal, whole, job, has_start)
+    outcomes = community.outcomes(job.expression)
+    if not np.isin(outcomes, ANSWERED).any():
+        return unanswered(outcomes, len(differences.stencils), community.settled.times)
+    gauge = Gauge(community.clocks, community.settled, job.expression)
     yield from gauge.prepare()
-    return (yield from _Refinement(gauge, rtol, differences).run(outcome))
+    return (yield from _Refinement(gauge, rtol, differences).run(community))

@@ -37,6 +37,10 @@ class Case(NamedTuple):
     # model's drift conserves, and of those that stay constant in this case.
     totals: np.ndarray
     changes: Mapping[str, Any]  # to the model's parameters or its start
+    # For each state: the answer does not depend on it, so that it need not settle.
+    ignored: Numbers = False
+    # For each state: it is known to recover whenever it is rare, so that no dip counts as a loss.
+    persistent: Numbers = False
 
     def inputs(self) -> Inputs:
         """What `staged` reads from a run."""

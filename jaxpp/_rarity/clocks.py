@@ -24,6 +24,7 @@ _STEP = 0.25  # of the fastest time scale
 _SWING = 8.0  # e-folds that a log density may move in a step
 _REACH = 48.0  # e-folds that it may move between two renormalisations
 _SHORT_SPAN = 2
+_ALMOST_EMPTY = 8.0  # e-folds above the floor, and so 4 under the scale
 
 
 def epsilon(times: Times) -> float:
@@ -151,6 +152,11 @@ class Clocks:
         # An invader of one state feeds back on nothing, and neither does one that is lost.
         passive = (case.held & (case.held.sum() == 1)) | (height[:, -1] < case.floor).all(axis=0)
         absent = (height[:, -1] < case.floor - 1e4).all(axis=0)
+        # A state that can reach 0 has rates per head without bound just before, which no step could
+        # resolve. The schemes take it to 0 from there all the same.
+        form = self.run.form
+        can_reach_zero = np.logical_or(form.rates.drained, form.absorbed) & ~case.held
+        absent = absent | (can_reach_zero & (logs < case.floor + _ALMOST_EMPTY))
         u = np.where(absent, 0, np.exp(np.clip(logs, case.floor - 24, case.ceiling))).astype(float)
         t = (self.scales.period or duration) * (np.arange(_SAMPLES) * 0.618034 % 1)
         fastest, log = speeds_at(self.run, u.T, t, passive)
@@ -165,7 +171,8 @@ class Clocks:
         step = times.h / 4
         if not failed:
             # Paths that grow without bound have no pace, and no step would do for them.
-            bounded = sound.take((sound.tally.level[:, -1] < case.ceiling - 8).all(axis=1))
+            in_range = (sound.tally.level[:, -1] < case.ceiling - 8) | case.ignored
+            bounded = sound.take(in_range.all(axis=1))
             if not len(bounded.status):
                 return True
             fastest, self.log_speed = self._speeds(case, bounded, times.h * times.steps)

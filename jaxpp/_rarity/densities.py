@@ -13,10 +13,10 @@ from .cases import SEGMENTS, Case, Follow
 from .clocks import Clocks, epsilon, rescaled
 from .diagnostics import standing
 from .error_budget import ErrorBudget, sampling_budget, unseen_event_se
-from .fates import CHANCE, DIES
+from .fates import DIES
 from .gauge import window_points
 from .goal import Goal
-from .presence import FAILED, FROM_U0, SETTLED, presence
+from .presence import FAILED, FROM_U0, SETTLED, UNSETTLED, Presence, presence
 from .refinement import Setting, next_setting
 from .settling import PILOT
 
@@ -139,10 +139,10 @@ def _fit_limits(
     return bins._replace(limits=bins.coordinates(limits)), times
 
 
-def _shares(
-    clocks: Clocks, case: Case, bins: Bins, setting: Setting
-) -> Procedure[np.ndarray | str]:
+def _shares(community: Presence, bins: Bins, setting: Setting) -> Procedure[np.ndarray | str]:
     """Run the paths for `Bins.shares`, with those outside as a last bin; or say why not."""
+    clocks = community.clocks
+    case = community.settled.case
     times = _through_all_phases(clocks, setting.times)
     pieces = []
     for first in range(0, setting.paths, _AT_A_TIME):
@@ -151,8 +151,9 @@ def _shares(
         if seen.status.any():
             return FAILED
         ends = standing(case, seen)
-        if (ends.lost | ends.escaped)[:, case.kept].any():
-            return CHANCE
+        strayed = (ends.lost | ends.escaped)[:, case.kept].any()
+        if strayed and not (yield from community.strays_return()):
+            return UNSETTLED
         pieces.append(bins.shares(window_points(seen, times)).astype("f4"))
     shares = np.concatenate(pieces)
     outside = np.maximum(1 - shares.sum(axis=2, keepdims=True), 0)
@@ -192,9 +193,11 @@ def stationary(
 ) -> Procedure[Histogram]:
     """Refine a histogram until each bin's error is within `rtol` of the fullest one's chance."""
     job = Follow(False, points=True)
-    outcome, settled, clocks = yield from presence(goal, whole, job, has_start)
-    case = settled.case
-    times = settled.times
+    community = yield from presence(goal, whole, job, has_start)
+    outcome = community.outcome_of(bins.places)
+    clocks = community.clocks
+    case = community.settled.case
+    times = community.settled.times
     if outcome not in (SETTLED, FROM_U0):
         return Histogram(outcome, bins, times)
     if not case.kept[list(bins.places)].all():
@@ -208,7 +211,7 @@ def stationary(
     while True:
         coarser = setting._replace(times=rescaled(setting.times, 0.5))
         shares, coarse = yield from together(
-            _shares(clocks, case, bins, x) for x in (setting, coarser)
+            _shares(community, bins, x) for x in (setting, coarser)
         )
         if isinstance(shares, str):
             return Histogram(shares, bins, *setting)

@@ -45,6 +45,9 @@ class Standing(NamedTuple):
         """A number for each path, equal for those that have lost, or let escape, the same."""
         return np.unique(np.c_[self.lost, self.escaped], axis=0, return_inverse=True)[1].ravel()
 
+    def take(self, paths: Numbers) -> "Standing":
+        return Standing(self.heights[paths], self.lost[paths], self.escaped[paths])
+
 
 def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
     """Tell which states each path has lost, and which have escaped.
@@ -60,8 +63,11 @@ def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
     sinks = (count > 2) & (mean * count < -5 * xp.sqrt(squares) - _RESOLUTION * count)
     buried = (height[:, -1] < case.floor - _BURIED) & (level[:, -1] < level[:, 0] + 5)
     buried &= ~(mean * count > 5 * xp.sqrt(squares) + count)
-    lost = ~case.held & (height[:, -1] < case.floor) & (sinks | buried)
-    return Standing(height, lost, ~case.held & (level[:, -1] > case.ceiling))
+    counts = ~(case.held | case.ignored)
+    lost = (
+        counts & xp.logical_not(case.persistent) & (height[:, -1] < case.floor) & (sinks | buried)
+    )
+    return Standing(height, lost, counts & (level[:, -1] > case.ceiling))
 
 
 def lasting(case: Case, found: Standing) -> Numbers:
@@ -70,7 +76,7 @@ def lasting(case: Case, found: Standing) -> Numbers:
     A stage of the invader that nothing feeds has none: its share of the total falls for ever.
     """
     fades = case.held & (found.heights.min(axis=1) < _SMALLEST_SHARE)
-    return ~(found.lost | found.escaped | fades).any(axis=0)
+    return ~(found.lost | found.escaped | fades | case.ignored).any(axis=0)
 
 
 @lru_cache
@@ -83,16 +89,20 @@ def _normal_scores(count: int) -> np.ndarray:
     return np.array([NormalDist().inv_cdf((k + 5 / 8) / (count + 1 / 4)) for k in range(count)])
 
 
-def watched(case: Case, seen: Course, found: Standing, pace: Any, xp: Any = np) -> Numbers:
-    """The series that have to settle: each state's height, and the invader's growth rate.
-
-    A fixed trace of noise hides differences that are too small to matter, and breaks ties.
-    """
-    lowest = xp.where(case.held, _SMALLEST_SHARE, xp.where(found.lost, case.floor, -xp.inf))
-    sizes = xp.clip(found.heights, lowest[:, None], xp.where(case.held, 0, case.ceiling))
-    growth = seen.tally.growth / seen.tally.time / pace
-    series = xp.concatenate([sizes, growth[..., None]], axis=-1)
+def resolved(series: Numbers) -> Numbers:
+    """Add a fixed trace of noise, which hides differences too small to matter, and breaks ties."""
     return series + (_RESOLUTION + 1e-5 * abs(series)) * _fixed_normals(series.shape)
+
+
+def watched(case: Case, seen: Course, found: Standing, pace: Any, xp: Any = np) -> Numbers:
+    """The series that have to settle: each state's height, and last the invader's growth rate."""
+    # It does not matter how far a state has fallen that is lost, or that is known to come back.
+    lowest = xp.where(found.lost | case.persistent, case.floor, -xp.inf)
+    lowest = xp.where(case.held, _SMALLEST_SHARE, lowest)
+    sizes = xp.clip(found.heights, lowest[:, None], xp.where(case.held, 0, case.ceiling))
+    sizes = xp.where(case.ignored, 0, sizes)
+    growth = seen.tally.growth / seen.tally.time / pace
+    return resolved(xp.concatenate([sizes, growth[..., None]], axis=-1))
 
 
 def _split_rhat(series: Numbers, xp: Any) -> Numbers:
@@ -125,10 +135,15 @@ def contributors(samples: Numbers) -> Numbers:
     return (squares.sum(axis=0) ** 2 + 1e-37) / ((squares**2).sum(axis=0) + 1e-37)
 
 
-def agree(series: Numbers, xp: Any = np) -> Numbers:
-    """Whether the paths show one law throughout, and enough of its rare events."""
+def agreement(series: Numbers, xp: Any = np) -> Numbers:
+    """For each quantity, whether paths show one law throughout, and enough of its rare events."""
     enough = contributors(series.reshape(-1, series.shape[2])) >= len(series) / 2
-    return xp.all((rhat(series, xp) <= MOST_RHAT) & enough)
+    return (rhat(series, xp) <= MOST_RHAT) & enough
+
+
+def agree(series: Numbers, xp: Any = np) -> Numbers:
+    """Whether they do so for all the quantities."""
+    return xp.all(agreement(series, xp))
 
 
 def trend(series: Numbers, xp: Any = np, least: float = 3e-4) -> Numbers:

@@ -2,31 +2,45 @@
 
 import numpy as np
 
+from .._running.trials import Procedure
 from .diagnostics import remembers
 from .fates import CHANCE, DIES
 from .gauge import Gauge, is_heavy
-from .presence import FAILED, FROM_U0, SETTLED, START
+from .influence import downstream
+from .presence import ANSWERED, FAILED, START, UNSETTLED, Presence
 from .samples import Sample
 
 HEAVY = "infinite or heavy-tailed"
-ANSWERED = (SETTLED, FROM_U0, DIES)
-"""The outcomes that come with a number."""
 
 
-def sample_outcomes(gauge: Gauge, sample: Sample, outcome: str) -> np.ndarray:
-    """Give each output the pilots' outcome, unless the sample shows what they have missed."""
-    outcomes = np.full(sample.plain.shape[-1], outcome, object)
-    if sample.failed.any() or sample.strayed.any():
-        return np.full_like(outcomes, FAILED if sample.failed.any() else CHANCE)
+def _differs_between_paths(sample: Sample) -> np.ndarray:
+    """For each output, whether each path keeps an average of its own, as at several attractors."""
+    early, late = (half.sum(axis=1) for half in np.split(sample.plain, 2, axis=1))
+    total = early + late
+    change = 2 * (late - early)
+    return remembers(total.std(axis=0), change.std(axis=0), abs(total).mean(axis=0), len(total))
+
+
+def sample_outcomes(gauge: Gauge, sample: Sample, community: Presence) -> Procedure[np.ndarray]:
+    """Give each output the community's outcome, unless the sample shows what pilots have missed."""
+    outcomes = community.outcomes(gauge.expression)
+    measured = np.isin(outcomes, ANSWERED) & (outcomes != DIES)
+    if sample.failed.any():
+        outcomes[np.isin(outcomes, ANSWERED)] = FAILED
+        return outcomes
+    if sample.strayed.any() and not (yield from community.strays_return()):
+        outcomes[measured] = UNSETTLED
+        return outcomes
+
     with np.errstate(all="ignore"):
-        early, late = (x.sum(axis=1) for x in np.split(sample.plain, 2, axis=1))
-        whole = early + late
-        spreads = whole.std(axis=0), 2 * (late - early).std(axis=0)
-        several = remembers(*spreads, abs(whole).mean(axis=0), len(whole))
-        sizes = sample.sizes.reshape(-1, len(outcomes)).T
-        outcomes[is_heavy(sizes) | ~np.isfinite(whole).all(axis=0)] = HEAVY
-    if several.any() and not gauge.settled.slow:
-        outcomes[:] = CHANCE if gauge.clocks.is_noisy else START
-    if not gauge.expression:
-        outcomes[~gauge.kept] = DIES
+        is_infinite = ~np.isfinite(sample.plain.sum(axis=1)).all(axis=0)
+        has_heavy_tail = is_heavy(sample.sizes.reshape(-1, len(outcomes)).T)
+        differs = measured & _differs_between_paths(sample)
+    outcomes[measured & (is_infinite | has_heavy_tail)] = HEAVY
+
+    # Paths that mix slowly differ throughout a run, although they share one law.
+    if differs.any() and not gauge.settled.slow:
+        if gauge.expression is None:
+            differs = measured & downstream(gauge.clocks.run.form, differs)
+        outcomes[differs] = CHANCE if gauge.clocks.is_noisy else START
     return outcomes

@@ -5,18 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.plan import Status
 from .._running.run import Numbers
 from .._running.trials import ROW, Procedure, Times
 from .cases import Case, Course
 from .clocks import USUAL_STRETCH, Clocks
-from .diagnostics import Standing, agree, lasting, remembers, standing, trend, watched
-from .starts import NEAR, with_totals
+from .diagnostics import lasting, remembers
+from .influence import upstream
+from .pilot import PILOT, Pilot
+from .starts import with_totals
 
-PILOT = 2**30
-"""The number of a pilot's first path. No estimate uses a path from there on."""
-_LEAST_DRIFT = 3e-5  # e-folds between the halves of a window, in a model without noise
-_FEWEST_PATHS = 4  # of one fate, for a diagnostic
+__all__ = ["PILOT", "Settled", "settle"]
+
+_ANY_RATE = (-math.inf, math.inf)
+# A slow drift has died away after so many of its own time scales.
+_RELAXATIONS = 16
+# Taking a lost resident out has changed where the others end if one of them moves by more than so
+# many e-folds, and so many standard errors.
+_SAME_END = 0.1
+_SAME_END_ERRORS = 6.0
 
 
 class Settled(NamedTuple):
@@ -36,189 +42,178 @@ class Settled(NamedTuple):
     gone: Numbers = False  # for each state: every path has lost it
     elsewhere: bool = False  # some paths from far starts end otherwise than those from u0
     pilot: tuple[Course, Times] | None = None  # the last one and its clock, if it has saved points
+    changing: Numbers = True  # for each state: it may be why the long-run law was not reached
 
 
-class _Pilot(NamedTuple):
-    """The paths of one pilot that end in a way in which some path from u0 does."""
+class _Removal(NamedTuple):
+    """How things stood before lost residents were taken out, so that it can be undone."""
 
     case: Case
-    seen: Course
-    found: Standing
     stretch: float
-    times: Times
-    near: np.ndarray  # for each of them, whether it started beside u0
-    others: Standing  # of the paths that end otherwise
+    levels: np.ndarray  # the mean log densities at which the paths from u0 ended
 
-    @staticmethod
-    def of(case: Case, seen: Course, stretch: float, times: Times, whole: bool) -> "_Pilot":
-        """Sort a pilot's paths by their fates. If `whole`, those that lose a resident drop out."""
-        near, seen = (np.arange(ROW) < NEAR)[seen.status == 0], seen.take(seen.status == 0)
-        found = standing(case, seen)
-        counts = np.isin(found.fates, found.fates[near])
-        holds = ~found.lost[:, case.kept].any(axis=1)
-        if whole and (holds & near).any():
-            counts &= holds
-        found, others = (Standing(*(x[which] for x in found)) for which in (counts, ~counts))
-        return _Pilot(case, seen.take(counts), found, stretch, times, near[counts], others)
-
-    def keeps_more_elsewhere(self) -> bool:
-        """Whether far starts hold on to a state that every path from u0 loses."""
-        height = self.others.heights
-        first, last = height[:, :4].mean(axis=1), height[:, -4:].mean(axis=1)
-        holds = (last > first - 1) & (height.min(axis=1) > self.case.floor + 3)
-        return bool(np.any(self.found.lost.all(axis=0) & (holds.sum(axis=0) > 1)))
-
-    def ends_elsewhere(self, clocks: Clocks) -> bool:
-        """Once the paths from u0 have settled: whether some of the others lose more, or escape.
-
-        Without noise they may also keep the same states, at other levels.
-        """
-        found, others = self.found, self.others
-        there = self.case.kept & ~found.lost.any(axis=0) & ~found.escaped.any(axis=0)
-        if (others.lost | others.escaped)[:, there].any():
-            return True
-        height = found.heights[..., there]
-        gaps = abs(height.mean(axis=1) - np.median(height[self.near].mean(axis=1), axis=0))
-        return not clocks.is_noisy and bool(
-            np.any(gaps > 0.01 + 2 * height.std(axis=1).max(axis=0))
-        )
-
-    def has_settled(self, clocks: Clocks) -> bool:
-        """Whether the paths of each fate agree on one law, from the window's start to its end."""
-        series, fates = watched(self.case, self.seen, self.found, clocks.pace), self.found.fates
-        if not clocks.is_noisy:
-            # Without noise no path leaves its attractor, so the one that u0 leads to is the answer.
-            # Starts that stay apart then prove nothing, but the least steady drift shows.
-            series = series - series.mean(axis=1, keepdims=True)
-            there = self.case.kept & ~self.found.lost.any(axis=0) & ~self.found.escaped.any(axis=0)
-            if trend(self.found.heights[self.near][..., there], least=_LEAST_DRIFT).any():
-                return False
-        alike = [series[fates == k] for k in np.unique(fates)]
-        tested = [x for x in alike if len(x) >= _FEWEST_PATHS]
-        return bool(tested) and all(map(agree, tested))
-
-    def ends(self) -> np.ndarray:
-        """The heights at which the paths from u0 end, (paths, states)."""
-        late = self.found.heights[self.near, -4:]
-        return np.clip(late, self.case.floor, self.case.ceiling).mean(axis=1)
-
-    def drifts(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each state, whether even its lowest paths fall, and whether its highest rise."""
-        case, quarter = self.case, max(2, len(self.near) // 4)
-        height = np.minimum(self.found.heights, case.ceiling)
-        order = np.argsort(height[:, 0], axis=0)[:, None]
-        height = np.take_along_axis(height, order, axis=0)
-        watch = ~case.held & ~self.found.lost.all(axis=0)
-        falling = (trend(height[:quarter]) < 0) | self.found.lost.any(axis=0)
-        return watch & falling, watch & (trend(height[-quarter:]) > 0)
-
-    def summary(self, clocks: Clocks, reached: bool, low: float, high: float) -> Settled:
-        """Gather what the pilot has shown. `Settled` explains the last three arguments."""
-        case, found = self.case, self.found
-        logs = np.clip(np.nan_to_num(self.seen.log_final), case.floor, case.ceiling)
-        late = np.clip(found.heights[:, -4:], case.floor, case.ceiling)
-        logs = np.concatenate([logs[:, None], late], axis=1)[self.near].reshape(-1, len(case.kept))
-        scale = np.logaddexp.reduce(logs.astype(float), axis=0) - math.log(len(logs))
-        escaped = found.escaped.any(axis=0)
-        times = clocks.for_estimate(self.times)
-        slow = clocks.is_noisy and self.stretch > 1
-        case = case._replace(scale=np.where(case.held, case.scale, scale))
-        growth = self.seen.tally.growth[self.near]
-        early, late = (x.sum(axis=1) for x in np.split(growth, 2, axis=1))
-        whole = early + late
-        several = remembers(whole.std(), 2 * (late - early).std(), whole.mean(), len(whole))
-        elsewhere = self.keeps_more_elsewhere() or (reached and self.ends_elsewhere(clocks))
-        gone = found.lost.all(axis=0)
-        found_out = lasting(case, found), escaped, clocks.pace, slow, bool(several), gone, elsewhere
-        pilot = None if self.seen.points is None else (self.seen, self.times)
-        return Settled(case, times, reached, low, high, *found_out, pilot)
+    def changed_the_end(self, pilot: Pilot) -> bool:
+        """Whether the others now end elsewhere. A species that fades may first tip them over."""
+        ends = pilot.late_heights().mean(axis=1)
+        margin = _SAME_END + _SAME_END_ERRORS * ends.std(axis=0) / math.sqrt(len(ends))
+        matters = pilot.case.kept & np.logical_not(pilot.case.ignored)
+        return bool(np.any(matters & (abs(ends.mean(axis=0) - self.levels) > margin)))
 
 
-def _run_pilot(case: Case, clocks: Clocks, stretch: float, whole: bool) -> Procedure[_Pilot | None]:
-    """Run it until its step suits the states that it reaches. None if the paths from u0 fail."""
-    while True:
-        times = clocks.at(stretch)
-        seen = yield from clocks.courses(case.trial(times, ROW, PILOT, spread=True))
-        near = seen.take(slice(NEAR))
-        if (near.status == Status.INVALID).any():
-            return None
-        if clocks.learn(case, near, times):
-            usable = np.count_nonzero(near.status == 0) > 1
-            return _Pilot.of(case, seen, stretch, times, whole) if usable else None
-        while stretch > 1 and not clocks.affords(stretch):
-            stretch /= 2
+def _typical_logs(pilot: Pilot) -> np.ndarray:
+    """The logarithm of each state's mean density, late on the paths from u0."""
+    case = pilot.case
+    final = np.clip(np.nan_to_num(pilot.seen.log_final[pilot.near]), case.floor, case.ceiling)
+    logs = np.concatenate([final[:, None], pilot.late_heights()], axis=1).reshape(
+        -1, final.shape[1]
+    )
+    return np.logaddexp.reduce(logs.astype(float), axis=0) - math.log(len(logs))
 
 
-def _range_of_rates(pilot: _Pilot, clocks: Clocks) -> Procedure[tuple[float, float]]:
+def _keeps_rates_of_its_own(pilot: Pilot) -> bool:
+    """Whether the invader's rate differs for good between the paths from u0."""
+    halves = np.split(pilot.seen.tally.growth[pilot.near], 2, axis=1)
+    early, late = (half.sum(axis=1) for half in halves)
+    total = early + late
+    return bool(remembers(total.std(), 2 * (late - early).std(), total.mean(), len(total)))
+
+
+def _summary(pilot: Pilot, reached: bool, rates: tuple[float, float]) -> Settled:
+    """Gather what a pilot has shown. `rates` are the `low` and `high` of the result."""
+    case = pilot.case
+    clocks = pilot.clocks
+    case = case._replace(scale=np.where(case.held, case.scale, _typical_logs(pilot)))
+    return Settled(
+        case=case,
+        times=clocks.for_estimate(pilot.times),
+        reached=reached,
+        low=rates[0],
+        high=rates[1],
+        lasting=lasting(case, pilot.ends),
+        escaped=pilot.ends.escaped.any(axis=0),
+        pace=clocks.pace,
+        slow=clocks.is_noisy and pilot.stretch > 1,
+        several=_keeps_rates_of_its_own(pilot),
+        gone=pilot.gone,
+        elsewhere=pilot.keeps_more_elsewhere() or (reached and pilot.ends_elsewhere()),
+        pilot=None if pilot.seen.points is None else (pilot.seen, pilot.times),
+        changing=pilot.unsettled[:-1],
+    )
+
+
+def _out_of_reach(pilot: Pilot) -> Settled:
+    """The result where no affordable run spans the model's slowest changes."""
+    return _summary(pilot, False, _ANY_RATE)._replace(slow=True, several=False, changing=True)
+
+
+def _unsettled(pilot: Pilot, rates: tuple[float, float]) -> Settled:
+    """The result where the residents are still changing, and get no more time."""
+    clocks = pilot.clocks
+    settled = _summary(pilot, False, rates)._replace(slow=False)
+    # If the sign is in doubt whatever the estimate, a long run for it would buy nothing.
+    is_in_vain = clocks.goal.only_signs and rates[0] <= 0 <= rates[1]
+    if is_in_vain or "t1" not in clocks.goal.free:
+        return settled._replace(times=clocks.for_estimate(clocks.at(clocks.needed)))
+    return settled
+
+
+def _range_of_rates(pilot: Pilot) -> Procedure[tuple[float, float]]:
     """The least and the most that an invader's rate may become, as its residents move on."""
-    falling, rising = pilot.drifts()
-    if rising.any() or not pilot.case.held.any():
-        return -math.inf, math.inf
+    case = pilot.case
+    if pilot.rising().any() or not case.held.any():
+        return _ANY_RATE
     tally = pilot.seen.tally
     half = tally.time.shape[1] // 2
     rates = tally.growth[:, half:].sum(axis=1) / tally.time[:, half:].sum(axis=1)
-    if falling.any():
-        without = pilot.case._replace(kept=pilot.case.kept & ~falling)
-        end = yield from clocks.courses(without.trial(pilot.times, ROW, PILOT))
-        rates = np.r_[rates, np.where(end.status == 0, end.rate, np.nan)]
-    return (-math.inf, math.inf) if np.isnan(rates).any() else (rates.min(), rates.max())
+    if (falling := pilot.falling()).any():
+        without = case._replace(kept=case.kept & ~falling)
+        end = yield from pilot.clocks.courses(without.trial(pilot.times, ROW, PILOT))
+        rates = np.append(rates, np.where(end.status == 0, end.rate, np.nan))
+    return _ANY_RATE if np.isnan(rates).any() else (rates.min(), rates.max())
 
 
-def _next_stretch(clocks: Clocks, stretch: float) -> float | None:
-    """The stretch of the next pilot; None if none can be afforded that spans the slow times."""
-    if stretch < clocks.needed:
-        return clocks.needed if clocks.affords(clocks.needed) else None
-    return next((stretch * k for k in (4, 2) if clocks.affords(stretch * k)), None)
+def _next_stretch(pilot: Pilot, drift_time: float) -> float | None:
+    """The stretch of the next pilot; None if none can be afforded that is long enough.
+
+    Its window has to span the forcings' slow times, and the time that a slow drift needs.
+    """
+    clocks = pilot.clocks
+    if not pilot.spans_slow_times:
+        choices = [clocks.needed]
+    elif drift_time:
+        shortfall = _RELAXATIONS * drift_time / (pilot.times.h * pilot.times.window)
+        choices = [pilot.stretch * 2.0 ** math.ceil(math.log2(shortfall))]
+    else:
+        choices = [4 * pilot.stretch, 2 * pilot.stretch]
+    return next(filter(clocks.affords, choices), None)
+
+
+def _ignoring_bystanders(clocks: Clocks, case: Case) -> Case:
+    """An invader's rate does not wait for the states that cannot affect it."""
+    if not case.held.any():
+        return case
+    return case._replace(ignored=~upstream(clocks.run.form, case.held))
 
 
 def settle(
     clocks: Clocks, case: Case, removes: bool = True, whole: bool = False, most: float = math.inf
 ) -> Procedure[Settled]:
-    """Find how long the case's residents need.
+    """Find how long the case's residents need to reach their long-run law.
 
-    If it `removes`, residents that every path loses are taken out, which spares later runs the
-    wait for their fall. If `whole`, only the paths that keep every resident count. From the
-    stretch `most` on, it gives up where a state is seen to fall or to rise.
+    Args:
+        clocks: those of the case.
+        case: who is resident, and who invades.
+        removes: take out the residents that every path loses, which spares later runs the wait for
+            their fall.
+        whole: count only the paths that keep every resident.
+        most: the stretch at which to give up, once the slow times are spanned.
     """
-    goal, stretch = clocks.goal, 1.0
-    case, patience = with_totals(goal.run, case), min(goal.patience, USUAL_STRETCH)
-    before: tuple[Case, float, np.ndarray] | None = None  # a removal, with the ends seen then
+    goal = clocks.goal
+    case = _ignoring_bystanders(clocks, with_totals(goal.run, case))
+    patience = min(goal.patience, USUAL_STRETCH)
+    stretch = 1.0
+    removal: _Removal | None = None
     elsewhere = False
-    while pilot := (yield from _run_pilot(case, clocks, stretch, whole)):
-        gone = case.kept & pilot.found.lost.all(axis=0)
-        stretch, spans = pilot.stretch, pilot.stretch >= clocks.needed
-        settled = spans and pilot.has_settled(clocks)
-        if settled and before:
-            # A species that fades may first have tipped the others into another state.
-            ends = pilot.ends()
-            margin = 0.1 + 6 * ends.std(axis=0) / len(ends) ** 0.5
-            if np.any(case.kept & (abs(ends.mean(axis=0) - before[2]) > margin)):
-                (case, stretch, _), before, removes = before, None, False
-                continue
-        if removes and spans and gone.any() and stretch > 1 and not pilot.drifts()[1].any():
-            elsewhere = elsewhere or pilot.keeps_more_elsewhere()
-            before = before or (case, stretch, pilot.ends().mean(axis=0))
-            case, stretch = with_totals(goal.run, case._replace(kept=case.kept & ~gone)), 1.0
+
+    while pilot := (yield from Pilot.run(case, clocks, stretch, whole)):
+        stretch = pilot.stretch
+        seems_settled = pilot.spans_slow_times and not pilot.unsettled.any()
+
+        if seems_settled and removal and removal.changed_the_end(pilot):
+            case = removal.case
+            stretch = removal.stretch
+            removal = None
+            removes = False
             continue
-        if settled:
+
+        gone = case.kept & pilot.gone
+        may_remove = removes and pilot.spans_slow_times and stretch > 1
+        if may_remove and gone.any() and not pilot.rising().any():
+            elsewhere = elsewhere or pilot.keeps_more_elsewhere()
+            removal = removal or _Removal(case, stretch, pilot.late_heights().mean(axis=(0, 1)))
+            case = with_totals(goal.run, case._replace(kept=case.kept & ~gone))
+            stretch = 1.0
+            continue
+
+        drift_time = pilot.hidden_drift_time() if seems_settled else 0.0
+        if seems_settled and not drift_time:
             rate = float(pilot.seen.rate[pilot.near].mean())
-            found = pilot.summary(clocks, True, rate, rate)
-            return found._replace(elsewhere=found.elsewhere or elsewhere)
-        gives_up = spans and stretch >= most and np.any(pilot.drifts())
-        longer = None if gives_up else _next_stretch(clocks, stretch)
-        if not spans and not longer:
-            return pilot.summary(clocks, False, -math.inf, math.inf)._replace(
-                slow=True, several=False
-            )
-        if spans and (not longer or (goal.only_signs and stretch >= patience)):
-            low, high = yield from _range_of_rates(pilot, clocks)
-            if not longer or low > 0 or high < 0:
-                found = pilot.summary(clocks, False, low, high)._replace(slow=False)
-                # More time buys only a better guess, which a sign does not need.
-                brief = goal.only_signs or "t1" not in goal.free
-                times = clocks.for_estimate(clocks.at(clocks.needed))
-                return found._replace(times=times) if brief else found
-        stretch = longer or stretch
-    # The estimate's own run will fail too, and report how.
-    nobody, times = np.zeros_like(case.kept), clocks.for_estimate(clocks.at(1))
+            settled = _summary(pilot, True, (rate, rate))
+            return settled._replace(elsewhere=settled.elsewhere or elsewhere)
+
+        gives_up = pilot.spans_slow_times and stretch >= most
+        longer = None if gives_up else _next_stretch(pilot, drift_time)
+        if longer is None and (drift_time or not pilot.spans_slow_times):
+            return _out_of_reach(pilot)
+        if longer is None:
+            return _unsettled(pilot, (yield from _range_of_rates(pilot)))
+        if goal.only_signs and pilot.spans_slow_times and stretch >= patience and not drift_time:
+            low, high = yield from _range_of_rates(pilot)
+            if low > 0 or high < 0:
+                return _unsettled(pilot, (low, high))
+        stretch = longer
+
+    # The pilot has failed. The estimate's own run will fail too, and report how.
+    nobody = np.zeros_like(case.kept)
+    times = clocks.for_estimate(clocks.at(1))
     return Settled(case, times, True, math.nan, math.nan, nobody, nobody, clocks.pace)

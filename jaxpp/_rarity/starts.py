@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
+from .._forcings.forcing import Values
+from .._model.form import Form
 from .._model.model import Model, form_of, typed_start, values_of
+from .._rates import ladder
 from .._rates.scales import natural_scales
 from .._rates.structure import conserved_totals, ever_present
 from .._running.preflight import speeds_at
@@ -20,7 +23,38 @@ NEAR = ROW // 2
 # In e-folds beyond both u0 and the model's own scale:
 _LOST, _ESCAPED = 12.0, 20.7
 _LOWEST_START, _HIGHEST_START = 6.0, 3.0
+LOWEST_START_ABOVE_FLOOR = _LOST - _LOWEST_START
+"""The e-folds between a state's floor and the lowest density from which a pilot starts."""
+# The log densities, about a first guess at a scale, among which a change of sign is sought.
+_SEARCH = np.linspace(-150, 150, 601)
+# A guess that is within so many e-folds of such a density is kept.
+_NEAR_ENOUGH = 7.0
 _STEEPEST = 2.0  # e-folds in one step, at a far start
+
+
+def own_scales(form: Form, values: Values, around: Any = 1.0) -> np.ndarray:
+    """A typical density for each state: the one at which the terms of the rates balance.
+
+    Under a logarithm or a small power, as in (x / K)^0.02, terms are alike in size over dozens of
+    e-folds, and so tell little. A density at which the state's drift changes sign tells more.
+    """
+    values = form.variants(values)[0]
+    rates = form.rates
+    scales = natural_scales(rates, values, around)
+    if not rates.has_free_powers:
+        return scales
+
+    derived = ladder.derived_values(rates, values)
+    for state in range(len(scales)):
+        u = scales[:, None] * np.ones(len(_SEARCH))
+        with np.errstate(all="ignore"):
+            u[state] *= np.exp(_SEARCH)
+            growth, inflow, _ = ladder.plain_rates(rates, u, 0.0, values, derived)[:, state]
+            signs = np.sign(growth + inflow / u[state])
+        crossings = _SEARCH[1:][signs[:-1] * signs[1:] < 0]
+        if len(crossings) and abs(crossings).min() > _NEAR_ENOUGH:
+            scales[state] *= np.exp(crossings[abs(crossings).argmin()])
+    return scales
 
 
 def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
@@ -32,7 +66,7 @@ def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
     if u0 is not None or (u0 := typed_start(model)) is not None:
         return u0
     if natural and not is_traced(values) and not any(map(np.ndim, values.values())):
-        scales = natural_scales(form.rates, form.variants(values)[0])
+        scales = own_scales(form, values)
         # From a start far under its scale, noise that does not vanish at 0 may take a state there.
         if np.any(abs(np.log10(scales)) > 2) or form.declared("crossings"):
             return scales
@@ -64,7 +98,7 @@ def whole_community(run: Run) -> Case:
     u0 = xp.where(u0 > 0, u0, xp.where(u0.max() > 0, u0.max(), 1))
     start, offsets = xp.log(u0), np.zeros((ROW, len(u0)))
     if run.plan.checked:
-        own = np.log(natural_scales(form.rates, form.variants(run.values)[0], u0))
+        own = np.log(own_scales(form, run.values, u0))
         low, high = np.fmin(start, own), np.fmax(start, own)
         offsets[NEAR:] = _far_offsets(run, start, low - _LOWEST_START, high + _HIGHEST_START)
     else:  # the model's own scale is not known under a trace
@@ -107,7 +141,15 @@ def with_totals(run: Run, case: Case) -> Case:
 
 
 def can_hold_totals(run: Run, case: Case) -> bool:
-    """Whether each conserved total that u0 has is shared by one of the case's residents."""
+    """Whether each conserved total that u0 has is shared by one of the case's residents.
+
+    A total that only the drift conserves does not count if noise can take all of it to 0.
+    """
+    run = run.changed(case.changes)
+    profiles = [profile for _, profile in run.form.profiles(run.values)]
+    can_vanish = run.form.flagged(np.logical_and(x.disturbs, x.empties) for x in profiles)
+
     weights = case.totals[0]
-    amounts = weights @ np.array(run.changed(case.changes).u0, float)
-    return bool(np.all((weights[:, case.kept] > 0).any(axis=1) | (amounts == 0)))
+    members = weights > 0
+    must_remain = (weights @ np.array(run.u0, float) > 0) & members[:, ~can_vanish].any(axis=1)
+    return bool(np.all(members[:, case.kept].any(axis=1) | ~must_remain))

@@ -9,17 +9,17 @@ from jax import Array
 
 from .._checks import number, warn
 from .._model.model import Model
-from .._rarity.assembly import MOST_SPECIES, Assembly, typical_starts
+from .._rarity import evidence
+from .._rarity.assembly import MOST_SPECIES, Assembly, Hold, typical_starts
 from .._rarity.coexistence import Community, edges
 from .._rarity.estimate import Estimate
-from .._rarity.fates import cycle_in_words, named, why_unsure
 from .._rarity.goal import Goal, aim
 from .._rarity.grids import rows_for
 from .._rarity.groups import in_words
 from .._rarity.starts import default_start, whole_community
 from .._running.grid import Grid
 from .._running.run import Run
-from .._text import Summary, plus_minus, table
+from .._text import Summary, table
 
 Names = tuple[str, ...]
 
@@ -37,9 +37,10 @@ class InvasionGraph(Summary):
         coexist: True, False, or None if that is undecided.
         evidence: the reason, in a sentence.
         unsure: (community, species) for each rate whose sign is not known.
-        ends: the communities that nothing is known to invade.
+        ends: the communities that last, and that nothing is known to invade.
         left_out: what was not examined; empty if nothing.
         groups: any species that were taken as one, since they can only be rare together.
+        transient: the communities that stand for a time, until noise pushes them over an edge.
     """
 
     species: Names
@@ -52,85 +53,114 @@ class InvasionGraph(Summary):
     ends: tuple[Names, ...]
     left_out: str
     groups: tuple[Names, ...] = ()
+    transient: tuple[Names, ...] = ()
 
     def _summary(self) -> str:
-        def cell(rate: Estimate | None) -> str:
-            each: Any = (rate.attractors or [rate]) if rate else []
-            return " or ".join(plus_minus(x.value, x.se) for x in each) or "resident"
-
-        rows = [
-            ("{" + ", ".join(x) + "}", *(cell(self.rates[x].get(name)) for name in self.species))
-            for x in self.communities
-        ]
-        lines = table([("community", *self.species), *rows])
-        notes = " ".join(filter(None, (self.evidence, self.left_out, in_words(self.groups))))
-        return f"InvasionGraph(coexist={self.coexist})\n{lines}\n  {notes}"
-
-
-def _judgement(assembly: Assembly) -> tuple[bool | None, str]:
-    everyone = assembly.everyone
-    found = sorted(assembly.traps(everyone), key=lambda trap: not trap.attracts)
-    if found and found[0].attracts:
-        if found[0].is_cycle:
-            return (
-                False,
-                f"The cycle of invasions through {cycle_in_words(assembly, found[0])} attracts.",
+        rows = [("community", *self.species)]
+        for community in self.communities:
+            rates = self.rates[community]
+            cells = (
+                evidence.rate_in_words(rates[name]) if name in rates else "resident"
+                for name in self.species
             )
-        return False, f"No species can invade {named(assembly, found[0].species)}."
-    if found and found[0].is_cycle:
-        cycle = cycle_in_words(assembly, found[0])
-        return None, f"The rates do not tell whether the cycle through {cycle} attracts or repels."
-    if found:
-        community = found[0].species
-        i = next(i for i in sorted(everyone - community) if assembly.bounds[community][1, i] >= 0)
-        return None, f"Undecided: {why_unsure(assembly, community, i)}"
-    if unsure := sorted(assembly.unsure, key=sorted):
-        return None, f"It is not known whether {named(assembly, unsure[0])} can stand."
-    if escapes := assembly.escapes():
-        return (
-            None,
-            f"{named(assembly, escapes)} can grow without bound, which the theory excludes.",
-        )
+            rows.append((_in_braces(community), *cells))
+
+        notes = ["Each ± is a 95% error.", self.evidence, self.left_out, in_words(self.groups)]
+        if self.transient:
+            notes.append(f"Noise ends {', '.join(map(_in_braces, self.transient))} in time.")
+        heading = f"InvasionGraph(coexist={self.coexist})"
+        return f"{heading}\n{table(rows)}\n  {' '.join(filter(None, notes))}"
+
+
+def _in_braces(community: Names) -> str:
+    return "{" + ", ".join(community) + "}"
+
+
+def _coexistence(assembly: Assembly) -> tuple[bool | None, str]:
+    """Whether all the species coexist, or None if that is undecided; and the reason."""
+    everyone = assembly.everyone
+    traps = sorted(assembly.traps(everyone), key=lambda trap: not trap.attracts)
+    if traps and traps[0].is_cycle:
+        cycle = evidence.cycle_in_words(assembly, traps[0])
+        if traps[0].attracts:
+            return False, f"{cycle[0].upper()}{cycle[1:]} attracts."
+        return None, f"The rates do not tell whether {cycle} attracts or repels."
+
+    if traps:
+        residents = traps[0].species
+        absent = sorted(everyone - residents)
+        if not traps[0].attracts:
+            highest = assembly.bounds_within(everyone)[residents][1]
+            unsure = next(species for species in absent if highest[species] >= 0)
+            return None, f"Undecided: {evidence.why_unsure(assembly, residents, unsure, everyone)}"
+        for species in absent:
+            # Its invasion rate in the table may then be positive, and needs explaining.
+            if species in assembly.tied_by_ratio(residents, everyone) | assembly.emptied(everyone):
+                reason = evidence.why_it_cannot_invade(assembly, residents, species, everyone)
+                return False, f"{evidence.listed(assembly, [species])} can be lost: {reason}"
+        return False, f"No species can invade {evidence.habitat(assembly, residents)}."
+
+    if assembly.unsure:
+        community = evidence.named(assembly, min(assembly.unsure, key=sorted))
+        return None, f"It is not known whether {community} can stand."
+    if unbounded := frozenset[int]().union(*assembly.unbounded.values()):
+        growing = evidence.listed(assembly, unbounded)
+        return None, f"{growing} can grow without bound, so invasion rates prove no coexistence."
     if not assembly.exhaustive:
         return None, "Nothing that was examined rules coexistence out."
     return True, "Every community that lacks a species can be invaded, and no cycle attracts."
 
 
-def as_graph(assembly: Assembly) -> InvasionGraph:
-    groups = assembly.goal.groups
-    found = sorted(assembly.readings, key=lambda x: (len(x), sorted(x)))
-    names = {x: groups.members(x) for x in found}
-    pairs = [(found[j], found[k]) for j, k in np.argwhere(edges(assembly.bounds, found))]
-    low, high = ({x: assembly.bounds[x][side] for x in found} for side in (0, 1))
-    left_out = (
+def _left_out(assembly: Assembly) -> str:
+    if assembly.exhaustive:
+        return ""
+    return (
         f"With over {MOST_SPECIES} species only the empty community, and those that paths from u0 "
-        f"reach, are examined: {len(found)} of {2 ** len(groups):,} sets of species."
+        f"reach, are examined: {len(assembly.readings)} of {2 ** len(assembly.everyone):,} sets of "
+        "species."
     )
 
-    def rates(community: Community) -> dict[str, Estimate]:
-        found = {}
-        for name in groups.members(assembly.readings[community]):
-            group = groups.names[place := groups.place(name)]
-            reading = assembly.readings[community][place]
-            found[name] = reading.estimate(group=group if len(group) > 1 else ())
-        return found
 
+def as_graph(assembly: Assembly) -> InvasionGraph:
+    """The public form of an assembly that has been built."""
+    groups = assembly.goal.groups
+    communities: list[Community] = sorted(assembly.readings, key=lambda x: (len(x), sorted(x)))
+    names = {community: groups.members(community) for community in communities}
+
+    rates: dict[Names, dict[str, Estimate]] = {}
+    unsure = []
+    for community in communities:
+        low, high = assembly.bounds[community]
+        rates[names[community]] = {}
+        for name in groups.members(assembly.readings[community]):
+            place = groups.place(name)
+            rates[names[community]][name] = evidence.invasion_estimate(assembly, community, place)
+            if low[place] <= 0 <= high[place]:
+                unsure.append((names[community], name))
+
+    invasions = []
+    for j, k in np.argwhere(edges(assembly.bounds, communities)):
+        before, after = communities[j], communities[k]
+        # A community loses members only when something invades it.
+        if not after < before or np.any(assembly.bounds[before][1] > 0):
+            invasions.append((names[before], names[after]))
+
+    transient = [x for x in communities if assembly.holds.get(x) is Hold.FOR_A_TIME]
+    lasting_rates = assembly.bounds_within(assembly.everyone)
+    ends = [x for x in communities if x not in transient and not np.any(lasting_rates[x][0] > 0)]
+    coexist, reason = _coexistence(assembly)
     return InvasionGraph(
-        groups.species,
-        tuple(names.values()),
-        {names[x]: rates(x) for x in found},
-        tuple((names[a], names[b]) for a, b in pairs if not b < a or np.any(high[a] > 0)),
-        *_judgement(assembly),
-        tuple(
-            (names[x], name)
-            for x in found
-            for i in assembly.readings[x]
-            if low[x][i] <= 0 <= high[x][i]
-            for name in groups.names[i]
-        ),
-        tuple(names[x] for x in found if not np.any(low[x] > 0)),
-        "" if assembly.exhaustive else left_out,
-        groups.joined,
+        species=groups.species,
+        communities=tuple(names.values()),
+        rates=rates,
+        edges=tuple(invasions),
+        coexist=coexist,
+        evidence=reason,
+        unsure=tuple(unsure),
+        ends=tuple(names[x] for x in ends),
+        left_out=_left_out(assembly),
+        groups=groups.joined,
+        transient=tuple(names[x] for x in transient),
     )
 
 

@@ -11,9 +11,10 @@ from .._checks import flag, number, whole
 from .._model.model import Model
 from .._model.published import regions_of
 from .._rarity.assembly import Assembly, started
-from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED, fates
+from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED
 from .._rarity.goal import BUDGET, Goal, aim
 from .._rarity.grids import Invasion, at_every_point, estimator, rows_for
+from .._rarity.judge import judge
 from .._rarity.precision import measure
 from .._rarity.starts import default_start, whole_community
 from .._running import remote
@@ -55,7 +56,11 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
         return [*columns, signs, [bool(x.attractors) for x in rates]]
 
     goal.equip(run.planned(shared_counts=True), *rows_for(grid))
-    table = np.array(goal.solve(at_every_point(grid, each, goal)), float)
+    # A point that fails has no rate, errors or settings, and all its paths count as failed.
+    blank = {"settled": False, "paths": 0, "failed": goal.paths, "sign": 0, "several": False}
+    fields = (*_REFINED.values(), "failed", "sign", "several")
+    failure = [[blank.get(field, np.nan)] * len(invasions) for field in fields]
+    table = np.array(goal.solve(at_every_point(grid, each, goal, fallback=failure)), float)
     *columns, failed, sign, several = np.moveaxis(table, 1, 0).reshape(
         -1, *grid.shape, len(invasions)
     )
@@ -71,15 +76,17 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
 
 def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
     whole_, groups = assembly_for(run, goal, grid).whole, goal.groups
+    undecided = [UNDECIDED] * len(groups.species)
 
     def each(changes: dict[str, Any]) -> Procedure[list[str]]:
         if not is_defined(run, {name: np.array([x]) for name, x in changes.items()})[0]:
-            return [UNDECIDED] * len(groups.species)
+            return undecided
         assembly = Assembly(goal, whole_._replace(changes=changes))
-        found = yield from fates(assembly, started(run.changed(changes), groups), paths)
-        return [found[groups.place(name)].outcome for name in groups.species]
+        fates, _ = yield from judge(assembly, started(run.changed(changes), groups), paths)
+        return [fates[groups.place(name)].outcome for name in groups.species]
 
-    found = np.reshape(goal.solve(at_every_point(grid, each, goal)), (*grid.shape, -1))
+    outcomes = goal.solve(at_every_point(grid, each, goal, fallback=undecided))
+    found = np.reshape(outcomes, (*grid.shape, -1))
     persists = np.isin(found, (PERSISTS, UNBOUNDED)).astype(np.int8) - np.isin(
         found, (DIES, CYCLES)
     )
@@ -134,7 +141,7 @@ def phase_diagram(
         standard errors of zero; `residents_settled`; and, for a model that a paper covers,
         `published` (..., claim): where each of its sufficient conditions holds.
         With a tolerance, `sign` allows for the biases,
-        and there are `invasion_rate_error` (NaN where the sign was plain at once),
+        and there are `invasion_rate_error`,
         `t1_used`, `dt_used` and `paths_used`. With `persistence`, `fate` is the verdict's outcome,
         and `persists` is +1, -1, or 0 for chance and undecided.
 

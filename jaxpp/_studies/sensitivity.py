@@ -14,7 +14,7 @@ from .._rarity.clocks import rounding
 from .._rarity.error_budget import unseen_event_se
 from .._rarity.goal import starting_pace
 from .._rarity.grids import Doubts, estimator, judged, prepare_rates, with_inputs
-from .._rarity.outcomes import ANSWERED
+from .._rarity.presence import ANSWERED
 from .._rarity.starts import default_start
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid, with_room_for

@@ -10,18 +10,26 @@ from jax import Array
 from .._checks import number
 from .._model.model import Model
 from .._rarity.assembly import Assembly, started
-from .._rarity.fates import DOOMED, fates, own_rate
+from .._rarity.error_budget import unseen_event_se
+from .._rarity.estimate import Estimate
+from .._rarity.fates import Fate
 from .._rarity.goal import aim
 from .._rarity.groups import in_words
+from .._rarity.judge import judge, own_rate
 from .._rarity.starts import default_start
 from .._running.grid import Grid
 from .._running.moments import mean_and_se
 from .._running.run import EXTINCTION_THRESHOLD, Run
 from .._running.trials import Procedure, together
 from .._text import Summary, plus_minus, table
-from .extinction import time_scales
 from .graph import InvasionGraph, as_graph, assembly_for, warn_if_short
+from .lifetimes import lifetimes
 from .simulate import warn_of_failures
+
+_USUAL_PATHS = 400
+# A shorter run could not be cut into segments.
+_FEWEST_STEPS = 64
+_STANDINGS = ("lost", "present", "escaped")
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,10 +39,13 @@ class Verdict(Summary):
     Attributes:
         outcome: "persists", "dies out", "cycles to extinction", "grows without bound",
             "undecided", or "depends on chance" when paths from this start end in different ways.
-        invasion_rate, invasion_rate_se: against the community in which the others end without it.
-            NaN if there are several, or if it cannot be held rare; see `Verdicts.graph`.
-        probabilities, probabilities_se: of being "lost", "present" or "escaped" at t1.
-        evidence: the reason, in a sentence.
+        invasion_rate: against the community in which the others end without it. NaN if there are
+            several, or if it cannot be held rare; see `Verdicts.graph`.
+        invasion_rate_se: its sampling error.
+        invasion_rate_error: a 95% bound on its error, with the biases of dt and t1 in it.
+        probabilities, probabilities_se: of being "lost", "present" or "escaped" at t1. These
+            describe one moment, and not the long run: a species in a deep dip counts as "lost".
+        evidence: the reason, in a sentence or two.
     """
 
     species: str
@@ -44,6 +55,7 @@ class Verdict(Summary):
     probabilities: Mapping[str, float]
     probabilities_se: Mapping[str, float]
     evidence: str
+    invasion_rate_error: float = np.nan
 
     def _summary(self) -> str:
         return Verdicts({self.species: self})._summary()
@@ -62,59 +74,95 @@ class Verdicts(Summary, dict[str, Verdict]):
     paths: int
 
     def _summary(self) -> str:
-        rows: list[tuple[str, ...]] = [("species", "verdict", "invasion rate", "lost", "escaped")]
-        for name, v in self.items():
-            shares = (
-                plus_minus(v.probabilities[k], v.probabilities_se[k]) for k in ("lost", "escaped")
-            )
-            rate = (
-                "none or several"
-                if np.isnan(v.invasion_rate)
-                else plus_minus(v.invasion_rate, v.invasion_rate_se)
-            )
-            rows.append((name, v.outcome, rate, *shares))
-        reasons = "".join(f"\n  {name}: {v.evidence}" for name, v in self.items())
-        reasons += f"\n  {in_words(self.groups)}" if self.groups else ""
-        used = (
-            f"({self.paths} paths, t1={self.t1:g}, dt={self.dt:g})" if hasattr(self, "t1") else ""
-        )
-        return f"Verdicts{used}\n{table(rows)}{reasons}"
+        rows = [("species", "verdict", "invasion rate (95% error)", "low at t1", "escaped at t1")]
+        for name, verdict in self.items():
+            rate = "none or several"
+            if not np.isnan(verdict.invasion_rate):
+                rate = plus_minus(verdict.invasion_rate, verdict.invasion_rate_error)
+            low, escaped = (f"{verdict.probabilities[x]:.1%} of paths" for x in ("lost", "escaped"))
+            rows.append((name, verdict.outcome, rate, low, escaped))
+
+        heading = "Verdicts"
+        if hasattr(self, "t1"):
+            heading += f"({self.paths} paths, t1={self.t1:g}, dt={self.dt:g})"
+        notes = [f"{name}: {verdict.evidence}" for name, verdict in self.items()]
+        if self.groups:
+            notes.append(in_words(self.groups))
+        return "\n  ".join([f"{heading}\n{table(rows)}", *notes])
 
 
-def _shares(run: Run, assembly: Assembly, log_final: np.ndarray) -> list[list[dict[str, float]]]:
-    """For each species, the chances of being lost, present and escaped; and their errors."""
-    found = []
-    for members, limit in zip(map(list, run.form.members.values()), run.limits, strict=True):
-        total = np.logaddexp.reduce(log_final[:, members].astype(float), axis=1)
-        lost = total < np.log(limit)
-        escaped = ~lost & (total > np.logaddexp.reduce(assembly.whole.ceiling[members]))
-        pair = mean_and_se(np.stack([lost, ~lost & ~escaped, escaped], 1))
-        kinds = ("lost", "present", "escaped")
-        found.append([dict(zip(kinds, x.tolist(), strict=True)) for x in pair])
-    return found
+def _verdict(name: str, fate: Fate, rate: Estimate | None, standings: np.ndarray) -> Verdict:
+    """Put one species' verdict together. `standings` is (paths, 3), as `_standings` gives it."""
+    chances, chances_se = mean_and_se(standings)
+    chances_se = np.where(chances_se > 0, chances_se, unseen_event_se(len(standings)))
+    is_known = rate is not None and np.isfinite(rate.value)
+    value, se, error = (rate.value, rate.se, rate.error) if rate and is_known else [np.nan] * 3
+    return Verdict(
+        species=name,
+        outcome=fate.outcome,
+        invasion_rate=float(value),
+        invasion_rate_se=float(se),
+        probabilities=dict(zip(_STANDINGS, chances.tolist(), strict=True)),
+        probabilities_se=dict(zip(_STANDINGS, chances_se.tolist(), strict=True)),
+        evidence=fate.evidence,
+        invasion_rate_error=float(error),
+    )
 
 
-def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[Verdicts]:
-    goal, groups = assembly.goal, assembly.goal.groups
-    present = started(run, groups)
-    start = frozenset(np.flatnonzero(present).tolist())
-    ensemble = yield from assembly.follow(start, 1, paths, 0)
-    seen, times = ensemble.seen, ensemble.times
-    if "t1" not in goal.free and times != ensemble.clocks.first:  # the shares are those at t1
+def _standings(log_final: np.ndarray, threshold: float, ceilings: np.ndarray) -> np.ndarray:
+    """Whether a species ends lost, present or escaped on each path, from its states' logs."""
+    total = np.logaddexp.reduce(log_final.astype(float), axis=1)
+    lost = total < np.log(threshold)
+    escaped = ~lost & (total > np.logaddexp.reduce(ceilings))
+    return np.stack([lost, ~lost & ~escaped, escaped], axis=1)
+
+
+def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[tuple[Verdicts, list[str]]]:
+    """The verdicts, and the species whose loss is certain but may take a long time."""
+    goal = assembly.goal
+    groups = goal.groups
+    start = started(run, groups)
+
+    ensemble = yield from assembly.follow(start, paths=paths, first=0)
+    seen = ensemble.seen
+    times = ensemble.times
+    # The ensemble may run past a t1 that was given, but the probabilities are those at t1.
+    if "t1" not in goal.free and times != ensemble.clocks.first:
         times = ensemble.clocks.first
         (seen,) = yield [assembly.case(start).trial(times, paths, exact=True)]
     warn_of_failures(run.form, seen.status)
-    decided = yield from fates(assembly, present, paths)
-    readings = yield from together(own_rate(assembly, i) for i in range(len(groups)))
-    found, shares = Verdicts(), _shares(run, assembly, seen.log_final[seen.status == 0])
-    for name, (chances, errors) in zip(groups.species, shares, strict=True):
-        fate, reading = decided[groups.place(name)], readings[groups.place(name)]
-        known = reading.estimate() if reading and np.isfinite(reading.value) else None
-        rate, se = (float(known.value), float(known.se)) if known else (np.nan, np.nan)
-        found[name] = Verdict(name, fate.outcome, rate, se, chances, errors, fate.evidence)
-    found.graph, found.groups = as_graph(assembly), groups.joined
-    found.t1, found.dt, found.paths = times.h * times.steps, times.h, paths
-    return found
+    log_final = seen.log_final[seen.status == 0]
+
+    fates, _ = yield from judge(assembly, start, paths)
+    rates = yield from together(own_rate(assembly, place) for place in range(len(groups)))
+
+    verdicts = Verdicts()
+    for (name, stages), threshold in zip(run.form.members.items(), run.limits, strict=True):
+        states = list(stages)
+        standings = _standings(log_final[:, states], threshold, assembly.whole.ceiling[states])
+        place = groups.place(name)
+        verdicts[name] = _verdict(name, fates[place], rates[place], standings)
+    verdicts.graph = as_graph(assembly)
+    verdicts.groups = groups.joined
+    verdicts.t1 = times.h * times.steps
+    verdicts.dt = times.h
+    verdicts.paths = paths
+    return verdicts, [name for name in verdicts if fates[groups.place(name)].is_doomed]
+
+
+def _add_time_scales(verdicts: Verdicts, doomed: list[str], run: Run, assembly: Assembly) -> None:
+    """Say of each doomed species that its loss is certain, and how long it takes."""
+    floors = np.exp(assembly.whole.floor)
+    levels = {name: floors[list(run.form.members[name])].sum() for name in doomed}
+    # The paths from the start have shown which step the model needs.
+    finer = run.finer(max(1, round(float(run.clock.h) / verdicts.dt)))
+    may_lengthen = "t1" in assembly.goal.free
+    if may_lengthen:
+        finer = finer.replace(clock=replace(finer.clock, steps=run.clock.steps))
+    sentences = lifetimes(finer, verdicts.paths, levels, may_lengthen)
+    for name, sentence in sentences.items():
+        reason = f"{verdicts[name].evidence} Sooner or later it falls that low. {sentence}"
+        verdicts[name] = replace(verdicts[name], evidence=reason)
 
 
 def verdict(
@@ -161,14 +209,15 @@ def verdict(
         extinction_threshold=extinction_threshold, tolerance=tolerance,
         control_variates=control_variates, budget=budget, progress=progress, z=number("z", z),
     )  # fmt: skip
-    if goal.times.steps < 64:
+    if goal.times.steps < _FEWEST_STEPS:
         raise ValueError(
-            f"A verdict needs at least 64 steps, but t1 / dt is {goal.times.steps}. Raise t1."
+            f"A verdict needs at least {_FEWEST_STEPS} steps, but t1 / dt is {goal.times.steps}. "
+            "Raise t1."
         )
     assembly = assembly_for(run, goal)
-    found = goal.solve(_verdicts(run, assembly, 400 if paths is None else goal.paths))
+    ensemble_size = _USUAL_PATHS if paths is None else goal.paths
+    verdicts, doomed = goal.solve(_verdicts(run, assembly, ensemble_size))
     warn_if_short(goal)
-    if doomed := [name for name, x in found.items() if x.evidence == DOOMED]:
-        scales = time_scales(run, found.paths, doomed, longer=t1 is None)
-        found.update({x: replace(found[x], evidence=f"{DOOMED} {scales[x]}") for x in doomed})
-    return found
+    if doomed:
+        _add_time_scales(verdicts, doomed, run, assembly)
+    return verdicts

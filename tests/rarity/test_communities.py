@@ -70,6 +70,7 @@ ALLEE = pp.Model(
 def test_a_predator_may_eat_out_its_allee_prey_in_any_units(K):
     model, u0 = ALLEE.replace(K=K), (K, 0.01 * K)
     assert outcomes(model, u0) == ["dies out"] * 2
+    model = model.replace(sigma=(0, 0))  # any noise would in the end take the prey over its edge
     assert outcomes(model.replace(d=0.9), u0) == ["persists"] * 2
     assert outcomes(model.replace(d=1.2), u0) == ["persists", "dies out"]
     assert outcomes(model.replace(d=1.2), (0.1 * K, 0)) == ["dies out"] * 2

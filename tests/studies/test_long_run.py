@@ -166,9 +166,8 @@ def test_where_the_start_decides():
     with pytest.warns(pp.JaxppWarning, match="from u0 alone"):
         found = pp.long_run(rivals, u0=(1, 0.5))
     assert_covers(found, [1, 0])
-    allee = typed("dx = x(x − 0.3)(1 − x) dt + 0.05 x dB")
-    no_number(allee, "depends on the start")
-    no_number(allee, "depends on chance", u0=[0.3])
+    no_number(typed("x' = x(x − 0.3)(1 − x)"), "depends on the start")
+    no_number(rivals.replace(sigma=(0.1, 0.1)), "depends on chance", u0=(1, 1))
 
 
 @slow
