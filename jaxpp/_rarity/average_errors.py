@@ -99,19 +99,36 @@ def unseen_event_sizes(gauge: Gauge, sample: Sample) -> np.ndarray:
     return np.where(is_constant, gauge.nearest_changes(), 0)
 
 
+def _unseen_se(
+    sampler: Sampler, sample: Sample, times: Times, event_sizes: np.ndarray
+) -> np.ndarray:
+    """Return the standard errors of the estimates that have no spread for want of events."""
+    gauge = sampler.gauge
+    paths = len(sample.failed)
+    magnification = _per_error_of_average(sampler.stencils)
+
+    # The pilots have shown that their segments are nearly independent, so each stretch of that
+    # length is one trial for an event.
+    pilot = gauge.settled.times
+    lengthening = max(times.window * times.h / (pilot.window * pilot.h), 1)
+    se = magnification * event_sizes * unseen_event_se(paths * SEGMENTS * lengthening)
+
+    # Paths may meet an event, and yet no shift may have moved any of them in or out of it. Such a
+    # move would change one saved point of one path.
+    is_unmoved = ~sample.best.any(axis=(0, 1))
+    is_unmoved[0] = False
+    if is_unmoved.any() and gauge.expression and gauge.clocks.is_noisy:
+        of_one_point = magnification * gauge.nearest_changes() / sample.sizes.shape[1]
+        se = np.maximum(se, np.where(is_unmoved, of_one_point * unseen_event_se(paths), 0))
+    return se
+
+
 def average_errors(
     sampler: Sampler, sample: Sample, times: Times, event_sizes: np.ndarray
 ) -> Procedure[tuple[np.ndarray, ErrorBudget]]:
     """Return the estimates and their error budget. `event_sizes` are `unseen_event_sizes`."""
     bias, bias_se = yield from _step_bias(sampler, sample, times)
-
-    # The pilots have shown that their segments are nearly independent, so each stretch of that
-    # length is one trial for an event.
-    pilot = sampler.gauge.settled.times
-    lengthening = max(times.window * times.h / (pilot.window * pilot.h), 1)
-    trials = len(sample.failed) * SEGMENTS * lengthening
-    unseen_se = _per_error_of_average(sampler.stencils) * event_sizes * unseen_event_se(trials)
-
+    unseen_se = _unseen_se(sampler, sample, times, event_sizes)
     with np.errstate(all="ignore"):
         by_path = sample.best.sum(axis=1)
         value = by_path.mean(axis=0)

@@ -186,9 +186,9 @@ class _Refinement:
 
         value = np.where(answered, value, np.nan)
         with np.errstate(all="ignore"):
-            # An event that has not been seen is sought until its chance is known to be under rtol.
-            typical = np.where(event_sizes > 0, event_sizes, sample.sizes.mean(axis=(0, 1)))
+            typical = np.fmax(sample.sizes.mean(axis=(0, 1)), abs(value[0]))
             target = self.rtol * yardsticks(value, typical, stencils)
+            # An event that has not been seen is sought until its chance is known to be under rtol.
             target[0] = np.maximum(target[0], self.rtol * event_sizes)
             target[1:, event_sizes > 0] = np.inf
             averages = Averages(

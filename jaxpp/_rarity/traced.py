@@ -28,19 +28,23 @@ from .starts import plausible, with_totals
 from .timescales import Timescales, in_whole_periods, timescales
 
 _LEVELS = 3  # of pilots after the first, each four times as long as the last
+# The stages of the loop over pilots. The second is left out if there are no control variates.
+_SEARCHING = 0  # for the residents that last
+_FITTING = 1  # one more pilot, in the residents' own scale, on which the controls are fitted
+_FINISHED = 2
 
 
 class _Search(NamedTuple):
     """The state of the loop over pilots."""
 
-    level: Array
-    done: Array  # 0 while it searches, 1 once the residents are known, 2 after one more pilot
-    kept: Array
-    scale: Array
-    reached: Array
+    level: Array  # the next pilot is 4**level times as long as the first
+    stage: Array
+    kept: Array  # for each state, whether it is still a resident
+    scale: Array  # the log of each state's typical density
+    reached: Array  # whether a pilot as short as the user's run has settled
     rate: Array  # on the pilot that settled; inf if none did
-    lasting: Array
-    seen: Course
+    lasting: Array  # for each state, whether its logarithm has a stationary law
+    seen: Course  # on the last pilot
 
 
 def _known_timescales(run: Run) -> Timescales:
@@ -66,39 +70,57 @@ def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _
         clock = Clock(times.h, burn + jnp.int32(times.window * 4**level), burn, 0.0, None)
         return job(run.changed(now.trial(times, ROW).changes).replace(clock=clock), everyone)
 
+    def after_pilot(old: _Search, residents: Case, seen: Course) -> _Search:
+        """Stop if the pilot has settled; else drop those whom all paths lose, or run for longer."""
+        ends = standing(residents, seen, jnp)
+        # The fastest rate is not known under a trace, but the step is about a quarter of its time.
+        series = watched(residents, seen, ends, 1 / (4 * times.h), jnp)
+        settled = agree(series, jnp)
+        gone = old.kept & ends.lost.all(axis=0)
+        # A resident that is still rising may yet bring the others back.
+        some_rise = jnp.any(old.kept & (trend(series, jnp)[:-1] > 0))
+        removes = ~settled & gone.any() & ~some_rise
+        stops = settled | (~removes & (old.level == _LEVELS))
+
+        late_logs = jnp.clip(ends.heights[:, -4:], case.floor, case.ceiling).reshape(-1, len(gone))
+        log_means = jax.nn.logsumexp(late_logs, axis=0) - np.log(len(late_logs))
+        next_stage = _FITTING if job.controls else _FINISHED
+        return _Search(
+            level=jnp.where(removes, 0, old.level + 1),
+            stage=jnp.int32(jnp.where(stops, next_stage, _SEARCHING)),
+            kept=old.kept & ~(gone & removes),
+            scale=jnp.where(stops & ~case.held, log_means, old.scale),
+            reached=settled & (old.level == 0),
+            rate=jnp.where(settled, seen.rate.mean(), jnp.inf),
+            lasting=lasting(residents, ends),
+            seen=seen,
+        )
+
     def turn(old: _Search) -> _Search:
         # Under a vmap the points with the shortest pilot go first, and the others wait. With one
         # clock for all of them, their noise is drawn only once.
-        wanted = jnp.where(old.done, 0, old.level)
-        level = -largest_in_batch(jnp.where(old.done <= job.controls, -wanted, -_LEVELS))
-        now = case._replace(kept=old.kept, scale=old.scale)
-        seen = pilot(now, level)
-        found = standing(now, seen, jnp)
-        series = watched(now, seen, found, 1 / (4 * times.h), jnp)
-        settled, gone = agree(series, jnp), old.kept & found.lost.all(axis=0)
-        removes = ~settled & gone.any() & ~jnp.any(old.kept & (trend(series, jnp)[:-1] > 0))
-        ends = settled | (~removes & (old.level == _LEVELS))
-        late = jnp.clip(found.heights[:, -4:], case.floor, case.ceiling).reshape(-1, len(gone))
-        scale = jax.nn.logsumexp(late, axis=0) - np.log(len(late))
-        new = _Search(
-            level=jnp.where(removes, 0, old.level + 1),
-            done=jnp.int32(ends),
-            kept=old.kept & ~(gone & removes),
-            scale=jnp.where(ends & ~case.held, scale, old.scale),
-            reached=settled & (old.level == 0),
-            rate=jnp.where(settled, seen.rate.mean(), jnp.inf),
-            lasting=lasting(now, found),
-            seen=seen,
-        )
-        # The last pilot, with the residents' own scale, only serves to fit the control variates.
-        last = old._replace(done=jnp.int32(2), seen=seen)
-        new = jax.tree.map(partial(jnp.where, old.done), last, new)
-        return jax.tree.map(partial(jnp.where, wanted == level), new, old)
+        is_searching = old.stage == _SEARCHING
+        wanted_level = jnp.where(is_searching, old.level, 0)
+        level = -largest_in_batch(-jnp.where(old.stage == _FINISHED, _LEVELS, wanted_level))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pilot(case, 0)))
-    kept, scale, zero = jnp.asarray(case.kept), jnp.asarray(case.scale, float), jnp.int32(0)
-    first = _Search(zero, zero, kept, scale, jnp.bool(False), jnp.zeros(()), kept, blank)
-    return lax.while_loop(lambda x: x.done <= job.controls, turn, first)
+        residents = case._replace(kept=old.kept, scale=old.scale)
+        seen = pilot(residents, level)
+        searched = after_pilot(old, residents, seen)
+        fitted = old._replace(stage=jnp.int32(_FINISHED), seen=seen)
+        new = jax.tree.map(partial(jnp.where, is_searching), searched, fitted)
+        return jax.tree.map(partial(jnp.where, wanted_level == level), new, old)
+
+    first = _Search(
+        level=jnp.int32(0),
+        stage=jnp.int32(_SEARCHING),
+        kept=jnp.asarray(case.kept),
+        scale=jnp.asarray(case.scale, float),
+        reached=jnp.bool(False),
+        rate=jnp.zeros(()),
+        lasting=jnp.asarray(case.kept),
+        seen=jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pilot(case, 0))),
+    )
+    return lax.while_loop(lambda search: search.stage != _FINISHED, turn, first)
 
 
 @dataclass(frozen=True)

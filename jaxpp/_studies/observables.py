@@ -75,7 +75,9 @@ class Observable:
         if isinstance(self.of, Function):
             values = jax.vmap(self._own)(statistics)
         elif self.of == "extinction_probability":
-            values = statistics.extinct.astype(float)
+            # A path that has crossed counts as crossed, even if it fails later.
+            not_crossed = unless_failed(outcome.status, jnp.zeros(statistics.extinct.shape))
+            return jnp.where(statistics.extinct, 1.0, not_crossed)
         elif self.of.endswith("_margin"):
             bounds = bounds_of(run.model, self.kappa)
             average = statistics.time_average

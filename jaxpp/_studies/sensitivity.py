@@ -18,7 +18,7 @@ from .._rarity.presence import ANSWERED
 from .._rarity.starts import default_start
 from .._running.batch import Batch, Measure, conduct
 from .._running.grid import Grid, model_over, parse_grid, with_room_for
-from .._running.moments import Table
+from .._running.moments import Moments, Table
 from .._running.run import EXTINCTION_THRESHOLD, Inputs, Run
 from .._running.trials import Times
 from .averaging import VARIABLES, Averaging
@@ -30,7 +30,15 @@ from .sweep import GridLike, invaders, with_groups
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_VARIABLES = ("gradient", "elasticity", "finite_difference", "value", "failed_paths", "method")
+_VARIABLES = (
+    "gradient",
+    "elasticity",
+    "finite_difference",
+    "value",
+    "failed_paths",
+    "method",
+    "dt_used",
+)
 _ADVICE = {
     "undefined": "the quantity itself is NaN or inf: paths failed, or a bound's conditions do",
     "unsettled": "the residents have not settled, or end in several states; see invasion_rate",
@@ -133,6 +141,36 @@ def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return theta * ratio, abs(theta / mean) * np.sqrt(np.maximum(variance, 0))
 
 
+def _values(
+    job: Derivatives, value: Moments, doubts: Doubts | None, h: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the quantity's own mean, its standard error, and whether any residents settled."""
+    if doubts:
+        return judged(value, None, doubts, h)
+    se = value.se
+    if not job.observable.smooth:
+        has_no_events = (value.lowest == value.highest) & np.isin(value.lowest, (0, 1))
+        se = np.where(has_no_events, unseen_event_se(value.samples), se)
+    return value.mean, se, np.ones(1, bool)
+
+
+def _gradients(
+    batch: Batch, job: Derivatives, table: Table, flags: np.ndarray, doubts: Doubts | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean slopes and their standard errors, (..., names, labels)."""
+    gradient = table["gradient"]
+    steps = _at_points(batch, job.step_of, job.names)
+    # Where no path changed its outcome, the error is the slope that one such path would have given.
+    se = np.where(flags == "no events", 1 / (gradient.samples * steps), gradient.se)
+    if doubts:
+        # Control variates leave so little noise that the rounding of the rates shows.
+        rate_rounding = rounding(Times(float(batch.run.clock.h), 0, 0))
+        se = np.hypot(se, doubts.corrected[..., None, :] * rate_rounding / steps)
+    # A mean over only the paths whose slope stayed finite would be biased.
+    is_incomplete = gradient.samples < table["value"].samples[..., None, :]
+    return np.where(is_incomplete, np.nan, gradient.mean), np.where(is_incomplete, np.nan, se)
+
+
 def _dataset(
     batch: Batch,
     job: Derivatives,
@@ -141,6 +179,7 @@ def _dataset(
     method: str | None,
     measured: Measure,
 ) -> "Dataset":
+    """Run the pilots and the batch of a finite window, and name the results."""
     import xarray
 
     sizes = parameter_sizes(batch.run, batch.grid, job.names, job.observable.smooth)
@@ -149,45 +188,35 @@ def _dataset(
         batch, doubts = prepare_rates(batch, job.observable.invasions, corrects=method != "plain")
     if job.differenced and rule.from_model:
         batch = with_inputs(batch, Inputs(parameter_sizes=sizes), {})
-    table, h = measured(batch), float(batch.run.clock.h)
-    value, gradient = table["value"], table["gradient"]
-    theta = _at_points(batch, lambda run, name: run.value(name), job.names)
-    step = _at_points(batch, job.step_of, job.names)
+    table = measured(batch)
+
+    theta = _at_points(batch, Run.value, job.names)
     with np.errstate(all="ignore"):
-        centre = (
-            judged(value, None, doubts, h) if doubts else (value.mean, value.se, np.ones(1, bool))
-        )
-        flags = _flags(batch, job, table, sizes.reshape(theta.shape), centre[2][..., None, :])
-        # With no event among n paths, their chance may still be 3 / n (the rule of three).
-        se = np.where(flags == "no events", 1 / (gradient.samples * step), gradient.se)
-        if not job.observable.smooth:
-            is_unseen = (value.lowest == value.highest) & np.isin(value.lowest, (0, 1))
-            value_se = np.where(is_unseen, unseen_event_se(value.samples), centre[1])
-            centre = centre[0], value_se, centre[2]
-        if doubts:  # with so little noise left, rounding shows
-            se = np.hypot(se, doubts.corrected[..., None, :] * rounding(Times(h, 0, 0)) / step)
-        partial = gradient.samples < value.samples[..., None, :]
-        pairs = {
-            "gradient": (np.where(partial, np.nan, gradient.mean), np.where(partial, np.nan, se))
-        }
+        value, value_se, settled = _values(job, table["value"], doubts, float(batch.run.clock.h))
+        flags = _flags(batch, job, table, sizes.reshape(theta.shape), settled[..., None, :])
+        slopes = {"gradient": _gradients(batch, job, table, flags, doubts)}
         if elasticity:
-            pairs["elasticity"] = _elasticity(table, theta)
+            slopes["elasticity"] = _elasticity(table, theta)
     if job.check:
-        pairs["finite_difference"] = (table["difference"].mean, table["difference"].se)
-    outer, last = batch.grid.dims, job.observable.dim
+        slopes["finite_difference"] = (table["difference"].mean, table["difference"].se)
+
+    label_dim = job.observable.dim
+    value_dims = (*batch.grid.dims, label_dim)
+    slope_dims = (*batch.grid.dims, "parameter", label_dim)
     data: dict[str, Any] = {}
-    for name, (mean, error) in pairs.items():
-        data |= {
-            name: ((*outer, "parameter", last), mean),
-            f"{name}_se": ((*outer, "parameter", last), error),
-        }
-    data["flag"] = ((*outer, "parameter", last), flags)
-    data |= {"value": ((*outer, last), centre[0]), "value_se": ((*outer, last), centre[1])}
-    data["failed_paths"] = (outer, (batch.paths - value.samples.max(axis=-1)).astype(np.int32))
+    for name, (mean, se) in slopes.items():
+        data[name] = (slope_dims, mean)
+        data[f"{name}_se"] = (slope_dims, se)
+    data["flag"] = (slope_dims, flags)
+    data["value"] = (value_dims, value)
+    data["value_se"] = (value_dims, value_se)
+    failed_paths = batch.paths - table["value"].samples.max(axis=-1)
+    data["failed_paths"] = (batch.grid.dims, failed_paths.astype(np.int32))
+
     methods = ["pathwise" if name in job.pathwise else "differences" for name in job.names]
     coords = {
         "parameter": list(job.names),
-        last: list(job.observable.labels),
+        label_dim: list(job.observable.labels),
         "method": ("parameter", methods),
     }
     of = job.observable.of
@@ -341,6 +370,7 @@ def sensitivity(
         paths=whole("paths", 1000 if paths is None else paths, minimum=2), burn_in=burn_in,
         seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, executor=executor,
+        finite_window=not quantity.invasions,
     )  # fmt: skip
     everywhere = model_over(batch.run.model, points)
     job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=rule.given)

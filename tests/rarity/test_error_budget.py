@@ -179,3 +179,12 @@ def test_averages_of_text_and_of_a_lambda_run_in_a_process_pool():
         for average in ("h x", lambda u, p: p.h * u[0]):
             result = pp.long_run(model, average=average, executor=pool)
             assert abs(result.value - 0.3 * 0.575) <= result.value_error < 1e-3
+
+
+def test_the_slope_of_an_unmet_event_gets_an_upper_bound():
+    with pytest.warns(pp.JaxppWarning, match="upper bound"):
+        result = pp.sensitivity(STOCK, "h", average="(x < 0.05)")
+    exact = (
+        stats.gamma.cdf(0.05, 7 - 8e-4, scale=1 / 8) - stats.gamma.cdf(0.05, 7, scale=1 / 8)
+    ) / 1e-4
+    assert abs(result.gradient - exact) <= result.gradient_error and not result.within_rtol

@@ -187,3 +187,24 @@ def test_zhao_song_through_its_moving_equilibrium():
 def test_options_that_would_be_ignored_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         pp.sensitivity(FIG3, t1=10, dt=0.125, **options)
+
+
+@pytest.mark.slow
+def test_a_step_that_is_far_too_coarse_is_shortened():
+    model = pp.Model.from_equations("x' = x(1 + s (t > 30) − x)", {"s": 15})
+    result = pp.sensitivity(model, "s", of="final", u0=0.5, t1=60, dt=0.25, paths=2)
+    assert result.value.item() == pytest.approx(16, rel=1e-3) and result.dt_used < 0.25
+    assert result.gradient.item() == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_path_that_crosses_and_then_fails_counts_as_crossed():
+    def crossing(drift):
+        reflected = np.exp(-3 * drift) * stats.norm.cdf((4 * drift - 1.5) / 2)
+        return stats.norm.cdf((-1.5 - 4 * drift) / 2) + reflected
+
+    model = pp.Model.from_equations("dx = m dt + dW", {"m": 0.1})
+    run = {"u0": 2, "t1": 4, "dt": 1 / 128, "paths": 8192, "extinction_threshold": 0.5}
+    result = pp.sensitivity(model, "m", of="extinction_probability", step=0.5, **run)
+    assert_near(result.value, result.value_se, crossing(0.1))
+    assert_near(result.gradient, result.gradient_se, (crossing(0.101) - crossing(0.099)) / 0.002)
