@@ -6,12 +6,14 @@ own. Nothing is simulated: we change the parameter until the model's rates respo
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._forcings.brownian import Brownian
 from .._forcings.forcing import name_of
+from .._forcings.general import General
 from .._forcings.jumps import Jumps
 from .._forcings.term import Substep
 from .._parameters import Slope
@@ -143,23 +145,36 @@ class _Probe:
         return np.where(is_bracketed, np.exp((low + high) / 2), np.nan)
 
     def by_units(self, name: str) -> np.ndarray:
-        """For each point, the change that matters in a time or a density; NaN for other units."""
+        """For each point, the change that matters in a parameter that the rates do not read.
+
+        It is NaN unless the parameter's kind tells its units.
+        """
         form = self.run.form
         variable = form.variables[name]
+        fastest = self.fastest.max(axis=(0, 2, 3, 4))
+        balance = self.densities[:, :, 0, 1, 0]  # (states, points)
         if name in form.declared("lags"):
-            return _RATE_RESPONSE / self.fastest.max(axis=(0, 2, 3, 4))
-        state = variable.state
+            return _RATE_RESPONSE / fastest
+        if variable.state is not None:
+            return _RATE_RESPONSE * balance[variable.state]
         if variable.column.endswith("_stock1"):
-            state = int(name.rpartition("_stock")[2]) - 1
-        if state is None:
-            return np.full(self.shape[0], np.nan)
-        return _RATE_RESPONSE * self.densities[state, :, 0, 1, 0]
+            return _RATE_RESPONSE * balance[int(name.rpartition("_stock")[2]) - 1]
+        if variable.group == "demographic":  # over the density, it is a variance per unit of time
+            return _RATE_RESPONSE * fastest * balance[int(name.removeprefix("demographic")) - 1]
+        if variable.slope is Slope.NOISE and variable.owner == name_of(General()):
+            # A random mark may have any units, which the other parameters of its law share.
+            mark = name.rpartition("_")[0]
+            law = [x for x in form.table.values() if x.name.rpartition("_")[0] == mark]
+            values = [abs(self.run.value(x.name)) for x in law if x.slope is Slope.NOISE]
+            largest = np.broadcast_to(reduce(np.maximum, values), self.t.shape)
+            return _PURE_RESPONSE * largest.reshape(self.shape)[:, 0, 0, 0]
+        return np.full(self.shape[0], np.nan)
 
 
 def parameter_scales(run: Run, grid: Grid, names: Sequence[str]) -> np.ndarray:
     """Return the least change that matters in each parameter, (grid's points, names).
 
-    It is NaN for a parameter that neither moves a rate nor is a time or a density.
+    It is NaN for a parameter that moves no rate, and whose kind does not tell its units.
     """
     entries_per_point = len(names) * len(run.form.states) ** 2
     at_a_time = max(1, _MOST_ENTRIES // entries_per_point)

@@ -98,6 +98,20 @@ def test_every_size_changes_with_the_units():
     np.testing.assert_allclose(sizes(pace, size) / sizes(1, 1), list(units.values()), rtol=0.05)
 
 
+def test_the_sizes_of_marks_and_of_demographic_noise_change_with_the_units():
+    def sizes(unit):
+        marked = typed(
+            "dx = (m − x) dt + J dN", {"m": unit, "J": pp.Uniform(0, 2 * unit), "jump_rate": 1}
+        )
+        small = LOGISTIC.replace(a=1 / unit, demographic=[0.0])
+        return [
+            parameter_sizes(build_run(model, u0=[unit], t1=100, dt=0.125), Grid({}), [name]).item()
+            for model, name in ((marked, "J_low"), (small, "demographic1"))
+        ]
+
+    np.testing.assert_allclose(sizes(1e-6), 1e-6 * np.array(sizes(1)), rtol=0.05)
+
+
 @slow
 def test_a_finite_window_in_slow_units_and_over_a_grid():
     """With r = 0, ln x(t) is normal, and the chance that x(t) > 1 is Φ(−σ √t / 2)."""
