@@ -115,7 +115,7 @@ def _unseen_se(
 
     # Paths may meet an event, and yet no shift may have moved any of them in or out of it. Such a
     # move would change one saved point of one path.
-    is_unmoved = ~sample.best.any(axis=(0, 1))
+    is_unmoved = np.count_nonzero(sample.best, axis=(0, 1)) == 0
     is_unmoved[0] = False
     if is_unmoved.any() and gauge.expression and gauge.clocks.is_noisy:
         of_one_point = magnification * gauge.nearest_changes() / sample.sizes.shape[1]
