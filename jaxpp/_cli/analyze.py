@@ -16,7 +16,6 @@ from .._model.published import bounds_of
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Row
 from .._rarity.starts import default_start
-from .._running.moments import mean_and_se
 from .._studies.derivatives import expand_names
 from .._text import plus_minus, table
 from . import report
@@ -25,7 +24,6 @@ from .findings import (
     TOTAL_ERROR,
     Findings,
     estimate_in_words,
-    invasion_rate_in_words,
     outcome_in_words,
 )
 from .memory import require_address_space
@@ -125,14 +123,16 @@ def _investigate(subject: Subject, request: Request) -> Findings:
 
 def _simulated_rows(findings: Findings) -> Iterator[Row]:
     solution = findings.solution
-    sound = np.asarray(solution.status) == 0
-    means, errors = mean_and_se(np.asarray(solution.time_average)[sound])
+    simulation = solution.to_xarray()
+    means = simulation["mean_time_average"].values
+    errors = simulation["mean_time_average_se"].values
     for state, mean, se in zip(solution.states, means, errors, strict=True):
         yield "simulated", f"<{state}>", estimate_in_words(mean, se), "standard error"
 
     for species, verdict in findings.verdicts.items():
         if not np.isnan(verdict.invasion_rate):
-            yield "simulated", f"{species}: invasion rate", *invasion_rate_in_words(verdict)
+            rate = plus_minus(verdict.invasion_rate, verdict.invasion_rate_error)
+            yield "simulated", f"{species}: invasion rate", rate, "95% error"
         for fate in ("lost", "escaped"):
             if verdict.probabilities[fate]:
                 share = plus_minus(verdict.probabilities[fate], verdict.probabilities_se[fate])

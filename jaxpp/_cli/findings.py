@@ -9,7 +9,7 @@ import jaxpp as pp
 
 from .._papers.paper import Row
 from .._rarity.fates import CYCLES, UNBOUNDED
-from .._studies.verdict import Verdict, Verdicts
+from .._studies.verdict import Verdicts
 from .._text import plus_minus
 
 if TYPE_CHECKING:
@@ -46,16 +46,3 @@ def outcome_in_words(outcome: str) -> str:
 
 def estimate_in_words(value: float, error: float) -> str:
     return "none" if math.isnan(value) else plus_minus(value, error)
-
-
-def total_error_of_rate(verdict: Verdict) -> float:
-    """Return the 95% bound on the error of a species' invasion rate; NaN if it is not known."""
-    return getattr(verdict, "invasion_rate_error", math.nan)
-
-
-def invasion_rate_in_words(verdict: Verdict) -> tuple[str, str]:
-    """Return the rate with its error, and the name of that error."""
-    error = total_error_of_rate(verdict)
-    if math.isnan(error):
-        return estimate_in_words(verdict.invasion_rate, verdict.invasion_rate_se), "standard error"
-    return estimate_in_words(verdict.invasion_rate, error), "95% error"

@@ -25,9 +25,7 @@ from .findings import (
     TOTAL_ERROR,
     Findings,
     estimate_in_words,
-    invasion_rate_in_words,
     outcome_in_words,
-    total_error_of_rate,
 )
 from .output import Output, OutputFiles
 from .page import Block, Formula, Heading, Paragraph, Picture, Table, render
@@ -122,12 +120,8 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
 def _verdict_section(output: Output, findings: Findings) -> Iterator[Block]:
     shown_rows = []
     exact_rows = []
-    lacks_total_error = False
     for species, verdict in findings.verdicts.items():
-        rate, kind_of_error = invasion_rate_in_words(verdict)
-        if kind_of_error == "standard error" and not math.isnan(verdict.invasion_rate):
-            rate += " (s.e.)"
-            lacks_total_error = True
+        rate = estimate_in_words(verdict.invasion_rate, verdict.invasion_rate_error)
         reason = verdict.evidence[:1].upper() + verdict.evidence[1:]
         shown_rows.append((species, verdict.outcome, rate, reason))
         exact_rows.append(
@@ -137,19 +131,16 @@ def _verdict_section(output: Output, findings: Findings) -> Iterator[Block]:
                 verdict.invasion_rate,
                 verdict.invasion_rate_se,
                 verdict.evidence,
-                total_error_of_rate(verdict),
+                verdict.invasion_rate_error,
             )
         )
 
-    note = f"Each ± is {TOTAL_ERROR}."
-    if lacks_total_error:
-        note += f" In a row marked s.e. it is instead {STANDARD_ERROR}."
     yield Heading("Who persists, and why")
     yield Table(
         header=("species", "verdict", "invasion rate", "reason"),
         rows=shown_rows,
         file=_write_table(output, "verdicts.csv", exact_rows),
-        note=note,
+        note=f"Each ± is {TOTAL_ERROR}.",
     )
     if findings.verdicts.groups:
         yield Paragraph(in_words(findings.verdicts.groups))

@@ -59,7 +59,7 @@ def _draw(figure: "Figure", paper: Paper, preset: pp.Preset) -> None:
         retitle(lower[0], "without noise")
         pp.plot.running_average(solution, ax=lower[1])
         pp.plot.extinction_curve(pp.extinction_curve(solution), ax=lower[2]).set_ylabel(
-            "share that fell under 1e-6"
+            "share that was lost"
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._running.moments import mean_and_se
+from .._studies.risks import is_undecided, risk_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -36,19 +37,23 @@ def csv_of(table: pd.DataFrame) -> bytes:
 
 
 def _means_over_paths(simulation: "Dataset") -> "Dataset":
-    """Average a simulation's paths, without the failed ones, into the form that a sweep has."""
-    has_failed = simulation["status"].values != 0
-    sound = simulation.isel(path=~has_failed)
-    names = ("time_average", "second_moment", "final", "log_final")
-    samples = {name: sound[name] for name in names}
-    samples["extinct_fraction"] = sound["extinction_time"] < np.inf
-
+    """Average a simulation's paths into the form that a sweep has."""
+    status = simulation["status"].values
     means = simulation[["state", "species"]]
-    for name, sample in samples.items():
-        mean, se = mean_and_se(sample.values)
-        means[name] = (sample.dims[1], mean)
-        means[f"{name}_se"] = (sample.dims[1], se)
-    return means.assign(failed_paths=int(has_failed.sum()))
+    means["time_average"] = simulation["mean_time_average"]
+    means["time_average_se"] = simulation["mean_time_average_se"]
+    for name in ("second_moment", "final", "log_final"):
+        mean, se = mean_and_se(simulation[name].values[status == 0])
+        means[name] = ("state", mean)
+        means[f"{name}_se"] = ("state", se)
+
+    # Failed paths are left out of the means, but one that had crossed by then counts in the risk.
+    times = simulation["extinction_time"].values
+    crossed = np.isfinite(times).sum(axis=0)
+    risk = risk_of(crossed, is_undecided(status, times).sum(axis=0), len(status))
+    means["extinct_fraction"] = ("species", risk.probability)
+    means["extinct_fraction_se"] = ("species", risk.se)
+    return means.assign(failed_paths=int(np.count_nonzero(status)))
 
 
 def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.DataFrame:

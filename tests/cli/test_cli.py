@@ -1,14 +1,18 @@
 """The command, from arguments to files."""
 
+import io
 import re
 
 import matplotlib.image
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from command_line import csv_rows, jaxpp
+from helpers import FIG4
 
 import jaxpp as pp
+from jaxpp._cli.tidy import tidy_csv
 
 
 def assert_picture(path):
@@ -131,3 +135,11 @@ burn_in = 20
     assert "own.toml, line 4, column 22, in equations: y is unknown" in jaxpp(
         "analyze", path, status=2
     )
+
+
+def test_a_table_counts_a_path_that_crossed_before_it_failed():
+    simulation = pp.simulate(FIG4, (1, 1, 1), 1, 0.125, paths=8).to_xarray().copy(deep=True)
+    simulation["status"].values[0] = pp.Status.NEGATIVE
+    simulation["extinction_time"].values[0] = 0.5
+    table = pd.read_csv(io.BytesIO(tidy_csv(simulation, [], "study")))
+    assert table.query("quantity == 'extinct_fraction'")["value"].tolist() == [1 / 8, 1 / 8]

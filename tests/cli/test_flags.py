@@ -16,6 +16,7 @@ from command_line import csv_rows, jaxpp, names_in
 
 import jaxpp as pp
 from jaxpp._cli.main import app
+from jaxpp._text import plus_minus
 
 COMMANDS = typer.main.get_command(app).commands
 slow = pytest.mark.slow
@@ -248,8 +249,12 @@ def test_analyze(tmp_path, monkeypatch, kind):
             assert "Did you mean 'sigma1'" in analyze(source, "--set", "sigam1=1", status=2)
             return
 
-    # The logistic model's long-run average is r - σ²/2, whatever its start.
+    # The logistic model's long-run average and invasion rate are r - σ²/2, whatever its start.
     rate = 1.3 if kind == "parameters" else 1
+    verdict = csv_rows(out / "verdicts.csv")[0]
+    error = float(verdict["invasion_rate_error"])
+    assert abs(float(verdict["invasion_rate"]) - (rate - 0.08)) <= error
+    assert plus_minus(verdict["invasion_rate"], error) in page
     assert first_average == pytest.approx(0.92, abs=2e-3)
     assert abs(float(second_average["average"]) - (rate - 0.08)) <= 2 * float(
         second_average["error"]
