@@ -281,6 +281,27 @@ def shortest_feature(run: Run, points: Points) -> float:
     return min(found)
 
 
+def _pulse_under_a_trace(run: Run) -> float:
+    """The shortest pulse in the rates, if its length depends on no traced number; else inf.
+
+    Two sets of arbitrary numbers stand in for the traced ones, and must give the same length.
+    """
+    rates = run.form.rates
+    if not (rates.is_closed and rates.seasonal):
+        return np.inf
+    t1, random = float(run.clock.h * run.clock.steps), np.random.default_rng(0)
+
+    def known(x: Any) -> float:
+        return random.uniform(0.3, 0.9) if is_traced(x) else float(x)
+
+    lengths = []
+    for _ in range(2):
+        values = {name: known(x) for name, x in run.values.items()}
+        u0 = np.array([known(x) for x in run.u0])
+        lengths.append(timing.shortest_feature(rates, u0, t1, run.form.variants(values)[0]))
+    return lengths[0] if math.isclose(*lengths, rel_tol=0.01) else np.inf
+
+
 def _span(h: float, speed: float) -> int:
     """As many steps as move a log density by about 16; float32 holds 87.
 
@@ -352,8 +373,8 @@ def switching_rate(run: Run) -> Any:
     return run.form.forcing(Switching).switching_rate(run.values)
 
 
-def inspected(run: Run, points: Points) -> tuple[Run, Paces | None]:
-    """The run with its plan completed, and its paces if its numbers are known.
+def inspected(run: Run, points: Points) -> tuple[Run, Paces]:
+    """The run with its plan completed, and its paces as far as its numbers are known.
 
     Only a concrete run comes back `checked`.
     """
@@ -363,7 +384,8 @@ def inspected(run: Run, points: Points) -> tuple[Run, Paces | None]:
     longest = {name: np.max(x, keepdims=True) for name, x in points.items()}
     run = with_room(run, longest, 64)
     if not has_known_numbers(run):
-        return run.planned(span=_span(h, 0.0)), None
+        unknown = np.zeros(1)
+        return run.planned(span=_span(h, 0.0)), Paces(unknown, unknown, _pulse_under_a_trace(run))
 
     fastest, log_speed, careful = _speeds_by_point(run, points)
     switching = np.broadcast_to(switching_rate(run.changed(points)), fastest.shape)
@@ -394,6 +416,6 @@ def warn_of_coarse_step(run: Run, paces: Paces) -> None:
 def preflight(run: Run, points: Points | None = None) -> Run:
     """The run with its plan completed, after a warning if its step is too coarse."""
     run, paces = inspected(run, points or {})
-    if paces is not None and run.plan.checked:
+    if run.plan.checked:
         warn_of_coarse_step(run, paces)
     return run

@@ -102,14 +102,14 @@ def _voided_if_coarse(run: Run, outcome: Outcome) -> Outcome:
 
 
 def _at_a_sound_step(
-    asked: Run, paces: Paces | None, paths: int, outcomes: Callable[[Run, int], Outcome]
+    asked: Run, paces: Paces, paths: int, outcomes: Callable[[Run, int], Outcome]
 ) -> tuple[Outcome, int]:
     """Run with as many substeps as the paths need, and return their number too.
 
     `outcomes` takes a run with a shortened step, and the number of its substeps.
     """
     refusal = ValueError(f"With dt={float(asked.clock.h):g}, {shortening.UNRESOLVED}")
-    substeps = 1 if paces is None else shortening.first_substeps(asked, paces, paths).item()
+    substeps = shortening.first_substeps(asked, paces, paths).item()
     if not substeps:
         raise refusal
     # A shorter step allows longer spans. Later rounds keep this plan, and so its program.

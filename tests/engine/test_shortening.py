@@ -150,6 +150,13 @@ def test_a_trace_over_seeds_alone_shortens_the_step():
     np.testing.assert_allclose(jax.jit(final)(3), 1, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_pulse_is_resolved_although_its_size_is_traced():
+    model = typed("x' = c (t > 10.3) (t < 10.8)", {"c": 2})
+    final = jax.jit(lambda model: pp.simulate(model, 1, 20, 2).final)(model)
+    assert final.item() == pytest.approx(2, rel=0.04)
+
+
 @pytest.mark.parametrize("dt", [0.01, 0.002])
 def test_a_slow_state_keeps_its_changes_in_float32(dt):
     model = typed("dx = x(1 - x) dt + 0.2 x dB; y' = -1e-5 y; z' = 1e-5 (3 - z)")
