@@ -16,7 +16,7 @@ from .._rates.scales import natural_scales
 
 DEFAULT_FRACTION = 1e-6
 """A default threshold is this fraction of its species' scale."""
-LOWEST_THRESHOLD = 1e-37
+_LOWEST_THRESHOLD = 1e-37
 """A threshold enters a program as a plain float, and must be one that float32 holds."""
 _HIGHEST_THRESHOLD = 1e30
 
@@ -46,7 +46,7 @@ def default_levels(form: Form, values: Values, u0: Sequence[Any]) -> list[Any]:
         start = reduce(xp.maximum, (starts[..., i] for i in members))
         scale = reduce(xp.maximum, (scales[..., i] for i in members))
         level = DEFAULT_FRACTION * xp.where(start > 0, xp.fmin(start, scale), scale)
-        levels.append(xp.fmin(xp.fmax(level, LOWEST_THRESHOLD), _HIGHEST_THRESHOLD))
+        levels.append(xp.fmin(xp.fmax(level, _LOWEST_THRESHOLD), _HIGHEST_THRESHOLD))
     return levels
 
 

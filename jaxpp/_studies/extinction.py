@@ -1,26 +1,16 @@
-"""When species are lost: curves, mean times, and the time scale of a certain extinction."""
+"""When species are lost: curves of risk, and mean times."""
 
-import dataclasses
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import numeric, warn
-from .._running.ensembles import map_paths
 from .._running.moments import mean_and_se
-from .._running.run import Run
-from .._running.thresholds import LOWEST_THRESHOLD
-from .._text import plus_minus
 from .risks import is_undecided, risk_of
 from .solution import Solution
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_MOST_WORK = 10**8  # path-steps spent on a time scale
-# A time scale is that of reaching 0, for which this fraction of the threshold stands in.
-_VANISHED = 1e-24
 
 
 def _passages(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -120,34 +110,3 @@ def mean_extinction_time(solution: Solution) -> "Dataset":
         {"species": list(solution.species)},
         {"t1": solution.t1, "dt": solution.dt, "paths": len(passages)},
     )
-
-
-def _in_words(passages: np.ndarray, t1: float, dt: float) -> str:
-    times, lost = _capped(passages, t1, dt), int(np.isfinite(passages).sum())
-    if lost == len(times):
-        return f"The mean time to it is {plus_minus(*mean_and_se(times))}."
-    seen = f"By t={t1:g} it had ended {lost} of {len(times)} paths; at a steady risk"
-    if not lost:  # by the rule of three
-        return f"{seen}, its time scale is above {times.sum() / 3:.1g}."
-    scale = times.sum() / lost
-    return f"{seen}, its time scale is {plus_minus(scale, scale / lost**0.5)}."
-
-
-def time_scales(run: Run, paths: int, species: Sequence[str], longer: bool) -> dict[str, str]:
-    """In a sentence for each species. The run may be made `longer`, to see more losses."""
-    places = [list(run.form.members).index(name) for name in species]
-    limits = [np.maximum(limit * _VANISHED, LOWEST_THRESHOLD) for limit in run.limits]
-    run = run.replace(limits=limits, default_limits=[np.False_] * len(limits))
-    while True:
-        outcome, steps = map_paths(Run.outcomes, run, paths), int(run.clock.steps)
-        passages = np.asarray(outcome.extinction_time, float)
-        undecided = is_undecided(np.asarray(outcome.status), passages)
-        enough = np.isfinite(passages[:, places]).mean(axis=0).min() > 0.1
-        if enough or not longer or 16 * steps * paths > _MOST_WORK:
-            break
-        run = run.replace(clock=dataclasses.replace(run.clock, steps=np.int32(4 * steps)))
-    h = float(run.clock.h)
-    return {
-        name: _in_words(passages[~undecided[:, k], k], h * steps, h)
-        for name, k in zip(species, places, strict=True)
-    }
