@@ -280,26 +280,25 @@ class Assembly:
         attracting = [trap for trap in boundary if trap.attracts]
         holders = self._holders(ensemble, community)
         logs = np.median(ensemble.final_logs(holders), axis=0, keepdims=True)
-        # On a cycle any species may be the one to go.
+        # For each trap, the species that have to fall. On a cycle any may be the one.
         at_risk = [community if trap.is_cycle else community - trap.species for trap in attracting]
         reach = {i: noise_reach(self.hypotheses, logs, i) for i in set[int]().union(*at_risk)}
 
-        traps_reached = {x for trap in attracting for x in trap.communities}
-        for species in at_risk:
-            pushed = frozenset(i for i in species if reach[i] is Reach.YES)
-            # While noise holds these down, the rest go where they would go without them.
+        trapping = {place for trap in attracting for place in trap.communities}
+        for falling in at_risk:
+            pushed = frozenset(i for i in falling if reach[i] is Reach.YES)
+            # While noise holds some down, the rest go where they would go without those.
             choices = [pushed, *(frozenset([i]) for i in pushed)] if pushed else []
             for held_down in choices:
                 ends = self.ends(community - held_down)
-                if ends and all(traps_reached.issuperset(end.communities) for end in ends):
+                if ends and all(trapping.issuperset(end.communities) for end in ends):
                     return Hold.FOR_A_TIME
 
-        undecided = [i for i in reach if reach[i] is not Reach.NO]
-        for species in undecided:
+        for species in (i for i in reach if reach[i] is not Reach.NO):
             lost_late = ensemble.was_steady(species) & ~ensemble.is_present[:, species]
             if lost_late.sum() >= _LATE_LOSSES:
                 return Hold.FOR_A_TIME
-        is_safe = all(any(reach[i] is Reach.NO for i in species) for species in at_risk)
+        is_safe = all(any(reach[i] is Reach.NO for i in falling) for falling in at_risk)
         return Hold.FOR_GOOD if is_safe else Hold.UNKNOWN
 
     def _slowest_fading(self, community: Community, boundary: list[Trap]) -> float:

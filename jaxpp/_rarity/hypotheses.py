@@ -95,7 +95,7 @@ class Hypotheses:
         """
         crowded = self.moved(logs, species, self.ceiling(species))
         rates = self.per_head(crowded)
-        wiped_out = (rates < -_INFINITE_RATE * self.pace).all(axis=(0, 1))
+        wiped_out = np.array((rates < -_INFINITE_RATE * self.pace).all(axis=(0, 1)))
         wiped_out[species] = False
         if wiped_out.any():
             gone = self.groups.mask(np.flatnonzero(wiped_out))

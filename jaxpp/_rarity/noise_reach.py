@@ -87,8 +87,10 @@ def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
     for clock, size in zip(general.clocks, general.sizes, strict=True):
         # The sign of a jump with a random mark is not known from the one mark that the host has.
         has_fixed_size = not marks & size.rates.used
-        if has_fixed_size and np.all(_column_entries(size.rates, u, values)[state] < 0):
-            return bool(np.all(values[clock.rate] > 0))
+        # A clock whose rate is a function has no parameter, and the size 0 where that rate is 0.
+        ticks = not clock.rate or values[clock.rate] > 0
+        if ticks and has_fixed_size and np.all(_column_entries(size.rates, u, values)[state] < 0):
+            return True
     return False
 
 
@@ -183,7 +185,7 @@ def noise_reach(model: Hypotheses, logs: np.ndarray, species: int) -> Reach:
                 strength = _noise_strength(run, values, u, state)
                 diffuses = _never_vanishes(strength)
                 pushed[state] |= diffuses or _can_jump_down(run, values, u, state)
-                has_barrier |= strength.any() and not diffuses
+                has_barrier |= bool(strength.any()) and not diffuses
         if _has_refuge_above(model, logs, species):
             return Reach.NO
         if pushed[members].all() or _bad_spell_takes_it_down(run, u, members):

@@ -39,7 +39,7 @@ def own_scales(form: Form, values: Values, around: Any = 1.0) -> np.ndarray:
     e-folds, and so tell little. A density at which the state's drift changes sign tells more.
     """
     values = form.variants(values)[0]
-    rates = form.rates
+    rates = form.mean_rates
     scales = natural_scales(rates, values, around)
     if not rates.has_free_powers:
         return scales

@@ -260,3 +260,19 @@ def test_deep_dips_leave_the_averages_of_a_persistent_community():
     assert np.all(
         abs(found.time_average - np.mean(plain, axis=0)) < 4 * se + found.time_average_error
     )
+
+
+# A ceiling at which the noise stops.
+
+
+@slow
+@pytest.mark.parametrize(
+    ("equations", "u0"),
+    [("dp = √(0.1 p(1 − p)) dW", [0.7]), ("dp = √(0.1 p q) dW; dq = −dp", [0.7, 0.3])],
+)
+def test_a_drifting_allele_is_lost_or_fixed_by_chance(equations, u0):
+    """Its frequency is a martingale, so it is lost with the chance 0.3."""
+    verdicts = pp.verdict(typed(equations), u0)
+    assert {x.outcome for x in verdicts.values()} == {"depends on chance"}
+    found = verdicts["p"]
+    assert abs(found.probabilities["lost"] - 0.3) < 4 * found.probabilities_se["lost"]

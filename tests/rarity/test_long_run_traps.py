@@ -166,10 +166,9 @@ def test_so_they_are_in_thresholds_sweeps_and_graphs():
 
 
 @slow
-def test_simulate_warns_where_rounding_changes_the_path():
+def test_rounding_does_not_change_a_slow_start():
     model = typed("x' = 3.5 x(1 − x(t − 0.74)/19)", history=[19])
-    with pytest.warns(pp.JaxppWarning, match="float32.*2.05"):
-        pp.simulate(model, [19.001], 40, 5e-4)
+    assert pp.simulate(model, [19.001], 40, 5e-4).final[0, 0] == pytest.approx(2.054, rel=0.01)
     with jax.enable_x64():
         assert pp.simulate(model, [19.001], 40, 5e-4).final[0, 0] == pytest.approx(2.054, abs=2e-3)
 
