@@ -149,6 +149,11 @@ class Assembly:
         return members_of(self.goal.groups.any(empties))
 
     @cached_property
+    def with_allee_threshold(self) -> Community:
+        """The species that on their own decline when they are rare, but grow when they are not."""
+        return frozenset(filter(self.hypotheses.has_allee_threshold, self.everyone))
+
+    @cached_property
     def _in_a_total(self) -> Community:
         """The species that share a total which the equations conserve."""
         weights = with_totals(self.goal.run, self.whole).totals[0]

@@ -9,6 +9,8 @@ from .assembly import Assembly
 from .coexistence import Community, Trap
 from .estimate import Estimate
 
+NOISE_EMPTIES_IT = "its noise can take it to 0, from where nothing brings it back."
+
 
 def listed(assembly: Assembly, species: Iterable[int]) -> str:
     """Such as "x", "x and y" or "x, y and z"."""
@@ -108,7 +110,7 @@ def why_it_cannot_invade(
 
     rate = invasion_estimate(assembly, residents, species)
     if np.isinf(rate.value) and species in assembly.fragile:
-        return "its noise can take it to 0, from where nothing brings it back."
+        return NOISE_EMPTIES_IT
     if np.isinf(rate.value):
         return "it cannot recover from low numbers, because its loss per head there has no bound."
     if not residents:

@@ -24,6 +24,9 @@ _DEPTH = 100.0
 _IMBALANCE = 90.0
 # Rates per head that differ by less than this fraction of the fastest rate count as equal.
 _SAME_RATE = 1e-3
+# A saturating predator makes prey do a little worse when rarer. An Allee effect is told from
+# that by a difference of this fraction of the fastest rate.
+_NOTABLE = 0.02
 # A rate per head of this many times the fastest rate counts as infinite.
 _INFINITE_RATE = 1e5
 # Noise and jumps change a growth rate by less than this many times the fastest rate.
@@ -137,16 +140,25 @@ class Hypotheses:
             return -1
         return int(np.all(rates > _FAR_ABOVE_NOISE * self.pace))
 
-    def does_worse_when_rarer(self, logs: np.ndarray, species: int, highest: float) -> bool:
-        """Whether its growth per head is lower near 0 than at some log total up to `highest`.
-
-        That is an Allee effect, in the wide sense. The others are at the one row of `logs`.
-        """
+    def _rates_from_zero(self, logs: np.ndarray, species: int, highest: float) -> np.ndarray:
+        """Its growth per head, (regimes, rungs): near 0, and then from its floor to `highest`."""
         floor = self.floor(species)
         totals = np.append(floor - _DEPTH, np.linspace(floor, highest, _RUNGS))
-        rates = self.per_head(self.moved(np.repeat(logs, len(totals), axis=0), species, totals))
-        near_zero = rates[:, :1, species]
-        return bool(np.any(rates[:, 1:, species] > near_zero + _SAME_RATE * self.pace))
+        rungs = self.moved(np.repeat(logs, len(totals), axis=0), species, totals)
+        return self.per_head(rungs)[..., species]
+
+    def does_worse_when_rarer(self, logs: np.ndarray, species: int, highest: float) -> bool:
+        """Whether its growth per head is notably lower near 0 than at a log total up to `highest`.
+
+        The others are at the one row of `logs`.
+        """
+        rates = self._rates_from_zero(logs, species, highest)
+        return bool(np.any(rates[:, 1:] > rates[:, :1] + _NOTABLE * self.pace))
+
+    def has_allee_threshold(self, species: int) -> bool:
+        """Whether on its own it declines near 0, and yet grows at some higher density."""
+        rates = self._rates_from_zero(self.typical([species]), species, self.ceiling(species))
+        return bool(np.any((rates[:, :1] < 0) & (rates[:, 1:] > 0)))
 
     def ratio_dependence(self, residents: Iterable[int]) -> np.ndarray:
         """A (species, species) mask: the rate of the rare i depends on its ratio to the rare j.

@@ -20,7 +20,7 @@ from .._engine.plan import Status
 from .._model.crossings import negative_terms
 from .._running.trials import Procedure
 from . import evidence
-from .assembly import Assembly, Hold, members_of
+from .assembly import MOST_SPECIES, Assembly, Hold, members_of
 from .clocks import USUAL_STRETCH
 from .coexistence import Community, Trap
 from .ensemble import Ensemble
@@ -243,7 +243,7 @@ class _Hearing:
                 "recover from a deep fall, and whether one must come in the end is not known."
             )
         if not assembly.exhaustive:
-            return Fate(PERSISTS, f"paths from this start held it up to t = {ensemble.duration:g}.")
+            return self._fate_in_a_large_community(community)
         if any(self.species not in trap.species for trap in assembly.traps(community)):
             return Fate(
                 PERSISTS,
@@ -253,6 +253,28 @@ class _Hearing:
         others = community - {self.species}
         company = f", and lives on with {evidence.listed(assembly, others)}" if others else ""
         return Fate(PERSISTS, f"it recovers whenever it is rare{company}.", recovers=True)
+
+    def _fate_in_a_large_community(self, community: Community) -> Fate:
+        """Without the whole graph, only paths show that it lasts, and they miss a distant loss."""
+        assembly = self.assembly
+        held = f"paths from this start held it up to t = {self.ensemble.duration:g}"
+        if not self.ensemble.clocks.is_noisy:
+            return Fate(PERSISTS, f"{held}.")
+
+        logs = assembly.hypotheses.typical(community)
+        sign_at_zero = assembly.hypotheses.sign_at_zero
+        fragile = {i for i in community & assembly.fragile if sign_at_zero(logs, i, True) < 0}
+        if self.species in fragile:
+            return Fate(DIES, evidence.NOISE_EMPTIES_IT, is_doomed=True)
+
+        at_an_edge = fragile | assembly.emptied(community) | assembly.with_allee_threshold
+        at_risk = at_an_edge & community & assembly.influences(frozenset([self.species]))
+        if at_risk:
+            return _undecided(
+                f"{held}, but {evidence.listed(assembly, at_risk)} may not recover from a deep "
+                f"fall, and with over {MOST_SPECIES} species what follows is not examined."
+            )
+        return Fate(PERSISTS, f"{held}.")
 
     def _is_behind_an_edge(self) -> bool:
         """Whether it dies out only because noise takes it too low to recover."""
@@ -265,10 +287,7 @@ class _Hearing:
         if any(x is Hold.FOR_A_TIME and self.species in held <= self.scope for held, x in holds):
             return True
         # Noise may be so loud that no path holds it for long, although it can grow on its own.
-        hypotheses = assembly.hypotheses
-        alone = hypotheses.typical([self.species])
-        highest = hypotheses.ceiling(self.species)
-        return hypotheses.does_worse_when_rarer(alone, self.species, highest)
+        return self.species in assembly.with_allee_threshold
 
     def _fate_at(self, end: Trap) -> Fate:
         """The species' fate on the paths that reach this end, with the reason."""

@@ -162,6 +162,15 @@ def test_noise_that_reaches_an_edge_only_through_another_species_leaves_it_undec
     assert outcomes(model, (1, 1), t1=100, dt=0.25, paths=32) == ["undecided", "persists"]
 
 
+@slow
+def test_an_edge_is_not_overlooked_among_many_species():
+    def growth(u, p):
+        return [(u[0] - 0.3) * (1 - u[0]), *(1 - x for x in u[1:])]
+
+    model = pp.Model(growth, species={f"s{i}": [f"x{i}"] for i in range(9)}, sigma=[0.03] * 9)
+    assert outcomes(model, t1=100, dt=0.25, paths=32) == ["undecided"] + ["persists"] * 8
+
+
 # Populations without bound.
 
 VOLTERRA = typed(
