@@ -164,7 +164,9 @@ def yardsticks(value: np.ndarray, typical: np.ndarray, stencils: Sequence[Stenci
     effects = abs(value[1:]) * sizes
 
     # An effect is small beside the largest on its own average, or the largest on any average.
-    largest_elasticity = np.fmax.reduce(np.ravel(effects / typical), initial=0)
+    # One that is 0, as an absent species' is, has no elasticity.
+    elasticities = (effects / typical)[:, typical > 0]
+    largest_elasticity = np.fmax.reduce(elasticities.ravel(), initial=0)
     small_elasticity = max(_SMALL, largest_elasticity / 4)
     small_effect = np.maximum(effects.max(axis=0) / 2, small_elasticity * typical)
     return np.vstack([np.full_like(typical, np.inf), np.maximum(effects, small_effect) / sizes])

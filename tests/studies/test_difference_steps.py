@@ -67,6 +67,15 @@ def test_a_stencil_stays_on_its_side_of_a_collapse():
         assert_slope(model, "d", -0.5 / np.sqrt(0.002), u0=[0.6])
 
 
+@slow
+def test_the_slope_in_an_inflow_that_is_zero():
+    """With no inflow y is absent, and a small one gives it the mean m / 2."""
+    model = typed("dx = x(1 − x) dt + 0.2 x dB; y' = m − 2 y", {"m": 0})
+    result = pp.sensitivity(model, "m")
+    assert np.all(abs(result.gradient - [0, 0.5]) <= result.gradient_error)
+    assert result.within_rtol.all()
+
+
 def model_in_units(pace, size):
     """Rates are `pace` times as fast, and densities `size` times as large."""
     return typed(
