@@ -96,7 +96,7 @@ class StepErrors(Recorder):
                 error = jnp.where(jnp.isfinite(error), error, 0)
             error = jnp.where(numbers.is_zero(i, drift.start[i]), 0, error)
             errors.append(error.max() if error.ndim else error)
-        largest = reduce(jnp.maximum, errors, _ORDINARY_ERROR)
+        largest = jnp.maximum(reduce(jnp.maximum, errors), _ORDINARY_ERROR)
         return lax.stop_gradient(largest**2 - _ORDINARY_ERROR**2)
 
     def _step_variance(self, span: Span) -> Array:

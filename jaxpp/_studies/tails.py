@@ -65,5 +65,6 @@ def has_heavy_tail(run: Run, points: Points, moments: Moments, power: int = 1) -
         rows = np.flatnonzero(is_heavy[:, stages].any(axis=1))
         if len(rows):
             at_rows = run.changed({name: x[rows] for name, x in points.items()})
-            is_heavy[np.ix_(rows, stages)] &= _is_unchecked(at_rows, largest[rows], stages)[:, None]
+            is_unchecked = _is_unchecked(at_rows, largest[rows], stages)
+            is_heavy[rows[:, None], stages] &= is_unchecked[:, None]
     return is_heavy

@@ -69,7 +69,7 @@ def test_a_sweep_counts_the_paths_that_crossed_and_failed():
 
 @pytest.mark.slow
 def test_paths_that_fail_before_they_cross_leave_only_limits():
-    model = typed("dx = 0.1 dt + dW_1; dy = -0.005 y dt + 0.5 y dW_2")
+    model = typed("dx = 0.1 (2 - x) dt + dW_1; dy = -0.005 y dt + 0.5 y dW_2")
     with unwarned():
         solution = pp.simulate(model, (1, 1), 4, 1 / 16, paths=2048, extinction_threshold=0.5)
     with pytest.warns(pp.JaxppWarning, match="fate is unknown"):
