@@ -96,10 +96,15 @@ def resolved(series: Numbers) -> Numbers:
 
 def watched(case: Case, seen: Course, found: Standing, pace: Any, xp: Any = np) -> Numbers:
     """The series that have to settle: each state's height, and last the invader's growth rate."""
-    # It does not matter how far a state has fallen that is lost, or that is known to come back.
-    lowest = xp.where(found.lost | case.persistent, case.floor, -xp.inf)
+    # It does not matter how far a state has fallen that is lost.
+    lowest = xp.where(found.lost, case.floor, -xp.inf)
     lowest = xp.where(case.held, _SMALLEST_SHARE, lowest)
     sizes = xp.clip(found.heights, lowest[:, None], xp.where(case.held, 0, case.ceiling))
+    if np.any(case.persistent):
+        # The rare deep dips of a state that is known to come back would dominate its logarithm, and
+        # add nothing to its average. So ln(u + its median) is watched, which is flat below that.
+        softened = xp.logaddexp(sizes, xp.median(sizes, axis=(0, 1)))
+        sizes = xp.where(case.persistent, softened, sizes)
     sizes = xp.where(case.ignored, 0, sizes)
     growth = seen.tally.growth / seen.tally.time / pace
     return resolved(xp.concatenate([sizes, growth[..., None]], axis=-1))

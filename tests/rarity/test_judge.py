@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import FIG4, unwarned
+from helpers import FIG3, FIG4, unwarned
 from scipy import integrate
 
 import jaxpp as pp
@@ -269,6 +269,17 @@ def test_deep_dips_leave_the_averages_of_a_persistent_community():
     assert np.all(
         abs(found.time_average - np.mean(plain, axis=0)) < 4 * se + found.time_average_error
     )
+
+
+@slow
+def test_a_predator_that_barely_persists_has_an_average():
+    """Its rate is 0.003. In the long run the young mature as fast as the old die: D y = d2 z."""
+    model = FIG3.replace(sigma=(0.404, 0.072, 0.115), gamma=(0.029, 0.06, 0.089))
+    found = averages(model, rtol=0.01, budget=5e8)
+    assert (found.outcome == "settled").all()
+    _, young, old = found.time_average.values
+    _, young_error, old_error = found.time_average_error.values
+    assert abs(0.3 * young - 0.02 * old) <= 0.3 * young_error + 0.02 * old_error < 0.005 * old
 
 
 # A ceiling at which the noise stops.
