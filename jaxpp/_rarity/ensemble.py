@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engine.rarity import ABSENT
 from .._running.trials import Procedure, Times
 from .cases import SEGMENTS, Case, Course
 from .clocks import USUAL_STRETCH, Clocks
@@ -19,8 +20,8 @@ _LATE = slice(SEGMENTS // 4, None)
 _SECOND_HALF = slice(SEGMENTS // 2, None)
 # The e-folds by which a species may fall, or rise, while it still counts as holding its level.
 _WANDER = 4.0
-# A log density this far under the floor stands for exactly 0.
-_ABSENT_DEPTH = 5000.0
+# A mean log density under this stands for exactly 0. A mere dip may be thousands of e-folds deep.
+_ZERO = ABSENT / 2
 # The standard errors that make a trend sure. Several species are tested after each of several runs.
 _SURE = 4.0
 # Only so many paths are used where the rates are read on the host.
@@ -150,7 +151,7 @@ class Ensemble:
     @property
     def was_ever_present(self) -> np.ndarray:
         """For each species, whether any path has had it. One that is fed needs no start."""
-        return (self.heights > self.floor - _ABSENT_DEPTH).any(axis=(0, 1))
+        return (self.heights > _ZERO).any(axis=(0, 1))
 
     def final_logs(self, paths: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The last log densities of some of these paths, (rows, states), to read the rates at."""
@@ -208,7 +209,7 @@ class Ensemble:
         series = self.heights[..., species]
         floor = self.floor[species]
         stays_low = (series[:, _SECOND_HALF] < floor).all(axis=1)
-        is_zero = series < floor - _ABSENT_DEPTH
+        is_zero = series < _ZERO
         if self._slope_where(species, (series < floor) & ~is_zero).sign < 0:
             return float(stays_low.mean())
         return float(np.mean(stays_low & is_zero[:, -1]))

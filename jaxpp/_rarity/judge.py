@@ -338,12 +338,26 @@ class _Hearing:
 
     # Step 3: the paths from the interior.
 
+    def _residents_need(self) -> float:
+        """The longest time that any residents took to settle, against which its rate was measured.
+
+        Until then it may well be falling, although it is going to return.
+        """
+        longest = 0.0
+        for residents, readings in self.assembly.readings.items():
+            reading = readings.get(self.species)
+            if reading is not None and residents <= self.scope:
+                times = reading.settled.times
+                longest = max(longest, times.h * times.steps)
+        return longest
+
     def _objection(self) -> Fate | None:
         """Why the species cannot be said to persist after all; None if it can."""
         assembly = self.assembly
         ensemble = self.ensemble
         fading = ensemble.fading_fraction(self.species)
-        if fading > _CONTRADICTION:
+        can_tell = ensemble.next_stretch() or ensemble.duration >= self._residents_need()
+        if fading > _CONTRADICTION and can_tell:
             return _undecided(
                 f"the invasion rates say that it persists, but {fading:.0%} of the paths from this "
                 f"start were losing it at t = {ensemble.duration:g}. Raise t1.",
