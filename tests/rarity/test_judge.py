@@ -8,6 +8,7 @@ from helpers import FIG3, FIG4, unwarned
 from scipy import integrate
 
 import jaxpp as pp
+from jaxpp._rarity.hypotheses import Hypotheses
 
 typed = pp.Model.from_equations
 slow = pytest.mark.slow
@@ -43,6 +44,13 @@ def test_a_ratio_dependent_pair_collapses_although_each_can_invade(K):
     assert [x.outcome for x in verdicts.values()] == ["dies out"] * 2
     assert all(x.invasion_rate > 0 and "ratio" in x.evidence for x in verdicts.values())
     assert verdicts.graph.coexist is False
+
+
+def test_paths_overrule_rates_whose_flaw_the_checks_have_missed(monkeypatch):
+    monkeypatch.setattr(Hypotheses, "ratio_dependence", lambda *_: np.zeros((2, 2), bool))
+    verdicts = pp.verdict(RATIO, paths=32)
+    assert verdicts.graph.coexist and "were losing it" in verdicts["x"].evidence
+    assert [x.outcome for x in verdicts.values()] == ["undecided"] * 2
 
 
 def test_it_persists_where_the_prey_gains_at_every_ratio():
