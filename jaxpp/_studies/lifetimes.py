@@ -72,7 +72,7 @@ def lifetimes(
     """
     names = list(run.form.members)
     limits = [np.float64(max(levels.get(name, 0), _LOWEST_LEVEL)) for name in names]
-    run = run.replace(limits=limits)
+    run = run.replace(limits=limits, default_limits=[np.False_] * len(limits))
     dt = float(run.clock.h)
 
     while True:
