@@ -151,7 +151,7 @@ class Ensemble:
     @property
     def was_ever_present(self) -> np.ndarray:
         """For each species, whether any path has had it. One that is fed needs no start."""
-        return (self.heights > _ZERO).any(axis=(0, 1))
+        return np.asarray((self.heights > _ZERO).any(axis=(0, 1)))
 
     def final_logs(self, paths: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The last log densities of some of these paths, (rows, states), to read the rates at."""
