@@ -30,7 +30,8 @@ _NEWTON_STEPS = 4
 _ROUNDINGS = 4
 # A state that has passed a barrier by less than this fraction of itself is put back on it: the
 # error of a step can do that much. One that is further out has left the model, and its path fails.
-_MOST_OVERSHOOT = 1e-3
+_MOST_OVERSHOOT = 2e-5
+_MOST_EXPLICIT_OVERSHOOT = 1e-3  # in a scheme that adds the drift and the noise at once
 
 # A factor such as p − p² also vanishes at 0. A zero this far under the density is that one.
 _SAME_AS_ZERO = 1e-2
@@ -44,7 +45,7 @@ class Barrier(NamedTuple):
     program: ClosedJaxpr
     rates: Rates
     silenced: tuple[int, ...]  # the places of the states whose noise has this factor
-    moved: tuple[int, ...]  # those of them that the factor reads
+    read: tuple[int, ...]  # those of the states that the factor reads, with the silenced ones first
 
 
 def _is_root(operation: JaxprEqn) -> bool:
@@ -112,11 +113,13 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
                 factors[values.tobytes()] = factor, rates.delayed.sources[atom]
                 silenced.setdefault(values.tobytes(), set()).add(state)
 
-    barriers = [
-        Barrier(factor, rates, tuple(sorted(silenced[key])), tuple(sorted(silenced[key] & read)))
-        for key, (factor, read) in factors.items()
-    ]
-    return tuple(barrier for barrier in barriers if barrier.moved)
+    barriers = []
+    for key, (factor, inputs) in factors.items():
+        read = inputs & set(range(len(rates.states)))
+        if own := sorted(read & silenced[key]):
+            order = (*own, *sorted(read - silenced[key]))
+            barriers.append(Barrier(factor, rates, tuple(sorted(silenced[key])), order))
+    return tuple(barriers)
 
 
 def _evaluated(barrier: Barrier, step: Substep, u: Sequence[Array]) -> list[Array]:
@@ -158,16 +161,17 @@ def _distance(
 def _contact(barrier: Barrier, step: Substep, u: Sequence[Density]) -> tuple[Array, Array]:
     """Whether the state is at the barrier or just beyond it; and the way onto it.
 
-    The way is a relative change of each state that is `moved`, of which only the least is not 0.
+    The way is a relative change of each state that is `read`. Only the first that is small enough
+    is made, and the others are 0.
     """
     floats = _floats(step, u)
-    shifts = jnp.stack([_distance(barrier, step, floats, {i: 1.0}) for i in barrier.moved])
-    sizes = jnp.where(jnp.isnan(shifts), jnp.inf, abs(shifts))
+    shifts = jnp.stack([_distance(barrier, step, floats, {i: 1.0}) for i in barrier.read])
     is_outside = _evaluated(barrier, step, floats)[1] < 0
+    overshoot = _MOST_OVERSHOOT if step.scheme == "split" else _MOST_EXPLICIT_OVERSHOOT
     rounding = _ROUNDINGS * jnp.finfo(shifts.dtype).eps
-    has_reached = sizes.min() <= jnp.where(is_outside, _MOST_OVERSHOOT, rounding)
-    is_least = jnp.arange(len(shifts)) == sizes.argmin()
-    return has_reached, jnp.where(has_reached & is_least, shifts, 0)
+    is_small = abs(shifts) <= jnp.where(is_outside, overshoot, rounding)
+    is_first = jnp.arange(len(shifts)) == is_small.argmax()
+    return is_small.any(), jnp.where(is_small & is_first, shifts, 0)
 
 
 def is_reached(barrier: Barrier, step: Substep, u: Sequence[Density]) -> Array:
@@ -179,7 +183,7 @@ def placed_on(barrier: Barrier, step: Substep, u: Sequence[Density]) -> list[Den
     """The state, put exactly on the barrier if it has reached it."""
     numbers = step.numbers
     placed = list(u)
-    for i, shift in zip(barrier.moved, _contact(barrier, step, u)[1], strict=True):
+    for i, shift in zip(barrier.read, _contact(barrier, step, u)[1], strict=True):
         placed[i] = numbers.tidy(numbers.plus(u[i], numbers.times(u[i], shift)))
     return placed
 
@@ -198,6 +202,6 @@ def load(
     """
     distance = _distance(barrier, step, _floats(step, u), relative_noise)
     is_near = (abs(distance) < _REACH * jnp.sqrt(step.h)) & (distance != 0)
-    for i in barrier.moved:
+    for i in set(barrier.read) & set(barrier.silenced):
         is_near &= 1 + distance * relative_noise[i] > _SAME_AS_ZERO
     return jnp.where(is_near, -1 / jnp.where(is_near, distance, 1), 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any, ClassVar, Self
 
@@ -74,6 +75,15 @@ def barriers_of(rates: Rates, i: int) -> tuple[Barrier, ...]:
     if rates.proportional:
         return ()
     return barriers.barriers_of(rates, ((i, 2 * len(rates.states) + i),))
+
+
+def _takes_turns(step: Substep, i: int) -> bool:
+    """Whether the state's noise must act by itself, since other states move its barrier.
+
+    Two noises that each stop at 1 − p − q = 0 could pass it if they acted at once.
+    """
+    is_shared = any(len(barrier.read) > 1 for barrier in barriers_of(step.rates, i))
+    return is_shared and step.scheme == "split"
 
 
 def _kick(step: Substep, i: int, dw: Array, extra: list[Array] | None) -> Kick:
@@ -231,11 +241,22 @@ class Brownian(Term):
             yield Shock(i, sigma**2 * (dw * dw - step.h))
 
     def kick(self, step: Substep, draws: Any) -> list[Kick]:
-        return [_kick(step, i, *pair) for i, pair in enumerate(zip(*draws, strict=True))]
+        return [
+            Kick() if _takes_turns(step, i) else _kick(step, i, dw, extra)
+            for i, (dw, extra) in enumerate(zip(*draws, strict=True))
+        ]
 
     def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> Moved:
-        """A kick is a factor, which takes a state to a barrier only up to rounding."""
-        for i in range(len(u)):
+        """Apply the noises that take turns, and complete each step that has reached a barrier."""
+        numbers = step.numbers
+        for i, (dw, extra) in enumerate(zip(*draws, strict=True)):
+            if _takes_turns(step, i):
+                now = step._replace(u=u, noise=partial(numbers.noise, u, step.t, step.p))
+                factor = _kick(now, i, dw, extra).factor
+                assert factor is not None
+                factor = jnp.where(numbers.wide(u)[i].mantissa == 0, 1, factor)
+                u = [*u[:i], numbers.tidy(numbers.times(u[i], factor)), *u[i + 1 :]]
+            # A factor takes a state to its barrier only up to rounding.
             for barrier in barriers_of(step.rates, i):
                 u = barriers.placed_on(barrier, step, u)
         return Moved(u)

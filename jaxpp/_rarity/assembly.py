@@ -353,7 +353,9 @@ class Assembly:
         """The range that holds a species' invasion rate."""
         interval = reading.interval(self.goal.z or 3)
         form = self.run.form
-        may_be_stocked = form.declared("events") or form.forcing(General).clocks
+        general = form.forcing(General)
+        # Jumps at varying rates are in the mean rates, which show any arrivals among them.
+        may_be_stocked = form.declared("events") or (general.clocks and not general.varying)
         if not np.isinf(reading.value) or (may_be_stocked and reading.value > 0):
             return interval
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.schemes import SCHEMES
+from .._forcings.general import General
 from .._random.keys import BLOCK
 from .._running.preflight import speeds_at
 from .._running.trials import Procedure, Times, Trial
@@ -169,6 +170,10 @@ class Clocks:
         if not goal.tolerance and "dt" not in goal.free:
             return True
         step = times.h / 4
+        # Births without bound overfill a step of any length, and each shorter one costs more.
+        was_shortened = times.h < min(goal.times.h, self.scales.longest_step) / 2
+        if failed and was_shortened and self.run.form.forcing(General).varying:
+            return True
         if not failed:
             # Paths that grow without bound have no pace, and no step would do for them.
             in_range = (sound.tally.level[:, -1] < case.ceiling - 8) | case.ignored

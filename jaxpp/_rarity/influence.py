@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._forcings.general import General
+from .._forcings.varying_jumps import VaryingJumps
 from .._model.form import Form
 from .._rates.rates import KINDS, Rates
 
@@ -39,13 +40,25 @@ def _variables_read(rates: Rates, row: int, lines: list[str], states: int) -> se
 
 
 @lru_cache(256)
-def _influence(functions: tuple[Rates, ...], lines: tuple[str, ...], states: int) -> np.ndarray:
+def _influence(
+    functions: tuple[Rates, ...], jumps: VaryingJumps | None, lines: tuple[str, ...], states: int
+) -> np.ndarray:
     """The transitive closure of "reads", by Warshall's algorithm."""
     count = states + len(lines)
     reads = np.zeros((count, count), bool)
     for rates in functions:
+        if jumps and rates is jumps.rates:
+            continue
         for row in range(len(rates.states)):
             reads[row, sorted(_variables_read(rates.apart, row, list(lines), states))] = True
+
+    # All that a jump moves depends on what its rate reads.
+    if jumps:
+        for k, kind in enumerate(jumps.kinds):
+            read = sorted(_variables_read(jumps.rates, states + k, list(lines), states))
+            signed = [states + j for j in range(len(lines)) if kind.size.moves_signed(j)]
+            for row in (*kind.size.places, *signed):
+                reads[row, read] = True
 
     for middle in range(count):
         reads |= reads[:, [middle]] & reads[[middle], :]
@@ -57,8 +70,9 @@ def influence(form: Form) -> np.ndarray:
 
     The diagonal says whether a state's rates per head depend on its own density.
     """
-    lines = tuple(line.name for line in form.forcing(General).lines)
-    return _influence(tuple(form.functions), lines, len(form.states))
+    general = form.forcing(General)
+    lines = tuple(line.name for line in general.lines)
+    return _influence(tuple(form.functions), general.varying, lines, len(form.states))
 
 
 def upstream(form: Form, states: np.ndarray) -> np.ndarray:

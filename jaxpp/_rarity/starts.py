@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import is_traced
 from .._forcings.forcing import Values
+from .._forcings.general import General
 from .._model.form import Form
 from .._model.model import Model, form_of, typed_start, values_of
 from .._rates import ladder
@@ -30,6 +31,8 @@ _SEARCH = np.linspace(-150, 150, 601)
 # A guess that is within so many e-folds of such a density is kept.
 _NEAR_ENOUGH = 7.0
 _STEEPEST = 2.0  # e-folds in one step, at a far start
+# The step suits the jumps at typical densities. A far start may have so many times as many.
+_MOST_EXTRA_JUMPS = 64
 
 
 def own_scales(form: Form, values: Values, around: Any = 1.0) -> np.ndarray:
@@ -86,6 +89,10 @@ def _far_offsets(run: Run, start: np.ndarray, low: np.ndarray, high: np.ndarray)
     u = np.exp(start + tried).reshape(-1, len(start)).T
     speeds = speeds_at(run, u, np.zeros(u.shape[1]), np.zeros(len(start), bool))[1]
     follows = speeds.reshape(len(shares), count) * float(run.clock.h) <= _STEEPEST
+    if run.form.forcing(General).varying:
+        usual = run.form.event_rates(run.values, np.exp(high - _HIGHEST_START)).max()
+        jumps = np.array([run.form.event_rates(run.values, densities).max() for densities in u.T])
+        follows &= jumps.reshape(follows.shape) <= _MOST_EXTRA_JUMPS * usual
     follows[-1] = True
     return tried[follows.argmax(axis=0), np.arange(count)]
 

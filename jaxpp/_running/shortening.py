@@ -16,6 +16,7 @@ from jax import Array
 from .._engine.plan import Outcome, Status
 from .._engine.schemes import SCHEMES
 from .._engine.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
+from .._forcings.general import General
 from .moments import Moments
 from .preflight import COARSEST_STEP, Paces, switching_rate
 from .run import MOST_STEPS, Run
@@ -82,7 +83,9 @@ def misses_switches(run: Run) -> Any:
 
 def can_refine(run: Run, paths: int, substeps: int) -> bool:
     """Whether a run that has had so many substeps, on so many paths in all, may be refined."""
-    return substeps * REFINEMENT <= _affordable(run, paths, _TRIED_WORK)
+    # With jumps at varying rates a step may hold thousands, so path-steps do not measure the work.
+    work = 0 if run.form.forcing(General).varying else _TRIED_WORK
+    return substeps * REFINEMENT <= _affordable(run, paths, work)
 
 
 def step_errors(outcome: Outcome) -> Any:

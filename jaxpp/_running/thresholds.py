@@ -37,9 +37,9 @@ def default_levels(form: Form, values: Values, u0: Sequence[Any]) -> list[Any]:
     scales = xp.where(starts > 0, starts, xp.where(largest > 0, largest, 1.0))
 
     rates = form.rates
-    if rates.is_closed and not rates.in_arrays and not is_traced((values, u0)):
+    if form.mean_rates.is_closed and not rates.in_arrays and not is_traced((values, u0)):
         with np.errstate(all="ignore"):
-            scales = natural_scales(rates, form.variants(values)[0], scales)
+            scales = natural_scales(form.mean_rates, form.variants(values)[0], scales)
 
     levels = []
     for members in rates.members.values():

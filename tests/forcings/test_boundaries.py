@@ -80,7 +80,7 @@ def test_a_floor_above_zero_is_reached_as_in_fellers_diffusion():
 @slow
 def test_a_drift_that_leaves_the_ceiling_behind_still_fails():
     with pytest.warns(pp.JaxppWarning, match="some failed"):
-        solution = pp.simulate(typed("dp = dt + √(0.1 p (1 − p)) dW"), [0.7], 4, 0.125, paths=8)
+        solution = pp.simulate(GENETIC_DRIFT.replace(b=-1), [0.7], 4, 1 / 32, scheme="euler")
     assert solution.status.all()
 
 

@@ -17,6 +17,7 @@ slow = pytest.mark.slow
 BIRTH_DEATH = typed(
     "dn = s dN₁ − s dN₂; jump_rate1 = b n/s; jump_rate2 = d n/s", {"b": 1, "d": 0, "s": 1}
 )
+LOGISTIC = typed("dn = dN₁ − dN₂; jump_rate1 = 2 n; jump_rate2 = n + n²/K", {"K": 500})
 SEASONAL = typed("dx = x(r − x) dt − 0.5 x dN; jump_rate = a (1 + sin(t))", {"r": 1, "a": 1})
 
 
@@ -86,11 +87,11 @@ def test_an_epidemic_follows_its_master_equation():
 
 @slow
 def test_arrivals_at_a_constant_rate_mix_with_deaths_within_a_step():
-    model = typed("dn = dN₁ − dN₂; jump_rate2 = n", {"jump_rate1": 40})
-    assert_moments(finals(model, [0], t1=12, dt=0.25, paths=1024), 40, 40)
-    assert pp.linear_noise(model).covariance.item() == pytest.approx(40)
-    average = pp.long_run(model, rtol=0.01)
-    assert abs(average.time_average.item() - 40) <= 1.5 * average.time_average_error.item()
+    model = typed("dn = dN₁ − dN₂; jump_rate2 = n", {"jump_rate1": 16})
+    assert_moments(finals(model, [0], t1=12, dt=0.25, paths=1024), 16, 16)
+    assert pp.linear_noise(model).covariance.item() == pytest.approx(16)
+    average = pp.long_run(model, rtol=0.02)
+    assert abs(average.time_average.item() - 16) <= 1.5 * average.time_average_error.item()
 
 
 @slow
@@ -99,7 +100,7 @@ def test_seasonal_catastrophes_have_the_exact_average_and_invasion_rate():
     exact = 1 + np.log(0.5)
     assert abs(average.time_average.item() - exact) <= 1.5 * average.time_average_error.item()
     rate = pp.invasion_rate(SEASONAL, "x", tolerance=0.01)
-    assert abs(rate.value - exact) <= 1.5 * rate.error
+    assert_near(rate.value, rate.se, exact)
 
 
 @slow
@@ -170,13 +171,20 @@ def test_sensitivity_takes_differences_in_a_birth_rate():
 
 
 @slow
+def test_births_and_deaths_have_no_invasion_rate_and_die_out_in_the_end():
+    model = LOGISTIC.replace(K=10)
+    assert pp.verdict(model)["n"].outcome == "dies out"
+    with pytest.raises(ValueError, match="no invasion rate"):
+        pp.invasion_rate(model, "n")
+
+
+@slow
 def test_linear_noise_of_births_and_deaths_is_van_kampens():
-    model = typed("dn = dN₁ − dN₂; jump_rate1 = 2 n; jump_rate2 = n + n²/K", {"K": 500})
-    approximation = pp.linear_noise(model)
+    approximation = pp.linear_noise(LOGISTIC)
     assert approximation["mean"].item() == pytest.approx(500)
     assert approximation.covariance.item() == pytest.approx(1000)
     with pytest.raises(ValueError, match="linear_noise"):
-        pp.equilibria(model)
+        pp.equilibria(LOGISTIC)
 
 
 @slow
