@@ -28,6 +28,7 @@ _ELEMENTARY = (SUMS | COMPARISONS | set(MOVES)) | set(
     "mul div neg abs sign max min clamp square integer_pow pow sqrt rsqrt exp expm1 log log1p tanh "
     "logistic sin cos floor rem and or not select_n convert_element_type stop_gradient".split()
 )
+_UNDER_ANY_CEILING = 1e-30  # a density, which is still far above the 1e-150 that stands for 0
 STACK = "*stack"
 """The name of the one vector in which stacked rates take all their parameters."""
 Shapes = Mapping[str, tuple[int, ...]]
@@ -318,11 +319,22 @@ class Rates:
         if not self.is_closed:
             return [i in self.delayed.reads(slice(first + i, first + i + 1)) for i in range(n)]
         count = parameters.shape[1]
-        rows = self._samples[:, None, None] * np.ones((count, n + 1))
-        rows[n + 1 : self._past_places.start] = parameters[..., None]
-        rows[range(n), :, range(n)] = 1e-150
         program = pruned(self.delayed.exact, slice(first, first + n), effects=False)
-        sizes = abs(np.reshape(host.run(program, rows.reshape(len(rows), -1)), (n, count, n + 1)))
+
+        def sizes_at(scale: float) -> np.ndarray:
+            """Each state's rate, (states, samples, states + 1): with each one near 0, then none."""
+            rows = self._samples[:, None, None] * np.ones((count, n + 1))
+            rows[:n] *= scale
+            rows[n + 1 : self._past_places.start] = parameters[..., None]
+            rows[range(n), :, range(n)] = 1e-150
+            outputs = host.run(program, rows.reshape(len(rows), -1))
+            return abs(np.reshape(outputs, (n, count, n + 1)))
+
+        sizes = sizes_at(1)
+        # The sample densities may lie above a ceiling, as those of √(p (1 − p − q)) do.
+        is_undefined = np.isnan(sizes[..., n:])
+        if is_undefined.any():
+            sizes = np.where(is_undefined, sizes_at(_UNDER_ANY_CEILING), sizes)
         return [bool(np.any(x[:, i] > 1e3 * x[:, n])) for i, x in enumerate(sizes)]
 
     @property

@@ -65,6 +65,14 @@ def test_selection_with_a_noise_function_that_is_not_factored_has_kimuras_chance
 
 
 @slow
+def test_two_noises_that_share_a_ceiling_do_not_pass_it_together():
+    model = typed("dp = √(0.1 p (1 − p − q)) dW₁; dq = √(0.1 q (1 − p − q)) dW₂")
+    u = finals(model, [0.4, 0.3], t1=20, dt=0.125, paths=512)
+    assert u.sum(axis=1).max() == pytest.approx(1, abs=1e-6)
+    assert_mean(u, [0.4, 0.3])
+
+
+@slow
 def test_eulers_scheme_ends_at_the_ceiling_too():
     p = finals(GENETIC_DRIFT, [0.7], t1=160, dt=1 / 32, paths=1024, scheme="euler")
     assert_fixation(p)

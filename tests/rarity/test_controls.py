@@ -10,10 +10,11 @@ from jaxpp._running.run import build_run
 from jaxpp._running.trials import Bench, Times
 
 
-def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates_in_the_drift():
-    text = "dx = x(jump_rate1 - x) dt + g x^2/(1 + x) dN1"
+def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates():
+    text = "dx = x(jump_rate1 - x) dt + g x^2/(1 + x) dN1 + 0.2 x dB"
     model = pp.Model.from_equations(text, {"jump_rate1": 1.0, "g": 0.1})
-    model = model.replace(fluctuations={"jump_rate1": pp.OrnsteinUhlenbeck(0.5, 0.5)})
+    weather = pp.OrnsteinUhlenbeck(0.5, 0.5, log=True)
+    model = model.replace(fluctuations={"jump_rate1": weather})
     run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
 
     def procedure():
