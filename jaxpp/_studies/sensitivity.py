@@ -101,7 +101,8 @@ def _flags(
     form = batch.run.form
     originals = [form.variables[name].copy_of or name for name in job.names]
     is_level = np.isin(originals, list(form.rates.levels))[:, None]
-    needs_events = is_level | (not job.observable.smooth)
+    sets_jump_rate = np.array([form.variables[name].sets_jump_rate for name in job.names])[:, None]
+    needs_events = is_level | sets_jump_rate | (not job.observable.smooth)
 
     # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
     noise_matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * proportional_slope
