@@ -74,12 +74,16 @@ class Verdicts(Summary, dict[str, Verdict]):
     paths: int
 
     def _summary(self) -> str:
-        rows = [("species", "verdict", "invasion rate (95% error)", "low at t1", "escaped at t1")]
+        fractions = ("low at t1 (± se)", "escaped at t1 (± se)")
+        rows = [("species", "verdict", "invasion rate (95% error)", *fractions)]
         for name, verdict in self.items():
             rate = "none or several"
             if not np.isnan(verdict.invasion_rate):
                 rate = plus_minus(verdict.invasion_rate, verdict.invasion_rate_error)
-            low, escaped = (f"{verdict.probabilities[x]:.1%} of paths" for x in ("lost", "escaped"))
+            low, escaped = (
+                plus_minus(verdict.probabilities[standing], verdict.probabilities_se[standing])
+                for standing in ("lost", "escaped")
+            )
             rows.append((name, verdict.outcome, rate, low, escaped))
 
         heading = "Verdicts"
@@ -94,7 +98,8 @@ class Verdicts(Summary, dict[str, Verdict]):
 def _verdict(name: str, fate: Fate, rate: Estimate | None, standings: np.ndarray) -> Verdict:
     """Put one species' verdict together. `standings` is (paths, 3), as `_standings` gives it."""
     chances, chances_se = mean_and_se(standings)
-    chances_se = np.where(chances_se > 0, chances_se, unseen_event_se(len(standings)))
+    if len(standings):  # There are none if all paths have failed.
+        chances_se = np.where(chances_se > 0, chances_se, unseen_event_se(len(standings)))
     is_known = rate is not None and np.isfinite(rate.value)
     value, se, error = (rate.value, rate.se, rate.error) if rate and is_known else [np.nan] * 3
     return Verdict(

@@ -83,7 +83,7 @@ def test_a_simulation_is_one_function_and_is_not_compiled_again_as_the_work_grow
     programs, original = [], tiles.compiled
     monkeypatch.setattr(tiles, "compiled", lambda *x: programs.append(original(*x)) or programs[-1])
     short = pp.simulate(LOGISTIC, [1], 10, 0.125, paths=3)
-    assert 'xla_cpu_small_call="true"' in programs[0].executable.as_text()
+    assert 'xla_cpu_small_call="true"' in programs[0].as_text()
     before = tile_traces()
     wide = pp.simulate(LOGISTIC, [1], 10, 0.125, paths=5000)
     pp.simulate(LOGISTIC, [1], 5000, 0.125, paths=1000)
