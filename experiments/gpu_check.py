@@ -20,13 +20,13 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxpp as pp
-from jaxpp._running.chunks import Reduced
-from jaxpp._running.preflight import preflight
-from jaxpp._running.run import build_run
-from jaxpp._running.tiles import tile
-from jaxpp._studies.derivatives import Derivatives
+from jaxpp._execution.batches import run_batch
+from jaxpp._execution.chunks import Reduced
+from jaxpp._execution.preflight import preflight
+from jaxpp._execution.run import build_run
+from jaxpp._slopes.derivatives import Derivatives
+from jaxpp._slopes.observables import observable
 from jaxpp._studies.means import Means
-from jaxpp._studies.observables import observable
 
 POINTS, PATHS, STEPS, DT = 256, 1024, 2048, 0.125
 MOST_LAUNCHES, MOST_BYTES, FEWEST_STEPS = 2, 45, 40
@@ -154,7 +154,9 @@ def programs() -> dict[str, Program]:
         return run.planned(accelerated=True).changed({"_paths": np.int32(PATHS)})
 
     def swept(job: Any) -> Callable[..., Any]:
-        return lambda sigmas, run: tile(Reduced(job), PATHS, run, {"sigma1": sigmas}, np.int32(0))
+        return lambda sigmas, run: run_batch(
+            Reduced(job), PATHS, run, {"sigma1": sigmas}, np.int32(0)
+        )
 
     def mapped(call: Callable[[pp.Model], Any]) -> Callable[..., Any]:
         return lambda sigmas, run: jax.vmap(lambda x: call(run.model.replace(sigma1=x)))(sigmas)
@@ -200,7 +202,7 @@ def main() -> int:
         for name, (run, function, has_targets) in found.items():
             text = compiled(gpu, run, function)
             # A forcing with a memory draws 32 steps at a time, and the others 512.
-            remembers = any(x.traits.lags or x.traits.indicators for x in run.form.active)
+            remembers = any(x.traits.lags or x.traits.indicators for x in run.structure.active)
             passes = STEPS // (32 if remembers else 512)
             total = cost(computations(text), "ENTRY", passes)
             launches, traffic, waits = total / STEPS / [1, POINTS * PATHS, 1]

@@ -3,15 +3,8 @@
 # ruff: noqa: F401
 from . import plot
 from ._checks import JaxppWarning
-from ._engine.plan import Status
-from ._forcings.fluctuations import OrnsteinUhlenbeck, WhiteNoise
-from ._forcings.general import Jump
-from ._forcings.impulses import Impulse
-from ._forcings.kernels import GammaKernel, Window
-from ._forcings.marks import Beta, Discrete, LogNormal, Uniform
-from ._forcings.regimes import Regimes
-from ._forcings.seasons import Seasons
-from ._forcings.signed import Signed
+from ._execution.machine import device_summary
+from ._io.result_files import load, save
 from ._model.model import Model
 from ._model.published import NotCoveredError
 from ._papers.catalogue import preset, preset_names
@@ -24,9 +17,9 @@ from ._papers.wu_yuan.model import WuYuan
 from ._papers.wu_yuan.theorems import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
 from ._papers.zhao_song.model import ZhaoSong
 from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
-from ._rarity.estimate import Estimate
-from ._running.files import load, save
-from ._running.machine import device_summary
+from ._persistence.estimate import Estimate
+from ._slopes.observables import PathStatistics
+from ._solver.plan import Status
 from ._studies.density import stationary_density
 from ._studies.distributions import stationary_covariance, stationary_histogram
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium
@@ -36,7 +29,6 @@ from ._studies.invasion import invasion_rate
 from ._studies.linear_noise import linear_noise
 from ._studies.long_run import long_run
 from ._studies.maximize import Maximum, maximize
-from ._studies.observables import PathStatistics
 from ._studies.phase import phase_diagram
 from ._studies.rerun import rerun
 from ._studies.sensitivity import sensitivity
@@ -47,3 +39,11 @@ from ._studies.step_size import SuggestedStep, suggest_dt
 from ._studies.sweep import sweep
 from ._studies.threshold import Threshold, threshold
 from ._studies.verdict import Verdict, verdict
+from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise
+from ._terms.general import Jump
+from ._terms.impulses import Impulse
+from ._terms.kernels import GammaKernel, Window
+from ._terms.marks import Beta, Discrete, LogNormal, Uniform
+from ._terms.regimes import Regimes
+from ._terms.seasons import Seasons
+from ._terms.signed import Signed

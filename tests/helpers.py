@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxpp as pp
-from jaxpp._running.compiling import _slot
+from jaxpp._execution.compiling import _slot
 
 ROOT = Path(__file__).parents[1]
 FIG3, FIG4 = (pp.preset(f"wu-yuan/fig{i}").model for i in (3, 4))

@@ -31,10 +31,10 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    from jaxpp._running.tiles import TileRunner
+    from jaxpp._execution.batches import BatchRunner
 
-    used, call = set(), TileRunner.__call__
-    TileRunner.__call__ = lambda self, device, *rest: used.add(device) or call(self, device, *rest)
+    used, call = set(), BatchRunner.__call__
+    BatchRunner.__call__ = lambda self, device, *rest: used.add(device) or call(self, device, *rest)
     print(float(sweep(sys.argv[1]).time_average.sum()), len(used), flush=True)
     if os.environ.get("PEER_MAY_BE_LOST"):
         os._exit(0)

@@ -13,33 +13,53 @@ import pytest
 from helpers import FIG4, ROOT
 
 import jaxpp as pp
-from jaxpp._running.layout import bytes_per_lane, choose_layout
-from jaxpp._running.preflight import preflight
-from jaxpp._running.run import build_run
-from jaxpp._running.tiles import tile
-from jaxpp._studies.derivatives import Derivatives
+from jaxpp._execution.batches import run_batch
+from jaxpp._execution.layout import bytes_per_lane, choose_layout
+from jaxpp._execution.preflight import preflight
+from jaxpp._execution.run import build_run
+from jaxpp._slopes.derivatives import Derivatives
+from jaxpp._slopes.observables import observable
 from jaxpp._studies.means import Means
-from jaxpp._studies.observables import observable
 
-ROOMS = "_random _rates _forcings _equations _model _engine _running _rarity _studies".split()
-ROOMS += ["_plots", "_papers", "_cli"]
+# From the bottom up. A subpackage may import only those before it.
+SUBPACKAGES = [
+    "_random",
+    "_tracing",
+    "_terms",
+    "_equations",
+    "_model",
+    "_solver",
+    "_execution",
+    "_io",
+    "_estimators",
+    "_persistence",
+    "_averages",
+    "_slopes",
+    "_studies",
+    "_plots",
+    "_papers",
+    "_cli",
+]
 RUN = build_run(FIG4, u0=(1, 1, 1), t1=100, dt=0.125)
 
 
 def test_imports_run_one_way():
-    for level, room in enumerate(ROOMS):
-        for path in (ROOT / "jaxpp" / room).rglob("*.py"):
+    for level, subpackage in enumerate(SUBPACKAGES):
+        for path in (ROOT / "jaxpp" / subpackage).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             top = len(path.relative_to(ROOT / "jaxpp").parts)
             imported = {str(n.module).split(".")[0] for n in nodes if getattr(n, "level", 0) == top}
-            assert not imported & set(ROOMS[level + 1 :]), path
+            assert not imported & set(SUBPACKAGES[level + 1 :]), path
 
 
-def test_each_subject_stays_in_its_room():
+def test_each_subject_stays_in_its_subpackage():
     for path in (ROOT / "jaxpp").rglob("*.py"):
-        room, text = path.relative_to(ROOT / "jaxpp").parts[0], path.read_text(encoding="utf-8")
+        subpackage, text = (
+            path.relative_to(ROOT / "jaxpp").parts[0],
+            path.read_text(encoding="utf-8"),
+        )
         assert "jax._src" not in text, path
-        if room in ROOMS[:-2]:
+        if subpackage in SUBPACKAGES[:-2]:
             assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
 
 
@@ -79,7 +99,7 @@ def mean_average(model):
 
 def sweep_tile(job):
     request, points = preflight(RUN), {"sigma1": np.linspace(0, 1, 8)}
-    return lambda model: tile(job, 64, request.replace(model=model), points, 0)
+    return lambda model: run_batch(job, 64, request.replace(model=model), points, 0)
 
 
 @pytest.mark.slow

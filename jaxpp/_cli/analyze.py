@@ -12,11 +12,11 @@ import numpy as np
 import jaxpp as pp
 
 from .._checks import unwarned
+from .._estimators.starts import default_start
 from .._model.published import bounds_of
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Row
-from .._rarity.starts import default_start
-from .._studies.derivatives import expand_names
+from .._slopes.derivatives import expand_names
 from .._text import plus_minus, table
 from . import report
 from .findings import (

@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxpp as pp
 
-from .._running import machine
-from .._running.moments import mean_and_se
+from .._execution import machine
+from .._execution.moments import mean_and_se
 from .._text import plus_minus, table
 
 

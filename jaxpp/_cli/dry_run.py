@@ -7,10 +7,10 @@ from typing import Any
 import jaxpp as pp
 
 from .._checks import unwarned
-from .._running import machine
-from .._running.files import ENCODING_COPIES
-from .._running.layout import bytes_per_lane
-from .._running.run import build_run
+from .._execution import machine
+from .._execution.layout import bytes_per_lane
+from .._execution.run import build_run
+from .._io.result_files import ENCODING_COPIES
 from .._text import size, table
 from .experiment import Experiment
 from .study import MOST_PATH_STEPS, call_study, path_steps, result_bytes, size_in_words, steps_of

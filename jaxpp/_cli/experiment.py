@@ -14,17 +14,17 @@ import numpy as np
 import jaxpp as pp
 
 from .._checks import choice, whole
+from .._estimators.goal import first_clock
+from .._estimators.starts import default_start
+from .._execution.grid import Grid, check_points, parse_grid, with_history_capacity_for
+from .._execution.run import build_run
+from .._io.typed_toml import Document, read_document, spell
 from .._model.expression import expression_of
-from .._model.model import form_of, values_of
+from .._model.model import structure_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED
-from .._rarity.goal import first_clock
-from .._rarity.starts import default_start
-from .._running.grid import Grid, check_points, parse_grid, with_room_for
-from .._running.run import build_run
-from .._studies.derivatives import expand_names
+from .._slopes.derivatives import expand_names
 from .schema import OPTIONS, ExperimentFile, KeyMistake, Version, unknown_key, validated
-from .typed_toml import Document, read_document, spell
 
 _SOURCES_OF_A_MODEL = ("preset", "type", "equations")
 _DEFAULT_PATHS = 256
@@ -92,13 +92,13 @@ def _rates_of(model_class: type[pp.Model]) -> dict[str, inspect.Parameter]:
 
 def _with_changes(model: pp.Model, changes: dict[str, Any]) -> pp.Model:
     """Do as `model.replace`, but suggest options too for a misspelt key."""
-    form = form_of(model)
+    structure = structure_of(model)
     options = {key: value for key, value in changes.items() if key in option_names()}
-    form_with_options, *_ = configure(form, values_of(model), options, {})
-    parameters = [name for name, x in form_with_options.variables.items() if x.state is None]
+    structure_with_options, *_ = configure(structure, values_of(model), options, {})
+    parameters = [name for name, x in structure_with_options.variables.items() if x.state is None]
     known = dict.fromkeys([*_rates_of(type(model)), *option_names(), *parameters])
     for key in changes:
-        if key not in known and key not in form.table:
+        if key not in known and key not in structure.table:
             raise unknown_key(key, known)
     return model.replace(**changes)
 
@@ -173,7 +173,7 @@ def _first_pass(model: pp.Model, grid: Grid, run: dict[str, Any]) -> dict[str, A
     """Return the start, horizon and step with which a study that chooses its own will begin."""
     u0 = default_start(model, run.get("u0"), True)
     t1, dt = first_clock(
-        with_room_for(model, grid.axes),
+        with_history_capacity_for(model, grid.axes),
         grid,
         t1=run.get("t1"),
         dt=run.get("dt"),
@@ -241,7 +241,7 @@ def read_experiment(path: Path) -> Experiment:
         run = _run_arguments(file, model, preset, grid)
         settings = {"dt": run["t1"] * _PROVISIONAL_STEP} | run
         del settings["paths"]
-        provisional_run = build_run(with_room_for(model, grid.axes), **settings)
+        provisional_run = build_run(with_history_capacity_for(model, grid.axes), **settings)
     with located(document, "grid"):
         check_points(provisional_run, grid)
     with located(document, "options"):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jaxpp as pp
 
 from .._papers.paper import Row
-from .._rarity.fates import CYCLES, UNBOUNDED
+from .._persistence.fates import CYCLES, UNBOUNDED
 from .._studies.verdict import Verdicts
 from .._text import plus_minus
 

@@ -4,7 +4,7 @@ import math
 
 import psutil
 
-from .._running.address_space import address_space_left
+from .._execution.address_space import address_space_left
 
 # A process that has compiled and run a small model maps this many bytes, most of them reserved for
 # XLA's threads (JAX 0.10.2, on two cores). With fewer it may abort without a word to Python.

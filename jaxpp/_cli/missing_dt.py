@@ -8,9 +8,9 @@ from typing import Any
 
 import jaxpp as pp
 
-from .._running.grid import Grid, with_room_for
-from .._running.preflight import speeds
-from .._running.run import build_run
+from .._execution.grid import Grid, with_history_capacity_for
+from .._execution.preflight import speeds
+from .._execution.run import build_run
 from .experiment import Experiment
 
 # Each corner costs a search for a step, so beyond three axes only two opposite ones are tried.
@@ -52,7 +52,7 @@ def with_dt(experiment: Experiment) -> Experiment:
     steps = []
     reach = run["t1"]
     for corner in _corners(experiment.grid):
-        model = with_room_for(experiment.model, corner)
+        model = with_history_capacity_for(experiment.model, corner)
         # Only the model and the start of this run are read, so any clock will do.
         at_corner = build_run(model, u0=run["u0"], t1=1, dt=1e-8).changed(corner)
         u0 = [at_corner.value(f"u0_{state}") for state in model.states]

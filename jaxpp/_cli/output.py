@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 from filelock import Timeout
 
 from .._checks import choice
-from .._running.files import encode
-from .._running.writing import explaining_failure, require_writable
+from .._io.atomic_write import explaining_failure, require_writable
+from .._io.result_files import encode
 from . import staging
 from .memory import require_address_space
 

@@ -16,9 +16,9 @@ import jaxpp as pp
 
 from .._checks import unwarned
 from .._equations.typed import Typed
+from .._estimators.groups import in_words
 from .._model.display import shown
-from .._model.model import form_of, values_of
-from .._rarity.groups import in_words
+from .._model.model import structure_of, values_of
 from .._spelling import printed
 from .findings import (
     STANDARD_ERROR,
@@ -92,10 +92,10 @@ def _living_states(averages: "Dataset") -> list[str]:
 
 
 def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
-    form = form_of(model)
+    structure = structure_of(model)
     values = values_of(model)
     yield Heading("The model, as it was understood")
-    equations = form.forcing(Typed).lines(latex=True)
+    equations = structure.forcing(Typed).lines(latex=True)
     for equation in equations:
         yield Formula(equation.replace("&", ""))
     if not equations:
@@ -103,12 +103,12 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
 
     species = "; ".join(
         name if states == (name,) else f"{name} ({', '.join(states)})"
-        for name, states in form.species
+        for name, states in structure.species
     )
-    features = "".join(f" It has {feature}." for feature in form.features(values))
+    features = "".join(f" It has {feature}." for feature in structure.features(values))
     yield Paragraph(f"Its species are: {species}.{features} Noise is in Itô's sense.")
 
-    parameters = {name: float(value) for name, value in shown(form, values).items()}
+    parameters = {name: float(value) for name, value in shown(structure, values).items()}
     if parameters:
         yield Table(
             header=[printed(name) for name in parameters],
@@ -222,7 +222,7 @@ def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
 
     spans_many_orders = bool(np.any(np.asarray(solution.log_us) > _LARGEST_LINEAR_LOG))
     # A model that switches at random has no one path without noise.
-    switches = any(forcing.traits.switches for forcing in form_of(model).active)
+    switches = any(forcing.traits.switches for forcing in structure_of(model).active)
     draw = partial(
         pp.plot.paths, solution, log=spans_many_orders, deterministic=None if switches else model
     )

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._running import store
-from .._running.files import ENCODING_COPIES
+from .._io import checkpoints
+from .._io.result_files import ENCODING_COPIES
 from .dry_run import describe_work
 from .experiment import Experiment, located, read_experiment
 from .memory import require_address_space
@@ -43,7 +43,7 @@ def _prepared(experiment: Experiment, unfinished: Path | None = None) -> Experim
         unfinished: The place of an interrupted run, whose step goes before a new choice. Another
             machine or release may choose another, and the run could then never be resumed.
     """
-    stored = None if "dt" in experiment.run else store.stored_settings(unfinished)
+    stored = None if "dt" in experiment.run else checkpoints.stored_settings(unfinished)
     if stored:
         dt = stored["run"]["dt"]
         print(f"No dt was given: keeping dt = {dt:g} from the unfinished run.", end=" ")
@@ -63,7 +63,7 @@ def _resume_or_start(
     """Run a study that keeps its progress at `unfinished`, and goes on from what is there."""
     try:
         return call_study(experiment, out=unfinished, executor=executor)
-    except store.OtherRunError as error:
+    except checkpoints.OtherRunError as error:
         if not overwrite:
             raise FileExistsError(
                 f"{unfinished.parent} holds an unfinished run of {experiment.document.path.name} "
@@ -71,7 +71,7 @@ def _resume_or_start(
                 "it, choose another --out, or add --overwrite to start anew."
             ) from None
         print(f"Discarding an unfinished run with other settings: {error.differences}.")
-    store.discard(unfinished)
+    checkpoints.discard(unfinished)
     return call_study(experiment, out=unfinished, executor=executor)
 
 
@@ -148,6 +148,6 @@ def run(
 
         # A simulation keeps no progress, so what it finds there is an earlier experiment's.
         if overwrite or experiment.kind != "simulate":
-            store.discard(unfinished)
+            checkpoints.discard(unfinished)
     print(_work_done(experiment, result, scheduler))
     print(output.summary())

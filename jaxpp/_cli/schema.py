@@ -27,9 +27,9 @@ from pydantic import (
 import jaxpp as pp
 
 from .._checks import choice, flag, number, numeric, unknown, whole
-from .._forcings.marks import LAWS
-from .._running.grid import MOST_POINTS
-from .typed_toml import PLAIN_SIGNS, Document
+from .._execution.grid import MOST_POINTS
+from .._io.typed_toml import PLAIN_SIGNS, Document
+from .._terms.marks import LAWS
 
 FORMAT = 1
 

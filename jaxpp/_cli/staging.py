@@ -15,7 +15,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from .._running.writing import explaining_failure, fill, sync_folder
+from .._io.atomic_write import explaining_failure, fill, sync_folder
 
 _STAGING = ".jaxpp-staging"
 _STAGED = "staged"  # the new files, while they are written

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
-from .._engine.clock import count_steps
+from .._solver.time_grid import count_steps
 from .._studies.rerun import CALLS
 from .experiment import Experiment, located
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jaxpp as pp
 
 from .._checks import per_state
-from .._rarity.starts import default_start
-from .._running.grid import Grid
-from .._running.record import restore_model, run_arguments
+from .._estimators.starts import default_start
+from .._execution.grid import Grid
+from .._io.run_record import restore_model, run_arguments
+from .._io.text_files import read_equations
+from .._io.typed_toml import has_lambda, spell
 from .experiment import read_experiment
 from .missing_dt import with_dt
 from .study import refuse_absurd
-from .text_files import read_equations
-from .typed_toml import has_lambda, spell
 
 # A result may come from anyone, so it can set only what says how to simulate.
 _STORED_SETTINGS = "u0 t1 dt burn_in paths key scheme sampler extinction_threshold".split()

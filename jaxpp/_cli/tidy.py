@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._running.moments import mean_and_se
+from .._execution.moments import mean_and_se
 from .._studies.risks import is_undecided, risk_of
 
 if TYPE_CHECKING:

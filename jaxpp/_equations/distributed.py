@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._forcings.kernels import MOST_STAGES, GammaKernel, Window
+from .._terms.kernels import MOST_STAGES, GammaKernel, Window
 from .functions import Rate, Weight
 from .lags import is_infinite
 from .printing import Printer

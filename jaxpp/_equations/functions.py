@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._rates.calling import Params, Past
+from .._tracing.calling import Params, Past
 from .tree import Node, value_of
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._forcings.fluctuations import WhiteNoise
-from .._forcings.general import Jump
-from .._forcings.signed import Signed
+from .._terms.fluctuations import WhiteNoise
+from .._terms.general import Jump
+from .._terms.signed import Signed
 from .distributed import Distributed
 from .drift import Probe, split
 from .edition import CURRENT_EDITION, Edition

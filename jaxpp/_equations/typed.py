@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import flag, is_traced
-from .._forcings.forcing import Draft, Forcing, Record, Table, Traits, Values, register
 from .._parameters import ANY, Parameter, Rule, Slope
-from .._rates.rates import Rates
+from .._terms.forcing import Draft, Forcing, Record, Table, Traits, Values, register
+from .._tracing.rates import Rates
 from .printing import Latex, Printer
 from .system import System, is_clock
 from .tree import Node, value_of

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._rates import wide
-from .._rates.rates import Rates
-from .._rates.wide import REACH, Wide
+from .._tracing import wide
+from .._tracing.rates import Rates
+from .._tracing.wide import REACH, Wide
 
 
 class Columns:

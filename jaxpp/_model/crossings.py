@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._equations.typed import Typed
-from .._forcings.columns import Edge
-from .._forcings.general import General
-from .form import Form
+from .._terms.columns import Edge
+from .._terms.general import General
+from .structure import ModelStructure
 
 _NEGATIVE_RATE = (
     "A path also fails where the rate of a jump is below 0. To stop the jumps there, write that "
@@ -16,40 +16,41 @@ _NEGATIVE_RATE = (
 )
 
 
-def _losses(form: Form) -> list[str]:
+def _losses(structure: ModelStructure) -> list[str]:
     """The parts of the drift that can do so."""
-    named = list(form.forcing(Typed).losses)
-    return named or ["the delayed loss in inflow"] * form.rates.has_delayed_loss
+    named = list(structure.forcing(Typed).losses)
+    return named or ["the delayed loss in inflow"] * structure.rates.has_delayed_loss
 
 
-def negative_terms(form: Form) -> str:
+def negative_terms(structure: ModelStructure) -> str:
     """A sentence that lists those terms; empty if there are none."""
-    general = form.forcing(General)
+    general = structure.forcing(General)
     noises = [
         noise.labels[i]
         for noise in general.noises
         for i in noise.places
-        if noise.edges[i] is Edge.OPEN and i not in form.counters
+        if noise.edges[i] is Edge.OPEN and i not in structure.counters
     ]
     jumps = [
         size.labels[i]
         for k, size in enumerate(general.sizes)
         for i in size.places
-        if i not in form.counters and not (general.varying and general.varying.stops_at_zero(k, i))
+        if i not in structure.counters
+        and not (general.varying and general.varying.stops_at_zero(k, i))
     ]
-    terms = "; ".join([*noises, *jumps, *_losses(form)])
+    terms = "; ".join([*noises, *jumps, *_losses(structure)])
     sentences = [f"These terms can take a density below 0: {terms}."] if terms else []
     if general.varying:
         sentences.append(_NEGATIVE_RATE)
     return " ".join(sentences)
 
 
-def negative_counts(form: Form, causes: ArrayLike) -> str:
+def negative_counts(structure: ModelStructure, causes: ArrayLike) -> str:
     """A sentence on how many paths each term took below 0, from their `Outcome.cause`."""
-    names = [" or ".join(_losses(form)) or "the drift", *form.declared("crossings")]
+    names = [" or ".join(_losses(structure)) or "the drift", *structure.declared("crossings")]
     counts = Counter(np.ravel(causes).tolist()).most_common()
     sentence = f"Below 0 went: {'; '.join(f'{count} by {names[k]}' for k, count in counts)}."
-    jumps = form.forcing(General).varying
+    jumps = structure.forcing(General).varying
     if jumps and any(names[k] in jumps.labels for k, _ in counts):
         return f"{sentence} {_NEGATIVE_RATE}"
     return sentence

@@ -9,8 +9,8 @@ import numpy as np
 from .._checks import is_traced
 from .._equations.printing import Latex
 from .._equations.typed import Typed
-from .._forcings.forcing import Values, name_of
-from .form import Form
+from .._terms.forcing import Values, name_of
+from .structure import ModelStructure
 
 
 def _is_number(value: Any) -> bool:
@@ -19,13 +19,13 @@ def _is_number(value: Any) -> bool:
     )
 
 
-def shown(form: Form, values: Values) -> dict[str, Any]:
+def shown(structure: ModelStructure, values: Values) -> dict[str, Any]:
     """Without the parameters of idle forcings, and the zeros that typed equations do not name."""
-    owners, typed = ["model", *map(name_of, form.active)], form.forcing(Typed).recipe
+    owners, typed = ["model", *map(name_of, structure.active)], structure.forcing(Typed).recipe
     found = {
         k: values[k]
-        for k, x in form.table.items()
-        if x.owner in owners and k not in form.hidden and k[0] != "_"
+        for k, x in structure.table.items()
+        if x.owner in owners and k not in structure.hidden and k[0] != "_"
     }
     return {
         name: x
@@ -38,21 +38,24 @@ def _rows(entries: list[str], gap: str) -> list[str]:
     return [gap.join(entries[i : i + 6]) for i in range(0, len(entries), 6)]
 
 
-def text(kind: str, form: Form, values: Values) -> str:
-    species = "; ".join(f"{name}: {', '.join(stages)}" for name, stages in form.species)
+def text(kind: str, structure: ModelStructure, values: Values) -> str:
+    species = "; ".join(f"{name}: {', '.join(stages)}" for name, stages in structure.species)
     numbers = [
         f"{name}={value:.6g}" if _is_number(value) else f"{name}=<{np.shape(value)}>"
-        for name, value in shown(form, values).items()
+        for name, value in shown(structure, values).items()
     ]
-    notes = [f"with {', '.join(found)}" for found in [form.features(values)] if found]
-    lines = [*form.forcing(Typed).lines(), *_rows(numbers, "  "), *notes]
+    notes = [f"with {', '.join(found)}" for found in [structure.features(values)] if found]
+    lines = [*structure.forcing(Typed).lines(), *_rows(numbers, "  "), *notes]
     return "\n  ".join([f"{kind}({species})", *lines])
 
 
-def latex(form: Form, values: Values) -> str:
-    show, numbers = Latex({}), {k: x for k, x in shown(form, values).items() if _is_number(x)}
+def latex(structure: ModelStructure, values: Values) -> str:
+    show, numbers = Latex({}), {k: x for k, x in shown(structure, values).items() if _is_number(x)}
     pairs = [f"{show.name(k)} = {show.number(float(f'{x:.6g}'))}" for k, x in numbers.items()]
-    lines = [*form.forcing(Typed).lines(latex=True), *(f"&{x}" for x in _rows(pairs, r",\quad "))]
-    if notes := re.sub(r"[^\w, ]|_", " ", ", ".join(form.features(values))):
+    lines = [
+        *structure.forcing(Typed).lines(latex=True),
+        *(f"&{x}" for x in _rows(pairs, r",\quad ")),
+    ]
+    if notes := re.sub(r"[^\w, ]|_", " ", ", ".join(structure.features(values))):
         lines.append(rf"&\text{{with {notes}}}")
     return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"

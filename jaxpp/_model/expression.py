@@ -15,12 +15,12 @@ from .._equations.reading import read_expression
 from .._equations.source import source_of
 from .._equations.tree import MistakeError, Node, value_of
 from .._equations.typed import Typed
-from .._forcings.forcing import Values
-from .._rates import calling, host
-from .._rates.function import Function
-from .._rates.rates import entry_names, params_of
-from .._rates.signature import Signature
-from .model import Model, form_of, values_of
+from .._terms.forcing import Values
+from .._tracing import calling, host
+from .._tracing.function import Function
+from .._tracing.rates import entry_names, params_of
+from .._tracing.signature import Signature
+from .model import Model, structure_of, values_of
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,12 @@ class _Flattened:
 
 def _readable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     """The shape of each parameter that an expression may read."""
-    form = form_of(model)
-    shapes = dict(form.shapes)
-    if not form.rates.in_arrays:
-        shapes |= {x: () for x in values_of(model) if x not in form.own and x not in form.hidden}
+    structure = structure_of(model)
+    shapes = dict(structure.shapes)
+    if not structure.rates.in_arrays:
+        shapes |= {
+            x: () for x in values_of(model) if x not in structure.own and x not in structure.hidden
+        }
         shapes |= dict.fromkeys(model.signed, ())
     return shapes
 
@@ -123,7 +125,7 @@ def _read(model: Model, text: str, edition: Edition) -> Node:
         for name in entry_names(array, shape):
             value = values.get(name, 0.0)
             params[name] = 0.0 if is_traced(value) or np.ndim(value) else float(value)
-    system = form_of(model).forcing(Typed).system
+    system = structure_of(model).forcing(Typed).system
 
     source = source_of(text, edition, "average")
     try:
@@ -164,9 +166,9 @@ def expression_of(model: Model, average: Any) -> Expression:
             f'average must be text, such as "h x", or a function of (u, p), but got {average!r}.'
         )
 
-    form = form_of(model)
+    structure = structure_of(model)
     shapes = _readable_shapes(model)
-    borrowed = form.forcing(Typed).borrowed
+    borrowed = structure.forcing(Typed).borrowed
     sources = tuple(
         (f"_{entry}" if entry in borrowed else entry, name, place)
         for name, shape in shapes.items()
@@ -176,6 +178,6 @@ def expression_of(model: Model, average: Any) -> Expression:
     inputs = [(len(model.states),), (), *shapes.values()]
     traced = Function(flattened, inputs, [True] * len(inputs), [average], "average")
     expression = Expression(traced, sources, flattened.labels, flattened.is_number, text)
-    if expression.reads_time and not any(x.seasonal for x in form.functions):
+    if expression.reads_time and not any(x.seasonal for x in structure.functions):
         raise ValueError("average reads t, but the model's rates have no season. Leave t out.")
     return expression

@@ -10,13 +10,13 @@ import numpy as np
 from .._checks import is_data_frame, is_series, is_traced, numeric
 from .._equations.names import key
 from .._equations.translation import LackingParameters, Recipe, translated
-from .._forcings.marks import JumpSizes, Uniform
-from .._forcings.named_marks import StateOfLaw
-from .._forcings.regimes import Regimes
-from .._rates.rates import entry_names
 from .._spelling import spelt
-from .form import Form, parse_species
+from .._terms.marks import JumpSizes, Uniform
+from .._terms.named_marks import StateOfLaw
+from .._terms.regimes import Regimes
+from .._tracing.rates import entry_names
 from .size_laws import as_one_law, state_sizes, with_families, with_laws_by_name, with_one_mark
+from .structure import ModelStructure, parse_species
 
 _SET_BY_THE_TEXT = ("diffusion", "jumps", "kernels")
 
@@ -24,7 +24,7 @@ _SET_BY_THE_TEXT = ("diffusion", "jumps", "kernels")
 class Blueprint(NamedTuple):
     """All that a `Model` is built of."""
 
-    form: Form
+    structure: ModelStructure
     arrays: Mapping[str, Any]  # the user's own parameters
     options: Mapping[str, Any]
     functions: Mapping[str, Any]
@@ -119,7 +119,7 @@ def _with_laws(
     if may_fit and (joint := as_one_law([laws[name] for name in sizes])):
         with contextlib.suppress(ValueError):
             fitted = blueprint(rest, gamma=joint)
-            if len(fitted.form.states) == len(sizes):
+            if len(fitted.structure.states) == len(sizes):
                 return fitted
 
     try:
@@ -205,7 +205,7 @@ def typed_model(
         given["fluctuations"] = {**found.options.get("fluctuations", {}), **extra}
     stages = tuple((name, tuple(x)) for name, x in species or ((x, [x]) for x in found.states))
     return Blueprint(
-        Form(stages, ()).with_forcings(found.typed),
+        ModelStructure(stages, ()).with_forcings(found.typed),
         {name: numeric(name, values.get(name, 0)) for name in found.own},
         found.options | given | {"marks": marks or None},
         found.functions | {"derived": None},

@@ -21,16 +21,16 @@ from .._checks import (
     unknown,
 )
 from .._equations.typed import Typed
-from .._forcings.delays import Delays, delay_names
-from .._forcings.general import General
-from .._forcings.kernels import Kernels
-from .._rates.calling import Params, RateFunction, check_signature
-from .._rates.rates import Rates, Source, entry_names
+from .._terms.delays import Delays, delay_names
+from .._terms.general import General
+from .._terms.kernels import Kernels
 from .._text import Summary
+from .._tracing.calling import Params, RateFunction, check_signature
+from .._tracing.rates import Rates, Source, entry_names
 from . import display, rules
-from .form import Form, parse_species
 from .from_text import Blueprint, from_equations
 from .options import configure, option_names, reconfigure
+from .structure import ModelStructure, parse_species
 
 
 def _array(name: Any, value: Any, states: Sequence[str]) -> Any:
@@ -89,7 +89,7 @@ class Model(Summary, eqx.Module):
     """
 
     _values: dict[str, Any]
-    _form: Form = eqx.field(static=True)
+    _structure: ModelStructure = eqx.field(static=True)
 
     def __init__(
         self,
@@ -130,8 +130,10 @@ class Model(Summary, eqx.Module):
             params = dict(params)  # type: ignore[arg-type]
         if not isinstance(params, Mapping | None):
             raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
-        form = Form(parse_species(species), ())
-        arrays = {name: _array(name, value, form.states) for name, value in (params or {}).items()}
+        structure = ModelStructure(parse_species(species), ())
+        arrays = {
+            name: _array(name, value, structure.states) for name, value in (params or {}).items()
+        }
         if "jump_rate" in arrays and jumps is None:
             raise ValueError("params has the name 'jump_rate', which is taken. Rename it.")
         options |= dict(
@@ -141,7 +143,7 @@ class Model(Summary, eqx.Module):
             demographic=demographic, seasons=seasons, diffusion=diffusion, jumps=jumps, marks=marks,
             signed=signed, kernels=kernels,
         )  # fmt: skip
-        self._build(form, arrays, options, functions | {"derived": derived}, Rates)
+        self._build(structure, arrays, options, functions | {"derived": derived}, Rates)
 
     @staticmethod
     def from_equations(
@@ -172,7 +174,7 @@ class Model(Summary, eqx.Module):
 
     def _build(
         self,
-        form: Form,
+        structure: ModelStructure,
         arrays: Mapping[str, Any],
         options: Mapping[str, Any],
         functions: Mapping[str, Any],
@@ -180,10 +182,12 @@ class Model(Summary, eqx.Module):
         singles: Mapping[str, Any] | None = None,
     ) -> None:
         shapes = {name: x.shape for name, x in arrays.items() if x.shape}
-        form = dataclasses.replace(form, shapes=tuple((k, x.shape) for k, x in arrays.items()))
+        structure = dataclasses.replace(
+            structure, shapes=tuple((k, x.shape) for k, x in arrays.items())
+        )
         for name in options:
             if name not in option_names():
-                raise unknown("argument", name, [*form.own, *option_names()])
+                raise unknown("argument", name, [*structure.own, *option_names()])
         values = {name: x for name, x in arrays.items() if name not in shapes}
         for name, shape in shapes.items():
             values |= zip(entry_names(name, shape), arrays[name].ravel(), strict=True)
@@ -192,26 +196,31 @@ class Model(Summary, eqx.Module):
                 raise unknown("parameter in delays", name, set(arrays) - set(shapes))
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"gamma": None} if "sigma_sq" in given else {"gamma": None, "sigma": None}
-        form, values = configure(form, values, defaults | given, singles or {})
-        rules.check(form, values)
+        structure, values = configure(structure, values, defaults | given, singles or {})
+        rules.check(structure, values)
         object.__setattr__(self, "_values", values)
-        object.__setattr__(self, "_form", self._traced(form, functions, trace).bound())
-        rules.check(self._form, values)
+        object.__setattr__(self, "_structure", self._traced(structure, functions, trace).bound())
+        rules.check(self._structure, values)
 
     def _traced(
-        self, form: Form, functions: Mapping[str, Any], trace: Callable[[Source], Rates]
-    ) -> Form:
-        shapes = dict(form.shapes) | dict.fromkeys(self._readable(form), ())
-        shapes |= {f"_{name}": () for name in form.forcing(Typed).borrowed}
-        kernels = form.forcing(Kernels).given
-        delays = (*form.forcing(Delays).names, *kernels)
+        self,
+        structure: ModelStructure,
+        functions: Mapping[str, Any],
+        trace: Callable[[Source], Rates],
+    ) -> ModelStructure:
+        shapes = dict(structure.shapes) | dict.fromkeys(self._readable(structure), ())
+        shapes |= {f"_{name}": () for name in structure.forcing(Typed).borrowed}
+        kernels = structure.forcing(Kernels).given
+        delays = (*structure.forcing(Delays).names, *kernels)
         averaged = tuple((name, x.of) for name, x in kernels.items() if x.of)
-        source = Source(functions, form.species, shapes, form.nonnegative, delays, (), averaged)
-        return dataclasses.replace(form, traced=trace(source))
+        source = Source(
+            functions, structure.species, shapes, structure.nonnegative, delays, (), averaged
+        )
+        return dataclasses.replace(structure, traced=trace(source))
 
-    def _readable(self, form: Form) -> list[str]:
+    def _readable(self, structure: ModelStructure) -> list[str]:
         """What `p` holds besides the model's own parameters."""
-        return list(form.table)[len(form.own) :]
+        return list(structure.table)[len(structure.own) :]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -224,35 +233,35 @@ class Model(Summary, eqx.Module):
     @property
     def parameters(self) -> dict[str, Any]:
         """Every number of the model, by the name that `replace` and sweeps take."""
-        names = [name for name in self._form.table if name not in self._form.hidden]
+        names = [name for name in self._structure.table if name not in self._structure.hidden]
         return {name: self._values.get(name, np.float64(0)) for name in names}
 
     @property
     def states(self) -> tuple[str, ...]:
         """The names of the states, in the order of `u`."""
-        return self._form.states
+        return self._structure.states
 
     @property
     def species(self) -> dict[str, tuple[str, ...]]:
         """The names of each species' states."""
-        return dict(self._form.species)
+        return dict(self._structure.species)
 
     @property
     def signed(self) -> tuple[str, ...]:
         """The names of the signed lines, which have equations but are no states."""
-        return tuple(line.name for line in self._form.forcing(General).lines)
+        return tuple(line.name for line in self._structure.forcing(General).lines)
 
     @property
     def equations(self) -> str | None:
         """Of a model from `from_equations`, as they were understood; they read back the same."""
-        return "\n".join(self._form.forcing(Typed).lines()) or None
+        return "\n".join(self._structure.forcing(Typed).lines()) or None
 
     def _vector(self, name: str) -> Any:
-        if name in self._form.own:
+        if name in self._structure.own:
             return self._values[name]
         names, typed = (
             [f"{name}{i + 1}" for i in range(len(self.states))],
-            self._form.forcing(Typed),
+            self._structure.forcing(Typed),
         )
         tied = typed.variants(self._values)[0]
         entries = [tied[x] if x in typed.ties else getattr(self, x) for x in names]
@@ -282,9 +291,11 @@ class Model(Summary, eqx.Module):
         >>> pp.preset("wu-yuan/fig3").model.replace(sigma1_sq=0.64).sigma.tolist()
         [0.8, 0.01, 0.01]
         """
-        form, values = reconfigure(self._form, self._values, self._form.respelt(changes))
-        rules.check(form, values)
-        return assembled(self, values, form)
+        structure, values = reconfigure(
+            self._structure, self._values, self._structure.respelt(changes)
+        )
+        rules.check(structure, values)
+        return assembled(self, values, structure)
 
     def deterministic(self) -> Self:
         """A copy without any noise or jumps. Impulses, seasons and delays stay.
@@ -293,13 +304,13 @@ class Model(Summary, eqx.Module):
         >>> pp.preset("wu-yuan/fig3").model.deterministic().sigma.tolist()
         [0.0, 0.0, 0.0]
         """
-        if any(forcing.traits.switches for forcing in self._form.active):
+        if any(forcing.traits.switches for forcing in self._structure.active):
             raise ValueError(
                 "A model with regimes has no one deterministic limit. "
                 "Drop them first, with replace(regimes=None)."
             )
         changes = dict[str, Any]()
-        for forcing in self._form.forcings:
+        for forcing in self._structure.forcings:
             quiet = forcing.traits.quiet
             changes |= {forcing.options[0]: None} if quiet is None else quiet
         return self.replace(**changes)
@@ -315,46 +326,48 @@ class Model(Summary, eqx.Module):
         >>> round(float(pp.preset("wu-yuan/fig3").model.drift((1, 0, 0))[0]), 2)
         0.45
         """
-        first = self._form.variants(self._values)[0]
-        return self._form.rates.drift(jnp.stack(per_state("u", u, self.states)), first, t)
+        first = self._structure.variants(self._values)[0]
+        return self._structure.rates.drift(jnp.stack(per_state("u", u, self.states)), first, t)
 
     def _summary(self) -> str:
-        return display.text(type(self).__name__, self._form, self._values)
+        return display.text(type(self).__name__, self._structure, self._values)
 
     def _repr_html_(self) -> str | None:
         return None if self.equations else super()._repr_html_()
 
     def _repr_latex_(self) -> str | None:
-        return display.latex(self._form, self._values) if self.equations else None
+        return display.latex(self._structure, self._values) if self.equations else None
 
 
 def built(parts: Blueprint) -> Model:
     """The model that typed equations describe."""
     model = object.__new__(Model)
-    model._build(parts.form, parts.arrays, parts.options, parts.functions, Rates, parts.singles)
+    model._build(
+        parts.structure, parts.arrays, parts.options, parts.functions, Rates, parts.singles
+    )
     return model
 
 
-def form_of(model: Any) -> Form:
+def structure_of(model: Any) -> ModelStructure:
     """The rest of the package reads a model through this function and the next two."""
     if not isinstance(model, Model):
         hint = " Pass its .model." if hasattr(model, "model") else ""
         raise ValueError(f"model must be a jaxpp.Model, but got a {type(model).__name__}.{hint}")
-    return model._form
+    return model._structure
 
 
 def typed_start(model: Model) -> list[Any] | None:
     """The densities at t = 0, if the model's text gives them all, as in x(0) = 1."""
-    return form_of(model).forcing(Typed).start(model.states, model._values)
+    return structure_of(model).forcing(Typed).start(model.states, model._values)
 
 
 def values_of(model: Model) -> dict[str, Any]:
     return model._values
 
 
-def assembled(like: Any, values: Mapping[str, Any], form: Form | None = None) -> Any:
+def assembled(like: Any, values: Mapping[str, Any], structure: ModelStructure | None = None) -> Any:
     """A copy of a model with other parts, unchecked."""
     other = copy.copy(like)
     object.__setattr__(other, "_values", dict(values))
-    object.__setattr__(other, "_form", form or like._form)
+    object.__setattr__(other, "_structure", structure or like._structure)
     return other

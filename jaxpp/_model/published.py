@@ -5,9 +5,9 @@ from functools import cache, singledispatch
 from typing import Any, ClassVar
 
 from .._checks import numeric
-from .._rates.rates import Rates, Source
-from .form import Form
+from .._tracing.rates import Rates, Source
 from .model import Model
+from .structure import ModelStructure
 
 PUBLISHED: dict[str, type["Published"]] = {}
 """By the name under which files store them."""
@@ -41,13 +41,15 @@ class Published(Model):
     def _assemble(
         self, params: Mapping[str, Any], options: Mapping[str, Any], **functions: Any
     ) -> None:
-        form = Form(self._stages, (), nonnegative=True)
+        structure = ModelStructure(self._stages, (), nonnegative=True)
         functions = {"noise": None, "derived": None, **functions}
-        self._build(form, dict.fromkeys(params, numeric("", 0)), options, functions, trace_once)
+        self._build(
+            structure, dict.fromkeys(params, numeric("", 0)), options, functions, trace_once
+        )
         self._values = self.replace(**params)._values
 
-    def _readable(self, form: Form) -> list[str]:
-        return [name for name, x in form.table.items() if x.variance]
+    def _readable(self, structure: ModelStructure) -> list[str]:
+        return [name for name, x in structure.table.items() if x.variance]
 
     def _arguments(self) -> dict[str, Any]:
         """Constructor arguments that are neither parameters nor options."""

@@ -9,36 +9,38 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced
-from .._forcings.forcing import Values
 from .._parameters import ANY, Rule
 from .._random.counts import LARGEST_MEAN
-from .form import Form
+from .._terms.forcing import Values
+from .structure import ModelStructure
 
 
-def parameter_rules(form: Form, values: Values) -> Iterator[Rule]:
+def parameter_rules(structure: ModelStructure, values: Values) -> Iterator[Rule]:
     largest = float(jnp.finfo(jnp.result_type(float)).max)
     for name, value in values.items():
         yield Rule(
             name, abs(value) <= largest, f"finite, and under {largest:.2g} in this precision"
         )
-        limits = form.table[name].range if name in form.table else ANY  # not for a whole array
-        if limits != ANY and name not in form.hidden:
+        limits = (
+            structure.table[name].range if name in structure.table else ANY
+        )  # not for a whole array
+        if limits != ANY and name not in structure.hidden:
             yield Rule(name, limits.holds(value), limits.words)
-    for variant in form.variants(values):
-        for forcing in form.forcings:
-            yield from forcing.rules(variant, form.states)
+    for variant in structure.variants(values):
+        for forcing in structure.forcings:
+            yield from forcing.rules(variant, structure.states)
 
 
-def step_rules(form: Form, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
+def step_rules(structure: ModelStructure, values: Values, h: Any, sampler: str) -> Iterator[Rule]:
     """The conditions under which a step of h is short enough for the model's events."""
-    clocks = [x for x in form.table.values() if x.most_events and not x.copy_of]
-    for p in form.variants(values):
+    clocks = [x for x in structure.table.values() if x.most_events and not x.copy_of]
+    for p in structure.variants(values):
         for name, most in ((x.name, x.most_events) for x in clocks if x.name in p):
             reason = f", for sampler={sampler!r}" if most > LARGEST_MEAN[sampler] else ""
             most = min(most, LARGEST_MEAN[sampler])
             wanted = f"such that {name} * dt is at most {most:g}{reason}"
             yield Rule(name, p[name] * h <= most, wanted)
-        for period, phase in form.declared("events"):
+        for period, phase in structure.declared("events"):
             holds = (p[period] >= h * (1 - 1e-9)) & (p[period] * (1 + p[phase]) > h)
             yield Rule(period, holds, "so long that no two impulses fall in one step")
 
@@ -55,7 +57,7 @@ def enforce(rules: Iterable[Rule], values: Values, fix: str = "") -> None:
         raise ValueError(f"{name} must be {wanted}{found}.{fix}")
 
 
-def check(form: Form, values: Values) -> None:
+def check(structure: ModelStructure, values: Values) -> None:
     try:
         np.broadcast_shapes(*{np.shape(value) for value in values.values()})
     except ValueError:
@@ -63,7 +65,7 @@ def check(form: Form, values: Values) -> None:
         raise ValueError(
             f"Arrays of parameters must broadcast together, but got {shapes}."
         ) from None
-    enforce(parameter_rules(form, values), values)
+    enforce(parameter_rules(structure, values), values)
 
 
 def hold(rules: Iterable[Rule]) -> Array:

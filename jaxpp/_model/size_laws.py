@@ -14,8 +14,8 @@ import numpy as np
 
 from .._checks import is_traced
 from .._equations.names import key, written
-from .._forcings.marks import Discrete, JumpSizes
-from .._forcings.named_marks import StateOfLaw
+from .._terms.marks import Discrete, JumpSizes
+from .._terms.named_marks import StateOfLaw
 
 _STATE_SIZE = re.compile(r"gamma[1-9]\d*")
 

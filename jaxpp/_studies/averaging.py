@@ -7,28 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._averages.averages import Averages, Differences, long_run_averages, unanswered
+from .._averages.generator import motion_of
+from .._averages.outcomes import HEAVY
+from .._averages.samples import CHUNK, Stencil
 from .._checks import number, warn
+from .._estimators.cases import Follow
+from .._estimators.goal import BUDGET, Goal, aim
+from .._estimators.starts import default_start, whole_community
+from .._execution import remote
+from .._execution.grid import Grid, with_history_capacity_for
+from .._execution.grid_run import GridRun, conduct
+from .._execution.preflight import is_defined
+from .._execution.run import Run, build_run
+from .._execution.scheduler import SAVES, AdaptiveAlgorithm
+from .._io.run_record import describe_run
 from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
-from .._model.model import Model, form_of, typed_start
-from .._rarity.averages import Averages, Differences, long_run_averages, unanswered
-from .._rarity.cases import Follow
-from .._rarity.fates import CHANCE, CYCLES, UNBOUNDED
-from .._rarity.generator import motion_of
-from .._rarity.goal import BUDGET, Goal, aim
-from .._rarity.grids import at_every_point
-from .._rarity.outcomes import HEAVY
-from .._rarity.presence import FAILED, FROM_U0, START, UNSETTLED
-from .._rarity.samples import CHUNK, Stencil
-from .._rarity.starts import default_start, whole_community
-from .._running import remote
-from .._running.batch import Batch, conduct
-from .._running.grid import Grid, with_room_for
-from .._running.preflight import is_defined
-from .._running.record import describe_run
-from .._running.run import Run, build_run
-from .._running.trials import SAVES, Procedure
-from .difference_steps import StepRule, absolute_size, parameter_sizes, stencil_of, step_of
+from .._model.model import Model, structure_of, typed_start
+from .._persistence.fates import CHANCE, CYCLES, UNBOUNDED
+from .._persistence.grid_rates import at_every_point
+from .._persistence.presence import FAILED, FROM_U0, START, UNSETTLED
+from .._slopes.difference_steps import StepRule, absolute_size, parameter_sizes, stencil_of, step_of
 from .means import Means
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def _stencil(run: Run, name: str, size: float, given: float | None, fraction: fl
     offsets, weights, lower_weights = rows[:, rows[0] != 0]
     values = centre + offsets * step
     # A variance is changed through its root, which is what a grid or another slope names too.
-    if root := run.form.variables[name].square_of:
+    if root := run.structure.variables[name].square_of:
         shifts = [{root: np.sqrt(value)} for value in values]
     else:
         shifts = [{name: value} for value in values]
@@ -72,7 +72,7 @@ def _stencil(run: Run, name: str, size: float, given: float | None, fraction: fl
 def _with_own_starts(model: Model, grid: Grid, start: np.ndarray) -> Grid:
     """Add to each point the default start that it would have by itself, if any differs."""
     # Only the parameters of this run are read, so any clock will do.
-    run = build_run(with_room_for(model, grid.axes), u0=start, t1=1e-20, dt=1e-20)
+    run = build_run(with_history_capacity_for(model, grid.axes), u0=start, t1=1e-20, dt=1e-20)
     points = grid.points()
     starts = np.empty((grid.size, len(start)))
     with np.errstate(all="ignore"):
@@ -81,7 +81,7 @@ def _with_own_starts(model: Model, grid: Grid, start: np.ndarray) -> Grid:
             starts[k] = default_start(at_point.model, None, True)
     if np.all(starts == start):
         return grid
-    for variable in run.form.variables.values():
+    for variable in run.structure.variables.values():
         if variable.state is not None:
             points[variable.name] = starts[:, variable.state]
     return Grid(points, listed=True)
@@ -121,7 +121,7 @@ class Averaging:
                 f"rtol is a share, and must be under 1, but got {rtol:g}. For 2% write 0.02."
             )
 
-        variables = form_of(with_room_for(model, grid.axes)).variables
+        variables = structure_of(with_history_capacity_for(model, grid.axes)).variables
         has_start = (
             u0 is not None
             or typed_start(model) is not None
@@ -184,7 +184,7 @@ class Averaging:
         goal = self.goal
         grid = self.grid_with_starts
         run = goal.run
-        has_generator = motion_of(run.form, run.form.variants(run.values)[0]) is not None
+        has_generator = motion_of(run.structure, run.structure.variants(run.values)[0]) is not None
         job = Follow(
             goal.controls and not has_generator,
             averages=True,
@@ -197,7 +197,7 @@ class Averaging:
         goal.equip(run, rows, shared=rows > 2)
         failed = unanswered(np.full(len(self.labels), FAILED), len(self.names), goal.times)
 
-        def each(changes: dict[str, Any]) -> Procedure[Averages]:
+        def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[Averages]:
             if changes and not is_defined(run, {k: np.array([x]) for k, x in changes.items()})[0]:
                 return failed
             # A grid may span orders of magnitude, so each point has its own scales.
@@ -218,7 +218,7 @@ class Averaging:
 
     @property
     def labels(self) -> Sequence[str]:
-        return self.expression.labels if self.expression else self.goal.run.form.states
+        return self.expression.labels if self.expression else self.goal.run.structure.states
 
     def _dataset(self) -> "Dataset":
         """With the averages as `value`, and their slopes as `gradient` if there are any."""
@@ -271,14 +271,14 @@ class Averaging:
         `finish` gives the dataset its study's own form.
         """
         goal, settings = self.goal, dict(self.settings)
-        given, clock = settings.pop("given"), goal.run.clock
+        given, time_grid = settings.pop("given"), goal.run.time_grid
         record = describe_run(
-            goal.run, given["t1"] or clock.h * clock.steps, given["burn_in"], goal.paths
+            goal.run, given["t1"] or time_grid.h * time_grid.steps, given["burn_in"], goal.paths
         )
-        batch = Batch(goal.run, self.grid, goal.paths, record, {}, goal.executor)
-        whole = batch.settings(kind, settings | options)
+        grid_run = GridRun(goal.run, self.grid, goal.paths, record, {}, goal.executor)
+        whole = grid_run.settings(kind, settings | options)
         result = conduct(
-            batch,
+            grid_run,
             Means(averages=True, invasions=()),
             whole,
             lambda _: finish(self._dataset()),
@@ -297,7 +297,7 @@ def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
                 if outcomes.size > 1
                 else "The average has"
             )
-            terms = f" {negative_terms(goal.run.form)}".rstrip() * (outcome == FAILED)
+            terms = f" {negative_terms(goal.run.structure)}".rstrip() * (outcome == FAILED)
             reason = f"{advice}. See .outcome.{terms}"
             warn(f"{which} the outcome {outcome!r}, and so no number: {reason}")
     if (outcomes == FROM_U0).any():

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._averages.densities import Bins, Histogram, stationary
 from .._checks import choice, flag, numeric, warn, whole
-from .._model.model import Model, form_of
-from .._rarity.densities import Bins, Histogram, stationary
-from .._rarity.presence import FROM_U0
-from .._rarity.starts import whole_community
-from .._running.grid import Grid
+from .._estimators.starts import whole_community
+from .._execution.grid import Grid
+from .._model.model import Model, structure_of
+from .._persistence.presence import FROM_U0
 from .averaging import ADVICE, Averaging
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def stationary_density(
     >>> round(float((found.x * found.density).integrate("x")), 1)
     0.9
     """
-    form_of(model)
+    structure_of(model)
     cells = _bins(model, states, bins, limits, log)
     call = Averaging.of(
         model, Grid({}), average=None, rtol=rtol, u0=u0, t1=None, dt=None, paths=None, burn_in=None,

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, numeric, warn, whole
+from .._execution.moments import mean_and_se
+from .._execution.run import EXTINCTION_THRESHOLD, build_run
 from .._model.model import Model
-from .._running.moments import mean_and_se
-from .._running.run import EXTINCTION_THRESHOLD, build_run
 from .simulate import solve
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def _sampled(
     """ln u of the sound paths, at even times after the burn-in; and the run's settings."""
     paths, t1 = whole("paths", paths, minimum=2), numeric("t1", arguments["t1"])
     run = build_run(model, burn_in=t1 / 2 if burn_in is None else burn_in, **arguments)
-    window = int(run.clock.steps - run.clock.burn_steps)
+    window = int(run.time_grid.steps - run.time_grid.burn_steps)
     if window < 4:
         raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
     save_every = max(1, window // whole("samples", samples, minimum=4))
@@ -48,8 +48,8 @@ def _sampled(
     if len(sound) < 2:
         raise ValueError("Nearly all paths failed, so there is nothing to use. Take a smaller dt.")
     assert outcome.log_us is not None
-    logs = outcome.log_us[sound, int(np.searchsorted(saved, run.clock.burn_steps + 1)) :]
-    return logs, {"t1": float(t1), "dt": float(run.clock.h) / substeps, "paths": paths}
+    logs = outcome.log_us[sound, int(np.searchsorted(saved, run.time_grid.burn_steps + 1)) :]
+    return logs, {"t1": float(t1), "dt": float(run.time_grid.h) / substeps, "paths": paths}
 
 
 def _warn_unless(settled: np.ndarray, model: Model) -> None:

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced, per_state, warn, whole
-from .._forcings.general import General
-from .._forcings.kernels import Kernels
-from .._model.form import Form
-from .._model.model import Model, form_of, values_of
-from .._rates.scales import natural_scales
-from .._rates.structure import structural_totals
+from .._model.model import Model, structure_of, values_of
+from .._model.structure import ModelStructure
+from .._terms.general import General
+from .._terms.kernels import Kernels
 from .._text import Fields
+from .._tracing.conservation import structural_totals
+from .._tracing.scales import natural_scales
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
 
@@ -41,9 +41,9 @@ class Equilibrium(Fields):
     """One of "stable", "unstable", or "undecided" if the linearisation does not tell."""
 
 
-def _autonomous(model: Model) -> Form:
-    form = form_of(model)
-    general = form.forcing(General)
+def _autonomous(model: Model) -> ModelStructure:
+    structure = structure_of(model)
+    general = structure.forcing(General)
     if len(general.linear) < len(general.lines):
         raise ValueError(
             "model has a signed line that does not come to rest by itself, and its equilibria are "
@@ -54,12 +54,14 @@ def _autonomous(model: Model) -> Form:
             "model has jumps whose rates read the states, so its drift alone does not say where it "
             "rests. Use linear_noise, whose mean is where the drift and the jumps balance."
         )
-    if form.rates.seasonal or any(x.traits.switches or x.traits.events for x in form.active):
+    if structure.rates.seasonal or any(
+        x.traits.switches or x.traits.events for x in structure.active
+    ):
         raise ValueError(
             "model has seasons, regimes or impulses, and so no equilibria. Use verdict, or drop "
             "them with model.replace(regimes=None, impulses=None)."
         )
-    return form
+    return structure
 
 
 def keeping_totals(
@@ -109,7 +111,7 @@ def _root(equations: Callable[[Array], Array], start: Array) -> Array:
     return jax.lax.custom_root(equations, start, search, solve_linear)
 
 
-def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
+def _solve(structure: ModelStructure, values: dict[str, Array], guess: Array) -> Array:
     """The equilibrium near the guess, or NaN if the search ends anywhere but at a root.
 
     The unknowns are ln(u / guess), which keeps the densities positive. A closed population has a
@@ -117,10 +119,10 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
     """
     is_present = guess > 0
     unit = jnp.where(is_present, jax.lax.stop_gradient(guess), 1)
-    parameters = form.rates.with_derived(form.variants(values)[0])
+    parameters = structure.rates.with_derived(structure.variants(values)[0])
     totals = [
         np.array([total.get(i, 0.0) for i in range(len(guess))])
-        for total in structural_totals(form.rates)
+        for total in structural_totals(structure.rates)
     ]
 
     def densities(log_ratio: Array) -> Array:
@@ -128,7 +130,7 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
 
     def imbalance(log_ratio: Array) -> Array:
         u = densities(log_ratio)
-        growth = form.rates.drift(u, parameters) / (unit * jnp.exp(log_ratio))
+        growth = structure.rates.drift(u, parameters) / (unit * jnp.exp(log_ratio))
         # An absent state has no equation, so its unknown is just held at 0.
         return jnp.where(is_present, keeping_totals(growth, totals, u, guess, jnp), log_ratio)
 
@@ -146,7 +148,7 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
     tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.45
     is_root = (
         jnp.all(abs(imbalance(log_ratio)) <= tolerance * response(log_ratio))
-        & jnp.all(is_present | (form.rates.drift(u, parameters) == 0))
+        & jnp.all(is_present | (structure.rates.drift(u, parameters) == 0))
         & jnp.all(abs(log_ratio) < _MOST_LOG_DISTANCE)
     )
     # Multiplying by NaN makes the derivatives NaN too, where selecting it would make them 0.
@@ -154,9 +156,9 @@ def _solve(form: Form, values: dict[str, Array], guess: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve_all(form: Form, values: dict[str, Array], guesses: Array) -> Array:
+def _solve_all(structure: ModelStructure, values: dict[str, Array], guesses: Array) -> Array:
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(partial(_solve, form))(values, guesses)
+        return jax.vmap(partial(_solve, structure))(values, guesses)
 
 
 def equilibrium(model: Model, guess: Any) -> Array:
@@ -173,7 +175,7 @@ def equilibrium(model: Model, guess: Any) -> Array:
     >>> pp.equilibrium(pp.preset("wu-yuan/fig1").model, (3, 0, 0)).round(3).tolist()
     [4.0, 0.0, 0.0]
     """
-    form = _autonomous(model)
+    structure = _autonomous(model)
     start = per_state("guess", guess, model.states)
     if not is_traced(start) and not all(np.all((x >= 0) & np.isfinite(x)) for x in start):
         raise ValueError(f"guess must be finite and >= 0, but got {guess!r}.")
@@ -182,7 +184,7 @@ def equilibrium(model: Model, guess: Any) -> Array:
     )
     flat, n = [x.ravel() for x in arrays], len(start)
     roots = _solve_all(
-        form, dict(zip(values_of(model), flat[:-n], strict=True)), jnp.stack(flat[-n:], 1)
+        structure, dict(zip(values_of(model), flat[:-n], strict=True)), jnp.stack(flat[-n:], 1)
     )
     if not is_traced(roots) and jnp.isnan(roots).any():
         warn("No equilibrium was found from guess, at some or all points; those are NaN.")
@@ -196,8 +198,8 @@ def _delayed_roots(model: Model, u: np.ndarray, jacobian: np.ndarray) -> np.ndar
     """
     from scipy.interpolate import BarycentricInterpolator
 
-    rates, n = form_of(model).rates, len(u)
-    values = form_of(model).variants(values_of(model))[0]
+    rates, n = structure_of(model).rates, len(u)
+    values = structure_of(model).variants(values_of(model))[0]
     delays = np.array([values[name] for name in rates.source.delays])
     if not delays.any():
         return np.linalg.eigvals(jacobian)
@@ -233,7 +235,7 @@ def stability_of(eigenvalues: np.ndarray) -> str:
 
 def _classify(model: Model, u: np.ndarray) -> Equilibrium:
     jacobian = np.asarray(jax.jacfwd(model.drift)(jnp.asarray(u)))
-    if not np.isfinite(jacobian).all() or form_of(model).forcing(Kernels).kernels:
+    if not np.isfinite(jacobian).all() or structure_of(model).forcing(Kernels).kernels:
         return Equilibrium(u, np.full(len(u), np.nan), "undecided")
     eigenvalues = _delayed_roots(model, u, jacobian)
     return Equilibrium(u, eigenvalues, stability_of(eigenvalues))
@@ -254,9 +256,9 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
     >>> [found.stability for found in pp.equilibria(pp.preset("wu-yuan/fig1").model)]
     ['unstable', 'unstable', 'stable']
     """
-    form, starts = _autonomous(model), whole("starts", starts)
+    structure, starts = _autonomous(model), whole("starts", starts)
     if (
-        len(form.species) > _MOST_SPECIES
+        len(structure.species) > _MOST_SPECIES
         or is_traced(model)
         or any(map(np.ndim, values_of(model).values()))
     ):
@@ -264,15 +266,15 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
             f"equilibria takes one concrete model of at most {_MOST_SPECIES} species. "
             "Otherwise use equilibrium(model, guess)."
         )
-    faces = itertools.product((0, 1), repeat=len(form.species))
-    masks = np.repeat(list(faces), [len(stages) for _, stages in form.species], axis=1)
-    scatter = 10 ** np.random.default_rng(0).uniform(-3, 3, (starts, len(form.states)))
-    scatter *= natural_scales(form.rates, form.variants(values_of(model))[0])
-    guesses = (masks[:, None] * scatter).reshape(-1, len(form.states))
+    faces = itertools.product((0, 1), repeat=len(structure.species))
+    masks = np.repeat(list(faces), [len(stages) for _, stages in structure.species], axis=1)
+    scatter = 10 ** np.random.default_rng(0).uniform(-3, 3, (starts, len(structure.states)))
+    scatter *= natural_scales(structure.rates, structure.variants(values_of(model))[0])
+    guesses = (masks[:, None] * scatter).reshape(-1, len(structure.states))
     with jax.enable_x64(True):
         values = {name: np.full(len(guesses), value) for name, value in values_of(model).items()}
         distinct: list[np.ndarray] = []
-        for u in np.asarray(_solve_all(form, values, guesses)):
+        for u in np.asarray(_solve_all(structure, values, guesses)):
             if np.isfinite(u).all() and not any(np.allclose(u, v, 1e-5, 0) for v in distinct):
                 distinct.append(u)
         distinct.sort(key=lambda u: (np.count_nonzero(u), *u))

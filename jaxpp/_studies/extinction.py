@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import numeric, warn
-from .._running.moments import mean_and_se
+from .._execution.moments import mean_and_se
 from .risks import is_undecided, risk_of
 from .solution import Solution
 

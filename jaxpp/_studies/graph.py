@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 
 from .._checks import number, warn
+from .._estimators.goal import Goal, aim
+from .._estimators.groups import in_words
+from .._estimators.starts import default_start, whole_community
+from .._execution.grid import Grid
+from .._execution.run import Run
 from .._model.model import Model
-from .._rarity import evidence
-from .._rarity.assembly import MOST_SPECIES, Assembly, Hold, typical_starts
-from .._rarity.coexistence import Community, edges
-from .._rarity.estimate import Estimate
-from .._rarity.goal import Goal, aim
-from .._rarity.grids import rows_for
-from .._rarity.groups import in_words
-from .._rarity.starts import default_start, whole_community
-from .._running.grid import Grid
-from .._running.run import Run
+from .._persistence import evidence
+from .._persistence.assembly import MOST_SPECIES, Assembly, Hold, typical_starts
+from .._persistence.coexistence import Community, edges
+from .._persistence.estimate import Estimate
+from .._persistence.grid_rates import rows_for
 from .._text import Summary, table
 
 Names = tuple[str, ...]

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._checks import warn
+from .._estimators.goal import Goal, aim
+from .._estimators.starts import default_start, whole_community
+from .._execution.grid import Grid
 from .._model.model import Model
-from .._rarity.estimate import Estimate
-from .._rarity.goal import Goal, aim
-from .._rarity.grids import Invasion
-from .._rarity.precision import Reading, measure
-from .._rarity.starts import default_start, whole_community
-from .._rarity.traced import traced_estimate
-from .._running.grid import Grid
+from .._persistence.adaptive_rate import Reading, measure
+from .._persistence.estimate import Estimate
+from .._persistence.grid_rates import Invasion
+from .._persistence.traced_rate import traced_estimate
 from .simulate import warn_of_failures
 
 
@@ -110,7 +110,7 @@ def invasion_rate(
     goal.equip(run)
     reading = goal.solve(measure(goal, case))
     refuse_unheld(species, reading)
-    warn_of_failures(run.form, reading.status)
+    warn_of_failures(run.structure, reading.status)
     if reading.attractors:
         warn("The residents end in several states, so no one rate is given. See .attractors.")
     elif not reading.settled.reached:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import is_traced, per_state
-from .._model.model import Model, form_of, typed_start, values_of
-from .._rates.scales import natural_scales
-from .._rates.structure import conserved_totals
+from .._model.model import Model, structure_of, typed_start, values_of
+from .._tracing.conservation import conserved_totals
+from .._tracing.scales import natural_scales
 from .equilibria import equilibria, keeping_totals, stability_of
 from .local_moments import LocalMoments, mean_field
 
@@ -20,7 +20,7 @@ _SAME_POINT = 1e-6  # Two equilibria are one if they differ by less, relative to
 
 def _with_fed_states(moments: LocalMoments, guess: np.ndarray) -> np.ndarray:
     """Give a positive start to each state that is 0 in the guess, but that something feeds."""
-    scales = moments.point_at(natural_scales(moments.form.mean_rates, moments.values))
+    scales = moments.point_at(natural_scales(moments.structure.mean_rates, moments.values))
     point = guess
     for _ in range(moments.state_count):  # One state may feed the next along a chain.
         is_fed = moments.is_density & (point == 0) & (moments.mean(point) > 0)
@@ -112,8 +112,8 @@ def _guesses(model: Model, guess: Any, has_totals: bool) -> list[np.ndarray]:
                 "model conserves a total, on which its equilibrium depends. Give guess."
             )
     if guess is None:
-        form = form_of(model)
-        scales = natural_scales(form.mean_rates, form.variants(values_of(model))[0])
+        structure = structure_of(model)
+        scales = natural_scales(structure.mean_rates, structure.variants(values_of(model))[0])
         return [*(equilibrium.u for equilibrium in equilibria(mean_field(model))), scales]
 
     densities = np.array(per_state("guess", guess, model.states), float)
@@ -153,11 +153,11 @@ def _in_brackets(densities: np.ndarray) -> str:
 
 
 def _refuse(model: Model) -> None:
-    form = form_of(model)
-    changes = any(x.seasonal for x in form.functions) or any(
-        x.traits.switches or x.traits.events for x in form.active
+    structure = structure_of(model)
+    changes = any(x.seasonal for x in structure.functions) or any(
+        x.traits.switches or x.traits.events for x in structure.active
     )
-    if changes or form.rates.past:
+    if changes or structure.rates.past:
         raise ValueError(
             "model has seasons, regimes, impulses or delays, so no one Jacobian describes it. Use "
             "stationary_density or stationary_covariance."
@@ -190,7 +190,7 @@ def linear_noise(model: Model, guess: Any = None) -> "Dataset":
     _refuse(model)
     moments = LocalMoments(model)
     count = moments.state_count
-    totals = conserved_totals(moments.form.functions, [moments.values], np.ones(count))
+    totals = conserved_totals(moments.structure.functions, [moments.values], np.ones(count))
     totals = np.pad(totals, [(0, 0), (0, moments.size - count)])
     guesses = _guesses(model, guess, has_totals=len(totals) > 0)
 

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._forcings.brownian import Brownian
-from .._forcings.coloured import Coloured
-from .._forcings.forcing import Values
-from .._forcings.general import General
-from .._forcings.jumps import Jumps
-from .._forcings.white import White
-from .._model.model import Model, assembled, form_of, values_of
-from .._rates import ladder
-from .._rates.rates import Rates
+from .._model.model import Model, assembled, structure_of, values_of
+from .._terms.brownian import Brownian
+from .._terms.coloured import Coloured
+from .._terms.forcing import Values
+from .._terms.general import General
+from .._terms.jumps import Jumps
+from .._terms.white import White
+from .._tracing import rate_checks
+from .._tracing.rates import Rates
 
 # Near the cube root of a float64's precision, where a central difference is most accurate.
 _RELATIVE_STEP = 1e-5
@@ -48,23 +48,25 @@ def mean_field(model: Model) -> Model:
 
     Its equilibria are good guesses for the points at which `LocalMoments.mean` vanishes.
     """
-    form = form_of(model)
-    if not form.forcing(General).varying:
+    structure = structure_of(model)
+    if not structure.forcing(General).varying:
         return model
     quiet = model.deterministic()
-    return assembled(quiet, values_of(model), replace(form_of(quiet), traced=form.mean_rates))
+    return assembled(
+        quiet, values_of(model), replace(structure_of(quiet), traced=structure.mean_rates)
+    )
 
 
 class LocalMoments:
     """The moments of one model's change, per unit of time, as functions of the point."""
 
     def __init__(self, model: Model) -> None:
-        self.form = form_of(model)
-        self.values = self.form.variants(values_of(model))[0]
-        self.general = self.form.forcing(General)
-        self.coloured = self.form.forcing(Coloured).processes
+        self.structure = structure_of(model)
+        self.values = self.structure.variants(values_of(model))[0]
+        self.general = self.structure.forcing(General)
+        self.coloured = self.structure.forcing(Coloured).processes
 
-        self.state_count = len(self.form.states)
+        self.state_count = len(self.structure.states)
         first_deviation = self.state_count + len(self.general.lines)
         self.size = first_deviation + len(self.coloured)
         self.is_density = np.arange(self.size) < self.state_count
@@ -103,8 +105,8 @@ class LocalMoments:
         # A general term's rates have places for the signed variables, which they never read.
         inputs = np.ones((len(rates.states), columns))
         inputs[: self.state_count] = point[: self.state_count, None]
-        derived = ladder.derived_values(rates, parameters)
-        growth, inflow, noise = ladder.plain_rates(rates, inputs, 0.0, parameters, derived)
+        derived = rate_checks.derived_values(rates, parameters)
+        growth, inflow, noise = rate_checks.plain_rates(rates, inputs, 0.0, parameters, derived)
 
         # At a density of 0 a rate per head may be infinite, but it acts on nobody.
         drift = np.where(inputs > 0, inputs * growth, 0) + inflow
@@ -119,8 +121,8 @@ class LocalMoments:
         return np.array([parameters[clock.rate] for clock in self.general.clocks])
 
     def _jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
-        proportional = self.form.forcing(Jumps)
-        kinds = proportional.jumps and proportional.motion(parameters, self.form.states).jumps
+        proportional = self.structure.forcing(Jumps)
+        kinds = proportional.jumps and proportional.motion(parameters, self.structure.states).jumps
         if kinds:
             kind_rates, log_factors = zip(*kinds, strict=True)
             sizes = np.zeros((self.size, len(kinds)))
@@ -145,7 +147,7 @@ class LocalMoments:
     def mean(self, point: np.ndarray) -> np.ndarray:
         """The mean change of each coordinate, (coordinates,)."""
         parameters = self._parameters(point)
-        change = self._terms(self.form.rates, point, parameters).drift[:, 0]
+        change = self._terms(self.structure.rates, point, parameters).drift[:, 0]
         if self.general.drift:
             change += self._terms(self.general.drift, point, parameters).drift[:, 0]
         for jumps in self._jumps(point, parameters):
@@ -169,8 +171,8 @@ class LocalMoments:
         ]
         covariance = np.diag(variances)
 
-        terms = self._terms(self.form.rates, point, parameters)
-        brownian = self.form.forcing(Brownian).motion(parameters, self.form.states)
+        terms = self._terms(self.structure.rates, point, parameters)
+        brownian = self.structure.forcing(Brownian).motion(parameters, self.structure.states)
         factors = terms.noise[states, 0]
         covariance[states, states] += brownian.covariance * np.outer(factors, factors)
 
@@ -179,8 +181,10 @@ class LocalMoments:
             covariance += column @ column.T
 
         # The drift is linear in a parameter with white noise, so a unit step gives its slope.
-        for name in self.form.forcing(White).names:
-            raised = self._terms(self.form.rates, point, parameters | {name: parameters[name] + 1})
+        for name in self.structure.forcing(White).names:
+            raised = self._terms(
+                self.structure.rates, point, parameters | {name: parameters[name] + 1}
+            )
             column = parameters[f"{name}_intensity"] * (raised.drift - terms.drift)
             covariance += column @ column.T
 

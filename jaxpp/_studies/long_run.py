@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
+from .._execution.grid import Grid, parse_grid
 from .._model.model import Model
-from .._running.grid import Grid, parse_grid
 from .averaging import VARIABLES, Averaging
 from .sweep import GridLike
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.schemes import weak_order
-from .._rarity.grids import (
+from .._execution.run import Run
+from .._execution.shortening import shortens, step_errors
+from .._persistence.grid_rates import (
     Invasion,
     for_each,
     plain_rates,
@@ -14,8 +15,7 @@ from .._rarity.grids import (
     unless_failed,
     with_averages,
 )
-from .._running.run import Run
-from .._running.shortening import shortens, step_errors
+from .._solver.schemes import weak_order
 from .risks import is_undecided
 
 
@@ -24,8 +24,8 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
 
     Both grids can misplace a step in time alike, so the finer one reads at random times.
     """
-    fine = run.finer(2).planned(dither=run.form.rates.steps_in_time is not None)
-    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.form, run.plan.scheme))
+    fine = run.finer(2).planned(random_time_offsets=run.structure.rates.steps_in_time is not None)
+    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.structure, run.plan.scheme))
 
 
 def time_average(run: Run, indices: Array) -> Array:

@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, number, whole
+from .._estimators.goal import BUDGET, Goal, aim
+from .._estimators.starts import default_start, whole_community
+from .._execution import remote
+from .._execution.grid import Grid, model_over, parse_grid
+from .._execution.grid_run import GridRun, Measure, conduct
+from .._execution.preflight import is_defined
+from .._execution.run import Run
+from .._execution.scheduler import AdaptiveAlgorithm, together
+from .._io.run_record import describe_run
 from .._model.model import Model
 from .._model.published import regions_of
-from .._rarity.assembly import Assembly, started
-from .._rarity.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED
-from .._rarity.goal import BUDGET, Goal, aim
-from .._rarity.grids import Invasion, at_every_point, estimator, rows_for
-from .._rarity.judge import judge
-from .._rarity.precision import measure
-from .._rarity.starts import default_start, whole_community
-from .._running import remote
-from .._running.batch import Batch, Measure, conduct
-from .._running.grid import Grid, model_over, parse_grid
-from .._running.preflight import is_defined
-from .._running.record import describe_run
-from .._running.run import Run
-from .._running.trials import Procedure, together
+from .._persistence.adaptive_rate import measure
+from .._persistence.assembly import Assembly, started
+from .._persistence.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED
+from .._persistence.grid_rates import Invasion, at_every_point, estimator, rows_for
+from .._persistence.judge import judge
 from .graph import assembly_for, warn_if_short
 from .means import Means
 from .sweep import VARIABLES, conduct_means, warn_of_gaps, with_groups
@@ -47,7 +47,7 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
 
     community = whole_community(run)
 
-    def each(changes: dict[str, Any]) -> Procedure[Any]:
+    def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[Any]:
         at = community._replace(changes=changes)
         found = yield from together(measure(goal, x.case(at)) for x in invasions)
         rates = [x.estimate() for x in found]
@@ -71,14 +71,14 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
     data["sign"] = np.where(failed > 0, 0, sign).astype(np.int8)
     result = xarray.Dataset({name: ((*grid.dims, "species"), x) for name, x in data.items()})
     result["failed_paths"] = grid.dims, failed.max(axis=-1).astype(np.int32)
-    return result.assign_coords(species=list(run.form.members))
+    return result.assign_coords(species=list(run.structure.members))
 
 
 def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
     whole_, groups = assembly_for(run, goal, grid).whole, goal.groups
     undecided = [UNDECIDED] * len(groups.species)
 
-    def each(changes: dict[str, Any]) -> Procedure[list[str]]:
+    def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[list[str]]:
         if not is_defined(run, {name: np.array([x]) for name, x in changes.items()})[0]:
             return undecided
         assembly = Assembly(goal, whole_._replace(changes=changes))
@@ -179,29 +179,32 @@ def phase_diagram(
         )  # fmt: skip
         goal.executor = remote.checked(executor)
         record = describe_run(
-            run, t1 or run.clock.h * run.clock.steps, burn_in, goal.paths if refines else count
+            run,
+            t1 or run.time_grid.h * run.time_grid.steps,
+            burn_in,
+            goal.paths if refines else count,
         )
-        batch = Batch(
+        grid_run = GridRun(
             run.batched_over(list(points.axes)), points, record["paths"], record, {}, goal.executor
         )
         options |= {"persistence": bool(persistence), "chosen": sorted(goal.free)}
         options |= {"tolerance": tolerance and goal.tolerance, "budget": budget and goal.budget}
     else:
-        batch = Batch.of(model, points, paths=count, executor=executor, **arguments)
-    claims = regions_of(model_over(batch.run.model, points), kappa)
+        grid_run = GridRun.of(model, points, paths=count, executor=executor, **arguments)
+    claims = regions_of(model_over(grid_run.run.model, points), kappa)
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
     means = Means(averages=False, invasions=invasions, step_bias=bool(step_bias))
 
     def study(measured: Measure) -> "Dataset":
         if goal and refines:
-            result = _refined_rates(batch.run, points, goal, invasions)
+            result = _refined_rates(grid_run.run, points, goal, invasions)
         else:
-            result = conduct_means(batch, means, method, measured)
+            result = conduct_means(grid_run, means, method, measured)
             rate = result["invasion_rate"]
             clear = abs(rate) > 3 * result["invasion_rate_se"]
             result["sign"] = rate.copy(data=np.where(clear, np.sign(rate), 0).astype(np.int8))
         if goal and persistence:
-            result = result.assign(_fates(batch.run, points, goal, count))
+            result = result.assign(_fates(grid_run.run, points, goal, count))
         result = with_groups(result, invasions)
         if not claims:
             return result
@@ -209,8 +212,8 @@ def phase_diagram(
         result["published"] = (*points.dims, "claim"), holds
         return result.assign_coords(claim=list(claims))
 
-    settings = batch.settings("phase_diagram", options)
-    result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
+    settings = grid_run.settings("phase_diagram", options)
+    result = conduct(grid_run, means, settings, study, out=out, progress=progress, memory=memory)
     warn_of_gaps(result, model)
     if goal:
         warn_if_short(goal)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import numeric
-from .._model.model import Model, form_of
-from .._running.grid import model_over, parse_grid, with_room_for
+from .._execution.grid import model_over, parse_grid, with_history_capacity_for
+from .._model.model import Model, structure_of
 
 
 class Box(NamedTuple):
@@ -20,11 +20,13 @@ class Box(NamedTuple):
         wanted = f"{argument} must map parameters to (low, high), such as {{'h': (0, 1)}}"
         if not isinstance(given, Mapping) or not given:
             raise ValueError(f"{wanted}, but got {given!r}.")
-        pairs = {name: numeric(name, x) for name, x in form_of(model).respelt(given).items()}
+        pairs = {name: numeric(name, x) for name, x in structure_of(model).respelt(given).items()}
         for name, x in pairs.items():
             if np.shape(x) != (2,) or not -np.inf < x[0] < x[1] < np.inf:
                 raise ValueError(f"{wanted}, finite and with low < high; but {name} has {x}.")
-        model_over(with_room_for(model, pairs), parse_grid(model, pairs))  # each end is allowed
+        model_over(
+            with_history_capacity_for(model, pairs), parse_grid(model, pairs)
+        )  # each end is allowed
         return Box(list(pairs), *np.array(list(pairs.values())).T)
 
     def at(self, shares: np.ndarray) -> np.ndarray:

@@ -6,21 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from .._execution.run import build_run
+from .._io.result_files import load, stamp
+from .._io.run_record import describe_model, describe_run, differences, restore_model, run_arguments
 from .._model.expression import expression_of, stored_average
 from .._model.model import Model
-from .._rarity.grids import AS_FIRST_STORED
-from .._running.files import load, stamp
-from .._running.record import (
-    describe_model,
-    describe_run,
-    differences,
-    restore_model,
-    run_arguments,
-)
-from .._running.run import build_run
-from .difference_steps import AbsoluteSteps
+from .._persistence.grid_rates import AS_FIRST_STORED
+from .._slopes.difference_steps import AbsoluteSteps
+from .._slopes.observables import observable
 from .long_run import long_run
-from .observables import observable
 from .phase import phase_diagram
 from .sensitivity import sensitivity
 from .simulate import simulate

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import warn
-from .._engine.plan import Outcome
-from .._running.ensembles import map_paths
-from .._running.preflight import rates_at
-from .._running.run import Run
+from .._execution.ensembles import map_paths
+from .._execution.preflight import rates_at
+from .._execution.run import Run
+from .._solver.plan import Outcome
 
 _FEW_DIGITS = 2e-4  # a relative change of which float32 keeps three digits or fewer
 _NOTICEABLE = 0.01
@@ -18,7 +18,7 @@ def _loses_digits(run: Run) -> bool:
     """Whether some state starts so slowly that a step changes only its last digits."""
     u = np.array(run.u0, float)[:, None]
     growth, inflow, _ = rates_at(run, u, np.zeros(1))[0]
-    change = abs(u * growth + inflow) * float(run.clock.h)
+    change = abs(u * growth + inflow) * float(run.time_grid.h)
     return bool(np.any((change > 0) & (change < _FEW_DIGITS * u)))
 
 
@@ -29,7 +29,7 @@ def warn_of_rounding(run: Run, outcome: Outcome) -> None:
     """
     if not run.plan.checked or jnp.result_type(float) != "f4" or outcome.status[0]:
         return
-    if run.form.is_noisy(run.values, np.ones(len(run.u0), bool)) or not _loses_digits(run):
+    if run.structure.is_noisy(run.values, np.ones(len(run.u0), bool)) or not _loses_digits(run):
         return
     with jax.enable_x64(True):
         exact = map_paths(Run.outcomes, run.planned(saves=0), 1)
@@ -42,7 +42,7 @@ def warn_of_rounding(run: Run, outcome: Outcome) -> None:
     if wrong.any():
         i = int(np.argmax(gaps * wrong))
         warn(
-            f"Rounding in float32 has changed this run: {run.form.states[i]} ends at "
+            f"Rounding in float32 has changed this run: {run.structure.states[i]} ends at "
             f"{np.exp(found[i]):.4g}, but at {np.exp(wanted[i]):.4g} in float64. A smaller dt "
             "makes that worse. Run it inside `with jax.enable_x64():`."
         )

@@ -9,22 +9,22 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, number, warn, whole
+from .._estimators.error_budget import unseen_event_se
+from .._estimators.goal import starting_pace
+from .._estimators.starts import default_start
+from .._estimators.step_choice import rounding
+from .._execution.grid import Grid, model_over, parse_grid, with_history_capacity_for
+from .._execution.grid_run import GridRun, Measure, conduct
+from .._execution.moments import Moments, Table
+from .._execution.run import EXTINCTION_THRESHOLD, Inputs, Run
+from .._execution.scheduler import Times
 from .._model.model import Model
-from .._rarity.clocks import rounding
-from .._rarity.error_budget import unseen_event_se
-from .._rarity.goal import starting_pace
-from .._rarity.grids import Doubts, estimator, judged, prepare_rates, with_inputs
-from .._rarity.presence import ANSWERED
-from .._rarity.starts import default_start
-from .._running.batch import Batch, Measure, conduct
-from .._running.grid import Grid, model_over, parse_grid, with_room_for
-from .._running.moments import Moments, Table
-from .._running.run import EXTINCTION_THRESHOLD, Inputs, Run
-from .._running.trials import Times
+from .._persistence.grid_rates import BiasBounds, estimator, judged, prepare_rates, with_inputs
+from .._persistence.presence import ANSWERED
+from .._slopes.derivatives import Derivatives, expand_names
+from .._slopes.difference_steps import StepRule, parameter_sizes
+from .._slopes.observables import Observable, PathStatistics, observable
 from .averaging import VARIABLES, Averaging
-from .derivatives import Derivatives, expand_names
-from .difference_steps import StepRule, parameter_sizes
-from .observables import Observable, PathStatistics, observable
 from .sweep import GridLike, invaders, with_groups
 
 if TYPE_CHECKING:
@@ -56,26 +56,26 @@ _DIFFERENCE_ROUNDING = 1e-4  # what float32 may add to a difference, relative to
 
 
 def _at_points(
-    batch: Batch, function: Callable[[Run, str], Any], names: Sequence[str]
+    grid_run: GridRun, function: Callable[[Run, str], Any], names: Sequence[str]
 ) -> np.ndarray:
     """Return `function(run, name)` over the grid, in the shape (..., names, 1)."""
-    run = batch.run.changed({**batch.grid.points(), **batch.inputs})
-    columns = [np.broadcast_to(function(run, name), batch.grid.size) for name in names]
-    return np.stack(columns, axis=-1).reshape(*batch.grid.shape, len(names), 1)
+    run = grid_run.run.changed({**grid_run.grid.points(), **grid_run.inputs})
+    columns = [np.broadcast_to(function(run, name), grid_run.grid.size) for name in names]
+    return np.stack(columns, axis=-1).reshape(*grid_run.grid.shape, len(names), 1)
 
 
-def _units_of(batch: Batch, observable: Observable) -> np.ndarray | float:
+def _units_of(grid_run: GridRun, observable: Observable) -> np.ndarray | float:
     """Return a typical size for a quantity that may be near 0, and so cannot be its own measure."""
     if observable.invasions:
-        return starting_pace(batch.run, batch.grid)
+        return starting_pace(grid_run.run, grid_run.grid)
     if observable.of in ("lower_margin", "upper_margin", "final"):
-        return np.array(batch.run.u0, float)
+        return np.array(grid_run.run.u0, float)
     is_pure_number = observable.of in ("log_final", "extinction_probability")
     return 1.0 if is_pure_number else 0.0
 
 
 def _flags(
-    batch: Batch, job: Derivatives, table: Table, sizes: np.ndarray, settled: np.ndarray
+    grid_run: GridRun, job: Derivatives, table: Table, sizes: np.ndarray, settled: np.ndarray
 ) -> np.ndarray:
     """Give each slope "ok", or the first reason not to trust it.
 
@@ -95,13 +95,15 @@ def _flags(
 
     has_lost_paths = gradient.samples < value.samples[..., None, :]
     is_tangent = np.isin(job.names, job.pathwise)[:, None]
-    yardstick = np.maximum(largest_value, _units_of(batch, job.observable)) / sizes
+    yardstick = np.maximum(largest_value, _units_of(grid_run, job.observable)) / sizes
     is_magnified = is_tangent & (largest_slope > _MOST_MAGNIFICATION * yardstick)
 
-    form = batch.run.form
-    originals = [form.variables[name].copy_of or name for name in job.names]
-    is_level = np.isin(originals, list(form.rates.levels))[:, None]
-    sets_jump_rate = np.array([form.variables[name].sets_jump_rate for name in job.names])[:, None]
+    structure = grid_run.run.structure
+    originals = [structure.variables[name].copy_of or name for name in job.names]
+    is_level = np.isin(originals, list(structure.rates.levels))[:, None]
+    sets_jump_rate = np.array([structure.variables[name].sets_jump_rate for name in job.names])[
+        :, None
+    ]
     needs_events = is_level | sets_jump_rate | (not job.observable.smooth)
 
     # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
@@ -143,7 +145,7 @@ def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _values(
-    job: Derivatives, value: Moments, doubts: Doubts | None, h: float
+    job: Derivatives, value: Moments, doubts: BiasBounds | None, h: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the quantity's own mean, its standard error, and whether any residents settled."""
     if doubts:
@@ -156,16 +158,16 @@ def _values(
 
 
 def _gradients(
-    batch: Batch, job: Derivatives, table: Table, flags: np.ndarray, doubts: Doubts | None
+    grid_run: GridRun, job: Derivatives, table: Table, flags: np.ndarray, doubts: BiasBounds | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean slopes and their standard errors, (..., names, labels)."""
     gradient = table["gradient"]
-    steps = _at_points(batch, job.step_of, job.names)
+    steps = _at_points(grid_run, job.step_of, job.names)
     # Where no path changed its outcome, the error is the slope that one such path would have given.
     se = np.where(flags == "no events", 1 / (gradient.samples * steps), gradient.se)
     if doubts:
         # Control variates leave so little noise that the rounding of the rates shows.
-        rate_rounding = rounding(Times(float(batch.run.clock.h), 0, 0))
+        rate_rounding = rounding(Times(float(grid_run.run.time_grid.h), 0, 0))
         se = np.hypot(se, doubts.corrected[..., None, :] * rate_rounding / steps)
     # A mean over only the paths whose slope stayed finite would be biased.
     is_incomplete = gradient.samples < table["value"].samples[..., None, :]
@@ -173,7 +175,7 @@ def _gradients(
 
 
 def _dataset(
-    batch: Batch,
+    grid_run: GridRun,
     job: Derivatives,
     rule: StepRule,
     elasticity: bool,
@@ -183,27 +185,31 @@ def _dataset(
     """Run the pilots and the batch of a finite window, and name the results."""
     import xarray
 
-    sizes = parameter_sizes(batch.run, batch.grid, job.names, job.observable.smooth)
-    doubts: Doubts | None = None
+    sizes = parameter_sizes(grid_run.run, grid_run.grid, job.names, job.observable.smooth)
+    doubts: BiasBounds | None = None
     if method:
-        batch, doubts = prepare_rates(batch, job.observable.invasions, corrects=method != "plain")
+        grid_run, doubts = prepare_rates(
+            grid_run, job.observable.invasions, corrects=method != "plain"
+        )
     if job.differenced and rule.from_model:
-        batch = with_inputs(batch, Inputs(parameter_sizes=sizes), {})
-    table = measured(batch)
+        grid_run = with_inputs(grid_run, Inputs(parameter_sizes=sizes), {})
+    table = measured(grid_run)
 
-    theta = _at_points(batch, Run.value, job.names)
+    theta = _at_points(grid_run, Run.value, job.names)
     with np.errstate(all="ignore"):
-        value, value_se, settled = _values(job, table["value"], doubts, float(batch.run.clock.h))
-        flags = _flags(batch, job, table, sizes.reshape(theta.shape), settled[..., None, :])
-        slopes = {"gradient": _gradients(batch, job, table, flags, doubts)}
+        value, value_se, settled = _values(
+            job, table["value"], doubts, float(grid_run.run.time_grid.h)
+        )
+        flags = _flags(grid_run, job, table, sizes.reshape(theta.shape), settled[..., None, :])
+        slopes = {"gradient": _gradients(grid_run, job, table, flags, doubts)}
         if elasticity:
             slopes["elasticity"] = _elasticity(table, theta)
     if job.check:
         slopes["finite_difference"] = (table["difference"].mean, table["difference"].se)
 
     label_dim = job.observable.dim
-    value_dims = (*batch.grid.dims, label_dim)
-    slope_dims = (*batch.grid.dims, "parameter", label_dim)
+    value_dims = (*grid_run.grid.dims, label_dim)
+    slope_dims = (*grid_run.grid.dims, "parameter", label_dim)
     data: dict[str, Any] = {}
     for name, (mean, se) in slopes.items():
         data[name] = (slope_dims, mean)
@@ -211,8 +217,8 @@ def _dataset(
     data["flag"] = (slope_dims, flags)
     data["value"] = (value_dims, value)
     data["value_se"] = (value_dims, value_se)
-    failed_paths = batch.paths - table["value"].samples.max(axis=-1)
-    data["failed_paths"] = (batch.grid.dims, failed_paths.astype(np.int32))
+    failed_paths = grid_run.paths - table["value"].samples.max(axis=-1)
+    data["failed_paths"] = (grid_run.grid.dims, failed_paths.astype(np.int32))
 
     methods = ["pathwise" if name in job.pathwise else "differences" for name in job.names]
     coords = {
@@ -339,7 +345,7 @@ def sensitivity(
     -0.4
     """
     names = expand_names(model, wrt, flag("variance", variance))
-    model = with_room_for(model, names)
+    model = with_history_capacity_for(model, names)
     rule = StepRule.of(step, out)
     if t1 is None:
         _refuse(
@@ -366,14 +372,14 @@ def sensitivity(
     species = None if species is None else invaders(model, "species", species)
     kappa = None if kappa is None else number("kappa", kappa)
     quantity = observable(model, of, species, kappa, burn_in)
-    batch = Batch.of(
+    grid_run = GridRun.of(
         model, points, u0=default_start(model, u0), t1=t1, dt=dt,
         paths=whole("paths", 1000 if paths is None else paths, minimum=2), burn_in=burn_in,
         seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, executor=executor,
         finite_window=not quantity.invasions,
     )  # fmt: skip
-    everywhere = model_over(batch.run.model, points)
+    everywhere = model_over(grid_run.run.model, points)
     job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=rule.given)
     if rule.given is not None and not job.differenced:
         raise ValueError(
@@ -391,11 +397,11 @@ def sensitivity(
         raise ValueError("control_variates belongs to of='invasion_rate'. Leave it out.")
     method = estimator(control_variates, out, bool(quantity.invasions))
     options |= {"estimator": method} if method else {}
-    settings = batch.settings(
+    settings = grid_run.settings(
         "sensitivity", options | {"elasticity": flag("elasticity", elasticity)}
     )
     result = conduct(
-        batch, job, settings, partial(_dataset, batch, job, rule, elasticity, method),
+        grid_run, job, settings, partial(_dataset, grid_run, job, rule, elasticity, method),
         width=job.width, out=out, progress=progress, memory=memory,
     )  # fmt: skip
     _warn_of_flags(result)

@@ -11,23 +11,23 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced, warn, whole
-from .._engine.derivatives import is_refused
-from .._engine.plan import Outcome, Status
-from .._engine.step_error import TOLERATED_STEP_ERROR
+from .._execution import shortening
+from .._execution.ensembles import host_width, map_paths, require_memory, with_saves
+from .._execution.moments import Moments
+from .._execution.preflight import Paces, inspected, loses_digits, preflight
+from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.crossings import negative_counts, negative_terms
-from .._model.form import Form
-from .._model.model import Model, assembled, form_of, values_of
-from .._running import shortening
-from .._running.ensembles import host_width, map_paths, require_memory, with_saves
-from .._running.moments import Moments
-from .._running.preflight import Paces, inspected, loses_digits, preflight
-from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
+from .._model.model import Model, assembled, structure_of, values_of
+from .._model.structure import ModelStructure
+from .._solver.derivatives import is_refused
+from .._solver.plan import Outcome, Status
+from .._solver.step_error import TOLERATED_STEP_ERROR
 from .rounding import warn_of_rounding
 from .solution import Solution, describe_failures
 from .tails import has_heavy_tail
 
 
-def warn_of_failures(form: Form, status: Any, causes: Any = None) -> None:
+def warn_of_failures(structure: ModelStructure, status: Any, causes: Any = None) -> None:
     """`causes` is each path's `Outcome.cause`, if that is known."""
     if is_traced(status) or not (failures := describe_failures(status)):
         return
@@ -36,10 +36,10 @@ def warn_of_failures(form: Form, status: Any, causes: Any = None) -> None:
         "inflow can take a density past 0 at any dt."
     )
     negative = np.asarray(status) == Status.NEGATIVE
-    if negative.any() and ((terms := negative_terms(form)) or causes is not None):
-        if causes is not None or not form.declared("crossings"):
+    if negative.any() and ((terms := negative_terms(structure)) or causes is not None):
+        if causes is not None or not structure.declared("crossings"):
             terms = negative_counts(
-                form, (0 * negative if causes is None else np.asarray(causes))[negative]
+                structure, (0 * negative if causes is None else np.asarray(causes))[negative]
             )
         advice = (
             f"{terms} Averages leave such paths out. If a smaller dt does not help, the equations "
@@ -78,8 +78,8 @@ def _outcomes(run: Run, paths: int, saves: int, save_every: int) -> Outcome:
     if shortening.shortens(run):
         run = run.planned(step_errors=True, compensated=loses_digits(run, {}))
     if saves:
-        interval = np.int32(min(save_every, int(run.clock.steps)))
-        run = run.replace(clock=dataclasses.replace(run.clock, save_every=interval))
+        interval = np.int32(min(save_every, int(run.time_grid.steps)))
+        run = run.replace(time_grid=dataclasses.replace(run.time_grid, save_every=interval))
         run = with_saves(run, paths, saves)
     return map_paths(Run.outcomes, run, paths, partial(_trimmed, saves))
 
@@ -108,7 +108,7 @@ def _at_a_sound_step(
 
     `outcomes` takes a run with a shortened step, and the number of its substeps.
     """
-    refusal = ValueError(f"With dt={float(asked.clock.h):g}, {shortening.UNRESOLVED}")
+    refusal = ValueError(f"With dt={float(asked.time_grid.h):g}, {shortening.UNRESOLVED}")
     substeps = shortening.first_substeps(asked, paces, paths).item()
     if not substeps:
         raise refusal
@@ -133,7 +133,7 @@ def _at_a_sound_step(
 
 def solve(run: Run, paths: int, save_every: int | None = None) -> Solved:
     """The outcomes of a run that has not yet had its preflight."""
-    steps = int(run.clock.steps)
+    steps = int(run.time_grid.steps)
     saves = 0 if save_every is None else -(-steps // save_every) + 1
     interval = save_every or 0
     _require_memory_for(run, paths, saves, save_every)
@@ -148,14 +148,14 @@ def solve(run: Run, paths: int, save_every: int | None = None) -> Solved:
         substeps = 1
         outcome = outcomes(run, substeps)
         warn_of_rounding(run, outcome)
-    warn_of_failures(run.form, outcome.status, outcome.cause)
+    warn_of_failures(run.structure, outcome.status, outcome.cause)
     return Solved(outcome, substeps, saved=np.minimum(np.arange(saves) * interval, steps))
 
 
 def _heavy_tails(run: Run, outcome: Outcome) -> np.ndarray:
     """For each state, whether its time averages are seen to have one, which a trace cannot see."""
     if is_traced((run, outcome)) or run.plan.revision == 1:
-        return np.zeros(len(run.form.states), bool)
+        return np.zeros(len(run.structure.states), bool)
     is_sound = np.asarray(outcome.status) == Status.OK
     averages = np.where(is_sound[:, None], np.asarray(outcome.time_average), np.nan)
     return has_heavy_tail(run, {}, Moments.of(averages[None]))[0]
@@ -215,7 +215,7 @@ def simulate(
     outcome, substeps, saved = solve(run, whole("paths", paths), save_every)
     assert outcome.time_average is not None and outcome.second_moment is not None
     assert outcome.extinction_time is not None
-    steps = int(run.clock.steps)
+    steps = int(run.time_grid.steps)
     return Solution(
         time_average=outcome.time_average,
         second_moment=outcome.second_moment,
@@ -232,7 +232,7 @@ def simulate(
         species=tuple(model.species),
         _forgives_dips=tuple(map(bool, run.default_limits)),
         t1=float(t1),
-        dt=float(run.clock.h) / substeps,
+        dt=float(run.time_grid.h) / substeps,
         steps=steps * substeps,
         substeps=substeps,
         burn_in=float(burn_in),
@@ -262,8 +262,8 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
     """
 
     def gradient(model: Model, *args: Any, **kwargs: Any) -> dict[str, Array]:
-        form, values = form_of(model), values_of(model)
-        free = {name: x for name, x in model.parameters.items() if not is_refused(form, name)}
+        structure, values = structure_of(model), values_of(model)
+        free = {name: x for name, x in model.parameters.items() if not is_refused(structure, name)}
         if not free:
             raise TypeError(
                 "Every parameter of this model changes which events happen, so automatic "

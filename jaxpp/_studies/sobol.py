@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._checks import choice, number, unwarned, warn, whole
+from .._estimators.starts import default_start, whole_community, with_totals
+from .._execution.grid import Grid
+from .._execution.grid_run import GridRun, measure
+from .._execution.run import Inputs, Run
 from .._model.expression import Expression, expression_of
 from .._model.model import Model
-from .._rarity.grids import Invasion, for_each, plain_rates, unless_failed
-from .._rarity.starts import default_start, whole_community, with_totals
-from .._running.batch import Batch, measure
-from .._running.grid import Grid
-from .._running.run import Inputs, Run
+from .._persistence.grid_rates import Invasion, for_each, plain_rates, unless_failed
 from .invasion import invasion_rate
 from .long_run import long_run
 from .ranges import Box, sobol_points
@@ -187,12 +187,12 @@ def global_sensitivity(
 
     def answers(t1: float, dt: float, own_seed: int) -> np.ndarray:
         with unwarned():
-            batch = Batch.of(
+            grid_run = GridRun.of(
                 model, grid, u0=default_start(model, u0, True), t1=t1, dt=dt, burn_in=t1 / 4,
                 paths=_PATHS, seed=own_seed, executor=executor,
             )  # fmt: skip
-        batch = _with_totals(batch, job.invasion)
-        found = measure(batch, job, batch.layout(job, 1), progress=progress)["value"]
+        grid_run = _with_totals(grid_run, job.invasion)
+        found = measure(grid_run, job, grid_run.layout(job, 1), progress=progress)["value"]
         return np.where(found.samples == _PATHS, found.mean, np.nan).reshape(*design.shape[:3], -1)
 
     # The slowest of the points would set too long a horizon for all, so the check does the rest.
@@ -218,12 +218,14 @@ def global_sensitivity(
     )
 
 
-def _with_totals(batch: Batch, invasion: Invasion | None) -> Batch:
+def _with_totals(grid_run: GridRun, invasion: Invasion | None) -> GridRun:
     """A closed population keeps its totals, as in any long run."""
-    case = whole_community(batch.run)
-    totals = with_totals(batch.run, invasion.case(case) if invasion else case).totals
+    case = whole_community(grid_run.run)
+    totals = with_totals(grid_run.run, invasion.case(case) if invasion else case).totals
     inputs = Inputs(totals=totals[None] if invasion else totals[1])
-    return replace(batch, run=batch.run.changed(inputs.changes())) if totals.size else batch
+    return (
+        replace(grid_run, run=grid_run.run.changed(inputs.changes())) if totals.size else grid_run
+    )
 
 
 def _has_no_value(checked: _Checked) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced
-from .._engine.derivatives import no_derivative
-from .._engine.plan import Status
-from .._running.moments import mean_and_se
+from .._execution.moments import mean_and_se
+from .._solver.derivatives import no_derivative
+from .._solver.plan import Status
 from .._text import Summary, plus_minus, table
 from .risks import is_undecided, risk_of
 from .tails import HEAVY_TAIL

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from .._checks import number, whole
-from .._engine.plan import Outcome
-from .._engine.schemes import weak_order
+from .._execution import shortening
+from .._execution.ensembles import map_paths
+from .._execution.moments import Moments, mean_and_se
+from .._execution.preflight import inspected, loses_digits, shortest_feature, speeds
+from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK
-from .._running import shortening
-from .._running.ensembles import map_paths
-from .._running.moments import Moments, mean_and_se
-from .._running.preflight import inspected, loses_digits, shortest_feature, speeds
-from .._running.run import EXTINCTION_THRESHOLD, Run, build_run
+from .._solver.plan import Outcome
+from .._solver.schemes import weak_order
 from .means import halving_pair
 
 _MOST_HALVINGS = 12
@@ -52,7 +52,7 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
     """
     coarse, fine, factor = halving_pair(run)
     reference = _averages(_outcomes(inspected(fine, {})[0], paths))
-    coarse = coarse.planned(span=span, shared_counts=True, powers=1, passages=False)
+    coarse = coarse.planned(renormalise_every=span, shared_counts=True, powers=1, passages=False)
     outcome = _outcomes(coarse, paths)
     if shortening.shortens(run):
         errors = Moments.of(shortening.step_errors(outcome)[None])
@@ -63,7 +63,7 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _first_step(run: Run, t1: float) -> float:
     """Short enough to see the fastest rate, the most frequent events and the shortest pulse."""
-    events = run.form.frequency(run.values)
+    events = run.structure.frequency(run.values)
     pace = max(4 * speeds(run, {}).fastest, 16 / t1, 2 * events, 8 / shortest_feature(run, {}))
     return 2.0 ** math.floor(-math.log2(pace))
 
@@ -110,7 +110,7 @@ def suggest_dt(
     smallest, span = dt / 2**_MOST_HALVINGS, BLOCK
     while True:
         run, _ = inspected(build_run(model, dt=dt, **arguments), {})
-        span = min(span, run.plan.span)  # a longer one would compile again
+        span = min(span, run.plan.renormalise_every)  # a longer one would compile again
         reference, change = _halved(run, paths, span)
         size = abs(mean_and_se(reference)[0])
         with np.errstate(all="ignore"):
@@ -124,11 +124,13 @@ def suggest_dt(
             return SuggestedStep(dt, bias, se)
         # Skip the halvings that the scheme's order shows to be too few. NaN means failed paths.
         needed = (
-            math.log2(excess) / max(weak_order(run.form, scheme), 2) if math.isfinite(excess) else 1
+            math.log2(excess) / max(weak_order(run.structure, scheme), 2)
+            if math.isfinite(excess)
+            else 1
         )
         dt /= 2 ** min(max(1, math.floor(needed)), 4)
         if dt < smallest or t1 / dt * paths > 2e9:
             raise ValueError(
-                f"tolerance={tolerance:g} was not reached: at dt={float(run.clock.h):g} "
+                f"tolerance={tolerance:g} was not reached: at dt={float(run.time_grid.h):g} "
                 f"the bias may still be {excess * tolerance:.2g}. Raise tolerance, or lower t1."
             )

@@ -9,15 +9,22 @@ import numpy as np
 from jax import Array
 
 from .._checks import choice, flag, warn
+from .._estimators.groups import in_words
+from .._execution.grid import parse_grid
+from .._execution.grid_run import GridRun, Measure, conduct
+from .._execution.moments import Moments, Table
+from .._execution.preflight import warn_of_coarse_step
+from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.crossings import negative_terms
-from .._model.model import Model, form_of
-from .._rarity.grids import Doubts, Invasion, estimator, judged, prepare_averages, prepare_rates
-from .._rarity.groups import in_words
-from .._running.batch import Batch, Measure, conduct
-from .._running.grid import parse_grid
-from .._running.moments import Moments, Table
-from .._running.preflight import warn_of_coarse_step
-from .._running.run import EXTINCTION_THRESHOLD
+from .._model.model import Model, structure_of
+from .._persistence.grid_rates import (
+    BiasBounds,
+    Invasion,
+    estimator,
+    judged,
+    prepare_averages,
+    prepare_rates,
+)
 from .means import Means
 from .risks import risk_of
 from .tails import HEAVY_TAIL, has_heavy_tail
@@ -55,35 +62,37 @@ def invaders(model: Model, name: str, given: Any) -> list[str]:
     return [species for species in model.species if species in chosen]
 
 
-def _risks(batch: Batch, table: Table) -> dict[str, np.ndarray]:
+def _risks(grid_run: GridRun, table: Table) -> dict[str, np.ndarray]:
     """The variables on extinction, each with the grid's shape and then the species."""
     crossed = np.round(table["crossed"].total)
-    not_run = batch.paths - table["crossed"].samples
-    risk = risk_of(crossed, np.round(table["undecided"].total) + not_run, batch.paths)
+    not_run = grid_run.paths - table["crossed"].samples
+    risk = risk_of(crossed, np.round(table["undecided"].total) + not_run, grid_run.paths)
     return {
         "extinct_fraction": risk.probability,
         "extinct_fraction_se": risk.se,
         "extinct_fraction_lower": risk.lower,
         "extinct_fraction_upper": risk.upper,
-        "extinction_threshold": batch.limits,
+        "extinction_threshold": grid_run.limits,
     }
 
 
-def _standard_error(batch: Batch, table: Table, name: str) -> np.ndarray:
+def _standard_error(grid_run: GridRun, table: Table, name: str) -> np.ndarray:
     """That of one of the means; inf for an average with a heavy tail."""
     moments = table[name]
-    if name not in _POWERS or batch.run.plan.revision == 1:
+    if name not in _POWERS or grid_run.run.plan.revision == 1:
         return moments.se
-    by_point = Moments(*(x.reshape(batch.grid.size, -1) for x in moments))
-    is_heavy = has_heavy_tail(batch.run, batch.grid.points(), by_point, _POWERS[name])
+    by_point = Moments(*(x.reshape(grid_run.grid.size, -1) for x in moments))
+    is_heavy = has_heavy_tail(grid_run.run, grid_run.grid.points(), by_point, _POWERS[name])
     return np.where(is_heavy.reshape(moments.total.shape), np.inf, moments.se)
 
 
-def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | None) -> "Dataset":
+def means_dataset(
+    grid_run: GridRun, means: Means, table: Table, doubts: BiasBounds | None
+) -> "Dataset":
     """Give the measured moments their names and dimensions."""
     import xarray
 
-    model, dims = batch.run.model, batch.grid.dims
+    model, dims = grid_run.run.model, grid_run.grid.dims
     rated = [invasion.species for invasion in means.invasions]
     # The rates share the dimension "species", unless it is taken by a longer list.
     rate_dim = "invader" if means.averages and len(rated) < len(model.species) else "species"
@@ -95,15 +104,17 @@ def means_dataset(batch: Batch, means: Means, table: Table, doubts: Doubts | Non
         last = rate_dim if dim == "invader" else dim
         if name in table:
             data[name] = ((*dims, last), table[name].mean)
-            data[f"{name}_se"] = ((*dims, last), _standard_error(batch, table, name))
+            data[f"{name}_se"] = ((*dims, last), _standard_error(grid_run, table, name))
     if "crossed" in table:
-        data |= {name: ((*dims, "species"), x) for name, x in _risks(batch, table).items()}
+        data |= {name: ((*dims, "species"), x) for name, x in _risks(grid_run, table).items()}
     if doubts:
-        found = judged(table["invasion_rate"], table["change"], doubts, float(batch.run.clock.h))
+        found = judged(
+            table["invasion_rate"], table["change"], doubts, float(grid_run.run.time_grid.h)
+        )
         names = ("invasion_rate", "invasion_rate_se", "residents_settled")
         data |= {name: ((*dims, rate_dim), x) for name, x in zip(names, found, strict=True)}
     sound = table["failed"].samples - table["failed"].total
-    data["failed_paths"] = (dims, (batch.paths - sound).astype(np.int32))
+    data["failed_paths"] = (dims, (grid_run.paths - sound).astype(np.int32))
     result = xarray.Dataset(data)
     return result.assign_coords({dim: v for dim, v in labels.items() if dim in result.dims})
 
@@ -114,14 +125,16 @@ def with_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Dataset":
     return result.assign_attrs(groups=in_words(joined)) if joined else result
 
 
-def conduct_means(batch: Batch, means: Means, method: str | None, measured: Measure) -> "Dataset":
+def conduct_means(
+    grid_run: GridRun, means: Means, method: str | None, measured: Measure
+) -> "Dataset":
     """Run the pilots that the `method` calls for, then the batch itself, and name the results."""
     doubts = None
     if method and means.invasions:
-        batch, doubts = prepare_rates(batch, means.invasions, corrects=method != "plain")
+        grid_run, doubts = prepare_rates(grid_run, means.invasions, corrects=method != "plain")
     if method == "all" and means.averages:
-        batch = prepare_averages(batch)
-    return with_groups(means_dataset(batch, means, measured(batch), doubts), means.invasions)
+        grid_run = prepare_averages(grid_run)
+    return with_groups(means_dataset(grid_run, means, measured(grid_run), doubts), means.invasions)
 
 
 def warn_of_gaps(result: "Dataset", model: Model) -> None:
@@ -136,7 +149,7 @@ def warn_of_gaps(result: "Dataset", model: Model) -> None:
         warn(
             f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points, and are left out "
             f"of the averages; see failed_paths, and try a smaller dt.{undefined if whole else ''} "
-            f"{negative_terms(form_of(model))}".rstrip()
+            f"{negative_terms(structure_of(model))}".rstrip()
         )
     if "residents_settled" in result:
         rate, se = result["invasion_rate"], result["invasion_rate_se"]
@@ -219,14 +232,14 @@ def sweep(
     ('sigma1', 'state')
     """
     # The batch says where to run, and the job `means` says what to measure on each path.
-    batch = Batch.of(
+    grid_run = GridRun.of(
         model, parse_grid(model, grid, VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, executor=executor, finite_window=True,
     ).resuming(out)  # fmt: skip
     rated = invaders(model, "invasion", invasion)
-    if rated and batch.paces is not None:  # the invasion rates keep the step that was given
-        warn_of_coarse_step(batch.run, batch.paces)
+    if rated and grid_run.paces is not None:  # the invasion rates keep the step that was given
+        warn_of_coarse_step(grid_run.run, grid_run.paces)
     means = Means(
         second_moment=flag("second_moment", second_moment),
         invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in rated),
@@ -239,9 +252,9 @@ def sweep(
     }
     # The method says which means get control variates, and so whether pilots must run first.
     method = estimator(control_variates, out, bool(rated))
-    settings = batch.settings("sweep", options | ({"estimator": method} if method else {}))
+    settings = grid_run.settings("sweep", options | ({"estimator": method} if method else {}))
     # `conduct` reads or resumes the file `out`, and calls the study for what is left to do.
-    study = partial(conduct_means, batch, means, method)
-    result = conduct(batch, means, settings, study, out=out, progress=progress, memory=memory)
+    study = partial(conduct_means, grid_run, means, method)
+    result = conduct(grid_run, means, settings, study, out=out, progress=progress, memory=memory)
     warn_of_gaps(result, model)
     return result

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._running.moments import Moments
-from .._running.preflight import Points, rates_at
-from .._running.run import Run
+from .._execution.moments import Moments
+from .._execution.preflight import Points, rates_at
+from .._execution.run import Run
 
 HEAVY_TAIL = (
     "rest on a few large paths, and still rarer ones may hold most of the mean. With such a heavy "
@@ -38,7 +38,7 @@ def _largest_dominates(moments: Moments) -> np.ndarray:
 
 def _is_unchecked(run: Run, u: np.ndarray, stages: list[int]) -> np.ndarray:
     """For each row of u, whether no growth rate falls as these stages grow far beyond it."""
-    horizon = float(run.clock.h * run.clock.steps)
+    horizon = float(run.time_grid.h * run.time_grid.steps)
     larger = u.copy()
     larger[:, stages] *= _FAR_BEYOND
     growth, later = (rates_at(run, x.T, np.zeros(len(u)))[:, 0] for x in (u, larger))
@@ -61,7 +61,7 @@ def has_heavy_tail(run: Run, points: Points, moments: Moments, power: int = 1) -
     start = np.stack(np.broadcast_arrays(*run.changed(points).u0), axis=-1)
     largest = abs(moments.highest) ** (1 / power)
     is_heavy = _largest_dominates(moments) & (largest > _LEAST_SHARE_OF_START * start)
-    for stages in map(list, run.form.members.values()):
+    for stages in map(list, run.structure.members.values()):
         rows = np.flatnonzero(is_heavy[:, stages].any(axis=1))
         if len(rows):
             at_rows = run.changed({name: x[rows] for name, x in points.items()})

@@ -12,25 +12,25 @@ import numpy as np
 from jax import Array
 
 from .._checks import number, numeric, warn
-from .._model.model import Model, form_of
-from .._rarity.clocks import rescaled, rounding
-from .._rarity.error_budget import Z_95, ErrorBudget, sampling_budget, step_bias
-from .._rarity.estimate import SAMPLING_ONLY
-from .._rarity.goal import aim
-from .._rarity.grids import Invasion
-from .._rarity.precision import Reading
-from .._rarity.roots import Root, Search, distinct_crossings
-from .._rarity.starts import default_start, whole_community
-from .._running.ensembles import map_paths
-from .._running.grid import Grid, parse_grid, with_room_for
-from .._running.preflight import with_room
-from .._running.run import EXTINCTION_THRESHOLD
-from .._running.trials import Procedure, Times, together
+from .._estimators.error_budget import Z_95, ErrorBudget, sampling_budget, step_bias
+from .._estimators.goal import aim
+from .._estimators.starts import default_start, whole_community
+from .._estimators.step_choice import rescaled, rounding
+from .._execution.ensembles import map_paths
+from .._execution.grid import Grid, parse_grid, with_history_capacity_for
+from .._execution.preflight import with_history_capacity
+from .._execution.run import EXTINCTION_THRESHOLD
+from .._execution.scheduler import AdaptiveAlgorithm, Times, together
+from .._model.model import Model, structure_of
+from .._persistence.adaptive_rate import Reading
+from .._persistence.estimate import SAMPLING_ONLY
+from .._persistence.grid_rates import Invasion
+from .._persistence.roots import Root, Search, distinct_crossings
+from .._slopes.derivatives import Derivatives, expand_names
+from .._slopes.difference_steps import parameter_sizes
+from .._slopes.observables import Observable
 from .._text import Summary, plus_minus, rounded, table
-from .derivatives import Derivatives, expand_names
-from .difference_steps import parameter_sizes
 from .invasion import more_time, refuse_unheld, warn_of_shortfall
-from .observables import Observable
 
 _POINTS = 8
 
@@ -105,7 +105,9 @@ def _refuse_unusable(species: str, parameter: str, found: Reading, value: float)
         )
 
 
-def _roots(search: Search, values: np.ndarray, tolerance: float | None) -> Procedure[list[Root]]:
+def _roots(
+    search: Search, values: np.ndarray, tolerance: float | None
+) -> AdaptiveAlgorithm[list[Root]]:
     rows = yield from search.scan(values)
     ends = " and ".join(
         f"{plus_minus(*row[1:])} at {search.parameter}={row[0]:g}" for row in rows[[0, -1]]
@@ -142,8 +144,10 @@ def _implicit_slopes(
     case = reading.settled.case.inputs()._replace(held=None, weights=reading.weights)
     inputs = {name: x[None] for name, x in case.changes().items()}
     run = run.changed(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
-    run = run.replace(clock=run.inputs.clock()).planned(span=times.span or run.plan.span)
-    run = with_room(run, {})
+    run = run.replace(time_grid=run.inputs.time_grid()).planned(
+        renormalise_every=times.renormalise_every or run.plan.renormalise_every
+    )
+    run = with_history_capacity(run, {})
     rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
     job = Derivatives.of(rate, every_name, run.model)
     with jax.enable_x64(True) if times.double else nullcontext():
@@ -275,13 +279,13 @@ def threshold(
         raise ValueError(f"bracket must be (low, high) with low < high, but got {bracket!r}.")
     if confidence >= 1:
         raise ValueError(f"confidence must be under 1, such as 0.95, but got {confidence:g}.")
-    parameter = form_of(model).named(parameter)
+    parameter = structure_of(model).named(parameter)
     names = expand_names(model, wrt, False) if len(wrt) else []
-    roots = {name: x.square_of or name for name, x in form_of(model).variables.items()}
+    roots = {name: x.square_of or name for name, x in structure_of(model).variables.items()}
     names = [name for name in names if roots[name] != roots.get(parameter)]
     if len(wrt) and not names:
         raise ValueError(f"wrt must name parameters other than {parameter!r}.")
-    model = with_room_for(model, names)
+    model = with_history_capacity_for(model, names)
     invasion = Invasion.of(model, species, residents, burn_in)
     values = np.linspace(ends[0], ends[1], _POINTS)
     run, goal = aim(

@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array
 
 from .._checks import number
+from .._estimators.error_budget import unseen_event_se
+from .._estimators.goal import aim
+from .._estimators.groups import in_words
+from .._estimators.starts import default_start
+from .._execution.grid import Grid
+from .._execution.moments import mean_and_se
+from .._execution.run import EXTINCTION_THRESHOLD, Run
+from .._execution.scheduler import AdaptiveAlgorithm, together
 from .._model.model import Model
-from .._rarity.assembly import Assembly, started
-from .._rarity.error_budget import unseen_event_se
-from .._rarity.estimate import Estimate
-from .._rarity.fates import Fate
-from .._rarity.goal import aim
-from .._rarity.groups import in_words
-from .._rarity.judge import judge, own_rate
-from .._rarity.starts import default_start
-from .._running.grid import Grid
-from .._running.moments import mean_and_se
-from .._running.run import EXTINCTION_THRESHOLD, Run
-from .._running.trials import Procedure, together
+from .._persistence.assembly import Assembly, started
+from .._persistence.estimate import Estimate
+from .._persistence.fates import Fate
+from .._persistence.judge import judge, own_rate
+from .._persistence.lifetimes import lifetimes
 from .._text import Summary, plus_minus, table
 from .graph import InvasionGraph, as_graph, assembly_for, warn_if_short
-from .lifetimes import lifetimes
 from .simulate import warn_of_failures
 
 _USUAL_PATHS = 400
@@ -122,7 +122,9 @@ def _standings(log_final: np.ndarray, threshold: float, ceilings: np.ndarray) ->
     return np.stack([lost, ~lost & ~escaped, escaped], axis=1)
 
 
-def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[tuple[Verdicts, list[str]]]:
+def _verdicts(
+    run: Run, assembly: Assembly, paths: int
+) -> AdaptiveAlgorithm[tuple[Verdicts, list[str]]]:
     """The verdicts, and the species whose loss is certain but may take a long time."""
     goal = assembly.goal
     groups = goal.groups
@@ -132,17 +134,17 @@ def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[tuple[Verdi
     seen = ensemble.seen
     times = ensemble.times
     # The ensemble may run past a t1 that was given, but the probabilities are those at t1.
-    if "t1" not in goal.free and times != ensemble.clocks.first:
-        times = ensemble.clocks.first
-        (seen,) = yield [assembly.case(start).trial(times, paths, exact=True)]
-    warn_of_failures(run.form, seen.status)
+    if "t1" not in goal.free and times != ensemble.step_choice.first:
+        times = ensemble.step_choice.first
+        (seen,) = yield [assembly.case(start).request(times, paths, exact=True)]
+    warn_of_failures(run.structure, seen.status)
     log_final = seen.log_final[seen.status == 0]
 
     fates, _ = yield from judge(assembly, start, paths)
     rates = yield from together(own_rate(assembly, place) for place in range(len(groups)))
 
     verdicts = Verdicts()
-    for (name, stages), threshold in zip(run.form.members.items(), run.limits, strict=True):
+    for (name, stages), threshold in zip(run.structure.members.items(), run.limits, strict=True):
         states = list(stages)
         standings = _standings(log_final[:, states], threshold, assembly.whole.ceiling[states])
         place = groups.place(name)
@@ -158,12 +160,12 @@ def _verdicts(run: Run, assembly: Assembly, paths: int) -> Procedure[tuple[Verdi
 def _add_time_scales(verdicts: Verdicts, doomed: list[str], run: Run, assembly: Assembly) -> None:
     """Say of each doomed species that its loss is certain, and how long it takes."""
     floors = np.exp(assembly.whole.floor)
-    levels = {name: floors[list(run.form.members[name])].sum() for name in doomed}
+    levels = {name: floors[list(run.structure.members[name])].sum() for name in doomed}
     # The paths from the start have shown which step the model needs.
-    finer = run.finer(max(1, round(float(run.clock.h) / verdicts.dt)))
+    finer = run.finer(max(1, round(float(run.time_grid.h) / verdicts.dt)))
     may_lengthen = "t1" in assembly.goal.free
     if may_lengthen:
-        finer = finer.replace(clock=replace(finer.clock, steps=run.clock.steps))
+        finer = finer.replace(time_grid=replace(finer.time_grid, steps=run.time_grid.steps))
     sentences = lifetimes(finer, verdicts.paths, levels, may_lengthen)
     for name, sentence in sentences.items():
         reason = f"{verdicts[name].evidence} Sooner or later it falls that low. {sentence}"

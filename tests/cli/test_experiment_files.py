@@ -9,7 +9,7 @@ from helpers import ROOT
 
 from jaxpp._cli.experiment import read_experiment
 from jaxpp._cli.study import refuse_absurd
-from jaxpp._cli.text_files import read_equations
+from jaxpp._io.text_files import read_equations
 
 CLEAN = """format = 1
 kind = "sweep"

@@ -19,7 +19,7 @@ from scarcity import address_space_limit, full_disk, read_only_folder
 import jaxpp as pp
 from jaxpp._cli import report, run, staging
 from jaxpp._cli.output import OutputFiles, open_output
-from jaxpp._running.store import Store
+from jaxpp._io.checkpoints import Store
 
 SWEEP = """
 [model]

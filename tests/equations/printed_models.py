@@ -114,7 +114,7 @@ class Author:
             [f"B_{number}(t)", f"B^{number}_t", f"B_t^{{{number}}}", f"B_{{{number},t}}"],
         )
         size = self.name("gamma1")
-        clock = self.pick(
+        time_grid = self.pick(
             [f"{size} {own} dN~"],
             [f"{size} {own} dÑ", f"∫_Y {size}(u) {own} Ñ(dt, du)"],
             [
@@ -127,7 +127,7 @@ class Author:
             [" + ", "\n + "], [" + "], [" + ", "\n+", r" \\ &\quad + ", r"\nonumber\\ & & +"]
         )
         left = self.d(self.name(state)).replace(r"\,", "") + self.random.choice(["", "(t)"])
-        right = plus.join([drift, self.times(noise, own) + self.d(motion), clock])
+        right = plus.join([drift, self.times(noise, own) + self.d(motion), time_grid])
         values = {"t": f - u * g, f"B{number}": s * u, "Ñ": PARAMS["gamma1"] * u}
         return left + self.pick([" = "], [" = "], ["=", " &= ", " & = & "]) + right, values
 

@@ -138,8 +138,8 @@ def test_one_message_lists_all_that_is_missing_as_a_dict_to_fill_in():
             + \int_Y \gamma(u) I \tilde N(dt,du)"""
     with pytest.raises(ValueError) as caught:
         typed(text, {"mu": 1})
-    (form,) = re.findall(r"dict\(.*?\)", str(caught.value))
-    params = eval(form.replace("...", "0.5"))
+    (structure,) = re.findall(r"dict\(.*?\)", str(caught.value))
+    params = eval(structure.replace("...", "0.5"))
     assert set(params) == set("Lambda beta sigma1 λ r_bar I_star a gamma jump_rate".split())
     assert typed(text, params | {"mu": 1}).states == ("S", "I")
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_mean
 
 import jaxpp as pp
-from jaxpp._running.record import as_json, describe_model, restore_model
+from jaxpp._io.run_record import as_json, describe_model, restore_model
 
 typed = pp.Model.from_equations
 ONE = r"dx = \int_Y \gamma_1(u) x \tilde N(dt, du)"

@@ -8,7 +8,7 @@ import pytest
 from helpers import FIG4
 
 import jaxpp as pp
-from jaxpp._running.grid import parse_grid
+from jaxpp._execution.grid import parse_grid
 
 typed = pp.Model.from_equations
 WU_YUAN = """

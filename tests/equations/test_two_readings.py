@@ -12,7 +12,7 @@ import pytest
 import jaxpp as pp
 from jaxpp._equations.translation import Recipe, translated
 from jaxpp._equations.tree import value_of
-from jaxpp._running.record import restore_model
+from jaxpp._io.run_record import restore_model
 
 X, TIME = 0.7, 2.0
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from ..._model.published import Published
-from ..._rates.calling import Params
+from ..._tracing.calling import Params
 
 
 def _growth(u: Array, p: Params) -> list[Any]:

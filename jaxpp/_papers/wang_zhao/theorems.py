@@ -10,8 +10,8 @@ from jax import Array
 
 from ..._model.model import Model
 from ..._model.published import claimed_regions
-from ..._rates.calling import Params
 from ..._text import Fields
+from ..._tracing.calling import Params
 from ..scope import covered
 from .model import WangZhao
 

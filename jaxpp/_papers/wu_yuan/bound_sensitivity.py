@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..._checks import flag
+from ..._execution.grid import with_history_capacity_for
+from ..._execution.run import build_run
 from ..._model.model import Model
-from ..._running.grid import with_room_for
-from ..._running.run import build_run
-from ..._studies.derivatives import expand_names
+from ..._slopes.derivatives import expand_names
 from ..._studies.sensitivity import sensitivity
 from .theorems import persistence_bounds
 
@@ -88,7 +88,7 @@ def bound_sensitivity(
             "long run simulated=True."
         )
     names = expand_names(model, wrt, variance)
-    model = with_room_for(model, names)
+    model = with_history_capacity_for(model, names)
     kinds: dict[str, dict[str, Any]] = {"": {}, "tight_": {"tight": True}}
     if kappa is not None:
         kinds["published_"] = {"published": True, "kappa": kappa}
@@ -96,7 +96,9 @@ def bound_sensitivity(
 
     def all_bounds(changes: dict[str, Array]) -> Array:
         # The bounds hold σ only as σ², so a slope in σ² exists at 0 too.
-        lifted = {k: x + 1e-24 * bool(run.form.variables[k].square_of) for k, x in changes.items()}
+        lifted = {
+            k: x + 1e-24 * bool(run.structure.variables[k].square_of) for k, x in changes.items()
+        }
         changed = run.changed(lifted).model
         found = [persistence_bounds(changed, **options) for options in kinds.values()]
         return jnp.stack([side for bounds in found for side in (bounds.lower, bounds.upper)])

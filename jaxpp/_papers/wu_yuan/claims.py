@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ... import plot
+from ..._execution.moments import mean_and_se
 from ..._plots.style import retitle
-from ..._running.moments import mean_and_se
 from ..._studies.solution import Solution
 from ..._studies.threshold import threshold
 from ..._text import plus_minus, show

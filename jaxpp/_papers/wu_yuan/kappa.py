@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from ..._checks import number, whole
+from ..._execution.moments import mean_and_se
+from ..._execution.run import EXTINCTION_THRESHOLD
 from ..._model.model import Model
-from ..._running.moments import mean_and_se
-from ..._running.run import EXTINCTION_THRESHOLD
 from ..._studies.simulate import simulate
 from ..._text import Fields
 from .theorems import persistence_bounds

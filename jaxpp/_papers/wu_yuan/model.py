@@ -10,7 +10,7 @@ from jax import Array
 from ..._checks import choice, numeric
 from ..._model.model import assembled
 from ..._model.published import Published, trace_once
-from ..._rates.calling import Params
+from ..._tracing.calling import Params
 
 
 def _ratio(x: Array, z: Array, p: Params) -> Array:
@@ -110,7 +110,7 @@ class WuYuan(Published):
 
     @property
     def response(self) -> str:
-        growth = self._form.rates.source.functions["growth"]
+        growth = self._structure.rates.source.functions["growth"]
         assert isinstance(growth, _Growth)
         return growth.response
 
@@ -134,6 +134,6 @@ class WuYuan(Published):
         shape = {n: numeric(n, v) for n, v in _shape_parameters(response, **given).items()}
         own = tuple((name, ()) for name in ("r", "a", "b", *shape, "k", "D", "d1", "d2"))
         rates = {"growth": _Growth(response), "inflow": _Inflow(response)}
-        functions = {**self._form.rates.source.functions, **rates}
-        form = self._traced(replace(self._form, shapes=own), functions, trace_once)
-        return assembled(self, values | shape, form).replace(**changes)
+        functions = {**self._structure.rates.source.functions, **rates}
+        structure = self._traced(replace(self._structure, shapes=own), functions, trace_once)
+        return assembled(self, values | shape, structure).replace(**changes)

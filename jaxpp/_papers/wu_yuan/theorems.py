@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from ..._checks import flag, is_traced, numeric
-from ..._forcings.jumps import Jumps
-from ..._model.model import Model, form_of
+from ..._model.model import Model, structure_of
 from ..._model.published import bounds_of, claimed_regions
-from ..._rates.calling import Params
+from ..._terms.jumps import Jumps
 from ..._text import Fields, Summary, show, table
+from ..._tracing.calling import Params
 from ..scope import by_state, covered
 from .model import WuYuan
 
@@ -22,7 +22,7 @@ _PUBLISHED = "Wu and Yuan's theorems"
 
 def _levy_integral(model: Model, p: Params, function: Callable[[Array], Array]) -> Array:
     """∫ function(γ_i(u)) λ(du), of shape (..., states)."""
-    nodes = [form_of(model).forcing(Jumps).law._nodes(vars(p), i) for i in (1, 2, 3)]
+    nodes = [structure_of(model).forcing(Jumps).law._nodes(vars(p), i) for i in (1, 2, 3)]
     return by_state(*(p.jump_rate * jnp.sum(function(g) * w, axis=-1) for g, w in nodes))
 
 
@@ -148,7 +148,7 @@ def _derived(model: Model, tight: bool) -> Bounds:
     p = covered(model, WuYuan, "The derived bounds", allowed)
     # Without their compensator, jumps add λ E γ to each mean growth rate.
     extra = _levy_integral(model, p, lambda gamma: gamma) * (
-        not form_of(model).forcing(Jumps).compensated
+        not structure_of(model).forcing(Jumps).compensated
     )
     r, loss, d2 = p.r + extra[..., 0], p.D + p.d1 - extra[..., 1], p.d2 - extra[..., 2]
     rate = r - p.sigma1**2 / 2 - _jump_loss(model, p)[..., 0]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._model.published import Published
-from ..._rates.calling import Params
+from ..._tracing.calling import Params
 
 
 def _growth(u: Array, p: Params) -> list[Any]:

@@ -9,8 +9,8 @@ from jax import Array
 
 from ..._model.model import Model
 from ..._model.published import claimed_regions
-from ..._rates.calling import Params
 from ..._text import Fields
+from ..._tracing.calling import Params
 from ..scope import by_state, covered
 from .model import ZhaoSong, positive_equilibrium
 

@@ -1,0 +1,1 @@
+"""Long-run averages and stationary densities."""

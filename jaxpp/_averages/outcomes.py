@@ -1,0 +1,48 @@
+"""The outcome of each long-run average, once its paths have been run."""
+
+import numpy as np
+
+from .._estimators.diagnostics import remembers
+from .._estimators.influence import downstream
+from .._execution.scheduler import AdaptiveAlgorithm
+from .._persistence.fates import CHANCE, DIES
+from .._persistence.presence import ANSWERED, FAILED, START, UNSETTLED, Presence
+from .average_estimator import AverageEstimator, is_heavy
+from .samples import Sample
+
+HEAVY = "infinite or heavy-tailed"
+
+
+def _differs_between_paths(sample: Sample) -> np.ndarray:
+    """For each output, whether each path keeps an average of its own, as at several attractors."""
+    early, late = (half.sum(axis=1) for half in np.split(sample.plain, 2, axis=1))
+    total = early + late
+    change = 2 * (late - early)
+    return remembers(total.std(axis=0), change.std(axis=0), abs(total).mean(axis=0), len(total))
+
+
+def sample_outcomes(
+    gauge: AverageEstimator, sample: Sample, community: Presence
+) -> AdaptiveAlgorithm[np.ndarray]:
+    """Give each output the community's outcome, unless the sample shows what pilots have missed."""
+    outcomes = community.outcomes(gauge.expression)
+    measured = np.isin(outcomes, ANSWERED) & (outcomes != DIES)
+    if sample.failed.any():
+        outcomes[np.isin(outcomes, ANSWERED)] = FAILED
+        return outcomes
+    if sample.strayed.any() and not (yield from community.strays_return()):
+        outcomes[measured] = UNSETTLED
+        return outcomes
+
+    with np.errstate(all="ignore"):
+        is_infinite = ~np.isfinite(sample.plain.sum(axis=1)).all(axis=0)
+        has_heavy_tail = is_heavy(sample.sizes.reshape(-1, len(outcomes)).T)
+        differs = measured & _differs_between_paths(sample)
+    outcomes[measured & (is_infinite | has_heavy_tail)] = HEAVY
+
+    # Paths that mix slowly differ throughout a run, although they share one law.
+    if differs.any() and not gauge.settled.slow:
+        if gauge.expression is None:
+            differs = measured & downstream(gauge.step_choice.run.structure, differs)
+        outcomes[differs] = CHANCE if gauge.step_choice.is_noisy else START
+    return outcomes

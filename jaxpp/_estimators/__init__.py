@@ -1,0 +1,1 @@
+"""Estimate from long runs: convergence checks, control variates, errors, steps and horizons."""

@@ -1,0 +1,172 @@
+"""Tell from an ensemble who is lost, and whether the rest have reached their long-run law.
+
+The code runs in NumPy on the host, and in JAX under a trace. A series is an array of shape
+(paths, segments, quantities).
+"""
+
+from functools import lru_cache
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._execution.run import Numbers
+from .cases import Case, Course
+
+MOST_RHAT = 1.1
+# Differences under this many e-folds are taken for none.
+_RESOLUTION = 2e-3
+# A state this many e-folds under its floor is absent, or is fed by the invader alone.
+_BURIED = 100.0
+_SMALLEST_SHARE = -12.0  # the logarithm of the least share of the invader that is watched
+
+
+def heights(case: Case, seen: Course, xp: Any = np) -> Numbers:
+    """The series of each state's log density; for the invader's states, of their log shares.
+
+    It is the log of the mean where that is known, since a resident that is low for most of a
+    segment and high for a short while has a low mean log, and yet is there.
+    """
+    presence = seen.segment_means.presence
+    unit = xp.where(case.held, 0, case.scale)
+    mean = xp.where(presence > 1e-30, xp.log(xp.maximum(presence, 1e-30)) + unit, -xp.inf)
+    return xp.maximum(seen.segment_means.level, mean)
+
+
+class Standing(NamedTuple):
+    """How each state ends on each path, (paths, states), and its `heights`."""
+
+    heights: Numbers
+    lost: Numbers
+    escaped: Numbers
+
+    @property
+    def fates(self) -> np.ndarray:
+        """A number for each path, equal for those that have lost, or let escape, the same."""
+        return np.unique(np.c_[self.lost, self.escaped], axis=0, return_inverse=True)[1].ravel()
+
+    def take(self, paths: Numbers) -> "Standing":
+        return Standing(self.heights[paths], self.lost[paths], self.escaped[paths])
+
+
+def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
+    """Tell which states each path has lost, and which have escaped.
+
+    A state is lost if it ends under its floor, and is seen to sink further while it is there.
+    """
+    height, level = heights(case, seen, xp), seen.segment_means.level
+    # Each change is chosen by a segment before it, since a choice by its own ends would bias it.
+    low, change = height[:, :-2] < case.floor, level[:, 2:] - level[:, 1:-1]
+    count = low.sum(axis=(0, 1))
+    mean = xp.where(low, change, 0).sum(axis=(0, 1)) / xp.maximum(count, 1)
+    squares = xp.where(low, (change - mean) ** 2, 0).sum(axis=(0, 1))
+    sinks = (count > 2) & (mean * count < -5 * xp.sqrt(squares) - _RESOLUTION * count)
+    buried = (height[:, -1] < case.floor - _BURIED) & (level[:, -1] < level[:, 0] + 5)
+    buried &= ~(mean * count > 5 * xp.sqrt(squares) + count)
+    counts = ~(case.held | case.ignored)
+    lost = (
+        counts & xp.logical_not(case.persistent) & (height[:, -1] < case.floor) & (sinks | buried)
+    )
+    return Standing(height, lost, counts & (level[:, -1] > case.ceiling))
+
+
+def lasting(case: Case, found: Standing) -> Numbers:
+    """For each state, whether its logarithm is seen to have a long-run law, on every path.
+
+    A stage of the invader that nothing feeds has none: its share of the total falls for ever.
+    """
+    fades = case.held & (found.heights.min(axis=1) < _SMALLEST_SHARE)
+    return ~(found.lost | found.escaped | fades | case.ignored).any(axis=0)
+
+
+@lru_cache
+def _fixed_normals(shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=shape)
+
+
+@lru_cache
+def _normal_scores(count: int) -> np.ndarray:
+    return np.array([NormalDist().inv_cdf((k + 5 / 8) / (count + 1 / 4)) for k in range(count)])
+
+
+def resolved(series: Numbers) -> Numbers:
+    """Add a fixed trace of noise, which hides differences too small to matter, and breaks ties."""
+    return series + (_RESOLUTION + 1e-5 * abs(series)) * _fixed_normals(series.shape)
+
+
+def watched(case: Case, seen: Course, found: Standing, pace: Any, xp: Any = np) -> Numbers:
+    """The series that have to settle: each state's height, and last the invader's growth rate."""
+    # It does not matter how far a state has fallen that is lost.
+    lowest = xp.where(found.lost, case.floor, -xp.inf)
+    lowest = xp.where(case.held, _SMALLEST_SHARE, lowest)
+    sizes = xp.clip(found.heights, lowest[:, None], xp.where(case.held, 0, case.ceiling))
+    if np.any(case.persistent):
+        # The rare deep dips of a state that is known to come back would dominate its logarithm, and
+        # add nothing to its average. So ln(u + its median) is watched, which is flat below that.
+        softened = xp.logaddexp(sizes, xp.median(sizes, axis=(0, 1)))
+        sizes = xp.where(case.persistent, softened, sizes)
+    sizes = xp.where(case.ignored, 0, sizes)
+    growth = seen.segment_means.growth / seen.segment_means.time / pace
+    return resolved(xp.concatenate([sizes, growth[..., None]], axis=-1))
+
+
+def _split_rhat(series: Numbers, xp: Any) -> Numbers:
+    length = series.shape[1] // 2
+    halves = series.reshape(-1, length, series.shape[2])
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
+    return xp.sqrt(1 - 1 / length + halves.mean(axis=1).var(axis=0, ddof=1) / within)
+
+
+def rhat(series: Numbers, xp: Any = np) -> Numbers:
+    """For each quantity, how much more the halves of all paths differ than each one varies.
+
+    This is the rank-normalised split R̂, with its folded form, of Vehtari and others (Bayesian
+    Analysis 16, 2021). Ranks hide a single path far from all others, so the plain R̂ counts too.
+    """
+    flat = series.reshape(-1, series.shape[2])
+    both = xp.concatenate([flat, abs(flat - xp.median(flat, axis=0))], axis=1)
+    scores = xp.asarray(_normal_scores(len(flat)))[both.argsort(axis=0).argsort(axis=0)]
+    every = xp.concatenate([flat, scores], axis=1).reshape(*series.shape[:2], -1)
+    return _split_rhat(every, xp).reshape(3, -1).max(axis=0)
+
+
+def contributors(samples: Numbers) -> Numbers:
+    """The effective number of the samples, on the first axis, that make up their variance.
+
+    It is a third of them for a normal law, and about 1 if one rare event outweighs all the rest.
+    """
+    squares = (samples - samples.mean(axis=0)) ** 2
+    squares = squares / (squares.max(axis=0) + 1e-37)
+    return (squares.sum(axis=0) ** 2 + 1e-37) / ((squares**2).sum(axis=0) + 1e-37)
+
+
+def agreement(series: Numbers, xp: Any = np) -> Numbers:
+    """For each quantity, whether paths show one law throughout, and enough of its rare events."""
+    enough = contributors(series.reshape(-1, series.shape[2])) >= len(series) / 2
+    return (rhat(series, xp) <= MOST_RHAT) & enough
+
+
+def agree(series: Numbers, xp: Any = np) -> Numbers:
+    """Whether they do so for all the quantities."""
+    return xp.all(agreement(series, xp))
+
+
+def trend(series: Numbers, xp: Any = np, least: float = 3e-4) -> Numbers:
+    """+1, -1 or 0 for each quantity; 0 if it changes by less than `least` between the halves.
+
+    A cycle that all paths share has no spread between them, so the series' own roughness counts.
+    """
+    half, mean_path = series.shape[1] // 2, series.mean(axis=0)
+    change = series[:, half:].mean(axis=1) - series[:, :half].mean(axis=1)
+    rough = 0.3 * xp.median(abs(xp.diff(mean_path, 2, axis=0)), axis=0)
+    margin = 3 * xp.hypot(change.std(axis=0) / max(len(change) - 1, 1) ** 0.5, rough)
+    mean = change.mean(axis=0)
+    return xp.where(abs(mean) > margin + least + 1e-5 * abs(mean_path[-1]), xp.sign(mean), 0)
+
+
+def remembers(spread: Numbers, change: Numbers, mean: Numbers, paths: Numbers) -> Numbers:
+    """Whether paths differ for good, from the spread of their rates and of the change in each.
+
+    If they forget their past, the change between two halves has twice the spread of the whole.
+    """
+    return (4 * spread**2 > (10 + 400 / paths) * change**2) & (spread > 0.05 * abs(mean))

@@ -1,0 +1,218 @@
+"""A pilot: a few paths from starts far apart, which show whether the residents have settled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
+from .._solver.plan import Status
+from .cases import SEGMENTS, Case, Course
+from .diagnostics import Standing, agreement, standing, trend, watched
+from .hypotheses import Hypotheses
+from .slow_modes import drift_time, other_wells
+from .starts import NEAR
+from .step_choice import StepChoice
+
+PILOT = 2**30
+"""The number of a pilot's first path. No estimate uses a path from there on."""
+# The e-folds between the halves of a window that count as a drift, in a model without noise.
+_LEAST_DRIFT = 3e-5
+# A diagnostic needs so many paths of one fate.
+_FEWEST_PATHS = 4
+# The first and the last quarter of the window.
+_EARLY = slice(SEGMENTS // 4)
+_LATE = slice(-SEGMENTS // 4, None)
+# A state holds on a path if it falls by less than the first of these, in e-folds, and keeps the
+# second above its floor.
+_SLIGHT_FALL = 1.0
+_CLEAR_OF_THE_FLOOR = 3.0
+# Without noise, paths whose mean log densities differ by more than this are at other attractors.
+_SAME_LEVEL = 0.01
+# The rates are read for slow drifts at the ends of so many paths.
+_PATHS_ON_THE_HOST = 3
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The paths of one pilot that end in a way in which some path from u0 does.
+
+    Attributes:
+        case, clocks: what was run.
+        stretch, times: the run's duration over that of the first, and its clock.
+        seen, ends: the course of those paths, and how each state ends on each.
+        near: for each of them, whether it started beside u0.
+        others: how the states end on the remaining paths.
+    """
+
+    case: Case
+    step_choice: StepChoice
+    stretch: float
+    times: Times
+    seen: Course
+    ends: Standing
+    near: np.ndarray
+    others: Standing
+
+    @staticmethod
+    def run(
+        case: Case, step_choice: StepChoice, stretch: float, whole: bool
+    ) -> AdaptiveAlgorithm["Pilot | None"]:
+        """Run it until its step suits the states that it reaches. None if the paths from u0 fail.
+
+        If `whole`, the paths that lose a resident do not count.
+        """
+        while True:
+            times = step_choice.at(stretch)
+            seen = yield from _courses(case, step_choice, times)
+            from_u0 = seen.take(slice(NEAR))
+            if (from_u0.status == Status.INVALID).any():
+                return None
+            if step_choice.learn(case, from_u0, times):
+                break
+            while stretch > 1 and not step_choice.affords(stretch):
+                stretch /= 2
+        if np.count_nonzero(from_u0.status == 0) < 2:
+            return None
+
+        near = (np.arange(ROW) < NEAR)[seen.status == 0]
+        seen = seen.take(seen.status == 0)
+        ends = standing(case, seen)
+        counts = np.isin(ends.fates, ends.fates[near])
+        keeps_all = ~ends.lost[:, case.kept].any(axis=1)
+        if whole and (keeps_all & near).any():
+            counts &= keeps_all
+        return Pilot(
+            case=case,
+            step_choice=step_choice,
+            stretch=stretch,
+            times=times,
+            seen=seen.take(counts),
+            ends=ends.take(counts),
+            near=near[counts],
+            others=ends.take(~counts),
+        )
+
+    @property
+    def spans_slow_times(self) -> bool:
+        return self.stretch >= self.step_choice.needed
+
+    @property
+    def gone(self) -> np.ndarray:
+        """For each state, whether every path has lost it."""
+        return self.ends.lost.all(axis=0)
+
+    @property
+    def _staying(self) -> np.ndarray:
+        """For each state, whether it is a resident that matters, and is in range on every path."""
+        strays = (self.ends.lost | self.ends.escaped).any(axis=0)
+        return self.case.kept & ~strays & np.logical_not(self.case.ignored)
+
+    def keeps_more_elsewhere(self) -> bool:
+        """Whether far starts hold on to a state that every path from u0 loses."""
+        height = self.others.heights
+        fall = height[:, _EARLY].mean(axis=1) - height[:, _LATE].mean(axis=1)
+        is_clear = height.min(axis=1) > self.case.floor + _CLEAR_OF_THE_FLOOR
+        holders = ((fall < _SLIGHT_FALL) & is_clear).sum(axis=0)
+        return bool(np.any(self.gone & (holders > 1)))
+
+    def ends_elsewhere(self) -> bool:
+        """Once the paths from u0 have settled: whether some of the others lose more, or escape.
+
+        Without noise they may also keep the same states, at other levels.
+        """
+        if (self.others.lost | self.others.escaped)[:, self._staying].any():
+            return True
+        if self.step_choice.is_noisy:
+            return False
+        height = self.ends.heights[..., self._staying]
+        levels = height.mean(axis=1)
+        gaps = abs(levels - np.median(levels[self.near], axis=0))
+        return bool(np.any(gaps > _SAME_LEVEL + 2 * height.std(axis=1).max(axis=0)))
+
+    @cached_property
+    def unsettled(self) -> np.ndarray:
+        """For each state, and last for the invader's growth, whether it is still seen to change.
+
+        The paths of each fate have to agree on one law, from the window's start to its end.
+        """
+        series = watched(self.case, self.seen, self.ends, self.step_choice.pace)
+        changing = np.zeros(series.shape[2], bool)
+        if not self.step_choice.is_noisy:
+            # Without noise no path leaves its attractor, so the one that u0 leads to is the answer.
+            # Starts that stay apart then prove nothing, but the least steady drift shows.
+            series = series - series.mean(axis=1, keepdims=True)
+            drifts = trend(self.ends.heights[self.near], least=_LEAST_DRIFT) != 0
+            changing[:-1] = drifts & self._staying
+
+        fates = self.ends.fates
+        alike = [series[fates == fate] for fate in np.unique(fates)]
+        tested = [paths for paths in alike if len(paths) >= _FEWEST_PATHS]
+        if not tested:
+            return np.ones_like(changing)
+        return changing | ~np.all([agreement(paths) for paths in tested], axis=0)
+
+    def hidden_drift_time(self) -> float:
+        """The time that residents need which move too slowly to show it here; 0 if none does.
+
+        With noise the paths from far starts have to agree, which no slow state would let them.
+        """
+        step_choice = self.step_choice
+        if step_choice.is_noisy:
+            return 0.0
+        run = step_choice.run
+        goal = step_choice.goal
+        window = self.times.h * self.times.window
+        model = Hypotheses(
+            run, goal.groups, self.case, goal.pace, step_choice.scales.period or window
+        )
+        # The drift alone does not tell where a state with impulses is going.
+        is_disturbed = run.structure.flagged(
+            x.disturbs for _, x in run.structure.profiles(run.values)
+        )
+        ends = self.seen.log_final[self.near][:_PATHS_ON_THE_HOST].astype(float)
+        is_absent = self.case.held | self.ends.lost.any(axis=0)
+        ends = np.where(is_absent, -np.inf, np.minimum(ends, self.case.ceiling))
+        states = self._staying & ~is_disturbed & np.isfinite(ends).all(axis=0)
+        return min(drift_time(model, logs, states, window) for logs in ends)
+
+    def late_heights(self) -> np.ndarray:
+        """The heights of the paths from u0 late in the window, (paths, segments, states)."""
+        return np.clip(self.ends.heights[self.near, _LATE], self.case.floor, self.case.ceiling)
+
+    def _lowest_and_highest(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each state, the series of the quarters of the paths that begin lowest and highest."""
+        height = np.minimum(self.ends.heights, self.case.ceiling)
+        order = np.argsort(height[:, 0], axis=0)[:, None]
+        height = np.take_along_axis(height, order, axis=0)
+        quarter = max(2, len(height) // 4)
+        return height[:quarter], height[-quarter:]
+
+    @property
+    def _may_drift(self) -> np.ndarray:
+        return ~(self.case.held | self.case.ignored | self.gone)
+
+    def falling(self) -> np.ndarray:
+        """For each state, whether it is lost on some paths, or even its lowest ones fall."""
+        lowest, _ = self._lowest_and_highest()
+        return self._may_drift & ((trend(lowest) < 0) | self.ends.lost.any(axis=0))
+
+    def rising(self) -> np.ndarray:
+        """For each state, whether even its highest paths rise."""
+        _, highest = self._lowest_and_highest()
+        return self._may_drift & (trend(highest) > 0)
+
+
+def _courses(case: Case, step_choice: StepChoice, times: Times) -> AdaptiveAlgorithm[Course]:
+    """Run a pilot's paths. Some far ones start in each other well that the environment has."""
+    wells = other_wells(step_choice.run, np.exp(case.scale) * case.kept)
+    cases = [case, *(case._replace(changes={**case.changes, **well}) for well in wells)]
+    requests = [each.request(times, ROW, PILOT, spread=True) for each in cases]
+    courses = yield from together(map(step_choice.courses, requests))
+    if not wells:
+        return courses[0]
+
+    paths = np.arange(ROW)
+    sources = np.where(paths < NEAR, 0, 1 + paths % len(wells))
+    return jax.tree.map(lambda *fields: np.stack(fields)[sources, paths], *courses)

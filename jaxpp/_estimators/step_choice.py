@@ -1,0 +1,200 @@
+"""Choose a case's step and horizon, from its timescales and from where its paths were seen."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._execution.preflight import speeds_at
+from .._execution.scheduler import AdaptiveAlgorithm, SimulationRequest, Times
+from .._random.keys import BLOCK
+from .._solver.schemes import SCHEMES
+from .._terms.general import General
+from .cases import SEGMENTS, Case, Course, Follow
+from .diagnostics import heights
+from .goal import FIRST_STEPS, Goal
+from .timescales import in_whole_periods, timescales
+
+USUAL_STRETCH = 64
+"""A run may always be this many times as long as the first, if it is not very long already."""
+_MOST_STEPS = 2**22
+_PATHS_TO_FINISH = 256  # the work of a last pilot, the estimate and its checks, in such paths
+_SAMPLES = 16  # states at which the pace is taken
+_LONG = 2**17  # steps beyond which float32 loses the phase of a season, or a slow drift
+_STEP = 0.25  # of the fastest time scale
+_SWING = 8.0  # e-folds that a log density may move in a step
+_REACH = 48.0  # e-folds that it may move between two renormalisations
+_SHORT_SPAN = 2
+_ALMOST_EMPTY = 8.0  # e-folds above the floor, and so 4 under the scale
+
+
+def epsilon(times: Times) -> float:
+    """The relative spacing of the floats in which this clock's program runs."""
+    return float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
+
+
+def rounding(times: Times, pace: float = 0.0) -> float:
+    """What rounding may add to a rate, on every path alike.
+
+    Each step rounds the densities, and a rate whose terms are as large as `pace` rounds too.
+    """
+    return epsilon(times) * (1 / (2 * times.h) + 16 * pace)
+
+
+def rescaled(times: Times, factor: float) -> Times:
+    """Return a clock with `factor` times the steps, over the same time."""
+    burn = int(times.burn * factor) // BLOCK * BLOCK
+    return times._replace(h=times.h / factor, burn=burn, window=int(times.steps * factor) - burn)
+
+
+class StepChoice:
+    """The clocks of one case. A run's `stretch` is its duration over that of the first run."""
+
+    def __init__(self, goal: Goal, case: Case, job: Follow | None = None) -> None:
+        """The `job` runs the case's trials, if it is not the bench's own."""
+        self.goal, self.run, self.job = goal, goal.run.changed(case.changes), job
+        structure, values = self.run.structure, self.run.values
+        self.scales = timescales(structure, values, np.exp(case.scale), 1 / goal.pace)
+        self.first, self.pace, self.log_speed = goal.times, goal.pace, 0.0
+        self.tolerance = goal.tolerance
+        self.swings = False  # paths have been seen to fail for want of renormalising
+        self.allowed, self.tried = self.first.h, math.inf  # steps: the longest, and one too long
+        self.is_noisy = structure.is_noisy(values, case.kept)
+        while "dt" in goal.free and self.first.h > self.scales.longest_step:
+            self._refine(2)
+
+    def _refine(self, factor: int) -> None:
+        first = self.first
+        keeps_steps = "t1" in self.goal.free and first.steps <= FIRST_STEPS
+        self.first = first._replace(h=first.h / factor) if keeps_steps else rescaled(first, factor)
+        self.allowed = min(self.allowed, self.first.h)
+
+    @property
+    def needed(self) -> float:
+        """The least stretch, a power of 2, at which a segment spans the slow times; maybe inf."""
+        first, scales = self.first, self.scales
+        window = max(first.window, SEGMENTS * BLOCK) * first.h
+        onset = 4 * scales.onset * (scales.onset > first.burn * first.h)
+        return 2.0 ** np.ceil(np.log2(max(SEGMENTS * scales.segment, onset, window) / window))
+
+    def at(self, stretch: float) -> Times:
+        """A pilot's clock. A longer run takes longer steps, as far as the rates allow."""
+        first, scales = self.first, self.scales
+        growth = 1.0
+        while "dt" in self.goal.free and growth < stretch and 2 * growth * first.h <= self.allowed:
+            growth *= 2
+        h, more = first.h * growth, stretch / growth
+        window = int(max(first.window, SEGMENTS * BLOCK) * more)
+        burn = first.burn if stretch == 1 else max(first.burn * more, window / 4)
+        if stretch >= self.needed:
+            burn = max(burn, scales.onset / h, 4 * scales.segment / h * (scales.slowest > 0))
+        times = Times(h, BLOCK * math.ceil(burn / BLOCK), window)
+        if stretch >= self.needed:
+            times = self._in_whole_periods(times, SEGMENTS)
+        return self.with_program(times)
+
+    def _in_whole_periods(self, times: Times, parts: int) -> Times:
+        # The step's bias is found from runs with up to 4 times a step that was chosen.
+        multiple = 4 * BLOCK if "dt" in self.goal.free else BLOCK
+        return in_whole_periods(times, self.scales.period, parts, multiple)
+
+    def with_program(self, times: Times) -> Times:
+        """Choose for the clock how often densities are renormalised, and whether in float64."""
+        swings = self.swings or times.h * self.log_speed * self.run.plan.renormalise_every > _REACH
+        swings &= self.run.plan.renormalise_every > _SHORT_SPAN
+        drifts = times.steps > _LONG and (self.scales.period > 0 or not self.is_noisy)
+        rounds = rounding(times._replace(double=False), self.pace) > (self.tolerance or 0) / 4
+        double = bool(self.tolerance) and (drifts or rounds) and jnp.result_type(float) != "f8"
+        return times._replace(renormalise_every=_SHORT_SPAN * swings, double=double)
+
+    def courses(self, request: SimulationRequest) -> AdaptiveAlgorithm[Course]:
+        """Run a trial. If paths fail, once more with the densities renormalised more often.
+
+        A brief boom, which no sample of the pace has met, can take them out of range in between.
+        Under the split scheme the tile has repeated such paths already.
+        """
+        times = request.times._replace(
+            renormalise_every=self.with_program(request.times).renormalise_every
+        )
+        request = request._replace(times=times, job=self.job)
+        (seen,) = yield [request]
+        plan = self.run.plan
+        may_help = (
+            plan.renormalise_every > _SHORT_SPAN
+            and not times.renormalise_every
+            and not SCHEMES[plan.scheme].splits
+        )
+        if seen.status.any() and may_help:
+            (again,) = yield [request._replace(times=times._replace(renormalise_every=_SHORT_SPAN))]
+            if np.count_nonzero(again.status) < np.count_nonzero(seen.status):
+                seen, self.swings = again, True
+        return seen
+
+    def for_estimate(self, pilot: Times) -> Times:
+        """The clock on which to measure, once a pilot has run on this one."""
+        if "t1" in self.goal.free:
+            return pilot
+        burn = BLOCK * math.ceil(pilot.burn * pilot.h / self.first.h / BLOCK - 1e-9)
+        return self.with_program(self._in_whole_periods(self.first._replace(burn=burn), 2))
+
+    def affords(self, stretch: float) -> bool:
+        """Whether a pilot of this stretch, and the estimate that would follow, are within reach."""
+        if not math.isfinite(stretch):
+            return False
+        steps, first = self.at(stretch).steps, self.at(1).steps
+        usual = min(1.3 * USUAL_STRETCH * first, max(_MOST_STEPS, 4 * first))
+        if "t1" not in self.goal.free:
+            spans_slow_times = stretch <= self.needed and steps <= _MOST_STEPS / 4
+            is_usual = stretch <= USUAL_STRETCH and steps <= usual
+            return stretch <= self.goal.longest and (is_usual or spans_slow_times)
+        return steps <= max(usual, min(self.goal.share / _PATHS_TO_FINISH, _MOST_STEPS))
+
+    def _speeds(self, case: Case, seen: Course, duration: float) -> tuple[float, float]:
+        """The fastest rate to resolve, and the fastest change of a log density, along the paths."""
+        height = heights(case, seen)
+        some = np.arange(_SAMPLES // 2)
+        ends, means = seen.log_final[some % len(height)], height[some % len(height), -1 - some]
+        shares = np.maximum(np.r_[means, means], -12)
+        logs = np.where(case.held, shares + case.floor - 9, np.r_[ends, means])
+        # An invader of one state feeds back on nothing, and neither does one that is lost.
+        passive = (case.held & (case.held.sum() == 1)) | (height[:, -1] < case.floor).all(axis=0)
+        absent = (height[:, -1] < case.floor - 1e4).all(axis=0)
+        # A state that can reach 0 has rates per head without bound just before, which no step could
+        # resolve. The schemes take it to 0 from there all the same.
+        structure = self.run.structure
+        can_reach_zero = np.logical_or(structure.rates.drained, structure.absorbed) & ~case.held
+        absent = absent | (can_reach_zero & (logs < case.floor + _ALMOST_EMPTY))
+        u = np.where(absent, 0, np.exp(np.clip(logs, case.floor - 24, case.ceiling))).astype(float)
+        t = (self.scales.period or duration) * (np.arange(_SAMPLES) * 0.618034 % 1)
+        fastest, log = speeds_at(self.run, u.T, t, passive)
+        return float(np.quantile(fastest, 0.8)), float(log.max())
+
+    def learn(self, case: Case, seen: Course, times: Times) -> bool:
+        """Take the pace from paths that ran on this clock. False if its step was too long."""
+        goal, sound = self.goal, seen.take(seen.status == 0)
+        failed = len(sound.status) < len(seen.status)
+        if not goal.tolerance and "dt" not in goal.free:
+            return True
+        step = times.h / 4
+        # Births without bound overfill a step of any length, and each shorter one costs more.
+        was_shortened = times.h < min(goal.times.h, self.scales.longest_step) / 2
+        if failed and was_shortened and self.run.structure.forcing(General).varying:
+            return True
+        if not failed:
+            # Paths that grow without bound have no pace, and no step would do for them.
+            in_range = (sound.segment_means.level[:, -1] < case.ceiling - 8) | case.ignored
+            bounded = sound.take(in_range.all(axis=1))
+            if not len(bounded.status):
+                return True
+            fastest, self.log_speed = self._speeds(case, bounded, times.h * times.steps)
+            self.pace = max(fastest, self.log_speed) or goal.pace
+            limits = _STEP / (fastest + 1e-300), _SWING / (self.log_speed + 1e-300)
+            step = min(*limits, self.scales.longest_step)
+        if "dt" not in goal.free or self.first.h < goal.times.h / 2**12:
+            return True
+        too_long = times.h > 2.001 * step
+        self.tried = min(self.tried, times.h if too_long else math.inf)
+        self.allowed = min(step, self.tried / 2)
+        if too_long and self.first.h > step:
+            self._refine(2 ** min(math.ceil(math.log2(self.first.h / step)), 8))
+        return not too_long

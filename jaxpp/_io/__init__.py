@@ -1,0 +1,1 @@
+"""Result files and checkpoints, and the text files that users type."""

@@ -1,0 +1,1 @@
+"""Derivatives of simulated quantities with respect to parameters."""

@@ -1,0 +1,118 @@
+"""What an accelerator would run, on the CPU; and the limits of a control group."""
+
+import os
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import xarray
+from helpers import FIG4, one_state
+
+import jaxpp as pp
+from jaxpp._estimators.cases import Follow
+from jaxpp._estimators.starts import whole_community
+from jaxpp._execution import batches, layout, limits, machine
+from jaxpp._execution.preflight import preflight
+from jaxpp._execution.run import build_run
+from jaxpp._execution.scheduler import Scheduler, Times
+
+MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "grid", "options"),
+    [
+        (MODEL, {"K": [0.5, 2]}, {"u0": [1], "burn_in": 50}),
+        pytest.param(
+            FIG4,
+            {"sigma1": [0, 1]},
+            {"u0": (1, 0, 1), "invasion": "predator"},
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_the_accelerators_program_gives_the_same_numbers(model, grid, options, monkeypatch):
+    run = {"t1": 75, "dt": 0.125, "paths": 100, "control_variates": False, **options}
+    plain, calls, once = pp.sweep(model, grid, **run), [], batches.BatchRunner.once
+    monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
+    # The usual tile has lanes to spare here too, but not so many as a CPU would take minutes over.
+    monkeypatch.setattr(layout, "_ACCELERATED", (3, 112))
+    monkeypatch.setattr(batches.BatchRunner, "once", lambda *x: calls.append(x[0]._job) or once(*x))
+    xarray.testing.assert_allclose(pp.sweep(model, grid, **run), plain, rtol=1e-3, atol=1e-9)
+    assert [type(job).__name__ for job in calls if type(job).__name__ != "_OwnPaths"] == ["Reduced"]
+
+
+@pytest.mark.slow
+def test_trials_on_different_clocks_make_one_trip(monkeypatch):
+    """Regimes go on switching past a row's end, which must not reach its sums."""
+    model = MODEL.replace(sigma1=0.3, regimes=pp.Regimes([{}, {"r": 2}], [[0, 1], [2, 0]]))
+    run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
+    case = whole_community(run)
+    clocks = Times(0.125, 64, 512), Times(0.25, 32, 1024), Times(0.0625, 0, 700)
+    requests = [case.request(times, 40, first=k) for k, times in enumerate(clocks)]
+
+    def algorithm():
+        return (yield requests)
+
+    plain = Scheduler(Follow(True), run, 2).solve(algorithm())
+    calls, once = [], batches.BatchRunner.once
+    monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(batches.BatchRunner, "once", lambda *x: calls.append(x) or once(*x))
+    together = Scheduler(Follow(True), run, 2).solve(algorithm())
+    assert len(calls) == 1
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), together, plain)
+
+
+def test_a_tile_that_does_not_fit_is_halved(monkeypatch):
+    run = {"u0": [1], "t1": 75, "dt": 0.125, "paths": 100, "burn_in": 50}
+    plain, compiled = pp.sweep(MODEL, {"K": [0.5, 2]}, **run), batches.BatchRunner._compiled
+
+    def short_of_memory(self, *arguments):
+        if self._paths > 30:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return compiled(self, *arguments)
+
+    monkeypatch.setattr(batches.BatchRunner, "_compiled", short_of_memory)
+    np.testing.assert_allclose(
+        pp.sweep(MODEL, {"K": [0.5, 2]}, **run).time_average, plain.time_average
+    )
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "3000",
+                "job/memory.current": "1500",
+                "job/memory.stat": "anon 1000\ninactive_file 500",
+                "job/step/memory.max": "max",
+            },
+        ),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "3000",
+                "memory/job/memory.usage_in_bytes": "1000",
+            },
+        ),
+    ],
+)
+def test_a_control_group_limits_memory(own, files, tmp_path, monkeypatch):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "_OWN", tmp_path / "own")
+    assert machine.free_memory(jax.devices("cpu")[0]) == 2000
+
+
+def test_only_the_cores_that_the_process_may_use_are_counted():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert machine.cores.__wrapped__() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
