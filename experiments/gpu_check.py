@@ -24,9 +24,9 @@ from jaxpp._execution.batches import run_batch
 from jaxpp._execution.chunks import Reduced
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
-from jaxpp._slopes.derivatives import Derivatives
-from jaxpp._slopes.observables import observable
-from jaxpp._studies.means import Means
+from jaxpp._slopes.derivatives import DerivativeJob
+from jaxpp._slopes.observables import build_observable
+from jaxpp._studies.sweep_job import SweepJob
 
 POINTS, PATHS, STEPS, DT = 256, 1024, 2048, 0.125
 MOST_LAUNCHES, MOST_BYTES, FEWEST_STEPS = 2, 45, 40
@@ -146,7 +146,9 @@ Program = tuple[Any, Callable[..., Any], bool]
 def programs() -> dict[str, Program]:
     """A run, a function of the values of σ1 and that run, and whether it has targets."""
     model, t1 = pp.preset("wu-yuan/fig4").model, STEPS * DT
-    slopes = Derivatives.of(observable(model, "time_average", None, None, None), ["r"], model)
+    slopes = DerivativeJob.of(
+        build_observable(model, "time_average", None, None, None), ["r"], model
+    )
 
     def run_of(model: pp.Model) -> Any:
         run = build_run(model, u0=[1] * len(model.states), t1=t1, dt=DT)
@@ -169,7 +171,7 @@ def programs() -> dict[str, Program]:
     }
     run = run_of(model)
     return {
-        "sweep": (run, swept(Means()), True),
+        "sweep": (run, swept(SweepJob()), True),
         "vmap of simulate": (
             run,
             mapped(lambda m: pp.simulate(m, (1, 1, 1), t1, DT, paths=PATHS).time_average),
@@ -181,7 +183,10 @@ def programs() -> dict[str, Program]:
             False,
         ),
         "sensitivity in r": (run, swept(slopes), False),
-        **{f"sweep with {name}": (run_of(x), swept(Means()), False) for name, x in forced.items()},
+        **{
+            f"sweep with {name}": (run_of(x), swept(SweepJob()), False)
+            for name, x in forced.items()
+        },
     }
 
 

@@ -17,9 +17,9 @@ from jaxpp._execution.batches import run_batch
 from jaxpp._execution.layout import bytes_per_lane, choose_layout
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
-from jaxpp._slopes.derivatives import Derivatives
-from jaxpp._slopes.observables import observable
-from jaxpp._studies.means import Means
+from jaxpp._slopes.derivatives import DerivativeJob
+from jaxpp._slopes.observables import build_observable
+from jaxpp._studies.sweep_job import SweepJob
 
 # From the bottom up. A subpackage may import only those before it.
 SUBPACKAGES = [
@@ -105,12 +105,12 @@ def sweep_tile(job):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["simulation", "gradient", "sweep", "sensitivity"])
 def test_programs_lower_for_cuda(name):
-    quantity = observable(FIG4, "time_average", None, None, None)
+    quantity = build_observable(FIG4, "time_average", None, None, None)
     function = {
         "simulation": lambda: mean_average,
         "gradient": lambda: pp.grad(mean_average),
-        "sweep": lambda: sweep_tile(Means()),
-        "sensitivity": lambda: sweep_tile(Derivatives.of(quantity, ["r", "jump_rate"], FIG4)),
+        "sweep": lambda: sweep_tile(SweepJob()),
+        "sensitivity": lambda: sweep_tile(DerivativeJob.of(quantity, ["r", "jump_rate"], FIG4)),
     }[name]()
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(FIG4)
     text = exported.mlir_module()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 
 from .._solver.time_grid import count_steps
-from .._studies.rerun import CALLS
+from .._studies.rerun import STUDIES_BY_KIND
 from .experiment import Experiment, located
 
 if TYPE_CHECKING:
@@ -75,4 +75,4 @@ def call_study(experiment: Experiment, **changes: Any) -> "Dataset":
     # The slopes of a long run come from `sensitivity`.
     kind = "sensitivity" if "wrt" in experiment.options else experiment.kind
     with located(experiment.document, "options", "run", "grid"):
-        return CALLS[kind](experiment.model, **_arguments(experiment) | changes)
+        return STUDIES_BY_KIND[kind](experiment.model, **_arguments(experiment) | changes)

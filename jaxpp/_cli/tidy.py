@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._execution.moments import mean_and_se
-from .._studies.risks import is_undecided, risk_of
+from .._studies.risks import estimate_risk, is_undecided
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -50,7 +50,7 @@ def _means_over_paths(simulation: "Dataset") -> "Dataset":
     # Failed paths are left out of the means, but one that had crossed by then counts in the risk.
     times = simulation["extinction_time"].values
     crossed = np.isfinite(times).sum(axis=0)
-    risk = risk_of(crossed, is_undecided(status, times).sum(axis=0), len(status))
+    risk = estimate_risk(crossed, is_undecided(status, times).sum(axis=0), len(status))
     means["extinct_fraction"] = ("species", risk.probability)
     means["extinct_fraction_se"] = ("species", risk.se)
     return means.assign(failed_paths=int(np.count_nonzero(status)))

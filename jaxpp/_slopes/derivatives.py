@@ -14,7 +14,7 @@ from .._model.model import Model, structure_of, values_of
 from .._solver.derivatives import moves_steps
 from .._terms.brownian import Brownian
 from .._terms.forcing import name_of
-from .difference_steps import absolute_size, stencil_of, step_of
+from .difference_steps import choose_stencil, difference_step, size_at_unit_scale
 from .observables import Observable
 
 
@@ -55,7 +55,7 @@ def has_tangent(name: str, everywhere: Model) -> bool:
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class DerivativeJob:
     """A job. `value` is (paths, labels), and the other outputs are (paths, names, labels)."""
 
     observable: Observable
@@ -67,9 +67,9 @@ class Derivatives:
     @staticmethod
     def of(
         observable: Observable, names: list[str], everywhere: Model, **options: Any
-    ) -> "Derivatives":
+    ) -> "DerivativeJob":
         pathwise = [name for name in names if observable.smooth and has_tangent(name, everywhere)]
-        return Derivatives(observable, tuple(names), tuple(pathwise), **options)
+        return DerivativeJob(observable, tuple(names), tuple(pathwise), **options)
 
     @property
     def differenced(self) -> tuple[str, ...]:
@@ -79,14 +79,14 @@ class Derivatives:
     def width(self) -> int:
         return 1 + max(len(self.pathwise), 4 * len(self.differenced))
 
-    def step_of(self, run: Run, name: str) -> Array:
+    def step_in(self, run: Run, name: str) -> Array:
         """Return the step in a parameter, from its size in the run's inputs if they hold any."""
         smooth = self.observable.smooth
         if run.inputs.parameter_sizes is None:
-            size = absolute_size(run, name, smooth)
+            size = size_at_unit_scale(run, name, smooth)
         else:
             size = jnp.asarray(run.inputs.parameter_sizes, float)[..., self.names.index(name)]
-        return step_of(run, name, size, self.step, smooth)
+        return difference_step(run, name, size, self.step, smooth)
 
     def _tangents(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         def at(values: Array) -> Array:
@@ -102,9 +102,11 @@ class Derivatives:
     def _differences(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         """The centre, and by name the estimate and its distance from one of lower order."""
         names = self.differenced
-        steps = [self.step_of(run, name) for name in names]
+        steps = [self.step_in(run, name) for name in names]
         keeps_sign = run.inputs.parameter_sizes is not None
-        stencils = [stencil_of(run, *pair, keeps_sign) for pair in zip(names, steps, strict=True)]
+        stencils = [
+            choose_stencil(run, *pair, keeps_sign) for pair in zip(names, steps, strict=True)
+        ]
         rows = {}
         for k, name in enumerate(names):
             offsets = jnp.zeros(1 + 4 * len(names)).at[1 + 4 * k : 5 + 4 * k].set(stencils[k][0])

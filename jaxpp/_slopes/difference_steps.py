@@ -74,7 +74,7 @@ def _is_wide(slope: Slope, smooth: bool) -> bool:
     return not smooth or slope is Slope.WEIGHT
 
 
-def absolute_size(run: Run, name: str, smooth: bool = True, xp: ModuleType = jnp) -> Numbers:
+def size_at_unit_scale(run: Run, name: str, smooth: bool = True, xp: ModuleType = jnp) -> Numbers:
     """Return a parameter's size with the floors of a model whose scales are all about 1."""
     value = abs(xp.asarray(run.value(name), float))
     slope = run.structure.variables[name].slope
@@ -106,7 +106,7 @@ def parameter_sizes(run: Run, grid: Grid, names: Sequence[str], smooth: bool = T
     return np.stack(sizes, axis=1)
 
 
-def step_of(
+def difference_step(
     run: Run,
     name: str,
     size: Numbers,
@@ -125,7 +125,7 @@ def step_of(
     return (given or usual) * size
 
 
-def stencil_of(
+def choose_stencil(
     run: Run, name: str, step: Numbers, keeps_sign: bool, xp: ModuleType = jnp
 ) -> Numbers:
     """Return the first of the stencils that stays among the allowed values.

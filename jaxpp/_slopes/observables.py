@@ -110,7 +110,7 @@ def _users_own(model: Model, function: Callable[[PathStatistics], Any]) -> Obser
     return Observable(traced, "output", tuple(labels), smooth=smooth)
 
 
-def observable(
+def build_observable(
     model: Model, of: Any, species: list[str] | None, kappa: float | None, burn_in: Any
 ) -> Observable:
     if not callable(of):

@@ -28,8 +28,14 @@ from .._model.model import Model, structure_of, typed_start
 from .._persistence.fates import CHANCE, CYCLES, UNBOUNDED
 from .._persistence.grid_rates import at_every_point
 from .._persistence.presence import FAILED, FROM_U0, START, UNSETTLED
-from .._slopes.difference_steps import StepRule, absolute_size, parameter_sizes, stencil_of, step_of
-from .means import Means
+from .._slopes.difference_steps import (
+    StepRule,
+    choose_stencil,
+    difference_step,
+    parameter_sizes,
+    size_at_unit_scale,
+)
+from .sweep_job import SweepJob
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -57,8 +63,8 @@ ADVICE = {
 def _stencil(run: Run, name: str, size: float, given: float | None, fraction: float) -> Stencil:
     """Return the stencil for a parameter of this size, at a fraction of the usual step."""
     centre = float(run.value(name))
-    step = fraction * float(step_of(run, name, size, given, xp=np))
-    rows = stencil_of(run, name, step, keeps_sign=True, xp=np)
+    step = fraction * float(difference_step(run, name, size, given, xp=np))
+    rows = choose_stencil(run, name, step, keeps_sign=True, xp=np)
     offsets, weights, lower_weights = rows[:, rows[0] != 0]
     values = centre + offsets * step
     # A variance is changed through its root, which is what a grid or another slope names too.
@@ -172,7 +178,7 @@ class Averaging:
         if rule.from_model:
             (sizes,) = parameter_sizes(run, Grid({}), self.names)
         else:
-            sizes = [absolute_size(run, name, xp=np) or 1.0 for name in self.names]
+            sizes = [size_at_unit_scale(run, name, xp=np) or 1.0 for name in self.names]
         stencils = [
             partial(_stencil, run, name, float(size), rule.given)
             for name, size in zip(self.names, sizes, strict=True)
@@ -279,7 +285,7 @@ class Averaging:
         whole = grid_run.settings(kind, settings | options)
         result = conduct(
             grid_run,
-            Means(averages=True, invasions=()),
+            SweepJob(averages=True, invasions=()),
             whole,
             lambda _: finish(self._dataset()),
             out=out,

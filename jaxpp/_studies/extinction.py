@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import numeric, warn
 from .._execution.moments import mean_and_se
-from .risks import is_undecided, risk_of
+from .risks import estimate_risk, is_undecided
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def extinction_curve(solution: Solution, times: Any = None) -> "Dataset":
         raise ValueError(f"times must lie from 0 to t1={solution.t1:g}. For later ones, raise t1.")
     columns = np.sort(passages, axis=0).T
     crossed = [np.searchsorted(column, times * (1 + 1e-6), side="right") for column in columns]
-    risk = risk_of(np.stack(crossed, axis=1), undecided, len(passages))
+    risk = estimate_risk(np.stack(crossed, axis=1), undecided, len(passages))
     data = {
         "probability": risk.probability,
         "probability_se": risk.se,

@@ -12,7 +12,7 @@ from .._model.expression import expression_of
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
 from .long_run import long_run
-from .ranges import Box, sobol_points
+from .parameter_box import Box, sobol_points
 from .sensitivity import sensitivity
 
 if TYPE_CHECKING:

@@ -25,8 +25,8 @@ from .._persistence.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED
 from .._persistence.grid_rates import Invasion, at_every_point, estimator, rows_for
 from .._persistence.judge import judge
 from .graph import assembly_for, warn_if_short
-from .means import Means
-from .sweep import VARIABLES, conduct_means, warn_of_gaps, with_groups
+from .sweep import SWEEP_VARIABLES, measure_sweep, warn_of_unreliable_means, with_invader_groups
+from .sweep_job import SweepJob
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -38,7 +38,7 @@ _REFINED = {
     "residents_settled": "settled",
     **{f"{name}_used": name for name in ("t1", "dt", "paths")},
 }
-_VARIABLES = (*VARIABLES, *_REFINED, "sign", "published", "fate", "persists")
+_VARIABLES = (*SWEEP_VARIABLES, *_REFINED, "sign", "published", "fate", "persists")
 
 
 def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasion]) -> "Dataset":
@@ -193,19 +193,19 @@ def phase_diagram(
         grid_run = GridRun.of(model, points, paths=count, executor=executor, **arguments)
     claims = regions_of(model_over(grid_run.run.model, points), kappa)
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
-    means = Means(averages=False, invasions=invasions, step_bias=bool(step_bias))
+    means = SweepJob(averages=False, invasions=invasions, step_bias=bool(step_bias))
 
     def study(measured: Measure) -> "Dataset":
         if goal and refines:
             result = _refined_rates(grid_run.run, points, goal, invasions)
         else:
-            result = conduct_means(grid_run, means, method, measured)
+            result = measure_sweep(grid_run, means, method, measured)
             rate = result["invasion_rate"]
             clear = abs(rate) > 3 * result["invasion_rate_se"]
             result["sign"] = rate.copy(data=np.where(clear, np.sign(rate), 0).astype(np.int8))
         if goal and persistence:
             result = result.assign(_fates(grid_run.run, points, goal, count))
-        result = with_groups(result, invasions)
+        result = with_invader_groups(result, invasions)
         if not claims:
             return result
         holds = np.stack([np.broadcast_to(mask, points.shape) for mask in claims.values()], axis=-1)
@@ -214,7 +214,7 @@ def phase_diagram(
 
     settings = grid_run.settings("phase_diagram", options)
     result = conduct(grid_run, means, settings, study, out=out, progress=progress, memory=memory)
-    warn_of_gaps(result, model)
+    warn_of_unreliable_means(result, model)
     if goal:
         warn_if_short(goal)
     return result

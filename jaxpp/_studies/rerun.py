@@ -13,7 +13,7 @@ from .._model.expression import expression_of, stored_average
 from .._model.model import Model
 from .._persistence.grid_rates import AS_FIRST_STORED
 from .._slopes.difference_steps import AbsoluteSteps
-from .._slopes.observables import observable
+from .._slopes.observables import build_observable
 from .long_run import long_run
 from .phase import phase_diagram
 from .sensitivity import sensitivity
@@ -44,9 +44,9 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
     A file may come from anyone, so it can set only what says how to compute, and never a path.
     """
     kind = settings["kind"]
-    if kind not in CALLS:
+    if kind not in STUDIES_BY_KIND:
         raise ValueError(
-            f"The result is of the kind {kind!r}, and this jaxpp can repeat {', '.join(CALLS)}. "
+            f"The result is of the kind {kind!r}, and this jaxpp can repeat {', '.join(STUDIES_BY_KIND)}. "
             "Upgrade jaxpp."
         )
     arguments = run_arguments(settings["run"]) | settings["options"]
@@ -115,7 +115,7 @@ def rerun(
         if isinstance(arguments.get("average"), str) and "average" not in changes:
             arguments["average"] = stored_average(model, arguments["average"])
         records = {
-            "of": lambda of: observable(model, of, None, None, None).record(model),
+            "of": lambda of: build_observable(model, of, None, None, None).record(model),
             "average": lambda average: expression_of(model, average).record(),
         }
         for name, record in records.items():
@@ -126,7 +126,7 @@ def rerun(
                     f"{name} is not the function that made this result. For another, call "
                     f"{settings['kind']}."
                 )
-        return CALLS[settings["kind"]](model, **arguments)
+        return STUDIES_BY_KIND[settings["kind"]](model, **arguments)
 
 
 def simulation(
@@ -149,7 +149,7 @@ def simulation(
     return result.assign_attrs(stamp(settings) | {"dt": solution.dt})
 
 
-CALLS: dict[str, Any] = {
+STUDIES_BY_KIND: dict[str, Any] = {
     "simulate": simulation,
     "sweep": sweep,
     "phase_diagram": phase_diagram,

@@ -21,7 +21,7 @@ def is_undecided(status: Any, extinction_time: Any) -> Any:
     return (status != Status.OK)[..., None] & ~(extinction_time < np.inf)
 
 
-def risk_of(crossed: np.ndarray, undecided: np.ndarray, paths: int) -> Risk:
+def estimate_risk(crossed: np.ndarray, undecided: np.ndarray, paths: int) -> Risk:
     """Estimate a risk from all the paths, the failed ones among them.
 
     Failures are not independent of the risk, so leaving them out would bias it. The limits are

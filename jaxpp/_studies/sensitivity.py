@@ -21,11 +21,11 @@ from .._execution.scheduler import Times
 from .._model.model import Model
 from .._persistence.grid_rates import BiasBounds, estimator, judged, prepare_rates, with_inputs
 from .._persistence.presence import ANSWERED
-from .._slopes.derivatives import Derivatives, expand_names
+from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import StepRule, parameter_sizes
-from .._slopes.observables import Observable, PathStatistics, observable
+from .._slopes.observables import Observable, PathStatistics, build_observable
 from .averaging import VARIABLES, Averaging
-from .sweep import GridLike, invaders, with_groups
+from .sweep import GridLike, named_species, with_invader_groups
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -64,18 +64,18 @@ def _at_points(
     return np.stack(columns, axis=-1).reshape(*grid_run.grid.shape, len(names), 1)
 
 
-def _units_of(grid_run: GridRun, observable: Observable) -> np.ndarray | float:
+def _units_of(grid_run: GridRun, build_observable: Observable) -> np.ndarray | float:
     """Return a typical size for a quantity that may be near 0, and so cannot be its own measure."""
-    if observable.invasions:
+    if build_observable.invasions:
         return starting_pace(grid_run.run, grid_run.grid)
-    if observable.of in ("lower_margin", "upper_margin", "final"):
+    if build_observable.of in ("lower_margin", "upper_margin", "final"):
         return np.array(grid_run.run.u0, float)
-    is_pure_number = observable.of in ("log_final", "extinction_probability")
+    is_pure_number = build_observable.of in ("log_final", "extinction_probability")
     return 1.0 if is_pure_number else 0.0
 
 
 def _flags(
-    grid_run: GridRun, job: Derivatives, table: Table, sizes: np.ndarray, settled: np.ndarray
+    grid_run: GridRun, job: DerivativeJob, table: Table, sizes: np.ndarray, settled: np.ndarray
 ) -> np.ndarray:
     """Give each slope "ok", or the first reason not to trust it.
 
@@ -145,7 +145,7 @@ def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _values(
-    job: Derivatives, value: Moments, doubts: BiasBounds | None, h: float
+    job: DerivativeJob, value: Moments, doubts: BiasBounds | None, h: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the quantity's own mean, its standard error, and whether any residents settled."""
     if doubts:
@@ -158,11 +158,15 @@ def _values(
 
 
 def _gradients(
-    grid_run: GridRun, job: Derivatives, table: Table, flags: np.ndarray, doubts: BiasBounds | None
+    grid_run: GridRun,
+    job: DerivativeJob,
+    table: Table,
+    flags: np.ndarray,
+    doubts: BiasBounds | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean slopes and their standard errors, (..., names, labels)."""
     gradient = table["gradient"]
-    steps = _at_points(grid_run, job.step_of, job.names)
+    steps = _at_points(grid_run, job.step_in, job.names)
     # Where no path changed its outcome, the error is the slope that one such path would have given.
     se = np.where(flags == "no events", 1 / (gradient.samples * steps), gradient.se)
     if doubts:
@@ -176,7 +180,7 @@ def _gradients(
 
 def _dataset(
     grid_run: GridRun,
-    job: Derivatives,
+    job: DerivativeJob,
     rule: StepRule,
     elasticity: bool,
     method: str | None,
@@ -228,7 +232,7 @@ def _dataset(
     }
     of = job.observable.of
     result = xarray.Dataset(data, coords, {"of": "function" if callable(of) else of})
-    return with_groups(result, job.observable.invasions)
+    return with_invader_groups(result, job.observable.invasions)
 
 
 def _warn_of_flags(result: "Dataset") -> None:
@@ -369,9 +373,9 @@ def sensitivity(
     if dt is None:
         raise ValueError("A finite window needs dt as well as t1. For the long run, leave out t1.")
     points = Grid({}) if grid is None else parse_grid(model, grid, _VARIABLES)
-    species = None if species is None else invaders(model, "species", species)
+    species = None if species is None else named_species(model, "species", species)
     kappa = None if kappa is None else number("kappa", kappa)
-    quantity = observable(model, of, species, kappa, burn_in)
+    quantity = build_observable(model, of, species, kappa, burn_in)
     grid_run = GridRun.of(
         model, points, u0=default_start(model, u0), t1=t1, dt=dt,
         paths=whole("paths", 1000 if paths is None else paths, minimum=2), burn_in=burn_in,
@@ -380,7 +384,7 @@ def sensitivity(
         finite_window=not quantity.invasions,
     )  # fmt: skip
     everywhere = model_over(grid_run.run.model, points)
-    job = Derivatives.of(quantity, names, everywhere, check=flag("check", check), step=rule.given)
+    job = DerivativeJob.of(quantity, names, everywhere, check=flag("check", check), step=rule.given)
     if rule.given is not None and not job.differenced:
         raise ValueError(
             "step is for finite differences, and none is taken. Add check=True, or drop it."

@@ -22,9 +22,9 @@ from .._model.structure import ModelStructure
 from .._solver.derivatives import is_refused
 from .._solver.plan import Outcome, Status
 from .._solver.step_error import TOLERATED_STEP_ERROR
+from .heavy_tails import has_heavy_tail
 from .rounding import warn_of_rounding
 from .solution import Solution, describe_failures
-from .tails import has_heavy_tail
 
 
 def warn_of_failures(structure: ModelStructure, status: Any, causes: Any = None) -> None:
@@ -131,7 +131,7 @@ def _at_a_sound_step(
         run = run.finer(shortening.REFINEMENT)
 
 
-def solve(run: Run, paths: int, save_every: int | None = None) -> Solved:
+def run_ensemble(run: Run, paths: int, save_every: int | None = None) -> Solved:
     """The outcomes of a run that has not yet had its preflight."""
     steps = int(run.time_grid.steps)
     saves = 0 if save_every is None else -(-steps // save_every) + 1
@@ -212,7 +212,7 @@ def simulate(
     )  # fmt: skip
     if save_every is not None:
         save_every = whole("save_every (a number of steps)", save_every)
-    outcome, substeps, saved = solve(run, whole("paths", paths), save_every)
+    outcome, substeps, saved = run_ensemble(run, whole("paths", paths), save_every)
     assert outcome.time_average is not None and outcome.second_moment is not None
     assert outcome.extinction_time is not None
     steps = int(run.time_grid.steps)

@@ -12,8 +12,8 @@ from .._execution.moments import mean_and_se
 from .._solver.derivatives import no_derivative
 from .._solver.plan import Status
 from .._text import Summary, plus_minus, table
-from .risks import is_undecided, risk_of
-from .tails import HEAVY_TAIL
+from .heavy_tails import HEAVY_TAIL
+from .risks import estimate_risk, is_undecided
 
 if TYPE_CHECKING:
     import xarray
@@ -95,7 +95,7 @@ class Solution(Summary, eqx.Module):
         """For each species, its threshold and the fraction of all paths that fell under it."""
         times, status = np.asarray(self._extinction_time), np.asarray(self.status)
         undecided = is_undecided(status, times).sum(axis=0)
-        risk = risk_of(np.isfinite(times).sum(axis=0), undecided, len(times))
+        risk = estimate_risk(np.isfinite(times).sum(axis=0), undecided, len(times))
         words = []
         for k, level in enumerate(np.asarray(self.extinction_threshold)):
             if risk.lower[k] == 0:

@@ -25,9 +25,9 @@ from .._persistence.grid_rates import (
     prepare_averages,
     prepare_rates,
 )
-from .means import Means
-from .risks import risk_of
-from .tails import HEAVY_TAIL, has_heavy_tail
+from .heavy_tails import HEAVY_TAIL, has_heavy_tail
+from .risks import estimate_risk
+from .sweep_job import SweepJob
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -41,7 +41,7 @@ _LAST_DIMENSIONS = {
     "invasion_rate": "invader",
     "invasion_rate_bias": "invader",
 }
-VARIABLES = (
+SWEEP_VARIABLES = (
     *_LAST_DIMENSIONS,
     "extinct_fraction_lower",
     "extinct_fraction_upper",
@@ -53,7 +53,7 @@ VARIABLES = (
 _POWERS = {"time_average": 1, "second_moment": 2}
 
 
-def invaders(model: Model, name: str, given: Any) -> list[str]:
+def named_species(model: Model, name: str, given: Any) -> list[str]:
     """The species that an argument names: True for all, one name, or a list."""
     if isinstance(given, bool | np.bool_):
         return list(model.species) if given else []
@@ -66,7 +66,7 @@ def _risks(grid_run: GridRun, table: Table) -> dict[str, np.ndarray]:
     """The variables on extinction, each with the grid's shape and then the species."""
     crossed = np.round(table["crossed"].total)
     not_run = grid_run.paths - table["crossed"].samples
-    risk = risk_of(crossed, np.round(table["undecided"].total) + not_run, grid_run.paths)
+    risk = estimate_risk(crossed, np.round(table["undecided"].total) + not_run, grid_run.paths)
     return {
         "extinct_fraction": risk.probability,
         "extinct_fraction_se": risk.se,
@@ -87,7 +87,7 @@ def _standard_error(grid_run: GridRun, table: Table, name: str) -> np.ndarray:
 
 
 def means_dataset(
-    grid_run: GridRun, means: Means, table: Table, doubts: BiasBounds | None
+    grid_run: GridRun, means: SweepJob, table: Table, doubts: BiasBounds | None
 ) -> "Dataset":
     """Give the measured moments their names and dimensions."""
     import xarray
@@ -119,14 +119,14 @@ def means_dataset(
     return result.assign_coords({dim: v for dim, v in labels.items() if dim in result.dims})
 
 
-def with_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Dataset":
+def with_invader_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Dataset":
     """Add the attribute `groups`, if any species were held rare as one."""
     joined = dict.fromkeys(x.group for x in invasions if x.group)
     return result.assign_attrs(groups=in_words(joined)) if joined else result
 
 
-def conduct_means(
-    grid_run: GridRun, means: Means, method: str | None, measured: Measure
+def measure_sweep(
+    grid_run: GridRun, means: SweepJob, method: str | None, measured: Measure
 ) -> "Dataset":
     """Run the pilots that the `method` calls for, then the batch itself, and name the results."""
     doubts = None
@@ -134,10 +134,12 @@ def conduct_means(
         grid_run, doubts = prepare_rates(grid_run, means.invasions, corrects=method != "plain")
     if method == "all" and means.averages:
         grid_run = prepare_averages(grid_run)
-    return with_groups(means_dataset(grid_run, means, measured(grid_run), doubts), means.invasions)
+    return with_invader_groups(
+        means_dataset(grid_run, means, measured(grid_run), doubts), means.invasions
+    )
 
 
-def warn_of_gaps(result: "Dataset", model: Model) -> None:
+def warn_of_unreliable_means(result: "Dataset", model: Model) -> None:
     """Warn of failed paths, unsettled residents, and means that are infinite or heavy-tailed."""
     failed, paths = result["failed_paths"].values, int(result.attrs["paths"])
     if failed.any():
@@ -233,14 +235,14 @@ def sweep(
     """
     # The batch says where to run, and the job `means` says what to measure on each path.
     grid_run = GridRun.of(
-        model, parse_grid(model, grid, VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
+        model, parse_grid(model, grid, SWEEP_VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, executor=executor, finite_window=True,
     ).resuming(out)  # fmt: skip
-    rated = invaders(model, "invasion", invasion)
+    rated = named_species(model, "invasion", invasion)
     if rated and grid_run.paces is not None:  # the invasion rates keep the step that was given
         warn_of_coarse_step(grid_run.run, grid_run.paces)
-    means = Means(
+    means = SweepJob(
         second_moment=flag("second_moment", second_moment),
         invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in rated),
         step_bias=flag("step_bias", step_bias),
@@ -254,7 +256,7 @@ def sweep(
     method = estimator(control_variates, out, bool(rated))
     settings = grid_run.settings("sweep", options | ({"estimator": method} if method else {}))
     # `conduct` reads or resumes the file `out`, and calls the study for what is left to do.
-    study = partial(conduct_means, grid_run, means, method)
+    study = partial(measure_sweep, grid_run, means, method)
     result = conduct(grid_run, means, settings, study, out=out, progress=progress, memory=memory)
-    warn_of_gaps(result, model)
+    warn_of_unreliable_means(result, model)
     return result

@@ -26,7 +26,7 @@ from .._persistence.adaptive_rate import Reading
 from .._persistence.estimate import SAMPLING_ONLY
 from .._persistence.grid_rates import Invasion
 from .._persistence.roots import Root, Search, distinct_crossings
-from .._slopes.derivatives import Derivatives, expand_names
+from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import parameter_sizes
 from .._slopes.observables import Observable
 from .._text import Summary, plus_minus, rounded, table
@@ -149,7 +149,7 @@ def _implicit_slopes(
     )
     run = with_history_capacity(run, {})
     rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
-    job = Derivatives.of(rate, every_name, run.model)
+    job = DerivativeJob.of(rate, every_name, run.model)
     with jax.enable_x64(True) if times.double else nullcontext():
         outputs = map_paths(job, run, len(reading.status))
     gradients = np.asarray(outputs["gradient"], float)[..., 0]  # (paths, names)
@@ -160,7 +160,7 @@ def _implicit_slopes(
     # By the delta method, the ratio errs as the mean of this combination does.
     residuals = (gradients[:, 1:] + slopes * gradients[:, :1]) / own_slope
     mean_bends = abs(bends.mean(axis=0))
-    steps = np.array([float(job.step_of(run, name)) for name in names])
+    steps = np.array([float(job.step_in(run, name)) for name in names])
     return slopes, sampling_budget(residuals)._replace(
         truncation=(mean_bends[1:] + abs(slopes) * mean_bends[0]) / abs(own_slope),
         rounding=rounding(times) / steps / abs(own_slope),

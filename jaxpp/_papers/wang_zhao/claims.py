@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ... import plot
-from ..._studies.distributions import stationary_histogram
+from ..._studies.histogram import stationary_histogram
 from ..._studies.solution import Solution
 from ..._text import show
 from ..paper import (

@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._persistence.grid_rates import Invasion, for_each, plain_rates, unless_failed
 from .invasion import invasion_rate
 from .long_run import long_run
-from .ranges import Box, sobol_points
+from .parameter_box import Box, sobol_points
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -12,7 +12,7 @@ from .._checks import flag, numeric, warn, whole
 from .._execution.moments import mean_and_se
 from .._execution.run import EXTINCTION_THRESHOLD, build_run
 from .._model.model import Model
-from .simulate import solve
+from .simulate import run_ensemble
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -43,7 +43,7 @@ def _sampled(
     if window < 4:
         raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
     save_every = max(1, window // whole("samples", samples, minimum=4))
-    outcome, substeps, saved = solve(run, paths, save_every)
+    outcome, substeps, saved = run_ensemble(run, paths, save_every)
     sound = np.flatnonzero(np.asarray(outcome.status) == 0)
     if len(sound) < 2:
         raise ValueError("Nearly all paths failed, so there is nothing to use. Take a smaller dt.")

@@ -35,7 +35,7 @@ def time_average(run: Run, indices: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Means:
+class SweepJob:
     """A job whose averages and rates are NaN on failed paths. `failed` is 1 where any is."""
 
     averages: bool = True

@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._random.keys import BLOCK
 from .._solver.plan import Outcome
 from .._solver.schemes import weak_order
-from .means import halving_pair
+from .sweep_job import halving_pair
 
 _MOST_HALVINGS = 12
 
