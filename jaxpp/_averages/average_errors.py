@@ -143,7 +143,9 @@ def average_errors(
         rounding = _rounding(sampler, sample, value, times)
 
         mean_parts = np.moveaxis(sample.best.mean(axis=0), 0, -1)
-        stray = abs(rate_estimator.strays(mean_parts, np.ones(mean_parts.shape[-1]))).max(axis=-1)
+        stray = abs(
+            rate_estimator.distances_from_chord(mean_parts, np.ones(mean_parts.shape[-1]))
+        ).max(axis=-1)
         return value, sampling._replace(
             step_bias=bias,
             step_bias_se=bias_se,

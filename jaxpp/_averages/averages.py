@@ -13,7 +13,13 @@ from .._estimators.goal import Goal
 from .._estimators.refinement import MOST_PATHS, Setting, next_setting
 from .._estimators.step_choice import rescaled
 from .._execution.scheduler import AdaptiveAlgorithm, Times
-from .._persistence.presence import ANSWERED, FAILED, UNSETTLED, Presence, presence
+from .._persistence.long_run_community import (
+    ANSWERED,
+    FAILED,
+    UNSETTLED,
+    LongRunCommunity,
+    find_long_run_community,
+)
 from .._random.keys import BLOCK
 from .average_errors import (
     average_errors,
@@ -239,7 +245,7 @@ class _Refinement:
         failed = 0 if sample is None else int(sample.failed.sum())
         return unanswered(outcomes, len(self.fractions), self.setting.times, paths, failed)
 
-    def run(self, community: Presence) -> AdaptiveAlgorithm[Averages]:
+    def run(self, community: LongRunCommunity) -> AdaptiveAlgorithm[Averages]:
         """Refine the averages of a community that has settled."""
         if "paths" not in self.goal.free and not self.goal.may_start(self.setting.work):
             # The user's number of paths was within reach until the pilots lengthened the run.
@@ -273,7 +279,7 @@ def long_run_averages(
     goal: Goal, whole: Case, job: Follow, rtol: float, has_start: bool, differences: Differences
 ) -> AdaptiveAlgorithm[Averages]:
     """Find the averages of the job's expression, or of the states, and their slopes."""
-    community = yield from presence(goal, whole, job, has_start)
+    community = yield from find_long_run_community(goal, whole, job, has_start)
     outcomes = community.outcomes(job.expression)
     if not np.isin(outcomes, ANSWERED).any():
         return unanswered(outcomes, len(differences.stencils), community.settled.times)

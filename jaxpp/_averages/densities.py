@@ -15,8 +15,15 @@ from .._estimators.refinement import Setting, next_setting
 from .._estimators.stationarity import PILOT
 from .._estimators.step_choice import StepChoice, epsilon, rescaled
 from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
-from .._persistence.fates import DIES
-from .._persistence.presence import FAILED, FROM_U0, SETTLED, UNSETTLED, Presence, presence
+from .._persistence.fates import DIES_OUT
+from .._persistence.long_run_community import (
+    FAILED,
+    SETTLED,
+    SETTLED_FROM_U0,
+    UNSETTLED,
+    LongRunCommunity,
+    find_long_run_community,
+)
 from .._random.keys import BLOCK
 from .average_estimator import window_points
 
@@ -140,7 +147,7 @@ def _fit_limits(
 
 
 def _shares(
-    community: Presence, bins: Bins, setting: Setting
+    community: LongRunCommunity, bins: Bins, setting: Setting
 ) -> AdaptiveAlgorithm[np.ndarray | str]:
     """Run the paths for `Bins.shares`, with those outside as a last bin; or say why not."""
     step_choice = community.step_choice
@@ -154,7 +161,7 @@ def _shares(
             return FAILED
         ends = standing(case, seen)
         strayed = (ends.lost | ends.escaped)[:, case.kept].any()
-        if strayed and not (yield from community.strays_return()):
+        if strayed and not (yield from community.dips_recover()):
             return UNSETTLED
         pieces.append(bins.shares(window_points(seen, times)).astype("f4"))
     shares = np.concatenate(pieces)
@@ -197,15 +204,15 @@ def stationary(
 ) -> AdaptiveAlgorithm[Histogram]:
     """Refine a histogram until each bin's error is within `rtol` of the fullest one's chance."""
     job = Follow(False, points=True)
-    community = yield from presence(goal, whole, job, has_start)
+    community = yield from find_long_run_community(goal, whole, job, has_start)
     outcome = community.outcome_of(bins.places)
     step_choice = community.step_choice
     case = community.settled.case
     times = community.settled.times
-    if outcome not in (SETTLED, FROM_U0):
+    if outcome not in (SETTLED, SETTLED_FROM_U0):
         return Histogram(outcome, bins, times)
     if not case.kept[list(bins.places)].all():
-        return Histogram(DIES, bins, times)
+        return Histogram(DIES_OUT, bins, times)
     if bins.limits is None:
         bins, times = yield from _fit_limits(step_choice, case, bins, times)
     if bins.are_too_fine_for(times):

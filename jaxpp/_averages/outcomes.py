@@ -5,8 +5,14 @@ import numpy as np
 from .._estimators.diagnostics import remembers
 from .._estimators.influence import downstream
 from .._execution.scheduler import AdaptiveAlgorithm
-from .._persistence.fates import CHANCE, DIES
-from .._persistence.presence import ANSWERED, FAILED, START, UNSETTLED, Presence
+from .._persistence.fates import DEPENDS_ON_CHANCE, DIES_OUT
+from .._persistence.long_run_community import (
+    ANSWERED,
+    DEPENDS_ON_START,
+    FAILED,
+    UNSETTLED,
+    LongRunCommunity,
+)
 from .average_estimator import AverageEstimator, is_heavy
 from .samples import Sample
 
@@ -22,15 +28,15 @@ def _differs_between_paths(sample: Sample) -> np.ndarray:
 
 
 def sample_outcomes(
-    gauge: AverageEstimator, sample: Sample, community: Presence
+    gauge: AverageEstimator, sample: Sample, community: LongRunCommunity
 ) -> AdaptiveAlgorithm[np.ndarray]:
     """Give each output the community's outcome, unless the sample shows what pilots have missed."""
     outcomes = community.outcomes(gauge.expression)
-    measured = np.isin(outcomes, ANSWERED) & (outcomes != DIES)
+    measured = np.isin(outcomes, ANSWERED) & (outcomes != DIES_OUT)
     if sample.failed.any():
         outcomes[np.isin(outcomes, ANSWERED)] = FAILED
         return outcomes
-    if sample.strayed.any() and not (yield from community.strays_return()):
+    if sample.strayed.any() and not (yield from community.dips_recover()):
         outcomes[measured] = UNSETTLED
         return outcomes
 
@@ -44,5 +50,5 @@ def sample_outcomes(
     if differs.any() and not gauge.settled.slow:
         if gauge.expression is None:
             differs = measured & downstream(gauge.step_choice.run.structure, differs)
-        outcomes[differs] = CHANCE if gauge.step_choice.is_noisy else START
+        outcomes[differs] = DEPENDS_ON_CHANCE if gauge.step_choice.is_noisy else DEPENDS_ON_START
     return outcomes

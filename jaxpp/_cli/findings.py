@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jaxpp as pp
 
 from .._papers.paper import Row
-from .._persistence.fates import CYCLES, UNBOUNDED
+from .._persistence.fates import CYCLES_TO_EXTINCTION, UNBOUNDED
 from .._studies.verdict import Verdicts
 from .._text import plus_minus
 
@@ -41,7 +41,7 @@ class Findings:
 
 def outcome_in_words(outcome: str) -> str:
     """Word an outcome for one state's row. One species' fate can leave all without an average."""
-    return f"some species {outcome}" if outcome in (UNBOUNDED, CYCLES) else outcome
+    return f"some species {outcome}" if outcome in (UNBOUNDED, CYCLES_TO_EXTINCTION) else outcome
 
 
 def estimate_in_words(value: float, error: float) -> str:

@@ -216,7 +216,9 @@ class RateEstimator:
         """
         settled = self.settled
         after_whole_periods = rate_estimator.at_whole_periods(time, self.step_choice.scales.period)
-        stray = abs(rate_estimator.strays(parts, time).mean(axis=0) * after_whole_periods).max()
+        stray = abs(
+            rate_estimator.distances_from_chord(parts, time).mean(axis=0) * after_whole_periods
+        ).max()
         errors = rate_estimator.rate_budget(
             reading.value,
             sampling_budget(path_rates),

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 PERSISTS = "persists"
-DIES = "dies out"
-CYCLES = "cycles to extinction"
-CHANCE = "depends on chance"
+DIES_OUT = "dies out"
+CYCLES_TO_EXTINCTION = "cycles to extinction"
+DEPENDS_ON_CHANCE = "depends on chance"
 UNBOUNDED = "grows without bound"
 UNDECIDED = "undecided"
 

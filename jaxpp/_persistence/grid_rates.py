@@ -36,15 +36,15 @@ from .._solver.plan import Outcome
 from . import rate_estimator
 from .adaptive_rate import fit_weights
 
-AS_FIRST_STORED = object()
+WITHOUT_PILOTS = object()
 """For `control_variates`: no pilots at all, as in a result that records no estimator."""
 _SPARE_WORK = 2e9  # path-steps that a batch may spend on waiting for its residents
 _GROUP = 512
 
 
-def estimator(control_variates: Any, out: Any, has_rates: bool) -> str | None:
+def estimator_name(control_variates: Any, out: Any, has_rates: bool) -> str | None:
     """The name for the record: "plain", "rates" or "all"; None for one that records none."""
-    if control_variates is AS_FIRST_STORED:
+    if control_variates is WITHOUT_PILOTS:
         return None
     if control_variates is not None and flag("control_variates", control_variates):
         return "all"
@@ -54,7 +54,7 @@ def estimator(control_variates: Any, out: Any, has_rates: bool) -> str | None:
     return "rates" if control_variates is None else "plain"
 
 
-def unless_failed(status: Array, values: Array) -> Array:
+def nan_if_failed(status: Array, values: Array) -> Array:
     """NaN, in value and derivative, on the rows of failed paths."""
     return values * jnp.where(status == 0, 1.0, jnp.nan).reshape(-1, *[1] * (values.ndim - 1))
 
@@ -91,7 +91,7 @@ class Invasion:
         return community._replace(kept=np.array(self.kept), held=np.array(self.held))
 
 
-def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any]) -> Any:
+def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any]) -> Any:
     """`job` on each invasion, from one compiled copy, stacked on the last axis."""
     time_grid, inputs = run.time_grid, run.inputs
     if inputs.window is not None:  # pilots have chosen the clock
@@ -117,12 +117,12 @@ def for_each(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any])
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(one, rows))
 
 
-def plain_rates(run: Run, indices: Array) -> Array:
+def plain_invasion_rates(run: Run, indices: Array) -> Array:
     """Each path's rate, in a run that `for_each` has made; NaN on failed paths."""
     rare = staged(run).planned(powers=0, passages=False, growth_rate=True)
     outcome = rare.outcomes(indices)
     assert outcome.growth_rate is not None
-    return unless_failed(outcome.status, outcome.growth_rate)
+    return nan_if_failed(outcome.status, outcome.growth_rate)
 
 
 def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
@@ -130,18 +130,18 @@ def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
     weights = run.inputs.weights
     seen = Follow(weights is not None, segments=2)(run, indices)
     each, parts = rate_estimator.path_rates(seen, weights, jnp)
-    change = -4 * rate_estimator.strays(parts, seen.segment_means.time, jnp)[:, 0]
-    return unless_failed(seen.status, each), unless_failed(seen.status, change)
+    change = -4 * rate_estimator.distances_from_chord(parts, seen.segment_means.time, jnp)[:, 0]
+    return nan_if_failed(seen.status, each), nan_if_failed(seen.status, change)
 
 
-def best_rates(run: Run, indices: Array) -> Array:
+def controlled_invasion_rates(run: Run, indices: Array) -> Array:
     """Each path's rate, with control variates if pilots have fitted any."""
     if run.inputs.weights is None:
-        return plain_rates(run, indices)
+        return plain_invasion_rates(run, indices)
     return rates_and_changes(run, indices)[0]
 
 
-class BiasBounds(NamedTuple):
+class PilotFindings(NamedTuple):
     """What the pilots found, each of shape (..., invasions). See `Settled`."""
 
     reached: np.ndarray
@@ -236,7 +236,7 @@ def _pilots(grid_run: GridRun, times: Times, corrects: bool) -> Goal:
     return goal
 
 
-def with_inputs(grid_run: GridRun, by_point: Inputs, shared: dict[str, Any]) -> GridRun:
+def with_point_inputs(grid_run: GridRun, by_point: Inputs, shared: dict[str, Any]) -> GridRun:
     """The batch with inputs that have a row for each point, and with others that all share."""
     columns = {name: np.array(rows) for name, rows in by_point.changes().items()}
     if not grid_run.grid.axes:
@@ -269,9 +269,9 @@ def _shared_clock(first: Times, found: Sequence[Sequence[_Piloted]]) -> tuple[Ti
     return Times(first.h, BLOCK * int(np.ceil(burn / BLOCK - 1e-6)), window), steps
 
 
-def prepare_rates(
+def run_rate_pilots(
     grid_run: GridRun, invasions: Sequence[Invasion], corrects: bool
-) -> tuple[GridRun, BiasBounds]:
+) -> tuple[GridRun, PilotFindings]:
     """Run pilots at every point, and give the batch their residents, weights and clock.
 
     All points share the head start that the slowest needs, as far as the batch can afford it.
@@ -315,13 +315,15 @@ def prepare_rates(
             grid_run,
             run=grid_run.run.planned(history_capacity=2 * grid_run.run.plan.history_capacity),
         )
-    picks = [attrgetter(f"settled.{name}") for name in BiasBounds._fields[:-1]]
+    picks = [attrgetter(f"settled.{name}") for name in PilotFindings._fields[:-1]]
     fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
-    doubts = BiasBounds(*(x.reshape(*grid_run.grid.shape, -1) for x in fields))
-    return with_inputs(grid_run, columns, times._replace(h=steps[0]).inputs().changes()), doubts
+    doubts = PilotFindings(*(x.reshape(*grid_run.grid.shape, -1) for x in fields))
+    return with_point_inputs(
+        grid_run, columns, times._replace(h=steps[0]).inputs().changes()
+    ), doubts
 
 
-def prepare_averages(grid_run: GridRun) -> GridRun:
+def run_average_pilots(grid_run: GridRun) -> GridRun:
     """Run pilots at every point, and give the batch the weights for its time averages.
 
     Such an average is over a finite time, so only the shocks can serve as its controls.
@@ -342,10 +344,10 @@ def prepare_averages(grid_run: GridRun) -> GridRun:
     job, pilots = Follow(True, averages=True), run.planned(shared_counts=True)
     scheduler = Scheduler(job, pilots, *rows_for(grid_run.grid), grid_run.executor)
     scales, weights = zip(*scheduler.solve(at_every_point(grid_run.grid, each)), strict=True)
-    return with_inputs(grid_run, Inputs(average_scale=scales, average_weights=weights), {})
+    return with_point_inputs(grid_run, Inputs(average_scale=scales, average_weights=weights), {})
 
 
-def with_averages(run: Run, indices: Array) -> Outcome:
+def outcomes_with_controls(run: Run, indices: Array) -> Outcome:
     """The run's outcomes, with any control variates taken off the time averages."""
     if run.inputs.average_weights is None or run.inputs.average_scale is None:
         return run.outcomes(indices)
@@ -358,8 +360,8 @@ def with_averages(run: Run, indices: Array) -> Outcome:
     return outcome._replace(time_average=outcome.time_average - noise)
 
 
-def judged(
-    rate: Moments, change: Moments | None, doubts: BiasBounds, h: float
+def summarise_rates(
+    rate: Moments, change: Moments | None, doubts: PilotFindings, h: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a batch's mean rates, their standard errors, and whether the residents settled.
 

@@ -26,7 +26,15 @@ from .assembly import MOST_SPECIES, Assembly, Hold, members_of
 from .coexistence import Community, Trap
 from .ensemble import Ensemble
 from .estimate import Estimate
-from .fates import CHANCE, CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED, Fate
+from .fates import (
+    CYCLES_TO_EXTINCTION,
+    DEPENDS_ON_CHANCE,
+    DIES_OUT,
+    PERSISTS,
+    UNBOUNDED,
+    UNDECIDED,
+    Fate,
+)
 
 # A fraction of the paths that is too small to change a fate: of failures, or of stragglers.
 _FEW = 0.01
@@ -170,14 +178,14 @@ class _Hearing:
         if can_be_lost and lost.any():
             if any(self._outcome_at(end) == UNDECIDED for end in self.ends):
                 return _undecided(f"{seen} Whether it recovers from low numbers is not known.")
-            return Fate(CHANCE, f"{seen} Another {lost.sum()} had lost it.")
+            return Fate(DEPENDS_ON_CHANCE, f"{seen} Another {lost.sum()} had lost it.")
 
         steady = ensemble.is_steady(self.species)
         escaped_late = escaped & ensemble.was_steady(self.species)
         if steady.mean() <= _FEW or escaped_late.sum() >= _LATE_ESCAPES:
             return Fate(UNBOUNDED, f"{seen} The others are not lost, and follow in time.")
         return Fate(
-            CHANCE,
+            DEPENDS_ON_CHANCE,
             f"{seen} Another {steady.sum()} had held a steady level so far.",
             needs_longer_run=ensemble.is_rising(self.species),
         )
@@ -216,9 +224,9 @@ class _Hearing:
         if end.is_cycle:
             if not end.attracts:
                 return UNDECIDED
-            return CYCLES if is_member else DIES
+            return CYCLES_TO_EXTINCTION if is_member else DIES_OUT
         if not is_member:
-            return DIES if self.bounds[end.species][1, self.species] < 0 else UNDECIDED
+            return DIES_OUT if self.bounds[end.species][1, self.species] < 0 else UNDECIDED
         if self.assembly.holds.get(end.species) is Hold.UNKNOWN:
             survives_a_fall = all(
                 self.species in x.species for x in self.assembly.ends(end.species)
@@ -231,8 +239,8 @@ class _Hearing:
         words = evidence.cycle_in_words(self.assembly, cycle)
         reasons = {
             UNDECIDED: f"the invasion rates do not tell whether {words} attracts or repels.",
-            DIES: f"it cannot invade anywhere on {words}, which attracts.",
-            CYCLES: f"{words} attracts: they take turns at ever deeper lows, until one is lost.",
+            DIES_OUT: f"it cannot invade anywhere on {words}, which attracts.",
+            CYCLES_TO_EXTINCTION: f"{words} attracts: they take turns at ever deeper lows, until one is lost.",
         }
         return Fate(outcome, reasons[outcome])
 
@@ -267,7 +275,7 @@ class _Hearing:
         sign_at_zero = assembly.hypotheses.sign_at_zero
         fragile = {i for i in community & assembly.fragile if sign_at_zero(logs, i, True) < 0}
         if self.species in fragile:
-            return Fate(DIES, evidence.NOISE_EMPTIES_IT, is_doomed=True)
+            return Fate(DIES_OUT, evidence.NOISE_EMPTIES_IT, is_doomed=True)
 
         at_an_edge = fragile | assembly.emptied(community) | assembly.with_allee_threshold
         at_risk = at_an_edge & community & assembly.influences(frozenset([self.species]))
@@ -302,7 +310,7 @@ class _Hearing:
         if self._outcome_at(end) == UNDECIDED:
             return _undecided(evidence.why_unsure(*arguments))
         reason = evidence.why_it_cannot_invade(*arguments)
-        return Fate(DIES, reason, is_doomed=self._is_behind_an_edge())
+        return Fate(DIES_OUT, reason, is_doomed=self._is_behind_an_edge())
 
     def _fate_at_the_ends(self) -> Fate:
         """Judge the species from the possible ends, and from those that paths reach."""
@@ -320,7 +328,7 @@ class _Hearing:
 
         outcomes = [self._outcome_at(end) for end in visited]
         if len(set(outcomes) - {UNDECIDED}) > 1:
-            return Fate(CHANCE, evidence.chances_in_words(self.assembly, ends, reached))
+            return Fate(DEPENDS_ON_CHANCE, evidence.chances_in_words(self.assembly, ends, reached))
 
         on_their_way = np.mean(reached < 0)
         if UNDECIDED in outcomes:
@@ -412,7 +420,7 @@ def judge(assembly: Assembly, start: Community, paths: int) -> AdaptiveAlgorithm
     yield from assembly.build()
     present = start | members_of(ensemble.was_ever_present)
 
-    absent = Fate(DIES, "it is absent from u0, and nothing brings it in.")
+    absent = Fate(DIES_OUT, "it is absent from u0, and nothing brings it in.")
     fates = dict.fromkeys(sorted(assembly.everyone), absent)
     open_cases = present
     stretch: float | None = 1

@@ -26,7 +26,7 @@ def path_rates(
     return seen.rate - noise.sum(axis=1), parts - noise
 
 
-def strays(parts: Numbers, time: Numbers, xp: ModuleType = np) -> Numbers:
+def distances_from_chord(parts: Numbers, time: Numbers, xp: ModuleType = np) -> Numbers:
     """How far each path's sum of parts lies from a straight line, at the end of each segment."""
     share = time / time.sum(axis=-1, keepdims=True)
     return xp.cumsum(parts - parts.sum(axis=-1, keepdims=True) * share, axis=-1)

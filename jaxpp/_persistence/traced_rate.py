@@ -26,7 +26,7 @@ from .._random.keys import BLOCK
 from .._solver.time_grid import TimeGrid
 from . import rate_estimator
 from .estimate import Estimate
-from .grid_rates import unless_failed
+from .grid_rates import nan_if_failed
 
 _LEVELS = 3  # of pilots after the first, each four times as long as the last
 # The stages of the loop over pilots. The second is left out if there are no control variates.
@@ -160,9 +160,9 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
     run = run.changed(inputs).replace(time_grid=time_grid)
     status, time, each, parts = map_paths(_Rates(job), run, paths)
 
-    path_rates = unless_failed(status, each)
+    path_rates = nan_if_failed(status, each)
     rate = path_rates.mean()
-    strays = rate_estimator.strays(parts, time, jnp)
+    strays = rate_estimator.distances_from_chord(parts, time, jnp)
     after_whole_periods = rate_estimator.at_whole_periods(time[0], scales.period, jnp)
 
     # The user's clock cannot be lengthened here, so it may miss the model's slow changes. If only

@@ -12,7 +12,12 @@ from .._checks import choice
 from .._execution.run import Run
 from .._model.model import Model
 from .._model.published import bounds_of
-from .._persistence.grid_rates import Invasion, best_rates, for_each, unless_failed
+from .._persistence.grid_rates import (
+    Invasion,
+    controlled_invasion_rates,
+    map_invasions,
+    nan_if_failed,
+)
 from .._tracing.function import Function
 from .._tracing.signature import Signature
 
@@ -64,7 +69,9 @@ class Observable:
 
     def __call__(self, run: Run, indices: Array) -> Array:
         if self.invasions:
-            return for_each(self.invasions, run, lambda rare: best_rates(rare, indices))
+            return map_invasions(
+                self.invasions, run, lambda rare: controlled_invasion_rates(rare, indices)
+            )
         if isinstance(self.of, str):
             powers = 2 if self.of == "second_moment" else 1
             run = run.planned(powers=powers, passages=self.of == "extinction_probability")
@@ -76,7 +83,7 @@ class Observable:
             values = jax.vmap(self._own)(statistics)
         elif self.of == "extinction_probability":
             # A path that has crossed counts as crossed, even if it fails later.
-            not_crossed = unless_failed(outcome.status, jnp.zeros(statistics.extinct.shape))
+            not_crossed = nan_if_failed(outcome.status, jnp.zeros(statistics.extinct.shape))
             return jnp.where(statistics.extinct, 1.0, not_crossed)
         elif self.of.endswith("_margin"):
             bounds = bounds_of(run.model, self.kappa)
@@ -84,7 +91,7 @@ class Observable:
             values = average - bounds.lower if self.of == "lower_margin" else bounds.upper - average
         else:
             values = getattr(statistics, self.of)
-        return unless_failed(outcome.status, values)
+        return nan_if_failed(outcome.status, values)
 
 
 def _users_own(model: Model, function: Callable[[PathStatistics], Any]) -> Observable:

@@ -25,9 +25,9 @@ from .._io.run_record import describe_run
 from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, structure_of, typed_start
-from .._persistence.fates import CHANCE, CYCLES, UNBOUNDED
+from .._persistence.fates import CYCLES_TO_EXTINCTION, DEPENDS_ON_CHANCE, UNBOUNDED
 from .._persistence.grid_rates import at_every_point
-from .._persistence.presence import FAILED, FROM_U0, START, UNSETTLED
+from .._persistence.long_run_community import DEPENDS_ON_START, FAILED, SETTLED_FROM_U0, UNSETTLED
 from .._slopes.difference_steps import (
     StepRule,
     choose_stencil,
@@ -50,10 +50,10 @@ _USUAL_STEPS = StepRule(given=None, from_model=True)
 _BUDGET_PER_ESTIMATE = 2e7  # path-steps, for each point's averages and for each slope of them
 _MEMORY = 3e8  # bytes, for the saved points of all that is run at a time
 ADVICE = {
-    START: "give u0 to get the averages from one start",
-    CHANCE: "paths from one start end in different ways; see verdict",
+    DEPENDS_ON_START: "give u0 to get the averages from one start",
+    DEPENDS_ON_CHANCE: "paths from one start end in different ways; see verdict",
     UNBOUNDED: "see verdict",
-    CYCLES: "see verdict",
+    CYCLES_TO_EXTINCTION: "see verdict",
     HEAVY: "rare peaks hold so much of the mean that it has no error bar; try its logarithm",
     UNSETTLED: "no run that could be afforded has settled; raise budget or t1, or see verdict",
     FAILED: "paths failed, or the model is undefined there; try a smaller dt",
@@ -306,7 +306,7 @@ def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
             terms = f" {negative_terms(goal.run.structure)}".rstrip() * (outcome == FAILED)
             reason = f"{advice}. See .outcome.{terms}"
             warn(f"{which} the outcome {outcome!r}, and so no number: {reason}")
-    if (outcomes == FROM_U0).any():
+    if (outcomes == SETTLED_FROM_U0).any():
         warn("Some averages hold from u0 alone, and other starts end otherwise. See .outcome.")
     if no_events := result.attrs.get("no_events", 0):
         warn(

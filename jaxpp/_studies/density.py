@@ -10,7 +10,7 @@ from .._checks import choice, flag, numeric, warn, whole
 from .._estimators.starts import whole_community
 from .._execution.grid import Grid
 from .._model.model import Model, structure_of
-from .._persistence.presence import FROM_U0
+from .._persistence.long_run_community import SETTLED_FROM_U0
 from .averaging import ADVICE, Averaging
 
 if TYPE_CHECKING:
@@ -122,6 +122,6 @@ def stationary_density(
         warn(f"The outcome is {found.outcome!r}, and so the density is NaN: {advice}.")
     elif result["density_error"].max() > call.rtol * result["density"].max():
         warn(f"Some errors are above rtol={rtol:g}. Raise budget or rtol, or take fewer bins.")
-    if found.outcome == FROM_U0:
+    if found.outcome == SETTLED_FROM_U0:
         warn("The density holds from u0 alone, and other starts end otherwise.")
     return result

@@ -14,7 +14,7 @@ from .._execution.grid_run import GridRun, measure
 from .._execution.run import Inputs, Run
 from .._model.expression import Expression, expression_of
 from .._model.model import Model
-from .._persistence.grid_rates import Invasion, for_each, plain_rates, unless_failed
+from .._persistence.grid_rates import Invasion, map_invasions, nan_if_failed, plain_invasion_rates
 from .invasion import invasion_rate
 from .long_run import long_run
 from .parameter_box import Box, sobol_points
@@ -38,13 +38,17 @@ class _Answers:
 
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
         if self.invasion:
-            return {"value": for_each([self.invasion], run, lambda x: plain_rates(x, indices))}
+            return {
+                "value": map_invasions(
+                    [self.invasion], run, lambda x: plain_invasion_rates(x, indices)
+                )
+            }
         run = run.replace(start=run.start._replace(stationary=True, totals=run.inputs.totals))
         outcome = run.planned(powers=1, passages=False, expression=self.expression).outcomes(
             indices
         )
         assert outcome.time_average is not None
-        return {"value": unless_failed(outcome.status, outcome.time_average)}
+        return {"value": nan_if_failed(outcome.status, outcome.time_average)}
 
 
 class _Checked(NamedTuple):

@@ -21,8 +21,8 @@ from .._model.model import Model
 from .._model.published import regions_of
 from .._persistence.adaptive_rate import measure
 from .._persistence.assembly import Assembly, started
-from .._persistence.fates import CYCLES, DIES, PERSISTS, UNBOUNDED, UNDECIDED
-from .._persistence.grid_rates import Invasion, at_every_point, estimator, rows_for
+from .._persistence.fates import CYCLES_TO_EXTINCTION, DIES_OUT, PERSISTS, UNBOUNDED, UNDECIDED
+from .._persistence.grid_rates import Invasion, at_every_point, estimator_name, rows_for
 from .._persistence.judge import judge
 from .graph import assembly_for, warn_if_short
 from .sweep import SWEEP_VARIABLES, measure_sweep, warn_of_unreliable_means, with_invader_groups
@@ -88,7 +88,7 @@ def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
     outcomes = goal.solve(at_every_point(grid, each, goal, fallback=undecided))
     found = np.reshape(outcomes, (*grid.shape, -1))
     persists = np.isin(found, (PERSISTS, UNBOUNDED)).astype(np.int8) - np.isin(
-        found, (DIES, CYCLES)
+        found, (DIES_OUT, CYCLES_TO_EXTINCTION)
     )
     return {
         "fate": ((*grid.dims, "species"), found),
@@ -162,7 +162,7 @@ def phase_diagram(
         raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
     if flag("step_bias", step_bias) and refines:
         raise ValueError("With a tolerance the step's bias is in the error. Leave out step_bias.")
-    method = estimator(control_variates, out, True)
+    method = estimator_name(control_variates, out, True)
     arguments = dict(
         u0=default_start(model, u0, t1 is None or dt is None), t1=t1, dt=dt, burn_in=burn_in,
         seed=seed, key=key, scheme=scheme, sampler=sampler,

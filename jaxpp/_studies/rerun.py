@@ -11,7 +11,7 @@ from .._io.result_files import load, stamp
 from .._io.run_record import describe_model, describe_run, differences, restore_model, run_arguments
 from .._model.expression import expression_of, stored_average
 from .._model.model import Model
-from .._persistence.grid_rates import AS_FIRST_STORED
+from .._persistence.grid_rates import WITHOUT_PILOTS
 from .._slopes.difference_steps import AbsoluteSteps
 from .._slopes.observables import build_observable
 from .long_run import long_run
@@ -62,7 +62,7 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
     if kind != "simulate":
         arguments["grid"] = _grid(result, settings["grid"])
     if kind != "simulate" and not is_long_run:
-        methods = {None: AS_FIRST_STORED, "plain": False, "rates": None, "all": True}
+        methods = {None: WITHOUT_PILOTS, "plain": False, "rates": None, "all": True}
         method = arguments.pop("estimator", None)
         had_rates = arguments.get(
             "invasion", arguments.get("of", "invasion_rate") == "invasion_rate"

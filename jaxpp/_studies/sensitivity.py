@@ -19,8 +19,14 @@ from .._execution.moments import Moments, Table
 from .._execution.run import EXTINCTION_THRESHOLD, Inputs, Run
 from .._execution.scheduler import Times
 from .._model.model import Model
-from .._persistence.grid_rates import BiasBounds, estimator, judged, prepare_rates, with_inputs
-from .._persistence.presence import ANSWERED
+from .._persistence.grid_rates import (
+    PilotFindings,
+    estimator_name,
+    run_rate_pilots,
+    summarise_rates,
+    with_point_inputs,
+)
+from .._persistence.long_run_community import ANSWERED
 from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import StepRule, parameter_sizes
 from .._slopes.observables import Observable, PathStatistics, build_observable
@@ -145,11 +151,11 @@ def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _values(
-    job: DerivativeJob, value: Moments, doubts: BiasBounds | None, h: float
+    job: DerivativeJob, value: Moments, doubts: PilotFindings | None, h: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the quantity's own mean, its standard error, and whether any residents settled."""
     if doubts:
-        return judged(value, None, doubts, h)
+        return summarise_rates(value, None, doubts, h)
     se = value.se
     if not job.observable.smooth:
         has_no_events = (value.lowest == value.highest) & np.isin(value.lowest, (0, 1))
@@ -162,7 +168,7 @@ def _gradients(
     job: DerivativeJob,
     table: Table,
     flags: np.ndarray,
-    doubts: BiasBounds | None,
+    doubts: PilotFindings | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean slopes and their standard errors, (..., names, labels)."""
     gradient = table["gradient"]
@@ -190,13 +196,13 @@ def _dataset(
     import xarray
 
     sizes = parameter_sizes(grid_run.run, grid_run.grid, job.names, job.observable.smooth)
-    doubts: BiasBounds | None = None
+    doubts: PilotFindings | None = None
     if method:
-        grid_run, doubts = prepare_rates(
+        grid_run, doubts = run_rate_pilots(
             grid_run, job.observable.invasions, corrects=method != "plain"
         )
     if job.differenced and rule.from_model:
-        grid_run = with_inputs(grid_run, Inputs(parameter_sizes=sizes), {})
+        grid_run = with_point_inputs(grid_run, Inputs(parameter_sizes=sizes), {})
     table = measured(grid_run)
 
     theta = _at_points(grid_run, Run.value, job.names)
@@ -399,7 +405,7 @@ def sensitivity(
     }
     if control_variates is True and not quantity.invasions:
         raise ValueError("control_variates belongs to of='invasion_rate'. Leave it out.")
-    method = estimator(control_variates, out, bool(quantity.invasions))
+    method = estimator_name(control_variates, out, bool(quantity.invasions))
     options |= {"estimator": method} if method else {}
     settings = grid_run.settings(
         "sensitivity", options | {"elasticity": flag("elasticity", elasticity)}

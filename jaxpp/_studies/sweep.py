@@ -18,12 +18,12 @@ from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.crossings import negative_terms
 from .._model.model import Model, structure_of
 from .._persistence.grid_rates import (
-    BiasBounds,
     Invasion,
-    estimator,
-    judged,
-    prepare_averages,
-    prepare_rates,
+    PilotFindings,
+    estimator_name,
+    run_average_pilots,
+    run_rate_pilots,
+    summarise_rates,
 )
 from .heavy_tails import HEAVY_TAIL, has_heavy_tail
 from .risks import estimate_risk
@@ -87,7 +87,7 @@ def _standard_error(grid_run: GridRun, table: Table, name: str) -> np.ndarray:
 
 
 def means_dataset(
-    grid_run: GridRun, means: SweepJob, table: Table, doubts: BiasBounds | None
+    grid_run: GridRun, means: SweepJob, table: Table, doubts: PilotFindings | None
 ) -> "Dataset":
     """Give the measured moments their names and dimensions."""
     import xarray
@@ -108,7 +108,7 @@ def means_dataset(
     if "crossed" in table:
         data |= {name: ((*dims, "species"), x) for name, x in _risks(grid_run, table).items()}
     if doubts:
-        found = judged(
+        found = summarise_rates(
             table["invasion_rate"], table["change"], doubts, float(grid_run.run.time_grid.h)
         )
         names = ("invasion_rate", "invasion_rate_se", "residents_settled")
@@ -131,9 +131,9 @@ def measure_sweep(
     """Run the pilots that the `method` calls for, then the batch itself, and name the results."""
     doubts = None
     if method and means.invasions:
-        grid_run, doubts = prepare_rates(grid_run, means.invasions, corrects=method != "plain")
+        grid_run, doubts = run_rate_pilots(grid_run, means.invasions, corrects=method != "plain")
     if method == "all" and means.averages:
-        grid_run = prepare_averages(grid_run)
+        grid_run = run_average_pilots(grid_run)
     return with_invader_groups(
         means_dataset(grid_run, means, measured(grid_run), doubts), means.invasions
     )
@@ -253,7 +253,7 @@ def sweep(
         "step_bias": means.step_bias,
     }
     # The method says which means get control variates, and so whether pilots must run first.
-    method = estimator(control_variates, out, bool(rated))
+    method = estimator_name(control_variates, out, bool(rated))
     settings = grid_run.settings("sweep", options | ({"estimator": method} if method else {}))
     # `conduct` reads or resumes the file `out`, and calls the study for what is left to do.
     study = partial(measure_sweep, grid_run, means, method)

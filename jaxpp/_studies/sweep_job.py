@@ -9,11 +9,11 @@ from .._execution.run import Run
 from .._execution.shortening import shortens, step_errors
 from .._persistence.grid_rates import (
     Invasion,
-    for_each,
-    plain_rates,
+    map_invasions,
+    nan_if_failed,
+    outcomes_with_controls,
+    plain_invasion_rates,
     rates_and_changes,
-    unless_failed,
-    with_averages,
 )
 from .._solver.schemes import weak_order
 from .risks import is_undecided
@@ -31,7 +31,7 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
 def time_average(run: Run, indices: Array) -> Array:
     outcome = run.planned(powers=1, passages=False).outcomes(indices)
     assert outcome.time_average is not None
-    return unless_failed(outcome.status, outcome.time_average)
+    return nan_if_failed(outcome.status, outcome.time_average)
 
 
 @dataclass(frozen=True)
@@ -49,24 +49,24 @@ class SweepJob:
                 zip(("invasion_rate", "change"), rates_and_changes(rare, indices), strict=True)
             )
         else:
-            rates = {"invasion_rate": plain_rates(rare, indices)}
+            rates = {"invasion_rate": plain_invasion_rates(rare, indices)}
         if self.step_bias:
             coarse, fine, factor = halving_pair(rare)
-            change = plain_rates(coarse, indices) - plain_rates(fine, indices)
+            change = plain_invasion_rates(coarse, indices) - plain_invasion_rates(fine, indices)
             rates["invasion_rate_bias"] = factor * change
         return rates
 
     def _averages(self, run: Run, indices: Array) -> dict[str, Array]:
         run = run.planned(powers=1 + self.second_moment, step_errors=shortens(run))
-        outcome = with_averages(run, indices)
+        outcome = outcomes_with_controls(run, indices)
         assert outcome.time_average is not None and outcome.extinction_time is not None
-        outputs = {"time_average": unless_failed(outcome.status, outcome.time_average)}
+        outputs = {"time_average": nan_if_failed(outcome.status, outcome.time_average)}
         if outcome.second_moment is not None:
-            outputs["second_moment"] = unless_failed(outcome.status, outcome.second_moment)
+            outputs["second_moment"] = nan_if_failed(outcome.status, outcome.second_moment)
 
         crossed = jnp.isfinite(outcome.extinction_time).astype(float)
         if run.plan.revision == 1:
-            outputs["extinct_fraction"] = unless_failed(outcome.status, crossed)
+            outputs["extinct_fraction"] = nan_if_failed(outcome.status, crossed)
         else:
             undecided = is_undecided(outcome.status, outcome.extinction_time)
             outputs |= {"crossed": crossed, "undecided": undecided.astype(float)}
@@ -82,6 +82,6 @@ class SweepJob:
             change = time_average(coarse, indices) - time_average(fine, indices)
             outputs["time_average_bias"] = factor * change
         if self.invasions:
-            outputs |= for_each(self.invasions, run, lambda rare: self._rates(rare, indices))
+            outputs |= map_invasions(self.invasions, run, lambda rare: self._rates(rare, indices))
         failed = [jnp.isnan(x).reshape(len(x), -1).any(axis=1) for x in outputs.values()]
         return outputs | {"failed": jnp.stack(failed).any(axis=0).astype(float)}

@@ -20,15 +20,15 @@ from .._estimators.step_choice import StepChoice
 from .._execution.scheduler import ROW, AdaptiveAlgorithm
 from .._model.expression import Expression
 from .assembly import Assembly, members_of, started, typical_starts
-from .fates import CHANCE, DIES, PERSISTS, UNDECIDED, Fate
+from .fates import DEPENDS_ON_CHANCE, DIES_OUT, PERSISTS, UNDECIDED, Fate
 from .judge import Judgement, judge
 
 SETTLED = "settled"
-FROM_U0 = "settled from u0"
-START = "depends on the start"
+SETTLED_FROM_U0 = "settled from u0"
+DEPENDS_ON_START = "depends on the start"
 UNSETTLED = "unsettled"
 FAILED = "failed"
-ANSWERED = (SETTLED, FROM_U0, DIES)
+ANSWERED = (SETTLED, SETTLED_FROM_U0, DIES_OUT)
 """The outcomes that come with a number."""
 
 # The stretch after which the judge is asked, rather than longer pilots.
@@ -41,7 +41,7 @@ _PATHS_FROM_THE_START = 4 * ROW
 
 
 @dataclasses.dataclass
-class Presence:
+class LongRunCommunity:
     """Who is there in the long run.
 
     Attributes:
@@ -63,7 +63,11 @@ class Presence:
         for outcome in self.of_states[list(states)]:
             if outcome not in ANSWERED:
                 return str(outcome)
-        return FROM_U0 if FROM_U0 in self.of_states or self.settled.elsewhere else SETTLED
+        return (
+            SETTLED_FROM_U0
+            if SETTLED_FROM_U0 in self.of_states or self.settled.elsewhere
+            else SETTLED
+        )
 
     def outcomes(self, expression: Expression | None) -> np.ndarray:
         """The outcome of each of the expression's outputs, or else of each state."""
@@ -77,7 +81,7 @@ class Presence:
             outcomes[output] = self.outcome_of(states or range(len(self.of_states)))
         return outcomes
 
-    def strays_return(self) -> AdaptiveAlgorithm[bool]:
+    def dips_recover(self) -> AdaptiveAlgorithm[bool]:
         """Whether paths that seem to have lost a resident are only in a deep dip.
 
         They are if the judge finds that every resident recovers whenever it is rare.
@@ -145,15 +149,15 @@ def _outcomes_from_fates(goal: Goal, fates: Sequence[Fate]) -> np.ndarray:
         outcomes[groups.mask([species])] = renamed.get(fate.outcome, fate.outcome)
 
     persists = outcomes == SETTLED
-    left_to_chance = outcomes == CHANCE
+    left_to_chance = outcomes == DEPENDS_ON_CHANCE
     outcomes[persists & downstream(goal.run.structure, ~np.isin(outcomes, ANSWERED))] = UNSETTLED
-    outcomes[persists & downstream(goal.run.structure, left_to_chance)] = CHANCE
+    outcomes[persists & downstream(goal.run.structure, left_to_chance)] = DEPENDS_ON_CHANCE
     return outcomes
 
 
 def _as_judged(
-    goal: Goal, whole: Case, job: Follow, first: Presence
-) -> AdaptiveAlgorithm[Presence]:
+    goal: Goal, whole: Case, job: Follow, first: LongRunCommunity
+) -> AdaptiveAlgorithm[LongRunCommunity]:
     """Ask the judge who persists, and settle those. `first` is what pilots of everyone found."""
     judgement = yield from _ask_the_judge(goal, whole)
     outcomes = _outcomes_from_fates(goal, judgement.fates)
@@ -161,7 +165,7 @@ def _as_judged(
 
     # If the first pilots rested in a state that cannot last, their other ends say nothing.
     settled = first.settled
-    rested_in_vain = settled.reached and np.any(settled.lasting & (outcomes == DIES))
+    rested_in_vain = settled.reached and np.any(settled.lasting & (outcomes == DIES_OUT))
     elsewhere = judgement.has_several_ends or (settled.elsewhere and not rested_in_vain)
 
     # Each round gives up on the states that do not settle, and on all that depend on them.
@@ -184,14 +188,18 @@ def _as_judged(
             outcomes[np.isin(outcomes, ANSWERED) & blamed] = UNSETTLED
 
     settled = settled._replace(elsewhere=bool(elsewhere or settled.elsewhere))
-    return Presence(whole, settled, step_choice, outcomes, judgement)
+    return LongRunCommunity(whole, settled, step_choice, outcomes, judgement)
 
 
-def presence(goal: Goal, whole: Case, job: Follow, has_start: bool) -> AdaptiveAlgorithm[Presence]:
+def find_long_run_community(
+    goal: Goal, whole: Case, job: Follow, has_start: bool
+) -> AdaptiveAlgorithm[LongRunCommunity]:
     """Settle the whole community. `has_start` says whether the user has chosen u0."""
     step_choice = StepChoice(goal, whole, job)
     settled = yield from settle(step_choice, whole, most=_PATIENCE)
-    community = Presence(whole, settled, step_choice, np.full(len(whole.kept), SETTLED, object))
+    community = LongRunCommunity(
+        whole, settled, step_choice, np.full(len(whole.kept), SETTLED, object)
+    )
     if math.isnan(settled.low):
         community.of_states[:] = FAILED
         return community
@@ -204,9 +212,9 @@ def presence(goal: Goal, whole: Case, job: Follow, has_start: bool) -> AdaptiveA
     community.settled = settled._replace(case=case)
 
     is_answered = np.isin(outcomes, ANSWERED)
-    outcomes[is_answered & ~case.kept] = DIES
+    outcomes[is_answered & ~case.kept] = DIES_OUT
     if not has_start and (settled.elsewhere or case.totals[1].any()):
-        outcomes[is_answered] = START
+        outcomes[is_answered] = DEPENDS_ON_START
     elif settled.elsewhere:
-        outcomes[outcomes == SETTLED] = FROM_U0
+        outcomes[outcomes == SETTLED] = SETTLED_FROM_U0
     return community
