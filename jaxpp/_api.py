@@ -36,7 +36,7 @@ from ._studies.sensitivity import sensitivity
 from ._studies.simulate import grad, simulate
 from ._studies.solution import Solution
 from ._studies.suggest_dt import SuggestedStep, suggest_dt
-from ._studies.sweep import sweep
+from ._studies.sweep_results import sweep
 from ._studies.threshold import Threshold, threshold
 from ._studies.verdict import Verdict, verdict
 from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise

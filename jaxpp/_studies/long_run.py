@@ -9,7 +9,7 @@ from jax import Array
 from .._execution.grid import Grid, parse_grid
 from .._model.model import Model
 from .averaging import VARIABLES, Averaging
-from .sweep import GridLike
+from .sweep_results import GridLike
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -25,8 +25,13 @@ from .._persistence.fates import CYCLES_TO_EXTINCTION, DIES_OUT, PERSISTS, UNBOU
 from .._persistence.grid_rates import Invasion, at_every_point, estimator_name, rows_for
 from .._persistence.judge import judge
 from .graph import assembly_for, warn_if_short
-from .sweep import SWEEP_VARIABLES, measure_sweep, warn_of_unreliable_means, with_invader_groups
 from .sweep_job import SweepJob
+from .sweep_results import (
+    SWEEP_VARIABLES,
+    measure_sweep,
+    warn_of_unreliable_means,
+    with_invader_groups,
+)
 
 if TYPE_CHECKING:
     from xarray import Dataset

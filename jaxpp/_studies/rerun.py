@@ -18,7 +18,7 @@ from .long_run import long_run
 from .phase import phase_diagram
 from .sensitivity import sensitivity
 from .simulate import simulate
-from .sweep import sweep
+from .sweep_results import sweep
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -31,7 +31,7 @@ from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import StepRule, parameter_sizes
 from .._slopes.observables import Observable, PathStatistics, build_observable
 from .averaging import VARIABLES, Averaging
-from .sweep import GridLike, named_species, with_invader_groups
+from .sweep_results import GridLike, named_species, with_invader_groups
 
 if TYPE_CHECKING:
     from xarray import Dataset
