@@ -20,12 +20,14 @@ from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
 from ._persistence.estimate import Estimate
 from ._slopes.observables import PathStatistics
 from ._solver.plan import Status
+from ._studies.covariance import stationary_covariance
 from ._studies.density import stationary_density
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium
 from ._studies.extinction import extinction_curve, mean_extinction_time
 from ._studies.global_sensitivity import global_sensitivity
+from ._studies.grad import grad
 from ._studies.graph import InvasionGraph, invasion_graph
-from ._studies.histogram import stationary_covariance, stationary_histogram
+from ._studies.histogram import stationary_histogram
 from ._studies.invasion import invasion_rate
 from ._studies.linear_noise import linear_noise
 from ._studies.long_run import long_run
@@ -33,10 +35,10 @@ from ._studies.maximize import Maximum, maximize
 from ._studies.phase import phase_diagram
 from ._studies.rerun import rerun
 from ._studies.sensitivity import sensitivity
-from ._studies.simulate import grad, simulate
+from ._studies.simulate import simulate
 from ._studies.solution import Solution
 from ._studies.suggest_dt import SuggestedStep, suggest_dt
-from ._studies.sweep_results import sweep
+from ._studies.sweep import sweep
 from ._studies.threshold import Threshold, threshold
 from ._studies.verdict import Verdict, verdict
 from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise

@@ -16,7 +16,7 @@ from .._persistence.adaptive_rate import Reading, measure
 from .._persistence.estimate import Estimate
 from .._persistence.grid_rates import Invasion
 from .._persistence.traced_rate import traced_estimate
-from .simulate import warn_of_failures
+from .failures import warn_of_failures
 
 
 def refuse_unheld(species: str, reading: Reading) -> None:

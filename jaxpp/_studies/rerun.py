@@ -18,7 +18,7 @@ from .long_run import long_run
 from .phase import phase_diagram
 from .sensitivity import sensitivity
 from .simulate import simulate
-from .sweep_results import sweep
+from .sweep import sweep
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -46,7 +46,8 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
     kind = settings["kind"]
     if kind not in STUDIES_BY_KIND:
         raise ValueError(
-            f"The result is of the kind {kind!r}, and this jaxpp can repeat {', '.join(STUDIES_BY_KIND)}. "
+            f"The result is of the kind {kind!r}, and this jaxpp can repeat "
+            f"{', '.join(STUDIES_BY_KIND)}. "
             "Upgrade jaxpp."
         )
     arguments = run_arguments(settings["run"]) | settings["options"]

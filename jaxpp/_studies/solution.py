@@ -12,6 +12,7 @@ from .._execution.moments import mean_and_se
 from .._solver.derivatives import no_derivative
 from .._solver.plan import Status
 from .._text import Summary, plus_minus, table
+from .failures import describe_failures
 from .heavy_tails import HEAVY_TAIL
 from .risks import estimate_risk, is_undecided
 
@@ -23,12 +24,6 @@ _INDICATOR = (
     "Use jaxpp.sensitivity(model, of='extinction_probability', ...). To read them without a "
     "derivative, use jax.lax.stop_gradient(solution)."
 )
-
-
-def describe_failures(status: Any) -> str:
-    """Such as "3 NEGATIVE, 1 NUMERICAL"; empty if every path is sound."""
-    counts = np.bincount(np.asarray(status).ravel(), minlength=len(Status))
-    return ", ".join(f"{counts[code]} {code.name}" for code in Status if code and counts[code])
 
 
 class Solution(Summary, eqx.Module):

@@ -23,8 +23,8 @@ from .._persistence.fates import Fate
 from .._persistence.judge import judge, own_rate
 from .._persistence.lifetimes import lifetimes
 from .._text import Summary, plus_minus, table
+from .failures import warn_of_failures
 from .graph import InvasionGraph, as_graph, assembly_for, warn_if_short
-from .simulate import warn_of_failures
 
 _USUAL_PATHS = 400
 # A shorter run could not be cut into segments.
