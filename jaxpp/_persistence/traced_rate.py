@@ -26,7 +26,7 @@ from .._random.keys import BLOCK
 from .._solver.time_grid import TimeGrid
 from . import rate_estimator
 from .estimate import Estimate
-from .grid_rates import nan_if_failed
+from .rate_jobs import nan_if_failed
 
 _LEVELS = 3  # of pilots after the first, each four times as long as the last
 # The stages of the loop over pilots. The second is left out if there are no control variates.

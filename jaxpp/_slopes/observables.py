@@ -12,12 +12,8 @@ from .._checks import choice
 from .._execution.run import Run
 from .._model.model import Model
 from .._model.published import bounds_of
-from .._persistence.grid_rates import (
-    Invasion,
-    controlled_invasion_rates,
-    map_invasions,
-    nan_if_failed,
-)
+from .._persistence.invasion import Invasion
+from .._persistence.rate_jobs import controlled_invasion_rates, map_invasions, nan_if_failed
 from .._tracing.function import Function
 from .._tracing.signature import Signature
 

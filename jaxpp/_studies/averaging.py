@@ -26,7 +26,7 @@ from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, structure_of, typed_start
 from .._persistence.fates import CYCLES_TO_EXTINCTION, DEPENDS_ON_CHANCE, UNBOUNDED
-from .._persistence.grid_rates import at_every_point
+from .._persistence.grid_points import at_every_point
 from .._persistence.long_run_community import DEPENDS_ON_START, FAILED, SETTLED_FROM_U0, UNSETTLED
 from .._slopes.difference_steps import (
     StepRule,

@@ -14,7 +14,8 @@ from .._execution.grid_run import GridRun, measure
 from .._execution.run import Inputs, Run
 from .._model.expression import Expression, expression_of
 from .._model.model import Model
-from .._persistence.grid_rates import Invasion, map_invasions, nan_if_failed, plain_invasion_rates
+from .._persistence.invasion import Invasion
+from .._persistence.rate_jobs import map_invasions, nan_if_failed, plain_invasion_rates
 from .invasion import invasion_rate
 from .long_run import long_run
 from .parameter_box import Box, sobol_points

@@ -18,7 +18,7 @@ from .._persistence import evidence
 from .._persistence.assembly import MOST_SPECIES, Assembly, Hold, typical_starts
 from .._persistence.coexistence import Community, edges
 from .._persistence.estimate import Estimate
-from .._persistence.grid_rates import rows_for
+from .._persistence.grid_points import rows_for
 from .._text import Summary, table
 
 Names = tuple[str, ...]

@@ -14,7 +14,7 @@ from .._execution.grid import Grid
 from .._model.model import Model
 from .._persistence.adaptive_rate import Reading, measure
 from .._persistence.estimate import Estimate
-from .._persistence.grid_rates import Invasion
+from .._persistence.invasion import Invasion
 from .._persistence.traced_rate import traced_estimate
 from .failures import warn_of_failures
 

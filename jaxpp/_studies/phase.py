@@ -21,8 +21,10 @@ from .._model.model import Model
 from .._model.published import regions_of
 from .._persistence.adaptive_rate import measure
 from .._persistence.assembly import Assembly, started
+from .._persistence.estimator_names import estimator_name
 from .._persistence.fates import CYCLES_TO_EXTINCTION, DIES_OUT, PERSISTS, UNBOUNDED, UNDECIDED
-from .._persistence.grid_rates import Invasion, at_every_point, estimator_name, rows_for
+from .._persistence.grid_points import at_every_point, rows_for
+from .._persistence.invasion import Invasion
 from .._persistence.judge import judge
 from .graph import assembly_for, warn_if_short
 from .sweep_job import SweepJob

@@ -11,7 +11,7 @@ from .._io.result_files import load, stamp
 from .._io.run_record import describe_model, describe_run, differences, restore_model, run_arguments
 from .._model.expression import expression_of, stored_average
 from .._model.model import Model
-from .._persistence.grid_rates import WITHOUT_PILOTS
+from .._persistence.estimator_names import WITHOUT_PILOTS
 from .._slopes.difference_steps import AbsoluteSteps
 from .._slopes.observables import build_observable
 from .long_run import long_run

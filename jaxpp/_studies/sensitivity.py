@@ -19,13 +19,9 @@ from .._execution.moments import Moments, Table
 from .._execution.run import EXTINCTION_THRESHOLD, Inputs, Run
 from .._execution.scheduler import Times
 from .._model.model import Model
-from .._persistence.grid_rates import (
-    PilotFindings,
-    estimator_name,
-    run_rate_pilots,
-    summarise_rates,
-    with_point_inputs,
-)
+from .._persistence.estimator_names import estimator_name
+from .._persistence.grid_points import with_point_inputs
+from .._persistence.grid_rates import PilotFindings, run_rate_pilots, summarise_rates
 from .._persistence.long_run_community import ANSWERED
 from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import StepRule, parameter_sizes

@@ -13,10 +13,8 @@ from .._execution.grid_run import GridRun, conduct
 from .._execution.preflight import warn_of_coarse_step
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model
-from .._persistence.grid_rates import (
-    Invasion,
-    estimator_name,
-)
+from .._persistence.estimator_names import estimator_name
+from .._persistence.invasion import Invasion
 from .sweep_job import SweepJob
 from .sweep_results import (
     SWEEP_VARIABLES,

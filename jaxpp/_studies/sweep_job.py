@@ -7,11 +7,11 @@ from jax import Array
 
 from .._execution.run import Run
 from .._execution.shortening import shortens, step_errors
-from .._persistence.grid_rates import (
-    Invasion,
+from .._persistence.grid_averages import outcomes_with_controls
+from .._persistence.invasion import Invasion
+from .._persistence.rate_jobs import (
     map_invasions,
     nan_if_failed,
-    outcomes_with_controls,
     plain_invasion_rates,
     rates_and_changes,
 )

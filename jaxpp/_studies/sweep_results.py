@@ -11,13 +11,9 @@ from .._execution.grid_run import GridRun, Measure
 from .._execution.moments import Moments, Table
 from .._model.crossings import negative_terms
 from .._model.model import Model, structure_of
-from .._persistence.grid_rates import (
-    Invasion,
-    PilotFindings,
-    run_average_pilots,
-    run_rate_pilots,
-    summarise_rates,
-)
+from .._persistence.grid_averages import run_average_pilots
+from .._persistence.grid_rates import PilotFindings, run_rate_pilots, summarise_rates
+from .._persistence.invasion import Invasion
 from .heavy_tails import HEAVY_TAIL, has_heavy_tail
 from .risks import estimate_risk
 from .sweep_job import SweepJob

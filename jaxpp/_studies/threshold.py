@@ -24,7 +24,7 @@ from .._execution.scheduler import AdaptiveAlgorithm, Times, together
 from .._model.model import Model, structure_of
 from .._persistence.adaptive_rate import Reading
 from .._persistence.estimate import SAMPLING_ONLY
-from .._persistence.grid_rates import Invasion
+from .._persistence.invasion import Invasion
 from .._persistence.roots import Root, Search, distinct_crossings
 from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import parameter_sizes
