@@ -17,7 +17,7 @@ import jaxpp as pp
 from .._checks import unwarned
 from .._equations.typed import Typed
 from .._estimators.groups import in_words
-from .._model.display import shown
+from .._model.display import displayed_parameters
 from .._model.model import structure_of, values_of
 from .._spelling import printed
 from .findings import (
@@ -108,7 +108,9 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
     features = "".join(f" It has {feature}." for feature in structure.features(values))
     yield Paragraph(f"Its species are: {species}.{features} Noise is in Itô's sense.")
 
-    parameters = {name: float(value) for name, value in shown(structure, values).items()}
+    parameters = {
+        name: float(value) for name, value in displayed_parameters(structure, values).items()
+    }
     if parameters:
         yield Table(
             header=[printed(name) for name in parameters],

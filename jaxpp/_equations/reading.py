@@ -10,8 +10,8 @@ import numpy as np
 
 from . import tree
 from .grammar import Word, expression_words, parser
-from .heads import Head
 from .lags import over_lags
+from .left_sides import Head
 from .lost_signs import refuse_lost_signs
 from .names import Names, key
 from .printing import Printer

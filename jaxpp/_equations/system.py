@@ -8,7 +8,7 @@ from .._spelling import GREEK
 from . import differentials, tree
 from .families import Families
 from .grammar import Word, outside_brackets
-from .heads import Head, head, shape_of
+from .left_sides import Head, head, shape_of
 from .lost_signs import refuse_lost_signs
 from .names import Names, key
 from .printing import Printer

@@ -9,11 +9,11 @@ import numpy as np
 from .._terms.fluctuations import WhiteNoise
 from .._terms.general import Jump
 from .._terms.signed import Signed
+from .auxiliary import as_parameters, signed_lines, with_lines_as_parameters
 from .distributed import Distributed
 from .drift import Probe, split
 from .edition import CURRENT_EDITION, Edition
 from .functions import JumpRate, Rate
-from .lines import as_parameters, signed_lines, with_lines_as_parameters
 from .names import Names, key
 from .noise import GeneralClock, Noise
 from .printing import Printer

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from .._spelling import GREEK
 from . import differentials, missing, scripts
+from .ambiguities import refuse_two_readings, subscripted_names
 from .constants import Constants
 from .differentials import differential
-from .doubts import refuse_two_readings, subscripted_names
 from .edition import Edition
 from .grammar import Word, closing, joined, limits, outside_brackets
-from .heads import LONGEST_NAME
+from .left_sides import LONGEST_NAME
 from .names import Names, key, written
 from .source import Source
 from .tree import FUNCTIONS, Leaf, MistakeError

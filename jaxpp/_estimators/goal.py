@@ -114,7 +114,7 @@ def first_clock(
     if not is_concrete(blank):
         raise ValueError("t1 and dt cannot be chosen under jit, vmap or grad. Give both.")
     check_points(blank, grid)
-    events = blank.structure.frequency(blank.changed(grid.points()).values)
+    events = blank.structure.fastest_event_rate(blank.changed(grid.points()).values)
     step = 2.0 ** math.floor(-math.log2(4 * max(starting_pace(blank, grid), events)))
     if t1 is None:
         t1 = max(FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))

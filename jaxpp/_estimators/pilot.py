@@ -168,7 +168,7 @@ class Pilot:
             run, goal.groups, self.case, goal.pace, step_choice.scales.period or window
         )
         # The drift alone does not tell where a state with impulses is going.
-        is_disturbed = run.structure.flagged(
+        is_disturbed = run.structure.any_per_state(
             x.disturbs for _, x in run.structure.profiles(run.values)
         )
         ends = self.seen.log_final[self.near][:_PATHS_ON_THE_HOST].astype(float)

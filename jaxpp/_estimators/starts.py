@@ -10,7 +10,7 @@ from .._checks import is_traced
 from .._execution.preflight import speeds_at
 from .._execution.run import Run
 from .._execution.scheduler import ROW
-from .._model.model import Model, structure_of, typed_start, values_of
+from .._model.model import Model, default_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.general import General
@@ -66,7 +66,7 @@ def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
     If `natural`, the model's own scales take the place of ones where those would not do.
     """
     structure, values = structure_of(model), values_of(model)
-    if u0 is not None or (u0 := typed_start(model)) is not None:
+    if u0 is not None or (u0 := default_start(model)) is not None:
         return u0
     if natural and not is_traced(values) and not any(map(np.ndim, values.values())):
         scales = own_scales(structure, values)
@@ -131,8 +131,10 @@ def with_totals(run: Run, case: Case) -> Case:
     with jax.ensure_compile_time_eval():
         values = plausible(run.values)
         variants, profiles = structure.variants(values), structure.profiles(values)
-        moved = structure.flagged(found.disturbs for _, found in profiles)
-        stocked = structure.flagged(found.disturbs for x, found in profiles if x.traits.events)
+        moved = structure.any_per_state(found.disturbs for _, found in profiles)
+        stocked = structure.any_per_state(
+            found.disturbs for x, found in profiles if x.traits.events
+        )
         # Noise on every state leaves no total; but a traced strength may turn out to be 0.
         if moved.all() and structure.rates.proportional and not is_traced(run.values):
             return case._replace(totals=np.zeros((2, 0, len(states))))
@@ -158,7 +160,9 @@ def can_hold_totals(run: Run, case: Case) -> bool:
     """
     run = run.changed(case.changes)
     profiles = [profile for _, profile in run.structure.profiles(run.values)]
-    can_vanish = run.structure.flagged(np.logical_and(x.disturbs, x.empties) for x in profiles)
+    can_vanish = run.structure.any_per_state(
+        np.logical_and(x.disturbs, x.empties) for x in profiles
+    )
 
     weights = case.totals[0]
     members = weights > 0

@@ -58,7 +58,7 @@ def _in_the_rates(
 
 def timescales(structure: ModelStructure, values: Values, u: np.ndarray, unit: float) -> Timescales:
     """At one set of parameters. `u` holds typical densities, and `unit` is a typical time."""
-    repeats, onset, frequency = list[float](), 0.0, structure.frequency(values)
+    repeats, onset, frequency = list[float](), 0.0, structure.fastest_event_rate(values)
     slowest = float(max(found.slowest for _, found in structure.profiles(values)))
     step = 1 / (_STEPS_BETWEEN_EVENTS * frequency) if frequency else math.inf
     if structure.forcing(General).varying:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import is_traced, numeric, unknown
 from .._model import rules
-from .._model.model import Model, assembled, structure_of, values_of
+from .._model.model import Model, structure_of, unchecked_copy, values_of
 from .._model.options import configure
 from .run import Run, check_step_limits
 
@@ -79,7 +79,7 @@ def parse_grid(model: Model, given: Any, taken: Sequence[str] = ()) -> Grid:
         if any(point.keys() != given[0].keys() for point in given):
             raise ValueError(f"Every point of the grid must name the same {list(given[0])}.")
         given = {name: [point[name] for point in given] for name in given[0]}
-    known, given = structure_of(model).variables, structure_of(model).respelt(given)
+    known, given = structure_of(model).variables, structure_of(model).with_canonical_names(given)
     for name in given:
         if name not in known:
             raise unknown("parameter", name, known)
@@ -100,7 +100,7 @@ def model_over(model: Model, grid: Grid) -> Model:
     singles = {k: v for k, v in grid.spread().items() if not _is_start(model, k)}
     structure, values = configure(structure_of(model), values_of(model), {}, singles)
     rules.check(structure, values)
-    return assembled(model, values, structure)
+    return unchecked_copy(model, values, structure)
 
 
 def _is_start(model: Model, name: str) -> bool:

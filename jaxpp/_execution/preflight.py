@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import is_traced, warn
 from .._model import rules
-from .._model.model import assembled
+from .._model.model import unchecked_copy
 from .._model.published import Published
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
@@ -216,7 +216,7 @@ def speeds_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np
 def _undefined(run: Run, rows: _Rows) -> ValueError:
     pairs = zip(run.structure.rates.derived, rows.derived, strict=True)
     names = ", ".join(name.rstrip("*") for name, x in pairs if not np.isfinite(x).all())
-    reason = isinstance(run.model, Published) and run.model._undefined
+    reason = isinstance(run.model, Published) and run.model._why_undefined
     return ValueError(
         reason or f"derived gave no finite value for {names}. Check it at these parameters."
     )
@@ -372,7 +372,9 @@ def _knowing_what_empties(run: Run, points: Points) -> Run:
         rates = rates.probed_at(np.array(np.broadcast_arrays(*inputs, index))[:-1])
     if rates is structure.rates:
         return run
-    return run.replace(model=assembled(run.model, run.values, replace(structure, traced=rates)))
+    return run.replace(
+        model=unchecked_copy(run.model, run.values, replace(structure, traced=rates))
+    )
 
 
 def switching_rate(run: Run) -> Any:

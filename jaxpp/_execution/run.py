@@ -13,7 +13,7 @@ from jax import Array
 
 from .._checks import choice, is_traced, number, numeric, per_state, whole
 from .._model import rules
-from .._model.model import Model, assembled, structure_of, typed_start, values_of
+from .._model.model import Model, default_start, structure_of, unchecked_copy, values_of
 from .._model.structure import ModelStructure
 from .._random.counts import LARGEST_MEAN
 from .._solver.loop import Loop
@@ -105,8 +105,8 @@ class Run(eqx.Module):
         variable = self.structure.variables[name]
         if variable.state is not None:
             return self.u0[variable.state]
-        if name not in self.values and name in self.structure.entries:
-            whole, place = self.structure.entries[name]
+        if name not in self.values and name in self.structure.array_entries:
+            whole, place = self.structure.array_entries[name]
             return self.values[whole][place]
         return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
 
@@ -122,11 +122,11 @@ class Run(eqx.Module):
             else:
                 values[variable.square_of or name] = value**0.5 if variable.square_of else value
         start = self.start._replace(mantissa=mantissa, exponent=exponent)
-        return self.replace(model=assembled(self.model, values), start=start, inputs=inputs)
+        return self.replace(model=unchecked_copy(self.model, values), start=start, inputs=inputs)
 
     def packed(self) -> "Run":
         """Put a large model's matrices into arrays, which a program takes faster than entries."""
-        return self.replace(model=assembled(self.model, self.structure.packed(self.values)))
+        return self.replace(model=unchecked_copy(self.model, self.structure.packed(self.values)))
 
     @property
     def ordinary(self) -> list[str]:
@@ -167,7 +167,7 @@ class Run(eqx.Module):
 
 
 def _start(model: Model, u0: Any) -> Start:
-    if u0 is None and (u0 := typed_start(model)) is None:
+    if u0 is None and (u0 := default_start(model)) is None:
         raise ValueError(f"u0 is needed: one number for each of {', '.join(model.states)}.")
     mantissas, exponents = [], []
     for state, entry in zip(model.states, per_state("u0", u0, model.states), strict=True):
@@ -248,7 +248,7 @@ def build_run(
     start = _start(model, u0)
     thresholds = thresholds_of(structure_of(model), values, _densities(start), extinction_threshold)
     run = Run(
-        model=assembled(model, values),
+        model=unchecked_copy(model, values),
         start=start,
         limits=list(thresholds.levels),
         time_grid=_clock(t1, dt, burn_in),

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._equations.building import typed_model
 from .._equations.translation import Recipe
 from .._execution.run import Run, UnrevisedStep
 from .._model import rules
-from .._model.from_text import typed_model
-from .._model.model import Model, assembled, built, structure_of, values_of
+from .._model.model import Model, model_from_blueprint, structure_of, unchecked_copy, values_of
 from .._model.published import PUBLISHED, Published
 from .._solver.plan import REVISION
 from .._tracing.signature import Signature
@@ -37,9 +37,9 @@ def describe_model(model: Model) -> Settings:
         and type(model) in PUBLISHED.values()
         and "general" not in record
     ):
-        arguments = {name: float(values[name]) for name in structure.own}
+        arguments = {name: float(values[name]) for name in structure.user_parameters}
         return record | {"class": type(model).__name__, "arguments": arguments | model._arguments()}
-    return record | {"fingerprint": structure.rates.signature(values, structure.own)}
+    return record | {"fingerprint": structure.rates.signature(values, structure.user_parameters)}
 
 
 def _is_all_text(record: Settings) -> bool:
@@ -59,7 +59,7 @@ def restore_model(record: Settings, own: Model | None) -> Model:
         own = PUBLISHED[record["class"]](**record["arguments"])
     elif own is None and _is_all_text(record):
         recipe = Recipe(*map(record["equations"].get, Recipe._fields))
-        own = built(typed_model(recipe, record["species"], recipe.params, {}))
+        own = model_from_blueprint(typed_model(recipe, record["species"], recipe.params, {}))
     elif own is None:
         raise ValueError(
             "The result came from a user's own model, whose functions a file cannot hold. "
@@ -69,8 +69,10 @@ def restore_model(record: Settings, own: Model | None) -> Model:
         *(x.restored(record) for x in structure_of(own).forcings)
     )
     values = {name: np.float64(value) for name, value in record["values"].items()}
-    model = assembled(own, values, structure)
-    same = set(structure.own) <= set(values) and not differences(describe_model(model), record)
+    model = unchecked_copy(own, values, structure)
+    same = set(structure.user_parameters) <= set(values) and not differences(
+        describe_model(model), record
+    )
     if not same or not set(values) <= set(structure.table):
         raise ValueError("model is not the one that made this result: its rates or names differ.")
     rules.check(structure, values)

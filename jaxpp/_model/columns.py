@@ -34,19 +34,22 @@ class Columns:
         """With the states, or the species, on the last axis."""
         return columns[0] if self.in_arrays else jnp.stack(columns, axis=-1)
 
-    def folded(self, x: Array) -> Array:
+    def sum_within_species(self, x: Array) -> Array:
         """A sum over a group's columns, completed by one over each species' entries."""
         return jnp.where(self._within, x[..., None, :], 0).sum(axis=-1) if self._folds else x
 
     def totals(self, columns: Sequence[Array]) -> list[Array]:
-        return [self.folded(reduce(add, (columns[i] for i in group))) for group in self.groups]
+        return [
+            self.sum_within_species(reduce(add, (columns[i] for i in group)))
+            for group in self.groups
+        ]
 
     def spread(self, by_species: Sequence[Any]) -> list[Any]:
         """Each species' value, for each of its states."""
         found = [x for x, group in zip(by_species, self.groups, strict=True) for _ in group]
         return [found[0][..., self._owners]] if self._folds else found
 
-    def tops(self, state: Sequence[Wide]) -> list[Array]:
+    def largest_exponents(self, state: Sequence[Wide]) -> list[Array]:
         """For each species, the largest exponent among its states that are not 0."""
         if not self._folds:
             return [wide.top(*(state[i] for i in group)) for group in self.groups]
@@ -58,6 +61,6 @@ class Columns:
         """Of each species' states."""
         if not self._folds:
             return [wide.add(*(state[i] for i in group)) for group in self.groups]
-        tops = self.tops(state)
+        tops = self.largest_exponents(state)
         (total,) = self.totals([state[0].at(self.spread(tops)[0])])
         return [Wide(total, tops[0], total == 0)]

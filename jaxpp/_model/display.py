@@ -19,7 +19,7 @@ def _is_number(value: Any) -> bool:
     )
 
 
-def shown(structure: ModelStructure, values: Values) -> dict[str, Any]:
+def displayed_parameters(structure: ModelStructure, values: Values) -> dict[str, Any]:
     """Without the parameters of idle forcings, and the zeros that typed equations do not name."""
     owners, typed = ["model", *map(name_of, structure.active)], structure.forcing(Typed).recipe
     found = {
@@ -42,7 +42,7 @@ def text(kind: str, structure: ModelStructure, values: Values) -> str:
     species = "; ".join(f"{name}: {', '.join(stages)}" for name, stages in structure.species)
     numbers = [
         f"{name}={value:.6g}" if _is_number(value) else f"{name}=<{np.shape(value)}>"
-        for name, value in shown(structure, values).items()
+        for name, value in displayed_parameters(structure, values).items()
     ]
     notes = [f"with {', '.join(found)}" for found in [structure.features(values)] if found]
     lines = [*structure.forcing(Typed).lines(), *_rows(numbers, "  "), *notes]
@@ -50,7 +50,10 @@ def text(kind: str, structure: ModelStructure, values: Values) -> str:
 
 
 def latex(structure: ModelStructure, values: Values) -> str:
-    show, numbers = Latex({}), {k: x for k, x in shown(structure, values).items() if _is_number(x)}
+    show, numbers = (
+        Latex({}),
+        {k: x for k, x in displayed_parameters(structure, values).items() if _is_number(x)},
+    )
     pairs = [f"{show.name(k)} = {show.number(float(f'{x:.6g}'))}" for k, x in numbers.items()]
     lines = [
         *structure.forcing(Typed).lines(latex=True),

@@ -112,7 +112,9 @@ def _readable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     shapes = dict(structure.shapes)
     if not structure.rates.in_arrays:
         shapes |= {
-            x: () for x in values_of(model) if x not in structure.own and x not in structure.hidden
+            x: ()
+            for x in values_of(model)
+            if x not in structure.user_parameters and x not in structure.hidden
         }
         shapes |= dict.fromkeys(model.signed, ())
     return shapes

@@ -20,6 +20,7 @@ from .._checks import (
     per_state,
     unknown,
 )
+from .._equations.building import Blueprint, from_equations
 from .._equations.typed import Typed
 from .._terms.delays import Delays, delay_names
 from .._terms.general import General
@@ -28,7 +29,6 @@ from .._text import Summary
 from .._tracing.calling import Params, RateFunction, check_signature
 from .._tracing.rates import Rates, Source, entry_names
 from . import display, rules
-from .from_text import Blueprint, from_equations
 from .options import configure, option_names, reconfigure
 from .structure import ModelStructure, parse_species
 
@@ -170,7 +170,7 @@ class Model(Summary, eqx.Module):
         >>> print(model.equations)
         dx = x*(r - x) dt + sigma*x dB
         """
-        return built(from_equations(equations, params, species, options))
+        return model_from_blueprint(from_equations(equations, params, species, options))
 
     def _build(
         self,
@@ -187,7 +187,7 @@ class Model(Summary, eqx.Module):
         )
         for name in options:
             if name not in option_names():
-                raise unknown("argument", name, [*structure.own, *option_names()])
+                raise unknown("argument", name, [*structure.user_parameters, *option_names()])
         values = {name: x for name, x in arrays.items() if name not in shapes}
         for name, shape in shapes.items():
             values |= zip(entry_names(name, shape), arrays[name].ravel(), strict=True)
@@ -220,7 +220,7 @@ class Model(Summary, eqx.Module):
 
     def _readable(self, structure: ModelStructure) -> list[str]:
         """What `p` holds besides the model's own parameters."""
-        return list(structure.table)[len(structure.own) :]
+        return list(structure.table)[len(structure.user_parameters) :]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -257,7 +257,7 @@ class Model(Summary, eqx.Module):
         return "\n".join(self._structure.forcing(Typed).lines()) or None
 
     def _vector(self, name: str) -> Any:
-        if name in self._structure.own:
+        if name in self._structure.user_parameters:
             return self._values[name]
         names, typed = (
             [f"{name}{i + 1}" for i in range(len(self.states))],
@@ -292,10 +292,10 @@ class Model(Summary, eqx.Module):
         [0.8, 0.01, 0.01]
         """
         structure, values = reconfigure(
-            self._structure, self._values, self._structure.respelt(changes)
+            self._structure, self._values, self._structure.with_canonical_names(changes)
         )
         rules.check(structure, values)
-        return assembled(self, values, structure)
+        return unchecked_copy(self, values, structure)
 
     def deterministic(self) -> Self:
         """A copy without any noise or jumps. Impulses, seasons and delays stay.
@@ -339,7 +339,7 @@ class Model(Summary, eqx.Module):
         return display.latex(self._structure, self._values) if self.equations else None
 
 
-def built(parts: Blueprint) -> Model:
+def model_from_blueprint(parts: Blueprint) -> Model:
     """The model that typed equations describe."""
     model = object.__new__(Model)
     model._build(
@@ -356,7 +356,7 @@ def structure_of(model: Any) -> ModelStructure:
     return model._structure
 
 
-def typed_start(model: Model) -> list[Any] | None:
+def default_start(model: Model) -> list[Any] | None:
     """The densities at t = 0, if the model's text gives them all, as in x(0) = 1."""
     return structure_of(model).forcing(Typed).start(model.states, model._values)
 
@@ -365,7 +365,9 @@ def values_of(model: Model) -> dict[str, Any]:
     return model._values
 
 
-def assembled(like: Any, values: Mapping[str, Any], structure: ModelStructure | None = None) -> Any:
+def unchecked_copy(
+    like: Any, values: Mapping[str, Any], structure: ModelStructure | None = None
+) -> Any:
     """A copy of a model with other parts, unchecked."""
     other = copy.copy(like)
     object.__setattr__(other, "_values", dict(values))

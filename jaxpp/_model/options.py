@@ -28,7 +28,9 @@ def _sorted_out(structure: ModelStructure, given: Mapping[str, Any]) -> tuple[Va
 
     known = option_names()
     options = {
-        k: x for k, x in given.items() if k in known and not (k in structure.own and is_number(x))
+        k: x
+        for k, x in given.items()
+        if k in known and not (k in structure.user_parameters and is_number(x))
     }
     return options, {name: x for name, x in given.items() if name not in options}
 

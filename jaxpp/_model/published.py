@@ -35,7 +35,7 @@ class Published(Model):
     _stages: ClassVar[tuple[tuple[str, tuple[str, ...]], ...]]
     _dependants: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Species that cannot persist without the one that is named first."""
-    _undefined: ClassVar[str] = ""
+    _why_undefined: ClassVar[str] = ""
     """Why its derived parameters may not exist."""
 
     def _assemble(

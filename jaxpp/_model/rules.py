@@ -68,5 +68,5 @@ def check(structure: ModelStructure, values: Values) -> None:
     enforce(parameter_rules(structure, values), values)
 
 
-def hold(rules: Iterable[Rule]) -> Array:
+def all_hold(rules: Iterable[Rule]) -> Array:
     return reduce(jnp.logical_and, (jnp.all(rule.holds) for rule in rules), jnp.asarray(True))

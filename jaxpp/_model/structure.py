@@ -97,7 +97,7 @@ class ModelStructure:
         return bool(self.barriers)
 
     @cached_property
-    def entries(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+    def array_entries(self) -> dict[str, tuple[str, tuple[int, ...]]]:
         """Where rates are in arrays: for each entry of a parameter, that one and its place."""
         return {
             entry: (name, index)
@@ -108,14 +108,16 @@ class ModelStructure:
 
     def packed(self, values: Values) -> dict[str, Any]:
         """With those entries in their arrays. An entry beside its array takes its place there."""
-        found = {name: x for name, x in values.items() if name not in self.entries}
-        for name, shape in self.shapes * bool(self.entries):
+        found = {name: x for name, x in values.items() if name not in self.array_entries}
+        for name, shape in self.shapes * bool(self.array_entries):
             if shape and name not in found:
                 parts = list(map(values.get, entry_names(name, shape)))
                 found[name] = (jnp if is_traced(parts) else np).array(parts).reshape(shape)
-        for entry in (entry for entry in values if entry in self.entries):
-            if (name := self.entries[entry][0]) in values:
-                found[name] = jnp.asarray(found[name]).at[self.entries[entry][1]].set(values[entry])
+        for entry in (entry for entry in values if entry in self.array_entries):
+            if (name := self.array_entries[entry][0]) in values:
+                found[name] = (
+                    jnp.asarray(found[name]).at[self.array_entries[entry][1]].set(values[entry])
+                )
         return found
 
     @cached_property
@@ -128,7 +130,7 @@ class ModelStructure:
         return self.rates.members
 
     @cached_property
-    def own(self) -> tuple[str, ...]:
+    def user_parameters(self) -> tuple[str, ...]:
         return tuple(entry for item in self.shapes for entry in entry_names(*item))
 
     def forcing(self, kind: type[_Kind]) -> _Kind:
@@ -175,7 +177,7 @@ class ModelStructure:
                     raise ValueError(f"params has the name {name!r}, which is taken. Rename it.")
             table[parameter.name] = parameter
 
-        for name in self.own:
+        for name in self.user_parameters:
             enter(Parameter(name, "model", limits, switchable=True))
         for forcing in self.forcings:
             for parameter in list(forcing.parameters(self.states, table)):
@@ -185,8 +187,10 @@ class ModelStructure:
                     table[parameter.name] = parameter
         table |= {x.name: x for x in self.forcing(Typed).relabelled(table)}
         table = {name: self._noting_jump_rates(x) for name, x in table.items()}
-        rest = sorted(list(table.values())[len(self.own) :], key=lambda x: (x.rank, x.name))
-        return {name: table[name] for name in (*self.own, *(x.name for x in rest))}
+        rest = sorted(
+            list(table.values())[len(self.user_parameters) :], key=lambda x: (x.rank, x.name)
+        )
+        return {name: table[name] for name in (*self.user_parameters, *(x.name for x in rest))}
 
     def _noting_jump_rates(self, parameter: Parameter) -> Parameter:
         """The parameter, marked if the rate of a jump depends on it."""
@@ -196,7 +200,7 @@ class ModelStructure:
         return replace(parameter, sets_jump_rate=True) if is_read else parameter
 
     @cached_property
-    def by_state(self) -> list[Parameter]:
+    def per_state_parameters(self) -> list[Parameter]:
         """The active forcings' parameters that come one for each state, in the states' order."""
         found = (x for forcing in self.active for x in forcing.parameters(self.states, self.table))
         return [x for x in found if x.column]
@@ -216,15 +220,15 @@ class ModelStructure:
                 listed.append(self._noting_jump_rates(start))
         return {x.name: x for x in listed}
 
-    def named(self, name: Any) -> Any:
+    def canonical_name(self, name: Any) -> Any:
         """The variable that `name` spells in another way, as σ₁ does sigma1; or else `name`."""
         if not isinstance(name, str) or name in self.variables:
             return name
         found = [x for x in self.variables if key(x) == key(name)]
         return found[0] if len(found) == 1 else name
 
-    def respelt(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
-        found = {self.named(name): x for name, x in given.items()}
+    def with_canonical_names(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+        found = {self.canonical_name(name): x for name, x in given.items()}
         if len(found) < len(given):
             raise ValueError(f"{list(given)} names one parameter twice. Keep one spelling.")
         return found
@@ -243,7 +247,7 @@ class ModelStructure:
         """That of each active forcing, under each variant of these concrete parameters."""
         return [(x, x.profile(p, self.rates)) for p in self.variants(values) for x in self.active]
 
-    def flagged(self, flags: Iterable[ArrayLike]) -> np.ndarray:
+    def any_per_state(self, flags: Iterable[ArrayLike]) -> np.ndarray:
         """For each state, whether any of these fields of profiles is set."""
         return reduce(np.logical_or, flags, np.zeros(len(self.states), bool))
 
@@ -251,9 +255,9 @@ class ModelStructure:
         """Whether a random forcing moves one of the states in this mask, or any parameter."""
         random = [(x.traits, found) for x, found in self.profiles(values) if x.traits.random]
         indirect = any(x.switches or x.varies or x.columns for x, _ in random)
-        return indirect or bool(np.any(self.flagged(x.disturbs for _, x in random) & states))
+        return indirect or bool(np.any(self.any_per_state(x.disturbs for _, x in random) & states))
 
-    def frequency(self, values: Values) -> float:
+    def fastest_event_rate(self, values: Values) -> float:
         """The rate, per unit of time, of the most frequent kind of event, random or fixed."""
         rates = [name for name, x in self.table.items() if x.slope is Slope.RATE and not x.copy_of]
         found = [0.0]

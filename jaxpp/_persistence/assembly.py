@@ -132,7 +132,7 @@ class Assembly:
     def _additive(self) -> np.ndarray:
         """For each state, whether its noise goes on when all densities are 0."""
         structure = self.run.structure
-        return structure.flagged([structure.forcing(General).additive()])
+        return structure.any_per_state([structure.forcing(General).additive()])
 
     @cached_property
     def unfed_additive(self) -> Community:
@@ -145,7 +145,7 @@ class Assembly:
     def fragile(self) -> Community:
         """The species that have a state which noise can take to exactly 0."""
         structure = self.run.structure
-        empties = structure.flagged(
+        empties = structure.any_per_state(
             profile.empties for _, profile in structure.profiles(self.run.values)
         )
         return members_of(self.goal.groups.any(empties))

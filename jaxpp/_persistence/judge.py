@@ -19,7 +19,7 @@ import numpy as np
 from .._estimators.influence import influence
 from .._estimators.step_choice import USUAL_STRETCH
 from .._execution.scheduler import AdaptiveAlgorithm
-from .._model.crossings import negative_terms
+from .._model.negative_densities import negative_terms
 from .._solver.plan import Status
 from . import evidence
 from .assembly import MOST_SPECIES, Assembly, Hold, members_of
@@ -196,7 +196,7 @@ class _Hearing:
         run = assembly.run
         states = assembly.goal.groups.mask([self.species])
         feeders = self.scope - {self.species}
-        is_disturbed = run.structure.flagged(
+        is_disturbed = run.structure.any_per_state(
             x.disturbs for _, x in run.structure.profiles(run.values)
         )
         feeds_back = any(self.species in assembly.influences(frozenset([i])) for i in feeders)

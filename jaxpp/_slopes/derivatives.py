@@ -32,7 +32,7 @@ def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
     if not isinstance(wrt, list | tuple) or not wrt:
         raise ValueError(f"wrt must be a list of names, such as ['sigma1', 'r'], but got {wrt!r}.")
     names: list[str] = []
-    for entry in map(structure_of(model).named, wrt):
+    for entry in map(structure_of(model).canonical_name, wrt):
         if entry not in known and entry not in groups:
             raise unknown("parameter in wrt", entry, [*known, *groups])
         names += [entry] if entry in known else groups[entry]

@@ -138,7 +138,7 @@ def choose_stencil(
 
     def is_allowed(offset: int) -> Numbers:
         value = centre + offset * step
-        allowed = rules.hold(
+        allowed = rules.all_hold(
             rules.parameter_rules(run.structure, run.changed({name: value}).values)
         )
         if keeps_sign and variable.slope is Slope.PATHWISE:

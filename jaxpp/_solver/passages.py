@@ -100,7 +100,7 @@ class Passages(Recorder):
             substep = stepper.substep(span.numbers, u, span.first.start, h, span.p)
             stages = {i: shares[i] if len(group) > 1 or columns.in_arrays else 1 for i in group}
             variance = sum(term.variance(substep, stages) for term in stepper.terms)
-            variance = columns.folded(jnp.asarray(variance)) * h
+            variance = columns.sum_within_species(jnp.asarray(variance)) * h
             if noise_reads_states:
                 variance = jnp.fmin(variance, _LARGEST_STEP_VARIANCE)
             shift = _OVERSHOOT * jnp.sqrt(jnp.maximum(variance, 0))

@@ -69,7 +69,7 @@ class Setup:
         # A number that any vmap over parameters or starts batches.
         numbers = [*values.values(), *mantissas, *self.held]
         self.witness = reduce(jnp.add, (x.ravel()[0] if x.ndim else x for x in numbers))
-        self.valid = rules.hold(self._rules(values))
+        self.valid = rules.all_hold(self._rules(values))
         self.can_be_rare: Array | bool = True
         if self.held:
             first = self.numbers(self.start, self.p, moving=True)
@@ -132,7 +132,7 @@ class Setup:
             p[STACK] = jnp.array([p.get(x, 0.0) for x in self.rates.entries(STACK)], float)
         if self.columns.in_arrays:
             kinds = defaultdict(list)
-            for x in self.structure.by_state:
+            for x in self.structure.per_state_parameters:
                 kinds[x.column].append(values[x.name])
             p |= {name: jnp.stack(entries) for name, entries in kinds.items()}
         for term in self.terms:

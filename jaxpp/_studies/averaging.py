@@ -22,9 +22,9 @@ from .._execution.preflight import is_defined
 from .._execution.run import Run, build_run
 from .._execution.scheduler import SAVES, AdaptiveAlgorithm
 from .._io.run_record import describe_run
-from .._model.crossings import negative_terms
 from .._model.expression import Expression, expression_of
-from .._model.model import Model, structure_of, typed_start
+from .._model.model import Model, default_start, structure_of
+from .._model.negative_densities import negative_terms
 from .._persistence.fates import CYCLES_TO_EXTINCTION, DEPENDS_ON_CHANCE, UNBOUNDED
 from .._persistence.grid_points import at_every_point
 from .._persistence.long_run_community import DEPENDS_ON_START, FAILED, SETTLED_FROM_U0, UNSETTLED
@@ -130,7 +130,7 @@ class Averaging:
         variables = structure_of(with_history_capacity_for(model, grid.axes)).variables
         has_start = (
             u0 is not None
-            or typed_start(model) is not None
+            or default_start(model) is not None
             or any(variables[name].state is not None for name in grid.axes)
         )
         start = default_start(model, u0, True)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import is_traced, warn
-from .._model.crossings import negative_counts, negative_terms
+from .._model.negative_densities import negative_counts, negative_terms
 from .._model.structure import ModelStructure
 from .._solver.plan import Status
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._model.model import Model, assembled, structure_of, values_of
+from .._model.model import Model, structure_of, unchecked_copy, values_of
 from .._solver.derivatives import is_refused
 
 
@@ -38,7 +38,9 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
                 "Every parameter of this model changes which events happen, so automatic "
                 "differentiation would be wrong in all of them. Use jaxpp.sensitivity."
             )
-        slopes = jax.grad(lambda x: function(assembled(model, values | x), *args, **kwargs))(free)
+        slopes = jax.grad(lambda x: function(unchecked_copy(model, values | x), *args, **kwargs))(
+            free
+        )
         return {name: slopes[name] for name in free}
 
     return gradient

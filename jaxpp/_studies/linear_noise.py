@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import is_traced, per_state
-from .._model.model import Model, structure_of, typed_start, values_of
+from .._model.model import Model, default_start, structure_of, values_of
 from .._tracing.conservation import conserved_totals
 from .._tracing.scales import natural_scales
 from .equilibria import equilibria, keeping_totals, stability_of
@@ -106,7 +106,7 @@ class _Linearisation:
 def _guesses(model: Model, guess: Any, has_totals: bool) -> list[np.ndarray]:
     """The densities from which to search: the user's, or else every equilibrium without noise."""
     if guess is None and has_totals:
-        guess = typed_start(model)
+        guess = default_start(model)
         if guess is None:
             raise ValueError(
                 "model conserves a total, on which its equilibrium depends. Give guess."

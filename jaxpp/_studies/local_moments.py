@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._model.model import Model, assembled, structure_of, values_of
+from .._model.model import Model, structure_of, unchecked_copy, values_of
 from .._terms.brownian import Brownian
 from .._terms.coloured import Coloured
 from .._terms.forcing import Values
@@ -52,7 +52,7 @@ def mean_field(model: Model) -> Model:
     if not structure.forcing(General).varying:
         return model
     quiet = model.deterministic()
-    return assembled(
+    return unchecked_copy(
         quiet, values_of(model), replace(structure_of(quiet), traced=structure.mean_rates)
     )
 

@@ -20,7 +20,10 @@ class Box(NamedTuple):
         wanted = f"{argument} must map parameters to (low, high), such as {{'h': (0, 1)}}"
         if not isinstance(given, Mapping) or not given:
             raise ValueError(f"{wanted}, but got {given!r}.")
-        pairs = {name: numeric(name, x) for name, x in structure_of(model).respelt(given).items()}
+        pairs = {
+            name: numeric(name, x)
+            for name, x in structure_of(model).with_canonical_names(given).items()
+        }
         for name, x in pairs.items():
             if np.shape(x) != (2,) or not -np.inf < x[0] < x[1] < np.inf:
                 raise ValueError(f"{wanted}, finite and with low < high; but {name} has {x}.")

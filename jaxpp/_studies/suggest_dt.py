@@ -63,7 +63,7 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _first_step(run: Run, t1: float) -> float:
     """Short enough to see the fastest rate, the most frequent events and the shortest pulse."""
-    events = run.structure.frequency(run.values)
+    events = run.structure.fastest_event_rate(run.values)
     pace = max(4 * speeds(run, {}).fastest, 16 / t1, 2 * events, 8 / shortest_feature(run, {}))
     return 2.0 ** math.floor(-math.log2(pace))
 

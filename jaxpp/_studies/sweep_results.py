@@ -9,8 +9,8 @@ from .._checks import choice, warn
 from .._estimators.groups import in_words
 from .._execution.grid_run import GridRun, Measure
 from .._execution.moments import Moments, Table
-from .._model.crossings import negative_terms
 from .._model.model import Model, structure_of
+from .._model.negative_densities import negative_terms
 from .._persistence.grid_averages import run_average_pilots
 from .._persistence.grid_rates import PilotFindings, run_rate_pilots, summarise_rates
 from .._persistence.invasion import Invasion

@@ -279,7 +279,7 @@ def threshold(
         raise ValueError(f"bracket must be (low, high) with low < high, but got {bracket!r}.")
     if confidence >= 1:
         raise ValueError(f"confidence must be under 1, such as 0.95, but got {confidence:g}.")
-    parameter = structure_of(model).named(parameter)
+    parameter = structure_of(model).canonical_name(parameter)
     names = expand_names(model, wrt, False) if len(wrt) else []
     roots = {name: x.square_of or name for name, x in structure_of(model).variables.items()}
     names = [name for name in names if roots[name] != roots.get(parameter)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._checks import choice, numeric
-from ..._model.model import assembled
+from ..._model.model import unchecked_copy
 from ..._model.published import Published, trace_once
 from ..._tracing.calling import Params
 
@@ -136,4 +136,4 @@ class WuYuan(Published):
         rates = {"growth": _Growth(response), "inflow": _Inflow(response)}
         functions = {**self._structure.rates.source.functions, **rates}
         structure = self._traced(replace(self._structure, shapes=own), functions, trace_once)
-        return assembled(self, values | shape, structure).replace(**changes)
+        return unchecked_copy(self, values | shape, structure).replace(**changes)

@@ -98,7 +98,7 @@ class ZhaoSong(Published):
 
     _stages: ClassVar = (("prey", ("x",)), ("predator", ("y1", "y2")))
     _names: ClassVar = ("r", "beta", "q", "p", "m", "n", "alpha", "b", "d1", "d2", "a1", "a2")
-    _undefined: ClassVar = (
+    _why_undefined: ClassVar = (
         "ZhaoSong has no positive equilibrium at these parameters, so its noise is undefined. "
         "Change them (often a smaller q or d2), or use model.deterministic()."
     )

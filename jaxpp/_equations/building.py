@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import is_data_frame, is_series, is_traced, numeric
-from .._equations.names import key
-from .._equations.translation import LackingParameters, Recipe, translated
+from .._model.structure import ModelStructure, parse_species
 from .._spelling import spelt
 from .._terms.marks import JumpSizes, Uniform
 from .._terms.named_marks import StateOfLaw
 from .._terms.regimes import Regimes
 from .._tracing.rates import entry_names
+from .names import key
 from .size_laws import as_one_law, state_sizes, with_families, with_laws_by_name, with_one_mark
-from .structure import ModelStructure, parse_species
+from .translation import LackingParameters, Recipe, translated
 
 _SET_BY_THE_TEXT = ("diffusion", "jumps", "kernels")
 

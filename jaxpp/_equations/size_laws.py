@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import is_traced
-from .._equations.names import key, written
 from .._terms.marks import Discrete, JumpSizes
 from .._terms.named_marks import StateOfLaw
+from .names import key, written
 
 _STATE_SIZE = re.compile(r"gamma[1-9]\d*")
 
