@@ -16,7 +16,7 @@ from .._estimators.error_budget import (
     unseen_event_se,
 )
 from .._estimators.step_choice import epsilon, rescaled
-from .._execution.scheduler import AdaptiveAlgorithm, Times
+from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
 from .._persistence import rate_estimator
 from .average_estimator import AverageEstimator
 from .samples import CHUNK, Sample, Sampler, Stencil
@@ -28,15 +28,15 @@ _ROUNDING_WITH_GENERATOR = 1e-6
 _UNSHARED_ROUNDING = 0.25
 
 
-def plain_rounding(times: Times) -> float:
+def plain_rounding(times: TimeSettings) -> float:
     """Return what rounding may add to a plain average, relative to its size.
 
     Each step adds its own to the growth rates, and the densities relax within part of a segment.
     """
-    return epsilon(times) * (8 + times.window / 64)
+    return epsilon(times) * (8 + times.window_steps / 64)
 
 
-def parameter_rounding(stencils: Sequence[Stencil], times: Times) -> np.ndarray:
+def parameter_rounding(stencils: Sequence[Stencil], times: TimeSettings) -> np.ndarray:
     """For each estimate, the relative error that comes from rounding the shifted parameters."""
     magnifications = [abs(stencil.centre) * abs(stencil.weights).sum() for stencil in stencils]
     return epsilon(times) / 2 * np.array([0, *magnifications])
@@ -47,7 +47,9 @@ def _per_error_of_average(stencils: Sequence[Stencil]) -> np.ndarray:
     return np.array([[1], *([abs(stencil.weights).sum()] for stencil in stencils)])
 
 
-def _rounding(sampler: Sampler, sample: Sample, value: np.ndarray, times: Times) -> np.ndarray:
+def _rounding(
+    sampler: Sampler, sample: Sample, value: np.ndarray, times: TimeSettings
+) -> np.ndarray:
     relative = np.where(sampler.gauge.helps, _ROUNDING_WITH_GENERATOR, plain_rounding(times))
     typical = np.fmax(sample.sizes.mean(axis=(0, 1)), abs(value[0]))
     of_averages = _per_error_of_average(sampler.stencils) * typical * relative
@@ -68,7 +70,7 @@ def _truncation(slope: np.ndarray, bends: np.ndarray) -> np.ndarray:
 
 
 def _step_bias(
-    sampler: Sampler, sample: Sample, times: Times
+    sampler: Sampler, sample: Sample, times: TimeSettings
 ) -> AdaptiveAlgorithm[tuple[np.ndarray, np.ndarray]]:
     """Return the step's bias and its standard error, from two more runs of the cheaper stencils.
 
@@ -106,7 +108,7 @@ def unseen_event_sizes(gauge: AverageEstimator, sample: Sample) -> np.ndarray:
 
 
 def _unseen_se(
-    sampler: Sampler, sample: Sample, times: Times, event_sizes: np.ndarray
+    sampler: Sampler, sample: Sample, times: TimeSettings, event_sizes: np.ndarray
 ) -> np.ndarray:
     """Return the standard errors of the estimates that have no spread for want of events."""
     gauge = sampler.gauge
@@ -116,7 +118,7 @@ def _unseen_se(
     # The pilots have shown that their segments are nearly independent, so each stretch of that
     # length is one trial for an event.
     pilot = gauge.settled.times
-    lengthening = max(times.window * times.h / (pilot.window * pilot.h), 1)
+    lengthening = max(times.window_steps * times.h / (pilot.window_steps * pilot.h), 1)
     se = magnification * event_sizes * unseen_event_se(paths * SEGMENTS * lengthening)
 
     # Paths may meet an event, and yet no shift may have moved any of them in or out of it. Such a
@@ -130,7 +132,7 @@ def _unseen_se(
 
 
 def average_errors(
-    sampler: Sampler, sample: Sample, times: Times, event_sizes: np.ndarray
+    sampler: Sampler, sample: Sample, times: TimeSettings, event_sizes: np.ndarray
 ) -> AdaptiveAlgorithm[tuple[np.ndarray, ErrorBudget]]:
     """Return the estimates and their error budget. `event_sizes` are `unseen_event_sizes`."""
     bias, bias_se = yield from _step_bias(sampler, sample, times)

@@ -9,7 +9,7 @@ from .._estimators import control_variates
 from .._estimators.cases import SEGMENTS, Course
 from .._estimators.stationarity import PILOT, Settled
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._model.expression import Expression
 from .._terms.forcing import Values
 from .generator import Basis, fitted, motion_of
@@ -22,9 +22,9 @@ _DIRECTIONS = 2048
 _DISTANCES = (1e-6, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 64)
 
 
-def window_points(seen: Course, times: Times) -> np.ndarray:
+def window_points(seen: Course, times: TimeSettings) -> np.ndarray:
     """The log densities after the burn-in, (states, paths, points), in whole segments."""
-    first, last = -(-times.burn // times.save_every), (times.steps - 1) // times.save_every
+    first, last = -(-times.burn_steps // times.save_every), (times.steps - 1) // times.save_every
     count = last + 1 - first
     count -= count % SEGMENTS if count >= SEGMENTS else 0
     points = np.moveaxis(seen.points[:, last + 1 - count : last + 1], -1, 0)
@@ -63,7 +63,7 @@ class AverageEstimator:
         self._weights: dict[Any, np.ndarray] = {}
 
     def _values(self, changes: Mapping[str, float]) -> Values:
-        run = self.step_choice.run.changed(changes)
+        run = self.step_choice.run.with_changes(changes)
         return run.structure.variants(run.values)[0]
 
     def quantity(self, logs: np.ndarray, changes: Mapping[str, float]) -> np.ndarray:
@@ -102,7 +102,9 @@ class AverageEstimator:
             return
         if step_choice.job and step_choice.job.controls:
             # These controls are taken in the residents' own scale, which the last pilot has found.
-            seen = yield from step_choice.courses(settled.case.request(settled.times, ROW, PILOT))
+            seen = yield from step_choice.courses(
+                settled.case.request(settled.times, PATHS_PER_GROUP, PILOT)
+            )
             self.loop_weights = control_variates.fit(
                 seen.segment_means, seen.segment_means.area, True, self.kept
             )
@@ -139,7 +141,7 @@ class AverageEstimator:
             self._weights[key] = fitted(terms, np.nan_to_num(self.quantity(self.sample, changes)))
         return self._weights[key]
 
-    def parts(self, seen: Course, times: Times, changes: Mapping[str, float]) -> Parts:
+    def parts(self, seen: Course, times: TimeSettings, changes: Mapping[str, float]) -> Parts:
         """Read the averages off paths that ran on this clock, with these changes to the case."""
         best = plain = seen.segment_means.area.astype(float)
         if self.loop_weights is not None:

@@ -12,7 +12,7 @@ from .._estimators.error_budget import ErrorBudget, sampling_budget
 from .._estimators.goal import Goal
 from .._estimators.refinement import MOST_PATHS, Setting, next_setting
 from .._estimators.step_choice import rescaled
-from .._execution.scheduler import AdaptiveAlgorithm, Times
+from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
 from .._persistence.long_run_community import (
     ANSWERED,
     FAILED,
@@ -63,7 +63,7 @@ class Averages(NamedTuple):
     se: np.ndarray
     error: np.ndarray
     target: np.ndarray  # the error that was asked for
-    times: Times
+    times: TimeSettings
     paths: int
     failed: int
     steps: np.ndarray  # of the differences, (parameters,)
@@ -71,7 +71,7 @@ class Averages(NamedTuple):
 
 
 def unanswered(
-    outcomes: np.ndarray, slopes: int, times: Times, paths: int = 0, failed: int = 0
+    outcomes: np.ndarray, slopes: int, times: TimeSettings, paths: int = 0, failed: int = 0
 ) -> Averages:
     """Return a result with NaN for each average, and for so many slopes of each."""
     blank = np.full((1 + slopes, len(outcomes)), np.nan)
@@ -89,18 +89,24 @@ def unanswered(
     )
 
 
-def _first_clock(gauge: AverageEstimator) -> Times:
+def _first_clock(gauge: AverageEstimator) -> TimeSettings:
     """Start on the clock of the pilot that settled, or a quarter of it if the generator serves.
 
     That control takes away most of the start's bias, and gains from saved points that lie closer.
     """
     times = gauge.settled.times
     step_choice = gauge.step_choice
-    if not gauge.is_helped or "t1" not in step_choice.goal.free or times.window < _LONG_WINDOW:
+    if (
+        not gauge.is_helped
+        or "t1" not in step_choice.goal.free
+        or times.window_steps < _LONG_WINDOW
+    ):
         return times
-    least_burn = math.ceil(step_choice.first.burn * step_choice.first.h / times.h)
-    burn = max(times.burn // 4, least_burn)
-    return times._replace(burn=BLOCK * math.ceil(burn / BLOCK), window=times.window // 4)
+    least_burn = math.ceil(step_choice.first.burn_steps * step_choice.first.h / times.h)
+    burn = max(times.burn_steps // 4, least_burn)
+    return times._replace(
+        burn_steps=BLOCK * math.ceil(burn / BLOCK), window_steps=times.window_steps // 4
+    )
 
 
 def _control_is_biased(sample: Sample) -> np.ndarray:
@@ -139,13 +145,13 @@ class _Refinement:
     def _choose_precision(self) -> None:
         """Turn to float64 where float32 would use up a good part of the tolerance."""
         times = self.gauge.step_choice.with_program(self.setting.times)
-        single = times._replace(double=False)
+        single = times._replace(use_float64=False)
         if not self.gauge.is_helped and plain_rounding(single) > self.rtol / 4:
             self.needs_double = True
         if parameter_rounding(self.sampler.stencils, single).max() > self.rtol / 4:
             self.needs_double = True
         if self.needs_double and jnp.result_type(float) != "f8":
-            times = times._replace(double=True)
+            times = times._replace(use_float64=True)
         self.setting = self.setting._replace(times=times)
 
     def _narrow_stencils(self, sample: Sample) -> bool:

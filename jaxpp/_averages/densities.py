@@ -14,7 +14,7 @@ from .._estimators.goal import Goal
 from .._estimators.refinement import Setting, next_setting
 from .._estimators.stationarity import PILOT
 from .._estimators.step_choice import StepChoice, epsilon, rescaled
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._persistence.fates import DIES_OUT
 from .._persistence.long_run_community import (
     FAILED,
@@ -27,7 +27,7 @@ from .._persistence.long_run_community import (
 from .._random.keys import BLOCK
 from .average_estimator import window_points
 
-_AT_A_TIME = 8 * ROW  # paths, which bounds the memory of their saved points
+_AT_A_TIME = 8 * PATHS_PER_GROUP  # paths, which bounds the memory of their saved points
 _MOST_PATHS = 2048
 _TAIL = 0.001  # the fraction of the pilot's points that the bins leave out on each side
 _HIGHEST_LOG = 700.0  # of a float64
@@ -54,7 +54,7 @@ class Bins(NamedTuple):
         """Turn log densities into the histogram's coordinates."""
         return logs if self.log else np.exp(np.minimum(logs, _HIGHEST_LOG))
 
-    def are_too_fine_for(self, times: Times) -> bool:
+    def are_too_fine_for(self, times: TimeSettings) -> bool:
         """Whether the floats of this clock's program place a log density too roughly."""
         assert self.limits is not None
         widths = np.diff(self.limits)[:, 0] / self.along
@@ -88,23 +88,23 @@ class Histogram(NamedTuple):
 
     outcome: str
     bins: Bins
-    times: Times
+    times: TimeSettings
     paths: int = 0
     chance: np.ndarray | None = None
     se: np.ndarray | None = None
     error: np.ndarray | None = None
 
 
-def _in_float64(times: Times) -> Times:
-    return times._replace(double=jnp.result_type(float) != "f8")
+def _in_float64(times: TimeSettings) -> TimeSettings:
+    return times._replace(use_float64=jnp.result_type(float) != "f8")
 
 
-def _through_all_phases(step_choice: StepChoice, times: Times) -> Times:
+def _through_all_phases(step_choice: StepChoice, times: TimeSettings) -> TimeSettings:
     """Lengthen the burn-in while the saved points would fall at only a few phases of a season."""
-    while step_choice.scales.period and math.gcd(times.save_every, times.window) > 1:
-        times = times._replace(burn=times.burn + 8 * BLOCK)
+    while step_choice.scales.period and math.gcd(times.save_every, times.window_steps) > 1:
+        times = times._replace(burn_steps=times.burn_steps + 8 * BLOCK)
     chosen = step_choice.with_program(times)
-    return chosen._replace(double=chosen.double or times.double)
+    return chosen._replace(use_float64=chosen.use_float64 or times.use_float64)
 
 
 def _usual_range(logs: np.ndarray) -> np.ndarray:
@@ -113,13 +113,13 @@ def _usual_range(logs: np.ndarray) -> np.ndarray:
 
 
 def _fit_limits(
-    step_choice: StepChoice, case: Case, bins: Bins, times: Times
-) -> AdaptiveAlgorithm[tuple[Bins, Times]]:
+    step_choice: StepChoice, case: Case, bins: Bins, times: TimeSettings
+) -> AdaptiveAlgorithm[tuple[Bins, TimeSettings]]:
     """Choose the bins' limits from a pilot, and a clock on which the start has been forgotten."""
     lengthenings = 0
     while True:
         time_grid = _through_all_phases(step_choice, times)
-        seen = yield from step_choice.courses(case.request(time_grid, 2 * ROW, PILOT))
+        seen = yield from step_choice.courses(case.request(time_grid, 2 * PATHS_PER_GROUP, PILOT))
         logs = np.nan_to_num(window_points(seen, time_grid))[list(bins.places)]
         limits = _usual_range(logs)
         width = np.diff(limits)[:, 0]
@@ -131,7 +131,9 @@ def _fit_limits(
         late_width = np.diff(_usual_range(logs[..., logs.shape[2] // 2 :]))[:, 0]
         is_at_rest = late_width < _AT_REST
         is_contracting = is_narrow & ~is_at_rest & (late_width < 0.7 * width)
-        longer = times._replace(burn=times.burn + (times.window << lengthenings) // BLOCK * BLOCK)
+        longer = times._replace(
+            burn_steps=times.burn_steps + (times.window_steps << lengthenings) // BLOCK * BLOCK
+        )
         may_lengthen = lengthenings < _MOST_LENGTHENINGS and step_choice.goal.affords(
             longer.steps * _AT_A_TIME
         )
@@ -221,7 +223,7 @@ def stationary(
     setting = Setting(times, _AT_A_TIME)
     while True:
         coarser = setting._replace(times=rescaled(setting.times, 0.5))
-        shares, coarse = yield from together(
+        shares, coarse = yield from run_together(
             _shares(community, bins, x) for x in (setting, coarser)
         )
         if isinstance(shares, str):

@@ -14,10 +14,10 @@ import numpy as np
 from .._estimators.cases import Case, Course
 from .._estimators.diagnostics import heights, standing
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .average_estimator import AverageEstimator, window_points
 
-CHUNK = 2 * ROW
+CHUNK = 2 * PATHS_PER_GROUP
 """The paths that are read at a time."""
 _CHUNKS_AT_A_TIME = 4  # for averages alone; with slopes, one chunk fills the tiles
 _PATHS_WITH_SIZES = 4 * CHUNK  # enough to judge a tail; more would only take memory
@@ -79,7 +79,7 @@ class Sampler:
         names = [name for stencil in stencils for name in stencil.shifts[0]]
         self._unshifted = {name: self.step_choice.run.value(name) for name in names}
         self._period_ratios = [self._period_ratio(shift) for shift in self.shifts]
-        self._chunks: dict[tuple[Times, int, int], Sample] = {}
+        self._chunks: dict[tuple[TimeSettings, int, int], Sample] = {}
 
     @cached_property
     def of_lower_order(self) -> "Sampler":
@@ -125,10 +125,10 @@ class Sampler:
         # The median is not swayed by the rare peaks that may hold most of a mean.
         return float(np.fmax.reduce(abs(np.median(changes, axis=0)), initial=0))
 
-    def _run_chunk(self, times: Times, first: int, paths: int) -> AdaptiveAlgorithm[None]:
+    def _run_chunk(self, times: TimeSettings, first: int, paths: int) -> AdaptiveAlgorithm[None]:
         """Run the paths from the number `first` on at every shift, and keep their `Sample`."""
         step_choice = [times._replace(h=times.h * ratio) for ratio in self._period_ratios]
-        courses = yield from together(
+        courses = yield from run_together(
             self.step_choice.courses(self._case(shift).request(time_grid, paths, first))
             for shift, time_grid in zip(self.shifts, step_choice, strict=True)
         )
@@ -162,12 +162,12 @@ class Sampler:
                 displacement=np.tile(displacements, (paths, 1)),
             )
 
-    def at(self, times: Times, paths: int) -> AdaptiveAlgorithm[Sample]:
+    def at(self, times: TimeSettings, paths: int) -> AdaptiveAlgorithm[Sample]:
         """Return the sample of so many paths on this clock, and run only those that are new."""
         keys = [(times, first, min(CHUNK, paths - first)) for first in range(0, paths, CHUNK)]
         missing = [key for key in keys if key not in self._chunks]
         count = 1 if self.stencils else _CHUNKS_AT_A_TIME
         for k in range(0, len(missing), count):
-            yield from together(self._run_chunk(*key) for key in missing[k : k + count])
+            yield from run_together(self._run_chunk(*key) for key in missing[k : k + count])
         fields = zip(*(self._chunks[key] for key in keys), strict=True)
         return Sample(*map(np.concatenate, fields))

@@ -16,7 +16,7 @@ import jaxpp as pp
 from .._checks import choice, whole
 from .._estimators.goal import first_clock
 from .._estimators.starts import default_start
-from .._execution.grid import Grid, check_points, parse_grid, with_history_capacity_for
+from .._execution.grid import Grid, check_points, parse_grid, with_parameters_enabled
 from .._execution.run import build_run
 from .._io.typed_toml import Document, read_document, spell
 from .._model.expression import expression_of
@@ -173,7 +173,7 @@ def _first_pass(model: pp.Model, grid: Grid, run: dict[str, Any]) -> dict[str, A
     """Return the start, horizon and step with which a study that chooses its own will begin."""
     u0 = default_start(model, run.get("u0"), True)
     t1, dt = first_clock(
-        with_history_capacity_for(model, grid.axes),
+        with_parameters_enabled(model, grid.axes),
         grid,
         t1=run.get("t1"),
         dt=run.get("dt"),
@@ -241,7 +241,7 @@ def read_experiment(path: Path) -> Experiment:
         run = _run_arguments(file, model, preset, grid)
         settings = {"dt": run["t1"] * _PROVISIONAL_STEP} | run
         del settings["paths"]
-        provisional_run = build_run(with_history_capacity_for(model, grid.axes), **settings)
+        provisional_run = build_run(with_parameters_enabled(model, grid.axes), **settings)
     with located(document, "grid"):
         check_points(provisional_run, grid)
     with located(document, "options"):

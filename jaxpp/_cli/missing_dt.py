@@ -8,8 +8,8 @@ from typing import Any
 
 import jaxpp as pp
 
-from .._execution.grid import Grid, with_history_capacity_for
-from .._execution.preflight import speeds
+from .._execution.grid import Grid, with_parameters_enabled
+from .._execution.preflight import fastest_rates_at_start
 from .._execution.run import build_run
 from .experiment import Experiment
 
@@ -52,12 +52,12 @@ def with_dt(experiment: Experiment) -> Experiment:
     steps = []
     reach = run["t1"]
     for corner in _corners(experiment.grid):
-        model = with_history_capacity_for(experiment.model, corner)
+        model = with_parameters_enabled(experiment.model, corner)
         # Only the model and the start of this run are read, so any clock will do.
-        at_corner = build_run(model, u0=run["u0"], t1=1, dt=1e-8).changed(corner)
+        at_corner = build_run(model, u0=run["u0"], t1=1, dt=1e-8).with_changes(corner)
         u0 = [at_corner.value(f"u0_{state}") for state in model.states]
         try:
-            fastest_rate = speeds(at_corner, {}).fastest
+            fastest_rate = fastest_rates_at_start(at_corner, {}).fastest
         except ValueError:
             if not corner:
                 raise

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._execution.run import Inputs, Numbers, Run
-from .._execution.scheduler import SAVES, SimulationRequest, Times
+from .._execution.scheduler import MOST_SAVED_POINTS, SimulationRequest, TimeSettings
 from .._model.expression import Expression
 from .._solver.plan import Start
 from .._solver.rare_invader import RARE
@@ -47,7 +47,12 @@ class Case(NamedTuple):
         return Inputs(kept=self.kept, held=self.held, scale=self.scale, totals=self.totals)
 
     def request(
-        self, times: Times, paths: int, first: int = 0, spread: bool = False, exact: bool = False
+        self,
+        times: TimeSettings,
+        paths: int,
+        first: int = 0,
+        spread: bool = False,
+        exact: bool = False,
     ) -> SimulationRequest:
         """Ask for a run of this case, from the path with the number `first`.
 
@@ -118,14 +123,14 @@ class Follow:
 
     def __call__(self, run: Run, indices: Array) -> Course:
         """Run the paths with these numbers, and leave the burn-in out of their tally."""
-        run = staged(run).planned(
+        run = staged(run).with_plan(
             powers=int(self.averages),
             passages=False,
             growth_rate=True,
             segments=self.segments,
             controls=self.controls,
             expression=self.expression,
-            saves=SAVES * self.points,
+            saves=MOST_SAVED_POINTS * self.points,
         )
         outcome = run.outcomes(indices)
         segment_means = jax.tree.map(lambda x: x[:, 1:], outcome.segment_means)

@@ -138,7 +138,7 @@ def sampling_budget(samples: Numbers, xp: ModuleType = np) -> ErrorBudget:
 def merged_budget(moments: Moments) -> ErrorBudget:
     """Start the budget of a mean of which a batch has kept only the moments and the extremes."""
     # The most extreme sample alone gives this much kurtosis, and it dominates where events are few.
-    kurtosis = moments.samples * moments.tail_share**2
+    kurtosis = moments.samples * moments.extreme_variance_fraction**2
     return ErrorBudget(moments.se, _freedom(moments.samples, kurtosis, np))
 
 

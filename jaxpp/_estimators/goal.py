@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._checks import flag, number, whole
-from .._execution.grid import Grid, check_points, with_history_capacity_for
-from .._execution.preflight import is_concrete, preflight, shortest_feature, speeds
+from .._execution.grid import Grid, check_points, with_parameters_enabled
+from .._execution.preflight import fastest_rates_at_start, is_concrete, preflight, shortest_pulse
 from .._execution.run import Run, build_run
-from .._execution.scheduler import AdaptiveAlgorithm, Scheduler, Times
+from .._execution.scheduler import AdaptiveAlgorithm, Scheduler, TimeSettings
 from .._model.model import Model
 from .._random.keys import BLOCK
 from .._solver.schemes import weak_order
@@ -29,7 +29,7 @@ class Goal:
 
     run: Run
     groups: Groups
-    times: Times  # of the first run
+    times: TimeSettings  # of the first run
     paths: int
     free: frozenset[str] = frozenset()  # of "t1", "dt" and "paths", those that may be refined
     tolerance: float | None = None  # None: take the settings as they are, and estimate no bias
@@ -92,17 +92,19 @@ class Goal:
 def dithered(run: Run) -> Run:
     """The run, reading its rates at random times within each step if they jump in time."""
     has_edges = any(x.steps_in_time is not None for x in run.structure.functions)
-    return run.planned(random_time_offsets=has_edges or bool(run.structure.forcing(Seasonal).edges))
+    return run.with_plan(
+        random_time_offsets=has_edges or bool(run.structure.forcing(Seasonal).edges)
+    )
 
 
-def window_of(run: Run, default_burn_in: bool) -> Times:
+def window_of(run: Run, default_burn_in: bool) -> TimeSettings:
     time_grid = run.time_grid
     burn = int(time_grid.steps // 5 if default_burn_in else time_grid.burn_steps) // BLOCK * BLOCK
-    return Times(float(time_grid.h), burn, int(time_grid.steps) - burn)
+    return TimeSettings(float(time_grid.h), burn, int(time_grid.steps) - burn)
 
 
 def starting_pace(run: Run, grid: Grid) -> float:
-    fastest, log, _ = speeds(run, grid.points())
+    fastest, log, _ = fastest_rates_at_start(run, grid.points())
     return max(fastest, log) or 1.0
 
 
@@ -114,13 +116,13 @@ def first_clock(
     if not is_concrete(blank):
         raise ValueError("t1 and dt cannot be chosen under jit, vmap or grad. Give both.")
     check_points(blank, grid)
-    events = blank.structure.fastest_event_rate(blank.changed(grid.points()).values)
+    events = blank.structure.fastest_event_rate(blank.with_changes(grid.points()).values)
     step = 2.0 ** math.floor(-math.log2(4 * max(starting_pace(blank, grid), events)))
     if t1 is None:
         t1 = max(FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))
     if dt is None:
         t1 = number("t1", t1)
-        feature = shortest_feature(build_run(model, t1=t1, dt=t1 * 2e-9, **rest), grid.points())
+        feature = shortest_pulse(build_run(model, t1=t1, dt=t1 * 2e-9, **rest), grid.points())
         dt = t1 / 640 / 2 ** max(math.ceil(math.log2(t1 / 640 / min(step, feature / 8))), 0)
     return t1, dt
 
@@ -160,7 +162,7 @@ def aim(
     given = {"t1": t1, "dt": dt, "paths": paths}
     free = frozenset(name for name, value in given.items() if value is None)
     refines = tolerance is not None or z is not None or bool(free - {"paths"})
-    model = with_history_capacity_for(model, grid.axes)
+    model = with_parameters_enabled(model, grid.axes)
     burn = 0.0 if burn_in is None else number("burn_in", burn_in, zero=True)
     if free - {"paths"}:
         t1, dt = first_clock(model, grid, t1, dt, burn, **rest)

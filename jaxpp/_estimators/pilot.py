@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._solver.plan import Status
 from .cases import SEGMENTS, Case, Course
 from .diagnostics import Standing, agreement, standing, trend, watched
@@ -49,7 +49,7 @@ class Pilot:
     case: Case
     step_choice: StepChoice
     stretch: float
-    times: Times
+    times: TimeSettings
     seen: Course
     ends: Standing
     near: np.ndarray
@@ -76,7 +76,7 @@ class Pilot:
         if np.count_nonzero(from_u0.status == 0) < 2:
             return None
 
-        near = (np.arange(ROW) < NEAR)[seen.status == 0]
+        near = (np.arange(PATHS_PER_GROUP) < NEAR)[seen.status == 0]
         seen = seen.take(seen.status == 0)
         ends = standing(case, seen)
         counts = np.isin(ends.fates, ends.fates[near])
@@ -163,7 +163,7 @@ class Pilot:
             return 0.0
         run = step_choice.run
         goal = step_choice.goal
-        window = self.times.h * self.times.window
+        window = self.times.h * self.times.window_steps
         model = Hypotheses(
             run, goal.groups, self.case, goal.pace, step_choice.scales.period or window
         )
@@ -204,15 +204,15 @@ class Pilot:
         return self._may_drift & (trend(highest) > 0)
 
 
-def _courses(case: Case, step_choice: StepChoice, times: Times) -> AdaptiveAlgorithm[Course]:
+def _courses(case: Case, step_choice: StepChoice, times: TimeSettings) -> AdaptiveAlgorithm[Course]:
     """Run a pilot's paths. Some far ones start in each other well that the environment has."""
     wells = other_wells(step_choice.run, np.exp(case.scale) * case.kept)
     cases = [case, *(case._replace(changes={**case.changes, **well}) for well in wells)]
-    requests = [each.request(times, ROW, PILOT, spread=True) for each in cases]
-    courses = yield from together(map(step_choice.courses, requests))
+    requests = [each.request(times, PATHS_PER_GROUP, PILOT, spread=True) for each in cases]
+    courses = yield from run_together(map(step_choice.courses, requests))
     if not wells:
         return courses[0]
 
-    paths = np.arange(ROW)
+    paths = np.arange(PATHS_PER_GROUP)
     sources = np.where(paths < NEAR, 0, 1 + paths % len(wells))
     return jax.tree.map(lambda *fields: np.stack(fields)[sources, paths], *courses)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._execution.scheduler import Times
+from .._execution.scheduler import TimeSettings
 from .._random.keys import BLOCK
 from .error_budget import ErrorBudget
 from .goal import Goal
@@ -20,7 +20,7 @@ _MOST_GROWTH = 8  # of the sample in one round, as the noise is only roughly kno
 class Setting(NamedTuple):
     """The clock and the number of paths of one run."""
 
-    times: Times
+    times: TimeSettings
     paths: int
 
     @property
@@ -41,7 +41,7 @@ def _with_less_noise(
     if "paths" in goal.free and (paths < most_paths or "t1" not in goal.free):
         return Setting(times, paths * growth)
     if "t1" in goal.free:
-        return Setting(times._replace(window=times.window * growth), paths)
+        return Setting(times._replace(window_steps=times.window_steps * growth), paths)
     return None
 
 
@@ -76,7 +76,9 @@ def next_setting(
     if "t1" not in goal.free:
         irreducible += horizon_bias
     elif horizon_bias > errors.rounding:
-        longer = times._replace(burn=max(2 * times.burn, 4 * BLOCK), window=2 * times.window)
+        longer = times._replace(
+            burn_steps=max(2 * times.burn_steps, 4 * BLOCK), window_steps=2 * times.window_steps
+        )
         remedies.append((horizon_bias, Setting(longer, paths)))
     if noise > 2 * errors.rounding:
         larger = _with_less_noise(goal, setting, noise, target, most_paths)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from .._execution.preflight import speeds_at
+from .._execution.preflight import fastest_rates_at
 from .._execution.run import Run
-from .._execution.scheduler import ROW
+from .._execution.scheduler import PATHS_PER_GROUP
 from .._model.model import Model, default_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
@@ -19,7 +19,7 @@ from .._tracing.conservation import conserved_totals, ever_present
 from .._tracing.scales import natural_scales
 from .cases import Case
 
-NEAR = ROW // 2
+NEAR = PATHS_PER_GROUP // 2
 """A pilot's first paths start beside u0. The others start far from it."""
 # In e-folds beyond both u0 and the model's own scale:
 _LOST, _ESCAPED = 12.0, 20.7
@@ -81,13 +81,13 @@ def _far_offsets(run: Run, start: np.ndarray, low: np.ndarray, high: np.ndarray)
 
     A row is drawn in towards the start until the run's step can follow the rates there.
     """
-    count, random = ROW - NEAR, np.random.default_rng(0)
+    count, random = PATHS_PER_GROUP - NEAR, np.random.default_rng(0)
     places = random.permuted(np.tile(np.linspace(0, 1, count), (len(start), 1)), axis=1).T
     offsets = low + places * (high - low) - start
     shares = np.array([1, 0.8, 0.6, 0.4, 0.2, 0])[:, None, None]
     tried = np.where(offsets > 0, shares * offsets, offsets)
     u = np.exp(start + tried).reshape(-1, len(start)).T
-    speeds = speeds_at(run, u, np.zeros(u.shape[1]), np.zeros(len(start), bool))[1]
+    speeds = fastest_rates_at(run, u, np.zeros(u.shape[1]), np.zeros(len(start), bool))[1]
     follows = speeds.reshape(len(shares), count) * float(run.time_grid.h) <= _STEEPEST
     if run.structure.forcing(General).varying:
         usual = run.structure.event_rates(run.values, np.exp(high - _HIGHEST_START)).max()
@@ -105,7 +105,7 @@ def whole_community(run: Run) -> Case:
     xp: Any = jnp if is_traced(run.u0) else np
     u0 = xp.stack(jax.lax.stop_gradient(run.u0) if xp is jnp else run.u0)
     u0 = xp.where(u0 > 0, u0, xp.where(u0.max() > 0, u0.max(), 1))
-    start, offsets = xp.log(u0), np.zeros((ROW, len(u0)))
+    start, offsets = xp.log(u0), np.zeros((PATHS_PER_GROUP, len(u0)))
     if run.plan.checked:
         own = np.log(own_scales(structure, run.values, u0))
         low, high = np.fmin(start, own), np.fmax(start, own)
@@ -124,7 +124,7 @@ def plausible(values: dict[str, Any], seed: int = 0) -> dict[str, float]:
 
 def with_totals(run: Run, case: Case) -> Case:
     """The case with the totals that its equations conserve."""
-    run = run.changed(case.changes)
+    run = run.with_changes(case.changes)
     structure, states = run.structure, range(len(case.kept))
     if not structure.rates.is_closed:
         return case
@@ -158,7 +158,7 @@ def can_hold_totals(run: Run, case: Case) -> bool:
 
     A total that only the drift conserves does not count if noise can take all of it to 0.
     """
-    run = run.changed(case.changes)
+    run = run.with_changes(case.changes)
     profiles = [profile for _, profile in run.structure.profiles(run.values)]
     can_vanish = run.structure.any_per_state(
         np.logical_and(x.disturbs, x.empties) for x in profiles

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._execution.run import Numbers
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .cases import Case, Course
 from .diagnostics import lasting, remembers
 from .influence import upstream
@@ -29,7 +29,7 @@ class Settled(NamedTuple):
     """What the pilots have found out about a case."""
 
     case: Case  # without the residents that cannot last, and with the others' scale
-    times: Times  # on which to measure
+    times: TimeSettings  # on which to measure
     reached: Numbers  # whether the residents reached their long-run law
     # The invader's rate on the last pilot. If they did not, these span all that it may become.
     low: Numbers
@@ -41,7 +41,9 @@ class Settled(NamedTuple):
     several: bool = False  # paths from u0 keep rates of their own, as at several attractors
     gone: Numbers = False  # for each state: every path has lost it
     elsewhere: bool = False  # some paths from far starts end otherwise than those from u0
-    pilot: tuple[Course, Times] | None = None  # the last one and its clock, if it has saved points
+    pilot: tuple[Course, TimeSettings] | None = (
+        None  # the last one and its clock, if it has saved points
+    )
     changing: Numbers = True  # for each state: it may be why the long-run law was not reached
 
 
@@ -127,7 +129,9 @@ def _range_of_rates(pilot: Pilot) -> AdaptiveAlgorithm[tuple[float, float]]:
     rates = segment_means.growth[:, half:].sum(axis=1) / segment_means.time[:, half:].sum(axis=1)
     if (falling := pilot.falling()).any():
         without = case._replace(kept=case.kept & ~falling)
-        end = yield from pilot.step_choice.courses(without.request(pilot.times, ROW, PILOT))
+        end = yield from pilot.step_choice.courses(
+            without.request(pilot.times, PATHS_PER_GROUP, PILOT)
+        )
         rates = np.append(rates, np.where(end.status == 0, end.rate, np.nan))
     return _ANY_RATE if np.isnan(rates).any() else (rates.min(), rates.max())
 
@@ -141,7 +145,7 @@ def _next_stretch(pilot: Pilot, drift_time: float) -> float | None:
     if not pilot.spans_slow_times:
         choices = [step_choice.needed]
     elif drift_time:
-        shortfall = _RELAXATIONS * drift_time / (pilot.times.h * pilot.times.window)
+        shortfall = _RELAXATIONS * drift_time / (pilot.times.h * pilot.times.window_steps)
         choices = [pilot.stretch * 2.0 ** math.ceil(math.log2(shortfall))]
     else:
         choices = [4 * pilot.stretch, 2 * pilot.stretch]

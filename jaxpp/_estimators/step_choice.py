@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._execution.preflight import speeds_at
-from .._execution.scheduler import AdaptiveAlgorithm, SimulationRequest, Times
+from .._execution.preflight import fastest_rates_at
+from .._execution.scheduler import AdaptiveAlgorithm, SimulationRequest, TimeSettings
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.general import General
@@ -28,12 +28,12 @@ _SHORT_SPAN = 2
 _ALMOST_EMPTY = 8.0  # e-folds above the floor, and so 4 under the scale
 
 
-def epsilon(times: Times) -> float:
+def epsilon(times: TimeSettings) -> float:
     """The relative spacing of the floats in which this clock's program runs."""
-    return float(jnp.finfo("f8" if times.double else jnp.result_type(float)).eps)
+    return float(jnp.finfo("f8" if times.use_float64 else jnp.result_type(float)).eps)
 
 
-def rounding(times: Times, pace: float = 0.0) -> float:
+def rounding(times: TimeSettings, pace: float = 0.0) -> float:
     """What rounding may add to a rate, on every path alike.
 
     Each step rounds the densities, and a rate whose terms are as large as `pace` rounds too.
@@ -41,10 +41,12 @@ def rounding(times: Times, pace: float = 0.0) -> float:
     return epsilon(times) * (1 / (2 * times.h) + 16 * pace)
 
 
-def rescaled(times: Times, factor: float) -> Times:
+def rescaled(times: TimeSettings, factor: float) -> TimeSettings:
     """Return a clock with `factor` times the steps, over the same time."""
-    burn = int(times.burn * factor) // BLOCK * BLOCK
-    return times._replace(h=times.h / factor, burn=burn, window=int(times.steps * factor) - burn)
+    burn = int(times.burn_steps * factor) // BLOCK * BLOCK
+    return times._replace(
+        h=times.h / factor, burn_steps=burn, window_steps=int(times.steps * factor) - burn
+    )
 
 
 class StepChoice:
@@ -52,7 +54,7 @@ class StepChoice:
 
     def __init__(self, goal: Goal, case: Case, job: Follow | None = None) -> None:
         """The `job` runs the case's trials, if it is not the bench's own."""
-        self.goal, self.run, self.job = goal, goal.run.changed(case.changes), job
+        self.goal, self.run, self.job = goal, goal.run.with_changes(case.changes), job
         structure, values = self.run.structure, self.run.values
         self.scales = timescales(structure, values, np.exp(case.scale), 1 / goal.pace)
         self.first, self.pace, self.log_speed = goal.times, goal.pace, 0.0
@@ -73,39 +75,39 @@ class StepChoice:
     def needed(self) -> float:
         """The least stretch, a power of 2, at which a segment spans the slow times; maybe inf."""
         first, scales = self.first, self.scales
-        window = max(first.window, SEGMENTS * BLOCK) * first.h
-        onset = 4 * scales.onset * (scales.onset > first.burn * first.h)
+        window = max(first.window_steps, SEGMENTS * BLOCK) * first.h
+        onset = 4 * scales.onset * (scales.onset > first.burn_steps * first.h)
         return 2.0 ** np.ceil(np.log2(max(SEGMENTS * scales.segment, onset, window) / window))
 
-    def at(self, stretch: float) -> Times:
+    def at(self, stretch: float) -> TimeSettings:
         """A pilot's clock. A longer run takes longer steps, as far as the rates allow."""
         first, scales = self.first, self.scales
         growth = 1.0
         while "dt" in self.goal.free and growth < stretch and 2 * growth * first.h <= self.allowed:
             growth *= 2
         h, more = first.h * growth, stretch / growth
-        window = int(max(first.window, SEGMENTS * BLOCK) * more)
-        burn = first.burn if stretch == 1 else max(first.burn * more, window / 4)
+        window = int(max(first.window_steps, SEGMENTS * BLOCK) * more)
+        burn = first.burn_steps if stretch == 1 else max(first.burn_steps * more, window / 4)
         if stretch >= self.needed:
             burn = max(burn, scales.onset / h, 4 * scales.segment / h * (scales.slowest > 0))
-        times = Times(h, BLOCK * math.ceil(burn / BLOCK), window)
+        times = TimeSettings(h, BLOCK * math.ceil(burn / BLOCK), window)
         if stretch >= self.needed:
             times = self._in_whole_periods(times, SEGMENTS)
         return self.with_program(times)
 
-    def _in_whole_periods(self, times: Times, parts: int) -> Times:
+    def _in_whole_periods(self, times: TimeSettings, parts: int) -> TimeSettings:
         # The step's bias is found from runs with up to 4 times a step that was chosen.
         multiple = 4 * BLOCK if "dt" in self.goal.free else BLOCK
         return in_whole_periods(times, self.scales.period, parts, multiple)
 
-    def with_program(self, times: Times) -> Times:
+    def with_program(self, times: TimeSettings) -> TimeSettings:
         """Choose for the clock how often densities are renormalised, and whether in float64."""
         swings = self.swings or times.h * self.log_speed * self.run.plan.renormalise_every > _REACH
         swings &= self.run.plan.renormalise_every > _SHORT_SPAN
         drifts = times.steps > _LONG and (self.scales.period > 0 or not self.is_noisy)
-        rounds = rounding(times._replace(double=False), self.pace) > (self.tolerance or 0) / 4
+        rounds = rounding(times._replace(use_float64=False), self.pace) > (self.tolerance or 0) / 4
         double = bool(self.tolerance) and (drifts or rounds) and jnp.result_type(float) != "f8"
-        return times._replace(renormalise_every=_SHORT_SPAN * swings, double=double)
+        return times._replace(renormalise_every=_SHORT_SPAN * swings, use_float64=double)
 
     def courses(self, request: SimulationRequest) -> AdaptiveAlgorithm[Course]:
         """Run a trial. If paths fail, once more with the densities renormalised more often.
@@ -130,12 +132,12 @@ class StepChoice:
                 seen, self.swings = again, True
         return seen
 
-    def for_estimate(self, pilot: Times) -> Times:
+    def for_estimate(self, pilot: TimeSettings) -> TimeSettings:
         """The clock on which to measure, once a pilot has run on this one."""
         if "t1" in self.goal.free:
             return pilot
-        burn = BLOCK * math.ceil(pilot.burn * pilot.h / self.first.h / BLOCK - 1e-9)
-        return self.with_program(self._in_whole_periods(self.first._replace(burn=burn), 2))
+        burn = BLOCK * math.ceil(pilot.burn_steps * pilot.h / self.first.h / BLOCK - 1e-9)
+        return self.with_program(self._in_whole_periods(self.first._replace(burn_steps=burn), 2))
 
     def affords(self, stretch: float) -> bool:
         """Whether a pilot of this stretch, and the estimate that would follow, are within reach."""
@@ -166,10 +168,10 @@ class StepChoice:
         absent = absent | (can_reach_zero & (logs < case.floor + _ALMOST_EMPTY))
         u = np.where(absent, 0, np.exp(np.clip(logs, case.floor - 24, case.ceiling))).astype(float)
         t = (self.scales.period or duration) * (np.arange(_SAMPLES) * 0.618034 % 1)
-        fastest, log = speeds_at(self.run, u.T, t, passive)
+        fastest, log = fastest_rates_at(self.run, u.T, t, passive)
         return float(np.quantile(fastest, 0.8)), float(log.max())
 
-    def learn(self, case: Case, seen: Course, times: Times) -> bool:
+    def learn(self, case: Case, seen: Course, times: TimeSettings) -> bool:
         """Take the pace from paths that ran on this clock. False if its step was too long."""
         goal, sound = self.goal, seen.take(seen.status == 0)
         failed = len(sound.status) < len(seen.status)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._execution.scheduler import Times
+from .._execution.scheduler import TimeSettings
 from .._model.structure import ModelStructure
 from .._random.keys import BLOCK
 from .._terms.forcing import Values
@@ -85,15 +85,17 @@ def timescales(structure: ModelStructure, values: Values, u: np.ndarray, unit: f
     return Timescales(period, onset, slowest, step)
 
 
-def in_whole_periods(times: Times, period: float, parts: int, multiple: int = BLOCK) -> Times:
+def in_whole_periods(
+    times: TimeSettings, period: float, parts: int, multiple: int = BLOCK
+) -> TimeSettings:
     """The nearest clock on which each of so many parts of the window spans whole periods.
 
     The step is never lengthened. Each part has a multiple of `multiple` steps.
     """
     if not period:
         return times
-    length = max(1, round(times.window * times.h / parts / period)) * period
+    length = max(1, round(times.window_steps * times.h / parts / period)) * period
     steps = multiple * math.ceil(length / times.h / multiple - 1e-9)
     h = length / steps
-    burn = multiple * math.ceil(times.burn * times.h / h / multiple - 1e-9)
-    return times._replace(h=h, burn=burn, window=parts * steps)
+    burn = multiple * math.ceil(times.burn_steps * times.h / h / multiple - 1e-9)
+    return times._replace(h=h, burn_steps=burn, window_steps=parts * steps)

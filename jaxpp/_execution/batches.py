@@ -36,12 +36,12 @@ def run_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first
         return job(run, indices)
     if len(next(iter(points.values()))) == 1:  # a vmap would only trace the loops again
         point = {name: x[0] for name, x in points.items()}
-        return jax.tree.map(lambda x: x[None], job(run.changed(point), indices))
-    return jax.vmap(lambda changes: job(run.changed(changes), indices))(points)
+        return jax.tree.map(lambda x: x[None], job(run.with_changes(point), indices))
+    return jax.vmap(lambda changes: job(run.with_changes(changes), indices))(points)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _jitted_tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
+def _jitted_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
     """The tile's results, and a list of any numbers that only the compiler needs."""
     results = partial(run_batch, job, paths, run, points, first)
     return with_whole_loops(results, first < 0) if run.plan.one_kernel else (results(), [])
@@ -50,7 +50,7 @@ def _jitted_tile(job: Job, paths: int, run: Run, points: Mapping[str, Array], fi
 def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
     """The same points, each with its own value of every ordinary parameter."""
     structure, count = run.structure, len(next(iter(points.values())))
-    found = {name: np.full(count, run.values[name]) for name in run.ordinary}
+    found = {name: np.full(count, run.values[name]) for name in run.commonly_varied}
     for name, values in points.items():
         root = name in structure.variables and structure.variables[name].square_of
         found[root or name] = values**0.5 if root else values
@@ -120,8 +120,8 @@ class BatchRunner:
         A `general` one is slower too, but serves whichever parameters the points vary. The paths
         from the number `stop` on only fill a tile, and are not repeated if they fail.
         """
-        self._general = general and bool(run.ordinary)
-        run = run.batched_over(run.ordinary) if self._general else run
+        self._general = general and bool(run.commonly_varied)
+        run = run.batched_over(run.commonly_varied) if self._general else run
         self._job, self._paths, self._run, self._quick = job, paths, run, quick
         self._stop = stop
         self._ready: dict[tuple[Any, ...], tuple[Run, Any]] = {}
@@ -137,7 +137,7 @@ class BatchRunner:
             tuned = elementary and not accelerated
             quick = tuned and (self._quick or not needs_barriers(self._run))
             barriers = tuned and not quick and self._paths > 1
-            run = self._run.packed().planned(
+            run = self._run.packed().with_plan(
                 accelerated=accelerated,
                 quick=quick,
                 barriers=barriers,
@@ -145,11 +145,11 @@ class BatchRunner:
                 history_capacity=room,
             )
             run = jax.device_put(
-                run.planned(careful=True, renormalise_every=1) if careful else run, device
+                run.with_plan(careful=True, renormalise_every=1) if careful else run, device
             )
             arguments, options = (run, *jax.device_put(rest, device)), (elementary, quick, barriers)
-            program = compiled(_jitted_tile, fixed, arguments, device, *options)
-            self._ready[key] = run, partial(_jitted_tile, *fixed) if stepwise else program
+            program = compiled(_jitted_batch, fixed, arguments, device, *options)
+            self._ready[key] = run, partial(_jitted_batch, *fixed) if stepwise else program
         return self._ready[key]
 
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:

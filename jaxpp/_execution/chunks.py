@@ -13,7 +13,7 @@ from jax import Array
 from . import machine
 from .batches import BatchRunner, Job, OutOfMemoryError
 from .layout import Layout, choose_layout, is_small
-from .moments import Moments, Table, merge
+from .moments import Moments, MomentTable, merge
 from .run import Inputs, Run
 
 
@@ -55,12 +55,12 @@ class ChunkRunner:
         small = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
         general = small and layout.points > 1
         self.tiles = BatchRunner(job, layout.tile_paths, run, small, general, stop=layout.paths)
-        counted = run.changed(Inputs(paths=np.int32(layout.paths)).changes())
+        counted = run.with_changes(Inputs(paths=np.int32(layout.paths)).changes())
         self.sums = BatchRunner(Reduced(job), layout.tile_paths, counted)
         self.stop, self._fits = threading.Event(), True
         self._turns, self._local = itertools.count(), threading.local()
 
-    def _tile(self, changes: Mapping[str, np.ndarray], first: int, points: int) -> Table:
+    def _tile(self, changes: Mapping[str, np.ndarray], first: int, points: int) -> MomentTable:
         device, count = self._local.device, min(self.layout.tile_paths, self.layout.paths - first)
         rows = np.s_[:points] if changes else np.newaxis
         if machine.is_accelerator(device) and self._fits:
@@ -74,7 +74,7 @@ class ChunkRunner:
         outputs = self.tiles(device, changes, first)
         return {name: Moments.of(x[rows][:, :count]) for name, x in outputs.items()}
 
-    def compute(self, index: int, changes: Mapping[str, np.ndarray]) -> Table:
+    def compute(self, index: int, changes: Mapping[str, np.ndarray]) -> MomentTable:
         """Return the moments of one chunk. `changes` holds the parameters of its points."""
         if not hasattr(self._local, "device"):  # each thread keeps to one device
             self._local.device = self.devices[next(self._turns) % len(self.devices)]

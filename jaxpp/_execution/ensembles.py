@@ -46,7 +46,7 @@ def _spare_saves(run: Run, width: int) -> int:
     return _SPARE_NUMBERS // (width * _rounded_up(len(run.structure.states)))
 
 
-def host_width(run: Run, paths: int) -> int:
+def paths_per_batch(run: Run, paths: int) -> int:
     """The paths in a tile: the usual number, unless another repays a program of its own."""
     device, most, threads = _resources()
     saves_many = run.plan.saves > 4 * _spare_saves(run, _WIDTH)
@@ -64,19 +64,19 @@ def host_width(run: Run, paths: int) -> int:
     return most if paths > 2 * most * threads else most // 4
 
 
-def with_saves(run: Run, paths: int, saves: int) -> Run:
+def with_save_capacity(run: Run, paths: int, saves: int) -> Run:
     """The run with room for so many saved points, and for more while that is cheap.
 
     A longer run can then use the same program.
     """
-    run = run.planned(saves=saves)
+    run = run.with_plan(saves=saves)
     if not run.plan.checked:
         return run
-    width = host_width(run, paths)
+    width = paths_per_batch(run, paths)
     spare = _spare_saves(run, width)
     if saves > 4 * spare:
         return run
-    return run.planned(saves=max(_rounded_up(saves), spare if paths <= 8 * width else 8))
+    return run.with_plan(saves=max(_rounded_up(saves), spare if paths <= 8 * width else 8))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -99,7 +99,7 @@ def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambd
     device, lanes, threads = _resources()
     if not run.plan.checked:
         return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run.packed()))
-    width = host_width(run, paths)
+    width = paths_per_batch(run, paths)
     tiles = BatchRunner(job, width, run, _is_quick(run, paths), stop=paths)
     firsts, whole = range(0, paths, width), None
     parts = machine.in_threads(partial(tiles, device, {}), firsts, threads)

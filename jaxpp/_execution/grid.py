@@ -42,13 +42,16 @@ class Grid:
     def coords(self) -> dict[str, Any]:
         return {name: ("point" if self.listed else name, v) for name, v in self.axes.items()}
 
-    def spread(self) -> dict[str, np.ndarray]:
+    def broadcast_axes(self) -> dict[str, np.ndarray]:
         """Arrays that broadcast to `shape`."""
         arrays = self.axes.values()
         return dict(zip(self.axes, arrays if self.listed else np.ix_(*arrays), strict=True))
 
     def points(self) -> dict[str, np.ndarray]:
-        return {name: np.broadcast_to(v, self.shape).ravel() for name, v in self.spread().items()}
+        return {
+            name: np.broadcast_to(v, self.shape).ravel()
+            for name, v in self.broadcast_axes().items()
+        }
 
     def describe(self) -> dict[str, Any]:
         digest = hashlib.sha256(b"".join(v.astype("<f8").tobytes() for v in self.axes.values()))
@@ -97,7 +100,7 @@ def parse_grid(model: Model, given: Any, taken: Sequence[str] = ()) -> Grid:
 
 def model_over(model: Model, grid: Grid) -> Model:
     """The model with arrays for parameters, which checks every point."""
-    singles = {k: v for k, v in grid.spread().items() if not _is_start(model, k)}
+    singles = {k: v for k, v in grid.broadcast_axes().items() if not _is_start(model, k)}
     structure, values = configure(structure_of(model), values_of(model), {}, singles)
     rules.check(structure, values)
     return unchecked_copy(model, values, structure)
@@ -107,7 +110,7 @@ def _is_start(model: Model, name: str) -> bool:
     return structure_of(model).variables[name].state is not None
 
 
-def with_history_capacity_for(model: Model, names: Iterable[str]) -> Model:
+def with_parameters_enabled(model: Model, names: Iterable[str]) -> Model:
     """Switch on, at 0, each forcing whose parameter is to vary but has no value yet."""
     unset = [
         name for name in names if name in structure_of(model).table and name not in values_of(model)

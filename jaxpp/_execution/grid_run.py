@@ -13,17 +13,17 @@ import numpy as np
 
 from .._checks import flag, is_traced, number, warn, whole
 from .._io import result_files
-from .._io.checkpoints import Store, stored_settings
+from .._io.checkpoints import Checkpoint, stored_settings
 from .._io.run_record import Settings, describe_model, describe_run, revision_of
 from .._model.model import Model
 from . import remote, shortening
 from .batches import Job
 from .chunks import ChunkRunner, Planner, batch_changes, machine
 from .compiling import is_interactive, while_compiling
-from .grid import Grid, check_points, with_history_capacity_for
+from .grid import Grid, check_points, with_parameters_enabled
 from .layout import Layout
-from .moments import Moments, Table, merge
-from .preflight import Paces, inspected, loses_digits, warn_of_coarse_step
+from .moments import Moments, MomentTable, merge
+from .preflight import StepDemands, inspect_run, needs_compensation, warn_of_coarse_step
 from .run import Inputs, Run, build_run
 from .thresholds import DEFAULT_FRACTION, default_levels
 
@@ -36,11 +36,13 @@ _SUBSTEPS_OF_A_NEW_PROGRAM = 16  # with fewer, a tile's idle lanes cost less tha
 
 def _limits_by_point(run: Run, grid: Grid) -> np.ndarray:
     """The extinction thresholds, (points, species). A default one follows its point's scales."""
-    limits = np.tile(run.limits, (grid.size, 1))
-    if any(run.default_limits):
-        at_points = run.changed(grid.points())
+    limits = np.tile(run.thresholds, (grid.size, 1))
+    if any(run.thresholds_are_default):
+        at_points = run.with_changes(grid.points())
         defaults = default_levels(run.structure, at_points.values, at_points.u0)
-        limits = np.where(run.default_limits, np.stack(np.broadcast_arrays(*defaults), -1), limits)
+        limits = np.where(
+            run.thresholds_are_default, np.stack(np.broadcast_arrays(*defaults), -1), limits
+        )
     return limits
 
 
@@ -54,7 +56,9 @@ class GridRun:
     record: Settings
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # the job's, for each point
     executor: Any = None
-    paces: Paces | None = None  # set if each point's step is to be shortened where it needs that
+    step_demands: StepDemands | None = (
+        None  # set if each point's step is to be shortened where it needs that
+    )
 
     @staticmethod
     def of(
@@ -73,31 +77,31 @@ class GridRun:
         extinction thresholds and a shorter step if it needs one. Other studies keep their step.
         """
         paths = whole("paths", paths)
-        model = with_history_capacity_for(model, grid.axes)
+        model = with_parameters_enabled(model, grid.axes)
         run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
         paces = None
         if not is_traced(run):
             check_points(run, grid)
-            run, paces = inspected(run, grid.points())
+            run, paces = inspect_run(run, grid.points())
         if paces is None or not run.plan.checked:
             raise ValueError(
                 "This call runs on the host and cannot be traced. Under jit, vmap or grad, "
                 "use simulate or invasion_rate."
             )
-        shortens = finite_window and shortening.shortens(run)
+        shortens = finite_window and shortening.may_shorten(run)
         if not shortens:
             warn_of_coarse_step(run, paces)
         inputs = {}
         if finite_window and grid.axes:
-            inputs = Inputs(limits=_limits_by_point(run, grid)).changes()
+            inputs = Inputs(thresholds=_limits_by_point(run, grid)).changes()
         return GridRun(
             run=run.batched_over(list(grid.axes)),
             grid=grid,
             paths=paths,
             record=describe_run(run, arguments["t1"], burn_in, paths),
             inputs=inputs,
-            executor=remote.checked(executor),
-            paces=paces if shortens else None,
+            executor=remote.check_executor(executor),
+            step_demands=paces if shortens else None,
         )
 
     def resuming(self, out: Any) -> "GridRun":
@@ -105,27 +109,29 @@ class GridRun:
         stored = stored_settings(out)
         if not stored or revision_of(stored.get("run", {})) > 1:
             return self
-        pairs = zip(self.run.limits, self.run.default_limits, strict=True)
+        pairs = zip(self.run.thresholds, self.run.thresholds_are_default, strict=True)
         limits = [np.float64(DEFAULT_FRACTION) if is_default else x for x, is_default in pairs]
-        run = self.run.replace(limits=limits, default_limits=[np.False_] * len(limits))
+        run = self.run.replace(thresholds=limits, thresholds_are_default=[np.False_] * len(limits))
         record = {name: x for name, x in self.record.items() if name != "revision"}
         record["extinction_threshold"] = dict(zip(run.model.species, limits, strict=True))
         inputs = {name: x for name, x in self.inputs.items() if name != _LIMITS}
-        return replace(self, run=run.planned(revision=1), record=record, inputs=inputs, paces=None)
+        return replace(
+            self, run=run.with_plan(revision=1), record=record, inputs=inputs, step_demands=None
+        )
 
     def at(self, places: np.ndarray, substeps: int) -> "GridRun":
         """A list of the points at these places of the flat grid, with a shorter step."""
         points = {name: x[places] for name, x in self.grid.points().items()}
         inputs = {name: x[places] for name, x in self.inputs.items()}
         run = self.run.finer(substeps)
-        run = run.planned(compensated=loses_digits(run, points))
+        run = run.with_plan(compensated=needs_compensation(run, points))
         return replace(self, run=run, grid=Grid(points, listed=True), inputs=inputs)
 
     @property
-    def limits(self) -> np.ndarray:
+    def thresholds(self) -> np.ndarray:
         """The extinction thresholds, with the grid's shape and then the species."""
-        shape = (self.grid.size, len(self.run.limits))
-        limits = np.broadcast_to(self.inputs.get(_LIMITS, self.run.limits), shape)
+        shape = (self.grid.size, len(self.run.thresholds))
+        limits = np.broadcast_to(self.inputs.get(_LIMITS, self.run.thresholds), shape)
         return limits.reshape(*self.grid.shape, -1).copy()
 
     def settings(self, kind: str, options: Settings) -> Settings:
@@ -165,7 +171,12 @@ class _Chunks:
     """Computes chunks, or reads them if they are stored."""
 
     def __init__(
-        self, grid_run: GridRun, job: Job, layout: Layout, store: Store | None, first_chunk: int
+        self,
+        grid_run: GridRun,
+        job: Job,
+        layout: Layout,
+        store: Checkpoint | None,
+        first_chunk: int,
     ) -> None:
         self.first_chunk = first_chunk
         self.layout, self.store, self.points = (
@@ -181,7 +192,7 @@ class _Chunks:
             self.compute = partial(workers, self.stop, "compute")  # type: ignore[assignment]
             self.threads = partial(remote.in_flight, grid_run.executor)
 
-    def _fetch(self, index: int) -> Table:
+    def _fetch(self, index: int) -> MomentTable:
         table = self.store.read(self.first_chunk + index) if self.store else None
         if table is None:
             table = self.compute(index, batch_changes(self.layout, self.points, index))
@@ -189,18 +200,20 @@ class _Chunks:
                 self.store.write(self.first_chunk + index, table)
         return table
 
-    def _claim_and_fetch(self, index: int, wait: bool = True) -> Table | None:
+    def _claim_and_fetch(self, index: int, wait: bool = True) -> MomentTable | None:
         assert self.store is not None
         with self.store.claim(self.first_chunk + index, wait) as mine:
             return self._fetch(index) if mine else None
 
-    def _all(self, work: Callable[[int], Table | None]) -> Generator[Table | None, None, None]:
+    def _all(
+        self, work: Callable[[int], MomentTable | None]
+    ) -> Generator[MomentTable | None, None, None]:
         return machine.in_threads(work, range(self.layout.chunks), self.threads, self.stop)
 
-    def in_order(self, bar: Any) -> Generator[Table | None, None, None]:
+    def in_order(self, bar: Any) -> Generator[MomentTable | None, None, None]:
         """Yield each chunk's moments in a fixed order, whoever finishes first."""
 
-        def count(index: int, table: Table | None) -> Table | None:
+        def count(index: int, table: MomentTable | None) -> MomentTable | None:
             points, paths = self.layout.chunk(index)
             bar.update(len(points) * len(paths))
             return table
@@ -217,19 +230,19 @@ class _Chunks:
         return self._all(self._claim_and_fetch)
 
 
-def measure(
+def measure_grid(
     grid_run: GridRun,
     job: Job,
     layout: Layout,
-    store: Store | None = None,
+    store: Checkpoint | None = None,
     progress: bool | None = False,
     first_chunk: int = 0,
-) -> Table:
+) -> MomentTable:
     """The moments of each of the job's outputs, with the grid's shape on the leading axes.
 
     The store numbers the chunks from `first_chunk`, so that it can hold several rounds of work.
     """
-    whole_grid: Table = {}
+    whole_grid: MomentTable = {}
     row = None
     bar = progress_bar(layout.points * layout.paths, progress)
     with bar, closing(_Chunks(grid_run, job, layout, store, first_chunk).in_order(bar)) as tables:
@@ -250,7 +263,7 @@ def measure(
     return _in_shape_of(grid_run.grid, whole_grid)
 
 
-def _in_shape_of(grid: Grid, table: Table) -> Table:
+def _in_shape_of(grid: Grid, table: MomentTable) -> MomentTable:
     return {
         name: Moments(*(x.reshape((*grid.shape, *x.shape[1:])) for x in moments))
         for name, moments in table.items()
@@ -267,26 +280,30 @@ def _layout_of_round(layout: Layout, points: int, substeps: int) -> Layout:
 
 
 def _measure_shortening(
-    grid_run: GridRun, job: Job, layout: Layout, store: Store | None, progress: bool | None
-) -> tuple[Table, np.ndarray]:
+    grid_run: GridRun, job: Job, layout: Layout, store: Checkpoint | None, progress: bool | None
+) -> tuple[MomentTable, np.ndarray]:
     """Measure each point with as many substeps as it needs, and return their numbers too.
 
     Each round takes the points that are waiting with the fewest substeps. The rounds follow from
     the chunks alone, so a resumed call takes the same ones. A point that no affordable step
     resolves is left with no samples, and with 0 for its substeps.
     """
-    assert grid_run.paces is not None
-    substeps = shortening.first_substeps(grid_run.run, grid_run.paces, grid_run.paths)
+    assert grid_run.step_demands is not None
+    substeps = shortening.first_substeps(grid_run.run, grid_run.step_demands, grid_run.paths)
     if not substeps.any():
-        raise ValueError(f"With dt={float(grid_run.run.time_grid.h):g}, {shortening.UNRESOLVED}")
+        raise ValueError(
+            f"With dt={float(grid_run.run.time_grid.h):g}, {shortening.UNRESOLVED_MESSAGE}"
+        )
     is_waiting = substeps > 0
-    whole_grid: Table = {}
+    whole_grid: MomentTable = {}
     first_chunk = 0
     while is_waiting.any():
         fewest = int(substeps[is_waiting].min())
         places = np.flatnonzero(is_waiting & (substeps == fewest))
         own_layout = _layout_of_round(layout, len(places), fewest)
-        table = measure(grid_run.at(places, fewest), job, own_layout, store, progress, first_chunk)
+        table = measure_grid(
+            grid_run.at(places, fewest), job, own_layout, store, progress, first_chunk
+        )
         first_chunk += own_layout.chunks
         if not grid_run.grid.axes:
             table = {name: Moments(*(x[None] for x in moments)) for name, moments in table.items()}
@@ -313,7 +330,7 @@ def _with_steps(result: "Dataset", grid_run: GridRun, substeps: np.ndarray) -> "
     """Report each point's step, if any differs from the one that was asked for."""
     h = float(grid_run.run.time_grid.h)
     if unresolved := np.count_nonzero(substeps == 0):
-        warn(f"{unresolved} points have no result, as {shortening.UNRESOLVED}")
+        warn(f"{unresolved} points have no result, as {shortening.UNRESOLVED_MESSAGE}")
     if np.all(substeps == 1):
         return result
     steps = h / np.where(substeps > 0, substeps, np.nan)
@@ -321,7 +338,7 @@ def _with_steps(result: "Dataset", grid_run: GridRun, substeps: np.ndarray) -> "
     return result.assign_attrs(dt=h / max(int(substeps.max()), 1))
 
 
-Measure = Callable[[GridRun], Table]
+MeasureGrid = Callable[[GridRun], MomentTable]
 
 
 def _load_xarray() -> None:
@@ -331,11 +348,11 @@ def _load_xarray() -> None:
     xarray.Dataset({"x": ("y", np.zeros(1))})
 
 
-def conduct(
+def run_or_resume(
     grid_run: GridRun,
     job: Job,
     settings: Settings,
-    study: Callable[[Measure], "Dataset"],
+    study: Callable[[MeasureGrid], "Dataset"],
     *,
     width: int = 1,
     out: Any = None,
@@ -354,22 +371,22 @@ def conduct(
     is_resumed = resumed is not grid_run
     if is_resumed:
         settings = settings | {"run": resumed.record}
-    if resumed.paces is not None:
+    if resumed.step_demands is not None:
         job = shortening.WithStepErrors(job)
 
-    def result(layout: Layout, store: Store | None) -> "Dataset":
+    def result(layout: Layout, store: Checkpoint | None) -> "Dataset":
         substeps = np.ones((), int)
 
-        def measured(piloted: GridRun) -> Table:
+        def measured(piloted: GridRun) -> MomentTable:
             nonlocal substeps
             piloted = piloted.resuming(out) if is_resumed else piloted
-            if piloted.paces is None:
-                return measure(piloted, job, layout, store, progress)
+            if piloted.step_demands is None:
+                return measure_grid(piloted, job, layout, store, progress)
             table, substeps = _measure_shortening(piloted, job, layout, store, progress)
             return table
 
         dataset = study(measured).assign_coords(grid_run.grid.coords)
-        dataset = dataset.assign_attrs(result_files.stamp(settings) | dataset.attrs)
+        dataset = dataset.assign_attrs(result_files.result_attributes(settings) | dataset.attrs)
         return _with_steps(dataset, grid_run, substeps)
 
     if out is None:
@@ -378,7 +395,7 @@ def conduct(
                 "Processes share their chunks through files. Give out= a path that all can reach."
             )
         return result(grid_run.layout(job, width, memory), None)
-    store = Store(result_files.as_path("out", out), settings, jax.process_index())
+    store = Checkpoint(result_files.as_path("out", out), settings, jax.process_index())
     finished = None
     try:
         if (finished := store.finished()) is None:

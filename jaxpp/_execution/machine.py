@@ -12,7 +12,7 @@ import jax
 import joblib
 import psutil
 
-from . import limits
+from . import control_groups
 from .address_space import address_space_left
 
 _LEAST_ON_A_GPU = 2**32  # bytes, for one that does not say how many it has
@@ -47,7 +47,7 @@ def free_memory(device: Any) -> int:
     if stats and "bytes_limit" in stats:
         return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
     on_host = int(
-        min(psutil.virtual_memory().available, limits.memory_left(), address_space_left())
+        min(psutil.virtual_memory().available, control_groups.memory_left(), address_space_left())
     )
     return min(on_host, _LEAST_ON_A_GPU) if is_accelerator(device) else on_host
 

@@ -60,15 +60,15 @@ class Moments(NamedTuple):
         return np.where(np.isinf(self.total), np.inf, se)
 
     @property
-    def tail_share(self) -> np.ndarray:
+    def extreme_variance_fraction(self) -> np.ndarray:
         """The share of the variance that the one most extreme sample holds."""
         with np.errstate(all="ignore"):
             farthest = np.maximum(self.highest - self.mean, self.mean - self.lowest)
             return np.where(self.highest > self.lowest, farthest**2 / self.squares, 0)
 
 
-Table = dict[str, Moments]
+MomentTable = dict[str, Moments]
 
 
-def merge(first: Table | None, second: Table) -> Table:
+def merge(first: MomentTable | None, second: MomentTable) -> MomentTable:
     return second if first is None else {name: first[name].merge(second[name]) for name in second}

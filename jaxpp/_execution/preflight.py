@@ -59,13 +59,13 @@ class _Rows(NamedTuple):
         return _Rows(self.u[:, index], values, self.derived[:, index], self.t[index])
 
 
-class Speeds(NamedTuple):
+class FastestRates(NamedTuple):
     fastest: float = 0.0  # the rate that the scheme must resolve
     log: float = 0.0  # the fastest change of a log density
     careful: bool = False  # some rate is 0 / 0
 
 
-class Paces(NamedTuple):
+class StepDemands(NamedTuple):
     """What a step has to resolve, as far as that is known before a run."""
 
     fastest: np.ndarray  # (points,): the fastest rate at the start, over all regimes
@@ -74,7 +74,7 @@ class Paces(NamedTuple):
 
 
 def _variants(run: Run, points: Points, index: np.ndarray) -> list[_Rows]:
-    run = run.changed({name: values[index] for name, values in points.items()})
+    run = run.with_changes({name: values[index] for name, values in points.items()})
     u = np.array([np.broadcast_to(np.asarray(x, float), index.shape) for x in run.u0])
     found = []
     for variant in run.structure.variants(run.values):
@@ -153,7 +153,7 @@ def _variances(run: Run, rows: _Rows, noise: np.ndarray) -> np.ndarray:
 def _row_speeds(
     run: Run, rows: _Rows, found: np.ndarray, passive: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first two fields of `Speeds` for each row, at which the rates are `found`.
+    """The first two fields of `FastestRates` for each row, at which the rates are `found`.
 
     The growth of a `passive` state feeds back on nothing, so that no step has to resolve it.
     """
@@ -177,15 +177,17 @@ def _row_speeds(
 
 
 def _speeds(run: Run, rows: _Rows) -> np.ndarray:
-    """The fields of `Speeds` for each row, (3, rows); 0 where the model is undefined."""
-    speeds = np.zeros((3, len(rows.t)))
+    """The fields of `FastestRates` for each row, (3, rows); 0 where the model is undefined."""
+    fastest_rates_at_start = np.zeros((3, len(rows.t)))
     if rows.defined.any():
         defined = rows.take(rows.defined)
         rates, careful = _rates(run.structure.rates, defined)
         _refuse_bad_rates(run, defined, rates)
-        speeds[:2, rows.defined] = _row_speeds(run, defined, rates, np.zeros(len(rows.u), bool))
-        speeds[2] = careful
-    return speeds
+        fastest_rates_at_start[:2, rows.defined] = _row_speeds(
+            run, defined, rates, np.zeros(len(rows.u), bool)
+        )
+        fastest_rates_at_start[2] = careful
+    return fastest_rates_at_start
 
 
 def _rows_at(run: Run, u: np.ndarray, t: np.ndarray) -> list[_Rows]:
@@ -201,7 +203,7 @@ def rates_at(run: Run, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         return np.array([_rates(run.structure.mean_rates, rows)[0] for rows in _rows_at(run, u, t)])
 
 
-def speeds_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np.ndarray:
+def fastest_rates_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np.ndarray:
     """The fastest rate and the fastest change of a log density, (2, rows), over all regimes.
 
     The densities u are (states, rows), and the times t are (rows,).
@@ -223,7 +225,7 @@ def _undefined(run: Run, rows: _Rows) -> ValueError:
 
 
 def _speeds_by_point(run: Run, points: Points) -> np.ndarray:
-    """The fields of `Speeds` at each point's start, (3, points), over all regimes."""
+    """The fields of `FastestRates` at each point's start, (3, points), over all regimes."""
     by_batch = []
     for regimes in _batches(run, points):
         for rows in regimes:
@@ -234,13 +236,13 @@ def _speeds_by_point(run: Run, points: Points) -> np.ndarray:
     return np.concatenate(by_batch, axis=1)
 
 
-def speeds(run: Run, points: Points) -> Speeds:
+def fastest_rates_at_start(run: Run, points: Points) -> FastestRates:
     """At the start, over all points and regimes. The run must be concrete."""
     fastest, log, careful = _speeds_by_point(run, points).max(axis=1)
-    return Speeds(float(fastest), float(log), bool(careful))
+    return FastestRates(float(fastest), float(log), bool(careful))
 
 
-def loses_digits(run: Run, points: Points) -> bool:
+def needs_compensation(run: Run, points: Points) -> bool:
     """Whether float32 could round away enough of a slow state's changes to matter."""
     h, steps = float(run.time_grid.h), int(run.time_grid.steps)
     if jax.numpy.result_type(float) != np.float32 or steps <= _FEW_STEPS:
@@ -265,7 +267,7 @@ def _climb(rates: Rates, u0: Any, t1: float, values: Any, dtype: Any) -> float:
     return timing.shortest_feature(rates, np.array(u0), t1, dict(values))
 
 
-def shortest_feature(run: Run, points: Points) -> float:
+def shortest_pulse(run: Run, points: Points) -> float:
     """At a few of the points, at each of which the stepper's rates are also checked."""
     index = np.unique(np.linspace(0, _count(points) - 1, _LADDERS).astype(int))
     t1, dtype = float(f"{run.time_grid.h * run.time_grid.steps:.12g}"), jax.numpy.result_type(float)
@@ -318,7 +320,7 @@ def with_history_capacity(run: Run, points: Points, paths: int = 1) -> Run:
     structure = run.structure
     if not (names := structure.declared("lags")):
         return run
-    variants, h = structure.variants(run.changed(points).values), float(run.time_grid.h)
+    variants, h = structure.variants(run.with_changes(points).values), float(run.time_grid.h)
     lags = [p[name] for p in variants for name in names]
     known = [x.to_concrete_value() if is_traced(x) else x for x in lags]
     if any(x is None for x in known):
@@ -336,7 +338,7 @@ def with_history_capacity(run: Run, points: Points, paths: int = 1) -> Run:
             "and that "
             f"history is too long to keep ({size(needed)}). Raise dt, or shorten the delay."
         )
-    return run.planned(history_capacity=room)
+    return run.with_plan(history_capacity=room)
 
 
 def has_known_numbers(run: Run) -> bool:
@@ -365,7 +367,7 @@ def _knowing_what_empties(run: Run, points: Points) -> Run:
     ):
         return run
     index = np.unique(np.linspace(0, _count(points) - 1, _BATCH // 16).astype(int))
-    changed = run.changed({name: x[index] for name, x in points.items()})
+    changed = run.with_changes({name: x[index] for name, x in points.items()})
     rates = structure.rates
     for values in structure.variants(changed.values):
         inputs = rate_checks.inputs_of(rates, values, rate_checks.derived_values(rates, values))
@@ -382,7 +384,7 @@ def switching_rate(run: Run) -> Any:
     return run.structure.forcing(Switching).switching_rate(run.values)
 
 
-def inspected(run: Run, points: Points) -> tuple[Run, Paces]:
+def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:
     """The run with its plan completed, and its paces as far as its numbers are known.
 
     Only a concrete run comes back `checked`.
@@ -394,21 +396,21 @@ def inspected(run: Run, points: Points) -> tuple[Run, Paces]:
     run = with_history_capacity(run, longest, 64)
     if not has_known_numbers(run):
         unknown = np.zeros(1)
-        return run.planned(renormalise_every=_span(h, 0.0)), Paces(
+        return run.with_plan(renormalise_every=_span(h, 0.0)), StepDemands(
             unknown, unknown, _pulse_under_a_trace(run)
         )
 
     fastest, log_speed, careful = _speeds_by_point(run, points)
-    switching = np.broadcast_to(switching_rate(run.changed(points)), fastest.shape)
-    paces = Paces(fastest, switching, pulse=shortest_feature(run, points))
+    switching = np.broadcast_to(switching_rate(run.with_changes(points)), fastest.shape)
+    paces = StepDemands(fastest, switching, pulse=shortest_pulse(run, points))
     if not is_concrete(run):
-        return run.planned(renormalise_every=_span(h, 0.0)), paces
+        return run.with_plan(renormalise_every=_span(h, 0.0)), paces
     run = run.replace(time_grid=replace(run.time_grid, blocks=None))
     span = _span(h, float(log_speed.max()))
-    return run.planned(renormalise_every=span, checked=True, careful=bool(careful.any())), paces
+    return run.with_plan(renormalise_every=span, checked=True, careful=bool(careful.any())), paces
 
 
-def warn_of_coarse_step(run: Run, paces: Paces) -> None:
+def warn_of_coarse_step(run: Run, paces: StepDemands) -> None:
     """For a run that keeps its step."""
     h, fastest = float(run.time_grid.h), float(paces.fastest.max())
     limit = COARSEST_STEP if SCHEMES[run.plan.scheme].splits else _COARSEST_EXPLICIT_STEP
@@ -426,7 +428,7 @@ def warn_of_coarse_step(run: Run, paces: Paces) -> None:
 
 def preflight(run: Run, points: Points | None = None) -> Run:
     """The run with its plan completed, after a warning if its step is too coarse."""
-    run, paces = inspected(run, points or {})
+    run, paces = inspect_run(run, points or {})
     if run.plan.checked:
         warn_of_coarse_step(run, paces)
     return run

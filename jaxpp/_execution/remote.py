@@ -33,7 +33,7 @@ def _task(recipe: bytes, settings: bytes, method: str, arguments: tuple[Any, ...
         return getattr(worker, method)(*arguments)
 
 
-def checked(executor: Any) -> Any:
+def check_executor(executor: Any) -> Any:
     if executor is None:
         return None
     if not isinstance(executor, Executor) and not hasattr(executor, "scheduler_info"):

@@ -39,7 +39,7 @@ class Inputs(NamedTuple):
 
     first: Numbers = None  # the number of a row's first path
     paths: Numbers = None  # how many of a tile's paths count
-    limits: Numbers = None  # (species,), in the place of the run's extinction thresholds
+    thresholds: Numbers = None  # (species,), in the place of the run's extinction thresholds
     # The case of a long-run study. `Case` and `Start` explain these.
     kept: Numbers = None
     held: Numbers = None
@@ -50,8 +50,8 @@ class Inputs(NamedTuple):
     weights: Numbers = None  # of the control variates for an invasion rate
     # A clock that pilots have chosen: the step, and counts of steps.
     h: Numbers = None
-    burn: Numbers = None
-    window: Numbers = None
+    burn_steps: Numbers = None
+    window_steps: Numbers = None
     save_every: Numbers = None
     # For the control variates of a batch's time averages.
     average_scale: Numbers = None
@@ -64,8 +64,8 @@ class Inputs(NamedTuple):
 
     def time_grid(self, blocks: int | None = None) -> TimeGrid:
         """Return the clock that these inputs hold."""
-        steps = self.burn + self.window
-        return TimeGrid(self.h, steps, self.burn, 0 * self.h, blocks, self.save_every)
+        steps = self.burn_steps + self.window_steps
+        return TimeGrid(self.h, steps, self.burn_steps, 0 * self.h, blocks, self.save_every)
 
 
 def _densities(start: Start) -> list[Any]:
@@ -75,17 +75,19 @@ def _densities(start: Start) -> list[Any]:
 class Run(eqx.Module):
     model: Model
     start: Start
-    limits: list[Any]
+    thresholds: list[Any]
     time_grid: TimeGrid
     seed: Any
     plan: Plan = eqx.field(static=True)
-    default_limits: Sequence[Any]  # for each species, whether the user has left its limit out
+    thresholds_are_default: Sequence[
+        Any
+    ]  # for each species, whether the user has left its limit out
     inputs: Inputs = Inputs()
 
     def replace(self, **fields: Any) -> "Run":
         return dataclasses.replace(self, **fields)
 
-    def planned(self, **choices: Any) -> "Run":
+    def with_plan(self, **choices: Any) -> "Run":
         return self.replace(plan=dataclasses.replace(self.plan, **choices))
 
     @property
@@ -110,7 +112,7 @@ class Run(eqx.Module):
             return self.values[whole][place]
         return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
 
-    def changed(self, changes: Mapping[str, Any]) -> "Run":
+    def with_changes(self, changes: Mapping[str, Any]) -> "Run":
         """Return a copy with other values for such names, or for `inputs`. Nothing is checked."""
         values, inputs = dict(self.values), self.inputs
         mantissa, exponent = map(list, self.start[:2])
@@ -129,7 +131,7 @@ class Run(eqx.Module):
         return self.replace(model=unchecked_copy(self.model, self.structure.packed(self.values)))
 
     @property
-    def ordinary(self) -> list[str]:
+    def commonly_varied(self) -> list[str]:
         """The parameters that users often vary; none if they are too many to vary all at once."""
         names = [
             name
@@ -141,13 +143,13 @@ class Run(eqx.Module):
     def batched_over(self, names: Sequence[str]) -> "Run":
         """Ready for a vmap over these names, in which each path's draws serve every point."""
         plan, moved = self.plan, any(self.structure.variables[name].moves_events for name in names)
-        return self.planned(
+        return self.with_plan(
             shared_counts=plan.shared_counts or bool(names),
             counts_differ=plan.counts_differ or moved,
         )
 
     def finer(self, m: int) -> "Run":
-        return self.replace(time_grid=self.time_grid.finer(m)).planned(
+        return self.replace(time_grid=self.time_grid.finer(m)).with_plan(
             history_capacity=self.plan.history_capacity * m
         )
 
@@ -155,11 +157,11 @@ class Run(eqx.Module):
         """Run the paths with these numbers. This is the one door to the engine."""
         if self.plan.accelerated is None:  # under a user's trace, the device is not yet known
             plain, shaped = (
-                partial(Run.outcomes, self.planned(accelerated=x)) for x in (False, True)
+                partial(Run.outcomes, self.with_plan(accelerated=x)) for x in (False, True)
             )
             return jax.lax.platform_dependent(indices, cpu=plain, default=shaped)
-        limits = self.limits if self.inputs.limits is None else list(self.inputs.limits)
-        thresholds = Thresholds(limits, self.default_limits)
+        limits = self.thresholds if self.inputs.thresholds is None else list(self.inputs.thresholds)
+        thresholds = Thresholds(limits, self.thresholds_are_default)
         stepper = Stepper(
             self.structure, self.values, self.start, thresholds, self.time_grid, self.plan
         )
@@ -250,11 +252,11 @@ def build_run(
     run = Run(
         model=unchecked_copy(model, values),
         start=start,
-        limits=list(thresholds.levels),
+        thresholds=list(thresholds.levels),
         time_grid=_clock(t1, dt, burn_in),
         seed=_seed(seed, key),
         plan=plan,
-        default_limits=thresholds.are_default,
+        thresholds_are_default=thresholds.are_default,
     )
     check_step_limits(run)
     return run

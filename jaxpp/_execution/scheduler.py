@@ -26,43 +26,43 @@ from .compiling import QUICK_WORK
 from .grid_run import progress_bar
 from .run import Inputs, Run
 
-ROW = 32
+PATHS_PER_GROUP = 32
 """The paths in one row of a tile."""
-SAVES = 1026
+MOST_SAVED_POINTS = 1026
 _CLOSEST_SAVES = 8  # steps; points that are closer hold little that is new
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt} of at most {total_fmt} steps [{elapsed}]"
 _T = TypeVar("_T")
 
 
-class Times(NamedTuple):
+class TimeSettings(NamedTuple):
     """A clock: its step, and the steps of the burn-in and of the window that follows.
 
     The last two fields choose the program that runs on it.
     """
 
     h: Any
-    burn: Any
-    window: Any
+    burn_steps: Any
+    window_steps: Any
     renormalise_every: int = 0  # steps between two renormalisations; 0 for the run's own
-    double: bool = False  # in float64, whatever JAX's setting
+    use_float64: bool = False  # in float64, whatever JAX's setting
 
     @property
     def steps(self) -> Any:
-        return self.burn + self.window
+        return self.burn_steps + self.window_steps
 
     @property
     def save_every(self) -> int:
         """For a job that keeps up to SAVES points of each path."""
-        return max(_CLOSEST_SAVES, -(-self.steps // (SAVES - 2)))
+        return max(_CLOSEST_SAVES, -(-self.steps // (MOST_SAVED_POINTS - 2)))
 
     def inputs(self) -> Inputs:
-        burn, window, every = map(np.int32, (self.burn, self.window, self.save_every))
-        return Inputs(h=np.float64(self.h), burn=burn, window=window, save_every=every)
+        burn, window, every = map(np.int32, (self.burn_steps, self.window_steps, self.save_every))
+        return Inputs(h=np.float64(self.h), burn_steps=burn, window_steps=window, save_every=every)
 
 
 class SimulationRequest(NamedTuple):
     changes: Mapping[str, Any]  # to the run
-    times: Times
+    times: TimeSettings
     paths: int
     first: int = 0
     job: Job | None = None  # in the place of the bench's own
@@ -71,7 +71,7 @@ class SimulationRequest(NamedTuple):
 AdaptiveAlgorithm = Generator[list[SimulationRequest], list[Any], _T]
 
 
-def together(algorithms: Iterable[AdaptiveAlgorithm[_T]]) -> AdaptiveAlgorithm[list[_T]]:
+def run_together(algorithms: Iterable[AdaptiveAlgorithm[_T]]) -> AdaptiveAlgorithm[list[_T]]:
     active = dict(enumerate(algorithms))
     answers: list[Any] = [None] * len(active)
     replies: dict[int, Any] = dict.fromkeys(active)
@@ -113,15 +113,17 @@ class _Tiles:
         self.runners: dict[Any, BatchRunner] = {}
 
     def tile(
-        self, turn: int, quick: bool, points: Any, first: int, times: Times, job: Job | None
+        self, turn: int, quick: bool, points: Any, first: int, times: TimeSettings, job: Job | None
     ) -> Any:
         job = _OwnPaths(job or self.job, self.mixes_clocks) if self.general else job or self.job
         device = self.devices[turn % len(self.devices)]
         span = times.renormalise_every or self.run.plan.renormalise_every
-        if (key := (job, quick, span, times.double, _shapes(points))) not in self.runners:
-            run = self.run.planned(renormalise_every=span)
-            self.runners.setdefault(key, BatchRunner(job, ROW, run, quick, self.general))
-        with jax.enable_x64(True) if times.double else nullcontext():
+        if (key := (job, quick, span, times.use_float64, _shapes(points))) not in self.runners:
+            run = self.run.with_plan(renormalise_every=span)
+            self.runners.setdefault(
+                key, BatchRunner(job, PATHS_PER_GROUP, run, quick, self.general)
+            )
+        with jax.enable_x64(True) if times.use_float64 else nullcontext():
             return self.runners[key](device, points, first, times.inputs().time_grid())
 
     def tile_of_packed_job(self, *arguments: Any) -> Any:
@@ -208,8 +210,8 @@ class Scheduler:
         # The longest come first, so that no core is left alone with one, and they share tiles.
         for k, request in sorted(enumerate(requests), key=lambda pair: -pair[1].times.steps):
             times = request.times
-            time_grid = (times.renormalise_every, times.double) if self.mixes_clocks else times
-            for first in range(request.first, request.first + request.paths, ROW):
+            time_grid = (times.renormalise_every, times.use_float64) if self.mixes_clocks else times
+            for first in range(request.first, request.first + request.paths, PATHS_PER_GROUP):
                 kind = request.job, time_grid, _shapes(request.changes), first * self.shared
                 groups[kind].append((k, first))
         return [x[i : i + self.rows] for x in groups.values() for i in range(0, len(x), self.rows)]
@@ -229,7 +231,7 @@ class Scheduler:
             for rows, output in zip(tiles, outputs, strict=True):
                 for place, (k, first) in enumerate(rows):
                     row_results[k][first] = jax.tree.map(itemgetter(place), output)
-                work = ROW * sum(int(requests[k].times.steps) for k, _ in rows)
+                work = PATHS_PER_GROUP * sum(int(requests[k].times.steps) for k, _ in rows)
                 self.spent += work
                 self.bar.update(work)
         return [

@@ -18,7 +18,7 @@ from .._solver.schemes import SCHEMES
 from .._solver.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
 from .._terms.general import General
 from .moments import Moments
-from .preflight import COARSEST_STEP, Paces, switching_rate
+from .preflight import COARSEST_STEP, StepDemands, switching_rate
 from .run import MOST_STEPS, Run
 
 REFINEMENT = 4
@@ -43,13 +43,13 @@ _KNOWN_WORK = 4e9
 _TRIED_WORK = 1e8
 _FEWEST_LANES = 16  # fewer paths than this take about as long
 
-UNRESOLVED = (
+UNRESOLVED_MESSAGE = (
     "the rates are too fast for the shortest step that jaxpp takes unasked. Give a smaller dt, or "
     "look for a rate that is infinite or in the wrong units."
 )
 
 
-def shortens(run: Run) -> bool:
+def may_shorten(run: Run) -> bool:
     """Whether dt is an upper limit. The explicit schemes are the papers', and keep their step."""
     return SCHEMES[run.plan.scheme].splits and run.plan.revision > 1
 
@@ -60,7 +60,7 @@ def _affordable(run: Run, paths: int, work: float) -> float:
     return max(1, min(most, MOST_STEPS / steps))
 
 
-def needed_substeps(run: Run, paces: Paces) -> np.ndarray:
+def needed_substeps(run: Run, paces: StepDemands) -> np.ndarray:
     """For each point, the substeps that are known to be needed before any path is run."""
     h = float(run.time_grid.h)
     rate = np.maximum(paces.fastest, paces.switching)
@@ -70,7 +70,7 @@ def needed_substeps(run: Run, paces: Paces) -> np.ndarray:
     return 2 ** np.ceil(np.log2(wanted))
 
 
-def first_substeps(run: Run, paces: Paces, paths: int) -> np.ndarray:
+def first_substeps(run: Run, paces: StepDemands, paths: int) -> np.ndarray:
     """For each point, the substeps of its first run; 0 where too many are needed."""
     needed = needed_substeps(run, paces)
     return np.where(needed <= _affordable(run, paths, _KNOWN_WORK), needed, 0).astype(int)
@@ -121,5 +121,5 @@ class WithStepErrors:
         outputs = self.job(run, indices)
         if "step_error" in outputs:  # it has taken them from paths that it runs anyway
             return outputs
-        outcome = run.planned(powers=0, passages=False, step_errors=True).outcomes(indices)
+        outcome = run.with_plan(powers=0, passages=False, step_errors=True).outcomes(indices)
         return {**outputs, "step_error": step_errors(outcome)}

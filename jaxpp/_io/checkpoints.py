@@ -14,7 +14,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from .._execution.layout import Layout
-from .._execution.moments import Moments, Table
+from .._execution.moments import Moments, MomentTable
 from . import result_files
 from .atomic_write import explaining_failure, require_writable, sync_folder, write_atomically
 from .run_record import Settings, as_json, differences
@@ -49,7 +49,7 @@ def _read_chunk(path: Path) -> dict[str, np.ndarray] | None:
         return None
 
 
-class Store:
+class Checkpoint:
     """One process's hold on `out`. Processes of one distributed job have different ranks."""
 
     def __init__(self, out: Path, settings: Settings, rank: int) -> None:
@@ -134,7 +134,7 @@ class Store:
     def _path(self, index: int) -> Path:
         return self.folder / f"chunk-{index:07d}.npz"
 
-    def read(self, index: int) -> Table | None:
+    def read(self, index: int) -> MomentTable | None:
         """None if the chunk is missing, damaged or another's."""
         arrays = _read_chunk(self._path(index))
         if arrays is None or str(arrays["manifest"]) != self._manifest:
@@ -144,7 +144,7 @@ class Store:
             return None
         return {name: Moments(*arrays[name]) for name in contents["outputs"]}
 
-    def write(self, index: int, table: Table) -> None:
+    def write(self, index: int, table: MomentTable) -> None:
         buffer = io.BytesIO()
         contents = json.dumps({"index": index, "outputs": list(table)})
         arrays: dict[str, Any] = {name: np.stack(moments) for name, moments in table.items()}
@@ -198,7 +198,7 @@ class Store:
 
 def discard(out: Path) -> None:
     """Remove the finished or unfinished run at `out`, unless a process is at work on it."""
-    store = Store(out, {}, 0)
+    store = Checkpoint(out, {}, 0)
     if store._has_writers():
         raise store._in_use()
     if store.folder.is_dir():
@@ -210,7 +210,7 @@ def stored_settings(out: Any) -> Settings | None:
     """Return the settings of the finished or unfinished run at `out`, if one can be read."""
     if out is None:
         return None
-    store = Store(result_files.as_path("out", out), {}, 0)
+    store = Checkpoint(result_files.as_path("out", out), {}, 0)
     try:
         return json.loads(result_files.load(store.out).attrs["settings"])
     except _DAMAGE:

@@ -44,7 +44,7 @@ def check_format(version: Any, path: Path) -> None:
         )
 
 
-def stamp(settings: dict[str, Any]) -> dict[str, Any]:
+def result_attributes(settings: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a result."""
     run = settings["run"]
     return {

@@ -81,7 +81,7 @@ def restore_model(record: Settings, own: Model | None) -> Model:
 
 def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Settings:
     """The arguments as they were given: dt may have been shortened, and None is a default."""
-    limits = zip(run.model.species, run.limits, run.default_limits, strict=True)
+    limits = zip(run.model.species, run.thresholds, run.thresholds_are_default, strict=True)
     thresholds = {name: None if is_default else float(x) for name, x, is_default in limits}
     record = {
         "u0": list(map(float, map(np.ldexp, run.start.mantissa, run.start.exponent))),

@@ -16,7 +16,7 @@ from .._estimators.refinement import Setting, next_setting
 from .._estimators.stationarity import PILOT, Settled, settle
 from .._estimators.step_choice import StepChoice, rescaled, rounding
 from .._execution.moments import mean_and_se
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._random.keys import BLOCK
 from .._solver.plan import Status
 from . import attractors, rate_estimator
@@ -41,7 +41,7 @@ class Reading(NamedTuple):
     errors: ErrorBudget
     status: np.ndarray  # of each path
     attractors: tuple[Attractor, ...]
-    times: Times
+    times: TimeSettings
     settled: Settled
     weights: np.ndarray | None  # of the control variates
 
@@ -150,8 +150,8 @@ def _by_attractor(
 
 def fit_weights(step_choice: StepChoice, settled: Settled) -> AdaptiveAlgorithm[np.ndarray]:
     """Fit the weights of the control variates on a pilot, with the residents' own scale."""
-    times = settled.times._replace(window=max(settled.times.window, SEGMENTS * BLOCK))
-    seen = yield from step_choice.courses(settled.case.request(times, ROW, PILOT))
+    times = settled.times._replace(window_steps=max(settled.times.window_steps, SEGMENTS * BLOCK))
+    seen = yield from step_choice.courses(settled.case.request(times, PATHS_PER_GROUP, PILOT))
     return control_variates.fit(
         seen.segment_means, seen.segment_means.growth[..., None], settled.reached, settled.lasting
     )
@@ -171,22 +171,22 @@ class RateEstimator:
             whole,
         )
         self.weights: dict[tuple[float, bool], np.ndarray] = {}
-        self.readings: dict[tuple[Times, int], Reading] = {}
+        self.readings: dict[tuple[TimeSettings, int], Reading] = {}
 
-    def _weights(self, times: Times) -> AdaptiveAlgorithm[np.ndarray | None]:
+    def _weights(self, times: TimeSettings) -> AdaptiveAlgorithm[np.ndarray | None]:
         """The weights of the control variates for this clock's step; None if there are none."""
         # A step that was given is refined only to see its bias, for which its own weights serve.
-        settled, key = self.settled, (times.h * ("dt" in self.goal.free), times.double)
+        settled, key = self.settled, (times.h * ("dt" in self.goal.free), times.use_float64)
         if self.goal.controls and key not in self.weights and not math.isnan(settled.low):
             short = rescaled(settled.times, settled.times.h / times.h)
-            times = times._replace(burn=short.burn, window=short.window)
+            times = times._replace(burn_steps=short.burn_steps, window_steps=short.window_steps)
             self.weights[key] = yield from fit_weights(
                 self.step_choice, settled._replace(times=times)
             )
         return self.weights.get(key)
 
     def _courses(
-        self, times: Times, paths: int, weights: np.ndarray | None
+        self, times: TimeSettings, paths: int, weights: np.ndarray | None
     ) -> AdaptiveAlgorithm[tuple[Course, np.ndarray, np.ndarray]]:
         """Run the paths. Return their courses less the bulky controls, their rates, and parts."""
         pieces = []
@@ -232,7 +232,7 @@ class RateEstimator:
         of_result = _RESULT_ROUNDING * abs(reading.value)
         return errors._replace(rounding=2 * errors.rounding + of_terms + of_result)
 
-    def _read(self, times: Times, paths: int) -> AdaptiveAlgorithm[Reading]:
+    def _read(self, times: TimeSettings, paths: int) -> AdaptiveAlgorithm[Reading]:
         """Run the paths, and take their mean rate with its errors."""
         case = self.settled.case
         weights = yield from self._weights(times)
@@ -266,7 +266,7 @@ class RateEstimator:
             errors = self._errors(path_rates, parts, seen.segment_means.time[0], reading)
         return reading._replace(errors=errors)
 
-    def at(self, times: Times, paths: int) -> AdaptiveAlgorithm[Reading]:
+    def at(self, times: TimeSettings, paths: int) -> AdaptiveAlgorithm[Reading]:
         if (times, paths) not in self.readings:
             self.readings[times, paths] = yield from self._read(times, paths)
         return self.readings[times, paths]
@@ -282,7 +282,7 @@ class RateEstimator:
         resolves = times.h * self.settled.pace <= _RESOLVING_STEP
         coarser_will_do = "dt" in goal.free or (goal.only_signs and resolves)
         for refinement in (0.5, 2) if coarser_will_do else (2,):
-            second, third = yield from together(
+            second, third = yield from run_together(
                 self.at(rescaled(times, refinement**power), paths) for power in (1, 2)
             )
             bias, gain = step_bias(reading.value, second.value, third.value, refinement, goal.order)

@@ -23,7 +23,7 @@ from .._estimators.starts import can_hold_totals, with_totals
 from .._estimators.stationarity import PILOT
 from .._estimators.step_choice import StepChoice
 from .._execution.run import Run
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, together
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, run_together
 from .._terms.general import General
 from .adaptive_rate import Reading, measure
 from .coexistence import Community, Trap, traps
@@ -120,7 +120,7 @@ class Assembly:
     @cached_property
     def run(self) -> Run:
         """The run at this assembly's parameters."""
-        return self.goal.run.changed(self.whole.changes)
+        return self.goal.run.with_changes(self.whole.changes)
 
     @cached_property
     def hypotheses(self) -> Hypotheses:
@@ -247,7 +247,11 @@ class Assembly:
     # Simulation.
 
     def follow(
-        self, community: Community, stretch: float = 1, paths: int = ROW, first: int = PILOT
+        self,
+        community: Community,
+        stretch: float = 1,
+        paths: int = PATHS_PER_GROUP,
+        first: int = PILOT,
     ) -> AdaptiveAlgorithm[Ensemble]:
         """Run the community from the start, unless that was done for as long.
 
@@ -391,7 +395,7 @@ class Assembly:
                 bounds[:, species] = infinite_rate
 
         cases = [self.case(community, frozenset([species])) for species in to_measure]
-        measured = yield from together(measure(self.goal, case, False, whole) for case in cases)
+        measured = yield from run_together(measure(self.goal, case, False, whole) for case in cases)
         for species, reading in zip(to_measure, measured, strict=True):
             readings[species] = reading
             bounds[:, species] = self._interval(reading, community, species)
@@ -428,7 +432,7 @@ class Assembly:
             return
         for size in range(len(self.everyone) + 1):
             subsets = map(frozenset, itertools.combinations(sorted(self.everyone), size))
-            yield from together(map(self._consider, subsets))
+            yield from run_together(map(self._consider, subsets))
 
     def _build_from_start(self) -> AdaptiveAlgorithm[None]:
         """Measure only the empty community, and those in which paths from u0 are seen to hold."""
@@ -444,5 +448,5 @@ class Assembly:
             ensemble = yield from self.follow(self.everyone, stretch)
 
         communities = [x for x in (frozenset[int](), *held) if self._is_possible(x)]
-        yield from together(self._measure(x, whole=bool(x)) for x in communities)
+        yield from run_together(self._measure(x, whole=bool(x)) for x in communities)
         yield from self._measure_joint_rates(self.everyone)

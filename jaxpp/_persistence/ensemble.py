@@ -10,7 +10,7 @@ from .._estimators.cases import SEGMENTS, Case, Course
 from .._estimators.diagnostics import MOST_RHAT, heights, resolved, rhat, trend
 from .._estimators.groups import Groups
 from .._estimators.step_choice import USUAL_STRETCH, StepChoice
-from .._execution.scheduler import AdaptiveAlgorithm, Times
+from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
 from .._solver.rare_invader import ABSENT
 
 # Each run is this many times as long as the one before.
@@ -57,7 +57,7 @@ class Ensemble:
     groups: Groups
     seen: Course
     step_choice: StepChoice
-    times: Times
+    times: TimeSettings
     stretch: float
     first: int
 
@@ -196,7 +196,7 @@ class Ensemble:
         residuals = np.where(chosen, changes - mean, 0)
         # The changes of one path may be correlated, so its residuals are also taken as one.
         squares = max(np.sum(residuals**2), np.sum(residuals.sum(axis=1) ** 2))
-        segment = self.times.h * self.times.window / SEGMENTS
+        segment = self.times.h * self.times.window_steps / SEGMENTS
         return Slope(mean / segment, np.sqrt(squares) / count / segment)
 
     def slope_above_ceiling(self, species: int) -> Slope:

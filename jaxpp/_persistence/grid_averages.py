@@ -13,7 +13,7 @@ from .._estimators.starts import whole_community
 from .._estimators.stationarity import PILOT
 from .._execution.grid_run import GridRun
 from .._execution.run import Inputs, Run
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Scheduler
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, Scheduler
 from .._solver.plan import Outcome
 from .grid_points import at_every_point, rows_for, with_point_inputs
 
@@ -28,15 +28,15 @@ def run_average_pilots(grid_run: GridRun) -> GridRun:
 
     def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[Any]:
         case = community._replace(changes=changes)
-        (seen,) = yield [case.request(times, ROW, PILOT, exact=True)]
+        (seen,) = yield [case.request(times, PATHS_PER_GROUP, PILOT, exact=True)]
         average = np.nan_to_num(seen.segment_means.area.sum(axis=1).mean(axis=0), posinf=0)
         case = case._replace(scale=np.log(np.where(average > 0, average, 1)))
-        (seen,) = yield [case.request(times, 2 * ROW, PILOT, exact=True)]
+        (seen,) = yield [case.request(times, 2 * PATHS_PER_GROUP, PILOT, exact=True)]
         return case.scale, control_variates.fit(
             seen.segment_means, seen.segment_means.area, False, average > 0
         )
 
-    job, pilots = Follow(True, averages=True), run.planned(shared_counts=True)
+    job, pilots = Follow(True, averages=True), run.with_plan(shared_counts=True)
     scheduler = Scheduler(job, pilots, *rows_for(grid_run.grid), grid_run.executor)
     scales, weights = zip(*scheduler.solve(at_every_point(grid_run.grid, each)), strict=True)
     return with_point_inputs(grid_run, Inputs(average_scale=scales, average_weights=weights), {})
@@ -48,7 +48,7 @@ def outcomes_with_controls(run: Run, indices: Array) -> Outcome:
         return run.outcomes(indices)
     held = tuple(np.zeros(len(run.structure.states), bool))
     start = run.start._replace(held=held, scale=tuple(run.inputs.average_scale))
-    outcome = run.replace(start=start).planned(segments=1, controls=True).outcomes(indices)
+    outcome = run.replace(start=start).with_plan(segments=1, controls=True).outcomes(indices)
     noise = control_variates.corrections(outcome.segment_means, run.inputs.average_weights, jnp)[
         :, 1
     ]

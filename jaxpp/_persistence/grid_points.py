@@ -13,7 +13,7 @@ from .._execution import machine
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun
 from .._execution.run import Inputs
-from .._execution.scheduler import AdaptiveAlgorithm, Scheduler, together
+from .._execution.scheduler import AdaptiveAlgorithm, Scheduler, run_together
 
 _GROUP = 512
 
@@ -73,7 +73,7 @@ def at_every_point(
         if goal:
             goal.budget = budget * places.stop / grid.size
             goal.points = places.stop
-        answers += yield from together(map(at, places))
+        answers += yield from run_together(map(at, places))
 
     if failures:
         changes, error = failures[0]
@@ -96,5 +96,5 @@ def with_point_inputs(grid_run: GridRun, by_point: Inputs, shared: dict[str, Any
     if not grid_run.grid.axes:
         shared, columns = shared | {name: x[0] for name, x in columns.items()}, {}
     return dataclasses.replace(
-        grid_run, run=grid_run.run.changed(shared), inputs={**grid_run.inputs, **columns}
+        grid_run, run=grid_run.run.with_changes(shared), inputs={**grid_run.inputs, **columns}
     )

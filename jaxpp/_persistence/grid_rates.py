@@ -18,7 +18,7 @@ from .._estimators.step_choice import StepChoice, rounding
 from .._execution.grid_run import GridRun
 from .._execution.moments import Moments
 from .._execution.run import Inputs
-from .._execution.scheduler import ROW, AdaptiveAlgorithm, Times, together
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._random.keys import BLOCK
 from . import rate_estimator
 from .adaptive_rate import fit_weights
@@ -39,15 +39,15 @@ class PilotFindings(NamedTuple):
     corrected: np.ndarray  # control variates are in use
 
 
-def _pilots(grid_run: GridRun, times: Times, corrects: bool) -> Goal:
+def _pilots(grid_run: GridRun, times: TimeSettings, corrects: bool) -> Goal:
     """The goal of a batch's pilots, which keep to its step and its horizon."""
     run, grid = grid_run.run, grid_run.grid
     # Few of many points are so near a resident's threshold that they need the longest pilots.
     spare = max(_SPARE_WORK, 4 * grid.size * grid_run.paths * times.steps)
-    longest = spare / (grid.size * ROW * times.steps)
+    longest = spare / (grid.size * PATHS_PER_GROUP * times.steps)
     goal = Goal(run, Groups.of(run.model), times, grid_run.paths, controls=corrects)
     goal.pace, goal.longest, goal.executor = starting_pace(run, grid), longest, grid_run.executor
-    goal.equip(run.planned(shared_counts=True), *rows_for(grid))
+    goal.equip(run.with_plan(shared_counts=True), *rows_for(grid))
     return goal
 
 
@@ -59,10 +59,12 @@ class _Piloted(NamedTuple):
     period: float
 
 
-def _shared_clock(first: Times, found: Sequence[Sequence[_Piloted]]) -> tuple[Times, np.ndarray]:
+def _shared_clock(
+    first: TimeSettings, found: Sequence[Sequence[_Piloted]]
+) -> tuple[TimeSettings, np.ndarray]:
     """The steps that all points share; and each one's step, which fits its period into them."""
     own = [x.settled.times for point in found for x in point]
-    window = max(x.window for x in own)
+    window = max(x.window_steps for x in own)
     periods = np.array([point[0].period for point in found])
     steps = np.full(len(found), first.h)
     if (repeats := periods > 0).any():
@@ -70,8 +72,10 @@ def _shared_clock(first: Times, found: Sequence[Sequence[_Piloted]]) -> tuple[Ti
         cycles = np.floor(window / 2 * first.h / periods[repeats] + 1e-6)
         steps[repeats] = 2 * cycles * periods[repeats] / window
     pairs = zip(found, steps, strict=True)
-    burn = max(x.settled.times.burn * x.settled.times.h / h for point, h in pairs for x in point)
-    return Times(first.h, BLOCK * int(np.ceil(burn / BLOCK - 1e-6)), window), steps
+    burn = max(
+        x.settled.times.burn_steps * x.settled.times.h / h for point, h in pairs for x in point
+    )
+    return TimeSettings(first.h, BLOCK * int(np.ceil(burn / BLOCK - 1e-6)), window), steps
 
 
 def run_rate_pilots(
@@ -83,18 +87,20 @@ def run_rate_pilots(
     """
     first = window_of(grid_run.run, invasions[0].default_burn_in)
     goal, community = _pilots(grid_run, first, corrects), whole_community(grid_run.run)
-    most_burn = first.burn + max(_SPARE_WORK / (grid_run.grid.size * grid_run.paths), 2 * BLOCK)
+    most_burn = first.burn_steps + max(
+        _SPARE_WORK / (grid_run.grid.size * grid_run.paths), 2 * BLOCK
+    )
 
     def one(case: Case) -> AdaptiveAlgorithm[_Piloted]:
         step_choice = StepChoice(goal, case)
         settled = yield from settle(step_choice, case)
-        if settled.times.burn * settled.times.h > most_burn * first.h:
+        if settled.times.burn_steps * settled.times.h > most_burn * first.h:
             settled = settled._replace(times=step_choice.for_estimate(first), reached=False)
         weights = (yield from fit_weights(step_choice, settled)) if corrects else np.zeros(1)
         return _Piloted(settled, weights, step_choice.scales.period)
 
     def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[list[_Piloted]]:
-        return together(one(x.case(community._replace(changes=changes))) for x in invasions)
+        return run_together(one(x.case(community._replace(changes=changes))) for x in invasions)
 
     found = goal.solve(at_every_point(grid_run.grid, each))
 
@@ -118,7 +124,7 @@ def run_rate_pilots(
     if steps.min() < first.h:  # a shorter step needs more room for a delay's past
         grid_run = dataclasses.replace(
             grid_run,
-            run=grid_run.run.planned(history_capacity=2 * grid_run.run.plan.history_capacity),
+            run=grid_run.run.with_plan(history_capacity=2 * grid_run.run.plan.history_capacity),
         )
     picks = [attrgetter(f"settled.{name}") for name in PilotFindings._fields[:-1]]
     fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
@@ -155,7 +161,7 @@ def summarise_rates(
             merged_budget(rate),
             stray,
             rate_estimator.Residents(doubts.reached, doubts.low, doubts.high),
-            rounding=rounding(Times(h, 0, 0)),
+            rounding=rounding(TimeSettings(h, 0, 0)),
             controlled=doubts.corrected,
         )
         se = errors.reported_se(doubts.reached)

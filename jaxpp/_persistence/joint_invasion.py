@@ -14,7 +14,7 @@ from .._estimators.goal import Goal
 from .._estimators.groups import Groups
 from .._estimators.stationarity import PILOT, settle
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import ROW, AdaptiveAlgorithm
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm
 
 # Each species starts up to this many e-folds from its share of the total at the model's own scales.
 _SPREAD = 8.0
@@ -26,7 +26,7 @@ _STRETCHES = (1, 4, 16)
 
 def _starts(case: Case, groups: Groups) -> np.ndarray:
     """A Latin hypercube of the rare species' log shares, (paths, states); 0 for the residents."""
-    evenly = np.tile(np.linspace(-_SPREAD, _SPREAD, ROW), (len(groups), 1))
+    evenly = np.tile(np.linspace(-_SPREAD, _SPREAD, PATHS_PER_GROUP), (len(groups), 1))
     by_species = np.random.default_rng(0).permuted(evenly, axis=1).T
     membership = np.array([groups.mask([species]) for species in range(len(groups))])
     logs = np.where(case.held, case.scale + by_species @ membership, -np.inf)
@@ -73,7 +73,7 @@ def joint_rate(goal: Goal, case: Case) -> AdaptiveAlgorithm[tuple[float, float]]
         if low > 0 or high < 0 or not step_choice.affords(stretch):
             break
         seen = yield from step_choice.courses(
-            case.request(step_choice.at(stretch), ROW, PILOT, spread=True)
+            case.request(step_choice.at(stretch), PATHS_PER_GROUP, PILOT, spread=True)
         )
         if seen.status.any():
             return unknown

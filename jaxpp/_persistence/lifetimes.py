@@ -72,7 +72,7 @@ def lifetimes(
     """
     names = list(run.structure.members)
     limits = [np.float64(max(levels.get(name, 0), _LOWEST_LEVEL)) for name in names]
-    run = run.replace(limits=limits, default_limits=[np.False_] * len(limits))
+    run = run.replace(thresholds=limits, thresholds_are_default=[np.False_] * len(limits))
     dt = float(run.time_grid.h)
 
     while True:

@@ -17,7 +17,7 @@ from .._estimators.influence import downstream
 from .._estimators.starts import LOWEST_START_ABOVE_FLOOR, with_totals
 from .._estimators.stationarity import Settled, settle
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import ROW, AdaptiveAlgorithm
+from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm
 from .._model.expression import Expression
 from .assembly import Assembly, members_of, started, typical_starts
 from .fates import DEPENDS_ON_CHANCE, DIES_OUT, PERSISTS, UNDECIDED, Fate
@@ -36,8 +36,8 @@ _PATIENCE = 16
 # The judge's settings are those of a verdict by default, with fewer paths from the start.
 _SURE = 3.0
 _SMALLEST_RATE = 1e-4
-_PATHS_OF_A_RATE = 2 * ROW
-_PATHS_FROM_THE_START = 4 * ROW
+_PATHS_OF_A_RATE = 2 * PATHS_PER_GROUP
+_PATHS_FROM_THE_START = 4 * PATHS_PER_GROUP
 
 
 @dataclasses.dataclass
@@ -98,7 +98,7 @@ class LongRunCommunity:
 
 
 def _ask_the_judge(goal: Goal, whole: Case) -> AdaptiveAlgorithm[Judgement]:
-    run = goal.run.changed(whole.changes)
+    run = goal.run.with_changes(whole.changes)
     signs = dataclasses.replace(
         goal,
         z=_SURE,

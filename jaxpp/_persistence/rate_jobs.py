@@ -23,10 +23,10 @@ def nan_if_failed(status: Array, values: Array) -> Array:
 def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], Any]) -> Any:
     """`job` on each invasion, from one compiled copy, stacked on the last axis."""
     time_grid, inputs = run.time_grid, run.inputs
-    if inputs.window is not None:  # pilots have chosen the clock
+    if inputs.window_steps is not None:  # pilots have chosen the clock
         time_grid = inputs.time_grid(time_grid.blocks)
         start = Inputs(stationary=True, offsets=np.zeros((1, len(run.u0))))
-        run = dithered(run).changed(start.changes())
+        run = dithered(run).with_changes(start.changes())
     else:
         by_default = invasions[0].default_burn_in
         time_grid = time_grid.with_burn_in(
@@ -39,7 +39,7 @@ def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], 
     rows |= Inputs(**piloted).changes()
 
     def one(row: dict[str, Any]) -> Any:
-        return job(run.changed(row).replace(time_grid=time_grid))
+        return job(run.with_changes(row).replace(time_grid=time_grid))
 
     if len(invasions) == 1:
         return jax.tree.map(lambda x: x[..., None], one({k: x[0] for k, x in rows.items()}))
@@ -48,7 +48,7 @@ def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], 
 
 def plain_invasion_rates(run: Run, indices: Array) -> Array:
     """Each path's rate, in a run that `for_each` has made; NaN on failed paths."""
-    rare = staged(run).planned(powers=0, passages=False, growth_rate=True)
+    rare = staged(run).with_plan(powers=0, passages=False, growth_rate=True)
     outcome = rare.outcomes(indices)
     assert outcome.growth_rate is not None
     return nan_if_failed(outcome.status, outcome.growth_rate)

@@ -12,7 +12,7 @@ from .._estimators.error_budget import Z_95, ErrorBudget
 from .._estimators.goal import Goal
 from .._estimators.stationarity import settle
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import AdaptiveAlgorithm, together
+from .._execution.scheduler import AdaptiveAlgorithm, run_together
 from .adaptive_rate import RateEstimator, Reading, measure, refine
 
 SCOUTS = 64
@@ -102,7 +102,7 @@ class Search(NamedTuple):
     def scout(self, values: Iterable[float], paths: int = SCOUTS) -> AdaptiveAlgorithm[np.ndarray]:
         """The rows at these values, all on the same noise."""
         values, rows = list(values), []
-        found = yield from together(self._rough(value, paths) for value in values)
+        found = yield from run_together(self._rough(value, paths) for value in values)
         for value, x in zip(values, found, strict=True):
             error = np.hypot(x.estimate().se, x.errors.rounding)
             # The range of an unsettled rate may be wide, and yet all on one side of 0.
@@ -148,14 +148,14 @@ class Search(NamedTuple):
         case = found.settled.case._replace(changes={self.parameter: value})
         meter = RateEstimator(step_choice, found.settled._replace(case=case))
         if found.weights is not None:
-            meter.weights[found.times.h, found.times.double] = found.weights
+            meter.weights[found.times.h, found.times.use_float64] = found.weights
         reading = yield from meter.at(found.times, len(found.status))
         return reading._replace(errors=reading.errors._replace(step_bias=found.step))
 
     def _is_straight(self, root: Root, reach: float) -> AdaptiveAlgorithm[bool]:
         """Whether on both sides, at twice the root's error, the rate is as its slope foretells."""
         sides = np.clip([root.value - 2 * reach, root.value + 2 * reach], *self.bracket)
-        readings = yield from together(self._beside(root.reading, side) for side in sides)
+        readings = yield from run_together(self._beside(root.reading, side) for side in sides)
         foretold = root.slope * (sides - root.value)
         return all(
             reading.sign(Z_95) == np.sign(rate) and reading.value / rate > _LEAST_PART_FORETOLD
@@ -215,7 +215,7 @@ class Search(NamedTuple):
         # search outwards for the nearest values at which its sign is sure.
         first_reach = min(reach, rows[k + 1, 0] - rows[k, 0])
         rising = int(np.sign(root.slope))
-        reaches = yield from together(
+        reaches = yield from run_together(
             self._sure_side(root.value, side * first_reach, side * rising) for side in (-1, 1)
         )
         if np.isinf(max(reaches)):

@@ -20,7 +20,7 @@ from .._estimators.step_choice import rounding
 from .._estimators.timescales import Timescales, in_whole_periods, timescales
 from .._execution.ensembles import map_paths
 from .._execution.run import Inputs, Run
-from .._execution.scheduler import ROW, Times
+from .._execution.scheduler import PATHS_PER_GROUP, TimeSettings
 from .._random.counts import largest_in_batch
 from .._random.keys import BLOCK
 from .._solver.time_grid import TimeGrid
@@ -58,19 +58,24 @@ def _known_timescales(run: Run) -> Timescales:
     return Timescales(*(a if a == b else 0.0 for a, b in zip(*both, strict=True)))
 
 
-def _search(run: Run, case: Case, times: Times, job: Follow, period: float) -> _Search:
+def _search(run: Run, case: Case, times: TimeSettings, job: Follow, period: float) -> _Search:
     """Pilots from beside u0 lengthen until they settle. They take out those who do not last."""
     run = lax.stop_gradient(run)
-    times = times._replace(window=max(times.window, SEGMENTS * BLOCK))
+    times = times._replace(window_steps=max(times.window_steps, SEGMENTS * BLOCK))
     times = in_whole_periods(times, period, SEGMENTS)
-    everyone = PILOT + jnp.arange(ROW, dtype="i4")
+    everyone = PILOT + jnp.arange(PATHS_PER_GROUP, dtype="i4")
 
     def pilot(now: Case, level: Any) -> Course:
-        longer = max(times.burn, times.window // 4) // BLOCK * BLOCK * 4**level
-        burn = jnp.int32(jnp.where(level > 0, longer, times.burn))
-        time_grid = TimeGrid(times.h, burn + jnp.int32(times.window * 4**level), burn, 0.0, None)
+        longer = max(times.burn_steps, times.window_steps // 4) // BLOCK * BLOCK * 4**level
+        burn = jnp.int32(jnp.where(level > 0, longer, times.burn_steps))
+        time_grid = TimeGrid(
+            times.h, burn + jnp.int32(times.window_steps * 4**level), burn, 0.0, None
+        )
         return job(
-            run.changed(now.request(times, ROW).changes).replace(time_grid=time_grid), everyone
+            run.with_changes(now.request(times, PATHS_PER_GROUP).changes).replace(
+                time_grid=time_grid
+            ),
+            everyone,
         )
 
     def after_pilot(old: _Search, residents: Case, seen: Course) -> _Search:
@@ -143,7 +148,7 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
     run, job, paths = dithered(goal.run), Follow(goal.controls), goal.paths
     case, scales = with_totals(run, case), _known_timescales(run)
     times = in_whole_periods(goal.times, scales.period, 2)
-    run = run.planned(history_capacity=run.plan.history_capacity * (2 if scales.period else 1))
+    run = run.with_plan(history_capacity=run.plan.history_capacity * (2 if scales.period else 1))
     found = _search(run, case, goal.times, job, scales.period)
     inputs = dict(case._replace(kept=found.kept, scale=found.scale).request(times, paths).changes)
     corrects: Any = False
@@ -156,8 +161,8 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
         inputs |= Inputs(weights=weights).changes()
         corrects = weights.any()
     blocks = -(-times.steps // BLOCK)
-    time_grid = TimeGrid(times.h, np.int32(times.steps), np.int32(times.burn), 0.0, blocks)
-    run = run.changed(inputs).replace(time_grid=time_grid)
+    time_grid = TimeGrid(times.h, np.int32(times.steps), np.int32(times.burn_steps), 0.0, blocks)
+    run = run.with_changes(inputs).replace(time_grid=time_grid)
     status, time, each, parts = map_paths(_Rates(job), run, paths)
 
     path_rates = nan_if_failed(status, each)
@@ -168,7 +173,8 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
     # The user's clock cannot be lengthened here, so it may miss the model's slow changes. If only
     # a longer pilot settled, its rate says how far this one has yet to go.
     spans_slow_times = (
-        scales.onset <= times.burn * times.h and scales.slowest <= times.window * times.h
+        scales.onset <= times.burn_steps * times.h
+        and scales.slowest <= times.window_steps * times.h
     )
     settled = found.reached & spans_slow_times
     eventual_rate = found.rate if spans_slow_times else jnp.inf

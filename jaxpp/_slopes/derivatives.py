@@ -91,10 +91,10 @@ class DerivativeJob:
     def _tangents(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         def at(values: Array) -> Array:
             changes = dict(zip(self.pathwise, values, strict=True))
-            return self.observable(run.changed(changes), indices)
+            return self.observable(run.with_changes(changes), indices)
 
         centre = jnp.array([run.value(name) for name in self.pathwise], float)
-        run = run.planned(shared_counts=True)
+        run = run.with_plan(shared_counts=True)
         push = jax.vmap(lambda direction: jax.jvp(at, (centre,), (direction,)), out_axes=(None, 0))
         value, slopes = push(jnp.eye(len(centre)))
         return value, dict(zip(self.pathwise, slopes, strict=True))
@@ -116,10 +116,10 @@ class DerivativeJob:
         random_time_offsets = any(
             (run.structure.variables[name].copy_of or name) in timed for name in names
         )
-        shifted = run.batched_over(names).planned(
+        shifted = run.batched_over(names).with_plan(
             checked=False, random_time_offsets=random_time_offsets
         )
-        values = jax.vmap(lambda row: self.observable(shifted.changed(row), indices))(rows)
+        values = jax.vmap(lambda row: self.observable(shifted.with_changes(row), indices))(rows)
         found = {}
         for k, name in enumerate(names):
             changes = (values[1 + 4 * k : 5 + 4 * k] - values[0]) / steps[k]

@@ -89,7 +89,7 @@ def parameter_sizes(run: Run, grid: Grid, names: Sequence[str], smooth: bool = T
 
     `smooth` is False if the differences are those of an indicator.
     """
-    at_points = run.changed(grid.points())
+    at_points = run.with_changes(grid.points())
     sizes = []
     for name, scale in zip(names, parameter_scales(run, grid, names).T, strict=True):
         value = np.broadcast_to(abs(np.asarray(at_points.value(name), float)), scale.shape)
@@ -139,7 +139,7 @@ def choose_stencil(
     def is_allowed(offset: int) -> Numbers:
         value = centre + offset * step
         allowed = rules.all_hold(
-            rules.parameter_rules(run.structure, run.changed({name: value}).values)
+            rules.parameter_rules(run.structure, run.with_changes({name: value}).values)
         )
         if keeps_sign and variable.slope is Slope.PATHWISE:
             allowed = allowed & ((value < 0) == (centre < 0))

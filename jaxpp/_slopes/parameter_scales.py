@@ -87,7 +87,7 @@ class _Probe:
         is_seasonal = any(function.seasonal for function in run.structure.functions)
         multiples = np.tile(_MULTIPLES, _SEASONAL_REPEATS if is_seasonal else 1)
         self.shape = (count, len(names), 2, len(multiples))
-        self.run = run.changed({name: self._rows(x[:, None]) for name, x in points.items()})
+        self.run = run.with_changes({name: self._rows(x[:, None]) for name, x in points.items()})
 
         # Paths spend their time near their start, or near the densities at which terms balance.
         start = np.array([np.broadcast_to(x, math.prod(self.shape)) for x in self.run.u0], float)
@@ -120,7 +120,7 @@ class _Probe:
         run = self.run
         for k, name in enumerate(self.names):
             own_change = np.where(np.arange(len(self.names)) == k, changes, 0)
-            run = run.changed({name: run.value(name) + self._rows(own_change)})
+            run = run.with_changes({name: run.value(name) + self._rows(own_change)})
         changed = _read(run, self.u, self.t)
 
         def exceeds(new: np.ndarray, old: np.ndarray, limit: np.ndarray | float) -> np.ndarray:

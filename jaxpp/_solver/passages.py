@@ -138,7 +138,9 @@ class Passages(Recorder):
         within = map(jnp.minimum, running, _if_under(totals, 0, last_step))
 
         steps = []
-        species = zip(record.steps, within, totals, self.stepper.default_limits, strict=True)
+        species = zip(
+            record.steps, within, totals, self.stepper.thresholds_are_default, strict=True
+        )
         for earlier, now, total, is_default in species:
             first = jnp.where(record.is_sound, jnp.minimum(earlier, now), earlier)
             has_recovered = is_default & is_sound & (total > RECOVERY)

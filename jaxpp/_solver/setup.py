@@ -52,7 +52,7 @@ class Setup:
         self.scheme, self.origin = SCHEMES[plan.scheme], start
         columns = self.columns = structure.columns
         self.limits = columns.of(thresholds.levels)
-        self.default_limits = columns.of(thresholds.are_default, bool)
+        self.thresholds_are_default = columns.of(thresholds.are_default, bool)
         self.held = columns.of(start.held, bool)
         self.scales = list(map(wide.exp, columns.of(start.scale)))
         self.free = columns.of(start.kept or [True] * len(structure.states), bool)

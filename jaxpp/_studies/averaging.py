@@ -16,11 +16,11 @@ from .._estimators.cases import Follow
 from .._estimators.goal import BUDGET, Goal, aim
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
-from .._execution.grid import Grid, with_history_capacity_for
-from .._execution.grid_run import GridRun, conduct
+from .._execution.grid import Grid, with_parameters_enabled
+from .._execution.grid_run import GridRun, run_or_resume
 from .._execution.preflight import is_defined
 from .._execution.run import Run, build_run
-from .._execution.scheduler import SAVES, AdaptiveAlgorithm
+from .._execution.scheduler import MOST_SAVED_POINTS, AdaptiveAlgorithm
 from .._io.run_record import describe_run
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, default_start, structure_of
@@ -78,12 +78,12 @@ def _stencil(run: Run, name: str, size: float, given: float | None, fraction: fl
 def _with_own_starts(model: Model, grid: Grid, start: np.ndarray) -> Grid:
     """Add to each point the default start that it would have by itself, if any differs."""
     # Only the parameters of this run are read, so any clock will do.
-    run = build_run(with_history_capacity_for(model, grid.axes), u0=start, t1=1e-20, dt=1e-20)
+    run = build_run(with_parameters_enabled(model, grid.axes), u0=start, t1=1e-20, dt=1e-20)
     points = grid.points()
     starts = np.empty((grid.size, len(start)))
     with np.errstate(all="ignore"):
         for k in range(grid.size):
-            at_point = run.changed({name: values[k] for name, values in points.items()})
+            at_point = run.with_changes({name: values[k] for name, values in points.items()})
             starts[k] = default_start(at_point.model, None, True)
     if np.all(starts == start):
         return grid
@@ -127,7 +127,7 @@ class Averaging:
                 f"rtol is a share, and must be under 1, but got {rtol:g}. For 2% write 0.02."
             )
 
-        variables = structure_of(with_history_capacity_for(model, grid.axes)).variables
+        variables = structure_of(with_parameters_enabled(model, grid.axes)).variables
         has_start = (
             u0 is not None
             or default_start(model) is not None
@@ -149,7 +149,7 @@ class Averaging:
         )
         # The rates that say who is there need the usual precision, whatever the averages need.
         goal.tolerance = 1e-3 * goal.pace
-        goal.executor = remote.checked(executor)
+        goal.executor = remote.check_executor(executor)
         settings = {
             "average": expression and expression.record(),
             "rtol": rtol,
@@ -197,7 +197,7 @@ class Averaging:
             expression=self.expression,
             points=True,
         )
-        run = run.planned(shared_counts=True).batched_over([*grid.axes, *self.names])
+        run = run.with_plan(shared_counts=True).batched_over([*grid.axes, *self.names])
         # A point and its shifted copies run on the same noise, as may the points of a grid.
         rows = 8 if grid.size >= 8 else 5 if self.names else 2
         goal.equip(run, rows, shared=rows > 2)
@@ -207,7 +207,7 @@ class Averaging:
             if changes and not is_defined(run, {k: np.array([x]) for k, x in changes.items()})[0]:
                 return failed
             # A grid may span orders of magnitude, so each point has its own scales.
-            at_point = run.changed(changes)
+            at_point = run.with_changes(changes)
             case = whole_community(at_point)._replace(changes=changes)
             differences = self._differences(at_point)
             return (
@@ -218,7 +218,7 @@ class Averaging:
 
         # Each point keeps a chunk of saved float32 points for every shifted copy that it runs.
         copies = max(1 + 4 * len(self.names), 4)
-        bytes_per_point = 4 * SAVES * len(run.u0) * CHUNK * copies
+        bytes_per_point = 4 * MOST_SAVED_POINTS * len(run.u0) * CHUNK * copies
         at_a_time = max(1, int(_MEMORY / bytes_per_point))
         return goal.solve(at_every_point(grid, each, goal, at_a_time, fallback=failed))
 
@@ -283,7 +283,7 @@ class Averaging:
         )
         grid_run = GridRun(goal.run, self.grid, goal.paths, record, {}, goal.executor)
         whole = grid_run.settings(kind, settings | options)
-        result = conduct(
+        result = run_or_resume(
             grid_run,
             SweepJob(averages=True, invasions=()),
             whole,

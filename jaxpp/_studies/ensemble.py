@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._execution import shortening
-from .._execution.ensembles import host_width, map_paths, require_memory, with_saves
+from .._execution.ensembles import map_paths, paths_per_batch, require_memory, with_save_capacity
 from .._execution.moments import Moments
-from .._execution.preflight import Paces, inspected, loses_digits, preflight
+from .._execution.preflight import StepDemands, inspect_run, needs_compensation, preflight
 from .._execution.run import Run
 from .._solver.plan import Outcome, Status
 from .._solver.step_error import TOLERATED_STEP_ERROR
@@ -38,7 +38,7 @@ class Solved(NamedTuple):
 
 def _require_memory_for(run: Run, paths: int, saves: int, save_every: int | None) -> None:
     # Densities and their logs, the working copies in a tile, and the copy to the device.
-    lanes = max(paths, host_width(run.planned(saves=saves), paths))
+    lanes = max(paths, paths_per_batch(run.with_plan(saves=saves), paths))
     needed = lanes * len(run.model.states) * jnp.result_type(float).itemsize * (6 * saves + 12)
     if saves:
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
@@ -48,12 +48,12 @@ def _require_memory_for(run: Run, paths: int, saves: int, save_every: int | None
 
 def _outcomes(run: Run, paths: int, saves: int, save_every: int) -> Outcome:
     """Those of a run whose plan is complete but for its saved points and its rounding."""
-    if shortening.shortens(run):
-        run = run.planned(step_errors=True, compensated=loses_digits(run, {}))
+    if shortening.may_shorten(run):
+        run = run.with_plan(step_errors=True, compensated=needs_compensation(run, {}))
     if saves:
         interval = np.int32(min(save_every, int(run.time_grid.steps)))
         run = run.replace(time_grid=dataclasses.replace(run.time_grid, save_every=interval))
-        run = with_saves(run, paths, saves)
+        run = with_save_capacity(run, paths, saves)
     return map_paths(Run.outcomes, run, paths, partial(_trimmed, saves))
 
 
@@ -75,18 +75,18 @@ def _voided_if_coarse(run: Run, outcome: Outcome) -> Outcome:
 
 
 def _at_a_sound_step(
-    asked: Run, paces: Paces, paths: int, outcomes: Callable[[Run, int], Outcome]
+    asked: Run, paces: StepDemands, paths: int, outcomes: Callable[[Run, int], Outcome]
 ) -> tuple[Outcome, int]:
     """Run with as many substeps as the paths need, and return their number too.
 
     `outcomes` takes a run with a shortened step, and the number of its substeps.
     """
-    refusal = ValueError(f"With dt={float(asked.time_grid.h):g}, {shortening.UNRESOLVED}")
+    refusal = ValueError(f"With dt={float(asked.time_grid.h):g}, {shortening.UNRESOLVED_MESSAGE}")
     substeps = shortening.first_substeps(asked, paces, paths).item()
     if not substeps:
         raise refusal
     # A shorter step allows longer spans. Later rounds keep this plan, and so its program.
-    run = asked if substeps == 1 else inspected(asked.finer(substeps), {})[0]
+    run = asked if substeps == 1 else inspect_run(asked.finer(substeps), {})[0]
     if not asked.plan.checked:
         return _voided_if_coarse(run, outcomes(run, substeps)), substeps
 
@@ -114,8 +114,8 @@ def run_ensemble(run: Run, paths: int, save_every: int | None = None) -> Solved:
     def outcomes(shortened: Run, substeps: int) -> Outcome:
         return _outcomes(shortened, paths, saves, interval * substeps)
 
-    if shortening.shortens(run):
-        outcome, substeps = _at_a_sound_step(*inspected(run, {}), paths, outcomes)
+    if shortening.may_shorten(run):
+        outcome, substeps = _at_a_sound_step(*inspect_run(run, {}), paths, outcomes)
     else:
         run = preflight(run)
         substeps = 1

@@ -10,7 +10,7 @@ from jax import Array
 from .._checks import choice, number, unwarned, warn, whole
 from .._estimators.starts import default_start, whole_community, with_totals
 from .._execution.grid import Grid
-from .._execution.grid_run import GridRun, measure
+from .._execution.grid_run import GridRun, measure_grid
 from .._execution.run import Inputs, Run
 from .._model.expression import Expression, expression_of
 from .._model.model import Model
@@ -45,7 +45,7 @@ class _Answers:
                 )
             }
         run = run.replace(start=run.start._replace(stationary=True, totals=run.inputs.totals))
-        outcome = run.planned(powers=1, passages=False, expression=self.expression).outcomes(
+        outcome = run.with_plan(powers=1, passages=False, expression=self.expression).outcomes(
             indices
         )
         assert outcome.time_average is not None
@@ -197,7 +197,7 @@ def global_sensitivity(
                 paths=_PATHS, seed=own_seed, executor=executor,
             )  # fmt: skip
         grid_run = _with_totals(grid_run, job.invasion)
-        found = measure(grid_run, job, grid_run.layout(job, 1), progress=progress)["value"]
+        found = measure_grid(grid_run, job, grid_run.layout(job, 1), progress=progress)["value"]
         return np.where(found.samples == _PATHS, found.mean, np.nan).reshape(*design.shape[:3], -1)
 
     # The slowest of the points would set too long a horizon for all, so the check does the rest.
@@ -229,7 +229,9 @@ def _with_totals(grid_run: GridRun, invasion: Invasion | None) -> GridRun:
     totals = with_totals(grid_run.run, invasion.case(case) if invasion else case).totals
     inputs = Inputs(totals=totals[None] if invasion else totals[1])
     return (
-        replace(grid_run, run=grid_run.run.changed(inputs.changes())) if totals.size else grid_run
+        replace(grid_run, run=grid_run.run.with_changes(inputs.changes()))
+        if totals.size
+        else grid_run
     )
 
 

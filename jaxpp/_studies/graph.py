@@ -167,9 +167,9 @@ def as_graph(assembly: Assembly) -> InvasionGraph:
 def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
     """Its communities start from u0, with a typical density for each species that u0 lacks."""
     whole, count = whole_community(run), len(goal.groups)
-    run = run.changed(typical_starts(run, goal.groups, whole))
+    run = run.with_changes(typical_starts(run, goal.groups, whole))
     goal.equip(
-        run.planned(shared_counts=True),
+        run.with_plan(shared_counts=True),
         *(rows_for(grid) if grid else (8 if count > 3 else 2, False)),
     )
     return Assembly(goal, whole)

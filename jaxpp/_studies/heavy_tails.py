@@ -33,7 +33,7 @@ def _largest_dominates(moments: Moments) -> np.ndarray:
     with np.errstate(all="ignore"):
         usual_share = np.maximum(_LOGS_OF_THE_COUNT * np.log(count) / count, _LEAST_SHARE_OF_SUM)
         holds_the_mean = moments.highest > usual_share * moments.total
-    return holds_the_mean & (moments.tail_share > _LEAST_SHARE_OF_VARIANCE)
+    return holds_the_mean & (moments.extreme_variance_fraction > _LEAST_SHARE_OF_VARIANCE)
 
 
 def _is_unchecked(run: Run, u: np.ndarray, stages: list[int]) -> np.ndarray:
@@ -58,13 +58,13 @@ def has_heavy_tail(run: Run, points: Points, moments: Moments, power: int = 1) -
         moments: Those of the time averages of u**power over the paths, each (points, states).
         power: 1 or 2.
     """
-    start = np.stack(np.broadcast_arrays(*run.changed(points).u0), axis=-1)
+    start = np.stack(np.broadcast_arrays(*run.with_changes(points).u0), axis=-1)
     largest = abs(moments.highest) ** (1 / power)
     is_heavy = _largest_dominates(moments) & (largest > _LEAST_SHARE_OF_START * start)
     for stages in map(list, run.structure.members.values()):
         rows = np.flatnonzero(is_heavy[:, stages].any(axis=1))
         if len(rows):
-            at_rows = run.changed({name: x[rows] for name, x in points.items()})
+            at_rows = run.with_changes({name: x[rows] for name, x in points.items()})
             is_unchecked = _is_unchecked(at_rows, largest[rows], stages)
             is_heavy[rows[:, None], stages] &= is_unchecked[:, None]
     return is_heavy

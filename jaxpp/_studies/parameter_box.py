@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import numeric
-from .._execution.grid import model_over, parse_grid, with_history_capacity_for
+from .._execution.grid import model_over, parse_grid, with_parameters_enabled
 from .._model.model import Model, structure_of
 
 
@@ -28,7 +28,7 @@ class Box(NamedTuple):
             if np.shape(x) != (2,) or not -np.inf < x[0] < x[1] < np.inf:
                 raise ValueError(f"{wanted}, finite and with low < high; but {name} has {x}.")
         model_over(
-            with_history_capacity_for(model, pairs), parse_grid(model, pairs)
+            with_parameters_enabled(model, pairs), parse_grid(model, pairs)
         )  # each end is allowed
         return Box(list(pairs), *np.array(list(pairs.values())).T)
 

@@ -12,10 +12,10 @@ from .._estimators.goal import BUDGET, Goal, aim
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.grid import Grid, model_over, parse_grid
-from .._execution.grid_run import GridRun, Measure, conduct
+from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
 from .._execution.preflight import is_defined
 from .._execution.run import Run
-from .._execution.scheduler import AdaptiveAlgorithm, together
+from .._execution.scheduler import AdaptiveAlgorithm, run_together
 from .._io.run_record import describe_run
 from .._model.model import Model
 from .._model.published import regions_of
@@ -56,13 +56,13 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
 
     def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[Any]:
         at = community._replace(changes=changes)
-        found = yield from together(measure(goal, x.case(at)) for x in invasions)
+        found = yield from run_together(measure(goal, x.case(at)) for x in invasions)
         rates = [x.estimate() for x in found]
         signs = [x.sign(3) for x in found]
         columns = [[getattr(x, name) for x in rates] for name in (*_REFINED.values(), "failed")]
         return [*columns, signs, [bool(x.attractors) for x in rates]]
 
-    goal.equip(run.planned(shared_counts=True), *rows_for(grid))
+    goal.equip(run.with_plan(shared_counts=True), *rows_for(grid))
     # A point that fails has no rate, errors or settings, and all its paths count as failed.
     blank = {"settled": False, "paths": 0, "failed": goal.paths, "sign": 0, "several": False}
     fields = (*_REFINED.values(), "failed", "sign", "several")
@@ -89,7 +89,7 @@ def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
         if not is_defined(run, {name: np.array([x]) for name, x in changes.items()})[0]:
             return undecided
         assembly = Assembly(goal, whole_._replace(changes=changes))
-        fates, _ = yield from judge(assembly, started(run.changed(changes), groups), paths)
+        fates, _ = yield from judge(assembly, started(run.with_changes(changes), groups), paths)
         return [fates[groups.place(name)].outcome for name in groups.species]
 
     outcomes = goal.solve(at_every_point(grid, each, goal, fallback=undecided))
@@ -184,7 +184,7 @@ def phase_diagram(
             model, points, **arguments, paths=paths, tolerance=tolerance, z=3.0, progress=progress,
             control_variates=method != "plain", budget=usual if budget is None else budget,
         )  # fmt: skip
-        goal.executor = remote.checked(executor)
+        goal.executor = remote.check_executor(executor)
         record = describe_run(
             run,
             t1 or run.time_grid.h * run.time_grid.steps,
@@ -202,7 +202,7 @@ def phase_diagram(
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
     means = SweepJob(averages=False, invasions=invasions, step_bias=bool(step_bias))
 
-    def study(measured: Measure) -> "Dataset":
+    def study(measured: MeasureGrid) -> "Dataset":
         if goal and refines:
             result = _refined_rates(grid_run.run, points, goal, invasions)
         else:
@@ -220,7 +220,9 @@ def phase_diagram(
         return result.assign_coords(claim=list(claims))
 
     settings = grid_run.settings("phase_diagram", options)
-    result = conduct(grid_run, means, settings, study, out=out, progress=progress, memory=memory)
+    result = run_or_resume(
+        grid_run, means, settings, study, out=out, progress=progress, memory=memory
+    )
     warn_of_unreliable_means(result, model)
     if goal:
         warn_if_short(goal)

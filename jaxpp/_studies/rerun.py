@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from .._execution.run import build_run
-from .._io.result_files import load, stamp
+from .._io.result_files import load, result_attributes
 from .._io.run_record import describe_model, describe_run, differences, restore_model, run_arguments
 from .._model.expression import expression_of, stored_average
 from .._model.model import Model
@@ -147,7 +147,7 @@ def simulation(
     result = solution.to_xarray()
     if run.plan.revision == 1:
         result = result.drop_vars("extinction_threshold")
-    return result.assign_attrs(stamp(settings) | {"dt": solution.dt})
+    return result.assign_attrs(result_attributes(settings) | {"dt": solution.dt})
 
 
 STUDIES_BY_KIND: dict[str, Any] = {

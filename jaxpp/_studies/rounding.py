@@ -32,7 +32,7 @@ def warn_of_rounding(run: Run, outcome: Outcome) -> None:
     if run.structure.is_noisy(run.values, np.ones(len(run.u0), bool)) or not _loses_digits(run):
         return
     with jax.enable_x64(True):
-        exact = map_paths(Run.outcomes, run.planned(saves=0), 1)
+        exact = map_paths(Run.outcomes, run.with_plan(saves=0), 1)
         wanted = np.asarray(exact.log_final[0])
     found = np.asarray(outcome.log_final[0], float)
     finite = np.isfinite(found) & np.isfinite(wanted)

@@ -13,11 +13,11 @@ from .._estimators.error_budget import unseen_event_se
 from .._estimators.goal import starting_pace
 from .._estimators.starts import default_start
 from .._estimators.step_choice import rounding
-from .._execution.grid import Grid, model_over, parse_grid, with_history_capacity_for
-from .._execution.grid_run import GridRun, Measure, conduct
-from .._execution.moments import Moments, Table
+from .._execution.grid import Grid, model_over, parse_grid, with_parameters_enabled
+from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
+from .._execution.moments import Moments, MomentTable
 from .._execution.run import EXTINCTION_THRESHOLD, Inputs, Run
-from .._execution.scheduler import Times
+from .._execution.scheduler import TimeSettings
 from .._model.model import Model
 from .._persistence.estimator_names import estimator_name
 from .._persistence.grid_points import with_point_inputs
@@ -61,7 +61,7 @@ def _at_points(
     grid_run: GridRun, function: Callable[[Run, str], Any], names: Sequence[str]
 ) -> np.ndarray:
     """Return `function(run, name)` over the grid, in the shape (..., names, 1)."""
-    run = grid_run.run.changed({**grid_run.grid.points(), **grid_run.inputs})
+    run = grid_run.run.with_changes({**grid_run.grid.points(), **grid_run.inputs})
     columns = [np.broadcast_to(function(run, name), grid_run.grid.size) for name in names]
     return np.stack(columns, axis=-1).reshape(*grid_run.grid.shape, len(names), 1)
 
@@ -77,7 +77,11 @@ def _units_of(grid_run: GridRun, build_observable: Observable) -> np.ndarray | f
 
 
 def _flags(
-    grid_run: GridRun, job: DerivativeJob, table: Table, sizes: np.ndarray, settled: np.ndarray
+    grid_run: GridRun,
+    job: DerivativeJob,
+    table: MomentTable,
+    sizes: np.ndarray,
+    settled: np.ndarray,
 ) -> np.ndarray:
     """Give each slope "ok", or the first reason not to trust it.
 
@@ -110,7 +114,7 @@ def _flags(
 
     # A tail among rounding errors, or in a memory of the start that has faded, harms nothing.
     noise_matters = gradient.se > 1e-3 * abs(gradient.mean) + 1e-6 * proportional_slope
-    has_heavy_tail = gradient.tail_share > _MOST_TAIL_SHARE + 8 / gradient.samples
+    has_heavy_tail = gradient.extreme_variance_fraction > _MOST_TAIL_SHARE + 8 / gradient.samples
 
     rounding_slack = _DIFFERENCE_ROUNDING * proportional_slope
     disagrees = False
@@ -133,7 +137,7 @@ def _flags(
     return np.select(masks, list(conditions), "ok")
 
 
-def _elasticity(table: Table, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _elasticity(table: MomentTable, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """θ E'/E, with the delta method's error."""
     gradient, mean, se = (
         table["gradient"],
@@ -162,7 +166,7 @@ def _values(
 def _gradients(
     grid_run: GridRun,
     job: DerivativeJob,
-    table: Table,
+    table: MomentTable,
     flags: np.ndarray,
     doubts: PilotFindings | None,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -173,7 +177,7 @@ def _gradients(
     se = np.where(flags == "no events", 1 / (gradient.samples * steps), gradient.se)
     if doubts:
         # Control variates leave so little noise that the rounding of the rates shows.
-        rate_rounding = rounding(Times(float(grid_run.run.time_grid.h), 0, 0))
+        rate_rounding = rounding(TimeSettings(float(grid_run.run.time_grid.h), 0, 0))
         se = np.hypot(se, doubts.corrected[..., None, :] * rate_rounding / steps)
     # A mean over only the paths whose slope stayed finite would be biased.
     is_incomplete = gradient.samples < table["value"].samples[..., None, :]
@@ -186,7 +190,7 @@ def _dataset(
     rule: StepRule,
     elasticity: bool,
     method: str | None,
-    measured: Measure,
+    measured: MeasureGrid,
 ) -> "Dataset":
     """Run the pilots and the batch of a finite window, and name the results."""
     import xarray
@@ -264,7 +268,7 @@ def _long_run_slopes(averaging: Averaging, elasticity: bool, out: Any) -> "Datas
         flags = outcome.where(~outcome.isin(ANSWERED), "ok")
         result["flag"] = flags.broadcast_like(gradient).transpose(*gradient.dims)
         if elasticity:
-            run = averaging.goal.run.changed(grid.spread())
+            run = averaging.goal.run.with_changes(grid.broadcast_axes())
             columns = [np.broadcast_to(run.value(name), grid.shape) for name in names]
             theta = xarray.DataArray(np.stack(columns, axis=-1), dims=(*grid.dims, "parameter"))
             value = result["value"].where(result["value"] != 0)
@@ -351,7 +355,7 @@ def sensitivity(
     -0.4
     """
     names = expand_names(model, wrt, flag("variance", variance))
-    model = with_history_capacity_for(model, names)
+    model = with_parameters_enabled(model, names)
     rule = StepRule.of(step, out)
     if t1 is None:
         _refuse(
@@ -406,7 +410,7 @@ def sensitivity(
     settings = grid_run.settings(
         "sensitivity", options | {"elasticity": flag("elasticity", elasticity)}
     )
-    result = conduct(
+    result = run_or_resume(
         grid_run, job, settings, partial(_dataset, grid_run, job, rule, elasticity, method),
         width=job.width, out=out, progress=progress, memory=memory,
     )  # fmt: skip

@@ -11,7 +11,12 @@ from .._checks import number, whole
 from .._execution import shortening
 from .._execution.ensembles import map_paths
 from .._execution.moments import Moments, mean_and_se
-from .._execution.preflight import inspected, loses_digits, shortest_feature, speeds
+from .._execution.preflight import (
+    fastest_rates_at_start,
+    inspect_run,
+    needs_compensation,
+    shortest_pulse,
+)
 from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK
@@ -35,8 +40,8 @@ class SuggestedStep(float):
 
 
 def _outcomes(run: Run, paths: int) -> Outcome:
-    if shortening.shortens(run):
-        run = run.planned(step_errors=True, compensated=loses_digits(run, {}))
+    if shortening.may_shorten(run):
+        run = run.with_plan(step_errors=True, compensated=needs_compensation(run, {}))
     return jax.device_get(map_paths(Run.outcomes, run, paths))
 
 
@@ -51,10 +56,10 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
     The bias is NaN if dt is far too coarse, since two such steps can agree on a wrong answer.
     """
     coarse, fine, factor = halving_pair(run)
-    reference = _averages(_outcomes(inspected(fine, {})[0], paths))
-    coarse = coarse.planned(renormalise_every=span, shared_counts=True, powers=1, passages=False)
+    reference = _averages(_outcomes(inspect_run(fine, {})[0], paths))
+    coarse = coarse.with_plan(renormalise_every=span, shared_counts=True, powers=1, passages=False)
     outcome = _outcomes(coarse, paths)
-    if shortening.shortens(run):
+    if shortening.may_shorten(run):
         errors = Moments.of(shortening.step_errors(outcome)[None])
         if shortening.is_too_coarse(errors, paths):
             return reference, np.full_like(reference, np.nan)
@@ -64,7 +69,12 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
 def _first_step(run: Run, t1: float) -> float:
     """Short enough to see the fastest rate, the most frequent events and the shortest pulse."""
     events = run.structure.fastest_event_rate(run.values)
-    pace = max(4 * speeds(run, {}).fastest, 16 / t1, 2 * events, 8 / shortest_feature(run, {}))
+    pace = max(
+        4 * fastest_rates_at_start(run, {}).fastest,
+        16 / t1,
+        2 * events,
+        8 / shortest_pulse(run, {}),
+    )
     return 2.0 ** math.floor(-math.log2(pace))
 
 
@@ -109,7 +119,7 @@ def suggest_dt(
     dt = _first_step(build_run(model, dt=t1 * 2e-9, **arguments), t1)
     smallest, span = dt / 2**_MOST_HALVINGS, BLOCK
     while True:
-        run, _ = inspected(build_run(model, dt=dt, **arguments), {})
+        run, _ = inspect_run(build_run(model, dt=dt, **arguments), {})
         span = min(span, run.plan.renormalise_every)  # a longer one would compile again
         reference, change = _halved(run, paths, span)
         size = abs(mean_and_se(reference)[0])

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import flag
 from .._execution.grid import parse_grid
-from .._execution.grid_run import GridRun, conduct
+from .._execution.grid_run import GridRun, run_or_resume
 from .._execution.preflight import warn_of_coarse_step
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model
@@ -91,8 +91,10 @@ def sweep(
         extinction_threshold=extinction_threshold, executor=executor, finite_window=True,
     ).resuming(out)  # fmt: skip
     rated = named_species(model, "invasion", invasion)
-    if rated and grid_run.paces is not None:  # the invasion rates keep the step that was given
-        warn_of_coarse_step(grid_run.run, grid_run.paces)
+    if (
+        rated and grid_run.step_demands is not None
+    ):  # the invasion rates keep the step that was given
+        warn_of_coarse_step(grid_run.run, grid_run.step_demands)
     means = SweepJob(
         second_moment=flag("second_moment", second_moment),
         invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in rated),
@@ -108,6 +110,8 @@ def sweep(
     settings = grid_run.settings("sweep", options | ({"estimator": method} if method else {}))
     # `conduct` reads or resumes the file `out`, and calls the study for what is left to do.
     study = partial(measure_sweep, grid_run, means, method)
-    result = conduct(grid_run, means, settings, study, out=out, progress=progress, memory=memory)
+    result = run_or_resume(
+        grid_run, means, settings, study, out=out, progress=progress, memory=memory
+    )
     warn_of_unreliable_means(result, model)
     return result

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._execution.run import Run
-from .._execution.shortening import shortens, step_errors
+from .._execution.shortening import may_shorten, step_errors
 from .._persistence.grid_averages import outcomes_with_controls
 from .._persistence.invasion import Invasion
 from .._persistence.rate_jobs import (
@@ -24,12 +24,12 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
 
     Both grids can misplace a step in time alike, so the finer one reads at random times.
     """
-    fine = run.finer(2).planned(random_time_offsets=run.structure.rates.steps_in_time is not None)
-    return run.planned(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.structure, run.plan.scheme))
+    fine = run.finer(2).with_plan(random_time_offsets=run.structure.rates.steps_in_time is not None)
+    return run.with_plan(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.structure, run.plan.scheme))
 
 
 def time_average(run: Run, indices: Array) -> Array:
-    outcome = run.planned(powers=1, passages=False).outcomes(indices)
+    outcome = run.with_plan(powers=1, passages=False).outcomes(indices)
     assert outcome.time_average is not None
     return nan_if_failed(outcome.status, outcome.time_average)
 
@@ -44,7 +44,7 @@ class SweepJob:
     step_bias: bool = False
 
     def _rates(self, rare: Run, indices: Array) -> dict[str, Array]:
-        if rare.inputs.window is not None:
+        if rare.inputs.window_steps is not None:
             rates = dict(
                 zip(("invasion_rate", "change"), rates_and_changes(rare, indices), strict=True)
             )
@@ -57,7 +57,7 @@ class SweepJob:
         return rates
 
     def _averages(self, run: Run, indices: Array) -> dict[str, Array]:
-        run = run.planned(powers=1 + self.second_moment, step_errors=shortens(run))
+        run = run.with_plan(powers=1 + self.second_moment, step_errors=may_shorten(run))
         outcome = outcomes_with_controls(run, indices)
         assert outcome.time_average is not None and outcome.extinction_time is not None
         outputs = {"time_average": nan_if_failed(outcome.status, outcome.time_average)}

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._checks import choice, warn
 from .._estimators.groups import in_words
-from .._execution.grid_run import GridRun, Measure
-from .._execution.moments import Moments, Table
+from .._execution.grid_run import GridRun, MeasureGrid
+from .._execution.moments import Moments, MomentTable
 from .._model.model import Model, structure_of
 from .._model.negative_densities import negative_terms
 from .._persistence.grid_averages import run_average_pilots
@@ -51,7 +51,7 @@ def named_species(model: Model, name: str, given: Any) -> list[str]:
     return [species for species in model.species if species in chosen]
 
 
-def _risks(grid_run: GridRun, table: Table) -> dict[str, np.ndarray]:
+def _risks(grid_run: GridRun, table: MomentTable) -> dict[str, np.ndarray]:
     """The variables on extinction, each with the grid's shape and then the species."""
     crossed = np.round(table["crossed"].total)
     not_run = grid_run.paths - table["crossed"].samples
@@ -61,11 +61,11 @@ def _risks(grid_run: GridRun, table: Table) -> dict[str, np.ndarray]:
         "extinct_fraction_se": risk.se,
         "extinct_fraction_lower": risk.lower,
         "extinct_fraction_upper": risk.upper,
-        "extinction_threshold": grid_run.limits,
+        "extinction_threshold": grid_run.thresholds,
     }
 
 
-def _standard_error(grid_run: GridRun, table: Table, name: str) -> np.ndarray:
+def _standard_error(grid_run: GridRun, table: MomentTable, name: str) -> np.ndarray:
     """That of one of the means; inf for an average with a heavy tail."""
     moments = table[name]
     if name not in _POWERS or grid_run.run.plan.revision == 1:
@@ -76,7 +76,7 @@ def _standard_error(grid_run: GridRun, table: Table, name: str) -> np.ndarray:
 
 
 def means_dataset(
-    grid_run: GridRun, means: SweepJob, table: Table, doubts: PilotFindings | None
+    grid_run: GridRun, means: SweepJob, table: MomentTable, doubts: PilotFindings | None
 ) -> "Dataset":
     """Give the measured moments their names and dimensions."""
     import xarray
@@ -115,7 +115,7 @@ def with_invader_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Da
 
 
 def measure_sweep(
-    grid_run: GridRun, means: SweepJob, method: str | None, measured: Measure
+    grid_run: GridRun, means: SweepJob, method: str | None, measured: MeasureGrid
 ) -> "Dataset":
     """Run the pilots that the `method` calls for, then the batch itself, and name the results."""
     doubts = None

@@ -17,10 +17,10 @@ from .._estimators.goal import aim
 from .._estimators.starts import default_start, whole_community
 from .._estimators.step_choice import rescaled, rounding
 from .._execution.ensembles import map_paths
-from .._execution.grid import Grid, parse_grid, with_history_capacity_for
+from .._execution.grid import Grid, parse_grid, with_parameters_enabled
 from .._execution.preflight import with_history_capacity
 from .._execution.run import EXTINCTION_THRESHOLD
-from .._execution.scheduler import AdaptiveAlgorithm, Times, together
+from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings, run_together
 from .._model.model import Model, structure_of
 from .._persistence.adaptive_rate import Reading
 from .._persistence.estimate import SAMPLING_ONLY
@@ -116,7 +116,7 @@ def _roots(
         raise ValueError(
             f"The invasion rate keeps its sign in bracket: it is {ends}. Widen bracket."
         )
-    roots = yield from together(search.root(rows, k, tolerance) for k in cells)
+    roots = yield from run_together(search.root(rows, k, tolerance) for k in cells)
     if len(roots) > 1:
         places = ", ".join(rounded(x.value, x.se) for x in roots)
         warn(
@@ -129,7 +129,12 @@ def _roots(
 
 
 def _implicit_slopes(
-    search: Search, invasion: Invasion, root: Root, names: list[str], value: float, times: Times
+    search: Search,
+    invasion: Invasion,
+    root: Root,
+    names: list[str],
+    value: float,
+    times: TimeSettings,
 ) -> tuple[np.ndarray, ErrorBudget]:
     """Return −(∂rate/∂name) / (∂rate/∂parameter) for each name, at this value and on this clock.
 
@@ -137,20 +142,20 @@ def _implicit_slopes(
     """
     reading = root.reading
     every_name = [search.parameter, *names]
-    run = search.goal.run.changed({search.parameter: np.float64(value)})
+    run = search.goal.run.with_changes({search.parameter: np.float64(value)})
     sizes = parameter_sizes(run, Grid({}), every_name)[0]
 
     # The job expects one row of inputs for each invasion.
     case = reading.settled.case.inputs()._replace(held=None, weights=reading.weights)
     inputs = {name: x[None] for name, x in case.changes().items()}
-    run = run.changed(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
-    run = run.replace(time_grid=run.inputs.time_grid()).planned(
+    run = run.with_changes(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
+    run = run.replace(time_grid=run.inputs.time_grid()).with_plan(
         renormalise_every=times.renormalise_every or run.plan.renormalise_every
     )
     run = with_history_capacity(run, {})
     rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
     job = DerivativeJob.of(rate, every_name, run.model)
-    with jax.enable_x64(True) if times.double else nullcontext():
+    with jax.enable_x64(True) if times.use_float64 else nullcontext():
         outputs = map_paths(job, run, len(reading.status))
     gradients = np.asarray(outputs["gradient"], float)[..., 0]  # (paths, names)
     bends = np.asarray(outputs["bend"], float)[..., 0]
@@ -285,7 +290,7 @@ def threshold(
     names = [name for name in names if roots[name] != roots.get(parameter)]
     if len(wrt) and not names:
         raise ValueError(f"wrt must name parameters other than {parameter!r}.")
-    model = with_history_capacity_for(model, names)
+    model = with_parameters_enabled(model, names)
     invasion = Invasion.of(model, species, residents, burn_in)
     values = np.linspace(ends[0], ends[1], _POINTS)
     run, goal = aim(
@@ -296,7 +301,7 @@ def threshold(
     )  # fmt: skip
     if tolerance is None and goal.tolerance:
         tolerance = 1e-3 * float(ends[1] - ends[0])
-    goal.equip(run.planned(shared_counts=True))
+    goal.equip(run.with_plan(shared_counts=True))
     check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
     search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
     found = goal.solve(_roots(search, values, tolerance))

@@ -15,7 +15,7 @@ from .._estimators.starts import default_start
 from .._execution.grid import Grid
 from .._execution.moments import mean_and_se
 from .._execution.run import EXTINCTION_THRESHOLD, Run
-from .._execution.scheduler import AdaptiveAlgorithm, together
+from .._execution.scheduler import AdaptiveAlgorithm, run_together
 from .._model.model import Model
 from .._persistence.assembly import Assembly, started
 from .._persistence.estimate import Estimate
@@ -141,10 +141,12 @@ def _verdicts(
     log_final = seen.log_final[seen.status == 0]
 
     fates, _ = yield from judge(assembly, start, paths)
-    rates = yield from together(own_rate(assembly, place) for place in range(len(groups)))
+    rates = yield from run_together(own_rate(assembly, place) for place in range(len(groups)))
 
     verdicts = Verdicts()
-    for (name, stages), threshold in zip(run.structure.members.items(), run.limits, strict=True):
+    for (name, stages), threshold in zip(
+        run.structure.members.items(), run.thresholds, strict=True
+    ):
         states = list(stages)
         standings = _standings(log_final[:, states], threshold, assembly.whole.ceiling[states])
         place = groups.place(name)

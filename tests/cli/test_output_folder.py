@@ -19,7 +19,7 @@ from scarcity import address_space_limit, full_disk, read_only_folder
 import jaxpp as pp
 from jaxpp._cli import report, run, staging
 from jaxpp._cli.output import OutputFiles, open_output
-from jaxpp._io.checkpoints import Store
+from jaxpp._io.checkpoints import Checkpoint
 
 SWEEP = """
 [model]
@@ -224,7 +224,7 @@ def test_an_interrupted_run_keeps_the_old_results_and_resumes(study, out, monkey
         jaxpp("run", study, "--out", out, "--overwrite", status=INTERRUPTED)
     assert {name: (out / name).read_bytes() for name in RESULTS} == before
 
-    monkeypatch.setattr(Store, "write", lambda *_: pytest.fail("A chunk was computed again."))
+    monkeypatch.setattr(Checkpoint, "write", lambda *_: pytest.fail("A chunk was computed again."))
     jaxpp("run", study, "--out", out, "--overwrite")
     assert names_in(out) == RESULTS
     assert (out / "study.csv").read_bytes() != before["study.csv"]

@@ -7,7 +7,7 @@ from jaxpp._estimators.cases import Follow
 from jaxpp._estimators.starts import whole_community
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
-from jaxpp._execution.scheduler import Scheduler, Times
+from jaxpp._execution.scheduler import Scheduler, TimeSettings
 
 
 def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates():
@@ -18,7 +18,7 @@ def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates():
     run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
 
     def algorithm():
-        return (yield [whole_community(run).request(Times(0.125, 0, 2048), 128)])
+        return (yield [whole_community(run).request(TimeSettings(0.125, 0, 2048), 128)])
 
     (seen,) = Scheduler(Follow(True), run, 2).solve(algorithm())
     sums = seen.segment_means.martingale_increments.sum(axis=1)

@@ -12,10 +12,10 @@ from helpers import FIG4, one_state
 import jaxpp as pp
 from jaxpp._estimators.cases import Follow
 from jaxpp._estimators.starts import whole_community
-from jaxpp._execution import batches, layout, limits, machine
+from jaxpp._execution import batches, control_groups, layout, machine
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
-from jaxpp._execution.scheduler import Scheduler, Times
+from jaxpp._execution.scheduler import Scheduler, TimeSettings
 
 MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
 
@@ -49,7 +49,11 @@ def test_trials_on_different_clocks_make_one_trip(monkeypatch):
     model = MODEL.replace(sigma1=0.3, regimes=pp.Regimes([{}, {"r": 2}], [[0, 1], [2, 0]]))
     run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
     case = whole_community(run)
-    clocks = Times(0.125, 64, 512), Times(0.25, 32, 1024), Times(0.0625, 0, 700)
+    clocks = (
+        TimeSettings(0.125, 64, 512),
+        TimeSettings(0.25, 32, 1024),
+        TimeSettings(0.0625, 0, 700),
+    )
     requests = [case.request(times, 40, first=k) for k, times in enumerate(clocks)]
 
     def algorithm():
@@ -104,8 +108,8 @@ def test_a_control_group_limits_memory(own, files, tmp_path, monkeypatch):
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(limits, "_ROOT", tmp_path)
-    monkeypatch.setattr(limits, "_OWN", tmp_path / "own")
+    monkeypatch.setattr(control_groups, "_ROOT", tmp_path)
+    monkeypatch.setattr(control_groups, "_OWN", tmp_path / "own")
     assert machine.free_memory(jax.devices("cpu")[0]) == 2000
 
 

@@ -13,7 +13,7 @@ from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
 import jaxpp as pp
 from jaxpp._execution import batches, machine
 from jaxpp._execution.batches import BatchRunner
-from jaxpp._execution.ensembles import host_width
+from jaxpp._execution.ensembles import paths_per_batch
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import Run, build_run
 
@@ -63,7 +63,7 @@ def test_work_that_grows_needs_no_new_program(accelerated, monkeypatch):
 def test_a_long_run_leaves_few_lanes_idle(paths, width, monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 2)
     short, long = (build_run(LOGISTIC, u0=[1], t1=t1, dt=0.125) for t1 in (100, 1e6))
-    assert (host_width(short, paths), host_width(long, paths)) == (128, width)
+    assert (paths_per_batch(short, paths), paths_per_batch(long, paths)) == (128, width)
 
 
 def test_a_path_that_only_fills_a_tile_is_not_repeated():

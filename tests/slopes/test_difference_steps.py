@@ -8,7 +8,7 @@ from helpers import LOGISTIC, ROOT, assert_near, gbm
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp._execution.grid import Grid, with_history_capacity_for
+from jaxpp._execution.grid import Grid, with_parameters_enabled
 from jaxpp._execution.run import build_run
 from jaxpp._slopes.difference_steps import parameter_sizes
 
@@ -100,7 +100,7 @@ def test_every_size_changes_with_the_units():
     }
 
     def sizes(pace, size):
-        model = with_history_capacity_for(model_in_units(pace, size), units)
+        model = with_parameters_enabled(model_in_units(pace, size), units)
         run = build_run(model, u0=[size], t1=100 / pace, dt=0.125 / pace)
         return parameter_sizes(run, Grid({}), list(units))[0]
 

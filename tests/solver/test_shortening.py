@@ -90,9 +90,11 @@ def test_each_point_of_a_sweep_has_its_own_step_and_resumes(tmp_path, monkeypatc
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoints.Store, "finish", interrupt)
+        patch.setattr(checkpoints.Checkpoint, "finish", interrupt)
         pp.sweep(SPEEDING, grid, **run, out=tmp_path / "grid.nc")
-    monkeypatch.setattr(checkpoints.Store, "write", interrupt)  # every round's chunks are there
+    monkeypatch.setattr(
+        checkpoints.Checkpoint, "write", interrupt
+    )  # every round's chunks are there
     xarray.testing.assert_equal(pp.sweep(SPEEDING, grid, **run, out=tmp_path / "grid.nc"), swept)
 
 

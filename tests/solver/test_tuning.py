@@ -9,7 +9,7 @@ import pytest
 from helpers import FIG4, unwarned
 
 import jaxpp as pp
-from jaxpp._execution.batches import BatchRunner, _jitted_tile
+from jaxpp._execution.batches import BatchRunner, _jitted_batch
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import Run, build_run
 from jaxpp._solver import loop
@@ -43,7 +43,7 @@ def tunings(monkeypatch):
 
     original = loop.tuning_for
     monkeypatch.setattr(loop, "tuning_for", tuning_for)
-    _jitted_tile.clear_cache()
+    _jitted_batch.clear_cache()
     return found
 
 
@@ -51,7 +51,7 @@ def tunings(monkeypatch):
 @pytest.mark.parametrize("model, save_every", [(FIG4, 5), (SEASONAL, None)])
 def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, tunings, monkeypatch):
     """The run ends within a block, and the burn-in within a step."""
-    monkeypatch.setattr("jaxpp._execution.ensembles.host_width", lambda *_: 1)
+    monkeypatch.setattr("jaxpp._execution.ensembles.paths_per_batch", lambda *_: 1)
     run = {"t1": 9.4, "dt": 0.1, "burn_in": 3.23, "save_every": save_every, "paths": 16}
 
     def fields(model, u0, limit):
@@ -80,7 +80,7 @@ def test_leading_in_changes_no_outcome(tunings, monkeypatch):
         run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
         held = (np.False_, np.False_, np.False_)
         start = run.start._replace(held=held, scale=(np.float32(0),) * 3)
-        run = run.replace(start=start).planned(
+        run = run.replace(start=start).with_plan(
             random_time_offsets=True, growth_rate=True, segments=2
         )
         found, expected = (

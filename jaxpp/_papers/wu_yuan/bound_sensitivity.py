@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._checks import flag
-from ..._execution.grid import with_history_capacity_for
+from ..._execution.grid import with_parameters_enabled
 from ..._execution.run import build_run
 from ..._model.model import Model
 from ..._slopes.derivatives import expand_names
@@ -88,7 +88,7 @@ def bound_sensitivity(
             "long run simulated=True."
         )
     names = expand_names(model, wrt, variance)
-    model = with_history_capacity_for(model, names)
+    model = with_parameters_enabled(model, names)
     kinds: dict[str, dict[str, Any]] = {"": {}, "tight_": {"tight": True}}
     if kappa is not None:
         kinds["published_"] = {"published": True, "kappa": kappa}
@@ -99,7 +99,7 @@ def bound_sensitivity(
         lifted = {
             k: x + 1e-24 * bool(run.structure.variables[k].square_of) for k, x in changes.items()
         }
-        changed = run.changed(lifted).model
+        changed = run.with_changes(lifted).model
         found = [persistence_bounds(changed, **options) for options in kinds.values()]
         return jnp.stack([side for bounds in found for side in (bounds.lower, bounds.upper)])
 
