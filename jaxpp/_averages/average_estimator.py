@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._estimators import control_variates
-from .._estimators.cases import SEGMENTS, Course
-from .._estimators.stationarity import PILOT, Settled
+from .._estimators.cases import SEGMENTS, PathSummary
+from .._estimators.stationarity import FIRST_PILOT_PATH, PilotReport
 from .._estimators.step_choice import StepChoice
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._model.expression import Expression
@@ -22,7 +22,7 @@ _DIRECTIONS = 2048
 _DISTANCES = (1e-6, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 64)
 
 
-def window_points(seen: Course, times: TimeSettings) -> np.ndarray:
+def window_points(seen: PathSummary, times: TimeSettings) -> np.ndarray:
     """The log densities after the burn-in, (states, paths, points), in whole segments."""
     first, last = -(-times.burn_steps // times.save_every), (times.steps - 1) // times.save_every
     count = last + 1 - first
@@ -52,13 +52,13 @@ class AverageEstimator:
     """
 
     def __init__(
-        self, step_choice: StepChoice, settled: Settled, expression: Expression | None
+        self, step_choice: StepChoice, settled: PilotReport, expression: Expression | None
     ) -> None:
         self.step_choice, self.settled, self.expression = step_choice, settled, expression
-        self.kept = settled.case.kept
+        self.is_resident = settled.case.is_resident
         self.basis: Basis | None = None
         self.sample: np.ndarray = np.zeros(0)  # the pilot's points, (states, points)
-        self.helps = np.zeros(len(expression.labels) if expression else len(self.kept), bool)
+        self.helps = np.zeros(len(expression.labels) if expression else len(self.is_resident), bool)
         self.loop_weights: np.ndarray | None = None
         self._weights: dict[Any, np.ndarray] = {}
 
@@ -69,7 +69,7 @@ class AverageEstimator:
     def quantity(self, logs: np.ndarray, changes: Mapping[str, float]) -> np.ndarray:
         """What is averaged, (outputs, ...), at log densities of the shape (states, ...)."""
         flat = logs.reshape(len(logs), -1)
-        u = np.where(self.kept[:, None], np.exp(np.minimum(flat, -_LOWEST_LOG)), 0)
+        u = np.where(self.is_resident[:, None], np.exp(np.minimum(flat, -_LOWEST_LOG)), 0)
         found = self.expression.on_host(u, self._values(changes)) if self.expression else u
         return found.reshape(len(found), *logs.shape[1:])
 
@@ -98,15 +98,15 @@ class AverageEstimator:
     def prepare(self) -> AdaptiveAlgorithm[None]:
         """Fit the controls on a pilot, which no estimate uses."""
         step_choice, settled = self.step_choice, self.settled
-        if not step_choice.goal.controls or not self.kept.any():
+        if not step_choice.goal.controls or not self.is_resident.any():
             return
         if step_choice.job and step_choice.job.controls:
             # These controls are taken in the residents' own scale, which the last pilot has found.
-            seen = yield from step_choice.courses(
-                settled.case.request(settled.times, PATHS_PER_GROUP, PILOT)
+            seen = yield from step_choice.simulate(
+                settled.case.request(settled.times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
             )
             self.loop_weights = control_variates.fit(
-                seen.segment_means, seen.segment_means.area, True, self.kept
+                seen.segment_means, seen.segment_means.area, True, self.is_resident
             )
         elif settled.pilot and motion_of(step_choice.run.structure, self._values({})):
             seen, times = settled.pilot
@@ -116,13 +116,15 @@ class AverageEstimator:
     @property
     def is_helped(self) -> bool:
         """Whether the generator serves every output, other than the states that are absent."""
-        return bool(self.helps.any() and np.all(self.helps | (not self.expression and ~self.kept)))
+        return bool(
+            self.helps.any() and np.all(self.helps | (not self.expression and ~self.is_resident))
+        )
 
     def _try_generator(self, logs: np.ndarray, plain: np.ndarray) -> None:
         """Note where it helps: where a fit on each half of the paths calms the other half."""
         logs = logs[..., :: -(-logs[0].size // _MOST_FITTED)]
         self.sample = logs.reshape(len(logs), -1)
-        self.basis = Basis.around(self.step_choice.run.structure, self.kept, self.sample)
+        self.basis = Basis.around(self.step_choice.run.structure, self.is_resident, self.sample)
         terms, f = self._terms(self.sample, {}), self.quantity(self.sample, {})
         if not (np.isfinite(terms).all() and np.isfinite(f).all()):
             return
@@ -141,7 +143,7 @@ class AverageEstimator:
             self._weights[key] = fitted(terms, np.nan_to_num(self.quantity(self.sample, changes)))
         return self._weights[key]
 
-    def parts(self, seen: Course, times: TimeSettings, changes: Mapping[str, float]) -> Parts:
+    def parts(self, seen: PathSummary, times: TimeSettings, changes: Mapping[str, float]) -> Parts:
         """Read the averages off paths that ran on this clock, with these changes to the case."""
         best = plain = seen.segment_means.area.astype(float)
         if self.loop_weights is not None:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._estimators.cases import SEGMENTS, Case, Follow
-from .._estimators.diagnostics import standing
+from .._estimators.cases import SEGMENTS, Case, CaseJob
+from .._estimators.diagnostics import classify_ends
 from .._estimators.error_budget import ErrorBudget, sampling_budget, unseen_event_se
-from .._estimators.goal import Goal
+from .._estimators.first_run import Goal
 from .._estimators.refinement import Setting, next_setting
-from .._estimators.stationarity import PILOT
+from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice, epsilon, rescaled
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._persistence.fates import DIES_OUT
@@ -101,9 +101,9 @@ def _in_float64(times: TimeSettings) -> TimeSettings:
 
 def _through_all_phases(step_choice: StepChoice, times: TimeSettings) -> TimeSettings:
     """Lengthen the burn-in while the saved points would fall at only a few phases of a season."""
-    while step_choice.scales.period and math.gcd(times.save_every, times.window_steps) > 1:
+    while step_choice.timescales.period and math.gcd(times.save_every, times.window_steps) > 1:
         times = times._replace(burn_steps=times.burn_steps + 8 * BLOCK)
-    chosen = step_choice.with_program(times)
+    chosen = step_choice.with_numerics(times)
     return chosen._replace(use_float64=chosen.use_float64 or times.use_float64)
 
 
@@ -119,7 +119,9 @@ def _fit_limits(
     lengthenings = 0
     while True:
         time_grid = _through_all_phases(step_choice, times)
-        seen = yield from step_choice.courses(case.request(time_grid, 2 * PATHS_PER_GROUP, PILOT))
+        seen = yield from step_choice.simulate(
+            case.request(time_grid, 2 * PATHS_PER_GROUP, FIRST_PILOT_PATH)
+        )
         logs = np.nan_to_num(window_points(seen, time_grid))[list(bins.places)]
         limits = _usual_range(logs)
         width = np.diff(limits)[:, 0]
@@ -158,11 +160,11 @@ def _shares(
     pieces = []
     for first in range(0, setting.paths, _AT_A_TIME):
         paths = min(_AT_A_TIME, setting.paths - first)
-        seen = yield from step_choice.courses(case.request(times, paths, first))
+        seen = yield from step_choice.simulate(case.request(times, paths, first))
         if seen.status.any():
             return FAILED
-        ends = standing(case, seen)
-        strayed = (ends.lost | ends.escaped)[:, case.kept].any()
+        ends = classify_ends(case, seen)
+        strayed = (ends.lost | ends.escaped)[:, case.is_resident].any()
         if strayed and not (yield from community.dips_recover()):
             return UNSETTLED
         pieces.append(bins.shares(window_points(seen, times)).astype("f4"))
@@ -205,7 +207,7 @@ def stationary(
     goal: Goal, whole: Case, bins: Bins, rtol: float, has_start: bool
 ) -> AdaptiveAlgorithm[Histogram]:
     """Refine a histogram until each bin's error is within `rtol` of the fullest one's chance."""
-    job = Follow(False, points=True)
+    job = CaseJob(False, points=True)
     community = yield from find_long_run_community(goal, whole, job, has_start)
     outcome = community.outcome_of(bins.places)
     step_choice = community.step_choice
@@ -213,7 +215,7 @@ def stationary(
     times = community.settled.times
     if outcome not in (SETTLED, SETTLED_FROM_U0):
         return Histogram(outcome, bins, times)
-    if not case.kept[list(bins.places)].all():
+    if not case.is_resident[list(bins.places)].all():
         return Histogram(DIES_OUT, bins, times)
     if bins.limits is None:
         bins, times = yield from _fit_limits(step_choice, case, bins, times)

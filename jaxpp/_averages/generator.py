@@ -115,7 +115,7 @@ class Basis:
     """The functions of which V is made. Its coordinates are tanh(mixing · (ln u − centre))."""
 
     structure: ModelStructure
-    kept: np.ndarray  # for each state, whether it is a resident; the others are 0
+    is_resident: np.ndarray  # for each state, whether it is a resident; the others are 0
     centre: np.ndarray
     mixing: np.ndarray  # (coordinates, residents)
     products: _Products
@@ -141,7 +141,7 @@ class Basis:
 
     def _local(self, logs: np.ndarray, values: Values) -> _Local:
         """Evaluate the model at these log densities, (states, points)."""
-        rates, kept = self.structure.rates, self.kept
+        rates, kept = self.structure.rates, self.is_resident
         u, motion = np.where(kept[:, None], np.exp(logs), 0), motion_of(self.structure, values)
         assert motion is not None
         derived = rate_checks.derived_values(rates, values)
@@ -186,7 +186,7 @@ class Basis:
         With `weights` of the shape (sums, functions) it is L of each such sum, at far less cost.
         """
         with np.errstate(all="ignore"):
-            local, logs = self._local(logs, values), logs[self.kept]
+            local, logs = self._local(logs, values), logs[self.is_resident]
             drift = local.growth - np.diag(local.covariance)[:, None] * local.noise**2 / 2
             none = np.zeros(len(logs))
             log_jumps = sum((rate * size for rate, size in local.jumps), none)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._estimators.diagnostics import remembers
+from .._estimators.diagnostics import paths_keep_own_means
 from .._estimators.influence import downstream
 from .._execution.scheduler import AdaptiveAlgorithm
 from .._persistence.fates import DEPENDS_ON_CHANCE, DIES_OUT
@@ -24,7 +24,9 @@ def _differs_between_paths(sample: Sample) -> np.ndarray:
     early, late = (half.sum(axis=1) for half in np.split(sample.plain, 2, axis=1))
     total = early + late
     change = 2 * (late - early)
-    return remembers(total.std(axis=0), change.std(axis=0), abs(total).mean(axis=0), len(total))
+    return paths_keep_own_means(
+        total.std(axis=0), change.std(axis=0), abs(total).mean(axis=0), len(total)
+    )
 
 
 def sample_outcomes(
@@ -47,7 +49,7 @@ def sample_outcomes(
     outcomes[measured & (is_infinite | has_heavy_tail)] = HEAVY
 
     # Paths that mix slowly differ throughout a run, although they share one law.
-    if differs.any() and not gauge.settled.slow:
+    if differs.any() and not gauge.settled.mixes_slowly:
         if gauge.expression is None:
             differs = measured & downstream(gauge.step_choice.run.structure, differs)
         outcomes[differs] = DEPENDS_ON_CHANCE if gauge.step_choice.is_noisy else DEPENDS_ON_START

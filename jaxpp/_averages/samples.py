@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.cases import Case, Course
-from .._estimators.diagnostics import heights, standing
+from .._estimators.cases import Case, PathSummary
+from .._estimators.diagnostics import classify_ends, segment_log_densities
 from .._estimators.step_choice import StepChoice
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .average_estimator import AverageEstimator, window_points
@@ -94,20 +94,20 @@ class Sampler:
 
     def _period_ratio(self, shift: Shift) -> float:
         """Return the factor on the step that keeps the window whole periods under this shift."""
-        period = self.step_choice.scales.period
+        period = self.step_choice.timescales.period
         if not shift or not period:
             return 1.0
-        ratio = StepChoice(self.step_choice.goal, self._case(shift)).scales.period / period
+        ratio = StepChoice(self.step_choice.goal, self._case(shift)).timescales.period / period
         # A large ratio means that several periods have found another common multiple.
         return ratio if 1e-6 < abs(ratio - 1) < 0.5 else 1.0
 
-    def _strayed(self, course: Course) -> np.ndarray:
+    def _strayed(self, course: PathSummary) -> np.ndarray:
         """For each path, whether it has lost a resident or let one escape."""
         case = self.gauge.settled.case
-        ends = standing(case, course)
-        return (ends.lost | ends.escaped)[:, case.kept].any(axis=1)
+        ends = classify_ends(case, course)
+        return (ends.lost | ends.escaped)[:, case.is_resident].any(axis=1)
 
-    def _displacement(self, unshifted: Course, shifted: Course) -> float:
+    def _displacement(self, unshifted: PathSummary, shifted: PathSummary) -> float:
         """Return the largest change that a shift makes in the log of a resident's mean density."""
         settled = self.gauge.settled
         was_sound = (unshifted.status == 0) & ~self._strayed(unshifted)
@@ -118,10 +118,12 @@ class Sampler:
             return 0.0
 
         before, after = (
-            np.logaddexp.reduce(heights(settled.case, course).astype(float), axis=1)
+            np.logaddexp.reduce(segment_log_densities(settled.case, course).astype(float), axis=1)
             for course in (unshifted, shifted)
         )
-        changes = (after - before)[was_sound][:, settled.case.kept & settled.lasting]
+        changes = (after - before)[was_sound][
+            :, settled.case.is_resident & settled.has_stationary_log
+        ]
         # The median is not swayed by the rare peaks that may hold most of a mean.
         return float(np.fmax.reduce(abs(np.median(changes, axis=0)), initial=0))
 
@@ -129,7 +131,7 @@ class Sampler:
         """Run the paths from the number `first` on at every shift, and keep their `Sample`."""
         step_choice = [times._replace(h=times.h * ratio) for ratio in self._period_ratios]
         courses = yield from run_together(
-            self.step_choice.courses(self._case(shift).request(time_grid, paths, first))
+            self.step_choice.simulate(self._case(shift).request(time_grid, paths, first))
             for shift, time_grid in zip(self.shifts, step_choice, strict=True)
         )
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ import numpy as np
 import jaxpp as pp
 
 from .._checks import choice, whole
-from .._estimators.goal import first_clock
+from .._estimators.first_run import choose_t1_and_dt
 from .._estimators.starts import default_start
 from .._execution.grid import Grid, check_points, parse_grid, with_parameters_enabled
 from .._execution.run import build_run
@@ -172,7 +172,7 @@ def _refuse_unused_keys(kind: str, given: dict[str, Any], options: dict[str, Any
 def _first_pass(model: pp.Model, grid: Grid, run: dict[str, Any]) -> dict[str, Any]:
     """Return the start, horizon and step with which a study that chooses its own will begin."""
     u0 = default_start(model, run.get("u0"), True)
-    t1, dt = first_clock(
+    t1, dt = choose_t1_and_dt(
         with_parameters_enabled(model, grid.axes),
         grid,
         t1=run.get("t1"),

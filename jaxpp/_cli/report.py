@@ -16,7 +16,7 @@ import jaxpp as pp
 
 from .._checks import unwarned
 from .._equations.typed import Typed
-from .._estimators.groups import in_words
+from .._estimators.groups import describe_joined
 from .._model.display import displayed_parameters
 from .._model.model import structure_of, values_of
 from .._spelling import printed
@@ -145,7 +145,7 @@ def _verdict_section(output: Output, findings: Findings) -> Iterator[Block]:
         note=f"Each ± is {TOTAL_ERROR}.",
     )
     if findings.verdicts.groups:
-        yield Paragraph(in_words(findings.verdicts.groups))
+        yield Paragraph(describe_joined(findings.verdicts.groups))
 
 
 def _conditions_section(output: Output, findings: Findings) -> Iterator[Block]:

@@ -27,8 +27,8 @@ class Case(NamedTuple):
     The first five fields have one entry for each state. Densities are given as logarithms.
     """
 
-    kept: Numbers  # whether it is a resident
-    held: Numbers  # whether it belongs to the invader
+    is_resident: Numbers  # whether it is a resident
+    is_invader: Numbers  # whether it belongs to the invader
     scale: Numbers  # a typical density
     floor: Numbers  # the density under which it may be lost
     ceiling: Numbers  # the density above which it has escaped
@@ -44,7 +44,12 @@ class Case(NamedTuple):
 
     def inputs(self) -> Inputs:
         """What `staged` reads from a run."""
-        return Inputs(kept=self.kept, held=self.held, scale=self.scale, totals=self.totals)
+        return Inputs(
+            is_resident=self.is_resident,
+            is_invader=self.is_invader,
+            scale=self.scale,
+            totals=self.totals,
+        )
 
     def request(
         self,
@@ -72,10 +77,12 @@ def _with_whole_totals(u0: Array, kept: Array, weights: Array) -> Array:
     return lax.fori_loop(0, 64, lambda _, u: u * restoring_factors(u, weights, amounts), u)
 
 
-def staged(run: Run) -> Run:
+def start_from_case(run: Run) -> Run:
     """The run from the start of the case that its inputs describe."""
     inputs, (mantissa, exponent) = run.inputs, map(list, run.start[:2])
-    kept, held, scale = (jnp.asarray(x) for x in (inputs.kept, inputs.held, inputs.scale))
+    kept, held, scale = (
+        jnp.asarray(x) for x in (inputs.is_resident, inputs.is_invader, inputs.scale)
+    )
     constant = None
     if inputs.totals is not None and np.size(inputs.totals):
         whole, constant = jnp.asarray(inputs.totals, float)
@@ -87,8 +94,8 @@ def staged(run: Run) -> Run:
     start = Start(
         mantissa,
         exponent,
-        held=tuple(held),
-        kept=tuple(kept),
+        is_invader=tuple(held),
+        is_resident=tuple(kept),
         scale=tuple(scale),
         control_weights=None if inputs.weights is None else inputs.weights[:, 0],
         offsets=None if inputs.offsets is None else jnp.asarray(inputs.offsets, float),
@@ -98,7 +105,7 @@ def staged(run: Run) -> Run:
     return run.replace(start=start)
 
 
-class Course(NamedTuple):
+class PathSummary(NamedTuple):
     """What was seen of each path. In the tally, `level` and `presence` are means over a segment."""
 
     status: Numbers
@@ -107,12 +114,12 @@ class Course(NamedTuple):
     segment_means: SegmentMeans  # of the window alone, with the paths on its first axis
     points: Numbers = None  # (paths, SAVES, states): the log densities at even times, if kept
 
-    def take(self, paths: Numbers) -> "Course":
+    def take(self, paths: Numbers) -> "PathSummary":
         return jax.tree.map(lambda x: x[paths], self)
 
 
 @dataclass(frozen=True)
-class Follow:
+class CaseJob:
     """The job that runs a case, which it reads from the run's inputs."""
 
     controls: bool
@@ -121,9 +128,9 @@ class Follow:
     expression: Expression | None = None
     points: bool = False
 
-    def __call__(self, run: Run, indices: Array) -> Course:
+    def __call__(self, run: Run, indices: Array) -> PathSummary:
         """Run the paths with these numbers, and leave the burn-in out of their tally."""
-        run = staged(run).with_plan(
+        run = start_from_case(run).with_plan(
             powers=int(self.averages),
             passages=False,
             growth_rate=True,
@@ -138,6 +145,6 @@ class Follow:
         segment_means = segment_means._replace(
             level=segment_means.level / time, presence=segment_means.presence / time
         )
-        return Course(
+        return PathSummary(
             outcome.status, outcome.growth_rate, outcome.log_final, segment_means, outcome.log_us
         )

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._execution.run import Numbers
-from .cases import Case, Course
+from .cases import Case, PathSummary
 
-MOST_RHAT = 1.1
+MAX_RHAT = 1.1
 # Differences under this many e-folds are taken for none.
 _RESOLUTION = 2e-3
 # A state this many e-folds under its floor is absent, or is fed by the invader alone.
@@ -21,22 +21,22 @@ _BURIED = 100.0
 _SMALLEST_SHARE = -12.0  # the logarithm of the least share of the invader that is watched
 
 
-def heights(case: Case, seen: Course, xp: Any = np) -> Numbers:
+def segment_log_densities(case: Case, seen: PathSummary, xp: Any = np) -> Numbers:
     """The series of each state's log density; for the invader's states, of their log shares.
 
     It is the log of the mean where that is known, since a resident that is low for most of a
     segment and high for a short while has a low mean log, and yet is there.
     """
     presence = seen.segment_means.presence
-    unit = xp.where(case.held, 0, case.scale)
+    unit = xp.where(case.is_invader, 0, case.scale)
     mean = xp.where(presence > 1e-30, xp.log(xp.maximum(presence, 1e-30)) + unit, -xp.inf)
     return xp.maximum(seen.segment_means.level, mean)
 
 
-class Standing(NamedTuple):
+class EndStates(NamedTuple):
     """How each state ends on each path, (paths, states), and its `heights`."""
 
-    heights: Numbers
+    log_densities: Numbers
     lost: Numbers
     escaped: Numbers
 
@@ -45,16 +45,16 @@ class Standing(NamedTuple):
         """A number for each path, equal for those that have lost, or let escape, the same."""
         return np.unique(np.c_[self.lost, self.escaped], axis=0, return_inverse=True)[1].ravel()
 
-    def take(self, paths: Numbers) -> "Standing":
-        return Standing(self.heights[paths], self.lost[paths], self.escaped[paths])
+    def take(self, paths: Numbers) -> "EndStates":
+        return EndStates(self.log_densities[paths], self.lost[paths], self.escaped[paths])
 
 
-def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
+def classify_ends(case: Case, seen: PathSummary, xp: Any = np) -> EndStates:
     """Tell which states each path has lost, and which have escaped.
 
     A state is lost if it ends under its floor, and is seen to sink further while it is there.
     """
-    height, level = heights(case, seen, xp), seen.segment_means.level
+    height, level = segment_log_densities(case, seen, xp), seen.segment_means.level
     # Each change is chosen by a segment before it, since a choice by its own ends would bias it.
     low, change = height[:, :-2] < case.floor, level[:, 2:] - level[:, 1:-1]
     count = low.sum(axis=(0, 1))
@@ -63,19 +63,19 @@ def standing(case: Case, seen: Course, xp: Any = np) -> Standing:
     sinks = (count > 2) & (mean * count < -5 * xp.sqrt(squares) - _RESOLUTION * count)
     buried = (height[:, -1] < case.floor - _BURIED) & (level[:, -1] < level[:, 0] + 5)
     buried &= ~(mean * count > 5 * xp.sqrt(squares) + count)
-    counts = ~(case.held | case.ignored)
+    counts = ~(case.is_invader | case.ignored)
     lost = (
         counts & xp.logical_not(case.persistent) & (height[:, -1] < case.floor) & (sinks | buried)
     )
-    return Standing(height, lost, counts & (level[:, -1] > case.ceiling))
+    return EndStates(height, lost, counts & (level[:, -1] > case.ceiling))
 
 
-def lasting(case: Case, found: Standing) -> Numbers:
+def stationary_logs(case: Case, found: EndStates) -> Numbers:
     """For each state, whether its logarithm is seen to have a long-run law, on every path.
 
     A stage of the invader that nothing feeds has none: its share of the total falls for ever.
     """
-    fades = case.held & (found.heights.min(axis=1) < _SMALLEST_SHARE)
+    fades = case.is_invader & (found.log_densities.min(axis=1) < _SMALLEST_SHARE)
     return ~(found.lost | found.escaped | fades | case.ignored).any(axis=0)
 
 
@@ -89,17 +89,21 @@ def _normal_scores(count: int) -> np.ndarray:
     return np.array([NormalDist().inv_cdf((k + 5 / 8) / (count + 1 / 4)) for k in range(count)])
 
 
-def resolved(series: Numbers) -> Numbers:
+def with_tie_breaking_noise(series: Numbers) -> Numbers:
     """Add a fixed trace of noise, which hides differences too small to matter, and breaks ties."""
     return series + (_RESOLUTION + 1e-5 * abs(series)) * _fixed_normals(series.shape)
 
 
-def watched(case: Case, seen: Course, found: Standing, pace: Any, xp: Any = np) -> Numbers:
+def monitored_series(
+    case: Case, seen: PathSummary, found: EndStates, pace: Any, xp: Any = np
+) -> Numbers:
     """The series that have to settle: each state's height, and last the invader's growth rate."""
     # It does not matter how far a state has fallen that is lost.
     lowest = xp.where(found.lost, case.floor, -xp.inf)
-    lowest = xp.where(case.held, _SMALLEST_SHARE, lowest)
-    sizes = xp.clip(found.heights, lowest[:, None], xp.where(case.held, 0, case.ceiling))
+    lowest = xp.where(case.is_invader, _SMALLEST_SHARE, lowest)
+    sizes = xp.clip(
+        found.log_densities, lowest[:, None], xp.where(case.is_invader, 0, case.ceiling)
+    )
     if np.any(case.persistent):
         # The rare deep dips of a state that is known to come back would dominate its logarithm, and
         # add nothing to its average. So ln(u + its median) is watched, which is flat below that.
@@ -107,7 +111,7 @@ def watched(case: Case, seen: Course, found: Standing, pace: Any, xp: Any = np) 
         sizes = xp.where(case.persistent, softened, sizes)
     sizes = xp.where(case.ignored, 0, sizes)
     growth = seen.segment_means.growth / seen.segment_means.time / pace
-    return resolved(xp.concatenate([sizes, growth[..., None]], axis=-1))
+    return with_tie_breaking_noise(xp.concatenate([sizes, growth[..., None]], axis=-1))
 
 
 def _split_rhat(series: Numbers, xp: Any) -> Numbers:
@@ -140,15 +144,15 @@ def contributors(samples: Numbers) -> Numbers:
     return (squares.sum(axis=0) ** 2 + 1e-37) / ((squares**2).sum(axis=0) + 1e-37)
 
 
-def agreement(series: Numbers, xp: Any = np) -> Numbers:
+def converged_quantities(series: Numbers, xp: Any = np) -> Numbers:
     """For each quantity, whether paths show one law throughout, and enough of its rare events."""
     enough = contributors(series.reshape(-1, series.shape[2])) >= len(series) / 2
-    return (rhat(series, xp) <= MOST_RHAT) & enough
+    return (rhat(series, xp) <= MAX_RHAT) & enough
 
 
-def agree(series: Numbers, xp: Any = np) -> Numbers:
+def has_converged(series: Numbers, xp: Any = np) -> Numbers:
     """Whether they do so for all the quantities."""
-    return xp.all(agreement(series, xp))
+    return xp.all(converged_quantities(series, xp))
 
 
 def trend(series: Numbers, xp: Any = np, least: float = 3e-4) -> Numbers:
@@ -164,7 +168,9 @@ def trend(series: Numbers, xp: Any = np, least: float = 3e-4) -> Numbers:
     return xp.where(abs(mean) > margin + least + 1e-5 * abs(mean_path[-1]), xp.sign(mean), 0)
 
 
-def remembers(spread: Numbers, change: Numbers, mean: Numbers, paths: Numbers) -> Numbers:
+def paths_keep_own_means(
+    spread: Numbers, change: Numbers, mean: Numbers, paths: Numbers
+) -> Numbers:
     """Whether paths differ for good, from the spread of their rates and of the change in each.
 
     If they forget their past, the change between two halves has twice the spread of the whole.

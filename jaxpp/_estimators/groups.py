@@ -79,7 +79,7 @@ class Groups:
         return np.stack(parts, axis=-1)
 
 
-def in_words(joined: Iterable[tuple[str, ...]]) -> str:
+def describe_joined(joined: Iterable[tuple[str, ...]]) -> str:
     """A sentence for a result, on the species that were joined; empty if none were."""
     listed = "; ".join(" + ".join(names) for names in joined)
     return listed and f"Taken as one species, since they can only be rare together: {listed}."

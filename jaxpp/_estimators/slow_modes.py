@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from .._execution.run import Run
+from .._persistence.hypotheses import Hypotheses
 from .._terms.general import General
 from .._tracing import rate_checks
-from .hypotheses import Hypotheses
 
 # The step of the central differences for the Jacobian, in e-folds. Their error is then about 1e-10.
 _STEP = 1e-5

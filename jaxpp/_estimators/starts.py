@@ -116,20 +116,20 @@ def whole_community(run: Run) -> Case:
     return Case(everyone, ~everyone, start, low - _LOST, high + _ESCAPED, offsets, totals, {})
 
 
-def plausible(values: dict[str, Any], seed: int = 0) -> dict[str, float]:
+def with_plausible_numbers(values: dict[str, Any], seed: int = 0) -> dict[str, float]:
     """The same numbers, with a random one in the place of each that is traced."""
     random = np.random.default_rng(seed)
     return {name: random.uniform(0.3, 0.9) if is_traced(x) else x for name, x in values.items()}
 
 
-def with_totals(run: Run, case: Case) -> Case:
+def with_conserved_totals(run: Run, case: Case) -> Case:
     """The case with the totals that its equations conserve."""
     run = run.with_changes(case.changes)
-    structure, states = run.structure, range(len(case.kept))
+    structure, states = run.structure, range(len(case.is_resident))
     if not structure.rates.is_closed:
         return case
     with jax.ensure_compile_time_eval():
-        values = plausible(run.values)
+        values = with_plausible_numbers(run.values)
         variants, profiles = structure.variants(values), structure.profiles(values)
         moved = structure.any_per_state(found.disturbs for _, found in profiles)
         stocked = structure.any_per_state(
@@ -142,7 +142,8 @@ def with_totals(run: Run, case: Case) -> Case:
         whole = conserved_totals(structure.functions, variants, typical)
         given = np.array([is_traced(x) or x > 0 for x in run.u0]) | whole.any(axis=0)
         present = (
-            ever_present(structure.functions, variants, (case.kept & given) | stocked) & ~case.held
+            ever_present(structure.functions, variants, (case.is_resident & given) | stocked)
+            & ~case.is_invader
         )
         own = conserved_totals(structure.functions, variants, typical * present)
     constant = own[~(own[:, moved] > 0).any(axis=1)]
@@ -167,4 +168,4 @@ def can_hold_totals(run: Run, case: Case) -> bool:
     weights = case.totals[0]
     members = weights > 0
     must_remain = (weights @ np.array(run.u0, float) > 0) & members[:, ~can_vanish].any(axis=1)
-    return bool(np.all(members[:, case.kept].any(axis=1) | ~must_remain))
+    return bool(np.all(members[:, case.is_resident].any(axis=1) | ~must_remain))

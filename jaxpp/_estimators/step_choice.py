@@ -10,12 +10,12 @@ from .._execution.scheduler import AdaptiveAlgorithm, SimulationRequest, TimeSet
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.general import General
-from .cases import SEGMENTS, Case, Course, Follow
-from .diagnostics import heights
-from .goal import FIRST_STEPS, Goal
+from .cases import SEGMENTS, Case, CaseJob, PathSummary
+from .diagnostics import segment_log_densities
+from .first_run import FIRST_STEPS, Goal
 from .timescales import in_whole_periods, timescales
 
-USUAL_STRETCH = 64
+USUAL_HORIZON_MULTIPLE = 64
 """A run may always be this many times as long as the first, if it is not very long already."""
 _MOST_STEPS = 2**22
 _PATHS_TO_FINISH = 256  # the work of a last pilot, the estimate and its checks, in such paths
@@ -33,7 +33,7 @@ def epsilon(times: TimeSettings) -> float:
     return float(jnp.finfo("f8" if times.use_float64 else jnp.result_type(float)).eps)
 
 
-def rounding(times: TimeSettings, pace: float = 0.0) -> float:
+def rate_rounding(times: TimeSettings, pace: float = 0.0) -> float:
     """What rounding may add to a rate, on every path alike.
 
     Each step rounds the densities, and a rate whose terms are as large as `pace` rounds too.
@@ -52,17 +52,17 @@ def rescaled(times: TimeSettings, factor: float) -> TimeSettings:
 class StepChoice:
     """The clocks of one case. A run's `stretch` is its duration over that of the first run."""
 
-    def __init__(self, goal: Goal, case: Case, job: Follow | None = None) -> None:
+    def __init__(self, goal: Goal, case: Case, job: CaseJob | None = None) -> None:
         """The `job` runs the case's trials, if it is not the bench's own."""
         self.goal, self.run, self.job = goal, goal.run.with_changes(case.changes), job
         structure, values = self.run.structure, self.run.values
-        self.scales = timescales(structure, values, np.exp(case.scale), 1 / goal.pace)
-        self.first, self.pace, self.log_speed = goal.times, goal.pace, 0.0
+        self.timescales = timescales(structure, values, np.exp(case.scale), 1 / goal.fastest_rate)
+        self.first, self.fastest_rate, self.log_speed = goal.times, goal.fastest_rate, 0.0
         self.tolerance = goal.tolerance
         self.swings = False  # paths have been seen to fail for want of renormalising
         self.allowed, self.tried = self.first.h, math.inf  # steps: the longest, and one too long
-        self.is_noisy = structure.is_noisy(values, case.kept)
-        while "dt" in goal.free and self.first.h > self.scales.longest_step:
+        self.is_noisy = structure.is_noisy(values, case.is_resident)
+        while "dt" in goal.free and self.first.h > self.timescales.longest_step:
             self._refine(2)
 
     def _refine(self, factor: int) -> None:
@@ -72,51 +72,60 @@ class StepChoice:
         self.allowed = min(self.allowed, self.first.h)
 
     @property
-    def needed(self) -> float:
+    def least_horizon_multiple(self) -> float:
         """The least stretch, a power of 2, at which a segment spans the slow times; maybe inf."""
-        first, scales = self.first, self.scales
+        first, scales = self.first, self.timescales
         window = max(first.window_steps, SEGMENTS * BLOCK) * first.h
         onset = 4 * scales.onset * (scales.onset > first.burn_steps * first.h)
         return 2.0 ** np.ceil(np.log2(max(SEGMENTS * scales.segment, onset, window) / window))
 
-    def at(self, stretch: float) -> TimeSettings:
+    def at(self, horizon_multiple: float) -> TimeSettings:
         """A pilot's clock. A longer run takes longer steps, as far as the rates allow."""
-        first, scales = self.first, self.scales
+        first, scales = self.first, self.timescales
         growth = 1.0
-        while "dt" in self.goal.free and growth < stretch and 2 * growth * first.h <= self.allowed:
+        while (
+            "dt" in self.goal.free
+            and growth < horizon_multiple
+            and 2 * growth * first.h <= self.allowed
+        ):
             growth *= 2
-        h, more = first.h * growth, stretch / growth
+        h, more = first.h * growth, horizon_multiple / growth
         window = int(max(first.window_steps, SEGMENTS * BLOCK) * more)
-        burn = first.burn_steps if stretch == 1 else max(first.burn_steps * more, window / 4)
-        if stretch >= self.needed:
+        burn = (
+            first.burn_steps if horizon_multiple == 1 else max(first.burn_steps * more, window / 4)
+        )
+        if horizon_multiple >= self.least_horizon_multiple:
             burn = max(burn, scales.onset / h, 4 * scales.segment / h * (scales.slowest > 0))
         times = TimeSettings(h, BLOCK * math.ceil(burn / BLOCK), window)
-        if stretch >= self.needed:
+        if horizon_multiple >= self.least_horizon_multiple:
             times = self._in_whole_periods(times, SEGMENTS)
-        return self.with_program(times)
+        return self.with_numerics(times)
 
     def _in_whole_periods(self, times: TimeSettings, parts: int) -> TimeSettings:
         # The step's bias is found from runs with up to 4 times a step that was chosen.
         multiple = 4 * BLOCK if "dt" in self.goal.free else BLOCK
-        return in_whole_periods(times, self.scales.period, parts, multiple)
+        return in_whole_periods(times, self.timescales.period, parts, multiple)
 
-    def with_program(self, times: TimeSettings) -> TimeSettings:
+    def with_numerics(self, times: TimeSettings) -> TimeSettings:
         """Choose for the clock how often densities are renormalised, and whether in float64."""
         swings = self.swings or times.h * self.log_speed * self.run.plan.renormalise_every > _REACH
         swings &= self.run.plan.renormalise_every > _SHORT_SPAN
-        drifts = times.steps > _LONG and (self.scales.period > 0 or not self.is_noisy)
-        rounds = rounding(times._replace(use_float64=False), self.pace) > (self.tolerance or 0) / 4
+        drifts = times.steps > _LONG and (self.timescales.period > 0 or not self.is_noisy)
+        rounds = (
+            rate_rounding(times._replace(use_float64=False), self.fastest_rate)
+            > (self.tolerance or 0) / 4
+        )
         double = bool(self.tolerance) and (drifts or rounds) and jnp.result_type(float) != "f8"
         return times._replace(renormalise_every=_SHORT_SPAN * swings, use_float64=double)
 
-    def courses(self, request: SimulationRequest) -> AdaptiveAlgorithm[Course]:
+    def simulate(self, request: SimulationRequest) -> AdaptiveAlgorithm[PathSummary]:
         """Run a trial. If paths fail, once more with the densities renormalised more often.
 
         A brief boom, which no sample of the pace has met, can take them out of range in between.
         Under the split scheme the tile has repeated such paths already.
         """
         times = request.times._replace(
-            renormalise_every=self.with_program(request.times).renormalise_every
+            renormalise_every=self.with_numerics(request.times).renormalise_every
         )
         request = request._replace(times=times, job=self.job)
         (seen,) = yield [request]
@@ -132,46 +141,54 @@ class StepChoice:
                 seen, self.swings = again, True
         return seen
 
-    def for_estimate(self, pilot: TimeSettings) -> TimeSettings:
+    def estimate_times(self, pilot: TimeSettings) -> TimeSettings:
         """The clock on which to measure, once a pilot has run on this one."""
         if "t1" in self.goal.free:
             return pilot
         burn = BLOCK * math.ceil(pilot.burn_steps * pilot.h / self.first.h / BLOCK - 1e-9)
-        return self.with_program(self._in_whole_periods(self.first._replace(burn_steps=burn), 2))
+        return self.with_numerics(self._in_whole_periods(self.first._replace(burn_steps=burn), 2))
 
-    def affords(self, stretch: float) -> bool:
+    def affords(self, horizon_multiple: float) -> bool:
         """Whether a pilot of this stretch, and the estimate that would follow, are within reach."""
-        if not math.isfinite(stretch):
+        if not math.isfinite(horizon_multiple):
             return False
-        steps, first = self.at(stretch).steps, self.at(1).steps
-        usual = min(1.3 * USUAL_STRETCH * first, max(_MOST_STEPS, 4 * first))
+        steps, first = self.at(horizon_multiple).steps, self.at(1).steps
+        usual = min(1.3 * USUAL_HORIZON_MULTIPLE * first, max(_MOST_STEPS, 4 * first))
         if "t1" not in self.goal.free:
-            spans_slow_times = stretch <= self.needed and steps <= _MOST_STEPS / 4
-            is_usual = stretch <= USUAL_STRETCH and steps <= usual
-            return stretch <= self.goal.longest and (is_usual or spans_slow_times)
+            spans_slow_times = (
+                horizon_multiple <= self.least_horizon_multiple and steps <= _MOST_STEPS / 4
+            )
+            is_usual = horizon_multiple <= USUAL_HORIZON_MULTIPLE and steps <= usual
+            return horizon_multiple <= self.goal.max_horizon_multiple and (
+                is_usual or spans_slow_times
+            )
         return steps <= max(usual, min(self.goal.share / _PATHS_TO_FINISH, _MOST_STEPS))
 
-    def _speeds(self, case: Case, seen: Course, duration: float) -> tuple[float, float]:
+    def _speeds(self, case: Case, seen: PathSummary, duration: float) -> tuple[float, float]:
         """The fastest rate to resolve, and the fastest change of a log density, along the paths."""
-        height = heights(case, seen)
+        height = segment_log_densities(case, seen)
         some = np.arange(_SAMPLES // 2)
         ends, means = seen.log_final[some % len(height)], height[some % len(height), -1 - some]
         shares = np.maximum(np.r_[means, means], -12)
-        logs = np.where(case.held, shares + case.floor - 9, np.r_[ends, means])
+        logs = np.where(case.is_invader, shares + case.floor - 9, np.r_[ends, means])
         # An invader of one state feeds back on nothing, and neither does one that is lost.
-        passive = (case.held & (case.held.sum() == 1)) | (height[:, -1] < case.floor).all(axis=0)
+        passive = (case.is_invader & (case.is_invader.sum() == 1)) | (
+            height[:, -1] < case.floor
+        ).all(axis=0)
         absent = (height[:, -1] < case.floor - 1e4).all(axis=0)
         # A state that can reach 0 has rates per head without bound just before, which no step could
         # resolve. The schemes take it to 0 from there all the same.
         structure = self.run.structure
-        can_reach_zero = np.logical_or(structure.rates.drained, structure.absorbed) & ~case.held
+        can_reach_zero = (
+            np.logical_or(structure.rates.drained, structure.absorbed) & ~case.is_invader
+        )
         absent = absent | (can_reach_zero & (logs < case.floor + _ALMOST_EMPTY))
         u = np.where(absent, 0, np.exp(np.clip(logs, case.floor - 24, case.ceiling))).astype(float)
-        t = (self.scales.period or duration) * (np.arange(_SAMPLES) * 0.618034 % 1)
+        t = (self.timescales.period or duration) * (np.arange(_SAMPLES) * 0.618034 % 1)
         fastest, log = fastest_rates_at(self.run, u.T, t, passive)
         return float(np.quantile(fastest, 0.8)), float(log.max())
 
-    def learn(self, case: Case, seen: Course, times: TimeSettings) -> bool:
+    def learn(self, case: Case, seen: PathSummary, times: TimeSettings) -> bool:
         """Take the pace from paths that ran on this clock. False if its step was too long."""
         goal, sound = self.goal, seen.take(seen.status == 0)
         failed = len(sound.status) < len(seen.status)
@@ -179,7 +196,7 @@ class StepChoice:
             return True
         step = times.h / 4
         # Births without bound overfill a step of any length, and each shorter one costs more.
-        was_shortened = times.h < min(goal.times.h, self.scales.longest_step) / 2
+        was_shortened = times.h < min(goal.times.h, self.timescales.longest_step) / 2
         if failed and was_shortened and self.run.structure.forcing(General).varying:
             return True
         if not failed:
@@ -189,9 +206,9 @@ class StepChoice:
             if not len(bounded.status):
                 return True
             fastest, self.log_speed = self._speeds(case, bounded, times.h * times.steps)
-            self.pace = max(fastest, self.log_speed) or goal.pace
+            self.fastest_rate = max(fastest, self.log_speed) or goal.fastest_rate
             limits = _STEP / (fastest + 1e-300), _SWING / (self.log_speed + 1e-300)
-            step = min(*limits, self.scales.longest_step)
+            step = min(*limits, self.timescales.longest_step)
         if "dt" not in goal.free or self.first.h < goal.times.h / 2**12:
             return True
         too_long = times.h > 2.001 * step

@@ -41,8 +41,8 @@ class Inputs(NamedTuple):
     paths: Numbers = None  # how many of a tile's paths count
     thresholds: Numbers = None  # (species,), in the place of the run's extinction thresholds
     # The case of a long-run study. `Case` and `Start` explain these.
-    kept: Numbers = None
-    held: Numbers = None
+    is_resident: Numbers = None
+    is_invader: Numbers = None
     scale: Numbers = None
     totals: Numbers = None
     offsets: Numbers = None

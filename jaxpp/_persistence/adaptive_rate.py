@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from .._estimators import control_variates
-from .._estimators.cases import SEGMENTS, Case, Course
-from .._estimators.diagnostics import standing
+from .._estimators.cases import SEGMENTS, Case, PathSummary
+from .._estimators.diagnostics import classify_ends
 from .._estimators.error_budget import ErrorBudget, sampling_budget, step_bias
-from .._estimators.goal import Goal
+from .._estimators.first_run import Goal
 from .._estimators.refinement import Setting, next_setting
-from .._estimators.stationarity import PILOT, Settled, settle
-from .._estimators.step_choice import StepChoice, rescaled, rounding
+from .._estimators.stationarity import FIRST_PILOT_PATH, PilotReport, run_pilots
+from .._estimators.step_choice import StepChoice, rate_rounding, rescaled
 from .._execution.moments import mean_and_se
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._random.keys import BLOCK
@@ -42,7 +42,7 @@ class Reading(NamedTuple):
     status: np.ndarray  # of each path
     attractors: tuple[Attractor, ...]
     times: TimeSettings
-    settled: Settled
+    settled: PilotReport
     weights: np.ndarray | None  # of the control variates
 
     @property
@@ -86,14 +86,14 @@ class Reading(NamedTuple):
         ranges = [(x.value, z * x.se) for x in self.attractors]
         if not ranges:
             ranges = [(self.value, float(errors.total(z)))]
-            if not settled.reached:
+            if not settled.is_stationary:
                 margin = float(errors._replace(horizon_bias=0.0).total(z))
-                ranges += [(settled.low, margin), (settled.high, margin)]
+                ranges += [(settled.lowest_rate, margin), (settled.highest_rate, margin)]
         centres, margins = np.array(ranges, float).T
         with np.errstate(invalid="ignore"):
             low = float(np.min(centres - margins))
             high = float(np.max(centres + margins))
-        if math.isnan(low + high) or settled.low == -math.inf:
+        if math.isnan(low + high) or settled.lowest_rate == -math.inf:
             return -math.inf, math.inf
         return low, high
 
@@ -108,12 +108,12 @@ class Reading(NamedTuple):
         """Turn it into the public result, whose arrays pass through `wrap`."""
         return Estimate(
             value=wrap(self.value),
-            se=wrap(self.errors.reported_se(self.settled.reached)),
+            se=wrap(self.errors.reported_se(self.settled.is_stationary)),
             failed=wrap(np.count_nonzero(self.status)),
             error=self.error,
             step_bias=self.step,
             horizon_bias=float(self.errors.horizon_bias + self.errors.unsettled_bias),
-            settled=bool(self.settled.reached),
+            settled=bool(self.settled.is_stationary),
             attractors=self.attractors,
             t1=float(self.times.h * self.times.steps),
             dt=float(self.times.h),
@@ -123,20 +123,22 @@ class Reading(NamedTuple):
 
 
 def _by_attractor(
-    goal: Goal, settled: Settled, seen: Course, each: np.ndarray
+    goal: Goal, settled: PilotReport, seen: PathSummary, each: np.ndarray
 ) -> tuple[Attractor, ...]:
     """The rate at each attractor that the paths are at; empty if it is the same at all."""
     case, count = settled.case, len(each)
-    if not case.kept.any() or count < 4 or seen.segment_means.time.shape[1] < 4:
+    if not case.is_resident.any() or count < 4 or seen.segment_means.time.shape[1] < 4:
         return ()
-    ends = standing(case, seen)
-    if settled.slow:  # only a loss, or an escape, sets paths apart for good
+    ends = classify_ends(case, seen)
+    if settled.mixes_slowly:  # only a loss, or an escape, sets paths apart for good
         sets = sorted((np.flatnonzero(ends.fates == k) for k in set(ends.fates)), key=len)[::-1]
     else:
-        sets = attractors.groups(np.clip(ends.heights, case.floor, case.ceiling)[..., case.kept])
+        sets = attractors.groups(
+            np.clip(ends.log_densities, case.floor, case.ceiling)[..., case.is_resident]
+        )
     found = list[Attractor]()
     for paths in sets:
-        present = case.kept & (np.median(ends.heights[paths, -1], axis=0) > case.floor)
+        present = case.is_resident & (np.median(ends.log_densities[paths, -1], axis=0) > case.floor)
         names = goal.groups.members(np.flatnonzero(goal.groups.any(present)))
         chance = len(paths) / count
         value, se = map(float, mean_and_se(each[paths]))
@@ -148,12 +150,17 @@ def _by_attractor(
     return tuple(found) if max(apart) > 1e-3 * abs(first.value) else ()
 
 
-def fit_weights(step_choice: StepChoice, settled: Settled) -> AdaptiveAlgorithm[np.ndarray]:
+def fit_weights(step_choice: StepChoice, settled: PilotReport) -> AdaptiveAlgorithm[np.ndarray]:
     """Fit the weights of the control variates on a pilot, with the residents' own scale."""
     times = settled.times._replace(window_steps=max(settled.times.window_steps, SEGMENTS * BLOCK))
-    seen = yield from step_choice.courses(settled.case.request(times, PATHS_PER_GROUP, PILOT))
+    seen = yield from step_choice.simulate(
+        settled.case.request(times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
+    )
     return control_variates.fit(
-        seen.segment_means, seen.segment_means.growth[..., None], settled.reached, settled.lasting
+        seen.segment_means,
+        seen.segment_means.growth[..., None],
+        settled.is_stationary,
+        settled.has_stationary_log,
     )
 
 
@@ -163,7 +170,7 @@ class RateEstimator:
     If `whole`, only the paths that keep every resident count.
     """
 
-    def __init__(self, step_choice: StepChoice, settled: Settled, whole: bool = False) -> None:
+    def __init__(self, step_choice: StepChoice, settled: PilotReport, whole: bool = False) -> None:
         self.goal, self.step_choice, self.settled, self.whole = (
             step_choice.goal,
             step_choice,
@@ -177,7 +184,7 @@ class RateEstimator:
         """The weights of the control variates for this clock's step; None if there are none."""
         # A step that was given is refined only to see its bias, for which its own weights serve.
         settled, key = self.settled, (times.h * ("dt" in self.goal.free), times.use_float64)
-        if self.goal.controls and key not in self.weights and not math.isnan(settled.low):
+        if self.goal.controls and key not in self.weights and not math.isnan(settled.lowest_rate):
             short = rescaled(settled.times, settled.times.h / times.h)
             times = times._replace(burn_steps=short.burn_steps, window_steps=short.window_steps)
             self.weights[key] = yield from fit_weights(
@@ -187,12 +194,12 @@ class RateEstimator:
 
     def _courses(
         self, times: TimeSettings, paths: int, weights: np.ndarray | None
-    ) -> AdaptiveAlgorithm[tuple[Course, np.ndarray, np.ndarray]]:
+    ) -> AdaptiveAlgorithm[tuple[PathSummary, np.ndarray, np.ndarray]]:
         """Run the paths. Return their courses less the bulky controls, their rates, and parts."""
         pieces = []
         for first in range(0, paths, _AT_A_TIME):
             request = self.settled.case.request(times, min(paths - first, _AT_A_TIME), first)
-            seen = yield from self.step_choice.courses(request)
+            seen = yield from self.step_choice.simulate(request)
             seen = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, seen)
             used = seen.segment_means.time[0] > 0  # a short run leaves some segments empty
             each, parts = rate_estimator.path_rates(seen, weights)
@@ -215,7 +222,9 @@ class RateEstimator:
             reading: The mean rate, with its clock and its weights.
         """
         settled = self.settled
-        after_whole_periods = rate_estimator.at_whole_periods(time, self.step_choice.scales.period)
+        after_whole_periods = rate_estimator.at_whole_periods(
+            time, self.step_choice.timescales.period
+        )
         stray = abs(
             rate_estimator.distances_from_chord(parts, time).mean(axis=0) * after_whole_periods
         ).max()
@@ -223,12 +232,14 @@ class RateEstimator:
             reading.value,
             sampling_budget(path_rates),
             stray,
-            rate_estimator.Residents(settled.reached, settled.low, settled.high),
-            rounding=rounding(reading.times),
+            rate_estimator.Residents(
+                settled.is_stationary, settled.lowest_rate, settled.highest_rate
+            ),
+            rounding=rate_rounding(reading.times),
             controlled=reading.weights is not None and reading.weights.any(),
         )
         # The host knows the size of the rate's terms, which round as well as the densities.
-        of_terms = rounding(reading.times, settled.pace)
+        of_terms = rate_rounding(reading.times, settled.fastest_rate)
         of_result = _RESULT_ROUNDING * abs(reading.value)
         return errors._replace(rounding=2 * errors.rounding + of_terms + of_result)
 
@@ -244,7 +255,7 @@ class RateEstimator:
             # The invader's rate per head has no limit at 0, so only its direction can be told.
             structure = self.goal.run.structure
             can_reach_zero = np.any(
-                case.held & np.logical_or(structure.rates.drained, structure.absorbed)
+                case.is_invader & np.logical_or(structure.rates.drained, structure.absorbed)
             )
             falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & can_reach_zero)) > 0.5
             return blank._replace(value=-math.inf if falls else math.inf, errors=_EXACT)
@@ -252,7 +263,7 @@ class RateEstimator:
             return blank
 
         if self.whole:
-            keeps_all = ~standing(case, seen).lost[:, case.kept].any(axis=1)
+            keeps_all = ~classify_ends(case, seen).lost[:, case.is_resident].any(axis=1)
             seen = seen.take(keeps_all)
             path_rates = path_rates[keeps_all]
             parts = parts[keeps_all]
@@ -279,7 +290,7 @@ class RateEstimator:
         """
         goal = self.goal
         times, paths = reading.setting
-        resolves = times.h * self.settled.pace <= _RESOLVING_STEP
+        resolves = times.h * self.settled.fastest_rate <= _RESOLVING_STEP
         coarser_will_do = "dt" in goal.free or (goal.only_signs and resolves)
         for refinement in (0.5, 2) if coarser_will_do else (2,):
             second, third = yield from run_together(
@@ -299,7 +310,7 @@ class RateEstimator:
 def _first_reading(meter: RateEstimator) -> AdaptiveAlgorithm[Reading]:
     """Read the rate on the pilots' clock, or with a shorter step if paths fail on that one."""
     goal = meter.goal
-    reading = yield from meter.at(meter.step_choice.with_program(meter.settled.times), goal.paths)
+    reading = yield from meter.at(meter.step_choice.with_numerics(meter.settled.times), goal.paths)
     if "dt" not in goal.free:
         return reading
     for _ in range(_RETRIES):
@@ -337,7 +348,7 @@ def refine(meter: RateEstimator, tolerance: float | None) -> AdaptiveAlgorithm[R
         # The runs that find the step's bias about double the work.
         if not setting or not goal.affords(2 * setting.work):
             break
-        reading = yield from meter.at(meter.step_choice.with_program(setting.times), setting.paths)
+        reading = yield from meter.at(meter.step_choice.with_numerics(setting.times), setting.paths)
     return reading
 
 
@@ -346,9 +357,9 @@ def measure(
 ) -> AdaptiveAlgorithm[Reading]:
     """Settle the case, and refine its rate to the goal. The options are those of `settle`."""
     step_choice = StepChoice(goal, case)
-    settled = yield from settle(step_choice, case, removes, whole)
+    settled = yield from run_pilots(step_choice, case, removes, whole)
     return (
         yield from refine(
-            RateEstimator(step_choice, settled, whole), goal.tolerance_at(settled.pace)
+            RateEstimator(step_choice, settled, whole), goal.tolerance_at(settled.fastest_rate)
         )
     )

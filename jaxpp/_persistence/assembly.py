@@ -15,12 +15,11 @@ import numpy as np
 
 from .._estimators.cases import Case
 from .._estimators.diagnostics import trend
-from .._estimators.goal import Goal
+from .._estimators.first_run import Goal
 from .._estimators.groups import Groups
-from .._estimators.hypotheses import Hypotheses
 from .._estimators.influence import upstream
-from .._estimators.starts import can_hold_totals, with_totals
-from .._estimators.stationarity import PILOT
+from .._estimators.starts import can_hold_totals, with_conserved_totals
+from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice
 from .._execution.run import Run
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, run_together
@@ -28,6 +27,7 @@ from .._terms.general import General
 from .adaptive_rate import Reading, measure
 from .coexistence import Community, Trap, traps
 from .ensemble import Ensemble
+from .hypotheses import Hypotheses
 from .joint_invasion import joint_rate
 from .noise_reach import Reach, noise_reach
 
@@ -125,8 +125,8 @@ class Assembly:
     @cached_property
     def hypotheses(self) -> Hypotheses:
         goal = self.goal
-        period = StepChoice(goal, self.whole).scales.period or goal.times.h * goal.times.steps
-        return Hypotheses(self.run, goal.groups, self.whole, goal.pace, period)
+        period = StepChoice(goal, self.whole).timescales.period or goal.times.h * goal.times.steps
+        return Hypotheses(self.run, goal.groups, self.whole, goal.fastest_rate, period)
 
     @cached_property
     def _additive(self) -> np.ndarray:
@@ -158,7 +158,7 @@ class Assembly:
     @cached_property
     def _in_a_total(self) -> Community:
         """The species that share a total which the equations conserve."""
-        weights = with_totals(self.goal.run, self.whole).totals[0]
+        weights = with_conserved_totals(self.goal.run, self.whole).totals[0]
         return members_of(self.goal.groups.any(weights.any(axis=0)))
 
     def influences(self, species: Community) -> Community:
@@ -179,11 +179,13 @@ class Assembly:
         held = self.goal.groups.mask(invaders)
         # A state with additive noise is never absent, and from 0 it would be taken below.
         kept = self.goal.groups.mask(community) | (self._additive & ~held)
-        return self.whole._replace(kept=kept, held=held)
+        return self.whole._replace(is_resident=kept, is_invader=held)
 
     def _is_possible(self, community: Community) -> bool:
         """Whether it can hold the conserved totals: a closed population cannot lose all states."""
-        return can_hold_totals(self.goal.run, with_totals(self.goal.run, self.case(community)))
+        return can_hold_totals(
+            self.goal.run, with_conserved_totals(self.goal.run, self.case(community))
+        )
 
     # Where paths can end.
 
@@ -249,9 +251,9 @@ class Assembly:
     def follow(
         self,
         community: Community,
-        stretch: float = 1,
+        horizon_multiple: float = 1,
         paths: int = PATHS_PER_GROUP,
-        first: int = PILOT,
+        first: int = FIRST_PILOT_PATH,
     ) -> AdaptiveAlgorithm[Ensemble]:
         """Run the community from the start, unless that was done for as long.
 
@@ -259,14 +261,14 @@ class Assembly:
         """
         earlier = self.ensembles.get(community)
         if earlier is None:
-            case = with_totals(self.goal.run, self.case(community))
+            case = with_conserved_totals(self.goal.run, self.case(community))
             ensemble = yield from Ensemble.run(
-                case, StepChoice(self.goal, case), stretch, paths, first
+                case, StepChoice(self.goal, case), horizon_multiple, paths, first
             )
-        elif earlier.stretch < stretch:
+        elif earlier.horizon_multiple < horizon_multiple:
             paths = len(earlier.seen.status)
             ensemble = yield from Ensemble.run(
-                earlier.case, earlier.step_choice, stretch, paths, earlier.first
+                earlier.case, earlier.step_choice, horizon_multiple, paths, earlier.first
             )
         else:
             ensemble = earlier
@@ -322,7 +324,7 @@ class Assembly:
             for trap in boundary
             if not trap.is_cycle
         ]
-        return min(rates, default=_FADING_ON_A_CYCLE * self.goal.pace)
+        return min(rates, default=_FADING_ON_A_CYCLE * self.goal.fastest_rate)
 
     def _test_by_paths(
         self, community: Community, boundary: list[Trap]
@@ -337,15 +339,15 @@ class Assembly:
             hold = self._hold(ensemble, community, boundary)
             if hold is Hold.FOR_A_TIME and community & self.fragile:
                 return None  # and no rate is measured against residents that noise is ending
-            stretch = ensemble.next_stretch()
+            horizon_multiple = ensemble.next_stretch()
             had_time = ensemble.spans_slow_times and fading * ensemble.duration >= _TIME_TO_FADE
             # A longer run may show the losses that settle what is unknown.
-            if had_time and (hold is not Hold.UNKNOWN or stretch is None):
+            if had_time and (hold is not Hold.UNKNOWN or horizon_multiple is None):
                 self.unsure.discard(community)
                 return hold
-            if stretch is None:
+            if horizon_multiple is None:
                 return None if hold is Hold.FOR_A_TIME else Hold.UNKNOWN
-            ensemble = yield from self.follow(community, stretch)
+            ensemble = yield from self.follow(community, horizon_multiple)
         return None
 
     def _unbounded_members(self, community: Community) -> AdaptiveAlgorithm[Community]:
@@ -409,7 +411,7 @@ class Assembly:
         for residents in [x for x in self.bounds if x < scope]:
             tied = self.tied_by_ratio(residents, scope)
             if tied and (residents, tied) not in self.joint_bounds:
-                case = with_totals(self.goal.run, self.case(residents, tied))
+                case = with_conserved_totals(self.goal.run, self.case(residents, tied))
                 self.joint_bounds[residents, tied] = yield from joint_rate(self.goal, case)
 
     def _consider(self, community: Community) -> AdaptiveAlgorithm[None]:
@@ -442,10 +444,12 @@ class Assembly:
             commonest = sorted(counts, key=lambda x: (-counts[x], sorted(x)))[:_MOST_REACHED]
             held = [x for x in commonest if x and self._seems_to_hold(ensemble, x)]
             arrived = sum(counts[x] for x in (frozenset[int](), *held))
-            stretch = ensemble.next_stretch(_LONGEST_SEARCH)
-            if not stretch or (ensemble.spans_slow_times and arrived > _ARRIVED * ensemble.paths):
+            horizon_multiple = ensemble.next_stretch(_LONGEST_SEARCH)
+            if not horizon_multiple or (
+                ensemble.spans_slow_times and arrived > _ARRIVED * ensemble.paths
+            ):
                 break
-            ensemble = yield from self.follow(self.everyone, stretch)
+            ensemble = yield from self.follow(self.everyone, horizon_multiple)
 
         communities = [x for x in (frozenset[int](), *held) if self._is_possible(x)]
         yield from run_together(self._measure(x, whole=bool(x)) for x in communities)

@@ -6,10 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.cases import SEGMENTS, Case, Course
-from .._estimators.diagnostics import MOST_RHAT, heights, resolved, rhat, trend
+from .._estimators.cases import SEGMENTS, Case, PathSummary
+from .._estimators.diagnostics import (
+    MAX_RHAT,
+    rhat,
+    segment_log_densities,
+    trend,
+    with_tie_breaking_noise,
+)
 from .._estimators.groups import Groups
-from .._estimators.step_choice import USUAL_STRETCH, StepChoice
+from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
 from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
 from .._solver.rare_invader import ABSENT
 
@@ -55,15 +61,15 @@ class Ensemble:
 
     case: Case
     groups: Groups
-    seen: Course
+    seen: PathSummary
     step_choice: StepChoice
     times: TimeSettings
-    stretch: float
+    horizon_multiple: float
     first: int
 
     @staticmethod
     def run(
-        case: Case, step_choice: StepChoice, stretch: float, paths: int, first: int
+        case: Case, step_choice: StepChoice, horizon_multiple: float, paths: int, first: int
     ) -> AdaptiveAlgorithm["Ensemble"]:
         """Run the paths, again and again until the step suits the states that they reach.
 
@@ -72,30 +78,30 @@ class Ensemble:
         """
         failed_within = 0.0
         while True:
-            times = step_choice.at(stretch)
+            times = step_choice.at(horizon_multiple)
             duration = times.h * times.steps
-            seen = yield from step_choice.courses(case.request(times, paths, first, exact=True))
+            seen = yield from step_choice.simulate(case.request(times, paths, first, exact=True))
             if not step_choice.learn(case, seen, times):
                 if seen.status.any():
                     failed_within = duration
-                while stretch > 1 and not step_choice.affords(stretch):
-                    stretch /= 2
-            elif duration < failed_within and step_choice.affords(_LENGTHENING * stretch):
-                stretch *= _LENGTHENING
+                while horizon_multiple > 1 and not step_choice.affords(horizon_multiple):
+                    horizon_multiple /= 2
+            elif duration < failed_within and step_choice.affords(_LENGTHENING * horizon_multiple):
+                horizon_multiple *= _LENGTHENING
                 failed_within = 0.0
             else:
                 return Ensemble(
-                    case, step_choice.goal.groups, seen, step_choice, times, stretch, first
+                    case, step_choice.goal.groups, seen, step_choice, times, horizon_multiple, first
                 )
 
     @cached_property
-    def _sound(self) -> Course:
+    def _sound(self) -> PathSummary:
         return self.seen.take(self.seen.status == 0)
 
     @cached_property
     def heights(self) -> np.ndarray:
         """The logarithm of each species' mean total in each segment."""
-        return self.groups.totals(heights(self.case, self._sound))
+        return self.groups.totals(segment_log_densities(self.case, self._sound))
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -127,18 +133,22 @@ class Ensemble:
     @property
     def spans_slow_times(self) -> bool:
         """Whether each segment spans the model's seasons, and the waits for its rare events."""
-        return self.stretch >= self.step_choice.needed
+        return self.horizon_multiple >= self.step_choice.least_horizon_multiple
 
-    def next_stretch(self, most: float = USUAL_STRETCH) -> float | None:
+    def next_stretch(self, most: float = USUAL_HORIZON_MULTIPLE) -> float | None:
         """The stretch of a longer run; None if it costs too much.
 
         No run is more than `most` times as long as the shortest that spans the slow times.
         """
-        needed = self.step_choice.needed
+        needed = self.step_choice.least_horizon_multiple
         if not self.spans_slow_times and self.step_choice.affords(needed):
             return needed
-        stretch = _LENGTHENING * self.stretch
-        return stretch if self.step_choice.affords(stretch) and stretch <= most * needed else None
+        horizon_multiple = _LENGTHENING * self.horizon_multiple
+        return (
+            horizon_multiple
+            if self.step_choice.affords(horizon_multiple) and horizon_multiple <= most * needed
+            else None
+        )
 
     @property
     def is_present(self) -> np.ndarray:
@@ -226,4 +236,6 @@ class Ensemble:
         if trend(series)[0] != 0:
             return False
         # Without noise all the paths are one, and its cycle may beat against the segments.
-        return not self.step_choice.is_noisy or bool(rhat(resolved(series))[0] <= MOST_RHAT)
+        return not self.step_choice.is_noisy or bool(
+            rhat(with_tie_breaking_noise(series))[0] <= MAX_RHAT
+        )

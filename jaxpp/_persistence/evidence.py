@@ -83,7 +83,7 @@ def why_unsure(assembly: Assembly, residents: Community, species: int, scope: Co
         return f"{subject} is unknown, as its rates per head reach no limit when it is rare."
     if np.isnan(reading.value):
         return f"{subject} is unknown, as paths failed. Take a smaller dt."
-    if not reading.settled.reached:
+    if not reading.settled.is_stationary:
         return (
             f"{subject} is unknown, as the residents or their environment have not settled in the "
             "longest run that could be afforded. Raise t1 or budget."

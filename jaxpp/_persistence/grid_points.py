@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import warn
-from .._estimators.goal import Goal
+from .._estimators.first_run import Goal
 from .._execution import machine
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._estimators.cases import Case
-from .._estimators.diagnostics import remembers
+from .._estimators.diagnostics import paths_keep_own_means
 from .._estimators.error_budget import merged_budget
-from .._estimators.goal import Goal, starting_pace, window_of
+from .._estimators.first_run import Goal, burn_in_and_window, fastest_rate_at_start
 from .._estimators.groups import Groups
 from .._estimators.starts import whole_community
-from .._estimators.stationarity import Settled, settle
-from .._estimators.step_choice import StepChoice, rounding
+from .._estimators.stationarity import PilotReport, run_pilots
+from .._estimators.step_choice import StepChoice, rate_rounding
 from .._execution.grid_run import GridRun
 from .._execution.moments import Moments
 from .._execution.run import Inputs
@@ -29,13 +29,13 @@ _SPARE_WORK = 2e9  # path-steps that a batch may spend on waiting for its reside
 
 
 class PilotFindings(NamedTuple):
-    """What the pilots found, each of shape (..., invasions). See `Settled`."""
+    """What the pilots found, each of shape (..., invasions). See `PilotReport`."""
 
-    reached: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    slow: np.ndarray
-    several: np.ndarray
+    is_stationary: np.ndarray
+    lowest_rate: np.ndarray
+    highest_rate: np.ndarray
+    mixes_slowly: np.ndarray
+    has_several_attractors: np.ndarray
     corrected: np.ndarray  # control variates are in use
 
 
@@ -46,7 +46,11 @@ def _pilots(grid_run: GridRun, times: TimeSettings, corrects: bool) -> Goal:
     spare = max(_SPARE_WORK, 4 * grid.size * grid_run.paths * times.steps)
     longest = spare / (grid.size * PATHS_PER_GROUP * times.steps)
     goal = Goal(run, Groups.of(run.model), times, grid_run.paths, controls=corrects)
-    goal.pace, goal.longest, goal.executor = starting_pace(run, grid), longest, grid_run.executor
+    goal.fastest_rate, goal.max_horizon_multiple, goal.executor = (
+        fastest_rate_at_start(run, grid),
+        longest,
+        grid_run.executor,
+    )
     goal.equip(run.with_plan(shared_counts=True), *rows_for(grid))
     return goal
 
@@ -54,7 +58,7 @@ def _pilots(grid_run: GridRun, times: TimeSettings, corrects: bool) -> Goal:
 class _Piloted(NamedTuple):
     """One invasion at one point."""
 
-    settled: Settled
+    settled: PilotReport
     weights: np.ndarray
     period: float
 
@@ -85,7 +89,7 @@ def run_rate_pilots(
 
     All points share the head start that the slowest needs, as far as the batch can afford it.
     """
-    first = window_of(grid_run.run, invasions[0].default_burn_in)
+    first = burn_in_and_window(grid_run.run, invasions[0].default_burn_in)
     goal, community = _pilots(grid_run, first, corrects), whole_community(grid_run.run)
     most_burn = first.burn_steps + max(
         _SPARE_WORK / (grid_run.grid.size * grid_run.paths), 2 * BLOCK
@@ -93,11 +97,11 @@ def run_rate_pilots(
 
     def one(case: Case) -> AdaptiveAlgorithm[_Piloted]:
         step_choice = StepChoice(goal, case)
-        settled = yield from settle(step_choice, case)
+        settled = yield from run_pilots(step_choice, case)
         if settled.times.burn_steps * settled.times.h > most_burn * first.h:
-            settled = settled._replace(times=step_choice.for_estimate(first), reached=False)
+            settled = settled._replace(times=step_choice.estimate_times(first), is_stationary=False)
         weights = (yield from fit_weights(step_choice, settled)) if corrects else np.zeros(1)
-        return _Piloted(settled, weights, step_choice.scales.period)
+        return _Piloted(settled, weights, step_choice.timescales.period)
 
     def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[list[_Piloted]]:
         return run_together(one(x.case(community._replace(changes=changes))) for x in invasions)
@@ -115,7 +119,7 @@ def run_rate_pilots(
 
     times, steps = _shared_clock(first, found)
     columns = Inputs(
-        kept=gathered(lambda x: x.settled.case.kept),
+        is_resident=gathered(lambda x: x.settled.case.is_resident),
         scale=gathered(lambda x: x.settled.case.scale),
         totals=gathered(totals) if rows else None,
         weights=gathered(lambda x: x.weights) if corrects else None,
@@ -145,14 +149,14 @@ def summarise_rates(
         doubts: What the pilots found.
         h: The time step.
     """
-    has_several_attractors = doubts.several
+    has_several_attractors = doubts.has_several_attractors
     stray = np.zeros(rate.mean.shape)
     with np.errstate(all="ignore"):
         if change is not None:
             rate_spread = rate.se * np.sqrt(rate.samples)
             change_spread = change.se * np.sqrt(change.samples)
-            paths_differ = remembers(rate_spread, change_spread, rate.mean, rate.samples)
-            paths_differ &= ~doubts.slow & (change.se > 0)
+            paths_differ = paths_keep_own_means(rate_spread, change_spread, rate.mean, rate.samples)
+            paths_differ &= ~doubts.mixes_slowly & (change.se > 0)
             has_several_attractors = has_several_attractors | paths_differ
             # At the window's middle, the running sum is off its chord by a quarter of the change.
             stray = change.mean / 4
@@ -160,13 +164,13 @@ def summarise_rates(
             rate.mean,
             merged_budget(rate),
             stray,
-            rate_estimator.Residents(doubts.reached, doubts.low, doubts.high),
-            rounding=rounding(TimeSettings(h, 0, 0)),
+            rate_estimator.Residents(doubts.is_stationary, doubts.lowest_rate, doubts.highest_rate),
+            rounding=rate_rounding(TimeSettings(h, 0, 0)),
             controlled=doubts.corrected,
         )
-        se = errors.reported_se(doubts.reached)
+        se = errors.reported_se(doubts.is_stationary)
     return (
         np.where(has_several_attractors, np.nan, rate.mean),
         np.where(has_several_attractors, np.nan, se),
-        doubts.reached & ~has_several_attractors,
+        doubts.is_stationary & ~has_several_attractors,
     )

@@ -19,8 +19,8 @@ class Invasion:
 
     species: str
     group: tuple[str, ...]  # all that are held rare with it; empty if it is alone
-    kept: tuple[bool, ...]
-    held: tuple[bool, ...]
+    is_resident: tuple[bool, ...]
+    is_invader: tuple[bool, ...]
     default_burn_in: bool
 
     @staticmethod
@@ -42,4 +42,6 @@ class Invasion:
         return Invasion(species, group, kept, held, burn_in is None)
 
     def case(self, community: Case) -> Case:
-        return community._replace(kept=np.array(self.kept), held=np.array(self.held))
+        return community._replace(
+            is_resident=np.array(self.is_resident), is_invader=np.array(self.is_invader)
+        )

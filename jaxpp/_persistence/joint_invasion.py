@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from .._estimators.cases import SEGMENTS, Case
-from .._estimators.goal import Goal
+from .._estimators.first_run import Goal
 from .._estimators.groups import Groups
-from .._estimators.stationarity import PILOT, settle
+from .._estimators.stationarity import FIRST_PILOT_PATH, run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm
 
@@ -29,8 +29,8 @@ def _starts(case: Case, groups: Groups) -> np.ndarray:
     evenly = np.tile(np.linspace(-_SPREAD, _SPREAD, PATHS_PER_GROUP), (len(groups), 1))
     by_species = np.random.default_rng(0).permuted(evenly, axis=1).T
     membership = np.array([groups.mask([species]) for species in range(len(groups))])
-    logs = np.where(case.held, case.scale + by_species @ membership, -np.inf)
-    return np.where(case.held, logs - logs.max(axis=1, keepdims=True), 0)
+    logs = np.where(case.is_invader, case.scale + by_species @ membership, -np.inf)
+    return np.where(case.is_invader, logs - logs.max(axis=1, keepdims=True), 0)
 
 
 def _bounds(rates: np.ndarray) -> tuple[float, float]:
@@ -55,11 +55,11 @@ def joint_rate(goal: Goal, case: Case) -> AdaptiveAlgorithm[tuple[float, float]]
     """
     unknown = (-math.inf, math.inf)
     step_choice = StepChoice(goal, case)
-    first_stretch = step_choice.needed
-    if case.kept.any():
-        residents = case._replace(held=np.zeros_like(case.held))
-        settled = yield from settle(StepChoice(goal, residents), residents, removes=False)
-        if not settled.reached:
+    first_stretch = step_choice.least_horizon_multiple
+    if case.is_resident.any():
+        residents = case._replace(is_invader=np.zeros_like(case.is_invader))
+        settled = yield from run_pilots(StepChoice(goal, residents), residents, removes=False)
+        if not settled.is_stationary:
             return unknown
         wait = (
             settled.times.h * settled.times.steps / (step_choice.first.h * step_choice.first.steps)
@@ -69,11 +69,13 @@ def joint_rate(goal: Goal, case: Case) -> AdaptiveAlgorithm[tuple[float, float]]
     case = case._replace(offsets=_starts(case, goal.groups))
     low, high = unknown
     for multiple in _STRETCHES:
-        stretch = multiple * first_stretch
-        if low > 0 or high < 0 or not step_choice.affords(stretch):
+        horizon_multiple = multiple * first_stretch
+        if low > 0 or high < 0 or not step_choice.affords(horizon_multiple):
             break
-        seen = yield from step_choice.courses(
-            case.request(step_choice.at(stretch), PATHS_PER_GROUP, PILOT, spread=True)
+        seen = yield from step_choice.simulate(
+            case.request(
+                step_choice.at(horizon_multiple), PATHS_PER_GROUP, FIRST_PILOT_PATH, spread=True
+            )
         )
         if seen.status.any():
             return unknown

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.influence import influence
-from .._estimators.step_choice import USUAL_STRETCH
+from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE
 from .._execution.scheduler import AdaptiveAlgorithm
 from .._model.negative_densities import negative_terms
 from .._solver.plan import Status
@@ -423,9 +423,9 @@ def judge(assembly: Assembly, start: Community, paths: int) -> AdaptiveAlgorithm
     absent = Fate(DIES_OUT, "it is absent from u0, and nothing brings it in.")
     fates = dict.fromkeys(sorted(assembly.everyone), absent)
     open_cases = present
-    stretch: float | None = 1
-    while open_cases and stretch:
-        ensemble = yield from assembly.follow(start, stretch)
+    horizon_multiple: float | None = 1
+    while open_cases and horizon_multiple:
+        ensemble = yield from assembly.follow(start, horizon_multiple)
         if ensemble.failed_fraction > _FEW:
             fates |= dict.fromkeys(open_cases, _undecided(_why_paths_failed(assembly, ensemble)))
             break
@@ -433,7 +433,7 @@ def judge(assembly: Assembly, start: Community, paths: int) -> AdaptiveAlgorithm
             scope = _scope_of(assembly, species, present)
             fates[species] = _Hearing(assembly, ensemble, species, scope).fate()
         open_cases = frozenset(i for i in open_cases if fates[i].needs_longer_run)
-        stretch = ensemble.next_stretch(USUAL_STRETCH)
+        horizon_multiple = ensemble.next_stretch(USUAL_HORIZON_MULTIPLE)
     return Judgement(list(fates.values()), len(assembly.ends(present)) > 1)
 
 
@@ -443,8 +443,8 @@ def own_rate(assembly: Assembly, species: int) -> AdaptiveAlgorithm[Estimate | N
     ends = assembly.ends(others)
     if len(ends) > 1:
         ensemble = yield from assembly.follow(others)
-        if not ensemble.spans_slow_times and (stretch := ensemble.next_stretch()):
-            ensemble = yield from assembly.follow(others, stretch)
+        if not ensemble.spans_slow_times and (horizon_multiple := ensemble.next_stretch()):
+            ensemble = yield from assembly.follow(others, horizon_multiple)
         reached = ends_reached(assembly, ends, ensemble, others)
         ends = [ends[k] for k in np.unique(reached[reached >= 0])]
     if len(ends) != 1 or ends[0].is_cycle:

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._estimators.cases import Case, Follow
-from .._estimators.goal import Goal
+from .._estimators.cases import Case, CaseJob
+from .._estimators.first_run import Goal
 from .._estimators.influence import downstream
-from .._estimators.starts import LOWEST_START_ABOVE_FLOOR, with_totals
-from .._estimators.stationarity import Settled, settle
+from .._estimators.starts import LOWEST_START_ABOVE_FLOOR, with_conserved_totals
+from .._estimators.stationarity import PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm
 from .._model.expression import Expression
@@ -53,7 +53,7 @@ class LongRunCommunity:
     """
 
     whole: Case
-    settled: Settled
+    settled: PilotReport
     step_choice: StepChoice
     of_states: np.ndarray
     judgement: Judgement | None = None
@@ -65,7 +65,7 @@ class LongRunCommunity:
                 return str(outcome)
         return (
             SETTLED_FROM_U0
-            if SETTLED_FROM_U0 in self.of_states or self.settled.elsewhere
+            if SETTLED_FROM_U0 in self.of_states or self.settled.far_starts_differ
             else SETTLED
         )
 
@@ -93,7 +93,7 @@ class LongRunCommunity:
         goal = self.step_choice.goal
         if self.judgement is None:
             self.judgement = yield from _ask_the_judge(goal, self.whole)
-        residents = members_of(goal.groups.any(case.kept))
+        residents = members_of(goal.groups.any(case.is_resident))
         return all(self.judgement.fates[species].recovers for species in residents)
 
 
@@ -103,8 +103,8 @@ def _ask_the_judge(goal: Goal, whole: Case) -> AdaptiveAlgorithm[Judgement]:
         goal,
         z=_SURE,
         only_signs=True,
-        tolerance=_SMALLEST_RATE * goal.pace,
-        follows_pace=True,
+        tolerance=_SMALLEST_RATE * goal.fastest_rate,
+        tolerance_is_default=True,
         paths=_PATHS_OF_A_RATE,
     )
     changes = {**whole.changes, **typical_starts(run, goal.groups, whole)}
@@ -112,24 +112,24 @@ def _ask_the_judge(goal: Goal, whole: Case) -> AdaptiveAlgorithm[Judgement]:
     return (yield from judge(assembly, started(run, goal.groups), _PATHS_FROM_THE_START))
 
 
-def _unclear_states(settled: Settled) -> np.ndarray:
+def _unclear_states(settled: PilotReport) -> np.ndarray:
     """The states that matter, and are neither settled on every path nor lost on every path."""
-    unclear = ~(settled.lasting | settled.gone)
-    if not settled.reached:
-        unclear |= settled.changing
+    unclear = ~(settled.has_stationary_log | settled.always_lost)
+    if not settled.is_stationary:
+        unclear |= settled.still_changing
     return unclear & np.logical_not(settled.case.ignored)
 
 
-def _pilots_suffice(goal: Goal, whole: Case, settled: Settled) -> bool:
+def _pilots_suffice(goal: Goal, whole: Case, settled: PilotReport) -> bool:
     """Whether the pilots have settled, and no hypothesis of the judge's is in doubt."""
-    if not settled.reached or settled.elsewhere or _unclear_states(settled).any():
+    if not settled.is_stationary or settled.far_starts_differ or _unclear_states(settled).any():
         return False
     assembly = Assembly(goal, whole)
     model = dataclasses.replace(assembly.hypotheses, case=settled.case)
     if assembly.fragile or model.ratio_dependence([]).any():
         return False
 
-    residents = members_of(goal.groups.any(settled.case.kept & ~settled.gone))
+    residents = members_of(goal.groups.any(settled.case.is_resident & ~settled.always_lost))
     together = model.typical(residents)
     for species in residents:
         lowest_start = model.floor(species) + LOWEST_START_ABOVE_FLOOR
@@ -156,7 +156,7 @@ def _outcomes_from_fates(goal: Goal, fates: Sequence[Fate]) -> np.ndarray:
 
 
 def _as_judged(
-    goal: Goal, whole: Case, job: Follow, first: LongRunCommunity
+    goal: Goal, whole: Case, job: CaseJob, first: LongRunCommunity
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
     """Ask the judge who persists, and settle those. `first` is what pilots of everyone found."""
     judgement = yield from _ask_the_judge(goal, whole)
@@ -165,42 +165,44 @@ def _as_judged(
 
     # If the first pilots rested in a state that cannot last, their other ends say nothing.
     settled = first.settled
-    rested_in_vain = settled.reached and np.any(settled.lasting & (outcomes == DIES_OUT))
-    elsewhere = judgement.has_several_ends or (settled.elsewhere and not rested_in_vain)
+    rested_in_vain = settled.is_stationary and np.any(
+        settled.has_stationary_log & (outcomes == DIES_OUT)
+    )
+    elsewhere = judgement.has_several_ends or (settled.far_starts_differ and not rested_in_vain)
 
     # Each round gives up on the states that do not settle, and on all that depend on them.
     step_choice = first.step_choice
     while np.isin(outcomes, ANSWERED).any():
         case = whole._replace(
-            kept=outcomes == SETTLED,
+            is_resident=outcomes == SETTLED,
             ignored=~np.isin(outcomes, ANSWERED),
             persistent=recovers & (outcomes == SETTLED),
         )
         step_choice = StepChoice(goal, case, job)
-        settled = yield from settle(step_choice, case)
+        settled = yield from run_pilots(step_choice, case)
         unclear = _unclear_states(settled)
-        if math.isnan(settled.low):
+        if math.isnan(settled.lowest_rate):
             outcomes[np.isin(outcomes, ANSWERED)] = FAILED
-        elif settled.reached and not unclear.any():
+        elif settled.is_stationary and not unclear.any():
             break
         else:
             blamed = downstream(goal.run.structure, unclear) if unclear.any() else True
             outcomes[np.isin(outcomes, ANSWERED) & blamed] = UNSETTLED
 
-    settled = settled._replace(elsewhere=bool(elsewhere or settled.elsewhere))
+    settled = settled._replace(far_starts_differ=bool(elsewhere or settled.far_starts_differ))
     return LongRunCommunity(whole, settled, step_choice, outcomes, judgement)
 
 
 def find_long_run_community(
-    goal: Goal, whole: Case, job: Follow, has_start: bool
+    goal: Goal, whole: Case, job: CaseJob, has_start: bool
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
     """Settle the whole community. `has_start` says whether the user has chosen u0."""
     step_choice = StepChoice(goal, whole, job)
-    settled = yield from settle(step_choice, whole, most=_PATIENCE)
+    settled = yield from run_pilots(step_choice, whole, most=_PATIENCE)
     community = LongRunCommunity(
-        whole, settled, step_choice, np.full(len(whole.kept), SETTLED, object)
+        whole, settled, step_choice, np.full(len(whole.is_resident), SETTLED, object)
     )
-    if math.isnan(settled.low):
+    if math.isnan(settled.lowest_rate):
         community.of_states[:] = FAILED
         return community
     if not _pilots_suffice(goal, whole, settled):
@@ -208,13 +210,15 @@ def find_long_run_community(
 
     settled = community.settled
     outcomes = community.of_states
-    case = with_totals(goal.run, settled.case._replace(kept=settled.case.kept & ~settled.gone))
+    case = with_conserved_totals(
+        goal.run, settled.case._replace(is_resident=settled.case.is_resident & ~settled.always_lost)
+    )
     community.settled = settled._replace(case=case)
 
     is_answered = np.isin(outcomes, ANSWERED)
-    outcomes[is_answered & ~case.kept] = DIES_OUT
-    if not has_start and (settled.elsewhere or case.totals[1].any()):
+    outcomes[is_answered & ~case.is_resident] = DIES_OUT
+    if not has_start and (settled.far_starts_differ or case.totals[1].any()):
         outcomes[is_answered] = DEPENDS_ON_START
-    elif settled.elsewhere:
+    elif settled.far_starts_differ:
         outcomes[outcomes == SETTLED] = SETTLED_FROM_U0
     return community

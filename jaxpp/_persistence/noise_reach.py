@@ -9,7 +9,6 @@ import enum
 
 import numpy as np
 
-from .._estimators.hypotheses import Hypotheses
 from .._estimators.influence import upstream
 from .._execution.run import Run
 from .._terms.coloured import Coloured
@@ -21,6 +20,7 @@ from .._terms.jumps import Jumps
 from .._terms.term import Substep
 from .._tracing import rate_checks
 from .._tracing.rates import Rates
+from .hypotheses import Hypotheses
 
 # The densities on the way down at which the noise is read, about a hundred to an e-fold.
 _RUNGS = 2048

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators import control_variates
-from .._estimators.cases import Course
+from .._estimators.cases import PathSummary
 from .._estimators.error_budget import ErrorBudget, horizon_bias
 from .._execution.run import Numbers
 
 
 def path_rates(
-    seen: Course, weights: Numbers | None, xp: ModuleType = np
+    seen: PathSummary, weights: Numbers | None, xp: ModuleType = np
 ) -> tuple[Numbers, Numbers]:
     """Each path's rate, and each segment's part of it, less any control variates."""
     window = seen.segment_means.time.sum(axis=1, keepdims=True)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._estimators.cases import Follow, staged
-from .._estimators.goal import dithered
+from .._estimators.cases import CaseJob, start_from_case
+from .._estimators.first_run import with_random_time_offsets
 from .._execution.run import Inputs, Run
 from . import rate_estimator
 from .invasion import Invasion
@@ -26,15 +26,17 @@ def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], 
     if inputs.window_steps is not None:  # pilots have chosen the clock
         time_grid = inputs.time_grid(time_grid.blocks)
         start = Inputs(stationary=True, offsets=np.zeros((1, len(run.u0))))
-        run = dithered(run).with_changes(start.changes())
+        run = with_random_time_offsets(run).with_changes(start.changes())
     else:
         by_default = invasions[0].default_burn_in
         time_grid = time_grid.with_burn_in(
             time_grid.steps // 5 if by_default else time_grid.burn_steps
         )
     # These inputs have a row for each invasion.
-    held = np.array([x.held for x in invasions])
-    rows = Inputs(kept=np.array([x.kept for x in invasions]), held=held, scale=0.0 * held).changes()
+    held = np.array([x.is_invader for x in invasions])
+    rows = Inputs(
+        is_resident=np.array([x.is_resident for x in invasions]), is_invader=held, scale=0.0 * held
+    ).changes()
     piloted = {name: getattr(inputs, name) for name in ("kept", "scale", "totals", "weights")}
     rows |= Inputs(**piloted).changes()
 
@@ -48,7 +50,7 @@ def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], 
 
 def plain_invasion_rates(run: Run, indices: Array) -> Array:
     """Each path's rate, in a run that `for_each` has made; NaN on failed paths."""
-    rare = staged(run).with_plan(powers=0, passages=False, growth_rate=True)
+    rare = start_from_case(run).with_plan(powers=0, passages=False, growth_rate=True)
     outcome = rare.outcomes(indices)
     assert outcome.growth_rate is not None
     return nan_if_failed(outcome.status, outcome.growth_rate)
@@ -57,7 +59,7 @@ def plain_invasion_rates(run: Run, indices: Array) -> Array:
 def rates_and_changes(run: Run, indices: Array) -> tuple[Array, Array]:
     """Each path's rate with any control variates, and its change between the window's halves."""
     weights = run.inputs.weights
-    seen = Follow(weights is not None, segments=2)(run, indices)
+    seen = CaseJob(weights is not None, segments=2)(run, indices)
     each, parts = rate_estimator.path_rates(seen, weights, jnp)
     change = -4 * rate_estimator.distances_from_chord(parts, seen.segment_means.time, jnp)[:, 0]
     return nan_if_failed(seen.status, each), nan_if_failed(seen.status, change)

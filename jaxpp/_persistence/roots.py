@@ -9,8 +9,8 @@ import numpy as np
 
 from .._estimators.cases import Case
 from .._estimators.error_budget import Z_95, ErrorBudget
-from .._estimators.goal import Goal
-from .._estimators.stationarity import settle
+from .._estimators.first_run import Goal
+from .._estimators.stationarity import run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.scheduler import AdaptiveAlgorithm, run_together
 from .adaptive_rate import RateEstimator, Reading, measure, refine
@@ -39,7 +39,7 @@ class Root(NamedTuple):
     def se(self) -> float:
         """The standard error, with those of rounding and of the last Newton step."""
         errors = self.errors
-        se = errors.reported_se(self.reading.settled.reached)
+        se = errors.reported_se(self.reading.settled.is_stationary)
         return math.hypot(se, errors.rounding, errors.truncation)
 
     @property
@@ -94,7 +94,7 @@ class Search(NamedTuple):
         """Read the rate with no estimate of the biases, and no more time than its sign needs."""
         goal = dataclasses.replace(self.goal, paths=paths, only_signs=True, patience=4)
         step_choice = StepChoice(goal, self._at(value))
-        settled = yield from settle(step_choice, self._at(value))
+        settled = yield from run_pilots(step_choice, self._at(value))
         found = yield from refine(RateEstimator(step_choice, settled), None)
         self.check(found, value)
         return found
@@ -185,7 +185,7 @@ class Search(NamedTuple):
         rate_tolerance = tolerance and _RATE_ALLOWANCE * tolerance * abs(slope)
         for _ in range(_NEWTON_STEPS):
             step_choice = StepChoice(self.goal, self._at(value))
-            settled = yield from settle(step_choice, self._at(value))
+            settled = yield from run_pilots(step_choice, self._at(value))
             reading = yield from refine(RateEstimator(step_choice, settled), rate_tolerance)
             self.check(reading, value)
 

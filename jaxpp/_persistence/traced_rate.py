@@ -10,13 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._estimators import control_variates
-from .._estimators.cases import SEGMENTS, Case, Course, Follow
-from .._estimators.diagnostics import agree, lasting, remembers, standing, trend, watched
+from .._estimators.cases import SEGMENTS, Case, CaseJob, PathSummary
+from .._estimators.diagnostics import (
+    classify_ends,
+    has_converged,
+    monitored_series,
+    paths_keep_own_means,
+    stationary_logs,
+    trend,
+)
 from .._estimators.error_budget import sampling_budget
-from .._estimators.goal import Goal, dithered
-from .._estimators.starts import plausible, with_totals
-from .._estimators.stationarity import PILOT
-from .._estimators.step_choice import rounding
+from .._estimators.first_run import Goal, with_random_time_offsets
+from .._estimators.starts import with_conserved_totals, with_plausible_numbers
+from .._estimators.stationarity import FIRST_PILOT_PATH
+from .._estimators.step_choice import rate_rounding
 from .._estimators.timescales import Timescales, in_whole_periods, timescales
 from .._execution.ensembles import map_paths
 from .._execution.run import Inputs, Run
@@ -40,12 +47,12 @@ class _Search(NamedTuple):
 
     level: Array  # the next pilot is 4**level times as long as the first
     stage: Array
-    kept: Array  # for each state, whether it is still a resident
+    is_resident: Array  # for each state, whether it is still a resident
     scale: Array  # the log of each state's typical density
-    reached: Array  # whether a pilot as short as the user's run has settled
+    is_stationary: Array  # whether a pilot as short as the user's run has settled
     rate: Array  # on the pilot that settled; inf if none did
-    lasting: Array  # for each state, whether its logarithm has a stationary law
-    seen: Course  # on the last pilot
+    has_stationary_log: Array  # for each state, whether its logarithm has a stationary law
+    seen: PathSummary  # on the last pilot
 
 
 def _known_timescales(run: Run) -> Timescales:
@@ -54,18 +61,21 @@ def _known_timescales(run: Run) -> Timescales:
         return Timescales(0.0, 0.0, 0.0, np.inf)
     u, unit = np.ones(len(run.structure.states)), float(run.time_grid.h)
     with jax.ensure_compile_time_eval():
-        both = [timescales(run.structure, plausible(run.values, seed), u, unit) for seed in (0, 1)]
+        both = [
+            timescales(run.structure, with_plausible_numbers(run.values, seed), u, unit)
+            for seed in (0, 1)
+        ]
     return Timescales(*(a if a == b else 0.0 for a, b in zip(*both, strict=True)))
 
 
-def _search(run: Run, case: Case, times: TimeSettings, job: Follow, period: float) -> _Search:
+def _search(run: Run, case: Case, times: TimeSettings, job: CaseJob, period: float) -> _Search:
     """Pilots from beside u0 lengthen until they settle. They take out those who do not last."""
     run = lax.stop_gradient(run)
     times = times._replace(window_steps=max(times.window_steps, SEGMENTS * BLOCK))
     times = in_whole_periods(times, period, SEGMENTS)
-    everyone = PILOT + jnp.arange(PATHS_PER_GROUP, dtype="i4")
+    everyone = FIRST_PILOT_PATH + jnp.arange(PATHS_PER_GROUP, dtype="i4")
 
-    def pilot(now: Case, level: Any) -> Course:
+    def pilot(now: Case, level: Any) -> PathSummary:
         longer = max(times.burn_steps, times.window_steps // 4) // BLOCK * BLOCK * 4**level
         burn = jnp.int32(jnp.where(level > 0, longer, times.burn_steps))
         time_grid = TimeGrid(
@@ -78,29 +88,31 @@ def _search(run: Run, case: Case, times: TimeSettings, job: Follow, period: floa
             everyone,
         )
 
-    def after_pilot(old: _Search, residents: Case, seen: Course) -> _Search:
+    def after_pilot(old: _Search, residents: Case, seen: PathSummary) -> _Search:
         """Stop if the pilot has settled; else drop those whom all paths lose, or run for longer."""
-        ends = standing(residents, seen, jnp)
+        ends = classify_ends(residents, seen, jnp)
         # The fastest rate is not known under a trace, but the step is about a quarter of its time.
-        series = watched(residents, seen, ends, 1 / (4 * times.h), jnp)
-        settled = agree(series, jnp)
-        gone = old.kept & ends.lost.all(axis=0)
+        series = monitored_series(residents, seen, ends, 1 / (4 * times.h), jnp)
+        settled = has_converged(series, jnp)
+        gone = old.is_resident & ends.lost.all(axis=0)
         # A resident that is still rising may yet bring the others back.
-        some_rise = jnp.any(old.kept & (trend(series, jnp)[:-1] > 0))
+        some_rise = jnp.any(old.is_resident & (trend(series, jnp)[:-1] > 0))
         removes = ~settled & gone.any() & ~some_rise
         stops = settled | (~removes & (old.level == _LEVELS))
 
-        late_logs = jnp.clip(ends.heights[:, -4:], case.floor, case.ceiling).reshape(-1, len(gone))
+        late_logs = jnp.clip(ends.log_densities[:, -4:], case.floor, case.ceiling).reshape(
+            -1, len(gone)
+        )
         log_means = jax.nn.logsumexp(late_logs, axis=0) - np.log(len(late_logs))
         next_stage = _FITTING if job.controls else _FINISHED
         return _Search(
             level=jnp.where(removes, 0, old.level + 1),
             stage=jnp.int32(jnp.where(stops, next_stage, _SEARCHING)),
-            kept=old.kept & ~(gone & removes),
-            scale=jnp.where(stops & ~case.held, log_means, old.scale),
-            reached=settled & (old.level == 0),
+            is_resident=old.is_resident & ~(gone & removes),
+            scale=jnp.where(stops & ~case.is_invader, log_means, old.scale),
+            is_stationary=settled & (old.level == 0),
             rate=jnp.where(settled, seen.rate.mean(), jnp.inf),
-            lasting=lasting(residents, ends),
+            has_stationary_log=stationary_logs(residents, ends),
             seen=seen,
         )
 
@@ -111,7 +123,7 @@ def _search(run: Run, case: Case, times: TimeSettings, job: Follow, period: floa
         wanted_level = jnp.where(is_searching, old.level, 0)
         level = -largest_in_batch(-jnp.where(old.stage == _FINISHED, _LEVELS, wanted_level))
 
-        residents = case._replace(kept=old.kept, scale=old.scale)
+        residents = case._replace(is_resident=old.is_resident, scale=old.scale)
         seen = pilot(residents, level)
         searched = after_pilot(old, residents, seen)
         fitted = old._replace(stage=jnp.int32(_FINISHED), seen=seen)
@@ -121,11 +133,11 @@ def _search(run: Run, case: Case, times: TimeSettings, job: Follow, period: floa
     first = _Search(
         level=jnp.int32(0),
         stage=jnp.int32(_SEARCHING),
-        kept=jnp.asarray(case.kept),
+        is_resident=jnp.asarray(case.is_resident),
         scale=jnp.asarray(case.scale, float),
-        reached=jnp.bool(False),
+        is_stationary=jnp.bool(False),
         rate=jnp.zeros(()),
-        lasting=jnp.asarray(case.kept),
+        has_stationary_log=jnp.asarray(case.is_resident),
         seen=jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pilot(case, 0))),
     )
     return lax.while_loop(lambda search: search.stage != _FINISHED, turn, first)
@@ -135,7 +147,7 @@ def _search(run: Run, case: Case, times: TimeSettings, job: Follow, period: floa
 class _Rates:
     """The job for each path's status, its segments' times, its rate, and the rate's parts."""
 
-    follow: Follow
+    follow: CaseJob
 
     def __call__(self, run: Run, indices: Array) -> tuple[Array, ...]:
         seen = self.follow(run, indices)
@@ -145,18 +157,22 @@ class _Rates:
 
 def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
     """Search for the residents, fit the controls, and measure the rate on the user's clock."""
-    run, job, paths = dithered(goal.run), Follow(goal.controls), goal.paths
-    case, scales = with_totals(run, case), _known_timescales(run)
+    run, job, paths = with_random_time_offsets(goal.run), CaseJob(goal.controls), goal.paths
+    case, scales = with_conserved_totals(run, case), _known_timescales(run)
     times = in_whole_periods(goal.times, scales.period, 2)
     run = run.with_plan(history_capacity=run.plan.history_capacity * (2 if scales.period else 1))
     found = _search(run, case, goal.times, job, scales.period)
-    inputs = dict(case._replace(kept=found.kept, scale=found.scale).request(times, paths).changes)
+    inputs = dict(
+        case._replace(is_resident=found.is_resident, scale=found.scale)
+        .request(times, paths)
+        .changes
+    )
     corrects: Any = False
     if goal.controls:
         growth = found.seen.segment_means.growth[..., None]
         with jax.default_matmul_precision("highest"):
             weights = control_variates.fit(
-                found.seen.segment_means, growth, found.reached, found.lasting, jnp
+                found.seen.segment_means, growth, found.is_stationary, found.has_stationary_log, jnp
             )
         inputs |= Inputs(weights=weights).changes()
         corrects = weights.any()
@@ -176,22 +192,22 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
         scales.onset <= times.burn_steps * times.h
         and scales.slowest <= times.window_steps * times.h
     )
-    settled = found.reached & spans_slow_times
+    settled = found.is_stationary & spans_slow_times
     eventual_rate = found.rate if spans_slow_times else jnp.inf
     errors = rate_estimator.rate_budget(
         rate,
         sampling_budget(path_rates, jnp),
         abs(strays.mean(axis=0) * after_whole_periods).max(),
         rate_estimator.Residents(settled, eventual_rate, eventual_rate),
-        rounding=rounding(times),
+        rounding=rate_rounding(times),
         controlled=corrects,
         xp=jnp,
     )
 
     # Paths at several attractors have no one rate. A factor of NaN marks the derivatives too.
     change_spread = 4 * strays[:, SEGMENTS // 2 - 1].std()
-    paths_differ = remembers(path_rates.std(ddof=1), change_spread, rate, paths)
-    has_several_attractors = found.kept.any() & (time[0, 0] > 0) & paths_differ
+    paths_differ = paths_keep_own_means(path_rates.std(ddof=1), change_spread, rate, paths)
+    has_several_attractors = found.is_resident.any() & (time[0, 0] > 0) & paths_differ
     validity = jnp.where(has_several_attractors, jnp.nan, 1)
     return Estimate(
         value=rate * validity,

@@ -30,7 +30,7 @@ class GrowthRate(BlockRecorder):
     """The slope of the invader's log total. The record is the state as the burn-in ends."""
 
     def __init__(self, stepper: Stepper) -> None:
-        self.time_grid, self.held = stepper.time_grid, stepper.held
+        self.time_grid, self.is_invader = stepper.time_grid, stepper.is_invader
 
     def start(self, beginning: Beginning, records: Records) -> State:
         return beginning.path.u
@@ -42,7 +42,7 @@ class GrowthRate(BlockRecorder):
     def result(self, record: State, end: State) -> dict[str, Any]:
         steps = self.time_grid.steps - self.time_grid.burn_steps // BLOCK * BLOCK
         change = rare_invader.log_ratio(
-            rare_invader.total(end, self.held), rare_invader.total(record, self.held)
+            rare_invader.total(end, self.is_invader), rare_invader.total(record, self.is_invader)
         )
         return {"growth_rate": change / (steps * self.time_grid.h)}
 

@@ -113,7 +113,7 @@ class Loop:
         opening = Opening(
             key, start, stepper.p, self.time_grid.h, stepper.rates,
             self.plan.history_capacity, stepper.free,
-            stepper.held, stepper.origin.stationary, history, stepper.column,
+            stepper.is_invader, stepper.origin.stationary, history, stepper.column,
         )  # fmt: skip
         memories = [term.start(opening) for term in stepper.terms]
         cannot_be_rare = jnp.logical_not(stepper.can_be_rare)

@@ -79,8 +79,8 @@ class Start(NamedTuple):
 
     mantissa: Sequence[Any]
     exponent: Sequence[Any]
-    held: Sequence[Array] = ()  # whether it belongs to the invader, which is held rare
-    kept: Sequence[Array] = ()  # whether it is a resident, and so has the user's history
+    is_invader: Sequence[Array] = ()  # whether it belongs to the invader, which is held rare
+    is_resident: Sequence[Array] = ()  # whether it is a resident, and so has the user's history
     scale: Sequence[Array] = ()  # for a tally: the logarithm of its typical density
     # (controls,), fitted on a pilot. With them a tally keeps only the weighted sum of its shocks.
     control_weights: Array | None = None

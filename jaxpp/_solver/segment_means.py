@@ -62,7 +62,11 @@ class SegmentRecorder(BlockRecorder):
             stepper.time_grid,
             stepper.plan.segments,
         )
-        self.held, self.stacked, self.recorders = stepper.held, stepper.columns.stacked, recorders
+        self.is_invader, self.stacked, self.recorders = (
+            stepper.is_invader,
+            stepper.columns.stacked,
+            recorders,
+        )
         self.scales = stepper.scales
         self.first = self.time_grid.burn_steps // BLOCK  # of the window's blocks
         self.count = (self.time_grid.steps + BLOCK - 1) // BLOCK - self.first
@@ -85,7 +89,7 @@ class SegmentRecorder(BlockRecorder):
 
     def start(self, beginning: Beginning, records: Records) -> _Record:
         zeros = jnp.zeros_like(beginning.path.u[0].mantissa)
-        integrals = [Sum(zeros, zeros)] * (2 * len(self.held))
+        integrals = [Sum(zeros, zeros)] * (2 * len(self.is_invader))
         snapshot = self._snapshot(beginning.path, records, integrals)
         snapshots = jax.tree.map(lambda x: lax.broadcast(x, (self.segments + 2,)), snapshot)
         return _Record(snapshots, integrals)
@@ -93,10 +97,12 @@ class SegmentRecorder(BlockRecorder):
     def update(self, record: _Record, block: FinishedBlock) -> _Record:
         """Sizes are read at the block's end. Only a segment's last snapshot is kept."""
         ratios, row = (
-            rare_invader.sizes(block.path.u, self.held, self.scales),
+            rare_invader.sizes(block.path.u, self.is_invader, self.scales),
             self._row(block.number),
         )
-        units = [jnp.where(x, 0, y.log()) for x, y in zip(self.held, self.scales, strict=True)]
+        units = [
+            jnp.where(x, 0, y.log()) for x, y in zip(self.is_invader, self.scales, strict=True)
+        ]
         levels = [
             jnp.maximum(x.log() + y, rare_invader.ABSENT)
             for x, y in zip(ratios, units, strict=True)
@@ -120,7 +126,7 @@ class SegmentRecorder(BlockRecorder):
             found |= recorder.tallied(record, state) if recorder.is_a_sum else {}
         if snapshot.indicators:
             found["bounded"] = jnp.append(found["bounded"], jnp.array(snapshot.indicators, float))
-        return rare_invader.total(state, self.held), found
+        return rare_invader.total(state, self.is_invader), found
 
     def result(self, record: _Record, end: State) -> dict[str, Any]:
         """Take the differences between the snapshots at the ends of the segments."""
@@ -129,7 +135,7 @@ class SegmentRecorder(BlockRecorder):
         ends = self.first + (parts + self.segments - 1) // self.segments
         taken = jnp.concatenate([jnp.zeros(1, "i4"), ends])
         time = jnp.diff(jnp.minimum(taken * BLOCK, self.time_grid.steps)) * self.time_grid.h
-        rows, n = self._row(taken - 1), len(self.held)
+        rows, n = self._row(taken - 1), len(self.is_invader)
         snapshots = jax.tree.map(
             lambda x: x.at[rows].get(mode="promise_in_bounds"), record.snapshots
         )

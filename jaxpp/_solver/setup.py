@@ -53,9 +53,9 @@ class Setup:
         columns = self.columns = structure.columns
         self.limits = columns.of(thresholds.levels)
         self.thresholds_are_default = columns.of(thresholds.are_default, bool)
-        self.held = columns.of(start.held, bool)
+        self.is_invader = columns.of(start.is_invader, bool)
         self.scales = list(map(wide.exp, columns.of(start.scale)))
-        self.free = columns.of(start.kept or [True] * len(structure.states), bool)
+        self.free = columns.of(start.is_resident or [True] * len(structure.states), bool)
 
         values = {name: guard(structure, name, x) for name, x in values.items()}
         values = {name: jnp.asarray(x, float) for name, x in structure.packed(values).items()}
@@ -67,15 +67,15 @@ class Setup:
         mantissas = columns.of([guard(structure, f"u0_{name}", x) for name, x in pairs])
         self.start = list(map(Wide.of, mantissas, columns.of(start.exponent, jnp.int32)))
         # A number that any vmap over parameters or starts batches.
-        numbers = [*values.values(), *mantissas, *self.held]
+        numbers = [*values.values(), *mantissas, *self.is_invader]
         self.witness = reduce(jnp.add, (x.ravel()[0] if x.ndim else x for x in numbers))
         self.valid = rules.all_hold(self._rules(values))
         self.can_be_rare: Array | bool = True
-        if self.held:
+        if self.is_invader:
             first = self.numbers(self.start, self.p, moving=True)
             has_poles = any(structure.absorbed) or self.functions
             variances = partial(self._variances, first) if has_poles else None
-            self.can_be_rare = rare_invader.has_limit(first, self.p, self.held, variances)
+            self.can_be_rare = rare_invader.has_limit(first, self.p, self.is_invader, variances)
 
     def _read_traits(self) -> None:
         """Decide from what the terms declare how a step is to be taken."""

@@ -39,7 +39,7 @@ class Controls(Recorder):
     def _shares(self, state: State) -> list[Array]:
         """Return each column's share, as a float."""
         # This runs in every step, so the work on the exponents must be such as can leave the loop.
-        held, scales = self.stepper.held, self.stepper.scales
+        held, scales = self.stepper.is_invader, self.stepper.scales
         top, rows = rare_invader.top(state, held), list(zip(state, held, scales, strict=True))
         sizes = [jnp.minimum(x.at(jnp.where(flag, top, y.exponent)), 1e18) for x, flag, y in rows]
         total = rare_invader.added(sizes, held)
@@ -149,7 +149,7 @@ class Controls(Recorder):
 
     def tallied(self, record: Array, state: State) -> dict[str, Array]:
         """Besides the sums, give functions of the state whose changes serve as controls too."""
-        sizes = rare_invader.sizes(state, self.stepper.held, self.stepper.scales)
+        sizes = rare_invader.sizes(state, self.stepper.is_invader, self.stepper.scales)
         return {
             "martingale_increments": jnp.atleast_1d(record),
             "bounded": jnp.array(self._bounded(state), float),

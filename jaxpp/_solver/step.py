@@ -212,8 +212,8 @@ class Stepper(Setup):
         """Fix the arithmetic for some steps, and hand the densities over to it."""
         state: State = path.u
         offsets: Sequence[Array | int] = [0] * len(state)
-        if self.held:
-            offsets = rare_invader.offsets(state, self.held)
+        if self.is_invader:
+            offsets = rare_invader.offsets(state, self.is_invader)
             state = rare_invader.shifted(state, offsets, -1)
         p = self.in_regime(first.draws)
         numbers = self.numbers(state, p)
@@ -224,7 +224,7 @@ class Stepper(Setup):
         end = [x.normalised() for x in span.numbers.wide(path.u)]
         negative = [x.mantissa < 0 for i, x in enumerate(end) if i not in self.structure.counters]
         status = flagged(path.status, negative, Status.NEGATIVE)
-        if self.held:
+        if self.is_invader:
             # A boom can do the same over many steps, so the host repeats such a path step by step.
             is_sure = (
                 self.plan.renormalise_every == 1
@@ -232,7 +232,7 @@ class Stepper(Setup):
                 or not self.repeated
             )
             code = Status.INVALID if is_sure else Status.NUMERICAL
-            status = flagged(status, [rare_invader.was_lifted(end, self.held)], code)
+            status = flagged(status, [rare_invader.was_lifted(end, self.is_invader)], code)
         broken = [~jnp.isfinite(x.mantissa) | (x.exponent > REACH) for x in end]
         if not self.moving:
             for old, new, absorbed in zip(span.state, end, self.structure.absorbed, strict=False):
@@ -241,7 +241,7 @@ class Stepper(Setup):
                 # One that has left 0, as by a jump, had no exponent to suit it.
                 broken += [old.zero & ~new.zero] * bool(self.functions)
         status = flagged(status, broken, Status.NUMERICAL)
-        state = rare_invader.shifted(end, span.offsets) if self.held else end
+        state = rare_invader.shifted(end, span.offsets) if self.is_invader else end
         return path._replace(u=state, status=status)
 
     def half_drift(self, state: State, t: Array) -> tuple[FreeExponents, Drift]:

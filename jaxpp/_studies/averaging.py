@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._averages.averages import Averages, Differences, long_run_averages, unanswered
+from .._averages.adaptive_averages import Averages, Differences, long_run_averages, unanswered
 from .._averages.generator import motion_of
 from .._averages.outcomes import HEAVY
 from .._averages.samples import CHUNK, Stencil
 from .._checks import number, warn
-from .._estimators.cases import Follow
-from .._estimators.goal import BUDGET, Goal, aim
+from .._estimators.cases import CaseJob
+from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.grid import Grid, with_parameters_enabled
@@ -138,8 +138,8 @@ class Averaging:
         if grid.axes and not has_start:
             grid_with_starts = _with_own_starts(model, grid, start)
 
-        usual_budget = BUDGET + _BUDGET_PER_ESTIMATE * grid.size * (1 + len(names))
-        _, goal = aim(
+        usual_budget = DEFAULT_BUDGET + _BUDGET_PER_ESTIMATE * grid.size * (1 + len(names))
+        _, goal = build_goal(
             model,
             grid_with_starts,
             u0=start,
@@ -148,7 +148,7 @@ class Averaging:
             **arguments,
         )
         # The rates that say who is there need the usual precision, whatever the averages need.
-        goal.tolerance = 1e-3 * goal.pace
+        goal.tolerance = 1e-3 * goal.fastest_rate
         goal.executor = remote.check_executor(executor)
         settings = {
             "average": expression and expression.record(),
@@ -191,7 +191,7 @@ class Averaging:
         grid = self.grid_with_starts
         run = goal.run
         has_generator = motion_of(run.structure, run.structure.variants(run.values)[0]) is not None
-        job = Follow(
+        job = CaseJob(
             goal.controls and not has_generator,
             averages=True,
             expression=self.expression,
@@ -317,6 +317,6 @@ def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
     if int(is_unmet.sum()) > no_events * result.sizes.get("parameter", 1):
         given = sorted({"t1", "dt", "paths"} - goal.free)
         fix = f"Leave out {' and '.join(given)}, or improve them." if given else "Raise rtol."
-        if goal.short:
+        if goal.budget_ran_out:
             fix = f"The budget of {goal.budget:.2g} path-steps ran out; raise budget."
         warn(f"Some errors are above rtol={rtol:g}; see .within_rtol. {fix}")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import choice, number, unwarned, warn, whole
-from .._estimators.starts import default_start, whole_community, with_totals
+from .._estimators.starts import default_start, whole_community, with_conserved_totals
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun, measure_grid
 from .._execution.run import Inputs, Run
@@ -226,7 +226,7 @@ def global_sensitivity(
 def _with_totals(grid_run: GridRun, invasion: Invasion | None) -> GridRun:
     """A closed population keeps its totals, as in any long run."""
     case = whole_community(grid_run.run)
-    totals = with_totals(grid_run.run, invasion.case(case) if invasion else case).totals
+    totals = with_conserved_totals(grid_run.run, invasion.case(case) if invasion else case).totals
     inputs = Inputs(totals=totals[None] if invasion else totals[1])
     return (
         replace(grid_run, run=grid_run.run.with_changes(inputs.changes()))

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import number, warn
-from .._estimators.goal import Goal, aim
-from .._estimators.groups import in_words
+from .._estimators.first_run import Goal, build_goal
+from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
 from .._execution.run import Run
@@ -65,7 +65,12 @@ class InvasionGraph(Summary):
             )
             rows.append((_in_braces(community), *cells))
 
-        notes = ["Each ± is a 95% error.", self.evidence, self.left_out, in_words(self.groups)]
+        notes = [
+            "Each ± is a 95% error.",
+            self.evidence,
+            self.left_out,
+            describe_joined(self.groups),
+        ]
         if self.transient:
             notes.append(f"Noise ends {', '.join(map(_in_braces, self.transient))} in time.")
         heading = f"InvasionGraph(coexist={self.coexist})"
@@ -176,7 +181,7 @@ def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
 
 
 def warn_if_short(goal: Goal) -> None:
-    if goal.short:
+    if goal.budget_ran_out:
         warn(f"The budget of {goal.budget:.2g} path-steps ran out too soon. Raise budget.")
 
 
@@ -220,7 +225,7 @@ def invasion_graph(
     >>> graph.communities, graph.coexist
     (((), ('prey',), ('prey', 'predator')), True)
     """
-    run, goal = aim(
+    run, goal = build_goal(
         model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler, tolerance=tolerance,
         control_variates=control_variates, budget=budget, progress=progress, z=number("z", z),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import warn
-from .._estimators.goal import Goal, aim
+from .._estimators.first_run import Goal, build_goal
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
 from .._model.model import Model
@@ -43,7 +43,9 @@ def warn_of_shortfall(goal: Goal, error: float, tolerance: float) -> None:
     fix = "No setting can lower it further. Raise tolerance."
     fix = f"Leave out {' and '.join(given)}, or improve them." if given else fix
     fix = (
-        f"The budget of {goal.budget:.2g} path-steps ran out; raise budget." if goal.short else fix
+        f"The budget of {goal.budget:.2g} path-steps ran out; raise budget."
+        if goal.budget_ran_out
+        else fix
     )
     warn(f"The error is {error:.2g}, above the tolerance of {tolerance:.2g}. {fix}")
 
@@ -99,7 +101,7 @@ def invasion_rate(
     (0.01, True)
     """
     invasion = Invasion.of(model, species, residents, burn_in)
-    run, goal = aim(
+    run, goal = build_goal(
         model, Grid({}), u0=default_start(model, u0, t1 is None or dt is None), t1=t1, dt=dt,
         paths=paths, burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         tolerance=tolerance, control_variates=control_variates, budget=budget, progress=progress,
@@ -113,12 +115,12 @@ def invasion_rate(
     warn_of_failures(run.structure, reading.status)
     if reading.attractors:
         warn("The residents end in several states, so no one rate is given. See .attractors.")
-    elif not reading.settled.reached:
+    elif not reading.settled.is_stationary:
         warn(
             "The residents have not settled, or the run spans too few of the model's slowest "
             f"changes, and the error is widened for that. Raise {more_time(goal)}, name those that "
             "last in residents=, or state the rates' period in seasons=."
         )
-    elif wanted := goal.tolerance_at(reading.settled.pace):
+    elif wanted := goal.tolerance_at(reading.settled.fastest_rate):
         warn_of_shortfall(goal, reading.error, wanted)
     return reading.estimate(jnp.asarray, invasion.group)

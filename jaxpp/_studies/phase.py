@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, number, whole
-from .._estimators.goal import BUDGET, Goal, aim
+from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.grid import Grid, model_over, parse_grid
@@ -179,8 +179,8 @@ def phase_diagram(
     options |= {"estimator": method} if method else {}
     goal = None
     if flag("persistence", persistence) or refines:
-        usual = BUDGET + 2e6 * points.size * len(model.species)
-        run, goal = aim(
+        usual = DEFAULT_BUDGET + 2e6 * points.size * len(model.species)
+        run, goal = build_goal(
             model, points, **arguments, paths=paths, tolerance=tolerance, z=3.0, progress=progress,
             control_variates=method != "plain", budget=usual if budget is None else budget,
         )  # fmt: skip

@@ -10,9 +10,9 @@ from jax import Array
 
 from .._checks import flag, number, warn, whole
 from .._estimators.error_budget import unseen_event_se
-from .._estimators.goal import starting_pace
+from .._estimators.first_run import fastest_rate_at_start
 from .._estimators.starts import default_start
-from .._estimators.step_choice import rounding
+from .._estimators.step_choice import rate_rounding
 from .._execution.grid import Grid, model_over, parse_grid, with_parameters_enabled
 from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
 from .._execution.moments import Moments, MomentTable
@@ -69,7 +69,7 @@ def _at_points(
 def _units_of(grid_run: GridRun, build_observable: Observable) -> np.ndarray | float:
     """Return a typical size for a quantity that may be near 0, and so cannot be its own measure."""
     if build_observable.invasions:
-        return starting_pace(grid_run.run, grid_run.grid)
+        return fastest_rate_at_start(grid_run.run, grid_run.grid)
     if build_observable.of in ("lower_margin", "upper_margin", "final"):
         return np.array(grid_run.run.u0, float)
     is_pure_number = build_observable.of in ("log_final", "extinction_probability")
@@ -177,7 +177,7 @@ def _gradients(
     se = np.where(flags == "no events", 1 / (gradient.samples * steps), gradient.se)
     if doubts:
         # Control variates leave so little noise that the rounding of the rates shows.
-        rate_rounding = rounding(TimeSettings(float(grid_run.run.time_grid.h), 0, 0))
+        rate_rounding = rate_rounding(TimeSettings(float(grid_run.run.time_grid.h), 0, 0))
         se = np.hypot(se, doubts.corrected[..., None, :] * rate_rounding / steps)
     # A mean over only the paths whose slope stayed finite would be biased.
     is_incomplete = gradient.samples < table["value"].samples[..., None, :]

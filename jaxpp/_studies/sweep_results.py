@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import choice, warn
-from .._estimators.groups import in_words
+from .._estimators.groups import describe_joined
 from .._execution.grid_run import GridRun, MeasureGrid
 from .._execution.moments import Moments, MomentTable
 from .._model.model import Model, structure_of
@@ -111,7 +111,7 @@ def means_dataset(
 def with_invader_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Dataset":
     """Add the attribute `groups`, if any species were held rare as one."""
     joined = dict.fromkeys(x.group for x in invasions if x.group)
-    return result.assign_attrs(groups=in_words(joined)) if joined else result
+    return result.assign_attrs(groups=describe_joined(joined)) if joined else result
 
 
 def measure_sweep(

@@ -13,9 +13,9 @@ from jax import Array
 
 from .._checks import number, numeric, warn
 from .._estimators.error_budget import Z_95, ErrorBudget, sampling_budget, step_bias
-from .._estimators.goal import aim
+from .._estimators.first_run import build_goal
 from .._estimators.starts import default_start, whole_community
-from .._estimators.step_choice import rescaled, rounding
+from .._estimators.step_choice import rate_rounding, rescaled
 from .._execution.ensembles import map_paths
 from .._execution.grid import Grid, parse_grid, with_parameters_enabled
 from .._execution.preflight import with_history_capacity
@@ -146,7 +146,7 @@ def _implicit_slopes(
     sizes = parameter_sizes(run, Grid({}), every_name)[0]
 
     # The job expects one row of inputs for each invasion.
-    case = reading.settled.case.inputs()._replace(held=None, weights=reading.weights)
+    case = reading.settled.case.inputs()._replace(is_invader=None, weights=reading.weights)
     inputs = {name: x[None] for name, x in case.changes().items()}
     run = run.with_changes(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
     run = run.replace(time_grid=run.inputs.time_grid()).with_plan(
@@ -168,7 +168,7 @@ def _implicit_slopes(
     steps = np.array([float(job.step_in(run, name)) for name in names])
     return slopes, sampling_budget(residuals)._replace(
         truncation=(mean_bends[1:] + abs(slopes) * mean_bends[0]) / abs(own_slope),
-        rounding=rounding(times) / steps / abs(own_slope),
+        rounding=rate_rounding(times) / steps / abs(own_slope),
     )
 
 
@@ -293,7 +293,7 @@ def threshold(
     model = with_parameters_enabled(model, names)
     invasion = Invasion.of(model, species, residents, burn_in)
     values = np.linspace(ends[0], ends[1], _POINTS)
-    run, goal = aim(
+    run, goal = build_goal(
         model, parse_grid(model, {parameter: values}), t1=t1, dt=dt, paths=paths, burn_in=burn_in,
         u0=default_start(model, u0, t1 is None or dt is None), seed=seed, key=key, scheme=scheme,
         sampler=sampler, extinction_threshold=extinction_threshold, tolerance=tolerance,
@@ -305,7 +305,7 @@ def threshold(
     check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
     search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
     found = goal.solve(_roots(search, values, tolerance))
-    if not all(x.reading.settled.reached for x in found):
+    if not all(x.reading.settled.is_stationary for x in found):
         warn(
             "The residents have not settled at the threshold, and its error is widened. "
             f"Raise {more_time(goal)}."

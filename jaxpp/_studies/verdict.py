@@ -9,8 +9,8 @@ from jax import Array
 
 from .._checks import number
 from .._estimators.error_budget import unseen_event_se
-from .._estimators.goal import aim
-from .._estimators.groups import in_words
+from .._estimators.first_run import build_goal
+from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start
 from .._execution.grid import Grid
 from .._execution.moments import mean_and_se
@@ -91,7 +91,7 @@ class Verdicts(Summary, dict[str, Verdict]):
             heading += f"({self.paths} paths, t1={self.t1:g}, dt={self.dt:g})"
         notes = [f"{name}: {verdict.evidence}" for name, verdict in self.items()]
         if self.groups:
-            notes.append(in_words(self.groups))
+            notes.append(describe_joined(self.groups))
         return "\n  ".join([f"{heading}\n{table(rows)}", *notes])
 
 
@@ -212,7 +212,7 @@ def verdict(
     >>> pp.verdict(pp.preset("wu-yuan/fig4").model)["predator"].outcome
     'persists'
     """
-    run, goal = aim(
+    run, goal = build_goal(
         model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, tolerance=tolerance,

@@ -269,7 +269,7 @@ class Kernels(Term):
 
     def start(self, opening: Opening) -> list[list[Any]]:
         """For each entry of each kernel: whether it follows the invader, and its ring or chain."""
-        held, found = opening.held or [jnp.asarray(False)] * len(opening.state), []
+        held, found = opening.is_invader or [jnp.asarray(False)] * len(opening.state), []
         probe = [Wide.of(jnp.ones(()), jnp.where(x, _DEEP, 0).astype(jnp.int32)) for x in held]
         for kernel in self.kernels:
             rare = [x.exponent < _DEEP / 2 for x in _entries(kernel, opening, probe)]

@@ -52,7 +52,9 @@ class Opening(NamedTuple):
     rates: Rates
     history_capacity: int  # the steps of the past that may be kept; a power of two
     free: Sequence[Array]  # for each state: False if a study has removed it, or holds it rare
-    held: Sequence[Array]  # for each state, whether it is held rare; empty outside such studies
+    is_invader: Sequence[
+        Array
+    ]  # for each state, whether it is held rare; empty outside such studies
     stationary: Array | bool  # whether a term is to start from its long-run law
     history: Callable[[Array], Sequence[Wide]]  # the states at an array of times up to 0
     # Evaluates one of `Traits.columns` at a state: the floats and the densities that it gives.

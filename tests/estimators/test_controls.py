@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxpp as pp
-from jaxpp._estimators.cases import Follow
+from jaxpp._estimators.cases import CaseJob
 from jaxpp._estimators.starts import whole_community
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
@@ -20,7 +20,7 @@ def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates():
     def algorithm():
         return (yield [whole_community(run).request(TimeSettings(0.125, 0, 2048), 128)])
 
-    (seen,) = Scheduler(Follow(True), run, 2).solve(algorithm())
+    (seen,) = Scheduler(CaseJob(True), run, 2).solve(algorithm())
     sums = seen.segment_means.martingale_increments.sum(axis=1)
     assert not seen.status.any() and sums.any()
     assert np.all(abs(sums.mean(axis=0)) <= 4 * sums.std(axis=0, ddof=1) / len(sums) ** 0.5)

@@ -10,7 +10,7 @@ import xarray
 from helpers import FIG4, one_state
 
 import jaxpp as pp
-from jaxpp._estimators.cases import Follow
+from jaxpp._estimators.cases import CaseJob
 from jaxpp._estimators.starts import whole_community
 from jaxpp._execution import batches, control_groups, layout, machine
 from jaxpp._execution.preflight import preflight
@@ -59,11 +59,11 @@ def test_trials_on_different_clocks_make_one_trip(monkeypatch):
     def algorithm():
         return (yield requests)
 
-    plain = Scheduler(Follow(True), run, 2).solve(algorithm())
+    plain = Scheduler(CaseJob(True), run, 2).solve(algorithm())
     calls, once = [], batches.BatchRunner.once
     monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
     monkeypatch.setattr(batches.BatchRunner, "once", lambda *x: calls.append(x) or once(*x))
-    together = Scheduler(Follow(True), run, 2).solve(algorithm())
+    together = Scheduler(CaseJob(True), run, 2).solve(algorithm())
     assert len(calls) == 1
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), together, plain)
 

@@ -8,7 +8,7 @@ from helpers import FIG3, FIG4, unwarned
 from scipy import integrate
 
 import jaxpp as pp
-from jaxpp._estimators.hypotheses import Hypotheses
+from jaxpp._persistence.hypotheses import Hypotheses
 
 typed = pp.Model.from_equations
 slow = pytest.mark.slow

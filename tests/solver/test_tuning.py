@@ -79,7 +79,7 @@ def test_leading_in_changes_no_outcome(tunings, monkeypatch):
     for t1, burn_in in [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)]:
         run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
         held = (np.False_, np.False_, np.False_)
-        start = run.start._replace(held=held, scale=(np.float32(0),) * 3)
+        start = run.start._replace(is_invader=held, scale=(np.float32(0),) * 3)
         run = run.replace(start=start).with_plan(
             random_time_offsets=True, growth_rate=True, segments=2
         )

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._estimators.cases import Case, Follow
+from .._estimators.cases import Case, CaseJob
 from .._estimators.error_budget import ErrorBudget, sampling_budget
-from .._estimators.goal import Goal
+from .._estimators.first_run import Goal
 from .._estimators.refinement import MOST_PATHS, Setting, next_setting
 from .._estimators.step_choice import rescaled
 from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
@@ -144,7 +144,7 @@ class _Refinement:
 
     def _choose_precision(self) -> None:
         """Turn to float64 where float32 would use up a good part of the tolerance."""
-        times = self.gauge.step_choice.with_program(self.setting.times)
+        times = self.gauge.step_choice.with_numerics(self.setting.times)
         single = times._replace(use_float64=False)
         if not self.gauge.is_helped and plain_rounding(single) > self.rtol / 4:
             self.needs_double = True
@@ -282,7 +282,7 @@ class _Refinement:
 
 
 def long_run_averages(
-    goal: Goal, whole: Case, job: Follow, rtol: float, has_start: bool, differences: Differences
+    goal: Goal, whole: Case, job: CaseJob, rtol: float, has_start: bool, differences: Differences
 ) -> AdaptiveAlgorithm[Averages]:
     """Find the averages of the job's expression, or of the states, and their slopes."""
     community = yield from find_long_run_community(goal, whole, job, has_start)

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._estimators.cases import Case
+from .._estimators.groups import Groups
 from .._execution.preflight import rates_at
 from .._execution.run import Run
-from .cases import Case
-from .groups import Groups
 
 # E-folds under the floor at which a rate per head stands for its limit at 0. Products of five such
 # densities still fit in a float64.
@@ -52,7 +52,7 @@ class Hypotheses:
     run: Run
     groups: Groups
     case: Case
-    pace: float
+    fastest_rate: float
     period: float
 
     def drift(self, logs: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class Hypotheses:
         """
         crowded = self.moved(logs, species, self.ceiling(species))
         rates = self.per_head(crowded)
-        wiped_out = np.array((rates < -_INFINITE_RATE * self.pace).all(axis=(0, 1)))
+        wiped_out = np.array((rates < -_INFINITE_RATE * self.fastest_rate).all(axis=(0, 1)))
         wiped_out[species] = False
         if wiped_out.any():
             gone = self.groups.mask(np.flatnonzero(wiped_out))
@@ -115,7 +115,7 @@ class Hypotheses:
         rare = self.moved(logs, invader, self.floor(invader) - _DEPTH)
         rates = self.per_head(rare)[..., invader]
         for sign in (1, -1):
-            if np.all(sign * rates > _INFINITE_RATE * self.pace):
+            if np.all(sign * rates > _INFINITE_RATE * self.fastest_rate):
                 return sign * np.inf
         return None
 
@@ -125,7 +125,7 @@ class Hypotheses:
         Its loss per head then has no bound, and it reaches 0 in a finite time.
         """
         rare = self.moved(logs, species, self.floor(species) - _DEPTH)
-        return bool(np.all(self.per_head(rare)[..., species] < -_INFINITE_RATE * self.pace))
+        return bool(np.all(self.per_head(rare)[..., species] < -_INFINITE_RATE * self.fastest_rate))
 
     def sign_at_zero(self, logs: np.ndarray, species: int, is_fragile: bool) -> int:
         """The sign of a growth rate per head that has no limit, or a slow one, at 0; 0 if unsure.
@@ -134,11 +134,11 @@ class Hypotheses:
         """
         rare = self.moved(logs, species, self.floor(species) - _DEPTH)
         rates = self.per_head(rare)[..., species]
-        if np.any(rates > _INFINITE_RATE * self.pace):
+        if np.any(rates > _INFINITE_RATE * self.fastest_rate):
             return 1
-        if is_fragile or np.all(rates < -_FAR_ABOVE_NOISE * self.pace):
+        if is_fragile or np.all(rates < -_FAR_ABOVE_NOISE * self.fastest_rate):
             return -1
-        return int(np.all(rates > _FAR_ABOVE_NOISE * self.pace))
+        return int(np.all(rates > _FAR_ABOVE_NOISE * self.fastest_rate))
 
     def _rates_from_zero(self, logs: np.ndarray, species: int, highest: float) -> np.ndarray:
         """Its growth per head, (regimes, rungs): near 0, and then from its floor to `highest`."""
@@ -153,7 +153,7 @@ class Hypotheses:
         The others are at the one row of `logs`.
         """
         rates = self._rates_from_zero(logs, species, highest)
-        return bool(np.any(rates[:, 1:] > rates[:, :1] + _NOTABLE * self.pace))
+        return bool(np.any(rates[:, 1:] > rates[:, :1] + _NOTABLE * self.fastest_rate))
 
     def has_allee_threshold(self, species: int) -> bool:
         """Whether on its own it declines near 0, and yet grows at some higher density."""
@@ -178,7 +178,9 @@ class Hypotheses:
         rates = self.per_head(np.vstack([all_rare, all_rare + shifts, all_rare - shifts]))
         even = rates[:, :1]
         with np.errstate(invalid="ignore"):
-            differs = abs(rates[:, 1:] - even) > _SAME_RATE * np.maximum(abs(even), self.pace)
+            differs = abs(rates[:, 1:] - even) > _SAME_RATE * np.maximum(
+                abs(even), self.fastest_rate
+            )
 
         by_shifted_species = differs.reshape(-1, len(absent), count).any(axis=0)
         depends[np.ix_(absent, absent)] = by_shifted_species[:, absent].T

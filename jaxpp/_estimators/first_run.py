@@ -13,10 +13,10 @@ from .._model.model import Model
 from .._random.keys import BLOCK
 from .._solver.schemes import weak_order
 from .._terms.seasons import Seasonal
-from .cases import Follow
+from .cases import CaseJob
 from .groups import Groups
 
-BUDGET = 4e9
+DEFAULT_BUDGET = 4e9
 FIRST_STEPS = 2560
 # Without a first run there is no answer at all, so it may take this multiple of the budget.
 _OVERDRAFT = 4
@@ -33,20 +33,22 @@ class Goal:
     paths: int
     free: frozenset[str] = frozenset()  # of "t1", "dt" and "paths", those that may be refined
     tolerance: float | None = None  # None: take the settings as they are, and estimate no bias
-    pace: float = 1.0  # the model's fastest rate at the start
+    fastest_rate: float = 1.0  # the model's fastest rate at the start
     controls: bool = True
-    budget: float = BUDGET
+    budget: float = DEFAULT_BUDGET
     progress: bool | None = False
     z: float | None = None  # the standard errors that make a sign sure
     only_signs: bool = False  # stop as soon as a rate's sign is sure
     # The stretch from which unsettled residents get no more time, if the sign is sure all the same.
     patience: float = math.inf
-    follows_pace: bool = False  # the tolerance is a default, and shrinks if the residents are slow
+    tolerance_is_default: bool = (
+        False  # the tolerance is a default, and shrinks if the residents are slow
+    )
     points: int = 1  # the sets of parameters that share the budget
-    longest: float = math.inf  # the most that a pilot may be stretched, if t1 is given
+    max_horizon_multiple: float = math.inf  # the most that a pilot may be stretched, if t1 is given
     executor: Any = None
     scheduler: Scheduler = None  # type: ignore[assignment]  # until `equip` makes it
-    short: bool = False  # the budget has stopped a refinement
+    budget_ran_out: bool = False  # the budget has stopped a refinement
 
     @property
     def order(self) -> float:
@@ -60,14 +62,14 @@ class Goal:
 
     def tolerance_at(self, pace: float) -> float | None:
         """The tolerance for a case whose fastest rate, once it has settled, is `pace`."""
-        if self.tolerance and self.follows_pace:
-            return self.tolerance * min(pace / self.pace, 1)
+        if self.tolerance and self.tolerance_is_default:
+            return self.tolerance * min(pace / self.fastest_rate, 1)
         return self.tolerance
 
     def equip(self, run: Run, rows: int = 2, shared: bool = False) -> None:
         """Make the bench on which the trials run, with so many of them in a tile."""
-        self.run = dithered(run)
-        self.scheduler = Scheduler(Follow(self.controls), self.run, rows, shared, self.executor)
+        self.run = with_random_time_offsets(run)
+        self.scheduler = Scheduler(CaseJob(self.controls), self.run, rows, shared, self.executor)
 
     def affords(self, work: float) -> bool:
         """Whether so many more path-steps are within the budget. If not, that is noted in `short`.
@@ -76,7 +78,7 @@ class Goal:
         """
         fits_budget = self.scheduler.spent + work <= self.budget
         fits_share = self.scheduler.spent_on_point + work <= self.share
-        self.short |= not (fits_budget or fits_share)
+        self.budget_ran_out |= not (fits_budget or fits_share)
         return fits_budget or fits_share
 
     def may_start(self, work: float) -> bool:
@@ -89,7 +91,7 @@ class Goal:
         )
 
 
-def dithered(run: Run) -> Run:
+def with_random_time_offsets(run: Run) -> Run:
     """The run, reading its rates at random times within each step if they jump in time."""
     has_edges = any(x.steps_in_time is not None for x in run.structure.functions)
     return run.with_plan(
@@ -97,18 +99,18 @@ def dithered(run: Run) -> Run:
     )
 
 
-def window_of(run: Run, default_burn_in: bool) -> TimeSettings:
+def burn_in_and_window(run: Run, default_burn_in: bool) -> TimeSettings:
     time_grid = run.time_grid
     burn = int(time_grid.steps // 5 if default_burn_in else time_grid.burn_steps) // BLOCK * BLOCK
     return TimeSettings(float(time_grid.h), burn, int(time_grid.steps) - burn)
 
 
-def starting_pace(run: Run, grid: Grid) -> float:
+def fastest_rate_at_start(run: Run, grid: Grid) -> float:
     fastest, log, _ = fastest_rates_at_start(run, grid.points())
     return max(fastest, log) or 1.0
 
 
-def first_clock(
+def choose_t1_and_dt(
     model: Model, grid: Grid, t1: Any, dt: Any, burn_in: float, **rest: Any
 ) -> tuple[float, float]:
     """Choose whichever of t1 and dt is None: a step that would do if doubled, and 2,560 steps."""
@@ -117,7 +119,7 @@ def first_clock(
         raise ValueError("t1 and dt cannot be chosen under jit, vmap or grad. Give both.")
     check_points(blank, grid)
     events = blank.structure.fastest_event_rate(blank.with_changes(grid.points()).values)
-    step = 2.0 ** math.floor(-math.log2(4 * max(starting_pace(blank, grid), events)))
+    step = 2.0 ** math.floor(-math.log2(4 * max(fastest_rate_at_start(blank, grid), events)))
     if t1 is None:
         t1 = max(FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))
     if dt is None:
@@ -139,7 +141,7 @@ def _refuse_unaffordable(goal: Goal, given: dict[str, Any]) -> None:
         )
 
 
-def aim(
+def build_goal(
     model: Model,
     grid: Grid,
     *,
@@ -165,7 +167,7 @@ def aim(
     model = with_parameters_enabled(model, grid.axes)
     burn = 0.0 if burn_in is None else number("burn_in", burn_in, zero=True)
     if free - {"paths"}:
-        t1, dt = first_clock(model, grid, t1, dt, burn, **rest)
+        t1, dt = choose_t1_and_dt(model, grid, t1, dt, burn, **rest)
     run = build_run(model, t1=t1, dt=dt, burn_in=burn, **rest)
     if is_concrete(run):
         check_points(run, grid)
@@ -177,7 +179,7 @@ def aim(
         )
     if budget is not None and not refines:
         raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
-    pace = starting_pace(run, grid) if run.plan.checked else 1.0
+    pace = fastest_rate_at_start(run, grid) if run.plan.checked else 1.0
     follows_pace = tolerance is None
     if tolerance is not None:
         tolerance = number("tolerance", tolerance)
@@ -188,17 +190,17 @@ def aim(
     goal = Goal(
         run=run,
         groups=Groups.of(model),
-        times=window_of(run, burn_in is None),
+        times=burn_in_and_window(run, burn_in is None),
         paths=whole("paths", paths, minimum=2),
         free=free,
         tolerance=tolerance,
-        pace=pace,
+        fastest_rate=pace,
         controls=control_variates is None or flag("control_variates", control_variates),
-        budget=BUDGET if budget is None else number("budget", budget),
+        budget=DEFAULT_BUDGET if budget is None else number("budget", budget),
         progress=None if progress is None else flag("progress", progress),
         z=z,
         only_signs=z is not None,
-        follows_pace=follows_pace,
+        tolerance_is_default=follows_pace,
         points=grid.size,
     )
     if refines:
