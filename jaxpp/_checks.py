@@ -33,7 +33,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def unwarned() -> Iterator[None]:
+def warnings_suppressed() -> Iterator[None]:
     """For a study that calls others, and words their warnings in its own way."""
     token = _SILENT.set(True)
     try:
@@ -46,7 +46,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
+def unknown_name_error(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     known = [name for name in known if not name.startswith("_")]
     close = [k for k in known if k.lower() == str(name).lower()]
@@ -58,11 +58,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
     known = list(known)
     if not isinstance(value, str) or value not in known:
-        raise unknown(name, value, known)
+        raise unknown_name_error(name, value, known)
     return value
 
 
-def numeric(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any) -> Any:
     """Real numbers as float64 on the host; traced values stay traced."""
     if is_traced(value):
         return jax.numpy.asarray(value, dtype=float)
@@ -75,21 +75,21 @@ def numeric(name: str, value: Any) -> Any:
     return array.astype(np.float64)[()]
 
 
-def number(name: str, value: Any, *, zero: bool = False) -> float:
+def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
     """One concrete, finite number above zero (or at zero, if `zero`)."""
     if is_traced(value):
         raise ValueError(
             f"{name} sets the length of the run and cannot be traced. "
             "Pass a Python number, or mark it static in jax.jit."
         )
-    array = numeric(name, value)
+    array = real_array(name, value)
     if array.ndim or not math.isfinite(array) or array < 0 or (array == 0 and not zero):
         limit = ">= 0" if zero else "> 0"
         raise ValueError(f"{name} must be one finite number {limit}, but got {value!r}.")
     return float(array)
 
 
-def whole(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
+def whole_number(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
     """A concrete whole number in a range; 1e4 serves as well as 10000."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
@@ -144,7 +144,7 @@ def labels_of(value: Any, axis: int = 0) -> list[Any] | None:
     return None if labels == list(range(len(labels))) else labels
 
 
-def in_order(name: str, value: Any, states: Sequence[str], axis: int = 0) -> Any:
+def in_state_order(name: str, value: Any, states: Sequence[str], axis: int = 0) -> Any:
     """Put a labelled axis of the argument `name` in the order of `states`.
 
     The labels may be the states' names, or numbered names such as sigma1 and sigma2.
@@ -157,7 +157,7 @@ def in_order(name: str, value: Any, states: Sequence[str], axis: int = 0) -> Any
     wanted = numbered if set(labels) == set(numbered) else states
     for label in labels:
         if label not in wanted:
-            raise unknown(f"state in {name}", label, states)
+            raise unknown_name_error(f"state in {name}", label, states)
     if len(labels) != len(wanted) or set(labels) != set(wanted):
         raise ValueError(f"{name} must name each of {', '.join(states)} once, but names {labels}.")
 
@@ -174,17 +174,17 @@ def per_state(name: str, value: Any, states: Sequence[str], *, scalar: bool = Fa
     if is_data_frame(value) and set(value.index) != set(states):
         # The states then label the columns.
         value = value.iloc[0] if len(value) == 1 else value.T
-    value = in_order(name, value, states)
+    value = in_state_order(name, value, states)
     if hasattr(value, "to_numpy"):
         # Going through a list turns a column of Python objects into one of numbers.
         value = np.array(value.to_numpy().tolist())
 
     is_listed = isinstance(value, list | tuple) or np.ndim(value) > 0
     if not is_listed and (scalar or len(states) == 1):
-        return [numeric(name, value)] * len(states)
+        return [real_array(name, value)] * len(states)
     if not is_listed or len(value) != len(states):
         raise ValueError(
             f"{name} needs {len(states)} entries, one for each of {', '.join(states)}, "
             f"but got {value!r}."
         )
-    return [numeric(name, entry) for entry in value]
+    return [real_array(name, entry) for entry in value]

@@ -22,7 +22,7 @@ NONNEGATIVE = Range(">= 0", 0)
 POSITIVE = Range("> 0", 0, reaches_low=False)
 
 
-class Slope(enum.Enum):
+class DerivativeKind(enum.Enum):
     """How a parameter may be differentiated, and so how wide its finite differences are."""
 
     PATHWISE = enum.auto()
@@ -39,7 +39,7 @@ class Parameter:
     name: str
     owner: str  # "model" for the user's own, "start" for u0, or a forcing's name
     range: Range = ANY
-    slope: Slope = Slope.PATHWISE
+    slope: DerivativeKind = DerivativeKind.PATHWISE
     group: str = ""  # a name for all of its kind in `wrt`
     rank: int = 9  # parameters are listed by rank, and then by name
     switchable: bool = False  # a regime may set it
@@ -53,7 +53,10 @@ class Parameter:
 
     @property
     def moves_events(self) -> bool:
-        return self.sets_jump_rate or self.slope not in (Slope.PATHWISE, Slope.NOISE)
+        return self.sets_jump_rate or self.slope not in (
+            DerivativeKind.PATHWISE,
+            DerivativeKind.NOISE,
+        )
 
 
 class Rule(NamedTuple):

@@ -13,21 +13,21 @@ _LETTERS = {name: letter for letter, name in GREEK.items()}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
-def spelt(name: str) -> str:
+def keyboard_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name).translate(str.maketrans(GREEK))
 
 
-def parts(name: str) -> tuple[str, str]:
+def stem_and_subscript(name: str) -> tuple[str, str]:
     """A name's stem, with a Greek letter for its spelling, and its subscript."""
-    match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", spelt(name))
+    match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", keyboard_name(name))
     if not match:
         return name, ""
     return _LETTERS.get(match[1], match[1]), match[2] or match[3] or ""
 
 
-def printed(name: str) -> str:
+def printed_name(name: str) -> str:
     """σ₁ for sigma1, and σ₁² for sigma1_sq. Only names of Greek letters change."""
-    stem, below = parts(name.removesuffix("_sq"))
+    stem, below = stem_and_subscript(name.removesuffix("_sq"))
     if stem not in GREEK:
         return name
     digits, words = re.split(r"(?=_?[^\d_])|$", below, maxsplit=1)

@@ -18,7 +18,7 @@ def table(rows: Sequence[Sequence[object]], indent: str = "  ") -> str:
     return "\n".join(indent + line for line in lines)
 
 
-def rounded(value: Any, se: Any) -> str:
+def rounded_to_error(value: Any, se: Any) -> str:
     """To the place of the error's second digit, and to seven digits at most."""
     value, se = float(value), float(se)
     if not (0 < se < math.inf and math.isfinite(value)):
@@ -32,10 +32,10 @@ def rounded(value: Any, se: Any) -> str:
 
 
 def plus_minus(value: Any, se: Any) -> str:
-    return f"{rounded(value, se)} ± {rounded(se, se)}"
+    return f"{rounded_to_error(value, se)} ± {rounded_to_error(se, se)}"
 
 
-def size(count: float) -> str:
+def format_bytes(count: float) -> str:
     """A number of bytes."""
     units = ("B", "kB", "MB", "GB", "TB", "PB")
     power = min(int(math.log10(max(count, 1)) // 3), len(units) - 1)
@@ -55,7 +55,7 @@ class Summary:
         return f"<pre>{html.escape(self._summary())}</pre>"
 
 
-def show(value: Any) -> str:
+def format_values(value: Any) -> str:
     if is_traced(value) or np.size(value) > 6:
         return f"array of shape {np.shape(value)}"
     entries = np.asarray(value).ravel().tolist()
@@ -67,5 +67,5 @@ class Fields(Summary):
 
     def _summary(self) -> str:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        rows = [(name, show(getattr(self, name))) for name in names]
+        rows = [(name, format_values(getattr(self, name))) for name in names]
         return f"{type(self).__name__}\n{table(rows)}"

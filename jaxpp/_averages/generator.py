@@ -19,7 +19,7 @@ import numpy as np
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.term import Motion
-from .._tracing import rate_checks
+from .._tracing import host_rates
 
 _MOST_TERMS, _HIGHEST_DEGREE = 70, 10
 _WIDTH = 4.0  # standard deviations of a coordinate, over which its tanh bends
@@ -33,7 +33,11 @@ def motion_of(structure: ModelStructure, values: Values) -> Motion | None:
 
     Where a path can reach 0, or the rates change with time, LV need not have the mean 0.
     """
-    if structure.rates.seasonal or any(structure.rates.drained) or any(structure.absorbed):
+    if (
+        structure.rates.reads_time
+        or any(structure.rates.losses_reach_zero)
+        or any(structure.noise_reaches_zero)
+    ):
         return None
     parts = [x.motion(values, structure.states) for x in structure.terms]
     known = [x for x in parts if x is not None]
@@ -144,11 +148,11 @@ class Basis:
         rates, kept = self.structure.rates, self.is_resident
         u, motion = np.where(kept[:, None], np.exp(logs), 0), motion_of(self.structure, values)
         assert motion is not None
-        derived = rate_checks.derived_values(rates, values)
-        growth, inflow, noise = rate_checks.plain_rates(rates, u, 0.0, values, derived)[:, kept]
+        derived = host_rates.derived_values(rates, values)
+        growth, inflow, noise = host_rates.plain_rates(rates, u, 0.0, values, derived)[:, kept]
         growth = growth + np.where(inflow > 0, inflow / u[kept], 0) + motion.growth[kept, None]
         jumps = [(rate, size[kept]) for rate, size in motion.jumps]
-        noise = noise[:, :1] if rates.proportional else noise
+        noise = noise[:, :1] if rates.has_proportional_noise else noise
         return _Local(growth, noise, motion.covariance[np.ix_(kept, kept)], jumps)
 
     def _of_products(

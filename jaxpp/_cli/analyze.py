@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxpp as pp
 
-from .._checks import unwarned
+from .._checks import warnings_suppressed
 from .._estimators.starts import default_start
 from .._model.published import bounds_of
 from .._papers.catalogue import PAPERS
@@ -80,7 +80,7 @@ def _has_noise_to_vary(model: pp.Model) -> bool:
 
 def _long_run(model: pp.Model, slopes: bool, settings: dict[str, Any]) -> "Dataset":
     """Return the averages as `value`, with their slopes if those are wanted and there are any."""
-    with unwarned():  # The tables give each outcome and each error.
+    with warnings_suppressed():  # The tables give each outcome and each error.
         if slopes and _has_noise_to_vary(model):
             return pp.sensitivity(model, **settings, budget=_LONG_RUN_BUDGET)
         averages = pp.long_run(model, **settings, budget=_LONG_RUN_BUDGET)

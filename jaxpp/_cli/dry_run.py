@@ -6,12 +6,12 @@ from typing import Any
 
 import jaxpp as pp
 
-from .._checks import unwarned
+from .._checks import warnings_suppressed
 from .._execution import machine
 from .._execution.layout import bytes_per_lane
 from .._execution.run import build_run
 from .._io.result_files import ENCODING_COPIES
-from .._text import size, table
+from .._text import format_bytes, table
 from .experiment import Experiment
 from .study import MOST_PATH_STEPS, call_study, path_steps, result_bytes, size_in_words, steps_of
 
@@ -44,7 +44,7 @@ def _rough_seconds(experiment: Experiment) -> float:
 
     def seconds_of_trial() -> float:
         start = time.perf_counter()
-        with unwarned():
+        with warnings_suppressed():
             call_study(experiment, paths=paths, **changes)
         return time.perf_counter() - start
 
@@ -79,7 +79,7 @@ def describe_work(experiment: Experiment) -> str:
     duration = _duration(_rough_seconds(experiment))
     rows = [
         ("size", f"{size_in_words(experiment)} (limit {MOST_PATH_STEPS:.0e})"),
-        ("memory", f"up to {size(memory)} of arrays, besides JAX itself"),
+        ("memory", f"up to {format_bytes(memory)} of arrays, besides JAX itself"),
         ("time", f"roughly {duration} on {pp.device_summary()}, scaled from a short trial"),
     ]
     return f"Dry run of a {experiment.kind}; nothing was written.\n{table(rows)}"

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxpp as pp
 
-from .._checks import choice, whole
+from .._checks import choice, whole_number
 from .._estimators.first_run import choose_t1_and_dt
 from .._estimators.starts import default_start
 from .._execution.grid import Grid, check_points, parse_grid, with_parameters_enabled
@@ -203,7 +203,7 @@ def _run_arguments(
     if missing := [key for key in ("u0", "t1") if key not in run]:
         raise ValueError(f"[run] needs {' and '.join(missing)}, as there is no preset.")
     if file.kind != "simulate":
-        whole("paths", run["paths"], minimum=2)  # One path has no standard error.
+        whole_number("paths", run["paths"], minimum=2)  # One path has no standard error.
     return run
 
 

@@ -14,12 +14,12 @@ import pandas as pd
 
 import jaxpp as pp
 
-from .._checks import unwarned
+from .._checks import warnings_suppressed
 from .._equations.typed import Typed
 from .._estimators.groups import describe_joined
 from .._model.display import displayed_parameters
 from .._model.model import structure_of, values_of
-from .._spelling import printed
+from .._spelling import printed_name
 from .findings import (
     STANDARD_ERROR,
     TOTAL_ERROR,
@@ -113,7 +113,7 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
     }
     if parameters:
         yield Table(
-            header=[printed(name) for name in parameters],
+            header=[printed_name(name) for name in parameters],
             rows=[[f"{value:.6g}" for value in parameters.values()]],
             file=_write_table(output, "parameters.csv", list(parameters.items())),
         )
@@ -190,7 +190,7 @@ def _slopes_section(output: Output, averages: "Dataset") -> Iterator[Block]:
     shown_rows = []
     exact_rows = []
     for parameter in averages["parameter"].values.tolist():
-        cells = [printed(parameter)]
+        cells = [printed_name(parameter)]
         for state in states:
             point = averages.sel(parameter=parameter, state=state)
             slope, se, error = (point[f"gradient{part}"].item() for part in ("", "_se", "_error"))
@@ -315,7 +315,7 @@ def _method_section(findings: Findings, densities: dict[str, "Dataset"]) -> Iter
 
 def write(output: Output, findings: Findings, subject: str) -> None:
     """Add the report on `subject`, such as the name of a file, to the output."""
-    with unwarned():  # The page gives each outcome and each error.
+    with warnings_suppressed():  # The page gives each outcome and each error.
         densities = _stationary_densities(findings)
         blocks = [
             *_model_section(output, findings.model),

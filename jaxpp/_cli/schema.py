@@ -26,7 +26,7 @@ from pydantic import (
 
 import jaxpp as pp
 
-from .._checks import choice, flag, number, numeric, unknown, whole
+from .._checks import choice, flag, positive_number, real_array, unknown_name_error, whole_number
 from .._execution.grid import MOST_POINTS
 from .._io.typed_toml import PLAIN_SIGNS, Document
 from .._terms.marks import LAWS
@@ -48,7 +48,7 @@ class KeyMistake(ValueError):
 
 
 def unknown_key(key: str, known: Iterable[str], advice: str = "") -> KeyMistake:
-    return KeyMistake(f"{unknown('key', key, known)} {advice}".strip(), key)
+    return KeyMistake(f"{unknown_name_error('key', key, known)} {advice}".strip(), key)
 
 
 def _unquoted(value: Any) -> Any:
@@ -75,8 +75,8 @@ def _checked_by(check: Callable[..., Any], **limits: Any) -> PlainValidator:
 
 
 Flag = Annotated[bool | None, _checked_by(flag)]
-Positive = Annotated[float | None, _checked_by(number)]
-Count = Annotated[int | None, _checked_by(whole)]
+Positive = Annotated[float | None, _checked_by(positive_number)]
+Count = Annotated[int | None, _checked_by(whole_number)]
 
 # The two that follow depend on the model's states and parameters, so the study checks them.
 Numbers = Annotated[Any, BeforeValidator(_unquoted)]
@@ -156,7 +156,7 @@ class ModelSection(Table):
 
 
 def _end_of_range(name: str, value: Any) -> float:
-    end = numeric(name, value)
+    end = real_array(name, value)
     if np.ndim(end) or not abs(end) < _LARGEST_END:
         raise ValueError("A range needs one finite number for each of from and to.")
     return float(end)
@@ -167,7 +167,7 @@ class Range(Table):
 
     start: Annotated[float, _checked_by(_end_of_range), Field(alias="from")]
     to: Annotated[float, _checked_by(_end_of_range)]
-    count: Annotated[int, _checked_by(whole, minimum=2, maximum=MOST_POINTS)]
+    count: Annotated[int, _checked_by(whole_number, minimum=2, maximum=MOST_POINTS)]
     scale: Annotated[str, _checked_by(choice, known=("linear", "log"))] = "linear"
 
     def values(self) -> np.ndarray:
@@ -190,8 +190,8 @@ class RunSection(Table):
     dt: Positive = None
     tolerance: Positive = None
     paths: Count = None
-    burn_in: Annotated[float | None, _checked_by(number, zero=True)] = None
-    seed: Annotated[int | None, _checked_by(whole, minimum=0, maximum=_LARGEST_SEED)] = None
+    burn_in: Annotated[float | None, _checked_by(positive_number, zero=True)] = None
+    seed: Annotated[int | None, _checked_by(whole_number, minimum=0, maximum=_LARGEST_SEED)] = None
     scheme: Names = None
     sampler: Names = None
     extinction_threshold: Numbers = None
@@ -260,7 +260,7 @@ OPTIONS: dict[str, type[Table]] = {
 
 
 def _format(name: str, value: Any) -> int:
-    if whole(name, value) > FORMAT:
+    if whole_number(name, value) > FORMAT:
         raise ValueError(f"format is {value}, and this jaxpp reads up to {FORMAT}. Upgrade jaxpp.")
     return int(value)
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import is_data_frame, is_series, is_traced, numeric
+from .._checks import is_data_frame, is_series, is_traced, real_array
 from .._model.structure import ModelStructure, parse_species
-from .._spelling import spelt
+from .._spelling import keyboard_name
 from .._terms.marks import JumpSizes, Uniform
 from .._terms.named_marks import StateOfLaw
 from .._terms.regimes import Regimes
@@ -35,7 +35,7 @@ def _numbers(params: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Each number by its name, with an array's entries as a1_2; and the names of those entries."""
     values, entries = dict[str, Any](), list[str]()
     for name, given in params.items():
-        found = numeric(name, given)
+        found = real_array(name, given)
         if np.ndim(found) > 2 or not (is_traced(found) or np.all(np.isfinite(found))):
             raise ValueError(
                 f"{name} must be one finite number, a vector or a matrix, but got {given!r}."
@@ -83,7 +83,9 @@ def from_equations(equations: Any, params: Any, species: Any, options: dict[str,
         raise ValueError(f"params must be a dict such as {{'r': 0.6}}, but got {params!r}.")
     params, options = dict(params or {}), dict(options)
     for name in params:
-        if not (isinstance(name, str) and spelt(name).isidentifier()) or name.startswith("_"):
+        if not (isinstance(name, str) and keyboard_name(name).isidentifier()) or name.startswith(
+            "_"
+        ):
             raise ValueError(f"params has the name {name!r}; use letters, digits and _.")
     for name in (name for name in _SET_BY_THE_TEXT if options.get(name) is not None):
         raise ValueError(
@@ -206,7 +208,7 @@ def typed_model(
     stages = tuple((name, tuple(x)) for name, x in species or ((x, [x]) for x in found.states))
     return Blueprint(
         ModelStructure(stages, ()).with_forcings(found.typed),
-        {name: numeric(name, values.get(name, 0)) for name in found.own},
+        {name: real_array(name, values.get(name, 0)) for name in found.own},
         found.options | given | {"marks": marks or None},
         found.functions | {"derived": None},
         {name: x for name, x in values.items() if name not in found.own},

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._spelling import spelt
+from .._spelling import keyboard_name
 from .grammar import Word
 from .names import Names, key
 from .statements import Statement
@@ -37,7 +37,7 @@ class Head(NamedTuple):
 
 
 def _plain(name: str) -> str:
-    return re.sub("[{},]", "", spelt(name))
+    return re.sub("[{},]", "", keyboard_name(name))
 
 
 def shape_of(words: Sequence[Word]) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._spelling import spelt
+from .._spelling import keyboard_name
 from .tree import Leaf
 
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "~": "tilde", "\u0304": "bar", "\u0305": "bar"}
@@ -19,7 +19,7 @@ _DECORATION = re.compile(
 @lru_cache(2**16)
 def written(name: str) -> str:
     """The name in the form that `params` is told to use: sigma1, a1_2, d_S, r_bar."""
-    text = unicodedata.normalize("NFD", spelt(name))
+    text = unicodedata.normalize("NFD", keyboard_name(name))
     suffixes = [_ACCENTS.get(x[0]) or x[1] or x[2] for x in _DECORATION.finditer(text)]
     text = re.sub(r"[{}]", "", _DECORATION.sub("", text)).replace(",", "_")
     text = re.sub(r"(?<!\d)_(?=\d)", "", text)

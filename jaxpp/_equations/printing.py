@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from .._spelling import GREEK, parts
+from .._spelling import GREEK, stem_and_subscript
 from .names import key
 from .tree import STEPS, Given, Node, summands
 
@@ -141,7 +141,9 @@ class Latex(Printer):
         return rf"\mathrm{{jump\_rate}}_{{{label}}}" if label else r"\mathrm{jump\_rate}"
 
     def name(self, name: str) -> str:
-        stem, below = (re.sub(r"[^\w,]", "", x).replace("_", r"\_") for x in parts(name))
+        stem, below = (
+            re.sub(r"[^\w,]", "", x).replace("_", r"\_") for x in stem_and_subscript(name)
+        )
         if stem in GREEK:
             stem = "o" if GREEK[stem] == "omicron" else f"\\{GREEK[stem]}"
         elif len(stem) > 1:

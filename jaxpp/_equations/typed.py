@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import flag, is_traced
-from .._parameters import ANY, Parameter, Rule, Slope
+from .._parameters import ANY, DerivativeKind, Parameter, Rule
 from .._terms.forcing import Draft, Forcing, Record, Table, Traits, Values, register
 from .._tracing.rates import Rates
 from .printing import Latex, Printer
@@ -97,11 +97,11 @@ class Typed(Forcing):
             group = next((kind for kind in ("sigma", "gamma") if slot.startswith(kind)), None)
             for name in sorted(x.named("param") & table.keys()) if group else ():
                 old = table[name] if name not in self.borrowed else Parameter(name, "model", rank=0)
-                yield replace(old, slope=Slope.NOISE, group=group, switchable=True)  # type: ignore[arg-type]
+                yield replace(old, slope=DerivativeKind.NOISE, group=group, switchable=True)  # type: ignore[arg-type]
         for name, group in self._general_strengths().items():
             if name in table and not table[name].moves_events:
                 old = table[name] if name not in self.borrowed else Parameter(name, "model", rank=0)
-                yield replace(old, slope=Slope.NOISE, group=group, switchable=True)
+                yield replace(old, slope=DerivativeKind.NOISE, group=group, switchable=True)
 
     def _general_strengths(self) -> dict[str, str]:
         """The parameters that stand only in general noise or jumps, with their group in `wrt`."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from .._checks import flag, number, whole
+from .._checks import flag, positive_number, whole_number
 from .._execution.grid import Grid, check_points, with_parameters_enabled
 from .._execution.preflight import fastest_rates_at_start, is_concrete, preflight, shortest_pulse
 from .._execution.run import Run, build_run
@@ -93,7 +93,7 @@ class Goal:
 
 def with_random_time_offsets(run: Run) -> Run:
     """The run, reading its rates at random times within each step if they jump in time."""
-    has_edges = any(x.steps_in_time is not None for x in run.structure.functions)
+    has_edges = any(x.time_switch_parameters is not None for x in run.structure.functions)
     return run.with_plan(
         random_time_offsets=has_edges or bool(run.structure.forcing(Seasonal).edges)
     )
@@ -121,9 +121,11 @@ def choose_t1_and_dt(
     events = blank.structure.fastest_event_rate(blank.with_changes(grid.points()).values)
     step = 2.0 ** math.floor(-math.log2(4 * max(fastest_rate_at_start(blank, grid), events)))
     if t1 is None:
-        t1 = max(FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * number("dt", dt))
+        t1 = max(
+            FIRST_STEPS * step, 5 * burn_in, 0 if dt is None else 640 * positive_number("dt", dt)
+        )
     if dt is None:
-        t1 = number("t1", t1)
+        t1 = positive_number("t1", t1)
         feature = shortest_pulse(build_run(model, t1=t1, dt=t1 * 2e-9, **rest), grid.points())
         dt = t1 / 640 / 2 ** max(math.ceil(math.log2(t1 / 640 / min(step, feature / 8))), 0)
     return t1, dt
@@ -165,7 +167,7 @@ def build_goal(
     free = frozenset(name for name, value in given.items() if value is None)
     refines = tolerance is not None or z is not None or bool(free - {"paths"})
     model = with_parameters_enabled(model, grid.axes)
-    burn = 0.0 if burn_in is None else number("burn_in", burn_in, zero=True)
+    burn = 0.0 if burn_in is None else positive_number("burn_in", burn_in, zero=True)
     if free - {"paths"}:
         t1, dt = choose_t1_and_dt(model, grid, t1, dt, burn, **rest)
     run = build_run(model, t1=t1, dt=dt, burn_in=burn, **rest)
@@ -182,7 +184,7 @@ def build_goal(
     pace = fastest_rate_at_start(run, grid) if run.plan.checked else 1.0
     follows_pace = tolerance is None
     if tolerance is not None:
-        tolerance = number("tolerance", tolerance)
+        tolerance = positive_number("tolerance", tolerance)
     elif refines:
         tolerance = pace * (1e-4 if z else 1e-3)
     if paths is None:
@@ -191,12 +193,12 @@ def build_goal(
         run=run,
         groups=Groups.of(model),
         times=burn_in_and_window(run, burn_in is None),
-        paths=whole("paths", paths, minimum=2),
+        paths=whole_number("paths", paths, minimum=2),
         free=free,
         tolerance=tolerance,
         fastest_rate=pace,
         controls=control_variates is None or flag("control_variates", control_variates),
-        budget=DEFAULT_BUDGET if budget is None else number("budget", budget),
+        budget=DEFAULT_BUDGET if budget is None else positive_number("budget", budget),
         progress=None if progress is None else flag("progress", progress),
         z=z,
         only_signs=z is not None,

@@ -11,7 +11,7 @@ import numpy as np
 from .._model.structure import ModelStructure
 from .._terms.general import General
 from .._terms.varying_jumps import VaryingJumps
-from .._tracing.rates import KINDS, Rates
+from .._tracing.rates import RATE_KINDS, Rates
 
 
 def _variables_read(rates: Rates, row: int, lines: list[str], states: int) -> set[int]:
@@ -25,7 +25,7 @@ def _variables_read(rates: Rates, row: int, lines: list[str], states: int) -> se
     first_past = first_parameter + len(rates.names)
 
     inputs = set[int]()
-    for kind in range(len(KINDS)):
+    for kind in range(len(RATE_KINDS)):
         output = kind * width + row
         inputs |= rates.delayed.reads(slice(output, output + 1))
 
@@ -35,7 +35,7 @@ def _variables_read(rates: Rates, row: int, lines: list[str], states: int) -> se
     # The rates see a signed line as a parameter, and perhaps through a derived one.
     names = {rates.names[k - first_parameter] for k in inputs if first_parameter <= k < first_past}
     if names & set(rates.derived):
-        names |= rates.behind_derived
+        names |= rates.derivation_inputs
     return places | {states + j for j, line in enumerate(lines) if line in names}
 
 
@@ -50,7 +50,7 @@ def _influence(
         if jumps and rates is jumps.rates:
             continue
         for row in range(len(rates.states)):
-            reads[row, sorted(_variables_read(rates.apart, row, list(lines), states))] = True
+            reads[row, sorted(_variables_read(rates.as_scalars, row, list(lines), states))] = True
 
     # All that a jump moves depends on what its rate reads.
     if jumps:

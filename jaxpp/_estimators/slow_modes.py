@@ -11,7 +11,7 @@ import numpy as np
 from .._execution.run import Run
 from .._persistence.hypotheses import Hypotheses
 from .._terms.general import General
-from .._tracing import rate_checks
+from .._tracing import host_rates
 
 # The step of the central differences for the Jacobian, in e-folds. Their error is then about 1e-10.
 _STEP = 1e-5
@@ -82,8 +82,8 @@ def other_wells(run: Run, densities: np.ndarray) -> list[dict[str, np.float64]]:
         coordinates = start + (1.0 if line.log else abs(start) or 1.0) * _OFFSETS
         with np.errstate(all="ignore"):
             along = {**values, line.name: line.value(coordinates, np)}
-            derived = rate_checks.derived_values(general.drift, along)
-            growth = rate_checks.plain_rates(general.drift, u, 0.0, along, derived)[0]
+            derived = host_rates.derived_values(general.drift, along)
+            growth = host_rates.plain_rates(general.drift, u, 0.0, along, derived)[0]
         drift = growth[len(densities) + place]
 
         wells = coordinates[1:][(drift[:-1] > 0) & (drift[1:] <= 0)]

@@ -14,7 +14,7 @@ from .._model.model import Model, default_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.general import General
-from .._tracing import rate_checks
+from .._tracing import host_rates
 from .._tracing.conservation import conserved_totals, ever_present
 from .._tracing.scales import natural_scales
 from .cases import Case
@@ -47,12 +47,12 @@ def own_scales(structure: ModelStructure, values: Values, around: Any = 1.0) -> 
     if not rates.has_free_powers:
         return scales
 
-    derived = rate_checks.derived_values(rates, values)
+    derived = host_rates.derived_values(rates, values)
     for state in range(len(scales)):
         u = scales[:, None] * np.ones(len(_SEARCH))
         with np.errstate(all="ignore"):
             u[state] *= np.exp(_SEARCH)
-            growth, inflow, _ = rate_checks.plain_rates(rates, u, 0.0, values, derived)[:, state]
+            growth, inflow, _ = host_rates.plain_rates(rates, u, 0.0, values, derived)[:, state]
             signs = np.sign(growth + inflow / u[state])
         crossings = _SEARCH[1:][signs[:-1] * signs[1:] < 0]
         if len(crossings) and abs(crossings).min() > _NEAR_ENOUGH:
@@ -126,7 +126,7 @@ def with_conserved_totals(run: Run, case: Case) -> Case:
     """The case with the totals that its equations conserve."""
     run = run.with_changes(case.changes)
     structure, states = run.structure, range(len(case.is_resident))
-    if not structure.rates.is_closed:
+    if not structure.rates.is_concrete:
         return case
     with jax.ensure_compile_time_eval():
         values = with_plausible_numbers(run.values)
@@ -136,7 +136,7 @@ def with_conserved_totals(run: Run, case: Case) -> Case:
             found.disturbs for x, found in profiles if x.traits.events
         )
         # Noise on every state leaves no total; but a traced strength may turn out to be 0.
-        if moved.all() and structure.rates.proportional and not is_traced(run.values):
+        if moved.all() and structure.rates.has_proportional_noise and not is_traced(run.values):
             return case._replace(totals=np.zeros((2, 0, len(states))))
         typical = np.ones(len(states)) if is_traced(case.scale) else np.exp(case.scale)
         whole = conserved_totals(structure.functions, variants, typical)

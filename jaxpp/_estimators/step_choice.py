@@ -180,7 +180,8 @@ class StepChoice:
         # resolve. The schemes take it to 0 from there all the same.
         structure = self.run.structure
         can_reach_zero = (
-            np.logical_or(structure.rates.drained, structure.absorbed) & ~case.is_invader
+            np.logical_or(structure.rates.losses_reach_zero, structure.noise_reaches_zero)
+            & ~case.is_invader
         )
         absent = absent | (can_reach_zero & (logs < case.floor + _ALMOST_EMPTY))
         u = np.where(absent, 0, np.exp(np.clip(logs, case.floor - 24, case.ceiling))).astype(float)

@@ -11,7 +11,7 @@ from .._random.keys import BLOCK
 from .._terms.forcing import Values
 from .._terms.general import General
 from .._terms.seasons import Seasonal
-from .._tracing import periods, timing
+from .._tracing import periods, pulses
 from .._tracing.rates import Rates
 from .._tracing.scales import natural_scales
 
@@ -44,12 +44,12 @@ def _in_the_rates(
     """The periods of the model's own functions, their onset, and their shortest pulse."""
     seasons, u = structure.forcing(Seasonal), np.resize(u, len(rates.states))
     stated = seasons.stated_period(values)
-    found = [stated] if stated else periods.periods(rates, u, values, unit)
+    found = [stated] if stated else periods.candidate_periods(rates, u, values, unit)
     cycle = (periods.common_period(found) or max(found)) if found else 0.0
-    repeats = stated or periods.only_repeats(rates)
+    repeats = stated or periods.is_periodic_by_construction(rates)
     onset = 0.0 if repeats else periods.onset(rates, u, values, cycle, unit)
     span = 2.5 * cycle + (onset if math.isfinite(onset) else 0)
-    pulse = timing.shortest_feature(rates, u, span, values) if span else math.inf
+    pulse = pulses.shortest_feature(rates, u, span, values) if span else math.inf
     if stated and seasons.edges:
         edges = np.unique(np.mod(seasons.edges, stated))
         pulse = min(pulse, np.diff(edges, append=edges[0] + stated).min())
@@ -75,7 +75,7 @@ def timescales(structure: ModelStructure, values: Values, u: np.ndarray, unit: f
     u = u * np.linspace(0.71, 0.83, len(u))
     for p in structure.variants(values):
         repeats += [float(p[period]) for period, _ in structure.declared("events")]
-        for rates in (x for x in structure.functions if x.seasonal):
+        for rates in (x for x in structure.functions if x.reads_time):
             found, start, pulse = _in_the_rates(structure, rates, p, u, unit)
             repeats, onset = repeats + found, max(onset, start)
             step = min(step, pulse / _STEPS_IN_A_PULSE)

@@ -17,7 +17,7 @@ from jax import Array
 from .._solver.arithmetic import can_fix_exponents
 from .._solver.plan import Outcome, Status
 from .._solver.schemes import SCHEMES
-from .._tracing.function import Function
+from .._tracing.function import TracedFunction
 from .._tracing.rates import Rates
 from . import machine
 from .compiling import compiled
@@ -65,9 +65,9 @@ def _failed(result: Any, axes: int) -> np.ndarray:
     return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
 
 
-def _functions_in(holder: object) -> Iterator[Function]:
+def _functions_in(holder: object) -> Iterator[TracedFunction]:
     """Yield each of the user's functions that a job or a model holds, at any depth."""
-    if isinstance(holder, Function):
+    if isinstance(holder, TracedFunction):
         yield holder
     elif isinstance(holder, Rates):
         yield from _functions_in(holder.functions)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._text import size
+from .._text import format_bytes
 from . import machine
 from .batches import BatchRunner, Job, needs_barriers, run_batch
 from .compiling import QUICK_WORK
@@ -91,7 +91,9 @@ def _all_tiles(job: Job, paths: int, width: int, run: Run) -> Any:
 def require_memory(needed: float, what: str, fix: str) -> None:
     free = machine.free_memory(machine.default_device())
     if needed > free:
-        raise ValueError(f"{what} would take {size(needed)}, but {size(free)} is free. {fix}")
+        raise ValueError(
+            f"{what} would take {format_bytes(needed)}, but {format_bytes(free)} is free. {fix}"
+        )
 
 
 def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambda x: x) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_traced, numeric, unknown
+from .._checks import is_traced, real_array, unknown_name_error
 from .._model import rules
 from .._model.model import Model, structure_of, unchecked_copy, values_of
 from .._model.options import configure
@@ -60,7 +60,7 @@ class Grid:
 
 
 def _axis(name: str, given: Any) -> np.ndarray:
-    values = numeric(name, given)
+    values = real_array(name, given)
     if is_traced(values):
         raise ValueError("A sweep runs on the host. Under jit or grad, use jax.vmap of simulate.")
     if values.ndim != 1 or not len(values):
@@ -85,7 +85,7 @@ def parse_grid(model: Model, given: Any, taken: Sequence[str] = ()) -> Grid:
     known, given = structure_of(model).variables, structure_of(model).with_canonical_names(given)
     for name in given:
         if name not in known:
-            raise unknown("parameter", name, known)
+            raise unknown_name_error("parameter", name, known)
         if name in (*_DIMENSIONS, *taken, *(f"{x}_se" for x in taken)):
             raise ValueError(
                 f"{name!r} names a part of the result. Rename the parameter to sweep it."

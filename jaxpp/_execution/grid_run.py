@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._checks import flag, is_traced, number, warn, whole
+from .._checks import flag, is_traced, positive_number, warn, whole_number
 from .._io import result_files
 from .._io.checkpoints import Checkpoint, stored_settings
 from .._io.run_record import Settings, describe_model, describe_run, revision_of
@@ -76,7 +76,7 @@ class GridRun:
         Over a `finite_window` each point is run as `simulate` would run it, with its own default
         extinction thresholds and a shorter step if it needs one. Other studies keep their step.
         """
-        paths = whole("paths", paths)
+        paths = whole_number("paths", paths)
         model = with_parameters_enabled(model, grid.axes)
         run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
         paces = None
@@ -145,7 +145,7 @@ class GridRun:
             self.grid.size,
             self.paths,
             width,
-            None if memory is None else number("memory", memory),
+            None if memory is None else positive_number("memory", memory),
         )
         parts = job, self.run, {name: x[:1] for name, x in self.grid.points().items()}
         if self.executor is None:

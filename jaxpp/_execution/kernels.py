@@ -16,7 +16,7 @@ from jax.core import Tracer
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from .._tracing.interpreter import bind, equations, evaluate, pruned
+from .._tracing.interpreter import all_equations, bind, evaluate, without_dead_code
 
 # XLA can put these into such a function. At some others, such as a sort, it aborts the process.
 _KNOWN = frozenset(
@@ -45,7 +45,7 @@ def _fits(operation: JaxprEqn) -> bool:
     """Whether it is a loop that XLA can make one function of."""
     if operation.primitive.name not in ("while", "scan"):
         return False
-    inner = [x for part in jaxprs_in_params(operation.params) for x in equations(part)]
+    inner = [x for part in jaxprs_in_params(operation.params) for x in all_equations(part)]
     filled = all(getattr(x.aval, "size", 0) for x in operation.invars)
     return filled and len(inner) <= _MOST_OPERATIONS and all(map(_is_known, inner))
 
@@ -95,5 +95,5 @@ def with_whole_loops(function: Callable[[], Any], never: Array) -> tuple[Any, li
         counts.append(set_xla_metadata(count, xla_cpu_small_call=True, inlineable=False))
         return list(results)
 
-    results = evaluate(pruned(program), [], rule)
+    results = evaluate(without_dead_code(program), [], rule)
     return jax.tree.unflatten(jax.tree.structure(shape), results), counts

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._random.keys import BLOCK
-from .._text import size
+from .._text import format_bytes
 from . import machine
 from .batches import needs_barriers
 from .compiling import QUICK_WORK
@@ -118,7 +118,9 @@ def choose_layout(
     budget = machine.free_memory(device) / 2 if memory is None else memory
     per_lane = (measured or bytes_per_lane(run, width)) * (workers if on_cpu else 2)
     if budget < per_lane:
-        raise ValueError(f"memory={budget:g} bytes is too little; give at least {size(per_lane)}.")
+        raise ValueError(
+            f"memory={budget:g} bytes is too little; give at least {format_bytes(per_lane)}."
+        )
     room = int(budget // per_lane)
     # Past this much work one tile would leave nothing to resume from, or to share among workers.
     short = points * paths * int(run.time_grid.steps) * width <= 1000 * _CHUNK_WORK

@@ -19,9 +19,9 @@ from .._terms.delays import Delays
 from .._terms.forcing import Values
 from .._terms.regimes import Switching
 from .._terms.term import Substep
-from .._text import size
-from .._tracing import rate_checks, timing
-from .._tracing.rates import KINDS, Rates
+from .._text import format_bytes
+from .._tracing import host_rates, pulses
+from .._tracing.rates import RATE_KINDS, Rates
 from . import machine
 from .run import Run
 
@@ -82,7 +82,7 @@ def _variants(run: Run, points: Points, index: np.ndarray) -> list[_Rows]:
             name: np.broadcast_to(np.asarray(x, float), index.shape) for name, x in variant.items()
         }
         found.append(
-            _Rows(u, values, rate_checks.derived_values(run.structure.rates, values), 0.0 * index)
+            _Rows(u, values, host_rates.derived_values(run.structure.rates, values), 0.0 * index)
         )
     return found
 
@@ -105,20 +105,20 @@ def is_defined(run: Run, points: Points) -> np.ndarray:
 
 def _rates(rates: Rates, rows: _Rows) -> tuple[np.ndarray, bool]:
     """At the start, with 0 / 0 taken to its limit; and whether a run has to do the same."""
-    found = rate_checks.plain_rates(rates, rows.u, rows.t, rows.values, rows.derived)
+    found = host_rates.plain_rates(rates, rows.u, rows.t, rows.values, rows.derived)
     empty = rows.u == 0
     idle = np.array([empty, np.zeros_like(empty), empty]) & ~np.isfinite(found)
     found = np.where(idle, 0, found)
     if not np.isnan(found).any():
         return found, False
     u, shift = np.where(empty, 1, rows.u), np.where(empty, -2000, 0)
-    limit = rate_checks.stepper_rates(rates, u, rows.t, rows.values, rows.derived, shift)
+    limit = host_rates.solver_rates(rates, u, rows.t, rows.values, rows.derived, shift)
     limit[1] = np.ldexp(limit[1], shift)
     return np.where(np.isnan(found), limit, found), True
 
 
 def _refuse_bad_rates(run: Run, rows: _Rows, found: np.ndarray) -> None:
-    for kind, rates in zip(KINDS, found, strict=True):
+    for kind, rates in zip(RATE_KINDS, found, strict=True):
         # A delayed loss, or a signed line, may rightly outweigh an inflow for a while.
         may_be_negative = run.structure.rates.has_delayed_loss or bool(run.model.signed)
         bad = ~np.isfinite(rates) | ((rates < 0) & (kind == "inflow" and not may_be_negative))
@@ -137,7 +137,7 @@ def _slopes(rates: Rates, rows: _Rows, centre: np.ndarray) -> np.ndarray:
     steps = 1e-6 * scale * np.array([np.ones_like(scale), np.where(rows.u > 0, -1, 1e-2)])
     moved = rows.u[:, None, None] + np.eye(n)[:, None, :, None] * steps
     wide = rows.take(np.tile(np.arange(count), 2 * n))
-    found = rate_checks.plain_rates(rates, moved.reshape(n, -1), wide.t, wide.values, wide.derived)
+    found = host_rates.plain_rates(rates, moved.reshape(n, -1), wide.t, wide.values, wide.derived)
     sides = (found.reshape(3, n, 2, n, count) - centre[:, :, None, None]) / steps
     one, other = np.moveaxis(sides, 2, 0)
     return np.where(abs(one - other) < abs(one + other) / 4, (one + other) / 2, 0)
@@ -162,7 +162,7 @@ def _row_speeds(
         found = _rates(rates, rows)[0]
     (growth, inflow, noise), slopes = found, _slopes(rates, rows, found)
     present = (rows.u > 0) | (inflow > 0)
-    for _ in range(sum(rates.fed)):
+    for _ in range(sum(rates.has_inflow)):
         present |= ((slopes[1] > 0) & present).any(axis=1)
     coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
     profiles = [x.profile(rows.values, run.structure.rates) for x in run.structure.active]
@@ -263,8 +263,8 @@ def needs_compensation(run: Run, points: Points) -> bool:
 @lru_cache(1024)
 def _climb(rates: Rates, u0: Any, t1: float, values: Any, dtype: Any) -> float:
     """Check the stepper's rates, and return the shortest time over which they come and go."""
-    rate_checks.compare(rates, np.array(u0), t1, dict(values))
-    return timing.shortest_feature(rates, np.array(u0), t1, dict(values))
+    host_rates.check_solver_rates(rates, np.array(u0), t1, dict(values))
+    return pulses.shortest_feature(rates, np.array(u0), t1, dict(values))
 
 
 def shortest_pulse(run: Run, points: Points) -> float:
@@ -275,13 +275,14 @@ def shortest_pulse(run: Run, points: Points) -> float:
     for rows in _variants(run, points, index):
         for k in np.flatnonzero(rows.defined):
             values = tuple(
-                (x, float(rows.values.get(x, 0 * index)[k])) for x in run.structure.rates.given
+                (x, float(rows.values.get(x, 0 * index)[k]))
+                for x in run.structure.rates.parameter_names
             )
             found.append(_climb(run.structure.rates, tuple(rows.u[:, k]), t1, values, dtype))
-            for column in (x for x in run.structure.functions[1:] if x.seasonal):
+            for column in (x for x in run.structure.functions[1:] if x.reads_time):
                 u = np.resize(rows.u[:, k], len(column.states))
-                own = {x: float(rows.values.get(x, 0 * index)[k]) for x in column.given}
-                found.append(timing.shortest_feature(column, u, t1, own))
+                own = {x: float(rows.values.get(x, 0 * index)[k]) for x in column.parameter_names}
+                found.append(pulses.shortest_feature(column, u, t1, own))
     return min(found)
 
 
@@ -291,7 +292,7 @@ def _pulse_under_a_trace(run: Run) -> float:
     Two sets of arbitrary numbers stand in for the traced ones, and must give the same length.
     """
     rates = run.structure.rates
-    if not (rates.is_closed and rates.seasonal):
+    if not (rates.is_concrete and rates.reads_time):
         return np.inf
     t1, random = float(run.time_grid.h * run.time_grid.steps), np.random.default_rng(0)
 
@@ -302,7 +303,7 @@ def _pulse_under_a_trace(run: Run) -> float:
     for _ in range(2):
         values = {name: known(x) for name, x in run.values.items()}
         u0 = np.array([known(x) for x in run.u0])
-        lengths.append(timing.shortest_feature(rates, u0, t1, run.structure.variants(values)[0]))
+        lengths.append(pulses.shortest_feature(rates, u0, t1, run.structure.variants(values)[0]))
     return lengths[0] if math.isclose(*lengths, rel_tol=0.01) else np.inf
 
 
@@ -336,20 +337,20 @@ def with_history_capacity(run: Run, points: Points, paths: int = 1) -> Run:
         raise ValueError(
             f"A delay of {reach:g} spans {steps:.2g} steps of dt={float(run.time_grid.h):g}, "
             "and that "
-            f"history is too long to keep ({size(needed)}). Raise dt, or shorten the delay."
+            f"history is too long to keep ({format_bytes(needed)}). Raise dt, or shorten the delay."
         )
     return run.with_plan(history_capacity=room)
 
 
 def has_known_numbers(run: Run) -> bool:
     """Whether the host can read the rates at the start, as it also can inside some traces."""
-    is_closed = all(x.is_closed for x in run.structure.functions)
+    is_closed = all(x.is_concrete for x in run.structure.functions)
     return is_closed and not is_traced((run.values, run.start))
 
 
 def is_concrete(run: Run) -> bool:
     """False also inside `jax.jit`, where every operation is traced."""
-    return all(x.is_closed for x in run.structure.functions) and not is_traced(
+    return all(x.is_concrete for x in run.structure.functions) and not is_traced(
         (run, jax.lax.neg(np.float32(1)))
     )
 
@@ -361,7 +362,7 @@ def _knowing_what_empties(run: Run, points: Points) -> Run:
     """
     structure = run.structure
     if (
-        not structure.rates.is_closed
+        not structure.rates.is_concrete
         or not structure.rates.has_free_powers
         or is_traced(run.values)
     ):
@@ -370,8 +371,10 @@ def _knowing_what_empties(run: Run, points: Points) -> Run:
     changed = run.with_changes({name: x[index] for name, x in points.items()})
     rates = structure.rates
     for values in structure.variants(changed.values):
-        inputs = rate_checks.inputs_of(rates, values, rate_checks.derived_values(rates, values))
-        rates = rates.probed_at(np.array(np.broadcast_arrays(*inputs, index))[:-1])
+        inputs = host_rates.parameter_inputs(
+            rates, values, host_rates.derived_values(rates, values)
+        )
+        rates = rates.with_poles_at(np.array(np.broadcast_arrays(*inputs, index))[:-1])
     if rates is structure.rates:
         return run
     return run.replace(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import choice, is_traced, number, numeric, per_state, whole
+from .._checks import choice, is_traced, per_state, positive_number, real_array, whole_number
 from .._model import rules
 from .._model.model import Model, default_start, structure_of, unchecked_copy, values_of
 from .._model.structure import ModelStructure
@@ -108,8 +108,8 @@ class Run(eqx.Module):
         if variable.state is not None:
             return self.u0[variable.state]
         if name not in self.values and name in self.structure.array_entries:
-            whole, place = self.structure.array_entries[name]
-            return self.values[whole][place]
+            whole_number, place = self.structure.array_entries[name]
+            return self.values[whole_number][place]
         return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
 
     def with_changes(self, changes: Mapping[str, Any]) -> "Run":
@@ -191,7 +191,9 @@ def _seed(seed: Any, key: Any) -> Any:
     if key is None:
         if is_traced(seed):
             return jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
-        return np.array([0, whole("seed", 0 if seed is None else seed, 0, 2**32 - 1)], np.uint32)
+        return np.array(
+            [0, whole_number("seed", 0 if seed is None else seed, 0, 2**32 - 1)], np.uint32
+        )
     if seed is not None:
         raise ValueError("Both seed and key were given. Keep one of them.")
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
@@ -202,7 +204,11 @@ def _seed(seed: Any, key: Any) -> Any:
 
 
 def _clock(t1: Any, dt: Any, burn_in: Any) -> TimeGrid:
-    t1, dt, burn_in = number("t1", t1), number("dt", dt), number("burn_in", burn_in, zero=True)
+    t1, dt, burn_in = (
+        positive_number("t1", t1),
+        positive_number("dt", dt),
+        positive_number("burn_in", burn_in, zero=True),
+    )
     if burn_in >= t1:
         raise ValueError(f"burn_in must be less than t1={t1:g}, but is {burn_in:g}. Raise t1.")
     if t1 / dt > MOST_STEPS:
@@ -246,7 +252,7 @@ def build_run(
         revision=1 if isinstance(dt, UnrevisedStep) else REVISION,
     )
     # One dtype, however the numbers were typed, so that the compiled program is reused.
-    values = {name: numeric(name, value) for name, value in values_of(model).items()}
+    values = {name: real_array(name, value) for name, value in values_of(model).items()}
     start = _start(model, u0)
     thresholds = thresholds_of(structure_of(model), values, _densities(start), extinction_threshold)
     run = Run(

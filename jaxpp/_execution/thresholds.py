@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._checks import is_traced, labels_of, numeric, unknown
+from .._checks import is_traced, labels_of, real_array, unknown_name_error
 from .._model.structure import ModelStructure
 from .._solver.plan import Thresholds
 from .._terms.forcing import Values
@@ -37,7 +37,7 @@ def default_levels(structure: ModelStructure, values: Values, u0: Sequence[Any])
     scales = xp.where(starts > 0, starts, xp.where(largest > 0, largest, 1.0))
 
     rates = structure.rates
-    if structure.mean_rates.is_closed and not rates.in_arrays and not is_traced((values, u0)):
+    if structure.mean_rates.is_concrete and not rates.in_arrays and not is_traced((values, u0)):
         with np.errstate(all="ignore"):
             scales = natural_scales(structure.mean_rates, structure.variants(values)[0], scales)
 
@@ -58,13 +58,13 @@ def _by_species(structure: ModelStructure, given: Any) -> dict[str, Any]:
         return dict.fromkeys(species, given)
     for name in labels:
         if name not in species:
-            raise unknown("species in extinction_threshold", name, species)
+            raise unknown_name_error("species in extinction_threshold", name, species)
     entries = given.values() if isinstance(given, Mapping) else np.asarray(given)
     return dict.fromkeys(species) | dict(zip(labels, entries, strict=True))
 
 
 def _checked_level(given: Any) -> Any:
-    level = numeric("extinction_threshold", given)
+    level = real_array("extinction_threshold", given)
     if np.ndim(level) or not (is_traced(level) or 1e-30 <= level <= 1e30):
         raise ValueError(
             "extinction_threshold must be a number from 1e-30 to 1e30, or a dict of them by "

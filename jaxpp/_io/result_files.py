@@ -10,7 +10,7 @@ import numpy as np
 
 from .._execution.address_space import address_space_left
 from .._execution.machine import device_summary
-from .._text import size
+from .._text import format_bytes
 from .._version import __version__
 from .atomic_write import (
     explaining_failure,
@@ -79,8 +79,8 @@ def encode(result: "Dataset", path: Path) -> bytes:
     available = address_space_left()
     if needed > available:
         raise MemoryError(
-            f"Writing {path} takes {size(needed)} of memory, but this process's limit leaves "
-            f"{size(available)}. Raise the limit (ulimit -v), or save a part of the result."
+            f"Writing {path} takes {format_bytes(needed)} of memory, but this process's limit leaves "
+            f"{format_bytes(available)}. Raise the limit (ulimit -v), or save a part of the result."
         )
 
     versions = {"jaxpp_format": FORMAT, "jaxpp_version": __version__}

@@ -14,10 +14,10 @@ from .._model import rules
 from .._model.model import Model, model_from_blueprint, structure_of, unchecked_copy, values_of
 from .._model.published import PUBLISHED, Published
 from .._solver.plan import REVISION
-from .._tracing.signature import Signature
+from .._tracing.fingerprint import Fingerprint
 
 Settings = dict[str, Any]
-"""JSON's types, and a `Signature` for each function, which a file cannot hold."""
+"""JSON's types, and a `Fingerprint` for each function, which a file cannot hold."""
 
 
 def as_json(settings: Any) -> str:
@@ -39,7 +39,7 @@ def describe_model(model: Model) -> Settings:
     ):
         arguments = {name: float(values[name]) for name in structure.user_parameters}
         return record | {"class": type(model).__name__, "arguments": arguments | model._arguments()}
-    return record | {"fingerprint": structure.rates.signature(values, structure.user_parameters)}
+    return record | {"fingerprint": structure.rates.fingerprint(values, structure.user_parameters)}
 
 
 def _is_all_text(record: Settings) -> bool:
@@ -120,7 +120,9 @@ def differences(new: Any, old: Any, name: str = "") -> list[str]:
         keys = dict.fromkeys([*new, *old])
         return [d for key in keys for d in differences(new.get(key), old.get(key), key)]
     if name == "fingerprint":
-        return [] if isinstance(new, Signature) and old and new.matches(old) else ["the functions"]
+        return (
+            [] if isinstance(new, Fingerprint) and old and new.matches(old) else ["the functions"]
+        )
     new = json.loads(as_json(new))
     if name == "sha256":
         return [] if new == old else ["the grid's values"]

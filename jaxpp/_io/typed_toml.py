@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._spelling import spelt
+from .._spelling import keyboard_name
 from .text_files import line_number, read_text
 
 KeyPath = tuple[str, ...]
@@ -52,7 +52,7 @@ def spell(text: str, own_lambda: bool = False) -> str:
         if not own_lambda:
             part = part.replace("λ", "jump_rate")
         part = re.sub(r"²([\d₀-₉]*)", r"\1_sq", part)
-        return spelt(part).translate(PLAIN_SIGNS)
+        return keyboard_name(part).translate(PLAIN_SIGNS)
 
     # Splitting at a group puts the Greek words at the odd places.
     parts = _GREEK_WORD.split(text)

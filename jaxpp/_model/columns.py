@@ -11,7 +11,7 @@ from jax import Array
 
 from .._tracing import wide
 from .._tracing.rates import Rates
-from .._tracing.wide import REACH, Wide
+from .._tracing.wide import MAX_EXPONENT, Wide
 
 
 class Columns:
@@ -52,10 +52,10 @@ class Columns:
     def largest_exponents(self, state: Sequence[Wide]) -> list[Array]:
         """For each species, the largest exponent among its states that are not 0."""
         if not self._folds:
-            return [wide.top(*(state[i] for i in group)) for group in self.groups]
-        exponents = jnp.where(state[0].zero, -3 * REACH, state[0].exponent)[..., None, :]
-        top = jnp.where(self._within, exponents, -3 * REACH).max(axis=-1)
-        return [jnp.where(top > -3 * REACH, top, 0)]
+            return [wide.largest_exponent(*(state[i] for i in group)) for group in self.groups]
+        exponents = jnp.where(state[0].zero, -3 * MAX_EXPONENT, state[0].exponent)[..., None, :]
+        top = jnp.where(self._within, exponents, -3 * MAX_EXPONENT).max(axis=-1)
+        return [jnp.where(top > -3 * MAX_EXPONENT, top, 0)]
 
     def sums(self, state: Sequence[Wide]) -> list[Wide]:
         """Of each species' states."""

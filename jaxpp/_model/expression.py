@@ -17,9 +17,9 @@ from .._equations.tree import MistakeError, Node, value_of
 from .._equations.typed import Typed
 from .._terms.forcing import Values
 from .._tracing import calling, host
-from .._tracing.function import Function
+from .._tracing.fingerprint import Fingerprint
+from .._tracing.function import TracedFunction
 from .._tracing.rates import entry_names, params_of
-from .._tracing.signature import Signature
 from .model import Model, structure_of, values_of
 
 
@@ -43,7 +43,7 @@ class _Text:
 class Expression:
     """The inputs of `function` are the states, t, and then the parameters in `sources`."""
 
-    function: Function
+    function: TracedFunction
     # For each parameter: its name in a run, and its array and place there if it has one.
     sources: tuple[tuple[str, str, tuple[int, ...]], ...]
     labels: tuple[str, ...] = field(compare=False)  # one for each output
@@ -61,17 +61,20 @@ class Expression:
 
     @property
     def reads_time(self) -> bool:
-        return len(self.function.exact.in_avals) - len(self.sources) - 1 in self.function.reads()
+        return (
+            len(self.function.float64_program.in_avals) - len(self.sources) - 1
+            in self.function.reads()
+        )
 
     def on_host(self, u: np.ndarray, values: Values) -> np.ndarray:
         """At the points u, (states, points), with the shape (outputs, points)."""
         numbers = [np.atleast_1d(values.get(name, 0.0)) for name, _, _ in self.sources]
-        return np.array(host.run(self.function.exact, [*u, np.zeros(1), *numbers]), float)
+        return np.array(host.run(self.function.float64_program, [*u, np.zeros(1), *numbers]), float)
 
-    def record(self) -> str | dict[str, Signature]:
+    def record(self) -> str | dict[str, Fingerprint]:
         """Its text; or for a function, the signature by which a file knows it."""
-        names = [str(k) for k in range(len(self.function.exact.in_avals))]
-        return self.text or {"fingerprint": Signature([(self.function, names)], list)}
+        names = [str(k) for k in range(len(self.function.float64_program.in_avals))]
+        return self.text or {"fingerprint": Fingerprint([(self.function, names)], list)}
 
 
 @dataclass
@@ -90,9 +93,9 @@ class _Flattened:
         others: list[Any] = [params_of(self.shapes, arrays)]
         if calling.takes_time(self.function):
             others.append(t)
-        with calling.explained("average"):
+        with calling.explaining_errors("average"):
             result = self.function(u, *others)
-        calling.refuse_past_the_end("average", len(u), lambda wrap: self.function(wrap(u), *others))
+        calling.check_state_indices("average", len(u), lambda wrap: self.function(wrap(u), *others))
 
         is_dict = isinstance(result, Mapping)
         try:
@@ -178,8 +181,8 @@ def expression_of(model: Model, average: Any) -> Expression:
     )
     flattened = _Flattened(average, shapes)
     inputs = [(len(model.states),), (), *shapes.values()]
-    traced = Function(flattened, inputs, [True] * len(inputs), [average], "average")
+    traced = TracedFunction(flattened, inputs, [True] * len(inputs), [average], "average")
     expression = Expression(traced, sources, flattened.labels, flattened.is_number, text)
-    if expression.reads_time and not any(x.seasonal for x in structure.functions):
+    if expression.reads_time and not any(x.reads_time for x in structure.functions):
         raise ValueError("average reads t, but the model's rates have no season. Leave t out.")
     return expression

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._checks import (
-    in_order,
+    in_state_order,
     is_data_frame,
     is_series,
     is_traced,
     labels_of,
-    numeric,
     per_state,
-    unknown,
+    real_array,
+    unknown_name_error,
 )
 from .._equations.building import Blueprint, from_equations
 from .._equations.typed import Typed
@@ -27,7 +27,7 @@ from .._terms.general import General
 from .._terms.kernels import Kernels
 from .._text import Summary
 from .._tracing.calling import Params, RateFunction, check_signature
-from .._tracing.rates import Rates, Source, entry_names
+from .._tracing.rates import Rates, RateSource, entry_names
 from . import display, rules
 from .options import configure, option_names, reconfigure
 from .structure import ModelStructure, parse_species
@@ -39,8 +39,8 @@ def _array(name: Any, value: Any, states: Sequence[str]) -> Any:
         raise ValueError(f"params has the name {name!r}; use letters, digits and _.")
     for axis in (0, 1):
         if not isinstance(value, Mapping) and set(labels_of(value, axis) or ()) & set(states):
-            value = in_order(name, value, states, axis)
-    return numeric(name, value)
+            value = in_state_order(name, value, states, axis)
+    return real_array(name, value)
 
 
 class Model(Summary, eqx.Module):
@@ -178,7 +178,7 @@ class Model(Summary, eqx.Module):
         arrays: Mapping[str, Any],
         options: Mapping[str, Any],
         functions: Mapping[str, Any],
-        trace: Callable[[Source], Rates],
+        trace: Callable[[RateSource], Rates],
         singles: Mapping[str, Any] | None = None,
     ) -> None:
         shapes = {name: x.shape for name, x in arrays.items() if x.shape}
@@ -187,13 +187,15 @@ class Model(Summary, eqx.Module):
         )
         for name in options:
             if name not in option_names():
-                raise unknown("argument", name, [*structure.user_parameters, *option_names()])
+                raise unknown_name_error(
+                    "argument", name, [*structure.user_parameters, *option_names()]
+                )
         values = {name: x for name, x in arrays.items() if name not in shapes}
         for name, shape in shapes.items():
             values |= zip(entry_names(name, shape), arrays[name].ravel(), strict=True)
         for name in delay_names(options.get("delays")):
             if name not in arrays or name in shapes:
-                raise unknown("parameter in delays", name, set(arrays) - set(shapes))
+                raise unknown_name_error("parameter in delays", name, set(arrays) - set(shapes))
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"gamma": None} if "sigma_sq" in given else {"gamma": None, "sigma": None}
         structure, values = configure(structure, values, defaults | given, singles or {})
@@ -206,14 +208,14 @@ class Model(Summary, eqx.Module):
         self,
         structure: ModelStructure,
         functions: Mapping[str, Any],
-        trace: Callable[[Source], Rates],
+        trace: Callable[[RateSource], Rates],
     ) -> ModelStructure:
         shapes = dict(structure.shapes) | dict.fromkeys(self._readable(structure), ())
         shapes |= {f"_{name}": () for name in structure.forcing(Typed).borrowed}
-        kernels = structure.forcing(Kernels).given
+        kernels = structure.forcing(Kernels).parameter_names
         delays = (*structure.forcing(Delays).names, *kernels)
         averaged = tuple((name, x.of) for name, x in kernels.items() if x.of)
-        source = Source(
+        source = RateSource(
             functions, structure.species, shapes, structure.nonnegative, delays, (), averaged
         )
         return dataclasses.replace(structure, traced=trace(source))
@@ -227,7 +229,7 @@ class Model(Summary, eqx.Module):
             raise AttributeError(name)
         parameters = self.parameters
         if name not in parameters:
-            raise AttributeError(str(unknown("parameter", name, parameters)))
+            raise AttributeError(str(unknown_name_error("parameter", name, parameters)))
         return parameters[name]
 
     @property

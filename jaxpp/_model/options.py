@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import labels_of, numeric, unknown
+from .._checks import labels_of, real_array, unknown_name_error
 from .._equations.typed import Typed
 from .._terms.brownian import standard_deviation
 from .._terms.forcing import FORCINGS, Draft
@@ -55,10 +55,10 @@ def _named(
     roots, found = {structure.table[name].variance: name for name in known}, {}
     for name, given in singles.items():
         if name not in known and name not in roots:
-            raise unknown(kind, name, known)
+            raise unknown_name_error(kind, name, known)
         if roots.get(name) in singles:
             raise ValueError(f"Both {roots[name]} and {name} were given. Keep one of them.")
-        value = numeric(name, given)
+        value = real_array(name, given)
         found[roots.get(name, name)] = standard_deviation(name, value) if name in roots else value
     return found
 
@@ -104,11 +104,13 @@ def reconfigure(
 ) -> tuple[ModelStructure, Values]:
     old, (structure, values) = values, configure(structure, values, *_sorted_out(structure, given))
     values |= structure.forcing(Typed).kept(old, values, given)
-    used = set[str]().union(*(x.used for x in structure.functions)) - set(
+    used = set[str]().union(*(x.used_parameters for x in structure.functions)) - set(
         structure.declared("varies")
     )
     for name in sorted(
-        x for x in used | structure.rates.used if x not in structure.table and x[0] != "_"
+        x
+        for x in used | structure.rates.used_parameters
+        if x not in structure.table and x[0] != "_"
     ):
         raise ValueError(f"The model's functions read p.{name}, which this change would remove.")
     return structure.bound(), values

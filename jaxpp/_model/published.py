@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import cache, singledispatch
 from typing import Any, ClassVar
 
-from .._checks import numeric
-from .._tracing.rates import Rates, Source
+from .._checks import real_array
+from .._tracing.rates import Rates, RateSource
 from .model import Model
 from .structure import ModelStructure
 
@@ -19,10 +19,10 @@ class NotCoveredError(ValueError):
 
 @cache
 def _traced_once(functions: Any, species: Any, shapes: Any) -> Rates:
-    return Rates(Source(dict(functions), species, dict(shapes), positive=True))
+    return Rates(RateSource(dict(functions), species, dict(shapes), positive=True))
 
 
-def trace_once(source: Source) -> Rates:
+def trace_once(source: RateSource) -> Rates:
     """A published model's functions read nothing that could change."""
     if source.delays:
         raise ValueError("delays need rates that read the past. Write the model as a jaxpp.Model.")
@@ -44,7 +44,7 @@ class Published(Model):
         structure = ModelStructure(self._stages, (), nonnegative=True)
         functions = {"noise": None, "derived": None, **functions}
         self._build(
-            structure, dict.fromkeys(params, numeric("", 0)), options, functions, trace_once
+            structure, dict.fromkeys(params, real_array("", 0)), options, functions, trace_once
         )
         self._values = self.replace(**params)._values
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._checks import is_traced
 from .._equations.names import key
 from .._equations.typed import Typed
-from .._parameters import ANY, NONNEGATIVE, Parameter, Slope
+from .._parameters import ANY, NONNEGATIVE, DerivativeKind, Parameter
 from .._terms import brownian
 from .._terms.barriers import Barrier
 from .._terms.forcing import FORCINGS, Forcing, Profile, Values, name_of
@@ -43,7 +43,7 @@ class ModelStructure:
         if able and self.forcing(Typed).text:
             return self.traced.stacked
         able &= set(self.traced.slots) <= set(dict(self.shapes))
-        return self.traced if able else self.traced.apart
+        return self.traced if able else self.traced.as_scalars
 
     @property
     def mean_rates(self) -> Rates:
@@ -66,9 +66,9 @@ class ModelStructure:
         read = set[int]()
         for rates in self.functions:
             read |= rates.function.reads() & set(range(count))
-        growth = self.rates.function.exact.jaxpr.outvars[:count]
+        growth = self.rates.function.float64_program.jaxpr.outvars[:count]
         alone = [places[0] for places in self.members.values() if len(places) == 1]
-        is_fed = [any(rates.fed[i] for rates in self.functions) for i in range(count)]
+        is_fed = [any(rates.has_inflow[i] for rates in self.functions) for i in range(count)]
         counters = [i for i in alone if is_fed[i] and i not in read and is_zero(growth[i])]
         return tuple(counters) if len(counters) < count else ()
 
@@ -77,12 +77,13 @@ class ModelStructure:
         return Columns(self.rates)
 
     @cached_property
-    def absorbed(self) -> list[bool]:
+    def noise_reaches_zero(self) -> list[bool]:
         """Whether noise may take each state to 0."""
         lists = [forcing.traits.absorbs for forcing in self.active]
         named = {state for x in lists for state in (self.states if x is True else x or ())}
         return [
-            x or state in named for state, x in zip(self.states, self.rates.absorbed, strict=True)
+            x or state in named
+            for state, x in zip(self.states, self.rates.noise_reaches_zero, strict=True)
         ]
 
     @cached_property
@@ -259,7 +260,11 @@ class ModelStructure:
 
     def fastest_event_rate(self, values: Values) -> float:
         """The rate, per unit of time, of the most frequent kind of event, random or fixed."""
-        rates = [name for name, x in self.table.items() if x.slope is Slope.RATE and not x.copy_of]
+        rates = [
+            name
+            for name, x in self.table.items()
+            if x.slope is DerivativeKind.RATE and not x.copy_of
+        ]
         found = [0.0]
         for p in self.variants(values):
             found += [np.max(p[name]) for name in rates if name in p]

@@ -10,7 +10,7 @@ from .._model.model import Model
 from .._model.published import Published
 from .._studies.solution import Solution
 from .._studies.verdict import verdict
-from .._text import Summary, plus_minus, show
+from .._text import Summary, format_values, plus_minus
 
 Row = tuple[str, str, str, str]
 """Of `jaxpp analyze`: the kind, the quantity, its value and a remark."""
@@ -52,7 +52,7 @@ def printed_number(what: str, printed: str, computed: Any) -> Claim:
     return Claim(
         what,
         printed,
-        show(computed),
+        format_values(computed),
         "yes" if np.all(gaps <= units) else "nearly" if close else "no",
     )
 
@@ -80,7 +80,12 @@ def fates(
 
 
 def condition(quantity: str, value: Any, holds: Any, claim: str) -> Row:
-    return "condition", quantity, show(value), f"holds: {claim}" if holds else "does not hold"
+    return (
+        "condition",
+        quantity,
+        format_values(value),
+        f"holds: {claim}" if holds else "does not hold",
+    )
 
 
 @dataclass(frozen=True)

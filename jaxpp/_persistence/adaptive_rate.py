@@ -255,7 +255,8 @@ class RateEstimator:
             # The invader's rate per head has no limit at 0, so only its direction can be told.
             structure = self.goal.run.structure
             can_reach_zero = np.any(
-                case.is_invader & np.logical_or(structure.rates.drained, structure.absorbed)
+                case.is_invader
+                & np.logical_or(structure.rates.losses_reach_zero, structure.noise_reaches_zero)
             )
             falls = np.mean((seen.rate < 0) | (np.isnan(seen.rate) & can_reach_zero)) > 0.5
             return blank._replace(value=-math.inf if falls else math.inf, errors=_EXACT)

@@ -138,7 +138,7 @@ class Assembly:
     def unfed_additive(self) -> Community:
         """The species with such noise and with no inflow, of which "persists" cannot be said."""
         groups = self.goal.groups
-        is_fed = groups.any(np.array(self.run.structure.rates.fed))
+        is_fed = groups.any(np.array(self.run.structure.rates.has_inflow))
         return members_of(groups.any(self._additive) & ~is_fed)
 
     @cached_property
@@ -210,7 +210,9 @@ class Assembly:
     def emptied(self, scope: Community) -> Community:
         """The species that reach 0 in a finite time once they are rare among all of the scope."""
         groups = self.goal.groups
-        drained = members_of(groups.any(np.array(self.run.structure.rates.drained))) & scope
+        drained = (
+            members_of(groups.any(np.array(self.run.structure.rates.losses_reach_zero))) & scope
+        )
         logs = self.hypotheses.typical(scope)
         return frozenset(i for i in drained if self.hypotheses.is_emptied(logs, i))
 

@@ -57,7 +57,7 @@ class Hypotheses:
 
     def drift(self, logs: np.ndarray) -> np.ndarray:
         """du/dt without noise, (regimes, rows, states), at log densities (rows, states)."""
-        phases = _PHASES if self.run.structure.mean_rates.seasonal else 1
+        phases = _PHASES if self.run.structure.mean_rates.reads_time else 1
         u = np.repeat(np.exp(np.asarray(logs, float)), phases, axis=0).T
         times = np.tile((np.arange(phases) + 0.5) / phases * self.period, len(logs))
         growth, inflow, _ = rates_at(self.run, u, times).swapaxes(0, 1)

@@ -18,7 +18,7 @@ from .._terms.forcing import Values
 from .._terms.general import General
 from .._terms.jumps import Jumps
 from .._terms.term import Substep
-from .._tracing import rate_checks
+from .._tracing import host_rates
 from .._tracing.rates import Rates
 from .hypotheses import Hypotheses
 
@@ -45,15 +45,15 @@ class Reach(enum.Enum):
 def _column_entries(column: Rates, u: np.ndarray, values: Values) -> np.ndarray:
     """What a general noise or jump adds to each state, (states, rungs)."""
     lines = np.ones((len(column.states) - len(u), u.shape[1]))
-    derived = rate_checks.derived_values(column, values)
-    return rate_checks.plain_rates(column, np.vstack([u, lines]), 0.0, values, derived)[1, : len(u)]
+    derived = host_rates.derived_values(column, values)
+    return host_rates.plain_rates(column, np.vstack([u, lines]), 0.0, values, derived)[1, : len(u)]
 
 
 def _noise_strength(run: Run, values: Values, u: np.ndarray, state: int) -> np.ndarray:
     """The standard deviation that Brownian terms give ln u in unit time, at each column of u."""
     structure = run.structure
-    derived = rate_checks.derived_values(structure.rates, values)
-    factors = rate_checks.plain_rates(structure.rates, u, 0.0, values, derived)[2]
+    derived = host_rates.derived_values(structure.rates, values)
+    factors = host_rates.plain_rates(structure.rates, u, 0.0, values, derived)[2]
     step = Substep(run.time_grid.h, values, "", structure.rates, lambda i: (factors[i], 0), u=u)  # type: ignore[arg-type,return-value]
     variance = np.zeros(u.shape[1]) + sum(
         term.variance(step, {state: 1}) for term in structure.terms
@@ -90,7 +90,7 @@ def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
     marks = {mark.name for mark in general.marks}
     for clock, size in zip(general.clocks, general.sizes, strict=True):
         # The sign of a jump with a random mark is not known from the one mark that the host has.
-        has_fixed_size = not marks & size.rates.used
+        has_fixed_size = not marks & size.rates.used_parameters
         # A clock whose rate is a function has no parameter, and the size 0 where that rate is 0.
         ticks = not clock.rate or values[clock.rate] > 0
         if ticks and has_fixed_size and np.all(_column_entries(size.rates, u, values)[state] < 0):
@@ -117,15 +117,15 @@ def _bad_spell_takes_it_down(run: Run, u: np.ndarray, members: np.ndarray) -> bo
     structure = run.structure
     environments = _environments(run)
     # Seasons and impulses go on in any environment, and may undo what its rates do.
-    if len(environments) == 1 or structure.rates.seasonal or structure.declared("events"):
+    if len(environments) == 1 or structure.rates.reads_time or structure.declared("events"):
         return False
 
     # Other species may fall with it, and stop harming it, so it has to decline without them too.
     u = np.hstack([u, u * members[:, None]])
     declines = np.zeros(u.shape[1], bool)
     for values in environments:
-        derived = rate_checks.derived_values(structure.rates, values)
-        growth, inflow, _ = rate_checks.plain_rates(structure.rates, u, 0.0, values, derived)
+        derived = host_rates.derived_values(structure.rates, values)
+        growth, inflow, _ = host_rates.plain_rates(structure.rates, u, 0.0, values, derived)
         declines |= (u * growth + inflow)[members].sum(axis=0) < 0
     return bool(declines.all())
 
@@ -162,7 +162,7 @@ def _has_indirect_noise(run: Run, members: np.ndarray) -> bool:
             return True
         # Regimes have been tried one by one, which settles it for a species that is on its own.
         is_alone = (
-            not (structure.rates.seasonal or structure.declared("events")) and sources.sum() == 1
+            not (structure.rates.reads_time or structure.declared("events")) and sources.sum() == 1
         )
         if traits.switches and not is_alone:
             return True

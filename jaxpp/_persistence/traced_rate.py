@@ -57,7 +57,7 @@ class _Search(NamedTuple):
 
 def _known_timescales(run: Run) -> Timescales:
     """The timescales that depend on no traced number. The others are taken for 0."""
-    if not run.structure.rates.is_closed:
+    if not run.structure.rates.is_concrete:
         return Timescales(0.0, 0.0, 0.0, np.inf)
     u, unit = np.ones(len(run.structure.states)), float(run.time_grid.h)
     with jax.ensure_compile_time_eval():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import choice, number, whole
+from .._checks import choice, positive_number, whole_number
 from .._model.model import Model
 from .._studies.simulate import simulate
 from .style import axes, colour, legend, line, literal, pick, shade, symbol
@@ -50,7 +50,7 @@ def _without_noise(model: Model, solution: "Solution | Dataset", log: bool = Fal
 
 
 def _bands(ax: "Axes", ts: np.ndarray, us: np.ndarray, name: str, index: int, band: float) -> None:
-    if number("band", band) > 1:
+    if positive_number("band", band) > 1:
         raise ValueError(f"band is the share of paths in the band, at most 1, but got {band}.")
     levels = [(1 - band) / 2, 0.5, (1 + band) / 2]
     low, middle, high = np.quantile(us, levels, axis=0, method="nearest")
@@ -94,7 +94,11 @@ def paths(
     >>> ax = pp.plot.paths(solution, "x")
     """
     ts, us, names = _saved(solution, log)
-    chosen, samples, ax = pick("state", states, names), whole("samples", samples, 0), axes(ax)
+    chosen, samples, ax = (
+        pick("state", states, names),
+        whole_number("samples", samples, 0),
+        axes(ax),
+    )
     for i in chosen:
         _bands(ax, ts, us[..., i], names[i], i, band)
         for path in us[:samples] if len(us) > 1 else ():
@@ -136,7 +140,7 @@ def fluctuations(
     name = names[0] if parameter is None else choice("parameter", parameter, names)
     ts, values = data["time"].values, data["fluctuations"].sel(parameter=name).values
     _bands(ax := axes(ax), ts, values, name, 0, band)
-    for path in values[: whole("samples", samples, 0)] if len(values) > 1 else ():
+    for path in values[: whole_number("samples", samples, 0)] if len(values) > 1 else ():
         ax.plot(ts, path, color=colour(0), lw=0.5, alpha=0.6)
     return _finish(ax, symbol(name), len(values), band)
 
@@ -208,7 +212,7 @@ def phase_portrait(
     ax = axes(ax, projection="3d" if len(chosen) == 3 else None)
     if (ax.name == "3d") != (len(chosen) == 3):
         raise ValueError("ax must have projection='3d' for three states, and not for two.")
-    for k, path in enumerate(us[: whole("samples", samples)]):
+    for k, path in enumerate(us[: whole_number("samples", samples)]):
         ax.plot(*path[:, chosen].T, **line(k), lw=0.7, alpha=0.8)
     if deterministic is not None:
         ax.plot(

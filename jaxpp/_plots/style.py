@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._checks import choice
-from .._spelling import printed
+from .._spelling import printed_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ def literal(text: object) -> str:
 
 def symbol(name: object) -> str:
     """The label of a parameter, such as σ₁ for sigma1."""
-    return "jump rate λ" if name == "jump_rate" else literal(printed(str(name)))
+    return "jump rate λ" if name == "jump_rate" else literal(printed_name(str(name)))
 
 
 def words(variable: str) -> str:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import unknown
+from .._checks import unknown_name_error
 from .._execution.run import Run
 from .._model.model import Model, structure_of, values_of
 from .._solver.derivatives import moves_steps
@@ -34,7 +34,7 @@ def expand_names(model: Model, wrt: Any, variance: bool) -> list[str]:
     names: list[str] = []
     for entry in map(structure_of(model).canonical_name, wrt):
         if entry not in known and entry not in groups:
-            raise unknown("parameter in wrt", entry, [*known, *groups])
+            raise unknown_name_error("parameter in wrt", entry, [*known, *groups])
         names += [entry] if entry in known else groups[entry]
     if variance:
         if not any(known[name].variance for name in names):
@@ -112,7 +112,7 @@ class DerivativeJob:
             offsets = jnp.zeros(1 + 4 * len(names)).at[1 + 4 * k : 5 + 4 * k].set(stencils[k][0])
             rows[name] = run.value(name) + offsets * steps[k]
         # A step in time that moves within one step of the grid would change nothing.
-        timed = run.structure.rates.steps_in_time or set()
+        timed = run.structure.rates.time_switch_parameters or set()
         random_time_offsets = any(
             (run.structure.variables[name].copy_of or name) in timed for name in names
         )

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import number
+from .._checks import positive_number
 from .._execution.grid import Grid
 from .._execution.run import Numbers, Run
 from .._io.checkpoints import stored_settings
 from .._model import rules
-from .._parameters import Slope
+from .._parameters import DerivativeKind
 from .parameter_scales import parameter_scales
 
 # The usual steps, relative to the size. Only the paths that gain or lose an event add to the
@@ -63,25 +63,25 @@ class StepRule(NamedTuple):
         given = step if from_model else step.step
         if from_model and (stored := stored_settings(out)):
             from_model = "step_sizes" in stored.get("options", {})
-        return StepRule(None if given is None else number("step", given), from_model)
+        return StepRule(None if given is None else positive_number("step", given), from_model)
 
     def record(self) -> dict[str, Any]:
         """Return its entries in a result's options."""
         return {"step": self.given} | ({"step_sizes": "model"} if self.from_model else {})
 
 
-def _is_wide(slope: Slope, smooth: bool) -> bool:
-    return not smooth or slope is Slope.WEIGHT
+def _is_wide(slope: DerivativeKind, smooth: bool) -> bool:
+    return not smooth or slope is DerivativeKind.WEIGHT
 
 
 def size_at_unit_scale(run: Run, name: str, smooth: bool = True, xp: ModuleType = jnp) -> Numbers:
     """Return a parameter's size with the floors of a model whose scales are all about 1."""
     value = abs(xp.asarray(run.value(name), float))
     slope = run.structure.variables[name].slope
-    if slope in (Slope.NOISE, Slope.WEIGHT):
+    if slope in (DerivativeKind.NOISE, DerivativeKind.WEIGHT):
         floor = _WIDE_NOISE_FLOOR if _is_wide(slope, smooth) else _NOISE_FLOOR
         return xp.maximum(value, floor * _PURE_SCALE)
-    return value if slope is Slope.RATE else xp.where(value > 0, value, _PURE_SCALE)
+    return value if slope is DerivativeKind.RATE else xp.where(value > 0, value, _PURE_SCALE)
 
 
 def parameter_sizes(run: Run, grid: Grid, names: Sequence[str], smooth: bool = True) -> np.ndarray:
@@ -94,9 +94,9 @@ def parameter_sizes(run: Run, grid: Grid, names: Sequence[str], smooth: bool = T
     for name, scale in zip(names, parameter_scales(run, grid, names).T, strict=True):
         value = np.broadcast_to(abs(np.asarray(at_points.value(name), float)), scale.shape)
         slope = run.structure.variables[name].slope
-        if slope is Slope.NOISE:
+        if slope is DerivativeKind.NOISE:
             floor = scale * (_NOISE_FLOOR if smooth else _WIDE_NOISE_FLOOR)
-        elif slope is Slope.WEIGHT:
+        elif slope is DerivativeKind.WEIGHT:
             floor = np.full_like(scale, _WIDE_NOISE_FLOOR * _PURE_SCALE)
         else:
             floor = scale * np.where(value > 0, _ROUNDING_FLOOR, _SIZE_OF_ZERO)
@@ -116,7 +116,7 @@ def difference_step(
 ) -> Numbers:
     """Return the step in a parameter of this size, from the relative one that may be `given`."""
     slope = run.structure.variables[name].slope
-    if slope is Slope.RATE:
+    if slope is DerivativeKind.RATE:
         horizon = run.time_grid.h * run.time_grid.steps
         rate = xp.asarray(run.value(name), float)
         return xp.maximum((given or _EVENT_RATE_STEP) * rate, _LEAST_EXTRA_EVENTS / horizon)
@@ -141,7 +141,7 @@ def choose_stencil(
         allowed = rules.all_hold(
             rules.parameter_rules(run.structure, run.with_changes({name: value}).values)
         )
-        if keeps_sign and variable.slope is Slope.PATHWISE:
+        if keeps_sign and variable.slope is DerivativeKind.PATHWISE:
             allowed = allowed & ((value < 0) == (centre < 0))
         return allowed & variable.range.holds(value)
 

@@ -14,8 +14,8 @@ from .._model.model import Model
 from .._model.published import bounds_of
 from .._persistence.invasion import Invasion
 from .._persistence.rate_jobs import controlled_invasion_rates, map_invasions, nan_if_failed
-from .._tracing.function import Function
-from .._tracing.signature import Signature
+from .._tracing.fingerprint import Fingerprint
+from .._tracing.function import TracedFunction
 
 _BY_STATE = ("time_average", "second_moment", "final", "log_final", "lower_margin", "upper_margin")
 NAMES = (*_BY_STATE, "invasion_rate", "extinction_probability")
@@ -44,7 +44,7 @@ def _entries(result: Any) -> list[Any]:
 class Observable:
     """A job with outputs of shape (paths, labels), NaN on failed paths."""
 
-    of: str | Function
+    of: str | TracedFunction
     dim: str
     labels: tuple[str, ...]
     smooth: bool = True  # a path's value has no steps, so that its tangent is unbiased
@@ -52,16 +52,16 @@ class Observable:
     kappa: float | None = None
 
     def _own(self, statistics: PathStatistics) -> Array:
-        assert isinstance(self.of, Function)
+        assert isinstance(self.of, TracedFunction)
         return jnp.array(self.of(*(x for field in statistics for x in field)), float)
 
     def record(self, model: Model) -> Any:
-        if not isinstance(self.of, Function):
+        if not isinstance(self.of, TracedFunction):
             return self.of
         u, times = 0.3 + 0.7 * jnp.arange(len(model.states)), 5.0 + jnp.arange(len(model.species))
         example = PathStatistics(u, 1.5 * u**2, 1.1 * u, jnp.log(1.1 * u), times, times > 5)
         names = [str(i) for i in range(sum(map(len, example)))]
-        return {"fingerprint": Signature([(self.of, names)], lambda: self._own(example))}
+        return {"fingerprint": Fingerprint([(self.of, names)], lambda: self._own(example))}
 
     def __call__(self, run: Run, indices: Array) -> Array:
         if self.invasions:
@@ -75,7 +75,7 @@ class Observable:
         fields = (getattr(outcome, name) for name in PathStatistics._fields[:-1])
         times = outcome.extinction_time
         statistics = PathStatistics(*fields, None if times is None else jnp.isfinite(times))  # type: ignore[call-arg]
-        if isinstance(self.of, Function):
+        if isinstance(self.of, TracedFunction):
             values = jax.vmap(self._own)(statistics)
         elif self.of == "extinction_probability":
             # A path that has crossed counts as crossed, even if it fails later.
@@ -108,7 +108,7 @@ def _users_own(model: Model, function: Callable[[PathStatistics], Any]) -> Obser
         return entries
 
     shapes = [(n,)] * 4 + [(len(model.species),)] * 2
-    traced = Function(build, shapes, [True] * 6, [function], "of")
+    traced = TracedFunction(build, shapes, [True] * 6, [function], "of")
     smooth = not traced.steps() and max(traced.reads(), default=0) < 4 * n
     return Observable(traced, "output", tuple(labels), smooth=smooth)
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from .._execution.grid import Grid
 from .._execution.run import Run
-from .._parameters import Slope
+from .._parameters import DerivativeKind
 from .._terms.brownian import Brownian
 from .._terms.forcing import name_of
 from .._terms.general import General
 from .._terms.jumps import Jumps
 from .._terms.term import Substep
-from .._tracing import rate_checks
+from .._tracing import host_rates
 from .._tracing.scales import natural_scales
 
 # A change matters once it moves a rate per head by this part of that state's fastest one. For
@@ -46,11 +46,11 @@ class _Readings(NamedTuple):
 def _read(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
     """Evaluate the model in each of its regimes, at the densities u, (states, rows)."""
     structure = run.structure
-    event_names = [name for name, x in structure.table.items() if x.slope is Slope.RATE]
+    event_names = [name for name, x in structure.table.items() if x.slope is DerivativeKind.RATE]
     pure_names = [
         name
         for name, x in structure.table.items()
-        if x.slope is Slope.NOISE
+        if x.slope is DerivativeKind.NOISE
         and x.group != "sigma"
         and x.owner in (name_of(Jumps()), name_of(Brownian()))
     ]
@@ -59,8 +59,8 @@ def _read(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
         values = {
             name: np.broadcast_to(np.asarray(x, float), t.shape) for name, x in variant.items()
         }
-        derived = rate_checks.derived_values(structure.rates, values)
-        growth, inflow, noise = rate_checks.plain_rates(structure.mean_rates, u, t, values, derived)
+        derived = host_rates.derived_values(structure.rates, values)
+        growth, inflow, noise = host_rates.plain_rates(structure.mean_rates, u, t, values, derived)
         h = run.time_grid.h
         step = Substep(h, values, "", structure.rates, lambda i, g=noise: (g[i], 0), u=u)  # type: ignore[arg-type,misc,return-value]
         variance = [
@@ -84,7 +84,7 @@ class _Probe:
     def __init__(self, run: Run, points: Mapping[str, np.ndarray], names: Sequence[str]) -> None:
         self.names = names
         count = len(next(iter(points.values()), [0]))
-        is_seasonal = any(function.seasonal for function in run.structure.functions)
+        is_seasonal = any(function.reads_time for function in run.structure.functions)
         multiples = np.tile(_MULTIPLES, _SEASONAL_REPEATS if is_seasonal else 1)
         self.shape = (count, len(names), 2, len(multiples))
         self.run = run.with_changes({name: self._rows(x[:, None]) for name, x in points.items()})
@@ -164,11 +164,11 @@ class _Probe:
             return _RATE_RESPONSE * balance[int(name.rpartition("_stock")[2]) - 1]
         if variable.group == "demographic":  # over the density, it is a variance per unit of time
             return _RATE_RESPONSE * fastest * balance[int(name.removeprefix("demographic")) - 1]
-        if variable.slope is Slope.NOISE and variable.owner == name_of(General()):
+        if variable.slope is DerivativeKind.NOISE and variable.owner == name_of(General()):
             # A random mark may have any units, which the other parameters of its law share.
             mark = name.rpartition("_")[0]
             law = [x for x in structure.table.values() if x.name.rpartition("_")[0] == mark]
-            values = [abs(self.run.value(x.name)) for x in law if x.slope is Slope.NOISE]
+            values = [abs(self.run.value(x.name)) for x in law if x.slope is DerivativeKind.NOISE]
             largest = np.broadcast_to(reduce(np.maximum, values), self.t.shape)
             return _PURE_RESPONSE * largest.reshape(self.shape)[:, 0, 0, 0]
         return np.full(self.shape[0], np.nan)

@@ -20,9 +20,15 @@ from jax.typing import ArrayLike
 from .._terms.forcing import Values
 from .._terms.term import Density
 from .._tracing import wide
-from .._tracing.interpreter import evaluate, pruned, sources, staged, variables
+from .._tracing.interpreter import (
+    evaluate,
+    input_dependencies,
+    precomputing_rule,
+    variables,
+    without_dead_code,
+)
 from .._tracing.rates import Rates
-from .._tracing.wide import REACH, Wide
+from .._tracing.wide import MAX_EXPONENT, Wide
 
 State = Sequence[Wide]
 VANISHING = -(2**24)  # the exponent at which a rate is taken to its limit at 0
@@ -46,7 +52,7 @@ def _vanishing(x: Wide) -> Wide:
 
 @lru_cache(1024)
 def _part(program: ClosedJaxpr, first: int, stop: int) -> ClosedJaxpr:
-    return pruned(program, slice(first, stop), effects=first == 0)
+    return without_dead_code(program, slice(first, stop), effects=first == 0)
 
 
 def _moving_inputs(rates: Rates, varying: frozenset[str]) -> frozenset[int]:
@@ -72,9 +78,12 @@ def _in_own_units(program: ClosedJaxpr, n: int) -> ClosedJaxpr:
 def can_fix_exponents(rates: Rates, varying: frozenset[str]) -> bool:
     """Whether the inflows' exponents follow from the states', and no state can reach 0."""
     program, n, moving = rates.program(varying), rates.columns, _moving_inputs(rates, varying)
-    found, exponents = sources(program), variables(program.jaxpr.outvars[n + 1 : 4 * n : 3])
+    found, exponents = (
+        input_dependencies(program),
+        variables(program.jaxpr.outvars[n + 1 : 4 * n : 3]),
+    )
     moves = any(found[atom] & moving for atom in exponents)
-    return not (moves or any(rates.drained) or any(rates.absorbed))
+    return not (moves or any(rates.losses_reach_zero) or any(rates.noise_reaches_zero))
 
 
 class FreeExponents:
@@ -93,7 +102,7 @@ class FreeExponents:
             Rates, FreeExponents
         ] = {}  # the same arithmetic for each further function
         self.units: list[Any] = [np.int32(0)] * len(state)
-        self.rule = staged(self.program, _inputs(rates, self._known(), None, p, varying))
+        self.rule = precomputing_rule(self.program, _inputs(rates, self._known(), None, p, varying))
 
     def _program(self, rates: Rates, varying: frozenset[str]) -> ClosedJaxpr:
         return rates.program(varying)
@@ -123,7 +132,7 @@ class FreeExponents:
 
     def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
         """x · exp(log); NaN unless `usable`."""
-        result = wide.times(x, wide.exp(jnp.asarray(log)))
+        result = wide.multiply(x, wide.exp(jnp.asarray(log)))
         return result._replace(mantissa=jnp.where(usable, result.mantissa, jnp.nan))
 
     def ratio(self, x: Density, y: Density) -> Array:
@@ -133,7 +142,7 @@ class FreeExponents:
     def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
         """Normalise x, so that it can be a state. With `floor`, a negative value becomes 0."""
         mantissa, exponent = self.once(x[:2])
-        gone = ((exponent < -REACH) & jnp.isfinite(mantissa)) | (floor & (mantissa < 0))
+        gone = ((exponent < -MAX_EXPONENT) & jnp.isfinite(mantissa)) | (floor & (mantissa < 0))
         found = Wide.of(jnp.where(gone, 0, mantissa), jnp.where(gone, 0, exponent))
         mantissa, exponent = self.once(found[:2])
         return Wide(mantissa, exponent, mantissa == 0)
@@ -175,7 +184,7 @@ class FreeExponents:
     ) -> tuple[list[Array], list[Density]]:
         """Return the growth rates, and the inflows in its numbers (None where there is none)."""
         growth, inflow = self.wide_drift(self.wide(u), t, p)
-        pairs = zip(inflow, self.rates.fed, strict=False)
+        pairs = zip(inflow, self.rates.has_inflow, strict=False)
         return growth, [self._own(f) if fed else None for f, fed in pairs]
 
     def _own(self, x: Wide) -> Density:
@@ -287,11 +296,11 @@ def seeded(numbers: FreeExponents, p: Values, h: Array) -> list[Wide]:
 
     def once(state: list[Wide], _: None) -> tuple[list[Wide], None]:
         inflows, new = numbers.wide_drift(state, jnp.zeros(()), p)[1], []
-        for x, f, fed in zip(state, inflows, numbers.rates.fed, strict=False):
+        for x, f, fed in zip(state, inflows, numbers.rates.has_inflow, strict=False):
             unit = f.exponent + wide.exponent_of(h)
             swamped = ~f.zero & (x.zero | (x.exponent < unit - 30))
             new.append(wide.where(swamped, Wide(x.at(unit) + seed, unit, False), x) if fed else x)
         return new, None
 
-    stages = sum(numbers.rates.fed)
+    stages = sum(numbers.rates.has_inflow)
     return lax.scan(once, numbers.first, length=stages)[0] if stages else numbers.first

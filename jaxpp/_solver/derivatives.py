@@ -36,15 +36,18 @@ def _root(structure: ModelStructure, name: str) -> str:
 def moves_steps(structure: ModelStructure, name: str) -> bool:
     """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
     root = _root(structure, name)
-    steps = (x.steps_in_state or root in (x.steps_in_time or ()) for x in structure.functions)
-    return any(steps) or any(structure.absorbed) or structure.has_barriers
+    steps = (
+        x.switches_with_state or root in (x.time_switch_parameters or ())
+        for x in structure.functions
+    )
+    return any(steps) or any(structure.noise_reaches_zero) or structure.has_barriers
 
 
 def is_refused(structure: ModelStructure, name: str) -> bool:
     """Whether a parameter acts by moving events, or the time or level at which a rate jumps."""
     if name not in structure.table:  # It is a start, or the square of a parameter.
         return name in structure.variables and structure.variables[name].moves_events
-    sets_a_jump = any(_root(structure, name) in x.levels for x in structure.functions)
+    sets_a_jump = any(_root(structure, name) in x.switch_parameters for x in structure.functions)
     return structure.table[name].moves_events or sets_a_jump
 
 

@@ -89,8 +89,8 @@ class Passages(Recorder):
         stepper, columns = self.stepper, self.stepper.columns
         h = self.time_grid.h / (1 + sum(map(len, span.first.cuts)))
         shares = self._stage_shares(span.state)
-        noise_reads_states = stepper.moves or not stepper.rates.proportional
-        reaches_zero = bool(stepper.crossings) or any(stepper.structure.absorbed)
+        noise_reads_states = stepper.moves or not stepper.rates.has_proportional_noise
+        reaches_zero = bool(stepper.crossings) or any(stepper.structure.noise_reaches_zero)
         shifted = []
         for group, limit in zip(columns.groups, stepper.limits, strict=True):
             u: Densities = span.numbers.first

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._terms.forcing import Values
 from .._tracing import wide
-from .._tracing.wide import REACH, Wide
+from .._tracing.wide import MAX_EXPONENT, Wide
 from .arithmetic import FreeExponents, State
 
 RARE = -400
@@ -21,7 +21,7 @@ ABSENT = -1e8
 """Stands for the logarithm of 0."""
 # Binary digits that growth cannot gain in one sound step, while an inflow gains more.
 _LIFT = 240
-_NOTHING = -3 * REACH
+_NOTHING = -3 * MAX_EXPONENT
 
 
 def _entries(held: Sequence[Array]) -> tuple[int, ...]:

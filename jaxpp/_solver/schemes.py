@@ -57,7 +57,7 @@ def drift_step(
         usable: Any = True
         if numbers.guarded:  # a growth rate that is not finite leaves an absent state absent
             ordinary, absent = z < _STEEPEST, numbers.is_zero(i, u[i])
-            if numbers.rates.drained[i]:
+            if numbers.rates.losses_reach_zero[i]:
                 ordinary &= ~absent | (z > -_STEEPEST)
             z, usable = jnp.where(ordinary, z, 0), ordinary | absent
         if first is None:
@@ -76,7 +76,7 @@ def drift_step(
         return (v, (g, f)), (v, end)
 
     if looped or numbers.operations > _LONG_PROGRAM:
-        inflows = [x if fed else None for x, fed in zip(u, numbers.rates.fed, strict=False)]
+        inflows = [x if fed else None for x, fed in zip(u, numbers.rates.has_inflow, strict=False)]
         first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
         (last, (g, f)), (states, rates) = lax.scan(stage, first, np.array([False, True]))
         guess = jax.tree.map(lambda x: x[0], states)
@@ -133,7 +133,7 @@ def _explicit_step(
         gain = numbers.times(x, change)
         gain = gain if f[i] is None else numbers.plus(gain, numbers.times(f[i], h))
         new = _multiplied(numbers, i, numbers.plus(x, gain), kick.log, kick.factor)
-        floor = numbers.rates.drained[i] or (kick.absorbs is not None and kick.absorbs)
+        floor = numbers.rates.losses_reach_zero[i] or (kick.absorbs is not None and kick.absorbs)
         result.append(numbers.tidy(new, floor))
     return result
 
@@ -161,6 +161,10 @@ def weak_order(structure: ModelStructure, scheme: str) -> float:
     the safe side.
     """
     rates = structure.rates
-    if rates.steps_in_state or any(rates.drained) or not rates.proportional:
+    if (
+        rates.switches_with_state
+        or any(rates.losses_reach_zero)
+        or not rates.has_proportional_noise
+    ):
         return 1.0
     return min(SCHEMES[scheme].weak_order, *(forcing.traits.order for forcing in structure.active))

@@ -20,7 +20,7 @@ from .._terms.totals import with_totals_of
 from .._tracing import wide
 from .._tracing.conservation import structural_totals
 from .._tracing.interpreter import evaluate
-from .._tracing.rates import STACK, Rates
+from .._tracing.rates import STACKED_PARAMETERS, Rates
 from .._tracing.wide import Wide
 from . import rare_invader
 from .arithmetic import FixedExponents, FreeExponents, State, can_fix_exponents, padded, seeded
@@ -73,7 +73,7 @@ class Setup:
         self.can_be_rare: Array | bool = True
         if self.is_invader:
             first = self.numbers(self.start, self.p, moving=True)
-            has_poles = any(structure.absorbed) or self.functions
+            has_poles = any(structure.noise_reaches_zero) or self.functions
             variances = partial(self._variances, first) if has_poles else None
             self.can_be_rare = rare_invader.has_limit(first, self.p, self.is_invader, variances)
 
@@ -97,7 +97,7 @@ class Setup:
 
         first, within = self.p, set(structure.declared("varies"))
         self.switched = [x for x in first if any(p[x] is not first[x] for p in self.variants)]
-        self.renews = bool(within & rates.behind_derived)
+        self.renews = bool(within & rates.derivation_inputs)
         self.varying = frozenset(
             [*self.switched, *within, *rates.past, *rates.derived * self.renews]
         )
@@ -114,7 +114,7 @@ class Setup:
         rates = self.rates
         if not rates.derived:
             return dict(p)
-        given = [p.get(name, jnp.zeros(())) for name in rates.given]
+        given = [p.get(name, jnp.zeros(())) for name in rates.parameter_names]
         parts = list(map(jnp.asarray, evaluate(rates.derivation_program(), given)))
         return {
             **p,
@@ -129,7 +129,9 @@ class Setup:
         p, states = self._derived(self.structure.packed(values)), self.structure.states
         p |= {name: jnp.asarray(x, float) for name, x in p.items() if isinstance(x, np.generic)}
         if self.rates.stack:
-            p[STACK] = jnp.array([p.get(x, 0.0) for x in self.rates.entries(STACK)], float)
+            p[STACKED_PARAMETERS] = jnp.array(
+                [p.get(x, 0.0) for x in self.rates.entries(STACKED_PARAMETERS)], float
+            )
         if self.columns.in_arrays:
             kinds = defaultdict(list)
             for x in self.structure.per_state_parameters:

@@ -58,5 +58,5 @@ def own_start(setup: Setup, key: Array, index: Array) -> State:
     moved = map(wide.exp, setup.columns.of(list(offsets[index % len(offsets)])))
     # As a plain factor of its own the nudge is drawn once. XLA would else draw it for each reader.
     factors = setup.columns.of(list(jnp.exp(nudge * setup.origin.stationary)))
-    state = map(Wide.scaled, map(wide.times, setup.start, moved), factors)
+    state = map(Wide.scaled, map(wide.multiply, setup.start, moved), factors)
     return with_totals(setup, [x.normalised() for x in state], 64)

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._terms.forcing import Values
 from .._terms.term import Kick, Memory, Moment, Substep
-from .._tracing.wide import REACH
+from .._tracing.wide import MAX_EXPONENT
 from . import rare_invader
 from .arithmetic import FreeExponents, State
 from .compensation import compensated, drift_changes, kick_changes
@@ -197,7 +197,10 @@ class Stepper(Setup):
         if not self.moving:  # in the fixed arithmetic no term has an event
             return path
         end, status = path.u, path.status
-        if not any(self.rates.drained + self.structure.absorbed) and not self.functions:
+        if (
+            not any(self.rates.losses_reach_zero + self.structure.noise_reaches_zero)
+            and not self.functions
+        ):
             # No density can reach 0, so one that falls out of sight in a step has underflowed.
             fell = [
                 ~x.zero & (x.exponent > -1000) & (y.zero | (y.exponent < x.exponent - 126))
@@ -233,9 +236,11 @@ class Stepper(Setup):
             )
             code = Status.INVALID if is_sure else Status.NUMERICAL
             status = flagged(status, [rare_invader.was_lifted(end, self.is_invader)], code)
-        broken = [~jnp.isfinite(x.mantissa) | (x.exponent > REACH) for x in end]
+        broken = [~jnp.isfinite(x.mantissa) | (x.exponent > MAX_EXPONENT) for x in end]
         if not self.moving:
-            for old, new, absorbed in zip(span.state, end, self.structure.absorbed, strict=False):
+            for old, new, absorbed in zip(
+                span.state, end, self.structure.noise_reaches_zero, strict=False
+            ):
                 # A mantissa that has reached 0 has underflowed, unless noise can take it there.
                 broken += [new.zero & ~old.zero] * (not absorbed)
                 # One that has left 0, as by a jump, had no exponent to suit it.

@@ -82,12 +82,12 @@ class StepErrors(Recorder):
         errors = []
         for i, (first, last) in enumerate(zip(drift.growth, drift.growth_end, strict=True)):
             error = abs(last - first) * (drift.h / 2)
-            if rates.fed[i]:
+            if rates.has_inflow[i]:
                 # Inflow and losses balance rightly only while the loss in a step is under about 1.
                 error += (_ORDINARY_ERROR * drift.h**2) * jnp.minimum(last, 0) ** 2
                 if _feeds_itself(rates, i):
                     error += _feedback_error(numbers, drift, i)
-            if rates.drained[i]:
+            if rates.losses_reach_zero[i]:
                 # Its loss per head has a pole at 0, which no step resolves, and none has to. So
                 # the error is taken relative to the start, once the state is under that.
                 start = self.stepper.start[i]

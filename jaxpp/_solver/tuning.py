@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._parameters import Slope
+from .._parameters import DerivativeKind
 from .step import Interval, Path, Row, Stepper, Taken
 from .time_grid import Schedule
 
@@ -79,7 +79,9 @@ class Accelerated(Unrolled):
         """Give each lane its own inputs, so that work on them joins the step's kernel."""
         stepper = self.stepper
         p = stepper.in_regime(row.draws)
-        strengths = {name for name, x in stepper.structure.table.items() if x.slope is Slope.NOISE}
+        strengths = {
+            name for name, x in stepper.structure.table.items() if x.slope is DerivativeKind.NOISE
+        }
         strengths |= {name for name in stepper.p if name[0] == "_"} - set(stepper.rates.slots)
         times = row.at.length, row.at.weight
         shared = times, row.draws, {x: p[x] for x in p if x in strengths}
@@ -116,7 +118,11 @@ def tuning_for(stepper: Stepper) -> Tuning:
     if plan.accelerated:
         return (Unrolled if pools else Accelerated)(stepper)
     # An empty step changes nothing only where the noise is a plain factor.
-    plain = stepper.rates.proportional and stepper.merged and not (stepper.moves or stepper.moving)
+    plain = (
+        stepper.rates.has_proportional_noise
+        and stepper.merged
+        and not (stepper.moves or stepper.moving)
+    )
     if plan.quick and plain and stepper.time_grid.blocks is None and not plan.saves:
         return LeadingIn(stepper)
     return Tuning(stepper)

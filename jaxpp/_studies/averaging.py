@@ -11,7 +11,7 @@ from .._averages.adaptive_averages import Averages, Differences, long_run_averag
 from .._averages.generator import motion_of
 from .._averages.outcomes import HEAVY
 from .._averages.samples import CHUNK, Stencil
-from .._checks import number, warn
+from .._checks import positive_number, warn
 from .._estimators.cases import CaseJob
 from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
 from .._estimators.starts import default_start, whole_community
@@ -122,7 +122,7 @@ class Averaging:
         **arguments: Any,
     ) -> "Averaging":
         expression = None if average is None else expression_of(model, average)
-        if (rtol := number("rtol", rtol)) >= 1:
+        if (rtol := positive_number("rtol", rtol)) >= 1:
             raise ValueError(
                 f"rtol is a share, and must be under 1, but got {rtol:g}. For 2% write 0.02."
             )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._averages.densities import Bins, Histogram, stationary
-from .._checks import choice, flag, numeric, warn, whole
+from .._checks import choice, flag, real_array, warn, whole_number
 from .._estimators.starts import whole_community
 from .._execution.grid import Grid
 from .._model.model import Model, structure_of
@@ -32,7 +32,7 @@ def _bins(model: Model, states: Any, count: Any, limits: Any, log: Any) -> Bins:
     places = [model.states.index(choice("state", name, model.states)) for name in names]
     for name in (name for name in names if name in _TAKEN):
         raise ValueError(f"{name!r} names a part of the result. Rename that state.")
-    ends = None if limits is None else np.atleast_2d(numeric("limits", limits))
+    ends = None if limits is None else np.atleast_2d(real_array("limits", limits))
     fits = ends is None or (
         ends.shape == (len(names), 2) and np.isfinite(ends).all() and np.all(np.diff(ends) > 0)
     )
@@ -41,7 +41,9 @@ def _bins(model: Model, states: Any, count: Any, limits: Any, log: Any) -> Bins:
             f"limits must be (low, high) for each of states, with low < high, but got {limits!r}."
         )
     usual = 40 if len(names) == 1 else 24
-    count = whole("bins", usual if count is None else count, 2, 4096 if len(names) == 1 else 128)
+    count = whole_number(
+        "bins", usual if count is None else count, 2, 4096 if len(names) == 1 else 128
+    )
     return Bins(places, count, flag("log", log), ends)
 
 

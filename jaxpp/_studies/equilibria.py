@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import is_traced, per_state, warn, whole
+from .._checks import is_traced, per_state, warn, whole_number
 from .._model.model import Model, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.general import General
@@ -54,7 +54,7 @@ def _autonomous(model: Model) -> ModelStructure:
             "model has jumps whose rates read the states, so its drift alone does not say where it "
             "rests. Use linear_noise, whose mean is where the drift and the jumps balance."
         )
-    if structure.rates.seasonal or any(
+    if structure.rates.reads_time or any(
         x.traits.switches or x.traits.events for x in structure.active
     ):
         raise ValueError(
@@ -256,7 +256,7 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
     >>> [found.stability for found in pp.equilibria(pp.preset("wu-yuan/fig1").model)]
     ['unstable', 'unstable', 'stable']
     """
-    structure, starts = _autonomous(model), whole("starts", starts)
+    structure, starts = _autonomous(model), whole_number("starts", starts)
     if (
         len(structure.species) > _MOST_SPECIES
         or is_traced(model)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import numeric, warn
+from .._checks import real_array, warn
 from .._execution.moments import mean_and_se
 from .risks import estimate_risk, is_undecided
 from .solution import Solution
@@ -50,7 +50,9 @@ def extinction_curve(solution: Solution, times: Any = None) -> "Dataset":
     import xarray
 
     passages, undecided = _passages(solution)
-    times = np.linspace(0, solution.t1, 201) if times is None else np.ravel(numeric("times", times))
+    times = (
+        np.linspace(0, solution.t1, 201) if times is None else np.ravel(real_array("times", times))
+    )
     if not np.all((times >= 0) & (times <= solution.t1)):
         raise ValueError(f"times must lie from 0 to t1={solution.t1:g}. For later ones, raise t1.")
     columns = np.sort(passages, axis=0).T

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._checks import choice, number, unwarned, warn, whole
+from .._checks import choice, positive_number, warn, warnings_suppressed, whole_number
 from .._estimators.starts import default_start, whole_community, with_conserved_totals
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun, measure_grid
@@ -154,7 +154,7 @@ def global_sensitivity(
     >>> found.total_order.round(1).values.tolist()
     [[1.0], [0.0]]
     """
-    box, seed = Box.of(model, ranges, "ranges"), whole("seed", seed, 0, 2**28)
+    box, seed = Box.of(model, ranges, "ranges"), whole_number("seed", seed, 0, 2**28)
     is_rate = choice("of", of, ("time_average", "invasion_rate")) == "invasion_rate"
     if (average is not None and is_rate) or (species is not None and not is_rate):
         raise ValueError(
@@ -163,15 +163,15 @@ def global_sensitivity(
     if is_rate and species is None and len(model.species) > 1:
         raise ValueError(f"species must name the invader: one of {', '.join(model.species)}.")
     tolerance, left = (
-        number("tolerance", tolerance),
-        _BUDGET if budget is None else number("budget", budget),
+        positive_number("tolerance", tolerance),
+        _BUDGET if budget is None else positive_number("budget", budget),
     )
-    design = _design(len(box.names), whole("samples", samples, 16, 2**18), seed)
+    design = _design(len(box.names), whole_number("samples", samples, 16, 2**18), seed)
     points, shared = (
         box.listed(design[0, 0, :_CHECKED]),
         {"u0": u0, "seed": seed, "progress": progress},
     )
-    with unwarned():
+    with warnings_suppressed():
         if is_rate:
             job = _Answers(
                 None, invasion := Invasion.of(model, species or next(iter(model.species)))
@@ -191,7 +191,7 @@ def global_sensitivity(
     )
 
     def answers(t1: float, dt: float, own_seed: int) -> np.ndarray:
-        with unwarned():
+        with warnings_suppressed():
             grid_run = GridRun.of(
                 model, grid, u0=default_start(model, u0, True), t1=t1, dt=dt, burn_in=t1 / 4,
                 paths=_PATHS, seed=own_seed, executor=executor,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._checks import number, warn
+from .._checks import positive_number, warn
 from .._estimators.first_run import Goal, build_goal
 from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start, whole_community
@@ -228,7 +228,7 @@ def invasion_graph(
     run, goal = build_goal(
         model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress, z=number("z", z),
+        control_variates=control_variates, budget=budget, progress=progress, z=positive_number("z", z),
     )  # fmt: skip
     goal.only_signs = tolerance is None
     assembly = assembly_for(run, goal)

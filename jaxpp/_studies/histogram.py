@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import flag, numeric, warn, whole
+from .._checks import flag, real_array, warn, whole_number
 from .._execution.moments import mean_and_se
 from .._execution.run import EXTINCTION_THRESHOLD, build_run
 from .._model.model import Model
@@ -37,12 +37,12 @@ def _sampled(
     model: Model, paths: Any, burn_in: Any, samples: Any, arguments: dict[str, Any]
 ) -> tuple[Array, dict[str, Any]]:
     """ln u of the sound paths, at even times after the burn-in; and the run's settings."""
-    paths, t1 = whole("paths", paths, minimum=2), numeric("t1", arguments["t1"])
+    paths, t1 = whole_number("paths", paths, minimum=2), real_array("t1", arguments["t1"])
     run = build_run(model, burn_in=t1 / 2 if burn_in is None else burn_in, **arguments)
     window = int(run.time_grid.steps - run.time_grid.burn_steps)
     if window < 4:
         raise ValueError("burn_in leaves fewer than 4 steps to sample. Raise t1.")
-    save_every = max(1, window // whole("samples", samples, minimum=4))
+    save_every = max(1, window // whole_number("samples", samples, minimum=4))
     outcome, substeps, saved = run_ensemble(run, paths, save_every)
     sound = np.flatnonzero(np.asarray(outcome.status) == 0)
     if len(sound) < 2:
@@ -99,8 +99,8 @@ def stationary_histogram(
     """
     import xarray
 
-    bins = whole("bins", bins, maximum=10_000)
-    ends = None if limits is None else numeric("limits", limits)
+    bins = whole_number("bins", bins, maximum=10_000)
+    ends = None if limits is None else real_array("limits", limits)
     if ends is not None and not (ends.shape == (2,) and -np.inf < ends[0] < ends[1] < np.inf):
         raise ValueError(f"limits must be (low, high) with low < high, but got {limits!r}.")
     arguments = dict(u0=u0, t1=t1, dt=dt, seed=seed, key=key, scheme=scheme, sampler=sampler)

@@ -154,7 +154,7 @@ def _in_brackets(densities: np.ndarray) -> str:
 
 def _refuse(model: Model) -> None:
     structure = structure_of(model)
-    changes = any(x.seasonal for x in structure.functions) or any(
+    changes = any(x.reads_time for x in structure.functions) or any(
         x.traits.switches or x.traits.events for x in structure.active
     )
     if changes or structure.rates.past:

@@ -19,7 +19,7 @@ from .._terms.forcing import Values
 from .._terms.general import General
 from .._terms.jumps import Jumps
 from .._terms.white import White
-from .._tracing import rate_checks
+from .._tracing import host_rates
 from .._tracing.rates import Rates
 
 # Near the cube root of a float64's precision, where a central difference is most accurate.
@@ -105,8 +105,8 @@ class LocalMoments:
         # A general term's rates have places for the signed variables, which they never read.
         inputs = np.ones((len(rates.states), columns))
         inputs[: self.state_count] = point[: self.state_count, None]
-        derived = rate_checks.derived_values(rates, parameters)
-        growth, inflow, noise = rate_checks.plain_rates(rates, inputs, 0.0, parameters, derived)
+        derived = host_rates.derived_values(rates, parameters)
+        growth, inflow, noise = host_rates.plain_rates(rates, inputs, 0.0, parameters, derived)
 
         # At a density of 0 a rate per head may be infinite, but it acts on nobody.
         drift = np.where(inputs > 0, inputs * growth, 0) + inflow
@@ -131,7 +131,9 @@ class LocalMoments:
 
         rates = self._general_rates(point, parameters)
         for clock, rate, column in zip(self.general.clocks, rates, self.general.sizes, strict=True):
-            marks = [mark for mark in self.general.marks if mark.name in column.rates.used]
+            marks = [
+                mark for mark in self.general.marks if mark.name in column.rates.used_parameters
+            ]
             if len({mark.stream for mark in marks}) > 1:
                 raise ValueError(
                     "model has a jump with several independent marks. Keep one to each."

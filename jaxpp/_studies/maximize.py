@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._checks import number, unwarned, warn
+from .._checks import positive_number, warn, warnings_suppressed
 from .._model.expression import expression_of
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
@@ -74,13 +74,13 @@ class _Search:
         return found
 
     def values(self, shares: np.ndarray, rtol: float) -> "Dataset":
-        with unwarned():
+        with warnings_suppressed():
             found = long_run(self.model, self.box.listed(shares), rtol=rtol, **self.options)
         return self._noted(shares, found)
 
     def slopes(self, shares: np.ndarray) -> _Slopes:
         box = self.box
-        with unwarned():
+        with warnings_suppressed():
             found = sensitivity(self.model, box.names, grid=box.listed(shares), **self.options)
         slopes = (found[x].values * (box.high - box.low) for x in ("gradient", "gradient_error"))
         return _Slopes(self._noted(shares, found)["value"].values, *slopes)
@@ -221,7 +221,7 @@ def maximize(
     >>> round(best.point["h"], 2), round(best.value, 4)
     (0.46, 0.2116)
     """
-    box, rtol = Box.of(model, bounds, "bounds"), number("rtol", rtol)
+    box, rtol = Box.of(model, bounds, "bounds"), positive_number("rtol", rtol)
     options = {"u0": u0, "seed": seed, "budget": budget, "progress": progress, "executor": executor}
     search = _Search(model, box, options | {"average": _one_number(model, average)})
     count = len(box.names)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import numeric
+from .._checks import real_array
 from .._execution.grid import model_over, parse_grid, with_parameters_enabled
 from .._model.model import Model, structure_of
 
@@ -21,7 +21,7 @@ class Box(NamedTuple):
         if not isinstance(given, Mapping) or not given:
             raise ValueError(f"{wanted}, but got {given!r}.")
         pairs = {
-            name: numeric(name, x)
+            name: real_array(name, x)
             for name, x in structure_of(model).with_canonical_names(given).items()
         }
         for name, x in pairs.items():

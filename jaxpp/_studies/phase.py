@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
-from .._checks import flag, number, whole
+from .._checks import flag, positive_number, whole_number
 from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
@@ -163,7 +163,7 @@ def phase_diagram(
         raise ValueError(
             "A phase diagram's grid is a dict of two axes, each of two or more values."
         )
-    kappa = None if kappa is None else number("kappa", kappa)
+    kappa = None if kappa is None else positive_number("kappa", kappa)
     refines = tolerance is not None or t1 is None or dt is None
     if budget is not None and not (refines or persistence):
         raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
@@ -174,7 +174,7 @@ def phase_diagram(
         u0=default_start(model, u0, t1 is None or dt is None), t1=t1, dt=dt, burn_in=burn_in,
         seed=seed, key=key, scheme=scheme, sampler=sampler,
     )  # fmt: skip
-    count = 128 if paths is None else whole("paths", paths, minimum=2)
+    count = 128 if paths is None else whole_number("paths", paths, minimum=2)
     options: dict[str, Any] = {"kappa": kappa, "step_bias": bool(step_bias)}
     options |= {"estimator": method} if method else {}
     goal = None

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
-from .._checks import flag, number, warn, whole
+from .._checks import flag, positive_number, warn, whole_number
 from .._estimators.error_budget import unseen_event_se
 from .._estimators.first_run import fastest_rate_at_start
 from .._estimators.starts import default_start
@@ -106,7 +106,7 @@ def _flags(
 
     structure = grid_run.run.structure
     originals = [structure.variables[name].copy_of or name for name in job.names]
-    is_level = np.isin(originals, list(structure.rates.levels))[:, None]
+    is_level = np.isin(originals, list(structure.rates.switch_parameters))[:, None]
     sets_jump_rate = np.array([structure.variables[name].sets_jump_rate for name in job.names])[
         :, None
     ]
@@ -380,11 +380,11 @@ def sensitivity(
         raise ValueError("A finite window needs dt as well as t1. For the long run, leave out t1.")
     points = Grid({}) if grid is None else parse_grid(model, grid, _VARIABLES)
     species = None if species is None else named_species(model, "species", species)
-    kappa = None if kappa is None else number("kappa", kappa)
+    kappa = None if kappa is None else positive_number("kappa", kappa)
     quantity = build_observable(model, of, species, kappa, burn_in)
     grid_run = GridRun.of(
         model, points, u0=default_start(model, u0), t1=t1, dt=dt,
-        paths=whole("paths", 1000 if paths is None else paths, minimum=2), burn_in=burn_in,
+        paths=whole_number("paths", 1000 if paths is None else paths, minimum=2), burn_in=burn_in,
         seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, executor=executor,
         finite_window=not quantity.invasions,

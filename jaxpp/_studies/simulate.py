@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import is_traced, whole
+from .._checks import is_traced, whole_number
 from .._execution.moments import Moments
 from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.model import Model
@@ -75,8 +75,8 @@ def simulate(
         scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
     )  # fmt: skip
     if save_every is not None:
-        save_every = whole("save_every (a number of steps)", save_every)
-    outcome, substeps, saved = run_ensemble(run, whole("paths", paths), save_every)
+        save_every = whole_number("save_every (a number of steps)", save_every)
+    outcome, substeps, saved = run_ensemble(run, whole_number("paths", paths), save_every)
     assert outcome.time_average is not None and outcome.second_moment is not None
     assert outcome.extinction_time is not None
     steps = int(run.time_grid.steps)

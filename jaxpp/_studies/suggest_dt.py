@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import number, whole
+from .._checks import positive_number, whole_number
 from .._execution import shortening
 from .._execution.ensembles import map_paths
 from .._execution.moments import Moments, mean_and_se
@@ -110,8 +110,11 @@ def suggest_dt(
     >>> pp.suggest_dt(pp.preset("wu-yuan/fig4").model, (1, 1, 1), 100.0, tolerance=1e-3)
     0.25
     """
-    tolerance, paths = number("tolerance", tolerance), whole("paths", paths, minimum=2)
-    t1 = number("t1", t1)
+    tolerance, paths = (
+        positive_number("tolerance", tolerance),
+        whole_number("paths", paths, minimum=2),
+    )
+    t1 = positive_number("t1", t1)
     arguments = dict(
         u0=u0, t1=t1, burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold,

@@ -24,7 +24,9 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
 
     Both grids can misplace a step in time alike, so the finer one reads at random times.
     """
-    fine = run.finer(2).with_plan(random_time_offsets=run.structure.rates.steps_in_time is not None)
+    fine = run.finer(2).with_plan(
+        random_time_offsets=run.structure.rates.time_switch_parameters is not None
+    )
     return run.with_plan(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.structure, run.plan.scheme))
 
 

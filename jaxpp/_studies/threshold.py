@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import number, numeric, warn
+from .._checks import positive_number, real_array, warn
 from .._estimators.error_budget import Z_95, ErrorBudget, sampling_budget, step_bias
 from .._estimators.first_run import build_goal
 from .._estimators.starts import default_start, whole_community
@@ -29,7 +29,7 @@ from .._persistence.roots import Root, Search, distinct_crossings
 from .._slopes.derivatives import DerivativeJob, expand_names
 from .._slopes.difference_steps import parameter_sizes
 from .._slopes.observables import Observable
-from .._text import Summary, plus_minus, rounded, table
+from .._text import Summary, plus_minus, rounded_to_error, table
 from .invasion import more_time, refuse_unheld, warn_of_shortfall
 
 _POINTS = 8
@@ -73,7 +73,7 @@ class Threshold(Summary):
         has_total = not np.isnan(self.error)
         error = self.error if has_total else self.se
         slope_errors = self.slopes_error if has_total else self.slopes_se
-        interval = " to ".join(rounded(end, error) for end in self.interval)
+        interval = " to ".join(rounded_to_error(end, error) for end in self.interval)
         rows = [
             (self.parameter, plus_minus(self.value, error)),
             (f"{100 * self.confidence:g}% interval", interval),
@@ -118,7 +118,7 @@ def _roots(
         )
     roots = yield from run_together(search.root(rows, k, tolerance) for k in cells)
     if len(roots) > 1:
-        places = ", ".join(rounded(x.value, x.se) for x in roots)
+        places = ", ".join(rounded_to_error(x.value, x.se) for x in roots)
         warn(
             f"The invasion rate changes sign {len(roots)} times in bracket, at {places}. This is "
             "the lowest; see .roots."
@@ -279,7 +279,7 @@ def threshold(
     >>> round(pp.threshold(model, "predator", "sigma1", (0.5, 1.0), tolerance=1e-3).value, 2)
     0.81
     """
-    ends, confidence = numeric("bracket", bracket), number("confidence", confidence)
+    ends, confidence = real_array("bracket", bracket), positive_number("confidence", confidence)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"bracket must be (low, high) with low < high, but got {bracket!r}.")
     if confidence >= 1:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._checks import number
+from .._checks import positive_number
 from .._estimators.error_budget import unseen_event_se
 from .._estimators.first_run import build_goal
 from .._estimators.groups import describe_joined
@@ -216,7 +216,7 @@ def verdict(
         model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress, z=number("z", z),
+        control_variates=control_variates, budget=budget, progress=progress, z=positive_number("z", z),
     )  # fmt: skip
     if goal.times.steps < _FEWEST_STEPS:
         raise ValueError(

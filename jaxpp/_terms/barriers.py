@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from .._tracing import host
-from .._tracing.interpreter import SUMS, evaluate, pruned
+from .._tracing.interpreter import SUMS, evaluate, without_dead_code
 from .._tracing.rates import Rates
 from .term import Density, Substep
 
@@ -96,9 +96,9 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
         outputs: For each state that it moves, that state's place and the place of its noise among
             the function's outputs.
     """
-    if rates.in_arrays or not rates.function.is_portable:
+    if rates.in_arrays or not rates.function.runs_in_any_precision:
         return ()
-    program = rates.delayed.exact
+    program = rates.delayed.float64_program
     producers = {result: eqn for eqn in program.jaxpr.eqns for result in eqn.outvars}
 
     # Equal factors in several states' noise are known by their values.
@@ -107,7 +107,7 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
     for state, output in outputs:
         for atom, radicand in _sums_under_roots(program.jaxpr.outvars[output], producers):
             jaxpr = program.jaxpr.replace(outvars=[atom, radicand])
-            factor = pruned(ClosedJaxpr(jaxpr, program.consts))
+            factor = without_dead_code(ClosedJaxpr(jaxpr, program.consts))
             values = _sampled(factor, len(rates.states))
             if np.any(values > 0) and np.any(values < 0):
                 factors[values.tobytes()] = factor, rates.delayed.sources[atom]
@@ -127,7 +127,7 @@ def _evaluated(barrier: Barrier, step: Substep, u: Sequence[Array]) -> list[Arra
     rates = barrier.rates
     # A general term's function has further places for the signed variables, which it ignores.
     states = [*u, *[jnp.ones(())] * (len(rates.states) - len(u))]
-    given = [jnp.asarray(step.p.get(name, 0.0), float) for name in rates.given]
+    given = [jnp.asarray(step.p.get(name, 0.0), float) for name in rates.parameter_names]
     derived = [step.p[name].density() for name in rates.derived]
     past = [step.p[name].density() if name in step.p else 0.0 for name in rates.past]
     return evaluate(barrier.program, [*states, step.t, *given, *derived, *past])

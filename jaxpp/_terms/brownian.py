@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import in_order, is_traced, numeric, per_state
-from .._parameters import ANY, NONNEGATIVE, Parameter, Rule, Slope
+from .._checks import in_state_order, is_traced, per_state, real_array
+from .._parameters import ANY, NONNEGATIVE, DerivativeKind, Parameter, Rule
 from .._tracing.rates import Rates
 from . import barriers, diffusion
 from .barriers import Barrier
@@ -72,7 +72,7 @@ def _correlate(normals: list[Array], p: Values) -> list[Array]:
 
 def barriers_of(rates: Rates, i: int) -> tuple[Barrier, ...]:
     """The levels other than 0 at which the i-th state's noise ends."""
-    if rates.proportional:
+    if rates.has_proportional_noise:
         return ()
     return barriers.barriers_of(rates, ((i, 2 * len(rates.states) + i),))
 
@@ -89,7 +89,7 @@ def _takes_turns(step: Substep, i: int) -> bool:
 def _kick(step: Substep, i: int, dw: Array, extra: list[Array] | None) -> Kick:
     """The effect of σ u s(u) dB on the i-th state. `extra` holds its `bessel_draws`, if any."""
     sigma = step.p[_sigma(i)]
-    if step.rates.proportional:
+    if step.rates.has_proportional_noise:
         if step.scheme == "split":
             return Kick(log=sigma * dw, loss=sigma**2 / 2)
         return _kick_near_zero(step, i, jnp.ones(()), jnp.zeros(()), dw, extra)
@@ -125,7 +125,7 @@ def _kick_near_zero(
     """A kick that is right near 0, from the noise function s and q = u s'(u)."""
     sigma = step.p[_sigma(i)]
     h = step.h
-    may_absorb = extra is not None and step.rates.absorbed[i]
+    may_absorb = extra is not None and step.rates.noise_reaches_zero[i]
     absorbs: Any = abs(step.noise(i, rare=True)[0]) > 2.0**100 if may_absorb else None
     if step.scheme != "split":
         ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if step.scheme == "milstein" else 0.0
@@ -167,8 +167,8 @@ class Brownian(Term):
             return self
         if given is None:
             return replace(self, correlated=False)
-        rows = in_order(option, given, draft.states)
-        matrix = numeric(option, in_order(option, rows, draft.states, axis=1))
+        rows = in_state_order(option, given, draft.states)
+        matrix = real_array(option, in_state_order(option, rows, draft.states, axis=1))
         fits = matrix.shape == (n, n) and (
             is_traced(matrix) or (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1))
         )
@@ -185,12 +185,12 @@ class Brownian(Term):
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for name in map(_sigma, range(len(states))):
-            kind = (name_of(self), NONNEGATIVE, Slope.NOISE, "sigma")
+            kind = (name_of(self), NONNEGATIVE, DerivativeKind.NOISE, "sigma")
             yield Parameter(
                 name, *kind, rank=0, switchable=True, variance=f"{name}_sq", column="sigma1"
             )
         for name in self._correlations(states):
-            yield Parameter(name, name_of(self), ANY, Slope.NOISE, rank=3)
+            yield Parameter(name, name_of(self), ANY, DerivativeKind.NOISE, rank=3)
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         if self._correlations(states):
@@ -205,7 +205,7 @@ class Brownian(Term):
 
     def profile(self, values: Values, rates: Rates) -> Profile:
         loud = np.array([values[_sigma(i)] != 0 for i in range(len(rates.states))])
-        return Profile(disturbs=loud, empties=(loud.T & np.array(rates.absorbed)).T)
+        return Profile(disturbs=loud, empties=(loud.T & np.array(rates.noise_reaches_zero)).T)
 
     def motion(self, values: Values, states: Sequence[str]) -> Motion:
         places = range(len(states))
@@ -228,7 +228,7 @@ class Brownian(Term):
             diffusion.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
             if absorbed or barriers_of(block.rates, i)
             else None
-            for i, absorbed in enumerate(block.rates.absorbed[: len(increments)])
+            for i, absorbed in enumerate(block.rates.noise_reaches_zero[: len(increments)])
         ]
         if self.correlated:
             increments = _correlate(increments, block.p)
@@ -262,7 +262,7 @@ class Brownian(Term):
         return Moved(u)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
-        p, plain = step.p, step.rates.proportional
+        p, plain = step.p, step.rates.has_proportional_noise
         loads = {
             i: x * p[_sigma(i)] * (1 if plain else step.noise(i)[0]) for i, x in shares.items()
         }

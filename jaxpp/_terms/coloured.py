@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import flag, numeric
-from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Slope
+from .._checks import flag, real_array
+from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Parameter
 from .._random.keys import substream
 from .._tracing.rates import Rates
 from .fluctuations import OrnsteinUhlenbeck, is_jump_rate, of_kind, require_own
@@ -50,7 +50,7 @@ class Coloured(Term):
         for name, x in of_kind(OrnsteinUhlenbeck, given).items():
             found.append(_Process(name, flag("log", x.log), x.start is not None))
             for part in ("speed", "volatility", "start")[: 2 + found[-1].started]:
-                draft.values[f"{name}_{part}"] = numeric(f"{name}_{part}", getattr(x, part))
+                draft.values[f"{name}_{part}"] = real_array(f"{name}_{part}", getattr(x, part))
         return type(self)(tuple(found))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
@@ -58,11 +58,13 @@ class Coloured(Term):
         require_own([name for name in self.names if not is_jump_rate(name)], earlier)
         for name, _, started in self.processes:
             yield Parameter(f"{name}_speed", name_of(self), POSITIVE, rank=5)
-            yield Parameter(f"{name}_volatility", name_of(self), NONNEGATIVE, Slope.NOISE, rank=5)
+            yield Parameter(
+                f"{name}_volatility", name_of(self), NONNEGATIVE, DerivativeKind.NOISE, rank=5
+            )
             yield from [Parameter(f"{name}_start", name_of(self), ANY, rank=5)] * started
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        used = set(rates.source.delays).union(*(x.used for x in readers(rates, others)))
+        used = set(rates.source.delays).union(*(x.used_parameters for x in readers(rates, others)))
         for name in (x for x in self.names if x not in used):
             raise ValueError(f"fluctuations names {name}, which no rate reads. Leave it out.")
         return self

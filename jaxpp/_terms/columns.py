@@ -16,9 +16,9 @@ from jax import Array
 
 from .._tracing import calling, host
 from .._tracing.calling import Params, Past, RateFunction
+from .._tracing.fingerprint import Fingerprint
 from .._tracing.interpreter import is_zero
 from .._tracing.rates import Rates
-from .._tracing.signature import Signature
 from .barriers import Barrier, barriers_of
 
 
@@ -52,7 +52,7 @@ class Column(NamedTuple):
 
     def moves_signed(self, j: int) -> bool:
         """Whether its entry for the j-th signed variable is other than 0."""
-        return not is_zero(self.rates.function.exact.jaxpr.outvars[len(self.edges) + j])
+        return not is_zero(self.rates.function.float64_program.jaxpr.outvars[len(self.edges) + j])
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ class _Entries:
     def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> list[Any]:
         n = self.states
         own = Past({name: x[:n] for name, x in vars(past).items()})
-        with calling.explained(self.what):
-            result = calling.called(self.function, u[:n], p, t, own)
+        with calling.explaining_errors(self.what):
+            result = calling.call_rate_function(self.function, u[:n], p, t, own)
         try:
             matrix = jnp.atleast_1d(jnp.asarray(result, float))
         except (TypeError, ValueError):
@@ -114,7 +114,7 @@ def traced(
             for x in (True, False)
         )
         functions = {**source.functions, "growth": growth if lines else None, "inflow": inflow}
-        return Rates(source._replace(functions=functions | {"noise": None})).apart
+        return Rates(source._replace(functions=functions | {"noise": None})).as_scalars
 
     first = one(0)
     return [first, *map(one, range(1, widths[0]))]
@@ -126,19 +126,21 @@ def sampled(rates: Rates, u: np.ndarray) -> np.ndarray:
     Rows that are 16 apart share their parameters, their time and their past.
     """
     count, n = u.shape[1], len(rates.states)
-    rows = np.random.default_rng(0).uniform(0.3, 0.9, (len(rates.delayed.exact.in_avals), 16))
+    rows = np.random.default_rng(0).uniform(
+        0.3, 0.9, (len(rates.delayed.float64_program.in_avals), 16)
+    )
     rows = np.tile(rows, count // 16)
     rows[n] *= np.tile(np.geomspace(1, 1000, 16), count // 16)
     rows[: len(u)] = u
     with np.errstate(all="ignore"):
-        growth, inflow, _ = np.reshape(host.run(rates.delayed.exact, rows), (3, n, count))
+        growth, inflow, _ = np.reshape(host.run(rates.delayed.float64_program, rows), (3, n, count))
     return growth + inflow
 
 
 def edges_of(rates: Rates, states: int) -> tuple[Edge, ...]:
     """From the power with which each entry falls with its own state."""
-    if not rates.is_closed:
-        return tuple(Edge.OPEN if fed else Edge.ABSENT for fed in rates.fed[:states])
+    if not rates.is_concrete:
+        return tuple(Edge.OPEN if fed else Edge.ABSENT for fed in rates.has_inflow[:states])
     found, usual = [], np.random.default_rng(1).uniform(0.05, 0.25, (states, 16))
     for i in range(states):
         u = np.tile(usual, 2)
@@ -147,11 +149,11 @@ def edges_of(rates: Rates, states: int) -> tuple[Edge, ...]:
         with np.errstate(all="ignore"):
             power = np.fmin.reduce(np.r_[np.log10(near / nearer) / 40, 1])
         kind = Edge.LINEAR if power > 0.999 else Edge.ROOT if power > 0.001 else Edge.OPEN
-        found.append(kind if rates.fed[i] else Edge.ABSENT)
+        found.append(kind if rates.has_inflow[i] else Edge.ABSENT)
     return tuple(found)
 
 
-def fingerprint(columns: Sequence[Rates]) -> Signature:
+def fingerprint(columns: Sequence[Rates]) -> Fingerprint:
     """That by which a stored record knows these functions."""
     names = [[*x.states, "", *(f".{name}" for name in x.names), *x.past] for x in columns]
-    return Signature([(x.delayed, y) for x, y in zip(columns, names, strict=True)], list)
+    return Fingerprint([(x.delayed, y) for x, y in zip(columns, names, strict=True)], list)

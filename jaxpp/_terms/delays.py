@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import is_traced, number, per_state
+from .._checks import is_traced, per_state, positive_number
 from .._parameters import Rule
 from .._tracing import calling, host, wide
-from .._tracing.function import Function
+from .._tracing.fingerprint import Fingerprint
+from .._tracing.function import TracedFunction
+from .._tracing.pandas_tables import call_with_pandas_tables
 from .._tracing.rates import Rates
-from .._tracing.signature import Signature
-from .._tracing.tables import with_tables
 from .._tracing.wide import Wide
 from .forcing import Draft, Profile, Record, Traits, Values, readers, register
 from .term import PATHS, Moment, Opening, Term, batched_as
@@ -32,20 +32,22 @@ def delay_names(given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _history(given: Any, states: Sequence[str]) -> Function | tuple[float, ...] | None:
+def _history(given: Any, states: Sequence[str]) -> TracedFunction | tuple[float, ...] | None:
     if given is None:
         return None
     if not callable(given):
-        return tuple(number("history", x, zero=True) for x in per_state("history", given, states))
+        return tuple(
+            positive_number("history", x, zero=True) for x in per_state("history", given, states)
+        )
 
     def build(t: Array) -> list[Array]:
-        return [calling.of_states("history", states, with_tables, given, t)]
+        return [calling.call_for_state_vector("history", states, call_with_pandas_tables, given, t)]
 
-    return Function(build, [()], [True], [given], "history")
+    return TracedFunction(build, [()], [True], [given], "history")
 
 
 def _between(a: Wide, b: Wide, share: Array) -> Wide:
-    unit = wide.top(a, b)
+    unit = wide.largest_exponent(a, b)
     return Wide.of(a.at(unit) * (1 - share) + b.at(unit) * share, unit)
 
 
@@ -76,7 +78,7 @@ def _entry(ring: Array, place: Array, differs: bool) -> Array:
 @dataclass(frozen=True)
 class Delays(Term):
     names: tuple[str, ...] = ()
-    history: Function | tuple[float, ...] | None = None
+    history: TracedFunction | tuple[float, ...] | None = None
     longest: float | None = None
     reads: tuple[tuple[int, ...], ...] = ()  # for each delay, the states that are read at it
     switched: bool = False  # regimes may give each path a delay of its own
@@ -104,7 +106,7 @@ class Delays(Term):
             return replace(self, names=self.names or delay_names(given))
         if option == "history":
             return replace(self, history=_history(given, draft.states))
-        return replace(self, longest=None if given is None else number(option, given))
+        return replace(self, longest=None if given is None else positive_number(option, given))
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
         if self.names != rates.source.delays[: len(self.names)]:
@@ -113,7 +115,7 @@ class Delays(Term):
             option = "max_delay" if self.history is None else "history"
             raise ValueError(f"{option} is for a model with delays. Give delays=, or drop it.")
         reads = tuple(
-            tuple(sorted({i for x in readers(rates, others) for i in x.read_past[k]}))
+            tuple(sorted({i for x in readers(rates, others) for i in x.delayed_states[k]}))
             for k in range(len(self.names))
         )
         for name, read in zip(self.names, reads, strict=True):
@@ -133,9 +135,13 @@ class Delays(Term):
         for name in self.names:
             yield Rule(name, values[name] >= 0, ">= 0, as it is a delay")
         delays = [values[name] for name in self.names]
-        if isinstance(self.history, Function) and self.history.is_closed and not is_traced(delays):
+        if (
+            isinstance(self.history, TracedFunction)
+            and self.history.is_concrete
+            and not is_traced(delays)
+        ):
             times = np.linspace(-max(map(np.max, delays), default=0), 0, 257)
-            found = np.array(host.run(self.history.exact, [times]))
+            found = np.array(host.run(self.history.float64_program, [times]))
             holds = np.all(np.isfinite(found) & (found >= 0))
             yield Rule("history", holds, f"finite and >= 0 from t = {times[0]:g} to 0")
 
@@ -144,8 +150,8 @@ class Delays(Term):
 
     def record(self) -> Record:
         history: Any = self.history
-        if isinstance(history, Function):
-            history = {"fingerprint": Signature([(history, ["t"])], list)}
+        if isinstance(history, TracedFunction):
+            history = {"fingerprint": Fingerprint([(history, ["t"])], list)}
         return {"delays": list(self.names), "history": history} if self.traits.active else {}
 
     def restored(self, record: Values) -> Self:
@@ -159,7 +165,7 @@ class Delays(Term):
 
         It need not be defined further back than `reach`.
         """
-        if not isinstance(self.history, Function):
+        if not isinstance(self.history, TracedFunction):
             return [jnp.full(times.shape, x) for x in self.history or ()]
         at = jax.vmap(self.history)
         sound = reduce(jnp.logical_and, (jnp.isfinite(x) & (x >= 0) for x in at(times)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._checks import unknown
+from .._checks import unknown_name_error
 from .forcing import Table
 
 
@@ -69,4 +69,4 @@ def require_own(names: Iterable[str], table: Table) -> None:
     own = [name for name, x in table.items() if x.owner == "model"]
     for name in names:
         if name not in own:
-            raise unknown("parameter of the model's own in fluctuations", name, own)
+            raise unknown_name_error("parameter of the model's own in fluctuations", name, own)

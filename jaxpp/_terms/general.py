@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from .._checks import flag, is_traced, numeric, unknown
-from .._parameters import ANY, NONNEGATIVE, POSITIVE, Parameter, Rule, Slope
+from .._checks import flag, is_traced, real_array, unknown_name_error
+from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Parameter, Rule
 from .._random.counts import draw_counts
 from .._random.keys import fine_uniform, substream
 from .._random.threefry import unrolled_key
-from .._tracing import calling, linearity, rate_checks
+from .._tracing import calling, host_rates, linearity
 from .._tracing.calling import Params, Past
 from .._tracing.rates import Rates
 from . import general_step, signed, varying_jumps
@@ -91,7 +91,7 @@ class _Drifts:
     functions: Sequence[Callable[..., Any]]
 
     def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> list[Any]:
-        found = [calling.called(x, u, p, t, past) for x in self.functions]
+        found = [calling.call_rate_function(x, u, p, t, past) for x in self.functions]
         return [*[0.0] * len(u), *(jnp.asarray(x).reshape(()) for x in found)]
 
 
@@ -109,7 +109,9 @@ class General(Term):
     clocks: tuple[_Clock, ...] = ()
     marks: tuple[Mark, ...] = ()
     lines: tuple[Line, ...] = ()
-    given: Mapping[str, Sequence[Any]] = field(default_factory=dict, compare=False)  # the functions
+    parameter_names: Mapping[str, Sequence[Any]] = field(
+        default_factory=dict, compare=False
+    )  # the functions
     # The rest is found as it is bound to a model.
     noises: tuple[Column, ...] = ()
     sizes: tuple[Column, ...] = ()  # for each clock
@@ -161,7 +163,11 @@ class General(Term):
             return blank._with_lines(given, draft)
         if option == "diffusion":
             functions = _listed(option, given, callable, "a function of (u, p)")
-            return replace(blank, diffuses=bool(functions), given={**self.given, option: functions})
+            return replace(
+                blank,
+                diffuses=bool(functions),
+                parameter_names={**self.parameter_names, option: functions},
+            )
         return blank._with_jumps(given, draft)
 
     def _with_jumps(self, given: Any, draft: Draft) -> Self:
@@ -175,13 +181,15 @@ class General(Term):
             elif isinstance(jump.rate, str) and jump.rate:
                 clocks.append(_Clock(jump.rate, compensated, owns_rate=False))
             else:
-                draft.values[f"jump_rate{k}"] = numeric("rate", jump.rate)
+                draft.values[f"jump_rate{k}"] = real_array("rate", jump.rate)
                 clocks.append(_Clock(f"jump_rate{k}", compensated, owns_rate=True))
         functions = {
             "jumps": [jump.size for jump in jumps],
             "rates": [jump.rate if callable(jump.rate) else None for jump in jumps],
         }
-        return replace(self, clocks=tuple(clocks), given={**self.given, **functions})
+        return replace(
+            self, clocks=tuple(clocks), parameter_names={**self.parameter_names, **functions}
+        )
 
     def _with_lines(self, given: Any, draft: Draft) -> Self:
         given = {} if given is None else given
@@ -193,9 +201,9 @@ class General(Term):
             if line.name in draft.states or not str(line.name).isidentifier():
                 raise ValueError(f"signed has the name {line.name!r}, which is taken. Rename it.")
             if line.started:
-                draft.values[f"{line.name}_start"] = numeric("start", given[line.name].start)
-        functions = {**self.given, "signed": [x.drift for x in given.values()]}
-        return replace(self, lines=tuple(lines), given=functions, drift=None, linear=())
+                draft.values[f"{line.name}_start"] = real_array("start", given[line.name].start)
+        functions = {**self.parameter_names, "signed": [x.drift for x in given.values()]}
+        return replace(self, lines=tuple(lines), parameter_names=functions, drift=None, linear=())
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         owner = name_of(self)
@@ -204,12 +212,12 @@ class General(Term):
             if not name or name in signed_names:
                 continue
             if not owns and name not in earlier:
-                raise unknown("parameter as the rate of a Jump", name, earlier)
+                raise unknown_name_error("parameter as the rate of a Jump", name, earlier)
             yield Parameter(
                 name,
                 owner if owns else earlier[name].owner,
                 NONNEGATIVE,
-                Slope.RATE,
+                DerivativeKind.RATE,
                 rank=2,
                 switchable=True,
                 most_events=np.inf if self.varying else MOST_EVENTS,
@@ -231,12 +239,14 @@ class General(Term):
         new = replace(self, states=rates.states, fluctuating=fluctuating)
         noises = [
             column
-            for function in self.given.get("diffusion", ())
+            for function in self.parameter_names.get("diffusion", ())
             for column in self._columns(function, "diffusion", rates)
         ]
         new = replace(new, noises=tuple(noises))._with_traced_jumps(rates)
         for name in marks:
-            if name in rates.given or not any(name in size.rates.used for size in new.sizes):
+            if name in rates.parameter_names or not any(
+                name in size.rates.used_parameters for size in new.sizes
+            ):
                 raise ValueError(
                     f"marks names {name}, which is a parameter or is read by no Jump. Drop it."
                 )
@@ -264,7 +274,7 @@ class General(Term):
         marks = [mark.name for mark in self.marks]
         sizes = [
             column
-            for k, function in enumerate(self.given.get("jumps", ()), 1)
+            for k, function in enumerate(self.parameter_names.get("jumps", ()), 1)
             for column in self._columns(function, f"the size of Jump {k}", rates, marks)
         ]
         if len(sizes) > len(self.clocks):
@@ -272,7 +282,7 @@ class General(Term):
         if not any(map(self._rate_varies, self.clocks)):
             return replace(self, sizes=tuple(sizes), varying=None)
 
-        pairs = zip(self.clocks, self.given["rates"], strict=True)
+        pairs = zip(self.clocks, self.parameter_names["rates"], strict=True)
         rate_functions = [
             CheckedRate(function or NamedRate(clock.rate), f"the rate of Jump {k}")
             for k, (clock, function) in enumerate(pairs, 1)
@@ -283,7 +293,9 @@ class General(Term):
         rate_column = varying_jumps.traced_rates(rate_functions, rates, added)
 
         for k in varying_jumps.reading_states(rate_column, len(rates.states)):
-            function = WherePossible(self.given["jumps"][k], rate_functions[k], sizes[k].places)
+            function = WherePossible(
+                self.parameter_names["jumps"][k], rate_functions[k], sizes[k].places
+            )
             (size,) = self._columns(function, f"the size of Jump {k + 1}", rates, marks + added)
             sizes[k] = sizes[k]._replace(rates=size.rates)
         kinds = [
@@ -296,13 +308,15 @@ class General(Term):
             self.lines,
             self.fluctuating,
             model_rates=rates,
-            size_functions=self.given["jumps"],
+            size_functions=self.parameter_names["jumps"],
         )
         return replace(self, sizes=tuple(sizes), varying=varying)
 
     def _with_traced_lines(self, rates: Rates) -> Self:
         names = [line.name for line in self.lines]
-        (drift,) = traced(_Drifts(self.given["signed"]), "The drift of a Signed", rates, names)
+        (drift,) = traced(
+            _Drifts(self.parameter_names["signed"]), "The drift of a Signed", rates, names
+        )
         driven_by_varying_jumps = [
             j
             for clock, size in zip(self.clocks, self.sizes, strict=True)
@@ -363,7 +377,7 @@ class General(Term):
             *(x for x, y in zip(self.sizes, self.clocks, strict=True) if y.compensated),
         ]
         u = np.zeros((len(self.states), 16))
-        found = (abs(sampled(x.rates, u)[: len(u)]) > 0 for x in loud if x.rates.is_closed)
+        found = (abs(sampled(x.rates, u)[: len(u)]) > 0 for x in loud if x.rates.is_concrete)
         return np.any([x.any(axis=1) for x in found], axis=0)
 
     def record(self) -> Record:
@@ -419,8 +433,8 @@ class General(Term):
 
         def entries(rates: Rates | None, z: Sequence[Array], p: Values = p) -> Array:
             assert rates is not None
-            own = signed.at(self.lines, z, {x: p[x] for x in rates.given if x in p})
-            return rates.plain(jnp.ones(len(rates.states)), own)[0, -count:]
+            own = signed.at(self.lines, z, {x: p[x] for x in rates.parameter_names if x in p})
+            return rates.evaluate(jnp.ones(len(rates.states)), own)[0, -count:]
 
         def step(z: list[Array], row: Any) -> tuple[list[Array], None]:
             dw, events, key = row
@@ -517,7 +531,7 @@ class General(Term):
     ) -> tuple[list[Density], list[Array]]:
         """The densities and the lines' coordinates, after any compensator and the step's jumps."""
         numbers, (u, z) = step.numbers, state
-        marks = [mark for mark in self.marks if mark.name in column.rates.used]
+        marks = [mark for mark in self.marks if mark.name in column.rates.used_parameters]
 
         def sizes(u: Sequence[Density], z: Sequence[Array], j: Array | int | None) -> Any:
             key = None  # which stands for the mean mark
@@ -575,7 +589,7 @@ def _loads_on_host(rates: Rates, step: Substep) -> np.ndarray:
     """Each state's entry over that state."""
     u = np.asarray(step.u)
     padded = np.r_[u, np.ones((len(rates.states) - len(u), u.shape[1]))]
-    found = rate_checks.plain_rates(
-        rates, padded, 0.0, step.p, rate_checks.derived_values(rates, step.p)
+    found = host_rates.plain_rates(
+        rates, padded, 0.0, step.p, host_rates.derived_values(rates, step.p)
     )
     return np.nan_to_num(found[1, : len(u)] / u, posinf=0, neginf=0)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import numeric, per_state
-from .._parameters import NONNEGATIVE, POSITIVE, Parameter, Range, Slope
+from .._checks import per_state, real_array
+from .._parameters import NONNEGATIVE, POSITIVE, DerivativeKind, Parameter, Range
 from .._tracing import wide
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
@@ -76,7 +76,7 @@ class Impulses(Term):
             if impulse.harvest is None and impulse.stock is None:
                 raise ValueError("An Impulse needs harvest, stock or both, one entry per state.")
             for part in ("period", "phase"):
-                values[stem + part] = numeric(part, getattr(impulse, part))
+                values[stem + part] = real_array(part, getattr(impulse, part))
             for part in _AMOUNTS:
                 amounts = getattr(impulse, part)
                 entries = per_state(
@@ -87,8 +87,10 @@ class Impulses(Term):
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for stem in self._stems:
-            yield Parameter(stem + "period", name_of(self), POSITIVE, Slope.TIMING, rank=5)
-            yield Parameter(stem + "phase", name_of(self), NONNEGATIVE, Slope.TIMING, rank=5)
+            yield Parameter(stem + "period", name_of(self), POSITIVE, DerivativeKind.TIMING, rank=5)
+            yield Parameter(
+                stem + "phase", name_of(self), NONNEGATIVE, DerivativeKind.TIMING, rank=5
+            )
             for part, limits in _AMOUNTS.items():
                 for i in range(len(states)):
                     name, column = f"{stem}{part}{i + 1}", f"{stem}{part}1"

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import choice, flag, is_traced, labels_of, numeric, per_state
-from .._parameters import NONNEGATIVE, Parameter, Rule, Slope
+from .._checks import choice, flag, is_traced, labels_of, per_state, real_array
+from .._parameters import NONNEGATIVE, DerivativeKind, Parameter, Rule
 from .._random.counts import largest_in_batch
 from .._tracing.rates import Rates
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
@@ -100,7 +100,9 @@ class Jumps(Term):
             if self.jumps:
                 draft.values.pop(option, None)
             if new.jumps:
-                rates = per_state(option, given, draft.states) if own else [numeric(option, given)]
+                rates = (
+                    per_state(option, given, draft.states) if own else [real_array(option, given)]
+                )
                 draft.values.update(zip(new._rates(draft.states), rates, strict=True))
             return new
         if isinstance(given, JumpSizes):
@@ -125,7 +127,9 @@ class Jumps(Term):
         ]
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
-        rate = Parameter("", name_of(self), NONNEGATIVE, Slope.RATE, rank=2, switchable=True)
+        rate = Parameter(
+            "", name_of(self), NONNEGATIVE, DerivativeKind.RATE, rank=2, switchable=True
+        )
         # Without these jumps, the name of their rate is free for a general clock.
         names = [x for x in self._rates(states) if self.jumps or x not in earlier]
         rates = (replace(rate, name=x, most_events=np.inf) for x in names)

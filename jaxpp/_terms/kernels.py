@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import numeric, unknown, whole
+from .._checks import real_array, unknown_name_error, whole_number
 from .._parameters import NONNEGATIVE, POSITIVE, Parameter, Rule
 from .._tracing import wide
 from .._tracing.calling import Params
@@ -121,7 +121,7 @@ def _advanced(chain: _Chain, fed: Wide, moment: Moment, rate: Array) -> _Chain:
     gaps = places[:, None] - places
     held = jnp.sum(jnp.where(gaps >= 0, chances[abs(gaps)], 0) * chain.stages, axis=1)
     own = Wide(held, chain.exponent, ~chain.stages.any())
-    unit = wide.top(own, chain.fed, fed)
+    unit = wide.largest_exponent(own, chain.fed, fed)
     stages = own.at(unit) + of_old * chain.fed.at(unit) + (tails[places] - of_old) * fed.at(unit)
     return _chain_of(stages, unit, fed, moment.step, moment.place)
 
@@ -138,9 +138,9 @@ def _window_mean(
     low, high = jnp.clip(young, start, end), jnp.clip(old, start, end)
     middle, weights = (low + high) / 2, high - low
     if rates := kernel.weight:
-        given, u = {x: p[x] for x in rates.given if x in p}, jnp.ones(len(rates.states))
+        given, u = {x: p[x] for x in rates.parameter_names if x in p}, jnp.ones(len(rates.states))
         lags = jnp.where(weights > 0, middle, (start + end) / 2)
-        weights *= jax.vmap(lambda s: rates.plain(u, given, s)[1, 0])(lags)
+        weights *= jax.vmap(lambda s: rates.evaluate(u, given, s)[1, 0])(lags)
     total = weights.sum()
     weights = weights / jnp.where(total == 0, 1, total)
     share = (middle - young) / jnp.where(old > young, old - young, 1)
@@ -152,7 +152,7 @@ def _window_mean(
     )
     kept = Wide(ring[0] * own, ring[1], (ring[0] == 0) | (own == 0))
     # A window of no length stands for the present.
-    return wide.add(wide.summed(kept, 0), now.scaled(of_young[-1] + (total == 0))).normalised()
+    return wide.add(wide.sum_over(kept, 0), now.scaled(of_young[-1] + (total == 0))).normalised()
 
 
 def _offset(moment: Moment, rare: Array) -> Array:
@@ -171,7 +171,7 @@ def _entries(kernel: _Kernel, where: Opening | Moment, state: Sequence[Wide]) ->
 @dataclass(frozen=True)
 class Kernels(Term):
     kernels: tuple[_Kernel, ...] = ()
-    given: Mapping[str, GammaKernel | Window] = field(default_factory=dict, compare=False)
+    parameter_names: Mapping[str, GammaKernel | Window] = field(default_factory=dict, compare=False)
     options: ClassVar = ("kernels",)
 
     @property
@@ -200,8 +200,8 @@ class Kernels(Term):
                     value if isinstance(value := getattr(x, part), str) else f"{name}_{part}"
                 )
                 if not isinstance(value, str):
-                    draft.values[numbers[-1]] = numeric(part, value)
-            shape = whole("shape", x.shape, maximum=MOST_STAGES) if is_gamma else 0
+                    draft.values[numbers[-1]] = real_array(part, value)
+            shape = whole_number("shape", x.shape, maximum=MOST_STAGES) if is_gamma else 0
             found.append(_Kernel(name, shape, tuple(numbers)))
         return type(self)(tuple(found), dict(given))
 
@@ -209,24 +209,24 @@ class Kernels(Term):
         for kernel in self.kernels:
             parts = ("rate",) if kernel.shape else ("end", "start")
             for part, name in zip(parts, kernel.numbers, strict=True):
-                if not isinstance(getattr(self.given[kernel.name], part), str):
+                if not isinstance(getattr(self.parameter_names[kernel.name], part), str):
                     yield Parameter(
                         name, name_of(self), POSITIVE if kernel.shape else NONNEGATIVE, rank=5
                     )
                 elif name not in earlier:
-                    raise unknown(f"parameter as the {part} of a kernel", name, earlier)
+                    raise unknown_name_error(f"parameter as the {part} of a kernel", name, earlier)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
         if rates.source.delays[-len(self.kernels) :] != tuple(x.name for x in self.kernels):
             raise ValueError("kernels cannot be added later. Build a Model whose rates read past.")
         varied, found = {name for x in others for name in x.varies}, []
         for kernel in self.kernels:
-            given, k = self.given[kernel.name], rates.source.delays.index(kernel.name)
+            given, k = self.parameter_names[kernel.name], rates.source.delays.index(kernel.name)
             if not kernel.reads:
                 weight = getattr(given, "weight", None)
                 kernel = kernel._replace(
                     reads=tuple(
-                        sorted({i for x in readers(rates, others) for i in x.read_past[k]})
+                        sorted({i for x in readers(rates, others) for i in x.delayed_states[k]})
                     ),
                     of=given.of and traced(given.of, "of", rates)[0],
                     weight=weight and traced(_Weight(weight), "weight", rates)[0],
@@ -235,9 +235,11 @@ class Kernels(Term):
                 raise ValueError(
                     f"kernels names {kernel.name}, but no rate reads past.{kernel.name}."
                 )
-            if kernel.of and (kernel.of.seasonal or any(kernel.of.read_past)):
+            if kernel.of and (kernel.of.reads_time or any(kernel.of.delayed_states)):
                 raise ValueError("of must be a function of (u, p) alone. Leave out t and past.")
-            used = set(kernel.numbers).union(*(x.used for x in (kernel.of, kernel.weight) if x))
+            used = set(kernel.numbers).union(
+                *(x.used_parameters for x in (kernel.of, kernel.weight) if x)
+            )
             for name in sorted(used & varied):
                 raise ValueError(f"{name} is part of a distributed delay, and cannot fluctuate.")
             found.append(kernel)
@@ -283,7 +285,7 @@ class Kernels(Term):
                     [ages**0, *(ages / j for j in range(1, kernel.shape))], 0
                 )
                 pairs = zip(past, _entries(kernel, opening, opening.state), strict=True)
-                units = [(x, wide.summed(x, 0).exponent, fed) for x, fed in pairs]
+                units = [(x, wide.sum_over(x, 0).exponent, fed) for x, fed in pairs]
                 zero = jnp.int32(0), jnp.zeros(())
                 kept = [
                     _chain_of(jnp.sum(parts * x.at(e), axis=1), e, y, *zero) for x, e, y in units

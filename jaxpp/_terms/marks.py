@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import is_data_frame, numeric, per_state
-from .._parameters import ANY, NONNEGATIVE, POSITIVE, Range, Rule, Slope
+from .._checks import is_data_frame, per_state, real_array
+from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Range, Rule
 from .._random.keys import fine_uniform
 
 Values = Mapping[str, Any]
-Entry = tuple[str, Range, Slope]
+Entry = tuple[str, Range, DerivativeKind]
 _SIZE = Range("> -1, so that a jump leaves a positive density", -1, reaches_low=False)
 
 
@@ -34,7 +34,7 @@ class JumpSizes:
         for part in fields(self):  # type: ignore[arg-type]
             value = getattr(self, part.name)
             if part.metadata.get("shared"):
-                named[f"gamma_{part.name}"] = numeric(part.name, value)
+                named[f"gamma_{part.name}"] = real_array(part.name, value)
                 continue
             for i, entry in enumerate(per_state(part.name, value, states, scalar=True), 1):
                 named[f"gamma{i}_{part.name}"] = entry
@@ -49,7 +49,7 @@ class JumpSizes:
         named = {
             k.format(i + 1): limits for k, limits in cls._ranges.items() for i in range(states)
         }
-        return [(name, limits, Slope.NOISE) for name, limits in named.items()]
+        return [(name, limits, DerivativeKind.NOISE) for name, limits in named.items()]
 
     @staticmethod
     def _rules(p: Values, states: int) -> Iterator[Rule]:
@@ -246,7 +246,7 @@ class Discrete(JumpSizes):
         if is_data_frame(sizes):
             sizes = [row for _, row in sizes.iterrows()]
         for j, (size, weight) in enumerate(zip(sizes, self.weights, strict=True), 1):
-            named[f"gamma_weight{j}"] = numeric("weights", weight)
+            named[f"gamma_weight{j}"] = real_array("weights", weight)
             for i, entry in enumerate(per_state("sizes", size, states, scalar=True), 1):
                 named[f"gamma{i}_size{j}"] = entry
         return named
@@ -258,8 +258,10 @@ class Discrete(JumpSizes):
     @classmethod
     def _table(cls, states: int, kinds: int) -> list[Entry]:
         sizes = [f"gamma{i + 1}_size{j + 1}" for i in range(states) for j in range(kinds)]
-        weights = [(f"gamma_weight{j + 1}", NONNEGATIVE, Slope.WEIGHT) for j in range(kinds)]
-        return [*((name, _SIZE, Slope.NOISE) for name in sizes), *weights]
+        weights = [
+            (f"gamma_weight{j + 1}", NONNEGATIVE, DerivativeKind.WEIGHT) for j in range(kinds)
+        ]
+        return [*((name, _SIZE, DerivativeKind.NOISE) for name in sizes), *weights]
 
     @staticmethod
     def _rules(p: Values, states: int) -> Iterator[Rule]:

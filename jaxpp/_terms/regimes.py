@@ -12,8 +12,8 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from .._checks import is_traced, numeric, whole
-from .._parameters import NONNEGATIVE, Parameter, Slope
+from .._checks import is_traced, real_array, whole_number
+from .._parameters import NONNEGATIVE, DerivativeKind, Parameter
 from .._random.keys import BLOCK, fine_uniform, substream
 from .._tracing.rates import Rates
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
@@ -56,7 +56,7 @@ def _checked_rates(given: Any) -> Any:
             "Regimes needs params as a list of two or more dicts, such as "
             f"[{{'r': 1.0}}, {{'r': -1.0}}], but got {given.params!r}."
         )
-    rates = numeric("rates", given.rates)
+    rates = real_array("rates", given.rates)
     if rates.shape != (count, count):
         raise ValueError(
             f"rates must be {count} x {count}, one row per regime, but has shape {rates.shape}."
@@ -123,16 +123,18 @@ class Switching(Term):
         if given is None:
             return type(self)()
         rates, changes = _checked_rates(given), list(map(draft.expand, given.params))
-        first = whole("start", given.start, maximum=len(changes)) - 1
+        first = whole_number("start", given.start, maximum=len(changes)) - 1
         new = type(self)(tuple(tuple(sorted(names)) for names in changes), first)
-        draft.values.update({_switch(i, j): numeric("rates", rates[i][j]) for i, j in new._pairs})
+        draft.values.update(
+            {_switch(i, j): real_array("rates", rates[i][j]) for i, j in new._pairs}
+        )
         for regime, changed in enumerate(changes):
             draft.values.update({_copy(name, regime): value for name, value in changed.items()})
         return new
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for pair in self._pairs:
-            yield Parameter(_switch(*pair), name_of(self), NONNEGATIVE, Slope.RATE, rank=4)
+            yield Parameter(_switch(*pair), name_of(self), NONNEGATIVE, DerivativeKind.RATE, rank=4)
         for regime, names in enumerate(self.changed):
             for name in names:
                 if name not in earlier:
@@ -231,14 +233,16 @@ class Switching(Term):
     def _surprises(self, block: Block, draws: Array, memory: Array) -> list[Array]:
         """Entering or leaving each regime, less the chance of that one step before."""
         parts = len(draws) // BLOCK
-        path, (half, whole) = draws[::parts], block.p["_transitions"]
+        path, (half, whole_number) = draws[::parts], block.p["_transitions"]
         before = jnp.concatenate([memory[None], path[:-1]])
         opens = (block.number == 0) & (jnp.arange(BLOCK) == 0)
         leads = jnp.arange(len(draws)) % parts == 0
         # A chance of staying is near 1, where rounding would give the shocks a mean. So moves are
         # compared with their own chances, which are small and keep their digits.
-        leaves = jnp.stack([half, whole]) * (1 - jnp.eye(len(half)))
-        half, whole = leaves - leaves.sum(axis=2, keepdims=True) * jnp.eye(len(half))
-        expected = [jnp.where(opens, half[before, j], whole[before, j]) for j in range(len(half))]
+        leaves = jnp.stack([half, whole_number]) * (1 - jnp.eye(len(half)))
+        half, whole_number = leaves - leaves.sum(axis=2, keepdims=True) * jnp.eye(len(half))
+        expected = [
+            jnp.where(opens, half[before, j], whole_number[before, j]) for j in range(len(half))
+        ]
         surprises = [1.0 * (path == j) - (before == j) - x for j, x in enumerate(expected)]
         return [jnp.repeat(x, parts) * leads for x in surprises[1:]]

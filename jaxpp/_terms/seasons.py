@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._checks import number, numeric, unknown
+from .._checks import positive_number, real_array, unknown_name_error
 from .._parameters import Parameter, Rule
 from .._tracing.rates import Rates
 from .forcing import Draft, Forcing, Record, Table, Traits, Values, readers, register
@@ -50,20 +50,20 @@ class Seasonal(Forcing):
             return type(self)()
         if not isinstance(given, Seasons):
             raise ValueError(f"seasons must be a Seasons(period, edges), but got {given!r}.")
-        edges = np.ravel(numeric("edges", given.edges))
+        edges = np.ravel(real_array("edges", given.edges))
         if not np.isfinite(edges).all():
             raise ValueError(f"edges must be finite times, but got {given.edges!r}.")
         named = isinstance(given.period, str)
-        period = given.period if named else number("period", given.period)
+        period = given.period if named else positive_number("period", given.period)
         return type(self)(period, tuple(edges.tolist()))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
         if isinstance(self.period, str) and self.period not in earlier:
-            raise unknown("parameter as the period of seasons", self.period, earlier)
+            raise unknown_name_error("parameter as the period of seasons", self.period, earlier)
         return []
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        if not any(x.seasonal for x in readers(rates, others)):
+        if not any(x.reads_time for x in readers(rates, others)):
             raise ValueError("seasons is for rates that depend on t, and none does. Leave it out.")
         return self
 

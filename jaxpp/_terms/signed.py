@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced
-from .._tracing import rate_checks
+from .._tracing import host_rates
 from .._tracing.rates import Rates
 from .forcing import Values
 from .general_step import exprel
@@ -68,10 +68,10 @@ def at(lines: Sequence[Line], z: Sequence[Array], p: Values) -> Values:
 
 def _drifts(drift: Rates, lines: Sequence[Line], z: np.ndarray, values: Values) -> Any:
     """At each row of z, (rows, lines), with all densities 1. The result is (..., rows, lines)."""
-    given, n = {x: values[x] for x in drift.used if x in values}, len(drift.states)
-    given |= {x: values[x] for x in drift.behind_derived if x in values}
+    given, n = {x: values[x] for x in drift.used_parameters if x in values}, len(drift.states)
+    given |= {x: values[x] for x in drift.derivation_inputs if x in values}
     if is_traced((given, z)):
-        rows = [drift.plain(jnp.ones(n), at(lines, row, given))[0] for row in z]
+        rows = [drift.evaluate(jnp.ones(n), at(lines, row, given))[0] for row in z]
         return jnp.stack(rows)[:, -len(lines) :]
     given = {name: np.asarray(x, float)[..., None] for name, x in given.items()}
     given |= {line.name: line.value(x, np) for line, x in zip(lines, z.T, strict=True)}
@@ -79,9 +79,7 @@ def _drifts(drift: Rates, lines: Sequence[Line], z: np.ndarray, values: Values) 
     flat = {name: x.ravel() for name, x in zip(given, arrays, strict=True)}
     with np.errstate(all="ignore"):
         u = np.ones((n, arrays[0].size))
-        found = rate_checks.plain_rates(
-            drift, u, 0.0, flat, rate_checks.derived_values(drift, flat)
-        )
+        found = host_rates.plain_rates(drift, u, 0.0, flat, host_rates.derived_values(drift, flat))
     return found[0, -len(lines) :].T.reshape(*arrays[0].shape, len(lines))
 
 
@@ -92,10 +90,10 @@ def with_a_law(
 
     Those that are `excluded` do not count as such.
     """
-    if not drift.is_closed:
+    if not drift.is_concrete:
         return ()
     random, count, n = np.random.default_rng(0), len(lines), len(drift.states)
-    values = {name: random.uniform(0.3, 0.9) for name in drift.given}
+    values = {name: random.uniform(0.3, 0.9) for name in drift.parameter_names}
     ends = random.uniform(-3, 3, (2, 16, count))
     first, last, middle = (_drifts(drift, lines, z, values) for z in (*ends, ends.mean(axis=0)))
     bend = abs(first + last - 2 * middle) - 1e-9 * (abs(first) + abs(last))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing import calling, linearity, rate_checks
+from .._tracing import calling, host_rates, linearity
 from .._tracing.calling import Params, Past, RateFunction
 from .._tracing.rates import Rates
 from . import general_step, next_reaction, signed
@@ -48,11 +48,11 @@ class CheckedRate:
     def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> Array:
         def call(wrap: Any) -> Any:
             wrapped_past = Past({name: wrap(states) for name, states in vars(past).items()})
-            return calling.called(self.function, wrap(u), p, t, wrapped_past)
+            return calling.call_rate_function(self.function, wrap(u), p, t, wrapped_past)
 
-        with calling.explained(self.what):
+        with calling.explaining_errors(self.what):
             result = call(lambda states: states)
-        calling.refuse_past_the_end(self.what, len(u), call)
+        calling.check_state_indices(self.what, len(u), call)
         try:
             return jnp.asarray(np.zeros(0) if result is None else result, float).reshape(())
         except (TypeError, ValueError):
@@ -75,7 +75,7 @@ class WherePossible:
     places: Sequence[int]  # of the states that the jump moves
 
     def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> list[Array]:
-        sizes = jnp.ravel(jnp.asarray(calling.called(self.size, u, p, t, past), float))
+        sizes = jnp.ravel(jnp.asarray(calling.call_rate_function(self.size, u, p, t, past), float))
         is_possible = self.rate(u, p, t, past=past) != 0
         return [
             jnp.where(is_possible, size, 0) if i in self.places else size
@@ -122,10 +122,14 @@ class _InflowWithJumps:
     def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> Array:
         total = jnp.zeros(len(u))
         if self.inflow is not None:
-            total = jnp.ravel(jnp.asarray(calling.called(self.inflow, u, p, t, past), float))
+            total = jnp.ravel(
+                jnp.asarray(calling.call_rate_function(self.inflow, u, p, t, past), float)
+            )
         marked = Params(with_marks(vars(p), self.marks, key=None), p._entries)
         for size, rate in self.jumps:
-            sizes = jnp.ravel(jnp.asarray(calling.called(size, u, marked, t, past), float))
+            sizes = jnp.ravel(
+                jnp.asarray(calling.call_rate_function(size, u, marked, t, past), float)
+            )
             total += rate(u, p, t, past=past) * sizes[: len(u)]
         return total
 
@@ -143,7 +147,7 @@ class JumpKind:
 
 def kind_of(size: Column, marks: Sequence[Mark], compensated: bool, rate: CheckedRate) -> JumpKind:
     """Describe a jump, from a size that is 0 at the states where its rate is."""
-    marks = tuple(mark for mark in marks if mark.name in size.rates.used)
+    marks = tuple(mark for mark in marks if mark.name in size.rates.used_parameters)
     names = [mark.name for mark in marks]
     if compensated and linearity.degrees(size.rates, names).max() > 1:
         raise ValueError(
@@ -156,7 +160,7 @@ def kind_of(size: Column, marks: Sequence[Mark], compensated: bool, rate: Checke
     lowered = []
     usual = np.random.default_rng(2).uniform(0.05, 0.25, (len(size.edges), 16))
     for i, edge in enumerate(size.edges):
-        if edge is not Edge.OPEN or not size.rates.is_closed:
+        if edge is not Edge.OPEN or not size.rates.is_concrete:
             continue
         without_it = usual.copy()
         without_it[i] = 0
@@ -325,10 +329,10 @@ class VaryingJumps:
     def parameters_read(self) -> Collection[str] | bool:
         """The parameters on which the rates depend; True if through the path they may on any."""
         varied = self.fluctuating | {variable.name for variable in self.variables}
-        if self.reading_states or self.rates.used & varied:
+        if self.reading_states or self.rates.used_parameters & varied:
             return True
         # Typed equations keep some of the user's names after an underscore.
-        return {name.removeprefix("_") for name in self.rates.used}
+        return {name.removeprefix("_") for name in self.rates.used_parameters}
 
     @cached_property
     def mean_rates(self) -> Rates:
@@ -345,15 +349,15 @@ class VaryingJumps:
         averaged = self.model_rates.source.averaged
         return Rates(
             source._replace(functions={**functions, "inflow": inflow}, averaged=averaged)
-        ).apart
+        ).as_scalars
 
     def event_rates(self, values: Values, densities: np.ndarray) -> np.ndarray:
         """Each kind's rate at these densities, on the host, as a mean over time."""
-        times = _SAMPLE_TIMES if self.rates.seasonal else np.zeros(1)
+        times = _SAMPLE_TIMES if self.rates.reads_time else np.zeros(1)
         u = np.ones((len(self.rates.states), len(times)))
         u[: self._state_count] = densities[:, None]
-        derived = rate_checks.derived_values(self.rates, values)
-        entries = rate_checks.plain_rates(self.rates, u, times, values, derived)[0]
+        derived = host_rates.derived_values(self.rates, values)
+        entries = host_rates.plain_rates(self.rates, u, times, values, derived)[0]
         return np.maximum(entries[self._state_count :], 0).mean(axis=1)
 
     def relative_size(self, step: Substep, i: int) -> Any:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import numeric
-from .._parameters import NONNEGATIVE, Parameter, Slope
-from .._tracing import linearity, rate_checks
+from .._checks import real_array
+from .._parameters import NONNEGATIVE, DerivativeKind, Parameter
+from .._tracing import host_rates, linearity
 from .._tracing.rates import Rates
 from .fluctuations import WhiteNoise, is_jump_rate, of_kind, require_own
 from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
@@ -30,7 +30,7 @@ class _Flow:
 
     def __init__(self, step: Substep, name: str) -> None:
         self.step, self.numbers, self.name = step, step.numbers, name
-        self.grows, self.fed, _ = linearity.degrees(step.rates, [name]) > 0
+        self.grows, self.has_inflow, _ = linearity.degrees(step.rates, [name]) > 0
         self.intensity = step.p[f"{name}_intensity"]
 
     def loads(self, u: Sequence[Any]) -> list[Any]:
@@ -47,14 +47,14 @@ class _Flow:
         growth = [jnp.where(numbers.is_zero(i, u[i]), 0, x) for i, x in enumerate(growth)]
         return [
             numbers.plus(numbers.times(x, g), f) if fed else g
-            for x, g, f, fed in zip(u, growth, inflow, self.fed, strict=True)
+            for x, g, f, fed in zip(u, growth, inflow, self.has_inflow, strict=True)
         ]
 
     def moved(self, u: Sequence[Any], terms: Sequence[tuple[Any, Any, Any]]) -> list[Any]:
         """By each term: loads, their weight, and the time over which Itô's correction acts."""
         numbers, found = self.numbers, list(u)
-        for i in np.flatnonzero(self.grows | self.fed).tolist():
-            if self.fed[i]:
+        for i in np.flatnonzero(self.grows | self.has_inflow).tolist():
+            if self.has_inflow[i]:
                 parts = [numbers.times(x[i], self.intensity * weight) for x, weight, _ in terms]
                 found[i] = numbers.tidy(reduce(numbers.plus, parts, u[i]))
             else:
@@ -72,7 +72,7 @@ class _Flow:
         terms = [(here, dw / 2, h / 2), (end, 0 * dw, h / 2)]
         after = self.moved(u, [*terms, (up, (dw + bend) / 4, 0), (down, (dw - bend) / 4, 0)])
         return with_totals_of(
-            linearity.conserved(self.step.rates, self.name), self.numbers, u, after
+            linearity.conserved_groups(self.step.rates, self.name), self.numbers, u, after
         )
 
 
@@ -82,8 +82,8 @@ def _loads_on_host(step: Substep, name: str) -> np.ndarray:
     for value in (0.0, 1.0):
         p = {**step.p, name: 0 * step.p[name] + value}
         ends.append(
-            rate_checks.plain_rates(
-                rates, np.asarray(step.u), 0.0, p, rate_checks.derived_values(rates, p)
+            host_rates.plain_rates(
+                rates, np.asarray(step.u), 0.0, p, host_rates.derived_values(rates, p)
             )
         )
     return np.nan_to_num(ends[1][0] - ends[0][0])
@@ -110,7 +110,7 @@ class White(Term):
     def configure(self, option: str, given: Any, draft: Draft) -> Self:
         found = of_kind(WhiteNoise, given)
         for name, x in found.items():
-            draft.values[f"{name}_intensity"] = numeric(f"{name}_intensity", x.intensity)
+            draft.values[f"{name}_intensity"] = real_array(f"{name}_intensity", x.intensity)
         return type(self)(tuple(sorted({*found, *(x for x in self.names if x[0] == "_")})))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
@@ -120,13 +120,15 @@ class White(Term):
                 "fluctuations, give it OrnsteinUhlenbeck(speed, volatility, log=True)."
             )
         require_own(self.names, earlier)
-        kind = name_of(self), NONNEGATIVE, Slope.NOISE
+        kind = name_of(self), NONNEGATIVE, DerivativeKind.NOISE
         return [
             Parameter(f"{name}_intensity", *kind, rank=5, switchable=True) for name in self.names
         ]
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        for name in (x for y in readers(rates, others)[1:] for x in self.names if x in y.used):
+        for name in (
+            x for y in readers(rates, others)[1:] for x in self.names if x in y.used_parameters
+        ):
             raise ValueError(
                 f"{name} stands in a noise, a jump or a signed line, so WhiteNoise has no meaning "
                 "there. In fluctuations, give it OrnsteinUhlenbeck(speed, volatility)."
@@ -175,7 +177,7 @@ class White(Term):
             else:
                 flow, numbers = _Flow(step, name), step.numbers
                 loads = flow.loads(step.u)
-                rows = zip(loads, step.u, flow.fed, strict=True)
+                rows = zip(loads, step.u, flow.has_inflow, strict=True)
                 loads = [numbers.ratio(x, u) if fed else x for x, u, fed in rows]
             load = sum(x * loads[i] for i, x in shares.items())
             total += (step.p[f"{name}_intensity"] * load) ** 2

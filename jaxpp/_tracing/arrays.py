@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .._checks import is_traced
-from .interpreter import ELEMENTWISE, MOVES, evaluate, pruned
+from .interpreter import ELEMENTWISE, MOVES, evaluate, without_dead_code
 from .scalars import body_of, folded
 
 FEW_STATES = 8
@@ -25,7 +25,9 @@ def opened(closed: ClosedJaxpr) -> ClosedJaxpr | None:
     """With its calls opened; None if it holds an operation that is only known on single numbers."""
     if is_traced(closed.consts):
         return None
-    found = pruned(jax.make_jaxpr(lambda *xs: evaluate(closed, xs, _open))(*closed.in_avals))
+    found = without_dead_code(
+        jax.make_jaxpr(lambda *xs: evaluate(closed, xs, _open))(*closed.in_avals)
+    )
     return found if {eqn.primitive.name for eqn in found.jaxpr.eqns} <= _SUPPORTED else None
 
 
@@ -39,4 +41,4 @@ def by_entries(closed: ClosedJaxpr) -> ClosedJaxpr:
         return [entry for output in evaluate(closed, inputs) for entry in output]
 
     examples = [[jax.ShapeDtypeStruct((), aval.dtype)] * aval.size for aval in avals]
-    return pruned(jax.make_jaxpr(function)(*examples))
+    return without_dead_code(jax.make_jaxpr(function)(*examples))

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import unknown
-from .tables import with_tables
+from .._checks import unknown_name_error
+from .pandas_tables import call_with_pandas_tables
 
 RateFunction = Callable[..., Any]
 _NAMES = "p holds the parameters by name, and cannot be unpacked or numbered. Write p.r or p['r']."
@@ -64,7 +64,7 @@ class Params:
     def __getattr__(self, name: str) -> Any:
         if name == "_entries" or name not in self._entries:
             known = () if name == "_entries" else (*self.__dict__, *self._entries)
-            raise AttributeError(str(unknown("parameter", name, known)))
+            raise AttributeError(str(unknown_name_error("parameter", name, known)))
         array, place = self._entries[name]
         return array.ravel()[place]
 
@@ -78,7 +78,7 @@ class Past(Params):
     """The `past` of a rate function: `past.tau` is the state vector at t − tau."""
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(str(unknown("delay", name, self.__dict__)))
+        raise AttributeError(str(unknown_name_error("delay", name, self.__dict__)))
 
 
 def takes_past(function: RateFunction) -> bool:
@@ -132,7 +132,7 @@ def _fix(error: Exception) -> str | None:
 
 
 @contextmanager
-def explained(name: str) -> Iterator[None]:
+def explaining_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, AttributeError, IndexError) as error:
@@ -141,10 +141,12 @@ def explained(name: str) -> Iterator[None]:
         raise ValueError(f"{name} could not be evaluated. {fix}") from error
 
 
-def called(function: RateFunction, u: Any, p: Params, t: Array, past: Past) -> Any:
+def call_rate_function(function: RateFunction, u: Any, p: Params, t: Array, past: Past) -> Any:
     """The user's function, given the time and the past only if it takes them."""
     named = {"past": past} if takes_past(function) else {}
-    return with_tables(function, *(u, p, t)[: 3 if takes_time(function) else 2], **named)
+    return call_with_pandas_tables(
+        function, *(u, p, t)[: 3 if takes_time(function) else 2], **named
+    )
 
 
 def rate(
@@ -154,14 +156,16 @@ def rate(
     u, p, t = given
 
     def call(wrap: Callable[[Array], Any]) -> Any:
-        return called(function, wrap(u), p, t, Past({k: wrap(x) for k, x in past.items()}))
+        return call_rate_function(
+            function, wrap(u), p, t, Past({k: wrap(x) for k, x in past.items()})
+        )
 
-    result = of_states(name, states, call, lambda x: x)
-    refuse_past_the_end(name, len(u), call)
+    result = call_for_state_vector(name, states, call, lambda x: x)
+    check_state_indices(name, len(u), call)
     return result
 
 
-def refuse_past_the_end(name: str, states: int, call: Callable[[Callable[..., Any]], Any]) -> None:
+def check_state_indices(name: str, states: int, call: Callable[[Callable[..., Any]], Any]) -> None:
     """`call` runs the user's function, with each state vector passed through its argument."""
     try:
         with suppress(TypeError, AttributeError, ValueError, IndexError):  # it needs an array
@@ -172,9 +176,11 @@ def refuse_past_the_end(name: str, states: int, call: Callable[[Callable[..., An
         ) from None
 
 
-def of_states(name: str, states: Sequence[str], function: RateFunction, *arguments: Any) -> Array:
+def call_for_state_vector(
+    name: str, states: Sequence[str], function: RateFunction, *arguments: Any
+) -> Array:
     """The result of a user's function, which must have one entry for each state."""
-    with explained(name):
+    with explaining_errors(name):
         result = function(*arguments)
     try:
         vector = jnp.atleast_1d(jnp.asarray(result, dtype=float))

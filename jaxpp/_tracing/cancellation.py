@@ -14,7 +14,16 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from . import host
-from .interpreter import SUMS, bind, dtype_of, evaluate, is_float, read, sources, variables
+from .interpreter import (
+    SUMS,
+    bind,
+    dtype_of,
+    evaluate,
+    input_dependencies,
+    is_float,
+    read,
+    variables,
+)
 from .scalars import flatten
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -88,7 +97,7 @@ class _Changes:
     """Each value with a group of inputs at 0, and its change from there (None for no change)."""
 
     def __init__(self, closed: ClosedJaxpr, env: dict[Any, Any], eps: float) -> None:
-        self.env, self.eps, self.sources = env, eps, sources(closed)
+        self.env, self.eps, self.sources = env, eps, input_dependencies(closed)
         self.makers = {v: eqn for eqn in closed.jaxpr.eqns for v in eqn.outvars}
         self.known: dict[tuple[Any, Group], tuple[Any, Any]] = {}
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from . import host, linearity, rate_checks
+from . import host, host_rates, linearity
 from .rates import Rates
 
 Values = Mapping[str, float]
@@ -13,7 +13,7 @@ Values = Mapping[str, float]
 
 def _sample_count(rates: Rates) -> int:
     """Many more where a term may be switched on only for a short while, or in a narrow range."""
-    return (4096 if rates.seasonal or rates.steps_in_state else 32) + 4 * len(rates.states)
+    return (4096 if rates.reads_time or rates.switches_with_state else 32) + 4 * len(rates.states)
 
 
 def _terms(
@@ -22,8 +22,8 @@ def _terms(
     """u · growth and the inflow, each (states, rows), at random times and with random pasts."""
     t = 10 ** random.uniform(-2, 4, u.shape[1])
     past = [x * random.uniform(0.5, 2, x.shape) for _ in rates.source.delays for x in u]
-    rest = rate_checks.inputs_of(rates, values, rate_checks.derived_values(rates, values))
-    found = host.run(rates.delayed.exact, [*u, t, *rest, *past])
+    rest = host_rates.parameter_inputs(rates, values, host_rates.derived_values(rates, values))
+    found = host.run(rates.delayed.float64_program, [*u, t, *rest, *past])
     growth, inflow, _ = np.reshape(found, (3, *u.shape))
     with np.errstate(all="ignore"):
         return np.where(u > 0, u * growth, 0), np.nan_to_num(inflow)
@@ -90,7 +90,9 @@ def structural_totals(rates: Rates) -> list[dict[int, float]]:
     if not linearity.is_generic(rates):
         return []
     random = np.random.default_rng(0)
-    variants = [{name: random.uniform(0.3, 0.9) for name in rates.given} for _ in range(2)]
+    variants = [
+        {name: random.uniform(0.3, 0.9) for name in rates.parameter_names} for _ in range(2)
+    ]
     rows = conserved_totals([rates], variants, np.ones(len(rates.states))).round(9)
     totals = [{int(i): float(row[i]) for i in np.flatnonzero(row)} for row in rows]
     return [total for total in totals if len(total) > 1]
@@ -118,7 +120,9 @@ def ever_present(
 ) -> np.ndarray:
     """For each state, whether it is `present` at the start, or comes to be fed."""
     random, shape = np.random.default_rng(0), (len(present), _sample_count(functions[0]))
-    for _ in range(sum(np.any([x.fed[: len(present)] for x in functions], axis=0) & ~present)):
+    for _ in range(
+        sum(np.any([x.has_inflow[: len(present)] for x in functions], axis=0) & ~present)
+    ):
         u = present[:, None] * 10 ** random.uniform(-6, 6, shape)
         fed = np.concatenate([_is_fed(functions, u, values, random) for values in variants], 1)
         present = present | fed.any(axis=1)

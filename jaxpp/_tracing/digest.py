@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from .interpreter import evaluate, is_float, nested_programs
 
 if TYPE_CHECKING:
-    from .function import Function
+    from .function import TracedFunction
     from .rates import Rates
 
 PRIME = 2**61 - 1
@@ -71,17 +71,19 @@ def _unnamed_digest(closed: ClosedJaxpr) -> int:
     return run(closed, range(len(closed.in_avals)))
 
 
-def nested_digest(function: "Function") -> int:
+def nested_digest(function: "TracedFunction") -> int:
     """A digest of what `run` leaves out: branches within calls, and rules for derivatives."""
-    programs = [function.exact, *function.own_derivative]
+    programs = [function.float64_program, *function.own_derivative]
     bodies = [body for program in programs for body in nested_programs(program)]
     return hashed([_unnamed_digest(x) for x in (*function.own_derivative, *bodies)])
 
 
-def digests(owner: "Function | Rates") -> list[int]:
+def digests(owner: "TracedFunction | Rates") -> list[int]:
     """The digest of each of the owner's `functions`, or 0 for one that is missing."""
     return [
-        hashed(_unnamed_digest(function.exact), nested_digest(function)) if function else 0
+        hashed(_unnamed_digest(function.float64_program), nested_digest(function))
+        if function
+        else 0
         for function in owner.functions
     ]
 

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 from .._checks import is_traced
 from . import arrays, host
 from .digest import digests, retraced
-from .interpreter import COMPARISONS, equations, evaluate, is_float, read, sources
+from .interpreter import COMPARISONS, all_equations, evaluate, input_dependencies, is_float, read
 from .scalars import flatten
 
 _STEPS = COMPARISONS - {"eq", "ne"} | set("floor ceil round sign rem argmax argmin".split())
@@ -108,7 +108,7 @@ def _own_derivative(closed: ClosedJaxpr) -> list[ClosedJaxpr]:
 
     JAX traces such a rule only when it is first needed, by when the user may have edited it.
     """
-    if not any(eqn.primitive.name == "custom_jvp_call" for eqn in equations(closed)):
+    if not any(eqn.primitive.name == "custom_jvp_call" for eqn in all_equations(closed)):
         return []
 
     def pushed(*inputs: Any) -> Any:
@@ -128,7 +128,7 @@ def _is_portable(closed: ClosedJaxpr) -> bool:
     )
 
 
-class Function:
+class TracedFunction:
     """A flat program for each precision. Two are equal if their programs are.
 
     `build` takes one array for each of `shapes`; those that are `split` enter the program entry by
@@ -157,7 +157,9 @@ class Function:
 
         def flat(double: bool) -> ClosedJaxpr:
             closed = trace(double)
-            if any(e.primitive.name.startswith(("random", "threefry")) for e in equations(closed)):
+            if any(
+                e.primitive.name.startswith(("random", "threefry")) for e in all_equations(closed)
+            ):
                 raise drawn
             with jax.enable_x64(double):
                 if may_stay and double and (kept := arrays.opened(closed)) and may_stay(kept):
@@ -176,27 +178,27 @@ class Function:
             self._programs[True] = again = flat(True)
         except TypeError:  # it mixes in float32 where JAX wants one type, or fails in any precision
             self._programs[True] = again = flat(native)
-        self.is_closed = not is_traced(again.consts)
+        self.is_concrete = not is_traced(again.consts)
         """False if it reads values that an enclosing `jax.jit` or `jax.grad` traces."""
         double = host.is_double(again.jaxpr.invars)
-        self.is_portable = self.is_closed and _is_portable(again)
-        self._programs[False] = again if self.is_portable else flat(False)
+        self.runs_in_any_precision = self.is_concrete and _is_portable(again)
+        self._programs[False] = again if self.runs_in_any_precision else flat(False)
         self.own_derivative: list[ClosedJaxpr] = []
         """The program of its derivative in float64, if that follows a rule of the user's."""
         single_derivative: list[ClosedJaxpr] = []
-        if self.is_closed and not self.is_portable:
+        if self.is_concrete and not self.runs_in_any_precision:
             self.own_derivative = _own_derivative(self._programs[True])
             single_derivative = _own_derivative(self._programs[False])
         self.key = _digest(again, *self.own_derivative, *single_derivative)
         if before != _generators(users) or (
-            self.is_closed and _numbers(again) != _numbers(flat(double))
+            self.is_concrete and _numbers(again) != _numbers(flat(double))
         ):
             raise drawn
 
-    def apart(self) -> "Function":
+    def as_scalars(self) -> "TracedFunction":
         """The same function with no operation on an array left."""
         assert self.whole is not None
-        other = object.__new__(Function)
+        other = object.__new__(TracedFunction)
         vars(other).update(vars(self))
         vars(other).pop("sources", None)
         vars(other).pop("operations", None)
@@ -208,10 +210,10 @@ class Function:
     @cached_property
     def operations(self) -> frozenset[str]:
         """The names of JAX's primitives in it."""
-        return frozenset(eqn.primitive.name for eqn in equations(self.exact.jaxpr))
+        return frozenset(eqn.primitive.name for eqn in all_equations(self.float64_program.jaxpr))
 
     @property
-    def exact(self) -> ClosedJaxpr:
+    def float64_program(self) -> ClosedJaxpr:
         """The program in float64."""
         return self._programs[True]
 
@@ -224,25 +226,27 @@ class Function:
         return evaluate(self.working, [jax.numpy.asarray(x, float) for x in inputs])
 
     @property
-    def functions(self) -> tuple["Function"]:
+    def functions(self) -> tuple["TracedFunction"]:
         return (self,)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return retraced, (Function, self._recipe, digests(self))
+        return retraced, (TracedFunction, self._recipe, digests(self))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Function) and self.key == other.key
+        return isinstance(other, TracedFunction) and self.key == other.key
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     @cached_property
     def sources(self) -> dict[Any, frozenset[int]]:
-        return sources(self.exact)
+        return input_dependencies(self.float64_program)
 
     def reads(self, outputs: slice = slice(None)) -> frozenset[int]:
         """The places of the inputs on which some outputs depend."""
-        atoms = [a for a in self.exact.jaxpr.outvars[outputs] if not isinstance(a, Literal)]
+        atoms = [
+            a for a in self.float64_program.jaxpr.outvars[outputs] if not isinstance(a, Literal)
+        ]
         return frozenset[int]().union(*(self.sources[atom] for atom in atoms))
 
     def steps(self, positive: Sequence[int] = ()) -> list[frozenset[int]]:
@@ -250,7 +254,7 @@ class Function:
 
         Asking whether a sum or product of `positive` inputs is above 0 makes no step.
         """
-        jaxpr, found = self.exact.jaxpr, []
+        jaxpr, found = self.float64_program.jaxpr, []
         signed = {jaxpr.invars[i] for i in positive}
         for eqn in jaxpr.eqns:
             moving = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
@@ -261,7 +265,9 @@ class Function:
                 if eqn.primitive.name in COMPARISONS and fixed == [0]:
                     continue
             inner = [] if eqn.primitive.name == "custom_jvp_call" else jaxprs_in_params(eqn.params)
-            if eqn.outvars and any(map(_jumps, [eqn, *(e for j in inner for e in equations(j))])):
+            if eqn.outvars and any(
+                map(_jumps, [eqn, *(e for j in inner for e in all_equations(j))])
+            ):
                 found.append(self.sources[eqn.outvars[0]])
         return found
 

@@ -92,12 +92,12 @@ def variables(atoms: Iterable[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Those inside loops and calls too."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
-            yield from equations(inner)
+            yield from all_equations(inner)
 
 
 def nested_programs(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
@@ -110,7 +110,9 @@ def nested_programs(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
                     yield from nested_programs(body)
 
 
-def pruned(closed: ClosedJaxpr, outputs: slice = slice(None), effects: bool = True) -> ClosedJaxpr:
+def without_dead_code(
+    closed: ClosedJaxpr, outputs: slice = slice(None), effects: bool = True
+) -> ClosedJaxpr:
     """With some of its outputs, and only the operations that those need."""
     jaxpr, kept = closed.jaxpr, []
     live = set(variables(jaxpr.outvars[outputs]))
@@ -123,7 +125,7 @@ def pruned(closed: ClosedJaxpr, outputs: slice = slice(None), effects: bool = Tr
     return ClosedJaxpr(jaxpr, closed.consts)
 
 
-def sources(closed: ClosedJaxpr) -> dict[Any, frozenset[int]]:
+def input_dependencies(closed: ClosedJaxpr) -> dict[Any, frozenset[int]]:
     """For each variable, the places of the inputs on which it depends."""
 
     def union(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -135,7 +137,7 @@ def sources(closed: ClosedJaxpr) -> dict[Any, frozenset[int]]:
     return {v: found if isinstance(found, frozenset) else frozenset() for v, found in env.items()}
 
 
-def staged(closed: ClosedJaxpr, known: Sequence[Any]) -> Rule:
+def precomputing_rule(closed: ClosedJaxpr, known: Sequence[Any]) -> Rule:
     """Do now all that depends only on the inputs that are not None. The rule looks it up."""
     done: dict[Any, Any] = {}
 
@@ -174,4 +176,4 @@ def without_repeats(closed: ClosedJaxpr) -> ClosedJaxpr:
             seen[key] = eqn.outvars
             kept.append(eqn)
     jaxpr = closed.jaxpr.replace(eqns=kept, outvars=renamed(closed.jaxpr.outvars))
-    return pruned(ClosedJaxpr(jaxpr, closed.consts))
+    return without_dead_code(ClosedJaxpr(jaxpr, closed.consts))

@@ -34,21 +34,24 @@ def _degrees(closed: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
 
 def degrees(rates: Rates, names: Collection[str]) -> np.ndarray:
     """Of growth, inflow and noise, (3, states), in all these parameters together."""
-    given = [int(name in names) for name in rates.given]
-    given += _degrees(rates.derivation.exact, given) if rates.derivation else []
+    given = [int(name in names) for name in rates.parameter_names]
+    given += _degrees(rates.derivation.float64_program, given) if rates.derivation else []
     inputs = [*[0] * (len(rates.states) + 1), *given, *[0] * len(rates.past)]
-    return np.reshape(_degrees(rates.delayed.exact, inputs), (3, -1))
+    return np.reshape(_degrees(rates.delayed.float64_program, inputs), (3, -1))
 
 
 def is_generic(rates: Rates) -> bool:
     """Whether samples of the rates can be trusted to show every term that they hold."""
-    return rates.is_closed and {eqn.primitive.name for eqn in rates.delayed.exact.eqns} <= _GENERIC
+    return (
+        rates.is_concrete
+        and {eqn.primitive.name for eqn in rates.delayed.float64_program.eqns} <= _GENERIC
+    )
 
 
 @lru_cache(256)
-def conserved(rates: Rates, name: str) -> list[dict[int, float]]:
+def conserved_groups(rates: Rates, name: str) -> list[dict[int, float]]:
     """Disjoint groups of states whose sum is kept by the drift's part with that parameter."""
-    n, program = len(rates.states), rates.delayed.exact
+    n, program = len(rates.states), rates.delayed.float64_program
     if not is_generic(rates):
         return []
     random, count = np.random.default_rng(0), 64 + 4 * n
@@ -56,7 +59,7 @@ def conserved(rates: Rates, name: str) -> list[dict[int, float]]:
     rows[:n] *= 10 ** np.linspace(-15, 15, count)
 
     def terms(value: float) -> np.ndarray:
-        rows[n + 1 + rates.given.index(name)] = value
+        rows[n + 1 + rates.parameter_names.index(name)] = value
         growth, inflow, _ = np.reshape(host.run(program, rows), (3, n, count))
         return np.array([rows[:n] * growth, inflow])
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from . import host, rate_checks
+from . import host, host_rates
 from .interpreter import evaluate, is_float, read
 from .rates import Rates
 
@@ -27,8 +27,10 @@ def _evaluated(
     rates: Rates, u: np.ndarray, t: np.ndarray, values: Mapping[str, float], env: Any = None
 ) -> np.ndarray:
     """The rates at one state and at each time, (outputs, times)."""
-    rest = rate_checks.inputs_of(rates, values, rate_checks.derived_values(rates, values))
-    return np.array(host.run(rates.function.exact, [*u[:, None], t, *rest], env=env), float)
+    rest = host_rates.parameter_inputs(rates, values, host_rates.derived_values(rates, values))
+    return np.array(
+        host.run(rates.function.float64_program, [*u[:, None], t, *rest], env=env), float
+    )
 
 
 def _cycle(eqn: JaxprEqn, env: Any) -> float | None:
@@ -39,13 +41,15 @@ def _cycle(eqn: JaxprEqn, env: Any) -> float | None:
     return 1.0 if name in _ROUNDINGS else _CYCLES.get(name)
 
 
-def periods(rates: Rates, u: np.ndarray, values: Mapping[str, float], unit: float) -> list[float]:
+def candidate_periods(
+    rates: Rates, u: np.ndarray, values: Mapping[str, float], unit: float
+) -> list[float]:
     """Those of the operations that repeat in time. `unit` is a typical time of the model."""
     found, env = list[float](), dict[Any, Any]()
     # The early times serve counts of days or months, which overflow their integers at the late.
     t = unit * np.array([0, 1e4, 2e4, 1e6, 2e6, _FAR, 2 * _FAR]) * math.e
     _evaluated(rates, u, t, values, env)
-    for eqn in rates.function.exact.jaxpr.eqns:
+    for eqn in rates.function.float64_program.jaxpr.eqns:
         if not eqn.invars or not (cycle := _cycle(eqn, env)):
             continue
         operand = np.asarray(read(env, eqn.invars[:1])[0], float)
@@ -69,10 +73,10 @@ def _snapped(period: float, steps: Iterable[float], doubt: float) -> float:
     return next((x for x in multiples if abs(x / period - 1) < doubt), period)
 
 
-def common_period(periods: Sequence[float]) -> float | None:
+def common_period(candidate_periods: Sequence[float]) -> float | None:
     """The least common multiple, if it is not far longer than the longest."""
-    longest, count = max(periods), 1
-    for period in periods:
+    longest, count = max(candidate_periods), 1
+    for period in candidate_periods:
         ratio = Fraction(longest / period).limit_denominator(_MOST_CYCLES)
         if abs(ratio * period / longest - 1) > 1e-9:
             return None
@@ -80,9 +84,9 @@ def common_period(periods: Sequence[float]) -> float | None:
     return longest * count if count <= _MOST_CYCLES else None
 
 
-def slowest_beat(periods: Sequence[float]) -> float:
+def slowest_beat(candidate_periods: Sequence[float]) -> float:
     """The longest of the periods, and of the times over which two drift out of step and back."""
-    frequencies = np.array([0, *(1 / x for x in periods)])
+    frequencies = np.array([0, *(1 / x for x in candidate_periods)])
     gaps = np.diff(np.sort(frequencies))
     return float(1 / gaps[gaps > 1e-9 * frequencies.max()].min())
 
@@ -105,13 +109,13 @@ def onset(
     return math.inf if differ[-1] > 0.9 * _SAMPLES else 1.1 * float(t[differ[-1]])
 
 
-def only_repeats(rates: Rates) -> bool:
+def is_periodic_by_construction(rates: Rates) -> bool:
     """Whether t reaches the rates through sines, cosines and remainders alone."""
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> list[bool]:
         repeats = eqn.primitive.name in (*_CYCLES, "rem")
         return [not repeats and any(x is True for x in operands)] * len(eqn.outvars)
 
-    closed, time = rates.function.exact, len(rates.states)
+    closed, time = rates.function.float64_program, len(rates.states)
     inputs = [i == time for i in range(len(closed.in_avals))]
     return not any(x is True for x in evaluate(closed, inputs, rule))

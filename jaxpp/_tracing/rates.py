@@ -15,21 +15,21 @@ from .arrays import FEW_STATES
 from .calling import Params, RateFunction
 from .cancellation import cancels, mended
 from .digest import digests, retraced
-from .folding import dividing_last
-from .function import Function
-from .interpreter import COMPARISONS, MOVES, SUMS, pruned, variables, without_repeats
-from .signature import Signature
+from .fingerprint import Fingerprint
+from .function import TracedFunction
+from .interpreter import COMPARISONS, MOVES, SUMS, variables, without_dead_code, without_repeats
+from .reassociation import dividing_last
 from .stacking import MANY_STATES, Stacked, stacked
 from .wide import Wide
-from .widen import Value, summands, widened
+from .wide_evaluation import Value, summands, widened
 
-KINDS = ("growth", "inflow", "noise")
+RATE_KINDS = ("growth", "inflow", "noise")
 _ELEMENTARY = (SUMS | COMPARISONS | set(MOVES)) | set(
     "mul div neg abs sign max min clamp square integer_pow pow sqrt rsqrt exp expm1 log log1p tanh "
     "logistic sin cos floor rem and or not select_n convert_element_type stop_gradient".split()
 )
 _UNDER_ANY_CEILING = 1e-30  # a density, which is still far above the 1e-150 that stands for 0
-STACK = "*stack"
+STACKED_PARAMETERS = "*stack"
 """The name of the one vector in which stacked rates take all their parameters."""
 Shapes = Mapping[str, tuple[int, ...]]
 Values = Mapping[str, Any]
@@ -40,7 +40,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [name + "_".join(str(i + 1) for i in index) for index in np.ndindex(shape)]
 
 
-class Source(NamedTuple):
+class RateSource(NamedTuple):
     """The user's functions, and all else that tracing them needs."""
 
     functions: Mapping[str, RateFunction | None]  # by kind, and "derived"
@@ -65,11 +65,11 @@ def params_of(shapes: Shapes, arrays: Sequence[Array], more: Values | None = Non
     return Params({**whole, **(more or {})}, entries)
 
 
-def _trace_derived(function: Any, shapes: Shapes) -> tuple[Function, Shapes]:
+def _trace_derived(function: Any, shapes: Shapes) -> tuple[TracedFunction, Shapes]:
     found: dict[str, tuple[int, ...]] = {}
 
     def build(*arrays: Array) -> list[Array]:
-        with calling.explained("derived"):
+        with calling.explaining_errors("derived"):
             result = function(params_of(shapes, arrays))
         if not isinstance(result, Mapping):
             raise ValueError(f"derived must return a dict of values by name, but got {result!r}.")
@@ -77,7 +77,9 @@ def _trace_derived(function: Any, shapes: Shapes) -> tuple[Function, Shapes]:
         found.update({name: value.shape for name, value in result.items()})
         return list(result.values())
 
-    return Function(build, [*shapes.values()], [True] * len(shapes), [function], "derived"), found
+    return TracedFunction(
+        build, [*shapes.values()], [True] * len(shapes), [function], "derived"
+    ), found
 
 
 class Rates:
@@ -89,16 +91,16 @@ class Rates:
 
     stack: Stacked | None = None  # the stepper's program, in the copy that `stacked` makes
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RateSource) -> None:
         self.source, functions, shapes = source, source.functions, dict(source.shapes)
         self.states = tuple(state for _, stages in source.species for state in stages)
-        self.given = [entry for item in shapes.items() for entry in entry_names(*item)]
+        self.parameter_names = [entry for item in shapes.items() for entry in entry_names(*item)]
         self.derivation, extra = None, dict[str, tuple[int, ...]]()
         if functions["derived"] is not None:
             self.derivation, extra = _trace_derived(functions["derived"], shapes)  # type: ignore[assignment]
         # The mark keeps a derived name apart from a parameter's.
         self.derived = [f"{entry}*" for item in extra.items() for entry in entry_names(*item)]
-        self.names, n = [*self.given, *self.derived], len(self.states)
+        self.names, n = [*self.parameter_names, *self.derived], len(self.states)
 
         self.past = [f"{state}(t - {delay})" for delay in source.delays for state in self.states]
 
@@ -113,18 +115,20 @@ class Rates:
                 jnp.full(n, float(kind == "noise"))
                 if (function := functions[kind]) is None
                 else calling.rate(kind, function, self.states, past, u, p, t)
-                for kind in KINDS
+                for kind in RATE_KINDS
             ]
 
         inputs = [(n,), (), *shapes.values(), *extra.values()]
         users = [function for function in functions.values() if function is not None]
 
-        def trace(inputs: Sequence[tuple[int, ...]], may_stay: Any = None) -> Function:
-            return Function(build, inputs, [True] * len(inputs), users, "A rate function", may_stay)
+        def trace(inputs: Sequence[tuple[int, ...]], may_stay: Any = None) -> TracedFunction:
+            return TracedFunction(
+                build, inputs, [True] * len(inputs), users, "A rate function", may_stay
+            )
 
         large = n > FEW_STATES and not (extra or source.delays)
         self.function = self.delayed = trace(inputs, _may_stay if large else None)
-        if self.function.whole and any(self.drained + self.absorbed):
+        if self.function.whole and any(self.losses_reach_zero + self.noise_reaches_zero):
             self._take_apart()
         if source.delays:
             self.delayed = trace([*inputs, *[(n,)] * len(source.delays)])
@@ -136,7 +140,7 @@ class Rates:
         return self.delayed, self.derivation, self.source.species, self.source.positive, names
 
     def _take_apart(self) -> None:
-        self.function = self.delayed = self.function.apart()
+        self.function = self.delayed = self.function.as_scalars()
         self._forget()
 
     def _forget(self) -> None:
@@ -152,7 +156,7 @@ class Rates:
         return other
 
     @cached_property
-    def apart(self) -> "Rates":
+    def as_scalars(self) -> "Rates":
         """The same rates, never `in_arrays`."""
         if not self.in_arrays:
             return self
@@ -165,10 +169,10 @@ class Rates:
     @cached_property
     def stacked(self) -> "Rates":
         """The same rates `in_arrays`, if they are many equations of few shapes; else `apart`."""
-        single, n = self.apart, len(self.states)
+        single, n = self.as_scalars, len(self.states)
         if n <= MANY_STATES or not self.in_arrays:  # only then can the stepper take arrays
             return single
-        found = stacked(single.function.exact, n)
+        found = stacked(single.function.float64_program, n)
         if not found or not _may_stay(found.program):
             return single
         other = single._copy()
@@ -188,9 +192,9 @@ class Rates:
     def slots(self) -> dict[str, tuple[int, ...]]:
         """The parameters that `program` takes, with their shapes."""
         if self.stack:
-            return {STACK: (len(self.stack.places),)}
+            return {STACKED_PARAMETERS: (len(self.stack.places),)}
         if self.function.whole is None:
-            return dict.fromkeys(self.given, ())
+            return dict.fromkeys(self.parameter_names, ())
         jaxpr = self.function.whole.jaxpr
         read = {v for eqn in jaxpr.eqns for v in variables(eqn.invars)} | {
             *variables(jaxpr.outvars)
@@ -201,7 +205,7 @@ class Rates:
     def entries(self, slot: str) -> list[str]:
         """The names of the parameters that make up one of the `slots`."""
         if self.stack:
-            return [self.given[k] for k in self.stack.places]
+            return [self.parameter_names[k] for k in self.stack.places]
         return entry_names(slot, self.slots[slot])
 
     def __eq__(self, other: object) -> bool:
@@ -222,8 +226,8 @@ class Rates:
         return {name: tuple(map(self.states.index, stages)) for name, stages in self.source.species}
 
     @property
-    def is_closed(self) -> bool:
-        return self.function.is_closed and (not self.derivation or self.derivation.is_closed)
+    def is_concrete(self) -> bool:
+        return self.function.is_concrete and (not self.derivation or self.derivation.is_concrete)
 
     @cached_property
     def is_elementary(self) -> bool:
@@ -233,21 +237,23 @@ class Rates:
     @property
     def is_cheap(self) -> bool:
         """Whether idle lanes cost little: the rates hold no solver, and never call the host."""
-        return self.delayed.is_portable and not self.delayed.exact.effects
+        return self.delayed.runs_in_any_precision and not self.delayed.float64_program.effects
 
     @cached_property
-    def seasonal(self) -> bool:
+    def reads_time(self) -> bool:
         return len(self.states) in self.function.reads()
 
     @cached_property
-    def fed(self) -> list[bool]:
+    def has_inflow(self) -> list[bool]:
         """Whether each state has an inflow."""
-        inflows = self.function.exact.jaxpr.outvars[len(self.states) :][: len(self.states)]
+        inflows = self.function.float64_program.jaxpr.outvars[len(self.states) :][
+            : len(self.states)
+        ]
         found = [not (isinstance(f, Literal) and f.val == 0) for f in inflows]
         return [any(found)] * len(found) if self.in_arrays else found
 
     @property
-    def proportional(self) -> bool:
+    def has_proportional_noise(self) -> bool:
         """Whether the noise factors are all 1."""
         return self.source.functions["noise"] is None
 
@@ -255,15 +261,17 @@ class Rates:
         """The parameters behind some inputs of the program."""
         names = {name for i, name in enumerate(self.names, len(self.states) + 1) if i in places}
         if self.derivation and names & set(self.derived):
-            names |= self.behind_derived
+            names |= self.derivation_inputs
         return names - set(self.derived)
 
     @cached_property
-    def behind_derived(self) -> set[str]:
-        return {self.given[i] for i in self.derivation.reads()} if self.derivation else set()
+    def derivation_inputs(self) -> set[str]:
+        return (
+            {self.parameter_names[i] for i in self.derivation.reads()} if self.derivation else set()
+        )
 
     @cached_property
-    def used(self) -> set[str]:
+    def used_parameters(self) -> set[str]:
         return self._named(self.delayed.reads())
 
     @property
@@ -272,7 +280,7 @@ class Rates:
         return range(first, first + len(self.past))
 
     @cached_property
-    def read_past(self) -> list[list[int]]:
+    def delayed_states(self) -> list[list[int]]:
         """For each delay, the places of the states that are read at it."""
         read = np.isin(self._past_places, list(self.delayed.reads()))
         return [np.flatnonzero(x).tolist() for x in read.reshape(-1, len(self.states))]
@@ -280,33 +288,33 @@ class Rates:
     @cached_property
     def has_delayed_loss(self) -> bool:
         """Whether the past can make an inflow negative, as for juveniles that come of age."""
-        if not self.past or not self.is_closed:
+        if not self.past or not self.is_concrete:
             return False
         n, random = len(self.states), np.random.default_rng(0)
         rows = self._samples[:, None] * np.ones(256)
         rows[self._past_places.start :] = 10 ** random.uniform(-3, 3, (len(self.past), 256))
-        inflows = np.array(host.run(self.delayed.exact, rows))[n : 2 * n]
+        inflows = np.array(host.run(self.delayed.float64_program, rows))[n : 2 * n]
         return bool(np.any(inflows < 0))
 
     @cached_property
     def _steps(self) -> list[frozenset[int]]:
         n = len(self.states)
-        parameters = range(n + 1, n + 1 + len(self.given)) if self.source.positive else ()
+        parameters = range(n + 1, n + 1 + len(self.parameter_names)) if self.source.positive else ()
         return self.delayed.steps([*range(n), *parameters, *self._past_places])
 
     @cached_property
-    def steps_in_state(self) -> bool:
+    def switches_with_state(self) -> bool:
         """Whether a rate can jump as a state crosses a level."""
         return any(x & {*range(len(self.states)), *self._past_places} for x in self._steps)
 
     @cached_property
-    def steps_in_time(self) -> set[str] | None:
+    def time_switch_parameters(self) -> set[str] | None:
         """The parameters that move a jump of a rate in time; None if there is no such jump."""
         timed = [places for places in self._steps if len(self.states) in places]
         return self._named(frozenset[int]().union(*timed)) if timed else None
 
     @cached_property
-    def levels(self) -> set[str]:
+    def switch_parameters(self) -> set[str]:
         """The parameters that decide where a rate jumps."""
         return self._named(frozenset[int]().union(*self._steps))
 
@@ -315,11 +323,13 @@ class Rates:
 
         `parameters` is (names, samples), and one sample at which it does is enough.
         """
-        n, first = len(self.states), KINDS.index(kind) * len(self.states)
-        if not self.is_closed:
+        n, first = len(self.states), RATE_KINDS.index(kind) * len(self.states)
+        if not self.is_concrete:
             return [i in self.delayed.reads(slice(first + i, first + i + 1)) for i in range(n)]
         count = parameters.shape[1]
-        program = pruned(self.delayed.exact, slice(first, first + n), effects=False)
+        program = without_dead_code(
+            self.delayed.float64_program, slice(first, first + n), effects=False
+        )
 
         def sizes_at(scale: float) -> np.ndarray:
             """Each state's rate, (states, samples, states + 1): with each one near 0, then none."""
@@ -349,14 +359,14 @@ class Rates:
         return [x or (kind, i) in self.source.poles for i, x in enumerate(found)]
 
     @cached_property
-    def drained(self) -> list[bool]:
+    def losses_reach_zero(self) -> list[bool]:
         """Whether each state's losses may empty it in finite time."""
         return self._reaches_zero("growth", [1, 0.3])
 
     @cached_property
-    def absorbed(self) -> list[bool]:
+    def noise_reaches_zero(self) -> list[bool]:
         """Whether each state's noise may take it to 0."""
-        if self.proportional:
+        if self.has_proportional_noise:
             return [False] * len(self.states)
         return self._reaches_zero("noise", [1, 0.3, 3, 0, -1])
 
@@ -365,9 +375,9 @@ class Rates:
         """Whether the parameters may decide if a rate has a pole where a state is 0."""
         return bool(self.delayed.operations & {"pow", "log"})
 
-    def probed_at(self, parameters: np.ndarray) -> "Rates":
+    def with_poles_at(self, parameters: np.ndarray) -> "Rates":
         """These rates, knowing of any further poles that they have at (names, samples)."""
-        known = {"growth": self.drained, "noise": self.absorbed}
+        known = {"growth": self.losses_reach_zero, "noise": self.noise_reaches_zero}
         poles = {
             (kind, i)
             for kind, flags in known.items()
@@ -376,30 +386,30 @@ class Rates:
         }
         if not poles:
             return self
-        other = self.apart._copy()
+        other = self.as_scalars._copy()
         other.source = self.source._replace(poles=tuple(sorted({*poles, *self.source.poles})))
         return other
 
     def with_derived(self, values: Values) -> Values:
-        given = {name: values.get(name, 0.0) for name in self.given}
+        given = {name: values.get(name, 0.0) for name in self.parameter_names}
         if self.derivation is None or set(self.derived) <= set(values):
             return {**values, **given}
         return given | dict(zip(self.derived, self.derivation(*given.values()), strict=True))
 
-    def plain(self, u: Array, values: Values, t: Any = 0.0) -> Array:
+    def evaluate(self, u: Array, values: Values, t: Any = 0.0) -> Array:
         """Growth, inflow and noise, of shape (3, states), in ordinary floats."""
         p = self.with_derived(values)
         rates = [jnp.asarray(x, float) for x in self.function(*u, t, *map(p.get, self.names))]
         return jnp.stack(rates).reshape(3, -1)
 
     def drift(self, u: Array, values: Values, t: Any = 0.0) -> Array:
-        growth, inflow, _ = self.plain(u, values, t)
+        growth, inflow, _ = self.evaluate(u, values, t)
         return jnp.where(jnp.isfinite(growth) | (u != 0), u * growth, 0) + inflow
 
-    def signature(self, values: Values, own: Sequence[str]) -> Signature:
+    def fingerprint(self, values: Values, own: Sequence[str]) -> Fingerprint:
         def sample() -> list[Array]:
             return [
-                jax.jit(self.plain)(
+                jax.jit(self.evaluate)(
                     scale * (1 + 0.37 * np.arange(len(self.states))),
                     {**values, **{name: values[name] + 0.013 * k for name in own}},
                     1.7 * scale,
@@ -409,7 +419,9 @@ class Rates:
 
         names = [*self.states, "", *(f".{name}" for name in self.names), *self.past]
         functions = [(self.delayed, names)]
-        return Signature(functions + [(f, self.given) for f in [self.derivation] if f], sample)
+        return Fingerprint(
+            functions + [(f, self.parameter_names) for f in [self.derivation] if f], sample
+        )
 
     def program(self, varying: frozenset[str] = frozenset()) -> ClosedJaxpr:
         """The rates as the stepper has them, where the parameters `varying` change within a run.
@@ -419,7 +431,8 @@ class Rates:
         """
         return _program(
             self,
-            varying & (set(self.slots) if self.in_arrays else {*self.used, *self.derived}),
+            varying
+            & (set(self.slots) if self.in_arrays else {*self.used_parameters, *self.derived}),
             jnp.result_type(float),
         )
 
@@ -429,14 +442,14 @@ class Rates:
 
 
 def _may_stay(closed: ClosedJaxpr) -> bool:
-    return not cancels(closed, summands(closed, [kind != "inflow" for kind in KINDS]))
+    return not cancels(closed, summands(closed, [kind != "inflow" for kind in RATE_KINDS]))
 
 
 def _mended(
-    function: Function, count: int, species: Sequence[Sequence[int]], plain: list[bool]
+    function: TracedFunction, count: int, species: Sequence[Sequence[int]], plain: list[bool]
 ) -> ClosedJaxpr:
     """Its first `count` inputs are states. `species` holds the places of each one's inputs."""
-    if function.whole or not function.is_closed:
+    if function.whole or not function.is_concrete:
         return function.whole or function.working
     closed, singles = function.working, [[i] for i in sorted(function.reads()) if i >= count]
     everyone = [i for places in species for i in places]
@@ -449,7 +462,7 @@ def _mended(
 @lru_cache(256)
 def _program(rates: Rates, varying: frozenset[str], dtype: Any) -> ClosedJaxpr:
     n, earlier = len(rates.states), rates._past_places
-    plain = [kind != "inflow" for kind in KINDS for _ in range(rates.columns)]
+    plain = [kind != "inflow" for kind in RATE_KINDS for _ in range(rates.columns)]
     species = [[j for i in x for j in (i, *earlier[i::n])] for x in rates.members.values()]
     closed = rates.stack.program if rates.stack else _mended(rates.delayed, n, species, plain)
     whole = rates.function.whole
@@ -476,10 +489,12 @@ def _derivation_program(rates: Rates, dtype: Any) -> ClosedJaxpr:
     def function(*given: Array) -> list[Wide]:
         if rates.derivation is None:
             return []
-        if not rates.derivation.is_portable:
+        if not rates.derivation.runs_in_any_precision:
             return list(map(Wide.of, rates.derivation(*given)))
         plain = [False] * len(rates.derived)
         closed = _mended(rates.derivation, 0, [], plain)
         return widened(closed, [Value(Wide.of(x), 0) for x in given], plain)
 
-    return pruned(jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * len(rates.given)))
+    return without_dead_code(
+        jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * len(rates.parameter_names))
+    )

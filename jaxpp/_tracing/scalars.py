@@ -19,7 +19,15 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .._checks import is_traced
 from . import host
-from .interpreter import ELEMENTWISE, MOVES, bind, equations, evaluate, is_float, pruned
+from .interpreter import (
+    ELEMENTWISE,
+    MOVES,
+    all_equations,
+    bind,
+    evaluate,
+    is_float,
+    without_dead_code,
+)
 
 _SHORT = 64  # the most entries of an array, or turns of a loop, that are written out
 MOST_TURNS = 10_000  # of a while loop, which then gives NaN
@@ -210,7 +218,7 @@ def body_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
     name = eqn.primitive.name
     body: Any = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
     if name == "custom_jvp_call":
-        inside = {inner.primitive.name for inner in equations(body.jaxpr)}
+        inside = {inner.primitive.name for inner in all_equations(body.jaxpr)}
         return None if inside & {"while", "stop_gradient", "pure_callback"} else body
     if name not in ("jit", "closed_call", "custom_vjp_call", "remat2", "checkpoint"):
         return None
@@ -251,4 +259,4 @@ def flatten(closed: ClosedJaxpr, split: Sequence[bool] | None = None) -> ClosedJ
         [jax.ShapeDtypeStruct((), aval.dtype)] * aval.size if apart else aval  # type: ignore[attr-defined]
         for aval, apart in zip(avals, split, strict=True)
     ]
-    return pruned(jax.make_jaxpr(flat)(*examples))
+    return without_dead_code(jax.make_jaxpr(flat)(*examples))

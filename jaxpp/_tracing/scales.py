@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from . import host, rate_checks
+from . import host, host_rates
 from .interpreter import COMPARISONS, ELEMENTWISE, SUMS, evaluate, is_float, read
 from .rates import Rates
 
@@ -36,7 +36,7 @@ def _either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _balances(rates: Rates, parameters: Sequence[np.ndarray], points: int) -> np.ndarray:
     """The equations, (points, equations, states + 1), each a `_Size` that is to be 0."""
-    n, program = len(rates.states), rates.apart.function.exact
+    n, program = len(rates.states), rates.as_scalars.function.float64_program
     unit = np.eye(n + 1)[:, None].view(_Size)
     equations: list[Any] = [np.zeros((points, n + 1))]
     # The program is first run with all states at 1, to learn the values of its constants.
@@ -98,7 +98,7 @@ def natural_scales(rates: Rates, values: Mapping[str, Any], around: Any = 1.0) -
         (states,), or (points, states) if any argument has points.
     """
     n = len(rates.states)
-    own = {name: values.get(name, 0.0) for name in rates.given}
+    own = {name: values.get(name, 0.0) for name in rates.parameter_names}
     shape = np.broadcast_shapes(np.shape(around)[:-1], *map(np.shape, own.values()))
     around = np.broadcast_to(np.asarray(around, float), (*shape, n)).reshape(-1, n)
 
@@ -107,8 +107,8 @@ def natural_scales(rates: Rates, values: Mapping[str, Any], around: Any = 1.0) -
     for first in range(0, len(around), batch):
         rows = slice(first, first + batch)
         part = {name: x[rows] if np.ndim(x) else x for name, x in own.items()}
-        derived = rate_checks.derived_values(rates, part) if rates.derivation else np.zeros((0, 1))
-        parameters = rate_checks.inputs_of(rates, part, derived)
+        derived = host_rates.derived_values(rates, part) if rates.derivation else np.zeros((0, 1))
+        parameters = host_rates.parameter_inputs(rates, part, derived)
         system = _balances(rates, parameters, len(around[rows]))
         slopes, constants = system[..., :n], system[..., n:]
         gaps = slopes @ np.log(around[rows, :, None]) + constants

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-REACH = 2**26
+MAX_EXPONENT = 2**26
 """The largest exponent. Anything smaller than 2**-REACH is 0."""
 _LN2 = float(np.log(2))
 _LARGEST_POWER = 2.0**80
@@ -65,7 +65,11 @@ class Wide(NamedTuple):
             mantissa = np.asarray(2 * mantissa, jnp.result_type(float))
             return Wide(mantissa, np.asarray((power - 1) * usable, np.int32), np.asarray(x == 0))
         x, shift = jnp.asarray(x, float), exponent_of(x)
-        total = shift if exponent is None else clip(shift + exponent, -2 * REACH, 2 * REACH)
+        total = (
+            shift
+            if exponent is None
+            else clip(shift + exponent, -2 * MAX_EXPONENT, 2 * MAX_EXPONENT)
+        )
         return Wide(x * power_of_two(-shift), total, x == 0)
 
     def normalised(self) -> "Wide":
@@ -88,10 +92,10 @@ class Wide(NamedTuple):
         return jnp.where(empty, -jnp.inf, log + (self.exponent - near).astype(float) * _LN2)
 
     def scaled(self, factor: Any) -> "Wide":
-        return times(self, Wide.of(factor))
+        return multiply(self, Wide.of(factor))
 
 
-def top(*terms: Wide) -> Array:
+def largest_exponent(*terms: Wide) -> Array:
     """The largest exponent among the terms that are not zero."""
     best, zero = terms[0].exponent, terms[0].zero
     for term in terms[1:]:
@@ -101,7 +105,7 @@ def top(*terms: Wide) -> Array:
 
 
 def add(first: Wide, *rest: Wide) -> Wide:
-    exponent = top(first, *rest)
+    exponent = largest_exponent(first, *rest)
     total, zero = first.at(exponent), first.zero
     for term in rest:
         total, zero = total + term.at(exponent), zero & term.zero
@@ -113,15 +117,15 @@ def spread(x: Wide) -> Wide:
     return Wide(*jnp.broadcast_arrays(*x))
 
 
-def summed(x: Wide, axes: Any) -> Wide:
+def sum_over(x: Wide, axes: Any) -> Wide:
     """Of an array, over some axes."""
     x = spread(x)
     zero = x.zero.all(axes, keepdims=True)
-    exponent = jnp.where(x.zero & ~zero, -4 * REACH, x.exponent).max(axes, keepdims=True)
+    exponent = jnp.where(x.zero & ~zero, -4 * MAX_EXPONENT, x.exponent).max(axes, keepdims=True)
     return Wide(x.at(exponent).sum(axes), exponent.squeeze(axes), zero.squeeze(axes))
 
 
-def times(a: Wide, b: Wide) -> Wide:
+def multiply(a: Wide, b: Wide) -> Wide:
     return Wide(a.mantissa * b.mantissa, a.exponent + b.exponent, a.zero | b.zero)
 
 
@@ -137,7 +141,7 @@ def where(condition: Any, a: Wide, b: Wide) -> Wide:
 
 
 def _whole(x: Array) -> Array:
-    return jnp.floor(jnp.clip(lax.stop_gradient(x), -REACH, REACH) + 0.5)
+    return jnp.floor(jnp.clip(lax.stop_gradient(x), -MAX_EXPONENT, MAX_EXPONENT) + 0.5)
 
 
 def exp(x: Array) -> Wide:
@@ -162,5 +166,5 @@ def power(a: Wide, b: Array) -> Wide:
     mantissa = result.mantissa * jnp.where(a.mantissa < 0, jnp.pow(-1.0, fixed), 1)
     mantissa = jnp.where(jnp.isinf(a.mantissa), jnp.pow(jnp.inf, fixed), mantissa)
     mantissa = jnp.where(empty, jnp.where(b == 1, a.at(), jnp.pow(0.0, fixed)), mantissa)
-    exponent = clip(result.exponent + whole.astype(jnp.int32), -2 * REACH, 2 * REACH)
+    exponent = clip(result.exponent + whole.astype(jnp.int32), -2 * MAX_EXPONENT, 2 * MAX_EXPONENT)
     return Wide(mantissa, exponent, mantissa == 0)

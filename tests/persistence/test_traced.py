@@ -8,7 +8,7 @@ import pytest
 import jaxpp as pp
 from jaxpp._estimators import control_variates
 from jaxpp._solver.segment_means import SegmentMeans
-from jaxpp._tracing.interpreter import equations
+from jaxpp._tracing.interpreter import all_equations
 
 
 def test_the_weights_come_from_one_solve():
@@ -19,7 +19,7 @@ def test_the_weights_come_from_one_solve():
         return control_variates.fit(segment_means, x, True, np.ones(2, bool), jnp)
 
     program = jax.make_jaxpr(fit)(jnp.ones((32, 16, 2)))
-    assert [x.primitive.name for x in equations(program.jaxpr)].count("lu") == 1
+    assert [x.primitive.name for x in all_equations(program.jaxpr)].count("lu") == 1
 
 
 @pytest.mark.slow

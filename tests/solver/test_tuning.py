@@ -13,8 +13,8 @@ from jaxpp._execution.batches import BatchRunner, _jitted_batch
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import Run, build_run
 from jaxpp._solver import loop
-from jaxpp._tracing.folding import dividing_last
 from jaxpp._tracing.interpreter import evaluate
+from jaxpp._tracing.reassociation import dividing_last
 
 SEASONAL = pp.Model(
     lambda u, p, t: [

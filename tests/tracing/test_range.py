@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxpp as pp
 from jaxpp._model.model import structure_of
-from jaxpp._tracing.rate_checks import stepper_rates
+from jaxpp._tracing.host_rates import solver_rates
 
 MATRIX = np.array([[0.0, 1.0], [0.5, 0.0]])
 INFLOWS = {
@@ -33,9 +33,7 @@ def test_inflow_matches_float64(name, exponents):
         u = np.ldexp([1.3, 1.7], exponents)
         expected = np.ldexp(np.asarray(model.drift(u)), -np.array(exponents))
     rates, state = structure_of(model).rates, np.array([[1.3], [1.7]])
-    found = stepper_rates(rates, state, 0, params, np.zeros((0, 1)), np.c_[list(exponents)])[
-        1, :, 0
-    ]
+    found = solver_rates(rates, state, 0, params, np.zeros((0, 1)), np.c_[list(exponents)])[1, :, 0]
     usable = expected < 1e28
     np.testing.assert_allclose(found[usable], expected[usable], rtol=2e-5, atol=1e-36)
 

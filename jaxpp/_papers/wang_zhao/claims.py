@@ -6,7 +6,7 @@ from typing import Any
 from ... import plot
 from ..._studies.histogram import stationary_histogram
 from ..._studies.solution import Solution
-from ..._text import show
+from ..._text import format_values
 from ..paper import (
     ALL_DIE,
     ALL_PERSIST,
@@ -39,7 +39,7 @@ def claims() -> Iterator[Claim]:
     yield Claim(
         "Example 5.2: ϱ; prey's exponent",
         "not printed",
-        f"{show(second.rho)}; {show(second.prey_exponent)}",
+        f"{format_values(second.rho)}; {format_values(second.prey_exponent)}",
         "",
     )
     yield printed_number("Example 5.3: R1", "6.67", third.R1)
@@ -47,7 +47,9 @@ def claims() -> Iterator[Claim]:
     yield printed_number("Example 5.3: ϱ's first term", "0.475", drift)
     yield printed_number("Example 5.3: ϱ's noise term", "1.910", drift - third.rho)
     yield printed_number("Example 5.3: ϱ", "-1.435", third.rho)
-    yield Claim("Example 5.3: prey's exponent", "not printed", show(third.prey_exponent), "")
+    yield Claim(
+        "Example 5.3: prey's exponent", "not printed", format_values(third.prey_exponent), ""
+    )
     yield fates("Example 5.3", "all die out", examples[2], ALL_DIE)
 
 

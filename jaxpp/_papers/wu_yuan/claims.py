@@ -10,7 +10,7 @@ from ..._execution.moments import mean_and_se
 from ..._plots.style import retitle
 from ..._studies.solution import Solution
 from ..._studies.threshold import threshold
-from ..._text import plus_minus, show
+from ..._text import format_values, plus_minus
 from ..paper import (
     ALL_DIE,
     ALL_PERSIST,
@@ -38,7 +38,7 @@ def claims() -> Iterator[Claim]:
     yield Claim(
         "Figure 1: R0; equilibrium",
         "not printed",
-        f"{show(found.R0)}; {show(found.equilibrium)}",
+        f"{format_values(found.R0)}; {format_values(found.equilibrium)}",
         "",
     )
     yield printed_number(
@@ -49,7 +49,7 @@ def claims() -> Iterator[Claim]:
         yield Claim(
             f"Figure 3: {name}",
             printed,
-            f"{show(getattr(found, name))} with θ = 2, λ = 1",
+            f"{format_values(getattr(found, name))} with θ = 2, λ = 1",
             "θ and λ are not printed",
         )
     yield printed_number("Figure 3: r − σ1²/2 − H1", "0.475", found.prey_rate)

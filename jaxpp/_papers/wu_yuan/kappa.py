@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..._checks import number, whole
+from ..._checks import positive_number, whole_number
 from ..._execution.moments import mean_and_se
 from ..._execution.run import EXTINCTION_THRESHOLD
 from ..._model.model import Model
@@ -55,10 +55,10 @@ def check_kappa(
     >>> pp.check_kappa(model, 0.4, u0=(1, 1, 1), t1=100.0, dt=0.125, paths=8).bounds_it
     False
     """
-    kappa = number("kappa", kappa)
+    kappa = positive_number("kappa", kappa)
     lower = persistence_bounds(model, published=True, kappa=kappa).lower[0]
     solution = simulate(
-        model, u0, t1, dt, paths=whole("paths", paths, minimum=2), burn_in=burn_in, seed=seed,
+        model, u0, t1, dt, paths=whole_number("paths", paths, minimum=2), burn_in=burn_in, seed=seed,
         key=key, scheme=scheme, sampler=sampler, save_every=save_every,
         extinction_threshold=extinction_threshold,
     )  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._checks import choice, numeric
+from ..._checks import choice, real_array
 from ..._model.model import unchecked_copy
 from ..._model.published import Published, trace_once
 from ..._tracing.calling import Params
@@ -131,7 +131,7 @@ class WuYuan(Published):
             name: changes.pop(name, value if name in _RESPONSES[response][1] else None)
             for name, value in kept.items()
         }
-        shape = {n: numeric(n, v) for n, v in _shape_parameters(response, **given).items()}
+        shape = {n: real_array(n, v) for n, v in _shape_parameters(response, **given).items()}
         own = tuple((name, ()) for name in ("r", "a", "b", *shape, "k", "D", "d1", "d2"))
         rates = {"growth": _Growth(response), "inflow": _Inflow(response)}
         functions = {**self._structure.rates.source.functions, **rates}

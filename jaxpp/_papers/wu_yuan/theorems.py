@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._checks import flag, is_traced, numeric
+from ..._checks import flag, is_traced, real_array
 from ..._model.model import Model, structure_of
 from ..._model.published import bounds_of, claimed_regions
 from ..._terms.jumps import Jumps
-from ..._text import Fields, Summary, show, table
+from ..._text import Fields, Summary, format_values, table
 from ..._tracing.calling import Params
 from ..scope import by_state, covered
 from .model import WuYuan
@@ -31,7 +31,7 @@ def _jump_loss(model: Model, p: Params) -> Array:
 
 
 def _positive(name: str, value: Any) -> Array:
-    value = numeric(name, value)
+    value = real_array(name, value)
     if not is_traced(value) and not np.all((value > 0) & np.isfinite(value)):
         raise ValueError(f"{name} must be finite and > 0, but got {value}.")
     return jnp.asarray(value, float)
@@ -107,7 +107,7 @@ class Bounds(Summary, eqx.Module):
         if is_traced(self) or self.lower.ndim > 1:
             return f"Bounds(of shape {self.lower.shape})"
         lower, upper = (
-            ["conditions fail" if np.isnan(x) else show(x) for x in np.asarray(side)]
+            ["conditions fail" if np.isnan(x) else format_values(x) for x in np.asarray(side)]
             for side in (self.lower, self.upper)
         )
         rows = [("state", "lower", "upper"), *zip("xyz", lower, upper, strict=True)]

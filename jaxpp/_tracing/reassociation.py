@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .interpreter import is_float, sources, variables
+from .interpreter import input_dependencies, is_float, variables
 
 
 class _Graph:
@@ -15,7 +15,7 @@ class _Graph:
         self.makers = {v: eqn for eqn in jaxpr.eqns for v in eqn.outvars}
         atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
         self._uses = Counter(variables(atoms))
-        self._moving = {v for v, found in sources(closed).items() if found & inputs}
+        self._moving = {v for v, found in input_dependencies(closed).items() if found & inputs}
 
     def moves(self, atom: Any) -> bool:
         return not isinstance(atom, Literal) and atom in self._moving

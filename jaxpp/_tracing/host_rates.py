@@ -10,7 +10,7 @@ import numpy as np
 
 from . import host
 from .interpreter import evaluate
-from .rates import KINDS, Rates
+from .rates import RATE_KINDS, Rates
 
 Rows = Mapping[str, Any]
 _RUNGS = 10.0 ** np.array(
@@ -33,9 +33,11 @@ def derived_values(rates: Rates, values: Rows) -> np.ndarray:
     """Of shape (derived, rows), as the stepper has them."""
     if rates.derivation is None:
         return np.zeros((0, max(np.size(x) for x in values.values())))
-    given = np.broadcast_arrays(*(np.atleast_1d(values.get(name, 0.0)) for name in rates.given))
+    given = np.broadcast_arrays(
+        *(np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names)
+    )
     program = rates.derivation_program()
-    if rates.derivation.is_portable:
+    if rates.derivation.runs_in_any_precision:
         parts = host.run(program, given)
     else:  # a solver, in one compiled program for few sizes
         rows = np.arange(max(64, 1 << len(given[0]).bit_length())) % len(given[0])
@@ -48,19 +50,19 @@ def derived_values(rates: Rates, values: Rows) -> np.ndarray:
         return np.ldexp(np.array(parts[::3], float), np.array(parts[1::3]))
 
 
-def inputs_of(rates: Rates, values: Rows, derived: np.ndarray) -> list[np.ndarray]:
-    return [*(np.atleast_1d(values.get(name, 0.0)) for name in rates.given), *derived]
+def parameter_inputs(rates: Rates, values: Rows, derived: np.ndarray) -> list[np.ndarray]:
+    return [*(np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names), *derived]
 
 
 def plain_rates(
     rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray
 ) -> np.ndarray:
     """The user's functions in float64, of shape (3, states, rows), at u of shape (states, rows)."""
-    inputs = [*u, np.atleast_1d(t), *inputs_of(rates, values, derived)]
-    return np.array(host.run(rates.function.exact, inputs), float).reshape(3, len(u), -1)
+    inputs = [*u, np.atleast_1d(t), *parameter_inputs(rates, values, derived)]
+    return np.array(host.run(rates.function.float64_program, inputs), float).reshape(3, len(u), -1)
 
 
-def stepper_rates(
+def solver_rates(
     rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray, shift: Any = 0
 ) -> np.ndarray:
     """The same from the stepper's program, at u · 2**shift, with inflows divided by 2**shift."""
@@ -75,7 +77,7 @@ def stepper_rates(
         outputs = np.concatenate([parts[0], np.stack(parts[1:4], 1).reshape(3 * n, -1), parts[4]])
     else:
         present = [x for state in states for x in state]
-        inputs = [*present, np.atleast_1d(t), *inputs_of(rates, values, derived[:0])]
+        inputs = [*present, np.atleast_1d(t), *parameter_inputs(rates, values, derived[:0])]
         inputs += [x for row in derived for x in _split(row)] + present * len(rates.source.delays)
         outputs = np.array(host.run(rates.program(), inputs), float)
     with np.errstate(over="ignore"):
@@ -94,13 +96,15 @@ def _doubt(rates: Rates, inputs: list[np.ndarray], truth: np.ndarray, eps: float
         return (x * (1 + size * shake) + floor * abs(shake)).astype(x.dtype)
 
     tiled = [blur(np.tile(np.broadcast_to(x, count), copies), 16 * eps) for x in inputs]
-    own = 16 * float(np.finfo(rates.function.exact.in_avals[0].dtype).eps)  # type: ignore[attr-defined]
-    shaken = host.run(rates.function.exact, tiled, partial(blur, size=own, floor=1e-300))
+    own = 16 * float(np.finfo(rates.function.float64_program.in_avals[0].dtype).eps)  # type: ignore[attr-defined]
+    shaken = host.run(rates.function.float64_program, tiled, partial(blur, size=own, floor=1e-300))
     gaps = np.reshape(shaken, (*truth.shape[:2], copies, count)) - truth[:, :, None]
     return 4 * abs(gaps).max(axis=2)
 
 
-def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]) -> None:
+def check_solver_rates(
+    rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
+) -> None:
     """Refuse a model whose rates the stepper would get wrong, from u0 down towards 0 or up."""
     n, dtype = len(u0), jnp.result_type(float)
     if rates.source.averaged:  # here the stepper takes any past to be the present itself
@@ -114,14 +118,16 @@ def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
     u = (start * np.where(faces, _RUNGS[:, None, None], 1)).reshape(-1, n).T
     t = np.arange(u.shape[1]) * 0.618 % 1 * t1
     derived = exact = derived_values(rates, values)
-    if rates.derivation and rates.derivation.is_portable:
-        exact = np.array(host.run(rates.derivation.exact, inputs_of(rates, values, derived[:0])))
+    if rates.derivation and rates.derivation.runs_in_any_precision:
+        exact = np.array(
+            host.run(rates.derivation.float64_program, parameter_inputs(rates, values, derived[:0]))
+        )
     with np.errstate(all="ignore"):
         truth = plain_rates(rates, u, t, values, exact)
         # XLA takes numbers under the smallest normal float for 0.
         flushed = {k: v * (abs(v) >= np.finfo(dtype).tiny) for k, v in values.items()}
-        found = stepper_rates(rates, u, t, flushed, derived)
-        inputs = [*u, t, *inputs_of(rates, values, exact)]
+        found = solver_rates(rates, u, t, flushed, derived)
+        inputs = [*u, t, *parameter_inputs(rates, values, exact)]
         doubt = _doubt(rates, inputs, truth, float(np.finfo(dtype).eps))
         near = np.nan_to_num(abs(truth[..., : 3 * len(faces)]), posinf=0)
         pace = 1e-5 * (np.median(near[0], axis=1, keepdims=True) + 1 / t1)
@@ -135,7 +141,7 @@ def compare(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
     for row, kind, i in np.argwhere(np.moveaxis(wrong, 2, 0))[:1]:
         double = "" if dtype == np.float64 else ' Or use jax.config.update("jax_enable_x64", True).'
         raise ValueError(
-            f"{KINDS[kind]} of {rates.states[i]} cannot be computed reliably in {dtype}: at "
+            f"{RATE_KINDS[kind]} of {rates.states[i]} cannot be computed reliably in {dtype}: at "
             f"u={tuple(float(f'{x:.3g}') for x in u[:, row])}, t={t[row]:.3g} it is "
             f"{truth[kind, i, row]:.6g}, but a run would use {found[kind, i, row]:.6g}. Rewrite it "
             f"so that nothing cancels there, or rescale parameters to within 1e±37.{double}"

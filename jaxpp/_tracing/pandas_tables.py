@@ -74,7 +74,7 @@ def _copied(thing: Any) -> Any:
     return other
 
 
-def with_tables(function: Callable[..., Any], *given: Any, **named: Any) -> Any:
+def call_with_pandas_tables(function: Callable[..., Any], *given: Any, **named: Any) -> Any:
     """Call the function; and its copy, if JAX has refused a pandas object."""
     try:
         return function(*given, **named)

@@ -39,7 +39,7 @@ def _arithmetic(eqn: JaxprEqn, xs: list[Value]) -> Value | None:
         same = name == "convert_element_type"
         return xs[0] if same else Value(a._replace(mantissa=bind(eqn, [a.mantissa])[0]), xs[0][1])
     if name == "reduce_sum":
-        return Value(wide.summed(a, eqn.params["axes"]), xs[0].factors)
+        return Value(wide.sum_over(a, eqn.params["axes"]), xs[0].factors)
     if name in MOVES and len(eqn.outvars) == 1:
         parts = zip(*(wide.spread(x.number) for x in xs), strict=True)
         moved = (eqn.primitive.bind(*part, **eqn.params) for part in parts)
@@ -54,12 +54,12 @@ def _arithmetic(eqn: JaxprEqn, xs: list[Value]) -> Value | None:
     if factors > _MOST_FACTORS:
         a, b, factors = _normal(xs[0]), _normal(xs[-1]), _MOST_FACTORS + 1
     if name == "mul":
-        return Value(wide.times(a, b), factors)
+        return Value(wide.multiply(a, b), factors)
     if name == "dot_general":
         sides = zip(*map(partial(aligned, eqn), wide.spread(a), wide.spread(b)), strict=True)
         count = len(eqn.params["dimension_numbers"][0][0])
-        terms = wide.times(*(Wide(*side) for side in sides))
-        return Value(wide.summed(terms, tuple(range(-count, 0))), factors)
+        terms = wide.multiply(*(Wide(*side) for side in sides))
+        return Value(wide.sum_over(terms, tuple(range(-count, 0))), factors)
     if name == "div":
         return Value(Wide(a.mantissa / b.mantissa, a.exponent - b.exponent, a.zero), factors)
     if name == "sqrt":
@@ -69,7 +69,7 @@ def _arithmetic(eqn: JaxprEqn, xs: list[Value]) -> Value | None:
 
 
 def _larger(a: Wide, b: Wide, sign: int) -> Wide:
-    common = wide.top(a, b)
+    common = wide.largest_exponent(a, b)
     return wide.where((sign * a.at(common) > sign * b.at(common)) | jnp.isnan(a.mantissa), a, b)
 
 
@@ -87,12 +87,15 @@ def _beyond(eqn: JaxprEqn, operands: list[Any], moving: Sequence[bool]) -> list[
     if not small or not any(map(is_float, eqn.outvars)) and eqn.effects:
         floats = [x.at() if isinstance(x, Wide) else x for x in operands]
         return _print(eqn, floats) if not eqn.outvars else bind(eqn, floats)
-    tiny = [jnp.where((x.exponent < lowest) & ~x.zero, x.exponent, -4 * wide.REACH) for x in small]
+    tiny = [
+        jnp.where((x.exponent < lowest) & ~x.zero, x.exponent, -4 * wide.MAX_EXPONENT)
+        for x in small
+    ]
     elementwise = eqn.primitive.name in ELEMENTWISE
     largest = tiny[0] if elementwise else jnp.max(tiny[0])
     for exponent in tiny[1:]:
         largest = jnp.maximum(largest, exponent if elementwise else jnp.max(exponent))
-    lift = jnp.where(largest > -4 * wide.REACH, lowest - largest, 0)
+    lift = jnp.where(largest > -4 * wide.MAX_EXPONENT, lowest - largest, 0)
 
     def lifted(by: Array) -> list[Any]:
         def held(x: Any, moves: bool) -> Any:
@@ -146,7 +149,7 @@ def _function(eqn: JaxprEqn, xs: list[Any], moving: Sequence[bool]) -> list[Any]
         ]
         return list(map(Wide.of, bind(eqn, parts[0]), bind(whole, parts[1])))
     if name in COMPARISONS:
-        return bind(eqn, [a.at(wide.top(a, b)), b.at(wide.top(a, b))])
+        return bind(eqn, [a.at(wide.largest_exponent(a, b)), b.at(wide.largest_exponent(a, b))])
     if name in ("max", "min"):
         return [_larger(a, b, 1 if name == "max" else -1)]
     if name == "clamp":

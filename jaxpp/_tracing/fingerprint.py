@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 from .._checks import is_traced
 from . import host
 from .digest import PRIME, digits, hashed, nested_digest, run
-from .function import Function
+from .function import TracedFunction
 from .interpreter import is_float, nested_programs, read
 
 _PROBES = 512
@@ -48,28 +48,28 @@ def _constants_digest(program: ClosedJaxpr) -> int:
     return hashed(sorted(set(digits(sizes[~may_be_from_jax]))))
 
 
-def _tables(function: Function) -> Iterator[np.ndarray]:
+def _tables(function: TracedFunction) -> Iterator[np.ndarray]:
     """Yield each constant array that the function reads, within its loops and calls too."""
-    for program in (function.exact, *nested_programs(function.exact)):
+    for program in (function.float64_program, *nested_programs(function.float64_program)):
         for value in (*read({}, _literals(program)), *program.consts):
             if np.size(value) > 1 and not is_traced(value):
                 yield np.asarray(value)
 
 
-def _probes(function: Function, input_names: Sequence[str]) -> list[float]:
+def _probes(function: TracedFunction, input_names: Sequence[str]) -> list[float]:
     """Weighted sums of the function's outputs at quasi-random inputs.
 
     Each input follows a sequence k α mod 1 of its own, whose step α comes from the input's name.
     """
     probe_numbers = np.arange(1, _PROBES + 1)
     inputs = []
-    for name, array_type in zip(input_names, function.exact.in_avals, strict=True):
+    for name, array_type in zip(input_names, function.float64_program.in_avals, strict=True):
         fractions = probe_numbers * (hashed(name) / PRIME) % 1
         values = 10 ** (2 * _PROBE_DECADES * fractions - _PROBE_DECADES)
         inputs.append(np.multiply.outer(values, np.ones(array_type.shape)))  # type: ignore[attr-defined]
 
     try:
-        outputs = np.array(host.run(function.exact, inputs), float)
+        outputs = np.array(host.run(function.float64_program, inputs), float)
     except (RuntimeError, ValueError):  # JAX raises either.
         # A solver may give up at inputs that the model never meets. That must not cost the result.
         return []
@@ -88,7 +88,7 @@ def _are_close(values: Any, stored: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Signature:
+class Fingerprint:
     """The fingerprint of some functions.
 
     Attributes:
@@ -96,7 +96,7 @@ class Signature:
         sample: Gives the few values by which the earliest files of format 1 knew the functions.
     """
 
-    functions: Sequence[tuple[Function, Sequence[str]]]
+    functions: Sequence[tuple[TracedFunction, Sequence[str]]]
     sample: Callable[[], Any]
 
     @cached_property
@@ -105,9 +105,9 @@ class Signature:
         functions = [function for function, _ in self.functions]
         tables = {hashed(digits(table)) for function in functions for table in _tables(function)}
         parts = {
-            "digest": [run(function.exact, names) for function, names in self.functions],
+            "digest": [run(function.float64_program, names) for function, names in self.functions],
             "nested": [nested_digest(function) for function in functions],
-            "constants": [_constants_digest(function.exact) for function in functions],
+            "constants": [_constants_digest(function.float64_program) for function in functions],
             "tables": sorted(tables),
         }
         return {

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from . import host, rate_checks
+from . import host, host_rates
 from .rates import Rates
 
 _GRID = 4099  # a prime, so that it falls in step with no season
@@ -42,11 +42,11 @@ def _narrowest(t: np.ndarray, x: np.ndarray) -> float:
 
 def shortest_feature(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]) -> float:
     """In [0, t1]; inf if there is none."""
-    if not rates.seasonal:
+    if not rates.reads_time:
         return np.inf
-    closed, n = rates.function.exact, len(u0)
+    closed, n = rates.function.float64_program, len(u0)
     u = np.where(u0 > 0, u0, u0.max() or 1) * np.linspace(0.71, 0.83, n)
-    rest = rate_checks.inputs_of(rates, values, rate_checks.derived_values(rates, values))
+    rest = host_rates.parameter_inputs(rates, values, host_rates.derived_values(rates, values))
     timed = [v for v, places in rates.function.sources.items() if n in places and not v.aval.shape]
 
     def look(t: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
