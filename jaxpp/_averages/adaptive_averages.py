@@ -12,7 +12,7 @@ from .._estimators.error_budget import ErrorBudget, sampling_budget
 from .._estimators.first_run import Goal
 from .._estimators.refinement import MOST_PATHS, Setting, next_setting
 from .._estimators.step_choice import rescaled
-from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
+from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
 from .._persistence.long_run_community import (
     ANSWERED,
     FAILED,

@@ -16,7 +16,7 @@ from .._estimators.error_budget import (
     unseen_event_se,
 )
 from .._estimators.step_choice import epsilon, rescaled
-from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
+from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
 from .._persistence import rate_estimator
 from .average_estimator import AverageEstimator
 from .samples import CHUNK, Sample, Sampler, Stencil

@@ -9,7 +9,7 @@ from .._estimators import control_variates
 from .._estimators.cases import SEGMENTS, PathSummary
 from .._estimators.stationarity import FIRST_PILOT_PATH, PilotReport
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._model.expression import Expression
 from .._terms.forcing import Values
 from .generator import Basis, fitted, motion_of

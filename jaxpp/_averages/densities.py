@@ -14,7 +14,7 @@ from .._estimators.first_run import Goal
 from .._estimators.refinement import Setting, next_setting
 from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice, epsilon, rescaled
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._persistence.fates import DIES_OUT
 from .._persistence.long_run_community import (
     FAILED,

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._estimators.diagnostics import paths_keep_own_means
 from .._estimators.influence import downstream
-from .._execution.scheduler import AdaptiveAlgorithm
+from .._execution.adaptive import AdaptiveAlgorithm
 from .._persistence.fates import DEPENDS_ON_CHANCE, DIES_OUT
 from .._persistence.long_run_community import (
     ANSWERED,

@@ -14,7 +14,7 @@ import numpy as np
 from .._estimators.cases import Case, PathSummary
 from .._estimators.diagnostics import classify_ends, segment_log_densities
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .average_estimator import AverageEstimator, window_points
 
 CHUNK = 2 * PATHS_PER_GROUP

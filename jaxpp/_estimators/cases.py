@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._execution.adaptive import MOST_SAVED_POINTS, SimulationRequest, TimeSettings
 from .._execution.run import Inputs, Numbers, Run
-from .._execution.scheduler import MOST_SAVED_POINTS, SimulationRequest, TimeSettings
 from .._model.expression import Expression
 from .._solver.plan import Start
 from .._solver.rare_invader import RARE

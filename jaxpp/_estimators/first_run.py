@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._checks import flag, positive_number, whole_number
+from .._execution.adaptive import AdaptiveAlgorithm, Scheduler, TimeSettings
 from .._execution.grid import Grid, check_points, with_parameters_enabled
 from .._execution.preflight import fastest_rates_at_start, is_concrete, preflight, shortest_pulse
 from .._execution.run import Run, build_run
-from .._execution.scheduler import AdaptiveAlgorithm, Scheduler, TimeSettings
 from .._model.model import Model
 from .._random.keys import BLOCK
 from .._solver.schemes import weak_order

@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._persistence.hypotheses import Hypotheses
 from .._solver.plan import Status
 from .cases import SEGMENTS, Case, PathSummary

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._execution.scheduler import TimeSettings
+from .._execution.adaptive import TimeSettings
 from .._random.keys import BLOCK
 from .error_budget import ErrorBudget
 from .first_run import Goal

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
+from .._execution.adaptive import PATHS_PER_GROUP
 from .._execution.preflight import fastest_rates_at
 from .._execution.run import Run
-from .._execution.scheduler import PATHS_PER_GROUP
 from .._model.model import Model, default_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values

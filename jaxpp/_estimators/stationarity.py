@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._execution.run import Numbers
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .cases import Case, PathSummary
 from .diagnostics import paths_keep_own_means, stationary_logs
 from .influence import upstream

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
+from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
 from .._execution.preflight import fastest_rates_at
-from .._execution.scheduler import AdaptiveAlgorithm, SimulationRequest, TimeSettings
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.general import General

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._execution.scheduler import TimeSettings
+from .._execution.adaptive import TimeSettings
 from .._model.structure import ModelStructure
 from .._random.keys import BLOCK
 from .._terms.forcing import Values

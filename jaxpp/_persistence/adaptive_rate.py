@@ -15,8 +15,8 @@ from .._estimators.first_run import Goal
 from .._estimators.refinement import Setting, next_setting
 from .._estimators.stationarity import FIRST_PILOT_PATH, PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice, rate_rounding, rescaled
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.moments import mean_and_se
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._random.keys import BLOCK
 from .._solver.plan import Status
 from . import attractors, rate_estimator

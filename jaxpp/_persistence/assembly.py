@@ -21,8 +21,8 @@ from .._estimators.influence import upstream
 from .._estimators.starts import can_hold_totals, with_conserved_totals
 from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, run_together
 from .._execution.run import Run
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, run_together
 from .._terms.general import General
 from .adaptive_rate import Reading, measure
 from .coexistence import Community, Trap, traps

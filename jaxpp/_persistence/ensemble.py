@@ -16,7 +16,7 @@ from .._estimators.diagnostics import (
 )
 from .._estimators.groups import Groups
 from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
-from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings
+from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
 from .._solver.rare_invader import ABSENT
 
 # Each run is this many times as long as the one before.

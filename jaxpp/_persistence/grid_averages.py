@@ -11,9 +11,9 @@ from .._estimators.cases import CaseJob
 from .._estimators.first_run import burn_in_and_window
 from .._estimators.starts import whole_community
 from .._estimators.stationarity import FIRST_PILOT_PATH
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, Scheduler
 from .._execution.grid_run import GridRun
 from .._execution.run import Inputs, Run
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, Scheduler
 from .._solver.plan import Outcome
 from .grid_points import at_every_point, rows_for, with_point_inputs
 

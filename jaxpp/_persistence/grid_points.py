@@ -10,10 +10,10 @@ import numpy as np
 from .._checks import warn
 from .._estimators.first_run import Goal
 from .._execution import machine
+from .._execution.adaptive import AdaptiveAlgorithm, Scheduler, run_together
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun
 from .._execution.run import Inputs
-from .._execution.scheduler import AdaptiveAlgorithm, Scheduler, run_together
 
 _GROUP = 512
 

@@ -15,10 +15,10 @@ from .._estimators.groups import Groups
 from .._estimators.starts import whole_community
 from .._estimators.stationarity import PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice, rate_rounding
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.grid_run import GridRun
 from .._execution.moments import Moments
 from .._execution.run import Inputs
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._random.keys import BLOCK
 from . import rate_estimator
 from .adaptive_rate import fit_weights

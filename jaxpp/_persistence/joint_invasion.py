@@ -14,7 +14,7 @@ from .._estimators.first_run import Goal
 from .._estimators.groups import Groups
 from .._estimators.stationarity import FIRST_PILOT_PATH, run_pilots
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm
 
 # Each species starts up to this many e-folds from its share of the total at the model's own scales.
 _SPREAD = 8.0

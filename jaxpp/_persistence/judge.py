@@ -18,7 +18,7 @@ import numpy as np
 
 from .._estimators.influence import influence
 from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE
-from .._execution.scheduler import AdaptiveAlgorithm
+from .._execution.adaptive import AdaptiveAlgorithm
 from .._model.negative_densities import negative_terms
 from .._solver.plan import Status
 from . import evidence

@@ -17,7 +17,7 @@ from .._estimators.influence import downstream
 from .._estimators.starts import LOWEST_START_ABOVE_FLOOR, with_conserved_totals
 from .._estimators.stationarity import PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import PATHS_PER_GROUP, AdaptiveAlgorithm
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm
 from .._model.expression import Expression
 from .assembly import Assembly, members_of, started, typical_starts
 from .fates import DEPENDS_ON_CHANCE, DIES_OUT, PERSISTS, UNDECIDED, Fate

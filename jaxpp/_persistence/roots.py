@@ -12,7 +12,7 @@ from .._estimators.error_budget import Z_95, ErrorBudget
 from .._estimators.first_run import Goal
 from .._estimators.stationarity import run_pilots
 from .._estimators.step_choice import StepChoice
-from .._execution.scheduler import AdaptiveAlgorithm, run_together
+from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .adaptive_rate import RateEstimator, Reading, measure, refine
 
 SCOUTS = 64

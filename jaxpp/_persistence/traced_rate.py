@@ -25,9 +25,9 @@ from .._estimators.starts import with_conserved_totals, with_plausible_numbers
 from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import rate_rounding
 from .._estimators.timescales import Timescales, in_whole_periods, timescales
+from .._execution.adaptive import PATHS_PER_GROUP, TimeSettings
 from .._execution.ensembles import map_paths
 from .._execution.run import Inputs, Run
-from .._execution.scheduler import PATHS_PER_GROUP, TimeSettings
 from .._random.counts import largest_in_batch
 from .._random.keys import BLOCK
 from .._solver.time_grid import TimeGrid

@@ -16,11 +16,11 @@ from .._estimators.cases import CaseJob
 from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
+from .._execution.adaptive import MOST_SAVED_POINTS, AdaptiveAlgorithm
 from .._execution.grid import Grid, with_parameters_enabled
 from .._execution.grid_run import GridRun, run_or_resume
 from .._execution.preflight import is_defined
 from .._execution.run import Run, build_run
-from .._execution.scheduler import MOST_SAVED_POINTS, AdaptiveAlgorithm
 from .._io.run_record import describe_run
 from .._model.expression import Expression, expression_of
 from .._model.model import Model, default_start, structure_of

@@ -11,11 +11,11 @@ from .._checks import flag, positive_number, whole_number
 from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
+from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid, model_over, parse_grid
 from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
 from .._execution.preflight import is_defined
 from .._execution.run import Run
-from .._execution.scheduler import AdaptiveAlgorithm, run_together
 from .._io.run_record import describe_run
 from .._model.model import Model
 from .._model.published import regions_of

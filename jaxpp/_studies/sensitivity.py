@@ -13,11 +13,11 @@ from .._estimators.error_budget import unseen_event_se
 from .._estimators.first_run import fastest_rate_at_start
 from .._estimators.starts import default_start
 from .._estimators.step_choice import rate_rounding
+from .._execution.adaptive import TimeSettings
 from .._execution.grid import Grid, model_over, parse_grid, with_parameters_enabled
 from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
 from .._execution.moments import Moments, MomentTable
 from .._execution.run import EXTINCTION_THRESHOLD, Inputs, Run
-from .._execution.scheduler import TimeSettings
 from .._model.model import Model
 from .._persistence.estimator_names import estimator_name
 from .._persistence.grid_points import with_point_inputs

@@ -16,11 +16,11 @@ from .._estimators.error_budget import Z_95, ErrorBudget, sampling_budget, step_
 from .._estimators.first_run import build_goal
 from .._estimators.starts import default_start, whole_community
 from .._estimators.step_choice import rate_rounding, rescaled
+from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.ensembles import map_paths
 from .._execution.grid import Grid, parse_grid, with_parameters_enabled
 from .._execution.preflight import with_history_capacity
 from .._execution.run import EXTINCTION_THRESHOLD
-from .._execution.scheduler import AdaptiveAlgorithm, TimeSettings, run_together
 from .._model.model import Model, structure_of
 from .._persistence.adaptive_rate import Reading
 from .._persistence.estimate import SAMPLING_ONLY

@@ -12,10 +12,10 @@ from .._estimators.error_budget import unseen_event_se
 from .._estimators.first_run import build_goal
 from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start
+from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid
 from .._execution.moments import mean_and_se
 from .._execution.run import EXTINCTION_THRESHOLD, Run
-from .._execution.scheduler import AdaptiveAlgorithm, run_together
 from .._model.model import Model
 from .._persistence.assembly import Assembly, started
 from .._persistence.estimate import Estimate

@@ -13,9 +13,9 @@ import jaxpp as pp
 from jaxpp._estimators.cases import CaseJob
 from jaxpp._estimators.starts import whole_community
 from jaxpp._execution import batches, control_groups, layout, machine
+from jaxpp._execution.adaptive import Scheduler, TimeSettings
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
-from jaxpp._execution.scheduler import Scheduler, TimeSettings
 
 MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
 
