@@ -41,11 +41,11 @@ from ._studies.suggest_dt import SuggestedStep, suggest_dt
 from ._studies.sweep import sweep
 from ._studies.threshold import Threshold, threshold
 from ._studies.verdict import Verdict, verdict
+from ._terms.auxiliary import Signed
 from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise
 from ._terms.general import Jump
 from ._terms.impulses import Impulse
 from ._terms.kernels import GammaKernel, Window
-from ._terms.marks import Beta, Discrete, LogNormal, Uniform
 from ._terms.regimes import Regimes
 from ._terms.seasons import Seasons
-from ._terms.signed import Signed
+from ._terms.size_laws import Beta, Discrete, LogNormal, Uniform

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
-from .._terms.term import Motion
+from .._terms.term import GeneratorPart
 from .._tracing import host_rates
 
 _MOST_TERMS, _HIGHEST_DEGREE = 70, 10
@@ -28,7 +28,7 @@ _RIDGE = 1e-11
 _AT_A_TIME = 2**11  # points, whose terms then stay in a processor's cache
 
 
-def motion_of(structure: ModelStructure, values: Values) -> Motion | None:
+def motion_of(structure: ModelStructure, values: Values) -> GeneratorPart | None:
     """The sum of the forcings' parts of the generator; None if the model has none that is known.
 
     Where a path can reach 0, or the rates change with time, LV need not have the mean 0.
@@ -39,12 +39,12 @@ def motion_of(structure: ModelStructure, values: Values) -> Motion | None:
         or any(structure.noise_reaches_zero)
     ):
         return None
-    parts = [x.motion(values, structure.states) for x in structure.terms]
+    parts = [x.generator_part(values, structure.states) for x in structure.terms]
     known = [x for x in parts if x is not None]
     if len(known) < len(parts):
         return None
     n = len(structure.states)
-    return Motion(
+    return GeneratorPart(
         sum((x.growth for x in known), np.zeros(n)),
         sum((x.covariance for x in known), np.zeros((n, n))),
         [jump for x in known for jump in x.jumps],

@@ -29,7 +29,7 @@ import jaxpp as pp
 from .._checks import choice, flag, positive_number, real_array, unknown_name_error, whole_number
 from .._execution.grid import MOST_POINTS
 from .._io.typed_toml import PLAIN_SIGNS, Document
-from .._terms.marks import LAWS
+from .._terms.size_laws import LAWS
 
 FORMAT = 1
 

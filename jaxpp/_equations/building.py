@@ -10,9 +10,9 @@ import numpy as np
 from .._checks import is_data_frame, is_series, is_traced, real_array
 from .._model.structure import ModelStructure, parse_species
 from .._spelling import keyboard_name
-from .._terms.marks import JumpSizes, Uniform
-from .._terms.named_marks import StateOfLaw
+from .._terms.marks import StatePartOfLaw
 from .._terms.regimes import Regimes
+from .._terms.size_laws import JumpSizes, Uniform
 from .._tracing.rates import entry_names
 from .names import key
 from .size_laws import as_one_law, state_sizes, with_families, with_laws_by_name, with_one_mark
@@ -191,7 +191,7 @@ def typed_model(
     law = given.pop("gamma", Uniform(0, 1)) if found.sizes else None
     marks = dict.fromkeys(recipe.marks or (), Uniform(0, 1)) | given.pop("marks", {})
     marks = {f"_{name}" if name in found.moved_marks else name: x for name, x in marks.items()}
-    marks |= {name: StateOfLaw(law, tuple(found.states), i) for name, i in found.sizes.items()}  # type: ignore[arg-type]
+    marks |= {name: StatePartOfLaw(law, tuple(found.states), i) for name, i in found.sizes.items()}  # type: ignore[arg-type]
     slots = [*found.typed.ties, *(name for name in values if name not in found.own)]
     for name in given:
         stem = name.removesuffix("_sq")

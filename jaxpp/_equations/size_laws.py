@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import is_traced
-from .._terms.marks import Discrete, JumpSizes
-from .._terms.named_marks import StateOfLaw
+from .._terms.marks import StatePartOfLaw
+from .._terms.size_laws import Discrete, JumpSizes
 from .names import key, written
 
 _STATE_SIZE = re.compile(r"gamma[1-9]\d*")
@@ -76,7 +76,7 @@ def with_one_mark(laws: Mapping[str, Any]) -> dict[str, Any]:
     names = state_sizes(laws)
     if len(names) < 2:
         return dict(laws)
-    return {**laws, **{name: StateOfLaw(laws[name], (name,), 0) for name in names}}
+    return {**laws, **{name: StatePartOfLaw(laws[name], (name,), 0) for name in names}}
 
 
 def with_families(laws: Mapping[str, Any], lacking: Collection[str]) -> dict[str, Any]:
@@ -86,7 +86,9 @@ def with_families(laws: Mapping[str, Any], lacking: Collection[str]) -> dict[str
         members = [x for x in lacking if re.fullmatch(rf"{re.escape(key(stem))}\d+", key(x))]
         members.sort(key=lambda name: (len(name), name))
         if members and isinstance(law, JumpSizes):
-            spread |= {name: StateOfLaw(law, tuple(members), i) for i, name in enumerate(members)}
+            spread |= {
+                name: StatePartOfLaw(law, tuple(members), i) for i, name in enumerate(members)
+            }
         else:
             spread[stem] = law
     return spread

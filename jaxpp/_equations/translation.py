@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._terms.auxiliary import Signed
 from .._terms.fluctuations import WhiteNoise
 from .._terms.general import Jump
-from .._terms.signed import Signed
 from .auxiliary import as_parameters, signed_lines, with_lines_as_parameters
 from .distributed import Distributed
 from .drift import Probe, split

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import flag, is_traced
 from .._parameters import ANY, DerivativeKind, Parameter, Rule
-from .._terms.forcing import Draft, Forcing, Record, Table, Traits, Values, register
+from .._terms.forcing import Forcing, ModelDraft, Record, Table, Traits, Values, register
 from .._tracing.rates import Rates
 from .printing import Latex, Printer
 from .system import System, is_clock
@@ -45,9 +45,11 @@ class Typed(Forcing):
     def traits(self) -> Traits:
         hides = [*(name for name in self.ties if name not in self.borrowed), *self._idle]
         quiet = {"_silent": True} if self.text else {}
-        return Traits(bool(self.text), quiet=quiet, hides=hides, random=False, in_arrays=True)
+        return Traits(
+            bool(self.text), deterministic_options=quiet, hides=hides, random=False, in_arrays=True
+        )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         return replace(self, silent=flag(option, given))
 
     @property

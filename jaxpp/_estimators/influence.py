@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._model.structure import ModelStructure
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._terms.varying_jumps import VaryingJumps
 from .._tracing.rates import RATE_KINDS, Rates
 
@@ -70,7 +70,7 @@ def influence(structure: ModelStructure) -> np.ndarray:
 
     The diagonal says whether a state's rates per head depend on its own density.
     """
-    general = structure.forcing(General)
+    general = structure.forcing(GeneralTerms)
     lines = tuple(line.name for line in general.lines)
     return _influence(tuple(structure.functions), general.varying, lines, len(structure.states))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._execution.run import Run
 from .._persistence.hypotheses import Hypotheses
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._tracing import host_rates
 
 # The step of the central differences for the Jacobian, in e-folds. Their error is then about 1e-10.
@@ -68,7 +68,7 @@ def drift_time(model: Hypotheses, logs: np.ndarray, watched: np.ndarray, window:
 
 def other_wells(run: Run, densities: np.ndarray) -> list[dict[str, np.float64]]:
     """Changes to the run that each start one signed line at another of its stable rest points."""
-    general = run.structure.forcing(General)
+    general = run.structure.forcing(GeneralTerms)
     if general.drift is None:
         return []
     values = run.structure.variants(run.values)[0]

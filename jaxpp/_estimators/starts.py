@@ -13,7 +13,7 @@ from .._execution.run import Run
 from .._model.model import Model, default_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._tracing import host_rates
 from .._tracing.conservation import conserved_totals, ever_present
 from .._tracing.scales import natural_scales
@@ -89,7 +89,7 @@ def _far_offsets(run: Run, start: np.ndarray, low: np.ndarray, high: np.ndarray)
     u = np.exp(start + tried).reshape(-1, len(start)).T
     speeds = fastest_rates_at(run, u, np.zeros(u.shape[1]), np.zeros(len(start), bool))[1]
     follows = speeds.reshape(len(shares), count) * float(run.time_grid.h) <= _STEEPEST
-    if run.structure.forcing(General).varying:
+    if run.structure.forcing(GeneralTerms).varying:
         usual = run.structure.event_rates(run.values, np.exp(high - _HIGHEST_START)).max()
         jumps = np.array(
             [run.structure.event_rates(run.values, densities).max() for densities in u.T]

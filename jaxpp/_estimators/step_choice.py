@@ -9,7 +9,7 @@ from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSett
 from .._execution.preflight import fastest_rates_at
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .cases import SEGMENTS, Case, CaseJob, PathSummary
 from .diagnostics import segment_log_densities
 from .first_run import FIRST_STEPS, Goal
@@ -198,7 +198,7 @@ class StepChoice:
         step = times.h / 4
         # Births without bound overfill a step of any length, and each shorter one costs more.
         was_shortened = times.h < min(goal.times.h, self.timescales.longest_step) / 2
-        if failed and was_shortened and self.run.structure.forcing(General).varying:
+        if failed and was_shortened and self.run.structure.forcing(GeneralTerms).varying:
             return True
         if not failed:
             # Paths that grow without bound have no pace, and no step would do for them.

@@ -9,7 +9,7 @@ from .._execution.adaptive import TimeSettings
 from .._model.structure import ModelStructure
 from .._random.keys import BLOCK
 from .._terms.forcing import Values
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._terms.seasons import Seasonal
 from .._tracing import periods, pulses
 from .._tracing.rates import Rates
@@ -61,7 +61,7 @@ def timescales(structure: ModelStructure, values: Values, u: np.ndarray, unit: f
     repeats, onset, frequency = list[float](), 0.0, structure.fastest_event_rate(values)
     slowest = float(max(found.slowest for _, found in structure.profiles(values)))
     step = 1 / (_STEPS_BETWEEN_EVENTS * frequency) if frequency else math.inf
-    if structure.forcing(General).varying:
+    if structure.forcing(GeneralTerms).varying:
         # A rate may be tiny at a start that paths soon leave, so the model's own scale counts too.
         balance = natural_scales(structure.mean_rates, structure.variants(values)[0], u)
         event_rates = np.fmax(

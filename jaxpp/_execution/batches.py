@@ -90,7 +90,10 @@ def _is_elementary(job: Job, run: Run) -> bool:
 
 def needs_barriers(run: Run) -> bool:
     """Whether its steps work on exponents. If not, a quick program runs as fast as any other."""
-    rates, rescales = run.structure.rates, any(x.traits.rescales for x in run.structure.terms)
+    rates, rescales = (
+        run.structure.rates,
+        any(x.traits.needs_free_exponents for x in run.structure.terms),
+    )
     return bool(rescales or rates.past) or not can_fix_exponents(rates, frozenset())
 
 

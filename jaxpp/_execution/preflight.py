@@ -17,7 +17,7 @@ from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.delays import Delays
 from .._terms.forcing import Values
-from .._terms.regimes import Switching
+from .._terms.regimes import RegimeSwitching
 from .._terms.term import Substep
 from .._text import format_bytes
 from .._tracing import host_rates, pulses
@@ -172,7 +172,7 @@ def _row_speeds(
     is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.scheme].splits
     linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
     fastest = np.maximum(linked.max(axis=1), np.where(is_exact, 0, own).max(axis=0))
-    log = sum((np.asarray(x.pace) for x in profiles), own)
+    log = sum((np.asarray(x.log_speed) for x in profiles), own)
     return np.maximum(fastest, max(x.fastest for x in profiles)), log.max(axis=0)
 
 
@@ -384,7 +384,7 @@ def _knowing_what_empties(run: Run, points: Points) -> Run:
 
 def switching_rate(run: Run) -> Any:
     """The rate at which the run's regimes switch; 0 if it has none."""
-    return run.structure.forcing(Switching).switching_rate(run.values)
+    return run.structure.forcing(RegimeSwitching).switching_rate(run.values)
 
 
 def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:

@@ -16,7 +16,7 @@ from jax import Array
 from .._solver.plan import Outcome, Status
 from .._solver.schemes import SCHEMES
 from .._solver.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .moments import Moments
 from .preflight import COARSEST_STEP, StepDemands, switching_rate
 from .run import MOST_STEPS, Run
@@ -84,7 +84,7 @@ def misses_switches(run: Run) -> Any:
 def can_refine(run: Run, paths: int, substeps: int) -> bool:
     """Whether a run that has had so many substeps, on so many paths in all, may be refined."""
     # With jumps at varying rates a step may hold thousands, so path-steps do not measure the work.
-    work = 0 if run.structure.forcing(General).varying else _TRIED_WORK
+    work = 0 if run.structure.forcing(GeneralTerms).varying else _TRIED_WORK
     return substeps * REFINEMENT <= _affordable(run, paths, work)
 
 

@@ -23,7 +23,7 @@ from .._checks import (
 from .._equations.building import Blueprint, from_equations
 from .._equations.typed import Typed
 from .._terms.delays import Delays, delay_names
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._terms.kernels import Kernels
 from .._text import Summary
 from .._tracing.calling import Params, RateFunction, check_signature
@@ -251,7 +251,7 @@ class Model(Summary, eqx.Module):
     @property
     def signed(self) -> tuple[str, ...]:
         """The names of the signed lines, which have equations but are no states."""
-        return tuple(line.name for line in self._structure.forcing(General).lines)
+        return tuple(line.name for line in self._structure.forcing(GeneralTerms).lines)
 
     @property
     def equations(self) -> str | None:
@@ -313,7 +313,7 @@ class Model(Summary, eqx.Module):
             )
         changes = dict[str, Any]()
         for forcing in self._structure.forcings:
-            quiet = forcing.traits.quiet
+            quiet = forcing.traits.deterministic_options
             changes |= {forcing.options[0]: None} if quiet is None else quiet
         return self.replace(**changes)
 

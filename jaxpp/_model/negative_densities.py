@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._equations.typed import Typed
-from .._terms.columns import Edge
-from .._terms.general import General
+from .._terms.columns import NearZero
+from .._terms.general import GeneralTerms
 from .structure import ModelStructure
 
 _NEGATIVE_RATE = (
@@ -24,17 +24,17 @@ def _losses(structure: ModelStructure) -> list[str]:
 
 def negative_terms(structure: ModelStructure) -> str:
     """A sentence that lists those terms; empty if there are none."""
-    general = structure.forcing(General)
+    general = structure.forcing(GeneralTerms)
     noises = [
         noise.labels[i]
         for noise in general.noises
-        for i in noise.places
-        if noise.edges[i] is Edge.OPEN and i not in structure.counters
+        for i in noise.moved_states
+        if noise.near_zero[i] is NearZero.OPEN and i not in structure.counters
     ]
     jumps = [
         size.labels[i]
         for k, size in enumerate(general.sizes)
-        for i in size.places
+        for i in size.moved_states
         if i not in structure.counters
         and not (general.varying and general.varying.stops_at_zero(k, i))
     ]
@@ -50,7 +50,7 @@ def negative_counts(structure: ModelStructure, causes: ArrayLike) -> str:
     names = [" or ".join(_losses(structure)) or "the drift", *structure.declared("crossings")]
     counts = Counter(np.ravel(causes).tolist()).most_common()
     sentence = f"Below 0 went: {'; '.join(f'{count} by {names[k]}' for k, count in counts)}."
-    jumps = structure.forcing(General).varying
+    jumps = structure.forcing(GeneralTerms).varying
     if jumps and any(names[k] in jumps.labels for k, _ in counts):
         return f"{sentence} {_NEGATIVE_RATE}"
     return sentence

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import labels_of, real_array, unknown_name_error
 from .._equations.typed import Typed
 from .._terms.brownian import standard_deviation
-from .._terms.forcing import FORCINGS, Draft
+from .._terms.forcing import FORCINGS, ModelDraft
 from .structure import ModelStructure
 
 Values = dict[str, Any]
@@ -41,7 +41,7 @@ def _apply(structure: ModelStructure, values: Values, options: Mapping[str, Any]
         raise ValueError("Both sigma and sigma_sq were given. Keep one of them.")
     for forcing in structure.forcings:
         for option in (option for option in forcing.options if option in options):
-            draft = Draft(structure.states, values, partial(_expand, structure))
+            draft = ModelDraft(structure.states, values, partial(_expand, structure))
             structure = structure.with_forcings(
                 forcing := forcing.configure(option, options[option], draft)
             )

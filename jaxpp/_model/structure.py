@@ -16,7 +16,7 @@ from .._parameters import ANY, NONNEGATIVE, DerivativeKind, Parameter
 from .._terms import brownian
 from .._terms.barriers import Barrier
 from .._terms.forcing import FORCINGS, Forcing, Profile, Values, name_of
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._terms.term import Term
 from .._tracing.interpreter import is_zero
 from .._tracing.rates import Rates, entry_names
@@ -51,7 +51,7 @@ class ModelStructure:
 
         In a model of births and deaths those jumps are all the dynamics that there is.
         """
-        jumps = self.forcing(General).varying
+        jumps = self.forcing(GeneralTerms).varying
         return jumps.mean_rates if jumps else self.rates
 
     @cached_property
@@ -90,7 +90,7 @@ class ModelStructure:
     def barriers(self) -> list[Barrier]:
         """The levels other than 0 at which a noise ends, as at a frequency's 1."""
         own = [brownian.barriers_of(self.rates, i) for i in range(len(self.states))]
-        general = [column.barriers for column in self.forcing(General).noises]
+        general = [column.barriers for column in self.forcing(GeneralTerms).noises]
         return [barrier for barriers in (*own, *general) for barrier in barriers]
 
     @property
@@ -273,7 +273,7 @@ class ModelStructure:
 
     def event_rates(self, values: Values, densities: np.ndarray) -> np.ndarray:
         """The mean rates at these densities of any jumps whose rates vary, in each variant."""
-        jumps = self.forcing(General).varying
+        jumps = self.forcing(GeneralTerms).varying
         if jumps is None:
             return np.zeros(0)
         return np.concatenate([jumps.event_rates(p, densities) for p in self.variants(values)])
@@ -283,7 +283,9 @@ class ModelStructure:
         structure = self
         # General terms come first, and then the others that move the densities, since the rest ask
         # what their functions read.
-        order = sorted(self.active, key=lambda x: (not isinstance(x, General), not x.traits.moves))
+        order = sorted(
+            self.active, key=lambda x: (not isinstance(x, GeneralTerms), not x.traits.moves)
+        )
         for forcing in order:
             structure = structure.with_forcings(
                 forcing.bound(self.rates, [x.traits for x in structure.active])

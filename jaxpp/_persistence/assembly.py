@@ -23,7 +23,7 @@ from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, run_together
 from .._execution.run import Run
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .adaptive_rate import Reading, measure
 from .coexistence import Community, Trap, traps
 from .ensemble import Ensemble
@@ -132,7 +132,7 @@ class Assembly:
     def _additive(self) -> np.ndarray:
         """For each state, whether its noise goes on when all densities are 0."""
         structure = self.run.structure
-        return structure.any_per_state([structure.forcing(General).additive()])
+        return structure.any_per_state([structure.forcing(GeneralTerms).additive()])
 
     @cached_property
     def unfed_additive(self) -> Community:
@@ -367,7 +367,7 @@ class Assembly:
         """The range that holds a species' invasion rate."""
         interval = reading.interval(self.goal.z or 3)
         structure = self.run.structure
-        general = structure.forcing(General)
+        general = structure.forcing(GeneralTerms)
         # Jumps at varying rates are in the mean rates, which show any arrivals among them.
         may_be_stocked = structure.declared("events") or (general.clocks and not general.varying)
         if not np.isinf(reading.value) or (may_be_stocked and reading.value > 0):

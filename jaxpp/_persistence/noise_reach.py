@@ -11,12 +11,12 @@ import numpy as np
 
 from .._estimators.influence import upstream
 from .._execution.run import Run
-from .._terms.coloured import Coloured
-from .._terms.columns import Edge
+from .._terms.coloured_noise import ColouredNoise
+from .._terms.columns import NearZero
 from .._terms.demographic import Demographic
 from .._terms.forcing import Values
-from .._terms.general import General
-from .._terms.jumps import Jumps
+from .._terms.general import GeneralTerms
+from .._terms.proportional_jumps import ProportionalJumps
 from .._terms.term import Substep
 from .._tracing import host_rates
 from .._tracing.rates import Rates
@@ -60,8 +60,8 @@ def _noise_strength(run: Run, values: Values, u: np.ndarray, state: int) -> np.n
     )
 
     # On the host, `variance` leaves out the terms that are loud only near 0.
-    for column in structure.forcing(General).noises:
-        if column.edges[state] in (Edge.ROOT, Edge.OPEN):
+    for column in structure.forcing(GeneralTerms).noises:
+        if column.near_zero[state] in (NearZero.ROOT, NearZero.OPEN):
             variance += (_column_entries(column.rates, u, values)[state] / u[state]) ** 2
     demographic = structure.forcing(Demographic)
     if demographic.present:
@@ -80,13 +80,13 @@ def _never_vanishes(strength: np.ndarray) -> bool:
 def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
     """Whether some jump lowers the state at every column of u. A run of them then takes it down."""
     structure = run.structure
-    proportional = structure.forcing(Jumps)
+    proportional = structure.forcing(ProportionalJumps)
     if proportional.traits.active:
-        kinds = proportional.motion(values, structure.states).jumps
+        kinds = proportional.generator_part(values, structure.states).jumps
         if any(rate > 0 and log_change[state] < 0 for rate, log_change in kinds):
             return True
 
-    general = structure.forcing(General)
+    general = structure.forcing(GeneralTerms)
     marks = {mark.name for mark in general.marks}
     for clock, size in zip(general.clocks, general.sizes, strict=True):
         # The sign of a jump with a random mark is not known from the one mark that the host has.
@@ -103,7 +103,7 @@ def _environments(run: Run) -> list[Values]:
     regimes = run.structure.variants(run.values)
     environments = list(regimes)
     for values in regimes:
-        for process in run.structure.forcing(Coloured).processes:
+        for process in run.structure.forcing(ColouredNoise).processes:
             name = process.name
             deviation = values[f"{name}_volatility"] / np.sqrt(2 * values[f"{name}_speed"])
             for z in (_EXTREME * deviation, -_EXTREME * deviation):

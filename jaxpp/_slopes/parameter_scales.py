@@ -16,8 +16,8 @@ from .._execution.run import Run
 from .._parameters import DerivativeKind
 from .._terms.brownian import Brownian
 from .._terms.forcing import name_of
-from .._terms.general import General
-from .._terms.jumps import Jumps
+from .._terms.general import GeneralTerms
+from .._terms.proportional_jumps import ProportionalJumps
 from .._terms.term import Substep
 from .._tracing import host_rates
 from .._tracing.scales import natural_scales
@@ -52,7 +52,7 @@ def _read(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
         for name, x in structure.table.items()
         if x.slope is DerivativeKind.NOISE
         and x.group != "sigma"
-        and x.owner in (name_of(Jumps()), name_of(Brownian()))
+        and x.owner in (name_of(ProportionalJumps()), name_of(Brownian()))
     ]
     rates, event_rates, pure = [], [], []
     for variant in structure.variants(run.values):
@@ -164,7 +164,7 @@ class _Probe:
             return _RATE_RESPONSE * balance[int(name.rpartition("_stock")[2]) - 1]
         if variable.group == "demographic":  # over the density, it is a variance per unit of time
             return _RATE_RESPONSE * fastest * balance[int(name.removeprefix("demographic")) - 1]
-        if variable.slope is DerivativeKind.NOISE and variable.owner == name_of(General()):
+        if variable.slope is DerivativeKind.NOISE and variable.owner == name_of(GeneralTerms()):
             # A random mark may have any units, which the other parameters of its law share.
             mark = name.rpartition("_")[0]
             law = [x for x in structure.table.values() if x.name.rpartition("_")[0] == mark]

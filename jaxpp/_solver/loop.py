@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._random.keys import BLOCK, path_key, substream
-from .._terms.term import PATHS, Block, Memory, Opening, Sampling, batched_as
+from .._terms.term import PATHS, Block, Memory, PathStart, Sampling, batched_as
 from .._tracing.wide import Wide
 from . import starts
 from .block_recorders import recorders_for
@@ -86,7 +86,7 @@ class Loop:
         # JAX traces a loop twice more for a vmap around it, but once for a vmap within it.
         each = partial(jax.vmap, axis_name=PATHS)
         # Every part of the carry has the paths on its first axis, but for a memory that they share.
-        memories = [None if term.traits.pools else 0 for term in self.stepper.terms]
+        memories = [None if term.traits.shares_memory else 0 for term in self.stepper.terms]
         axes = _Carry(Path(0, 0, memories, 0), 0, 0)  # type: ignore[arg-type]
         keys, carry = each(partial(self._begin, seed), 0, (0, axes))(indices)
         group = min(self.tuning.blocks_drawn_together, self.time_grid.blocks or math.inf)
@@ -110,7 +110,7 @@ class Loop:
             numbers, drift = half_drift
             state = [x.normalised() for x in numbers.wide(drift.end)]
         history = partial(stepper.history, start)
-        opening = Opening(
+        opening = PathStart(
             key, start, stepper.p, self.time_grid.h, stepper.rates,
             self.plan.history_capacity, stepper.free,
             stepper.is_invader, stepper.origin.stationary, history, stepper.column,

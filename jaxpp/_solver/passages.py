@@ -69,9 +69,9 @@ class Passages(Recorder):
     def _at_thresholds(self, span: Interval, places: Sequence[int]) -> Densities:
         """The span's first state, with the columns at these places scaled to their thresholds."""
         totals = self.stepper.columns.spread(self._exact_totals(span.state))
-        u = list(span.numbers.first)
+        u = list(span.arithmetic.first)
         for i in places:
-            u[i] = span.numbers.times(u[i], 1 / jnp.where(totals[i] > 0, totals[i], 1))
+            u[i] = span.arithmetic.times(u[i], 1 / jnp.where(totals[i] > 0, totals[i], 1))
         return u
 
     def _stage_shares(self, state: State) -> list[Any]:
@@ -93,11 +93,11 @@ class Passages(Recorder):
         reaches_zero = bool(stepper.crossings) or any(stepper.structure.noise_reaches_zero)
         shifted = []
         for group, limit in zip(columns.groups, stepper.limits, strict=True):
-            u: Densities = span.numbers.first
+            u: Densities = span.arithmetic.first
             if noise_reads_states:  # a crossing depends on the noise at the threshold
                 alone = len(columns.groups) <= _MOST_PLACED_ALONE
                 u = self._at_thresholds(span, group if alone else range(len(u)))
-            substep = stepper.substep(span.numbers, u, span.first.start, h, span.p)
+            substep = stepper.substep(span.arithmetic, u, span.first.start, h, span.p)
             stages = {i: shares[i] if len(group) > 1 or columns.in_arrays else 1 for i in group}
             variance = sum(term.variance(substep, stages) for term in stepper.terms)
             variance = columns.sum_within_species(jnp.asarray(variance)) * h
@@ -117,13 +117,13 @@ class Passages(Recorder):
         return [steps | _NEVER for steps in record.steps]
 
     def updater(self, span: Interval) -> Update:
-        weights = self._weights(self._shifted_limits(span), span.numbers.units)
+        weights = self._weights(self._shifted_limits(span), span.arithmetic.units)
 
         def update(running: Sequence[Array], taken: Taken) -> list[Array]:
             steps = taken.row.at.step + 1
             if self.plan.quick:  # such a run may begin with a block of empty steps before t = 0
                 steps = jnp.where(steps > 0, steps, _NEVER)
-            totals = self._totals(span.numbers.floats(taken.after_noise), weights)
+            totals = self._totals(span.arithmetic.floats(taken.after_noise), weights)
             return list(map(jnp.minimum, running, _if_under(totals, 1, steps)))
 
         return update

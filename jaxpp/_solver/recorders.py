@@ -133,13 +133,13 @@ class Averages(Recorder):
         return [batched_as(path.status == 0, jnp.zeros(record[0].total.shape))] * len(record)
 
     def _substep(self, span: Interval, taken: Taken) -> list[Array]:
-        return self._terms(span.numbers, taken.nodes, taken.row.at.weight)
+        return self._terms(span.arithmetic, taken.nodes, taken.row.at.weight)
 
     def updater(self, span: Interval) -> Update:
         return lambda running, taken: list(map(add, running, self._substep(span, taken)))
 
     def close(self, record: Any, running: Any, span: Interval, end: Path) -> list[Sum]:
-        return self._banked(record, running, span.numbers)
+        return self._banked(record, running, span.arithmetic)
 
     def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
         sums = [x.total for x in record]
@@ -184,7 +184,7 @@ class ExpressionAverages(Averages):
         at, p = taken.row.at, taken.late(taken.after_noise, 0.0)
         # A merged substep's nodes run from its own noise to that of the next.
         middle = at.start + at.length * (1 if self.stepper.merged else 0.5)
-        return self._values(span.numbers, taken.nodes, at.weight, middle, p)
+        return self._values(span.arithmetic, taken.nodes, at.weight, middle, p)
 
     def result(self, record: Sequence[Sum], end: State) -> dict[str, Any]:
         return {"time_average": jnp.stack([x.total for x in record])}
@@ -225,7 +225,7 @@ class SavedPoints(Recorder):
             running = running._replace(shown=write(opens, running.shown, first.shown))
             # A merged substep ends half a step too late, so `result` takes the state on from here.
             u = taken.after_noise if self.stepper.merged else taken.end
-            last = self._point(span.numbers.wide(u), taken.late(taken.end, at.length / 2))
+            last = self._point(span.arithmetic.wide(u), taken.late(taken.end, at.length / 2))
             if not self.plan.one_kernel or self.time_grid.blocks:
                 return write(slot, running, last)
             # Within one kernel a loop of no pass costs less than the writes that it skips.

@@ -167,4 +167,6 @@ def weak_order(structure: ModelStructure, scheme: str) -> float:
         or not rates.has_proportional_noise
     ):
         return 1.0
-    return min(SCHEMES[scheme].weak_order, *(forcing.traits.order for forcing in structure.active))
+    return min(
+        SCHEMES[scheme].weak_order, *(forcing.traits.weak_order for forcing in structure.active)
+    )

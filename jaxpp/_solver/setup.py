@@ -15,7 +15,7 @@ from .._model.structure import ModelStructure
 from .._parameters import Rule
 from .._terms.delays import Delays
 from .._terms.forcing import Values
-from .._terms.term import Memory, Moment, Substep
+from .._terms.term import Instant, Memory, Substep
 from .._terms.totals import with_totals_of
 from .._tracing import wide
 from .._tracing.conservation import structural_totals
@@ -72,7 +72,7 @@ class Setup:
         self.valid = rules.all_hold(self._rules(values))
         self.can_be_rare: Array | bool = True
         if self.is_invader:
-            first = self.numbers(self.start, self.p, moving=True)
+            first = self.arithmetic(self.start, self.p, moving=True)
             has_poles = any(structure.noise_reaches_zero) or self.functions
             variances = partial(self._variances, first) if has_poles else None
             self.can_be_rare = rare_invader.has_limit(first, self.p, self.is_invader, variances)
@@ -106,7 +106,7 @@ class Setup:
         # so, whatever may leave that range needs `FreeExponents` from the start.
         self.repeated = self.plan.checked and self.scheme.splits
         may_leave = bool(rates.past or self.functions) and not self.repeated
-        self.moving = self.plan.careful or may_leave or any(x.rescales for x in traits)
+        self.moving = self.plan.careful or may_leave or any(x.needs_free_exponents for x in traits)
         self.moving = self.moving or not can_fix_exponents(rates, self.varying)
 
     def _derived(self, p: Values) -> dict[str, Any]:
@@ -171,7 +171,7 @@ class Setup:
             for i in range(len(state))
         ]
 
-    def numbers(self, state: State, p: Values, moving: bool = False) -> FreeExponents:
+    def arithmetic(self, state: State, p: Values, moving: bool = False) -> FreeExponents:
         """The arithmetic for some steps that begin at this state."""
 
         def one(rates: Rates, state: State) -> FreeExponents:
@@ -195,7 +195,7 @@ class Setup:
         """A path's start, made fit for the arithmetic that steps it."""
         if self.moving:
             return start
-        return seeded(self.numbers(start, self.p, moving=True), self.p, self.time_grid.h)
+        return seeded(self.arithmetic(start, self.p, moving=True), self.p, self.time_grid.h)
 
     def history(self, start: State, times: Array) -> State:
         """The states at times up to 0: the user's history for the residents, or else the start."""
@@ -217,11 +217,11 @@ class Setup:
         chosen = {x: jax.tree.map(pick, *(p[x] for p in self.variants)) for x in self.switched}
         return {**self.p, **chosen}
 
-    def varied(self, moment: Moment, draws: Sequence[Any], memories: Sequence[Memory]) -> Values:
+    def varied(self, moment: Instant, draws: Sequence[Any], memories: Sequence[Memory]) -> Values:
         """The parameters at one moment of a step."""
         p = moment.p
         for term, drawn, memory in zip(self.terms, draws, memories, strict=True):
-            p = term.vary(p, moment, drawn, memory)
+            p = term.vary_parameters(p, moment, drawn, memory)
         return self._renewed(p)
 
     def drift(

@@ -34,7 +34,7 @@ class Controls(Recorder):
     def __init__(self, stepper: Stepper) -> None:
         super().__init__(stepper)
         self.weights = stepper.origin.control_weights
-        self.pools = self.weights is None and not stepper.rates.in_arrays  # see `_products`
+        self.shares_memory = self.weights is None and not stepper.rates.in_arrays  # see `_products`
 
     def _shares(self, state: State) -> list[Array]:
         """Return each column's share, as a float."""
@@ -135,17 +135,17 @@ class Controls(Recorder):
         return jnp.zeros(sum(x.size for x in jax.eval_shape(first_terms)))
 
     def open(self, record: Array, path: Path) -> Array:
-        if self.pools:
+        if self.shares_memory:
             zeros = jnp.zeros((len(record), lax.axis_size(PATHS)))
             return batched_as(self.stepper.witness == 0, zeros)
         return batched_as(path.status == 0, jnp.zeros(record.shape))
 
     def updater(self, span: Interval) -> Update:
-        wide = span.numbers.wide
+        wide = span.arithmetic.wide
         return lambda running, taken: running + self._terms(wide(taken.before), taken)
 
     def close(self, record: Array, running: Array, span: Interval, end: Path) -> Array:
-        return record + (running[:, lax.axis_index(PATHS)] if self.pools else running)
+        return record + (running[:, lax.axis_index(PATHS)] if self.shares_memory else running)
 
     def tallied(self, record: Array, state: State) -> dict[str, Array]:
         """Besides the sums, give functions of the state whose changes serve as controls too."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._terms.forcing import Values
-from .._terms.term import Kick, Memory, Moment, Substep
+from .._terms.term import Instant, Kick, Memory, Substep
 from .._tracing.wide import MAX_EXPONENT
 from . import rare_invader
 from .arithmetic import FreeExponents, State
@@ -41,7 +41,7 @@ class Path(NamedTuple):
 class Interval(NamedTuple):
     """What the steps between two renormalisations share."""
 
-    numbers: FreeExponents  # their arithmetic
+    arithmetic: FreeExponents  # their arithmetic
     state: State  # at their start, as the rates see it
     offsets: Sequence[
         Array | int
@@ -99,7 +99,7 @@ class Stepper(Setup):
         The split scheme averages the very states at which it reads the rates. The balances that
         hold between time averages then hold for its own too, which removes most of their bias.
         """
-        numbers, splits, t, h = span.numbers, self.scheme.splits, row.at.start, row.at.length
+        numbers, splits, t, h = span.arithmetic, self.scheme.splits, row.at.start, row.at.length
         path = self._remembering(span, path, row, p)
         early = partial(self._parameters, span, row, p, path.memories, False)
         before = path.u
@@ -138,7 +138,7 @@ class Stepper(Setup):
 
     def _kicked(self, substep: Substep, path: Path, t: Array, kicks: Sequence[Kick]) -> Path:
         """Take the scheme's own step, which begins at the time t."""
-        numbers = cast(FreeExponents, substep.numbers)
+        numbers = cast(FreeExponents, substep.arithmetic)
         after = self.scheme.step(numbers, path.u, t, substep.h, substep.p, kicks)
         if not self.compensates:
             return path._replace(u=after)
@@ -148,11 +148,11 @@ class Stepper(Setup):
 
     def _moment(
         self, span: Interval, row: Row, p: Values, late: bool, u: Densities, since: Array | float
-    ) -> Moment:
+    ) -> Instant:
         """The moment that lies `since` after the substep's start, or after its noise if `late`."""
-        at, h, state = row.at, self.time_grid.h, span.numbers.wide(u)
+        at, h, state = row.at, self.time_grid.h, span.arithmetic.wide(u)
         place = at.place + (late * at.length / 2 + since) / h
-        return Moment(state, span.offsets, at.step, place, late, h, self.rates, self.column, p)
+        return Instant(state, span.offsets, at.step, place, late, h, self.rates, self.column, p)
 
     def _remembering(self, span: Interval, path: Path, row: Row, p: Values) -> Path:
         """Let the terms note the state at which a substep begins."""
@@ -160,7 +160,7 @@ class Stepper(Setup):
             return path
         now = self._moment(span, row, p, False, path.u, 0.0)
         pairs = zip(self.terms, path.memories, strict=True)
-        return path._replace(memories=[term.remember(now, memory) for term, memory in pairs])
+        return path._replace(memories=[term.update_memory(now, memory) for term, memory in pairs])
 
     def _parameters(
         self,
@@ -208,8 +208,8 @@ class Stepper(Setup):
             ]
             status = flagged(status, fell, Status.NUMERICAL)
         for term, fired in zip(self.terms, row.at.cuts, strict=True):
-            end = term.settle(end, p, fired)
-        return path._replace(u=list(map(span.numbers.tidy, end)), status=status)
+            end = term.apply_events(end, p, fired)
+        return path._replace(u=list(map(span.arithmetic.tidy, end)), status=status)
 
     def open_span(self, path: Path, first: Row) -> tuple[Interval, Path]:
         """Fix the arithmetic for some steps, and hand the densities over to it."""
@@ -219,12 +219,12 @@ class Stepper(Setup):
             offsets = rare_invader.offsets(state, self.is_invader)
             state = rare_invader.shifted(state, offsets, -1)
         p = self.in_regime(first.draws)
-        numbers = self.numbers(state, p)
+        numbers = self.arithmetic(state, p)
         return Interval(numbers, state, offsets, first.at, p), path._replace(u=numbers.first)
 
     def close_span(self, span: Interval, path: Path) -> Path:
         """Renormalise the densities, and flag those that have left their range."""
-        end = [x.normalised() for x in span.numbers.wide(path.u)]
+        end = [x.normalised() for x in span.arithmetic.wide(path.u)]
         negative = [x.mantissa < 0 for i, x in enumerate(end) if i not in self.structure.counters]
         status = flagged(path.status, negative, Status.NEGATIVE)
         if self.is_invader:
@@ -251,7 +251,7 @@ class Stepper(Setup):
 
     def half_drift(self, state: State, t: Array) -> tuple[FreeExponents, Drift]:
         """Half a step of drift by itself, and its arithmetic."""
-        numbers = self.numbers(state, self.p)
+        numbers = self.arithmetic(state, self.p)
         return numbers, self.drift(
             numbers, numbers.first, t, self.time_grid.h / 2, lambda *_: self.p
         )

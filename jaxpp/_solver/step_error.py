@@ -101,7 +101,7 @@ class StepErrors(Recorder):
 
     def _step_variance(self, span: Interval) -> Array:
         """The variance that noise gives the log densities in one step, at the span's start."""
-        stepper, numbers, h = self.stepper, span.numbers, self.time_grid.h
+        stepper, numbers, h = self.stepper, span.arithmetic, self.time_grid.h
         substep = stepper.substep(numbers, numbers.first, span.first.start, h, span.p)
         everyone = dict.fromkeys(range(len(numbers.first)), 1)
         variance = jnp.max(sum(term.variance(substep, everyone) for term in stepper.terms)) * h
@@ -117,7 +117,7 @@ class StepErrors(Recorder):
 
     def updater(self, span: Interval) -> Update:
         def update(running: Array, taken: Taken) -> Array:
-            return running + sum(self._squared_error(span.numbers, x) for x in taken.drifts)
+            return running + sum(self._squared_error(span.arithmetic, x) for x in taken.drifts)
 
         return update
 

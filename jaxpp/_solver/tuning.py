@@ -114,7 +114,7 @@ def _bundled(rows: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 def tuning_for(stepper: Stepper) -> Tuning:
     """The shape of the loop that suits the plan's device."""
-    plan, pools = stepper.plan, any(term.traits.pools for term in stepper.terms)
+    plan, pools = stepper.plan, any(term.traits.shares_memory for term in stepper.terms)
     if plan.accelerated:
         return (Unrolled if pools else Accelerated)(stepper)
     # An empty step changes nothing only where the noise is a plain factor.

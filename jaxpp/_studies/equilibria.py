@@ -15,7 +15,7 @@ from jax import Array
 from .._checks import is_traced, per_state, warn, whole_number
 from .._model.model import Model, structure_of, values_of
 from .._model.structure import ModelStructure
-from .._terms.general import General
+from .._terms.general import GeneralTerms
 from .._terms.kernels import Kernels
 from .._text import Fields
 from .._tracing.conservation import structural_totals
@@ -43,7 +43,7 @@ class Equilibrium(Fields):
 
 def _autonomous(model: Model) -> ModelStructure:
     structure = structure_of(model)
-    general = structure.forcing(General)
+    general = structure.forcing(GeneralTerms)
     if len(general.linear) < len(general.lines):
         raise ValueError(
             "model has a signed line that does not come to rest by itself, and its equilibria are "

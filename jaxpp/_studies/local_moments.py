@@ -14,11 +14,11 @@ import numpy as np
 
 from .._model.model import Model, structure_of, unchecked_copy, values_of
 from .._terms.brownian import Brownian
-from .._terms.coloured import Coloured
+from .._terms.coloured_noise import ColouredNoise
 from .._terms.forcing import Values
-from .._terms.general import General
-from .._terms.jumps import Jumps
-from .._terms.white import White
+from .._terms.general import GeneralTerms
+from .._terms.proportional_jumps import ProportionalJumps
+from .._terms.white_noise import ParameterWhiteNoise
 from .._tracing import host_rates
 from .._tracing.rates import Rates
 
@@ -49,7 +49,7 @@ def mean_field(model: Model) -> Model:
     Its equilibria are good guesses for the points at which `LocalMoments.mean` vanishes.
     """
     structure = structure_of(model)
-    if not structure.forcing(General).varying:
+    if not structure.forcing(GeneralTerms).varying:
         return model
     quiet = model.deterministic()
     return unchecked_copy(
@@ -63,8 +63,8 @@ class LocalMoments:
     def __init__(self, model: Model) -> None:
         self.structure = structure_of(model)
         self.values = self.structure.variants(values_of(model))[0]
-        self.general = self.structure.forcing(General)
-        self.coloured = self.structure.forcing(Coloured).processes
+        self.general = self.structure.forcing(GeneralTerms)
+        self.coloured = self.structure.forcing(ColouredNoise).processes
 
         self.state_count = len(self.structure.states)
         first_deviation = self.state_count + len(self.general.lines)
@@ -121,8 +121,11 @@ class LocalMoments:
         return np.array([parameters[clock.rate] for clock in self.general.clocks])
 
     def _jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
-        proportional = self.structure.forcing(Jumps)
-        kinds = proportional.jumps and proportional.motion(parameters, self.structure.states).jumps
+        proportional = self.structure.forcing(ProportionalJumps)
+        kinds = (
+            proportional.jumps
+            and proportional.generator_part(parameters, self.structure.states).jumps
+        )
         if kinds:
             kind_rates, log_factors = zip(*kinds, strict=True)
             sizes = np.zeros((self.size, len(kinds)))
@@ -174,7 +177,9 @@ class LocalMoments:
         covariance = np.diag(variances)
 
         terms = self._terms(self.structure.rates, point, parameters)
-        brownian = self.structure.forcing(Brownian).motion(parameters, self.structure.states)
+        brownian = self.structure.forcing(Brownian).generator_part(
+            parameters, self.structure.states
+        )
         factors = terms.noise[states, 0]
         covariance[states, states] += brownian.covariance * np.outer(factors, factors)
 
@@ -183,7 +188,7 @@ class LocalMoments:
             covariance += column @ column.T
 
         # The drift is linear in a parameter with white noise, so a unit step gives its slope.
-        for name in self.structure.forcing(White).names:
+        for name in self.structure.forcing(ParameterWhiteNoise).names:
             raised = self._terms(
                 self.structure.rates, point, parameters | {name: parameters[name] + 1}
             )

@@ -1,9 +1,9 @@
 """Whatever drives a model besides its rates, one file for each. Importing a file registers it."""
 
-from .._terms import brownian, impulses, jumps, regimes
+from . import brownian, impulses, proportional_jumps, regimes
 
 # isort: split
-from .._terms import coloured, delays, seasons, white
+from . import coloured_noise, delays, seasons, white_noise
 
 # isort: split
 from .._terms import general, kernels

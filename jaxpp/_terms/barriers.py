@@ -134,7 +134,7 @@ def _evaluated(barrier: Barrier, step: Substep, u: Sequence[Array]) -> list[Arra
 
 
 def _floats(step: Substep, u: Sequence[Density]) -> list[Array]:
-    return [density.density() for density in step.numbers.wide(u)]
+    return [density.density() for density in step.arithmetic.wide(u)]
 
 
 def _distance(
@@ -181,7 +181,7 @@ def is_reached(barrier: Barrier, step: Substep, u: Sequence[Density]) -> Array:
 
 def placed_on(barrier: Barrier, step: Substep, u: Sequence[Density]) -> list[Density]:
     """The state, put exactly on the barrier if it has reached it."""
-    numbers = step.numbers
+    numbers = step.arithmetic
     placed = list(u)
     for i, shift in zip(barrier.read, _contact(barrier, step, u)[1], strict=True):
         placed[i] = numbers.tidy(numbers.plus(u[i], numbers.times(u[i], shift)))

@@ -13,18 +13,18 @@ from jax import Array, lax
 from .._checks import in_state_order, is_traced, per_state, real_array
 from .._parameters import ANY, NONNEGATIVE, DerivativeKind, Parameter, Rule
 from .._tracing.rates import Rates
-from . import barriers, diffusion
+from . import barriers, positive_steps
 from .barriers import Barrier
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
-from .general_step import Noise, feller, largest
+from .column_step import Noise, feller, largest
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
 from .term import (
     Block,
     Density,
     Draws,
+    GeneratorPart,
     Kick,
     MartingaleIncrement,
-    Motion,
-    Moved,
+    MoveResult,
     Substep,
     Term,
     safe_root,
@@ -131,15 +131,15 @@ def _kick_near_zero(
         ito = sigma**2 / 2 * s * (s + q) * (dw**2 - h) if step.scheme == "milstein" else 0.0
         return Kick(change=sigma * s * dw + ito, absorbs=absorbs)
     if extra is None or not may_absorb:
-        return Kick(factor=diffusion.affine_step(s, q, sigma, dw, h))
+        return Kick(factor=positive_steps.affine_step(s, q, sigma, dw, h))
 
     near = absorbs & (q / s < -1e-3) & ((sigma * s) ** 2 * h > _NEAR_ZERO)
     # Each step gets harmless arguments where the other serves, or where there is no noise.
     idle = near | (sigma * h == 0)
-    far = diffusion.affine_step(jnp.where(idle, 0, s), jnp.where(idle, 0, q), sigma, dw, h)
+    far = positive_steps.affine_step(jnp.where(idle, 0, s), jnp.where(idle, 0, q), sigma, dw, h)
     s = jnp.where(near, s, 1)
     q = jnp.where(near, q, -1)
-    return Kick(factor=jnp.where(near, diffusion.bessel_step(s, q, sigma, dw, h, extra), far))
+    return Kick(factor=jnp.where(near, positive_steps.bessel_step(s, q, sigma, dw, h, extra), far))
 
 
 @register
@@ -154,11 +154,11 @@ class Brownian(Term):
         return Traits(
             active=True,
             features=["correlated noise"] * self.correlated,
-            quiet={"sigma": None, "correlation": None},
+            deterministic_options={"sigma": None, "correlation": None},
             in_arrays=not self.correlated,
         )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         n = len(draft.states)
         if option != "correlation":
             entries = per_state(option, [0.0] * n if given is None else given, draft.states)
@@ -207,13 +207,13 @@ class Brownian(Term):
         loud = np.array([values[_sigma(i)] != 0 for i in range(len(rates.states))])
         return Profile(disturbs=loud, empties=(loud.T & np.array(rates.noise_reaches_zero)).T)
 
-    def motion(self, values: Values, states: Sequence[str]) -> Motion:
+    def generator_part(self, values: Values, states: Sequence[str]) -> GeneratorPart:
         places = range(len(states))
         sigma = np.array([values[_sigma(i)] for i in places], float)
         rho = np.eye(len(states))
         for i, j in combinations(places if self.correlated else (), 2):
             rho[i, j] = rho[j, i] = values[_rho(i, j)]
-        return Motion(covariance=rho * np.outer(sigma, sigma))
+        return GeneratorPart(covariance=rho * np.outer(sigma, sigma))
 
     def record(self) -> Record:
         return {"correlated": self.correlated}
@@ -225,7 +225,7 @@ class Brownian(Term):
         """Each column's increments, and further draws for those that can reach 0 or a barrier."""
         increments = block.each(lambda i: block.increments(4 * i))
         extra = [
-            diffusion.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
+            positive_steps.bessel_draws(block.keys(_BESSEL_STREAMS + i)[0], len(block.length))
             if absorbed or barriers_of(block.rates, i)
             else None
             for i, absorbed in enumerate(block.rates.noise_reaches_zero[: len(increments)])
@@ -246,9 +246,9 @@ class Brownian(Term):
             for i, (dw, extra) in enumerate(zip(*draws, strict=True))
         ]
 
-    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> Moved:
+    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> MoveResult:
         """Apply the noises that take turns, and complete each step that has reached a barrier."""
-        numbers = step.numbers
+        numbers = step.arithmetic
         for i, (dw, extra) in enumerate(zip(*draws, strict=True)):
             if _takes_turns(step, i):
                 now = step._replace(u=u, noise=partial(numbers.noise, u, step.t, step.p))
@@ -259,7 +259,7 @@ class Brownian(Term):
             # A factor takes a state to its barrier only up to rounding.
             for barrier in barriers_of(step.rates, i):
                 u = barriers.placed_on(barrier, step, u)
-        return Moved(u)
+        return MoveResult(u)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         p, plain = step.p, step.rates.has_proportional_noise

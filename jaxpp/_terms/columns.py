@@ -22,7 +22,7 @@ from .._tracing.rates import Rates
 from .barriers import Barrier, barriers_of
 
 
-class Edge(enum.Enum):
+class NearZero(enum.Enum):
     """How an entry behaves as its own state nears 0."""
 
     ABSENT = enum.auto()
@@ -36,23 +36,25 @@ class Edge(enum.Enum):
 
 class Column(NamedTuple):
     rates: Rates
-    edges: tuple[Edge, ...]  # for each state
+    near_zero: tuple[NearZero, ...]  # for each state
     labels: tuple[str, ...]  # for each state, the term in words
 
     @property
-    def places(self) -> list[int]:
+    def moved_states(self) -> list[int]:
         """Those of the states that it moves."""
-        return [i for i, edge in enumerate(self.edges) if edge is not Edge.ABSENT]
+        return [i for i, edge in enumerate(self.near_zero) if edge is not NearZero.ABSENT]
 
     @property
     def barriers(self) -> tuple[Barrier, ...]:
         """The levels other than 0 at which it ends, if it is the column of a Brownian motion."""
         first_inflow = len(self.rates.states)
-        return barriers_of(self.rates, tuple((i, first_inflow + i) for i in self.places))
+        return barriers_of(self.rates, tuple((i, first_inflow + i) for i in self.moved_states))
 
     def moves_signed(self, j: int) -> bool:
         """Whether its entry for the j-th signed variable is other than 0."""
-        return not is_zero(self.rates.function.float64_program.jaxpr.outvars[len(self.edges) + j])
+        return not is_zero(
+            self.rates.function.float64_program.jaxpr.outvars[len(self.near_zero) + j]
+        )
 
 
 @dataclass(frozen=True)
@@ -137,10 +139,10 @@ def sampled(rates: Rates, u: np.ndarray) -> np.ndarray:
     return growth + inflow
 
 
-def edges_of(rates: Rates, states: int) -> tuple[Edge, ...]:
+def edges_of(rates: Rates, states: int) -> tuple[NearZero, ...]:
     """From the power with which each entry falls with its own state."""
     if not rates.is_concrete:
-        return tuple(Edge.OPEN if fed else Edge.ABSENT for fed in rates.has_inflow[:states])
+        return tuple(NearZero.OPEN if fed else NearZero.ABSENT for fed in rates.has_inflow[:states])
     found, usual = [], np.random.default_rng(1).uniform(0.05, 0.25, (states, 16))
     for i in range(states):
         u = np.tile(usual, 2)
@@ -148,8 +150,10 @@ def edges_of(rates: Rates, states: int) -> tuple[Edge, ...]:
         near, nearer = abs(sampled(rates, u)[i]).reshape(2, 16)
         with np.errstate(all="ignore"):
             power = np.fmin.reduce(np.r_[np.log10(near / nearer) / 40, 1])
-        kind = Edge.LINEAR if power > 0.999 else Edge.ROOT if power > 0.001 else Edge.OPEN
-        found.append(kind if rates.has_inflow[i] else Edge.ABSENT)
+        kind = (
+            NearZero.LINEAR if power > 0.999 else NearZero.ROOT if power > 0.001 else NearZero.OPEN
+        )
+        found.append(kind if rates.has_inflow[i] else NearZero.ABSENT)
     return tuple(found)
 
 

@@ -18,8 +18,8 @@ from .._tracing.function import TracedFunction
 from .._tracing.pandas_tables import call_with_pandas_tables
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
-from .forcing import Draft, Profile, Record, Traits, Values, readers, register
-from .term import PATHS, Moment, Opening, Term, batched_as
+from .forcing import ModelDraft, Profile, Record, Traits, Values, readers, register
+from .term import PATHS, Instant, PathStart, Term, batched_as
 
 
 def delay_names(given: Any) -> tuple[str, ...]:
@@ -51,12 +51,12 @@ def _between(a: Wide, b: Wide, share: Array) -> Wide:
     return Wide.of(a.at(unit) * (1 - share) + b.at(unit) * share, unit)
 
 
-def ring_times(opening: Opening) -> Array:
+def ring_times(opening: PathStart) -> Array:
     """The time, at or before 0, for which each place of a ring stands as a run begins."""
     return opening.h * -(-np.arange(opening.history_capacity) % opening.history_capacity)
 
 
-def written(ring: Array, moment: Moment, x: Array) -> Array:
+def written(ring: Array, moment: Instant, x: Array) -> Array:
     """The ring with x as its entry for this moment."""
     # The later part of a cut step writes to the next place, which is not read before its time.
     place = (moment.step + (moment.place > 0)) & (len(ring) - 1)
@@ -89,14 +89,14 @@ class Delays(Term):
         return Traits(
             active=bool(self.names or self.history or self.longest),
             features=["a delay" if len(self.names) == 1 else "delays"] * bool(self.names),
-            quiet={},
+            deterministic_options={},
             random=False,
-            order=1.0,  # 2 without noise; a straight line between two steps lacks theirs
+            weak_order=1.0,  # 2 without noise; a straight line between two steps lacks theirs
             lags=self.names,
-            pools=True,
+            shares_memory=True,
         )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         if option == "delays":
             if self.names and set(delay_names(given)) != set(self.names):
                 raise ValueError(
@@ -171,7 +171,7 @@ class Delays(Term):
         sound = reduce(jnp.logical_and, (jnp.isfinite(x) & (x >= 0) for x in at(times)))
         return at(jnp.where(sound, times, jnp.maximum(times, -lax.stop_gradient(reach))))
 
-    def start(self, opening: Opening) -> dict[int, Any]:
+    def start(self, opening: PathStart) -> dict[int, Any]:
         """For each state whose past is read, a ring of mantissas and one of exponents.
 
         A ring has the shape (room, paths), so that a step reads and writes whole rows. With a ring
@@ -181,7 +181,7 @@ class Delays(Term):
         read = set[int]().union(*self.reads)
         return {i: [lax.all_gather(x, PATHS, axis=1) for x in past[i][:2]] for i in sorted(read)}
 
-    def remember(self, moment: Moment, memory: dict[int, Any]) -> dict[int, Any]:
+    def update_memory(self, moment: Instant, memory: dict[int, Any]) -> dict[int, Any]:
         state, shifts = moment.state, moment.shifts
         return {
             i: [
@@ -191,7 +191,9 @@ class Delays(Term):
             for i, (x, e) in memory.items()
         }
 
-    def vary(self, p: Values, moment: Moment, draws: None, memory: dict[int, Any]) -> Values:
+    def vary_parameters(
+        self, p: Values, moment: Instant, draws: None, memory: dict[int, Any]
+    ) -> Values:
         def read(i: int, step: Array) -> Wide:
             x, e = (_entry(ring, step & (len(ring) - 1), self.switched) for ring in memory[i])
             return Wide(x, e - moment.shifts[i], x == 0)

@@ -12,8 +12,8 @@ from .._parameters import NONNEGATIVE, Parameter
 from .._random.keys import fine_uniform
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
-from .forcing import Draft, Profile, Table, Traits, Values, name_of, register
-from .term import Block, Density, Draws, MartingaleIncrement, Moved, Substep, Term, safe_root
+from .forcing import ModelDraft, Profile, Table, Traits, Values, name_of, register
+from .term import Block, Density, Draws, MartingaleIncrement, MoveResult, Substep, Term, safe_root
 
 
 def _delta(i: int) -> str:
@@ -39,13 +39,13 @@ class Demographic(Term):
         return Traits(
             active=self.present,
             features=["demographic noise"] * self.present,
-            order=1.0,
+            weak_order=1.0,
             moves=True,
-            rescales=True,
+            needs_free_exponents=True,
             absorbs=True,
         )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         if given is not None:
             entries = per_state(option, given, draft.states, scalar=True)
             draft.values.update({_delta(i): x for i, x in enumerate(entries)})
@@ -74,13 +74,13 @@ class Demographic(Term):
             for i, (along, *_) in enumerate(draws)
         ]
 
-    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> Moved:
+    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: None) -> MoveResult:
         """Feller's diffusion is absorbed if an exponential variable exceeds 2 u / (δ h).
 
         If not, it moves as the squared distance of a plane Brownian motion from what is left.
         Noise that multiplies u only changes its pace, for which 1 / u is averaged over both ends.
         """
-        numbers, found = step.numbers, []
+        numbers, found = step.arithmetic, []
         ends = zip(numbers.wide(step.u), numbers.wide(u), strict=True)
         for i, (pair, (along, across, wait)) in enumerate(zip(ends, draws, strict=True)):
             pace = jnp.minimum(sum(_per_head(step.p[_delta(i)], x) for x in pair) / 8, 1e30)
@@ -90,10 +90,10 @@ class Demographic(Term):
             found.append(
                 numbers.tidy(numbers.times(u[i], numbers.once(jnp.where(left > 0, factor, 0))))
             )
-        return Moved(found)
+        return MoveResult(found)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
-        if step.numbers is None:  # its step is exact, however loud the noise
+        if step.arithmetic is None:  # its step is exact, however loud the noise
             return 0.0
-        u = step.numbers.wide(step.u)
+        u = step.arithmetic.wide(step.u)
         return sum(x**2 * _per_head(step.p[_delta(i)], u[i]) for i, x in shares.items())

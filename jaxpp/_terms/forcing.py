@@ -20,7 +20,7 @@ Record = Mapping[str, Any]
 """A part of a result's JSON record."""
 
 
-class Draft(NamedTuple):
+class ModelDraft(NamedTuple):
     """A model that is being configured."""
 
     states: tuple[str, ...]
@@ -35,13 +35,13 @@ class Traits(NamedTuple):
     """If not, it is left out of the compiled program, and only `quiet` and `features` count."""
     features: Sequence[str] = ()
     """What it adds to the plainest model, in words that can follow "a model with"."""
-    quiet: Values | None = None
+    deterministic_options: Values | None = None
     """The options that take its randomness away; by default None for its first option."""
     hides: Collection[str] = ()
     """The parameters that it makes idle."""
     random: bool = True
     """It makes paths from one start differ."""
-    order: float = 2.0
+    weak_order: float = 2.0
     """The weak order that can be relied on with it."""
     in_arrays: bool = False
     """It also works where one array holds all the states of a large model."""
@@ -56,7 +56,7 @@ class Traits(NamedTuple):
     """For each series of fixed times at which it acts, the names of its period and its phase."""
     lags: Sequence[str] = ()
     """The parameters that say how far back it reads the states."""
-    pools: bool = False
+    shares_memory: bool = False
     """All the paths of a tile share one memory, in which each has its own entries."""
     moves: bool = False
     """It changes the densities by more than a factor, in `Term.move`."""
@@ -64,7 +64,7 @@ class Traits(NamedTuple):
     """In words, each of its terms that can take a density below 0."""
     keeps_totals: bool = False
     """The drift's small errors in a conserved total would add up under it, and must be undone."""
-    rescales: bool = False
+    needs_free_exponents: bool = False
     """It can change a density by any factor in one step, so each value needs its own exponent."""
     columns: Sequence[Rates] = ()
     """Further functions of the states, which it reads through `Substep.column`."""
@@ -86,7 +86,7 @@ class Profile(NamedTuple):
     """A rate of its own that the step has to resolve."""
     slowest: float = 0.0
     """The time for which it remembers, or the mean wait for its rarest event if that is longer."""
-    pace: ArrayLike = 0.0
+    log_speed: ArrayLike = 0.0
     """The mean distance that its events move each log density in unit time."""
     disturbs: ArrayLike = False
     """Whether it changes each density directly, and so breaks any total that holds that one."""
@@ -105,7 +105,7 @@ class Forcing:
     def traits(self) -> Traits:
         raise NotImplementedError
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         """Check one of `options`, write its numbers to `draft.values`, and return the new self."""
         raise NotImplementedError
 

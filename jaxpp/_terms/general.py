@@ -19,13 +19,23 @@ from .._random.threefry import unrolled_key
 from .._tracing import calling, host_rates, linearity
 from .._tracing.calling import Params, Past
 from .._tracing.rates import Rates
-from . import general_step, signed, varying_jumps
-from .columns import Column, Edge, edges_of, fingerprint, sampled, traced
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
-from .general_step import MOST_EVENTS, Noise
-from .named_marks import Mark, configured, with_marks
-from .signed import Line, Signed
-from .term import Block, Density, Draws, MartingaleIncrement, Moment, Moved, Opening, Substep, Term
+from . import auxiliary, column_step, varying_jumps
+from .auxiliary import AuxiliaryVariable, Signed
+from .column_step import MOST_EVENTS, Noise
+from .columns import Column, NearZero, edges_of, fingerprint, sampled, traced
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
+from .marks import Mark, configured, with_marks
+from .term import (
+    Block,
+    Density,
+    Draws,
+    Instant,
+    MartingaleIncrement,
+    MoveResult,
+    PathStart,
+    Substep,
+    Term,
+)
 from .varying_jumps import CheckedRate, NamedRate, VaryingJumps, WherePossible
 
 _CLOCK_STREAMS = 2**20  # beyond those of the Brownian motions, which take three each
@@ -104,11 +114,11 @@ def _listed(option: str, given: Any, fits: Callable[[Any], bool], wanted: str) -
 
 @register
 @dataclass(frozen=True)
-class General(Term):
+class GeneralTerms(Term):
     diffuses: bool = False
     clocks: tuple[_Clock, ...] = ()
     marks: tuple[Mark, ...] = ()
-    lines: tuple[Line, ...] = ()
+    lines: tuple[AuxiliaryVariable, ...] = ()
     parameter_names: Mapping[str, Sequence[Any]] = field(
         default_factory=dict, compare=False
     )  # the functions
@@ -132,8 +142,10 @@ class General(Term):
         functions = [column.rates for column in columns]
         if self.drift:
             functions.append(self.drift)
-        crossings = [column.labels[i] for column in columns for i in column.places]
-        emptied = {i for x in self.noises for i in x.places if x.edges[i] is Edge.ROOT}
+        crossings = [column.labels[i] for column in columns for i in column.moved_states]
+        emptied = {
+            i for x in self.noises for i in x.moved_states if x.near_zero[i] is NearZero.ROOT
+        }
         if self.varying:
             functions.append(self.varying.rates)
             crossings += self.varying.labels
@@ -141,10 +153,10 @@ class General(Term):
         return Traits(
             active=bool(features or self.marks),
             features=features,
-            quiet=dict.fromkeys(self.options[1:]),
+            deterministic_options=dict.fromkeys(self.options[1:]),
             hides=names,
             random=self.diffuses or bool(self.clocks),
-            order=1.0,
+            weak_order=1.0,
             varies=[*names, *(mark.name for mark in self.marks)],
             shown=names,
             moves=True,
@@ -155,7 +167,7 @@ class General(Term):
             jump_rates_read=self.varying.parameters_read if self.varying else (),
         )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         blank = replace(self, noises=(), sizes=(), varying=None, states=())
         if option == "marks":
             return replace(blank, marks=configured(given, draft.values))
@@ -170,7 +182,7 @@ class General(Term):
             )
         return blank._with_jumps(given, draft)
 
-    def _with_jumps(self, given: Any, draft: Draft) -> Self:
+    def _with_jumps(self, given: Any, draft: ModelDraft) -> Self:
         jumps = _listed("jumps", given, lambda x: isinstance(x, Jump), "a Jump")
         clocks = []
         for k, jump in enumerate(jumps, 1):
@@ -191,11 +203,14 @@ class General(Term):
             self, clocks=tuple(clocks), parameter_names={**self.parameter_names, **functions}
         )
 
-    def _with_lines(self, given: Any, draft: Draft) -> Self:
+    def _with_lines(self, given: Any, draft: ModelDraft) -> Self:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(x, Signed) for x in given.values()):
             raise ValueError(f"signed must map names to a Signed(drift), but got {given!r}.")
-        lines = [Line(name, flag("log", x.log), x.start is not None) for name, x in given.items()]
+        lines = [
+            AuxiliaryVariable(name, flag("log", x.log), x.start is not None)
+            for name, x in given.items()
+        ]
         for line in lines:
             calling.check_signature(f"The drift of {line.name}", given[line.name].drift)
             if line.name in draft.states or not str(line.name).isidentifier():
@@ -294,7 +309,7 @@ class General(Term):
 
         for k in varying_jumps.reading_states(rate_column, len(rates.states)):
             function = WherePossible(
-                self.parameter_names["jumps"][k], rate_functions[k], sizes[k].places
+                self.parameter_names["jumps"][k], rate_functions[k], sizes[k].moved_states
             )
             (size,) = self._columns(function, f"the size of Jump {k + 1}", rates, marks + added)
             sizes[k] = sizes[k]._replace(rates=size.rates)
@@ -324,7 +339,7 @@ class General(Term):
             if self._rate_varies(clock) and size.moves_signed(j)
         ]
         columns = [column.rates for column in (*self.noises, *self.sizes)]
-        linear = signed.with_a_law(drift, self.lines, columns, driven_by_varying_jumps)
+        linear = auxiliary.with_a_law(drift, self.lines, columns, driven_by_varying_jumps)
         for j, line in enumerate(self.lines):
             if not line.started and j in driven_by_varying_jumps:
                 raise ValueError(_needs_start(line, "the rate of its jumps varies"))
@@ -340,7 +355,7 @@ class General(Term):
             z = [line.start(values, xp) for line in self.lines]
         found: dict[str, Any] = {mark.name: np.float64(_USUAL_MARK) for mark in self.marks}
         if self.drift and self.linear:
-            rest, found["_decay"] = signed.rest_of(self.drift, self.lines, self.linear, values)
+            rest, found["_decay"] = auxiliary.rest_of(self.drift, self.lines, self.linear, values)
             for j, x in zip(self.linear, rest, strict=True):
                 z[j] = xp.where(found["_decay"] > 0, x, z[j])
         found |= {
@@ -360,7 +375,7 @@ class General(Term):
         empties = [state in self.traits.absorbs for state in self.states]  # type: ignore[operator]
         if not self.drift:
             return Profile(slowest=self._longest_wait(values), empties=empties)
-        speeds = np.nan_to_num(signed.own_speeds(self.drift, self.lines, values))
+        speeds = np.nan_to_num(auxiliary.own_speeds(self.drift, self.lines, values))
         with np.errstate(divide="ignore"):
             slowest = max(self._longest_wait(values), 1 / speeds.min())
         return Profile(fastest=speeds.max(), slowest=slowest, empties=empties)
@@ -400,12 +415,12 @@ class General(Term):
             return replace(without_jumps, diffuses=False, noises=())
         return replace(self, marks=tuple(Mark(*x) for x in stored["marks"]))
 
-    def start(self, opening: Opening) -> _Memory:
+    def start(self, opening: PathStart) -> _Memory:
         stream = self.stream + _VARYING_STREAMS
         jumps = self.varying.start(opening.key, stream) if self.varying else None
         return _Memory(self._first_coordinates(opening), jumps)
 
-    def _first_coordinates(self, opening: Opening) -> list[Array]:
+    def _first_coordinates(self, opening: PathStart) -> list[Array]:
         p = opening.p
         z = [
             jnp.asarray(
@@ -433,7 +448,7 @@ class General(Term):
 
         def entries(rates: Rates | None, z: Sequence[Array], p: Values = p) -> Array:
             assert rates is not None
-            own = signed.at(self.lines, z, {x: p[x] for x in rates.parameter_names if x in p})
+            own = auxiliary.at(self.lines, z, {x: p[x] for x in rates.parameter_names if x in p})
             return rates.evaluate(jnp.ones(len(rates.states)), own)[0, -count:]
 
         def step(z: list[Array], row: Any) -> tuple[list[Array], None]:
@@ -442,7 +457,7 @@ class General(Term):
                 (entries(x.rates, z) * dw[k] for k, x in enumerate(self.noises)), jnp.zeros(count)
             )
             new = jnp.stack(
-                signed.advanced(z, lambda z: list(entries(self.drift, z)), list(noise), h)
+                auxiliary.advanced(z, lambda z: list(entries(self.drift, z)), list(noise), h)
             )
             for k, (clock, size) in enumerate(zip(self.clocks, self.sizes, strict=True)):
                 # This is exact for one jump, and has the mean and the variance of several.
@@ -460,7 +475,7 @@ class General(Term):
         for k, column in enumerate(self.noises):
             stream = self.stream + 3 * k
             noise = Noise(block.increments(stream))
-            if Edge.ROOT in column.edges or column.barriers:
+            if NearZero.ROOT in column.near_zero or column.barriers:
                 wait = -jnp.log(fine_uniform(block.keys(stream + 2)[0], (rows,))) * block.length
                 noise = Noise(noise.along, block.increments(stream + 1), wait)
             noises.append(noise)
@@ -486,10 +501,12 @@ class General(Term):
         for clock, events in zip(self.clocks, draws.events, strict=False):
             yield MartingaleIncrement(None, events.jumps - step.p[clock.rate] * step.h)
 
-    def vary(self, p: Values, moment: Moment, draws: _Draws, memory: _Memory) -> Values:
-        return signed.at(self.lines, memory.signed, p)
+    def vary_parameters(self, p: Values, moment: Instant, draws: _Draws, memory: _Memory) -> Values:
+        return auxiliary.at(self.lines, memory.signed, p)
 
-    def move(self, step: Substep, u: Sequence[Density], draws: _Draws, memory: _Memory) -> Moved:
+    def move(
+        self, step: Substep, u: Sequence[Density], draws: _Draws, memory: _Memory
+    ) -> MoveResult:
         """Each Brownian motion acts in turn; then the lines take a step; then come the jumps."""
         state_count = len(u)
         z = memory.signed
@@ -498,17 +515,17 @@ class General(Term):
         brownian_terms: list[Any] = [0.0] * len(z)  # of each line, summed
         for column, noise in zip(self.noises, draws.noises, strict=True):
             floats, entries = step.column(column.rates, u, step.p)
-            u = general_step.diffused(step, u, entries, column, noise)
+            u = column_step.diffused(step, u, entries, column, noise)
             pairs = zip(brownian_terms, floats[state_count:], strict=True)
             brownian_terms = [total + entry * noise.along for total, entry in pairs]
-            crossed += [step.below_zero(u)[i] for i in column.places]
+            crossed += [step.below_zero(u)[i] for i in column.moved_states]
 
         if drift := self.drift:
 
             def drifts(z: list[Array]) -> list[Array]:
                 return step.column(drift, u, self._at(step, z))[0][state_count:]
 
-            z = signed.advanced(z, drifts, brownian_terms, step.h)
+            z = auxiliary.advanced(z, drifts, brownian_terms, step.h)
 
         if self.varying:
             assert draws.path_key is not None and memory.jumps is not None
@@ -516,21 +533,21 @@ class General(Term):
             after = self.varying.move(
                 step, u, z, memory.jumps, unrolled_key(draws.path_key), stream
             )
-            return Moved(after.u, _Memory(after.signed, after.memory), crossed + after.crossed)
+            return MoveResult(after.u, _Memory(after.signed, after.memory), crossed + after.crossed)
 
         for clock, column, events in zip(self.clocks, self.sizes, draws.events, strict=True):
             u, z = self._after_clock(step, (list(u), z), clock, column, events)
-            crossed += [step.below_zero(u)[i] for i in column.places]
-        return Moved(u, _Memory(z, None), crossed)
+            crossed += [step.below_zero(u)[i] for i in column.moved_states]
+        return MoveResult(u, _Memory(z, None), crossed)
 
     def _at(self, step: Substep, z: Sequence[Array]) -> Values:
-        return step.renewed(signed.at(self.lines, z, step.p))
+        return step.renewed(auxiliary.at(self.lines, z, step.p))
 
     def _after_clock(
         self, step: Substep, state: Any, clock: _Clock, column: Column, events: _Events
     ) -> tuple[list[Density], list[Array]]:
         """The densities and the lines' coordinates, after any compensator and the step's jumps."""
-        numbers, (u, z) = step.numbers, state
+        numbers, (u, z) = step.arithmetic, state
         marks = [mark for mark in self.marks if mark.name in column.rates.used_parameters]
 
         def sizes(u: Sequence[Density], z: Sequence[Array], j: Array | int | None) -> Any:
@@ -545,7 +562,7 @@ class General(Term):
         def jump(j: Array, state: Any) -> Any:
             floats, entries = sizes(state[0], state[1], j + 1)
             new = (
-                general_step.jumped(numbers, state[0], entries),
+                column_step.jumped(numbers, state[0], entries),
                 list(map(jnp.add, state[1], floats)),
             )
             # A density that has passed 0 stays there, so that the next jump cannot hide it.
@@ -557,20 +574,20 @@ class General(Term):
             is_linear = linearity.degrees(column.rates, [mark.name for mark in marks]).max() <= 1
             floats, entries = sizes(u, z, None if is_linear else 0)
             expected = step.p[clock.rate] * step.h
-            u = general_step.compensated(numbers, u, entries, column.edges, expected)
+            u = column_step.compensated(numbers, u, entries, column.near_zero, expected)
             z = [x - expected * size for x, size in zip(z, floats, strict=True)]
-        return general_step.repeated(jump, (u, z), events.jumps, step.checked)
+        return column_step.repeated(jump, (u, z), events.jumps, step.checked)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         total = 0.0
         for column in self.noises:
-            places = [i for i in column.places if i in shares]
-            if step.numbers is None:  # no step could resolve noise that is loud only near 0
-                places = [i for i in places if column.edges[i] is Edge.LINEAR]
+            places = [i for i in column.moved_states if i in shares]
+            if step.arithmetic is None:  # no step could resolve noise that is loud only near 0
+                places = [i for i in places if column.near_zero[i] is NearZero.LINEAR]
                 loads: Any = _loads_on_host(column.rates, step) if places else ()
             else:
                 entries = step.column(column.rates, step.u, step.p)[1]
-                loads = {i: step.numbers.ratio(entries[i], step.u[i]) for i in places}
+                loads = {i: step.arithmetic.ratio(entries[i], step.u[i]) for i in places}
             total += sum(shares[i] * loads[i] for i in places) ** 2
         return total
 
@@ -578,7 +595,7 @@ class General(Term):
         return self.varying.relative_size(step, i) if self.varying else 0.0
 
 
-def _needs_start(line: Line, reason: str) -> str:
+def _needs_start(line: AuxiliaryVariable, reason: str) -> str:
     return (
         f"The signed line {line.name} has no long-run law that is known, as {reason}. Give it a "
         f"start: a line {line.name}(0) = ... in typed equations, or start= in its Signed."

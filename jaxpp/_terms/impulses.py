@@ -13,7 +13,7 @@ from .._parameters import NONNEGATIVE, POSITIVE, DerivativeKind, Parameter, Rang
 from .._tracing import wide
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
 from .term import Term
 
 _AMOUNTS = {"harvest": Range("a fraction, >= 0 and < 1", 0, 1), "stock": NONNEGATIVE}
@@ -56,18 +56,18 @@ class Impulses(Term):
         return Traits(
             active=self.count > 0,
             features=["impulses"] * (self.count > 0),
-            quiet={},
+            deterministic_options={},
             random=False,
             in_arrays=True,
             events=[(stem + "period", stem + "phase") for stem in self._stems],
-            rescales=True,
+            needs_free_exponents=True,
         )
 
     @property
     def _stems(self) -> list[str]:
         return [f"impulse{j + 1}_" for j in range(self.count)]
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         listed = [] if given is None else [given] if isinstance(given, Impulse) else given
         if not isinstance(listed, list | tuple) or not all(isinstance(x, Impulse) for x in listed):
             raise ValueError(f"impulses must be an Impulse or a list of them, but got {given!r}.")
@@ -113,7 +113,9 @@ class Impulses(Term):
     def restored(self, record: Record) -> Self:
         return type(self)(record["impulses"])
 
-    def settle(self, state: Sequence[Wide], p: Values, fired: Sequence[Array]) -> Sequence[Wide]:
+    def apply_events(
+        self, state: Sequence[Wide], p: Values, fired: Sequence[Array]
+    ) -> Sequence[Wide]:
         for stem, now in zip(self._stems, fired, strict=True):
             state = [
                 wide.add(

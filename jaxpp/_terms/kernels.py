@@ -21,8 +21,8 @@ from .._tracing.rates import Rates
 from .._tracing.wide import Wide
 from .columns import fingerprint, traced
 from .delays import ring_times, written
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
-from .term import Moment, Opening, Term
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, readers, register
+from .term import Instant, PathStart, Term
 
 MOST_STAGES = 32
 _DEEP = -400  # the exponent of a density so low that only a term which it multiplies follows it
@@ -77,7 +77,7 @@ class Window:
 class _Kernel(NamedTuple):
     name: str
     shape: int  # 0 for a window
-    numbers: tuple[str, ...]  # the parameters that are its rate, or its end and its start
+    arithmetic: tuple[str, ...]  # the parameters that are its rate, or its end and its start
     # These are found as it is bound to a model.
     reads: tuple[int, ...] = ()  # the places of the entries that are read
     of: Rates | None = None
@@ -107,7 +107,7 @@ def _chain_of(stages: Array, exponent: Array, fed: Wide, step: Array, place: Arr
     return _Chain(stages * wide.power_of_two(-shift), exponent + shift, fed, step, place)
 
 
-def _advanced(chain: _Chain, fed: Wide, moment: Moment, rate: Array) -> _Chain:
+def _advanced(chain: _Chain, fed: Wide, moment: Instant, rate: Array) -> _Chain:
     """The chain at this moment. It is exact for an input that has run straight to `fed`."""
     count = len(chain.stages)
     mean = rate * moment.h * ((moment.step - chain.step) + (moment.place - chain.place))
@@ -127,10 +127,10 @@ def _advanced(chain: _Chain, fed: Wide, moment: Moment, rate: Array) -> _Chain:
 
 
 def _window_mean(
-    kernel: _Kernel, ring: Sequence[Array], now: Wide, moment: Moment, p: Values
+    kernel: _Kernel, ring: Sequence[Array], now: Wide, moment: Instant, p: Values
 ) -> Wide:
     """By the midpoint rule on each step's part of the window, between straight lines."""
-    end, start = (p[name] for name in kernel.numbers)
+    end, start = (p[name] for name in kernel.arithmetic)
     room, h = len(ring[0]), moment.h
     # Cell k runs back from the entry of place k to the one before; the last is the present step.
     ages = (((moment.step - np.arange(room, dtype="i4")) & (room - 1)) + moment.place) * h
@@ -155,13 +155,13 @@ def _window_mean(
     return wide.add(wide.sum_over(kept, 0), now.scaled(of_young[-1] + (total == 0))).normalised()
 
 
-def _offset(moment: Moment, rare: Array) -> Array:
+def _offset(moment: Instant, rare: Array) -> Array:
     """By how much an entry's exponent is lowered for the rates, if it follows the invader."""
     lowered = reduce(lambda a, b: jnp.where(a == 0, b, a), moment.shifts)
     return jnp.where(rare, lowered, 0).astype(jnp.int32)
 
 
-def _entries(kernel: _Kernel, where: Opening | Moment, state: Sequence[Wide]) -> list[Wide]:
+def _entries(kernel: _Kernel, where: PathStart | Instant, state: Sequence[Wide]) -> list[Wide]:
     """What it averages, at this state."""
     found = where.column(kernel.of, state, where.p)[1] if kernel.of else state
     return [Wide.of(found[i].mantissa, found[i].exponent) for i in kernel.reads]
@@ -179,14 +179,14 @@ class Kernels(Term):
         return Traits(
             active=bool(self.kernels),
             features=["a distributed delay"] * bool(self.kernels),
-            quiet={},
+            deterministic_options={},
             random=False,
-            order=1.0,  # as for any delay
-            lags=[kernel.numbers[0] for kernel in self.kernels if not kernel.shape],
-            rescales=True,
+            weak_order=1.0,  # as for any delay
+            lags=[kernel.arithmetic[0] for kernel in self.kernels if not kernel.shape],
+            needs_free_exponents=True,
         )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         kinds = GammaKernel | Window
         if not isinstance(given, Mapping) or not all(isinstance(x, kinds) for x in given.values()):
             raise ValueError(
@@ -208,7 +208,7 @@ class Kernels(Term):
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         for kernel in self.kernels:
             parts = ("rate",) if kernel.shape else ("end", "start")
-            for part, name in zip(parts, kernel.numbers, strict=True):
+            for part, name in zip(parts, kernel.arithmetic, strict=True):
                 if not isinstance(getattr(self.parameter_names[kernel.name], part), str):
                     yield Parameter(
                         name, name_of(self), POSITIVE if kernel.shape else NONNEGATIVE, rank=5
@@ -237,7 +237,7 @@ class Kernels(Term):
                 )
             if kernel.of and (kernel.of.reads_time or any(kernel.of.delayed_states)):
                 raise ValueError("of must be a function of (u, p) alone. Leave out t and past.")
-            used = set(kernel.numbers).union(
+            used = set(kernel.arithmetic).union(
                 *(x.used_parameters for x in (kernel.of, kernel.weight) if x)
             )
             for name in sorted(used & varied):
@@ -247,7 +247,7 @@ class Kernels(Term):
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for kernel in self.kernels:
-            first, last = (values[kernel.numbers[k]] for k in (0, -1))
+            first, last = (values[kernel.arithmetic[k]] for k in (0, -1))
             if kernel.shape:
                 yield Rule("The rate of a gamma kernel", first > 0, "> 0")
             else:
@@ -256,20 +256,20 @@ class Kernels(Term):
                 )
 
     def profile(self, values: Values, rates: Rates) -> Profile:
-        spans = [(x.shape, values[x.numbers[0]]) for x in self.kernels]
+        spans = [(x.shape, values[x.arithmetic[0]]) for x in self.kernels]
         return Profile(slowest=max(np.max(shape / x if shape else x) for shape, x in spans))
 
     def record(self) -> Record:
         if not self.kernels:
             return {}
         functions = [y for x in self.kernels for y in (x.of, x.weight) if y]
-        listed = [[x.name, x.shape, list(x.numbers)] for x in self.kernels]
+        listed = [[x.name, x.shape, list(x.arithmetic)] for x in self.kernels]
         return {"kernels": {"listed": listed, "fingerprint": fingerprint(functions)}}
 
     def restored(self, record: Record) -> Self:
         return self
 
-    def start(self, opening: Opening) -> list[list[Any]]:
+    def start(self, opening: PathStart) -> list[list[Any]]:
         """For each entry of each kernel: whether it follows the invader, and its ring or chain."""
         held, found = opening.is_invader or [jnp.asarray(False)] * len(opening.state), []
         probe = [Wide.of(jnp.ones(()), jnp.where(x, _DEEP, 0).astype(jnp.int32)) for x in held]
@@ -277,7 +277,7 @@ class Kernels(Term):
             rare = [x.exponent < _DEEP / 2 for x in _entries(kernel, opening, probe)]
             # Gauss–Laguerre's rule gives each stage its part of the history.
             ages, weights = np.polynomial.laguerre.laggauss(MOST_STAGES)
-            times = -ages / opening.p[kernel.numbers[0]] if kernel.shape else ring_times(opening)
+            times = -ages / opening.p[kernel.arithmetic[0]] if kernel.shape else ring_times(opening)
             past = jax.vmap(lambda x, k=kernel: _entries(k, opening, x))(opening.history(times))
             kept: list[Any] = [list(x[:2]) for x in past]
             if kernel.shape:
@@ -293,15 +293,15 @@ class Kernels(Term):
             found.append(list(zip(rare, kept, strict=True)))
         return found
 
-    def _present(self, kernel: _Kernel, moment: Moment, memory: Any) -> Iterator[tuple[Any, ...]]:
+    def _present(self, kernel: _Kernel, moment: Instant, memory: Any) -> Iterator[tuple[Any, ...]]:
         """For each entry its flag, what is kept, and its true value now."""
         for (rare, kept), x in zip(memory, _entries(kernel, moment, moment.state), strict=True):
             yield rare, kept, x._replace(exponent=x.exponent + _offset(moment, rare))
 
-    def remember(self, moment: Moment, memory: list[Any]) -> list[list[Any]]:
+    def update_memory(self, moment: Instant, memory: list[Any]) -> list[list[Any]]:
         def noted(kernel: _Kernel, kept: Any, now: Wide) -> Any:
             if kernel.shape:
-                return _advanced(kept, now, moment, moment.p[kernel.numbers[0]])
+                return _advanced(kept, now, moment, moment.p[kernel.arithmetic[0]])
             return [written(ring, moment, x) for ring, x in zip(kept, now, strict=False)]
 
         return [
@@ -312,14 +312,14 @@ class Kernels(Term):
             for kernel, own in zip(self.kernels, memory, strict=True)
         ]
 
-    def vary(self, p: Values, moment: Moment, draws: None, memory: list[Any]) -> Values:
+    def vary_parameters(self, p: Values, moment: Instant, draws: None, memory: list[Any]) -> Values:
         changed, rates = dict(p), moment.rates
         for kernel, own in zip(self.kernels, memory, strict=True):
             first = rates.source.delays.index(kernel.name) * len(rates.states)
             rows = zip(kernel.reads, self._present(kernel, moment, own), strict=True)
             for i, (rare, kept, now) in rows:
                 if kernel.shape:
-                    chain = _advanced(kept, now, moment, p[kernel.numbers[0]])
+                    chain = _advanced(kept, now, moment, p[kernel.arithmetic[0]])
                     mean = Wide.of(chain.stages[-1], chain.exponent)
                 else:
                     mean = _window_mean(kernel, kept, now, moment, p)

@@ -16,10 +16,10 @@ from .._checks import is_traced, real_array, whole_number
 from .._parameters import NONNEGATIVE, DerivativeKind, Parameter
 from .._random.keys import BLOCK, fine_uniform, substream
 from .._tracing.rates import Rates
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
-from .term import Block, Draws, MartingaleIncrement, Opening, Substep, Term
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
+from .term import Block, Draws, MartingaleIncrement, PathStart, Substep, Term
 
-_PATH_STREAM = 3  # of the chain's moves; `Switching.stream` is that of its start
+_PATH_STREAM = 3  # of the chain's moves; `RegimeSwitching.stream` is that of its start
 _SQUARINGS = 48  # of the chain's transition matrix: enough for rates that differ by 1e12
 
 
@@ -97,7 +97,7 @@ def _path(uniforms: Array, regime: Array, matrices: Array, first: Array) -> Arra
 
 @register
 @dataclass(frozen=True)
-class Switching(Term):
+class RegimeSwitching(Term):
     changed: tuple[tuple[str, ...], ...] = ()  # the names that each regime sets
     first: int = 0
     options: ClassVar = ("regimes",)
@@ -108,7 +108,7 @@ class Switching(Term):
         return Traits(
             active=bool(self.changed),
             features=["regimes"] * bool(self.changed),
-            quiet={},
+            deterministic_options={},
             hides=set.intersection(*map(set, self.changed)) if self.changed else (),
             in_arrays=True,
             switches=True,
@@ -119,7 +119,7 @@ class Switching(Term):
     def _pairs(self) -> list[Any]:
         return list(permutations(range(len(self.changed)), 2))
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         if given is None:
             return type(self)()
         rates, changes = _checked_rates(given), list(map(draft.expand, given.params))
@@ -208,7 +208,7 @@ class Switching(Term):
             half = jax.scipy.linalg.expm(generator * h / 2)
         return {"_transitions": jnp.stack([half, jnp.sum(half[:, :, None] * half[None], axis=1)])}
 
-    def start(self, opening: Opening) -> Array:
+    def start(self, opening: PathStart) -> Array:
         if opening.stationary is False:
             return jnp.int32(self.first)
         uniform = fine_uniform(substream(opening.key, jnp.int32(0), self.stream), ())

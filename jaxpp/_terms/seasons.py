@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import positive_number, real_array, unknown_name_error
 from .._parameters import Parameter, Rule
 from .._tracing.rates import Rates
-from .forcing import Draft, Forcing, Record, Table, Traits, Values, readers, register
+from .forcing import Forcing, ModelDraft, Record, Table, Traits, Values, readers, register
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,11 @@ class Seasonal(Forcing):
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.period is not None, quiet={}, random=False, in_arrays=True)
+        return Traits(
+            self.period is not None, deterministic_options={}, random=False, in_arrays=True
+        )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         if given is None:
             return type(self)()
         if not isinstance(given, Seasons):

@@ -42,7 +42,7 @@ class Arithmetic(Protocol):
     ) -> tuple[Array, Array]: ...
 
 
-class Opening(NamedTuple):
+class PathStart(NamedTuple):
     """The start of one path."""
 
     key: Array
@@ -61,7 +61,7 @@ class Opening(NamedTuple):
     column: Callable[[Rates, Sequence[Wide], Values], tuple[list[Array], list[Wide]]]
 
 
-class Moment(NamedTuple):
+class Instant(NamedTuple):
     """A time within a step at which the rates are read."""
 
     state: Sequence[Wide]
@@ -156,7 +156,7 @@ class Substep(NamedTuple):
     # Of a state's place: noise_i, and u_i d noise_i / du_i.
     noise: Callable[..., tuple[Array, Array]] = None  # type: ignore[assignment]
     # When the host asks for a variance before a run, `u` holds floats and the others are None.
-    numbers: Arithmetic = None  # type: ignore[assignment]
+    arithmetic: Arithmetic = None  # type: ignore[assignment]
     u: Sequence[Density] = ()  # the state before the noise
     t: Array = None  # type: ignore[assignment]
     renewed: Callable[[Values], Values] = dict  # p with its derived entries worked out again
@@ -167,7 +167,7 @@ class Substep(NamedTuple):
 
     def below_zero(self, u: Sequence[Density]) -> list[Array]:
         """For each state, whether it is negative although it must not be."""
-        pairs = enumerate(self.numbers.wide(u))
+        pairs = enumerate(self.arithmetic.wide(u))
         return [(x.mantissa < 0) & (i not in self.counters) for i, x in pairs]
 
 
@@ -184,7 +184,7 @@ class Kick(NamedTuple):
     absorbs: Array | None = None  # whether a step past 0 ends at 0
 
 
-class Moved(NamedTuple):
+class MoveResult(NamedTuple):
     """The outcome of `Term.move`."""
 
     u: Sequence[Density]
@@ -192,7 +192,7 @@ class Moved(NamedTuple):
     crossed: Sequence[Array] = ()  # for each of `Traits.crossings`, whether it has just happened
 
 
-class Motion(NamedTuple):
+class GeneratorPart(NamedTuple):
     """A term's part of the model's generator, at one set of parameters, in NumPy."""
 
     growth: Any = 0.0  # (states,): added to the growth rates, as a compensator is
@@ -236,7 +236,7 @@ class Term(Forcing):
         """Further entries of `p`, named with a leading _, that hold for the whole run."""
         return {}
 
-    def start(self, opening: Opening) -> Memory:
+    def start(self, opening: PathStart) -> Memory:
         """Its first memory."""
         return None
 
@@ -244,11 +244,11 @@ class Term(Forcing):
         """Its random numbers for a block of steps."""
         return Draws(None, memory)
 
-    def remember(self, moment: Moment, memory: Memory) -> Memory:
+    def update_memory(self, moment: Instant, memory: Memory) -> Memory:
         """Its memory, given the state as a step begins."""
         return memory
 
-    def vary(self, p: Values, moment: Moment, draws: Any, memory: Memory) -> Values:
+    def vary_parameters(self, p: Values, moment: Instant, draws: Any, memory: Memory) -> Values:
         """The parameters at one moment of a step, if it has the trait `varies` or `lags`."""
         return p
 
@@ -259,11 +259,13 @@ class Term(Forcing):
         """
         return ()
 
-    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: Memory) -> Moved:
+    def move(self, step: Substep, u: Sequence[Density], draws: Any, memory: Memory) -> MoveResult:
         """The state after noise that is no mere factor. `u` has had the kicks."""
-        return Moved(u, memory)
+        return MoveResult(u, memory)
 
-    def settle(self, state: Sequence[Wide], p: Values, fired: Sequence[Array]) -> Sequence[Wide]:
+    def apply_events(
+        self, state: Sequence[Wide], p: Values, fired: Sequence[Array]
+    ) -> Sequence[Wide]:
         """The state after a step. `fired` says which of its series of `events` ended that step."""
         return state
 
@@ -285,6 +287,6 @@ class Term(Forcing):
         """
         return 0.0
 
-    def motion(self, values: Values, states: Sequence[str]) -> Motion | None:
+    def generator_part(self, values: Values, states: Sequence[str]) -> GeneratorPart | None:
         """Its part of the generator; None if the states alone are no Markov process under it."""
         return None

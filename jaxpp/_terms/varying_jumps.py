@@ -16,12 +16,12 @@ from jax import Array
 from .._tracing import calling, host_rates, linearity
 from .._tracing.calling import Params, Past, RateFunction
 from .._tracing.rates import Rates
-from . import general_step, next_reaction, signed
-from .columns import Column, Edge, sampled, traced
+from . import auxiliary, column_step, next_reaction
+from .auxiliary import AuxiliaryVariable
+from .columns import Column, NearZero, sampled, traced
 from .forcing import Values
-from .named_marks import Mark, with_marks
+from .marks import Mark, with_marks
 from .next_reaction import Processes, added_exactly
-from .signed import Line
 from .term import Density, Substep, select
 
 # The times at which a rate that reads t is averaged on the host. They span all usual units.
@@ -72,13 +72,13 @@ class WherePossible:
 
     size: RateFunction
     rate: CheckedRate
-    places: Sequence[int]  # of the states that the jump moves
+    moved_states: Sequence[int]  # of the states that the jump moves
 
     def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> list[Array]:
         sizes = jnp.ravel(jnp.asarray(calling.call_rate_function(self.size, u, p, t, past), float))
         is_possible = self.rate(u, p, t, past=past) != 0
         return [
-            jnp.where(is_possible, size, 0) if i in self.places else size
+            jnp.where(is_possible, size, 0) if i in self.moved_states else size
             for i, size in enumerate(sizes)
         ]
 
@@ -158,9 +158,9 @@ def kind_of(size: Column, marks: Sequence[Mark], compensated: bool, rate: Checke
 
     counted = []
     lowered = []
-    usual = np.random.default_rng(2).uniform(0.05, 0.25, (len(size.edges), 16))
-    for i, edge in enumerate(size.edges):
-        if edge is not Edge.OPEN or not size.rates.is_concrete:
+    usual = np.random.default_rng(2).uniform(0.05, 0.25, (len(size.near_zero), 16))
+    for i, edge in enumerate(size.near_zero):
+        if edge is not NearZero.OPEN or not size.rates.is_concrete:
             continue
         without_it = usual.copy()
         without_it[i] = 0
@@ -187,10 +187,10 @@ class _System:
     step: Substep
     rate_column: Rates
     kinds: Sequence[JumpKind]
-    variables: Sequence[Line]
+    variables: Sequence[AuxiliaryVariable]
 
     def _parameters(self, state: _State) -> Values:
-        return self.step.renewed(signed.at(self.variables, state.signed, self.step.p))
+        return self.step.renewed(auxiliary.at(self.variables, state.signed, self.step.p))
 
     def _sizes(
         self, kind: JumpKind, state: _State, key: Array | None
@@ -217,7 +217,7 @@ class _System:
         return floats[len(state.u) :]
 
     def has_failed(self, state: _State) -> Array:
-        not_finite = [~jnp.isfinite(x.mantissa) for x in self.step.numbers.wide(state.u)]
+        not_finite = [~jnp.isfinite(x.mantissa) for x in self.step.arithmetic.wide(state.u)]
         return reduce(jnp.logical_or, [*self.step.below_zero(state.u), *not_finite])
 
     def compensated(self, state: _State, expected: Sequence[Array]) -> _State:
@@ -225,8 +225,8 @@ class _System:
             if not kind.compensated:
                 continue
             entries, signed_sizes = self._sizes(kind, state, key=None)
-            u = general_step.compensated(
-                self.step.numbers, state.u, entries, kind.size.edges, count
+            u = column_step.compensated(
+                self.step.arithmetic, state.u, entries, kind.size.near_zero, count
             )
             moved = [z - count * size for z, size in zip(state.signed, signed_sizes, strict=True)]
             acted = [(count > 0) & (j == k) for j in range(len(self.kinds))]
@@ -241,7 +241,7 @@ class _System:
         return self._noting_crossings(result, fires)
 
     def _after_jump(self, kind: JumpKind, state: _State, key: Array) -> _State:
-        numbers = self.step.numbers
+        numbers = self.step.arithmetic
         entries, signed_sizes = self._sizes(kind, state, key)
 
         # A size such as 0.001 is itself rounded, so the last death may miss 0 by a little. The cube
@@ -257,10 +257,10 @@ class _System:
             signed_sizes = [size * scale for size in signed_sizes]
             losses = {i: loss * scale for i, loss in losses.items()}
 
-        u = general_step.jumped(numbers, state.u, entries)
+        u = column_step.jumped(numbers, state.u, entries)
         rounding = list(state.rounding)
-        for i, edge in enumerate(kind.size.edges):
-            if edge is Edge.OPEN:
+        for i, edge in enumerate(kind.size.near_zero):
+            if edge is NearZero.OPEN:
                 u[i], rounding[i] = added_exactly(numbers, state.u[i], rounding[i], entries[i])
         for i, loss in losses.items():
             was_last = loss > 1 - tolerance
@@ -291,7 +291,7 @@ class VaryingJumps:
 
     rates: Rates  # a column with an entry for each state, and then each kind's rate
     kinds: tuple[JumpKind, ...]
-    variables: tuple[Line, ...]  # the model's signed ones
+    variables: tuple[AuxiliaryVariable, ...]  # the model's signed ones
     fluctuating: frozenset[str]  # the parameters that have a noise of their own
     model_rates: Rates = field(compare=False)
     size_functions: Sequence[RateFunction] = field(compare=False)
@@ -365,9 +365,9 @@ class VaryingJumps:
         total: Any = 0.0
         for k in self.reading_states:
             size = self.kinds[k].size
-            if i in size.places:
+            if i in size.moved_states:
                 entries = step.column(size.rates, step.u, step.p)[1]
-                total += abs(step.numbers.ratio(entries[i], step.u[i]))
+                total += abs(step.arithmetic.ratio(entries[i], step.u[i]))
         return total
 
     def start(self, path_key: Array, stream: int) -> Memory:
@@ -397,8 +397,8 @@ class VaryingJumps:
         state: _State = result.state
         # NaN fails the path, as one that has changed too fast for its step.
         spoiler = jnp.where(result.is_unfinished, jnp.nan, 1)
-        u = [step.numbers.times(density, spoiler) for density in state.u]
+        u = [step.arithmetic.times(density, spoiler) for density in state.u]
         pairs = zip(self.kinds, state.crossed, strict=True)
-        crossed = [flags[i] for kind, flags in pairs for i in kind.size.places]
+        crossed = [flags[i] for kind, flags in pairs for i in kind.size.moved_states]
         memory = Memory(result.processes, state.rounding)
         return AfterJumps(u, state.signed, memory, crossed + result.negative_rates)

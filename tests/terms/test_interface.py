@@ -56,10 +56,10 @@ class Fatigue(Term):
     def start(self, opening):
         return opening.state[0].density()
 
-    def remember(self, moment, memory):
+    def update_memory(self, moment, memory):
         return moment.state[0].density()
 
-    def vary(self, p, moment, draws, memory):
+    def vary_parameters(self, p, moment, draws, memory):
         return {**p, "r": p["r"] - memory}
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from ..._checks import flag, is_traced, real_array
 from ..._model.model import Model, structure_of
 from ..._model.published import bounds_of, claimed_regions
-from ..._terms.jumps import Jumps
+from ..._terms.proportional_jumps import ProportionalJumps
 from ..._text import Fields, Summary, format_values, table
 from ..._tracing.calling import Params
 from ..scope import by_state, covered
@@ -22,7 +22,9 @@ _PUBLISHED = "Wu and Yuan's theorems"
 
 def _levy_integral(model: Model, p: Params, function: Callable[[Array], Array]) -> Array:
     """∫ function(γ_i(u)) λ(du), of shape (..., states)."""
-    nodes = [structure_of(model).forcing(Jumps).law._nodes(vars(p), i) for i in (1, 2, 3)]
+    nodes = [
+        structure_of(model).forcing(ProportionalJumps).law._nodes(vars(p), i) for i in (1, 2, 3)
+    ]
     return by_state(*(p.jump_rate * jnp.sum(function(g) * w, axis=-1) for g, w in nodes))
 
 
@@ -148,7 +150,7 @@ def _derived(model: Model, tight: bool) -> Bounds:
     p = covered(model, WuYuan, "The derived bounds", allowed)
     # Without their compensator, jumps add λ E γ to each mean growth rate.
     extra = _levy_integral(model, p, lambda gamma: gamma) * (
-        not structure_of(model).forcing(Jumps).compensated
+        not structure_of(model).forcing(ProportionalJumps).compensated
     )
     r, loss, d2 = p.r + extra[..., 0], p.D + p.d1 - extra[..., 1], p.d2 - extra[..., 2]
     rate = r - p.sigma1**2 / 2 - _jump_loss(model, p)[..., 0]

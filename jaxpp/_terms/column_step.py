@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._random.counts import largest_in_batch
 from . import barriers
-from .columns import Column, Edge
+from .columns import Column, NearZero
 from .term import Arithmetic, Density, Substep, safe_root, select
 
 MOST_EVENTS = 2.0
@@ -64,10 +64,10 @@ def largest(loads: Sequence[Array]) -> Array:
 
 
 def _loads(
-    numbers: Arithmetic, u: Sequence[Density], entries: Sequence[Density], edges: Sequence[Edge]
+    numbers: Arithmetic, u: Sequence[Density], entries: Sequence[Density], edges: Sequence[NearZero]
 ) -> dict[int, Array]:
     """Each entry over its state, where it vanishes with that state."""
-    places = (i for i, edge in enumerate(edges) if edge in (Edge.LINEAR, Edge.ROOT))
+    places = (i for i, edge in enumerate(edges) if edge in (NearZero.LINEAR, NearZero.ROOT))
     return {i: numbers.ratio(entries[i], u[i]) for i in places}
 
 
@@ -100,7 +100,7 @@ def diffused(
     step: Substep, u: Sequence[Density], entries: Sequence[Density], column: Column, noise: Noise
 ) -> list[Density]:
     """The state after one Brownian motion, whose column has these entries, has acted for a step."""
-    numbers = step.numbers
+    numbers = step.arithmetic
     entries = list(entries)
     for barrier in column.barriers:
         has_reached = barriers.is_reached(barrier, step, u)
@@ -108,11 +108,11 @@ def diffused(
             entries[i] = select(has_reached, numbers.times(u[i], 0.0), entries[i])
 
     # A barrier takes part as one more state, which is the distance to it.
-    loads = _loads(numbers, u, entries, column.edges)
-    relative_noise = {i: numbers.ratio(entries[i], u[i]) for i in column.places}
+    loads = _loads(numbers, u, entries, column.near_zero)
+    relative_noise = {i: numbers.ratio(entries[i], u[i]) for i in column.moved_states}
     for place, barrier in enumerate(column.barriers, len(u)):
         loads[place] = barriers.load(barrier, step, u, relative_noise)
-    edges = [*column.edges, *[Edge.ROOT] * len(column.barriers)]
+    edges = [*column.near_zero, *[NearZero.ROOT] * len(column.barriers)]
 
     u = _diffused(numbers, u, entries, loads, edges, noise, step.h)
     for barrier in column.barriers:
@@ -125,14 +125,14 @@ def _diffused(
     u: Sequence[Density],
     entries: Sequence[Density],
     loads: dict[int, Array],
-    edges: Sequence[Edge],
+    edges: Sequence[NearZero],
     noise: Noise,
     h: Array,
 ) -> list[Density]:
     """Move along the column by an amount whose law suits the state that is nearest to 0."""
     if not loads:
         return _along(numbers, u, entries, {}, noise.along)
-    nearest, roots = largest([*loads.values()]), [i for i in loads if edges[i] is Edge.ROOT]
+    nearest, roots = largest([*loads.values()]), [i for i in loads if edges[i] is NearZero.ROOT]
     amount = _exponential(nearest, noise.along - nearest * h / 2)
     if roots:
         absorbs = len(roots) == len(loads) or largest([loads[i] for i in roots]) == nearest
@@ -151,7 +151,7 @@ def compensated(
     numbers: Arithmetic,
     u: Sequence[Density],
     entries: Sequence[Density],
-    edges: Sequence[Edge],
+    edges: Sequence[NearZero],
     expected: Array,
 ) -> list[Density]:
     """The state less the mean effect of a clock that is `expected` to jump so many times."""

@@ -15,8 +15,8 @@ from jax import Array
 from .._checks import is_traced
 from .._tracing import host_rates
 from .._tracing.rates import Rates
+from .column_step import exprel
 from .forcing import Values
-from .general_step import exprel
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Signed:
     log: bool = False
 
 
-class Line(NamedTuple):
+class AuxiliaryVariable(NamedTuple):
     name: str
     log: bool
     started: bool  # from a given value
@@ -61,12 +61,12 @@ class Line(NamedTuple):
         return (xp.log if self.log else xp.asarray)(values[f"{self.name}_start"])
 
 
-def at(lines: Sequence[Line], z: Sequence[Array], p: Values) -> Values:
+def at(lines: Sequence[AuxiliaryVariable], z: Sequence[Array], p: Values) -> Values:
     """The parameters, with the lines at these coordinates."""
     return {**p, **{line.name: line.value(x) for line, x in zip(lines, z, strict=True)}}
 
 
-def _drifts(drift: Rates, lines: Sequence[Line], z: np.ndarray, values: Values) -> Any:
+def _drifts(drift: Rates, lines: Sequence[AuxiliaryVariable], z: np.ndarray, values: Values) -> Any:
     """At each row of z, (rows, lines), with all densities 1. The result is (..., rows, lines)."""
     given, n = {x: values[x] for x in drift.used_parameters if x in values}, len(drift.states)
     given |= {x: values[x] for x in drift.derivation_inputs if x in values}
@@ -84,7 +84,10 @@ def _drifts(drift: Rates, lines: Sequence[Line], z: np.ndarray, values: Values) 
 
 
 def with_a_law(
-    drift: Rates, lines: Sequence[Line], columns: Sequence[Rates], excluded: Collection[int]
+    drift: Rates,
+    lines: Sequence[AuxiliaryVariable],
+    columns: Sequence[Rates],
+    excluded: Collection[int],
 ) -> tuple[int, ...]:
     """The places of the lines whose drift is linear, and that read nothing but such lines.
 
@@ -110,7 +113,7 @@ def with_a_law(
 
 
 def rest_of(
-    drift: Rates, lines: Sequence[Line], linear: Sequence[int], values: Values
+    drift: Rates, lines: Sequence[AuxiliaryVariable], linear: Sequence[int], values: Values
 ) -> tuple[list[Any], Any]:
     """The coordinates at which the `linear` lines rest, and the slowest rate of return to there.
 
@@ -129,7 +132,7 @@ def rest_of(
     return [rest[..., k] for k in range(len(linear))], decay
 
 
-def own_speeds(drift: Rates, lines: Sequence[Line], values: Values) -> np.ndarray:
+def own_speeds(drift: Rates, lines: Sequence[AuxiliaryVariable], values: Values) -> np.ndarray:
     """How fast each line's drift changes with it, about its value in `values`; (..., lines)."""
     z = np.array([np.median(np.log(values[x.name]) if x.log else values[x.name]) for x in lines])
     steps = 1e-3 * np.maximum(abs(z), 1e-3)

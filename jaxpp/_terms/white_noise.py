@@ -15,8 +15,8 @@ from .._parameters import NONNEGATIVE, DerivativeKind, Parameter
 from .._tracing import host_rates, linearity
 from .._tracing.rates import Rates
 from .fluctuations import WhiteNoise, is_jump_rate, of_kind, require_own
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
-from .term import Block, Density, Draws, MartingaleIncrement, Moved, Substep, Term, safe_root
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, readers, register
+from .term import Block, Density, Draws, MartingaleIncrement, MoveResult, Substep, Term, safe_root
 from .totals import with_totals_of
 
 _ANYWHERE = 0.73  # a slope in a linear parameter is the same at all values; at 0 terms would vanish
@@ -29,13 +29,13 @@ class _Flow:
     """
 
     def __init__(self, step: Substep, name: str) -> None:
-        self.step, self.numbers, self.name = step, step.numbers, name
+        self.step, self.arithmetic, self.name = step, step.arithmetic, name
         self.grows, self.has_inflow, _ = linearity.degrees(step.rates, [name]) > 0
         self.intensity = step.p[f"{name}_intensity"]
 
     def loads(self, u: Sequence[Any]) -> list[Any]:
         """For each state, L / u if it moves in its logarithm, and else L."""
-        numbers, step = self.numbers, self.step
+        numbers, step = self.arithmetic, self.step
 
         def rates(value: Array) -> Any:
             return numbers.drift(u, step.t, step.renewed({**step.p, self.name: value}))
@@ -52,7 +52,7 @@ class _Flow:
 
     def moved(self, u: Sequence[Any], terms: Sequence[tuple[Any, Any, Any]]) -> list[Any]:
         """By each term: loads, their weight, and the time over which Itô's correction acts."""
-        numbers, found = self.numbers, list(u)
+        numbers, found = self.arithmetic, list(u)
         for i in np.flatnonzero(self.grows | self.has_inflow).tolist():
             if self.has_inflow[i]:
                 parts = [numbers.times(x[i], self.intensity * weight) for x, weight, _ in terms]
@@ -72,7 +72,7 @@ class _Flow:
         terms = [(here, dw / 2, h / 2), (end, 0 * dw, h / 2)]
         after = self.moved(u, [*terms, (up, (dw + bend) / 4, 0), (down, (dw - bend) / 4, 0)])
         return with_totals_of(
-            linearity.conserved_groups(self.step.rates, self.name), self.numbers, u, after
+            linearity.conserved_groups(self.step.rates, self.name), self.arithmetic, u, after
         )
 
 
@@ -91,7 +91,7 @@ def _loads_on_host(step: Substep, name: str) -> np.ndarray:
 
 @register
 @dataclass(frozen=True)
-class White(Term):
+class ParameterWhiteNoise(Term):
     names: tuple[str, ...] = ()  # those that start with _ come from typed equations, and stay
     options: ClassVar = ("fluctuations",)
     stream: ClassVar = 2_198_790_816
@@ -101,13 +101,13 @@ class White(Term):
         return Traits(
             active=bool(self.names),
             features=[f"white noise on {name}" for name in self.names if name[0] != "_"],
-            order=1.0,  # 2 for one such noise alone; several need not commute
+            weak_order=1.0,  # 2 for one such noise alone; several need not commute
             varies=self.names,
             moves=True,
             keeps_totals=True,
         )
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         found = of_kind(WhiteNoise, given)
         for name, x in found.items():
             draft.values[f"{name}_intensity"] = real_array(f"{name}_intensity", x.intensity)
@@ -164,18 +164,20 @@ class White(Term):
             MartingaleIncrement(None, dw * (step.p[f"{name}_intensity"] > 0)) for name, dw in pairs
         ]
 
-    def move(self, step: Substep, u: Sequence[Density], draws: list[Array], memory: None) -> Moved:
+    def move(
+        self, step: Substep, u: Sequence[Density], draws: list[Array], memory: None
+    ) -> MoveResult:
         for name, dw in zip(self.names, draws, strict=True):
             u = _Flow(step, name).advanced(u, dw)
-        return Moved(u)
+        return MoveResult(u)
 
     def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
         total = 0.0
         for name in self.names:
-            if step.numbers is None:
+            if step.arithmetic is None:
                 loads: Any = _loads_on_host(step, name)
             else:
-                flow, numbers = _Flow(step, name), step.numbers
+                flow, numbers = _Flow(step, name), step.arithmetic
                 loads = flow.loads(step.u)
                 rows = zip(loads, step.u, flow.has_inflow, strict=True)
                 loads = [numbers.ratio(x, u) if fed else x for x, u, fed in rows]

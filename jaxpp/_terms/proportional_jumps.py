@@ -14,9 +14,9 @@ from .._checks import choice, flag, is_traced, labels_of, per_state, real_array
 from .._parameters import NONNEGATIVE, DerivativeKind, Parameter, Rule
 from .._random.counts import largest_in_batch
 from .._tracing.rates import Rates
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, register
-from .marks import LAWS, JumpSizes
-from .term import Block, Draws, Kick, MartingaleIncrement, Motion, Substep, Term
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
+from .size_laws import LAWS, JumpSizes
+from .term import Block, Draws, GeneratorPart, Kick, MartingaleIncrement, Substep, Term
 
 _CONSTANT_RATE = (
     "the jumps of gamma= need a constant rate. Write them as jumps=Jump(size, rate), whose rate "
@@ -56,7 +56,7 @@ def _sum_marks(
 
 @register
 @dataclass(frozen=True)
-class Jumps(Term):
+class ProportionalJumps(Term):
     jumps: bool = False
     marks: str = "fixed"
     compensated: bool = True
@@ -72,7 +72,12 @@ class Jumps(Term):
         return Traits(
             active=self.jumps,
             features=features + ["a clock per state"] * (self.clocks != "shared"),
-            quiet={"gamma": None, "jump_rate": None, "compensated": True, "clocks": "shared"},
+            deterministic_options={
+                "gamma": None,
+                "jump_rate": None,
+                "compensated": True,
+                "clocks": "shared",
+            },
             in_arrays=self._is_plain,
         )
 
@@ -84,7 +89,7 @@ class Jumps(Term):
     def law(self) -> type[JumpSizes]:
         return LAWS[self.marks]
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         if option == "compensated":
             return replace(self, compensated=flag(option, given))
         if option == "clocks":
@@ -168,9 +173,9 @@ class Jumps(Term):
         weights = np.array([values[f"gamma_weight{j + 1}"] for j in range(self.kinds)] or [1.0])
         rarest = np.min(weights / weights.sum(axis=0), where=weights > 0, initial=1)
         wait = 1 / (rarest * np.min(clocks, where=pace > 0, initial=np.inf))
-        return Profile(slowest=wait, pace=pace, disturbs=pace > 0)
+        return Profile(slowest=wait, log_speed=pace, disturbs=pace > 0)
 
-    def motion(self, values: Values, states: Sequence[str]) -> Motion:
+    def generator_part(self, values: Values, states: Sequence[str]) -> GeneratorPart:
         """A law of marks enters through the nodes of its quadrature rule."""
         n = len(states)
         if self.marks == "fixed":
@@ -187,7 +192,7 @@ class Jumps(Term):
             for size, weight in zip(sizes, weights, strict=True)
             if weight > 1e-14 and rates[k] and np.any(size * hits)
         ]
-        return Motion(growth=-rates * (weights @ sizes) * self.compensated, jumps=jumps)
+        return GeneratorPart(growth=-rates * (weights @ sizes) * self.compensated, jumps=jumps)
 
     def record(self) -> Record:
         return {name: getattr(self, name) for name in ("jumps", "marks", "compensated", "clocks")}

@@ -14,8 +14,8 @@ from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Parameter
 from .._random.keys import substream
 from .._tracing.rates import Rates
 from .fluctuations import OrnsteinUhlenbeck, is_jump_rate, of_kind, require_own
-from .forcing import Draft, Profile, Record, Table, Traits, Values, name_of, readers, register
-from .term import Block, Draws, MartingaleIncrement, Moment, Opening, Substep, Term, safe_root
+from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, readers, register
+from .term import Block, Draws, Instant, MartingaleIncrement, PathStart, Substep, Term, safe_root
 
 
 class _Process(NamedTuple):
@@ -26,7 +26,7 @@ class _Process(NamedTuple):
 
 @register
 @dataclass(frozen=True)
-class Coloured(Term):
+class ColouredNoise(Term):
     processes: tuple[_Process, ...] = ()
     options: ClassVar = ("fluctuations",)
     stream: ClassVar = 2_187_059_173
@@ -45,7 +45,7 @@ class Coloured(Term):
     def names(self) -> list[str]:
         return [x.name for x in self.processes]
 
-    def configure(self, option: str, given: Any, draft: Draft) -> Self:
+    def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
         found = []
         for name, x in of_kind(OrnsteinUhlenbeck, given).items():
             found.append(_Process(name, flag("log", x.log), x.start is not None))
@@ -82,7 +82,7 @@ class Coloured(Term):
     def _speeds(self, p: Values) -> Array:
         return jnp.stack([p[f"{name}_speed"] for name in self.names])
 
-    def start(self, opening: Opening) -> Array:
+    def start(self, opening: PathStart) -> Array:
         """The random part of each z, in units of its long-run standard deviation."""
         key = substream(opening.key, jnp.int32(0), self.stream + 1)
         drawn = jax.random.normal(key, (len(self.processes),))
@@ -112,7 +112,7 @@ class Coloured(Term):
             for x in (new, new * jnp.tanh(old))
         ]
 
-    def vary(self, p: Values, moment: Moment, draws: Any, memory: Any) -> Values:
+    def vary_parameters(self, p: Values, moment: Instant, draws: Any, memory: Any) -> Values:
         changed = dict(p)
         for (name, log, started), drawn in zip(self.processes, draws, strict=True):
             speed = p[f"{name}_speed"]
