@@ -14,12 +14,12 @@ import numpy as np
 import jaxpp as pp
 
 from .._checks import choice, whole_number
+from .._equations.averages import expression_of
 from .._estimators.first_run import choose_t1_and_dt
 from .._estimators.starts import default_start
 from .._execution.grid import Grid, check_points, parse_grid, with_parameters_enabled
 from .._execution.run import build_run
 from .._io.typed_toml import Document, read_document, spell
-from .._model.expression import expression_of
 from .._model.model import structure_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED

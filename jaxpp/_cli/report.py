@@ -15,7 +15,6 @@ import pandas as pd
 import jaxpp as pp
 
 from .._checks import warnings_suppressed
-from .._equations.typed import Typed
 from .._estimators.groups import describe_joined
 from .._model.display import displayed_parameters
 from .._model.model import structure_of, values_of
@@ -95,7 +94,7 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
     structure = structure_of(model)
     values = values_of(model)
     yield Heading("The model, as it was understood")
-    equations = structure.forcing(Typed).lines(latex=True)
+    equations = structure.equations(latex=True)
     for equation in equations:
         yield Formula(equation.replace("&", ""))
     if not equations:

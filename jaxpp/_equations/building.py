@@ -213,3 +213,11 @@ def typed_model(
         found.functions | {"derived": None},
         {name: x for name, x in values.items() if name not in found.own},
     )
+
+
+def model_of_record(record: Mapping[str, Any]) -> Any:
+    """Read again the typed equations of a stored model."""
+    from .._model.model import model_from_blueprint
+
+    recipe = Recipe(*map(record["equations"].get, Recipe._fields))
+    return model_from_blueprint(typed_model(recipe, record["species"], recipe.params, {}))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import choice, is_traced
-from .._equations.typed import Typed
 from .._model.model import Model, structure_of, values_of
 from .._tracing.conservation import conserved_totals, rare_together
 
@@ -28,8 +27,7 @@ class Groups:
     def of(model: Model) -> "Groups":
         """Find the groups from the structure of the model's equations."""
         structure, species = structure_of(model), tuple(model.species)
-        typed = structure.forcing(Typed)
-        if not typed.text or typed.recipe["states"]:
+        if not structure.has_default_species:
             return Groups(tuple((x,) for x in species), tuple(structure.members.values()), species)
         values = {
             name: np.float64(_GENERIC if is_traced(x) or np.ndim(x) or not x else x)

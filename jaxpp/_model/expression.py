@@ -1,19 +1,17 @@
-"""A user's expression of the states, such as a yield, whose long-run average is wanted."""
+"""A user's function of the states, such as a harvest h·x, whose long-run average is wanted.
+
+The function is traced once, like the model's rates. It can then be evaluated inside a compiled run
+or on the host in NumPy, and a stored result can recognise it.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import is_traced
-from .._equations.edition import Edition
-from .._equations.printing import Printer
-from .._equations.reading import read_expression
-from .._equations.source import source_of
-from .._equations.tree import MistakeError, Node, value_of
 from .._equations.typed import Typed
 from .._terms.forcing import Values
 from .._tracing import calling, host
@@ -23,65 +21,124 @@ from .._tracing.rates import entry_names, params_of
 from .model import Model, structure_of, values_of
 
 
-@dataclass(frozen=True)
-class _Text:
-    """A typed expression as a function of (u, p, t)."""
+class _ParameterInput(NamedTuple):
+    """Where a run holds one of the numbers that an expression takes.
 
-    tree: Node
-    states: tuple[str, ...]
+    A run has it under `name`, unless the model is so large that its parameters stay in their
+    arrays. Then it is at `index` in the array `array_name`.
+    """
 
-    def __call__(self, u: Array, p: calling.Params, t: Array) -> Array:
-        def leaf(kind: str, name: str) -> Array:
-            return (
-                t if kind == "time" else p[name] if kind == "param" else u[self.states.index(name)]
-            )
+    name: str
+    array_name: str
+    index: tuple[int, ...]
 
-        return value_of(self.tree, leaf, jnp)
+    def value_in(self, p: Values) -> Array:
+        return p[self.name] if self.name in p else p[self.array_name][self.index]
 
 
 @dataclass(frozen=True)
 class Expression:
-    """The inputs of `function` are the states, t, and then the parameters in `sources`."""
+    """A traced function of the states, the time and the parameters, with one or more outputs.
+
+    Two expressions are equal if they compute the same, so that they share a compiled program.
+
+    Attributes:
+        function: Takes one number for each state, then t, then one for each of `parameters`.
+        parameters: Where to find the parameters that it takes.
+        labels: A name for each output.
+        is_number: Whether the user's function gives one number, and not a vector or a dict.
+        text: The text that it was read from, if the user gave a text.
+    """
 
     function: TracedFunction
-    # For each parameter: its name in a run, and its array and place there if it has one.
-    sources: tuple[tuple[str, str, tuple[int, ...]], ...]
-    labels: tuple[str, ...] = field(compare=False)  # one for each output
-    is_number: bool = field(compare=False)  # it gives one number, and no vector or dict
+    parameters: tuple[_ParameterInput, ...]
+    labels: tuple[str, ...] = field(compare=False)
+    is_number: bool = field(compare=False)
     text: str | None = field(compare=False)
 
     def __call__(self, u: Array, t: Array, p: Values) -> list[Array]:
-        """Within a run, where a large model's parameters are held in arrays."""
-        reads, first = self.function.reads(), len(u) + 1
+        """Evaluate each output inside a run, at the densities u, (states,), and the time t."""
+        inputs_read = self.function.reads()
+        # A run need not hold a parameter that nothing reads, so 0 stands in for it.
         numbers = [
-            0.0 if k not in reads else p[name] if name in p else p[array][place]
-            for k, (name, array, place) in enumerate(self.sources, first)
+            parameter.value_in(p) if position in inputs_read else 0.0
+            for position, parameter in enumerate(self.parameters, start=len(u) + 1)
         ]
         return self.function(*u, t, *numbers)
 
     @property
     def reads_time(self) -> bool:
-        return (
-            len(self.function.float64_program.in_avals) - len(self.sources) - 1
-            in self.function.reads()
-        )
+        position_of_time = self._input_count - len(self.parameters) - 1
+        return position_of_time in self.function.reads()
+
+    @property
+    def _input_count(self) -> int:
+        return len(self.function.float64_program.in_avals)
 
     def on_host(self, u: np.ndarray, values: Values) -> np.ndarray:
-        """At the points u, (states, points), with the shape (outputs, points)."""
-        numbers = [np.atleast_1d(values.get(name, 0.0)) for name, _, _ in self.sources]
-        return np.array(host.run(self.function.float64_program, [*u, np.zeros(1), *numbers]), float)
+        """Evaluate in NumPy at t = 0, from densities (states, points) to (outputs, points)."""
+        numbers = [np.atleast_1d(values.get(parameter.name, 0.0)) for parameter in self.parameters]
+        time = np.zeros(1)
+        return np.array(host.run(self.function.float64_program, [*u, time, *numbers]), float)
 
     def record(self) -> str | dict[str, Fingerprint]:
-        """Its text; or for a function, the signature by which a file knows it."""
-        names = [str(k) for k in range(len(self.function.float64_program.in_avals))]
-        return self.text or {"fingerprint": Fingerprint([(self.function, names)], list)}
+        """Return what a result stores: the text, or else a fingerprint of the function."""
+        if self.text:
+            return self.text
+        input_names = [str(position) for position in range(self._input_count)]
+        return {"fingerprint": Fingerprint([(self.function, input_names)], list)}
+
+
+def readable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each entry of `p` that an expression may read.
+
+    These are the user's own parameters. Unless the model keeps its parameters in arrays, they are
+    also those of the forcings, such as sigma1, and the auxiliary variables.
+    """
+    structure = structure_of(model)
+    shapes = dict(structure.shapes)
+    if not structure.rates.in_arrays:
+        for name in values_of(model):
+            if name not in structure.user_parameters and name not in structure.hidden:
+                shapes[name] = ()
+        shapes |= dict.fromkeys(model.signed, ())
+    return shapes
+
+
+def trace_expression(model: Model, function: Callable[..., Any], text: str | None) -> Expression:
+    """Trace the argument `average`.
+
+    Args:
+        model: The model whose states and parameters the function reads.
+        function: Takes (u, p) or (u, p, t), and gives a number, a vector or a dict of numbers.
+        text: The text that the function was read from, if any.
+    """
+    structure = structure_of(model)
+    shapes = readable_shapes(model)
+
+    parameters = []
+    for array_name, shape in shapes.items():
+        for entry, index in zip(entry_names(array_name, shape), np.ndindex(shape), strict=True):
+            name = f"_{entry}" if entry in structure.forcing(Typed).borrowed else entry
+            parameters.append(_ParameterInput(name, array_name, index))
+
+    flattened = _Flattened(function, shapes)
+    input_shapes = [(len(model.states),), (), *shapes.values()]  # of u, t and each parameter
+    traced = TracedFunction(
+        flattened, input_shapes, [True] * len(input_shapes), [function], "average"
+    )
+    expression = Expression(traced, tuple(parameters), flattened.labels, flattened.is_number, text)
+
+    if expression.reads_time and not any(rates.reads_time for rates in structure.functions):
+        raise ValueError("average reads t, but the model's rates have no season. Leave t out.")
+    return expression
 
 
 @dataclass
 class _Flattened:
     """The user's function with its outputs as one vector. Unlike a closure, it can be pickled.
 
-    Tracing it fills in `labels` and `is_number`.
+    Only a call shows what the function returns, so tracing fills in `labels` and `is_number`.
     """
 
     function: Callable[..., Any]
@@ -90,99 +147,42 @@ class _Flattened:
     is_number: bool = True
 
     def __call__(self, u: Array, t: Array, *arrays: Array) -> Array:
-        others: list[Any] = [params_of(self.shapes, arrays)]
+        arguments: list[calling.Params | Array] = [params_of(self.shapes, arrays)]
         if calling.takes_time(self.function):
-            others.append(t)
+            arguments.append(t)
         with calling.explaining_errors("average"):
-            result = self.function(u, *others)
-        calling.check_state_indices("average", len(u), lambda wrap: self.function(wrap(u), *others))
+            result = self.function(u, *arguments)
+        # JAX would silently take u[5] of three states for the last one.
+        calling.check_state_indices(
+            "average", len(u), lambda wrap: self.function(wrap(u), *arguments)
+        )
 
-        is_dict = isinstance(result, Mapping)
-        try:
-            vector = jnp.asarray(list(result.values()) if is_dict else result, float)
-        except (TypeError, ValueError):
-            vector = jnp.zeros(0)
-        if result is None or vector.ndim > 1 or not vector.size:
-            raise ValueError("average must return a number, a vector, or a dict of numbers.")
-        self.labels = tuple(map(str, result if is_dict else range(vector.size)))
+        vector = _as_array(result)
+        names = result if isinstance(result, Mapping) else range(vector.size)
+        self.labels = tuple(map(str, names))
         self.is_number = vector.ndim == 0
         return jnp.ravel(vector)
 
 
-def _readable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
-    """The shape of each parameter that an expression may read."""
-    structure = structure_of(model)
-    shapes = dict(structure.shapes)
-    if not structure.rates.in_arrays:
-        shapes |= {
-            x: ()
-            for x in values_of(model)
-            if x not in structure.user_parameters and x not in structure.hidden
-        }
-        shapes |= dict.fromkeys(model.signed, ())
-    return shapes
-
-
-def _read(model: Model, text: str, edition: Edition) -> Node:
-    values = values_of(model)
-    params = {}
-    for array, shape in _readable_shapes(model).items():
-        for name in entry_names(array, shape):
-            value = values.get(name, 0.0)
-            params[name] = 0.0 if is_traced(value) or np.ndim(value) else float(value)
-    system = structure_of(model).forcing(Typed).system
-
-    source = source_of(text, edition, "average")
+def _as_array(result: Any) -> Array:
+    """Check what the user's function has returned, and give it the shape () or (outputs,)."""
+    refusal = ValueError("average must return a number, a vector, or a dict of numbers.")
     try:
-        tree = read_expression(source, params, model.states, system.definitions if system else ())
-    except MistakeError as mistake:
-        raise source.located(mistake, "average") from None
-    if unreadable := sorted(tree.named("param") - params.keys()):
-        raise ValueError(
-            f"average reads {unreadable[0].lstrip('_')} through a definition, but only states and "
-            "parameters can be averaged, and not what is drawn for each jump."
-        )
-    return tree
-
-
-def _lasting_text(text: str, tree: Node, edition: Edition) -> str:
-    """The text in a form that every edition of the reader takes for this tree."""
-    return Printer({})(tree) if edition.matters else text
-
-
-def stored_average(model: Model, text: str) -> str:
-    """The `average` of a stored result, as a text that still means what it did."""
-    edition = Edition(is_current=False)
-    return _lasting_text(text, _read(model, text, edition), edition)
+        array = jnp.asarray(list(result.values()) if isinstance(result, Mapping) else result, float)
+    except (TypeError, ValueError):
+        raise refusal from None
+    if result is None or array.ndim > 1 or not array.size:
+        raise refusal
+    return array
 
 
 def expression_of(model: Model, average: Any) -> Expression:
-    """Check and trace the argument `average`."""
-    text = None
-    if isinstance(average, str):
-        edition = Edition()
-        tree = _read(model, average, edition)
-        text = _lasting_text(average, tree, edition)
-        average = _Text(tree, model.states)
-    elif callable(average) and not calling.takes_past(average):
-        calling.check_signature("average", average)
-    else:
-        raise ValueError(
-            f'average must be text, such as "h x", or a function of (u, p), but got {average!r}.'
-        )
+    from .._equations import averages
 
-    structure = structure_of(model)
-    shapes = _readable_shapes(model)
-    borrowed = structure.forcing(Typed).borrowed
-    sources = tuple(
-        (f"_{entry}" if entry in borrowed else entry, name, place)
-        for name, shape in shapes.items()
-        for entry, place in zip(entry_names(name, shape), np.ndindex(shape), strict=True)
-    )
-    flattened = _Flattened(average, shapes)
-    inputs = [(len(model.states),), (), *shapes.values()]
-    traced = TracedFunction(flattened, inputs, [True] * len(inputs), [average], "average")
-    expression = Expression(traced, sources, flattened.labels, flattened.is_number, text)
-    if expression.reads_time and not any(x.reads_time for x in structure.functions):
-        raise ValueError("average reads t, but the model's rates have no season. Leave t out.")
-    return expression
+    return averages.expression_of(model, average)
+
+
+def stored_average(model: Model, text: str) -> str:
+    from .._equations import averages
+
+    return averages.stored_average(model, text)

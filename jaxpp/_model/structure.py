@@ -292,6 +292,20 @@ class ModelStructure:
             )
         return self if structure == self else structure
 
+    def equations(self, latex: bool = False) -> list[str]:
+        return self.forcing(Typed).lines(latex)
+
+    @property
+    def has_default_species(self) -> bool:
+        typed = self.forcing(Typed)
+        return bool(typed.text) and not typed.recipe["states"]
+
+    def record(self) -> dict[str, Any]:
+        return {name: x for forcing in self.forcings for name, x in forcing.record().items()}
+
+    def restored(self, record: Mapping[str, Any]) -> "ModelStructure":
+        return self.with_forcings(*(x.restored(record) for x in self.forcings))
+
     def features(self, values: Values) -> list[str]:
         """What its forcings add to the plainest model, in words."""
         rates = [values.get(name, 0.0) for name, x in self.table.items() if x.most_events]

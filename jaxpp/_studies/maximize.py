@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._checks import positive_number, warn, warnings_suppressed
-from .._model.expression import expression_of
+from .._equations.averages import expression_of
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
 from .long_run import long_run

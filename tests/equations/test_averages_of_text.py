@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_near
 
 import jaxpp as pp
-from jaxpp._model.expression import expression_of, stored_average
+from jaxpp._equations.averages import expression_of, stored_average
 from jaxpp._model.model import values_of
 
 
