@@ -37,7 +37,9 @@ def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], 
     rows = Inputs(
         is_resident=np.array([x.is_resident for x in invasions]), is_invader=held, scale=0.0 * held
     ).changes()
-    piloted = {name: getattr(inputs, name) for name in ("kept", "scale", "totals", "weights")}
+    piloted = {
+        name: getattr(inputs, name) for name in ("is_resident", "scale", "totals", "weights")
+    }
     rows |= Inputs(**piloted).changes()
 
     def one(row: dict[str, Any]) -> Any:
