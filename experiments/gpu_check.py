@@ -153,7 +153,7 @@ def programs() -> dict[str, Program]:
     def run_of(model: pp.Model) -> Any:
         run = build_run(model, u0=[1] * len(model.states), t1=t1, dt=DT)
         run = preflight(run).batched_over(["sigma1"])
-        return run.with_plan(accelerated=True).with_changes({"_paths": np.int32(PATHS)})
+        return run.with_compilation(for_accelerator=True).with_changes({"_paths": np.int32(PATHS)})
 
     def swept(job: Any) -> Callable[..., Any]:
         return lambda sigmas, run: run_batch(

@@ -19,7 +19,7 @@ from ._papers.zhao_song.model import ZhaoSong
 from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
 from ._persistence.estimate import Estimate
 from ._slopes.observables import PathStatistics
-from ._solver.plan import Status
+from ._solver.outcome import Status
 from ._studies.covariance import stationary_covariance
 from ._studies.density import stationary_density
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium

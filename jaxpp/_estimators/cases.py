@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._execution.adaptive import MOST_SAVED_POINTS, SimulationRequest, TimeSettings
 from .._execution.run import Inputs, Numbers, Run
 from .._model.expression import Expression
-from .._solver.plan import Start
+from .._solver.problem import Start
 from .._solver.rare_invader import RARE
 from .._solver.segment_means import SegmentMeans
 from .._solver.starts import restoring_factors
@@ -96,11 +96,11 @@ def start_from_case(run: Run) -> Run:
         exponent,
         is_invader=tuple(held),
         is_resident=tuple(kept),
-        scale=tuple(scale),
+        log_scale=tuple(scale),
         control_weights=None if inputs.weights is None else inputs.weights[:, 0],
-        offsets=None if inputs.offsets is None else jnp.asarray(inputs.offsets, float),
+        log_offsets=None if inputs.offsets is None else jnp.asarray(inputs.offsets, float),
         stationary=False if inputs.stationary is None else inputs.stationary,
-        totals=constant,
+        conserved_totals=constant,
     )
     return run.replace(start=start)
 
@@ -130,14 +130,14 @@ class CaseJob:
 
     def __call__(self, run: Run, indices: Array) -> PathSummary:
         """Run the paths with these numbers, and leave the burn-in out of their tally."""
-        run = start_from_case(run).with_plan(
-            powers=int(self.averages),
-            passages=False,
+        run = start_from_case(run).with_outputs(
+            highest_moment=int(self.averages),
+            first_passages=False,
             growth_rate=True,
-            segments=self.segments,
-            controls=self.controls,
+            time_segments=self.segments,
+            control_variates=self.controls,
             expression=self.expression,
-            saves=MOST_SAVED_POINTS * self.points,
+            save_capacity=MOST_SAVED_POINTS * self.points,
         )
         outcome = run.outcomes(indices)
         segment_means = jax.tree.map(lambda x: x[:, 1:], outcome.segment_means)

@@ -53,7 +53,7 @@ class Goal:
     @property
     def order(self) -> float:
         """The power of the step with which its bias falls."""
-        return weak_order(self.run.structure, self.run.plan.scheme)
+        return weak_order(self.run.structure, self.run.plan.method.scheme)
 
     @property
     def share(self) -> float:
@@ -94,7 +94,7 @@ class Goal:
 def with_random_time_offsets(run: Run) -> Run:
     """The run, reading its rates at random times within each step if they jump in time."""
     has_edges = any(x.time_switch_parameters is not None for x in run.structure.functions)
-    return run.with_plan(
+    return run.with_method(
         random_time_offsets=has_edges or bool(run.structure.forcing(Seasonal).edges)
     )
 

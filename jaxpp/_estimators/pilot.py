@@ -8,7 +8,7 @@ import numpy as np
 
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._persistence.hypotheses import Hypotheses
-from .._solver.plan import Status
+from .._solver.outcome import Status
 from .cases import SEGMENTS, Case, PathSummary
 from .diagnostics import EndStates, classify_ends, converged_quantities, monitored_series, trend
 from .slow_modes import drift_time, other_wells

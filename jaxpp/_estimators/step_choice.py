@@ -108,8 +108,11 @@ class StepChoice:
 
     def with_numerics(self, times: TimeSettings) -> TimeSettings:
         """Choose for the clock how often densities are renormalised, and whether in float64."""
-        swings = self.swings or times.h * self.log_speed * self.run.plan.renormalise_every > _REACH
-        swings &= self.run.plan.renormalise_every > _SHORT_SPAN
+        swings = (
+            self.swings
+            or times.h * self.log_speed * self.run.plan.method.renormalise_every > _REACH
+        )
+        swings &= self.run.plan.method.renormalise_every > _SHORT_SPAN
         drifts = times.steps > _LONG and (self.timescales.period > 0 or not self.is_noisy)
         rounds = (
             rate_rounding(times._replace(use_float64=False), self.fastest_rate)
@@ -131,9 +134,9 @@ class StepChoice:
         (seen,) = yield [request]
         plan = self.run.plan
         may_help = (
-            plan.renormalise_every > _SHORT_SPAN
+            plan.method.renormalise_every > _SHORT_SPAN
             and not times.renormalise_every
-            and not SCHEMES[plan.scheme].splits
+            and not SCHEMES[plan.method.scheme].splits
         )
         if seen.status.any() and may_help:
             (again,) = yield [request._replace(times=times._replace(renormalise_every=_SHORT_SPAN))]

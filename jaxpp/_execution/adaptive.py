@@ -117,9 +117,9 @@ class _Tiles:
     ) -> Any:
         job = _OwnPaths(job or self.job, self.mixes_clocks) if self.general else job or self.job
         device = self.devices[turn % len(self.devices)]
-        span = times.renormalise_every or self.run.plan.renormalise_every
+        span = times.renormalise_every or self.run.plan.method.renormalise_every
         if (key := (job, quick, span, times.use_float64, _shapes(points))) not in self.runners:
-            run = self.run.with_plan(renormalise_every=span)
+            run = self.run.with_method(renormalise_every=span)
             self.runners.setdefault(
                 key, BatchRunner(job, PATHS_PER_GROUP, run, quick, self.general)
             )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._solver.arithmetic import can_fix_exponents
-from .._solver.plan import Outcome, Status
+from .._solver.outcome import Outcome, Status
 from .._solver.schemes import SCHEMES
 from .._tracing.function import TracedFunction
 from .._tracing.rates import Rates
@@ -44,7 +44,11 @@ def run_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first
 def _jitted_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
     """The tile's results, and a list of any numbers that only the compiler needs."""
     results = partial(run_batch, job, paths, run, points, first)
-    return with_whole_loops(results, first < 0) if run.plan.one_kernel else (results(), [])
+    return (
+        with_whole_loops(results, first < 0)
+        if run.plan.compilation.fuses_loops
+        else (results(), [])
+    )
 
 
 def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
@@ -140,15 +144,18 @@ class BatchRunner:
             tuned = elementary and not accelerated
             quick = tuned and (self._quick or not needs_barriers(self._run))
             barriers = tuned and not quick and self._paths > 1
-            run = self._run.packed().with_plan(
-                accelerated=accelerated,
-                quick=quick,
-                barriers=barriers,
-                one_kernel=not (accelerated or barriers or stepwise),
-                history_capacity=room,
+            run = (
+                self._run.packed()
+                .with_compilation(
+                    for_accelerator=accelerated,
+                    quick=quick,
+                    keeps_barriers=barriers,
+                    fuses_loops=not (accelerated or barriers or stepwise),
+                )
+                .with_method(history_capacity=room)
             )
             run = jax.device_put(
-                run.with_plan(careful=True, renormalise_every=1) if careful else run, device
+                run.with_method(careful=True, renormalise_every=1) if careful else run, device
             )
             arguments, options = (run, *jax.device_put(rest, device)), (elementary, quick, barriers)
             program = compiled(_jitted_batch, fixed, arguments, device, *options)
@@ -158,7 +165,7 @@ class BatchRunner:
     def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
         """The bytes that one call needs."""
         program = self._compiled(
-            device, False, self._run.plan.history_capacity, (points, np.int32(0))
+            device, False, self._run.plan.method.history_capacity, (points, np.int32(0))
         )[1]
         found = program.memory_analysis()
         return int(found.temp_size_in_bytes + found.output_size_in_bytes)
@@ -173,7 +180,7 @@ class BatchRunner:
     ) -> Any:
         """Run one tile, from the path number `first`, and repeat none of its failed paths."""
         own = self._run if time_grid is None else self._run.replace(time_grid=time_grid)
-        room = with_history_capacity(own, points, self._paths).plan.history_capacity
+        room = with_history_capacity(own, points, self._paths).plan.method.history_capacity
         points = _general(own, points) if self._general and points else points
         try:
             # A program takes NumPy's arrays to its device in a fraction of `device_put`'s time.
@@ -217,7 +224,7 @@ class BatchRunner:
     def _whole(self, device: Any, points: Mapping[str, Any], first: int, time_grid: Any) -> Any:
         """Run one tile, and take the paths that left the range from the careful program."""
         run, result = self._run, self.once(device, points, first, time_grid)
-        if run.plan.careful or not SCHEMES[run.plan.scheme].splits:
+        if run.plan.method.careful or not SCHEMES[run.plan.method.scheme].splits:
             return result
         failed = _failed(result, 2 if points else 1) & (first + np.arange(self._paths) < self._stop)
         if points and failed.any():

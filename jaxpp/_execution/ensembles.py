@@ -49,7 +49,7 @@ def _spare_saves(run: Run, width: int) -> int:
 def paths_per_batch(run: Run, paths: int) -> int:
     """The paths in a tile: the usual number, unless another repays a program of its own."""
     device, most, threads = _resources()
-    saves_many = run.plan.saves > 4 * _spare_saves(run, _WIDTH)
+    saves_many = run.plan.outputs.save_capacity > 4 * _spare_saves(run, _WIDTH)
     idling_costs = saves_many or not run.structure.rates.is_cheap
     if machine.is_accelerator(device):
         return min(most, max(_FEW if idling_costs else _ACCELERATED_WIDTH, _rounded_up(paths)))
@@ -69,14 +69,16 @@ def with_save_capacity(run: Run, paths: int, saves: int) -> Run:
 
     A longer run can then use the same program.
     """
-    run = run.with_plan(saves=saves)
+    run = run.with_outputs(save_capacity=saves)
     if not run.plan.checked:
         return run
     width = paths_per_batch(run, paths)
     spare = _spare_saves(run, width)
     if saves > 4 * spare:
         return run
-    return run.with_plan(saves=max(_rounded_up(saves), spare if paths <= 8 * width else 8))
+    return run.with_outputs(
+        save_capacity=max(_rounded_up(saves), spare if paths <= 8 * width else 8)
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

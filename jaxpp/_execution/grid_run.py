@@ -116,7 +116,7 @@ class GridRun:
         record["extinction_threshold"] = dict(zip(run.model.species, limits, strict=True))
         inputs = {name: x for name, x in self.inputs.items() if name != _LIMITS}
         return replace(
-            self, run=run.with_plan(revision=1), record=record, inputs=inputs, step_demands=None
+            self, run=run.with_method(revision=1), record=record, inputs=inputs, step_demands=None
         )
 
     def at(self, places: np.ndarray, substeps: int) -> "GridRun":
@@ -124,7 +124,7 @@ class GridRun:
         points = {name: x[places] for name, x in self.grid.points().items()}
         inputs = {name: x[places] for name, x in self.inputs.items()}
         run = self.run.finer(substeps)
-        run = run.with_plan(compensated=needs_compensation(run, points))
+        run = run.with_method(compensated=needs_compensation(run, points))
         return replace(self, run=run, grid=Grid(points, listed=True), inputs=inputs)
 
     @property

@@ -53,7 +53,7 @@ def bytes_per_lane(run: Run, width: int) -> int:
     """A generous count of one path's working arrays, its block of noise among them."""
     cuts = len(run.structure.declared("events"))
     floats = (len(run.structure.states) + 2) * (
-        40 + 4 * BLOCK * (1 + cuts) + 4 * run.plan.history_capacity
+        40 + 4 * BLOCK * (1 + cuts) + 4 * run.plan.method.history_capacity
     )
     return width * floats * jnp.result_type(float).itemsize
 

@@ -169,7 +169,7 @@ def _row_speeds(
     own = np.maximum(abs(growth), _variances(run, rows, noise) / 2) * present
     # The default scheme is exact for a state with constant growth and nothing else.
     varies = ((slopes != 0) & present).any(axis=(0, 2))
-    is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.scheme].splits
+    is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.method.scheme].splits
     linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
     fastest = np.maximum(linked.max(axis=1), np.where(is_exact, 0, own).max(axis=0))
     log = sum((np.asarray(x.log_speed) for x in profiles), own)
@@ -329,9 +329,9 @@ def with_history_capacity(run: Run, points: Points, paths: int = 1) -> Run:
     else:
         reach = float(max(map(np.max, known)))
     steps = 1.25 * reach / h + 4  # with a margin for finite differences
-    room = max(run.plan.history_capacity, 64, 2 ** math.ceil(math.log2(min(steps, 2.0**60))))
+    room = max(run.plan.method.history_capacity, 64, 2 ** math.ceil(math.log2(min(steps, 2.0**60))))
     needed = room * len(structure.states) * 24 * paths * _count(points)
-    if room > run.plan.history_capacity and (
+    if room > run.plan.method.history_capacity and (
         room > _MOST_ROOM or needed > machine.free_memory(machine.default_device())
     ):
         raise ValueError(
@@ -339,7 +339,7 @@ def with_history_capacity(run: Run, points: Points, paths: int = 1) -> Run:
             "and that "
             f"history is too long to keep ({format_bytes(needed)}). Raise dt, or shorten the delay."
         )
-    return run.with_plan(history_capacity=room)
+    return run.with_method(history_capacity=room)
 
 
 def has_known_numbers(run: Run) -> bool:
@@ -399,7 +399,7 @@ def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:
     run = with_history_capacity(run, longest, 64)
     if not has_known_numbers(run):
         unknown = np.zeros(1)
-        return run.with_plan(renormalise_every=_span(h, 0.0)), StepDemands(
+        return run.with_method(renormalise_every=_span(h, 0.0)), StepDemands(
             unknown, unknown, _pulse_under_a_trace(run)
         )
 
@@ -407,16 +407,18 @@ def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:
     switching = np.broadcast_to(switching_rate(run.with_changes(points)), fastest.shape)
     paces = StepDemands(fastest, switching, pulse=shortest_pulse(run, points))
     if not is_concrete(run):
-        return run.with_plan(renormalise_every=_span(h, 0.0)), paces
+        return run.with_method(renormalise_every=_span(h, 0.0)), paces
     run = run.replace(time_grid=replace(run.time_grid, blocks=None))
     span = _span(h, float(log_speed.max()))
-    return run.with_plan(renormalise_every=span, checked=True, careful=bool(careful.any())), paces
+    return run.with_method(
+        renormalise_every=span, careful=bool(careful.any())
+    ).marked_as_checked(), paces
 
 
 def warn_of_coarse_step(run: Run, paces: StepDemands) -> None:
     """For a run that keeps its step."""
     h, fastest = float(run.time_grid.h), float(paces.fastest.max())
-    limit = COARSEST_STEP if SCHEMES[run.plan.scheme].splits else _COARSEST_EXPLICIT_STEP
+    limit = COARSEST_STEP if SCHEMES[run.plan.method.scheme].splits else _COARSEST_EXPLICIT_STEP
     if paces.pulse < h:
         warn(
             f"dt={h:g} can step over a pulse or a season in this model's rates, which lasts about "

@@ -17,7 +17,9 @@ from .._model.model import Model, default_start, structure_of, unchecked_copy, v
 from .._model.structure import ModelStructure
 from .._random.counts import LARGEST_MEAN
 from .._solver.loop import Loop
-from .._solver.plan import REVISION, Outcome, Plan, Start, Thresholds
+from .._solver.outcome import Outcome
+from .._solver.plan import REVISION, Method, Plan
+from .._solver.problem import Start, Thresholds
 from .._solver.schemes import SCHEMES
 from .._solver.step import Stepper
 from .._solver.time_grid import TimeGrid, count_steps
@@ -87,8 +89,24 @@ class Run(eqx.Module):
     def replace(self, **fields: Any) -> "Run":
         return dataclasses.replace(self, **fields)
 
-    def with_plan(self, **choices: Any) -> "Run":
-        return self.replace(plan=dataclasses.replace(self.plan, **choices))
+    def with_method(self, **choices: Any) -> "Run":
+        """Return a copy with other values for some fields of the plan's `Method`."""
+        method = dataclasses.replace(self.plan.method, **choices)
+        return self.replace(plan=dataclasses.replace(self.plan, method=method))
+
+    def with_outputs(self, **choices: Any) -> "Run":
+        """Return a copy with other values for some fields of the plan's `Outputs`."""
+        outputs = dataclasses.replace(self.plan.outputs, **choices)
+        return self.replace(plan=dataclasses.replace(self.plan, outputs=outputs))
+
+    def with_compilation(self, **choices: Any) -> "Run":
+        """Return a copy with other values for some fields of the plan's `Compilation`."""
+        compilation = dataclasses.replace(self.plan.compilation, **choices)
+        return self.replace(plan=dataclasses.replace(self.plan, compilation=compilation))
+
+    def marked_as_checked(self) -> "Run":
+        """Return a copy whose program trusts its input, which the host has checked."""
+        return self.replace(plan=dataclasses.replace(self.plan, checked=True))
 
     @property
     def structure(self) -> ModelStructure:
@@ -143,21 +161,24 @@ class Run(eqx.Module):
     def batched_over(self, names: Sequence[str]) -> "Run":
         """Ready for a vmap over these names, in which each path's draws serve every point."""
         plan, moved = self.plan, any(self.structure.variables[name].moves_events for name in names)
-        return self.with_plan(
-            shared_counts=plan.shared_counts or bool(names),
-            counts_differ=plan.counts_differ or moved,
+        return self.with_compilation(
+            shares_waiting_times=plan.compilation.shares_waiting_times or bool(names),
+            jump_rates_differ=plan.compilation.jump_rates_differ or moved,
         )
 
     def finer(self, m: int) -> "Run":
-        return self.replace(time_grid=self.time_grid.finer(m)).with_plan(
-            history_capacity=self.plan.history_capacity * m
+        return self.replace(time_grid=self.time_grid.finer(m)).with_method(
+            history_capacity=self.plan.method.history_capacity * m
         )
 
     def outcomes(self, indices: Array) -> Outcome:
         """Run the paths with these numbers. This is the one door to the engine."""
-        if self.plan.accelerated is None:  # under a user's trace, the device is not yet known
+        if (
+            self.plan.compilation.for_accelerator is None
+        ):  # under a user's trace, the device is not yet known
             plain, shaped = (
-                partial(Run.outcomes, self.with_plan(accelerated=x)) for x in (False, True)
+                partial(Run.outcomes, self.with_compilation(for_accelerator=x))
+                for x in (False, True)
             )
             return jax.lax.platform_dependent(indices, cpu=plain, default=shaped)
         limits = self.thresholds if self.inputs.thresholds is None else list(self.inputs.thresholds)
@@ -222,7 +243,7 @@ def _clock(t1: Any, dt: Any, burn_in: Any) -> TimeGrid:
 def check_step_limits(run: Run) -> None:
     """Refuse events that are too frequent for the step. Parameters may be arrays."""
     h = float(run.time_grid.h)
-    found = rules.step_rules(run.structure, run.values, h, run.plan.sampler)
+    found = rules.step_rules(run.structure, run.values, h, run.plan.method.sampler)
     rules.enforce(found, run.values, f" Lower dt, which is {h:g}.")
 
 
@@ -246,7 +267,7 @@ def build_run(
                 f"{name} has shape {np.shape(value)}, but a run takes one number. "
                 "For many values use jaxpp.sweep or jax.vmap."
             )
-    plan = Plan(
+    method = Method(
         scheme=choice("scheme", scheme, SCHEMES),
         sampler=choice("sampler", sampler, LARGEST_MEAN),
         revision=1 if isinstance(dt, UnrevisedStep) else REVISION,
@@ -261,7 +282,7 @@ def build_run(
         thresholds=list(thresholds.levels),
         time_grid=_clock(t1, dt, burn_in),
         seed=_seed(seed, key),
-        plan=plan,
+        plan=Plan(method),
         thresholds_are_default=thresholds.are_default,
     )
     check_step_limits(run)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._solver.plan import Outcome, Status
+from .._solver.outcome import Outcome, Status
 from .._solver.schemes import SCHEMES
 from .._solver.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
 from .._terms.general import GeneralTerms
@@ -51,7 +51,7 @@ UNRESOLVED_MESSAGE = (
 
 def may_shorten(run: Run) -> bool:
     """Whether dt is an upper limit. The explicit schemes are the papers', and keep their step."""
-    return SCHEMES[run.plan.scheme].splits and run.plan.revision > 1
+    return SCHEMES[run.plan.method.scheme].splits and run.plan.method.revision > 1
 
 
 def _affordable(run: Run, paths: int, work: float) -> float:
@@ -121,5 +121,7 @@ class WithStepErrors:
         outputs = self.job(run, indices)
         if "step_error" in outputs:  # it has taken them from paths that it runs anyway
             return outputs
-        outcome = run.with_plan(powers=0, passages=False, step_errors=True).outcomes(indices)
+        outcome = run.with_outputs(
+            highest_moment=0, first_passages=False, step_errors=True
+        ).outcomes(indices)
         return {**outputs, "step_error": step_errors(outcome)}

@@ -10,7 +10,7 @@ from jax import lax
 
 from .._checks import is_traced, labels_of, real_array, unknown_name_error
 from .._model.structure import ModelStructure
-from .._solver.plan import Thresholds
+from .._solver.problem import Thresholds
 from .._terms.forcing import Values
 from .._tracing.scales import natural_scales
 

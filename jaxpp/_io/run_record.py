@@ -90,12 +90,14 @@ def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Sett
         "burn_in": None if burn_in is None else float(burn_in),
         "paths": paths,
         "seed": [int(word) for word in np.asarray(run.seed)],
-        "scheme": run.plan.scheme,
-        "sampler": run.plan.sampler,
+        "scheme": run.plan.method.scheme,
+        "sampler": run.plan.method.sampler,
         "extinction_threshold": thresholds,
         "dtype": jnp.result_type(float).name,
     }
-    return record | {"revision": run.plan.revision} if run.plan.revision > 1 else record
+    return (
+        record | {"revision": run.plan.method.revision} if run.plan.method.revision > 1 else record
+    )
 
 
 def revision_of(record: Settings) -> int:

@@ -18,7 +18,7 @@ from .._estimators.step_choice import StepChoice, rate_rounding, rescaled
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.moments import mean_and_se
 from .._random.keys import BLOCK
-from .._solver.plan import Status
+from .._solver.outcome import Status
 from . import attractors, rate_estimator
 from .estimate import Attractor, Estimate
 

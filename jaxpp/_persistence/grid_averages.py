@@ -14,7 +14,7 @@ from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, Scheduler
 from .._execution.grid_run import GridRun
 from .._execution.run import Inputs, Run
-from .._solver.plan import Outcome
+from .._solver.outcome import Outcome
 from .grid_points import at_every_point, rows_for, with_point_inputs
 
 
@@ -36,7 +36,7 @@ def run_average_pilots(grid_run: GridRun) -> GridRun:
             seen.segment_means, seen.segment_means.area, False, average > 0
         )
 
-    job, pilots = CaseJob(True, averages=True), run.with_plan(shared_counts=True)
+    job, pilots = CaseJob(True, averages=True), run.with_compilation(shares_waiting_times=True)
     scheduler = Scheduler(job, pilots, *rows_for(grid_run.grid), grid_run.executor)
     scales, weights = zip(*scheduler.solve(at_every_point(grid_run.grid, each)), strict=True)
     return with_point_inputs(grid_run, Inputs(average_scale=scales, average_weights=weights), {})
@@ -47,8 +47,12 @@ def outcomes_with_controls(run: Run, indices: Array) -> Outcome:
     if run.inputs.average_weights is None or run.inputs.average_scale is None:
         return run.outcomes(indices)
     held = tuple(np.zeros(len(run.structure.states), bool))
-    start = run.start._replace(is_invader=held, scale=tuple(run.inputs.average_scale))
-    outcome = run.replace(start=start).with_plan(segments=1, controls=True).outcomes(indices)
+    start = run.start._replace(is_invader=held, log_scale=tuple(run.inputs.average_scale))
+    outcome = (
+        run.replace(start=start)
+        .with_outputs(time_segments=1, control_variates=True)
+        .outcomes(indices)
+    )
     noise = control_variates.corrections(outcome.segment_means, run.inputs.average_weights, jnp)[
         :, 1
     ]

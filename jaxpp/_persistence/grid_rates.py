@@ -51,7 +51,7 @@ def _pilots(grid_run: GridRun, times: TimeSettings, corrects: bool) -> Goal:
         longest,
         grid_run.executor,
     )
-    goal.equip(run.with_plan(shared_counts=True), *rows_for(grid))
+    goal.equip(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
     return goal
 
 
@@ -128,7 +128,9 @@ def run_rate_pilots(
     if steps.min() < first.h:  # a shorter step needs more room for a delay's past
         grid_run = dataclasses.replace(
             grid_run,
-            run=grid_run.run.with_plan(history_capacity=2 * grid_run.run.plan.history_capacity),
+            run=grid_run.run.with_method(
+                history_capacity=2 * grid_run.run.plan.method.history_capacity
+            ),
         )
     picks = [attrgetter(f"settled.{name}") for name in PilotFindings._fields[:-1]]
     fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]

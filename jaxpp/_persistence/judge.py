@@ -20,7 +20,7 @@ from .._estimators.influence import influence
 from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE
 from .._execution.adaptive import AdaptiveAlgorithm
 from .._model.negative_densities import negative_terms
-from .._solver.plan import Status
+from .._solver.outcome import Status
 from . import evidence
 from .assembly import MOST_SPECIES, Assembly, Hold, members_of
 from .coexistence import Community, Trap
@@ -240,7 +240,9 @@ class _Hearing:
         reasons = {
             UNDECIDED: f"the invasion rates do not tell whether {words} attracts or repels.",
             DIES_OUT: f"it cannot invade anywhere on {words}, which attracts.",
-            CYCLES_TO_EXTINCTION: f"{words} attracts: they take turns at ever deeper lows, until one is lost.",
+            CYCLES_TO_EXTINCTION: (
+                f"{words} attracts: they take turns at ever deeper lows, until one is lost."
+            ),
         }
         return Fate(outcome, reasons[outcome])
 

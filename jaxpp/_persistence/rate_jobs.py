@@ -52,7 +52,9 @@ def map_invasions(invasions: Sequence[Invasion], run: Run, job: Callable[[Run], 
 
 def plain_invasion_rates(run: Run, indices: Array) -> Array:
     """Each path's rate, in a run that `for_each` has made; NaN on failed paths."""
-    rare = start_from_case(run).with_plan(powers=0, passages=False, growth_rate=True)
+    rare = start_from_case(run).with_outputs(
+        highest_moment=0, first_passages=False, growth_rate=True
+    )
     outcome = rare.outcomes(indices)
     assert outcome.growth_rate is not None
     return nan_if_failed(outcome.status, outcome.growth_rate)

@@ -160,7 +160,9 @@ def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
     run, job, paths = with_random_time_offsets(goal.run), CaseJob(goal.controls), goal.paths
     case, scales = with_conserved_totals(run, case), _known_timescales(run)
     times = in_whole_periods(goal.times, scales.period, 2)
-    run = run.with_plan(history_capacity=run.plan.history_capacity * (2 if scales.period else 1))
+    run = run.with_method(
+        history_capacity=run.plan.method.history_capacity * (2 if scales.period else 1)
+    )
     found = _search(run, case, goal.times, job, scales.period)
     inputs = dict(
         case._replace(is_resident=found.is_resident, scale=found.scale)

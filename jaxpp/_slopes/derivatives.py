@@ -94,7 +94,7 @@ class DerivativeJob:
             return self.observable(run.with_changes(changes), indices)
 
         centre = jnp.array([run.value(name) for name in self.pathwise], float)
-        run = run.with_plan(shared_counts=True)
+        run = run.with_compilation(shares_waiting_times=True)
         push = jax.vmap(lambda direction: jax.jvp(at, (centre,), (direction,)), out_axes=(None, 0))
         value, slopes = push(jnp.eye(len(centre)))
         return value, dict(zip(self.pathwise, slopes, strict=True))
@@ -116,8 +116,10 @@ class DerivativeJob:
         random_time_offsets = any(
             (run.structure.variables[name].copy_of or name) in timed for name in names
         )
-        shifted = run.batched_over(names).with_plan(
-            checked=False, random_time_offsets=random_time_offsets
+        shifted = (
+            run.batched_over(names)
+            .with_method(random_time_offsets=random_time_offsets)
+            .marked_as_checked()
         )
         values = jax.vmap(lambda row: self.observable(shifted.with_changes(row), indices))(rows)
         found = {}

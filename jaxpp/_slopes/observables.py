@@ -70,7 +70,9 @@ class Observable:
             )
         if isinstance(self.of, str):
             powers = 2 if self.of == "second_moment" else 1
-            run = run.with_plan(powers=powers, passages=self.of == "extinction_probability")
+            run = run.with_outputs(
+                highest_moment=powers, first_passages=self.of == "extinction_probability"
+            )
         outcome = run.outcomes(indices)
         fields = (getattr(outcome, name) for name in PathStatistics._fields[:-1])
         times = outcome.extinction_time

@@ -51,14 +51,14 @@ def recorders_for(stepper: Stepper) -> tuple[list[Recorder], list[BlockRecorder]
     """All that the plan asks for: those that read each step, and those that read each block."""
     plan = stepper.plan
     wanted = {
-        ExpressionAverages if plan.expression else Averages: plan.powers,
-        Passages: plan.passages,
-        SavedPoints: plan.saves,
-        Controls: plan.controls,
-        StepErrors: plan.step_errors,
+        ExpressionAverages if plan.outputs.expression else Averages: plan.outputs.highest_moment,
+        Passages: plan.outputs.first_passages,
+        SavedPoints: plan.outputs.save_capacity,
+        Controls: plan.outputs.control_variates,
+        StepErrors: plan.outputs.step_errors,
     }
     of_steps = [kind(stepper) for kind, asked in wanted.items() if asked]
-    of_blocks: list[BlockRecorder] = [GrowthRate(stepper)] if plan.growth_rate else []
-    if plan.segments:
+    of_blocks: list[BlockRecorder] = [GrowthRate(stepper)] if plan.outputs.growth_rate else []
+    if plan.outputs.time_segments:
         of_blocks.append(SegmentRecorder(stepper, of_steps))
     return of_steps, of_blocks

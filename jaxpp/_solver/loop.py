@@ -18,7 +18,7 @@ from .._terms.term import PATHS, Block, Memory, PathStart, Sampling, batched_as
 from .._tracing.wide import Wide
 from . import starts
 from .block_recorders import recorders_for
-from .plan import CAUSES, Outcome, Status
+from .outcome import CAUSES, Outcome, Status
 from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records
 from .step import Path, Row, Stepper, flagged
 from .time_grid import Schedule, TimeGrid, event_places, schedule
@@ -74,11 +74,18 @@ class Loop:
         self.stepper, self.time_grid, self.plan = stepper, stepper.time_grid, stepper.plan
         self.recorders, self.block_recorders = recorders_for(stepper)
         self.tuning = tuning_for(stepper)
-        plan, on_cpu = self.plan, not self.plan.accelerated
+        plan, on_cpu = self.plan, not self.plan.compilation.for_accelerator
         # jax.random.poisson runs a second sampler and discards it, which a CPU pays dearly for.
-        shares = plan.counts_differ or (on_cpu and (plan.shared_counts or plan.checked))
+        shares = plan.compilation.jump_rates_differ or (
+            on_cpu and (plan.compilation.shares_waiting_times or plan.checked)
+        )
         self.sampling = Sampling(
-            plan.scheme, plan.sampler, plan.refine, shares, plan.checked, plan.controls
+            plan.method.scheme,
+            plan.method.sampler,
+            plan.method.noise_refinement,
+            shares,
+            plan.checked,
+            plan.outputs.control_variates,
         )
 
     def paths(self, seed: Array, indices: Array) -> Outcome:
@@ -112,7 +119,7 @@ class Loop:
         history = partial(stepper.history, start)
         opening = PathStart(
             key, start, stepper.p, self.time_grid.h, stepper.rates,
-            self.plan.history_capacity, stepper.free,
+            self.plan.method.history_capacity, stepper.free,
             stepper.is_invader, stepper.origin.stationary, history, stepper.column,
         )  # fmt: skip
         memories = [term.start(opening) for term in stepper.terms]
@@ -141,7 +148,7 @@ class Loop:
         times = self.tuning.schedule(
             schedule(time_grid, number, 0.5 * stepper.merged, cuts), number
         )
-        if not self.plan.random_time_offsets:
+        if not self.plan.method.random_time_offsets:
             return times
         # A grid gives an edge in a rate the wrong time, and a finer grid may give the same one.
         # Read at a uniform random time, each step has the right integral on average.
@@ -176,7 +183,7 @@ class Loop:
         rows = drawn.rows
         first = carry.path._replace(memories=drawn.memories), carry.of_steps
         # An event can move a density by any factor, so a substep with a cut is a span by itself.
-        length = 1 if any(rows.at.cuts) else self.plan.renormalise_every
+        length = 1 if any(rows.at.cuts) else self.plan.method.renormalise_every
         if length == BLOCK:
             path, of_steps = self._span(first, rows)
         else:

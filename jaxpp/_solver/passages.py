@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._tracing.wide import Wide
 from .arithmetic import State
-from .plan import Status
+from .outcome import Status
 from .recorders import Beginning, Recorder, Update
 from .schemes import Densities
 from .step import Interval, Path, Taken
@@ -121,7 +121,9 @@ class Passages(Recorder):
 
         def update(running: Sequence[Array], taken: Taken) -> list[Array]:
             steps = taken.row.at.step + 1
-            if self.plan.quick:  # such a run may begin with a block of empty steps before t = 0
+            if (
+                self.plan.compilation.quick
+            ):  # such a run may begin with a block of empty steps before t = 0
                 steps = jnp.where(steps > 0, steps, _NEVER)
             totals = self._totals(span.arithmetic.floats(taken.after_noise), weights)
             return list(map(jnp.minimum, running, _if_under(totals, 1, steps)))
@@ -134,7 +136,9 @@ class Passages(Recorder):
         is_sound = end.status == Status.OK
         totals = self._exact_totals(end.u)
         # The last drift of a span may take a total below 0, where no later step will see it.
-        last_step = jnp.clip(span.first.step + self.plan.renormalise_every, 0, self.time_grid.steps)
+        last_step = jnp.clip(
+            span.first.step + self.plan.method.renormalise_every, 0, self.time_grid.steps
+        )
         within = map(jnp.minimum, running, _if_under(totals, 0, last_step))
 
         steps = []

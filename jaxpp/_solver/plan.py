@@ -1,110 +1,120 @@
-"""The static choices of a run, and what it returns."""
+"""The choices of a run on which its compiled program depends, besides the model's structure.
 
-import enum
-from collections.abc import Sequence
+They are of three kinds. `Method` says how the equations are solved, `Outputs` says what is recorded
+on the way, and `Compilation` says how the program is shaped for a device. All are frozen and can be
+hashed, so that `jax.jit` takes them as static arguments: a change in any field compiles again.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-from jax import Array
 
 from .._model.expression import Expression
 
-
-class Status(enum.IntEnum):
-    """How a path ended. `Solution.status` holds these numbers. A path that reaches 0 is OK."""
-
-    OK = 0
-    NEGATIVE = 1
-    """A density went below zero. It is left as it is, never clipped."""
-    NUMERICAL = 2
-    """A density blew up or became NaN, or a far too coarse step could not be shortened."""
-    INVALID = 3
-    """Traced input was bad, or the model is undefined there. The outputs are NaN."""
-
-
-CAUSES = 4
-"""Within a run, a status also holds this times the number, from 1, of the term that caused it."""
-
 REVISION = 2
-"""Of the rules by which a finite window is run. A stored result keeps those that made it.
+"""The current revision of the rules by which a run over a finite time is made.
 
-Under revision 1 the step is never shortened, no rounding is compensated, the default extinction
-threshold is 1e-6, and an extinct fraction is a plain mean over the sound paths.
+A stored result is run again under the revision that made it. Under revision 1 the step is never
+shortened, no rounding is compensated, the default extinction threshold is 1e-6, and an extinct
+fraction is a plain mean over the paths that did not fail.
 """
 
 
 @dataclass(frozen=True)
-class Plan:
-    """All the choices of a run on which its compiled program depends, besides the model's form."""
+class Method:
+    """How the equations are solved.
+
+    Attributes:
+        scheme: The name of the numerical scheme, a key of `schemes.SCHEMES`.
+        sampler: The name of the sampler that counts the jumps in a step.
+        renormalise_every: The number of steps between two renormalisations of the densities. It
+            must divide the 32 steps of a block.
+        noise_refinement: Draw the noise of a run with this many times the steps, and add it up.
+            The two runs then follow the same path of the noise, and differ only by their steps.
+        history_capacity: The number of past steps that a delay can keep, a power of two.
+        careful: Give every intermediate value an exponent of its own, and take 0 / 0 to its
+            limit. This is slow, and serves to repeat paths that have left the usual range.
+        random_time_offsets: Read the rates up to half a step early or late, at random, so that a
+            rate that jumps in time has the right integral on average.
+        compensated: Carry what rounding takes from a slowly changing state on to later steps.
+        revision: The revision of the rules under which the run is made. See `REVISION`.
+    """
 
     scheme: str = "split"
     sampler: str = "poisson"
-    saves: int = 0  # room for saved points, the start and the end among them
-    renormalise_every: int = 32  # steps between two renormalisations; divides the block
-    refine: int = 1  # share the noise of a run with this many times the steps
-    shared_counts: bool = False  # several points share each path's waiting times
-    counts_differ: bool = False  # and count them against different rates
-    checked: bool = False  # the host has refused bad input already
-    # XLA keeps a nested loop's sums even if nobody reads them, so a job asks only for its own.
-    powers: int = 2  # keep the averages of u, or also of u², or with 0 neither
-    expression: Expression | None = None  # keep its averages in the place of those of u
-    passages: bool = True  # keep first-passage times
-    growth_rate: bool = False  # keep the slope of the invader's log total after the burn-in
-    segments: int = 0  # keep a tally over so many parts of the run after the burn-in
-    controls: bool = False  # with the terms for control variates in it
-    accelerated: bool | None = None  # shaped for a GPU; None: by the platform it is lowered for
-    one_kernel: bool = False  # its loops are compiled into single functions, on a CPU
-    quick: bool = False  # shaped to compile soon, on a CPU
-    barriers: bool = False  # compiled for a CPU with the option that keeps optimisation barriers
-    history_capacity: int = 0  # steps of the past that a forcing may keep; a power of two
-    careful: bool = False  # give every value its own exponent, and take 0 / 0 to its limit
-    random_time_offsets: bool = False  # read the rates up to half a step early or late, at random
-    step_errors: bool = False  # keep a measure of how well the step has resolved the drift
-    compensated: bool = False  # carry what rounding takes from slow states on to later steps
+    renormalise_every: int = 32
+    noise_refinement: int = 1
+    history_capacity: int = 0
+    careful: bool = False
+    random_time_offsets: bool = False
+    compensated: bool = False
     revision: int = REVISION
 
 
-class Thresholds(NamedTuple):
-    """The extinction thresholds. Each sequence has one entry for each species."""
+@dataclass(frozen=True)
+class Outputs:
+    """What is recorded along each path, besides its status and its last state.
 
-    levels: Sequence[Any]
-    are_default: Sequence[Any]  # whether it comes from the model's scales, and not from the user
+    XLA computes the sums of a nested loop even if nothing reads them, so a caller should switch off
+    whatever it does not need.
 
-
-class Start(NamedTuple):
-    """The first densities, mantissa · 2**exponent, and how a long-run study sets them up.
-
-    Each sequence has one entry for each state, or none where no such study runs.
+    Attributes:
+        save_capacity: The most points that can be saved, the start and the end among them.
+        highest_moment: With 1 the time average of u is kept, with 2 that of u² too, and with 0
+            neither.
+        expression: If given, its time averages take the place of those of u.
+        first_passages: Keep the time at which each species first falls below its threshold.
+        growth_rate: Keep the mean slope of the invader's log density after the burn-in.
+        time_segments: Divide the time after the burn-in into this many segments, and keep the
+            means over each.
+        control_variates: Keep the martingale increments too, for use as control variates.
+        step_errors: Keep a measure of how well the step has resolved the drift.
     """
 
-    mantissa: Sequence[Any]
-    exponent: Sequence[Any]
-    is_invader: Sequence[Array] = ()  # whether it belongs to the invader, which is held rare
-    is_resident: Sequence[Array] = ()  # whether it is a resident, and so has the user's history
-    scale: Sequence[Array] = ()  # for a tally: the logarithm of its typical density
-    # (controls,), fitted on a pilot. With them a tally keeps only the weighted sum of its shocks.
-    control_weights: Array | None = None
-    # (rows, states): path i starts with its log densities moved by the row i modulo `rows`.
-    offsets: Array | None = None
-    # Whether the start stands for the long run. Each path is then nudged off any rest point, and
-    # the forcings start from their long-run laws.
-    stationary: Array | bool = False
-    totals: Array | None = None  # (totals, states), the weights of sums that are to be kept
+    save_capacity: int = 0
+    highest_moment: int = 2
+    expression: Expression | None = None
+    first_passages: bool = True
+    growth_rate: bool = False
+    time_segments: int = 0
+    control_variates: bool = False
+    step_errors: bool = False
 
 
-class Outcome(NamedTuple):
-    """What one path gives. Fields that the plan does not ask for are None."""
+@dataclass(frozen=True)
+class Compilation:
+    """How the program is shaped for its device. No field changes a result beyond its rounding.
 
-    status: Array
-    final: Array
-    log_final: Array
-    time_average: Array | None = None
-    second_moment: Array | None = None
-    extinction_time: Array | None = None
-    growth_rate: Array | None = None
-    us: Array | None = None
-    log_us: Array | None = None
-    shown: Any = None  # by name, parameters that change during a run, at the saved points
-    segment_means: Any = None
-    cause: Array | None = None  # which of the model's crossings failed the path, from 1; or 0
-    step_error: Array | None = None  # see step_error.py
+    Attributes:
+        for_accelerator: Shape the loop for a GPU. None leaves the choice to the platform for which
+            the program is lowered, which is not yet known under a user's own `jax.jit`.
+        fuses_loops: On a CPU, each loop is to be compiled into a single function.
+        quick: On a CPU, a short compilation matters more than a fast program.
+        keeps_barriers: On a CPU, the compiler has the options under which optimisation barriers
+            are both effective and safe.
+        shares_waiting_times: Several points of a batch use each path's waiting times for jumps.
+        jump_rates_differ: Those points count the shared waiting times against different rates.
+    """
+
+    for_accelerator: bool | None = None
+    fuses_loops: bool = False
+    quick: bool = False
+    keeps_barriers: bool = False
+    shares_waiting_times: bool = False
+    jump_rates_differ: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All the static choices of a run.
+
+    Attributes:
+        method: How the equations are solved.
+        outputs: What is recorded along each path.
+        compilation: How the program is shaped for its device.
+        checked: Whether the host has seen the input's values and refused any bad ones. It cannot
+            under a user's `jax.jit`, `vmap` or `grad`, where the program must check them itself.
+    """
+
+    method: Method = Method()
+    outputs: Outputs = Outputs()
+    compilation: Compilation = Compilation()
+    checked: bool = False

@@ -108,7 +108,7 @@ class Averages(Recorder):
         self, numbers: FreeExponents, nodes: Sequence[Densities], weight: Array
     ) -> list[Array]:
         columns = list(zip(*map(numbers.floats, nodes), strict=True))
-        powers = range(1, self.plan.powers + 1)
+        powers = range(1, self.plan.outputs.highest_moment + 1)
         sums = [reduce(add, (x**power for x in column)) for power in powers for column in columns]
         return [weight / len(nodes) * x for x in sums]
 
@@ -122,7 +122,7 @@ class Averages(Recorder):
     def start(self, beginning: Beginning) -> list[Sum]:
         """The sums begin at 0, or with the first half step of drift if that has been taken."""
         zeros = jnp.zeros_like(beginning.start[0].mantissa)
-        record = [Sum(zeros, zeros)] * (len(beginning.start) * self.plan.powers)
+        record = [Sum(zeros, zeros)] * (len(beginning.start) * self.plan.outputs.highest_moment)
         if beginning.half_drift is None:
             return record
         numbers, drift = beginning.half_drift
@@ -158,9 +158,9 @@ class ExpressionAverages(Averages):
         self, numbers: FreeExponents, nodes: Sequence[Densities], weight: Array, t: Array, p: Values
     ) -> list[Array]:
         """The expression's mean over the nodes, times the substep's weight, for each output."""
-        assert self.plan.expression is not None
+        assert self.plan.outputs.expression is not None
         points = (self.stacked(list(map(Wide.density, numbers.wide(x)))) for x in nodes)
-        outputs = zip(*(self.plan.expression(u, t, p) for u in points), strict=True)
+        outputs = zip(*(self.plan.outputs.expression(u, t, p) for u in points), strict=True)
         # A value in the burn-in may be infinite, and must not reach the sum.
         return [jnp.where(weight > 0, weight / len(nodes) * reduce(add, x), 0) for x in outputs]
 
@@ -170,9 +170,9 @@ class ExpressionAverages(Averages):
         return [total.plus(x) for total, x in zip(record, sums, strict=True)]
 
     def start(self, beginning: Beginning) -> list[Sum]:
-        assert self.plan.expression is not None
+        assert self.plan.outputs.expression is not None
         zero = jnp.zeros(())
-        record = [Sum(zero, zero)] * len(self.plan.expression.labels)
+        record = [Sum(zero, zero)] * len(self.plan.outputs.expression.labels)
         if beginning.half_drift is None:
             return record
         numbers, drift = beginning.half_drift
@@ -208,7 +208,7 @@ class SavedPoints(Recorder):
 
     def start(self, beginning: Beginning) -> _Point:
         first = self._point(beginning.start, self.stepper.p)
-        return jax.tree.map(lambda x: lax.broadcast(x, (self.plan.saves,)), first)
+        return jax.tree.map(lambda x: lax.broadcast(x, (self.plan.outputs.save_capacity,)), first)
 
     def updater(self, span: Interval) -> Update:
         """Each step writes to the slot of the next saved point, so that the right one is last."""
@@ -226,7 +226,7 @@ class SavedPoints(Recorder):
             # A merged substep ends half a step too late, so `result` takes the state on from here.
             u = taken.after_noise if self.stepper.merged else taken.end
             last = self._point(span.arithmetic.wide(u), taken.late(taken.end, at.length / 2))
-            if not self.plan.one_kernel or self.time_grid.blocks:
+            if not self.plan.compilation.fuses_loops or self.time_grid.blocks:
                 return write(slot, running, last)
             # Within one kernel a loop of no pass costs less than the writes that it skips.
             taken_steps = at.step + 1
@@ -242,7 +242,9 @@ class SavedPoints(Recorder):
         stepper, time_grid = self.stepper, self.time_grid
         points: State = [Wide.of(*x) for x in record.state]
         if stepper.merged:
-            times = (jnp.arange(self.plan.saves) * time_grid.save_every - 0.5) * time_grid.h
+            times = (
+                jnp.arange(self.plan.outputs.save_capacity) * time_grid.save_every - 0.5
+            ) * time_grid.h
             later = jax.vmap(self._half_a_step_later)(points, times)
             points = jax.tree.map(lambda xs, x: xs.at[0].set(x), later, stepper.start)
         last = (time_grid.steps - 1) // time_grid.save_every + 1

@@ -60,7 +60,7 @@ class SegmentRecorder(BlockRecorder):
         self.stepper, self.time_grid, self.segments = (
             stepper,
             stepper.time_grid,
-            stepper.plan.segments,
+            stepper.plan.outputs.time_segments,
         )
         self.is_invader, self.stacked, self.recorders = (
             stepper.is_invader,
@@ -82,7 +82,9 @@ class SegmentRecorder(BlockRecorder):
         indicators = [x.traits.indicators(memory) for x, memory in pairs if x.traits.indicators]
         return _Snapshot(
             [x[:2] for x in path.u],
-            [x for own in indicators for x in own] if self.stepper.plan.controls else [],
+            [x for own in indicators for x in own]
+            if self.stepper.plan.outputs.control_variates
+            else [],
             [x if one.is_a_sum else None for one, x in zip(self.recorders, records, strict=True)],
             [x.total for x in integrals],
         )

@@ -25,7 +25,8 @@ from .._tracing.wide import Wide
 from . import rare_invader
 from .arithmetic import FixedExponents, FreeExponents, State, can_fix_exponents, padded, seeded
 from .derivatives import guard
-from .plan import Plan, Start, Thresholds
+from .plan import Plan
+from .problem import Start, Thresholds
 from .schemes import SCHEMES, Densities, Drift, drift_step
 from .time_grid import TimeGrid
 
@@ -49,12 +50,12 @@ class Setup:
             plan,
         )
         self.time_grid: TimeGrid = jax.tree.map(jnp.asarray, time_grid)
-        self.scheme, self.origin = SCHEMES[plan.scheme], start
+        self.scheme, self.origin = SCHEMES[plan.method.scheme], start
         columns = self.columns = structure.columns
         self.limits = columns.of(thresholds.levels)
         self.thresholds_are_default = columns.of(thresholds.are_default, bool)
         self.is_invader = columns.of(start.is_invader, bool)
-        self.scales = list(map(wide.exp, columns.of(start.scale)))
+        self.scales = list(map(wide.exp, columns.of(start.log_scale)))
         self.free = columns.of(start.is_resident or [True] * len(structure.states), bool)
 
         values = {name: guard(structure, name, x) for name, x in values.items()}
@@ -93,7 +94,7 @@ class Setup:
         self.may_go_negative = self.moves or rates.has_delayed_loss or not self.scheme.splits
         self.totals = structural_totals(rates) if any(x.keeps_totals for x in traits) else []
         # Restoring a total rounds every state again, so a residual would mean nothing there.
-        self.compensates = self.plan.compensated and not self.totals
+        self.compensates = self.plan.method.compensated and not self.totals
 
         first, within = self.p, set(structure.declared("varies"))
         self.switched = [x for x in first if any(p[x] is not first[x] for p in self.variants)]
@@ -106,7 +107,9 @@ class Setup:
         # so, whatever may leave that range needs `FreeExponents` from the start.
         self.repeated = self.plan.checked and self.scheme.splits
         may_leave = bool(rates.past or self.functions) and not self.repeated
-        self.moving = self.plan.careful or may_leave or any(x.needs_free_exponents for x in traits)
+        self.moving = (
+            self.plan.method.careful or may_leave or any(x.needs_free_exponents for x in traits)
+        )
         self.moving = self.moving or not can_fix_exponents(rates, self.varying)
 
     def _derived(self, p: Values) -> dict[str, Any]:
@@ -139,7 +142,9 @@ class Setup:
             p |= {name: jnp.stack(entries) for name, entries in kinds.items()}
         for term in self.terms:
             p |= term.constants(
-                p, states[: self.rates.columns], self.time_grid.h / self.plan.refine
+                p,
+                states[: self.rates.columns],
+                self.time_grid.h / self.plan.method.noise_refinement,
             )
         return p
 
@@ -151,13 +156,16 @@ class Setup:
         found: list[Rule] = []
         for name in self.structure.declared("lags"):
             holds += [
-                p[name] / self.time_grid.h <= self.plan.history_capacity - 3 for p in self.variants
+                p[name] / self.time_grid.h <= self.plan.method.history_capacity - 3
+                for p in self.variants
             ]
         if not self.plan.checked:
             holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
             holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]
             found += rules.parameter_rules(self.structure, values)
-            found += rules.step_rules(self.structure, values, self.time_grid.h, self.plan.sampler)
+            found += rules.step_rules(
+                self.structure, values, self.time_grid.h, self.plan.method.sampler
+            )
         return [*found, *(Rule("", flag, "") for flag in holds)]
 
     def _variances(self, numbers: FreeExponents, state: State) -> list[Any]:
@@ -176,18 +184,18 @@ class Setup:
 
         def one(rates: Rates, state: State) -> FreeExponents:
             if moving or self.moving:
-                return FreeExponents(rates, self.varying, state, p, self.plan.careful)
+                return FreeExponents(rates, self.varying, state, p, self.plan.method.careful)
             return FixedExponents(rates, self.varying, state, p, guarded=not self.plan.checked)
 
         numbers = one(self.rates, state)
-        numbers.barriers = self.plan.barriers
+        numbers.barriers = self.plan.compilation.keeps_barriers
         numbers.columns = {rates: one(rates, padded(state, rates)) for rates in self.functions}
         return numbers
 
     def column(self, rates: Rates, state: State, p: Values) -> tuple[list[Array], list[Wide]]:
         """Evaluate one of a term's further functions, which must not read t, at any state."""
         state = padded(state, rates)
-        return FreeExponents(rates, self.varying, state, p, self.plan.careful).wide_drift(
+        return FreeExponents(rates, self.varying, state, p, self.plan.method.careful).wide_drift(
             state, 0.0, p
         )
 
@@ -236,7 +244,9 @@ class Setup:
         # On a CPU, XLA would copy the long integer chains of `FreeExponents` into each reader.
         # Barriers prevent that at less cost than a loop, but take longer to compile.
         plan = self.plan
-        unrolled = plan.accelerated or (plan.barriers and not (plan.quick or plan.careful))
+        unrolled = plan.compilation.for_accelerator or (
+            plan.compilation.keeps_barriers and not (plan.compilation.quick or plan.method.careful)
+        )
         looped = self.moving and not unrolled
         drift = drift_step(numbers, u, t, h, p, looped)
         return drift._replace(end=with_totals_of(self.totals, numbers, u, drift.end))
@@ -247,6 +257,6 @@ class Setup:
         """What a term is told when its noise is to act on the state u."""
         noise, column = partial(numbers.noise, u, t, p), partial(numbers.column, t)
         return Substep(
-            h, p, self.plan.scheme, self.rates, noise, numbers, u, t, self._renewed, column,
+            h, p, self.plan.method.scheme, self.rates, noise, numbers, u, t, self._renewed, column,
             self.plan.checked, self.structure.counters,
         )  # fmt: skip

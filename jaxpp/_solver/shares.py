@@ -129,7 +129,7 @@ class Controls(Recorder):
 
         def first_terms() -> list[Array]:
             row = jax.tree.map(lambda x: x[0], beginning.rows())
-            substep = Substep(row.at.length, stepper.p, self.plan.scheme, stepper.rates)
+            substep = Substep(row.at.length, stepper.p, self.plan.method.scheme, stepper.rates)
             return [x.size for x in self._shocks(substep, row) for _ in self._basis(x.state)]
 
         return jnp.zeros(sum(x.size for x in jax.eval_shape(first_terms)))

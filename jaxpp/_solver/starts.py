@@ -37,7 +37,7 @@ def with_totals(setup: Setup, state: State, rounds: int = 1) -> State:
 
     The schemes conserve them only to their order, and over a long run the errors add up.
     """
-    weights, columns = setup.origin.totals, setup.columns
+    weights, columns = setup.origin.conserved_totals, setup.columns
     if weights is None or not len(weights):
         return state
     first, u = (columns.stacked(list(map(Wide.density, x))) for x in (setup.start, state))
@@ -51,7 +51,7 @@ def with_totals(setup: Setup, state: State, rounds: int = 1) -> State:
 
 def own_start(setup: Setup, key: Array, index: Array) -> State:
     """Where the path with this key and this number starts."""
-    if (offsets := setup.origin.offsets) is None:
+    if (offsets := setup.origin.log_offsets) is None:
         return setup.start
     own = substream(key, jnp.int32(0), _NUDGE_STREAM)
     nudge = jax.random.uniform(own, offsets.shape[1:], minval=-_NUDGE, maxval=_NUDGE)

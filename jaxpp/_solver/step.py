@@ -16,7 +16,7 @@ from .._tracing.wide import MAX_EXPONENT
 from . import rare_invader
 from .arithmetic import FreeExponents, State
 from .compensation import compensated, drift_changes, kick_changes
-from .plan import CAUSES, Status
+from .outcome import CAUSES, Status
 from .schemes import Densities, Drift, combined
 from .setup import Setup
 from .time_grid import Schedule
@@ -83,7 +83,9 @@ class Stepper(Setup):
         Where two half steps of drift are merged, the drift runs half a step ahead of the noise,
         and falls back in line at t1. A growth rate wants the same lead at both ends of its window.
         """
-        ahead = self.merged and (self.plan.growth_rate or at.step + 1 < self.time_grid.steps)
+        ahead = self.merged and (
+            self.plan.outputs.growth_rate or at.step + 1 < self.time_grid.steps
+        )
         return jnp.where(ahead, at.length, at.length / 2)
 
     def kicks(self, substep: Substep, draws: Sequence[Any]) -> list[Kick]:
@@ -230,7 +232,7 @@ class Stepper(Setup):
         if self.is_invader:
             # A boom can do the same over many steps, so the host repeats such a path step by step.
             is_sure = (
-                self.plan.renormalise_every == 1
+                self.plan.method.renormalise_every == 1
                 or any(map(len, span.first.cuts))
                 or not self.repeated
             )

@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._terms.term import batched_as
 from .._tracing.rates import Rates
 from .arithmetic import FreeExponents, State
-from .plan import Status
+from .outcome import Status
 from .recorders import Beginning, Recorder, Update
 from .schemes import Drift
 from .step import Interval, Path, Taken
@@ -123,7 +123,7 @@ class StepErrors(Recorder):
 
     def close(self, record: _Chart, running: Array, span: Interval, end: Path) -> _Chart:
         cuts = sum(map(len, span.first.cuts))
-        steps = 1 / (1 + cuts) if cuts else self.plan.renormalise_every
+        steps = 1 / (1 + cuts) if cuts else self.plan.method.renormalise_every
         variance = steps * self._step_variance(span)
         allowance = steps * _DRAIN + _ALLOWED_SHARE_OF_VARIANCE * variance
         level = jnp.fmax(record.level + running - allowance, 0)

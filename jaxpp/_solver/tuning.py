@@ -115,7 +115,7 @@ def _bundled(rows: Any) -> tuple[Any, Callable[[Any], Any]]:
 def tuning_for(stepper: Stepper) -> Tuning:
     """The shape of the loop that suits the plan's device."""
     plan, pools = stepper.plan, any(term.traits.shares_memory for term in stepper.terms)
-    if plan.accelerated:
+    if plan.compilation.for_accelerator:
         return (Unrolled if pools else Accelerated)(stepper)
     # An empty step changes nothing only where the noise is a plain factor.
     plain = (
@@ -123,6 +123,11 @@ def tuning_for(stepper: Stepper) -> Tuning:
         and stepper.merged
         and not (stepper.moves or stepper.moving)
     )
-    if plan.quick and plain and stepper.time_grid.blocks is None and not plan.saves:
+    if (
+        plan.compilation.quick
+        and plain
+        and stepper.time_grid.blocks is None
+        and not plan.outputs.save_capacity
+    ):
         return LeadingIn(stepper)
     return Tuning(stepper)

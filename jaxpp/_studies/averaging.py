@@ -23,7 +23,8 @@ from .._execution.preflight import is_defined
 from .._execution.run import Run, build_run
 from .._io.run_record import describe_run
 from .._model.expression import Expression, expression_of
-from .._model.model import Model, default_start, structure_of
+from .._model.model import Model, structure_of
+from .._model.model import default_start as typed_start
 from .._model.negative_densities import negative_terms
 from .._persistence.fates import CYCLES_TO_EXTINCTION, DEPENDS_ON_CHANCE, UNBOUNDED
 from .._persistence.grid_points import at_every_point
@@ -130,7 +131,7 @@ class Averaging:
         variables = structure_of(with_parameters_enabled(model, grid.axes)).variables
         has_start = (
             u0 is not None
-            or default_start(model) is not None
+            or typed_start(model) is not None
             or any(variables[name].state is not None for name in grid.axes)
         )
         start = default_start(model, u0, True)
@@ -197,7 +198,9 @@ class Averaging:
             expression=self.expression,
             points=True,
         )
-        run = run.with_plan(shared_counts=True).batched_over([*grid.axes, *self.names])
+        run = run.with_compilation(shares_waiting_times=True).batched_over(
+            [*grid.axes, *self.names]
+        )
         # A point and its shifted copies run on the same noise, as may the points of a grid.
         rows = 8 if grid.size >= 8 else 5 if self.names else 2
         goal.equip(run, rows, shared=rows > 2)

@@ -15,7 +15,7 @@ from .._execution.ensembles import map_paths, paths_per_batch, require_memory, w
 from .._execution.moments import Moments
 from .._execution.preflight import StepDemands, inspect_run, needs_compensation, preflight
 from .._execution.run import Run
-from .._solver.plan import Outcome, Status
+from .._solver.outcome import Outcome, Status
 from .._solver.step_error import TOLERATED_STEP_ERROR
 from .failures import warn_of_failures
 from .rounding import warn_of_rounding
@@ -38,7 +38,7 @@ class Solved(NamedTuple):
 
 def _require_memory_for(run: Run, paths: int, saves: int, save_every: int | None) -> None:
     # Densities and their logs, the working copies in a tile, and the copy to the device.
-    lanes = max(paths, paths_per_batch(run.with_plan(saves=saves), paths))
+    lanes = max(paths, paths_per_batch(run.with_outputs(save_capacity=saves), paths))
     needed = lanes * len(run.model.states) * jnp.result_type(float).itemsize * (6 * saves + 12)
     if saves:
         what = f"Saving {saves:,} points of {paths:,} paths (save_every={save_every})"
@@ -49,7 +49,9 @@ def _require_memory_for(run: Run, paths: int, saves: int, save_every: int | None
 def _outcomes(run: Run, paths: int, saves: int, save_every: int) -> Outcome:
     """Those of a run whose plan is complete but for its saved points and its rounding."""
     if shortening.may_shorten(run):
-        run = run.with_plan(step_errors=True, compensated=needs_compensation(run, {}))
+        run = run.with_outputs(step_errors=True).with_method(
+            compensated=needs_compensation(run, {})
+        )
     if saves:
         interval = np.int32(min(save_every, int(run.time_grid.steps)))
         run = run.replace(time_grid=dataclasses.replace(run.time_grid, save_every=interval))

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import is_traced, warn
 from .._model.negative_densities import negative_counts, negative_terms
 from .._model.structure import ModelStructure
-from .._solver.plan import Status
+from .._solver.outcome import Status
 
 
 def describe_failures(status: Any) -> str:

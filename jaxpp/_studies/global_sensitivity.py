@@ -44,10 +44,12 @@ class _Answers:
                     [self.invasion], run, lambda x: plain_invasion_rates(x, indices)
                 )
             }
-        run = run.replace(start=run.start._replace(stationary=True, totals=run.inputs.totals))
-        outcome = run.with_plan(powers=1, passages=False, expression=self.expression).outcomes(
-            indices
+        run = run.replace(
+            start=run.start._replace(stationary=True, conserved_totals=run.inputs.totals)
         )
+        outcome = run.with_outputs(
+            highest_moment=1, first_passages=False, expression=self.expression
+        ).outcomes(indices)
         assert outcome.time_average is not None
         return {"value": nan_if_failed(outcome.status, outcome.time_average)}
 

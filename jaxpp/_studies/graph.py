@@ -174,7 +174,7 @@ def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
     whole, count = whole_community(run), len(goal.groups)
     run = run.with_changes(typical_starts(run, goal.groups, whole))
     goal.equip(
-        run.with_plan(shared_counts=True),
+        run.with_compilation(shares_waiting_times=True),
         *(rows_for(grid) if grid else (8 if count > 3 else 2, False)),
     )
     return Assembly(goal, whole)
@@ -228,7 +228,8 @@ def invasion_graph(
     run, goal = build_goal(
         model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress, z=positive_number("z", z),
+        control_variates=control_variates, budget=budget, progress=progress,
+        z=positive_number("z", z),
     )  # fmt: skip
     goal.only_signs = tolerance is None
     assembly = assembly_for(run, goal)

@@ -62,7 +62,7 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
         columns = [[getattr(x, name) for x in rates] for name in (*_REFINED.values(), "failed")]
         return [*columns, signs, [bool(x.attractors) for x in rates]]
 
-    goal.equip(run.with_plan(shared_counts=True), *rows_for(grid))
+    goal.equip(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
     # A point that fails has no rate, errors or settings, and all its paths count as failed.
     blank = {"settled": False, "paths": 0, "failed": goal.paths, "sign": 0, "several": False}
     fields = (*_REFINED.values(), "failed", "sign", "several")

@@ -145,7 +145,7 @@ def simulation(
         "options": options,
     }
     result = solution.to_xarray()
-    if run.plan.revision == 1:
+    if run.plan.method.revision == 1:
         result = result.drop_vars("extinction_threshold")
     return result.assign_attrs(result_attributes(settings) | {"dt": solution.dt})
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solver.plan import Status
+from .._solver.outcome import Status
 
 _CONFIDENCE = 0.95
 

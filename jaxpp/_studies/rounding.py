@@ -8,7 +8,7 @@ from .._checks import warn
 from .._execution.ensembles import map_paths
 from .._execution.preflight import rates_at
 from .._execution.run import Run
-from .._solver.plan import Outcome
+from .._solver.outcome import Outcome
 
 _FEW_DIGITS = 2e-4  # a relative change of which float32 keeps three digits or fewer
 _NOTICEABLE = 0.01
@@ -32,7 +32,7 @@ def warn_of_rounding(run: Run, outcome: Outcome) -> None:
     if run.structure.is_noisy(run.values, np.ones(len(run.u0), bool)) or not _loses_digits(run):
         return
     with jax.enable_x64(True):
-        exact = map_paths(Run.outcomes, run.with_plan(saves=0), 1)
+        exact = map_paths(Run.outcomes, run.with_outputs(save_capacity=0), 1)
         wanted = np.asarray(exact.log_final[0])
     found = np.asarray(outcome.log_final[0], float)
     finite = np.isfinite(found) & np.isfinite(wanted)

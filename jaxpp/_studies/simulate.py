@@ -10,7 +10,7 @@ from .._checks import is_traced, whole_number
 from .._execution.moments import Moments
 from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.model import Model
-from .._solver.plan import Outcome, Status
+from .._solver.outcome import Outcome, Status
 from .ensemble import run_ensemble
 from .heavy_tails import has_heavy_tail
 from .solution import Solution
@@ -18,7 +18,7 @@ from .solution import Solution
 
 def _heavy_tails(run: Run, outcome: Outcome) -> np.ndarray:
     """For each state, whether its time averages are seen to have one, which a trace cannot see."""
-    if is_traced((run, outcome)) or run.plan.revision == 1:
+    if is_traced((run, outcome)) or run.plan.method.revision == 1:
         return np.zeros(len(run.structure.states), bool)
     is_sound = np.asarray(outcome.status) == Status.OK
     averages = np.where(is_sound[:, None], np.asarray(outcome.time_average), np.nan)

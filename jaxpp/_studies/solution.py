@@ -10,7 +10,7 @@ from jax import Array
 from .._checks import is_traced
 from .._execution.moments import mean_and_se
 from .._solver.derivatives import no_derivative
-from .._solver.plan import Status
+from .._solver.outcome import Status
 from .._text import Summary, plus_minus, table
 from .failures import describe_failures
 from .heavy_tails import HEAVY_TAIL

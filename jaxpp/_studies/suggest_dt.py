@@ -20,7 +20,7 @@ from .._execution.preflight import (
 from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK
-from .._solver.plan import Outcome
+from .._solver.outcome import Outcome
 from .._solver.schemes import weak_order
 from .sweep_job import halving_pair
 
@@ -41,7 +41,9 @@ class SuggestedStep(float):
 
 def _outcomes(run: Run, paths: int) -> Outcome:
     if shortening.may_shorten(run):
-        run = run.with_plan(step_errors=True, compensated=needs_compensation(run, {}))
+        run = run.with_outputs(step_errors=True).with_method(
+            compensated=needs_compensation(run, {})
+        )
     return jax.device_get(map_paths(Run.outcomes, run, paths))
 
 
@@ -57,7 +59,11 @@ def _halved(run: Run, paths: int, span: int) -> tuple[np.ndarray, np.ndarray]:
     """
     coarse, fine, factor = halving_pair(run)
     reference = _averages(_outcomes(inspect_run(fine, {})[0], paths))
-    coarse = coarse.with_plan(renormalise_every=span, shared_counts=True, powers=1, passages=False)
+    coarse = (
+        coarse.with_method(renormalise_every=span)
+        .with_compilation(shares_waiting_times=True)
+        .with_outputs(highest_moment=1, first_passages=False)
+    )
     outcome = _outcomes(coarse, paths)
     if shortening.may_shorten(run):
         errors = Moments.of(shortening.step_errors(outcome)[None])
@@ -123,7 +129,7 @@ def suggest_dt(
     smallest, span = dt / 2**_MOST_HALVINGS, BLOCK
     while True:
         run, _ = inspect_run(build_run(model, dt=dt, **arguments), {})
-        span = min(span, run.plan.renormalise_every)  # a longer one would compile again
+        span = min(span, run.plan.method.renormalise_every)  # a longer one would compile again
         reference, change = _halved(run, paths, span)
         size = abs(mean_and_se(reference)[0])
         with np.errstate(all="ignore"):

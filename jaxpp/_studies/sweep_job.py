@@ -24,14 +24,18 @@ def halving_pair(run: Run) -> tuple[Run, Run, float]:
 
     Both grids can misplace a step in time alike, so the finer one reads at random times.
     """
-    fine = run.finer(2).with_plan(
+    fine = run.finer(2).with_method(
         random_time_offsets=run.structure.rates.time_switch_parameters is not None
     )
-    return run.with_plan(refine=2), fine, 1 / (1 - 2 ** -weak_order(run.structure, run.plan.scheme))
+    return (
+        run.with_method(noise_refinement=2),
+        fine,
+        1 / (1 - 2 ** -weak_order(run.structure, run.plan.method.scheme)),
+    )
 
 
 def time_average(run: Run, indices: Array) -> Array:
-    outcome = run.with_plan(powers=1, passages=False).outcomes(indices)
+    outcome = run.with_outputs(highest_moment=1, first_passages=False).outcomes(indices)
     assert outcome.time_average is not None
     return nan_if_failed(outcome.status, outcome.time_average)
 
@@ -59,7 +63,7 @@ class SweepJob:
         return rates
 
     def _averages(self, run: Run, indices: Array) -> dict[str, Array]:
-        run = run.with_plan(powers=1 + self.second_moment, step_errors=may_shorten(run))
+        run = run.with_outputs(highest_moment=1 + self.second_moment, step_errors=may_shorten(run))
         outcome = outcomes_with_controls(run, indices)
         assert outcome.time_average is not None and outcome.extinction_time is not None
         outputs = {"time_average": nan_if_failed(outcome.status, outcome.time_average)}
@@ -67,12 +71,12 @@ class SweepJob:
             outputs["second_moment"] = nan_if_failed(outcome.status, outcome.second_moment)
 
         crossed = jnp.isfinite(outcome.extinction_time).astype(float)
-        if run.plan.revision == 1:
+        if run.plan.method.revision == 1:
             outputs["extinct_fraction"] = nan_if_failed(outcome.status, crossed)
         else:
             undecided = is_undecided(outcome.status, outcome.extinction_time)
             outputs |= {"crossed": crossed, "undecided": undecided.astype(float)}
-        if run.plan.step_errors:
+        if run.plan.outputs.step_errors:
             outputs["step_error"] = step_errors(outcome)
         return outputs
 

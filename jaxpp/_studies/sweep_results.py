@@ -68,7 +68,7 @@ def _risks(grid_run: GridRun, table: MomentTable) -> dict[str, np.ndarray]:
 def _standard_error(grid_run: GridRun, table: MomentTable, name: str) -> np.ndarray:
     """That of one of the means; inf for an average with a heavy tail."""
     moments = table[name]
-    if name not in _POWERS or grid_run.run.plan.revision == 1:
+    if name not in _POWERS or grid_run.run.plan.method.revision == 1:
         return moments.se
     by_point = Moments(*(x.reshape(grid_run.grid.size, -1) for x in moments))
     is_heavy = has_heavy_tail(grid_run.run, grid_run.grid.points(), by_point, _POWERS[name])

@@ -149,8 +149,8 @@ def _implicit_slopes(
     case = reading.settled.case.inputs()._replace(is_invader=None, weights=reading.weights)
     inputs = {name: x[None] for name, x in case.changes().items()}
     run = run.with_changes(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
-    run = run.replace(time_grid=run.inputs.time_grid()).with_plan(
-        renormalise_every=times.renormalise_every or run.plan.renormalise_every
+    run = run.replace(time_grid=run.inputs.time_grid()).with_method(
+        renormalise_every=times.renormalise_every or run.plan.method.renormalise_every
     )
     run = with_history_capacity(run, {})
     rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
@@ -301,7 +301,7 @@ def threshold(
     )  # fmt: skip
     if tolerance is None and goal.tolerance:
         tolerance = 1e-3 * float(ends[1] - ends[0])
-    goal.equip(run.with_plan(shared_counts=True))
+    goal.equip(run.with_compilation(shares_waiting_times=True))
     check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
     search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
     found = goal.solve(_roots(search, values, tolerance))

@@ -14,9 +14,10 @@ from jaxpp._solver.schemes import SCHEMES
 def differences(model, u0, t1, h, scheme, paths):
     with unwarned():
         request = preflight(build_run(model, u0=u0, t1=t1, dt=h, scheme=scheme))
-    request = request.with_plan(shared_counts=True)  # the same counts, drawn faster
+    request = request.with_compilation(shares_waiting_times=True)  # the same counts, drawn faster
     coarse, fine = (
-        map_paths(Run.outcomes, r, paths) for r in (request.with_plan(refine=2), request.finer(2))
+        map_paths(Run.outcomes, r, paths)
+        for r in (request.with_method(noise_refinement=2), request.finer(2))
     )
     # Quadratic noise gives the densities such heavy tails that only their logs have steady means.
     field = "log_final" if isinstance(model, pp.ZhaoSong) else "final"
@@ -98,7 +99,7 @@ def test_suggested_step_meets_its_tolerance():
     request = preflight(build_run(FIG4, u0=(1, 1, 1), t1=100, dt=dt))
     coarse, fine = (
         map_paths(Run.outcomes, r, 8192).time_average
-        for r in (request.with_plan(refine=2), request.finer(2))
+        for r in (request.with_method(noise_refinement=2), request.finer(2))
     )
     # A NumPy copy of the scheme, against steps of 1/16 on shared noise. Halving shows 3/4 of it.
     bias = np.array([-0.8e-4, 1.8e-4, 1.8e-4])

@@ -69,7 +69,7 @@ def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, tunings
             np.testing.assert_allclose(a, b, rtol=5e-5, err_msg=f"{name} from {given[1]}")
         passed += np.sum(np.isfinite(found[0]) & (found[0] > 0))
     assert passed > 16
-    assert {x.stepper.plan.one_kernel for x in tunings} == {True, False}
+    assert {x.stepper.plan.compilation.fuses_loops for x in tunings} == {True, False}
 
 
 @pytest.mark.slow
@@ -79,9 +79,11 @@ def test_leading_in_changes_no_outcome(tunings, monkeypatch):
     for t1, burn_in in [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)]:
         run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
         held = (np.False_, np.False_, np.False_)
-        start = run.start._replace(is_invader=held, scale=(np.float32(0),) * 3)
-        run = run.replace(start=start).with_plan(
-            random_time_offsets=True, growth_rate=True, segments=2
+        start = run.start._replace(is_invader=held, log_scale=(np.float32(0),) * 3)
+        run = (
+            run.replace(start=start)
+            .with_method(random_time_offsets=True)
+            .with_outputs(growth_rate=True, time_segments=2)
         )
         found, expected = (
             BatchRunner(Run.outcomes, 16, run, quick)(jax.devices()[0], {}, 0)
