@@ -9,7 +9,7 @@ import numpy as np
 
 from .._estimators.cases import Case, CaseJob
 from .._estimators.error_budget import ErrorBudget, sampling_budget
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
 from .._estimators.refinement import MOST_PATHS, Setting, next_setting
 from .._estimators.step_choice import rescaled
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
@@ -102,7 +102,7 @@ def _first_clock(gauge: AverageEstimator) -> TimeSettings:
         or times.window_steps < _LONG_WINDOW
     ):
         return times
-    least_burn = math.ceil(step_choice.first.burn_steps * step_choice.first.h / times.h)
+    least_burn = math.ceil(step_choice.first_times.burn_steps * step_choice.first_times.h / times.h)
     burn = max(times.burn_steps // 4, least_burn)
     return times._replace(
         burn_steps=BLOCK * math.ceil(burn / BLOCK), window_steps=times.window_steps // 4

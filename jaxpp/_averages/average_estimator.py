@@ -7,7 +7,8 @@ import numpy as np
 
 from .._estimators import control_variates
 from .._estimators.cases import SEGMENTS, PathSummary
-from .._estimators.stationarity import FIRST_PILOT_PATH, PilotReport
+from .._estimators.pilot import FIRST_PILOT_PATH
+from .._estimators.stationarity import PilotReport
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._model.expression import Expression

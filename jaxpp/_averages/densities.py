@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._estimators.cases import SEGMENTS, Case, CaseJob
-from .._estimators.diagnostics import classify_ends
+from .._estimators.end_states import classify_ends
 from .._estimators.error_budget import ErrorBudget, sampling_budget, unseen_event_se
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
+from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.refinement import Setting, next_setting
-from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice, epsilon, rescaled
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._persistence.fates import DIES_OUT

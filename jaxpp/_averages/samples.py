@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.cases import Case, PathSummary
-from .._estimators.diagnostics import classify_ends, segment_log_densities
+from .._estimators.end_states import classify_ends, segment_log_densities
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .average_estimator import AverageEstimator, window_points

@@ -1,102 +1,19 @@
 """What the user has fixed, what is to be reached, and the first guess at all the rest."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from .._checks import flag, positive_number, whole_number
-from .._execution.adaptive import AdaptiveAlgorithm, Scheduler, TimeSettings
+from .._execution.adaptive import TimeSettings
 from .._execution.grid import Grid, check_points, with_parameters_enabled
 from .._execution.preflight import fastest_rates_at_start, is_concrete, preflight, shortest_pulse
 from .._execution.run import Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK
-from .._solver.schemes import weak_order
-from .._terms.seasons import Seasonal
-from .cases import CaseJob
+from .goal import DEFAULT_BUDGET, Goal
 from .groups import Groups
 
-DEFAULT_BUDGET = 4e9
 FIRST_STEPS = 2560
-# Without a first run there is no answer at all, so it may take this multiple of the budget.
-_OVERDRAFT = 4
-_T = TypeVar("_T")
-
-
-@dataclass
-class Goal:
-    """What a long-run study is to reach, what it may change for that, and what it may spend."""
-
-    run: Run
-    groups: Groups
-    times: TimeSettings  # of the first run
-    paths: int
-    free: frozenset[str] = frozenset()  # of "t1", "dt" and "paths", those that may be refined
-    tolerance: float | None = None  # None: take the settings as they are, and estimate no bias
-    fastest_rate: float = 1.0  # the model's fastest rate at the start
-    controls: bool = True
-    budget: float = DEFAULT_BUDGET
-    progress: bool | None = False
-    z: float | None = None  # the standard errors that make a sign sure
-    only_signs: bool = False  # stop as soon as a rate's sign is sure
-    # The stretch from which unsettled residents get no more time, if the sign is sure all the same.
-    patience: float = math.inf
-    tolerance_is_default: bool = (
-        False  # the tolerance is a default, and shrinks if the residents are slow
-    )
-    points: int = 1  # the sets of parameters that share the budget
-    max_horizon_multiple: float = math.inf  # the most that a pilot may be stretched, if t1 is given
-    executor: Any = None
-    scheduler: Scheduler = None  # type: ignore[assignment]  # until `equip` makes it
-    budget_ran_out: bool = False  # the budget has stopped a refinement
-
-    @property
-    def order(self) -> float:
-        """The power of the step with which its bias falls."""
-        return weak_order(self.run.structure, self.run.plan.method.scheme)
-
-    @property
-    def share(self) -> float:
-        """The path-steps that one set of parameters may take."""
-        return self.budget / self.points
-
-    def tolerance_at(self, pace: float) -> float | None:
-        """The tolerance for a case whose fastest rate, once it has settled, is `pace`."""
-        if self.tolerance and self.tolerance_is_default:
-            return self.tolerance * min(pace / self.fastest_rate, 1)
-        return self.tolerance
-
-    def equip(self, run: Run, rows: int = 2, shared: bool = False) -> None:
-        """Make the bench on which the trials run, with so many of them in a tile."""
-        self.run = with_random_time_offsets(run)
-        self.scheduler = Scheduler(CaseJob(self.controls), self.run, rows, shared, self.executor)
-
-    def affords(self, work: float) -> bool:
-        """Whether so many more path-steps are within the budget. If not, that is noted in `short`.
-
-        A point of a grid may always spend its own share, whatever the others have taken.
-        """
-        fits_budget = self.scheduler.spent + work <= self.budget
-        fits_share = self.scheduler.spent_on_point + work <= self.share
-        self.budget_ran_out |= not (fits_budget or fits_share)
-        return fits_budget or fits_share
-
-    def may_start(self, work: float) -> bool:
-        """Whether to make a first run of so many path-steps, at one point."""
-        return work <= _OVERDRAFT * self.share
-
-    def solve(self, algorithm: AdaptiveAlgorithm[_T]) -> _T:
-        return self.scheduler.solve(
-            algorithm, self.budget, self.progress if self.tolerance else False
-        )
-
-
-def with_random_time_offsets(run: Run) -> Run:
-    """The run, reading its rates at random times within each step if they jump in time."""
-    has_edges = any(x.time_switch_parameters is not None for x in run.structure.functions)
-    return run.with_method(
-        random_time_offsets=has_edges or bool(run.structure.forcing(Seasonal).edges)
-    )
 
 
 def burn_in_and_window(run: Run, default_burn_in: bool) -> TimeSettings:

@@ -57,7 +57,7 @@ def _influence(
         for k, kind in enumerate(jumps.kinds):
             read = sorted(_variables_read(jumps.rates, states + k, list(lines), states))
             signed = [states + j for j in range(len(lines)) if kind.size.moves_signed(j)]
-            for row in (*kind.size.places, *signed):
+            for row in (*kind.size.moved_states, *signed):
                 reads[row, read] = True
 
     for middle in range(count):

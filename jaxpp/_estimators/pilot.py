@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
-from .._persistence.hypotheses import Hypotheses
 from .._solver.outcome import Status
 from .cases import SEGMENTS, Case, PathSummary
-from .diagnostics import EndStates, classify_ends, converged_quantities, monitored_series, trend
+from .diagnostics import converged_quantities, trend
+from .end_states import EndStates, classify_ends, monitored_series
 from .slow_modes import drift_time, other_wells
 from .starts import NEAR
 from .step_choice import StepChoice
@@ -64,7 +64,7 @@ class Pilot:
         If `whole`, the paths that lose a resident do not count.
         """
         while True:
-            times = step_choice.at(horizon_multiple)
+            times = step_choice.pilot_times(horizon_multiple)
             seen = yield from _courses(case, step_choice, times)
             from_u0 = seen.take(slice(NEAR))
             if (from_u0.status == Status.INVALID).any():
@@ -162,11 +162,8 @@ class Pilot:
         if step_choice.is_noisy:
             return 0.0
         run = step_choice.run
-        goal = step_choice.goal
         window = self.times.h * self.times.window_steps
-        model = Hypotheses(
-            run, goal.groups, self.case, goal.fastest_rate, step_choice.timescales.period or window
-        )
+        period = step_choice.timescales.period or window
         # The drift alone does not tell where a state with impulses is going.
         is_disturbed = run.structure.any_per_state(
             x.disturbs for _, x in run.structure.profiles(run.values)
@@ -175,7 +172,7 @@ class Pilot:
         is_absent = self.case.is_invader | self.ends.lost.any(axis=0)
         ends = np.where(is_absent, -np.inf, np.minimum(ends, self.case.ceiling))
         states = self._staying & ~is_disturbed & np.isfinite(ends).all(axis=0)
-        return min(drift_time(model, logs, states, window) for logs in ends)
+        return min(drift_time(run, period, logs, states, window) for logs in ends)
 
     def late_heights(self) -> np.ndarray:
         """The heights of the paths from u0 late in the window, (paths, segments, states)."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._execution.adaptive import TimeSettings
 from .._random.keys import BLOCK
 from .error_budget import ErrorBudget
-from .first_run import Goal
+from .goal import Goal
 from .step_choice import rescaled
 
 MOST_PATHS = 512

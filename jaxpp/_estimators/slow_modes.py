@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from .._execution.run import Run
-from .._persistence.hypotheses import Hypotheses
 from .._terms.general import GeneralTerms
 from .._tracing import host_rates
+from .drift import mean_drift
 
 # The step of the central differences for the Jacobian, in e-folds. Their error is then about 1e-10.
 _STEP = 1e-5
@@ -26,7 +26,9 @@ _UNCANCELLED = 1e-7
 _OFFSETS = 1e-3 * np.sinh(np.linspace(-16, 16, 4801))
 
 
-def drift_time(model: Hypotheses, logs: np.ndarray, watched: np.ndarray, window: float) -> float:
+def drift_time(
+    run: Run, period: float, logs: np.ndarray, watched: np.ndarray, window: float
+) -> float:
     """The time that a state needs to settle, if it is moving too slowly to be seen; or else 0.
 
     The drift is split along the eigenvectors of its Jacobian. A mode with the rate λ and the
@@ -42,7 +44,7 @@ def drift_time(model: Hypotheses, logs: np.ndarray, watched: np.ndarray, window:
     if not len(places):
         return 0.0
     steps = _STEP * np.eye(len(logs))[places]
-    drift = model.drift(np.vstack([logs, logs + steps, logs - steps])).mean(axis=0)
+    drift = mean_drift(run, period, np.vstack([logs, logs + steps, logs - steps])).mean(axis=0)
     # In units of each state's own density, so that the units of the model do not matter.
     drift = drift[:, places] / np.exp(logs[places])
     velocity, above, below = np.split(drift, [1, 1 + len(places)])

@@ -10,7 +10,8 @@ from .._checks import is_traced
 from .._execution.adaptive import PATHS_PER_GROUP
 from .._execution.preflight import fastest_rates_at
 from .._execution.run import Run
-from .._model.model import Model, default_start, structure_of, values_of
+from .._model.model import Model, structure_of, values_of
+from .._model.model import default_start as typed_start
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
@@ -66,7 +67,7 @@ def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
     If `natural`, the model's own scales take the place of ones where those would not do.
     """
     structure, values = structure_of(model), values_of(model)
-    if u0 is not None or (u0 := default_start(model)) is not None:
+    if u0 is not None or (u0 := typed_start(model)) is not None:
         return u0
     if natural and not is_traced(values) and not any(map(np.ndim, values.values())):
         scales = own_scales(structure, values)

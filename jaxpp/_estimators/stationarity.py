@@ -8,13 +8,12 @@ import numpy as np
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._execution.run import Numbers
 from .cases import Case, PathSummary
-from .diagnostics import paths_keep_own_means, stationary_logs
+from .diagnostics import paths_keep_own_means
+from .end_states import stationary_logs
 from .influence import upstream
 from .pilot import FIRST_PILOT_PATH, Pilot
 from .starts import with_conserved_totals
 from .step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
-
-__all__ = ["PILOT", "Settled", "settle"]
 
 _ANY_RATE = (-math.inf, math.inf)
 # A slow drift has died away after so many of its own time scales.
@@ -124,7 +123,9 @@ def _unsettled(pilot: Pilot, rates: tuple[float, float]) -> PilotReport:
     is_in_vain = step_choice.goal.only_signs and rates[0] <= 0 <= rates[1]
     if is_in_vain or "t1" not in step_choice.goal.free:
         return settled._replace(
-            times=step_choice.estimate_times(step_choice.at(step_choice.least_horizon_multiple))
+            times=step_choice.estimate_times(
+                step_choice.pilot_times(step_choice.least_horizon_multiple)
+            )
         )
     return settled
 
@@ -172,19 +173,19 @@ def _ignoring_bystanders(step_choice: StepChoice, case: Case) -> Case:
 def run_pilots(
     step_choice: StepChoice,
     case: Case,
-    removes: bool = True,
-    whole: bool = False,
-    most: float = math.inf,
+    removes_lost: bool = True,
+    intact_only: bool = False,
+    give_up_at: float = math.inf,
 ) -> AdaptiveAlgorithm[PilotReport]:
     """Find how long the case's residents need to reach their long-run law.
 
     Args:
         clocks: those of the case.
         case: who is resident, and who invades.
-        removes: take out the residents that every path loses, which spares later runs the wait for
+        removes_lost: drop the residents that every path loses, sparing later runs the wait for
             their fall.
-        whole: count only the paths that keep every resident.
-        most: the stretch at which to give up, once the slow times are spanned.
+        intact_only: count only the paths that keep every resident.
+        give_up_at: the stretch at which to give up, once the slow times are spanned.
     """
     goal = step_choice.goal
     case = _ignoring_bystanders(step_choice, with_conserved_totals(goal.run, case))
@@ -193,7 +194,7 @@ def run_pilots(
     removal: _Removal | None = None
     elsewhere = False
 
-    while pilot := (yield from Pilot.run(case, step_choice, horizon_multiple, whole)):
+    while pilot := (yield from Pilot.run(case, step_choice, horizon_multiple, intact_only)):
         horizon_multiple = pilot.horizon_multiple
         seems_settled = pilot.spans_slow_times and not pilot.unsettled.any()
 
@@ -201,11 +202,11 @@ def run_pilots(
             case = removal.case
             horizon_multiple = removal.horizon_multiple
             removal = None
-            removes = False
+            removes_lost = False
             continue
 
         gone = case.is_resident & pilot.always_lost
-        may_remove = removes and pilot.spans_slow_times and horizon_multiple > 1
+        may_remove = removes_lost and pilot.spans_slow_times and horizon_multiple > 1
         if may_remove and gone.any() and not pilot.rising().any():
             elsewhere = elsewhere or pilot.keeps_more_elsewhere()
             removal = removal or _Removal(
@@ -223,7 +224,7 @@ def run_pilots(
             settled = _summary(pilot, True, (rate, rate))
             return settled._replace(far_starts_differ=settled.far_starts_differ or elsewhere)
 
-        gives_up = pilot.spans_slow_times and horizon_multiple >= most
+        gives_up = pilot.spans_slow_times and horizon_multiple >= give_up_at
         longer = None if gives_up else _next_stretch(pilot, drift_time)
         if longer is None and (drift_time or not pilot.spans_slow_times):
             return _out_of_reach(pilot)
@@ -242,7 +243,7 @@ def run_pilots(
 
     # The pilot has failed. The estimate's own run will fail too, and report how.
     nobody = np.zeros_like(case.is_resident)
-    times = step_choice.estimate_times(step_choice.at(1))
+    times = step_choice.estimate_times(step_choice.pilot_times(1))
     return PilotReport(
         case, times, True, math.nan, math.nan, nobody, nobody, step_choice.fastest_rate
     )

@@ -11,8 +11,9 @@ from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.general import GeneralTerms
 from .cases import SEGMENTS, Case, CaseJob, PathSummary
-from .diagnostics import segment_log_densities
-from .first_run import FIRST_STEPS, Goal
+from .end_states import segment_log_densities
+from .first_run import FIRST_STEPS
+from .goal import Goal
 from .timescales import in_whole_periods, timescales
 
 USUAL_HORIZON_MULTIPLE = 64
@@ -57,31 +58,36 @@ class StepChoice:
         self.goal, self.run, self.job = goal, goal.run.with_changes(case.changes), job
         structure, values = self.run.structure, self.run.values
         self.timescales = timescales(structure, values, np.exp(case.scale), 1 / goal.fastest_rate)
-        self.first, self.fastest_rate, self.log_speed = goal.times, goal.fastest_rate, 0.0
+        self.first_times, self.fastest_rate, self.log_speed = goal.times, goal.fastest_rate, 0.0
         self.tolerance = goal.tolerance
         self.swings = False  # paths have been seen to fail for want of renormalising
-        self.allowed, self.tried = self.first.h, math.inf  # steps: the longest, and one too long
+        self.allowed, self.tried = (
+            self.first_times.h,
+            math.inf,
+        )  # steps: the longest, and one too long
         self.is_noisy = structure.is_noisy(values, case.is_resident)
-        while "dt" in goal.free and self.first.h > self.timescales.longest_step:
+        while "dt" in goal.free and self.first_times.h > self.timescales.longest_step:
             self._refine(2)
 
     def _refine(self, factor: int) -> None:
-        first = self.first
+        first = self.first_times
         keeps_steps = "t1" in self.goal.free and first.steps <= FIRST_STEPS
-        self.first = first._replace(h=first.h / factor) if keeps_steps else rescaled(first, factor)
-        self.allowed = min(self.allowed, self.first.h)
+        self.first_times = (
+            first._replace(h=first.h / factor) if keeps_steps else rescaled(first, factor)
+        )
+        self.allowed = min(self.allowed, self.first_times.h)
 
     @property
     def least_horizon_multiple(self) -> float:
         """The least stretch, a power of 2, at which a segment spans the slow times; maybe inf."""
-        first, scales = self.first, self.timescales
+        first, scales = self.first_times, self.timescales
         window = max(first.window_steps, SEGMENTS * BLOCK) * first.h
         onset = 4 * scales.onset * (scales.onset > first.burn_steps * first.h)
         return 2.0 ** np.ceil(np.log2(max(SEGMENTS * scales.segment, onset, window) / window))
 
-    def at(self, horizon_multiple: float) -> TimeSettings:
+    def pilot_times(self, horizon_multiple: float) -> TimeSettings:
         """A pilot's clock. A longer run takes longer steps, as far as the rates allow."""
-        first, scales = self.first, self.timescales
+        first, scales = self.first_times, self.timescales
         growth = 1.0
         while (
             "dt" in self.goal.free
@@ -148,14 +154,16 @@ class StepChoice:
         """The clock on which to measure, once a pilot has run on this one."""
         if "t1" in self.goal.free:
             return pilot
-        burn = BLOCK * math.ceil(pilot.burn_steps * pilot.h / self.first.h / BLOCK - 1e-9)
-        return self.with_numerics(self._in_whole_periods(self.first._replace(burn_steps=burn), 2))
+        burn = BLOCK * math.ceil(pilot.burn_steps * pilot.h / self.first_times.h / BLOCK - 1e-9)
+        return self.with_numerics(
+            self._in_whole_periods(self.first_times._replace(burn_steps=burn), 2)
+        )
 
     def affords(self, horizon_multiple: float) -> bool:
         """Whether a pilot of this stretch, and the estimate that would follow, are within reach."""
         if not math.isfinite(horizon_multiple):
             return False
-        steps, first = self.at(horizon_multiple).steps, self.at(1).steps
+        steps, first = self.pilot_times(horizon_multiple).steps, self.pilot_times(1).steps
         usual = min(1.3 * USUAL_HORIZON_MULTIPLE * first, max(_MOST_STEPS, 4 * first))
         if "t1" not in self.goal.free:
             spans_slow_times = (
@@ -165,7 +173,7 @@ class StepChoice:
             return horizon_multiple <= self.goal.max_horizon_multiple and (
                 is_usual or spans_slow_times
             )
-        return steps <= max(usual, min(self.goal.share / _PATHS_TO_FINISH, _MOST_STEPS))
+        return steps <= max(usual, min(self.goal.budget_per_point / _PATHS_TO_FINISH, _MOST_STEPS))
 
     def _speeds(self, case: Case, seen: PathSummary, duration: float) -> tuple[float, float]:
         """The fastest rate to resolve, and the fastest change of a log density, along the paths."""
@@ -213,11 +221,11 @@ class StepChoice:
             self.fastest_rate = max(fastest, self.log_speed) or goal.fastest_rate
             limits = _STEP / (fastest + 1e-300), _SWING / (self.log_speed + 1e-300)
             step = min(*limits, self.timescales.longest_step)
-        if "dt" not in goal.free or self.first.h < goal.times.h / 2**12:
+        if "dt" not in goal.free or self.first_times.h < goal.times.h / 2**12:
             return True
         too_long = times.h > 2.001 * step
         self.tried = min(self.tried, times.h if too_long else math.inf)
         self.allowed = min(step, self.tried / 2)
-        if too_long and self.first.h > step:
-            self._refine(2 ** min(math.ceil(math.log2(self.first.h / step)), 8))
+        if too_long and self.first_times.h > step:
+            self._refine(2 ** min(math.ceil(math.log2(self.first_times.h / step)), 8))
         return not too_long

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._estimators import control_variates
 from .._estimators.cases import SEGMENTS, Case, PathSummary
-from .._estimators.diagnostics import classify_ends
+from .._estimators.end_states import classify_ends
 from .._estimators.error_budget import ErrorBudget, sampling_budget, step_bias
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
+from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.refinement import Setting, next_setting
-from .._estimators.stationarity import FIRST_PILOT_PATH, PilotReport, run_pilots
+from .._estimators.stationarity import PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice, rate_rounding, rescaled
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.moments import mean_and_se

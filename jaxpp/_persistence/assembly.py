@@ -15,11 +15,11 @@ import numpy as np
 
 from .._estimators.cases import Case
 from .._estimators.diagnostics import trend
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
 from .._estimators.groups import Groups
 from .._estimators.influence import upstream
+from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.starts import can_hold_totals, with_conserved_totals
-from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, run_together
 from .._execution.run import Run

@@ -7,13 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.cases import SEGMENTS, Case, PathSummary
-from .._estimators.diagnostics import (
-    MAX_RHAT,
-    rhat,
-    segment_log_densities,
-    trend,
-    with_tie_breaking_noise,
-)
+from .._estimators.diagnostics import MAX_RHAT, rhat, trend, with_tie_breaking_noise
+from .._estimators.end_states import segment_log_densities
 from .._estimators.groups import Groups
 from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
@@ -78,7 +73,7 @@ class Ensemble:
         """
         failed_within = 0.0
         while True:
-            times = step_choice.at(horizon_multiple)
+            times = step_choice.pilot_times(horizon_multiple)
             duration = times.h * times.steps
             seen = yield from step_choice.simulate(case.request(times, paths, first, exact=True))
             if not step_choice.learn(case, seen, times):

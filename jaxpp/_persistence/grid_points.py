@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import warn
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
 from .._execution import machine
 from .._execution.adaptive import AdaptiveAlgorithm, Scheduler, run_together
 from .._execution.grid import Grid
@@ -53,7 +53,6 @@ def at_every_point(
             warning. The error is raised if there is no fallback, or if no point has an answer.
     """
     points = grid.points()
-    budget = goal.budget if goal else 0
     failures: list[tuple[dict[str, Any], Exception]] = []
 
     def at(place: int) -> AdaptiveAlgorithm[Any]:
@@ -71,8 +70,7 @@ def at_every_point(
     for first in range(0, grid.size, group):
         places = range(first, min(first + group, grid.size))
         if goal:
-            goal.budget = budget * places.stop / grid.size
-            goal.points = places.stop
+            goal.spending.released_fraction = places.stop / grid.size
         answers += yield from run_together(map(at, places))
 
     if failures:

@@ -10,7 +10,8 @@ import numpy as np
 from .._estimators.cases import Case
 from .._estimators.diagnostics import paths_keep_own_means
 from .._estimators.error_budget import merged_budget
-from .._estimators.first_run import Goal, burn_in_and_window, fastest_rate_at_start
+from .._estimators.first_run import burn_in_and_window, fastest_rate_at_start
+from .._estimators.goal import Goal
 from .._estimators.groups import Groups
 from .._estimators.starts import whole_community
 from .._estimators.stationarity import PilotReport, run_pilots
@@ -45,14 +46,17 @@ def _pilots(grid_run: GridRun, times: TimeSettings, corrects: bool) -> Goal:
     # Few of many points are so near a resident's threshold that they need the longest pilots.
     spare = max(_SPARE_WORK, 4 * grid.size * grid_run.paths * times.steps)
     longest = spare / (grid.size * PATHS_PER_GROUP * times.steps)
-    goal = Goal(run, Groups.of(run.model), times, grid_run.paths, controls=corrects)
-    goal.fastest_rate, goal.max_horizon_multiple, goal.executor = (
-        fastest_rate_at_start(run, grid),
-        longest,
-        grid_run.executor,
+    goal = Goal(
+        run,
+        Groups.of(run.model),
+        times,
+        grid_run.paths,
+        controls=corrects,
+        fastest_rate=fastest_rate_at_start(run, grid),
+        max_horizon_multiple=longest,
+        executor=grid_run.executor,
     )
-    goal.equip(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
-    return goal
+    return goal.with_scheduler(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
 
 
 class _Piloted(NamedTuple):

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._estimators.cases import Case
+from .._estimators.drift import mean_drift
 from .._estimators.groups import Groups
-from .._execution.preflight import rates_at
 from .._execution.run import Run
 
 # E-folds under the floor at which a rate per head stands for its limit at 0. Products of five such
@@ -31,8 +31,6 @@ _NOTABLE = 0.02
 _INFINITE_RATE = 1e5
 # Noise and jumps change a growth rate by less than this many times the fastest rate.
 _FAR_ABOVE_NOISE = 4.0
-# A seasonal rate is averaged over so many even phases of its period.
-_PHASES = 16
 # The densities from the floor to the ceiling at which a rate is read: four or more to an e-fold.
 _RUNGS = 256
 
@@ -57,13 +55,7 @@ class Hypotheses:
 
     def drift(self, logs: np.ndarray) -> np.ndarray:
         """du/dt without noise, (regimes, rows, states), at log densities (rows, states)."""
-        phases = _PHASES if self.run.structure.mean_rates.reads_time else 1
-        u = np.repeat(np.exp(np.asarray(logs, float)), phases, axis=0).T
-        times = np.tile((np.arange(phases) + 0.5) / phases * self.period, len(logs))
-        growth, inflow, _ = rates_at(self.run, u, times).swapaxes(0, 1)
-        with np.errstate(all="ignore"):
-            change = (u * growth + inflow).swapaxes(1, 2)
-            return change.reshape(len(change), len(logs), phases, -1).mean(axis=2)
+        return mean_drift(self.run, self.period, logs)
 
     def per_head(self, logs: np.ndarray) -> np.ndarray:
         """Each species' growth per head, (regimes, rows, species); NaN where it is absent."""

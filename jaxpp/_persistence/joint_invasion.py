@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from .._estimators.cases import SEGMENTS, Case
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
 from .._estimators.groups import Groups
-from .._estimators.stationarity import FIRST_PILOT_PATH, run_pilots
+from .._estimators.pilot import FIRST_PILOT_PATH
+from .._estimators.stationarity import run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm
 
@@ -58,11 +59,13 @@ def joint_rate(goal: Goal, case: Case) -> AdaptiveAlgorithm[tuple[float, float]]
     first_stretch = step_choice.least_horizon_multiple
     if case.is_resident.any():
         residents = case._replace(is_invader=np.zeros_like(case.is_invader))
-        settled = yield from run_pilots(StepChoice(goal, residents), residents, removes=False)
+        settled = yield from run_pilots(StepChoice(goal, residents), residents, removes_lost=False)
         if not settled.is_stationary:
             return unknown
         wait = (
-            settled.times.h * settled.times.steps / (step_choice.first.h * step_choice.first.steps)
+            settled.times.h
+            * settled.times.steps
+            / (step_choice.first_times.h * step_choice.first_times.steps)
         )
         first_stretch = max(first_stretch, 2.0 ** math.floor(math.log2(max(wait, 1))))
 
@@ -74,7 +77,10 @@ def joint_rate(goal: Goal, case: Case) -> AdaptiveAlgorithm[tuple[float, float]]
             break
         seen = yield from step_choice.simulate(
             case.request(
-                step_choice.at(horizon_multiple), PATHS_PER_GROUP, FIRST_PILOT_PATH, spread=True
+                step_choice.pilot_times(horizon_multiple),
+                PATHS_PER_GROUP,
+                FIRST_PILOT_PATH,
+                spread=True,
             )
         )
         if seen.status.any():

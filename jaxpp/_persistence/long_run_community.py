@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._estimators.cases import Case, CaseJob
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
 from .._estimators.influence import downstream
 from .._estimators.starts import LOWEST_START_ABOVE_FLOOR, with_conserved_totals
 from .._estimators.stationarity import PilotReport, run_pilots
@@ -198,7 +198,7 @@ def find_long_run_community(
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
     """Settle the whole community. `has_start` says whether the user has chosen u0."""
     step_choice = StepChoice(goal, whole, job)
-    settled = yield from run_pilots(step_choice, whole, most=_PATIENCE)
+    settled = yield from run_pilots(step_choice, whole, give_up_at=_PATIENCE)
     community = LongRunCommunity(
         whole, settled, step_choice, np.full(len(whole.is_resident), SETTLED, object)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._estimators.cases import CaseJob, start_from_case
-from .._estimators.first_run import with_random_time_offsets
+from .._estimators.goal import with_random_time_offsets
 from .._execution.run import Inputs, Run
 from . import rate_estimator
 from .invasion import Invasion

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._estimators.cases import Case
 from .._estimators.error_budget import Z_95, ErrorBudget
-from .._estimators.first_run import Goal
+from .._estimators.goal import Goal
 from .._estimators.stationarity import run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import AdaptiveAlgorithm, run_together

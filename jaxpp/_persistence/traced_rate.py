@@ -11,18 +11,12 @@ from jax import Array, lax
 
 from .._estimators import control_variates
 from .._estimators.cases import SEGMENTS, Case, CaseJob, PathSummary
-from .._estimators.diagnostics import (
-    classify_ends,
-    has_converged,
-    monitored_series,
-    paths_keep_own_means,
-    stationary_logs,
-    trend,
-)
+from .._estimators.diagnostics import has_converged, paths_keep_own_means, trend
+from .._estimators.end_states import classify_ends, monitored_series, stationary_logs
 from .._estimators.error_budget import sampling_budget
-from .._estimators.first_run import Goal, with_random_time_offsets
+from .._estimators.goal import Goal, with_random_time_offsets
+from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.starts import with_conserved_totals, with_plausible_numbers
-from .._estimators.stationarity import FIRST_PILOT_PATH
 from .._estimators.step_choice import rate_rounding
 from .._estimators.timescales import Timescales, in_whole_periods, timescales
 from .._execution.adaptive import PATHS_PER_GROUP, TimeSettings

@@ -12,8 +12,10 @@ from .._averages.generator import motion_of
 from .._averages.outcomes import HEAVY
 from .._averages.samples import CHUNK, Stencil
 from .._checks import positive_number, warn
+from .._equations.averages import expression_of
 from .._estimators.cases import CaseJob
-from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
+from .._estimators.first_run import build_goal
+from .._estimators.goal import DEFAULT_BUDGET, Goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.adaptive import MOST_SAVED_POINTS, AdaptiveAlgorithm
@@ -22,7 +24,7 @@ from .._execution.grid_run import GridRun, run_or_resume
 from .._execution.preflight import is_defined
 from .._execution.run import Run, build_run
 from .._io.run_record import describe_run
-from .._model.expression import Expression, expression_of
+from .._model.expression import Expression
 from .._model.model import Model, structure_of
 from .._model.model import default_start as typed_start
 from .._model.negative_densities import negative_terms
@@ -149,8 +151,9 @@ class Averaging:
             **arguments,
         )
         # The rates that say who is there need the usual precision, whatever the averages need.
-        goal.tolerance = 1e-3 * goal.fastest_rate
-        goal.executor = remote.check_executor(executor)
+        goal = dataclasses.replace(
+            goal, tolerance=1e-3 * goal.fastest_rate, executor=remote.check_executor(executor)
+        )
         settings = {
             "average": expression and expression.record(),
             "rtol": rtol,
@@ -203,7 +206,7 @@ class Averaging:
         )
         # A point and its shifted copies run on the same noise, as may the points of a grid.
         rows = 8 if grid.size >= 8 else 5 if self.names else 2
-        goal.equip(run, rows, shared=rows > 2)
+        goal = goal.with_scheduler(run, rows, shared=rows > 2)
         failed = unanswered(np.full(len(self.labels), FAILED), len(self.names), goal.times)
 
         def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[Averages]:
@@ -320,6 +323,6 @@ def _warn(result: "Dataset", goal: Goal, rtol: float) -> None:
     if int(is_unmet.sum()) > no_events * result.sizes.get("parameter", 1):
         given = sorted({"t1", "dt", "paths"} - goal.free)
         fix = f"Leave out {' and '.join(given)}, or improve them." if given else "Raise rtol."
-        if goal.budget_ran_out:
+        if goal.spending.ran_out:
             fix = f"The budget of {goal.budget:.2g} path-steps ran out; raise budget."
         warn(f"Some errors are above rtol={rtol:g}; see .within_rtol. {fix}")

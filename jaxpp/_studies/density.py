@@ -116,7 +116,7 @@ def stationary_density(
         seed=seed, control_variates=True, budget=budget, progress=progress, executor=executor,
     )  # fmt: skip
     goal, community = call.goal, whole_community(call.goal.run)
-    goal.equip(goal.run.with_compilation(shares_waiting_times=True))
+    goal = goal.with_scheduler(goal.run.with_compilation(shares_waiting_times=True))
     found = goal.solve(stationary(goal, community, cells, call.rtol, call.has_start))
     result = _dataset([model.states[i] for i in cells.places], found)
     if found.chance is None:

@@ -1,5 +1,6 @@
 """`invasion_graph`: the communities that can stand, and whether all the species coexist."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import positive_number, warn
-from .._estimators.first_run import Goal, build_goal
+from .._estimators.first_run import build_goal
+from .._estimators.goal import Goal
 from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
@@ -173,7 +175,7 @@ def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
     """Its communities start from u0, with a typical density for each species that u0 lacks."""
     whole, count = whole_community(run), len(goal.groups)
     run = run.with_changes(typical_starts(run, goal.groups, whole))
-    goal.equip(
+    goal = goal.with_scheduler(
         run.with_compilation(shares_waiting_times=True),
         *(rows_for(grid) if grid else (8 if count > 3 else 2, False)),
     )
@@ -181,7 +183,7 @@ def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
 
 
 def warn_if_short(goal: Goal) -> None:
-    if goal.budget_ran_out:
+    if goal.spending.ran_out:
         warn(f"The budget of {goal.budget:.2g} path-steps ran out too soon. Raise budget.")
 
 
@@ -231,8 +233,8 @@ def invasion_graph(
         control_variates=control_variates, budget=budget, progress=progress,
         z=positive_number("z", z),
     )  # fmt: skip
-    goal.only_signs = tolerance is None
+    goal = dataclasses.replace(goal, only_signs=tolerance is None)
     assembly = assembly_for(run, goal)
-    goal.solve(assembly.build())
+    assembly.goal.solve(assembly.build())
     warn_if_short(goal)
     return as_graph(assembly)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import warn
-from .._estimators.first_run import Goal, build_goal
+from .._estimators.first_run import build_goal
+from .._estimators.goal import Goal
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
 from .._model.model import Model
@@ -44,7 +45,7 @@ def warn_of_shortfall(goal: Goal, error: float, tolerance: float) -> None:
     fix = f"Leave out {' and '.join(given)}, or improve them." if given else fix
     fix = (
         f"The budget of {goal.budget:.2g} path-steps ran out; raise budget."
-        if goal.budget_ran_out
+        if goal.spending.ran_out
         else fix
     )
     warn(f"The error is {error:.2g}, above the tolerance of {tolerance:.2g}. {fix}")
@@ -109,7 +110,7 @@ def invasion_rate(
     case = invasion.case(whole_community(run))
     if not run.plan.checked:
         return traced_estimate(goal, case, invasion.group)
-    goal.equip(run)
+    goal = goal.with_scheduler(run)
     reading = goal.solve(measure(goal, case))
     refuse_unheld(species, reading)
     warn_of_failures(run.structure, reading.status)

@@ -1,5 +1,6 @@
 """`phase_diagram`: every species' invasion rate over two parameters."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, positive_number, whole_number
-from .._estimators.first_run import DEFAULT_BUDGET, Goal, build_goal
+from .._estimators.first_run import build_goal
+from .._estimators.goal import DEFAULT_BUDGET, Goal
 from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
@@ -62,7 +64,7 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
         columns = [[getattr(x, name) for x in rates] for name in (*_REFINED.values(), "failed")]
         return [*columns, signs, [bool(x.attractors) for x in rates]]
 
-    goal.equip(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
+    goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
     # A point that fails has no rate, errors or settings, and all its paths count as failed.
     blank = {"settled": False, "paths": 0, "failed": goal.paths, "sign": 0, "several": False}
     fields = (*_REFINED.values(), "failed", "sign", "several")
@@ -82,7 +84,10 @@ def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasio
 
 
 def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
-    whole_, groups = assembly_for(run, goal, grid).whole, goal.groups
+    prepared = assembly_for(run, goal, grid)
+    goal = prepared.goal
+    whole_ = prepared.whole
+    groups = goal.groups
     undecided = [UNDECIDED] * len(groups.species)
 
     def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[list[str]]:
@@ -184,7 +189,7 @@ def phase_diagram(
             model, points, **arguments, paths=paths, tolerance=tolerance, z=3.0, progress=progress,
             control_variates=method != "plain", budget=usual if budget is None else budget,
         )  # fmt: skip
-        goal.executor = remote.check_executor(executor)
+        goal = dataclasses.replace(goal, executor=remote.check_executor(executor))
         record = describe_run(
             run,
             t1 or run.time_grid.h * run.time_grid.steps,

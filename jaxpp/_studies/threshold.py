@@ -301,7 +301,7 @@ def threshold(
     )  # fmt: skip
     if tolerance is None and goal.tolerance:
         tolerance = 1e-3 * float(ends[1] - ends[0])
-    goal.equip(run.with_compilation(shares_waiting_times=True))
+    goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True))
     check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
     search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
     found = goal.solve(_roots(search, values, tolerance))

@@ -134,8 +134,8 @@ def _verdicts(
     seen = ensemble.seen
     times = ensemble.times
     # The ensemble may run past a t1 that was given, but the probabilities are those at t1.
-    if "t1" not in goal.free and times != ensemble.step_choice.first:
-        times = ensemble.step_choice.first
+    if "t1" not in goal.free and times != ensemble.step_choice.first_times:
+        times = ensemble.step_choice.first_times
         (seen,) = yield [assembly.case(start).request(times, paths, exact=True)]
     warn_of_failures(run.structure, seen.status)
     log_final = seen.log_final[seen.status == 0]
@@ -216,7 +216,8 @@ def verdict(
         model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
         burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
         extinction_threshold=extinction_threshold, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress, z=positive_number("z", z),
+        control_variates=control_variates, budget=budget, progress=progress,
+        z=positive_number("z", z),
     )  # fmt: skip
     if goal.times.steps < _FEWEST_STEPS:
         raise ValueError(
@@ -225,7 +226,7 @@ def verdict(
         )
     assembly = assembly_for(run, goal)
     ensemble_size = _USUAL_PATHS if paths is None else goal.paths
-    verdicts, doomed = goal.solve(_verdicts(run, assembly, ensemble_size))
+    verdicts, doomed = assembly.goal.solve(_verdicts(run, assembly, ensemble_size))
     warn_if_short(goal)
     if doomed:
         _add_time_scales(verdicts, doomed, run, assembly)
