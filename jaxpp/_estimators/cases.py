@@ -12,10 +12,10 @@ from jax import Array, lax
 from .._execution.adaptive import MOST_SAVED_POINTS, SimulationRequest, TimeSettings
 from .._execution.run import Inputs, Numbers, Run
 from .._model.expression import Expression
+from .._solver.conserved_totals import restoring_factors
 from .._solver.problem import Start
-from .._solver.rare_invader import RARE
+from .._solver.rare_invader import RARE_EXPONENT
 from .._solver.segment_means import SegmentMeans
-from .._solver.starts import restoring_factors
 
 SEGMENTS = 16
 """The parts into which a run's window is divided."""
@@ -90,7 +90,7 @@ def start_from_case(run: Run) -> Run:
         exponent = [jnp.int32(0)] * len(mantissa)
     for i in range(len(mantissa)):
         mantissa[i] = jnp.where(kept[i], mantissa[i], 1.0 * held[i])
-        exponent[i] = jnp.where(kept[i], exponent[i], jnp.int32(RARE) * held[i])
+        exponent[i] = jnp.where(kept[i], exponent[i], jnp.int32(RARE_EXPONENT) * held[i])
     start = Start(
         mantissa,
         exponent,

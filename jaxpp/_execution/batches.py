@@ -21,7 +21,7 @@ from .._tracing.function import TracedFunction
 from .._tracing.rates import Rates
 from . import machine
 from .compiling import compiled
-from .kernels import with_whole_loops
+from .fused_loops import with_fused_loops
 from .preflight import is_defined, with_history_capacity
 from .run import Run
 
@@ -45,7 +45,7 @@ def _jitted_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], f
     """The tile's results, and a list of any numbers that only the compiler needs."""
     results = partial(run_batch, job, paths, run, points, first)
     return (
-        with_whole_loops(results, first < 0)
+        with_fused_loops(results, first < 0)
         if run.plan.compilation.fuses_loops
         else (results(), [])
     )

@@ -12,7 +12,7 @@ from .._estimators.end_states import segment_log_densities
 from .._estimators.groups import Groups
 from .._estimators.step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
-from .._solver.rare_invader import ABSENT
+from .._solver.rare_invader import LOG_OF_ZERO
 
 # Each run is this many times as long as the one before.
 _LENGTHENING = 4
@@ -22,7 +22,7 @@ _SECOND_HALF = slice(SEGMENTS // 2, None)
 # The e-folds by which a species may fall, or rise, while it still counts as holding its level.
 _WANDER = 4.0
 # A mean log density under this stands for exactly 0. A mere dip may be thousands of e-folds deep.
-_ZERO = ABSENT / 2
+_ZERO = LOG_OF_ZERO / 2
 # The standard errors that make a trend sure. Several species are tested after each of several runs.
 _SURE = 4.0
 # Only so many paths are used where the rates are read on the host.

@@ -11,7 +11,7 @@ from jax import Array
 from .._checks import unknown_name_error
 from .._execution.run import Run
 from .._model.model import Model, structure_of, values_of
-from .._solver.derivatives import moves_steps
+from .._solver.derivatives import moves_discontinuities
 from .._terms.brownian import Brownian
 from .._terms.forcing import name_of
 from .difference_steps import choose_stencil, difference_step, size_at_unit_scale
@@ -47,7 +47,7 @@ def has_tangent(name: str, everywhere: Model) -> bool:
     """Whether the pathwise derivative is finite and unbiased at all of a model's points."""
     structure, values = structure_of(everywhere), values_of(everywhere)
     variable = structure.variables[name]
-    if variable.moves_events or moves_steps(structure, name):
+    if variable.moves_events or moves_discontinuities(structure, name):
         return False
     if variable.square_of:
         return bool(np.all(values[variable.square_of] > 0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._random.keys import BLOCK
 from . import rare_invader
 from .arithmetic import State
+from .martingale_controls import Controls
 from .passages import Passages
 from .recorders import (
     Averages,
@@ -21,7 +22,6 @@ from .recorders import (
     SavedPoints,
 )
 from .segment_means import SegmentRecorder
-from .shares import Controls
 from .step import Stepper
 from .step_error import StepErrors
 

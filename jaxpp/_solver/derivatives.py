@@ -33,7 +33,7 @@ def _root(structure: ModelStructure, name: str) -> str:
     return (variable.copy_of or variable.square_of or name) if variable else name
 
 
-def moves_steps(structure: ModelStructure, name: str) -> bool:
+def moves_discontinuities(structure: ModelStructure, name: str) -> bool:
     """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
     root = _root(structure, name)
     steps = (
@@ -43,7 +43,7 @@ def moves_steps(structure: ModelStructure, name: str) -> bool:
     return any(steps) or any(structure.noise_reaches_zero) or structure.has_barriers
 
 
-def is_refused(structure: ModelStructure, name: str) -> bool:
+def refuses_autodiff(structure: ModelStructure, name: str) -> bool:
     """Whether a parameter acts by moving events, or the time or level at which a rate jumps."""
     if name not in structure.table:  # It is a start, or the square of a parameter.
         return name in structure.variables and structure.variables[name].moves_events
@@ -54,14 +54,14 @@ def is_refused(structure: ModelStructure, name: str) -> bool:
 def guard(structure: ModelStructure, name: str, value: Any) -> Any:
     """Return the value, with an error or a warning ready if its derivative would be wrong."""
     fix = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
-    if is_refused(structure, name):
+    if refuses_autodiff(structure, name):
         message = (
             f"Automatic differentiation in {name} would be wrong, as it changes which events "
             f"happen, or when a rate jumps. {fix}, and jaxpp.grad(function)(model) for the "
             "gradient in all other parameters."
         )
         return no_derivative(message, True, value, value)
-    if moves_steps(structure, name):
+    if moves_discontinuities(structure, name):
         message = (
             f"Automatic differentiation in {name} misses the effect of a step in a rate, or of "
             f"paths that reach 0, and may be far off. {fix}."

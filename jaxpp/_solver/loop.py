@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._random.keys import BLOCK, path_key, substream
 from .._terms.term import PATHS, Block, Memory, PathStart, Sampling, batched_as
 from .._tracing.wide import Wide
-from . import starts
+from . import conserved_totals
 from .block_recorders import recorders_for
 from .outcome import CAUSES, Outcome, Status
 from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records
@@ -110,7 +110,7 @@ class Loop:
     def _begin(self, seed: Array, index: Array) -> tuple[Array, _Carry]:
         """The key of the path with this number, and the path as it enters the first block."""
         stepper, key = self.stepper, path_key(seed, index)
-        start = starts.own_start(stepper, key, index)
+        start = conserved_totals.own_start(stepper, key, index)
         state, half_drift = stepper.ready(start), None
         if stepper.merged and not self.tuning.leads_in:  # the drift starts half a step ahead
             half_drift = stepper.half_drift(state, jnp.zeros(()))
@@ -189,7 +189,7 @@ class Loop:
         else:
             spans = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), rows)
             path, of_steps = lax.scan(lambda *x: (self._span(*x), None), first, spans)[0]
-        path = path._replace(u=starts.with_totals(self.stepper, path.u))
+        path = path._replace(u=conserved_totals.with_totals(self.stepper, path.u))
         finished = FinishedBlock(drawn.number, rows.at.length.sum(), path, of_steps)
         pairs = zip(self.block_recorders, carry.of_blocks, strict=True)
         of_blocks = [recorder.update(record, finished) for recorder, record in pairs]

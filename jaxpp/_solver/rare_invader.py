@@ -15,9 +15,9 @@ from .._tracing import wide
 from .._tracing.wide import MAX_EXPONENT, Wide
 from .arithmetic import FreeExponents, State
 
-RARE = -400
+RARE_EXPONENT = -400
 """The exponent of that size: far below any unit, yet so near that fractional powers keep digits."""
-ABSENT = -1e8
+LOG_OF_ZERO = -1e8
 """Stands for the logarithm of 0."""
 # Binary digits that growth cannot gain in one sound step, while an inflow gains more.
 _LIFT = 240
@@ -34,7 +34,7 @@ def top(state: State, held: Sequence[Array]) -> Array:
     pairs = zip(state, held, strict=True)
     exponents = [jnp.where(flag & ~x.zero, x.exponent, _NOTHING) for x, flag in pairs]
     largest = reduce(jnp.maximum, exponents).max(axis=_entries(held))
-    return jnp.where(largest > _NOTHING, largest, RARE)
+    return jnp.where(largest > _NOTHING, largest, RARE_EXPONENT)
 
 
 def added(columns: Sequence[Array], held: Sequence[Array]) -> Array:
@@ -68,7 +68,7 @@ def log_ratio(last: Wide, first: Wide) -> Array:
 
 def offsets(state: State, held: Sequence[Array]) -> list[Array]:
     """For each column, how far its exponent lies above the one that the rates are to see."""
-    above = top(state, held) - RARE
+    above = top(state, held) - RARE_EXPONENT
     return [jnp.where(flag, above, 0) for flag in held]
 
 
@@ -78,7 +78,7 @@ def shifted(state: State, by: Sequence[Array | int], sign: int = 1) -> State:
 
 def was_lifted(state: State, held: Sequence[Array]) -> Array:
     """Whether stocking, or an inflow from others, has taken the invader far above that size."""
-    return top(state, held) - RARE > _LIFT
+    return top(state, held) - RARE_EXPONENT > _LIFT
 
 
 def has_limit(
@@ -96,5 +96,5 @@ def has_limit(
         rows += [variances(state)] if variances else []
         return jnp.where(jnp.stack(held), jnp.array(rows), 0)
 
-    near, far = abs(jax.vmap(per_head)(jnp.int32([0, RARE])))
+    near, far = abs(jax.vmap(per_head)(jnp.int32([0, RARE_EXPONENT])))
     return ~jnp.any((far > 1.001 * near + 1e-6 * near.max()) | (far > 1e30))

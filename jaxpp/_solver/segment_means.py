@@ -106,7 +106,7 @@ class SegmentRecorder(BlockRecorder):
             jnp.where(x, 0, y.log()) for x, y in zip(self.is_invader, self.scales, strict=True)
         ]
         levels = [
-            jnp.maximum(x.log() + y, rare_invader.ABSENT)
+            jnp.maximum(x.log() + y, rare_invader.LOG_OF_ZERO)
             for x, y in zip(ratios, units, strict=True)
         ]
         presences = [jnp.minimum(x.at(), MOST_PRESENCE) for x in ratios]

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from .._model.model import Model, structure_of, unchecked_copy, values_of
-from .._solver.derivatives import is_refused
+from .._solver.derivatives import refuses_autodiff
 
 
 def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
@@ -32,7 +32,9 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
 
     def gradient(model: Model, *args: Any, **kwargs: Any) -> dict[str, Array]:
         structure, values = structure_of(model), values_of(model)
-        free = {name: x for name, x in model.parameters.items() if not is_refused(structure, name)}
+        free = {
+            name: x for name, x in model.parameters.items() if not refuses_autodiff(structure, name)
+        }
         if not free:
             raise TypeError(
                 "Every parameter of this model changes which events happen, so automatic "

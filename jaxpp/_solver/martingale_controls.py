@@ -153,5 +153,5 @@ class Controls(Recorder):
         return {
             "martingale_increments": jnp.atleast_1d(record),
             "bounded": jnp.array(self._bounded(state), float),
-            "logs": jnp.maximum(self.stacked([x.log() for x in sizes]), rare_invader.ABSENT),
+            "logs": jnp.maximum(self.stacked([x.log() for x in sizes]), rare_invader.LOG_OF_ZERO),
         }

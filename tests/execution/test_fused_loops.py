@@ -8,12 +8,12 @@ from helpers import LOGISTIC, tile_traces
 from jax import lax
 
 import jaxpp as pp
-from jaxpp._execution import batches, kernels
+from jaxpp._execution import batches, fused_loops
 
 
 def compiled(function, *arguments):
     """Its results when its loops are whole, and how many those are."""
-    whole = jax.jit(lambda never, *x: kernels.with_whole_loops(lambda: function(*x), never))
+    whole = jax.jit(lambda never, *x: fused_loops.with_fused_loops(lambda: function(*x), never))
     results, counts = whole(False, *arguments)
     return results, len(counts)
 

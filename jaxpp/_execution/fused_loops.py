@@ -68,7 +68,7 @@ def _starts_with_zero(x: Array) -> Array:
     return lax.convert_element_type(lax.eq(first, np.zeros((), x.dtype)), np.int32)
 
 
-def with_whole_loops(function: Callable[[], Any], never: Array) -> tuple[Any, list[Array]]:
+def with_fused_loops(function: Callable[[], Any], never: Array) -> tuple[Any, list[Array]]:
     """The function's result, and some numbers of no meaning that the program must return too.
 
     XLA aborts at an input that a loop's function does not use, and those numbers use them all.
