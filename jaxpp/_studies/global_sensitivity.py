@@ -170,7 +170,7 @@ def global_sensitivity(
     )
     design = _design(len(box.names), whole_number("samples", samples, 16, 2**18), seed)
     points, shared = (
-        box.listed(design[0, 0, :_CHECKED]),
+        box.points_at(design[0, 0, :_CHECKED]),
         {"u0": u0, "seed": seed, "progress": progress},
     )
     with warnings_suppressed():
@@ -189,7 +189,7 @@ def global_sensitivity(
                 else ("state", list(model.states))
             )
     grid = Grid(
-        dict(zip(box.names, box.at(design).reshape(-1, len(box.names)).T, strict=True)), True
+        dict(zip(box.names, box.values_at(design).reshape(-1, len(box.names)).T, strict=True)), True
     )
 
     def answers(t1: float, dt: float, own_seed: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""`simulate`, and the gradient of a function of it."""
+"""`grad`: automatic differentiation of a function of a model, by parameter name."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,17 +11,20 @@ from .._solver.derivatives import refuses_autodiff
 
 
 def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
-    """Like `jax.grad` for a function of a model: a dict of derivatives by parameter name.
+    """Differentiate a function of a model with respect to the model's parameters, like `jax.grad`.
 
-    Parameters that decide whether events happen (the jump rate, switching rates, discrete marks'
-    weights, impulse times) have no pathwise derivative and are left out. So are those that set the
-    time or the level at which a rate jumps. `sensitivity` covers them.
+    Automatic differentiation follows each path while its random events stay as they are. It would
+    be wrong for a parameter that decides whether or when an event happens, so such parameters are
+    left out: the jump rate, the rates of switching between regimes, the weights of a `Discrete`
+    law, the times of impulses, and the time or the level at which a rate jumps. Use `sensitivity`
+    for them.
 
     Args:
-        function: of a model and any further arguments, with one number as its result.
+        function: A JAX function that takes a `Model`, and then any further arguments, and returns
+            one number. It may call `simulate`.
 
     Returns:
-        A function of the same arguments.
+        A function of the same arguments. It returns a dict of the derivatives by parameter name.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -31,18 +34,23 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
     """
 
     def gradient(model: Model, *args: Any, **kwargs: Any) -> dict[str, Array]:
-        structure, values = structure_of(model), values_of(model)
-        free = {
-            name: x for name, x in model.parameters.items() if not refuses_autodiff(structure, name)
+        structure = structure_of(model)
+        differentiable = {
+            name: value
+            for name, value in model.parameters.items()
+            if not refuses_autodiff(structure, name)
         }
-        if not free:
+        if not differentiable:
             raise TypeError(
                 "Every parameter of this model changes which events happen, so automatic "
                 "differentiation would be wrong in all of them. Use jaxpp.sensitivity."
             )
-        slopes = jax.grad(lambda x: function(unchecked_copy(model, values | x), *args, **kwargs))(
-            free
-        )
-        return {name: slopes[name] for name in free}
+
+        def function_of(parameters: dict[str, Array]) -> Array:
+            return function(unchecked_copy(model, values_of(model) | parameters), *args, **kwargs)
+
+        slopes = jax.grad(function_of)(differentiable)
+        # JAX sorts a dict by its keys, so we put the model's own order back.
+        return {name: slopes[name] for name in differentiable}
 
     return gradient

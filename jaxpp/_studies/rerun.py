@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from .._equations.averages import expression_of, stored_average
 from .._execution.run import build_run
 from .._io.result_files import load, result_attributes
 from .._io.run_record import describe_model, describe_run, differences, restore_model, run_arguments
-from .._model.expression import expression_of, stored_average
 from .._model.model import Model
 from .._persistence.estimator_names import WITHOUT_PILOTS
 from .._slopes.difference_steps import AbsoluteSteps

@@ -1,6 +1,6 @@
-"""The result of `simulate`."""
+"""`Solution`, the result of `simulate`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from .risks import estimate_risk, is_undecided
 if TYPE_CHECKING:
     import xarray
 
-_INDICATOR = (
+_NO_DERIVATIVE_OF_EXTINCTION = (
     "Extinction times and indicators change in steps, so automatic differentiation would give 0. "
     "Use jaxpp.sensitivity(model, of='extinction_probability', ...). To read them without a "
     "derivative, use jax.lax.stop_gradient(solution)."
@@ -27,19 +27,33 @@ _INDICATOR = (
 
 
 class Solution(Summary, eqx.Module):
-    """An ensemble of paths.
+    """An ensemble of simulated paths. Print it for a summary, or call `to_xarray`.
+
+    Densities and times are in the model's own units.
 
     Attributes:
-        time_average, second_moment: (paths, states), of u and u² over [burn_in, t1].
-        final, log_final: (paths, states), at t1. `log_final` is -inf only where a density is
-            exactly 0; `final` can also round to 0 or inf.
-        status: (paths,), the numbers of `Status`; 0 is a sound path.
-        ts, us, log_us: (times,) and (paths, times, states), or None without `save_every`.
-        fluctuations: with those, (paths, times) of each parameter that has coloured noise.
-        extinction_threshold: (species,), the levels that `extinction_time` refers to.
-        dt: the step that was used, which divides t1 into `steps`.
-        substeps: how many of those make up the step that was asked for; 1 unless that was far too
-            coarse.
+        time_average: Each path's average of u over [burn_in, t1], (paths, states).
+        second_moment: Its average of u² over the same time, (paths, states).
+        final: The densities at t1, (paths, states). An extreme one can round to 0 or to inf.
+        log_final: Their natural logarithms, which keep such extremes. A logarithm is -inf only
+            where the density is exactly 0.
+        status: How each path ended, as the numbers of `Status`, (paths,). A sound path has 0. Leave
+            the others out of any mean that you take.
+        ts: The saved times, (times,). Like the next two, it is None without `save_every`.
+        us: The densities at those times, (paths, times, states).
+        log_us: Their natural logarithms.
+        fluctuations: For each parameter with coloured noise, its values at the saved times,
+            (paths, times).
+        extinction_threshold: The density under which each species counts as extinct, (species,).
+        states: The names of the states, in the order of the arrays.
+        species: The names of the species, likewise.
+        t1: The time at which the paths end.
+        dt: The time step that was used.
+        steps: How many such steps make up t1.
+        substeps: How many of them make up the step that was asked for. It is 1 unless that step was
+            far too coarse.
+        burn_in: The time at which the averages begin.
+        scheme: The name of the numerical scheme.
     """
 
     time_average: Array
@@ -50,12 +64,13 @@ class Solution(Summary, eqx.Module):
     ts: Array | None
     us: Array | None
     log_us: Array | None
-    _extinction_time: Array
+    _extinction_time: Array  # Users read it through a property, which refuses derivatives.
     extinction_threshold: Array
-    _has_heavy_tail: Array  # (states,), of the time averages
+    _has_heavy_tail: Array  # for each state, whether a few paths hold much of its mean
     states: tuple[str, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
-    _forgives_dips: tuple[bool, ...] = eqx.field(static=True)  # where the threshold is a default
+    # For each species, whether it has the default threshold, under which a mere dip does not count.
+    _forgives_dips: tuple[bool, ...] = eqx.field(static=True)
     t1: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -66,83 +81,113 @@ class Solution(Summary, eqx.Module):
 
     @property
     def extinction_time(self) -> Array:
-        """For each path and species, when it first fell under `extinction_threshold`, or inf.
+        """When each species first fell under `extinction_threshold`, (paths, species).
 
-        That stands if the path failed later. Under a default threshold, a dip from which the
-        species has recovered does not count.
+        It is inf where the species never did. A crossing counts even if the path failed later.
+        Under a default threshold, a dip from which the species has recovered does not count.
         """
         if not is_traced(self.log_final):
             return self._extinction_time
-        return no_derivative(_INDICATOR, True, self._extinction_time, self.log_final)
+        # The times carry no derivative of their own. Tying them to `log_final`, which does, lets us
+        # raise an error when somebody differentiates them.
+        return no_derivative(
+            _NO_DERIVATIVE_OF_EXTINCTION, True, self._extinction_time, self.log_final
+        )
 
     @property
     def extinct(self) -> Array:
-        """For each path and species, whether that happened by t1."""
+        """Whether each species had fallen under its threshold by t1, (paths, species)."""
         return jnp.isfinite(self.extinction_time)
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the arrays as an xarray Dataset, over path, time, state and species.
+
+        It also holds `mean_time_average` (state), the mean over the paths that did not fail, and
+        its standard error `mean_time_average_se`.
+        """
+        import xarray
+
+        mean, se = self._mean_time_average()
+        variables: dict[str, tuple[tuple[str, ...], Array | np.ndarray | None]] = {
+            "time_average": (("path", "state"), self.time_average),
+            "second_moment": (("path", "state"), self.second_moment),
+            "final": (("path", "state"), self.final),
+            "log_final": (("path", "state"), self.log_final),
+            "extinction_time": (("path", "species"), self.extinction_time),
+            "status": (("path",), self.status),
+            "extinction_threshold": (("species",), self.extinction_threshold),
+            "mean_time_average": (("state",), mean),
+            "mean_time_average_se": (("state",), se),
+        }
+        coords: dict[str, list[str] | np.ndarray] = {
+            "state": list(self.states),
+            "species": list(self.species),
+        }
+        if self.ts is not None:
+            coords["time"] = np.asarray(self.ts)
+            variables["us"] = (("path", "time", "state"), self.us)
+            variables["log_us"] = (("path", "time", "state"), self.log_us)
+        if self.fluctuations:
+            coords["parameter"] = list(self.fluctuations)
+            fluctuations = np.stack(list(self.fluctuations.values()), axis=-1)
+            variables["fluctuations"] = (("path", "time", "parameter"), fluctuations)
+
+        return xarray.Dataset(
+            {name: (dims, np.asarray(values)) for name, (dims, values) in variables.items()},
+            coords,
+            attrs={"t1": self.t1, "dt": self.dt, "burn_in": self.burn_in, "scheme": self.scheme},
+        )
+
     def _mean_time_average(self) -> tuple[np.ndarray, np.ndarray]:
-        """Over the sound paths, with its standard error, which is inf under a heavy tail."""
-        averages = np.asarray(self.time_average)[np.asarray(self.status) == Status.OK]
-        mean, se = mean_and_se(averages)
+        """Return the mean over the sound paths, and its standard error, inf under a heavy tail."""
+        is_sound = np.asarray(self.status) == Status.OK
+        mean, se = mean_and_se(np.asarray(self.time_average)[is_sound])
         return mean, np.where(self._has_heavy_tail, np.inf, se)
 
     def _crossings_in_words(self) -> list[str]:
-        """For each species, its threshold and the fraction of all paths that fell under it."""
-        times, status = np.asarray(self._extinction_time), np.asarray(self.status)
-        undecided = is_undecided(status, times).sum(axis=0)
-        risk = estimate_risk(np.isfinite(times).sum(axis=0), undecided, len(times))
-        words = []
-        for k, level in enumerate(np.asarray(self.extinction_threshold)):
+        """For each species, give its threshold and the fraction of all paths that fell under it."""
+        times = np.asarray(self._extinction_time)
+        risk = estimate_risk(
+            crossed=np.isfinite(times).sum(axis=0),
+            undecided=is_undecided(np.asarray(self.status), times).sum(axis=0),
+            paths=len(times),
+        )
+
+        descriptions = []
+        for k, threshold in enumerate(np.asarray(self.extinction_threshold)):
+            if self._forgives_dips[k]:
+                event = f"under {threshold:.3g} and not recovered"
+            else:
+                event = f"ever under {threshold:.3g}"
+
             if risk.lower[k] == 0:
                 fraction = f"none; at most {risk.upper[k]:.2g}"
             elif np.isnan(risk.se[k]):
                 fraction = f"{risk.lower[k]:.2g} to {risk.upper[k]:.2g}"
             else:
                 fraction = plus_minus(risk.probability[k], risk.se[k])
-            event = (
-                "under {:.3g} and not recovered" if self._forgives_dips[k] else "ever under {:.3g}"
-            )
-            words.append(f"{event.format(level)}: {fraction}")
-        return words
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """Every array with named dimensions, and the mean time average over the sound paths."""
-        import xarray
-
-        by_state = ("time_average", "second_moment", "final", "log_final")
-        data: dict[str, Any] = {name: (("path", "state"), getattr(self, name)) for name in by_state}
-        data["extinction_time"] = (("path", "species"), self.extinction_time)
-        data["status"] = ("path", self.status)
-        data["extinction_threshold"] = ("species", self.extinction_threshold)
-        mean, se = self._mean_time_average()
-        data |= {"mean_time_average": ("state", mean), "mean_time_average_se": ("state", se)}
-        coords: dict[str, Any] = {"state": list(self.states), "species": list(self.species)}
-        if self.ts is not None:
-            coords["time"] = np.asarray(self.ts)
-            data |= {n: (("path", "time", "state"), getattr(self, n)) for n in ("us", "log_us")}
-        if self.fluctuations:
-            coords["parameter"] = list(self.fluctuations)
-            stacked = np.stack(list(self.fluctuations.values()), axis=-1)
-            data["fluctuations"] = ("path", "time", "parameter"), stacked
-        attrs = {name: getattr(self, name) for name in ("t1", "dt", "burn_in", "scheme")}
-        arrays = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
-        return xarray.Dataset(arrays, coords, attrs)
+            descriptions.append(f"{event}: {fraction}")
+        return descriptions
 
     def _summary(self) -> str:
         step = f"dt={self.dt:g}"
         if self.substeps > 1:
             step += f" (shortened from {self.dt * self.substeps:g})"
-        head = f"t1={self.t1:g}, {step}, burn_in={self.burn_in:g}, scheme={self.scheme!r}"
+        settings = f"t1={self.t1:g}, {step}, burn_in={self.burn_in:g}, scheme={self.scheme!r}"
+
+        # Under a trace there are no numbers to show, and after a vmap there are many ensembles.
         if is_traced(self) or np.ndim(self.status) != 1:
-            return f"Solution(status of shape {np.shape(self.status)}, {head})"
+            return f"Solution(status of shape {np.shape(self.status)}, {settings})"
 
         mean, se = self._mean_time_average()
-        rows = [("state", "mean time average")]
-        rows += zip(self.states, map(plus_minus, mean, se), strict=True)
-        rows += [("species", "fraction of paths")]
-        rows += zip(self.species, self._crossings_in_words(), strict=True)
-        rows += [("failed", describe_failures(self.status) or "none")]
-        summary = f"Solution({len(self.status)} paths, {head})\n{table(rows)}"
+        rows = [
+            ("state", "mean time average"),
+            *zip(self.states, map(plus_minus, mean, se), strict=True),
+            ("species", "fraction of paths"),
+            *zip(self.species, self._crossings_in_words(), strict=True),
+            ("failed", describe_failures(self.status) or "none"),
+        ]
+        summary = f"Solution({len(self.status)} paths, {settings})\n{table(rows)}"
         if np.any(np.isfinite(mean) & np.isinf(se)):
             summary += f"\nSome averages {HEAVY_TAIL}"
         return summary
