@@ -1,4 +1,4 @@
-"""The long-run distribution of the states: histograms and covariances."""
+"""`stationary_covariance`: the states' covariance over a window of time that the user gives."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +8,45 @@ from jax import Array
 from .._checks import flag, warn
 from .._execution.moments import mean_and_se
 from .._model.model import Model
-from .histogram import _sampled, _warn_unless
+from .stationary_samples import SIGNIFICANT_SHIFT, sample_after_burn_in, warn_if_unsettled
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+# A state at rest has no spread against which to judge a change. So each state's spread is taken as
+# its standard deviation plus this fraction of its mean.
+_LEAST_RELATIVE_SPREAD = 1e-3
+# A shift between the halves of the window is harmless below this fraction of the spread, or for a
+# variance of its square.
+_NEGLIGIBLE_SHIFT = 0.02
+# One of n paths holds too much of a variance if its fraction exceeds 0.1 + 8 / n. The second term
+# allows for the large fraction that any one of a few paths has.
+_MOST_VARIANCE_ON_ONE_PATH = 0.1
+_SMALL_SAMPLE_MARGIN = 8
+
+
+def _halves_agree(series: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """For each state, say whether a series has the same mean in both halves of the window.
+
+    Args:
+        series: Its samples, (paths, times, states).
+        scale: The size against which a difference may be negligible, (states,).
+    """
+    half = series.shape[1] // 2
+    shift, shift_se = mean_and_se(series[:, :half].mean(axis=1) - series[:, -half:].mean(axis=1))
+    return abs(shift) <= np.maximum(SIGNIFICANT_SHIFT * shift_se, _NEGLIGIBLE_SHIFT * scale)
+
+
+def _one_path_dominates(path_variances: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """For each state, say whether one path holds much of the variance.
+
+    Args:
+        path_variances: Each path's mean squared deviation from the common mean, (paths, states).
+        variance: The variance over all the paths, (states,).
+    """
+    paths = len(path_variances)
+    largest_fraction = _MOST_VARIANCE_ON_ONE_PATH + _SMALL_SAMPLE_MARGIN / paths
+    return path_variances.max(axis=0) > largest_fraction * paths * variance
 
 
 def stationary_covariance(
@@ -29,17 +64,29 @@ def stationary_covariance(
     scheme: str = "split",
     sampler: str = "poisson",
 ) -> "Dataset":
-    """The long-run covariance of the states, over paths and over the time after `burn_in`.
+    """Estimate the long-run means and covariances of the states, over paths and over time.
+
+    For small noise about a stable equilibrium, `linear_noise` gives them without simulating.
 
     Args:
-        model, u0, t1, dt, paths, seed, key, scheme, sampler: as in `simulate`.
-        burn_in: half of t1 by default.
-        log: of ln u rather than of u.
-        samples: about how many points of each path to use.
+        model: A `Model`, with one number for each parameter.
+        u0: The starting density of each state, as in `simulate`.
+        t1: The time at which the paths end.
+        dt: The largest time step.
+        paths: How many paths to simulate; two or more.
+        burn_in: The time after which the paths are sampled; half of t1 by default.
+        log: Take the moments of ln u rather than of u.
+        samples: About how many points of each path to use, at even times.
+        seed, key, scheme, sampler: As in `simulate`.
 
     Returns:
-        `covariance` (state, other) and `mean` (state), each with its `_se`; and `settled`, which
-        is False if a state's mean or variance moved between the halves of the window.
+        An xarray Dataset with these variables.
+
+        - `covariance`, `covariance_se` (state, other): the covariance of each pair of states at the
+          same time, and its standard error.
+        - `mean`, `mean_se` (state): each state's mean, and its standard error.
+        - `settled` (state): False if the state's mean or variance differs between the two halves
+          of the window, so that it was still changing.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -48,32 +95,52 @@ def stationary_covariance(
     """
     import xarray
 
-    arguments = dict(u0=u0, t1=t1, dt=dt, seed=seed, key=key, scheme=scheme, sampler=sampler)
-    logs, attrs = _sampled(model, paths, burn_in, samples, arguments)
-    with np.errstate(all="ignore"):
-        x = np.asarray(logs, float) if flag("log", log) else np.exp(np.asarray(logs, float))
-        mean, mean_se = mean_and_se(x.mean(axis=1))
-        gaps, half = x - mean, x.shape[1] // 2
-        each = np.einsum("pti,ptj->pij", gaps, gaps) / x.shape[1]
-        covariance, se = mean_and_se(each)
-        both = np.stack([gaps, gaps**2], axis=2)
-        shift, shift_se = mean_and_se(both[:, :half].mean(axis=1) - both[:, -half:].mean(axis=1))
-        variance = np.diag(covariance)
-        spread = np.sqrt(variance) + 1e-3 * abs(mean)
-        settled = (
-            abs(shift) <= np.maximum(4 * shift_se, 0.02 * np.array([spread, spread**2]))
-        ).all(axis=0)
-        heavy = np.einsum("pii->pi", each).max(axis=0) > (0.1 + 8 / len(x)) * len(x) * spread**2
-    _warn_unless(settled, model)
-    if (heavy := heavy & settled).any():
-        names = ", ".join(np.array(model.states)[heavy])
+    log = flag("log", log)
+    log_densities, settings = sample_after_burn_in(
+        model,
+        u0=u0,
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        samples=samples,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+    )
+
+    with np.errstate(all="ignore"):  # A density may overflow, or have the logarithm -inf.
+        values = np.asarray(log_densities, float)  # (paths, times, states)
+        if not log:
+            values = np.exp(values)
+
+        # The samples of one path are correlated, so the errors come from the spread between paths.
+        mean, mean_se = mean_and_se(values.mean(axis=1))
+        deviations = values - mean
+        path_covariances = np.einsum("pti,ptj->pij", deviations, deviations) / values.shape[1]
+        covariance, covariance_se = mean_and_se(path_covariances)
+
+        spread = np.sqrt(np.diag(covariance)) + _LEAST_RELATIVE_SPREAD * abs(mean)
+        is_settled = _halves_agree(deviations, spread) & _halves_agree(deviations**2, spread**2)
+        path_variances = np.diagonal(path_covariances, axis1=1, axis2=2)
+        has_heavy_tail = is_settled & _one_path_dominates(path_variances, spread**2)
+
+    warn_if_unsettled(model, is_settled)
+    if has_heavy_tail.any():
+        names = ", ".join(np.array(model.states)[has_heavy_tail])
         warn(
             f"One path holds much of the variance of {names}, which may be infinite. Try log=True."
         )
-    data: dict[str, Any] = {"covariance": covariance, "covariance_se": se, "settled": settled}
-    data |= {"mean": mean, "mean_se": mean_se}
+
     return xarray.Dataset(
-        {name: (("state", "other")[: value.ndim], value) for name, value in data.items()},
-        dict.fromkeys(("state", "other"), list(model.states)),
-        attrs | {"log": int(log)},
+        {
+            "covariance": (("state", "other"), covariance),
+            "covariance_se": (("state", "other"), covariance_se),
+            "settled": ("state", is_settled),
+            "mean": ("state", mean),
+            "mean_se": ("state", mean_se),
+        },
+        coords={"state": list(model.states), "other": list(model.states)},
+        attrs={**settings, "log": int(log)},
     )

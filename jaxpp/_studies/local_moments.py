@@ -1,8 +1,20 @@
 """The mean and the covariance of a model's change over a short time, in float64 on the host.
 
-These are the drift and the diffusion matrix of its Fokker–Planck equation, with jumps taken to the
-second order. A *point* holds the model's densities, then its signed variables, and then the
-deviations of its coloured noises.
+Over a short time dt, a point X changes by dX, with E[dX] = a(X) dt and Cov[dX] = Q(X) dt. These are
+the first two Kramers–Moyal coefficients, and so the drift and the diffusion matrix of the model's
+Fokker–Planck equation. For a drift f, Brownian noises with the coefficients g_j, and jumps of the
+sizes s_k at the rates λ_k,
+
+    a = f + Σ_k λ_k s_k,        Q = Σ_j g_j g_jᵀ + Σ_k λ_k s_k s_kᵀ,
+
+where the sum in a leaves out the jumps that are compensated.
+
+A *point* has three kinds of coordinates, in this order:
+
+1. the densities of the states;
+2. the auxiliary variables, such as a growth rate with an equation of its own, which may be
+   negative;
+3. for each parameter with coloured noise, its deviation from its usual value.
 """
 
 from collections.abc import Iterator
@@ -29,70 +41,84 @@ _SIZE_OF_ABSENT = 1e-4
 
 
 class _Terms(NamedTuple):
-    """Each coordinate's terms under some rates. Both arrays are (coordinates, columns)."""
+    """The values of some rate functions at a point. Both arrays are (coordinates, columns).
 
-    drift: np.ndarray
-    noise: np.ndarray  # the factor of σ dB
+    Besides the model's own rates, each general noise or jump has rate functions of the same form.
+    Their `drift` is then the coefficient of that noise, or the size of that jump.
+    """
+
+    drift: np.ndarray  # u · growth + inflow
+    noise: np.ndarray  # the factor that multiplies σ dB
 
 
 class _JumpKinds(NamedTuple):
-    """The jumps of one Poisson process. A law of sizes enters by the nodes of its quadrature."""
+    """The jumps of one Poisson process, divided into kinds that each have a fixed size.
 
-    rates: np.ndarray  # (kinds,)
-    sizes: np.ndarray  # (coordinates, kinds)
-    compensated: bool
+    A law of random sizes has one kind for each node of its quadrature rule.
+    """
+
+    rates: np.ndarray  # per unit of time, (kinds,)
+    sizes: np.ndarray  # the change in each coordinate, (coordinates, kinds)
+    compensated: bool  # whether their mean effect is taken out of the drift
 
 
 def mean_field(model: Model) -> Model:
-    """A model whose drift holds the mean effect of any jumps at varying rates.
+    """Return a model whose drift includes the mean effect of any jumps whose rates vary.
 
     Its equilibria are good guesses for the points at which `LocalMoments.mean` vanishes.
     """
     structure = structure_of(model)
     if not structure.forcing(GeneralTerms).varying:
         return model
-    quiet = model.deterministic()
-    return unchecked_copy(
-        quiet, values_of(model), replace(structure_of(quiet), traced=structure.mean_rates)
-    )
+    noiseless = model.deterministic()
+    with_mean_rates = replace(structure_of(noiseless), traced=structure.mean_rates)
+    return unchecked_copy(noiseless, values_of(model), with_mean_rates)
 
 
 class LocalMoments:
-    """The moments of one model's change, per unit of time, as functions of the point."""
+    """The moments of one model's change, per unit of time, as functions of the point.
+
+    Attributes:
+        structure: The model without its numbers.
+        values: Its parameters by name.
+        state_count: The number of densities in a point.
+        size: The number of all its coordinates.
+        is_density: Which coordinates are densities, (coordinates,).
+    """
 
     def __init__(self, model: Model) -> None:
         self.structure = structure_of(model)
         self.values = self.structure.variants(values_of(model))[0]
-        self.general = self.structure.forcing(GeneralTerms)
-        self.coloured = self.structure.forcing(ColouredNoise).processes
+        self._general = self.structure.forcing(GeneralTerms)
+        self._coloured = self.structure.forcing(ColouredNoise).processes
 
         self.state_count = len(self.structure.states)
-        first_deviation = self.state_count + len(self.general.lines)
-        self.size = first_deviation + len(self.coloured)
+        first_deviation = self.state_count + len(self._general.lines)
+        self.size = first_deviation + len(self._coloured)
         self.is_density = np.arange(self.size) < self.state_count
-        self._signed = slice(self.state_count, first_deviation)
+        self._auxiliary = slice(self.state_count, first_deviation)
         self._deviations = slice(first_deviation, self.size)
 
     def point_at(self, densities: np.ndarray) -> np.ndarray:
-        """The point with these densities, and with the environment at its usual values."""
-        signed = [
+        """Return the point with these densities, and with the environment at its usual values."""
+        auxiliary = [
             np.log(self.values[variable.name]) if variable.log else self.values[variable.name]
-            for variable in self.general.lines
+            for variable in self._general.lines
         ]
-        return np.concatenate([densities, signed, np.zeros(len(self.coloured))])
+        return np.concatenate([densities, auxiliary, np.zeros(len(self._coloured))])
 
     def units(self, point: np.ndarray) -> np.ndarray:
-        """A positive size for each coordinate, against which to measure a change in it."""
+        """Return a positive size for each coordinate, against which to measure a change in it."""
         largest_density = point[self.is_density].max() or 1
         density_units = np.where(point > 0, point, _SIZE_OF_ABSENT * largest_density)
         return np.where(self.is_density, density_units, 1 + abs(point))
 
     def _parameters(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        """The parameters as the rates see them, with the environment of this point."""
+        """Return the parameters as the rates see them, with the environment of this point."""
         parameters = dict(self.values)
-        for variable, value in zip(self.general.lines, point[self._signed], strict=True):
+        for variable, value in zip(self._general.lines, point[self._auxiliary], strict=True):
             parameters[variable.name] = variable.value(value, np)
-        for process, deviation in zip(self.coloured, point[self._deviations], strict=True):
+        for process, deviation in zip(self._coloured, point[self._deviations], strict=True):
             usual = parameters[process.name]
             varied = usual * np.exp(deviation) if process.log else usual + deviation
             parameters[process.name] = varied
@@ -102,7 +128,7 @@ class LocalMoments:
         self, rates: Rates, point: np.ndarray, parameters: Values, columns: int = 1
     ) -> _Terms:
         """Evaluate the rates. A parameter may be an array, with one value for each column."""
-        # A general term's rates have places for the signed variables, which they never read.
+        # A general term's rates have places for the auxiliary variables, which they never read.
         inputs = np.ones((len(rates.states), columns))
         inputs[: self.state_count] = point[: self.state_count, None]
         derived = host_rates.derived_values(rates, parameters)
@@ -115,55 +141,65 @@ class LocalMoments:
         return _Terms(drift=np.pad(drift, padding), noise=np.pad(noise, padding))
 
     def _general_rates(self, point: np.ndarray, parameters: Values) -> np.ndarray:
-        """The rate of each general jump at this point."""
-        if self.general.varying:
-            return self.general.varying.event_rates(parameters, point[: self.state_count])
-        return np.array([parameters[clock.rate] for clock in self.general.clocks])
+        """Return the rate of each general jump at this point."""
+        if self._general.varying:
+            return self._general.varying.event_rates(parameters, point[: self.state_count])
+        return np.array([parameters[clock.rate] for clock in self._general.clocks])
 
-    def _jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
-        proportional = self.structure.forcing(ProportionalJumps)
-        kinds = (
-            proportional.jumps
-            and proportional.generator_part(parameters, self.structure.states).jumps
-        )
+    def _proportional_jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
+        """Yield the jumps that multiply each density by a factor 1 + γ, if there are any."""
+        term = self.structure.forcing(ProportionalJumps)
+        if not term.jumps:
+            return
+        kinds = term.generator_part(parameters, self.structure.states).jumps
         if kinds:
-            kind_rates, log_factors = zip(*kinds, strict=True)
+            rates, log_factors = zip(*kinds, strict=True)
             sizes = np.zeros((self.size, len(kinds)))
             sizes[self.is_density] = point[self.is_density, None] * np.expm1(log_factors).T
-            yield _JumpKinds(np.array(kind_rates), sizes, proportional.compensated)
+            yield _JumpKinds(np.array(rates), sizes, term.compensated)
 
+    def _general_jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
+        """Yield the jumps whose sizes are any function of the states and of random marks."""
+        general = self._general
         rates = self._general_rates(point, parameters)
-        for clock, rate, column in zip(self.general.clocks, rates, self.general.sizes, strict=True):
-            marks = [
-                mark for mark in self.general.marks if mark.name in column.rates.used_parameters
-            ]
+        for process, rate, size in zip(general.clocks, rates, general.sizes, strict=True):
+            marks = [mark for mark in general.marks if mark.name in size.rates.used_parameters]
             if len({mark.stream for mark in marks}) > 1:
                 raise ValueError(
-                    "model has a jump with several independent marks. Keep one to each."
+                    "model has a jump whose size depends on several independent marks (random "
+                    "numbers), and linear_noise can average over only one. Use "
+                    "stationary_covariance."
                 )
-            at_nodes = dict(parameters)
+            parameters_at_nodes = dict(parameters)
             weights = np.ones(1)
             for mark in marks:  # They come from one draw, and so share their weights.
                 with jax.enable_x64(True):
-                    at_nodes[mark.name], weights = jax.device_get(mark.nodes(parameters))
-            sizes = self._terms(column.rates, point, at_nodes, len(weights)).drift
-            yield _JumpKinds(rate * weights, sizes, clock.compensated)
+                    nodes, weights = jax.device_get(mark.nodes(parameters))
+                parameters_at_nodes[mark.name] = nodes
+            sizes = self._terms(size.rates, point, parameters_at_nodes, len(weights)).drift
+            yield _JumpKinds(rate * weights, sizes, process.compensated)
+
+    def _jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
+        yield from self._proportional_jumps(point, parameters)
+        yield from self._general_jumps(point, parameters)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
-        """The mean change of each coordinate, (coordinates,)."""
+        """Return a, the mean change of each coordinate, (coordinates,)."""
         parameters = self._parameters(point)
         change = self._terms(self.structure.rates, point, parameters).drift[:, 0]
-        if self.general.drift:
-            change += self._terms(self.general.drift, point, parameters).drift[:, 0]
+        if self._general.drift:
+            change += self._terms(self._general.drift, point, parameters).drift[:, 0]
         for jumps in self._jumps(point, parameters):
             if not jumps.compensated:
                 change += jumps.sizes @ jumps.rates
-        speeds = np.array([parameters[f"{process.name}_speed"] for process in self.coloured])
+
+        # A coloured noise is an Ornstein–Uhlenbeck process, which is drawn back to 0.
+        speeds = np.array([parameters[f"{process.name}_speed"] for process in self._coloured])
         change[self._deviations] -= speeds * point[self._deviations]
         return change
 
     def covariance(self, point: np.ndarray) -> np.ndarray:
-        """The covariance of the changes, (coordinates, coordinates)."""
+        """Return Q, the covariance of the changes, (coordinates, coordinates)."""
         parameters = self._parameters(point)
         states = slice(self.state_count)
 
@@ -172,26 +208,26 @@ class LocalMoments:
         for i in range(self.state_count):
             variances[i] = parameters.get(f"demographic{i + 1}", 0) * point[i]
         variances[self._deviations] = [
-            parameters[f"{process.name}_volatility"] ** 2 for process in self.coloured
+            parameters[f"{process.name}_volatility"] ** 2 for process in self._coloured
         ]
         covariance = np.diag(variances)
 
+        # The noises σ_i dB_i of the states may be correlated.
         terms = self._terms(self.structure.rates, point, parameters)
-        brownian = self.structure.forcing(Brownian).generator_part(
-            parameters, self.structure.states
-        )
+        brownian_term = self.structure.forcing(Brownian)
+        brownian = brownian_term.generator_part(parameters, self.structure.states)
         factors = terms.noise[states, 0]
         covariance[states, states] += brownian.covariance * np.outer(factors, factors)
 
-        for noise in self.general.noises:
+        # Each general noise is one Brownian motion, with a coefficient in every equation.
+        for noise in self._general.noises:
             column = self._terms(noise.rates, point, parameters).drift
             covariance += column @ column.T
 
         # The drift is linear in a parameter with white noise, so a unit step gives its slope.
         for name in self.structure.forcing(ParameterWhiteNoise).names:
-            raised = self._terms(
-                self.structure.rates, point, parameters | {name: parameters[name] + 1}
-            )
+            raised_parameters = parameters | {name: parameters[name] + 1}
+            raised = self._terms(self.structure.rates, point, raised_parameters)
             column = parameters[f"{name}_intensity"] * (raised.drift - terms.drift)
             covariance += column @ column.T
 
@@ -200,7 +236,10 @@ class LocalMoments:
         return covariance
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        """The derivative of `mean`, by central differences, or one-sided ones at a density of 0."""
+        """Return the derivative of `mean`, (coordinates, coordinates), by central differences.
+
+        At a density of 0 the difference is one-sided, since the rates may be undefined below it.
+        """
         steps = np.diag(_RELATIVE_STEP * self.units(point))
         is_absent = self.is_density & (point == 0)
         columns = []

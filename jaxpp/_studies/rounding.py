@@ -1,4 +1,10 @@
-"""Warn where the rounding of float32 changes a path of a scheme that does not compensate it."""
+"""Warn where the rounding of float32 has changed a simulation.
+
+A float32 has about seven digits. If a step changes a density only in the last of them, much of the
+change is rounded away, and always in the same direction. The default scheme carries that remainder
+on to later steps, but the explicit schemes do not. For them we repeat one path in float64 wherever
+there is a risk, and compare the ends.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,41 +14,51 @@ from .._checks import warn
 from .._execution.ensembles import map_paths
 from .._execution.preflight import rates_at
 from .._execution.run import Run
-from .._solver.outcome import Outcome
+from .._solver.outcome import Outcome, Status
 
-_FEW_DIGITS = 2e-4  # a relative change of which float32 keeps three digits or fewer
-_NOTICEABLE = 0.01
+_SLOW_CHANGE = 2e-4  # a relative change in one step of which float32 keeps three digits or fewer
+_NOTICEABLE_GAP = 0.01  # between the logarithms of the final densities, and so 1% of a density
+# The logarithm of a tiny or a huge density is itself rounded, by up to this fraction.
+_ROUNDING_OF_LOGARITHM = 1e-6
 
 
-def _loses_digits(run: Run) -> bool:
-    """Whether some state starts so slowly that a step changes only its last digits."""
+def _starts_slowly(run: Run) -> bool:
+    """Whether the first step changes some state, but only in its last digits."""
     u = np.array(run.u0, float)[:, None]
-    growth, inflow, _ = rates_at(run, u, np.zeros(1))[0]
+    rates_by_regime = rates_at(run, u, np.zeros(1))
+    growth, inflow, _noise = rates_by_regime[0]  # A run begins in its first regime.
     change = abs(u * growth + inflow) * float(run.time_grid.h)
-    return bool(np.any((change > 0) & (change < _FEW_DIGITS * u)))
+    return bool(np.any((change > 0) & (change < _SLOW_CHANGE * u)))
+
+
+def _is_at_risk(run: Run) -> bool:
+    """Whether rounding could bias this run."""
+    if jnp.result_type(float) != np.float32:
+        return False
+    # In a model with noise, rounding goes either way at random, and only adds a little more noise.
+    every_state = np.ones(len(run.u0), bool)
+    return not run.structure.is_noisy(run.values, every_state) and _starts_slowly(run)
 
 
 def warn_of_rounding(run: Run, outcome: Outcome) -> None:
-    """Where a run is at risk, repeat one path in float64 and compare.
+    """If the run is at risk, repeat its first path in float64, and warn if that ends elsewhere."""
+    # Under jit, vmap or grad the run is not `checked`, and there are no numbers to compare.
+    if not run.plan.checked or outcome.status[0] != Status.OK or not _is_at_risk(run):
+        return
 
-    Only a model without noise is at risk. Noise turns rounding into more noise, of no account.
-    """
-    if not run.plan.checked or jnp.result_type(float) != "f4" or outcome.status[0]:
-        return
-    if run.structure.is_noisy(run.values, np.ones(len(run.u0), bool)) or not _loses_digits(run):
-        return
     with jax.enable_x64(True):
-        exact = map_paths(Run.outcomes, run.with_outputs(save_capacity=0), 1)
-        wanted = np.asarray(exact.log_final[0])
-    found = np.asarray(outcome.log_final[0], float)
-    finite = np.isfinite(found) & np.isfinite(wanted)
-    gaps = abs(np.where(finite, found, 0) - np.where(finite, wanted, 0))
-    # The logarithm of a tiny or huge density is itself rounded.
-    wrong = gaps > _NOTICEABLE + 1e-6 * abs(np.where(finite, wanted, 0))
-    if wrong.any():
-        i = int(np.argmax(gaps * wrong))
+        precise_outcome = map_paths(Run.outcomes, run.with_outputs(save_capacity=0), 1)
+        log_final64 = np.asarray(precise_outcome.log_final[0])
+    log_final32 = np.asarray(outcome.log_final[0], float)
+
+    with np.errstate(invalid="ignore"):  # An absent state has the logarithm -inf in both.
+        gaps = abs(log_final32 - log_final64)
+    allowed_gaps = _NOTICEABLE_GAP + _ROUNDING_OF_LOGARITHM * abs(log_final64)
+    is_wrong = np.isfinite(gaps) & (gaps > allowed_gaps)
+    if is_wrong.any():
+        worst = int(np.argmax(np.where(is_wrong, gaps, 0)))
         warn(
-            f"Rounding in float32 has changed this run: {run.structure.states[i]} ends at "
-            f"{np.exp(found[i]):.4g}, but at {np.exp(wanted[i]):.4g} in float64. A smaller dt "
-            "makes that worse. Run it inside `with jax.enable_x64():`."
+            f"Rounding in float32 has changed this run: {run.structure.states[worst]} ends at "
+            f"{np.exp(log_final32[worst]):.4g}, but at {np.exp(log_final64[worst]):.4g} in "
+            "float64. A smaller dt makes that worse. Run it inside `with jax.enable_x64():`."
         )

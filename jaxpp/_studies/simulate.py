@@ -1,4 +1,4 @@
-"""`simulate`, and the gradient of a function of it."""
+"""`simulate`: an ensemble of paths of a model."""
 
 from typing import Any
 
@@ -16,13 +16,15 @@ from .heavy_tails import has_heavy_tail
 from .solution import Solution
 
 
-def _heavy_tails(run: Run, outcome: Outcome) -> np.ndarray:
-    """For each state, whether its time averages are seen to have one, which a trace cannot see."""
+def _states_with_heavy_tails(run: Run, outcome: Outcome) -> np.ndarray:
+    """For each state, say whether a few paths are seen to hold much of its mean time average."""
+    # The test needs numbers, which a trace lacks. Stored results of revision 1 did not have it.
     if is_traced((run, outcome)) or run.plan.method.revision == 1:
         return np.zeros(len(run.structure.states), bool)
     is_sound = np.asarray(outcome.status) == Status.OK
     averages = np.where(is_sound[:, None], np.asarray(outcome.time_average), np.nan)
-    return has_heavy_tail(run, {}, Moments.of(averages[None]))[0]
+    (at_only_point,) = has_heavy_tail(run, {}, Moments.of(averages[None]))
+    return at_only_point
 
 
 def simulate(
@@ -40,30 +42,40 @@ def simulate(
     save_every: int | None = None,
     extinction_threshold: Any = EXTINCTION_THRESHOLD,
 ) -> Solution:
-    """Advance an ensemble of paths over [0, t1]. Works under jit, vmap and grad.
+    """Simulate independent random paths of a model from time 0 to t1.
+
+    Times and densities are in the model's own units. The call works under `jax.jit`, `jax.vmap`
+    and `jax.grad`, where t1, dt, burn_in and paths must be Python numbers.
 
     Args:
-        model: a `Model`, with one number for each parameter.
-        u0: (states,), the start; in order, or labelled by state. None takes it from typed
-            equations that give it, as in x(0) = 1.
-        t1: the horizon.
-        dt: the largest step. It is shortened to divide t1, and the default scheme divides it
-            further where it is far too coarse. Under jit, vmap or grad, a step that cannot be
-            mended in that way gives NaN and the status `NUMERICAL`.
-        paths: how many.
-        burn_in: the averages are over [burn_in, t1].
-        seed, key: a whole number (0 if neither is given), or a JAX key. Path i has the same
-            noise however many paths are run.
-        scheme: "split" (positive, weak order 2), "euler" or "milstein".
-        sampler: "poisson" for `jax.random.poisson`, or "inversion", which has the same law and
-            no loop, for jump_rate · dt <= 1.
-        save_every: keep the start, every so many steps of dt, and the end, in `ts` and `us`.
-        extinction_threshold: on a species' total; a number, or labelled by species. A path that
-            has once been under it counts as extinct. By default it is a millionth of the species'
-            own scale, and a dip from which the species recovers does not count.
+        model: A `Model`, with one number for each parameter.
+        u0: The starting density of each state, as a list in the order of `model.states` or as a
+            dict by state. None takes the start from typed equations that give it, as in x(0) = 1.
+        t1: The time at which the paths end.
+        dt: The largest time step. It is shortened a little so that it divides t1. If it is far too
+            coarse for the model, the default scheme divides it further; `Solution.dt` is the step
+            that was used. Under jit, vmap or grad that is not always possible, and the results are
+            then NaN, with the status `NUMERICAL`.
+        paths: How many paths to simulate.
+        burn_in: The time at which the averages begin, so that they can leave out the transient.
+        seed: A whole number that fixes the noise; 0 by default. Each path has the same noise
+            however many paths are run.
+        key: A JAX random key, to use in the place of `seed`.
+        scheme: "split", which keeps the densities positive and has weak order 2; or "euler" or
+            "milstein", the explicit schemes that papers use.
+        sampler: How the jumps in a step are counted. "poisson" uses `jax.random.poisson`.
+            "inversion" draws from the same law without a loop, and needs jump_rate · dt <= 1.
+        save_every: A number of steps of dt. If it is given, the solution keeps the start, the point
+            after every so many steps, and the end, in `ts` and `us`. Otherwise it keeps only
+            averages and the end.
+        extinction_threshold: The total density under which a species counts as extinct, as one
+            number or a dict by species. A path that has once been under it counts as extinct, but
+            goes on. By default it is a millionth of the species' own scale, and then a dip from
+            which the species recovers does not count.
 
     Returns:
-        A `Solution`, with the paths on the first axis of each array.
+        A `Solution`, with each path's `time_average`, `final` densities, `extinction_time` and
+        more. The paths are on the first axis of each array.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -71,27 +83,40 @@ def simulate(
     (8, 3)
     """
     run = build_run(
-        model, u0=u0, t1=t1, dt=dt, burn_in=burn_in, seed=seed, key=key,
-        scheme=scheme, sampler=sampler, extinction_threshold=extinction_threshold,
-    )  # fmt: skip
+        model,
+        u0=u0,
+        t1=t1,
+        dt=dt,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        extinction_threshold=extinction_threshold,
+    )
     if save_every is not None:
         save_every = whole_number("save_every (a number of steps)", save_every)
-    outcome, substeps, saved = run_ensemble(run, whole_number("paths", paths), save_every)
-    assert outcome.time_average is not None and outcome.second_moment is not None
+    outcome, substeps, saved_steps = run_ensemble(run, whole_number("paths", paths), save_every)
+
+    # A run records these unless it is told not to.
+    assert outcome.time_average is not None
+    assert outcome.second_moment is not None
     assert outcome.extinction_time is not None
+
     steps = int(run.time_grid.steps)
+    saved_times = None if save_every is None else jnp.asarray(saved_steps / steps * float(t1))
     return Solution(
         time_average=outcome.time_average,
         second_moment=outcome.second_moment,
         final=outcome.final,
         log_final=outcome.log_final,
         status=outcome.status,
-        ts=None if save_every is None else jnp.asarray(saved / steps * float(t1)),
+        ts=saved_times,
         us=outcome.us,
         log_us=outcome.log_us,
         _extinction_time=outcome.extinction_time,
         extinction_threshold=jnp.asarray(run.thresholds, float),
-        _has_heavy_tail=jnp.asarray(_heavy_tails(run, outcome)),
+        _has_heavy_tail=jnp.asarray(_states_with_heavy_tails(run, outcome)),
         states=model.states,
         species=tuple(model.species),
         _forgives_dips=tuple(map(bool, run.thresholds_are_default)),

@@ -1,4 +1,4 @@
-"""`sweep`: ensemble means over a grid of parameters."""
+"""`sweep`: means over random paths, at every point of a grid of parameters."""
 
 import os
 from collections.abc import Sequence
@@ -51,32 +51,62 @@ def sweep(
     control_variates: bool | None = None,
     executor: Any = None,
 ) -> "Dataset":
-    """Means over paths, with standard errors, at every point of a grid, all on the same noise.
+    """Simulate many paths at every point of a grid of parameters, and return their means.
+
+    Every point runs on the same noise, so that a difference between two points is far more precise
+    than their standard errors suggest. Only means are kept, so the grid and the number of paths can
+    be large. Times and densities are in the model's own units.
 
     Args:
-        model: a `Model`.
-        grid: a dict of axes, whose product is taken, or a list of dicts, one for each point.
-            The names are those of `model.parameters`, `sigma1_sq` and its like, and `u0_<state>`.
-        u0, t1, dt, paths, seed, key, scheme, sampler, extinction_threshold: as in `simulate`.
-        burn_in: by default 0 for the averages, and a fifth of t1 for invasion rates.
-        invasion: also find the invasion rate of all species (True), or of those named.
-        second_moment: also average u².
-        step_bias: also estimate the bias due to dt, by halving it on shared noise. It takes about
-            four times as long.
-        control_variates: by default for invasion rates only; True for time averages as well, and
-            False for plain means.
-        out: a netCDF file. Finished chunks are kept beside it, and the same call resumes from them.
-        progress: show a bar; by default in terminals and notebooks.
-        memory: bytes for the working arrays on each device; by default half of what is free.
-        executor: a Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
+        model: A `Model`. It gives the values of the parameters that the grid leaves out.
+        grid: The points. A dict of axes, such as {"sigma1": [0.1, 0.2], "r": [1, 2]}, stands for
+            every combination of their values. A list of dicts gives the points one by one. A name
+            is one of `model.parameters`, a variance such as `sigma1_sq`, or a starting density such
+            as `u0_x`.
+        u0: The starting density of each state, as in `simulate`.
+        t1: The time at which the paths end.
+        dt: The largest time step. It is divided further at points where it is far too coarse.
+        paths: How many paths to simulate at each point.
+        burn_in: The time at which the averages begin. By default it is 0 for the time averages,
+            and a fifth of t1 for invasion rates.
+        seed, key, scheme, sampler, extinction_threshold: As in `simulate`.
+        invasion: Also find invasion rates, which are the long-run growth rates of species while
+            they are rare. Give True for all species, or a name, or a list of names.
+        second_moment: Also find the time averages of u².
+        step_bias: Also estimate the bias that is due to dt, by halving the step on the same noise.
+            The sweep then takes about four times as long.
+        out: The path of a netCDF file for the result. Finished parts are kept beside it, so that
+            the same call resumes after an interruption. If the file is complete, it is just read.
+        progress: Whether to show a progress bar; by default in terminals and notebooks.
+        memory: The bytes that the working arrays may take on each device; by default half of what
+            is free.
+        control_variates: Whether to subtract from each path terms that have the mean 0 and cancel
+            much of its noise. By default only the invasion rates get them. True gives them to the
+            time averages as well, and False gives plain means throughout.
+        executor: A Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
 
     Returns:
-        `time_average` (..., state), `extinct_fraction` (..., species) and what else was asked for,
-        each with its `_se`, and `failed_paths`, which the averages leave out. The extinct fraction
-        has the 95% limits `_lower` and `_upper`, and its `extinction_threshold`. If the step was
-        shortened at any point, `dt_used` holds each point's, and the attribute `dt` the least.
-        Invasion rates come with `residents_settled`; where that is False their error is widened, or
-        they are NaN because the residents end in several states.
+        An xarray Dataset. Its first dimensions are the grid's axes, or `point` for a list of
+        points. Each mean has a standard error, whose name ends in `_se` and which leaves out the
+        bias of dt.
+
+        - `time_average` (..., state): the mean over the paths of the density's average over
+          [burn_in, t1]. Its error is inf if a few large paths hold much of it.
+        - `extinct_fraction` (..., species): the fraction of the paths that have fallen under
+          `extinction_threshold` (..., species) by t1. `extinct_fraction_lower` and
+          `extinct_fraction_upper` are its one-sided 95% confidence limits.
+        - `failed_paths` (...): how many paths turned negative or blew up. The averages leave them
+          out.
+        - `second_moment` (..., state), if asked for: like `time_average`, for u².
+        - `invasion_rate` (..., species), if asked for, per unit of time. Its last dimension is
+          `invader` if only some species were named.
+        - `residents_settled`, with the invasion rates: whether the other species had reached their
+          long-run behaviour. Where they had not, the rate's error is widened. If they can end in
+          several states, the rate is NaN.
+        - `time_average_bias` and `invasion_rate_bias`, with `step_bias`: how much too high each
+          mean is because of dt.
+        - `dt_used` (...), only if the step was shortened somewhere: the step at each point. The
+          attribute `dt` is then the least of them.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -84,34 +114,49 @@ def sweep(
     >>> ds.time_average.dims
     ('sigma1', 'state')
     """
-    # The batch says where to run, and the job `means` says what to measure on each path.
+    # `grid_run` says what to simulate, and `job` says what to measure on each path.
     grid_run = GridRun.of(
-        model, parse_grid(model, grid, SWEEP_VARIABLES), u0=u0, t1=t1, dt=dt, paths=paths,
-        burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        extinction_threshold=extinction_threshold, executor=executor, finite_window=True,
-    ).resuming(out)  # fmt: skip
-    rated = named_species(model, "invasion", invasion)
-    if (
-        rated and grid_run.step_demands is not None
-    ):  # the invasion rates keep the step that was given
+        model,
+        parse_grid(model, grid, SWEEP_VARIABLES),
+        u0=u0,
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        extinction_threshold=extinction_threshold,
+        executor=executor,
+        finite_window=True,
+    )
+    grid_run = grid_run.resuming(out)
+    invaders = named_species(model, "invasion", invasion)
+    if invaders and grid_run.step_demands is not None:
+        # A step that is far too coarse is shortened for the averages, but not for invasion rates.
         warn_of_coarse_step(grid_run.run, grid_run.step_demands)
-    means = SweepJob(
+    job = SweepJob(
         second_moment=flag("second_moment", second_moment),
-        invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in rated),
+        invasions=tuple(Invasion.of(model, species, burn_in=burn_in) for species in invaders),
         step_bias=flag("step_bias", step_bias),
     )
-    options = {
-        "invasion": rated,
-        "second_moment": means.second_moment,
-        "step_bias": means.step_bias,
+
+    # The settings are stored with the result, so that it can be resumed or run again.
+    options: dict[str, Any] = {
+        "invasion": invaders,
+        "second_moment": job.second_moment,
+        "step_bias": job.step_bias,
     }
-    # The method says which means get control variates, and so whether pilots must run first.
-    method = estimator_name(control_variates, out, bool(rated))
-    settings = grid_run.settings("sweep", options | ({"estimator": method} if method else {}))
-    # `conduct` reads or resumes the file `out`, and calls the study for what is left to do.
-    study = partial(measure_sweep, grid_run, means, method)
+    estimator = estimator_name(control_variates, out, bool(invaders))
+    if estimator:
+        options["estimator"] = estimator
+    settings = grid_run.settings("sweep", options)
+
+    # The study is called only if the file `out` does not hold the finished result already.
+    study = partial(measure_sweep, grid_run, job, estimator)
     result = run_or_resume(
-        grid_run, means, settings, study, out=out, progress=progress, memory=memory
+        grid_run, job, settings, study, out=out, progress=progress, memory=memory
     )
     warn_of_unreliable_means(result, model)
     return result
