@@ -1,7 +1,12 @@
-"""The quantities of which a sensitivity can be taken, path by path."""
+"""The quantities of which `sensitivity` can take derivatives: its argument `of`.
+
+Each gives one path a vector of numbers, such as the time average of every state. It is either one
+of the built-in quantities, which are named by strings, or a function that the user has written.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,125 +19,209 @@ from .._model.model import Model
 from .._model.published import bounds_of
 from .._persistence.invasion import Invasion
 from .._persistence.rate_jobs import controlled_invasion_rates, map_invasions, nan_if_failed
+from .._solver.outcome import Outcome
 from .._tracing.fingerprint import Fingerprint
 from .._tracing.function import TracedFunction
 
-_BY_STATE = ("time_average", "second_moment", "final", "log_final", "lower_margin", "upper_margin")
-NAMES = (*_BY_STATE, "invasion_rate", "extinction_probability")
+# The distances from a time average to a paper's bounds on it.
+_MARGINS = ("lower_margin", "upper_margin")
+_BY_STATE = ("time_average", "second_moment", "final", "log_final", *_MARGINS)
+_BUILT_IN = (*_BY_STATE, "invasion_rate", "extinction_probability")
 
 
 class PathStatistics(NamedTuple):
-    """What a user's function sees of one path: arrays of shape (states,) or (species,)."""
+    """What a function that is given to `sensitivity` as `of=` sees of one path.
 
-    time_average: Any
-    second_moment: Any
-    final: Any
-    log_final: Any
-    extinction_time: Any
-    extinct: Any
+    The arrays are in the order of `model.states` and of `model.species`.
+
+    Attributes:
+        time_average: The average of u over [burn_in, t1], (states,).
+        second_moment: The average of u² over the same time, (states,).
+        final: The densities at t1, (states,).
+        log_final: Their natural logarithms, (states,).
+        extinction_time: When each species first fell under its extinction threshold, or inf if it
+            never did, (species,).
+        extinct: Whether it did so by t1, (species,).
+    """
+
+    time_average: Array
+    second_moment: Array
+    final: Array
+    log_final: Array
+    extinction_time: Array
+    extinct: Array
 
 
-def _entries(result: Any) -> list[Any]:
-    return (
-        list(result.values())
-        if isinstance(result, Mapping)
-        else list(jnp.ravel(jnp.asarray(result)))
+def _statistics_of(outcome: Outcome) -> PathStatistics:
+    """Gather the statistics from a run that has recorded them all, with the paths first."""
+    assert outcome.time_average is not None
+    assert outcome.second_moment is not None
+    assert outcome.extinction_time is not None
+    return PathStatistics(
+        time_average=outcome.time_average,
+        second_moment=outcome.second_moment,
+        final=outcome.final,
+        log_final=outcome.log_final,
+        extinction_time=outcome.extinction_time,
+        extinct=jnp.isfinite(outcome.extinction_time),
+    )
+
+
+def _apply(function: TracedFunction, statistics: PathStatistics) -> Array:
+    """Call a user's traced function, which takes each entry of each statistic as an argument."""
+    entries: list[Array] = []
+    for statistic in statistics:
+        entries.extend(statistic)
+    return jnp.array(function(*entries), float)
+
+
+def _example_statistics(model: Model) -> PathStatistics:
+    """Return arbitrary statistics. Stored results hold a function's value at them, so they stay."""
+    u = 0.3 + 0.7 * jnp.arange(len(model.states))
+    times = 5.0 + jnp.arange(len(model.species))
+    return PathStatistics(
+        time_average=u,
+        second_moment=1.5 * u**2,
+        final=1.1 * u,
+        log_final=jnp.log(1.1 * u),
+        extinction_time=times,
+        extinct=times > 5,
     )
 
 
 @dataclass(frozen=True)
 class Observable:
-    """A job with outputs of shape (paths, labels), NaN on failed paths."""
+    """A quantity that is measured on each path.
+
+    Attributes:
+        of: The name of a built-in quantity, or the user's function.
+        dim: The dimension of the result over which its numbers run, such as "state".
+        labels: A name for each of those numbers.
+        smooth: Whether a path's value changes continuously with the parameters, so that its
+            pathwise derivative is unbiased.
+        invasions: For invasion rates, the invader and the residents of each.
+        kappa: For a margin, the constant κ of the published bounds; None for the derived bounds.
+    """
 
     of: str | TracedFunction
     dim: str
     labels: tuple[str, ...]
-    smooth: bool = True  # a path's value has no steps, so that its tangent is unbiased
+    smooth: bool = True
     invasions: tuple[Invasion, ...] = ()
     kappa: float | None = None
 
-    def _own(self, statistics: PathStatistics) -> Array:
-        assert isinstance(self.of, TracedFunction)
-        return jnp.array(self.of(*(x for field in statistics for x in field)), float)
-
-    def record(self, model: Model) -> Any:
-        if not isinstance(self.of, TracedFunction):
+    def record(self, model: Model) -> str | dict[str, Fingerprint]:
+        """Return what a result stores: the name, or a fingerprint that recognises the function."""
+        if isinstance(self.of, str):
             return self.of
-        u, times = 0.3 + 0.7 * jnp.arange(len(model.states)), 5.0 + jnp.arange(len(model.species))
-        example = PathStatistics(u, 1.5 * u**2, 1.1 * u, jnp.log(1.1 * u), times, times > 5)
-        names = [str(i) for i in range(sum(map(len, example)))]
-        return {"fingerprint": Fingerprint([(self.of, names)], lambda: self._own(example))}
+        example = _example_statistics(model)
+        input_names = [str(place) for place in range(sum(map(len, example)))]
+        evaluate_example = partial(_apply, self.of, example)
+        return {"fingerprint": Fingerprint([(self.of, input_names)], evaluate_example)}
 
     def __call__(self, run: Run, indices: Array) -> Array:
+        """Simulate the paths with these numbers. Return (paths, labels), NaN on failed paths."""
         if self.invasions:
-            return map_invasions(
-                self.invasions, run, lambda rare: controlled_invasion_rates(rare, indices)
-            )
-        if isinstance(self.of, str):
-            powers = 2 if self.of == "second_moment" else 1
-            run = run.with_outputs(
-                highest_moment=powers, first_passages=self.of == "extinction_probability"
-            )
-        outcome = run.outcomes(indices)
-        fields = (getattr(outcome, name) for name in PathStatistics._fields[:-1])
-        times = outcome.extinction_time
-        statistics = PathStatistics(*fields, None if times is None else jnp.isfinite(times))  # type: ignore[call-arg]
+            rates = partial(controlled_invasion_rates, indices=indices)
+            return map_invasions(self.invasions, run, rates)
+
         if isinstance(self.of, TracedFunction):
-            values = jax.vmap(self._own)(statistics)
-        elif self.of == "extinction_probability":
-            # A path that has crossed counts as crossed, even if it fails later.
-            not_crossed = nan_if_failed(outcome.status, jnp.zeros(statistics.extinct.shape))
-            return jnp.where(statistics.extinct, 1.0, not_crossed)
-        elif self.of.endswith("_margin"):
-            bounds = bounds_of(run.model, self.kappa)
-            average = statistics.time_average
-            values = average - bounds.lower if self.of == "lower_margin" else bounds.upper - average
+            outcome = run.outcomes(indices)
+            values = jax.vmap(partial(_apply, self.of))(_statistics_of(outcome))
+            return nan_if_failed(outcome.status, values)
+
+        # Each record costs time in every step, so we ask only for those that are needed.
+        outcome = run.with_outputs(
+            highest_moment=2 if self.of == "second_moment" else 1,
+            first_passages=self.of == "extinction_probability",
+        ).outcomes(indices)
+
+        if self.of == "extinction_probability":
+            assert outcome.extinction_time is not None
+            # A path that has crossed the threshold counts as crossed, even if it fails later.
+            has_crossed = jnp.isfinite(outcome.extinction_time)
+            zero_unless_failed = nan_if_failed(outcome.status, jnp.zeros(has_crossed.shape))
+            return jnp.where(has_crossed, 1.0, zero_unless_failed)
+
+        assert outcome.time_average is not None
+        if self.of == "lower_margin":
+            values = outcome.time_average - bounds_of(run.model, self.kappa).lower
+        elif self.of == "upper_margin":
+            values = bounds_of(run.model, self.kappa).upper - outcome.time_average
         else:
-            values = getattr(statistics, self.of)
+            values = getattr(outcome, self.of)
         return nan_if_failed(outcome.status, values)
 
 
-def _users_own(model: Model, function: Callable[[PathStatistics], Any]) -> Observable:
-    n, labels = len(model.states), list[str]()
+def _as_vector(result: Any) -> Array:
+    """Turn what a user's function returns, a number, an array or a dict, into one array."""
+    if isinstance(result, Mapping):
+        entries = list(result.values())
+    else:
+        entries = list(jnp.ravel(jnp.asarray(result)))
+    return jnp.asarray(entries, float)
 
-    def build(*fields: Array) -> Array:
+
+def _user_observable(model: Model, function: Callable[[PathStatistics], Any]) -> Observable:
+    """Trace the user's function once, and find out its labels and whether it is smooth."""
+    labels: list[str] = []  # They are filled in while the function is traced.
+
+    def checked_function(*arrays: Array) -> Array:
+        statistics = PathStatistics(*arrays)
         try:
-            result = function(PathStatistics(*fields[:-1], fields[-1] > 0))  # type: ignore[call-arg]
-            entries = jnp.asarray(_entries(result), float)
+            # Every input of a traced function is a float, so `extinct` arrives as 0 or 1.
+            result = function(statistics._replace(extinct=statistics.extinct > 0))
+            vector = _as_vector(result)
         except (IndexError, TypeError, AttributeError, ValueError) as error:
             raise ValueError(
                 f"of must be a JAX function of one path's {', '.join(PathStatistics._fields)}, "
                 f"such as lambda s: s.time_average[0] / s.time_average[2], but it raised: {error}"
             ) from error
-        if entries.ndim != 1 or not entries.size:
+        if vector.ndim != 1 or not vector.size:
             raise ValueError("of must return a number, a vector, or a dict of numbers.")
-        labels[:] = map(str, result if isinstance(result, Mapping) else range(len(entries)))
-        return entries
+        keys = result.keys() if isinstance(result, Mapping) else range(len(vector))
+        labels[:] = map(str, keys)
+        return vector
 
-    shapes = [(n,)] * 4 + [(len(model.species),)] * 2
-    traced = TracedFunction(build, shapes, [True] * 6, [function], "of")
-    smooth = not traced.steps() and max(traced.reads(), default=0) < 4 * n
-    return Observable(traced, "output", tuple(labels), smooth=smooth)
+    states = len(model.states)
+    species = len(model.species)
+    state_shapes = [(states,)] * 4  # time_average, second_moment, final and log_final
+    species_shapes = [(species,)] * 2  # extinction_time and extinct
+    shapes = state_shapes + species_shapes
+    enters_by_entry = [True] * len(shapes)
+    traced = TracedFunction(checked_function, shapes, enters_by_entry, [function], "of")
+
+    # A function is not smooth if it compares or rounds, or if it reads anything about extinction.
+    first_extinction_input = len(state_shapes) * states
+    reads_extinction = any(place >= first_extinction_input for place in traced.reads())
+    smooth = not traced.steps() and not reads_extinction
+    return Observable(traced, dim="output", labels=tuple(labels), smooth=smooth)
 
 
 def build_observable(
-    model: Model, of: Any, species: list[str] | None, kappa: float | None, burn_in: Any
+    model: Model,
+    of: str | Callable[[PathStatistics], Any],
+    species: list[str] | None,
+    kappa: float | None,
+    burn_in: float | None,
 ) -> Observable:
+    """Check the arguments of `sensitivity` that have these names, and build their quantity."""
     if not callable(of):
-        choice("of", of, NAMES)
-    is_margin = of in ("lower_margin", "upper_margin")
+        choice("of", of, _BUILT_IN)
     if species is not None and of != "invasion_rate":
         raise ValueError("species belongs to of='invasion_rate'. Leave it out.")
-    if kappa is not None and not is_margin:
+    if kappa is not None and of not in _MARGINS:
         raise ValueError("kappa belongs to of='lower_margin' and of='upper_margin'. Leave it out.")
+
     if callable(of):
-        return _users_own(model, of)
-    if is_margin:
-        bounds_of(model, kappa)
+        return _user_observable(model, of)
+    if of in _MARGINS:
+        bounds_of(model, kappa)  # This raises an error now if the model has no such bounds.
     if of in _BY_STATE:
-        return Observable(of, "state", model.states, kappa=kappa)
+        return Observable(of, dim="state", labels=model.states, kappa=kappa)
     if of == "extinction_probability":
-        return Observable(of, "species", tuple(model.species), smooth=False)
-    names = tuple(species or model.species)
-    invasions = tuple(Invasion.of(model, name, burn_in=burn_in) for name in names)
-    return Observable(of, "species", names, invasions=invasions)
+        return Observable(of, dim="species", labels=tuple(model.species), smooth=False)
+
+    invaders = tuple(species or model.species)
+    invasions = tuple(Invasion.of(model, invader, burn_in=burn_in) for invader in invaders)
+    return Observable(of, dim="species", labels=invaders, invasions=invasions)

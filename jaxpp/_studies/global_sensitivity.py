@@ -1,118 +1,250 @@
-"""`global_sensitivity`: how much of an answer's variance over a range each parameter explains."""
+"""`global_sensitivity`: how much of an answer's variance over some ranges each parameter explains.
+
+Sobol' indices need a long-run answer at thousands of points, which is too many for the checks that
+`long_run` makes. So we proceed as follows.
+
+1. A few *reference points* get all those checks. They suggest a horizon and a step.
+2. All the points are simulated with that horizon and step, and with no checks.
+3. They are simulated again, on new noise, with twice the horizon and half the step. This goes on
+   until the last two rounds agree with each other and with the references, or the budget runs out.
+
+Arrays of answers have the shape of Saltelli's design, (matrices, replicates, samples, outputs).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._checks import choice, positive_number, warn, warnings_suppressed, whole_number
-from .._estimators.starts import default_start, whole_community, with_conserved_totals
 from .._execution.grid import Grid
-from .._execution.grid_run import GridRun, measure_grid
-from .._execution.run import Inputs, Run
-from .._model.expression import Expression, expression_of
 from .._model.model import Model
-from .._persistence.invasion import Invasion
-from .._persistence.rate_jobs import map_invasions, nan_if_failed, plain_invasion_rates
-from .invasion import invasion_rate
-from .long_run import long_run
-from .parameter_box import Box, sobol_points
+from .long_run_answers import (
+    PATHS,
+    Answer,
+    AverageAnswer,
+    InvasionRateAnswer,
+    References,
+    Simulator,
+)
+from .parameter_box import Box
+from .sobol_indices import (
+    ORDERS,
+    REPLICATES,
+    STUDENT_95,
+    estimate_indices,
+    indices_se,
+    saltelli_design,
+    standard_error_over_replicates,
+)
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_REPLICATES = 8  # independent designs, whose spread gives the error of the design
-_STUDENT = 2.365  # for 95%, with one degree of freedom fewer than that
-_CHECKED = 8  # points that are also run with all the checks of the long run
-_PATHS = 32
-_BUDGET = 3e10
+_REFERENCE_POINTS = 8  # More would find more regions without an answer, but each is costly.
+_DEFAULT_BUDGET = 3e10  # path-steps
+_MOST_REFINEMENTS = 11  # a safeguard; any usual budget runs out long before
+# Twice the horizon at half the step costs four times as much. So a round and the next one together
+# cost this multiple of the first.
+_COST_OF_TWO_ROUNDS = 5
+_BIAS_FRACTION = 1 / 2  # of the tolerance, which leaves the rest for the error of the design
+
+# An answer counts as constant if its spread is under this fraction of its size, which is about what
+# the rounding of float32 leaves over a long run.
+_NEGLIGIBLE_SPREAD = 1e-5
+
+_FEWEST_SAMPLES = 2 * REPLICATES
+_MOST_SAMPLES = 2**18
+_LARGEST_SEED = 2**28  # Each replicate's seed is about REPLICATES times the user's.
+
+_DESIGN_AXES = (0, 1, 2)  # of an array of answers: all but the outputs
 
 
-@dataclass(frozen=True)
-class _Answers:
-    """A job: each path's averages, or its invasion rate."""
+class _Round(NamedTuple):
+    """The answers at all the points of the design, from one horizon and one step."""
 
-    expression: Expression | None
-    invasion: Invasion | None
-
-    def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
-        if self.invasion:
-            return {
-                "value": map_invasions(
-                    [self.invasion], run, lambda x: plain_invasion_rates(x, indices)
-                )
-            }
-        run = run.replace(
-            start=run.start._replace(stationary=True, conserved_totals=run.inputs.totals)
-        )
-        outcome = run.with_outputs(
-            highest_moment=1, first_passages=False, expression=self.expression
-        ).outcomes(indices)
-        assert outcome.time_average is not None
-        return {"value": nan_if_failed(outcome.status, outcome.time_average)}
+    answers: np.ndarray
+    t1: float
+    dt: float
 
 
-class _Checked(NamedTuple):
-    """The answers at a few points, (points, outputs), and the clocks that those needed."""
+class _Indices(NamedTuple):
+    """Sobol' indices and the parts of their errors, each (orders, parameters, outputs)."""
 
     value: np.ndarray
-    error: np.ndarray
-    outcomes: np.ndarray
-    t1: np.ndarray
-    dt: np.ndarray
+    se: np.ndarray  # due to the finite design
+    bias: np.ndarray  # a bound on what the errors of the simulations do to them
+
+    def are_biased(self, tolerance: float) -> bool:
+        """Whether longer and finer simulations are needed to reach the tolerance."""
+        return bool(np.any(self.bias > _BIAS_FRACTION * tolerance))
 
 
-def _checked_averages(model: Model, points: list[dict[str, float]], **options: Any) -> _Checked:
-    found = long_run(model, points, rtol=0.02, **options)
-    name = "value" if "value" in found else "time_average"
-    arrays = (found[x].values.reshape(len(points), -1) for x in (name, f"{name}_error", "outcome"))
-    return _Checked(*arrays, found["t1_used"].values, found["dt_used"].values)  # type: ignore[call-arg]
+def _at_reference_points(design_array: np.ndarray) -> np.ndarray:
+    """Take the first samples of the first matrix's first replicate, which are the references."""
+    return design_array[0, 0, :_REFERENCE_POINTS]
 
 
-def _checked_rates(
-    model: Model, points: list[dict[str, float]], species: str, **options: Any
-) -> _Checked:
-    found = [invasion_rate(model.replace(**x), species, **options) for x in points]
-    rows = [(float(x.value), x.error, x.t1, x.dt) for x in found]
-    value, error, t1, dt = np.array(rows, float).T
-    outcomes = np.array([["several attractors" if x.attractors else "settled"] for x in found])
-    return _Checked(value[:, None], error[:, None], outcomes, t1, dt)
+def _has_no_value(references: References) -> np.ndarray:
+    """For each output, say whether it lacks one long-run value at some reference point."""
+    # A point that was only too slow to settle does have a value, though we did not reach it.
+    return (np.isnan(references.value) & (references.outcomes != "unsettled")).any(axis=0)
 
 
-def _design(count: int, samples: int, seed: int) -> np.ndarray:
-    """Saltelli's A, B and each A with one column of B: (2 + count, replicates, samples, count)."""
-    size = max(samples // _REPLICATES, 2)
-    both = np.array(
-        [sobol_points(2 * count, size, _REPLICATES * seed + k) for k in range(_REPLICATES)]
+def _is_constant(fine: np.ndarray, coarse: np.ndarray, references: References) -> np.ndarray:
+    """For each output, say whether it is the same at all points, so that it has no indices."""
+    spread = fine.std(axis=_DESIGN_AXES)
+    has_spread = spread > _NEGLIGIBLE_SPREAD * abs(fine).mean(axis=_DESIGN_AXES)
+
+    # A species that dies out everywhere has the average 0. But over a finite horizon it leaves a
+    # trace that differs between the points, and that shrinks fast as the horizon grows.
+    is_zero_at_references = np.all(references.value == 0, axis=0)
+    is_fading = spread < coarse.std(axis=_DESIGN_AXES) / 2
+    return ~has_spread | (is_zero_at_references & is_fading)
+
+
+def _indices_with_errors(fine: np.ndarray, coarse: np.ndarray, references: References) -> _Indices:
+    """Estimate the indices from the last round, and bound their bias by the round before it.
+
+    With s for the standard deviation of the answers over the design, the bound has three parts:
+
+    - The change in the indices from one round to the next.
+    - The simulations' noise, with the standard deviation e. It adds e² to a variance of s².
+    - An error with the standard deviation g that both rounds share, such as a slow transient that
+      only the references were long enough to outlast. It can change that variance by 2 g s.
+    """
+    indices = estimate_indices(fine)
+    change = abs(indices - estimate_indices(coarse))
+    spread = fine.std(axis=_DESIGN_AXES)
+    noise = np.std(fine - coarse, axis=_DESIGN_AXES)
+
+    # Only that part of a gap counts which neither the reference's error nor the noise explains.
+    gaps = abs(_at_reference_points(fine) - references.value) - references.error - 2 * noise
+    shared_error = np.nan_to_num(np.maximum(gaps, 0)).std(axis=0)
+    with np.errstate(all="ignore"):  # The spread may be 0.
+        bias = change + 2 * shared_error / spread + (noise / spread) ** 2
+
+    is_undefined = _is_constant(fine, coarse, references) | _has_no_value(references)
+    return _Indices(
+        value=np.where(is_undefined, np.nan, indices),
+        se=np.where(is_undefined, np.nan, indices_se(fine)),
+        bias=np.where(is_undefined, np.nan, bias),
     )
-    first, second = np.split(both, 2, axis=-1)
-    return np.array(
-        [first, second, *(np.where(np.arange(count) == i, second, first) for i in range(count))]
+
+
+def _refine(
+    simulator: Simulator,
+    answer: Answer,
+    box: Box,
+    design: np.ndarray,
+    references: References,
+    tolerance: float,
+    budget: float,
+) -> tuple[_Round, _Indices]:
+    """Simulate the design in longer and finer rounds, and return the last with its indices."""
+    columns = box.values_at(design).reshape(-1, len(box.names)).T
+    grid = Grid(dict(zip(box.names, columns, strict=True)), listed=True)
+
+    def run_round(number: int, t1: float, dt: float) -> _Round:
+        answers = simulator.plain_answers(answer, grid, t1, dt, seed=simulator.seed + number)
+        return _Round(answers.reshape(*design.shape[:-1], -1), t1, dt)
+
+    def cost_of(finished: _Round) -> float:
+        return grid.size * PATHS * finished.t1 / finished.dt
+
+    # The slowest reference would set too long a horizon for most points, so we begin with the
+    # median. The budget must pay for at least two rounds.
+    dt = float(np.median(references.dt))
+    affordable_t1 = budget / _COST_OF_TWO_ROUNDS / grid.size / PATHS * dt
+    coarse = run_round(0, t1=min(float(np.median(references.t1)), affordable_t1), dt=dt)
+
+    for number in range(1, _MOST_REFINEMENTS + 1):
+        budget -= cost_of(coarse)
+        fine = run_round(number, t1=2 * coarse.t1, dt=coarse.dt / 2)
+        indices = _indices_with_errors(fine.answers, coarse.answers, references)
+        can_afford_another = _COST_OF_TWO_ROUNDS * cost_of(fine) <= budget
+        if not indices.are_biased(tolerance) or not can_afford_another:
+            break
+        coarse = fine
+    return fine, indices
+
+
+def _as_dataset(box: Box, answer: Answer, last_round: _Round, indices: _Indices) -> "Dataset":
+    import xarray
+
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    index_dims = ("parameter", answer.dim)
+    error = STUDENT_95 * indices.se + indices.bias
+    for place, order in enumerate(ORDERS):
+        variables[order] = (index_dims, indices.value[place])
+        variables[f"{order}_se"] = (index_dims, indices.se[place])
+        variables[f"{order}_error"] = (index_dims, error[place])
+
+    answers = last_round.answers
+    within_replicate = (0, 2)  # the matrices and the samples
+    moments_by_replicate = {
+        "mean": answers.mean(axis=within_replicate),
+        "variance": answers.var(axis=within_replicate),
+    }
+    for name, estimates in moments_by_replicate.items():
+        variables[name] = ((answer.dim,), estimates.mean(axis=0))
+        variables[f"{name}_se"] = ((answer.dim,), standard_error_over_replicates(estimates))
+
+    result = xarray.Dataset(
+        variables,
+        coords={
+            "parameter": box.names,
+            answer.dim: answer.labels,
+            "low": ("parameter", box.low),
+            "high": ("parameter", box.high),
+        },
+        attrs={
+            "of": answer.name,
+            "t1": last_round.t1,
+            "dt": last_round.dt,
+            "paths": PATHS,
+            "points": answers.size // len(answer.labels),
+        },
     )
+    return result.squeeze(answer.dim, drop=True) if answer.is_number else result
 
 
-def _indices(values: np.ndarray) -> np.ndarray:
-    """From the answers at such a design to both orders' indices, (2, parameters, outputs)."""
-    from scipy.stats import sobol_indices
+def _warn_if_unsure(
+    references: References, last_round: _Round, indices: _Indices, tolerance: float
+) -> None:
+    """Say why any index is NaN, and what to raise if an error is above the tolerance."""
+    if _has_no_value(references).any():
+        outcomes = sorted(set(references.outcomes[np.isnan(references.value)].tolist()))
+        warn(
+            "Some indices are NaN, because at some points within ranges the answer has no one "
+            f"value in the long run ({', '.join(outcomes)}). Narrow ranges."
+        )
+    elif np.isnan(last_round.answers).any():
+        warn(
+            "Some indices are NaN, because paths failed at some points within ranges: a density "
+            "turned negative or blew up. Narrow ranges."
+        )
 
-    first, second, *mixed = np.moveaxis(values.reshape(len(values), -1, values.shape[-1]), 2, 1)
-    outputs, samples = first.shape
-
-    # SciPy squeezes the indices of one output in one parameter to a number, and then fails on it.
-    # So each output is given twice, and the copies are dropped.
-    given = {"f_A": first, "f_B": second, "f_AB": np.array(mixed)}
-    doubled = {name: np.concatenate([x, x], axis=-2) for name, x in given.items()}
-    with np.errstate(all="ignore"):
-        indices = sobol_indices(func=doubled, n=samples)
-    by_output = np.reshape([indices.first_order, indices.total_order], (2, 2 * outputs, -1))
-    return by_output[:, :outputs].swapaxes(1, 2)
+    if np.any(STUDENT_95 * indices.se + indices.bias > tolerance):
+        argument = "budget" if indices.are_biased(tolerance) else "samples"
+        warn(f"Some indices have errors above tolerance={tolerance:g}. Raise {argument}.")
 
 
-def _design_se(values: np.ndarray) -> np.ndarray:
-    each = np.array([_indices(values[:, k]) for k in range(_REPLICATES)])
-    return each.std(axis=0, ddof=1) / np.sqrt(_REPLICATES)
+def _chosen_answer(
+    model: Model, of: str, average: str | Callable[..., Any] | None, species: str | None
+) -> Answer:
+    """Check the arguments that say which answer is wanted, and return that answer."""
+    is_rate = choice("of", of, ("time_average", "invasion_rate")) == "invasion_rate"
+    if (average is not None and is_rate) or (species is not None and not is_rate):
+        raise ValueError(
+            "average belongs to of='time_average', and species to of='invasion_rate'. Drop one, "
+            "or change of."
+        )
+    if not is_rate:
+        return AverageAnswer(model, average)
+    if species is None and len(model.species) > 1:
+        raise ValueError(f"species must name the invader: one of {', '.join(model.species)}.")
+    return InvasionRateAnswer(model, species or next(iter(model.species)))
 
 
 def global_sensitivity(
@@ -130,163 +262,63 @@ def global_sensitivity(
     progress: bool | None = None,
     executor: Any = None,
 ) -> "Dataset":
-    """Sobol' indices: each parameter's share of the variance of a long-run answer over ranges.
+    """Find which uncertain parameters matter most to a long-run answer, by Sobol' indices.
+
+    Let each parameter be uniformly distributed over its range, independently of the others. The
+    answer then varies too, and a Sobol' index is the fraction of its variance that is due to one
+    parameter. For the effect of a small change at one point, use `sensitivity`.
 
     Args:
-        model: a `Model`.
-        ranges: (low, high) for each parameter, over which it is uniform.
-        of: "time_average" for the long-run averages, or "invasion_rate".
-        average: what to average in the place of the states, as in `long_run`.
-        species: the invader, for "invasion_rate".
-        samples: the base points of the design, rounded up to a power of 2. Each costs a run for
-            each parameter, and two more.
-        tolerance: the error to reach in each index.
-        u0, seed, progress, executor: as in `long_run`.
-        budget: the path-steps that longer and finer runs may take; 3e10 by default.
+        model: A `Model`.
+        ranges: (low, high) for each parameter that is uncertain, by name.
+        of: The answer: "time_average" for the long-run averages, or "invasion_rate" for the
+            long-run growth rate of a species while it is rare.
+        average: For "time_average", what to average in the place of the states, as in `long_run`.
+        species: For "invasion_rate", the invader. It may be left out if there is only one species.
+        samples: How many sets of parameters to draw; it is rounded to a power of 2. Each costs one
+            simulation for each parameter, and two more. More samples lower the standard errors.
+        tolerance: The error to reach in each index. An index lies between 0 and 1.
+        u0: The starting density of each state. It is needed only if the answer depends on it.
+        seed: A whole number that fixes the samples and the noise.
+        budget: The most path-steps (paths × time steps) to spend on the samples; 3e10 by default.
+            A larger budget allows longer and finer simulations, which lower the biases.
+        progress: Whether to show progress; by default in terminals and notebooks.
+        executor: A Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
 
     Returns:
-        `first_order`, the share that a parameter explains alone, and `total_order`, with all that
-        it has a part in, over (parameter, state). Each has its `_se`, and a 95% `_error` that holds
-        the runs' biases too. `mean` and `variance` are the answer's own. An index is NaN where the
-        answer does not vary, or has no one value.
+        An xarray Dataset. Its last dimension is `state`, as below; or `species` for an invasion
+        rate; or `output` for an `average`, unless that is one number.
+
+        - `first_order` (parameter, state): the fraction of the variance that the parameter explains
+          by itself.
+        - `total_order` (parameter, state): the fraction in which it has any part, through its
+          interactions with other parameters too.
+        - `first_order_se`, `total_order_se`: their standard errors, due to the finite `samples`.
+        - `first_order_error`, `total_order_error`: 95% bounds that also include the biases of the
+          simulations.
+        - `mean`, `variance` (state): those of the answer over the ranges, each with its `_se`.
+
+        The coordinates `low` and `high` are the ranges. An index is NaN if the answer does not
+        vary, if it has no one long-run value at some point, or if paths fail.
 
     >>> import jaxpp as pp
     >>> model = pp.Model.from_equations("dx = x(r − x) dt + σ x dB", {"r": 1, "sigma": 0.2})
-    >>> found = pp.global_sensitivity(model, {"r": (1, 2), "sigma": (0, 0.5)})
-    >>> found.total_order.round(1).values.tolist()
+    >>> indices = pp.global_sensitivity(model, {"r": (1, 2), "sigma": (0, 0.5)})
+    >>> indices.total_order.round(1).values.tolist()
     [[1.0], [0.0]]
     """
-    box, seed = Box.of(model, ranges, "ranges"), whole_number("seed", seed, 0, 2**28)
-    is_rate = choice("of", of, ("time_average", "invasion_rate")) == "invasion_rate"
-    if (average is not None and is_rate) or (species is not None and not is_rate):
-        raise ValueError(
-            "average is for of='time_average', and species for 'invasion_rate'. Drop one."
-        )
-    if is_rate and species is None and len(model.species) > 1:
-        raise ValueError(f"species must name the invader: one of {', '.join(model.species)}.")
-    tolerance, left = (
-        positive_number("tolerance", tolerance),
-        _BUDGET if budget is None else positive_number("budget", budget),
-    )
-    design = _design(len(box.names), whole_number("samples", samples, 16, 2**18), seed)
-    points, shared = (
-        box.points_at(design[0, 0, :_CHECKED]),
-        {"u0": u0, "seed": seed, "progress": progress},
-    )
+    box = Box.of(model, ranges, "ranges")
+    seed = whole_number("seed", seed, minimum=0, maximum=_LARGEST_SEED)
+    answer = _chosen_answer(model, of, average, species)
+    tolerance = positive_number("tolerance", tolerance)
+    budget = _DEFAULT_BUDGET if budget is None else positive_number("budget", budget)
+    samples = whole_number("samples", samples, minimum=_FEWEST_SAMPLES, maximum=_MOST_SAMPLES)
+
+    simulator = Simulator(model, u0=u0, seed=seed, progress=progress, executor=executor)
+    design = saltelli_design(len(box.names), samples, seed)
     with warnings_suppressed():
-        if is_rate:
-            job = _Answers(
-                None, invasion := Invasion.of(model, species or next(iter(model.species)))
-            )
-            checked = _checked_rates(model, points, invasion.species, **shared)
-            last, labels = "species", [invasion.species]
-        else:
-            job = _Answers(None if average is None else expression_of(model, average), None)
-            checked = _checked_averages(model, points, average=average, executor=executor, **shared)
-            last, labels = (
-                ("output", list(job.expression.labels))
-                if job.expression
-                else ("state", list(model.states))
-            )
-    grid = Grid(
-        dict(zip(box.names, box.values_at(design).reshape(-1, len(box.names)).T, strict=True)), True
-    )
+        references = answer.references(simulator, box.points_at(_at_reference_points(design)))
+    last_round, indices = _refine(simulator, answer, box, design, references, tolerance, budget)
 
-    def answers(t1: float, dt: float, own_seed: int) -> np.ndarray:
-        with warnings_suppressed():
-            grid_run = GridRun.of(
-                model, grid, u0=default_start(model, u0, True), t1=t1, dt=dt, burn_in=t1 / 4,
-                paths=_PATHS, seed=own_seed, executor=executor,
-            )  # fmt: skip
-        grid_run = _with_totals(grid_run, job.invasion)
-        found = measure_grid(grid_run, job, grid_run.layout(job, 1), progress=progress)["value"]
-        return np.where(found.samples == _PATHS, found.mean, np.nan).reshape(*design.shape[:3], -1)
-
-    # The slowest of the points would set too long a horizon for all, so the check does the rest.
-    t1, dt = float(np.median(checked.t1)), float(np.median(checked.dt))
-    t1 = min(t1, left / 5 / grid.size / _PATHS * dt)
-    rough = answers(t1, dt, seed)
-    for level in range(1, 12):
-        left -= grid.size * _PATHS * t1 / dt
-        t1, dt = 2 * t1, dt / 2
-        fine = answers(t1, dt, seed + level)
-        indices, se, bias = _judged(fine, rough, checked)
-        if not np.any(bias > tolerance / 2) or 5 * grid.size * _PATHS * t1 / dt > left:
-            break
-        rough = fine
-    result = _dataset(box, last, labels, fine, (indices, se, _STUDENT * se + bias))
-    _warn_of_doubts(
-        result, checked, tolerance, bool(np.isnan(fine).any()), bool(np.any(bias > tolerance / 2))
-    )
-    name = of if average is None else average if isinstance(average, str) else "function"
-    result = result.assign_attrs(of=name, t1=t1, dt=dt, paths=_PATHS, points=grid.size)
-    return (
-        result.squeeze(last, drop=True) if job.expression and job.expression.is_number else result
-    )
-
-
-def _with_totals(grid_run: GridRun, invasion: Invasion | None) -> GridRun:
-    """A closed population keeps its totals, as in any long run."""
-    case = whole_community(grid_run.run)
-    totals = with_conserved_totals(grid_run.run, invasion.case(case) if invasion else case).totals
-    inputs = Inputs(totals=totals[None] if invasion else totals[1])
-    return (
-        replace(grid_run, run=grid_run.run.with_changes(inputs.changes()))
-        if totals.size
-        else grid_run
-    )
-
-
-def _has_no_value(checked: _Checked) -> np.ndarray:
-    """For each output, whether a checked point has none. One that is only slow does not count."""
-    return (np.isnan(checked.value) & (checked.outcomes != "unsettled")).any(axis=0)
-
-
-def _judged(fine: np.ndarray, rough: np.ndarray, checked: _Checked) -> tuple[np.ndarray, ...]:
-    """The indices, their standard errors, and a bound on what the runs' own errors do to them."""
-    spread = fine.std(axis=(0, 1, 2))
-    # An answer that is 0 at each checked point, and only fades at the others, does not vary.
-    is_constant = np.all(checked.value == 0, axis=0) & (spread < rough.std(axis=(0, 1, 2)) / 2)
-    is_constant |= ~(spread > 1e-5 * abs(fine).mean(axis=(0, 1, 2)))
-    blank = np.where(is_constant | _has_no_value(checked), np.nan, 1)
-    indices = _indices(fine)
-    # Both runs may miss alike what only the checked ones were long enough to see.
-    noise = np.std(fine - rough, axis=(0, 1, 2))
-    gaps = np.nan_to_num(
-        np.maximum(abs(fine[0, 0, :_CHECKED] - checked.value) - checked.error - 2 * noise, 0)
-    )
-    with np.errstate(all="ignore"):
-        bias = (
-            abs(indices - _indices(rough)) + 2 * gaps.std(axis=0) / spread + (noise / spread) ** 2
-        )
-    return indices * blank, _design_se(fine) * blank, bias * blank
-
-
-def _dataset(
-    box: Box, last: str, labels: list[str], values: np.ndarray, found: Sequence[np.ndarray]
-) -> "Dataset":
-    import xarray
-
-    data: dict[str, Any] = {
-        order + suffix: (("parameter", last), array[k])
-        for k, order in enumerate(("first_order", "total_order"))
-        for suffix, array in zip(("", "_se", "_error"), found, strict=True)
-    }
-    for name, each in (("mean", values.mean(axis=(0, 2))), ("variance", values.var(axis=(0, 2)))):
-        data[name] = last, each.mean(axis=0)
-        data[f"{name}_se"] = last, each.std(axis=0, ddof=1) / np.sqrt(_REPLICATES)
-    ends = {"low": ("parameter", box.low), "high": ("parameter", box.high)}
-    return xarray.Dataset(data, {"parameter": box.names, last: labels, **ends})
-
-
-def _warn_of_doubts(
-    result: "Dataset", checked: _Checked, tolerance: float, failed: bool, is_biased: bool
-) -> None:
-    if _has_no_value(checked).any():
-        outcomes = ", ".join(sorted(set(checked.outcomes[np.isnan(checked.value)].tolist())))
-        warn(f"Some indices are NaN, as the answer has no one value ({outcomes}). Narrow ranges.")
-    elif failed:
-        warn("Some indices are NaN, as paths failed at some points. Narrow ranges.")
-    if any((result[f"{x}_order_error"] > tolerance).any() for x in ("first", "total")):
-        fix = "budget" if is_biased else "samples"
-        warn(f"Some indices have errors above tolerance={tolerance:g}. Raise {fix}.")
+    _warn_if_unsure(references, last_round, indices, tolerance)
+    return _as_dataset(box, answer, last_round, indices)

@@ -1,94 +1,170 @@
-"""Run a stored result again from its own record."""
+"""`rerun`: repeat a study from the settings that its result holds.
+
+Every stored result has the attribute `settings`, a JSON record with these entries:
+
+- `kind`: the name of the study;
+- `model`: the model's parameters, and its equations or a fingerprint of its functions;
+- `run`: the start, the times, the seed and the number of paths;
+- `grid`: the names of the grid's axes, whose values are the result's coordinates;
+- `options`: the study's other arguments.
+
+This file turns such a record back into the arguments of a call. A record from an earlier release
+lacks some entries, and is then repeated by the rules that made it.
+"""
 
 import json
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 
 from .._equations.averages import expression_of, stored_average
-from .._execution.run import build_run
-from .._io.result_files import load, result_attributes
-from .._io.run_record import describe_model, describe_run, differences, restore_model, run_arguments
+from .._io.result_files import load
+from .._io.run_record import differences, restore_model, run_arguments
 from .._model.model import Model
 from .._persistence.estimator_names import WITHOUT_PILOTS
 from .._slopes.difference_steps import AbsoluteSteps
 from .._slopes.observables import build_observable
 from .long_run import long_run
 from .phase import phase_diagram
+from .recorded_simulation import recorded_simulation
 from .sensitivity import sensitivity
-from .simulate import simulate
 from .sweep import sweep
+from .sweep_results import GridLike
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
+STUDIES_BY_KIND: dict[str, Callable[..., "Dataset"]] = {
+    "simulate": recorded_simulation,
+    "sweep": sweep,
+    "phase_diagram": phase_diagram,
+    "sensitivity": sensitivity,
+    "long_run": long_run,
+}
+"""The function that makes each `kind` of result."""
 
-_STORED = frozenset(
-    """u0 t1 dt burn_in paths key scheme sampler extinction_threshold save_every invasion
-    second_moment step_bias kappa persistence tolerance budget chosen estimator wrt of species check
-    step elasticity average rtol control_variates step_sizes""".split()
+# The names that a record may hold. A file may come from anyone, so it can only say how to compute.
+# In particular it cannot set `out`, which would let it write to a path of its choice.
+_STORED_NAMES = frozenset(
+    """
+    u0 t1 dt burn_in paths key scheme sampler extinction_threshold save_every
+    invasion second_moment step_bias kappa persistence tolerance
+    wrt of species check step step_sizes elasticity
+    average rtol budget chosen control_variates estimator
+    """.split()
 )
 
+# The value of `control_variates` that gives each stored estimator.
+_CONTROL_VARIATES = {"plain": False, "rates": None, "all": True}
 
-def _grid(result: "Dataset", record: dict[str, Any]) -> Any:
+# The arguments that can be functions. A record holds only a fingerprint of such a one, as a dict.
+_FUNCTION_ARGUMENTS = ("of", "average")
+
+
+def _stored_grid(result: "Dataset", record: dict[str, Any]) -> GridLike | None:
+    """Rebuild the argument `grid` from the result's coordinates; None if it had no grid."""
     axes = {name: result[name].values.ravel() for name in record["names"]}
     if record["listed"]:
-        return [dict(zip(axes, row, strict=True)) for row in zip(*axes.values(), strict=True)]
+        points = zip(*axes.values(), strict=True)
+        return [dict(zip(axes, point, strict=True)) for point in points]
     return axes or None
 
 
-def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
-    """Those of the call that made the result.
+def _has_invasion_rates(kind: str, options: dict[str, Any]) -> bool:
+    if kind == "sweep":
+        return bool(options["invasion"])
+    if kind == "sensitivity":
+        return options["of"] == "invasion_rate"
+    return kind == "phase_diagram"
 
-    A file may come from anyone, so it can set only what says how to compute, and never a path.
-    """
+
+def _stored_control_variates(kind: str, options: dict[str, Any]) -> object:
+    """Return the value of `control_variates` that repeats the estimator of a finite window."""
+    estimator = options.get("estimator")
+    if estimator:
+        return _CONTROL_VARIATES[estimator]
+    # Invasion rates that were stored without an estimator were made before there were pilot runs.
+    return WITHOUT_PILOTS if _has_invasion_rates(kind, options) else None
+
+
+def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments of the call that made the result, all but its model."""
     kind = settings["kind"]
     if kind not in STUDIES_BY_KIND:
         raise ValueError(
-            f"The result is of the kind {kind!r}, and this jaxpp can repeat "
-            f"{', '.join(STUDIES_BY_KIND)}. "
-            "Upgrade jaxpp."
+            f"The result is of the kind {kind!r}, but this version can repeat only "
+            f"{', '.join(STUDIES_BY_KIND)}. Upgrade jaxpp."
         )
+
     arguments = run_arguments(settings["run"]) | settings["options"]
-    for name in (*arguments, *arguments.get("chosen", ())):
-        if name not in _STORED:
+    # These are the settings that the study chose itself, such as the step of a long run.
+    chosen_by_study = arguments.pop("chosen", ())
+    for name in (*arguments, *chosen_by_study):
+        if name not in _STORED_NAMES:
             raise ValueError(
                 f"The result's record holds {name!r}, which jaxpp never stores. It was edited, or "
                 "comes from a later release. Get the original file, or upgrade jaxpp."
             )
+
+    # A sensitivity may be of either sort, and only those of the long run have a tolerance.
     is_long_run = "rtol" in arguments
     if kind == "phase_diagram" or is_long_run:
-        del arguments["extinction_threshold"]
+        del arguments["extinction_threshold"]  # Every record has one, but these calls take none.
     if kind != "simulate":
-        arguments["grid"] = _grid(result, settings["grid"])
+        arguments["grid"] = _stored_grid(result, settings["grid"])
     if kind != "simulate" and not is_long_run:
-        methods = {None: WITHOUT_PILOTS, "plain": False, "rates": None, "all": True}
-        method = arguments.pop("estimator", None)
-        had_rates = arguments.get(
-            "invasion", arguments.get("of", "invasion_rate") == "invasion_rate"
-        )
-        arguments["control_variates"] = methods[method] if method or had_rates else None
+        arguments["control_variates"] = _stored_control_variates(kind, arguments)
+        arguments.pop("estimator", None)
     if kind == "sensitivity" and arguments.pop("step_sizes", None) is None:
         arguments["step"] = AbsoluteSteps(arguments["step"])
-    chosen = arguments.pop("chosen", ())
-    return arguments | dict.fromkeys(chosen)
+
+    # Given None, the study chooses them again, and from the same seed it chooses the same.
+    return arguments | dict.fromkeys(chosen_by_study, None)
+
+
+def _require_same_functions(
+    model: Model, arguments: dict[str, Any], settings: dict[str, Any]
+) -> None:
+    """Refuse an `of` or an `average` that computes something else than the one that was stored."""
+    for name in _FUNCTION_ARGUMENTS:
+        stored_record = settings["options"].get(name)
+        if not isinstance(stored_record, dict) or not callable(arguments[name]):
+            continue
+        record: object
+        if name == "of":
+            observable = build_observable(
+                model, arguments[name], species=None, kappa=None, burn_in=None
+            )
+            record = observable.record(model)
+        else:
+            record = expression_of(model, arguments[name]).record()
+        if differences(record, stored_record):
+            raise ValueError(
+                f"{name} is not the function that made this result. To use another function, call "
+                f"{settings['kind']} itself."
+            )
 
 
 def rerun(
     result: "Dataset | str | os.PathLike[str]", model: Model | None = None, **changes: Any
 ) -> "Dataset":
-    """Repeat a study, or a `jaxpp run`, from its result or its file.
+    """Repeat a study from its result or from its file, with the same settings and the same noise.
+
+    It takes a result of `sweep`, `phase_diagram`, `long_run` or `sensitivity`, or a file that the
+    command `jaxpp run` wrote.
 
     Args:
-        result: a Dataset, or the path of its file.
-        model: the user's own model, whose functions a file cannot hold. It is refused if they
-            compute anything else than they did.
-        changes: arguments to override, such as `paths=4000`; and `of` or `average`, if that was
-            a function.
+        result: The Dataset, or the path of its netCDF file.
+        model: The model, if you built it from Python functions, since a file cannot hold those. It
+            is refused if they compute anything else than they did. The parameters' values always
+            come from the result.
+        changes: Arguments of the study to override, such as `paths=4000` or `seed=1`. If `of` or
+            `average` was a Python function, pass it again here.
 
     Returns:
-        The new Dataset.
+        The new Dataset, with the variables that the study documents.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -96,65 +172,30 @@ def rerun(
     >>> pp.rerun(ds).equals(ds)
     True
     """
-    result = load(result) if isinstance(result, str | os.PathLike) else result
+    if isinstance(result, str | os.PathLike):
+        result = load(result)
     if "settings" not in getattr(result, "attrs", {}):
         raise ValueError(
-            "result has no settings. Pass one of sweep, phase_diagram, long_run or sensitivity."
+            "result has no settings to repeat. Pass the whole Dataset that sweep, phase_diagram, "
+            "long_run or sensitivity returned, or the path of its file."
         )
     settings = json.loads(result.attrs["settings"])
+
     arguments = _stored_arguments(result, settings)
     if "seed" in changes:
-        del arguments["key"]
+        del arguments["key"]  # The stored seed comes back as a key, and a call refuses both.
     arguments |= changes
-    for name in ("of", "average"):
+    for name in _FUNCTION_ARGUMENTS:
         if isinstance(arguments.get(name), dict):
             raise ValueError(
-                f"The result came from a user's own function. Pass it again as {name}=."
+                f"The result came from a Python function, which a file cannot hold. Pass it again "
+                f"as {name}=."
             )
+
     with jax.enable_x64(settings["run"]["dtype"] == "float64"):
         model = restore_model(settings["model"], model)
         if isinstance(arguments.get("average"), str) and "average" not in changes:
+            # Stored text is read by the rules under which it was first read.
             arguments["average"] = stored_average(model, arguments["average"])
-        records = {
-            "of": lambda of: build_observable(model, of, None, None, None).record(model),
-            "average": lambda average: expression_of(model, average).record(),
-        }
-        for name, record in records.items():
-            stored = settings["options"].get(name)
-            own = isinstance(stored, dict) and callable(arguments[name])
-            if own and differences(record(arguments[name]), stored):
-                raise ValueError(
-                    f"{name} is not the function that made this result. For another, call "
-                    f"{settings['kind']}."
-                )
+        _require_same_functions(model, arguments, settings)
         return STUDIES_BY_KIND[settings["kind"]](model, **arguments)
-
-
-def simulation(
-    model: Model, *, paths: int = 1, save_every: int | None = None, **arguments: Any
-) -> "Dataset":
-    """`simulate` as a Dataset that holds its own record."""
-    solution = simulate(model, paths=paths, save_every=save_every, **arguments)
-    run = build_run(model, **arguments)
-    record = describe_run(run, solution.t1, solution.burn_in, len(solution.status))
-    options = {"save_every": None if save_every is None else int(save_every)}
-    settings = {
-        "kind": "simulate",
-        "model": describe_model(run.model),
-        "run": record,
-        "options": options,
-    }
-    result = solution.to_xarray()
-    if run.plan.method.revision == 1:
-        result = result.drop_vars("extinction_threshold")
-    return result.assign_attrs(result_attributes(settings) | {"dt": solution.dt})
-
-
-STUDIES_BY_KIND: dict[str, Any] = {
-    "simulate": simulation,
-    "sweep": sweep,
-    "phase_diagram": phase_diagram,
-    "sensitivity": sensitivity,
-    "long_run": long_run,
-}
-"""By the `kind` of a result."""
