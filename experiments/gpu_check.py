@@ -23,7 +23,7 @@ import jaxpp as pp
 from jaxpp._execution.batches import run_batch
 from jaxpp._execution.chunks import Reduced
 from jaxpp._execution.preflight import preflight
-from jaxpp._execution.run import build_run
+from jaxpp._execution.run import Inputs, build_run
 from jaxpp._slopes.derivatives import DerivativeJob
 from jaxpp._slopes.observables import build_observable
 from jaxpp._studies.sweep_job import SweepJob
@@ -153,7 +153,9 @@ def programs() -> dict[str, Program]:
     def run_of(model: pp.Model) -> Any:
         run = build_run(model, u0=[1] * len(model.states), t1=t1, dt=DT)
         run = preflight(run).batched_over(["sigma1"])
-        return run.with_compilation(for_accelerator=True).with_changes({"_paths": np.int32(PATHS)})
+        return run.with_compilation(for_accelerator=True).with_changes(
+            Inputs(counted_paths=np.int32(PATHS)).changes()
+        )
 
     def swept(job: Any) -> Callable[..., Any]:
         return lambda sigmas, run: run_batch(

@@ -97,7 +97,7 @@ def mean_average(model):
     return pp.simulate(model, (1, 1, 1), 100, 0.125, paths=64).time_average.mean()
 
 
-def sweep_tile(job):
+def sweep_batch(job):
     request, points = preflight(RUN), {"sigma1": np.linspace(0, 1, 8)}
     return lambda model: run_batch(job, 64, request.replace(model=model), points, 0)
 
@@ -109,8 +109,8 @@ def test_programs_lower_for_cuda(name):
     function = {
         "simulation": lambda: mean_average,
         "gradient": lambda: pp.grad(mean_average),
-        "sweep": lambda: sweep_tile(SweepJob()),
-        "sensitivity": lambda: sweep_tile(DerivativeJob.of(quantity, ["r", "jump_rate"], FIG4)),
+        "sweep": lambda: sweep_batch(SweepJob()),
+        "sensitivity": lambda: sweep_batch(DerivativeJob.of(quantity, ["r", "jump_rate"], FIG4)),
     }[name]()
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(FIG4)
     text = exported.mlir_module()
@@ -130,11 +130,11 @@ def test_the_inner_step_holds_no_loop_or_branch():
     assert not any(re.search(r"\b(while|cond|scan)\[", str(step.params["jaxpr"])) for step in steps)
 
 
-def test_tiles_follow_the_platform_and_its_memory():
+def test_batches_follow_the_platform_and_its_memory():
     def lanes(platform, free):
         device = SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": free})
         layout = choose_layout(RUN, 4096, 1024, 1, device, None)
-        return layout.tile_points * layout.tile_paths
+        return layout.batch_points * layout.batch_paths
 
     assert lanes("cpu", None) <= 8192 < lanes("gpu", 1e9) < lanes("gpu", 8e10)
     assert lanes("gpu", 1e9) * bytes_per_lane(RUN, 1) < 1e9

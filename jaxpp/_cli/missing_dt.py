@@ -8,8 +8,8 @@ from typing import Any
 
 import jaxpp as pp
 
+from .._execution.fastest_rates import fastest_rates_at_start
 from .._execution.grid import Grid, with_parameters_enabled
-from .._execution.preflight import fastest_rates_at_start
 from .._execution.run import build_run
 from .experiment import Experiment
 

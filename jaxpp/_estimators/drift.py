@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._execution.preflight import rates_at
 from .._execution.run import Run
+from .._execution.sampled_rates import rates_at
 
 # A rate that depends on the time is averaged over so many even phases of its period.
 _PHASES = 16

@@ -5,8 +5,9 @@ from typing import Any
 
 from .._checks import flag, positive_number, whole_number
 from .._execution.adaptive import TimeSettings
+from .._execution.fastest_rates import fastest_rates_at_start
 from .._execution.grid import Grid, check_points, with_parameters_enabled
-from .._execution.preflight import fastest_rates_at_start, is_concrete, preflight, shortest_pulse
+from .._execution.preflight import is_concrete, preflight, shortest_pulse
 from .._execution.run import Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK

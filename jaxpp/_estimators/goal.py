@@ -11,8 +11,9 @@ import math
 from concurrent.futures import Executor
 from typing import TypeVar
 
-from .._execution.adaptive import AdaptiveAlgorithm, Scheduler, TimeSettings
+from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
 from .._execution.run import Run
+from .._execution.scheduler import Scheduler
 from .._solver.schemes import weak_order
 from .._terms.seasons import Seasonal
 from .cases import CaseJob
@@ -138,10 +139,10 @@ class Goal:
         """Tell whether a first run of so many path-steps is allowed, at one point."""
         return work <= _FIRST_RUN_OVERDRAFT * self.budget_per_point
 
-    def solve(self, algorithm: AdaptiveAlgorithm[_Answer]) -> _Answer:
+    def solve(self, algorithm: AdaptiveAlgorithm[_Answer], study_name: str = "") -> _Answer:
         """Run an adaptive algorithm to its end, and return its answer."""
         progress = self.progress if self.tolerance else False
-        return self.scheduler.solve(algorithm, self.budget, progress)
+        return self.scheduler.solve(algorithm, self.budget, progress, study_name)
 
 
 def with_random_time_offsets(run: Run) -> Run:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import is_traced
 from .._execution.adaptive import PATHS_PER_GROUP
-from .._execution.preflight import fastest_rates_at
+from .._execution.fastest_rates import fastest_rates_at
 from .._execution.run import Run
 from .._model.model import Model, structure_of, values_of
 from .._model.model import default_start as typed_start

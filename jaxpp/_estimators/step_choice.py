@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
-from .._execution.preflight import fastest_rates_at
+from .._execution.fastest_rates import fastest_rates_at
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.general import GeneralTerms

@@ -1,116 +1,122 @@
-"""Run a job over numbered paths, a tile at a time.
+"""Compile a job for a batch of paths and points, and call it on a device.
 
-A job is a hashable function of a run and an array of path numbers. It returns arrays with
-the paths on the leading axis.
+A job is a function `job(run, indices)`. It simulates the paths with the numbers `indices`, and
+returns a pytree of arrays that have those paths on their first axis. It is a static argument of
+`jax.jit`, so it must be hashable, and equal jobs share a compiled program.
+
+A batch is one call of that program: a fixed number of consecutive paths, at each of several points.
+A point is one set of parameter values. A path's noise depends only on the seed and on the path's
+number, so the results do not depend on how the work is cut into batches.
 """
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._solver.arithmetic import can_fix_exponents
 from .._solver.outcome import Outcome, Status
 from .._solver.schemes import SCHEMES
-from .._tracing.function import TracedFunction
-from .._tracing.rates import Rates
+from .._solver.time_grid import TimeGrid
 from . import machine
 from .compiling import compiled
 from .fused_loops import with_fused_loops
-from .preflight import is_defined, with_history_capacity
+from .history_capacity import with_history_capacity
 from .run import Run
+from .sampled_rates import Points, is_defined
+from .xla_options import ProgramKind, can_be_tuned, needs_barriers
 
-Job = Callable[[Run, Array], Any]
-_BY_ARCTAN = {"atan", "atan2", "asin", "acos"}
-
-
-def run_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
-    """Paths first, first + 1, ... at each of the points, which lead the result's axes if given."""
-    indices = first + jnp.arange(paths, dtype=jnp.int32)
-    if not points:
-        return job(run, indices)
-    if len(next(iter(points.values()))) == 1:  # a vmap would only trace the loops again
-        point = {name: x[0] for name, x in points.items()}
-        return jax.tree.map(lambda x: x[None], job(run.with_changes(point), indices))
-    return jax.vmap(lambda changes: job(run.with_changes(changes), indices))(points)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _jitted_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> Any:
-    """The tile's results, and a list of any numbers that only the compiler needs."""
-    results = partial(run_batch, job, paths, run, points, first)
-    return (
-        with_fused_loops(results, first < 0)
-        if run.plan.compilation.fuses_loops
-        else (results(), [])
-    )
-
-
-def _general(run: Run, points: Mapping[str, Any]) -> dict[str, Any]:
-    """The same points, each with its own value of every ordinary parameter."""
-    structure, count = run.structure, len(next(iter(points.values())))
-    found = {name: np.full(count, run.values[name]) for name in run.commonly_varied}
-    for name, values in points.items():
-        root = name in structure.variables and structure.variables[name].square_of
-        found[root or name] = values**0.5 if root else values
-    return found
-
-
-def _failed(result: Any, axes: int) -> np.ndarray:
-    """Mark, on the leading axes, each status NUMERICAL; or each NaN if there is no status."""
-    leaves = jax.tree.leaves(result._replace(cause=None) if isinstance(result, Outcome) else result)
-    leaves = [x for x in leaves if x.dtype.kind == "i"] or leaves
-    flags = [np.isnan(x) if x.dtype.kind == "f" else x == Status.NUMERICAL for x in leaves]
-    return np.any([x.any(axis=tuple(range(axes, x.ndim))) for x in flags], axis=0)
-
-
-def _functions_in(holder: object) -> Iterator[TracedFunction]:
-    """Yield each of the user's functions that a job or a model holds, at any depth."""
-    if isinstance(holder, TracedFunction):
-        yield holder
-    elif isinstance(holder, Rates):
-        yield from _functions_in(holder.functions)
-    elif dataclasses.is_dataclass(holder):
-        for field in dataclasses.fields(holder):
-            if field.compare:  # The other fields have no effect on the program.
-                yield from _functions_in(getattr(holder, field.name))
-    elif isinstance(holder, list | tuple | frozenset):
-        for part in holder:
-            yield from _functions_in(part)
-
-
-def _is_elementary(job: Job, run: Run) -> bool:
-    """Whether the compiler's faster options are safe, with which it can get arctan wrong."""
-    has_arctan = any(
-        x.operations & _BY_ARCTAN for x in _functions_in([job, run.structure, run.plan])
-    )
-    return all(x.is_elementary for x in run.structure.functions) and not has_arctan
-
-
-def needs_barriers(run: Run) -> bool:
-    """Whether its steps work on exponents. If not, a quick program runs as fast as any other."""
-    rates, rescales = (
-        run.structure.rates,
-        any(x.traits.needs_free_exponents for x in run.structure.terms),
-    )
-    return bool(rescales or rates.past) or not can_fix_exponents(rates, frozenset())
+PyTree = Any
+Job = Callable[[Run, Array], PyTree]
 
 
 class OutOfMemoryError(MemoryError):
     """A device has run out of memory."""
 
 
-class BatchRunner:
-    """Calls `tile` from many threads, with one trace, and one compilation for each device.
+def run_batch(job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array) -> PyTree:
+    """Compute the job for the paths first, first + 1, ... at each of the points. This is pure.
 
-    A rate that rises far above its start can carry a density out of range within a span, and a
-    state that reaches 0 can make a rate 0 / 0. Leaving such paths out would bias the means against
-    outbreaks and extinctions, so they are taken from a second, slower, careful program.
+    Returns:
+        The job's arrays, with shape (points, paths, ...), or (paths, ...) if `points` is empty.
+    """
+    indices = first + jnp.arange(paths, dtype=jnp.int32)
+    if not points:
+        return job(run, indices)
+
+    def at_point(changes: Mapping[str, Array]) -> PyTree:
+        return job(run.with_changes(changes), indices)
+
+    if all(len(values) == 1 for values in points.values()):
+        # A vmap over one point would only take the time to trace the loops again.
+        outputs = at_point({name: values[0] for name, values in points.items()})
+        return jax.tree.map(lambda array: array[None], outputs)
+    return jax.vmap(at_point)(points)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _jitted_batch(
+    job: Job, paths: int, run: Run, points: Mapping[str, Array], first: Array
+) -> tuple[PyTree, list[Array]]:
+    """Return the batch's results, and a list of numbers that only the compiler needs."""
+    compute = partial(run_batch, job, paths, run, points, first)
+    if not run.plan.compilation.fuses_loops:
+        return compute(), []
+    never = first < 0  # This is always false, but the compiler cannot know that.
+    return with_fused_loops(compute, never)
+
+
+def _with_all_parameters(run: Run, points: Points) -> dict[str, np.ndarray]:
+    """Return the same points, each with its own value of every commonly varied parameter."""
+    count = len(next(iter(points.values())))
+    columns = {name: np.full(count, run.values[name]) for name in run.commonly_varied}
+    for name, values in points.items():
+        variable = run.structure.variables.get(name)
+        if variable is not None and variable.square_of:  # The program takes σ, and not σ².
+            columns[variable.square_of] = values**0.5
+        else:
+            columns[name] = values
+    return columns
+
+
+def _numerical_failures(results: PyTree, leading_axes: int) -> np.ndarray:
+    """Mark the paths that blew up or became NaN, over the results' leading axes.
+
+    A job's integer outputs are taken to be statuses. If it has none, a NaN marks a failure.
+    """
+    if isinstance(results, Outcome):
+        results = results._replace(cause=None)  # This is an integer, but not a status.
+    arrays = jax.tree.leaves(results)
+    statuses = [array for array in arrays if array.dtype.kind == "i"]
+
+    failures = []
+    for array in statuses or arrays:
+        is_failed = np.isnan(array) if array.dtype.kind == "f" else array == Status.NUMERICAL
+        failures.append(is_failed.any(axis=tuple(range(leading_axes, array.ndim))))
+    return np.any(failures, axis=0)
+
+
+class _Program(NamedTuple):
+    """A compiled batch, called as `call(run, points, first)`, and its run on the device."""
+
+    call: Any
+    run: Run
+
+
+class BatchRunner:
+    """Runs batches of one job and one size. It may be called from many threads at once.
+
+    It mends two kinds of trouble by itself.
+
+    - The usual program renormalises the densities only now and then. A rate that rises far above
+      its start can carry a density out of a float's range in between, and a state that reaches 0
+      can make a rate 0 / 0. Leaving such paths out would bias the means against outbreaks and
+      extinctions. So they are taken from a second, *careful* program, which is slower.
+    - If the device runs out of memory, each batch is run in two halves from then on.
     """
 
     def __init__(
@@ -120,121 +126,160 @@ class BatchRunner:
         run: Run,
         quick: bool = False,
         general: bool = False,
-        stop: float = np.inf,
+        wanted_paths: float = math.inf,
     ) -> None:
-        """A `quick` program compiles sooner, and runs more slowly if it `needs_barriers`.
+        """Compile nothing yet.
 
-        A `general` one is slower too, but serves whichever parameters the points vary. The paths
-        from the number `stop` on only fill a tile, and are not repeated if they fail.
+        Args:
+            job: What to compute from each path.
+            paths: The number of paths in a batch, at each point.
+            run: The run, after its preflight.
+            quick: Prefer a program that compiles soon, even for a model that it runs more slowly.
+            general: Let every commonly varied parameter differ between points. The program is
+                slower, but serves all later calls, whichever parameters they vary.
+            wanted_paths: Paths with this number or a higher one only fill up the last batch. They
+                are not repeated if they fail.
         """
+        self._job = job
+        self._paths = paths
+        self._quick = quick
         self._general = general and bool(run.commonly_varied)
-        run = run.batched_over(run.commonly_varied) if self._general else run
-        self._job, self._paths, self._run, self._quick = job, paths, run, quick
-        self._stop = stop
-        self._ready: dict[tuple[Any, ...], tuple[Run, Any]] = {}
-        self._half: BatchRunner | None = None
+        self._run = run.batched_over(run.commonly_varied) if self._general else run
+        self._wanted_paths = wanted_paths
+        self._programs: dict[tuple[jax.Device, bool, int], _Program] = {}
+        self._half_runner: BatchRunner | None = None
 
-    def _compiled(self, device: Any, careful: bool, room: int, rest: Any) -> tuple[Run, Any]:
-        """The run on the device, and its program."""
-        if (key := (device, careful, room)) not in self._ready:
-            accelerated, fixed = machine.is_accelerator(device), (self._job, self._paths)
-            stepwise = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-            elementary = _is_elementary(self._job, self._run)
-            # Only then does XLA get our options; if not, small and large work share a program.
-            tuned = elementary and not accelerated
-            quick = tuned and (self._quick or not needs_barriers(self._run))
-            barriers = tuned and not quick and self._paths > 1
-            run = (
-                self._run.packed()
-                .with_compilation(
-                    for_accelerator=accelerated,
-                    quick=quick,
-                    keeps_barriers=barriers,
-                    fuses_loops=not (accelerated or barriers or stepwise),
+    def __call__(
+        self, device: jax.Device, points: Points, first: int, time_grid: TimeGrid | None = None
+    ) -> PyTree:
+        """Run one batch, and return the job's results as NumPy arrays, shaped as by `run_batch`.
+
+        Args:
+            device: Where to run it.
+            points: The changes to the run at each point. They have the same shapes in every call.
+            first: The number of the batch's first path.
+            time_grid: If given, it takes the place of the run's own.
+        """
+        if self._half_runner is None:
+            try:
+                return self._run_and_mend(device, points, first, time_grid)
+            except OutOfMemoryError:
+                if self._paths == 1:
+                    raise
+                self._half_runner = BatchRunner(
+                    self._job,
+                    math.ceil(self._paths / 2),
+                    self._run,
+                    quick=self._quick,
+                    general=self._general,
+                    wanted_paths=self._wanted_paths,
                 )
-                .with_method(history_capacity=room)
-            )
-            run = jax.device_put(
-                run.with_method(careful=True, renormalise_every=1) if careful else run, device
-            )
-            arguments, options = (run, *jax.device_put(rest, device)), (elementary, quick, barriers)
-            program = compiled(_jitted_batch, fixed, arguments, device, *options)
-            self._ready[key] = run, partial(_jitted_batch, *fixed) if stepwise else program
-        return self._ready[key]
 
-    def memory(self, device: Any, points: Mapping[str, np.ndarray]) -> int:
-        """The bytes that one call needs."""
-        program = self._compiled(
-            device, False, self._run.plan.method.history_capacity, (points, np.int32(0))
-        )[1]
-        found = program.memory_analysis()
-        return int(found.temp_size_in_bytes + found.output_size_in_bytes)
+        half_runner = self._half_runner
+        first_half = half_runner(device, points, first, time_grid)
+        second_half = half_runner(device, points, first + half_runner._paths, time_grid)
+        path_axis = 1 if points else 0
+
+        def join(*halves: np.ndarray) -> np.ndarray:
+            # The halves of an odd number of paths have one path too many.
+            return np.concatenate(halves, path_axis).take(range(self._paths), path_axis)
+
+        return jax.tree.map(join, first_half, second_half)
 
     def once(
         self,
-        device: Any,
-        points: Mapping[str, Any],
+        device: jax.Device,
+        points: Points,
         first: int,
-        time_grid: Any = None,
+        time_grid: TimeGrid | None = None,
         careful: bool = False,
-    ) -> Any:
-        """Run one tile, from the path number `first`, and repeat none of its failed paths."""
-        own = self._run if time_grid is None else self._run.replace(time_grid=time_grid)
-        room = with_history_capacity(own, points, self._paths).plan.method.history_capacity
-        points = _general(own, points) if self._general and points else points
+    ) -> PyTree:
+        """Run one batch on the usual or the `careful` program, and mend nothing."""
+        run = self._run if time_grid is None else self._run.replace(time_grid=time_grid)
+        capacity = with_history_capacity(run, points, self._paths).plan.method.history_capacity
+        if self._general and points:
+            points = _with_all_parameters(run, points)
+
         try:
+            program = self._program(device, points, careful, capacity)
+            run = program.run if time_grid is None else program.run.replace(time_grid=time_grid)
             # A program takes NumPy's arrays to its device in a fraction of `device_put`'s time.
-            rest = points, np.int32(first)
-            run, program = self._compiled(device, careful, room, rest)
-            run = run if time_grid is None else run.replace(time_grid=time_grid)
-            return jax.device_get(program(run, *rest)[0])
-        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
+            results, _ = program.call(run, points, np.int32(first))
+            return jax.device_get(results)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX may raise either one.
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             raise OutOfMemoryError(
                 f"{device} has too little memory. Lower memory=, or free some."
             ) from error
 
-    def _in_halves(self, device: Any, points: Mapping[str, Any], first: int, time_grid: Any) -> Any:
-        assert self._half is not None
-        parts = [
-            self._half(device, points, first + k * self._half._paths, time_grid) for k in (0, 1)
-        ]
-        axis = int(bool(points))
-        return jax.tree.map(
-            lambda *x: np.concatenate(x, axis).take(range(self._paths), axis), *parts
+    def bytes_needed(self, device: jax.Device, points: Points) -> int:
+        """Compile the program, and return the memory that one call of it takes."""
+        capacity = self._run.plan.method.history_capacity
+        program = self._program(device, points, careful=False, history_capacity=capacity)
+        analysis = program.call.memory_analysis()
+        return int(analysis.temp_size_in_bytes + analysis.output_size_in_bytes)
+
+    def _run_and_mend(
+        self, device: jax.Device, points: Points, first: int, time_grid: TimeGrid | None
+    ) -> PyTree:
+        """Run one batch, and take the paths that failed in it from the careful program."""
+        results = self.once(device, points, first, time_grid)
+        method = self._run.plan.method
+        # The explicit schemes reproduce published methods, whose failures are part of the result.
+        if method.careful or not SCHEMES[method.scheme].splits:
+            return results
+
+        is_wanted = first + np.arange(self._paths) < self._wanted_paths
+        must_repeat = _numerical_failures(results, leading_axes=2 if points else 1) & is_wanted
+        if points and must_repeat.any():
+            # No care helps at a point where the model itself is undefined.
+            must_repeat &= is_defined(self._run, points)[:, None]
+        if not must_repeat.any():
+            return results
+
+        def mend(usual: np.ndarray, careful: np.ndarray) -> np.ndarray:
+            trailing_axes = tuple(range(must_repeat.ndim, usual.ndim))
+            return np.where(np.expand_dims(must_repeat, trailing_axes), careful, usual)
+
+        careful_results = self.once(device, points, first, time_grid, careful=True)
+        return jax.tree.map(mend, results, careful_results)
+
+    def _program_kind(self, device: jax.Device) -> ProgramKind:
+        """Choose the compiler's options. Where it takes none, all sizes of work share a program."""
+        if machine.is_accelerator(device) or not can_be_tuned(self._job, self._run):
+            return ProgramKind()
+        if self._quick or not needs_barriers(self._run):
+            return ProgramKind(tuned=True, quick=True)
+        # Barriers keep a loop from being one function, which costs a single path more than it
+        # gains.
+        return ProgramKind(tuned=True, has_barriers=self._paths > 1)
+
+    def _program(
+        self, device: jax.Device, points: Points, careful: bool, history_capacity: int
+    ) -> _Program:
+        """Find or compile a program. Only the shapes of `points` matter."""
+        key = (device, careful, history_capacity)
+        if key in self._programs:
+            return self._programs[key]
+
+        kind = self._program_kind(device)
+        on_accelerator = machine.is_accelerator(device)
+        jit_is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        run = self._run.with_packed_values().with_method(history_capacity=history_capacity)
+        run = run.with_compilation(
+            for_accelerator=on_accelerator,
+            quick=kind.quick,
+            keeps_barriers=kind.has_barriers,
+            fuses_loops=not (on_accelerator or kind.has_barriers or jit_is_disabled),
         )
+        if careful:
+            run = run.with_method(careful=True, renormalise_every=1)
 
-    def __call__(
-        self, device: Any, points: Mapping[str, np.ndarray], first: int, time_grid: Any = None
-    ) -> Any:
-        """`clock` takes the place of the run's. A tile that does not fit is halved from then on."""
-        if self._half is None:
-            try:
-                return self._whole(device, points, first, time_grid)
-            except OutOfMemoryError:
-                if self._paths == 1:
-                    raise
-                half = -(-self._paths // 2)
-                self._half = BatchRunner(
-                    self._job, half, self._run, self._quick, self._general, self._stop
-                )
-        return self._in_halves(device, points, first, time_grid)
-
-    def _whole(self, device: Any, points: Mapping[str, Any], first: int, time_grid: Any) -> Any:
-        """Run one tile, and take the paths that left the range from the careful program."""
-        run, result = self._run, self.once(device, points, first, time_grid)
-        if run.plan.method.careful or not SCHEMES[run.plan.method.scheme].splits:
-            return result
-        failed = _failed(result, 2 if points else 1) & (first + np.arange(self._paths) < self._stop)
-        if points and failed.any():
-            failed &= is_defined(run, points)[:, None]
-        if not failed.any():
-            return result
-
-        def mend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            return np.where(
-                failed.reshape(failed.shape + (1,) * (old.ndim - failed.ndim)), new, old
-            )
-
-        return jax.tree.map(mend, result, self.once(device, points, first, time_grid, careful=True))
+        static = (self._job, self._paths)
+        run, points, first = jax.device_put((run, points, np.int32(0)), device)
+        call: Any = compiled(_jitted_batch, static, (run, points, first), device, kind)
+        if jit_is_disabled:  # The user is debugging, and wants the steps to run in Python.
+            call = partial(_jitted_batch, *static)
+        self._programs[key] = _Program(call, run)
+        return self._programs[key]

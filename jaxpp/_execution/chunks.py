@@ -1,11 +1,16 @@
-"""Compute one chunk's moments, on the devices of the process that is asked."""
+"""Compute the moments of one chunk of a sweep, on the devices of this process.
+
+A chunk is a few batches of paths at the same points. Each batch is reduced to its moments as soon
+as it has run, so that memory does not grow with the number of paths. An executor's workers build
+the same objects as the caller would, and so each uses its own devices.
+"""
 
 import itertools
 import threading
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,101 +18,195 @@ from jax import Array
 from . import machine
 from .batches import BatchRunner, Job, OutOfMemoryError
 from .layout import Layout, choose_layout, is_small
-from .moments import Moments, MomentTable, merge
+from .moments import Moments, MomentTable, merge_tables
 from .run import Inputs, Run
+from .sampled_rates import Points
+
+
+class _ScaledSums(NamedTuple):
+    """Sums over a batch's paths, of the deviations d = (value − centre) / unit.
+
+    The centre is the mean as float32 gives it, and the unit is the range of the values. So the sums
+    lose no digits to cancellation, and the squares cannot overflow.
+    """
+
+    centre: Array
+    unit: Array
+    deviations: Array
+    squared_deviations: Array
+    lowest: Array
+    highest: Array
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """A job's outputs summed on the device, about their own mean so that no digits are lost."""
+    """A job whose outputs are summed over the paths on the device.
+
+    Copying every path from an accelerator to the host would take longer than simulating it. Each
+    output becomes one array, with the fields of `_ScaledSums` on its first axis.
+    """
 
     job: Job
 
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
-        def reduce(x: Array) -> Array:
-            counted = (indices < run.inputs.paths).reshape(-1, *[1] * (x.ndim - 1))
-            centre = x.mean(axis=0, where=counted)
-            low, high = (
-                x.min(0, where=counted, initial=jnp.inf),
-                x.max(0, where=counted, initial=-jnp.inf),
+        is_counted = indices < run.inputs.counted_paths
+
+        def reduce(values: Array) -> Array:
+            mask = jnp.expand_dims(is_counted, range(1, values.ndim))
+            centre = values.mean(axis=0, where=mask)
+            lowest = values.min(axis=0, where=mask, initial=jnp.inf)
+            highest = values.max(axis=0, where=mask, initial=-jnp.inf)
+            unit = jnp.where(highest > lowest, highest - lowest, 1)
+            deviations = jnp.where(mask, (values - centre) / unit, 0)
+            sums = _ScaledSums(
+                centre=centre,
+                unit=unit,
+                deviations=deviations.sum(axis=0),
+                squared_deviations=(deviations**2).sum(axis=0),
+                lowest=lowest,
+                highest=highest,
             )
-            unit = jnp.where(high > low, high - low, 1)
-            gaps = jnp.where(counted, (x - centre) / unit, 0)
-            return jnp.stack([centre, unit, gaps.sum(axis=0), (gaps**2).sum(axis=0), low, high])
+            return jnp.stack(sums)
 
-        return {name: reduce(x) for name, x in self.job(run, indices).items()}
+        return {name: reduce(values) for name, values in self.job(run, indices).items()}
 
 
-def _from_sums(sums: np.ndarray, count: int) -> Moments:
-    centre, unit, first, second, low, high = np.moveaxis(sums.astype(float), 1, 0)
-    squares = unit**2 * np.maximum(second - first**2 / count, 0)
-    return Moments(np.full_like(centre, count), count * centre + unit * first, squares, low, high)
+def _moments_from_sums(stacked: np.ndarray, count: int) -> Moments:
+    """Convert an output of `Reduced`, (points, fields, ...), over `count` paths."""
+    sums = _ScaledSums(*np.moveaxis(stacked.astype(float), 1, 0))
+    # The centre is not quite the mean. This moves the squares from the one to the other.
+    about_the_mean = np.maximum(sums.squared_deviations - sums.deviations**2 / count, 0)
+    return Moments(
+        samples=np.full_like(sums.centre, count),
+        total=np.asarray(count * sums.centre + sums.unit * sums.deviations),
+        squared_deviations=np.asarray(sums.unit**2 * about_the_mean),
+        lowest=np.asarray(sums.lowest),
+        highest=np.asarray(sums.highest),
+    )
+
+
+def _reducing_runner(job: Job, run: Run, layout: Layout) -> BatchRunner:
+    run = run.with_changes(Inputs(counted_paths=np.int32(layout.paths)).changes())
+    return BatchRunner(Reduced(job), layout.batch_paths, run)
+
+
+def points_of_chunk(layout: Layout, points: Points, index: int) -> dict[str, np.ndarray]:
+    """Select a chunk's points from those of the whole sweep.
+
+    If they are too few to fill a batch, the last is repeated, so that one program serves all
+    chunks.
+    """
+    chunk_points, _ = layout.chunk(index)
+    positions = chunk_points.start + np.arange(layout.batch_points)
+    positions = np.minimum(positions, chunk_points.stop - 1)
+    return {name: values[positions] for name, values in points.items()}
 
 
 class ChunkRunner:
-    """Runs a chunk's tiles, and reduces each to moments at once.
+    """Computes the chunks of one sweep. It may be called from many threads at once.
 
-    On an accelerator `sums` does that on the device. `tiles` gives every path to the host.
+    Attributes:
+        stop: Setting this event makes every chunk under way give up after its present batch.
     """
 
     def __init__(self, job: Job, run: Run, layout: Layout) -> None:
-        self.layout, self.devices = layout, machine.devices()
-        small = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
-        general = small and layout.points > 1
-        self.tiles = BatchRunner(job, layout.tile_paths, run, small, general, stop=layout.paths)
-        counted = run.with_changes(Inputs(paths=np.int32(layout.paths)).changes())
-        self.sums = BatchRunner(Reduced(job), layout.tile_paths, counted)
-        self.stop, self._fits = threading.Event(), True
-        self._turns, self._local = itertools.count(), threading.local()
+        """`job` must return a dict of arrays, in which a failed path has NaN."""
+        self.stop = threading.Event()
+        self._layout = layout
 
-    def _tile(self, changes: Mapping[str, np.ndarray], first: int, points: int) -> MomentTable:
-        device, count = self._local.device, min(self.layout.tile_paths, self.layout.paths - first)
-        rows = np.s_[:points] if changes else np.newaxis
-        if machine.is_accelerator(device) and self._fits:
-            try:
-                sums = self.sums.once(device, changes, first)
-                # Failed paths need the host, which repeats them or leaves them out.
-                if all(np.isfinite(x).all() for x in sums.values()):
-                    return {name: _from_sums(x[rows], count) for name, x in sums.items()}
-            except OutOfMemoryError:
-                self._fits = False
-        outputs = self.tiles(device, changes, first)
-        return {name: Moments.of(x[rows][:, :count]) for name, x in outputs.items()}
+        quick = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
+        self._path_runner = BatchRunner(
+            job,
+            layout.batch_paths,
+            run,
+            quick=quick,
+            general=quick and layout.points > 1,
+            wanted_paths=layout.paths,
+        )
+        self._reducing_runner = _reducing_runner(job, run, layout)
+        self._can_reduce_on_device = True
 
-    def compute(self, index: int, changes: Mapping[str, np.ndarray]) -> MomentTable:
-        """Return the moments of one chunk. `changes` holds the parameters of its points."""
-        if not hasattr(self._local, "device"):  # each thread keeps to one device
-            self._local.device = self.devices[next(self._turns) % len(self.devices)]
-        (points, paths), table = self.layout.chunk(index), None
-        for first in paths[:: self.layout.tile_paths]:
+        self._devices = itertools.cycle(machine.devices())
+        self._thread_state = threading.local()
+
+    def compute(self, index: int, points: Points) -> MomentTable:
+        """Return the moments of the chunk with this index, whose `points_of_chunk` are given."""
+        device = self._device_of_this_thread()
+        chunk_points, chunk_paths = self._layout.chunk(index)
+        table = None
+        for first in range(chunk_paths.start, chunk_paths.stop, self._layout.batch_paths):
             if self.stop.is_set():
                 raise InterruptedError
-            table = merge(table, self._tile(changes, first, len(points)))
+            batch_table = self._batch_moments(device, points, len(chunk_points), first)
+            table = merge_tables(table, batch_table)
         assert table is not None
         return table
 
+    def _device_of_this_thread(self) -> jax.Device:
+        """Threads take the devices in turn, and each keeps the one that it got."""
+        if not hasattr(self._thread_state, "device"):
+            self._thread_state.device = next(self._devices)
+        return self._thread_state.device
 
-def batch_changes(layout: Layout, points: Mapping[str, np.ndarray], index: int) -> dict[str, Any]:
-    """A short tile repeats its last point, so that one compiled program serves all."""
-    own = layout.chunk(index)[0]
-    rows = np.minimum(own.start + np.arange(layout.tile_points), own.stop - 1)
-    return {name: values[rows] for name, values in points.items()}
+    def _batch_moments(
+        self, device: jax.Device, points: Points, point_count: int, first: int
+    ) -> MomentTable:
+        """Run the batch that begins at the path `first`, and leave out what only fills it up."""
+        path_count = min(self._layout.batch_paths, self._layout.paths - first)
+
+        def by_point(array: np.ndarray) -> np.ndarray:
+            # If nothing varies, the results have no axis for the points yet.
+            return array[:point_count] if points else array[None]
+
+        sums = self._sums_from_device(device, points, first)
+        if sums is not None:
+            return {name: _moments_from_sums(by_point(sums[name]), path_count) for name in sums}
+        outputs = self._path_runner(device, points, first)
+        return {name: Moments.of(by_point(outputs[name])[:, :path_count]) for name in outputs}
+
+    def _sums_from_device(
+        self, device: jax.Device, points: Points, first: int
+    ) -> dict[str, np.ndarray] | None:
+        """Reduce a batch on an accelerator. Return None if the host has to see every path."""
+        if not (machine.is_accelerator(device) and self._can_reduce_on_device):
+            return None
+        try:
+            sums = self._reducing_runner.once(device, points, first)
+        except OutOfMemoryError:  # Only the other runner can halve its batches.
+            self._can_reduce_on_device = False
+            return None
+        # A failed path spoils the sums. The host repeats such paths, or else leaves them out.
+        are_finite = all(np.isfinite(array).all() for array in sums.values())
+        return sums if are_finite else None
 
 
 @dataclass(frozen=True)
-class Planner:
-    """Lays a batch out for the devices of the process that is asked."""
+class LayoutPlanner:
+    """Lays a sweep out for the devices of this process, which may be an executor's worker.
+
+    Attributes:
+        job: What the sweep computes.
+        run: Its run.
+        one_point: The first point of its grid, as an example of a program's arguments.
+    """
 
     job: Job
     run: Run
-    sample: Mapping[str, np.ndarray]  # one point
+    one_point: Points
 
     def layout(self, points: int, paths: int, width: int, memory: float | None) -> Layout:
-        device = machine.devices()[0]
+        """The arguments are those of `choose_layout`."""
+        device = machine.default_device()
         layout = choose_layout(self.run, points, paths, width, device, memory)
         if not machine.is_accelerator(device):
             return layout
-        changes = {name: np.repeat(x, layout.tile_points, 0) for name, x in self.sample.items()}
-        needed = ChunkRunner(self.job, self.run, layout).sums.memory(device, changes)
-        per_lane = needed / (layout.tile_points * layout.tile_paths)
-        return choose_layout(self.run, points, paths, width, device, memory, per_lane)
+
+        # An accelerator's batches are limited by its memory, so a generous estimate would waste it.
+        # We compile a first layout, and ask the compiler what a lane really takes.
+        example = {
+            name: np.repeat(value, layout.batch_points, axis=0)
+            for name, value in self.one_point.items()
+        }
+        batch_bytes = _reducing_runner(self.job, self.run, layout).bytes_needed(device, example)
+        lane_bytes = batch_bytes / (layout.batch_points * layout.batch_paths)
+        return choose_layout(self.run, points, paths, width, device, memory, lane_bytes)

@@ -1,8 +1,13 @@
-"""Run a job at one point and keep every path, in tiles of a size that most calls share."""
+"""Run a job at one set of parameters and keep every path's results, as `simulate` does.
 
+Each size of batch needs a compiled program of its own, which takes seconds. So most calls use one
+usual size, and let the paths that they do not need run idle. Another size is chosen only where the
+time saved repays its compilation.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,86 +16,111 @@ from jax import lax
 
 from .._text import format_bytes
 from . import machine
-from .batches import BatchRunner, Job, needs_barriers, run_batch
-from .compiling import QUICK_WORK
-from .layout import effort, even_size
+from .batches import BatchRunner, Job, PyTree, run_batch
+from .layout import even_size, work_per_path
 from .run import Run
+from .threads import map_in_threads
+from .xla_options import QUICK_WORK, needs_barriers
 
-_WIDTH, _ACCELERATED_WIDTH = 128, 1024  # paths in the usual tile
-_FEW = 16  # paths, which can do without it
-_LONG = 2**18  # steps, over which its idle paths take as long as another program's compilation
-_SPARE_NUMBERS = 2**20  # densities that a tile can save in a few hundredths of a second
+# The number of paths in the usual batch.
+_USUAL_PATHS = 128
+_USUAL_PATHS_ON_AN_ACCELERATOR = 1024
+
+# Up to this many paths are so few that they may as well run one by one.
+_FEW_PATHS = 16
+
+# Paths with noise of their own need more of a core's cache than the lanes of a sweep, which share
+# theirs. So the largest batch on a CPU has fewer paths than a sweep's has lanes, by this factor.
+_CACHE_PER_PATH = 8
+_MOST_PATHS_ON_AN_ACCELERATOR = 2**24
+
+# Under a user's trace a batch has a multiple of this many paths, which fills 256-bit vectors.
+_TRACED_PATHS_MULTIPLE = 8
+
+# Over this many steps, the idle paths of a usual batch take as long as a compilation.
+_LONG_RUN = 2**18
+
+# A batch can save this many densities in a few hundredths of a second, which nobody notices. At
+# the given multiple of that, saving has become a large part of the work.
+_CHEAP_SAVED_NUMBERS = 2**20
+_COSTLY_SAVING_FACTOR = 4
+
+# A call of more batches than this would pay for spare saved points too often. It gets only a few.
+_MOST_BATCHES_WITH_SPARE_SAVES = 8
+_LEAST_SAVE_CAPACITY = 8
 
 
-def _rounded_up(count: int) -> int:
-    """The next power of two."""
+def _next_power_of_two(count: int) -> int:
+    """Return the least power of two that is at least `count`."""
     return 1 << (count - 1).bit_length()
 
 
-def _resources() -> tuple[Any, int, int]:
-    """The device, the most paths in a tile, and the threads."""
-    device = machine.default_device()
+def _most_paths(device: jax.Device) -> int:
+    """Return the number of paths in the largest batch."""
     if machine.is_accelerator(device):
-        return device, 2**24, 1
-    return device, machine.preferred_lanes(device) // 8, machine.cores()
+        return _MOST_PATHS_ON_AN_ACCELERATOR
+    return machine.preferred_lanes(device) // _CACHE_PER_PATH
 
 
-def _is_quick(run: Run, paths: int) -> bool:
-    return max(paths, _WIDTH // 2) * int(run.time_grid.steps) <= QUICK_WORK or not needs_barriers(
-        run
-    )
+def _suits_a_quick_program(run: Run, paths: int) -> bool:
+    lanes = max(paths, _USUAL_PATHS // 2)  # Idle lanes take their time too.
+    return lanes * int(run.time_grid.steps) <= QUICK_WORK or not needs_barriers(run)
 
 
-def _spare_saves(run: Run, width: int) -> int:
-    """The saved points for which a tile of this width may have room at next to no cost."""
-    return _SPARE_NUMBERS // (width * _rounded_up(len(run.structure.states)))
+def _cheap_saves(run: Run, batch_paths: int) -> int:
+    """Return the number of points that such a batch can save at next to no cost."""
+    return _CHEAP_SAVED_NUMBERS // (batch_paths * _next_power_of_two(len(run.structure.states)))
+
+
+def _paths_per_cpu_batch(run: Run, paths: int, idling_is_costly: bool) -> int:
+    cores = machine.cores()
+    is_long = work_per_path(run) >= _LONG_RUN
+    if paths <= _FEW_PATHS and (idling_is_costly or is_long):
+        return 1
+    if is_long and paths < _USUAL_PATHS * cores:  # Each core gets a part of the paths.
+        return max(_FEW_PATHS, _next_power_of_two(math.ceil(paths / cores)))
+    if _suits_a_quick_program(run, paths) or paths <= _USUAL_PATHS * cores:
+        return _USUAL_PATHS // 2 if idling_is_costly else _USUAL_PATHS
+
+    # This is large work on a program with barriers. XLA's runtime calls each operation of such a
+    # program by itself, which pays only on many paths. But each core should still get a few
+    # batches.
+    largest = _most_paths(machine.default_device())
+    return largest if paths > 2 * largest * cores else largest // 4
 
 
 def paths_per_batch(run: Run, paths: int) -> int:
-    """The paths in a tile: the usual number, unless another repays a program of its own."""
-    device, most, threads = _resources()
-    saves_many = run.plan.outputs.save_capacity > 4 * _spare_saves(run, _WIDTH)
-    idling_costs = saves_many or not run.structure.rates.is_cheap
-    if machine.is_accelerator(device):
-        return min(most, max(_FEW if idling_costs else _ACCELERATED_WIDTH, _rounded_up(paths)))
-    is_long = effort(run) >= _LONG
-    if paths <= _FEW and (idling_costs or is_long):
-        return 1
-    if is_long and paths < _WIDTH * threads:
-        return max(_FEW, _rounded_up(-(-paths // threads)))
-    if _is_quick(run, paths) or paths <= _WIDTH * threads:
-        return _WIDTH // 2 if idling_costs else _WIDTH
-    # The runtime calls each operation of such a program by itself, which pays only on long rows.
-    return most if paths > 2 * most * threads else most // 4
+    """Choose the size of the batches in which this many paths are simulated."""
+    cheap_saves = _cheap_saves(run, _USUAL_PATHS)
+    saves_much = run.plan.outputs.save_capacity > _COSTLY_SAVING_FACTOR * cheap_saves
+    idling_is_costly = saves_much or not run.structure.rates.is_cheap
+
+    device = machine.default_device()
+    if not machine.is_accelerator(device):
+        return _paths_per_cpu_batch(run, paths, idling_is_costly)
+    least = _FEW_PATHS if idling_is_costly else _USUAL_PATHS_ON_AN_ACCELERATOR
+    return min(max(least, _next_power_of_two(paths)), _most_paths(device))
 
 
 def with_save_capacity(run: Run, paths: int, saves: int) -> Run:
-    """The run with room for so many saved points, and for more while that is cheap.
+    """Return the run with capacity for this many saved points, and for more where that is cheap.
 
-    A longer run can then use the same program.
+    The capacity is fixed at compilation. With some to spare, a longer run can use the same program.
     """
     run = run.with_outputs(save_capacity=saves)
-    if not run.plan.checked:
+    if not run.plan.checked:  # Under a user's trace, the program is the user's own.
         return run
-    width = paths_per_batch(run, paths)
-    spare = _spare_saves(run, width)
-    if saves > 4 * spare:
+    batch_paths = paths_per_batch(run, paths)
+    cheap_saves = _cheap_saves(run, batch_paths)
+    if saves > _COSTLY_SAVING_FACTOR * cheap_saves:
         return run
-    return run.with_outputs(
-        save_capacity=max(_rounded_up(saves), spare if paths <= 8 * width else 8)
-    )
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _all_tiles(job: Job, paths: int, width: int, run: Run) -> Any:
-    if paths <= width:
-        return job(run, jnp.arange(paths, dtype=jnp.int32))
-    firsts = jnp.arange(0, paths, width, dtype=jnp.int32)
-    tiles = lax.map(lambda first: run_batch(job, width, run, {}, first), firsts)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], tiles)
+    has_few_batches = paths <= _MOST_BATCHES_WITH_SPARE_SAVES * batch_paths
+    least = cheap_saves if has_few_batches else _LEAST_SAVE_CAPACITY
+    return run.with_outputs(save_capacity=max(_next_power_of_two(saves), least))
 
 
 def require_memory(needed: float, what: str, fix: str) -> None:
+    """Raise a ValueError unless `needed` bytes are free. Its message names `what` and the `fix`."""
     free = machine.free_memory(machine.default_device())
     if needed > free:
         raise ValueError(
@@ -98,18 +128,53 @@ def require_memory(needed: float, what: str, fix: str) -> None:
         )
 
 
-def map_paths(job: Job, run: Run, paths: int, trim: Callable[[Any], Any] = lambda x: x) -> Any:
-    """Every path's results: on all cores if the run is concrete, else as one pure program."""
-    device, lanes, threads = _resources()
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _all_batches_in_one_program(job: Job, paths: int, batch_paths: int, run: Run) -> PyTree:
+    if paths <= batch_paths:
+        return job(run, jnp.arange(paths, dtype=jnp.int32))
+    first_paths = jnp.arange(0, paths, batch_paths, dtype=jnp.int32)
+    by_batch = lax.map(lambda first: run_batch(job, batch_paths, run, {}, first), first_paths)
+    # The axes (batches, paths of a batch) become one, without the paths that only fill up.
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:paths], by_batch)
+
+
+def map_paths(
+    job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyTree] = lambda results: results
+) -> PyTree:
+    """Compute the job for the paths 0 to `paths` − 1.
+
+    A checked run is shared out among the cores. Any other is being traced by the user, and becomes
+    one pure program.
+
+    Args:
+        job: What to compute from each path.
+        run: The run, after its preflight.
+        paths: The number of paths.
+        trim: Cuts from a batch's results what need not be kept, such as unused saved points.
+
+    Returns:
+        The job's results as JAX arrays, with all the paths on their first axis.
+    """
+    device = machine.default_device()
     if not run.plan.checked:
-        return trim(_all_tiles(job, paths, even_size(paths, lanes, 8), run.packed()))
-    width = paths_per_batch(run, paths)
-    tiles = BatchRunner(job, width, run, _is_quick(run, paths), stop=paths)
-    firsts, whole = range(0, paths, width), None
-    parts = machine.in_threads(partial(tiles, device, {}), firsts, threads)
-    for first, part in zip(firsts, map(trim, parts), strict=True):
-        if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((paths, *x.shape[1:]), x.dtype), part)
-        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[first : first + width] = source[: paths - first]
-    return jax.device_put(whole)
+        batch_paths = even_size(paths, _most_paths(device), _TRACED_PATHS_MULTIPLE)
+        return trim(_all_batches_in_one_program(job, paths, batch_paths, run.with_packed_values()))
+
+    batch_paths = paths_per_batch(run, paths)
+    quick = _suits_a_quick_program(run, paths)
+    runner = BatchRunner(job, batch_paths, run, quick=quick, wanted_paths=paths)
+    threads = 1 if machine.is_accelerator(device) else machine.cores()
+    first_paths = range(0, paths, batch_paths)
+    batches = map_in_threads(partial(runner, device, {}), first_paths, threads)
+
+    def allocate(array: np.ndarray) -> np.ndarray:
+        return np.empty((paths, *array.shape[1:]), array.dtype)
+
+    # Each batch is copied to its place at once, so that the results are not held twice.
+    results = None
+    for first, batch in zip(first_paths, map(trim, batches), strict=True):
+        if results is None:
+            results = jax.tree.map(allocate, batch)
+        for target, source in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
+            target[first : first + batch_paths] = source[: paths - first]
+    return jax.device_put(results)

@@ -1,103 +1,230 @@
-"""How points and paths are cut into tiles, and tiles gathered into chunks.
+"""Cut the work of a sweep, which is points × paths, into batches and chunks.
 
-A tile is one call of the compiled program. A chunk is what a thread does at a time, and what
-reaches the disk. An unfinished sweep keeps its layout, so that its sums keep their order.
+A point is one set of parameter values, and a lane is one path at one point. A *batch* is the lanes
+of one call of the compiled program. A *chunk* is a few batches with the same points, which a thread
+computes together and which are stored on disk together.
+
+Three aims pull against each other. A batch should fit into a core's cache, or else fill an
+accelerator. Few of its lanes should be idle. And each new shape of batch needs a new compilation,
+so small and medium calls all use one of a few usual shapes, even if many lanes are then idle.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._random.keys import BLOCK
 from .._text import format_bytes
 from . import machine
-from .batches import needs_barriers
-from .compiling import QUICK_WORK
 from .run import Run
+from .xla_options import QUICK_WORK, needs_barriers
 
-_CHUNK_WORK = 10**8  # path-steps
-_VECTOR = 16  # floats in 512 bits
-# The usual tiles, as points × paths. Calls of all sizes share their programs.
-_GENERAL, _OF_A_GRID, _ACCELERATED = (8, 128), (64, 64), (64, 1024)
+
+class BatchShape(NamedTuple):
+    """The number of points in a batch, and the number of paths at each."""
+
+    points: int
+    paths: int
+
+    @property
+    def lanes(self) -> int:
+        return self.points * self.paths
+
+
+# The usual shapes.
+_FOR_FEW_POINTS = BatchShape(points=8, paths=128)
+_FOR_MANY_POINTS = BatchShape(points=64, paths=64)
+_FOR_AN_ACCELERATOR = BatchShape(points=64, paths=1024)
 _FEW_POINTS = 16
-# Path-steps that keep a core busy for some ten seconds. A tile that fits then repays its compiling.
-_USUAL_WORK = 10**9
+
+# A usual shape is used only if memory holds at least this many lanes.
+_LEAST_LANES_FOR_A_USUAL_SHAPE = 1024
+
+# This many path-steps keep a core busy for some ten seconds. Beyond that, a shape that fits the
+# work repays its compilation. The limit is lower for a model that needs barriers, because the usual
+# shape then has a quick program, which runs such a model more slowly.
+_USUAL_WORK_PER_CORE = 10**9
+_USUAL_WORK_WITH_BARRIERS = 4 * QUICK_WORK
+
+# The points of a batch share each path's noise, which is a large part of a step's cost. A single
+# point shares it with no other, and so costs about as much as this many.
+_COST_OF_A_SINGLE_POINT = 4
+
+# Work is measured in steps of a model with this many states.
+_STATES_OF_A_SMALL_MODEL = 3
+
+# The paths lie along a processor's vectors, and this many floats fill one of 512 bits.
+_VECTOR_LENGTH = 16
+
+# Below these sizes, the fixed cost of calling each operation would outweigh its arithmetic.
+_LEAST_PATHS_IN_A_FITTED_BATCH = 32
+_LEAST_PREFERRED_LANES = 256
+_LEAST_LANES_PER_WORKER = 512
+
+# A chunk has up to this many path-steps, about a second's work, which an interruption would lose.
+# It is smaller if there would otherwise be too few chunks to share out evenly.
+_CHUNK_WORK = 10**8
+_WANTED_CHUNKS = 32
+
+# With more path-steps than this, a single batch would leave nothing to resume from.
+_MOST_WORK_IN_A_SINGLE_BATCH = 1000 * _CHUNK_WORK
+
+# Unless the user sets a limit, a sweep takes at most this fraction of the free memory.
+_FRACTION_OF_FREE_MEMORY = 1 / 2
+_BATCHES_ON_AN_ACCELERATOR = 2  # One for each of its threads.
+
+# Generous allowances, in floats, for what a lane holds for each state. The extra states stand for
+# what it holds besides, such as the counts of its jumps.
+_FLOATS_OF_STATE_AND_SUMS = 40
+_FLOATS_PER_SUBSTEP_OF_NOISE = 4
+_FLOATS_PER_STEP_OF_HISTORY = 4
+_EXTRA_STATES = 2
 
 
 class Layout(NamedTuple):
+    """How the work of a sweep is cut up.
+
+    An unfinished sweep stores its layout and keeps it, so that its sums keep their order.
+
+    Attributes:
+        points: The number of points in the whole sweep.
+        paths: The number of paths at each point.
+        batch_points: The number of points in a batch, and in a chunk.
+        batch_paths: The number of paths in a batch.
+        chunk_paths: The number of paths in a chunk, which is a multiple of `batch_paths`.
+    """
+
     points: int
     paths: int
-    tile_points: int
-    tile_paths: int
+    batch_points: int
+    batch_paths: int
     chunk_paths: int
 
     @property
-    def chunks_per_row(self) -> int:
-        return -(-self.paths // self.chunk_paths)
+    def chunks_per_point(self) -> int:
+        """The number of chunks among which each point's paths are divided."""
+        return math.ceil(self.paths / self.chunk_paths)
 
     @property
     def chunks(self) -> int:
-        return -(-self.points // self.tile_points) * self.chunks_per_row
+        """The number of chunks in all."""
+        return math.ceil(self.points / self.batch_points) * self.chunks_per_point
 
     def chunk(self, index: int) -> tuple[range, range]:
-        """Its points and its paths."""
-        row, column = divmod(index, self.chunks_per_row)
-        point, path = row * self.tile_points, column * self.chunk_paths
-        return (
-            range(point, min(point + self.tile_points, self.points)),
-            range(path, min(path + self.chunk_paths, self.paths)),
-        )
+        """Return the points and the paths of a chunk.
+
+        The chunks go through all the paths of the first points before they turn to the next.
+        """
+        row, column = divmod(index, self.chunks_per_point)
+        first_point = row * self.batch_points
+        first_path = column * self.chunk_paths
+        points = range(first_point, min(first_point + self.batch_points, self.points))
+        paths = range(first_path, min(first_path + self.chunk_paths, self.paths))
+        return points, paths
 
 
 def bytes_per_lane(run: Run, width: int) -> int:
-    """A generous count of one path's working arrays, its block of noise among them."""
-    cuts = len(run.structure.declared("events"))
-    floats = (len(run.structure.states) + 2) * (
-        40 + 4 * BLOCK * (1 + cuts) + 4 * run.plan.method.history_capacity
+    """Estimate one lane's memory generously, for a job with `width` copies of the state."""
+    # The noise of a whole block of steps is drawn at once. Each series of impulses can cut a step.
+    substeps_per_block = BLOCK * (1 + len(run.structure.declared("events")))
+    floats_per_state = (
+        _FLOATS_OF_STATE_AND_SUMS
+        + _FLOATS_PER_SUBSTEP_OF_NOISE * substeps_per_block
+        + _FLOATS_PER_STEP_OF_HISTORY * run.plan.method.history_capacity
     )
+    floats = (len(run.structure.states) + _EXTRA_STATES) * floats_per_state
     return width * floats * jnp.result_type(float).itemsize
 
 
 def even_size(count: int, most: int, multiple: int = 1) -> int:
-    """The size, up to about `most`, that splits `count` into the fewest even parts."""
-    parts = -(-count // most)
-    exact = -(-count // parts)
-    return exact if count <= multiple else -(-exact // multiple) * multiple
+    """Return the size of the fewest equal parts that cover `count` and have at most `most` each.
+
+    The size is then rounded up to a `multiple`, unless `count` itself is no larger than that.
+    """
+    parts = math.ceil(count / most)
+    size = math.ceil(count / parts)
+    if count <= multiple:
+        return size
+    return math.ceil(size / multiple) * multiple
 
 
-def effort(run: Run) -> float:
-    """The work of one path, in steps of a model with up to three states."""
-    return int(run.time_grid.steps) * max(len(run.structure.states) / 3, 1)
+def work_per_path(run: Run) -> float:
+    """Return the work of one path, in steps of a small model."""
+    relative_size = len(run.structure.states) / _STATES_OF_A_SMALL_MODEL
+    return int(run.time_grid.steps) * max(relative_size, 1)
 
 
-def _usual_tile(run: Run, points: int, paths: int, width: int) -> tuple[int, int] | None:
-    """On a CPU; None if the work is so large that a tile which fits it is the quicker way."""
-    rows, columns = _GENERAL
-    if points > _FEW_POINTS:
-        rows, columns = _OF_A_GRID
-        columns = max(columns // max(width // 2, 1) // _VECTOR, 1) * _VECTOR  # to stay in the cache
-    tiles = -(-points // rows) * -(-paths // columns)
-    # One point shares its noise with no other, and so costs as much as several.
-    work = (rows if points > 1 else 4) * columns * effort(run) * width
-    if needs_barriers(run):  # its general program is a quick one, and so slower
-        fits = tiles * work <= 4 * QUICK_WORK
+def _count_batches(points: int, paths: int, shape: BatchShape) -> int:
+    return math.ceil(points / shape.points) * math.ceil(paths / shape.paths)
+
+
+def _usual_cpu_shape(run: Run, points: int, paths: int, width: int) -> BatchShape | None:
+    """Return the usual shape for this sweep, or None if one that fits it would be quicker."""
+    if not run.structure.rates.is_cheap:  # Idle lanes would cost too much.
+        return None
+
+    if points == 1:
+        shape = _FOR_FEW_POINTS._replace(points=1)
+    elif points <= _FEW_POINTS:
+        shape = _FOR_FEW_POINTS
     else:
-        fits = -(-tiles // machine.cores()) * work <= _USUAL_WORK
-    return (rows if points > 1 else 1, columns) if fits and run.structure.rates.is_cheap else None
+        # A job with many copies of the state takes fewer paths, so as to stay within the cache.
+        affordable_paths = _FOR_MANY_POINTS.paths // max(width // 2, 1)
+        vectors = max(affordable_paths // _VECTOR_LENGTH, 1)
+        shape = _FOR_MANY_POINTS._replace(paths=vectors * _VECTOR_LENGTH)
+
+    batches = _count_batches(points, paths, shape)
+    cost_in_points = shape.points if points > 1 else _COST_OF_A_SINGLE_POINT
+    batch_work = cost_in_points * shape.paths * work_per_path(run) * width
+    if needs_barriers(run):
+        is_affordable = batches * batch_work <= _USUAL_WORK_WITH_BARRIERS
+    else:
+        batches_per_core = math.ceil(batches / machine.cores())
+        is_affordable = batches_per_core * batch_work <= _USUAL_WORK_PER_CORE
+    return shape if is_affordable else None
 
 
-def _fitted_tile(points: int, paths: int, lanes: int, room: int) -> tuple[int, int]:
-    """One of about so many lanes, and of at most `room`, that leaves few of them idle."""
-    # Points share their noise, so a tile takes many of them; but a row of paths must fill vectors.
-    row = min(paths, 32, lanes)
-    tile_points = even_size(points, lanes // row)
-    most = max(row, lanes // (tile_points if points > 1 else 4) // _VECTOR * _VECTOR)
-    return tile_points, min(even_size(paths, most, _VECTOR), room // tile_points, paths)
+def _fitted_shape(points: int, paths: int, lanes: int, most_lanes: int) -> BatchShape:
+    """Return a shape of about `lanes` lanes, and of at most `most_lanes`, with few of them idle."""
+    # Points share their noise, so a batch takes as many as it can while its paths fill vectors.
+    least_paths = min(paths, _LEAST_PATHS_IN_A_FITTED_BATCH, lanes)
+    batch_points = even_size(points, lanes // least_paths)
+
+    cost_in_points = batch_points if points > 1 else _COST_OF_A_SINGLE_POINT
+    whole_vectors = lanes // cost_in_points // _VECTOR_LENGTH
+    most_paths = max(least_paths, whole_vectors * _VECTOR_LENGTH)
+    batch_paths = even_size(paths, most_paths, _VECTOR_LENGTH)
+    return BatchShape(batch_points, min(batch_paths, most_lanes // batch_points, paths))
+
+
+def _single_batch_shape(run: Run, points: int, paths: int, most_lanes: int) -> BatchShape:
+    """Return the shape of a batch that takes a whole sweep to an accelerator in one call."""
+    usual = _FOR_AN_ACCELERATOR
+    holds_the_sweep = points <= usual.points and paths <= usual.paths
+    if holds_the_sweep and usual.lanes <= most_lanes and run.structure.rates.is_cheap:
+        return usual if points > 1 else usual._replace(points=1)
+    return BatchShape(points, paths)
+
+
+def _lanes_that_fit(device: jax.Device, memory: float | None, lane_bytes: float) -> int:
+    """Return the most lanes in a batch, if all the batches that run at once must fit in memory."""
+    if memory is None:
+        memory = _FRACTION_OF_FREE_MEMORY * machine.free_memory(device)
+    on_accelerator = machine.is_accelerator(device)
+    simultaneous_batches = _BATCHES_ON_AN_ACCELERATOR if on_accelerator else machine.cores()
+    least_memory = lane_bytes * simultaneous_batches
+    if memory < least_memory:
+        raise ValueError(
+            f"memory={memory:g} bytes is too little; give at least {format_bytes(least_memory)}."
+        )
+    return int(memory // least_memory)
 
 
 def is_small(run: Run, points: int, paths: int, width: int = 1) -> bool:
-    """Whether one quick program should serve it, whichever parameters it varies."""
-    return points <= _FEW_POINTS and _usual_tile(run, points, paths, width) is not None
+    """Whether a sweep is so small that a quick program which varies all parameters serves best."""
+    return points <= _FEW_POINTS and _usual_cpu_shape(run, points, paths, width) is not None
 
 
 def choose_layout(
@@ -105,43 +232,44 @@ def choose_layout(
     points: int,
     paths: int,
     width: int,
-    device: Any,
+    device: jax.Device,
     memory: float | None,
-    measured: float = 0,
+    measured_lane_bytes: float | None = None,
 ) -> Layout:
-    """`width` is the number of copies of the state that the job carries for each path.
+    """Choose the batches and the chunks of a sweep.
 
-    `measured` is the bytes of a lane in the compiled program, if that is known.
+    Args:
+        run: The run, after its preflight.
+        points: The number of points.
+        paths: The number of paths at each point.
+        width: The number of copies of the state that the job carries for each path. A job that
+            takes derivatives has more than one.
+        device: One of the devices that will do the work.
+        memory: The bytes that the sweep may take on a device, or None for a part of what is free.
+        measured_lane_bytes: The memory of one lane in the compiled program, if that is known.
     """
-    on_cpu = not machine.is_accelerator(device)
-    workers = machine.cores() if on_cpu else len(machine.devices())
-    budget = machine.free_memory(device) / 2 if memory is None else memory
-    per_lane = (measured or bytes_per_lane(run, width)) * (workers if on_cpu else 2)
-    if budget < per_lane:
-        raise ValueError(
-            f"memory={budget:g} bytes is too little; give at least {format_bytes(per_lane)}."
-        )
-    room = int(budget // per_lane)
-    # Past this much work one tile would leave nothing to resume from, or to share among workers.
-    short = points * paths * int(run.time_grid.steps) * width <= 1000 * _CHUNK_WORK
-    if not on_cpu and workers == 1 and points * paths <= room and short:
-        rows, columns = _ACCELERATED
-        if (
-            points > rows
-            or paths > columns
-            or rows * columns > room
-            or not run.structure.rates.is_cheap
-        ):
-            rows, columns = points, paths
-        return Layout(points, paths, rows if points > 1 else 1, columns, columns)
-    usual = _usual_tile(run, points, paths, width) if on_cpu else None
-    if usual and room >= max(usual[0] * usual[1], 1024):
-        tile_points, tile_paths = usual
-    else:
-        preferred = max(machine.preferred_lanes(device) // width, 256)
-        lanes = min(preferred, room, max(points * paths // workers, 512))
-        tile_points, tile_paths = _fitted_tile(points, paths, lanes, room)
-    tiles = -(-points // tile_points) * -(-paths // tile_paths)
-    work = tile_points * tile_paths * int(run.time_grid.steps) * width
-    per_chunk = max(1, min(_CHUNK_WORK // work, tiles // 32))
-    return Layout(points, paths, tile_points, tile_paths, per_chunk * tile_paths)
+    on_accelerator = machine.is_accelerator(device)
+    workers = len(machine.devices()) if on_accelerator else machine.cores()
+    most_lanes = _lanes_that_fit(device, memory, measured_lane_bytes or bytes_per_lane(run, width))
+    all_lanes = points * paths
+    lane_work = int(run.time_grid.steps) * width
+
+    fits_one_batch = (
+        all_lanes <= most_lanes and all_lanes * lane_work <= _MOST_WORK_IN_A_SINGLE_BATCH
+    )
+    if on_accelerator and workers == 1 and fits_one_batch:
+        single = _single_batch_shape(run, points, paths, most_lanes)
+        return Layout(points, paths, single.points, single.paths, chunk_paths=single.paths)
+
+    shape = None if on_accelerator else _usual_cpu_shape(run, points, paths, width)
+    if shape is None or most_lanes < max(shape.lanes, _LEAST_LANES_FOR_A_USUAL_SHAPE):
+        preferred_lanes = max(machine.preferred_lanes(device) // width, _LEAST_PREFERRED_LANES)
+        lanes_per_worker = max(all_lanes // workers, _LEAST_LANES_PER_WORKER)
+        lanes = min(preferred_lanes, lanes_per_worker, most_lanes)
+        shape = _fitted_shape(points, paths, lanes, most_lanes)
+
+    allowed_by_work = _CHUNK_WORK // (shape.lanes * lane_work)
+    allowed_by_sharing = _count_batches(points, paths, shape) // _WANTED_CHUNKS
+    batches_per_chunk = max(1, min(allowed_by_work, allowed_by_sharing))
+    chunk_paths = batches_per_chunk * shape.paths
+    return Layout(points, paths, shape.points, shape.paths, chunk_paths)

@@ -1,74 +1,123 @@
-"""Means and spreads over paths, in float64, that can be merged chunk by chunk."""
+"""Means and standard errors over paths, in float64, that can be built up piece by piece.
 
-from typing import Any, NamedTuple
+A sweep cannot keep every path. It reduces each batch of paths to a few sums, and merges these by
+the pairwise formula of Chan, Golub and LeVeque (1979), "Updating formulae and a pairwise algorithm
+for computing sample variances". Unlike a plain sum of squares, that loses no digits when the
+spread is small beside the mean.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def mean_and_se(samples: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Over the first axis. The error is NaN for fewer than two samples, and inf if the mean is."""
-    samples = np.asarray(samples, np.float64)
-    count = len(samples)
+def mean_and_se(samples: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean over the first axis, and its standard error.
+
+    The error is NaN if there are fewer than two samples, and infinite if the mean is.
+    """
+    values = np.asarray(samples, np.float64)
+    count = len(values)
     with np.errstate(all="ignore"):
-        mean = samples.sum(axis=0) / count
-        se = np.sqrt(((samples - mean) ** 2).sum(axis=0) / (count * (count - 1)))
+        mean = values.sum(axis=0) / count
+        squared_deviations = ((values - mean) ** 2).sum(axis=0)
+        se = np.sqrt(squared_deviations / (count * (count - 1)))
     return mean, np.where(np.isinf(mean), np.inf, se)
 
 
 class Moments(NamedTuple):
-    """The count, sum, spread and range of the samples that are not NaN."""
+    """A summary of the samples that are not NaN. A failed path gives NaN, and so is left out.
+
+    All fields have one shape, with the points first. Checkpoints store them in this order.
+
+    Attributes:
+        samples: The number of samples.
+        total: Their sum.
+        squared_deviations: The sum of their squared distances from the mean.
+        lowest: The least of them.
+        highest: The greatest of them.
+    """
 
     samples: np.ndarray
     total: np.ndarray
-    squares: np.ndarray  # about the mean
+    squared_deviations: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
 
     @staticmethod
     def of(values: np.ndarray) -> "Moments":
-        """Reduce axis 1 of (points, paths, ...)."""
+        """Reduce values of shape (points, paths, ...) to moments of shape (points, ...)."""
+        # NumPy sums fastest along the last axis of a contiguous array.
         values = np.ascontiguousarray(np.moveaxis(values, 1, -1), np.float64)
-        sound = ~np.isnan(values)
+        is_counted = ~np.isnan(values)
         with np.errstate(all="ignore"):
-            samples, total = sound.sum(axis=-1).astype(float), values.sum(axis=-1, where=sound)
-            squares = ((values - (total / samples)[..., None]) ** 2).sum(axis=-1, where=sound)
-        extremes = np.fmin.reduce(values, axis=-1), np.fmax.reduce(values, axis=-1)
-        return Moments(samples, total, squares, *extremes)
+            samples = is_counted.sum(axis=-1).astype(float)
+            total = values.sum(axis=-1, where=is_counted)
+            deviations = values - (total / samples)[..., None]
+            squared_deviations = (deviations**2).sum(axis=-1, where=is_counted)
+        return Moments(
+            samples=samples,
+            total=total,
+            squared_deviations=squared_deviations,
+            lowest=np.fmin.reduce(values, axis=-1),
+            highest=np.fmax.reduce(values, axis=-1),
+        )
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Moments":
+        """Apply a function, such as a reshaping, to every field."""
+        return Moments(*(function(field) for field in self))
 
     def merge(self, other: "Moments") -> "Moments":
+        """Return the moments of both sets of samples together.
+
+        Sets of m and n samples whose means differ by d add d² m n / (m + n) to the sum of their
+        squared deviations.
+        """
         samples = self.samples + other.samples
+        both_have_samples = (self.samples > 0) & (other.samples > 0)
         with np.errstate(all="ignore"):
             between = (self.mean - other.mean) ** 2 * self.samples * other.samples / samples
-            between = np.where((self.samples > 0) & (other.samples > 0), between, 0)
+            between = np.where(both_have_samples, between, 0)
             return Moments(
-                samples,
-                self.total + other.total,
-                self.squares + other.squares + between,
-                np.fmin(self.lowest, other.lowest),
-                np.fmax(self.highest, other.highest),
+                samples=samples,
+                total=self.total + other.total,
+                squared_deviations=self.squared_deviations + other.squared_deviations + between,
+                lowest=np.fmin(self.lowest, other.lowest),
+                highest=np.fmax(self.highest, other.highest),
             )
 
     @property
     def mean(self) -> np.ndarray:
+        """The samples' mean, which is NaN where there are none."""
         with np.errstate(all="ignore"):
             return self.total / self.samples
 
     @property
     def se(self) -> np.ndarray:
+        """The standard error of the mean, as in `mean_and_se`."""
         with np.errstate(all="ignore"):
-            se = np.sqrt(self.squares / (self.samples * (self.samples - 1)))
+            se = np.sqrt(self.squared_deviations / (self.samples * (self.samples - 1)))
         return np.where(np.isinf(self.total), np.inf, se)
 
     @property
     def extreme_variance_fraction(self) -> np.ndarray:
-        """The share of the variance that the one most extreme sample holds."""
+        """The fraction of the variance that comes from the one sample farthest from the mean.
+
+        A value near 1 is a sign of a heavy tail, under which the standard error is unreliable.
+        """
         with np.errstate(all="ignore"):
             farthest = np.maximum(self.highest - self.mean, self.mean - self.lowest)
-            return np.where(self.highest > self.lowest, farthest**2 / self.squares, 0)
+            return np.where(self.highest > self.lowest, farthest**2 / self.squared_deviations, 0)
 
 
 MomentTable = dict[str, Moments]
+"""The moments of each output of a job, by the output's name."""
 
 
-def merge(first: MomentTable | None, second: MomentTable) -> MomentTable:
-    return second if first is None else {name: first[name].merge(second[name]) for name in second}
+def merge_tables(earlier: MomentTable | None, later: MomentTable) -> MomentTable:
+    """Merge the moments of each output. `earlier` is None if there are no samples yet."""
+    if earlier is None:
+        return later
+    return {name: earlier[name].merge(later[name]) for name in later}

@@ -1,430 +1,294 @@
-"""Look at the rates on the host before a run: refuse nonsense, and find how fast they are."""
+"""Look at a run on the host before it is simulated, and complete its plan.
+
+`inspect_run` checks the parameters and the rates at the start. From the rates it chooses how often
+the solver renormalises, whether it must take limits of 0 / 0, and how much history it keeps. It
+also finds what the step has to resolve, so that a caller can shorten the step or warn of it.
+
+Under a user's `jax.jit`, `vmap` or `grad`, some numbers are traced and have no values yet. The plan
+then gets safe defaults, and the compiled program checks its own input.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced, warn
 from .._model import rules
 from .._model.model import unchecked_copy
-from .._model.published import Published
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
-from .._terms.delays import Delays
-from .._terms.forcing import Values
 from .._terms.regimes import RegimeSwitching
-from .._terms.term import Substep
-from .._text import format_bytes
-from .._tracing import host_rates, pulses
-from .._tracing.rates import RATE_KINDS, Rates
-from . import machine
-from .run import Run
-
-Points = Mapping[str, np.ndarray]
-_BATCH = 4096
-_UNKNOWN_REACH = 3200  # steps of the past that are kept for a traced delay
-_MOST_ROOM = 2**22  # steps of the past; beyond, float32 cannot place a time within a step
-_LADDERS = 8  # the most points of a grid at which the whole ladder is climbed
+from .._tracing import host_rates, pulses, rate_checks
+from .._tracing.rates import Rates
+from .fastest_rates import rates_by_point
+from .history_capacity import with_history_capacity
+from .run import Numbers, Run
+from .sampled_rates import (
+    Points,
+    Samples,
+    evaluate_rates,
+    evenly_spaced,
+    log_variance_rates,
+    start_samples,
+    start_samples_in_slices,
+)
 
 COARSEST_STEP = 0.5
-"""The longest sound step of the split scheme, times the fastest rate."""
-_COARSEST_EXPLICIT_STEP = 0.25
-# Rounding in float32 can take 6e-8 of a density in each step. Over the first number of steps that
-# is negligible, and over the second it is 0.4%. Between them it matters to a state that starts with
-# changes of under _SLOW_CHANGE in a step. Noise above that size turns rounding into more noise.
+"""The longest sound step of the split scheme, in units of 1 / (the fastest rate)."""
+_COARSEST_EXPLICIT_STEP = 0.25  # The same for the explicit schemes, which are less stable.
+_ROUNDING_SLACK = 1.001  # A step that is at its limit but for rounding gets no warning.
+_ADVISED_STEPS_IN_A_PULSE = 4
+
+# Between two renormalisations a log density should move by about this much at most. The range of
+# float32 ends at 87, so the rates can rise fivefold before a path leaves it.
+_LOG_CHANGE_PER_INTERVAL = 16
+# Rates can rise after the start, and traced ones are unknown. So the log speed is taken to be at
+# least the first of these numbers, but a step's assumed change at most the second.
+_ASSUMED_LOG_SPEED = 2
+_LARGEST_ASSUMED_CHANGE = 4
+
+# Rounding in float32 can take 6e-8 of a density in each step. Over few steps that is negligible,
+# and over many it comes to 0.4%. In between, it matters to a state whose relative change in a step
+# is slow. Noise that is larger than that change turns the rounding into more noise, with no bias.
 _FEW_STEPS = 2**12
 _MANY_STEPS = 2**16
 _SLOW_CHANGE = 1e-5
 
+# The costlier checks are made at no more than these numbers of evenly spaced points of a grid.
+_POINTS_SEARCHED_FOR_PULSES = 8
+_POINTS_SEARCHED_FOR_POLES = 256
 
-class _Rows(NamedTuple):
-    """One set of parameters for each of some points, on the last axis."""
+# A delay is refused at once if the history of this many paths would not fit into memory.
+_PATHS_THAT_MUST_FIT = 64
 
-    u: np.ndarray
-    values: Values
-    derived: np.ndarray
-    t: np.ndarray
-
-    @property
-    def defined(self) -> np.ndarray:
-        return np.isfinite(self.derived).all(axis=0)
-
-    def take(self, index: Any) -> "_Rows":
-        values = {name: x[index] for name, x in self.values.items()}
-        return _Rows(self.u[:, index], values, self.derived[:, index], self.t[index])
-
-
-class FastestRates(NamedTuple):
-    fastest: float = 0.0  # the rate that the scheme must resolve
-    log: float = 0.0  # the fastest change of a log density
-    careful: bool = False  # some rate is 0 / 0
+# Traced numbers are replaced by random ones from this range, which suits most parameters. Two
+# pulse lengths that are found so count as the same if they agree to this relative tolerance.
+_STAND_IN_RANGE = (0.3, 0.9)
+_SAME_PULSE_TOLERANCE = 0.01
 
 
 class StepDemands(NamedTuple):
-    """What a step has to resolve, as far as that is known before a run."""
+    """What a step has to resolve, as far as that is known before a run.
 
-    fastest: np.ndarray  # (points,): the fastest rate at the start, over all regimes
-    switching: np.ndarray  # (points,): the rate at which regimes switch
-    pulse: float  # the length of the shortest pulse or season in the rates
-
-
-def _variants(run: Run, points: Points, index: np.ndarray) -> list[_Rows]:
-    run = run.with_changes({name: values[index] for name, values in points.items()})
-    u = np.array([np.broadcast_to(np.asarray(x, float), index.shape) for x in run.u0])
-    found = []
-    for variant in run.structure.variants(run.values):
-        values = {
-            name: np.broadcast_to(np.asarray(x, float), index.shape) for name, x in variant.items()
-        }
-        found.append(
-            _Rows(u, values, host_rates.derived_values(run.structure.rates, values), 0.0 * index)
-        )
-    return found
-
-
-def _count(points: Points) -> int:
-    return len(next(iter(points.values()), [0]))
-
-
-def _batches(run: Run, points: Points) -> Iterator[list[_Rows]]:
-    most = max(1, min(_BATCH, 10**7 // len(run.structure.states) ** 3))
-    for first in range(0, _count(points), most):
-        yield _variants(run, points, np.arange(first, min(first + most, _count(points))))
-
-
-def is_defined(run: Run, points: Points) -> np.ndarray:
-    """For each point, whether the model's derived parameters exist there."""
-    flags = [np.all([rows.defined for rows in batch], axis=0) for batch in _batches(run, points)]
-    return np.concatenate(flags)
-
-
-def _rates(rates: Rates, rows: _Rows) -> tuple[np.ndarray, bool]:
-    """At the start, with 0 / 0 taken to its limit; and whether a run has to do the same."""
-    found = host_rates.plain_rates(rates, rows.u, rows.t, rows.values, rows.derived)
-    empty = rows.u == 0
-    idle = np.array([empty, np.zeros_like(empty), empty]) & ~np.isfinite(found)
-    found = np.where(idle, 0, found)
-    if not np.isnan(found).any():
-        return found, False
-    u, shift = np.where(empty, 1, rows.u), np.where(empty, -2000, 0)
-    limit = host_rates.solver_rates(rates, u, rows.t, rows.values, rows.derived, shift)
-    limit[1] = np.ldexp(limit[1], shift)
-    return np.where(np.isnan(found), limit, found), True
-
-
-def _refuse_bad_rates(run: Run, rows: _Rows, found: np.ndarray) -> None:
-    for kind, rates in zip(RATE_KINDS, found, strict=True):
-        # A delayed loss, or a signed line, may rightly outweigh an inflow for a while.
-        may_be_negative = run.structure.rates.has_delayed_loss or bool(run.model.signed)
-        bad = ~np.isfinite(rates) | ((rates < 0) & (kind == "inflow" and not may_be_negative))
-        for row, i in np.argwhere(bad.T)[:1]:
-            wanted = "finite" if not np.isfinite(rates[i, row]) else ">= 0; put losses in growth"
-            raise ValueError(
-                f"{kind} of {run.structure.states[i]} is {rates[i, row]:g} at the start "
-                f"u0={tuple(float(f'{x:.6g}') for x in rows.u[:, row])}. It must be {wanted}."
-            )
-
-
-def _slopes(rates: Rates, rows: _Rows, centre: np.ndarray) -> np.ndarray:
-    """Return the rates' slopes, (3, states, by state, rows); 0 at a step, a kink or a pole."""
-    n, count = rows.u.shape
-    scale = np.where(rows.u > 0, rows.u, np.maximum(rows.u.max(axis=0), 1e-300))
-    steps = 1e-6 * scale * np.array([np.ones_like(scale), np.where(rows.u > 0, -1, 1e-2)])
-    moved = rows.u[:, None, None] + np.eye(n)[:, None, :, None] * steps
-    wide = rows.take(np.tile(np.arange(count), 2 * n))
-    found = host_rates.plain_rates(rates, moved.reshape(n, -1), wide.t, wide.values, wide.derived)
-    sides = (found.reshape(3, n, 2, n, count) - centre[:, :, None, None]) / steps
-    one, other = np.moveaxis(sides, 2, 0)
-    return np.where(abs(one - other) < abs(one + other) / 4, (one + other) / 2, 0)
-
-
-def _variances(run: Run, rows: _Rows, noise: np.ndarray) -> np.ndarray:
-    """The variance that noise gives each log density in unit time, (states, rows)."""
-    rates, terms = run.structure.rates, run.structure.terms
-    substep = Substep(run.time_grid.h, rows.values, "", rates, lambda i: (noise[i], 0), u=rows.u)  # type: ignore[arg-type,return-value]
-    return np.array([sum(x.variance(substep, {i: 1}) for x in terms) for i in range(len(rows.u))])
-
-
-def _row_speeds(
-    run: Run, rows: _Rows, found: np.ndarray, passive: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first two fields of `FastestRates` for each row, at which the rates are `found`.
-
-    The growth of a `passive` state feeds back on nothing, so that no step has to resolve it.
+    Attributes:
+        fastest: The fastest rate at the start, over all regimes, (points,).
+        switching: The rate at which the regimes switch, (points,).
+        pulse: The duration of the shortest pulse or season in the rates; infinite if there is none.
     """
-    rates = run.structure.mean_rates
-    if rates is not run.structure.rates:
-        found = _rates(rates, rows)[0]
-    (growth, inflow, noise), slopes = found, _slopes(rates, rows, found)
-    present = (rows.u > 0) | (inflow > 0)
-    for _ in range(sum(rates.has_inflow)):
-        present |= ((slopes[1] > 0) & present).any(axis=1)
-    coupling = (rows.u[:, None] * slopes[0] + slopes[1]) * (present & present[:, None])
-    profiles = [x.profile(rows.values, run.structure.rates) for x in run.structure.active]
-    own = np.maximum(abs(growth), _variances(run, rows, noise) / 2) * present
-    # The default scheme is exact for a state with constant growth and nothing else.
-    varies = ((slopes != 0) & present).any(axis=(0, 2))
-    is_exact = (~varies | passive[:, None]) & (inflow == 0) & SCHEMES[run.plan.method.scheme].splits
-    linked = abs(np.linalg.eigvals(np.nan_to_num(np.moveaxis(coupling, 2, 0), posinf=0, neginf=0)))
-    fastest = np.maximum(linked.max(axis=1), np.where(is_exact, 0, own).max(axis=0))
-    log = sum((np.asarray(x.log_speed) for x in profiles), own)
-    return np.maximum(fastest, max(x.fastest for x in profiles)), log.max(axis=0)
+
+    fastest: np.ndarray
+    switching: np.ndarray
+    pulse: float
 
 
-def _speeds(run: Run, rows: _Rows) -> np.ndarray:
-    """The fields of `FastestRates` for each row, (3, rows); 0 where the model is undefined."""
-    fastest_rates_at_start = np.zeros((3, len(rows.t)))
-    if rows.defined.any():
-        defined = rows.take(rows.defined)
-        rates, careful = _rates(run.structure.rates, defined)
-        _refuse_bad_rates(run, defined, rates)
-        fastest_rates_at_start[:2, rows.defined] = _row_speeds(
-            run, defined, rates, np.zeros(len(rows.u), bool)
-        )
-        fastest_rates_at_start[2] = careful
-    return fastest_rates_at_start
-
-
-def _rows_at(run: Run, u: np.ndarray, t: np.ndarray) -> list[_Rows]:
-    return [x._replace(u=u, t=t) for x in _variants(run, {}, np.arange(len(t)))]
-
-
-def rates_at(run: Run, u: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Growth, inflow and noise, (regimes, 3, states, rows), at the states u and the times t.
-
-    The inflow holds the mean effect of any jumps at varying rates.
-    """
-    with np.errstate(all="ignore"):
-        return np.array([_rates(run.structure.mean_rates, rows)[0] for rows in _rows_at(run, u, t)])
-
-
-def fastest_rates_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np.ndarray:
-    """The fastest rate and the fastest change of a log density, (2, rows), over all regimes.
-
-    The densities u are (states, rows), and the times t are (rows,).
-    """
-    found = []
-    with np.errstate(all="ignore"):
-        for rows in _rows_at(run, u, t):
-            found.append(_row_speeds(run, rows, _rates(run.structure.rates, rows)[0], passive))
-    return np.nan_to_num(np.max(found, axis=0), posinf=0)
-
-
-def _undefined(run: Run, rows: _Rows) -> ValueError:
-    pairs = zip(run.structure.rates.derived, rows.derived, strict=True)
-    names = ", ".join(name.rstrip("*") for name, x in pairs if not np.isfinite(x).all())
-    reason = isinstance(run.model, Published) and run.model._why_undefined
-    return ValueError(
-        reason or f"derived gave no finite value for {names}. Check it at these parameters."
-    )
-
-
-def _speeds_by_point(run: Run, points: Points) -> np.ndarray:
-    """The fields of `FastestRates` at each point's start, (3, points), over all regimes."""
-    by_batch = []
-    for regimes in _batches(run, points):
-        for rows in regimes:
-            if not points and not rows.defined.all():
-                raise _undefined(run, rows)
-        with np.errstate(all="ignore"):
-            by_batch.append(np.fmax.reduce([_speeds(run, rows) for rows in regimes], initial=0))
-    return np.concatenate(by_batch, axis=1)
-
-
-def fastest_rates_at_start(run: Run, points: Points) -> FastestRates:
-    """At the start, over all points and regimes. The run must be concrete."""
-    fastest, log, careful = _speeds_by_point(run, points).max(axis=1)
-    return FastestRates(float(fastest), float(log), bool(careful))
-
-
-def needs_compensation(run: Run, points: Points) -> bool:
-    """Whether float32 could round away enough of a slow state's changes to matter."""
-    h, steps = float(run.time_grid.h), int(run.time_grid.steps)
-    if jax.numpy.result_type(float) != np.float32 or steps <= _FEW_STEPS:
-        return False
-    if not has_known_numbers(run):
-        return steps > _MANY_STEPS
-    for rows in (rows for regimes in _batches(run, points) for rows in regimes):
-        with np.errstate(all="ignore"):
-            growth, inflow, noise = _rates(run.structure.rates, rows)[0]
-            is_quiet = _variances(run, rows, noise) * h < _SLOW_CHANGE**2
-            change = abs(rows.u * growth + inflow) * h
-            starts_slowly = (change > 0) & (change < _SLOW_CHANGE * rows.u)
-        if np.any(is_quiet & (starts_slowly | (steps > _MANY_STEPS))):
-            return True
-    return False
-
-
-@lru_cache(1024)
-def _climb(rates: Rates, u0: Any, t1: float, values: Any, dtype: Any) -> float:
-    """Check the stepper's rates, and return the shortest time over which they come and go."""
-    host_rates.check_solver_rates(rates, np.array(u0), t1, dict(values))
-    return pulses.shortest_feature(rates, np.array(u0), t1, dict(values))
-
-
-def shortest_pulse(run: Run, points: Points) -> float:
-    """At a few of the points, at each of which the stepper's rates are also checked."""
-    index = np.unique(np.linspace(0, _count(points) - 1, _LADDERS).astype(int))
-    t1, dtype = float(f"{run.time_grid.h * run.time_grid.steps:.12g}"), jax.numpy.result_type(float)
-    found = [np.inf]
-    for rows in _variants(run, points, index):
-        for k in np.flatnonzero(rows.defined):
-            values = tuple(
-                (x, float(rows.values.get(x, 0 * index)[k]))
-                for x in run.structure.rates.parameter_names
-            )
-            found.append(_climb(run.structure.rates, tuple(rows.u[:, k]), t1, values, dtype))
-            for column in (x for x in run.structure.functions[1:] if x.reads_time):
-                u = np.resize(rows.u[:, k], len(column.states))
-                own = {x: float(rows.values.get(x, 0 * index)[k]) for x in column.parameter_names}
-                found.append(pulses.shortest_feature(column, u, t1, own))
-    return min(found)
-
-
-def _pulse_under_a_trace(run: Run) -> float:
-    """The shortest pulse in the rates, if its length depends on no traced number; else inf.
-
-    Two sets of arbitrary numbers stand in for the traced ones, and must give the same length.
-    """
-    rates = run.structure.rates
-    if not (rates.is_concrete and rates.reads_time):
-        return np.inf
-    t1, random = float(run.time_grid.h * run.time_grid.steps), np.random.default_rng(0)
-
-    def known(x: Any) -> float:
-        return random.uniform(0.3, 0.9) if is_traced(x) else float(x)
-
-    lengths = []
-    for _ in range(2):
-        values = {name: known(x) for name, x in run.values.items()}
-        u0 = np.array([known(x) for x in run.u0])
-        lengths.append(pulses.shortest_feature(rates, u0, t1, run.structure.variants(values)[0]))
-    return lengths[0] if math.isclose(*lengths, rel_tol=0.01) else np.inf
-
-
-def _span(h: float, speed: float) -> int:
-    """As many steps as move a log density by about 16; float32 holds 87.
-
-    Rates can rise after the start, and traced ones are unknown, so the speed is taken as 2 or more.
-    """
-    per_step = max(speed * h, min(2 * h, 4))
-    return int(np.clip(2 ** np.floor(np.log2(16 / per_step)), 1, BLOCK))
-
-
-def with_history_capacity(run: Run, points: Points, paths: int = 1) -> Run:
-    """Return the run with room in its plan for all of the past that these points read."""
-    structure = run.structure
-    if not (names := structure.declared("lags")):
-        return run
-    variants, h = structure.variants(run.with_changes(points).values), float(run.time_grid.h)
-    lags = [p[name] for p in variants for name in names]
-    known = [x.to_concrete_value() if is_traced(x) else x for x in lags]
-    if any(x is None for x in known):
-        reach = structure.forcing(Delays).longest or _UNKNOWN_REACH * h
-    else:
-        reach = float(max(map(np.max, known)))
-    steps = 1.25 * reach / h + 4  # with a margin for finite differences
-    room = max(run.plan.method.history_capacity, 64, 2 ** math.ceil(math.log2(min(steps, 2.0**60))))
-    needed = room * len(structure.states) * 24 * paths * _count(points)
-    if room > run.plan.method.history_capacity and (
-        room > _MOST_ROOM or needed > machine.free_memory(machine.default_device())
-    ):
-        raise ValueError(
-            f"A delay of {reach:g} spans {steps:.2g} steps of dt={float(run.time_grid.h):g}, "
-            "and that "
-            f"history is too long to keep ({format_bytes(needed)}). Raise dt, or shorten the delay."
-        )
-    return run.with_method(history_capacity=room)
+def _has_concrete_functions(run: Run) -> bool:
+    """Whether none of the user's functions has captured a traced value."""
+    return all(function.is_concrete for function in run.structure.functions)
 
 
 def has_known_numbers(run: Run) -> bool:
-    """Whether the host can read the rates at the start, as it also can inside some traces."""
-    is_closed = all(x.is_concrete for x in run.structure.functions)
-    return is_closed and not is_traced((run.values, run.start))
+    """Whether the host can read the rates at the start, as it can if only the seed is traced."""
+    return _has_concrete_functions(run) and not is_traced((run.values, run.start))
 
 
 def is_concrete(run: Run) -> bool:
-    """False also inside `jax.jit`, where every operation is traced."""
-    return all(x.is_concrete for x in run.structure.functions) and not is_traced(
-        (run, jax.lax.neg(np.float32(1)))
-    )
+    """Whether the run can be simulated here and now, because nothing at all is being traced."""
+    # Within `jax.jit` even an operation on a constant gives a traced result.
+    probe = jax.lax.neg(np.float32(1))
+    return _has_concrete_functions(run) and not is_traced((run, probe))
 
 
-def _knowing_what_empties(run: Run, points: Points) -> Run:
-    """With rates that know which states can reach 0 at these very parameters.
-
-    Whether a power of a density has a pole at 0 depends on its exponent, which may be one of them.
-    """
-    structure = run.structure
-    if (
-        not structure.rates.is_concrete
-        or not structure.rates.has_free_powers
-        or is_traced(run.values)
-    ):
-        return run
-    index = np.unique(np.linspace(0, _count(points) - 1, _BATCH // 16).astype(int))
-    changed = run.with_changes({name: x[index] for name, x in points.items()})
-    rates = structure.rates
-    for values in structure.variants(changed.values):
-        inputs = host_rates.parameter_inputs(
-            rates, values, host_rates.derived_values(rates, values)
-        )
-        rates = rates.with_poles_at(np.array(np.broadcast_arrays(*inputs, index))[:-1])
-    if rates is structure.rates:
-        return run
-    return run.replace(
-        model=unchecked_copy(run.model, run.values, replace(structure, traced=rates))
-    )
-
-
-def switching_rate(run: Run) -> Any:
-    """The rate at which the run's regimes switch; 0 if it has none."""
+def switching_rate(run: Run) -> Numbers:
+    """Return the rate at which the run's regimes switch, or 0 if it has none."""
     return run.structure.forcing(RegimeSwitching).switching_rate(run.values)
 
 
-def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:
-    """The run with its plan completed, and its paces as far as its numbers are known.
+def needs_compensation(run: Run, points: Points) -> bool:
+    """Whether float32 could round away so much of a slow state's changes that it matters."""
+    h = float(run.time_grid.h)
+    steps = int(run.time_grid.steps)
+    if jnp.result_type(float) != np.float32 or steps <= _FEW_STEPS:
+        return False
+    has_many_steps = steps > _MANY_STEPS
+    if not has_known_numbers(run):
+        return has_many_steps
 
-    Only a concrete run comes back `checked`.
+    def is_at_risk(samples: Samples) -> bool:
+        with np.errstate(all="ignore"):
+            growth, inflow, noise = evaluate_rates(run.structure.rates, samples).values
+            is_quiet = log_variance_rates(run, samples, noise) * h < _SLOW_CHANGE**2
+            change = abs(samples.u * growth + inflow) * h
+            starts_slowly = (change > 0) & (change < _SLOW_CHANGE * samples.u)
+        return bool(np.any(is_quiet & (starts_slowly | has_many_steps)))
+
+    return any(any(map(is_at_risk, regimes)) for regimes in start_samples_in_slices(run, points))
+
+
+@lru_cache(1024)
+def _check_and_find_pulse(
+    rates: Rates,
+    u0: tuple[float, ...],
+    t1: float,
+    values: tuple[tuple[str, float], ...],
+    dtype: np.dtype,
+) -> float:
+    """Check the solver's form of the rates against the user's, and find their shortest pulse.
+
+    Both take a while, so the answer is cached. The check depends on JAX's precision, which is why
+    `dtype` is part of the cache's key.
+    """
+    rate_checks.check_solver_rates(rates, np.array(u0), t1, dict(values))
+    return pulses.shortest_feature(rates, np.array(u0), t1, dict(values))
+
+
+def _pulse_at_sample(run: Run, samples: Samples, k: int, t1: float) -> float:
+    """Return the shortest pulse in any of the model's functions, at sample number k."""
+
+    def parameters_of(function: Rates) -> dict[str, float]:
+        return {
+            name: float(samples.values[name][k]) if name in samples.values else 0.0
+            for name in function.parameter_names
+        }
+
+    rates, *other_functions = run.structure.functions
+    u0 = samples.u[:, k]
+    parameters = tuple(parameters_of(rates).items())
+    shortest = _check_and_find_pulse(rates, tuple(u0), t1, parameters, jnp.result_type(float))
+    for function in other_functions:
+        if function.reads_time:
+            # Such a function may take more states than the model has. The start is then repeated.
+            u = np.resize(u0, len(function.states))
+            pulse = pulses.shortest_feature(function, u, t1, parameters_of(function))
+            shortest = min(shortest, pulse)
+    return shortest
+
+
+def shortest_pulse(run: Run, points: Points) -> float:
+    """Return the shortest time over which the rates come and go, or infinity if they do not.
+
+    Only a few of the points are searched. At each of them this also checks that the solver computes
+    the same rates as the user's functions do.
+    """
+    # Rounding gives all steps over one horizon the same t1, and so the same entry in the cache.
+    t1 = float(f"{run.time_grid.h * run.time_grid.steps:.12g}")
+    positions = evenly_spaced(points, _POINTS_SEARCHED_FOR_PULSES)
+    shortest = math.inf
+    for samples in start_samples(run, points, positions):
+        for k in np.flatnonzero(samples.is_defined):
+            shortest = min(shortest, _pulse_at_sample(run, samples, int(k), t1))
+    return shortest
+
+
+def _shortest_pulse_under_a_trace(run: Run) -> float:
+    """Return the shortest pulse in the rates if no traced number affects it, and else infinity.
+
+    Two sets of arbitrary numbers stand in for the traced ones, and must give the same duration.
+    """
+    rates = run.structure.rates
+    if not (rates.is_concrete and rates.reads_time):
+        return math.inf
+    t1 = float(run.time_grid.h * run.time_grid.steps)
+    random = np.random.default_rng(0)
+
+    def value_or_stand_in(number: Numbers) -> float:
+        return random.uniform(*_STAND_IN_RANGE) if is_traced(number) else float(number)
+
+    def pulse_with_new_stand_ins() -> float:
+        values = {name: value_or_stand_in(value) for name, value in run.values.items()}
+        u0 = np.array([value_or_stand_in(density) for density in run.u0])
+        first_regime = run.structure.variants(values)[0]
+        return pulses.shortest_feature(rates, u0, t1, first_regime)
+
+    first = pulse_with_new_stand_ins()
+    second = pulse_with_new_stand_ins()
+    return first if math.isclose(first, second, rel_tol=_SAME_PULSE_TOLERANCE) else math.inf
+
+
+def _renormalisation_interval(h: float, log_speed: float = 0.0) -> int:
+    """Return the number of steps between renormalisations: a power of two, up to a whole block."""
+    assumed_change = min(_ASSUMED_LOG_SPEED * h, _LARGEST_ASSUMED_CHANGE)
+    change_per_step = max(log_speed * h, assumed_change)
+    steps = 2 ** np.floor(np.log2(_LOG_CHANGE_PER_INTERVAL / change_per_step))
+    return int(np.clip(steps, 1, BLOCK))
+
+
+def _with_known_poles(run: Run, points: Points) -> Run:
+    """Return the run with rates that know at which densities of 0 they have poles.
+
+    Growth with a pole can take a state to 0 in finite time. Whether a term such as x**(θ − 1) has
+    one depends on the value of θ, and so cannot be known when the model is built.
+    """
+    structure = run.structure
+    rates = structure.rates
+    if not rates.is_concrete or not rates.has_free_powers or is_traced(run.values):
+        return run
+
+    positions = evenly_spaced(points, _POINTS_SEARCHED_FOR_POLES)
+    at_points = run.with_changes({name: values[positions] for name, values in points.items()})
+    for values in structure.variants(at_points.values):
+        derived = host_rates.derived_values(rates, values)
+        inputs = host_rates.parameter_inputs(rates, values, derived)
+        # The positions are in the table only to give it a column for each point.
+        table = np.array(np.broadcast_arrays(*inputs, positions))
+        rates = rates.with_poles_at(table[: len(inputs)])
+
+    if rates is structure.rates:
+        return run
+    model = unchecked_copy(run.model, run.values, replace(structure, traced=rates))
+    return run.replace(model=model)
+
+
+def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:
+    """Check a run at these points, and complete its plan.
+
+    Returns:
+        The run, which is marked as checked only if nothing is being traced; and what its step has
+        to resolve, as far as its numbers are known.
     """
     h = float(run.time_grid.h)
     rules.check(run.structure, run.values)
-    run = _knowing_what_empties(run, points)
-    longest = {name: np.max(x, keepdims=True) for name, x in points.items()}
-    run = with_history_capacity(run, longest, 64)
+    run = _with_known_poles(run, points)
+    largest_values = {name: np.max(values, keepdims=True) for name, values in points.items()}
+    run = with_history_capacity(run, largest_values, _PATHS_THAT_MUST_FIT)
+    run = run.with_method(renormalise_every=_renormalisation_interval(h))
+
     if not has_known_numbers(run):
-        unknown = np.zeros(1)
-        return run.with_method(renormalise_every=_span(h, 0.0)), StepDemands(
-            unknown, unknown, _pulse_under_a_trace(run)
-        )
+        pulse = _shortest_pulse_under_a_trace(run)
+        return run, StepDemands(fastest=np.zeros(1), switching=np.zeros(1), pulse=pulse)
 
-    fastest, log_speed, careful = _speeds_by_point(run, points)
-    switching = np.broadcast_to(switching_rate(run.with_changes(points)), fastest.shape)
-    paces = StepDemands(fastest, switching, pulse=shortest_pulse(run, points))
+    speeds = rates_by_point(run, points)
+    switching = np.broadcast_to(switching_rate(run.with_changes(points)), speeds.fastest.shape)
+    demands = StepDemands(speeds.fastest, switching, pulse=shortest_pulse(run, points))
     if not is_concrete(run):
-        return run.with_method(renormalise_every=_span(h, 0.0)), paces
+        return run, demands
+
+    # No derivative will be taken in reverse mode, so the length of the loop can be left open. One
+    # compiled program then serves every horizon.
     run = run.replace(time_grid=replace(run.time_grid, blocks=None))
-    span = _span(h, float(log_speed.max()))
-    return run.with_method(
-        renormalise_every=span, careful=bool(careful.any())
-    ).marked_as_checked(), paces
+    run = run.with_method(
+        renormalise_every=_renormalisation_interval(h, float(speeds.log.max())),
+        careful=bool(speeds.careful.any()),
+    )
+    return run.marked_as_checked(), demands
 
 
-def warn_of_coarse_step(run: Run, paces: StepDemands) -> None:
-    """For a run that keeps its step."""
-    h, fastest = float(run.time_grid.h), float(paces.fastest.max())
+def warn_of_coarse_step(run: Run, demands: StepDemands) -> None:
+    """Warn if a step that will not be shortened misses a pulse or is too long for the rates."""
+    h = float(run.time_grid.h)
+    fastest = float(demands.fastest.max())
     limit = COARSEST_STEP if SCHEMES[run.plan.method.scheme].splits else _COARSEST_EXPLICIT_STEP
-    if paces.pulse < h:
+    if demands.pulse < h:
+        advised_step = demands.pulse / _ADVISED_STEPS_IN_A_PULSE
         warn(
             f"dt={h:g} can step over a pulse or a season in this model's rates, which lasts about "
-            f"{paces.pulse:.2g}. Take dt under {paces.pulse / 4:.2g}, or ask jaxpp.suggest_dt."
+            f"{demands.pulse:.2g}. Take dt under {advised_step:.2g}, or ask jaxpp.suggest_dt."
         )
-    elif fastest * h > limit * 1.001:
+    elif fastest * h > limit * _ROUNDING_SLACK:
         warn(
             f"dt={h:g} is too coarse for this model, whose fastest rate at the start is "
             f"{fastest:.3g}. Take dt under {limit / fastest:.2g}, or ask jaxpp.suggest_dt."
@@ -432,8 +296,8 @@ def warn_of_coarse_step(run: Run, paces: StepDemands) -> None:
 
 
 def preflight(run: Run, points: Points | None = None) -> Run:
-    """The run with its plan completed, after a warning if its step is too coarse."""
-    run, paces = inspect_run(run, points or {})
+    """Check a run that keeps its step, warn if that is too coarse, and complete the plan."""
+    run, demands = inspect_run(run, points or {})
     if run.plan.checked:
-        warn_of_coarse_step(run, paces)
+        warn_of_coarse_step(run, demands)
     return run

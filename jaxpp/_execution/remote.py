@@ -1,6 +1,8 @@
 """Hand work to an executor: a Dask `Client`, or any `concurrent.futures.Executor`.
 
-A task carries all that it needs and returns only numbers, so workers share no disk.
+An object that holds compiled programs cannot be sent to another process. So each task carries the
+recipe for that object, and each worker builds it once and keeps it. Tasks return only numbers, so
+the workers need no disk in common with the caller.
 """
 
 import pickle
@@ -14,29 +16,29 @@ from typing import Any
 import cloudpickle
 import jax
 
-from . import machine
+from .threads import jax_settings, using_jax_settings
 
-_BUILDING = Lock()
+AnyExecutor = Any
+"""A `concurrent.futures.Executor` or a Dask `Client`. Dask need not be installed."""
 
+# A second task lies ready for each worker, so that none waits for the next to arrive.
+_TASKS_PER_WORKER = 2
+# An executor that does not say how many workers it has is taken to have this many.
+_ASSUMED_WORKERS = 16
+# A Dask cluster that scales itself adds workers only if tasks are waiting.
+_LEAST_DASK_TASKS = 32
 
-@lru_cache(8)
-def _built(recipe: bytes, settings: bytes) -> Any:
-    """Kept, with its compiled programs, for the worker's later tasks."""
-    kind, arguments = pickle.loads(recipe)
-    return kind(*arguments)
-
-
-def _task(recipe: bytes, settings: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
-    with machine.under(pickle.loads(settings)):
-        with _BUILDING:
-            worker = _built(recipe, settings)
-        return getattr(worker, method)(*arguments)
+_POLLING_SECONDS = 0.01
+_MOST_OBJECTS_PER_WORKER = 8
+_BUILDING = Lock()  # A worker's threads must not each build a copy of their own.
 
 
-def check_executor(executor: Any) -> Any:
+def check_executor(executor: object) -> AnyExecutor | None:
+    """Return the argument `executor`, or raise a ValueError if jaxpp cannot work with it."""
     if executor is None:
         return None
-    if not isinstance(executor, Executor) and not hasattr(executor, "scheduler_info"):
+    is_dask_client = hasattr(executor, "scheduler_info")
+    if not (isinstance(executor, Executor) or is_dask_client):
         raise ValueError(
             "executor must be a Dask Client or a concurrent.futures.Executor, but got "
             f"{executor!r}. For a Dask cluster or address, pass distributed.Client of it."
@@ -52,42 +54,76 @@ def check_executor(executor: Any) -> Any:
     return executor
 
 
-def in_flight(executor: Any) -> int:
-    """The most tasks that are submitted and not yet done. A cluster may still be growing."""
+def most_pending_tasks(executor: AnyExecutor) -> int:
+    """Return how many tasks may be submitted and not yet done. This rises as a cluster grows."""
     if isinstance(executor, Executor):
-        return 2 * getattr(executor, "_max_workers", 16)
-    return max(32, 2 * sum(executor.nthreads().values()))
+        return _TASKS_PER_WORKER * getattr(executor, "_max_workers", _ASSUMED_WORKERS)
+    worker_threads = sum(executor.nthreads().values())
+    return max(_LEAST_DASK_TASKS, _TASKS_PER_WORKER * worker_threads)
 
 
-class Remote:
-    """Calls methods of `kind(*arguments)`, of which each worker builds one copy."""
+@lru_cache(_MOST_OBJECTS_PER_WORKER)
+def _build_on_worker(recipe: bytes, settings: bytes) -> object:
+    """Build the object of a recipe, and keep it for the worker's later tasks.
 
-    def __init__(self, executor: Any, kind: Callable[..., Any], *arguments: Any) -> None:
+    `settings` is only a part of the cache's key: under other JAX settings the programs differ.
+    """
+    constructor, arguments = pickle.loads(recipe)
+    return constructor(*arguments)
+
+
+def _call_on_worker(recipe: bytes, settings: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
+    with using_jax_settings(pickle.loads(settings)):
+        with _BUILDING:
+            target = _build_on_worker(recipe, settings)
+        return getattr(target, method)(*arguments)
+
+
+class RemoteObject:
+    """Stands for `constructor(*arguments)`, of which each worker builds one copy."""
+
+    def __init__(
+        self, executor: AnyExecutor, constructor: Callable[..., object], *arguments: Any
+    ) -> None:
+        self._executor = executor
         try:
-            recipe = cloudpickle.dumps((kind, arguments))
+            # Unlike pickle, cloudpickle can send a model whose rates are lambdas.
+            self._recipe = cloudpickle.dumps((constructor, arguments))
         except (TypeError, pickle.PicklingError) as error:
             raise ValueError(
                 f"The model cannot be sent to executor's workers: {error}. Keep open files, locks "
                 "and the like out of its functions."
             ) from error
-        settings = machine.jax_settings()
-        settings.pop("jax_default_device", None)
-        self.executor, self.parcel = executor, (recipe, pickle.dumps(settings))
 
-    def __call__(self, stop: Event, method: str, *arguments: Any) -> Any:
-        options = {} if isinstance(self.executor, Executor) else {"pure": False}
-        future = self.executor.submit(_task, *self.parcel, method, arguments, **options)
+        settings = jax_settings()
+        settings.pop("jax_default_device", None)  # Each worker has devices of its own.
+        self._settings = pickle.dumps(settings)
+
+    def call(self, method: str, *arguments: Any, stop: Event | None = None) -> Any:
+        """Have a worker call a method of its copy, and wait for the result.
+
+        Raises:
+            InterruptedError: If `stop` is set before the result has arrived.
+        """
+        # By default Dask would take equal calls, even of different users, for one task.
+        options = {} if isinstance(self._executor, Executor) else {"pure": False}
+        future = self._executor.submit(
+            _call_on_worker, self._recipe, self._settings, method, arguments, **options
+        )
         while not future.done():
-            if stop.is_set():
+            if stop is not None and stop.is_set():
                 future.cancel()
                 raise InterruptedError
-            time.sleep(0.01)
+            time.sleep(_POLLING_SECONDS)
+
         try:
             return future.result()
         except Exception as error:
-            if type(error).__name__ != "KilledWorker":  # Dask need not be installed
+            # The class is known by its name, because Dask need not be installed.
+            if type(error).__name__ != "KilledWorker":
                 raise
             raise OSError(
-                "Workers of executor died again and again on one task, most likely for want of "
-                "memory. Lower memory=, or give them more. With out=, the call then resumes."
+                "Workers of executor died again and again on one task, most likely because they "
+                "ran out of memory. Lower memory=, or give them more. With out=, the call then "
+                "resumes."
             ) from error

@@ -1,4 +1,9 @@
-"""A run: a model, a start, a clock and a seed, checked and ready for the engine."""
+"""A run: a model with its start, its time grid and its seed, checked and ready for the solver.
+
+`build_run` makes one from a user's arguments. A `Run` is an immutable pytree. Its numbers are the
+arguments of a compiled program, so they can change from call to call. Its `plan` and its model's
+structure are static, so a change in either one compiles another program.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -25,69 +30,198 @@ from .._solver.step import Stepper
 from .._solver.time_grid import TimeGrid, count_steps
 from .thresholds import thresholds_of
 
-EXTINCTION_THRESHOLD = None
-"""The default of every call: each species' threshold comes from its scale. See thresholds.py."""
-MOST_STEPS = 10**9
 Numbers = Any
-"""An array of NumPy's on the host, or of JAX's under a trace."""
+"""A number or an array: NumPy's on the host, and JAX's under a trace."""
+
+EXTINCTION_THRESHOLD = None
+"""The default of every call, under which each species' threshold follows from its scale."""
+
+MOST_STEPS = 10**9
+"""The most steps in a run. Steps are counted in int32, which holds about twice as many."""
+
+# A density within these limits is safe in float32, whose range is about 1e-38 to 3e38. A start
+# beyond them is split into a mantissa and an exponent.
+SMALLEST_PLAIN_DENSITY = 1e-30
+LARGEST_PLAIN_DENSITY = 1e30
+
+# A program in which every parameter may vary has an array for each, and slows down with many.
+_MOST_VARIED_PARAMETERS = 48
+
+# This prime, near 2**32 divided by the golden ratio, is Knuth's multiplier for hashing.
+_HASH_MULTIPLIER = np.uint32(2654435761)
+
+# No parameter's name starts with this, so it tells a field of `Inputs` from a parameter.
+_INPUT_PREFIX = "_"
 
 
 class UnrevisedStep(float):
-    """The dt of a stored result of revision 1. A run with it keeps to that revision's rules."""
+    """The dt of a stored result of revision 1. A run with it keeps to that revision's rules.
+
+    The mark travels on dt so that no public call needs an argument for it.
+    """
 
 
 class Inputs(NamedTuple):
-    """What a job reads from a run besides the model. Each may differ from point to point."""
+    """Numbers that a study passes to its job besides the model. Each is None unless it is needed.
 
-    first: Numbers = None  # the number of a row's first path
-    paths: Numbers = None  # how many of a tile's paths count
-    thresholds: Numbers = None  # (species,), in the place of the run's extinction thresholds
-    # The case of a long-run study. `Case` and `Start` explain these.
+    Like a parameter, each may differ from point to point of a batch.
+
+    Attributes:
+        first_path: The number of the first path at this point.
+        counted_paths: Paths with this number or a higher one only fill up the last batch.
+        thresholds: Extinction thresholds that replace the run's own, (species,).
+        is_resident: In an invasion analysis, whether each state is a resident, (states,).
+        is_invader: Whether each state belongs to the invader, (states,).
+        scale: The logarithm of each state's typical density, (states,).
+        totals: The weights of the sums of states that the model conserves.
+        offsets: What is added to the paths' first log densities, (rows, states).
+        stationary: Whether the start stands for the long run.
+        weights: The weights of the control variates for an invasion rate.
+        h: The step, where pilot runs have chosen it.
+        burn_steps: The number of steps in the burn-in that they have chosen.
+        window_steps: The number of steps after that burn-in.
+        save_every: The number of steps between two saved points.
+        average_scale: Like `scale`, for the control variates of a sweep's time averages.
+        average_weights: The weights of those control variates.
+        parameter_sizes: The sizes to which the steps of finite differences are relative.
+    """
+
+    first_path: Numbers = None
+    counted_paths: Numbers = None
+    thresholds: Numbers = None
+
     is_resident: Numbers = None
     is_invader: Numbers = None
     scale: Numbers = None
     totals: Numbers = None
     offsets: Numbers = None
     stationary: Numbers = None
-    weights: Numbers = None  # of the control variates for an invasion rate
-    # A clock that pilots have chosen: the step, and counts of steps.
+    weights: Numbers = None
+
     h: Numbers = None
     burn_steps: Numbers = None
     window_steps: Numbers = None
     save_every: Numbers = None
-    # For the control variates of a batch's time averages.
+
     average_scale: Numbers = None
     average_weights: Numbers = None
-    parameter_sizes: Numbers = None  # to which the steps of finite differences are relative
+    parameter_sizes: Numbers = None
+
+    @staticmethod
+    def key_of(field: str) -> str:
+        """Return the name under which a field stands among the changes to a run."""
+        return _INPUT_PREFIX + field
 
     def changes(self) -> dict[str, Numbers]:
-        """Return the fields that are set, named so that `Run.changed` takes them as inputs."""
-        return {f"_{name}": x for name, x in self._asdict().items() if x is not None}
+        """Return the fields that are set, in the form that `Run.with_changes` takes."""
+        fields = self._asdict()
+        return {self.key_of(name): value for name, value in fields.items() if value is not None}
 
     def time_grid(self, blocks: int | None = None) -> TimeGrid:
-        """Return the clock that these inputs hold."""
-        steps = self.burn_steps + self.window_steps
-        return TimeGrid(self.h, steps, self.burn_steps, 0 * self.h, blocks, self.save_every)
+        """Return the time grid that these inputs describe. `blocks` is as in `TimeGrid`."""
+        return TimeGrid(
+            h=self.h,
+            steps=self.burn_steps + self.window_steps,
+            burn_steps=self.burn_steps,
+            burn_fraction=0 * self.h,  # This zero has the dtype of the step.
+            blocks=blocks,
+            save_every=self.save_every,
+        )
 
 
-def _densities(start: Start) -> list[Any]:
-    return [w * 2.0**e for w, e in zip(start.mantissa, start.exponent, strict=True)]
+def _densities(start: Start) -> list[Numbers]:
+    pairs = zip(start.mantissa, start.exponent, strict=True)
+    return [mantissa * 2.0**exponent for mantissa, exponent in pairs]
 
 
 class Run(eqx.Module):
+    """Everything that decides a path, apart from the path's number.
+
+    Attributes:
+        model: The model, with one number for each parameter.
+        start: The first densities.
+        thresholds: The density under which each species counts as extinct.
+        time_grid: The steps, and the burn-in.
+        seed: Two 32-bit words, from which every path's noise follows.
+        plan: The static choices: the method, what to record, and how to compile.
+        thresholds_are_default: For each species, whether the user has left its threshold out.
+        inputs: Further numbers, which a study passes to its job.
+    """
+
     model: Model
     start: Start
-    thresholds: list[Any]
+    thresholds: list[Numbers]
     time_grid: TimeGrid
-    seed: Any
+    seed: Numbers
     plan: Plan = eqx.field(static=True)
-    thresholds_are_default: Sequence[
-        Any
-    ]  # for each species, whether the user has left its limit out
+    thresholds_are_default: Sequence[Numbers]
     inputs: Inputs = Inputs()
 
+    @property
+    def structure(self) -> ModelStructure:
+        """All of the model but its numbers."""
+        return structure_of(self.model)
+
+    @property
+    def values(self) -> dict[str, Numbers]:
+        """The model's parameters, by name."""
+        return values_of(self.model)
+
+    @property
+    def u0(self) -> list[Numbers]:
+        """The first density of each state."""
+        return _densities(self.start)
+
+    @property
+    def commonly_varied(self) -> list[str]:
+        """The parameters that one program can vary all at once; none if the model is too large."""
+        names = [
+            name
+            for name, variable in self.structure.variables.items()
+            if variable.switchable and name in self.values
+        ]
+        is_too_large = len(names) > _MOST_VARIED_PARAMETERS or self.structure.rates.in_arrays
+        return [] if is_too_large else names
+
+    def value(self, name: str) -> Numbers:
+        """Return a parameter, a variance such as `sigma1_sq`, or a starting density, by name."""
+        variable = self.structure.variables[name]
+        if variable.state is not None:
+            return self.u0[variable.state]
+        if name not in self.values and name in self.structure.array_entries:
+            array_name, index = self.structure.array_entries[name]
+            return self.values[array_name][index]
+        if variable.square_of:
+            return self.values[variable.square_of] ** 2
+        return self.values[name]
+
     def replace(self, **fields: Any) -> "Run":
+        """Return a copy with other values for some attributes."""
         return dataclasses.replace(self, **fields)
+
+    def with_changes(self, changes: Mapping[str, Numbers]) -> "Run":
+        """Return a copy with other numbers. Nothing is checked, so they may be traced or arrays.
+
+        Args:
+            changes: New values under any names that `value` takes, or from `Inputs.changes`.
+        """
+        values = dict(self.values)
+        mantissa = list(self.start.mantissa)
+        exponent = list(self.start.exponent)
+        inputs = self.inputs
+        for name, value in changes.items():
+            variable = self.structure.variables.get(name)
+            if variable is None:
+                inputs = inputs._replace(**{name.removeprefix(_INPUT_PREFIX): value})
+            elif variable.state is not None:
+                mantissa[variable.state] = value
+                exponent[variable.state] = np.int32(0)
+            elif variable.square_of:
+                values[variable.square_of] = value**0.5
+            else:
+                values[name] = value
+        start = self.start._replace(mantissa=mantissa, exponent=exponent)
+        return self.replace(model=unchecked_copy(self.model, values), start=start, inputs=inputs)
 
     def with_method(self, **choices: Any) -> "Run":
         """Return a copy with other values for some fields of the plan's `Method`."""
@@ -108,128 +242,98 @@ class Run(eqx.Module):
         """Return a copy whose program trusts its input, which the host has checked."""
         return self.replace(plan=dataclasses.replace(self.plan, checked=True))
 
-    @property
-    def structure(self) -> ModelStructure:
-        return structure_of(self.model)
+    def with_packed_values(self) -> "Run":
+        """Gather the entries of a large model's matrices into arrays.
 
-    @property
-    def values(self) -> dict[str, Any]:
-        return values_of(self.model)
-
-    @property
-    def u0(self) -> list[Any]:
-        return _densities(self.start)
-
-    def value(self, name: str) -> Any:
-        """Return the value of a parameter, a variance or a starting density, by its name."""
-        variable = self.structure.variables[name]
-        if variable.state is not None:
-            return self.u0[variable.state]
-        if name not in self.values and name in self.structure.array_entries:
-            whole_number, place = self.structure.array_entries[name]
-            return self.values[whole_number][place]
-        return self.values[variable.square_of] ** 2 if variable.square_of else self.values[name]
-
-    def with_changes(self, changes: Mapping[str, Any]) -> "Run":
-        """Return a copy with other values for such names, or for `inputs`. Nothing is checked."""
-        values, inputs = dict(self.values), self.inputs
-        mantissa, exponent = map(list, self.start[:2])
-        for name, value in changes.items():
-            if (variable := self.structure.variables.get(name)) is None:
-                inputs = inputs._replace(**{name.removeprefix("_"): value})
-            elif variable.state is not None:
-                mantissa[variable.state], exponent[variable.state] = value, np.int32(0)
-            else:
-                values[variable.square_of or name] = value**0.5 if variable.square_of else value
-        start = self.start._replace(mantissa=mantissa, exponent=exponent)
-        return self.replace(model=unchecked_copy(self.model, values), start=start, inputs=inputs)
-
-    def packed(self) -> "Run":
-        """Put a large model's matrices into arrays, which a program takes faster than entries."""
+        A program takes one array much faster than it takes hundreds of single numbers.
+        """
         return self.replace(model=unchecked_copy(self.model, self.structure.packed(self.values)))
 
-    @property
-    def commonly_varied(self) -> list[str]:
-        """The parameters that users often vary; none if they are too many to vary all at once."""
-        names = [
-            name
-            for name, x in self.structure.variables.items()
-            if x.switchable and name in self.values
-        ]
-        return names if len(names) <= 48 and not self.structure.rates.in_arrays else []
-
     def batched_over(self, names: Sequence[str]) -> "Run":
-        """Ready for a vmap over these names, in which each path's draws serve every point."""
-        plan, moved = self.plan, any(self.structure.variables[name].moves_events for name in names)
+        """Prepare for a vmap over these parameters, in which all points share each path's noise."""
+        compilation = self.plan.compilation
+        moves_jumps = any(self.structure.variables[name].moves_events for name in names)
         return self.with_compilation(
-            shares_waiting_times=plan.compilation.shares_waiting_times or bool(names),
-            jump_rates_differ=plan.compilation.jump_rates_differ or moved,
+            shares_waiting_times=compilation.shares_waiting_times or bool(names),
+            jump_rates_differ=compilation.jump_rates_differ or moves_jumps,
         )
 
-    def finer(self, m: int) -> "Run":
-        return self.replace(time_grid=self.time_grid.finer(m)).with_method(
-            history_capacity=self.plan.method.history_capacity * m
-        )
+    def finer(self, substeps: int) -> "Run":
+        """Return the same run with each step divided into this many."""
+        run = self.replace(time_grid=self.time_grid.finer(substeps))
+        return run.with_method(history_capacity=self.plan.method.history_capacity * substeps)
 
     def outcomes(self, indices: Array) -> Outcome:
-        """Run the paths with these numbers. This is the one door to the engine."""
-        if (
-            self.plan.compilation.for_accelerator is None
-        ):  # under a user's trace, the device is not yet known
-            plain, shaped = (
-                partial(Run.outcomes, self.with_compilation(for_accelerator=x))
-                for x in (False, True)
-            )
-            return jax.lax.platform_dependent(indices, cpu=plain, default=shaped)
-        limits = self.thresholds if self.inputs.thresholds is None else list(self.inputs.thresholds)
-        thresholds = Thresholds(limits, self.thresholds_are_default)
+        """Simulate the paths with these numbers, (paths,). Every study reaches the solver here."""
+        if self.plan.compilation.for_accelerator is None:
+            # Under a user's trace the device is not yet known. JAX traces both forms of the loop,
+            # and keeps the one that suits the device.
+            on_cpu = partial(Run.outcomes, self.with_compilation(for_accelerator=False))
+            elsewhere = partial(Run.outcomes, self.with_compilation(for_accelerator=True))
+            return jax.lax.platform_dependent(indices, cpu=on_cpu, default=elsewhere)
+        levels = self.thresholds if self.inputs.thresholds is None else list(self.inputs.thresholds)
+        thresholds = Thresholds(levels, self.thresholds_are_default)
         stepper = Stepper(
             self.structure, self.values, self.start, thresholds, self.time_grid, self.plan
         )
         return Loop(stepper).paths(self.seed, indices)
 
 
-def _start(model: Model, u0: Any) -> Start:
-    if u0 is None and (u0 := default_start(model)) is None:
+def _checked_start(model: Model, u0: object) -> Start:
+    if u0 is None:
+        u0 = default_start(model)
+    if u0 is None:
         raise ValueError(f"u0 is needed: one number for each of {', '.join(model.states)}.")
-    mantissas, exponents = [], []
-    for state, entry in zip(model.states, per_state("u0", u0, model.states), strict=True):
-        if np.ndim(entry):
+
+    mantissas = []
+    exponents = []
+    for state, density in zip(model.states, per_state("u0", u0, model.states), strict=True):
+        if np.ndim(density):
             raise ValueError("u0 must hold one number per state. For many starts use jax.vmap.")
+        mantissa = density
         exponent = 0
-        if not is_traced(entry):
-            if not 0 <= entry < np.inf:
-                raise ValueError(f"u0 must be finite and >= 0, but is {entry:g} for {state}.")
-            if entry and not 1e-30 < entry < 1e30:
-                entry, exponent = np.frexp(entry)
-        mantissas.append(entry)
+        if not is_traced(density):
+            if not 0 <= density < np.inf:
+                raise ValueError(f"u0 must be finite and >= 0, but is {density:g} for {state}.")
+            if density > 0 and not SMALLEST_PLAIN_DENSITY < density < LARGEST_PLAIN_DENSITY:
+                mantissa, exponent = np.frexp(density)
+        mantissas.append(mantissa)
         exponents.append(np.int32(exponent))
     return Start(mantissas, exponents)
 
 
-def _seed(seed: Any, key: Any) -> Any:
-    """Two 32-bit words, the same for seed=n as for key=jax.random.key(n)."""
-    if key is None:
-        if is_traced(seed):
-            return jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
-        return np.array(
-            [0, whole_number("seed", 0 if seed is None else seed, 0, 2**32 - 1)], np.uint32
-        )
-    if seed is not None:
-        raise ValueError("Both seed and key were given. Keep one of them.")
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
+def _words_of_seed(seed: object) -> np.ndarray | Array:
+    """Return the two 32-bit words that `jax.random.key(seed)` holds."""
+    if is_traced(seed):
+        return jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
+    number = whole_number("seed", 0 if seed is None else seed, minimum=0, maximum=2**32 - 1)
+    return np.array([0, number], np.uint32)
+
+
+def _words_of_key(key: Any) -> np.ndarray | Array:
+    """Return two 32-bit words for a key of JAX's, whether it is typed or a raw array."""
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
     if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
         raise ValueError(f"key must be one key from jax.random.key, but got {key!r}. Or use seed=.")
-    return words if len(words) == 2 else words[:2] + words[2:] * np.uint32(2654435761)
+    if len(words) == 2:
+        return words
+    # The keys of JAX's generator "rbg" have four words, which we hash into two.
+    return words[:2] + words[2:] * _HASH_MULTIPLIER
 
 
-def _clock(t1: Any, dt: Any, burn_in: Any) -> TimeGrid:
-    t1, dt, burn_in = (
-        positive_number("t1", t1),
-        positive_number("dt", dt),
-        positive_number("burn_in", burn_in, zero=True),
-    )
+def _checked_seed(seed: object, key: object) -> np.ndarray | Array:
+    if key is None:
+        return _words_of_seed(seed)
+    if seed is not None:
+        raise ValueError("Both seed and key were given. Keep one of them.")
+    return _words_of_key(key)
+
+
+def _checked_time_grid(t1: object, dt: object, burn_in: object) -> TimeGrid:
+    t1 = positive_number("t1", t1)
+    dt = positive_number("dt", dt)
+    burn_in = positive_number("burn_in", burn_in, zero=True)
     if burn_in >= t1:
         raise ValueError(f"burn_in must be less than t1={t1:g}, but is {burn_in:g}. Raise t1.")
     if t1 / dt > MOST_STEPS:
@@ -241,26 +345,34 @@ def _clock(t1: Any, dt: Any, burn_in: Any) -> TimeGrid:
 
 
 def check_step_limits(run: Run) -> None:
-    """Refuse events that are too frequent for the step. Parameters may be arrays."""
+    """Raise a ValueError if jumps or impulses are too frequent for the step.
+
+    The run's parameters may be arrays over the points of a grid.
+    """
     h = float(run.time_grid.h)
-    found = rules.step_rules(run.structure, run.values, h, run.plan.method.sampler)
-    rules.enforce(found, run.values, f" Lower dt, which is {h:g}.")
+    step_rules = rules.step_rules(run.structure, run.values, h, run.plan.method.sampler)
+    rules.enforce(step_rules, run.values, f" Lower dt, which is {h:g}.")
 
 
 def build_run(
     model: Model,
     *,
-    u0: Any,
-    t1: Any,
-    dt: Any,
-    burn_in: Any = 0.0,
-    seed: Any = None,
-    key: Any = None,
+    u0: object,
+    t1: object,
+    dt: object,
+    burn_in: object = 0.0,
+    seed: object = None,
+    key: object = None,
     scheme: str = "split",
     sampler: str = "poisson",
-    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+    extinction_threshold: object = EXTINCTION_THRESHOLD,
 ) -> Run:
-    structure_of(model)
+    """Check the arguments that all studies share, and make a run of them.
+
+    The arguments are those of `jaxpp.simulate`, as the user gave them. The run still has to pass
+    `preflight`, which looks at the rates and completes the plan.
+    """
+    structure = structure_of(model)  # This refuses anything that is not a model.
     for name, value in values_of(model).items():
         if np.ndim(value):
             raise ValueError(
@@ -272,16 +384,17 @@ def build_run(
         sampler=choice("sampler", sampler, LARGEST_MEAN),
         revision=1 if isinstance(dt, UnrevisedStep) else REVISION,
     )
-    # One dtype, however the numbers were typed, so that the compiled program is reused.
+
+    # All numbers get one dtype, so that r=1 and r=1.0 share a compiled program.
     values = {name: real_array(name, value) for name, value in values_of(model).items()}
-    start = _start(model, u0)
-    thresholds = thresholds_of(structure_of(model), values, _densities(start), extinction_threshold)
+    start = _checked_start(model, u0)
+    thresholds = thresholds_of(structure, values, _densities(start), extinction_threshold)
     run = Run(
         model=unchecked_copy(model, values),
         start=start,
         thresholds=list(thresholds.levels),
-        time_grid=_clock(t1, dt, burn_in),
-        seed=_seed(seed, key),
+        time_grid=_checked_time_grid(t1, dt, burn_in),
+        seed=_checked_seed(seed, key),
         plan=Plan(method),
         thresholds_are_default=thresholds.are_default,
     )

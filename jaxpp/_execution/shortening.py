@@ -1,8 +1,14 @@
-"""Divide a step that is far too coarse into substeps, for a run over a finite window.
+"""The rules for dividing a step that is far too coarse, in a run over a finite time.
 
-Two things show that it is. Before the run, `preflight` reads the rates at the start, the pulses in
-time and the switching of regimes. During the run, each path keeps its `step_error`. The substeps
-are a power of two, so that all the times of the step that was asked for are still there.
+Under the split scheme the user's dt is an upper limit. Two things can show that it is too long.
+
+1. Before the run, `preflight` finds the fastest rate at the start, the shortest pulse in time, and
+   the rate at which regimes switch.
+2. During the run, each path keeps a `step_error`, which measures how well the drift was resolved.
+   If the mean over the paths is too large, they are run again with a shorter step.
+
+Each step is divided into a power of two of *substeps*, so that all the times which the user asked
+for are still on the grid.
 """
 
 from collections.abc import Mapping
@@ -17,9 +23,10 @@ from .._solver.outcome import Outcome, Status
 from .._solver.schemes import SCHEMES
 from .._solver.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
 from .._terms.general import GeneralTerms
+from .batches import Job
 from .moments import Moments
 from .preflight import COARSEST_STEP, StepDemands, switching_rate
-from .run import MOST_STEPS, Run
+from .run import MOST_STEPS, Numbers, Run
 
 REFINEMENT = 4
 """The factor by which a step is shortened when the paths show it to be too coarse.
@@ -27,69 +34,99 @@ REFINEMENT = 4
 A mere halving would often stop at a step that only just passes.
 """
 
-# A shortened step is this fraction of the fastest time scale, or of the shortest pulse. A pulse
-# with sharp edges is resolved only to first order, and so needs more steps.
-_RATE_FRACTION = 1 / 4
-_PULSE_FRACTION = 1 / 16
-# With fewer steps than this in a pulse, one step more or less changes its effect by half.
-_FEWEST_STEPS_IN_A_PULSE = 2
-_SLACK = 1.01  # a step that is at a limit but for rounding passes
-
-# Any run may take this many substeps. A small one may take more, up to so many path-steps: about
-# a minute's work if the need is known beforehand, and some seconds' if paths are tried, since a
-# model that truly blows up fails at every step.
-_ALWAYS_AFFORDABLE = 64
-_KNOWN_WORK = 4e9
-_TRIED_WORK = 1e8
-_FEWEST_LANES = 16  # fewer paths than this take about as long
-
 UNRESOLVED_MESSAGE = (
     "the rates are too fast for the shortest step that jaxpp takes unasked. Give a smaller dt, or "
     "look for a rate that is infinite or in the wrong units."
 )
+"""The end of a sentence that says why no step was good enough."""
+
+# A shortened step is at most these fractions of 1 / (the fastest rate) and of the shortest pulse. A
+# pulse with sharp edges is resolved only to first order, and so needs more steps.
+_RATE_FRACTION = 1 / 4
+_PULSE_FRACTION = 1 / 16
+
+# With fewer steps than this in a pulse, one step more or less changes its effect by half.
+_FEWEST_STEPS_IN_A_PULSE = 2
+
+# A step that is at a limit but for rounding is not shortened.
+_ROUNDING_SLACK = 1.01
+
+# Any run may take this many substeps.
+_ALWAYS_AFFORDABLE_SUBSTEPS = 64
+
+# A small run may take more, up to these numbers of path-steps. If the need is known beforehand, it
+# gets about a minute's work. If paths have to be tried, it gets only some seconds' work, because a
+# model that truly blows up fails with every step.
+_WORK_FOR_A_KNOWN_NEED = 4e9
+_WORK_FOR_TRIES = 1e8
+
+# Fewer paths than this take about as long as this many, so the work is counted as if for them.
+_FEWEST_COUNTED_PATHS = 16
 
 
 def may_shorten(run: Run) -> bool:
-    """Whether dt is an upper limit. The explicit schemes are the papers', and keep their step."""
+    """Whether dt is only an upper limit.
+
+    The explicit schemes reproduce published methods, and keep their step. So do runs that repeat a
+    result of revision 1.
+    """
     return SCHEMES[run.plan.method.scheme].splits and run.plan.method.revision > 1
 
 
-def _affordable(run: Run, paths: int, work: float) -> float:
+def _affordable_substeps(run: Run, paths: int, work: float) -> float:
+    """Return the most substeps that this many paths may take, given `work` in path-steps."""
     steps = int(run.time_grid.steps)
-    most = max(_ALWAYS_AFFORDABLE, work / (steps * max(paths, _FEWEST_LANES)))
-    return max(1, min(most, MOST_STEPS / steps))
+    within_work = work / (steps * max(paths, _FEWEST_COUNTED_PATHS))
+    substeps = max(_ALWAYS_AFFORDABLE_SUBSTEPS, within_work)
+    return max(1, min(substeps, MOST_STEPS / steps))
 
 
-def needed_substeps(run: Run, paces: StepDemands) -> np.ndarray:
-    """For each point, the substeps that are known to be needed before any path is run."""
+def needed_substeps(run: Run, demands: StepDemands) -> np.ndarray:
+    """Return for each point the substeps that are known to be needed before any path is run."""
     h = float(run.time_grid.h)
-    rate = np.maximum(paces.fastest, paces.switching)
-    wanted = np.where(rate * h > COARSEST_STEP * _SLACK, rate * h / _RATE_FRACTION, 1)
-    if h * _FEWEST_STEPS_IN_A_PULSE > paces.pulse * _SLACK:
-        wanted = np.maximum(wanted, h / (paces.pulse * _PULSE_FRACTION))
-    return 2 ** np.ceil(np.log2(wanted))
+    rate = np.maximum(demands.fastest, demands.switching)
+    is_too_long = rate * h > COARSEST_STEP * _ROUNDING_SLACK
+    substeps = np.where(is_too_long, rate * h / _RATE_FRACTION, 1)
+
+    misses_pulses = h * _FEWEST_STEPS_IN_A_PULSE > demands.pulse * _ROUNDING_SLACK
+    if misses_pulses:
+        substeps = np.maximum(substeps, h / (demands.pulse * _PULSE_FRACTION))
+    return 2 ** np.ceil(np.log2(substeps))
 
 
-def first_substeps(run: Run, paces: StepDemands, paths: int) -> np.ndarray:
-    """For each point, the substeps of its first run; 0 where too many are needed."""
-    needed = needed_substeps(run, paces)
-    return np.where(needed <= _affordable(run, paths, _KNOWN_WORK), needed, 0).astype(int)
+def first_substeps(run: Run, demands: StepDemands, paths: int) -> np.ndarray:
+    """Return for each point the substeps of its first run, or 0 if it needs too many."""
+    needed = needed_substeps(run, demands)
+    is_affordable = needed <= _affordable_substeps(run, paths, _WORK_FOR_A_KNOWN_NEED)
+    return np.where(is_affordable, needed, 0).astype(int)
 
 
-def misses_switches(run: Run) -> Any:
-    """Whether regimes switch too often for the step. Their rates may be traced."""
-    return switching_rate(run) * run.time_grid.h > COARSEST_STEP * _SLACK
+def misses_switches(run: Run) -> Numbers:
+    """Whether the regimes switch too often for the step. The answer may be traced."""
+    return switching_rate(run) * run.time_grid.h > COARSEST_STEP * _ROUNDING_SLACK
 
 
 def can_refine(run: Run, paths: int, substeps: int) -> bool:
-    """Whether a run that has had so many substeps, on so many paths in all, may be refined."""
-    # With jumps at varying rates a step may hold thousands, so path-steps do not measure the work.
-    work = 0 if run.structure.forcing(GeneralTerms).varying else _TRIED_WORK
-    return substeps * REFINEMENT <= _affordable(run, paths, work)
+    """Whether a run that was too coarse with these substeps may be tried again with more.
+
+    Args:
+        run: The run with the step that the user asked for.
+        paths: The number of paths that would be run again, over all points.
+        substeps: The number of substeps in the last try.
+    """
+    # With jumps at varying rates one step may hold thousands, so path-steps do not measure the
+    # work.
+    has_varying_jumps = bool(run.structure.forcing(GeneralTerms).varying)
+    work = 0 if has_varying_jumps else _WORK_FOR_TRIES
+    return substeps * REFINEMENT <= _affordable_substeps(run, paths, work)
 
 
-def step_errors(outcome: Outcome) -> Any:
-    """Each path's step error. It is NaN if the path blew up, which the step may have caused."""
+def step_errors(outcome: Outcome) -> Numbers:
+    """Return each path's step error, (paths,).
+
+    It is NaN for a path that blew up, which the step may have caused. It is 0 for a path with
+    invalid input, which no shorter step would help.
+    """
     assert outcome.step_error is not None
     xp: Any = np if isinstance(outcome.status, np.ndarray) else jnp
     errors = xp.where(outcome.status == Status.INVALID, 0, outcome.step_error)
@@ -97,31 +134,34 @@ def step_errors(outcome: Outcome) -> Any:
 
 
 def is_too_coarse(errors: Moments, paths: int) -> np.ndarray:
-    """For each point, from the moments of its `step_errors`, whether to try a shorter step."""
-    blown_up = paths - errors.samples
-    return (errors.total + LARGEST_STEP_ERROR * blown_up) / paths > TOLERATED_STEP_ERROR
+    """Return for each point whether to try a shorter step, from the moments of its `step_errors`.
+
+    A path that blew up is missing from the moments, and counts with the largest possible error.
+    """
+    blown_up_paths = paths - errors.samples
+    mean_error = (errors.total + LARGEST_STEP_ERROR * blown_up_paths) / paths
+    return mean_error > TOLERATED_STEP_ERROR
 
 
 def spoils_sound_paths(errors: Moments) -> np.ndarray:
-    """For each point, whether the step is too coarse even for the paths that did not blow up."""
+    """Return for each point whether the step is too coarse even for paths that did not blow up."""
     return errors.total > TOLERATED_STEP_ERROR * errors.samples
 
 
 @dataclass(frozen=True)
 class WithStepErrors:
-    """A job with named outputs, and with `step_error` among them."""
+    """A job that returns a dict of outputs, with each path's "step_error" added to them."""
 
-    job: Any
+    job: Job
 
     @property
     def width(self) -> int:
+        """The number of copies of the state that the job carries for each path."""
         return getattr(self.job, "width", 1)
 
     def __call__(self, run: Run, indices: Array) -> Mapping[str, Array]:
         outputs = self.job(run, indices)
-        if "step_error" in outputs:  # it has taken them from paths that it runs anyway
+        if "step_error" in outputs:  # The job has taken them from paths that it runs anyway.
             return outputs
-        outcome = run.with_outputs(
-            highest_moment=0, first_passages=False, step_errors=True
-        ).outcomes(indices)
-        return {**outputs, "step_error": step_errors(outcome)}
+        errors_only = run.with_outputs(highest_moment=0, first_passages=False, step_errors=True)
+        return {**outputs, "step_error": step_errors(errors_only.outcomes(indices))}

@@ -1,4 +1,7 @@
-"""The extinction thresholds: those that the user gives, and defaults that follow the units."""
+"""The extinction thresholds: those that the user gives, and defaults that follow the model's units.
+
+A species counts as extinct from the first time that its total density falls below its threshold.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -6,7 +9,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._checks import is_traced, labels_of, real_array, unknown_name_error
 from .._model.structure import ModelStructure
@@ -16,72 +20,88 @@ from .._tracing.scales import natural_scales
 
 DEFAULT_FRACTION = 1e-6
 """A default threshold is this fraction of its species' scale."""
-_LOWEST_THRESHOLD = 1e-37
-"""A threshold enters a program as a plain float, and must be one that float32 holds."""
-_HIGHEST_THRESHOLD = 1e30
+
+# A threshold enters a program as a plain float, and so must lie within the range of float32. A
+# default may be lower than the user's, so that it stays below a very small start.
+_LOWEST_DEFAULT = 1e-37
+_LOWEST_GIVEN = 1e-30
+_HIGHEST = 1e30
 
 
-def default_levels(structure: ModelStructure, values: Values, u0: Sequence[Any]) -> list[Any]:
+def default_levels(
+    structure: ModelStructure, values: Values, u0: Sequence[ArrayLike]
+) -> list[np.ndarray | Array]:
     """Return each species' default threshold. Parameters and starts may be arrays over points.
 
-    A species' scale is the lesser of its start and the density at which the model's terms balance.
-    So neither a start far above the carrying capacity nor an invader's small one is near the
-    threshold. Of several stages the largest counts. The start alone serves where the model's own
-    scales cannot be read: under a trace, and for a large model that is written in arrays.
+    The threshold is `DEFAULT_FRACTION` times the lesser of two densities: the species' start, and
+    the density at which the terms of its equation balance, such as its carrying capacity. So it is
+    far below the usual densities even if the start is huge, and below an invader's small start too.
+    For a species with several stages, each of the two is the largest over the stages.
+
+    The start alone is used where the model's own scales cannot be read. That is so under a trace,
+    and for a large model that is written in arrays.
     """
     xp: Any = jnp if is_traced(u0) else np
-    starts = xp.stack(xp.broadcast_arrays(*u0), axis=-1)
+    starts = xp.stack(xp.broadcast_arrays(*u0), axis=-1)  # (..., states)
     if xp is jnp:
         starts = lax.stop_gradient(starts)
-    largest = starts.max(axis=-1, keepdims=True)
-    scales = xp.where(starts > 0, starts, xp.where(largest > 0, largest, 1.0))
+
+    # A state that starts at 0 borrows the largest start, or 1 if all are 0.
+    largest_start = starts.max(axis=-1, keepdims=True)
+    scales = xp.where(starts > 0, starts, xp.where(largest_start > 0, largest_start, 1.0))
 
     rates = structure.rates
-    if structure.mean_rates.is_concrete and not rates.in_arrays and not is_traced((values, u0)):
+    can_read_rates = structure.mean_rates.is_concrete and not is_traced((values, u0))
+    if can_read_rates and not rates.in_arrays:
+        first_regime = structure.variants(values)[0]
         with np.errstate(all="ignore"):
-            scales = natural_scales(structure.mean_rates, structure.variants(values)[0], scales)
+            scales = natural_scales(structure.mean_rates, first_regime, scales)
 
     levels = []
-    for members in rates.members.values():
-        start = reduce(xp.maximum, (starts[..., i] for i in members))
-        scale = reduce(xp.maximum, (scales[..., i] for i in members))
+    for stages in rates.members.values():
+        start = reduce(xp.maximum, (starts[..., i] for i in stages))
+        scale = reduce(xp.maximum, (scales[..., i] for i in stages))
         level = DEFAULT_FRACTION * xp.where(start > 0, xp.fmin(start, scale), scale)
-        levels.append(xp.fmin(xp.fmax(level, _LOWEST_THRESHOLD), _HIGHEST_THRESHOLD))
+        levels.append(xp.fmin(xp.fmax(level, _LOWEST_DEFAULT), _HIGHEST))
     return levels
 
 
-def _by_species(structure: ModelStructure, given: Any) -> dict[str, Any]:
-    """The argument `extinction_threshold` for each species; None where it gives nothing."""
+def _entries_by_species(structure: ModelStructure, argument: object) -> list[object]:
+    """Return what `extinction_threshold` gives for each species, or None where it gives nothing."""
     species = list(structure.members)
-    labels = labels_of(given)
+    labels = labels_of(argument)
     if labels is None:
-        return dict.fromkeys(species, given)
+        return [argument for _ in species]
+
     for name in labels:
         if name not in species:
             raise unknown_name_error("species in extinction_threshold", name, species)
-    entries = given.values() if isinstance(given, Mapping) else np.asarray(given)
-    return dict.fromkeys(species) | dict(zip(labels, entries, strict=True))
+    entries = argument.values() if isinstance(argument, Mapping) else np.asarray(argument)
+    by_label = dict(zip(labels, entries, strict=True))
+    return [by_label.get(name) for name in species]
 
 
-def _checked_level(given: Any) -> Any:
-    level = real_array("extinction_threshold", given)
-    if np.ndim(level) or not (is_traced(level) or 1e-30 <= level <= 1e30):
+def _checked_level(entry: object) -> np.ndarray | Array:
+    level = real_array("extinction_threshold", entry)
+    if np.ndim(level) or not (is_traced(level) or _LOWEST_GIVEN <= level <= _HIGHEST):
         raise ValueError(
             "extinction_threshold must be a number from 1e-30 to 1e30, or a dict of them by "
-            f"species, but got {given!r}."
+            f"species, but got {entry!r}."
         )
     return level
 
 
 def thresholds_of(
-    structure: ModelStructure, values: Values, u0: Sequence[Any], given: Any
+    structure: ModelStructure, values: Values, u0: Sequence[ArrayLike], argument: object
 ) -> Thresholds:
-    """Check the argument `extinction_threshold`, and complete it with defaults."""
-    entries = list(_by_species(structure, given).values())
+    """Check the argument `extinction_threshold`, and complete it with defaults.
+
+    The argument is None, one number for all species, or a dict or a pandas Series by species.
+    """
+    entries = _entries_by_species(structure, argument)
     are_default = [np.bool_(entry is None) for entry in entries]
-    defaults = default_levels(structure, values, u0) if any(are_default) else entries
+    defaults = default_levels(structure, values, u0) if any(are_default) else []
     levels = [
-        default if entry is None else _checked_level(entry)
-        for entry, default in zip(entries, defaults, strict=True)
+        defaults[k] if entry is None else _checked_level(entry) for k, entry in enumerate(entries)
     ]
     return Thresholds(levels, are_default)

@@ -1,1 +1,1 @@
-"""Result files and checkpoints, and the text files that users type."""
+"""Result files, checkpoints from which a study resumes, and the text files that users type."""

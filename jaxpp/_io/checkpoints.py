@@ -1,4 +1,17 @@
-"""An unfinished sweep on disk: the folder `<out>.parts`, with a manifest and one file per chunk."""
+"""Keep an unfinished study on disk, so that a second call can go on where the first one stopped.
+
+The work of a study over a grid is cut into numbered chunks. While the result file `out` does not
+exist yet, the folder `<out>.parts` holds:
+
+- `manifest.json`, with the file format, the study's settings, and how the work is cut up;
+- `chunk-0000000.npz` and so on, each with one chunk's moments and a copy of the manifest;
+- `writer-<rank>.lock`, which a process holds for as long as it works on the study;
+- `gate.lock`, which a process holds briefly while it changes the manifest or finishes the study;
+- `claim-0000000.lock` and so on, by which the processes of a distributed job share out the chunks.
+
+The operating system releases a lock when its process dies, however it dies. Every file is written
+whole or not at all, and a damaged chunk counts as missing. So a study survives any interruption.
+"""
 
 import io
 import json
@@ -22,8 +35,20 @@ from .run_record import Settings, as_json, differences
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
-_MOST_LISTED = 4  # differences between two runs, which keeps a message to a few lines
+# What reading a missing, truncated or corrupted file can raise.
+_READ_ERRORS = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+
+# A message lists at most this many differences between two runs, which keeps it to a few lines.
+_MOST_LISTED_DIFFERENCES = 4
+
+# The key under which format 1 stores each field of a `Layout`.
+_STORED_LAYOUT_KEYS = {
+    "points": "points",
+    "paths": "paths",
+    "batch_points": "tile_points",
+    "batch_paths": "tile_paths",
+    "chunk_paths": "chunk_paths",
+}
 
 
 class OtherRunError(FileExistsError):
@@ -32,112 +57,132 @@ class OtherRunError(FileExistsError):
     differences: str = ""
 
 
+def _folder_of(out: Path) -> Path:
+    return out.with_name(out.name + ".parts")
+
+
 def _lock(path: Path) -> FileLock:
-    # The system drops these locks when their process dies, however it dies.
+    # The lock belongs to the whole process, so that one thread may release what another has taken.
     return FileLock(path, thread_local=False)
 
 
-def _read_chunk(path: Path) -> dict[str, np.ndarray] | None:
-    """Its arrays, if it is there and passes the checksums of the zip format."""
+def _has_writers(folder: Path) -> bool:
+    """Whether any process holds a writer's lock in the folder."""
+    try:
+        for path in folder.glob("writer-*.lock"):
+            with _lock(path).acquire(blocking=False):
+                pass
+    except Timeout:
+        return True
+    return False
+
+
+def _in_use_error(out: Path) -> FileExistsError:
+    return FileExistsError(
+        f"Another process is writing {out}. Wait for it, or choose another out=."
+    )
+
+
+def _read_chunk_file(path: Path) -> dict[str, np.ndarray] | None:
+    """Return the arrays in a chunk's file, or None if it is missing or damaged."""
+    arrays = {}
     try:
         with zipfile.ZipFile(path) as archive:
-            members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
-        arrays = {name: np.load(io.BytesIO(data)) for name, data in members.items()}
-        names = json.loads(str(arrays["contents"]))["outputs"]
-        return arrays if {"manifest", *names} <= set(arrays) else None
-    except _DAMAGE:
+            for name in archive.namelist():
+                # Reading a member whole makes zipfile test its checksum.
+                arrays[name.removesuffix(".npy")] = np.load(io.BytesIO(archive.read(name)))
+        outputs = json.loads(str(arrays["contents"]))["outputs"]
+    except _READ_ERRORS:
         return None
+    is_complete = {"manifest", *outputs} <= set(arrays)
+    return arrays if is_complete else None
+
+
+def _read_manifest(folder: Path) -> dict[str, Any] | None:
+    """Return the manifest of an unfinished study, or None if the folder holds no sound one."""
+    # The copies in the chunks have checksums, so we trust them before the plain file.
+    for path in sorted(folder.glob("chunk-*.npz")):
+        arrays = _read_chunk_file(path)
+        if arrays is not None:
+            return json.loads(str(arrays["manifest"]))
+    try:
+        manifest = json.loads((folder / "manifest.json").read_text())
+        is_complete = {"format", "settings", "layout"} <= set(manifest)
+    except (*_READ_ERRORS, TypeError):
+        return None
+    return manifest if is_complete else None
 
 
 class Checkpoint:
-    """One process's hold on `out`. Processes of one distributed job have different ranks."""
+    """One process's access to the result file `out` and to its folder of chunks.
+
+    A study calls `finished` first. If that gives no result, it calls `enter`, then `read` and
+    `write` for its chunks, and then `finish`. It calls `leave` in any case.
+    """
 
     def __init__(self, out: Path, settings: Settings, rank: int) -> None:
-        self.out, self.settings = out, settings
-        self.folder = out.with_name(out.name + ".parts")
-        self._own = _lock(self.folder / f"writer-{rank}.lock")
-        self._gate = _lock(self.folder / "gate.lock")
-        self._manifest = ""
+        """Touch no file yet.
 
-    def _refuse_other(self, stored: Any, where: Path) -> None:
-        changed = differences(self.settings, stored)
-        if not changed:
-            return
-        listed = "; ".join(dict.fromkeys(changed[:_MOST_LISTED]))
-        error = OtherRunError(
-            f"{where} holds a run with other settings: {listed}. "
-            "It was kept. Choose another out=, or delete it."
-        )
-        error.differences = listed
-        raise error
+        Args:
+            out: The path of the result file.
+            settings: The study's record. What is on disk is used only if its record is the same.
+            rank: The number of this process within a distributed job, or 0. Two processes with
+                one rank are separate calls, and the second is refused.
+        """
+        self.out = out
+        self.settings = settings
+        self.folder = _folder_of(out)
+        self._writer_lock = _lock(self.folder / f"writer-{rank}.lock")
+        self._gate_lock = _lock(self.folder / "gate.lock")
+        self._manifest_text = ""  # It is known after `enter`.
 
     def finished(self) -> "Dataset | None":
-        """The result, if this very run has been finished before."""
+        """Return the result if this very study has been finished before, and else None.
+
+        Raises:
+            FileExistsError: If `out` holds anything else, which must not be overwritten.
+        """
         with explaining_failure(self.out):
-            if not self.out.exists() or (self.out.is_file() and not self.out.stat().st_size):
+            if not self.out.exists():
+                return None
+            if self.out.is_file() and self.out.stat().st_size == 0:  # As `mktemp` leaves it.
                 return None
         try:
             result = result_files.load(self.out)
         except (ValueError, FileNotFoundError) as error:
             raise FileExistsError(f"out: {error} It was kept. Choose another out=.") from error
-        self._refuse_other(json.loads(result.attrs.get("settings", "{}")), self.out)
+        self._require_same_settings(json.loads(result.attrs.get("settings", "{}")), self.out)
         return result
 
-    def _stored_manifest(self) -> dict[str, Any] | None:
-        """Every chunk holds a copy under a checksum, which goes before the plain file."""
-        for path in sorted(self.folder.glob("chunk-*.npz")):
-            if (arrays := _read_chunk(path)) is not None:
-                return json.loads(str(arrays["manifest"]))
-        try:
-            manifest = json.loads((self.folder / "manifest.json").read_text())
-            return manifest if {"format", "settings", "layout"} <= set(manifest) else None
-        except (*_DAMAGE, TypeError):
-            return None
-
     def enter(self, layout: Layout) -> Layout:
-        """Take hold of the folder. Returns the layout that the sweep was begun with."""
+        """Begin or resume the study, and return the layout that its chunks must follow.
+
+        A resumed study keeps the layout that it was begun with, even on another machine. Only a
+        new one takes `layout`.
+        """
         with explaining_failure(self.out):
             require_writable(self.out.parent)
             self.folder.mkdir(exist_ok=True)
             sync_folder(self.out.parent)
             try:
-                self._own.acquire(blocking=False)
+                self._writer_lock.acquire(blocking=False)
             except Timeout:
-                raise self._in_use() from None
-        with explaining_failure(self.out), self._gate:
-            fresh: dict[str, Any] = {
-                "format": result_files.FORMAT,
-                "settings": self.settings,
-                "layout": layout._asdict(),
-            }
-            manifest = self._stored_manifest() or json.loads(as_json(fresh))
+                raise _in_use_error(self.out) from None
+
+        with explaining_failure(self.out), self._gate_lock:
+            manifest = _read_manifest(self.folder) or self._new_manifest(layout)
             result_files.check_format(manifest["format"], self.folder)
-            self._refuse_other(manifest["settings"], self.folder)
-            self._manifest = json.dumps(manifest)
-            write_atomically(self.folder / "manifest.json", self._manifest.encode())
-        return Layout(**manifest["layout"])
+            self._require_same_settings(manifest["settings"], self.folder)
+            self._manifest_text = json.dumps(manifest)
+            write_atomically(self.folder / "manifest.json", self._manifest_text.encode())
 
-    def _in_use(self) -> FileExistsError:
-        return FileExistsError(
-            f"Another process is writing {self.out}. Wait for it, or choose another out=."
-        )
-
-    def _has_writers(self) -> bool:
-        try:
-            for path in self.folder.glob("writer-*.lock"):
-                with _lock(path).acquire(blocking=False):
-                    pass
-        except Timeout:
-            return True
-        return False
-
-    def _path(self, index: int) -> Path:
-        return self.folder / f"chunk-{index:07d}.npz"
+        stored = manifest["layout"]
+        return Layout(**{field: stored[key] for field, key in _STORED_LAYOUT_KEYS.items()})
 
     def read(self, index: int) -> MomentTable | None:
-        """None if the chunk is missing, damaged or another's."""
-        arrays = _read_chunk(self._path(index))
-        if arrays is None or str(arrays["manifest"]) != self._manifest:
+        """Return a chunk's moments, or None if its file is missing, damaged or another chunk's."""
+        arrays = _read_chunk_file(self._chunk_path(index))
+        if arrays is None or str(arrays["manifest"]) != self._manifest_text:
             return None
         contents = json.loads(str(arrays["contents"]))
         if contents["index"] != index:
@@ -145,16 +190,20 @@ class Checkpoint:
         return {name: Moments(*arrays[name]) for name in contents["outputs"]}
 
     def write(self, index: int, table: MomentTable) -> None:
-        buffer = io.BytesIO()
+        """Store a chunk's moments."""
         contents = json.dumps({"index": index, "outputs": list(table)})
         arrays: dict[str, Any] = {name: np.stack(moments) for name, moments in table.items()}
-        np.savez_compressed(buffer, manifest=self._manifest, contents=contents, **arrays)
-        with self._explaining():
-            write_atomically(self._path(index), buffer.getvalue())
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, manifest=self._manifest_text, contents=contents, **arrays)
+        with self._explaining_how_to_resume():
+            write_atomically(self._chunk_path(index), buffer.getvalue())
 
     @contextmanager
     def claim(self, index: int, wait: bool) -> Iterator[bool]:
-        """Whether this process now has the chunk to itself."""
+        """Keep other processes from a chunk within the block, and yield whether that succeeded.
+
+        If another process has the chunk, this waits for it if `wait` is true, and else fails.
+        """
         lock = _lock(self.folder / f"claim-{index:07d}.lock")
         try:
             lock.acquire(blocking=wait)
@@ -166,52 +215,81 @@ class Checkpoint:
         finally:
             lock.release()
 
-    def _explaining(self) -> AbstractContextManager[None]:
+    def finish(self, result: "Dataset") -> None:
+        """Write the result file, unless another process of the same job has done so."""
+        with self._gate_lock, self._explaining_how_to_resume():
+            if self.finished() is None:
+                data = result_files.encode(result, self.out)
+                write_atomically(self.out, data, scratch=self.folder)
+
+    def leave(self, done: bool) -> None:
+        """Release the folder. If the study is `done`, the last process to leave removes it."""
+        if not done or not self.folder.is_dir():
+            self._writer_lock.release()
+            return
+
+        with self._gate_lock:
+            self._writer_lock.release()
+            manifest = _read_manifest(self.folder)
+            is_another_study = manifest and differences(self.settings, manifest["settings"])
+            if is_another_study or _has_writers(self.folder):
+                return
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+        # Windows cannot remove a lock's file while it is held, so that one may have been left.
+        with suppress(OSError):
+            if os.listdir(self.folder) in ([], ["gate.lock"]):
+                shutil.rmtree(self.folder)
+
+    def _chunk_path(self, index: int) -> Path:
+        return self.folder / f"chunk-{index:07d}.npz"
+
+    def _new_manifest(self, layout: Layout) -> dict[str, Any]:
+        """Return the manifest of a study that begins now, as it would be read from its file."""
+        manifest = {
+            "format": result_files.FORMAT,
+            "settings": self.settings,
+            "layout": {key: getattr(layout, field) for field, key in _STORED_LAYOUT_KEYS.items()},
+        }
+        return json.loads(as_json(manifest))
+
+    def _require_same_settings(self, stored: Settings, place: Path) -> None:
+        changes = differences(self.settings, stored)
+        if not changes:
+            return
+        listed = "; ".join(dict.fromkeys(changes[:_MOST_LISTED_DIFFERENCES]))  # Without repeats.
+        error = OtherRunError(
+            f"{place} holds a run with other settings: {listed}. "
+            "It was kept. Choose another out=, or delete it."
+        )
+        error.differences = listed
+        raise error
+
+    def _explaining_how_to_resume(self) -> AbstractContextManager[None]:
         advice = (
             f"The finished chunks are kept in {self.folder}; "
             "make room and repeat the call to go on."
         )
         return explaining_failure(self.out, advice)
 
-    def finish(self, result: "Dataset") -> None:
-        with self._gate, self._explaining():
-            if self.finished() is None:
-                write_atomically(self.out, result_files.encode(result, self.out), self.folder)
-
-    def leave(self, done: bool) -> None:
-        """Let go. The last process to leave a finished sweep removes the folder."""
-        if not done or not self.folder.is_dir():
-            self._own.release()
-            return
-        with self._gate:
-            self._own.release()
-            stored = self._stored_manifest()
-            if stored and differences(self.settings, stored["settings"]):
-                return
-            if self._has_writers():
-                return
-            shutil.rmtree(self.folder, ignore_errors=True)
-        with suppress(OSError):  # Windows cannot remove a lock while it is held
-            if os.listdir(self.folder) in ([], ["gate.lock"]):
-                shutil.rmtree(self.folder)
-
 
 def discard(out: Path) -> None:
-    """Remove the finished or unfinished run at `out`, unless a process is at work on it."""
-    store = Checkpoint(out, {}, 0)
-    if store._has_writers():
-        raise store._in_use()
-    if store.folder.is_dir():
-        shutil.rmtree(store.folder)
+    """Remove the finished or unfinished study at `out`, unless a process is at work on it."""
+    folder = _folder_of(out)
+    if _has_writers(folder):
+        raise _in_use_error(out)
+    if folder.is_dir():
+        shutil.rmtree(folder)
     out.unlink(missing_ok=True)
 
 
-def stored_settings(out: Any) -> Settings | None:
-    """Return the settings of the finished or unfinished run at `out`, if one can be read."""
+def stored_settings(out: object) -> Settings | None:
+    """Return the settings of the finished or unfinished study at `out`, if any can be read."""
     if out is None:
         return None
-    store = Checkpoint(result_files.as_path("out", out), {}, 0)
+    path = result_files.as_path("out", out)
     try:
-        return json.loads(result_files.load(store.out).attrs["settings"])
-    except _DAMAGE:
-        return (store._stored_manifest() or {}).get("settings")
+        return json.loads(result_files.load(path).attrs["settings"])
+    except _READ_ERRORS:
+        manifest = _read_manifest(_folder_of(path))
+        return manifest.get("settings") if manifest else None

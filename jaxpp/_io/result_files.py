@@ -1,7 +1,12 @@
-"""Result files: netCDF with a format version, written whole or not at all."""
+"""Save and load results, as netCDF files that carry the version of their format.
+
+A result is an xarray Dataset, whose attributes say how it was made. A file is written whole or not
+at all. Every later release of jaxpp must be able to read the files of every earlier one.
+"""
 
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,24 +23,30 @@ from .atomic_write import (
     require_writable,
     write_atomically,
 )
-from .run_record import as_json
+from .run_record import Settings, as_json
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = 1
+"""The version of the format of result files and checkpoints that this release writes."""
 
-# Encoding holds the file's bytes twice, and one of those is a buffer with room to grow.
 ENCODING_COPIES = 2.5
+"""The memory that writing a result takes, as a multiple of the result's size.
+
+The file's bytes are held twice, and one copy is a buffer with spare capacity.
+"""
 
 
-def as_path(name: str, path: Any) -> Path:
+def as_path(name: str, path: object) -> Path:
+    """Check that the argument with this name is a file's path, and expand any ~ in it."""
     if not isinstance(path, str | os.PathLike) or not str(path):
         raise ValueError(f"{name} must be a file's path, such as 'grid.nc', but got {path!r}.")
     return Path(path).expanduser()
 
 
-def check_format(version: Any, path: Path) -> None:
+def check_format(version: int | None, path: Path) -> None:
+    """Raise a ValueError unless this release can read the format that the file at `path` has."""
     if version is None:
         raise ValueError(f"{path} is not a jaxpp result: it has no format version.")
     if version > FORMAT:
@@ -44,29 +55,38 @@ def check_format(version: Any, path: Path) -> None:
         )
 
 
-def result_attributes(settings: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a result."""
+def result_attributes(settings: Settings) -> dict[str, Any]:
+    """Return a result's attributes: its study's whole record, and the main facts in plain form."""
     run = settings["run"]
     return {
         "jaxpp_format": FORMAT,
         "jaxpp_version": __version__,
         "kind": settings["kind"],
         "model": settings["model"]["class"],
-        **{name: run[name] for name in ("t1", "dt", "paths", "scheme")},
+        "t1": run["t1"],
+        "dt": run["dt"],
+        "paths": run["paths"],
+        "scheme": run["scheme"],
         "device": device_summary(),
         "settings": as_json(settings),
     }
 
 
-def _narrow(value: Any) -> Any:
-    """Put whole numbers in 32 bits where they fit, since some readers have no wider ones."""
+def _in_32_bits(value: object) -> object:
+    """Put whole numbers into 32 bits where they fit, because some readers have no wider ones."""
     if not isinstance(value, int | np.integer | np.ndarray | list | tuple):
         return value
     array = np.asarray(value)
-    if array.dtype.kind not in "iu" or array.itemsize <= 4:
+    if array.dtype not in (np.int64, np.uint64):
         return value
     narrow = array.astype(np.int32)
-    return narrow[()] if np.array_equal(narrow, array) else value
+    if not np.array_equal(narrow, array):
+        return value
+    return narrow[()]  # This turns an array with no axes back into a number.
+
+
+def _with_narrow_integers(attributes: Mapping[Any, object]) -> dict[Any, object]:
+    return {name: _in_32_bits(value) for name, value in attributes.items()}
 
 
 def encode(result: "Dataset", path: Path) -> bytes:
@@ -79,14 +99,17 @@ def encode(result: "Dataset", path: Path) -> bytes:
     available = address_space_left()
     if needed > available:
         raise MemoryError(
-            f"Writing {path} takes {format_bytes(needed)} of memory, but this process's limit leaves "
-            f"{format_bytes(available)}. Raise the limit (ulimit -v), or save a part of the result."
+            f"Writing {path} takes {format_bytes(needed)} of memory, but this process's limit "
+            f"leaves {format_bytes(available)}. Raise the limit (ulimit -v), or save a part of "
+            "the result."
         )
 
     versions = {"jaxpp_format": FORMAT, "jaxpp_version": __version__}
     result = result.assign_attrs(versions | result.attrs)
-    for holder in (result, *result.variables.values()):
-        holder.attrs = {name: _narrow(value) for name, value in holder.attrs.items()}  # type: ignore[attr-defined]
+    result.attrs = _with_narrow_integers(result.attrs)
+    for variable in result.variables.values():
+        variable.attrs = _with_narrow_integers(variable.attrs)
+
     # With a Dask client about, xarray would ask its scheduler for a lock on this buffer.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
@@ -100,10 +123,13 @@ def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = F
     """Write a result to a netCDF file, whole or not at all.
 
     Args:
-        result: a Dataset from any study, or `Solution.to_xarray()`.
-        path: of the file; its folder is made if need be.
-        overwrite: replace a file that is there, which is otherwise refused. The new file keeps
-            the old one's permissions.
+        result: A Dataset from any study, or from `Solution.to_xarray()`.
+        path: Where to write the file. Its folder is made if it does not exist.
+        overwrite: Whether to replace a file that is already there. The new file then keeps the old
+            one's permissions.
+
+    Raises:
+        FileExistsError: If the file exists and `overwrite` is false.
 
     >>> import jaxpp as pp, tempfile, xarray
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -126,10 +152,11 @@ def load(path: str | os.PathLike[str]) -> "Dataset":
     """Read a result file into memory.
 
     Args:
-        path: of a file from `save`, `out=` or the command, made by this or any earlier version.
+        path: A file that `save`, a study's `out=` or the `jaxpp` command has written, in this
+            version of jaxpp or in any earlier one.
 
     Returns:
-        The Dataset, with the record of its run in `attrs`.
+        The result as an xarray Dataset. Its `attrs` hold the settings with which it was made.
 
     >>> import jaxpp as pp, tempfile, xarray
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,9 @@
-"""The JSON record of a run: enough to repeat it, and to tell it from any other."""
+"""The JSON record of a study: enough to run it again, and to tell it from any other.
+
+Every result file and checkpoint holds such a record, so its keys are part of the file format. A
+file cannot hold the user's functions. The record has their fingerprint instead, against which a
+model is tested when the user passes it in again.
+"""
 
 import json
 from collections.abc import Mapping
@@ -9,6 +14,7 @@ import numpy as np
 
 from .._equations.building import typed_model
 from .._equations.translation import Recipe
+from .._execution.grid_run import GridRun
 from .._execution.run import Run, UnrevisedStep
 from .._model import rules
 from .._model.model import Model, model_from_blueprint, structure_of, unchecked_copy, values_of
@@ -17,115 +23,175 @@ from .._solver.plan import REVISION
 from .._tracing.fingerprint import Fingerprint
 
 Settings = dict[str, Any]
-"""JSON's types, and a `Fingerprint` for each function, which a file cannot hold."""
+"""A record or a part of one. It holds JSON's types, and until it is written also `Fingerprint`s."""
 
 
-def as_json(settings: Any) -> str:
-    return json.dumps(settings, default=lambda signature: signature.record)
+def as_json(settings: object) -> str:
+    """Return the text that a file holds for a record, or for any part of one."""
+    return json.dumps(settings, default=lambda fingerprint: fingerprint.record)
 
 
 def describe_model(model: Model) -> Settings:
-    structure, values = structure_of(model), values_of(model)
-    record = {
+    """Return the record of a model: its species, its numbers, its terms and its functions."""
+    structure = structure_of(model)
+    values = values_of(model)
+    record: Settings = {
         "class": "Model",
         "species": [[name, list(stages)] for name, stages in structure.species],
         "values": {name: float(value) for name, value in sorted(values.items())},
-        **{name: x for forcing in structure.forcings for name, x in forcing.record().items()},
     }
-    if (
-        isinstance(model, Published)
-        and type(model) in PUBLISHED.values()
-        and "general" not in record
-    ):
-        arguments = {name: float(values[name]) for name in structure.user_parameters}
-        return record | {"class": type(model).__name__, "arguments": arguments | model._arguments()}
-    return record | {"fingerprint": structure.rates.fingerprint(values, structure.user_parameters)}
+    for forcing in structure.forcings:
+        record |= forcing.record()
+
+    # A published model can be built again from its class and arguments. That fails for a user's
+    # subclass of it, or if the user has added general terms, since both may bring new functions.
+    is_unaltered = type(model) in PUBLISHED.values() and "general" not in record
+    if isinstance(model, Published) and is_unaltered:
+        parameters = {name: float(values[name]) for name in structure.user_parameters}
+        record["class"] = type(model).__name__
+        record["arguments"] = parameters | model._arguments()
+    else:
+        record["fingerprint"] = structure.rates.fingerprint(values, structure.user_parameters)
+    return record
 
 
 def _is_all_text(record: Settings) -> bool:
     """Whether the record holds typed equations that need none of the user's functions."""
-    has_functions = isinstance(record.get("history"), dict) or "functions" in record.get(
-        "equations", ()
-    )
-    return "equations" in record and not has_functions
+    if "equations" not in record:
+        return False
+    history_is_a_function = isinstance(record.get("history"), dict)
+    return not history_is_a_function and "functions" not in record["equations"]
 
 
-def restore_model(record: Settings, own: Model | None) -> Model:
+def _model_with_the_functions(record: Settings, users_model: Model | None) -> Model:
+    """Return a model that should have the record's functions. Its numbers may be any."""
     if record["class"] in PUBLISHED:
-        if own is not None:
+        if users_model is not None:
             raise ValueError(
                 f"The result holds its whole {record['class']} model. Leave out model=."
             )
-        own = PUBLISHED[record["class"]](**record["arguments"])
-    elif own is None and _is_all_text(record):
-        recipe = Recipe(*map(record["equations"].get, Recipe._fields))
-        own = model_from_blueprint(typed_model(recipe, record["species"], recipe.params, {}))
-    elif own is None:
+        return PUBLISHED[record["class"]](**record["arguments"])
+    if users_model is not None:
+        return users_model
+    if not _is_all_text(record):
         raise ValueError(
             "The result came from a user's own model, whose functions a file cannot hold. "
             "Pass that model as model=; its numbers are taken from the result."
         )
-    structure = structure_of(own).with_forcings(
-        *(x.restored(record) for x in structure_of(own).forcings)
-    )
+    recipe = Recipe(*map(record["equations"].get, Recipe._fields))
+    return model_from_blueprint(typed_model(recipe, record["species"], recipe.params, {}))
+
+
+def restore_model(record: Settings, users_model: Model | None) -> Model:
+    """Build the model that `describe_model` described.
+
+    Args:
+        record: The model's record.
+        users_model: A model that supplies the functions which the record cannot hold. It is not
+            needed for a published model or for typed equations.
+
+    Raises:
+        ValueError: If that model is needed but missing, or is not the one in the record.
+    """
+    template = _model_with_the_functions(record, users_model)
+    structure = structure_of(template)
+    restored_forcings = [forcing.restored(record) for forcing in structure.forcings]
+    structure = structure.with_forcings(*restored_forcings)
     values = {name: np.float64(value) for name, value in record["values"].items()}
-    model = unchecked_copy(own, values, structure)
-    same = set(structure.user_parameters) <= set(values) and not differences(
-        describe_model(model), record
-    )
-    if not same or not set(values) <= set(structure.table):
+    model = unchecked_copy(template, values, structure)
+
+    names_agree = set(structure.user_parameters) <= set(values) <= set(structure.table)
+    if not names_agree or differences(describe_model(model), record):
         raise ValueError("model is not the one that made this result: its rates or names differ.")
     rules.check(structure, values)
     return model
 
 
 def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Settings:
-    """The arguments as they were given: dt may have been shortened, and None is a default."""
-    limits = zip(run.model.species, run.thresholds, run.thresholds_are_default, strict=True)
-    thresholds = {name: None if is_default else float(x) for name, x, is_default in limits}
+    """Return the record of a run's arguments.
+
+    `t1` and `burn_in` are recorded as the user gave them, and None stands for a default. The dt is
+    the one that divides t1 evenly, before any division into substeps.
+    """
+    thresholds = {}
+    for k, species in enumerate(run.model.species):
+        thresholds[species] = None if run.thresholds_are_default[k] else float(run.thresholds[k])
+
+    method = run.plan.method
     record = {
-        "u0": list(map(float, map(np.ldexp, run.start.mantissa, run.start.exponent))),
+        "u0": [float(u) for u in map(np.ldexp, run.start.mantissa, run.start.exponent)],
         "t1": float(t1),
         "dt": float(run.time_grid.h),
         "burn_in": None if burn_in is None else float(burn_in),
         "paths": paths,
         "seed": [int(word) for word in np.asarray(run.seed)],
-        "scheme": run.plan.method.scheme,
-        "sampler": run.plan.method.sampler,
+        "scheme": method.scheme,
+        "sampler": method.sampler,
         "extinction_threshold": thresholds,
         "dtype": jnp.result_type(float).name,
     }
-    return (
-        record | {"revision": run.plan.method.revision} if run.plan.method.revision > 1 else record
-    )
+    if method.revision > 1:  # Records of the first revision have no such key.
+        record["revision"] = method.revision
+    return record
+
+
+def describe_study(kind: str, grid_run: GridRun, options: Settings) -> Settings:
+    """Return the whole record of a study over a grid.
+
+    Args:
+        kind: The name of the public call, such as "sweep".
+        grid_run: Its work.
+        options: Its arguments besides those of the run.
+    """
+    return {
+        "kind": kind,
+        "model": describe_model(grid_run.run.model),
+        "grid": grid_run.grid.describe(),
+        "run": describe_run(grid_run.run, grid_run.t1, grid_run.burn_in, grid_run.paths),
+        "options": options,
+    }
 
 
 def revision_of(record: Settings) -> int:
-    """That of the rules under which a run was made. The first records do not name it."""
+    """Return the revision of the rules under which a run was made, from that run's record."""
     return record.get("revision", 1)
 
 
 def run_arguments(record: Settings) -> Settings:
-    """The keyword arguments that `describe_run` describes."""
-    if revision_of(record) > REVISION:
+    """Turn the record from `describe_run` back into the keyword arguments of a study."""
+    revision = revision_of(record)
+    if revision > REVISION:
         raise ValueError("The result was made under the rules of a later release. Upgrade jaxpp.")
-    implied = ("seed", "dtype", "revision")
-    arguments = {name: value for name, value in record.items() if name not in implied}
-    if revision_of(record) == 1:
+
+    not_arguments = ("seed", "dtype", "revision")
+    arguments = {name: value for name, value in record.items() if name not in not_arguments}
+    arguments["key"] = np.array(record["seed"], np.uint32)
+    if revision == 1:
         arguments["dt"] = UnrevisedStep(arguments["dt"])
-    return arguments | {"key": np.array(record["seed"], np.uint32)}
+    return arguments
 
 
 def differences(new: Any, old: Any, name: str = "") -> list[str]:
-    """What differs between two records, by name."""
+    """List what differs between two records, in words for a message.
+
+    Args:
+        new: The record of the present call, or the part of it under the key `name`.
+        old: The same, as it was read from a file.
+        name: The key of these parts.
+    """
     if isinstance(new, Mapping) and isinstance(old, Mapping):
-        keys = dict.fromkeys([*new, *old])
-        return [d for key in keys for d in differences(new.get(key), old.get(key), key)]
+        listed = []
+        for key in {**new, **old}:
+            listed += differences(new.get(key), old.get(key), key)
+        return listed
+
     if name == "fingerprint":
-        return (
-            [] if isinstance(new, Fingerprint) and old and new.matches(old) else ["the functions"]
-        )
-    new = json.loads(as_json(new))
+        is_same = isinstance(new, Fingerprint) and old and new.matches(old)
+        return [] if is_same else ["the functions"]
+
+    new = json.loads(as_json(new))  # As if read from a file, so that a tuple equals a list.
+    if new == old:
+        return []
     if name == "sha256":
-        return [] if new == old else ["the grid's values"]
-    return [] if new == old else [f"{name} ({old} there, {new} here)"]
+        return ["the grid's values"]
+    return [f"{name} ({old} there, {new} here)"]

@@ -20,10 +20,10 @@ from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.adaptive import MOST_SAVED_POINTS, AdaptiveAlgorithm
 from .._execution.grid import Grid, with_parameters_enabled
-from .._execution.grid_run import GridRun, run_or_resume
-from .._execution.preflight import is_defined
+from .._execution.grid_run import GridRun
 from .._execution.run import Run, build_run
-from .._io.run_record import describe_run
+from .._execution.sampled_rates import is_defined
+from .._io.resuming import run_or_resume
 from .._model.expression import Expression
 from .._model.model import Model, structure_of
 from .._model.model import default_start as typed_start
@@ -284,16 +284,16 @@ class Averaging:
         """
         goal, settings = self.goal, dict(self.settings)
         given, time_grid = settings.pop("given"), goal.run.time_grid
-        record = describe_run(
-            goal.run, given["t1"] or time_grid.h * time_grid.steps, given["burn_in"], goal.paths
+        t1 = given["t1"] or time_grid.h * time_grid.steps
+        grid_run = GridRun(
+            goal.run, self.grid, goal.paths, t1, given["burn_in"], executor=goal.executor
         )
-        grid_run = GridRun(goal.run, self.grid, goal.paths, record, {}, goal.executor)
-        whole = grid_run.settings(kind, settings | options)
         result = run_or_resume(
             grid_run,
             SweepJob(averages=True, invasions=()),
-            whole,
             lambda _: finish(self._dataset()),
+            kind=kind,
+            options=settings | options,
             out=out,
         )
         _warn(result, goal, self.rtol)

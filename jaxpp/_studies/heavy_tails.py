@@ -14,8 +14,8 @@ hold:
 import numpy as np
 
 from .._execution.moments import Moments
-from .._execution.preflight import Points, rates_at
 from .._execution.run import Run
+from .._execution.sampled_rates import Points, rates_at
 
 HEAVY_TAIL = (
     "rest on a few large paths, and still rarer ones may hold most of the mean. With such a heavy "

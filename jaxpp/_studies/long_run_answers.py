@@ -20,7 +20,8 @@ from .._checks import warnings_suppressed
 from .._equations.averages import expression_of
 from .._estimators.starts import default_start, whole_community, with_conserved_totals
 from .._execution.grid import Grid
-from .._execution.grid_run import GridRun, measure_grid
+from .._execution.grid_moments import measure_grid
+from .._execution.grid_run import GridRun
 from .._execution.run import Inputs, Run
 from .._model.expression import Expression
 from .._model.model import Model
@@ -117,7 +118,9 @@ class Simulator:
         job = answer.job
         grid_run = dataclasses.replace(grid_run, run=job.with_totals(grid_run.run))
         layout = grid_run.layout(job, width=1)
-        moments = measure_grid(grid_run, job, layout, progress=self.progress)["value"]
+        moments = measure_grid(
+            grid_run, job, layout, progress=self.progress, study_name="global_sensitivity"
+        )["value"]
         return np.where(moments.samples == PATHS, moments.mean, np.nan)
 
 

@@ -15,10 +15,10 @@ from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid, model_over, parse_grid
-from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
-from .._execution.preflight import is_defined
+from .._execution.grid_run import GridRun, MeasureGrid
 from .._execution.run import Run
-from .._io.run_record import describe_run
+from .._execution.sampled_rates import is_defined
+from .._io.resuming import run_or_resume
 from .._model.model import Model
 from .._model.published import regions_of
 from .._persistence.adaptive_rate import measure
@@ -190,14 +190,13 @@ def phase_diagram(
             control_variates=method != "plain", budget=usual if budget is None else budget,
         )  # fmt: skip
         goal = dataclasses.replace(goal, executor=remote.check_executor(executor))
-        record = describe_run(
-            run,
-            t1 or run.time_grid.h * run.time_grid.steps,
-            burn_in,
-            goal.paths if refines else count,
-        )
         grid_run = GridRun(
-            run.batched_over(list(points.axes)), points, record["paths"], record, {}, goal.executor
+            run=run.batched_over(list(points.axes)),
+            grid=points,
+            paths=goal.paths if refines else count,
+            t1=t1 or run.time_grid.h * run.time_grid.steps,
+            burn_in=burn_in,
+            executor=goal.executor,
         )
         options |= {"persistence": bool(persistence), "chosen": sorted(goal.free)}
         options |= {"tolerance": tolerance and goal.tolerance, "budget": budget and goal.budget}
@@ -224,9 +223,15 @@ def phase_diagram(
         result["published"] = (*points.dims, "claim"), holds
         return result.assign_coords(claim=list(claims))
 
-    settings = grid_run.settings("phase_diagram", options)
     result = run_or_resume(
-        grid_run, means, settings, study, out=out, progress=progress, memory=memory
+        grid_run,
+        means,
+        study,
+        kind="phase_diagram",
+        options=options,
+        out=out,
+        progress=progress,
+        memory=memory,
     )
     warn_of_unreliable_means(result, model)
     if goal:

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._checks import warn
 from .._execution.ensembles import map_paths
-from .._execution.preflight import rates_at
 from .._execution.run import Run
+from .._execution.sampled_rates import rates_at
 from .._solver.outcome import Outcome, Status
 
 _SLOW_CHANGE = 2e-4  # a relative change in one step of which float32 keeps three digits or fewer

@@ -14,8 +14,9 @@ from jax import Array
 from .._checks import positive_number, whole_number
 from .._execution import shortening
 from .._execution.ensembles import map_paths
+from .._execution.fastest_rates import fastest_rates_at_start
 from .._execution.moments import mean_and_se
-from .._execution.preflight import fastest_rates_at_start, inspect_run, shortest_pulse
+from .._execution.preflight import inspect_run, shortest_pulse
 from .._execution.run import EXTINCTION_THRESHOLD, MOST_STEPS, Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK

@@ -9,9 +9,10 @@ from jax import Array
 
 from .._checks import flag
 from .._execution.grid import parse_grid
-from .._execution.grid_run import GridRun, run_or_resume
+from .._execution.grid_run import GridRun
 from .._execution.preflight import warn_of_coarse_step
 from .._execution.run import EXTINCTION_THRESHOLD
+from .._io.resuming import run_or_resume, under_stored_rules
 from .._model.model import Model
 from .._persistence.estimator_names import estimator_name
 from .._persistence.invasion import Invasion
@@ -131,7 +132,7 @@ def sweep(
         executor=executor,
         finite_window=True,
     )
-    grid_run = grid_run.resuming(out)
+    grid_run = under_stored_rules(grid_run, out)
     invaders = named_species(model, "invasion", invasion)
     if invaders and grid_run.step_demands is not None:
         # A step that is far too coarse is shortened for the averages, but not for invasion rates.
@@ -151,12 +152,18 @@ def sweep(
     estimator = estimator_name(control_variates, out, bool(invaders))
     if estimator:
         options["estimator"] = estimator
-    settings = grid_run.settings("sweep", options)
 
     # The study is called only if the file `out` does not hold the finished result already.
     study = partial(measure_sweep, grid_run, job, estimator)
     result = run_or_resume(
-        grid_run, job, settings, study, out=out, progress=progress, memory=memory
+        grid_run,
+        job,
+        study,
+        kind="sweep",
+        options=options,
+        out=out,
+        progress=progress,
+        memory=memory,
     )
     warn_of_unreliable_means(result, model)
     return result

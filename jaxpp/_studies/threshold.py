@@ -19,7 +19,7 @@ from .._estimators.step_choice import rate_rounding, rescaled
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.ensembles import map_paths
 from .._execution.grid import Grid, parse_grid, with_parameters_enabled
-from .._execution.preflight import with_history_capacity
+from .._execution.history_capacity import with_history_capacity
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model, structure_of
 from .._persistence.adaptive_rate import Reading

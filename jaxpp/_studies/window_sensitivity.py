@@ -19,9 +19,10 @@ from .._estimators.starts import default_start
 from .._estimators.step_choice import rate_rounding
 from .._execution.adaptive import TimeSettings
 from .._execution.grid import Grid, model_over, parse_grid
-from .._execution.grid_run import GridRun, MeasureGrid, run_or_resume
+from .._execution.grid_run import GridRun, MeasureGrid
 from .._execution.moments import Moments, MomentTable
 from .._execution.run import Inputs, Run
+from .._io.resuming import run_or_resume
 from .._model.model import Model
 from .._persistence.estimator_names import estimator_name
 from .._persistence.grid_points import with_point_inputs
@@ -303,8 +304,9 @@ def window_sensitivity(
     result = run_or_resume(
         grid_run,
         job,
-        grid_run.settings("sensitivity", options),
         study.run,
+        kind="sensitivity",
+        options=options,
         width=job.width,
         out=out,
         progress=progress,

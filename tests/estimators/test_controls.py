@@ -5,9 +5,10 @@ import numpy as np
 import jaxpp as pp
 from jaxpp._estimators.cases import CaseJob
 from jaxpp._estimators.starts import whole_community
-from jaxpp._execution.adaptive import Scheduler, TimeSettings
+from jaxpp._execution.adaptive import TimeSettings
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
+from jaxpp._execution.scheduler import Scheduler
 
 
 def test_shocks_have_the_mean_0_although_a_clocks_rate_fluctuates():

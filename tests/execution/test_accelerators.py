@@ -13,9 +13,10 @@ import jaxpp as pp
 from jaxpp._estimators.cases import CaseJob
 from jaxpp._estimators.starts import whole_community
 from jaxpp._execution import batches, control_groups, layout, machine
-from jaxpp._execution.adaptive import Scheduler, TimeSettings
+from jaxpp._execution.adaptive import TimeSettings
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
+from jaxpp._execution.scheduler import Scheduler
 
 MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
 
@@ -36,25 +37,27 @@ def test_the_accelerators_program_gives_the_same_numbers(model, grid, options, m
     run = {"t1": 75, "dt": 0.125, "paths": 100, "control_variates": False, **options}
     plain, calls, once = pp.sweep(model, grid, **run), [], batches.BatchRunner.once
     monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
-    # The usual tile has lanes to spare here too, but not so many as a CPU would take minutes over.
-    monkeypatch.setattr(layout, "_ACCELERATED", (3, 112))
+    # The usual batch has lanes to spare here too, but not so many as a CPU would take minutes over.
+    monkeypatch.setattr(layout, "_FOR_AN_ACCELERATOR", layout.BatchShape(3, 112))
     monkeypatch.setattr(batches.BatchRunner, "once", lambda *x: calls.append(x[0]._job) or once(*x))
     xarray.testing.assert_allclose(pp.sweep(model, grid, **run), plain, rtol=1e-3, atol=1e-9)
-    assert [type(job).__name__ for job in calls if type(job).__name__ != "_OwnPaths"] == ["Reduced"]
+    assert [type(job).__name__ for job in calls if type(job).__name__ != "_OnOwnPaths"] == [
+        "Reduced"
+    ]
 
 
 @pytest.mark.slow
-def test_trials_on_different_clocks_make_one_trip(monkeypatch):
-    """Regimes go on switching past a row's end, which must not reach its sums."""
+def test_requests_on_different_time_grids_make_one_call(monkeypatch):
+    """Regimes go on switching past a group's end, which must not reach its sums."""
     model = MODEL.replace(sigma1=0.3, regimes=pp.Regimes([{}, {"r": 2}], [[0, 1], [2, 0]]))
     run = preflight(build_run(model, u0=[1], t1=10, dt=0.125))
     case = whole_community(run)
-    clocks = (
+    time_settings = (
         TimeSettings(0.125, 64, 512),
         TimeSettings(0.25, 32, 1024),
         TimeSettings(0.0625, 0, 700),
     )
-    requests = [case.request(times, 40, first=k) for k, times in enumerate(clocks)]
+    requests = [case.request(times, 40, first=k) for k, times in enumerate(time_settings)]
 
     def algorithm():
         return (yield requests)
@@ -68,16 +71,16 @@ def test_trials_on_different_clocks_make_one_trip(monkeypatch):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), together, plain)
 
 
-def test_a_tile_that_does_not_fit_is_halved(monkeypatch):
+def test_a_batch_that_does_not_fit_is_halved(monkeypatch):
     run = {"u0": [1], "t1": 75, "dt": 0.125, "paths": 100, "burn_in": 50}
-    plain, compiled = pp.sweep(MODEL, {"K": [0.5, 2]}, **run), batches.BatchRunner._compiled
+    plain, compiled = pp.sweep(MODEL, {"K": [0.5, 2]}, **run), batches.BatchRunner._program
 
     def short_of_memory(self, *arguments):
         if self._paths > 30:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return compiled(self, *arguments)
 
-    monkeypatch.setattr(batches.BatchRunner, "_compiled", short_of_memory)
+    monkeypatch.setattr(batches.BatchRunner, "_program", short_of_memory)
     np.testing.assert_allclose(
         pp.sweep(MODEL, {"K": [0.5, 2]}, **run).time_average, plain.time_average
     )
@@ -109,7 +112,7 @@ def test_a_control_group_limits_memory(own, files, tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(control_groups, "_ROOT", tmp_path)
-    monkeypatch.setattr(control_groups, "_OWN", tmp_path / "own")
+    monkeypatch.setattr(control_groups, "_MEMBERSHIPS", tmp_path / "own")
     assert machine.free_memory(jax.devices("cpu")[0]) == 2000
 
 

@@ -12,6 +12,7 @@ from helpers import ROOT
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxpp._execution import compiling, persistent_cache
+from jaxpp._execution.xla_options import ProgramKind
 
 SEASONAL_MODEL = """
 import sys
@@ -60,7 +61,8 @@ def doubled(factor):
     """Twice the factor, from a program that is compiled as if by a new process."""
     two = np.float32(2)
     function = jax.jit(lambda x: factor * x)
-    return float(compiling.compiled(function, (), (two,), jax.devices()[0], False, False)(two))
+    program = compiling.compiled(function, (), (two,), jax.devices()[0], ProgramKind())
+    return float(program(two))
 
 
 def entries(folder):

@@ -18,7 +18,7 @@ from helpers import LOGISTIC, one_state
 
 import jaxpp as pp
 from jaxpp._cli.main import main
-from jaxpp._execution import machine
+from jaxpp._execution.threads import map_in_threads
 
 CALL = """
 import jaxpp as pp, numpy as np
@@ -173,4 +173,4 @@ def test_more_tasks_are_sent_once_a_cluster_has_grown():
     def work(k):
         return k if k < 2 else together.wait() * 0 + k  # the last eight must all run at once
 
-    assert list(machine.in_threads(work, range(10), lambda: next(limits, 8))) == list(range(10))
+    assert list(map_in_threads(work, range(10), lambda: next(limits, 8))) == list(range(10))

@@ -8,7 +8,7 @@ import jax
 import xarray
 
 import jaxpp as pp
-from jaxpp._execution import machine
+from jaxpp._execution.threads import map_in_threads
 
 
 def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
@@ -42,4 +42,4 @@ def test_worker_threads_have_the_settings_of_the_caller():
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("warn"),
     ):
-        assert list(machine.in_threads(read, range(2), 2)) == [[True, "highest", "warn"]] * 2
+        assert list(map_in_threads(read, range(2), 2)) == [[True, "highest", "warn"]] * 2

@@ -65,13 +65,13 @@ def wait_for_chunks(out, process, count=3):
 
 def assert_resumes(out, unbroken, monkeypatch, redone=0):
     assert not out.exists()
-    kept, written, write = len(chunks(out)), [], pp._io.checkpoints.Store.write
+    kept, written, write = len(chunks(out)), [], pp._io.checkpoints.Checkpoint.write
 
     def record(store, index, table):
         written.append(index)
         write(store, index, table)
 
-    monkeypatch.setattr(pp._io.checkpoints.Store, "write", record)
+    monkeypatch.setattr(pp._io.checkpoints.Checkpoint, "write", record)
     xarray.testing.assert_equal(sweep_process.sweep(out), unbroken)
     assert len(written) == max(written) + 1 - kept + redone
     assert [path.name for path in out.parent.iterdir()] == ["grid.nc"]

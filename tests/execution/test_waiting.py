@@ -11,7 +11,7 @@ import pytest
 from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
 
 import jaxpp as pp
-from jaxpp._execution import batches, machine
+from jaxpp._execution import machine, xla_options
 from jaxpp._execution.batches import BatchRunner
 from jaxpp._execution.ensembles import paths_per_batch
 from jaxpp._execution.preflight import preflight
@@ -66,8 +66,8 @@ def test_a_long_run_leaves_few_lanes_idle(paths, width, monkeypatch):
     assert (paths_per_batch(short, paths), paths_per_batch(long, paths)) == (128, width)
 
 
-def test_a_path_that_only_fills_a_tile_is_not_repeated():
-    """On path 124 the predators boom, and the prey falls out of a float's range within a span."""
+def test_a_path_that_only_fills_a_batch_is_not_repeated():
+    """On path 124 the predators boom, and the prey suddenly falls out of a float's range."""
     model = FIG4.replace(
         r=1, a=0.15, b=0.1, m=1, k=0.3, D=0.3, d1=0.03, d2=0.02,
         sigma=[0.5, 0, 1], gamma=(0, 0.1, 0), jump_rate=1,
@@ -92,7 +92,7 @@ def test_small_and_large_work_share_a_plan_where_nothing_compiles_quickly(accele
     plans = []
     monkeypatch.setattr(machine, "is_accelerator", lambda device: accelerated)
     monkeypatch.setattr(
-        "jaxpp._execution.batches.compiled", lambda *_: lambda run, *_: [plans.append(run.plan)]
+        "jaxpp._execution.batches.compiled", lambda *_: lambda run, *_: (plans.append(run.plan), [])
     )
     unusual = pp.Model(lambda u, p: [1 - jnp.arctan(u[0])], species={"prey": ["x"]})
     run = preflight(build_run(LOGISTIC if accelerated else unusual, u0=[1], t1=10, dt=0.125))
@@ -193,7 +193,7 @@ def test_an_arctan_anywhere_keeps_the_compiler_to_its_safe_options():
     def is_elementary(**options):
         growth, own = lambda u, p, *, past: 1 - past.tau, {"params": {"tau": 1}, "delays": "tau"}
         model = pp.Model(growth, species={"s": ["x"]}, **own, **options)
-        return batches._is_elementary(None, build_run(model, u0=[1], t1=1, dt=0.25))
+        return xla_options.can_be_tuned(None, build_run(model, u0=[1], t1=1, dt=0.25))
 
     assert is_elementary() and not is_elementary(history=lambda t: [2 + jnp.arctan(t)])
     assert not is_elementary(derived=lambda p: {"b": jnp.arctan(p.tau)})

@@ -14,7 +14,7 @@ from helpers import LOGISTIC, ROOT
 from scarcity import address_space_limit, full_disk, read_only_folder
 
 import jaxpp as pp
-from jaxpp._execution import grid_run
+from jaxpp._execution import grid_moments
 from jaxpp._io import atomic_write
 
 OLD = xarray.Dataset({"rate": 0.5})
@@ -67,7 +67,9 @@ def test_a_full_disk_is_named_and_the_old_file_stays(tmp_path, either_system):
 
 def test_a_sweep_is_refused_before_its_work_if_out_cannot_be_written(tmp_path, monkeypatch):
     sweep(tmp_path / "first.nc")  # All imports are then done, which need root's rights here.
-    monkeypatch.setattr(grid_run, "measure", lambda *_, **__: pytest.fail("The work began."))
+    monkeypatch.setattr(
+        grid_moments, "_measure_points", lambda *_, **__: pytest.fail("The work began.")
+    )
     with read_only_folder() as folder:
         with pytest.raises(PermissionError, match=f"{folder / 'grid.nc'}: Permission denied"):
             sweep(folder / "grid.nc")

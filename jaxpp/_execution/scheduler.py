@@ -1,0 +1,321 @@
+"""Serve the simulation requests of an adaptive algorithm, with few compiled programs.
+
+An adaptive algorithm is a generator that yields a list of requests, is sent their results, and in
+the end returns an answer. `Scheduler.solve` drives it. In each round the scheduler
+
+1. cuts every request into *groups* of `PATHS_PER_GROUP` paths;
+2. packs groups that one program can run together into *batches* of a fixed number of groups;
+3. runs the batches in threads, on this process's devices or on an executor's workers;
+4. joins the groups of each request again.
+
+All batches have one shape, so requests of any size are served by the same program.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from operator import itemgetter
+from threading import Event
+from typing import Any, NamedTuple, TypeVar
+
+import cloudpickle
+import jax
+import numpy as np
+from jax import Array
+
+from . import machine
+from .adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, SimulationRequest, TimeSettings
+from .batches import BatchRunner, Job, PyTree
+from .progress import Progress
+from .remote import AnyExecutor, RemoteObject, most_pending_tasks
+from .run import Inputs, Numbers, Run
+from .sampled_rates import Points
+from .threads import Concurrency, map_in_threads
+from .xla_options import QUICK_WORK, needs_barriers
+
+# An accelerator has lanes to spare, and pays for each call instead. Its batches take this many
+# times the groups of a CPU's.
+_ACCELERATOR_BATCH_FACTOR = 16
+
+# A study starts on a program that compiles quickly. A faster one pays only once the first has run
+# for as long as compiling takes, which is after about this many path-steps.
+_WORK_ON_A_QUICK_PROGRAM = 10 * QUICK_WORK
+
+_MOST_CACHED_JOBS = 8
+
+_Answer = TypeVar("_Answer")
+
+
+class _Group(NamedTuple):
+    """`PATHS_PER_GROUP` consecutive paths of one request."""
+
+    position: int  # The request's position in its round.
+    request: SimulationRequest
+    first_path: int
+
+
+class _Batch(NamedTuple):
+    """The arguments of one call of a compiled program, in a form that can be sent to a worker.
+
+    Attributes:
+        number: Its position in its round. Consecutive batches go to different devices.
+        points: Each group's changes to the run, with the groups on the first axis.
+        first_path: The number of the first path, to which a group's own first path is added.
+        times: The time settings of the first group, which unless they are mixed are those of all.
+        quick: Whether to use the program that compiles quickly.
+    """
+
+    number: int
+    points: Points
+    first_path: int
+    times: TimeSettings
+    quick: bool
+
+
+@dataclass(frozen=True)
+class _OnOwnPaths:
+    """A job for one group, which reads its path numbers from the run's inputs.
+
+    If `has_own_time_grid` is set, it reads its step and its duration from them too.
+    """
+
+    job: Job
+    has_own_time_grid: bool
+
+    def __call__(self, run: Run, indices: Array) -> PyTree:
+        if self.has_own_time_grid:
+            run = run.replace(time_grid=run.inputs.time_grid())
+        return self.job(run, indices + run.inputs.first_path)
+
+
+def _shapes(changes: Mapping[str, Numbers]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """Return the names and the shapes of some changes, on which a compiled program depends."""
+    return tuple((name, np.shape(value)) for name, value in changes.items())
+
+
+# A job may hold a user's lambda, which an executor's own pickler may refuse. Both directions are
+# cached, so that a worker meets the same job each time and keeps its compiled programs.
+_pickle_job = lru_cache(_MOST_CACHED_JOBS)(cloudpickle.dumps)
+_unpickle_job = lru_cache(_MOST_CACHED_JOBS)(cloudpickle.loads)
+
+
+class _BatchWorker:
+    """Runs a scheduler's batches on the devices of this process, which may be an executor's."""
+
+    def __init__(self, job: Job, run: Run, shares_noise: bool, mixes_time_grids: bool) -> None:
+        self._job = job
+        self._run = run
+        self._shares_noise = shares_noise
+        self._mixes_time_grids = mixes_time_grids
+        self._devices = machine.devices()
+        self._runners: dict[Hashable, BatchRunner] = {}
+
+    def run(self, batch: _Batch, job: Job | None) -> PyTree:
+        """Return the results of `job`, or of the scheduler's own, shaped (groups, paths, ...)."""
+        runner = self._runner(batch, job or self._job)
+        device = self._devices[batch.number % len(self._devices)]
+        time_grid = batch.times.inputs().time_grid()
+        with jax.enable_x64(True) if batch.times.use_float64 else nullcontext():
+            return runner(device, batch.points, batch.first_path, time_grid)
+
+    def run_pickled_job(self, batch: _Batch, pickled_job: bytes) -> PyTree:
+        return self.run(batch, _unpickle_job(pickled_job))
+
+    def _runner(self, batch: _Batch, job: Job) -> BatchRunner:
+        interval = batch.times.renormalise_every or self._run.plan.method.renormalise_every
+        key = (job, batch.quick, interval, batch.times.use_float64, _shapes(batch.points))
+        if key not in self._runners:
+            runner = BatchRunner(
+                job if self._shares_noise else _OnOwnPaths(job, self._mixes_time_grids),
+                PATHS_PER_GROUP,
+                self._run.with_method(renormalise_every=interval),
+                quick=batch.quick,
+                general=not self._shares_noise,
+            )
+            self._runners.setdefault(key, runner)  # Another thread may have been quicker.
+        return self._runners[key]
+
+
+def _join_groups(by_first_path: Mapping[int, PyTree], paths: int) -> PyTree:
+    """Join one request's groups in the order of their paths, and drop the paths that fill up."""
+    in_order = [by_first_path[first] for first in sorted(by_first_path)]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *in_order)
+
+
+def _main_phase(requests: list[SimulationRequest]) -> str:
+    """Return the phase that has the most work among these requests."""
+    work: Counter[str] = Counter()
+    for request in requests:
+        work[request.phase] += request.path_steps
+    return max(work, key=work.__getitem__, default="")
+
+
+class Scheduler:
+    """Runs the requests of adaptive algorithms on one run, and keeps account of the work.
+
+    Attributes:
+        spent: The path-steps that have been simulated so far.
+        spent_on_point: In a study over a grid, the path-steps of the point whose algorithm is now
+            being advanced. That study sets it, and otherwise it is infinite.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        run: Run,
+        groups_per_batch: int,
+        shares_noise: bool = False,
+        executor: AnyExecutor | None = None,
+    ) -> None:
+        """Choose the shape of the batches. Nothing is compiled yet.
+
+        Args:
+            job: What to compute from each path, unless a request has a job of its own.
+            run: The run that the requests change, after its preflight.
+            groups_per_batch: The number of groups in a batch on a CPU, where more than one pays.
+            shares_noise: Whether on a CPU the groups of a batch have the same path numbers, so that
+                their noise is drawn once. That pays if there are many points. Otherwise each group
+                has paths of its own and may change any parameter, so that batches are fuller.
+            executor: The executor whose workers are to run the batches, or None for this process.
+        """
+        self.spent = 0
+        self.spent_on_point = math.inf
+
+        on_accelerator = machine.is_accelerator(machine.default_device())
+        self._shares_noise = shares_noise and not on_accelerator
+        if on_accelerator:
+            self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR * groups_per_batch
+        elif shares_noise or needs_barriers(run):
+            self._groups_per_batch = groups_per_batch
+        else:
+            # A loop that is compiled into one function gains nothing by more, and none is then
+            # idle.
+            self._groups_per_batch = 1
+
+        # On an accelerator one batch takes groups with different steps and durations, so that a
+        # round needs only one call. But with a delay, groups that end at different times would have
+        # their whole past copied in every block of steps.
+        self._mixes_time_grids = on_accelerator and not run.structure.declared("lags")
+        self._quick = not self._shares_noise
+        self._stop = Event()
+
+        worker_arguments = (job, run, self._shares_noise, self._mixes_time_grids)
+        self._worker: _BatchWorker | RemoteObject
+        self._concurrency: Concurrency
+        if executor is None:
+            self._worker = _BatchWorker(*worker_arguments)
+            self._concurrency = machine.threads_for(machine.devices())
+        else:
+            self._worker = RemoteObject(executor, _BatchWorker, *worker_arguments)
+            self._concurrency = partial(most_pending_tasks, executor)
+
+    def solve(
+        self,
+        algorithm: AdaptiveAlgorithm[_Answer],
+        budget: float = 0,
+        progress: bool | None = False,
+        study_name: str = "",
+    ) -> _Answer:
+        """Serve the algorithm's requests until it ends, and return its answer.
+
+        Args:
+            algorithm: A generator that has not been started.
+            budget: The path-steps at which the progress bar is full. Keeping within them is the
+                algorithm's task, for which it reads `spent`.
+            progress: The user's `progress=`.
+            study_name: The name of the user's call, which the bar shows beside the present phase.
+        """
+        results: Any = None  # A generator is started by sending it None.
+        with Progress(study_name, budget, is_budget=True, show_bar=progress) as counter:
+            counter.advance(self.spent)  # An earlier algorithm may have used part of the budget.
+            while True:
+                try:
+                    requests = algorithm.send(results)
+                except StopIteration as end:
+                    return end.value
+                counter.begin_phase(_main_phase(requests))
+                results = self._serve(requests, counter)
+
+    def _serve(self, requests: list[SimulationRequest], progress: Progress) -> list[PyTree]:
+        """Run one round. Return each request's results, with its paths on the first axis."""
+        requested_work = sum(request.path_steps for request in requests)
+        if self.spent + requested_work > _WORK_ON_A_QUICK_PROGRAM:
+            self._quick = False
+
+        batches = self._pack(requests)
+        outputs = map_in_threads(self._run_batch, enumerate(batches), self._concurrency, self._stop)
+
+        # For each request, the results of its groups by their first paths.
+        group_results: list[dict[int, PyTree]] = [{} for _ in requests]
+        with closing(outputs):
+            for groups, output in zip(batches, outputs, strict=True):
+                for row, group in enumerate(groups):
+                    result = jax.tree.map(itemgetter(row), output)
+                    group_results[group.position][group.first_path] = result
+                work = PATHS_PER_GROUP * sum(int(group.request.times.steps) for group in groups)
+                self.spent += work
+                progress.advance(work)
+
+        pairs = zip(requests, group_results, strict=True)
+        return [_join_groups(by_first_path, request.paths) for request, by_first_path in pairs]
+
+    def _batch_key(self, group: _Group) -> Hashable:
+        """Return what groups must have in common if they are to share a batch."""
+        request = group.request
+        times: Hashable = request.times
+        if self._mixes_time_grids:
+            times = (request.times.renormalise_every, request.times.use_float64)
+        first_path = group.first_path if self._shares_noise else None
+        return (request.job, times, _shapes(request.changes), first_path)
+
+    def _pack(self, requests: list[SimulationRequest]) -> list[list[_Group]]:
+        """Cut the requests into groups, and return the groups of each batch."""
+        # The longest come first. So they share batches, and no core is left alone with one of them
+        # at the end of the round.
+        longest_first = sorted(range(len(requests)), key=lambda k: -requests[k].times.steps)
+        compatible: dict[Hashable, list[_Group]] = defaultdict(list)
+        for position in longest_first:
+            request = requests[position]
+            for first_path in range(request.first, request.first + request.paths, PATHS_PER_GROUP):
+                group = _Group(position, request, first_path)
+                compatible[self._batch_key(group)].append(group)
+
+        batches = []
+        for groups in compatible.values():
+            for start in range(0, len(groups), self._groups_per_batch):
+                batches.append(groups[start : start + self._groups_per_batch])
+        return batches
+
+    def _changes_of(self, group: _Group) -> dict[str, Numbers]:
+        """Return all that the program has to be told about one group."""
+        changes = dict(group.request.changes)
+        if self._mixes_time_grids:
+            changes |= group.request.times.inputs().changes()
+        if not self._shares_noise:
+            changes |= Inputs(first_path=np.int32(group.first_path)).changes()
+        return changes
+
+    def _run_batch(self, numbered_groups: tuple[int, list[_Group]]) -> PyTree:
+        number, groups = numbered_groups
+        first_group = groups[0]
+
+        # A batch with too few groups is filled up with copies of its last.
+        missing = self._groups_per_batch - len(groups)
+        rows = [self._changes_of(group) for group in groups]
+        rows += [rows[-1]] * missing
+        points = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+        batch = _Batch(
+            number=number,
+            points=points,
+            first_path=first_group.first_path if self._shares_noise else 0,
+            times=first_group.request.times,
+            quick=self._quick,
+        )
+        job = first_group.request.job
+        if isinstance(self._worker, RemoteObject):
+            return self._worker.call("run_pickled_job", batch, _pickle_job(job), stop=self._stop)
+        return self._worker.run(batch, job)
