@@ -110,7 +110,7 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
             factor = without_dead_code(ClosedJaxpr(jaxpr, program.consts))
             values = _sampled(factor, len(rates.states))
             if np.any(values > 0) and np.any(values < 0):
-                factors[values.tobytes()] = factor, rates.delayed.sources[atom]
+                factors[values.tobytes()] = factor, rates.delayed.dependencies[atom]
                 silenced.setdefault(values.tobytes(), set()).add(state)
 
     barriers = []

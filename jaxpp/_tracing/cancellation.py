@@ -97,13 +97,13 @@ class _Changes:
     """Each value with a group of inputs at 0, and its change from there (None for no change)."""
 
     def __init__(self, closed: ClosedJaxpr, env: dict[Any, Any], eps: float) -> None:
-        self.env, self.eps, self.sources = env, eps, input_dependencies(closed)
+        self.env, self.eps, self.dependencies = env, eps, input_dependencies(closed)
         self.makers = {v: eqn for eqn in closed.jaxpr.eqns for v in eqn.outvars}
         self.known: dict[tuple[Any, Group], tuple[Any, Any]] = {}
 
     def of(self, atom: Any, group: Group, zeros: set[Any]) -> tuple[Any, Any]:
         (value,) = read(self.env, [atom])
-        if isinstance(atom, Literal) or not self.sources[atom] & group:
+        if isinstance(atom, Literal) or not self.dependencies[atom] & group:
             return value, None
         if atom not in self.makers or atom in zeros:
             return jnp.zeros_like(value), value

@@ -239,7 +239,7 @@ class TracedFunction:
         return hash(self.key)
 
     @cached_property
-    def sources(self) -> dict[Any, frozenset[int]]:
+    def dependencies(self) -> dict[Any, frozenset[int]]:
         return input_dependencies(self.float64_program)
 
     def reads(self, outputs: slice = slice(None)) -> frozenset[int]:
@@ -247,7 +247,7 @@ class TracedFunction:
         atoms = [
             a for a in self.float64_program.jaxpr.outvars[outputs] if not isinstance(a, Literal)
         ]
-        return frozenset[int]().union(*(self.sources[atom] for atom in atoms))
+        return frozenset[int]().union(*(self.dependencies[atom] for atom in atoms))
 
     def steps(self, positive: Sequence[int] = ()) -> list[frozenset[int]]:
         """For each operation at which the value may jump, the inputs that decide where.
@@ -268,7 +268,7 @@ class TracedFunction:
             if eqn.outvars and any(
                 map(_jumps, [eqn, *(e for j in inner for e in all_equations(j))])
             ):
-                found.append(self.sources[eqn.outvars[0]])
+                found.append(self.dependencies[eqn.outvars[0]])
         return found
 
 

@@ -47,7 +47,9 @@ def shortest_feature(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[st
     closed, n = rates.function.float64_program, len(u0)
     u = np.where(u0 > 0, u0, u0.max() or 1) * np.linspace(0.71, 0.83, n)
     rest = host_rates.parameter_inputs(rates, values, host_rates.derived_values(rates, values))
-    timed = [v for v, places in rates.function.sources.items() if n in places and not v.aval.shape]
+    timed = [
+        v for v, places in rates.function.dependencies.items() if n in places and not v.aval.shape
+    ]
 
     def look(t: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         env: dict[Any, Any] = {}
