@@ -1,4 +1,11 @@
-"""Argument checks that every package shares."""
+"""Checks of the arguments that users pass, and the warning that jaxpp gives.
+
+Each check takes the argument's name, for the error message, and then its value. It returns the
+value in a standard form, or raises a ValueError that says what was expected.
+
+A *traced* value is one of the placeholders that `jax.jit`, `vmap` and `grad` pass in place of
+numbers. Its shape is known, but its entries are not.
+"""
 
 import difflib
 import math
@@ -12,99 +19,120 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-_SILENT = ContextVar("silent", default=False)
+_LARGEST_INT32 = 2**31 - 1
+# `warnings.catch_warnings` would silence other threads too, but a context variable does not.
+_WARNINGS_ARE_SUPPRESSED = ContextVar("warnings_are_suppressed", default=False)
 
 
 class JaxppWarning(UserWarning):
-    """A result was returned, but needs care: a coarse step, failed paths, heavy tails."""
+    """A result was returned, but it may be unreliable.
+
+    For example, the time step may be too coarse, or some paths may have failed. The message says
+    what happened and what to do about it.
+    """
 
 
 def warn(message: str) -> None:
-    """Warn at the first line outside this package."""
-    if _SILENT.get():
+    """Give a `JaxppWarning` that points at the user's line which called jaxpp."""
+    if _WARNINGS_ARE_SUPPRESSED.get():
         return
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxppWarning, stacklevel=level)
+    package_folder = os.path.dirname(__file__) + os.sep
+    frame = sys._getframe()
+    stack_level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, JaxppWarning, stacklevel=stack_level)
 
 
 @contextmanager
 def warnings_suppressed() -> Iterator[None]:
-    """For a study that calls others, and words their warnings in its own way."""
-    token = _SILENT.set(True)
+    """Silence `warn`, for a study that calls others and reports their problems in its own words."""
+    token = _WARNINGS_ARE_SUPPRESSED.set(True)
     try:
         yield
     finally:
-        _SILENT.reset(token)
+        _WARNINGS_ARE_SUPPRESSED.reset(token)
 
 
 def is_traced(tree: Any) -> bool:
+    """Test whether a value, or any value nested in it, is traced."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def unknown_name_error(kind: str, name: object, known: Iterable[str]) -> ValueError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
-    known = [name for name in known if not name.startswith("_")]
-    close = [k for k in known if k.lower() == str(name).lower()]
-    close = close or difflib.get_close_matches(str(name), known, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+    """Build the error for a name that is not among `known`, and suggest the nearest that is.
+
+    `kind` says what the name was meant to be, such as "parameter".
+    """
+    choices = [candidate for candidate in known if not candidate.startswith("_")]
+    same_but_for_case = [
+        candidate for candidate in choices if candidate.lower() == str(name).lower()
+    ]
+    suggestions = same_but_for_case or difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {suggestions[0]!r}?" if suggestions else ""
+    listing = f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."
+    return ValueError(f"Unknown {kind} {name!r}.{hint} {listing}")
 
 
-def choice(name: str, value: Any, known: Iterable[str]) -> str:
+def choice(name: str, value: object, known: Iterable[str]) -> str:
+    """Check that a value is one of the `known` strings."""
     known = list(known)
     if not isinstance(value, str) or value not in known:
         raise unknown_name_error(name, value, known)
     return value
 
 
+def flag(name: str, value: object) -> bool:
+    """Check that a value is True or False, and not merely something that Python takes for one."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)
+
+
 def real_array(name: str, value: Any) -> Any:
-    """Real numbers as float64 on the host; traced values stay traced."""
+    """Convert real numbers to a NumPy float64 or an array of them. A traced value stays traced."""
     if is_traced(value):
-        return jax.numpy.asarray(value, dtype=float)
+        return jnp.asarray(value, dtype=float)
     try:
         array = np.asarray(value)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "iuf" and array.dtype != jax.numpy.bfloat16:
+        # The kinds are signed integers, unsigned integers and floats.
+        is_real = array.dtype.kind in "iuf" or array.dtype == jnp.bfloat16
+    except ValueError:  # It is a list of lists with different lengths.
+        is_real = False
+    if not is_real:
         raise ValueError(f"{name} must be a real number or an array of them, but got {value!r}.")
-    return array.astype(np.float64)[()]
+    return array.astype(np.float64)[()]  # This index turns an array with no axes into a number.
 
 
 def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
-    """One concrete, finite number above zero (or at zero, if `zero`)."""
+    """Check for one finite number above 0, which is not traced. With `zero`, 0 is allowed too."""
     if is_traced(value):
         raise ValueError(
-            f"{name} sets the length of the run and cannot be traced. "
-            "Pass a Python number, or mark it static in jax.jit."
+            f"{name} must be known before the run is compiled, so it cannot be traced by jax.jit, "
+            "vmap or grad. Pass a Python number, or mark it static in jax.jit."
         )
-    array = real_array(name, value)
-    if array.ndim or not math.isfinite(array) or array < 0 or (array == 0 and not zero):
+    number = real_array(name, value)
+    is_one_finite_number = number.ndim == 0 and math.isfinite(number)
+    if not is_one_finite_number or number < 0 or (number == 0 and not zero):
         limit = ">= 0" if zero else "> 0"
         raise ValueError(f"{name} must be one finite number {limit}, but got {value!r}.")
-    return float(array)
+    return float(number)
 
 
-def whole_number(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
-    """A concrete whole number in a range; 1e4 serves as well as 10000."""
+def whole_number(name: str, value: Any, minimum: int = 1, maximum: int = _LARGEST_INT32) -> int:
+    """Check for a whole number in a range, which is not traced. 1e4 serves as well as 10000."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and minimum <= value <= maximum and value == int(value)):
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and minimum <= value <= maximum and value == int(value)):
         raise ValueError(
             f"{name} must be a whole number from {minimum} to {maximum:,}, but got {value!r}."
         )
     return int(value)
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, but got {value!r}.")
-    return bool(value)
 
 
 def _is_instance(value: Any, library: str, class_name: str) -> bool:
@@ -163,10 +191,10 @@ def in_state_order(name: str, value: Any, states: Sequence[str], axis: int = 0) 
 
     if isinstance(value, Mapping):
         return [value[label] for label in wanted]
-    places = [labels.index(label) for label in wanted]
+    positions = [labels.index(label) for label in wanted]
     if _is_pandas(value):
-        return value.take(places, axis)
-    return value.isel({value.dims[axis]: places})
+        return value.take(positions, axis)
+    return value.isel({value.dims[axis]: positions})
 
 
 def per_state(name: str, value: Any, states: Sequence[str], *, scalar: bool = False) -> list[Any]:

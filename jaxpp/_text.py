@@ -1,4 +1,4 @@
-"""Aligned plain-text tables, shown the same way in a terminal and in Jupyter."""
+"""Show results as plain text, which looks the same in a terminal and in Jupyter."""
 
 import dataclasses
 import html
@@ -10,40 +10,69 @@ import numpy as np
 
 from ._checks import is_traced
 
+_MAX_DIGITS = 7  # That is as many as float32 holds.
+_FIXED_POINT_EXPONENTS = range(
+    -6, 7
+)  # Outside these powers of ten, a number is written as 1.2e-08.
+_MAX_ENTRIES_SHOWN = 6
+_BYTE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
+
 
 def table(rows: Sequence[Sequence[object]], indent: str = "  ") -> str:
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    """Lay rows out in columns that are aligned on the left."""
+    texts = [list(map(str, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in texts)
     return "\n".join(indent + line for line in lines)
 
 
+def _leading_exponent(number: float) -> int:
+    """Return the power of ten of a number's first digit."""
+    return math.floor(math.log10(abs(number)))
+
+
 def rounded_to_error(value: Any, se: Any) -> str:
-    """To the place of the error's second digit, and to seven digits at most."""
-    value, se = float(value), float(se)
-    if not (0 < se < math.inf and math.isfinite(value)):
+    """Round a value at the second digit of its error: 1.2341 with the error 0.023 gives 1.234."""
+    value = float(value)
+    error = float(se)
+    if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.5g}"
-    place = math.floor(math.log10(float(f"{se:.1e}"))) - 1
-    first = math.floor(math.log10(abs(value := round(value, -place) + 0.0) or se))
-    place = max(place, first - 6)
-    if -6 <= first < 7:
-        return f"{value:.{max(-place, 0)}f}"
-    return f"{value:.{first - place}e}" if value else "0"
+
+    # These are the powers of ten of the first and the last digit that are shown. The error is
+    # rounded first, so that 0.0999 counts as 0.10.
+    last = _leading_exponent(float(f"{error:.1e}")) - 1
+    value = round(value, -last) + 0.0  # Adding 0 turns -0.0 into 0.0.
+    first = _leading_exponent(value or error)
+    last = max(last, first - (_MAX_DIGITS - 1))
+
+    if first in _FIXED_POINT_EXPONENTS:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{first - last}e}" if value else "0"
 
 
 def plus_minus(value: Any, se: Any) -> str:
+    """Write a value with its error, such as 1.234 ± 0.023."""
     return f"{rounded_to_error(value, se)} ± {rounded_to_error(se, se)}"
 
 
 def format_bytes(count: float) -> str:
-    """A number of bytes."""
-    units = ("B", "kB", "MB", "GB", "TB", "PB")
-    power = min(int(math.log10(max(count, 1)) // 3), len(units) - 1)
-    return f"{count / 1000**power:.3g} {units[power]}"
+    """Write a number of bytes in a suitable unit, such as 1.5 GB."""
+    thousands = min(_leading_exponent(max(count, 1)) // 3, len(_BYTE_UNITS) - 1)
+    return f"{count / 1000**thousands:.3g} {_BYTE_UNITS[thousands]}"
+
+
+def format_values(value: Any) -> str:
+    """List the entries of a number or a short array. For any other array, give its shape."""
+    if is_traced(value) or np.size(value) > _MAX_ENTRIES_SHOWN:
+        return f"array of shape {np.shape(value)}"
+    entries = np.asarray(value).ravel().tolist()
+    return ", ".join(
+        str(entry) if isinstance(entry, bool | str) else f"{entry:.6g}" for entry in entries
+    )
 
 
 class Summary:
-    """A result whose `_summary` is what `repr` and Jupyter show."""
+    """The base of results that print themselves. `repr` and Jupyter show their `_summary`."""
 
     def _summary(self) -> str:
         raise NotImplementedError
@@ -55,17 +84,10 @@ class Summary:
         return f"<pre>{html.escape(self._summary())}</pre>"
 
 
-def format_values(value: Any) -> str:
-    if is_traced(value) or np.size(value) > 6:
-        return f"array of shape {np.shape(value)}"
-    entries = np.asarray(value).ravel().tolist()
-    return ", ".join(str(x) if isinstance(x, bool | str) else f"{x:.6g}" for x in entries)
-
-
 class Fields(Summary):
-    """A dataclass that prints one field on each line."""
+    """The base of dataclasses that print one field on each line."""
 
     def _summary(self) -> str:
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        rows = [(name, format_values(getattr(self, name))) for name in names]
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        rows = [(field.name, format_values(getattr(self, field.name))) for field in fields]
         return f"{type(self).__name__}\n{table(rows)}"

@@ -1,199 +1,236 @@
-"""Keep the digits of differences such as `1 - exp(-x)` and `log(1 + x)`, however small x is.
+"""Rewrite a program so that `1 - exp(-x)` and its like keep their digits, however small x is.
 
-Such a value is 0 wherever some inputs are, although its operands are not. It therefore equals its
-change from there, and each operation's change follows from its operands' changes by an identity, or
-by quadrature of its derivative, in which nothing cancels.
+Such a value y is 0 when some group of inputs is 0, although its operands are not. So y equals its
+own *change* from that point. We split every value on the way to y into a *base*, which it has when
+the group is 0, and a change. Each operation's change then follows from those of its operands,
+by a formula in which nothing cancels:
+
+    value          base     change
+    x              0        x
+    -x             0        -x
+    exp(-x)        1        1 · expm1(-x)
+    1 - exp(-x)    0        -expm1(-x)
+
+The last change is the result. An operation with no such formula gets its change by integrating its
+derivative. `cancellation_search.py` finds the operations to rewrite.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from . import host
+from .cancellation_search import Cancellations, Group, find_cancellations
 from .interpreter import (
     SUMS,
+    Atom,
+    Environment,
     bind,
-    dtype_of,
+    defining_equations,
     evaluate,
+    has_64_bits,
     input_dependencies,
     is_float,
     read,
-    variables,
 )
-from .scalars import flatten
+from .scalars import scalarise
 
-_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
-Group = frozenset[int]
-# The change in a result y0 as its operands go from a0 and b0, by da and db, to a and b.
-_EXACT: dict[str, Callable[..., Any]] = {
-    "neg": lambda a0, da, db, b, y0: -da,
-    "mul": lambda a0, da, db, b, y0: _sum(_scaled(da, b), _scaled(db, a0)),
-    "div": lambda a0, da, db, b, y0: _sum(da, _scaled(db, -y0)) / b,
-    "exp": lambda a0, da, db, b, y0: y0 * jnp.expm1(da),
-    "log": lambda a0, da, db, b, y0: jnp.log1p(da / a0),
-}
+_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+"""The two-point Gauss–Legendre rule on [0, 1]. Each node has the weight 1/2."""
+_QUADRATURE_MARGIN = 8
+"""A quadrature is used if it is within so many rounding errors of the plain difference."""
+_MAX_CONDITION_NUMBER = 1e4
+"""The most by which an operation is taken to magnify the relative rounding of its operands."""
+_BASE_MARGIN = 4
+"""A base within so many rounding errors of 0 counts as 0."""
 
 
-def _scaled(change: Any, factor: Any) -> Any:
+class _Split(NamedTuple):
+    """A value as base + change. The change is None if it is known to be 0."""
+
+    base: Any
+    change: Any
+
+
+def _times(change: Array | None, factor: Array) -> Array | None:
     return None if change is None else change * factor
 
 
-def _sum(a: Any, b: Any) -> Any:
-    return b if a is None else a if b is None else a + b
+def _plus(first: Array | None, second: Array | None) -> Any:
+    if first is None:
+        return second
+    return first if second is None else first + second
 
 
-def _probe(closed: ClosedJaxpr, groups: Sequence[Group], generic: Sequence[bool]) -> dict[Any, Any]:
-    """Every scalar value at an ordinary point, and then with each group of inputs at 0."""
-    random, inputs, env = np.random.default_rng(0), [], dict[Any, Any]()
-    for i, aval in enumerate(closed.in_avals):
-        kept = np.array([True, *(i not in group for group in groups)], float)
-        value = random.uniform(0.3, 0.9, aval.shape) if generic[i] else np.ones(aval.shape)  # type: ignore[attr-defined]
-        inputs.append(np.multiply.outer(kept, value))
-    host.run(closed, inputs, env=env)
-    return {v: np.broadcast_to(x, len(groups) + 1) for v, x in env.items() if not v.aval.shape}
+def _change_by_identity(
+    name: str, splits: Sequence[_Split], operands: Sequence[Array], y0: Array
+) -> Array | None:
+    """Return the change in y = f(a) or f(a, b), or None if we know no identity for f.
 
-
-def _vanishing(eqn: JaxprEqn, probe: dict[Any, Any]) -> dict[tuple[float, ...], int]:
-    """The groups at which the result cancels: one for each distinct set of operands."""
-    result = eqn.outvars[0]
-    if eqn.primitive.name not in SUMS | {"log"} or result not in probe or not is_float(result):
-        return {}
-    operands = np.array(np.broadcast_arrays(probe[result], *read(probe, eqn.invars))[1:])
-    size = abs(operands).min(axis=0)
-    with np.errstate(all="ignore"):
-        cancels = (abs(probe[result]) < 8 * np.finfo(dtype_of(result)).eps * size) & (size < np.inf)  # type: ignore[attr-defined]
-    moved = (operands != operands[:, :1]).any(axis=0) | ~cancels[0]
-    return {tuple(operands[:, k]): k - 1 for k in np.flatnonzero(cancels & moved)[::-1] if k}
-
-
-def cancels(closed: ClosedJaxpr, terms: set[Any]) -> bool:
-    """Whether `mended` would have work to do in a program on arrays, whose first is the state."""
-    random, avals = np.random.default_rng(0), list[Any](closed.in_avals)
-    n = avals[0].size
-    u = random.uniform(0.3, 0.9, n) * np.r_[np.ones((1, n)), np.zeros((1, n)), 1 - np.eye(n)]
-    for low, high, spared in ((0.3, 0.9, set()), (1, 1, terms)):
-        env: dict[Any, Any] = {}
-        host.run(
-            closed, [u, *(random.uniform(low, high, (1, *x.shape)) for x in avals[1:])], env=env
-        )
-        for eqn in closed.jaxpr.eqns:
-            result = eqn.outvars[0]
-            if eqn.primitive.name in SUMS | {"log"} and is_float(result) and result not in spared:
-                gone = np.moveaxis(abs(np.asarray(env[result])), 0, -1)
-                first, *_ = read(env, eqn.invars)
-                size = abs(
-                    np.moveaxis(first, 0, -1) if isinstance(first, host.Rows) else first[..., None]
-                )
-                if np.any((gone < 1e-14 * size) & (gone[..., :1] > 1e-14 * size)):
-                    return True
-    return False
-
-
-class _Changes:
-    """Each value with a group of inputs at 0, and its change from there (None for no change)."""
-
-    def __init__(self, closed: ClosedJaxpr, env: dict[Any, Any], eps: float) -> None:
-        self.env, self.eps, self.dependencies = env, eps, input_dependencies(closed)
-        self.makers = {v: eqn for eqn in closed.jaxpr.eqns for v in eqn.outvars}
-        self.known: dict[tuple[Any, Group], tuple[Any, Any]] = {}
-
-    def of(self, atom: Any, group: Group, zeros: set[Any]) -> tuple[Any, Any]:
-        (value,) = read(self.env, [atom])
-        if isinstance(atom, Literal) or not self.dependencies[atom] & group:
-            return value, None
-        if atom not in self.makers or atom in zeros:
-            return jnp.zeros_like(value), value
-        if (atom, group) not in self.known:
-            eqn = self.makers[atom]
-            found = self.across(eqn, [self.of(a, group, zeros) for a in eqn.invars])
-            self.known.update(zip([(v, group) for v in eqn.outvars], found, strict=True))
-        return self.known[atom, group]
-
-    def across(self, eqn: JaxprEqn, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-        bases, actual = bind(eqn, [base for base, _ in pairs]), read(self.env, eqn.invars)
-        if not is_float(eqn.outvars[0]):
-            return [(base, None) for base in bases]
-        if eqn.primitive.name in SUMS:
-            changes = [jnp.zeros_like(base) if d is None else d for base, d in pairs]
-            return [(bases[0], bind(eqn, changes)[0])]
-        results = read(self.env, eqn.outvars)
-        if eqn.primitive.name in _EXACT and any(change is not None for _, change in pairs):
-            rule = _EXACT[eqn.primitive.name]
-            return [(bases[0], rule(*pairs[0], pairs[-1][1], actual[-1], bases[0]))]
-        plain: list[Any] = [
-            x - base if is_float(v) else None
-            for x, base, v in zip(results, bases, eqn.outvars, strict=True)
-        ]
-        moved = [i for i, (_, change) in enumerate(pairs) if change is not None]
-        if not moved or len(bases) > 1 or eqn.primitive.name == "pure_callback":
-            return list(zip(bases, plain, strict=True))
-
-        def slope(share: float, along: list[Any]) -> Any:
-            def operation(*xs: Any) -> Any:
-                given = dict(zip(moved, xs, strict=True))
-                return bind(eqn, [given.get(i, x) for i, x in enumerate(actual)])[0]
-
-            point = [pairs[i][0] + share * pairs[i][1] for i in moved]
-            return jax.jvp(operation, point, along)[1]
-
-        change = sum(slope(share, [pairs[i][1] for i in moved]) for share in _GAUSS) / 2
-        # The quadrature serves wherever the plain difference cannot tell it from the truth.
-        rounding = abs(bases[0]) + abs(slope(0.5, [jnp.asarray(actual[i]) for i in moved]))
-        rounding = jnp.where(bases[0] == 0, rounding, jnp.minimum(rounding, 1e4 * abs(bases[0])))
-        close = abs(change - plain[0]) <= 8 * self.eps * rounding
-        return [(bases[0], jnp.where(close, change, plain[0]))]
-
-
-def mended(
-    closed: ClosedJaxpr, groups: Sequence[Group], states: int, terms: set[Any], eps: float
-) -> ClosedJaxpr:
-    """The same function, for a precision of `eps`. Its first inputs are the `states`.
-
-    Cancellations are sought at ordinary parameters and, except in `terms`, at parameters of 1.
+    Here a = a0 + da and b = b0 + db, and y0 is the base of y. Some operand must have a change.
     """
-    count = len(closed.in_avals)
-    probes = [
-        _probe(closed, groups, [any_ or i < states for i in range(count)]) for any_ in (True, False)
-    ]
-    found = {}
-    for eqn in (eqn for eqn in closed.jaxpr.eqns if eqn.outvars):
-        places = _vanishing(eqn, probes[0])
-        places = places or ({} if eqn.outvars[0] in terms else _vanishing(eqn, probes[1]))
-        if places:
-            found[id(eqn)] = sorted(places.values())
-    if not found:
-        return closed
-    # A value that vanishes at both probes is its own change, whatever power it is.
-    zeros = {
-        k: {
-            v for v in probes[0] if is_float(v) and all(p[v][k + 1] == 0 != p[v][0] for p in probes)
-        }
-        for k in {k for places in found.values() for k in places}
-    }
+    a0, da = splits[0]
+    if name == "neg":
+        return -da
+    if name == "exp":
+        return y0 * jnp.expm1(da)
+    if name == "log":
+        return jnp.log1p(da / a0)
+    if name not in ("mul", "div"):
+        return None
+    b = operands[1]
+    db = splits[1].change
+    if name == "mul":
+        return _plus(_times(da, b), _times(db, a0))  # a b - a0 b0 = da b + db a0
+    return _plus(da, _times(db, -y0)) / b  # a / b - a0 / b0 = (da - db y0) / b
 
-    def function(*inputs: Any) -> list[Any]:
-        env: dict[Any, Any] = {}
-        changes = _Changes(closed, env, eps)
 
-        def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-            results = bind(eqn, operands)
-            if id(eqn) not in found:
-                return results
-            env[eqn.outvars[0]], best = results[0], results[0]
-            least = sum(map(abs, operands))
-            for k in found[id(eqn)]:
-                pairs = [changes.of(atom, groups[k], zeros[k]) for atom in eqn.invars]
-                ((base, change),) = changes.across(eqn, pairs)
-                spread = sum(abs(d) for _, d in pairs if d is not None)
-                better = (abs(base) <= 4 * eps * abs(pairs[0][0])) & (spread < least)
-                best, least = jnp.where(better, change, best), jnp.where(better, spread, least)
-            return [best]
+def _change_by_quadrature(
+    eqn: JaxprEqn,
+    splits: Sequence[_Split],
+    operands: Sequence[Array],
+    base: Array,
+    difference: Array,
+    eps: float,
+) -> Array:
+    """Return the change in f as the integral of f'(a0 + s da) da over s from 0 to 1.
 
-        return evaluate(closed, inputs, rule, env)
+    The quadrature is accurate for a small change, and the plain `difference` f(a) - f(a0) for a
+    large one. We use the quadrature wherever the two agree to within the difference's rounding
+    error, since it is then at least as good.
+    """
+    changing = [position for position, split in enumerate(splits) if split.change is not None]
 
-    with jax.enable_x64(host.is_double(variables(closed.jaxpr.invars))):
-        return flatten(jax.make_jaxpr(function)(*closed.in_avals))
+    def operation(*changed_operands: Array) -> Array:
+        arguments = list(operands)
+        for position, operand in zip(changing, changed_operands, strict=True):
+            arguments[position] = operand
+        return bind(eqn, arguments)[0]
+
+    def derivative_at(s: float, direction: list[Array]) -> Array:
+        point = [splits[position].base + s * splits[position].change for position in changing]
+        return jax.jvp(operation, point, direction)[1]
+
+    changes = [splits[position].change for position in changing]
+    integral = sum(derivative_at(node, changes) for node in _GAUSS_NODES) / 2
+
+    # Rounding the result costs eps |f|, and rounding the operands costs eps |f'(a) a|.
+    base_size = abs(base)
+    changed_operands = [jnp.asarray(operands[position]) for position in changing]
+    rounding = base_size + abs(derivative_at(0.5, changed_operands))
+    rounding = jnp.where(
+        base == 0, rounding, jnp.minimum(rounding, _MAX_CONDITION_NUMBER * abs(base))
+    )
+    agrees = abs(integral - difference) <= _QUADRATURE_MARGIN * eps * rounding
+    return jnp.where(agrees, integral, difference)
+
+
+class _Rewriter:
+    """Run a program, and replace the result of each operation that cancels by its change."""
+
+    def __init__(self, program: ClosedJaxpr, cancellations: Cancellations, eps: float) -> None:
+        self._program = program
+        self._cancellations = cancellations
+        self._eps = eps
+        self._definitions = defining_equations(program)
+        self._dependencies = input_dependencies(program)
+        self._values: Environment = {}
+        self._splits: dict[tuple[Var, Group], _Split] = {}
+
+    def run(self, inputs: Sequence[Array]) -> list[Array]:
+        return evaluate(self._program, inputs, self._apply, self._values)
+
+    def _apply(self, eqn: JaxprEqn, operands: list[Any]) -> list[Array]:
+        results = bind(eqn, operands)
+        if not eqn.outvars or eqn.outvars[0] not in self._cancellations.groups_by_result:
+            return results
+        (variable,) = eqn.outvars
+        (best,) = results
+        self._values[variable] = best
+
+        # A sum's rounding error is proportional to the size of its terms. Of the plain result and
+        # the changes from each group's 0, we take the one whose terms are smallest at run time.
+        smallest_terms = sum(map(abs, operands))
+        for group in self._cancellations.groups_by_result[variable]:
+            splits = [self._split(atom, group) for atom in eqn.invars]
+            ((base, change),) = self._split_results(eqn, splits)
+            terms = sum(abs(split.change) for split in splits if split.change is not None)
+            # The search used sample parameters. With the real ones, the base may not be 0.
+            base_is_zero = abs(base) <= _BASE_MARGIN * self._eps * abs(splits[0].base)
+            is_better = base_is_zero & (terms < smallest_terms)
+            best = jnp.where(is_better, change, best)
+            smallest_terms = jnp.where(is_better, terms, smallest_terms)
+        return [best]
+
+    def _split(self, atom: Atom, group: Group) -> _Split:
+        """Split a value that the program has already computed, about the point where group is 0."""
+        value = read(self._values, atom)
+        if isinstance(atom, Literal) or not self._dependencies[atom] & group:
+            return _Split(base=value, change=None)
+        is_input = atom not in self._definitions
+        if is_input or atom in self._cancellations.vanishing[group]:
+            return _Split(base=jnp.zeros_like(value), change=value)
+
+        if (atom, group) not in self._splits:
+            eqn = self._definitions[atom]
+            splits = [self._split(operand, group) for operand in eqn.invars]
+            for result, split in zip(eqn.outvars, self._split_results(eqn, splits), strict=True):
+                self._splits[result, group] = split
+        return self._splits[atom, group]
+
+    def _split_results(self, eqn: JaxprEqn, splits: list[_Split]) -> list[_Split]:
+        """Split the results of an equation, given the splits of its operands."""
+        name = eqn.primitive.name
+        bases = bind(eqn, [split.base for split in splits])
+        if not is_float(eqn.outvars[0]):
+            return [_Split(base, None) for base in bases]
+        if name in SUMS:
+            changes = [
+                jnp.zeros_like(split.base) if split.change is None else split.change
+                for split in splits
+            ]
+            return [_Split(bases[0], bind(eqn, changes)[0])]
+
+        operands = [read(self._values, atom) for atom in eqn.invars]
+        has_change = any(split.change is not None for split in splits)
+        if has_change:
+            change = _change_by_identity(name, splits, operands, bases[0])
+            if change is not None:
+                return [_Split(bases[0], change)]
+
+        differences = [
+            _Split(base, self._values[result] - base if is_float(result) else None)
+            for base, result in zip(bases, eqn.outvars, strict=True)
+        ]
+        # A call back into Python has no derivative to integrate.
+        if not has_change or len(bases) > 1 or name == "pure_callback":
+            return differences
+        ((base, difference),) = differences
+        change = _change_by_quadrature(eqn, splits, operands, base, difference, self._eps)
+        return [_Split(base, change)]
+
+
+def without_cancellation(
+    program: ClosedJaxpr, groups: Sequence[Group], state_count: int, final_sums: set[Var]
+) -> ClosedJaxpr:
+    """Return a program for the same function, which keeps its digits in JAX's current precision.
+
+    Args:
+        program: A program on single numbers, whose first inputs are the states.
+        groups: The groups of inputs that may approach 0 together, by their positions.
+        state_count: The number of states.
+        final_sums: The sums that are only added into a growth rate or a noise factor.
+    """
+    cancellations = find_cancellations(program, groups, state_count, final_sums)
+    if not cancellations.groups_by_result:
+        return program
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+
+    def rewritten(*inputs: Array) -> list[Array]:
+        return _Rewriter(program, cancellations, eps).run(inputs)
+
+    with jax.enable_x64(has_64_bits(program.jaxpr.invars)):
+        return scalarise(jax.make_jaxpr(rewritten)(*program.in_avals))

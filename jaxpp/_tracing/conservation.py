@@ -1,4 +1,13 @@
-"""What a model's drift says of its states together: conserved totals, and who is rare with whom."""
+"""What a model's drift says about its states together: conserved totals, and joint absence.
+
+An epidemic with no births keeps S + I + R constant. Juveniles and adults feed each other, so they
+can be absent together but not separately. Long-run studies need to know both kinds of fact, and we
+find them by sampling the rates at random densities.
+
+In this file `functions` holds the model's rates, and then those of any further noise or jump terms
+that the user gave as functions. Such a term's "inflows" are its effects on the states. `variants`
+holds each set of parameters that can occur in a run, such as one for each regime.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -6,163 +15,271 @@ from functools import lru_cache
 import numpy as np
 
 from . import host, host_rates, linearity
-from .rates import Rates
+from .rates import RATE_KINDS, Rates
 
 Values = Mapping[str, float]
 
+_SMOOTH_SAMPLES = 32
+_SWITCHED_SAMPLES = 4096  # A term may be on only for a short while, or in a narrow range.
+_SAMPLES_PER_STATE = 4
+_SAMPLES_PER_SET = 8  # So many are drawn to test whether one set of states stays absent.
+_TIME_DECADES = (-2, 4)  # The powers of ten between which times are sampled.
+_PAST_FACTORS = (0.5, 2)  # A past density lies between these multiples of the present one.
+_LOG_DENSITY_RANGE = 9  # Totals are tested up to this far from the typical log densities.
+
+# Each of these separates a true 0 from rounding errors, or from the tolerance of a linear program.
+_SMALLEST_SINGULAR_VALUE = 1e-10
+_SMALLEST_BASIS_ENTRY = 1e-8
+_SMALLEST_WEIGHT = 1e-7
+_WEIGHT_DECIMALS = 9
+
 
 def _sample_count(rates: Rates) -> int:
-    """Many more where a term may be switched on only for a short while, or in a narrow range."""
-    return (4096 if rates.reads_time or rates.switches_with_state else 32) + 4 * len(rates.states)
+    may_switch = rates.reads_time or rates.switches_with_state
+    base = _SWITCHED_SAMPLES if may_switch else _SMOOTH_SAMPLES
+    return base + _SAMPLES_PER_STATE * len(rates.states)
 
 
-def _terms(
+def _sample_terms(
     rates: Rates, u: np.ndarray, values: Values, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """u · growth and the inflow, each (states, rows), at random times and with random pasts."""
-    t = 10 ** random.uniform(-2, 4, u.shape[1])
-    past = [x * random.uniform(0.5, 2, x.shape) for _ in rates.source.delays for x in u]
-    rest = host_rates.parameter_inputs(rates, values, host_rates.derived_values(rates, values))
-    found = host.run(rates.delayed.float64_program, [*u, t, *rest, *past])
-    growth, inflow, _ = np.reshape(found, (3, *u.shape))
-    with np.errstate(all="ignore"):
-        return np.where(u > 0, u * growth, 0), np.nan_to_num(inflow)
-
-
-def _column_terms(
-    column: Rates, u: np.ndarray, values: Values, random: np.random.Generator
 ) -> np.ndarray:
-    """The same for a general term's column, whose entries for the states are its inflows."""
-    padded = np.r_[u, np.ones((len(column.states) - len(u), u.shape[1]))]
-    return np.array(_terms(column, padded, values, random))[:, : len(u)]
+    """Return u · growth and the inflow, (2, states, samples), at random times and pasts."""
+    count, samples = u.shape
+    # A noise or jump term may read auxiliary variables after the states. We set those to 1.
+    u = np.vstack([u, np.ones((len(rates.states) - count, samples))])
+    t = 10 ** random.uniform(*_TIME_DECADES, samples)
+    past: list[np.ndarray] = []
+    for _ in rates.source.delays:
+        past.extend(u * random.uniform(*_PAST_FACTORS, u.shape))
+    derived = host_rates.derived_values(rates, values)
+    parameters = host_rates.parameter_inputs(rates, values, derived)
+
+    outputs = host.run(rates.delayed.float64_program, [*u, t, *parameters, *past])
+    growth, inflow, _ = np.reshape(outputs, (len(RATE_KINDS), *u.shape))
+    with np.errstate(all="ignore"):
+        terms = np.array([np.where(u > 0, u * growth, 0), np.nan_to_num(inflow)])
+    return terms[:, :count]
 
 
 def _is_fed(
     functions: Sequence[Rates], u: np.ndarray, values: Values, random: np.random.Generator
 ) -> np.ndarray:
-    """Whether the drift, which comes first, or any general term can raise each state of u."""
-    rates, *columns = functions
-    moves = [_column_terms(x, u, values, random)[1] != 0 for x in columns]
-    return np.any([_terms(rates, u, values, random)[1] > 0, *moves], axis=0)
+    """Test whether anything can raise each state in each sample of u, (states, samples)."""
+    rates, *noise_terms = functions
+    is_fed = np.zeros(u.shape, bool)
+    for term in noise_terms:
+        _, effect = _sample_terms(term, u, values, random)
+        is_fed |= effect != 0  # A noise acts in both directions.
+    _, inflow = _sample_terms(rates, u, values, random)
+    return is_fed | (inflow > 0)
 
 
 def conserved_totals(
     functions: Sequence[Rates], variants: Sequence[Values], typical: np.ndarray
 ) -> np.ndarray:
-    """The weights, (totals, states), of the sums that are kept under all these parameters.
+    """Find the weighted sums of states that neither the drift nor the noise can change.
 
-    `functions` holds the model's rates, and then the columns of any general terms.
-    The states whose `typical` density is 0 are absent, and have the weight 0. No weight is
-    negative. A state that does not move is a total by itself.
+    The weights w of such a sum satisfy w · f(u) = 0 for every flow f at every u. So they lie in the
+    left null space of a matrix of sampled flows.
+
+    Args:
+        functions: The model's rates, and then those of its further terms.
+        variants: The sets of parameters under all of which a sum must be conserved.
+        typical: A typical density for each state. A state with 0 is absent, and gets the weight 0.
+
+    Returns:
+        The weights, (totals, states). None is negative, and the largest in each row is 1. A state
+        that never changes is a total by itself.
     """
-    random, present = np.random.default_rng(0), np.flatnonzero(typical)
+    random = np.random.default_rng(0)
+    present = np.flatnonzero(typical)
+    samples = _sample_count(functions[0])
     # Each sample's states are alike in size, so that no flow hides in the rounding of another.
-    rates, *columns = functions
-    shape = len(typical), _sample_count(rates)
-    u = typical[:, None] * np.exp(random.uniform(-1, 1, shape) + np.linspace(-9, 9, shape[1]))
-    terms = np.concatenate(
-        [_terms(rates, u, values, random) for values in variants]
-        + [_column_terms(x, u, values, random) for x in columns for values in variants],
-        axis=2,
-    )
-    terms = terms[:, present][..., np.isfinite(terms).all(axis=(0, 1))]
+    common_offsets = np.linspace(-_LOG_DENSITY_RANGE, _LOG_DENSITY_RANGE, samples)
+    u = typical[:, None] * np.exp(random.uniform(-1, 1, (len(typical), samples)) + common_offsets)
+
+    sampled = [
+        _sample_terms(rates, u, values, random) for rates in functions for values in variants
+    ]
+    terms = np.concatenate(sampled, axis=2)
+    is_usable = np.isfinite(terms).all(axis=(0, 1))
+    terms = terms[:, present][..., is_usable]
     if not terms.size:
         return np.zeros((0, len(typical)))
-    sizes = abs(terms).sum(axis=0)
-    with np.errstate(all="ignore"):  # each state's flows in units of their own, and each sample's
-        units = np.median(np.nan_to_num(sizes / sizes.max(axis=0)), axis=1)
-        units = np.where(units > 0, units, 1)[:, None]
-        flows = np.nan_to_num(terms.sum(axis=0) / units / (sizes / units).max(axis=0))
-    left, strengths, _ = np.linalg.svd(flows, full_matrices=flows.shape[1] < len(flows))
-    kept = left[:, np.r_[strengths, np.zeros(len(left))][: len(left)] < 1e-10]
-    found = _positive_combinations(kept) / units.T
-    weights = np.zeros((len(found), len(typical)))
-    weights[:, present] = found / found.max(axis=1, keepdims=True, initial=0)
+
+    flows, state_units = _equilibrated_flows(terms)
+    totals = _nonnegative_combinations(_left_null_space(flows)) / state_units
+    weights = np.zeros((len(totals), len(typical)))
+    weights[:, present] = totals / totals.max(axis=1, keepdims=True, initial=0)
     return weights
+
+
+def _equilibrated_flows(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the terms, and scale each state and each sample so that all have the same weight.
+
+    Returns:
+        The scaled net flows, (states, samples), and the unit of each state's flows, (states,).
+    """
+    sizes = abs(terms).sum(axis=0)
+    with np.errstate(all="ignore"):
+        state_units = np.median(np.nan_to_num(sizes / sizes.max(axis=0)), axis=1)
+        state_units = np.where(state_units > 0, state_units, 1)
+        sample_units = (sizes / state_units[:, None]).max(axis=0)
+        flows = np.nan_to_num(terms.sum(axis=0) / state_units[:, None] / sample_units)
+    return flows, state_units
+
+
+def _left_null_space(matrix: np.ndarray) -> np.ndarray:
+    """Return, as columns, an orthonormal basis of the vectors w with w @ matrix = 0."""
+    rows, columns = matrix.shape
+    vectors, singular_values, _ = np.linalg.svd(matrix, full_matrices=columns < rows)
+    singular_values = np.pad(singular_values, (0, rows - len(singular_values)))
+    return vectors[:, singular_values < _SMALLEST_SINGULAR_VALUE]
+
+
+def _nonnegative_combinations(basis: np.ndarray) -> np.ndarray:
+    """Combine the columns into vectors, (vectors, states), that have no negative entry.
+
+    For each state that no vector covers yet, a linear program finds the combination with the least
+    sum in which that state has the weight 1. That combination involves few other states.
+    """
+    combinations = np.zeros((0, len(basis)))
+    for state in np.flatnonzero(abs(basis).max(axis=1, initial=0) > _SMALLEST_BASIS_ENTRY):
+        from scipy.optimize import linprog  # It is slow to import, and most models have no total.
+
+        if combinations[:, state].any():
+            continue
+        solution = linprog(
+            c=basis.sum(axis=0),
+            A_ub=-basis,
+            b_ub=np.zeros(len(basis)),
+            A_eq=basis[[state]],
+            b_eq=[1],
+            bounds=(None, None),
+        )
+        if solution.success:
+            weights = basis @ solution.x
+            weights = np.where(weights > _SMALLEST_WEIGHT * weights.max(), weights, 0)
+            combinations = np.vstack([combinations, weights])
+    return combinations
 
 
 @lru_cache(256)
 def structural_totals(rates: Rates) -> list[dict[int, float]]:
-    """The sums of several states that the drift keeps, whatever the parameters are.
+    """Find the sums of several states that the drift conserves, whatever the parameters are.
 
-    Each gives the weights of its members by their places.
+    Each sum maps the positions of its states to their weights.
     """
-    if not linearity.is_generic(rates):
+    if not linearity.is_analytic(rates):
         return []
     random = np.random.default_rng(0)
-    variants = [
-        {name: random.uniform(0.3, 0.9) for name in rates.parameter_names} for _ in range(2)
-    ]
-    rows = conserved_totals([rates], variants, np.ones(len(rates.states))).round(9)
-    totals = [{int(i): float(row[i]) for i in np.flatnonzero(row)} for row in rows]
-    return [total for total in totals if len(total) > 1]
+
+    def random_parameters() -> Values:
+        return {name: random.uniform(*host.ORDINARY_RANGE) for name in rates.parameter_names}
+
+    # Weights that depend on the parameters cannot suit two random sets of them.
+    variants = [random_parameters(), random_parameters()]
+    totals = []
+    for weights in conserved_totals([rates], variants, np.ones(len(rates.states))):
+        weights = weights.round(_WEIGHT_DECIMALS)
+        members = np.flatnonzero(weights).tolist()
+        if len(members) > 1:
+            totals.append({state: float(weights[state]) for state in members})
+    return totals
 
 
-def _positive_combinations(basis: np.ndarray) -> np.ndarray:
-    """Vectors with no negative entry in the span of the columns, each with few other entries."""
-    found = np.zeros((0, len(basis)))
-    for i in np.flatnonzero(abs(basis).max(axis=1, initial=0) > 1e-8):
-        from scipy.optimize import linprog
-
-        if found[:, i].any():
-            continue
-        best = linprog(
-            basis.sum(axis=0), -basis, np.zeros(len(basis)), basis[i : i + 1], [1], (None, None)
-        )
-        if best.success:
-            row = basis @ best.x
-            found = np.r_[found, [np.where(row > 1e-7 * row.max(), row, 0)]]
-    return found
+def _random_densities(
+    is_present: np.ndarray, samples: int, decades: int, random: np.random.Generator
+) -> np.ndarray:
+    """Draw densities, (states, samples), within so many powers of ten of 1, or 0 where absent."""
+    densities = 10 ** random.uniform(-decades, decades, (len(is_present), samples))
+    return np.where(is_present, densities, 0.0)
 
 
 def ever_present(
     functions: Sequence[Rates], variants: Sequence[Values], present: np.ndarray
 ) -> np.ndarray:
-    """For each state, whether it is `present` at the start, or comes to be fed."""
-    random, shape = np.random.default_rng(0), (len(present), _sample_count(functions[0]))
-    for _ in range(
-        sum(np.any([x.has_inflow[: len(present)] for x in functions], axis=0) & ~present)
-    ):
-        u = present[:, None] * 10 ** random.uniform(-6, 6, shape)
-        fed = np.concatenate([_is_fed(functions, u, values, random) for values in variants], 1)
-        present = present | fed.any(axis=1)
+    """Mark each state that is `present` at the start, or is later fed by those that are."""
+    random = np.random.default_rng(0)
+    samples = _sample_count(functions[0])
+    has_inflow = np.any([rates.has_inflow[: len(present)] for rates in functions], axis=0)
+    # In the longest chain, each round reaches one more of the absent states that have an inflow.
+    for _ in range(np.count_nonzero(has_inflow & ~present)):
+        u = _random_densities(present[:, None], samples, decades=6, random=random)
+        for values in variants:
+            present = present | _is_fed(functions, u, values, random).any(axis=1)
     return present
+
+
+class _SiphonSearch:
+    """Search for *siphons*: sets of states whose inflows all vanish when the whole set is 0.
+
+    Once absent, such a set stays absent. A set of states is a boolean mask, (states,).
+    """
+
+    def __init__(self, functions: Sequence[Rates], values: Values, totals: np.ndarray) -> None:
+        self._functions = functions
+        self._values = values
+        self._totals = totals
+        self._random = np.random.default_rng(0)
+        self._dead_ends: set[bytes] = set()
+
+    def largest_within(self, sets: np.ndarray) -> np.ndarray:
+        """Shrink each of the sets, (sets, states), to the largest siphon in it, which may be empty.
+
+        We drop the members that the states outside the set can feed, until there are none.
+        """
+        while True:
+            is_present = ~np.repeat(sets, _SAMPLES_PER_SET, axis=0).T
+            u = _random_densities(is_present, is_present.shape[1], decades=3, random=self._random)
+            is_fed = _is_fed(self._functions, u, self._values, self._random)
+            is_fed = is_fed.T.reshape(-1, _SAMPLES_PER_SET, len(u)).any(axis=1)
+            if not np.any(sets & is_fed):
+                return sets
+            sets = sets & ~is_fed
+
+    def minimal_within(self, siphon: np.ndarray) -> np.ndarray | None:
+        """Find a smallest siphon within this one that can become empty, if there is any."""
+        if siphon.tobytes() in self._dead_ends:
+            return None
+        each_member = np.eye(len(siphon), dtype=bool)[siphon]
+        parts = self.largest_within(siphon & ~each_member)
+        for part in sorted(filter(np.any, parts), key=np.count_nonzero):
+            minimal = self.minimal_within(part)
+            if minimal is not None:
+                return minimal
+
+        holds_a_total = any(siphon[weights > 0].all() for weights in self._totals)
+        if holds_a_total:
+            self._dead_ends.add(siphon.tobytes())
+            return None
+        return siphon
 
 
 def rare_together(
     functions: Sequence[Rates], values: Values, totals: np.ndarray
 ) -> list[list[int]]:
-    """Disjoint sets of states that can be absent together, but no part of which can by itself.
+    """Find disjoint groups of states that can be absent together, though no part of a group can.
 
-    These are the minimal siphons of Petri nets: with such a set at 0, all its inflows vanish. One
-    that holds all of a conserved total is never empty, and does not count.
+    These are the minimal siphons of Petri nets (Angeli, De Leenheer and Sontag, 2007, "A Petri net
+    approach to the study of persistence in chemical reaction networks"). A state that can be absent
+    by itself is in no group.
+
+    Args:
+        functions: The model's rates, and then those of its further terms.
+        values: The parameters.
+        totals: The weights of the conserved totals, (totals, states). A group that holds all of
+            one total can never be absent, and is left out.
     """
-    random, n = np.random.default_rng(0), len(functions[0].states)
+    search = _SiphonSearch(functions, values, totals)
+    single_states = np.eye(len(functions[0].states), dtype=bool)
+    remaining = ~search.largest_within(single_states).diagonal()
 
-    def largest(sets: np.ndarray) -> np.ndarray:
-        """Within each of the (sets, states) masks, the largest set that stays absent."""
-        while True:
-            u = ~np.repeat(sets, 8, axis=0).T * 10 ** random.uniform(-3, 3, (n, 8 * len(sets)))
-            fed = _is_fed(functions, u, values, random).T.reshape(-1, 8, n).any(axis=1)
-            if not np.any(sets & fed):
-                return sets
-            sets = sets & ~fed
-
-    def minimal(within: np.ndarray) -> np.ndarray | None:
-        if within.tobytes() in barren:
-            return None
-        smaller = largest(within & ~np.eye(n, dtype=bool)[within])
-        for part in sorted((x for x in smaller if x.any()), key=np.count_nonzero):
-            if (found := minimal(part)) is not None:
-                return found
-        if not any(within[row > 0].all() for row in totals):
-            return within
-        barren.add(within.tobytes())
-        return None
-
-    barren: set[bytes] = set()
-    groups, left = [], np.array(~largest(np.eye(n, dtype=bool)).any(axis=0))
-    while (left := largest(left[None])[0]).any() and (group := minimal(left)) is not None:
+    groups: list[list[int]] = []
+    while True:
+        (remaining,) = search.largest_within(remaining[None])
+        group = search.minimal_within(remaining) if remaining.any() else None
+        if group is None:
+            return groups
         groups.append(np.flatnonzero(group).tolist())
-        left = left & ~group
-    return groups
+        remaining = remaining & ~group

@@ -1,12 +1,20 @@
 """A number that stands for what a program computes, and is the same in every process.
 
-The program is run in whole numbers modulo a prime, with a hash for each operation that is not
-arithmetic. Any edit changes it, wherever in time or state it acts; reordering a sum does not.
+We run the program on integers modulo a large prime, with a hash of each input's name as that
+input's value. Sums, products and quotients are computed exactly, and any other operation gives a
+hash of its name and its operands. This is polynomial identity testing (Schwartz, 1980, "Fast
+probabilistic algorithms for verification of polynomial identities").
+
+So r (1 - x) and r - x r have the same digest. Any real edit changes it, even one that acts only at
+times or densities which no sample of the function would reach.
+
+Users' result files hold these digests. Nothing here may change the number that a program gets.
 """
 
 import hashlib
+import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
@@ -18,79 +26,115 @@ if TYPE_CHECKING:
     from .rates import Rates
 
 PRIME = 2**61 - 1
+_Traced = TypeVar("_Traced", "TracedFunction", "Rates")
+
+
+def _divide(a: int, b: int) -> int:
+    """Divide modulo the prime p. By Fermat's little theorem, 1 / b is b**(p - 2)."""
+    return a * pow(b, PRIME - 2, PRIME) % PRIME
+
+
 _ARITHMETIC: dict[str, Callable[..., int]] = {
-    **dict.fromkeys(("add", "add_any"), lambda a, b: a + b),
-    **dict.fromkeys(("copy", "stop_gradient", "convert_element_type"), lambda a: a),
-    "sub": lambda a, b: a - b,
-    "mul": lambda a, b: a * b,
-    "div": lambda a, b: a * pow(b, PRIME - 2, PRIME),
-    "neg": lambda a: -a,
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": _divide,
+    "neg": operator.neg,
     "square": lambda a: a * a,
+    "copy": lambda a: a,
+    "stop_gradient": lambda a: a,
+    "convert_element_type": lambda a: a,
 }
+_COMMUTATIVE = ("max", "min", "and", "or")
 
 
-def hashed(*parts: Any) -> int:
+def hashed(*parts: object) -> int:
+    """Hash the printed form of the parts to an integer below the prime."""
     return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:8]) % PRIME
 
 
-def digits(x: np.ndarray) -> list[str]:
-    """Rounded, since another machine's library may give a table other last digits."""
-    return [f"{entry:.9e}" for entry in np.asarray(x, float).ravel() + 0.0]
+def rounded_entries(array: np.ndarray) -> list[str]:
+    """Write each entry with ten digits, since another machine may compute other last digits."""
+    entries = np.asarray(array, float).ravel() + 0.0  # Adding 0 turns -0.0 into 0.0.
+    return [f"{entry:.9e}" for entry in entries]
 
 
-def _residue(x: Any) -> int:
-    if isinstance(x, int):
-        return x
-    if x.ndim or not np.isfinite(x):
-        return hashed(digits(x))
-    top, bottom = float(f"{float(x):.11e}").as_integer_ratio()
-    return _ARITHMETIC["div"](top, bottom) % PRIME
+def _residue(value: int | np.ndarray) -> int:
+    """Turn a constant into an integer modulo the prime. A computed value already is one."""
+    if isinstance(value, int):
+        return value
+    if value.ndim or not np.isfinite(value):
+        return hashed(rounded_entries(value))
+    # A single number is rounded to twelve digits, and enters the arithmetic as an exact fraction.
+    return _divide(*float(f"{float(value):.11e}").as_integer_ratio())
 
 
-def _modular(eqn: JaxprEqn, operands: list[Any]) -> list[int]:
-    name, xs = eqn.primitive.name, list(map(_residue, operands))
+def _stable_settings(eqn: JaxprEqn) -> list[int | tuple[int, ...]]:
+    """List those of an equation's settings that print the same in every process."""
+    settings: list[int | tuple[int, ...]] = []
+    for _, setting in sorted(eqn.params.items()):
+        is_tuple_of_integers = type(setting) is tuple and set(map(type, setting)) == {int}
+        if isinstance(setting, ClosedJaxpr):
+            settings.append(_positional_digest(setting))
+        elif isinstance(setting, int) or is_tuple_of_integers:
+            settings.append(setting)
+    return settings
+
+
+def _apply_modulo_prime(eqn: JaxprEqn, operands: list[int | np.ndarray]) -> list[int]:
+    name = eqn.primitive.name
+    residues = list(map(_residue, operands))
     if name == "integer_pow":
-        return [pow(xs[0], eqn.params["y"] % (PRIME - 1), PRIME)]
+        # Powers repeat with the period p - 1, so a negative one can be made positive.
+        return [pow(residues[0], eqn.params["y"] % (PRIME - 1), PRIME)]
     if name in _ARITHMETIC and is_float(eqn.outvars[0]):
-        return [_ARITHMETIC[name](*xs) % PRIME]
-    options = [
-        run(x, list(range(len(x.in_avals)))) if isinstance(x, ClosedJaxpr) else x
-        for _, x in sorted(eqn.params.items())
-        if isinstance(x, ClosedJaxpr | int) or type(x) is tuple and set(map(type, x)) == {int}
-    ]
-    xs = sorted(xs) if name in ("max", "min", "and", "or") else xs
-    return [hashed(name, options, xs, k) for k in range(len(eqn.outvars))]
+        return [_ARITHMETIC[name](*residues) % PRIME]
+    if name in _COMMUTATIVE:
+        residues.sort()
+    settings = _stable_settings(eqn)
+    return [hashed(name, settings, residues, output) for output in range(len(eqn.outvars))]
 
 
-def run(closed: ClosedJaxpr, names: Sequence[Any]) -> int:
-    return hashed(list(map(_residue, evaluate(closed, list(map(hashed, names)), _modular))))
+def program_digest(program: ClosedJaxpr, input_names: Sequence[str | int]) -> int:
+    """Return the digest of a program whose inputs have these names."""
+    outputs = evaluate(program, list(map(hashed, input_names)), _apply_modulo_prime)
+    return hashed(list(map(_residue, outputs)))
 
 
-def _unnamed_digest(closed: ClosedJaxpr) -> int:
-    """The digest of a program whose inputs are known by their places."""
-    return run(closed, range(len(closed.in_avals)))
+def _positional_digest(program: ClosedJaxpr) -> int:
+    """Return the digest of a program whose inputs are known by their positions."""
+    return program_digest(program, range(len(program.in_avals)))
 
 
 def nested_digest(function: "TracedFunction") -> int:
-    """A digest of what `run` leaves out: branches within calls, and rules for derivatives."""
-    programs = [function.float64_program, *function.own_derivative]
+    """Digest what `program_digest` leaves out: branches within calls, and derivative rules."""
+    programs = [function.float64_program, *function.custom_derivatives]
     bodies = [body for program in programs for body in nested_programs(program)]
-    return hashed([_unnamed_digest(x) for x in (*function.own_derivative, *bodies)])
+    return hashed(list(map(_positional_digest, [*function.custom_derivatives, *bodies])))
 
 
 def digests(owner: "TracedFunction | Rates") -> list[int]:
-    """The digest of each of the owner's `functions`, or 0 for one that is missing."""
+    """Return the digest of each of the owner's `functions`, or 0 for one that is missing."""
     return [
-        hashed(_unnamed_digest(function.float64_program), nested_digest(function))
+        hashed(_positional_digest(function.float64_program), nested_digest(function))
         if function
         else 0
         for function in owner.functions
     ]
 
 
-def retraced(build: Callable[..., Any], arguments: Sequence[Any], expected: Sequence[int]) -> Any:
-    """Unpickle by tracing the user's functions again. The result has `functions`."""
-    copy = build(*arguments)
+def retrace(
+    constructor: Callable[..., _Traced], arguments: Sequence[Any], expected: Sequence[int]
+) -> _Traced:
+    """Unpickle by tracing the user's functions again, and check that they compute the same.
+
+    Args:
+        constructor: The class of the object that was pickled.
+        arguments: The arguments with which it was built.
+        expected: Its `digests`.
+    """
+    copy = constructor(*arguments)
     if digests(copy) != list(expected):
         raise ValueError(
             "A copy of the model computes other rates than the original: a global or a helper has "

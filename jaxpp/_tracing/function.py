@@ -1,139 +1,65 @@
-"""A user's function, traced once. What it computed then is all that the rest of jaxpp sees."""
+"""A user's function, traced once into a program.
 
-import contextlib
-import hashlib
-import inspect
-import pickle
-import random
-from collections.abc import Callable, Iterator, Sequence
+The rest of jaxpp sees only that program, and never calls the Python function again. So a model does
+not change when a global variable does, and two functions that were typed separately but compute the
+same can share their compiled code.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Var, jaxprs_in_params
+from jax.typing import ArrayLike
 
 from .._checks import is_traced
-from . import arrays, host
-from .digest import digests, retraced
-from .interpreter import COMPARISONS, all_equations, evaluate, input_dependencies, is_float, read
-from .scalars import flatten
+from .arrays import as_array_program, with_scalar_interface
+from .digest import digests, retrace
+from .interpreter import all_equations, evaluate, has_64_bits, input_dependencies, variables
+from .program_keys import have_same_contents, program_key
+from .randomness import generator_states, randomness_error, uses_jax_random
+from .scalars import scalarise
 
-_STEPS = COMPARISONS - {"eq", "ne"} | set("floor ceil round sign rem argmax argmin".split())
-_KEEP_SIGN = frozenset("add mul div sqrt square integer_pow convert_element_type copy".split())
-
-
-def _generators(functions: Sequence[Any]) -> list[Any]:
-    """The states of the random generators that these functions can be seen to reach.
-
-    The global ones count only if they are named, since other threads may draw from them too.
-    """
-    found: list[Any] = []
-    for function in functions:
-        with contextlib.suppress(TypeError, ValueError):
-            reach = inspect.getclosurevars(function)
-            found += [*reach.nonlocals.values(), *reach.globals.values()]
-            found += [np.random] * ("random" in reach.unbound)
-        found += getattr(function, "__dict__", {}).values()
-    found = [
-        random.random if x is random else np.random.rand if x is np.random else x for x in found
-    ]
-    found += [x.__self__ for x in found if inspect.isroutine(x) and hasattr(x, "__self__")]
-    kinds = (np.random.Generator, np.random.RandomState, random.Random)
-    own = [x for x in found if isinstance(x, kinds) and not isinstance(x, random.SystemRandom)]
-    return list(map(pickle.dumps, own))
+_Copied = TypeVar("_Copied")
 
 
-class _Opaque(NamedTuple):
-    """An object whose contents cannot be read, such as a tracer or a Python callback."""
+class _Recipe(NamedTuple):
+    """The arguments of `TracedFunction` that are needed to trace it again."""
 
-    description: str
-
-
-def _program_tokens(program: ClosedJaxpr | Jaxpr) -> Iterator[object]:
-    """Yield its operations and constants, with each variable numbered in order of appearance."""
-    jaxpr: Any = getattr(program, "jaxpr", program)  # JAX 0.12 has one class for both
-    numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def operands(atoms: Sequence[Any]) -> Iterator[object]:
-        for atom in atoms:
-            yield from _tokens(atom.val if isinstance(atom, Literal) else numbers[atom])
-
-    for eqn in jaxpr.eqns:
-        yield from operands(eqn.invars)
-        yield eqn.primitive.name, [variable.aval for variable in eqn.outvars]
-        for name, parameter in sorted(eqn.params.items()):
-            if "jvp" not in name:  # `_own_derivative` traces these rules.
-                yield from _tokens(parameter)
-        for variable in eqn.outvars:
-            numbers[variable] = len(numbers)
-    yield from operands(jaxpr.outvars)
-    yield from _tokens(getattr(program, "consts", ()))
-
-
-def _tokens(part: object) -> Iterator[object]:
-    """Yield all that a compiled program could take from this part of a trace.
-
-    A printed jaxpr would not do, since it leaves out large constants.
-    """
-    if isinstance(part, ClosedJaxpr | Jaxpr):
-        yield from _program_tokens(part)
-    elif isinstance(part, list | tuple):
-        for entry in part:
-            yield from _tokens(entry)
-    elif is_traced(part):
-        yield _Opaque(f"tracer {id(part)}")
-    elif hasattr(part, "__array__"):
-        array = np.asarray(part)
-        yield array.shape, array.dtype.name, array.tobytes()
-    elif isinstance(part, int | float | str):
-        yield part
-    else:
-        yield _Opaque(repr(part))
-
-
-def _digest(*programs: ClosedJaxpr) -> str:
-    """A name for the programs, which holds within this process."""
-    description = repr([programs[0].in_avals, *_tokens(programs)])
-    return hashlib.sha256(description.encode()).hexdigest()
-
-
-def _numbers(closed: ClosedJaxpr) -> str:
-    """Its operations and constants. The objects that a solver holds are new in every trace."""
-    return repr([token for token in _tokens(closed) if not isinstance(token, _Opaque)])
-
-
-def _own_derivative(closed: ClosedJaxpr) -> list[ClosedJaxpr]:
-    """The program of its derivative, if that follows a rule of the user's; else none.
-
-    JAX traces such a rule only when it is first needed, by when the user may have edited it.
-    """
-    if not any(eqn.primitive.name == "custom_jvp_call" for eqn in all_equations(closed)):
-        return []
-
-    def pushed(*inputs: Any) -> Any:
-        return jax.jvp(lambda *xs: evaluate(closed, xs), inputs, inputs)
-
-    with contextlib.suppress(Exception), jax.enable_x64(host.is_double(closed.jaxpr.invars)):
-        return [jax.make_jaxpr(pushed)(*closed.in_avals)]
-    return []  # it has no derivative, which matters only if one is asked for
-
-
-def _is_portable(closed: ClosedJaxpr) -> bool:
-    """Whether a float64 trace can be run in float32."""
-    return not any(
-        any(jaxprs_in_params(eqn.params)) or "bitcast" in name or name == "pure_callback"
-        for eqn in closed.jaxpr.eqns
-        for name in [eqn.primitive.name]
-    )
+    build: Callable[..., Any]
+    shapes: Sequence[tuple[int, ...]]
+    split: Sequence[bool]
+    users: Sequence[object]
+    what: str
 
 
 class TracedFunction:
-    """A flat program for each precision. Two are equal if their programs are.
+    """A function as a program on single numbers. Two are equal if their programs are.
 
-    `build` takes one array for each of `shapes`; those that are `split` enter the program entry by
-    entry. `users` are the user's own functions inside it, and `what` names them. A program that
-    `may_stay` whole keeps its operations on arrays, and is also at hand as `whole`.
+    Args:
+        build: The function to trace, which calls the user's. It takes one float array for each of
+            `shapes`, and returns a list of arrays. Each of their entries is an output.
+        shapes: The shapes of its arguments.
+        split: For each argument, whether each of its entries is a separate input of the program.
+        users: The user's own functions that `build` calls. They must not draw random numbers.
+        what: Their name in an error message.
+        may_keep_arrays: For a large model, a test of whether its program may keep its operations
+            on whole arrays. Without it, they are always written out entry by entry.
+
+    Attributes:
+        float64_program: The program in float64. Checks, analyses and fingerprints use this one.
+            It is in float32 only if the function cannot be traced in float64.
+        array_program: The same with whole arrays as its inputs and outputs, if those were kept.
+        is_concrete: False if it reads values that an enclosing `jax.jit` or `jax.grad` traces. It
+            can then not be sampled in NumPy.
+        runs_in_any_precision: Whether `float64_program` can be run in float32 too. If not, as when
+            it holds a root finder, the function is traced a second time in float32.
+        custom_derivatives: The float64 program of its derivative, if the user gave a rule for that
+            with `jax.custom_jvp`. Otherwise this list is empty.
     """
 
     def __init__(
@@ -141,137 +67,156 @@ class TracedFunction:
         build: Callable[..., Any],
         shapes: Sequence[tuple[int, ...]],
         split: Sequence[bool],
-        users: Sequence[Any],
+        users: Sequence[object],
         what: str,
-        may_stay: Callable[[ClosedJaxpr], bool] | None = None,
+        may_keep_arrays: Callable[[ClosedJaxpr], bool] | None = None,
     ) -> None:
-        self._recipe = build, shapes, split, users, what
-        self.whole: ClosedJaxpr | None = None
+        self._recipe = _Recipe(build, shapes, split, users, what)
+        self.array_program: ClosedJaxpr | None = None
+        generators_before = generator_states(users)
 
-        def trace(double: bool) -> ClosedJaxpr:
-            precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-            with jax.enable_x64(double), jax.default_matmul_precision(precision):
-                examples = [jax.ShapeDtypeStruct(s, "f8" if double else "f4") for s in shapes]
-                # A new function object each time, or JAX would return an earlier trace.
-                return jax.make_jaxpr(lambda *xs: build(*xs))(*examples)
-
-        def flat(double: bool) -> ClosedJaxpr:
-            closed = trace(double)
-            if any(
-                e.primitive.name.startswith(("random", "threefry")) for e in all_equations(closed)
-            ):
-                raise drawn
-            with jax.enable_x64(double):
-                if may_stay and double and (kept := arrays.opened(closed)) and may_stay(kept):
-                    self.whole = kept
-                    return arrays.by_entries(kept)
-                return flatten(closed, split)
-
-        drawn = ValueError(
-            f"{what} draws random numbers, which would be drawn once and then frozen. Let jaxpp "
-            "draw them: use sigma= (with noise=) for Brownian noise, gamma= and jump_rate= for "
-            "jumps, or regimes=. Draw fixed values outside the function."
-        )
-        before, native = _generators(users), jax.dtypes.canonicalize_dtype(float) == np.float64
-        self._programs = {}
         try:
-            self._programs[True] = again = flat(True)
-        except TypeError:  # it mixes in float32 where JAX wants one type, or fails in any precision
-            self._programs[True] = again = flat(native)
-        self.is_concrete = not is_traced(again.consts)
-        """False if it reads values that an enclosing `jax.jit` or `jax.grad` traces."""
-        double = host.is_double(again.jaxpr.invars)
-        self.runs_in_any_precision = self.is_concrete and _is_portable(again)
-        self._programs[False] = again if self.runs_in_any_precision else flat(False)
-        self.own_derivative: list[ClosedJaxpr] = []
-        """The program of its derivative in float64, if that follows a rule of the user's."""
-        single_derivative: list[ClosedJaxpr] = []
+            program = self._trace(may_keep_arrays, in_float64=True)
+        except TypeError:
+            # The function may hold a float32 where JAX wants a single type, as in a loop's carry.
+            # If it fails in the user's own precision too, that error is the one to show.
+            program = self._trace(may_keep_arrays, in_float64=_is_float64_on())
+        self.float64_program = program
+        self.is_concrete = not is_traced(program.consts)
+        self.runs_in_any_precision = self.is_concrete and _runs_in_any_precision(program)
+        if self.runs_in_any_precision:
+            self._float32_program = program
+        else:
+            self._float32_program = self._trace(may_keep_arrays, in_float64=False)
+
+        self.custom_derivatives: list[ClosedJaxpr] = []
+        float32_derivatives = []
         if self.is_concrete and not self.runs_in_any_precision:
-            self.own_derivative = _own_derivative(self._programs[True])
-            single_derivative = _own_derivative(self._programs[False])
-        self.key = _digest(again, *self.own_derivative, *single_derivative)
-        if before != _generators(users) or (
-            self.is_concrete and _numbers(again) != _numbers(flat(double))
-        ):
-            raise drawn
+            self.custom_derivatives = _trace_custom_derivative(program)
+            float32_derivatives = _trace_custom_derivative(self._float32_program)
+        self._key = program_key(program, [*self.custom_derivatives, *float32_derivatives])
+
+        if generator_states(users) != generators_before:
+            raise randomness_error(what)
+        if self.is_concrete:
+            second_trace = self._trace(may_keep_arrays, has_64_bits(program.jaxpr.invars))
+            if not have_same_contents(program, second_trace):
+                raise randomness_error(what)
+
+    def _trace(
+        self, may_keep_arrays: Callable[[ClosedJaxpr], bool] | None, in_float64: bool
+    ) -> ClosedJaxpr:
+        """Trace the function. If its arrays are kept whole, also set `array_program`."""
+        recipe = self._recipe
+        dtype = np.float64 if in_float64 else np.float32
+        # By default a GPU would multiply matrices with fewer digits than float32 has.
+        matmul_precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+
+        with jax.enable_x64(in_float64):
+            placeholders = [jax.ShapeDtypeStruct(shape, dtype) for shape in recipe.shapes]
+            with jax.default_matmul_precision(matmul_precision):
+                # The lambda is a new function each time, or JAX would return an earlier trace.
+                program = jax.make_jaxpr(lambda *arrays: recipe.build(*arrays))(*placeholders)
+            if uses_jax_random(program):
+                raise randomness_error(recipe.what)
+
+            if may_keep_arrays and in_float64:
+                array_program = as_array_program(program)
+                if array_program is not None and may_keep_arrays(array_program):
+                    self.array_program = array_program
+                    return with_scalar_interface(array_program)
+            return scalarise(program, recipe.split)
 
     def as_scalars(self) -> "TracedFunction":
-        """The same function with no operation on an array left."""
-        assert self.whole is not None
-        other = object.__new__(TracedFunction)
-        vars(other).update(vars(self))
-        vars(other).pop("sources", None)
-        vars(other).pop("operations", None)
+        """Return a copy in which the operations of `array_program` are written out by entries."""
+        assert self.array_program is not None
+        copy = uncached_copy(self)
         with jax.enable_x64(True):
-            other._programs = dict.fromkeys((True, False), flatten(self.whole, self._recipe[2]))
-        other.whole, other.key = None, f"{self.key} apart"
-        return other
+            copy.float64_program = scalarise(self.array_program, self._recipe.split)
+        copy._float32_program = copy.float64_program
+        copy.array_program = None
+        copy._key = f"{self._key} as scalars"
+        return copy
+
+    @property
+    def program(self) -> ClosedJaxpr:
+        """The program to run in JAX's current precision."""
+        return self.float64_program if _is_float64_on() else self._float32_program
+
+    def __call__(self, *inputs: ArrayLike) -> list[Array]:
+        return evaluate(self.program, [jnp.asarray(value, float) for value in inputs])
 
     @cached_property
     def operations(self) -> frozenset[str]:
-        """The names of JAX's primitives in it."""
-        return frozenset(eqn.primitive.name for eqn in all_equations(self.float64_program.jaxpr))
-
-    @property
-    def float64_program(self) -> ClosedJaxpr:
-        """The program in float64."""
-        return self._programs[True]
-
-    @property
-    def working(self) -> ClosedJaxpr:
-        """The program to run in the present precision."""
-        return self._programs[jax.dtypes.canonicalize_dtype(float) == np.float64]
-
-    def __call__(self, *inputs: Any) -> list[Any]:
-        return evaluate(self.working, [jax.numpy.asarray(x, float) for x in inputs])
-
-    @property
-    def functions(self) -> tuple["TracedFunction"]:
-        return (self,)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return retraced, (TracedFunction, self._recipe, digests(self))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TracedFunction) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
+        """The names of the JAX primitives in it."""
+        return frozenset(eqn.primitive.name for eqn in all_equations(self.float64_program))
 
     @cached_property
-    def dependencies(self) -> dict[Any, frozenset[int]]:
+    def dependencies(self) -> dict[Var, frozenset[int]]:
+        """For each variable of `float64_program`, the positions of the inputs that it needs."""
         return input_dependencies(self.float64_program)
 
     def reads(self, outputs: slice = slice(None)) -> frozenset[int]:
-        """The places of the inputs on which some outputs depend."""
-        atoms = [
-            a for a in self.float64_program.jaxpr.outvars[outputs] if not isinstance(a, Literal)
-        ]
-        return frozenset[int]().union(*(self.dependencies[atom] for atom in atoms))
+        """Return the positions of the inputs on which any of these outputs depends."""
+        chosen = variables(self.float64_program.jaxpr.outvars[outputs])
+        return frozenset[int]().union(*(self.dependencies[output] for output in chosen))
 
-    def steps(self, positive: Sequence[int] = ()) -> list[frozenset[int]]:
-        """For each operation at which the value may jump, the inputs that decide where.
+    @property
+    def functions(self) -> tuple["TracedFunction"]:
+        """The functions whose digests are compared after unpickling."""
+        return (self,)
 
-        Asking whether a sum or product of `positive` inputs is above 0 makes no step.
-        """
-        jaxpr, found = self.float64_program.jaxpr, []
-        signed = {jaxpr.invars[i] for i in positive}
-        for eqn in jaxpr.eqns:
-            moving = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
-            fixed = read({}, (atom for atom in eqn.invars if isinstance(atom, Literal)))
-            if signed.issuperset(moving):
-                if eqn.primitive.name in _KEEP_SIGN and all(x > 0 for x in fixed):
-                    signed.update(eqn.outvars)
-                if eqn.primitive.name in COMPARISONS and fixed == [0]:
-                    continue
-            inner = [] if eqn.primitive.name == "custom_jvp_call" else jaxprs_in_params(eqn.params)
-            if eqn.outvars and any(
-                map(_jumps, [eqn, *(e for j in inner for e in all_equations(j))])
-            ):
-                found.append(self.dependencies[eqn.outvars[0]])
-        return found
+    def __reduce__(self) -> tuple[object, ...]:
+        # A traced program cannot be pickled, so a worker process traces the function again.
+        return retrace, (TracedFunction, tuple(self._recipe), digests(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TracedFunction) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
 
-def _jumps(eqn: JaxprEqn) -> bool:
-    rounds = eqn.primitive.name == "convert_element_type" and not is_float(eqn.outvars[0])
-    return (rounds or eqn.primitive.name in _STEPS) and is_float(eqn.invars[0])
+def uncached_copy(original: _Copied) -> _Copied:
+    """Make a shallow copy without the values of its cached properties.
+
+    `copy.copy` would go through `__reduce__`, and trace the user's functions again.
+    """
+    cls = type(original)
+    copy = object.__new__(cls)
+    for name, value in vars(original).items():
+        if not isinstance(getattr(cls, name, None), cached_property):
+            setattr(copy, name, value)
+    return copy
+
+
+def _is_float64_on() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def _runs_in_any_precision(program: ClosedJaxpr) -> bool:
+    """Test that no equation has a body, a callback or a bit pattern that fixes its precision."""
+    for eqn in program.jaxpr.eqns:
+        name = eqn.primitive.name
+        if any(jaxprs_in_params(eqn.params)) or "bitcast" in name or name == "pure_callback":
+            return False
+    return True
+
+
+def _trace_custom_derivative(program: ClosedJaxpr) -> list[ClosedJaxpr]:
+    """Return the program's derivative if that follows a rule of the user's, and otherwise nothing.
+
+    JAX traces such a rule only when it is first needed, by when the user may have edited it.
+    """
+    if not any(eqn.primitive.name == "custom_jvp_call" for eqn in all_equations(program)):
+        return []
+
+    def derivative(*inputs: Array) -> object:
+        return jax.jvp(lambda *values: evaluate(program, values), inputs, inputs)
+
+    try:
+        with jax.enable_x64(has_64_bits(program.jaxpr.invars)):
+            return [jax.make_jaxpr(derivative)(*program.in_avals)]
+    except Exception:
+        # The function has no derivative. That matters only if one is asked for, and JAX says so.
+        return []

@@ -1,148 +1,140 @@
-"""Hold the stepper's rates to the user's plain function, on the host, before a run."""
+"""Sample a model's rates in NumPy, at many points at once and with no compiling.
 
-from collections.abc import Mapping
+Each point is called a *row*. In `values`, each parameter is a number or an array (rows,). Rates
+come back with the shape (3, states, rows), where the first axis is growth, inflow and noise.
+
+`plain_rates` runs the user's functions as they were written, in float64. `solver_rates` runs the
+program that the solver makes of them, in which a *wide* number is three arrays: a mantissa, an
+integer exponent of 2, and a flag for an exact zero.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+from numpy.typing import ArrayLike
 
 from . import host
 from .interpreter import evaluate
-from .rates import RATE_KINDS, Rates
+from .rates import Rates, Values
+from .wide import Wide
 
-Rows = Mapping[str, Any]
-_RUNGS = 10.0 ** np.array(
-    [0, -1, 1, -2, 2, -3, 3, 6, 9, 12, -5, -7, -9, -11, -14, -18, -24, -30, -40, -60, -100]
-)
-_AGREES = 1e-3
+_MIN_COMPILED_ROWS = 64
 
 
-def _split(x: np.ndarray) -> list[np.ndarray]:
-    mantissa, exponent = np.frexp(x)
-    return [2 * mantissa, np.where(x == 0, 0, exponent - 1), x == 0]
+def _as_wide(value: np.ndarray, shift: ArrayLike = 0) -> Wide:
+    """Return value · 2**shift as a wide number, with a mantissa from 1 to 2."""
+    fraction, exponent = np.frexp(value)
+    is_zero = value == 0
+    return Wide(2 * fraction, np.where(is_zero, 0, exponent - 1) + shift, is_zero)
+
+
+def _from_wide(arrays: Sequence[np.ndarray], shift: ArrayLike = 0) -> np.ndarray:
+    """Turn wide numbers, whose three arrays follow one another, into floats divided by 2**shift."""
+    step = len(Wide._fields)
+    mantissas = np.array(arrays[0::step], float)
+    exponents = np.array(arrays[1::step], int)
+    with np.errstate(over="ignore"):
+        return np.ldexp(mantissas, exponents - shift)
 
 
 @lru_cache(256)
-def _compiled(closed: Any) -> Any:
-    return jax.jit(jax.vmap(partial(evaluate, closed)))
+def _compiled_over_rows(program: ClosedJaxpr) -> Callable[[list[np.ndarray]], list[Array]]:
+    return jax.jit(jax.vmap(partial(evaluate, program)))
 
 
-def derived_values(rates: Rates, values: Rows) -> np.ndarray:
-    """Of shape (derived, rows), as the stepper has them."""
+def _run_compiled(program: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Run a program in JAX. Its rows are padded to a power of two, so that few sizes compile."""
+    rows = len(inputs[0])
+    padded_rows = max(_MIN_COMPILED_ROWS, 2 ** rows.bit_length())
+    padded = [np.resize(column, padded_rows).astype(jnp.result_type(float)) for column in inputs]
+    with jax.ensure_compile_time_eval():
+        outputs = _compiled_over_rows(program)(padded)
+    return [np.asarray(output)[:rows] for output in outputs]
+
+
+def parameter_inputs(rates: Rates, values: Values, derived: ArrayLike = ()) -> list[np.ndarray]:
+    """List the parameters in the program's order, and then any derived ones. A missing one is 0."""
+    parameters = [np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names]
+    return [*parameters, *np.asarray(derived)]
+
+
+def derived_values(rates: Rates, values: Values) -> np.ndarray:
+    """Compute the derived parameters as the solver does, (derived, rows)."""
     if rates.derivation is None:
-        return np.zeros((0, max(np.size(x) for x in values.values())))
-    given = np.broadcast_arrays(
-        *(np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names)
-    )
+        return np.zeros((0, max(map(np.size, values.values()))))
+    parameters = np.broadcast_arrays(*parameter_inputs(rates, values))
     program = rates.derivation_program()
     if rates.derivation.runs_in_any_precision:
-        parts = host.run(program, given)
-    else:  # a solver, in one compiled program for few sizes
-        rows = np.arange(max(64, 1 << len(given[0]).bit_length())) % len(given[0])
-        with jax.ensure_compile_time_eval():
-            padded = _compiled(program)(
-                [np.asarray(x[rows], jnp.result_type(float)) for x in given]
-            )
-        parts = [np.asarray(x)[: len(given[0])] for x in padded]
-    with np.errstate(over="ignore"):
-        return np.ldexp(np.array(parts[::3], float), np.array(parts[1::3]))
-
-
-def parameter_inputs(rates: Rates, values: Rows, derived: np.ndarray) -> list[np.ndarray]:
-    return [*(np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names), *derived]
+        return _from_wide(host.run(program, parameters))
+    # NumPy cannot run the loop of a root finder.
+    return _from_wide(_run_compiled(program, parameters))
 
 
 def plain_rates(
-    rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray
+    rates: Rates, u: np.ndarray, t: ArrayLike, values: Values, derived: np.ndarray
 ) -> np.ndarray:
-    """The user's functions in float64, of shape (3, states, rows), at u of shape (states, rows)."""
+    """Evaluate the user's functions in float64. The past is taken to equal the present.
+
+    Args:
+        rates: The model's functions.
+        u: The densities, (states, rows).
+        t: The time, a number or (rows,).
+        values: The parameters.
+        derived: The result of `derived_values`.
+    """
     inputs = [*u, np.atleast_1d(t), *parameter_inputs(rates, values, derived)]
-    return np.array(host.run(rates.function.float64_program, inputs), float).reshape(3, len(u), -1)
+    outputs = host.run(rates.function.float64_program, inputs)
+    return np.array(outputs, float).reshape(3, len(u), -1)
 
 
 def solver_rates(
-    rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray, shift: Any = 0
+    rates: Rates,
+    u: np.ndarray,
+    t: ArrayLike,
+    values: Values,
+    derived: np.ndarray,
+    shift: ArrayLike = 0,
 ) -> np.ndarray:
-    """The same from the stepper's program, at u · 2**shift, with inflows divided by 2**shift."""
-    n, shift = len(u), np.broadcast_to(shift, u.shape)
-    states = [[m, e + k, zero] for (m, e, zero), k in zip(map(_split, u), shift, strict=True)]
+    """Evaluate the solver's program, with the arguments of `plain_rates`.
+
+    The integers `shift`, which broadcast against u, reach densities beyond the range of float64.
+    The rates are taken at u · 2**shift, and the inflows are divided by 2**shift.
+    """
+    shift = np.broadcast_to(shift, u.shape)
+    densities = _as_wide(u, shift)
     if rates.in_arrays:
-        inputs = [*(np.stack(part, axis=1) for part in zip(*states, strict=True)), np.atleast_1d(t)]
-        for name, shape in rates.slots.items():
-            entries = [values.get(entry, 0.0) for entry in rates.entries(name)]
-            inputs.append(np.transpose(entries).reshape(-1, *shape))
-        parts = [np.broadcast_to(x.T, u.shape) for x in host.run(rates.program(), inputs)]
-        outputs = np.concatenate([parts[0], np.stack(parts[1:4], 1).reshape(3 * n, -1), parts[4]])
-    else:
-        present = [x for state in states for x in state]
-        inputs = [*present, np.atleast_1d(t), *parameter_inputs(rates, values, derived[:0])]
-        inputs += [x for row in derived for x in _split(row)] + present * len(rates.source.delays)
-        outputs = np.array(host.run(rates.program(), inputs), float)
-    with np.errstate(over="ignore"):
-        inflow = np.ldexp(outputs[n : 4 * n : 3], outputs[n + 1 : 4 * n : 3].astype(int) - shift)
-    return np.array([outputs[:n], inflow, outputs[4 * n :]])
+        return _solver_rates_in_arrays(rates, densities, t, values, shift)
+
+    states = [field for state in zip(*densities, strict=True) for field in state]
+    inputs = [*states, np.atleast_1d(t), *parameter_inputs(rates, values)]
+    for parameter in derived:
+        inputs += _as_wide(parameter)
+    for _ in rates.source.delays:
+        inputs += states
+
+    outputs = host.run(rates.program(), inputs)
+    count = len(u)
+    growth = outputs[:count]
+    inflow = _from_wide(outputs[count:-count], shift)
+    noise = outputs[-count:]
+    return np.array([growth, inflow, noise], float)
 
 
-def _doubt(rates: Rates, inputs: list[np.ndarray], truth: np.ndarray, eps: float) -> np.ndarray:
-    """How far the truth moves when its inputs round as the stepper's do, and float64 rounds too."""
-    random, copies, count = np.random.default_rng(0), 12, truth.shape[-1]
+def _solver_rates_in_arrays(
+    rates: Rates, densities: Wide, t: ArrayLike, values: Values, shift: np.ndarray
+) -> np.ndarray:
+    """Do the same for a program that takes all states in one array, (rows, states)."""
+    inputs = [*(field.T for field in densities), np.atleast_1d(t)]
+    for slot, shape in rates.slots.items():
+        entries = [values.get(name, 0.0) for name in rates.entries(slot)]
+        inputs.append(np.transpose(entries).reshape(-1, *shape))
 
-    def blur(x: np.ndarray, size: float, floor: float = 0.0) -> np.ndarray:
-        x = np.broadcast_to(x, (copies * count, *x.shape[1:]))
-        shake = random.uniform(-1, 1, x[: len(x) // 2].shape)
-        shake = np.concatenate([shake, -shake])  # a rate may be flat on one side
-        return (x * (1 + size * shake) + floor * abs(shake)).astype(x.dtype)
-
-    tiled = [blur(np.tile(np.broadcast_to(x, count), copies), 16 * eps) for x in inputs]
-    own = 16 * float(np.finfo(rates.function.float64_program.in_avals[0].dtype).eps)  # type: ignore[attr-defined]
-    shaken = host.run(rates.function.float64_program, tiled, partial(blur, size=own, floor=1e-300))
-    gaps = np.reshape(shaken, (*truth.shape[:2], copies, count)) - truth[:, :, None]
-    return 4 * abs(gaps).max(axis=2)
-
-
-def check_solver_rates(
-    rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
-) -> None:
-    """Refuse a model whose rates the stepper would get wrong, from u0 down towards 0 or up."""
-    n, dtype = len(u0), jnp.result_type(float)
-    if rates.source.averaged:  # here the stepper takes any past to be the present itself
-        rates = Rates(rates.source._replace(averaged=()))
-    faces = np.array(
-        [np.isin(range(n), members) for members in (range(n), *rates.members.values())]
-    )
-    species = faces[1:]
-    faces = faces[np.linspace(0, len(species), 3).astype(int)] if rates.in_arrays else faces
-    start = np.clip(np.where(u0 > 0, u0, u0.max() or 1), 1e-150, 1e150)
-    u = (start * np.where(faces, _RUNGS[:, None, None], 1)).reshape(-1, n).T
-    t = np.arange(u.shape[1]) * 0.618 % 1 * t1
-    derived = exact = derived_values(rates, values)
-    if rates.derivation and rates.derivation.runs_in_any_precision:
-        exact = np.array(
-            host.run(rates.derivation.float64_program, parameter_inputs(rates, values, derived[:0]))
-        )
-    with np.errstate(all="ignore"):
-        truth = plain_rates(rates, u, t, values, exact)
-        # XLA takes numbers under the smallest normal float for 0.
-        flushed = {k: v * (abs(v) >= np.finfo(dtype).tiny) for k, v in values.items()}
-        found = solver_rates(rates, u, t, flushed, derived)
-        inputs = [*u, t, *parameter_inputs(rates, values, exact)]
-        doubt = _doubt(rates, inputs, truth, float(np.finfo(dtype).eps))
-        near = np.nan_to_num(abs(truth[..., : 3 * len(faces)]), posinf=0)
-        pace = 1e-5 * (np.median(near[0], axis=1, keepdims=True) + 1 / t1)
-        totals = species.T @ (species @ u)
-        floor = np.broadcast_arrays(pace, pace * totals, 1e-5 * near[2].max(axis=1, keepdims=True))
-        allowed = _AGREES * abs(truth) + doubt + floor
-        wrong = np.isfinite(allowed) & ~(abs(found - truth) <= allowed)
-        # A growth rate that large ends a run at once, and so does a NaN far above the start.
-        wrong[::2] &= abs(truth[::2]) < 1e30
-        wrong &= np.isfinite(found) | (u <= 10 * start[:, None]).all(axis=0)
-    for row, kind, i in np.argwhere(np.moveaxis(wrong, 2, 0))[:1]:
-        double = "" if dtype == np.float64 else ' Or use jax.config.update("jax_enable_x64", True).'
-        raise ValueError(
-            f"{RATE_KINDS[kind]} of {rates.states[i]} cannot be computed reliably in {dtype}: at "
-            f"u={tuple(float(f'{x:.3g}') for x in u[:, row])}, t={t[row]:.3g} it is "
-            f"{truth[kind, i, row]:.6g}, but a run would use {found[kind, i, row]:.6g}. Rewrite it "
-            f"so that nothing cancels there, or rescale parameters to within 1e±37.{double}"
-        )
+    outputs = host.run(rates.program(), inputs)
+    growth, *wide_inflow, noise = (np.broadcast_to(output.T, shift.shape) for output in outputs)
+    (inflow,) = _from_wide(wide_inflow, shift)
+    return np.array([growth, inflow, noise], float)

@@ -1,68 +1,97 @@
-"""Find the shortest pulse or season in a model's rates, however short it is beside the run.
+"""Find the shortest pulse or season in a model's rates, so that the time step cannot skip it.
 
-A narrow pulse is invisible between the points of any grid, but the values that make it are not:
-`t - 100` changes sign at a Gaussian pulse, `t - start` and `t - end` at a box. So the grid is
-refined wherever any intermediate value of the program changes sign or turns round.
+A narrow pulse is invisible between the points of any grid, but the values that make it are not.
+`t - 100` changes sign at the peak of exp(-(t - 100)**2), and `t - start` and `t - end` do so at the
+edges of a box. So we refine a grid of times wherever any intermediate value of the traced program
+changes its sign or its direction. We then measure the widths of the rates' peaks on that grid.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from . import host, host_rates
+from .interpreter import Environment, type_of
 from .rates import Rates
 
-_GRID = 4099  # a prime, so that it falls in step with no season
-_PLACES = 24  # the most that are looked into for each intermediate value
-_ZOOMS = 7
+_INITIAL_POINTS = 4099  # It is a prime, so that the grid falls in step with no season.
+_REFINEMENTS = 7
+_PARTS_PER_REFINEMENT = 8  # So the finest intervals are about 1e-10 of the run.
+_MAX_INTERVALS = 24  # The most that are refined in one round for each intermediate value.
+_GOLDEN_FRACTION = 0.618  # Its multiples modulo 1 pick those intervals evenly from the whole run.
+_DENSITY_FACTORS = (0.71, 0.83)
+"""The rates are sampled at such multiples of u0, since a term may happen to vanish at u0."""
+
+_CONSTANT_RATE = 1e-9  # A rate whose range is this fraction of its size is constant.
+_MIN_PROMINENCE = 0.01  # A peak counts if it stands out by this fraction of the rate's range,
+_MIN_AREA = 1e-3  # and has this fraction of the largest peak's area. Noise in a table has less.
 
 
-def _landmarks(t: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Some of the grid's cells in which x changes sign or direction."""
-    change = np.diff(x)
-    turns = np.flatnonzero(change[1:] * change[:-1] < 0)
-    cells = np.union1d(np.flatnonzero(np.diff(np.sign(x))), [*turns, *(turns + 1)]).astype(int)
-    return cells[np.argsort(cells * 0.618 % 1)[:_PLACES]]
+def _intervals_to_refine(series: np.ndarray) -> np.ndarray:
+    """Return some of the grid's intervals in which a series changes its sign or its direction."""
+    sign_changes = np.flatnonzero(np.diff(np.sign(series)))
+    slopes = np.diff(series)
+    before_turns = np.flatnonzero(slopes[1:] * slopes[:-1] < 0)
+    intervals = np.union1d(sign_changes, np.concatenate([before_turns, before_turns + 1]))
+    shuffled = intervals[np.argsort(intervals * _GOLDEN_FRACTION % 1)]
+    return shuffled[:_MAX_INTERVALS]
 
 
-def _narrowest(t: np.ndarray, x: np.ndarray) -> float:
-    """The least width at half height among the peaks and troughs that matter."""
-    from scipy import signal
+def _narrowest_peak(t: np.ndarray, rate: np.ndarray) -> float:
+    """Return the least width at half height of any peak or trough, or inf if there is none."""
+    from scipy import signal  # It is slow to import, and only seasonal models need it.
 
-    found, reach = [np.inf], np.ptp(x)
-    for side in (x, -x) if reach > 1e-9 * abs(x).max() else ():
-        shape = signal.find_peaks(side, prominence=reach / 100, width=0)[1]
-        left, right = (np.interp(shape[end], range(len(t)), t) for end in ("left_ips", "right_ips"))
-        # Noise in a table is no pulse: its teeth hold next to none of the whole.
-        areas = shape["prominences"] * (right - left)
-        found += list((right - left)[areas >= 1e-3 * areas.max(initial=0)])
-    return min(found)
+    rate = np.nan_to_num(np.asarray(rate, float), posinf=0, neginf=0)
+    rate_range = np.ptp(rate)
+    if rate_range <= _CONSTANT_RATE * abs(rate).max():
+        return np.inf
+
+    widths = [np.inf]
+    for series in (rate, -rate):
+        _, peaks = signal.find_peaks(series, prominence=_MIN_PROMINENCE * rate_range, width=0)
+        # SciPy gives the ends of each peak as fractional indices into the uneven grid.
+        starts = np.interp(peaks["left_ips"], range(len(t)), t)
+        ends = np.interp(peaks["right_ips"], range(len(t)), t)
+        areas = peaks["prominences"] * (ends - starts)
+        widths.extend((ends - starts)[areas >= _MIN_AREA * areas.max(initial=0)])
+    return min(widths)
 
 
 def shortest_feature(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]) -> float:
-    """In [0, t1]; inf if there is none."""
+    """Return the duration of the shortest peak or trough in any rate, or inf if there is none.
+
+    Args:
+        rates: The model's functions.
+        u0: The starting densities, (states,).
+        t1: The end of the run. Only the times from 0 to t1 are searched.
+        values: The parameters.
+    """
     if not rates.reads_time:
         return np.inf
-    closed, n = rates.function.float64_program, len(u0)
-    u = np.where(u0 > 0, u0, u0.max() or 1) * np.linspace(0.71, 0.83, n)
-    rest = host_rates.parameter_inputs(rates, values, host_rates.derived_values(rates, values))
-    timed = [
-        v for v, places in rates.function.dependencies.items() if n in places and not v.aval.shape
+    program = rates.function.float64_program
+    u = np.where(u0 > 0, u0, u0.max() or 1) * np.linspace(*_DENSITY_FACTORS, len(u0))
+    derived = host_rates.derived_values(rates, values)
+    parameters = host_rates.parameter_inputs(rates, values, derived)
+    time_dependent = [
+        variable
+        for variable, inputs in rates.function.dependencies.items()
+        if rates.time_position in inputs and not type_of(variable).shape
     ]
 
-    def look(t: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        env: dict[Any, Any] = {}
-        outputs = host.run(closed, [*u[:, None], t, *rest], env=env)
-        return [np.nan_to_num(np.asarray(x, float), posinf=0, neginf=0) for x in outputs], [
-            np.asarray(env[v], float) for v in timed
-        ]
+    # A table's constants include its knots, at which a pulse may begin.
+    t = np.linspace(0, t1, _INITIAL_POINTS)
+    for table in program.consts:
+        knots = np.ravel(table).astype(float)
+        t = np.union1d(t, knots[(knots > 0) & (knots < t1)])
 
-    # The knots of a table are landmarks too.
-    knots = np.concatenate([np.zeros(0), *(np.ravel(x) for x in closed.consts)]).astype(float)
-    t = np.union1d(np.linspace(0, t1, _GRID), knots[(knots > 0) & (knots < t1)])
     with np.errstate(all="ignore"):
-        for _ in range(_ZOOMS):
-            cells = np.unique(np.concatenate([_landmarks(t, x) for x in look(t)[1]]))
-            t = np.union1d(t, np.linspace(t[cells], t[cells + 1], 9))
-        return min(_narrowest(t, x) for x in look(t)[0])
+        for _ in range(_REFINEMENTS):
+            env: Environment = {}
+            host.run(program, [*u[:, None], t, *parameters], env=env)
+            series = [np.asarray(env[variable], float) for variable in time_dependent]
+            intervals = np.unique(np.concatenate(list(map(_intervals_to_refine, series))))
+            new_times = np.linspace(t[intervals], t[intervals + 1], _PARTS_PER_REFINEMENT + 1)
+            t = np.union1d(t, new_times)
+
+        outputs = host.run(program, [*u[:, None], t, *parameters])
+        return min(_narrowest_peak(t, rate) for rate in outputs)

@@ -1,148 +1,182 @@
-"""Hold the stepper's rates to the user's plain function, on the host, before a run."""
+"""Check, before a run, that the solver's program computes the same rates as the user's functions.
+
+The solver runs a rewritten program, usually in float32. It can differ from the user's function if
+digits cancel in a way that the rewriting does not mend, or if a parameter is beyond the range of
+float32. The run would then be wrong without any sign of it.
+
+So we evaluate both in NumPy, from far below the starting densities to far above them. The reference
+is the user's function in float64. The two may differ by
+
+    0.1% of the reference  +  the reference's own uncertainty  +  an amount too small to matter.
+"""
 
 from collections.abc import Mapping
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from . import host
-from .interpreter import evaluate
+from .host_rates import derived_values, parameter_inputs, plain_rates, solver_rates
+from .interpreter import input_types
 from .rates import RATE_KINDS, Rates
 
-Rows = Mapping[str, Any]
-_RUNGS = 10.0 ** np.array(
-    [0, -1, 1, -2, 2, -3, 3, 6, 9, 12, -5, -7, -9, -11, -14, -18, -24, -30, -40, -60, -100]
-)
-_AGREES = 1e-3
+# The starting densities are multiplied by these powers of ten. The nearest come first, so that an
+# error message shows the most familiar densities at which the check fails.
+_NEAR_DECADES = (0, -1, 1)
+_FAR_DECADES = (-2, 2, -3, 3, 6, 9, 12, -5, -7, -9, -11, -14, -18, -24, -30, -40, -60, -100)
+_START_RANGE = (1e-150, 1e150)  # All those multiples of it stay within float64's range.
+_GOLDEN_FRACTION = 0.618  # Its multiples modulo 1 spread the sample times evenly over the run.
+_SUBSETS_OF_LARGE_MODEL = 3
 
+_RELATIVE_TOLERANCE = 1e-3
+_NEGLIGIBLE_FRACTION = 1e-5  # An error is harmless at this fraction of the usual size of its rate.
+_HUGE_RATE = 1e30  # A growth rate or a noise factor above this ends a run at once in any case.
+_FAR_ABOVE_START = 10  # So does a NaN, which we let pass at densities beyond this multiple of u0.
 
-def _split(x: np.ndarray) -> list[np.ndarray]:
-    mantissa, exponent = np.frexp(x)
-    return [2 * mantissa, np.where(x == 0, 0, exponent - 1), x == 0]
-
-
-@lru_cache(256)
-def _compiled(closed: Any) -> Any:
-    return jax.jit(jax.vmap(partial(evaluate, closed)))
-
-
-def derived_values(rates: Rates, values: Rows) -> np.ndarray:
-    """Of shape (derived, rows), as the stepper has them."""
-    if rates.derivation is None:
-        return np.zeros((0, max(np.size(x) for x in values.values())))
-    given = np.broadcast_arrays(
-        *(np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names)
-    )
-    program = rates.derivation_program()
-    if rates.derivation.runs_in_any_precision:
-        parts = host.run(program, given)
-    else:  # a solver, in one compiled program for few sizes
-        rows = np.arange(max(64, 1 << len(given[0]).bit_length())) % len(given[0])
-        with jax.ensure_compile_time_eval():
-            padded = _compiled(program)(
-                [np.asarray(x[rows], jnp.result_type(float)) for x in given]
-            )
-        parts = [np.asarray(x)[: len(given[0])] for x in padded]
-    with np.errstate(over="ignore"):
-        return np.ldexp(np.array(parts[::3], float), np.array(parts[1::3]))
-
-
-def parameter_inputs(rates: Rates, values: Rows, derived: np.ndarray) -> list[np.ndarray]:
-    return [*(np.atleast_1d(values.get(name, 0.0)) for name in rates.parameter_names), *derived]
-
-
-def plain_rates(
-    rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray
-) -> np.ndarray:
-    """The user's functions in float64, of shape (3, states, rows), at u of shape (states, rows)."""
-    inputs = [*u, np.atleast_1d(t), *parameter_inputs(rates, values, derived)]
-    return np.array(host.run(rates.function.float64_program, inputs), float).reshape(3, len(u), -1)
-
-
-def solver_rates(
-    rates: Rates, u: np.ndarray, t: Any, values: Rows, derived: np.ndarray, shift: Any = 0
-) -> np.ndarray:
-    """The same from the stepper's program, at u · 2**shift, with inflows divided by 2**shift."""
-    n, shift = len(u), np.broadcast_to(shift, u.shape)
-    states = [[m, e + k, zero] for (m, e, zero), k in zip(map(_split, u), shift, strict=True)]
-    if rates.in_arrays:
-        inputs = [*(np.stack(part, axis=1) for part in zip(*states, strict=True)), np.atleast_1d(t)]
-        for name, shape in rates.slots.items():
-            entries = [values.get(entry, 0.0) for entry in rates.entries(name)]
-            inputs.append(np.transpose(entries).reshape(-1, *shape))
-        parts = [np.broadcast_to(x.T, u.shape) for x in host.run(rates.program(), inputs)]
-        outputs = np.concatenate([parts[0], np.stack(parts[1:4], 1).reshape(3 * n, -1), parts[4]])
-    else:
-        present = [x for state in states for x in state]
-        inputs = [*present, np.atleast_1d(t), *parameter_inputs(rates, values, derived[:0])]
-        inputs += [x for row in derived for x in _split(row)] + present * len(rates.source.delays)
-        outputs = np.array(host.run(rates.program(), inputs), float)
-    with np.errstate(over="ignore"):
-        inflow = np.ldexp(outputs[n : 4 * n : 3], outputs[n + 1 : 4 * n : 3].astype(int) - shift)
-    return np.array([outputs[:n], inflow, outputs[4 * n :]])
-
-
-def _doubt(rates: Rates, inputs: list[np.ndarray], truth: np.ndarray, eps: float) -> np.ndarray:
-    """How far the truth moves when its inputs round as the stepper's do, and float64 rounds too."""
-    random, copies, count = np.random.default_rng(0), 12, truth.shape[-1]
-
-    def blur(x: np.ndarray, size: float, floor: float = 0.0) -> np.ndarray:
-        x = np.broadcast_to(x, (copies * count, *x.shape[1:]))
-        shake = random.uniform(-1, 1, x[: len(x) // 2].shape)
-        shake = np.concatenate([shake, -shake])  # a rate may be flat on one side
-        return (x * (1 + size * shake) + floor * abs(shake)).astype(x.dtype)
-
-    tiled = [blur(np.tile(np.broadcast_to(x, count), copies), 16 * eps) for x in inputs]
-    own = 16 * float(np.finfo(rates.function.float64_program.in_avals[0].dtype).eps)  # type: ignore[attr-defined]
-    shaken = host.run(rates.function.float64_program, tiled, partial(blur, size=own, floor=1e-300))
-    gaps = np.reshape(shaken, (*truth.shape[:2], copies, count)) - truth[:, :, None]
-    return 4 * abs(gaps).max(axis=2)
+# The reference's uncertainty comes from copies of it in which every number is randomly perturbed.
+_PERTURBED_COPIES = 12
+_ROUNDINGS_PER_PERTURBATION = 16
+_UNDERFLOW = 1e-300  # Each result is also moved by this much, as if it had underflowed.
+_UNCERTAINTY_MARGIN = 4  # Few copies are drawn, so their largest deviation is multiplied by this.
 
 
 def check_solver_rates(
     rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]
 ) -> None:
-    """Refuse a model whose rates the stepper would get wrong, from u0 down towards 0 or up."""
-    n, dtype = len(u0), jnp.result_type(float)
-    if rates.source.averaged:  # here the stepper takes any past to be the present itself
+    """Raise a ValueError if the solver would get one of the model's rates wrong.
+
+    Args:
+        rates: The model's functions.
+        u0: The starting densities, (states,).
+        t1: The length of the run.
+        values: The parameters.
+    """
+    if rates.source.averaged:
+        # Here the solver's program gets the present states in place of any mean over the past, so
+        # the reference must get the same.
         rates = Rates(rates.source._replace(averaged=()))
-    faces = np.array(
-        [np.isin(range(n), members) for members in (range(n), *rates.members.values())]
-    )
-    species = faces[1:]
-    faces = faces[np.linspace(0, len(species), 3).astype(int)] if rates.in_arrays else faces
-    start = np.clip(np.where(u0 > 0, u0, u0.max() or 1), 1e-150, 1e150)
-    u = (start * np.where(faces, _RUNGS[:, None, None], 1)).reshape(-1, n).T
-    t = np.arange(u.shape[1]) * 0.618 % 1 * t1
-    derived = exact = derived_values(rates, values)
+    precision = np.finfo(jnp.result_type(float))
+
+    start = np.clip(np.where(u0 > 0, u0, u0.max() or 1), *_START_RANGE)
+    u, near_start = _sample_densities(rates, start)
+    t = np.arange(u.shape[1]) * _GOLDEN_FRACTION % 1 * t1
+
+    solver_derived = derived_values(rates, values)
+    reference_derived = solver_derived
     if rates.derivation and rates.derivation.runs_in_any_precision:
-        exact = np.array(
-            host.run(rates.derivation.float64_program, parameter_inputs(rates, values, derived[:0]))
-        )
+        parameters = parameter_inputs(rates, values)
+        reference_derived = np.array(host.run(rates.derivation.float64_program, parameters))
+
     with np.errstate(all="ignore"):
-        truth = plain_rates(rates, u, t, values, exact)
-        # XLA takes numbers under the smallest normal float for 0.
-        flushed = {k: v * (abs(v) >= np.finfo(dtype).tiny) for k, v in values.items()}
-        found = solver_rates(rates, u, t, flushed, derived)
-        inputs = [*u, t, *parameter_inputs(rates, values, exact)]
-        doubt = _doubt(rates, inputs, truth, float(np.finfo(dtype).eps))
-        near = np.nan_to_num(abs(truth[..., : 3 * len(faces)]), posinf=0)
-        pace = 1e-5 * (np.median(near[0], axis=1, keepdims=True) + 1 / t1)
-        totals = species.T @ (species @ u)
-        floor = np.broadcast_arrays(pace, pace * totals, 1e-5 * near[2].max(axis=1, keepdims=True))
-        allowed = _AGREES * abs(truth) + doubt + floor
-        wrong = np.isfinite(allowed) & ~(abs(found - truth) <= allowed)
-        # A growth rate that large ends a run at once, and so does a NaN far above the start.
-        wrong[::2] &= abs(truth[::2]) < 1e30
-        wrong &= np.isfinite(found) | (u <= 10 * start[:, None]).all(axis=0)
-    for row, kind, i in np.argwhere(np.moveaxis(wrong, 2, 0))[:1]:
-        double = "" if dtype == np.float64 else ' Or use jax.config.update("jax_enable_x64", True).'
-        raise ValueError(
-            f"{RATE_KINDS[kind]} of {rates.states[i]} cannot be computed reliably in {dtype}: at "
-            f"u={tuple(float(f'{x:.3g}') for x in u[:, row])}, t={t[row]:.3g} it is "
-            f"{truth[kind, i, row]:.6g}, but a run would use {found[kind, i, row]:.6g}. Rewrite it "
-            f"so that nothing cancels there, or rescale parameters to within 1e±37.{double}"
+        reference = plain_rates(rates, u, t, values, reference_derived)
+        # The compiler takes numbers under the smallest normal float for 0, but NumPy would not.
+        flushed = {
+            name: np.where(abs(value) < precision.tiny, 0.0, value)
+            for name, value in values.items()
+        }
+        computed = solver_rates(rates, u, t, flushed, solver_derived)
+
+        inputs = [*u, t, *parameter_inputs(rates, values, reference_derived)]
+        allowed = (
+            _RELATIVE_TOLERANCE * abs(reference)
+            + _uncertainty(rates, inputs, reference, float(precision.eps))
+            + _negligible_errors(rates, u, reference[..., near_start], t1)
         )
+        # A NaN from the solver counts as wrong. Where the reference is not finite, nothing does.
+        is_wrong = np.isfinite(allowed) & ~(abs(computed - reference) <= allowed)
+        for per_capita in map(RATE_KINDS.index, ("growth", "noise")):
+            is_wrong[per_capita] &= abs(reference[per_capita]) < _HUGE_RATE
+        is_within_reach = (u <= _FAR_ABOVE_START * start[:, None]).all(axis=0)
+        is_wrong &= np.isfinite(computed) | is_within_reach
+
+    if not is_wrong.any():
+        return
+    row = np.flatnonzero(is_wrong.any(axis=(0, 1)))[0]
+    kind, state = np.argwhere(is_wrong[..., row])[0]
+    densities = tuple(float(f"{density:.3g}") for density in u[:, row])
+    raise ValueError(
+        f"{RATE_KINDS[kind]} of {rates.states[state]} cannot be computed reliably in "
+        f"{precision.dtype}: at u={densities}, t={t[row]:.3g} it is "
+        f"{reference[kind, state, row]:.6g}, but a run would use {computed[kind, state, row]:.6g}. "
+        + _advice(precision.dtype)
+    )
+
+
+def _advice(dtype: np.dtype) -> str:
+    advice = (
+        "Rewrite it so that it does not subtract nearly equal numbers there, or choose units in "
+        "which every parameter lies between 1e-37 and 1e37 in size."
+    )
+    if dtype != np.float64:
+        advice += ' Or work in float64, with jax.config.update("jax_enable_x64", True).'
+    return advice
+
+
+def _species_masks(rates: Rates) -> np.ndarray:
+    """Mark the states of each species, (species, states)."""
+    states = np.arange(len(rates.states))
+    return np.array([np.isin(states, members) for members in rates.members.values()])
+
+
+def _sample_densities(rates: Rates, start: np.ndarray) -> tuple[np.ndarray, slice]:
+    """Scale the start by each power of ten: first all states at once, then each species alone.
+
+    Returns:
+        The densities, (states, rows), and the rows that are within a factor of ten of the start.
+    """
+    subsets = np.vstack([np.ones(len(start), bool), _species_masks(rates)])
+    if rates.in_arrays:  # Each species has the same operations, so a few of them suffice.
+        subsets = subsets[np.linspace(0, len(subsets) - 1, _SUBSETS_OF_LARGE_MODEL).astype(int)]
+    factors = 10.0 ** np.array([*_NEAR_DECADES, *_FAR_DECADES])
+    u = start * np.where(subsets, factors[:, None, None], 1)
+    return u.reshape(-1, len(start)).T, slice(len(_NEAR_DECADES) * len(subsets))
+
+
+def _uncertainty(
+    rates: Rates, inputs: list[np.ndarray], reference: np.ndarray, solver_eps: float
+) -> np.ndarray:
+    """Estimate how far the reference can move by rounding alone, (3, states, rows).
+
+    This is Monte Carlo arithmetic. The inputs are perturbed as the solver's precision rounds them,
+    which no program could undo, and each operation is perturbed as the reference's own does.
+    """
+    random = np.random.default_rng(0)
+    rows = reference.shape[-1]
+
+    def perturb(value: np.ndarray, eps: float, floor: float = 0.0) -> np.ndarray:
+        value = np.broadcast_to(value, (_PERTURBED_COPIES * rows, *value.shape[1:]))
+        # The copies come in opposite pairs, since a rate may be flat on one side.
+        half = random.uniform(-1, 1, (len(value) // 2, *value.shape[1:]))
+        noise = np.concatenate([half, -half])
+        relative_size = _ROUNDINGS_PER_PERTURBATION * eps
+        return (value * (1 + relative_size * noise) + floor * abs(noise)).astype(value.dtype)
+
+    program = rates.function.float64_program
+    reference_eps = float(np.finfo(input_types(program)[0].dtype).eps)
+    copies = [np.tile(np.broadcast_to(value, rows), _PERTURBED_COPIES) for value in inputs]
+    outputs = host.run(
+        program,
+        [perturb(value, solver_eps) for value in copies],
+        perturb=partial(perturb, eps=reference_eps, floor=_UNDERFLOW),
+    )
+    perturbed = np.reshape(outputs, (len(RATE_KINDS), len(rates.states), _PERTURBED_COPIES, rows))
+    return _UNCERTAINTY_MARGIN * abs(perturbed - reference[:, :, None]).max(axis=2)
+
+
+def _negligible_errors(
+    rates: Rates, u: np.ndarray, rates_near_start: np.ndarray, t1: float
+) -> np.ndarray:
+    """Return the errors that are too small to affect a run, (3, states, rows).
+
+    A growth rate is measured against its usual size plus 1 / t1. An inflow is measured against the
+    same rate times its species' total density, and a noise factor against its largest usual size.
+    """
+    growth, _, noise = np.nan_to_num(abs(rates_near_start), posinf=0)
+    species = _species_masks(rates)
+    species_totals = species.T @ (species @ u)
+
+    growth_error = _NEGLIGIBLE_FRACTION * (np.median(growth, axis=1, keepdims=True) + 1 / t1)
+    inflow_error = growth_error * species_totals
+    noise_error = _NEGLIGIBLE_FRACTION * noise.max(axis=1, keepdims=True)
+    return np.array(np.broadcast_arrays(growth_error, inflow_error, noise_error))

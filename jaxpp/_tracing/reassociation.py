@@ -1,51 +1,75 @@
-"""Regroup products, so that a step takes fewer operations and fewer passes over memory."""
+"""Move a division to the end of the product that it is in, so that a step runs faster.
+
+    q = div b c        →        q = mul a b
+    y = mul a q                 y = div q c
+
+The compiler, XLA, stores every quotient in memory. It then recomputes the cheap operations that
+follow the quotient in each place that reads their result (seen on JAX 0.10.2). With the division
+last, the stored value is the finished product, and nothing is recomputed.
+"""
 
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .interpreter import input_dependencies, is_float, variables
+from .interpreter import (
+    Atom,
+    defining_equations,
+    input_dependencies,
+    is_float,
+    type_of,
+    variables,
+)
 
 
-class _Graph:
-    def __init__(self, closed: ClosedJaxpr, moving: Collection[int]) -> None:
-        jaxpr, inputs = closed.jaxpr, frozenset(moving)
-        self.makers = {v: eqn for eqn in jaxpr.eqns for v in eqn.outvars}
-        atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
-        self._uses = Counter(variables(atoms))
-        self._moving = {v for v, found in input_dependencies(closed).items() if found & inputs}
-
-    def moves(self, atom: Any) -> bool:
-        return not isinstance(atom, Literal) and atom in self._moving
-
-    def operation(self, atom: Any) -> str:
-        """That makes a float, if it is a single number."""
-        made = not isinstance(atom, Literal) and atom in self.makers
-        usable = made and is_float(atom) and not atom.aval.shape
-        return self.makers[atom].primitive.name if usable else ""
-
-    def is_free(self, atom: Any, operation: str) -> bool:
-        """Whether this operation makes it, and nothing else would see it change."""
-        return self.operation(atom) == operation and self._uses[atom] == 1
+def _is_scalar_operation(eqn: JaxprEqn, primitive: str) -> bool:
+    """Test whether an equation applies this primitive, and gives a single float."""
+    if eqn.primitive.name != primitive:
+        return False
+    (result,) = eqn.outvars
+    return is_float(result) and not type_of(result).shape
 
 
-def dividing_last(closed: ClosedJaxpr, moving: Collection[int]) -> ClosedJaxpr:
-    """With a (b / c) as a b / c, where c depends on the `moving` inputs.
+def dividing_last(program: ClosedJaxpr, moving: Collection[int]) -> ClosedJaxpr:
+    """Rewrite each a · (b / c) as (a · b) / c, if c changes from step to step.
 
-    XLA stores each quotient, and works out again in every reader all that comes after it.
+    Args:
+        program: A program on single numbers.
+        moving: The positions of the inputs that change from step to step.
     """
-    graph, eqns = _Graph(closed, moving), list[JaxprEqn]()
-    for eqn in closed.jaxpr.eqns:
-        is_product = eqn.outvars and graph.operation(eqn.outvars[0]) == "mul"
-        for quotient, other in (eqn.invars, eqn.invars[::-1]) if is_product else ():
-            if graph.is_free(quotient, "div") and graph.moves(graph.makers[quotient].invars[1]):
-                division = graph.makers[quotient]
-                eqns.remove(division)
-                eqns.append(eqn.replace(invars=[other, division.invars[0]], outvars=[quotient]))
-                eqn = division.replace(invars=[quotient, division.invars[1]], outvars=eqn.outvars)
-                graph.makers[eqn.outvars[0]] = eqn
+    jaxpr = program.jaxpr
+    definitions = defining_equations(program)
+    dependencies = input_dependencies(program)
+    uses = Counter(variables(jaxpr.outvars))
+    for eqn in jaxpr.eqns:
+        uses.update(variables(eqn.invars))
+
+    def movable_division(factor: Atom) -> JaxprEqn | None:
+        """Return the division that gives this factor, if nothing else reads its result."""
+        if isinstance(factor, Literal) or factor not in definitions or uses[factor] != 1:
+            return None
+        division = definitions[factor]
+        if not _is_scalar_operation(division, "div"):
+            return None
+        _, divisor = division.invars
+        is_constant = isinstance(divisor, Literal) or dependencies[divisor].isdisjoint(moving)
+        return None if is_constant else division
+
+    equations: list[JaxprEqn] = []
+    for eqn in jaxpr.eqns:
+        if _is_scalar_operation(eqn, "mul"):
+            left, right = eqn.invars
+            for quotient, other_factor in ((left, right), (right, left)):
+                division = movable_division(quotient)
+                if division is None:
+                    continue
+                # The quotient's variable is free, and now holds the product a · b.
+                dividend, divisor = division.invars
+                equations.remove(division)
+                equations.append(eqn.replace(invars=[other_factor, dividend], outvars=[quotient]))
+                eqn = division.replace(invars=[quotient, divisor], outvars=eqn.outvars)
+                definitions[eqn.outvars[0]] = eqn  # A later product may move it again.
                 break
-        eqns.append(eqn)
-    return ClosedJaxpr(closed.jaxpr.replace(eqns=eqns), closed.consts)
+        equations.append(eqn)
+    return ClosedJaxpr(jaxpr.replace(eqns=equations), program.consts)

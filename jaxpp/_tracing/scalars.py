@@ -1,14 +1,23 @@
-"""Flatten a function into operations on single numbers.
+"""Rewrite a traced program as operations on single numbers: scalarisation.
 
-The stepper keeps one array per state, with paths on the last axis. Users may still write `A @ u`,
-`u.sum()` or `lax.cond`: here calls, branches and short loops are opened, and operations on small
-arrays become scalar ones. No matrix product is left, even inside a long loop, since JAX 0.10.2
-miscompiles a batched one on the CPU.
+The solver keeps a separate array for each state, with the paths along it. A user may still write
+`A @ u`, `u.sum()` or `u[::-1]`. This pass writes such operations out entry by entry. For two
+states, `(k * u).sum()` changes as follows:
+
+    inputs u[2], k                 inputs u0, u1, k
+    a = mul k u             →      a0 = mul k u0
+    b = reduce_sum a               a1 = mul k u1
+                                   b = add a0 a1
+
+Later passes can then see exactly which states and parameters each rate reads. Calls are inlined and
+constants are folded on the way. Large arrays, such as a table of temperatures, stay whole.
+
+The pass runs the program on arrays of *cells*, which are NumPy arrays that hold one traced number
+in each entry, and lets JAX record what happens to those numbers.
 """
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -19,244 +28,183 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .._checks import is_traced
 from . import host
-from .interpreter import (
-    ELEMENTWISE,
-    MOVES,
-    all_equations,
-    bind,
-    evaluate,
-    is_float,
-    without_dead_code,
-)
+from .cells import MAX_UNROLLED, as_array, as_cells, is_cells, map_cells, pack, reduce_cells
+from .control_flow import CONTROL_FLOW, inlinable_body
+from .interpreter import ELEMENTWISE, MOVES, bind, evaluate, input_types, type_of, without_dead_code
+from .matrix_products import sum_of_products
 
-_SHORT = 64  # the most entries of an array, or turns of a loop, that are written out
-MOST_TURNS = 10_000  # of a while loop, which then gives NaN
-_REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
-    "sum": operator.add,
-    "prod": operator.mul,
-    "max": jnp.maximum,
-    "min": jnp.minimum,
+_Combine = Callable[[Any, Any], Any]
+_REDUCTIONS: dict[str, _Combine] = {
+    "reduce_sum": operator.add,
+    "reduce_prod": operator.mul,
+    "reduce_max": jnp.maximum,
+    "reduce_min": jnp.minimum,
+}
+_CUMULATIVE: dict[str, _Combine] = {
+    "cumsum": operator.add,
+    "cumprod": operator.mul,
+    "cummax": jnp.maximum,
+    "cummin": jnp.minimum,
 }
 
 
-def _is_cells(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
+def scalarise(program: ClosedJaxpr, split: Sequence[bool] | None = None) -> ClosedJaxpr:
+    """Return a program that computes the same on single numbers.
+
+    Args:
+        program: Any traced program.
+        split: For each input, whether each of its entries becomes an input of its own. By default
+            none does. The entries of the outputs always become separate outputs.
+    """
+    types = input_types(program)
+    if split is None:
+        split = [False] * len(types)
+
+    def run_on_cells(*inputs: Any) -> list[Any]:
+        arguments = []
+        for value, array_type, is_split in zip(inputs, types, split, strict=True):
+            if is_split:
+                value = pack(value, array_type.shape)
+            elif value.size <= MAX_UNROLLED:
+                value = as_cells(value)
+            arguments.append(value)
+        outputs = evaluate(program, arguments, _scalarise_equation)
+        return [entry for output in outputs for entry in as_cells(output).flat]
+
+    placeholders = [
+        [jax.ShapeDtypeStruct((), array_type.dtype)] * array_type.size if is_split else array_type
+        for array_type, is_split in zip(types, split, strict=True)
+    ]
+    return without_dead_code(jax.make_jaxpr(run_on_cells)(*placeholders))
 
 
-def pack(entries: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
-    """An object array with one scalar in each cell."""
-    cells = np.empty(len(entries), object)
-    for i, entry in enumerate(entries):
-        cells[i] = entry
-    return cells.reshape(shape)
-
-
-def _cells(value: Any) -> np.ndarray:
-    if _is_cells(value):
-        return value
-    entries = [value[index] for index in np.ndindex(value.shape)] if value.ndim else [value]
-    return pack(entries, value.shape)
-
-
-def _whole(value: Any) -> Any:
-    if not _is_cells(value):
-        return value
-    if not value.ndim:
-        return value.item()
-    return (jnp if is_traced(list(value.flat)) else np).array(list(value.flat)).reshape(value.shape)
-
-
-def folded(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """The operation; done at once, on the host, if its operands are constants."""
+def bind_or_fold(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Apply an equation. If its operands are constants, compute it now: constant folding."""
     if is_traced(operands) or eqn.effects or eqn.primitive.name.startswith("random"):
         return bind(eqn, operands)
-    return [x[0] for x in host.apply(eqn, [np.asarray(x)[None] for x in operands])]
+    return host.apply_once(eqn, operands)
 
 
-def _move(eqn: JaxprEqn, operands: list[Any]) -> list[Any] | None:
-    """Run the operation on serial numbers to learn where each entry goes."""
-    holders = range(len(operands))[MOVES[eqn.primitive.name]]
-    pool: list[Any] = []
-    numbered = [x if i in holders else _whole(x) for i, x in enumerate(operands)]
-    if is_traced([x for i, x in enumerate(numbered) if i not in holders]):
-        return None
-    for i in holders:
-        cells = _cells(operands[i])
-        numbered[i] = np.arange(len(pool), len(pool) + cells.size, 1.0).reshape(cells.shape)
-        pool.extend(cells.flat)
-    places = [x[0] for x in host.apply(eqn, [np.asarray(x)[None] for x in numbered], typed=False)]
-    if not all(np.all((place >= 0) & (place < len(pool))) for place in places):
-        return None
-    return [pack([pool[int(i)] for i in place.flat], place.shape) for place in places]
+def _scalarise_equation(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    """Apply one equation to cells if that is possible, and to whole arrays otherwise."""
+    name = eqn.primitive.name
+    body = inlinable_body(eqn)
+    if body is not None:
+        return evaluate(body, operands, _scalarise_equation)
+    if name in CONTROL_FLOW:
+        return CONTROL_FLOW[name](eqn, operands, _scalarise_equation)
+
+    if _is_worth_writing_out(eqn, operands):
+        results = _write_out(eqn, operands)
+        if results:
+            return results
+
+    arrays = list(map(as_array, operands))
+    # No matrix product may be left, since JAX 0.10.2 miscompiles a batched one on the CPU.
+    results = (
+        [sum_of_products(eqn, *arrays)] if name == "dot_general" else bind_or_fold(eqn, arrays)
+    )
+    return [
+        as_cells(result) if is_traced(result) and result.size <= MAX_UNROLLED else result
+        for result in results
+    ]
 
 
-def _scatter(eqn: JaxprEqn, operands: list[Any]) -> list[Any] | None:
-    """`.at[].set`, `.add`, `.apply` and their like, one update at a time."""
-    base, indices, updates = _cells(operands[0]), _whole(operands[1]), _cells(operands[2])
-    if is_traced(indices):
-        return None
-    options = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
-    body, entries = eqn.params["update_jaxpr"], list(base.flat)
-    for update, unit in zip(updates.flat, np.eye(updates.size, dtype="f4"), strict=True):
-        with jax.ensure_compile_time_eval():
-            unit = unit.reshape(updates.shape)
-            hit = lax.scatter_add(np.zeros(base.shape, "f4"), indices, unit, **options)
-        for i in np.flatnonzero(np.asarray(hit)):
-            closed = body and ClosedJaxpr(body, eqn.params["update_consts"])
-            pair = [entries[i], update]
-            entries[i] = _whole(evaluate(closed, pair, _flat)[0]) if closed else update
-    return [pack(entries, base.shape)]
+def _is_worth_writing_out(eqn: JaxprEqn, operands: list[Any]) -> bool:
+    """Test whether some operand is already in cells, and no array of the equation is large."""
+    cell_counts = [operand.size for operand in operands if is_cells(operand)]
+    if not cell_counts:
+        return False
+    # However many states there are, a matrix of their interactions is written out too.
+    largest = max(MAX_UNROLLED, max(cell_counts) ** 2)
+    return all(0 < type_of(atom).size <= largest for atom in (*eqn.invars, *eqn.outvars))
 
 
-def _reduce(cells: np.ndarray, axes: Sequence[int], combine: Callable[[Any, Any], Any]) -> Any:
-    kept = tuple(size for axis, size in enumerate(cells.shape) if axis not in axes)
-    rows = np.moveaxis(cells, list(axes), range(-len(axes), 0)).reshape(int(np.prod(kept)), -1)
-    return pack([reduce(combine, row) for row in rows], kept)
-
-
-def aligned(eqn: JaxprEqn, left: Any, right: Any) -> tuple[Any, Any]:
-    """A matrix product's operands, ready to broadcast, with the summed axes last."""
-    summed, batched = eqn.params["dimension_numbers"]
-    sides, free = [], []
-    for x, inner, outer in zip((left, right), summed, batched, strict=True):
-        free.append([axis for axis in range(x.ndim) if axis not in (*inner, *outer)])
-        sides.append(x.transpose(*outer, *free[-1], *inner))
-    lead = (slice(None),) * len(batched[0])
-    left = sides[0][(*lead, *[slice(None)] * len(free[0]), *[None] * len(free[1]), ...)]
-    return left, sides[1][(*lead, *[None] * len(free[0]), ...)]
-
-
-def product(eqn: JaxprEqn, left: Any, right: Any) -> Any:
-    """A matrix product as a sum of products, of cells or of arrays."""
-    terms, summed = operator.mul(*aligned(eqn, left, right)), eqn.params["dimension_numbers"][0]
-    axes = tuple(range(np.ndim(terms) - len(summed[0]), np.ndim(terms)))
-    if _is_cells(terms):
-        return _reduce(terms, axes, operator.add)
-    return jnp.sum(terms, axes).astype(jax.dtypes.canonicalize_dtype(eqn.outvars[0].aval.dtype))  # type: ignore[attr-defined]
-
-
-def _each(function: Callable[..., Any], operands: Sequence[Any]) -> np.ndarray:
-    spread = np.broadcast_arrays(*map(_cells, operands))
-    rows = zip(*(cells.flat for cells in spread), strict=True)
-    return pack([function(*row) for row in rows], spread[0].shape)
-
-
-def _expand(eqn: JaxprEqn, operands: list[Any]) -> list[Any] | None:
+def _write_out(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray] | None:
+    """Apply an equation entry by entry. Return None if we have no way to."""
     name = eqn.primitive.name
     if name in MOVES:
-        return _move(eqn, operands)
+        return _rearrange(eqn, operands)
     if name.startswith("scatter"):
         return _scatter(eqn, operands)
     if name in ELEMENTWISE:
-        return [_each(lambda *row: folded(eqn, row)[0], operands)]
-    combine = _REDUCTIONS.get(name.removeprefix("reduce_").removeprefix("cum"))
-    if combine and name.startswith("reduce_"):
-        return [_reduce(_cells(operands[0]), eqn.params["axes"], combine)]
-    if combine:
-        flip = partial(np.flip, axis=eqn.params["axis"] if eqn.params["reverse"] else ())
-        running = np.frompyfunc(combine, 2, 1).accumulate
-        return [flip(running(flip(_cells(operands[0])), axis=eqn.params["axis"]))]
-    return [product(eqn, *map(_cells, operands))] if name == "dot_general" else None
+        return [map_cells(lambda *numbers: bind_or_fold(eqn, numbers)[0], operands)]
+    if name in _REDUCTIONS:
+        return [reduce_cells(as_cells(operands[0]), eqn.params["axes"], _REDUCTIONS[name])]
+    if name in _CUMULATIVE:
+        return [_accumulate(eqn, as_cells(operands[0]))]
+    if name == "dot_general":
+        return [sum_of_products(eqn, *map(as_cells, operands))]
+    return None
 
 
-def _call(closed: ClosedJaxpr, *operands: Any) -> list[Any]:
-    return [jnp.asarray(_whole(x)) for x in evaluate(closed, operands, _flat)]
+def _rearrange(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray] | None:
+    """Index, slice, join or reshape cells. Return None if an index is traced or out of range.
 
-
-def _cond(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    """All branches, as under vmap. One that is not taken passes no derivative back."""
-    index, results = _whole(operands[0]), []
-    for k, branch in enumerate(eqn.params["branches"]):
-
-        def gate(x: Any, k: int = k) -> Any:
-            return lax.select(index == k, x, lax.stop_gradient(x)) if is_traced(x) else x
-
-        pairs = zip(operands[1:], eqn.invars[1:], strict=True)
-        gated = [_each(gate, [x]) if _is_cells(x) and is_float(a) else x for x, a in pairs]
-        results.append(evaluate(branch, gated, _flat))
-    return [_each(partial(lax.select_n, index), cases) for cases in zip(*results, strict=True)]
-
-
-def _scan(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    body, length, reverse = (eqn.params[name] for name in ("jaxpr", "length", "reverse"))
-    if "ft_in" in eqn.params:  # later versions of JAX
-        first, count, _ = map(len, eqn.params["ft_in"].unpack())
-    else:
-        first, count = eqn.params["num_consts"], eqn.params["num_carry"]
-    fixed, carry, xs = operands[:first], operands[first:][:count], operands[first + count :]
-    if not 0 < length <= _SHORT:
-
-        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = _call(body, *fixed, *carry, *row)
-            return results[:count], results[count:]
-
-        carry, xs = ([jnp.asarray(_whole(x)) for x in part] for part in (carry, xs))
-        return [x for part in lax.scan(turn, carry, xs, length, reverse) for x in part]
-    rows = {}
-    for i in range(length)[:: -1 if reverse else 1]:
-        results = evaluate(body, [*fixed, *carry, *(x[i, ...] for x in xs)], _flat)
-        carry, rows[i] = results[:count], map(_cells, results[count:])
-    return [*carry, *map(np.stack, zip(*(rows[i] for i in range(length)), strict=True))]
-
-
-def _while(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    first = eqn.params["cond_nconsts"]
-    second = first + eqn.params["body_nconsts"]
-    going = partial(_call, eqn.params["cond_jaxpr"], *operands[:first])
-    turn = partial(_call, eqn.params["body_jaxpr"], *operands[first:second])
-    turns, results = lax.while_loop(
-        lambda carry: going(*carry[1])[0] & (carry[0] < MOST_TURNS),
-        lambda carry: (carry[0] + 1, turn(*carry[1])),
-        (0, [jnp.asarray(_whole(x)) for x in operands[second:]]),
-    )
-    pairs = zip(results, eqn.outvars, strict=True)
-    return [jnp.where(turns < MOST_TURNS, x, jnp.nan) if is_float(v) else x for x, v in pairs]
-
-
-def body_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
-    """Of a call that can be opened. A solver keeps the derivative that its author gave it."""
-    name = eqn.primitive.name
-    body: Any = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-    if name == "custom_jvp_call":
-        inside = {inner.primitive.name for inner in all_equations(body.jaxpr)}
-        return None if inside & {"while", "stop_gradient", "pure_callback"} else body
-    if name not in ("jit", "closed_call", "custom_vjp_call", "remat2", "checkpoint"):
+    We number the cells, and run the operation on those serial numbers to learn where each goes.
+    """
+    holds_entries = range(len(operands))[MOVES[eqn.primitive.name]]
+    indices = {
+        position: as_array(operand)
+        for position, operand in enumerate(operands)
+        if position not in holds_entries
+    }
+    if is_traced(indices):
         return None
-    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+    entries: list[Any] = []
+    numbered = []
+    for position, operand in enumerate(operands):
+        if position in indices:
+            numbered.append(indices[position])
+            continue
+        cells = as_cells(operand)
+        serial_numbers = len(entries) + np.arange(cells.size, dtype=float)
+        numbered.append(serial_numbers.reshape(cells.shape))
+        entries.extend(cells.flat)
+
+    results = []
+    for origins in host.apply_once(eqn, numbered, cast=False):
+        if not np.all((origins >= 0) & (origins < len(entries))):
+            return None
+        results.append(pack([entries[int(origin)] for origin in origins.flat], origins.shape))
+    return results
 
 
-def _flat(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-    name = eqn.primitive.name
-    if (body := body_of(eqn)) is not None:
-        return evaluate(body, operands, _flat)
-    if name in _CONTROL:
-        return _CONTROL[name](eqn, operands)
-    widest = max([_SHORT, *(x.size**2 for x in operands if _is_cells(x))])
-    small = all(0 < atom.aval.size <= widest for atom in (*eqn.invars, *eqn.outvars))  # type: ignore[attr-defined]
-    if small and any(map(_is_cells, operands)) and (results := _expand(eqn, operands)):
-        return results
-    operands = list(map(_whole, operands))
-    results = [product(eqn, *operands)] if name == "dot_general" else folded(eqn, operands)
-    return [_cells(x) if is_traced(x) and x.size <= _SHORT else x for x in results]
+def _scatter(eqn: JaxprEqn, operands: list[Any]) -> list[np.ndarray] | None:
+    """Apply `.at[indices].set`, `.add` and their like. Return None if the indices are traced."""
+    target = as_cells(operands[0])
+    indices = as_array(operands[1])
+    updates = as_cells(operands[2])
+    if is_traced(indices):
+        return None
+
+    def combine(old: Any, update: Any) -> Any:
+        if eqn.params["update_jaxpr"] is None:  # This is `.set`.
+            return update
+        body = ClosedJaxpr(eqn.params["update_jaxpr"], eqn.params["update_consts"])
+        return as_array(evaluate(body, [old, update], _scalarise_equation)[0])
+
+    entries = list(target.flat)
+    for update, one_hot in zip(updates.flat, np.eye(updates.size, dtype=np.float32), strict=True):
+        # To learn where this update lands, we scatter a single 1 into an array of zeros.
+        with jax.ensure_compile_time_eval():
+            is_hit = lax.scatter_add(
+                np.zeros(target.shape, np.float32),
+                indices,
+                one_hot.reshape(updates.shape),
+                dimension_numbers=eqn.params["dimension_numbers"],
+                mode=eqn.params["mode"],
+            )
+        for position in np.flatnonzero(np.asarray(is_hit)):
+            entries[position] = combine(entries[position], update)
+    return [pack(entries, target.shape)]
 
 
-_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}
-
-
-def flatten(closed: ClosedJaxpr, split: Sequence[bool] | None = None) -> ClosedJaxpr:
-    """With each entry of the outputs, and of the inputs that are `split`, on its own."""
-    avals = closed.in_avals
-    split = [False] * len(avals) if split is None else split
-
-    def flat(*inputs: Any) -> list[Any]:
-        operands = [
-            pack(x, aval.shape) if apart else _cells(x) if x.size <= _SHORT else x  # type: ignore[attr-defined]
-            for x, aval, apart in zip(inputs, avals, split, strict=True)
-        ]
-        return [x for y in evaluate(closed, operands, _flat) for x in _cells(y).flat]
-
-    examples = [
-        [jax.ShapeDtypeStruct((), aval.dtype)] * aval.size if apart else aval  # type: ignore[attr-defined]
-        for aval, apart in zip(avals, split, strict=True)
-    ]
-    return without_dead_code(jax.make_jaxpr(flat)(*examples))
+def _accumulate(eqn: JaxprEqn, cells: np.ndarray) -> np.ndarray:
+    """Compute a cumulative sum, product, maximum or minimum."""
+    axis = eqn.params["axis"]
+    accumulate = np.frompyfunc(_CUMULATIVE[eqn.primitive.name], 2, 1).accumulate
+    if eqn.params["reverse"]:
+        return np.flip(accumulate(np.flip(cells, axis), axis=axis), axis)
+    return accumulate(cells, axis=axis)

@@ -1,7 +1,17 @@
-"""Run a flat program on `Wide` numbers.
+"""Run a traced program in extended-range arithmetic, so that tiny densities do not underflow.
 
-Arithmetic leaves mantissas as they come, so that its exponents depend on the inputs' exponents
-alone, and the stepper works them out once for many steps. Any other operation normalises.
+Each float of the program becomes a `Wide`, mantissa · 2**exponent. For example,
+
+    c = mul a b      becomes      c.mantissa = a.mantissa * b.mantissa
+                                  c.exponent = a.exponent + b.exponent
+
+This file has the rules for arithmetic, and `wide_functions.py` has those for all other operations.
+
+Arithmetic does not normalise its results, which means to bring their mantissas back between 1 and
+2. Its exponents then depend on the inputs' exponents alone. The solver holds those fixed for many
+steps, so each step needs only the work on the mantissas. But meanwhile the states' mantissas drift
+away from 1, and a product of many could overflow. So we count the drifting factors in each value,
+and normalise when there are too many.
 """
 
 from collections.abc import Sequence
@@ -12,213 +22,212 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
-from . import host, wide
-from .interpreter import COMPARISONS, ELEMENTWISE, MOVES, SUMS, bind, evaluate, is_float, variables
-from .scalars import aligned, product
+from . import wide
+from .interpreter import MOVES, SUMS, Atom, bind, evaluate, is_float, variables
+from .matrix_products import aligned_factors, sum_of_products, summed_axis_count
 from .wide import Wide
+from .wide_functions import apply_function
 
-_KEEP_SCALE = frozenset(("neg", "abs", "copy", "stop_gradient", "convert_element_type"))
+_KEEP_EXPONENT = frozenset(("neg", "abs", "copy", "stop_gradient", "convert_element_type"))
 _PRODUCTS = frozenset(("mul", "dot_general", "div", "square", "integer_pow", "sqrt"))
-_MOST_FACTORS = 4
+
+_MAX_DRIFTING_FACTORS = 4
+"""More would save some normalising, but a product would overflow after a smaller drift."""
+_MAX_INTEGER_POWER = 16
+"""A higher power could overflow even a normalised mantissa, so `wide.power` computes it."""
+_MAX_BASE_EXPONENT = 2**30 // _MAX_INTEGER_POWER  # Its product with the power fits in an int32.
+
+_NO_EXPONENT = np.int32(0)
+"""The exponent of a value that is held as a plain float. We recognise this very object."""
 
 
 class Value(NamedTuple):
+    """A float of the program, in extended range.
+
+    Attributes:
+        number: Its value.
+        drifting_factors: How many mantissas that may have drifted from 1 are multiplied in it. A
+            state has 1, and a product of two states 2. A value that is constant during the
+            simulation has 0, and is always normalised.
+    """
+
     number: Wide
-    factors: int  # how many drifting mantissas multiply in it; 0 for a constant of the run
+    drifting_factors: int
+
+    @staticmethod
+    def of(number: Wide, varies: bool) -> "Value":
+        """Wrap a number that either varies during the simulation or is constant."""
+        return Value(number, 1 if varies else 0)
+
+    @property
+    def varies(self) -> bool:
+        return self.drifting_factors > 0
+
+    def normalised(self) -> Wide:
+        return self.number.normalised() if self.varies else self.number
 
 
-def _normal(x: Value) -> Wide:
-    return x.number.normalised() if x.factors else x.number
+def evaluate_wide(
+    program: ClosedJaxpr, inputs: Sequence[Value | None], as_float: Sequence[bool]
+) -> list[Array | Wide]:
+    """Run a program in extended range.
 
-
-def _arithmetic(eqn: JaxprEqn, xs: list[Value]) -> Value | None:
-    name, a, b = eqn.primitive.name, xs[0].number, xs[-1].number
-    if name in _KEEP_SCALE:
-        same = name == "convert_element_type"
-        return xs[0] if same else Value(a._replace(mantissa=bind(eqn, [a.mantissa])[0]), xs[0][1])
-    if name == "reduce_sum":
-        return Value(wide.sum_over(a, eqn.params["axes"]), xs[0].factors)
-    if name in MOVES and len(eqn.outvars) == 1:
-        parts = zip(*(wide.spread(x.number) for x in xs), strict=True)
-        moved = (eqn.primitive.bind(*part, **eqn.params) for part in parts)
-        return Value(Wide(*moved), max(x.factors for x in xs))
-    if name in SUMS:
-        total = wide.add(a, b._replace(mantissa=-b.mantissa) if name == "sub" else b)
-        return Value(total, max(x.factors for x in xs))
-    y = eqn.params.get("y", 2 if name == "square" else 1)
-    if name not in _PRODUCTS or abs(y) > 16:
-        return None
-    factors = abs(y) * sum(x.factors for x in xs)
-    if factors > _MOST_FACTORS:
-        a, b, factors = _normal(xs[0]), _normal(xs[-1]), _MOST_FACTORS + 1
-    if name == "mul":
-        return Value(wide.multiply(a, b), factors)
-    if name == "dot_general":
-        sides = zip(*map(partial(aligned, eqn), wide.spread(a), wide.spread(b)), strict=True)
-        count = len(eqn.params["dimension_numbers"][0][0])
-        terms = wide.multiply(*(Wide(*side) for side in sides))
-        return Value(wide.sum_over(terms, tuple(range(-count, 0))), factors)
-    if name == "div":
-        return Value(Wide(a.mantissa / b.mantissa, a.exponent - b.exponent, a.zero), factors)
-    if name == "sqrt":
-        return Value(Wide(jnp.sqrt(a.at(a.exponent & -2)), a.exponent >> 1, a.zero), factors)
-    exponent = wide.clip(a.exponent, -(2**30 // 16), 2**30 // 16) * y
-    return Value(Wide(lax.integer_pow(a.mantissa, y), exponent, a.zero & (y > 0)), factors)
-
-
-def _larger(a: Wide, b: Wide, sign: int) -> Wide:
-    common = wide.largest_exponent(a, b)
-    return wide.where((sign * a.at(common) > sign * b.at(common)) | jnp.isnan(a.mantissa), a, b)
-
-
-def _degree(full: Any, half: Any, xp: Any) -> Any:
-    """The power law that takes `half` to `full` as the operands double; else 0."""
-    degree = xp.log2(full / half)
-    degree = xp.where(abs(degree - xp.floor(degree + 0.5)) < 1e-3, xp.floor(degree + 0.5), degree)
-    return xp.where(abs(degree) < 16, degree, 0)
-
-
-def _beyond(eqn: JaxprEqn, operands: list[Any], moving: Sequence[bool]) -> list[Any]:
-    """The plain operation. Operands too small for it are raised, and its power law carries on."""
-    lowest = -int(jnp.finfo(jnp.result_type(float)).maxexp) * 5 // 8
-    small = [x for x, moves in zip(operands, moving, strict=True) if moves]
-    if not small or not any(map(is_float, eqn.outvars)) and eqn.effects:
-        floats = [x.at() if isinstance(x, Wide) else x for x in operands]
-        return _print(eqn, floats) if not eqn.outvars else bind(eqn, floats)
-    tiny = [
-        jnp.where((x.exponent < lowest) & ~x.zero, x.exponent, -4 * wide.MAX_EXPONENT)
-        for x in small
+    Args:
+        program: A program whose calls have been inlined.
+        inputs: Its inputs, with None for any that it does not read.
+        as_float: For each output, whether to return it as a plain float rather than as a `Wide`.
+    """
+    rule = partial(_apply, final_sums(program, as_float))
+    outputs = map(_as_value, evaluate(program, inputs, rule), program.jaxpr.outvars)
+    return [
+        _as_float(output.number) if is_plain else output.number
+        for output, is_plain in zip(outputs, as_float, strict=True)
     ]
-    elementwise = eqn.primitive.name in ELEMENTWISE
-    largest = tiny[0] if elementwise else jnp.max(tiny[0])
-    for exponent in tiny[1:]:
-        largest = jnp.maximum(largest, exponent if elementwise else jnp.max(exponent))
-    lift = jnp.where(largest > -4 * wide.MAX_EXPONENT, lowest - largest, 0)
 
-    def lifted(by: Array) -> list[Any]:
-        def held(x: Any, moves: bool) -> Any:
-            if not isinstance(x, Wide):
-                return x
-            return x.at(jnp.where((x.exponent < lowest) & ~x.zero, -by, 0) if moves else 0)
 
-        return bind(eqn, list(map(held, operands, moving)))
+def final_sums(program: ClosedJaxpr, as_float: Sequence[bool]) -> set[Var]:
+    """Find the sums that are only added into outputs which are wanted as plain floats.
 
-    results = lifted(lift)
-    if elementwise and len(operands) == 1 and is_float(eqn.outvars[0]):
-        with np.errstate(all="ignore"):
-            (pair,) = host.apply(eqn, [np.array([2.0**-40, 2.0**-41])])
-            degrees = [float(np.round(3 * _degree(pair[0], pair[1], np)) / 3)]
-    else:
-        pairs = zip(lax.stop_gradient(results), lax.stop_gradient(lifted(lift - 1)), strict=True)
-        degrees = [_degree(*pair, jnp) for pair in pairs]
-    for k, degree in enumerate(degrees):
-        if is_float(eqn.outvars[k]):
-            drop = wide.exp(-degree * lift.astype(float) * np.log(2))
-            whole = Wide(1.0, -lift * jnp.asarray(degree).astype(jnp.int32), False)
-            drop = wide.where(degree == jnp.floor(degree), whole, drop)
-            results[k] = Wide.of(results[k] * drop.mantissa, drop.exponent)
+    In the growth rate r - a x - b y, both subtractions are such sums. They need no extended range,
+    since a term too small for a float has no effect on the output.
+
+    Args:
+        program: The program.
+        as_float: For each output, whether it is wanted as a plain float.
+    """
+    outputs = zip(program.jaxpr.outvars, as_float, strict=True)
+    needs_range = set(variables(atom for atom, is_plain in outputs if not is_plain))
+    sums = set()
+    for eqn in reversed(program.jaxpr.eqns):
+        name = eqn.primitive.name
+        is_linear = name in SUMS or name in _KEEP_EXPONENT
+        is_final = (is_linear or name == "dot_general") and eqn.outvars[0] not in needs_range
+        if is_final:
+            sums.add(eqn.outvars[0])
+        # A matrix product can be a final sum, but its operands are factors and need their range.
+        if not (is_final and is_linear):
+            needs_range.update(variables(eqn.invars))
+    return sums
+
+
+def _as_value(operand: Any, atom: Atom) -> Any:
+    """Turn a constant float into a `Value`. Integers and booleans stay plain arrays."""
+    if is_float(atom) and not isinstance(operand, Value):
+        return Value.of(Wide.of(operand), varies=False)
+    return operand
+
+
+def _as_float(number: Wide) -> Array:
+    return number.mantissa if number.exponent is _NO_EXPONENT else number.at()
+
+
+def _apply(plain_sums: set[Var], eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Apply one equation in extended range. `plain_sums` comes from `final_sums`."""
+    operands = list(map(_as_value, operands, eqn.invars))
+    floats = [operand for operand in operands if isinstance(operand, Value)]
+    is_varying = [isinstance(operand, Value) and operand.varies for operand in operands]
+    # An integer or a boolean has no count of factors. We take it to vary if it is traced.
+    varies = any(is_varying) or any(isinstance(operand, jax.core.Tracer) for operand in operands)
+
+    takes_floats = bool(floats) and len(floats) == len(operands)
+    if takes_floats and eqn.outvars and is_float(eqn.outvars[0]):
+        if varies and eqn.primitive.name not in _KEEP_EXPONENT and eqn.outvars[0] in plain_sums:
+            return [_sum_in_plain_floats(eqn, floats)]
+        result = _apply_arithmetic(eqn, floats)
+        if result is not None:
+            if not result.varies or result.drifting_factors > _MAX_DRIFTING_FACTORS:
+                result = Value.of(result.number.normalised(), varies)
+            return [result]
+
+    normalised = [
+        operand.normalised() if isinstance(operand, Value) else operand for operand in operands
+    ]
+    results = []
+    for output, atom in zip(apply_function(eqn, normalised, is_varying), eqn.outvars, strict=True):
+        if is_float(atom):
+            output = Value.of(output if isinstance(output, Wide) else Wide.of(output), varies)
+        results.append(output)
     return results
 
 
-def _print(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    """Path by path in a loop: JAX would write the call out once for each."""
-    each = jax.custom_batching.sequential_vmap(lambda *row: (bind(eqn, row), jnp.zeros(()))[1])
-    each(*lax.stop_gradient(operands)) if operands else bind(eqn, [])
-    return []
+def _sum_in_plain_floats(eqn: JaxprEqn, operands: list[Value]) -> Value:
+    floats = [_as_float(operand.number) for operand in operands]
+    total = bind(eqn, floats)[0] if eqn.primitive.name in SUMS else sum_of_products(eqn, *floats)
+    return Value.of(Wide(total, _NO_EXPONENT, zero=False), varies=True)
 
 
-def _function(eqn: JaxprEqn, xs: list[Any], moving: Sequence[bool]) -> list[Any]:
-    """Any other operation, on normalised operands."""
-    if not xs:
-        return _beyond(eqn, xs, moving)
-    name, a, b = eqn.primitive.name, xs[0], xs[-1]
-    if name == "select_n" and isinstance(b, Wide):
-        cases = (jnp.broadcast_arrays(a, *parts) for parts in zip(*xs[1:], strict=True))
-        return [Wide(*(lax.select_n(*parts) for parts in cases))]
-    if not isinstance(a, Wide):
-        return _beyond(eqn, xs, moving)
-    if name in MOVES:
-        holders = range(len(xs))[MOVES[name]]
-        whole = eqn.replace(
-            params={k: 0 if k == "fill_value" else v for k, v in eqn.params.items()}
-        )
-        parts = [
-            [wide.spread(x)[k] if i in holders else x for i, x in enumerate(xs)] for k in (0, 1)
-        ]
-        return list(map(Wide.of, bind(eqn, parts[0]), bind(whole, parts[1])))
-    if name in COMPARISONS:
-        return bind(eqn, [a.at(wide.largest_exponent(a, b)), b.at(wide.largest_exponent(a, b))])
-    if name in ("max", "min"):
-        return [_larger(a, b, 1 if name == "max" else -1)]
-    if name == "clamp":
-        return [_larger(_larger(xs[1], a, 1), b, -1)]
-    if name in ("pow", "integer_pow", "rsqrt"):
-        y = b if name == "pow" else eqn.params.get("y", -0.5)
-        return [wide.power(a, y.at() if isinstance(y, Wide) else jnp.asarray(y, float))]
-    if name in ("exp", "exp2"):
-        return [wide.exp(a.at() * (np.log(2) if name == "exp2" else 1))]
-    if name == "log":
-        return [a.log()]
-    plain = _beyond(eqn, xs, moving)
-    if name not in ("log1p", "expm1", "logistic"):
-        return plain
-    # Far out these are the logarithm and the exponential, whose range they share.
-    x = a.at()
-    far = {"log1p": x > 2.0**60, "expm1": x > 40, "logistic": x < -40}[name]
-    tail = Wide.of(wide.where(far, a, Wide.of(1.0)).log()) if name == "log1p" else wide.exp(x)
-    return [wide.where(far, tail, plain[0] if isinstance(plain[0], Wide) else Wide.of(plain[0]))]
+def _apply_arithmetic(eqn: JaxprEqn, operands: list[Value]) -> Value | None:
+    """Apply a sum, a product or a rearrangement without normalising. Return None for any other."""
+    name = eqn.primitive.name
+    first = operands[0].number
+    most_factors = max(operand.drifting_factors for operand in operands)
+
+    if name == "convert_element_type":
+        return operands[0]
+    if name in _KEEP_EXPONENT:
+        (mantissa,) = bind(eqn, [first.mantissa])
+        return Value(first._replace(mantissa=mantissa), most_factors)
+    if name in SUMS:
+        second = operands[1].number
+        if name == "sub":
+            second = second._replace(mantissa=-second.mantissa)
+        return Value(wide.add(first, second), most_factors)
+    if name == "reduce_sum":
+        return Value(wide.sum_over(first, eqn.params["axes"]), most_factors)
+    if name in MOVES and len(eqn.outvars) == 1:
+        # The mantissas, the exponents and the flags of zero are all rearranged alike.
+        fields = zip(*(wide.broadcast(operand.number) for operand in operands), strict=True)
+        moved = [eqn.primitive.bind(*field, **eqn.params) for field in fields]
+        return Value(Wide(*moved), most_factors)
+    if name in _PRODUCTS:
+        return _apply_product(eqn, operands)
+    return None
 
 
-def summands(closed: ClosedJaxpr, plain: Sequence[bool]) -> set[Any]:
-    """The sums that serve only as terms of outputs that are `plain`, and so need no range."""
-    outputs = closed.jaxpr.outvars
-    ranged = set(variables(atom for atom, flat in zip(outputs, plain, strict=True) if not flat))
-    found = set()
-    for eqn in reversed(closed.jaxpr.eqns):
-        if eqn.primitive.name in SUMS | _KEEP_SCALE and eqn.outvars[0] not in ranged:
-            found.add(eqn.outvars[0])
-        else:
-            if eqn.primitive.name == "dot_general" and eqn.outvars[0] not in ranged:
-                found.add(eqn.outvars[0])
-            ranged.update(variables(eqn.invars))
-    return found
+def _apply_product(eqn: JaxprEqn, operands: list[Value]) -> Value | None:
+    """Apply one of `_PRODUCTS`. Return None for an integer power that is too high."""
+    name = eqn.primitive.name
+    power = 2 if name == "square" else eqn.params.get("y", 1)  # "y" is that of `integer_pow`.
+    if abs(power) > _MAX_INTEGER_POWER:
+        return None
+
+    # With too many factors we normalise the operands. The count tells the caller to normalise the
+    # result as well.
+    factors = abs(power) * sum(operand.drifting_factors for operand in operands)
+    if factors > _MAX_DRIFTING_FACTORS:
+        numbers = [operand.normalised() for operand in operands]
+    else:
+        numbers = [operand.number for operand in operands]
+
+    if name == "mul":
+        return Value(wide.multiply(*numbers), factors)
+    if name == "div":
+        return Value(_divide(*numbers), factors)
+    if name == "dot_general":
+        return Value(_matrix_product(eqn, *numbers), factors)
+    if name == "sqrt":
+        return Value(_square_root(numbers[0]), factors)
+    return Value(_integer_power(numbers[0], power), factors)
 
 
-def _value(x: Any, atom: Any) -> Any:
-    return Value(Wide.of(x), 0) if is_float(atom) and not isinstance(x, Value) else x
+def _divide(a: Wide, b: Wide) -> Wide:
+    return Wide(a.mantissa / b.mantissa, a.exponent - b.exponent, a.zero)
 
 
-_UNIT = np.int32(0)
+def _matrix_product(eqn: JaxprEqn, a: Wide, b: Wide) -> Wide:
+    fields = map(partial(aligned_factors, eqn), wide.broadcast(a), wide.broadcast(b))
+    left, right = zip(*fields, strict=True)
+    terms = wide.multiply(Wide(*left), Wide(*right))
+    return wide.sum_over(terms, tuple(range(-summed_axis_count(eqn), 0)))
 
 
-def _float(x: Wide) -> Array:
-    return x.mantissa if x.exponent is _UNIT else x.at()
+def _square_root(a: Wide) -> Wide:
+    even_exponent = a.exponent & -2  # This clears the lowest bit, so that halving is exact.
+    return Wide(jnp.sqrt(a.at(even_exponent)), a.exponent >> 1, a.zero)
 
 
-def _rule(terms: set[Any], eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    xs = list(map(_value, operands, eqn.invars))
-    floats = [x for x in xs if isinstance(x, Value)]
-    moves = any(x.factors for x in floats) or any(isinstance(x, jax.core.Tracer) for x in xs)
-    if floats and len(floats) == len(xs) and eqn.outvars and is_float(eqn.outvars[0]):
-        if moves and eqn.primitive.name not in _KEEP_SCALE and eqn.outvars[0] in terms:
-            plain = [_float(x.number) for x in xs]
-            total = bind(eqn, plain)[0] if eqn.primitive.name in SUMS else product(eqn, *plain)
-            return [Value(Wide(total, _UNIT, False), 1)]
-        if (result := _arithmetic(eqn, xs)) is not None:
-            settled = 0 < result.factors <= _MOST_FACTORS
-            return [result if settled else Value(result.number.normalised(), int(moves))]
-    moving = [isinstance(x, Value) and x.factors > 0 for x in xs]
-    results = _function(eqn, [_normal(x) if isinstance(x, Value) else x for x in xs], moving)
-    return [
-        Value(x if isinstance(x, Wide) else Wide.of(x), int(moves)) if is_float(v) else x
-        for x, v in zip(results, eqn.outvars, strict=True)
-    ]
-
-
-def widened(closed: ClosedJaxpr, inputs: Sequence[Value], plain: Sequence[bool]) -> list[Any]:
-    """The outputs: floats where `plain`, else `Wide`."""
-    outputs = evaluate(closed, inputs, partial(_rule, summands(closed, plain)))
-    numbers = [x.number for x in map(_value, outputs, closed.jaxpr.outvars)]
-    return [_float(x) if flat else x for x, flat in zip(numbers, plain, strict=True)]
+def _integer_power(a: Wide, power: int) -> Wide:
+    exponent = wide.clip(a.exponent, -_MAX_BASE_EXPONENT, _MAX_BASE_EXPONENT) * power
+    return Wide(lax.integer_pow(a.mantissa, power), exponent, a.zero & (power > 0))

@@ -11,7 +11,7 @@ from helpers import one_state
 from scipy.integrate import solve_ivp
 
 import jaxpp as pp
-from jaxpp._tracing import wide_evaluation
+from jaxpp._tracing import wide_functions
 
 SEXES = {"both": ["f", "m"]}
 
@@ -91,7 +91,9 @@ def test_a_rate_without_a_limit_is_no_invasion_rate(growth, inflow):
 
 def test_a_mismatch_with_the_plain_function_is_refused(monkeypatch):
     model = one_state(lambda u, p: 1 - jnp.arctan(u * 1.2345))
-    monkeypatch.setattr(wide_evaluation, "_beyond", lambda eqn, xs, moving: [xs[0].at()])
+    monkeypatch.setattr(
+        wide_functions, "_extrapolate_power_law", lambda eqn, operands, varies: [operands[0].at()]
+    )
     with pytest.raises(ValueError, match="growth of x cannot be computed reliably"):
         pp.simulate(model, 1, 1, 0.1)
 

@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 
 import jaxpp as pp
 from jaxpp._model.model import structure_of, values_of
-from jaxpp._tracing import host_rates
+from jaxpp._tracing import host_rates, rate_checks
 
 SIZE = int(os.environ.get("JAXPP_RANDOM_MODELS", 1))
 KNOTS, HEIGHTS = np.array([0, 0.5, 2, 6.0]), np.array([0, 0.4, 0.9, 1.0])
@@ -97,7 +97,7 @@ def test_rates_and_their_limits(seed):
     for K in case.units:
         model, none = case.in_units(K), np.zeros((0, 1))
         rates, values = structure_of(model).rates, values_of(model)
-        host_rates.check_solver_rates(rates, 0.3 * K, 10.0, values)
+        rate_checks.check_solver_rates(rates, 0.3 * K, 10.0, values)
         found = host_rates.solver_rates(rates, shape * K[:, None], 0.0, values, none, shift)
         np.testing.assert_allclose(found[0], growth, rtol=1e-4, atol=1e-4)
         np.testing.assert_allclose(found[1] / K[:, None], np.ldexp(inflow, -shift), rtol=1e-4)
