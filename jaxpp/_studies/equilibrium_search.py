@@ -71,7 +71,7 @@ def _differentiable_root(residuals: Callable[[Array], Array], start: Array) -> A
     solver: optx.AbstractLeastSquaresSolver = optx.LevenbergMarquardt(tolerance, tolerance)
 
     def search(function: Callable[[Array], Array], start: Array) -> Array:
-        solution = optx.least_squares(
+        solution: optx.Solution = optx.least_squares(
             lambda unknowns, _: function(unknowns),
             solver,
             start,

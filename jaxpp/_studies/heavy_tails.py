@@ -52,7 +52,7 @@ def _largest_dominates(moments: Moments) -> np.ndarray:
     return holds_the_sum & holds_the_variance
 
 
-def _grows_unchecked(run: Run, u: np.ndarray, stages: list[int]) -> np.ndarray:
+def _grows_unchecked(run: Run, u: np.ndarray, stages: np.ndarray) -> np.ndarray:
     """For each point, say whether no growth rate falls as one species grows far beyond u.
 
     Args:
@@ -89,7 +89,7 @@ def has_heavy_tail(run: Run, points: Points, moments: Moments, power: int = 1) -
     is_heavy = _largest_dominates(moments) & (largest > _LEAST_FRACTION_OF_START * start)
 
     for places in run.structure.members.values():
-        stages = list(places)
+        stages = np.array(places)
         suspects = np.flatnonzero(is_heavy[:, stages].any(axis=1))
         if len(suspects) == 0:
             continue

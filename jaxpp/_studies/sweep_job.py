@@ -62,7 +62,7 @@ class SweepJob:
         Averages and rates are NaN on a path that has failed, which keeps it out of their means.
         The output `failed` is 1 on a path where any other output is NaN, and 0 elsewhere.
         """
-        outputs = {}
+        outputs: dict[str, Array] = {}
         if self.averages:
             outputs |= self._averages(run, indices)
             if self.step_bias:
