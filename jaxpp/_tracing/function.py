@@ -5,7 +5,7 @@ not change when a global variable does, and two functions that were typed separa
 same can share their compiled code.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,6 +23,7 @@ from .interpreter import all_equations, evaluate, has_64_bits, input_dependencie
 from .program_keys import have_same_contents, program_key
 from .randomness import generator_states, randomness_error, uses_jax_random
 from .scalars import scalarise
+from .switches import switch_inputs
 
 _Copied = TypeVar("_Copied")
 
@@ -160,6 +161,10 @@ class TracedFunction:
         """Return the positions of the inputs on which any of these outputs depends."""
         chosen = variables(self.float64_program.jaxpr.outvars[outputs])
         return frozenset[int]().union(*(self.dependencies[output] for output in chosen))
+
+    def switches(self, positive_inputs: Iterable[int] = ()) -> list[frozenset[int]]:
+        """For each discontinuity, list the inputs that decide where it is. See `switch_inputs`."""
+        return switch_inputs(self.float64_program, positive_inputs)
 
     @property
     def functions(self) -> tuple["TracedFunction"]:

@@ -36,7 +36,6 @@ from .fingerprint import Fingerprint
 from .function import TracedFunction, uncached_copy
 from .interpreter import COMPARISONS, MOVES, SUMS, is_zero, variables
 from .stacking import MANY_STATES, StackedProgram, stack_equations
-from .switches import switch_inputs
 
 RATE_KINDS = ("growth", "inflow", "noise")
 STACKED_PARAMETERS = "*stack"
@@ -475,7 +474,7 @@ class Rates:
         positive = self._density_positions
         if self.source.positive:
             positive.update(self.parameter_positions[: len(self.parameter_names)])
-        return switch_inputs(self.delayed.float64_program, positive)
+        return self.delayed.switches(positive)
 
     @cached_property
     def switches_with_state(self) -> bool:
