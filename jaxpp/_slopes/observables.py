@@ -194,7 +194,7 @@ def _user_observable(model: Model, function: Callable[[PathStatistics], Any]) ->
     # A function is not smooth if it compares or rounds, or if it reads anything about extinction.
     first_extinction_input = len(state_shapes) * states
     reads_extinction = any(place >= first_extinction_input for place in traced.reads())
-    smooth = not traced.steps() and not reads_extinction
+    smooth = not traced.switches() and not reads_extinction
     return Observable(traced, dim="output", labels=tuple(labels), smooth=smooth)
 
 
