@@ -1,30 +1,65 @@
-"""Invasion rates over a grid."""
+"""Run an adaptive algorithm at every point of a grid of parameters, side by side.
+
+An adaptive algorithm is a generator that yields the simulations it needs. Running many together
+lets their simulations share the calls of one compiled program.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._checks import warn
 from .._estimators.goal import Goal
 from .._execution import machine
-from .._execution.adaptive import AdaptiveAlgorithm, Scheduler, run_together
+from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun
-from .._execution.run import Inputs
+from .._execution.run import Inputs, Run
+from .._execution.scheduler import Scheduler
 
-_GROUP = 512
+Point = dict[str, Any]
+"""A point of a grid: the value there of each parameter that the grid varies."""
+_Answer = TypeVar("_Answer")
+
+# The points whose algorithms are under way at one time, which bounds the memory.
+_POINTS_AT_A_TIME = 512
+# With fewer points than this, too few requests are alike to fill batches that share their noise.
+_MANY_POINTS = 24
 
 
-Each = Callable[[dict[str, Any]], AdaptiveAlgorithm[Any]]
+class BatchShape(NamedTuple):
+    """How the simulations of many points are packed into one call of the compiled program."""
+
+    groups: int  # of paths, each of which may be at another point
+    shares_noise: bool  # whether the groups use common random numbers, which are then drawn once
 
 
-def _on_own_account(
-    algorithm: AdaptiveAlgorithm[Any], scheduler: Scheduler
-) -> AdaptiveAlgorithm[Any]:
-    """Run one point's procedure, and keep the bench told of what that point has spent."""
+def batch_shape_for(grid: Grid) -> BatchShape:
+    """Choose the batches for the simulations of a grid."""
+    if grid.size < _MANY_POINTS:
+        return BatchShape(groups=2, shares_noise=False)
+    if machine.is_accelerator(machine.devices()[0]):
+        return BatchShape(groups=32, shares_noise=True)
+    # On a CPU, the few points that need long pilots would leave most of a larger batch idle.
+    return BatchShape(groups=8, shares_noise=True)
+
+
+def goal_for_grid(goal: Goal, run: Run, grid: Grid) -> Goal:
+    """Return the goal with a scheduler that simulates this run at the points of the grid."""
+    run = run.with_compilation(shares_waiting_times=True)
+    return goal.with_scheduler(run, *batch_shape_for(grid))
+
+
+def _with_own_account(
+    algorithm: AdaptiveAlgorithm[_Answer], scheduler: Scheduler
+) -> AdaptiveAlgorithm[_Answer]:
+    """Run one point's algorithm. Whenever it has control, the scheduler holds what it has spent.
+
+    That is how `Goal.affords` can let each point spend its own part of the budget.
+    """
     spent = 0
     results: Any = None
     while True:
@@ -40,59 +75,65 @@ def _on_own_account(
 
 
 def at_every_point(
-    grid: Grid, each: Each, goal: Goal | None = None, group: int = _GROUP, fallback: Any = None
-) -> AdaptiveAlgorithm[list[Any]]:
-    """Run a procedure at every point of a grid, and return its answers.
+    grid: Grid,
+    algorithm_at: Callable[[Point], AdaptiveAlgorithm[_Answer]],
+    goal: Goal | None = None,
+    points_at_a_time: int = _POINTS_AT_A_TIME,
+    fallback: _Answer | None = None,
+) -> AdaptiveAlgorithm[list[_Answer]]:
+    """Run an algorithm at every point of a grid, and return the answers in the grid's flat order.
 
     Args:
         grid: The points.
-        each: Makes the procedure from a point's changes to the parameters.
-        goal: If it is given, each point gets its share of the budget.
-        group: The points that are run at a time, which bounds the memory.
-        fallback: The answer for a point whose procedure raises an error, which then becomes a
+        algorithm_at: Makes the algorithm for one point.
+        goal: If it is given, each point gets an equal part of its budget.
+        points_at_a_time: How many points are under way together.
+        fallback: The answer for a point whose algorithm raises an error, which then becomes a
             warning. The error is raised if there is no fallback, or if no point has an answer.
     """
-    points = grid.points()
-    failures: list[tuple[dict[str, Any], Exception]] = []
+    columns = grid.points()
+    failures: list[tuple[Point, Exception]] = []
 
-    def at(place: int) -> AdaptiveAlgorithm[Any]:
-        changes = {name: values[place] for name, values in points.items()}
+    def answer_at(index: int) -> AdaptiveAlgorithm[_Answer]:
+        point = {name: values[index] for name, values in columns.items()}
         try:
-            algorithm = each(changes)
-            return (yield from _on_own_account(algorithm, goal.scheduler) if goal else algorithm)
+            algorithm = algorithm_at(point)
+            if goal is not None:
+                algorithm = _with_own_account(algorithm, goal.scheduler)
+            return (yield from algorithm)
         except (ArithmeticError, LookupError, ValueError) as error:
-            failures.append((changes, error))
+            failures.append((point, error))
             if fallback is None or len(failures) == grid.size:
                 raise
             return fallback
 
-    answers: list[Any] = []
-    for first in range(0, grid.size, group):
-        places = range(first, min(first + group, grid.size))
-        if goal:
-            goal.spending.released_fraction = places.stop / grid.size
-        answers += yield from run_together(map(at, places))
+    answers: list[_Answer] = []
+    for first in range(0, grid.size, points_at_a_time):
+        indices = range(first, min(first + points_at_a_time, grid.size))
+        if goal is not None:
+            goal.spending.released_fraction = indices.stop / grid.size
+        answers += yield from run_together(map(answer_at, indices))
 
     if failures:
-        changes, error = failures[0]
-        point = ", ".join(f"{name}={value:g}" for name, value in changes.items())
-        warn(f"{len(failures)} of {grid.size} points have no result. At {point}: {error}")
+        point, error = failures[0]
+        where = ", ".join(f"{name}={value:g}" for name, value in point.items())
+        warn(f"{len(failures)} of {grid.size} points have no result. At {where}: {error}")
     return answers
 
 
-def rows_for(grid: Grid) -> tuple[int, bool]:
-    """The rows of a bench's tiles, and whether they share their paths."""
-    if grid.size < 24:
-        return 2, False
-    # On a CPU the few points that need long pilots would leave most rows of a larger tile idle.
-    return 32 if machine.is_accelerator(machine.devices()[0]) else 8, True
-
-
 def with_point_inputs(grid_run: GridRun, by_point: Inputs, shared: dict[str, Any]) -> GridRun:
-    """The batch with inputs that have a row for each point, and with others that all share."""
+    """Return the grid's run with further inputs.
+
+    Args:
+        grid_run: The run over the grid.
+        by_point: The inputs that have a row for each point.
+        shared: The changes to the run that hold at all points.
+    """
     columns = {name: np.array(rows) for name, rows in by_point.changes().items()}
     if not grid_run.grid.axes:
-        shared, columns = shared | {name: x[0] for name, x in columns.items()}, {}
+        # A grid with no axes is a single point, and is run with no vmap.
+        shared = shared | {name: rows[0] for name, rows in columns.items()}
+        columns = {}
     return dataclasses.replace(
         grid_run, run=grid_run.run.with_changes(shared), inputs={**grid_run.inputs, **columns}
     )

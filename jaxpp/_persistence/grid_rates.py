@@ -1,11 +1,17 @@
-"""Invasion rates over a grid."""
+"""Invasion rates in a sweep, where all the points of a grid run in one compiled program.
+
+That program cannot adapt to what it sees. So before it runs, pilots at each point find the
+residents that last, the time that they need to settle, and the weights of the control variates.
+After it has run, the moments of the paths' rates are turned into means and standard errors.
+"""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._estimators.cases import Case
 from .._estimators.diagnostics import paths_keep_own_means
@@ -21,162 +27,237 @@ from .._execution.grid_run import GridRun
 from .._execution.moments import Moments
 from .._execution.run import Inputs
 from .._random.keys import BLOCK
-from . import rate_estimator
-from .adaptive_rate import fit_weights
-from .grid_points import at_every_point, rows_for, with_point_inputs
+from .grid_points import Point, at_every_point, goal_for_grid, with_point_inputs
 from .invasion import Invasion
+from .rate_estimator import Residents, bend_from_change, rate_budget
+from .rate_sampler import fit_weights
 
-_SPARE_WORK = 2e9  # path-steps that a batch may spend on waiting for its residents
+# The path-steps that a sweep may add to its burn-in, while it waits for residents to settle.
+_SPARE_WORK = 2e9
+# However large the sweep is, its burn-in may grow by this many steps.
+_LEAST_EXTRA_BURN_IN = 2 * BLOCK
+# The pilots may take the spare work, or this multiple of the sweep's own work if that is more. The
+# limit supposes that every point needs the longest pilot, but only the few near a threshold do.
+_PILOT_WORK_MULTIPLE = 4
+# A count that should be a whole number may be off by this much through rounding.
+_COUNT_ROUNDING = 1e-6
 
 
 class PilotFindings(NamedTuple):
-    """What the pilots found, each of shape (..., invasions). See `PilotReport`."""
+    """What the pilots found. Each array has the shape (*grid, invasions).
+
+    Attributes:
+        is_stationary: Whether the residents reach their stationary law within the burn-in.
+        lowest_rate: If they do not, the least that the invader's rate may yet become.
+        highest_rate: Likewise the most.
+        mixes_slowly: Whether paths may differ throughout a run, although they share one law.
+        has_several_attractors: Whether the pilots' paths kept rates of their own.
+        corrected: Whether control variates are in use.
+    """
 
     is_stationary: np.ndarray
     lowest_rate: np.ndarray
     highest_rate: np.ndarray
     mixes_slowly: np.ndarray
     has_several_attractors: np.ndarray
-    corrected: np.ndarray  # control variates are in use
+    corrected: np.ndarray
 
 
-def _pilots(grid_run: GridRun, times: TimeSettings, corrects: bool) -> Goal:
-    """The goal of a batch's pilots, which keep to its step and its horizon."""
-    run, grid = grid_run.run, grid_run.grid
-    # Few of many points are so near a resident's threshold that they need the longest pilots.
-    spare = max(_SPARE_WORK, 4 * grid.size * grid_run.paths * times.steps)
-    longest = spare / (grid.size * PATHS_PER_GROUP * times.steps)
+class GridRates(NamedTuple):
+    """A sweep's invasion rates. Each array has the shape (*grid, invasions)."""
+
+    mean: np.ndarray
+    se: np.ndarray
+    residents_settled: np.ndarray
+
+
+class _Preparation(NamedTuple):
+    """What the pilots found for one invasion at one point."""
+
+    pilots: PilotReport
+    weights: np.ndarray  # of the control variates
+    period: float  # of the model's season; 0 if it has none
+
+
+# For each point of the grid, in flat order, the preparation of each invasion.
+_Preparations = Sequence[Sequence[_Preparation]]
+
+
+def _table(preparations: _Preparations, pick: Callable[[_Preparation], ArrayLike]) -> np.ndarray:
+    """Gather one value from every preparation, into an array of shape (points, invasions, ...)."""
+    return np.array([list(map(pick, at_point)) for at_point in preparations])
+
+
+def _pilot_goal(grid_run: GridRun, times: TimeSettings, controls: bool) -> Goal:
+    """Return the goal of the pilots, which keep to the sweep's step."""
+    run = grid_run.run
+    grid = grid_run.grid
+    sweep_work = grid.size * grid_run.paths * times.steps
+    first_pilots_work = grid.size * PATHS_PER_GROUP * times.steps
+    allowed_work = max(_SPARE_WORK, _PILOT_WORK_MULTIPLE * sweep_work)
     goal = Goal(
-        run,
-        Groups.of(run.model),
-        times,
-        grid_run.paths,
-        controls=corrects,
+        run=run,
+        groups=Groups.of(run.model),
+        times=times,
+        paths=grid_run.paths,
+        controls=controls,
         fastest_rate=fastest_rate_at_start(run, grid),
-        max_horizon_multiple=longest,
+        max_horizon_multiple=allowed_work / first_pilots_work,
         executor=grid_run.executor,
     )
-    return goal.with_scheduler(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
+    return goal_for_grid(goal, run, grid)
 
 
-class _Piloted(NamedTuple):
-    """One invasion at one point."""
+def _prepare(goal: Goal, case: Case, most_burn_steps: float) -> AdaptiveAlgorithm[_Preparation]:
+    """Run the pilots of one invasion at one point."""
+    step_choice = StepChoice(goal, case)
+    pilots = yield from run_pilots(step_choice, case)
+    if pilots.times.burn_steps * pilots.times.h > most_burn_steps * goal.times.h:
+        # The sweep cannot wait so long. It keeps the user's burn-in, and reports these as
+        # unsettled.
+        times = step_choice.estimate_times(goal.times)
+        pilots = pilots._replace(times=times, is_stationary=False)
 
-    settled: PilotReport
-    weights: np.ndarray
-    period: float
+    weights = np.zeros(1)
+    if goal.controls:
+        weights = yield from fit_weights(step_choice, pilots)
+    return _Preparation(pilots, weights, step_choice.timescales.period)
 
 
-def _shared_clock(
-    first: TimeSettings, found: Sequence[Sequence[_Piloted]]
-) -> tuple[TimeSettings, np.ndarray]:
-    """The steps that all points share; and each one's step, which fits its period into them."""
-    own = [x.settled.times for point in found for x in point]
-    window = max(x.window_steps for x in own)
-    periods = np.array([point[0].period for point in found])
-    steps = np.full(len(found), first.h)
-    if (repeats := periods > 0).any():
-        window = 2 * BLOCK * -(-window // (2 * BLOCK))
-        cycles = np.floor(window / 2 * first.h / periods[repeats] + 1e-6)
-        steps[repeats] = 2 * cycles * periods[repeats] / window
-    pairs = zip(found, steps, strict=True)
-    burn = max(
-        x.settled.times.burn_steps * x.settled.times.h / h for point, h in pairs for x in point
+def _common_times(dt: float, preparations: _Preparations) -> tuple[TimeSettings, np.ndarray]:
+    """Choose the numbers of steps, which all points have to share, and each point's own step.
+
+    The burn-in and the window are the longest that any point needs. At a point with a season, the
+    user's step `dt` is shortened a little, so that each half of the window spans whole periods.
+    """
+    window_steps = int(_table(preparations, lambda one: one.pilots.times.window_steps).max())
+    periods = _table(preparations, lambda one: one.period)[:, 0]  # the same for all invasions
+    steps = np.full(len(preparations), dt)
+    is_seasonal = periods > 0
+    if is_seasonal.any():
+        # Each half of the window has to be whole blocks of steps too.
+        window_steps = 2 * BLOCK * math.ceil(window_steps / (2 * BLOCK))
+        periods = periods[is_seasonal]
+        periods_in_half = np.floor(window_steps / 2 * dt / periods + _COUNT_ROUNDING)
+        steps[is_seasonal] = 2 * periods_in_half * periods / window_steps
+
+    burn_ins = _table(preparations, lambda one: one.pilots.times.burn_steps * one.pilots.times.h)
+    longest_burn_steps = (burn_ins / steps[:, None]).max()
+    burn_steps = BLOCK * math.ceil(longest_burn_steps / BLOCK - _COUNT_ROUNDING)
+    return TimeSettings(steps[0], burn_steps, window_steps), steps
+
+
+def _conserved_totals(preparations: _Preparations) -> np.ndarray | None:
+    """Stack the weights of the conserved totals, padded with zeros; None if no point has any."""
+    # Each case holds them as (2, totals, states), and the number of totals may differ.
+    most = _table(preparations, lambda one: one.pilots.case.totals.shape[1]).max()
+    if not most:
+        return None
+
+    def padded(preparation: _Preparation) -> np.ndarray:
+        totals = preparation.pilots.case.totals
+        return np.pad(totals, [(0, 0), (0, most - totals.shape[1]), (0, 0)])
+
+    return _table(preparations, padded)
+
+
+def _findings(preparations: _Preparations, grid_shape: tuple[int, ...]) -> PilotFindings:
+    def over_grid(pick: Callable[[_Preparation], ArrayLike]) -> np.ndarray:
+        return _table(preparations, pick).reshape(*grid_shape, -1)
+
+    return PilotFindings(
+        is_stationary=over_grid(lambda one: one.pilots.is_stationary),
+        lowest_rate=over_grid(lambda one: one.pilots.lowest_rate),
+        highest_rate=over_grid(lambda one: one.pilots.highest_rate),
+        mixes_slowly=over_grid(lambda one: one.pilots.mixes_slowly),
+        has_several_attractors=over_grid(lambda one: one.pilots.has_several_attractors),
+        corrected=over_grid(lambda one: one.weights.any()),
     )
-    return TimeSettings(first.h, BLOCK * int(np.ceil(burn / BLOCK - 1e-6)), window), steps
 
 
 def run_rate_pilots(
     grid_run: GridRun, invasions: Sequence[Invasion], corrects: bool
 ) -> tuple[GridRun, PilotFindings]:
-    """Run pilots at every point, and give the batch their residents, weights and clock.
+    """Run pilots for each invasion at every point of a sweep.
 
-    All points share the head start that the slowest needs, as far as the batch can afford it.
+    Args:
+        grid_run: The sweep, with the user's step and horizon.
+        invasions: The invaders, each with its residents.
+        corrects: Whether to fit control variates.
+
+    Returns:
+        The sweep with each point's residents, weights and step among its inputs; and what
+        `summarise_rates` needs to know of the pilots.
     """
-    first = burn_in_and_window(grid_run.run, invasions[0].default_burn_in)
-    goal, community = _pilots(grid_run, first, corrects), whole_community(grid_run.run)
-    most_burn = first.burn_steps + max(
-        _SPARE_WORK / (grid_run.grid.size * grid_run.paths), 2 * BLOCK
-    )
+    grid = grid_run.grid
+    user_times = burn_in_and_window(grid_run.run, invasions[0].default_burn_in)
+    goal = _pilot_goal(grid_run, user_times, corrects)
+    whole = whole_community(grid_run.run)
+    extra_burn_steps = max(_SPARE_WORK / (grid.size * grid_run.paths), _LEAST_EXTRA_BURN_IN)
+    most_burn_steps = user_times.burn_steps + extra_burn_steps
 
-    def one(case: Case) -> AdaptiveAlgorithm[_Piloted]:
-        step_choice = StepChoice(goal, case)
-        settled = yield from run_pilots(step_choice, case)
-        if settled.times.burn_steps * settled.times.h > most_burn * first.h:
-            settled = settled._replace(times=step_choice.estimate_times(first), is_stationary=False)
-        weights = (yield from fit_weights(step_choice, settled)) if corrects else np.zeros(1)
-        return _Piloted(settled, weights, step_choice.timescales.period)
+    def prepare_at(point: Point) -> AdaptiveAlgorithm[list[_Preparation]]:
+        cases = [invasion.case(whole._replace(changes=point)) for invasion in invasions]
+        return run_together(_prepare(goal, case, most_burn_steps) for case in cases)
 
-    def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[list[_Piloted]]:
-        return run_together(one(x.case(community._replace(changes=changes))) for x in invasions)
+    preparations = goal.solve(at_every_point(grid, prepare_at))
 
-    found = goal.solve(at_every_point(grid_run.grid, each))
+    times, steps = _common_times(user_times.h, preparations)
+    if steps.min() < user_times.h:
+        # With a shorter step, a delay reaches back over more steps.
+        capacity = 2 * grid_run.run.plan.method.history_capacity
+        run = grid_run.run.with_method(history_capacity=capacity)
+        grid_run = dataclasses.replace(grid_run, run=run)
 
-    def gathered(pick: Callable[[_Piloted], Any]) -> np.ndarray:
-        return np.array([list(map(pick, point)) for point in found])
-
-    rows = gathered(lambda x: x.settled.case.totals.shape[1]).max()
-
-    def totals(x: _Piloted) -> np.ndarray:
-        own = x.settled.case.totals
-        return np.pad(own, [(0, 0), (0, rows - own.shape[1]), (0, 0)])
-
-    times, steps = _shared_clock(first, found)
-    columns = Inputs(
-        is_resident=gathered(lambda x: x.settled.case.is_resident),
-        scale=gathered(lambda x: x.settled.case.scale),
-        totals=gathered(totals) if rows else None,
-        weights=gathered(lambda x: x.weights) if corrects else None,
+    by_point = Inputs(
+        is_resident=_table(preparations, lambda one: one.pilots.case.is_resident),
+        scale=_table(preparations, lambda one: one.pilots.case.scale),
+        totals=_conserved_totals(preparations),
+        weights=_table(preparations, lambda one: one.weights) if corrects else None,
         h=steps if np.ptp(steps) else None,
     )
-    if steps.min() < first.h:  # a shorter step needs more room for a delay's past
-        grid_run = dataclasses.replace(
-            grid_run,
-            run=grid_run.run.with_method(
-                history_capacity=2 * grid_run.run.plan.method.history_capacity
-            ),
-        )
-    picks = [attrgetter(f"settled.{name}") for name in PilotFindings._fields[:-1]]
-    fields = [*map(gathered, picks), gathered(lambda x: x.weights.any())]
-    doubts = PilotFindings(*(x.reshape(*grid_run.grid.shape, -1) for x in fields))
-    return with_point_inputs(
-        grid_run, columns, times._replace(h=steps[0]).inputs().changes()
-    ), doubts
+    grid_run = with_point_inputs(grid_run, by_point, shared=times.inputs().changes())
+    return grid_run, _findings(preparations, grid.shape)
+
+
+def _paths_keep_own_rates(rate: Moments, change: Moments) -> np.ndarray:
+    """Tell where the paths' rates differ for good, as they do at different attractors."""
+    rate_spread = rate.se * np.sqrt(rate.samples)
+    change_spread = change.se * np.sqrt(change.samples)
+    paths_differ = paths_keep_own_means(rate_spread, change_spread, rate.mean, rate.samples)
+    return paths_differ & (change.se > 0)
 
 
 def summarise_rates(
-    rate: Moments, change: Moments | None, doubts: PilotFindings, h: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a batch's mean rates, their standard errors, and whether the residents settled.
+    rate: Moments, change: Moments | None, findings: PilotFindings, h: float
+) -> GridRates:
+    """Turn a sweep's moments into invasion rates. They are NaN where there are several attractors.
 
     Args:
         rate: The moments of the paths' rates.
         change: Those of each rate's change between the halves of the window, if they were kept.
-        doubts: What the pilots found.
+        findings: What the pilots found.
         h: The time step.
     """
-    has_several_attractors = doubts.has_several_attractors
-    stray = np.zeros(rate.mean.shape)
+    has_several_attractors = findings.has_several_attractors
+    bend = np.zeros(rate.mean.shape)
+    # Points at which paths failed have NaN moments, which pass through.
     with np.errstate(all="ignore"):
         if change is not None:
-            rate_spread = rate.se * np.sqrt(rate.samples)
-            change_spread = change.se * np.sqrt(change.samples)
-            paths_differ = paths_keep_own_means(rate_spread, change_spread, rate.mean, rate.samples)
-            paths_differ &= ~doubts.mixes_slowly & (change.se > 0)
-            has_several_attractors = has_several_attractors | paths_differ
-            # At the window's middle, the running sum is off its chord by a quarter of the change.
-            stray = change.mean / 4
-        errors = rate_estimator.rate_budget(
+            differ_for_good = _paths_keep_own_rates(rate, change) & ~findings.mixes_slowly
+            has_several_attractors = has_several_attractors | differ_for_good
+            bend = bend_from_change(change.mean)
+        errors = rate_budget(
             rate.mean,
             merged_budget(rate),
-            stray,
-            rate_estimator.Residents(doubts.is_stationary, doubts.lowest_rate, doubts.highest_rate),
-            rounding=rate_rounding(TimeSettings(h, 0, 0)),
-            controlled=doubts.corrected,
+            bend,
+            Residents(findings.is_stationary, findings.lowest_rate, findings.highest_rate),
+            rounding=rate_rounding(TimeSettings(h, burn_steps=0, window_steps=0)),
+            is_controlled=findings.corrected,
         )
-        se = errors.reported_se(doubts.is_stationary)
-    return (
-        np.where(has_several_attractors, np.nan, rate.mean),
-        np.where(has_several_attractors, np.nan, se),
-        doubts.is_stationary & ~has_several_attractors,
+        se = errors.reported_se(findings.is_stationary)
+    return GridRates(
+        mean=np.where(has_several_attractors, np.nan, rate.mean),
+        se=np.where(has_several_attractors, np.nan, se),
+        residents_settled=findings.is_stationary & ~has_several_attractors,
     )

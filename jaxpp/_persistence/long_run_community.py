@@ -1,13 +1,18 @@
-"""Before a long-run average is taken: who is there in the long run, and is that one answer?
+"""Find which states have a long-run average, before any average is taken.
 
-The judge decides that. It needs a compiled program of its own, so it is spared where it could only
-agree: where pilots from starts far apart reach one law, and the rates hide no surprise beyond the
-densities that those pilots have tried.
+A time average means nothing for a species that is slowly dying out, or that ends differently on
+different paths. So each state first gets an *outcome*, which says whether it has an average.
+
+The judge of persistence could always decide that, but it needs a compiled program of its own. So we
+first run pilots from starts far apart. If they reach one stationary law, and the rate functions
+hide no surprise beyond the densities that they have tried, the judge could only agree, and is not
+asked.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Final
 
 import numpy as np
 
@@ -19,22 +24,25 @@ from .._estimators.stationarity import PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm
 from .._model.expression import Expression
-from .assembly import Assembly, members_of, started, typical_starts
+from .assembly import Assembly
+from .community_model import CommunityModel, members_of, species_at_start, typical_starts
 from .fates import DEPENDS_ON_CHANCE, DIES_OUT, PERSISTS, UNDECIDED, Fate
 from .judge import Judgement, judge
+from .measured_rate import SURE_SIGN
 
-SETTLED = "settled"
-SETTLED_FROM_U0 = "settled from u0"
-DEPENDS_ON_START = "depends on the start"
-UNSETTLED = "unsettled"
-FAILED = "failed"
+# An outcome is one of these strings, or a fate other than "persists" and "undecided".
+SETTLED: Final = "settled"
+SETTLED_FROM_U0: Final = "settled from u0"  # but other starts can end otherwise
+DEPENDS_ON_START: Final = "depends on the start"  # likewise, and the user has given no u0
+UNSETTLED: Final = "unsettled"
+FAILED: Final = "failed"
 ANSWERED = (SETTLED, SETTLED_FROM_U0, DIES_OUT)
 """The outcomes that come with a number."""
 
-# The stretch after which the judge is asked, rather than longer pilots.
-_PATIENCE = 16
-# The judge's settings are those of a verdict by default, with fewer paths from the start.
-_SURE = 3.0
+# If pilots have not settled at this multiple of the first run, we ask the judge and wait no longer.
+_LONGEST_FIRST_PILOT = 16
+# The judge has the default settings of a verdict, but fewer paths from the start. It gives up on
+# the sign of a rate that is under this fraction of the model's fastest rate.
 _SMALLEST_RATE = 1e-4
 _PATHS_OF_A_RATE = 2 * PATHS_PER_GROUP
 _PATHS_FROM_THE_START = 4 * PATHS_PER_GROUP
@@ -45,49 +53,53 @@ class LongRunCommunity:
     """Who is there in the long run.
 
     Attributes:
-        whole: the case that was asked about, with every species in it.
-        settled: what the pilots found. Its case keeps only the states that have an average.
-        clocks: those of that case.
-        of_states: the outcome of each state's average.
-        judgement: None until the judge has been asked.
+        whole: The case that was asked about, with every species in it.
+        settled: What the pilots found. Its case has only the states that have an average.
+        step_choice: Chooses the step and the length of that case's runs.
+        state_outcomes: The outcome of each state's average, as an array of strings.
+        judgement: The species' fates; None until the judge has been asked.
     """
 
     whole: Case
     settled: PilotReport
     step_choice: StepChoice
-    of_states: np.ndarray
+    state_outcomes: np.ndarray
     judgement: Judgement | None = None
 
     def outcome_of(self, states: Sequence[int]) -> str:
-        """The outcome of a quantity that reads these states: the first without a number, if any."""
-        for outcome in self.of_states[list(states)]:
+        """Return the outcome of a quantity that reads these states.
+
+        If one of them has no average, the quantity has none, for the same reason.
+        """
+        for outcome in self.state_outcomes[list(states)]:
             if outcome not in ANSWERED:
                 return str(outcome)
-        return (
-            SETTLED_FROM_U0
-            if SETTLED_FROM_U0 in self.of_states or self.settled.far_starts_differ
-            else SETTLED
-        )
+        if SETTLED_FROM_U0 in self.state_outcomes or self.settled.far_starts_differ:
+            return SETTLED_FROM_U0
+        return SETTLED
 
     def outcomes(self, expression: Expression | None) -> np.ndarray:
-        """The outcome of each of the expression's outputs, or else of each state."""
+        """Return the outcome of each of the expression's outputs, or else of each state."""
         if expression is None:
-            return self.of_states.copy()
+            return self.state_outcomes.copy()
+        all_states = range(len(self.state_outcomes))
         outcomes = np.empty(len(expression.labels), object)
         for output in range(len(outcomes)):
+            # The function's first inputs are the states.
             inputs = expression.function.reads(slice(output, output + 1))
-            states = sorted(k for k in inputs if k < len(self.of_states))
-            # A quantity that reads no state still needs paths, and so a case that has settled.
-            outcomes[output] = self.outcome_of(states or range(len(self.of_states)))
+            states = [state for state in all_states if state in inputs]
+            # A quantity that reads no state is still averaged over paths, which have to settle.
+            outcomes[output] = self.outcome_of(states or all_states)
         return outcomes
 
     def dips_recover(self) -> AdaptiveAlgorithm[bool]:
-        """Whether paths that seem to have lost a resident are only in a deep dip.
+        """Tell whether paths that seem to have lost a resident are only in a deep dip.
 
         They are if the judge finds that every resident recovers whenever it is rare.
         """
         case = self.settled.case
-        # The dips of those that were known to recover have not been counted as strays.
+        # If some residents are already known to recover, their dips were not taken for losses. So
+        # the one that seems lost is another, of which the judge could not say that.
         if np.any(case.persistent):
             return False
         goal = self.step_choice.goal
@@ -98,127 +110,154 @@ class LongRunCommunity:
 
 
 def _ask_the_judge(goal: Goal, whole: Case) -> AdaptiveAlgorithm[Judgement]:
-    run = goal.run.with_changes(whole.changes)
-    signs = dataclasses.replace(
+    goal_for_signs = dataclasses.replace(
         goal,
-        z=_SURE,
+        z=SURE_SIGN,
         only_signs=True,
         tolerance=_SMALLEST_RATE * goal.fastest_rate,
         tolerance_is_default=True,
         paths=_PATHS_OF_A_RATE,
     )
+    run = goal.run.with_changes(whole.changes)
     changes = {**whole.changes, **typical_starts(run, goal.groups, whole)}
-    assembly = Assembly(signs, whole._replace(changes=changes))
-    return (yield from judge(assembly, started(run, goal.groups), _PATHS_FROM_THE_START))
+    assembly = Assembly(CommunityModel(goal_for_signs, whole._replace(changes=changes)))
+    return (yield from judge(assembly, species_at_start(run, goal.groups), _PATHS_FROM_THE_START))
 
 
-def _unclear_states(settled: PilotReport) -> np.ndarray:
-    """The states that matter, and are neither settled on every path nor lost on every path."""
-    unclear = ~(settled.has_stationary_log | settled.always_lost)
-    if not settled.is_stationary:
-        unclear |= settled.still_changing
-    return unclear & np.logical_not(settled.case.ignored)
+def _has_number(outcomes: np.ndarray) -> np.ndarray:
+    return np.isin(outcomes, ANSWERED)
 
 
-def _pilots_suffice(goal: Goal, whole: Case, settled: PilotReport) -> bool:
-    """Whether the pilots have settled, and no hypothesis of the judge's is in doubt."""
-    if not settled.is_stationary or settled.far_starts_differ or _unclear_states(settled).any():
+def _unclear_states(pilots: PilotReport) -> np.ndarray:
+    """Return a mask of the states that matter, and are neither settled nor lost on every path."""
+    is_unclear = ~(pilots.has_stationary_log | pilots.always_lost)
+    if not pilots.is_stationary:
+        is_unclear |= pilots.still_changing
+    return is_unclear & np.logical_not(pilots.case.ignored)
+
+
+def _pilots_suffice(goal: Goal, whole: Case, pilots: PilotReport) -> bool:
+    """Tell whether the pilots have settled, and nothing can happen that they could have missed."""
+    if not pilots.is_stationary or pilots.far_starts_differ or _unclear_states(pilots).any():
         return False
-    assembly = Assembly(goal, whole)
-    model = dataclasses.replace(assembly.hypotheses, case=settled.case)
-    if assembly.fragile or model.ratio_dependence([]).any():
+
+    # Noise could take a species to exactly 0, or rare species could decline together.
+    model = CommunityModel(goal, whole)
+    hypotheses = dataclasses.replace(model.hypotheses, case=pilots.case)
+    if model.emptied_by_noise or hypotheses.ratio_dependence(residents=[]).any():
         return False
 
-    residents = members_of(goal.groups.any(settled.case.is_resident & ~settled.always_lost))
-    together = model.typical(residents)
+    # A species could have an Allee threshold under the pilots' lowest start, or no upper bound.
+    residents = members_of(goal.groups.any(pilots.case.is_resident & ~pilots.always_lost))
+    logs = hypotheses.typical_logs(residents)
     for species in residents:
-        lowest_start = model.floor(species) + LOWEST_START_ABOVE_FLOOR
-        if model.does_worse_when_rarer(together, species, lowest_start):
+        lowest_start = hypotheses.floor(species) + LOWEST_START_ABOVE_FLOOR
+        if hypotheses.does_worse_when_rarer(logs, species, lowest_start):
             return False
-        if not model.is_limited(together, species):
+        if not hypotheses.is_limited(logs, species):
             return False
     return True
 
 
 def _outcomes_from_fates(goal: Goal, fates: Sequence[Fate]) -> np.ndarray:
-    """Each state's outcome. One that persists has no average if one that it depends on has none."""
-    groups = goal.groups
-    outcomes = np.empty(len(goal.run.structure.states), object)
+    """Return each state's outcome, from the fate of its species and of those that affect it."""
+    structure = goal.run.structure
+    outcome_by_fate: dict[str, str] = {PERSISTS: SETTLED, UNDECIDED: UNSETTLED}
+    outcomes = np.empty(len(structure.states), object)
     for species, fate in enumerate(fates):
-        renamed = {PERSISTS: SETTLED, UNDECIDED: UNSETTLED}
-        outcomes[groups.mask([species])] = renamed.get(fate.outcome, fate.outcome)
+        outcomes[goal.groups.mask([species])] = outcome_by_fate.get(fate.outcome, fate.outcome)
 
+    # A state that persists still has no average if it depends on one that has none.
     persists = outcomes == SETTLED
-    left_to_chance = outcomes == DEPENDS_ON_CHANCE
-    outcomes[persists & downstream(goal.run.structure, ~np.isin(outcomes, ANSWERED))] = UNSETTLED
-    outcomes[persists & downstream(goal.run.structure, left_to_chance)] = DEPENDS_ON_CHANCE
+    is_left_to_chance = outcomes == DEPENDS_ON_CHANCE
+    outcomes[persists & downstream(structure, ~_has_number(outcomes))] = UNSETTLED
+    outcomes[persists & downstream(structure, is_left_to_chance)] = DEPENDS_ON_CHANCE
     return outcomes
 
 
-def _as_judged(
-    goal: Goal, whole: Case, job: CaseJob, first: LongRunCommunity
+def _community_by_judgement(
+    goal: Goal, job: CaseJob, by_pilots: LongRunCommunity
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
-    """Ask the judge who persists, and settle those. `first` is what pilots of everyone found."""
+    """Where pilots alone have not sufficed, ask the judge who persists, and run only those."""
+    whole = by_pilots.whole
     judgement = yield from _ask_the_judge(goal, whole)
     outcomes = _outcomes_from_fates(goal, judgement.fates)
-    recovers = goal.groups.mask(i for i, fate in enumerate(judgement.fates) if fate.recovers)
-
-    # If the first pilots rested in a state that cannot last, their other ends say nothing.
-    settled = first.settled
-    rested_in_vain = settled.is_stationary and np.any(
-        settled.has_stationary_log & (outcomes == DIES_OUT)
+    recovers = goal.groups.mask(
+        species for species, fate in enumerate(judgement.fates) if fate.recovers
     )
-    elsewhere = judgement.has_several_ends or (settled.far_starts_differ and not rested_in_vain)
+
+    # The first pilots may have rested in a state that noise must in the end leave. That their far
+    # starts ended elsewhere then says nothing of the long run.
+    pilots = by_pilots.settled
+    rested_in_transient = pilots.is_stationary and np.any(
+        pilots.has_stationary_log & (outcomes == DIES_OUT)
+    )
+    start_matters = judgement.has_several_ends or (
+        pilots.far_starts_differ and not rested_in_transient
+    )
 
     # Each round gives up on the states that do not settle, and on all that depend on them.
-    step_choice = first.step_choice
-    while np.isin(outcomes, ANSWERED).any():
+    step_choice = by_pilots.step_choice
+    while _has_number(outcomes).any():
         case = whole._replace(
             is_resident=outcomes == SETTLED,
-            ignored=~np.isin(outcomes, ANSWERED),
+            ignored=~_has_number(outcomes),
             persistent=recovers & (outcomes == SETTLED),
         )
         step_choice = StepChoice(goal, case, job)
-        settled = yield from run_pilots(step_choice, case)
-        unclear = _unclear_states(settled)
-        if math.isnan(settled.lowest_rate):
-            outcomes[np.isin(outcomes, ANSWERED)] = FAILED
-        elif settled.is_stationary and not unclear.any():
-            break
+        pilots = yield from run_pilots(step_choice, case)
+        is_unclear = _unclear_states(pilots)
+        if _have_failed(pilots):
+            outcomes[_has_number(outcomes)] = FAILED
+        elif is_unclear.any():
+            outcomes[_has_number(outcomes) & downstream(goal.run.structure, is_unclear)] = UNSETTLED
+        elif not pilots.is_stationary:
+            outcomes[_has_number(outcomes)] = UNSETTLED
         else:
-            blamed = downstream(goal.run.structure, unclear) if unclear.any() else True
-            outcomes[np.isin(outcomes, ANSWERED) & blamed] = UNSETTLED
+            break
 
-    settled = settled._replace(far_starts_differ=bool(elsewhere or settled.far_starts_differ))
-    return LongRunCommunity(whole, settled, step_choice, outcomes, judgement)
+    pilots = pilots._replace(far_starts_differ=bool(start_matters or pilots.far_starts_differ))
+    return LongRunCommunity(whole, pilots, step_choice, outcomes, judgement)
+
+
+def _have_failed(pilots: PilotReport) -> bool:
+    """Tell whether the pilots' paths failed, which their report marks by rates of NaN."""
+    return math.isnan(pilots.lowest_rate)
 
 
 def find_long_run_community(
     goal: Goal, whole: Case, job: CaseJob, has_start: bool
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
-    """Settle the whole community. `has_start` says whether the user has chosen u0."""
+    """Find which states have a long-run average. This generator yields the simulations it needs.
+
+    Args:
+        goal: The study's settings and budget.
+        whole: The case in which every species is resident.
+        job: Runs the pilots. It is the study's own, so that no other program need be compiled.
+        has_start: Whether the user has given u0. If not, averages that depend on it are withheld.
+    """
     step_choice = StepChoice(goal, whole, job)
-    settled = yield from run_pilots(step_choice, whole, give_up_at=_PATIENCE)
-    community = LongRunCommunity(
-        whole, settled, step_choice, np.full(len(whole.is_resident), SETTLED, object)
-    )
-    if math.isnan(settled.lowest_rate):
-        community.of_states[:] = FAILED
+    pilots = yield from run_pilots(step_choice, whole, give_up_at=_LONGEST_FIRST_PILOT)
+    outcomes = np.full(len(whole.is_resident), FAILED if _have_failed(pilots) else SETTLED, object)
+    community = LongRunCommunity(whole, pilots, step_choice, outcomes)
+    if _have_failed(pilots):
         return community
-    if not _pilots_suffice(goal, whole, settled):
-        community = yield from _as_judged(goal, whole, job, community)
+    if not _pilots_suffice(goal, whole, pilots):
+        community = yield from _community_by_judgement(goal, job, community)
 
-    settled = community.settled
-    outcomes = community.of_states
-    case = with_conserved_totals(
-        goal.run, settled.case._replace(is_resident=settled.case.is_resident & ~settled.always_lost)
-    )
-    community.settled = settled._replace(case=case)
+    # The states that every path has lost are left out of the runs to come, and have the average 0.
+    pilots = community.settled
+    survivors = pilots.case.is_resident & ~pilots.always_lost
+    case = with_conserved_totals(goal.run, pilots.case._replace(is_resident=survivors))
+    community.settled = pilots._replace(case=case)
+    outcomes = community.state_outcomes
+    has_number = _has_number(outcomes)
+    outcomes[has_number & ~survivors] = DIES_OUT
 
-    is_answered = np.isin(outcomes, ANSWERED)
-    outcomes[is_answered & ~case.is_resident] = DIES_OUT
-    if not has_start and (settled.far_starts_differ or case.totals[1].any()):
-        outcomes[is_answered] = DEPENDS_ON_START
-    elif settled.far_starts_differ:
+    # A total that stays constant, such as the size of a closed population, is set by the start.
+    _, constant_totals = case.totals
+    if not has_start and (pilots.far_starts_differ or constant_totals.any()):
+        outcomes[has_number] = DEPENDS_ON_START
+    elif pilots.far_starts_differ:
         outcomes[outcomes == SETTLED] = SETTLED_FROM_U0
     return community

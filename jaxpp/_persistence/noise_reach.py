@@ -1,8 +1,17 @@
-"""Whether noise can push a species down to any low density, given enough time.
+"""Tell from the equations whether noise can push a species down to any low density, given time.
 
-A population that cannot recover from low numbers may hold for ages. If noise can take it there at
-all, it will in the end. By the support theorem of Stroock and Varadhan, Brownian noise can take it
-wherever a control in the place of the noise could, which is anywhere that the noise is not 0.
+A population that cannot recover from low numbers may hold for ages. But if noise can take it that
+low at all, then in the end it will. There are three ways down.
+
+- Brownian noise can take it wherever a control in the place of the noise could, which is anywhere
+  that the noise is not 0. This is the support theorem (Stroock and Varadhan, 1972, "On the support
+  of diffusion processes with applications to the strong maximum principle").
+- A run of jumps can, if some jump lowers it at every density on the way.
+- A long bad spell can, if at every density it declines in some regime, or at some extreme value of
+  a fluctuating parameter.
+
+We check each at many densities between the population's own and its floor, the very low density
+at which it counts as lost. Arrays of densities `u` have the shape (states, points).
 """
 
 import enum
@@ -22,15 +31,16 @@ from .._tracing import host_rates
 from .._tracing.rates import Rates
 from .hypotheses import Hypotheses
 
-# The densities on the way down at which the noise is read, about a hundred to an e-fold.
-_RUNGS = 2048
-# The way down starts this many e-folds above the population, so as to meet a zero of the noise at
-# which the population has come to rest.
+# The number of densities at which the noise is read: about a hundred to a factor e.
+_POINTS = 2048
+# The way down starts this far above the population in log density, so that it passes any zero of
+# the noise at which the population has come to rest.
 _HEADROOM = 0.05
-# A density at which the noise vanishes is sought up to this many e-folds above the population.
+# A refuge is sought up to this far above the population, in log density.
 _REFUGE_RANGE = 12.0
-# A Gaussian fluctuation is tried this many standard deviations from its mean. It does get there.
-_EXTREME = 30.0
+# A Gaussian fluctuation is tried this many standard deviations from its mean. That is absurdly
+# rare, but the question is only whether it can happen.
+_EXTREME_DEVIATIONS = 30.0
 
 
 class Reach(enum.Enum):
@@ -42,43 +52,52 @@ class Reach(enum.Enum):
     """Noise acts on it only indirectly, as through another species."""
 
 
-def _column_entries(column: Rates, u: np.ndarray, values: Values) -> np.ndarray:
-    """What a general noise or jump adds to each state, (states, rungs)."""
-    lines = np.ones((len(column.states) - len(u), u.shape[1]))
-    derived = host_rates.derived_values(column, values)
-    return host_rates.plain_rates(column, np.vstack([u, lines]), 0.0, values, derived)[1, : len(u)]
+def _evaluate(rates: Rates, u: np.ndarray, values: Values) -> np.ndarray:
+    """Return the growth per head, the inflow and the noise factor, as (3, states, points)."""
+    return host_rates.plain_rates(rates, u, 0.0, values, host_rates.derived_values(rates, values))
+
+
+def _coefficients(term: Rates, u: np.ndarray, values: Values) -> np.ndarray:
+    """Return a general noise's coefficient, or a jump's size, for each state: (states, points)."""
+    # Such a term is stored as an inflow. It may also read auxiliary variables, which we set to 1.
+    auxiliary = np.ones((len(term.states) - len(u), u.shape[1]))
+    _, inflow, _ = _evaluate(term, np.vstack([u, auxiliary]), values)
+    return inflow[: len(u)]
 
 
 def _noise_strength(run: Run, values: Values, u: np.ndarray, state: int) -> np.ndarray:
-    """The standard deviation that Brownian terms give ln u in unit time, at each column of u."""
+    """Return the standard deviation that Brownian terms give one state's logarithm in unit time."""
     structure = run.structure
-    derived = host_rates.derived_values(structure.rates, values)
-    factors = host_rates.plain_rates(structure.rates, u, 0.0, values, derived)[2]
-    step = Substep(run.time_grid.h, values, "", structure.rates, lambda i: (factors[i], 0), u=u)  # type: ignore[arg-type,return-value]
-    variance = np.zeros(u.shape[1]) + sum(
-        term.variance(step, {state: 1}) for term in structure.terms
-    )
+    _, _, factors = _evaluate(structure.rates, u, values)
 
-    # On the host, `variance` leaves out the terms that are loud only near 0.
-    for column in structure.forcing(GeneralTerms).noises:
-        if column.near_zero[state] in (NearZero.ROOT, NearZero.OPEN):
-            variance += (_column_entries(column.rates, u, values)[state] / u[state]) ** 2
+    def noise_factor(index: int) -> tuple[np.ndarray, int]:
+        return factors[index], 0  # a mantissa and its binary exponent
+
+    substep = Substep(run.time_grid.h, values, "", structure.rates, noise_factor, u=u)  # type: ignore[arg-type]
+    variance = np.zeros(u.shape[1])
+    for term in structure.terms:
+        variance = variance + term.variance(substep, {state: 1})
+
+    # Outside the solver, those variances leave out the noises that dominate near 0, such as √u dB.
+    for noise in structure.forcing(GeneralTerms).noises:
+        if noise.near_zero[state] in (NearZero.ROOT, NearZero.OPEN):
+            variance += (_coefficients(noise.rates, u, values)[state] / u[state]) ** 2
     demographic = structure.forcing(Demographic)
     if demographic.present:
-        variance += (
-            np.asarray(demographic.profile(values, structure.rates).empties)[state] / u[state]
-        )
+        # Only where this noise is 0 matters, so we take the variance 1 / u wherever it is on.
+        has_noise = np.asarray(demographic.profile(values, structure.rates).empties)[state]
+        variance += np.where(has_noise, 1 / u[state], 0)
     return np.nan_to_num(np.sqrt(variance))
 
 
 def _never_vanishes(strength: np.ndarray) -> bool:
-    """Whether a function has no zero between its samples: each is larger than its steps."""
+    """Tell whether a sampled function stays above 0: each sample exceeds the steps beside it."""
     steps = abs(np.diff(strength))
     return bool(np.all((strength[:-1] > steps) & (strength[1:] > steps)))
 
 
 def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
-    """Whether some jump lowers the state at every column of u. A run of them then takes it down."""
+    """Tell whether some kind of jump lowers the state at every one of these densities."""
     structure = run.structure
     proportional = structure.forcing(ProportionalJumps)
     if proportional.traits.active:
@@ -87,116 +106,125 @@ def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
             return True
 
     general = structure.forcing(GeneralTerms)
-    marks = {mark.name for mark in general.marks}
-    for clock, size in zip(general.clocks, general.sizes, strict=True):
-        # The sign of a jump with a random mark is not known from the one mark that the host has.
-        has_fixed_size = not marks & size.rates.used_parameters
-        # A clock whose rate is a function has no parameter, and the size 0 where that rate is 0.
-        ticks = not clock.rate or values[clock.rate] > 0
-        if ticks and has_fixed_size and np.all(_column_entries(size.rates, u, values)[state] < 0):
+    random_marks = {mark.name for mark in general.marks}
+    for process, size in zip(general.clocks, general.sizes, strict=True):
+        # We could try only one value of a random mark, which would not tell the jump's sign.
+        has_fixed_size = not random_marks & size.rates.used_parameters
+        # A process whose rate is a function has no rate parameter. Its size is 0 where the rate is.
+        occurs = not process.rate or values[process.rate] > 0
+        if occurs and has_fixed_size and np.all(_coefficients(size.rates, u, values)[state] < 0):
             return True
     return False
 
 
 def _environments(run: Run) -> list[Values]:
-    """The parameters that chance can hold for as long as it likes: regimes, and extreme weather."""
+    """Return the sets of parameters that chance can hold for any length of time.
+
+    They are the regimes, and in each of them the two extremes of each fluctuating parameter.
+    """
     regimes = run.structure.variants(run.values)
     environments = list(regimes)
     for values in regimes:
         for process in run.structure.forcing(ColouredNoise).processes:
             name = process.name
+            # The stationary standard deviation of an Ornstein–Uhlenbeck process.
             deviation = values[f"{name}_volatility"] / np.sqrt(2 * values[f"{name}_speed"])
-            for z in (_EXTREME * deviation, -_EXTREME * deviation):
-                extreme = values[name] * np.exp(z) if process.log else values[name] + z
+            for shift in (_EXTREME_DEVIATIONS * deviation, -_EXTREME_DEVIATIONS * deviation):
+                extreme = values[name] * np.exp(shift) if process.log else values[name] + shift
                 environments.append({**values, name: extreme})
     return environments
 
 
-def _bad_spell_takes_it_down(run: Run, u: np.ndarray, members: np.ndarray) -> bool:
-    """Whether at every column of u there is an environment in which the species declines."""
-    structure = run.structure
+def _has_seasons_or_impulses(run: Run) -> bool:
+    return bool(run.structure.rates.reads_time or run.structure.declared("events"))
+
+
+def _bad_spell_takes_it_down(run: Run, u: np.ndarray, is_stage: np.ndarray) -> bool:
+    """Tell whether at each of these densities a species declines in some environment."""
     environments = _environments(run)
     # Seasons and impulses go on in any environment, and may undo what its rates do.
-    if len(environments) == 1 or structure.rates.reads_time or structure.declared("events"):
+    if len(environments) == 1 or _has_seasons_or_impulses(run):
         return False
 
     # Other species may fall with it, and stop harming it, so it has to decline without them too.
-    u = np.hstack([u, u * members[:, None]])
+    alone = np.where(is_stage[:, None], u, 0)
+    u = np.hstack([u, alone])
     declines = np.zeros(u.shape[1], bool)
     for values in environments:
-        derived = host_rates.derived_values(structure.rates, values)
-        growth, inflow, _ = host_rates.plain_rates(structure.rates, u, 0.0, values, derived)
-        declines |= (u * growth + inflow)[members].sum(axis=0) < 0
+        growth, inflow, _ = _evaluate(run.structure.rates, u, values)
+        declines |= (u * growth + inflow)[is_stage].sum(axis=0) < 0
     return bool(declines.all())
 
 
-def _has_refuge_above(model: Hypotheses, logs: np.ndarray, species: int) -> bool:
-    """Whether the noise vanishes at some higher density from which the drift does not lead down.
+def _has_refuge_above(hypotheses: Hypotheses, logs: np.ndarray, species: int) -> bool:
+    """Tell whether the noise vanishes at a higher density, from which no drift leads down.
 
-    A frequency that reaches 1 is safe there, however near to 0 it has been.
+    An allele whose frequency reaches 1 is safe there, however near to 0 it has been.
     """
-    level = model.groups.totals(logs)[0, species]
-    totals = np.linspace(level, level + _REFUGE_RANGE, _RUNGS)
-    rungs = model.moved(np.repeat(logs, _RUNGS, axis=0), species, totals)
-    values = model.run.structure.variants(model.run.values)[0]
-    for state in model.groups.states[species]:
-        strength = _noise_strength(model.run, values, np.exp(rungs).T, state)
-        vanishes = strength[:-1] <= abs(np.diff(strength))
-        if strength.any() and vanishes.any():
-            # The zero lies within a rung or two of the first that is flagged.
-            zero = int(vanishes.argmax())
-            nearby = rungs[max(zero - 1, 0) : zero + 3]
-            if not np.all(model.per_head(nearby)[..., species] < 0):
+    run = hypotheses.run
+    log_total = hypotheses.groups.totals(logs)[0, species]
+    log_totals = np.linspace(log_total, log_total + _REFUGE_RANGE, _POINTS)
+    way_up = hypotheses.along_totals(logs, species, log_totals)
+    first_regime = run.structure.variants(run.values)[0]
+    for state in hypotheses.groups.states[species]:
+        strength = _noise_strength(run, first_regime, np.exp(way_up).T, state)
+        may_vanish = strength[:-1] <= abs(np.diff(strength))
+        if strength.any() and may_vanish.any():
+            # The zero lies between one point before the first that is flagged, and two after it.
+            first = int(may_vanish.argmax())
+            around_zero = way_up[max(first - 1, 0) : first + 3]
+            if not np.all(hypotheses.growth_per_head(around_zero)[..., species] < 0):
                 return True
     return False
 
 
-def _has_indirect_noise(run: Run, members: np.ndarray) -> bool:
-    """Whether noise reaches the species by some way that may or may not take it far."""
+def _has_indirect_noise(run: Run, is_stage: np.ndarray) -> bool:
+    """Tell whether noise reaches a species by some way that may or may not take it far."""
     structure = run.structure
-    sources = upstream(structure, members)
+    affects_it = upstream(structure, is_stage)
+    # The regimes have been tried one by one, which is conclusive for one state that is on its own.
+    regimes_were_tried = affects_it.sum() == 1 and not _has_seasons_or_impulses(run)
     for forcing, profile in structure.profiles(run.values):
         traits = forcing.traits
-        acts_upstream = np.any(np.logical_and(profile.disturbs, sources))
-        if traits.random and (acts_upstream or traits.varies or traits.columns):
+        acts_upstream = np.any(np.logical_and(profile.disturbs, affects_it))
+        # Noise on a parameter, or a general noise term, may act on any state.
+        may_act_anywhere = traits.varies or traits.columns
+        if traits.random and (acts_upstream or may_act_anywhere):
             return True
-        # Regimes have been tried one by one, which settles it for a species that is on its own.
-        is_alone = (
-            not (structure.rates.reads_time or structure.declared("events")) and sources.sum() == 1
-        )
-        if traits.switches and not is_alone:
+        if traits.switches and not regimes_were_tried:
             return True
     return False
 
 
-def noise_reach(model: Hypotheses, logs: np.ndarray, species: int) -> Reach:
+def noise_reach(hypotheses: Hypotheses, logs: np.ndarray, species: int) -> Reach:
     """Tell whether noise can push a species from where it is down to its floor.
 
     Args:
-        model: the model at one set of parameters.
-        logs: the log densities at which the community holds, (1, states).
-        species: the place of the species.
+        hypotheses: The model at one set of parameters.
+        logs: The log densities at which the community holds, (1, states).
+        species: The index of the species.
     """
-    run = model.run
-    members = model.groups.mask([species])
-    top = model.groups.totals(logs)[0, species] + _HEADROOM
-    totals = np.linspace(top, model.floor(species), _RUNGS)
-    u = np.exp(model.moved(np.repeat(logs, _RUNGS, axis=0), species, totals)).T
+    run = hypotheses.run
+    is_stage = hypotheses.groups.mask([species])
+    top = hypotheses.groups.totals(logs)[0, species] + _HEADROOM
+    log_totals = np.linspace(top, hypotheses.floor(species), _POINTS)
+    u = np.exp(hypotheses.along_totals(logs, species, log_totals)).T
 
-    pushed = np.zeros(len(members), bool)
-    has_barrier = False
+    # The species can be taken down if each of its stages can, in one regime or another.
+    can_be_pushed = np.zeros(len(is_stage), bool)
+    noise_ends_on_the_way = False
     with np.errstate(all="ignore"):
         for values in run.structure.variants(run.values):
-            for state in np.flatnonzero(members).tolist():
+            for state in np.flatnonzero(is_stage).tolist():
                 strength = _noise_strength(run, values, u, state)
                 diffuses = _never_vanishes(strength)
-                pushed[state] |= diffuses or _can_jump_down(run, values, u, state)
-                has_barrier |= bool(strength.any()) and not diffuses
-        if _has_refuge_above(model, logs, species):
+                can_be_pushed[state] |= diffuses or _can_jump_down(run, values, u, state)
+                noise_ends_on_the_way |= bool(strength.any()) and not diffuses
+        if _has_refuge_above(hypotheses, logs, species):
             return Reach.NO
-        if pushed[members].all() or _bad_spell_takes_it_down(run, u, members):
+        if can_be_pushed[is_stage].all() or _bad_spell_takes_it_down(run, u, is_stage):
             return Reach.YES
 
-    if has_barrier or not _has_indirect_noise(run, members):
+    if noise_ends_on_the_way or not _has_indirect_noise(run, is_stage):
         return Reach.NO
     return Reach.UNKNOWN

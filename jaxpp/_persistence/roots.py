@@ -1,225 +1,235 @@
-"""Find every place in a bracket at which an invasion rate crosses zero, and confirm each."""
+"""Locate the value of a parameter at which an invasion rate is 0, and bound its error.
+
+A rough scan has found two neighbouring values with rates of opposite signs. From there:
+
+1. The interval is narrowed until the rate λ is nearly straight across it. That gives a slope λ'.
+2. Newton's steps, θ ← θ − λ(θ) / λ', refine the root θ. Only these rates get the full effort. The
+   slope stays fixed, as in the chord method. By the delta method, the root's error is that of λ
+   over |λ'|.
+3. The root is confirmed by the rate's signs on its two sides. If the rate is not as its slope
+   predicts, the delta method does not hold, and the error grows until both signs are sure.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.cases import Case
 from .._estimators.error_budget import Z_95, ErrorBudget
-from .._estimators.goal import Goal
-from .._estimators.stationarity import run_pilots
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
-from .adaptive_rate import RateEstimator, Reading, measure, refine
+from .adaptive_rate import measure_rate, refine_rate, settled_sampler
+from .measured_rate import MeasuredRate
+from .rate_sampler import RateSampler
+from .root_scan import RateCurve, ScanPoint, rough_rates, sign_changes
 
-SCOUTS = 64
-"""The paths with which a scan starts."""
-# The most rounds of each part of the search. Each needs one or two where the rate is smooth.
-_ZOOMS = 6
-_NEWTON_STEPS = 4
-_DIP_SEARCHES = 4
-_RATE_ALLOWANCE = 0.9  # of the tolerance; the rest is left for the error of the last Newton step
-_RESOLUTION = 3e-7  # relative: a parameter in float32 cannot be moved by less
-_LEAST_PART_FORETOLD = 0.7  # of the rate beside a root, or else the rate flattens there
+# Each narrowing cuts the interval into this many parts, and keeps the one with the root.
+_PARTS = 4
+# The most rounds of steps 1 and 2. Each needs one or two where the rate is smooth.
+_MOST_NARROWINGS = 6
+_MOST_NEWTON_STEPS = 4
+# Narrowing stops once neighbouring slopes agree to this fraction, or once noise is that fraction of
+# the slope. A narrower interval would then only make the slope noisier.
+_STRAIGHT_ENOUGH = 0.1
+_MOST_SLOPE_NOISE = 0.02
+# We never take the slope for worse than this, so that each Newton step at least halves the error.
+_WORST_SLOPE_ERROR = 0.5
+# The rate's error may take this fraction of the tolerance. The rest is for the last Newton step's.
+_RATE_ALLOWANCE = 0.9
+# A parameter in float32 cannot be moved by much less than this fraction of itself.
+_PARAMETER_RESOLUTION = 3e-7
+# A root is confirmed at this multiple of its error on each side. The rate there has to reach this
+# fraction of what the slope predicts; with less, it flattens, and the root is less sharp than it
+# seems.
+_CONFIRMING_DISTANCE = 2
+_LEAST_FRACTION_OF_PREDICTED = 0.7
+# The factor by which each round of the search for a sure sign goes further from the root.
+_WIDENING = 3
 
 
 class Root(NamedTuple):
-    """A value of the parameter at which the invasion rate is 0."""
+    """A value of the parameter at which the invasion rate is 0.
+
+    Attributes:
+        value: That value.
+        errors: The parts of its error, in the parameter's units.
+        slope: The derivative of the rate in the parameter.
+        rate: The last rate that was measured, just beside the root.
+        is_confirmed: Whether the rate was seen to have opposite signs on the two sides.
+    """
 
     value: float
-    errors: ErrorBudget  # in the parameter's units
-    slope: float  # of the rate
-    reading: Reading  # of the rate beside it
-    confirmed: bool  # the rate was seen to have opposite signs on its two sides
+    errors: ErrorBudget
+    slope: float
+    rate: MeasuredRate
+    is_confirmed: bool
 
     @property
     def se(self) -> float:
-        """The standard error, with those of rounding and of the last Newton step."""
-        errors = self.errors
-        se = errors.reported_se(self.reading.settled.is_stationary)
-        return math.hypot(se, errors.rounding, errors.truncation)
+        """The standard error, with the errors of rounding and of the last Newton step."""
+        se = self.errors.reported_se(self.rate.pilots.is_stationary)
+        return math.hypot(se, self.errors.rounding, self.errors.truncation)
 
     @property
     def error(self) -> float:
-        """The 95% bound with all biases. It is NaN unless that of the step was estimated."""
+        """The 95% bound with all biases. It is NaN unless the step's bias was estimated."""
         return float(self.errors.total())
 
-    def reach(self, z: float) -> float:
-        """Return half the width of an interval: with the biases, if they were estimated."""
+    def half_width(self, z: float) -> float:
+        """Return z standard errors, and the biases too if they were estimated."""
         return z * self.se if math.isnan(self.error) else float(self.errors.total(z))
 
 
-def crossings(rows: np.ndarray) -> np.ndarray:
-    """The places of the rows after which the rate changes sign."""
-    return np.flatnonzero(np.diff(rows[:, 1] > 0))
+class _Secant(NamedTuple):
+    """The straight line through the two points of a scan that enclose a root."""
+
+    root: float  # where it crosses 0
+    slope: float
+    bend: float  # the range of this slope and its neighbours', as a fraction of it
+    noise: float  # the slope's sampling error, as a fraction of it
+
+    @property
+    def slope_error(self) -> float:
+        """The slope's relative error."""
+        return min(self.noise + self.bend, _WORST_SLOPE_ERROR)
 
 
-def distinct_crossings(rows: np.ndarray) -> list[int]:
-    """One crossing between each two rows with sure and opposite signs; or else the first one.
+def _neighbourhood(points: Sequence[ScanPoint], index: int) -> Sequence[ScanPoint]:
+    """Return the points `index` and `index + 1`, with one more on each side where there is one."""
+    return points[max(index - 1, 0) : index + 3]
 
-    Noise can make a rate near 0 cross several times, which is no sign of several roots.
+
+def _secant(points: Sequence[ScanPoint], index: int) -> _Secant:
+    """Return the secant through the points `index` and `index + 1`."""
+    left = points[index]
+    right = points[index + 1]
+    slope = (right.rate - left.rate) / (right.value - left.value)
+
+    values, rates, _ = np.transpose(_neighbourhood(points, index))
+    nearby_slopes = np.diff(rates) / np.diff(values)
+    return _Secant(
+        root=left.value - left.rate / slope,
+        slope=slope,
+        bend=np.ptp(nearby_slopes) / abs(slope),
+        noise=2 * max(left.se, right.se) / (abs(slope) * np.ptp(values)),
+    )
+
+
+def _narrowed_secant(
+    curve: RateCurve, points: Sequence[ScanPoint], index: int
+) -> AdaptiveAlgorithm[_Secant]:
+    """Narrow the interval after a point until the rate is straight, or its noise hides a bend."""
+    secant = _secant(points, index)
+    for _ in range(_MOST_NARROWINGS):
+        if secant.bend < _STRAIGHT_ENOUGH or secant.noise > _MOST_SLOPE_NOISE:
+            break
+        left = points[index]
+        right = points[index + 1]
+        inner_values = np.linspace(left.value, right.value, _PARTS + 1)[1:-1]
+        inner_points = yield from rough_rates(curve, inner_values)
+        points = [left, *inner_points, right]
+        index = sign_changes(points)[0]
+        secant = _secant(points, index)
+    return secant
+
+
+def _newton(
+    curve: RateCurve, points: Sequence[ScanPoint], index: int, tolerance: float | None
+) -> AdaptiveAlgorithm[Root]:
+    """Find the root after the point `index` by Newton's steps, with the slope of a secant."""
+    secant = yield from _narrowed_secant(curve, points, index)
+    nearby = _neighbourhood(points, index)
+    rate_tolerance = _RATE_ALLOWANCE * tolerance * abs(secant.slope) if tolerance else None
+
+    value = secant.root
+    for _ in range(_MOST_NEWTON_STEPS):
+        sampler = yield from settled_sampler(curve.goal, curve.case_at(value))
+        rate = yield from refine_rate(sampler, rate_tolerance)
+        curve.check(rate, value)
+
+        move = rate.value / secant.slope
+        value = float(np.clip(value - move, nearby[0].value, nearby[-1].value))
+        errors = rate.errors.scaled(1 / abs(secant.slope))
+        errors = errors._replace(
+            truncation=abs(move) * secant.slope_error,
+            rounding=max(errors.rounding, _PARAMETER_RESOLUTION * abs(value)),
+        )
+        # One more step is worth its run only if the last one's error matters beside the rest.
+        the_rest = errors._replace(truncation=0.0, step_bias=np.nan_to_num(errors.step_bias))
+        if errors.truncation < (1 - _RATE_ALLOWANCE) * the_rest.total():
+            break
+    return Root(value, errors, secant.slope, rate, is_confirmed=False)
+
+
+def _rate_beside(curve: RateCurve, root: Root, value: float) -> AdaptiveAlgorithm[MeasuredRate]:
+    """Measure the rate near a root, with the settings, the noise and the step's bias of its own."""
+    pilots = root.rate.pilots
+    case = pilots.case._replace(changes={curve.parameter: value})
+    sampler = RateSampler(StepChoice(curve.goal, curve.case_at(value)), pilots._replace(case=case))
+    sampler.reuse_weights(root.rate)
+    rate = yield from sampler.measure(root.rate.setting)
+    return rate._replace(errors=rate.errors._replace(step_bias=root.rate.errors.step_bias))
+
+
+def _follows_slope(curve: RateCurve, root: Root, distance: float) -> AdaptiveAlgorithm[bool]:
+    """Tell whether the rate is as its slope predicts, at this distance on both sides."""
+    sides = np.clip([root.value - distance, root.value + distance], *curve.bracket)
+    rates = yield from run_together(_rate_beside(curve, root, side) for side in sides)
+    for side, rate in zip(sides, rates, strict=True):
+        predicted = root.slope * (side - root.value)
+        if predicted == 0:  # the root is at the end of the bracket
+            continue
+        has_predicted_sign = rate.sign(Z_95) == np.sign(predicted)
+        if not (has_predicted_sign and rate.value / predicted > _LEAST_FRACTION_OF_PREDICTED):
+            return False
+    return True
+
+
+def _distance_to_sure_sign(
+    curve: RateCurve, root: Root, direction: int, distance: float
+) -> AdaptiveAlgorithm[float]:
+    """Go outwards from a root until the rate's sign is sure; return inf if the bracket ends first.
+
+    Args:
+        curve: The rate and its parameter.
+        root: Where to start.
+        direction: -1 to go down, or +1 to go up.
+        distance: The first distance to try.
     """
-    sure, every = np.flatnonzero(abs(rows[:, 1]) > 3 * rows[:, 2]), crossings(rows)
-    flips = sure[crossings(rows[sure])]
-    return [int(every[every >= k][0]) for k in flips] or every[:1].tolist()
+    goal = dataclasses.replace(curve.goal, z=Z_95, only_signs=True)
+    expected_sign = direction * np.sign(root.slope)
+    while True:
+        value = float(np.clip(root.value + direction * distance, *curve.bracket))
+        rate = yield from measure_rate(goal, curve.case_at(value))
+        if rate.sign(Z_95) == expected_sign:
+            return abs(value - root.value)
+        if value in curve.bracket:
+            return math.inf
+        distance *= _WIDENING
 
 
-def _dips(rows: np.ndarray) -> list[int]:
-    """The cells beside a row where the rate comes so near 0 that it may cross and come back."""
-    cells = set()
-    for k, rate in enumerate(rows[:, 1]):
-        beside = [j for j in (k - 1, k + 1) if 0 <= j < len(rows)]
-        rises = (rows[beside, 1] - rate) * np.sign(rate)
-        if rises.min() >= 0 and rises.max() > max(abs(rate) / 2, 3 * rows[k, 2]):
-            cells |= {min(j, k) for j in beside}
-    return sorted(cells)
+def locate_root(
+    curve: RateCurve, points: Sequence[ScanPoint], index: int, tolerance: float | None
+) -> AdaptiveAlgorithm[Root]:
+    """Find and confirm the root between the points `index` and `index + 1` of a scan.
 
+    The tolerance is on the root, in the parameter's units. With None, no bias is estimated.
+    """
+    root = yield from _newton(curve, points, index, tolerance)
+    half_width = root.half_width(Z_95)
+    if math.isfinite(half_width):
+        follows_slope = yield from _follows_slope(curve, root, _CONFIRMING_DISTANCE * half_width)
+        if follows_slope:
+            return root._replace(is_confirmed=True)
 
-class Search(NamedTuple):
-    """Finds roots in one parameter. A row holds its value, the rate, and the rate's error."""
-
-    goal: Goal
-    case: Case
-    parameter: str
-    bracket: tuple[float, float]
-    check: Callable[[Reading, float], None]  # raises if the reading at that value is of no use
-
-    def _at(self, value: float) -> Case:
-        return self.case._replace(changes={self.parameter: value})
-
-    def _rough(self, value: float, paths: int) -> AdaptiveAlgorithm[Reading]:
-        """Read the rate with no estimate of the biases, and no more time than its sign needs."""
-        goal = dataclasses.replace(self.goal, paths=paths, only_signs=True, patience=4)
-        step_choice = StepChoice(goal, self._at(value))
-        settled = yield from run_pilots(step_choice, self._at(value))
-        found = yield from refine(RateEstimator(step_choice, settled), None)
-        self.check(found, value)
-        return found
-
-    def scout(self, values: Iterable[float], paths: int = SCOUTS) -> AdaptiveAlgorithm[np.ndarray]:
-        """The rows at these values, all on the same noise."""
-        values, rows = list(values), []
-        found = yield from run_together(self._rough(value, paths) for value in values)
-        for value, x in zip(values, found, strict=True):
-            error = np.hypot(x.estimate().se, x.errors.rounding)
-            # The range of an unsettled rate may be wide, and yet all on one side of 0.
-            rows.append((value, x.value, min(error, abs(x.value) / 4) if x.sign(3) else error))
-        return np.array(rows).reshape(-1, 3)
-
-    def scan(self, values: np.ndarray) -> AdaptiveAlgorithm[np.ndarray]:
-        """The rows at these values, and at more wherever two roots could hide between them."""
-        goal = self.goal
-        most = max(goal.paths, 400 * ("paths" in goal.free))
-        for paths in dict.fromkeys((min(goal.paths, SCOUTS), most)):
-            rows = yield from self.scout(values, paths)
-            if np.all(abs(rows[[0, -1], 1]) > 3 * rows[[0, -1], 2]):
-                break
-        for _ in range(_DIP_SEARCHES):
-            if cells := _dips(rows):
-                more = yield from self.scout((rows[k : k + 2, 0].mean() for k in cells), paths)
-                rows = np.insert(rows, np.array(cells) + 1, more, axis=0)
-        return rows
-
-    def _zoom(self, rows: np.ndarray, k: int) -> AdaptiveAlgorithm[tuple[float, float, float]]:
-        """Narrow the cell after row k until the rate is straight in it, or its noise hides a bend.
-
-        It returns the crossing, the rate's slope, and that slope's relative error.
-        """
-        for zoom in range(_ZOOMS + 1):
-            near = rows[max(k - 1, 0) : k + 3]
-            slopes = np.diff(near[:, 1]) / np.diff(near[:, 0])
-            slope = slopes[min(k, 1)]
-            noise = 2 * rows[k : k + 2, 2].max() / (abs(slope) * np.ptp(near[:, 0]))
-            bend = np.ptp(slopes) / abs(slope)
-            if bend < 0.1 or noise > 0.02 or zoom == _ZOOMS:
-                break
-            between = np.linspace(rows[k, 0], rows[k + 1, 0], 5)[1:-1]
-            inner = yield from self.scout(between, min(self.goal.paths, SCOUTS))
-            rows = np.r_[rows[k : k + 1], inner, rows[k + 1 : k + 2]]
-            k = crossings(rows)[0]
-        return rows[k, 0] - rows[k, 1] / slope, float(slope), min(noise + bend, 0.5)
-
-    def _beside(self, found: Reading, value: float) -> AdaptiveAlgorithm[Reading]:
-        """The rate at a value near that of `found`, on its settings and its noise."""
-        step_choice = StepChoice(self.goal, self._at(value))
-        case = found.settled.case._replace(changes={self.parameter: value})
-        meter = RateEstimator(step_choice, found.settled._replace(case=case))
-        if found.weights is not None:
-            meter.weights[found.times.h, found.times.use_float64] = found.weights
-        reading = yield from meter.at(found.times, len(found.status))
-        return reading._replace(errors=reading.errors._replace(step_bias=found.step))
-
-    def _is_straight(self, root: Root, reach: float) -> AdaptiveAlgorithm[bool]:
-        """Whether on both sides, at twice the root's error, the rate is as its slope foretells."""
-        sides = np.clip([root.value - 2 * reach, root.value + 2 * reach], *self.bracket)
-        readings = yield from run_together(self._beside(root.reading, side) for side in sides)
-        foretold = root.slope * (sides - root.value)
-        return all(
-            reading.sign(Z_95) == np.sign(rate) and reading.value / rate > _LEAST_PART_FORETOLD
-            for reading, rate in zip(readings, foretold, strict=True)
-            if rate != 0
-        )
-
-    def _sure_side(self, root: float, reach: float, sign: int) -> AdaptiveAlgorithm[float]:
-        """How far from the root, in the direction of `reach`, the rate is sure to have this sign.
-
-        It is inf if the bracket ends first.
-        """
-        goal = dataclasses.replace(self.goal, z=Z_95, only_signs=True)
-        while True:
-            side = float(np.clip(root + reach, *self.bracket))
-            if (yield from measure(goal, self._at(side))).sign(Z_95) == sign:
-                return abs(side - root)
-            if side in self.bracket:
-                return np.inf
-            reach *= 3
-
-    def _newton(self, rows: np.ndarray, k: int, tolerance: float | None) -> AdaptiveAlgorithm[Root]:
-        """Find the root after row k by Newton's steps, with the slope that a few paths give."""
-        value, slope, slope_error = yield from self._zoom(rows, k)
-        lowest = rows[max(k - 1, 0), 0]
-        highest = rows[min(k + 2, len(rows) - 1), 0]
-        rate_tolerance = tolerance and _RATE_ALLOWANCE * tolerance * abs(slope)
-        for _ in range(_NEWTON_STEPS):
-            step_choice = StepChoice(self.goal, self._at(value))
-            settled = yield from run_pilots(step_choice, self._at(value))
-            reading = yield from refine(RateEstimator(step_choice, settled), rate_tolerance)
-            self.check(reading, value)
-
-            move = reading.value / slope
-            value = float(np.clip(value - move, lowest, highest))
-            errors = reading.errors.scaled(1 / abs(slope))
-            errors = errors._replace(
-                truncation=abs(move) * slope_error,
-                rounding=max(errors.rounding, _RESOLUTION * abs(value)),
-            )
-            # One more step is worth its run only if the last one's error matters beside the rest.
-            other_errors = errors._replace(
-                truncation=0.0, step_bias=np.nan_to_num(errors.step_bias)
-            )
-            if errors.truncation < (1 - _RATE_ALLOWANCE) * other_errors.total():
-                break
-        return Root(value, errors, slope, reading, confirmed=False)
-
-    def root(self, rows: np.ndarray, k: int, tolerance: float | None) -> AdaptiveAlgorithm[Root]:
-        """Find the root after row k, and confirm it by the rate's signs on its two sides."""
-        root = yield from self._newton(rows, k, tolerance)
-        reach = root.reach(Z_95)
-        if np.isfinite(reach) and (yield from self._is_straight(root, reach)):
-            return root._replace(confirmed=True)
-
-        # The rate is not linear here, so its slope cannot turn its error into the root's. We
-        # search outwards for the nearest values at which its sign is sure.
-        first_reach = min(reach, rows[k + 1, 0] - rows[k, 0])
-        rising = int(np.sign(root.slope))
-        reaches = yield from run_together(
-            self._sure_side(root.value, side * first_reach, side * rising) for side in (-1, 1)
-        )
-        if np.isinf(max(reaches)):
-            return root
-        # Those signs allow for the biases only if there is a tolerance.
-        errors = ErrorBudget(se=max(reaches) / Z_95, step_bias=0.0 if tolerance else np.nan)
-        return root._replace(errors=errors, confirmed=True)
+    first_distance = min(half_width, points[index + 1].value - points[index].value)
+    distances = yield from run_together(
+        _distance_to_sure_sign(curve, root, direction, first_distance) for direction in (-1, 1)
+    )
+    if math.isinf(max(distances)):
+        return root
+    # The larger distance is the new 95% bound. It holds the biases only if there is a tolerance.
+    errors = ErrorBudget(se=max(distances) / Z_95, step_bias=0.0 if tolerance else math.nan)
+    return root._replace(errors=errors, is_confirmed=True)

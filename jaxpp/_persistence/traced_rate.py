@@ -1,218 +1,165 @@
-"""An invasion rate under jit, vmap or grad, where no run's length can depend on what was seen."""
+"""An invasion rate under `jax.jit`, `vmap` or `grad`.
 
+The estimator and its errors are those of any other invasion rate. But here the run that gives the
+rate has a fixed length, so that it can be differentiated in reverse mode. If pilots show that the
+residents need more time than that, the result says so and its error is widened.
+"""
+
+import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._estimators import control_variates
-from .._estimators.cases import SEGMENTS, Case, CaseJob, PathSummary
-from .._estimators.diagnostics import has_converged, paths_keep_own_means, trend
-from .._estimators.end_states import classify_ends, monitored_series, stationary_logs
-from .._estimators.error_budget import sampling_budget
+from .._estimators.cases import Case, CaseJob
+from .._estimators.diagnostics import paths_keep_own_means
 from .._estimators.goal import Goal, with_random_time_offsets
-from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.starts import with_conserved_totals, with_plausible_numbers
 from .._estimators.step_choice import rate_rounding
 from .._estimators.timescales import Timescales, in_whole_periods, timescales
-from .._execution.adaptive import PATHS_PER_GROUP, TimeSettings
+from .._execution.adaptive import TimeSettings
 from .._execution.ensembles import map_paths
 from .._execution.run import Inputs, Run
-from .._random.counts import largest_in_batch
 from .._random.keys import BLOCK
 from .._solver.time_grid import TimeGrid
-from . import rate_estimator
 from .estimate import Estimate
+from .rate_estimator import (
+    PathRates,
+    Residents,
+    budget_from_paths,
+    change_between_halves,
+    path_rates,
+)
 from .rate_jobs import nan_if_failed
-
-_LEVELS = 3  # of pilots after the first, each four times as long as the last
-# The stages of the loop over pilots. The second is left out if there are no control variates.
-_SEARCHING = 0  # for the residents that last
-_FITTING = 1  # one more pilot, in the residents' own scale, on which the controls are fitted
-_FINISHED = 2
-
-
-class _Search(NamedTuple):
-    """The state of the loop over pilots."""
-
-    level: Array  # the next pilot is 4**level times as long as the first
-    stage: Array
-    is_resident: Array  # for each state, whether it is still a resident
-    scale: Array  # the log of each state's typical density
-    is_stationary: Array  # whether a pilot as short as the user's run has settled
-    rate: Array  # on the pilot that settled; inf if none did
-    has_stationary_log: Array  # for each state, whether its logarithm has a stationary law
-    seen: PathSummary  # on the last pilot
+from .traced_pilots import TracedPilots, run_traced_pilots
 
 
 def _known_timescales(run: Run) -> Timescales:
-    """The timescales that depend on no traced number. The others are taken for 0."""
+    """Return the model's time scales, with 0 for each one that depends on a traced number.
+
+    We work them out twice, with different random numbers in the place of the traced ones. A time
+    scale that comes out the same both times does not depend on them.
+    """
     if not run.structure.rates.is_concrete:
-        return Timescales(0.0, 0.0, 0.0, np.inf)
-    u, unit = np.ones(len(run.structure.states)), float(run.time_grid.h)
+        return Timescales(0.0, 0.0, 0.0, longest_step=np.inf)
+    densities = np.ones(len(run.structure.states))
+    unit_of_time = float(run.time_grid.h)
+
+    def with_stand_ins(seed: int) -> Timescales:
+        values = with_plausible_numbers(run.values, seed)
+        return timescales(run.structure, values, densities, unit_of_time)
+
     with jax.ensure_compile_time_eval():
-        both = [
-            timescales(run.structure, with_plausible_numbers(run.values, seed), u, unit)
-            for seed in (0, 1)
-        ]
-    return Timescales(*(a if a == b else 0.0 for a, b in zip(*both, strict=True)))
+        pairs = list(zip(with_stand_ins(0), with_stand_ins(1), strict=True))
+    return Timescales(*(first if first == second else 0.0 for first, second in pairs))
 
 
-def _search(run: Run, case: Case, times: TimeSettings, job: CaseJob, period: float) -> _Search:
-    """Pilots from beside u0 lengthen until they settle. They take out those who do not last."""
-    run = lax.stop_gradient(run)
-    times = times._replace(window_steps=max(times.window_steps, SEGMENTS * BLOCK))
-    times = in_whole_periods(times, period, SEGMENTS)
-    everyone = FIRST_PILOT_PATH + jnp.arange(PATHS_PER_GROUP, dtype="i4")
-
-    def pilot(now: Case, level: Any) -> PathSummary:
-        longer = max(times.burn_steps, times.window_steps // 4) // BLOCK * BLOCK * 4**level
-        burn = jnp.int32(jnp.where(level > 0, longer, times.burn_steps))
-        time_grid = TimeGrid(
-            times.h, burn + jnp.int32(times.window_steps * 4**level), burn, 0.0, None
+def _fitted_weights(pilots: TracedPilots) -> Array:
+    """Fit the weights of the control variates on the last pilot."""
+    segments = pilots.summary.segment_means
+    growth = segments.growth[..., None]
+    # By default a GPU multiplies float32 matrices with fewer digits, which would spoil the fit.
+    with jax.default_matmul_precision("highest"):
+        return control_variates.fit(
+            segments, growth, pilots.is_stationary, pilots.has_stationary_log, jnp
         )
-        return job(
-            run.with_changes(now.request(times, PATHS_PER_GROUP).changes).replace(
-                time_grid=time_grid
-            ),
-            everyone,
-        )
-
-    def after_pilot(old: _Search, residents: Case, seen: PathSummary) -> _Search:
-        """Stop if the pilot has settled; else drop those whom all paths lose, or run for longer."""
-        ends = classify_ends(residents, seen, jnp)
-        # The fastest rate is not known under a trace, but the step is about a quarter of its time.
-        series = monitored_series(residents, seen, ends, 1 / (4 * times.h), jnp)
-        settled = has_converged(series, jnp)
-        gone = old.is_resident & ends.lost.all(axis=0)
-        # A resident that is still rising may yet bring the others back.
-        some_rise = jnp.any(old.is_resident & (trend(series, jnp)[:-1] > 0))
-        removes = ~settled & gone.any() & ~some_rise
-        stops = settled | (~removes & (old.level == _LEVELS))
-
-        late_logs = jnp.clip(ends.log_densities[:, -4:], case.floor, case.ceiling).reshape(
-            -1, len(gone)
-        )
-        log_means = jax.nn.logsumexp(late_logs, axis=0) - np.log(len(late_logs))
-        next_stage = _FITTING if job.controls else _FINISHED
-        return _Search(
-            level=jnp.where(removes, 0, old.level + 1),
-            stage=jnp.int32(jnp.where(stops, next_stage, _SEARCHING)),
-            is_resident=old.is_resident & ~(gone & removes),
-            scale=jnp.where(stops & ~case.is_invader, log_means, old.scale),
-            is_stationary=settled & (old.level == 0),
-            rate=jnp.where(settled, seen.rate.mean(), jnp.inf),
-            has_stationary_log=stationary_logs(residents, ends),
-            seen=seen,
-        )
-
-    def turn(old: _Search) -> _Search:
-        # Under a vmap the points with the shortest pilot go first, and the others wait. With one
-        # clock for all of them, their noise is drawn only once.
-        is_searching = old.stage == _SEARCHING
-        wanted_level = jnp.where(is_searching, old.level, 0)
-        level = -largest_in_batch(-jnp.where(old.stage == _FINISHED, _LEVELS, wanted_level))
-
-        residents = case._replace(is_resident=old.is_resident, scale=old.scale)
-        seen = pilot(residents, level)
-        searched = after_pilot(old, residents, seen)
-        fitted = old._replace(stage=jnp.int32(_FINISHED), seen=seen)
-        new = jax.tree.map(partial(jnp.where, is_searching), searched, fitted)
-        return jax.tree.map(partial(jnp.where, wanted_level == level), new, old)
-
-    first = _Search(
-        level=jnp.int32(0),
-        stage=jnp.int32(_SEARCHING),
-        is_resident=jnp.asarray(case.is_resident),
-        scale=jnp.asarray(case.scale, float),
-        is_stationary=jnp.bool(False),
-        rate=jnp.zeros(()),
-        has_stationary_log=jnp.asarray(case.is_resident),
-        seen=jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pilot(case, 0))),
-    )
-    return lax.while_loop(lambda search: search.stage != _FINISHED, turn, first)
 
 
 @dataclass(frozen=True)
-class _Rates:
-    """The job for each path's status, its segments' times, its rate, and the rate's parts."""
+class _RateJob:
+    """Runs the paths with the given numbers, and returns the status and the rate of each."""
 
-    follow: CaseJob
+    case_job: CaseJob
 
-    def __call__(self, run: Run, indices: Array) -> tuple[Array, ...]:
-        seen = self.follow(run, indices)
-        found = rate_estimator.path_rates(seen, run.inputs.weights, jnp)
-        return seen.status, seen.segment_means.time, *found
+    def __call__(self, run: Run, indices: Array) -> tuple[Array, PathRates]:
+        summary = self.case_job(run, indices)
+        return summary.status, path_rates(summary, run.inputs.weights, jnp)
+
+
+def _fixed_time_grid(times: TimeSettings) -> TimeGrid:
+    """Return a time grid whose number of blocks is fixed, as reverse mode needs."""
+    return TimeGrid(
+        times.h,
+        np.int32(times.steps),
+        np.int32(times.burn_steps),
+        0.0,
+        blocks=math.ceil(times.steps / BLOCK),
+    )
+
+
+def _residents(pilots: TracedPilots, scales: Timescales, times: TimeSettings) -> Residents:
+    """Tell whether the residents settle within the user's run, and if not, where the rate goes."""
+    burn_in = times.burn_steps * times.h
+    window = times.window_steps * times.h
+    if scales.onset > burn_in or scales.slowest > window:
+        # The run misses the model's slow changes, so the rate may yet become anything.
+        return Residents(jnp.bool(False), lowest_rate=jnp.inf, highest_rate=jnp.inf)
+    # If only a longer pilot settled, its rate says how far this one has yet to go.
+    return Residents(pilots.is_stationary, lowest_rate=pilots.rate, highest_rate=pilots.rate)
+
+
+def _has_several_attractors(pilots: TracedPilots, paths: PathRates) -> Array:
+    """Tell whether the paths keep rates of their own, as they do at different attractors."""
+    paths_differ = paths_keep_own_means(
+        paths.rates.std(ddof=1),
+        change_between_halves(paths, jnp).std(),
+        paths.rates.mean(),
+        len(paths.rates),
+    )
+    # A very short run leaves its first segments empty, and so has no two halves to compare.
+    fills_all_segments = paths.segment_lengths[0, 0] > 0
+    return pilots.is_resident.any() & fills_all_segments & paths_differ
 
 
 def traced_estimate(goal: Goal, case: Case, group: tuple[str, ...]) -> Estimate:
-    """Search for the residents, fit the controls, and measure the rate on the user's clock."""
-    run, job, paths = with_random_time_offsets(goal.run), CaseJob(goal.controls), goal.paths
-    case, scales = with_conserved_totals(run, case), _known_timescales(run)
+    """Find the residents that last, fit the control variates, and measure the rate.
+
+    Args:
+        goal: The user's model, step, horizon and number of paths.
+        case: The invader, and the residents at the start.
+        group: The species that are held rare as one, if there are several.
+    """
+    run = with_random_time_offsets(goal.run)
+    job = CaseJob(goal.controls)
+    case = with_conserved_totals(run, case)
+    scales = _known_timescales(run)
+    # Each of the window's two halves is to span whole periods of any season. That may shorten the
+    # step, and a delay then reaches back over more steps.
     times = in_whole_periods(goal.times, scales.period, 2)
-    run = run.with_method(
-        history_capacity=run.plan.method.history_capacity * (2 if scales.period else 1)
-    )
-    found = _search(run, case, goal.times, job, scales.period)
-    inputs = dict(
-        case._replace(is_resident=found.is_resident, scale=found.scale)
-        .request(times, paths)
-        .changes
-    )
-    corrects: Any = False
-    if goal.controls:
-        growth = found.seen.segment_means.growth[..., None]
-        with jax.default_matmul_precision("highest"):
-            weights = control_variates.fit(
-                found.seen.segment_means, growth, found.is_stationary, found.has_stationary_log, jnp
-            )
-        inputs |= Inputs(weights=weights).changes()
-        corrects = weights.any()
-    blocks = -(-times.steps // BLOCK)
-    time_grid = TimeGrid(times.h, np.int32(times.steps), np.int32(times.burn_steps), 0.0, blocks)
-    run = run.with_changes(inputs).replace(time_grid=time_grid)
-    status, time, each, parts = map_paths(_Rates(job), run, paths)
+    if scales.period:
+        run = run.with_method(history_capacity=2 * run.plan.method.history_capacity)
 
-    path_rates = nan_if_failed(status, each)
-    rate = path_rates.mean()
-    strays = rate_estimator.distances_from_chord(parts, time, jnp)
-    after_whole_periods = rate_estimator.at_whole_periods(time[0], scales.period, jnp)
+    pilots = run_traced_pilots(run, job, case, goal.times, scales.period)
+    weights = _fitted_weights(pilots) if goal.controls else None
 
-    # The user's clock cannot be lengthened here, so it may miss the model's slow changes. If only
-    # a longer pilot settled, its rate says how far this one has yet to go.
-    spans_slow_times = (
-        scales.onset <= times.burn_steps * times.h
-        and scales.slowest <= times.window_steps * times.h
-    )
-    settled = found.is_stationary & spans_slow_times
-    eventual_rate = found.rate if spans_slow_times else jnp.inf
-    errors = rate_estimator.rate_budget(
-        rate,
-        sampling_budget(path_rates, jnp),
-        abs(strays.mean(axis=0) * after_whole_periods).max(),
-        rate_estimator.Residents(settled, eventual_rate, eventual_rate),
+    case = case._replace(is_resident=pilots.is_resident, scale=pilots.scale)
+    changes = {**case.request(times, goal.paths).changes, **Inputs(weights=weights).changes()}
+    run = run.with_changes(changes).replace(time_grid=_fixed_time_grid(times))
+    status, paths = map_paths(_RateJob(job), run, goal.paths)
+    paths = paths._replace(rates=nan_if_failed(status, paths.rates))
+
+    residents = _residents(pilots, scales, times)
+    errors = budget_from_paths(
+        paths,
+        residents,
+        period=scales.period,
         rounding=rate_rounding(times),
-        controlled=corrects,
+        is_controlled=False if weights is None else weights.any(),
         xp=jnp,
     )
-
     # Paths at several attractors have no one rate. A factor of NaN marks the derivatives too.
-    change_spread = 4 * strays[:, SEGMENTS // 2 - 1].std()
-    paths_differ = paths_keep_own_means(path_rates.std(ddof=1), change_spread, rate, paths)
-    has_several_attractors = found.is_resident.any() & (time[0, 0] > 0) & paths_differ
-    validity = jnp.where(has_several_attractors, jnp.nan, 1)
+    one_or_nan = jnp.where(_has_several_attractors(pilots, paths), jnp.nan, 1)
     return Estimate(
-        value=rate * validity,
-        se=errors.reported_se(settled, jnp) * validity,
+        value=paths.rates.mean() * one_or_nan,
+        se=errors.reported_se(residents.is_stationary, jnp) * one_or_nan,
         failed=jnp.sum(status != 0),
         horizon_bias=errors.horizon_bias,
-        settled=settled,
+        settled=jnp.asarray(residents.is_stationary),
         t1=times.h * times.steps,
         dt=times.h,
-        paths=paths,
+        paths=goal.paths,
         group=group,
     )

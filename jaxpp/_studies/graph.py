@@ -1,14 +1,14 @@
 """`invasion_graph`: the communities that can stand, and whether all the species coexist."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from .._checks import positive_number, warn
+from .._checks import positive_number
 from .._estimators.first_run import build_goal
 from .._estimators.goal import Goal
 from .._estimators.groups import describe_joined
@@ -17,32 +17,41 @@ from .._execution.grid import Grid
 from .._execution.run import Run
 from .._model.model import Model
 from .._persistence import evidence
-from .._persistence.assembly import MOST_SPECIES, Assembly, Hold, typical_starts
-from .._persistence.coexistence import Community, edges
+from .._persistence.assembly import Assembly
+from .._persistence.assembly_search import fill_assembly
+from .._persistence.coexistence import NOBODY, Community, Trap, invasion_edges
+from .._persistence.community_model import MOST_SPECIES, CommunityModel, typical_starts
 from .._persistence.estimate import Estimate
-from .._persistence.grid_points import rows_for
+from .._persistence.grid_points import BatchShape, batch_shape_for
 from .._text import Summary, table
+from .shortfalls import warn_if_budget_ran_out
 
 Names = tuple[str, ...]
+
+# With more species than this, enough rates are measured side by side to fill larger batches.
+_FEW_SPECIES = 3
+_SMALL_BATCH = BatchShape(groups=2, shares_noise=False)
+_LARGE_BATCH = BatchShape(groups=8, shares_noise=False)
 
 
 @dataclass(frozen=True, repr=False)
 class InvasionGraph(Summary):
-    """Communities are tuples of species.
+    """Which communities can stand, and who can invade each. A community is a tuple of species.
 
     Attributes:
-        species: all of the model's.
-        communities: those that can stand, from () up.
-        rates: for each community, each absent species' `Estimate`. Its value is ±inf if that
-            species cannot be held rare.
-        edges: (from, to) for each invasion that may lead from one community to another.
-        coexist: True, False, or None if that is undecided.
-        evidence: the reason, in a sentence.
-        unsure: (community, species) for each rate whose sign is not known.
-        ends: the communities that last, and that nothing is known to invade.
-        left_out: what was not examined; empty if nothing.
-        groups: any species that were taken as one, since they can only be rare together.
-        transient: the communities that stand for a time, until noise pushes them over an edge.
+        species: All the model's species.
+        communities: The sets of species that can live together if the others are left out, from the
+            empty community `()` up.
+        rates: `rates[community][species]` is the `Estimate` of an absent species' invasion rate.
+            Its value is ±inf if that species cannot be held rare.
+        edges: A pair (from, to) for each invasion that may lead from one community to another.
+        coexist: Whether all the species coexist: True, False, or None if that is undecided.
+        evidence: The reason for that answer, in a sentence.
+        unsure: A pair (community, species) for each rate whose sign is not known.
+        ends: The communities that last, and that no species is known to invade.
+        left_out: A sentence on what was not examined; empty if everything was.
+        groups: Any species that were taken as one, since they can only be rare together.
+        transient: The communities that stand only until noise takes a species too low to recover.
     """
 
     species: Names
@@ -68,13 +77,14 @@ class InvasionGraph(Summary):
             rows.append((_in_braces(community), *cells))
 
         notes = [
-            "Each ± is a 95% error.",
+            "Each entry is an invasion rate, ± its 95% error.",
             self.evidence,
             self.left_out,
             describe_joined(self.groups),
         ]
         if self.transient:
-            notes.append(f"Noise ends {', '.join(map(_in_braces, self.transient))} in time.")
+            names = ", ".join(map(_in_braces, self.transient))
+            notes.append(f"Noise will sooner or later put an end to {names}.")
         heading = f"InvasionGraph(coexist={self.coexist})"
         return f"{heading}\n{table(rows)}\n  {' '.join(filter(None, notes))}"
 
@@ -83,120 +93,146 @@ def _in_braces(community: Names) -> str:
     return "{" + ", ".join(community) + "}"
 
 
-def _coexistence(assembly: Assembly) -> tuple[bool | None, str]:
-    """Whether all the species coexist, or None if that is undecided; and the reason."""
-    everyone = assembly.everyone
-    traps = sorted(assembly.traps(everyone), key=lambda trap: not trap.attracts)
-    if traps and traps[0].is_cycle:
-        cycle = evidence.cycle_in_words(assembly, traps[0])
-        if traps[0].attracts:
-            return False, f"{cycle[0].upper()}{cycle[1:]} attracts."
-        return None, f"The rates do not tell whether {cycle} attracts or repels."
+def _coexistence_despite(assembly: Assembly, trap: Trap) -> tuple[bool | None, str]:
+    """Return False if this trap attracts, or None if that is not known; and the reason."""
+    model = assembly.model
+    groups = model.groups
+    if trap.is_cycle:
+        cycle = evidence.cycle_in_words(groups, trap)
+        if trap.attracts:
+            return False, f"The species cannot coexist, because {cycle} attracts."
+        return None, f"The invasion rates do not tell whether {cycle} attracts or repels."
 
+    everyone = model.everyone
+    residents = trap.species
+    absent = sorted(everyone - residents)
+    if not trap.attracts:
+        highest_rates = assembly.decisive_bounds(everyone)[residents].high
+        unsure = next(species for species in absent if highest_rates[species] >= 0)
+        reason = evidence.why_sign_is_unsure(assembly, residents, unsure, everyone)
+        return None, f"Undecided: {reason}"
+
+    # These species may have a positive invasion rate in the table, so their loss needs explaining.
+    surprising = assembly.tied_by_ratio(residents, everyone) | model.emptied_by_losses(everyone)
+    for species in absent:
+        if species in surprising:
+            reason = evidence.why_it_cannot_invade(assembly, residents, species, everyone)
+            return False, f"{groups.label(species)} can be lost: {reason}"
+    return False, f"No species can invade {evidence.residents_in_words(groups, residents)}."
+
+
+def _coexistence(assembly: Assembly) -> tuple[bool | None, str]:
+    """Return whether all the species coexist, or None if that is undecided; and the reason."""
+    model = assembly.model
+    traps = assembly.traps(model.everyone)
     if traps:
-        residents = traps[0].species
-        absent = sorted(everyone - residents)
-        if not traps[0].attracts:
-            highest = assembly.bounds_within(everyone)[residents][1]
-            unsure = next(species for species in absent if highest[species] >= 0)
-            return None, f"Undecided: {evidence.why_unsure(assembly, residents, unsure, everyone)}"
-        for species in absent:
-            # Its invasion rate in the table may then be positive, and needs explaining.
-            if species in assembly.tied_by_ratio(residents, everyone) | assembly.emptied(everyone):
-                reason = evidence.why_it_cannot_invade(assembly, residents, species, everyone)
-                return False, f"{evidence.listed(assembly, [species])} can be lost: {reason}"
-        return False, f"No species can invade {evidence.habitat(assembly, residents)}."
+        # One trap that is known to attract settles the matter, whatever the others do.
+        attracting = [trap for trap in traps if trap.attracts]
+        return _coexistence_despite(assembly, (attracting or traps)[0])
 
     if assembly.unsure:
-        community = evidence.named(assembly, min(assembly.unsure, key=sorted))
-        return None, f"It is not known whether {community} can stand."
-    if unbounded := frozenset[int]().union(*assembly.unbounded.values()):
-        growing = evidence.listed(assembly, unbounded)
-        return None, f"{growing} can grow without bound, so invasion rates prove no coexistence."
-    if not assembly.exhaustive:
+        community = evidence.in_braces(model.groups, min(assembly.unsure, key=sorted))
+        return None, f"It is not known whether the species of {community} can live together."
+    unbounded = NOBODY.union(*assembly.unbounded.values())
+    if unbounded:
+        names = evidence.species_in_words(model.groups, unbounded)
+        return None, f"{names} can grow without bound, so invasion rates cannot prove coexistence."
+    if not model.is_exhaustive:
         return None, "Nothing that was examined rules coexistence out."
     return True, "Every community that lacks a species can be invaded, and no cycle attracts."
 
 
 def _left_out(assembly: Assembly) -> str:
-    if assembly.exhaustive:
+    if assembly.model.is_exhaustive:
         return ""
+    all_sets = 2 ** len(assembly.model.everyone)
     return (
-        f"With over {MOST_SPECIES} species only the empty community, and those that paths from u0 "
-        f"reach, are examined: {len(assembly.readings)} of {2 ** len(assembly.everyone):,} sets of "
-        "species."
+        f"With over {MOST_SPECIES} species, only the empty community and those that paths from u0 "
+        f"reach are examined: {len(assembly.rates)} of {all_sets:,} sets of species."
     )
 
 
+def _edges(assembly: Assembly, communities: list[Community]) -> list[tuple[Community, Community]]:
+    """Return each pair of communities such that an invasion may lead from one to the other."""
+    edges = []
+    for row, column in np.argwhere(invasion_edges(assembly.bounds, communities)):
+        source = communities[row]
+        target = communities[column]
+        # A community gives way to a part of itself only if some passing invader upsets it.
+        may_be_invaded = np.any(assembly.bounds[source].high > 0)
+        if may_be_invaded or not target < source:
+            edges.append((source, target))
+    return edges
+
+
 def as_graph(assembly: Assembly) -> InvasionGraph:
-    """The public form of an assembly that has been built."""
-    groups = assembly.goal.groups
-    communities: list[Community] = sorted(assembly.readings, key=lambda x: (len(x), sorted(x)))
-    names = {community: groups.members(community) for community in communities}
+    """Return a filled assembly as the user gets it, with names in the place of indices."""
+    groups = assembly.model.groups
+    names_in = groups.members
+    communities = sorted(assembly.rates, key=lambda community: (len(community), sorted(community)))
 
     rates: dict[Names, dict[str, Estimate]] = {}
     unsure = []
     for community in communities:
-        low, high = assembly.bounds[community]
-        rates[names[community]] = {}
-        for name in groups.members(assembly.readings[community]):
-            place = groups.place(name)
-            rates[names[community]][name] = evidence.invasion_estimate(assembly, community, place)
-            if low[place] <= 0 <= high[place]:
-                unsure.append((names[community], name))
+        residents = names_in(community)
+        rates[residents] = {}
+        for name in names_in(assembly.rates[community]):
+            species = groups.place(name)
+            rates[residents][name] = assembly.estimate(community, species)
+            if assembly.bounds[community].of(species).sign == 0:
+                unsure.append((residents, name))
 
-    invasions = []
-    for j, k in np.argwhere(edges(assembly.bounds, communities)):
-        before, after = communities[j], communities[k]
-        # A community loses members only when something invades it.
-        if not after < before or np.any(assembly.bounds[before][1] > 0):
-            invasions.append((names[before], names[after]))
-
-    transient = [x for x in communities if assembly.holds.get(x) is Hold.FOR_A_TIME]
-    lasting_rates = assembly.bounds_within(assembly.everyone)
-    ends = [x for x in communities if x not in transient and not np.any(lasting_rates[x][0] > 0)]
+    transient = list(filter(assembly.is_transient, communities))
+    lasting = assembly.decisive_bounds(assembly.model.everyone)
+    ends = [
+        community
+        for community in communities
+        if community in lasting and not np.any(lasting[community].low > 0)
+    ]
+    edges = _edges(assembly, communities)
     coexist, reason = _coexistence(assembly)
     return InvasionGraph(
         species=groups.species,
-        communities=tuple(names.values()),
+        communities=tuple(map(names_in, communities)),
         rates=rates,
-        edges=tuple(invasions),
+        edges=tuple((names_in(source), names_in(target)) for source, target in edges),
         coexist=coexist,
         evidence=reason,
         unsure=tuple(unsure),
-        ends=tuple(names[x] for x in ends),
+        ends=tuple(map(names_in, ends)),
         left_out=_left_out(assembly),
         groups=groups.joined,
-        transient=tuple(names[x] for x in transient),
+        transient=tuple(map(names_in, transient)),
     )
 
 
-def assembly_for(run: Run, goal: Goal, grid: Grid | None = None) -> Assembly:
-    """Its communities start from u0, with a typical density for each species that u0 lacks."""
-    whole, count = whole_community(run), len(goal.groups)
+def community_model_for(run: Run, goal: Goal, grid: Grid | None = None) -> CommunityModel:
+    """Prepare to simulate the communities of a model, at its own parameters or over a grid.
+
+    Each community starts from u0, with a typical density for any species that u0 lacks.
+    """
+    whole = whole_community(run)
     run = run.with_changes(typical_starts(run, goal.groups, whole))
-    goal = goal.with_scheduler(
-        run.with_compilation(shares_waiting_times=True),
-        *(rows_for(grid) if grid else (8 if count > 3 else 2, False)),
-    )
-    return Assembly(goal, whole)
-
-
-def warn_if_short(goal: Goal) -> None:
-    if goal.spending.ran_out:
-        warn(f"The budget of {goal.budget:.2g} path-steps ran out too soon. Raise budget.")
+    if grid is not None:
+        batch = batch_shape_for(grid)
+    elif len(goal.groups) > _FEW_SPECIES:
+        batch = _LARGE_BATCH
+    else:
+        batch = _SMALL_BATCH
+    goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True), *batch)
+    return CommunityModel(goal, whole)
 
 
 def invasion_graph(
     model: Model,
-    u0: Any = None,
+    u0: ArrayLike | Sequence[float] | None = None,
     *,
     t1: float | None = None,
     dt: float | None = None,
     paths: int | None = None,
     z: float = 3.0,
     burn_in: float | None = None,
-    seed: Any = None,
+    seed: int | Array | None = None,
     key: Array | None = None,
     scheme: str = "split",
     sampler: str = "poisson",
@@ -205,22 +241,33 @@ def invasion_graph(
     budget: float | None = None,
     progress: bool | None = None,
 ) -> InvasionGraph:
-    """The communities that can stand, every absent species' rate against each, and who coexists.
+    """Find which sets of species can live together, who can invade each, and whether all coexist.
 
-    It is exhaustive for up to 8 species.
+    The species coexist if every community that lacks one of them can be invaded, and if no cycle of
+    invasions attracts. With up to 8 species, every set of them is examined.
 
     Args:
-        model: a `Model`.
-        u0: (states,), from which each community starts. Ones by default, or the model's own scales
-            if those are far from 1.
-        z: a sign counts if the rate is this many standard errors, and its biases, away from 0.
-        tolerance: the error to which every rate is found. Without it, each is refined only until
-            its sign is known, or its error is 1e-4 of the model's fastest rate.
-        t1, dt, paths, burn_in, seed, key, scheme, sampler, control_variates, budget, progress: as
-            in `invasion_rate`.
+        model: A `Model`.
+        u0: The densities from which each community starts, one for each state. The default is 1, or
+            the model's own scales if those are far from 1.
+        t1: The length of each path, in the model's unit of time. It is chosen if you leave it out.
+        dt: The time step, in the same unit. Likewise.
+        paths: The number of paths for each rate. Likewise.
+        z: A rate's sign counts as sure if the rate is further from 0 than this many standard
+            errors, plus its biases.
+        burn_in: The time at the start of each path that does not count, as in `invasion_rate`.
+        seed: An integer that fixes the random numbers, as in `simulate`.
+        key: A JAX random key, in the place of `seed`.
+        scheme: The numerical scheme, as in `simulate`.
+        sampler: The way in which jumps are drawn, as in `simulate`.
+        tolerance: The error to which every rate is found, per unit of time. By default a rate is
+            refined only until its sign is sure, or its error is 1e-4 of the model's fastest rate.
+        control_variates: False for plain means, as in `invasion_rate`.
+        budget: The most work to spend on refining, in path-steps; 4e9 by default.
+        progress: Whether to show a progress bar, as in `invasion_rate`.
 
     Returns:
-        An `InvasionGraph`; `plot.invasion_graph` draws it.
+        An `InvasionGraph`, which `plot.invasion_graph` draws.
 
     >>> import jaxpp as pp
     >>> graph = pp.invasion_graph(pp.preset("wu-yuan/fig4").model)
@@ -228,13 +275,25 @@ def invasion_graph(
     (((), ('prey',), ('prey', 'predator')), True)
     """
     run, goal = build_goal(
-        model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
-        burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress,
+        model,
+        Grid({}),
+        u0=default_start(model, u0, natural=True),
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        tolerance=tolerance,
+        control_variates=control_variates,
+        budget=budget,
+        progress=progress,
         z=positive_number("z", z),
-    )  # fmt: skip
+    )
     goal = dataclasses.replace(goal, only_signs=tolerance is None)
-    assembly = assembly_for(run, goal)
-    assembly.goal.solve(assembly.build())
-    warn_if_short(goal)
+    assembly = Assembly(community_model_for(run, goal))
+    assembly.model.goal.solve(fill_assembly(assembly), "invasion_graph")
+    warn_if_budget_ran_out(goal)
     return as_graph(assembly)

@@ -1,11 +1,10 @@
-"""`invasion_rate`: a species' long-run growth rate when rare."""
+"""`invasion_rate`: a species' long-run growth rate while it is rare."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import warn
 from .._estimators.first_run import build_goal
@@ -13,42 +12,32 @@ from .._estimators.goal import Goal
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
 from .._model.model import Model
-from .._persistence.adaptive_rate import Reading, measure
+from .._persistence.adaptive_rate import measure_rate
 from .._persistence.estimate import Estimate
 from .._persistence.invasion import Invasion
+from .._persistence.measured_rate import MeasuredRate
 from .._persistence.traced_rate import traced_estimate
 from .failures import warn_of_failures
+from .shortfalls import argument_for_more_time, require_finite_rate, warn_if_above_tolerance
 
 
-def refuse_unheld(species: str, reading: Reading) -> None:
-    if np.isinf(reading.value):
-        raise ValueError(
-            f"The species {species!r} cannot be held rare, as it is stocked, has an inflow that "
-            "does not come from its own states, or has rates per head without a limit at 0, "
-            "as under additive or demographic noise. It has no invasion rate. If it is a stage, "
-            "list it in "
-            "species= with the states that feed it. If it has demographic noise, set that to 0 to "
-            "ask whether it can grow on average."
+def _warn_if_unreliable(goal: Goal, rate: MeasuredRate) -> None:
+    """Give the one warning that best explains why a rate is missing or imprecise, if it is."""
+    tolerance = goal.tolerance_at(rate.pilots.fastest_rate)
+    if rate.attractors:
+        warn(
+            "The residents end in several states, and the invasion rate differs between them. So "
+            "value is NaN, and the result's attractors has the rate in each state."
         )
-
-
-def more_time(goal: Goal) -> str:
-    """The argument that gives residents more time to settle."""
-    return "budget" if "t1" in goal.free else "t1"
-
-
-def warn_of_shortfall(goal: Goal, error: float, tolerance: float) -> None:
-    if not error > tolerance:
-        return
-    given = sorted({"t1", "dt", "paths"} - goal.free)
-    fix = "No setting can lower it further. Raise tolerance."
-    fix = f"Leave out {' and '.join(given)}, or improve them." if given else fix
-    fix = (
-        f"The budget of {goal.budget:.2g} path-steps ran out; raise budget."
-        if goal.spending.ran_out
-        else fix
-    )
-    warn(f"The error is {error:.2g}, above the tolerance of {tolerance:.2g}. {fix}")
+    elif not rate.pilots.is_stationary:
+        warn(
+            "The residents have not settled, or the run spans too few of the model's slowest "
+            f"changes, so the error has been widened. Raise {argument_for_more_time(goal)}. If a "
+            "resident is slowly dying out, list only the others in residents=. If the rates repeat "
+            "in time, give their period in the model's seasons=."
+        )
+    elif tolerance:
+        warn_if_above_tolerance(goal, rate.error, tolerance)
 
 
 def invasion_rate(
@@ -59,9 +48,9 @@ def invasion_rate(
     *,
     paths: int | None = None,
     burn_in: float | None = None,
-    u0: Any = None,
+    u0: ArrayLike | Sequence[float] | None = None,
     residents: Sequence[str] | None = None,
-    seed: Any = None,
+    seed: int | Array | None = None,
     key: Array | None = None,
     scheme: str = "split",
     sampler: str = "poisson",
@@ -70,31 +59,43 @@ def invasion_rate(
     budget: float | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """lim ln(total of `species`) / t while it is too rare to affect the settled residents.
+    """Find how fast a species grows, in the long run, while it is too rare to affect the others.
 
-    Given t1 and dt and no tolerance, it works under jit, vmap and grad, and estimates no step bias.
+    The invasion rate is the Lyapunov exponent lim ln N(t) / t of the species' total density N, with
+    the residents in their long-run distribution. If it is positive, the species can invade them.
+
+    Whichever of `t1`, `dt` and `paths` you leave out is chosen to meet the tolerance. If you give
+    `t1` and `dt` and no `tolerance`, the call also works under `jax.jit`, `vmap` and `grad`, but
+    the bias of the time step is then not estimated.
 
     Args:
-        model: a `Model`.
-        species: the name of the invader. Typed equations with no `species` of their own have the
-            states that can only be rare together taken as one, which any of them names.
-        t1, dt, paths: as in `simulate`. Those left out are chosen to meet the tolerance; with t1
-            and dt and no tolerance, paths is 400.
-        burn_in: the least time before the slope is taken, rounded down to a multiple of 32 steps;
-            a fifth of t1 by default. Residents that need more get a head start, and the rest of
-            the run is rounded to whole periods of any season.
-        u0: (states,), the residents' start. Ones by default, or the model's own scales if those
-            are far from 1 and t1 or dt is left out.
-        residents: the species that are present at the start; by default all others.
-        seed, key, scheme, sampler: as in `simulate`.
-        tolerance: on the result's `error`; a thousandth of the model's fastest rate if t1 or dt
-            is left out.
-        control_variates: False for the plain mean.
-        budget: the path-steps that may be spent on the tolerance; 4e9 by default.
-        progress: show how much of it is spent; by default in terminals and notebooks.
+        model: A `Model`.
+        species: The name of the invader. In typed equations with no `species` of their own, states
+            that can only be rare together count as one invader, and any of them names it.
+        t1: The length of each path, in the model's unit of time.
+        dt: The time step, in the same unit.
+        paths: The number of paths. With `t1` and `dt` and no `tolerance`, the default is 400.
+        burn_in: The time at the start of each path that does not count; a fifth of `t1` by default.
+            It is rounded down to a multiple of 32 steps. If the residents need longer to settle,
+            they are given that time first. The rest is rounded to whole periods of any season.
+        u0: The densities from which the residents start, one for each state. The default is 1. If
+            `t1` or `dt` is left out and the model's own scales are far from 1, it is those scales.
+        residents: The species that are present at the start; by default all the others.
+        seed: An integer that fixes the random numbers, as in `simulate`.
+        key: A JAX random key, in the place of `seed`.
+        scheme: The numerical scheme, as in `simulate`.
+        sampler: The way in which jumps are drawn, as in `simulate`.
+        tolerance: The largest `error` that you accept, per unit of time. If `t1` or `dt` is left
+            out, the default is a thousandth of the model's fastest rate.
+        control_variates: Whether to subtract terms of mean 0 that cancel most of the noise. False
+            gives the plain mean over the paths.
+        budget: The most work to spend on meeting the tolerance, in path-steps (paths times steps);
+            4e9 by default.
+        progress: Whether to show a progress bar; by default, for long calls in terminals and
+            notebooks.
 
     Returns:
-        An `Estimate`.
+        An `Estimate`, with the rate as `value`, per unit of time, and a 95% bound as `error`.
 
     >>> import jaxpp as pp
     >>> rate = pp.invasion_rate(pp.preset("wu-yuan/fig3").model, "predator", tolerance=1e-4)
@@ -103,25 +104,30 @@ def invasion_rate(
     """
     invasion = Invasion.of(model, species, residents, burn_in)
     run, goal = build_goal(
-        model, Grid({}), u0=default_start(model, u0, t1 is None or dt is None), t1=t1, dt=dt,
-        paths=paths, burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        tolerance=tolerance, control_variates=control_variates, budget=budget, progress=progress,
-    )  # fmt: skip
+        model,
+        Grid({}),
+        u0=default_start(model, u0, natural=t1 is None or dt is None),
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        tolerance=tolerance,
+        control_variates=control_variates,
+        budget=budget,
+        progress=progress,
+    )
     case = invasion.case(whole_community(run))
+    # A run goes unchecked only if some of its numbers are traced.
     if not run.plan.checked:
         return traced_estimate(goal, case, invasion.group)
+
     goal = goal.with_scheduler(run)
-    reading = goal.solve(measure(goal, case))
-    refuse_unheld(species, reading)
-    warn_of_failures(run.structure, reading.status)
-    if reading.attractors:
-        warn("The residents end in several states, so no one rate is given. See .attractors.")
-    elif not reading.settled.is_stationary:
-        warn(
-            "The residents have not settled, or the run spans too few of the model's slowest "
-            f"changes, and the error is widened for that. Raise {more_time(goal)}, name those that "
-            "last in residents=, or state the rates' period in seasons=."
-        )
-    elif wanted := goal.tolerance_at(reading.settled.fastest_rate):
-        warn_of_shortfall(goal, reading.error, wanted)
-    return reading.estimate(jnp.asarray, invasion.group)
+    rate = goal.solve(measure_rate(goal, case), "invasion_rate")
+    require_finite_rate(species, rate)
+    warn_of_failures(run.structure, rate.status)
+    _warn_if_unreliable(goal, rate)
+    return rate.estimate(jnp.asarray, invasion.group)

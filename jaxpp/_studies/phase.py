@@ -1,34 +1,35 @@
-"""`phase_diagram`: every species' invasion rate over two parameters."""
+"""`phase_diagram`: who can invade, over a grid of two parameters.
+
+There are two ways to get the rates. With `t1` and `dt` and no `tolerance`, the diagram is a sweep,
+in which all points share their settings. Otherwise it is adaptive, and each point refines its own
+until the signs are sure. Verdicts, if they are asked for, are always adaptive.
+"""
 
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import flag, positive_number, whole_number
 from .._estimators.first_run import build_goal
 from .._estimators.goal import DEFAULT_BUDGET, Goal
-from .._estimators.starts import default_start, whole_community
+from .._estimators.starts import default_start
 from .._execution import remote
-from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid, model_over, parse_grid
 from .._execution.grid_run import GridRun, MeasureGrid
-from .._execution.run import Run
-from .._execution.sampled_rates import is_defined
 from .._io.resuming import run_or_resume
 from .._model.model import Model
 from .._model.published import regions_of
-from .._persistence.adaptive_rate import measure
-from .._persistence.assembly import Assembly, started
 from .._persistence.estimator_names import estimator_name
-from .._persistence.fates import CYCLES_TO_EXTINCTION, DIES_OUT, PERSISTS, UNBOUNDED, UNDECIDED
-from .._persistence.grid_points import at_every_point, rows_for
 from .._persistence.invasion import Invasion
-from .._persistence.judge import judge
-from .graph import assembly_for, warn_if_short
+from .._persistence.measured_rate import SURE_SIGN
+from .phase_points import ADAPTIVE_VARIABLES, fates_over_grid, refined_rates
+from .shortfalls import warn_if_budget_ran_out
 from .sweep_job import SweepJob
 from .sweep_results import (
     SWEEP_VARIABLES,
@@ -40,72 +41,55 @@ from .sweep_results import (
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_REFINED = {
-    "invasion_rate": "value",
-    "invasion_rate_se": "se",
-    "invasion_rate_error": "error",
-    "residents_settled": "settled",
-    **{f"{name}_used": name for name in ("t1", "dt", "paths")},
-}
-_VARIABLES = (*SWEEP_VARIABLES, *_REFINED, "sign", "published", "fate", "persists")
+# No axis of the grid may have one of these names.
+_VARIABLES = (*SWEEP_VARIABLES, *ADAPTIVE_VARIABLES, "published")
+# The paths at each point, for a sweep's rates and for a verdict's ensemble.
+_DEFAULT_PATHS = 128
+# The default budget grows by this many path-steps for each rate, so that no grid starves its
+# points.
+_BUDGET_PER_RATE = 2e6
 
 
-def _refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasion]) -> "Dataset":
-    """Each rate to its own settings: until its sign is known, or the tolerance is met."""
-    import xarray
+def _two_axes(model: Model, grid: Mapping[str, Any]) -> Grid:
+    points = parse_grid(model, grid, _VARIABLES)
+    if points.listed or len(points.shape) != 2 or min(points.shape) < 2:
+        raise ValueError(
+            "A phase diagram's grid is a dict of two axes, each of two or more values. For any "
+            "other grid, use sweep with invasion=True."
+        )
+    return points
 
-    community = whole_community(run)
 
-    def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[Any]:
-        at = community._replace(changes=changes)
-        found = yield from run_together(measure(goal, x.case(at)) for x in invasions)
-        rates = [x.estimate() for x in found]
-        signs = [x.sign(3) for x in found]
-        columns = [[getattr(x, name) for x in rates] for name in (*_REFINED.values(), "failed")]
-        return [*columns, signs, [bool(x.attractors) for x in rates]]
-
-    goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True), *rows_for(grid))
-    # A point that fails has no rate, errors or settings, and all its paths count as failed.
-    blank = {"settled": False, "paths": 0, "failed": goal.paths, "sign": 0, "several": False}
-    fields = (*_REFINED.values(), "failed", "sign", "several")
-    failure = [[blank.get(field, np.nan)] * len(invasions) for field in fields]
-    table = np.array(goal.solve(at_every_point(grid, each, goal, fallback=failure)), float)
-    *columns, failed, sign, several = np.moveaxis(table, 1, 0).reshape(
-        -1, *grid.shape, len(invasions)
+def _adaptive_grid_run(
+    goal: Goal, grid: Grid, t1: float | None, burn_in: float | None, paths: int
+) -> GridRun:
+    """Return the run over the grid, whose record will hold the goal's first settings."""
+    run = goal.run
+    return GridRun(
+        run=run.batched_over(list(grid.axes)),
+        grid=grid,
+        paths=paths,
+        t1=t1 or run.time_grid.h * run.time_grid.steps,
+        burn_in=burn_in,
+        executor=goal.executor,
     )
-    data, known = dict(zip(_REFINED, columns, strict=True)), np.isfinite(columns[0])
-    data |= {name: np.where(known, data[name], np.nan) for name in list(_REFINED)[:3]}
-    data["residents_settled"] = (data["residents_settled"] > 0) & (several == 0)
-    data["paths_used"] = data["paths_used"].astype(np.int32)
-    data["sign"] = np.where(failed > 0, 0, sign).astype(np.int8)
-    result = xarray.Dataset({name: ((*grid.dims, "species"), x) for name, x in data.items()})
-    result["failed_paths"] = grid.dims, failed.max(axis=-1).astype(np.int32)
-    return result.assign_coords(species=list(run.structure.members))
 
 
-def _fates(run: Run, grid: Grid, goal: Goal, paths: int) -> dict[str, Any]:
-    prepared = assembly_for(run, goal, grid)
-    goal = prepared.goal
-    whole_ = prepared.whole
-    groups = goal.groups
-    undecided = [UNDECIDED] * len(groups.species)
+def _with_signs(result: "Dataset") -> "Dataset":
+    """Add to a sweep the sign of each rate, or 0 where its standard error leaves that unsure."""
+    rate = result["invasion_rate"]
+    is_sure = abs(rate) > SURE_SIGN * result["invasion_rate_se"]
+    signs = np.where(is_sure, np.sign(rate), 0).astype(np.int8)
+    return result.assign(sign=rate.copy(data=signs))
 
-    def each(changes: dict[str, Any]) -> AdaptiveAlgorithm[list[str]]:
-        if not is_defined(run, {name: np.array([x]) for name, x in changes.items()})[0]:
-            return undecided
-        assembly = Assembly(goal, whole_._replace(changes=changes))
-        fates, _ = yield from judge(assembly, started(run.with_changes(changes), groups), paths)
-        return [fates[groups.place(name)].outcome for name in groups.species]
 
-    outcomes = goal.solve(at_every_point(grid, each, goal, fallback=undecided))
-    found = np.reshape(outcomes, (*grid.shape, -1))
-    persists = np.isin(found, (PERSISTS, UNBOUNDED)).astype(np.int8) - np.isin(
-        found, (DIES_OUT, CYCLES_TO_EXTINCTION)
-    )
-    return {
-        "fate": ((*grid.dims, "species"), found),
-        "persists": ((*grid.dims, "species"), persists),
-    }
+def _with_claims(result: "Dataset", grid: Grid, claims: Mapping[str, ArrayLike]) -> "Dataset":
+    """Add a mask of the points at which each of a paper's sufficient conditions holds."""
+    if not claims:
+        return result
+    masks = [np.broadcast_to(mask, grid.shape) for mask in claims.values()]
+    result["published"] = (*grid.dims, "claim"), np.stack(masks, axis=-1)
+    return result.assign_coords(claim=list(claims))
 
 
 def phase_diagram(
@@ -115,14 +99,14 @@ def phase_diagram(
     t1: float | None = None,
     dt: float | None = None,
     paths: int | None = None,
-    u0: Any = None,
+    u0: ArrayLike | Sequence[float] | None = None,
     burn_in: float | None = None,
     kappa: float | None = None,
     step_bias: bool = False,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     memory: float | None = None,
-    seed: Any = None,
+    seed: int | Array | None = None,
     key: Array | None = None,
     scheme: str = "split",
     sampler: str = "poisson",
@@ -130,32 +114,53 @@ def phase_diagram(
     tolerance: float | None = None,
     control_variates: bool | None = None,
     budget: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> "Dataset":
-    """Who can invade, over a grid of two axes; `plot.phase_diagram` draws it.
+    """Find which species can invade at each point of a grid of two parameters.
+
+    If you leave out `t1` or `dt`, or give a `tolerance`, each rate is refined until its sign is
+    sure, so that most of the work goes to the points near a boundary. Otherwise every point runs
+    with your settings. `plot.phase_diagram` draws the result.
 
     Args:
-        model: a `Model`.
-        grid: a dict of two axes, named as in `sweep`.
-        t1, dt, paths, u0, burn_in: as in `invasion_rate`; with t1 and dt, paths is 128 by
-            default.
-        kappa: adds the region of the model's published bounds with this κ.
-        step_bias, out, progress, memory, executor: as in `sweep`.
-        seed, key, scheme, sampler: as in `simulate`.
-        persistence: also reach a `verdict` at each point.
-        tolerance: refine each rate until its sign is known or its error is this small; 1e-4 of the
-            model's fastest rate if t1 or dt is left out.
-        control_variates: False for plain means.
-        budget: the path-steps for refining; by default 4e9, and 2e6 more for each rate.
+        model: A `Model`.
+        grid: A dict from two parameters' names, as in `sweep`, to two or more values of each.
+        t1: The length of each path, in the model's unit of time.
+        dt: The time step, in the same unit.
+        paths: The number of paths at each point. With `t1` and `dt`, the default is 128.
+        u0: The densities from which the residents start, as in `invasion_rate`.
+        burn_in: The time at the start of each path that does not count, as in `invasion_rate`.
+        kappa: For a model with published bounds that need a constant κ, its value. The result then
+            also has the region in which those bounds hold.
+        step_bias: With `t1` and `dt` and no `tolerance`, also estimate the step's bias, as in
+            `sweep`.
+        out: A file in which to keep the result, as in `sweep`.
+        progress: Whether to show a progress bar, as in `sweep`.
+        memory: The most memory to use, in bytes, as in `sweep`.
+        seed: An integer that fixes the random numbers, as in `simulate`.
+        key: A JAX random key, in the place of `seed`.
+        scheme: The numerical scheme, as in `simulate`.
+        sampler: The way in which jumps are drawn, as in `simulate`.
+        persistence: Whether also to reach a `verdict` at each point.
+        tolerance: The error, per unit of time, at which to give up on the sign of a rate near 0. If
+            `t1` or `dt` is left out, the default is 1e-4 of the model's fastest rate.
+        control_variates: False for plain means, as in `invasion_rate`.
+        budget: The most work to spend on refining, in path-steps. The default is 4e9, and 2e6 more
+            for each rate.
+        executor: Workers on which to run the paths, as in `sweep`.
 
     Returns:
-        `invasion_rate` and its `_se` (..., species); `sign`, which is +1, -1, or 0 within three
-        standard errors of zero; `residents_settled`; and, for a model that a paper covers,
-        `published` (..., claim): where each of its sufficient conditions holds.
-        With a tolerance, `sign` allows for the biases,
-        and there are `invasion_rate_error`,
-        `t1_used`, `dt_used` and `paths_used`. With `persistence`, `fate` is the verdict's outcome,
-        and `persists` is +1, -1, or 0 for chance and undecided.
+        An xarray Dataset over the two axes and `species`.
+
+        - `invasion_rate` and `invasion_rate_se` are per unit of time.
+        - `sign` is +1 or -1, or 0 if the rate is within three standard errors of 0.
+        - `residents_settled` says whether the residents reached their long-run distribution.
+        - If the rates are refined, `sign` also allows for the biases. `invasion_rate_error` is then
+          a 95% bound, and `t1_used`, `dt_used` and `paths_used` are each rate's settings.
+        - With `persistence`, `fate` is each verdict's outcome. `persists` is +1 or -1, or 0 if the
+          outcome depends on chance or is undecided.
+        - For a model that a paper covers, `published` has the dimension `claim`, and says where
+          each of the paper's sufficient conditions holds.
 
     >>> import jaxpp as pp
     >>> grid = {"sigma1": [0.2, 1.3], "d2": [0.01, 0.1]}
@@ -163,69 +168,80 @@ def phase_diagram(
     >>> ds.sign.sel(species="predator").values.tolist()
     [[1, -1], [-1, -1]]
     """
-    points = parse_grid(model, grid, _VARIABLES)
-    if points.listed or len(points.shape) != 2 or min(points.shape) < 2:
-        raise ValueError(
-            "A phase diagram's grid is a dict of two axes, each of two or more values."
-        )
+    points = _two_axes(model, grid)
     kappa = None if kappa is None else positive_number("kappa", kappa)
-    refines = tolerance is not None or t1 is None or dt is None
-    if budget is not None and not (refines or persistence):
-        raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
-    if flag("step_bias", step_bias) and refines:
-        raise ValueError("With a tolerance the step's bias is in the error. Leave out step_bias.")
-    method = estimator_name(control_variates, out, True)
-    arguments = dict(
-        u0=default_start(model, u0, t1 is None or dt is None), t1=t1, dt=dt, burn_in=burn_in,
-        seed=seed, key=key, scheme=scheme, sampler=sampler,
-    )  # fmt: skip
-    count = 128 if paths is None else whole_number("paths", paths, minimum=2)
-    options: dict[str, Any] = {"kappa": kappa, "step_bias": bool(step_bias)}
-    options |= {"estimator": method} if method else {}
-    goal = None
-    if flag("persistence", persistence) or refines:
-        usual = DEFAULT_BUDGET + 2e6 * points.size * len(model.species)
-        run, goal = build_goal(
-            model, points, **arguments, paths=paths, tolerance=tolerance, z=3.0, progress=progress,
-            control_variates=method != "plain", budget=usual if budget is None else budget,
-        )  # fmt: skip
-        goal = dataclasses.replace(goal, executor=remote.check_executor(executor))
-        grid_run = GridRun(
-            run=run.batched_over(list(points.axes)),
-            grid=points,
-            paths=goal.paths if refines else count,
-            t1=t1 or run.time_grid.h * run.time_grid.steps,
-            burn_in=burn_in,
-            executor=goal.executor,
+    persistence = flag("persistence", persistence)
+    step_bias = flag("step_bias", step_bias)
+    chooses_times = t1 is None or dt is None
+    refines_rates = chooses_times or tolerance is not None
+    if budget is not None and not (refines_rates or persistence):
+        raise ValueError(
+            "budget limits the search for a tolerance, but with t1 and dt and no tolerance there "
+            "is no search. Give tolerance, or leave out budget."
         )
-        options |= {"persistence": bool(persistence), "chosen": sorted(goal.free)}
-        options |= {"tolerance": tolerance and goal.tolerance, "budget": budget and goal.budget}
+    if step_bias and refines_rates:
+        raise ValueError(
+            "With a tolerance, or with t1 or dt left out, the step's bias is already in "
+            "invasion_rate_error. Leave out step_bias."
+        )
+    estimator = estimator_name(control_variates, out, has_rates=True)
+    fixed_paths = _DEFAULT_PATHS if paths is None else whole_number("paths", paths, minimum=2)
+    run_arguments: dict[str, Any] = {
+        "u0": default_start(model, u0, natural=chooses_times),
+        "t1": t1,
+        "dt": dt,
+        "burn_in": burn_in,
+        "seed": seed,
+        "key": key,
+        "scheme": scheme,
+        "sampler": sampler,
+    }
+
+    # The options are stored with the result, and have to match for an unfinished one to be resumed.
+    options: dict[str, Any] = {"kappa": kappa, "step_bias": step_bias}
+    if estimator:
+        options["estimator"] = estimator
+
+    goal = None
+    if refines_rates or persistence:
+        default_budget = DEFAULT_BUDGET + _BUDGET_PER_RATE * points.size * len(model.species)
+        _, goal = build_goal(
+            model,
+            points,
+            **run_arguments,
+            paths=paths,
+            tolerance=tolerance,
+            z=SURE_SIGN,
+            progress=progress,
+            control_variates=estimator != "plain",
+            budget=default_budget if budget is None else budget,
+        )
+        goal = dataclasses.replace(goal, executor=remote.check_executor(executor))
+        first_paths = goal.paths if refines_rates else fixed_paths
+        grid_run = _adaptive_grid_run(goal, points, t1, burn_in, first_paths)
+        options["persistence"] = persistence
+        options["chosen"] = sorted(goal.free)
+        options["tolerance"] = None if tolerance is None else goal.tolerance
+        options["budget"] = None if budget is None else goal.budget
     else:
-        grid_run = GridRun.of(model, points, paths=count, executor=executor, **arguments)
+        grid_run = GridRun.of(model, points, paths=fixed_paths, executor=executor, **run_arguments)
+
     claims = regions_of(model_over(grid_run.run.model, points), kappa)
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
-    means = SweepJob(averages=False, invasions=invasions, step_bias=bool(step_bias))
+    job = SweepJob(averages=False, invasions=invasions, step_bias=step_bias)
 
-    def study(measured: MeasureGrid) -> "Dataset":
-        if goal and refines:
-            result = _refined_rates(grid_run.run, points, goal, invasions)
+    def study(measure_grid: MeasureGrid) -> "Dataset":
+        if goal and refines_rates:
+            result = refined_rates(grid_run.run, points, goal, invasions)
         else:
-            result = measure_sweep(grid_run, means, method, measured)
-            rate = result["invasion_rate"]
-            clear = abs(rate) > 3 * result["invasion_rate_se"]
-            result["sign"] = rate.copy(data=np.where(clear, np.sign(rate), 0).astype(np.int8))
+            result = _with_signs(measure_sweep(grid_run, job, estimator, measure_grid))
         if goal and persistence:
-            result = result.assign(_fates(grid_run.run, points, goal, count))
-        result = with_invader_groups(result, invasions)
-        if not claims:
-            return result
-        holds = np.stack([np.broadcast_to(mask, points.shape) for mask in claims.values()], axis=-1)
-        result["published"] = (*points.dims, "claim"), holds
-        return result.assign_coords(claim=list(claims))
+            result = result.assign(fates_over_grid(grid_run.run, points, goal, fixed_paths))
+        return _with_claims(with_invader_groups(result, invasions), points, claims)
 
     result = run_or_resume(
         grid_run,
-        means,
+        job,
         study,
         kind="phase_diagram",
         options=options,
@@ -235,5 +251,5 @@ def phase_diagram(
     )
     warn_of_unreliable_means(result, model)
     if goal:
-        warn_if_short(goal)
+        warn_if_budget_ran_out(goal)
     return result

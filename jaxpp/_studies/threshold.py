@@ -1,55 +1,62 @@
-"""`threshold`: where an invasion rate crosses zero, and what moves that point."""
+"""`threshold`: the value of a parameter at which a species' invasion rate crosses 0."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import NormalDist
-from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import positive_number, real_array, warn
-from .._estimators.error_budget import Z_95, ErrorBudget, sampling_budget, step_bias
 from .._estimators.first_run import build_goal
 from .._estimators.starts import default_start, whole_community
-from .._estimators.step_choice import rate_rounding, rescaled
-from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings, run_together
-from .._execution.ensembles import map_paths
-from .._execution.grid import Grid, parse_grid, with_parameters_enabled
-from .._execution.history_capacity import with_history_capacity
+from .._execution.adaptive import AdaptiveAlgorithm, run_together
+from .._execution.grid import parse_grid, with_parameters_enabled
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model, structure_of
-from .._persistence.adaptive_rate import Reading
 from .._persistence.estimate import SAMPLING_ONLY
 from .._persistence.invasion import Invasion
-from .._persistence.roots import Root, Search, distinct_crossings
-from .._slopes.derivatives import DerivativeJob, expand_names
-from .._slopes.difference_steps import parameter_sizes
-from .._slopes.observables import Observable
+from .._persistence.measured_rate import MeasuredRate
+from .._persistence.root_scan import RateCurve, distinct_sign_changes, scan
+from .._persistence.roots import Root, locate_root
+from .._slopes.derivatives import expand_names
 from .._text import Summary, plus_minus, rounded_to_error, table
-from .invasion import more_time, refuse_unheld, warn_of_shortfall
+from .shortfalls import argument_for_more_time, require_finite_rate, warn_if_above_tolerance
+from .threshold_slopes import threshold_slopes
 
-_POINTS = 8
+# The evenly spaced values at which the bracket is first scanned. More would find roots that lie
+# closer together, at a cost in proportion.
+_SCAN_POINTS = 8
+# The default tolerance, as a fraction of the bracket's width.
+_DEFAULT_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
 class Threshold(Summary):
-    """The value of `parameter` at which the invasion rate of `species` is 0.
+    """The value of a parameter at which a species' invasion rate is 0.
 
     Attributes:
-        se: the sampling error; the biases of dt and t1 are not in it.
-        error: a 95% bound that holds those too. It is NaN if t1 and dt were given with no
-            tolerance, since the biases are then not estimated.
-        interval: the range that holds the threshold with the chance `confidence`. It allows for the
-            biases unless `error` is NaN.
-        t1, dt, paths: as they were used at the threshold.
-        invades_below: whether the species invades on the lower side.
-        slopes, slopes_se, slopes_error: d value / d name for each name in `wrt`, with its errors.
-        group: the species that were held rare as one, if there were several.
-        roots: a `Threshold` for each root in the bracket, from the lowest up. This is the first.
+        species: The invader.
+        parameter: The name of the parameter.
+        value: The threshold, in the parameter's units, as are its errors.
+        se: Its standard error, without the biases of `dt` and `t1`.
+        error: A 95% bound on its whole error, with those biases. It is NaN if you gave `t1` and
+            `dt` and no `tolerance`, since the biases are then not estimated.
+        interval: The range (low, high) that holds the threshold with the chance `confidence`. It
+            allows for the biases unless `error` is NaN.
+        confidence: That chance.
+        invades_below: True if the species invades below the threshold, and False if above.
+        slopes: For each name in `wrt`, the derivative of the threshold in that parameter.
+        slopes_se: The standard errors of those slopes.
+        slopes_error: The 95% bounds on their whole errors.
+        t1: The length of the paths that were used at the threshold.
+        dt: Their time step.
+        paths: Their number.
+        group: The species that were held rare as one, if there were several.
+        roots: A `Threshold` for each root in the bracket, from the lowest up. This one is the
+            first.
     """
 
     species: str
@@ -70,10 +77,11 @@ class Threshold(Summary):
     slopes_error: Mapping[str, float] = field(default_factory=dict)
 
     def _summary(self) -> str:
-        has_total = not np.isnan(self.error)
-        error = self.error if has_total else self.se
-        slope_errors = self.slopes_error if has_total else self.slopes_se
+        has_total_error = not np.isnan(self.error)
+        error = self.error if has_total_error else self.se
+        slope_errors = self.slopes_error if has_total_error else self.slopes_se
         interval = " to ".join(rounded_to_error(end, error) for end in self.interval)
+
         rows = [
             (self.parameter, plus_minus(self.value, error)),
             (f"{100 * self.confidence:g}% interval", interval),
@@ -81,151 +89,110 @@ class Threshold(Summary):
         for name, slope in self.slopes.items():
             rows.append((f"slope in {name}", plus_minus(slope, slope_errors[name])))
         for root in self.roots[1:]:
-            rows.append(
-                ("another root", plus_minus(root.value, root.error if has_total else root.se))
-            )
-        rows.append(("errors", "± the 95% error with biases" if has_total else SAMPLING_ONLY))
+            root_error = root.error if has_total_error else root.se
+            rows.append(("another root", plus_minus(root.value, root_error)))
+        rows.append(("errors", "± the 95% error with biases" if has_total_error else SAMPLING_ONLY))
         rows.append(("settings", f"t1={self.t1:g}, dt={self.dt:g}, paths={self.paths}"))
+
+        invader = " + ".join(self.group) or self.species
         side = "below" if self.invades_below else "above"
-        return f"Threshold({' + '.join(self.group) or self.species} invades {side})\n{table(rows)}"
+        return f"Threshold({invader} invades {side})\n{table(rows)}"
 
 
-def _refuse_unusable(species: str, parameter: str, found: Reading, value: float) -> None:
-    refuse_unheld(species, found)
-    place = f"{parameter}={value:g}"
-    if found.attractors:
+def _checked_bracket(bracket: Sequence[float]) -> tuple[float, float]:
+    ends = real_array("bracket", bracket)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise ValueError(f"bracket must be (low, high) with low < high, but got {bracket!r}.")
+    return float(ends[0]), float(ends[1])
+
+
+def _slope_names(model: Model, parameter: str, wrt: str | Sequence[str]) -> list[str]:
+    """Return the parameters that `wrt` names, without the threshold's own."""
+    if len(wrt) == 0:
+        return []
+    # A name such as sigma1_sq stands for the square of a parameter, and so for the same number.
+    underlying = {
+        name: variable.square_of or name for name, variable in structure_of(model).variables.items()
+    }
+    names = expand_names(model, wrt, False)
+    names = [name for name in names if underlying[name] != underlying.get(parameter)]
+    if not names:
+        raise ValueError(f"wrt must name parameters other than {parameter!r}.")
+    return names
+
+
+def _require_usable_rate(species: str, parameter: str, rate: MeasuredRate, value: float) -> None:
+    """Raise an error if the species has no one invasion rate at this value of the parameter."""
+    require_finite_rate(species, rate)
+    where = f"{parameter}={value:g}"
+    if rate.attractors:
         raise ValueError(
-            f"The residents end in several states at {place}, each with a rate of its own. "
-            "Choose one with u0 or residents."
+            f"The residents end in several states at {where}, each with an invasion rate of its "
+            "own. Choose one state, with a u0 that is near it or with residents=."
         )
-    if np.isnan(found.value):
+    if np.isnan(rate.value):
         raise ValueError(
-            f"Paths failed at {place}, so the invasion rate is unknown there. Narrow bracket, "
-            "or take a smaller dt."
+            f"Paths failed at {where}, so the invasion rate is unknown there. Narrow bracket, or "
+            "take a smaller dt."
         )
 
 
-def _roots(
-    search: Search, values: np.ndarray, tolerance: float | None
+def _find_roots(
+    curve: RateCurve, values: np.ndarray, tolerance: float | None
 ) -> AdaptiveAlgorithm[list[Root]]:
-    rows = yield from search.scan(values)
-    ends = " and ".join(
-        f"{plus_minus(*row[1:])} at {search.parameter}={row[0]:g}" for row in rows[[0, -1]]
+    """Scan the rate at these values, and locate every root that the scan shows."""
+    points = yield from scan(curve, values)
+    rates_at_ends = " and ".join(
+        f"{plus_minus(point.rate, point.se)} at {curve.parameter}={point.value:g}"
+        for point in (points[0], points[-1])
     )
-    if not (cells := distinct_crossings(rows)):
+    changes = distinct_sign_changes(points)
+    if not changes:
         raise ValueError(
-            f"The invasion rate keeps its sign in bracket: it is {ends}. Widen bracket."
+            f"The invasion rate keeps its sign in bracket: it is {rates_at_ends}. Widen bracket."
         )
-    roots = yield from run_together(search.root(rows, k, tolerance) for k in cells)
+
+    roots = yield from run_together(
+        locate_root(curve, points, index, tolerance) for index in changes
+    )
     if len(roots) > 1:
-        places = ", ".join(rounded_to_error(x.value, x.se) for x in roots)
+        where = ", ".join(rounded_to_error(root.value, root.se) for root in roots)
         warn(
-            f"The invasion rate changes sign {len(roots)} times in bracket, at {places}. This is "
-            "the lowest; see .roots."
+            f"The invasion rate changes sign {len(roots)} times in bracket, at {where}. The result "
+            "is the lowest of these, and its roots has them all."
         )
-    if not all(x.confirmed for x in roots):
-        warn(f"The sign on one side of a threshold is unsure: the rate is {ends}. Widen bracket.")
+    if not all(root.is_confirmed for root in roots):
+        warn(
+            "The threshold is not confirmed, because the sign of the invasion rate is unsure on "
+            f"one side of it. The rate is {rates_at_ends}. Widen bracket."
+        )
     return roots
 
 
-def _implicit_slopes(
-    search: Search,
-    invasion: Invasion,
-    root: Root,
-    names: list[str],
-    value: float,
-    times: TimeSettings,
-) -> tuple[np.ndarray, ErrorBudget]:
-    """Return −(∂rate/∂name) / (∂rate/∂parameter) for each name, at this value and on this clock.
-
-    The budget holds the errors that one run can show: of sampling, stencils and rounding.
-    """
-    reading = root.reading
-    every_name = [search.parameter, *names]
-    run = search.goal.run.with_changes({search.parameter: np.float64(value)})
-    sizes = parameter_sizes(run, Grid({}), every_name)[0]
-
-    # The job expects one row of inputs for each invasion.
-    case = reading.settled.case.inputs()._replace(is_invader=None, weights=reading.weights)
-    inputs = {name: x[None] for name, x in case.changes().items()}
-    run = run.with_changes(inputs | times.inputs()._replace(parameter_sizes=sizes).changes())
-    run = run.replace(time_grid=run.inputs.time_grid()).with_method(
-        renormalise_every=times.renormalise_every or run.plan.method.renormalise_every
-    )
-    run = with_history_capacity(run, {})
-    rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
-    job = DerivativeJob.of(rate, every_name, run.model)
-    with jax.enable_x64(True) if times.use_float64 else nullcontext():
-        outputs = map_paths(job, run, len(reading.status))
-    gradients = np.asarray(outputs["gradient"], float)[..., 0]  # (paths, names)
-    bends = np.asarray(outputs["bend"], float)[..., 0]
-
-    own_slope = gradients[:, 0].mean()
-    slopes = -gradients[:, 1:].mean(axis=0) / own_slope
-    # By the delta method, the ratio errs as the mean of this combination does.
-    residuals = (gradients[:, 1:] + slopes * gradients[:, :1]) / own_slope
-    mean_bends = abs(bends.mean(axis=0))
-    steps = np.array([float(job.step_in(run, name)) for name in names])
-    return slopes, sampling_budget(residuals)._replace(
-        truncation=(mean_bends[1:] + abs(slopes) * mean_bends[0]) / abs(own_slope),
-        rounding=rate_rounding(times) / steps / abs(own_slope),
-    )
-
-
-def _slopes(
-    search: Search, invasion: Invasion, root: Root, names: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the threshold's slope in each name, its standard error, and its total error."""
-    if not names:
-        return np.empty(0), np.empty(0), np.empty(0)
-    slopes_at = partial(_implicit_slopes, search, invasion, root, names)
-    times = root.reading.times
-    slopes, errors = slopes_at(root.value, times)
-
-    # The slopes at the end of the root's interval show what the root's own error does to them.
-    low, high = search.bracket
-    reach = root.reach(Z_95)
-    beside = root.value + reach if root.value + reach < high else max(root.value - reach, low)
-    of_root = abs(slopes_at(beside, times)[0] - slopes)
-    se = np.sqrt(
-        errors.small_sample_se() ** 2 + errors.rounding**2 + (of_root * root.se / reach) ** 2
-    )
-
-    if np.isfinite(root.error):
-        refinement = 0.5 if "dt" in search.goal.free else 2
-        second, third = (slopes_at(root.value, rescaled(times, refinement**k))[0] for k in (1, 2))
-        bias, _ = step_bias(slopes, second, third, refinement, search.goal.order)
-        errors = errors._replace(step_bias=bias)
-    return slopes, se, errors.total() + of_root
-
-
-def _described(
-    search: Search, invasion: Invasion, root: Root, names: list[str], confidence: float
+def _as_threshold(
+    curve: RateCurve, invasion: Invasion, root: Root, slope_names: list[str], confidence: float
 ) -> Threshold:
-    slopes, slopes_se, slopes_error = _slopes(search, invasion, root, names)
-    if not np.isfinite([slopes, slopes_se]).all():
-        warn("Some slopes are NaN, as their runs failed. Take a smaller dt.")
-    reach = root.reach(NormalDist().inv_cdf((1 + confidence) / 2))
-    times, paths = root.reading.setting
-
-    def by_name(values: np.ndarray) -> dict[str, float]:
-        return dict(zip(names, values.tolist(), strict=True))
-
+    """Take a root's slopes, and return it as the user gets it."""
+    slopes = threshold_slopes(curve, invasion, root, slope_names)
+    if not np.isfinite([*slopes.values.values(), *slopes.se.values()]).all():
+        warn("Some of the threshold's slopes are NaN, because paths failed. Take a smaller dt.")
+    half_width = root.half_width(z=NormalDist().inv_cdf((1 + confidence) / 2))
+    times = root.rate.times
     return Threshold(
         species=invasion.species,
-        parameter=search.parameter,
+        parameter=curve.parameter,
         value=root.value,
         se=root.se,
-        interval=(root.value - reach, root.value + reach),
+        interval=(root.value - half_width, root.value + half_width),
         confidence=confidence,
         invades_below=root.slope < 0,
-        slopes=by_name(slopes),
-        slopes_se=by_name(slopes_se),
-        slopes_error=by_name(slopes_error),
+        slopes=slopes.values,
+        slopes_se=slopes.se,
+        slopes_error=slopes.error,
         error=root.error,
         t1=times.h * times.steps,
         dt=times.h,
-        paths=paths,
+        paths=root.rate.paths,
         group=invasion.group,
     )
 
@@ -239,78 +206,108 @@ def threshold(
     t1: float | None = None,
     dt: float | None = None,
     paths: int | None = None,
-    u0: Any = None,
+    u0: ArrayLike | Sequence[float] | None = None,
     burn_in: float | None = None,
     residents: Sequence[str] | None = None,
     confidence: float = 0.95,
     wrt: str | Sequence[str] = (),
-    seed: Any = None,
+    seed: int | Array | None = None,
     key: Array | None = None,
     scheme: str = "split",
     sampler: str = "poisson",
-    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+    extinction_threshold: float | Mapping[str, float] | None = EXTINCTION_THRESHOLD,
     tolerance: float | None = None,
     control_variates: bool = True,
     budget: float | None = None,
     progress: bool | None = None,
 ) -> Threshold:
-    """Find where, in `bracket`, `parameter` takes the invasion rate of `species` through 0.
+    """Find the value of a parameter at which a species just stops being able to invade.
 
-    A few paths find each crossing and the slope there. The full effort then goes into one point,
-    and the rate's signs on both sides confirm it.
+    That is where its invasion rate crosses 0. A few paths scan the bracket for changes of sign. The
+    full effort then goes into each root, and the rate's signs on both sides of it confirm it.
 
     Args:
-        model, species, t1, dt, paths, u0, burn_in, residents: as in `invasion_rate`.
-        parameter: a name as in `sweep`.
-        bracket: (low, high).
-        confidence: of the result's `interval`.
-        wrt: names in which to take the threshold's slope, by the implicit function theorem.
-        seed, key, scheme, sampler: as in `simulate`.
-        extinction_threshold: checked as in `simulate`; no invasion rate depends on it.
-        tolerance: on the result's `error`, in the parameter's units; a thousandth of the bracket if
-            t1 or dt is left out.
-        control_variates, budget, progress: as in `invasion_rate`.
+        model: A `Model`.
+        species: The name of the invader, as in `invasion_rate`.
+        parameter: The name of the parameter to vary, as in `sweep`.
+        bracket: The range (low, high) of that parameter in which to search.
+        t1: The length of each path, in the model's unit of time. It is chosen if you leave it out.
+        dt: The time step, in the same unit. Likewise.
+        paths: The number of paths at the threshold, as in `invasion_rate`.
+        u0: The densities from which the residents start, as in `invasion_rate`.
+        burn_in: The time at the start of each path that does not count, as in `invasion_rate`.
+        residents: The species that are present at the start; by default all the others.
+        confidence: The chance with which the result's `interval` holds the threshold.
+        wrt: The names of other parameters. The result's `slopes` then say how far the threshold
+            moves for a unit change in each.
+        seed: An integer that fixes the random numbers, as in `simulate`.
+        key: A JAX random key, in the place of `seed`.
+        scheme: The numerical scheme, as in `simulate`.
+        sampler: The way in which jumps are drawn, as in `simulate`.
+        extinction_threshold: It is checked as in `simulate`, but no invasion rate depends on it.
+        tolerance: The largest `error` that you accept, in the parameter's units. If `t1` or `dt` is
+            left out, the default is a thousandth of the bracket's width.
+        control_variates: False for plain means, as in `invasion_rate`.
+        budget: The most work to spend on meeting the tolerance, in path-steps; 4e9 by default.
+        progress: Whether to show a progress bar, as in `invasion_rate`.
 
     Returns:
-        A `Threshold`.
+        A `Threshold`, with the parameter's `value` and a 95% bound as `error`. If the bracket holds
+        several, it is the lowest, and its `roots` has them all.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
     >>> round(pp.threshold(model, "predator", "sigma1", (0.5, 1.0), tolerance=1e-3).value, 2)
     0.81
     """
-    ends, confidence = real_array("bracket", bracket), positive_number("confidence", confidence)
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise ValueError(f"bracket must be (low, high) with low < high, but got {bracket!r}.")
+    low, high = _checked_bracket(bracket)
+    confidence = positive_number("confidence", confidence)
     if confidence >= 1:
         raise ValueError(f"confidence must be under 1, such as 0.95, but got {confidence:g}.")
     parameter = structure_of(model).canonical_name(parameter)
-    names = expand_names(model, wrt, False) if len(wrt) else []
-    roots = {name: x.square_of or name for name, x in structure_of(model).variables.items()}
-    names = [name for name in names if roots[name] != roots.get(parameter)]
-    if len(wrt) and not names:
-        raise ValueError(f"wrt must name parameters other than {parameter!r}.")
-    model = with_parameters_enabled(model, names)
+    slope_names = _slope_names(model, parameter, wrt)
+    model = with_parameters_enabled(model, slope_names)
     invasion = Invasion.of(model, species, residents, burn_in)
-    values = np.linspace(ends[0], ends[1], _POINTS)
+
+    values = np.linspace(low, high, _SCAN_POINTS)
     run, goal = build_goal(
-        model, parse_grid(model, {parameter: values}), t1=t1, dt=dt, paths=paths, burn_in=burn_in,
-        u0=default_start(model, u0, t1 is None or dt is None), seed=seed, key=key, scheme=scheme,
-        sampler=sampler, extinction_threshold=extinction_threshold, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress,
-    )  # fmt: skip
+        model,
+        parse_grid(model, {parameter: values}),
+        u0=default_start(model, u0, natural=t1 is None or dt is None),
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        extinction_threshold=extinction_threshold,
+        tolerance=tolerance,
+        control_variates=control_variates,
+        budget=budget,
+        progress=progress,
+    )
+    # The goal's default tolerance is on a rate. We need one on the parameter, whenever it has one.
     if tolerance is None and goal.tolerance:
-        tolerance = 1e-3 * float(ends[1] - ends[0])
+        tolerance = _DEFAULT_TOLERANCE * (high - low)
     goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True))
-    check, case = partial(_refuse_unusable, species, parameter), invasion.case(whole_community(run))
-    search = Search(goal, case, parameter, (float(ends[0]), float(ends[1])), check)
-    found = goal.solve(_roots(search, values, tolerance))
-    if not all(x.reading.settled.is_stationary for x in found):
+    curve = RateCurve(
+        goal=goal,
+        case=invasion.case(whole_community(run)),
+        parameter=parameter,
+        bracket=(low, high),
+        check=partial(_require_usable_rate, species, parameter),
+    )
+
+    roots = goal.solve(_find_roots(curve, values, tolerance), "threshold")
+    if not all(root.rate.pilots.is_stationary for root in roots):
         warn(
-            "The residents have not settled at the threshold, and its error is widened. "
-            f"Raise {more_time(goal)}."
+            "The residents have not settled at the threshold, so its error has been widened. "
+            f"Raise {argument_for_more_time(goal)}."
         )
     elif tolerance:
-        warn_of_shortfall(goal, max(x.error for x in found), tolerance)
-    every = tuple(_described(search, invasion, x, names, confidence) for x in found)
-    return replace(every[0], roots=every)
+        warn_if_above_tolerance(goal, max(root.error for root in roots), tolerance)
+
+    thresholds = [_as_threshold(curve, invasion, root, slope_names, confidence) for root in roots]
+    return replace(thresholds[0], roots=tuple(thresholds))

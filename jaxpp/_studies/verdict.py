@@ -1,55 +1,63 @@
-"""`verdict`: who persists from a given start."""
+"""`verdict`: what becomes of each species in the long run, from a given start."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import positive_number
 from .._estimators.error_budget import unseen_event_se
 from .._estimators.first_run import build_goal
 from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start
-from .._execution.adaptive import AdaptiveAlgorithm, run_together
+from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.grid import Grid
 from .._execution.moments import mean_and_se
 from .._execution.run import EXTINCTION_THRESHOLD, Run
 from .._model.model import Model
-from .._persistence.assembly import Assembly, started
+from .._persistence.assembly import Assembly
+from .._persistence.coexistence import Community
+from .._persistence.community_model import CommunityModel, species_at_start
 from .._persistence.estimate import Estimate
-from .._persistence.fates import Fate
-from .._persistence.judge import judge, own_rate
-from .._persistence.lifetimes import lifetimes
+from .._persistence.fates import Fate, FateOutcome
+from .._persistence.judge import judge, rate_against_the_rest
+from .._persistence.lifetimes import describe_lifetimes
 from .._text import Summary, plus_minus, table
 from .failures import warn_of_failures
-from .graph import InvasionGraph, as_graph, assembly_for, warn_if_short
+from .graph import InvasionGraph, as_graph, community_model_for
+from .shortfalls import warn_if_budget_ran_out
 
-_USUAL_PATHS = 400
-# A shorter run could not be cut into segments.
+# With so many paths, a probability has a standard error of at most 0.025.
+_DEFAULT_PATHS = 400
+# A shorter run could not be cut into time segments.
 _FEWEST_STEPS = 64
-_STANDINGS = ("lost", "present", "escaped")
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict(Summary):
-    """For one species.
+    """The long-run fate of one species.
 
     Attributes:
-        outcome: "persists", "dies out", "cycles to extinction", "grows without bound",
-            "undecided", or "depends on chance" when paths from this start end in different ways.
-        invasion_rate: against the community in which the others end without it. NaN if there are
-            several, or if it cannot be held rare; see `Verdicts.graph`.
-        invasion_rate_se: its sampling error.
-        invasion_rate_error: a 95% bound on its error, with the biases of dt and t1 in it.
-        probabilities, probabilities_se: of being "lost", "present" or "escaped" at t1. These
-            describe one moment, and not the long run: a species in a deep dip counts as "lost".
-        evidence: the reason, in a sentence or two.
+        species: Its name.
+        outcome: "persists", "dies out", "cycles to extinction", "grows without bound", "depends on
+            chance" if paths from this start end in different ways, or "undecided".
+        evidence: The reason, in a sentence or two. If the outcome is undecided, it says what may
+            help.
+        invasion_rate: Its growth rate when rare, per unit of time, against the community in which
+            the others end without it. It is NaN if they can end in several, or if it cannot be held
+            rare. The `graph` of the verdicts has every rate.
+        invasion_rate_se: The standard error of that rate.
+        invasion_rate_error: A 95% bound on that rate's error, with the biases of `dt` and `t1`.
+        probabilities: The chances that at `t1` it is "lost" (under the extinction threshold),
+            "escaped" (a billion times above its typical density), or else "present". They describe
+            one moment, and not the long run: a species in a deep dip counts as "lost".
+        probabilities_se: The standard errors of those chances.
     """
 
     species: str
-    outcome: str
+    outcome: FateOutcome
     invasion_rate: float
     invasion_rate_se: float
     probabilities: Mapping[str, float]
@@ -57,14 +65,22 @@ class Verdict(Summary):
     evidence: str
     invasion_rate_error: float = np.nan
 
+    def _probability_in_words(self, name: str) -> str:
+        return plus_minus(self.probabilities[name], self.probabilities_se[name])
+
     def _summary(self) -> str:
         return Verdicts({self.species: self})._summary()
 
 
 class Verdicts(Summary, dict[str, Verdict]):
-    """A dict of `Verdict` by species, with the `graph` and the ensemble's `t1`, `dt`, `paths`.
+    """A dict from each species' name to its `Verdict`.
 
-    `groups` lists any species that were taken as one, since they can only be rare together.
+    Attributes:
+        graph: The `InvasionGraph` behind the verdicts.
+        groups: Any species that were taken as one, since they can only be rare together.
+        t1: The time at which the `probabilities` were taken.
+        dt: The time step of the paths that gave them.
+        paths: The number of those paths.
     """
 
     graph: InvasionGraph
@@ -80,14 +96,12 @@ class Verdicts(Summary, dict[str, Verdict]):
             rate = "none or several"
             if not np.isnan(verdict.invasion_rate):
                 rate = plus_minus(verdict.invasion_rate, verdict.invasion_rate_error)
-            low, escaped = (
-                plus_minus(verdict.probabilities[standing], verdict.probabilities_se[standing])
-                for standing in ("lost", "escaped")
-            )
+            low = verdict._probability_in_words("lost")
+            escaped = verdict._probability_in_words("escaped")
             rows.append((name, verdict.outcome, rate, low, escaped))
 
         heading = "Verdicts"
-        if hasattr(self, "t1"):
+        if hasattr(self, "t1"):  # it is not set when one `Verdict` prints itself
             heading += f"({self.paths} paths, t1={self.t1:g}, dt={self.dt:g})"
         notes = [f"{name}: {verdict.evidence}" for name, verdict in self.items()]
         if self.groups:
@@ -95,139 +109,211 @@ class Verdicts(Summary, dict[str, Verdict]):
         return "\n  ".join([f"{heading}\n{table(rows)}", *notes])
 
 
-def _verdict(name: str, fate: Fate, rate: Estimate | None, standings: np.ndarray) -> Verdict:
-    """Put one species' verdict together. `standings` is (paths, 3), as `_standings` gives it."""
-    chances, chances_se = mean_and_se(standings)
-    if len(standings):  # There are none if all paths have failed.
-        chances_se = np.where(chances_se > 0, chances_se, unseen_event_se(len(standings)))
-    is_known = rate is not None and np.isfinite(rate.value)
-    value, se, error = (rate.value, rate.se, rate.error) if rate and is_known else [np.nan] * 3
-    return Verdict(
-        species=name,
-        outcome=fate.outcome,
-        invasion_rate=float(value),
-        invasion_rate_se=float(se),
-        probabilities=dict(zip(_STANDINGS, chances.tolist(), strict=True)),
-        probabilities_se=dict(zip(_STANDINGS, chances_se.tolist(), strict=True)),
-        evidence=fate.evidence,
-        invasion_rate_error=float(error),
+def _probabilities(
+    final_logs: np.ndarray, threshold: float, log_ceilings: np.ndarray
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Return the chances that a species ends lost, present or escaped, and their standard errors.
+
+    Args:
+        final_logs: The log density of each of its stages at the end, (paths, stages).
+        threshold: The total density under which it counts as lost.
+        log_ceilings: For each stage, the log density above which it counts as escaped.
+    """
+    log_total = np.logaddexp.reduce(final_logs.astype(float), axis=1)
+    is_lost = log_total < np.log(threshold)
+    has_escaped = ~is_lost & (log_total > np.logaddexp.reduce(log_ceilings))
+    events = {"lost": is_lost, "present": ~is_lost & ~has_escaped, "escaped": has_escaped}
+
+    chances, errors = mean_and_se(np.column_stack(list(events.values())))
+    paths = len(final_logs)
+    if paths:  # there are none if all have failed
+        # An event that no path has met, or that every path has, still has some uncertainty.
+        errors = np.where(errors > 0, errors, unseen_event_se(paths))
+    return (
+        dict(zip(events, chances.tolist(), strict=True)),
+        dict(zip(events, errors.tolist(), strict=True)),
     )
 
 
-def _standings(log_final: np.ndarray, threshold: float, ceilings: np.ndarray) -> np.ndarray:
-    """Whether a species ends lost, present or escaped on each path, from its states' logs."""
-    total = np.logaddexp.reduce(log_final.astype(float), axis=1)
-    lost = total < np.log(threshold)
-    escaped = ~lost & (total > np.logaddexp.reduce(ceilings))
-    return np.stack([lost, ~lost & ~escaped, escaped], axis=1)
+def _verdict(
+    name: str,
+    fate: Fate,
+    rate: Estimate | None,
+    chances: dict[str, float],
+    chances_se: dict[str, float],
+) -> Verdict:
+    without_rate = Verdict(
+        species=name,
+        outcome=fate.outcome,
+        invasion_rate=np.nan,
+        invasion_rate_se=np.nan,
+        probabilities=chances,
+        probabilities_se=chances_se,
+        evidence=fate.evidence,
+    )
+    if rate is None or not np.isfinite(rate.value):
+        return without_rate
+    return replace(
+        without_rate,
+        invasion_rate=float(rate.value),
+        invasion_rate_se=float(rate.se),
+        invasion_rate_error=float(rate.error),
+    )
 
 
-def _verdicts(
+def _states_at_t1(
+    assembly: Assembly, start: Community, paths: int
+) -> AdaptiveAlgorithm[tuple[np.ndarray, TimeSettings]]:
+    """Run paths from u0. Return the last log densities of the sound paths, and their times."""
+    model = assembly.model
+    ensemble = yield from assembly.follow(start, paths=paths, first_path=0)
+    summary = ensemble.summary
+    times = ensemble.times
+    # The ensemble may have run past a t1 that the user gave, but the probabilities are those at t1.
+    if "t1" not in model.goal.free and times != ensemble.step_choice.first_times:
+        times = ensemble.step_choice.first_times
+        (summary,) = yield [model.case(start).request(times, paths, exact=True)]
+    warn_of_failures(model.run.structure, summary.status)
+    return summary.log_final[summary.status == 0], times
+
+
+def _reach_verdicts(
     run: Run, assembly: Assembly, paths: int
 ) -> AdaptiveAlgorithm[tuple[Verdicts, list[str]]]:
-    """The verdicts, and the species whose loss is certain but may take a long time."""
-    goal = assembly.goal
-    groups = goal.groups
-    start = started(run, groups)
-
-    ensemble = yield from assembly.follow(start, paths=paths, first=0)
-    seen = ensemble.seen
-    times = ensemble.times
-    # The ensemble may run past a t1 that was given, but the probabilities are those at t1.
-    if "t1" not in goal.free and times != ensemble.step_choice.first_times:
-        times = ensemble.step_choice.first_times
-        (seen,) = yield [assembly.case(start).request(times, paths, exact=True)]
-    warn_of_failures(run.structure, seen.status)
-    log_final = seen.log_final[seen.status == 0]
-
-    fates, _ = yield from judge(assembly, start, paths)
-    rates = yield from run_together(own_rate(assembly, place) for place in range(len(groups)))
+    """Return the verdicts, and the species whose loss is certain but may take a long time."""
+    model = assembly.model
+    groups = model.groups
+    start = species_at_start(run, groups)
+    final_logs, times = yield from _states_at_t1(assembly, start, paths)
+    judgement = yield from judge(assembly, start, paths)
+    rates = yield from run_together(
+        rate_against_the_rest(assembly, species) for species in sorted(model.everyone)
+    )
 
     verdicts = Verdicts()
-    for (name, stages), threshold in zip(
-        run.structure.members.items(), run.thresholds, strict=True
-    ):
-        states = list(stages)
-        standings = _standings(log_final[:, states], threshold, assembly.whole.ceiling[states])
-        place = groups.place(name)
-        verdicts[name] = _verdict(name, fates[place], rates[place], standings)
+    doomed = []
+    for name, threshold in zip(run.structure.members, run.thresholds, strict=True):
+        species = groups.place(name)
+        fate = judgement.fates[species]
+        stages = list(run.structure.members[name])
+        chances, chances_se = _probabilities(
+            final_logs[:, stages], threshold, model.whole.ceiling[stages]
+        )
+        verdicts[name] = _verdict(name, fate, rates[species], chances, chances_se)
+        if fate.is_doomed:
+            doomed.append(name)
+
     verdicts.graph = as_graph(assembly)
     verdicts.groups = groups.joined
     verdicts.t1 = times.h * times.steps
     verdicts.dt = times.h
     verdicts.paths = paths
-    return verdicts, [name for name in verdicts if fates[groups.place(name)].is_doomed]
+    return verdicts, doomed
 
 
-def _add_time_scales(verdicts: Verdicts, doomed: list[str], run: Run, assembly: Assembly) -> None:
-    """Say of each doomed species that its loss is certain, and how long it takes."""
-    floors = np.exp(assembly.whole.floor)
+def _add_lifetimes(verdicts: Verdicts, doomed: list[str], run: Run, model: CommunityModel) -> None:
+    """Add to each doomed species' evidence that its loss is certain, and how long that takes."""
+    floors = np.exp(model.whole.floor)
     levels = {name: floors[list(run.structure.members[name])].sum() for name in doomed}
+
     # The paths from the start have shown which step the model needs.
     finer = run.finer(max(1, round(float(run.time_grid.h) / verdicts.dt)))
-    may_lengthen = "t1" in assembly.goal.free
+    may_lengthen = "t1" in model.goal.free
     if may_lengthen:
+        # The horizon is ours to choose, so a shorter step need not make the first run any dearer.
         finer = finer.replace(time_grid=replace(finer.time_grid, steps=run.time_grid.steps))
-    sentences = lifetimes(finer, verdicts.paths, levels, may_lengthen)
+
+    sentences = describe_lifetimes(finer, verdicts.paths, levels, may_lengthen=may_lengthen)
     for name, sentence in sentences.items():
-        reason = f"{verdicts[name].evidence} Sooner or later it falls that low. {sentence}"
+        reason = f"{verdicts[name].evidence} Sooner or later it will fall that low. {sentence}"
         verdicts[name] = replace(verdicts[name], evidence=reason)
 
 
 def verdict(
     model: Model,
-    u0: Any = None,
+    u0: ArrayLike | Sequence[float] | None = None,
     *,
     t1: float | None = None,
     dt: float | None = None,
     paths: int | None = None,
     z: float = 3.0,
     burn_in: float | None = None,
-    seed: Any = None,
+    seed: int | Array | None = None,
     key: Array | None = None,
     scheme: str = "split",
     sampler: str = "poisson",
-    extinction_threshold: Any = EXTINCTION_THRESHOLD,
+    extinction_threshold: float | Mapping[str, float] | None = EXTINCTION_THRESHOLD,
     tolerance: float | None = None,
     control_variates: bool = True,
     budget: float | None = None,
     progress: bool | None = None,
 ) -> Verdicts:
-    """Each species' long-run fate, from the invasion graph and from an ensemble that starts at u0.
+    """Tell which species persist in the long run, which die out, and why.
+
+    The answer rests on the invasion graph, and on paths that start at `u0`. It is a statistical
+    judgement, and not a proof. Where the evidence does not suffice, the outcome is "undecided".
 
     Args:
-        model, u0, z: as in `invasion_graph`.
-        paths: of the ensemble, 400 by default; and, if given, of each invasion rate.
-        extinction_threshold: the total under which a species counts as "lost" at t1, as in
-            `simulate`. No outcome depends on it.
-        tolerance: the error at which to give up on a rate's sign; by default 1e-4 of the model's
-            fastest rate.
-        t1, dt, burn_in, seed, key, scheme, sampler, control_variates, budget, progress: as in
-            `invasion_rate`.
+        model: A `Model`.
+        u0: The starting densities, one for each state. The default is 1, or the model's own scales
+            if those are far from 1.
+        t1: The length of each path, in the model's unit of time. It is chosen if you leave it out.
+            Paths run past it if they must, but the `probabilities` are those at `t1`.
+        dt: The time step, in the same unit. It is chosen if you leave it out.
+        paths: The number of paths from `u0`; 400 by default. If you give it, each invasion rate has
+            as many.
+        z: A rate's sign counts as sure if the rate is further from 0 than this many standard
+            errors, plus its biases.
+        burn_in: The time at the start of each path that does not count, as in `invasion_rate`.
+        seed: An integer that fixes the random numbers, as in `simulate`.
+        key: A JAX random key, in the place of `seed`.
+        scheme: The numerical scheme, as in `simulate`.
+        sampler: The way in which jumps are drawn, as in `simulate`.
+        extinction_threshold: The total density under which a species counts as "lost" in the
+            `probabilities`, as in `simulate`. No outcome depends on it.
+        tolerance: The error, per unit of time, at which to give up on the sign of an invasion rate
+            near 0. The default is 1e-4 of the model's fastest rate.
+        control_variates: False for plain means, as in `invasion_rate`.
+        budget: The most work to spend on refining, in path-steps; 4e9 by default.
+        progress: Whether to show a progress bar, as in `invasion_rate`.
 
     Returns:
-        A dict of `Verdict` by species. Its `graph` is the `InvasionGraph` behind them.
+        A dict from each species' name to its `Verdict`, which has the `outcome` and the `evidence`.
+        The dict's `graph` is the `InvasionGraph` behind them.
 
     >>> import jaxpp as pp
     >>> pp.verdict(pp.preset("wu-yuan/fig4").model)["predator"].outcome
     'persists'
     """
     run, goal = build_goal(
-        model, Grid({}), u0=default_start(model, u0, True), t1=t1, dt=dt, paths=paths,
-        burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        extinction_threshold=extinction_threshold, tolerance=tolerance,
-        control_variates=control_variates, budget=budget, progress=progress,
+        model,
+        Grid({}),
+        u0=default_start(model, u0, natural=True),
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        extinction_threshold=extinction_threshold,
+        tolerance=tolerance,
+        control_variates=control_variates,
+        budget=budget,
+        progress=progress,
         z=positive_number("z", z),
-    )  # fmt: skip
+    )
     if goal.times.steps < _FEWEST_STEPS:
         raise ValueError(
             f"A verdict needs at least {_FEWEST_STEPS} steps, but t1 / dt is {goal.times.steps}. "
             "Raise t1."
         )
-    assembly = assembly_for(run, goal)
-    ensemble_size = _USUAL_PATHS if paths is None else goal.paths
-    verdicts, doomed = assembly.goal.solve(_verdicts(run, assembly, ensemble_size))
-    warn_if_short(goal)
+    communities = community_model_for(run, goal)
+    paths_from_start = _DEFAULT_PATHS if paths is None else goal.paths
+    algorithm = _reach_verdicts(run, Assembly(communities), paths_from_start)
+    verdicts, doomed = communities.goal.solve(algorithm, "verdict")
+    warn_if_budget_ran_out(goal)
     if doomed:
-        _add_time_scales(verdicts, doomed, run, assembly)
+        _add_lifetimes(verdicts, doomed, run, communities)
     return verdicts
