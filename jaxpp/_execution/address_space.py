@@ -1,4 +1,4 @@
-"""The limit that `ulimit -v` sets, as do some schedulers of clusters."""
+"""The limit on a process's address space, which `ulimit -v` and some cluster queues set."""
 
 import math
 

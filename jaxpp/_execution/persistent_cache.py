@@ -48,7 +48,7 @@ def _private_folder() -> Path | None:
 
 
 def _settings_to_change() -> dict[str, str | float]:
-    """The settings of JAX that switch the cache on, less any that the user has chosen."""
+    """The settings of JAX that switch the cache on, except any that the user has chosen."""
     present = jax.config.values
     if present["jax_compilation_cache_dir"] or not present["jax_enable_compilation_cache"]:
         return {}
@@ -66,6 +66,7 @@ def _settings_to_change() -> dict[str, str | float]:
 
 
 def _apply(settings: dict[str, str | float]) -> None:
+    """Change settings of JAX's cache, for the whole process."""
     for name, value in settings.items():
         jax.config.update(name, value)
     if settings:

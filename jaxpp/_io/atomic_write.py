@@ -1,4 +1,9 @@
-"""Write a file whole or not at all, keep its permissions, and leave nothing else behind."""
+"""Write a file whole or not at all, keep its permissions, and leave nothing else behind.
+
+The data first go to a *draft* on the same file system, which is flushed to the disk and then takes
+the file's name in one atomic step. On Linux the draft has no name until it is complete, so that
+even a killed process leaves nothing. Elsewhere a later write removes such an abandoned draft.
+"""
 
 import errno
 import glob
@@ -48,7 +53,7 @@ def explaining_failure(path: Path, advice: str | None = None) -> Iterator[None]:
 def require_writable(folder: Path) -> None:
     """Make the folder if need be, and raise an OSError unless a file can be written in it.
 
-    Only a trial can tell: permissions say nothing of a read-only mount, a quota or a full disk.
+    Only trying can tell: permissions say nothing of a read-only mount, a quota or a full disk.
     """
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(errno.ENOTDIR, f"{folder} is a file, and not a folder")
@@ -84,7 +89,8 @@ def _copy_permissions(source: Path, descriptor: int) -> None:
     except OSError:
         # The file stays in our own group, which must not gain the rights of the old one.
         rights_of_others = mode & stat.S_IRWXO
-        mode &= ~stat.S_IRWXG | rights_of_others << 3
+        same_rights_for_the_group = rights_of_others << 3
+        mode &= ~stat.S_IRWXG | same_rights_for_the_group
     with suppress(OSError):  # Only root may give a file away.
         os.fchown(descriptor, old.st_uid, -1)
     if mode != stat.S_IMODE(os.fstat(descriptor).st_mode):  # Some mounts refuse any chmod.
@@ -121,6 +127,7 @@ def _give_name(file: BinaryIO, path: Path) -> None:
 
 
 def _draft_prefix(path: Path) -> str:
+    """Return how the names of a file's drafts begin. The writer's process number follows it."""
     return f".{path.name[:_MOST_CHARACTERS_OF_NAME]}.jaxpp-"
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import charset_normalizer
 
 MOST_BYTES = 2**20
+"""Nobody types more than this, so a larger file is most likely a result, given by mistake."""
 
 # Equations are too short, and too unlike prose, for their code page to be guessed: x′=x(1−x) in
 # UTF-8 passes for Japanese. So the only candidates are the forms of Unicode, and Latin-1 to stand
@@ -29,11 +30,13 @@ class Text(NamedTuple):
 
 
 def _ascii_fraction(reading: charset_normalizer.CharsetMatch) -> float:
+    """Return the fraction of printable ASCII in the text that one encoding gives."""
     text = str(reading)
     return len(re.findall(r"[ -~\t\r\n]", text)) / max(len(text), 1)
 
 
 def line_number(text: str, position: int) -> int:
+    """Return the number, from 1, of the line that holds the character at this position."""
     return text.count("\n", 0, position) + 1
 
 

@@ -1,4 +1,9 @@
-"""Read TOML as people type it, with Greek names and typographic signs, and find a key's line."""
+"""Read an experiment file, which is TOML as people type it or paste it from a paper.
+
+Such a file may have Greek names, subscripts, curly quotes and typographic minus signs. These are
+turned into standard TOML, line for line, before `tomllib` parses it. So an error can still name the
+line of the user's own file. Numbers that TOML would misread, such as 0,5 or 10³, are refused.
+"""
 
 import re
 import tomllib
@@ -14,6 +19,7 @@ KeyPath = tuple[str, ...]
 """The place of a key in a file, such as ("model", "params", "r")."""
 
 PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "\ufeff": "", "\u200b": ""})
+"""A table for `str.translate` that makes dashes into minus signs, and drops invisible marks."""
 
 _STRING_OR_COMMENT = re.compile(
     r"""(
@@ -61,10 +67,12 @@ def spell(text: str, own_lambda: bool = False) -> str:
 
 
 def has_lambda(equations: str) -> bool:
+    """Whether typed equations use λ for a parameter of their own, and not for the jump rate."""
     return "lambda" in equations or "λ" in equations
 
 
 def _dotted(keys: str) -> KeyPath:
+    """Split a dotted key, such as `model."params".r`, into its parts."""
     return tuple(key.strip(" \t'\"") for key in keys.split("."))
 
 
@@ -92,7 +100,8 @@ class Document:
         best_depth = 0
         for number, line in enumerate(self.code.split("\n"), start=1):
             if header := re.fullmatch(r"\s*\[+\s*([A-Za-z_][\w.'\"]*)\s*\]+\s*", line):
-                table = keys = _dotted(header[1])
+                table = _dotted(header[1])
+                keys = table
             elif assignment := re.match(r"([\w.'\" \t-]+)=", spell(line)):
                 keys = table + _dotted(assignment[1])
             else:
@@ -105,9 +114,10 @@ class Document:
 
     def error(self, message: str, section: str = "", keys: Sequence[KeyPath] = ()) -> ValueError:
         """Return an error that starts with the file, the lines of `keys`, and the section."""
-        if inner := re.match(r"equations, line (\d+), column (\d+): ", message):
-            line = self._first_line_of_equations() + int(inner[1]) - 1
-            place = f"{self.path}, line {line}, column {inner[2]}, in equations"
+        # An error within the equations counts its lines from their start, and not from the file's.
+        if inner := re.match(r"equations, line (?P<line>\d+), column (?P<column>\d+): ", message):
+            line = self._first_line_of_equations() + int(inner["line"]) - 1
+            place = f"{self.path}, line {line}, column {inner['column']}, in equations"
             return ValueError(f"{place}: {message[inner.end() :]}")
 
         place = str(self.path)
@@ -120,6 +130,7 @@ class Document:
         return ValueError(f"{place}: {message}")
 
     def _first_line_of_equations(self) -> int:
+        """Return the line of the file on which the text of the equations begins."""
         line = self.line_of(("model", "equations")) or 1
         # TOML drops a line break that comes straight after the opening quotes.
         starts_below = self.code.split("\n")[line - 1].rstrip().endswith(('"""', "'''"))
@@ -202,6 +213,7 @@ def _spell_keys(value: Any, own_lambda: bool) -> Any:
 
 
 def _syntax_error(path: Path, text: str, error: Exception, advice: str) -> ValueError:
+    """Return the parser's error with the user's own line, and with advice."""
     lines = [f"{path} is not valid TOML: {error}"]
     # Before Python 3.14, tomllib gives the line only in its message.
     if place := re.search(r"at line (\d+)", str(error)):
@@ -211,6 +223,7 @@ def _syntax_error(path: Path, text: str, error: Exception, advice: str) -> Value
 
 
 def read_document(path: Path) -> Document:
+    """Read and parse an experiment file, or raise a ValueError that names the faulty line."""
     text, is_unicode = read_text(path, "experiment file")
     _refuse_powers(path, text)
 
