@@ -20,7 +20,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -174,15 +174,3 @@ def in_phase(
         return labelled
 
     return decorate
-
-
-if TYPE_CHECKING:
-    from .scheduler import Scheduler  # noqa: F401
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Scheduler":
-        raise AttributeError(name)
-    from .scheduler import Scheduler
-
-    return Scheduler
