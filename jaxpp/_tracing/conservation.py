@@ -232,8 +232,8 @@ class _SiphonSearch:
         while True:
             is_present = ~np.repeat(sets, _SAMPLES_PER_SET, axis=0).T
             u = _random_densities(is_present, is_present.shape[1], decades=3, random=self._random)
-            is_fed = _is_fed(self._functions, u, self._values, self._random)
-            is_fed = is_fed.T.reshape(-1, _SAMPLES_PER_SET, len(u)).any(axis=1)
+            by_sample = _is_fed(self._functions, u, self._values, self._random)
+            is_fed = by_sample.T.reshape(-1, _SAMPLES_PER_SET, len(u)).any(axis=1)
             if not np.any(sets & is_fed):
                 return sets
             sets = sets & ~is_fed

@@ -12,7 +12,7 @@ from helpers import ROOT, one_state, tile_traces
 
 import jaxpp as pp
 
-OWN = ROOT / "tests/data/format-1/own"
+STORED_OWN_MODELS = ROOT / "tests/data/format-1/own"
 RUN = {"u0": [1], "t1": 100, "dt": 0.25, "paths": 2}
 CAPACITY = 1.0
 
@@ -62,7 +62,8 @@ def test_a_file_tells_an_edited_quantity_from_its_own(tmp_path):
     def capped(cap):
         return lambda s: jnp.minimum(s.final[0], cap)
 
-    model, run = one_state(lambda u, p: p.r - u, r=1), RUN | {"out": tmp_path / "slopes.nc"}
+    model = one_state(lambda u, p: p.r - u, r=1)
+    run = RUN | {"out": tmp_path / "slopes.nc"}
     first = pp.sensitivity(model, "r", of=capped(50), **run)
     assert pp.sensitivity(model, "r", of=capped(50), **run).equals(first)
     with pytest.raises(FileExistsError, match="the functions"):
@@ -71,21 +72,27 @@ def test_a_file_tells_an_edited_quantity_from_its_own(tmp_path):
         pp.rerun(first, model, of=capped(60))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x != "staged")) for x in stored_models.CALLS],
-)
+STORED_NAMES = [
+    name if name == "staged" else pytest.param(name, marks=pytest.mark.slow)
+    for name in stored_models.CALLS
+]
+
+
+@pytest.mark.parametrize("name", STORED_NAMES)
 def test_own_models_of_format_1_open_rerun_and_resume(name, tmp_path):
     call, build = stored_models.CALLS[name]
-    stored, folder = pp.load(OWN / f"{name}.nc"), shutil.copytree(OWN, tmp_path / "own")
+    stored = pp.load(STORED_OWN_MODELS / f"{name}.nc")
+    folder = shutil.copytree(STORED_OWN_MODELS, tmp_path / "own")
     assert call(out=folder / f"{name}.nc").identical(stored)
-    own = {"of": stored_models.ratio} if "of" in stored.attrs else {}
-    again = pp.rerun(stored, build(), **own)
+    quantity = {"of": stored_models.ratio} if "of" in stored.attrs else {}
+    again = pp.rerun(stored, build(), **quantity)
     for result in (again, call(out=folder / f"unfinished-{name}.nc")):
         xarray.testing.assert_allclose(result, stored, rtol=2e-3, atol=2e-5)
     assert not (folder / f"unfinished-{name}.nc.parts").exists()
     with pytest.raises(ValueError, match="not the one"):
-        pp.rerun(stored, pp.Model(lambda u, p: np.ones(len(u)), species=build().species), **own)
+        pp.rerun(
+            stored, pp.Model(lambda u, p: np.ones(len(u)), species=build().species), **quantity
+        )
 
 
 @pytest.mark.slow

@@ -16,13 +16,13 @@ from jaxpp._tracing import wide_functions
 SEXES = {"both": ["f", "m"]}
 
 
-def final(model, u0, t1=30, dt=1 / 32, **options):
+def final_state(model, u0, t1=30, dt=1 / 32, **options):
     solution = pp.simulate(model, u0, t1, dt, **options)
     assert not solution.status.any()
     return np.asarray(solution.final[0], float)
 
 
-def rare_rate(model, species="s"):
+def invasion_rate(model, species="s"):
     return float(pp.invasion_rate(model, species, 64, 1 / 16, paths=2).value)
 
 
@@ -38,14 +38,16 @@ def rare_rate(model, species="s"):
 )
 def test_powers_settle_at_the_same_level_in_any_units(growth, sizes, level):
     for size in sizes:
-        assert final(one_state(growth, K=size), size / 10) / size == pytest.approx(level, 1e-4)
+        assert final_state(one_state(growth, K=size), size / 10) / size == pytest.approx(
+            level, 1e-4
+        )
 
 
 @pytest.mark.slow
 def test_an_exponent_that_a_regime_switches():
     regimes = pp.Regimes([{}, {"n": 3.5}], [[0, 1], [1, 0]])
     model = one_state(lambda u, p: 1 - u**p.n / p.K**p.n, K=1e9, n=1).replace(regimes=regimes)
-    assert final(model, 1e8) == pytest.approx(1e9, 1e-4)
+    assert final_state(model, 1e8) == pytest.approx(1e9, 1e-4)
 
 
 @pytest.mark.slow
@@ -55,7 +57,7 @@ def test_fractional_powers_of_rare_stages():
         lambda u, p: [0.5 * u[0] ** 0.6 * u[1] ** 0.4] * 2,
         species=SEXES,
     )
-    assert rare_rate(model, "both") == pytest.approx(0.02, abs=2e-4)
+    assert invasion_rate(model, "both") == pytest.approx(0.02, abs=2e-4)
 
 
 @pytest.mark.slow
@@ -76,7 +78,7 @@ def test_fractional_powers_of_rare_stages():
     ],
 )
 def test_a_rare_species_has_the_limit_of_its_rates(growth, inflow, rate):
-    assert rare_rate(one_state(growth, inflow)) == pytest.approx(rate, abs=2e-3)
+    assert invasion_rate(one_state(growth, inflow)) == pytest.approx(rate, abs=2e-3)
 
 
 @pytest.mark.slow
@@ -86,7 +88,7 @@ def test_a_rare_species_has_the_limit_of_its_rates(growth, inflow, rate):
 )
 def test_a_rate_without_a_limit_is_no_invasion_rate(growth, inflow):
     with pytest.raises(ValueError, match="cannot be held rare"):
-        rare_rate(one_state(growth, inflow))
+        invasion_rate(one_state(growth, inflow))
 
 
 def test_a_mismatch_with_the_plain_function_is_refused(monkeypatch):
@@ -153,9 +155,11 @@ def test_any_pure_function_can_be_swept(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_table_serves_in_both_precisions(order):
-    x, y = np.array([0, 1, 3.0]) * (2 + order), np.array([1, 0, -2.0])
-    model = one_state(lambda u, p: jnp.interp(u, x, y))
-    calls = [lambda: final(model, 0.5)[0], lambda: pp.equilibria(model)[-1].u[0]]
+    """A simulation reads it in float32 and `equilibria` in float64, and either may come first."""
+    densities = np.array([0, 1, 3.0]) * (2 + order)
+    growth_rates = np.array([1, 0, -2.0])
+    model = one_state(lambda u, p: jnp.interp(u, densities, growth_rates))
+    calls = [lambda: final_state(model, 0.5)[0], lambda: pp.equilibria(model)[-1].u[0]]
     assert [call() for call in calls[::order]] == pytest.approx([2 + order] * 2, 1e-4)
 
 
@@ -166,7 +170,7 @@ def test_an_epidemic_may_name_its_recovery_gamma():
         params={"beta": 1, "gamma": 0.1},
     ).replace(gamma=0.5)
     exact = solve_ivp(lambda t, u: u * [-u[1], u[0] - 0.5], (0, 30), [1, 0.01], rtol=1e-9, atol=0)
-    np.testing.assert_allclose(final(model, (1, 0.01)), exact.y[:, -1], rtol=1e-3)
+    np.testing.assert_allclose(final_state(model, (1, 0.01)), exact.y[:, -1], rtol=1e-3)
     assert model.replace(gamma=(0.1, 0.2), jump_rate=1).parameters["gamma2"] == 0.2
 
 
@@ -223,3 +227,19 @@ def test_a_product_inside_a_branch_is_right_in_every_lane():
     assert "dot_general" not in str(jax.make_jaxpr(jax.vmap(step))(starts))
     drifts = jax.jit(jax.vmap(model.drift))(starts)
     np.testing.assert_allclose(drifts, (expected - starts) * 100, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("growth", "message"),
+    [
+        (lambda u, p: None, "but returned None"),
+        (lambda u, p: {"x": 1}, "a dict that cannot be read as a vector"),
+        (lambda u, p: [1, 2], "but returned 2"),
+        (lambda u, p: [1 - u[1]], r"reads u\[1\] or beyond"),
+        (lambda u, p: p.R - u, "Did you mean 'r'.*add it to params"),
+        (lambda u, p, past: 1 - past.tau, "none to choose from.*add it to delays"),
+    ],
+)
+def test_a_wrong_result_or_name_is_explained(growth, message):
+    with pytest.raises(ValueError, match=message):
+        one_state(growth, r=1)

@@ -32,10 +32,12 @@ def test_inflow_matches_float64(name, exponents):
     with jax.enable_x64(True):
         u = np.ldexp([1.3, 1.7], exponents)
         expected = np.ldexp(np.asarray(model.drift(u)), -np.array(exponents))
-    rates, state = structure_of(model).rates, np.array([[1.3], [1.7]])
-    found = solver_rates(rates, state, 0, params, np.zeros((0, 1)), np.c_[list(exponents)])[1, :, 0]
+    rates = structure_of(model).rates
+    mantissas = np.array([[1.3], [1.7]])
+    shift = np.reshape(exponents, (2, 1))
+    _, inflow, _ = solver_rates(rates, mantissas, 0, params, np.zeros((0, 1)), shift)
     usable = expected < 1e28
-    np.testing.assert_allclose(found[usable], expected[usable], rtol=2e-5, atol=1e-36)
+    np.testing.assert_allclose(inflow[usable, 0], expected[usable], rtol=2e-5, atol=1e-36)
 
 
 @pytest.mark.slow
@@ -85,8 +87,6 @@ def test_float64_follows_the_jax_setting():
     with jax.enable_x64(True):
         final = pp.simulate(model, (1, 1, 1), 10, 2**-10).final[0]
         drift = jax.jit(lambda u: model.drift(u))
-        exact = solve_ivp(lambda t, u: drift(u), (0, 10), [1.0, 1, 1], rtol=1e-11, atol=1e-13).y[
-            :, -1
-        ]
+        exact = solve_ivp(lambda t, u: drift(u), (0, 10), [1.0, 1, 1], rtol=1e-11, atol=1e-13)
     assert final.dtype == np.float64
-    np.testing.assert_allclose(final, exact, rtol=1e-7)
+    np.testing.assert_allclose(final, exact.y[:, -1], rtol=1e-7)
