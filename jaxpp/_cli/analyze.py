@@ -16,7 +16,7 @@ from .._estimators.starts import default_start
 from .._model.published import bounds_of
 from .._papers.catalogue import PAPERS
 from .._papers.paper import Row
-from .._slopes.derivatives import expand_names
+from .._slopes.parameter_names import expand_names
 from .._text import plus_minus, table
 from . import report
 from .findings import (

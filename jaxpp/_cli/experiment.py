@@ -23,7 +23,7 @@ from .._io.typed_toml import Document, read_document, spell
 from .._model.model import structure_of, values_of
 from .._model.options import configure, option_names
 from .._model.published import PUBLISHED
-from .._slopes.derivatives import expand_names
+from .._slopes.parameter_names import expand_names
 from .schema import OPTIONS, ExperimentFile, KeyMistake, Version, unknown_key, validated
 
 _SOURCES_OF_A_MODEL = ("preset", "type", "equations")

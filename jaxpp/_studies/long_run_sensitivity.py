@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._execution.grid import Grid, parse_grid
+from .._execution.grid import Grid, GridLike, parse_grid
 from .._execution.run import Run
 from .._model.model import Model
 from .._persistence.long_run_community import ANSWERED
 from .._slopes.difference_steps import StepRule
 from .averaging import VARIABLES, Averaging
-from .sweep_results import GridLike
 from .window_sensitivity import SLOPE_VARIABLES
 
 if TYPE_CHECKING:

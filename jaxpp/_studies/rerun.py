@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from .._equations.averages import expression_of, stored_average
+from .._execution.grid import GridLike
 from .._io.result_files import load
 from .._io.run_record import differences, restore_model, run_arguments
 from .._model.model import Model
@@ -31,7 +32,6 @@ from .phase import phase_diagram
 from .recorded_simulation import recorded_simulation
 from .sensitivity import sensitivity
 from .sweep import sweep
-from .sweep_results import GridLike
 
 if TYPE_CHECKING:
     from xarray import Dataset

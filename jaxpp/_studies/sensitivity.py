@@ -12,14 +12,13 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from .._checks import flag
-from .._execution.grid import with_parameters_enabled
+from .._execution.grid import GridLike, with_parameters_enabled
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model
-from .._slopes.derivatives import expand_names
 from .._slopes.difference_steps import StepRule
 from .._slopes.observables import PathStatistics
+from .._slopes.parameter_names import expand_names
 from .long_run_sensitivity import long_run_sensitivity
-from .sweep_results import GridLike
 from .window_sensitivity import window_sensitivity
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from .._checks import flag
-from .._execution.grid import parse_grid
+from .._execution.grid import GridLike, parse_grid
 from .._execution.grid_run import GridRun
 from .._execution.preflight import warn_of_coarse_step
 from .._execution.run import EXTINCTION_THRESHOLD
@@ -19,7 +19,6 @@ from .._persistence.invasion import Invasion
 from .sweep_job import SweepJob
 from .sweep_results import (
     SWEEP_VARIABLES,
-    GridLike,
     measure_sweep,
     named_species,
     warn_of_unreliable_means,

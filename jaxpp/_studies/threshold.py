@@ -21,7 +21,7 @@ from .._persistence.invasion import Invasion
 from .._persistence.measured_rate import MeasuredRate
 from .._persistence.root_scan import RateCurve, distinct_sign_changes, scan
 from .._persistence.roots import Root, locate_root
-from .._slopes.derivatives import expand_names
+from .._slopes.parameter_names import expand_names
 from .._text import Summary, plus_minus, rounded_to_error, table
 from .shortfalls import argument_for_more_time, require_finite_rate, warn_if_above_tolerance
 from .threshold_slopes import threshold_slopes

@@ -18,7 +18,7 @@ from .._estimators.error_budget import unseen_event_se
 from .._estimators.starts import default_start
 from .._estimators.step_choice import rate_rounding
 from .._execution.adaptive import TimeSettings
-from .._execution.grid import Grid, model_over, parse_grid
+from .._execution.grid import Grid, GridLike, model_over, parse_grid
 from .._execution.grid_run import GridRun, MeasureGrid
 from .._execution.moments import Moments, MomentTable
 from .._execution.run import Inputs, Run
@@ -31,7 +31,7 @@ from .._slopes.derivatives import DerivativeJob
 from .._slopes.difference_steps import StepRule, parameter_sizes
 from .._slopes.flags import ADVICE, flag_slopes
 from .._slopes.observables import PathStatistics, build_observable
-from .sweep_results import GridLike, named_species, with_invader_groups
+from .sweep_results import named_species, with_invader_groups
 
 if TYPE_CHECKING:
     from xarray import Dataset

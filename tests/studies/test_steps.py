@@ -23,11 +23,11 @@ def stationary_mean(r, level, h):
 
 
 def test_slopes_through_a_step_in_the_state():
-    found = pp.sensitivity(HARVEST, ["r", "level", "h"], t1=60, dt=1 / 64, burn_in=10, paths=1024)
+    result = pp.sensitivity(HARVEST, ["r", "level", "h"], t1=60, dt=1 / 64, burn_in=10, paths=1024)
     centre, shifts = np.array([1, 0.8, 0.5]), 1e-4 * np.eye(3)
     exact = [(stationary_mean(*centre + d) - stationary_mean(*centre - d)) / 2e-4 for d in shifts]
-    assert (found.flag == "ok").all() and (found.method == "differences").all()
-    assert_near(found.gradient[:, 0], found.gradient_se[:, 0], exact, slack=5e-3)
+    assert (result.flag == "ok").all() and (result.method == "differences").all()
+    assert_near(result.gradient[:, 0], result.gradient_se[:, 0], exact, slack=5e-3)
 
 
 def test_a_level_that_no_path_meets_is_flagged():
@@ -38,10 +38,10 @@ def test_a_level_that_no_path_meets_is_flagged():
 @pytest.mark.slow
 def test_the_slope_in_the_length_of_a_season():
     model = one_state(lambda u, p, t: [jnp.where(t % 1 < p.length, p.r, -1)], r=1, length=0.4)
-    found = pp.sensitivity(model, ["length", "r"], of="log_final", t1=10, dt=1 / 32, paths=4096)
-    assert found.method.values.tolist() == ["differences", "pathwise"]
-    assert_near(found.gradient[0], found.gradient_se[0], 20)
-    assert found.gradient_se[0] < 1
+    result = pp.sensitivity(model, ["length", "r"], of="log_final", t1=10, dt=1 / 32, paths=4096)
+    assert result.method.values.tolist() == ["differences", "pathwise"]
+    assert_near(result.gradient[0], result.gradient_se[0], 20)
+    assert result.gradient_se[0] < 1
 
 
 def test_automatic_differentiation_through_a_step_warns():

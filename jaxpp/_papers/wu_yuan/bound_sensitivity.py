@@ -13,7 +13,7 @@ from ..._checks import flag
 from ..._execution.grid import with_parameters_enabled
 from ..._execution.run import build_run
 from ..._model.model import Model
-from ..._slopes.derivatives import expand_names
+from ..._slopes.parameter_names import expand_names
 from ..._studies.sensitivity import sensitivity
 from .theorems import persistence_bounds
 

@@ -1,0 +1,59 @@
+"""Stationary densities, against closed forms."""
+
+import numpy as np
+import pytest
+from helpers import unwarned
+from scipy import stats
+
+import jaxpp as pp
+
+typed = pp.Model.from_equations
+slow = pytest.mark.slow
+STOCK = typed("dx = x(r − h − x) dt + σ x dB", {"r": 1, "h": 0.1, "sigma": 0.4})
+
+
+def assert_density(result, exact):
+    gaps, errors = abs(result.density.values - exact), result.density_error.values
+    assert np.mean(gaps <= errors + 1e-3 * exact.max()) > 0.88 and gaps.max() < 0.06 * exact.max()
+
+
+def binned(law, middles):
+    half = (middles[1] - middles[0]) / 2
+    return (law.cdf(middles + half) - law.cdf(middles - half)) / (2 * half)
+
+
+@slow
+def test_the_logistic_density_is_a_gamma():
+    result = pp.stationary_density(STOCK)
+    assert_density(result, binned(stats.gamma(2 * 0.9 / 0.16 - 1, scale=0.08), result.x.values))
+    assert len(pp.plot.density(result, pp.linear_noise(STOCK, [1])).get_legend().get_texts()) == 2
+    with pytest.warns(pp.JaxppWarning, match="dies out"):
+        assert pp.stationary_density(STOCK.replace(h=2)).density.isnull().all()
+
+
+@slow
+def test_a_joint_density_of_logarithms_is_gaussian_in_a_gompertz_model():
+    model = typed("d ln x = −ln x dt + 0.5 dB; d ln y = (ln x − ln y) dt", signed=[])
+    result = pp.stationary_density(model, ("x", "y"), log=True)
+    law = stats.multivariate_normal([0, 0], [[1 / 8, 1 / 16], [1 / 16, 1 / 16]])
+    # Each bin's mean, by Gauss's rule of two points each way.
+    offsets = [np.array([-1, 1]) * float(result[x][1] - result[x][0]) / 12**0.5 for x in "xy"]
+    places = (
+        np.meshgrid(result.x + a, result.y + b, indexing="ij")
+        for a in offsets[0]
+        for b in offsets[1]
+    )
+    assert_density(result, np.mean([law.pdf(np.stack(x, axis=-1)) for x in places], axis=0))
+    assert pp.plot.density(result).get_ylabel() == "ln y"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: pp.stationary_density(STOCK, "y"), "Unknown state"),
+        (lambda: pp.stationary_density(STOCK, limits=(1, 0)), "limits must be"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message), unwarned():
+        call()
