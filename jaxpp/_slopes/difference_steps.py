@@ -83,7 +83,7 @@ class AbsoluteSteps(NamedTuple):
 class StepRule(NamedTuple):
     """How a call chooses the steps of its differences."""
 
-    given: float | None  # the user's step as a fraction of the size; None for the usual one
+    relative_step: float | None  # the user's step as a fraction of the size; None for the usual one
     from_model: bool  # whether the floors come from the model's scales, and not from the number 1
 
     @staticmethod
@@ -100,8 +100,8 @@ class StepRule(NamedTuple):
     def record(self) -> dict[str, float | str | None]:
         """Return the entries that a result stores among its options."""
         if self.from_model:
-            return {"step": self.given, "step_sizes": "model"}
-        return {"step": self.given}
+            return {"step": self.relative_step, "step_sizes": "model"}
+        return {"step": self.relative_step}
 
 
 def _needs_wide_step(kind: DerivativeKind, smooth: bool) -> bool:

@@ -49,7 +49,7 @@ VARIABLES = (
     "step_used",
 )
 """The names in a result, which no axis of its grid may have."""
-_USUAL_STEPS = StepRule(given=None, from_model=True)
+_USUAL_STEPS = StepRule(relative_step=None, from_model=True)
 _BUDGET_PER_ESTIMATE = 2e7  # path-steps, for each point's averages and for each slope of them
 _MEMORY = 3e8  # bytes, for the saved points of all that is run at a time
 ADVICE = {
@@ -184,10 +184,10 @@ class Averaging:
         else:
             sizes = [size_at_unit_scale(run, name, xp=np) or 1.0 for name in self.names]
         stencils = [
-            partial(_stencil, run, name, float(size), rule.given)
+            partial(_stencil, run, name, float(size), rule.relative_step)
             for name, size in zip(self.names, sizes, strict=True)
         ]
-        return Differences(stencils, step_is_given=rule.given is not None)
+        return Differences(stencils, step_is_given=rule.relative_step is not None)
 
     def solve(self) -> list[Averages]:
         """Find the averages at each point of the grid."""

@@ -275,9 +275,9 @@ def window_sensitivity(
         names,
         model_over(grid_run.run.model, points),
         check=flag("check", check),
-        step=step_rule.given,
+        step=step_rule.relative_step,
     )
-    if step_rule.given is not None and not job.differenced:
+    if step_rule.relative_step is not None and not job.differenced:
         raise ValueError(
             "step is the step of finite differences, but all these slopes are taken by automatic "
             "differentiation. Add check=True, or leave out step."
