@@ -1,9 +1,9 @@
 """Warn where the rounding of float32 has changed a simulation.
 
 A float32 has about seven digits. If a step changes a density only in the last of them, much of the
-change is rounded away, and always in the same direction. The default scheme carries that remainder
-on to later steps, but the explicit schemes do not. For them we repeat one path in float64 wherever
-there is a risk, and compare the ends.
+change is rounded away, and the error can add up from step to step. The default scheme carries that
+remainder on to later steps, but the explicit schemes do not. For them we repeat one path in float64
+wherever there is a risk, and compare the ends.
 """
 
 import jax
