@@ -1,1 +1,1 @@
-"""Long-run averages and stationary densities."""
+"""Long-run averages, their slopes in the parameters, and stationary densities."""

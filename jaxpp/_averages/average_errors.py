@@ -1,6 +1,8 @@
 """The error budget of long-run averages and of their slopes, and the targets that it must meet.
 
-Arrays have the shape (estimates, outputs), as `samples` explains.
+Unless a docstring says otherwise, arrays have the shape (estimates, outputs). The first estimate is
+the average itself, and then comes its slope in each parameter. A slope is a finite difference, or
+stencil: a weighted sum of averages at shifted values of the parameter.
 """
 
 from collections.abc import Sequence
@@ -18,165 +20,210 @@ from .._estimators.error_budget import (
 from .._estimators.step_choice import epsilon, rescaled
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
 from .._persistence import rate_estimator
+from . import generator_control
 from .average_estimator import AverageEstimator
-from .samples import CHUNK, Sample, Sampler, Stencil
+from .samples import PATHS_PER_CHUNK, Sample, Sampler, Stencil
 
-_SMALL = 0.05  # of a quantity's typical size: the tolerance is relative to no less
-# The generator's terms are in float64, and make up for all but this much of the paths' rounding.
-_ROUNDING_WITH_GENERATOR = 1e-6
+# A tolerance is relative to no less than this fraction of an output's typical size.
+_SMALL_FRACTION = 0.05
 # Shifted copies round partly alike, so a stencil magnifies only this part of their rounding.
 _UNSHARED_ROUNDING = 0.25
+# The rounding of a plain average, in units of the floats' spacing, is a constant plus the number of
+# steps in a part of the window. The densities forget earlier errors within a quarter of a segment.
+_ROUNDINGS_OF_A_SUM = 8
+_PARTS_OF_THE_WINDOW = 4 * SEGMENTS
+# A margin on the rough estimate of a stencil's truncation error.
+_TRUNCATION_MARGIN = 3
 
 
 def plain_rounding(times: TimeSettings) -> float:
-    """Return what rounding may add to a plain average, relative to its size.
-
-    Each step adds its own to the growth rates, and the densities relax within part of a segment.
-    """
-    return epsilon(times) * (8 + times.window_steps / 64)
+    """Return what rounding may add to a plain time average, relative to its size."""
+    return epsilon(times) * (_ROUNDINGS_OF_A_SUM + times.window_steps / _PARTS_OF_THE_WINDOW)
 
 
 def parameter_rounding(stencils: Sequence[Stencil], times: TimeSettings) -> np.ndarray:
-    """For each estimate, the relative error that comes from rounding the shifted parameters."""
+    """Return the relative error that comes from rounding the shifted parameters, (estimates,)."""
     magnifications = [abs(stencil.centre) * abs(stencil.weights).sum() for stencil in stencils]
     return epsilon(times) / 2 * np.array([0, *magnifications])
 
 
-def _per_error_of_average(stencils: Sequence[Stencil]) -> np.ndarray:
-    """For each estimate, the most that it can move when each average moves by 1, as a column."""
-    return np.array([[1], *([abs(stencil.weights).sum()] for stencil in stencils)])
+def typical_sizes(sample: Sample, value: np.ndarray) -> np.ndarray:
+    """Return the mean absolute value of each output, (outputs,), given the estimates `value`."""
+    return np.fmax(sample.magnitudes.mean(axis=(0, 1)), abs(value[0]))
+
+
+def _magnifications(stencils: Sequence[Stencil]) -> np.ndarray:
+    """Return the most that each estimate moves when each average moves by 1, (estimates, 1)."""
+    of_slopes = [abs(stencil.weights).sum() for stencil in stencils]
+    return np.array([1, *of_slopes])[:, None]
 
 
 def _rounding(
     sampler: Sampler, sample: Sample, value: np.ndarray, times: TimeSettings
 ) -> np.ndarray:
-    relative = np.where(sampler.gauge.helps, _ROUNDING_WITH_GENERATOR, plain_rounding(times))
-    typical = np.fmax(sample.sizes.mean(axis=(0, 1)), abs(value[0]))
-    of_averages = _per_error_of_average(sampler.stencils) * typical * relative
-    of_averages[1:] *= _UNSHARED_ROUNDING
-    return of_averages + abs(value) * parameter_rounding(sampler.stencils, times)[:, None]
+    """Bound the effect of rounding, both in the averages and in the shifted parameters."""
+    relative = np.where(
+        sampler.estimator.uses_generator, generator_control.RELATIVE_ERROR, plain_rounding(times)
+    )
+    from_averages = _magnifications(sampler.stencils) * typical_sizes(sample, value) * relative
+    from_averages[1:] *= _UNSHARED_ROUNDING
+    from_parameters = abs(value) * parameter_rounding(sampler.stencils, times)[:, None]
+    return from_averages + from_parameters
 
 
-def _truncation(slope: np.ndarray, bends: np.ndarray) -> np.ndarray:
-    """Bound the error of a stencil by its distance to one of lower order, beyond the noise.
+def _truncation(value: np.ndarray, sample: Sample) -> np.ndarray:
+    """Bound the error of each stencil by its distance to one of lower order, beyond the noise.
 
-    That distance is the lower stencil's error. The higher one's is smaller by at least the ratio of
-    the step to the curve's own scale, which is about the root of the relative distance.
+    That distance is the lower stencil's error, and relative to the slope it is about (step / ℓ)²,
+    where ℓ is the scale on which the average curves. The higher stencil's error is smaller by a
+    factor of step / ℓ at the least, which is the root of the relative distance.
     """
-    distances = bends.sum(axis=1)
+    distances = sample.higher_order.sum(axis=1)
     noise = sampling_budget(distances).sampling_error()
     distance = np.maximum(abs(distances.mean(axis=0)) - noise, 0)
-    return distance * np.fmin(1, 3 * np.sqrt(distance / abs(slope)))
+    return distance * np.fmin(1, _TRUNCATION_MARGIN * np.sqrt(distance / abs(value)))
+
+
+def _lower_order_estimates(sample: Sample) -> np.ndarray:
+    """Return each path's estimates by the cheaper stencils; all are NaN if any path has failed."""
+    estimates = (sample.parts - sample.higher_order).sum(axis=1)
+    return np.where(sample.failed.any(), np.nan, estimates)
 
 
 def _step_bias(
     sampler: Sampler, sample: Sample, times: TimeSettings
 ) -> AdaptiveAlgorithm[tuple[np.ndarray, np.ndarray]]:
-    """Return the step's bias and its standard error, from two more runs of the cheaper stencils.
+    """Bound the time step's bias by Richardson extrapolation, and give the bound's standard error.
 
-    Those are coarser than a step that we chose, and finer than one that the user gave.
+    The two further runs are coarser than a step that we chose, which is cheap. They are finer than
+    a step that the user gave, which may be too long already.
     """
     goal = sampler.step_choice.goal
     paths = len(sample.failed)
-    refinement = 0.5 if "dt" in goal.free else 2
-    # The coarsest run's difference counts for a quarter, so it needs fewer paths.
-    last_paths = min(paths, max(CHUNK, paths // 4)) if refinement < 1 else paths
-    second = yield from sampler.of_lower_order.at(rescaled(times, refinement), paths)
-    third = yield from sampler.of_lower_order.at(rescaled(times, refinement**2), last_paths)
-
-    def by_path(run: Sample) -> np.ndarray:
-        return np.where(run.failed.any(), np.nan, (run.best - run.bends).sum(axis=1))
+    if "dt" in goal.free:
+        refinement = 0.5
+        # The coarsest run's difference counts for a quarter, so it needs fewer paths.
+        third_paths = min(paths, max(PATHS_PER_CHUNK, paths // 4))
+    else:
+        refinement = 2
+        third_paths = paths
+    cheaper = sampler.of_lower_order
+    second_sample = yield from cheaper.sample(rescaled(times, refinement), paths)
+    third_sample = yield from cheaper.sample(rescaled(times, refinement**2), third_paths)
 
     with np.errstate(all="ignore"):
-        own, near, far = map(by_path, (sample, second, third))
+        first = _lower_order_estimates(sample)
+        second = _lower_order_estimates(second_sample)
+        third = _lower_order_estimates(third_sample)
         bias, gain = step_bias(
-            own.mean(axis=0), near.mean(axis=0), far.mean(axis=0), refinement, goal.order
+            first.mean(axis=0), second.mean(axis=0), third.mean(axis=0), refinement, goal.order
         )
-        return bias, gain * np.hypot(sampling_budget(own).se, sampling_budget(near).se)
+        return bias, gain * np.hypot(sampling_budget(first).se, sampling_budget(second).se)
 
 
-def unseen_event_sizes(gauge: AverageEstimator, sample: Sample) -> np.ndarray:
-    """For each output, how much it would change in an event that no path has met; else 0.
+def _horizon_bias(sample: Sample, sampling: ErrorBudget, rounding: np.ndarray) -> np.ndarray:
+    """Bound the bias of the finite burn-in and window, from the bend in the running mean."""
+    mean_parts = np.moveaxis(sample.parts.mean(axis=0), 0, -1)
+    equal_lengths = np.ones(mean_parts.shape[-1])
+    distances = rate_estimator.distances_from_chord(mean_parts, equal_lengths)
+    return horizon_bias(abs(distances).max(axis=-1), sampling.small_sample_se(), rounding)
 
-    An output such as (x < 0.05) has no spread until a path gets there, and yet is not known.
+
+def _may_hide_events(estimator: AverageEstimator) -> bool:
+    """Tell whether an output can be flat, and yet change in an event that noise brings about."""
+    return bool(estimator.expression and estimator.step_choice.is_noisy)
+
+
+def unseen_event_sizes(estimator: AverageEstimator, sample: Sample) -> np.ndarray:
+    """Return how much each output would change in an event that no path has met, (outputs,).
+
+    An output such as (x < 0.05) has no spread until a path gets there, and yet is not known. The
+    size is 0 for all other outputs.
     """
-    by_path = sample.best[:, :, 0].sum(axis=1)
-    is_constant = np.all(by_path == by_path[0], axis=0)
-    if not (gauge.expression and gauge.step_choice.is_noisy and is_constant.any()):
+    averages = sample.parts[:, :, 0].sum(axis=1)
+    is_constant = np.all(averages == averages[0], axis=0)
+    if not (_may_hide_events(estimator) and is_constant.any()):
         return np.zeros(len(is_constant))
-    return np.where(is_constant, gauge.nearest_changes(), 0)
+    return np.where(is_constant, estimator.nearest_changes(), 0)
 
 
-def _unseen_se(
+def _se_of_unseen_events(
     sampler: Sampler, sample: Sample, times: TimeSettings, event_sizes: np.ndarray
 ) -> np.ndarray:
     """Return the standard errors of the estimates that have no spread for want of events."""
-    gauge = sampler.gauge
+    estimator = sampler.estimator
     paths = len(sample.failed)
-    magnification = _per_error_of_average(sampler.stencils)
+    magnifications = _magnifications(sampler.stencils)
 
     # The pilots have shown that their segments are nearly independent, so each stretch of that
     # length is one trial for an event.
-    pilot = gauge.settled.times
+    pilot = estimator.report.times
     lengthening = max(times.window_steps * times.h / (pilot.window_steps * pilot.h), 1)
-    se = magnification * event_sizes * unseen_event_se(paths * SEGMENTS * lengthening)
+    se = magnifications * event_sizes * unseen_event_se(paths * SEGMENTS * lengthening)
 
-    # Paths may meet an event, and yet no shift may have moved any of them in or out of it. Such a
-    # move would change one saved point of one path.
-    is_unmoved = np.count_nonzero(sample.best, axis=(0, 1)) == 0
-    is_unmoved[0] = False
-    if is_unmoved.any() and gauge.expression and gauge.step_choice.is_noisy:
-        of_one_point = magnification * gauge.nearest_changes() / sample.sizes.shape[1]
-        se = np.maximum(se, np.where(is_unmoved, of_one_point * unseen_event_se(paths), 0))
+    # Paths may meet an event, and yet no shift may have moved any of them in or out of it. The
+    # slope is then exactly 0. Such a move would have changed one saved point of one path.
+    slope_is_zero = np.count_nonzero(sample.parts, axis=(0, 1)) == 0
+    slope_is_zero[0] = False
+    if slope_is_zero.any() and _may_hide_events(estimator):
+        points_per_path = sample.magnitudes.shape[1]
+        of_one_point = magnifications * estimator.nearest_changes() / points_per_path
+        se = np.maximum(se, np.where(slope_is_zero, of_one_point * unseen_event_se(paths), 0))
     return se
 
 
 def average_errors(
     sampler: Sampler, sample: Sample, times: TimeSettings, event_sizes: np.ndarray
 ) -> AdaptiveAlgorithm[tuple[np.ndarray, ErrorBudget]]:
-    """Return the estimates and their error budget. `event_sizes` are `unseen_event_sizes`."""
+    """Return a sample's estimates and their error budget.
+
+    Args:
+        sampler: Has made the sample, and makes the further runs that find the step's bias.
+        sample: The paths' results.
+        times: The step, burn-in and window of the sample.
+        event_sizes: The result of `unseen_event_sizes`.
+    """
     bias, bias_se = yield from _step_bias(sampler, sample, times)
-    unseen_se = _unseen_se(sampler, sample, times, event_sizes)
+    least_se = _se_of_unseen_events(sampler, sample, times, event_sizes)
     with np.errstate(all="ignore"):
-        by_path = sample.best.sum(axis=1)
+        by_path = sample.parts.sum(axis=1)
         value = by_path.mean(axis=0)
         sampling = sampling_budget(by_path)
-        sampling = sampling._replace(se=np.maximum(sampling.se, unseen_se))
+        sampling = sampling._replace(se=np.maximum(sampling.se, least_se))
         rounding = _rounding(sampler, sample, value, times)
-
-        mean_parts = np.moveaxis(sample.best.mean(axis=0), 0, -1)
-        stray = abs(
-            rate_estimator.distances_from_chord(mean_parts, np.ones(mean_parts.shape[-1]))
-        ).max(axis=-1)
         return value, sampling._replace(
             step_bias=bias,
             step_bias_se=bias_se,
-            horizon_bias=horizon_bias(stray, sampling.small_sample_se(), rounding),
-            truncation=_truncation(value, sample.bends),
+            horizon_bias=_horizon_bias(sample, sampling, rounding),
+            truncation=_truncation(value, sample),
             rounding=rounding,
         )
 
 
-def yardsticks(value: np.ndarray, typical: np.ndarray, stencils: Sequence[Stencil]) -> np.ndarray:
-    """Return what each error is relative to, since an estimate near 0 cannot be its own yardstick.
+def reference_sizes(
+    value: np.ndarray, typical: np.ndarray, stencils: Sequence[Stencil]
+) -> np.ndarray:
+    """Return what each error is relative to: the estimate's size, unless that is nearly 0.
 
-    Slopes are compared by the effect of changing each parameter by its own size. Where slopes are
-    asked for, the averages come as they are.
+    Slopes are compared by their effects, that is, by slope × size of the parameter. Where slopes
+    are asked for, the averages get the reference inf, and so have no target of their own.
 
     Args:
         value: The estimates; NaN for outputs that have none.
-        typical: The mean absolute value of each output.
+        typical: The mean absolute value of each output, (outputs,).
         stencils: One for each parameter.
     """
     if not stencils:
-        return np.maximum(abs(value), _SMALL * typical)
-    sizes = np.array([[stencil.size] for stencil in stencils])
-    effects = abs(value[1:]) * sizes
+        return np.maximum(abs(value), _SMALL_FRACTION * typical)
+    parameter_sizes = np.array([[stencil.size] for stencil in stencils])
+    effects = abs(value[1:]) * parameter_sizes
 
-    # An effect is small beside the largest on its own average, or the largest on any average.
-    # One that is 0, as an absent species' is, has no elasticity.
+    # An effect counts as small if it is under half of the largest on its own average, or if its
+    # elasticity is under a quarter of the largest on any average. An absent species has none.
     elasticities = (effects / typical)[:, typical > 0]
     largest_elasticity = np.fmax.reduce(elasticities.ravel(), initial=0)
-    small_elasticity = max(_SMALL, largest_elasticity / 4)
+    small_elasticity = max(_SMALL_FRACTION, largest_elasticity / 4)
     small_effect = np.maximum(effects.max(axis=0) / 2, small_elasticity * typical)
-    return np.vstack([np.full_like(typical, np.inf), np.maximum(effects, small_effect) / sizes])
+
+    of_slopes = np.maximum(effects, small_effect) / parameter_sizes
+    return np.vstack([np.full_like(typical, np.inf), of_slopes])

@@ -1,7 +1,19 @@
-"""From the paths of a settled case to each one's long-run averages, with the best controls."""
+"""Turn the paths of a stationary model into each path's long-run averages, with little noise.
 
+For each output, which is a state or an entry of the user's expression, the estimator takes the
+first of these that is available and helps:
+
+1. The mean of f − LV over the saved points, where f is the output and LV is a control variate of
+   mean 0 that is made from the model's generator.
+2. The time average of f, less the martingale control variates that the solver has summed.
+3. The plain time average.
+
+All weights are fitted on a pilot run, whose paths no estimate uses, and so they add no bias.
+"""
+
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,161 +25,183 @@ from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._model.expression import Expression
 from .._terms.forcing import Values
-from .generator import Basis, fitted, motion_of
+from .generator import Basis, Generator, generator_terms
+from .generator_control import GeneratorControl, fit_control, least_squares
+from .saved_points import LOG_RANGE, segment_sums, window_points
 
-_MOST_FITTED = 2**14  # of a pilot's points
-_LOWEST_LOG = -700.0  # of a float64
-# An output is probed in so many directions, at these distances in the log densities. One that
-# changes within the first distance is smooth.
-_DIRECTIONS = 2048
-_DISTANCES = (1e-6, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 64)
+Shift = Mapping[str, float]
+"""New values for some parameters. It is empty for the model as it is."""
 
+# V is fitted on at most so many of the pilot's points, which is over 100 for each of its weights.
+_MAX_FITTED_POINTS = 2**14
+# The generator's control is used only if it cuts the variance to under this fraction.
+_REQUIRED_VARIANCE_FRACTION = 0.5
 
-def window_points(seen: PathSummary, times: TimeSettings) -> np.ndarray:
-    """The log densities after the burn-in, (states, paths, points), in whole segments."""
-    first, last = -(-times.burn_steps // times.save_every), (times.steps - 1) // times.save_every
-    count = last + 1 - first
-    count -= count % SEGMENTS if count >= SEGMENTS else 0
-    points = np.moveaxis(seen.points[:, last + 1 - count : last + 1], -1, 0)
-    return np.maximum(np.ascontiguousarray(points, float), _LOWEST_LOG)
-
-
-def _by_segment(values: np.ndarray) -> np.ndarray:
-    """From (outputs, paths, points) to the parts of the means, (paths, segments, outputs)."""
-    parts = [x.sum(axis=2) for x in np.array_split(values, SEGMENTS, axis=2)]
-    return np.transpose(parts, (2, 0, 1)) / values.shape[2]
+# To find where a flat output changes, it is probed in so many random directions, at these
+# distances in the log densities. An output that changes within the first distance is not flat.
+_PROBE_DIRECTIONS = 2048
+_PROBE_DISTANCES = (1e-6, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 64)
 
 
-class Parts(NamedTuple):
-    """Each segment's part of each path's averages, (paths, segments, outputs)."""
+class SegmentParts(NamedTuple):
+    """Each time segment's part of each path's averages, (paths, segments, outputs).
 
-    best: np.ndarray
+    A path's average is the sum of its parts.
+    """
+
+    controlled: np.ndarray  # with the control variates, where there are any
     plain: np.ndarray
 
 
 class AverageEstimator:
-    """Reads the averages at the case's parameters, or at others near them.
+    """Reads the averages of one stationary case, at its own parameters or at others near them.
 
-    For each output it takes the generator's control where a pilot shows that it helps, the controls
-    of the stepping loop where the job keeps those, and else the plain mean.
+    Attributes:
+        step_choice: Runs the case's simulations.
+        report: What the pilots have found out about the case.
+        expression: What is averaged; None for the states themselves.
+        uses_generator: For each output, whether it takes the generator's control.
     """
 
     def __init__(
-        self, step_choice: StepChoice, settled: PilotReport, expression: Expression | None
+        self, step_choice: StepChoice, report: PilotReport, expression: Expression | None
     ) -> None:
-        self.step_choice, self.settled, self.expression = step_choice, settled, expression
-        self.is_resident = settled.case.is_resident
-        self.basis: Basis | None = None
-        self.sample: np.ndarray = np.zeros(0)  # the pilot's points, (states, points)
-        self.helps = np.zeros(len(expression.labels) if expression else len(self.is_resident), bool)
-        self.loop_weights: np.ndarray | None = None
-        self._weights: dict[Any, np.ndarray] = {}
+        self.step_choice = step_choice
+        self.report = report
+        self.expression = expression
+        self._is_resident = report.case.is_resident
+        outputs = len(expression.labels) if expression else len(self._is_resident)
+        self.uses_generator = np.zeros(outputs, bool)
 
-    def _values(self, changes: Mapping[str, float]) -> Values:
-        run = self.step_choice.run.with_changes(changes)
+        # These are set by `fit_controls`.
+        self._martingale_weights: np.ndarray | None = None
+        self._fitted_points: np.ndarray = np.zeros(0)  # from the pilot, (states, points)
+        self._gauss_nodes = 0  # for the law of the jump sizes
+        self._controls_by_shift: dict[tuple[tuple[str, float], ...], GeneratorControl] = {}
+
+    @property
+    def generator_serves_all(self) -> bool:
+        """Whether every output takes the generator's control, but for states that are absent."""
+        is_served = self.uses_generator
+        if not self.expression:
+            is_served = is_served | ~self._is_resident
+        return bool(self.uses_generator.any() and is_served.all())
+
+    def _values(self, shift: Shift) -> Values:
+        run = self.step_choice.run.with_changes(shift)
+        # A model with a generator has a single regime.
         return run.structure.variants(run.values)[0]
 
-    def quantity(self, logs: np.ndarray, changes: Mapping[str, float]) -> np.ndarray:
-        """What is averaged, (outputs, ...), at log densities of the shape (states, ...)."""
-        flat = logs.reshape(len(logs), -1)
-        u = np.where(self.is_resident[:, None], np.exp(np.minimum(flat, -_LOWEST_LOG)), 0)
-        found = self.expression.on_host(u, self._values(changes)) if self.expression else u
-        return found.reshape(len(found), *logs.shape[1:])
+    def outputs_at(self, log_densities: np.ndarray, shift: Shift) -> np.ndarray:
+        """Evaluate what is averaged, (outputs, ...), at log densities, (states, ...)."""
+        flat = log_densities.reshape(len(log_densities), -1)
+        outputs = np.exp(np.minimum(flat, LOG_RANGE))
+        outputs[~self._is_resident] = 0
+        if self.expression:
+            outputs = self.expression.on_host(outputs, self._values(shift))
+        return outputs.reshape(len(outputs), *log_densities.shape[1:])
 
     def nearest_changes(self) -> np.ndarray:
-        """For each output that is flat about the usual densities, the size of its nearest change.
+        """For each output that is flat about the usual densities, find its nearest change.
 
-        It is 0 for one that is not flat there, and for one that no density can change, such as the
-        yield of a stock that has died out.
+        An indicator such as (x < 0.05) is flat, and its nearest change has the size 1. The size is
+        0 for an output that is not flat, and for one that no density can change, such as the yield
+        of a stock that has died out.
         """
-        centre = self.settled.case.scale[:, None]
-        directions = np.random.default_rng(0).normal(size=(len(centre), _DIRECTIONS))
+        centre = self.report.case.scale[:, None]
+        directions = np.random.default_rng(0).normal(size=(len(centre), _PROBE_DIRECTIONS))
         with np.errstate(all="ignore"):
-            usual = self.quantity(centre, {})
-            changes = [abs(self.quantity(centre + x * directions, {}) - usual) for x in _DISTANCES]
+            usual = self.outputs_at(centre, {})
+            changes = [
+                abs(self.outputs_at(centre + distance * directions, {}) - usual)
+                for distance in _PROBE_DISTANCES
+            ]
         largest = np.nan_to_num(changes, posinf=0).max(axis=-1)  # (distances, outputs)
         nearest = (largest > 0).argmax(axis=0)
         return np.where(nearest > 0, largest[nearest, np.arange(len(usual))], 0)
 
-    def _terms(
-        self, logs: np.ndarray, changes: Mapping[str, float], weights: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The generator's terms, or their sums under the weights, with a column for each point."""
-        assert self.basis is not None
-        return self.basis.applied(logs.reshape(len(logs), -1), self._values(changes), weights)
-
-    def prepare(self) -> AdaptiveAlgorithm[None]:
-        """Fit the controls on a pilot, which no estimate uses."""
-        step_choice, settled = self.step_choice, self.settled
-        if not step_choice.goal.controls or not self.is_resident.any():
+    def fit_controls(self) -> AdaptiveAlgorithm[None]:
+        """Fit the control variates on a pilot."""
+        step_choice = self.step_choice
+        report = self.report
+        if not step_choice.goal.controls or not self._is_resident.any():
             return
+
         if step_choice.job and step_choice.job.controls:
-            # These controls are taken in the residents' own scale, which the last pilot has found.
-            seen = yield from step_choice.simulate(
-                settled.case.request(settled.times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
+            # These controls depend on the residents' scale, which only the last pilot has found.
+            # So they need a pilot of their own.
+            request = report.case.request(report.times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
+            pilot = yield from step_choice.simulate(request)
+            self._martingale_weights = control_variates.fit(
+                pilot.segment_means, pilot.segment_means.area, True, self._is_resident
             )
-            self.loop_weights = control_variates.fit(
-                seen.segment_means, seen.segment_means.area, True, self.is_resident
-            )
-        elif settled.pilot and motion_of(step_choice.run.structure, self._values({})):
-            seen, times = settled.pilot
-            even = seen.take(slice(len(seen.status) // 2 * 2))
-            self._try_generator(window_points(even, times), even.segment_means.area)
+        elif report.pilot and generator_terms(step_choice.run.structure, self._values({})):
+            self._fit_generator_control(*report.pilot)
 
-    @property
-    def is_helped(self) -> bool:
-        """Whether the generator serves every output, other than the states that are absent."""
-        return bool(
-            self.helps.any() and np.all(self.helps | (not self.expression and ~self.is_resident))
-        )
+    def _fit_generator_control(self, pilot: PathSummary, times: TimeSettings) -> None:
+        """Fit the generator's control, and decide by cross-validation which outputs take it."""
+        even_number = len(pilot.status) // 2 * 2
+        pilot = pilot.take(slice(even_number))
+        points = window_points(pilot, times)
+        stride = math.ceil(points[0].size / _MAX_FITTED_POINTS)
+        points = points[..., ::stride]
+        states, paths, points_per_path = points.shape
 
-    def _try_generator(self, logs: np.ndarray, plain: np.ndarray) -> None:
-        """Note where it helps: where a fit on each half of the paths calms the other half."""
-        logs = logs[..., :: -(-logs[0].size // _MOST_FITTED)]
-        self.sample = logs.reshape(len(logs), -1)
-        self.basis = Basis.around(self.step_choice.run.structure, self.is_resident, self.sample)
-        terms, f = self._terms(self.sample, {}), self.quantity(self.sample, {})
-        if not (np.isfinite(terms).all() and np.isfinite(f).all()):
+        sample = points.reshape(states, -1)
+        basis = Basis.around(self._is_resident, sample)
+        generator = Generator(self.step_choice.run.structure, self._values({}), basis)
+        targets = self.outputs_at(sample, {})
+        if not np.isfinite(targets).all():
             return
-        (one, two), (first, second) = np.hsplit(terms, 2), np.hsplit(f, 2)
-        left = np.hstack([first - fitted(two, second) @ one, second - fitted(one, first) @ two])
-        variances = [
-            x.var(axis=(0, 1)) for x in (_by_segment(left.reshape(-1, *logs.shape[1:])), plain)
-        ]
-        self.helps = variances[0] < variances[1] / 2
-        self._weights[()] = fitted(terms, f)
+        with np.errstate(all="ignore"):
+            fit = fit_control(generator, sample, targets)
+        if not np.isfinite(fit.terms).all():
+            return
+        self._fitted_points = sample
+        self._gauss_nodes = fit.nodes
+        self._controls_by_shift[()] = fit.control
 
-    def _generator_weights(self, changes: Mapping[str, float]) -> np.ndarray:
-        """Fit them anew for other parameters, on the same points, so that slopes gain as much."""
-        if (key := tuple(changes.items())) not in self._weights:
-            terms = np.nan_to_num(self._terms(self.sample, changes))
-            self._weights[key] = fitted(terms, np.nan_to_num(self.quantity(self.sample, changes)))
-        return self._weights[key]
+        # Each half of the paths is corrected with the weights that the other half gives.
+        terms_a, terms_b = np.hsplit(fit.terms, 2)
+        targets_a, targets_b = np.hsplit(targets, 2)
+        residuals_a = targets_a - least_squares(terms_b, targets_b) @ terms_a
+        residuals_b = targets_b - least_squares(terms_a, targets_a) @ terms_b
+        residuals = np.hstack([residuals_a, residuals_b]).reshape(-1, paths, points_per_path)
+        controlled_variance = (segment_sums(residuals) / points_per_path).var(axis=(0, 1))
+        plain_variance = pilot.segment_means.area.var(axis=(0, 1))
+        self.uses_generator = controlled_variance < _REQUIRED_VARIANCE_FRACTION * plain_variance
 
-    def parts(self, seen: PathSummary, times: TimeSettings, changes: Mapping[str, float]) -> Parts:
-        """Read the averages off paths that ran on this clock, with these changes to the case."""
-        best = plain = seen.segment_means.area.astype(float)
-        if self.loop_weights is not None:
-            best = plain - control_variates.corrections(seen.segment_means, self.loop_weights)
-        elif self.helps.any():
-            logs, weights = window_points(seen, times), self._generator_weights(changes)
-            control = self._terms(logs, changes, weights)
-            left = self.quantity(logs, changes) - control.reshape(-1, *logs.shape[1:])
-            best = np.where(self.helps, _by_segment(left), plain)
-        return Parts(best, plain)
+    def _generator_control(self, shift: Shift) -> GeneratorControl:
+        """Return the control at these parameters.
 
+        It is fitted anew for each shift, on the same points, so that a slope gains as much from it
+        as an average does.
+        """
+        key = tuple(shift.items())
+        if key not in self._controls_by_shift:
+            basis = self._controls_by_shift[()].generator.basis
+            generator = Generator(self.step_choice.run.structure, self._values(shift), basis)
+            targets = self.outputs_at(self._fitted_points, shift)
+            fit = fit_control(generator, self._fitted_points, targets, self._gauss_nodes)
+            self._controls_by_shift[key] = fit.control
+        return self._controls_by_shift[key]
 
-def is_heavy(sizes: np.ndarray) -> np.ndarray:
-    """For each row of positive samples, whether its tail is too heavy for a mean with an error.
+    def _parts_with_generator(self, points: np.ndarray, shift: Shift) -> np.ndarray:
+        """Return each segment's part of the means of f − LV, from (states, paths, points)."""
+        states, paths, points_per_path = points.shape
+        segments = min(SEGMENTS, points_per_path)
+        by_segment = points.reshape(states, paths * segments, -1)
+        output_sums = self.outputs_at(by_segment, shift).sum(axis=2)
+        sums = output_sums - self._generator_control(shift).sums(by_segment)
+        return segment_sums(sums.reshape(-1, paths, segments)) / points_per_path
 
-    Hill's estimate of the tail's power is taken on the top 0.5% and 0.1% of the samples. A power
-    of 1 or less means an infinite mean, and one under 2 an infinite variance.
-    """
-    descending = np.sort(sizes, axis=1)[:, ::-1]
-    logs = np.log(np.maximum(descending, np.finfo(float).tiny))
-    wide_count, far_count = (max(8, int(share * sizes.shape[1])) for share in (0.005, 0.001))
-    # Each of these is the inverse of the power.
-    wide, far = (logs[:, :k].mean(axis=1) - logs[:, k] for k in (wide_count, far_count))
-    # A quantity that is nearly always 0, as the indicator of a rare event is, shows no such tail.
-    has_tail = descending[:, wide_count] > 0
-    return has_tail & (wide > 1 / 1.5) & (far > 1 / 2)
+    def parts(self, summary: PathSummary, times: TimeSettings, shift: Shift) -> SegmentParts:
+        """Read the averages off paths that ran with these times and this shift."""
+        plain = summary.segment_means.area.astype(float)
+        if self._martingale_weights is not None:
+            noise = control_variates.corrections(summary.segment_means, self._martingale_weights)
+            return SegmentParts(plain - noise, plain)
+        if self.uses_generator.any():
+            controlled = self._parts_with_generator(window_points(summary, times), shift)
+            return SegmentParts(np.where(self.uses_generator, controlled, plain), plain)
+        return SegmentParts(plain, plain)

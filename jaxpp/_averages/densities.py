@@ -1,10 +1,13 @@
-"""The long-run density of one or two states, refined until each bin's error is small."""
+"""The stationary density of one or two states, as a histogram that is refined to a tolerance.
+
+A bin's chance is the fraction of their time that stationary paths spend in it. Its standard error
+comes from the spread between the paths. A run with twice the time step bounds the step's bias, and
+the difference between the two halves of the window bounds the bias of the finite horizon.
+"""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._estimators.cases import SEGMENTS, Case, CaseJob
@@ -13,8 +16,14 @@ from .._estimators.error_budget import ErrorBudget, sampling_budget, unseen_even
 from .._estimators.goal import Goal
 from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.refinement import Setting, next_setting
-from .._estimators.step_choice import StepChoice, epsilon, rescaled
-from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
+from .._estimators.step_choice import StepChoice, epsilon, in_float64, rescaled
+from .._execution.adaptive import (
+    PATHS_PER_GROUP,
+    AdaptiveAlgorithm,
+    TimeSettings,
+    in_phase,
+    run_together,
+)
 from .._persistence.fates import DIES_OUT
 from .._persistence.long_run_community import (
     FAILED,
@@ -25,66 +34,47 @@ from .._persistence.long_run_community import (
     find_long_run_community,
 )
 from .._random.keys import BLOCK
-from .average_estimator import window_points
+from .bins import Bins
+from .saved_points import window_points
 
-_AT_A_TIME = 8 * PATHS_PER_GROUP  # paths, which bounds the memory of their saved points
+# So many paths are run at a time, which bounds the memory of their saved points.
+_PATHS_AT_A_TIME = 8 * PATHS_PER_GROUP
+_PILOT_PATHS = 2 * PATHS_PER_GROUP
+# Beyond so many paths, the window is lengthened instead.
 _MOST_PATHS = 2048
-_TAIL = 0.001  # the fraction of the pilot's points that the bins leave out on each side
-_HIGHEST_LOG = 700.0  # of a float64
-_ROUNDINGS_IN_A_BIN = 1000  # at the least, or rounding would move a visible part of its points
+# By default the bins leave out this fraction of the pilot's points on each side.
+_TAIL = 0.001
+# The steps by which the burn-in grows while the saved points keep to a few phases of a season.
+_PHASE_SEARCH_STEPS = 8 * BLOCK
 
-# These four are ranges of a log density, and so hold in any units. A law narrower than the first
-# may be a mere remnant of the start, which the checks of settling cannot resolve.
+# The next four are ranges of a log density, and so hold in any units.
+# A law narrower than this may be a remnant of the start, too small for the tests of stationarity.
 _NARROW = 0.01
-_AT_REST = 1e-10  # float64 cannot fill bins within less
-_RANGE_AT_REST = 0.02  # of the bins about a state at rest
-_OFF_CENTRE = 3e-4  # keeps such a state off the edge between the two middle bins
-_MOST_LENGTHENINGS = 4  # of the pilot's burn-in, while a narrow law still contracts
+# A law narrower than this is a state at rest, since float64 could not fill bins within it.
+_AT_REST = 1e-10
+# The bins about a state at rest span this range.
+_RANGE_AT_REST = 0.02
+# They are moved by this much, to keep the state off the edge between the two middle bins.
+_OFF_CENTRE = 3e-4
 
-
-class Bins(NamedTuple):
-    """The even bins of a histogram over one or two states, or over their logarithms."""
-
-    places: Sequence[int]  # of the states
-    along: int  # how many there are along each
-    log: bool
-    limits: np.ndarray | None  # (states, 2); by default from a pilot
-
-    def coordinates(self, logs: np.ndarray) -> np.ndarray:
-        """Turn log densities into the histogram's coordinates."""
-        return logs if self.log else np.exp(np.minimum(logs, _HIGHEST_LOG))
-
-    def are_too_fine_for(self, times: TimeSettings) -> bool:
-        """Whether the floats of this clock's program place a log density too roughly."""
-        assert self.limits is not None
-        widths = np.diff(self.limits)[:, 0] / self.along
-        farthest = abs(self.limits).max(axis=1)
-        log_widths = widths if self.log else widths / farthest
-        log_sizes = farthest if self.log else abs(np.log(farthest))
-        rounding = epsilon(times) * np.maximum(log_sizes, 1)
-        return bool(np.any(log_widths < _ROUNDINGS_IN_A_BIN * rounding))
-
-    def shares(self, logs: np.ndarray) -> np.ndarray:
-        """Count the points of each half of each path in each bin, as fractions of that half.
-
-        `logs` are all the log densities, (states, paths, points). The result is (paths, 2, bins).
-        """
-        assert self.limits is not None
-        _, paths, points = logs.shape
-        low, high = self.limits.T[..., None, None]
-        coordinates = self.coordinates(logs[list(self.places)])
-        places = np.floor((coordinates - low) / (high - low) * self.along)
-        inside = ((places >= 0) & (places < self.along)).all(axis=0)
-
-        path, half = np.broadcast_arrays(np.arange(paths)[:, None], np.arange(points) * 2 // points)
-        shape = (paths, 2, *[self.along] * len(places))
-        cells = np.ravel_multi_index([x[inside].astype(int) for x in (path, half, *places)], shape)
-        counts = np.bincount(cells, minlength=math.prod(shape))
-        return counts.reshape(paths, 2, -1) / (points / 2)
+# A narrow law still contracts if the window's second half spans under this fraction of the whole.
+_CONTRACTION = 0.7
+# While it does, the pilot's burn-in is lengthened, so many times at most.
+_MOST_LENGTHENINGS = 4
 
 
 class Histogram(NamedTuple):
-    """The chance of each bin, flat, and then that of lying outside them all."""
+    """A stationary law in bins. The arrays are None if the outcome gives no law.
+
+    Attributes:
+        outcome: "settled", or another outcome of a long-run average.
+        bins: The bins.
+        times: The step, burn-in and window of the last run.
+        paths: Its number of paths.
+        chance: The chance of each bin, flattened, and last that of lying outside them all.
+        se: The standard errors of those chances.
+        error: 95% bounds on their errors, with the biases.
+    """
 
     outcome: str
     bins: Bins
@@ -95,151 +85,184 @@ class Histogram(NamedTuple):
     error: np.ndarray | None = None
 
 
-def _in_float64(times: TimeSettings) -> TimeSettings:
-    return times._replace(use_float64=jnp.result_type(float) != "f8")
-
-
 def _through_all_phases(step_choice: StepChoice, times: TimeSettings) -> TimeSettings:
-    """Lengthen the burn-in while the saved points would fall at only a few phases of a season."""
+    """Adjust the times so that the saved points fall at all phases of a season.
+
+    The window spans whole periods, so they do if the steps between saves are coprime to the
+    window's. The saves are spread over the whole run, so a longer burn-in changes their spacing.
+    """
     while step_choice.timescales.period and math.gcd(times.save_every, times.window_steps) > 1:
-        times = times._replace(burn_steps=times.burn_steps + 8 * BLOCK)
+        times = times._replace(burn_steps=times.burn_steps + _PHASE_SEARCH_STEPS)
     chosen = step_choice.with_numerics(times)
     return chosen._replace(use_float64=chosen.use_float64 or times.use_float64)
 
 
-def _usual_range(logs: np.ndarray) -> np.ndarray:
-    """Return the (low, high) of each state that hold nearly all of its (paths, points)."""
-    return np.quantile(logs, [_TAIL, 1 - _TAIL], axis=(1, 2)).T
+def _usual_range(log_densities: np.ndarray) -> np.ndarray:
+    """Return the ranges, (states, 2), that hold nearly all of (states, paths, points)."""
+    return np.quantile(log_densities, [_TAIL, 1 - _TAIL], axis=(1, 2)).T
 
 
-def _fit_limits(
+def _choose_limits(
     step_choice: StepChoice, case: Case, bins: Bins, times: TimeSettings
 ) -> AdaptiveAlgorithm[tuple[Bins, TimeSettings]]:
-    """Choose the bins' limits from a pilot, and a clock on which the start has been forgotten."""
+    """Choose the bins' limits from a pilot, and times by which the start has been forgotten."""
     lengthenings = 0
     while True:
-        time_grid = _through_all_phases(step_choice, times)
-        seen = yield from step_choice.simulate(
-            case.request(time_grid, 2 * PATHS_PER_GROUP, FIRST_PILOT_PATH)
-        )
-        logs = np.nan_to_num(window_points(seen, time_grid))[list(bins.places)]
-        limits = _usual_range(logs)
+        pilot_times = _through_all_phases(step_choice, times)
+        request = case.request(pilot_times, _PILOT_PATHS, FIRST_PILOT_PATH)
+        pilot = yield from step_choice.simulate(request)
+        points = np.nan_to_num(window_points(pilot, pilot_times))[list(bins.states)]
+        limits = _usual_range(points)
         width = np.diff(limits)[:, 0]
         is_narrow = width < _NARROW
-        if is_narrow.any() and epsilon(time_grid) > epsilon(_in_float64(time_grid)):
-            times = _in_float64(times)
+        if is_narrow.any() and epsilon(pilot_times) > epsilon(in_float64(pilot_times)):
+            times = in_float64(times)
             continue
 
-        late_width = np.diff(_usual_range(logs[..., logs.shape[2] // 2 :]))[:, 0]
+        second_half = points[..., points.shape[2] // 2 :]
+        late_width = np.diff(_usual_range(second_half))[:, 0]
         is_at_rest = late_width < _AT_REST
-        is_contracting = is_narrow & ~is_at_rest & (late_width < 0.7 * width)
-        longer = times._replace(
-            burn_steps=times.burn_steps + (times.window_steps << lengthenings) // BLOCK * BLOCK
-        )
-        may_lengthen = lengthenings < _MOST_LENGTHENINGS and step_choice.goal.affords(
-            longer.steps * _AT_A_TIME
-        )
+        is_contracting = is_narrow & ~is_at_rest & (late_width < _CONTRACTION * width)
+
+        extra_steps = times.window_steps * 2**lengthenings // BLOCK * BLOCK
+        longer = times._replace(burn_steps=times.burn_steps + extra_steps)
+        work = longer.steps * _PATHS_AT_A_TIME
+        may_lengthen = lengthenings < _MOST_LENGTHENINGS and step_choice.goal.affords(work)
         if not (is_contracting.any() and may_lengthen):
             break
         times = longer
         lengthenings += 1
 
+    # A law that is a point, or is still contracting towards one, gets bins about that point.
     about_rest = limits.mean(axis=1, keepdims=True) + _RANGE_AT_REST * np.array([-0.5, 0.5])
     is_point = (is_narrow & is_at_rest) | is_contracting
     limits = np.where(is_point[:, None], about_rest + _OFF_CENTRE, limits)
     return bins._replace(limits=bins.coordinates(limits)), times
 
 
-def _shares(
+def _time_fractions(
     community: LongRunCommunity, bins: Bins, setting: Setting
 ) -> AdaptiveAlgorithm[np.ndarray | str]:
-    """Run the paths for `Bins.shares`, with those outside as a last bin; or say why not."""
+    """Run paths, and find the fraction of time that each half of each spends in each bin.
+
+    Returns:
+        The fractions, (paths, 2, bins + 1), of which the last is the time outside all bins. Or the
+        outcome that says why there are none.
+    """
     step_choice = community.step_choice
     case = community.settled.case
     times = _through_all_phases(step_choice, setting.times)
     pieces = []
-    for first in range(0, setting.paths, _AT_A_TIME):
-        paths = min(_AT_A_TIME, setting.paths - first)
-        seen = yield from step_choice.simulate(case.request(times, paths, first))
-        if seen.status.any():
+    for first in range(0, setting.paths, _PATHS_AT_A_TIME):
+        paths = min(_PATHS_AT_A_TIME, setting.paths - first)
+        summary = yield from step_choice.simulate(case.request(times, paths, first))
+        if summary.status.any():
             return FAILED
-        ends = classify_ends(case, seen)
-        strayed = (ends.lost | ends.escaped)[:, case.is_resident].any()
-        if strayed and not (yield from community.dips_recover()):
-            return UNSETTLED
-        pieces.append(bins.shares(window_points(seen, times)).astype("f4"))
-    shares = np.concatenate(pieces)
-    outside = np.maximum(1 - shares.sum(axis=2, keepdims=True), 0)
-    return np.concatenate([shares, outside], axis=2)
+        ends = classify_ends(case, summary)
+        if (ends.lost | ends.escaped)[:, case.is_resident].any():
+            dips_recover = yield from community.dips_recover()
+            if not dips_recover:
+                return UNSETTLED
+        pieces.append(bins.time_fractions(window_points(summary, times)).astype(np.float32))
+    inside = np.concatenate(pieces)
+    outside = np.maximum(1 - inside.sum(axis=2, keepdims=True), 0)
+    return np.concatenate([inside, outside], axis=2)
 
 
 def _beyond_noise(differences: np.ndarray) -> np.ndarray:
-    """For each bin, the part of a mean difference that its noise cannot explain."""
+    """Return the part of the mean of differences, (paths, bins), that noise cannot explain."""
     noise = sampling_budget(differences).sampling_error()
     return np.maximum(abs(differences.mean(axis=0)) - noise, 0)
 
 
-def _errors(shares: np.ndarray, coarse: np.ndarray | str, is_noisy: bool) -> ErrorBudget:
-    """Return each bin's errors, from the paths' `_shares` and those of a run at twice the step."""
-    by_path = shares.mean(axis=1, dtype=float)
-    errors = sampling_budget(by_path)
+def _with_rare_visits(se: np.ndarray, by_path: np.ndarray) -> np.ndarray:
+    """Widen the standard errors of bins that paths have seldom or never visited.
 
+    An empty bin is not known to have the chance 0. The fullest bin's noise tells how many
+    independent points the paths are worth, and there is one in each time segment at the least.
+    """
+    chance = by_path.mean(axis=0)
+    fullest = chance.argmax()
+    independent_points = len(by_path) * SEGMENTS
+    if se[fullest] > 0:
+        binomial_variance = chance[fullest] * (1 - chance[fullest])
+        independent_points = max(independent_points, binomial_variance / se[fullest] ** 2)
+    of_empty_bin = unseen_event_se(independent_points)
+    return np.where(chance == 0, of_empty_bin, np.maximum(se, of_empty_bin / 2))
+
+
+def _errors(fractions: np.ndarray, coarse: np.ndarray | str, is_noisy: bool) -> ErrorBudget:
+    """Return each bin's errors, from `_time_fractions` at the step and at twice the step."""
+    by_path = fractions.mean(axis=1, dtype=float)
+    errors = sampling_budget(by_path)
     if is_noisy:
-        # An empty bin is not known to have the chance 0. The fullest bin's noise tells how many
-        # independent points the paths are worth, and there is one in each segment at the least.
-        chance = by_path.mean(axis=0)
-        fullest = chance.argmax()
-        requests = len(shares) * SEGMENTS
-        if errors.se[fullest] > 0:
-            requests = max(
-                requests, chance[fullest] * (1 - chance[fullest]) / errors.se[fullest] ** 2
-            )
-        errors = errors._replace(se=np.maximum(errors.se, unseen_event_se(requests) / 2))
-        errors = errors._replace(se=np.where(chance == 0, unseen_event_se(requests), errors.se))
+        errors = errors._replace(se=_with_rare_visits(errors.se, by_path))
 
     # The whole difference from a run with twice the step bounds a bias of order 1 or more.
-    step_bias = np.inf if isinstance(coarse, str) else _beyond_noise((shares - coarse).mean(axis=1))
-    horizon_bias = _beyond_noise((shares[:, 0] - shares[:, 1]) / 2)
-    return errors._replace(step_bias=step_bias, horizon_bias=horizon_bias)
+    if isinstance(coarse, str):
+        errors = errors._replace(step_bias=np.inf)
+    else:
+        errors = errors._replace(step_bias=_beyond_noise((fractions - coarse).mean(axis=1)))
+    # Each half of the window differs from the whole by half of the difference between the two.
+    return errors._replace(horizon_bias=_beyond_noise((fractions[:, 0] - fractions[:, 1]) / 2))
 
 
-def stationary(
-    goal: Goal, whole: Case, bins: Bins, rtol: float, has_start: bool
+@in_phase("measuring the density")
+def stationary_histogram(
+    goal: Goal, case: Case, bins: Bins, rtol: float, has_start: bool
 ) -> AdaptiveAlgorithm[Histogram]:
-    """Refine a histogram until each bin's error is within `rtol` of the fullest one's chance."""
-    job = CaseJob(False, points=True)
-    community = yield from find_long_run_community(goal, whole, job, has_start)
-    outcome = community.outcome_of(bins.places)
+    """Refine a histogram until each bin's error is within `rtol` of the fullest bin's chance.
+
+    Args:
+        goal: The settings that may be chosen, and the budget.
+        case: The model, with every state present.
+        bins: The bins. If they have no limits, a pilot chooses those.
+        rtol: The relative error to reach.
+        has_start: Whether the user gave a start. A law that depends on it is then answered too.
+    """
+    job = CaseJob(controls=False, points=True)
+    community = yield from find_long_run_community(goal, case, job, has_start)
+    outcome = community.outcome_of(bins.states)
     step_choice = community.step_choice
     case = community.settled.case
     times = community.settled.times
     if outcome not in (SETTLED, SETTLED_FROM_U0):
         return Histogram(outcome, bins, times)
-    if not case.is_resident[list(bins.places)].all():
+    if not case.is_resident[list(bins.states)].all():
         return Histogram(DIES_OUT, bins, times)
     if bins.limits is None:
-        bins, times = yield from _fit_limits(step_choice, case, bins, times)
-    if bins.are_too_fine_for(times):
-        times = _in_float64(times)
+        bins, times = yield from _choose_limits(step_choice, case, bins, times)
+    if bins.are_too_fine_for(epsilon(times)):
+        times = in_float64(times)
 
-    setting = Setting(times, _AT_A_TIME)
+    setting = Setting(times, _PATHS_AT_A_TIME)
     while True:
         coarser = setting._replace(times=rescaled(setting.times, 0.5))
-        shares, coarse = yield from run_together(
-            _shares(community, bins, x) for x in (setting, coarser)
+        fractions, coarse = yield from run_together(
+            [_time_fractions(community, bins, setting), _time_fractions(community, bins, coarser)]
         )
-        if isinstance(shares, str):
-            return Histogram(shares, bins, *setting)
-        chance = shares.mean(axis=(0, 1), dtype=float)
-        errors = _errors(shares, coarse, step_choice.is_noisy)
-        total = errors.total()
-        histogram = Histogram(outcome, bins, *setting, chance, errors.small_sample_se(), total)
+        if isinstance(fractions, str):
+            return Histogram(fractions, bins, setting.times, setting.paths)
+        chance = fractions.mean(axis=(0, 1), dtype=float)
+        errors = _errors(fractions, coarse, step_choice.is_noisy)
+        error = errors.total()
+        histogram = Histogram(
+            outcome=outcome,
+            bins=bins,
+            times=setting.times,
+            paths=setting.paths,
+            chance=chance,
+            se=errors.small_sample_se(),
+            error=error,
+        )
 
+        # The last entry is the chance outside the bins, which has no target.
         target = rtol * chance[:-1].max()
-        worst = int(total[:-1].argmax())
-        if total[worst] <= target or not target:
+        worst = int(error[:-1].argmax())
+        if error[worst] <= target or not target:
             return histogram
         better = next_setting(goal, setting, errors.entry((worst,)), target, _MOST_PATHS)
+        # The run with twice the step adds to the work, and we allow as much again for it.
         if not better or not goal.affords(2 * better.work):
             return histogram
         setting = better

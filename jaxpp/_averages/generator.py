@@ -1,17 +1,15 @@
-"""The model's generator L as a control for long-run averages.
+"""The model's generator L, applied to a basis of functions of the densities.
 
-For any function V that grows slowly enough, LV has the long-run mean 0, and so ⟨f⟩ = ⟨f − LV⟩. If V
-nearly solves Poisson's equation, LV = f − ⟨f⟩, then f − LV is nearly constant. That takes away most
-of the noise, and with it most of the biases of the step and of the start.
+LV is the expected rate of change of V(u). In the log densities x = ln u, Itô's formula gives
 
-V is a weighted sum of the densities, their logarithms, and products of Chebyshev polynomials in
-coordinates that squeeze the logarithms into (−1, 1). All the work is NumPy's, on saved points.
+    LV(x) = Σ_i b_i ∂_i V + ½ Σ_ij C_ij ∂_i ∂_j V + Σ_k λ_k [V(x + J_k) − V(x)],
+
+where b is the drift of x, C is the covariance of its Brownian noise, and jumps of the size J_k
+occur at the rate λ_k. All of the work is done in NumPy and in float64, on points that paths saved.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -20,196 +18,243 @@ from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.term import GeneratorPart
 from .._tracing import host_rates
+from .jump_quadrature import Jumps
+from .polynomials import Polynomials
 
-_MOST_TERMS, _HIGHEST_DEGREE = 70, 10
-_WIDTH = 4.0  # standard deviations of a coordinate, over which its tanh bends
-_LEAST_SPREAD = 1e-4  # e-folds; a coordinate that moves less is at rest
-_RIDGE = 1e-11
-_AT_A_TIME = 2**11  # points, whose terms then stay in a processor's cache
+# A coordinate's tanh bends over so many standard deviations, and so is nearly linear on most data.
+_SQUEEZE_WIDTH = 4.0
+# A coordinate whose standard deviation is under this is at rest, and is left out.
+_LEAST_SPREAD = 1e-4
+# A log density that is so many interquartile ranges from its median counts as a rare excursion.
+_OUTLIER_DISTANCE = 3
+# The polynomials are evaluated on about so many points at a time, which fit a processor's cache.
+_POINTS_AT_A_TIME = 2**12
 
 
-def motion_of(structure: ModelStructure, values: Values) -> GeneratorPart | None:
-    """The sum of the forcings' parts of the generator; None if the model has none that is known.
+def generator_terms(structure: ModelStructure, values: Values) -> GeneratorPart | None:
+    """Add up the parts of the generator that the model's noises and jumps give.
 
-    Where a path can reach 0, or the rates change with time, LV need not have the mean 0.
+    Returns:
+        Their sum; or None if LV need not have the long-run mean 0. That is so where a path can
+        reach 0, where the rates change with time, and where the densities alone are no Markov
+        process, as with delays or regimes.
     """
-    if (
-        structure.rates.reads_time
-        or any(structure.rates.losses_reach_zero)
-        or any(structure.noise_reaches_zero)
-    ):
+    can_reach_zero = any(structure.rates.losses_reach_zero) or any(structure.noise_reaches_zero)
+    if can_reach_zero or structure.rates.reads_time:
         return None
-    parts = [x.generator_part(values, structure.states) for x in structure.terms]
-    known = [x for x in parts if x is not None]
-    if len(known) < len(parts):
-        return None
-    n = len(structure.states)
-    return GeneratorPart(
-        sum((x.growth for x in known), np.zeros(n)),
-        sum((x.covariance for x in known), np.zeros((n, n))),
-        [jump for x in known for jump in x.jumps],
-    )
 
-
-class _Local(NamedTuple):
-    """How the residents' log densities move at each point, which is on the last axis."""
-
-    growth: np.ndarray  # (residents, points): the drift of u over u
-    noise: np.ndarray  # likewise, the noise function
-    covariance: np.ndarray  # (residents, residents)
-    jumps: list[tuple[float, np.ndarray]]
-
-
-def _chebyshev(x: np.ndarray, degree: int) -> np.ndarray:
-    """The polynomials up to that degree, on a new first axis."""
-    table = np.ones((degree + 1, *x.shape))
-    table[1] = x
-    for k in range(2, degree + 1):
-        table[k] = 2 * x * table[k - 1] - table[k - 2]
-    return table
-
-
-class _Products:
-    """All products of Chebyshev polynomials in some coordinates, up to a total degree.
-
-    They are listed by rising degree, and the first is the constant 1.
-    """
-
-    def __init__(self, coordinates: int) -> None:
-        degrees = range(2, _HIGHEST_DEGREE + 1)
-        fitting = (d for d in degrees if math.comb(coordinates + d, d) <= _MOST_TERMS)
-        self.degree = max(fitting, default=1)
-        # Each names a coordinate once for each of its degrees: (0, 0, 2) is T₂(s₀) T₁(s₂).
-        self.names = [
-            name
-            for degree in range(self.degree + 1)
-            for name in combinations_with_replacement(range(coordinates), degree)
-        ]
-        self.places = {name: k for k, name in enumerate(self.names)}
-        # Derivatives have lower degrees, and so are sums of the first so many products.
-        firsts, seconds = (sum(len(x) <= self.degree - k for x in self.names) for k in (1, 2))
-        size, self.pairs = len(self.names), np.triu_indices(coordinates if seconds else 0)
-        slopes = np.reshape([self._derivative(a) for a in range(coordinates)], (-1, size, size))
-        self.slopes = slopes[..., :firsts]  # (coordinates, products, fewer products)
-        self.bends = (slopes[self.pairs[0]] @ slopes[self.pairs[1]])[..., :seconds]  # by pair
-
-    def _derivative(self, a: int) -> np.ndarray:
-        """Row k holds the derivative of the product k in the coordinate a, as a sum of products."""
-        single = np.polynomial.chebyshev.chebder(np.eye(self.degree + 1))
-        matrix = np.zeros((len(self.names), len(self.names)))
-        for row, name in zip(matrix, self.names, strict=True):
-            others = [b for b in name if b != a]
-            for lower in range(name.count(a)):
-                row[self.places[tuple(sorted(others + [a] * lower))]] = single[lower, name.count(a)]
-        return matrix
-
-    def at(self, squeezed: np.ndarray) -> np.ndarray:
-        """Their values, (products, points), from (coordinates, points)."""
-        table = _chebyshev(squeezed, self.degree)
-        found = np.empty((len(self.names), squeezed.shape[1]))
-        found[0] = 1
-        for row, name in zip(found[1:], self.names[1:], strict=True):
-            degree = name.count(name[-1])
-            np.multiply(found[self.places[name[:-degree]]], table[degree, name[-1]], out=row)
-        return found
+    states = len(structure.states)
+    growth = np.zeros(states)
+    covariance = np.zeros((states, states))
+    jumps: list[tuple[float, np.ndarray]] = []
+    for term in structure.terms:
+        part = term.generator_part(values, structure.states)
+        if part is None:
+            return None
+        growth += part.growth
+        covariance += part.covariance
+        jumps += part.jumps
+    return GeneratorPart(growth, covariance, jumps)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The functions of which V is made. Its coordinates are tanh(mixing · (ln u − centre))."""
+    """The functions to which the generator is applied.
 
-    structure: ModelStructure
-    is_resident: np.ndarray  # for each state, whether it is a resident; the others are 0
+    In order, they are each resident's ln u; each resident's u / exp(centre); and the products of
+    Chebyshev polynomials, without the constant, in the coordinates
+
+        s = tanh(mixing (ln u − centre)).
+
+    The tanh keeps the polynomials bounded however far a path strays.
+
+    Attributes:
+        is_resident: For each state, whether it is present. The others are 0.
+        centre: The residents' median log densities, (residents,).
+        mixing: The matrix that decorrelates and scales them, (coordinates, residents).
+        polynomials: The polynomials in the coordinates.
+    """
+
+    is_resident: np.ndarray
     centre: np.ndarray
-    mixing: np.ndarray  # (coordinates, residents)
-    products: _Products
+    mixing: np.ndarray
+    polynomials: Polynomials
 
     @staticmethod
-    def around(structure: ModelStructure, kept: np.ndarray, logs: np.ndarray) -> "Basis":
+    def around(is_resident: np.ndarray, log_densities: np.ndarray) -> "Basis":
         """Make a basis that suits a sample of the log densities, (states, points).
 
-        Each coordinate is the part of a state's logarithm that the earlier ones do not explain. Two
-        stages of one species so give the logarithm of their ratio. Rare crashes are left out of its
-        width, which they would stretch until the usual range was a mere point.
+        Each coordinate is the part of one state's logarithm that the earlier coordinates do not
+        explain (Gram and Schmidt's method). Two stages of a species so give the log of their ratio.
         """
-        low, centre, high = np.percentile(logs[kept], [25, 50, 75], axis=1)
-        usual = np.all(abs(logs[kept].T - centre) <= 3 * (high - low) + _LEAST_SPREAD, axis=1)
-        sample = logs[kept][:, usual] if usual.mean() > 0.5 else logs[kept]
-        covariance, rows = np.atleast_2d(np.cov(sample)), list[np.ndarray]()
-        for row in np.eye(len(centre)):
-            row = row - sum((row @ covariance @ x) * x for x in rows)
-            if (variance := row @ covariance @ row) > _LEAST_SPREAD**2:
+        sample = log_densities[is_resident]
+        low, centre, high = np.percentile(sample, [25, 50, 75], axis=1)
+
+        # Rare crashes would stretch the coordinates until the usual range was a mere point.
+        usual_distance = _OUTLIER_DISTANCE * (high - low) + _LEAST_SPREAD
+        is_usual = np.all(abs(sample.T - centre) <= usual_distance, axis=1)
+        if is_usual.mean() > 0.5:
+            sample = sample[:, is_usual]
+        covariance = np.atleast_2d(np.cov(sample))
+
+        rows: list[np.ndarray] = []
+        for state in np.eye(len(centre)):
+            row = state - sum((state @ covariance @ earlier) * earlier for earlier in rows)
+            variance = row @ covariance @ row
+            if variance > _LEAST_SPREAD**2:
                 rows.append(row / math.sqrt(variance))
-        mixing = np.reshape(rows, (-1, len(centre))) / _WIDTH
-        return Basis(structure, kept, centre, mixing, _Products(len(rows)))
+        mixing = np.reshape(rows, (-1, len(centre))) / _SQUEEZE_WIDTH
+        return Basis(is_resident, centre, mixing, Polynomials(len(rows)))
 
-    def _local(self, logs: np.ndarray, values: Values) -> _Local:
-        """Evaluate the model at these log densities, (states, points)."""
-        rates, kept = self.structure.rates, self.is_resident
-        u, motion = np.where(kept[:, None], np.exp(logs), 0), motion_of(self.structure, values)
-        assert motion is not None
-        derived = host_rates.derived_values(rates, values)
-        growth, inflow, noise = host_rates.plain_rates(rates, u, 0.0, values, derived)[:, kept]
-        growth = growth + np.where(inflow > 0, inflow / u[kept], 0) + motion.growth[kept, None]
-        jumps = [(rate, size[kept]) for rate, size in motion.jumps]
-        noise = noise[:, :1] if rates.has_proportional_noise else noise
-        return _Local(growth, noise, motion.covariance[np.ix_(kept, kept)], jumps)
+    @property
+    def polynomial_rows(self) -> slice:
+        """Where the polynomials are, among all the functions."""
+        return slice(2 * len(self.centre), None)
 
-    def _of_products(
-        self, logs: np.ndarray, drift: np.ndarray, local: _Local, weights: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        """L of weighted sums of the products, by Itô's formula, for a few points at a time.
 
-        `drift` is that of the log densities.
+class _Rates(NamedTuple):
+    """The residents' rates at some points, each of the shape (residents, groups, points)."""
+
+    growth: np.ndarray  # the drift of u, over u
+    log_drift: np.ndarray  # the drift of ln u, with Itô's correction
+    noise: np.ndarray  # the factor on the Brownian noise of ln u
+
+
+def _mixed(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Apply a matrix to vectors that lie along the first axis."""
+    return np.tensordot(matrix, vectors, axes=1)
+
+
+class Generator:
+    """The generator of the residents at one set of parameters, on a basis.
+
+    Its methods take log densities of the shape (states, groups, points), and return sums over the
+    points of each group. An average needs no more, and sums are far cheaper than single values.
+
+    Attributes:
+        jumps: The residents' jumps. A law of random sizes has many kinds, one for each node of a
+            quadrature rule that is accurate to rounding.
+    """
+
+    def __init__(self, structure: ModelStructure, values: Values, basis: Basis) -> None:
+        terms = generator_terms(structure, values)
+        assert terms is not None
+        residents = np.flatnonzero(basis.is_resident)
+        log_sizes = [log_size[residents] for _, log_size in terms.jumps]
+
+        self.basis = basis
+        self.jumps = Jumps(
+            rates=np.array([rate for rate, _ in terms.jumps], float),
+            log_sizes=np.reshape(log_sizes, (-1, len(residents))),
+        )
+        self._rate_functions = structure.rates
+        self._values = values
+        self._derived_values = host_rates.derived_values(structure.rates, values)
+        self._compensator = terms.growth[residents]
+        self._covariance = terms.covariance[np.ix_(residents, residents)]
+
+    def sums(self, log_densities: np.ndarray, jump_rule: Jumps) -> np.ndarray:
+        """Sum L of each function of the basis over each group of points, (functions, groups).
+
+        Args:
+            log_densities: The points, (states, groups, points).
+            jump_rule: Stands for `jumps` in L of the polynomials, where each kind of jump costs
+                one more evaluation. The logarithms and the densities always use `jumps` itself.
         """
-        products, mixing, (a, b) = self.products, self.mixing, self.products.pairs
-        slopes, bends = weights @ products.slopes, weights @ products.bends
-        for first in range(0, logs.shape[1], _AT_A_TIME):
-            own = slice(first, first + _AT_A_TIME)
-            places = mixing @ (logs[:, own] - self.centre[:, None])
-            loads = mixing[..., None] * local.noise[:, own if local.noise.shape[1] > 1 else [0]]
-            covariance = np.einsum("aip,bip->abp", loads, local.covariance @ loads)
-            # The drifts and the covariances of the squeezed coordinates.
-            squeezed = np.tanh(places)
-            values, inner = products.at(squeezed), 1 - squeezed**2
-            means = inner * (mixing @ drift[:, own] - squeezed * np.diagonal(covariance).T)
-            spreads = inner[a] * inner[b] * covariance[a, b] * np.where(a == b, 0.5, 1)[:, None]
-            total = np.einsum("asp,ap->sp", slopes @ values[: slopes.shape[2]], means)
-            total += np.einsum("asp,ap->sp", bends @ values[: bends.shape[2]], spreads)
-            before = weights @ values if local.jumps else 0
-            for rate, size in local.jumps:
-                after = products.at(np.tanh(places + (mixing @ size)[:, None]))
-                total += rate * (weights @ after - before)
-            yield total
-
-    def applied(
-        self, logs: np.ndarray, values: Values, weights: np.ndarray | None = None
-    ) -> np.ndarray:
-        """L of each function, (functions, points), at these log densities of all the states.
-
-        With `weights` of the shape (sums, functions) it is L of each such sum, at far less cost.
-        """
+        basis = self.basis
+        points = log_densities.shape[2]
         with np.errstate(all="ignore"):
-            local, logs = self._local(logs, values), logs[self.is_resident]
-            drift = local.growth - np.diag(local.covariance)[:, None] * local.noise**2 / 2
-            none = np.zeros(len(logs))
-            log_jumps = sum((rate * size for rate, size in local.jumps), none)
-            plain_jumps = sum((rate * np.expm1(size) for rate, size in local.jumps), none)
-            densities = np.exp(logs - self.centre[:, None]) * (local.growth + plain_jumps[:, None])
-            simple = np.vstack([drift + log_jumps[:, None], densities])
-            each = np.eye(len(self.products.names))[1:]  # the constant is of no use
-            sums = each if weights is None else weights[:, len(simple) :] @ each
-            rest = np.hstack(list(self._of_products(logs, drift, local, sums)))
-            if weights is None:
-                return np.vstack([simple, rest])
-            return np.einsum("sf,fp->sp", weights[:, : len(simple)], simple) + rest
+            rates = self._rates(log_densities)
+            centred = log_densities[basis.is_resident] - basis.centre[:, None, None]
 
+            # L ln u = b + Σ λ J, and L u = u (growth + Σ λ (exp(J) − 1)).
+            mean_log_jump = self.jumps.rates @ self.jumps.log_sizes
+            mean_jump = self.jumps.rates @ np.expm1(self.jumps.log_sizes)
+            of_logs = rates.log_drift.sum(axis=2) + points * mean_log_jump[:, None]
+            of_densities = np.exp(centred) * (rates.growth + mean_jump[:, None, None])
 
-def fitted(terms: np.ndarray, f: np.ndarray) -> np.ndarray:
-    """The weights (outputs, functions) that leave f − weights · terms the least variance."""
-    terms, f = (x - x.mean(axis=1, keepdims=True) for x in (terms, f))
-    products = terms @ terms.T
-    sizes = np.sqrt(np.diag(products))
-    units = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-    scaled = products * np.outer(units, units) + _RIDGE * np.eye(len(units))
-    return np.linalg.solve(scaled, units[:, None] * (terms @ f.T)).T * units
+            groups_at_a_time = max(_POINTS_AT_A_TIME // points, 1)
+            pieces = []
+            for first in range(0, centred.shape[1], groups_at_a_time):
+                groups = slice(first, first + groups_at_a_time)
+                pieces.append(
+                    self._monomial_sums(
+                        centred[:, groups],
+                        rates.log_drift[:, groups],
+                        rates.noise[:, groups],
+                        jump_rule,
+                    )
+                )
+            of_polynomials = basis.polynomials.to_chebyshev[1:] @ np.hstack(pieces)
+            return np.vstack([of_logs, of_densities.sum(axis=2), of_polynomials])
+
+    def jump_part(self, log_densities: np.ndarray, jump_rule: Jumps) -> np.ndarray:
+        """Return Σ λ [V(x + J) − V(x)] for each polynomial V, (polynomials, points).
+
+        Args:
+            log_densities: A few points, (states, points). All kinds of jump are taken at once.
+            jump_rule: The rates λ and the sizes J.
+        """
+        basis = self.basis
+        unsqueezed = basis.mixing @ (log_densities[basis.is_resident] - basis.centre[:, None])
+        moves = basis.mixing @ jump_rule.log_sizes.T
+        before = basis.polynomials.monomials(np.tanh(unsqueezed))
+        after = basis.polynomials.monomials(np.tanh(unsqueezed[:, :, None] + moves[:, None, :]))
+        change = after @ jump_rule.rates - jump_rule.rates.sum() * before
+        return basis.polynomials.to_chebyshev[1:] @ change
+
+    def _rates(self, log_densities: np.ndarray) -> _Rates:
+        """Evaluate the model's own functions at the points."""
+        is_resident = self.basis.is_resident
+        densities = np.exp(log_densities).reshape(len(is_resident), -1)
+        densities[~is_resident] = 0
+        growth, inflow, noise = host_rates.plain_rates(
+            self._rate_functions, densities, 0.0, self._values, self._derived_values
+        )[:, is_resident]
+
+        growth += np.where(inflow > 0, inflow / densities[is_resident], 0)
+        growth += self._compensator[:, None]
+        log_drift = growth - np.diag(self._covariance)[:, None] / 2 * noise**2
+        shape = (-1, *log_densities.shape[1:])
+        return _Rates(growth.reshape(shape), log_drift.reshape(shape), noise.reshape(shape))
+
+    def _monomial_sums(
+        self, centred: np.ndarray, log_drift: np.ndarray, noise: np.ndarray, jump_rule: Jumps
+    ) -> np.ndarray:
+        """Sum L of each monomial over each group, (monomials, groups).
+
+        The three arrays have the shape (residents, groups, points).
+        """
+        polynomials = self.basis.polynomials
+        mixing = self.basis.mixing
+        if self._rate_functions.has_proportional_noise:
+            # The noise is then the same everywhere, and one point serves for all.
+            noise = noise[:, :1, :1]
+
+        # The drift and the covariance of the coordinates z = mixing (ln u − centre).
+        z = _mixed(mixing, centred)
+        drift = _mixed(mixing, log_drift)
+        loadings = mixing[:, :, None, None] * noise
+        correlated = np.einsum("ij,bjgp->bigp", self._covariance, loadings)
+        covariance = np.einsum("aigp,bigp->abgp", loadings, correlated)
+        variance = np.einsum("aagp->agp", covariance)
+
+        # Itô's formula gives those of s = tanh z, from s′ = 1 − s² and s″ = −2 s s′.
+        s = np.tanh(z)
+        slope = 1 - s**2
+        first_order = slope * (drift - s * variance)
+        # In ½ Σ_ab, each pair with a < b occurs twice.
+        a, b = polynomials.pairs
+        pair_weights = np.where(a == b, 0.5, 1)[:, None, None]
+        second_order = slope[a] * slope[b] * (pair_weights * covariance[a, b])
+
+        monomials = polynomials.monomials(s)
+        sums = polynomials.summed_derivatives(monomials, first_order, second_order)
+        if len(jump_rule.rates):
+            # einsum sums a short last axis faster than `sum` does.
+            before = np.einsum("mgp->mg", monomials)
+            for rate, log_size in zip(jump_rule.rates, jump_rule.log_sizes, strict=True):
+                moved = np.tanh(z + (mixing @ log_size)[:, None, None])
+                after = np.einsum("mgp->mg", polynomials.monomials(moved))
+                sums += rate * (after - before)
+        return sums

@@ -1,11 +1,11 @@
 """Run the paths from which long-run averages and their slopes are estimated.
 
-A slope is a finite difference between copies of the model with shifted parameters, which all run
-on the same noise. Arrays of "estimates" have the averages in their first row, and then one row of
-slopes for each parameter.
+A slope is a finite difference between copies of the model with shifted parameters. All copies use
+common random numbers, so that most of the noise cancels in the difference. On an axis called
+"estimates", the first entry is the average itself, and then comes its slope in each parameter.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,29 +15,44 @@ from .._estimators.cases import Case, PathSummary
 from .._estimators.end_states import classify_ends, segment_log_densities
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
-from .average_estimator import AverageEstimator, window_points
+from .average_estimator import AverageEstimator, Shift
+from .saved_points import window_points
 
-CHUNK = 2 * PATHS_PER_GROUP
-"""The paths that are read at a time."""
-_CHUNKS_AT_A_TIME = 4  # for averages alone; with slopes, one chunk fills the tiles
-_PATHS_WITH_SIZES = 4 * CHUNK  # enough to judge a tail; more would only take memory
+PATHS_PER_CHUNK = 2 * PATHS_PER_GROUP
+"""Paths are run and reduced in chunks of so many, which bounds the memory of their saved points."""
 
-Shift = Mapping[str, float]
-"""New values for some parameters."""
+# Without slopes, so many chunks are run at once. With them, one chunk's shifts are work enough.
+_CHUNKS_AT_A_TIME = 4
+# The outputs are kept point by point on so many paths, which is enough to judge their tails.
+_PATHS_WITH_MAGNITUDES = 4 * PATHS_PER_CHUNK
+
+# A shift has changed the model's period if it does so by a fraction between these two. A smaller
+# change is rounding. A larger one means that several periods have another common multiple.
+_LEAST_PERIOD_CHANGE = 1e-6
+_MOST_PERIOD_CHANGE = 0.5
 
 
 class Stencil(NamedTuple):
-    """A slope in one parameter, as a weighted sum of differences from the unshifted averages."""
+    """A finite difference in one parameter: slope = Σ weight × (shifted − unshifted average).
+
+    Attributes:
+        shifts: The shifted values of the parameter.
+        weights: One for each shift, in units of 1 / parameter.
+        lower_weights: Those of a difference of lower order, which shows the truncation error.
+        centre: The parameter's own value.
+        step: The spacing of the shifts.
+        size: A typical size of the parameter, which is not 0.
+    """
 
     shifts: Sequence[Shift]
-    weights: np.ndarray  # one for each shift
-    lower_weights: np.ndarray  # those of an estimate of lower order
-    centre: float  # the parameter's own value
+    weights: np.ndarray
+    lower_weights: np.ndarray
+    centre: float
     step: float
-    size: float  # a typical size of the parameter, which is not 0
+    size: float
 
     def of_lower_order(self) -> "Stencil":
-        """Return the estimate of lower order by itself, which needs fewer shifts."""
+        """Return the difference of lower order by itself, which needs fewer shifts."""
         is_used = self.lower_weights != 0
         shifts = [shift for shift, used in zip(self.shifts, is_used, strict=True) if used]
         weights = self.lower_weights[is_used]
@@ -45,71 +60,105 @@ class Stencil(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """What some paths gave. An average is the sum of its parts over the segments of the window.
+    """What some paths gave. A path's estimate is the sum of its parts over the time segments.
 
     Attributes:
-        best: The parts with any control variates, (paths, segments, estimates, outputs).
-        bends: The slopes' parts less those of lower order, in the same shape.
+        parts: The parts with any control variates, (paths, segments, estimates, outputs).
+        higher_order: The slopes' parts less those of the lower order, in the same shape.
         plain: The averages' parts with no control variates, (paths, segments, outputs).
         failed: For each path, whether it failed at any shift.
-        strayed: For each path, whether it lost a resident or let one escape, unshifted.
-        sizes: The absolute value of what is averaged, on the first paths, (paths, points, outputs).
-        displacement: How far each stencil moves the log of any resident's mean density,
+        strayed: For each path, whether a resident was lost or escaped, without a shift.
+        magnitudes: The outputs' absolute values on the first paths, (paths, points, outputs).
+        displacement: The most that each stencil moves the log of a resident's mean density,
             (paths, parameters). It is inf if a shift makes a path fail or stray.
     """
 
-    best: np.ndarray
-    bends: np.ndarray
+    parts: np.ndarray
+    higher_order: np.ndarray
     plain: np.ndarray
     failed: np.ndarray
     strayed: np.ndarray
-    sizes: np.ndarray
+    magnitudes: np.ndarray
     displacement: np.ndarray
 
 
-class Sampler:
-    """Runs a case and its shifted copies on the same noise, and keeps what they gave."""
+class _Chunk(NamedTuple):
+    """Which paths to run, and how."""
 
-    def __init__(self, gauge: AverageEstimator, stencils: Sequence[Stencil]) -> None:
-        self.gauge = gauge
-        self.step_choice = gauge.step_choice
+    times: TimeSettings
+    first_path: int
+    paths: int
+
+
+class Sampler:
+    """Runs a case and its shifted copies on common random numbers, and keeps what they gave.
+
+    Attributes:
+        estimator: Reads the averages off the paths.
+        stencils: One for each parameter in which a slope is wanted.
+        shifts: The empty shift, and then those of each stencil in turn.
+    """
+
+    def __init__(self, estimator: AverageEstimator, stencils: Sequence[Stencil]) -> None:
+        self.estimator = estimator
+        self.step_choice = estimator.step_choice
         self.stencils = stencils
-        self.shifts = [{}, *(shift for stencil in stencils for shift in stencil.shifts)]
-        # Every trial names the same parameters, so that any two can share a tile.
-        names = [name for stencil in stencils for name in stencil.shifts[0]]
-        self._unshifted = {name: self.step_choice.run.value(name) for name in names}
+        self.shifts: list[Shift] = [{}]
+        for stencil in stencils:
+            self.shifts += stencil.shifts
+
+        # Every request names all shifted parameters, so that any two can share a compiled call.
+        names = set[str]().union(*self.shifts)
+        self._unshifted = {name: self.step_choice.run.value(name) for name in sorted(names)}
         self._period_ratios = [self._period_ratio(shift) for shift in self.shifts]
-        self._chunks: dict[tuple[TimeSettings, int, int], Sample] = {}
+        self._samples: dict[_Chunk, Sample] = {}
 
     @cached_property
     def of_lower_order(self) -> "Sampler":
-        """The sampler with cheaper stencils, which does for the runs that find the step's bias."""
+        """The sampler with cheaper stencils, which is good enough to find the time step's bias."""
         if not self.stencils:
             return self
-        return Sampler(self.gauge, [stencil.of_lower_order() for stencil in self.stencils])
+        return Sampler(self.estimator, [stencil.of_lower_order() for stencil in self.stencils])
+
+    def sample(self, times: TimeSettings, paths: int) -> AdaptiveAlgorithm[Sample]:
+        """Return the sample of so many paths with these times. Only new paths are run."""
+        chunks = [
+            _Chunk(times, first, min(PATHS_PER_CHUNK, paths - first))
+            for first in range(0, paths, PATHS_PER_CHUNK)
+        ]
+        missing = [chunk for chunk in chunks if chunk not in self._samples]
+        at_a_time = 1 if self.stencils else _CHUNKS_AT_A_TIME
+        for start in range(0, len(missing), at_a_time):
+            yield from run_together(map(self._run_chunk, missing[start : start + at_a_time]))
+        fields = zip(*(self._samples[chunk] for chunk in chunks), strict=True)
+        return Sample(*map(np.concatenate, fields))
 
     def _case(self, shift: Shift) -> Case:
-        case = self.gauge.settled.case
+        case = self.estimator.report.case
         return case._replace(changes={**case.changes, **self._unshifted, **shift})
 
     def _period_ratio(self, shift: Shift) -> float:
-        """Return the factor on the step that keeps the window whole periods under this shift."""
+        """Return the factor on the time step that keeps the window at whole periods."""
         period = self.step_choice.timescales.period
         if not shift or not period:
             return 1.0
         ratio = StepChoice(self.step_choice.goal, self._case(shift)).timescales.period / period
-        # A large ratio means that several periods have found another common multiple.
-        return ratio if 1e-6 < abs(ratio - 1) < 0.5 else 1.0
+        return ratio if _LEAST_PERIOD_CHANGE < abs(ratio - 1) < _MOST_PERIOD_CHANGE else 1.0
 
-    def _strayed(self, course: PathSummary) -> np.ndarray:
-        """For each path, whether it has lost a resident or let one escape."""
-        case = self.gauge.settled.case
-        ends = classify_ends(case, course)
+    def _strayed(self, summary: PathSummary) -> np.ndarray:
+        """For each path, tell whether it has lost a resident or let one escape."""
+        case = self.estimator.report.case
+        ends = classify_ends(case, summary)
         return (ends.lost | ends.escaped)[:, case.is_resident].any(axis=1)
+
+    def _log_total_densities(self, summary: PathSummary) -> np.ndarray:
+        """Return the log of each state's mean density, up to a constant, (paths, states)."""
+        by_segment = segment_log_densities(self.estimator.report.case, summary)
+        return np.logaddexp.reduce(by_segment.astype(float), axis=1)
 
     def _displacement(self, unshifted: PathSummary, shifted: PathSummary) -> float:
         """Return the largest change that a shift makes in the log of a resident's mean density."""
-        settled = self.gauge.settled
+        report = self.estimator.report
         was_sound = (unshifted.status == 0) & ~self._strayed(unshifted)
         is_sound = (shifted.status == 0) & ~self._strayed(shifted)
         if np.any(was_sound & ~is_sound):
@@ -117,59 +166,54 @@ class Sampler:
         if not was_sound.any():
             return 0.0
 
-        before, after = (
-            np.logaddexp.reduce(segment_log_densities(settled.case, course).astype(float), axis=1)
-            for course in (unshifted, shifted)
-        )
-        changes = (after - before)[was_sound][
-            :, settled.case.is_resident & settled.has_stationary_log
-        ]
+        changes = self._log_total_densities(shifted) - self._log_total_densities(unshifted)
+        changes = changes[was_sound][:, report.case.is_resident & report.has_stationary_log]
         # The median is not swayed by the rare peaks that may hold most of a mean.
         return float(np.fmax.reduce(abs(np.median(changes, axis=0)), initial=0))
 
-    def _run_chunk(self, times: TimeSettings, first: int, paths: int) -> AdaptiveAlgorithm[None]:
-        """Run the paths from the number `first` on at every shift, and keep their `Sample`."""
-        step_choice = [times._replace(h=times.h * ratio) for ratio in self._period_ratios]
-        courses = yield from run_together(
-            self.step_choice.simulate(self._case(shift).request(time_grid, paths, first))
-            for shift, time_grid in zip(self.shifts, step_choice, strict=True)
-        )
+    def _run_chunk(self, chunk: _Chunk) -> AdaptiveAlgorithm[None]:
+        """Run a chunk's paths at every shift, and keep their `Sample`."""
+        times = [chunk.times._replace(h=chunk.times.h * ratio) for ratio in self._period_ratios]
+        requests = [
+            self._case(shift).request(shift_times, chunk.paths, chunk.first_path)
+            for shift, shift_times in zip(self.shifts, times, strict=True)
+        ]
+        summaries = yield from run_together(map(self.step_choice.simulate, requests))
         with np.errstate(all="ignore"):
-            parts = list(map(self.gauge.parts, courses, step_choice, self.shifts))
-            unshifted = parts[0].best
-            best = [unshifted]
-            bends = [np.zeros_like(unshifted)]
-            displacements = []
-            start = 1
-            for stencil in self.stencils:
-                places = range(start, start + len(stencil.shifts))
-                start = places.stop
-                changes = np.array([parts[k].best - unshifted for k in places])
-                best.append(np.tensordot(stencil.weights, changes, 1))
-                bends.append(np.tensordot(stencil.weights - stencil.lower_weights, changes, 1))
-                displacements.append(
-                    max(self._displacement(courses[0], courses[k]) for k in places)
-                )
+            self._samples[chunk] = self._reduce(chunk, summaries, times)
 
-            sizes = abs(self.gauge.quantity(window_points(courses[0], times), {}))
-            if first >= _PATHS_WITH_SIZES:
-                sizes = sizes[:, :0].copy()
-            self._chunks[times, first, paths] = Sample(
-                best=np.stack(best, axis=2),
-                bends=np.stack(bends, axis=2),
-                plain=parts[0].plain,
-                failed=np.any([course.status != 0 for course in courses], axis=0),
-                strayed=self._strayed(courses[0]),
-                sizes=np.moveaxis(sizes, 0, -1),
-                displacement=np.tile(displacements, (paths, 1)),
+    def _reduce(
+        self, chunk: _Chunk, summaries: Sequence[PathSummary], times: Sequence[TimeSettings]
+    ) -> Sample:
+        """Take the averages and their differences. Both sequences follow `shifts`."""
+        unshifted = summaries[0]
+        by_shift = list(map(self.estimator.parts, summaries, times, self.shifts))
+        averages = by_shift[0].controlled
+
+        parts = [averages]
+        higher_order = [np.zeros_like(averages)]
+        displacements = []
+        start = 1
+        for stencil in self.stencils:
+            copies = slice(start, start + len(stencil.shifts))
+            start = copies.stop
+            changes = np.array([shifted.controlled - averages for shifted in by_shift[copies]])
+            parts.append(np.tensordot(stencil.weights, changes, 1))
+            higher_order.append(np.tensordot(stencil.weights - stencil.lower_weights, changes, 1))
+            displacements.append(
+                max(self._displacement(unshifted, shifted) for shifted in summaries[copies])
             )
 
-    def at(self, times: TimeSettings, paths: int) -> AdaptiveAlgorithm[Sample]:
-        """Return the sample of so many paths on this clock, and run only those that are new."""
-        keys = [(times, first, min(CHUNK, paths - first)) for first in range(0, paths, CHUNK)]
-        missing = [key for key in keys if key not in self._chunks]
-        count = 1 if self.stencils else _CHUNKS_AT_A_TIME
-        for k in range(0, len(missing), count):
-            yield from run_together(self._run_chunk(*key) for key in missing[k : k + count])
-        fields = zip(*(self._chunks[key] for key in keys), strict=True)
-        return Sample(*map(np.concatenate, fields))
+        magnitudes = abs(self.estimator.outputs_at(window_points(unshifted, chunk.times), {}))
+        if chunk.first_path >= _PATHS_WITH_MAGNITUDES:
+            # A copy of no paths keeps the shape, and lets go of the memory.
+            magnitudes = magnitudes[:, :0].copy()
+        return Sample(
+            parts=np.stack(parts, axis=2),
+            higher_order=np.stack(higher_order, axis=2),
+            plain=by_shift[0].plain,
+            failed=np.any([summary.status != 0 for summary in summaries], axis=0),
+            strayed=self._strayed(unshifted),
+            magnitudes=np.moveaxis(magnitudes, 0, -1),
+            displacement=np.tile(displacements, (chunk.paths, 1)),
+        )

@@ -1,77 +1,143 @@
-"""Control variates: subtract the part of a mean's noise that sums of mean 0 explain.
+"""Control variates: subtract from a sum the part of its noise that terms of mean 0 explain.
 
-The weights are fitted on a pilot's paths, which no estimate uses, and so add no bias. Each segment
-of each path is one observation. The code runs in NumPy on the host, and in JAX under a trace.
+If the terms X have the mean 0, then Y − w·X has the mean of Y for any weights w, and the least
+variance for those of the regression of Y on X. The solver sums three kinds of term over each time
+segment of each path:
+
+- martingale increments, Σ f(state) × noise, whose mean is always 0;
+- changes in bounded functions of the state, whose mean is 0 once the state is stationary;
+- the change in each log density, whose mean is 0 if that logarithm is stationary too.
+
+The weights are fitted on a pilot's paths, which no estimate uses, and so they add no bias. `xp` is
+NumPy on the host, and `jax.numpy` under a trace.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from .._execution.run import Numbers
 from .._solver.segment_means import SegmentMeans
 
+# The ridge of the regression, for terms of unit variance. It keeps float32's solution stable.
 _RIDGE = 1e-5
+# A term whose standard deviation is under this is rounding, and is left out.
+_LEAST_SPREAD = 1e-6
+# A term that few segments set in motion has a tail that the pilot has hardly seen. So it must
+# exceed this fraction of its standard deviation, in over the second fraction of the segments.
+_ACTIVE_SIZE = 0.1
+_ACTIVE_FRACTION = 0.1
+# The weights are used only if they cut the variance of unseen paths to under this fraction.
+_REQUIRED_VARIANCE_FRACTION = 0.9
 
 
-def terms(segment_means: SegmentMeans, xp: Any = np) -> Numbers:
-    """Put a tally's controls side by side, in the shape (paths, segments, controls)."""
-    return xp.concatenate(
-        [segment_means.martingale_increments, segment_means.bounded, segment_means.logs], axis=-1
-    )
+def _terms(segment_means: SegmentMeans, xp: ModuleType) -> Numbers:
+    """Put the three kinds of term side by side, (paths, segments, terms)."""
+    kinds = [segment_means.martingale_increments, segment_means.bounded, segment_means.logs]
+    return xp.concatenate(kinds, axis=-1)
 
 
-def _ridges(x: Numbers, y: Numbers, parts: Sequence[slice], xp: Any) -> Numbers:
-    """A ridge regression of y on x for each part of the paths, (parts, controls, outputs).
+def _finite(array: Numbers, xp: ModuleType) -> Numbers:
+    """Replace the NaN and inf of failed paths by 0."""
+    return xp.nan_to_num(xp.asarray(array, float), posinf=0, neginf=0)
 
-    They are solved as one: under a vmap, several solves at once can deadlock XLA's CPU threads.
+
+def _without_path_means(sums: Numbers, durations: Numbers) -> Numbers:
+    """Take from each segment's sum its part of the path's total.
+
+    That gives each path an intercept of its own, since paths may lie at different attractors.
     """
-    pairs = [[a[part].reshape(-1, a.shape[-1]) for a in (x, y)] for part in parts]
-    squares = xp.stack([a.T @ a / len(a) for a, _ in pairs])
-    products = xp.stack([a.T @ b / len(a) for a, b in pairs])
-    return xp.linalg.solve(squares + _RIDGE * xp.eye(x.shape[-1]), products)
+    fractions = (durations / durations.sum(axis=1, keepdims=True))[..., None]
+    return sums - fractions * sums.sum(axis=1, keepdims=True)
+
+
+def _ridge_regressions(
+    terms: Numbers, sums: Numbers, path_sets: Sequence[slice], xp: ModuleType
+) -> Numbers:
+    """Regress the sums on the terms within each set of paths, (sets, terms, outputs)."""
+    grams = []
+    cross_products = []
+    for paths in path_sets:
+        x = terms[paths].reshape(-1, terms.shape[-1])
+        y = sums[paths].reshape(-1, sums.shape[-1])
+        grams.append(x.T @ x / len(x))
+        cross_products.append(x.T @ y / len(x))
+    # They are solved as one, since under a vmap several solves at once can deadlock the CPU
+    # threads of XLA (JAX 0.10.2).
+    ridge = _RIDGE * xp.eye(terms.shape[-1])
+    return xp.linalg.solve(xp.stack(grams) + ridge, xp.stack(cross_products))
 
 
 def fit(
-    segment_means: SegmentMeans, y: Numbers, stationary: Numbers, logs: Numbers, xp: Any = np
+    segment_means: SegmentMeans,
+    sums: Numbers,
+    is_stationary: Numbers,
+    has_stationary_log: Numbers,
+    xp: ModuleType = np,
 ) -> Numbers:
-    """Weights (controls, outputs) for sums y (paths, segments, outputs); 0 where they do not help.
+    """Fit the weights of the control variates by ridge regression, with cross-validation.
 
-    Changes in the state have mean 0 only if it is `stationary`, and those in a logarithm only for
-    the states in `logs`. The others help the fit, but then get no weight.
+    Args:
+        segment_means: A pilot's segments, with the terms. Each segment is one observation.
+        sums: What is to be corrected, summed over each segment, (paths, segments, outputs).
+        is_stationary: Whether the state is stationary. If it is not, its changes may have a mean.
+            They then still take part in the regression, but get the weight 0 afterwards.
+        has_stationary_log: For each state, whether the change in its logarithm may be a term.
+        xp: The array library.
+
+    Returns:
+        The weights, (terms, outputs). They are 0 for an output that they do not help.
     """
-    x, y = (
-        xp.nan_to_num(xp.asarray(a, float), posinf=0, neginf=0)
-        for a in (terms(segment_means, xp), y)
+    terms = _finite(_terms(segment_means, xp), xp)
+    sums = _finite(sums, xp)
+    martingales = segment_means.martingale_increments.shape[-1]
+    bounded = segment_means.bounded.shape[-1]
+    is_regressor = xp.concatenate(
+        [xp.ones(martingales + bounded, bool), xp.asarray(has_stationary_log)]
     )
-    counts = segment_means.martingale_increments.shape[-1], segment_means.bounded.shape[-1]
-    fitted = xp.concatenate([xp.ones(sum(counts), bool), xp.asarray(logs)])
-    used = fitted & ((xp.arange(len(fitted)) < counts[0]) | stationary)
-    # Each path has an intercept of its own, since paths may lie at different attractors.
-    share = (segment_means.time / segment_means.time.sum(axis=1, keepdims=True))[..., None]
-    dx, dy = (a - share * a.sum(axis=1, keepdims=True) for a in (x, y))
-    spread = xp.sqrt((dx**2).mean(axis=(0, 1)))
-    # A control that few segments set in motion has a tail that the pilot has hardly seen.
-    common = (abs(dx) > 0.1 * spread).mean(axis=(0, 1)) > 0.1
-    units = xp.where(fitted & common & (spread > 1e-6), 1 / xp.maximum(spread, 1e-6), 0)
-    first, second = slice(len(x) // 2), slice(len(x) // 2, None)
-    fits = _ridges(dx * units, dy, [first, second, slice(None)], xp)
-    of_first, of_second, of_all = (units * used)[:, None] * fits
+    is_martingale = xp.arange(len(is_regressor)) < martingales
+    has_mean_zero = is_regressor & (is_martingale | is_stationary)
+
+    # Scale each term to unit variance, or to 0 if it is left out.
+    centred_terms = _without_path_means(terms, segment_means.time)
+    centred_sums = _without_path_means(sums, segment_means.time)
+    spread = xp.sqrt((centred_terms**2).mean(axis=(0, 1)))
+    is_common = (abs(centred_terms) > _ACTIVE_SIZE * spread).mean(axis=(0, 1)) > _ACTIVE_FRACTION
+    is_usable = is_regressor & is_common & (spread > _LEAST_SPREAD)
+    scaling = xp.where(is_usable, 1 / xp.maximum(spread, _LEAST_SPREAD), 0)
+
+    first_half = slice(len(terms) // 2)
+    second_half = slice(len(terms) // 2, None)
+    all_paths = slice(None)
+    scaled_weights = _ridge_regressions(
+        centred_terms * scaling, centred_sums, [first_half, second_half, all_paths], xp
+    )
+    unscaling = xp.where(has_mean_zero, scaling, 0)[:, None]
+    from_first_half, from_second_half, weights = unscaling * scaled_weights
+
     # Each half of the paths tests the weights that the other half gives.
-    left = [
-        y[test].sum(axis=1) - x[test].sum(axis=1) @ weights
-        for test, weights in ((second, of_first), (first, of_second))
-    ]
-    plain = y.sum(axis=1)
-    helps = xp.concatenate(left).var(axis=0) < 0.9 * plain.var(axis=0)
-    helps &= plain.max(axis=0) > plain.min(axis=0)
-    return xp.where(helps, of_all, 0)
+    plain = sums.sum(axis=1)
+    path_terms = terms.sum(axis=1)
+    residuals = xp.concatenate(
+        [
+            plain[second_half] - path_terms[second_half] @ from_first_half,
+            plain[first_half] - path_terms[first_half] @ from_second_half,
+        ]
+    )
+    lowers_variance = residuals.var(axis=0) < _REQUIRED_VARIANCE_FRACTION * plain.var(axis=0)
+    has_noise = plain.max(axis=0) > plain.min(axis=0)
+    return xp.where(lowers_variance & has_noise, weights, 0)
 
 
-def corrections(segment_means: SegmentMeans, weights: Numbers, xp: Any = np) -> Numbers:
-    """Return what is to be taken off each segment's sum, (paths, segments, outputs)."""
-    found = terms(segment_means, xp)[..., None]
-    if len(weights) > found.shape[-2]:  # the shocks have been weighted already, as one
-        weights = xp.concatenate([xp.ones_like(weights[:1]), weights[1 - found.shape[-2] :]])
-    return xp.where(weights == 0, 0, found * weights).sum(axis=-2)
+def corrections(segment_means: SegmentMeans, weights: Numbers, xp: ModuleType = np) -> Numbers:
+    """Return w·X, which is to be taken off each segment's sum, (paths, segments, outputs)."""
+    terms = _terms(segment_means, xp)[..., None]
+    count = terms.shape[-2]
+    if len(weights) > count:
+        # The solver was given the weights, and has merged the martingale increments into a single
+        # weighted sum. That sum is the first term, and needs the weight 1.
+        of_other_terms = weights[len(weights) - (count - 1) :]
+        weights = xp.concatenate([xp.ones_like(weights[:1]), of_other_terms])
+    # A term without weight may be infinite, as the change in the log of a lost state is.
+    return xp.where(weights == 0, 0, terms * weights).sum(axis=-2)

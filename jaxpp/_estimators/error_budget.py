@@ -1,7 +1,13 @@
 """The parts of an estimate's error, how each is estimated, and the one rule that adds them up.
 
+    error = Student's quantile × standard error + step bias + horizon bias + truncation + rounding
+
+The total is a 95% bound. An estimate is a mean over independent paths, each of which runs through a
+burn-in and then through the window over which it is measured; the horizon is the two together.
 Invasion rates, long-run averages, slopes, densities and thresholds all report their errors through
-`ErrorBudget`. Whatever takes `xp` runs in NumPy on the host, and in `jax.numpy` under a trace.
+`ErrorBudget`.
+
+Whatever takes `xp` runs in NumPy on the host, and in `jax.numpy` under a trace.
 """
 
 from functools import cache
@@ -24,6 +30,8 @@ _CLEAR_DRIFT = 4
 # fall down to this factor for each halving, and add a margin for what three runs cannot show.
 _SLOWEST_FALL = 2.5
 _EXTRAPOLATION_MARGIN = 1.5
+# Noise alone bends a running sum like a Brownian bridge, which peaks near so many standard errors.
+_BRIDGE_PEAK = 0.75
 
 
 class ErrorBudget(NamedTuple):
@@ -77,7 +85,8 @@ class ErrorBudget(NamedTuple):
     def reported_se(self, settled: Numbers = True, xp: ModuleType = np) -> Numbers:
         """Return the standard error to show, which many results give without a total.
 
-        It takes in the biases of the horizon where the estimate is seen to be on its way elsewhere.
+        Such a result could mislead where the estimate is still drifting. So the biases of the
+        horizon are included if the paths have not `settled`, or if those biases dwarf the noise.
         """
         se = self.small_sample_se(xp)
         drift = self.horizon_bias + self.unsettled_bias
@@ -114,12 +123,16 @@ def _freedom(count: Numbers, kurtosis: Numbers, xp: ModuleType) -> Numbers:
     The variance of n samples has the relative variance (kurtosis − 1) / n, and a chi-squared law
     with ν degrees has 2 / ν. So an error that rests on one rare event has about 2 degrees.
     """
+    # No law is credited with lighter tails than the normal one, whose kurtosis is 3.
     freedom = 2 * count / xp.fmax(kurtosis - 1, 2)
     return xp.maximum(xp.minimum(freedom, count - 1), 1)
 
 
 def sampling_budget(samples: Numbers, xp: ModuleType = np) -> ErrorBudget:
-    """Start the budget of the mean of independent samples, which lie along the first axis."""
+    """Return the budget of a mean of independent samples, with only its sampling error filled in.
+
+    The samples lie along the first axis.
+    """
     count = len(samples)
     deviations = samples - samples.mean(axis=0)
 
@@ -136,19 +149,19 @@ def sampling_budget(samples: Numbers, xp: ModuleType = np) -> ErrorBudget:
 
 
 def merged_budget(moments: Moments) -> ErrorBudget:
-    """Start the budget of a mean of which a batch has kept only the moments and the extremes."""
+    """Return the same for a mean of which a sweep has kept only the moments and the extremes."""
     # The most extreme sample alone gives this much kurtosis, and it dominates where events are few.
     kurtosis = moments.samples * moments.extreme_variance_fraction**2
     return ErrorBudget(moments.se, _freedom(moments.samples, kurtosis, np))
 
 
-def unseen_event_se(requests: Numbers) -> Numbers:
+def unseen_event_se(trials: Numbers) -> Numbers:
     """Return the standard error to give the chance of an event that none of the trials has met.
 
     With 95% confidence that chance is under 3 / trials (the rule of three), and this standard error
     gives the same bound.
     """
-    return 3 / requests / Z_95
+    return 3 / trials / Z_95
 
 
 def step_bias(
@@ -156,7 +169,8 @@ def step_bias(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bound the bias that the time step gives an estimate, by Richardson's extrapolation.
 
-    Two runs would not do, since terms of different orders can give two steps the same bias.
+    If the bias is c hᵖ, then the gap between the runs at h and at 2h is (2ᵖ − 1) times the bias at
+    h. Two runs would not do, since terms of different orders can give two steps the same bias.
 
     Args:
         estimate: The estimate at the step in question.
@@ -174,28 +188,30 @@ def step_bias(
         near_gap = np.abs(estimate - second)
         far_gap = np.abs(second - third)
         if refinement > 1:
+            # The bias is the distance to the finest run, plus the bias that is left in that run.
             gain = np.ones_like(near_gap)
             bias = np.abs(estimate - third) + far_gap / (expected_fall - 1)
         else:
             measured_fall = np.nan_to_num(far_gap / near_gap, posinf=0)
             fall = np.minimum(np.maximum(measured_fall, _SLOWEST_FALL), expected_fall)
             gain = _EXTRAPOLATION_MARGIN / (fall - 1)
-            # The near gap may be small by chance. If the coarsest run failed, it alone is left.
+            # The near gap may be small by chance, so the far gap is scaled down to vouch for it. If
+            # the coarsest run has failed, the near gap is doubled instead.
             gap = np.maximum(near_gap, far_gap / expected_fall)
             bias = gain * np.where(np.isfinite(far_gap), gap, 2 * near_gap)
     return np.where(np.isnan(bias), np.inf, bias), gain
 
 
-def horizon_bias(stray: Numbers, se: Numbers, rounding: Numbers, xp: ModuleType = np) -> Numbers:
+def horizon_bias(bend: Numbers, se: Numbers, rounding: Numbers, xp: ModuleType = np) -> Numbers:
     """Bound the bias of a finite horizon from how far a running sum strays from a straight line.
 
     A transient that decays over the window bends the sum by at least half of the bias that it
-    causes. Noise alone bends it like a Brownian bridge, whose peak is near 3/4 of a standard error.
+    causes. So the bound is twice the part of the bend that noise and rounding do not explain.
 
     Args:
-        stray: The largest distance of the mean running sum from its chord.
+        bend: The largest distance of the mean running sum from its chord.
         se: The standard error of the whole sum.
         rounding: What rounding may add to the sum.
         xp: The array library.
     """
-    return xp.maximum(2 * abs(stray) - 1.5 * se - rounding, 0)
+    return xp.maximum(2 * abs(bend) - 2 * _BRIDGE_PEAK * se - rounding, 0)

@@ -140,7 +140,7 @@ class Goal:
         return work <= _FIRST_RUN_OVERDRAFT * self.budget_per_point
 
     def solve(self, algorithm: AdaptiveAlgorithm[_Answer], study_name: str = "") -> _Answer:
-        """Run an adaptive algorithm to its end, and return its answer."""
+        """Run an adaptive algorithm to its end, under a progress bar with the study's name."""
         progress = self.progress if self.tolerance else False
         return self.scheduler.solve(algorithm, self.budget, progress, study_name)
 

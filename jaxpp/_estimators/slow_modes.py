@@ -1,7 +1,8 @@
-"""Find, from the rate functions, slow changes that the paths of a pilot cannot show.
+"""Find, from the model's equations, slow changes that the paths of a short run cannot show.
 
-Paths that hardly move pass for settled. They may be creeping towards an equilibrium that is far
-away, or sitting in one well of an environment that noise will at last take to another.
+Paths that hardly move pass for stationary. They may be creeping towards an equilibrium that is far
+away. Or they may sit in one well of an environment with several stable states, which noise will at
+last take to another.
 """
 
 import math
@@ -13,85 +14,108 @@ from .._terms.general import GeneralTerms
 from .._tracing import host_rates
 from .drift import mean_drift
 
-# The step of the central differences for the Jacobian, in e-folds. Their error is then about 1e-10.
-_STEP = 1e-5
-# A mode that is within this many e-folds of its rest has arrived.
+# The step in ln u of the central differences for the Jacobian. Their error is then about 1e-10.
+_DIFFERENCE_STEP = 1e-5
+# A mode has arrived if it is within this of its rest, in ln u.
 _AT_REST = 0.01
 # Velocities under this fraction of the fastest rate are rounding errors.
 _ROUNDING = 1e-12
-# The least fraction of a sum of flows that is not put down to the errors of the differences.
-_UNCANCELLED = 1e-7
-# A signed line's drift is read at these multiples of its start's size, on each side of the start.
-# They lie 0.7% apart, and reach over 4,000 times that size.
-_OFFSETS = 1e-3 * np.sinh(np.linspace(-16, 16, 4801))
+# Flows that should cancel in a mode leave a remainder. As a fraction of the flows, it is taken to
+# be a margin times the distance from rest, within these limits.
+_LEAST_REMAINDER = 1e-7
+_MOST_REMAINDER = 0.5
+_REMAINDER_MARGIN = 10
+
+# An auxiliary variable's drift is read at these multiples of its start's size, on each side of the
+# start. They lie 0.7% apart, and reach over 4,000 times that size.
+_SEARCH_OFFSETS = 1e-3 * np.sinh(np.linspace(-16, 16, 4801))
 
 
-def drift_time(
-    run: Run, period: float, logs: np.ndarray, watched: np.ndarray, window: float
+def slow_drift_time(
+    run: Run, period: float, log_densities: np.ndarray, states: np.ndarray, window: float
 ) -> float:
-    """The time that a state needs to settle, if it is moving too slowly to be seen; or else 0.
+    """Return the time that the slowest mode needs, if it moves too slowly to be seen; or else 0.
 
     The drift is split along the eigenvectors of its Jacobian. A mode with the rate λ and the
-    velocity v has about v / λ e-folds left to go, and needs the time 1 / max(|λ|, |v|) for that.
+    velocity v is about v / λ from its rest, and needs the time 1 / max(|λ|, |v|) to show a change.
 
     Args:
-        model: the model at one set of parameters.
-        logs: the log densities at which a path ended, (states,); -inf for those that are absent.
-        watched: a mask of the states whose modes count.
-        window: the time for which the path was seen.
+        run: The model at one set of parameters.
+        period: The time over which to average rates that depend on t.
+        log_densities: Where a path ended, (states,); -inf for the states that are absent.
+        states: A mask of the states whose modes count.
+        window: The time for which the path was seen. Modes that need less would have shown.
     """
-    places = np.flatnonzero(watched)
-    if not len(places):
+    indices = np.flatnonzero(states)
+    if not len(indices):
         return 0.0
-    steps = _STEP * np.eye(len(logs))[places]
-    drift = mean_drift(run, period, np.vstack([logs, logs + steps, logs - steps])).mean(axis=0)
-    # In units of each state's own density, so that the units of the model do not matter.
-    drift = drift[:, places] / np.exp(logs[places])
-    velocity, above, below = np.split(drift, [1, 1 + len(places)])
-    jacobian = (above - below).T / (2 * _STEP)
+    steps = _DIFFERENCE_STEP * np.eye(len(log_densities))[indices]
+    points = np.vstack([log_densities, log_densities + steps, log_densities - steps])
+    drift = mean_drift(run, period, points).mean(axis=0)
+    # Each state's drift is taken relative to its density, so that the units do not matter.
+    drift = drift[:, indices] / np.exp(log_densities[indices])
     if not np.isfinite(drift).all():
         return 0.0
+    velocity = drift[0]
+    above, below = np.split(drift[1:], 2)
+    jacobian = (above - below).T / (2 * _DIFFERENCE_STEP)
 
     eigenvalues, eigenvectors = np.linalg.eig(jacobian)
     to_modes = np.linalg.pinv(eigenvectors)
-    rates = abs(eigenvalues)
-    speeds = abs(to_modes @ velocity[0])
+    mode_rates = abs(eigenvalues)
+    mode_speeds = abs(to_modes @ velocity)
 
     # Along a conserved total the fast flows cancel. Along a curve of equilibria they cancel only to
     # first order in the distance from it, so the further a path is from rest, the more may be left.
-    fastest = max(rates.max(), abs(velocity).max(), np.finfo(float).tiny)
-    leftover = np.clip(10 * abs(velocity).max() / fastest, _UNCANCELLED, 0.5)
-    negligible = leftover * (abs(to_modes) @ abs(velocity[0])) + _ROUNDING * fastest
+    fastest_rate = max(mode_rates.max(), abs(velocity).max(), np.finfo(float).tiny)
+    distance_from_rest = abs(velocity).max() / fastest_rate
+    remainder = np.clip(_REMAINDER_MARGIN * distance_from_rest, _LEAST_REMAINDER, _MOST_REMAINDER)
+    flows = abs(to_modes) @ abs(velocity)
+    negligible_speeds = remainder * flows + _ROUNDING * fastest_rate
 
-    is_moving = speeds > np.maximum(_AT_REST * rates, negligible)
-    times = 1 / np.maximum(rates, speeds)[is_moving]
+    is_moving = mode_speeds > np.maximum(_AT_REST * mode_rates, negligible_speeds)
+    times = 1 / np.maximum(mode_rates, mode_speeds)[is_moving]
     return float(times.max(where=times > window, initial=0))
 
 
+def _wells_beyond_a_ridge(positions: np.ndarray, drift: np.ndarray, start: float) -> list[float]:
+    """Find the stable rest points of a drift that lie beyond an unstable one, from the start."""
+    wells = positions[1:][(drift[:-1] > 0) & (drift[1:] <= 0)]
+    ridges = positions[1:][(drift[:-1] < 0) & (drift[1:] >= 0)]
+    return [well for well in wells if np.any((ridges - start) * (ridges - well) <= 0)]
+
+
 def other_wells(run: Run, densities: np.ndarray) -> list[dict[str, np.float64]]:
-    """Changes to the run that each start one signed line at another of its stable rest points."""
+    """Return changes to the run that each start one auxiliary variable in another of its wells.
+
+    An auxiliary variable is one with an equation of its own that is no species, such as a climate.
+    Its drift is read along its own axis, with the states at these `densities`.
+    """
     general = run.structure.forcing(GeneralTerms)
     if general.drift is None:
         return []
     values = run.structure.variants(run.values)[0]
-    u = np.append(densities, np.ones(len(general.lines)))[:, None] * np.ones(len(_OFFSETS))
+    # The function of the drift has an entry for each state, and then one for each auxiliary
+    # variable. It reads the latter from the parameters, so their entries here are mere fillers.
+    variables = np.append(densities, np.ones(len(general.lines)))
+    variables = variables[:, None] * np.ones(len(_SEARCH_OFFSETS))
 
-    starts = []
-    for place, line in enumerate(general.lines):
-        if not line.started or place in general.linear:
+    changes = []
+    for index, auxiliary in enumerate(general.lines):
+        # A linear drift has one well at most.
+        if not auxiliary.started or index in general.linear:
             continue
-        start = float(line.start(values, np))
-        coordinates = start + (1.0 if line.log else abs(start) or 1.0) * _OFFSETS
+        start = float(auxiliary.start(values, np))
+        size = 1.0 if auxiliary.log else (abs(start) or 1.0)
+        positions = start + size * _SEARCH_OFFSETS
         with np.errstate(all="ignore"):
-            along = {**values, line.name: line.value(coordinates, np)}
-            derived = host_rates.derived_values(general.drift, along)
-            growth = host_rates.plain_rates(general.drift, u, 0.0, along, derived)[0]
-        drift = growth[len(densities) + place]
-
-        wells = coordinates[1:][(drift[:-1] > 0) & (drift[1:] <= 0)]
-        ridges = coordinates[1:][(drift[:-1] < 0) & (drift[1:] >= 0)]
-        for well in wells:
-            is_beyond_a_ridge = np.any((ridges - start) * (ridges - well) <= 0)
-            if is_beyond_a_ridge and math.isfinite(value := line.value(well, np)):
-                starts.append({f"{line.name}_start": np.float64(value)})
-    return starts
+            along_axis = {**values, auxiliary.name: auxiliary.value(positions, np)}
+            derived = host_rates.derived_values(general.drift, along_axis)
+            drifts, _, _ = host_rates.plain_rates(
+                general.drift, variables, 0.0, along_axis, derived
+            )
+        for well in _wells_beyond_a_ridge(positions, drifts[len(densities) + index], start):
+            value = auxiliary.value(well, np)
+            if math.isfinite(value):
+                changes.append({f"{auxiliary.name}_start": np.float64(value)})
+    return changes

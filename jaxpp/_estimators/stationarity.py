@@ -1,175 +1,250 @@
-"""Run pilots for ever longer, until paths from starts far apart show the same long-run law."""
+"""Find how long the residents need to reach their stationary law, by running ever longer pilots.
+
+A pilot is a few paths from starts far apart; the near ones start beside u0. After each pilot, one
+of these things happens:
+
+- If its paths agree, and it spans the model's slow times, the residents are stationary.
+- If every path has lost some resident, that one is removed, and we start again with short pilots.
+- Otherwise the next pilot is longer. If none can be afforded, the report says that the residents
+  are not stationary, and bounds what the invader's rate may yet become.
+
+A pilot's length is given as its horizon multiple: its duration over that of the study's first run.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, in_phase
 from .._execution.run import Numbers
 from .cases import Case, PathSummary
 from .diagnostics import paths_keep_own_means
 from .end_states import stationary_logs
 from .influence import upstream
-from .pilot import FIRST_PILOT_PATH, Pilot
+from .pilot import FIRST_PILOT_PATH, Pilot, run_pilot
 from .starts import with_conserved_totals
 from .step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
 
-_ANY_RATE = (-math.inf, math.inf)
 # A slow drift has died away after so many of its own time scales.
-_RELAXATIONS = 16
-# Taking a lost resident out has changed where the others end if one of them moves by more than so
-# many e-folds, and so many standard errors.
+_RELAXATION_TIMES = 16
+# Each pilot is so many times as long as the last: by the first factor that can be afforded.
+_LENGTHENINGS = (4, 2)
+# Removing a lost resident has changed where the others end if one of their log densities moves by
+# more than this, plus so many standard errors.
 _SAME_END = 0.1
 _SAME_END_ERRORS = 6.0
 
 
 class PilotReport(NamedTuple):
-    """What the pilots have found out about a case."""
+    """What the pilots have found out about a case.
 
-    case: Case  # without the residents that cannot last, and with the others' scale
-    times: TimeSettings  # on which to measure
-    is_stationary: Numbers  # whether the residents reached their long-run law
-    # The invader's rate on the last pilot. If they did not, these span all that it may become.
+    Attributes:
+        case: The case without the residents that were removed, and with the others' typical scale.
+        times: The step, burn-in and window with which to make the estimate.
+        is_stationary: Whether the residents reached their stationary law.
+        lowest_rate, highest_rate: If they did, both are the invader's rate on the last pilot. If
+            not, they span all that the rate may become. They are NaN if the pilot failed.
+        has_stationary_log: For each state, whether its log has a stationary law on every path.
+        escaped: For each state, whether some path has let it escape.
+        fastest_rate: The model's fastest rate at the densities that the residents reach.
+        mixes_slowly: Whether paths may differ throughout a short run, although they share one law.
+        has_several_attractors: Whether paths from u0 keep invasion rates of their own.
+        always_lost: For each state, whether every path has lost it.
+        far_starts_differ: Whether some paths from far starts end otherwise than those from u0.
+        pilot: The last pilot's paths and its times, if it has saved points.
+        still_changing: For each state, whether it may be why the residents are not stationary.
+    """
+
+    case: Case
+    times: TimeSettings
+    is_stationary: Numbers
     lowest_rate: Numbers
     highest_rate: Numbers
-    has_stationary_log: Numbers  # for each state: its logarithm has a long-run law on every path
-    escaped: Numbers  # for each state: some path has let it escape
-    fastest_rate: float  # the fastest rate where the residents are
-    mixes_slowly: bool = (
-        False  # paths may differ throughout a short run, although they share one law
-    )
-    has_several_attractors: bool = (
-        False  # paths from u0 keep rates of their own, as at several attractors
-    )
-    always_lost: Numbers = False  # for each state: every path has lost it
-    far_starts_differ: bool = False  # some paths from far starts end otherwise than those from u0
-    pilot: tuple[PathSummary, TimeSettings] | None = (
-        None  # the last one and its clock, if it has saved points
-    )
-    still_changing: Numbers = True  # for each state: it may be why the long-run law was not reached
+    has_stationary_log: Numbers
+    escaped: Numbers
+    fastest_rate: float
+    mixes_slowly: bool = False
+    has_several_attractors: bool = False
+    always_lost: Numbers = False
+    far_starts_differ: bool = False
+    pilot: tuple[PathSummary, TimeSettings] | None = None
+    still_changing: Numbers = True
+
+
+class _RateRange(NamedTuple):
+    """The least and the most that an invader's rate may become."""
+
+    lowest: float
+    highest: float
+
+
+_ANY_RATE = _RateRange(-math.inf, math.inf)
 
 
 class _Removal(NamedTuple):
-    """How things stood before lost residents were taken out, so that it can be undone."""
+    """How things stood before lost residents were removed, so that the removal can be undone."""
 
     case: Case
     horizon_multiple: float
-    levels: np.ndarray  # the mean log densities at which the paths from u0 ended
+    final_logs: np.ndarray  # the mean log densities at which the near paths ended, (states,)
 
     def changed_the_end(self, pilot: Pilot) -> bool:
-        """Whether the others now end elsewhere. A species that fades may first tip them over."""
-        ends = pilot.late_heights().mean(axis=1)
-        margin = _SAME_END + _SAME_END_ERRORS * ends.std(axis=0) / math.sqrt(len(ends))
+        """Tell whether the other residents end elsewhere in this later pilot.
+
+        A species that fades may first tip the others over to another attractor. They then end
+        elsewhere if it was never there.
+        """
+        final_logs = pilot.late_log_densities().mean(axis=1)
+        se = final_logs.std(axis=0) / math.sqrt(len(final_logs))
+        change = abs(final_logs.mean(axis=0) - self.final_logs)
         matters = pilot.case.is_resident & np.logical_not(pilot.case.ignored)
-        return bool(np.any(matters & (abs(ends.mean(axis=0) - self.levels) > margin)))
+        return bool(np.any(matters & (change > _SAME_END + _SAME_END_ERRORS * se)))
 
 
 def _typical_logs(pilot: Pilot) -> np.ndarray:
-    """The logarithm of each state's mean density, late on the paths from u0."""
+    """Return the log of each state's mean density, late on the near paths."""
     case = pilot.case
-    final = np.clip(np.nan_to_num(pilot.seen.log_final[pilot.near]), case.floor, case.ceiling)
-    logs = np.concatenate([final[:, None], pilot.late_heights()], axis=1).reshape(
-        -1, final.shape[1]
-    )
-    return np.logaddexp.reduce(logs.astype(float), axis=0) - math.log(len(logs))
+    final = np.nan_to_num(pilot.summary.log_final[pilot.is_near])
+    final = np.clip(final, case.floor, case.ceiling)
+    logs = np.concatenate([final[:, None], pilot.late_log_densities()], axis=1)
+    logs = logs.reshape(-1, len(case.floor)).astype(float)
+    return np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
 
 
-def _keeps_rates_of_its_own(pilot: Pilot) -> bool:
-    """Whether the invader's rate differs for good between the paths from u0."""
-    halves = np.split(pilot.seen.segment_means.growth[pilot.near], 2, axis=1)
-    early, late = (half.sum(axis=1) for half in halves)
+def _has_several_attractors(pilot: Pilot) -> bool:
+    """Test whether the invader's rate differs for good between the near paths."""
+    first_half, second_half = np.split(pilot.summary.segment_means.growth[pilot.is_near], 2, axis=1)
+    early = first_half.sum(axis=1)
+    late = second_half.sum(axis=1)
     total = early + late
-    return bool(
-        paths_keep_own_means(total.std(), 2 * (late - early).std(), total.mean(), len(total))
-    )
+    # On the scale of the total, each half's own rate is twice its growth.
+    change_spread = 2 * (late - early).std()
+    return bool(paths_keep_own_means(total.std(), change_spread, total.mean(), len(total)))
 
 
-def _summary(pilot: Pilot, reached: bool, rates: tuple[float, float]) -> PilotReport:
-    """Gather what a pilot has shown. `rates` are the `low` and `high` of the result."""
-    case = pilot.case
+def _report(pilot: Pilot, is_stationary: bool, rates: _RateRange) -> PilotReport:
+    """Gather what a pilot has shown."""
     step_choice = pilot.step_choice
+    case = pilot.case
     case = case._replace(scale=np.where(case.is_invader, case.scale, _typical_logs(pilot)))
+    far_starts_differ = pilot.far_starts_keep_more() or (
+        is_stationary and pilot.far_starts_end_otherwise()
+    )
     return PilotReport(
         case=case,
         times=step_choice.estimate_times(pilot.times),
-        is_stationary=reached,
-        lowest_rate=rates[0],
-        highest_rate=rates[1],
+        is_stationary=is_stationary,
+        lowest_rate=rates.lowest,
+        highest_rate=rates.highest,
         has_stationary_log=stationary_logs(case, pilot.ends),
         escaped=pilot.ends.escaped.any(axis=0),
         fastest_rate=step_choice.fastest_rate,
         mixes_slowly=step_choice.is_noisy and pilot.horizon_multiple > 1,
-        has_several_attractors=_keeps_rates_of_its_own(pilot),
+        has_several_attractors=_has_several_attractors(pilot),
         always_lost=pilot.always_lost,
-        far_starts_differ=pilot.keeps_more_elsewhere() or (reached and pilot.ends_elsewhere()),
-        pilot=None if pilot.seen.points is None else (pilot.seen, pilot.times),
-        still_changing=pilot.unsettled[:-1],
+        far_starts_differ=far_starts_differ,
+        pilot=None if pilot.summary.points is None else (pilot.summary, pilot.times),
+        # The last entry is for the invader's growth rate, which is no state.
+        still_changing=pilot.still_changing[:-1],
     )
 
 
-def _out_of_reach(pilot: Pilot) -> PilotReport:
-    """The result where no affordable run spans the model's slowest changes."""
-    return _summary(pilot, False, _ANY_RATE)._replace(
-        mixes_slowly=True, has_several_attractors=False, still_changing=True
-    )
+def _report_out_of_reach(pilot: Pilot) -> PilotReport:
+    """Report that no run which can be afforded spans the model's slowest changes."""
+    report = _report(pilot, False, _ANY_RATE)
+    return report._replace(mixes_slowly=True, has_several_attractors=False, still_changing=True)
 
 
-def _unsettled(pilot: Pilot, rates: tuple[float, float]) -> PilotReport:
-    """The result where the residents are still changing, and get no more time."""
+def _report_still_changing(pilot: Pilot, rates: _RateRange) -> PilotReport:
+    """Report that the residents are still changing, and get no more time."""
     step_choice = pilot.step_choice
-    settled = _summary(pilot, False, rates)._replace(mixes_slowly=False)
+    goal = step_choice.goal
+    report = _report(pilot, False, rates)._replace(mixes_slowly=False)
     # If the sign is in doubt whatever the estimate, a long run for it would buy nothing.
-    is_in_vain = step_choice.goal.only_signs and rates[0] <= 0 <= rates[1]
-    if is_in_vain or "t1" not in step_choice.goal.free:
-        return settled._replace(
-            times=step_choice.estimate_times(
-                step_choice.pilot_times(step_choice.least_horizon_multiple)
-            )
-        )
-    return settled
+    is_in_vain = goal.only_signs and rates.lowest <= 0 <= rates.highest
+    if is_in_vain or "t1" not in goal.free:
+        shortest = step_choice.pilot_times(step_choice.least_horizon_multiple)
+        return report._replace(times=step_choice.estimate_times(shortest))
+    return report
 
 
-def _range_of_rates(pilot: Pilot) -> AdaptiveAlgorithm[tuple[float, float]]:
-    """The least and the most that an invader's rate may become, as its residents move on."""
+def _report_failure(case: Case, step_choice: StepChoice) -> PilotReport:
+    """Report that the pilot's paths failed. The estimate's own will fail too, and will say how."""
+    no_state = np.zeros_like(case.is_resident)
+    return PilotReport(
+        case=case,
+        times=step_choice.estimate_times(step_choice.pilot_times(1)),
+        is_stationary=True,
+        lowest_rate=math.nan,
+        highest_rate=math.nan,
+        has_stationary_log=no_state,
+        escaped=no_state,
+        fastest_rate=step_choice.fastest_rate,
+    )
+
+
+def _range_of_rates(pilot: Pilot) -> AdaptiveAlgorithm[_RateRange]:
+    """Bound what an invader's rate may become, as its residents move on.
+
+    The range spans the rates on all paths in the second half of the window, and those that it would
+    have if the residents that are falling were gone. A resident that rises could go anywhere.
+    """
     case = pilot.case
     if pilot.rising().any() or not case.is_invader.any():
         return _ANY_RATE
-    segment_means = pilot.seen.segment_means
-    half = segment_means.time.shape[1] // 2
-    rates = segment_means.growth[:, half:].sum(axis=1) / segment_means.time[:, half:].sum(axis=1)
-    if (falling := pilot.falling()).any():
-        without = case._replace(is_resident=case.is_resident & ~falling)
-        end = yield from pilot.step_choice.simulate(
-            without.request(pilot.times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
-        )
-        rates = np.append(rates, np.where(end.status == 0, end.rate, np.nan))
-    return _ANY_RATE if np.isnan(rates).any() else (rates.min(), rates.max())
+    segments = pilot.summary.segment_means
+    second_half = slice(segments.time.shape[1] // 2, None)
+    rates = segments.growth[:, second_half].sum(axis=1) / segments.time[:, second_half].sum(axis=1)
+
+    is_falling = pilot.falling()
+    if is_falling.any():
+        remaining = case._replace(is_resident=case.is_resident & ~is_falling)
+        request = remaining.request(pilot.times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
+        summary = yield from pilot.step_choice.simulate(request)
+        rates = np.append(rates, np.where(summary.status == 0, summary.rate, np.nan))
+    if np.isnan(rates).any():
+        return _ANY_RATE
+    return _RateRange(rates.min(), rates.max())
 
 
-def _next_stretch(pilot: Pilot, drift_time: float) -> float | None:
-    """The stretch of the next pilot; None if none can be afforded that is long enough.
+def _next_horizon_multiple(pilot: Pilot, drift_time: float) -> float | None:
+    """Choose the length of the next pilot; None if none can be afforded that is long enough.
 
-    Its window has to span the forcings' slow times, and the time that a slow drift needs.
+    Its window has to span the model's slow times, and the time that a slow drift needs.
     """
     step_choice = pilot.step_choice
     if not pilot.spans_slow_times:
         choices = [step_choice.least_horizon_multiple]
     elif drift_time:
-        shortfall = _RELAXATIONS * drift_time / (pilot.times.h * pilot.times.window_steps)
+        shortfall = _RELAXATION_TIMES * drift_time / (pilot.times.h * pilot.times.window_steps)
         choices = [pilot.horizon_multiple * 2.0 ** math.ceil(math.log2(shortfall))]
     else:
-        choices = [4 * pilot.horizon_multiple, 2 * pilot.horizon_multiple]
+        choices = [factor * pilot.horizon_multiple for factor in _LENGTHENINGS]
     return next(filter(step_choice.affords, choices), None)
 
 
 def _ignoring_bystanders(step_choice: StepChoice, case: Case) -> Case:
-    """An invader's rate does not wait for the states that cannot affect it."""
+    """Mark the states that cannot affect the invader, so that its rate does not wait for them."""
     if not case.is_invader.any():
         return case
     return case._replace(ignored=~upstream(step_choice.run.structure, case.is_invader))
 
 
+def _residents_to_remove(pilot: Pilot) -> np.ndarray:
+    """Return the mask of the residents that every path has lost, if it is safe to remove them.
+
+    It is not safe in the first, short pilot, or while another resident is still rising. In both, a
+    state may be low only because what it lives on has not yet arrived.
+    """
+    is_lost = pilot.case.is_resident & pilot.always_lost
+    is_long_enough = pilot.spans_slow_times and pilot.horizon_multiple > 1
+    if is_long_enough and is_lost.any() and not pilot.rising().any():
+        return is_lost
+    return np.zeros_like(is_lost)
+
+
+@in_phase("finding the stationary law")
 def run_pilots(
     step_choice: StepChoice,
     case: Case,
@@ -177,73 +252,71 @@ def run_pilots(
     intact_only: bool = False,
     give_up_at: float = math.inf,
 ) -> AdaptiveAlgorithm[PilotReport]:
-    """Find how long the case's residents need to reach their long-run law.
+    """Find how long the case's residents need to reach their stationary law.
 
     Args:
-        clocks: those of the case.
-        case: who is resident, and who invades.
-        removes_lost: drop the residents that every path loses, sparing later runs the wait for
-            their fall.
-        intact_only: count only the paths that keep every resident.
-        give_up_at: the stretch at which to give up, once the slow times are spanned.
+        step_choice: The case's time steps and horizons.
+        case: Who is resident, and who invades.
+        removes_lost: Whether to remove the residents that every path loses. That spares later runs
+            the wait for their fall.
+        intact_only: Whether to count only the paths that keep every resident.
+        give_up_at: The horizon multiple at which to stop, once the slow times are spanned.
     """
     goal = step_choice.goal
     case = _ignoring_bystanders(step_choice, with_conserved_totals(goal.run, case))
     patience = min(goal.patience, USUAL_HORIZON_MULTIPLE)
     horizon_multiple = 1.0
     removal: _Removal | None = None
-    elsewhere = False
+    far_starts_kept_more = False
 
-    while pilot := (yield from Pilot.run(case, step_choice, horizon_multiple, intact_only)):
-        horizon_multiple = pilot.horizon_multiple
-        seems_settled = pilot.spans_slow_times and not pilot.unsettled.any()
+    while True:
+        pilot = yield from run_pilot(case, step_choice, horizon_multiple, intact_only)
+        if pilot is None:
+            return _report_failure(case, step_choice)
+        seems_stationary = pilot.spans_slow_times and not pilot.still_changing.any()
 
-        if seems_settled and removal and removal.changed_the_end(pilot):
+        # Undo a removal that has changed the outcome, and wait for the residents to fall instead.
+        if seems_stationary and removal and removal.changed_the_end(pilot):
             case = removal.case
             horizon_multiple = removal.horizon_multiple
             removal = None
             removes_lost = False
             continue
 
-        gone = case.is_resident & pilot.always_lost
-        may_remove = removes_lost and pilot.spans_slow_times and horizon_multiple > 1
-        if may_remove and gone.any() and not pilot.rising().any():
-            elsewhere = elsewhere or pilot.keeps_more_elsewhere()
-            removal = removal or _Removal(
-                case, horizon_multiple, pilot.late_heights().mean(axis=(0, 1))
-            )
-            case = with_conserved_totals(
-                goal.run, case._replace(is_resident=case.is_resident & ~gone)
-            )
+        # Remove lost residents, and start again with a short pilot.
+        is_removed = _residents_to_remove(pilot) & removes_lost
+        if is_removed.any():
+            far_starts_kept_more = far_starts_kept_more or pilot.far_starts_keep_more()
+            if removal is None:
+                final_logs = pilot.late_log_densities().mean(axis=(0, 1))
+                removal = _Removal(case, pilot.horizon_multiple, final_logs)
+            case = case._replace(is_resident=case.is_resident & ~is_removed)
+            case = with_conserved_totals(goal.run, case)
             horizon_multiple = 1.0
             continue
 
-        drift_time = pilot.hidden_drift_time() if seems_settled else 0.0
-        if seems_settled and not drift_time:
-            rate = float(pilot.seen.rate[pilot.near].mean())
-            settled = _summary(pilot, True, (rate, rate))
-            return settled._replace(far_starts_differ=settled.far_starts_differ or elsewhere)
+        # Accept paths that agree, unless the equations show a drift too slow to be seen.
+        drift_time = pilot.hidden_drift_time() if seems_stationary else 0.0
+        if seems_stationary and not drift_time:
+            rate = float(pilot.summary.rate[pilot.is_near].mean())
+            report = _report(pilot, True, _RateRange(rate, rate))
+            return report._replace(
+                far_starts_differ=report.far_starts_differ or far_starts_kept_more
+            )
 
-        gives_up = pilot.spans_slow_times and horizon_multiple >= give_up_at
-        longer = None if gives_up else _next_stretch(pilot, drift_time)
-        if longer is None and (drift_time or not pilot.spans_slow_times):
-            return _out_of_reach(pilot)
+        # Lengthen the pilot, if that can be afforded.
+        gives_up = pilot.spans_slow_times and pilot.horizon_multiple >= give_up_at
+        longer = None if gives_up else _next_horizon_multiple(pilot, drift_time)
+        misses_slow_changes = bool(drift_time) or not pilot.spans_slow_times
         if longer is None:
-            return _unsettled(pilot, (yield from _range_of_rates(pilot)))
-        if (
-            goal.only_signs
-            and pilot.spans_slow_times
-            and horizon_multiple >= patience
-            and not drift_time
-        ):
-            low, high = yield from _range_of_rates(pilot)
-            if low > 0 or high < 0:
-                return _unsettled(pilot, (low, high))
-        horizon_multiple = longer
+            if misses_slow_changes:
+                return _report_out_of_reach(pilot)
+            rates = yield from _range_of_rates(pilot)
+            return _report_still_changing(pilot, rates)
 
-    # The pilot has failed. The estimate's own run will fail too, and report how.
-    nobody = np.zeros_like(case.is_resident)
-    times = step_choice.estimate_times(step_choice.pilot_times(1))
-    return PilotReport(
-        case, times, True, math.nan, math.nan, nobody, nobody, step_choice.fastest_rate
-    )
+        # A sign need not wait any longer, if it is the same wherever the residents are going.
+        if goal.only_signs and pilot.horizon_multiple >= patience and not misses_slow_changes:
+            rates = yield from _range_of_rates(pilot)
+            if rates.lowest > 0 or rates.highest < 0:
+                return _report_still_changing(pilot, rates)
+        horizon_multiple = longer

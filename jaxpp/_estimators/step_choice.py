@@ -1,4 +1,10 @@
-"""Choose a case's step and horizon, from its timescales and from where its paths were seen."""
+"""Choose the time step, the horizon and the precision of each run of one case.
+
+A run has a burn-in, and then a window that is divided into time segments. Its length is given as a
+horizon multiple: its duration over that of the study's first run. The first choice of step comes
+from the rates at the start. Each pilot then shows how fast the model is where its paths really go,
+and the step is shortened to match, or is allowed to grow in longer runs.
+"""
 
 import math
 
@@ -6,226 +12,314 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
-from .._execution.fastest_rates import fastest_rates_at
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .._terms.general import GeneralTerms
 from .cases import SEGMENTS, Case, CaseJob, PathSummary
-from .end_states import segment_log_densities
 from .first_run import FIRST_STEPS
 from .goal import Goal
-from .timescales import in_whole_periods, timescales
+from .speeds import Speeds, speeds_along_paths
+from .timescales import in_whole_periods, steps_spanning, timescales
 
+# How long a run may be.
 USUAL_HORIZON_MULTIPLE = 64
 """A run may always be this many times as long as the first, if it is not very long already."""
+# A longer run has a longer burn-in too, and is rounded to whole periods. This leaves room for both.
+_LENGTH_MARGIN = 1.3
+# A run is very long from so many steps. It may then still grow by the second factor.
 _MOST_STEPS = 2**22
-_PATHS_TO_FINISH = 256  # the work of a last pilot, the estimate and its checks, in such paths
-_SAMPLES = 16  # states at which the pace is taken
-_LONG = 2**17  # steps beyond which float32 loses the phase of a season, or a slow drift
-_STEP = 0.25  # of the fastest time scale
-_SWING = 8.0  # e-folds that a log density may move in a step
-_REACH = 48.0  # e-folds that it may move between two renormalisations
-_SHORT_SPAN = 2
-_ALMOST_EMPTY = 8.0  # e-folds above the floor, and so 4 under the scale
+_LEAST_LENGTHENING = 4
+# The last pilot, the estimate and its checks together cost about as much as so many paths.
+_PATHS_TO_FINISH = 256
+
+# How long it must be. A lengthened window is at most so many times its burn-in.
+_WINDOW_PER_BURN_IN = 4
+# If the environment is random, the burn-in spans so many of the shortest valid segments.
+_SEGMENTS_OF_BURN_IN = 4
+
+# How long a step may be. It is at most this fraction of the fastest time scale.
+_STEP_FRACTION = 0.25
+# In one step, a log density may move by this much.
+_MOST_LOG_CHANGE = 8.0
+# A pilot is repeated if its step was over twice the longest that its paths allow.
+_TOLERATED_EXCESS = 2.001
+# If its paths failed, the step is divided by this.
+_DIVISOR_AFTER_FAILURE = 4
+# The step is halved at most so many times after one pilot, and the second number in all.
+_MOST_HALVINGS_AT_ONCE = 8
+_MOST_HALVINGS = 12
+# A path whose log density is within this of its ceiling is on its way out of the range.
+_NEAR_THE_CEILING = 8
+
+# The solver holds a density as a mantissa and a power of 2, and renormalises the mantissa every few
+# steps. In between, its log may move by this much without leaving the range of a float32.
+_MOST_LOG_CHANGE_UNNORMALISED = 48.0
+# If it may move by more, the solver renormalises every so many steps.
+_SHORT_INTERVAL = 2
+# Beyond so many steps, float32 loses the phase of a season, or a slow drift without noise.
+_MOST_FLOAT32_STEPS = 2**17
+# Rounding may take this fraction of the tolerance before we turn to float64.
+_ROUNDING_FRACTION = 0.25
+# A rate is a sum of terms, and gathers up to so many roundings of the largest.
+_ROUNDINGS_IN_A_RATE = 16
+
+
+def _float64_is_default() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
+def in_float64(times: TimeSettings) -> TimeSettings:
+    """Return the times of a run in float64. If that is JAX's setting, there is nothing to ask."""
+    return times._replace(use_float64=not _float64_is_default())
 
 
 def epsilon(times: TimeSettings) -> float:
-    """The relative spacing of the floats in which this clock's program runs."""
-    return float(jnp.finfo("f8" if times.use_float64 else jnp.result_type(float)).eps)
+    """Return the relative spacing of the floats in a run with these times."""
+    dtype = np.float64 if times.use_float64 else jnp.result_type(float)
+    return float(jnp.finfo(dtype).eps)
 
 
-def rate_rounding(times: TimeSettings, pace: float = 0.0) -> float:
-    """What rounding may add to a rate, on every path alike.
+def rate_rounding(times: TimeSettings, fastest_rate: float = 0.0) -> float:
+    """Bound what rounding may add to a growth rate, on every path alike.
 
-    Each step rounds the densities, and a rate whose terms are as large as `pace` rounds too.
+    Each step rounds the densities, by up to half a spacing. The rate's own terms round too, and
+    they may be as large as `fastest_rate`.
     """
-    return epsilon(times) * (1 / (2 * times.h) + 16 * pace)
+    return epsilon(times) * (1 / (2 * times.h) + _ROUNDINGS_IN_A_RATE * fastest_rate)
+
+
+def whole_blocks(steps: float) -> int:
+    """Round a number of steps up to whole blocks, in which the solver draws its noise."""
+    return BLOCK * math.ceil(steps / BLOCK)
 
 
 def rescaled(times: TimeSettings, factor: float) -> TimeSettings:
-    """Return a clock with `factor` times the steps, over the same time."""
-    burn = int(times.burn_steps * factor) // BLOCK * BLOCK
-    return times._replace(
-        h=times.h / factor, burn_steps=burn, window_steps=int(times.steps * factor) - burn
-    )
+    """Return the times of a run with `factor` times as many steps, over the same duration."""
+    burn_steps = int(times.burn_steps * factor) // BLOCK * BLOCK
+    window_steps = int(times.steps * factor) - burn_steps
+    return times._replace(h=times.h / factor, burn_steps=burn_steps, window_steps=window_steps)
 
 
 class StepChoice:
-    """The clocks of one case. A run's `stretch` is its duration over that of the first run."""
+    """Chooses the times of one case's runs, and learns from their paths.
+
+    Attributes:
+        goal: Says which of t1 and dt may be chosen, and what may be spent.
+        run: The model at the case's parameters.
+        job: What the case's simulations record; None for the scheduler's own job.
+        timescales: The periods and the waiting times that the model states.
+        is_noisy: Whether any noise acts on the residents.
+        first_times: The times of a run with the horizon multiple 1.
+        fastest_rate: The model's fastest rate, where the paths were last seen.
+        tolerance: The error that is wanted in a rate, which decides the precision.
+    """
 
     def __init__(self, goal: Goal, case: Case, job: CaseJob | None = None) -> None:
-        """The `job` runs the case's trials, if it is not the bench's own."""
-        self.goal, self.run, self.job = goal, goal.run.with_changes(case.changes), job
-        structure, values = self.run.structure, self.run.values
+        self.goal = goal
+        self.run = goal.run.with_changes(case.changes)
+        self.job = job
+        structure = self.run.structure
+        values = self.run.values
         self.timescales = timescales(structure, values, np.exp(case.scale), 1 / goal.fastest_rate)
-        self.first_times, self.fastest_rate, self.log_speed = goal.times, goal.fastest_rate, 0.0
-        self.tolerance = goal.tolerance
-        self.swings = False  # paths have been seen to fail for want of renormalising
-        self.allowed, self.tried = (
-            self.first_times.h,
-            math.inf,
-        )  # steps: the longest, and one too long
         self.is_noisy = structure.is_noisy(values, case.is_resident)
-        while "dt" in goal.free and self.first_times.h > self.timescales.longest_step:
-            self._refine(2)
+        self.first_times = goal.times
+        self.fastest_rate = goal.fastest_rate
+        self.tolerance = goal.tolerance
 
-    def _refine(self, factor: int) -> None:
-        first = self.first_times
-        keeps_steps = "t1" in self.goal.free and first.steps <= FIRST_STEPS
-        self.first_times = (
-            first._replace(h=first.h / factor) if keeps_steps else rescaled(first, factor)
-        )
-        self.allowed = min(self.allowed, self.first_times.h)
+        self._log_speed = 0.0  # the fastest change of a log density that was seen
+        self._longest_step = goal.times.h  # that the rates are known to allow
+        self._failed_step = math.inf  # the shortest that has proved too long
+        self._needs_short_interval = False  # paths have failed for want of renormalising
+        while "dt" in goal.free and self.first_times.h > self.timescales.longest_step:
+            self._shorten_step(2)
 
     @property
     def least_horizon_multiple(self) -> float:
-        """The least stretch, a power of 2, at which a segment spans the slow times; maybe inf."""
-        first, scales = self.first_times, self.timescales
-        window = max(first.window_steps, SEGMENTS * BLOCK) * first.h
-        onset = 4 * scales.onset * (scales.onset > first.burn_steps * first.h)
-        return 2.0 ** np.ceil(np.log2(max(SEGMENTS * scales.segment, onset, window) / window))
+        """The least power of 2 at which a run spans the model's slow times. It may be inf."""
+        first = self.first_times
+        scales = self.timescales
+        window = self._first_window_steps * first.h
+        needed_window = max(window, SEGMENTS * scales.segment)
+        if scales.onset > first.burn_steps * first.h:
+            # The burn-in has to last until the rates have become periodic.
+            needed_window = max(needed_window, _WINDOW_PER_BURN_IN * scales.onset)
+        return 2.0 ** np.ceil(np.log2(needed_window / window))
 
     def pilot_times(self, horizon_multiple: float) -> TimeSettings:
-        """A pilot's clock. A longer run takes longer steps, as far as the rates allow."""
-        first, scales = self.first_times, self.timescales
-        growth = 1.0
-        while (
-            "dt" in self.goal.free
-            and growth < horizon_multiple
-            and 2 * growth * first.h <= self.allowed
-        ):
-            growth *= 2
-        h, more = first.h * growth, horizon_multiple / growth
-        window = int(max(first.window_steps, SEGMENTS * BLOCK) * more)
-        burn = (
-            first.burn_steps if horizon_multiple == 1 else max(first.burn_steps * more, window / 4)
+        """Return a pilot's times. A longer run takes longer steps, as far as the rates allow."""
+        first = self.first_times
+        step_factor = 1.0
+        if "dt" in self.goal.free:
+            while (
+                step_factor < horizon_multiple and 2 * step_factor * first.h <= self._longest_step
+            ):
+                step_factor *= 2
+        h = first.h * step_factor
+        count_factor = horizon_multiple / step_factor
+
+        window_steps = int(self._first_window_steps * count_factor)
+        burn_steps = first.burn_steps
+        if horizon_multiple != 1:
+            burn_steps = max(burn_steps * count_factor, window_steps / _WINDOW_PER_BURN_IN)
+        if horizon_multiple < self.least_horizon_multiple:
+            return self.with_numerics(TimeSettings(h, whole_blocks(burn_steps), window_steps))
+
+        # This run is long enough to be fitted to the model's slow times.
+        scales = self.timescales
+        burn_steps = max(burn_steps, scales.onset / h)
+        if scales.slowest > 0:
+            burn_steps = max(burn_steps, _SEGMENTS_OF_BURN_IN * scales.segment / h)
+        times = TimeSettings(h, whole_blocks(burn_steps), window_steps)
+        return self.with_numerics(self._in_whole_periods(times, SEGMENTS))
+
+    def estimate_times(self, pilot: TimeSettings) -> TimeSettings:
+        """Return the times of the estimate that follows a pilot with these times.
+
+        If the user has fixed t1, the estimate keeps that window and takes the pilot's burn-in.
+        """
+        if "t1" in self.goal.free:
+            return pilot
+        burn_steps = steps_spanning(pilot.burn_steps * pilot.h, self.first_times.h)
+        times = self.first_times._replace(burn_steps=burn_steps)
+        return self.with_numerics(self._in_whole_periods(times, parts=2))
+
+    def with_numerics(self, times: TimeSettings) -> TimeSettings:
+        """Choose how often a run renormalises its densities, and whether it needs float64."""
+        usual_interval = self.run.plan.method.renormalise_every
+        log_change = times.h * self._log_speed * usual_interval
+        may_overflow = self._needs_short_interval or log_change > _MOST_LOG_CHANGE_UNNORMALISED
+        # The interval 0 stands for the run's usual one.
+        interval = _SHORT_INTERVAL if may_overflow and usual_interval > _SHORT_INTERVAL else 0
+
+        times = times._replace(renormalise_every=interval, use_float64=False)
+        if not self.tolerance:
+            return times
+        errors_add_up = self.timescales.period > 0 or not self.is_noisy
+        is_too_long = errors_add_up and times.steps > _MOST_FLOAT32_STEPS
+        is_too_rough = rate_rounding(times, self.fastest_rate) > _ROUNDING_FRACTION * self.tolerance
+        return in_float64(times) if is_too_long or is_too_rough else times
+
+    def affords(self, horizon_multiple: float) -> bool:
+        """Tell whether a pilot of this length, and the estimate after it, are within reach."""
+        if not math.isfinite(horizon_multiple):
+            return False
+        steps = self.pilot_times(horizon_multiple).steps
+        first_steps = self.pilot_times(1).steps
+        usual_limit = min(
+            _LENGTH_MARGIN * USUAL_HORIZON_MULTIPLE * first_steps,
+            max(_MOST_STEPS, _LEAST_LENGTHENING * first_steps),
         )
-        if horizon_multiple >= self.least_horizon_multiple:
-            burn = max(burn, scales.onset / h, 4 * scales.segment / h * (scales.slowest > 0))
-        times = TimeSettings(h, BLOCK * math.ceil(burn / BLOCK), window)
-        if horizon_multiple >= self.least_horizon_multiple:
-            times = self._in_whole_periods(times, SEGMENTS)
-        return self.with_numerics(times)
+        if "t1" in self.goal.free:
+            budget_limit = min(self.goal.budget_per_point / _PATHS_TO_FINISH, _MOST_STEPS)
+            return steps <= max(usual_limit, budget_limit)
+
+        # The user has fixed t1, and expects about that much work. A pilot may go beyond the usual
+        # limit only to span the slow times.
+        is_usual = horizon_multiple <= USUAL_HORIZON_MULTIPLE and steps <= usual_limit
+        is_needed = horizon_multiple <= self.least_horizon_multiple and steps <= _MOST_STEPS / 4
+        return horizon_multiple <= self.goal.max_horizon_multiple and (is_usual or is_needed)
+
+    def simulate(self, request: SimulationRequest) -> AdaptiveAlgorithm[PathSummary]:
+        """Run a simulation. If paths fail, try once more and renormalise more often.
+
+        A brief boom, which no reading of the rates has met, can overflow a mantissa between two
+        renormalisations. With a splitting scheme, such paths have been repeated already.
+        """
+        interval = self.with_numerics(request.times).renormalise_every
+        times = request.times._replace(renormalise_every=interval)
+        (summary,) = yield [request._replace(times=times, job=self.job)]
+
+        method = self.run.plan.method
+        can_be_shorter = not interval and method.renormalise_every > _SHORT_INTERVAL
+        if summary.status.any() and can_be_shorter and not SCHEMES[method.scheme].splits:
+            times = times._replace(renormalise_every=_SHORT_INTERVAL)
+            (repeated,) = yield [request._replace(times=times, job=self.job)]
+            if np.count_nonzero(repeated.status) < np.count_nonzero(summary.status):
+                self._needs_short_interval = True
+                return repeated
+        return summary
+
+    def learn(self, case: Case, summary: PathSummary, times: TimeSettings) -> bool:
+        """Update the fastest rate and the step from paths that ran with these times.
+
+        Returns:
+            Whether the run can stand. If not, its step was too long, and it should be repeated.
+        """
+        goal = self.goal
+        if not goal.tolerance and "dt" not in goal.free:
+            return True
+
+        if summary.status.any():
+            if self._jumps_overflow_any_step(times):
+                return True
+            suitable_step = times.h / _DIVISOR_AFTER_FAILURE
+        else:
+            speeds = self._speeds(case, summary, times)
+            if speeds is None:
+                return True
+            self._log_speed = speeds.log_speed
+            self.fastest_rate = max(speeds) or goal.fastest_rate
+            suitable_step = self._step_for(speeds)
+
+        is_exhausted = self.first_times.h < goal.times.h / 2**_MOST_HALVINGS
+        if "dt" not in goal.free or is_exhausted:
+            return True
+        was_too_long = times.h > _TOLERATED_EXCESS * suitable_step
+        if was_too_long:
+            self._failed_step = min(self._failed_step, times.h)
+        self._longest_step = min(suitable_step, self._failed_step / 2)
+        if was_too_long and self.first_times.h > suitable_step:
+            halvings = math.ceil(math.log2(self.first_times.h / suitable_step))
+            self._shorten_step(2 ** min(halvings, _MOST_HALVINGS_AT_ONCE))
+        return not was_too_long
+
+    @property
+    def _first_window_steps(self) -> int:
+        """The window of the shortest pilot, which needs a block of steps in every segment."""
+        return max(self.first_times.window_steps, SEGMENTS * BLOCK)
+
+    def _shorten_step(self, divisor: int) -> None:
+        """Shorten the first run's step. A horizon that was merely our first guess shrinks too."""
+        first = self.first_times
+        if "t1" in self.goal.free and first.steps <= FIRST_STEPS:
+            self.first_times = first._replace(h=first.h / divisor)
+        else:
+            self.first_times = rescaled(first, divisor)
+        self._longest_step = min(self._longest_step, self.first_times.h)
 
     def _in_whole_periods(self, times: TimeSettings, parts: int) -> TimeSettings:
-        # The step's bias is found from runs with up to 4 times a step that was chosen.
+        # The bias of a step that we chose is found from runs with up to 4 times that step, and
+        # those need whole blocks too.
         multiple = 4 * BLOCK if "dt" in self.goal.free else BLOCK
         return in_whole_periods(times, self.timescales.period, parts, multiple)
 
-    def with_numerics(self, times: TimeSettings) -> TimeSettings:
-        """Choose for the clock how often densities are renormalised, and whether in float64."""
-        swings = (
-            self.swings
-            or times.h * self.log_speed * self.run.plan.method.renormalise_every > _REACH
-        )
-        swings &= self.run.plan.method.renormalise_every > _SHORT_SPAN
-        drifts = times.steps > _LONG and (self.timescales.period > 0 or not self.is_noisy)
-        rounds = (
-            rate_rounding(times._replace(use_float64=False), self.fastest_rate)
-            > (self.tolerance or 0) / 4
-        )
-        double = bool(self.tolerance) and (drifts or rounds) and jnp.result_type(float) != "f8"
-        return times._replace(renormalise_every=_SHORT_SPAN * swings, use_float64=double)
+    def _jumps_overflow_any_step(self, times: TimeSettings) -> bool:
+        """Tell whether failed paths are put down to jumps whose rate grows without bound.
 
-    def simulate(self, request: SimulationRequest) -> AdaptiveAlgorithm[PathSummary]:
-        """Run a trial. If paths fail, once more with the densities renormalised more often.
-
-        A brief boom, which no sample of the pace has met, can take them out of range in between.
-        Under the split scheme the tile has repeated such paths already.
+        Such births overfill a step of any length, and each shorter step costs more. So we give up
+        if paths still fail after the step has been shortened once.
         """
-        times = request.times._replace(
-            renormalise_every=self.with_numerics(request.times).renormalise_every
-        )
-        request = request._replace(times=times, job=self.job)
-        (seen,) = yield [request]
-        plan = self.run.plan
-        may_help = (
-            plan.method.renormalise_every > _SHORT_SPAN
-            and not times.renormalise_every
-            and not SCHEMES[plan.method.scheme].splits
-        )
-        if seen.status.any() and may_help:
-            (again,) = yield [request._replace(times=times._replace(renormalise_every=_SHORT_SPAN))]
-            if np.count_nonzero(again.status) < np.count_nonzero(seen.status):
-                seen, self.swings = again, True
-        return seen
+        was_shortened = times.h < min(self.goal.times.h, self.timescales.longest_step) / 2
+        return bool(was_shortened and self.run.structure.forcing(GeneralTerms).varying)
 
-    def estimate_times(self, pilot: TimeSettings) -> TimeSettings:
-        """The clock on which to measure, once a pilot has run on this one."""
-        if "t1" in self.goal.free:
-            return pilot
-        burn = BLOCK * math.ceil(pilot.burn_steps * pilot.h / self.first_times.h / BLOCK - 1e-9)
-        return self.with_numerics(
-            self._in_whole_periods(self.first_times._replace(burn_steps=burn), 2)
+    def _speeds(self, case: Case, summary: PathSummary, times: TimeSettings) -> Speeds | None:
+        """Measure the rates on the paths that stay bounded; None if there are no such paths.
+
+        A path that grows without bound has no fastest rate, and no step would do for it.
+        """
+        final_logs = summary.segment_means.level[:, -1]
+        is_bounded = ((final_logs < case.ceiling - _NEAR_THE_CEILING) | case.ignored).all(axis=1)
+        if not is_bounded.any():
+            return None
+        period = self.timescales.period or times.h * times.steps
+        return speeds_along_paths(self.run, case, summary.take(is_bounded), period)
+
+    def _step_for(self, speeds: Speeds) -> float:
+        """Return the longest step that resolves these speeds, and the model's events and pulses."""
+        # This keeps the limits finite in a model where nothing moves.
+        tiny = 1e-300
+        return min(
+            _STEP_FRACTION / (speeds.to_resolve + tiny),
+            _MOST_LOG_CHANGE / (speeds.log_speed + tiny),
+            self.timescales.longest_step,
         )
-
-    def affords(self, horizon_multiple: float) -> bool:
-        """Whether a pilot of this stretch, and the estimate that would follow, are within reach."""
-        if not math.isfinite(horizon_multiple):
-            return False
-        steps, first = self.pilot_times(horizon_multiple).steps, self.pilot_times(1).steps
-        usual = min(1.3 * USUAL_HORIZON_MULTIPLE * first, max(_MOST_STEPS, 4 * first))
-        if "t1" not in self.goal.free:
-            spans_slow_times = (
-                horizon_multiple <= self.least_horizon_multiple and steps <= _MOST_STEPS / 4
-            )
-            is_usual = horizon_multiple <= USUAL_HORIZON_MULTIPLE and steps <= usual
-            return horizon_multiple <= self.goal.max_horizon_multiple and (
-                is_usual or spans_slow_times
-            )
-        return steps <= max(usual, min(self.goal.budget_per_point / _PATHS_TO_FINISH, _MOST_STEPS))
-
-    def _speeds(self, case: Case, seen: PathSummary, duration: float) -> tuple[float, float]:
-        """The fastest rate to resolve, and the fastest change of a log density, along the paths."""
-        height = segment_log_densities(case, seen)
-        some = np.arange(_SAMPLES // 2)
-        ends, means = seen.log_final[some % len(height)], height[some % len(height), -1 - some]
-        shares = np.maximum(np.r_[means, means], -12)
-        logs = np.where(case.is_invader, shares + case.floor - 9, np.r_[ends, means])
-        # An invader of one state feeds back on nothing, and neither does one that is lost.
-        passive = (case.is_invader & (case.is_invader.sum() == 1)) | (
-            height[:, -1] < case.floor
-        ).all(axis=0)
-        absent = (height[:, -1] < case.floor - 1e4).all(axis=0)
-        # A state that can reach 0 has rates per head without bound just before, which no step could
-        # resolve. The schemes take it to 0 from there all the same.
-        structure = self.run.structure
-        can_reach_zero = (
-            np.logical_or(structure.rates.losses_reach_zero, structure.noise_reaches_zero)
-            & ~case.is_invader
-        )
-        absent = absent | (can_reach_zero & (logs < case.floor + _ALMOST_EMPTY))
-        u = np.where(absent, 0, np.exp(np.clip(logs, case.floor - 24, case.ceiling))).astype(float)
-        t = (self.timescales.period or duration) * (np.arange(_SAMPLES) * 0.618034 % 1)
-        fastest, log = fastest_rates_at(self.run, u.T, t, passive)
-        return float(np.quantile(fastest, 0.8)), float(log.max())
-
-    def learn(self, case: Case, seen: PathSummary, times: TimeSettings) -> bool:
-        """Take the pace from paths that ran on this clock. False if its step was too long."""
-        goal, sound = self.goal, seen.take(seen.status == 0)
-        failed = len(sound.status) < len(seen.status)
-        if not goal.tolerance and "dt" not in goal.free:
-            return True
-        step = times.h / 4
-        # Births without bound overfill a step of any length, and each shorter one costs more.
-        was_shortened = times.h < min(goal.times.h, self.timescales.longest_step) / 2
-        if failed and was_shortened and self.run.structure.forcing(GeneralTerms).varying:
-            return True
-        if not failed:
-            # Paths that grow without bound have no pace, and no step would do for them.
-            in_range = (sound.segment_means.level[:, -1] < case.ceiling - 8) | case.ignored
-            bounded = sound.take(in_range.all(axis=1))
-            if not len(bounded.status):
-                return True
-            fastest, self.log_speed = self._speeds(case, bounded, times.h * times.steps)
-            self.fastest_rate = max(fastest, self.log_speed) or goal.fastest_rate
-            limits = _STEP / (fastest + 1e-300), _SWING / (self.log_speed + 1e-300)
-            step = min(*limits, self.timescales.longest_step)
-        if "dt" not in goal.free or self.first_times.h < goal.times.h / 2**12:
-            return True
-        too_long = times.h > 2.001 * step
-        self.tried = min(self.tried, times.h if too_long else math.inf)
-        self.allowed = min(step, self.tried / 2)
-        if too_long and self.first_times.h > step:
-            self._refine(2 ** min(math.ceil(math.log2(self.first_times.h / step)), 8))
-        return not too_long

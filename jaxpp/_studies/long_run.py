@@ -1,7 +1,8 @@
-"""`long_run`: persistence in the mean, with a total error."""
+"""`long_run`: the long-run time averages of a model, each with a bound on its whole error."""
 
 import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from jax import Array
@@ -13,6 +14,13 @@ from .sweep_results import GridLike
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+# The averages of the states have the same name here as in a sweep.
+_NAMES_FOR_STATES = {
+    "value": "time_average",
+    "value_se": "time_average_se",
+    "value_error": "time_average_error",
+}
 
 
 def long_run(
@@ -34,29 +42,37 @@ def long_run(
     budget: float | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> "Dataset":
-    """The long-run time averages, lim (1/t) ∫ u ds, each with a 95% bound that holds its biases.
+    """Find the long-run time averages, lim (1/t) ∫ u ds, each with a 95% bound on its error.
+
+    The bound covers the sampling noise, and the biases of the time step and of the finite run. The
+    settings that you leave out are refined until it is within `rtol`.
 
     Args:
-        model: a `Model`.
-        grid: as in `sweep`, to map the averages.
-        average: what to average in the place of the states. Text, such as "h x", is read like
-            typed equations. A JAX function of (u, p) returns a number, a vector or a dict.
-        rtol: the error to reach, relative to each average.
-        u0: (states,), the start. It is needed only where the averages depend on it.
-        t1, dt, paths, burn_in: as in `invasion_rate`. Those left out are chosen to meet `rtol`.
-        seed, key, scheme, sampler: as in `simulate`.
-        control_variates: False for plain means.
-        budget: the path-steps that may be spent; by default 4e9, and 2e7 more for each point.
-        out: a netCDF file for the result. If it holds this one already, it is read.
-        progress, executor: as in `sweep`.
+        model: A `Model`.
+        grid: Values of parameters over which to map the averages, as in `sweep`.
+        average: What to average in the place of the states. Text, such as "h x", is read like
+            typed equations. A JAX function of (u, p) may return a number, a vector or a dict.
+        rtol: The error to reach, as a fraction of each average.
+        u0: The start, with one density for each state. It is needed only where the averages
+            depend on it.
+        t1, dt, burn_in: The length of each path, its time step, and the first part that is left
+            out of the average, all in the model's unit of time.
+        paths: The number of paths.
+        seed, key, scheme, sampler: As in `simulate`.
+        control_variates: Whether to subtract terms of mean 0 that lower the noise. False gives
+            plain means.
+        budget: The path-steps that may be spent. The default is 4e9, and 2e7 more for each point.
+        out: A netCDF file for the result. If it holds this result already, it is read.
+        progress, executor: As in `sweep`.
 
     Returns:
-        `time_average` with its `_se` and `_error`, over (..., state); or for `average`, `value`
-        with the same. `outcome` is "settled", "settled from u0" or "dies out" where there is a
-        number, and else says why it is NaN. `within_rtol` says whether `rtol` was met, and
-        `t1_used`, `dt_used` and `paths_used` give the settings.
+        A dataset over the grid and the states. It holds `time_average`, its standard error
+        `time_average_se`, and the bound `time_average_error`. With `average`, they are called
+        `value`, `value_se` and `value_error`. `outcome` is "settled", "settled from u0" or "dies
+        out" where there is a number, and else says why the number is NaN. `within_rtol` says
+        whether `rtol` was met, and `t1_used`, `dt_used` and `paths_used` give the settings.
 
     >>> import jaxpp as pp
     >>> model = pp.Model.from_equations("dx = x(1 − h − x) dt + 0.4 x dB", {"h": 0.46})
@@ -65,10 +81,23 @@ def long_run(
     """
     points = Grid({}) if grid is None else parse_grid(model, grid, VARIABLES)
     averaging = Averaging.of(
-        model, points, average=average, rtol=rtol, u0=u0, t1=t1, dt=dt, paths=paths,
-        burn_in=burn_in, seed=seed, key=key, scheme=scheme, sampler=sampler,
-        control_variates=control_variates, budget=budget, progress=progress, executor=executor,
-    )  # fmt: skip
-    suffixes = ("", "_se", "_error") if average is None else ()
-    names = {f"value{suffix}": f"time_average{suffix}" for suffix in suffixes}
-    return averaging.conduct("long_run", {}, lambda result: result.rename(names), out)
+        model,
+        points,
+        average=average,
+        rtol=rtol,
+        u0=u0,
+        t1=t1,
+        dt=dt,
+        paths=paths,
+        burn_in=burn_in,
+        seed=seed,
+        key=key,
+        scheme=scheme,
+        sampler=sampler,
+        control_variates=control_variates,
+        budget=budget,
+        progress=progress,
+        executor=executor,
+    )
+    new_names = _NAMES_FOR_STATES if average is None else {}
+    return averaging.conduct("long_run", {}, lambda result: result.rename(new_names), out)
