@@ -1,7 +1,17 @@
-"""Have XLA compile each loop of a program for a CPU into one function.
+"""Have XLA compile each loop of a program for a CPU into a single function.
 
-Left to itself it makes a kernel of each fused operation, and its runtime hands those to threads one
-by one. With a hundred paths that takes as long as the arithmetic, and with one path far longer.
+Left to itself, XLA makes a kernel of each fused operation, and its runtime calls those one by one
+in every pass of a loop. With a hundred paths the calls take as long as the arithmetic, and with
+one path far longer. A fused loop saves that time.
+
+XLA compiles a call into one function if the call carries the attribute `xla_cpu_small_call`. In JAX
+0.10.2 it does not check first that it can, and it ends the whole process in two cases:
+
+1. The function holds an operation that it cannot emit there, such as a sort or an optimisation
+   barrier. So we fuse a loop only if everything in it, at any depth, is on a list of operations and
+   types that are known to work. Any other loop, whatever a user's rates hold, is left as it is.
+2. The function has an input that it does not use, perhaps only after XLA has simplified it. So each
+   input is hidden from constant folding, and goes into a checksum that the program returns.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,8 +28,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .._tracing.interpreter import all_equations, bind, evaluate, without_dead_code
 
-# XLA can put these into such a function. At some others, such as a sort, it aborts the process.
-_KNOWN = frozenset(
+_FUSIBLE_PRIMITIVES = frozenset(
     """
     abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
     concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
@@ -31,69 +40,107 @@ _KNOWN = frozenset(
     tanh transpose unstack while xor
     """.split()
 )
-_MOST_OPERATIONS = 8000  # the time to compile one function grows faster than its length
+# The keys are those of our own generator and of JAX's default one, which are plain integer code.
+_FUSIBLE_TYPES = frozenset(
+    """
+    bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 key<jaxpp_fry> key<fry>
+    """.split()
+)
+# The time to compile one function grows faster than its length, so a longer loop is left as it is.
+_MOST_OPERATIONS = 8000
 
 
-def _is_known(operation: JaxprEqn) -> bool:
+def _can_be_fused(operation: JaxprEqn) -> bool:
+    """Tell whether XLA is known to take this operation inside a single function."""
+    types = [getattr(result.aval, "dtype", None) for result in operation.outvars]
+    if not all(str(dtype) in _FUSIBLE_TYPES for dtype in types):
+        return False
     if operation.primitive.name != "scatter":
-        return operation.primitive.name in _KNOWN
-    # A vmap makes a scatter of each write to an array. If it is to one place, XLA turns it back.
-    return getattr(operation.invars[1].aval, "ndim", None) == 1
+        return operation.primitive.name in _FUSIBLE_PRIMITIVES
+    # A vmap turns each write to an array into a scatter. If it writes at one place only, so that
+    # its indices are a single vector, XLA turns it back into a plain write.
+    _array, indices, _values = operation.invars
+    return getattr(indices.aval, "ndim", None) == 1
 
 
-def _fits(operation: JaxprEqn) -> bool:
-    """Whether it is a loop that XLA can make one function of."""
+def _is_fusible_loop(operation: JaxprEqn) -> bool:
     if operation.primitive.name not in ("while", "scan"):
         return False
-    inner = [x for part in jaxprs_in_params(operation.params) for x in all_equations(part)]
-    filled = all(getattr(x.aval, "size", 0) for x in operation.invars)
-    return filled and len(inner) <= _MOST_OPERATIONS and all(map(_is_known, inner))
+    # An empty input has no entry that the checksum could use.
+    if not all(getattr(operand.aval, "size", 0) for operand in operation.invars):
+        return False
+    body: list[JaxprEqn] = []
+    for jaxpr in jaxprs_in_params(operation.params):
+        body += all_equations(jaxpr)
+    return len(body) <= _MOST_OPERATIONS and all(map(_can_be_fused, body))
 
 
-def _is_key(x: Array) -> bool:
-    return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+def _is_key(array: Array) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
 
 
-def _hidden(x: Array, never: Array) -> Array:
-    """The same value, which the compiler cannot know even if it is a constant."""
-    if _is_key(x):
-        words = _hidden(jax.random.key_data(x), never)
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
-    return lax.bitwise_or(x, never) if x.dtype == bool else lax.sub(x, never.astype(x.dtype))
+def _hidden_from_compiler(array: Array, runtime_false: Array) -> Array:
+    """Return the same values, computed so that XLA cannot know them even if they are constant."""
+    if _is_key(array):
+        words = _hidden_from_compiler(jax.random.key_data(array), runtime_false)
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+    if array.dtype == bool:
+        return lax.bitwise_or(array, runtime_false)
+    return lax.sub(array, runtime_false.astype(array.dtype))
 
 
-def _starts_with_zero(x: Array) -> Array:
-    x = jax.random.key_data(x) if _is_key(x) else x
-    first = lax.reshape(lax.slice(x, (0,) * x.ndim, (1,) * x.ndim), ())
-    return lax.convert_element_type(lax.eq(first, np.zeros((), x.dtype)), np.int32)
+def _checksum(array: Array) -> Array:
+    """Return an integer that depends on the array, as cheaply as can be. Its value is of no use."""
+    if _is_key(array):
+        array = jax.random.key_data(array)
+    first_entry = lax.reshape(lax.slice(array, (0,) * array.ndim, (1,) * array.ndim), ())
+    return lax.convert_element_type(lax.eq(first_entry, np.zeros((), array.dtype)), np.int32)
 
 
-def with_fused_loops(function: Callable[[], Any], never: Array) -> tuple[Any, list[Array]]:
-    """The function's result, and some numbers of no meaning that the program must return too.
+def _bind_as_one_function(
+    loop: JaxprEqn, operands: Sequence[Any], runtime_false: Array
+) -> tuple[list[Array], Array]:
+    """Apply a loop inside a call that XLA will fuse. Return its results and its checksum."""
+    # Plain constants stay inside the function, where the compiler can make use of them.
+    inputs = {
+        place: _hidden_from_compiler(operand, runtime_false)
+        for place, operand in enumerate(operands)
+        if isinstance(operand, Tracer)
+    }
 
-    XLA aborts at an input that a loop's function does not use, and those numbers use them all.
-    It may find an input to be constant and cease to use it, so each is made to depend on `never`.
-    That flag must be False, and come from the program's arguments.
+    @jax.jit
+    def fused_loop(inputs: dict[int, Array]) -> tuple[list[Array], Array]:
+        results = bind(loop, [inputs.get(place, operand) for place, operand in enumerate(operands)])
+        return results, reduce(lax.add, map(_checksum, inputs.values()))
+
+    results, checksum = fused_loop(inputs)
+    # Attributes that are set on one result go to the call that made it.
+    return list(results), set_xla_metadata(checksum, xla_cpu_small_call=True, inlineable=False)
+
+
+def with_fused_loops(function: Callable[[], Any], runtime_false: Array) -> tuple[Any, list[Array]]:
+    """Call a function under `jax.jit`, with each of its outermost loops fused if that is safe.
+
+    Args:
+        function: Takes no arguments, and returns a pytree. It must hold every `vmap` and derivative
+            already, since those would change the loops after we have inspected them.
+        runtime_false: A boolean that is False, and is computed from the program's arguments so that
+            the compiler cannot know it.
+
+    Returns:
+        The function's result, and a checksum for each loop that was fused. The jitted program must
+        return the checksums too, or XLA would drop them.
     """
-    program, shape = jax.make_jaxpr(function, return_shape=True)()
-    counts: list[Array] = []
+    program, result_shapes = jax.make_jaxpr(function, return_shape=True)()
+    checksums: list[Array] = []
 
-    def rule(operation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-        if not (_fits(operation) and any(isinstance(x, Tracer) for x in operands)):
+    def apply(operation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+        has_inputs = any(isinstance(operand, Tracer) for operand in operands)
+        if not (has_inputs and _is_fusible_loop(operation)):
             return bind(operation, operands)
+        results, checksum = _bind_as_one_function(operation, operands, runtime_false)
+        checksums.append(checksum)
+        return results
 
-        # Plain constants stay inside, where the compiler can make use of them.
-        traced = {k: _hidden(x, never) for k, x in enumerate(operands) if isinstance(x, Tracer)}
-
-        @jax.jit
-        def loop(inputs: dict[int, Array]) -> tuple[list[Array], Array]:
-            results = bind(operation, [inputs.get(k, x) for k, x in enumerate(operands)])
-            return results, reduce(lax.add, map(_starts_with_zero, inputs.values()))
-
-        results, count = loop(traced)
-        # The mark on one result goes to the call that made it.
-        counts.append(set_xla_metadata(count, xla_cpu_small_call=True, inlineable=False))
-        return list(results)
-
-    results = evaluate(without_dead_code(program), [], rule)
-    return jax.tree.unflatten(jax.tree.structure(shape), results), counts
+    results = evaluate(without_dead_code(program), [], apply)
+    return jax.tree.unflatten(jax.tree.structure(result_shapes), results), checksums

@@ -21,12 +21,11 @@ from .._model import rules
 from .._model.model import Model, default_start, structure_of, unchecked_copy, values_of
 from .._model.structure import ModelStructure
 from .._random.counts import LARGEST_MEAN
-from .._solver.loop import Loop
 from .._solver.outcome import Outcome
 from .._solver.plan import REVISION, Method, Plan
-from .._solver.problem import Start, Thresholds
+from .._solver.problem import Problem, Start, Thresholds
 from .._solver.schemes import SCHEMES
-from .._solver.step import Stepper
+from .._solver.solver import Solver
 from .._solver.time_grid import TimeGrid, count_steps
 from .thresholds import thresholds_of
 
@@ -271,12 +270,14 @@ class Run(eqx.Module):
             on_cpu = partial(Run.outcomes, self.with_compilation(for_accelerator=False))
             elsewhere = partial(Run.outcomes, self.with_compilation(for_accelerator=True))
             return jax.lax.platform_dependent(indices, cpu=on_cpu, default=elsewhere)
+        return self.solver().solve(self.seed, indices)
+
+    def solver(self) -> Solver:
+        """Return this run's solver, with which a job can advance its paths a part at a time."""
         levels = self.thresholds if self.inputs.thresholds is None else list(self.inputs.thresholds)
         thresholds = Thresholds(levels, self.thresholds_are_default)
-        stepper = Stepper(
-            self.structure, self.values, self.start, thresholds, self.time_grid, self.plan
-        )
-        return Loop(stepper).paths(self.seed, indices)
+        problem = Problem(self.structure, self.values, self.start, thresholds, self.time_grid)
+        return Solver(problem, self.plan)
 
 
 def _checked_start(model: Model, u0: object) -> Start:

@@ -1,4 +1,17 @@
-"""Poisson counts per step."""
+"""Draw the number of jumps in each step, which has a Poisson law.
+
+There are two samplers:
+
+- "poisson" counts how many exponential waiting times fit into the step (Knuth's method). For means
+  under 10 it gives the very numbers of `jax.random.poisson`.
+- "inversion" compares one uniform number with the law's tail probabilities. It is faster, but
+  serves only for small means.
+
+Under either sampler, two nearby means give nearly the same counts from one key. The difference
+between runs at two nearby jump rates therefore has little noise.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,70 +21,113 @@ from .keys import fine_uniform
 
 LARGEST_MEAN = {"poisson": 1000.0, "inversion": 1.0}
 """The most jumps, on average, in one step for which each sampler has the right law in float32."""
-# Under this mean the 23 random bits of the uniforms in jax.random.poisson start to show.
-_TINY = 2.0**-10
+
+# At a mean of 1, a larger count has a chance of 6e-11, which a 32-bit uniform cannot resolve.
+_LARGEST_INVERTED_COUNT = 12
+# Below this mean, the 23 random bits of the uniforms in Knuth's method start to bias the counts.
+_TINY_MEAN = 2.0**-10
+# At such a mean, a larger count has a chance under 4e-14.
+_LARGEST_COUNT_AT_TINY_MEAN = 3
+# From this mean on, jax.random.poisson takes another method, which would uncouple nearby means.
+_JAX_CHANGES_METHOD_AT = 10
 
 
-def _invert(uniform: Array, mean: Array, most: int) -> Array:
-    """The number of k with uniform < P(N > k). Tails are summed from their small end."""
-    masses = [jnp.exp(-mean)]
-    for k in range(1, most + 3):
+def _count_by_inversion(uniform: Array, mean: Array, largest_count: int) -> Array:
+    """Return the number of k = 1, ..., largest_count for which uniform < P(N ≥ k).
+
+    The tails are summed from their small end, two terms beyond the largest count, so that each
+    keeps its digits.
+    """
+    masses = [jnp.exp(-mean)]  # P(N = k), for k = 0, 1, ...
+    for k in range(1, largest_count + 3):
         masses.append(masses[-1] * (mean / k))
-    tail, count = masses[most + 2] + masses[most + 1], jnp.zeros_like(uniform)
-    for k in range(most, 0, -1):
+
+    tail = masses[largest_count + 2] + masses[largest_count + 1]
+    count = jnp.zeros_like(uniform)
+    for k in range(largest_count, 0, -1):
         tail = tail + masses[k]
-        count = count + (uniform < tail)
+        count = count + (uniform < tail).astype(count.dtype)
     return count
 
 
-def _count_arrivals(key: Array, mean: Array, largest: Array, size: int) -> Array:
-    """The draws of jax.random.poisson for means under 10, with waiting times that all means share.
+class _Arrivals(NamedTuple):
+    key: Array
+    log_product: Array  # of the uniforms so far, which is minus the sum of the waiting times
+    in_time: Array  # the number of arrivals so far that came before the time `mean`
 
-    Under vmap over the mean, jax.random.poisson draws the same waiting times again for each one.
+
+def _count_arrivals(key: Array, mean: Array, size: int) -> Array:
+    """Count the arrivals of a Poisson process of rate 1 before the time `mean`, `size` times over.
+
+    Under a `vmap` over the mean, the loop runs until the largest mean is passed. Its waiting times
+    then do not depend on the mean, and are drawn once for all.
     """
+    largest_mean = largest_in_batch(mean)
 
-    def arrive(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, log_product, count = carry
-        key, draw = jax.random.split(key)
-        log_product += jnp.log(jax.random.uniform(draw, (size,), jnp.float32))
-        return key, log_product, count + (log_product > -mean.astype(jnp.float32))
+    def any_is_unfinished(arrivals: _Arrivals) -> Array:
+        return jnp.any(arrivals.log_product > -largest_mean)
 
-    start = (key, jnp.zeros(size, jnp.float32), jnp.zeros(size, jnp.int16))
-    return lax.while_loop(lambda c: jnp.any(c[1] > -largest), arrive, start)[2]
+    def draw_next(arrivals: _Arrivals) -> _Arrivals:
+        next_key, draw_key = jax.random.split(arrivals.key)
+        uniform = jax.random.uniform(draw_key, (size,), jnp.float32)
+        log_product = arrivals.log_product + jnp.log(uniform)
+        is_in_time = log_product > -mean.astype(jnp.float32)
+        return _Arrivals(next_key, log_product, arrivals.in_time + is_in_time.astype(jnp.int16))
+
+    none_yet = _Arrivals(key, jnp.zeros(size, jnp.float32), jnp.zeros(size, jnp.int16))
+    return lax.while_loop(any_is_unfinished, draw_next, none_yet).in_time.astype(float)
 
 
 @jax.custom_batching.custom_vmap
-def largest_in_batch(x: Array) -> Array:
-    """The maximum of x, taken also over every enclosing vmap, so that it is never batched."""
-    return jnp.max(x)
+def largest_in_batch(values: Array) -> Array:
+    """Return the maximum of the values, taken over every enclosing `vmap` too.
+
+    The result is never batched. A loop or a branch that depends on it stays a true loop or branch,
+    where a batched condition would make JAX run both sides and select.
+    """
+    return jnp.max(values)
 
 
 @largest_in_batch.def_vmap
-def _largest_in_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    return largest_in_batch(x), False
+def _largest_in_batch(axis_size: int, is_batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return largest_in_batch(values), False
 
 
 def draw_counts(key: Array, mean: Array, size: int, sampler: str, shared: bool) -> Array:
-    """`size` counts, as floats. `mean` is a scalar or has `size` entries.
+    """Draw Poisson counts, as floats, (size,).
 
-    `shared` says that the key serves several points of a vmap, whose means may differ.
+    Args:
+        key: The key of the draw.
+        mean: The mean of the counts: a scalar, or (size,). No derivative passes through it.
+        size: The number of counts.
+        sampler: "poisson" or "inversion".
+        shared: Whether to use our own loop for Knuth's method at every mean. It gives the same
+            counts as JAX's, and is faster where one key serves several points of a `vmap`.
     """
     mean = lax.stop_gradient(mean)
     if sampler == "inversion":
-        return _invert(fine_uniform(key, (size,)), mean, 12)
-    tiny = (mean > 0) & (mean < _TINY)
+        return _count_by_inversion(fine_uniform(key, (size,)), mean, _LARGEST_INVERTED_COUNT)
 
-    def stock() -> Array:
-        same = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
-        return jax.random.poisson(same, mean, (size,), jnp.int32).astype(float)
+    def by_jax() -> Array:
+        # jax.random.poisson accepts only JAX's own generator, which gives the same bits as ours.
+        jax_key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+        return jax.random.poisson(jax_key, mean, (size,), jnp.int32).astype(float)
 
-    def arrivals() -> Array:
-        return _count_arrivals(key, mean, largest_in_batch(mean), size).astype(float)
+    def by_own_loop() -> Array:
+        return _count_arrivals(key, mean, size)
 
-    def mend_tiny(counts: Array) -> Array:
+    if shared:
+        counts = by_own_loop()
+    else:
+        counts = lax.cond(largest_in_batch(mean) < _JAX_CHANGES_METHOD_AT, by_jax, by_own_loop)
+
+    is_tiny = (mean > 0) & (mean < _TINY_MEAN)
+
+    def redraw_tiny_means(counts: Array) -> Array:
+        # A second uniform fills the gaps between the values that the first can take.
         coarse, fine = fine_uniform(key, (2, size))
-        return jnp.where(tiny, _invert(coarse + (fine - 0.5) * 2.0**-32, mean, 3), counts)
+        uniform = coarse + (fine - 0.5) * 2.0**-32
+        redrawn = _count_by_inversion(uniform, mean, _LARGEST_COUNT_AT_TINY_MEAN)
+        return jnp.where(is_tiny, redrawn, counts)
 
-    # From a mean of 10 jax.random.poisson changes its method, which would uncouple nearby rates.
-    counts = arrivals() if shared else lax.cond(largest_in_batch(mean) < 10, stock, arrivals)
-    return lax.cond(largest_in_batch(tiny), mend_tiny, lambda counts: counts, counts)
+    return lax.cond(largest_in_batch(is_tiny), redraw_tiny_means, lambda counts: counts, counts)

@@ -1,125 +1,330 @@
-"""The densities during a span, and the model's rates at them, in one of two arithmetics.
+"""Two ways to compute with densities that may lie far beyond the range of a float.
 
-`FixedExponents` fixes each density's exponent for the span and steps plain mantissas.
-`FreeExponents` carries an
-exponent with every value: slower, but a density may then leave 0, or reach it, at any step.
+A density that dies out can fall to 1e-1000 and still come back, so each is held as
+mantissa · 2**exponent, a `Wide` number. The solver renormalises these every few steps. Between two
+renormalisations it uses one of two arithmetics, and the schemes are written for both at once:
+
+- `FixedExponents` leaves each exponent as it is, and steps the mantissas as plain floats. All the
+  work on exponents is done once, so a step costs hardly more than one in plain floats.
+- `FreeExponents` gives every value an exponent of its own. This is slower, but a density may then
+  change by any factor, leave 0 or reach 0 in any step.
+
+A `Density` is one column in the arithmetic that is in use: a mantissa in the first, and a `Wide` in
+the second. A column is one state, or an array of all the states of a large model.
+
+Each arithmetic also evaluates the model's rates. In du = (u g + f) dt + σ u s dB, we call g the
+growth rate, f the inflow and s the noise function.
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from .._terms.forcing import Values
 from .._terms.term import Density
 from .._tracing import wide
-from .._tracing.interpreter import (
-    evaluate,
-    input_dependencies,
-    precomputing_rule,
-    variables,
-    without_dead_code,
-)
+from .._tracing.interpreter import evaluate, precomputing_rule
 from .._tracing.rates import Rates
 from .._tracing.wide import MAX_EXPONENT, Wide
+from . import rate_program
 
 State = Sequence[Wide]
-VANISHING = -(2**24)  # the exponent at which a rate is taken to its limit at 0
-_NEAR = 30  # binary digits by which `FixedExponents` lets the past differ from the present
+"""The densities of one path, with one `Wide` for each column."""
+Densities = Sequence[Density]
+"""The same in the arithmetic that is in use, with one `Density` for each column."""
 
-
-def _inputs(
-    rates: Rates, u: State, t: ArrayLike | None, p: Values, skipped: frozenset[str]
-) -> list[Any]:
-    """List the inputs of the rates' program, with None for each parameter that is `skipped`."""
-    given = [None if name in skipped else p.get(name, np.zeros(())) for name in rates.slots]
-    rest = [[None] * 3 if name in skipped else p[name] for name in rates.derived]
-    # Where no past is given, it is as the present.
-    rest += [x if skipped else p.get(name, x) for name, x in zip(rates.past, cycle(u))]
-    return [*(x for number in u for x in number), t, *given, *(x for w in rest for x in w)]
-
-
-def _vanishing(x: Wide) -> Wide:
-    return wide.where(x.zero, Wide(1.0, np.int32(VANISHING), False), x)
-
-
-@lru_cache(1024)
-def _part(program: ClosedJaxpr, first: int, stop: int) -> ClosedJaxpr:
-    return without_dead_code(program, slice(first, stop), effects=first == 0)
-
-
-def _moving_inputs(rates: Rates, varying: frozenset[str]) -> frozenset[int]:
-    """The places of the program's inputs that change within a span."""
-    fixed = dict.fromkeys(rates.slots, 0) | dict.fromkeys(rates.derived, (0, 0, 0))
-    inputs = _inputs(rates, [Wide(None, 0, 0)] * rates.columns, None, fixed, varying)
-    return frozenset(i for i, x in enumerate(inputs) if x is None)
-
-
-@lru_cache(256)
-def _in_own_units(program: ClosedJaxpr, n: int) -> ClosedJaxpr:
-    """Rewrite the program so that each of the n inflows has the exponent of its state."""
-
-    def function(*inputs: Array) -> list[Any]:
-        outputs = evaluate(program, inputs)
-        for k, exponent in zip(range(n, 4 * n, 3), inputs[1::3], strict=False):
-            outputs[k : k + 2] = Wide(*outputs[k : k + 3]).at(exponent), exponent
-        return outputs
-
-    return jax.make_jaxpr(function)(*program.in_avals)
+# A rate's limit at 0 is taken to be its value at a density with this exponent.
+_VANISHING_EXPONENT = -(2**24)
+# A value that is then below the 64th root of that density has the limit 0.
+_VANISHED_EXPONENT = _VANISHING_EXPONENT // 64
+# With fixed exponents, a past density may differ from the present one by this power of two. That
+# leaves room in float32 for a product of a few of them.
+_MOST_BITS_FROM_PRESENT = 30
+# With fixed exponents, a term's output is in units of its state. From this size on it may have been
+# cut off at the end of a float's range, and cannot be trusted.
+_LARGEST_RELATIVE_OUTPUT = 2.0**80
 
 
 def can_fix_exponents(rates: Rates, varying: frozenset[str]) -> bool:
-    """Whether the inflows' exponents follow from the states', and no state can reach 0."""
-    program, n, moving = rates.program(varying), rates.columns, _moving_inputs(rates, varying)
-    found, exponents = (
-        input_dependencies(program),
-        variables(program.jaxpr.outvars[n + 1 : 4 * n : 3]),
-    )
-    moves = any(found[atom] & moving for atom in exponents)
-    return not (moves or any(rates.losses_reach_zero) or any(rates.noise_reaches_zero))
+    """Tell whether `FixedExponents` suits these rates, when the named parameters vary in time."""
+    if any(rates.losses_reach_zero) or any(rates.noise_reaches_zero):
+        return False
+    return not rate_program.inflow_exponents_vary(rates, varying)
 
 
-class FreeExponents:
-    """Its numbers are `Wide`. `first` holds the state in its numbers."""
+def padded(state: State, rates: Rates) -> State:
+    """Append a 1 to the state for each column that a term's function has beyond the model's."""
+    one = Wide(jnp.ones(()), np.int32(0), np.False_)
+    return [*state, *[one] * (rates.columns - len(state))]
 
-    guarded = True
-    barriers = False  # see `once`
+
+class DensityArithmetic(ABC):
+    """The operations on densities, and the model's rates, between two renormalisations.
+
+    Attributes:
+        rates: The model's traced rates.
+        initial: The state at the renormalisation, in this arithmetic.
+        units: For each column, the power of two in whose multiples `floats` gives it.
+        guards_overflow: Whether a step must itself keep inf · 0 from spoiling an absent state.
+        for_term_functions: The same kind of arithmetic for each further function of the states
+            that a term has, such as the size of a jump.
+    """
+
+    initial: list[Density]
+    units: list[Any]
+    guards_overflow: bool
 
     def __init__(
-        self, rates: Rates, varying: frozenset[str], state: State, p: Values, careful: bool = False
+        self,
+        rates: Rates,
+        program: ClosedJaxpr,
+        known_inputs: Sequence[Any],
+        once: Callable[[Any], Any] | None,
     ) -> None:
-        self.rates, self.program, self.careful = rates, self._program(rates, varying), careful
-        self.operations = len(rates.program(varying).eqns)
-        self.first: list[Density] = list(state)
-        self.columns: dict[
-            Rates, FreeExponents
-        ] = {}  # the same arithmetic for each further function
-        self.units: list[Any] = [np.int32(0)] * len(state)
-        self.rule = precomputing_rule(self.program, _inputs(rates, self._known(), None, p, varying))
+        """Precompute all of the program that depends only on the inputs that are not None."""
+        self.rates = rates
+        self.for_term_functions: dict[Rates, DensityArithmetic] = {}
+        self._program = program
+        self._rule = precomputing_rule(program, known_inputs)
+        self._once = once
 
-    def _program(self, rates: Rates, varying: frozenset[str]) -> ClosedJaxpr:
-        return rates.program(varying)
+    @abstractmethod
+    def wide(self, u: Densities) -> list[Wide]:
+        """Return the densities with their exponents."""
 
-    def _known(self) -> State:
-        return [Wide(None, None, None)] * len(self.first)
+    @abstractmethod
+    def floats(self, u: Densities) -> list[Array]:
+        """Return the densities as floats, in multiples of 2**`units`."""
 
-    def wide(self, u: Sequence[Density]) -> list[Wide]:
+    @abstractmethod
+    def is_zero(self, i: int, x: Density) -> Array:
+        """Tell whether x, the density of column i, is exactly 0."""
+
+    @abstractmethod
+    def plus(self, x: Density, y: Density) -> Density:
+        """Return x + y, for two densities of one column."""
+
+    @abstractmethod
+    def times(self, x: Density, factor: ArrayLike) -> Density:
+        """Return x · factor."""
+
+    @abstractmethod
+    def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
+        """Return x · exp(log), or NaN where the result is not `usable`."""
+
+    @abstractmethod
+    def ratio(self, x: Density, y: Density) -> Array:
+        """Return x / y as a float, for two densities of one column; or 0 where y is 0."""
+
+    @abstractmethod
+    def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
+        """Make the result of some operations fit to be a state again.
+
+        Where `floor` is set, a negative value becomes 0. Only free exponents can reach 0.
+        """
+
+    @abstractmethod
+    def _inflow_density(self, inflow: Wide) -> Density:
+        """Return an inflow, as the rates' program gives it, in this arithmetic."""
+
+    def once(self, values: Any) -> Any:
+        """Return the same values, and ask the compiler not to compute them twice."""
+        return self._once(values) if self._once else values
+
+    def _evaluate(self, outputs: range, state: State, t: ArrayLike, p: Values) -> list[Any]:
+        """Evaluate some of the outputs of the rates' program."""
+        inputs = rate_program.program_inputs(self.rates, state, t, p)
+        return evaluate(rate_program.restricted_to(self._program, outputs), inputs, self._rule)
+
+    def wide_drift(self, state: State, t: ArrayLike, p: Values) -> tuple[list[Array], list[Wide]]:
+        """Return each column's growth rate and its inflow."""
+        outputs = self._evaluate(rate_program.drift_outputs(len(state)), state, t, p)
+        return rate_program.split_drift([jnp.asarray(output) for output in outputs], len(state))
+
+    def drift(self, u: Densities, t: ArrayLike, p: Values) -> tuple[list[Array], list[Density]]:
+        """Return each column's growth rate, and its inflow as a density or None if it has none."""
+        growth, inflows = self.wide_drift(self.wide(u), t, p)
+        return growth, [
+            self._inflow_density(inflow) if has_inflow else None
+            for inflow, has_inflow in zip(inflows, self.rates.has_inflow, strict=False)
+        ]
+
+    def term_function(
+        self, t: ArrayLike, function: Rates, u: Densities, p: Values
+    ) -> tuple[list[Array], list[Density]]:
+        """Evaluate a term's further function. Like the drift, it gives floats and densities."""
+        arithmetic = self.for_term_functions[function]
+        padding = arithmetic.initial[len(u) :]
+        return arithmetic.drift([*u, *padding], t, p)
+
+    def _noise_function(self, state: State, t: ArrayLike, p: Values, i: int) -> Array:
+        (value,) = self._evaluate(rate_program.noise_output(len(state), i), state, t, p)
+        return jnp.asarray(value, float)
+
+    def noise(
+        self, u: Densities, t: ArrayLike, p: Values, i: int, rare: bool = False
+    ) -> tuple[Array, Array]:
+        """Return column i's noise function s_i, and u_i ∂s_i/∂u_i.
+
+        With `rare`, return their limits as u_i goes to 0.
+        """
+        state = self.wide(u)
+        density = Wide.of(1.0, np.int32(_VANISHING_EXPONENT)) if rare else state[i]
+
+        def of_mantissa(mantissa: Array) -> Array:
+            varied_state = list(state)
+            varied_state[i] = density._replace(mantissa=mantissa)
+            return self._noise_function(varied_state, t, p, i)
+
+        if not self.rates.in_arrays:
+            return jax.jvp(of_mantissa, (density.mantissa,), (density.mantissa,))
+        value = of_mantissa(density.mantissa)
+        own_slopes = jnp.diagonal(jax.jacfwd(of_mantissa)(density.mantissa))
+        return value, own_slopes * density.mantissa
+
+
+class FixedExponents(DensityArithmetic):
+    """The arithmetic in which a density is its mantissa, and the exponents do not change."""
+
+    def __init__(
+        self,
+        rates: Rates,
+        varying: frozenset[str],
+        state: State,
+        p: Values,
+        guards_overflow: bool,
+        once: Callable[[Any], Any] | None = None,
+    ) -> None:
+        """Fix the exponents at those of `state`.
+
+        Args:
+            rates: The model's traced rates.
+            varying: The names of the parameters that may change before the next renormalisation.
+            state: The densities at this renormalisation.
+            p: The parameters.
+            guards_overflow: This may be False if the host repeats failed paths with more care.
+            once: What the method `once` is to do, if anything.
+        """
+        self._state = state
+        self.initial = [density.mantissa for density in state]
+        self.units = [density.exponent for density in state]
+        self.guards_overflow = guards_overflow
+
+        program = rate_program.with_inflows_in_state_units(rates.program(varying), rates.columns)
+        exponents_alone = [density._replace(mantissa=None) for density in state]
+        known_inputs = rate_program.program_inputs(rates, exponents_alone, None, p, varying)
+        super().__init__(rates, program, known_inputs, once)
+
+    def wide(self, u: Densities) -> list[Wide]:
+        return [
+            density._replace(mantissa=mantissa)
+            for density, mantissa in zip(self._state, u, strict=True)
+        ]
+
+    def floats(self, u: Densities) -> list[Array]:
         return list(u)
 
-    def once(self, x: Any) -> Any:
-        """The same values. On a CPU, XLA would otherwise work them out again for each reader."""
-        return lax.optimization_barrier(x) if self.barriers else x
+    def is_zero(self, i: int, x: Density) -> Array:
+        return self._state[i].zero
 
-    def floats(self, u: Sequence[Density]) -> list[Array]:
-        """Return the densities as floats, in multiples of 2**`units`."""
-        return [x.density() for x in u]
+    def plus(self, x: Density, y: Density) -> Density:
+        return x + y
+
+    def times(self, x: Density, factor: ArrayLike) -> Density:
+        return x * factor
+
+    def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
+        factor = jnp.exp(log)
+        if usable is not True:
+            factor = jnp.where(usable, factor, jnp.nan)
+        return x * factor
+
+    def ratio(self, x: Density, y: Density) -> Array:
+        return jnp.where(y == 0, 0, x / jnp.where(y == 0, 1, y))
+
+    def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
+        return x
+
+    def _inflow_density(self, inflow: Wide) -> Density:
+        return inflow.mantissa
+
+    def _in_present_units(self, past: Wide, present: Wide) -> Wide:
+        """Give a past density the present one's exponent. It is NaN if the two are too unlike."""
+        is_near = present.zero | (abs(past.exponent - present.exponent) <= _MOST_BITS_FROM_PRESENT)
+        fits = is_near & (past.zero == present.zero)
+        mantissa = jnp.where(fits, past.at(present.exponent), jnp.nan)
+        return present._replace(mantissa=self.once(mantissa))
+
+    def _evaluate(self, outputs: range, state: State, t: ArrayLike, p: Values) -> list[Any]:
+        """Read any delayed densities in the present's units. If they do not fit, fail the path."""
+        past = {
+            name: self._in_present_units(p[name], present)
+            for name, present in zip(self.rates.past, cycle(self._state))
+            if name in p
+        }
+        first, *others = super()._evaluate(outputs, state, t, {**p, **past})
+        # A comparison in a rate would drop the NaN, so it is put into an output directly.
+        for density in past.values():
+            first = jnp.where(jnp.isnan(density.mantissa), jnp.nan, first)
+        return [first, *others]
+
+    def term_function(
+        self, t: ArrayLike, function: Rates, u: Densities, p: Values
+    ) -> tuple[list[Array], list[Density]]:
+        """Fail the path, with a NaN, where an output is too large for its state's exponent."""
+
+        def checked(output: Array) -> Array:
+            return jnp.where(abs(output) < _LARGEST_RELATIVE_OUTPUT, output, jnp.nan)
+
+        floats, densities = super().term_function(t, function, u, p)
+        return floats, [None if density is None else checked(density) for density in densities]
+
+
+class FreeExponents(DensityArithmetic):
+    """The arithmetic in which every density is a `Wide`, with an exponent of its own."""
+
+    def __init__(
+        self,
+        rates: Rates,
+        varying: frozenset[str],
+        state: State,
+        p: Values,
+        takes_limits: bool = False,
+        once: Callable[[Any], Any] | None = None,
+    ) -> None:
+        """Begin at `state`.
+
+        Args:
+            rates: The model's traced rates.
+            varying: The names of the parameters that may change before the next renormalisation.
+            state: The densities at this renormalisation.
+            p: The parameters.
+            takes_limits: Whether a rate that is NaN, such as x / (x + y) at x = y = 0, is replaced
+                by its limit as the absent states vanish. The rates are then evaluated twice.
+            once: What the method `once` is to do, if anything.
+        """
+        self._takes_limits = takes_limits
+        self.initial = list(state)
+        self.units = [np.int32(0)] * len(state)
+        self.guards_overflow = True
+
+        unknown_state = [rate_program.UNKNOWN] * len(state)
+        known_inputs = rate_program.program_inputs(rates, unknown_state, None, p, varying)
+        super().__init__(rates, rates.program(varying), known_inputs, once)
+
+    def wide(self, u: Densities) -> list[Wide]:
+        return list(u)
+
+    def floats(self, u: Densities) -> list[Array]:
+        return [density.density() for density in u]
 
     def is_zero(self, i: int, x: Density) -> Array:
         return x.zero
@@ -131,176 +336,52 @@ class FreeExponents:
         return x.scaled(factor)
 
     def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
-        """x · exp(log); NaN unless `usable`."""
-        result = wide.multiply(x, wide.exp(jnp.asarray(log)))
-        return result._replace(mantissa=jnp.where(usable, result.mantissa, jnp.nan))
+        product = wide.multiply(x, wide.exp(jnp.asarray(log)))
+        return product._replace(mantissa=jnp.where(usable, product.mantissa, jnp.nan))
 
     def ratio(self, x: Density, y: Density) -> Array:
-        """x / y as a finite float; 0 where y is 0."""
         return wide.ratio(x, y)
 
     def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
-        """Normalise x, so that it can be a state. With `floor`, a negative value becomes 0."""
-        mantissa, exponent = self.once(x[:2])
-        gone = ((exponent < -MAX_EXPONENT) & jnp.isfinite(mantissa)) | (floor & (mantissa < 0))
-        found = Wide.of(jnp.where(gone, 0, mantissa), jnp.where(gone, 0, exponent))
-        mantissa, exponent = self.once(found[:2])
+        mantissa, exponent = self.once((x.mantissa, x.exponent))
+        has_underflowed = (exponent < -MAX_EXPONENT) & jnp.isfinite(mantissa)
+        is_gone = has_underflowed | (floor & (mantissa < 0))
+        normalised = Wide.of(jnp.where(is_gone, 0, mantissa), jnp.where(is_gone, 0, exponent))
+        mantissa, exponent = self.once((normalised.mantissa, normalised.exponent))
         return Wide(mantissa, exponent, mantissa == 0)
 
-    def _outputs(self, first: int, stop: int, u: State, t: ArrayLike, p: Values) -> list[Any]:
-        """Evaluate the outputs from `first` up to `stop` of the rates' program.
+    def _inflow_density(self, inflow: Wide) -> Density:
+        return inflow
 
-        For n columns they are n growth rates, three parts of each of n inflows, and n noise
-        functions. If it is `careful`, a 0 / 0 is replaced by its limit as the absent states vanish.
-        """
+    def _near_zero(self, state: State, p: Values) -> tuple[State, Values]:
+        """Replace each density of 0, present or past, by one that is vanishingly small."""
 
-        def at(u: State, p: Values) -> list[Any]:
-            inputs = _inputs(self.rates, u, t, p, frozenset())
-            return evaluate(_part(self.program, first, stop), inputs, self.rule)
+        def lifted(density: Wide) -> Wide:
+            vanishing = Wide(1.0, np.int32(_VANISHING_EXPONENT), False)
+            return wide.where(density.zero, vanishing, density)
 
-        direct, n = at(u, p), len(u)
-        if not self.careful:
-            return direct
-        past = {name: _vanishing(p[name]) for name in self.rates.past if name in p}
-        limit = at(list(map(_vanishing, u)), {**p, **past})
-        if stop > n > first:
-            for k in range(n, 4 * n, 3):
-                gone = limit[k + 1] < VANISHING // 64
-                rare = Wide.of(jnp.where(gone, 0, limit[k]), jnp.where(gone, 0, limit[k + 1]))
-                direct[k : k + 3] = wide.where(jnp.isnan(direct[k]), rare, Wide(*direct[k : k + 3]))
-        count = min(n, stop - first)
-        return [
-            *(jnp.where(jnp.isnan(x), y, x) for x, y in zip(direct[:count], limit, strict=False)),
-            *direct[count:],
-        ]
+        past = {name: lifted(p[name]) for name in self.rates.past if name in p}
+        return [lifted(density) for density in state], {**p, **past}
 
-    def wide_drift(self, u: State, t: ArrayLike, p: Values) -> tuple[list[Array], list[Wide]]:
-        n = len(u)
-        outputs = [jnp.asarray(x) for x in self._outputs(0, 4 * n, u, t, p)]
-        return outputs[:n], [Wide(*outputs[k : k + 3]) for k in range(n, 4 * n, 3)]
+    def wide_drift(self, state: State, t: ArrayLike, p: Values) -> tuple[list[Array], list[Wide]]:
+        growth, inflows = super().wide_drift(state, t, p)
+        if not self._takes_limits:
+            return growth, inflows
 
-    def drift(
-        self, u: Sequence[Density], t: ArrayLike, p: Values
-    ) -> tuple[list[Array], list[Density]]:
-        """Return the growth rates, and the inflows in its numbers (None where there is none)."""
-        growth, inflow = self.wide_drift(self.wide(u), t, p)
-        pairs = zip(inflow, self.rates.has_inflow, strict=False)
-        return growth, [self._own(f) if fed else None for f, fed in pairs]
+        near_state, near_p = self._near_zero(state, p)
+        growth_limits, inflow_limits = super().wide_drift(near_state, t, near_p)
+        for i, (growth_limit, limit) in enumerate(zip(growth_limits, inflow_limits, strict=True)):
+            growth[i] = jnp.where(jnp.isnan(growth[i]), growth_limit, growth[i])
+            vanishes = limit.exponent < _VANISHED_EXPONENT
+            inflow_limit = Wide.of(
+                jnp.where(vanishes, 0, limit.mantissa), jnp.where(vanishes, 0, limit.exponent)
+            )
+            inflows[i] = wide.where(jnp.isnan(inflows[i].mantissa), inflow_limit, inflows[i])
+        return growth, inflows
 
-    def _own(self, x: Wide) -> Density:
-        return x
-
-    def column(
-        self, t: ArrayLike, rates: Rates, u: Sequence[Density], p: Values
-    ) -> tuple[list, list]:
-        """What one of a term's further functions gives: floats, and densities in its numbers."""
-        other = self.columns[rates]
-        return other.drift([*u, *other.first[len(u) :]], t, p)
-
-    def noise(
-        self, u: Sequence[Density], t: ArrayLike, p: Values, i: int, rare: bool = False
-    ) -> tuple[Array, Array]:
-        """noise_i, and u_i times its derivative in u_i; if `rare`, as u_i goes to 0."""
-        state, place = self.wide(u), 4 * len(u) + i
-        x = Wide.of(1.0, np.int32(VANISHING)) if rare else state[i]
-
-        def own(mantissa: Array) -> Array:
-            moved = [*state[:i], x._replace(mantissa=mantissa), *state[i + 1 :]]
-            return jnp.asarray(self._outputs(place, place + 1, moved, t, p)[0], float)
-
-        if not self.rates.in_arrays:
-            return jax.jvp(own, (x.mantissa,), (x.mantissa,))
-        return own(x.mantissa), jnp.diagonal(jax.jacfwd(own)(x.mantissa)) * x.mantissa
-
-
-class FixedExponents(FreeExponents):
-    """Its numbers are mantissas. All that follows from the exponents is worked out once."""
-
-    def __init__(
-        self, rates: Rates, varying: frozenset[str], state: State, p: Values, guarded: bool
-    ) -> None:
-        """It need not be `guarded` against inf · 0 where the host repeats failed paths."""
-        self.state, self.guarded = state, guarded
-        super().__init__(rates, varying, state, p)
-        self.first, self.units = [x.mantissa for x in state], [x.exponent for x in state]
-
-    def _program(self, rates: Rates, varying: frozenset[str]) -> ClosedJaxpr:
-        return _in_own_units(rates.program(varying), rates.columns)
-
-    def _known(self) -> State:
-        return [x._replace(mantissa=None) for x in self.state]
-
-    def _outputs(self, first: int, stop: int, u: State, t: ArrayLike, p: Values) -> list[Any]:
-        """The past takes the exponents of the present. If it is too far off, the path fails."""
-        past = {}
-        for name, x in zip(self.rates.past, cycle(self.state)):
-            if name in p:
-                near = x.zero | (abs(p[name].exponent - x.exponent) <= _NEAR)
-                own = jnp.where(near & (p[name].zero == x.zero), p[name].at(x.exponent), jnp.nan)
-                past[name] = x._replace(mantissa=self.once(own))
-        found = super()._outputs(first, stop, u, t, {**p, **past})
-        for x in past.values():  # a comparison in a rate would drop the NaN
-            found[0] = jnp.where(jnp.isnan(x.mantissa), jnp.nan, found[0])
-        return found
-
-    def wide(self, u: Sequence[Density]) -> list[Wide]:
-        return [x._replace(mantissa=w) for x, w in zip(self.state, u, strict=True)]
-
-    def floats(self, u: Sequence[Density]) -> list[Array]:
-        return list(u)
-
-    def is_zero(self, i: int, x: Density) -> Array:
-        return self.state[i].zero
-
-    def plus(self, x: Density, y: Density) -> Density:
-        return x + y
-
-    def times(self, x: Density, factor: ArrayLike) -> Density:
-        return x * factor
-
-    def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
-        return x * (jnp.exp(log) if usable is True else jnp.where(usable, jnp.exp(log), jnp.nan))
-
-    def ratio(self, x: Density, y: Density) -> Array:
-        return jnp.where(y == 0, 0, x / jnp.where(y == 0, 1, y))
-
-    def tidy(self, x: Density, floor: ArrayLike = False) -> Density:
-        return x
-
-    def _own(self, x: Wide) -> Density:
-        return x.mantissa
-
-    def column(
-        self, t: ArrayLike, rates: Rates, u: Sequence[Density], p: Values
-    ) -> tuple[list, list]:
-        """An entry that dwarfs its state has been cut to a float's range, and fails the path."""
-        floats, entries = super().column(t, rates, u, p)
-        return floats, [
-            None if x is None else jnp.where(abs(x) < 2.0**80, x, jnp.nan) for x in entries
-        ]
-
-
-def padded(state: State, rates: Rates) -> State:
-    """Append a 1 for each output that one of a term's functions has beyond the states."""
-    one = Wide(jnp.ones(()), np.int32(0), np.False_)
-    return [*state, *[one] * (rates.columns - len(state))]
-
-
-def seeded(numbers: FreeExponents, p: Values, h: Array) -> list[Wide]:
-    """Make the state of `numbers` fit for `FixedExponents`.
-
-    A stage that an inflow will swamp takes that inflow's exponent. It also gets a seed, too small
-    to show in a float, so that it does not count as 0.
-    """
-    seed = 2.0 ** -(jnp.finfo(jnp.result_type(float)).nmant + 8)
-
-    def once(state: list[Wide], _: None) -> tuple[list[Wide], None]:
-        inflows, new = numbers.wide_drift(state, jnp.zeros(()), p)[1], []
-        for x, f, fed in zip(state, inflows, numbers.rates.has_inflow, strict=False):
-            unit = f.exponent + wide.exponent_of(h)
-            swamped = ~f.zero & (x.zero | (x.exponent < unit - 30))
-            new.append(wide.where(swamped, Wide(x.at(unit) + seed, unit, False), x) if fed else x)
-        return new, None
-
-    stages = sum(numbers.rates.has_inflow)
-    return lax.scan(once, numbers.first, length=stages)[0] if stages else numbers.first
+    def _noise_function(self, state: State, t: ArrayLike, p: Values, i: int) -> Array:
+        value = super()._noise_function(state, t, p, i)
+        if not self._takes_limits:
+            return value
+        near_state, near_p = self._near_zero(state, p)
+        return jnp.where(jnp.isnan(value), super()._noise_function(near_state, t, near_p, i), value)

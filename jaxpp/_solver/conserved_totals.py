@@ -1,62 +1,57 @@
-"""Where each path of a long-run study starts, and the totals that it must keep from there.
+"""Hold the totals that a model conserves, such as S + I + R in a closed population.
 
-A closed population conserves such a total, as S + I + R.
+The schemes conserve such a total only to their order, and over a long run the errors add up. So a
+study of the long run scales the members of each total back after every block of steps.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._random.keys import substream
-from .._tracing import wide
-from .._tracing.wide import Wide
 from .arithmetic import State
 from .setup import Setup
 
-_NUDGE_STREAM = 2**29 + 1
-_NUDGE = 1e-3  # the largest, in e-folds: far above rounding, and too small to change an attractor
-
 
 def restoring_factors(u: Array, weights: Array, amounts: Array) -> Array:
-    """The factor on each of the densities u that gives each total its amount.
+    """Return the factor on each density that gives each total its amount.
 
-    A total is a row of `weights` (totals, states) times u; a row of zeros is ignored. The members
-    of each total are scaled alike, one total after another. That is exact if no two share a state,
-    and is otherwise one round of iterative proportional fitting.
+    The members of a total are scaled alike, one total after another. That is exact if no two totals
+    share a state, and is otherwise one round of iterative proportional fitting.
+
+    Args:
+        u: The densities, (states,).
+        weights: Each total is a row of these times u, (totals, states). A row of zeros is ignored.
+        amounts: The value that each total is to have, (totals,).
     """
     factors = jnp.ones_like(u)
     for row, amount in zip(weights, amounts, strict=True):
-        present = jnp.sum(row * jnp.where(row > 0, u * factors, 0))
-        scales = (row > 0) & (present > 0)
-        factors *= jnp.where(scales, amount / jnp.where(present > 0, present, 1), 1)
+        is_member = row > 0
+        present_amount = jnp.sum(row * jnp.where(is_member, u * factors, 0))
+        is_positive = present_amount > 0
+        correction = amount / jnp.where(is_positive, present_amount, 1)
+        factors *= jnp.where(is_member & is_positive, correction, 1)
     return factors
 
 
-def with_totals(setup: Setup, state: State, rounds: int = 1) -> State:
-    """The state with the conserved totals that the run starts with.
+def with_conserved_totals(setup: Setup, state: State, rounds: int = 1) -> State:
+    """Scale the state so that its conserved totals are those of the problem's start.
 
-    The schemes conserve them only to their order, and over a long run the errors add up.
+    Args:
+        setup: The problem.
+        state: The densities of one path.
+        rounds: The number of rounds of proportional fitting. One is enough after a small drift.
     """
-    weights, columns = setup.origin.conserved_totals, setup.columns
+    weights = setup.problem.start.conserved_totals
     if weights is None or not len(weights):
         return state
-    first, u = (columns.stacked(list(map(Wide.density, x))) for x in (setup.start, state))
-    amounts = jnp.sum(weights * first, axis=1)
-    factors = lax.fori_loop(
-        0, rounds, lambda _, x: x * restoring_factors(u * x, weights, amounts), jnp.ones_like(u)
-    )
-    pairs = zip(state, columns.of(list(factors)), strict=True)
-    return [x.scaled(factor).normalised() for x, factor in pairs]
+    u0 = setup.columns.stacked([column.density() for column in setup.initial_state])
+    u = setup.columns.stacked([column.density() for column in state])
+    amounts = jnp.sum(weights * u0, axis=1)
 
+    def improve(_: Array, factors: Array) -> Array:
+        return factors * restoring_factors(u * factors, weights, amounts)
 
-def own_start(setup: Setup, key: Array, index: Array) -> State:
-    """Where the path with this key and this number starts."""
-    if (offsets := setup.origin.log_offsets) is None:
-        return setup.start
-    own = substream(key, jnp.int32(0), _NUDGE_STREAM)
-    nudge = jax.random.uniform(own, offsets.shape[1:], minval=-_NUDGE, maxval=_NUDGE)
-    moved = map(wide.exp, setup.columns.of(list(offsets[index % len(offsets)])))
-    # As a plain factor of its own the nudge is drawn once. XLA would else draw it for each reader.
-    factors = setup.columns.of(list(jnp.exp(nudge * setup.origin.stationary)))
-    state = map(Wide.scaled, map(wide.multiply, setup.start, moved), factors)
-    return with_totals(setup, [x.normalised() for x in state], 64)
+    factors = lax.fori_loop(0, rounds, improve, jnp.ones_like(u))
+    return [
+        column.scaled(factor).normalised()
+        for column, factor in zip(state, setup.columns.of(list(factors)), strict=True)
+    ]

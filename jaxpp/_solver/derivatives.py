@@ -1,4 +1,8 @@
-"""Refuse, or warn of, the derivatives that automatic differentiation would get silently wrong."""
+"""Refuse, or warn of, the derivatives that automatic differentiation would silently get wrong.
+
+Automatic differentiation follows each path with its random events held fixed. It therefore misses
+whatever a parameter does by changing which events happen, or by moving a discontinuity.
+"""
 
 from functools import partial
 from typing import Any
@@ -11,60 +15,69 @@ from .._model.structure import ModelStructure
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def no_derivative(message: str, fatal: bool, value: Any, witness: Any) -> Any:
-    """`value`; but raise `message`, or warn with it, if `witness` is being differentiated."""
+def no_derivative(message: str, fatal: bool, value: Any, watched: Any) -> Any:
+    """Return `value`, but object if the array `watched` is being differentiated.
+
+    The objection is a TypeError with the message if it is `fatal`, and otherwise a warning.
+    """
     return value
 
 
-def _object(message: str, fatal: bool, primals: Any, tangents: Any) -> Any:
-    if not isinstance(tangents[1], SymbolicZero):
+def _object_to_tangent(message: str, fatal: bool, primals: Any, tangents: Any) -> Any:
+    value, _ = primals
+    value_tangent, watched_tangent = tangents
+    if not isinstance(watched_tangent, SymbolicZero):
         if fatal:
             raise TypeError(message)
         warn(message)
-    return primals[0], tangents[0]
+    return value, value_tangent
 
 
-no_derivative.defjvp(_object, symbolic_zeros=True)
+no_derivative.defjvp(_object_to_tangent, symbolic_zeros=True)
 
 
-def _root(structure: ModelStructure, name: str) -> str:
-    """The parameter that a variable stands for, as a regime's copy or as its square."""
+def _underlying_parameter(structure: ModelStructure, name: str) -> str:
+    """Return the parameter of which this variable is a regime's copy or the square, or itself."""
     variable = structure.variables.get(name)
-    return (variable.copy_of or variable.square_of or name) if variable else name
+    if variable is None:
+        return name
+    return variable.copy_of or variable.square_of or name
 
 
 def moves_discontinuities(structure: ModelStructure, name: str) -> bool:
-    """Whether a variable decides when a rate jumps or a path reaches 0, which no tangent sees."""
-    root = _root(structure, name)
-    steps = (
-        x.switches_with_state or root in (x.time_switch_parameters or ())
-        for x in structure.functions
+    """Tell whether a variable can change the time at which a rate jumps or a path is absorbed."""
+    if any(structure.noise_reaches_zero) or structure.has_barriers:
+        return True
+    parameter = _underlying_parameter(structure, name)
+    return any(
+        function.switches_with_state or parameter in (function.time_switch_parameters or ())
+        for function in structure.functions
     )
-    return any(steps) or any(structure.noise_reaches_zero) or structure.has_barriers
 
 
 def refuses_autodiff(structure: ModelStructure, name: str) -> bool:
-    """Whether a parameter acts by moving events, or the time or level at which a rate jumps."""
-    if name not in structure.table:  # It is a start, or the square of a parameter.
+    """Tell whether a variable acts by moving events, or sets the point at which a rate jumps."""
+    if name not in structure.table:  # It is a starting density, or the square of a parameter.
         return name in structure.variables and structure.variables[name].moves_events
-    sets_a_jump = any(_root(structure, name) in x.switch_parameters for x in structure.functions)
-    return structure.table[name].moves_events or sets_a_jump
+    parameter = _underlying_parameter(structure, name)
+    sets_a_switch = any(parameter in function.switch_parameters for function in structure.functions)
+    return structure.table[name].moves_events or sets_a_switch
 
 
-def guard(structure: ModelStructure, name: str, value: Any) -> Any:
-    """Return the value, with an error or a warning ready if its derivative would be wrong."""
-    fix = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
+def guard_derivative(structure: ModelStructure, name: str, value: Any) -> Any:
+    """Return a variable's value, set to raise or warn if a wrong derivative in it is taken."""
+    advice = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
     if refuses_autodiff(structure, name):
         message = (
             f"Automatic differentiation in {name} would be wrong, as it changes which events "
-            f"happen, or when a rate jumps. {fix}, and jaxpp.grad(function)(model) for the "
+            f"happen, or when a rate jumps. {advice}, and jaxpp.grad(function)(model) for the "
             "gradient in all other parameters."
         )
-        return no_derivative(message, True, value, value)
+        return no_derivative(message, fatal=True, value=value, watched=value)
     if moves_discontinuities(structure, name):
         message = (
             f"Automatic differentiation in {name} misses the effect of a step in a rate, or of "
-            f"paths that reach 0, and may be far off. {fix}."
+            f"paths that reach 0, and may be far off. {advice}."
         )
-        return no_derivative(message, False, value, value)
+        return no_derivative(message, fatal=False, value=value, watched=value)
     return value

@@ -1,157 +1,223 @@
-"""The states' shares, from 0 to 1, and the terms of mean 0 for control variates that they give.
+"""Record quantities whose mean is known to be 0, for use as control variates.
 
-A resident state's share is u / (u + its scale), and one of the invader's is its part of the total.
-So no term has a heavy tail.
+In each step the model's terms offer martingale increments ΔM, such as a Brownian increment or a
+count of jumps less its mean. Each has the mean 0 whatever came before. So for any function φ of the
+state u at the start of the step,
+
+    Σ φ(u) ΔM    (summed over the steps)
+
+has the mean 0 too. A fitted combination of such sums follows much of the noise in a time average,
+and can be subtracted from it without a bias.
+
+The functions φ are monomials in the states' *fractions*, which lie between 0 and 1, so that no sum
+has a heavy tail. A resident's fraction is u / (u + its typical density). The fraction of one of the
+invader's states is its part of the invader's total.
 """
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import mul
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._terms.term import PATHS, MartingaleIncrement, Substep, batched_as
+from .._terms.term import MartingaleIncrement, Substep
 from . import rare_invader
 from .arithmetic import State
-from .recorders import Beginning, Recorder, Update
-from .step import Interval, Path, Row, Stepper, Taken
+from .intervals import Interval
+from .recorders import Beginning, StepRecorder, Update
+from .setup import Setup
+from .state import Path
+from .step import StepReport
+from .xla import cpu, gpu
 
-_CROSSED, _CURVED = 4, 8  # the most states for which the basis has products, and powers
+Monomial = tuple[int, ...]
+"""A product of fractions, by their places: (0, 0) is the first fraction squared, and () is 1."""
+
+# More functions follow the noise more closely, but cost time in every step, and need more paths to
+# fit. So the basis shrinks as the number of states grows.
+_MOST_STATES_WITH_CROSS_TERMS = 4
+_MOST_STATES_WITH_POWERS = 8
+
+# These keep a fraction's numerator finite, and its denominator positive, in float32.
+_LARGEST_SIZE = 1e18
+_SMALLEST_DENOMINATOR = 1e-18
 
 
-class Controls(Recorder):
-    """Sums each shock times each function of the shares before it. The record is one vector.
+def _basis(states: int, moved_state: int | None) -> list[Monomial]:
+    """List the functions φ for an increment that moves one state, or that moves none directly."""
+    if states > _MOST_STATES_WITH_POWERS:
+        return [()]
+    if moved_state is None:
+        linear = [(j,) for j in range(states)]
+        squares = [(j, j) for j in range(states)]
+        return [(), *linear, *squares]
+    i = moved_state
+    basis: list[Monomial] = [(), (i,), (i, i), (i, i, i)]
+    if states <= _MOST_STATES_WITH_CROSS_TERMS:
+        basis += [(j,) for j in range(states) if j != i]
+    return basis
 
-    Where a pilot has fitted their weights, it keeps only their weighted sum.
+
+def _bounded_monomials(states: int) -> list[Monomial]:
+    """List the monomials whose own changes over a time serve as further control variates.
+
+    The change in any bounded function of the state has the mean 0, once the state is stationary.
+    """
+    monomials: list[Monomial] = []
+    if states > _MOST_STATES_WITH_POWERS:
+        return monomials
+    for i in range(states):
+        monomials += [(i,), (i, i), (i, i, i)]
+        if states <= _MOST_STATES_WITH_CROSS_TERMS:
+            monomials += [(i, j) for j in range(i + 1, states)]
+    return monomials
+
+
+def _evaluate(monomial: Monomial, fractions: Sequence[Array]) -> Array:
+    return math.prod((fractions[j] for j in monomial), start=jnp.ones_like(fractions[0]))
+
+
+class MartingaleControls(StepRecorder):
+    """The record is a vector of the sums Σ φ(u) ΔM: for each increment in turn, one for each φ.
+
+    If a pilot run has fitted weights for the sums, the record is only their weighted total.
     """
 
-    is_a_sum = True
+    is_cumulative = True
 
-    def __init__(self, stepper: Stepper) -> None:
-        super().__init__(stepper)
-        self.weights = stepper.origin.control_weights
-        self.shares_memory = self.weights is None and not stepper.rates.in_arrays  # see `_products`
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._state_count = len(setup.structure.states)
+        self._weights = setup.problem.start.control_weights
+        # Within an interval, the sums of all the paths are then kept in one array, for speed.
+        self._sums_whole_batch = self._weights is None and not setup.rates.in_arrays
 
-    def _shares(self, state: State) -> list[Array]:
-        """Return each column's share, as a float."""
-        # This runs in every step, so the work on the exponents must be such as can leave the loop.
-        held, scales = self.stepper.is_invader, self.stepper.scales
-        top, rows = rare_invader.top(state, held), list(zip(state, held, scales, strict=True))
-        sizes = [jnp.minimum(x.at(jnp.where(flag, top, y.exponent)), 1e18) for x, flag, y in rows]
-        total = rare_invader.added(sizes, held)
-        return [
-            size / jnp.maximum(jnp.where(flag, total, size + scale.mantissa), 1e-18)
-            for size, (_, flag, scale) in zip(sizes, rows, strict=True)
-        ]
+    def _fractions(self, state: State) -> list[Array]:
+        """Return each column's fraction.
 
-    def _basis(self, i: int | None) -> list[tuple[int, ...]]:
-        """The products of shares that multiply a shock to the state i, or one to no state.
-
-        Each lists the places of its factors: (0, 0) is the square of the first state's share.
+        This runs in every step. So it works on the exponents only in ways that stay the same
+        throughout an interval of fixed exponents, which the compiler can move out of the loop.
         """
-        places = range(len(self.stepper.structure.states))
-        if len(places) > _CURVED:
-            return [()]
-        if i is None:
-            return [(), *((j,) for j in places), *((j, j) for j in places)]
-        others = [(j,) for j in places if j != i and len(places) <= _CROSSED]
-        return [(), (i,), (i, i), (i, i, i), *others]
+        is_invader = self.setup.is_invader
+        scales = self.setup.scales
+        invader_exponent = rare_invader.largest_exponent(state, is_invader)
 
-    def _bounded(self, state: State) -> list[Array]:
-        """Bounded functions of the state. Their changes have the mean 0 once it is stationary."""
-        shares, products = self._shares(state), list[tuple[int, ...]]()
-        for i in range(len(shares)):
-            basis = self._basis(i)
-            products += [*basis[1:4], *((i, *other) for other in basis[4 + i :])]
-        return [reduce(mul, (shares[j] for j in x)) for x in products]
+        sizes = []
+        for density, belongs, scale in zip(state, is_invader, scales, strict=True):
+            unit = jnp.where(belongs, invader_exponent, scale.exponent)
+            sizes.append(jnp.minimum(density.at(unit), _LARGEST_SIZE))
+        invader_total = rare_invader.sum_over_invader(sizes, is_invader)
+
+        fractions = []
+        for size, belongs, scale in zip(sizes, is_invader, scales, strict=True):
+            denominator = jnp.where(belongs, invader_total, size + scale.mantissa)
+            fractions.append(size / jnp.maximum(denominator, _SMALLEST_DENOMINATOR))
+        return fractions
+
+    def _increments(self, substep: Substep, draws: Sequence[Any]) -> list[MartingaleIncrement]:
+        """Collect the terms' increments for one substep."""
+        # They are centred under the parameters of the draws, before any fluctuation varied those.
+        substep = substep._replace(p=self.setup.parameters.in_regime(draws))
+        increments: list[MartingaleIncrement] = []
+        for term, own_draws in zip(self.setup.terms, draws, strict=True):
+            increments += term.martingale_increments(substep, own_draws)
+        return increments
 
     def _products(
-        self, shares: Sequence[Array], martingale_increments: Sequence[MartingaleIncrement]
+        self, fractions: Sequence[Array], increments: Sequence[MartingaleIncrement]
     ) -> Array:
-        """Each shock times each function of its basis, for the whole tile: (terms, paths).
+        """Return every φ(u) ΔM of one substep, for all the paths of the batch, (sums, paths)."""
+        monomials: list[Monomial] = []  # Each is evaluated once, however many increments use it.
+        pairs = []
+        for k, increment in enumerate(increments):
+            for monomial in _basis(self._state_count, increment.state):
+                if monomial not in monomials:
+                    monomials.append(monomial)
+                pairs.append((k, monomials.index(monomial)))
 
-        A CPU works along the last axis, and with the terms there it takes five times as long.
-        """
-        sizes, shares = lax.all_gather(([x.size for x in martingale_increments], shares), PATHS)
-        terms = [
-            (k, x)
-            for k, shock in enumerate(martingale_increments)
-            for x in self._basis(shock.state)
-        ]
-        basis, one = list(dict.fromkeys(x for _, x in terms)), jnp.ones_like(shares[0])
-        functions = [math.prod((shares[j] for j in x), start=one) for x in basis]
-        which_shock, which_function = np.transpose([(k, basis.index(x)) for k, x in terms])
-        return jnp.stack(sizes)[which_shock] * jnp.stack(functions)[which_function]
+        sizes = cpu.gather_batch([increment.size for increment in increments])
+        fractions = cpu.gather_batch(fractions)
+        functions = [_evaluate(monomial, fractions) for monomial in monomials]
+        which_increment, which_function = np.transpose(pairs)
+        return jnp.stack(sizes)[which_increment] * jnp.stack(functions)[which_function]
 
-    def _weighted(
-        self,
-        shares: Sequence[Array],
-        martingale_increments: Sequence[MartingaleIncrement],
-        weights: Array,
+    def _weighted_total(
+        self, fractions: Sequence[Array], increments: Sequence[MartingaleIncrement], weights: Array
     ) -> Array:
-        """The sum of those products under the weights."""
-        unused, total = iter(weights), jnp.zeros(())
-        for shock in martingale_increments:
-            functions = (math.prod(shares[j] for j in x) for x in self._basis(shock.state))
-            total += shock.size * sum(next(unused) * x for x in functions)
+        """Return the total of one substep's φ(u) ΔM under the weights."""
+        remaining_weights = iter(weights)
+        total = jnp.zeros(())
+        for increment in increments:
+            basis = _basis(self._state_count, increment.state)
+            combination = sum(
+                next(remaining_weights) * _evaluate(monomial, fractions) for monomial in basis
+            )
+            total += increment.size * combination
         return total
 
-    def _shocks(self, substep: Substep, row: Row) -> list[MartingaleIncrement]:
-        """The terms' shocks, under the parameters that their draws had, before any fluctuation."""
-        substep = substep._replace(p=self.stepper.in_regime(row.draws))
-        pairs = zip(self.stepper.terms, row.draws, strict=True)
-        return [
-            shock for term, drawn in pairs for shock in term.martingale_increments(substep, drawn)
-        ]
-
-    def _terms(self, state: State, taken: Taken) -> Array:
-        """What one substep, which began at this state, adds to the running value."""
-        martingale_increments, weights = self._shocks(taken.substep, taken.row), self.weights
-        if self.stepper.rates.in_arrays:  # so many states have no basis but the constant
-            terms = jnp.hstack([x.size for x in martingale_increments])
-            return terms if weights is None else jnp.sum(terms * weights[: len(terms)])
-        if weights is None:
-            return self._products(self._shares(state), martingale_increments)
-        # Tied to the step, they stay one array. XLA would else take them apart before the loop,
-        # into more inputs than one kernel on a GPU can have.
-        weights = jnp.where(taken.row.at.length >= 0, weights, 0)
-        return self._weighted(self._shares(state), martingale_increments, weights)
+    def _contribution(self, state: State, report: StepReport) -> Array:
+        """Return what one substep, which began at this state, adds to the partial record."""
+        increments = self._increments(report.substep, report.draws)
+        if self.setup.rates.in_arrays:  # A model with so many states has only the function φ = 1.
+            sizes = jnp.hstack([increment.size for increment in increments])
+            if self._weights is None:
+                return sizes
+            return jnp.sum(sizes * self._weights[: len(sizes)])
+        if self._weights is None:
+            return self._products(self._fractions(state), increments)
+        weights = gpu.keep_as_one_array(self._weights, report.time.length)
+        return self._weighted_total(self._fractions(state), increments, weights)
 
     def start(self, beginning: Beginning) -> Array:
-        """Return zeros: one for each term, or a single one where there are weights."""
-        if self.weights is not None:
+        if self._weights is not None:
             return jnp.zeros(())
-        stepper = self.stepper
+        setup = self.setup
 
-        def first_terms() -> list[Array]:
-            row = jax.tree.map(lambda x: x[0], beginning.rows())
-            substep = Substep(row.at.length, stepper.p, self.plan.method.scheme, stepper.rates)
-            return [x.size for x in self._shocks(substep, row) for _ in self._basis(x.state)]
+        def one_array_for_each_sum() -> list[Array]:
+            first = jax.tree.map(lambda rows: rows[0], beginning.draw_first_block())
+            substep = Substep(
+                h=first.time.length,
+                p=setup.parameters.first,
+                scheme=setup.plan.method.scheme,
+                rates=setup.rates,
+            )
+            arrays = []
+            for increment in self._increments(substep, first.draws):
+                arrays += [increment.size] * len(_basis(self._state_count, increment.state))
+            return arrays
 
-        return jnp.zeros(sum(x.size for x in jax.eval_shape(first_terms)))
+        # Only the terms know how many increments they have, so we trace a substep and count.
+        shapes = jax.eval_shape(one_array_for_each_sum)
+        return jnp.zeros(sum(math.prod(array.shape) for array in shapes))
 
-    def open(self, record: Array, path: Path) -> Array:
-        if self.shares_memory:
-            zeros = jnp.zeros((len(record), lax.axis_size(PATHS)))
-            return batched_as(self.stepper.witness == 0, zeros)
-        return batched_as(path.status == 0, jnp.zeros(record.shape))
+    def open(self, record: Array) -> Array:
+        if self._sums_whole_batch:
+            return cpu.zeros_of_batch(len(record))
+        return jnp.zeros(record.shape)
 
-    def updater(self, span: Interval) -> Update:
-        wide = span.arithmetic.wide
-        return lambda running, taken: running + self._terms(wide(taken.before), taken)
+    def updater(self, interval: Interval) -> Update:
+        def update(sums: Array, report: StepReport) -> Array:
+            return sums + self._contribution(interval.arithmetic.wide(report.start), report)
 
-    def close(self, record: Array, running: Array, span: Interval, end: Path) -> Array:
-        return record + (running[:, lax.axis_index(PATHS)] if self.shares_memory else running)
+        return update
 
-    def tallied(self, record: Array, state: State) -> dict[str, Array]:
-        """Besides the sums, give functions of the state whose changes serve as controls too."""
-        sizes = rare_invader.sizes(state, self.stepper.is_invader, self.stepper.scales)
+    def close(self, record: Array, sums: Array, interval: Interval, end: Path) -> Array:
+        return record + (cpu.own_entries(sums) if self._sums_whole_batch else sums)
+
+    def cumulative_fields(self, record: Array, state: State) -> dict[str, Array]:
+        """Besides the sums, return the functions of the state whose changes serve as controls."""
+        setup = self.setup
+        fractions = self._fractions(state)
+        bounded = [
+            _evaluate(monomial, fractions) for monomial in _bounded_monomials(self._state_count)
+        ]
+        sizes = rare_invader.relative_sizes(state, setup.is_invader, setup.scales)
+        log_sizes = setup.columns.stacked([size.log() for size in sizes])
         return {
             "martingale_increments": jnp.atleast_1d(record),
-            "bounded": jnp.array(self._bounded(state), float),
-            "logs": jnp.maximum(self.stacked([x.log() for x in sizes]), rare_invader.LOG_OF_ZERO),
+            "bounded": jnp.array(bounded, float),
+            "logs": jnp.maximum(log_sizes, rare_invader.LOG_OF_ZERO),
         }

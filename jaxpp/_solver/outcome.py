@@ -1,8 +1,11 @@
 """What the solver reports of a path: how it ended, its last state, and what was recorded."""
 
 import enum
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -19,7 +22,10 @@ class Status(enum.IntEnum):
 
 
 CAUSES = 4
-"""Within a run, a status also holds this times the number, from 1, of the term that caused it."""
+"""The number of statuses. During a run, one integer holds status + CAUSES · cause.
+
+The cause says which of the model's ways of crossing zero failed the path. See `Outcome.cause`.
+"""
 
 
 class Outcome(NamedTuple):
@@ -56,3 +62,12 @@ class Outcome(NamedTuple):
     segment_means: Any = None
     cause: Array | None = None
     step_error: Array | None = None
+
+
+def with_failure(status: Array, flags: Sequence[Array], code: int) -> Array:
+    """Return `code` if any entry of any flag is set, and else the status as it was.
+
+    A path keeps its first failure, so only a status that is still OK can change.
+    """
+    has_failed = reduce(jnp.logical_or, (flag.any() if flag.ndim else flag for flag in flags))
+    return jnp.where((status == Status.OK) & has_failed, jnp.int32(code), status)

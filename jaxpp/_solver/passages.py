@@ -1,4 +1,21 @@
-"""Record when each species first passes under its extinction threshold."""
+"""Record the first time at which each species' total density falls below its extinction threshold.
+
+A path is seen only once in each step, so it can dip below the threshold and come back unseen. To
+make up for that, the threshold that is tested is raised by the factor
+
+    exp(β σ √h),    β = −ζ(1/2) / √(2π) = 0.5826,
+
+where σ² is the variance of the species' log total per unit time. The path as seen at the steps then
+crosses the raised threshold about as often as the whole path crosses the true one. This is the
+continuity correction of Broadie, Glasserman and Kou (1997), "A continuity correction for discrete
+barrier options".
+
+A passage stands if the path fails later, but whatever a path does after it has failed is ignored.
+Below a threshold that the user gave, a passage is final. Below a default one it is struck out if
+the species recovers.
+
+Times are counted in steps, and totals are in multiples of their species' threshold.
+"""
 
 from collections.abc import Sequence
 from operator import mul
@@ -8,153 +25,168 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._tracing.wide import Wide
-from .arithmetic import State
+from .arithmetic import Densities, State
+from .intervals import Interval
 from .outcome import Status
-from .recorders import Beginning, Recorder, Update
-from .schemes import Densities
-from .step import Interval, Path, Taken
+from .recorders import Beginning, Observation, StepRecorder, Update
+from .state import Path
+from .step import StepReport
+from .xla.cpu import NEVER, step_or_never
 
 RECOVERY = 1000.0
 """A species that climbs back to this multiple of a default threshold has only dipped.
 
-That is a thousandth of its own scale. One that is dying out seldom gains so much again.
+That level is a thousandth of the species' own scale. One that is dying out seldom regains so much.
 """
 
-# -zeta(1/2) / sqrt(2 pi): a path seen only at the steps crosses a barrier moved this many
-# standard deviations of a step towards it as often as the whole path crosses the barrier itself
-# (the continuity correction of Broadie, Glasserman and Kou).
-_OVERSHOOT = 0.5825971579390107
-# The correction holds for short steps. Noise that reaches 0 has no bound on its variance per head.
+_BETA = 0.5825971579390107
+# The correction holds for short steps, but noise that reaches 0 has an unbounded variance per head.
 _LARGEST_STEP_VARIANCE = 1.0
-# Each species that is placed at its threshold alone adds a copy of the noise to the program.
-_MOST_PLACED_ALONE = 4
-_NEVER = 2**31 - 1
+# To find a species' noise at its threshold, it is put there while the others stay as they are. That
+# adds a copy of the noise to the program for each species. With more, all are put there at once.
+_MOST_SPECIES_PLACED_ALONE = 4
 
 
 class _Record(NamedTuple):
-    steps: list[Array]  # for each species, those until its passage, or _NEVER
+    steps: list[Array]  # for each species, the number of steps until its passage, or NEVER
     is_sound: Array  # whether the path has not failed so far
 
 
-def _if_under(totals: Sequence[Array], level: float, steps: Array) -> list[Array]:
-    """For each species, `steps` if its total is under the level, and else _NEVER."""
-    # A plain choice between `steps` and _NEVER compiles to a masked store, slow on some CPUs.
-    return [steps | jnp.where(total < level, 0, _NEVER) for total in totals]
+def _step_if_below(totals: Sequence[Array], level: float, step: Array) -> list[Array]:
+    """For each species, return `step` if its total is below the level, and else NEVER."""
+    return [step_or_never(total < level, step) for total in totals]
 
 
-class Passages(Recorder):
-    """For each species, the fewest steps after which it was under its extinction threshold.
+class FirstPassages(StepRecorder):
+    """The partial record holds each species' first passage within one interval."""
 
-    A passage stands if the path fails later, and what a path does after it has failed is ignored.
-    Under a threshold that the user gave, a passage is final. Under a default one it is struck out
-    if the species recovers.
-    """
+    def _scale_factors(self, thresholds: Sequence[Array], units: Sequence[Array]) -> list[Array]:
+        """For each column, return 2**unit divided by its species' threshold."""
+        by_column = self.setup.columns.spread(lax.stop_gradient(thresholds))
+        factors = []
+        for threshold, unit in zip(map(Wide.of, by_column), units, strict=True):
+            factors.append(Wide(1 / threshold.mantissa, unit - threshold.exponent, False).at())
+        return factors
 
-    def _weights(self, limits: Sequence[Array], units: Sequence[Array]) -> list[Array]:
-        """For each column, the factor from multiples of 2**unit to multiples of its limit."""
-        by_column = map(Wide.of, self.stepper.columns.spread(lax.stop_gradient(limits)))
-        return [
-            Wide(1 / limit.mantissa, unit - limit.exponent, False).at()
-            for limit, unit in zip(by_column, units, strict=True)
-        ]
+    def _totals(self, mantissas: Sequence[Array], factors: Sequence[Array]) -> list[Array]:
+        """Return each species' total, from its columns' mantissas and `_scale_factors`."""
+        return self.setup.columns.totals(list(map(mul, mantissas, factors)))
 
-    def _totals(self, mantissas: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
-        return self.stepper.columns.totals(list(map(mul, mantissas, weights)))
+    def _uncorrected_totals(self, state: State) -> list[Array]:
+        """Return each species' total in multiples of its true threshold."""
+        exponents = [density.exponent for density in state]
+        factors = self._scale_factors(self.setup.thresholds, exponents)
+        return self._totals([density.mantissa for density in state], factors)
 
-    def _exact_totals(self, state: State) -> list[Array]:
-        """Each species' total in multiples of its threshold, with no continuity correction."""
-        weights = self._weights(self.stepper.limits, [x.exponent for x in state])
-        return self._totals([x.mantissa for x in state], weights)
-
-    def _at_thresholds(self, span: Interval, places: Sequence[int]) -> Densities:
-        """The span's first state, with the columns at these places scaled to their thresholds."""
-        totals = self.stepper.columns.spread(self._exact_totals(span.state))
-        u = list(span.arithmetic.first)
+    def _placed_at_thresholds(self, interval: Interval, places: Sequence[int]) -> Densities:
+        """Return the interval's first densities, with these columns scaled to their thresholds."""
+        totals = self.setup.columns.spread(self._uncorrected_totals(interval.state))
+        u = list(interval.arithmetic.initial)
         for i in places:
-            u[i] = span.arithmetic.times(u[i], 1 / jnp.where(totals[i] > 0, totals[i], 1))
+            u[i] = interval.arithmetic.times(u[i], 1 / jnp.where(totals[i] > 0, totals[i], 1))
         return u
 
-    def _stage_shares(self, state: State) -> list[Any]:
-        """Each column's fraction of its species' total."""
-        structure, columns = self.stepper.structure, self.stepper.columns
+    def _stage_fractions(self, state: State) -> list[Array | int]:
+        """Return each column's fraction of its species' total."""
+        structure = self.setup.structure
+        columns = self.setup.columns
         if len(structure.species) == len(structure.states):
             return [1] * len(state)
         totals = columns.sums(state)
-        sizes = columns.spread([jnp.where(x.mantissa > 0, x.mantissa, 1) for x in totals])
-        units = columns.spread([x.exponent for x in totals])
-        return [x.at(unit) / size for x, unit, size in zip(state, units, sizes, strict=True)]
+        mantissas = columns.spread([jnp.where(x.mantissa > 0, x.mantissa, 1) for x in totals])
+        exponents = columns.spread([total.exponent for total in totals])
+        return [
+            density.at(exponent) / mantissa
+            for density, mantissa, exponent in zip(state, mantissas, exponents, strict=True)
+        ]
 
-    def _shifted_limits(self, span: Interval) -> list[Array]:
-        """The thresholds that paths seen only after each substep cross as often as whole ones."""
-        stepper, columns = self.stepper, self.stepper.columns
-        h = self.time_grid.h / (1 + sum(map(len, span.first.cuts)))
-        shares = self._stage_shares(span.state)
-        noise_reads_states = stepper.moves or not stepper.rates.has_proportional_noise
-        reaches_zero = bool(stepper.crossings) or any(stepper.structure.noise_reaches_zero)
-        shifted = []
-        for group, limit in zip(columns.groups, stepper.limits, strict=True):
-            u: Densities = span.arithmetic.first
-            if noise_reads_states:  # a crossing depends on the noise at the threshold
-                alone = len(columns.groups) <= _MOST_PLACED_ALONE
-                u = self._at_thresholds(span, group if alone else range(len(u)))
-            substep = stepper.substep(span.arithmetic, u, span.first.start, h, span.p)
-            stages = {i: shares[i] if len(group) > 1 or columns.in_arrays else 1 for i in group}
-            variance = sum(term.variance(substep, stages) for term in stepper.terms)
-            variance = columns.sum_within_species(jnp.asarray(variance)) * h
+    def _step_variances(self, interval: Interval) -> list[Array]:
+        """Return σ² h for each species: the variance that one substep gives its log total."""
+        setup = self.setup
+        columns = setup.columns
+        h = setup.time_grid.h / (1 + interval.first_time.cuts_per_step)
+        fractions = self._stage_fractions(interval.state)
+        noise_reads_states = setup.has_moves or not setup.rates.has_proportional_noise
+
+        variances = []
+        for places in columns.groups:  # These are the places of one species' columns.
+            u: Densities = interval.arithmetic.initial
+            if noise_reads_states:  # The noise that matters for a passage is that at the threshold.
+                is_alone = len(columns.groups) <= _MOST_SPECIES_PLACED_ALONE
+                u = self._placed_at_thresholds(interval, places if is_alone else range(len(u)))
+            substep = setup.substep(
+                interval.arithmetic, u, interval.first_time.start, h, interval.p
+            )
+            has_stages = len(places) > 1 or columns.in_arrays
+            stages = {i: fractions[i] if has_stages else 1 for i in places}
+            per_unit_time = sum(term.variance(substep, stages) for term in setup.terms)
+            variance = columns.sum_within_species(jnp.asarray(per_unit_time)) * h
             if noise_reads_states:
                 variance = jnp.fmin(variance, _LARGEST_STEP_VARIANCE)
-            shift = _OVERSHOOT * jnp.sqrt(jnp.maximum(variance, 0))
+            variances.append(variance)
+        return variances
+
+    def _raised_thresholds(self, interval: Interval) -> list[Array]:
+        """Return the thresholds with the continuity correction, for one interval."""
+        setup = self.setup
+        noise_reaches_zero = bool(setup.crossings) or any(setup.structure.noise_reaches_zero)
+        raised = []
+        for threshold, variance in zip(
+            setup.thresholds, self._step_variances(interval), strict=True
+        ):
+            shift = _BETA * jnp.sqrt(jnp.maximum(variance, 0))
             # Noise that reaches 0 is more nearly constant in the density than in its logarithm.
-            shifted.append(limit * (1 + shift if reaches_zero else jnp.exp(shift)))
-        return shifted
+            raised.append(threshold * (1 + shift if noise_reaches_zero else jnp.exp(shift)))
+        return raised
 
     def start(self, beginning: Beginning) -> _Record:
-        steps = _if_under(self._exact_totals(beginning.start), 1, jnp.int32(0))
-        return _Record(steps, jnp.asarray(True))
+        totals = self._uncorrected_totals(beginning.start)
+        return _Record(_step_if_below(totals, 1, jnp.int32(0)), is_sound=jnp.asarray(True))
 
-    def open(self, record: _Record, path: Path) -> list[Array]:
-        """The running value holds the passages within the span, of which there are none yet."""
-        return [steps | _NEVER for steps in record.steps]
+    def open(self, record: _Record) -> list[Array]:
+        return [jnp.full_like(steps, NEVER) for steps in record.steps]
 
-    def updater(self, span: Interval) -> Update:
-        weights = self._weights(self._shifted_limits(span), span.arithmetic.units)
+    def updater(self, interval: Interval) -> Update:
+        arithmetic = interval.arithmetic
+        factors = self._scale_factors(self._raised_thresholds(interval), arithmetic.units)
 
-        def update(running: Sequence[Array], taken: Taken) -> list[Array]:
-            steps = taken.row.at.step + 1
-            if (
-                self.plan.compilation.quick
-            ):  # such a run may begin with a block of empty steps before t = 0
-                steps = jnp.where(steps > 0, steps, _NEVER)
-            totals = self._totals(span.arithmetic.floats(taken.after_noise), weights)
-            return list(map(jnp.minimum, running, _if_under(totals, 1, steps)))
+        def update(passages: Sequence[Array], report: StepReport) -> list[Array]:
+            steps_taken = report.time.step + 1
+            if self.setup.plan.compilation.quick:
+                # Such a program may begin with a block of empty steps before time 0.
+                steps_taken = jnp.where(steps_taken > 0, steps_taken, NEVER)
+            totals = self._totals(arithmetic.floats(report.after_noise), factors)
+            return list(map(jnp.minimum, passages, _step_if_below(totals, 1, steps_taken)))
 
         return update
 
     def close(
-        self, record: _Record, running: Sequence[Array], span: Interval, end: Path
+        self, record: _Record, passages: Sequence[Array], interval: Interval, end: Path
     ) -> _Record:
+        setup = self.setup
         is_sound = end.status == Status.OK
-        totals = self._exact_totals(end.u)
-        # The last drift of a span may take a total below 0, where no later step will see it.
-        last_step = jnp.clip(
-            span.first.step + self.plan.method.renormalise_every, 0, self.time_grid.steps
-        )
-        within = map(jnp.minimum, running, _if_under(totals, 0, last_step))
+        totals = self._uncorrected_totals(end.u)
+
+        # The interval's last drift may take a total below 0. The path then fails, and no later step
+        # would record the passage.
+        last_step = interval.first_time.step + setup.plan.method.renormalise_every
+        last_step = jnp.clip(last_step, 0, setup.time_grid.steps)
+        passages = list(map(jnp.minimum, passages, _step_if_below(totals, 0, last_step)))
 
         steps = []
-        species = zip(
-            record.steps, within, totals, self.stepper.thresholds_are_default, strict=True
-        )
-        for earlier, now, total, is_default in species:
-            first = jnp.where(record.is_sound, jnp.minimum(earlier, now), earlier)
+        for earlier, latest, total, is_default in zip(
+            record.steps, passages, totals, setup.thresholds_are_default, strict=True
+        ):
+            first = jnp.where(record.is_sound, jnp.minimum(earlier, latest), earlier)
             has_recovered = is_default & is_sound & (total > RECOVERY)
-            steps.append(jnp.where(has_recovered, _NEVER, first))
+            steps.append(jnp.where(has_recovered, NEVER, first))
         return _Record(steps, is_sound)
 
-    def result(self, record: _Record, end: State) -> dict[str, Any]:
-        steps = self.time_grid.steps
-        at_the_end = self.stacked(_if_under(self._exact_totals(end), 1, steps))
-        first = self.stacked(record.steps)
-        first = jnp.where(record.is_sound, jnp.minimum(first, at_the_end), first)
-        time = first * lax.stop_gradient(self.time_grid.h)
-        return {"extinction_time": jnp.where(first <= steps, time, jnp.inf)}
+    def result(self, record: _Record, now: Observation) -> dict[str, Any]:
+        """Return the times of the passages, or inf. A species that is below now has passed too."""
+        stacked = self.setup.columns.stacked
+        recorded = stacked(record.steps)
+        at_present = stacked(_step_if_below(self._uncorrected_totals(now.state), 1, now.step))
+        steps = jnp.where(record.is_sound, jnp.minimum(recorded, at_present), recorded)
+        times = steps * lax.stop_gradient(self.setup.time_grid.h)
+        return {"extinction_time": jnp.where(steps <= now.step, times, jnp.inf)}

@@ -1,9 +1,13 @@
-"""The numbers that pose a problem to the solver, besides the parameters and the time grid."""
+"""What the solver is asked to solve: a model, its parameters, a start and a time grid."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jax import Array
+
+from .._model.structure import ModelStructure
+from .._terms.forcing import Values
+from .time_grid import TimeGrid
 
 
 class Thresholds(NamedTuple):
@@ -49,3 +53,21 @@ class Start(NamedTuple):
     log_offsets: Array | None = None
     stationary: Array | bool = False
     conserved_totals: Array | None = None
+
+
+class Problem(NamedTuple):
+    """An initial value problem at one set of parameters. Any of its numbers may be traced.
+
+    Attributes:
+        structure: All of the model but its numbers.
+        values: The model's parameters, by name.
+        start: The densities at time 0.
+        thresholds: The levels at which the species count as extinct.
+        time_grid: The steps from time 0 to the end.
+    """
+
+    structure: ModelStructure
+    values: Values
+    start: Start
+    thresholds: Thresholds
+    time_grid: TimeGrid

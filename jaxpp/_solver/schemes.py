@@ -1,172 +1,271 @@
-"""One step of each scheme, for one path, in either arithmetic."""
+"""The formulas of the numerical schemes, for one step of one path.
+
+Each density u obeys du = (u g + f) dt + noise, with a growth rate g and an inflow f that may depend
+on all the densities and on the time.
+
+The default scheme is a Strang splitting: half a step of drift, the noise of the whole step, and
+another half step of drift. `drift_step` and `_noise_step` are its two parts, and both keep a
+density positive. The Euler–Maruyama and Milstein schemes take drift and noise at once, in
+`_explicit_step`, and can make a density negative.
+
+Densities are added and multiplied through an `arithmetic`, because they may lie beyond the range of
+a float. Read `plus(x, y)` as x + y, `times(x, a)` as a x, `grown(x, z)` as x exp(z), and `tidy(x)`
+as x.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import add, mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.term import Density, Kick
-from .arithmetic import FreeExponents
+from .arithmetic import Densities, DensityArithmetic
 
-Densities = Sequence[Density]
-"""A state in the arithmetic of its span: one `Density` for each column."""
-_STEEPEST = 80.0  # the most that a log density may rise in a step
-# From this many operations both stages share one copy of the rates, in a loop. XLA's time to
-# compile two in a row grows far faster than their length.
-_LONG_PROGRAM = 800
+# A log density may rise by at most this much in one step. float32 overflows at exp(88.7).
+_LARGEST_LOG_GROWTH = 80.0
+# A relative change from this size on counts as infinite. It is near the end of float32's range.
+_INFINITE_CHANGE = 1e30
+
+ParametersDuring = Callable[[Densities, Array | float], Values]
+"""The parameters during a step of drift, from the state and the time since that step began."""
 
 
 class Drift(NamedTuple):
-    """A step of drift. Each sequence has an entry for each column."""
+    """A step of drift, as it was taken. Each sequence has one entry for each column.
+
+    Attributes:
+        h: The length of the step.
+        start: The densities u before it.
+        predicted: The predicted densities v.
+        end: The corrected densities u′.
+        growth: The growth rates g(u).
+        inflow: The inflows f(u). A column that has no inflow has None.
+        predicted_growth: The growth rates g(v).
+        predicted_inflow: The inflows f(v).
+    """
 
     h: Array
     start: Densities
-    guess: Densities  # the predicted state
+    predicted: Densities
     end: Densities
-    # The rates at the start, and at the predicted state. A column with no inflow has None.
     growth: Sequence[Array]
     inflow: Densities
-    growth_end: Sequence[Array]
-    inflow_end: Densities
+    predicted_growth: Sequence[Array]
+    predicted_inflow: Densities
 
 
 def drift_step(
-    numbers: FreeExponents,
-    u: Densities,
-    t: Array,
-    h: Array,
-    p: Callable[[Densities, Array | float], Values],
-    looped: bool = False,
+    arithmetic: DensityArithmetic, u: Densities, t: Array, h: Array, parameters: ParametersDuring
 ) -> Drift:
-    """A positive step of order 2 for du = (u g + f) dt.
+    """Take du = (u g + f) dt from t to t + h, by an exponential predictor and corrector.
 
-    `p` gives the parameters, from a state and the time since t. If `looped`, its two stages are
-    the passes of a loop.
+        v  = exp(h g(u)) (u + h/2 f(u)) + h/2 f(u)
+        u′ = exp(z) (u + c f(u)) + c f(v),    z = h/2 (g(u) + g(v)),    c = (h/2) / √(1 + z²/6)
+
+    The step is of order 2. It keeps u positive where f ≥ 0, and lets an inflow fill a stage that
+    starts at 0.
     """
-    plus, times = numbers.plus, numbers.times
+    growth, inflow = arithmetic.drift(u, t, parameters(u, 0.0))
+    predicted = [
+        drift_stage(arithmetic, i, u[i], h, growth[i] * h, inflow[i], inflow[i], corrects=False)
+        for i in range(len(u))
+    ]
 
-    def advance(i: int, z: Array, first: Density, last: Density, final: Array | bool) -> Density:
-        """Column i grown by exp(z), with the inflows at the first and the last state."""
-        usable: Any = True
-        if numbers.guarded:  # a growth rate that is not finite leaves an absent state absent
-            ordinary, absent = z < _STEEPEST, numbers.is_zero(i, u[i])
-            if numbers.rates.losses_reach_zero[i]:
-                ordinary &= ~absent | (z > -_STEEPEST)
-            z, usable = jnp.where(ordinary, z, 0), ordinary | absent
-        if first is None:
-            return numbers.tidy(numbers.grown(u[i], z, usable))
-        # The root is tanh(z/2) / (z/2) to O(z⁴), which would make constant g and f exact.
-        share = h / 2 if final is False else h / 2 * jnp.where(final, lax.rsqrt(1 + z * z / 6), 1)
-        carried = numbers.grown(plus(u[i], times(first, share)), z, usable)
-        return numbers.tidy(plus(carried, times(last, share)))
+    predicted_growth, predicted_inflow = arithmetic.drift(
+        predicted, t + h, parameters(predicted, h)
+    )
+    end = []
+    for i in range(len(u)):
+        if predicted_growth[i] is growth[i]:
+            z = growth[i] * h  # The rate is constant, so the predictor's exp(z) serves again.
+        else:
+            z = (growth[i] + predicted_growth[i]) * (h / 2)
+        end.append(
+            drift_stage(arithmetic, i, u[i], h, z, inflow[i], predicted_inflow[i], corrects=True)
+        )
 
-    def stage(carry: Any, final: Any) -> tuple[Any, Any]:
-        end = numbers.drift(carry[0], t + final * h, p(carry[0], final * h))
-        g, f = jax.tree.map(partial(jnp.where, final), carry[1], end)
-        v = [
-            advance(i, (g[i] + end[0][i]) * (h / 2), f[i], end[1][i], final) for i in range(len(u))
-        ]
-        return (v, (g, f)), (v, end)
-
-    if looped or numbers.operations > _LONG_PROGRAM:
-        inflows = [x if fed else None for x, fed in zip(u, numbers.rates.has_inflow, strict=False)]
-        first: Any = list(u), ([jnp.zeros_like(x) for x in numbers.floats(u)], inflows)
-        (last, (g, f)), (states, rates) = lax.scan(stage, first, np.array([False, True]))
-        guess = jax.tree.map(lambda x: x[0], states)
-        g_end, f_end = jax.tree.map(lambda x: x[1], rates)
-        return Drift(h, u, guess, last, growth=g, inflow=f, growth_end=g_end, inflow_end=f_end)
-    g, f = numbers.drift(u, t, p(u, 0.0))
-    guess = [advance(i, g[i] * h, f[i], f[i], False) for i in range(len(u))]
-    g_end, f_end = numbers.drift(guess, t + h, p(guess, h))
-    logs = [a * h if a is b else (a + b) * (h / 2) for a, b in zip(g, g_end, strict=True)]
-    last = [advance(i, z, f[i], f_end[i], True) for i, z in enumerate(logs)]
-    return Drift(h, u, guess, last, growth=g, inflow=f, growth_end=g_end, inflow_end=f_end)
+    return Drift(
+        h=h,
+        start=u,
+        predicted=predicted,
+        end=end,
+        growth=growth,
+        inflow=inflow,
+        predicted_growth=predicted_growth,
+        predicted_inflow=predicted_inflow,
+    )
 
 
-def combined(kicks: Sequence[Kick]) -> Kick:
-    """Merge the kicks that all the forcings give one state."""
+def drift_stage(
+    arithmetic: DensityArithmetic,
+    i: int,
+    density: Density,
+    h: Array,
+    z: Array,
+    first_inflow: Density | None,
+    last_inflow: Density | None,
+    corrects: Array | bool,
+) -> Density:
+    """Return exp(z) (density + c first_inflow) + c last_inflow, for column i.
 
-    def fold(operation: Any, parts: Sequence[Any]) -> Any:
+    The predictor has c = h/2. In the corrector, c = (h/2) tanh(z/2) / (z/2) would be exact for
+    constant rates, and (h/2) / √(1 + z²/6) agrees with that to O(z⁴). A stage with constant rates
+    therefore comes to rest at the right level, even where the step is coarse.
+    """
+    usable: Array | bool = True
+    if arithmetic.guards_overflow:
+        z, usable = _guard_log_growth(arithmetic, i, density, z)
+    if first_inflow is None:
+        return arithmetic.tidy(arithmetic.grown(density, z, usable))
+
+    c = h / 2
+    if corrects is not False:
+        c = c * jnp.where(corrects, lax.rsqrt(1 + z * z / 6), 1)
+    fed = arithmetic.plus(density, arithmetic.times(first_inflow, c))
+    grown = arithmetic.grown(fed, z, usable)
+    return arithmetic.tidy(arithmetic.plus(grown, arithmetic.times(last_inflow, c)))
+
+
+def _guard_log_growth(
+    arithmetic: DensityArithmetic, i: int, density: Density, z: Array
+) -> tuple[Array, Array]:
+    """Replace a log growth z that is huge or NaN by 0, and say whether the result can be used.
+
+    An absent state may have such a rate per head, and simply stays absent. A state that is present
+    fails the path.
+    """
+    is_absent = arithmetic.is_zero(i, density)
+    is_ordinary = z < _LARGEST_LOG_GROWTH
+    if arithmetic.rates.losses_reach_zero[i]:
+        # A loss such as a fixed quota has the rate −inf per head once the state is at 0.
+        is_ordinary &= ~is_absent | (z > -_LARGEST_LOG_GROWTH)
+    return jnp.where(is_ordinary, z, 0), is_ordinary | is_absent
+
+
+def combine_kicks(kicks: Sequence[Kick]) -> Kick:
+    """Merge the kicks that the model's terms give one column.
+
+    A kick is what a term's noise does to a density u in one step. In the split scheme it multiplies
+    u by `factor` · exp(`log` − `loss` h). A part that a term does not need is None.
+    """
+
+    def merged(operation: Callable[..., Array], parts: list[Array | None]) -> Array | None:
         present = [part for part in parts if part is not None]
         return reduce(operation, present) if present else None
 
-    return Kick(*map(fold, (add, add, mul, add, jnp.logical_or), zip(*kicks, strict=True)))
+    return Kick(
+        log=merged(add, [kick.log for kick in kicks]),
+        loss=merged(add, [kick.loss for kick in kicks]),
+        factor=merged(mul, [kick.factor for kick in kicks]),
+        change=merged(add, [kick.change for kick in kicks]),
+        absorbs=merged(jnp.logical_or, [kick.absorbs for kick in kicks]),
+    )
 
 
 def _multiplied(
-    numbers: FreeExponents, i: int, x: Density, log: Array | None, factor: Array | None
+    arithmetic: DensityArithmetic, i: int, density: Density, log: Array | None, factor: Array | None
 ) -> Density:
+    """Return density · factor · exp(log), for column i. An absent state stays absent."""
     if factor is not None:
-        x = numbers.times(x, jnp.where(numbers.is_zero(i, x) & ~jnp.isfinite(factor), 1, factor))
-    return x if log is None else numbers.grown(x, log)
+        would_be_nan = arithmetic.is_zero(i, density) & ~jnp.isfinite(factor)
+        density = arithmetic.times(density, jnp.where(would_be_nan, 1, factor))
+    if log is not None:
+        density = arithmetic.grown(density, log)
+    return density
 
 
 def _noise_step(
-    numbers: FreeExponents, u: Densities, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
+    arithmetic: DensityArithmetic,
+    u: Densities,
+    t: Array,
+    h: Array,
+    p: Values,
+    kicks: Sequence[Kick],
 ) -> Densities:
-    """Multiply each density by the factor of its kick, which is exact for proportional noise."""
-    result = []
-    for i, (x, kick) in enumerate(zip(u, kicks, strict=True)):
+    """Take the noise alone: u′ = u · factor · exp(log − loss h).
+
+    For proportional noise and N jumps of the relative size γ at the rate λ, this is the exact
+    solution u exp(σ ΔW − (σ²/2 + λγ) h) (1 + γ)^N.
+    """
+    end = []
+    for i, (density, kick) in enumerate(zip(u, kicks, strict=True)):
         log = kick.log
         if kick.loss is not None:
             log = -kick.loss * h if log is None else log - kick.loss * h
-        result.append(numbers.tidy(_multiplied(numbers, i, x, log, kick.factor)))
-    return result
+        end.append(arithmetic.tidy(_multiplied(arithmetic, i, density, log, kick.factor)))
+    return end
 
 
 def _explicit_step(
-    numbers: FreeExponents, u: Densities, t: Array, h: Array, p: Values, kicks: Sequence[Kick]
+    arithmetic: DensityArithmetic,
+    u: Densities,
+    t: Array,
+    h: Array,
+    p: Values,
+    kicks: Sequence[Kick],
 ) -> Densities:
-    """Take a step of Euler's or Milstein's scheme. They differ only in the kicks' `change`."""
-    (g, f), result = numbers.drift(u, t, p), []
-    for i, (x, kick) in enumerate(zip(u, kicks, strict=True)):
-        assert kick.change is not None  # Brownian noise always gives one
-        change = (g[i] if kick.loss is None else g[i] - kick.loss) * h + kick.change
-        change = jnp.where(numbers.is_zero(i, x) & ~(abs(change) < 1e30), 0, change)
-        gain = numbers.times(x, change)
-        gain = gain if f[i] is None else numbers.plus(gain, numbers.times(f[i], h))
-        new = _multiplied(numbers, i, numbers.plus(x, gain), kick.log, kick.factor)
-        floor = numbers.rates.losses_reach_zero[i] or (kick.absorbs is not None and kick.absorbs)
-        result.append(numbers.tidy(new, floor))
-    return result
+    """Take drift and noise at once: u′ = (u + u ((g − loss) h + change) + f h) · factor · exp(log).
+
+    The Euler–Maruyama scheme has the `change` σ ΔW for proportional noise, and Milstein's scheme
+    adds σ² (ΔW² − h) / 2. The terms put the right one into their kicks.
+    """
+    growth, inflow = arithmetic.drift(u, t, p)
+    end = []
+    for i, (density, kick) in enumerate(zip(u, kicks, strict=True)):
+        assert kick.change is not None  # The Brownian term always gives one.
+        net_growth = growth[i] if kick.loss is None else growth[i] - kick.loss
+        relative_change = net_growth * h + kick.change
+        would_be_nan = arithmetic.is_zero(i, density) & ~(abs(relative_change) < _INFINITE_CHANGE)
+        change = arithmetic.times(density, jnp.where(would_be_nan, 0, relative_change))
+        if inflow[i] is not None:
+            change = arithmetic.plus(change, arithmetic.times(inflow[i], h))
+        moved = _multiplied(arithmetic, i, arithmetic.plus(density, change), kick.log, kick.factor)
+
+        # Where the true solution can reach 0, a step that overshoots ends there.
+        stops_at_zero: Array | bool = arithmetic.rates.losses_reach_zero[i]
+        if not stops_at_zero and kick.absorbs is not None:
+            stops_at_zero = kick.absorbs
+        end.append(arithmetic.tidy(moved, floor=stops_at_zero))
+    return end
 
 
 class Scheme(NamedTuple):
-    """A scheme, and its orders for proportional noise. The forcings fit their kicks to it."""
+    """A numerical scheme.
+
+    Attributes:
+        step: Takes (arithmetic, u, t, h, p, kicks), and returns the densities after the step.
+        splits: Whether `step` takes the noise alone, and belongs between two half steps of drift.
+        strong_order: The power of h with which a path's error falls, for proportional noise.
+        weak_order: The power of h with which the bias of a mean falls, for proportional noise.
+    """
 
     step: Callable[..., Densities]
-    splits: bool  # `step` is the noise alone, to be put between two half steps of drift
+    splits: bool
     strong_order: float
     weak_order: float
 
 
 SCHEMES = {
-    "split": Scheme(_noise_step, True, strong_order=1.0, weak_order=2.0),
-    "euler": Scheme(_explicit_step, False, strong_order=0.5, weak_order=1.0),
-    "milstein": Scheme(_explicit_step, False, strong_order=1.0, weak_order=1.0),
+    "split": Scheme(_noise_step, splits=True, strong_order=1.0, weak_order=2.0),
+    "euler": Scheme(_explicit_step, splits=False, strong_order=0.5, weak_order=1.0),
+    "milstein": Scheme(_explicit_step, splits=False, strong_order=1.0, weak_order=1.0),
 }
 
 
 def weak_order(structure: ModelStructure, scheme: str) -> float:
-    """The power of the step with which the bias of a mean falls.
+    """Return the power of the step with which the bias of a mean falls, for this model.
 
-    Noise that depends on the state, a step in a rate and reaching 0 all count as first order, on
-    the safe side.
+    To be safe, the order is taken to be 1 if the noise is not proportional, if a rate jumps at some
+    density, or if a state can reach 0.
     """
     rates = structure.rates
-    if (
-        rates.switches_with_state
-        or any(rates.losses_reach_zero)
-        or not rates.has_proportional_noise
-    ):
+    is_smooth = not (rates.switches_with_state or any(rates.losses_reach_zero))
+    if not (is_smooth and rates.has_proportional_noise):
         return 1.0
-    return min(
-        SCHEMES[scheme].weak_order, *(forcing.traits.weak_order for forcing in structure.active)
-    )
+    orders_of_terms = [forcing.traits.weak_order for forcing in structure.active]
+    return min([SCHEMES[scheme].weak_order, *orders_of_terms])

@@ -1,6 +1,11 @@
-"""Sums over each segment of a path: its course, and terms of mean 0 for control variates.
+"""Record how a path behaves in each of a few time segments.
 
-Segment 0 is the burn-in, and the others divide the rest of the run into whole blocks.
+Studies of the long run compare the segments, to tell whether a path has reached its stationary law
+and to estimate errors. Segment 0 is the burn-in. The others divide the rest of the run as evenly as
+whole blocks of steps allow.
+
+Most of the quantities are changes over a segment. So the recorder only keeps a snapshot of the path
+at the start and at the end of each segment, and takes the differences when the run is over.
 """
 
 from collections.abc import Sequence
@@ -15,140 +20,197 @@ from .._random.keys import BLOCK
 from .._tracing.wide import Wide
 from . import rare_invader
 from .arithmetic import State
-from .recorders import Beginning, BlockRecorder, FinishedBlock, Recorder, Records
-from .step import Path, Stepper
-from .sums import Sum
+from .recorders import Beginning, BlockRecorder, FinishedBlock, Observation, StepRecorder
+from .setup import Setup
+from .state import Path, Records
+from .sums import KahanSum
+from .time_grid import count_blocks
 
 MOST_PRESENCE = 30.0
+"""A state counts as at most this many times its scale, so that one outbreak cannot rule a mean."""
 
 
 class SegmentMeans(NamedTuple):
-    """Each field is (segments + 1, ...). The last three are None unless the plan has controls.
+    """Integrals and changes over each segment. For one path, each field is (1 + segments, ...).
 
-    A state's size is its density; or, if it belongs to the invader, its share of that one's total.
+    A state's *size* is its density; or, if it belongs to the invader, its fraction of the invader's
+    total. The last three fields are None unless control variates are recorded.
+
+    Attributes:
+        time: The segment's duration.
+        level: ∫ ln(size) dt, for each state.
+        presence: ∫ min(size / scale, MOST_PRESENCE) dt, for each state. The scale is a resident's
+            typical density, and 1 for the invader's states.
+        growth: The change in the logarithm of the invader's total.
+        area: The segment's part of each time average, if those are recorded.
+        martingale_increments: Sums of mean 0, as martingale_controls.py describes them.
+        bounded: The changes in bounded functions of the state and of the terms' memories. Their
+            mean is 0 once the path is stationary.
+        logs: The change in ln(size), for each state. Its mean is then 0 too.
     """
 
     time: Any
-    level: Any  # ∫ ln(size) dt, for each state
-    presence: Any  # ∫ size / scale dt, for each state; a ratio over MOST_PRESENCE counts as that
-    growth: Any  # the change in the logarithm of the invader's total
-    area: Any = None  # the segment's part of each time average, if those are kept
-    martingale_increments: Any = None  # Σ f(state) · (an increment of mean 0)
-    # The changes in functions of the state, whose mean is 0 once it is stationary:
+    level: Any
+    presence: Any
+    growth: Any
+    area: Any = None
+    martingale_increments: Any = None
     bounded: Any = None
-    logs: Any = None  # one for each state
+    logs: Any = None
+
+
+class _Integrals(NamedTuple):
+    """Each column's `level` and `presence` since its segment began.
+
+    The sums are compensated, since plain ones would drift, and the drift would pass for a trend.
+    """
+
+    levels: list[KahanSum]
+    presences: list[KahanSum]
 
 
 class _Snapshot(NamedTuple):
-    """How a path stands after a block."""
+    """How a path stands after a block.
 
-    state: list[Any]  # each column's mantissa and exponent
-    indicators: list[Array]  # of the terms' memories
-    sums: Records  # of the recorders of steps; None for those that keep no sum
-    integrals: list[Array]  # each column's level, and then its presence, within the segment
+    Attributes:
+        mantissas: Each column's mantissa.
+        exponents: Each column's exponent.
+        indicators: Bounded functions of the terms' memories, such as of the present regime.
+        step_records: The record of each recorder of steps that is cumulative, and else None.
+        levels: Each column's `level` since the segment began.
+        presences: Each column's `presence` since the segment began.
+    """
+
+    mantissas: list[Array]
+    exponents: list[Array]
+    indicators: list[Array]
+    step_records: Records
+    levels: list[Array]
+    presences: list[Array]
 
 
 class _Record(NamedTuple):
-    snapshots: _Snapshot  # stacked: at the start, and at the end of each segment
-    integrals: list[Sum]  # compensated, since plain sums would drift, and pass for a trend
+    # Row 0 of each array is for the start, and row 1 + k for the end of segment k.
+    snapshots: _Snapshot
+    integrals: _Integrals
 
 
 class SegmentRecorder(BlockRecorder):
-    """Takes a path's `SegmentMeans`. Changes over a segment are left until the run's end."""
+    """Records a path's `SegmentMeans`."""
 
-    def __init__(self, stepper: Stepper, recorders: Sequence[Recorder]) -> None:
-        self.stepper, self.time_grid, self.segments = (
-            stepper,
-            stepper.time_grid,
-            stepper.plan.outputs.time_segments,
-        )
-        self.is_invader, self.stacked, self.recorders = (
-            stepper.is_invader,
-            stepper.columns.stacked,
-            recorders,
-        )
-        self.scales = stepper.scales
-        self.first = self.time_grid.burn_steps // BLOCK  # of the window's blocks
-        self.count = (self.time_grid.steps + BLOCK - 1) // BLOCK - self.first
+    def __init__(self, setup: Setup, step_recorders: Sequence[StepRecorder]) -> None:
+        super().__init__(setup)
+        self._step_recorders = step_recorders
+        self._segments = setup.plan.outputs.time_segments  # not counting the burn-in
+        self._burn_in_blocks = setup.time_grid.burn_steps // BLOCK
+        self._window_blocks = count_blocks(setup.time_grid.steps) - self._burn_in_blocks
 
-    def _row(self, block: Array) -> Array:
-        """The row of the snapshot after this block: 0 before the start, else 1 + its segment."""
-        segment = 1 + (block - self.first) * self.segments // self.count
-        return jnp.where(block < 0, 0, 1 + jnp.clip(segment, 0, self.segments))
+    def _row_after(self, block: Array) -> Array:
+        """Return the row for the snapshot after this block. A block before time 0 has row 0."""
+        segment = 1 + (block - self._burn_in_blocks) * self._segments // self._window_blocks
+        return jnp.where(block < 0, 0, 1 + jnp.clip(segment, 0, self._segments))
 
-    def _snapshot(self, path: Path, records: Records, integrals: list[Sum]) -> _Snapshot:
-        """Gather all of the path that `result` will need."""
-        pairs = zip(self.stepper.terms, path.memories, strict=True)
-        indicators = [x.traits.indicators(memory) for x, memory in pairs if x.traits.indicators]
+    def _snapshot(self, path: Path, step_records: Records, integrals: _Integrals) -> _Snapshot:
+        indicators: list[Array] = []
+        if self.setup.plan.outputs.control_variates:
+            for term, memory in zip(self.setup.terms, path.memories, strict=True):
+                if term.traits.indicators:
+                    indicators += term.traits.indicators(memory)
+        cumulative_records = [
+            record if recorder.is_cumulative else None
+            for recorder, record in zip(self._step_recorders, step_records, strict=True)
+        ]
         return _Snapshot(
-            [x[:2] for x in path.u],
-            [x for own in indicators for x in own]
-            if self.stepper.plan.outputs.control_variates
-            else [],
-            [x if one.is_a_sum else None for one, x in zip(self.recorders, records, strict=True)],
-            [x.total for x in integrals],
+            mantissas=[density.mantissa for density in path.u],
+            exponents=[density.exponent for density in path.u],
+            indicators=indicators,
+            step_records=cumulative_records,
+            levels=[integral.total for integral in integrals.levels],
+            presences=[integral.total for integral in integrals.presences],
         )
 
-    def start(self, beginning: Beginning, records: Records) -> _Record:
+    def start(self, beginning: Beginning, step_records: Records) -> _Record:
         zeros = jnp.zeros_like(beginning.path.u[0].mantissa)
-        integrals = [Sum(zeros, zeros)] * (2 * len(self.is_invader))
-        snapshot = self._snapshot(beginning.path, records, integrals)
-        snapshots = jax.tree.map(lambda x: lax.broadcast(x, (self.segments + 2,)), snapshot)
-        return _Record(snapshots, integrals)
+        empty_sums = [KahanSum(zeros, zeros)] * len(beginning.path.u)
+        integrals = _Integrals(levels=empty_sums, presences=empty_sums)
+        snapshot = self._snapshot(beginning.path, step_records, integrals)
+        rows = 2 + self._segments  # the start, the burn-in, and the other segments
+        return _Record(jax.tree.map(lambda x: lax.broadcast(x, (rows,)), snapshot), integrals)
+
+    def _with_block(self, integrals: _Integrals, state: State, duration: Array) -> _Integrals:
+        """Add one block to the integrals. The state at its end stands for the whole of it."""
+        setup = self.setup
+        relative_sizes = rare_invader.relative_sizes(state, setup.is_invader, setup.scales)
+        levels = []
+        presences = []
+        for i, relative_size in enumerate(relative_sizes):
+            log_scale = jnp.where(setup.is_invader[i], 0, setup.scales[i].log())
+            log_size = jnp.maximum(relative_size.log() + log_scale, rare_invader.LOG_OF_ZERO)
+            levels.append(integrals.levels[i].plus(log_size * duration))
+            presence = jnp.minimum(relative_size.at(), MOST_PRESENCE)
+            presences.append(integrals.presences[i].plus(presence * duration))
+        return _Integrals(levels, presences)
 
     def update(self, record: _Record, block: FinishedBlock) -> _Record:
-        """Sizes are read at the block's end. Only a segment's last snapshot is kept."""
-        ratios, row = (
-            rare_invader.sizes(block.path.u, self.is_invader, self.scales),
-            self._row(block.number),
-        )
-        units = [
-            jnp.where(x, 0, y.log()) for x, y in zip(self.is_invader, self.scales, strict=True)
-        ]
-        levels = [
-            jnp.maximum(x.log() + y, rare_invader.LOG_OF_ZERO)
-            for x, y in zip(ratios, units, strict=True)
-        ]
-        presences = [jnp.minimum(x.at(), MOST_PRESENCE) for x in ratios]
-        goes_on = row == self._row(block.number - 1)
-        integrals = jax.tree.map(lambda x: jnp.where(goes_on, x, 0), record.integrals)
-        pairs = zip(integrals, levels + presences, strict=True)
-        integrals = [total.plus(x * block.duration) for total, x in pairs]
+        """Write a snapshot to the row of the block's segment, where the last one will remain."""
+        row = self._row_after(block.number)
+        continues_segment = row == self._row_after(block.number - 1)
+        integrals = jax.tree.map(lambda x: jnp.where(continues_segment, x, 0), record.integrals)
+        integrals = self._with_block(integrals, block.path.u, block.duration)
 
-        def write(xs: Array, x: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(xs, x, row, 0, allow_negative_indices=False)
+        def write(rows: Array, value: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(
+                rows, value, row, axis=0, allow_negative_indices=False
+            )
 
-        snapshot = self._snapshot(block.path, block.records, integrals)
+        snapshot = self._snapshot(block.path, block.step_records, integrals)
         return _Record(jax.tree.map(write, record.snapshots, snapshot), integrals)
 
-    def _levels(self, snapshot: _Snapshot) -> tuple[Wide, dict[str, Array]]:
-        """The invader's total, and by name the quantities whose changes are a tally's fields."""
-        state, found = [Wide.of(*x) for x in snapshot.state], dict[str, Array]()
-        for recorder, record in zip(self.recorders, snapshot.sums, strict=True):
-            found |= recorder.tallied(record, state) if recorder.is_a_sum else {}
+    def _cumulative_quantities(self, snapshot: _Snapshot) -> tuple[Wide, dict[str, Array]]:
+        """Return the invader's total, and by field the other quantities whose changes we want."""
+        state = list(map(Wide.of, snapshot.mantissas, snapshot.exponents))
+        fields: dict[str, Array] = {}
+        for recorder, record in zip(self._step_recorders, snapshot.step_records, strict=True):
+            if recorder.is_cumulative:
+                fields |= recorder.cumulative_fields(record, state)
         if snapshot.indicators:
-            found["bounded"] = jnp.append(found["bounded"], jnp.array(snapshot.indicators, float))
-        return rare_invader.total(state, self.is_invader), found
+            fields["bounded"] = jnp.append(fields["bounded"], jnp.array(snapshot.indicators, float))
+        return rare_invader.total(state, self.setup.is_invader), fields
 
-    def result(self, record: _Record, end: State) -> dict[str, Any]:
+    def _boundaries(self) -> Array:
+        """Return the number of blocks taken by the start, and by the end of each segment."""
+        numerators = np.arange(self._segments + 1, dtype=np.int32) * self._window_blocks
+        rounded_up = (numerators + self._segments - 1) // self._segments
+        return jnp.concatenate([jnp.zeros(1, jnp.int32), self._burn_in_blocks + rounded_up])
+
+    def result(self, record: _Record, now: Observation) -> dict[str, Any]:
         """Take the differences between the snapshots at the ends of the segments."""
-        # The blocks taken by the end of each segment. One of a short run may have none of its own.
-        parts = np.arange(self.segments + 1, dtype="i4") * self.count
-        ends = self.first + (parts + self.segments - 1) // self.segments
-        taken = jnp.concatenate([jnp.zeros(1, "i4"), ends])
-        time = jnp.diff(jnp.minimum(taken * BLOCK, self.time_grid.steps)) * self.time_grid.h
-        rows, n = self._row(taken - 1), len(self.is_invader)
+        time_grid = self.setup.time_grid
+        boundaries = self._boundaries()
+        durations = jnp.diff(jnp.minimum(boundaries * BLOCK, time_grid.steps)) * time_grid.h
+
+        # In a short run a segment may have no block, so that its own row was never written. Each
+        # boundary therefore takes the row of the last block before it.
+        rows = self._row_after(boundaries - 1)
         snapshots = jax.tree.map(
-            lambda x: x.at[rows].get(mode="promise_in_bounds"), record.snapshots
+            lambda array: array.at[rows].get(mode="promise_in_bounds"), record.snapshots
         )
-        total, levels = jax.vmap(self._levels)(snapshots)
-        growth = rare_invader.log_ratio(
-            Wide(*(x[1:] for x in total)), Wide(*(x[:-1] for x in total))
+
+        invader_totals, cumulative = jax.vmap(self._cumulative_quantities)(snapshots)
+        totals_before = jax.tree.map(lambda array: array[:-1], invader_totals)
+        totals_after = jax.tree.map(lambda array: array[1:], invader_totals)
+        growth = rare_invader.log_ratio(totals_after, totals_before)
+        changes = {name: values[1:] - values[:-1] for name, values in cumulative.items()}
+
+        def by_segment(integrals: list[Array]) -> Array:
+            at_segment_ends = self.setup.columns.stacked(integrals)[1:]
+            return jnp.where(durations[:, None] > 0, at_segment_ends, 0)
+
+        segment_means = SegmentMeans(
+            time=durations,
+            level=by_segment(snapshots.levels),
+            presence=by_segment(snapshots.presences),
+            growth=jnp.where(jnp.isneginf(growth), 0, growth),  # With no invader, it is ln 0.
+            **changes,
         )
-        level, presence = (
-            jnp.where(time[:, None] > 0, self.stacked(x)[1:], 0)
-            for x in (snapshots.integrals[:n], snapshots.integrals[n:])
-        )
-        changes = {name: x[1:] - x[:-1] for name, x in levels.items()}
-        growth = jnp.where(jnp.isneginf(growth), 0, growth)
-        return {"segment_means": SegmentMeans(time, level, presence, growth, **changes)}
+        return {"segment_means": segment_means}

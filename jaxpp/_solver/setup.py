@@ -1,262 +1,215 @@
-"""All that the paths of one parameter set share, worked out before the loop."""
+"""All that the paths of one problem share, worked out once before the loop.
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any
+`Setup` holds the problem's numbers in the form that a step needs, and decides from the model's
+terms how a step is to be taken. It also has the operations that both the step and the recorders
+use: choosing an arithmetic, taking a step of drift, and describing a substep to the terms.
+
+The densities are held in columns. A column is one state, or an array of all the states of a large
+model.
+"""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._model import rules
-from .._model.structure import ModelStructure
-from .._parameters import Rule
-from .._terms.delays import Delays
 from .._terms.forcing import Values
-from .._terms.term import Instant, Memory, Substep
+from .._terms.term import Substep
 from .._terms.totals import with_totals_of
 from .._tracing import wide
 from .._tracing.conservation import structural_totals
-from .._tracing.interpreter import evaluate
-from .._tracing.rates import STACKED_PARAMETERS, Rates
+from .._tracing.rates import Rates
 from .._tracing.wide import Wide
-from . import rare_invader
-from .arithmetic import FixedExponents, FreeExponents, State, can_fix_exponents, padded, seeded
-from .derivatives import guard
+from .arithmetic import (
+    Densities,
+    DensityArithmetic,
+    FixedExponents,
+    FreeExponents,
+    State,
+    can_fix_exponents,
+    padded,
+)
+from .derivatives import guard_derivative
+from .parameters import ParameterSets
 from .plan import Plan
-from .problem import Start, Thresholds
-from .schemes import SCHEMES, Densities, Drift, drift_step
+from .problem import Problem
+from .schemes import SCHEMES, Drift, ParametersDuring, drift_step
 from .time_grid import TimeGrid
+from .xla import cpu
 
 
 class Setup:
-    """The parameters in every regime, the start, and the choice of arithmetic, for one point."""
+    """A problem and a plan, made ready for stepping.
 
-    def __init__(
-        self,
-        structure: ModelStructure,
-        values: Values,
-        start: Start,
-        thresholds: Thresholds,
-        time_grid: TimeGrid,
-        plan: Plan,
-    ) -> None:
-        self.structure, self.rates, self.terms, self.plan = (
-            structure,
-            structure.rates,
-            structure.terms,
-            plan,
-        )
-        self.time_grid: TimeGrid = jax.tree.map(jnp.asarray, time_grid)
-        self.scheme, self.origin = SCHEMES[plan.method.scheme], start
-        columns = self.columns = structure.columns
-        self.limits = columns.of(thresholds.levels)
-        self.thresholds_are_default = columns.of(thresholds.are_default, bool)
+    Attributes:
+        initial_state: The problem's densities at time 0.
+        thresholds: Each species' extinction threshold.
+        thresholds_are_default: Whether each threshold was left to its default.
+        is_invader: For each column, whether it is kept rare. It is empty in an ordinary run.
+        is_resident: For each column, whether it has the user's history before time 0.
+        scales: Each column's typical density. It is empty in an ordinary run.
+        term_functions: The terms' further functions of the states, such as the size of a jump.
+        crossings: In words, each way in which a term can take a density below 0.
+        has_moves: Whether any noise changes a density by more than a factor.
+        parameters_vary_in_step: Whether a delay or a fluctuation changes the parameters within a
+            step.
+        merges_drifts: Whether the last half step of drift in one step and the first in the next
+            are taken as one. The drift then runs half a step ahead of the noise.
+        compensates: Whether rounding errors are carried on to later steps.
+        host_repeats_failures: Whether a path that fails here will be run again with more care.
+        has_free_exponents: Whether the steps use `FreeExponents`, and not `FixedExponents`.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.problem = problem
+        self.plan = plan
+        self.structure = problem.structure
+        self.rates = self.structure.rates
+        self.terms = self.structure.terms
+        self.columns = self.structure.columns
+        self.scheme = SCHEMES[plan.method.scheme]
+        self.time_grid: TimeGrid = jax.tree.map(jnp.asarray, problem.time_grid)
+
+        noise_step = self.time_grid.h / plan.method.noise_refinement
+        self.parameters = ParameterSets(self.structure, problem.values, noise_step)
+        self._arrange_in_columns()
+        self._choose_step()
+        self._choose_arithmetic()
+
+    def _arrange_in_columns(self) -> None:
+        """Turn the problem's numbers, one for each state or species, into columns."""
+        start = self.problem.start
+        columns = self.columns
+        states = self.structure.states
+
+        mantissas = [
+            guard_derivative(self.structure, f"u0_{name}", mantissa)
+            for name, mantissa in zip(states, start.mantissa, strict=True)
+        ]
+        exponents = columns.of(start.exponent, jnp.int32)
+        self.initial_state = list(map(Wide.of, columns.of(mantissas), exponents))
+
+        self.thresholds = columns.of(self.problem.thresholds.levels)
+        self.thresholds_are_default = columns.of(self.problem.thresholds.are_default, bool)
         self.is_invader = columns.of(start.is_invader, bool)
-        self.scales = list(map(wide.exp, columns.of(start.log_scale)))
-        self.free = columns.of(start.is_resident or [True] * len(structure.states), bool)
+        self.is_resident = columns.of(start.is_resident or [True] * len(states), bool)
+        self.scales = [wide.exp(log_scale) for log_scale in columns.of(start.log_scale)]
 
-        values = {name: guard(structure, name, x) for name, x in values.items()}
-        values = {name: jnp.asarray(x, float) for name, x in structure.packed(values).items()}
-        self.variants = list(map(self._completed, structure.variants(values)))
-        self.p = self.variants[0]
-        self._read_traits()
+    def _choose_step(self) -> None:
+        """Decide, from what the terms declare of themselves, which parts a step needs."""
+        traits = [term.traits for term in self.terms]
+        self.term_functions: list[Rates] = self.structure.declared("columns")
+        self.crossings: list[str] = self.structure.declared("crossings")
+        self.has_moves = any(trait.moves for trait in traits)
 
-        pairs = zip(structure.states, start.mantissa, strict=True)
-        mantissas = columns.of([guard(structure, f"u0_{name}", x) for name, x in pairs])
-        self.start = list(map(Wide.of, mantissas, columns.of(start.exponent, jnp.int32)))
-        # A number that any vmap over parameters or starts batches.
-        numbers = [*values.values(), *mantissas, *self.is_invader]
-        self.witness = reduce(jnp.add, (x.ravel()[0] if x.ndim else x for x in numbers))
-        self.valid = rules.all_hold(self._rules(values))
-        self.can_be_rare: Array | bool = True
-        if self.is_invader:
-            first = self.arithmetic(self.start, self.p, moving=True)
-            has_poles = any(structure.noise_reaches_zero) or self.functions
-            variances = partial(self._variances, first) if has_poles else None
-            self.can_be_rare = rare_invader.has_limit(first, self.p, self.is_invader, variances)
+        # White noise varies a parameter too, but only inside its own move.
+        has_fluctuations = any(trait.varies and not trait.moves for trait in traits)
+        self.parameters_vary_in_step = bool(
+            self.rates.past or self.structure.declared("shown") or has_fluctuations
+        )
 
-    def _read_traits(self) -> None:
-        """Decide from what the terms declare how a step is to be taken."""
-        structure, rates, traits = self.structure, self.rates, [term.traits for term in self.terms]
-        self.functions: list[Rates] = structure.declared("columns")
-        self.crossings: list[str] = structure.declared("crossings")
-        self.moves = any(x.moves for x in traits)
-        # White noise changes its parameter only within its own move.
-        self.varies_within = bool(rates.past or structure.declared("shown"))
-        self.varies_within |= any(x.varies and not x.moves for x in traits)
-        # Neighbouring half steps of drift are merged, unless the rates can change between them.
-        interrupted = self.varies_within or any(x.switches or x.events for x in traits)
-        self.merged = self.scheme.splits and not interrupted
-        # The split scheme's factors are positive, but other noise, or a loss, need not be.
-        self.may_go_negative = self.moves or rates.has_delayed_loss or not self.scheme.splits
-        self.totals = structural_totals(rates) if any(x.keeps_totals for x in traits) else []
+        # Two half steps of drift make one whole step only if nothing happens between them.
+        acts_between_steps = any(trait.switches or trait.events for trait in traits)
+        self.merges_drifts = self.scheme.splits and not (
+            self.parameters_vary_in_step or acts_between_steps
+        )
+
+        keeps_totals = any(trait.keeps_totals for trait in traits)
+        self._totals_kept_by_drift = structural_totals(self.rates) if keeps_totals else []
         # Restoring a total rounds every state again, so a residual would mean nothing there.
-        self.compensates = self.plan.method.compensated and not self.totals
+        self.compensates = self.plan.method.compensated and not self._totals_kept_by_drift
 
-        first, within = self.p, set(structure.declared("varies"))
-        self.switched = [x for x in first if any(p[x] is not first[x] for p in self.variants)]
-        self.renews = bool(within & rates.derivation_inputs)
-        self.varying = frozenset(
-            [*self.switched, *within, *rates.past, *rates.derived * self.renews]
-        )
-        # The host repeats a path that has left the range of `FixedExponents`.
-        # Where there is no host to do
-        # so, whatever may leave that range needs `FreeExponents` from the start.
-        self.repeated = self.plan.checked and self.scheme.splits
-        may_leave = bool(rates.past or self.functions) and not self.repeated
-        self.moving = (
-            self.plan.method.careful or may_leave or any(x.needs_free_exponents for x in traits)
-        )
-        self.moving = self.moving or not can_fix_exponents(rates, self.varying)
-
-    def _derived(self, p: Values) -> dict[str, Any]:
-        """Add the parameters that the rates derive from others, each with its own exponent."""
-        rates = self.rates
-        if not rates.derived:
-            return dict(p)
-        given = [p.get(name, jnp.zeros(())) for name in rates.parameter_names]
-        parts = list(map(jnp.asarray, evaluate(rates.derivation_program(), given)))
-        return {
-            **p,
-            **{name: Wide(*parts[3 * k : 3 * k + 3]) for k, name in enumerate(rates.derived)},
-        }
-
-    def _renewed(self, p: Values) -> Values:
-        return self._derived(p) if self.renews else p
-
-    def _completed(self, values: Values) -> Values:
-        """The parameters together with those derived from them, and with each term's constants."""
-        p, states = self._derived(self.structure.packed(values)), self.structure.states
-        p |= {name: jnp.asarray(x, float) for name, x in p.items() if isinstance(x, np.generic)}
-        if self.rates.stack:
-            p[STACKED_PARAMETERS] = jnp.array(
-                [p.get(x, 0.0) for x in self.rates.entries(STACKED_PARAMETERS)], float
-            )
-        if self.columns.in_arrays:
-            kinds = defaultdict(list)
-            for x in self.structure.per_state_parameters:
-                kinds[x.column].append(values[x.name])
-            p |= {name: jnp.stack(entries) for name, entries in kinds.items()}
-        for term in self.terms:
-            p |= term.constants(
-                p,
-                states[: self.rates.columns],
-                self.time_grid.h / self.plan.method.noise_refinement,
-            )
-        return p
-
-    def _rules(self, values: Values) -> list[Rule]:
-        """List what must hold of the input and has not been checked on the host."""
-        holds = [
-            jnp.isfinite(p[name].mantissa) for p in self.variants for name in self.rates.derived
-        ]
-        found: list[Rule] = []
-        for name in self.structure.declared("lags"):
-            holds += [
-                p[name] / self.time_grid.h <= self.plan.method.history_capacity - 3
-                for p in self.variants
-            ]
-        if not self.plan.checked:
-            holds += [(x.mantissa >= 0) & jnp.isfinite(x.mantissa) for x in self.start]
-            holds += [(limit > 0) & jnp.isfinite(limit) for limit in self.limits]
-            found += rules.parameter_rules(self.structure, values)
-            found += rules.step_rules(
-                self.structure, values, self.time_grid.h, self.plan.method.sampler
-            )
-        return [*found, *(Rule("", flag, "") for flag in holds)]
-
-    def _variances(self, numbers: FreeExponents, state: State) -> list[Any]:
-        """Return the variance that noise gives each log density in unit time.
-
-        The relative size of any births and deaths is added, since that too must stay bounded.
-        """
-        substep = self.substep(numbers, state, jnp.zeros(()), self.time_grid.h, self.p)
-        return [
-            sum(x.variance(substep, {i: 1}) + x.relative_jump_size(substep, i) for x in self.terms)
-            for i in range(len(state))
-        ]
-
-    def arithmetic(self, state: State, p: Values, moving: bool = False) -> FreeExponents:
-        """The arithmetic for some steps that begin at this state."""
-
-        def one(rates: Rates, state: State) -> FreeExponents:
-            if moving or self.moving:
-                return FreeExponents(rates, self.varying, state, p, self.plan.method.careful)
-            return FixedExponents(rates, self.varying, state, p, guarded=not self.plan.checked)
-
-        numbers = one(self.rates, state)
-        numbers.barriers = self.plan.compilation.keeps_barriers
-        numbers.columns = {rates: one(rates, padded(state, rates)) for rates in self.functions}
-        return numbers
-
-    def column(self, rates: Rates, state: State, p: Values) -> tuple[list[Array], list[Wide]]:
-        """Evaluate one of a term's further functions, which must not read t, at any state."""
-        state = padded(state, rates)
-        return FreeExponents(rates, self.varying, state, p, self.plan.method.careful).wide_drift(
-            state, 0.0, p
+    def _choose_arithmetic(self) -> None:
+        """Decide between fixed exponents, which are faster, and free ones, which always serve."""
+        self.host_repeats_failures = self.plan.checked and self.scheme.splits
+        # A delay or a term's function can leave the range of fixed exponents. That is rare, and so
+        # is worth the risk if the host is there to repeat such a path.
+        may_leave_range = bool(self.rates.past or self.term_functions)
+        self.has_free_exponents = (
+            self.plan.method.careful
+            or (may_leave_range and not self.host_repeats_failures)
+            or any(term.traits.needs_free_exponents for term in self.terms)
+            or not can_fix_exponents(self.rates, self.parameters.varying)
         )
 
-    def ready(self, start: State) -> State:
-        """A path's start, made fit for the arithmetic that steps it."""
-        if self.moving:
-            return start
-        return seeded(self.arithmetic(start, self.p, moving=True), self.p, self.time_grid.h)
+    def free_arithmetic(self, state: State, p: Values) -> FreeExponents:
+        """Return an arithmetic with free exponents, for some steps that begin at this state."""
+        varying = self.parameters.varying
+        takes_limits = self.plan.method.careful
+        once = cpu.recomputation_barrier(self.plan)
+        arithmetic = FreeExponents(self.rates, varying, state, p, takes_limits, once)
+        for function in self.term_functions:
+            arithmetic.for_term_functions[function] = FreeExponents(
+                function, varying, padded(state, function), p, takes_limits
+            )
+        return arithmetic
 
-    def history(self, start: State, times: Array) -> State:
-        """The states at times up to 0: the user's history for the residents, or else the start."""
-        reach = jnp.array([0.0, *(self.p[name] for name in self.structure.declared("lags"))]).max()
-        given = map(Wide.of, self.structure.forcing(Delays).earlier(times, reach))
-        found = list(map(wide.where, self.free, given, start)) or start
-        return [Wide(*(jnp.broadcast_to(part, times.shape) for part in x)) for x in found]
+    def arithmetic(self, state: State, p: Values) -> DensityArithmetic:
+        """Return the run's own kind of arithmetic, for some steps that begin at this state."""
+        if self.has_free_exponents:
+            return self.free_arithmetic(state, p)
+        varying = self.parameters.varying
+        guards_overflow = not self.plan.checked
+        once = cpu.recomputation_barrier(self.plan)
+        arithmetic = FixedExponents(self.rates, varying, state, p, guards_overflow, once)
+        for function in self.term_functions:
+            arithmetic.for_term_functions[function] = FixedExponents(
+                function, varying, padded(state, function), p, guards_overflow
+            )
+        return arithmetic
 
-    def in_regime(self, draws: Sequence[Any]) -> Values:
-        """The parameters under the regime that was drawn, for one step or for each of a block's."""
-        if len(self.variants) == 1:
-            return self.p
-        regime, _ = draws[0]  # the term that switches always draws first
-
-        def pick(*cases: Array) -> Array:
-            place = regime.reshape(regime.shape + (1,) * np.ndim(cases[0]))
-            return lax.select_n(*jnp.broadcast_arrays(place, *cases))
-
-        chosen = {x: jax.tree.map(pick, *(p[x] for p in self.variants)) for x in self.switched}
-        return {**self.p, **chosen}
-
-    def varied(self, moment: Instant, draws: Sequence[Any], memories: Sequence[Memory]) -> Values:
-        """The parameters at one moment of a step."""
-        p = moment.p
-        for term, drawn, memory in zip(self.terms, draws, memories, strict=True):
-            p = term.vary_parameters(p, moment, drawn, memory)
-        return self._renewed(p)
+    def evaluate_term_function(
+        self, function: Rates, state: State, p: Values
+    ) -> tuple[list[Array], list[Wide]]:
+        """Evaluate a term's further function at any state. The function must not read the time."""
+        state = padded(state, function)
+        takes_limits = self.plan.method.careful
+        arithmetic = FreeExponents(function, self.parameters.varying, state, p, takes_limits)
+        return arithmetic.wide_drift(state, 0.0, p)
 
     def drift(
         self,
-        numbers: FreeExponents,
+        arithmetic: DensityArithmetic,
         u: Densities,
         t: Array,
         h: Array,
-        p: Callable[[Densities, Array | float], Values],
+        parameters: ParametersDuring,
     ) -> Drift:
-        """The drift from t to t + h."""
-        # On a CPU, XLA would copy the long integer chains of `FreeExponents` into each reader.
-        # Barriers prevent that at less cost than a loop, but take longer to compile.
-        plan = self.plan
-        unrolled = plan.compilation.for_accelerator or (
-            plan.compilation.keeps_barriers and not (plan.compilation.quick or plan.method.careful)
-        )
-        looped = self.moving and not unrolled
-        drift = drift_step(numbers, u, t, h, p, looped)
-        return drift._replace(end=with_totals_of(self.totals, numbers, u, drift.end))
+        """Take the drift from t to t + h, and restore any total that it is meant to conserve."""
+        operations = len(self.rates.program(self.parameters.varying).eqns)
+        if cpu.loops_over_stages(self.plan, self.has_free_exponents, operations):
+            drift = cpu.drift_step_as_loop(arithmetic, u, t, h, parameters)
+        else:
+            drift = drift_step(arithmetic, u, t, h, parameters)
+        end = with_totals_of(self._totals_kept_by_drift, arithmetic, u, drift.end)
+        return drift._replace(end=end)
+
+    def half_drift(self, state: State, t: Array) -> tuple[DensityArithmetic, Drift]:
+        """Take half a step of drift from the time t, outside the loop. Return its arithmetic too.
+
+        This serves only where the drifts are merged, and so the parameters are constant.
+        """
+        p = self.parameters.first
+        arithmetic = self.arithmetic(state, p)
+        drift = self.drift(arithmetic, arithmetic.initial, t, self.time_grid.h / 2, lambda *_: p)
+        return arithmetic, drift
 
     def substep(
-        self, numbers: FreeExponents, u: Densities, t: Array, h: Array, p: Values
+        self, arithmetic: DensityArithmetic, u: Densities, t: Array, h: Array, p: Values
     ) -> Substep:
-        """What a term is told when its noise is to act on the state u."""
-        noise, column = partial(numbers.noise, u, t, p), partial(numbers.column, t)
+        """Describe to the terms a substep of the length h, whose noise acts on u at the time t."""
         return Substep(
-            h, p, self.plan.method.scheme, self.rates, noise, numbers, u, t, self._renewed, column,
-            self.plan.checked, self.structure.counters,
-        )  # fmt: skip
+            h=h,
+            p=p,
+            scheme=self.plan.method.scheme,
+            rates=self.rates,
+            noise=partial(arithmetic.noise, u, t, p),
+            arithmetic=arithmetic,
+            u=u,
+            t=t,
+            renewed=self.parameters.renewed,
+            column=partial(arithmetic.term_function, t),
+            checked=self.plan.checked,
+            counters=self.structure.counters,
+        )

@@ -1,259 +1,292 @@
-"""One step of one path, as docs/methods.md gives it: drift, noise, drift, and then any event.
+"""One step of one path: drift, noise, drift, and then any timed event.
 
-A term that acts at an exact time cuts a step into substeps, each of which is taken in this way.
+With D(h) for the drift over a time h, and N for the noise of the step, the split scheme is
+
+    u(t + h) = D(h/2) N D(h/2) u(t).
+
+If nothing happens between two steps, their neighbouring halves are merged into one D(h), which
+halves the work. A step is then N followed by D(h), and the densities are half a step ahead of the
+time until the run's last step, which ends with D(h/2). The Euler–Maruyama and Milstein schemes have
+no D: their N takes the drift too. schemes.py has the formulas of D and N.
+
+An event at an exact time, such as a yearly harvest, cuts a step into substeps. Each is taken in
+this way. Without such events, a substep is a whole step.
+
+The model's terms are its noises, jumps, delays and events. Noise acts in two ways: a *kick*
+multiplies each density by a random factor, and a *move* is any other change.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._terms.forcing import Values
-from .._terms.term import Instant, Kick, Memory, Substep
-from .._tracing.wide import MAX_EXPONENT
-from . import rare_invader
-from .arithmetic import FreeExponents, State
+from .._terms.term import Instant, Memory, Substep
+from .arithmetic import Densities, State
 from .compensation import compensated, drift_changes, kick_changes
-from .outcome import CAUSES, Status
-from .schemes import Densities, Drift, combined
+from .intervals import Interval
+from .outcome import CAUSES, Status, with_failure
+from .schemes import Drift, ParametersDuring, combine_kicks
 from .setup import Setup
+from .state import Path
 from .time_grid import Schedule
 
-
-class Row(NamedTuple):
-    """All that one substep is given. Stacked, these are the rows of a span or of a block."""
-
-    at: Schedule
-    draws: Sequence[Any]  # each term's own
-
-
-class Path(NamedTuple):
-    """What one substep hands on to the next."""
-
-    u: Densities  # in the span's arithmetic within it, and as a `State` between spans
-    status: Array
-    memories: list[Memory]  # each term's own
-    residuals: list[Array]  # each column's, if rounding is compensated; see compensation.py
+# A density that falls by more than this power of two in one step has lost its digits, since that is
+# the whole range of float32 below 1.
+_LARGEST_FALL_IN_BITS = 126
+# A density under this power of two is as good as gone, and may fall at any speed.
+_NEGLIGIBLE_EXPONENT = -1000
 
 
-class Interval(NamedTuple):
-    """What the steps between two renormalisations share."""
+class StepInput(NamedTuple):
+    """What a substep is given. For a whole block, each array has the substeps on its first axis.
 
-    arithmetic: FreeExponents  # their arithmetic
-    state: State  # at their start, as the rates see it
-    offsets: Sequence[
-        Array | int
-    ]  # by which the exponents of an invader have been lowered for that
-    first: Schedule  # the row of their first substep
-    p: Values  # the parameters during that substep
+    Attributes:
+        time: When the substep begins, how long it lasts, and which events end it.
+        draws: Each term's random numbers for it.
+    """
 
-
-Parameters = Callable[[Densities, Array | float], Values]
-"""The parameters during a drift, from the state and the time since that drift began."""
+    time: Schedule
+    draws: Sequence[Any]
 
 
-class Taken(NamedTuple):
-    """A substep as it was taken, for the recorders."""
+class StepReport(NamedTuple):
+    """A substep as it was taken, for the recorders to read.
 
-    row: Row
-    before: Densities
-    nodes: Sequence[Densities]  # the states whose mean stands for the substep in a time average
-    substep: Substep  # as the terms saw it when their noise acted
+    Attributes:
+        time: The substep's times.
+        draws: Each term's random numbers.
+        start: The densities before the substep.
+        after_noise: The densities just after its noise.
+        end: The densities after the substep.
+        nodes: The densities whose mean stands for the substep in a time average.
+        drifts: Its steps of drift: two, or one if they are merged, or none in an explicit scheme.
+        substep: What the terms were told when their noise acted.
+        parameters_before_noise: Gives the parameters at any moment before the noise.
+        parameters_after_noise: Gives the parameters at any moment after it.
+    """
+
+    time: Schedule
+    draws: Sequence[Any]
+    start: Densities
     after_noise: Densities
     end: Densities
-    early: Parameters  # before the noise
-    late: Parameters  # after it
-    drifts: Sequence[Drift]  # one or two; none in an explicit scheme
+    nodes: Sequence[Densities]
+    drifts: Sequence[Drift]
+    substep: Substep
+    parameters_before_noise: ParametersDuring
+    parameters_after_noise: ParametersDuring
 
 
-def flagged(status: Array, flags: Sequence[Array], code: int) -> Array:
-    """The status, set to `code` if any of the flags is. A path keeps its first failure."""
-    happened = reduce(jnp.logical_or, (x.any() if x.ndim else x for x in flags))
-    return jnp.where((status == 0) & happened, jnp.int32(code), status)
+def last_drift_length(setup: Setup, time: Schedule) -> Array:
+    """Return the length of the drift after a substep's noise: h if it is merged, and else h/2."""
+    if not setup.merges_drifts:
+        return time.length / 2
+    if setup.plan.outputs.growth_rate:
+        # A growth rate compares two times, so the densities must be as far ahead at both.
+        return time.length
+    is_last_step = time.step + 1 >= setup.time_grid.steps
+    return jnp.where(is_last_step, time.length / 2, time.length)
 
 
-class Stepper(Setup):
-    """Takes the steps of one path. `step` is the scheme, and the other methods are its parts."""
+@dataclass(frozen=True)
+class Step:
+    """One substep of one path. `take` is the scheme, and the other methods are its parts.
 
-    def lead(self, at: Schedule) -> Array:
-        """The length of the drift after a substep's noise.
+    Attributes:
+        setup: What all paths share.
+        interval: The arithmetic in which the densities are held until they are next renormalised.
+        time: The substep's times.
+        draws: Each term's random numbers for the substep.
+        p: The parameters of the substep's regime, before any term has varied them.
+        last_drift: The length of the drift after the noise.
+    """
 
-        Where two half steps of drift are merged, the drift runs half a step ahead of the noise,
-        and falls back in line at t1. A growth rate wants the same lead at both ends of its window.
-        """
-        ahead = self.merged and (
-            self.plan.outputs.growth_rate or at.step + 1 < self.time_grid.steps
-        )
-        return jnp.where(ahead, at.length, at.length / 2)
+    setup: Setup
+    interval: Interval
+    time: Schedule
+    draws: Sequence[Any]
+    p: Values
+    last_drift: Array
 
-    def kicks(self, substep: Substep, draws: Sequence[Any]) -> list[Kick]:
-        """What all the terms together do to each column."""
-        each = [term.kick(substep, x) for term, x in zip(self.terms, draws, strict=True)]
-        return list(map(combined, zip(*filter(None, each), strict=True)))
+    def take(self, path: Path) -> tuple[Path, StepReport]:
+        """Return the path after the substep, and a report of how it got there."""
+        setup = self.setup
+        t = self.time.start
+        h = self.time.length
+        start = path.u
+        drifts = []
 
-    def step(
-        self, span: Interval, path: Path, row: Row, p: Values, lead: Array
-    ) -> tuple[Path, Taken]:
-        """Take one substep under the parameters p, and end it with a drift of the length `lead`.
+        path = self._update_memories(path)
+        parameters_before_noise = self._parameters(path.memories, is_after_noise=False)
 
-        The split scheme averages the very states at which it reads the rates. The balances that
-        hold between time averages then hold for its own too, which removes most of their bias.
-        """
-        numbers, splits, t, h = span.arithmetic, self.scheme.splits, row.at.start, row.at.length
-        path = self._remembering(span, path, row, p)
-        early = partial(self._parameters, span, row, p, path.memories, False)
-        before = path.u
-        drifts: list[Drift] = []
+        # The first half step of drift, unless the last step has taken it already.
+        if setup.scheme.splits and not setup.merges_drifts:
+            path, drift = self._drift(path, t, h / 2, parameters_before_noise)
+            drifts.append(drift)
 
-        # The first half step of drift, unless the last substep has taken it already.
-        if splits and not self.merged:
-            drifts.append(self.drift(numbers, path.u, t, h / 2, early))
-            path = self._after_drift(numbers, path, drifts[-1])
-
-        # The noise. An explicit scheme takes all of its drift here too.
-        since = h / 2 if splits else 0.0
-        substep = self.substep(numbers, path.u, t + since, h, early(path.u, since))
-        path = self._kicked(substep, path, t, self.kicks(substep, row.draws))
-        path = self._moved(substep, path, row)
+        # The noise. It acts in the middle of a split step, and at the start of an explicit one.
+        elapsed = h / 2 if setup.scheme.splits else 0.0
+        p = parameters_before_noise(path.u, elapsed)
+        substep = setup.substep(self.interval.arithmetic, path.u, t + elapsed, h, p)
+        path = self._kick(path, substep)
+        path = self._move(path, substep)
         after_noise = path.u
-        late = partial(self._parameters, span, row, p, path.memories, True)
+        parameters_after_noise = self._parameters(path.memories, is_after_noise=True)
 
-        # The second half step of drift, with the next substep's first if they are merged.
-        if splits:
-            drifts.append(self.drift(numbers, path.u, t + h / 2, lead, late))
-            path = self._after_drift(numbers, path, drifts[-1])
-            nodes = [u for drift in drifts for u in (drift.start, drift.guess)]
-        else:
-            nodes = [before, after_noise]
+        # The second half step of drift, together with the next step's first if they are merged.
+        if setup.scheme.splits:
+            path, drift = self._drift(path, t + h / 2, self.last_drift, parameters_after_noise)
+            drifts.append(drift)
 
-        path = self._after_events(span, before, path, row, p)
-        return path, Taken(row, before, nodes, substep, after_noise, path.u, early, late, drifts)
+        # Timed events. They need free exponents, as they can change a density by any factor.
+        if setup.has_free_exponents:
+            path = self._check_underflow(start, path)
+            path = self._apply_events(path)
 
-    def _after_drift(self, numbers: FreeExponents, path: Path, drift: Drift) -> Path:
-        if not self.compensates:
-            return path._replace(u=drift.end)
-        changes = drift_changes(numbers, drift)
-        u, residuals = compensated(numbers, path.u, drift.end, changes, path.residuals)
+        if path.after_noise is not None:
+            path = path._replace(after_noise=list(after_noise))
+        return path, StepReport(
+            time=self.time,
+            draws=self.draws,
+            start=start,
+            after_noise=after_noise,
+            end=path.u,
+            nodes=_average_nodes(drifts) if drifts else [start, after_noise],
+            drifts=drifts,
+            substep=substep,
+            parameters_before_noise=parameters_before_noise,
+            parameters_after_noise=parameters_after_noise,
+        )
+
+    def _drift(
+        self, path: Path, t: Array, h: Array, parameters: ParametersDuring
+    ) -> tuple[Path, Drift]:
+        """Take the drift from t to t + h."""
+        arithmetic = self.interval.arithmetic
+        drift = self.setup.drift(arithmetic, path.u, t, h, parameters)
+        return self._moved_to(path, drift.end, lambda: drift_changes(arithmetic, drift)), drift
+
+    def _kick(self, path: Path, substep: Substep) -> Path:
+        """Take the scheme's own step, with the kicks of all the terms."""
+        kicks_by_term = [
+            term.kick(substep, draws)
+            for term, draws in zip(self.setup.terms, self.draws, strict=True)
+        ]
+        # A term gives one kick for each column, or none at all.
+        kicks_by_column = zip(*filter(None, kicks_by_term), strict=True)
+        kicks = [combine_kicks(of_column) for of_column in kicks_by_column]
+        end = self.setup.scheme.step(
+            self.interval.arithmetic, path.u, self.time.start, substep.h, substep.p, kicks
+        )
+        return self._moved_to(path, end, lambda: kick_changes(kicks, substep.h))
+
+    def _moved_to(
+        self, path: Path, end: Densities, relative_changes: Callable[[], list[Array]]
+    ) -> Path:
+        """Put the path at `end`, less any rounding error if the run compensates for that."""
+        if not self.setup.compensates:
+            return path._replace(u=end)
+        u, residuals = compensated(
+            self.interval.arithmetic, path.u, end, relative_changes(), path.residuals
+        )
         return path._replace(u=u, residuals=residuals)
 
-    def _kicked(self, substep: Substep, path: Path, t: Array, kicks: Sequence[Kick]) -> Path:
-        """Take the scheme's own step, which begins at the time t."""
-        numbers = cast(FreeExponents, substep.arithmetic)
-        after = self.scheme.step(numbers, path.u, t, substep.h, substep.p, kicks)
-        if not self.compensates:
-            return path._replace(u=after)
-        changes = kick_changes(kicks, substep.h)
-        u, residuals = compensated(numbers, path.u, after, changes, path.residuals)
-        return path._replace(u=u, residuals=residuals)
+    def _move(self, path: Path, substep: Substep) -> Path:
+        """Apply the terms' moves in turn, and fail the path if a density is then below 0."""
+        setup = self.setup
+        u = path.u
+        memories = []
+        crossings: list[Array] = []
+        for term, draws, memory in zip(setup.terms, self.draws, path.memories, strict=True):
+            u, new_memory, has_crossed = term.move(substep, u, draws, memory)
+            memories.append(new_memory)
+            crossings += has_crossed
 
-    def _moment(
-        self, span: Interval, row: Row, p: Values, late: bool, u: Densities, since: Array | float
-    ) -> Instant:
-        """The moment that lies `since` after the substep's start, or after its noise if `late`."""
-        at, h, state = row.at, self.time_grid.h, span.arithmetic.wide(u)
-        place = at.place + (late * at.length / 2 + since) / h
-        return Instant(state, span.offsets, at.step, place, late, h, self.rates, self.column, p)
-
-    def _remembering(self, span: Interval, path: Path, row: Row, p: Values) -> Path:
-        """Let the terms note the state at which a substep begins."""
-        if not self.varies_within:
-            return path
-        now = self._moment(span, row, p, False, path.u, 0.0)
-        pairs = zip(self.terms, path.memories, strict=True)
-        return path._replace(memories=[term.update_memory(now, memory) for term, memory in pairs])
-
-    def _parameters(
-        self,
-        span: Interval,
-        row: Row,
-        p: Values,
-        memories: list[Memory],
-        late: bool,
-        u: Densities,
-        since: Array | float,
-    ) -> Values:
-        """The parameters at one moment of a substep, once the terms have varied them."""
-        if not self.varies_within:
-            return p
-        return self.varied(self._moment(span, row, p, late, u, since), row.draws, memories)
-
-    def _moved(self, substep: Substep, path: Path, row: Row) -> Path:
-        """Apply the noise that is no mere factor, and flag the path if a density is below 0."""
-        u, status, memories, crossed = path.u, path.status, [], list[Array]()
-        for term, drawn, memory in zip(self.terms, row.draws, path.memories, strict=True):
-            u, memory, own = term.move(substep, u, drawn, memory)
-            memories.append(memory)
-            crossed += own
-        for cause, flag in enumerate(crossed, 1):
-            status = flagged(status, [flag], Status.NEGATIVE + CAUSES * cause)
-        if self.may_go_negative:
-            status = flagged(status, substep.below_zero(u), Status.NEGATIVE)
+        status = path.status
+        for cause, flag in enumerate(crossings, start=1):
+            status = with_failure(status, [flag], Status.NEGATIVE + CAUSES * cause)
+        # The split scheme's drift and kicks keep a density positive, unless a loss is delayed.
+        if setup.has_moves or setup.rates.has_delayed_loss or not setup.scheme.splits:
+            status = with_failure(status, substep.below_zero(u), Status.NEGATIVE)
         return path._replace(u=u, status=status, memories=memories)
 
-    def _after_events(
-        self, span: Interval, before: Densities, path: Path, row: Row, p: Values
-    ) -> Path:
-        """Flag a substep that has gone out of range, and let the terms act at its end."""
-        if not self.moving:  # in the fixed arithmetic no term has an event
-            return path
-        end, status = path.u, path.status
-        if (
-            not any(self.rates.losses_reach_zero + self.structure.noise_reaches_zero)
-            and not self.functions
-        ):
-            # No density can reach 0, so one that falls out of sight in a step has underflowed.
-            fell = [
-                ~x.zero & (x.exponent > -1000) & (y.zero | (y.exponent < x.exponent - 126))
-                for x, y in zip(before, end, strict=True)
-            ]
-            status = flagged(status, fell, Status.NUMERICAL)
-        for term, fired in zip(self.terms, row.at.cuts, strict=True):
-            end = term.apply_events(end, p, fired)
-        return path._replace(u=list(map(span.arithmetic.tidy, end)), status=status)
-
-    def open_span(self, path: Path, first: Row) -> tuple[Interval, Path]:
-        """Fix the arithmetic for some steps, and hand the densities over to it."""
-        state: State = path.u
-        offsets: Sequence[Array | int] = [0] * len(state)
-        if self.is_invader:
-            offsets = rare_invader.offsets(state, self.is_invader)
-            state = rare_invader.shifted(state, offsets, -1)
-        p = self.in_regime(first.draws)
-        numbers = self.arithmetic(state, p)
-        return Interval(numbers, state, offsets, first.at, p), path._replace(u=numbers.first)
-
-    def close_span(self, span: Interval, path: Path) -> Path:
-        """Renormalise the densities, and flag those that have left their range."""
-        end = [x.normalised() for x in span.arithmetic.wide(path.u)]
-        negative = [x.mantissa < 0 for i, x in enumerate(end) if i not in self.structure.counters]
-        status = flagged(path.status, negative, Status.NEGATIVE)
-        if self.is_invader:
-            # A boom can do the same over many steps, so the host repeats such a path step by step.
-            is_sure = (
-                self.plan.method.renormalise_every == 1
-                or any(map(len, span.first.cuts))
-                or not self.repeated
-            )
-            code = Status.INVALID if is_sure else Status.NUMERICAL
-            status = flagged(status, [rare_invader.was_lifted(end, self.is_invader)], code)
-        broken = [~jnp.isfinite(x.mantissa) | (x.exponent > MAX_EXPONENT) for x in end]
-        if not self.moving:
-            for old, new, absorbed in zip(
-                span.state, end, self.structure.noise_reaches_zero, strict=False
-            ):
-                # A mantissa that has reached 0 has underflowed, unless noise can take it there.
-                broken += [new.zero & ~old.zero] * (not absorbed)
-                # One that has left 0, as by a jump, had no exponent to suit it.
-                broken += [old.zero & ~new.zero] * bool(self.functions)
-        status = flagged(status, broken, Status.NUMERICAL)
-        state = rare_invader.shifted(end, span.offsets) if self.is_invader else end
-        return path._replace(u=state, status=status)
-
-    def half_drift(self, state: State, t: Array) -> tuple[FreeExponents, Drift]:
-        """Half a step of drift by itself, and its arithmetic."""
-        numbers = self.arithmetic(state, self.p)
-        return numbers, self.drift(
-            numbers, numbers.first, t, self.time_grid.h / 2, lambda *_: self.p
+    def _check_underflow(self, start: State, path: Path) -> Path:
+        """Fail the path if a density has all but vanished in this substep, although none can."""
+        setup = self.setup
+        can_reach_zero = (
+            any(setup.rates.losses_reach_zero)
+            or any(setup.structure.noise_reaches_zero)
+            or setup.term_functions
         )
+        if can_reach_zero:
+            return path
+        has_underflowed = []
+        for before, after in zip(start, path.u, strict=True):
+            mattered = ~before.zero & (before.exponent > _NEGLIGIBLE_EXPONENT)
+            has_vanished = after.zero | (after.exponent < before.exponent - _LARGEST_FALL_IN_BITS)
+            has_underflowed.append(mattered & has_vanished)
+        return path._replace(status=with_failure(path.status, has_underflowed, Status.NUMERICAL))
+
+    def _apply_events(self, path: Path) -> Path:
+        """Let each term apply those of its events that end this substep."""
+        u = path.u
+        for term, is_due in zip(self.setup.terms, self.time.events, strict=True):
+            u = term.apply_events(u, self.p, is_due)
+        return path._replace(u=[self.interval.arithmetic.tidy(density) for density in u])
+
+    def _update_memories(self, path: Path) -> Path:
+        """Let the terms note the densities at which the substep begins, as a delay must."""
+        if not self.setup.parameters_vary_in_step:
+            return path
+        now = self._instant(path.u, 0.0, is_after_noise=False)
+        memories = [
+            term.update_memory(now, memory)
+            for term, memory in zip(self.setup.terms, path.memories, strict=True)
+        ]
+        return path._replace(memories=memories)
+
+    def _parameters(self, memories: list[Memory], is_after_noise: bool) -> ParametersDuring:
+        """Return the function that gives the parameters in one half of the substep.
+
+        Fluctuations vary the parameters, and a delay adds the past densities to them.
+        """
+
+        def parameters(u: Densities, elapsed: Array | float) -> Values:
+            if not self.setup.parameters_vary_in_step:
+                return self.p
+            now = self._instant(u, elapsed, is_after_noise)
+            p = self.p
+            for term, draws, memory in zip(self.setup.terms, self.draws, memories, strict=True):
+                p = term.vary_parameters(p, now, draws, memory)
+            return self.setup.parameters.renewed(p)
+
+        return parameters
+
+    def _instant(self, u: Densities, elapsed: Array | float, is_after_noise: bool) -> Instant:
+        """Describe to the terms the moment `elapsed` after the substep's start, or its middle."""
+        if is_after_noise:
+            elapsed = self.time.length / 2 + elapsed
+        return Instant(
+            state=self.interval.arithmetic.wide(u),
+            shifts=self.interval.offsets,
+            step=self.time.step,
+            place=self.time.position + elapsed / self.setup.time_grid.h,
+            late=is_after_noise,
+            h=self.setup.time_grid.h,
+            rates=self.setup.rates,
+            column=self.setup.evaluate_term_function,
+            p=self.p,
+        )
+
+
+def _average_nodes(drifts: Sequence[Drift]) -> list[Densities]:
+    """Return the densities that a time average takes from the split scheme's steps of drift.
+
+    They are the very densities at which the scheme read the rates. The balances that hold between
+    the true time averages then hold for the computed ones too, which removes most of their bias.
+    """
+    return [u for drift in drifts for u in (drift.start, drift.predicted)]

@@ -6,14 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Sum(NamedTuple):
-    """Kahan's compensated sum. `lost` is what rounding has added to `total` so far."""
+class KahanSum(NamedTuple):
+    """Kahan's compensated sum, which takes each addition's rounding error off the next term.
+
+    Attributes:
+        total: The sum so far.
+        excess: What rounding has added to `total`, and the next term is to make up for.
+    """
 
     total: Array
-    lost: Array
+    excess: Array
 
-    def plus(self, term: Array) -> "Sum":
-        term = term - self.lost
-        total = self.total + term
-        lost = (total - self.total) - term
-        return Sum(total, jnp.where(jnp.isfinite(total), lost, 0))
+    def plus(self, term: Array) -> "KahanSum":
+        corrected_term = term - self.excess
+        total = self.total + corrected_term
+        excess = (total - self.total) - corrected_term
+        # An infinite total has the excess inf − inf, which would turn the sum into NaN.
+        return KahanSum(total, jnp.where(jnp.isfinite(total), excess, 0))

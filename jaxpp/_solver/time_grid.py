@@ -1,7 +1,11 @@
-"""The time grid. Times come from integer step numbers, so they never drift."""
+"""The grid of equal time steps, and the substeps into which timed events cut them.
+
+Every time is computed from an integer step number, so that rounding errors never add up. The steps
+are taken in blocks of `BLOCK`, which draw their random numbers together.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,20 +16,42 @@ from jax import Array
 from .._random.keys import BLOCK
 
 _EVERY_STEP = np.int32(1)
+# A t1 / dt this near to a whole number, relative to its size, counts as that number. The margin is
+# about two roundings of float32, in which a user may have computed dt.
+_RATIO_TOLERANCE = 2e-7
+_LARGEST_FORGIVEN_FRACTION = 0.25  # of a step, however long the run
+_JUST_UNDER_ONE = 1 - 1e-6  # still under 1 once it is rounded to float32
+_EVENT_ROUNDINGS = 4  # how many roundings late an event may be, and still count as on time
 
 
 def count_steps(t1: float, dt: float) -> int:
-    """The fewest equal steps of at most dt, forgiving the rounding in 0.07 / 0.01."""
+    """Return the fewest equal steps of at most dt that reach t1.
+
+    Rounding is forgiven: 0.07 / 0.01 is a little over 7 in floating point, but makes 7 steps.
+    """
     ratio = t1 / dt
     nearest = round(ratio)
-    return max(1, nearest if abs(ratio - nearest) < min(2e-7 * ratio, 0.25) else math.ceil(ratio))
+    if abs(ratio - nearest) < min(_RATIO_TOLERANCE * ratio, _LARGEST_FORGIVEN_FRACTION):
+        return max(1, nearest)
+    return max(1, math.ceil(ratio))
+
+
+def count_blocks(steps: Any) -> Any:
+    """Return the number of blocks that hold so many steps, an integer or an array of them."""
+    return (steps + BLOCK - 1) // BLOCK
 
 
 class TimeGrid(eqx.Module):
-    """Equal steps from 0 to t1.
+    """Equal steps from 0 to t1. All fields but `blocks` are scalars of NumPy's or of JAX's.
 
-    Reverse mode needs the number of blocks fixed at compile time. Without it (None), one compiled
-    program serves every horizon and step.
+    Attributes:
+        h: The length of a step.
+        steps: The number of steps.
+        burn_steps: The number of whole steps in the burn-in, which time averages leave out.
+        burn_fraction: The part of the next step that belongs to the burn-in too, under 1.
+        blocks: The number of blocks, if it is fixed when the program is compiled, as reverse-mode
+            differentiation needs. With None, one program serves every horizon and step.
+        save_every: The number of steps between two saved points.
     """
 
     h: Any
@@ -38,83 +64,154 @@ class TimeGrid(eqx.Module):
     @staticmethod
     def build(t1: float, steps: int, burn_in: float) -> "TimeGrid":
         """Divide [0, t1] into so many steps. The burn-in may end within one of them."""
-        burn = min(burn_in / t1 * steps, math.nextafter(steps, 0))
+        burn_in_steps = min(burn_in / t1 * steps, math.nextafter(steps, 0))
         return TimeGrid(
-            np.float64(t1 / steps),
-            np.int32(steps),
-            np.int32(burn),
-            np.float64(min(burn % 1, 1 - 1e-6)),
-            -(-steps // BLOCK),
+            h=np.float64(t1 / steps),
+            steps=np.int32(steps),
+            burn_steps=np.int32(burn_in_steps),
+            burn_fraction=np.float64(min(burn_in_steps % 1, _JUST_UNDER_ONE)),
+            blocks=count_blocks(steps),
         )
 
-    def finer(self, m: int) -> "TimeGrid":
-        """The same run with m times the steps."""
+    def finer(self, factor: int) -> "TimeGrid":
+        """Return the grid with the same horizon and burn-in, and `factor` times the steps."""
         xp = np if isinstance(self.burn_fraction, np.generic) else jnp
-        extra, fraction = xp.divmod(self.burn_fraction * m, 1)
-        burn = self.burn_steps * m + extra.astype(np.int32)
-        return TimeGrid(self.h / m, self.steps * m, burn, fraction, self.blocks and self.blocks * m)
+        extra_steps, burn_fraction = xp.divmod(self.burn_fraction * factor, 1)
+        return TimeGrid(
+            h=self.h / factor,
+            steps=self.steps * factor,
+            burn_steps=self.burn_steps * factor + extra_steps.astype(np.int32),
+            burn_fraction=burn_fraction,
+            blocks=None if self.blocks is None else self.blocks * factor,
+        )
 
     def with_burn_in(self, steps: Any) -> "TimeGrid":
-        """A burn-in of whole blocks, and of at most `steps`."""
-        return TimeGrid(self.h, self.steps, steps // BLOCK * BLOCK, 0 * self.h, self.blocks)
+        """Return the grid with a burn-in of `steps`, rounded down to whole blocks."""
+        return TimeGrid(
+            h=self.h,
+            steps=self.steps,
+            burn_steps=steps // BLOCK * BLOCK,
+            burn_fraction=0 * self.h,
+            blocks=self.blocks,
+        )
 
-    def share(self, step: Any, left: Any, right: Any) -> Array:
-        """The part of [burn_in, t1] that lies between step + left and step + right, in steps."""
-        opens, closes = (self.burn_steps - step) + self.burn_fraction, self.steps - step
-        window = (self.steps - self.burn_steps) - self.burn_fraction
-        return jnp.maximum(jnp.minimum(right, closes) - jnp.maximum(left, opens), 0) / window
+    def window_fraction(self, step: Array | int, left: Any, right: Any) -> Array:
+        """Return the fraction of [burn_in, t1] that lies between step + left and step + right.
+
+        All three arguments count steps. The integers are subtracted first, so that the fractions
+        of a step keep their digits in a long run.
+        """
+        window_start = (self.burn_steps - step) + self.burn_fraction
+        window_end = self.steps - step
+        window_length = (self.steps - self.burn_steps) - self.burn_fraction
+        overlap = jnp.minimum(right, window_end) - jnp.maximum(left, window_start)
+        return jnp.maximum(overlap, 0) / window_length
+
+
+class EventSeries(NamedTuple):
+    """Events at the times (k + phase) · period for k = 0, 1, ..., with the period in steps."""
+
+    period: Array
+    phase: Array
 
 
 class Schedule(NamedTuple):
-    """One row per substep of a block. A step is one substep, and one more for each cut."""
+    """The times of a block's substeps, (substeps,); or, as scalars, those of one substep.
+
+    Each series of events cuts every step once, so that all blocks have one shape. A step with no
+    event of that series is cut at an arbitrary place.
+
+    Attributes:
+        step: The number of the step to which the substep belongs.
+        start: The time at which the substep begins.
+        position: Where it begins within its step, from 0 to 1.
+        length: Its duration. This is 0 past the end of the run, where a substep changes nothing.
+        weight: Its weight in a time average over [burn_in, t1].
+        events: For each term, and each of its series of events, whether one ends the substep.
+    """
 
     step: Array
     start: Array
-    place: Array  # of the start within the step, from 0 to 1
-    length: Array  # 0 past the end of the run, where a substep changes nothing
-    weight: Array  # the substep's share of the window of the averages
-    cuts: list[list[Array]]  # by forcing and by series of times: whether one ends the substep
+    position: Array
+    length: Array
+    weight: Array
+    events: list[list[Array]]
+
+    @property
+    def cuts_per_step(self) -> int:
+        return sum(len(series) for series in self.events)
 
 
-Cuts = Callable[[Array], Sequence[Sequence[tuple[Array, Array]]]]
+def _locate_events(step: Array, series: EventSeries) -> tuple[Array, Array]:
+    """Return whether an event falls in each step, and where within the step, from 0 to 1."""
+    period, phase = series
+
+    def events_within(steps: Array) -> Array:
+        # An event that rounding puts just past the end of a step belongs to that end.
+        slack = _EVENT_ROUNDINGS * jnp.finfo(period.dtype).eps * steps
+        count = jnp.floor((steps + slack) / period - phase) + 1
+        return jnp.where(steps > 0, jnp.maximum(count, 0), 0)
+
+    earlier_events = events_within(step)
+    has_event = events_within(step + 1) > earlier_events
+    position = jnp.clip((earlier_events + phase) * period - step, 0, 1)
+    return has_event, position
 
 
-def event_places(step: Array, period: Array, phase: Array) -> tuple[Array, Array]:
-    """Whether an impulse falls in each step, and where in it. The period is in steps."""
+def _cut_steps(step: Array, all_series: Sequence[EventSeries]) -> tuple[Array, Array, list[Array]]:
+    """Cut each step, (BLOCK, 1), once for each series of events.
 
-    def fired_by(k: Array) -> Array:
-        # An impulse that rounding puts just past the end of a step belongs to that end.
-        slack = 4 * jnp.finfo(period.dtype).eps * k
-        return jnp.where(k > 0, jnp.maximum(jnp.floor((k + slack) / period - phase) + 1, 0), 0)
+    Returns:
+        Where each substep begins within its step, where it ends, and for each series whether one
+        of its events ends the substep. Each array is (BLOCK, 1 + series).
+    """
+    step_start = jnp.zeros((BLOCK, 1))
+    step_end = jnp.ones((BLOCK, 1))
+    if not all_series:
+        return step_start, step_end, []
 
-    before = fired_by(step)
-    return fired_by(step + 1) > before, jnp.clip((before + phase) * period - step, 0, 1)
+    has_events = []
+    cuts = []
+    even_cuts = np.arange(1, len(all_series) + 1) / (len(all_series) + 1)
+    for series, even_cut in zip(all_series, even_cuts, strict=True):
+        has_event, position = _locate_events(step, series)
+        has_events.append(has_event)
+        cuts.append(jnp.where(has_event, position, even_cut))
+
+    unsorted_ends = jnp.concatenate([*cuts, step_end], axis=1)
+    order = jnp.argsort(unsorted_ends, axis=1, stable=True)
+    right = jnp.take_along_axis(unsorted_ends, order, axis=1)
+    left = jnp.concatenate([step_start, right[:, :-1]], axis=1)
+    ends_in_event = [(order == k) & has_event for k, has_event in enumerate(has_events)]
+    return left, right, ends_in_event
 
 
-def schedule(time_grid: TimeGrid, block: Array, lead: float, cuts: Cuts) -> Schedule:
-    """Lay out the substeps of the block with this number.
+def schedule(
+    time_grid: TimeGrid, block: Array, drift_lead: float, events: Sequence[Sequence[EventSeries]]
+) -> Schedule:
+    """Lay out the substeps of one block.
 
-    `lead` is how many steps the drift, and with it the averages, run ahead of the noise. `cuts`
-    says which steps the forcings' events fall in, and where.
+    Args:
+        time_grid: The run's steps.
+        block: The number of the block, from 0.
+        drift_lead: By how many steps the drift, and with it the averages, runs ahead of the noise.
+        events: For each term, its series of events.
     """
     step = (block * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]
-    live, grouped = step < time_grid.steps, cuts(step)
-    left: Array = jnp.zeros((BLOCK, 1))
-    right: Array = jnp.ones((BLOCK, 1))
-    series, ends = [pair for group in grouped for pair in group], []
-    if series:
-        spare = np.arange(1, len(series) + 1) / (len(series) + 1)
-        places = [jnp.where(hit, at, x) for (hit, at), x in zip(series, spare, strict=True)]
-        edges = jnp.concatenate([*places, right], axis=1)
-        order = jnp.argsort(edges, axis=1, stable=True)
-        right = jnp.take_along_axis(edges, order, axis=1)
-        left = jnp.concatenate([left, right[:, :-1]], axis=1)
-        ends = [((order == j) & hit & live).ravel() for j, (hit, _) in enumerate(series)]
+    is_in_run = step < time_grid.steps
+    all_series = [series for of_term in events for series in of_term]
+    left, right, ends_in_event = _cut_steps(step, all_series)
+
+    flags = iter((flag & is_in_run).ravel() for flag in ends_in_event)
+    flags_by_term = []
+    for of_term in events:
+        flags_by_term.append([next(flags) for _ in of_term])
+
     return Schedule(
         step=jnp.broadcast_to(step, left.shape).ravel(),
-        start=(jnp.where(live, step + left, time_grid.steps) * time_grid.h).ravel(),
-        place=left.ravel(),
-        length=jnp.where(live, (right - left) * time_grid.h, 0).ravel(),
-        weight=time_grid.share(step, left + lead, right + lead).ravel(),
-        cuts=[[ends.pop(0) for _ in group] for group in grouped],
+        start=(jnp.where(is_in_run, step + left, time_grid.steps) * time_grid.h).ravel(),
+        position=left.ravel(),
+        length=jnp.where(is_in_run, (right - left) * time_grid.h, 0).ravel(),
+        weight=time_grid.window_fraction(step, left + drift_lead, right + drift_lead).ravel(),
+        events=flags_by_term,
     )

@@ -33,23 +33,23 @@ FIELDS = ("extinction_time", "final", "time_average", "second_moment", "status",
 
 
 @pytest.fixture
-def tunings(monkeypatch):
-    """Those of the programs that are traced, so that a test can tell that it compared two."""
+def loop_shapes(monkeypatch):
+    """The shapes of the loops that get traced, so that a test can tell that it compared two."""
     found = []
 
-    def tuning_for(*arguments):
+    def choose_loop_shape(*arguments):
         found.append(original(*arguments))
         return found[-1]
 
-    original = loop.tuning_for
-    monkeypatch.setattr(loop, "tuning_for", tuning_for)
+    original = loop.choose_loop_shape
+    monkeypatch.setattr(loop, "choose_loop_shape", choose_loop_shape)
     _jitted_batch.clear_cache()
     return found
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model, save_every", [(FIG4, 5), (SEASONAL, None)])
-def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, tunings, monkeypatch):
+def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, loop_shapes, monkeypatch):
     """The run ends within a block, and the burn-in within a step."""
     monkeypatch.setattr("jaxpp._execution.ensembles.paths_per_batch", lambda *_: 1)
     run = {"t1": 9.4, "dt": 0.1, "burn_in": 3.23, "save_every": save_every, "paths": 16}
@@ -69,11 +69,11 @@ def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, tunings
             np.testing.assert_allclose(a, b, rtol=5e-5, err_msg=f"{name} from {given[1]}")
         passed += np.sum(np.isfinite(found[0]) & (found[0] > 0))
     assert passed > 16
-    assert {x.stepper.plan.compilation.fuses_loops for x in tunings} == {True, False}
+    assert {x.setup.plan.compilation.fuses_loops for x in loop_shapes} == {True, False}
 
 
 @pytest.mark.slow
-def test_leading_in_changes_no_outcome(tunings, monkeypatch):
+def test_leading_in_changes_no_outcome(loop_shapes, monkeypatch):
     """Shifted times, a growth rate and a tally all see the first half step."""
     monkeypatch.setattr("jaxpp._execution.batches.needs_barriers", lambda run: True)
     for t1, burn_in in [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)]:
@@ -91,7 +91,7 @@ def test_leading_in_changes_no_outcome(tunings, monkeypatch):
         )
         assert not np.any(found.status)
         jax.tree.map(partial(np.testing.assert_allclose, rtol=5e-5, atol=1e-5), found, expected)
-    assert {x.leads_in for x in tunings} == {True, False}
+    assert {x.leads_in for x in loop_shapes} == {True, False}
 
 
 def test_a_quotient_comes_last_only_if_nothing_else_reads_it():

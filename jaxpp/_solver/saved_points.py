@@ -1,0 +1,114 @@
+"""Record the densities at the start, after every `save_every` steps, and at the end.
+
+The record has one slot for each saved point. Every substep writes to the slot of the next point
+that is due, so that the last write to a slot is the right one, and no step needs a branch.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._terms.forcing import Values
+from .._tracing.wide import Wide
+from .arithmetic import State
+from .intervals import Interval
+from .recorders import Beginning, Observation, StepRecorder, Update
+from .step import StepReport
+
+
+class _Points(NamedTuple):
+    """One saved point; or all of them, with the slots on the first axis of every array.
+
+    Attributes:
+        mantissas: Each column's mantissa.
+        exponents: Each column's exponent.
+        fluctuating: The parameters that fluctuate and are saved with the path, by name.
+    """
+
+    mantissas: list[Array]
+    exponents: list[Array]
+    fluctuating: dict[str, Array]
+
+
+def _write(slots: Any, values: Any, slot: Array) -> Any:
+    """Put each array of the pytree `values` into one slot of the same array of `slots`."""
+    return jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=slot, axis=0), slots, values)
+
+
+class SavedPoints(StepRecorder):
+    """Keeps the saved points of a path."""
+
+    def _fluctuating(self, p: Values) -> dict[str, Array]:
+        return {name: p[name] for name in self.setup.structure.declared("shown")}
+
+    def _point(self, state: State, p: Values) -> _Points:
+        return _Points(
+            mantissas=[density.mantissa for density in state],
+            exponents=[density.exponent for density in state],
+            fluctuating=self._fluctuating(p),
+        )
+
+    def start(self, beginning: Beginning) -> _Points:
+        """Fill every slot with the start."""
+        point = self._point(beginning.start, self.setup.parameters.first)
+        capacity = self.setup.plan.outputs.save_capacity
+        return jax.tree.map(lambda value: lax.broadcast(value, (capacity,)), point)
+
+    def updater(self, interval: Interval) -> Update:
+        time_grid = self.setup.time_grid
+
+        def update(points: _Points, report: StepReport) -> _Points:
+            time = report.time
+            slot = jnp.minimum(time.step, time_grid.steps - 1) // time_grid.save_every + 1
+
+            # The fluctuating parameters at time 0 are known only now, in the run's first substep.
+            # Any later substep makes this write to its own slot, which it then overwrites.
+            is_first_substep = (time.step == 0) & (time.position == 0)
+            at_start = self._fluctuating(report.parameters_before_noise(report.start, 0.0))
+            fluctuating = _write(points.fluctuating, at_start, jnp.where(is_first_substep, 0, slot))
+            points = points._replace(fluctuating=fluctuating)
+
+            # A merged substep ends half a step too late. Its densities are therefore saved from
+            # just after the noise, and `result` gives them the missing half step of drift.
+            u = report.after_noise if self.setup.merges_drifts else report.end
+            p = report.parameters_after_noise(report.end, time.length / 2)
+            return _write(points, self._point(interval.arithmetic.wide(u), p), slot)
+
+        return update
+
+    def _after_half_drift(self, points: State) -> State:
+        """Take each saved point but the start on from its step's noise to its step's end."""
+        setup = self.setup
+
+        def finish_step(state: State, t: Array) -> State:
+            arithmetic, drift = setup.half_drift(state, t)
+            return arithmetic.wide(drift.end)
+
+        steps = jnp.arange(setup.plan.outputs.save_capacity) * setup.time_grid.save_every
+        finished = jax.vmap(finish_step)(points, (steps - 0.5) * setup.time_grid.h)
+        return jax.tree.map(
+            lambda slots, start: slots.at[0].set(start), finished, setup.initial_state
+        )
+
+    def result(self, record: _Points, now: Observation) -> dict[str, Any]:
+        """Return the densities and their logarithms, each (slots, states), and the parameters."""
+        setup = self.setup
+        points: State = list(map(Wide.of, record.mantissas, record.exponents))
+        if setup.merges_drifts:
+            points = self._after_half_drift(points)
+        last_slot = (setup.time_grid.steps - 1) // setup.time_grid.save_every + 1
+
+        def as_array(convert: Callable[[Wide], Array]) -> Array:
+            saved = setup.columns.stacked([convert(column) for column in points])
+            final = setup.columns.stacked([convert(column) for column in now.state])
+            return saved.at[last_slot].set(final)
+
+        return {
+            "us": as_array(Wide.density),
+            "log_us": as_array(Wide.log),
+            "shown": record.fluctuating,
+        }
