@@ -70,7 +70,7 @@ def _influence(
         for k, kind in enumerate(jumps.kinds):
             read_by_rate = _nodes_read(jumps.rates, states + k, auxiliaries, states)
             moved = list(kind.size.moved_states)
-            moved += [states + j for j in range(len(auxiliaries)) if kind.size.moves_signed(j)]
+            moved += [states + j for j in range(len(auxiliaries)) if kind.size.moves_auxiliary(j)]
             for node in moved:
                 reads[node, read_by_rate] = True
 

@@ -50,7 +50,7 @@ class Column(NamedTuple):
         first_inflow = len(self.rates.states)
         return barriers_of(self.rates, tuple((i, first_inflow + i) for i in self.moved_states))
 
-    def moves_signed(self, j: int) -> bool:
+    def moves_auxiliary(self, j: int) -> bool:
         """Whether its entry for the j-th signed variable is other than 0."""
         return not is_zero(
             self.rates.function.float64_program.jaxpr.outvars[len(self.near_zero) + j]

@@ -336,7 +336,7 @@ class GeneralTerms(Term):
             j
             for clock, size in zip(self.clocks, self.sizes, strict=True)
             for j in range(len(names))
-            if self._rate_varies(clock) and size.moves_signed(j)
+            if self._rate_varies(clock) and size.moves_auxiliary(j)
         ]
         columns = [column.rates for column in (*self.noises, *self.sizes)]
         linear = auxiliary.with_a_law(drift, self.lines, columns, driven_by_varying_jumps)
