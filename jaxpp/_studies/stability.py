@@ -69,7 +69,7 @@ def characteristic_roots(model: Model, u: np.ndarray, jacobian: np.ndarray) -> n
 
     rates = structure.rates
     parameters = rates.with_derived(values)
-    parameter_values = [parameters.get(name) for name in rates.names]
+    parameter_values = [parameters[name] for name in rates.names]
     time = 0.0
 
     def drift(past: Array) -> Array:
