@@ -304,3 +304,16 @@ def test_a_drifting_allele_is_lost_or_fixed_by_chance(equations, u0):
     assert {x.outcome for x in verdicts.values()} == {"depends on chance"}
     found = verdicts["p"]
     assert abs(found.probabilities["lost"] - 0.3) < 4 * found.probabilities_se["lost"]
+
+
+# Births and deaths with nothing to limit them.
+
+
+@slow
+def test_births_without_bound_are_not_blamed_on_the_step():
+    model = typed("dn = dN₁ − dN₂; jump_rate1 = 2 n; jump_rate2 = n")
+    with pytest.warns(pp.JaxppWarning, match="failed"):
+        verdict = pp.verdict(model, [20], t1=16, dt=0.25, paths=8)["n"]
+    assert verdict.outcome == "undecided"
+    assert "nothing in the equations limits n" in verdict.evidence
+    assert "smaller dt" not in verdict.evidence
