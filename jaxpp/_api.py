@@ -43,7 +43,7 @@ from ._studies.threshold import Threshold, threshold
 from ._studies.verdict import Verdict, verdict
 from ._terms.auxiliary import Signed
 from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise
-from ._terms.general import Jump
+from ._terms.general_jumps import Jump
 from ._terms.impulses import Impulse
 from ._terms.kernels import GammaKernel, Window
 from ._terms.regimes import Regimes

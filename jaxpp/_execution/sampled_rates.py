@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._terms.forcing import Values
-from .._terms.term import Substep
+from .._terms.term import log_variance_on_host
 from .._tracing import host_rates
 from .._tracing.rates import Rates
 from .run import Run
@@ -169,17 +169,9 @@ def log_variance_rates(run: Run, samples: Samples, noise: np.ndarray) -> np.ndar
 
     `noise` holds the model's rates of that name at the samples, (states, samples).
     """
-    substep = Substep(
-        h=run.time_grid.h,
-        p=samples.values,
-        scheme="",
-        rates=run.structure.rates,
-        noise=lambda i: (noise[i], 0),  # type: ignore[arg-type,return-value]
-        u=samples.u,  # type: ignore[arg-type]
-    )
-    variances = []
-    for i in range(len(samples.u)):
-        only_this_state = {i: 1}
-        terms = run.structure.terms
-        variances.append(sum(term.variance(substep, only_this_state) for term in terms))
+    structure = run.structure
+    variances = [
+        log_variance_on_host(structure.terms, structure.rates, samples.values, samples.u, noise, i)
+        for i in range(len(samples.u))
+    ]
     return np.array(variances)

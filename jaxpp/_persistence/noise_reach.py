@@ -21,12 +21,11 @@ import numpy as np
 from .._estimators.influence import upstream
 from .._execution.run import Run
 from .._terms.coloured_noise import ColouredNoise
-from .._terms.columns import NearZero
+from .._terms.columns import NearZero, entries_on_host
 from .._terms.demographic import Demographic
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
-from .._terms.proportional_jumps import ProportionalJumps
-from .._terms.term import Substep
+from .._terms.term import jump_processes_of, log_variance_on_host
 from .._tracing import host_rates
 from .._tracing.rates import Rates
 from .hypotheses import Hypotheses
@@ -57,31 +56,16 @@ def _evaluate(rates: Rates, u: np.ndarray, values: Values) -> np.ndarray:
     return host_rates.plain_rates(rates, u, 0.0, values, host_rates.derived_values(rates, values))
 
 
-def _coefficients(term: Rates, u: np.ndarray, values: Values) -> np.ndarray:
-    """Return a general noise's coefficient, or a jump's size, for each state: (states, points)."""
-    # Such a term is stored as an inflow. It may also read auxiliary variables, which we set to 1.
-    auxiliary = np.ones((len(term.states) - len(u), u.shape[1]))
-    _, inflow, _ = _evaluate(term, np.vstack([u, auxiliary]), values)
-    return inflow[: len(u)]
-
-
 def _noise_strength(run: Run, values: Values, u: np.ndarray, state: int) -> np.ndarray:
     """Return the standard deviation that Brownian terms give one state's logarithm in unit time."""
     structure = run.structure
     _, _, factors = _evaluate(structure.rates, u, values)
+    variance = log_variance_on_host(structure.terms, structure.rates, values, u, factors, state)
 
-    def noise_factor(index: int) -> tuple[np.ndarray, int]:
-        return factors[index], 0  # a mantissa and its binary exponent
-
-    substep = Substep(run.time_grid.h, values, "", structure.rates, noise_factor, u=u)  # type: ignore[arg-type]
-    variance = np.zeros(u.shape[1])
-    for term in structure.terms:
-        variance = variance + term.variance(substep, {state: 1})
-
-    # Outside the solver, those variances leave out the noises that dominate near 0, such as √u dB.
+    # Outside the solver, that variance leaves out the noises that dominate near 0, such as √u dB.
     for noise in structure.forcing(GeneralTerms).noises:
         if noise.near_zero[state] in (NearZero.ROOT, NearZero.OPEN):
-            variance += (_coefficients(noise.rates, u, values)[state] / u[state]) ** 2
+            variance += (entries_on_host(noise.rates, values, u)[state] / u[state]) ** 2
     demographic = structure.forcing(Demographic)
     if demographic.present:
         # Only where this noise is 0 matters, so we take the variance 1 / u wherever it is on.
@@ -98,23 +82,8 @@ def _never_vanishes(strength: np.ndarray) -> bool:
 
 def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
     """Tell whether some kind of jump lowers the state at every one of these densities."""
-    structure = run.structure
-    proportional = structure.forcing(ProportionalJumps)
-    if proportional.traits.active:
-        kinds = proportional.generator_part(values, structure.states).jumps
-        if any(rate > 0 and log_change[state] < 0 for rate, log_change in kinds):
-            return True
-
-    general = structure.forcing(GeneralTerms)
-    random_marks = {mark.name for mark in general.marks}
-    for process, size in zip(general.clocks, general.sizes, strict=True):
-        # We could try only one value of a random mark, which would not tell the jump's sign.
-        has_fixed_size = not random_marks & size.rates.used_parameters
-        # A process whose rate is a function has no rate parameter. Its size is 0 where the rate is.
-        occurs = not process.rate or values[process.rate] > 0
-        if occurs and has_fixed_size and np.all(_coefficients(size.rates, u, values)[state] < 0):
-            return True
-    return False
+    processes = jump_processes_of(run.structure.terms, run.structure.states)
+    return any(process.can_lower(values, u, state) for process in processes)
 
 
 def _environments(run: Run) -> list[Values]:

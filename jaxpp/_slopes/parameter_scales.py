@@ -17,12 +17,11 @@ import numpy as np
 
 from .._execution.grid import Grid
 from .._execution.run import Run
-from .._parameters import DerivativeKind, Parameter
+from .._model.structure import ModelStructure
+from .._parameters import DerivativeKind
 from .._terms.brownian import Brownian
-from .._terms.forcing import Values, name_of
-from .._terms.general import GeneralTerms
-from .._terms.proportional_jumps import ProportionalJumps
-from .._terms.term import Substep
+from .._terms.forcing import Values
+from .._terms.term import jump_processes_of, log_variance_on_host
 from .._tracing import host_rates
 from .._tracing.scales import natural_scales
 
@@ -55,11 +54,26 @@ class _Readings(NamedTuple):
     pure_numbers: np.ndarray  # relative sizes of jumps, and correlations, (numbers, samples)
 
 
-def _is_pure_number(parameter: Parameter) -> bool:
-    """Whether a parameter is the relative size of a jump, or a correlation between noises."""
-    belongs_to_noise = parameter.owner in (name_of(ProportionalJumps()), name_of(Brownian()))
-    is_intensity = parameter.group == "sigma"  # An intensity σ has the units 1 / √time.
-    return parameter.slope is DerivativeKind.NOISE and belongs_to_noise and not is_intensity
+def _mark_laws(structure: ModelStructure, relative: bool) -> list[list[str]]:
+    """List the parameters that set the sizes of jumps, law by law.
+
+    With `relative`, these are the laws of sizes that are fractions of a density, and else the rest.
+    """
+    laws: list[Sequence[str]] = []
+    for process in jump_processes_of(structure.terms, structure.states):
+        if process.is_proportional == relative:
+            laws += process.law_parameters
+    # The weights of a discrete law decide which size is drawn, and are no sizes themselves.
+    return [
+        [name for name in law if structure.table[name].slope is DerivativeKind.NOISE]
+        for law in laws
+    ]
+
+
+def _pure_numbers(structure: ModelStructure) -> list[str]:
+    """List the parameters that are relative sizes of jumps, or correlations between noises."""
+    sizes = {name for law in _mark_laws(structure, relative=True) for name in law}
+    return [*sorted(sizes), *structure.forcing(Brownian).correlation_names(structure.states)]
 
 
 def _log_variances(run: Run, values: Values, u: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -68,16 +82,11 @@ def _log_variances(run: Run, values: Values, u: np.ndarray, noise: np.ndarray) -
     `noise` is the factor of σ dB in each state's equation, per head, (states, samples).
     """
     structure = run.structure
-
-    def noise_and_slope(state: int) -> tuple[np.ndarray, int]:
-        return noise[state], 0  # A variance does not need the factor's slope.
-
-    substep = Substep(run.time_grid.h, values, "", structure.rates, noise_and_slope, u=u)  # type: ignore[arg-type]
-    variances = np.zeros(u.shape)
-    for state in range(len(u)):
-        for term in structure.terms:
-            variances[state] += term.variance(substep, {state: 1})
-    return variances
+    variances = [
+        log_variance_on_host(structure.terms, structure.rates, values, u, noise, state)
+        for state in range(len(u))
+    ]
+    return np.array(variances)
 
 
 def _read_model(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
@@ -85,7 +94,7 @@ def _read_model(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
     structure = run.structure
     parameters = structure.table.values()
     event_names = [entry.name for entry in parameters if entry.slope is DerivativeKind.RATE]
-    pure_names = [entry.name for entry in parameters if _is_pure_number(entry)]
+    pure_names = _pure_numbers(structure)
 
     rates = []
     event_rates = []
@@ -226,9 +235,7 @@ class _Probe:
         is_delay = name in structure.declared("lags")
         # The stocks of an impulse, such as impulse1_stock2, form a column named after the first.
         is_stock = variable.column.endswith("_stock1")
-        is_mark = variable.slope is DerivativeKind.NOISE and variable.owner == name_of(
-            GeneralTerms()
-        )
+        mark_law = next((law for law in _mark_laws(structure, relative=False) if name in law), None)
 
         if is_delay:  # a time
             scale = _RATE_RESPONSE / fastest_rate
@@ -240,25 +247,19 @@ class _Probe:
         elif variable.group == "demographic":  # a density per unit of time
             state_number = name.removeprefix("demographic")
             scale = _RATE_RESPONSE * fastest_rate * self._balance[int(state_number) - 1]
-        elif is_mark:
-            scale = PURE_NUMBER_SCALE * self._largest_in_law(name)
+        elif mark_law:
+            scale = PURE_NUMBER_SCALE * self._largest_in_law(mark_law)
         else:
             scale = np.array(np.nan)
         return np.broadcast_to(scale, self._point_count)
 
-    def _largest_in_law(self, name: str) -> np.ndarray:
+    def _largest_in_law(self, names: Sequence[str]) -> np.ndarray:
         """Return the largest magnitude among the parameters of one random mark's law.
 
         A mark, such as the random size J of a jump, may have any units. The parameters of its law,
         such as J_low and J_high, all have the same ones.
         """
-        mark, _, _ = name.rpartition("_")
-        magnitudes = []
-        for parameter in self._run.structure.table.values():
-            stem, _, _ = parameter.name.rpartition("_")
-            if stem == mark and parameter.slope is DerivativeKind.NOISE:
-                magnitudes.append(abs(self._run_by_point.value(parameter.name)))
-        return reduce(np.maximum, magnitudes)
+        return reduce(np.maximum, [abs(self._run_by_point.value(name)) for name in names])
 
 
 def parameter_scales(run: Run, grid: Grid, names: Sequence[str]) -> np.ndarray:

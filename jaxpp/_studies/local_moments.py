@@ -17,11 +17,9 @@ A *point* has three kinds of coordinates, in this order:
 3. for each parameter with coloured noise, its deviation from its usual value.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._model.model import Model, structure_of, unchecked_copy, values_of
@@ -29,7 +27,8 @@ from .._terms.brownian import Brownian
 from .._terms.coloured_noise import ColouredNoise
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
-from .._terms.proportional_jumps import ProportionalJumps
+from .._terms.jump_processes import JumpOutcomes, JumpProcess
+from .._terms.term import jump_processes_of
 from .._terms.white_noise import ParameterWhiteNoise
 from .._tracing import host_rates
 from .._tracing.rates import Rates
@@ -41,25 +40,14 @@ _SIZE_OF_ABSENT = 1e-4
 
 
 class _Terms(NamedTuple):
-    """The values of some rate functions at a point. Both arrays are (coordinates, columns).
+    """The values of some rate functions at a point. Both arrays are (coordinates, 1).
 
-    Besides the model's own rates, each general noise or jump has rate functions of the same form.
-    Their `drift` is then the coefficient of that noise, or the size of that jump.
+    Besides the model's own rates, each general noise has rate functions of the same form. Their
+    `drift` is then the coefficient of that noise.
     """
 
     drift: np.ndarray  # u · growth + inflow
     noise: np.ndarray  # the factor that multiplies σ dB
-
-
-class _JumpKinds(NamedTuple):
-    """The jumps of one Poisson process, divided into kinds that each have a fixed size.
-
-    A law of random sizes has one kind for each node of its quadrature rule.
-    """
-
-    rates: np.ndarray  # per unit of time, (kinds,)
-    sizes: np.ndarray  # the change in each coordinate, (coordinates, kinds)
-    compensated: bool  # whether their mean effect is taken out of the drift
 
 
 def mean_field(model: Model) -> Model:
@@ -91,6 +79,7 @@ class LocalMoments:
         self.values = self.structure.variants(values_of(model))[0]
         self._general = self.structure.forcing(GeneralTerms)
         self._coloured = self.structure.forcing(ColouredNoise).processes
+        self._jump_processes = jump_processes_of(self.structure.terms, self.structure.states)
 
         self.state_count = len(self.structure.states)
         first_deviation = self.state_count + len(self._general.lines)
@@ -124,12 +113,10 @@ class LocalMoments:
             parameters[process.name] = varied
         return parameters
 
-    def _terms(
-        self, rates: Rates, point: np.ndarray, parameters: Values, columns: int = 1
-    ) -> _Terms:
-        """Evaluate the rates. A parameter may be an array, with one value for each column."""
+    def _terms(self, rates: Rates, point: np.ndarray, parameters: Values) -> _Terms:
+        """Evaluate the rates at a point."""
         # A general term's rates have places for the auxiliary variables, which they never read.
-        inputs = np.ones((len(rates.states), columns))
+        inputs = np.ones((len(rates.states), 1))
         inputs[: self.state_count] = point[: self.state_count, None]
         derived = host_rates.derived_values(rates, parameters)
         growth, inflow, noise = host_rates.plain_rates(rates, inputs, 0.0, parameters, derived)
@@ -140,48 +127,12 @@ class LocalMoments:
         padding = [(0, self.size - len(inputs)), (0, 0)]
         return _Terms(drift=np.pad(drift, padding), noise=np.pad(noise, padding))
 
-    def _general_rates(self, point: np.ndarray, parameters: Values) -> np.ndarray:
-        """Return the rate of each general jump at this point."""
-        if self._general.varying:
-            return self._general.varying.event_rates(parameters, point[: self.state_count])
-        return np.array([parameters[clock.rate] for clock in self._general.clocks])
-
-    def _proportional_jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
-        """Yield the jumps that multiply each density by a factor 1 + γ, if there are any."""
-        term = self.structure.forcing(ProportionalJumps)
-        if not term.jumps:
-            return
-        kinds = term.generator_part(parameters, self.structure.states).jumps
-        if kinds:
-            rates, log_factors = zip(*kinds, strict=True)
-            sizes = np.zeros((self.size, len(kinds)))
-            sizes[self.is_density] = point[self.is_density, None] * np.expm1(log_factors).T
-            yield _JumpKinds(np.array(rates), sizes, term.compensated)
-
-    def _general_jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
-        """Yield the jumps whose sizes are any function of the states and of random marks."""
-        general = self._general
-        rates = self._general_rates(point, parameters)
-        for process, rate, size in zip(general.clocks, rates, general.sizes, strict=True):
-            marks = [mark for mark in general.marks if mark.name in size.rates.used_parameters]
-            if len({mark.stream for mark in marks}) > 1:
-                raise ValueError(
-                    "model has a jump whose size depends on several independent marks (random "
-                    "numbers), and linear_noise can average over only one. Use "
-                    "stationary_covariance."
-                )
-            parameters_at_nodes = dict(parameters)
-            weights = np.ones(1)
-            for mark in marks:  # They come from one draw, and so share their weights.
-                with jax.enable_x64(True):
-                    nodes, weights = jax.device_get(mark.nodes(parameters))
-                parameters_at_nodes[mark.name] = nodes
-            sizes = self._terms(size.rates, point, parameters_at_nodes, len(weights)).drift
-            yield _JumpKinds(rate * weights, sizes, process.compensated)
-
-    def _jumps(self, point: np.ndarray, parameters: Values) -> Iterator[_JumpKinds]:
-        yield from self._proportional_jumps(point, parameters)
-        yield from self._general_jumps(point, parameters)
+    def _jump_outcomes(
+        self, process: JumpProcess, point: np.ndarray, parameters: Values
+    ) -> JumpOutcomes:
+        """Return the jumps that a process can make from this point, with all its coordinates."""
+        rates, changes = process.outcomes(parameters, point[: self.state_count])
+        return JumpOutcomes(rates, np.pad(changes, [(0, self.size - len(changes)), (0, 0)]))
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         """Return a, the mean change of each coordinate, (coordinates,)."""
@@ -189,9 +140,10 @@ class LocalMoments:
         change = self._terms(self.structure.rates, point, parameters).drift[:, 0]
         if self._general.drift:
             change += self._terms(self._general.drift, point, parameters).drift[:, 0]
-        for jumps in self._jumps(point, parameters):
-            if not jumps.compensated:
-                change += jumps.sizes @ jumps.rates
+        for process in self._jump_processes:
+            if not process.compensated:
+                rates, sizes = self._jump_outcomes(process, point, parameters)
+                change += sizes @ rates
 
         # A coloured noise is an Ornstein–Uhlenbeck process, which is drawn back to 0.
         speeds = np.array([parameters[f"{process.name}_speed"] for process in self._coloured])
@@ -231,8 +183,9 @@ class LocalMoments:
             column = parameters[f"{name}_intensity"] * (raised.drift - terms.drift)
             covariance += column @ column.T
 
-        for jumps in self._jumps(point, parameters):
-            covariance += (jumps.sizes * jumps.rates) @ jumps.sizes.T
+        for process in self._jump_processes:
+            rates, sizes = self._jump_outcomes(process, point, parameters)
+            covariance += (sizes * rates) @ sizes.T
         return covariance
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:

@@ -1,28 +1,32 @@
-"""Whatever drives a model besides its rates, one file for each. Importing a file registers it."""
+"""Everything that drives a model besides its rates: noise, jumps, delays, impulses and regimes.
 
-from . import brownian, impulses, proportional_jumps, regimes
+Each kind is a `Forcing` (forcing.py), and those that act during a run are `Term`s (term.py).
+Importing a module registers its forcing. The order of the imports is the order in which the terms
+act within a step, so a change of it would change the paths that a seed gives.
+"""
+
+from .._terms import brownian, impulses, proportional_jumps, regimes
 
 # isort: split
-from . import coloured_noise, delays, seasons, white_noise
+from .._terms import coloured_noise, delays, seasons, white_noise
 
 # isort: split
 from .._terms import general, kernels
 
 # isort: split
-from .._terms import (
-    demographic,  # last, since its step takes the state that all other noise has left
-)
+# Demographic noise comes last, since its step starts from the state that all other noise has left.
+from .._terms import demographic
 
 __all__ = [
     "brownian",
-    "coloured",
+    "coloured_noise",
     "delays",
     "demographic",
     "general",
     "impulses",
-    "jumps",
     "kernels",
+    "proportional_jumps",
     "regimes",
     "seasons",
-    "white",
+    "white_noise",
 ]

@@ -1,36 +1,45 @@
-"""Signed lines: quantities with an equation of their own that are no species, as a random rate.
+"""Auxiliary variables: quantities that have an equation of their own, but are no species.
 
-The rates read a line's value from `p`. A run holds its coordinate z: that value, or its logarithm.
+An example is a growth rate that varies at random, dr = α (m − r) dt + s dB. Such a variable may be
+negative, which is why users know it as `Signed`. The rates read its value from `p`. A run holds its
+*coordinate* z, which is that value or, if the equation is for ln r, its logarithm.
+
+auxiliary_law.py finds where such variables come to rest, and draws them from their stationary law.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._checks import is_traced
-from .._tracing import host_rates
+from .._checks import flag, real_array
+from .._tracing import calling
+from .._tracing.calling import Params, Past, RateFunction
 from .._tracing.rates import Rates
-from .column_step import exprel
-from .forcing import Values
+from .columns import trace_columns
+from .forcing import ModelDraft, Values
+from .numerics import exprel
 
 
 @dataclass(frozen=True)
 class Signed:
-    """A line such as dr = α(m − r) dt + s dB, for the option `signed=`. The rates read it as `p.r`.
+    """A variable that is no species and may be negative, for the option `signed=`.
 
-    Its noise and its jumps are further rows of `diffusion` and of each `Jump`, after the states'.
+    Use it for an environment that follows its own equation, such as a growth rate with
+    dr = α (m − r) dt + s dB. The rates read it as `p.r`. Its noise and its jumps are further
+    entries of `diffusion` and of each `Jump`'s size, after those of the states.
 
     Args:
-        drift: a function of `(u, p)` or `(u, p, t)` that returns one number.
-        start: its value at t = 0, named `r_start`. It may be left out if the line reads no state
-            and no time, and its drift is linear and pulls it back. Each path then draws it from
-            the line's long-run law.
-        log: the equation is that of ln r.
+        drift: A function of `(u, p)` or `(u, p, t)` that returns the variable's drift, one number.
+        start: Its value at t = 0, which the model names `r_start`. You may leave it out if the
+            equation reads no state and no time, and its drift is linear and pulls it back. Each
+            path then draws its start from the variable's stationary law.
+        log: If True, the drift, the noise and the jumps are those of ln r, and r stays positive.
 
     >>> import jaxpp as pp
     >>> rate = pp.Signed(lambda u, p: 0.5 * (0.3 - p.r))
@@ -47,115 +56,114 @@ class Signed:
 
 
 class AuxiliaryVariable(NamedTuple):
+    """One variable's static description. Results store these fields, in this order.
+
+    Its methods take `xp`, which is NumPy or `jax.numpy`.
+    """
+
     name: str
     log: bool
-    started: bool  # from a given value
+    started: bool
+    """Whether the user gave its value at t = 0."""
 
-    def value(self, z: Any, xp: Any = jnp) -> Any:
+    def value(self, z: Any, xp: ModuleType = jnp) -> Any:
+        """Its value at the coordinate z."""
         return xp.exp(z) if self.log else z
 
-    def start(self, values: Values, xp: Any = jnp) -> Any:
-        """Its given coordinate at t = 0; or 0."""
-        if not self.started:
-            return 0.0
-        return (xp.log if self.log else xp.asarray)(values[f"{self.name}_start"])
+    def coordinate(self, value: Any, xp: ModuleType = jnp) -> Any:
+        """Its coordinate at this value."""
+        return xp.log(value) if self.log else xp.asarray(value)
+
+    def start(self, values: Values, xp: ModuleType = jnp) -> Any:
+        """The coordinate at t = 0 that the user gave, or 0 if they gave none."""
+        return self.coordinate(values[f"{self.name}_start"], xp) if self.started else 0.0
 
 
-def at(lines: Sequence[AuxiliaryVariable], z: Sequence[Array], p: Values) -> Values:
-    """The parameters, with the lines at these coordinates."""
-    return {**p, **{line.name: line.value(x) for line, x in zip(lines, z, strict=True)}}
+def configure_auxiliaries(
+    option: Any, draft: ModelDraft
+) -> tuple[tuple[AuxiliaryVariable, ...], list[RateFunction]]:
+    """Check the option `signed`, and write any starts to `draft.values`.
 
-
-def _drifts(drift: Rates, lines: Sequence[AuxiliaryVariable], z: np.ndarray, values: Values) -> Any:
-    """At each row of z, (rows, lines), with all densities 1. The result is (..., rows, lines)."""
-    given, n = {x: values[x] for x in drift.used_parameters if x in values}, len(drift.states)
-    given |= {x: values[x] for x in drift.derivation_inputs if x in values}
-    if is_traced((given, z)):
-        rows = [drift.evaluate(jnp.ones(n), at(lines, row, given))[0] for row in z]
-        return jnp.stack(rows)[:, -len(lines) :]
-    given = {name: np.asarray(x, float)[..., None] for name, x in given.items()}
-    given |= {line.name: line.value(x, np) for line, x in zip(lines, z.T, strict=True)}
-    arrays = np.broadcast_arrays(*given.values())
-    flat = {name: x.ravel() for name, x in zip(given, arrays, strict=True)}
-    with np.errstate(all="ignore"):
-        u = np.ones((n, arrays[0].size))
-        found = host_rates.plain_rates(drift, u, 0.0, flat, host_rates.derived_values(drift, flat))
-    return found[0, -len(lines) :].T.reshape(*arrays[0].shape, len(lines))
-
-
-def with_a_law(
-    drift: Rates,
-    lines: Sequence[AuxiliaryVariable],
-    columns: Sequence[Rates],
-    excluded: Collection[int],
-) -> tuple[int, ...]:
-    """The places of the lines whose drift is linear, and that read nothing but such lines.
-
-    Those that are `excluded` do not count as such.
+    Returns:
+        The variables, and the function that gives each one's drift.
     """
-    if not drift.is_concrete:
-        return ()
-    random, count, n = np.random.default_rng(0), len(lines), len(drift.states)
-    values = {name: random.uniform(0.3, 0.9) for name in drift.parameter_names}
-    ends = random.uniform(-3, 3, (2, 16, count))
-    first, last, middle = (_drifts(drift, lines, z, values) for z in (*ends, ends.mean(axis=0)))
-    bend = abs(first + last - 2 * middle) - 1e-9 * (abs(first) + abs(last))
-    found = set(np.flatnonzero((bend <= 0).all(axis=0)).tolist()) - set(excluded)
-    for _ in lines:
-        others = {line.name for j, line in enumerate(lines) if j not in found}
-        for j, rates in ((j, rates) for j in set(found) for rates in (drift, *columns)):
-            inputs = [*[None] * (n + 1), *rates.names, *[None] * len(rates.past)]
-            reads = {
-                inputs[i] for i in rates.delayed.reads(slice(n - count + j, n - count + j + 1))
-            }
-            found -= {j} if reads & {None, *others} else set()
-    return tuple(sorted(found))
+    equations = {} if option is None else option
+    if not isinstance(equations, Mapping) or not all(
+        isinstance(equation, Signed) for equation in equations.values()
+    ):
+        raise ValueError(f"signed must map names to a Signed(drift), but got {option!r}.")
+    variables = []
+    for name, equation in equations.items():
+        started = equation.start is not None
+        variables.append(AuxiliaryVariable(name, flag("log", equation.log), started))
+        calling.check_signature(f"The drift of {name}", equation.drift)
+        if name in draft.states or not str(name).isidentifier():
+            raise ValueError(
+                f"signed has the name {name!r}, which is taken by a state or is no valid name in "
+                "Python. Rename it."
+            )
+        if started:
+            draft.values[f"{name}_start"] = real_array("start", equation.start)
+    return tuple(variables), [equation.drift for equation in equations.values()]
 
 
-def rest_of(
-    drift: Rates, lines: Sequence[AuxiliaryVariable], linear: Sequence[int], values: Values
-) -> tuple[list[Any], Any]:
-    """The coordinates at which the `linear` lines rest, and the slowest rate of return to there.
+@dataclass(frozen=True)
+class _DriftColumn:
+    """A column with 0 for each state, and then each variable's drift."""
 
-    Where that rate is not positive they have no rest, and the coordinates are 0.
-    """
-    corners = np.r_[np.zeros((1, len(lines))), np.eye(len(lines))[list(linear)]]
-    found = _drifts(drift, lines, corners, values)[..., np.array(linear)]
-    xp: Any = jnp if is_traced(found) else np
-    push, slopes = found[..., 0, :], xp.nan_to_num((found[..., 1:, :] - found[..., :1, :]).mT)
-    # Not every device has eigenvalues. The diagonal holds them unless two lines drive each other.
-    rates = xp.diagonal(slopes, 0, -2, -1) if xp is jnp else np.linalg.eigvals(slopes).real
-    decay = -rates.max(axis=-1)
-    returns = (decay > 0)[..., None]
-    slopes = xp.where(returns[..., None], slopes, xp.eye(len(linear)))
-    rest = -xp.linalg.solve(slopes, xp.where(returns, push, 0)[..., None])[..., 0]
-    return [rest[..., k] for k in range(len(linear))], decay
+    functions: Sequence[RateFunction]
+
+    def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> list[Array | float]:
+        drifts = [calling.call_rate_function(drift, u, p, t, past) for drift in self.functions]
+        return [*[0.0] * len(u), *(jnp.asarray(drift).reshape(()) for drift in drifts)]
 
 
-def own_speeds(drift: Rates, lines: Sequence[AuxiliaryVariable], values: Values) -> np.ndarray:
-    """How fast each line's drift changes with it, about its value in `values`; (..., lines)."""
-    z = np.array([np.median(np.log(values[x.name]) if x.log else values[x.name]) for x in lines])
-    steps = 1e-3 * np.maximum(abs(z), 1e-3)
-    found = _drifts(drift, lines, np.r_[[z], z + np.diag(steps)], values)
-    return abs(np.diagonal(found[..., 1:, :] - found[..., :1, :], 0, -2, -1)) / steps
+def trace_drifts(
+    functions: Sequence[RateFunction], variables: Sequence[AuxiliaryVariable], model_rates: Rates
+) -> Rates:
+    """Trace the variables' drifts as one column."""
+    names = [variable.name for variable in variables]
+    (column,) = trace_columns(_DriftColumn(functions), "The drift of a Signed", model_rates, names)
+    return column
 
 
-def advanced(
+def with_auxiliaries(
+    p: Values, variables: Sequence[AuxiliaryVariable], z: Sequence[Array]
+) -> Values:
+    """The parameters, with each variable's value at its coordinate in z."""
+    pairs = zip(variables, z, strict=True)
+    return {**p, **{variable.name: variable.value(coordinate) for variable, coordinate in pairs}}
+
+
+def exponential_step(
     z: Sequence[Array],
-    drift: Callable[[list[Array]], Sequence[Array]],
-    noise: Sequence[Any],
+    drifts: Callable[[list[Array]], Sequence[Array]],
+    noises: Sequence[Array | float],
     h: Array,
 ) -> list[Array]:
-    """The coordinates after their drift, and after the sum of each one's Brownian terms.
+    """Take a step of dz = f(z) dt + g dB by local linearisation (the exponential Euler method).
 
-    Each line's pull on itself is taken as constant over the step, which is exact for an
-    Ornstein–Uhlenbeck process.
+    With a = h ∂f_j/∂z_j and φ(x) = (e^x − 1) / x, each coordinate becomes
+
+        z_j + f_j h φ(a) + g dB √φ(2 a).
+
+    That is exact for an Ornstein–Uhlenbeck process, and stable however fast it is.
+
+    Args:
+        z: The coordinates.
+        drifts: f, as a function of all the coordinates.
+        noises: For each coordinate, g dB summed over the Brownian motions.
+        h: The step's length.
     """
-    found = []
-    for j, own in enumerate(z):
-        push, pull = jax.jvp(
-            lambda x, j=j: drift([*z[:j], x, *z[j + 1 :]])[j], (own,), (jnp.ones_like(own),)
+
+    def drift_along_own_axis(j: int, coordinate: Array) -> Array:
+        return drifts([*z[:j], coordinate, *z[j + 1 :]])[j]
+
+    stepped = []
+    for j, coordinate in enumerate(z):
+        drift, slope = jax.jvp(
+            partial(drift_along_own_axis, j), (coordinate,), (jnp.ones_like(coordinate),)
         )
-        pull = jnp.where(jnp.isfinite(pull), pull * h, 0)
-        found.append(own + push * h * exprel(pull) + noise[j] * jnp.sqrt(exprel(2 * pull)))
-    return found
+        a = jnp.where(jnp.isfinite(slope), slope * h, 0)
+        stepped.append(coordinate + drift * h * exprel(a) + noises[j] * jnp.sqrt(exprel(2 * a)))
+    return stepped

@@ -1,186 +1,225 @@
-"""The one scheme for general terms: the state moves along each term's column, by a random amount.
+"""The scheme for general noise and jumps: the state moves along a term's column by a random amount.
 
-Since it keeps to the column's direction, it keeps every total that the term conserves. The amount
-is the Brownian increment, bent just so far that no density passes 0 where the term vanishes there.
-Its mean stays 0, so that nothing is gained or lost by that.
+A term du = g(u) dB has the *column* g, with one entry for each state. Its step is
+
+    u → u + A g(u),
+
+for one random number A, the *amount*. Since the state keeps to the column's direction, it keeps
+every total that the term conserves. Euler's scheme would take A = dB, and could pass 0. Here A has
+the mean 0 and nearly the law of dB, but is bent so that no density passes 0 if its entry vanishes
+there.
+
+A state's *loading* is g_i / u_i, so that the amount −1 / loading would take it to 0. The state with
+the largest loading is the nearest to 0, and A is chosen to be exact for that state: geometric
+Brownian motion if g_i ∝ u_i, or Feller's diffusion if g_i ∝ √u_i.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._random.counts import largest_in_batch
 from . import barriers
 from .columns import Column, NearZero
-from .term import Arithmetic, Density, Substep, safe_root, select
+from .numerics import exprel, largest_in_magnitude, safe_root, select
+from .term import Arithmetic, Block, Density, Substep
 
-MOST_EVENTS = 2.0
-"""The most jumps that one clock may have in a step, on average."""
-_MOST_SEEN = 18  # jumps in one step; more have a chance under 1e-12
+Entries = Sequence[Density | None]
+"""A column's entry for each state, or None where it is always 0. Further entries are ignored."""
 
-
-class Noise(NamedTuple):
-    """One Brownian motion's draws for a step. The last two serve only near an absorbing 0."""
-
-    along: Array  # its increment
-    across: Array | None = None  # an independent one
-    wait: Array | None = None  # an exponential variable, with the step's length as its mean
+# A loading is capped here, so that its square is finite in float32. Absorption is then certain.
+_LARGEST_LOADING = 1e15
 
 
-class _Amount(NamedTuple):
-    size: Array  # by which the column is multiplied
-    factor: Array  # on the state that is nearest to 0, for which the sum would lose its digits
+class BrownianDraws(NamedTuple):
+    """One Brownian motion's draws for a step. Only Feller's diffusion needs the last two."""
+
+    along: Array
+    """Its increment."""
+    across: Array | None = None
+    """The increment of an independent Brownian motion."""
+    exponential: Array | None = None
+    """An exponential variable, with the step's length as its mean."""
+
+    @staticmethod
+    def for_absorption(block: Block, stream: int | Array) -> "BrownianDraws":
+        """Draw all three for a block, from this stream and the next two."""
+        return BrownianDraws(
+            along=block.increments(stream),
+            across=block.increments(stream + 1),
+            exponential=block.exponentials(stream + 2),
+        )
 
 
-def exprel(x: Array) -> Array:
-    """(e^x − 1) / x."""
-    small = abs(x) < 0.03
-    safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), (jnp.exp(safe) - 1) / safe)
+class Displacement(NamedTuple):
+    """How far a step goes along a column."""
+
+    amount: Array
+    factor: Array
+    """1 + loading · amount, for the state nearest to 0. That sum itself would lose its digits."""
 
 
-def _exponential(load: Array, amount: Array) -> _Amount:
-    """It is exact where the column is proportional to the state whose relative entry is `load`."""
-    return _Amount(amount * exprel(load * amount), jnp.exp(load * amount))
+def _geometric_step(loading: Array, increment: Array) -> Displacement:
+    """The step that multiplies the state with this loading by exp(loading · increment)."""
+    log_factor = loading * increment
+    return Displacement(amount=increment * exprel(log_factor), factor=jnp.exp(log_factor))
 
 
-def feller(load: Array, noise: Noise) -> _Amount:
-    """It is exact where that state's entry goes as its root, and ends at 0 when it should."""
-    load = jnp.clip(load, -1e15, 1e15)
-    assert noise.across is not None and noise.wait is not None
-    left = 1 - noise.wait * load**2 / 2
-    root, gone = safe_root(left), left <= 0
-    size = root * noise.along + load / 4 * (noise.along**2 + noise.across**2 - 2 * noise.wait)
-    factor = (root + load / 2 * noise.along) ** 2 + (load / 2 * noise.across) ** 2
-    return _Amount(jnp.where(gone, -1 / jnp.where(gone, load, 1), size), jnp.where(gone, 0, factor))
+def feller_step(loading: Array, draws: BrownianDraws) -> Displacement:
+    """The exact step for a state whose entry goes as its square root, which may end at 0.
+
+    With the loading c, let r = 1 − c² E / 2, for the exponential variable E. If r <= 0 the state is
+    absorbed. Otherwise it is multiplied by (√r + c along / 2)² + (c across / 2)².
+    """
+    along, across, exponential = draws
+    assert across is not None and exponential is not None
+    loading = jnp.clip(loading, -_LARGEST_LOADING, _LARGEST_LOADING)
+    remaining = 1 - exponential * loading**2 / 2
+    root = safe_root(remaining)
+    is_absorbed = remaining <= 0
+    amount = root * along + loading / 4 * (along**2 + across**2 - 2 * exponential)
+    factor = (root + loading / 2 * along) ** 2 + (loading / 2 * across) ** 2
+    return Displacement(
+        amount=jnp.where(is_absorbed, -1 / jnp.where(is_absorbed, loading, 1), amount),
+        factor=jnp.where(is_absorbed, 0, factor),
+    )
 
 
-def largest(loads: Sequence[Array]) -> Array:
-    return reduce(lambda a, b: jnp.where(abs(a) >= abs(b), a, b), loads)
-
-
-def _loads(
-    numbers: Arithmetic, u: Sequence[Density], entries: Sequence[Density], edges: Sequence[NearZero]
+def _loadings(
+    arithmetic: Arithmetic, u: Sequence[Density], entries: Entries, near_zero: Sequence[NearZero]
 ) -> dict[int, Array]:
-    """Each entry over its state, where it vanishes with that state."""
-    places = (i for i, edge in enumerate(edges) if edge in (NearZero.LINEAR, NearZero.ROOT))
-    return {i: numbers.ratio(entries[i], u[i]) for i in places}
-
-
-def _along(
-    numbers: Arithmetic,
-    u: Sequence[Density],
-    entries: Sequence[Density],
-    factors: dict[int, Array],
-    size: Array,
-) -> list[Density]:
-    """u + size · entries, with the states in `factors` multiplied instead."""
-    found = list(u)
-    for i, entry in enumerate(entries[: len(u)]):
-        if i in factors:
-            found[i] = numbers.tidy(numbers.times(u[i], factors[i]))
-        elif entry is not None:
-            found[i] = numbers.tidy(numbers.plus(u[i], numbers.times(entry, size)))
-    return found
-
-
-def _factors(loads: dict[int, Array], nearest: Array, amount: _Amount) -> dict[int, Array]:
-    if len(loads) == 1:
-        return dict.fromkeys(loads, amount.factor)
+    """The loading of each state whose entry vanishes at 0, by the state's index."""
     return {
-        i: jnp.where(x == nearest, amount.factor, 1 + x * amount.size) for i, x in loads.items()
+        i: arithmetic.ratio(entries[i], u[i])
+        for i, behaviour in enumerate(near_zero)
+        if behaviour in (NearZero.LINEAR, NearZero.ROOT)
     }
 
 
-def diffused(
-    step: Substep, u: Sequence[Density], entries: Sequence[Density], column: Column, noise: Noise
+def _factors(
+    loadings: Mapping[int, Array], largest_loading: Array, displacement: Displacement
+) -> dict[int, Array]:
+    """The factor 1 + loading · amount on each state that has a loading."""
+    if len(loadings) == 1:
+        return dict.fromkeys(loadings, displacement.factor)
+    amount, nearest_factor = displacement
+    return {
+        i: jnp.where(loading == largest_loading, nearest_factor, 1 + loading * amount)
+        for i, loading in loadings.items()
+    }
+
+
+def _moved_along(
+    arithmetic: Arithmetic,
+    u: Sequence[Density],
+    entries: Entries,
+    amount: Array,
+    factors: Mapping[int, Array],
 ) -> list[Density]:
-    """The state after one Brownian motion, whose column has these entries, has acted for a step."""
-    numbers = step.arithmetic
+    """u + amount · entries. A state that has one of the `factors` is multiplied by it instead."""
+    moved = list(u)
+    for i, density in enumerate(u):
+        if i in factors:
+            moved[i] = arithmetic.tidy(arithmetic.times(density, factors[i]))
+        elif entries[i] is not None:
+            change = arithmetic.times(entries[i], amount)
+            moved[i] = arithmetic.tidy(arithmetic.plus(density, change))
+    return moved
+
+
+def _brownian_displacement(
+    loadings: Mapping[int, Array], absorbable: Sequence[int], draws: BrownianDraws, h: Array
+) -> tuple[Array, dict[int, Array]]:
+    """Choose the amount for a Brownian step, and return it with each loaded state's factor.
+
+    Args:
+        loadings: The loading of each state or barrier that must not be passed, by index.
+        absorbable: The indices of those that the noise can reach, since it goes as a root there.
+        draws, h: The step's draws and its length.
+    """
+    if not loadings:
+        return draws.along, {}
+    largest = largest_in_magnitude(list(loadings.values()))
+    displacement = _geometric_step(largest, draws.along - largest * h / 2)
+    if absorbable:
+        nearest_is_absorbable: Array = jnp.asarray(True)
+        if len(absorbable) < len(loadings):
+            largest_absorbable = largest_in_magnitude([loadings[i] for i in absorbable])
+            nearest_is_absorbable = largest_absorbable == largest
+        displacement = select(nearest_is_absorbable, feller_step(largest, draws), displacement)
+
+    # A state on the far side can be absorbed too, if both are within one step of 0. The step then
+    # stops where that state reaches 0.
+    if len(loadings) > 1:
+        for i in absorbable:
+            passes = (1 + loadings[i] * displacement.amount < 0) & (loadings[i] != largest)
+            amount = jnp.where(passes, -1 / jnp.where(passes, loadings[i], 1), displacement.amount)
+            factor = jnp.where(passes, 1 + largest * amount, displacement.factor)
+            displacement = Displacement(amount, factor)
+
+    factors = _factors(loadings, largest, displacement)
+    for i in absorbable:
+        factors[i] = jnp.maximum(factors[i], 0)  # Rounding may leave it just under 0.
+    return displacement.amount, factors
+
+
+def after_brownian_step(
+    step: Substep, u: Sequence[Density], entries: Entries, column: Column, draws: BrownianDraws
+) -> list[Density]:
+    """Return the state after one Brownian motion has acted for a step.
+
+    Args:
+        step, u: The step, and the state on which the noise acts.
+        entries: The column's values at that state.
+        column: What is known of the column in advance.
+        draws: The Brownian motion's draws for this step.
+    """
+    arithmetic = step.arithmetic
     entries = list(entries)
     for barrier in column.barriers:
-        has_reached = barriers.is_reached(barrier, step, u)
+        is_at_barrier = barriers.is_reached(barrier, step, u)
         for i in barrier.silenced:
-            entries[i] = select(has_reached, numbers.times(u[i], 0.0), entries[i])
+            entries[i] = select(is_at_barrier, arithmetic.times(u[i], 0.0), entries[i])
 
-    # A barrier takes part as one more state, which is the distance to it.
-    loads = _loads(numbers, u, entries, column.near_zero)
-    relative_noise = {i: numbers.ratio(entries[i], u[i]) for i in column.moved_states}
-    for place, barrier in enumerate(column.barriers, len(u)):
-        loads[place] = barriers.load(barrier, step, u, relative_noise)
-    edges = [*column.near_zero, *[NearZero.ROOT] * len(column.barriers)]
+    loadings = _loadings(arithmetic, u, entries, column.near_zero)
+    absorbable = [i for i in loadings if column.near_zero[i] is NearZero.ROOT]
+    # The distance to each barrier takes part as if it were one more state, with root noise.
+    relative_noise = {i: arithmetic.ratio(entries[i], u[i]) for i in column.moved_states}
+    for index, barrier in enumerate(column.barriers, start=len(u)):
+        loadings[index] = barriers.loading(barrier, step, u, relative_noise)
+        absorbable.append(index)
 
-    u = _diffused(numbers, u, entries, loads, edges, noise, step.h)
+    amount, factors = _brownian_displacement(loadings, absorbable, draws, step.h)
+    u = _moved_along(arithmetic, u, entries, amount, factors)
     for barrier in column.barriers:
         u = barriers.placed_on(barrier, step, u)
     return u
 
 
-def _diffused(
-    numbers: Arithmetic,
+def after_compensator(
+    arithmetic: Arithmetic,
     u: Sequence[Density],
-    entries: Sequence[Density],
-    loads: dict[int, Array],
-    edges: Sequence[NearZero],
-    noise: Noise,
-    h: Array,
+    entries: Entries,
+    near_zero: Sequence[NearZero],
+    expected_jumps: Array,
 ) -> list[Density]:
-    """Move along the column by an amount whose law suits the state that is nearest to 0."""
-    if not loads:
-        return _along(numbers, u, entries, {}, noise.along)
-    nearest, roots = largest([*loads.values()]), [i for i in loads if edges[i] is NearZero.ROOT]
-    amount = _exponential(nearest, noise.along - nearest * h / 2)
-    if roots:
-        absorbs = len(roots) == len(loads) or largest([loads[i] for i in roots]) == nearest
-        amount = jax.tree.map(lambda a, b: jnp.where(absorbs, a, b), feller(nearest, noise), amount)
-    # A state on the far side can be absorbed too, if both are within one step of 0.
-    for i in roots * (len(loads) > 1):
-        passes = (1 + loads[i] * amount.size < 0) & (loads[i] != nearest)
-        size = jnp.where(passes, -1 / jnp.where(passes, loads[i], 1), amount.size)
-        amount = _Amount(size, jnp.where(passes, 1 + nearest * size, amount.factor))
-    factors = _factors(loads, nearest, amount)
-    factors |= {i: jnp.maximum(factors[i], 0) for i in roots}  # against rounding
-    return _along(numbers, u, entries, factors, amount.size)
+    """Return the state less the mean effect of so many jumps, whose mean sizes are `entries`.
+
+    This solves du/dn = −g(u), exactly so for the state nearest to 0 if its entry is proportional.
+    """
+    loadings = _loadings(arithmetic, u, entries, near_zero)
+    if not loadings:
+        return _moved_along(arithmetic, u, entries, -expected_jumps, {})
+    largest = largest_in_magnitude(list(loadings.values()))
+    displacement = _geometric_step(largest, -expected_jumps)
+    factors = _factors(loadings, largest, displacement)
+    return _moved_along(arithmetic, u, entries, displacement.amount, factors)
 
 
-def compensated(
-    numbers: Arithmetic,
-    u: Sequence[Density],
-    entries: Sequence[Density],
-    edges: Sequence[NearZero],
-    expected: Array,
-) -> list[Density]:
-    """The state less the mean effect of a clock that is `expected` to jump so many times."""
-    loads = _loads(numbers, u, entries, edges)
-    if not loads:
-        return _along(numbers, u, entries, {}, -expected)
-    nearest = largest([*loads.values()])
-    amount = _exponential(nearest, -expected)
-    return _along(numbers, u, entries, _factors(loads, nearest, amount), amount.size)
-
-
-def jumped(numbers: Arithmetic, u: Sequence[Density], entries: Sequence[Density]) -> list[Density]:
-    """The state after one jump of these sizes."""
-    pairs = zip(u, entries, strict=False)
-    return [x if size is None else numbers.tidy(numbers.plus(x, size)) for x, size in pairs]
-
-
-def repeated(jump: Callable[[Array, Any], Any], state: Any, count: Array, on_host: bool) -> Any:
-    """Apply `count` jumps one after another, so that each sees what the one before has left."""
-
-    def one(j: Array, state: Any) -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(j < count, new, old), jump(j, state), state)
-
-    most = largest_in_batch(lax.stop_gradient(count)).astype(jnp.int32)
-    if on_host:
-        return lax.fori_loop(jnp.int32(0), most, one, state)
-
-    # Reverse mode needs a loop of a fixed length.
-    def if_needed(state: Any, j: Array) -> tuple[Any, None]:
-        return lax.cond(j < most, one, lambda _, state: state, j, state), None
-
-    return lax.scan(if_needed, state, jnp.arange(_MOST_SEEN, dtype=jnp.int32))[0]
+def after_jump(arithmetic: Arithmetic, u: Sequence[Density], sizes: Entries) -> list[Density]:
+    """Return the state after one jump of these sizes."""
+    return [
+        density if size is None else arithmetic.tidy(arithmetic.plus(density, size))
+        for density, size in zip(u, sizes, strict=False)
+    ]

@@ -1,30 +1,79 @@
-"""The general equation: any matrix of noise, any clocks of jumps, and signed lines."""
+"""The general equation: any matrix of noise, any jumps, and auxiliary variables.
+
+With the densities u and the auxiliary variables z (the option `signed=`), this term adds
+
+    d(u, z) = (0, f) dt + Σ_k g_k dB_k + Σ_k c_k dN_k,
+
+where f is the drift of z, each g_k is a column of the option `diffusion=`, and each c_k is the size
+of one of the `jumps=`. All are functions of u, z and t, and a size may also read random `marks=`.
+The four options are one term because a single Brownian motion or jump can move both u and z.
+
+Within a step the parts act in turn, which is a splitting of weak order 1:
+
+1. Each Brownian motion moves the densities (column_step.py).
+2. The auxiliary variables take a step under their drift and those same motions (auxiliary.py).
+3. The jumps move both (general_jumps.py).
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
-from .._checks import flag, is_traced, real_array, unknown_name_error
+from .._checks import is_traced, unknown_name_error
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Parameter, Rule
-from .._random.counts import draw_counts
-from .._random.keys import fine_uniform, substream
+from .._random.keys import substream
 from .._random.threefry import unrolled_key
-from .._tracing import calling, host_rates, linearity
-from .._tracing.calling import Params, Past
+from .._tracing.calling import RateFunction
 from .._tracing.rates import Rates
-from . import auxiliary, column_step, varying_jumps
-from .auxiliary import AuxiliaryVariable, Signed
-from .column_step import MOST_EVENTS, Noise
-from .columns import Column, NearZero, edges_of, fingerprint, sampled, traced
-from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
-from .marks import Mark, configured, with_marks
+from . import auxiliary_law
+from .auxiliary import (
+    AuxiliaryVariable,
+    configure_auxiliaries,
+    exponential_step,
+    trace_drifts,
+    with_auxiliaries,
+)
+from .column_step import BrownianDraws, after_brownian_step
+from .columns import (
+    SAMPLES,
+    Column,
+    NearZero,
+    analysed_columns,
+    entries_on_host,
+    fingerprint,
+    sampled_entries,
+)
+from .constant_rate_jumps import MOST_EVENTS, ConstantRateJump, Events, JumpState, draw_events
+from .forcing import (
+    JUMP_RATE_RANK,
+    OTHER_FORCING_RANK,
+    ModelDraft,
+    Profile,
+    Record,
+    Table,
+    Traits,
+    Values,
+    name_of,
+    register,
+    varied_parameters,
+)
+from .general_jumps import (
+    Jump,
+    JumpClock,
+    configure_clock,
+    describe_process,
+    marks_read_by,
+    trace_jumps,
+)
+from .jump_processes import JumpProcess
+from .marks import Mark, configure_marks
 from .term import (
     Block,
     Density,
@@ -36,126 +85,132 @@ from .term import (
     Substep,
     Term,
 )
-from .varying_jumps import CheckedRate, NamedRate, VaryingJumps, WherePossible
+from .varying_jumps import JumpMemory, VaryingJumps
 
-_CLOCK_STREAMS = 2**20  # beyond those of the Brownian motions, which take three each
-_VARYING_STREAMS = 2**21  # beyond those of the clocks, which take two each
-_WARM_STEPS, _WARM_TIME = 256, 10  # for a line's long-run law: steps, and relaxation times
-_USUAL_MARK = 0.37  # stands for a mark where the host only asks which states a jump moves
+# The random streams. Each Brownian motion takes three, and each jump at a constant rate two.
+_NOISE_STREAMS = 2_500_000_000
+_BURN_IN_STREAM = _NOISE_STREAMS - 1
+_CONSTANT_RATE_STREAMS = _NOISE_STREAMS + 2**20
+_VARYING_RATE_STREAMS = _NOISE_STREAMS + 2**21
 
-
-@dataclass(frozen=True)
-class Jump:
-    """One kind of jump, for the option `jumps=`. At each event, u becomes u + size(u, p).
-
-    Args:
-        size: a function of `(u, p)` or `(u, p, t)` with an entry for each state, and then for each
-            signed line. It finds any of the model's `marks`, drawn anew for each jump, in `p`.
-        rate: a number, which is named `jump_rate1` for the first Jump and so on; the name of one
-            of the model's parameters; or a function of `(u, p)` or `(u, p, t)` that gives one
-            number >= 0.
-        compensated: True for dÑ = dN − rate · dt.
-
-    >>> import jaxpp as pp
-    >>> arrivals = pp.Jump(lambda u, p: [2.0], rate=3.0)
-    >>> float(pp.Model(lambda u, p: [-1.0], species={"s": ["x"]}, jumps=arrivals).jump_rate1)
-    3.0
-    >>> births = pp.Jump(lambda u, p: [1], rate=lambda u, p: p.b * u[0])
-    >>> yule = pp.Model(lambda u, p: [0], species={"s": ["n"]}, params={"b": 1}, jumps=births)
-    >>> int(pp.simulate(yule, [10], 1, 0.1, paths=4096).final.mean())  # 10 e
-    27
-    """
-
-    size: Callable[..., Any]
-    rate: Any
-    _: KW_ONLY
-    compensated: bool = False
+# Outside a jump, each mark has this value in `p`, so that the checks before a run can evaluate the
+# sizes and see which states they move. Any number would do at which no usual size vanishes.
+_PLACEHOLDER_MARK = 0.37
+# The entry of `p` that holds the slowest rate at which the linear auxiliary variables return.
+_RETURN_RATE = "_decay"
 
 
-class _Clock(NamedTuple):
-    rate: str  # the name of a parameter; empty if the rate is a function
-    compensated: bool
-    owns_rate: bool  # that parameter came with the Jump
+class _UserFunctions(NamedTuple):
+    """What the user gave, kept so that it can be traced again when another option changes."""
 
-
-class _Events(NamedTuple):
-    jumps: Array  # how many
-    key: Array | None  # two words, from which the marks are drawn
+    diffusion: Sequence[RateFunction] = ()
+    jumps: Sequence[Jump] = ()
+    drifts: Sequence[RateFunction] = ()
 
 
 class _Draws(NamedTuple):
-    noises: list[Noise]  # for each Brownian motion
-    events: list[_Events]  # for each clock, if all rates are constant
-    path_key: Array | None  # two words, from which the jumps are drawn if any rate varies
+    noises: list[BrownianDraws]
+    """For each Brownian motion."""
+    events: list[Events]
+    """For each Jump, if all their rates are constant."""
+    path_key: Array | None
+    """If any rate varies: the two words of the path's key, from which the jumps are drawn."""
 
 
 class _Memory(NamedTuple):
-    signed: list[Array]  # the coordinates of the signed lines
-    jumps: varying_jumps.Memory | None  # if any rate varies
+    z: list[Array]
+    """The coordinates of the auxiliary variables."""
+    jumps: JumpMemory | None
+    """If any jump's rate varies."""
 
 
-@dataclass(frozen=True)
-class _Drifts:
-    """Those of the signed lines, as one column."""
-
-    functions: Sequence[Callable[..., Any]]
-
-    def __call__(self, u: Array, p: Params, t: Array, *, past: Past) -> list[Any]:
-        found = [calling.call_rate_function(x, u, p, t, past) for x in self.functions]
-        return [*[0.0] * len(u), *(jnp.asarray(x).reshape(()) for x in found)]
-
-
-def _listed(option: str, given: Any, fits: Callable[[Any], bool], wanted: str) -> list[Any]:
-    listed = [] if given is None else [given] if fits(given) else given
-    if not isinstance(listed, list | tuple) or not all(map(fits, listed)):
+def _as_list(option: str, given: Any, is_item: Callable[[Any], bool], wanted: str) -> list[Any]:
+    """Check an option that may be None, one item, or a list of items."""
+    if given is None:
+        return []
+    items = [given] if is_item(given) else given
+    if not isinstance(items, list | tuple) or not all(map(is_item, items)):
         raise ValueError(f"{option} must be {wanted}, or a list of them, but got {given!r}.")
-    return list(listed)
+    return list(items)
+
+
+def _needs_start_error(variable: AuxiliaryVariable, reason: str) -> ValueError:
+    return ValueError(
+        f"The signed variable {variable.name} has no long-run law that is known, as {reason}. Give "
+        f"it a start: add {variable.name}(0) = ... to typed equations, or start= to its Signed."
+    )
 
 
 @register
 @dataclass(frozen=True)
 class GeneralTerms(Term):
+    """A model's general noise, general jumps and auxiliary variables."""
+
+    # What the options set.
     diffuses: bool = False
-    clocks: tuple[_Clock, ...] = ()
+    clocks: tuple[JumpClock, ...] = ()
+    """The Poisson process of each Jump."""
     marks: tuple[Mark, ...] = ()
     lines: tuple[AuxiliaryVariable, ...] = ()
-    parameter_names: Mapping[str, Sequence[Any]] = field(
-        default_factory=dict, compare=False
-    )  # the functions
-    # The rest is found as it is bound to a model.
-    noises: tuple[Column, ...] = ()
-    sizes: tuple[Column, ...] = ()  # for each clock
-    varying: VaryingJumps | None = None  # the clocks together, if any one's rate varies
-    fluctuating: frozenset[str] = frozenset()  # the parameters that other forcings vary
-    drift: Rates | None = None  # of the lines
-    linear: tuple[int, ...] = ()  # the places of the lines that can have a known long-run law
+    """The auxiliary variables."""
+    user_functions: _UserFunctions = field(default=_UserFunctions(), compare=False)
+
+    # What `bound` finds by tracing the functions.
     states: tuple[str, ...] = ()
+    """The model's states; empty for as long as the functions have not been traced."""
+    noises: tuple[Column, ...] = ()
+    """The column g of each Brownian motion."""
+    sizes: tuple[Column, ...] = ()
+    """The column c of each Jump."""
+    varying: VaryingJumps | None = None
+    """All the Jumps together, if any one's rate varies."""
+    fluctuating: frozenset[str] = frozenset()
+    """The parameters that other forcings vary."""
+    drift: Rates | None = None
+    """The column f, if there are auxiliary variables."""
+    linear: tuple[int, ...] = ()
+    """The indices of the auxiliary variables that form a closed linear system."""
+
     options: ClassVar = ("signed", "diffusion", "jumps", "marks")
-    stream: ClassVar = 2_500_000_000
+    stream: ClassVar = _NOISE_STREAMS
+
+    @property
+    def _auxiliary_names(self) -> list[str]:
+        return [variable.name for variable in self.lines]
+
+    @property
+    def _is_random(self) -> bool:
+        return self.diffuses or bool(self.clocks)
+
+    def _rate_varies(self, clock: JumpClock) -> bool:
+        return clock.varies({*self.fluctuating, *self._auxiliary_names})
 
     @cached_property
     def traits(self) -> Traits:
-        names = [line.name for line in self.lines]
-        features = ["general noise"] * self.diffuses + ["general jumps"] * bool(self.clocks)
-        features += [f"{name} as a signed line, which is no species" for name in names]
+        names = self._auxiliary_names
+        features = []
+        if self.diffuses:
+            features.append("general noise")
+        if self.clocks:
+            features.append("general jumps")
+        features += [f"{name} as a signed variable, which is no species" for name in names]
+
+        # `move` reports its crossings in this same order.
         columns = [*self.noises, *self.sizes]
+        crossings = [column.labels[i] for column in columns for i in column.moved_states]
         functions = [column.rates for column in columns]
         if self.drift:
             functions.append(self.drift)
-        crossings = [column.labels[i] for column in columns for i in column.moved_states]
-        emptied = {
-            i for x in self.noises for i in x.moved_states if x.near_zero[i] is NearZero.ROOT
-        }
         if self.varying:
             functions.append(self.varying.rates)
             crossings += self.varying.labels
-            emptied |= self.varying.emptied
+
         return Traits(
             active=bool(features or self.marks),
             features=features,
-            deterministic_options=dict.fromkeys(self.options[1:]),
+            deterministic_options={"diffusion": None, "jumps": None, "marks": None},
             hides=names,
-            random=self.diffuses or bool(self.clocks),
+            random=self._is_random,
             weak_order=1.0,
             varies=[*names, *(mark.name for mark in self.marks)],
             shown=names,
@@ -163,450 +218,348 @@ class GeneralTerms(Term):
             crossings=crossings,
             keeps_totals=True,
             columns=functions,
-            absorbs={self.states[i] for i in emptied},
+            absorbs=self._absorbed_states(),
             jump_rates_read=self.varying.parameters_read if self.varying else (),
         )
 
+    def _absorbed_states(self) -> set[str]:
+        """The states that a root noise, or the death of their last individual, can take to 0."""
+        indices = set(self.varying.emptied) if self.varying else set()
+        for noise in self.noises:
+            indices |= {i for i in noise.moved_states if noise.near_zero[i] is NearZero.ROOT}
+        return {self.states[i] for i in indices}
+
+    # How it joins a model.
+
     def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
-        blank = replace(self, noises=(), sizes=(), varying=None, states=())
+        # After any of these options has changed, the functions must be traced anew.
+        untraced = replace(self, states=(), noises=(), sizes=(), varying=None)
+        functions = self.user_functions
         if option == "marks":
-            return replace(blank, marks=configured(given, draft.values))
+            return replace(untraced, marks=configure_marks(given, draft.values))
         if option == "signed":
-            return blank._with_lines(given, draft)
-        if option == "diffusion":
-            functions = _listed(option, given, callable, "a function of (u, p)")
+            variables, drifts = configure_auxiliaries(given, draft)
+            functions = functions._replace(drifts=drifts)
             return replace(
-                blank,
-                diffuses=bool(functions),
-                parameter_names={**self.parameter_names, option: functions},
+                untraced, lines=variables, user_functions=functions, drift=None, linear=()
             )
-        return blank._with_jumps(given, draft)
+        if option == "diffusion":
+            diffusion = _as_list(option, given, callable, "a function of (u, p)")
+            functions = functions._replace(diffusion=diffusion)
+            return replace(untraced, diffuses=bool(diffusion), user_functions=functions)
 
-    def _with_jumps(self, given: Any, draft: ModelDraft) -> Self:
-        jumps = _listed("jumps", given, lambda x: isinstance(x, Jump), "a Jump")
-        clocks = []
-        for k, jump in enumerate(jumps, 1):
-            compensated = flag("compensated", jump.compensated)
-            if callable(jump.rate):
-                calling.check_signature("rate", jump.rate)
-                clocks.append(_Clock("", compensated, owns_rate=False))
-            elif isinstance(jump.rate, str) and jump.rate:
-                clocks.append(_Clock(jump.rate, compensated, owns_rate=False))
-            else:
-                draft.values[f"jump_rate{k}"] = real_array("rate", jump.rate)
-                clocks.append(_Clock(f"jump_rate{k}", compensated, owns_rate=True))
-        functions = {
-            "jumps": [jump.size for jump in jumps],
-            "rates": [jump.rate if callable(jump.rate) else None for jump in jumps],
-        }
-        return replace(
-            self, clocks=tuple(clocks), parameter_names={**self.parameter_names, **functions}
-        )
-
-    def _with_lines(self, given: Any, draft: ModelDraft) -> Self:
-        given = {} if given is None else given
-        if not isinstance(given, Mapping) or not all(isinstance(x, Signed) for x in given.values()):
-            raise ValueError(f"signed must map names to a Signed(drift), but got {given!r}.")
-        lines = [
-            AuxiliaryVariable(name, flag("log", x.log), x.start is not None)
-            for name, x in given.items()
-        ]
-        for line in lines:
-            calling.check_signature(f"The drift of {line.name}", given[line.name].drift)
-            if line.name in draft.states or not str(line.name).isidentifier():
-                raise ValueError(f"signed has the name {line.name!r}, which is taken. Rename it.")
-            if line.started:
-                draft.values[f"{line.name}_start"] = real_array("start", given[line.name].start)
-        functions = {**self.parameter_names, "signed": [x.drift for x in given.values()]}
-        return replace(self, lines=tuple(lines), parameter_names=functions, drift=None, linear=())
+        jumps = _as_list(option, given, lambda item: isinstance(item, Jump), "a Jump")
+        clocks = [configure_clock(jump, k, draft.values) for k, jump in enumerate(jumps, start=1)]
+        # A rate that is a number now lies in the table. It may be traced, so it is not kept here.
+        jumps = [jump if callable(jump.rate) else replace(jump, rate=None) for jump in jumps]
+        functions = functions._replace(jumps=jumps)
+        return replace(untraced, clocks=tuple(clocks), user_functions=functions)
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         owner = name_of(self)
-        signed_names = [line.name for line in self.lines]
-        for name, _, owns in self.clocks:
-            if not name or name in signed_names:
+        for clock in self.clocks:
+            if not clock.rate or clock.rate in self._auxiliary_names:
                 continue
-            if not owns and name not in earlier:
-                raise unknown_name_error("parameter as the rate of a Jump", name, earlier)
+            if not clock.owns_rate and clock.rate not in earlier:
+                raise unknown_name_error("parameter as the rate of a Jump", clock.rate, earlier)
             yield Parameter(
-                name,
-                owner if owns else earlier[name].owner,
+                clock.rate,
+                owner if clock.owns_rate else earlier[clock.rate].owner,
                 NONNEGATIVE,
                 DerivativeKind.RATE,
-                rank=2,
+                rank=JUMP_RATE_RANK,
                 switchable=True,
                 most_events=np.inf if self.varying else MOST_EVENTS,
             )
         for mark in self.marks:
             yield from mark.parameters(owner)
         for name, log, started in self.lines:
-            yield from [Parameter(name, owner)] * (name not in earlier)
+            if name not in earlier:
+                yield Parameter(name, owner)
             if started:
-                yield Parameter(f"{name}_start", owner, POSITIVE if log else ANY, rank=5)
+                limits = POSITIVE if log else ANY
+                yield Parameter(f"{name}_start", owner, limits, rank=OTHER_FORCING_RANK)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        marks = [mark.name for mark in self.marks]
-        varied = {name for traits in others for name in traits.varies}
-        fluctuating = frozenset(varied - set(self.traits.varies))
-        if self.states and fluctuating == self.fluctuating:
+        fluctuating = frozenset(varied_parameters(others) - set(self.traits.varies))
+        is_traced_already = bool(self.states) and fluctuating == self.fluctuating
+        if is_traced_already:
             return self
 
-        new = replace(self, states=rates.states, fluctuating=fluctuating)
-        noises = [
-            column
-            for function in self.parameter_names.get("diffusion", ())
-            for column in self._columns(function, "diffusion", rates)
-        ]
-        new = replace(new, noises=tuple(noises))._with_traced_jumps(rates)
-        for name in marks:
-            if name in rates.parameter_names or not any(
-                name in size.rates.used_parameters for size in new.sizes
-            ):
+        noises: list[Column] = []
+        for function in self.user_functions.diffusion:
+            noises += analysed_columns(function, "diffusion", rates, self._auxiliary_names)
+        sizes, varying = trace_jumps(
+            self.user_functions.jumps, self.clocks, self.marks, self.lines, fluctuating, rates
+        )
+        for mark in self.marks:
+            is_read = any(mark.name in size.rates.used_parameters for size in sizes)
+            if mark.name in rates.parameter_names or not is_read:
                 raise ValueError(
-                    f"marks names {name}, which is a parameter or is read by no Jump. Drop it."
+                    f"marks names {mark.name}, which is a parameter or is read by no Jump. Leave "
+                    "it out of marks, or out of params."
                 )
-        return new._with_traced_lines(rates) if self.lines else new
-
-    def _columns(
-        self, function: Any, what: str, rates: Rates, further: Sequence[str] = ()
-    ) -> list[Column]:
-        """Trace a function's columns. `further` names what `p` holds for it besides the usual."""
-        traces = traced(function, what, rates, [line.name for line in self.lines], further)
-        columns = []
-        for k, trace in enumerate(traces, 1):
-            term = f"column {k} of {what}" if len(traces) > 1 else what
-            terms = getattr(function, "labels", [term] * len(rates.states))
-            pairs = zip(terms, rates.states, strict=False)
-            labels = tuple(f"{label} in the equation of {state}" for label, state in pairs)
-            columns.append(Column(trace, edges_of(trace, len(rates.states)), labels))
-        return columns
-
-    def _rate_varies(self, clock: _Clock) -> bool:
-        is_signed = any(line.name == clock.rate for line in self.lines)
-        return not clock.rate or clock.rate in self.fluctuating or is_signed
-
-    def _with_traced_jumps(self, rates: Rates) -> Self:
-        marks = [mark.name for mark in self.marks]
-        sizes = [
-            column
-            for k, function in enumerate(self.parameter_names.get("jumps", ()), 1)
-            for column in self._columns(function, f"the size of Jump {k}", rates, marks)
-        ]
-        if len(sizes) > len(self.clocks):
-            raise ValueError("The size of a Jump must be a vector. Give each clock its own Jump.")
-        if not any(map(self._rate_varies, self.clocks)):
-            return replace(self, sizes=tuple(sizes), varying=None)
-
-        pairs = zip(self.clocks, self.parameter_names["rates"], strict=True)
-        rate_functions = [
-            CheckedRate(function or NamedRate(clock.rate), f"the rate of Jump {k}")
-            for k, (clock, function) in enumerate(pairs, 1)
-        ]
-        # `replace` may have added parameters since the model's own functions were traced.
-        added = [clock.rate for clock in self.clocks if clock.owns_rate]
-        added += [x.name for mark in self.marks for x in mark.parameters(name_of(self))]
-        rate_column = varying_jumps.traced_rates(rate_functions, rates, added)
-
-        for k in varying_jumps.reading_states(rate_column, len(rates.states)):
-            function = WherePossible(
-                self.parameter_names["jumps"][k], rate_functions[k], sizes[k].moved_states
-            )
-            (size,) = self._columns(function, f"the size of Jump {k + 1}", rates, marks + added)
-            sizes[k] = sizes[k]._replace(rates=size.rates)
-        kinds = [
-            varying_jumps.kind_of(size, self.marks, clock.compensated, rate)
-            for size, clock, rate in zip(sizes, self.clocks, rate_functions, strict=True)
-        ]
-        varying = VaryingJumps(
-            rate_column,
-            tuple(kinds),
-            self.lines,
-            self.fluctuating,
-            model_rates=rates,
-            size_functions=self.parameter_names["jumps"],
+        traced = replace(
+            self,
+            states=rates.states,
+            fluctuating=fluctuating,
+            noises=tuple(noises),
+            sizes=sizes,
+            varying=varying,
         )
-        return replace(self, sizes=tuple(sizes), varying=varying)
+        return traced._with_traced_drifts(rates) if self.lines else traced
 
-    def _with_traced_lines(self, rates: Rates) -> Self:
-        names = [line.name for line in self.lines]
-        (drift,) = traced(
-            _Drifts(self.parameter_names["signed"]), "The drift of a Signed", rates, names
-        )
-        driven_by_varying_jumps = [
-            j
-            for clock, size in zip(self.clocks, self.sizes, strict=True)
-            for j in range(len(names))
-            if self._rate_varies(clock) and size.moves_auxiliary(j)
-        ]
+    def _with_traced_drifts(self, rates: Rates) -> Self:
+        """Trace the auxiliary variables' drifts, and check that each has a start or a known law."""
+        drift = trace_drifts(self.user_functions.drifts, self.lines, rates)
+        jumping_at_varying_rate = set()
+        for clock, size in zip(self.clocks, self.sizes, strict=True):
+            if self._rate_varies(clock):
+                jumping_at_varying_rate |= set(filter(size.moves_auxiliary, range(len(self.lines))))
         columns = [column.rates for column in (*self.noises, *self.sizes)]
-        linear = auxiliary.with_a_law(drift, self.lines, columns, driven_by_varying_jumps)
-        for j, line in enumerate(self.lines):
-            if not line.started and j in driven_by_varying_jumps:
-                raise ValueError(_needs_start(line, "the rate of its jumps varies"))
-            if not line.started and j not in linear:
-                reason = "it reads a state or the time, or is not linear"
-                raise ValueError(_needs_start(line, reason))
+        linear = auxiliary_law.linear_variables(drift, self.lines, columns, jumping_at_varying_rate)
+
+        for j, variable in enumerate(self.lines):
+            if variable.started:
+                continue
+            if j in jumping_at_varying_rate:
+                raise _needs_start_error(variable, "the rate of its jumps varies")
+            if j not in linear:
+                raise _needs_start_error(variable, "it reads a state or the time, or is not linear")
         return replace(self, drift=drift, linear=linear)
 
     def variants(self, values: Values) -> list[Values]:
-        """With each line at its rest, or else at its start: the value that the host works with."""
+        """Give each mark and auxiliary variable a value, for all work that is done outside a run.
+
+        A variable is put at its rest point if it has one, and else at its start.
+        """
         xp: Any = jnp if is_traced(values) else np
+        completed = dict(values)
+        for mark in self.marks:
+            completed[mark.name] = np.float64(_PLACEHOLDER_MARK)
+
         with np.errstate(all="ignore"):
-            z = [line.start(values, xp) for line in self.lines]
-        found: dict[str, Any] = {mark.name: np.float64(_USUAL_MARK) for mark in self.marks}
+            z = [variable.start(values, xp) for variable in self.lines]
         if self.drift and self.linear:
-            rest, found["_decay"] = auxiliary.rest_of(self.drift, self.lines, self.linear, values)
-            for j, x in zip(self.linear, rest, strict=True):
-                z[j] = xp.where(found["_decay"] > 0, x, z[j])
-        found |= {
-            x.name: xp.asarray(x.value(y, xp), float)[()]
-            for x, y in zip(self.lines, z, strict=True)
-        }
-        return [{**values, **found}]
+            rest = auxiliary_law.rest_point(self.drift, self.lines, self.linear, values)
+            completed[_RETURN_RATE] = rest.return_rate
+            for j, coordinate in zip(self.linear, rest.coordinates, strict=True):
+                z[j] = xp.where(rest.return_rate > 0, coordinate, z[j])
+        for variable, coordinate in zip(self.lines, z, strict=True):
+            # Indexing with () turns an array of no dimensions into a number.
+            completed[variable.name] = xp.asarray(variable.value(coordinate, xp), float)[()]
+        return [completed]
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for mark in self.marks:
             yield from mark.rules(values)
-        for line in (line for line in self.lines if not line.started and self.drift):
-            wanted = f"pulled back by its drift, or else be given a start: {line.name}(0) = ..."
-            yield Rule(f"The signed line {line.name}", values["_decay"] > 0, wanted)
-
-    def profile(self, values: Values, rates: Rates) -> Profile:
-        empties = [state in self.traits.absorbs for state in self.states]  # type: ignore[operator]
-        if not self.drift:
-            return Profile(slowest=self._longest_wait(values), empties=empties)
-        speeds = np.nan_to_num(auxiliary.own_speeds(self.drift, self.lines, values))
-        with np.errstate(divide="ignore"):
-            slowest = max(self._longest_wait(values), 1 / speeds.min())
-        return Profile(fastest=speeds.max(), slowest=slowest, empties=empties)
-
-    def _longest_wait(self, values: Values) -> float:
-        rates = np.array([values[clock.rate] for clock in self.clocks if clock.rate], float)
-        chances = [np.min(mark.rarest(values)) for mark in self.marks]
-        return 1 / (np.min(rates, where=rates > 0, initial=np.inf) * min(chances, default=1))
-
-    def additive(self) -> ArrayLike:
-        """For each state, whether its noise goes on when all densities are 0."""
-        loud = [
-            *self.noises,
-            *(x for x, y in zip(self.sizes, self.clocks, strict=True) if y.compensated),
-        ]
-        u = np.zeros((len(self.states), 16))
-        found = (abs(sampled(x.rates, u)[: len(u)]) > 0 for x in loud if x.rates.is_concrete)
-        return np.any([x.any(axis=1) for x in found], axis=0)
+        for name, _, started in self.lines:
+            if self.drift and not started:
+                wanted = f"pulled back by its drift, or else be given a start: {name}(0) = ..."
+                yield Rule(f"The signed variable {name}", values[_RETURN_RATE] > 0, wanted)
 
     def record(self) -> Record:
         if not self.traits.active:
             return {}
         choices = {
-            name: list(map(list, getattr(self, name))) for name in ("clocks", "marks", "lines")
+            "clocks": list(map(list, self.clocks)),
+            "marks": list(map(list, self.marks)),
+            "lines": list(map(list, self.lines)),
+            "quiet": not self._is_random,
+            "fingerprint": fingerprint(self.traits.columns),
         }
-        quiet = not (self.diffuses or self.clocks)
-        return {
-            "general": choices | {"quiet": quiet, "fingerprint": fingerprint(self.traits.columns)}
-        }
+        return {"general": choices}
 
     def restored(self, record: Record) -> Self:
         stored = record.get("general")
         if stored is None and not self.lines:
             return type(self)()
         if stored is None or stored["quiet"]:
-            without_jumps = replace(self, clocks=(), marks=(), sizes=(), varying=None)
-            return replace(without_jumps, diffuses=False, noises=())
-        return replace(self, marks=tuple(Mark(*x) for x in stored["marks"]))
-
-    def start(self, opening: PathStart) -> _Memory:
-        stream = self.stream + _VARYING_STREAMS
-        jumps = self.varying.start(opening.key, stream) if self.varying else None
-        return _Memory(self._first_coordinates(opening), jumps)
-
-    def _first_coordinates(self, opening: PathStart) -> list[Array]:
-        p = opening.p
-        z = [
-            jnp.asarray(
-                x.start(p) if x.started else jnp.log(p[x.name]) if x.log else p[x.name], float
+            # The result was made from this model's `deterministic()` twin.
+            return replace(
+                self,
+                diffuses=False,
+                noises=(),
+                clocks=(),
+                marks=(),
+                sizes=(),
+                varying=None,
+                user_functions=_UserFunctions(drifts=self.user_functions.drifts),
             )
-            for x in self.lines
-        ]
-        if all(line.started for line in self.lines):
+        return replace(self, marks=tuple(Mark(*fields) for fields in stored["marks"]))
+
+    # How it acts in a run.
+
+    def start(self, path: PathStart) -> _Memory:
+        jumps = self.varying.start(path.key, _VARYING_RATE_STREAMS) if self.varying else None
+        return _Memory(self._first_coordinates(path), jumps)
+
+    def _first_coordinates(self, path: PathStart) -> list[Array]:
+        """Each auxiliary variable's given start, or else a draw from its stationary law."""
+        p = path.p
+        z = []
+        for variable in self.lines:
+            # Without a start, `p` holds the variable's rest point, from which the burn-in sets out.
+            value = p[f"{variable.name}_start" if variable.started else variable.name]
+            z.append(jnp.asarray(variable.coordinate(value), float))
+        if all(variable.started for variable in self.lines):
             return z
-        warm = self._warmed(z, p, substream(opening.key, jnp.int32(0), self.stream - 1))
-        return [a if line.started else b for line, a, b in zip(self.lines, z, warm, strict=True)]
 
-    def _warmed(self, z: list[Array], p: Values, key: Array) -> list[Array]:
-        """After the lines have run by themselves for long enough to forget where they began."""
-        h, count = _WARM_TIME / _WARM_STEPS / p["_decay"], len(self.lines)
-        keys = jax.random.split(key, 2 + len(self.clocks))
-        increments = jax.random.normal(keys[0], (_WARM_STEPS, len(self.noises))) * h**0.5
-        # Jumps at a varying rate move none of the lines that have a known law.
-        rates = [0.0 if self._rate_varies(clock) else p[clock.rate] for clock in self.clocks]
-        means = [jnp.nan_to_num(jnp.clip(rate * h, 0, 1000)) for rate in rates]
-        counts = [
-            draw_counts(k, x, _WARM_STEPS, "poisson", True)
-            for k, x in zip(keys[2:], means, strict=True)
-        ]
-
-        def entries(rates: Rates | None, z: Sequence[Array], p: Values = p) -> Array:
-            assert rates is not None
-            own = auxiliary.at(self.lines, z, {x: p[x] for x in rates.parameter_names if x in p})
-            return rates.evaluate(jnp.ones(len(rates.states)), own)[0, -count:]
-
-        def step(z: list[Array], row: Any) -> tuple[list[Array], None]:
-            dw, events, key = row
-            noise = sum(
-                (entries(x.rates, z) * dw[k] for k, x in enumerate(self.noises)), jnp.zeros(count)
-            )
-            new = jnp.stack(
-                auxiliary.advanced(z, lambda z: list(entries(self.drift, z)), list(noise), h)
-            )
-            for k, (clock, size) in enumerate(zip(self.clocks, self.sizes, strict=True)):
-                # This is exact for one jump, and has the mean and the variance of several.
-                own = None, jax.random.fold_in(key, k)
-                usual, drawn = (entries(size.rates, z, with_marks(p, self.marks, x)) for x in own)
-                new += (events[k] - means[k] * clock.compensated) * usual
-                new += jnp.sqrt(events[k]) * (drawn - usual)
-            return [new[j] if j in self.linear else x for j, x in enumerate(z)], None
-
-        return lax.scan(step, z, (increments, counts, jax.random.split(keys[1], _WARM_STEPS)))[0]
+        assert self.drift is not None
+        jumps = []
+        for clock, size in zip(self.clocks, self.sizes, strict=True):
+            # Jumps at a varying rate move none of the linear variables, and can be left out.
+            rate = 0.0 if self._rate_varies(clock) else p[clock.rate]
+            jumps.append(auxiliary_law.BurnInJump(rate, clock.compensated, size.rates))
+        system = auxiliary_law.AuxiliarySystem(
+            variables=self.lines,
+            linear=self.linear,
+            drift=self.drift,
+            noises=[noise.rates for noise in self.noises],
+            jumps=jumps,
+            marks=self.marks,
+        )
+        key = substream(path.key, jnp.int32(0), _BURN_IN_STREAM)
+        stationary = auxiliary_law.burn_in(system, z, p, p[_RETURN_RATE], key)
+        return [z[j] if x.started else stationary[j] for j, x in enumerate(self.lines)]
 
     def draw(self, block: Block, memory: _Memory) -> Draws:
-        rows = len(block.length)
         noises = []
         for k, column in enumerate(self.noises):
-            stream = self.stream + 3 * k
-            noise = Noise(block.increments(stream))
+            stream = _NOISE_STREAMS + 3 * k
             if NearZero.ROOT in column.near_zero or column.barriers:
-                wait = -jnp.log(fine_uniform(block.keys(stream + 2)[0], (rows,))) * block.length
-                noise = Noise(noise.along, block.increments(stream + 1), wait)
-            noises.append(noise)
-        if self.varying:
-            path_key = jnp.broadcast_to(jax.random.key_data(block.key), (rows, 2))
-            return Draws(_Draws(noises, [], path_key), memory)
+                noises.append(BrownianDraws.for_absorption(block, stream))
+            else:
+                noises.append(BrownianDraws(block.increments(stream)))
 
+        if self.varying:
+            # These jumps depend on the state, and so are drawn as they happen.
+            path_keys = jnp.broadcast_to(jax.random.key_data(block.key), (len(block.length), 2))
+            return Draws(_Draws(noises, events=[], path_key=path_keys), memory)
         events = []
         for k, clock in enumerate(self.clocks):
-            stream = self.stream + _CLOCK_STREAMS + 2 * k
-            count = block.summed(block.fine_counts(stream, block.p[clock.rate]))
-            keys = None
-            if self.marks:
-                keys = jax.random.bits(block.keys(stream + 1)[0], (rows, 2), "u4")
-            events.append(_Events(jnp.where(block.length > 0, count, 0), keys))
-        return Draws(_Draws(noises, events, None), memory)
+            stream = _CONSTANT_RATE_STREAMS + 2 * k
+            events.append(draw_events(block, stream, block.p[clock.rate], bool(self.marks)))
+        return Draws(_Draws(noises, events, path_key=None), memory)
+
+    def vary_parameters(
+        self, p: Values, instant: Instant, draws: _Draws, memory: _Memory
+    ) -> Values:
+        return with_auxiliaries(p, self.lines, memory.z)
+
+    def move(
+        self, step: Substep, u: Sequence[Density], draws: _Draws, memory: _Memory
+    ) -> MoveResult:
+        state, crossed = self._diffuse(step, JumpState(list(u), memory.z), draws.noises)
+
+        if self.varying:
+            assert draws.path_key is not None and memory.jumps is not None
+            path_key = unrolled_key(draws.path_key)
+            after = self.varying.move(
+                step, state.u, state.z, memory.jumps, path_key, _VARYING_RATE_STREAMS
+            )
+            return MoveResult(after.u, _Memory(after.z, after.memory), crossed + after.crossed)
+
+        for clock, size, events in zip(self.clocks, self.sizes, draws.events, strict=True):
+            marks = marks_read_by(size, self.marks)
+            jump = ConstantRateJump(clock.rate, clock.compensated, size, marks, self.lines)
+            state = jump.apply(step, state, events)
+            is_negative = step.below_zero(state.u)
+            crossed += [is_negative[i] for i in size.moved_states]
+        return MoveResult(state.u, _Memory(state.z, jumps=None), crossed)
+
+    def _diffuse(
+        self, step: Substep, state: JumpState, draws: Sequence[BrownianDraws]
+    ) -> tuple[JumpState, list[Array]]:
+        """Apply the Brownian motions and the auxiliary drift. Also return the noises' crossings."""
+        u, z = state
+        crossed = []
+        auxiliary_noises: list[Array | float] = [0.0] * len(z)
+        for column, drawn in zip(self.noises, draws, strict=True):
+            # The states' entries come as densities, and the auxiliary ones as the later floats.
+            floats, densities = step.column(column.rates, u, step.p)
+            u = after_brownian_step(step, u, densities, column, drawn)
+            for j, entry in enumerate(floats[len(u) :]):
+                auxiliary_noises[j] = auxiliary_noises[j] + entry * drawn.along
+            is_negative = step.below_zero(u)
+            crossed += [is_negative[i] for i in column.moved_states]
+
+        def drifts(z: list[Array]) -> list[Array]:
+            assert self.drift is not None
+            p = step.renewed(with_auxiliaries(step.p, self.lines, z))
+            floats, _ = step.column(self.drift, u, p)
+            return floats[len(u) :]
+
+        if self.drift:
+            z = exponential_step(z, drifts, auxiliary_noises, step.h)
+        return JumpState(u, z), crossed
+
+    # What the studies ask about it.
+
+    def jump_processes(self, states: Sequence[str]) -> list[JumpProcess]:
+        return [
+            describe_process(k, clock, size, self.marks, self.varying)
+            for k, (clock, size) in enumerate(zip(self.clocks, self.sizes, strict=True))
+        ]
+
+    def profile(self, values: Values, rates: Rates) -> Profile:
+        absorbed = self._absorbed_states()
+        empties = [state in absorbed for state in self.states]
+        if not self.drift:
+            return Profile(slowest=self._longest_wait(values), empties=empties)
+        relaxation = np.nan_to_num(auxiliary_law.relaxation_rates(self.drift, self.lines, values))
+        with np.errstate(divide="ignore"):
+            slowest = max(self._longest_wait(values), 1 / relaxation.min())
+        return Profile(fastest=relaxation.max(), slowest=slowest, empties=empties)
+
+    def _longest_wait(self, values: Values) -> float:
+        """The mean wait for the rarest mark of the rarest jump; 0 if no rate is a parameter."""
+        rates = np.array([values[clock.rate] for clock in self.clocks if clock.rate], float)
+        lowest_rate = np.min(rates, where=rates > 0, initial=np.inf)
+        lowest_chance = min((mark.chance_of_rarest_kind(values) for mark in self.marks), default=1)
+        return 1 / (lowest_rate * lowest_chance)
+
+    def additive(self) -> ArrayLike:
+        """For each state, whether a noise or a compensated jump moves it at the state 0."""
+        pairs = zip(self.sizes, self.clocks, strict=True)
+        columns = [*self.noises, *(size for size, clock in pairs if clock.compensated)]
+        zeros = np.zeros((len(self.states), SAMPLES))
+        moves_at_zero = []
+        for column in columns:
+            if column.rates.is_concrete:
+                entries = sampled_entries(column.rates, zeros)[: len(self.states)]
+                moves_at_zero.append(np.any(abs(entries) > 0, axis=1))
+        return np.any(moves_at_zero, axis=0)
 
     def martingale_increments(self, step: Substep, draws: _Draws) -> Iterator[MartingaleIncrement]:
         for noise in draws.noises:
             yield MartingaleIncrement(None, noise.along)
             yield MartingaleIncrement(None, noise.along**2 - step.h)
-        # Jumps at varying rates are not known before their step is taken, and offer none.
+        # Jumps at varying rates are not known before their step is taken, and so have no events.
         for clock, events in zip(self.clocks, draws.events, strict=False):
-            yield MartingaleIncrement(None, events.jumps - step.p[clock.rate] * step.h)
+            yield MartingaleIncrement(None, events.jump_count - step.p[clock.rate] * step.h)
 
-    def vary_parameters(self, p: Values, moment: Instant, draws: _Draws, memory: _Memory) -> Values:
-        return auxiliary.at(self.lines, memory.signed, p)
-
-    def move(
-        self, step: Substep, u: Sequence[Density], draws: _Draws, memory: _Memory
-    ) -> MoveResult:
-        """Each Brownian motion acts in turn; then the lines take a step; then come the jumps."""
-        state_count = len(u)
-        z = memory.signed
-        crossed: list[Array] = []
-
-        brownian_terms: list[Any] = [0.0] * len(z)  # of each line, summed
-        for column, noise in zip(self.noises, draws.noises, strict=True):
-            floats, entries = step.column(column.rates, u, step.p)
-            u = column_step.diffused(step, u, entries, column, noise)
-            pairs = zip(brownian_terms, floats[state_count:], strict=True)
-            brownian_terms = [total + entry * noise.along for total, entry in pairs]
-            crossed += [step.below_zero(u)[i] for i in column.moved_states]
-
-        if drift := self.drift:
-
-            def drifts(z: list[Array]) -> list[Array]:
-                return step.column(drift, u, self._at(step, z))[0][state_count:]
-
-            z = auxiliary.advanced(z, drifts, brownian_terms, step.h)
-
-        if self.varying:
-            assert draws.path_key is not None and memory.jumps is not None
-            stream = self.stream + _VARYING_STREAMS
-            after = self.varying.move(
-                step, u, z, memory.jumps, unrolled_key(draws.path_key), stream
-            )
-            return MoveResult(after.u, _Memory(after.signed, after.memory), crossed + after.crossed)
-
-        for clock, column, events in zip(self.clocks, self.sizes, draws.events, strict=True):
-            u, z = self._after_clock(step, (list(u), z), clock, column, events)
-            crossed += [step.below_zero(u)[i] for i in column.moved_states]
-        return MoveResult(u, _Memory(z, None), crossed)
-
-    def _at(self, step: Substep, z: Sequence[Array]) -> Values:
-        return step.renewed(auxiliary.at(self.lines, z, step.p))
-
-    def _after_clock(
-        self, step: Substep, state: Any, clock: _Clock, column: Column, events: _Events
-    ) -> tuple[list[Density], list[Array]]:
-        """The densities and the lines' coordinates, after any compensator and the step's jumps."""
-        numbers, (u, z) = step.arithmetic, state
-        marks = [mark for mark in self.marks if mark.name in column.rates.used_parameters]
-
-        def sizes(u: Sequence[Density], z: Sequence[Array], j: Array | int | None) -> Any:
-            key = None  # which stands for the mean mark
-            if events.key is not None and j is not None:
-                key = jax.random.fold_in(unrolled_key(events.key), j)
-            floats, entries = step.column(
-                column.rates, u, with_marks(self._at(step, z), marks, key)
-            )
-            return floats[len(u) :], entries
-
-        def jump(j: Array, state: Any) -> Any:
-            floats, entries = sizes(state[0], state[1], j + 1)
-            new = (
-                column_step.jumped(numbers, state[0], entries),
-                list(map(jnp.add, state[1], floats)),
-            )
-            # A density that has passed 0 stays there, so that the next jump cannot hide it.
-            passed = reduce(jnp.logical_or, step.below_zero(state[0]))
-            return jax.tree.map(lambda old, x: jnp.where(passed, old, x), state, new)
-
-        if clock.compensated:
-            # Where the mean mark does not give the mean size, a fresh one gives it on average.
-            is_linear = linearity.degrees(column.rates, [mark.name for mark in marks]).max() <= 1
-            floats, entries = sizes(u, z, None if is_linear else 0)
-            expected = step.p[clock.rate] * step.h
-            u = column_step.compensated(numbers, u, entries, column.near_zero, expected)
-            z = [x - expected * size for x, size in zip(z, floats, strict=True)]
-        return column_step.repeated(jump, (u, z), events.jumps, step.checked)
-
-    def variance(self, step: Substep, shares: Mapping[int, Any]) -> Any:
+    def variance(self, step: Substep, fractions: Mapping[int, Any]) -> Any:
         total = 0.0
         for column in self.noises:
-            places = [i for i in column.moved_states if i in shares]
-            if step.arithmetic is None:  # no step could resolve noise that is loud only near 0
-                places = [i for i in places if column.near_zero[i] is NearZero.LINEAR]
-                loads: Any = _loads_on_host(column.rates, step) if places else ()
-            else:
-                entries = step.column(column.rates, step.u, step.p)[1]
-                loads = {i: step.arithmetic.ratio(entries[i], step.u[i]) for i in places}
-            total += sum(shares[i] * loads[i] for i in places) ** 2
+            states = [i for i in column.moved_states if i in fractions]
+            loadings = _loadings(step, column, states)
+            total += sum(fractions[i] * loading for i, loading in loadings.items()) ** 2
         return total
 
     def relative_jump_size(self, step: Substep, i: int) -> Any:
         return self.varying.relative_size(step, i) if self.varying else 0.0
 
 
-def _needs_start(line: AuxiliaryVariable, reason: str) -> str:
-    return (
-        f"The signed line {line.name} has no long-run law that is known, as {reason}. Give it a "
-        f"start: a line {line.name}(0) = ... in typed equations, or start= in its Signed."
-    )
-
-
-def _loads_on_host(rates: Rates, step: Substep) -> np.ndarray:
-    """Each state's entry over that state."""
+def _loadings(step: Substep, column: Column, states: Sequence[int]) -> dict[int, Any]:
+    """g_i / u_i for one Brownian motion and for these states, by index."""
+    if not step.is_on_host:
+        _, densities = step.column(column.rates, step.u, step.p)
+        return {i: step.arithmetic.ratio(densities[i], step.u[i]) for i in states}
+    # Other noise is loud only near 0, where no step could resolve it, and so is left out.
+    states = [i for i in states if column.near_zero[i] is NearZero.LINEAR]
+    if not states:
+        return {}
     u = np.asarray(step.u)
-    padded = np.r_[u, np.ones((len(rates.states) - len(u), u.shape[1]))]
-    found = host_rates.plain_rates(
-        rates, padded, 0.0, step.p, host_rates.derived_values(rates, step.p)
-    )
-    return np.nan_to_num(found[1, : len(u)] / u, posinf=0, neginf=0)
+    entries = entries_on_host(column.rates, step.p, u)
+    return {i: np.nan_to_num(entries[i] / u[i], posinf=0, neginf=0) for i in states}

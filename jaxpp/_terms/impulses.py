@@ -1,4 +1,11 @@
-"""Impulses: harvest and stocking at fixed times."""
+"""Impulses: harvest and stocking at fixed times.
+
+At each time t = (phase + k) · period, for k = 0, 1, ..., every density changes at once:
+
+    u_i → (1 − harvest_i) u_i + stock_i
+
+The solver cuts its step at those times, so each impulse falls at exactly its time.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -13,24 +20,37 @@ from .._parameters import NONNEGATIVE, POSITIVE, DerivativeKind, Parameter, Rang
 from .._tracing import wide
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
-from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, register
+from .forcing import (
+    OTHER_FORCING_RANK,
+    ModelDraft,
+    Profile,
+    Record,
+    Table,
+    Traits,
+    Values,
+    name_of,
+    register,
+)
 from .term import Term
 
+# The ranges of an impulse's arguments. It has one of each timing, and each amount for every state.
+_TIMINGS = {"period": POSITIVE, "phase": NONNEGATIVE}
 _AMOUNTS = {"harvest": Range("a fraction, >= 0 and < 1", 0, 1), "stock": NONNEGATIVE}
 
 
 @dataclass(frozen=True)
 class Impulse:
-    """u_i → (1 − harvest_i) u_i + stock_i at the times (phase + k) · period, for k = 0, 1, ...
+    """A harvest or a release that is repeated at fixed times, for the option `impulses=`.
 
-    It is for the option `impulses=`. The parameters of a model's first impulse are named
+    At the times (phase + k) · period, for k = 0, 1, ..., each density u_i becomes
+    (1 − harvest_i) u_i + stock_i. The parameters of a model's first impulse are named
     `impulse1_period`, `impulse1_phase`, `impulse1_harvest1`, `impulse1_stock1` and so on.
 
     Args:
-        period: the time between two impulses; at least `dt`.
-        harvest: (states,), the share that is removed.
-        stock: (states,), the density that is added.
-        phase: the time of the first impulse, in periods.
+        period: The time between two impulses. It must be at least the step `dt`.
+        harvest: For each state, the fraction that is removed, from 0 up to but not including 1.
+        stock: For each state, the density that is added.
+        phase: The time of the first impulse, in periods. By default it comes after one period.
 
     >>> import jaxpp as pp
     >>> cull = pp.Impulse(5.0, harvest=(0, 0, 0.2))
@@ -45,9 +65,34 @@ class Impulse:
     phase: Any = 1.0
 
 
+def _as_list(given: Any) -> Sequence[Impulse]:
+    if given is None:
+        return []
+    impulses = [given] if isinstance(given, Impulse) else given
+    if not isinstance(impulses, list | tuple) or not all(isinstance(x, Impulse) for x in impulses):
+        raise ValueError(f"impulses must be an Impulse or a list of them, but got {given!r}.")
+    return impulses
+
+
+def _parameter_values(impulse: Impulse, prefix: str, states: Sequence[str]) -> dict[str, Any]:
+    """An impulse's numbers, under their names in the model."""
+    if impulse.harvest is None and impulse.stock is None:
+        raise ValueError("An Impulse needs harvest, stock or both, one entry per state.")
+    values = {prefix + timing: real_array(timing, getattr(impulse, timing)) for timing in _TIMINGS}
+    for amount in _AMOUNTS:
+        entries = getattr(impulse, amount)
+        if entries is None:
+            entries = [0.0] * len(states)
+        for i, entry in enumerate(per_state(amount, entries, states)):
+            values[f"{prefix}{amount}{i + 1}"] = entry
+    return values
+
+
 @register
 @dataclass(frozen=True)
 class Impulses(Term):
+    """All of a model's series of impulses."""
+
     count: int = 0
     options: ClassVar = ("impulses",)
 
@@ -55,57 +100,50 @@ class Impulses(Term):
     def traits(self) -> Traits:
         return Traits(
             active=self.count > 0,
-            features=["impulses"] * (self.count > 0),
+            features=["impulses"] if self.count else [],
             deterministic_options={},
             random=False,
             in_arrays=True,
-            events=[(stem + "period", stem + "phase") for stem in self._stems],
+            events=[(prefix + "period", prefix + "phase") for prefix in self._prefixes],
             needs_free_exponents=True,
         )
 
     @property
-    def _stems(self) -> list[str]:
+    def _prefixes(self) -> list[str]:
+        """How the names of each series' parameters begin."""
         return [f"impulse{j + 1}_" for j in range(self.count)]
 
     def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
-        listed = [] if given is None else [given] if isinstance(given, Impulse) else given
-        if not isinstance(listed, list | tuple) or not all(isinstance(x, Impulse) for x in listed):
-            raise ValueError(f"impulses must be an Impulse or a list of them, but got {given!r}.")
-        new, values, states = type(self)(len(listed)), draft.values, draft.states
-        for stem, impulse in zip(new._stems, listed, strict=True):
-            if impulse.harvest is None and impulse.stock is None:
-                raise ValueError("An Impulse needs harvest, stock or both, one entry per state.")
-            for part in ("period", "phase"):
-                values[stem + part] = real_array(part, getattr(impulse, part))
-            for part in _AMOUNTS:
-                amounts = getattr(impulse, part)
-                entries = per_state(
-                    part, [0.0] * len(states) if amounts is None else amounts, states
-                )
-                values.update({f"{stem}{part}{i}": entry for i, entry in enumerate(entries, 1)})
-        return new
+        impulses = _as_list(given)
+        configured = type(self)(len(impulses))
+        for prefix, impulse in zip(configured._prefixes, impulses, strict=True):
+            draft.values.update(_parameter_values(impulse, prefix, draft.states))
+        return configured
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
-        for stem in self._stems:
-            yield Parameter(stem + "period", name_of(self), POSITIVE, DerivativeKind.TIMING, rank=5)
-            yield Parameter(
-                stem + "phase", name_of(self), NONNEGATIVE, DerivativeKind.TIMING, rank=5
-            )
-            for part, limits in _AMOUNTS.items():
+        owner = name_of(self)
+        for prefix in self._prefixes:
+            for timing, limits in _TIMINGS.items():
+                yield Parameter(
+                    prefix + timing, owner, limits, DerivativeKind.TIMING, rank=OTHER_FORCING_RANK
+                )
+            for amount, limits in _AMOUNTS.items():
+                stem = prefix + amount
                 for i in range(len(states)):
-                    name, column = f"{stem}{part}{i + 1}", f"{stem}{part}1"
-                    yield Parameter(name, name_of(self), limits, rank=5, column=column)
+                    yield Parameter(
+                        f"{stem}{i + 1}", owner, limits, rank=OTHER_FORCING_RANK, column=f"{stem}1"
+                    )
 
     def profile(self, values: Values, rates: Rates) -> Profile:
         # A phase above 1 makes the wait for the first impulse longer than the period.
         waits = [
             values[period] * np.maximum(values[phase], 1) for period, phase in self.traits.events
         ]
-        amounts = [
-            sum(values[f"{stem}{part}{i + 1}"] for stem in self._stems for part in _AMOUNTS)
-            for i in range(len(rates.states))
+        stems = [prefix + amount for prefix in self._prefixes for amount in _AMOUNTS]
+        total_amounts = [
+            sum(values[f"{stem}{i + 1}"] for stem in stems) for i in range(len(rates.states))
         ]
-        return Profile(slowest=np.max(waits), disturbs=np.not_equal(amounts, 0))
+        return Profile(slowest=np.max(waits), disturbs=np.not_equal(total_amounts, 0))
 
     def record(self) -> Record:
         return {"impulses": self.count}
@@ -116,12 +154,10 @@ class Impulses(Term):
     def apply_events(
         self, state: Sequence[Wide], p: Values, fired: Sequence[Array]
     ) -> Sequence[Wide]:
-        for stem, now in zip(self._stems, fired, strict=True):
-            state = [
-                wide.add(
-                    x.scaled(jnp.where(now, 1 - p[f"{stem}harvest{i}"], 1)),
-                    Wide.of(jnp.where(now, p[f"{stem}stock{i}"], 0)),
-                )
-                for i, x in enumerate(state, 1)
-            ]
+        state = list(state)
+        for prefix, has_fired in zip(self._prefixes, fired, strict=True):
+            for i, density in enumerate(state):
+                surviving = jnp.where(has_fired, 1 - p[f"{prefix}harvest{i + 1}"], 1)
+                stock = jnp.where(has_fired, p[f"{prefix}stock{i + 1}"], 0)
+                state[i] = wide.add(density.scaled(surviving), Wide.of(stock))
         return state

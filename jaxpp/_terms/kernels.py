@@ -1,11 +1,17 @@
-"""Distributed delays: weighted means of the past, over a window or under a gamma kernel.
+"""Distributed delays, for the option `kernels=`: rates that read a weighted mean of the past.
 
-A window is summed over a ring of past steps. A gamma kernel is a chain of stages, which is exact.
+For a kernel named `memory`, the rates find in `past.memory` the mean
+
+    ∫ k(s) x(t − s) ds,    over the lags s >= 0,
+
+where k is a probability density, and the *input* x is the state u or a function `of` it. Each entry
+of x that a rate reads has a memory of its own. One of two *methods* keeps that memory and works out
+the mean: gamma_chain.py for a gamma kernel, or window_mean.py for a finite window of lags.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -15,27 +21,53 @@ from jax import Array
 
 from .._checks import real_array, unknown_name_error, whole_number
 from .._parameters import NONNEGATIVE, POSITIVE, Parameter, Rule
-from .._tracing import wide
 from .._tracing.calling import Params
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
-from .columns import fingerprint, traced
-from .delays import ring_times, written
-from .forcing import ModelDraft, Profile, Record, Table, Traits, Values, name_of, readers, register
+from .columns import fingerprint, trace_columns
+from .delays import states_read_at
+from .forcing import (
+    OTHER_FORCING_RANK,
+    ModelDraft,
+    Profile,
+    Record,
+    Table,
+    Traits,
+    Values,
+    all_functions,
+    name_of,
+    register,
+    varied_parameters,
+)
+from .gamma_chain import FractionalGammaChain, GammaChain
 from .term import Instant, PathStart, Term
+from .window_mean import WindowMean
 
 MOST_STAGES = 32
-_DEEP = -400  # the exponent of a density so low that only a term which it multiplies follows it
+"""The largest shape of a `GammaKernel`. A step's cost grows as the square of the shape."""
+MOST_FRACTIONAL_STAGES = 64
+"""The most stages of a `FractionalGammaKernel`, which also serves for larger whole shapes."""
+
+# To see which inputs vanish with an invader, they are evaluated with the invader at 2 to this
+# power. An input that comes out under half of that exponent is a multiple of the invader's density.
+_PROBE_EXPONENT = -400
 
 
 @dataclass(frozen=True)
 class GammaKernel:
-    """The mean of the past under the density ∝ s^(shape − 1) e^(−rate s), for `kernels=`.
+    """A memory of the whole past that fades as a gamma distribution, for the option `kernels=`.
+
+    With `kernels={"memory": GammaKernel(rate, shape)}`, the rates find in `past.memory` the mean of
+    u(t − s) over all lags s, weighted by s^(shape − 1) e^(−rate s). The mean lag is shape / rate.
+    The shape 1 gives most weight to the present, and is often called the weak kernel. The shape 2
+    is the strong kernel, and a large shape comes near to a fixed delay.
 
     Args:
-        rate: a number, which the kernel `memory` names `memory_rate`; or a parameter's name.
-        shape: a whole number up to 32. With 1 the kernel is exponential.
-        of: a function of `(u, p)` with one entry for each state, to average in the place of u.
+        rate: A number > 0, per unit of time, which the model then names `memory_rate`; or the name
+            of one of the model's parameters.
+        shape: A whole number up to 32. Typed equations can have any shape from 1 upwards.
+        of: A function of `(u, p)` with one entry for each state, such as a rate of feeding. Its
+            past is then averaged in the place of that of u.
 
     >>> import jaxpp as pp
     >>> model = pp.Model(lambda u, p, *, past: 1 - past.memory, species={"s": ["x"]},
@@ -52,13 +84,17 @@ class GammaKernel:
 
 @dataclass(frozen=True)
 class Window:
-    """The mean of u(t − s) over the lags s from `start` to `end`, for `kernels=`.
+    """A memory of a finite part of the past, for the option `kernels=`.
+
+    With `kernels={"recent": Window(end, start)}`, the rates find in `past.recent` the mean of
+    u(t − s) over the lags s from `start` to `end`.
 
     Args:
-        end, start: numbers, which the kernel `recent` names `recent_end` and `recent_start`; or
-            the names of parameters.
-        weight: a function of `(s, p)`, >= 0, for a weighted mean.
-        of: as in `GammaKernel`.
+        end, start: The longest and the shortest lag. Each is a time >= 0, which the model then
+            names `recent_end` or `recent_start`; or the name of one of the model's parameters.
+        weight: A function of `(s, p)` that returns a number >= 0, for a weighted mean. It need not
+            integrate to 1.
+        of: As in `GammaKernel`.
 
     >>> import jaxpp as pp
     >>> model = pp.Model(lambda u, p, *, past: 1 - past.recent, species={"s": ["x"]},
@@ -74,255 +110,282 @@ class Window:
     of: Callable[..., Any] | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class FractionalGammaKernel:
+    """A gamma kernel whose shape need not be a whole number. Only typed equations make these."""
+
+    rate: str
+    shape: str
+    """Like `rate`, the name of a parameter."""
+    stages: int
+    """The shape may then be anything from 1 to `stages` + 1."""
+    shape_sources: tuple[str, ...] = ()
+    """The user's parameters from which the shape is worked out."""
+    of: Callable[..., Any] | None = None
+
+
+KernelDefinition = GammaKernel | Window | FractionalGammaKernel
+_Method = GammaChain | WindowMean
+
+
 class _Kernel(NamedTuple):
+    """One kernel's static description. The last two fields are found by `Kernels.bound`."""
+
     name: str
-    shape: int  # 0 for a window
-    arithmetic: tuple[str, ...]  # the parameters that are its rate, or its end and its start
-    # These are found as it is bound to a model.
-    reads: tuple[int, ...] = ()  # the places of the entries that are read
+    method: _Method
+    reads: tuple[int, ...] = ()
+    """The indices of the entries of the input that some rate reads."""
     of: Rates | None = None
-    weight: Rates | None = None  # its first inflow, with the lag as the time
+    """The input as a traced column, unless the input is the state itself."""
+
+    @property
+    def functions(self) -> list[Rates]:
+        weight = self.method.weight if isinstance(self.method, WindowMean) else None
+        return [function for function in (self.of, weight) if function]
+
+    def inputs(self, at: PathStart | Instant, state: Sequence[Wide]) -> list[Wide]:
+        """The entries of the input that are read, at this state."""
+        entries = state
+        if self.of:
+            _, entries = at.column(self.of, state, at.p)
+        return [Wide.of(entries[i].mantissa, entries[i].exponent) for i in self.reads]
+
+
+class _EntryMemory(NamedTuple):
+    """The memory of one entry of one kernel's input."""
+
+    follows_invader: Array
+    """Whether the entry is a multiple of a rare invader's density."""
+    past: Any
+    """What the kernel's method keeps, in true densities."""
+
+
+_Memory = list[list[_EntryMemory]]
+"""For each kernel, and for each entry that it reads."""
 
 
 @dataclass(frozen=True)
-class _Weight:
+class _WeightAsColumn:
+    """A window's weight as the first entry of a column, with the lag in the place of the time."""
+
     function: Callable[..., Any]
 
-    def __call__(self, u: Array, p: Params, t: Array) -> list[Any]:
+    def __call__(self, u: Array, p: Params, t: Array) -> list[Array | float]:
         return [jnp.reshape(self.function(t, p), ()), *[0.0] * (len(u) - 1)]
 
 
-class _Chain(NamedTuple):
-    """The stages of one entry, and their input, as they were when a step began."""
-
-    stages: Array  # mantissas
-    exponent: Array
-    fed: Wide
-    step: Array
-    place: Array
+def _numeric_arguments(definition: KernelDefinition) -> dict[str, Any]:
+    """The arguments that may each be a number or the name of a parameter."""
+    if isinstance(definition, Window):
+        return {"end": definition.end, "start": definition.start}
+    return {"rate": definition.rate}
 
 
-def _chain_of(stages: Array, exponent: Array, fed: Wide, step: Array, place: Array) -> _Chain:
-    shift = wide.exponent_of(abs(stages).max())
-    return _Chain(stages * wide.power_of_two(-shift), exponent + shift, fed, step, place)
+def _configure_method(name: str, definition: KernelDefinition, values: dict[str, Any]) -> _Method:
+    """Choose a kernel's method, and write the numbers that it was given to `values`."""
+    parameters = {}
+    for argument, value in _numeric_arguments(definition).items():
+        if isinstance(value, str):
+            parameters[argument] = value
+        else:
+            parameters[argument] = f"{name}_{argument}"
+            values[f"{name}_{argument}"] = real_array(argument, value)
+    if isinstance(definition, Window):
+        return WindowMean(end=parameters["end"], start_lag=parameters["start"])
+    if isinstance(definition, FractionalGammaKernel):
+        return FractionalGammaChain(parameters["rate"], definition.stages, definition.shape)
+    stages = whole_number("shape", definition.shape, maximum=MOST_STAGES)
+    return GammaChain(parameters["rate"], stages)
 
 
-def _advanced(chain: _Chain, fed: Wide, moment: Instant, rate: Array) -> _Chain:
-    """The chain at this moment. It is exact for an input that has run straight to `fed`."""
-    count = len(chain.stages)
-    mean = rate * moment.h * ((moment.step - chain.step) + (moment.place - chain.place))
-    # The chances that a unit has passed 0, 1, 2, ... stages meanwhile, and at least so many.
-    ratios = mean / np.arange(1, count + 32)
-    chances = jnp.cumprod(jnp.concatenate([jnp.exp(-mean)[None], ratios]))
-    # Small tails are summed from their small end, where their digits are.
-    tails = jnp.where(mean < 4, jnp.cumsum(chances[::-1])[::-1], 1 + chances - jnp.cumsum(chances))
-    places = np.arange(1, count + 1)
-    of_old = places * tails[2 : count + 2] / jnp.where(mean > 0, mean, 1)
-    gaps = places[:, None] - places
-    held = jnp.sum(jnp.where(gaps >= 0, chances[abs(gaps)], 0) * chain.stages, axis=1)
-    own = Wide(held, chain.exponent, ~chain.stages.any())
-    unit = wide.largest_exponent(own, chain.fed, fed)
-    stages = own.at(unit) + of_old * chain.fed.at(unit) + (tails[places] - of_old) * fed.at(unit)
-    return _chain_of(stages, unit, fed, moment.step, moment.place)
+def _invader_shift(instant: Instant, follows_invader: Array) -> Array:
+    """What must be added to an input's exponent, as the rates see it, for its true value.
+
+    An invasion analysis rescales the invader to keep it rare, while a memory holds true densities.
+    """
+    shift = reduce(lambda first, other: jnp.where(first == 0, other, first), instant.shifts)
+    return jnp.where(follows_invader, shift, 0).astype(jnp.int32)
 
 
-def _window_mean(
-    kernel: _Kernel, ring: Sequence[Array], now: Wide, moment: Instant, p: Values
-) -> Wide:
-    """By the midpoint rule on each step's part of the window, between straight lines."""
-    end, start = (p[name] for name in kernel.arithmetic)
-    room, h = len(ring[0]), moment.h
-    # Cell k runs back from the entry of place k to the one before; the last is the present step.
-    ages = (((moment.step - np.arange(room, dtype="i4")) & (room - 1)) + moment.place) * h
-    young, old = jnp.append(ages, 0), jnp.append(ages + h, moment.place * h)
-    low, high = jnp.clip(young, start, end), jnp.clip(old, start, end)
-    middle, weights = (low + high) / 2, high - low
-    if rates := kernel.weight:
-        given, u = {x: p[x] for x in rates.parameter_names if x in p}, jnp.ones(len(rates.states))
-        lags = jnp.where(weights > 0, middle, (start + end) / 2)
-        weights *= jax.vmap(lambda s: rates.evaluate(u, given, s)[1, 0])(lags)
-    total = weights.sum()
-    weights = weights / jnp.where(total == 0, 1, total)
-    share = (middle - young) / jnp.where(old > young, old - young, 1)
-    of_young, of_old = weights * (1 - share), weights * share
-    own = (
-        of_young[:-1]
-        + jnp.roll(of_old[:-1], -1)
-        + of_old[-1] * (np.arange(room) == moment.step % room)
-    )
-    kept = Wide(ring[0] * own, ring[1], (ring[0] == 0) | (own == 0))
-    # A window of no length stands for the present.
-    return wide.add(wide.sum_over(kept, 0), now.scaled(of_young[-1] + (total == 0))).normalised()
-
-
-def _offset(moment: Instant, rare: Array) -> Array:
-    """By how much an entry's exponent is lowered for the rates, if it follows the invader."""
-    lowered = reduce(lambda a, b: jnp.where(a == 0, b, a), moment.shifts)
-    return jnp.where(rare, lowered, 0).astype(jnp.int32)
-
-
-def _entries(kernel: _Kernel, where: PathStart | Instant, state: Sequence[Wide]) -> list[Wide]:
-    """What it averages, at this state."""
-    found = where.column(kernel.of, state, where.p)[1] if kernel.of else state
-    return [Wide.of(found[i].mantissa, found[i].exponent) for i in kernel.reads]
+def _true_inputs(kernel: _Kernel, instant: Instant, memory: Sequence[_EntryMemory]) -> list[Wide]:
+    """The kernel's inputs at this instant, in true densities."""
+    return [
+        value._replace(exponent=value.exponent + _invader_shift(instant, entry.follows_invader))
+        for value, entry in zip(kernel.inputs(instant, instant.state), memory, strict=True)
+    ]
 
 
 @register
 @dataclass(frozen=True)
 class Kernels(Term):
+    """All of a model's distributed delays."""
+
     kernels: tuple[_Kernel, ...] = ()
-    parameter_names: Mapping[str, GammaKernel | Window] = field(default_factory=dict, compare=False)
+    parameter_names: Mapping[str, KernelDefinition] = field(default_factory=dict, compare=False)
+    """What the user gave, by the kernels' names."""
     options: ClassVar = ("kernels",)
 
     @property
     def traits(self) -> Traits:
+        methods = [kernel.method for kernel in self.kernels]
         return Traits(
             active=bool(self.kernels),
-            features=["a distributed delay"] * bool(self.kernels),
+            features=["a distributed delay"] if self.kernels else [],
             deterministic_options={},
             random=False,
-            weak_order=1.0,  # as for any delay
-            lags=[kernel.arithmetic[0] for kernel in self.kernels if not kernel.shape],
+            # The order is 2 without noise, but a straight line lacks the noise between two steps.
+            weak_order=1.0,
+            lags=[method.end for method in methods if isinstance(method, WindowMean)],
             needs_free_exponents=True,
         )
 
     def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
-        kinds = GammaKernel | Window
-        if not isinstance(given, Mapping) or not all(isinstance(x, kinds) for x in given.values()):
+        is_valid = isinstance(given, Mapping) and all(
+            isinstance(definition, KernelDefinition) for definition in given.values()
+        )
+        if not is_valid:
             raise ValueError(
                 f"kernels must map names to a GammaKernel or a Window, but got {given!r}."
             )
-        found = []
-        for name, x in given.items():
-            is_gamma, numbers = isinstance(x, GammaKernel), []
-            for part in ("rate",) if is_gamma else ("end", "start"):
-                numbers.append(
-                    value if isinstance(value := getattr(x, part), str) else f"{name}_{part}"
-                )
-                if not isinstance(value, str):
-                    draft.values[numbers[-1]] = real_array(part, value)
-            shape = whole_number("shape", x.shape, maximum=MOST_STAGES) if is_gamma else 0
-            found.append(_Kernel(name, shape, tuple(numbers)))
-        return type(self)(tuple(found), dict(given))
+        kernels = [
+            _Kernel(name, _configure_method(name, definition, draft.values))
+            for name, definition in given.items()
+        ]
+        return type(self)(tuple(kernels), dict(given))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
-        for kernel in self.kernels:
-            parts = ("rate",) if kernel.shape else ("end", "start")
-            for part, name in zip(parts, kernel.arithmetic, strict=True):
-                if not isinstance(getattr(self.parameter_names[kernel.name], part), str):
+        for name, definition in self.parameter_names.items():
+            limits = NONNEGATIVE if isinstance(definition, Window) else POSITIVE
+            for argument, value in _numeric_arguments(definition).items():
+                if not isinstance(value, str):
                     yield Parameter(
-                        name, name_of(self), POSITIVE if kernel.shape else NONNEGATIVE, rank=5
+                        f"{name}_{argument}", name_of(self), limits, rank=OTHER_FORCING_RANK
                     )
-                elif name not in earlier:
-                    raise unknown_name_error(f"parameter as the {part} of a kernel", name, earlier)
+                elif value not in earlier:
+                    kind = f"parameter as the {argument} of a kernel"
+                    raise unknown_name_error(kind, value, earlier)
+            if isinstance(definition, FractionalGammaKernel):
+                # A chain holds the past for one shape only, so a regime cannot change that shape.
+                for source in definition.shape_sources:
+                    yield replace(earlier[source], switchable=False)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        if rates.source.delays[-len(self.kernels) :] != tuple(x.name for x in self.kernels):
+        # `rates.source.delays` lists any discrete delays, and then the kernels.
+        names = tuple(kernel.name for kernel in self.kernels)
+        if rates.source.delays[-len(names) :] != names:
             raise ValueError("kernels cannot be added later. Build a Model whose rates read past.")
-        varied, found = {name for x in others for name in x.varies}, []
+        kernels = []
         for kernel in self.kernels:
-            given, k = self.parameter_names[kernel.name], rates.source.delays.index(kernel.name)
             if not kernel.reads:
-                weight = getattr(given, "weight", None)
-                kernel = kernel._replace(
-                    reads=tuple(
-                        sorted({i for x in readers(rates, others) for i in x.delayed_states[k]})
-                    ),
-                    of=given.of and traced(given.of, "of", rates)[0],
-                    weight=weight and traced(_Weight(weight), "weight", rates)[0],
-                )
-            if not kernel.reads:
+                kernel = self._traced(kernel, rates, others)
+            used = set(kernel.method.parameter_names)
+            for function in kernel.functions:
+                used |= function.used_parameters
+            if fluctuating := used & varied_parameters(others):
                 raise ValueError(
-                    f"kernels names {kernel.name}, but no rate reads past.{kernel.name}."
+                    f"{min(fluctuating)} is part of a distributed delay, and cannot fluctuate. "
+                    "Leave it out of fluctuations."
                 )
-            if kernel.of and (kernel.of.reads_time or any(kernel.of.delayed_states)):
-                raise ValueError("of must be a function of (u, p) alone. Leave out t and past.")
-            used = set(kernel.arithmetic).union(
-                *(x.used_parameters for x in (kernel.of, kernel.weight) if x)
-            )
-            for name in sorted(used & varied):
-                raise ValueError(f"{name} is part of a distributed delay, and cannot fluctuate.")
-            found.append(kernel)
-        return replace(self, kernels=tuple(found))
+            kernels.append(kernel)
+        return replace(self, kernels=tuple(kernels))
+
+    def _traced(self, kernel: _Kernel, rates: Rates, others: Sequence[Traits]) -> _Kernel:
+        """Find which entries of a kernel are read, and trace its functions."""
+        definition = self.parameter_names[kernel.name]
+        reads = states_read_at(rates.source.delays.index(kernel.name), all_functions(rates, others))
+        if not reads:
+            raise ValueError(f"kernels names {kernel.name}, but no rate reads past.{kernel.name}.")
+
+        of = trace_columns(definition.of, "of", rates)[0] if definition.of else None
+        if of and (of.reads_time or any(of.delayed_states)):
+            raise ValueError("of must be a function of (u, p) alone. Leave out t and past.")
+        method = kernel.method
+        if isinstance(definition, Window) and definition.weight:
+            assert isinstance(method, WindowMean)
+            (weight,) = trace_columns(_WeightAsColumn(definition.weight), "weight", rates)
+            method = replace(method, weight=weight)
+        return _Kernel(kernel.name, method, reads, of)
 
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
-        for kernel in self.kernels:
-            first, last = (values[kernel.arithmetic[k]] for k in (0, -1))
-            if kernel.shape:
-                yield Rule("The rate of a gamma kernel", first > 0, "> 0")
-            else:
+        for method in (kernel.method for kernel in self.kernels):
+            if isinstance(method, WindowMean):
+                start = values[method.start_lag]
+                holds = (start >= 0) & (values[method.end] >= start)
+                yield Rule("A window of lags", holds, "from 0 or more upwards: 0 <= start <= end")
+                continue
+            yield Rule("The rate of a gamma kernel", values[method.rate] > 0, "> 0")
+            if isinstance(method, FractionalGammaChain):
+                shape = values[method.shape]
                 yield Rule(
-                    "A window of lags", (last >= 0) & (first >= last), "from 0 or more upwards"
+                    "The shape of a gamma kernel, which is its power of the lag plus 1,",
+                    (shape >= 1) & (shape <= method.stages + 1),
+                    f"from 1 to {method.stages + 1}. For a larger one, build the model again",
                 )
 
     def profile(self, values: Values, rates: Rates) -> Profile:
-        spans = [(x.shape, values[x.arithmetic[0]]) for x in self.kernels]
-        return Profile(slowest=max(np.max(shape / x if shape else x) for shape, x in spans))
+        lags = [
+            values[method.end] if isinstance(method, WindowMean) else method.mean_lag(values)
+            for method in (kernel.method for kernel in self.kernels)
+        ]
+        return Profile(slowest=max(map(np.max, lags)))
 
     def record(self) -> Record:
         if not self.kernels:
             return {}
-        functions = [y for x in self.kernels for y in (x.of, x.weight) if y]
-        listed = [[x.name, x.shape, list(x.arithmetic)] for x in self.kernels]
+        listed = []
+        functions = []
+        for kernel in self.kernels:
+            stages = kernel.method.stages if isinstance(kernel.method, GammaChain) else 0
+            listed.append([kernel.name, stages, list(kernel.method.parameter_names)])
+            functions += kernel.functions
         return {"kernels": {"listed": listed, "fingerprint": fingerprint(functions)}}
 
     def restored(self, record: Record) -> Self:
+        """Kernels cannot change once a model is built, so there is nothing to restore."""
         return self
 
-    def start(self, opening: PathStart) -> list[list[Any]]:
-        """For each entry of each kernel: whether it follows the invader, and its ring or chain."""
-        held, found = opening.is_invader or [jnp.asarray(False)] * len(opening.state), []
-        probe = [Wide.of(jnp.ones(()), jnp.where(x, _DEEP, 0).astype(jnp.int32)) for x in held]
-        for kernel in self.kernels:
-            rare = [x.exponent < _DEEP / 2 for x in _entries(kernel, opening, probe)]
-            # Gauss–Laguerre's rule gives each stage its part of the history.
-            ages, weights = np.polynomial.laguerre.laggauss(MOST_STAGES)
-            times = -ages / opening.p[kernel.arithmetic[0]] if kernel.shape else ring_times(opening)
-            past = jax.vmap(lambda x, k=kernel: _entries(k, opening, x))(opening.history(times))
-            kept: list[Any] = [list(x[:2]) for x in past]
-            if kernel.shape:
-                parts = weights * np.cumprod(
-                    [ages**0, *(ages / j for j in range(1, kernel.shape))], 0
-                )
-                pairs = zip(past, _entries(kernel, opening, opening.state), strict=True)
-                units = [(x, wide.sum_over(x, 0).exponent, fed) for x, fed in pairs]
-                zero = jnp.int32(0), jnp.zeros(())
-                kept = [
-                    _chain_of(jnp.sum(parts * x.at(e), axis=1), e, y, *zero) for x, e, y in units
-                ]
-            found.append(list(zip(rare, kept, strict=True)))
-        return found
-
-    def _present(self, kernel: _Kernel, moment: Instant, memory: Any) -> Iterator[tuple[Any, ...]]:
-        """For each entry its flag, what is kept, and its true value now."""
-        for (rare, kept), x in zip(memory, _entries(kernel, moment, moment.state), strict=True):
-            yield rare, kept, x._replace(exponent=x.exponent + _offset(moment, rare))
-
-    def update_memory(self, moment: Instant, memory: list[Any]) -> list[list[Any]]:
-        def noted(kernel: _Kernel, kept: Any, now: Wide) -> Any:
-            if kernel.shape:
-                return _advanced(kept, now, moment, moment.p[kernel.arithmetic[0]])
-            return [written(ring, moment, x) for ring, x in zip(kept, now, strict=False)]
-
-        return [
-            [
-                (rare, noted(kernel, kept, now))
-                for rare, kept, now in self._present(kernel, moment, own)
-            ]
-            for kernel, own in zip(self.kernels, memory, strict=True)
+    def start(self, path: PathStart) -> _Memory:
+        is_invader = path.is_invader or [jnp.asarray(False)] * len(path.state)
+        probe = [
+            Wide.of(jnp.ones(()), jnp.where(flag, _PROBE_EXPONENT, 0).astype(jnp.int32))
+            for flag in is_invader
         ]
+        memory = []
+        for kernel in self.kernels:
+            inputs_at = partial(kernel.inputs, path)
+            histories = jax.vmap(inputs_at)(path.history(kernel.method.history_times(path)))
+            entries = []
+            for probed, history, present in zip(
+                inputs_at(probe), histories, inputs_at(path.state), strict=True
+            ):
+                follows_invader = probed.exponent < _PROBE_EXPONENT / 2
+                past = kernel.method.start(history, present, path.p)
+                entries.append(_EntryMemory(follows_invader, past))
+            memory.append(entries)
+        return memory
 
-    def vary_parameters(self, p: Values, moment: Instant, draws: None, memory: list[Any]) -> Values:
-        changed, rates = dict(p), moment.rates
-        for kernel, own in zip(self.kernels, memory, strict=True):
-            first = rates.source.delays.index(kernel.name) * len(rates.states)
-            rows = zip(kernel.reads, self._present(kernel, moment, own), strict=True)
-            for i, (rare, kept, now) in rows:
-                if kernel.shape:
-                    chain = _advanced(kept, now, moment, p[kernel.arithmetic[0]])
-                    mean = Wide.of(chain.stages[-1], chain.exponent)
-                else:
-                    mean = _window_mean(kernel, kept, now, moment, p)
-                exponent = mean.exponent - _offset(moment, rare)
-                changed[rates.past[first + i]] = mean._replace(exponent=exponent)
-        return changed
+    def update_memory(self, instant: Instant, memory: _Memory) -> _Memory:
+        updated = []
+        for kernel, entries in zip(self.kernels, memory, strict=True):
+            inputs = _true_inputs(kernel, instant, entries)
+            updated.append(
+                [
+                    entry._replace(past=kernel.method.updated(entry.past, now, instant, instant.p))
+                    for entry, now in zip(entries, inputs, strict=True)
+                ]
+            )
+        return updated
+
+    def vary_parameters(self, p: Values, instant: Instant, draws: None, memory: _Memory) -> Values:
+        """Put each kernel's means in `p`, where the traced rates read them like parameters."""
+        varied = dict(p)
+        rates = instant.rates
+        for kernel, entries in zip(self.kernels, memory, strict=True):
+            # `rates.past` has a name for each state, under each delay and kernel in turn.
+            first_name = rates.source.delays.index(kernel.name) * len(rates.states)
+            inputs = _true_inputs(kernel, instant, entries)
+            for i, entry, now in zip(kernel.reads, entries, inputs, strict=True):
+                mean = kernel.method.mean(entry.past, now, instant, p)
+                exponent = mean.exponent - _invader_shift(instant, entry.follows_invader)
+                varied[rates.past[first_name + i]] = mean._replace(exponent=exponent)
+        return varied

@@ -1,11 +1,16 @@
 """Simulate the jumps within a step one by one, where their rates change from jump to jump.
 
-This is the modified next reaction method (D. F. Anderson, J. Chem. Phys. 127, 214107, 2007). Each
-kind of jump has a Poisson process of rate 1, which it runs through at the speed of its own rate.
-Given the rest of the step, the method is exact however many jumps there are.
+This is the modified next reaction method (D. F. Anderson, J. Chem. Phys. 127, 214107, 2007), a form
+of Gillespie's algorithm. Each kind of jump k has a Poisson process of rate 1, which it runs through
+at the speed of its own rate λ_k. If w_k is what is left of that process's waiting time, then:
 
-The n-th waiting time of each process depends only on the path's key. So runs with another step, or
-at nearby parameters, share their waiting times, and their differences have little noise.
+1. The kind with the least w_k / λ_k fires, after that delay, unless the step ends first.
+2. Every w_k falls by λ_k times the delay, and the kind that fired draws a new waiting time.
+3. The jump changes the state, and with it the rates.
+
+Given the rest of the step, the method is exact however many jumps there are. The n-th waiting time
+of each process depends only on the path's key. So runs with another step, or at nearby parameters,
+share their waiting times, and their differences have little noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,15 +24,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._random.counts import largest_in_batch
 from .._random.keys import fine_uniform, substream
-from .term import Arithmetic, Density, select
+from .numerics import select
 
 MOST_JUMPS = 2**13
 """The most jumps in one step. A path with more fails, so that an explosion cannot hang a run."""
-_MOST_DIFFERENTIABLE_JUMPS = 48  # in one step, where reverse mode needs a loop of fixed length
+# The most jumps in one step where reverse mode needs a loop of fixed length, and stores every turn.
+_MOST_DIFFERENTIABLE_JUMPS = 48
 
 # A rate such as b (1 − n / K) can be this far below 0 by rounding alone, in multiples of the
 # precision and of the largest rate that the path has had.
 _ROUNDING_OF_A_RATE = 128
+
+_NO_JUMP = -1  # in the place of the index of the process that fires
 
 _NO_DERIVATIVE = (
     "Automatic differentiation through the rate of a jump would be wrong, as the rate decides "
@@ -35,25 +43,27 @@ _NO_DERIVATIVE = (
 )
 
 
-class Sum(NamedTuple):
-    """A running sum and its rounding error, which is added back later (Kahan's summation)."""
+class KahanSum(NamedTuple):
+    """A running sum and its rounding error, which is added back later."""
 
     value: Array
     error: Array
 
-    def plus(self, term: Array) -> "Sum":
+    def plus(self, term: Array) -> "KahanSum":
         term = term + self.error
         total = self.value + term
-        return Sum(total, term - (total - self.value))
+        return KahanSum(total, term - (total - self.value))
 
 
 class Processes(NamedTuple):
     """What a path remembers of its Poisson processes from step to step."""
 
-    counts: list[Array]  # of each one's jumps so far
-    # What is left of each one's waiting time. A rare jump uses up less than its rounding in a step.
-    waits: list[Sum]
+    counts: list[Array]
+    """The number of each one's jumps so far."""
+    waits: list[KahanSum]
+    """Each one's w. A plain sum would round away the little that a rare jump uses up in a step."""
     largest_rate: Array
+    """The largest rate so far, which sets the scale of the rates' rounding errors."""
 
 
 class System(Protocol):
@@ -62,10 +72,10 @@ class System(Protocol):
     def rates(self, state: Any) -> Sequence[Array]:
         """Each process's rate."""
 
-    def compensated(self, state: Any, expected: Sequence[Array]) -> Any:
-        """The state after the compensators, over a time with so many expected jumps."""
+    def after_compensators(self, state: Any, expected: Sequence[Array]) -> Any:
+        """The state after the compensators, over a time with so many expected jumps of each."""
 
-    def jumped(self, state: Any, fires: Sequence[Array], key: Array) -> Any:
+    def after_event(self, state: Any, fires: Sequence[Array], key: Array) -> Any:
         """The state after the process that fires, if one does. The marks come from the key."""
 
     def has_failed(self, state: Any) -> Array:
@@ -73,10 +83,14 @@ class System(Protocol):
 
 
 class Result(NamedTuple):
+    """The outcome of a step's jumps, or of those so far."""
+
     state: Any
     processes: Processes
-    negative_rates: list[Array]  # for each process, whether its rate was below 0
-    is_unfinished: Array  # the jumps were too many, or a rate was not a number
+    negative_rates: list[Array]
+    """For each process, whether its rate has been below 0."""
+    is_unfinished: Array
+    """Whether the jumps were too many, or a rate was not a number."""
 
 
 class _Progress(NamedTuple):
@@ -84,21 +98,21 @@ class _Progress(NamedTuple):
     time_left: Array
 
 
-def _unit_wait(key: Array) -> Array:
-    return -jnp.log(fine_uniform(key, ()))
+def _unit_wait(key: Array) -> KahanSum:
+    """A fresh waiting time of a Poisson process of rate 1."""
+    return KahanSum(-jnp.log(fine_uniform(key, ())), error=jnp.zeros(()))
 
 
-def started(path_key: Array, stream: int, number: int) -> Processes:
-    """So many processes at t = 0. The k-th draws from `stream + k`."""
+def start_processes(path_key: Array, stream: int, count: int) -> Processes:
+    """Start so many processes at t = 0. The k-th draws from `stream + k`."""
     no_jumps = jnp.uint32(0)
-    zero = jnp.zeros(())
-    keys = [substream(path_key, no_jumps, stream + k) for k in range(number)]
-    waits = [Sum(_unit_wait(key), zero) for key in keys]
-    return Processes([no_jumps] * number, waits, largest_rate=zero)
+    waits = [_unit_wait(substream(path_key, no_jumps, stream + k)) for k in range(count)]
+    return Processes([no_jumps] * count, waits, largest_rate=jnp.zeros(()))
 
 
 @jax.custom_jvp
 def _without_derivative(rate: Array) -> Array:
+    """The rate itself, but an error if JAX tries to differentiate it."""
     return rate
 
 
@@ -111,12 +125,27 @@ def _refuse_derivative(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Arr
 _without_derivative.defjvp(_refuse_derivative, symbolic_zeros=True)
 
 
+def _first_to_fire(
+    waits: Sequence[KahanSum], rates: Sequence[Array], time_left: Array
+) -> tuple[Array, Array]:
+    """The index of the next process to fire and its delay; or `_NO_JUMP` and the time left."""
+    winner = jnp.int32(_NO_JUMP)
+    delay = time_left
+    for k, (wait, rate) in enumerate(zip(waits, rates, strict=True)):
+        its_delay = jnp.maximum(wait.value, 0) / jnp.where(rate > 0, rate, 1)
+        is_sooner = (rate > 0) & (its_delay < delay)
+        delay = jnp.where(is_sooner, its_delay, delay)
+        winner = jnp.where(is_sooner, jnp.int32(k), winner)
+    return winner, delay
+
+
 def _next_jump(system: System, path_key: Array, stream: int, progress: _Progress) -> _Progress:
     """Go on to the next jump, or to the end of the step. With no time left, nothing changes."""
     state, processes, negative_rates, is_unfinished = progress.result
     time_left = jnp.where(system.has_failed(state), 0, progress.time_left)
     is_running = time_left > 0
 
+    # Read the rates, and note any that is below 0 by more than rounding.
     rates = [_without_derivative(jnp.asarray(rate, float)) for rate in system.rates(state)]
     largest_rate = reduce(jnp.fmax, rates, processes.largest_rate)
     largest_rate = jnp.where(is_running, largest_rate, processes.largest_rate)
@@ -132,58 +161,61 @@ def _next_jump(system: System, path_key: Array, stream: int, progress: _Progress
     is_running &= is_feasible
     rates = [jnp.where(is_running & (rate > 0), rate, 0) for rate in rates]
 
-    # The process whose waiting time runs out first fires, if that happens within the step.
-    delay = jnp.where(is_running, time_left, 0)
-    winner = jnp.int32(-1)
-    for k, (wait, rate) in enumerate(zip(processes.waits, rates, strict=True)):
-        own_delay = jnp.maximum(wait.value, 0) / jnp.where(rate > 0, rate, 1)
-        is_sooner = (rate > 0) & (own_delay < delay)
-        delay = jnp.where(is_sooner, own_delay, delay)
-        winner = jnp.where(is_sooner, jnp.int32(k), winner)
+    winner, delay = _first_to_fire(processes.waits, rates, jnp.where(is_running, time_left, 0))
     fires = [winner == k for k in range(len(rates))]
 
+    # The n-th jump of process k has a key of its own, which is made from n and k.
     counts = [count + flag for count, flag in zip(processes.counts, fires, strict=True)]
     winners_count = sum(jnp.where(flag, n, 0) for n, flag in zip(counts, fires, strict=True))
     winners_stream = jnp.uint32(stream) + jnp.maximum(winner, 0).astype(jnp.uint32)
-    key = substream(path_key, jnp.asarray(winners_count), winners_stream)
-    fresh = Sum(_unit_wait(key), jnp.zeros(()))
+    wait_key = substream(path_key, jnp.asarray(winners_count), winners_stream)
+    # Folding in 0 would repeat the bits from which the waiting time is drawn.
+    mark_key = jax.random.fold_in(wait_key, 1)
 
+    fresh_wait = _unit_wait(wait_key)
     expected = [rate * delay for rate in rates]
     waits = [
-        select(flag, fresh, wait.plus(-used))
+        select(flag, fresh_wait, wait.plus(-used))
         for flag, wait, used in zip(fires, processes.waits, expected, strict=True)
     ]
-    state = system.compensated(state, expected)
-    state = system.jumped(state, fires, jax.random.fold_in(key, 1))  # The wait has used 0.
+    state = system.after_compensators(state, expected)
+    state = system.after_event(state, fires, mark_key)
 
     result = Result(state, Processes(counts, waits, largest_rate), negative_rates, is_unfinished)
-    return _Progress(result, jnp.where(winner >= 0, time_left - delay, 0))
+    return _Progress(result, time_left=jnp.where(winner == _NO_JUMP, 0, time_left - delay))
 
 
-def _goes_on(progress: _Progress) -> Array:
-    """Whether any path of the batch has time left. All of them then take another turn."""
+def _any_path_has_time_left(progress: _Progress) -> Array:
+    """If so, all the paths of the batch take another turn, in which the finished ones idle."""
     return largest_in_batch(progress.time_left > 0)
 
 
 def _until_the_end(advance: Callable[[_Progress], _Progress], first: _Progress) -> _Progress:
-    # Rates that rise within the step can bring more jumps than were expected at any one time.
-    def goes_on(carry: tuple[Array, _Progress]) -> Array:
-        return (carry[0] <= 2 * MOST_JUMPS) & _goes_on(carry[1])
+    # Rates that rise within the step can bring more jumps than were expected at any one time, so
+    # the turns have a limit of their own.
+    def should_go_on(carry: tuple[Array, _Progress]) -> Array:
+        turns, progress = carry
+        return (turns <= 2 * MOST_JUMPS) & _any_path_has_time_left(progress)
 
     def turn(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
-        return carry[0] + 1, advance(carry[1])
+        turns, progress = carry
+        return turns + 1, advance(progress)
 
-    return lax.while_loop(goes_on, turn, (jnp.int32(0), first))[1]
+    _, last = lax.while_loop(should_go_on, turn, (jnp.int32(0), first))
+    return last
 
 
 def _for_fixed_turns(advance: Callable[[_Progress], _Progress], first: _Progress) -> _Progress:
     def turn(progress: _Progress, _: None) -> tuple[_Progress, None]:
-        return lax.cond(_goes_on(progress), advance, lambda same: same, progress), None
+        is_needed = _any_path_has_time_left(progress)
+        return lax.cond(is_needed, advance, lambda same: same, progress), None
 
-    return lax.scan(turn, first, length=_MOST_DIFFERENTIABLE_JUMPS + 1)[0]
+    # The last turn only runs on to the end of the step.
+    last, _ = lax.scan(turn, first, length=_MOST_DIFFERENTIABLE_JUMPS + 1)
+    return last
 
 
-def after_jumps(
+def simulate_step(
     system: System,
     state: Any,
     processes: Processes,
@@ -199,7 +231,7 @@ def after_jumps(
         state: The system's state as the step begins.
         processes: As the last step left them.
         duration: The step's length.
-        path_key, stream: As in `started`.
+        path_key, stream: As in `start_processes`.
         reverse_mode: Whether reverse-mode differentiation may reach this step.
     """
 
@@ -209,22 +241,7 @@ def after_jumps(
     no = jnp.zeros((), bool)
     first = _Progress(
         Result(state, processes, negative_rates=[no] * len(processes.counts), is_unfinished=no),
-        jnp.asarray(duration, float),
+        time_left=jnp.asarray(duration, float),
     )
     last = _for_fixed_turns(advance, first) if reverse_mode else _until_the_end(advance, first)
     return last.result._replace(is_unfinished=last.result.is_unfinished | (last.time_left > 0))
-
-
-def added_exactly(
-    numbers: Arithmetic, density: Density, relative_error: Array, size: Density
-) -> tuple[Density, Array]:
-    """Add a jump to a density by Kahan's summation, and return the new relative rounding error.
-
-    Without it, float32 would lose a birth among 2e7 individuals, and a density that moves in steps
-    of 0.001 would miss 0 when its last individual dies.
-    """
-    size = numbers.plus(size, numbers.times(density, relative_error))
-    total = numbers.tidy(numbers.plus(density, size))
-    gained = numbers.plus(total, numbers.times(density, -1.0))
-    error = numbers.plus(size, numbers.times(gained, -1.0))
-    return total, lax.stop_gradient(numbers.ratio(error, total))

@@ -1,4 +1,7 @@
-"""The option `seasons=`, by which a user states how the rates repeat in time."""
+"""The option `seasons=`, by which a user states how the rates repeat in time.
+
+It changes no equation. The long-run studies read it, so as to average over whole periods.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,19 +12,21 @@ import numpy as np
 from .._checks import positive_number, real_array, unknown_name_error
 from .._parameters import Parameter, Rule
 from .._tracing.rates import Rates
-from .forcing import Forcing, ModelDraft, Record, Table, Traits, Values, readers, register
+from .forcing import Forcing, ModelDraft, Record, Table, Traits, Values, all_functions, register
 
 
 @dataclass(frozen=True)
 class Seasons:
     """How a model's rates repeat in time, for the option `seasons=`.
 
-    The long-run studies find this from the rate functions. State it where they say that they
-    cannot, as for a table or a callback. It changes no path of `simulate`.
+    Invasion rates and long-run averages must be taken over whole periods. jaxpp usually finds the
+    period from the rate functions. State it if a study says that it cannot, as for a rate that is
+    read from a table. Stating it changes no path of `simulate`.
 
     Args:
-        period: the time after which the rates repeat, or the name of the parameter that holds it.
-        edges: the times within a period at which a rate jumps.
+        period: The time after which the rates repeat, or the name of the parameter that holds it.
+        edges: The times within a period at which a rate changes abruptly, such as the first and
+            the last day of a breeding season.
 
     >>> import jax.numpy as jnp, jaxpp as pp
     >>> model = pp.Model(lambda u, p, t: jnp.where(t % 365 < 100, 0.5, -0.1) - u,
@@ -37,6 +42,8 @@ class Seasons:
 @register
 @dataclass(frozen=True)
 class Seasonal(Forcing):
+    """Holds a model's `Seasons`. The period is None if none were stated."""
+
     period: float | str | None = None
     edges: tuple[float, ...] = ()
     options: ClassVar = ("seasons",)
@@ -44,7 +51,7 @@ class Seasonal(Forcing):
     @property
     def traits(self) -> Traits:
         return Traits(
-            self.period is not None, deterministic_options={}, random=False, in_arrays=True
+            active=self.period is not None, deterministic_options={}, random=False, in_arrays=True
         )
 
     def configure(self, option: str, given: Any, draft: ModelDraft) -> Self:
@@ -55,8 +62,9 @@ class Seasonal(Forcing):
         edges = np.ravel(real_array("edges", given.edges))
         if not np.isfinite(edges).all():
             raise ValueError(f"edges must be finite times, but got {given.edges!r}.")
-        named = isinstance(given.period, str)
-        period = given.period if named else positive_number("period", given.period)
+        period = given.period
+        if not isinstance(period, str):
+            period = positive_number("period", period)
         return type(self)(period, tuple(edges.tolist()))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> list[Parameter]:
@@ -65,7 +73,7 @@ class Seasonal(Forcing):
         return []
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        if not any(x.reads_time for x in readers(rates, others)):
+        if not any(function.reads_time for function in all_functions(rates, others)):
             raise ValueError("seasons is for rates that depend on t, and none does. Leave it out.")
         return self
 
@@ -74,14 +82,13 @@ class Seasonal(Forcing):
             yield Rule(self.period, values[self.period] > 0, "> 0, as it is the seasons' period")
 
     def stated_period(self, values: Values) -> float | None:
+        """The period at these parameters, or None if the user has stated none."""
         return float(values[self.period]) if isinstance(self.period, str) else self.period
 
     def record(self) -> Record:
-        return (
-            {"seasons": {"period": self.period, "edges": list(self.edges)}}
-            if self.traits.active
-            else {}
-        )
+        if self.period is None:
+            return {}
+        return {"seasons": {"period": self.period, "edges": list(self.edges)}}
 
     def restored(self, record: Record) -> Self:
         stored = record.get("seasons")

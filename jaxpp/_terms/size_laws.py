@@ -1,13 +1,18 @@
-"""Laws of the jump sizes: the Lévy measure is the jump rate times one of these.
+"""Laws of random jump sizes. The Lévy measure of a jump is its rate times one of these laws.
 
-A law that a user builds only names parameter values. The model stores them with its other
-parameters, and the law's static methods read them back, so they can be swept and differentiated.
+At each jump one *mark* is drawn, such as a standard normal, and each state's relative size γ_i is a
+function of that mark. So all states that a jump hits rise and fall together.
+
+An object that a user builds only carries numbers. The model keeps those among its parameters, under
+names such as `gamma1_mu`, so that they can be swept and differentiated. The law's static methods
+then read them back from the parameters `p`. Those methods are for jaxpp's own use, and begin with _
+only to stay out of the users' sight. In them, i is a state's number, counted from 1.
 """
 
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,74 +22,105 @@ from jax import Array
 from .._checks import is_data_frame, per_state, real_array
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Range, Rule
 from .._random.keys import fine_uniform
+from .forcing import Values
 
-Values = Mapping[str, Any]
-Entry = tuple[str, Range, DerivativeKind]
-_SIZE = Range("> -1, so that a jump leaves a positive density", -1, reaches_low=False)
+RELATIVE_SIZE = Range("> -1, so that a jump leaves a positive density", -1, reaches_low=False)
+
+# The metadata of a law's argument that is one number for all the states.
+_SHARED = {"shared": True}
+# The nodes of the Gauss–Hermite rule for a lognormal size. They reach 11 standard deviations.
+_HERMITE_NODES = 40
+# The evenly spaced points t of the tanh-sinh rule for a beta mark. At t = ±6 the logit of the mark
+# is 200 of its standard deviations from its centre. They are many because draws interpolate them.
+_TANH_SINH_POINTS = np.linspace(-6, 6, 769)
+
+
+class LawParameter(NamedTuple):
+    """One of a law's numbers, as the model's table needs it."""
+
+    name: str
+    limits: Range
+    derivative: DerivativeKind
 
 
 class JumpSizes:
-    """One fixed size per state; the base of the random laws."""
+    """The base of the laws. By itself it stands for one fixed size for each state, `gamma1` etc."""
 
     _kind: ClassVar[str] = "fixed"
-    _ranges: ClassVar[Mapping[str, Range]] = {"gamma{}": _SIZE}  # {} stands for a state's number
+    """The law's name in stored results and in experiment files."""
+    _ranges: ClassVar[Mapping[str, Range]] = {"gamma{}": RELATIVE_SIZE}
+    """The range of each of its parameters, in whose name {} stands for a state's number."""
 
     def _values(self, states: tuple[str, ...]) -> dict[str, Any]:
-        named = {}
-        for part in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, part.name)
-            if part.metadata.get("shared"):
-                named[f"gamma_{part.name}"] = real_array(part.name, value)
+        """Check the user's numbers, and return them under their names in the model."""
+        values = {}
+        for argument in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, argument.name)
+            if argument.metadata.get("shared"):
+                values[f"gamma_{argument.name}"] = real_array(argument.name, value)
                 continue
-            for i, entry in enumerate(per_state(part.name, value, states, scalar=True), 1):
-                named[f"gamma{i}_{part.name}"] = entry
-        return named
+            for i, entry in enumerate(per_state(argument.name, value, states, scalar=True), 1):
+                values[f"gamma{i}_{argument.name}"] = entry
+        return values
 
     @staticmethod
     def _kinds(p: Values) -> int:
+        """The number of kinds of jump in a `Discrete`; 0 for any other law."""
         return 0
 
     @classmethod
-    def _table(cls, states: int, kinds: int) -> list[Entry]:
-        named = {
-            k.format(i + 1): limits for k, limits in cls._ranges.items() for i in range(states)
-        }
-        return [(name, limits, DerivativeKind.NOISE) for name, limits in named.items()]
+    def _parameters(cls, state_count: int, kinds: int) -> list[LawParameter]:
+        # A name without {} is shared by the states, and the dict keeps it once.
+        ranges = {}
+        for pattern, limits in cls._ranges.items():
+            for i in range(1, state_count + 1):
+                ranges[pattern.format(i)] = limits
+        return [LawParameter(name, limits, DerivativeKind.NOISE) for name, limits in ranges.items()]
 
     @staticmethod
-    def _rules(p: Values, states: int) -> Iterator[Rule]:
+    def _rules(p: Values, state_count: int) -> Iterator[Rule]:
+        """List the conditions that join several of its parameters."""
         return iter(())
 
     @staticmethod
     def _nodes(p: Values, i: int) -> tuple[Array, Array]:
-        """Sizes and weights, on the last axis, of a quadrature rule for state i (from 1)."""
+        """A quadrature rule for γ_i: its values and their weights, on the last axis."""
         return jnp.asarray(p[f"gamma{i}"])[..., None], jnp.ones(1)
 
     @staticmethod
     def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
+        """Draw marks."""
         return jnp.zeros(shape)
 
     @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
-        """gamma_i(mark)."""
+        """γ_i at this mark."""
         return p[f"gamma{i}"]
 
     @classmethod
     def _log_factor(cls, mark: Array, p: Values, i: int) -> Array:
+        """ln(1 + γ_i) at this mark."""
         return jnp.log1p(cls._size(mark, p, i))
 
     @classmethod
     def _mean(cls, p: Values, i: int) -> Array:
+        """The mean of γ_i."""
         sizes, weights = cls._nodes(p, i)
         return jnp.sum(sizes * weights, axis=-1)
 
 
 @dataclass(frozen=True)
 class LogNormal(JumpSizes):
-    """Jump sizes with ln(1 + γ_i) = mu_i + sd_i Z, for one standard normal mark Z per jump.
+    """Random jump sizes: each jump multiplies a density by a lognormal factor.
+
+    With `gamma=`, the density u_i is multiplied by 1 + γ_i = exp(mu_i + sd_i Z). Each jump draws
+    one standard normal Z, which serves all states. In `marks=`, the mark is exp(mu + sd Z) − 1.
 
     Args:
-        mu, sd: numbers or (states,), named `gamma1_mu`, `gamma1_sd` and so on.
+        mu: The mean of the logarithm of the factor. It is negative for catastrophes.
+        sd: The standard deviation of that logarithm, >= 0.
+
+    Each is a number, or one for each state. They are named `gamma1_mu`, `gamma1_sd` and so on.
 
     >>> import jaxpp as pp
     >>> float(pp.preset("wu-yuan/fig4").model.replace(gamma=pp.LogNormal(-0.1, 0.2)).gamma2_sd)
@@ -98,9 +134,10 @@ class LogNormal(JumpSizes):
 
     @staticmethod
     def _nodes(p: Values, i: int) -> tuple[Array, Array]:
-        z, weights = np.polynomial.hermite_e.hermegauss(40)
-        mu, sd = (jnp.asarray(p[f"gamma{i}_{name}"])[..., None] for name in ("mu", "sd"))
-        # The far-left nodes, of no weight, must not round to a size of -1.
+        z, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
+        mu = jnp.asarray(p[f"gamma{i}_mu"])[..., None]
+        sd = jnp.asarray(p[f"gamma{i}_sd"])[..., None]
+        # The nodes on the far left have no weight, but must not round to a size of −1.
         sizes = jnp.maximum(jnp.expm1(mu + sd * z), -1 + jnp.finfo(mu.dtype).epsneg)
         return sizes, jnp.asarray(weights / weights.sum())
 
@@ -121,61 +158,81 @@ class LogNormal(JumpSizes):
         return jnp.expm1(p[f"gamma{i}_mu"] + p[f"gamma{i}_sd"] ** 2 / 2)
 
 
-_NODES = np.linspace(-6, 6, 769)
+def _beta_shapes(p: Values) -> tuple[Any, Any]:
+    """The shapes a and b of a beta mark. A uniform one has no such parameters, and both are 1."""
+    return p.get("gamma_a", 1.0), p.get("gamma_b", 1.0)
 
 
 def _beta_rule(p: Values, t: np.ndarray) -> tuple[Array, Array]:
-    """Logits and weights of a tanh-sinh rule, which absorbs the singularities at 0 and 1."""
-    a, b = (jnp.asarray(p.get(name, 1.0))[..., None] for name in ("gamma_a", "gamma_b"))
+    """A tanh-sinh rule for Beta(a, b), whose density may be singular at 0 and 1.
+
+    The mark's logit is ln(a / b) + √(1 / a + 1 / b) sinh t, which centres and scales the rule.
+
+    Returns:
+        The logits at the points t, and their weights.
+    """
+    a, b = (jnp.asarray(shape)[..., None] for shape in _beta_shapes(p))
     logit = jnp.log(a / b) + jnp.sqrt(1 / a + 1 / b) * np.sinh(t)
     log_density = a * jax.nn.log_sigmoid(logit) + b * jax.nn.log_sigmoid(-logit)
     return logit, jax.nn.softmax(log_density + np.log(np.cosh(t)))
 
 
-class _Interval(JumpSizes):
-    """Sizes low + (high - low) U for a Beta-distributed mark U."""
+class _OnInterval(JumpSizes):
+    """Sizes low + (high − low) U, for a mark U with a beta law, which may be the uniform one."""
 
-    _ranges: ClassVar = {"gamma{}_low": _SIZE, "gamma{}_high": _SIZE}
+    _ranges: ClassVar = {"gamma{}_low": RELATIVE_SIZE, "gamma{}_high": RELATIVE_SIZE}
 
     @staticmethod
-    def _rules(p: Values, states: int) -> Iterator[Rule]:
-        for low, high in ((f"gamma{i + 1}_low", f"gamma{i + 1}_high") for i in range(states)):
+    def _rules(p: Values, state_count: int) -> Iterator[Rule]:
+        for i in range(1, state_count + 1):
+            low = f"gamma{i}_low"
+            high = f"gamma{i}_high"
             yield Rule(high, p[high] >= p[low], f">= {low}")
 
     @staticmethod
     def _nodes(p: Values, i: int) -> tuple[Array, Array]:
-        logit, weights = _beta_rule(p, _NODES)
-        low, high = (jnp.asarray(p[f"gamma{i}_{end}"])[..., None] for end in ("low", "high"))
-        return low + (high - low) * jax.nn.sigmoid(logit), weights
+        logits, weights = _beta_rule(p, _TANH_SINH_POINTS)
+        low = jnp.asarray(p[f"gamma{i}_low"])[..., None]
+        high = jnp.asarray(p[f"gamma{i}_high"])[..., None]
+        return low + (high - low) * jax.nn.sigmoid(logits), weights
 
     @staticmethod
     def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
         uniform = jax.random.uniform(key, shape)
         if "gamma_a" not in p:
             return uniform
-        # Inverting a table is far faster than jax.random.beta's rejection loop, and moves each
-        # mark smoothly with a and b. It adds about 2e-5 to the relative variance.
-        weights = _beta_rule(p, (_NODES[1:] + _NODES[:-1]) / 2)[1]
-        levels = jnp.concatenate([jnp.zeros(1), jnp.cumsum(weights)])
-        return jax.nn.sigmoid(jnp.interp(uniform * levels[-1], levels, _beta_rule(p, _NODES)[0]))
+        # Inverting a table of the distribution function is far faster than the rejection loop of
+        # jax.random.beta, and moves each mark smoothly with a and b. It adds about 2e-5 to the
+        # relative variance.
+        midpoints = (_TANH_SINH_POINTS[1:] + _TANH_SINH_POINTS[:-1]) / 2
+        _, cell_weights = _beta_rule(p, midpoints)
+        cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(cell_weights)])
+        logits, _ = _beta_rule(p, _TANH_SINH_POINTS)
+        return jax.nn.sigmoid(jnp.interp(uniform * cumulative[-1], cumulative, logits))
 
     @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
-        low, high = p[f"gamma{i}_low"], p[f"gamma{i}_high"]
+        low = p[f"gamma{i}_low"]
+        high = p[f"gamma{i}_high"]
         return low + (high - low) * mark
 
     @classmethod
     def _mean(cls, p: Values, i: int) -> Array:
-        a, b = p.get("gamma_a", 1.0), p.get("gamma_b", 1.0)
+        a, b = _beta_shapes(p)
         return (b * p[f"gamma{i}_low"] + a * p[f"gamma{i}_high"]) / (a + b)
 
 
 @dataclass(frozen=True)
-class Uniform(_Interval):
-    """Jump sizes γ_i = low_i + (high_i − low_i) U, for one uniform mark U per jump.
+class Uniform(_OnInterval):
+    """Random jump sizes that are spread evenly between two limits.
+
+    With `gamma=`, the density u_i is multiplied by 1 + γ_i, where γ_i = low_i + (high_i − low_i) U.
+    One uniform U on (0, 1) is drawn for each jump, and serves all states. So `Uniform(-0.5, 0)`
+    kills anything up to half of the population. In `marks=`, the mark is uniform on (low, high).
 
     Args:
-        low, high: numbers or (states,), named `gamma1_low`, `gamma1_high` and so on.
+        low, high: The limits. Each is a number, or one for each state, and with `gamma=` must be
+            > −1. The model names them `gamma1_low`, `gamma1_high` and so on.
 
     >>> import jaxpp as pp
     >>> float(pp.preset("wu-yuan/fig4").model.replace(gamma=pp.Uniform(-0.5, 0.1)).gamma1_low)
@@ -188,42 +245,57 @@ class Uniform(_Interval):
 
 
 @dataclass(frozen=True)
-class Beta(_Interval):
-    """Jump sizes γ_i = low_i + (high_i − low_i) U, for one mark U ~ Beta(a, b) per jump.
+class Beta(_OnInterval):
+    """Random jump sizes between two limits, with a beta distribution.
+
+    This is `Uniform` with U ~ Beta(a, b), whose mean is a / (a + b). So `Beta(5, 1, -0.9, 0)` makes
+    most catastrophes mild, and a few of them severe.
 
     Args:
-        a, b: numbers, named `gamma_a` and `gamma_b`.
-        low, high: numbers or (states,), named `gamma1_low`, `gamma1_high` and so on.
+        a, b: The shapes, each a number > 0. The model names them `gamma_a` and `gamma_b`.
+        low, high: The limits, as in `Uniform`.
 
     >>> import jaxpp as pp
     >>> float(pp.preset("wu-yuan/fig4").model.replace(gamma=pp.Beta(2, 5, -0.5, 0)).gamma_b)
     5.0
     """
 
-    a: Any = field(metadata={"shared": True})
-    b: Any = field(metadata={"shared": True})
+    a: Any = field(metadata=_SHARED)
+    b: Any = field(metadata=_SHARED)
     low: Any = field()
     high: Any = field()
     _kind: ClassVar[str] = "beta"
-    _ranges: ClassVar = _Interval._ranges | {"gamma_a": POSITIVE, "gamma_b": POSITIVE}
+    _ranges: ClassVar = _OnInterval._ranges | {"gamma_a": POSITIVE, "gamma_b": POSITIVE}
 
 
 def _weights(p: Values) -> list[Any]:
+    """The weights of a `Discrete`, in order; none for any other law."""
     names = (f"gamma_weight{j}" for j in itertools.count(1))
-    return [p[name] for name in itertools.takewhile(p.__contains__, names)]
+    return [p[name] for name in itertools.takewhile(lambda name: name in p, names)]
 
 
-def _last_axis(entries: list[Any]) -> Array:
+def chance_of_rarest_kind(p: Values) -> float:
+    """The least chance that any possible kind of a `Discrete` has; 1 for any other law."""
+    weights = np.array(_weights(p) or [1.0])
+    return np.min(weights / weights.sum(axis=0), where=weights > 0, initial=1)
+
+
+def _stacked_on_last_axis(entries: list[Any]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1)
 
 
 @dataclass(frozen=True)
 class Discrete(JumpSizes):
-    """A jump is of kind j with probability weights[j] / sum(weights), and has sizes[j].
+    """Jumps of a few kinds, such as mild and severe winters, each with a fixed size.
+
+    A jump is of kind j with the probability weights[j] / sum(weights). With `gamma=`, it then
+    multiplies the densities by 1 + sizes[j]. In `marks=`, the mark is sizes[j].
 
     Args:
-        sizes: (kinds,) or (kinds, states), named `gamma1_size1`, `gamma1_size2` and so on.
-        weights: (kinds,), named `gamma_weight1` and so on.
+        sizes: For each kind, a number, or one for each state. The model names them `gamma1_size1`,
+            `gamma1_size2` and so on, by state and then by kind.
+        weights: For each kind, its relative frequency, >= 0. They are named `gamma_weight1` and so
+            on, and need not sum to 1.
 
     >>> import jaxpp as pp
     >>> sizes = pp.Discrete([-0.5, 1], weights=[1, 3])
@@ -236,53 +308,63 @@ class Discrete(JumpSizes):
     _kind: ClassVar[str] = "discrete"
 
     def _values(self, states: tuple[str, ...]) -> dict[str, Any]:
-        listed = all(hasattr(x, "__len__") for x in (self.sizes, self.weights))
-        if not listed or not 0 < len(self.sizes) == len(self.weights):
+        are_lists = hasattr(self.sizes, "__len__") and hasattr(self.weights, "__len__")
+        if not are_lists or not 0 < len(self.sizes) == len(self.weights):
             raise ValueError(
                 "Discrete needs one of sizes and one of weights for each kind of jump, "
                 f"but got sizes={self.sizes!r} and weights={self.weights!r}."
             )
-        named, sizes = {}, self.sizes
+        sizes = self.sizes
         if is_data_frame(sizes):
             sizes = [row for _, row in sizes.iterrows()]
+        values = {}
         for j, (size, weight) in enumerate(zip(sizes, self.weights, strict=True), 1):
-            named[f"gamma_weight{j}"] = real_array("weights", weight)
+            values[f"gamma_weight{j}"] = real_array("weights", weight)
             for i, entry in enumerate(per_state("sizes", size, states, scalar=True), 1):
-                named[f"gamma{i}_size{j}"] = entry
-        return named
+                values[f"gamma{i}_size{j}"] = entry
+        return values
 
     @staticmethod
     def _kinds(p: Values) -> int:
         return len(_weights(p))
 
     @classmethod
-    def _table(cls, states: int, kinds: int) -> list[Entry]:
-        sizes = [f"gamma{i + 1}_size{j + 1}" for i in range(states) for j in range(kinds)]
-        weights = [
-            (f"gamma_weight{j + 1}", NONNEGATIVE, DerivativeKind.WEIGHT) for j in range(kinds)
+    def _parameters(cls, state_count: int, kinds: int) -> list[LawParameter]:
+        sizes = [
+            LawParameter(f"gamma{i + 1}_size{j + 1}", RELATIVE_SIZE, DerivativeKind.NOISE)
+            for i, j in itertools.product(range(state_count), range(kinds))
         ]
-        return [*((name, _SIZE, DerivativeKind.NOISE) for name in sizes), *weights]
+        weights = [
+            LawParameter(f"gamma_weight{j + 1}", NONNEGATIVE, DerivativeKind.WEIGHT)
+            for j in range(kinds)
+        ]
+        return sizes + weights
 
     @staticmethod
-    def _rules(p: Values, states: int) -> Iterator[Rule]:
+    def _rules(p: Values, state_count: int) -> Iterator[Rule]:
         yield Rule("The sum of the weights", sum(_weights(p)) > 0, "> 0")
 
     @staticmethod
     def _nodes(p: Values, i: int) -> tuple[Array, Array]:
-        weights = _last_axis(_weights(p))
-        sizes = _last_axis([p[f"gamma{i}_size{j + 1}"] for j in range(weights.shape[-1])])
+        weights = _stacked_on_last_axis(_weights(p))
+        kinds = weights.shape[-1]
+        sizes = _stacked_on_last_axis([p[f"gamma{i}_size{j + 1}"] for j in range(kinds)])
         return sizes, weights / weights.sum(axis=-1, keepdims=True)
 
     @staticmethod
     def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
-        edges = jnp.cumsum(Discrete._nodes(p, 1)[1])[:-1]
-        return jnp.sum(fine_uniform(key, shape)[..., None] > edges, axis=-1)
+        """The mark is the index of the jump's kind."""
+        _, probabilities = Discrete._nodes(p, 1)
+        cumulative = jnp.cumsum(probabilities)[:-1]
+        return jnp.sum(fine_uniform(key, shape)[..., None] > cumulative, axis=-1)
 
     @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
-        return Discrete._nodes(p, i)[0][mark]
+        sizes, _ = Discrete._nodes(p, i)
+        return sizes[mark]
 
 
 LAWS: dict[str, type[JumpSizes]] = {
     law._kind: law for law in (JumpSizes, LogNormal, Uniform, Beta, Discrete)
 }
+"""Each law by its stored name."""

@@ -116,7 +116,11 @@ def test_additive_noise_has_no_invasion_rate_but_its_consumer_has_one():
 
 def test_a_signed_line_starts_from_its_long_run_law():
     model = typed(*RANDOM_RATE)
-    assert model.states == ("x",) and model.signed == ("r",) and "r as a signed line" in repr(model)
+    assert (
+        model.states == ("x",)
+        and model.signed == ("r",)
+        and "r as a signed variable" in repr(model)
+    )
     solution = pp.simulate(model, [1], 4, 1 / 8, paths=4096, save_every=16)
     for r in np.asarray(solution.fluctuations["r"], float).T:
         assert_moments(r, 0.3, 0.36)

@@ -86,9 +86,12 @@ def test_a_toy_forcing_is_simulated_swept_stored_and_differentiated():
 
 def test_the_random_streams_are_apart_and_as_released():
     streams = {kind.__name__: kind.stream for kind in FORCINGS if "stream" in vars(kind)}
-    assert (streams.pop("Brownian"), streams.pop("Jumps")) == (0, 1)
+    assert (streams.pop("Brownian"), streams.pop("ProportionalJumps")) == (0, 1)
     assert np.diff([0, *sorted(streams.values())]).min() > 1000
-    released = [streams[name] for name in ("Switching", "Coloured", "White", "Demographic")]
+    released = [
+        streams[name]
+        for name in ("RegimeSwitching", "ColouredNoise", "ParameterWhiteNoise", "Demographic")
+    ]
     assert released == [3396347769, 2187059173, 2198790816, 4293499397]
 
 

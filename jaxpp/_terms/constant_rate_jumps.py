@@ -1,0 +1,135 @@
+"""Simulate one kind of general jump whose rate λ is constant.
+
+The number of jumps in a step of length h is Poisson with the mean λ h, whatever the state does, so
+it is drawn in advance. A compensated kind first takes off its mean effect over the whole step. Then
+its jumps are applied one after another, so that each sees the state that the one before has left.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._random.counts import largest_in_batch
+from .._random.threefry import unrolled_key
+from .._tracing import linearity
+from .auxiliary import AuxiliaryVariable, with_auxiliaries
+from .column_step import Entries, after_compensator, after_jump
+from .columns import Column
+from .marks import Mark, with_marks
+from .numerics import select
+from .term import Block, Density, Substep
+
+MOST_EVENTS = 2.0
+"""The most jumps that one kind may have in a step, on average."""
+# Under reverse mode a step applies at most this many. At that mean, more have a chance under 1e-12.
+_MOST_DIFFERENTIABLE_JUMPS = 18
+
+
+class Events(NamedTuple):
+    """One kind's draws for a step."""
+
+    jump_count: Array
+    mark_key: Array | None
+    """The two words of a key from which the marks are drawn, if the model has marks."""
+
+
+class JumpState(NamedTuple):
+    """What a jump changes."""
+
+    u: list[Density]
+    z: list[Array]
+    """The coordinates of the auxiliary variables."""
+
+
+def draw_events(block: Block, stream: int, rate: Array, has_marks: bool) -> Events:
+    """Draw one kind's `Events` for each step of a block, from this stream and the next."""
+    counts = block.coarsened(block.fine_counts(stream, rate))
+    mark_keys = None
+    if has_marks:
+        mark_keys = jax.random.bits(block.keys(stream + 1)[0], (len(block.length), 2), jnp.uint32)
+    return Events(jnp.where(block.length > 0, counts, 0), mark_keys)
+
+
+class ConstantRateJump(NamedTuple):
+    """One kind of jump, with all that is needed to apply it."""
+
+    rate_parameter: str
+    compensated: bool
+    size: Column
+    marks: Sequence[Mark]
+    """The marks that its size reads."""
+    auxiliaries: Sequence[AuxiliaryVariable]
+
+    def _sizes(
+        self, step: Substep, state: JumpState, events: Events, draw: Array | int | None
+    ) -> tuple[Entries, list[Array]]:
+        """A jump's size for each state, and for each auxiliary variable.
+
+        `draw` numbers the step's draws of the marks. With None, the marks have their means.
+        """
+        key = None
+        if events.mark_key is not None and draw is not None:
+            key = jax.random.fold_in(unrolled_key(events.mark_key), draw)
+        p = step.renewed(with_auxiliaries(step.p, self.auxiliaries, state.z))
+        floats, entries = step.column(self.size.rates, state.u, with_marks(p, self.marks, key))
+        return entries, floats[len(state.u) :]
+
+    def _after_compensator(self, step: Substep, state: JumpState, events: Events) -> JumpState:
+        # The mean mark gives the mean size only if the size is linear in the marks. If it is not,
+        # a fresh mark gives the mean size on average. That is draw 0, and the jumps have the rest.
+        is_linear = linearity.degrees(self.size.rates, [x.name for x in self.marks]).max() <= 1
+        sizes, auxiliary_sizes = self._sizes(step, state, events, draw=None if is_linear else 0)
+        expected = step.p[self.rate_parameter] * step.h
+        return JumpState(
+            u=after_compensator(step.arithmetic, state.u, sizes, self.size.near_zero, expected),
+            z=[z - expected * size for z, size in zip(state.z, auxiliary_sizes, strict=True)],
+        )
+
+    def apply(self, step: Substep, state: JumpState, events: Events) -> JumpState:
+        """Return the state after any compensator and the step's jumps."""
+
+        def jump(j: Array, state: JumpState) -> JumpState:
+            sizes, auxiliary_sizes = self._sizes(step, state, events, draw=j + 1)
+            jumped = JumpState(
+                u=after_jump(step.arithmetic, state.u, sizes),
+                z=[z + size for z, size in zip(state.z, auxiliary_sizes, strict=True)],
+            )
+            # A density that has passed 0 stays there, so that no later jump hides the failure.
+            has_failed = reduce(jnp.logical_or, step.below_zero(state.u))
+            return select(has_failed, state, jumped)
+
+        if self.compensated:
+            state = self._after_compensator(step, state, events)
+        return _repeat(jump, state, events.jump_count, needs_fixed_length=not step.checked)
+
+
+def _repeat(
+    jump: Callable[[Array, JumpState], JumpState],
+    state: JumpState,
+    count: Array,
+    needs_fixed_length: bool,
+) -> JumpState:
+    """Apply `jump(j, state)` for each j under `count`.
+
+    All the paths of a batch take as many turns as the one with the most jumps. The others idle.
+    """
+
+    def turn(j: Array, state: JumpState) -> JumpState:
+        return select(j < count, jump(j, state), state)
+
+    turns = largest_in_batch(lax.stop_gradient(count)).astype(jnp.int32)
+    if not needs_fixed_length:
+        return lax.fori_loop(jnp.int32(0), turns, turn, state)
+
+    # Reverse mode can only pass through a loop whose length is known in advance.
+    def turn_if_needed(state: JumpState, j: Array) -> tuple[JumpState, None]:
+        return lax.cond(j < turns, turn, lambda _, state: state, j, state), None
+
+    state, _ = lax.scan(
+        turn_if_needed, state, jnp.arange(_MOST_DIFFERENTIABLE_JUMPS, dtype=jnp.int32)
+    )
+    return state
