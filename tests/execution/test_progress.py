@@ -1,6 +1,7 @@
 """A long call says which study it is, what it is doing, and how far it has got."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -113,3 +114,13 @@ def test_a_sweep_names_itself_and_a_shortened_step(capsys):
     shown = capsys.readouterr().err
     assert "sweep: 100%" in shown
     assert "sweep, with dt shortened to 0.03125: 100%" in shown
+
+
+def test_work_on_an_executor_is_counted_too(capsys):
+    run = preflight(build_run(LOGISTIC, u0=[1], t1=1, dt=0.125))
+    with ThreadPoolExecutor(2) as pool:
+        scheduler = Scheduler(path_numbers, run, groups_per_batch=1, executor=pool)
+        algorithm = measure(job=lambda run, indices: -indices)
+        numbers = scheduler.solve(algorithm, budget=384_000, progress=True)
+    np.testing.assert_array_equal(numbers, [*range(64), *range(-64, -192, -1)])
+    assert "192k of at most 384k path-steps" in capsys.readouterr().err
