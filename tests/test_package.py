@@ -26,8 +26,8 @@ SUBPACKAGES = [
     "_random",
     "_tracing",
     "_terms",
-    "_equations",
     "_model",
+    "_equations",
     "_solver",
     "_execution",
     "_io",
@@ -49,6 +49,10 @@ def test_imports_run_one_way():
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             top = len(path.relative_to(ROOT / "jaxpp").parts)
             imported = {str(n.module).split(".")[0] for n in nodes if getattr(n, "level", 0) == top}
+            if path == ROOT / "jaxpp/_model/model.py":
+                # The one exception: Model.from_equations calls the reader, from inside the method.
+                assert "\nfrom .._equations" not in path.read_text(encoding="utf-8")
+                imported.remove("_equations")
             assert not imported & set(SUBPACKAGES[level + 1 :]), path
 
 

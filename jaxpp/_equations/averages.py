@@ -21,7 +21,7 @@ from .printing import Printer
 from .reading import read_expression
 from .source import source_of
 from .tree import MistakeError, Node, value_of
-from .typed import Typed
+from .typed import TypedEquations
 
 
 def expression_of(model: Model, average: Any) -> Expression:
@@ -68,8 +68,8 @@ class _TypedAverage:
 def _read(model: Model, text: str, edition: Edition) -> Node:
     """Read the text into an expression tree of the model's states and parameters."""
     params = _readable_parameters(model)
-    system = structure_of(model).forcing(Typed).system
-    definitions = system.definitions if system else ()
+    typed = structure_of(model).source
+    definitions = typed.system.definitions if isinstance(typed, TypedEquations) else ()
 
     source = source_of(text, edition, "average")
     try:
@@ -77,7 +77,7 @@ def _read(model: Model, text: str, edition: Edition) -> Node:
     except MistakeError as mistake:
         raise source.located(mistake, "average") from None
 
-    if unreadable := sorted(tree.named("param") - params.keys()):
+    if unreadable := sorted(tree.symbols("param") - params.keys()):
         raise ValueError(
             f"average reads {unreadable[0].lstrip('_')} through a definition, but only states and "
             "parameters can be averaged, and not what is drawn for each jump."

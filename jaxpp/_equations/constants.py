@@ -2,56 +2,31 @@
 
 Papers use e for an efficiency and π for a recruitment, and go on to print e^{−dτ} and sin(2πt) in
 the same equation. Where convention leaves one sensible reading we take it, and elsewhere we refuse.
-A name alone in brackets, as (e) or (pi), is always the model's own.
+If `params` has both names:
+
+    e b e^{−dτ}    is read as    e · b · exp(−dτ)
+    sin(πt/6)      has the number π
+    e^θ, 2π        are refused
+    (e)^θ, 2 (pi)  have the model's own, as a name alone in brackets always does
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
+from .._model.spellings import name_key
 from .edition import Edition
-from .grammar import NO_WORD, Word, closing
-from .names import key
-from .tree import MistakeError, Node, summands
+from .grammar import Word, closing, word_at
+from .tree import Leaf, MistakeError, Node, summands
 
 _OWN_KINDS = ("param", "state", "definition")
-_TRIGONOMETRIC = {("function", name) for name in ("sin", "cos", "tan")}
-_ARCTANGENTS = {("function", "atan"), ("function", "arctan")}
 # A parameter that is this close to the constant, as 3.14 is to π, was given to stand for it.
 _SAME_NUMBER = 1e-3
-_READINGS = {
+_REFUSALS = {
     "e": "e may be Euler's number here, or your own e. Write exp(...) for Euler's number, or "
     "(e)^... for a power of your own.",
     "pi": "π may be the number 3.14159… here, or your own pi. Write 3.141592653589793 for the "
     "number, or (pi) in brackets for your own.",
 }
-
-
-def _is_own(word: Word, name: str) -> bool:
-    return bool(word.meaning) and word.meaning[0] in _OWN_KINDS and key(word.text) == name
-
-
-def _angles(words: Sequence[Word]) -> list[range]:
-    """The places of each argument of sin, cos and tan."""
-    found = []
-    for k, word in enumerate(words[:-1]):
-        if word.meaning in _TRIGONOMETRIC:
-            last = closing(words, k + 1) if words[k + 1].type == "OPEN" else k + 1
-            found.append(range(k + 1, last + 1))
-    return found
-
-
-def _is_in_known_formula(words: Sequence[Word], k: int) -> bool:
-    """Whether the π at k stands as the number often does: in 2π, in π/6, or under an arctangent."""
-
-    def printed(part: Sequence[Word]) -> list[Word]:
-        return [x for x in part if x.text not in "⟮⟯" and x.type != "TIMES"]
-
-    *_, earlier, previous = [NO_WORD, NO_WORD, *printed(words[:k])]
-    following, later, *_ = [*printed(words[k + 1 :]), NO_WORD, NO_WORD]
-    is_doubled = previous.text in ("2", "4") and earlier.type != "POWER"
-    is_divided = following.type == "OVER" and later.type == "NUMBER"
-    has_arctangent = any(x.meaning in _ARCTANGENTS for x in words)
-    return is_doubled or is_divided or (previous.type == "OVER" and has_arctangent)
 
 
 class Constants:
@@ -60,63 +35,95 @@ class Constants:
     def __init__(self, params: Mapping[str, float], edition: Edition) -> None:
         self._params = params
         self._edition = edition
-        self._as_constant: dict[str, Word] = {}  # where each was first taken for the constant
-        self._as_own: set[str] = set()
-
-    def _stands_for(self, word: Word, constant: float) -> bool:
-        value = self._params.get(word.meaning[1], math.nan)
-        return math.isclose(value, constant, rel_tol=_SAME_NUMBER)
-
-    def _take_constant(self, word: Word) -> bool:
-        is_taken = self._edition.takes_new_reading()
-        if is_taken:
-            self._as_constant.setdefault(key(word.text), word)
-        return is_taken
-
-    def note_own_use(self, word: Word) -> None:
-        if (name := key(word.text)) in _READINGS:
-            self._as_own.add(name)
+        self._taken_as_constant: dict[str, Word] = {}  # the first such word for "e" and for "pi"
+        self._used_as_own: set[str] = set()
 
     def is_euler(self, base: Word, exponent: Node) -> bool:
-        """Whether the base of a power is Euler's number."""
-        if base.meaning[0] == "e":
+        """Decide whether the base of a power is Euler's number."""
+        if base.kind == "e":  # the model has no e, or this one is upright
             return True
-        if not _is_own(base, "e") or self._stands_for(base, math.e):
+        if not self._is_doubtful(base, "e"):
             return False
-        if base.meaning[0] == "state" and not exponent.leaves:
+        if base.kind == "state" and not exponent.leaves:  # the square of a state e, say
             return False
 
         # Nobody raises an efficiency to the power −dτ or r t, but e^θ and e^0.5 may be either.
-        varies = any(kind != "param" for kind, _ in exponent.leaves)
+        varies = any(leaf.kind != "param" for leaf in exponent.leaves)
         decays = all(term.kind == "neg" and term.leaves for term in summands(exponent))
         if varies or decays:
-            return self._take_constant(base)
-        self._edition.refuse(base.at, _READINGS["e"])
+            return self._take_as_constant(base)
+        self._edition.refuse(base.at, _REFUSALS["e"])
         return False
 
     def with_pi_decided(self, words: Sequence[Word]) -> list[Word]:
-        """With the number π for a model's own π in the angle of a season, as in sin(πt/6)."""
-        decided = list(words)
-        padded = [*words, NO_WORD]  # it also stands before the first word, at -1
+        """Give the meaning of the number π to a model's own π in the angle of a season."""
+        result = list(words)
         for k, word in enumerate(words):
-            if not _is_own(word, "pi") or self._stands_for(word, math.pi):
-                continue
-            if padded[k - 1].text == "(" and padded[k + 1].text == ")":
+            is_bracketed = word_at(words, k - 1).text == "(" and word_at(words, k + 1).text == ")"
+            if not self._is_doubtful(word, "pi") or is_bracketed:
                 continue
             angles = [angle for angle in _angles(words) if k in angle]
-            is_season = any(words[j].meaning == ("time", "t") for x in angles for j in x)
-            if is_season and word.meaning[0] != "state":
-                if self._take_constant(word):
-                    decided[k] = word._replace(meaning=("pi", None))
-            elif angles or _is_in_known_formula(words, k):
-                self._edition.refuse(word.at, _READINGS["pi"])
-        return decided
+            is_season = any(words[j].kind == "time" for angle in angles for j in angle)
+            if is_season and word.kind != "state":
+                if self._take_as_constant(word):
+                    result[k] = word._replace(meaning=Leaf("pi", None))
+            elif angles or _stands_like_the_number(words, k):
+                self._edition.refuse(word.at, _REFUSALS["pi"])
+        return result
+
+    def note_own_use(self, word: Word) -> None:
+        """Note a name that has been read as the model's own, for `refuse_unused`."""
+        if name_key(word.text) in _REFUSALS:
+            self._used_as_own.add(name_key(word.text))
 
     def refuse_unused(self) -> None:
-        """If every e was taken for the constant, the user gave an e for one of those places."""
-        for name, word in self._as_constant.items():
-            if name not in self._as_own and word.meaning[0] != "state":
+        """Refuse a text in which every e was taken for the constant, though the user gave an e.
+
+        The user's e must then have been meant for one of those places. The same holds for π.
+        """
+        for name, word in self._taken_as_constant.items():
+            if name not in self._used_as_own and word.kind != "state":
                 raise MistakeError(
-                    word.at,
-                    f"{_READINGS[name]} The equations have no other {name}.",
+                    word.at, f"{_REFUSALS[name]} The equations have no other {name}."
                 )
+
+    def _is_doubtful(self, word: Word, name: str) -> bool:
+        """Test for the model's own "e" or "pi", with a value that is not that constant's."""
+        if word.kind not in _OWN_KINDS or name_key(word.text) != name:
+            return False
+        value = self._params.get(word.meaning.value, math.nan)
+        return not math.isclose(value, getattr(math, name), rel_tol=_SAME_NUMBER)
+
+    def _take_as_constant(self, word: Word) -> bool:
+        """Return False under the first edition of the rules, which always took the model's own."""
+        is_taken = self._edition.takes_new_reading()
+        if is_taken:
+            self._taken_as_constant.setdefault(name_key(word.text), word)
+        return is_taken
+
+
+def _is_function(word: Word, names: Collection[str]) -> bool:
+    return word.kind == "function" and word.meaning.value in names
+
+
+def _angles(words: Sequence[Word]) -> list[range]:
+    """Return the indices of the words in each argument of sin, cos and tan."""
+    return [
+        range(k + 1, closing(words, k + 1) + 1)
+        for k, word in enumerate(words[:-1])
+        if _is_function(word, ("sin", "cos", "tan"))
+    ]
+
+
+def _stands_like_the_number(words: Sequence[Word], k: int) -> bool:
+    """Test whether the π at k stands as the number often does: in 2π, π/6 or arctan(x)/π."""
+
+    def printed(part: Sequence[Word]) -> list[Word]:
+        return [word for word in part if not word.is_invisible and word.type != "TIMES"]
+
+    before = printed(words[:k])[::-1]  # the nearest first
+    after = printed(words[k + 1 :])
+    is_doubled = word_at(before, 0).text in ("2", "4") and word_at(before, 1).type != "POWER"
+    is_divided = word_at(after, 0).type == "OVER" and word_at(after, 1).type == "NUMBER"
+    has_arctangent = any(_is_function(word, ("atan", "arctan")) for word in words)
+    return is_doubled or is_divided or (word_at(before, 0).type == "OVER" and has_arctangent)

@@ -1,4 +1,9 @@
-"""LaTeX that adorns a formula and adds nothing to it: labelled braces, colours and siunitx."""
+r"""Remove LaTeX that adorns a formula and adds nothing to it: labels, colours and siunitx.
+
+    \underbrace{r x}_{\text{growth}} - \textcolor{red}{d} x + \num{1,5}
+
+gives the tokens of {r x} - {d} x + {1.5}.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,19 +18,36 @@ _STACKS = {r"\overset", r"\underset", r"\stackrel"}
 _QUANTITIES = {r"\SI", r"\qty"}
 _UNITS = {r"\si", r"\unit"}
 _TEXT = {r"\text", r"\textrm", r"\mathrm", r"\mbox", r"\textit", r"\substack", r"\mathclap"}
+# What may stand on either side of a whole term. "" is the start or the end of the text.
 _BEFORE_A_TERM = {"", "=", "+", "(", "[", r"\{"}
 _AFTER_A_TERM = {"", "+", "-", ")", "]", r"\}", ",", ".", ";", "\\\\", "$", "$$", r"\]", r"\end"}
 _AFTER_A_TERM |= {r"\label", r"\tag", r"\eqno"}
+# What prints no symbol: spaces, the & of an alignment, and the sizes of brackets.
 _SPACING = re.compile(r"\s+|&|\\([,;:! ]|q?quad|left|right|[bB]igg?[lr]?|nonumber)")
 _SPACE = " "
 
+_THOUSANDS_OR_DECIMAL = re.compile(r"[1-9]\d{0,2},\d{3}")  # 1,250
+_SIUNITX_NUMBER = re.compile(
+    r"""
+    (?P<sign>[-+]?)
+    (?P<digits> \d+[.,]?\d* | [.,]\d+ | (?=[eEdD]) )    # 1.5, 1,5 or .5; or none, as in e3
+    (?: [eEdD] (?P<exponent>[-+]?\d+) )?                # e-8 or d3
+    """,
+    re.VERBOSE,
+)
+_UNIT_WORD = re.compile(r"\\%|\\?[^\W\d_]+")  # \%, \day or kg
+_UNIT_POWERS = {r"\per", r"\squared", r"\square", r"\cubed", r"\cubic"}
+
 
 def has_terms(tokens: Sequence[Token]) -> bool:
-    """Whether a + or a − stands among these tokens outside all brackets."""
+    """Test whether a + or a − stands among these tokens outside all brackets."""
     depth = 0
     for token in tokens:
-        depth += (token.text in ("(", "[", r"\{")) - (token.text in (")", "]", r"\}"))
-        if token.text in ("+", "-") and not depth:
+        if token.text in ("(", "[", r"\{"):
+            depth += 1
+        elif token.text in (")", "]", r"\}"):
+            depth -= 1
+        elif token.text in ("+", "-") and depth == 0:
             return True
     return False
 
@@ -35,16 +57,17 @@ def _visible(tokens: Sequence[Token]) -> list[Token]:
 
 
 def _under_brace(brace: Token, stream: Stream, before: Sequence[Token]) -> Token:
-    """What a brace spans, without its label."""
+    """Take what a brace spans, and drop its label. `before` holds the tokens so far."""
     while stream.option(brace):
         pass
     content = stream.argument(brace)
-    if stream.peek() == _BRACES[brace.text]:
-        stream.argument(brace)
-        if stream.argument(brace).text in _TEXT:  # a label with no braces, as _\text{growth}
+    if stream.skip(_BRACES[brace.text]):
+        label = stream.argument(brace)
+        if label.text in _TEXT:  # a label with no braces, as _\text{growth}
             stream.argument(brace)
 
-    # A brace does not print as brackets, but an author may have meant it as such.
+    # A brace does not print as brackets, but an author may have meant it as such. That matters if
+    # it spans a sum that is multiplied or subtracted.
     rest = list(stream)
     stream.put_back(rest)
     inside = _visible(content.inside)
@@ -63,7 +86,7 @@ def _under_brace(brace: Token, stream: Stream, before: Sequence[Token]) -> Token
 
 
 def _stacked(command: Token, stream: Stream) -> Token:
-    """What stands under a label in words, or the = under any label."""
+    r"""Take the x y of \overset{\text{label}}{x y}, or the = of \overset{def}{=}."""
     label = stream.argument(command)
     content = stream.argument(command)
     is_words = any(token.text in _TEXT for token in label.inside)
@@ -77,28 +100,28 @@ def _stacked(command: Token, stream: Stream) -> Token:
 
 
 def _number(command: Token, stream: Stream) -> Token:
-    """The argument of siunitx's \\num, whose manual allows 1,5 and 1d3 and e3."""
+    """Take the number after a command of siunitx, and spell it as the grammar does."""
     stream.option(command)
     typed = spelling(stream.argument(command)).replace(r"\,", "")
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", typed):
+    if _THOUSANDS_OR_DECIMAL.fullmatch(typed):
         raise MistakeError(
             command.at,
             f"{typed} may have a decimal comma, or one between thousands. Write "
             f"{typed.replace(',', '.')} or {typed.replace(',', '')}.",
         )
-    match = re.fullmatch(r"([-+]?)(\d+[.,]?\d*|[.,]\d+|(?=[eEdD]))(?:[eEdD]([-+]?\d+))?", typed)
+    match = _SIUNITX_NUMBER.fullmatch(typed)
     if not match:
         raise MistakeError(command.at, f"{command.text} must hold one number, such as 2.4e-8.")
-    sign, digits, exponent = match.groups()
-    text = sign + (digits.replace(",", ".") or "1") + (f"e{exponent}" if exponent else "")
+    text = match["sign"] + (match["digits"].replace(",", ".") or "1")
+    if match["exponent"]:
+        text += f"e{match['exponent']}"
     return Token("{", command.at, tuple(Token(character, command.at) for character in text))
 
 
-def _check_unit(unit: Token, seen: set[str]) -> None:
-    """A unit can be left out only if it needs no converting: all are powers of one."""
-    words = re.findall(r"\\%|\\?[^\W\d_]+", spelling(unit))
-    seen.update(set(words) - {r"\per", r"\squared", r"\square", r"\cubed", r"\cubic"})
-    if len(seen) > 1 or seen & {r"\percent", r"\%"}:
+def _check_unit(unit: Token, base_units: set[str]) -> None:
+    """Add to the text's `base_units`. Units can be dropped only if all are powers of one."""
+    base_units.update(set(_UNIT_WORD.findall(spelling(unit))) - _UNIT_POWERS)
+    if len(base_units) > 1 or base_units & {r"\percent", r"\%"}:
         raise MistakeError(
             unit.at,
             "units are not converted. Bring all numbers to the same units, with a percentage as a "
@@ -107,6 +130,7 @@ def _check_unit(unit: Token, seen: set[str]) -> None:
 
 
 def _undecorated(tokens: Sequence[Token], units: set[str]) -> Iterator[Token]:
+    """Yield the tokens without decorations. `units` collects those of the whole text."""
     stream = Stream(list(tokens))
     before: list[Token] = []
     for token in stream:
@@ -116,7 +140,7 @@ def _undecorated(tokens: Sequence[Token], units: set[str]) -> Iterator[Token]:
             content = _stacked(token, stream)
         elif token.text in _COLOURS:
             stream.option(token)
-            stream.argument(token)
+            stream.argument(token)  # the colour
             content = stream.argument(token)
         elif token.text == r"\num":
             content = _number(token, stream)
@@ -134,7 +158,7 @@ def _undecorated(tokens: Sequence[Token], units: set[str]) -> Iterator[Token]:
             yield token._replace(inside=tuple(_undecorated(token.inside, units)))
             continue
 
-        inside = [x for x in content.inside or [content] if x.text != "$"]
+        inside = [inner for inner in content.inside or [content] if inner.text != "$"]
         before += inside
         # The spaces keep two numbers, or two names, from running together.
         space = Token(_SPACE, token.at)
@@ -142,5 +166,5 @@ def _undecorated(tokens: Sequence[Token], units: set[str]) -> Iterator[Token]:
 
 
 def undecorated(tokens: Sequence[Token]) -> list[Token]:
-    """The tokens with each decoration replaced by a group of what it adorns."""
+    """Replace each decoration by a group of what it adorns."""
     return list(_undecorated(tokens, set()))

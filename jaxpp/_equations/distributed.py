@@ -1,22 +1,35 @@
-"""Turn each integral over the past into a kernel's mean, times that kernel's mass."""
+"""Turn each integral over the past into one of the distributed delays that a `Model` has.
+
+A model knows the weighted *mean* of a function f of its past states, so we write
+
+    ∫ k(s) f(x(t − s)) ds  =  mass · mean,    where mass = ∫ k(s) ds.
+
+The mass depends on the parameters alone, and becomes a hidden parameter. The mean is a `Window` if
+the limits are finite. Over all of the past, k must be a gamma kernel c sᵐ exp(−a s). For a whole
+number m that is a `GammaKernel`, which the model simulates exactly by a chain of m + 1 stages (the
+linear chain trick). For any other m it is a window so long that the rest is negligible.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._terms.kernels import MOST_STAGES, GammaKernel, Window
-from .functions import Rate, Weight
-from .lags import is_infinite
+from .functions import KernelWeight, Rate
 from .printing import Printer
+from .probing import GENERIC_VALUE
 from .tree import (
+    Leaf,
     MistakeError,
     Node,
     factors,
     inverse,
     negative,
     number,
+    optional_total,
+    parameter,
     product,
     substituted,
     summands,
@@ -24,171 +37,239 @@ from .tree import (
     value_of,
 )
 
-_PAST, _PRESENT = ("lagged",), ("state", "time", "past")
-_MOST_KERNELS = 64
+_MOST_KERNELS = 64  # each adds to the memory and the work of every path
+# A window that ends at the lag (24 + 3 · shape) / a leaves out under 1e-9 of a gamma kernel.
+_TAIL_LENGTH = 24
+_TAIL_LENGTH_PER_SHAPE = 3
+_SIGN_CHECK_POINTS = 99  # the lags at which a window's kernel is checked for its sign
 
 
-class _Kernel(NamedTuple):
-    weight: Node | None  # of a window
-    shape: int  # of a gamma kernel; 0 for a window
-    of: Node  # what is averaged, in the present states
-    state: str  # the entry that holds it
+class _Integrand(NamedTuple):
+    """One term of an integrand: coefficient · kernel(s) · averaged(the states at t − s).
+
+    The coefficient may read the present states, but not the lag.
+    """
+
+    coefficient: Node
+    kernel: Node
+    averaged: Node
 
 
-def _separated(body: Node, is_endless: bool) -> Iterator[tuple[Node, Node, Node]]:
-    """The body as a sum of products of a constant, a function of the lag, and one of the past."""
-    for term in summands(body):
-        parts, sign = factors(term), [negative(number(1))] * (term.kind == "neg")
-        kinds = [
-            (bool(x.named("lag")), bool(x.named(*_PAST)), bool(x.named(*_PRESENT))) for x in parts
-        ]
-        mixed = [
-            k
-            for k, x in enumerate(kinds)
-            if sum(x) > 1 or (x[0] and is_endless and parts[k].kind == "add")
-        ]
-        if mixed and parts[mixed[0]].kind == "add":
-            others = [*sign, *parts[: mixed[0]], *parts[mixed[0] + 1 :]]
-            yield from _separated(
-                total(product([x, *others]) for x in summands(parts[mixed[0]])), is_endless
+class _Delay(NamedTuple):
+    """One distributed delay.
+
+    Attributes:
+        stages: The length of the chain for a `GammaKernel`, or None for a `Window`.
+        weight: The kernel of a window, or None if it is flat.
+        averaged: The function f, written in the present states.
+        state: A kernel averages a vector with an entry for each state. This entry holds f.
+    """
+
+    stages: int | None
+    weight: Node | None
+    averaged: Node
+    state: str
+
+
+class DistributedDelays:
+    """Collects the distributed delays of one model, as `without_integrals` meets them.
+
+    Attributes:
+        formulas: The expression for each hidden parameter: a mass, a rate, or a window's limit.
+        fixed: The user's parameters that set the length of a chain, and so cannot change later.
+    """
+
+    def __init__(self, params: Mapping[str, float]) -> None:
+        self._params = params
+        self._delays: dict[str, _Delay] = {}
+        self._replacements: dict[str, Node] = {}  # by their text, so that equal integrals are one
+        self.formulas: dict[str, Node] = {}
+        self.fixed: set[str] = set()
+
+    def without_integrals(self, node: Node) -> Node:
+        """Replace each integral over past states by its mass times its mean."""
+        if not node.symbols("lagged"):
+            return node
+        if node.kind != "integral":
+            parts = map(self.without_integrals, node.args)
+            return product(parts) if node.kind == "mul" else node.with_args(parts)
+
+        low, high, integrand = node.args
+        terms = []
+        for coefficient, kernel, averaged in _separated(integrand, high.is_number(math.inf)):
+            text = "; ".join(map(Printer({}), (low, high, kernel, averaged)))
+            if text not in self._replacements:
+                self._replacements[text] = self._add_delay(low, high, kernel, averaged)
+            terms.append(product([coefficient, self._replacements[text]]))
+        return total(terms)
+
+    def expressions(self) -> Iterator[Node]:
+        """Yield the expressions that a run evaluates for these delays."""
+        for delay in self._delays.values():
+            yield delay.averaged
+            if delay.weight:
+                yield delay.weight
+
+    def option(
+        self, states: Sequence[str], renamed: Sequence[str]
+    ) -> dict[str, GammaKernel | Window]:
+        """Return the model's option `kernels`. The arguments are as for `Rate`."""
+        kernels: dict[str, GammaKernel | Window] = {}
+        for name, delay in self._delays.items():
+            of = None  # by default a kernel averages the states themselves
+            if delay.averaged.kind != "state":
+                entries = [
+                    delay.averaged if state == delay.state else number(0) for state in states
+                ]
+                of = Rate(entries, states, renamed)
+            if delay.stages:
+                kernels[name] = GammaKernel(f"{name}_rate", delay.stages, of=of)
+            else:
+                weight = (
+                    KernelWeight(Rate([delay.weight], states, renamed)) if delay.weight else None
+                )
+                kernels[name] = Window(f"{name}_end", f"{name}_start", weight=weight, of=of)
+        return kernels
+
+    def _add_delay(self, low: Node, high: Node, kernel: Node, averaged: Node) -> Node:
+        """Add the delay for ∫ kernel · averaged ds, and return the tree of mass · mean."""
+        at = averaged.at
+        if len(self._delays) >= _MOST_KERNELS:
+            raise MistakeError(at, f"the limit is {_MOST_KERNELS} distributed delays.")
+        name = f"_delay_{len(self._delays)}"
+        if high.is_number(math.inf):
+            stages = self._add_gamma_formulas(name, low, kernel)
+        else:
+            stages = None
+            self._add_window_formulas(name, low, high, kernel, at)
+
+        past_states = averaged.symbols("lagged")
+        as_present = {Leaf("lagged", state): Node("state", at, state) for state in past_states}
+        delay = _Delay(
+            stages=stages,
+            weight=None if stages or kernel.is_number(1) else kernel,
+            averaged=substituted(averaged, as_present),
+            state=min(past_states),
+        )
+        self._delays[name] = delay
+        return product([parameter(f"{name}_mass", at), Node("past", at, (delay.state, name))])
+
+    def _add_window_formulas(self, name: str, low: Node, high: Node, kernel: Node, at: int) -> None:
+        # The two ends are left out, since a kernel may be singular there.
+        lags = np.linspace(self._value(low), self._value(high), _SIGN_CHECK_POINTS)[1:-1]
+        if not np.all(self._value(kernel, lags) >= 0):
+            raise MistakeError(kernel.at, "a kernel must be finite and >= 0. Split the integral.")
+        self.formulas[f"{name}_start"] = low
+        self.formulas[f"{name}_end"] = high
+        self.formulas[f"{name}_mass"] = Node("integral", at, args=[low, high, kernel])
+
+    def _add_gamma_formulas(self, name: str, low: Node, kernel: Node) -> int | None:
+        """Return the number of stages, or None if a long window must serve instead."""
+        power, rate = _power_and_rate(kernel)
+        shape = total([power, number(1)])
+        shape_value = float(self._value(shape))
+        if not (low.is_number(0) and shape_value >= 1):
+            raise MistakeError(
+                kernel.at, "a gamma kernel must start at the lag 0, and be finite there."
             )
-        elif mixed or not any(x[1] for x in kinds):
+
+        is_chain = shape_value % 1 == 0 and shape_value <= MOST_STAGES
+        if is_chain:
+            self.fixed |= shape.symbols("param")
+            self.formulas[f"{name}_rate"] = rate
+        else:
+            length = total([number(_TAIL_LENGTH), product([number(_TAIL_LENGTH_PER_SHAPE), shape])])
+            self.formulas[f"{name}_start"] = low
+            self.formulas[f"{name}_end"] = product([length, inverse(rate)])
+
+        # The mass is c Γ(m + 1) / a^(m + 1). Since k(1/a) = c / (e aᵐ), we need not find c.
+        at_inverse_rate = substituted(kernel, {Leaf("lag", "s"): inverse(rate)})
+        gamma_of_shape = Node("call", 0, "Gamma", [shape])
+        mass = product([at_inverse_rate, number(math.e), gamma_of_shape, inverse(rate)])
+        self.formulas[f"{name}_mass"] = mass
+        return int(shape_value) if is_chain else None
+
+    def _value(self, node: Node, lag: np.ndarray | float = 0.0) -> np.ndarray:
+        def leaf_value(kind: str, name: Any) -> Any:
+            return lag if kind == "lag" else np.float64(self._params.get(name, GENERIC_VALUE))
+
+        with np.errstate(all="ignore"):
+            return value_of(node, leaf_value, np)
+
+
+def _separated(integrand: Node, is_endless: bool) -> Iterator[_Integrand]:
+    """Write an integrand as a sum of terms in which the lag, the past and the present are apart."""
+    for term in summands(integrand):
+        parts = factors(term)
+        sign = [negative(number(1))] if term.kind == "neg" else []
+        mixed = next((part for part in parts if _must_be_opened(part, is_endless)), None)
+        if mixed and mixed.kind == "add":
+            parts.remove(mixed)
+            opened = total(product([summand, *sign, *parts]) for summand in summands(mixed))
+            yield from _separated(opened, is_endless)
+        elif mixed or not term.symbols("lagged"):
             raise MistakeError(
                 term.at,
                 "each term of an integral must be a function of the lag times one of the past "
                 "states, such as k(s) x(t − s) y(t − s). Factor it so.",
             )
         else:
-            pairs = list(zip(parts, kinds, strict=True))
-            constant = product([*sign, *(x for x, kind in pairs if not any(kind[:2]))])
-            yield constant, *(product(x for x, kind in pairs if kind[k]) for k in (0, 1))  # type: ignore[misc]
+            constant_parts = [part for part in parts if not part.symbols("lag", "lagged")]
+            yield _Integrand(
+                coefficient=product([*sign, *constant_parts]),
+                kernel=product(part for part in parts if part.symbols("lag")),
+                averaged=product(part for part in parts if part.symbols("lagged")),
+            )
 
 
-def _slope(x: Node) -> Node | None:
-    """a, if x is a times the lag plus a constant; else None."""
-    found = []
-    for term in (y for y in summands(x) if y.named("lag")):
-        own = [y for y in factors(term) if y.named("lag")]
-        inner = (
-            number(1) if own[0].kind == "lag" else _slope(own[0]) if own[0].kind == "add" else None
-        )
-        if len(own) > 1 or inner is None:
-            return None
-        whole = product([inner, *(y for y in factors(term) if not y.named("lag"))])
-        found.append(negative(whole) if term.kind == "neg" else whole)
-    return total(found)
+def _must_be_opened(factor: Node, is_endless: bool) -> bool:
+    """Test for a factor that reads two of the lag, the past and the present.
+
+    Over all of the past a sum of kernels must be opened too, since each is a delay of its own.
+    """
+    reads_lag = bool(factor.symbols("lag"))
+    reads_past = bool(factor.symbols("lagged"))
+    reads_present = bool(factor.symbols("state", "time", "past"))
+    is_mixed = [reads_lag, reads_past, reads_present].count(True) > 1
+    return is_mixed or (is_endless and reads_lag and factor.kind == "add")
 
 
-def _gamma_form(weight: Node) -> tuple[Node, Node]:
-    """The power m and the rate a of a weight that is a constant times s^m e^(−a s)."""
-    powers, rates = [number(0)], []
-    for x in factors(weight):
-        base, exponent = x.args if x.kind == "pow" else (x, number(1))
-        slope = _slope(x.args[0]) if (x.kind, x.value) == ("call", "exp") else None
-        if slope:
+def _power_and_rate(kernel: Node) -> tuple[Node, Node]:
+    """Find m and a in a kernel c sᵐ exp(−a s), or refuse it."""
+    refusal = MistakeError(
+        kernel.at,
+        "over all of the past, a kernel must be made of terms c s^m e^(−a s). For any other, "
+        "give the integral a finite limit, so far back that the kernel is negligible there.",
+    )
+    powers = [number(0)]
+    rates = []
+    for factor in factors(kernel):
+        if factor.is_call_of("exp") and (slope := _slope_in_lag(factor.args[0])):
             rates.append(negative(slope))
-        elif [y.kind for y in factors(base) if y.named("lag")] == ["lag"] and not exponent.named(
-            "lag"
-        ):
-            powers.append(exponent)
-        else:
-            rates = []
-            break
+            continue
+        base, exponent = factor.args if factor.kind == "pow" else (factor, number(1))
+        kinds_with_lag = [part.kind for part in factors(base) if part.symbols("lag")]
+        if kinds_with_lag != ["lag"] or exponent.symbols("lag"):
+            raise refusal
+        powers.append(exponent)
     if not rates:
-        raise MistakeError(
-            weight.at,
-            "over all of the past, a kernel must be made of terms c s^m e^(−a s). For any other, "
-            "give the integral a finite limit, so far back that the kernel is negligible there.",
-        )
+        raise refusal
     return total(powers), total(rates)
 
 
-class Distributed:
-    """`ties` gives the kernels' numbers, and `fixed` the parameters that set a chain's length."""
-
-    def __init__(self, params: Mapping[str, float]) -> None:
-        self.params = params
-        self.kernels: dict[str, _Kernel] = {}
-        self.ties: dict[str, Node] = {}
-        self.fixed: set[str] = set()
-        self.seen: dict[str, Node] = {}
-
-    def _value(self, x: Node, lag: np.ndarray | float = 0.0) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return value_of(
-                x,
-                lambda kind, name: (
-                    lag if kind == "lag" else np.float64(self.params.get(name, 0.37))
-                ),
-                np,
-            )
-
-    def _gamma(self, low: Node, weight: Node, name: str) -> tuple[int, Node]:
-        """The shape, or 0 if it is no whole number and a long window must serve; and the mass."""
-        power, rate = _gamma_form(weight)
-        shape = total([power, number(1)])
-        size = float(self._value(shape))
-        if (low.kind, low.value) != ("number", 0) or not size >= 1:
-            raise MistakeError(
-                weight.at, "a gamma kernel must start at the lag 0, and be finite there."
-            )
-        # The constant follows from the weight's value at the lag 1 / a.
-        peak = substituted(weight, {("lag", "s"): inverse(rate)})
-        mass = product([peak, number(math.e), Node("call", 0, "Gamma", [shape]), inverse(rate)])
-        if size % 1 == 0 and size <= MOST_STAGES:
-            self.fixed |= shape.named("param")
-            self.ties[f"{name}_rate"] = rate
-            return int(size), mass
-        far = total([number(24), product([number(3), shape])])  # it leaves out under 1e-9
-        self.ties |= {f"{name}_start": low, f"{name}_end": product([far, inverse(rate)])}
-        return 0, mass
-
-    def _mean_times_mass(self, low: Node, high: Node, weight: Node, past: Node) -> Node:
-        name, at = f"_delay_{len(self.kernels)}", past.at
-        if len(self.kernels) >= _MOST_KERNELS:
-            raise MistakeError(at, f"the limit is {_MOST_KERNELS} distributed delays.")
-        if is_infinite(high):
-            shape, mass = self._gamma(low, weight, name)
-        else:
-            shape, mass = 0, Node("integral", at, None, [low, high, weight])
-            self.ties |= {f"{name}_start": low, f"{name}_end": high}
-            if not np.all(
-                self._value(weight, np.linspace(self._value(low), self._value(high), 99)[1:-1]) >= 0
-            ):
-                raise MistakeError(
-                    weight.at, "a kernel must be finite and >= 0. Split the integral."
-                )
-        self.ties[f"{name}_mass"] = mass
-        of = substituted(past, {("lagged", x): Node("state", at, x) for x in past.named("lagged")})
-        state = min(past.named("lagged"))
-        self.kernels[name] = _Kernel(None if shape or weight.is_one else weight, shape, of, state)
-        return product([Node("param", at, f"{name}_mass"), Node("past", at, (state, name))])
-
-    def lowered(self, x: Node) -> Node:
-        """With no integral left."""
-        if not x.named("lagged"):
-            return x
-        if x.kind != "integral":
-            parts = map(self.lowered, x.args)
-            return product(parts) if x.kind == "mul" else x.with_args(parts)
-        (low, high, body), terms = x.args, []
-        for constant, weight, past in _separated(body, is_infinite(high)):
-            text = "; ".join(map(Printer({}), (low, high, weight, past)))
-            if text not in self.seen:
-                self.seen[text] = self._mean_times_mass(low, high, weight, past)
-            terms.append(product([constant, self.seen[text]]))
-        return total(terms)
-
-    def options(
-        self, states: Sequence[str], borrowed: Sequence[str]
-    ) -> dict[str, GammaKernel | Window]:
-        found: dict[str, GammaKernel | Window] = {}
-        for name, (weight, shape, past, state) in self.kernels.items():
-            entries = [past if x == state else number(0) for x in states]
-            of = None if past.kind == "state" else Rate(entries, states, borrowed)
-            if shape:
-                found[name] = GammaKernel(f"{name}_rate", shape, of=of)
-            else:
-                own = Weight(Rate([weight], states, borrowed)) if weight else None
-                found[name] = Window(f"{name}_end", f"{name}_start", weight=own, of=of)
-        return found
+def _slope_in_lag(node: Node) -> Node | None:
+    """Return a if the expression is a s + b, where s is the lag. Otherwise return None."""
+    slopes = []
+    for term in summands(node):
+        with_lag = [part for part in factors(term) if part.symbols("lag")]
+        constants = [part for part in factors(term) if not part.symbols("lag")]
+        if not with_lag:
+            continue
+        if len(with_lag) > 1 or with_lag[0].kind not in ("lag", "add"):
+            return None
+        inner_slope = number(1) if with_lag[0].kind == "lag" else _slope_in_lag(with_lag[0])
+        if inner_slope is None:
+            return None
+        slope = product([inner_slope, *constants])
+        slopes.append(negative(slope) if term.kind == "neg" else slope)
+    return optional_total(slopes)

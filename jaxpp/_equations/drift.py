@@ -1,105 +1,176 @@
-"""Split a drift into u · growth + inflow, and refuse what could take a density below 0."""
+"""Split the drift of a state x into x · growth + inflow, the form that a `Model` takes.
 
-import zlib
-from collections.abc import Mapping
-from typing import Any
+    r x (1 − x/K) + b y − h x/(1 + x)    gives    growth = r (1 − x/K) − h/(1 + x),  inflow = b y
+
+The solver keeps x positive as long as the inflow is >= 0. So every loss must go into the growth,
+which it can if it vanishes with x. A loss that goes on when x is 0 is refused.
+"""
+
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from .printing import Printer
-from .tree import MistakeError, Node, inverse, negative, number, product, summands, total, value_of
+from .probing import Probe
+from .tree import (
+    MistakeError,
+    Node,
+    inverse,
+    negative,
+    number,
+    optional_total,
+    product,
+    summands,
+    total,
+    unsigned,
+)
 
-_SAMPLES = 2048
-
-
-def divided(x: Node, state: str) -> tuple[Any, Any]:
-    """a and b, or None for 0, such that x = state · a + b; with as much in a as its form shows."""
-    if state not in x.named("state"):
-        return None, x
-    if x.kind == "state":
-        return number(1, x.at), None
-    if x.kind == "pow" and x.args[1].kind == "number" and x.args[1].value >= 1:
-        (a, b), less = divided(x.args[0], state), x.args[1].value - 1
-        lower = x.args[0] if less == 1 else x.with_args([x.args[0], number(less)])
-        return (None, x) if b else (product([a, lower] if less else [a]), None)
-    if x.kind not in ("add", "neg", "mul"):
-        return None, x
-    parts = [divided(y, state) for y in x.args]
-    if x.kind == "neg":
-        return parts[0][0] and negative(parts[0][0]), parts[0][1] and negative(parts[0][1])
-    if x.kind == "add":
-        return total(a for a, _ in parts), total(b for _, b in parts)
-    for k, (a, b) in enumerate(parts):
-        if b is None:
-            return product([*x.args[:k], a, *x.args[k + 1 :]]), None
-    rests = [b for _, b in parts]
-    each = (product([*rests[:k], a, *x.args[k + 1 :]]) for k, (a, _) in enumerate(parts) if a)
-    return total(each), product(rests)
+# Terms that cancel may leave a sum below 0 by this fraction of their size, through rounding.
+_ROUNDING = 1e-12
+# Stands for an infinite sample, so that samples can be added without giving NaN.
+_HUGE = 1e300
+_LONGEST_QUOTE = 200  # characters of a term in a message
 
 
-def per_head(x: Node, state: str) -> Node:
-    a, b = divided(x, state)
-    return total([a, b and product([b, inverse(Node("state", x.at, state))])])
+class Division(NamedTuple):
+    """An expression as x · quotient + remainder, for a state x. None stands for 0."""
+
+    quotient: Node | None
+    remainder: Node | None
 
 
-class Probe:
-    """Values of terms at many densities and times, with the parameters that the user gave.
+class SplitDrift(NamedTuple):
+    """A drift as x · growth + inflow. None stands for 0.
 
-    A parameter of 0 is taken as positive, since a sweep will make it so.
+    With `has_delayed_loss`, the inflow holds a loss that reads the past, such as juveniles that
+    mature after a fixed time. Only a run can show whether that takes x below 0.
     """
 
-    def __init__(self, values: Mapping[str, float], show: Printer) -> None:
-        self.values, self.show = values, show
-
-    def __call__(self, x: Node, empty: str | None = None) -> np.ndarray:
-        def leaf(kind: str, name: Any) -> Any:
-            if kind == "param":
-                return np.float64(self.values.get(name) or 0.37)
-            random = np.random.default_rng(zlib.crc32(repr(name).encode()))
-            decades = random.uniform(-1, 1, _SAMPLES) * np.geomspace(1, 20, _SAMPLES)
-            return 10 ** (decades / 4 + 1 if kind == "time" else decades) * (name != empty)
-
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(value_of(x, leaf, np), _SAMPLES)
-
-    def vanishes(self, x: Node, state: str) -> bool:
-        found = self(x, state)
-        return bool(np.all((found == 0) | np.isnan(found)))
-
-    def refuse(self, x: Node, state: str, fix: str) -> MistakeError:
-        term = self.show(x)[:200]
-        return MistakeError(
-            x.at, f"the term {term} could take {state} below 0, as it acts when {state} is 0. {fix}"
-        )
+    growth: Node | None
+    inflow: Node | None
+    has_delayed_loss: bool
 
 
-def split(drift: Node, state: str, probe: Probe) -> tuple[Node | None, Node | None, bool]:
-    """Growth and inflow, or None for 0; and whether a delayed loss can outweigh that inflow."""
-    if not np.isfinite(probe(drift)).any():
+def divide(node: Node, state: str) -> Division:
+    """Take the factor `state` out of an expression, as far as its form shows that factor."""
+    if state not in node.symbols("state"):
+        return Division(None, node)
+    if node.kind == "state":
+        return Division(number(1, node.at), None)
+    if node.kind == "neg":
+        quotient, remainder = divide(unsigned(node), state)
+        return Division(quotient and negative(quotient), remainder and negative(remainder))
+    if node.kind == "add":
+        quotients, remainders = zip(*(divide(term, state) for term in node.args), strict=True)
+        return Division(optional_total(quotients), optional_total(remainders))
+    if node.kind == "mul":
+        return _divide_product(node, state)
+    if node.kind == "pow":
+        return _divide_power(node, state)
+    return Division(None, node)
+
+
+def _divide_power(node: Node, state: str) -> Division:
+    """Use (x q)ⁿ = x · q (x q)ⁿ⁻¹, for a number n >= 1."""
+    base, exponent = node.args
+    if exponent.kind != "number" or not exponent.value >= 1:
+        return Division(None, node)
+    quotient, remainder = divide(base, state)
+    if remainder or not quotient:
+        return Division(None, node)
+    if exponent.value == 1:
+        return Division(product([quotient]), None)
+    lowered = base if exponent.value == 2 else node.with_args([base, number(exponent.value - 1)])
+    return Division(product([quotient, lowered]), None)
+
+
+def _divide_product(node: Node, state: str) -> Division:
+    factors = node.args
+    divisions = [divide(factor, state) for factor in factors]
+    for k, (quotient, remainder) in enumerate(divisions):
+        if quotient and not remainder:
+            return Division(product([*factors[:k], quotient, *factors[k + 1 :]]), None)
+
+    # Every factor f = x q + r has a remainder. Then f₁ f₂ = x (q₁ f₂ + r₁ q₂) + r₁ r₂, and so on.
+    remainders = [remainder for _, remainder in divisions if remainder]
+    quotient_terms = [
+        product([*remainders[:k], quotient, *factors[k + 1 :]])
+        for k, (quotient, _) in enumerate(divisions)
+        if quotient
+    ]
+    return Division(optional_total(quotient_terms), product(remainders))
+
+
+def per_head(node: Node, state: str) -> Node:
+    """Return the expression divided by the state, with a real division only where it is needed."""
+    quotient, remainder = divide(node, state)
+    if remainder is None:
+        return total([quotient])
+    return total([quotient, product([remainder, inverse(Node("state", node.at, state))])])
+
+
+def split_drift(drift: Node, state: str, probe: Probe, show: Printer) -> SplitDrift:
+    """Split the drift of a state. `show` prints the term that a refusal quotes."""
+    if not np.isfinite(probe.values(drift)).any():
         raise MistakeError(drift.at, f"the drift of {state} is never finite. Look for a 1/0.")
-    growth, rest = divided(drift, state)
-    waiting, losses, gains = summands(rest) if rest else [], [], []
+    growth, remainder = divide(drift, state)
+
+    # The remainder may still hold losses that vanish with the state, such as −√x or −(1 − e^(−x)).
+    losses = []
+    inflows = []
+    waiting = deque(summands(remainder) if remainder else [])
     while waiting:
-        term = waiting.pop(0)
-        falls = state in term.named("state") and np.any(probe(term) < 0)
-        whole = term.args[0] if term.kind == "neg" else term
-        sums = [
-            k for k, x in enumerate(whole.args) if x.kind == "add" and state in x.named("state")
-        ]
-        if falls and probe.vanishes(term, state):
+        term = waiting.popleft()
+        is_loss = state in term.symbols("state") and probe.can_be_negative(term)
+        if is_loss and probe.vanishes(term, state):
             losses.append(per_head(term, state))
-        elif falls and whole.kind == "mul" and len(sums) == 1:
-            others = [x for k, x in enumerate(whole.args) if k != sums[0]]
-            inner = whole.args[sums[0]] if term is whole else negative(whole.args[sums[0]])
-            waiting += [product([x, *others]) for x in summands(inner)]
+        elif is_loss and (parts := _multiplied_out(term, state)):
+            waiting += parts
         else:
-            gains.append(term)
-    found = np.nan_to_num([probe(x, state) for x in gains], posinf=1e300, neginf=-1e300)
-    # A delayed loss is what an earlier gain has become, so its own sign says nothing.
-    is_delayed = np.array([bool(x.named("past")) for x in gains])
-    sure = np.where(is_delayed[:, None], np.maximum(found, 0), found) if gains else found
-    if np.any(short := sure.sum(axis=0) < -1e-12 * abs(sure).sum(axis=0)):
-        fix = f"If the loss stops once {state} is gone, multiply it by ({state} > 0)."
-        fix += f" If {state} is no density and may be negative, name it in signed=."
-        raise probe.refuse(gains[int(np.argmin(sure[:, short.argmax()]))], state, fix)
-    return total([growth, *losses]), total(gains), bool(np.any(found != sure))
+            inflows.append(term)
+
+    has_delayed_loss = _check_inflow(inflows, state, probe, show)
+    return SplitDrift(optional_total([growth, *losses]), optional_total(inflows), has_delayed_loss)
+
+
+def _multiplied_out(term: Node, state: str) -> list[Node]:
+    """Turn c (a + b) into [a c, b c], if just one factor is a sum that holds the state; else []."""
+    if unsigned(term).kind != "mul":
+        return []
+    factors = list(unsigned(term).args)
+    sums = [
+        factor for factor in factors if factor.kind == "add" and state in factor.symbols("state")
+    ]
+    if len(sums) != 1:
+        return []
+    (bracket,) = sums
+    factors.remove(bracket)
+    signed_bracket = negative(bracket) if term.kind == "neg" else bracket
+    return [product([part, *factors]) for part in summands(signed_bracket)]
+
+
+def _check_inflow(terms: list[Node], state: str, probe: Probe, show: Printer) -> bool:
+    """Refuse an inflow that is negative when the state is 0. Return whether it has a delayed loss.
+
+    A delayed loss is what an earlier gain has become, so its sign alone says nothing. We allow it.
+    """
+    if not terms:
+        return False
+    at_zero = [probe.values(term, absent=state) for term in terms]
+    values = np.nan_to_num(at_zero, posinf=_HUGE, neginf=-_HUGE)  # (terms, samples)
+    is_delayed = np.array([bool(term.symbols("past")) for term in terms])
+    is_delayed_loss = is_delayed[:, None] & (values < 0)
+    values = np.where(is_delayed_loss, 0, values)
+
+    is_negative = values.sum(axis=0) < -_ROUNDING * abs(values).sum(axis=0)
+    if is_negative.any():
+        first_bad_sample = values[:, is_negative.argmax()]
+        culprit = terms[int(first_bad_sample.argmin())]
+        raise MistakeError(
+            culprit.at,
+            f"the term {show(culprit)[:_LONGEST_QUOTE]} could take {state} below 0, as it acts "
+            f"when {state} is 0. If the loss stops once {state} is gone, multiply it by "
+            f"({state} > 0). If {state} is no density and may be negative, name it in signed=.",
+        )
+    return bool(is_delayed_loss.any())

@@ -1,87 +1,98 @@
-"""One name under its many spellings: σ₁, σ_1, σ_{1} and sigma1; or r̄₁ and r1_bar."""
+"""The table of the names that a text may use, in which any spelling of a name finds it.
+
+If `params` has sigma1, then looking up σ₁, σ_1 or σ_{1} gives the meaning ("param", "sigma1").
+
+A meaning is a `Leaf`. Besides the kinds that stand in a tree, it may have these:
+
+    kind              stands for                                  value
+    "definition"      a name that the text defines, S = ...       the name's key
+    "formula"         the same with arguments, f(x) = ...         the name's key
+    "user_function"   a Python function in `params`               a `UserFunction`
+    "function"        a built-in function, such as exp            its name
+    "pi", "e"         the numbers π and e                         None
+    "integral"        a whole integral, not yet read              its parts
+"""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from .._spelling import keyboard_name
+from .._model.spellings import name_key, written_name
 from .tree import Leaf
 
-_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "~": "tilde", "\u0304": "bar", "\u0305": "bar"}
-_ACCENTS |= {"\u030c": "check"}
-_DECORATION = re.compile(
-    f"[{''.join(_ACCENTS)}]|_(bar|hat|tilde|check|star|prime|plus|minus)(?![a-z])|(?<=^dN)(tilde)"
-)
+_UNDERSCORE_NOT_BETWEEN_DIGITS = re.compile(r"(?<!\d)_|_(?!\d)")  # that of d_S, but not of a1_2
+# Indices that could be cut in another place if they were run together: 11_2, 1_123 or 1_11.
+_LONG_INDEX = re.compile(r"\d\d_\d|\d_\d\d\d|\d_1[1-9]")
 
 
-@lru_cache(2**16)
-def written(name: str) -> str:
-    """The name in the form that `params` is told to use: sigma1, a1_2, d_S, r_bar."""
-    text = unicodedata.normalize("NFD", keyboard_name(name))
-    suffixes = [_ACCENTS.get(x[0]) or x[1] or x[2] for x in _DECORATION.finditer(text)]
-    text = re.sub(r"[{}]", "", _DECORATION.sub("", text)).replace(",", "_")
-    text = re.sub(r"(?<!\d)_(?=\d)", "", text)
-    return unicodedata.normalize("NFC", "_".join([text, *suffixes]))
+class Entry(NamedTuple):
+    """A name as it was declared, with its meaning."""
 
-
-def key(name: str) -> str:
-    """The same for all spellings of a name, with or without underscores."""
-    return written(name).replace("_", "")
-
-
-def _exact(name: str) -> str:
-    """A key that tells a1_11 from a11_1."""
-    return re.sub(r"(?<!\d)_|_(?!\d)", "", written(name))
-
-
-class _Entry(NamedTuple):
     name: str
     meaning: Leaf
 
 
 class Names:
-    """What each of some names means."""
+    """A table of names with their meanings."""
 
-    def __init__(self, entries: dict[str, tuple[_Entry, ...]] | None = None) -> None:
+    def __init__(self, entries: dict[str, tuple[Entry, ...]] | None = None) -> None:
+        # Names such as a1_11 and a11_1 share a key, so each key has a tuple of entries.
         self._entries = entries or {}
 
     @staticmethod
     def of_params(params: Iterable[str]) -> "Names":
         names = Names()
         for name in params:
-            names.add(name, ("param", name))
+            names.add(name, Leaf("param", name))
         return names
 
-    def __iter__(self) -> Iterator[_Entry]:
+    def __iter__(self) -> Iterator[Entry]:
         return (entry for entries in self._entries.values() for entry in entries)
 
     def add(self, name: str, meaning: Leaf) -> None:
-        self._entries[key(name)] = (*self._entries.get(key(name), ()), _Entry(name, meaning))
+        key = name_key(name)
+        self._entries[key] = (*self._entries.get(key, ()), Entry(name, meaning))
 
-    def shadowed(self, others: dict[str, Leaf]) -> "Names":
-        """A copy in which these names have other meanings."""
-        return Names(self._entries | {key(x): (_Entry(x, y),) for x, y in others.items()})
+    def shadowed(self, meanings: Mapping[str, Leaf]) -> "Names":
+        """Return a copy in which these names have these meanings, whatever they meant before."""
+        new = {name_key(name): (Entry(name, meaning),) for name, meaning in meanings.items()}
+        return Names(self._entries | new)
 
-    def entry(self, text: str) -> _Entry | None:
-        """The name that a text spells. Two lists of numbers must be parted alike."""
-        exact, found = _exact(text), self._entries.get(key(text), ())
-        for entry in found:
-            if _exact(entry.name) == exact:
-                return entry
-        # Where one of them runs its numbers together, no number may have two digits.
-        for entry in found[:1] if len(found) == 1 else ():
-            both = (exact, _exact(entry.name))
-            parted = [x for x in both if "_" in x]
-            if len(parted) == 1 and not re.search(r"\d\d_\d|\d_\d\d\d|\d_1[1-9]", parted[0]):
-                return entry
-        return None
+    def entry(self, text: str) -> Entry | None:
+        """Find the name that a text spells.
+
+        Underscores do not matter, except between two numbers: a_{1,11} is not a_{11,1}. Even there
+        a12 may stand for a1_2, since its digits can be parted in only one way.
+        """
+        candidates = self._entries.get(name_key(text), ())
+        spelling = _with_indices_parted(text)
+        for candidate in candidates:
+            if _with_indices_parted(candidate.name) == spelling:
+                return candidate
+
+        if len(candidates) != 1:
+            return None
+        (candidate,) = candidates
+        spellings = (spelling, _with_indices_parted(candidate.name))
+        parted = [name for name in spellings if "_" in name]
+        return candidate if len(parted) == 1 and not _LONG_INDEX.search(parted[0]) else None
 
     def get(self, text: str) -> Leaf | None:
+        """Return the meaning of the name that a text spells, or None if it spells none."""
         entry = self.entry(text)
         return entry.meaning if entry else None
 
     def kind(self, text: str) -> str | None:
-        """Such as "param" or "state"."""
-        return meaning[0] if (meaning := self.get(text)) else None
+        """Return the kind of that meaning, such as "param" or "state"."""
+        meaning = self.get(text)
+        return meaning.kind if meaning else None
+
+    def state(self, text: str) -> str | None:
+        """Return the name of the state that a text spells, or None if it spells no state."""
+        meaning = self.get(text)
+        return meaning.value if meaning and meaning.kind == "state" else None
+
+
+def _with_indices_parted(name: str) -> str:
+    """Spell a name with underscores only where they part two numbers."""
+    return _UNDERSCORE_NOT_BETWEEN_DIGITS.sub("", written_name(name))

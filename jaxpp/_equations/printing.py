@@ -1,186 +1,238 @@
-"""Expressions as text that reads back the same, and as LaTeX."""
+r"""Print expression trees, as plain text or as LaTeX.
 
+    Printer({})(tree)    r*x*(1 - x/K)
+    Latex({})(tree)      r\,x\,\left(1 - \frac{x}{K}\right)
+
+The reader takes either text for the same tree again. That is why every product is marked, and why
+some names get brackets that a person would leave out.
+"""
+
+import enum
 import re
 from collections.abc import Mapping
 
+from .._model.spellings import name_key
 from .._spelling import GREEK, stem_and_subscript
-from .names import key
-from .tree import STEPS, Given, Node, summands
-
-_RANKS = {"add": 0, "neg": 0, "mul": 1, "inv": 1, "pow": 2, "integral": 1}
+from .tree import STEPS, Node, UserFunction, summands, unsigned
 
 
-def _number(value: float) -> str:
-    return repr(float(value)).removesuffix(".0").replace("inf", "∞")
+class Precedence(enum.IntEnum):
+    """How tightly an operation binds. It needs brackets where a tighter one is expected."""
+
+    SUM = 0
+    PRODUCT = 1
+    POWER = 2
+    ATOM = 3
 
 
-def _is_named(x: Node, name: str) -> bool:
-    return x.kind in ("param", "state") and key(x.value) == name
-
-
-def _joined(x: Node, show: "Printer") -> str:
-    signed = [(y.kind == "neg", y.args[0] if y.kind == "neg" else y) for y in summands(x)]
-    text = "".join(f" {'-' if minus else '+'} {show.at_rank(y, 1)}" for minus, y in signed)
-    return "-" + text[3:] if signed[0][0] else text[3:]
+_PRECEDENCE = {
+    "add": Precedence.SUM,
+    "neg": Precedence.SUM,
+    "mul": Precedence.PRODUCT,
+    "inv": Precedence.PRODUCT,
+    "integral": Precedence.PRODUCT,
+    "pow": Precedence.POWER,
+}
+# An integral's variable is the first of these letters that it does not use for something else.
+_LAG_LETTERS = "suvwθξζ"
+_LAST_LAG_LETTER = "ς"
+# The differentials that can be read with no underscore: dt, dB, dB12, dBx, domega1.
+_SHORT_DIFFERENTIAL = re.compile(r"t|.(\d*|[a-z])|omega\d*")
+_EXPONENT_OF_TEN = re.compile(r"e\+?(-?)0*(\d+)")  # the e-08 of 2e-08
+_NOT_IN_A_NAME = re.compile(r"[^\w,]")
 
 
 class Printer:
-    """In plain text, with every product marked. `delays` holds each delay's expression."""
+    """Prints trees as plain text. `Latex` overrides the methods that print each notation.
+
+    Args:
+        delays: The expression of each delay, by the name under which "past" leaves refer to it.
+    """
 
     def __init__(self, delays: Mapping[str, Node]) -> None:
-        self.delays, self.lag = delays, "s"
-        self._pi_is_doubtful = False
+        self._delays = delays
+        self._lag_letter = "s"
+        self._pi_needs_brackets = False
+
+    def __call__(self, node: Node) -> str:
+        # In an angle, beside a number or in a fraction, a model's own π needs brackets to be told
+        # from the number π.
+        is_angle = node.kind == "call" and node.value in ("sin", "cos", "tan")
+        is_scaled = node.kind == "mul" and any(arg.kind in ("number", "inv") for arg in node.args)
+        outside = self._pi_needs_brackets
+        self._pi_needs_brackets = outside or is_angle or is_scaled or node.kind == "inv"
+        text = self._operation(node) if node.args else self._leaf(node)
+        self._pi_needs_brackets = outside
+        return text
+
+    def operand(self, node: Node, expected: Precedence) -> str:
+        """Print a node, in brackets if it binds less tightly than is expected where it stands."""
+        if _PRECEDENCE.get(node.kind, Precedence.ATOM) < expected:
+            return self.bracketed(self(node))
+        return self(node)
+
+    def right_side(self, terms: Mapping[str, Node]) -> str:
+        """Print the right side of an equation, from the factor of each differential."""
+        text = ""
+        for differential, factor in terms.items():
+            is_subtracted = factor.kind == "neg" and unsigned(factor).kind != "add"
+            sign = "-" if is_subtracted else "+"
+            printed = self.operand(
+                unsigned(factor) if is_subtracted else factor, Precedence.PRODUCT
+            )
+            text += f" {sign} {printed} {self.differential(differential)}"
+        return text.removeprefix(" +").strip() or "0 dt"
+
+    def _operation(self, node: Node) -> str:
+        if node.kind in ("add", "neg"):
+            return self._sum(node)
+        if node.kind in ("mul", "inv"):
+            factors = node.args if node.kind == "mul" else [node]
+            above = [factor for factor in factors if factor.kind != "inv"]
+            below = [factor.args[0] for factor in factors if factor.kind == "inv"]
+            return self.fraction(above, below)
+        if node.kind == "pow":
+            return self.power(*node.args)
+        if node.kind == "integral":
+            return self._integral(node)
+        return self._call(node)
+
+    def _sum(self, node: Node) -> str:
+        text = ""
+        for term in summands(node):
+            if text:
+                text += " - " if term.kind == "neg" else " + "
+            elif term.kind == "neg":
+                text = "-"
+            text += self.operand(unsigned(term), Precedence.PRODUCT)
+        return text
+
+    def _integral(self, node: Node) -> str:
+        low, high, integrand = node.args
+        taken = node.symbols("param", "state", "lagged")
+        free_letters = (letter for letter in _LAG_LETTERS if letter not in taken)
+        self._lag_letter = next(free_letters, _LAST_LAG_LETTER)
+        return self.integral(self(low), self(high), self.operand(integrand, Precedence.PRODUCT))
+
+    def _call(self, node: Node) -> str:
+        if node.value in STEPS:
+            left, right = node.args
+            return self.step(self(left), node.value, self(right))
+        if node.value == "Gamma" and node.args[0].kind == "time":
+            return self.call("Gamma", "t + 0")  # Γ(t) alone could be white noise
+        name = node.value.name if isinstance(node.value, UserFunction) else node.value
+        return self.call(name, ", ".join(map(self, node.args)))
+
+    def _leaf(self, node: Node) -> str:
+        if node.kind == "number":
+            return self.number(node.value)
+        if node.kind == "lag":
+            return self.name(self._lag_letter)
+        if node.kind == "lagged":
+            return f"{self.name(node.value)}(t - {self.name(self._lag_letter)})"
+        if node.kind == "at":
+            state, time = node.value
+            return f"{self.name(state)}({self(time)})"
+        if node.kind == "past":
+            state, delay_name = node.value
+            delay = self._delays.get(delay_name)  # a distributed delay has no one length
+            lag = self.operand(delay, Precedence.PRODUCT) if delay else "s"
+            return f"{self.name(state)}(t - {lag})"
+        if node.kind == "diff":
+            if isinstance(node.value, str):
+                return self.differential(node.value)
+            _, state = node.value
+            return self.differential(state)
+        name = self.name(node.value)
+        return self.bracketed(name) if self._pi_needs_brackets and _is_own(node, "pi") else name
+
+    def _base(self, node: Node) -> str:
+        """Print the base of a power. A model's own e gets brackets, to tell it from Euler's."""
+        if _is_own(node, "e"):
+            return self.bracketed(self(node))
+        return self.operand(node, Precedence.ATOM)
+
+    # The notations
 
     def name(self, name: str) -> str:
         return name
 
+    def number(self, value: float) -> str:
+        return repr(float(value)).removesuffix(".0").replace("inf", "∞")
+
     def bracketed(self, text: str) -> str:
         return f"({text})"
 
-    def number(self, value: float) -> str:
-        return _number(value)
-
     def fraction(self, above: list[Node], below: list[Node]) -> str:
-        top = "*".join(self.at_rank(y, 2) for y in above) or "1"
-        return top + "".join(f"/{self.at_rank(y, 2)}" for y in below)
+        """Print the product of the factors `above`, divided by those `below`, if there are any."""
+        numerator = "*".join(self.operand(factor, Precedence.POWER) for factor in above) or "1"
+        divisors = [self.operand(factor, Precedence.POWER) for factor in below]
+        return "/".join([numerator, *divisors])
 
     def power(self, base: Node, exponent: Node) -> str:
-        return f"{self.base(base)}^{self.at_rank(exponent, 3)}"
+        return f"{self._base(base)}^{self.operand(exponent, Precedence.ATOM)}"
 
     def call(self, name: str, arguments: str) -> str:
         return f"{'Γ' if name == 'Gamma' else name}({arguments})"
 
-    def differential(self, name: str) -> str:
-        return (
-            f"d{name}"
-            if re.fullmatch(r"t|.(\d*|[a-z])|omega\d*", name)
-            else f"d{name[0]}_{name[1:]}"
-        )
-
     def step(self, left: str, sign: str, right: str) -> str:
         return self.bracketed(f"{left} {sign} {right}")
 
-    def integral(self, low: str, high: str, body: str) -> str:
-        return f"∫_({low})^({high}) {body} d{self.lag}"
+    def integral(self, low: str, high: str, integrand: str) -> str:
+        return f"∫_({low})^({high}) {integrand} d{self._lag_letter}"
 
-    def change(self, state: str, is_log: bool) -> str:
-        """The left side of an equation."""
+    def differential(self, name: str) -> str:
+        if _SHORT_DIFFERENTIAL.fullmatch(name):
+            return f"d{name}"
+        return f"d{name[0]}_{name[1:]}"
+
+    def left_side(self, state: str, is_log: bool) -> str:
         return f"d ln {state}" if is_log else f"d{state}"
 
-    def at_rank(self, x: Node, rank: int) -> str:
-        return self.bracketed(self(x)) if _RANKS.get(x.kind, 3) < rank else self(x)
-
-    def base(self, x: Node) -> str:
-        """The base of a power. A model's own e has brackets, so that it is not read as Euler's."""
-        return self.bracketed(self(x)) if _is_named(x, "e") else self.at_rank(x, 3)
-
-    def __call__(self, x: Node) -> str:
-        # In an angle, beside a number or in a fraction, a model's own π needs brackets to be told
-        # from the number.
-        is_angle = x.kind == "call" and x.value in ("sin", "cos", "tan")
-        is_scaled = x.kind == "mul" and any(y.kind in ("number", "inv") for y in x.args)
-        outside = self._pi_is_doubtful
-        self._pi_is_doubtful = outside or is_angle or is_scaled or x.kind == "inv"
-        text = self._text(x)
-        self._pi_is_doubtful = outside
-        return text
-
-    def _text(self, x: Node) -> str:
-        if x.kind in ("add", "neg"):
-            return _joined(x, self)
-        if x.kind in ("mul", "inv"):
-            factors = x.args if x.kind == "mul" else [x]
-            below = [y.args[0] for y in factors if y.kind == "inv"]
-            return self.fraction([y for y in factors if y.kind != "inv"], below)
-        if x.kind == "pow":
-            return self.power(*x.args)
-        if x.kind == "call" and x.value in STEPS:
-            return self.step(self(x.args[0]), x.value, self(x.args[1]))
-        if x.kind == "integral":
-            taken = x.named("param", "state", "lagged")
-            self.lag = next((name for name in "suvwθξζ" if name not in taken), "ς")
-            return self.integral(self(x.args[0]), self(x.args[1]), self.at_rank(x.args[2], 1))
-        if x.kind in ("lag", "lagged"):
-            return (
-                self.name(self.lag)
-                if x.kind == "lag"
-                else f"{self.name(x.value)}(t - {self.name(self.lag)})"
-            )
-        if x.kind == "at":
-            return f"{self.name(x.value[0])}({self(x.value[1])})"
-        if x.kind == "call":
-            if x.value == "Gamma" and x.args[0].kind == "time":  # Γ(t) may be white noise
-                return self.call("Gamma", "t + 0")
-            name = x.value.name if isinstance(x.value, Given) else x.value
-            return self.call(name, ", ".join(map(self, x.args)))
-        if x.kind == "past":
-            delay = self.delays.get(x.value[1])  # an integral's own has no expression
-            return f"{self.name(x.value[0])}(t - {self.at_rank(delay, 1) if delay else 's'})"
-        if x.kind == "diff":
-            return self.differential(x.value if isinstance(x.value, str) else x.value[1])
-        if x.kind == "number":
-            return self.number(x.value)
-        name = self.name(x.value)
-        return self.bracketed(name) if self._pi_is_doubtful and _is_named(x, "pi") else name
-
     def jump_rate(self, label: str) -> str:
-        """The name of the rate of the clock with this number."""
+        """Print the name of the rate of the Poisson process with this label, as "1" labels dN₁."""
         return f"jump_rate{label}" if label.isdigit() or not label else f"jump_rate_{label}"
-
-    def equation(self, left: str, terms: Mapping[str, Node], equals: str = "=") -> str:
-        text = ""
-        for name, x in terms.items():
-            minus = x.kind == "neg" and x.args[0].kind != "add"
-            term = self.at_rank(x.args[0] if minus else x, 1)
-            text += f" {'-' if minus else '+'} {term} {self.differential(name)}"
-        return f"{left} {equals} {text.removeprefix(' +').strip() or '0 dt'}"
 
 
 class Latex(Printer):
-    def jump_rate(self, label: str) -> str:
-        return rf"\mathrm{{jump\_rate}}_{{{label}}}" if label else r"\mathrm{jump\_rate}"
+    """Prints trees as LaTeX."""
 
     def name(self, name: str) -> str:
-        stem, below = (
-            re.sub(r"[^\w,]", "", x).replace("_", r"\_") for x in stem_and_subscript(name)
-        )
+        stem, subscript = map(_escaped, stem_and_subscript(name))
         if stem in GREEK:
-            stem = "o" if GREEK[stem] == "omicron" else f"\\{GREEK[stem]}"
+            stem = "o" if GREEK[stem] == "omicron" else f"\\{GREEK[stem]}"  # there is no \omicron
         elif len(stem) > 1:
             stem = rf"\mathrm{{{stem}}}"
-        return f"{stem}_{{{below}}}" if below else stem
+        return f"{stem}_{{{subscript}}}" if subscript else stem
+
+    def number(self, value: float) -> str:
+        text = _EXPONENT_OF_TEN.sub(r" \\times 10^{\1\2}", super().number(value))
+        return text.replace("∞", r"\infty")
 
     def bracketed(self, text: str) -> str:
         return rf"\left({text}\right)"
 
-    def number(self, value: float) -> str:
-        return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _number(value)).replace(
-            "∞", r"\infty"
-        )
+    def fraction(self, above: list[Node], below: list[Node]) -> str:
+        if not below:
+            return self._side_by_side(above)
+        return rf"\frac{{{self._fraction_part(above)}}}{{{self._fraction_part(below)}}}"
 
-    def step(self, left: str, sign: str, right: str) -> str:
-        return super().step(left, {"≤": r"\le", "≥": r"\ge"}.get(sign, sign), right)
+    def _fraction_part(self, factors: list[Node]) -> str:
+        if len(factors) > 1:
+            return self._side_by_side(factors)
+        return self(factors[0]) if factors else "1"  # the bar serves as brackets
 
-    def integral(self, low: str, high: str, body: str) -> str:
-        return rf"\int_{{{low}}}^{{{high}}} {body} \,\mathrm{{d}}{self.name(self.lag)}"
-
-    def change(self, state: str, is_log: bool) -> str:
-        return r"\mathrm{d}" + r"\ln " * is_log + self.name(state)
-
-    def _row(self, factors: list[Node], alone: bool) -> str:
-        if len(factors) < 2 and alone:
-            return self(factors[0]) if factors else "1"
+    def _side_by_side(self, factors: list[Node]) -> str:
         text = ""
-        for k, x in enumerate(self.at_rank(y, 2) for y in factors):
-            text += (r" \cdot " if x[0].isdigit() else r"\,") * (k > 0) + x
+        for factor in factors:
+            printed = self.operand(factor, Precedence.POWER)
+            if text:
+                text += r" \cdot " if printed[0].isdigit() else r"\,"
+            text += printed
         return text
 
-    def fraction(self, above: list[Node], below: list[Node]) -> str:
-        top = self._row(above, bool(below))
-        return rf"\frac{{{top}}}{{{self._row(below, True)}}}" if below else top
-
     def power(self, base: Node, exponent: Node) -> str:
-        return f"{{{self.base(base)}}}^{{{self(exponent)}}}"
+        return f"{{{self._base(base)}}}^{{{self(exponent)}}}"
 
     def call(self, name: str, arguments: str) -> str:
         if name == "Gamma":
@@ -189,5 +241,27 @@ class Latex(Printer):
             return rf"\sqrt{{{arguments}}}"
         return rf"\operatorname{{{name}}}{self.bracketed(arguments)}"
 
+    def step(self, left: str, sign: str, right: str) -> str:
+        return super().step(left, {"≤": r"\le", "≥": r"\ge"}.get(sign, sign), right)
+
+    def integral(self, low: str, high: str, integrand: str) -> str:
+        variable = self.name(self._lag_letter)
+        return rf"\int_{{{low}}}^{{{high}}} {integrand} \,\mathrm{{d}}{variable}"
+
     def differential(self, name: str) -> str:
         return r"\,\mathrm{d}" + self.name(name).replace("Ñ", r"\tilde{N}")
+
+    def left_side(self, state: str, is_log: bool) -> str:
+        return (r"\mathrm{d}\ln " if is_log else r"\mathrm{d}") + self.name(state)
+
+    def jump_rate(self, label: str) -> str:
+        return rf"\mathrm{{jump\_rate}}_{{{label}}}" if label else r"\mathrm{jump\_rate}"
+
+
+def _is_own(node: Node, name: str) -> bool:
+    """Test for a parameter or a state of the model with this name."""
+    return node.kind in ("param", "state") and name_key(node.value) == name
+
+
+def _escaped(text: str) -> str:
+    return _NOT_IN_A_NAME.sub("", text).replace("_", r"\_")

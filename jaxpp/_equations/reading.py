@@ -1,332 +1,349 @@
-"""The words of one expression as a tree, with definitions written out."""
+"""Read the words of one expression into an expression tree, with its definitions written out.
+
+Given the definition f(z) = a z/(1 + z), the words of  f(x) y(t − τ)  give the tree of
+a x/(1 + x) times the leaf ("past", ("y", "tau")). The reader also notes the delay τ.
+"""
 
 import difflib
 import math
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import tree
-from .grammar import Word, expression_words, parser
-from .lags import over_lags
-from .left_sides import Head
+from .._model.spellings import name_key
+from .grammar import Word, expression_words
+from .integrals import Integral, over_lags
+from .left_sides import LeftSide
 from .lost_signs import refuse_lost_signs
-from .names import Names, key
+from .meanings import with_meanings
+from .names import Names
+from .parsing import (
+    Branch,
+    parse,
+    refuse_quotient_after_function,
+    refuse_unmarked_product,
+    with_times_inside_powers,
+)
 from .printing import Printer
 from .source import Source
 from .statements import Statement
-from .tree import Leaf, MistakeError, Node, inverse, negative, number, product, total
-from .vocabulary import Integral, Vocabulary
+from .tree import (
+    MOST_NODES,
+    STEPS,
+    TWO_ARGUMENT_FUNCTIONS,
+    Leaf,
+    MistakeError,
+    Node,
+    constant_value,
+    inverse,
+    negative,
+    number,
+    product,
+    substituted,
+    summands,
+    total,
+)
+from .vocabulary import Vocabulary
 
-MOST_POWER, _MOST_DEFINITIONS = 100, 20
-_SIGNS = {"<=": "≤", ">=": "≥"}
+# These limits are far above any printed model. They keep a mistyped or a hostile text from taking
+# all the memory, or passing Python's limit on recursion.
+MOST_POWER = 100  # for an exponent that is a number
+_MOST_NESTED_DEFINITIONS = 20
+_MOST_NESTED_BRANCHES = 200
+_MOST_NODES_SUBSTITUTED = 10 * MOST_NODES
+
+_COMPARISONS = {"<=": "≤", ">=": "≥"}
+_SIGNS_OF_INFINITY: tuple[list[str], ...] = ([], ["PLUS"], ["MINUS"])
+
+
+class Declaration(NamedTuple):
+    """A statement that is not a start, with what its left side was found to define."""
+
+    left_side: LeftSide
+    statement: Statement
 
 
 class Definition(NamedTuple):
-    """A name that the equations define, with its right-hand side as it was read."""
+    """A name that the equations define, with its right side as it was read."""
 
-    head: Head
+    left_side: LeftSide
     body: Node
 
 
-def _parsed(words: Sequence[Word]) -> Any:
-    """Lark's tree. The value of each of its tokens is a `Word`."""
-    from lark import Token, UnexpectedToken
-
-    reader = parser().parse_interactive()
-    for word in words:
-        try:
-            reader.feed_token(Token(word.type, word))
-        except UnexpectedToken:
-            fix = "Look for a missing factor, a doubled sign, or a power that needs brackets."
-            raise MistakeError(word.at, f"{word.text} cannot stand here. {fix}") from None
-    try:
-        return reader.feed_eof()
-    except UnexpectedToken:
-        raise MistakeError(
-            words[-1].at, f"nothing follows {words[-1].text}. Complete it."
-        ) from None
-
-
-def _refuse_juxtaposition(before: Any, divides: bool, factor: Any, node: Node) -> None:
-    """Where a product without a sign has two readings."""
-    if node.kind == "diff":
-        return
-    is_fraction = factor.data == "group" and factor.children[0].value.text == "⟮"
-    if divides and (before.data != "group" or factor.data == "group"):
-        message = "this may be under the fraction bar or beside it. Write a/(b*c) or (a/b)*c."
-    elif node.kind == "time" and factor.data == "group" and before.data != "number":
-        message = "this (t) may be an argument or a factor. Drop it, or write *t for the factor."
-    elif before.data == "bare":
-        message = "this may be in the function's argument or after it. Bracket the argument."
-    elif node.kind == "number" and factor.data != "name" and not is_fraction:
-        message = (
-            "a number follows a factor. Put ^ before it if it is a power, * if it is a factor, or "
-            "the sign that was lost. Join it to the digits before it if they are one number, and "
-            "drop it if it is a label."
-        )
-    elif before.data == "power" and getattr(before.children[2], "data", "") == "sign":
-        message = "this may be in the exponent or after it. Bracket the exponent."
-    else:
-        return
-    raise MistakeError(node.at, message)
-
-
-def _refuse_bare_quotient(before: Any, sign: Word) -> None:
-    """A root sign ends with its argument, but ln K/x does not say where ln's does."""
-    if sign.type == "OVER" and before.data == "bare" and before.children[0].value.text != "√":
-        name = before.children[0].value.text
-        raise MistakeError(
-            sign.at,
-            f"this may be in the argument of {name} or after it. Write {name}(a/b) or {name}(a)/b.",
-        )
-
-
-def _state_under(branch: Any) -> Any:
-    """The token of the state that a power raises, or that braces hold alone; else None."""
-    while (kind := getattr(branch, "data", None)) in ("group", "sum", "term", "power", "raised"):
-        inner = [x for x in branch.children if hasattr(x, "data")]
-        holds_more = len(inner) > 1 and kind != "power"
-        if holds_more or (kind == "group" and branch.children[0].value.text != "{"):
-            return None
-        branch = inner[0]
-    is_state = kind == "name" and branch.children[0].value.meaning[0] == "state"
-    return branch.children[0] if is_state else None
-
-
-def _with_times_inside_powers(parts: Sequence[Any]) -> list[Any]:
-    """A term's parts, with x²(t − τ) as x(t − τ)², and {x}(t) as x(t)."""
-    found = list[Any]()
-    for part in parts:
-        is_time = getattr(part, "data", "") == "group" and _opens_with_time(part)
-        if is_time and found and (state := _state_under(found[-1])) is not None:
-            name = next(x for x in found[-1].iter_subtrees() if x.children[0] is state)
-            name.data, name.children = "call", [state, *part.children]
-        else:
-            found.append(part)
-    return found
-
-
-def _opens_with_time(group: Any) -> bool:
-    first = group.children[1]
-    if group.children[0].value.text == "⟮":
-        return False
-    while hasattr(first, "data") and first.data in ("sum", "term"):
-        first = first.children[0]
-    return first.data == "name" and first.children[0].value.meaning[0] in ("time", "dummy")
+def meaning_of_definition(left_side: LeftSide) -> Leaf:
+    return Leaf("formula" if left_side.arguments else "definition", name_key(left_side.name))
 
 
 class Reader:
-    def __init__(
-        self, words: Vocabulary, definitions: Mapping[str, tuple[Head, Statement]]
-    ) -> None:
-        self.words, self.definitions = words, definitions
-        self.heads = {name: top for name, (top, _) in definitions.items()}
-        self.scope = words  # that of the expression which is being read
-        self.bodies: dict[str, Node] = {}
-        self.open: list[str] = []
+    """Reads the expressions of one text.
+
+    Args:
+        vocabulary: The names of the whole text.
+        declarations: The text's definitions by key. Each is read when it is first used.
+
+    Attributes:
+        definitions: The definitions that have been read so far, by key.
+        delays: The expression of each delay that has been met, by its name. That is the
+            parameter's name if the delay is one parameter, and else _delay0, _delay1 and so on.
+    """
+
+    def __init__(self, vocabulary: Vocabulary, declarations: Mapping[str, Declaration]) -> None:
+        self.vocabulary = vocabulary
+        self.definitions: dict[str, Definition] = {}
         self.delays: dict[str, Node] = {}
-        self.depth = self.work = 0
+        self._declarations = declarations
+        self._scope = vocabulary  # of the expression that is being read
+        self._open_definitions: list[str] = []
+        self._depth = 0
+        self._nodes_substituted = 0
 
     def expression(self, words: Sequence[Word], scope: Vocabulary) -> Node:
-        outer, self.scope = self.scope, scope
+        """Read an expression in which the names of `scope` hold."""
+        outer_scope = self._scope
+        self._scope = scope
         try:
-            return self.node(_parsed(list(scope.resolved(words))))
+            return self._read(parse(with_meanings(words, scope)))
         finally:
-            self.scope = outer
+            self._scope = outer_scope
 
-    def _integral(self, word: Word, integral: Integral) -> Node:
-        def limit(words: Sequence[Word]) -> Node:
-            if words[-1].type == "INFINITY" and [x.type for x in words[:-1]] in (
-                [],
-                ["PLUS"],
-                ["MINUS"],
-            ):
-                infinity = number(math.inf, word.at)
-                return negative(infinity) if words[0].type == "MINUS" else infinity
-            return self.expression(words, self.scope.within({}))
-
-        scope = self.scope.within({integral.variable: ("dummy", integral.variable)})
-        body = self.expression(integral.body, scope)
-        return over_lags(
-            limit(integral.low), limit(integral.high), integral.variable, body, word.at
-        )
-
-    def _step(self, _: Word, *parts: Any) -> Node:
-        sides, signs = [self.node(x) for x in parts[:-1:2]], parts[1:-1:2]
-        for sign in (x for x in signs if _SIGNS.get(x.text, x.text) not in tree.STEPS):
-            raise MistakeError(sign.at, f"{sign.text} makes no step. Write <, >, ≤ or ≥.")
-        pairs = zip(signs, sides, sides[1:], strict=False)
-        return product(Node("call", a.at, _SIGNS.get(x.text, x.text), [a, b]) for x, a, b in pairs)
-
-    def _factorial(self, base: Any, sign: Word) -> Node:
-        return Node("call", sign.at, "Gamma", [total([self.node(base), number(1, sign.at)])])
-
-    def node(self, branch: Any) -> Node:
-        self.depth += 1
-        if self.depth > 200:
-            first = next(
-                x
-                for x in branch.iter_subtrees_topdown()
-                for x in x.children
-                if not hasattr(x, "data")
+    def _read(self, branch: Branch) -> Node:
+        """Hand a branch's parts to the method for its rule: `_read_sum` for a sum, and so on."""
+        if self._depth >= _MOST_NESTED_BRANCHES:
+            raise MistakeError(
+                branch.first_word.at, "this is past the limit on nesting. Simplify it."
             )
-            raise MistakeError(first.value.at, "this is past the limit on nesting. Simplify it.")
-        parts = [x if hasattr(x, "data") else x.value for x in branch.children]
-        found = getattr(self, f"_{branch.data}")(*parts)
-        self.depth -= 1
-        return found
+        self._depth += 1
+        try:
+            return getattr(self, f"_read_{branch.rule}")(*branch.parts)
+        finally:
+            self._depth -= 1
 
-    def _sum(self, first: Any, *rest: Any) -> Node:
-        return total([self.node(first), *map(self._sign, rest[::2], rest[1::2])])
+    # Arithmetic
 
-    def _sign(self, sign: Word, x: Any) -> Node:
-        return negative(self.node(x)) if sign.type == "MINUS" else self.node(x)
+    def _read_sum(self, first: Branch, *rest: Any) -> Node:
+        signs = rest[::2]
+        terms = rest[1::2]
+        return total([self._read(first), *map(self._read_sign, signs, terms)])
 
-    def _term(self, *parts: Any) -> Node:
-        factors, before, divided, sign = list[Node](), None, False, None
-        for part in _with_times_inside_powers(parts):
+    def _read_sign(self, sign: Word, operand: Branch) -> Node:
+        node = self._read(operand)
+        return negative(node) if sign.type == "MINUS" else node
+
+    def _read_term(self, *parts: Branch | Word) -> Node:
+        factors = []
+        previous: Branch | None = None
+        is_divisor = False  # whether the previous factor was one
+        operator: Word | None = None  # the * or / since the previous factor
+        for part in with_times_inside_powers(parts):
             if isinstance(part, Word):
-                _refuse_bare_quotient(before, part)
-                sign = part
+                assert previous is not None
+                refuse_quotient_after_function(previous, part)
+                operator = part
                 continue
-            node = self.node(part)
-            if before is not None and sign is None:
-                _refuse_juxtaposition(before, divided, part, node)
-            divided = sign is not None and sign.type == "OVER"
-            factors.append(inverse(node) if divided else node)
-            before, sign = part, None
+            node = self._read(part)
+            if previous and not operator:
+                refuse_unmarked_product(previous, is_divisor, part, node)
+            is_divisor = operator is not None and operator.type == "OVER"
+            factors.append(inverse(node) if is_divisor else node)
+            previous = part
+            operator = None
         return product(factors)
 
-    def _number(self, word: Word) -> Node:
-        if not math.isfinite(value := float(word.text.replace("−", "-"))):
+    def _read_number(self, word: Word) -> Node:
+        value = float(word.text.replace("−", "-"))
+        if not math.isfinite(value):
             raise MistakeError(word.at, "this number is too large for a float. Rescale the model.")
         return number(value, word.at)
 
-    def _group(self, _: Word, inner: Any, __: Word) -> Node:
-        return self.node(inner)
+    def _read_group(self, opening: Word, contents: Branch, closing: Word) -> Node:
+        return self._read(contents)
 
-    def _raise(self, base: Any, exponent: Node) -> Node:
-        if base.data == "name":
-            word = base.children[0].value
-            if self.words.constants.is_euler(word, exponent):
-                return Node("call", word.at, "exp", [exponent])
-        x = self.node(base)
+    def _read_step(self, opening: Word, *parts: Any) -> Node:
+        """Read (a < x ≤ b) as the product of its comparisons. Sides and signs take turns."""
+        *chain, _closing = parts
+        sides = [self._read(side) for side in chain[::2]]
+        comparisons = []
+        for sign, (left, right) in zip(chain[1::2], pairwise(sides), strict=True):
+            name = _COMPARISONS.get(sign.text, sign.text)
+            if name not in STEPS:
+                raise MistakeError(sign.at, f"{sign.text} makes no step. Write <, >, ≤ or ≥.")
+            comparisons.append(Node("call", left.at, name, [left, right]))
+        return product(comparisons)
+
+    def _read_factorial(self, base: Branch, sign: Word) -> Node:
+        """Read n! as Γ(n + 1)."""
+        return Node("call", sign.at, "Gamma", [total([self._read(base), number(1, sign.at)])])
+
+    def _read_power(self, base: Branch, sign: Word, exponent: Branch) -> Node:
+        return self._power(base, self._read(exponent))
+
+    def _read_raised(self, base: Branch, exponent: Word) -> Node:
+        """Read a power in small digits, as in x² or K⁻¹."""
+        digits = unicodedata.normalize("NFKC", exponent.text.removeprefix("⁻"))
+        size = number(float(digits), exponent.at)
+        return self._power(base, negative(size) if exponent.text.startswith("⁻") else size)
+
+    def _power(self, base: Branch, exponent: Node) -> Node:
+        if base.rule == "name" and self.vocabulary.constants.is_euler(base.first_word, exponent):
+            return Node("call", base.first_word.at, "exp", [exponent])
+        node = self._read(base)
         with np.errstate(all="ignore"):
-            size = 0 if exponent.leaves else abs(tree.value_of(exponent, float, np))  # type: ignore[arg-type]
-        if not size <= MOST_POWER:
+            is_allowed = exponent.leaves or abs(constant_value(exponent)) <= MOST_POWER
+        if not is_allowed:
             raise MistakeError(
                 exponent.at,
                 f"the limit for a power is {MOST_POWER}. Give a larger exponent as a parameter.",
             )
-        return Node("pow", x.at, None, [x, exponent])
+        return Node("pow", node.at, args=[node, exponent])
 
-    def _power(self, base: Any, _: Word, exponent: Any) -> Node:
-        return self._raise(base, self.node(exponent))
+    # Names, and what is applied to arguments
 
-    def _raised(self, base: Any, word: Word) -> Node:
-        size = number(float(unicodedata.normalize("NFKC", word.text.lstrip("⁻"))), word.at)
-        return self._raise(base, negative(size) if word.text[0] == "⁻" else size)
-
-    def _bare(self, word: Word, argument: Any) -> Node:
-        return self._call(word, word, argument, word)
-
-    def _name(self, word: Word) -> Node:
-        kind, name = word.meaning
-        if kind in ("pi", "e"):
-            return number(getattr(math, kind), word.at)
-        self.words.constants.note_own_use(word)
-        if kind == "integral":
-            return self._integral(word, name)
-        if kind == "given":
+    def _read_name(self, word: Word) -> Node:
+        if word.kind in ("pi", "e"):
+            return number(getattr(math, word.kind), word.at)
+        self.vocabulary.constants.note_own_use(word)
+        if word.kind == "integral":
+            return self._integral(word.meaning.value, word.at)
+        if word.kind == "user_function":
             raise MistakeError(
                 word.at, f"{word.text} is a function. Add its arguments in brackets."
             )
-        if kind not in ("definition", "formula"):
-            return Node(kind, word.at, name)
-        if (body := self._body(name, word)).named("formal"):
+        if word.kind not in ("definition", "formula"):
+            return Node(word.kind, word.at, word.meaning.value)
+
+        # f(x) may be used as plain f if its arguments are states or the time, as they then stay.
+        body = self._definition(word).body
+        if body.symbols("formal"):
             raise MistakeError(word.at, f"{word.text} needs its arguments. Add them in brackets.")
         return body
 
-    def _is_free(self, formal: str) -> bool:
-        """Whether a definition's argument is neither the time nor a state."""
-        return formal != "t" and self.words.known.kind(formal) != "state"
+    def _read_bare(self, function: Word, argument: Branch) -> Node:
+        return self._applied(function, [self._read(argument)])
 
-    def _body(self, name: str, word: Word) -> Node:
-        if name in self.open or len(self.open) > _MOST_DEFINITIONS:
-            raise MistakeError(
-                word.at,
-                f"{word.text} is defined through itself, or through over {_MOST_DEFINITIONS} other "
-                f"definitions in a row. If its line gives a rate of change, write d{word.text}/dt "
-                "on the left. Otherwise write it out.",
-            )
-        if name not in self.bodies:
-            self.open.append(name)
-            top, statement = self.definitions[name]
-            own: dict[str, Leaf] = {x: ("formal", x) for x in top.formals if self._is_free(x)}
-            try:
-                self.bodies[name] = self.expression(statement.right, self.words.within(own))
-            finally:
-                self.open.pop()
-        return self.bodies[name]
+    def _read_call(self, word: Word, *parts: Branch | Word) -> Node:
+        arguments = [self._read(part) for part in parts if isinstance(part, Branch)]
+        return self._applied(word, arguments)
 
-    def _call(self, word: Word, *parts: Any) -> Node:
-        (kind, name), given = word.meaning, [self.node(x) for x in parts[1::2]]
-        if kind == "given":
-            return Node("call", word.at, name, given)
-        formals = self.heads[name].formals if kind == "formula" else ()
-        count = len(formals) or 1 + (kind == "function" and name in tree.BINARY)
-        if len(given) != count:
-            wanted = f"{count} argument{'s' * (count > 1)}"
+    def _applied(self, word: Word, arguments: list[Node]) -> Node:
+        if word.kind == "user_function":
+            return Node("call", word.at, word.meaning.value, arguments)
+
+        count = self._argument_count(word)
+        if len(arguments) != count:
+            wanted = "1 argument" if count == 1 else f"{count} arguments"
             raise MistakeError(
                 word.at, f"{word.text} takes {wanted}, in brackets. For a product, add *."
             )
-        if kind == "function":
-            return Node("call", word.at, name, given)
-        if kind == "formula":
-            return self._applied(word, dict(zip(formals, given, strict=True)))
-        if given[0].kind == "time":
-            return self._name(word)
-        if kind == "state" and given[0].named("dummy"):
-            return Node("at", word.at, (name, given[0]))
-        first, *rest = tree.summands(given[0])
-        if kind == "state" and first.kind == "time" and rest and all(x.kind == "neg" for x in rest):
-            return self._past(word, total(map(negative, rest)))
-        fixes = {
+        if word.kind == "function":
+            return Node("call", word.at, word.meaning.value, arguments)
+        if word.kind == "formula":
+            return self._written_out(word, arguments)
+        return self._at_time(word, arguments[0])
+
+    def _argument_count(self, word: Word) -> int:
+        if word.kind == "formula":
+            key = word.meaning.value
+            return len((self.definitions.get(key) or self._declarations[key]).left_side.arguments)
+        return 2 if word.kind == "function" and word.meaning.value in TWO_ARGUMENT_FUNCTIONS else 1
+
+    def _at_time(self, word: Word, time: Node) -> Node:
+        """Read x(t), x(t − τ), or the x(s) of an integral."""
+        if time.kind == "time":
+            return self._read_name(word)
+        if word.kind == "state":
+            if time.symbols("dummy"):
+                return Node("at", word.at, (word.meaning.value, time))
+            first, *rest = summands(time)
+            if first.kind == "time" and rest and all(term.kind == "neg" for term in rest):
+                return self._past(word, delay=total(map(negative, rest)))
+
+        advice = {
             "state": f"For a delay write {word.text}(t - τ)",
             "param": f"For a coefficient that changes, define {word.text}(t) = ...",
-        }
-        fix = fixes.get(kind, "For its present value drop the bracket")
+        }.get(word.kind, "For its present value drop the bracket")
         raise MistakeError(
             word.at,
-            f"this may be {word.text} at a time, or a product. {fix}, and for a product "
+            f"this may be {word.text} at a time, or a product. {advice}, and for a product "
             f"{word.text}*(...).",
         )
 
-    def _applied(self, word: Word, given: dict[str, Node]) -> Node:
-        body, new = self._body(word.meaning[1], word), {}
-        for name, x in given.items():
-            if name == "t" and x.kind != "time" and body.named("state", "past", "lagged"):
-                raise MistakeError(word.at, f"{word.text} holds states. Write out their delays.")
-            own = ("formal", name) if self._is_free(name) else self.words.known.get(name)
-            new[("time", "t") if name == "t" else own] = x
-        self.work += body.size
-        if self.work > 10 * tree.MOST_NODES:
-            raise MistakeError(word.at, f"written out, the limit is {tree.MOST_NODES:,} symbols.")
-        return tree.substituted(body, new)  # type: ignore[arg-type]
-
-    def _past(self, word: Word, delay: Node) -> Node:
-        if delay.named("state", "past", "time", "diff", "formal", "lagged"):
+    def _past(self, state: Word, delay: Node) -> Node:
+        if delay.symbols("state", "past", "time", "diff", "formal", "lagged"):
             raise MistakeError(
-                delay.at, f"a delay must be constant. For a product write {word.text}*(...)."
+                delay.at, f"a delay must be constant. For a product write {state.text}*(...)."
             )
-        show = Printer({})
-        same = (name for name, x in self.delays.items() if show(x) == show(delay))
-        name = delay.value if delay.kind == "param" else next(same, f"_delay{len(self.delays)}")
+        if delay.kind == "param":
+            name = delay.value
+        else:
+            show = Printer({})
+            same = (name for name, other in self.delays.items() if show(other) == show(delay))
+            name = next(same, f"_delay{len(self.delays)}")
         self.delays[name] = delay
-        return Node("past", word.at, (word.meaning[1], name))
+        return Node("past", state.at, (state.meaning.value, name))
+
+    def _integral(self, integral: Integral, at: int) -> Node:
+        scope = self._scope.within({integral.variable: Leaf("dummy", integral.variable)})
+        integrand = self.expression(integral.integrand, scope)
+        low = self._limit(integral.low, at)
+        high = self._limit(integral.high, at)
+        return over_lags(low, high, integral.variable, integrand, at)
+
+    def _limit(self, words: Sequence[Word], at: int) -> Node:
+        *signs, last = [word.type for word in words]
+        if last == "INFINITY" and signs in _SIGNS_OF_INFINITY:
+            infinity = number(math.inf, at)
+            return negative(infinity) if signs == ["MINUS"] else infinity
+        return self.expression(words, self._scope.within({}))
+
+    # Definitions
+
+    def _definition(self, word: Word) -> Definition:
+        """Return the definition of a name, and read it if this is its first use."""
+        key = word.meaning.value
+        is_too_deep = len(self._open_definitions) > _MOST_NESTED_DEFINITIONS
+        if key in self._open_definitions or is_too_deep:
+            raise MistakeError(
+                word.at,
+                f"{word.text} is defined through itself, or through over "
+                f"{_MOST_NESTED_DEFINITIONS} other definitions in a row. If its line gives a rate "
+                f"of change, write d{word.text}/dt on the left. Otherwise write it out.",
+            )
+        if key not in self.definitions:
+            left_side, statement = self._declarations[key]
+            leaves = {name: self._leaf_of_argument(name) for name in left_side.arguments}
+            formals = {name: leaf for name, leaf in leaves.items() if leaf.kind == "formal"}
+            self._open_definitions.append(key)
+            try:
+                body = self.expression(statement.right, self.vocabulary.within(formals))
+            finally:
+                self._open_definitions.pop()
+            self.definitions[key] = Definition(left_side, body)
+        return self.definitions[key]
+
+    def _leaf_of_argument(self, name: str) -> Leaf:
+        """Return the leaf by which a definition's body refers to one of its arguments."""
+        if name == "t":
+            return Leaf("time", "t")
+        state = self.vocabulary.known.state(name)
+        return Leaf("state", state) if state else Leaf("formal", name)
+
+    def _written_out(self, word: Word, arguments: Sequence[Node]) -> Node:
+        """Return the body of a definition such as f(x), with these arguments put in."""
+        left_side, body = self._definition(word)
+        by_name = dict(zip(left_side.arguments, arguments, strict=True))
+        # Putting t − τ for t would leave the states in the body at the time t.
+        is_shifted = "t" in by_name and by_name["t"].kind != "time"
+        if is_shifted and body.symbols("state", "past", "lagged"):
+            raise MistakeError(word.at, f"{word.text} holds states. Write out their delays.")
+
+        self._nodes_substituted += body.size
+        if self._nodes_substituted > _MOST_NODES_SUBSTITUTED:
+            raise MistakeError(word.at, f"written out, the limit is {MOST_NODES:,} symbols.")
+        replacements = {self._leaf_of_argument(name): node for name, node in by_name.items()}
+        return substituted(body, replacements)
 
 
 def read_expression(
@@ -335,25 +352,29 @@ def read_expression(
     states: Sequence[str],
     definitions: Collection[Definition] = (),
 ) -> Node:
-    """One expression of the states, the parameters, the time, and what the equations define."""
-    meanings: dict[str, Leaf] = {name: ("state", name) for name in states}
-    for top, _ in definitions:
-        meanings[top.name] = ("formula" if top.formals else "definition", key(top.name))
+    """Read a text that is one expression of the present states, such as the yield "h x".
+
+    It may also use the parameters, the time, and what a model's equations have defined.
+    """
+    meanings = {name: Leaf("state", name) for name in states}
+    for left_side, _ in definitions:
+        meanings[left_side.name] = meaning_of_definition(left_side)
     vocabulary = Vocabulary.of(source, Names.of_params(params).shadowed(meanings), params)
-    reader = Reader(vocabulary, {})
-    for top, body in definitions:
-        reader.heads[key(top.name)] = top
-        reader.bodies[key(top.name)] = body
+    reader = Reader(vocabulary, declarations={})
+    for definition in definitions:
+        reader.definitions[name_key(definition.left_side.name)] = definition
 
     words = expression_words(source.text)
     refuse_lost_signs(words, source)
     expression = reader.expression(words, vocabulary)
-    for word in vocabulary.lacking.names.values():
-        close = difflib.get_close_matches(word.text, [*params, *meanings], 1)
+
+    if vocabulary.missing.names:
+        word, *_ = vocabulary.missing.names.values()
+        close = difflib.get_close_matches(word.text, [*params, *meanings], n=1)
         hint = f" Did you mean {close[0]}?" if close else ""
         raise MistakeError(
             word.at, f"{word.text} is unknown, as a state, a parameter or a definition.{hint}"
         )
-    if expression.named("past", "lagged"):
+    if expression.symbols("past", "lagged"):
         raise MistakeError(0, "this reads a past state, but only present ones can be averaged.")
     return expression

@@ -1,11 +1,12 @@
 """Letters that a paper tells apart by their shape alone, such as D and 𝒟, or ε and ϵ.
 
 The grammar reads plain letters, so that a paper's 𝒟 is `D` in `params`. That is safe as long as a
-text prints each name in one way. `Appearances` refuses a text that does not.
+text prints each name in one way. `Appearances` refuses a text that does not, such as
+dx = (𝒟 y − D x) dt, where the two letters may well be two rates.
 """
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from .edition import Edition
 from .grammar import Word
@@ -32,7 +33,7 @@ Appearance = frozenset[tuple[str, str]]
 
 
 def typeface_of(character: str) -> str | None:
-    """That of a Unicode letter such as 𝒟; None for a plain or an italic one."""
+    """Return the typeface of a Unicode letter such as 𝒟, or None if it is plain or italic."""
     if character in _VARIANT_LETTERS:
         return "variant"
     if not character.isalpha() or not unicodedata.decomposition(character).startswith("<font>"):
@@ -40,7 +41,7 @@ def typeface_of(character: str) -> str | None:
     name = unicodedata.name(character).lower().replace("black-letter", "fraktur")
     if name.startswith("double-struck italic"):  # ⅆ and ⅇ, which have meanings of their own
         return None
-    if name.endswith(" symbol"):
+    if name.endswith(" symbol"):  # Unicode's word for a Greek letter's second shape
         return "variant"
     return next((typeface for typeface in TYPEFACES if typeface in name), None)
 
@@ -55,7 +56,7 @@ class Appearances:
 
     Args:
         text: The text in plain letters.
-        typefaces: By their place in `text`, those of the letters that were not plain.
+        typefaces: The typeface of each letter that was not plain, by its offset in `text`.
         edition: The rules of this reading.
     """
 
@@ -66,37 +67,36 @@ class Appearances:
         self._first_seen: dict[Leaf, Appearance] = {}
 
     def _appearance(self, word: Word) -> Appearance | None:
-        """None for a word that the reader has put in, which is not in the text."""
-        places = []
-        place = word.at
+        """Look up how the text prints a word. Return None if the reader has put the word in."""
+        offsets = []
+        offset = word.at
         for character in word.text:
-            while self._text[place : place + 1].isspace():
-                place += 1
-            if self._text[place : place + 1] != character:  # an index has been filled in
+            while self._text[offset : offset + 1].isspace():
+                offset += 1
+            if self._text[offset : offset + 1] != character:  # an index has been filled in
                 break
-            places.append(place)
-            place += 1
-        if not places:
+            offsets.append(offset)
+            offset += 1
+        if not offsets:
             return None
         return frozenset(
             (unicodedata.normalize("NFKC", self._text[k]), self._typefaces[k])
-            for k in places
+            for k in offsets
             if k in self._typefaces
         )
 
-    def check(self, meaning: Leaf, words: Sequence[Word]) -> None:
-        """Refuse these words, which print one name, if the text also prints it in another way."""
+    def check(self, meaning: Leaf, word: Word) -> None:
+        """Refuse a word if the text has printed a name of the same meaning in another way."""
         if not self._typefaces:
             return
-        known = [x for x in map(self._appearance, words) if x is not None]
-        if not known:
+        appearance = self._appearance(word)
+        if appearance is None:
             return
-        appearance: Appearance = frozenset().union(*known)
         earlier = self._first_seen.setdefault(meaning, appearance)
         if appearance != earlier:
-            name = words[0].text
+            name = word.text
             self._edition.refuse(
-                words[0].at,
+                word.at,
                 f"{_described(name, appearance)} and {_described(name, earlier)} may be two "
                 "symbols or one. If they are two, give one another name wherever it stands. If "
                 "they are one, write both alike.",

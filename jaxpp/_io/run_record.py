@@ -12,12 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._equations.building import typed_model
-from .._equations.translation import Recipe
+from .._equations.building import model_of_record
 from .._execution.grid_run import GridRun
 from .._execution.run import Run, UnrevisedStep
 from .._model import rules
-from .._model.model import Model, model_from_blueprint, structure_of, unchecked_copy, values_of
+from .._model.model import Model, structure_of, unchecked_copy, values_of
 from .._model.published import PUBLISHED, Published
 from .._solver.plan import REVISION
 from .._tracing.fingerprint import Fingerprint
@@ -39,9 +38,8 @@ def describe_model(model: Model) -> Settings:
         "class": "Model",
         "species": [[name, list(stages)] for name, stages in structure.species],
         "values": {name: float(value) for name, value in sorted(values.items())},
+        **structure.record(),
     }
-    for forcing in structure.forcings:
-        record |= forcing.record()
 
     # A published model can be built again from its class and arguments. That fails for a user's
     # subclass of it, or if the user has added general terms, since both may bring new functions.
@@ -78,8 +76,7 @@ def _model_with_the_functions(record: Settings, users_model: Model | None) -> Mo
             "The result came from a user's own model, whose functions a file cannot hold. "
             "Pass that model as model=; its numbers are taken from the result."
         )
-    recipe = Recipe(*map(record["equations"].get, Recipe._fields))
-    return model_from_blueprint(typed_model(recipe, record["species"], recipe.params, {}))
+    return model_of_record(record)
 
 
 def restore_model(record: Settings, users_model: Model | None) -> Model:
@@ -94,14 +91,17 @@ def restore_model(record: Settings, users_model: Model | None) -> Model:
         ValueError: If that model is needed but missing, or is not the one in the record.
     """
     template = _model_with_the_functions(record, users_model)
-    structure = structure_of(template)
-    restored_forcings = [forcing.restored(record) for forcing in structure.forcings]
-    structure = structure.with_forcings(*restored_forcings)
+    structure = structure_of(template).restored(record)
     values = {name: np.float64(value) for name, value in record["values"].items()}
     model = unchecked_copy(template, values, structure)
 
-    names_agree = set(structure.user_parameters) <= set(values) <= set(structure.table)
-    if not names_agree or differences(describe_model(model), record):
+    # The table of parameters comes last, because it cannot even be made for some wrong models.
+    is_same_model = (
+        set(structure.user_parameters) <= set(values)
+        and not differences(describe_model(model), record)
+        and set(values) <= set(structure.table)
+    )
+    if not is_same_model:
         raise ValueError("model is not the one that made this result: its rates or names differ.")
     rules.check(structure, values)
     return model

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._equations.typed import Typed
 from .._terms.forcing import Values
 from .._tracing import calling, host
 from .._tracing.fingerprint import Fingerprint
@@ -25,15 +24,15 @@ class _ParameterInput(NamedTuple):
     """Where a run holds one of the numbers that an expression takes.
 
     A run has it under `name`, unless the model is so large that its parameters stay in their
-    arrays. Then it is at `index` in the array `array_name`.
+    arrays. Then it is at the index `place` in the array `array_name`.
     """
 
     name: str
     array_name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
     def value_in(self, p: Values) -> Array:
-        return p[self.name] if self.name in p else p[self.array_name][self.index]
+        return p[self.name] if self.name in p else p[self.array_name][self.place]
 
 
 @dataclass(frozen=True)
@@ -119,7 +118,7 @@ def trace_expression(model: Model, function: Callable[..., Any], text: str | Non
     parameters = []
     for array_name, shape in shapes.items():
         for entry, index in zip(entry_names(array_name, shape), np.ndindex(shape), strict=True):
-            name = f"_{entry}" if entry in structure.forcing(Typed).borrowed else entry
+            name = structure.ties.name_in_run(entry)
             parameters.append(_ParameterInput(name, array_name, index))
 
     flattened = _Flattened(function, shapes)
@@ -174,15 +173,3 @@ def _as_array(result: Any) -> Array:
     if result is None or array.ndim > 1 or not array.size:
         raise refusal
     return array
-
-
-def expression_of(model: Model, average: Any) -> Expression:
-    from .._equations import averages
-
-    return averages.expression_of(model, average)
-
-
-def stored_average(model: Model, text: str) -> str:
-    from .._equations import averages
-
-    return averages.stored_average(model, text)

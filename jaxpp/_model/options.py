@@ -1,116 +1,204 @@
-"""Turn keyword arguments into a model's form and its flat table of named numbers."""
+"""Apply the keyword arguments of `Model` and `Model.replace` to a model's structure and values.
 
-from collections.abc import Mapping
+An argument is one of two things:
+
+- An *option* belongs to a forcing, and may change the structure. `sigma=[0.1, 0.2]` writes the two
+  parameters sigma1 and sigma2; `regimes=Regimes(...)` adds random switching and its parameters.
+- A *single parameter* sets one number, as `sigma1=0.3` does, or its square, as `sigma1_sq=0.09`.
+
+Options are applied first, so that a single parameter overrides what an option has written.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import labels_of, real_array, unknown_name_error
-from .._equations.typed import Typed
 from .._terms.brownian import standard_deviation
-from .._terms.forcing import FORCINGS, ModelDraft
+from .._terms.forcing import FORCINGS, ModelDraft, Values
 from .structure import ModelStructure
 
-Values = dict[str, Any]
+Arguments = Mapping[str, Any]
+"""Keyword arguments as the user gave them, which have not been checked."""
 
 
 def option_names() -> list[str]:
+    """List the options of all the forcings."""
     return [option for kind in FORCINGS for option in kind.options]
 
 
-def _sorted_out(structure: ModelStructure, given: Mapping[str, Any]) -> tuple[Values, Values]:
-    """Whole options, and single parameters. For a name that is both, a number is the parameter."""
-
-    def is_number(x: Any) -> bool:
-        listed = np.shape(x) == (len(structure.states),) if hasattr(x, "shape") else False
-        return (np.isscalar(x) or hasattr(x, "shape")) and not listed and not labels_of(x)
-
-    known = option_names()
-    options = {
-        k: x
-        for k, x in given.items()
-        if k in known and not (k in structure.user_parameters and is_number(x))
-    }
-    return options, {name: x for name, x in given.items() if name not in options}
-
-
-def _apply(structure: ModelStructure, values: Values, options: Mapping[str, Any]) -> ModelStructure:
-    """`values` receives the options' numbers."""
-    if "sigma" in options and "sigma_sq" in options:
-        raise ValueError("Both sigma and sigma_sq were given. Keep one of them.")
-    for forcing in structure.forcings:
-        for option in (option for option in forcing.options if option in options):
-            draft = ModelDraft(structure.states, values, partial(_expand, structure))
-            structure = structure.with_forcings(
-                forcing := forcing.configure(option, options[option], draft)
-            )
-    return structure
-
-
-def _named(
-    structure: ModelStructure, singles: Mapping[str, Any], kind: str, known: list[str]
-) -> Values:
-    """With each variance turned into its parameter."""
-    roots, found = {structure.table[name].variance: name for name in known}, {}
-    for name, given in singles.items():
-        if name not in known and name not in roots:
-            raise unknown_name_error(kind, name, known)
-        if roots.get(name) in singles:
-            raise ValueError(f"Both {roots[name]} and {name} were given. Keep one of them.")
-        value = real_array(name, given)
-        found[roots.get(name, name)] = standard_deviation(name, value) if name in roots else value
-    return found
-
-
-def _expand(structure: ModelStructure, given: Mapping[str, Any]) -> Values:
-    options, singles = _sorted_out(structure, given)
-    known, found = [name for name, x in structure.table.items() if x.switchable], Values()
-    for option, value in options.items():
-        written = Values()
-        _apply(structure, written, {option: value})
-        found |= written or {option: value}
-    kind = "parameter for a regime"
-    return _named(structure, found, kind, known) | _named(structure, singles, kind, known)
-
-
 def configure(
-    structure: ModelStructure,
-    values: Mapping[str, Any],
-    options: Mapping[str, Any],
-    singles: Mapping[str, Any],
-) -> tuple[ModelStructure, Values]:
-    """Apply whole options first, then single parameters."""
-    before, old, values = structure.hidden, values, dict(values)
-    structure = _apply(structure, values, options)
-    values |= _named(structure, singles, "parameter", list(structure.table))
-    # A copy of a parameter that has no value yet, as of the jump rate, switches its forcing on.
-    asleep = {
-        x.copy_of: 0.0 for x in structure.table.values() if x.copy_of and x.copy_of not in values
+    structure: ModelStructure, values: Values, options: Arguments, singles: Arguments
+) -> tuple[ModelStructure, dict[str, Any]]:
+    """Apply the options and then the single parameters. Return the new structure and values."""
+    new_values = dict(values)
+    new_structure = _apply_options(structure, new_values, options)
+    new_values |= _as_parameters(new_structure, singles, new_structure.table, "parameter")
+
+    # A regime may set the rate of jumps in a model that has no jumps otherwise. Giving that option
+    # the value 0 adds the forcing, so that there is a rate for the regime to replace.
+    set_by_regimes_alone = {
+        parameter.copy_of: 0.0
+        for parameter in new_structure.table.values()
+        if parameter.copy_of and parameter.copy_of not in new_values
     }
-    structure = _apply(structure, values, asleep)
-    copies = [x for x in structure.table.values() if x.copy_of in structure.hidden & before]
-    kept = all(values[x.name] is old.get(x.name) or x.name in singles for x in copies)
-    for name in (x.copy_of for x in copies if kept and values[x.copy_of] is not old[x.copy_of]):
-        raise ValueError(
-            f"Every regime sets its own {name}, so a change of it would be ignored. Change "
-            f"{', '.join(x.name for x in copies if x.copy_of == name)} instead."
-        )
-    return structure, {name: value for name, value in values.items() if name in structure.table}
+    new_structure = _apply_options(new_structure, new_values, set_by_regimes_alone)
+
+    _refuse_change_under_regimes(structure, values, new_structure, new_values, singles)
+    # The parameters of a forcing that has been removed go with it.
+    remaining = {name: value for name, value in new_values.items() if name in new_structure.table}
+    return new_structure, remaining
 
 
 def reconfigure(
-    structure: ModelStructure, values: Values, given: Mapping[str, Any]
-) -> tuple[ModelStructure, Values]:
-    old, (structure, values) = values, configure(structure, values, *_sorted_out(structure, given))
-    values |= structure.forcing(Typed).kept(old, values, given)
-    used = set[str]().union(*(x.used_parameters for x in structure.functions)) - set(
-        structure.declared("varies")
+    structure: ModelStructure, values: Values, changes: Arguments
+) -> tuple[ModelStructure, dict[str, Any]]:
+    """Apply the arguments of `replace` to a model whose functions have been traced."""
+    options, singles = _options_and_singles(structure, changes)
+    new_structure, new_values = configure(structure, values, options, singles)
+    structure.ties.refuse_ignored_changes(values, new_values, changes)
+    return _completed(new_structure, new_values, values, changes)
+
+
+def without_noise(
+    structure: ModelStructure, values: Values, options: Arguments
+) -> tuple[ModelStructure, dict[str, Any]]:
+    """Apply the options that remove the forcings' randomness, and switch off any tied noise."""
+    if structure.source:
+        structure = replace(structure, ties=replace(structure.ties, is_noise_off=True))
+    new_structure, new_values = configure(
+        structure, values, *_options_and_singles(structure, options)
     )
-    for name in sorted(
-        x
-        for x in used | structure.rates.used_parameters
-        if x not in structure.table and x[0] != "_"
-    ):
-        raise ValueError(f"The model's functions read p.{name}, which this change would remove.")
+    return _completed(new_structure, new_values, values, options)
+
+
+def _completed(
+    structure: ModelStructure, values: dict[str, Any], old_values: Values, changed: Collection[str]
+) -> tuple[ModelStructure, dict[str, Any]]:
+    """Make sure that the model's functions still find all that they read after a change."""
+    # An option such as gamma=None also overwrites a number of the user's that is named gamma1.
+    for name in structure.ties.borrowed:
+        if name not in changed:
+            values[name] = old_values[name]
+
+    read = {name for rates in structure.functions for name in rates.used_parameters}
+    # A forcing supplies what it varies, such as a jump's mark, but only to its own functions.
+    needed = read.difference(structure.declared("varies")) | structure.rates.used_parameters
+    for name in sorted(needed):
+        if name not in structure.table and not name.startswith("_"):
+            raise ValueError(
+                f"The model's functions read p.{name}, which this change would remove."
+            )
     return structure.bound(), values
+
+
+def _options_and_singles(
+    structure: ModelStructure, arguments: Arguments
+) -> tuple[Arguments, Arguments]:
+    """Sort arguments into options and single parameters.
+
+    The user's own parameter may share its name with an option, as gamma often does. A number then
+    sets the parameter, and a value for each state sets the option.
+    """
+    known_options = option_names()
+    options = {}
+    singles = {}
+    for name, value in arguments.items():
+        sets_own = name in structure.user_parameters and _is_single_value(value, structure)
+        if name in known_options and not sets_own:
+            options[name] = value
+        else:
+            singles[name] = value
+    return options, singles
+
+
+def _is_single_value(value: Any, structure: ModelStructure) -> bool:
+    """Test for a number, or for an array that does not hold one entry for each state."""
+    if not hasattr(value, "shape"):
+        return np.isscalar(value)
+    return np.shape(value) != (len(structure.states),) and not labels_of(value)
+
+
+def _apply_options(
+    structure: ModelStructure, values: dict[str, Any], options: Arguments
+) -> ModelStructure:
+    """Hand each option to its forcing, which writes its numbers into `values`."""
+    if "sigma" in options and "sigma_sq" in options:
+        raise ValueError("Both sigma and sigma_sq were given. Keep one of them.")
+    for forcing in structure.forcings:
+        for option in forcing.options:
+            if option in options:
+                draft = ModelDraft(structure.states, values, partial(_regime_values, structure))
+                forcing = forcing.configure(option, options[option], draft)
+                structure = structure.with_forcings(forcing)
+    return structure
+
+
+def _as_parameters(
+    structure: ModelStructure, singles: Arguments, allowed: Collection[str], noun: str
+) -> dict[str, Any]:
+    """Check single parameters, and turn each variance, such as sigma1_sq, into its square root.
+
+    Args:
+        structure: The model's structure.
+        singles: The values by name.
+        allowed: The parameters that may be set.
+        noun: What the message for an unknown name calls them.
+    """
+    parameter_of_variance = {structure.table[name].variance: name for name in allowed}
+    values = {}
+    for name, value in singles.items():
+        if name in parameter_of_variance:
+            parameter = parameter_of_variance[name]
+            if parameter in singles:
+                raise ValueError(f"Both {parameter} and {name} were given. Keep one of them.")
+            values[parameter] = standard_deviation(name, real_array(name, value))
+        elif name in allowed:
+            values[name] = real_array(name, value)
+        else:
+            raise unknown_name_error(noun, name, allowed)
+    return values
+
+
+def _regime_values(structure: ModelStructure, arguments: Arguments) -> dict[str, Any]:
+    """Turn what one regime sets, such as {"sigma": [0.1, 0.2], "r": 1}, into single parameters."""
+    options, singles = _options_and_singles(structure, arguments)
+    from_options: dict[str, Any] = {}
+    for option, value in options.items():
+        written: dict[str, Any] = {}
+        _apply_options(structure, written, {option: value})
+        # An option that writes no number cannot switch. It is refused below, under its own name.
+        from_options |= written or {option: value}
+
+    switchable = [name for name, parameter in structure.table.items() if parameter.switchable]
+    noun = "parameter for a regime"
+    values = _as_parameters(structure, from_options, switchable, noun)
+    return values | _as_parameters(structure, singles, switchable, noun)
+
+
+def _refuse_change_under_regimes(
+    old_structure: ModelStructure,
+    old_values: Values,
+    structure: ModelStructure,
+    values: Values,
+    singles: Collection[str],
+) -> None:
+    """Refuse a new value for a parameter that every regime replaces by a copy of its own."""
+    replaced = structure.hidden & old_structure.hidden
+    copies = [parameter for parameter in structure.table.values() if parameter.copy_of in replaced]
+    has_new_regimes = any(
+        values[copy.name] is not old_values.get(copy.name) and copy.name not in singles
+        for copy in copies
+    )
+    if has_new_regimes:
+        return
+    for name in [copy.copy_of for copy in copies]:
+        if values[name] is not old_values[name]:
+            instead = ", ".join(copy.name for copy in copies if copy.copy_of == name)
+            raise ValueError(
+                f"Every regime sets its own {name}, so a change of it would be ignored. Change "
+                f"{instead} instead."
+            )

@@ -1,70 +1,96 @@
-"""What the general code may ask of a published model. It knows none by name."""
+"""The base class of the built-in models, and the questions that their papers can answer.
+
+The studies know no paper by name. A paper's folder subclasses `Published` and registers its
+theorems with `bounds_of` and `claimed_regions`, and a study asks through those.
+"""
 
 from collections.abc import Mapping
 from functools import cache, singledispatch
 from typing import Any, ClassVar
 
-from .._checks import real_array
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._tracing.calling import RateFunction
 from .._tracing.rates import Rates, RateSource
-from .model import Model
-from .structure import ModelStructure
+from .model import Blueprint, Model
+from .structure import ModelStructure, Species
 
 PUBLISHED: dict[str, type["Published"]] = {}
-"""By the name under which files store them."""
+"""The built-in models, by the name under which result files store them."""
 
 
 class NotCoveredError(ValueError):
     """A theorem was asked about a model outside its hypotheses."""
 
 
-@cache
-def _traced_once(functions: Any, species: Any, shapes: Any) -> Rates:
-    return Rates(RateSource(dict(functions), species, dict(shapes), positive=True))
-
-
-def trace_once(source: RateSource) -> Rates:
-    """A published model's functions read nothing that could change."""
-    if source.delays:
-        raise ValueError("delays need rates that read the past. Write the model as a jaxpp.Model.")
-    return _traced_once(tuple(source.functions.items()), source.species, (*source.shapes.items(),))
-
-
 class Published(Model):
-    """A `Model` whose parameters are all rates >= 0, and may be arrays for the closed forms."""
+    """A `Model` from a paper. Its parameters are >= 0, and may be arrays for the closed forms."""
 
-    _stages: ClassVar[tuple[tuple[str, tuple[str, ...]], ...]]
+    _stages: ClassVar[Species]
+    """Each species, with its states."""
     _dependants: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    """Species that cannot persist without the one that is named first."""
+    """For a species, the others that cannot persist without it."""
     _why_undefined: ClassVar[str] = ""
-    """Why its derived parameters may not exist."""
+    """A sentence on why its derived parameters may not exist, for the error if they do not."""
 
     def _assemble(
         self, params: Mapping[str, Any], options: Mapping[str, Any], **functions: Any
     ) -> None:
-        structure = ModelStructure(self._stages, (), nonnegative=True)
-        functions = {"noise": None, "derived": None, **functions}
-        self._build(
-            structure, dict.fromkeys(params, real_array("", 0)), options, functions, trace_once
+        """Build the model. A subclass's constructor calls this in place of `Model.__init__`."""
+        # `Model` would take an array for one vector parameter, where here it is a grid of values
+        # of a scalar. So the model is built with scalars, and then takes its values by `replace`.
+        blueprint = Blueprint(
+            structure=ModelStructure(self._stages, nonnegative=True),
+            params=dict.fromkeys(params, np.float64(0)),
+            options=options,
+            functions={"noise": None, "derived": None, **functions},
         )
+        self._build(blueprint, trace_once)
         self._values = self.replace(**params)._values
 
     def _readable(self, structure: ModelStructure) -> list[str]:
-        return [name for name, x in structure.table.items() if x.variance]
+        # Only the noise intensities, which every model has. The traced rates are then the same
+        # whatever the options are, and can be shared.
+        return [name for name, parameter in structure.table.items() if parameter.variance]
 
     def _arguments(self) -> dict[str, Any]:
-        """Constructor arguments that are neither parameters nor options."""
+        """Return the constructor's arguments that are neither parameters nor options."""
         return {}
 
     def _departures(self) -> list[str]:
-        """How its rates differ from its paper's, in words."""
+        """Say in words how the rates differ from those in the paper."""
         return []
 
 
-@singledispatch
-def bounds_of(model: Model, kappa: Any) -> Any:
-    """`lower` and `upper` bounds on its time averages; with κ, the published ones.
+def trace_once(source: RateSource) -> Rates:
+    """Trace a published model's functions, or return the result of an earlier trace.
 
-    A paper's theorems register theirs, here and in `claimed_regions`.
+    That is safe because, unlike a user's functions, they read no outside value that could change.
+    """
+    if source.delays:
+        raise ValueError("delays need rates that read the past. Write the model as a jaxpp.Model.")
+    functions = tuple(source.functions.items())
+    shapes = tuple(source.shapes.items())
+    return _cached_rates(functions, source.species, shapes)
+
+
+@cache
+def _cached_rates(
+    functions: tuple[tuple[str, RateFunction | None], ...],
+    species: Species,
+    shapes: tuple[tuple[str, tuple[int, ...]], ...],
+) -> Rates:
+    return Rates(RateSource(dict(functions), species, dict(shapes), positive=True))
+
+
+@singledispatch
+def bounds_of(model: Model, kappa: ArrayLike | None) -> Any:
+    """Return a paper's `lower` and `upper` bounds on the model's long-run averages.
+
+    Args:
+        model: A model whose paper has registered such bounds.
+        kappa: The constant κ in the paper's theorems. If given, the bounds are the published ones.
     """
     raise NotCoveredError(
         f"No bounds, and so no kappa, are known for {type(model).__name__}. "
@@ -73,15 +99,18 @@ def bounds_of(model: Model, kappa: Any) -> Any:
 
 
 @singledispatch
-def claimed_regions(model: Model, kappa: Any) -> dict[str, Any]:
-    """Where each of its paper's sufficient conditions holds, by what the paper claims there."""
+def claimed_regions(model: Model, kappa: ArrayLike | None) -> dict[str, Any]:
+    """Map each outcome that a paper claims to whether its sufficient condition holds.
+
+    If the model's parameters are arrays, so is each answer.
+    """
     return {}
 
 
-def regions_of(model: Model, kappa: Any) -> dict[str, Any]:
-    """The same, and empty for a model that its paper does not cover."""
+def regions_of(model: Model, kappa: ArrayLike | None) -> dict[str, Any]:
+    """As `claimed_regions`, but empty for a model outside the hypotheses of its paper."""
     if kappa is not None:
-        bounds_of(model, kappa)
+        bounds_of(model, kappa)  # raises if the model has no use for kappa
     try:
         return claimed_regions(model, kappa)
     except NotCoveredError:

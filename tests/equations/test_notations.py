@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp._equations.translation import Recipe, translated
+from jaxpp._equations.recipe import Recipe
+from jaxpp._equations.translation import translate
 
 typed = pp.Model.from_equations
 
 
 def understood(text, names=""):
     params = {x.partition("=")[0]: float(x.partition("=")[2] or 0.5) for x in names.split()}
-    return translated(Recipe(text, params, [], [], False)).typed.lines()
+    return translate(Recipe(text, params, [], [], False)).source.equations()
 
 
 PAIR = "dx1 = x1*(r1 - a12*x2) dt + s1*x1 dB1; dx2 = x2*(r2 - a21*x1) dt + s2*x2 dB2"

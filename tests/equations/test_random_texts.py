@@ -12,14 +12,15 @@ import pytest
 from printed_models import PAST, STATES, TIME, Author
 
 import jaxpp as pp
-from jaxpp._equations.translation import Recipe, translated
+from jaxpp._equations.recipe import Recipe
+from jaxpp._equations.translation import translate
 from jaxpp._equations.tree import value_of
 
 ROUNDS = int(os.environ.get("JAXPP_RANDOM_MODELS", 1))
 
 
 def understood(text, params):
-    return translated(Recipe(text, params, [], [], False)).typed
+    return translate(Recipe(text, params, [], [], False)).source
 
 
 def values_of(typed, params):
@@ -90,8 +91,8 @@ def test_damaged_text_gives_a_model_that_reads_back_or_a_clear_refusal():
             ), text
             continue
         models += 1
-        again = understood("\n".join(typed.lines()), params)
-        assert again.lines() == typed.lines() and typed.lines(latex=True), text
+        again = understood("\n".join(typed.equations()), params)
+        assert again.equations() == typed.equations() and typed.equations(latex=True), text
     assert 100 * ROUNDS < models < 1000 * ROUNDS
 
 

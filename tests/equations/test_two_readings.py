@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp._equations.translation import Recipe, translated
+from jaxpp._equations.recipe import Recipe
+from jaxpp._equations.translation import translate
 from jaxpp._equations.tree import value_of
 from jaxpp._io.run_record import restore_model
 
@@ -18,7 +19,7 @@ X, TIME = 0.7, 2.0
 
 
 def understood(text, params):
-    return translated(Recipe(text, params, [], [], False)).typed
+    return translate(Recipe(text, params, [], [], False)).source
 
 
 def drift(text, params):
@@ -166,8 +167,8 @@ def test_a_refusal_gives_both_readings(text, params, readings):
 def test_text_with_one_reading_has_it_and_reads_back(text, params, expected):
     assert drift(text, params) == pytest.approx(expected, rel=1e-9)
     typed = understood(text, params)
-    assert drift("\n".join(typed.lines()), params) == pytest.approx(expected, rel=1e-9)
-    printed = r" \\ ".join(typed.lines(latex=True))
+    assert drift("\n".join(typed.equations()), params) == pytest.approx(expected, rel=1e-9)
+    printed = r" \\ ".join(typed.equations(latex=True))
     assert drift(printed, params) == pytest.approx(expected, rel=1e-9)
 
 
@@ -189,10 +190,10 @@ def test_what_may_be_no_constant_stays_out_of_the_dict_to_fill_in(right):
 
 def test_only_a_text_whose_reading_has_changed_stores_its_edition():
     """Any other keeps its record, so that an unfinished sweep of it can be resumed."""
-    assert "edition" not in understood("x' = e x exp(−x)", {"e": 0.3}).recipe
-    stored = json.loads(json.dumps(understood("x' = e x e^(−x)", {"e": 0.3}).recipe))
-    again = translated(Recipe(*map(stored.get, Recipe._fields)))
-    assert again.typed.lines() == ["dx = e*x*exp(-x) dt"]
+    assert "edition" not in understood("x' = e x exp(−x)", {"e": 0.3}).record()
+    stored = json.loads(json.dumps(understood("x' = e x e^(−x)", {"e": 0.3}).record()))
+    again = translate(Recipe.from_record(stored))
+    assert again.source.equations() == ["dx = e*x*exp(-x) dt"]
 
 
 # The first edition of the reader wrote these, from texts at which it guessed.
