@@ -24,6 +24,7 @@ def __dir__() -> list[str]:
 
 # ruff: noqa: F405
 __all__ = [
+    "Attractor",
     "Beta",
     "Bounds",
     "Discrete",
@@ -51,6 +52,7 @@ __all__ = [
     "Threshold",
     "Uniform",
     "Verdict",
+    "Verdicts",
     "WangZhao",
     "WangZhaoTheorems",
     "WhiteNoise",

@@ -17,7 +17,7 @@ from ._papers.wu_yuan.model import WuYuan
 from ._papers.wu_yuan.theorems import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
 from ._papers.zhao_song.model import ZhaoSong
 from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
-from ._persistence.estimate import Estimate
+from ._persistence.estimate import Attractor, Estimate
 from ._slopes.observables import PathStatistics
 from ._solver.outcome import Status
 from ._studies.covariance import stationary_covariance
@@ -40,7 +40,7 @@ from ._studies.solution import Solution
 from ._studies.suggest_dt import SuggestedStep, suggest_dt
 from ._studies.sweep import sweep
 from ._studies.threshold import Threshold, threshold
-from ._studies.verdict import Verdict, verdict
+from ._studies.verdict import Verdict, Verdicts, verdict
 from ._terms.auxiliary import Signed
 from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise
 from ._terms.general_jumps import Jump
