@@ -16,7 +16,7 @@ from .._execution.adaptive import PATHS_PER_GROUP
 from .._execution.fastest_rates import fastest_rates_at
 from .._execution.run import Numbers, Run
 from .._model.model import Model, structure_of, values_of
-from .._model.model import stated_start as typed_start
+from .._model.model import default_start as typed_start
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
@@ -85,7 +85,7 @@ def _model_scales(structure: ModelStructure, values: Values, around: Numbers = 1
     return scales
 
 
-def stated_start(model: Model, u0: Any, natural: bool = False) -> Any:
+def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
     """Return the start to use: the user's u0, or else that of the typed equations, or else ones.
 
     Args:

@@ -22,7 +22,7 @@ from .._equations.averages import expression_of
 from .._estimators.cases import CaseJob
 from .._estimators.first_run import PLACEHOLDER_TIME, RATE_TOLERANCE, build_goal
 from .._estimators.goal import DEFAULT_BUDGET, Goal
-from .._estimators.starts import stated_start, whole_community
+from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.adaptive import MOST_SAVED_POINTS, AdaptiveAlgorithm
 from .._execution.grid import Grid, with_parameters_enabled
@@ -32,7 +32,7 @@ from .._execution.sampled_rates import is_defined
 from .._io.resuming import run_or_resume
 from .._model.expression import Expression
 from .._model.model import Model, structure_of
-from .._model.model import stated_start as typed_start
+from .._model.model import default_start as typed_start
 from .._persistence.grid_points import at_every_point
 from .._persistence.long_run_community import FAILED
 from .._slopes.difference_steps import (
@@ -110,7 +110,7 @@ def _with_own_starts(model: Model, grid: Grid, start: np.ndarray) -> Grid:
     with np.errstate(all="ignore"):
         for k in range(grid.size):
             at_point = run.with_changes({name: values[k] for name, values in points.items()})
-            starts[k] = stated_start(at_point.model, None, natural=True)
+            starts[k] = default_start(at_point.model, None, natural=True)
     if np.all(starts == start):
         return grid
 
@@ -182,7 +182,7 @@ class Averaging:
             )
 
         has_start = _start_is_given(model, grid, u0)
-        start = stated_start(model, u0, natural=True)
+        start = default_start(model, u0, natural=True)
         grid_with_starts = grid
         if grid.axes and not has_start:
             grid_with_starts = _with_own_starts(model, grid, start)
