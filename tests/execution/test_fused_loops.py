@@ -9,10 +9,12 @@ from jax import lax
 
 import jaxpp as pp
 from jaxpp._execution import batches, fused_loops
+from jaxpp._execution.preflight import preflight
+from jaxpp._execution.run import build_run
 
 
 def compiled(function, *arguments):
-    """Its results when its loops are whole, and how many those are."""
+    """Return its results when its loops are fused, and the number of loops that were."""
     whole = jax.jit(lambda never, *x: fused_loops.with_fused_loops(lambda: function(*x), never))
     results, counts = whole(False, *arguments)
     return results, len(counts)
@@ -50,6 +52,8 @@ def test_so_is_an_input_that_the_compiler_finds_to_be_constant():
         (lambda x, i: x.at[jnp.array([0, 2]) + i].set(9.0), 0),
         (lambda x, i: jnp.sort(-x), 0),
         (lambda x, i: lax.optimization_barrier(x + 1), 0),
+        (lambda x, i: jax.jit(lambda y: lax.cond(i > 0, jnp.sort, jnp.negative, y))(x), 0),
+        (lambda x, i: x.astype(jnp.float16).astype(x.dtype), 0),
     ],
 )
 def test_a_loop_with_an_operation_that_xla_cannot_join_is_left_alone(change, loops):
@@ -60,6 +64,23 @@ def test_a_loop_with_an_operation_that_xla_cannot_join_is_left_alone(change, loo
     result, found = compiled(function, x, 3)
     assert found == loops
     np.testing.assert_array_equal(result, function(x, 3))
+
+
+def halving_behind_a_barrier(run, indices):
+    """A job with a loop so small that XLA would make one function of it of its own accord."""
+
+    def halve(_, x):
+        return lax.optimization_barrier(x / 2) + 1
+
+    return lax.fori_loop(0, run.time_grid.steps, halve, indices.astype(float))
+
+
+@pytest.mark.parametrize("quick", [True, False])
+@pytest.mark.parametrize("model", [LOGISTIC, LOGISTIC.replace(demographic=0.01)])
+def test_a_barrier_in_a_small_loop_is_harmless_under_all_options(model, quick):
+    run = preflight(build_run(model, u0=[1], t1=0.25, dt=0.125))
+    runner = batches.BatchRunner(halving_behind_a_barrier, 4, run, quick)
+    np.testing.assert_array_equal(runner.once(jax.devices()[0], {}, 0), np.arange(4) / 4 + 1.5)
 
 
 def test_each_function_that_may_be_joined_gives_numpys_value():
