@@ -58,10 +58,8 @@ def test_imports_run_one_way():
 
 def test_each_subject_stays_in_its_subpackage():
     for path in (ROOT / "jaxpp").rglob("*.py"):
-        subpackage, text = (
-            path.relative_to(ROOT / "jaxpp").parts[0],
-            path.read_text(encoding="utf-8"),
-        )
+        subpackage = path.relative_to(ROOT / "jaxpp").parts[0]
+        text = path.read_text(encoding="utf-8")
         assert "jax._src" not in text, path
         if subpackage in SUBPACKAGES[:-2]:
             assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
@@ -72,10 +70,8 @@ def test_public_functions_spell_out_their_arguments():
         if inspect.isfunction(function) and name[0] != "_":
             for argument in inspect.signature(function).parameters.values():
                 assert re.search(rf"\b{argument.name}\b", function.__doc__), (name, argument)
-                assert argument.kind != argument.VAR_KEYWORD or argument.name in (
-                    "changes",
-                    "where",
-                )
+                if argument.kind == argument.VAR_KEYWORD:
+                    assert argument.name in ("changes", "where"), (name, argument)
             assert ">>>" in function.__doc__, name
 
 
@@ -102,8 +98,9 @@ def mean_average(model):
 
 
 def sweep_batch(job):
-    request, points = preflight(RUN), {"sigma1": np.linspace(0, 1, 8)}
-    return lambda model: run_batch(job, 64, request.replace(model=model), points, 0)
+    run = preflight(RUN)
+    points = {"sigma1": np.linspace(0, 1, 8)}
+    return lambda model: run_batch(job, 64, run.replace(model=model), points, 0)
 
 
 @pytest.mark.slow
@@ -125,7 +122,8 @@ def test_programs_lower_for_cuda(name):
 def test_the_inner_step_holds_no_loop_or_branch():
     def scans(jaxpr):
         for eqn in jaxpr.eqns:
-            yield from [eqn] * (eqn.primitive.name == "scan")
+            if eqn.primitive.name == "scan":
+                yield eqn
             for inner in jax.extend.core.jaxprs_in_params(eqn.params):
                 yield from scans(inner)
 
