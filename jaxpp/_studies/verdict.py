@@ -164,7 +164,7 @@ def _verdict(
 def _states_at_t1(
     assembly: Assembly, start: Community, paths: int
 ) -> AdaptiveAlgorithm[tuple[np.ndarray, TimeSettings]]:
-    """Run paths from u0. Return the last log densities of the sound paths, and their times."""
+    """Return the last log densities of the paths from u0 that do not fail, and their times."""
     model = assembly.model
     ensemble = yield from assembly.follow(start, paths=paths, first_path=0)
     summary = ensemble.summary

@@ -12,7 +12,7 @@ RUN = {"t1": 200, "dt": 0.125}
 
 
 def outcomes(model, u0=None, **run):
-    return [found.outcome for found in pp.verdict(model, u0, **run).values()]
+    return [verdict.outcome for verdict in pp.verdict(model, u0, **run).values()]
 
 
 def rotation(alpha, beta):
@@ -36,9 +36,9 @@ def test_each_attractor_has_its_own_rate():
     with pytest.warns(pp.JaxppWarning, match="several states"):
         rate = pp.invasion_rate(model, "s1", **RUN)
     assert np.isnan(rate.value) and "s3" in repr(rate)
-    found = sorted(rate.attractors)
-    assert [x.residents for x in found] == [("s2",), ("s3",)]
-    for attractor, exact in zip(found, (0.6685, -0.191), strict=True):
+    attractors = sorted(rate.attractors)
+    assert [x.residents for x in attractors] == [("s2",), ("s3",)]
+    for attractor, exact in zip(attractors, (0.6685, -0.191), strict=True):
         assert_near(attractor.value, attractor.se, exact)
         assert_near(attractor.chance, attractor.chance_se, 0.5)
 
@@ -88,8 +88,8 @@ def test_a_deep_dip_is_no_extinction():
     model = pp.Model(
         lambda u, p: 0.3 - u - 1, lambda u, p: u[::-1], species={"s": ["x", "y"]}, sigma=(1, 1)
     )
-    found = pp.verdict(model, t1=500, dt=1 / 16)["s"]
-    assert found.outcome == "persists" and found.probabilities["lost"] > 0.02
+    verdict = pp.verdict(model, t1=500, dt=1 / 16)["s"]
+    assert verdict.outcome == "persists" and verdict.probabilities["lost"] > 0.02
 
 
 @pytest.mark.slow
@@ -102,8 +102,8 @@ def test_species_that_cannot_be_held_rare():
 
 @pytest.mark.parametrize("K", [1e-13, 1e13])
 def test_equilibria_are_the_same_in_any_units(K):
-    found = [x.u / K for x in pp.equilibria(ALLEE.replace(K=K))]
-    np.testing.assert_allclose(found, [(0, 0), (0.3, 0), (1, 0), (0.4, 0.06)], rtol=1e-6)
+    equilibria = [x.u / K for x in pp.equilibria(ALLEE.replace(K=K))]
+    np.testing.assert_allclose(equilibria, [(0, 0), (0.3, 0), (1, 0), (0.4, 0.06)], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ slow = pytest.mark.slow
 
 
 def outcomes(model, u0=None, **options):
-    return [found.outcome for found in pp.verdict(model, u0, **options).values()]
+    return [verdict.outcome for verdict in pp.verdict(model, u0, **options).values()]
 
 
 def averages(model, **options):
@@ -24,9 +24,9 @@ def averages(model, **options):
 
 
 def assert_average(result, state, exact):
-    found = result.sel(state=state)
-    assert found.outcome == "settled"
-    assert abs(found.time_average - exact) <= found.time_average_error <= 0.01 * exact
+    average = result.sel(state=state)
+    assert average.outcome == "settled"
+    assert abs(average.time_average - exact) <= average.time_average_error <= 0.01 * exact
 
 
 # Rates per head with no limit at the origin.
@@ -125,8 +125,8 @@ def test_so_it_must_where_no_path_is_seen_to_fall():
     verdicts = pp.verdict(ALLEE.replace(s=0.03), [1], t1=640, dt=0.25)
     assert verdicts["x"].outcome == "dies out" and "time scale is above" in verdicts["x"].evidence
     assert verdicts.graph.transient == (("x",),)
-    found = pp.long_run(ALLEE.replace(s=0.03), u0=[1])
-    assert found.outcome.item() == "dies out" and found.time_average.item() == 0
+    result = pp.long_run(ALLEE.replace(s=0.03), u0=[1])
+    assert result.outcome.item() == "dies out" and result.time_average.item() == 0
     assert outcomes(ALLEE.replace(s=0), [1]) == ["persists"]
 
 
@@ -227,9 +227,9 @@ def test_slow_exponential_growth_is_no_matter_of_chance(extra):
     ],
 )
 def test_a_state_that_nothing_reads_changes_no_other_average(bystander, fate):
-    found = averages(typed(f"dx = x(0.7 − x) dt + 0.2 x dB; {bystander}"), budget=2e7)
-    assert_average(found, "x", 0.68)
-    assert found.outcome.sel(state="Y") == fate and found.time_average.sel(state="Y").isnull()
+    result = averages(typed(f"dx = x(0.7 − x) dt + 0.2 x dB; {bystander}"), budget=2e7)
+    assert_average(result, "x", 0.68)
+    assert result.outcome.sel(state="Y") == fate and result.time_average.sel(state="Y").isnull()
 
 
 @slow
@@ -258,9 +258,10 @@ def test_a_resident_that_creeps_does_not_pass_for_one_at_rest():
 def test_an_environment_with_two_wells_is_not_judged_from_one():
     model = typed("dr = (r − r³) dt + s dB; r(0) = 1; x' = x(2 + r − x)", {"s": 0.15})
     assert averages(model, budget=2e7).outcome.item() == "unsettled"
-    found = averages(model.replace(s=0.5), rtol=0.05, budget=2e8)
+    result = averages(model.replace(s=0.5), rtol=0.05, budget=2e8)
     assert (
-        found.outcome == "settled" and abs(found.time_average - 2) <= found.time_average_error < 0.2
+        result.outcome == "settled"
+        and abs(result.time_average - 2) <= result.time_average_error < 0.2
     )
 
 
@@ -270,12 +271,12 @@ def test_an_environment_with_two_wells_is_not_judged_from_one():
 @slow
 def test_deep_dips_leave_the_averages_of_a_persistent_community():
     model = FIG4.replace(sigma=(0.4, 0.05, 0.05), gamma=(0.2, 0.1, 0.08))
-    found = pp.long_run(model, paths=512, rtol=0.01)
-    assert (found.outcome == "settled").all()
+    result = pp.long_run(model, paths=512, rtol=0.01)
+    assert (result.outcome == "settled").all()
     plain = pp.simulate(model, (1, 1, 1), 8000, 0.25, burn_in=2000, paths=128).time_average
     se = np.std(plain, axis=0) / np.sqrt(len(plain))
     assert np.all(
-        abs(found.time_average - np.mean(plain, axis=0)) < 4 * se + found.time_average_error
+        abs(result.time_average - np.mean(plain, axis=0)) < 4 * se + result.time_average_error
     )
 
 
@@ -283,10 +284,10 @@ def test_deep_dips_leave_the_averages_of_a_persistent_community():
 def test_a_predator_that_barely_persists_has_an_average():
     """Its rate is 0.003. In the long run the young mature as fast as the old die: D y = d2 z."""
     model = FIG3.replace(sigma=(0.404, 0.072, 0.115), gamma=(0.029, 0.06, 0.089))
-    found = averages(model, rtol=0.01, budget=5e8)
-    assert (found.outcome == "settled").all()
-    _, young, old = found.time_average.values
-    _, young_error, old_error = found.time_average_error.values
+    result = averages(model, rtol=0.01, budget=5e8)
+    assert (result.outcome == "settled").all()
+    _, young, old = result.time_average.values
+    _, young_error, old_error = result.time_average_error.values
     assert abs(0.3 * young - 0.02 * old) <= 0.3 * young_error + 0.02 * old_error < 0.005 * old
 
 
@@ -302,8 +303,8 @@ def test_a_drifting_allele_is_lost_or_fixed_by_chance(equations, u0):
     """Its frequency is a martingale, so it is lost with the chance 0.3."""
     verdicts = pp.verdict(typed(equations), u0)
     assert {x.outcome for x in verdicts.values()} == {"depends on chance"}
-    found = verdicts["p"]
-    assert abs(found.probabilities["lost"] - 0.3) < 4 * found.probabilities_se["lost"]
+    verdict = verdicts["p"]
+    assert abs(verdict.probabilities["lost"] - 0.3) < 4 * verdict.probabilities_se["lost"]
 
 
 # Births and deaths with nothing to limit them.

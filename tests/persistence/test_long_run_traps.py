@@ -43,8 +43,8 @@ def test_a_season_is_averaged_over_whole_periods():
 @slow
 def test_a_seasonal_resident_in_every_study():
     assert_rate(SEASONAL_RIVALS, "y", -0.045, 1e-3)
-    found = pp.verdict(SEASONAL_RIVALS, **BUDGET)
-    assert [x.outcome for x in found.values()] == ["persists", "dies out"]
+    verdicts = pp.verdict(SEASONAL_RIVALS, **BUDGET)
+    assert [x.outcome for x in verdicts.values()] == ["persists", "dies out"]
     grid, run = {"T": [100, 365]}, {"t1": 1000, "dt": 0.125}
     swept = pp.sweep(SEASONAL_RIVALS, grid, u0=(1, 1), invasion="y", **run)
     assert swept.residents_settled.all()
@@ -138,17 +138,19 @@ def test_the_step_suits_the_residents_where_they_settle():
     )
     exact = np.linalg.eigvals([[-90.1, 0.85], [90, -1]]).max()
     assert_rate(model, "pest", exact, 3e-3)
-    found = pp.verdict(model, **BUDGET)["pest"]
-    assert found.outcome == "dies out" and found.invasion_rate == pytest.approx(exact, abs=0.01)
+    verdict = pp.verdict(model, **BUDGET)["pest"]
+    assert verdict.outcome == "dies out" and verdict.invasion_rate == pytest.approx(exact, abs=0.01)
 
 
 @pytest.mark.slow
 def test_states_that_are_rare_together_are_one_species():
     rates = [assert_rate(SEIR, name, -0.02, 1e-3) for name in "EI"]
     assert rates[0].value == rates[1].value and "E + I" in repr(rates[0])
-    found = pp.verdict(SEIR)
-    assert list(SEIR.species) == list(found) == ["S", "E", "I"] and found.groups == (("E", "I"),)
-    assert [x.outcome for x in found.values()] == ["persists", "dies out", "dies out"]
+    verdicts = pp.verdict(SEIR)
+    assert list(SEIR.species) == list(verdicts) == ["S", "E", "I"] and verdicts.groups == (
+        ("E", "I"),
+    )
+    assert [x.outcome for x in verdicts.values()] == ["persists", "dies out", "dies out"]
     assert [x.outcome for x in pp.verdict(SEIR.replace(b=1)).values()] == ["persists"] * 3
 
 
@@ -182,9 +184,9 @@ def test_a_stage_that_nothing_feeds_is_no_control():
 
 def test_a_power_with_a_pole_at_these_parameters_reaches_zero():
     model = typed("x' = −a x^(2 − q)", {"a": 1, "q": 1.5})
-    found = pp.simulate(model, [1], 4, 1e-3)
-    assert found.status[0] == 0 and found.final[0, 0] == 0
-    assert found.extinction_time[0, 0] == pytest.approx(2, abs=0.01)
+    solution = pp.simulate(model, [1], 4, 1e-3)
+    assert solution.status[0] == 0 and solution.final[0, 0] == 0
+    assert solution.extinction_time[0, 0] == pytest.approx(2, abs=0.01)
 
 
 @slow
@@ -232,7 +234,7 @@ def test_two_wells_get_their_time_or_an_error_that_covers():
 
 
 def test_a_boom_is_not_taken_for_an_inflow():
-    """This invader gains hundreds of e-folds in a season, and then loses them again."""
+    """This invader grows by a factor of e to several hundred in a season, and then falls again."""
     model = typed("x' = x(400 cos(t) − 0.5 − x)")
     with unwarned():  # of the coarse step, which is exact for a rare species here
         rate = pp.invasion_rate(model, "x", t1=8 * np.pi, dt=np.pi / 64, paths=2)
@@ -244,10 +246,10 @@ def test_every_root_in_a_bracket_is_found():
     model = one_state(lambda u, p: p.depth - (p.a - 0.5) ** 2 - u, a=0, depth=0.04)
     for depth in (0.04, 4e-4):  # the second pair lies between two points of the first scan
         with pytest.warns(pp.JaxppWarning, match="changes sign 2 times"):
-            found = pp.threshold(model.replace(depth=depth), "s", "a", (0, 1))
-        for root, exact in zip(found.roots, 0.5 + depth**0.5 * np.array([-1, 1]), strict=True):
+            edge = pp.threshold(model.replace(depth=depth), "s", "a", (0, 1))
+        for root, exact in zip(edge.roots, 0.5 + depth**0.5 * np.array([-1, 1]), strict=True):
             assert abs(root.value - exact) <= root.error <= 1e-3
-        assert found.value == found.roots[0].value and found.roots[1].invades_below
+        assert edge.value == edge.roots[0].value and edge.roots[1].invades_below
 
 
 @slow
@@ -257,5 +259,5 @@ def test_every_root_in_a_bracket_is_found():
 def test_a_threshold_on_a_strongly_curved_rate(curve):
     model = one_state(lambda u, p: curve(p.a) + 0.005 - u, a=0).replace(sigma1=0.1)
     with unwarned():
-        found = pp.threshold(model, "s", "a", (0, 1), **BUDGET)
-    assert abs(found.value - 0.7273) <= found.error + 1e-5 < 0.05
+        edge = pp.threshold(model, "s", "a", (0, 1), **BUDGET)
+    assert abs(edge.value - 0.7273) <= edge.error + 1e-5 < 0.05

@@ -39,8 +39,8 @@ def test_two_stage_exponent():
 def test_logistic_invasion_under_jit_vmap_and_grad():
     def rate(sigma):
         model = LOGISTIC.replace(sigma1=sigma, gamma1=-0.4, jump_rate=0.5)
-        found = pp.invasion_rate(model, "prey", 1000, 0.25)
-        return found.value, found.se
+        estimate = pp.invasion_rate(model, "prey", 1000, 0.25)
+        return estimate.value, estimate.se
 
     sigmas = np.array([0.5, 1.6])
     (value, se), slope = jax.jit(jax.vmap(jax.value_and_grad(rate, has_aux=True)))(sigmas)
@@ -58,9 +58,9 @@ def test_a_species_fed_from_outside_has_no_invasion_rate():
 
 @pytest.mark.slow
 def test_figure_3_loses_its_predator_long_before_theorem_4_1():
-    found = pp.threshold(FIG3, "predator", "sigma1", (0.5, 1.1), **LONG)
-    assert_near(found.value, found.se, 0.81, slack=0.005)
-    assert found.invades_below and found.interval[0] < found.value < found.interval[1] < 1.095
+    edge = pp.threshold(FIG3, "predator", "sigma1", (0.5, 1.1), **LONG)
+    assert_near(edge.value, edge.se, 0.81, slack=0.005)
+    assert edge.invades_below and edge.interval[0] < edge.value < edge.interval[1] < 1.095
 
 
 @pytest.mark.slow
@@ -74,14 +74,14 @@ def test_figure_4_thresholds_in_the_jump_rate():
 @pytest.mark.slow
 def test_threshold_and_its_slopes_are_exact_for_the_logistic():
     model = LOGISTIC.replace(gamma1=-0.4, jump_rate=0.5)
-    found = pp.threshold(
+    edge = pp.threshold(
         model, "prey", "sigma1", (0.5, 1.9), wrt=["r", "gamma1", "jump_rate"], **LONG
     )
     loss = -0.4 - np.log(0.6)
     root = np.sqrt(2 * (1 - 0.5 * loss))
-    assert_near(found.value, found.se, root)
+    assert_near(edge.value, edge.se, root)
     slopes = np.array([1, 0.5 * 0.4 / 0.6, -loss]) / root
-    assert_near([*found.slopes.values()], [*found.slopes_se.values()], slopes)
+    assert_near([*edge.slopes.values()], [*edge.slopes_se.values()], slopes)
     with pytest.raises(ValueError, match="Widen bracket"):
         pp.threshold(model, "prey", "sigma1", (0.1, 0.5), **LONG)
 
@@ -89,16 +89,16 @@ def test_threshold_and_its_slopes_are_exact_for_the_logistic():
 @pytest.mark.slow
 def test_threshold_intervals_cover_the_root():
     run = {"t1": 100, "dt": 0.125}
-    found = [
+    edges = [
         pp.threshold(LOGISTIC, "prey", "sigma1", (0.5, 1.9), seed=s, **run) for s in range(100)
     ]
-    covered = np.mean([t.interval[0] < 2**0.5 < t.interval[1] for t in found])
-    assert_near(covered, np.sqrt(0.95 * 0.05 / len(found)), 0.95)
+    covered = np.mean([t.interval[0] < 2**0.5 < t.interval[1] for t in edges])
+    assert_near(covered, np.sqrt(0.95 * 0.05 / len(edges)), 0.95)
 
 
 def outcomes(model, u0=None, **run):
     verdicts = pp.verdict(model, u0, **run)
-    return [found.outcome for found in verdicts.values()], verdicts
+    return [verdict.outcome for verdict in verdicts.values()], verdicts
 
 
 @pytest.mark.parametrize(
@@ -111,17 +111,17 @@ def outcomes(model, u0=None, **run):
     ],
 )
 def test_wu_yuan_verdicts(model, expected):
-    found, verdicts = outcomes(model, **LONG)
-    assert found == expected and expected[1] in repr(verdicts)
+    fates, verdicts = outcomes(model, **LONG)
+    assert fates == expected and expected[1] in repr(verdicts)
 
 
 @pytest.mark.slow
 def test_zhao_song_is_bistable():
     preset = pp.preset("zhao-song/fig2")
     run = {"t1": preset.t1, "dt": preset.dt, "paths": 128}
-    found, verdicts = outcomes(preset.model, preset.u0, **run)
+    fates, verdicts = outcomes(preset.model, preset.u0, **run)
     prey = verdicts["prey"]
-    assert found[0] == "depends on chance"
+    assert fates[0] == "depends on chance"
     assert_near(prey.probabilities["lost"], prey.probabilities_se["lost"], 0.15)
 
     model = preset.model.replace(q=0.1, sigma=(0.4, 0.1, 0.1))

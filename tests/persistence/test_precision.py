@@ -8,11 +8,12 @@ from helpers import FIG3, FIG4, LOGISTIC, assert_near
 import jaxpp as pp
 
 MODEL, EXACT = closed_forms.saturating()
+FIRST_CASE, *OTHER_CASES = closed_forms.CASES
 
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(x, marks=[pytest.mark.slow] * (k > 0)) for k, x in enumerate(closed_forms.CASES)],
+    [FIRST_CASE, *(pytest.param(case, marks=pytest.mark.slow) for case in OTHER_CASES)],
 )
 def test_the_error_covers_the_exact_rate(case):
     assert closed_forms.covered(case, 20 if case in closed_forms.CASES[:2] else 8) >= 0.85

@@ -31,8 +31,8 @@ def test_points_that_need_pilots_of_different_lengths_keep_their_own_answers():
     @jax.jit
     @jax.vmap
     def rates(r):
-        found = pp.invasion_rate(model.replace(r=r), "y", 64.0, 0.125, paths=64)
-        return found.value, found.se, found.settled
+        estimate = pp.invasion_rate(model.replace(r=r), "y", 64.0, 0.125, paths=64)
+        return estimate.value, estimate.se, estimate.settled
 
     together = jax.device_get(rates(jnp.array([1.0, 0.05, 0.001])))
     assert together[2].tolist() == [True, False, True]
