@@ -7,7 +7,9 @@ A model knows the weighted *mean* of a function f of its past states, so we writ
 The mass depends on the parameters alone, and becomes a hidden parameter. The mean is a `Window` if
 the limits are finite. Over all of the past, k must be a gamma kernel c sᵐ exp(−a s). For a whole
 number m that is a `GammaKernel`, which the model simulates exactly by a chain of m + 1 stages (the
-linear chain trick). For any other m it is a window so long that the rest is negligible.
+linear chain trick). For any other m it is a `FractionalGammaKernel`, which adds a few branches to
+such a chain. Only for an m too large for a chain is it a window, so long that the rest is
+negligible.
 """
 
 import math
@@ -16,7 +18,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._terms.kernels import MOST_STAGES, GammaKernel, Window
+from .._terms.kernels import (
+    MOST_FRACTIONAL_STAGES,
+    MOST_STAGES,
+    FractionalGammaKernel,
+    GammaKernel,
+    KernelDefinition,
+    Window,
+)
+from .edition import Edition
 from .functions import KernelWeight, Rate
 from .printing import Printer
 from .probing import GENERIC_VALUE
@@ -59,7 +69,7 @@ class _Delay(NamedTuple):
     """One distributed delay.
 
     Attributes:
-        stages: The length of the chain for a `GammaKernel`, or None for a `Window`.
+        stages: The length of the chain for a gamma kernel, or None for a `Window`.
         weight: The kernel of a window, or None if it is flat.
         averaged: The function f, written in the present states.
         state: A kernel averages a vector with an entry for each state. This entry holds f.
@@ -75,12 +85,13 @@ class DistributedDelays:
     """Collects the distributed delays of one model, as `without_integrals` meets them.
 
     Attributes:
-        formulas: The expression for each hidden parameter: a mass, a rate, or a window's limit.
+        formulas: The expression for each hidden parameter: a mass, a rate, a shape or a limit.
         fixed: The user's parameters that set the length of a chain, and so cannot change later.
     """
 
-    def __init__(self, params: Mapping[str, float]) -> None:
+    def __init__(self, params: Mapping[str, float], edition: Edition) -> None:
         self._params = params
+        self._edition = edition
         self._delays: dict[str, _Delay] = {}
         self._replacements: dict[str, Node] = {}  # by their text, so that equal integrals are one
         self.formulas: dict[str, Node] = {}
@@ -110,11 +121,9 @@ class DistributedDelays:
             if delay.weight:
                 yield delay.weight
 
-    def option(
-        self, states: Sequence[str], renamed: Sequence[str]
-    ) -> dict[str, GammaKernel | Window]:
+    def option(self, states: Sequence[str], renamed: Sequence[str]) -> dict[str, KernelDefinition]:
         """Return the model's option `kernels`. The arguments are as for `Rate`."""
-        kernels: dict[str, GammaKernel | Window] = {}
+        kernels: dict[str, KernelDefinition] = {}
         for name, delay in self._delays.items():
             of = None  # by default a kernel averages the states themselves
             if delay.averaged.kind != "state":
@@ -122,7 +131,16 @@ class DistributedDelays:
                     delay.averaged if state == delay.state else number(0) for state in states
                 ]
                 of = Rate(entries, states, renamed)
-            if delay.stages:
+            shape = self.formulas.get(f"{name}_shape")
+            if delay.stages and shape is not None:
+                kernels[name] = FractionalGammaKernel(
+                    rate=f"{name}_rate",
+                    shape=f"{name}_shape",
+                    stages=delay.stages,
+                    shape_sources=tuple(sorted(shape.symbols("param"))),
+                    of=of,
+                )
+            elif delay.stages:
                 kernels[name] = GammaKernel(f"{name}_rate", delay.stages, of=of)
             else:
                 weight = (
@@ -173,9 +191,23 @@ class DistributedDelays:
                 kernel.at, "a gamma kernel must start at the lag 0, and be finite there."
             )
 
-        is_chain = shape_value % 1 == 0 and shape_value <= MOST_STAGES
-        if is_chain:
+        stages = None
+        if shape_value % 1 == 0 and shape_value <= MOST_STAGES:
+            stages = int(shape_value)
             self.fixed |= shape.symbols("param")
+        # The first edition took a window for all other shapes. That cuts off the kernel's tail,
+        # and so misjudges a species that falls nearly as fast as the kernel does.
+        elif self._edition.takes_new_reading():
+            if shape_value <= MOST_FRACTIONAL_STAGES + 1:
+                # A shape that reads a parameter may change later, so its chain gets all the room.
+                room = math.inf if shape.symbols("param") else shape_value
+                stages = int(min(room, MOST_FRACTIONAL_STAGES))
+                self.formulas[f"{name}_shape"] = shape
+            else:
+                # With so large a shape the tail cannot matter, but it could with a smaller one.
+                self.fixed |= shape.symbols("param")
+
+        if stages:
             self.formulas[f"{name}_rate"] = rate
         else:
             length = total([number(_TAIL_LENGTH), product([number(_TAIL_LENGTH_PER_SHAPE), shape])])
@@ -187,7 +219,7 @@ class DistributedDelays:
         gamma_of_shape = Node("call", 0, "Gamma", [shape])
         mass = product([at_inverse_rate, number(math.e), gamma_of_shape, inverse(rate)])
         self.formulas[f"{name}_mass"] = mass
-        return int(shape_value) if is_chain else None
+        return stages
 
     def _value(self, node: Node, lag: np.ndarray | float = 0.0) -> np.ndarray:
         def leaf_value(kind: str, name: Any) -> Any:

@@ -12,10 +12,11 @@ from typing import Any
 
 from .._terms.auxiliary import Signed
 from .._terms.fluctuations import WhiteNoise
-from .._terms.general import Jump
+from .._terms.general_jumps import Jump
 from .auxiliary import as_model_reads_them, auxiliary_variables, with_auxiliaries_as_parameters
 from .distributed import DistributedDelays
 from .drift import split_drift
+from .edition import Edition
 from .functions import JumpRate, Rate
 from .noise import ByState, GeneralJump, NoiseTerms
 from .printing import Precedence, Printer
@@ -42,7 +43,7 @@ class ModelTerms:
         delayed_losses: In words, each loss that reads the past and may outweigh the inflow.
     """
 
-    def __init__(self, recipe: Recipe, system: System) -> None:
+    def __init__(self, recipe: Recipe, system: System, edition: Edition) -> None:
         self._recipe = recipe
         self._system = system
         self._show = Printer(system.delays)
@@ -54,7 +55,7 @@ class ModelTerms:
 
         # Messages quote the terms from before their integrals were replaced.
         self._with_integrals = as_model_reads_them(system, self.auxiliaries)
-        self.kernels = DistributedDelays(recipe.params)
+        self.kernels = DistributedDelays(recipe.params, edition)
         equations = {
             variable: self._without_integrals(self._with_integrals[variable])
             for variable in self._variables

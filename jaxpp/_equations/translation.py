@@ -62,9 +62,10 @@ def translate(recipe: Recipe, functions: UserFunctions | None = None) -> Transla
     source = source_of(recipe.text, edition)
     try:
         system = read_system(source, params, recipe.states, functions, bool(recipe.switching))
+        terms = ModelTerms(recipe, system, edition)
         if not edition.matters:
             recipe = recipe._replace(edition=None)
-        return _translate_system(recipe, system, functions, law_names)
+        return _translate_system(recipe, system, terms, functions, law_names)
     except MissingNamesError as mistake:
         error = MissingParametersError(str(source.located(mistake)))
         error.names = mistake.names
@@ -86,9 +87,12 @@ def _distinct_names(names: Sequence[str]) -> Names:
 
 
 def _translate_system(
-    recipe: Recipe, system: System, functions: UserFunctions, law_names: Sequence[str]
+    recipe: Recipe,
+    system: System,
+    terms: ModelTerms,
+    functions: UserFunctions,
+    law_names: Sequence[str],
 ) -> Translation:
-    terms = ModelTerms(recipe, system)
     roles = assign_roles(recipe, system, terms, law_names)
     borrowed = roles.ties.borrowed
     random_sizes = [*law_names, *(recipe.marks or ())]

@@ -284,7 +284,7 @@ class Model(Summary, eqx.Module):
         """Return the structure with these functions traced as its rates."""
         ties = structure.ties
         scalars = [*self._readable(structure), *map(ties.name_in_run, ties.borrowed)]
-        kernels = structure.forcing(Kernels).parameter_names
+        kernels = structure.forcing(Kernels).definitions
         source = RateSource(
             functions=functions,
             species=structure.species,

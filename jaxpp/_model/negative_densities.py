@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._terms.columns import NearZero
 from .._terms.general import GeneralTerms
+from .._terms.term import jump_processes_of
 from .structure import ModelStructure
 
 _NEGATIVE_RATE = (
@@ -63,14 +64,11 @@ def _noises(structure: ModelStructure) -> list[str]:
 
 def _jumps(structure: ModelStructure) -> list[str]:
     """Name the jumps of any size, but for those whose rate vanishes before they can overshoot."""
-    general = structure.forcing(GeneralTerms)
     labels = []
-    for jump, size in enumerate(general.sizes):
-        for state in size.moved_states:
-            if state in structure.counters:
-                continue
-            if not (general.varying and general.varying.stops_at_zero(jump, state)):
-                labels.append(size.labels[state])
+    for process in jump_processes_of(structure.terms, structure.states):
+        for state, label in process.negative_terms.items():
+            if state not in structure.counters:
+                labels.append(label)
     return labels
 
 

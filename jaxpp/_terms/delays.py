@@ -34,7 +34,7 @@ from .forcing import (
     varied_parameters,
 )
 from .past_buffers import initial_times, slot_of, with_entry
-from .term import PATHS, Instant, PathStart, Term, batched_as
+from .term import PATHS, Instant, PathStart, Term
 
 History = TracedFunction | tuple[float, ...] | None
 """The states before t = 0: a function of t, a constant for each state, or None for the start."""
@@ -101,7 +101,10 @@ def _entry_of_path(rows: Array, slot: Array, slot_differs_by_path: bool) -> Arra
     # XLA (JAX 0.10.2) would gather row[path] number by number. Instead each path takes a copy of
     # the row, and `all_to_all` deals out the first path's copy, which needs no gather.
     row = lax.dynamic_index_in_dim(rows, slot, axis=0, keepdims=False)
-    return lax.all_to_all(batched_as(path >= 0, row), PATHS, split_axis=0, concat_axis=0)[0]
+    # `all_to_all` needs an array that the vmap has batched. This selection makes the row one, and
+    # XLA drops it.
+    copy_of_row = jnp.where((path >= 0) & False, row, row)
+    return lax.all_to_all(copy_of_row, PATHS, split_axis=0, concat_axis=0)[0]
 
 
 @register

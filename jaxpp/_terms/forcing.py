@@ -95,7 +95,7 @@ class Traits(NamedTuple):
     in_arrays: bool = False
     """It also works where one array holds all the states of a large model."""
     shares_memory: bool = False
-    """Its memory is one array for all the paths of a batch, with the paths on the last axis."""
+    """All the paths of a batch share its memory, with the paths on the last axis of each array."""
     keeps_totals: bool = False
     """The drift's small errors in a conserved total would add up under it, and must be undone."""
     needs_free_exponents: bool = False

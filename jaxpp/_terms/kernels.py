@@ -221,7 +221,7 @@ class Kernels(Term):
     """All of a model's distributed delays."""
 
     kernels: tuple[_Kernel, ...] = ()
-    parameter_names: Mapping[str, KernelDefinition] = field(default_factory=dict, compare=False)
+    definitions: Mapping[str, KernelDefinition] = field(default_factory=dict, compare=False)
     """What the user gave, by the kernels' names."""
     options: ClassVar = ("kernels",)
 
@@ -254,7 +254,7 @@ class Kernels(Term):
         return type(self)(tuple(kernels), dict(given))
 
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
-        for name, definition in self.parameter_names.items():
+        for name, definition in self.definitions.items():
             limits = NONNEGATIVE if isinstance(definition, Window) else POSITIVE
             for argument, value in _numeric_arguments(definition).items():
                 if not isinstance(value, str):
@@ -267,7 +267,8 @@ class Kernels(Term):
             if isinstance(definition, FractionalGammaKernel):
                 # A chain holds the past for one shape only, so a regime cannot change that shape.
                 for source in definition.shape_sources:
-                    yield replace(earlier[source], switchable=False)
+                    if source in earlier:
+                        yield replace(earlier[source], switchable=False)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
         # `rates.source.delays` lists any discrete delays, and then the kernels.
@@ -291,7 +292,7 @@ class Kernels(Term):
 
     def _traced(self, kernel: _Kernel, rates: Rates, others: Sequence[Traits]) -> _Kernel:
         """Find which entries of a kernel are read, and trace its functions."""
-        definition = self.parameter_names[kernel.name]
+        definition = self.definitions[kernel.name]
         reads = states_read_at(rates.source.delays.index(kernel.name), all_functions(rates, others))
         if not reads:
             raise ValueError(f"kernels names {kernel.name}, but no rate reads past.{kernel.name}.")

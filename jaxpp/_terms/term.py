@@ -288,15 +288,6 @@ class GeneratorPart(NamedTuple):
     """For each possible jump: its rate, and its change in each ln u."""
 
 
-def batched_as(flag: Array, tree: Any) -> Any:
-    """The same values, batched by any vmap that batches `flag`. XLA drops the operation.
-
-    A loop whose carry starts out unbatched is traced again for each entry that turns out not to be.
-    """
-    never = flag & False
-    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
-
-
 @dataclass(frozen=True)
 class Term(Forcing):
     """A forcing that acts during a run. Each hook does nothing unless it is overridden."""

@@ -30,7 +30,7 @@ class Weather(Term):
         return replace(self, on=given is not None)
 
     def parameters(self, states, earlier):
-        return [Parameter("storm", name_of(self), NONNEGATIVE)] * self.on
+        return [Parameter("storm", name_of(self), NONNEGATIVE)] if self.on else []
 
     def draw(self, block, memory):
         return Draws(block.increments(self.stream))
@@ -53,13 +53,13 @@ class Fatigue(Term):
     def configure(self, option, given, draft):
         return replace(self, on=bool(given))
 
-    def start(self, opening):
-        return opening.state[0].density()
+    def start(self, path):
+        return path.state[0].density()
 
-    def update_memory(self, moment, memory):
-        return moment.state[0].density()
+    def update_memory(self, instant, memory):
+        return instant.state[0].density()
 
-    def vary_parameters(self, p, moment, draws, memory):
+    def vary_parameters(self, p, instant, draws, memory):
         return {**p, "r": p["r"] - memory}
 
 
