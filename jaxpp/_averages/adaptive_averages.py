@@ -352,7 +352,7 @@ def long_run_averages(
     community = yield from find_long_run_community(goal, case, job, has_start)
     outcomes = community.outcomes(job.expression)
     if not np.isin(outcomes, ANSWERED).any():
-        return unanswered(outcomes, len(differences.stencils), community.settled.times)
-    estimator = AverageEstimator(community.step_choice, community.settled, job.expression)
+        return unanswered(outcomes, len(differences.stencils), community.pilots.times)
+    estimator = AverageEstimator(community.step_choice, community.pilots, job.expression)
     yield from estimator.fit_controls()
     return (yield from _Refinement(estimator, rtol, differences).run(community))

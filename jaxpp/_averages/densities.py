@@ -150,7 +150,7 @@ def _time_fractions(
         outcome that says why there are none.
     """
     step_choice = community.step_choice
-    case = community.settled.case
+    case = community.pilots.case
     times = _through_all_phases(step_choice, setting.times)
     pieces = []
     for first in range(0, setting.paths, _PATHS_AT_A_TIME):
@@ -224,8 +224,8 @@ def stationary_histogram(
     community = yield from find_long_run_community(goal, case, job, has_start)
     outcome = community.outcome_of(bins.states)
     step_choice = community.step_choice
-    case = community.settled.case
-    times = community.settled.times
+    case = community.pilots.case
+    times = community.pilots.times
     if outcome not in (SETTLED, SETTLED_FROM_U0):
         return Histogram(outcome, bins, times)
     if not case.is_resident[list(bins.states)].all():

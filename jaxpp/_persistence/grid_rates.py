@@ -60,7 +60,7 @@ class PilotFindings(NamedTuple):
     highest_rate: np.ndarray
     mixes_slowly: np.ndarray
     has_several_attractors: np.ndarray
-    corrected: np.ndarray
+    is_controlled: np.ndarray
 
 
 class GridRates(NamedTuple):
@@ -171,7 +171,7 @@ def _findings(preparations: _Preparations, grid_shape: tuple[int, ...]) -> Pilot
         highest_rate=over_grid(lambda one: one.pilots.highest_rate),
         mixes_slowly=over_grid(lambda one: one.pilots.mixes_slowly),
         has_several_attractors=over_grid(lambda one: one.pilots.has_several_attractors),
-        corrected=over_grid(lambda one: one.weights.any()),
+        is_controlled=over_grid(lambda one: one.weights.any()),
     )
 
 
@@ -253,7 +253,7 @@ def summarise_rates(
             bend,
             Residents(findings.is_stationary, findings.lowest_rate, findings.highest_rate),
             rounding=rate_rounding(TimeSettings(h, burn_steps=0, window_steps=0)),
-            is_controlled=findings.corrected,
+            is_controlled=findings.is_controlled,
         )
         se = errors.reported_se(findings.is_stationary)
     return GridRates(

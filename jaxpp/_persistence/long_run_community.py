@@ -61,7 +61,7 @@ class LongRunCommunity:
     """
 
     whole: Case
-    settled: PilotReport
+    pilots: PilotReport
     step_choice: StepChoice
     state_outcomes: np.ndarray
     judgement: Judgement | None = None
@@ -74,7 +74,7 @@ class LongRunCommunity:
         for outcome in self.state_outcomes[list(states)]:
             if outcome not in ANSWERED:
                 return str(outcome)
-        if SETTLED_FROM_U0 in self.state_outcomes or self.settled.far_starts_differ:
+        if SETTLED_FROM_U0 in self.state_outcomes or self.pilots.far_starts_differ:
             return SETTLED_FROM_U0
         return SETTLED
 
@@ -97,7 +97,7 @@ class LongRunCommunity:
 
         They are if the judge finds that every resident recovers whenever it is rare.
         """
-        case = self.settled.case
+        case = self.pilots.case
         # If some residents are already known to recover, their dips were not taken for losses. So
         # the one that seems lost is another, of which the judge could not say that.
         if np.any(case.persistent):
@@ -188,7 +188,7 @@ def _community_by_judgement(
 
     # The first pilots may have rested in a state that noise must in the end leave. That their far
     # starts ended elsewhere then says nothing of the long run.
-    pilots = by_pilots.settled
+    pilots = by_pilots.pilots
     rested_in_transient = pilots.is_stationary and np.any(
         pilots.has_stationary_log & (outcomes == DIES_OUT)
     )
@@ -246,10 +246,10 @@ def find_long_run_community(
         community = yield from _community_by_judgement(goal, job, community)
 
     # The states that every path has lost are left out of the runs to come, and have the average 0.
-    pilots = community.settled
+    pilots = community.pilots
     survivors = pilots.case.is_resident & ~pilots.always_lost
     case = with_conserved_totals(goal.run, pilots.case._replace(is_resident=survivors))
-    community.settled = pilots._replace(case=case)
+    community.pilots = pilots._replace(case=case)
     outcomes = community.state_outcomes
     has_number = _has_number(outcomes)
     outcomes[has_number & ~survivors] = DIES_OUT

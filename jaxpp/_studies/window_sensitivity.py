@@ -94,7 +94,7 @@ def _gradient(
     if pilots:
         # Control variates leave so little noise that the rounding of the invasion rates shows.
         step_only = TimeSettings(float(grid_run.run.time_grid.h), burn_steps=0, window_steps=0)
-        has_controls = pilots.corrected[..., None, :]
+        has_controls = pilots.is_controlled[..., None, :]
         se = np.hypot(se, np.where(has_controls, rate_rounding(step_only) / steps, 0))
 
     # A mean over only the paths whose slope stayed finite would be biased, so none is given.
