@@ -86,7 +86,7 @@ def influence(structure: ModelStructure) -> np.ndarray:
     The diagonal says whether a state's rates per head depend on its own density.
     """
     general = structure.forcing(GeneralTerms)
-    auxiliaries = tuple(variable.name for variable in general.lines)
+    auxiliaries = tuple(variable.name for variable in general.auxiliaries)
     states = len(structure.states)
     return _influence(tuple(structure.functions), general.varying, auxiliaries, states)
 

@@ -97,11 +97,11 @@ def other_wells(run: Run, densities: np.ndarray) -> list[dict[str, np.float64]]:
     values = run.structure.variants(run.values)[0]
     # The function of the drift has an entry for each state, and then one for each auxiliary
     # variable. It reads the latter from the parameters, so their entries here are mere fillers.
-    variables = np.append(densities, np.ones(len(general.lines)))
+    variables = np.append(densities, np.ones(len(general.auxiliaries)))
     variables = variables[:, None] * np.ones(len(_SEARCH_OFFSETS))
 
     changes = []
-    for index, auxiliary in enumerate(general.lines):
+    for index, auxiliary in enumerate(general.auxiliaries):
         # A linear drift has one well at most.
         if not auxiliary.started or index in general.linear:
             continue

@@ -327,7 +327,9 @@ class Model(Summary, eqx.Module):
     @property
     def signed(self) -> tuple[str, ...]:
         """The names of the auxiliary variables, which have equations but are not densities."""
-        return tuple(variable.name for variable in self._structure.forcing(GeneralTerms).lines)
+        return tuple(
+            variable.name for variable in self._structure.forcing(GeneralTerms).auxiliaries
+        )
 
     @property
     def equations(self) -> str | None:

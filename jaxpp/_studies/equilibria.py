@@ -45,7 +45,7 @@ class Equilibrium(Fields):
 def _require_constant_drift(structure: ModelStructure) -> None:
     """Refuse a model whose drift in the densities does not say where it rests."""
     general = structure.forcing(GeneralTerms)
-    if len(general.linear) < len(general.lines):
+    if len(general.linear) < len(general.auxiliaries):
         raise ValueError(
             "model has a signed variable, such as a random growth rate, that does not come to rest "
             "by itself, so jaxpp cannot search for its equilibria. Make that variable a species, "

@@ -82,7 +82,7 @@ class LocalMoments:
         self._jump_processes = jump_processes_of(self.structure.terms, self.structure.states)
 
         self.state_count = len(self.structure.states)
-        first_deviation = self.state_count + len(self._general.lines)
+        first_deviation = self.state_count + len(self._general.auxiliaries)
         self.size = first_deviation + len(self._coloured)
         self.is_density = np.arange(self.size) < self.state_count
         self._auxiliary = slice(self.state_count, first_deviation)
@@ -92,7 +92,7 @@ class LocalMoments:
         """Return the point with these densities, and with the environment at its usual values."""
         auxiliary = [
             np.log(self.values[variable.name]) if variable.log else self.values[variable.name]
-            for variable in self._general.lines
+            for variable in self._general.auxiliaries
         ]
         return np.concatenate([densities, auxiliary, np.zeros(len(self._coloured))])
 
@@ -105,7 +105,7 @@ class LocalMoments:
     def _parameters(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """Return the parameters as the rates see them, with the environment of this point."""
         parameters = dict(self.values)
-        for variable, value in zip(self._general.lines, point[self._auxiliary], strict=True):
+        for variable, value in zip(self._general.auxiliaries, point[self._auxiliary], strict=True):
             parameters[variable.name] = variable.value(value, np)
         for process, deviation in zip(self._coloured, point[self._deviations], strict=True):
             usual = parameters[process.name]

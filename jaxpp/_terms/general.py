@@ -151,7 +151,7 @@ class GeneralTerms(Term):
     clocks: tuple[JumpClock, ...] = ()
     """The Poisson process of each Jump."""
     marks: tuple[Mark, ...] = ()
-    lines: tuple[AuxiliaryVariable, ...] = ()
+    auxiliaries: tuple[AuxiliaryVariable, ...] = ()
     """The auxiliary variables."""
     user_functions: _UserFunctions = field(default=_UserFunctions(), compare=False)
 
@@ -176,7 +176,7 @@ class GeneralTerms(Term):
 
     @property
     def _auxiliary_names(self) -> list[str]:
-        return [variable.name for variable in self.lines]
+        return [variable.name for variable in self.auxiliaries]
 
     @property
     def _is_random(self) -> bool:
@@ -241,7 +241,7 @@ class GeneralTerms(Term):
             variables, drifts = configure_auxiliaries(given, draft)
             functions = functions._replace(drifts=drifts)
             return replace(
-                untraced, lines=variables, user_functions=functions, drift=None, linear=()
+                untraced, auxiliaries=variables, user_functions=functions, drift=None, linear=()
             )
         if option == "diffusion":
             diffusion = _as_list(option, given, callable, "a function of (u, p)")
@@ -273,7 +273,7 @@ class GeneralTerms(Term):
             )
         for mark in self.marks:
             yield from mark.parameters(owner)
-        for name, log, started in self.lines:
+        for name, log, started in self.auxiliaries:
             if name not in earlier:
                 yield Parameter(name, owner)
             if started:
@@ -290,7 +290,7 @@ class GeneralTerms(Term):
         for function in self.user_functions.diffusion:
             noises += analysed_columns(function, "diffusion", rates, self._auxiliary_names)
         sizes, varying = trace_jumps(
-            self.user_functions.jumps, self.clocks, self.marks, self.lines, fluctuating, rates
+            self.user_functions.jumps, self.clocks, self.marks, self.auxiliaries, fluctuating, rates
         )
         for mark in self.marks:
             is_read = any(mark.name in size.rates.used_parameters for size in sizes)
@@ -307,19 +307,23 @@ class GeneralTerms(Term):
             sizes=sizes,
             varying=varying,
         )
-        return traced._with_traced_drifts(rates) if self.lines else traced
+        return traced._with_traced_drifts(rates) if self.auxiliaries else traced
 
     def _with_traced_drifts(self, rates: Rates) -> Self:
         """Trace the auxiliary variables' drifts, and check that each has a start or a known law."""
-        drift = trace_drifts(self.user_functions.drifts, self.lines, rates)
+        drift = trace_drifts(self.user_functions.drifts, self.auxiliaries, rates)
         jumping_at_varying_rate = set()
         for clock, size in zip(self.clocks, self.sizes, strict=True):
             if self._rate_varies(clock):
-                jumping_at_varying_rate |= set(filter(size.moves_auxiliary, range(len(self.lines))))
+                jumping_at_varying_rate |= set(
+                    filter(size.moves_auxiliary, range(len(self.auxiliaries)))
+                )
         columns = [column.rates for column in (*self.noises, *self.sizes)]
-        linear = auxiliary_law.linear_variables(drift, self.lines, columns, jumping_at_varying_rate)
+        linear = auxiliary_law.linear_variables(
+            drift, self.auxiliaries, columns, jumping_at_varying_rate
+        )
 
-        for j, variable in enumerate(self.lines):
+        for j, variable in enumerate(self.auxiliaries):
             if variable.started:
                 continue
             if j in jumping_at_varying_rate:
@@ -339,13 +343,13 @@ class GeneralTerms(Term):
             completed[mark.name] = np.float64(_PLACEHOLDER_MARK)
 
         with np.errstate(all="ignore"):
-            z = [variable.start(values, xp) for variable in self.lines]
+            z = [variable.start(values, xp) for variable in self.auxiliaries]
         if self.drift and self.linear:
-            rest = auxiliary_law.rest_point(self.drift, self.lines, self.linear, values)
+            rest = auxiliary_law.rest_point(self.drift, self.auxiliaries, self.linear, values)
             completed[_RETURN_RATE] = rest.return_rate
             for j, coordinate in zip(self.linear, rest.coordinates, strict=True):
                 z[j] = xp.where(rest.return_rate > 0, coordinate, z[j])
-        for variable, coordinate in zip(self.lines, z, strict=True):
+        for variable, coordinate in zip(self.auxiliaries, z, strict=True):
             # Indexing with () turns an array of no dimensions into a number.
             completed[variable.name] = xp.asarray(variable.value(coordinate, xp), float)[()]
         return [completed]
@@ -353,7 +357,7 @@ class GeneralTerms(Term):
     def rules(self, values: Values, states: Sequence[str]) -> Iterator[Rule]:
         for mark in self.marks:
             yield from mark.rules(values)
-        for name, _, started in self.lines:
+        for name, _, started in self.auxiliaries:
             if self.drift and not started:
                 wanted = f"pulled back by its drift, or else be given a start: {name}(0) = ..."
                 yield Rule(f"The signed variable {name}", values[_RETURN_RATE] > 0, wanted)
@@ -364,7 +368,7 @@ class GeneralTerms(Term):
         choices = {
             "clocks": list(map(list, self.clocks)),
             "marks": list(map(list, self.marks)),
-            "lines": list(map(list, self.lines)),
+            "lines": list(map(list, self.auxiliaries)),
             "quiet": not self._is_random,
             "fingerprint": fingerprint(self.traits.columns),
         }
@@ -372,7 +376,7 @@ class GeneralTerms(Term):
 
     def restored(self, record: Record) -> Self:
         stored = record.get("general")
-        if stored is None and not self.lines:
+        if stored is None and not self.auxiliaries:
             return type(self)()
         if stored is None or stored["quiet"]:
             # The result was made from this model's `deterministic()` twin.
@@ -398,11 +402,11 @@ class GeneralTerms(Term):
         """Each auxiliary variable's given start, or else a draw from its stationary law."""
         p = path.p
         z = []
-        for variable in self.lines:
+        for variable in self.auxiliaries:
             # Without a start, `p` holds the variable's rest point, from which the burn-in sets out.
             value = p[f"{variable.name}_start" if variable.started else variable.name]
             z.append(jnp.asarray(variable.coordinate(value), float))
-        if all(variable.started for variable in self.lines):
+        if all(variable.started for variable in self.auxiliaries):
             return z
 
         assert self.drift is not None
@@ -412,7 +416,7 @@ class GeneralTerms(Term):
             rate = 0.0 if self._rate_varies(clock) else p[clock.rate]
             jumps.append(auxiliary_law.BurnInJump(rate, clock.compensated, size.rates))
         system = auxiliary_law.AuxiliarySystem(
-            variables=self.lines,
+            variables=self.auxiliaries,
             linear=self.linear,
             drift=self.drift,
             noises=[noise.rates for noise in self.noises],
@@ -421,7 +425,7 @@ class GeneralTerms(Term):
         )
         key = substream(path.key, jnp.int32(0), _BURN_IN_STREAM)
         stationary = auxiliary_law.burn_in(system, z, p, p[_RETURN_RATE], key)
-        return [z[j] if x.started else stationary[j] for j, x in enumerate(self.lines)]
+        return [z[j] if x.started else stationary[j] for j, x in enumerate(self.auxiliaries)]
 
     def draw(self, block: Block, memory: _Memory) -> Draws:
         noises = []
@@ -445,7 +449,7 @@ class GeneralTerms(Term):
     def vary_parameters(
         self, p: Values, instant: Instant, draws: _Draws, memory: _Memory
     ) -> Values:
-        return with_auxiliaries(p, self.lines, memory.z)
+        return with_auxiliaries(p, self.auxiliaries, memory.z)
 
     def move(
         self, step: Substep, u: Sequence[Density], draws: _Draws, memory: _Memory
@@ -462,7 +466,7 @@ class GeneralTerms(Term):
 
         for clock, size, events in zip(self.clocks, self.sizes, draws.events, strict=True):
             marks = marks_read_by(size, self.marks)
-            jump = ConstantRateJump(clock.rate, clock.compensated, size, marks, self.lines)
+            jump = ConstantRateJump(clock.rate, clock.compensated, size, marks, self.auxiliaries)
             state = jump.apply(step, state, events)
             is_negative = step.below_zero(state.u)
             crossed += [is_negative[i] for i in size.moved_states]
@@ -486,7 +490,7 @@ class GeneralTerms(Term):
 
         def drifts(z: list[Array]) -> list[Array]:
             assert self.drift is not None
-            p = step.renewed(with_auxiliaries(step.p, self.lines, z))
+            p = step.renewed(with_auxiliaries(step.p, self.auxiliaries, z))
             floats, _ = step.column(self.drift, u, p)
             return floats[len(u) :]
 
@@ -507,7 +511,9 @@ class GeneralTerms(Term):
         empties = [state in absorbed for state in self.states]
         if not self.drift:
             return Profile(slowest=self._longest_wait(values), empties=empties)
-        relaxation = np.nan_to_num(auxiliary_law.relaxation_rates(self.drift, self.lines, values))
+        relaxation = np.nan_to_num(
+            auxiliary_law.relaxation_rates(self.drift, self.auxiliaries, values)
+        )
         with np.errstate(divide="ignore"):
             slowest = max(self._longest_wait(values), 1 / relaxation.min())
         return Profile(fastest=relaxation.max(), slowest=slowest, empties=empties)
