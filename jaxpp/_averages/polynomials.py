@@ -33,6 +33,18 @@ def _chebyshev_matrix(exponents: np.ndarray, degree: int) -> np.ndarray:
     return single[exponents[:, None], exponents[None, :]].prod(axis=-1)
 
 
+def _inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Sum left[a] × right[m] over the points of each group, (a, m, groups).
+
+    Both arrays have the shape (rows, groups, points).
+    """
+    if left.shape[2] == 1:
+        # With single points there is nothing to sum, and matrix products take 3 times as long.
+        return left[:, None, :, 0] * right[None, :, :, 0]
+    by_group = left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
+    return by_group.transpose(1, 2, 0)
+
+
 class Polynomials:
     """The monomials in some coordinates, listed by rising degree. The first is the constant 1.
 
@@ -110,13 +122,13 @@ class Polynomials:
 
         # If a monomial m has the power k of s_a, then ∂_a (s_a m) = (k + 1) m.
         lower = slice(self._first_derivatives)
-        sums = np.einsum("agp,mgp->amg", first_order, monomials[lower])
+        sums = _inner_products(first_order, monomials[lower])
         for a, rows in enumerate(self._raised):
             result[rows] += self.exponents[rows, a, None] * sums[a]
 
         # The same rule applies twice to ∂_a ∂_b (s_b s_a m).
         lower = slice(self._second_derivatives)
-        sums = np.einsum("agp,mgp->amg", second_order, monomials[lower])
+        sums = _inner_products(second_order, monomials[lower])
         for pair, (a, b) in enumerate(zip(*self.pairs, strict=True)):
             raised_once = self._raised[a, lower]
             rows = self._raised[b, raised_once]

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from .._execution.grid import Grid, parse_grid
+from .._execution.grid import Grid, GridLike, parse_grid
 from .._model.model import Model
 from .averaging import VARIABLES, Averaging
-from .sweep_results import GridLike
 
 if TYPE_CHECKING:
     from xarray import Dataset
