@@ -14,7 +14,6 @@ import numpy as np
 from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
-from .._terms.general import GeneralTerms
 from .cases import SEGMENTS, Case, CaseJob, PathSummary
 from .first_run import FIRST_STEPS
 from .goal import Goal
@@ -300,7 +299,7 @@ class StepChoice:
         if paths still fail after the step has been shortened once.
         """
         was_shortened = times.h < min(self.goal.times.h, self.timescales.longest_step) / 2
-        return bool(was_shortened and self.run.structure.forcing(GeneralTerms).varying)
+        return bool(was_shortened and self.run.structure.has_varying_jump_rates)
 
     def _speeds(self, case: Case, summary: PathSummary, times: TimeSettings) -> Speeds | None:
         """Measure the rates on the paths that stay bounded; None if there are no such paths.

@@ -13,7 +13,6 @@ from .._execution.adaptive import TimeSettings
 from .._model.structure import ModelStructure
 from .._random.keys import BLOCK
 from .._terms.forcing import Values
-from .._terms.general import GeneralTerms
 from .._terms.seasons import Seasonal
 from .._tracing import periods, pulses
 from .._tracing.rates import Rates
@@ -98,7 +97,7 @@ def _varying_jump_rates(
     structure: ModelStructure, values: Values, densities: np.ndarray
 ) -> np.ndarray:
     """Return the positive rates of the jumps whose rates depend on the state."""
-    if not structure.forcing(GeneralTerms).varying:
+    if not structure.has_varying_jump_rates:
         return np.zeros(0)
     # A rate may be tiny at a start that paths soon leave, so the model's own scale counts too.
     scales = natural_scales(structure.mean_rates, structure.variants(values)[0], densities)

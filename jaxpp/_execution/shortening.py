@@ -22,7 +22,6 @@ from jax import Array
 from .._solver.outcome import Outcome, Status
 from .._solver.schemes import SCHEMES
 from .._solver.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
-from .._terms.general import GeneralTerms
 from .batches import Job
 from .moments import Moments
 from .preflight import COARSEST_STEP, StepDemands, switching_rate
@@ -116,7 +115,7 @@ def can_refine(run: Run, paths: int, substeps: int) -> bool:
     """
     # With jumps at varying rates one step may hold thousands, so path-steps do not measure the
     # work.
-    has_varying_jumps = bool(run.structure.forcing(GeneralTerms).varying)
+    has_varying_jumps = run.structure.has_varying_jump_rates
     work = 0 if has_varying_jumps else _WORK_FOR_TRIES
     return substeps * REFINEMENT <= _affordable_substeps(run, paths, work)
 

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from .._terms.columns import NearZero
 from .._terms.general import GeneralTerms
-from .._terms.term import jump_processes_of
 from .structure import ModelStructure
 
 _NEGATIVE_RATE = (
@@ -27,7 +26,7 @@ def negative_terms(structure: ModelStructure) -> str:
     sentences = []
     if terms:
         sentences.append(f"These terms can take a density below 0: {'; '.join(terms)}.")
-    if structure.forcing(GeneralTerms).varying:
+    if structure.has_varying_jump_rates:
         sentences.append(_NEGATIVE_RATE)
     return " ".join(sentences)
 
@@ -65,7 +64,7 @@ def _noises(structure: ModelStructure) -> list[str]:
 def _jumps(structure: ModelStructure) -> list[str]:
     """Name the jumps of any size, but for those whose rate vanishes before they can overshoot."""
     labels = []
-    for process in jump_processes_of(structure.terms, structure.states):
+    for process in structure.jump_processes:
         for state, label in process.negative_terms.items():
             if state not in structure.counters:
                 labels.append(label)

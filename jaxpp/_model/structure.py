@@ -20,6 +20,7 @@ from .._terms import brownian
 from .._terms.barriers import Barrier
 from .._terms.forcing import FORCINGS, Forcing, Profile, Record, Values, name_of
 from .._terms.general import GeneralTerms
+from .._terms.jump_processes import JumpProcess
 from .._terms.term import Term
 from .._tracing.interpreter import is_zero
 from .._tracing.rates import Rates, entry_names
@@ -97,6 +98,16 @@ class ModelStructure:
     def functions(self) -> list[Rates]:
         """All the functions of the states: the rates, and those of any general noise or jumps."""
         return [self.rates, *self.declared("columns")]
+
+    @property
+    def jump_processes(self) -> list[JumpProcess]:
+        """All the model's jumps, in one description, whichever option made them."""
+        return [process for term in self.terms for process in term.jump_processes(self.states)]
+
+    @property
+    def has_varying_jump_rates(self) -> bool:
+        """Whether the rate of some jump varies, so that the jumps are simulated one by one."""
+        return self.forcing(GeneralTerms).varying is not None
 
     @property
     def mean_rates(self) -> Rates:

@@ -13,7 +13,6 @@ from collections import Counter
 import numpy as np
 
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
-from .._terms.term import jump_processes_of
 from .adaptive_rate import measure_rate
 from .assembly import Assembly
 from .coexistence import ANY_RATE, NOBODY, Community, Interval, RateBounds
@@ -55,7 +54,7 @@ def _range_of_rate(
     # There we believe paths that rise without limit. Jumps whose rates vary do show in the drift.
     may_be_stocked = structure.declared("events") or any(
         not (process.is_proportional or process.is_in_mean_rates)
-        for process in jump_processes_of(structure.terms, structure.states)
+        for process in structure.jump_processes
     )
     if not np.isinf(rate.value) or (may_be_stocked and rate.value > 0):
         return rate.interval(model.goal.z or SURE_SIGN)

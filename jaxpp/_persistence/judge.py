@@ -18,7 +18,6 @@ import numpy as np
 from .._execution.adaptive import AdaptiveAlgorithm
 from .._model.negative_densities import negative_terms
 from .._solver.outcome import Status
-from .._terms.general import GeneralTerms
 from . import unbounded_growth
 from .assembly import Assembly
 from .assembly_search import fill_assembly
@@ -89,7 +88,7 @@ def _why_paths_failed(model: CommunityModel, ensemble: Ensemble, present: Commun
 
     # Jumps whose rates follow the densities are simulated one by one, and a step holds only so
     # many.
-    if structure.forcing(GeneralTerms).varying:
+    if structure.has_varying_jump_rates:
         logs = model.hypotheses.typical_logs(present)
         unlimited = [
             species for species in present if not model.hypotheses.is_limited(logs, species)

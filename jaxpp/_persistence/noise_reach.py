@@ -25,7 +25,7 @@ from .._terms.columns import NearZero, entries_on_host
 from .._terms.demographic import Demographic
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
-from .._terms.term import jump_processes_of, log_variance_on_host
+from .._terms.term import log_variance_on_host
 from .._tracing import host_rates
 from .._tracing.rates import Rates
 from .hypotheses import Hypotheses
@@ -82,7 +82,7 @@ def _never_vanishes(strength: np.ndarray) -> bool:
 
 def _can_jump_down(run: Run, values: Values, u: np.ndarray, state: int) -> bool:
     """Tell whether some kind of jump lowers the state at every one of these densities."""
-    processes = jump_processes_of(run.structure.terms, run.structure.states)
+    processes = run.structure.jump_processes
     return any(process.can_lower(values, u, state) for process in processes)
 
 

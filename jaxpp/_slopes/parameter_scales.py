@@ -21,7 +21,7 @@ from .._model.structure import ModelStructure
 from .._parameters import DerivativeKind
 from .._terms.brownian import Brownian
 from .._terms.forcing import Values
-from .._terms.term import jump_processes_of, log_variance_on_host
+from .._terms.term import log_variance_on_host
 from .._tracing import host_rates
 from .._tracing.scales import natural_scales
 
@@ -60,7 +60,7 @@ def _mark_laws(structure: ModelStructure, relative: bool) -> list[list[str]]:
     With `relative`, these are the laws of sizes that are fractions of a density, and else the rest.
     """
     laws: list[Sequence[str]] = []
-    for process in jump_processes_of(structure.terms, structure.states):
+    for process in structure.jump_processes:
         if process.is_proportional == relative:
             laws += process.law_parameters
     # The weights of a discrete law decide which size is drawn, and are no sizes themselves.

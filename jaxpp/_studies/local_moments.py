@@ -28,7 +28,6 @@ from .._terms.coloured_noise import ColouredNoise
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
 from .._terms.jump_processes import JumpOutcomes, JumpProcess
-from .._terms.term import jump_processes_of
 from .._terms.white_noise import ParameterWhiteNoise
 from .._tracing import host_rates
 from .._tracing.rates import Rates
@@ -56,7 +55,7 @@ def mean_field(model: Model) -> Model:
     Its equilibria are good guesses for the points at which `LocalMoments.mean` vanishes.
     """
     structure = structure_of(model)
-    if not structure.forcing(GeneralTerms).varying:
+    if not structure.has_varying_jump_rates:
         return model
     noiseless = model.deterministic()
     with_mean_rates = replace(structure_of(noiseless), traced=structure.mean_rates)
@@ -79,7 +78,7 @@ class LocalMoments:
         self.values = self.structure.variants(values_of(model))[0]
         self._general = self.structure.forcing(GeneralTerms)
         self._coloured = self.structure.forcing(ColouredNoise).processes
-        self._jump_processes = jump_processes_of(self.structure.terms, self.structure.states)
+        self._jump_processes = self.structure.jump_processes
 
         self.state_count = len(self.structure.states)
         first_deviation = self.state_count + len(self._general.auxiliaries)

@@ -374,11 +374,6 @@ class Term(Forcing):
         return None
 
 
-def jump_processes_of(terms: Iterable[Term], states: Sequence[str]) -> list[JumpProcess]:
-    """List all the jump processes of a model with these terms and these states."""
-    return [process for term in terms for process in term.jump_processes(states)]
-
-
 def log_variance_on_host(
     terms: Iterable[Term], rates: Rates, values: Values, u: np.ndarray, noise: np.ndarray, i: int
 ) -> np.ndarray:

@@ -5,7 +5,6 @@ import pytest
 
 import jaxpp as pp
 from jaxpp._model.model import structure_of, values_of
-from jaxpp._terms.term import jump_processes_of
 
 
 def logistic(**options):
@@ -22,7 +21,7 @@ def by_jumps(law):
 
 def process_and_values(model):
     structure = structure_of(model)
-    (process,) = jump_processes_of(structure.terms, structure.states)
+    (process,) = structure.jump_processes
     return process, structure.variants(values_of(model))[0]
 
 
