@@ -52,7 +52,7 @@ class PilotFindings(NamedTuple):
         highest_rate: Likewise the most.
         mixes_slowly: Whether paths may differ throughout a run, although they share one law.
         has_several_attractors: Whether the pilots' paths kept rates of their own.
-        corrected: Whether control variates are in use.
+        is_controlled: Whether control variates are in use.
     """
 
     is_stationary: np.ndarray

@@ -54,7 +54,7 @@ class LongRunCommunity:
 
     Attributes:
         whole: The case that was asked about, with every species in it.
-        settled: What the pilots found. Its case has only the states that have an average.
+        pilots: What the pilot runs found. Its case has only the states that have an average.
         step_choice: Chooses the step and the length of that case's runs.
         state_outcomes: The outcome of each state's average, as an array of strings.
         judgement: The species' fates; None until the judge has been asked.
@@ -176,10 +176,10 @@ def _outcomes_from_fates(goal: Goal, fates: Sequence[Fate]) -> np.ndarray:
 
 
 def _community_by_judgement(
-    goal: Goal, job: CaseJob, by_pilots: LongRunCommunity
+    goal: Goal, job: CaseJob, first_attempt: LongRunCommunity
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
     """Where pilots alone have not sufficed, ask the judge who persists, and run only those."""
-    whole = by_pilots.whole
+    whole = first_attempt.whole
     judgement = yield from _ask_the_judge(goal, whole)
     outcomes = _outcomes_from_fates(goal, judgement.fates)
     recovers = goal.groups.mask(
@@ -188,7 +188,7 @@ def _community_by_judgement(
 
     # The first pilots may have rested in a state that noise must in the end leave. That their far
     # starts ended elsewhere then says nothing of the long run.
-    pilots = by_pilots.pilots
+    pilots = first_attempt.pilots
     rested_in_transient = pilots.is_stationary and np.any(
         pilots.has_stationary_log & (outcomes == DIES_OUT)
     )
@@ -197,7 +197,7 @@ def _community_by_judgement(
     )
 
     # Each round gives up on the states that do not settle, and on all that depend on them.
-    step_choice = by_pilots.step_choice
+    step_choice = first_attempt.step_choice
     while _has_number(outcomes).any():
         case = whole._replace(
             is_resident=outcomes == SETTLED,
