@@ -15,8 +15,7 @@ from .._checks import is_traced
 from .._execution.adaptive import PATHS_PER_GROUP
 from .._execution.fastest_rates import fastest_rates_at
 from .._execution.run import Numbers, Run
-from .._model.model import Model, structure_of, values_of
-from .._model.model import default_start as typed_start
+from .._model.model import Model, stated_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.general import GeneralTerms
@@ -96,7 +95,7 @@ def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
     structure = structure_of(model)
     values = values_of(model)
     if u0 is None:
-        u0 = typed_start(model)
+        u0 = stated_start(model)
     if u0 is not None:
         return u0
 

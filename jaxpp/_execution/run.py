@@ -18,7 +18,7 @@ from jax import Array
 
 from .._checks import choice, is_traced, per_state, positive_number, real_array, whole_number
 from .._model import rules
-from .._model.model import Model, default_start, structure_of, unchecked_copy, values_of
+from .._model.model import Model, stated_start, structure_of, unchecked_copy, values_of
 from .._model.structure import ModelStructure
 from .._random.counts import LARGEST_MEAN
 from .._solver.outcome import Outcome
@@ -282,7 +282,7 @@ class Run(eqx.Module):
 
 def _checked_start(model: Model, u0: object) -> Start:
     if u0 is None:
-        u0 = default_start(model)
+        u0 = stated_start(model)
     if u0 is None:
         raise ValueError(f"u0 is needed: one number for each of {', '.join(model.states)}.")
 

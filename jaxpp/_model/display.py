@@ -4,7 +4,6 @@ import re
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from .._checks import is_traced
 from .._terms.forcing import Values, name_of
@@ -45,7 +44,7 @@ def as_latex(structure: ModelStructure, values: Values) -> str | None:
     return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
 
 
-def displayed_parameters(structure: ModelStructure, values: Values) -> dict[str, ArrayLike]:
+def displayed_parameters(structure: ModelStructure, values: Values) -> Values:
     """Return the parameters that are worth showing: those that have an effect on the model."""
     owners = ["model", *map(name_of, structure.active)]
     displayed = {}

@@ -456,7 +456,7 @@ def values_of(model: Model) -> dict[str, Any]:
     return model._values
 
 
-def default_start(model: Model) -> list[Any] | None:
+def stated_start(model: Model) -> list[Any] | None:
     """Return the densities at t = 0 if the model's equations give them all, as in x(0) = 1."""
     source = structure_of(model).source
     return source.start(model.states, model._values) if source else None

@@ -67,7 +67,7 @@ def without_noise(
     structure: ModelStructure, values: Values, options: Arguments
 ) -> tuple[ModelStructure, dict[str, Any]]:
     """Apply the options that remove the forcings' randomness, and switch off any tied noise."""
-    if structure.source:
+    if structure.source or structure.ties.formulas:
         structure = replace(structure, ties=replace(structure.ties, is_noise_off=True))
     new_structure, new_values = configure(
         structure, values, *_options_and_singles(structure, options)

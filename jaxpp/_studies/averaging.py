@@ -31,8 +31,7 @@ from .._execution.run import Run, build_run
 from .._execution.sampled_rates import is_defined
 from .._io.resuming import run_or_resume
 from .._model.expression import Expression
-from .._model.model import Model, structure_of
-from .._model.model import default_start as typed_start
+from .._model.model import Model, stated_start, structure_of
 from .._persistence.grid_points import at_every_point
 from .._persistence.long_run_community import FAILED
 from .._slopes.difference_steps import (
@@ -125,7 +124,7 @@ def _start_is_given(model: Model, grid: Grid, u0: Any) -> bool:
     """Tell whether the user has chosen the start: by u0, in the equations, or on a grid's axis."""
     variables = structure_of(with_parameters_enabled(model, grid.axes)).variables
     is_on_an_axis = any(variables[name].state is not None for name in grid.axes)
-    return u0 is not None or typed_start(model) is not None or is_on_an_axis
+    return u0 is not None or stated_start(model) is not None or is_on_an_axis
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import is_traced, per_state
-from .._model.model import Model, default_start, structure_of, values_of
+from .._model.model import Model, stated_start, structure_of, values_of
 from .._tracing.conservation import conserved_totals
 from .._tracing.scales import natural_scales
 from .equilibria import equilibria
@@ -133,7 +133,7 @@ class _Linearisation:
 def _guesses(model: Model, guess: Any, has_totals: bool) -> list[np.ndarray]:
     """Return the densities to search from: the user's, or else every equilibrium without noise."""
     if guess is None and has_totals:
-        guess = default_start(model)
+        guess = stated_start(model)
         if guess is None:
             raise ValueError(
                 "model conserves a total, such as the size of a closed population, and its "

@@ -36,7 +36,7 @@ def test_a_stored_average_that_was_guessed_at_keeps_its_meaning(fishery):
     assert at_two(stored, fishery) == pytest.approx(0.3**-2 + 0.3**2)
 
 
-def test_a_definition_may_read_a_signed_line_but_not_the_past_or_a_mark():
+def test_a_definition_may_read_an_auxiliary_variable_but_not_the_past_or_a_mark():
     text = """dr = −r dt + dW; G = r x; P = x(t − 1); J = γ₁ x
         dx = (G + P − x²) dt + J dN"""
     model = pp.Model.from_equations(text, {"gamma1": pp.Uniform(0, 1), "jump_rate": 1})
