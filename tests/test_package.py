@@ -35,6 +35,7 @@ SUBPACKAGES = [
     "_persistence",
     "_averages",
     "_slopes",
+    "_risk",
     "_studies",
     "_plots",
     "_papers",

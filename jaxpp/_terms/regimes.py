@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from .._checks import is_traced, real_array, whole_number
 from .._parameters import NONNEGATIVE, DerivativeKind, Parameter
-from .._random.keys import BLOCK, fine_uniform, substream
+from .._random.keys import fine_uniform, substream
 from .._tracing.rates import Rates
 from .forcing import (
     REGIME_VALUE_RANK,
@@ -148,10 +148,10 @@ def _occupancy_increments(block: Block, regimes: Array, regime_before: Array) ->
         regimes: The regime in each substep.
         regime_before: The regime as the block begins.
     """
-    substeps_per_step = len(regimes) // BLOCK
+    substeps_per_step = len(regimes) // block.steps
     path = regimes[::substeps_per_step]
     previous = jnp.concatenate([regime_before[None], path[:-1]])
-    is_half_step = (block.number == 0) & (jnp.arange(BLOCK) == 0)
+    is_half_step = (block.number == 0) & (jnp.arange(block.steps) == 0)
     is_first_substep = jnp.arange(len(regimes)) % substeps_per_step == 0
 
     # The expected changes are the entries of P − I. A chance of staying is near 1, where rounding
@@ -323,13 +323,14 @@ class RegimeSwitching(Term):
         return jnp.where(path.stationary, drawn, self.first)
 
     def draw(self, block: Block, memory: Array) -> Draws:
-        uniforms = jax.vmap(lambda key: fine_uniform(key, (BLOCK,)))(block.keys(_MOVES_STREAM))
+        keys = block.keys(_MOVES_STREAM)
+        uniforms = jax.vmap(lambda key: fine_uniform(key, (block.steps,)))(keys)
         fine_path = _chain_path(
             uniforms.ravel(), memory, block.p["_transitions"], is_first_block=block.number == 0
         )
         # Each step takes the regime of the finer run's step at its middle, in all of its substeps.
         refine = block.sampling.refine
-        regimes = jnp.repeat(fine_path[refine // 2 :: refine], len(block.length) // BLOCK)
+        regimes = jnp.repeat(fine_path[refine // 2 :: refine], len(block.length) // block.steps)
 
         # `variants` moves the first regime to the front, and those before it back by one.
         index_if_not_first = jnp.where(regimes < self.first, regimes + 1, regimes)

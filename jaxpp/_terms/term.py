@@ -26,7 +26,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._random.counts import LARGEST_MEAN, draw_counts
-from .._random.keys import fine_uniform, substream
+from .._random.keys import BLOCK, fine_uniform, substream
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
 from .forcing import Forcing, Profile, Values
@@ -155,6 +155,8 @@ class Block(NamedTuple):
     """A parameter that regimes change has one entry for each substep."""
     rates: Rates
     sampling: Sampling
+    steps: int = BLOCK
+    """The number of whole steps. Splitting for rare events draws them one at a time."""
 
     def keys(self, stream: int | Array) -> Array:
         """A stream's key for each block of the finer run that this block spans, (refine,)."""
