@@ -1,8 +1,8 @@
 """What the solver does for the sake of XLA, the compiler behind JAX, and for no other reason.
 
 Nothing here changes a result beyond its rounding. Each workaround states its cause and what it
-gains, as seen with JAX 0.10.2. One for a CPU has to gain 1.25 times to stay, or 1.15 times in the
-time to compile. Those for a GPU are judged by what XLA compiles, since they have not been timed.
+gains, as seen with JAX 0.10.2. The gains on a CPU are ratios of processor times. Those on a GPU are
+counts in the compiled program, since they have not been timed.
 
 - cpu.py has the workarounds within a step, on a CPU.
 - loop_shapes.py lays out the loop, for a short compilation on a CPU or for few launches on a GPU.
@@ -14,5 +14,5 @@ The others belong to the code that they change:
 - `_execution/xla_options.py` chooses the compiler's options.
 - `_random/threefry.py` writes out the rounds of the random number generator.
 - `_terms/delays.py` keeps the past of all paths in one array.
-- `_tracing/reassociation.py` divides last in a product.
+- `_tracing/reassociation.py` divides last in a product, which gains 1.15 times in a sweep.
 """

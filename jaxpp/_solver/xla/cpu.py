@@ -15,7 +15,7 @@ from ..plan import Plan
 from ..schemes import Drift, ParametersDuring, drift_stage
 
 NEVER = 2**31 - 1
-"""Stands for a step that never comes. It is the largest int32, and has every bit set but one."""
+"""Stands for a step that never comes. It is the largest int32: every bit is set but the sign."""
 
 # From this many operations in the rates, XLA's time to compile two copies of them in a row grows
 # far faster than their length.

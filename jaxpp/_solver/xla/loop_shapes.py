@@ -120,7 +120,7 @@ class Unrolled(LoopShape):
     def scan_substeps(
         self, take_substep: Callable[[_Carry, Any], _Carry], carry: _Carry, inputs: Any
     ) -> _Carry:
-        # A step with free exponents is long, and several copies would take long to compile.
+        # A step with free exponents is a long program already, so it is not copied.
         unroll = 1 if self.setup.has_free_exponents else self._SUBSTEPS_IN_A_PASS
         return _scan(take_substep, carry, inputs, unroll)
 
