@@ -5,9 +5,14 @@ speeds matter. Both are in units of 1 / time.
 
 - The *fastest rate* limits the step. It is the largest of: the spectral radius of the matrix
   u_i ∂growth_i/∂u_j + ∂inflow_i/∂u_j, by which the states act on each other; each state's own speed
-  max(|growth_i|, σ_i² / 2); and any rate of a term's own, such as that of a coloured noise.
+  max(|growth_i|, σ_i² / 2); and any rate of a forcing's own, such as that of a coloured noise.
 - The *log speed* is how quickly a log density can move, by its own speed and by jumps. It tells how
   soon a density could leave the range of a float.
+
+A *point* is one set of parameters in a grid. A *regime* is one of the environments between which a
+model switches, and a model that does not switch has one. A *sample* is a state, a time and a set of
+parameters at which the rates are read. In an array of rates, the first axis has the length 3, and
+holds the growth, the inflow and the noise.
 """
 
 from typing import NamedTuple
@@ -64,6 +69,8 @@ class RatesByPoint(NamedTuple):
 
 def _rate_slopes(rates: Rates, samples: Samples, at_samples: np.ndarray) -> np.ndarray:
     """Return each rate's slope in each density, (3, states, densities, samples).
+
+    Entry [k, i, j] is the derivative of state i's rate of kind k with respect to u_j.
 
     The slope is given as 0 where a rate has a step, a kink or a pole. A difference quotient would
     be huge there, although the rate may be harmless.
@@ -127,7 +134,8 @@ def _speeds(
     """
     structure = run.structure
     rates = structure.mean_rates
-    if rates is not structure.rates:  # Jumps at varying rates add their mean effect.
+    if rates is not structure.rates:
+        # The model has jumps at varying rates, whose mean effect `rate_values` leaves out.
         rate_values = evaluate_rates(rates, samples).values
     growth, inflow, noise = rate_values
     slopes = _rate_slopes(rates, samples, rate_values)
@@ -142,20 +150,28 @@ def _speeds(
 
     # The split scheme solves geometric Brownian motion exactly. So it need not resolve a state that
     # has no inflow, and whose rates depend on no present state or matter to none.
-    has_varying_rates = ((slopes != 0) & is_present).any(axis=(0, 2))
+    depends_on = (slopes != 0).any(axis=0)  # (states, densities, samples)
+    has_varying_rates = (depends_on & is_present[None]).any(axis=1)
     is_geometric = (~has_varying_rates | passive[:, None]) & (inflow == 0)
     is_solved_exactly = is_geometric & SCHEMES[run.plan.method.scheme].splits
     own_rate = np.where(is_solved_exactly, 0, own_speed).max(axis=0)
 
-    profiles = [term.profile(samples.values, structure.rates) for term in structure.active]
-    term_rate = max(profile.fastest for profile in profiles)
-    fastest = np.maximum(np.maximum(coupling_rate, own_rate), term_rate)
-    log_speed = sum((np.asarray(profile.log_speed) for profile in profiles), own_speed)
+    # A forcing is a noise, a kind of jump, a season or the like, and its profile holds its speeds.
+    # The Brownian forcing is always active, so the list is never empty.
+    profiles = [forcing.profile(samples.values, structure.rates) for forcing in structure.active]
+    forcing_rate = max(profile.fastest for profile in profiles)
+    fastest = np.maximum(np.maximum(coupling_rate, own_rate), forcing_rate)
+
+    log_speed = own_speed  # (states, samples)
+    for profile in profiles:
+        log_speed = log_speed + np.asarray(profile.log_speed)
     return fastest, log_speed.max(axis=0)
 
 
 def fastest_rates_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray) -> np.ndarray:
     """Return the fastest rate and the log speed, (2, samples), each the largest over the regimes.
+
+    The rates are not checked here. A speed that is infinite or NaN in any regime is given as 0.
 
     Args:
         run: The run whose parameters are used.
@@ -174,8 +190,8 @@ def fastest_rates_at(run: Run, u: np.ndarray, t: np.ndarray, passive: np.ndarray
 
 def _refuse_bad_rates(run: Run, samples: Samples, rate_values: np.ndarray) -> None:
     """Raise a ValueError for the first rate that is not finite, or inflow that is negative."""
-    # A delayed loss may rightly outweigh an inflow for a while. So may the inflow of an auxiliary
-    # variable, which is allowed to be negative.
+    # A delayed loss may rightly outweigh an inflow for a while, and an auxiliary variable (the
+    # model's option `signed`) may be negative. In a model with either, no inflow's sign is checked.
     inflow_may_be_negative = run.structure.rates.has_delayed_loss or bool(run.model.signed)
     for kind, values in zip(RATE_KINDS, rate_values, strict=True):
         is_bad = ~np.isfinite(values)
@@ -194,8 +210,10 @@ def _refuse_bad_rates(run: Run, samples: Samples, rate_values: np.ndarray) -> No
 
 
 def _undefined_model_error(run: Run, samples: Samples) -> ValueError:
+    """Return the error for a model whose derived parameters are not all finite."""
     if isinstance(run.model, Published) and run.model._why_undefined:
         return ValueError(run.model._why_undefined)
+    # Internally the name of a derived parameter ends in a star, which the user did not write.
     pairs = zip(run.structure.rates.derived, samples.derived, strict=True)
     names = ", ".join(name.rstrip("*") for name, values in pairs if not np.isfinite(values).all())
     return ValueError(f"derived gave no finite value for {names}. Check it at these parameters.")
@@ -224,6 +242,7 @@ def rates_by_point(run: Run, points: Points) -> RatesByPoint:
     """Check the rates at each point's start, and return their speeds, the largest over regimes.
 
     A grid may have points at which the model is undefined, but a single run must be defined.
+    `points` maps each parameter that varies to its values, and so is empty for a single run.
     """
     by_slice = []
     for regimes in start_samples_in_slices(run, points):
@@ -232,6 +251,7 @@ def rates_by_point(run: Run, points: Points) -> RatesByPoint:
                 raise _undefined_model_error(run, samples)
         with np.errstate(all="ignore"):
             by_regime = [_checked_speeds(run, samples) for samples in regimes]
+        # NumPy reads the list as floats, (regimes, 3 fields, points), so `careful` becomes 0 or 1.
         by_slice.append(np.fmax.reduce(by_regime, initial=0))  # fmax passes over a NaN.
     fastest, log_speed, careful = np.concatenate(by_slice, axis=1)
     return RatesByPoint(fastest, log_speed, careful > 0)

@@ -4,7 +4,9 @@ The work of a study over a grid is cut into numbered chunks. While the result fi
 exist yet, the folder `<out>.parts` holds:
 
 - `manifest.json`, with the file format, the study's settings, and how the work is cut up;
-- `chunk-0000000.npz` and so on, each with one chunk's moments and a copy of the manifest;
+- `chunk-0000000.npz` and so on, each with one chunk's `Moments` (count, sum, spread and extremes)
+  under the name of each output, a copy of the manifest under `manifest`, and the chunk's index and
+  the list of its outputs under `contents`;
 - `writer-<rank>.lock`, which a process holds for as long as it works on the study;
 - `gate.lock`, which a process holds briefly while it changes the manifest or finishes the study;
 - `claim-0000000.lock` and so on, by which the processes of a distributed job share out the chunks.
@@ -41,7 +43,8 @@ _READ_ERRORS = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.B
 # A message lists at most this many differences between two runs, which keeps it to a few lines.
 _MOST_LISTED_DIFFERENCES = 4
 
-# The key under which format 1 stores each field of a `Layout`.
+# The key under which the manifest stores each field of a `Layout`. The keys belong to version 1 of
+# the file format, and so cannot follow the names of the fields.
 _STORED_LAYOUT_KEYS = {
     "points": "points",
     "paths": "paths",
@@ -52,7 +55,11 @@ _STORED_LAYOUT_KEYS = {
 
 
 class OtherRunError(FileExistsError):
-    """`out` holds a run, finished or not, whose settings differ from those asked for."""
+    """`out` holds a run, finished or not, whose settings differ from those asked for.
+
+    Attributes:
+        differences: The first few differences in words, for a caller that writes its own message.
+    """
 
     differences: str = ""
 
@@ -220,6 +227,7 @@ class Checkpoint:
         with self._gate_lock, self._explaining_how_to_resume():
             if self.finished() is None:
                 data = result_files.encode(result, self.out)
+                # The unfinished copy goes in the folder of chunks, and not beside the result.
                 write_atomically(self.out, data, scratch=self.folder)
 
     def leave(self, done: bool) -> None:
@@ -230,6 +238,8 @@ class Checkpoint:
 
         with self._gate_lock:
             self._writer_lock.release()
+            # If `finished` gave a result at once, `enter` never checked the folder. It may then
+            # hold the chunks of a study with other settings, which must be kept.
             manifest = _read_manifest(self.folder)
             is_another_study = manifest and differences(self.settings, manifest["settings"])
             if is_another_study or _has_writers(self.folder):
@@ -284,7 +294,13 @@ def discard(out: Path) -> None:
 
 
 def stored_settings(out: object) -> Settings | None:
-    """Return the settings of the finished or unfinished study at `out`, if any can be read."""
+    """Return the settings of the finished or unfinished study at `out`, if any can be read.
+
+    With these, a resumed study can keep the choices that it was begun with, such as its step.
+
+    Args:
+        out: The user's argument `out`, not yet checked. It may be None.
+    """
     if out is None:
         return None
     path = result_files.as_path("out", out)

@@ -34,7 +34,8 @@ _MOST_EVALUATIONS_PER_CLIMB = 12
 _MOST_LINE_SEARCH_STEPS = 8
 _MOST_NEWTON_STEPS = 3
 
-_SURVEY_RTOL = 0.02  # The survey only ranks its points, so rough values will do.
+# The relative error that the survey asks for. It only ranks its points, so rough values will do.
+_SURVEY_RTOL = 0.02
 _MOST_PARAMETERS_FOR_ALL_CORNERS = 3  # With more, the 2**n corners soon outnumber the other points.
 
 # The curvature comes from slopes at this fraction of a parameter's value on either side, but no
@@ -101,8 +102,10 @@ def _is_local_peak(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _difference_steps(box: Box, position: np.ndarray) -> np.ndarray:
     """Return the steps over which to take the curvature, in the unit cube, (parameters,)."""
-    sizes = abs(box.values_at(position)) / box.widths
-    return np.where(sizes > 0, np.minimum(_RELATIVE_STEP * sizes, _LONGEST_STEP), _LONGEST_STEP)
+    magnitudes = abs(box.values_at(position)) / box.widths  # in units of each parameter's range
+    steps = np.minimum(_RELATIVE_STEP * magnitudes, _LONGEST_STEP)
+    # A parameter that is 0 has no magnitude to go by.
+    return np.where(magnitudes > 0, steps, _LONGEST_STEP)
 
 
 def _is_positive_definite(matrix: np.ndarray) -> bool:
@@ -116,10 +119,11 @@ class MaximumSearch:
         model: The model.
         box: The parameters that may change, and their bounds.
         options: Keyword arguments that `long_run` and `sensitivity` both take. Their `average` is
-            the number to maximise.
+            the number to maximise, and their `seed` is the one that all simulations share.
 
     Attributes:
         unanswered_outcomes: The outcomes, as in `long_run`, of the points that gave no number.
+            The search suppresses its simulations' warnings, so the caller should report these.
     """
 
     def __init__(self, model: Model, box: Box, options: dict[str, Any]) -> None:
@@ -143,6 +147,7 @@ class MaximumSearch:
                 "any of them to learn why."
             )
 
+        # This is the spacing of a regular grid with as many points as the survey.
         spacing = len(positions) ** (-1 / dimensions)
         starts = self._promising_starts(positions, values)
         ends = [self._climb(start, first_step=spacing / 2) for start in starts]
@@ -216,7 +221,7 @@ class MaximumSearch:
         # Within bounds, the first step of L-BFGS-B is the gradient itself. So we measure the
         # average in a unit that gives the gradient the length `first_step`.
         unit = np.linalg.norm(start_gradient) / first_step
-        if not unit > 0:
+        if not unit > 0:  # The slope is 0 or unknown, so there is no direction in which to climb.
             return _Visit(start, float(np.nan_to_num(start_value, nan=-np.inf)), start_gradient)
 
         # A point may have no average, as at the edge of extinction. To make the climb back off, it
@@ -290,7 +295,8 @@ class MaximumSearch:
             free_block = np.ix_(is_free, is_free)
 
             if not _is_positive_definite(least_curvature[free_block]):
-                # There is no clear top, so the average may go on rising right across the box.
+                # There is no clear top, so the average may go on rising right across the box. Each
+                # side has the length 1, so a parameter can add as much as its steepest slope.
                 return Summit(
                     position=position,
                     position_error=np.where(is_pinned, 0, np.inf),
@@ -316,7 +322,8 @@ class MaximumSearch:
             if np.all(distance_moved <= _CONVERGED_MOVE * steps):
                 break
 
-        # At the distance d from its top, a quadratic is lower by dᵀ C d / 2.
+        # At the distance d from its top, a quadratic is lower by dᵀ C d / 2. We take d and C from
+        # the last of Newton's steps. If all parameters are pinned, nothing is left to gain.
         possible_gain = 0.0
         if is_free.any():
             possible_gain = float(position_error @ abs(curvature) @ position_error / 2)

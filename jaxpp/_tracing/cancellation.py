@@ -12,7 +12,10 @@ by a formula in which nothing cancels:
     1 - exp(-x)    0        -expm1(-x)
 
 The last change is the result. An operation with no such formula gets its change by integrating its
-derivative. `cancellation_search.py` finds the operations to rewrite.
+derivative. `cancellation_search.py` finds the operations to rewrite, which are sums, as above, and
+logarithms, as in `log(1 + x)`.
+
+A *group* is a set of inputs that may approach 0 together, such as all the stages of one species.
 """
 
 from collections.abc import Sequence
@@ -117,10 +120,13 @@ def _change_by_quadrature(
     changes = [splits[position].change for position in changing]
     integral = sum(derivative_at(node, changes) for node in _GAUSS_NODES) / 2
 
-    # Rounding the result costs eps |f|, and rounding the operands costs eps |f'(a) a|.
+    # Rounding the result costs eps |f|, and rounding the operands costs eps |f'(a) a|. The product
+    # f'(a) a is the derivative in the direction of the operands themselves, which we take midway.
     base_size = abs(base)
     changed_operands = [jnp.asarray(operands[position]) for position in changing]
     rounding = base_size + abs(derivative_at(0.5, changed_operands))
+    # Without a cap, a huge derivative would let any quadrature pass for agreeing. A base of 0 gives
+    # no scale for the cap.
     rounding = jnp.where(
         base == 0, rounding, jnp.minimum(rounding, _MAX_CONDITION_NUMBER * abs(base))
     )
@@ -144,12 +150,13 @@ class _Rewriter:
         return evaluate(self._program, inputs, self._apply, self._values)
 
     def _apply(self, eqn: JaxprEqn, operands: list[Any]) -> list[Array]:
+        """Evaluate one equation. If it cancels at the 0 of some groups, use its best formula."""
         results = bind(eqn, operands)
         if not eqn.outvars or eqn.outvars[0] not in self._cancellations.groups_by_result:
             return results
         (variable,) = eqn.outvars
         (best,) = results
-        self._values[variable] = best
+        self._values[variable] = best  # `_split_results` reads this if it finds no identity.
 
         # A sum's rounding error is proportional to the size of its terms. Of the plain result and
         # the changes from each group's 0, we take the one whose terms are smallest at run time.
@@ -159,6 +166,7 @@ class _Rewriter:
             ((base, change),) = self._split_results(eqn, splits)
             terms = sum(abs(split.change) for split in splits if split.change is not None)
             # The search used sample parameters. With the real ones, the base may not be 0.
+            # Two terms that cancel are equally large, so the first can serve as the scale.
             base_is_zero = abs(base) <= _BASE_MARGIN * self._eps * abs(splits[0].base)
             is_better = base_is_zero & (terms < smallest_terms)
             best = jnp.where(is_better, change, best)
@@ -170,6 +178,8 @@ class _Rewriter:
         value = read(self._values, atom)
         if isinstance(atom, Literal) or not self._dependencies[atom] & group:
             return _Split(base=value, change=None)
+        # An input in the group has the base 0, and so has any value that the search found to be
+        # exactly 0 there. Such a value is all change.
         is_input = atom not in self._definitions
         if is_input or atom in self._cancellations.vanishing[group]:
             return _Split(base=jnp.zeros_like(value), change=value)
@@ -187,7 +197,7 @@ class _Rewriter:
         bases = bind(eqn, [split.base for split in splits])
         if not is_float(eqn.outvars[0]):
             return [_Split(base, None) for base in bases]
-        if name in SUMS:
+        if name in SUMS:  # A sum or difference is linear, so it applies to the changes as it is.
             changes = [
                 jnp.zeros_like(split.base) if split.change is None else split.change
                 for split in splits
@@ -221,8 +231,10 @@ def without_cancellation(
     Args:
         program: A program on single numbers, whose first inputs are the states.
         groups: The groups of inputs that may approach 0 together, by their positions.
-        state_count: The number of states.
-        final_sums: The sums that are only added into a growth rate or a noise factor.
+        state_count: The number of states. The other inputs count as parameters.
+        final_sums: The sums that are only added into a growth rate or a noise factor. Their small
+            absolute errors do no harm, so they are left alone if they cancel only where parameters
+            coincide.
     """
     cancellations = find_cancellations(program, groups, state_count, final_sums)
     if not cancellations.groups_by_result:
@@ -232,5 +244,7 @@ def without_cancellation(
     def rewritten(*inputs: Array) -> list[Array]:
         return _Rewriter(program, cancellations, eps).run(inputs)
 
+    # The new program keeps the types of the old one's inputs, whatever the current precision is.
+    # `scalarise` makes it a program on single numbers again.
     with jax.enable_x64(has_64_bits(program.jaxpr.invars)):
         return scalarise(jax.make_jaxpr(rewritten)(*program.in_avals))
