@@ -20,6 +20,7 @@ import json
 import os
 import shutil
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -38,7 +39,15 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 # What reading a missing, truncated or corrupted file can raise.
-_READ_ERRORS = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+_READ_ERRORS = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 # A message lists at most this many differences between two runs, which keeps it to a few lines.
 _MOST_LISTED_DIFFERENCES = 4
