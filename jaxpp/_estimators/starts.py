@@ -18,7 +18,6 @@ from .._execution.run import Numbers, Run
 from .._model.model import Model, stated_start, structure_of, values_of
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
-from .._terms.general import GeneralTerms
 from .._tracing import host_rates
 from .._tracing.conservation import conserved_totals, ever_present
 from .._tracing.scales import natural_scales
@@ -116,7 +115,7 @@ def _step_can_follow(run: Run, densities: np.ndarray, usual_densities: np.ndarra
     can_follow = log_speeds * float(run.time_grid.h) <= _STEEPEST_STEP
 
     structure = run.structure
-    if structure.forcing(GeneralTerms).varying:
+    if structure.has_varying_jump_rates:
         usual_jump_rate = structure.event_rates(run.values, usual_densities).max()
         jump_rates = np.array([structure.event_rates(run.values, u).max() for u in densities.T])
         can_follow &= jump_rates <= _MOST_EXTRA_JUMPS * usual_jump_rate
