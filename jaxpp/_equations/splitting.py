@@ -4,6 +4,12 @@ Papers print products with no sign, so the word σ₁xdB₁ must become σ₁, x
 to cut it into declared names. If there is one way, we take it. If there are several, a few
 conventions may choose among them, and otherwise we refuse. If there is none, we note the names that
 seem to be missing and read on, so that one message can list them all.
+
+`vocabulary.edition.refuse` raises an error for any new text. It returns only when a stored result
+is read by the rules of the first edition, and the code after it then makes that edition's guess.
+
+A meaning of the kind "diff" is a differential. Its value is "t" for dt, the name of the noise for
+dB₁, and the pair ("of", state) for the dy of a state y.
 """
 
 import re
@@ -60,7 +66,7 @@ def split_word(
     # Nobody means b e t a by "beta".
     if word.text in GREEK.values() and not meaning:
         return _unknown(word, after, vocabulary)
-    is_raised = word_at(after, 0).type in ("POWER", "RAISED")
+    is_raised = word_at(after, 0).type in ("POWER", "RAISED")  # as in x^2 and in x²
     readings = all_readings(word, vocabulary, is_raised)
     readings = readings or all_readings(word, vocabulary, is_raised, allow_rarer=True)
     if not readings:
@@ -88,7 +94,7 @@ def all_readings(
         word: The word to cut.
         vocabulary: The names in scope.
         is_raised: Whether a power follows. A last e with no other meaning is then Euler's number.
-        allow_rarer: Whether to accept the rarer spellings of differentials.
+        allow_rarer: Whether to accept the rarer differentials, such as dw, dE₁ or a state's dy.
     """
     text = word.text
     if len(text) > LONGEST_NAME:
@@ -96,7 +102,8 @@ def all_readings(
     uncuttable = {k for match in _UNCUTTABLE.finditer(text) for k in range(*match.span())}
     cuts = [k for k in range(len(text)) if k not in uncuttable]
 
-    # We work from the end. readings_from[k] holds the readings of text[k:].
+    # We work from the end. readings_from[k] holds the readings of text[k:]. Its keys are added
+    # in falling order, so the longest piece from each start is tried first.
     readings_from: dict[int, list[Reading]] = {len(text): [[]]}
     for start in reversed(cuts):
         readings = []
@@ -158,6 +165,8 @@ def _lacks_underscore(word: Word, vocabulary: Vocabulary) -> bool:
 
 
 def _refuse_lost_underscore(word: Word, readings: list[Reading], vocabulary: Vocabulary) -> None:
+    """Refuse a word such as dS, which may be d_S or d*S, and show how to write each."""
+
     def unmistakable(name: Word) -> str:
         entry = vocabulary.known.entry(name.text)
         return entry.name if entry and _lacks_underscore(name, vocabulary) else name.text

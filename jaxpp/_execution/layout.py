@@ -7,6 +7,10 @@ computes together and which are stored on disk together.
 Three aims pull against each other. A batch should fit into a core's cache, or else fill an
 accelerator. Few of its lanes should be idle. And each new shape of batch needs a new compilation,
 so small and medium calls all use one of a few usual shapes, even if many lanes are then idle.
+
+A *quick* program is compiled with few optimisations. A model *needs barriers* if its steps compute
+with exponents, as under a delay, and then runs fastest with XLA's optimisation barriers, which a
+quick program lacks. `xla_options.py` describes both.
 """
 
 import math
@@ -52,7 +56,7 @@ _USUAL_WORK_WITH_BARRIERS = 4 * QUICK_WORK
 # point shares it with no other, and so costs about as much as this many.
 _COST_OF_A_SINGLE_POINT = 4
 
-# Work is measured in steps of a model with this many states.
+# For the choice of a usual shape, work is measured in steps of a model with this many states.
 _STATES_OF_A_SMALL_MODEL = 3
 
 # The paths lie along a processor's vectors, and this many floats fill one of 512 bits.
@@ -127,7 +131,8 @@ class Layout(NamedTuple):
 
 def bytes_per_lane(run: Run, width: int) -> int:
     """Estimate one lane's memory generously, for a job with `width` copies of the state."""
-    # The noise of a whole block of steps is drawn at once. Each series of impulses can cut a step.
+    # The noise of a whole block of steps is drawn at once. Each series of impulses, which a model
+    # declares as its "events", can cut a step into one more substep.
     substeps_per_block = BLOCK * (1 + len(run.structure.declared("events")))
     floats_per_state = (
         _FLOATS_OF_STATE_AND_SUMS
@@ -141,7 +146,8 @@ def bytes_per_lane(run: Run, width: int) -> int:
 def even_size(count: int, most: int, multiple: int = 1) -> int:
     """Return the size of the fewest equal parts that cover `count` and have at most `most` each.
 
-    The size is then rounded up to a `multiple`, unless `count` itself is no larger than that.
+    The size is then rounded up to a `multiple`, unless `count` itself is no larger than that. It
+    can therefore exceed `most`, unless that is such a multiple too.
     """
     parts = math.ceil(count / most)
     size = math.ceil(count / parts)
@@ -252,10 +258,10 @@ def choose_layout(
     workers = len(machine.devices()) if on_accelerator else machine.cores()
     most_lanes = _lanes_that_fit(device, memory, measured_lane_bytes or bytes_per_lane(run, width))
     all_lanes = points * paths
-    lane_work = int(run.time_grid.steps) * width
+    lane_steps = int(run.time_grid.steps) * width  # Unlike `work_per_path`, it ignores model size.
 
     fits_one_batch = (
-        all_lanes <= most_lanes and all_lanes * lane_work <= _MOST_WORK_IN_A_SINGLE_BATCH
+        all_lanes <= most_lanes and all_lanes * lane_steps <= _MOST_WORK_IN_A_SINGLE_BATCH
     )
     if on_accelerator and workers == 1 and fits_one_batch:
         single = _single_batch_shape(run, points, paths, most_lanes)
@@ -268,7 +274,7 @@ def choose_layout(
         lanes = min(preferred_lanes, lanes_per_worker, most_lanes)
         shape = _fitted_shape(points, paths, lanes, most_lanes)
 
-    allowed_by_work = _CHUNK_WORK // (shape.lanes * lane_work)
+    allowed_by_work = _CHUNK_WORK // (shape.lanes * lane_steps)
     allowed_by_sharing = _count_batches(points, paths, shape) // _WANTED_CHUNKS
     batches_per_chunk = max(1, min(allowed_by_work, allowed_by_sharing))
     chunk_paths = batches_per_chunk * shape.paths

@@ -3,6 +3,15 @@
 That is its species, its traced rate functions and its *forcings*, which are whatever drives it
 besides those rates: Brownian noise, jumps, regimes, seasons, delays and so on. A compiled program
 depends on the structure alone, so models with equal structures share their programs.
+
+Each forcing describes itself in its `Traits`, which this file reads in place of its class:
+
+- `switches`: it picks the set of parameters that holds in each step, as regimes do.
+- `varies`: the names of the parameters that it changes within a step.
+- `moves`: it changes the densities by more than a factor.
+- `events`: the names of the period and the phase of each of its series of impulses.
+- `columns`: its own traced functions of the states. These have nothing to do with
+  `ModelStructure.columns`, which is the solver's layout of the states.
 """
 
 from collections.abc import Iterable, Mapping
@@ -91,6 +100,7 @@ class ModelStructure:
         if self.source:
             # Equations are written state by state, so their like terms must first be gathered.
             return self.traced.stacked
+        # The slots are the inputs through which the traced function receives its parameters.
         reads_only_params = set(self.traced.slots) <= set(dict(self.shapes))
         return self.traced if reads_only_params else self.traced.as_scalars
 
@@ -128,7 +138,7 @@ class ModelStructure:
         """The indices of the states that only accumulate something, such as the total catch.
 
         Such a state is a species by itself, has an inflow but no growth, and is read by no
-        equation. It may go below 0 without harm.
+        equation. It may go below 0 without harm. None is looked for if the rates work on one array.
         """
         if self.rates.in_arrays:
             return ()
@@ -150,7 +160,7 @@ class ModelStructure:
         """For each state, whether noise can take it to exactly 0, as demographic noise can."""
         by_forcings: set[str] = set()
         for forcing in self.active:
-            absorbed = forcing.traits.absorbs
+            absorbed = forcing.traits.absorbs  # some names, or one answer for all the states
             by_forcings.update(self.states if absorbed is True else absorbed or ())
         pairs = zip(self.states, self.rates.noise_reaches_zero, strict=True)
         return [by_own_noise or state in by_forcings for state, by_own_noise in pairs]
@@ -207,7 +217,7 @@ class ModelStructure:
         return [entry for forcing in self.active for entry in getattr(forcing.traits, trait)]
 
     def bound(self) -> "ModelStructure":
-        """Let each forcing check that it fits the rates, and trace any functions of its own."""
+        """Bind each forcing to the rates: it checks that it fits, and traces its own functions."""
         # General terms come first, and then the others that move the densities, since the rest ask
         # what the functions of those read.
         in_order = sorted(
@@ -251,10 +261,12 @@ class ModelStructure:
         return {name: self._marked_if_in_jump_rate(table[name]) for name in names}
 
     def _marked_if_in_jump_rate(self, parameter: Parameter) -> Parameter:
+        """Return the parameter, with `sets_jump_rate` set if some jump's rate depends on it."""
         name = parameter.copy_of or parameter.name
         for forcing in self.active:
             read = forcing.traits.jump_rates_read  # some names, or one answer for all
-            if read if isinstance(read, bool) else name in read:
+            is_read = read if isinstance(read, bool) else name in read
+            if is_read:
                 return replace(parameter, sets_jump_rate=True)
         return parameter
 
@@ -378,6 +390,7 @@ class ModelStructure:
 
     def fastest_event_rate(self, values: Values) -> float:
         """Return the rate, per unit of time, of the most frequent jumps, switches or impulses."""
+        # The rates of random events are known by the kind of derivative that they need.
         rate_names = [
             name
             for name, parameter in self.table.items()
@@ -404,6 +417,7 @@ class ModelStructure:
 
     def features(self, values: Values) -> list[str]:
         """Say what the forcings add to the plainest model, in words that can follow "with"."""
+        # Only the rate of events that are counted in each step has a limit `most_events`.
         jump_rates = [
             values.get(name, 0.0) for name, parameter in self.table.items() if parameter.most_events
         ]

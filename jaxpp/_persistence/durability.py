@@ -3,6 +3,10 @@
 Coexistence theory is silent on such a community. A population with an Allee effect, for example,
 cannot invade an empty habitat, and yet it holds once it is common. So we run paths from the start,
 and ask two things: do they keep the community, and must noise in the end push it into the trap?
+
+A single path *keeps* a community if none of its species falls deeply late in the run. The community
+*holds* in a run if enough paths keep it. It *stands* if it holds in a run so long that a species
+which was only fading would have been lost.
 """
 
 import numpy as np
@@ -29,6 +33,8 @@ _FADING_RATE_ON_A_CYCLE = 0.01
 
 def _holding_paths(model: CommunityModel, ensemble: Ensemble, community: Community) -> np.ndarray:
     """For each path, tell whether it keeps the community, and has no other species that matters."""
+    # An outsider matters if it can affect the members. Where the species are too many for every set
+    # of them to be examined, all outsiders count.
     that_matter = model.with_influences(community) if model.is_exhaustive else model.everyone
     has_outsiders = ensemble.is_present[:, sorted(that_matter - community)].any(axis=1)
     return ensemble.keeps(sorted(community)) & ~has_outsiders
@@ -41,16 +47,19 @@ def seems_to_hold(model: CommunityModel, ensemble: Ensemble, community: Communit
     has_all_members = ensemble.is_present[:, members].all(axis=1)
     if is_holding.sum() < max(_FEWEST_PATHS, _HOLDING_FRACTION * has_all_members.sum()):
         return False
-    return not np.any(trend(ensemble.log_means[is_holding][..., members]) < 0)
+    # This is -1 for a significant fall, +1 for a significant rise, and otherwise 0.
+    directions = trend(ensemble.log_means[is_holding][..., members])
+    return not np.any(directions < 0)
 
 
-def _leads_only_to_traps(
+def _can_steer_into_trap(
     assembly: Assembly, community: Community, pushed: Community, traps: list[Trap]
 ) -> bool:
     """Tell whether noise can steer the community into one of the traps.
 
     While noise keeps some species low, the rest go where they would go without them. We try that
-    with all the `pushed` species together, and with each one alone.
+    with all the `pushed` species together, and with each one alone. One such choice is enough,
+    if every place at which the rest can then end is a trap.
     """
     if not pushed:
         return False
@@ -73,16 +82,17 @@ def _durability(
 
     is_holding = _holding_paths(assembly.model, ensemble, community)
     usual_logs = np.median(ensemble.final_logs(is_holding), axis=0, keepdims=True)
+    species_that_must_fall = NOBODY.union(*falls)
     reach = {
         species: noise_reach(assembly.model.hypotheses, usual_logs, species)
-        for species in NOBODY.union(*falls)
+        for species in species_that_must_fall
     }
     can_be_pushed = frozenset(species for species in reach if reach[species] is Reach.YES)
     out_of_reach = frozenset(species for species in reach if reach[species] is Reach.NO)
 
     # The equations may show that noise can do it.
     for falling in falls:
-        if _leads_only_to_traps(assembly, community, falling & can_be_pushed, attracting):
+        if _can_steer_into_trap(assembly, community, falling & can_be_pushed, attracting):
             return Durability.TRANSIENT
 
     # Or else the paths may, by losing a species that they had held for a while.
@@ -113,8 +123,9 @@ def find_durability(
     """Run a community for ever longer, until it is clear whether it stands, and for how long.
 
     Args:
-        assembly: Has the rates against all smaller communities. If the question stays open, the
-            community is added to its `unsure`.
+        assembly: Has the rates against all smaller communities. If the rates leave open whether a
+            cycle among the traps attracts, the community is added to its `unsure`, and stays there
+            unless it is seen to stand.
         community: The species to test.
         traps: Those on the community's boundary.
 
@@ -133,7 +144,8 @@ def find_durability(
         if durability is Durability.TRANSIENT and community & model.emptied_by_noise:
             return None
 
-        longer = ensemble.next_horizon_multiple()
+        longer = ensemble.next_horizon_multiple()  # None if a longer run would cost too much.
+        # The run must also span the model's slow times: its seasons, and its waits for rare events.
         had_time_to_fade = (
             ensemble.spans_slow_times and fading_rate * ensemble.duration >= _LOG_FALL_TO_FADE
         )

@@ -7,6 +7,7 @@ that counts in seconds.
 Nothing is simulated. We evaluate the model at some typical densities, and search by bisection for
 the least change in the parameter that visibly moves a number whose units are known. Some parameters
 move no such number, but their kind tells their units: a delay is a time, and a start is a density.
+Where both ways give a scale, we take the smaller.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +27,8 @@ from .._tracing import host_rates
 from .._tracing.scales import natural_scales
 
 # A change matters once it moves a rate per head by this fraction of that state's fastest rate. For
-# dx = x(r − x) dt + σ x dB, that gives r the scale 0.02 r, and σ a scale of about 0.2 √r.
+# dx = x(r − x) dt + σ x dB, that gives r the scale 0.02 r, and σ a scale of about 0.2 √r. A time or
+# a density is likewise taken to matter at this fraction of its typical size.
 _RATE_RESPONSE = 0.02
 PURE_NUMBER_SCALE = 0.2
 """The change that matters in a number without units, such as a jump's relative size."""
@@ -49,13 +51,16 @@ _MOST_ENTRIES = 10**4  # of points × names × states² in one pass, which bound
 class _Readings(NamedTuple):
     """A model's numbers whose units are known, in every regime. The last axis has the samples."""
 
-    rates: np.ndarray  # growth, inflow per head and half the variance, (kinds, states, samples)
+    rates: np.ndarray  # growth, inflow per head, half the variance, (3·regimes, states, samples)
     event_rates: np.ndarray  # of jumps and of switches between regimes, (events, samples)
     pure_numbers: np.ndarray  # relative sizes of jumps, and correlations, (numbers, samples)
 
 
 def _mark_laws(structure: ModelStructure, relative: bool) -> list[list[str]]:
     """List the parameters that set the sizes of jumps, law by law.
+
+    A *mark* is a random number that a jump draws, such as its size J. If J is uniform, its law has
+    the parameters J_low and J_high.
 
     With `relative`, these are the laws of sizes that are fractions of a density, and else the rest.
     """
@@ -64,6 +69,7 @@ def _mark_laws(structure: ModelStructure, relative: bool) -> list[list[str]]:
         if process.is_proportional == relative:
             laws += process.law_parameters
     # The weights of a discrete law decide which size is drawn, and are no sizes themselves.
+    # The sizes count as strengths of noise, and so have the kind NOISE.
     return [
         [name for name in law if structure.table[name].slope is DerivativeKind.NOISE]
         for law in laws
@@ -233,7 +239,8 @@ class _Probe:
         fastest_rate = by_point.max(axis=1)
 
         is_delay = name in structure.declared("lags")
-        # The stocks of an impulse, such as impulse1_stock2, form a column named after the first.
+        # A stock, such as impulse1_stock2, is the density that an impulse adds to one state. All
+        # the stocks of that impulse have the name of the first, impulse1_stock1, as their `column`.
         is_stock = variable.column.endswith("_stock1")
         mark_law = next((law for law in _mark_laws(structure, relative=False) if name in law), None)
 
@@ -244,7 +251,7 @@ class _Probe:
         elif is_stock:  # a density, of the state whose number from 1 ends the name
             _, _, state_number = name.rpartition("_stock")
             scale = _RATE_RESPONSE * self._balance[int(state_number) - 1]
-        elif variable.group == "demographic":  # a density per unit of time
+        elif variable.group == "demographic":  # the δ of √(δ u) dV, a density per unit of time
             state_number = name.removeprefix("demographic")
             scale = _RATE_RESPONSE * fastest_rate * self._balance[int(state_number) - 1]
         elif mark_law:

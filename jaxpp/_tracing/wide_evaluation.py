@@ -5,6 +5,9 @@ Each float of the program becomes a `Wide`, mantissa · 2**exponent. For example
     c = mul a b      becomes      c.mantissa = a.mantissa * b.mantissa
                                   c.exponent = a.exponent + b.exponent
 
+A `Wide` also has a flag `zero`, set if it is known to be exactly 0. Its method `at(e)` gives it as
+a float in units of 2**e, so `at()` gives its plain value.
+
 This file has the rules for arithmetic, and `wide_functions.py` has those for all other operations.
 
 Arithmetic does not normalise its results, which means to bring their mantissas back between 1 and
@@ -91,7 +94,8 @@ def final_sums(program: ClosedJaxpr, as_float: Sequence[bool]) -> set[Var]:
     """Find the sums that are only added into outputs which are wanted as plain floats.
 
     In the growth rate r - a x - b y, both subtractions are such sums. They need no extended range,
-    since a term too small for a float has no effect on the output.
+    since a term too small for a float has no effect on the output. A negation, an absolute value
+    or a copy on the way to the output changes nothing in this, and is included in the set.
 
     Args:
         program: The program.
@@ -102,12 +106,13 @@ def final_sums(program: ClosedJaxpr, as_float: Sequence[bool]) -> set[Var]:
     sums = set()
     for eqn in reversed(program.jaxpr.eqns):
         name = eqn.primitive.name
-        is_linear = name in SUMS or name in _KEEP_EXPONENT
-        is_final = (is_linear or name == "dot_general") and eqn.outvars[0] not in needs_range
+        is_sum_or_sign = name in SUMS or name in _KEEP_EXPONENT
+        may_be_final = is_sum_or_sign or name == "dot_general"
+        is_final = may_be_final and eqn.outvars[0] not in needs_range
         if is_final:
             sums.add(eqn.outvars[0])
         # A matrix product can be a final sum, but its operands are factors and need their range.
-        if not (is_final and is_linear):
+        if not (is_final and is_sum_or_sign):
             needs_range.update(variables(eqn.invars))
     return sums
 
@@ -127,12 +132,14 @@ def _apply(plain_sums: set[Var], eqn: JaxprEqn, operands: list[Any]) -> list[Any
     """Apply one equation in extended range. `plain_sums` comes from `final_sums`."""
     operands = list(map(_as_value, operands, eqn.invars))
     floats = [operand for operand in operands if isinstance(operand, Value)]
-    is_varying = [isinstance(operand, Value) and operand.varies for operand in operands]
+    operand_varies = [isinstance(operand, Value) and operand.varies for operand in operands]
     # An integer or a boolean has no count of factors. We take it to vary if it is traced.
-    varies = any(is_varying) or any(isinstance(operand, jax.core.Tracer) for operand in operands)
+    has_tracer = any(isinstance(operand, jax.core.Tracer) for operand in operands)
+    varies = any(operand_varies) or has_tracer
 
     takes_floats = bool(floats) and len(floats) == len(operands)
     if takes_floats and eqn.outvars and is_float(eqn.outvars[0]):
+        # A constant must stay normalised, so only a sum that varies is made in plain floats.
         if varies and eqn.primitive.name not in _KEEP_EXPONENT and eqn.outvars[0] in plain_sums:
             return [_sum_in_plain_floats(eqn, floats)]
         result = _apply_arithmetic(eqn, floats)
@@ -145,7 +152,8 @@ def _apply(plain_sums: set[Var], eqn: JaxprEqn, operands: list[Any]) -> list[Any
         operand.normalised() if isinstance(operand, Value) else operand for operand in operands
     ]
     results = []
-    for output, atom in zip(apply_function(eqn, normalised, is_varying), eqn.outvars, strict=True):
+    outputs = apply_function(eqn, normalised, operand_varies)
+    for output, atom in zip(outputs, eqn.outvars, strict=True):
         if is_float(atom):
             output = Value.of(output if isinstance(output, Wide) else Wide.of(output), varies)
         results.append(output)
@@ -153,6 +161,7 @@ def _apply(plain_sums: set[Var], eqn: JaxprEqn, operands: list[Any]) -> list[Any
 
 
 def _sum_in_plain_floats(eqn: JaxprEqn, operands: list[Value]) -> Value:
+    """Apply one of the `final_sums`. The result is never flagged as a known zero."""
     floats = [_as_float(operand.number) for operand in operands]
     total = bind(eqn, floats)[0] if eqn.primitive.name in SUMS else sum_of_products(eqn, *floats)
     return Value.of(Wide(total, _NO_EXPONENT, zero=False), varies=True)
@@ -164,7 +173,7 @@ def _apply_arithmetic(eqn: JaxprEqn, operands: list[Value]) -> Value | None:
     first = operands[0].number
     most_factors = max(operand.drifting_factors for operand in operands)
 
-    if name == "convert_element_type":
+    if name == "convert_element_type":  # All mantissas have the same type of float.
         return operands[0]
     if name in _KEEP_EXPONENT:
         (mantissa,) = bind(eqn, [first.mantissa])
