@@ -12,9 +12,10 @@ from ._papers.paper import Preset
 from ._papers.wang_zhao.model import WangZhao
 from ._papers.wang_zhao.theorems import WangZhaoTheorems, wang_zhao_theorems
 from ._papers.wu_yuan.bound_sensitivity import bound_sensitivity
+from ._papers.wu_yuan.bounds import Bounds, persistence_bounds
 from ._papers.wu_yuan.kappa import KappaCheck, check_kappa
 from ._papers.wu_yuan.model import WuYuan
-from ._papers.wu_yuan.theorems import Bounds, WuYuanTheorems, persistence_bounds, wu_yuan_theorems
+from ._papers.wu_yuan.theorems import WuYuanTheorems, wu_yuan_theorems
 from ._papers.zhao_song.model import ZhaoSong
 from ._papers.zhao_song.theorems import ZhaoSongTheorems, zhao_song_theorems
 from ._persistence.estimate import Attractor, Estimate

@@ -1,26 +1,32 @@
-"""What a paper gives the catalogue, and the rows in which it speaks of its results."""
+"""What the folder of a paper provides, for `preset`, `jaxpp analyze` and `jaxpp reproduce`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
+from jax.typing import ArrayLike
 
 from .._model.model import Model
 from .._model.published import Published
 from .._studies.solution import Solution
-from .._studies.verdict import verdict
-from .._text import Summary, format_values, plus_minus
+from .._text import Summary, format_values
 
-Row = tuple[str, str, str, str]
-"""Of `jaxpp analyze`: the kind, the quantity, its value and a remark."""
-ALL_PERSIST = {"prey": "persists", "predator": "persists"}
-ALL_DIE = {"prey": "dies out", "predator": "dies out"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
 class Preset(Summary):
-    """A model with a start, a horizon and a step. `note` says what the paper leaves open."""
+    """The model of a paper's figure, with the settings to simulate it.
+
+    Attributes:
+        name: The name that `preset` takes, such as "wu-yuan/fig3".
+        model: The model, with the figure's parameters and noise.
+        u0: The density of each state at time 0.
+        t1: The time at which the figure ends, in the model's unit of time.
+        dt: A time step that suits the model, in the same unit.
+        note: Which of these numbers are ours, because the paper does not give them.
+    """
 
     name: str
     model: Model
@@ -35,69 +41,64 @@ class Preset(Summary):
 
 
 class Claim(NamedTuple):
-    """A row of `jaxpp reproduce`."""
+    """What a paper prints, beside what we compute: a row in the report of `jaxpp reproduce`."""
 
     what: str
     printed: str
     computed: str
-    agrees: str
+    agrees: str = ""  # "yes", "nearly" or "no"; or a remark if there is nothing to compare
 
 
-def printed_number(what: str, printed: str, computed: Any) -> Claim:
-    """They agree if they differ by at most one unit in the last printed digit."""
-    entries = printed.split(", ")
-    units = np.array([10.0 ** -len(entry.partition(".")[2]) for entry in entries])
-    gaps = abs(np.array(entries, float) - np.asarray(computed, float))
-    close = np.all(gaps < 1e-3 * abs(np.array(entries, float)))
-    return Claim(
-        what,
-        printed,
-        format_values(computed),
-        "yes" if np.all(gaps <= units) else "nearly" if close else "no",
-    )
+Row = tuple[str, str, str, str]
+"""A row in the table of `jaxpp analyze`: its kind, the quantity, its value and a remark."""
 
 
-def statement(what: str, printed: str, computed: str, agrees: Any) -> Claim:
-    return Claim(what, printed, computed, "yes" if agrees else "no")
+def condition_row(inequality: str, value: ArrayLike | Sequence, holds: ArrayLike, then: str) -> Row:
+    """Report whether the condition of a theorem holds.
+
+    Args:
+        inequality: The condition, such as "R0 > 1".
+        value: Its left side, which may be several numbers.
+        holds: Whether it is met.
+        then: What follows if it is.
+    """
+    remark = f"holds: {then}" if holds else "does not hold"
+    return "condition", inequality, format_values(value), remark
 
 
-def fates(
-    what: str, printed: str, preset: Preset, expected: dict[str, str], **changes: Any
-) -> Claim:
-    u0, t1 = changes.pop("u0", preset.u0), changes.pop("t1", preset.t1)
-    verdicts = verdict(preset.model.replace(**changes), u0, t1=t1, dt=preset.dt, paths=512)
-    parts = []
-    for name, v in verdicts.items():
-        shares = [
-            f", {fate} by t = {t1:g}: {plus_minus(v.probabilities[fate], v.probabilities_se[fate])}"
-            for fate in ("lost", "escaped")
-            if v.outcome == "depends on chance" and v.probabilities[fate]
-        ]
-        rate = plus_minus(v.invasion_rate, v.invasion_rate_se)
-        parts.append(f"{name} {v.outcome} (invasion rate {rate}{''.join(shares)})")
-    agrees = all(verdicts[name].outcome == outcome for name, outcome in expected.items())
-    return statement(what, printed, "; ".join(parts), agrees)
+def _nothing_measured(model: Model, solution: Solution, kappa: float | None) -> Iterable[Row]:
+    return ()
 
 
-def condition(quantity: str, value: Any, holds: Any, claim: str) -> Row:
-    return (
-        "condition",
-        quantity,
-        format_values(value),
-        f"holds: {claim}" if holds else "does not hold",
-    )
+def _no_panels(preset: Preset, solution: Solution, axes: Sequence["Axes"]) -> bool:
+    return False
 
 
 @dataclass(frozen=True)
 class Paper:
-    name: str  # the first part of its presets' names
+    """One paper, as the catalogue and the commands know it.
+
+    Attributes:
+        name: The first part of its presets' names, such as "wu-yuan".
+        authors: Their surnames, for headings.
+        model: The class of its model.
+        presets: Returns its presets, under every name that `preset` takes.
+        claims: Computes each number and outcome that the paper prints, and compares the two.
+        conditions: Takes a model of that class, and says which of the theorems' conditions hold.
+        measured: Takes such a model, a simulation of it and the user's κ or None. It sets the
+            simulated averages beside the theorems' bounds.
+        panels: Takes a preset, a simulation of it and one axes for each state. It may draw the
+            lower row of that figure, and returns whether it did. If not, the usual row is drawn.
+        log_scales: Whether the paths with noise ("noisy") and the one without ("quiet") are drawn
+            on a logarithmic scale. By default, only noisy paths that die out are.
+    """
+
+    name: str
     authors: str
     model: type[Published]
-    presets: Callable[[], Mapping[str, Preset]]  # by each name that `preset` takes
+    presets: Callable[[], Mapping[str, Preset]]
     claims: Callable[[], Iterable[Claim]]
     conditions: Callable[[Any], Iterable[Row]]
-    measured: Callable[[Any, Solution, Any], Iterable[Row]] = lambda model, solution, kappa: ()
-    panels: Callable[[Preset, Solution, list[Any]], bool] = lambda preset, solution, axes: False
-    """Draws a figure's lower row, and says whether it did."""
+    measured: Callable[[Any, Solution, float | None], Iterable[Row]] = _nothing_measured
+    panels: Callable[[Preset, Solution, Sequence["Axes"]], bool] = _no_panels
     log_scales: Mapping[str, bool] = field(default_factory=dict)
-    """For "noisy" and "quiet" paths; by default noisy ones that vanish have one."""

@@ -1,4 +1,8 @@
-"""Wang and Zhao's model, presets, theorems, claims and figures."""
+"""Wang and Zhao's prey with two stages, under Brownian noise.
+
+Rongyan Wang and Wencai Zhao, "Extinction and Stationary Distribution of a Stochastic Predator-Prey
+Model with Holling II Functional Response and Stage Structure of Prey".
+"""
 
 from ..paper import Paper
 from . import claims
@@ -6,12 +10,13 @@ from .model import WangZhao
 from .presets import presets
 
 PAPER = Paper(
-    "wang-zhao",
-    "Wang and Zhao",
-    WangZhao,
-    presets,
-    claims.claims,
-    claims.conditions,
-    panels=claims.panels,
+    name="wang-zhao",
+    authors="Wang and Zhao",
+    model=WangZhao,
+    presets=presets,
+    claims=claims.claims,
+    conditions=claims.conditions,
+    panels=claims.draw_histograms,
+    # Without noise the prey can grow without bound, since only the predator limits it.
     log_scales={"quiet": True},
 )

@@ -1,70 +1,89 @@
-"""What Wang and Zhao print and draw, beside what is computed."""
+"""What Wang and Zhao print, draw and require, beside what we compute.
 
-from collections.abc import Iterator
-from typing import Any
+The strings of digits are the paper's own, whether they are right or not.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from ... import plot
 from ..._studies.histogram import stationary_histogram
 from ..._studies.solution import Solution
 from ..._text import format_values
-from ..paper import (
-    ALL_DIE,
-    ALL_PERSIST,
-    Claim,
-    Preset,
-    Row,
-    condition,
-    fates,
-    printed_number,
-)
+from ..comparison import ALL_DIE, ALL_PERSIST, NOT_PRINTED, compare_fates, compare_numbers
+from ..paper import Claim, Preset, Row, condition_row
 from .model import WangZhao
 from .presets import presets
 from .theorems import wang_zhao_theorems
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _example_1(preset: Preset) -> Iterator[Claim]:
+    yield compare_numbers("Example 5.1: R0^S", "3.586", wang_zhao_theorems(preset.model).R0S)
+    yield compare_fates("Example 5.1", "all persist", preset, ALL_PERSIST)
+
+    # Two counter-examples to Theorem 3.1, whose condition reads neither the start nor k.
+    more_prey = replace(preset, u0=(1, 1, 0.1))
+    yield compare_fates("Theorem 3.1 from u0 = (1, 1, 0.1)", "all persist", more_prey, ALL_PERSIST)
+    poor_food = replace(preset, model=preset.model.replace(k=0.1))
+    yield compare_fates("Theorem 3.1 with k = 0.1", "all persist", poor_food, ALL_PERSIST)
+
+
+def _example_2(preset: Preset) -> Iterator[Claim]:
+    theorems = wang_zhao_theorems(preset.model)
+    gain = preset.model.k * preset.model.a
+    loss = theorems.predator_margin + gain
+    yield compare_numbers("Example 5.2: k a, d + σ3²/2", "0.6, 4.2", [gain, loss])
+    yield compare_fates("Example 5.2", "the predator dies out", preset, {"predator": "dies out"})
+    computed = f"{format_values(theorems.rho)}; {format_values(theorems.prey_exponent)}"
+    yield Claim("Example 5.2: ϱ; prey's exponent", NOT_PRINTED, computed)
+
+
+def _example_3(preset: Preset) -> Iterator[Claim]:
+    theorems = wang_zhao_theorems(preset.model)
+    rho_without_noise = wang_zhao_theorems(preset.model.deterministic()).rho
+    yield compare_numbers("Example 5.3: R1", "6.67", theorems.R1)
+    yield compare_numbers("Example 5.3: ϱ's first term", "0.475", rho_without_noise)
+    yield compare_numbers("Example 5.3: ϱ's noise term", "1.910", rho_without_noise - theorems.rho)
+    yield compare_numbers("Example 5.3: ϱ", "-1.435", theorems.rho)
+    yield Claim("Example 5.3: prey's exponent", NOT_PRINTED, format_values(theorems.prey_exponent))
+    yield compare_fates("Example 5.3", "all die out", preset, ALL_DIE)
+
 
 def claims() -> Iterator[Claim]:
-    examples = [presets()[f"wang-zhao/fig{i}"] for i in (1, 2, 3)]
-    first, second, third = (wang_zhao_theorems(preset.model) for preset in examples)
-    yield printed_number("Example 5.1: R0^S", "3.586", first.R0S)
-    yield fates("Example 5.1", "all persist", examples[0], ALL_PERSIST)
-    yield fates(
-        "Theorem 3.1 from u0 = (1, 1, 0.1)", "all persist", examples[0], ALL_PERSIST, u0=(1, 1, 0.1)
-    )
-    yield fates("Theorem 3.1 with k = 0.1", "all persist", examples[0], ALL_PERSIST, k=0.1)
-    gain = examples[1].model.k * examples[1].model.a
-    yield printed_number(
-        "Example 5.2: k a, d + σ3²/2", "0.6, 4.2", [gain, second.predator_margin + gain]
-    )
-    yield fates("Example 5.2", "the predator dies out", examples[1], {"predator": "dies out"})
-    yield Claim(
-        "Example 5.2: ϱ; prey's exponent",
-        "not printed",
-        f"{format_values(second.rho)}; {format_values(second.prey_exponent)}",
-        "",
-    )
-    yield printed_number("Example 5.3: R1", "6.67", third.R1)
-    drift = wang_zhao_theorems(examples[2].model.deterministic()).rho
-    yield printed_number("Example 5.3: ϱ's first term", "0.475", drift)
-    yield printed_number("Example 5.3: ϱ's noise term", "1.910", drift - third.rho)
-    yield printed_number("Example 5.3: ϱ", "-1.435", third.rho)
-    yield Claim(
-        "Example 5.3: prey's exponent", "not printed", format_values(third.prey_exponent), ""
-    )
-    yield fates("Example 5.3", "all die out", examples[2], ALL_DIE)
+    """Compute each number and outcome that the paper prints, for `jaxpp reproduce`."""
+    yield from _example_1(presets()["wang-zhao/fig1"])
+    yield from _example_2(presets()["wang-zhao/fig2"])
+    yield from _example_3(presets()["wang-zhao/fig3"])
 
 
 def conditions(model: WangZhao) -> Iterator[Row]:
-    found = wang_zhao_theorems(model)
-    yield condition("R1 > 1", found.R1, found.R1 > 1, "the prey grows without noise")
-    yield condition("Theorem 3.1: R0S > 1", found.R0S, found.ergodic, "claimed ergodic")
-    margin = found.predator_margin, found.predator_dies
-    yield condition("Theorem 4.1: d + sigma3^2/2 - k a > 0", *margin, "the predator dies")
-    yield condition("Theorem 4.2: rho < 0", found.rho, found.all_die, "all die")
-    exponent = found.prey_exponent
-    yield condition("prey's exact exponent < 0", exponent, exponent < 0, "the prey dies")
+    """Say which of the theorems' conditions this model meets, for `jaxpp analyze`."""
+    theorems = wang_zhao_theorems(model)
+    yield condition_row("R1 > 1", theorems.R1, theorems.R1 > 1, then="the prey grows without noise")
+    yield condition_row(
+        "Theorem 3.1: R0S > 1", theorems.R0S, theorems.ergodic, then="claimed ergodic"
+    )
+    yield condition_row(
+        "Theorem 4.1: d + sigma3^2/2 - k a > 0",
+        theorems.predator_margin,
+        theorems.predator_dies,
+        then="the predator dies",
+    )
+    yield condition_row("Theorem 4.2: rho < 0", theorems.rho, theorems.all_die, then="all die")
+    yield condition_row(
+        "prey's exact exponent < 0",
+        theorems.prey_exponent,
+        theorems.prey_exponent < 0,
+        then="the prey dies",
+    )
 
 
-def panels(preset: Preset, solution: Solution, axes: list[Any]) -> bool:
+def draw_histograms(preset: Preset, solution: Solution, axes: Sequence["Axes"]) -> bool:
+    """Draw each state's distribution in figure 1, the only one in which the species live on."""
     if preset.name != "wang-zhao/fig1":
         return False
     histogram = stationary_histogram(preset.model, preset.u0, 2 * preset.t1, preset.dt, paths=128)

@@ -1,17 +1,21 @@
-"""Wu and Yuan's model, presets, theorems, claims and figures."""
+"""Wu and Yuan's predator with two stages, under Brownian noise and jumps.
+
+Xiaomei Wu and Sanling Yuan, "Dynamics Behavior of a Stochastic Predator-Prey Model with Stage
+Structure for Predator and Lévy Jumps".
+"""
 
 from ..paper import Paper
-from . import claims
+from . import analysis, claims, regions  # noqa: F401 (importing regions registers it)
 from .model import WuYuan
 from .presets import presets
 
 PAPER = Paper(
-    "wu-yuan",
-    "Wu and Yuan",
-    WuYuan,
-    presets,
-    claims.claims,
-    claims.conditions,
-    claims.measured,
-    claims.panels,
+    name="wu-yuan",
+    authors="Wu and Yuan",
+    model=WuYuan,
+    presets=presets,
+    claims=claims.claims,
+    conditions=analysis.conditions,
+    measured=analysis.averages_beside_bounds,
+    panels=claims.draw_published_bounds,
 )

@@ -1,226 +1,125 @@
-"""Wu and Yuan's theorems as published, and the bounds that follow from their model without κ."""
-
-from collections.abc import Callable
-from typing import Any
+"""The constants and the conditions of Wu and Yuan's Theorems 4.1 and 5.1, as they are published."""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..._checks import flag, is_traced, real_array
-from ..._model.model import Model, structure_of
-from ..._model.published import bounds_of, claimed_regions
-from ..._terms.proportional_jumps import ProportionalJumps
-from ..._text import Fields, Summary, format_values, table
+from ..._checks import is_traced, real_array
+from ..._model.model import Model
+from ..._text import Fields
 from ..._tracing.calling import Params
-from ..scope import by_state, covered
+from ..scope import by_state, parameters_if_covered
+from .jump_integrals import growth_lost_to_jumps, levy_integral
 from .model import WuYuan
 
-_PUBLISHED = "Wu and Yuan's theorems"
+
+class WuYuanTheorems(Fields, eqx.Module):
+    """The constants and conditions of Wu and Yuan's paper, for one model.
+
+    If the model's parameters are arrays, every field has their shape. `equilibrium` and `H` have
+    one more axis at the end, for the states x, y and z.
+
+    Attributes:
+        R0: The offspring of one predator in its life, when the prey is at its carrying capacity and
+            there is no noise.
+        equilibrium: The positive equilibrium without noise. It is NaN unless R0 > 1.
+        H: The growth rate that each state loses to jumps, λ E[γ − ln(1 + γ)], per unit of time.
+        prey_rate: The prey's invasion rate, L = r − σ1²/2 − H1. The prey persists if that is
+            positive, and dies out if it is negative.
+        c1: The constant of Theorem 5.1 for the immature predator.
+        c2: The same for the mature predator.
+        all_die: Whether σ1² > 2 r, under which Theorem 4.1 has all species die out. They can also
+            die out where it fails.
+        bounded: Whether c1 > 0 and c2 > 0, the condition of Theorem 5.1.
+    """
+
+    R0: Array
+    equilibrium: Array
+    H: Array
+    prey_rate: Array
+    c1: Array
+    c2: Array
+    all_die: Array
+    bounded: Array
 
 
-def _levy_integral(model: Model, p: Params, function: Callable[[Array], Array]) -> Array:
-    """∫ function(γ_i(u)) λ(du), of shape (..., states)."""
-    nodes = [
-        structure_of(model).forcing(ProportionalJumps).law._nodes(vars(p), i) for i in (1, 2, 3)
-    ]
-    return by_state(*(p.jump_rate * jnp.sum(function(g) * w, axis=-1) for g, w in nodes))
+def published_parameters(model: Model) -> Params:
+    """Return the parameters of a model that is just as in the paper, and refuse any other."""
+    return parameters_if_covered(model, WuYuan, "Wu and Yuan's theorems", allowed=["jumps"])
 
 
-def _jump_loss(model: Model, p: Params) -> Array:
-    return _levy_integral(model, p, lambda gamma: gamma - jnp.log1p(gamma))
-
-
-def _positive(name: str, value: Any) -> Array:
-    value = real_array(name, value)
+def positive_array(name: str, argument: ArrayLike) -> Array:
+    """Check an argument that may be an array, or traced, and has to be finite and above 0."""
+    value = real_array(name, argument)
     if not is_traced(value) and not np.all((value > 0) & np.isfinite(value)):
         raise ValueError(f"{name} must be finite and > 0, but got {value}.")
     return jnp.asarray(value, float)
 
 
-class WuYuanTheorems(Fields, eqx.Module):
-    """Every field has the shape of the grid; `H` and `equilibrium` add a last axis of states."""
+def _moment_constants(model: Model, p: Params, theta: Array) -> tuple[Array, Array]:
+    """Return c1 and c2: the rates at which the moments of order θ of y and z decay, over θ.
 
-    R0: Array
-    equilibrium: Array
-    """The positive equilibrium without noise; NaN unless R0 > 1."""
-    H: Array
-    prey_rate: Array
-    """L = r − σ1²/2 − H1. The prey persists if it is positive and dies if it is negative."""
-    c1: Array
-    c2: Array
-    all_die: Array
-    """The condition of Theorem 4.1, σ1² > 2 r."""
-    bounded: Array
-    """The condition of Theorem 5.1, c1 > 0 and c2 > 0."""
+    Each is the stage's loss rate − (θ − 1) σ² / 2 − λ E[(1 + γ)^θ − 1 − θ γ] / θ.
+    """
+    theta_at_nodes = theta[..., None]
+
+    def gain_from_jump(gamma: Array) -> Array:
+        return jnp.expm1(theta_at_nodes * jnp.log1p(gamma)) - theta_at_nodes * gamma
+
+    _, gain_of_y, gain_of_z = jnp.unstack(levy_integral(model, p, gain_from_jump), axis=-1)
+    c1 = p.D + p.d1 - (theta - 1) * p.sigma2**2 / 2 - gain_of_y / theta
+    c2 = p.d2 - (theta - 1) * p.sigma3**2 / 2 - gain_of_z / theta
+    return c1, c2
 
 
-def wu_yuan_theorems(model: Model, *, theta: Any = 2.0) -> WuYuanTheorems:
-    """R0, H_i, c1, c2 and the conditions of Theorems 4.1 and 5.1. The paper gives no θ.
+def _R0_and_equilibrium(p: Params) -> tuple[Array, Array]:
+    """Return R0, and the positive equilibrium of the model without noise or else NaN.
 
-    Theorem 5.2 is `persistence_bounds(model, published=True, kappa=...)`.
+    At the prey density x, a predator leaves g x / (1 + m x) offspring that reach maturity. R0 is
+    that number at x = r / a, and the equilibrium is where it is 1.
+    """
+    g = p.k * p.b * p.D / (p.d2 * (p.D + p.d1))
+    R0 = g * p.r / (p.a + p.m * p.r)
+    exists = R0 > 1
+    # The stand-in of 1 keeps the gradient finite where there is no equilibrium.
+    x = 1 / jnp.where(exists, g - p.m, 1.0)
+    z = (p.r - p.a * x) * (1 + p.m * x) / p.b
+    y = p.d2 * z / p.D
+    return R0, jnp.where(exists[..., None], by_state(x, y, z), jnp.nan)
+
+
+def wu_yuan_theorems(model: Model, *, theta: ArrayLike = 2.0) -> WuYuanTheorems:
+    """Evaluate the constants of Wu and Yuan's paper, and the conditions of Theorems 4.1 and 5.1.
+
+    For Theorem 5.2, call `persistence_bounds(model, published=True, kappa=...)`.
 
     Args:
-        model: a `WuYuan` as in the paper. Its parameters may be arrays.
-        theta: the moment θ > 0 in c1 and c2.
+        model: A `WuYuan` as in the paper: Holling type II, with independent Brownian noise and
+            compensated jumps. Its parameters may be arrays. Any other raises `NotCoveredError`.
+        theta: The order θ > 0 of the moments in Theorem 5.1, on which c1 and c2 depend. The paper
+            gives no value.
+
+    Returns:
+        A `WuYuanTheorems`, with R0, the equilibrium, the prey's invasion rate and the conditions.
 
     >>> import jaxpp as pp
     >>> round(float(pp.wu_yuan_theorems(pp.preset("wu-yuan/fig3").model).R0), 4)
     1.8182
     """
-    p = covered(model, WuYuan, _PUBLISHED, ["jumps"])
-    theta = _positive("theta", theta)
-    power = theta[..., None]
-    moments = _levy_integral(model, p, lambda g: jnp.expm1(power * jnp.log1p(g)) - power * g)
-    c1 = p.D + p.d1 - (theta - 1) * p.sigma2**2 / 2 - moments[..., 1] / theta
-    c2 = p.d2 - (theta - 1) * p.sigma3**2 / 2 - moments[..., 2] / theta
-    H = _jump_loss(model, p)
-    gain = p.k * p.b * p.D / (p.d2 * (p.D + p.d1))
-    R0 = gain * p.r / (p.a + p.m * p.r)
-    x = 1 / jnp.where(R0 > 1, gain - p.m, 1.0)
-    z = (p.r - p.a * x) * (1 + p.m * x) / p.b
+    p = published_parameters(model)
+    c1, c2 = _moment_constants(model, p, positive_array("theta", theta))
+    R0, equilibrium = _R0_and_equilibrium(p)
+    H = growth_lost_to_jumps(model, p)
+    H1, _, _ = jnp.unstack(H, axis=-1)
     return WuYuanTheorems(
         R0=R0,
-        equilibrium=jnp.where((R0 > 1)[..., None], by_state(x, p.d2 * z / p.D, z), jnp.nan),
+        equilibrium=equilibrium,
         H=H,
-        prey_rate=p.r - p.sigma1**2 / 2 - H[..., 0],
+        prey_rate=p.r - p.sigma1**2 / 2 - H1,
         c1=c1,
         c2=c2,
         all_die=p.sigma1**2 > 2 * p.r,
         bounded=(c1 > 0) & (c2 > 0),
     )
-
-
-class Bounds(Summary, eqx.Module):
-    """Bounds on the long-run time averages, each of shape (..., states).
-
-    A bound whose conditions fail is NaN, and False in `lower_valid` or `upper_valid`.
-    `conditions` holds each condition by name.
-    """
-
-    lower: Array
-    upper: Array
-    lower_valid: Array
-    upper_valid: Array
-    conditions: dict[str, Array]
-
-    def _summary(self) -> str:
-        if is_traced(self) or self.lower.ndim > 1:
-            return f"Bounds(of shape {self.lower.shape})"
-        lower, upper = (
-            ["conditions fail" if np.isnan(x) else format_values(x) for x in np.asarray(side)]
-            for side in (self.lower, self.upper)
-        )
-        rows = [("state", "lower", "upper"), *zip("xyz", lower, upper, strict=True)]
-        conditions = [(name, "holds" if ok else "FAILS") for name, ok in self.conditions.items()]
-        return f"Bounds\n{table(rows)}\n{table(conditions)}"
-
-
-def _bounds(
-    lower: Array, upper: Array, valid: tuple[Array, Array], conditions: dict[str, Array]
-) -> Bounds:
-    lower, upper, low_ok, high_ok = jnp.broadcast_arrays(lower, upper, *valid)
-    low_ok, high_ok = low_ok & jnp.isfinite(lower), high_ok & jnp.isfinite(upper)
-    masked = jnp.where(low_ok, lower, jnp.nan), jnp.where(high_ok, upper, jnp.nan)
-    return Bounds(*masked, low_ok, high_ok, conditions)
-
-
-def _published(model: Model, kappa: Array) -> Bounds:
-    """Theorem 5.2, with the bounds on y the way round that its proof and its example have them."""
-    p = covered(model, WuYuan, _PUBLISHED, ["jumps"])
-    loss, drift = p.D + p.d1, p.r - p.sigma1**2 / 2
-    rate = drift - _jump_loss(model, p)[..., 0]
-    x_high, x_low = drift / p.a, rate / (p.a + p.b * p.D * p.k * p.r / (loss * p.d2))
-    y_low = p.k * (p.r * x_low - p.a * kappa) / loss
-    lower = by_state(x_low, y_low, p.D * y_low / p.d2)
-    upper = by_state(x_high, p.k * p.a * x_high / loss, p.D * p.k * p.r * x_high / (loss * p.d2))
-    small = kappa < p.r * x_low / p.a
-    conditions = {
-        "r - sigma1^2/2 > 0": drift > 0,
-        "L > 0": rate > 0,
-        "kappa < r x_lower / a": small,
-    }
-    valid = by_state(rate > 0, small, small), by_state(drift > 0, small, small)
-    return _bounds(lower, upper, valid, conditions)
-
-
-def _derived(model: Model, tight: bool) -> Bounds:
-    allowed = ["jumps", "uncompensated jumps", "a clock per state", "correlated noise"]
-    p = covered(model, WuYuan, "The derived bounds", allowed)
-    # Without their compensator, jumps add λ E γ to each mean growth rate.
-    extra = _levy_integral(model, p, lambda gamma: gamma) * (
-        not structure_of(model).forcing(ProportionalJumps).compensated
-    )
-    r, loss, d2 = p.r + extra[..., 0], p.D + p.d1 - extra[..., 1], p.d2 - extra[..., 2]
-    rate = r - p.sigma1**2 / 2 - _jump_loss(model, p)[..., 0]
-    conditions = {
-        "L > 0": rate > 0,
-        "a and the predator's losses > 0": (p.a > 0) & (loss > 0) & (d2 > 0),
-    }
-    valid = jnp.logical_and(*conditions.values())
-    rate, r, a, loss, d2 = (jnp.where(valid, x, 1.0) for x in (rate, r, p.a, loss, d2))
-    # With X = <x> and Q = r <x> - a <x²>: <y> = k Q / loss, 0 <= Q <= r X - a X², and
-    # L = a X + B Q. That is exact for B = b c - m, and an inequality for B = b c.
-    c = p.D * p.k / (d2 * loss)
-    B = jnp.maximum(p.b * c - p.m, 0) if tight else p.b * c
-    # (a + B r)² - 4 a B L, written as a sum of terms >= 0.
-    discriminant = (a - B * r) ** 2 + 4 * a * B * jnp.maximum(r - rate, 0)
-    root = jnp.where(discriminant > 0, jnp.sqrt(jnp.where(discriminant > 0, discriminant, 1)), 0)
-    x_low, x_high = 2 * rate / (a + B * r + root), rate / a
-    best = x_low if tight else jnp.clip(r / (2 * a), x_low, x_high)
-    most = best * jnp.maximum(r - a * best, 0)
-    most = jnp.where(B > 0, most, 0) if tight else most
-    upper = by_state(x_high, p.k * most / loss, c * most)
-    return _bounds(by_state(x_low, 0.0, 0.0), upper, (valid[..., None],) * 2, conditions)
-
-
-def persistence_bounds(
-    model: Model, *, published: bool = False, kappa: Any = None, tight: bool = False
-) -> Bounds:
-    """Bounds on the long-run ⟨x⟩, ⟨y⟩ and ⟨z⟩ of a `WuYuan`. Differentiable; broadcasts over grids.
-
-    By default they are those derived from the model's balances, which need no κ.
-
-    Args:
-        model: a `WuYuan`. Its parameters may be arrays.
-        published: give Theorem 5.2, which is not always true.
-        kappa: the bound on ⟨x²⟩ that the theorem assumes; see `check_kappa`.
-        tight: also use the saturation m, which is exact without noise.
-
-    Returns:
-        `Bounds`, of shape (..., states).
-
-    >>> import jaxpp as pp
-    >>> round(float(pp.persistence_bounds(pp.preset("wu-yuan/fig3").model).lower[0]), 4)
-    0.5559
-    """
-    if not flag("published", published):
-        if kappa is not None:
-            raise ValueError(
-                "kappa belongs to the published bounds. Add published=True, or drop it."
-            )
-        return _derived(model, flag("tight", tight))
-    if kappa is None or tight:
-        raise ValueError(
-            "published=True needs kappa, a bound on <x²> (the paper's is 0.4), and no tight."
-        )
-    return _published(model, _positive("kappa", kappa))
-
-
-@bounds_of.register
-def _bounds_of_paper(model: WuYuan, kappa: Any) -> Any:
-    return persistence_bounds(model, published=kappa is not None, kappa=kappa)
-
-
-@claimed_regions.register
-def _regions_of_paper(model: WuYuan, kappa: Any) -> dict[str, Any]:
-    found = wu_yuan_theorems(model)
-    regions = {
-        "Theorem 4.1: all die": found.all_die,
-        "Theorem 5.2: prey persists": found.prey_rate > 0,
-    }
-    if kappa is not None:
-        claim = f"Theorem 5.2: predator persists (kappa = {kappa:g})"
-        regions[claim] = bounds_of(model, kappa).lower_valid[..., 2]
-    return regions

@@ -1,4 +1,7 @@
-"""Zhao and Song's model, presets, theorems, claims and figures."""
+"""Zhao and Song's predator with two stages, under noise that vanishes at the equilibrium.
+
+Shufen Zhao and Minghui Song, "A Stochastic Predator-Prey System with Stage Structure for Predator".
+"""
 
 from ..paper import Paper
 from . import claims
@@ -6,11 +9,12 @@ from .model import ZhaoSong
 from .presets import presets
 
 PAPER = Paper(
-    "zhao-song",
-    "Zhao and Song",
-    ZhaoSong,
-    presets,
-    claims.claims,
-    claims.conditions,
+    name="zhao-song",
+    authors="Zhao and Song",
+    model=ZhaoSong,
+    presets=presets,
+    claims=claims.claims,
+    conditions=claims.conditions,
+    # Most paths return to the equilibrium, and the few that lose the prey must not set the scale.
     log_scales={"noisy": False},
 )

@@ -1,94 +1,76 @@
-"""Zhao and Song's staged predator, whose noise vanishes at the equilibrium."""
+"""Zhao and Song's model of a prey and a staged predator, whose noise vanishes at the equilibrium.
+
+As in any `Model`, the drift of a state u is u · growth + inflow: a rate per head, and what arrives
+from the other states. Its noise is σ u · noise dB.
+"""
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
 from ..._model.published import Published
 from ..._tracing.calling import Params
+from .equilibrium import positive_equilibrium
 
 
-def _growth(u: Array, p: Params) -> list[Any]:
+def _growth(u: Array, p: Params) -> list[ArrayLike]:
     x, y1, y2 = u
-    share = 1 / (1 + p.m * x + p.n * y2)
+    searching = 1 / (1 + p.m * x + p.n * y2)  # the fraction of its time that a predator hunts
     return [
-        p.r - p.beta * x - p.q * y2 * share,
+        p.r - p.beta * x - p.q * y2 * searching,
         -(p.d1 + p.b) - p.a1 * y1,
-        p.p * x * share - p.d2 - p.a2 * y2,
+        p.p * x * searching - p.d2 - p.a2 * y2,
     ]
 
 
-def _inflow(u: Array, p: Params) -> list[Any]:
-    return [0.0, p.alpha * u[2], p.b * u[1]]
+def _inflow(u: Array, p: Params) -> list[ArrayLike]:
+    births = p.alpha * u[2]  # from the mature predators, y2
+    maturing = p.b * u[1]  # from the immature predators, y1
+    return [0.0, births, maturing]
 
 
-def _noise(u: Array, p: Params) -> list[Any]:
+def _noise(u: Array, p: Params) -> list[ArrayLike]:
+    # The paper gives the last of these the opposite sign.
     return [u[0] - p.x_star, u[1] - p.y1_star, p.y2_star - u[2]]
 
 
-def _on_nullclines(v: Array, p: Params) -> tuple[Array, Array, Array, Array]:
-    """The state with v = y2 / (1 + m x + n y2) and x, y1 at rest, and the growth rate of y2."""
-    x = (p.r - p.q * v) / p.beta
-    y2 = v * (1 + p.m * x) / (1 - p.n * v)
-    loss = p.d1 + p.b
-    ratio = 2 * p.alpha / (loss + jnp.sqrt(loss**2 + 4 * p.a1 * p.alpha * y2))
-    rate = p.b * ratio - p.d2 - p.a2 * y2 + p.p * x / (1 + p.m * x + p.n * y2)
-    return x, ratio * y2, y2, rate
-
-
-def _rate(v: Array, values: dict[str, Array]) -> Array:
-    return _on_nullclines(v, Params(values))[3]
-
-
-def positive_equilibrium(p: Params) -> Array:
-    """(x*, y1*, y2*) for one parameter set, or NaN. Of several, the one with the most prey."""
-    import optimistix as optx
-
-    values = {name: jnp.asarray(p[name]) for name in ZhaoSong._names}
-    fixed = Params(lax.stop_gradient(values))
-    top = jnp.minimum(jnp.minimum(fixed.r / fixed.q, 1 / fixed.n), 1e6)
-    grid = top * jax.nn.sigmoid(np.linspace(-28, 14, 512))
-    rates = _on_nullclines(grid, fixed)[3]
-    crosses = ((rates[:-1] > 0) != (rates[1:] > 0)) & jnp.isfinite(rates[:-1] + rates[1:])
-    first = jnp.argmax(crosses)
-    tolerance = 8 * float(jnp.finfo(rates.dtype).eps)
-    # The scan leaves a narrow bracket, from which Newton's method needs a few steps.
-    root = optx.root_find(
-        _rate,
-        optx.Newton(rtol=tolerance, atol=tolerance),
-        (grid[first] + grid[first + 1]) / 2,
-        values,
-        options={"lower": grid[first], "upper": grid[first + 1]},
-        max_steps=20,
-        throw=False,
-    ).value
-    return jnp.where(crosses.any(), jnp.stack(_on_nullclines(root, Params(values))[:3]), jnp.nan)
-
-
-def _derived(p: Params) -> dict[str, Array]:
-    # With no noise the equilibrium plays no part, and its absence must not stop a run.
-    quiet = (p.sigma1 == 0) & (p.sigma2 == 0) & (p.sigma3 == 0)
-    star = positive_equilibrium(p)
-    star = jnp.where(quiet & jnp.isnan(star), 1.0, star)
-    return dict(zip(("x_star", "y1_star", "y2_star"), star, strict=True))
+def _equilibrium_as_parameters(p: Params) -> dict[str, Array]:
+    """Return x*, y1* and y2*, for `_noise` to read."""
+    # Without noise the equilibrium plays no part, so its absence must not stop a run.
+    has_no_noise = (p.sigma1 == 0) & (p.sigma2 == 0) & (p.sigma3 == 0)
+    equilibrium = positive_equilibrium(p)
+    x, y1, y2 = jnp.where(has_no_noise & jnp.isnan(equilibrium), 1.0, equilibrium)
+    return {"x_star": x, "y1_star": y1, "y2_star": y2}
 
 
 class ZhaoSong(Published):
-    """Prey x, immature predator y1 and mature predator y2, with a Beddington–DeAngelis response.
+    """Zhao and Song's model: prey x, immature predator y1 and mature predator y2.
 
         dx  = x (r − β x − q y2 / S) dt                   + σ1 x (x − x*) dB1
         dy1 = (α y2 − (d1 + b) y1 − a1 y1²) dt            + σ2 y1 (y1 − y1*) dB2
         dy2 = (b y1 − d2 y2 − a2 y2² + p x y2 / S) dt     − σ3 y2 (y2 − y2*) dB3
 
-    with S = 1 + m x + n y2. The equilibrium (x*, y1*, y2*) is solved for, differentiably, and moves
-    with the parameters. `r` is the paper's γ, and `sigma` its (σ, σ1, σ2).
+    S = 1 + m x + n y2 makes the response that of Beddington and DeAngelis. The noise vanishes at
+    the positive equilibrium (x*, y1*, y2*). That is solved for, and moves with the parameters.
+
+    Each parameter is a number >= 0. For `zhao_song_theorems` it may also be an array of values.
 
     Args:
-        r, beta, q, p, m, n, alpha, b, d1, d2, a1, a2: numbers >= 0, or arrays for the closed forms.
-        options: those of `Model`: `sigma`, `gamma`, `jump_rate` and the rest.
+        r: The prey's intrinsic growth rate, per unit of time. The paper calls it γ.
+        beta: Competition among the prey, per unit of density and of time.
+        q: The attack rate, in the same unit.
+        p: The rate at which hunting adds to the mature predators, in the same unit.
+        m: The saturation of the response in the prey, per unit of density.
+        n: Interference among mature predators, per unit of density.
+        alpha: The birth rate of a mature predator, per unit of time.
+        b: The rate at which immature predators mature, per unit of time.
+        d1: Their death rate, per unit of time.
+        d2: The death rate of mature predators, per unit of time.
+        a1: Competition among immature predators, per unit of density and of time.
+        a2: The same among mature predators.
+        options: The options of `Model`, such as `sigma`, which is the paper's (σ, σ1, σ2).
 
     >>> import jaxpp as pp
     >>> pp.ZhaoSong(r=0.75, beta=0.15, q=0.9, p=0.4, m=0.8, n=0.5,
@@ -97,7 +79,6 @@ class ZhaoSong(Published):
     """
 
     _stages: ClassVar = (("prey", ("x",)), ("predator", ("y1", "y2")))
-    _names: ClassVar = ("r", "beta", "q", "p", "m", "n", "alpha", "b", "d1", "d2", "a1", "a2")
     _why_undefined: ClassVar = (
         "ZhaoSong has no positive equilibrium at these parameters, so its noise is undefined. "
         "Change them (often a smaller q or d2), or use model.deterministic()."
@@ -106,22 +87,27 @@ class ZhaoSong(Published):
     def __init__(
         self,
         *,
-        r: Any,
-        beta: Any,
-        q: Any,
-        p: Any,
-        m: Any,
-        n: Any,
-        alpha: Any,
-        b: Any,
-        d1: Any,
-        d2: Any,
-        a1: Any,
-        a2: Any,
+        r: ArrayLike,
+        beta: ArrayLike,
+        q: ArrayLike,
+        p: ArrayLike,
+        m: ArrayLike,
+        n: ArrayLike,
+        alpha: ArrayLike,
+        b: ArrayLike,
+        d1: ArrayLike,
+        d2: ArrayLike,
+        a1: ArrayLike,
+        a2: ArrayLike,
         **options: Any,
     ) -> None:
-        given = (r, beta, q, p, m, n, alpha, b, d1, d2, a1, a2)
-        params = dict(zip(self._names, given, strict=True))
+        of_prey_and_hunting = dict(r=r, beta=beta, q=q, p=p, m=m, n=n)
+        of_predator = dict(alpha=alpha, b=b, d1=d1, d2=d2, a1=a1, a2=a2)
         self._assemble(
-            params, options, growth=_growth, inflow=_inflow, noise=_noise, derived=_derived
+            of_prey_and_hunting | of_predator,
+            options,
+            growth=_growth,
+            inflow=_inflow,
+            noise=_noise,
+            derived=_equilibrium_as_parameters,
         )
