@@ -39,6 +39,7 @@ _POWER = re.compile(r"(?<![\w.])[\d.]+⁻?[⁰¹²³⁴-⁹]+")
 _DIGITS_AROUND_COMMA = re.compile(r"((?<![\w.])\d+,\d+(?![\d.]))")
 
 # Between double quotes TOML reads the start of \beta, \frac, \rho, \tau or \nu as an escape.
+# A tab or a line break may be meant, so \t and \n count only before the rest of a LaTeX command.
 _LATEX_LIKE_AN_ESCAPE = re.compile(r"(?<!\\)\\(b|f|r|t(?=au|ilde|heta|imes|ext|ag)|n(?=u|e))")
 _LATEX_ADVICE = (
     "Put LaTeX between single quotes, as '''...''', within which TOML leaves a backslash alone."
@@ -57,6 +58,7 @@ def spell(text: str, own_lambda: bool = False) -> str:
     def spell_symbols(part: str) -> str:
         if not own_lambda:
             part = part.replace("λ", "jump_rate")
+        # A square goes after any subscript, so that σ²₁ and σ₁² are spelt alike.
         part = re.sub(r"²([\d₀-₉]*)", r"\1_sq", part)
         return keyboard_name(part).translate(PLAIN_SIGNS)
 
@@ -102,6 +104,7 @@ class Document:
             if header := re.fullmatch(r"\s*\[+\s*([A-Za-z_][\w.'\"]*)\s*\]+\s*", line):
                 table = _dotted(header[1])
                 keys = table
+            # Keys in quotes are not yet spelt out in `code`, as they are in `wanted`.
             elif assignment := re.match(r"([\w.'\" \t-]+)=", spell(line)):
                 keys = table + _dotted(assignment[1])
             else:
@@ -158,7 +161,8 @@ def _refuse_decimal_commas(path: Path, code: str) -> None:
     suspects = list(re.finditer(r"=[ \t]*[-+]?(\d+,\d+)", bare))
     for array in re.finditer(r"\[[^\[\]]*\]", bare):
         # A plain [0,5] is two numbers. It is in doubt only where the list has another separator
-        # too, or where the digits after a comma start with a zero.
+        # too, or where the digits after a comma start with a zero. Examples are [0,5, 1,5],
+        # [0,5; 1,5] and [1,05].
         if re.search(r",\s+[-+\d]|;|\d,0\d", array[0]):
             suspects += _DIGITS_AROUND_COMMA.finditer(bare, *array.span())
     if not suspects:
@@ -233,6 +237,7 @@ def read_document(path: Path) -> Document:
 
     own_lambda = has_lambda(re.sub("#.*", "", equations))
     code = _standard_toml(text, own_lambda)
+    # In a file that is not Unicode, only the ASCII characters can be trusted.
     if not is_unicode and (doubtful := re.search(r"[^\x00-\x7f]", code)):
         raise ValueError(
             f"{path}, line {line_number(code, doubtful.start())}: the file is in an unknown code "

@@ -1,6 +1,8 @@
 """Parameters of the forcings whose values follow from the user's own parameters.
 
-The forcings have fixed names for their numbers: the noise of the first state is always sigma1.
+A *forcing* is a part of a model beside its drift, such as a noise or a delay. The forcings have
+fixed names for their numbers: the noise of the first state is always sigma1.
+
 A model such as dx = ... + (s/2) x dB has a parameter s instead, and sigma1 is *tied* to it by the
 formula s/2. The user sees and changes s alone, and each run computes sigma1 from it.
 """
@@ -54,10 +56,10 @@ class Ties:
 
     Attributes:
         formulas: Each tied parameter's name, with its formula.
-        borrowed: The user's names that a forcing has for something else, such as a death rate
-            gamma1, which is also the name of the first state's jump size. The model holds the
-            user's number under that name. In a run the name holds the forcing's number, from its
-            tie, and the user's is under the name with an underscore before it.
+        borrowed: The names that both the user and a forcing use, for different things. Suppose
+            that the user calls a death rate gamma1, which is also the name of the first state's
+            jump size. In the model, gamma1 is the death rate. In a run, gamma1 is the jump size,
+            computed from its tie, and the death rate is _gamma1.
         is_noise_off: Whether this is a deterministic copy, in which each tied noise is 0.
         fixed: The parameters that have shaped the model and so cannot change, such as the number
             of species, with their values.
@@ -122,6 +124,7 @@ class Ties:
                 # A regime sets the inputs of a formula, and never its result.
                 entries[name] = replace(table[name], switchable=False)
         for name in self.borrowed:
+            # The name is listed as one of the user's own parameters, which come first.
             entries[name] = Parameter(name, "model", rank=0, switchable=True)
 
         def mark_as_noise(name: str, group: str) -> None:
@@ -133,6 +136,7 @@ class Ties:
                 for name in sorted(tie.inputs & table.keys()):
                     mark_as_noise(name, tie.noise_group)
         for name, group in self.noise_strengths.items():
+            # One that also changes which events happen, or when, keeps its kind of derivative.
             if name in table and not table[name].moves_events:
                 mark_as_noise(name, group)
         return entries
@@ -155,7 +159,8 @@ class Ties:
             new: Its values after the call. An option such as sigma= writes several of them.
             changed: The names of the call's arguments.
         """
-        for name in sorted(self.idle.intersection(changed)):
+        if changed_in_vain := self.idle.intersection(changed):
+            name = min(changed_in_vain)
             raise ValueError(
                 f"{name} has no effect once the noise is gone. Change the noisy model."
             )

@@ -4,7 +4,8 @@ The generator is that of Salmon, Moraes, Dror and Shaw (2011), "Parallel random 
 1, 2, 3". It makes its n-th number by enciphering the counter n under the key.
 
 On a CPU, JAX 0.10.2 runs the rounds as a loop over whole arrays. That is several times slower, and
-cannot be fused with the code that uses the bits. The keys made here give the very same numbers.
+cannot be fused with the code that uses the bits. The keys made here give the very same numbers
+as JAX's own do with its default setting, `jax_threefry_partitionable=True`.
 """
 
 import math
@@ -54,6 +55,7 @@ def _random_bits(key: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
     left, right = _random_words(key, shape)
     if bit_width == 64:
         return left.astype(np.uint64) << np.uint64(32) | right.astype(np.uint64)
+    # JAX combines the two words in this way for 32 bits or fewer.
     return (left ^ right).astype(f"uint{bit_width}")
 
 

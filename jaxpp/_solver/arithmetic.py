@@ -61,7 +61,11 @@ def can_fix_exponents(rates: Rates, varying: frozenset[str]) -> bool:
 
 
 def padded(state: State, rates: Rates) -> State:
-    """Append a 1 to the state for each column that a term's function has beyond the model's."""
+    """Append a 1 to the state for each column that a term's function has beyond the model's.
+
+    Such a function is traced as the `Rates` of a made-up model. That has a further species for each
+    output that belongs to no state, such as a jump's rate. The 1 stands in for its density.
+    """
     one = Wide(jnp.ones(()), np.int32(0), np.False_)
     return [*state, *[one] * (rates.columns - len(state))]
 
@@ -75,7 +79,7 @@ class DensityArithmetic(ABC):
         units: For each column, the power of two in whose multiples `floats` gives it.
         guards_overflow: Whether a step must itself keep inf · 0 from spoiling an absent state.
         for_term_functions: The same kind of arithmetic for each further function of the states
-            that a term has, such as the size of a jump.
+            that a term has, such as the size of a jump. The solver fills this in.
     """
 
     initial: list[Density]
@@ -152,6 +156,7 @@ class DensityArithmetic(ABC):
     def drift(self, u: Densities, t: ArrayLike, p: Values) -> tuple[list[Array], list[Density]]:
         """Return each column's growth rate, and its inflow as a density or None if it has none."""
         growth, inflows = self.wide_drift(self.wide(u), t, p)
+        # `has_inflow` has an entry for each state, even where all the states share one column.
         return growth, [
             self._inflow_density(inflow) if has_inflow else None
             for inflow, has_inflow in zip(inflows, self.rates.has_inflow, strict=False)
@@ -160,7 +165,11 @@ class DensityArithmetic(ABC):
     def term_function(
         self, t: ArrayLike, function: Rates, u: Densities, p: Values
     ) -> tuple[list[Array], list[Density]]:
-        """Evaluate a term's further function. Like the drift, it gives floats and densities."""
+        """Evaluate a term's further function, which is traced in the same form as the drift.
+
+        Its outputs that are plain floats come in the places of the growth rates, and those that
+        are densities in the places of the inflows.
+        """
         arithmetic = self.for_term_functions[function]
         padding = arithmetic.initial[len(u) :]
         return arithmetic.drift([*u, *padding], t, p)
@@ -186,6 +195,7 @@ class DensityArithmetic(ABC):
 
         if not self.rates.in_arrays:
             return jax.jvp(of_mantissa, (density.mantissa,), (density.mantissa,))
+        # The column holds all the states, and each needs the slope in its own density alone.
         value = of_mantissa(density.mantissa)
         own_slopes = jnp.diagonal(jax.jacfwd(of_mantissa)(density.mantissa))
         return value, own_slopes * density.mantissa
@@ -210,7 +220,9 @@ class FixedExponents(DensityArithmetic):
             varying: The names of the parameters that may change before the next renormalisation.
             state: The densities at this renormalisation.
             p: The parameters.
-            guards_overflow: This may be False if the host repeats failed paths with more care.
+            guards_overflow: Whether a step must keep inf · 0 from spoiling an absent state. It may
+                be False outside the user's `jax.jit` or `jax.grad`, where a path that fails can
+                be simulated again with more care.
             once: What the method `once` is to do, if anything.
         """
         self._state = state
@@ -265,6 +277,8 @@ class FixedExponents(DensityArithmetic):
 
     def _evaluate(self, outputs: range, state: State, t: ArrayLike, p: Values) -> list[Any]:
         """Read any delayed densities in the present's units. If they do not fit, fail the path."""
+        # `rates.past` names all the columns for the first delay, then all for the second, and so
+        # on. Where p holds no past, the rates read the present in its place.
         past = {
             name: self._in_present_units(p[name], present)
             for name, present in zip(self.rates.past, cycle(self._state))

@@ -9,6 +9,8 @@ Sobol' indices need a long-run answer at thousands of points, which is too many 
    until the last two rounds agree with each other and with the references, or the budget runs out.
 
 Arrays of answers have the shape of Saltelli's design, (matrices, replicates, samples, outputs).
+The matrices are two independent sets of points, A and B, and then one for each parameter: A with
+that parameter's values taken from B.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -81,7 +83,10 @@ class _Indices(NamedTuple):
 
 
 def _at_reference_points(design_array: np.ndarray) -> np.ndarray:
-    """Take the first samples of the first matrix's first replicate, which are the references."""
+    """Take the first samples of the first matrix's first replicate, which are the references.
+
+    There are fewer than `_REFERENCE_POINTS` if a replicate has fewer samples than that.
+    """
     return design_array[0, 0, :_REFERENCE_POINTS]
 
 
@@ -143,6 +148,7 @@ def _refine(
 ) -> tuple[_Round, _Indices]:
     """Simulate the design in longer and finer rounds, and return the last with its indices."""
     columns = box.values_at(design).reshape(-1, len(box.names)).T
+    # A listed grid pairs the values off point by point, and does not form all their combinations.
     grid = Grid(dict(zip(box.names, columns, strict=True)), listed=True)
 
     def run_round(number: int, t1: float, dt: float) -> _Round:
@@ -162,6 +168,7 @@ def _refine(
         budget -= cost_of(coarse)
         fine = run_round(number, t1=2 * coarse.t1, dt=coarse.dt / 2)
         indices = _indices_with_errors(fine.answers, coarse.answers, references)
+        # The fine round is not yet taken off the budget, which must cover both it and the next.
         can_afford_another = _COST_OF_TWO_ROUNDS * cost_of(fine) <= budget
         if not indices.are_biased(tolerance) or not can_afford_another:
             break

@@ -6,9 +6,13 @@ step only the jumps change the state, so this is Gillespie's exact simulation, w
 alternates with the drift and the other noise. next_reaction.py decides which jump happens when.
 This file says what each one does to the state, and takes care of whole individuals.
 
-Each rate and each size is a traced *column* (see columns.py). `step.column` evaluates one, and
-gives a list of floats and a list of densities. The densities are the states' entries, and the
-floats after the states' places are the entries of the auxiliary variables, or the rates.
+A *column* is here a traced function with several entries, like a column of the noise matrix (see
+columns.py). `step.column` evaluates one, and gives a list of floats and a list of densities. With
+n states:
+
+- For a jump's size, `densities[:n]` are the changes in the states, and `floats[n:]` are the changes
+  in the auxiliary variables.
+- For the one column of all the rates, `floats[n:]` has the rate of each kind of jump.
 """
 
 from collections.abc import Collection, Sequence
@@ -66,6 +70,8 @@ def describe_kind(
         )
 
     # A state is counted if the jump does not shrink as that state nears 0, yet stops at exactly 0.
+    # `NearZero.OPEN` says the first. We test the second by evaluating the size, which is possible
+    # only if it is concrete: it must read nothing that an enclosing `jax.jit` or `jax.grad` traces.
     counted = []
     lowered = []
     densities = ordinary_densities(len(size.near_zero), seed=2)
@@ -81,7 +87,7 @@ def describe_kind(
     return JumpKind(size, marks, compensated, tuple(counted), tuple(lowered), rate)
 
 
-def _compensated_sum(
+def _kahan_sum(
     arithmetic: Arithmetic, density: Density, relative_error: Array, size: Density
 ) -> tuple[Density, Array]:
     """Add a jump to a density by Kahan's summation, and return the new relative rounding error.
@@ -118,6 +124,7 @@ class _System:
     variables: Sequence[AuxiliaryVariable]
 
     def _parameters(self, state: _State) -> Values:
+        """The parameters with the present auxiliary variables, and all that derives from them."""
         return self.step.renewed(with_auxiliaries(self.step.p, self.variables, state.z))
 
     def _sizes(
@@ -190,7 +197,7 @@ class _System:
         # A size that does not shrink with its state may be tiny beside it, and needs a careful sum.
         for i, behaviour in enumerate(kind.size.near_zero):
             if behaviour is NearZero.OPEN:
-                u[i], rounding[i] = _compensated_sum(arithmetic, state.u[i], rounding[i], sizes[i])
+                u[i], rounding[i] = _kahan_sum(arithmetic, state.u[i], rounding[i], sizes[i])
         for i, loss in losses.items():
             was_last = loss > 1 - tolerance
             u[i] = select(was_last, arithmetic.tidy(arithmetic.times(u[i], 0.0)), u[i])
@@ -271,7 +278,8 @@ class VaryingJumps:
         random_names = self.fluctuating | {variable.name for variable in self.variables}
         if self.reading_states or self.rates.used_parameters & random_names:
             return True
-        # Typed equations keep some of the user's names after an underscore.
+        # If a user's name such as gamma1 is also that of a built-in parameter, then a run holds it
+        # as _gamma1 (see `Ties.borrowed`).
         return {name.removeprefix("_") for name in self.rates.used_parameters}
 
     @cached_property
@@ -303,7 +311,10 @@ class VaryingJumps:
         return np.maximum(entries[self._state_count :], 0).mean(axis=1)
 
     def relative_size(self, step: Substep, i: int) -> Array | float:
-        """The sum of |size| / u_i, for the i-th state, over the kinds whose rates read a state."""
+        """The sum of |size| / u_i, for the i-th state, over the kinds whose rates read a state.
+
+        If this grows as the state becomes rare, then the state has no growth rate when rare.
+        """
         total: Array | float = 0.0
         for k in self.reading_states:
             size = self.kinds[k].size
@@ -329,7 +340,8 @@ class VaryingJumps:
     ) -> AfterJumps:
         """Apply one step's jumps to the densities u, and to the auxiliary coordinates z."""
         no_crossings = [[jnp.zeros((), bool)] * len(u) for _ in self.kinds]
-        # Where any parameter may affect a rate, all derivatives are refused, reverse mode included.
+        # A `checked` run is under no user's `jax.grad` or `jax.jit`, so it needs no reverse mode.
+        # Nor does one in which any parameter may affect a rate, as all its derivatives are refused.
         may_be_differentiated = not step.checked and self.parameters_read is not True
         result = next_reaction.simulate_step(
             _System(step, self.rates, self.kinds, self.variables),

@@ -5,7 +5,8 @@ exponentials and logarithms have exact rules for it. Every other function is com
 floats, and continued below their range as a power law: tanh(x) goes on as x, for example.
 
 Here an operand or a result is a normalised `Wide`, or else a plain array. Integers and booleans are
-always plain arrays.
+always plain arrays. `x.at(e)` is the `Wide` x as a float in units of 2**e, and `x.at()` is x itself
+as a float. Arithmetic, which includes the square root, is in wide_evaluation.py.
 """
 
 from collections.abc import Sequence
@@ -40,6 +41,7 @@ def apply_function(eqn: JaxprEqn, operands: list[Any], varies: Sequence[bool]) -
         varies: For each operand, whether it is a float that changes during the simulation.
     """
     name = eqn.primitive.name
+    # The first operand of select_n is the choice, which is never a float, so we look at a case.
     if name == "select_n" and isinstance(operands[-1], Wide):
         return [_select(*operands)]
     if not operands or not isinstance(operands[0], Wide):
@@ -82,6 +84,7 @@ def _select(choice: Array, *cases: Wide) -> Wide:
 
 def _rearrange(eqn: JaxprEqn, operands: list[Any]) -> list[Wide]:
     """Index, slice or split the mantissas and the exponents alike."""
+    # `MOVES` gives the slice of the operands that hold entries. Any others are indices.
     holds_entries = range(len(operands))[MOVES[eqn.primitive.name]]
     mantissas = list(operands)
     exponents = list(operands)
@@ -118,8 +121,11 @@ def _with_asymptote(name: str, argument: Wide, plain_result: Wide | Array) -> Wi
     if name == "log1p":
         is_far = x > _ONE_IS_NEGLIGIBLE
         asymptote = Wide.of(wide.where(is_far, argument, Wide.of(1.0)).log())
-    else:
-        is_far = x > SAFE_EXP_ARGUMENT if name == "expm1" else x < -SAFE_EXP_ARGUMENT
+    elif name == "expm1":
+        is_far = x > SAFE_EXP_ARGUMENT
+        asymptote = wide.exp(x)
+    else:  # The logistic function nears e**x as x goes to -inf.
+        is_far = x < -SAFE_EXP_ARGUMENT
         asymptote = wide.exp(x)
     near = plain_result if isinstance(plain_result, Wide) else Wide.of(plain_result)
     return wide.where(is_far, asymptote, near)
@@ -159,6 +165,7 @@ def _extrapolate_power_law(eqn: JaxprEqn, operands: list[Any], varies: Sequence[
         degrees = [_degree_near_zero(eqn)]
     else:
         # The degree may depend on the other operands, so the program measures it as it runs.
+        # A lift that is less by 1 halves the tiny operands, and leaves the others as they are.
         at_full = lax.stop_gradient(results)
         at_half = lax.stop_gradient(results_at(lift - 1))
         degrees = [_degree(full, half, jnp) for full, half in zip(at_full, at_half, strict=True)]
@@ -207,7 +214,8 @@ def _degree_near_zero(eqn: JaxprEqn) -> float:
     """Measure the degree of a function of one number now, rather than in every step."""
     with np.errstate(all="ignore"):
         ((full, half),) = host.apply(eqn, [np.array(_SMALL_ARGUMENTS)])
-        # Among these functions, only the cube root has a degree that is not a whole number.
+        # Square roots and powers have rules of their own. Of the primitives that come here, only
+        # the cube root has a degree that is not a whole number, so we round to thirds.
         return float(np.round(3 * _degree(full, half, np)) / 3)
 
 
