@@ -7,9 +7,12 @@ have faster and more accurate schemes of their own. In the equation of x, the fi
     s x dB                                     sigma1 = s; states that share a dB are correlated
     √(δ x) dB                                  demographic1 = δ
     g dB, in no other equation, g = 0 at x = 0 sigma1 = 1 and noise = g/x
-    x g dB, where each state's term is so      white noise added to the growth
+    x g dB, in every equation with that dB     white noise added to the growth
     c x dN or c x dÑ, at a constant rate       gamma1 = c
     anything else                              a general term
+
+Here dB is a Brownian increment in Itô's sense, dN counts the jumps of a Poisson process of rate λ,
+and dÑ = dN − λ dt is its compensated form. The *label* of dN₂ or dÑ₂ is "2".
 """
 
 from collections import defaultdict
@@ -34,7 +37,7 @@ class GeneralJump(NamedTuple):
 
     Attributes:
         rate: A parameter, or the expression that the text gives for the rate.
-        has_typed_rate: Whether it is such an expression.
+        has_typed_rate: Whether it is such an expression, typed by the user.
         compensated: Whether every equation has it as dÑ.
         sizes: How much a jump adds to each variable.
     """
@@ -110,6 +113,7 @@ class NoiseTerms:
 
     def _coefficient(self, factor: Node, state: str) -> Node | None:
         """Return c if the factor is c times the state, and c is constant during a run."""
+        # factor = quotient · state + remainder, where a part that is absent is None.
         quotient, remainder = divide(factor, state)
         if quotient is None or remainder or quotient.symbols("state", "past", "time"):
             return None
@@ -166,11 +170,13 @@ class NoiseTerms:
         return self._take_white_noise(differential, terms)
 
     def _take_demographic_noise(self, state: str, factor: Node) -> bool:
+        """Take a term √(δ x) dB, if the state has no demographic noise yet."""
         name = self._numbered("demographic", state)
         delta = self._coefficient(_square(factor), state)
         if delta is None or name in self.formulas:
             return False
         self.formulas[name] = delta
+        # The option only creates the parameters. The formula gives the value.
         self.options["demographic"] = 0.0
         return True
 
@@ -184,6 +190,7 @@ class NoiseTerms:
         sigma = next((part for part in parts if part.is_parameter(name)), None)
         if sigma:
             parts.remove(sigma)
+        # `factors` has left out any minus sign.
         rest = negative(product(parts)) if factor.kind == "neg" else product(parts)
         self.formulas[name] = sigma or number(1)
         self.noise_factors[state] = per_head(rest, state)
@@ -203,7 +210,8 @@ class NoiseTerms:
         self.formulas[name] = number(0)
         self.formulas[f"{name}_intensity"] = number(1)
         for state, quotient in per_head_factors.items():
-            self.extra_growth[state].append(product([parameter(name, terms[state].at), quotient]))
+            offset_in_text = terms[state].at
+            self.extra_growth[state].append(product([parameter(name, offset_in_text), quotient]))
         return True
 
     # Jumps
@@ -215,6 +223,7 @@ class NoiseTerms:
         share one Poisson process, or each have its own.
         """
         # The scheme for proportional jumps counts them ahead, so their rates must be constant.
+        # `name_key` drops underscores, so this finds every spelling of jump_rate.
         if self._typed_rates or any(
             name_key(name).startswith("jumprate") for name in self._varying
         ):
@@ -266,8 +275,9 @@ class NoiseTerms:
             names[state] = "jump_rate" if has_one_rate else self._numbered("jump_rate", state)
             label = label_of(differential)
             name_in_text = f"jump_rate{label}"
-            is_needed = label.isdigit() and (name_in_text in params or not has_one_rate)
-            if is_needed and name_in_text != names[state]:
+            # A numbered process has a rate of its own if the user gave one, or if none is shared.
+            has_own_rate = label.isdigit() and (name_in_text in params or not has_one_rate)
+            if has_own_rate and name_in_text != names[state]:
                 return None
         return names
 
@@ -292,6 +302,7 @@ class NoiseTerms:
                     self.extra_drift[variable].append(negative(product([rate, size])))
 
     def _general_rate(self, label: str, is_only_process: bool) -> Node:
+        """Return a process's rate: the text's expression, its own parameter, or the shared one."""
         if label in self._typed_rates:
             return self._typed_rates[label]
         own_name = f"jump_rate{label}"

@@ -3,6 +3,9 @@
 The study's settings are recorded in the result and in every checkpoint. What is on disk is used
 only if its record is the same as that of the present call, and anything else there is left
 untouched.
+
+The work is cut into *chunks*, whose sizes a `Layout` gives. A checkpoint holds the finished chunks
+until the whole result is stored.
 """
 
 from collections.abc import Callable
@@ -35,7 +38,11 @@ def _warm_up_xarray() -> None:
 
 
 def under_stored_rules(grid_run: GridRun, out: object) -> GridRun:
-    """Return the work under jaxpp's first rules if the study at `out` was begun under them."""
+    """Return the work under jaxpp's first rules if the study at `out` was begun under them.
+
+    Under those rules, which are revision 1, no step is shortened, and a default extinction
+    threshold is 1e-6 in any units.
+    """
     stored = stored_settings(out)
     if stored and revision_of(stored.get("run", {})) == 1:
         return grid_run.under_revision_1()
@@ -43,7 +50,14 @@ def under_stored_rules(grid_run: GridRun, out: object) -> GridRun:
 
 
 def _with_steps_used(result: "Dataset", grid_run: GridRun, substeps: np.ndarray) -> "Dataset":
-    """Add each point's step to the result, if any differs from the one that the user asked for."""
+    """Add each point's step to the result, if any differs from the one that the user asked for.
+
+    Args:
+        result: The study's result.
+        grid_run: The run and its grid.
+        substeps: For each point, the number of equal parts into which the user's step was divided
+            because it was too coarse. It is 0 for a point that could not be resolved.
+    """
     unresolved_points = np.count_nonzero(substeps == 0)
     if unresolved_points:
         warn(f"{unresolved_points} points have no result, as {shortening.UNRESOLVED_MESSAGE}")
@@ -66,6 +80,7 @@ def _read_or_compute(
     try:
         result = checkpoint.finished()
         if result is None:
+            # A resumed study keeps the layout with which it was begun.
             layout = checkpoint.enter(choose_layout())
             # Another process may have finished, and cleared the folder, in the meantime.
             result = checkpoint.finished()
@@ -113,10 +128,11 @@ def run_or_resume(
     follows_revision_1 = grid_run.run.plan.method.revision == 1
     settings = describe_study(kind, grid_run, options)
     if grid_run.step_demands is not None:
+        # The step may be shortened, so each path must report how well its drift was resolved.
         job = shortening.WithStepErrors(job)
 
     def compute(layout: Layout, checkpoint: Checkpoint | None) -> "Dataset":
-        substeps = np.ones((), int)
+        substeps = np.ones((), int)  # `measure` replaces this if it may shorten the steps.
 
         def measure(work: GridRun) -> MomentTable:
             nonlocal substeps

@@ -1,5 +1,8 @@
 """Apply the keyword arguments of `Model` and `Model.replace` to a model's structure and values.
 
+A *forcing* is anything that drives a model besides its rates, such as noise, a delay or a harvest.
+The structure lists the forcings, and its `table` describes each parameter by name.
+
 An argument is one of two things:
 
 - An *option* belongs to a forcing, and may change the structure. `sigma=[0.1, 0.2]` writes the two
@@ -7,6 +10,9 @@ An argument is one of two things:
 - A *single parameter* sets one number, as `sigma1=0.3` does, or its square, as `sigma1_sq=0.09`.
 
 Options are applied first, so that a single parameter overrides what an option has written.
+
+A forcing's parameter may be *tied* to the user's by a formula. In dx = ... + (s/2) x dB, sigma1 is
+tied to s, and each run computes it as s/2. See ties.py.
 """
 
 from collections.abc import Collection, Mapping
@@ -39,7 +45,8 @@ def configure(
     new_values |= _as_parameters(new_structure, singles, new_structure.table, "parameter")
 
     # A regime may set the rate of jumps in a model that has no jumps otherwise. Giving that option
-    # the value 0 adds the forcing, so that there is a rate for the regime to replace.
+    # the value 0 adds the forcing, so that there is a rate for the regime to replace. A regime's
+    # own value is a parameter too, whose `copy_of` names the one that it replaces.
     set_by_regimes_alone = {
         parameter.copy_of: 0.0
         for parameter in new_structure.table.values()
@@ -67,6 +74,7 @@ def without_noise(
     structure: ModelStructure, values: Values, options: Arguments
 ) -> tuple[ModelStructure, dict[str, Any]]:
     """Apply the options that remove the forcings' randomness, and switch off any tied noise."""
+    # `source` holds the equations from which the model was built, if there are any.
     if structure.source or structure.ties.formulas:
         structure = replace(structure, ties=replace(structure.ties, is_noise_off=True))
     new_structure, new_values = configure(
@@ -78,15 +86,20 @@ def without_noise(
 def _completed(
     structure: ModelStructure, values: dict[str, Any], old_values: Values, changed: Collection[str]
 ) -> tuple[ModelStructure, dict[str, Any]]:
-    """Make sure that the model's functions still find all that they read after a change."""
-    # An option such as gamma=None also overwrites a number of the user's that is named gamma1.
+    """Make sure that the model's functions still find all that they read after a change.
+
+    Then bind each forcing to the rates, so that it checks that it fits and traces its functions.
+    """
+    # A name is borrowed if the user and a forcing mean different things by it, as with a death rate
+    # gamma1. An option such as gamma=None overwrites the user's number, so we put it back.
     for name in structure.ties.borrowed:
         if name not in changed:
             values[name] = old_values[name]
 
-    read = {name for rates in structure.functions for name in rates.used_parameters}
+    read = {name for function in structure.functions for name in function.used_parameters}
     # A forcing supplies what it varies, such as a jump's mark, but only to its own functions.
-    needed = read.difference(structure.declared("varies")) | structure.rates.used_parameters
+    supplied_by_forcings = structure.declared("varies")
+    needed = read.difference(supplied_by_forcings) | structure.rates.used_parameters
     for name in sorted(needed):
         if name not in structure.table and not name.startswith("_"):
             raise ValueError(
@@ -119,6 +132,7 @@ def _is_single_value(value: Any, structure: ModelStructure) -> bool:
     """Test for a number, or for an array that does not hold one entry for each state."""
     if not hasattr(value, "shape"):
         return np.isscalar(value)
+    # An array with labels, such as a pandas Series, gives its values by state.
     return np.shape(value) != (len(structure.states),) and not labels_of(value)
 
 
@@ -148,6 +162,7 @@ def _as_parameters(
         allowed: The parameters that may be set.
         noun: What the message for an unknown name calls them.
     """
+    # A parameter's `variance` is the name of its square, if it has one.
     parameter_of_variance = {structure.table[name].variance: name for name in allowed}
     values = {}
     for name, value in singles.items():
@@ -187,8 +202,12 @@ def _refuse_change_under_regimes(
     singles: Collection[str],
 ) -> None:
     """Refuse a new value for a parameter that every regime replaces by a copy of its own."""
+    # A hidden parameter is one whose value has no effect. These have none before or after.
     replaced = structure.hidden & old_structure.hidden
     copies = [parameter for parameter in structure.table.values() if parameter.copy_of in replaced]
+
+    # A value that was not written is still the same object, so `is not` finds the written ones.
+    # A copy that was written, but not by name, must have come from a new `regimes=`.
     has_new_regimes = any(
         values[copy.name] is not old_values.get(copy.name) and copy.name not in singles
         for copy in copies

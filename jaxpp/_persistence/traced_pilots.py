@@ -1,5 +1,9 @@
 """Pilot runs under `jax.jit`, `vmap` or `grad`: find the residents that last, and their densities.
 
+An invasion rate is the growth rate of a rare invader among the *residents*, the states that are
+present at their natural densities. A *pilot* is a trial run of a few paths, made before that rate
+is estimated. It has a burn-in and then a window, which is cut into equal *segments*.
+
 Python cannot branch on a traced result, so the search is one `lax.while_loop`, which runs one pilot
 in each turn. A pilot of level k is 4^k times as long as the user's run. After each pilot:
 
@@ -33,7 +37,7 @@ from .._solver.time_grid import TimeGrid
 # The longest pilot is 4³ = 64 times the user's run, as it is outside a trace.
 _LENGTHENING = 4
 _HIGHEST_LEVEL = 3
-# A lengthened pilot's burn-in is at least its window over this.
+# A lengthened pilot's burn-in is at least its window over this, rounded down to whole blocks.
 _WINDOW_OVER_BURN_IN = 4
 # The model's fastest rate is not known under a trace. We suppose that the user's step is this
 # fraction of the fastest time scale, as a step of our own choice would be.
@@ -58,8 +62,10 @@ class TracedPilots(NamedTuple):
         stage: A `_Stage`.
         is_resident: For each state, whether it is still a resident.
         scale: The log of each state's typical density.
-        is_stationary: Whether a pilot as short as the user's run has settled.
-        rate: The invader's rate on the pilot that settled; inf if none did.
+        is_stationary: Whether a pilot as short as the user's run has settled. If only a longer one
+            has, the user's run is too short to count as stationary.
+        rate: The invader's rate on the pilot that settled. If none did it is inf, which says that
+            the rate may yet become anything.
         has_stationary_log: For each state, whether its logarithm has a stationary law.
         summary: The paths of the last pilot.
     """
@@ -84,9 +90,11 @@ def _run_pilot(
     burn_steps = jnp.int32(jnp.where(level > 0, lengthened_burn_steps, times.burn_steps))
     steps = burn_steps + jnp.int32(times.window_steps * multiple)
 
+    # The case reaches the solver as changes to the run's inputs.
     run = run.with_changes(case.request(times, PATHS_PER_GROUP).changes)
     # The number of blocks is left open, since it is traced.
-    run = run.replace(time_grid=TimeGrid(times.h, steps, burn_steps, 0.0, blocks=None))
+    time_grid = TimeGrid(times.h, steps, burn_steps, burn_fraction=0.0, blocks=None)
+    run = run.replace(time_grid=time_grid)
     return job(run, FIRST_PILOT_PATH + jnp.arange(PATHS_PER_GROUP, dtype=jnp.int32))
 
 
@@ -94,6 +102,7 @@ def _after_search_pilot(
     state: TracedPilots, case: Case, summary: PathSummary, h: float, stage_after_search: _Stage
 ) -> TracedPilots:
     """Decide from one pilot whether to stop, to drop the lost residents, or to run for longer."""
+    # These tests serve both NumPy and JAX, so they are told which to use.
     ends = classify_ends(case, summary, jnp)
     series = monitored_series(case, summary, ends, _USUAL_STEP / h, jnp)
     has_settled = has_converged(series, jnp)
@@ -106,6 +115,7 @@ def _after_search_pilot(
     drops_lost = ~has_settled & is_lost.any() & ~some_rise
     stops = has_settled | (~drops_lost & (state.level == _HIGHEST_LEVEL))
 
+    # Under its floor a state may count as lost, and above its ceiling it has escaped.
     late_logs = jnp.clip(ends.log_densities[:, -_LATE_SEGMENTS:], case.floor, case.ceiling)
     late_logs = late_logs.reshape(-1, len(is_lost))
     log_means = jax.nn.logsumexp(late_logs, axis=0) - np.log(len(late_logs))
@@ -125,10 +135,15 @@ def _select(condition: Array, if_true: TracedPilots, if_false: TracedPilots) -> 
     return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
+def _smallest_in_batch(values: Array) -> Array:
+    """Return the minimum of the values, taken over every enclosing `vmap` too."""
+    return -largest_in_batch(-values)
+
+
 def run_traced_pilots(
     run: Run, job: CaseJob, case: Case, times: TimeSettings, period: float
 ) -> TracedPilots:
-    """Run pilots from beside u0 until the residents settle, or until the longest has run.
+    """Run pilots that start near u0 until the residents settle, or until the longest has run.
 
     Args:
         run: The model, with its start and its key. No derivative passes through the pilots.
@@ -152,7 +167,7 @@ def run_traced_pilots(
         # once.
         is_searching = state.stage == _Stage.SEARCHING
         wanted_level = jnp.where(is_searching, state.level, 0)
-        level = -largest_in_batch(-jnp.where(is_unfinished(state), wanted_level, _HIGHEST_LEVEL))
+        level = _smallest_in_batch(jnp.where(is_unfinished(state), wanted_level, _HIGHEST_LEVEL))
 
         current = case._replace(is_resident=state.is_resident, scale=state.scale)
         summary = run_pilot(current, level)

@@ -3,7 +3,7 @@
 There are two samplers:
 
 - "poisson" counts how many exponential waiting times fit into the step (Knuth's method). For means
-  under 10 it gives the very numbers of `jax.random.poisson`.
+  from 2⁻¹⁰ up to 10 it gives the very numbers of `jax.random.poisson`.
 - "inversion" compares one uniform number with the law's tail probabilities. It is faster, but
   serves only for small means.
 
@@ -20,7 +20,10 @@ from jax import Array, lax
 from .keys import fine_uniform
 
 LARGEST_MEAN = {"poisson": 1000.0, "inversion": 1.0}
-"""The most jumps, on average, in one step for which each sampler has the right law in float32."""
+"""The most jumps, on average, in one step for which each sampler has the right law in float32.
+
+`draw_counts` does not check this limit. Its callers must.
+"""
 
 # At a mean of 1, a larger count has a chance of 6e-11, which a 32-bit uniform cannot resolve.
 _LARGEST_INVERTED_COUNT = 12
@@ -101,8 +104,9 @@ def draw_counts(key: Array, mean: Array, size: int, sampler: str, shared: bool) 
         mean: The mean of the counts: a scalar, or (size,). No derivative passes through it.
         size: The number of counts.
         sampler: "poisson" or "inversion".
-        shared: Whether to use our own loop for Knuth's method at every mean. It gives the same
-            counts as JAX's, and is faster where one key serves several points of a `vmap`.
+        shared: Whether to use our own loop for Knuth's method at every mean. For means under 10 it
+            gives the same counts as JAX's, and is faster where one key serves several points of a
+            `vmap`.
     """
     mean = lax.stop_gradient(mean)
     if sampler == "inversion":
@@ -124,10 +128,12 @@ def draw_counts(key: Array, mean: Array, size: int, sampler: str, shared: bool) 
     is_tiny = (mean > 0) & (mean < _TINY_MEAN)
 
     def redraw_tiny_means(counts: Array) -> Array:
-        # A second uniform fills the gaps between the values that the first can take.
+        # A second uniform fills the gaps between the values that the first can take. Those are
+        # the centres of cells of width 2⁻³². The key can serve again, as its counts are replaced.
         coarse, fine = fine_uniform(key, (2, size))
         uniform = coarse + (fine - 0.5) * 2.0**-32
         redrawn = _count_by_inversion(uniform, mean, _LARGEST_COUNT_AT_TINY_MEAN)
         return jnp.where(is_tiny, redrawn, counts)
 
-    return lax.cond(largest_in_batch(is_tiny), redraw_tiny_means, lambda counts: counts, counts)
+    any_is_tiny = largest_in_batch(is_tiny)
+    return lax.cond(any_is_tiny, redraw_tiny_means, lambda counts: counts, counts)

@@ -1,5 +1,7 @@
 """Judge whether each slope over a finite window can be trusted.
 
+A *slope* is the derivative of a quantity's mean over the paths with respect to a parameter.
+
 A standard error tells the truth only if the paths' derivatives are finite, have a light tail, and
 estimate the right thing. Each test here looks for one way in which that fails, using only the
 moments over the paths of what `DerivativeJob` returns. A slope's *flag* is "ok", or the name of the
@@ -78,9 +80,13 @@ def _largest_magnitude(moments: Moments) -> np.ndarray:
 
 
 def _natural_size(grid_run: GridRun, observable: Observable) -> np.ndarray | float:
-    """Return a typical size for a quantity that may be near 0, and so cannot be its own measure."""
-    if observable.invasions:
+    """Return a typical size for a quantity that may be near 0, and so cannot be its own measure.
+
+    The result is 0 for any other quantity, which is then measured by its own size alone.
+    """
+    if observable.invasions:  # The quantity is an invasion rate.
         return fastest_rate_at_start(grid_run.run, grid_run.grid)
+    # A margin is the distance from a time average of a density to its bound.
     if observable.of in ("lower_margin", "upper_margin", "final"):
         return np.array(grid_run.run.u0, float)
     is_pure_number = observable.of in ("log_final", "extinction_probability")
@@ -90,7 +96,10 @@ def _natural_size(grid_run: GridRun, observable: Observable) -> np.ndarray | flo
 def _has_blown_up(
     grid_run: GridRun, job: DerivativeJob, table: MomentTable, sizes: np.ndarray
 ) -> np.ndarray:
-    """Whether the derivative overflowed on some path, or a pathwise one has grown enormous."""
+    """Whether the derivative overflowed on some path, or a pathwise one has grown enormous.
+
+    `sizes` are the parameters' sizes, as in `flag_slopes`.
+    """
     value = table["value"]
     gradient = table["gradient"]
     # The moments count only the samples that are not NaN.
@@ -110,8 +119,8 @@ def _saw_no_events(grid_run: GridRun, job: DerivativeJob, gradient: Moments) -> 
     needs_events = []
     for name in job.names:
         variable = structure.variables[name]
-        # Such a parameter sets the density or the time at which a rate jumps. Its value in one
-        # regime is a copy of it.
+        # A switch parameter sets the density or the time at which a rate jumps. For its value in
+        # one regime, `copy_of` names the parameter itself.
         sets_a_switch = (variable.copy_of or name) in structure.rates.switch_parameters
         needs_events.append(sets_a_switch or variable.sets_jump_rate or not job.observable.smooth)
     return np.array(needs_events)[:, None] & (_largest_magnitude(gradient) == 0)
@@ -143,6 +152,7 @@ def _disagrees(table: MomentTable, typical_slope: np.ndarray) -> np.ndarray:
 def _is_too_curved(table: MomentTable, typical_slope: np.ndarray) -> np.ndarray:
     """Whether a finite difference depends on the order of its stencil, so the step is too wide."""
     gradient = table["gradient"]
+    # The bend is a finite difference less one of lower order. It is 0 for a pathwise derivative.
     bend = table["bend"]
     allowed = (
         _MOST_BEND * abs(gradient.mean)

@@ -6,14 +6,19 @@ With D(h) for the drift over a time h, and N for the noise of the step, the spli
 
 If nothing happens between two steps, their neighbouring halves are merged into one D(h), which
 halves the work. A step is then N followed by D(h), and the densities are half a step ahead of the
-time until the run's last step, which ends with D(h/2). The Euler–Maruyama and Milstein schemes have
-no D: their N takes the drift too. schemes.py has the formulas of D and N.
+time. The solver takes the run's first D(h/2) beforehand, and `last_drift_length` says how the run
+ends. The Euler–Maruyama and Milstein schemes have no D: their N takes the drift too. schemes.py has
+the formulas of D and N.
 
 An event at an exact time, such as a yearly harvest, cuts a step into substeps. Each is taken in
 this way. Without such events, a substep is a whole step.
 
 The model's terms are its noises, jumps, delays and events. Noise acts in two ways: a *kick*
 multiplies each density by a random factor, and a *move* is any other change.
+
+The densities are a list of *columns*. Each is held as a mantissa and a binary exponent. The
+exponents are either *fixed* over an interval of several steps, at whose end the densities are
+renormalised, or *free* to change at every operation.
 """
 
 from collections.abc import Callable, Sequence
@@ -98,10 +103,11 @@ class Step:
 
     Attributes:
         setup: What all paths share.
-        interval: The arithmetic in which the densities are held until they are next renormalised.
+        interval: What the substeps between two renormalisations share, such as their arithmetic.
         time: The substep's times.
         draws: Each term's random numbers for the substep.
-        p: The parameters of the substep's regime, before any term has varied them.
+        p: The parameters, before any term has varied them. If the environment switches between
+            regimes, they are those of the present regime.
         last_drift: The length of the drift after the noise.
     """
 
@@ -142,11 +148,12 @@ class Step:
             path, drift = self._drift(path, t + h / 2, self.last_drift, parameters_after_noise)
             drifts.append(drift)
 
-        # Timed events. They need free exponents, as they can change a density by any factor.
         if setup.has_free_exponents:
             path = self._check_underflow(start, path)
+            # A timed event can change a density by any factor, so it needs free exponents.
             path = self._apply_events(path)
 
+        # Where `path.u` runs ahead of the time, the path may keep these densities to be observed.
         if path.after_noise is not None:
             path = path._replace(after_noise=list(after_noise))
         return path, StepReport(
@@ -202,13 +209,15 @@ class Step:
         memories = []
         crossings: list[Array] = []
         for term, draws, memory in zip(setup.terms, self.draws, path.memories, strict=True):
-            u, new_memory, has_crossed = term.move(substep, u, draws, memory)
+            u, new_memory, term_crossings = term.move(substep, u, draws, memory)
             memories.append(new_memory)
-            crossings += has_crossed
+            crossings += term_crossings
 
+        # There is one flag for each way in which a term can take a density below 0. Its number is
+        # the failure's cause, which is packed into one integer with the status.
         status = path.status
-        for cause, flag in enumerate(crossings, start=1):
-            status = with_failure(status, [flag], Status.NEGATIVE + CAUSES * cause)
+        for cause, has_crossed in enumerate(crossings, start=1):
+            status = with_failure(status, [has_crossed], Status.NEGATIVE + CAUSES * cause)
         # The split scheme's drift and kicks keep a density positive, unless a loss is delayed.
         if setup.has_moves or setup.rates.has_delayed_loss or not setup.scheme.splits:
             status = with_failure(status, substep.below_zero(u), Status.NEGATIVE)
@@ -220,7 +229,7 @@ class Step:
         can_reach_zero = (
             any(setup.rates.losses_reach_zero)
             or any(setup.structure.noise_reaches_zero)
-            or setup.term_functions
+            or setup.term_functions  # such as the size of a jump, which may remove everything
         )
         if can_reach_zero:
             return path
@@ -252,7 +261,8 @@ class Step:
     def _parameters(self, memories: list[Memory], is_after_noise: bool) -> ParametersDuring:
         """Return the function that gives the parameters in one half of the substep.
 
-        Fluctuations vary the parameters, and a delay adds the past densities to them.
+        Fluctuations vary the parameters, and a delay adds the past densities to them. Any
+        parameters that are derived from the varied ones are then worked out again.
         """
 
         def parameters(u: Densities, elapsed: Array | float) -> Values:
@@ -270,11 +280,12 @@ class Step:
         """Describe to the terms the moment `elapsed` after the substep's start, or its middle."""
         if is_after_noise:
             elapsed = self.time.length / 2 + elapsed
+        fraction_of_step = self.time.position + elapsed / self.setup.time_grid.h
         return Instant(
             state=self.interval.arithmetic.wide(u),
             shifts=self.interval.offsets,
             step=self.time.step,
-            place=self.time.position + elapsed / self.setup.time_grid.h,
+            place=fraction_of_step,
             late=is_after_noise,
             h=self.setup.time_grid.h,
             rates=self.setup.rates,
@@ -286,7 +297,8 @@ class Step:
 def _average_nodes(drifts: Sequence[Drift]) -> list[Densities]:
     """Return the densities that a time average takes from the split scheme's steps of drift.
 
-    They are the very densities at which the scheme read the rates. The balances that hold between
-    the true time averages then hold for the computed ones too, which removes most of their bias.
+    They are the very densities at which the scheme read the rates: each drift's start, and the
+    predictor's estimate of its end. The balances that hold between the true time averages then hold
+    for the computed ones too, which removes most of their bias.
     """
     return [u for drift in drifts for u in (drift.start, drift.predicted)]
