@@ -29,6 +29,9 @@ _LEAST_SPREAD = 1e-4
 _OUTLIER_DISTANCE = 3
 # The polynomials are evaluated on about so many points at a time, which fit a processor's cache.
 _POINTS_AT_A_TIME = 2**12
+# Each group has several hundred sums of its own. With 4 times as many groups as this, a group of
+# one point was measured to take 5 times as long.
+_MOST_GROUPS_AT_A_TIME = 2**10
 
 
 def generator_terms(structure: ModelStructure, values: Values) -> GeneratorPart | None:
@@ -173,7 +176,7 @@ class Generator:
             of_logs = rates.log_drift.sum(axis=2) + points * mean_log_jump[:, None]
             of_densities = np.exp(centred) * (rates.growth + mean_jump[:, None, None])
 
-            groups_at_a_time = max(_POINTS_AT_A_TIME // points, 1)
+            groups_at_a_time = min(math.ceil(_POINTS_AT_A_TIME / points), _MOST_GROUPS_AT_A_TIME)
             pieces = []
             for first in range(0, centred.shape[1], groups_at_a_time):
                 groups = slice(first, first + groups_at_a_time)

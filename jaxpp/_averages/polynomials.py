@@ -39,7 +39,7 @@ def _inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     Both arrays have the shape (rows, groups, points).
     """
     if left.shape[2] == 1:
-        # With single points there is nothing to sum, and matrix products take 3 times as long.
+        # With single points there is nothing to sum, and so many tiny matrix products are slow.
         return left[:, None, :, 0] * right[None, :, :, 0]
     by_group = left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
     return by_group.transpose(1, 2, 0)

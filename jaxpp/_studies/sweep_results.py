@@ -3,8 +3,8 @@
 `sweep` and `phase_diagram` share these steps.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,8 +24,6 @@ from .sweep_job import SweepJob
 if TYPE_CHECKING:
     from xarray import Dataset
 
-GridLike = Mapping[str, Any] | Sequence[Mapping[str, Any]]
-"""The argument `grid`: a dict of axes, or a list with a dict for each point."""
 
 # The job's outputs that become a mean and a standard error, each with its last dimension.
 _MEANS = {
