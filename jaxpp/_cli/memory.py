@@ -10,8 +10,8 @@ from .._execution.address_space import address_space_left
 # XLA's threads (JAX 0.10.2, on two cores). With fewer it may abort without a word to Python.
 _BYTES_OF_A_SMALL_RUN = 1.8e9
 
-# Only Python and NumPy raise MemoryError. These are the words of XLA, of the system's loader and of
-# its threads.
+# Only Python and NumPy raise MemoryError. XLA, the loader of libraries and the threading library
+# raise other errors when memory runs out, which we know by these words.
 _SIGNS_OF_NO_MEMORY = (
     "RESOURCE_EXHAUSTED",
     "bad_alloc",
@@ -22,7 +22,12 @@ _SIGNS_OF_NO_MEMORY = (
 
 
 def require_address_space(work: str, array_bytes: float = 0) -> None:
-    """Raise MemoryError unless the limit of `ulimit -v` leaves room for JAX and for the arrays."""
+    """Raise MemoryError unless the limit of `ulimit -v` leaves enough for JAX and the arrays.
+
+    Args:
+        work: What is about to be done, in words that can begin the message.
+        array_bytes: The size of the arrays that the work will make, if that is known.
+    """
     mapped = psutil.Process().memory_info().vms
     needed = max(_BYTES_OF_A_SMALL_RUN, mapped) + array_bytes
     limit = mapped + address_space_left()

@@ -1,10 +1,12 @@
-"""Choose the step of an experiment file that gives none."""
+"""Choose the time step of an experiment file that gives none.
+
+One step must serve the whole grid. We ask `pp.suggest_dt` at the grid's corners, where the rates
+and the noise are most extreme, and take the least of its answers.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jaxpp as pp
 
@@ -21,61 +23,82 @@ _TIME_SCALES = 250
 # It is then checked over the whole run, unless that takes more steps than this.
 _MOST_CHECKED_STEPS = 2**17
 
-
-def _corners(grid: Grid) -> list[dict[str, Any]]:
-    extremes = [(values.min(), values.max()) for values in grid.axes.values()]
-    corners = [dict(zip(grid.axes, ends, strict=True)) for ends in itertools.product(*extremes)]
-    return corners if len(corners) <= _MOST_CORNERS else [corners[0], corners[-1]]
+Corner = dict[str, float]
+"""A value for each axis of the grid. Without a grid there is one corner, which is empty."""
 
 
-def _step_and_reach(
-    suggest: Callable[[float], float], t1: float, fastest_rate: float
-) -> tuple[float, float]:
-    """Return a step, and the time up to which its bias is known to be within the tolerance."""
-    horizon = min(t1, _TIME_SCALES / fastest_rate) if fastest_rate > 0 else t1
-    dt = suggest(horizon)
-    if horizon == t1 or t1 / dt > _MOST_CHECKED_STEPS:
-        return dt, horizon
-    try:
-        return min(dt, suggest(t1)), t1
-    except ValueError:  # Over a long run, averages may overflow, or paths on shared noise part.
-        return dt, horizon
+class _Step(NamedTuple):
+    """A step, and the time up to which its bias is known to be within the tolerance."""
+
+    dt: float
+    checked_until: float
 
 
 def with_dt(experiment: Experiment) -> Experiment:
-    """Fill in a missing dt with the least of those suggested at the grid's corners."""
-    run = experiment.run
-    if "dt" in run:
+    """Return the experiment with a dt. If it had none, tell the user which was chosen."""
+    if "dt" in experiment.run:
         return experiment
 
-    method = {name: run[name] for name in ("scheme", "sampler") if name in run}
-    steps = []
-    reach = run["t1"]
-    for corner in _corners(experiment.grid):
-        model = with_parameters_enabled(experiment.model, corner)
-        # Only the model and the start of this run are read, so any clock will do.
-        at_corner = build_run(model, u0=run["u0"], t1=1, dt=1e-8).with_changes(corner)
-        u0 = [at_corner.value(f"u0_{state}") for state in model.states]
-        try:
-            fastest_rate = fastest_rates_at_start(at_corner, {}).fastest
-        except ValueError:
-            if not corner:
-                raise
-            continue  # The sweep itself reports the points at which the model is undefined.
-        suggest = partial(
-            pp.suggest_dt, at_corner.model, u0, tolerance=experiment.tolerance, **method
-        )
-        step, checked_until = _step_and_reach(suggest, run["t1"], fastest_rate)
-        steps.append(step)
-        reach = min(reach, checked_until)
+    candidates = [_step_at(experiment, corner) for corner in _corners(experiment.grid)]
+    steps = [step for step in candidates if step is not None]
     if not steps:
         raise ValueError(
             "dt cannot be chosen, as the model is undefined at the grid's corners. Give dt."
         )
+    dt = float(min(step.dt for step in steps))
+    checked_until = min(step.checked_until for step in steps)
 
-    dt = float(min(steps))
-    promise = f"a step bias under {experiment.tolerance:g}"
-    if reach < run["t1"]:
-        promise += f" up to t = {reach:.3g}. Later the step is only shortened if far too coarse"
-    print(f"No dt was given: chose dt = {dt:g}, for {promise}.")
-    return dataclasses.replace(experiment, run=run | {"dt": dt})
+    message = (
+        f"No dt was given, so jaxpp chose dt = {dt:g}, which keeps the bias from the time step "
+        f"under {experiment.tolerance:g}."
+    )
+    if checked_until < experiment.run["t1"]:
+        message += (
+            f" That was checked up to t = {checked_until:.3g}. If the step proves far too coarse "
+            "later on, it is shortened."
+        )
+    print(message)
+    return dataclasses.replace(experiment, run=experiment.run | {"dt": dt})
+
+
+def _corners(grid: Grid) -> list[Corner]:
+    extremes = [(values.min(), values.max()) for values in grid.axes.values()]
+    corners = [dict(zip(grid.axes, ends, strict=True)) for ends in itertools.product(*extremes)]
+    if len(corners) <= _MOST_CORNERS:
+        return corners
+    all_least = corners[0]
+    all_greatest = corners[-1]
+    return [all_least, all_greatest]
+
+
+def _step_at(experiment: Experiment, corner: Corner) -> _Step | None:
+    """Find a step for one corner of the grid. Return None if the model is undefined there."""
+    settings = experiment.run
+    t1 = settings["t1"]
+
+    # An axis may be a start, such as u0_x, as well as a parameter. A run holds both, so we apply
+    # the corner to a run. Only its model and its start are read, so any t1 and dt will do.
+    model = with_parameters_enabled(experiment.model, corner)
+    run = build_run(model, u0=settings["u0"], t1=1, dt=1e-8).with_changes(corner)
+    u0 = [run.value(f"u0_{state}") for state in model.states]
+    try:
+        fastest_rate = fastest_rates_at_start(run, {}).fastest
+    except ValueError:
+        if not corner:
+            raise
+        return None  # The sweep itself reports the points at which the model is undefined.
+
+    def suggested_dt(horizon: float) -> float:
+        method = {name: settings[name] for name in ("scheme", "sampler") if name in settings}
+        return pp.suggest_dt(run.model, u0, horizon, tolerance=experiment.tolerance, **method)
+
+    short_horizon = min(t1, _TIME_SCALES / fastest_rate) if fastest_rate > 0 else t1
+    step = _Step(suggested_dt(short_horizon), checked_until=short_horizon)
+    if short_horizon == t1 or t1 / step.dt > _MOST_CHECKED_STEPS:
+        return step
+    try:
+        return _Step(min(step.dt, suggested_dt(t1)), checked_until=t1)
+    except ValueError:
+        # Over a long run the bias may not be measurable: averages may overflow, or two paths with
+        # the same noise and different steps may drift apart.
+        return step

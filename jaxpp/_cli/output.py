@@ -1,4 +1,12 @@
-"""A command's output, which reaches its folder all at once or not at all."""
+"""A command's output, which reaches its folder all at once or not at all.
+
+    with open_output(folder, files, overwrite, "png") as output:
+        output.write("table.csv", data)
+        output.publish()
+
+`open_output` first checks that the files can be written, so that no long run ends in a refusal. The
+files then stay in memory until `publish`, so an error or Ctrl-C leaves earlier results untouched.
+"""
 
 import io
 import os
@@ -26,7 +34,8 @@ _SIGNATURE = "Drawn by jaxpp"  # in each picture's metadata, with the name of th
 _SCREEN_DPI = 110
 _PRINT_DPI = 300  # for the parts of a PDF or an SVG that are drawn as pixels
 
-# Pictures from before they were signed are known by how they depart from Matplotlib's defaults.
+# The first release of jaxpp did not sign its pictures. We know them by these patterns of bytes,
+# which show where our settings depart from Matplotlib's defaults.
 _UNSIGNED_MARKS = {
     ".png": rb"pHYs\x00\x00\x10\xeb",  # a resolution of 110 dpi, which is 0x10eb pixels a metre
     ".pdf": rb"/CIDFontType2",  # TrueType fonts
@@ -70,11 +79,10 @@ class OutputFiles:
         decide, and a file that is in doubt counts as the user's.
         """
         has_earlier_run = any((folder / name).is_file() for name in self.always)
-        pictures = {
-            name: _contents(folder / name)
-            for name in (f"{stem}.{suffix}" for stem in self.pictures for suffix in self.formats)
-        }
+        picture_names = [f"{stem}.{suffix}" for stem in self.pictures for suffix in self.formats]
+        pictures = {name: _contents(folder / name) for name in picture_names}
         ours = [name for name, data in pictures.items() if self.signature.encode() in data]
+        # A signature is proof. Weaker signs count only beside the other files of an earlier run.
         if not has_earlier_run:
             return ours
         if not ours:
@@ -93,6 +101,7 @@ def _contents(path: Path) -> bytes:
 
 
 def _is_ours_but_unsigned(name: str, data: bytes) -> bool:
+    """Whether a picture looks like one that the first release drew."""
     if _SIGNATURE.encode() in data or b"Matplotlib" not in data:
         return False
     return re.search(_UNSIGNED_MARKS[Path(name).suffix], data) is not None
@@ -166,6 +175,7 @@ class Output:
             staging.replace_together(self.folder, self.contents, self.removed)
 
     def summary(self) -> str:
+        """Tell the user which files were written, and which were removed."""
         written = f"Wrote to {self.folder}: {', '.join(self.contents)}"
         if not self.removed:
             return written
@@ -199,7 +209,7 @@ def open_output(
     output = Output(folder, files, overwrite, checked_format(picture_format))
     names = files.names(output.picture_format) if planned is None else planned
     require_address_space(f"Computing the results for {folder}")
-    main_file = files.always[0]
+    main_file = files.always[0]  # A lock on its name keeps a second such command out.
     with ExitStack() as reservation:
         with explaining_failure(folder):
             if folder.is_file():

@@ -1,4 +1,8 @@
-"""A page that needs no network and runs no script. Its template escapes all text."""
+"""Turn a list of headings, paragraphs, formulas, tables and pictures into one HTML page.
+
+The page holds its pictures, needs no network and runs no script, so it can be sent by mail. Its
+template, templates/page.html, lays each block out by its `kind`, and escapes all text.
+"""
 
 import base64
 import io
@@ -76,6 +80,7 @@ Block = Heading | Paragraph | Formula | Table | Picture
 
 
 def render(title: str, blocks: Iterable[Block]) -> bytes:
+    """Return the contents of the page's file."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxpp._cli", "templates"),
         autoescape=True,

@@ -1,9 +1,10 @@
-"""The picture that goes with each kind of experiment."""
+"""Choose and draw the picture that `jaxpp run` writes for each kind of experiment."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from .output import Output
 if TYPE_CHECKING:
     from xarray import Dataset
 
-Panel = Callable[..., Any]
-"""A plot, which takes the result and `ax=`."""
+Panel = Callable[..., object]
+"""One of `pp.plot`'s functions with its choices made. It still takes the result and `ax=`."""
 
 _MOST_COLUMNS = 3
-_SIZE_OF_A_LONE_PANEL = (9, 5.2)  # inches
+# These sizes are in inches.
+_SIZE_OF_A_LONE_PANEL = (9, 5.2)
 _PANEL_WIDTH = 4.7
 _PANEL_HEIGHT = 3.7
 
@@ -28,51 +30,26 @@ _LARGEST_LINEAR_LOG = 15
 _SAMPLES_ON_A_LOG_AXIS = 8
 
 
-def _grid_panels(result: "Dataset", axes: list[str], variables: list[str]) -> list[Panel]:
-    """Draw each variable as maps over two axes of the grid, or as lines over one.
+def draw(output: Output, stem: str, result: "Dataset", axes: list[str], title: str) -> None:
+    """Add the picture of a result to the output.
 
-    Axes of one value, and any after the second, are held at their middle value.
+    Args:
+        output: The command's output.
+        stem: The name of the picture's file, without a suffix.
+        result: The result of the experiment.
+        axes: The names of the parameters that its grid varies; none if it has no grid.
+        title: The text above the picture.
     """
-    varied = [axis for axis in axes if result.sizes.get(axis, 0) > 1]
-    shown = varied[:2] or axes[:1]
-    held = {
-        axis: float(result[axis][result.sizes[axis] // 2])
-        for axis in axes
-        if axis not in shown and axis in result.dims
-    }
-    is_map = len(shown) == 2
-    plot: Panel = pp.plot.sweep_map if is_map else pp.plot.sweep_lines
+    panels = _panels(result, axes)
+    columns = min(len(panels), _MOST_COLUMNS)
+    rows = math.ceil(len(panels) / columns)
+    size = (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
+    if len(panels) == 1:
+        size = _SIZE_OF_A_LONE_PANEL
 
-    panels: list[Panel] = []
-    for variable in variables:
-        # Such dimensions as the state. Lines can show the first of them within one panel.
-        labelled = [str(dim) for dim in result[variable].dims if dim not in (*axes, "point")]
-        split = labelled if is_map else labelled[1:]
-        for index in np.ndindex(*(result.sizes[dim] for dim in split)):
-            labels = {dim: str(result[dim].values[i]) for dim, i in zip(split, index, strict=True)}
-            panels.append(partial(plot, variable=variable, **held, **labels))
-    return panels
-
-
-def _sensitivity_panels(result: "Dataset", axes: list[str]) -> list[Panel]:
-    if axes:
-        return _grid_panels(result, axes, ["gradient"])
-    if not result["value"].dims:
-        return [pp.plot.tornado]
-    dim = str(result["value"].dims[-1])
-    choices: list[dict[str, Any]] = [{dim: str(label)} for label in result[dim].values]
-    return [partial(pp.plot.tornado, **choice) for choice in choices]
-
-
-def _simulation_panels(result: "Dataset") -> list[Panel]:
-    final_logs = result["log_final"].values[result["status"].values == 0]
-    has_overflowed = bool(np.isinf(result["us"]).any())
-    log = has_overflowed or bool(np.any(abs(final_logs) > _LARGEST_LINEAR_LOG))
-    samples = _SAMPLES_ON_A_LOG_AXIS if log else 1
-    return [
-        partial(pp.plot.paths, states=str(state), log=log, samples=samples)
-        for state in result["state"].values
-    ]
+    with output.figure(stem, size, title) as figure:
+        for place, panel in enumerate(panels, start=1):
+            panel(result, ax=figure.add_subplot(rows, columns, place))
 
 
 def _panels(result: "Dataset", axes: list[str]) -> list[Panel]:
@@ -86,18 +63,61 @@ def _panels(result: "Dataset", axes: list[str]) -> list[Panel]:
             return _grid_panels(result, axes, ["value" if "value" in result else "time_average"])
         case "long_run":
             return [pp.plot.averages]
+        case "sensitivity" if axes:
+            return _grid_panels(result, axes, ["gradient"])
         case "sensitivity":
-            return _sensitivity_panels(result, axes)
+            return _tornado_panels(result)
         case _:
-            return _simulation_panels(result)
+            return _path_panels(result)
 
 
-def draw(output: Output, stem: str, result: "Dataset", axes: list[str], title: str) -> None:
-    """Add the picture of a result, whose grid has these `axes`, to the output."""
-    panels = _panels(result, axes)
-    columns = min(len(panels), _MOST_COLUMNS)
-    rows = math.ceil(len(panels) / columns)
-    size = (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
-    with output.figure(stem, _SIZE_OF_A_LONE_PANEL if len(panels) == 1 else size, title) as figure:
-        for place, plot in enumerate(panels, start=1):
-            plot(result, ax=figure.add_subplot(rows, columns, place))
+def _selections(result: "Dataset", dims: Sequence[str]) -> list[dict[str, str]]:
+    """List every way to pick one label on each of these dimensions, such as {"state": "x"}."""
+    labels = [map(str, result[dim].values) for dim in dims]
+    return [dict(zip(dims, picked, strict=True)) for picked in itertools.product(*labels)]
+
+
+def _grid_panels(result: "Dataset", axes: list[str], variables: list[str]) -> list[Panel]:
+    """Draw each variable as maps over two axes of the grid, or as lines over one.
+
+    Axes of one value, and any after the second, are fixed at their middle value.
+    """
+    varied_axes = [axis for axis in axes if result.sizes.get(axis, 0) > 1]
+    shown_axes = varied_axes[:2] or axes[:1]
+    fixed_values = {
+        axis: float(result[axis][result.sizes[axis] // 2])
+        for axis in axes
+        if axis not in shown_axes and axis in result.dims
+    }
+    is_map = len(shown_axes) == 2
+    plot: Panel = pp.plot.sweep_map if is_map else pp.plot.sweep_lines
+
+    panels: list[Panel] = []
+    for variable in variables:
+        # A variable also has dimensions such as the state. A map shows one state, so each needs a
+        # panel. A plot of lines can show the first such dimension as its lines.
+        other_dims = [str(dim) for dim in result[variable].dims if dim not in (*axes, "point")]
+        dims_across_panels = other_dims if is_map else other_dims[1:]
+        for selection in _selections(result, dims_across_panels):
+            panels.append(partial(plot, variable=variable, **fixed_values, **selection))
+    return panels
+
+
+def _tornado_panels(result: "Dataset") -> list[Panel]:
+    """Draw the slopes as bars, with a panel for each state or species that has a value."""
+    dims = [str(dim) for dim in result["value"].dims]
+    plot: Panel = pp.plot.tornado
+    return [partial(plot, **selection) for selection in _selections(result, dims)]
+
+
+def _path_panels(result: "Dataset") -> list[Panel]:
+    """Draw the paths of a simulation, with a panel for each state."""
+    is_sound = result["status"].values == pp.Status.OK
+    final_logs = result["log_final"].values[is_sound]
+    has_overflowed = bool(np.isinf(result["us"]).any())
+    log = has_overflowed or bool(np.any(abs(final_logs) > _LARGEST_LINEAR_LOG))
+    samples = _SAMPLES_ON_A_LOG_AXIS if log else 1
+    return [
+        partial(pp.plot.paths, states=str(state), log=log, samples=samples)
+        for state in result["state"].values
+    ]

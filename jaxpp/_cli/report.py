@@ -33,6 +33,7 @@ from .tidy import csv_of
 if TYPE_CHECKING:
     from xarray import Dataset
 
+# The first line of each CSV file. By it, too, --overwrite knows an earlier run's table for ours.
 _HEADERS = {
     "parameters.csv": "parameter,value",
     "verdicts.csv": "species,verdict,invasion_rate,invasion_rate_se,reason,invasion_rate_error",
@@ -50,11 +51,15 @@ FILES = OutputFiles(
     formats=("pdf",),
 )
 
-_MOST_PANELS = 6
-_PANEL_HEIGHT = 3.2  # inches
+_MOST_PANELS = 6  # A figure has a panel for each state, up to this many.
+# These sizes are in inches.
+_PANEL_HEIGHT = 3.2
 _PANEL_WIDTH = 3.8
 _MARGINS_WIDTH = 1.6
 _PAGE_WIDTH = 9.4
+_AXIS_HEIGHT = 1.2  # of a bar chart, besides its bars
+_BAR_HEIGHT = 0.3
+_MOST_FULL_BARS = 30  # These fill a page, so any more are drawn thinner.
 
 _SHOWN_PATHS = 200
 _SHOWN_STEPS = 1600  # Beyond these a plot of paths is a blur.
@@ -77,6 +82,7 @@ def _picture(
     tables: Sequence[str] = (),
 ) -> Picture:
     """Draw a figure, whose `panels` each take `ax=`, and add its PDF to the output."""
+    # Rows hold up to three panels, but four look better as a square.
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     width = min(_PAGE_WIDTH, _MARGINS_WIDTH + _PANEL_WIDTH * columns)
@@ -87,6 +93,7 @@ def _picture(
 
 
 def _living_states(averages: "Dataset") -> list[str]:
+    """List the states whose long-run average is known and positive."""
     return averages["state"].values[averages["value"].values > 0].tolist()
 
 
@@ -105,7 +112,7 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
         for name, states in structure.species
     )
     features = "".join(f" It has {feature}." for feature in structure.features(values))
-    yield Paragraph(f"Its species are: {species}.{features} Noise is in Itô's sense.")
+    yield Paragraph(f"Its species are: {species}.{features} The noise is Itô's.")
 
     parameters = {
         name: float(value) for name, value in displayed_parameters(structure, values).items()
@@ -141,7 +148,8 @@ def _verdict_section(output: Output, findings: Findings) -> Iterator[Block]:
         header=("species", "verdict", "invasion rate", "reason"),
         rows=shown_rows,
         file=_write_table(output, "verdicts.csv", exact_rows),
-        note=f"Each ± is {TOTAL_ERROR}.",
+        note="A species' invasion rate is its growth rate per head while it is rare. Where that "
+        f"is positive, it recovers from low numbers. Each ± is {TOTAL_ERROR}.",
     )
     if findings.verdicts.groups:
         yield Paragraph(describe_joined(findings.verdicts.groups))
@@ -174,11 +182,9 @@ def _averages_section(output: Output, averages: "Dataset") -> Iterator[Block]:
     )
     if len(_living_states(averages)) > 1:
         bars = partial(pp.plot.averages, averages[["value", "value_error", "outcome"]])
-        # The axis takes 1.2 inches, and each bar 0.3 until the figure fills a page.
-        height = 1.2 + 0.3 * min(len(exact_rows), 30)
-        yield _picture(
-            output, "averages", "The long-run averages, with 95% errors.", [bars], height
-        )
+        height = _AXIS_HEIGHT + _BAR_HEIGHT * min(len(exact_rows), _MOST_FULL_BARS)
+        caption = "The average density of each state in the long run, with its 95% error."
+        yield _picture(output, "averages", caption, [bars], height)
 
 
 def _slopes_section(output: Output, averages: "Dataset") -> Iterator[Block]:
@@ -204,7 +210,9 @@ def _slopes_section(output: Output, averages: "Dataset") -> Iterator[Block]:
         file=_write_table(output, "slopes.csv", exact_rows),
     )
     with_slopes = [state for state in living if averages["gradient"].sel(state=state).count()]
-    panels = [partial(pp.plot.tornado, averages, state=x) for x in with_slopes[:_MOST_PANELS]]
+    panels = [
+        partial(pp.plot.tornado, averages, state=state) for state in with_slopes[:_MOST_PANELS]
+    ]
     if panels:
         caption = "The slopes of the long-run averages in the noise and the jumps, with 95% errors."
         yield _picture(output, "slopes", caption, panels)
@@ -218,7 +226,7 @@ def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
         "burn_in": 0.0,
     }
     solution = pp.simulate(model, **run, save_every=2)
-    if np.all(np.asarray(solution.status) != 0):
+    if not np.any(np.asarray(solution.status) == pp.Status.OK):
         return
 
     spans_many_orders = bool(np.any(np.asarray(solution.log_us) > _LARGEST_LINEAR_LOG))
@@ -228,15 +236,19 @@ def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
         pp.plot.paths, solution, log=spans_many_orders, deterministic=None if switches else model
     )
     panels = [partial(draw, state) for state in model.states[:_MOST_PANELS]]
-    caption = "The median of the paths in a band, and one path by itself."
+    caption = (
+        f"Each state over time: the median of {_SHOWN_PATHS} simulated paths, a band that shows "
+        "their spread, and one of those paths."
+    )
     yield Heading("Paths")
     yield _picture(output, "paths", caption, panels)
 
 
 def _stationary_densities(findings: Findings) -> dict[str, "Dataset"]:
     """Return the density of each of the first living states that has one."""
-    given = findings.long_run_settings
-    settings = {name: given[name] for name in ("u0", "seed") if name in given}
+    settings = {
+        name: value for name, value in findings.long_run_settings.items() if name in ("u0", "seed")
+    }
     densities = {}
     for state in _living_states(findings.averages)[:_MOST_PANELS]:
         try:
@@ -250,6 +262,7 @@ def _stationary_densities(findings: Findings) -> dict[str, "Dataset"]:
 
 
 def _gaussian_approximation(findings: Findings) -> "Dataset | None":
+    """Return the linear noise approximation at the equilibrium near the averages, if it exists."""
     try:
         return pp.linear_noise(findings.model, findings.averages["value"].values)
     except ValueError:  # Many models have no stable equilibrium.
@@ -262,7 +275,7 @@ def _densities_section(
     if not densities:
         return
     gaussian = _gaussian_approximation(findings)
-    caption = "The long-run density of each state."
+    caption = "The probability density of each state in the long run."
     rows = []
     panels = []
     shows_gaussian = False
@@ -284,17 +297,18 @@ def _densities_section(
 
 
 def _method_section(findings: Findings, densities: dict[str, "Dataset"]) -> Iterator[Block]:
+    """Say how the numbers were found, in words that could go into a paper."""
     run = findings.run
     verdicts = findings.verdicts
     start = run["u0"].values() if isinstance(run["u0"], dict) else run["u0"]
     seed = "the file's own key" if "key" in run else f"the seed {run.get('seed', 0)}"
     sentences = [
         f"The equations were simulated with jaxpp {pp.__version__}, by its "
-        f"{run.get('scheme', 'split')} scheme, with {seed}, from "
-        f"({', '.join(f'{density:g}' for density in start)}).",
-        "The verdicts rest on the growth rate of each species when it is rare, against each "
-        f"community that can stand; their ensemble had {verdicts.paths} paths to "
-        f"t = {verdicts.t1:g}, with a step of {verdicts.dt:g}.",
+        f"{run.get('scheme', 'split')} scheme and with {seed}.",
+        f"The densities started from ({', '.join(f'{density:g}' for density in start)}).",
+        "The verdicts rest on the growth rate of each species while it is rare, in each community "
+        "of the other species that can persist without it.",
+        f"They used {verdicts.paths} paths to t = {verdicts.t1:g}, with a step of {verdicts.dt:g}.",
     ]
 
     averages = findings.averages
@@ -302,12 +316,16 @@ def _method_section(findings: Findings, densities: dict[str, "Dataset"]) -> Iter
         estimates = "averages and slopes" if "gradient" in averages else "averages"
         sentences.append(
             f"The {estimates} come from {averages.attrs['paths']} paths to "
-            f"t = {averages.attrs['t1']:g}, with a step of {averages.attrs['dt']:g}, chosen once "
-            f"paths from starts far apart agreed. Each of their errors is {TOTAL_ERROR}."
+            f"t = {averages.attrs['t1']:g}, with a step of {averages.attrs['dt']:g}. The run was "
+            "made long enough for paths from very different starts to give the same averages. "
+            f"Each of their errors is {TOTAL_ERROR}."
         )
     if densities:
         paths = max(law.attrs["paths"] for law in densities.values())
-        sentences.append(f"Each density is a histogram of up to {paths} paths, after those checks.")
+        sentences.append(
+            f"Each stationary density is a histogram over up to {paths} paths, taken once they no "
+            "longer depended on their starts."
+        )
     yield Heading("Method")
     yield Paragraph(" ".join(sentences))
 

@@ -7,7 +7,7 @@ accept the same values and get the same messages. pydantic adds the place of the
 import inspect
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, ClassVar, TypeVar
 
@@ -26,12 +26,14 @@ from pydantic import (
 
 import jaxpp as pp
 
-from .._checks import choice, flag, positive_number, real_array, unknown_name_error, whole_number
+from .._checks import choice, flag, positive_number, real_array, whole_number
 from .._execution.grid import MOST_POINTS
 from .._io.typed_toml import PLAIN_SIGNS, Document
 from .._terms.size_laws import LAWS
+from .mistakes import KeyMistake, unknown_key
 
 FORMAT = 1
+"""The newest version of the format that this release reads."""
 
 _DECIMAL_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
@@ -39,20 +41,8 @@ _LARGEST_SEED = 2**32 - 1
 _LARGEST_END = 1e38  # of a range, which must fit a float32
 
 
-class KeyMistake(ValueError):
-    """A mistake in particular keys of the table that is being read."""
-
-    def __init__(self, message: object, *keys: str) -> None:
-        super().__init__(str(message))
-        self.keys = keys
-
-
-def unknown_key(key: str, known: Iterable[str], advice: str = "") -> KeyMistake:
-    return KeyMistake(f"{unknown_name_error('key', key, known)} {advice}".strip(), key)
-
-
 def _unquoted(value: Any) -> Any:
-    """Free numbers from their quotes, at any depth."""
+    """Turn each number that stands in quotes, such as "0.5", into a number, at any depth."""
     if isinstance(value, list):
         return [_unquoted(entry) for entry in value]
     if isinstance(value, dict):
@@ -62,7 +52,8 @@ def _unquoted(value: Any) -> Any:
     plain = value.translate(PLAIN_SIGNS)
     if not _DECIMAL_NUMBER.fullmatch(plain):
         return value
-    return int(plain) if plain.strip(" +-").isdigit() else float(plain)
+    is_whole = plain.strip(" +-").isdigit()
+    return int(plain) if is_whole else float(plain)
 
 
 def _checked_by(check: Callable[..., Any], **limits: Any) -> PlainValidator:
@@ -106,11 +97,14 @@ class Table(BaseModel):
 
 
 def _built(constructor: Callable[..., Any], table: Any) -> Any:
-    """Call a constructor such as `pp.Seasons` with a table of its arguments."""
-    fields: dict[str, Any] = {
-        name: (Numbers, ... if parameter.default is parameter.empty else None)
-        for name, parameter in inspect.signature(constructor).parameters.items()
-    }
+    """Call a constructor such as `pp.Seasons` with a table of its arguments.
+
+    The keys that the table may have, and must have, are read from the constructor's signature.
+    """
+    fields: dict[str, Any] = {}
+    for name, parameter in inspect.signature(constructor).parameters.items():
+        is_required = parameter.default is parameter.empty
+        fields[name] = (Numbers, Field() if is_required else None)
     arguments = create_model(constructor.__name__, __base__=Table, **fields)
     return constructor(**arguments.model_validate(table).given())
 
@@ -126,6 +120,7 @@ def _jump_sizes(value: Any) -> Any:
 
 
 def _fluctuation(table: Any) -> Any:
+    """Read the noise on one parameter, which is white if it has an intensity, and else coloured."""
     is_white = isinstance(table, dict) and "intensity" in table
     return _built(pp.WhiteNoise if is_white else pp.OrnsteinUhlenbeck, table)
 
@@ -179,11 +174,12 @@ class Range(Table):
 
 
 def _axis(value: Any) -> Any:
+    """Read an axis of [grid], which is a list of values or a `Range`."""
     return Range.model_validate(value).values() if isinstance(value, dict) else _unquoted(value)
 
 
 class RunSection(Table):
-    """[run]."""
+    """[run], which says how to simulate."""
 
     u0: Numbers = None
     t1: Positive = None
@@ -195,6 +191,9 @@ class RunSection(Table):
     scheme: Names = None
     sampler: Names = None
     extinction_threshold: Numbers = None
+
+
+# [options] holds the further arguments of the study, so each kind of experiment has its own keys.
 
 
 class SimulateOptions(Table):
@@ -261,7 +260,10 @@ OPTIONS: dict[str, type[Table]] = {
 
 def _format(name: str, value: Any) -> int:
     if whole_number(name, value) > FORMAT:
-        raise ValueError(f"format is {value}, and this jaxpp reads up to {FORMAT}. Upgrade jaxpp.")
+        raise ValueError(
+            f"The file has format {value}, but this release reads only up to format {FORMAT}. "
+            "Upgrade jaxpp."
+        )
     return int(value)
 
 
@@ -290,6 +292,7 @@ class ExperimentFile(Table, Version):
 
     @model_validator(mode="after")
     def _kind_fits_grid(self) -> "ExperimentFile":
+        """Fill in a missing kind, and check that there is a grid just where the kind needs one."""
         has_grid = "grid" in self.model_fields_set
         self.kind = self.kind or ("sweep" if has_grid else "simulate")
         if self.kind == "simulate" and has_grid:
@@ -311,17 +314,19 @@ def validated(document: Document, schema: type[_Schema], section: str = "") -> _
     except ValidationError as error:
         mistake = error.errors()[0]
 
-    # The numbers in a location are places in a list, which have no key.
+    # `place` is the path to the faulty key, such as ("grid", "sigma1", "count"). pydantic also
+    # gives positions within lists, as numbers, but those have no line of their own to name.
     place = tuple(key for key in (section, *mistake["loc"]) if key and isinstance(key, str))
     cause = mistake.get("ctx", {}).get("error")
-    if cause is not None:
+    if cause is not None:  # One of our own checks has failed.
         message = str(cause)
     elif mistake["type"] == "missing":
-        message = f"{place[-2]} needs the key {place[-1]}."
-    else:
+        *_, table, key = place
+        message = f"{table} needs the key {key}."
+    else:  # The value has the wrong type. pydantic words that as "Input should be a ...".
         expected = mistake["msg"].removeprefix("Input ").replace("valid dictionary", "table")
         message = f"{place[-1]} {expected}, but got {mistake['input']!r}."
 
     keys = [(*place, key) for key in cause.keys] if isinstance(cause, KeyMistake) else [place]
-    is_within_section = len(keys[0]) > 1
-    raise document.error(message, keys[0][0] if is_within_section else "", keys)
+    outermost_key, *inner_keys = keys[0]
+    raise document.error(message, section=outermost_key if inner_keys else "", keys=keys)

@@ -17,7 +17,7 @@ from filelock import FileLock
 
 from .._io.atomic_write import explaining_failure, fill, sync_folder
 
-_STAGING = ".jaxpp-staging"
+_STAGING = ".jaxpp-staging"  # the hidden folder, which holds these three:
 _STAGED = "staged"  # the new files, while they are written
 _COMMITTED = "committed"  # the same folder, once the old files are out of the way
 _DISPLACED = "displaced"  # the old files
@@ -40,14 +40,14 @@ def locked(path: Path, wait: bool) -> Iterator[None]:
                 path.unlink()
 
 
-def _settle(folder: Path) -> None:
+def _complete_or_undo(folder: Path) -> None:
     """Complete a committed replacement, or undo any other, and remove the hidden folder."""
     staging = folder / _STAGING
     if not staging.exists():
         return
     is_committed = (staging / _COMMITTED).exists()
-    kept = staging / (_COMMITTED if is_committed else _DISPLACED)
-    for path in sorted(kept.glob("*")):
+    files_to_keep = staging / (_COMMITTED if is_committed else _DISPLACED)
+    for path in sorted(files_to_keep.glob("*")):
         # After a crash the user may have put a file of their own in the place.
         if not os.path.lexists(folder / path.name):
             os.replace(path, folder / path.name)
@@ -62,7 +62,7 @@ def _settle(folder: Path) -> None:
 def exclusive_access(folder: Path) -> Iterator[None]:
     """Keep other commands from changing the folder, and first repair what a killed one left."""
     with locked(folder / f"{_STAGING}.lock", wait=True):
-        _settle(folder)
+        _complete_or_undo(folder)
         yield
 
 
@@ -90,7 +90,7 @@ def replace_together(folder: Path, new: Mapping[str, bytes], stale: Iterable[str
 
         os.replace(staging / _STAGED, staging / _COMMITTED)
         sync_folder(staging)
-        _settle(folder)
+        _complete_or_undo(folder)
     except BaseException:
-        _settle(folder)
+        _complete_or_undo(folder)
         raise

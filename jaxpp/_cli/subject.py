@@ -1,4 +1,7 @@
-"""What `jaxpp analyze` is asked about: a preset, a result, an experiment or a file of equations."""
+"""Find the model that `jaxpp analyze` is asked about, and the settings that come with it.
+
+The command's argument names a preset, a file of equations, an experiment file or a stored result.
+"""
 
 import dataclasses
 import json
@@ -24,12 +27,52 @@ _PATHS_OF_A_PRESET = 400
 _START = "u0_"  # before a state's name, in --set
 
 
+class SubjectArguments(NamedTuple):
+    """The arguments of the command that say what to analyse.
+
+    Attributes:
+        source: The name of a preset, or the path of a file.
+        assignments: The values of --set, such as "sigma1=0.8".
+        overrides: Those of --t1, --dt, --paths and --seed that were given, by name.
+    """
+
+    source: str
+    assignments: Sequence[str]
+    overrides: Mapping[str, float]
+
+
 class Subject(NamedTuple):
-    """A model, the settings that it comes with, and anything to tell the user about them."""
+    """What is to be analysed.
+
+    Attributes:
+        model: The model.
+        run: The arguments that say how to simulate it. The studies choose any that are missing.
+        note: Anything that the user should be told about these two.
+    """
 
     model: pp.Model
     run: dict[str, Any]
     note: str = ""
+
+
+def read_subject(arguments: SubjectArguments) -> Subject:
+    """Read the preset or the file, and apply the command line's changes to it."""
+    source, assignments, overrides = arguments
+    path = Path(source)
+    suffix = path.suffix.lower()
+    if suffix in (".tex", ".txt"):
+        subject = _from_equations(path, assignments)
+    elif suffix == ".nc":
+        subject = _with_assignments(_from_result(source), assignments)
+    elif suffix == ".toml" or path.is_file():
+        subject = _from_experiment(path, assignments, overrides)
+    else:
+        subject = _with_assignments(_from_preset(source), assignments)
+
+    run = {**subject.run, **overrides}
+    if "seed" in run:
+        run.pop("key", None)  # A result stores its random key, which --seed replaces.
+    return subject._replace(run=run)
 
 
 def _parse_assignments(assignments: Sequence[str], own_lambda: bool) -> dict[str, float]:
@@ -112,22 +155,3 @@ def _from_experiment(
     # A missing step must suit the model and the horizon as the command line has changed them.
     changed = dataclasses.replace(experiment, model=model, run={**run, **overrides}, grid=Grid({}))
     return Subject(model, with_dt(changed).run, note)
-
-
-def subject_of(source: str, assignments: Sequence[str], overrides: Mapping[str, Any]) -> Subject:
-    """Read the command's argument, and apply --set and the `overrides` of its settings."""
-    path = Path(source)
-    suffix = path.suffix.lower()
-    if suffix in (".tex", ".txt"):
-        subject = _from_equations(path, assignments)
-    elif suffix == ".nc":
-        subject = _with_assignments(_from_result(source), assignments)
-    elif suffix == ".toml" or path.is_file():
-        subject = _from_experiment(path, assignments, overrides)
-    else:
-        subject = _with_assignments(_from_preset(source), assignments)
-
-    run = {**subject.run, **overrides}
-    if "seed" in run:
-        run.pop("key", None)
-    return subject._replace(run=run)

@@ -1,4 +1,8 @@
-"""Results as CSV: long tables, with one row for each estimate and all its digits."""
+"""Write results as CSV, for a spreadsheet, pandas or R.
+
+A table is "tidy", or long: it has one row for each estimate, with all its digits, and columns that
+say which quantity, state and point of the grid it belongs to.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._execution.moments import mean_and_se
+from .._solver.outcome import Status
 from .._studies.risks import estimate_risk, is_undecided
 
 if TYPE_CHECKING:
@@ -32,25 +37,30 @@ def _for_spreadsheets(column: pd.Series) -> pd.Series:
 
 
 def csv_of(table: pd.DataFrame) -> bytes:
+    """Return the contents of a CSV file, in which no text can pass for a formula."""
     safe = table.apply(_for_spreadsheets).rename(columns=_as_text)
     return safe.to_csv(index=False, lineterminator="\n").encode()
 
 
 def _means_over_paths(simulation: "Dataset") -> "Dataset":
-    """Average a simulation's paths into the form that a sweep has."""
+    """Average over a simulation's paths, to get the variables that a sweep has at each point."""
     status = simulation["status"].values
     means = simulation[["state", "species"]]
     means["time_average"] = simulation["mean_time_average"]
     means["time_average_se"] = simulation["mean_time_average_se"]
     for name in ("second_moment", "final", "log_final"):
-        mean, se = mean_and_se(simulation[name].values[status == 0])
+        mean, se = mean_and_se(simulation[name].values[status == Status.OK])
         means[name] = ("state", mean)
         means[f"{name}_se"] = ("state", se)
 
-    # Failed paths are left out of the means, but one that had crossed by then counts in the risk.
+    # Failed paths are left out of the means, but one that had fallen under the extinction
+    # threshold before it failed still counts in the risk.
     times = simulation["extinction_time"].values
-    crossed = np.isfinite(times).sum(axis=0)
-    risk = estimate_risk(crossed, is_undecided(status, times).sum(axis=0), len(status))
+    risk = estimate_risk(
+        crossed=np.isfinite(times).sum(axis=0),
+        undecided=is_undecided(status, times).sum(axis=0),
+        paths=len(status),
+    )
     means["extinct_fraction"] = ("species", risk.probability)
     means["extinct_fraction_se"] = ("species", risk.se)
     return means.assign(failed_paths=int(np.count_nonzero(status)))
@@ -60,7 +70,8 @@ def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.Da
     """Return one row for each entry of the variable `name`."""
     estimate = result[name]
 
-    def column(source: str | None) -> Any:
+    def column(source: str | None) -> np.ndarray:
+        """Repeat a variable or a coordinate for each row. One that is missing gives empty cells."""
         if source is None or source not in result.variables:
             return np.full(estimate.size, np.nan)
         return result[source].broadcast_like(estimate).transpose(*estimate.dims).values.ravel()
@@ -69,17 +80,22 @@ def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.Da
     quantity = result.attrs["of"] if name == "value" else name
 
     # These are pairs and not a dict, since a parameter may have the name of a column.
-    columns = [("experiment", [title] * estimate.size)]
-    columns += [(axis, column(axis)) for axis in axes]
-    columns += [("quantity", [quantity] * estimate.size), ("of", column(subject))]
-    if "flag" in result:
+    columns = [
+        ("experiment", np.full(estimate.size, title, object)),
+        *((axis, column(axis)) for axis in axes),
+        ("quantity", np.full(estimate.size, quantity, object)),
+        ("of", column(subject)),
+    ]
+    if "flag" in result:  # The result has slopes. Only their rows fill these two columns.
         is_slope = "parameter" in estimate.dims
-        columns += [(key, column(key if is_slope else None)) for key in ("parameter", "flag")]
-    columns += [("value", column(name)), ("se", column(f"{name}_se"))]
-    columns += [("failed_paths", column("failed_paths"))]
-    if "outcome" in result:
-        # A long run adds its total errors, and why a number may be missing.
-        columns += [("error", column(f"{name}_error")), ("outcome", column("outcome"))]
+        columns.append(("parameter", column("parameter" if is_slope else None)))
+        columns.append(("flag", column("flag" if is_slope else None)))
+    columns.append(("value", column(name)))
+    columns.append(("se", column(f"{name}_se")))
+    columns.append(("failed_paths", column("failed_paths")))
+    if "outcome" in result:  # A long run adds its total errors, and why a number may be missing.
+        columns.append(("error", column(f"{name}_error")))
+        columns.append(("outcome", column("outcome")))
     return pd.concat([pd.Series(values, name=header) for header, values in columns], axis=1)
 
 
