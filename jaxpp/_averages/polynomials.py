@@ -129,7 +129,7 @@ class Polynomials:
         # The same rule applies twice to ∂_a ∂_b (s_b s_a m).
         lower = slice(self._second_derivatives)
         sums = _inner_products(second_order, monomials[lower])
-        for pair, (a, b) in enumerate(zip(*self.pairs, strict=True)):
+        for pair, (a, b) in enumerate(np.transpose(self.pairs).tolist()):
             raised_once = self._raised[a, lower]
             rows = self._raised[b, raised_once]
             factors = self.exponents[raised_once, a] * self.exponents[rows, b]
