@@ -209,7 +209,7 @@ def _unknown(word: Word, after: Sequence[Word], vocabulary: Vocabulary) -> Readi
 
     timeless = without_time_subscript(word.text)
     is_of_time = timeless != word.text or joined(after[:3]) == "(t)"
-    has_power = word_at(after, 0).type == "POWER"
+    has_power = word_at(after, 0).type in ("POWER", "RAISED")
     pieces = missing.likely_names(timeless, vocabulary.known, vocabulary.is_latex)
 
     reading = []

@@ -168,14 +168,11 @@ class Ties:
             is_users_number = name in changed and name in self.borrowed
             if name not in old or is_users_number:
                 continue
-            # A tied parameter holds 0 until a run computes it, so writing 0 again is no change.
-            if name in new and (new[name] is old[name] or _is_zero(new[name])):
+            # We compare identities, since a tied parameter holds 0 until a run computes it, and a
+            # user who writes 0 there means to remove the noise.
+            if new.get(name) is old[name]:
                 continue
             instead = ", ".join(sorted(tie.inputs)) or "the equations"
             raise ValueError(
                 f"The equations set {name}, so this change would be ignored. Change {instead}."
             )
-
-
-def _is_zero(value: ArrayLike) -> bool:
-    return not is_traced(value) and not np.any(value)

@@ -124,8 +124,10 @@ def _indices_with_errors(fine: np.ndarray, coarse: np.ndarray, references: Refer
     noise = np.std(fine - coarse, axis=_DESIGN_AXES)
 
     # Only that part of a gap counts which neither the reference's error nor the noise explains.
-    gaps = abs(_at_reference_points(fine) - references.value) - references.error - 2 * noise
-    shared_error = np.nan_to_num(np.maximum(gaps, 0)).std(axis=0)
+    gaps = _at_reference_points(fine) - references.value
+    unexplained = np.maximum(abs(gaps) - references.error - 2 * noise, 0)
+    # The signs matter: gaps of +g and −g change the indices, and one gap everywhere does not.
+    shared_error = np.nan_to_num(np.sign(gaps) * unexplained).std(axis=0)
     with np.errstate(all="ignore"):  # The spread may be 0.
         bias = change + 2 * shared_error / spread + (noise / spread) ** 2
 

@@ -24,9 +24,10 @@ def test_a_tied_parameter_follows_its_input_and_is_hidden():
     assert "sigma1" not in model.parameters
 
 
-def test_a_change_that_a_tie_would_override_is_refused():
+@pytest.mark.parametrize("change", [{"sigma": [0.1]}, {"sigma": [0.0]}, {"sigma1": 0.0}])
+def test_a_change_that_a_tie_would_override_is_refused(change):
     with pytest.raises(ValueError, match="would be ignored. Change s"):
-        halved_noise().replace(sigma=[0.1])
+        halved_noise().replace(**change)
 
 
 def test_a_deterministic_copy_has_no_tied_noise():
