@@ -11,7 +11,8 @@ state, and gamma1 the size of its jumps. A paper's names need not agree with tho
   user's number as _gamma1.
 
 A name may also be *spent*. It has served only to write the equations out, as the n of i = 1, …, n
-does, and is no parameter of the model.
+does, and is no parameter of the model. A *hidden* parameter is one that parsing has added, such as
+the one that holds a delay. A *mark* is a name for a random number that each jump draws anew.
 """
 
 import difflib
@@ -40,7 +41,7 @@ class ParameterRoles(NamedTuple):
     """The roles of one model's parameters.
 
     Attributes:
-        own: The entries of the model's `params`, including hidden ones that the reader has added.
+        own: The entries of the model's `params`, including the hidden ones.
         spent: The value of each spent parameter, as a tree that can take its place.
         ties: The formulas for the forcings' parameters, and the borrowed names.
         starts: The values at t = 0 that the text gives, with the spent parameters filled in.
@@ -63,35 +64,42 @@ def assign_roles(
     """Give each parameter its role.
 
     Args:
-        recipe: Holds the user's parameters and the names of the user's laws.
+        recipe: Holds the user's parameters and the names of the marks.
         system: The equations as they were read.
         terms: The same equations, sorted into the parts of a model.
         law_names: The names gamma1, gamma2 and so on if `gamma=` has a law; else empty.
     """
     marks = recipe.marks or []
+    # A parameter is direct if its formula is just its own name, and is tied otherwise.
     all_formulas = terms.noise.formulas | system.delays | terms.kernels.formulas
     formulas = {name: tree for name, tree in all_formulas.items() if not tree.is_parameter(name)}
     direct = all_formulas.keys() - formulas.keys()
 
+    # `terms.rates` holds the model's growth, inflow and noise functions, not the rates of jumps.
     rate_entries = [entry for entries in terms.rates.values() for entry in entries]
     in_rates = parameters_in([*rate_entries, *formulas.values()])
     outside_jumps = in_rates | _read_outside_jumps(terms)
     _refuse_marks_outside_jumps(marks, outside_jumps)
     sizes_from_gamma = _sizes_from_gamma(terms, law_names, direct, outside_jumps)
 
+    # The rate of a proportional jump is direct too.
     direct |= set(terms.noise.rate_names.values())
     used = in_rates | direct | _read_by_general_terms(recipe, system, terms)
+
+    # A name is spent if nothing above uses it, and it sets the length of a family or a sum
+    # (`system.sizes`), came as an entry of an array, or stands in a value at t = 0.
     may_be_spent = {*system.sizes, *(recipe.entries or ()), *parameters_in(system.starts.values())}
     spent_names = may_be_spent - used
     spent = {Leaf("param", name): number(recipe.params[name]) for name in spent_names}
     remaining = [name for name in recipe.params if name not in spent_names]
 
+    # An auxiliary variable's start that is not a plain number is tied to what it reads.
     starts = {name: substituted(start, spent) for name, start in system.starts.items()}
     for name in terms.auxiliaries:
         if name in starts and starts[name].leaves:
             formulas[f"{name}_start"] = starts[name]
 
-    # The reader has made these up, and the model must have them among its own parameters.
+    # Parsing has made these names up, and the model must have them among its own parameters.
     made_up = {*terms.noise.white_parameters, *system.delays, *terms.kernels.formulas}
     hidden = [name for name in formulas if name in made_up]
     needed = used - {*hidden, *law_names, *terms.auxiliaries}
@@ -99,12 +107,14 @@ def assign_roles(
     if "jump_rate" in remaining and "jump_rate" not in direct and not terms.noise.general_jumps:
         raise ValueError("jump_rate is the rate of dN, which the equations lack. Rename it.")
 
+    # A forcing's name that the text uses for something else is borrowed.
     forcing_names = _forcing_names(terms, formulas)
     borrowed = tuple(name for name in remaining if name in forcing_names and name not in direct)
     for name in borrowed:
         formulas.setdefault(name, number(0))  # the forcing must not see the user's number
 
     show = Printer(system.delays)
+    # These have set the model's structure, and so cannot be changed afterwards.
     shaping = {*system.sizes, *terms.kernels.fixed} - spent_names
     ties = Ties(
         formulas=tuple((name, _tie(name, tree, show)) for name, tree in formulas.items()),
@@ -180,7 +190,8 @@ def _sizes_from_gamma(
 
 
 def _refuse_missing_or_unused(given: Sequence[str], needed: set[str]) -> None:
-    # A missing name that stands in the text has been reported already. A jump's rate is implied.
+    # A missing name that stands in the text has been reported already. So only a jump's rate can
+    # be missing here, since dN needs one without naming it.
     if missing_rates := sorted(needed.difference(given)):
         unused_lambdas = [
             name for name in given if name_key(name).startswith("lambda") and name not in needed
@@ -242,7 +253,10 @@ def _noise_only(
     starts: Mapping[str, Node],
     borrowed: Sequence[str],
 ) -> frozenset[str]:
-    """Return the user's parameters that the deterministic model does not read."""
+    """Return the user's parameters that the deterministic model does not read.
+
+    The forcings' own strengths are left out, since the deterministic copy sets them to 0 itself.
+    """
     zeroed = _STRENGTH if terms.noise.general_jumps else _STRENGTH_OR_RATE
     ordinary = {
         name for name in recipe.params if not zeroed.fullmatch(name) and not name.endswith("_start")

@@ -3,10 +3,14 @@
 A time average means nothing for a species that is slowly dying out, or that ends differently on
 different paths. So each state first gets an *outcome*, which says whether it has an average.
 
-The judge of persistence could always decide that, but it needs a compiled program of its own. So we
-first run pilots from starts far apart. If they reach one stationary law, and the rate functions
-hide no surprise beyond the densities that they have tried, the judge could only agree, and is not
-asked.
+The *judge* (judge.py) finds each species' fate from invasion rates and from paths that start at u0.
+It could always decide the outcomes, but it needs a compiled program of its own. So we first make
+trial runs, the *pilots*, from starts far apart. Suppose that they reach one stationary law, and the
+rate functions show no Allee threshold or unbounded growth beyond the densities that they have
+tried. Then the judge could only agree, and is not asked.
+
+Masks and outcomes have one entry for each state. A species may consist of several states, and
+`goal.groups` converts between the two.
 """
 
 import dataclasses
@@ -33,15 +37,15 @@ from .measured_rate import SURE_SIGN
 # An outcome is one of these strings, or a fate other than "persists" and "undecided".
 SETTLED: Final = "settled"
 SETTLED_FROM_U0: Final = "settled from u0"  # but other starts can end otherwise
-DEPENDS_ON_START: Final = "depends on the start"  # likewise, and the user has given no u0
+DEPENDS_ON_START: Final = "depends on the start"  # the start matters, and no u0 was given
 UNSETTLED: Final = "unsettled"
 FAILED: Final = "failed"
 ANSWERED = (SETTLED, SETTLED_FROM_U0, DIES_OUT)
 """The outcomes that come with a number."""
 
-# If pilots have not settled at this multiple of the first run, we ask the judge and wait no longer.
+# If pilots have not settled at this multiple of the first one's length, we ask the judge instead.
 _LONGEST_FIRST_PILOT = 16
-# The judge has the default settings of a verdict, but fewer paths from the start. It gives up on
+# The judge has the default settings of a verdict, but runs fewer paths from u0. It gives up on
 # the sign of a rate that is under this fraction of the model's fastest rate.
 _SMALLEST_RATE = 1e-4
 _PATHS_OF_A_RATE = 2 * PATHS_PER_GROUP
@@ -98,8 +102,9 @@ class LongRunCommunity:
         They are if the judge finds that every resident recovers whenever it is rare.
         """
         case = self.pilots.case
-        # If some residents are already known to recover, their dips were not taken for losses. So
-        # the one that seems lost is another, of which the judge could not say that.
+        # `case.persistent` marks the residents that the judge has found to recover, and their dips
+        # never count as losses. If it marks any, the judge has been asked already, and the
+        # resident that seems lost is one that it did not find to recover.
         if np.any(case.persistent):
             return False
         goal = self.step_choice.goal
@@ -110,12 +115,13 @@ class LongRunCommunity:
 
 
 def _ask_the_judge(goal: Goal, whole: Case) -> AdaptiveAlgorithm[Judgement]:
+    """Find each species' fate, measuring invasion rates only well enough to know their signs."""
     goal_for_signs = dataclasses.replace(
         goal,
-        z=SURE_SIGN,
+        z=SURE_SIGN,  # in standard errors
         only_signs=True,
         tolerance=_SMALLEST_RATE * goal.fastest_rate,
-        tolerance_is_default=True,
+        tolerance_is_default=True,  # so it shrinks where the community's rates are slower
         paths=_PATHS_OF_A_RATE,
     )
     run = goal.run.with_changes(whole.changes)
@@ -221,7 +227,7 @@ def _community_by_judgement(
 
 
 def _have_failed(pilots: PilotReport) -> bool:
-    """Tell whether the pilots' paths failed, which their report marks by rates of NaN."""
+    """Tell whether the pilots' paths failed, which their report marks by NaN invasion rates."""
     return math.isnan(pilots.lowest_rate)
 
 
@@ -255,7 +261,7 @@ def find_long_run_community(
     outcomes[has_number & ~survivors] = DIES_OUT
 
     # A total that stays constant, such as the size of a closed population, is set by the start.
-    _, constant_totals = case.totals
+    _conserved_by_drift, constant_totals = case.totals
     if not has_start and (pilots.far_starts_differ or constant_totals.any()):
         outcomes[has_number] = DEPENDS_ON_START
     elif pilots.far_starts_differ:

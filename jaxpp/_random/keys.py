@@ -43,5 +43,6 @@ def fine_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Draw uniform numbers on (0, 1] that resolve small probabilities.
 
     Near 0 they are 2**-32 apart, where those of `jax.random.uniform` in float32 are 2**-23 apart.
+    The result is never 0, but in float32 the largest values round to 1.
     """
     return (jax.random.bits(key, shape, jnp.uint32).astype(float) + 0.5) * 2.0**-32

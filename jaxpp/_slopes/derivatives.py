@@ -31,6 +31,7 @@ def _has_pathwise_derivative(name: str, model: Model) -> bool:
     structure = structure_of(model)
     values = values_of(model)
     variable = structure.variables[name]
+    # The parameter may change which events happen, or when a rate jumps or a path is absorbed.
     if variable.moves_events or moves_discontinuities(structure, name):
         return False
     # A path depends on σ, the square root of σ², whose derivative is infinite at 0.
@@ -50,7 +51,8 @@ def _run_for_shifts(run: Run, names: tuple[str, ...]) -> Run:
     moves_a_switch = not originals.isdisjoint(run.structure.rates.time_switch_parameters or ())
     run = run.batched_over(names).with_method(random_time_offsets=moves_a_switch)
 
-    # The host has not seen the shifted values, so the compiled program must check them itself.
+    # `checked` means that the host has refused any bad values. It has not seen the shifted ones,
+    # so the compiled program must check them itself.
     return run.replace(plan=dataclasses.replace(run.plan, checked=False))
 
 
@@ -164,6 +166,8 @@ class DerivativeJob:
 
     def _pathwise_derivatives(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         """Return each path's value, and by name its derivative. All are (paths, labels)."""
+        # All the directions use the same waiting times for a path's jumps. Knowing that, the
+        # solver can choose the faster way to count the jumps.
         run = run.with_compilation(shares_waiting_times=True)
         centre = jnp.array([run.value(name) for name in self.pathwise], float)
 

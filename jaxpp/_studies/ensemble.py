@@ -59,12 +59,12 @@ def with_step_checks(run: Run) -> Run:
     """
     if not shortening.may_shorten(run):
         return run
-    run = run.with_method(compensated=needs_compensation(run, {}))
+    run = run.with_method(compensated=needs_compensation(run, points={}))
     return run.with_outputs(step_errors=True)
 
 
 def step_error_moments(outcome: Outcome) -> Moments:
-    """Summarise the paths' local errors on the host, in the form that a grid of one point has."""
+    """Summarise the paths' local errors on the host, as for a sweep over one parameter point."""
     without_saved_points = jax.device_get(outcome._replace(us=None, log_us=None, shown=None))
     return Moments.of(shortening.step_errors(without_saved_points)[None])
 
@@ -111,7 +111,7 @@ def _nan_if_too_coarse(run: Run, outcome: Outcome) -> Outcome:
     is_sound = outcome.status == Status.OK
     total_error = jnp.where(is_sound, outcome.step_error, 0).sum()
     is_too_coarse = total_error > TOLERATED_STEP_ERROR * is_sound.sum()
-    is_too_coarse |= shortening.misses_switches(run)
+    is_too_coarse |= shortening.misses_switches(run)  # The regimes switch too often for the step.
 
     def spoil(result: Array) -> Array:
         if not jnp.issubdtype(result.dtype, jnp.floating):
@@ -129,16 +129,17 @@ def _step_too_coarse_error(run: Run) -> ValueError:
 
 def _run_with_substeps(requested: Run, paths: int, saving: _Saving) -> tuple[Outcome, int]:
     """Run with as many substeps as the paths need. Return the outcome, and that number."""
-    requested, step_demands = inspect_run(requested, {})
+    requested, step_demands = inspect_run(requested, points={})
     substeps = shortening.first_substeps(requested, step_demands, paths).item()
     if substeps == 0:  # More are needed than can be afforded.
         raise _step_too_coarse_error(requested)
 
     run = requested
     if substeps > 1:
-        # A shorter step needs to be renormalised less often, so the run is inspected again. Later
-        # rounds keep these choices, and so can use the same compiled program.
-        run, _ = inspect_run(requested.finer(substeps), {})
+        # With a shorter step, more steps may pass before the densities' mantissas and exponents
+        # are renormalised, so the run is inspected again. Later rounds keep these choices, and so
+        # can use the same compiled program.
+        run, _ = inspect_run(requested.finer(substeps), points={})
 
     outcome = _run_once(run, paths, saving.finer(substeps))
     if not requested.plan.checked:
@@ -178,7 +179,8 @@ def run_ensemble(run: Run, paths: int, save_every: int | None = None) -> Ensembl
     if shortening.may_shorten(run):
         outcome, substeps = _run_with_substeps(run, paths, saving)
     else:
-        # The explicit schemes keep the step that was given, as do stored results of revision 1.
+        # The explicit schemes keep the step that was given. So does a run that repeats a stored
+        # result from revision 1 of the solver's rules, under which no step is shortened.
         run = preflight(run)
         outcome = _run_once(run, paths, saving)
         substeps = 1

@@ -13,6 +13,10 @@ Within a step the parts act in turn, which is a splitting of weak order 1:
 1. Each Brownian motion moves the densities (column_step.py).
 2. The auxiliary variables take a step under their drift and those same motions (auxiliary.py).
 3. The jumps move both (general_jumps.py).
+
+An auxiliary variable is held as its *coordinate*: its value, or its logarithm if its equation is
+that of the logarithm. A *crossing* is a flag that a noise or a jump has taken a density below 0.
+The methods that implement `Forcing` and `Term` are described in forcing.py and term.py.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -209,21 +213,21 @@ class GeneralTerms(Term):
             active=bool(features or self.marks),
             features=features,
             deterministic_options={"diffusion": None, "jumps": None, "marks": None},
-            hides=names,
+            hides=names,  # They are entries of `p`, but a study cannot vary them.
             random=self._is_random,
             weak_order=1.0,
             varies=[*names, *(mark.name for mark in self.marks)],
-            shown=names,
+            shown=names,  # They are saved with the paths.
             moves=True,
             crossings=crossings,
-            keeps_totals=True,
+            keeps_totals=True,  # Asks the solver to undo the drift's errors in conserved totals.
             columns=functions,
             absorbs=self._absorbed_states(),
             jump_rates_read=self.varying.parameters_read if self.varying else (),
         )
 
     def _absorbed_states(self) -> set[str]:
-        """The states that a root noise, or the death of their last individual, can take to 0."""
+        """The states that a noise like √u dB, or their last individual's death, can take to 0."""
         indices = set(self.varying.emptied) if self.varying else set()
         for noise in self.noises:
             indices |= {i for i in noise.moved_states if noise.near_zero[i] is NearZero.ROOT}
@@ -258,6 +262,7 @@ class GeneralTerms(Term):
     def parameters(self, states: Sequence[str], earlier: Table) -> Iterator[Parameter]:
         owner = name_of(self)
         for clock in self.clocks:
+            # `clock.rate` is a name, and is empty if the rate is a function.
             if not clock.rate or clock.rate in self._auxiliary_names:
                 continue
             if not clock.owns_rate and clock.rate not in earlier:
@@ -281,6 +286,7 @@ class GeneralTerms(Term):
                 yield Parameter(f"{name}_start", owner, limits, rank=OTHER_FORCING_RANK)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
+        """Bind the term to a model, by tracing the user's functions with that model's states."""
         fluctuating = frozenset(varied_parameters(others) - set(self.traits.varies))
         is_traced_already = bool(self.states) and fluctuating == self.fluctuating
         if is_traced_already:
@@ -335,7 +341,8 @@ class GeneralTerms(Term):
     def variants(self, values: Values) -> list[Values]:
         """Give each mark and auxiliary variable a value, for all work that is done outside a run.
 
-        A variable is put at its rest point if it has one, and else at its start.
+        A variable is put at its rest point if it has one, and else at its start. This term does
+        not switch between sets of parameters, so the list has just one.
         """
         xp: Any = jnp if is_traced(values) else np
         completed = dict(values)
@@ -368,7 +375,7 @@ class GeneralTerms(Term):
         choices = {
             "clocks": list(map(list, self.clocks)),
             "marks": list(map(list, self.marks)),
-            "lines": list(map(list, self.auxiliaries)),
+            "lines": list(map(list, self.auxiliaries)),  # Stored results have this key.
             "quiet": not self._is_random,
             "fingerprint": fingerprint(self.traits.columns),
         }
@@ -480,11 +487,13 @@ class GeneralTerms(Term):
         crossed = []
         auxiliary_noises: list[Array | float] = [0.0] * len(z)
         for column, drawn in zip(self.noises, draws, strict=True):
-            # The states' entries come as densities, and the auxiliary ones as the later floats.
+            # The column lists the states' entries and then the auxiliary variables'. We take the
+            # former from `densities`, and the latter from `floats`.
             floats, densities = step.column(column.rates, u, step.p)
             u = after_brownian_step(step, u, densities, column, drawn)
+            increment = drawn.along
             for j, entry in enumerate(floats[len(u) :]):
-                auxiliary_noises[j] = auxiliary_noises[j] + entry * drawn.along
+                auxiliary_noises[j] = auxiliary_noises[j] + entry * increment
             is_negative = step.below_zero(u)
             crossed += [is_negative[i] for i in column.moved_states]
 
@@ -546,6 +555,10 @@ class GeneralTerms(Term):
             yield MartingaleIncrement(None, events.jump_count - step.p[clock.rate] * step.h)
 
     def variance(self, step: Substep, fractions: Mapping[int, Any]) -> Any:
+        """The variance per unit of time of the log of a sum of states: Σ_k (Σ_i w_i g_ki / u_i)².
+
+        Here w_i is `fractions[i]`, the fraction of the sum that state i makes up.
+        """
         total = 0.0
         for column in self.noises:
             states = [i for i in column.moved_states if i in fractions]
@@ -562,7 +575,8 @@ def _loadings(step: Substep, column: Column, states: Sequence[int]) -> dict[int,
     if not step.is_on_host:
         _, densities = step.column(column.rates, step.u, step.p)
         return {i: step.arithmetic.ratio(densities[i], step.u[i]) for i in states}
-    # Other noise is loud only near 0, where no step could resolve it, and so is left out.
+    # On the host the answer serves to choose a step, and we keep only noise that is linear in u_i
+    # near 0. Any other is loud only near 0, where no step could resolve it.
     states = [i for i in states if column.near_zero[i] is NearZero.LINEAR]
     if not states:
         return {}
