@@ -7,9 +7,9 @@ building.py is the way in. From there a text passes through these stages.
 2. Statements. The characters become words, and the words equations, definitions and starts, with
    indices and sums written out: grammar, statements, families, size_functions, left_sides.
 3. Meanings. Each word of an expression gets one meaning, so that `ax` is a times x:
-   differentials, scripts, names, vocabulary, missing.
+   differentials, scripts, names, vocabulary, splitting, meanings, missing.
 4. Trees. Each expression becomes a tree, and each equation one tree for each of dt, dB1 and so on:
-   tree, reading, lags, system.
+   tree, parsing, reading, integrals, system.
 5. The model. Each term goes to the part of a `Model` that simulates it best: auxiliary,
    distributed, noise, drift, model_terms, parameter_roles, translation.
 
