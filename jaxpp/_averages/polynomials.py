@@ -1,6 +1,10 @@
 """Polynomials in several coordinates, up to a total degree.
 
-They are evaluated as monomials, such as s₀² s₂, since each monomial costs one multiplication and
+A long-run average uses control variates LV, where L is the model's generator and V is fitted from a
+basis of functions. This file supplies the polynomials of that basis and their derivatives. The
+points at which they are read come in *groups* of equal size, and only each group's sum is needed.
+
+Polynomials are evaluated as monomials, such as s₀² s₂, since each costs one multiplication and
 has one monomial for its derivative. A constant matrix turns any linear result about the monomials
 into the same result about the products of Chebyshev polynomials, such as T₂(s₀) T₁(s₂).
 """
@@ -70,13 +74,15 @@ class Polynomials:
         )
         self.to_chebyshev = _chebyshev_matrix(self.exponents, self.degree)
 
-        # A first or second derivative is a multiple of one of the first so many monomials.
-        self._first_derivatives = sum(len(factors) <= self.degree - 1 for factors in monomials)
-        self._second_derivatives = sum(len(factors) <= self.degree - 2 for factors in monomials)
+        # A derivative is a multiple of a monomial of lower degree, and those come first in the
+        # list. We count the monomials that a first derivative can give, and a second.
+        degrees = [len(factors) for factors in monomials]
+        self._count_one_degree_lower = sum(degree <= self.degree - 1 for degree in degrees)
+        self._count_two_degrees_lower = sum(degree <= self.degree - 2 for degree in degrees)
 
         # The entry (a, j) is the row of s_a times the monomial j.
         row_of = {factors: row for row, factors in enumerate(monomials)}
-        self._raised = np.empty((coordinates, self._first_derivatives), int)
+        self._raised = np.empty((coordinates, self._count_one_degree_lower), int)
         for a, j in np.ndindex(self._raised.shape):
             self._raised[a, j] = row_of[tuple(sorted((a, *monomials[j])))]
 
@@ -121,13 +127,13 @@ class Polynomials:
         result = np.zeros(monomials.shape[:2])
 
         # If a monomial m has the power k of s_a, then ∂_a (s_a m) = (k + 1) m.
-        lower = slice(self._first_derivatives)
+        lower = slice(self._count_one_degree_lower)
         sums = _inner_products(first_order, monomials[lower])
         for a, rows in enumerate(self._raised):
             result[rows] += self.exponents[rows, a, None] * sums[a]
 
         # The same rule applies twice to ∂_a ∂_b (s_b s_a m).
-        lower = slice(self._second_derivatives)
+        lower = slice(self._count_two_degrees_lower)
         sums = _inner_products(second_order, monomials[lower])
         for pair, (a, b) in enumerate(np.transpose(self.pairs).tolist()):
             raised_once = self._raised[a, lower]

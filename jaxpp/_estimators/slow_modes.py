@@ -51,7 +51,8 @@ def slow_drift_time(
         return 0.0
     steps = _DIFFERENCE_STEP * np.eye(len(log_densities))[indices]
     points = np.vstack([log_densities, log_densities + steps, log_densities - steps])
-    drift = mean_drift(run, period, points).mean(axis=0)
+    drift_by_regime = mean_drift(run, period, points)  # (regimes, points, states)
+    drift = drift_by_regime.mean(axis=0)
     # Each state's drift is taken relative to its density, so that the units do not matter.
     drift = drift[:, indices] / np.exp(log_densities[indices])
     if not np.isfinite(drift).all():
@@ -67,6 +68,7 @@ def slow_drift_time(
 
     # Along a conserved total the fast flows cancel. Along a curve of equilibria they cancel only to
     # first order in the distance from it, so the further a path is from rest, the more may be left.
+    # A speed within that remainder does not count, or such a neutral mode would seem to creep.
     fastest_rate = max(mode_rates.max(), abs(velocity).max(), np.finfo(float).tiny)
     distance_from_rest = abs(velocity).max() / fastest_rate
     remainder = np.clip(_REMAINDER_MARGIN * distance_from_rest, _LEAST_REMAINDER, _MOST_REMAINDER)
@@ -89,8 +91,10 @@ def other_wells(run: Run, densities: np.ndarray) -> list[dict[str, np.float64]]:
     """Return changes to the run that each start one auxiliary variable in another of its wells.
 
     An auxiliary variable is one with an equation of its own that is no species, such as a climate.
-    Its drift is read along its own axis, with the states at these `densities`.
+    Its drift is read along its own axis, with the states at these `densities`, at t = 0 and in the
+    model's first regime. Only variables to which the user gave a start are searched.
     """
+    # This part of the model holds the auxiliary variables and their equations.
     general = run.structure.forcing(GeneralTerms)
     if general.drift is None:
         return []
@@ -105,12 +109,15 @@ def other_wells(run: Run, densities: np.ndarray) -> list[dict[str, np.float64]]:
         # A linear drift has one well at most.
         if not auxiliary.started or index in general.linear:
             continue
+        # The search runs along the variable's coordinate, which is its log if `auxiliary.log` is
+        # set. `auxiliary.value` turns a coordinate back into a value, here with NumPy.
         start = float(auxiliary.start(values, np))
         size = 1.0 if auxiliary.log else (abs(start) or 1.0)
         positions = start + size * _SEARCH_OFFSETS
         with np.errstate(all="ignore"):
             along_axis = {**values, auxiliary.name: auxiliary.value(positions, np)}
             derived = host_rates.derived_values(general.drift, along_axis)
+            # The drifts stand in the place of the growth rates, before the inflows and the noise.
             drifts, _, _ = host_rates.plain_rates(
                 general.drift, variables, 0.0, along_axis, derived
             )

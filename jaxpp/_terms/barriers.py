@@ -122,14 +122,20 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
         rates: The traced function that holds its noise.
         outputs: For each state that it moves, that state's index and the index of that state's
             noise among the function's outputs.
+
+    Returns:
+        The barriers. None are sought in a large model that keeps all its states in one array, or in
+        a function whose float64 program cannot run in float32 too, as with a root finder.
     """
     if rates.in_arrays or not rates.function.runs_in_any_precision:
         return ()
     state_count = len(rates.states)
+    # `delayed` is the function with all its inputs, including the past states if there are any.
     whole = rates.delayed.float64_program
     producers = {result: eqn for eqn in whole.jaxpr.eqns for result in eqn.outvars}
 
-    # One factor may be written out in several states' noise. Its samples then tell it apart.
+    # One factor may be written out in several states' noise. The copies have equal samples, so
+    # they make one candidate, which keeps the last copy's program and silences all those states.
     candidates: dict[bytes, _Candidate] = {}
     for state, output in outputs:
         for factor, radicand in _factors_under_roots(whole.jaxpr.outvars[output], producers):
@@ -157,7 +163,9 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
 def _factor_and_radicand(barrier: Barrier, step: Substep, u: Sequence[Array]) -> list[Array]:
     """Evaluate the barrier's program during this step, at densities in plain floats."""
     rates = barrier.rates
-    # A general term's function has further inputs for the auxiliary variables, which it ignores.
+    # The program takes the states, t, the parameters, the derived parameters and the past states.
+    # In a model with auxiliary variables, such as a climate, it may have further inputs for those
+    # after the states. It ignores them, so any value will do.
     padding = [jnp.ones(())] * (len(rates.states) - len(u))
     parameters = [jnp.asarray(step.p.get(name, 0.0), float) for name in rates.parameter_names]
     derived = [step.p[name].density() for name in rates.derived]
@@ -166,6 +174,7 @@ def _factor_and_radicand(barrier: Barrier, step: Substep, u: Sequence[Array]) ->
 
 
 def _as_floats(step: Substep, u: Sequence[Density]) -> list[Array]:
+    """Turn the solver's densities, each a mantissa and a binary exponent, into plain floats."""
     return [density.density() for density in step.arithmetic.wide(u)]
 
 
@@ -203,6 +212,7 @@ class _Contact(NamedTuple):
 
 
 def _contact(barrier: Barrier, step: Substep, u: Sequence[Density]) -> _Contact:
+    """Find whether the state has reached the barrier, by moving each state that it reads alone."""
     floats = _as_floats(step, u)
     changes = jnp.stack([_distance(barrier, step, floats, {i: 1.0}) for i in barrier.read])
     _, radicand = _factor_and_radicand(barrier, step, floats)
@@ -223,7 +233,8 @@ def placed_on(barrier: Barrier, step: Substep, u: Sequence[Density]) -> list[Den
     arithmetic = step.arithmetic
     placed = list(u)
     for i, correction in zip(barrier.read, _contact(barrier, step, u).corrections, strict=True):
-        placed[i] = arithmetic.tidy(arithmetic.plus(u[i], arithmetic.times(u[i], correction)))
+        corrected = arithmetic.plus(u[i], arithmetic.times(u[i], correction))
+        placed[i] = arithmetic.tidy(corrected)  # A state's mantissa must be in normal form.
     return placed
 
 
@@ -241,6 +252,7 @@ def loading(
     """
     distance = _distance(barrier, step, _as_floats(step, u), relative_noise)
     is_near = (abs(distance) < _REACH * jnp.sqrt(step.h)) & (distance != 0)
+    # A zero of the factor at which a density itself has all but vanished is no barrier.
     for i in set(barrier.read) & set(barrier.silenced):
         is_near &= 1 + distance * relative_noise[i] > _SAME_AS_ZERO
     return jnp.where(is_near, -1 / jnp.where(is_near, distance, 1), 0)

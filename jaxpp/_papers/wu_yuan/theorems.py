@@ -1,4 +1,12 @@
-"""The constants and the conditions of Wu and Yuan's Theorems 4.1 and 5.1, as they are published."""
+"""The constants and the conditions of Wu and Yuan's Theorems 4.1 and 5.1, as they are published.
+
+The model, `WuYuan`, has a prey x, an immature predator y and a mature predator z. Its drift is
+
+    dx/dt = x (r − a x) − φ z,    dy/dt = k φ z − (D + d1) y,    dz/dt = D y − d2 z,
+
+with φ = b x / (1 + m x). Each state also has Brownian noise, with σ1, σ2 and σ3 in that order, and
+compensated jumps at the rate λ that multiply it by 1 + γ.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +27,8 @@ class WuYuanTheorems(Fields, eqx.Module):
     """The constants and conditions of Wu and Yuan's paper, for one model.
 
     If the model's parameters are arrays, every field has their shape. `equilibrium` and `H` have
-    one more axis at the end, for the states x, y and z.
+    one more axis at the end, for the states x, y and z. An array `theta` is broadcast with the
+    parameters in `c1`, `c2` and `bounded` alone.
 
     Attributes:
         R0: The offspring of one predator in its life, when the prey is at its carrying capacity and
@@ -32,7 +41,8 @@ class WuYuanTheorems(Fields, eqx.Module):
         c2: The same for the mature predator.
         all_die: Whether σ1² > 2 r, under which Theorem 4.1 has all species die out. They can also
             die out where it fails.
-        bounded: Whether c1 > 0 and c2 > 0, the condition of Theorem 5.1.
+        bounded: Whether c1 > 0 and c2 > 0, under which Theorem 5.1 claims that the densities are
+            bounded.
     """
 
     R0: Array
@@ -46,7 +56,10 @@ class WuYuanTheorems(Fields, eqx.Module):
 
 
 def published_parameters(model: Model) -> Params:
-    """Return the parameters of a model that is just as in the paper, and refuse any other."""
+    """Return the parameters of a model that is just as in the paper, and refuse any other.
+
+    Jumps are the only feature that it may have beyond independent Brownian noise.
+    """
     return parameters_if_covered(model, WuYuan, "Wu and Yuan's theorems", allowed=["jumps"])
 
 
@@ -63,6 +76,7 @@ def _moment_constants(model: Model, p: Params, theta: Array) -> tuple[Array, Arr
 
     Each is the stage's loss rate − (θ − 1) σ² / 2 − λ E[(1 + γ)^θ − 1 − θ γ] / θ.
     """
+    # The mean over γ is found by quadrature, whose nodes lie on a last axis.
     theta_at_nodes = theta[..., None]
 
     def gain_from_jump(gamma: Array) -> Array:
