@@ -6,6 +6,10 @@ LV is the expected rate of change of V(u). In the log densities x = ln u, Itô's
 
 where b is the drift of x, C is the covariance of its Brownian noise, and jumps of the size J_k
 occur at the rate λ_k. All of the work is done in NumPy and in float64, on points that paths saved.
+
+LV has the long-run mean 0, so `generator_control` can subtract it from what is being averaged, as a
+control variate. The points come in groups, such as those of one time segment of one path, and only
+each group's sum of LV is computed.
 """
 
 import math
@@ -120,7 +124,7 @@ class _Rates(NamedTuple):
 
     growth: np.ndarray  # the drift of u, over u
     log_drift: np.ndarray  # the drift of ln u, with Itô's correction
-    noise: np.ndarray  # the factor on the Brownian noise of ln u
+    noise: np.ndarray  # the factor on σ dB in d ln u, which is 1 for proportional noise
 
 
 def _mixed(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -153,6 +157,7 @@ class Generator:
         self._rate_functions = structure.rates
         self._values = values
         self._derived_values = host_rates.derived_values(structure.rates, values)
+        # What the terms add to the growth rates, as the compensator of a jump does.
         self._compensator = terms.growth[residents]
         self._covariance = terms.covariance[np.ix_(residents, residents)]
 
@@ -188,11 +193,14 @@ class Generator:
                         jump_rule,
                     )
                 )
+            # Row 0 would give the constant polynomial, which is not in the basis.
             of_polynomials = basis.polynomials.to_chebyshev[1:] @ np.hstack(pieces)
             return np.vstack([of_logs, of_densities.sum(axis=2), of_polynomials])
 
     def jump_part(self, log_densities: np.ndarray, jump_rule: Jumps) -> np.ndarray:
         """Return Σ λ [V(x + J) − V(x)] for each polynomial V, (polynomials, points).
+
+        This serves to check a rule with few nodes against `jumps` itself.
 
         Args:
             log_densities: A few points, (states, points). All kinds of jump are taken at once.
@@ -211,10 +219,12 @@ class Generator:
         is_resident = self.basis.is_resident
         densities = np.exp(log_densities).reshape(len(is_resident), -1)
         densities[~is_resident] = 0
+        time = 0.0  # Any time will do, as `generator_terms` refuses rates that read it.
         growth, inflow, noise = host_rates.plain_rates(
-            self._rate_functions, densities, 0.0, self._values, self._derived_values
+            self._rate_functions, densities, time, self._values, self._derived_values
         )[:, is_resident]
 
+        # The inflow becomes a rate per head. Without any it is 0, even if the density underflows.
         growth += np.where(inflow > 0, inflow / densities[is_resident], 0)
         growth += self._compensator[:, None]
         log_drift = growth - np.diag(self._covariance)[:, None] / 2 * noise**2
@@ -234,7 +244,8 @@ class Generator:
             # The noise is then the same everywhere, and one point serves for all.
             noise = noise[:, :1, :1]
 
-        # The drift and the covariance of the coordinates z = mixing (ln u − centre).
+        # The drift and the covariance of the coordinates z = mixing (ln u − centre). In the
+        # subscripts, a and b are coordinates, i and j are residents, g is a group and p a point.
         z = _mixed(mixing, centred)
         drift = _mixed(mixing, log_drift)
         loadings = mixing[:, :, None, None] * noise

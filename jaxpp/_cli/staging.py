@@ -48,7 +48,8 @@ def _complete_or_undo(folder: Path) -> None:
     is_committed = (staging / _COMMITTED).exists()
     files_to_keep = staging / (_COMMITTED if is_committed else _DISPLACED)
     for path in sorted(files_to_keep.glob("*")):
-        # After a crash the user may have put a file of their own in the place.
+        # After a crash the user may have put a file of their own in the place. Theirs then stays,
+        # and ours is removed with the hidden folder.
         if not os.path.lexists(folder / path.name):
             os.replace(path, folder / path.name)
     sync_folder(folder)
@@ -69,7 +70,13 @@ def exclusive_access(folder: Path) -> Iterator[None]:
 def replace_together(folder: Path, new: Mapping[str, bytes], stale: Iterable[str]) -> None:
     """Write the `new` files and remove the `stale` ones, or else change nothing.
 
-    The caller must have `exclusive_access`.
+    The caller must have `exclusive_access`. A new file takes the permissions of the one that it
+    replaces.
+
+    Args:
+        folder: Where the files belong.
+        new: The contents of each file to write, by its name.
+        stale: The names of the files to remove. They need not exist.
     """
     staging = folder / _STAGING
     try:
@@ -80,7 +87,8 @@ def replace_together(folder: Path, new: Mapping[str, bytes], stale: Iterable[str
                 fill(file, data, replaces=folder / name)
         sync_folder(staging / _STAGED)
 
-        for name in dict.fromkeys([*new, *stale]):
+        distinct_names = dict.fromkeys([*new, *stale])
+        for name in distinct_names:
             if os.path.lexists(folder / name):
                 # On Windows this fails while a spreadsheet has the file open.
                 advice = "Close any program that has it open, and check its permissions."
@@ -92,5 +100,6 @@ def replace_together(folder: Path, new: Mapping[str, bytes], stale: Iterable[str
         sync_folder(staging)
         _complete_or_undo(folder)
     except BaseException:
+        # Unlike a `finally`, this also finishes the call above if that is itself interrupted.
         _complete_or_undo(folder)
         raise

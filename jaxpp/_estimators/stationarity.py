@@ -9,6 +9,11 @@ of these things happens:
   are not stationary, and bounds what the invader's rate may yet become.
 
 A pilot's length is given as its horizon multiple: its duration over that of the study's first run.
+The model's slow times are those of its slowest season, regime or event. A path has lost a state
+that is dying out on it, and has let a state escape if that ends above its ceiling.
+
+The functions that return an `AdaptiveAlgorithm` are generators: they yield requests for simulations
+and are sent the results, so they are called with `yield from`.
 """
 
 import math
@@ -42,13 +47,15 @@ class PilotReport(NamedTuple):
     Attributes:
         case: The case without the residents that were removed, and with the others' typical scale.
         times: The step, burn-in and window with which to make the estimate.
-        is_stationary: Whether the residents reached their stationary law.
+        is_stationary: Whether the residents reached their stationary law. It is also true if the
+            pilot failed, since the estimate's own paths are left to report that.
         lowest_rate, highest_rate: If they did, both are the invader's rate on the last pilot. If
             not, they span all that the rate may become. They are NaN if the pilot failed.
         has_stationary_log: For each state, whether its log has a stationary law on every path.
         escaped: For each state, whether some path has let it escape.
         fastest_rate: The model's fastest rate at the densities that the residents reach.
         mixes_slowly: Whether paths may differ throughout a short run, although they share one law.
+            Their differences are then no evidence of several attractors.
         has_several_attractors: Whether paths from u0 keep invasion rates of their own.
         always_lost: For each state, whether every path has lost it.
         far_starts_differ: Whether some paths from far starts end otherwise than those from u0.
@@ -128,6 +135,8 @@ def _report(pilot: Pilot, is_stationary: bool, rates: _RateRange) -> PilotReport
     step_choice = pilot.step_choice
     case = pilot.case
     case = case._replace(scale=np.where(case.is_invader, case.scale, _typical_logs(pilot)))
+    # Far starts may keep a state that the near ones lose. Other differences between them count only
+    # once the near paths are stationary.
     far_starts_differ = pilot.far_starts_keep_more() or (
         is_stationary and pilot.far_starts_end_otherwise()
     )
@@ -140,6 +149,7 @@ def _report(pilot: Pilot, is_stationary: bool, rates: _RateRange) -> PilotReport
         has_stationary_log=stationary_logs(case, pilot.ends),
         escaped=pilot.ends.escaped.any(axis=0),
         fastest_rate=step_choice.fastest_rate,
+        # Noisy paths that needed more than the first, short pilot may stay apart in a short run.
         mixes_slowly=step_choice.is_noisy and pilot.horizon_multiple > 1,
         has_several_attractors=_has_several_attractors(pilot),
         always_lost=pilot.always_lost,
@@ -163,7 +173,8 @@ def _report_still_changing(pilot: Pilot, rates: _RateRange) -> PilotReport:
     report = _report(pilot, False, rates)._replace(mixes_slowly=False)
     # If the sign is in doubt whatever the estimate, a long run for it would buy nothing.
     is_in_vain = goal.only_signs and rates.lowest <= 0 <= rates.highest
-    if is_in_vain or "t1" not in goal.free:
+    user_fixed_t1 = "t1" not in goal.free
+    if is_in_vain or user_fixed_t1:
         shortest = step_choice.pilot_times(step_choice.least_horizon_multiple)
         return report._replace(times=step_choice.estimate_times(shortest))
     return report
@@ -202,7 +213,8 @@ def _range_of_rates(pilot: Pilot) -> AdaptiveAlgorithm[_RateRange]:
         remaining = case._replace(is_resident=case.is_resident & ~is_falling)
         request = remaining.request(pilot.times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
         summary = yield from pilot.step_choice.simulate(request)
-        rates = np.append(rates, np.where(summary.status == 0, summary.rate, np.nan))
+        is_sound = summary.status == 0
+        rates = np.append(rates, np.where(is_sound, summary.rate, np.nan))
     if np.isnan(rates).any():
         return _ANY_RATE
     return _RateRange(rates.min(), rates.max())
@@ -212,6 +224,10 @@ def _next_horizon_multiple(pilot: Pilot, drift_time: float) -> float | None:
     """Choose the length of the next pilot; None if none can be afforded that is long enough.
 
     Its window has to span the model's slow times, and the time that a slow drift needs.
+
+    Args:
+        pilot: The last pilot.
+        drift_time: The time scale of a drift that was too slow to show in it; 0 if there is none.
     """
     step_choice = pilot.step_choice
     if not pilot.spans_slow_times:
@@ -264,6 +280,7 @@ def run_pilots(
     """
     goal = step_choice.goal
     case = _ignoring_bystanders(step_choice, with_conserved_totals(goal.run, case))
+    # From this horizon multiple on, a study that wants only signs may stop once the sign is sure.
     patience = min(goal.patience, USUAL_HORIZON_MULTIPLE)
     horizon_multiple = 1.0
     removal: _Removal | None = None

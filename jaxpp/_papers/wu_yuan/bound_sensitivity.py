@@ -43,10 +43,12 @@ def _exact_slopes(model: Model, names: list[str], kappa: float | None) -> "Datas
     labels = [prefix + side for prefix in kinds for side in ("lower", "upper")]
 
     # This run is never simulated. It only turns names such as sigma1_sq into a model's parameters.
+    # Its start and its times are arbitrary, except that dt is small to pass the checks on the step.
     run = build_run(model, u0=np.ones(len(model.states)), t1=1, dt=1e-6)
 
     def all_bounds(point: dict[str, Array]) -> Array:
         """Return the bounds in the order of `labels`, of the shape (bounds, states)."""
+        # `square_of` is set for a variance such as sigma1_sq, and names the σ that it squares.
         changes = {
             name: value + _LEAST_VARIANCE if run.structure.variables[name].square_of else value
             for name, value in point.items()
@@ -182,6 +184,7 @@ def bound_sensitivity(
         )
 
     names = expand_names(model, wrt, variance)
+    # A parameter that is unset, such as the σ of a model without noise, is set to 0 so it can vary.
     model = with_parameters_enabled(model, names)
     result = _exact_slopes(model, names, kappa)
     if not simulates:

@@ -32,7 +32,8 @@ def _inflow(u: Array, p: Params) -> list[ArrayLike]:
 
 
 def _noise(u: Array, p: Params) -> list[ArrayLike]:
-    # The paper gives the last of these the opposite sign.
+    """Return each state's factor on σ u dB, which is its distance from the equilibrium."""
+    # As in the paper, the noise of y2 has the opposite sign to that of x and y1.
     return [u[0] - p.x_star, u[1] - p.y1_star, p.y2_star - u[2]]
 
 
@@ -70,7 +71,8 @@ class ZhaoSong(Published):
         d2: The death rate of mature predators, per unit of time.
         a1: Competition among immature predators, per unit of density and of time.
         a2: The same among mature predators.
-        options: The options of `Model`, such as `sigma`, which is the paper's (σ, σ1, σ2).
+        options: The options of `Model`, such as `sigma`, which is (σ1, σ2, σ3) above. The paper
+            calls these three σ, σ1 and σ2.
 
     >>> import jaxpp as pp
     >>> pp.ZhaoSong(r=0.75, beta=0.15, q=0.9, p=0.4, m=0.8, n=0.5,
@@ -78,7 +80,9 @@ class ZhaoSong(Published):
     ('x', 'y1', 'y2')
     """
 
+    # Each species, with its states.
     _stages: ClassVar = (("prey", ("x",)), ("predator", ("y1", "y2")))
+    # The error's explanation if `_equilibrium_as_parameters` finds no equilibrium.
     _why_undefined: ClassVar = (
         "ZhaoSong has no positive equilibrium at these parameters, so its noise is undefined. "
         "Change them (often a smaller q or d2), or use model.deterministic()."
