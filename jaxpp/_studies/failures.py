@@ -43,7 +43,10 @@ def _terms_at_fault(
 
 
 def warn_of_failures(
-    structure: ModelStructure, status: ArrayLike, causes: ArrayLike | None = None
+    structure: ModelStructure,
+    status: ArrayLike,
+    causes: ArrayLike | None = None,
+    consequence: str = "Their status says so, and means over the paths leave them out.",
 ) -> None:
     """Warn if any path has failed. Under jit, vmap or grad nothing can be seen, so it is silent.
 
@@ -52,6 +55,7 @@ def warn_of_failures(
         status: Each path's `Status`, (paths,).
         causes: For each path, the number of the term that took a density below 0, if the run has
             recorded it, (paths,). The terms count from 1, and 0 stands for any other cause.
+        consequence: A sentence that says what the failures do to the caller's result.
     """
     if is_traced(status):
         return
@@ -67,7 +71,4 @@ def warn_of_failures(
             f"{terms} If a smaller dt does not help, then the equations themselves lead to "
             "negative densities."
         )
-    warn(
-        f"Of {len(is_negative)} paths, some failed: {failures}. Their status says so, and means "
-        f"over the paths leave them out. {advice}"
-    )
+    warn(f"Of {len(is_negative)} paths, some failed: {failures}. {consequence} {advice}")

@@ -128,6 +128,6 @@ def invasion_rate(
     goal = goal.with_scheduler(run)
     rate = goal.solve(measure_rate(goal, case), "invasion_rate")
     require_finite_rate(species, rate)
-    warn_of_failures(run.structure, rate.status)
+    warn_of_failures(run.structure, rate.status, consequence="So the invasion rate is NaN.")
     _warn_if_unreliable(goal, rate)
     return rate.estimate(jnp.asarray, invasion.group)

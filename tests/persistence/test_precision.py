@@ -104,3 +104,15 @@ def test_two_steps_with_the_same_bias_do_not_hide_it():
     """The bias is 1.3e-5 at dt = 1/4, and 1.9e-5 at 1/8."""
     rate = pp.invasion_rate(MODEL, "invader", tolerance=1.5e-5)
     assert abs(rate.value - EXACT) < rate.error <= 1.5e-5
+
+
+@pytest.mark.slow
+def test_a_rate_with_failed_paths_is_said_to_be_nan():
+    # Euler's step takes the resident from 50 to below 0 at once.
+    model = pp.Model.from_equations("dx = x(1 − x) dt; dy = y(x − 0.5) dt")
+    with pytest.warns(pp.JaxppWarning) as caught:
+        rate = pp.invasion_rate(
+            model, "y", 64.0, 0.25, paths=2, u0=(50, 1), scheme="euler", control_variates=False
+        )
+    assert np.isnan(rate.value)
+    assert any("the invasion rate is NaN" in str(warning.message) for warning in caught)
