@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint docs benchmark gpu-check
+.PHONY: demo test test-slow test-all lint docs pictures benchmark gpu-check
 
 demo: $(VENV)/.base
 	$(BIN)/jaxpp demo --out $(OUT) --overwrite
@@ -25,6 +25,9 @@ lint: $(VENV)/.test
 
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+
+pictures: $(VENV)/.base
+	$(BIN)/python docs/draw_pictures.py
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/precision.py

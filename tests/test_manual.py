@@ -31,23 +31,44 @@ def test_python_examples(page, tmp_path, monkeypatch, capsys):
     code = "\n".join(blocks(page, "python"))
     exec(compile(code, page.name, "exec"), {})
     pyplot.close("all")
-    printed, promised = capsys.readouterr().out, re.findall(r"^print\(.*  # (.*)$", code, re.M)
-    assert promised and [text for text in promised if text not in printed] == []
+    printed = capsys.readouterr().out
+    promised = re.findall(r"^print\(.*  # (.*)$", code, re.M)
+    assert promised
+    assert [text for text in promised if text not in printed] == []
 
 
-def test_files_commands_and_links(tmp_path):
+def test_experiment_files_can_be_read(tmp_path):
+    example = tmp_path / "example.toml"
+    for page in PAGES:
+        for block in blocks(page, "toml"):
+            example.write_text(block, encoding="utf-8")
+            assert read_experiment(example).kind in block
+
+
+def test_commands_can_be_parsed():
     commands = typer.main.get_command(app).commands
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
-        for block in blocks(page, "toml"):
-            (tmp_path / "example.toml").write_text(block, encoding="utf-8")
-            assert read_experiment(tmp_path / "example.toml").kind in block
-        for line in re.findall(r"(?:^|`)jaxpp (\w+ [^`#\n]+)", text, re.M):
-            name, *arguments = shlex.split(line)
+        for name, arguments in re.findall(r"(?:^|`)jaxpp (\w+) ([^`#\n]+)", text, re.M):
+            # A sentence can begin with "jaxpp" too.
             if name in commands:
-                assert commands[name].make_context(name, arguments).params
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-            assert (page.parent / target).exists(), (page, target)
+                assert commands[name].make_context(name, shlex.split(arguments)).params
+
+
+def anchors(page):
+    """Return the anchors of a page's headings, as GitHub and Sphinx make them."""
+    headings = re.findall(r"^#+ (.*)$", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            assert anchor in anchors(linked), (target, anchor)
 
 
 @pytest.mark.slow
