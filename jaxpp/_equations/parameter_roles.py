@@ -1,5 +1,6 @@
 """Decide what becomes of each name in `params`, and refuse those that are missing or unused.
 
+A *forcing* is anything that drives a model besides its rates, such as a noise or a kind of jump.
 The forcings of a `Model` have fixed names for their numbers: sigma1 is the noise of the first
 state, and gamma1 the size of its jumps. A paper's names need not agree with those. In
 
@@ -13,6 +14,10 @@ state, and gamma1 the size of its jumps. A paper's names need not agree with tho
 A name may also be *spent*. It has served only to write the equations out, as the n of i = 1, …, n
 does, and is no parameter of the model. A *hidden* parameter is one that parsing has added, such as
 the one that holds a delay. A *mark* is a name for a random number that each jump draws anew.
+
+A noise or jump is *proportional* if it has a forcing's own form, such as gamma1 x dN, and *general*
+otherwise. A *law* is a probability distribution. The *deterministic copy* of a model is the same
+model with its randomness removed.
 """
 
 import difflib
@@ -226,11 +231,13 @@ def _tie(name: str, tree: Node, show: Printer) -> Tie:
         is_noise=not (name.startswith("_delay") or name.endswith("_start")),
         noise_group=next((group for group in ("sigma", "gamma") if name.startswith(group)), ""),
         range=allowed,
+        # This begins the message for a value that is out of range.
         subject="The jump size" if is_jump_size else "In the equations,",
     )
 
 
 def _drifts_as_typed(system: System) -> list[Node]:
+    """Return the factor of dt in each equation that has one."""
     return [equation["t"] for equation in system.equations.values() if "t" in equation]
 
 

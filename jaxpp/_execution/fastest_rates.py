@@ -51,7 +51,8 @@ class FastestRates(NamedTuple):
     Attributes:
         fastest: The fastest rate, which the step must resolve.
         log: The log speed.
-        careful: Whether some rate is 0 / 0, so that the run must take limits.
+        careful: Whether some rate is 0 / 0 at a density of 0, so that the run must take its limit
+            as that density falls to 0.
     """
 
     fastest: float = 0.0
@@ -60,7 +61,10 @@ class FastestRates(NamedTuple):
 
 
 class RatesByPoint(NamedTuple):
-    """The same three for each point or sample, (points,)."""
+    """The same three for each point or sample, (points,).
+
+    `careful` is shared by the points that were evaluated together: it is set if any needs it.
+    """
 
     fastest: np.ndarray
     log: np.ndarray
@@ -135,7 +139,8 @@ def _speeds(
     structure = run.structure
     rates = structure.mean_rates
     if rates is not structure.rates:
-        # The model has jumps at varying rates, whose mean effect `rate_values` leaves out.
+        # The two are one object unless the model has jumps at varying rates. The mean effect of
+        # those is in `mean_rates`, but not in `rate_values`.
         rate_values = evaluate_rates(rates, samples).values
     growth, inflow, noise = rate_values
     slopes = _rate_slopes(rates, samples, rate_values)
@@ -244,6 +249,7 @@ def rates_by_point(run: Run, points: Points) -> RatesByPoint:
     A grid may have points at which the model is undefined, but a single run must be defined.
     `points` maps each parameter that varies to its values, and so is empty for a single run.
     """
+    # A large grid is taken a slice of points at a time, which bounds the work done at once.
     by_slice = []
     for regimes in start_samples_in_slices(run, points):
         for samples in regimes:

@@ -133,7 +133,8 @@ class Checkpoint:
     """One process's access to the result file `out` and to its folder of chunks.
 
     A study calls `finished` first. If that gives no result, it calls `enter`, then `read` and
-    `write` for its chunks, and then `finish`. It calls `leave` in any case.
+    `write` for its chunks, and then `finish`. It calls `leave` in any case. The processes of a
+    distributed job also `claim` a chunk before they work on it.
     """
 
     def __init__(self, out: Path, settings: Settings, rank: int) -> None:

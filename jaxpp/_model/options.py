@@ -74,7 +74,8 @@ def without_noise(
     structure: ModelStructure, values: Values, options: Arguments
 ) -> tuple[ModelStructure, dict[str, Any]]:
     """Apply the options that remove the forcings' randomness, and switch off any tied noise."""
-    # `source` holds the equations from which the model was built, if there are any.
+    # `source` holds the equations from which the model was built, if there are any. The flag
+    # also makes them print without their noise.
     if structure.source or structure.ties.formulas:
         structure = replace(structure, ties=replace(structure.ties, is_noise_off=True))
     new_structure, new_values = configure(
@@ -98,6 +99,7 @@ def _completed(
 
     read = {name for function in structure.functions for name in function.used_parameters}
     # A forcing supplies what it varies, such as a jump's mark, but only to its own functions.
+    # `declared` gathers those names from the active forcings.
     supplied_by_forcings = structure.declared("varies")
     needed = read.difference(supplied_by_forcings) | structure.rates.used_parameters
     for name in sorted(needed):
@@ -202,7 +204,8 @@ def _refuse_change_under_regimes(
     singles: Collection[str],
 ) -> None:
     """Refuse a new value for a parameter that every regime replaces by a copy of its own."""
-    # A hidden parameter is one whose value has no effect. These have none before or after.
+    # `hidden` names the parameters whose values have no effect. We look only at those that have no
+    # effect both before the change and after it.
     replaced = structure.hidden & old_structure.hidden
     copies = [parameter for parameter in structure.table.values() if parameter.copy_of in replaced]
 

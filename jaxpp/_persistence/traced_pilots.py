@@ -8,10 +8,13 @@ Python cannot branch on a traced result, so the search is one `lax.while_loop`, 
 in each turn. A pilot of level k is 4^k times as long as the user's run. After each pilot:
 
 - if its paths show one stationary law, the search stops;
-- else if all of them have lost a resident, that resident is dropped, and we start again at level 0;
+- else if all of them have lost a resident, and no resident is rising, then the lost one is dropped
+  and we start again at level 0;
 - else the level rises, up to the highest.
 
 If there are control variates, one last pilot follows, on which they are to be fitted.
+
+A *block* is a run of `BLOCK` steps whose noise is drawn at once.
 """
 
 import enum
@@ -92,7 +95,8 @@ def _run_pilot(
 
     # The case reaches the solver as changes to the run's inputs.
     run = run.with_changes(case.request(times, PATHS_PER_GROUP).changes)
-    # The number of blocks is left open, since it is traced.
+    # The number of blocks is left open, since it is traced. The burn-in is a whole number of steps,
+    # so no fraction of the next step belongs to it.
     time_grid = TimeGrid(times.h, steps, burn_steps, burn_fraction=0.0, blocks=None)
     run = run.replace(time_grid=time_grid)
     return job(run, FIRST_PILOT_PATH + jnp.arange(PATHS_PER_GROUP, dtype=jnp.int32))
@@ -107,7 +111,8 @@ def _after_search_pilot(
     series = monitored_series(case, summary, ends, _USUAL_STEP / h, jnp)
     has_settled = has_converged(series, jnp)
 
-    # The series are those of the states, and last that of the invader's growth.
+    # The series are those of the states, and last that of the invader's growth. A trend is
+    # the outcome of a test: +1 for a rise, -1 for a fall, and 0 if neither is clear.
     state_trends = trend(series, jnp)[:-1]
     is_lost = state.is_resident & ends.lost.all(axis=0)
     # A resident that is still rising may yet bring the lost ones back.

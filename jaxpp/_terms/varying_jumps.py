@@ -1,5 +1,8 @@
 """General jumps in a model in which some jump's rate varies during a run.
 
+A *general* jump has a size that is any function of the state. It may read *marks*, which are random
+numbers that each jump draws anew.
+
 A rate varies if it is a function, a parameter with coloured noise, or an auxiliary variable. All of
 the model's general jumps are then simulated together, in the order in which they happen. Within one
 step only the jumps change the state, so this is Gillespie's exact simulation, which the solver
@@ -13,6 +16,9 @@ n states:
 - For a jump's size, `densities[:n]` are the changes in the states, and `floats[n:]` are the changes
   in the auxiliary variables.
 - For the one column of all the rates, `floats[n:]` has the rate of each kind of jump.
+
+Every column is traced as a `Rates`, the class that also holds a model's growth. So `size.rates` is
+the function that gives a jump's size, and has nothing to do with how often the jump happens.
 """
 
 from collections.abc import Collection, Sequence
@@ -222,7 +228,8 @@ class AfterJumps(NamedTuple):
     z: list[Array]
     memory: JumpMemory
     crossed: list[Array]
-    """Whether each state that each kind moves has gone below 0, and then whether each rate has."""
+    """A flat list of flags, in two parts. First, for each kind and each state that it moves,
+    whether it took that state below 0. Then, for each kind, whether its rate was negative."""
 
 
 @dataclass(frozen=True)
@@ -278,8 +285,8 @@ class VaryingJumps:
         random_names = self.fluctuating | {variable.name for variable in self.variables}
         if self.reading_states or self.rates.used_parameters & random_names:
             return True
-        # If a user's name such as gamma1 is also that of a built-in parameter, then a run holds it
-        # as _gamma1 (see `Ties.borrowed`).
+        # The user may call a death rate gamma1, which is also the name of a built-in jump size. A
+        # run then holds the user's number as _gamma1 (see `Ties.borrowed`). We undo that here.
         return {name.removeprefix("_") for name in self.rates.used_parameters}
 
     @cached_property
@@ -304,9 +311,11 @@ class VaryingJumps:
     def event_rates(self, values: Values, densities: np.ndarray) -> np.ndarray:
         """Each kind's rate at these densities, (states,), in NumPy, as a mean over time."""
         times = _SAMPLE_TIMES if self.rates.reads_time else np.zeros(1)
+        # The column has one of its `states` for each entry, and we pad the densities with 1.
         u = np.ones((len(self.rates.states), len(times)))
         u[: self._state_count] = densities[:, None]
         derived = host_rates.derived_values(self.rates, values)
+        # A column's entries come back in the place of the growth.
         entries, _, _ = host_rates.plain_rates(self.rates, u, times, values, derived)
         return np.maximum(entries[self._state_count :], 0).mean(axis=1)
 

@@ -160,6 +160,7 @@ class _Rewriter:
 
         # A sum's rounding error is proportional to the size of its terms. Of the plain result and
         # the changes from each group's 0, we take the one whose terms are smallest at run time.
+        # A logarithm is treated in the same way, with its operand as the only term.
         smallest_terms = sum(map(abs, operands))
         for group in self._cancellations.groups_by_result[variable]:
             splits = [self._split(atom, group) for atom in eqn.invars]
@@ -176,7 +177,7 @@ class _Rewriter:
     def _split(self, atom: Atom, group: Group) -> _Split:
         """Split a value that the program has already computed, about the point where group is 0."""
         value = read(self._values, atom)
-        if isinstance(atom, Literal) or not self._dependencies[atom] & group:
+        if isinstance(atom, Literal) or not (self._dependencies[atom] & group):
             return _Split(base=value, change=None)
         # An input in the group has the base 0, and so has any value that the search found to be
         # exactly 0 there. Such a value is all change.
@@ -234,7 +235,7 @@ def without_cancellation(
         state_count: The number of states. The other inputs count as parameters.
         final_sums: The sums that are only added into a growth rate or a noise factor. Their small
             absolute errors do no harm, so they are left alone if they cancel only where parameters
-            coincide.
+            coincide, as a - b exp(-x) does at a = b.
     """
     cancellations = find_cancellations(program, groups, state_count, final_sums)
     if not cancellations.groups_by_result:
