@@ -17,7 +17,7 @@ from .._estimators.error_budget import (
     step_bias,
     unseen_event_se,
 )
-from .._estimators.step_choice import epsilon, rescaled
+from .._estimators.step_choice import arithmetic_epsilon, epsilon, rescaled
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings
 from .._persistence import rate_estimator
 from . import generator_control
@@ -38,7 +38,8 @@ _TRUNCATION_MARGIN = 3
 
 def plain_rounding(times: TimeSettings) -> float:
     """Return what rounding may add to a plain time average, relative to its size."""
-    return epsilon(times) * (_ROUNDINGS_OF_A_SUM + times.window_steps / _PARTS_OF_THE_WINDOW)
+    roundings = _ROUNDINGS_OF_A_SUM + times.window_steps / _PARTS_OF_THE_WINDOW
+    return arithmetic_epsilon(times) * roundings
 
 
 def parameter_rounding(stencils: Sequence[Stencil], times: TimeSettings) -> np.ndarray:

@@ -110,16 +110,20 @@ class Goal:
             return self.tolerance * min(fastest_rate / self.fastest_rate, 1)
         return self.tolerance
 
-    def with_scheduler(self, run: Run, rows: int = 2, shared: bool = False) -> "Goal":
+    def with_scheduler(
+        self, run: Run, rows: int = 2, shared: bool = False, is_large_grid: bool = False
+    ) -> "Goal":
         """Return a copy of the goal that is ready to simulate this run.
 
         Args:
             run: The run of which every simulation is a variation.
             rows: The groups of paths in one call of the compiled program.
             shared: Whether those groups use common random numbers, which are then drawn once.
+            is_large_grid: Whether there are enough points to fill an accelerator's largest batches.
         """
         run = with_random_time_offsets(run)
-        scheduler = Scheduler(CaseJob(self.controls), run, rows, shared, self.executor)
+        job = CaseJob(self.controls)
+        scheduler = Scheduler(job, run, rows, shared, self.executor, is_large_grid)
         return dataclasses.replace(self, run=run, scheduler=scheduler)
 
     def affords(self, work: float) -> bool:

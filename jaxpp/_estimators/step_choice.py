@@ -11,6 +11,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
+from .._execution import machine
 from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
@@ -61,6 +62,9 @@ _MOST_FLOAT32_STEPS = 2**17
 _ROUNDING_FRACTION = 0.25
 # A rate is a sum of terms, and gathers up to so many roundings of the largest.
 _ROUNDINGS_IN_A_RATE = 16
+# In float32, a GPU's division and exp may be off by 2 spacings, where a rounding is off by half of
+# one. See the tables of errors in NVIDIA's CUDA C++ Programming Guide.
+_ROUNDINGS_IN_AN_APPROXIMATE_OPERATION = 4
 
 
 def _float64_is_default() -> bool:
@@ -78,13 +82,21 @@ def epsilon(times: TimeSettings) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def arithmetic_epsilon(times: TimeSettings) -> float:
+    """Return `epsilon`, widened if the device's division and exp are only approximate."""
+    is_float32 = not (times.use_float64 or _float64_is_default())
+    if is_float32 and machine.is_accelerator(machine.default_device()):
+        return _ROUNDINGS_IN_AN_APPROXIMATE_OPERATION * epsilon(times)
+    return epsilon(times)
+
+
 def rate_rounding(times: TimeSettings, fastest_rate: float = 0.0) -> float:
     """Bound what rounding may add to a growth rate, on every path alike.
 
     Each step rounds the densities, by up to half a spacing. The rate's own terms round too, and
     they may be as large as `fastest_rate`.
     """
-    return epsilon(times) * (1 / (2 * times.h) + _ROUNDINGS_IN_A_RATE * fastest_rate)
+    return arithmetic_epsilon(times) * (1 / (2 * times.h) + _ROUNDINGS_IN_A_RATE * fastest_rate)
 
 
 def whole_blocks(steps: float) -> int:

@@ -11,6 +11,7 @@ number, so the results do not depend on how the work is cut into batches.
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,12 +27,18 @@ from . import machine
 from .compiling import compiled
 from .fused_loops import with_fused_loops
 from .history_capacity import with_history_capacity
-from .run import Run
+from .placement import record_devices
+from .run import Inputs, Run
 from .sampled_rates import Points, is_defined
 from .xla_options import ProgramKind, can_be_tuned, needs_barriers
 
 PyTree = Any
 Job = Callable[[Run, Array], PyTree]
+
+# An accelerator's batch may hold a whole sweep, so only the groups of paths in which some have
+# failed are repeated. Their batch has one shape, which needs only one more program.
+_PATHS_IN_A_REPEATED_GROUP = 32
+_REPEATED_GROUPS = 256
 
 
 class OutOfMemoryError(MemoryError):
@@ -100,6 +107,16 @@ def _numerical_failures(results: PyTree, leading_axes: int) -> np.ndarray:
     return np.any(failures, axis=0)
 
 
+@dataclass(frozen=True)
+class _OnRepeatedPaths:
+    """A job whose points each have a group of paths of their own, which the run's inputs name."""
+
+    job: Job
+
+    def __call__(self, run: Run, indices: Array) -> PyTree:
+        return self.job(run, indices + run.inputs.repeated_from)
+
+
 class _Program(NamedTuple):
     """A compiled batch, called as `call(run, points, first)`, and its run on the device."""
 
@@ -148,6 +165,7 @@ class BatchRunner:
         self._wanted_paths = wanted_paths
         self._programs: dict[tuple[jax.Device, bool, int], _Program] = {}
         self._half_runner: BatchRunner | None = None
+        self._group_runner: BatchRunner | None = None
 
     def __call__(
         self, device: jax.Device, points: Points, first: int, time_grid: TimeGrid | None = None
@@ -205,6 +223,7 @@ class BatchRunner:
             run = program.run if time_grid is None else program.run.replace(time_grid=time_grid)
             # A program takes NumPy's arrays to its device in a fraction of `device_put`'s time.
             results, _ = program.call(run, points, np.int32(first))
+            record_devices([machine.device_summary()])
             return jax.device_get(results)
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX may raise either one.
             if "RESOURCE_EXHAUSTED" not in str(error):
@@ -212,13 +231,6 @@ class BatchRunner:
             raise OutOfMemoryError(
                 f"{device} has too little memory. Lower memory=, or free some."
             ) from error
-
-    def bytes_needed(self, device: jax.Device, points: Points) -> int:
-        """Compile the program, and return the memory that one call of it takes."""
-        capacity = self._run.plan.method.history_capacity
-        program = self._program(device, points, careful=False, history_capacity=capacity)
-        analysis = program.call.memory_analysis()
-        return int(analysis.temp_size_in_bytes + analysis.output_size_in_bytes)
 
     def _run_and_mend(
         self, device: jax.Device, points: Points, first: int, time_grid: TimeGrid | None
@@ -242,8 +254,56 @@ class BatchRunner:
             trailing_axes = tuple(range(must_repeat.ndim, usual.ndim))
             return np.where(np.expand_dims(must_repeat, trailing_axes), careful, usual)
 
-        careful_results = self.once(device, points, first, time_grid, careful=True)
+        careful_results = None
+        if machine.is_accelerator(device):
+            careful_results = self._repeat_groups(device, points, first, time_grid, must_repeat)
+        if careful_results is None:
+            careful_results = self.once(device, points, first, time_grid, careful=True)
         return jax.tree.map(mend, results, careful_results)
+
+    def _repeat_groups(
+        self,
+        device: jax.Device,
+        points: Points,
+        first: int,
+        time_grid: TimeGrid | None,
+        must_repeat: np.ndarray,
+    ) -> PyTree | None:
+        """Run the careful program on only those groups of paths in which some must be repeated.
+
+        Returns:
+            Results in the shape of the whole batch, which are 0 where `must_repeat` is not set. Or
+            None, if the batch is small or so many groups have failed that it should be run whole.
+        """
+        group_paths = _PATHS_IN_A_REPEATED_GROUP
+        failed_points, failed_paths = np.nonzero(np.atleast_2d(must_repeat))
+        group_numbers, places_in_group = np.divmod(failed_paths, group_paths)
+        # Each row of `groups` is a point and a group's number. Each failed path has one such row.
+        groups, rows = np.unique(
+            np.column_stack([failed_points, group_numbers]), axis=0, return_inverse=True
+        )
+        if len(groups) > _REPEATED_GROUPS or must_repeat.size <= _REPEATED_GROUPS * group_paths:
+            return None
+
+        # The batch is filled up with copies of its last group.
+        padded_groups = groups.take(range(_REPEATED_GROUPS), axis=0, mode="clip")
+        group_points, padded_numbers = padded_groups.T
+        repeated_from = (padded_numbers * group_paths).astype(np.int32)
+        changes = {name: values[group_points] for name, values in points.items()}
+        changes |= Inputs(repeated_from=repeated_from).changes()
+
+        if self._group_runner is None:
+            job = _OnRepeatedPaths(self._job)
+            self._group_runner = BatchRunner(job, group_paths, self._run, general=self._general)
+        by_group = self._group_runner.once(device, changes, first, time_grid, careful=True)
+
+        def spread(array: np.ndarray) -> np.ndarray:
+            of_failed_paths = array[rows.ravel(), places_in_group]
+            whole = np.zeros(must_repeat.shape + of_failed_paths.shape[1:], array.dtype)
+            whole[must_repeat] = of_failed_paths
+            return whole
+
+        return jax.tree.map(spread, by_group)
 
     def _program_kind(self, device: jax.Device) -> ProgramKind:
         """Choose the compiler's options. Where it takes none, all sizes of work share a program."""

@@ -8,6 +8,7 @@ the same objects as the caller would, and so each uses its own devices.
 import itertools
 import threading
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,10 +18,14 @@ from jax import Array
 
 from . import machine
 from .batches import BatchRunner, Job, OutOfMemoryError
-from .layout import Layout, choose_layout, is_small
+from .layout import Layout, is_small
 from .moments import Moments, MomentTable, merge_tables
 from .run import Inputs, Run
 from .sampled_rates import Points
+
+# If an accelerator's sums are spoiled at up to this many points, only those points are run again.
+# One fixed number needs only one more program.
+_REPEATED_POINTS = 16
 
 
 class _ScaledSums(NamedTuple):
@@ -85,6 +90,12 @@ def _moments_from_sums(stacked: np.ndarray, count: int) -> Moments:
     )
 
 
+def _points_that_are_not_finite(sums: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the positions, on the arrays' first axis, at which any number is NaN or infinite."""
+    is_finite = [np.isfinite(array).reshape(len(array), -1).all(axis=1) for array in sums.values()]
+    return np.flatnonzero(~np.all(is_finite, axis=0))
+
+
 def _reducing_runner(job: Job, run: Run, layout: Layout) -> BatchRunner:
     run = run.with_changes(Inputs(counted_paths=np.int32(layout.paths)).changes())
     return BatchRunner(Reduced(job), layout.batch_paths, run)
@@ -115,7 +126,8 @@ class ChunkRunner:
         self._layout = layout
 
         quick = is_small(run, layout.points, layout.paths, getattr(job, "width", 1))
-        self._path_runner = BatchRunner(
+        make_runner = partial(
+            BatchRunner,
             job,
             layout.batch_paths,
             run,
@@ -123,6 +135,8 @@ class ChunkRunner:
             general=quick and layout.points > 1,
             wanted_paths=layout.paths,
         )
+        self._path_runner = make_runner()
+        self._runner_of_few_points = make_runner()  # A runner serves one number of points.
         self._reducing_runner = _reducing_runner(job, run, layout)
         self._can_reduce_on_device = True
 
@@ -158,11 +172,33 @@ class ChunkRunner:
             # If nothing varies, the results have no axis for the points yet.
             return array[:point_count] if points else array[None]
 
-        sums = self._sums_from_device(device, points, first)
-        if sums is not None:
-            return {name: _moments_from_sums(by_point(sums[name]), path_count) for name in sums}
-        outputs = self._path_runner(device, points, first)
-        return {name: Moments.of(by_point(outputs[name])[:, :path_count]) for name in outputs}
+        def from_every_path() -> MomentTable:
+            outputs = self._path_runner(device, points, first)
+            return {name: Moments.of(by_point(outputs[name])[:, :path_count]) for name in outputs}
+
+        padded_sums = self._sums_from_device(device, points, first)
+        if padded_sums is None:
+            return from_every_path()
+        sums = {name: by_point(array) for name, array in padded_sums.items()}
+
+        # A failed path spoils its point's sums. The host repeats such paths, or leaves them out.
+        spoiled = _points_that_are_not_finite(sums)
+        can_repeat_a_part = len(spoiled) <= _REPEATED_POINTS < self._layout.batch_points
+        if len(spoiled) and not can_repeat_a_part:
+            return from_every_path()
+
+        with np.errstate(invalid="ignore"):  # The spoiled points are replaced below.
+            table = {name: _moments_from_sums(sums[name], path_count) for name in sums}
+        if len(spoiled):
+            # The batch is filled up with copies of its last point.
+            positions = spoiled.take(range(_REPEATED_POINTS), mode="clip")
+            few_points = {name: values[positions] for name, values in points.items()}
+            outputs = self._runner_of_few_points(device, few_points, first)
+            for name, moments in table.items():
+                repeated = Moments.of(outputs[name][: len(spoiled), :path_count])
+                for target, source in zip(moments, repeated, strict=True):
+                    target[spoiled] = source
+        return table
 
     def _sums_from_device(
         self, device: jax.Device, points: Points, first: int
@@ -171,42 +207,7 @@ class ChunkRunner:
         if not (machine.is_accelerator(device) and self._can_reduce_on_device):
             return None
         try:
-            sums = self._reducing_runner.once(device, points, first)
+            return self._reducing_runner.once(device, points, first)
         except OutOfMemoryError:  # Only the other runner can halve its batches.
             self._can_reduce_on_device = False
             return None
-        # A failed path spoils the sums. The host repeats such paths, or else leaves them out.
-        are_finite = all(np.isfinite(array).all() for array in sums.values())
-        return sums if are_finite else None
-
-
-@dataclass(frozen=True)
-class LayoutPlanner:
-    """Lays a sweep out for the devices of this process, which may be an executor's worker.
-
-    Attributes:
-        job: What the sweep computes.
-        run: Its run.
-        one_point: The first point of its grid, as an example of a program's arguments.
-    """
-
-    job: Job
-    run: Run
-    one_point: Points
-
-    def layout(self, points: int, paths: int, width: int, memory: float | None) -> Layout:
-        """The arguments are those of `choose_layout`."""
-        device = machine.default_device()
-        layout = choose_layout(self.run, points, paths, width, device, memory)
-        if not machine.is_accelerator(device):
-            return layout
-
-        # An accelerator's batches are limited by its memory, so a generous estimate would waste it.
-        # We compile a first layout, and ask the compiler what a lane really takes.
-        example = {
-            name: np.repeat(value, layout.batch_points, axis=0)
-            for name, value in self.one_point.items()
-        }
-        batch_bytes = _reducing_runner(self.job, self.run, layout).bytes_needed(device, example)
-        lane_bytes = batch_bytes / (layout.batch_points * layout.batch_paths)
-        return choose_layout(self.run, points, paths, width, device, memory, lane_bytes)

@@ -7,6 +7,7 @@ time saved repays its compilation.
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 
 import jax
@@ -14,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._solver.xla.loop_shapes import blocks_drawn_on_a_gpu
 from .._text import format_bytes
 from . import machine
 from .batches import BatchRunner, Job, PyTree, run_batch
-from .layout import even_size, work_per_path
+from .layout import FRACTION_OF_FREE_MEMORY, bytes_per_lane, even_size, work_per_path
+from .placement import is_long_and_narrow, on_cpu_if
 from .run import Run
 from .threads import map_in_threads
 from .xla_options import QUICK_WORK, needs_barriers
@@ -89,17 +92,35 @@ def _paths_per_cpu_batch(run: Run, paths: int, idling_is_costly: bool) -> int:
     return largest if paths > 2 * largest * cores else largest // 4
 
 
+def _paths_per_accelerator_batch(run: Run, paths: int, idling_is_costly: bool) -> int:
+    device = machine.default_device()
+    least = _FEW_PATHS if idling_is_costly else _USUAL_PATHS_ON_AN_ACCELERATOR
+    batch_paths = min(max(least, _next_power_of_two(paths)), _most_paths(device))
+
+    def working_memory(count: int) -> int:
+        return count * bytes_per_lane(run, width=1, blocks=blocks_drawn_on_a_gpu(count))
+
+    # The rest of the memory is left for the results, which `require_memory` has checked.
+    allowed_memory = FRACTION_OF_FREE_MEMORY * machine.free_memory(device)
+    while batch_paths > least and working_memory(batch_paths) > allowed_memory:
+        batch_paths //= 2
+    return batch_paths
+
+
+def _on_a_suitable_device(run: Run, paths: int) -> AbstractContextManager[object]:
+    return on_cpu_if(is_long_and_narrow(paths, int(run.time_grid.steps)))
+
+
 def paths_per_batch(run: Run, paths: int) -> int:
     """Choose the size of the batches in which this many paths are simulated."""
     cheap_saves = _cheap_saves(run, _USUAL_PATHS)
     saves_much = run.plan.outputs.save_capacity > _COSTLY_SAVING_FACTOR * cheap_saves
     idling_is_costly = saves_much or not run.structure.rates.is_cheap
 
-    device = machine.default_device()
-    if not machine.is_accelerator(device):
+    with _on_a_suitable_device(run, paths):
+        if machine.is_accelerator(machine.default_device()):
+            return _paths_per_accelerator_batch(run, paths, idling_is_costly)
         return _paths_per_cpu_batch(run, paths, idling_is_costly)
-    least = _FEW_PATHS if idling_is_costly else _USUAL_PATHS_ON_AN_ACCELERATOR
-    return min(max(least, _next_power_of_two(paths)), _most_paths(device))
 
 
 def with_save_capacity(run: Run, paths: int, saves: int) -> Run:
@@ -121,7 +142,10 @@ def with_save_capacity(run: Run, paths: int, saves: int) -> Run:
 
 def require_memory(needed: float, what: str, fix: str) -> None:
     """Raise a ValueError unless `needed` bytes are free. Its message names `what` and the `fix`."""
-    free = machine.free_memory(machine.default_device())
+    device = machine.default_device()
+    free = machine.free_memory(device)
+    if machine.is_accelerator(device):  # The results are gathered on the host first.
+        free = min(free, machine.free_host_memory())
     if needed > free:
         raise ValueError(
             f"{what} would take {format_bytes(needed)}, but {format_bytes(free)} is free. {fix}"
@@ -136,6 +160,29 @@ def _all_batches_in_one_program(job: Job, paths: int, batch_paths: int, run: Run
     by_batch = lax.map(lambda first: run_batch(job, batch_paths, run, {}, first), first_paths)
     # The axes (batches, paths of a batch) become one, without the paths that only fill up.
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:paths], by_batch)
+
+
+def _gather_batches(job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyTree]) -> PyTree:
+    """Do the work of `map_paths` for a checked run, and return NumPy arrays."""
+    device = machine.default_device()
+    batch_paths = paths_per_batch(run, paths)
+    quick = _suits_a_quick_program(run, paths)
+    runner = BatchRunner(job, batch_paths, run, quick=quick, wanted_paths=paths)
+    threads = 1 if machine.is_accelerator(device) else machine.cores()
+    first_paths = range(0, paths, batch_paths)
+    batches = map_in_threads(partial(runner, device, {}), first_paths, threads)
+
+    def allocate(array: np.ndarray) -> np.ndarray:
+        return np.empty((paths, *array.shape[1:]), array.dtype)
+
+    # Each batch is copied to its place at once, so that the results are not held twice.
+    results = None
+    for first, batch in zip(first_paths, map(trim, batches), strict=True):
+        if results is None:
+            results = jax.tree.map(allocate, batch)
+        for target, source in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
+            target[first : first + batch_paths] = source[: paths - first]
+    return results
 
 
 def map_paths(
@@ -155,26 +202,11 @@ def map_paths(
     Returns:
         The job's results as JAX arrays, with all the paths on their first axis.
     """
-    device = machine.default_device()
     if not run.plan.checked:
-        batch_paths = even_size(paths, _most_paths(device), _TRACED_PATHS_MULTIPLE)
+        most_paths = _most_paths(machine.default_device())
+        batch_paths = even_size(paths, most_paths, _TRACED_PATHS_MULTIPLE)
         return trim(_all_batches_in_one_program(job, paths, batch_paths, run.with_packed_values()))
 
-    batch_paths = paths_per_batch(run, paths)
-    quick = _suits_a_quick_program(run, paths)
-    runner = BatchRunner(job, batch_paths, run, quick=quick, wanted_paths=paths)
-    threads = 1 if machine.is_accelerator(device) else machine.cores()
-    first_paths = range(0, paths, batch_paths)
-    batches = map_in_threads(partial(runner, device, {}), first_paths, threads)
-
-    def allocate(array: np.ndarray) -> np.ndarray:
-        return np.empty((paths, *array.shape[1:]), array.dtype)
-
-    # Each batch is copied to its place at once, so that the results are not held twice.
-    results = None
-    for first, batch in zip(first_paths, map(trim, batches), strict=True):
-        if results is None:
-            results = jax.tree.map(allocate, batch)
-        for target, source in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
-            target[first : first + batch_paths] = source[: paths - first]
+    with _on_a_suitable_device(run, paths):
+        results = _gather_batches(job, run, paths, trim)
     return jax.device_put(results)

@@ -21,6 +21,7 @@ from .grid import Grid
 from .grid_run import GridRun
 from .layout import Layout
 from .moments import MomentTable, merge_tables
+from .placement import on_cpu_if
 from .progress import Progress
 from .remote import RemoteObject, most_pending_tasks
 from .threads import Concurrency, map_in_threads
@@ -130,19 +131,28 @@ def _in_shape_of(grid: Grid, table: MomentTable) -> MomentTable:
     return {name: moments.map(unflatten) for name, moments in table.items()}
 
 
-def _measure_points(source: _ChunkSource, layout: Layout, progress: Progress) -> MomentTable:
-    """Merge all the chunks into moments of shape (points, ...)."""
+def _measure_points(
+    grid_run: GridRun,
+    job: Job,
+    layout: Layout,
+    store: ChunkStore | None,
+    first_chunk: int,
+    progress: Progress,
+) -> MomentTable:
+    """Compute or read all the chunks, and merge them into moments of shape (points, ...)."""
     table: MomentTable = {}
     unfinished_points = None  # The moments so far of the points whose chunks are now arriving.
-    with closing(source.in_order(progress)) as chunks:
-        for index, chunk in enumerate(chunks):
-            assert chunk is not None
-            unfinished_points = merge_tables(unfinished_points, chunk)
-            points, paths = layout.chunk(index)
-            if paths.stop == layout.paths:
-                positions = slice(points.start, points.stop)
-                _place_points(table, layout.points, positions, unfinished_points)
-                unfinished_points = None
+    with on_cpu_if(grid_run.suits_cpu):
+        source = _ChunkSource(grid_run, job, layout, store, first_chunk)
+        with closing(source.in_order(progress)) as chunks:
+            for index, chunk in enumerate(chunks):
+                assert chunk is not None
+                unfinished_points = merge_tables(unfinished_points, chunk)
+                points, paths = layout.chunk(index)
+                if paths.stop == layout.paths:
+                    positions = slice(points.start, points.stop)
+                    _place_points(table, layout.points, positions, unfinished_points)
+                    unfinished_points = None
     return table
 
 
@@ -165,10 +175,10 @@ def measure_grid(
         progress: The user's `progress=`.
         study_name: The label of the progress bar.
     """
-    source = _ChunkSource(grid_run, job, layout, store, first_chunk=0)
     all_paths = layout.points * layout.paths
     with Progress(study_name, all_paths, is_budget=False, show_bar=progress) as counter:
-        return _in_shape_of(grid_run.grid, _measure_points(source, layout, counter))
+        table = _measure_points(grid_run, job, layout, store, first_chunk=0, progress=counter)
+    return _in_shape_of(grid_run.grid, table)
 
 
 class ShortenedGrid(NamedTuple):
@@ -229,10 +239,9 @@ def measure_grid_with_shortening(
         round_layout = _layout_of_round(layout, len(positions), fewest)
 
         round_run = grid_run.select(positions, fewest)
-        source = _ChunkSource(round_run, job, round_layout, store, first_chunk)
         label = study_name if fewest == 1 else f"{study_name}, with dt shortened to {h / fewest:g}"
         with Progress(label, round_paths, is_budget=False, show_bar=progress) as counter:
-            round_table = _measure_points(source, round_layout, counter)
+            round_table = _measure_points(round_run, job, round_layout, store, first_chunk, counter)
         first_chunk += round_layout.chunks
 
         errors = round_table.pop("step_error")

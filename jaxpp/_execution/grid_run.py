@@ -8,14 +8,14 @@ import numpy as np
 
 from .._checks import is_traced, positive_number, whole_number
 from .._model.model import Model
-from . import shortening
+from . import machine, shortening
 from .batches import Job
-from .chunks import LayoutPlanner
 from .grid import Grid, check_points, with_parameters_enabled
-from .layout import Layout
+from .layout import Layout, choose_layout
 from .moments import MomentTable
+from .placement import is_long_and_narrow, on_cpu_if
 from .preflight import StepDemands, inspect_run, needs_compensation, warn_of_coarse_step
-from .remote import AnyExecutor, RemoteObject, check_executor
+from .remote import AnyExecutor, ask_a_worker, check_executor
 from .run import Inputs, Run, build_run
 from .thresholds import DEFAULT_FRACTION, default_levels
 
@@ -40,6 +40,11 @@ def _tracing_error() -> ValueError:
     )
 
 
+def _layout_here(run: Run, points: int, paths: int, width: int, memory: float | None) -> Layout:
+    """Lay a sweep out for the devices of this process, which may be an executor's worker."""
+    return choose_layout(run, points, paths, width, machine.default_device(), memory)
+
+
 @dataclass(frozen=True)
 class GridRun:
     """A run, and the grid of points over which it is varied.
@@ -54,6 +59,8 @@ class GridRun:
         executor: The executor whose workers are to do the work, or None for this process.
         step_demands: What each point's step has to resolve. It is None if the points keep their
             step, and is set if each step is to be shortened where it needs that.
+        suits_cpu: Whether the work should leave this process's accelerator for its CPU. This is
+            decided once, so that every part of the work runs where its layout was meant to.
     """
 
     run: Run
@@ -64,6 +71,7 @@ class GridRun:
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)
     executor: AnyExecutor | None = None
     step_demands: StepDemands | None = None
+    suits_cpu: bool = False
 
     @staticmethod
     def of(
@@ -106,6 +114,7 @@ class GridRun:
         inputs = {}
         if finite_window and grid.axes:
             inputs = Inputs(thresholds=_thresholds_by_point(run, grid)).changes()
+        suits_cpu = is_long_and_narrow(grid.size * path_count, int(run.time_grid.steps))
         return GridRun(
             run=run.batched_over(list(grid.axes)),
             grid=grid,
@@ -115,6 +124,7 @@ class GridRun:
             inputs=inputs,
             executor=check_executor(executor),
             step_demands=demands if shortens_steps else None,
+            suits_cpu=suits_cpu and executor is None,
         )
 
     @property
@@ -157,12 +167,11 @@ class GridRun:
         """
         if memory is not None:
             memory = positive_number("memory", memory)
-        one_point = {name: values[:1] for name, values in self.grid.points().items()}
-        sizes = (self.grid.size, self.paths, width, memory)
-        if self.executor is None:
-            return LayoutPlanner(job, self.run, one_point).layout(*sizes)
-        planner = RemoteObject(self.executor, LayoutPlanner, job, self.run, one_point)
-        return planner.call("layout", *sizes)
+        arguments = (self.run, self.grid.size, self.paths, width, memory)
+        if self.executor is not None:
+            return ask_a_worker(self.executor, _layout_here, *arguments)
+        with on_cpu_if(self.suits_cpu):
+            return _layout_here(*arguments)
 
 
 MeasureGrid = Callable[[GridRun], MomentTable]

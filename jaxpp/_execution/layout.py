@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 
 from .._random.keys import BLOCK
+from .._solver.xla.loop_shapes import MOST_BLOCKS_DRAWN_TOGETHER
 from .._text import format_bytes
 from . import machine
 from .run import Run
@@ -76,7 +77,7 @@ _WANTED_CHUNKS = 32
 _MOST_WORK_IN_A_SINGLE_BATCH = 1000 * _CHUNK_WORK
 
 # Unless the user sets a limit, a sweep takes at most this fraction of the free memory.
-_FRACTION_OF_FREE_MEMORY = 1 / 2
+FRACTION_OF_FREE_MEMORY = 1 / 2
 _BATCHES_ON_AN_ACCELERATOR = 2  # One for each of its threads.
 
 # Generous allowances, in floats, for what a lane holds for each state. The extra states stand for
@@ -129,14 +130,19 @@ class Layout(NamedTuple):
         return points, paths
 
 
-def bytes_per_lane(run: Run, width: int) -> int:
-    """Estimate one lane's memory generously, for a job with `width` copies of the state."""
-    # The noise of a whole block of steps is drawn at once. Each series of impulses, which a model
-    # declares as its "events", can cut a step into one more substep.
+def bytes_per_lane(run: Run, width: int, blocks: int = 1) -> int:
+    """Estimate one lane's memory generously.
+
+    Args:
+        run: The run.
+        width: The number of copies of the state that the job carries for each path.
+        blocks: The number of blocks of steps whose noise the lane holds at one time.
+    """
+    # Each series of impulses can cut a step into one more substep.
     substeps_per_block = BLOCK * (1 + len(run.structure.declared("events")))
     floats_per_state = (
         _FLOATS_OF_STATE_AND_SUMS
-        + _FLOATS_PER_SUBSTEP_OF_NOISE * substeps_per_block
+        + _FLOATS_PER_SUBSTEP_OF_NOISE * substeps_per_block * blocks
         + _FLOATS_PER_STEP_OF_HISTORY * run.plan.method.history_capacity
     )
     floats = (len(run.structure.states) + _EXTRA_STATES) * floats_per_state
@@ -214,10 +220,17 @@ def _single_batch_shape(run: Run, points: int, paths: int, most_lanes: int) -> B
     return BatchShape(points, paths)
 
 
+def _blocks_held_on_an_accelerator(run: Run, points: int) -> int:
+    """Return each lane's part of the blocks of noise that an accelerator draws at once."""
+    # The points of a batch share each path's noise, unless they count jumps at different rates.
+    sharing_points = 1 if run.plan.compilation.jump_rates_differ else points
+    return math.ceil(MOST_BLOCKS_DRAWN_TOGETHER / sharing_points)
+
+
 def _lanes_that_fit(device: jax.Device, memory: float | None, lane_bytes: float) -> int:
     """Return the most lanes in a batch, if all the batches that run at once must fit in memory."""
     if memory is None:
-        memory = _FRACTION_OF_FREE_MEMORY * machine.free_memory(device)
+        memory = FRACTION_OF_FREE_MEMORY * machine.free_memory(device)
     on_accelerator = machine.is_accelerator(device)
     simultaneous_batches = _BATCHES_ON_AN_ACCELERATOR if on_accelerator else machine.cores()
     least_memory = lane_bytes * simultaneous_batches
@@ -240,7 +253,6 @@ def choose_layout(
     width: int,
     device: jax.Device,
     memory: float | None,
-    measured_lane_bytes: float | None = None,
 ) -> Layout:
     """Choose the batches and the chunks of a sweep.
 
@@ -252,11 +264,11 @@ def choose_layout(
             takes derivatives has more than one.
         device: One of the devices that will do the work.
         memory: The bytes that the sweep may take on a device, or None for a part of what is free.
-        measured_lane_bytes: The memory of one lane in the compiled program, if that is known.
     """
     on_accelerator = machine.is_accelerator(device)
     workers = len(machine.devices()) if on_accelerator else machine.cores()
-    most_lanes = _lanes_that_fit(device, memory, measured_lane_bytes or bytes_per_lane(run, width))
+    blocks = _blocks_held_on_an_accelerator(run, points) if on_accelerator else 1
+    most_lanes = _lanes_that_fit(device, memory, bytes_per_lane(run, width, blocks))
     all_lanes = points * paths
     lane_steps = int(run.time_grid.steps) * width  # Unlike `work_per_path`, it ignores model size.
 

@@ -46,18 +46,20 @@ def default_device() -> jax.Device:
     return devices()[0]
 
 
+def free_host_memory() -> int:
+    """Return the bytes of the host's memory that this process may still take."""
+    available = psutil.virtual_memory().available
+    return int(min(available, control_groups.memory_left(), address_space_left()))
+
+
 def free_memory(device: jax.Device) -> int:
     """Return the bytes that a program on this device may still take."""
     statistics = device.memory_stats() if device.platform != "cpu" else None
     if statistics and "bytes_limit" in statistics:
         return int(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
-
-    on_host = min(
-        psutil.virtual_memory().available, control_groups.memory_left(), address_space_left()
-    )
     if is_accelerator(device):
-        return int(min(on_host, _ASSUMED_ACCELERATOR_MEMORY))
-    return int(on_host)
+        return min(free_host_memory(), _ASSUMED_ACCELERATOR_MEMORY)
+    return free_host_memory()
 
 
 def preferred_lanes(device: jax.Device) -> int:
@@ -76,8 +78,8 @@ def device_summary() -> str:
     """Name the devices that a sweep would use.
 
     Returns:
-        A short text, such as "cpu (2 cores)" or "4 x NVIDIA H100". Each result keeps it in its
-        attribute `device`.
+        A short text, such as "cpu (2 cores)" or "4 x NVIDIA H100". A stored result names the
+        devices that computed it in the same way, in its attribute `device`.
 
     >>> import jaxpp as pp
     >>> isinstance(pp.device_summary(), str)

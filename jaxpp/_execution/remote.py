@@ -5,17 +5,19 @@ recipe for that object, and each worker builds it once and keeps it. Tasks retur
 the workers need no disk in common with the caller.
 """
 
+import asyncio
 import pickle
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor
-from functools import lru_cache
+from concurrent.futures import CancelledError, Executor
+from functools import lru_cache, partial
 from threading import Event, Lock
 from typing import Any
 
 import cloudpickle
 import jax
 
+from .placement import record_devices, recording_devices
 from .threads import jax_settings, using_jax_settings
 
 AnyExecutor = Any
@@ -72,11 +74,14 @@ def _build_on_worker(recipe: bytes, settings: bytes) -> object:
     return constructor(*arguments)
 
 
-def _call_on_worker(recipe: bytes, settings: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
-    with using_jax_settings(pickle.loads(settings)):
+def _call_on_worker(
+    recipe: bytes, settings: bytes, method: str, arguments: tuple[Any, ...]
+) -> tuple[Any, set[str]]:
+    """Return the method's result, and the names of the devices on which it has run batches."""
+    with using_jax_settings(pickle.loads(settings)), recording_devices() as devices:
         with _BUILDING:
             target = _build_on_worker(recipe, settings)
-        return getattr(target, method)(*arguments)
+        return getattr(target, method)(*arguments), devices
 
 
 class RemoteObject:
@@ -117,7 +122,13 @@ class RemoteObject:
             time.sleep(_POLLING_SECONDS)
 
         try:
-            return future.result()
+            result, devices = future.result()
+        except (CancelledError, asyncio.CancelledError) as error:
+            raise OSError(
+                "A task was cancelled on executor, as happens when its cluster is closed, is "
+                "restarted or loses its scheduler. Call again with an executor that is running. "
+                "With out=, the call then resumes."
+            ) from error
         except Exception as error:
             # The class is known by its name, because Dask need not be installed.
             if type(error).__name__ != "KilledWorker":
@@ -127,3 +138,10 @@ class RemoteObject:
                 "ran out of memory. Lower memory=, or give them more. With out=, the call then "
                 "resumes."
             ) from error
+        record_devices(devices)
+        return result
+
+
+def ask_a_worker(executor: AnyExecutor, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `function(*arguments)` as one of the workers computes it, with its own devices."""
+    return RemoteObject(executor, partial, function, *arguments).call("__call__")

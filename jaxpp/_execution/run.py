@@ -67,6 +67,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         first_path: The number of the first path at this point.
+        repeated_from: In a batch that repeats failed paths, where this point's group began.
         counted_paths: Paths with this number or a higher one only fill up the last batch.
         thresholds: Extinction thresholds that replace the run's own, (species,).
         is_resident: In an invasion analysis, whether each state is a resident, (states,).
@@ -86,6 +87,7 @@ class Inputs(NamedTuple):
     """
 
     first_path: Numbers = None
+    repeated_from: Numbers = None
     counted_paths: Numbers = None
     thresholds: Numbers = None
 

@@ -8,15 +8,16 @@ the end returns an answer. `Scheduler.solve` drives it. In each round the schedu
 3. runs the batches in threads, on this process's devices or on an executor's workers;
 4. joins the groups of each request again.
 
-All batches have one shape, so requests of any size are served by the same program.
+All batches for one kind of device have one shape, so requests of any size are served by the same
+program. A round of few, long paths leaves an accelerator for the CPU, by the rule of placement.py.
 """
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from operator import itemgetter
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
@@ -29,8 +30,9 @@ from jax import Array
 from . import machine
 from .adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, SimulationRequest, TimeSettings
 from .batches import BatchRunner, Job, PyTree
+from .placement import is_long_and_narrow, on_cpu_if
 from .progress import Progress
-from .remote import AnyExecutor, RemoteObject, most_pending_tasks
+from .remote import AnyExecutor, RemoteObject, ask_a_worker, most_pending_tasks
 from .run import Inputs, Numbers, Run
 from .sampled_rates import Points
 from .threads import Concurrency, map_in_threads
@@ -39,6 +41,7 @@ from .xla_options import QUICK_WORK, needs_barriers
 # An accelerator has lanes to spare, and pays for each call instead. Its batches take this many
 # times the groups of a CPU's.
 _ACCELERATOR_BATCH_FACTOR = 16
+_ACCELERATOR_BATCH_FACTOR_FOR_A_LARGE_GRID = 64
 
 # A study starts on a program that compiles quickly. A faster one pays only once the first has run
 # for as long as compiling takes, which is after about this many path-steps.
@@ -153,6 +156,118 @@ def _main_phase(requests: list[SimulationRequest]) -> str:
     return max(work, key=work.__getitem__, default="")
 
 
+def _has_accelerator() -> bool:
+    """Whether this process, which may be an executor's worker, computes on an accelerator."""
+    return machine.is_accelerator(machine.default_device())
+
+
+class _Server:
+    """Packs requests into batches that suit one kind of device, and has those batches run."""
+
+    def __init__(
+        self,
+        job: Job,
+        run: Run,
+        groups_per_batch: int,
+        shares_noise: bool,
+        executor: AnyExecutor | None,
+        is_large_grid: bool,
+        on_accelerator: bool,
+    ) -> None:
+        """Choose the shape of the batches. All arguments but the last are those of `Scheduler`."""
+        self._shares_noise = shares_noise and not on_accelerator
+        if on_accelerator and is_large_grid:
+            self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR_FOR_A_LARGE_GRID * groups_per_batch
+        elif on_accelerator:
+            self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR * groups_per_batch
+        elif shares_noise or needs_barriers(run):
+            self._groups_per_batch = groups_per_batch
+        else:
+            # A loop that is compiled into one function gains nothing by more, and none is then
+            # idle.
+            self._groups_per_batch = 1
+
+        # On an accelerator one batch takes groups with different steps and durations, so that a
+        # round needs only one call. But with a delay, groups that end at different times would have
+        # their whole past copied in every block of steps.
+        self._mixes_time_grids = on_accelerator and not run.structure.declared("lags")
+        self._stop = Event()
+
+        worker_arguments = (job, run, self._shares_noise, self._mixes_time_grids)
+        self._worker: _BatchWorker | RemoteObject
+        self._concurrency: Concurrency
+        if executor is None:
+            self._worker = _BatchWorker(*worker_arguments)
+            self._concurrency = machine.threads_for(machine.devices())
+        else:
+            self._worker = RemoteObject(executor, _BatchWorker, *worker_arguments)
+            self._concurrency = partial(most_pending_tasks, executor)
+
+    def run(self, batches: list[list[_Group]], is_early: bool) -> Generator[PyTree, None, None]:
+        """Yield the results of each batch in turn. Early in a study, prefer a quick program."""
+        quick = is_early and not self._shares_noise
+        run_batch = partial(self._run_batch, quick)
+        return map_in_threads(run_batch, enumerate(batches), self._concurrency, self._stop)
+
+    def _batch_key(self, group: _Group) -> Hashable:
+        """Return what groups must have in common if they are to share a batch."""
+        request = group.request
+        times: Hashable = request.times
+        if self._mixes_time_grids:
+            times = (request.times.renormalise_every, request.times.use_float64)
+        first_path = group.first_path if self._shares_noise else None
+        return (request.job, times, _shapes(request.changes), first_path)
+
+    def pack(self, requests: list[SimulationRequest]) -> list[list[_Group]]:
+        """Cut the requests into groups, and return the groups of each batch."""
+        # The longest come first. So they share batches, and no core is left alone with one of them
+        # at the end of the round.
+        longest_first = sorted(range(len(requests)), key=lambda k: -requests[k].times.steps)
+        compatible: dict[Hashable, list[_Group]] = defaultdict(list)
+        for position in longest_first:
+            request = requests[position]
+            for first_path in range(request.first, request.first + request.paths, PATHS_PER_GROUP):
+                group = _Group(position, request, first_path)
+                compatible[self._batch_key(group)].append(group)
+
+        batches = []
+        for groups in compatible.values():
+            for start in range(0, len(groups), self._groups_per_batch):
+                batches.append(groups[start : start + self._groups_per_batch])
+        return batches
+
+    def _changes_of(self, group: _Group) -> dict[str, Numbers]:
+        """Return all that the program has to be told about one group."""
+        changes = dict(group.request.changes)
+        if self._mixes_time_grids:
+            changes |= group.request.times.inputs().changes()
+        if not self._shares_noise:
+            changes |= Inputs(first_path=np.int32(group.first_path)).changes()
+        return changes
+
+    def _run_batch(self, quick: bool, numbered_groups: tuple[int, list[_Group]]) -> PyTree:
+        number, groups = numbered_groups
+        first_group = groups[0]
+
+        # A batch with too few groups is filled up with copies of its last.
+        missing = self._groups_per_batch - len(groups)
+        rows = [self._changes_of(group) for group in groups]
+        rows += [rows[-1]] * missing
+        points = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+        batch = _Batch(
+            number=number,
+            points=points,
+            first_path=first_group.first_path if self._shares_noise else 0,
+            times=first_group.request.times,
+            quick=quick,
+        )
+        job = first_group.request.job
+        if isinstance(self._worker, RemoteObject):
+            return self._worker.call("run_pickled_job", batch, _pickle_job(job), stop=self._stop)
+        return self._worker.run(batch, job)
+
+
 class Scheduler:
     """Runs the requests of adaptive algorithms on one run, and keeps account of the work.
 
@@ -169,8 +284,9 @@ class Scheduler:
         groups_per_batch: int,
         shares_noise: bool = False,
         executor: AnyExecutor | None = None,
+        is_large_grid: bool = False,
     ) -> None:
-        """Choose the shape of the batches. Nothing is compiled yet.
+        """Compile nothing yet, and ask nothing of the executor.
 
         Args:
             job: What to compute from each path, unless a request has a job of its own.
@@ -180,37 +296,20 @@ class Scheduler:
                 their noise is drawn once. That pays if there are many points. Otherwise each group
                 has paths of its own and may change any parameter, so that batches are fuller.
             executor: The executor whose workers are to run the batches, or None for this process.
+            is_large_grid: Whether the requests come from so many points that they would fill still
+                larger batches on an accelerator.
         """
         self.spent = 0
         self.spent_on_point = math.inf
 
-        on_accelerator = machine.is_accelerator(machine.default_device())
-        self._shares_noise = shares_noise and not on_accelerator
-        if on_accelerator:
-            self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR * groups_per_batch
-        elif shares_noise or needs_barriers(run):
-            self._groups_per_batch = groups_per_batch
-        else:
-            # A loop that is compiled into one function gains nothing by more, and none is then
-            # idle.
-            self._groups_per_batch = 1
-
-        # On an accelerator one batch takes groups with different steps and durations, so that a
-        # round needs only one call. But with a delay, groups that end at different times would have
-        # their whole past copied in every block of steps.
-        self._mixes_time_grids = on_accelerator and not run.structure.declared("lags")
-        self._quick = not self._shares_noise
-        self._stop = Event()
-
-        worker_arguments = (job, run, self._shares_noise, self._mixes_time_grids)
-        self._worker: _BatchWorker | RemoteObject
-        self._concurrency: Concurrency
-        if executor is None:
-            self._worker = _BatchWorker(*worker_arguments)
-            self._concurrency = machine.threads_for(machine.devices())
-        else:
-            self._worker = RemoteObject(executor, _BatchWorker, *worker_arguments)
-            self._concurrency = partial(most_pending_tasks, executor)
+        self._job = job
+        self._run = run
+        self._groups_per_batch = groups_per_batch
+        self._shares_noise = shares_noise
+        self._executor = executor
+        self._is_large_grid = is_large_grid
+        self._is_early = True  # So little has been asked for that a quick program is the best.
+        self._servers: dict[bool, _Server] = {}  # by whether they serve an accelerator
 
     def solve(
         self,
@@ -243,10 +342,41 @@ class Scheduler:
         """Run one round. Return each request's results, with its paths on the first axis."""
         requested_work = sum(request.path_steps for request in requests)
         if self.spent + requested_work > _WORK_ON_A_QUICK_PROGRAM:
-            self._quick = False
+            self._is_early = False
 
-        batches = self._pack(requests)
-        outputs = map_in_threads(self._run_batch, enumerate(batches), self._concurrency, self._stop)
+        paths = sum(request.paths for request in requests)
+        steps = max((int(request.times.steps) for request in requests), default=0)
+        with on_cpu_if(self._executor is None and is_long_and_narrow(paths, steps)):
+            return self._serve_on_default_device(requests, progress)
+
+    @cached_property
+    def _workers_have_accelerators(self) -> bool:
+        return ask_a_worker(self._executor, _has_accelerator)
+
+    def _server(self) -> _Server:
+        """Return the server for the executor's devices, or else for the present default device."""
+        if self._executor is None:
+            on_accelerator = _has_accelerator()
+        else:
+            on_accelerator = self._workers_have_accelerators
+        if on_accelerator not in self._servers:
+            self._servers[on_accelerator] = _Server(
+                job=self._job,
+                run=self._run,
+                groups_per_batch=self._groups_per_batch,
+                shares_noise=self._shares_noise,
+                executor=self._executor,
+                is_large_grid=self._is_large_grid,
+                on_accelerator=on_accelerator,
+            )
+        return self._servers[on_accelerator]
+
+    def _serve_on_default_device(
+        self, requests: list[SimulationRequest], progress: Progress
+    ) -> list[PyTree]:
+        server = self._server()
+        batches = server.pack(requests)
+        outputs = server.run(batches, self._is_early)
 
         # For each request, the results of its groups by their first paths.
         group_results: list[dict[int, PyTree]] = [{} for _ in requests]
@@ -261,61 +391,3 @@ class Scheduler:
 
         pairs = zip(requests, group_results, strict=True)
         return [_join_groups(by_first_path, request.paths) for request, by_first_path in pairs]
-
-    def _batch_key(self, group: _Group) -> Hashable:
-        """Return what groups must have in common if they are to share a batch."""
-        request = group.request
-        times: Hashable = request.times
-        if self._mixes_time_grids:
-            times = (request.times.renormalise_every, request.times.use_float64)
-        first_path = group.first_path if self._shares_noise else None
-        return (request.job, times, _shapes(request.changes), first_path)
-
-    def _pack(self, requests: list[SimulationRequest]) -> list[list[_Group]]:
-        """Cut the requests into groups, and return the groups of each batch."""
-        # The longest come first. So they share batches, and no core is left alone with one of them
-        # at the end of the round.
-        longest_first = sorted(range(len(requests)), key=lambda k: -requests[k].times.steps)
-        compatible: dict[Hashable, list[_Group]] = defaultdict(list)
-        for position in longest_first:
-            request = requests[position]
-            for first_path in range(request.first, request.first + request.paths, PATHS_PER_GROUP):
-                group = _Group(position, request, first_path)
-                compatible[self._batch_key(group)].append(group)
-
-        batches = []
-        for groups in compatible.values():
-            for start in range(0, len(groups), self._groups_per_batch):
-                batches.append(groups[start : start + self._groups_per_batch])
-        return batches
-
-    def _changes_of(self, group: _Group) -> dict[str, Numbers]:
-        """Return all that the program has to be told about one group."""
-        changes = dict(group.request.changes)
-        if self._mixes_time_grids:
-            changes |= group.request.times.inputs().changes()
-        if not self._shares_noise:
-            changes |= Inputs(first_path=np.int32(group.first_path)).changes()
-        return changes
-
-    def _run_batch(self, numbered_groups: tuple[int, list[_Group]]) -> PyTree:
-        number, groups = numbered_groups
-        first_group = groups[0]
-
-        # A batch with too few groups is filled up with copies of its last.
-        missing = self._groups_per_batch - len(groups)
-        rows = [self._changes_of(group) for group in groups]
-        rows += [rows[-1]] * missing
-        points = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-        batch = _Batch(
-            number=number,
-            points=points,
-            first_path=first_group.first_path if self._shares_noise else 0,
-            times=first_group.request.times,
-            quick=self._quick,
-        )
-        job = first_group.request.job
-        if isinstance(self._worker, RemoteObject):
-            return self._worker.call("run_pickled_job", batch, _pickle_job(job), stop=self._stop)
-        return self._worker.run(batch, job)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._execution.address_space import address_space_left
-from .._execution.machine import device_summary
+from .._execution.placement import devices_used
 from .._text import format_bytes
 from .._version import __version__
 from .atomic_write import (
@@ -67,7 +67,7 @@ def result_attributes(settings: Settings) -> dict[str, Any]:
         "dt": run["dt"],
         "paths": run["paths"],
         "scheme": run["scheme"],
-        "device": device_summary(),
+        "device": devices_used(),
         "settings": as_json(settings),
     }
 

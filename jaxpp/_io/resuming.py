@@ -22,6 +22,7 @@ from .._execution.grid_moments import measure_grid, measure_grid_with_shortening
 from .._execution.grid_run import GridRun, MeasureGrid
 from .._execution.layout import Layout
 from .._execution.moments import MomentTable
+from .._execution.placement import recording_devices
 from . import result_files
 from .checkpoints import Checkpoint, stored_settings
 from .run_record import Settings, describe_study, revision_of
@@ -131,6 +132,7 @@ def run_or_resume(
         # The step may be shortened, so each path must report how well its drift was resolved.
         job = shortening.WithStepErrors(job)
 
+    @recording_devices()
     def compute(layout: Layout, checkpoint: Checkpoint | None) -> "Dataset":
         substeps = np.ones((), int)  # `measure` replaces this if it may shorten the steps.
 

@@ -44,11 +44,14 @@ def run_average_pilots(grid_run: GridRun) -> GridRun:
         is_stationary = False
         return case.scale, control_variates.fit(segments, segments.area, is_stationary, is_present)
 
+    shape = batch_shape_for(grid_run.grid)
     scheduler = Scheduler(
         CaseJob(controls=True, averages=True),
         run.with_compilation(shares_waiting_times=True),
-        *batch_shape_for(grid_run.grid),
-        grid_run.executor,
+        groups_per_batch=shape.groups,
+        shares_noise=shape.shares_noise,
+        executor=grid_run.executor,
+        is_large_grid=shape.is_large_grid,
     )
     fits = scheduler.solve(at_every_point(grid_run.grid, fit_at))
     log_scales, weights = zip(*fits, strict=True)

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._checks import warn
 from .._estimators.goal import Goal
-from .._execution import machine
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid
 from .._execution.grid_run import GridRun
@@ -35,16 +34,15 @@ class BatchShape(NamedTuple):
 
     groups: int  # of paths, each of which may be at another point
     shares_noise: bool  # whether the groups use common random numbers, which are then drawn once
+    is_large_grid: bool = False  # whether an accelerator should take its largest batches
 
 
 def batch_shape_for(grid: Grid) -> BatchShape:
     """Choose the batches for the simulations of a grid."""
     if grid.size < _MANY_POINTS:
         return BatchShape(groups=2, shares_noise=False)
-    if machine.is_accelerator(machine.devices()[0]):
-        return BatchShape(groups=32, shares_noise=True)
     # On a CPU, the few points that need long pilots would leave most of a larger batch idle.
-    return BatchShape(groups=8, shares_noise=True)
+    return BatchShape(groups=8, shares_noise=True, is_large_grid=True)
 
 
 def goal_for_grid(goal: Goal, run: Run, grid: Grid) -> Goal:

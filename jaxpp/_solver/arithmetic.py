@@ -70,6 +70,22 @@ def padded(state: State, rates: Rates) -> State:
     return [*state, *[one] * (rates.columns - len(state))]
 
 
+def _smallest_normal_float() -> float:
+    """Return the least positive float that has all of its digits, in JAX's current precision."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny)
+
+
+def without_subnormals(density: Density) -> Density:
+    """Return the density, in either arithmetic, with 0 in the place of a subnormal mantissa."""
+    mantissa = density.mantissa if isinstance(density, Wide) else density
+    # An exact 0 is left alone, so that it keeps its derivative.
+    is_subnormal = (mantissa != 0) & (abs(mantissa) < _smallest_normal_float())
+    mantissa = jnp.where(is_subnormal, 0, mantissa)
+    if isinstance(density, Wide):
+        return Wide(mantissa, density.exponent, density.zero | is_subnormal)
+    return mantissa
+
+
 class DensityArithmetic(ABC):
     """The operations on densities, and the model's rates, between two renormalisations.
 

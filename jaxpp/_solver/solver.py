@@ -86,7 +86,8 @@ class Solver:
         self._input_is_valid = validity.input_is_valid(self._setup)
         self._invader_can_be_rare = validity.invader_can_be_rare(self._setup)
 
-        # For `vmap`: each path has its own part of the carry, but all share a delay's past.
+        # For `vmap`: the paths are on axis 0 of the carry. The exception is a shared memory, such
+        # as a delay's past, which is not mapped and holds all the paths on its last axis.
         memory_axes = [None if term.traits.shares_memory else 0 for term in self._setup.terms]
         own: Any = 0
         path_axes = Path(u=own, status=own, memories=memory_axes, residuals=own, after_noise=own)
@@ -189,7 +190,8 @@ class Solver:
         A block past the end has steps of length 0, which change nothing. So the loop may overrun.
         """
         fixed_blocks = self._setup.time_grid.blocks
-        together = self._loop.shape.blocks_drawn_together
+        together = self._loop.shape.blocks_drawn_together(paths=len(keys))
+        # A term's next draw may depend on its memory, which the block before has to update first.
         if jax.tree.leaves(carry.path.memories):
             together = 1
         if fixed_blocks is None:
@@ -215,6 +217,7 @@ class Solver:
 
     def _repeat(self, carry: Carry, keys: Array, first: Array, stop: Array, together: int) -> Carry:
         """Take the blocks from `first` up to `stop` in a loop whose length is found at run time."""
+        # A loop that takes the first half step of drift itself does so in an extra block, -1.
         first = self._loop.shape.first_block(first, stop)
         passes = (stop - first + together - 1) // together
         return lax.fori_loop(jnp.int32(0), passes, self._one_pass(keys, first, together), carry)
@@ -302,5 +305,6 @@ class Solver:
 
         status = jnp.where(self._input_is_valid, carry.path.status, jnp.int32(Status.INVALID))
         if setup.crossings:
+            # One integer holds status + CAUSES · cause. The cause says what took a density below 0.
             return Outcome(status=status % CAUSES, cause=status // CAUSES, **fields)
         return Outcome(status=status, **fields)

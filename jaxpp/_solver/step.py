@@ -30,7 +30,7 @@ from jax import Array
 
 from .._terms.forcing import Values
 from .._terms.term import Instant, Memory, Substep
-from .arithmetic import Densities, State
+from .arithmetic import Densities, State, without_subnormals
 from .compensation import compensated, drift_changes, kick_changes
 from .intervals import Interval
 from .outcome import CAUSES, Status, with_failure
@@ -147,6 +147,11 @@ class Step:
         if setup.scheme.splits:
             path, drift = self._drift(path, t + h / 2, self.last_drift, parameters_after_noise)
             drifts.append(drift)
+
+        # The checks of underflow look for a 0. A CPU rounds subnormal numbers to 0 by itself, but a
+        # GPU keeps them, with ever fewer digits.
+        if setup.plan.compilation.for_accelerator:
+            path = path._replace(u=[without_subnormals(density) for density in path.u])
 
         if setup.has_free_exponents:
             path = self._check_underflow(start, path)

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from .._execution.placement import recording_devices
 from .._execution.run import build_run
 from .._io.result_files import result_attributes
 from .._io.run_record import describe_model, describe_run
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
+@recording_devices()
 def recorded_simulation(
     model: Model, *, paths: int = 1, save_every: int | None = None, **arguments: Any
 ) -> "Dataset":

@@ -22,6 +22,17 @@ from . import gpu
 
 _Carry = TypeVar("_Carry")
 
+MOST_BLOCKS_DRAWN_TOGETHER = 16
+"""The most blocks whose random numbers a GPU draws at once, for each path."""
+# One block of one path of a small model takes some 650 bytes, so these come to 0.7 GB. A batch that
+# is wide enough to reach this limit has so much work in a block that its waits matter less.
+_MOST_BLOCKS_OF_ALL_PATHS = 2**20
+
+
+def blocks_drawn_on_a_gpu(paths: int) -> int:
+    """Return how many blocks a GPU draws at once, for a batch of this many paths."""
+    return max(1, min(MOST_BLOCKS_DRAWN_TOGETHER, _MOST_BLOCKS_OF_ALL_PATHS // paths))
+
 
 def _scan(
     body: Callable[[_Carry, Any], _Carry], carry: _Carry, rows: Any, unroll: int = 1
@@ -37,15 +48,17 @@ class LoopShape:
     """The plain loop: one draw for each block, and one pass for each substep.
 
     Attributes:
-        blocks_drawn_together: The most blocks whose random numbers are drawn at once.
         leads_in: Whether the loop itself takes the first half step of drift of a merged scheme.
     """
 
-    blocks_drawn_together = 1
     leads_in = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+
+    def blocks_drawn_together(self, paths: int) -> int:
+        """Return the most blocks that are drawn at once, in a batch of this many paths."""
+        return 1
 
     def first_block(self, first: Array, stop: Array) -> Array:
         """Return the block at which the loop begins, to take those from `first` up to `stop`."""
@@ -114,8 +127,10 @@ class Unrolled(LoopShape):
     Gain: unrolling gives 2.9 times fewer launches. The gain of the larger draws was not counted.
     """
 
-    blocks_drawn_together = 16
     _SUBSTEPS_IN_A_PASS = 4
+
+    def blocks_drawn_together(self, paths: int) -> int:
+        return blocks_drawn_on_a_gpu(paths)
 
     def scan_substeps(
         self, take_substep: Callable[[_Carry, Any], _Carry], carry: _Carry, inputs: Any
