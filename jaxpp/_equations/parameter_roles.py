@@ -75,52 +75,33 @@ def assign_roles(
         law_names: The names gamma1, gamma2 and so on if `gamma=` has a law; else empty.
     """
     marks = recipe.marks or []
-    # A parameter is direct if its formula is just its own name, and is tied otherwise.
-    all_formulas = terms.noise.formulas | system.delays | terms.kernels.formulas
-    formulas = {name: tree for name, tree in all_formulas.items() if not tree.is_parameter(name)}
-    direct = all_formulas.keys() - formulas.keys()
-
-    # `terms.rates` holds the model's growth, inflow and noise functions, not the rates of jumps.
-    rate_entries = [entry for entries in terms.rates.values() for entry in entries]
-    in_rates = parameters_in([*rate_entries, *formulas.values()])
-    outside_jumps = in_rates | _read_outside_jumps(terms)
+    usage = _find_usage(recipe, system, terms)
+    outside_jumps = usage.in_rates | _read_outside_jumps(terms)
     _refuse_marks_outside_jumps(marks, outside_jumps)
-    sizes_from_gamma = _sizes_from_gamma(terms, law_names, direct, outside_jumps)
+    sizes_from_gamma = _sizes_from_gamma(terms, law_names, usage.direct_strengths, outside_jumps)
 
-    # The rate of a proportional jump is direct too.
-    direct |= set(terms.noise.rate_names.values())
-    used = in_rates | direct | _read_by_general_terms(recipe, system, terms)
-
-    # A name is spent if nothing above uses it, and it sets the length of a family or a sum
-    # (`system.sizes`), came as an entry of an array, or stands in a value at t = 0.
-    may_be_spent = {*system.sizes, *(recipe.entries or ()), *parameters_in(system.starts.values())}
-    spent_names = may_be_spent - used
+    spent_names = _spent_names(recipe, system, usage)
     spent = {Leaf("param", name): number(recipe.params[name]) for name in spent_names}
     remaining = [name for name in recipe.params if name not in spent_names]
-
-    # An auxiliary variable's start that is not a plain number is tied to what it reads.
     starts = {name: substituted(start, spent) for name, start in system.starts.items()}
-    for name in terms.auxiliaries:
-        if name in starts and starts[name].leaves:
-            formulas[f"{name}_start"] = starts[name]
+    formulas = usage.formulas | _start_formulas(terms, starts)
 
-    # Parsing has made these names up, and the model must have them among its own parameters.
-    made_up = {*terms.noise.white_parameters, *system.delays, *terms.kernels.formulas}
-    hidden = [name for name in formulas if name in made_up]
-    needed = used - {*hidden, *law_names, *terms.auxiliaries}
+    hidden = _hidden_names(system, terms, formulas)
+    needed = usage.used - {*hidden, *law_names, *terms.auxiliaries}
     _refuse_missing_or_unused([*remaining, *marks], needed)
-    if "jump_rate" in remaining and "jump_rate" not in direct and not terms.noise.general_jumps:
+    is_jump_rate_misused = "jump_rate" in remaining and "jump_rate" not in usage.direct
+    if is_jump_rate_misused and not terms.noise.general_jumps:
         raise ValueError("jump_rate is the rate of dN, which the equations lack. Rename it.")
 
     # A forcing's name that the text uses for something else is borrowed.
     forcing_names = _forcing_names(terms, formulas)
-    borrowed = tuple(name for name in remaining if name in forcing_names and name not in direct)
+    borrowed = tuple(name for name in remaining if name in forcing_names - usage.direct)
     for name in borrowed:
-        formulas.setdefault(name, number(0))  # the forcing must not see the user's number
+        formulas.setdefault(name, number(0))  # The forcing must not see the user's number.
 
-    show = Printer(system.delays)
     # These have set the model's structure, and so cannot be changed afterwards.
     shaping = {*system.sizes, *terms.kernels.fixed} - spent_names
+    show = Printer(system.delays)
     ties = Ties(
         formulas=tuple((name, _tie(name, tree, show)) for name, tree in formulas.items()),
         borrowed=borrowed,
@@ -137,6 +118,66 @@ def assign_roles(
         sizes_from_gamma=sizes_from_gamma,
         renamed_marks=[name for name in marks if name in forcing_names],
     )
+
+
+class _Usage(NamedTuple):
+    """Where the equations read their parameters.
+
+    Attributes:
+        formulas: The formula of each tied parameter, such as s for sigma1.
+        direct_strengths: The direct parameters, apart from the rates of jumps.
+        direct: All the direct parameters.
+        in_rates: The parameters in the growth, inflow and noise functions, or in a formula.
+        used: Every parameter that a run reads.
+    """
+
+    formulas: dict[str, Node]
+    direct_strengths: set[str]
+    direct: set[str]
+    in_rates: set[str]
+    used: set[str]
+
+
+def _find_usage(recipe: Recipe, system: System, terms: ModelTerms) -> _Usage:
+    # A parameter is direct if its formula is just its own name, and is tied otherwise.
+    all_formulas = terms.noise.formulas | system.delays | terms.kernels.formulas
+    formulas = {name: tree for name, tree in all_formulas.items() if not tree.is_parameter(name)}
+    direct_strengths = all_formulas.keys() - formulas.keys()
+    direct = direct_strengths | set(terms.noise.rate_names.values())
+
+    # `terms.rates` holds the model's growth, inflow and noise functions, not the rates of jumps.
+    rate_entries = [entry for entries in terms.rates.values() for entry in entries]
+    in_rates = parameters_in([*rate_entries, *formulas.values()])
+    return _Usage(
+        formulas=formulas,
+        direct_strengths=direct_strengths,
+        direct=direct,
+        in_rates=in_rates,
+        used=in_rates | direct | _read_by_general_terms(recipe, system, terms),
+    )
+
+
+def _spent_names(recipe: Recipe, system: System, usage: _Usage) -> set[str]:
+    """Return the names that no run reads, and that have served only to write the text out."""
+    lengths_of_families_and_sums = set(system.sizes)
+    entries_of_arrays = set(recipe.entries or ())
+    in_starts = parameters_in(system.starts.values())
+    return (lengths_of_families_and_sums | entries_of_arrays | in_starts) - usage.used
+
+
+def _start_formulas(terms: ModelTerms, starts: Mapping[str, Node]) -> dict[str, Node]:
+    """Tie the start of each auxiliary variable to what it reads, unless it is a plain number."""
+    return {
+        f"{name}_start": starts[name]
+        for name in terms.auxiliaries
+        if name in starts and starts[name].leaves
+    }
+
+
+def _hidden_names(system: System, terms: ModelTerms, formulas: Collection[str]) -> list[str]:
+    """Return the names that parsing has made up. The model has them among its own parameters."""
+    made_up = {*terms.noise.white_parameters, *system.delays, *terms.kernels.formulas}
+    return [name for name in formulas if name in made_up]
 
 
 def _read_outside_jumps(terms: ModelTerms) -> set[str]:
