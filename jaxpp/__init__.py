@@ -68,6 +68,8 @@ __all__ = [
     "equilibria",
     "equilibrium",
     "extinction_curve",
+    "extinction_risk",
+    "extinction_time",
     "global_sensitivity",
     "grad",
     "invasion_graph",

@@ -25,6 +25,8 @@ from ._studies.covariance import stationary_covariance
 from ._studies.density import stationary_density
 from ._studies.equilibria import Equilibrium, equilibria, equilibrium
 from ._studies.extinction import extinction_curve, mean_extinction_time
+from ._studies.extinction_risk import extinction_risk
+from ._studies.extinction_time import extinction_time
 from ._studies.global_sensitivity import global_sensitivity
 from ._studies.grad import grad
 from ._studies.graph import InvasionGraph, invasion_graph

@@ -208,6 +208,47 @@ class Examination:
             allowed = ERRORS_ALLOWED * prey.time_average_error + PLAIN_BIAS * prey.time_average
             self.expect_close("the density's mean", mean, prey.time_average, allowed)
 
+    def compare_risk_and_time_with_plain_paths(self):
+        """The prey falls to a level that three in ten plain paths reach by t = 20."""
+        run = {"u0": self.u0, "t1": 20, "dt": 1 / 64, "paths": 2048}
+        saved = self.ask("simulate", lambda: pp.simulate(self.model, **run, save_every=8))
+        if saved is None:
+            return
+        prey = [self.model.states.index(x) for x in self.model.species["prey"]]
+        lowest = np.asarray(saved.us)[..., prey].sum(axis=-1).min(axis=1)
+        level = {"prey": float(np.nanquantile(lowest, 0.3))}
+        plain = self.ask(
+            "simulate", lambda: pp.simulate(self.model, **run, seed=1, extinction_threshold=level)
+        )
+        options = {"extinction_threshold": level, "rtol": 0.2, "budget": 5e7, "progress": False}
+        risk = self.ask(
+            "extinction_risk",
+            lambda: pp.extinction_risk(self.model, self.u0, by=20, **options),
+            lambda result: (result.outcome == "estimated").all(),
+        )
+        if plain is None or risk is None:
+            return
+        fraction = np.isfinite(plain.extinction_time[:, plain.species.index("prey")]).mean()
+        probability = risk.probability.item()
+        allowed = ERRORS_ALLOWED * risk.probability_error.item() + 4 * 0.5 / np.sqrt(run["paths"])
+        self.expect_close("risk and plain paths", probability, fraction, allowed + PLAIN_BIAS)
+
+        # The quantiles on either side of that risk lie on either side of its time.
+        margin = ERRORS_ALLOWED * risk.probability_error.item() + 0.01
+        if not margin < probability < 1 - margin:
+            return
+        quantiles = [probability - margin, probability + margin]
+        times = self.ask(
+            "extinction_time",
+            lambda: pp.extinction_time(self.model, self.u0, quantiles=quantiles, **options),
+            lambda result: (result.quantile_outcome == "estimated").all(),
+        )
+        if times is not None:
+            early, late = times.quantile_time.values.ravel()
+            early_error, late_error = ERRORS_ALLOWED * times.quantile_time_error.values.ravel()
+            is_apart = early - early_error > 20 or late + late_error < 20
+            self.expect(not is_apart, f"the quantiles {quantiles} are at {early} and {late}")
+
 
 def examine(seed):
     examination = Examination(seed)
@@ -217,6 +258,7 @@ def examine(seed):
     examination.compare_with_a_grid_and_slopes()
     examination.compare_with_invasion_rates()
     examination.compare_with_the_density()
+    examination.compare_risk_and_time_with_plain_paths()
     return examination
 
 

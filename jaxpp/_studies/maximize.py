@@ -1,17 +1,20 @@
 """`maximize`: the parameters at which a long-run average, such as a yield, is largest."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import positive_number, warn
 from .._equations.averages import expression_of
+from .._estimators.first_run import PLACEHOLDER_TIME
+from .._execution.run import build_run
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
 from .maximum_search import MaximumSearch, Summit
 from .parameter_box import Box
+from .risk_limit import RiskLimit, SafeOptimum
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -33,6 +36,10 @@ class Maximum(Summary):
         on_bound: The parameters whose best value is one of their bounds.
         of: What was averaged, in words.
         searched: A Dataset of every point that was tried, with its `value` and `value_error`.
+        risk: With `risk=`, the risk of extinction at `point`, or an upper bound on it if it is too
+            small to estimate. Otherwise None.
+        risk_error: Its error, which is NaN for a bound.
+        at_risk_limit: Whether it is the limit on risk that keeps the average from being higher.
     """
 
     point: dict[str, float]
@@ -42,11 +49,16 @@ class Maximum(Summary):
     on_bound: tuple[str, ...]
     of: str
     searched: "Dataset" = field(compare=False)
+    risk: float | None = None
+    risk_error: float | None = None
+    at_risk_limit: bool = False
 
     def _summary(self) -> str:
         rows = []
         for name, best_value in self.point.items():
             remark = "on a bound" if name in self.on_bound else ""
+            if self.at_risk_limit:
+                remark = f"where the risk reaches its limit of {self.risk:.2g}"
             rows.append((name, plus_minus(best_value, self.point_error[name]), remark))
         value = plus_minus(self.value, self.error)
         return f"Maximum of the long-run average of {self.of}: {value}\n{table(rows)}"
@@ -88,11 +100,36 @@ def _warn_if_unsure(maximum: Maximum, summit: Summit, search: MaximumSearch, rto
         )
 
 
+def _under_risk_limit(
+    free: Maximum, safe: SafeOptimum, box: Box, search: MaximumSearch, rtol: float
+) -> Maximum:
+    """Move a maximum to the best safe position, and measure the average there."""
+    # The average has a slope here, so the error of the position passes on to it.
+    offsets = safe.position_error * np.array([[0], [-1], [1]])
+    averages = search.averages_at(np.clip(safe.position + offsets, 0, 1), rtol)
+    value, *neighbours = averages["value"].values
+    error = averages["value_error"].values[0] + np.max(abs(np.array(neighbours) - value))
+    (point,) = box.points_at(np.array([[safe.position]]))
+    return replace(
+        free,
+        point=point,
+        point_error={box.names[0]: min(safe.position_error, 1) * box.widths.item()},
+        value=float(value),
+        error=float(error),
+        on_bound=tuple(box.names) if safe.position in (0, 1) else (),
+        searched=search.log_as_dataset(),
+        risk=safe.risk,
+        risk_error=safe.risk_error,
+        at_risk_limit=safe.is_at_limit,
+    )
+
+
 def maximize(
     model: Model,
     bounds: Mapping[str, Sequence[float]],
     *,
     average: str | Callable[..., Any] | None = None,
+    risk: Mapping[str, Any] | None = None,
     rtol: float = 1e-3,
     u0: Any = None,
     seed: int | None = None,
@@ -112,6 +149,10 @@ def maximize(
         average: The quantity whose long-run average is maximised, as in `long_run`: text such as
             "h x", or a JAX function of (u, p). It must be one number. For a model with one state
             it may be left out, and is then that state.
+        risk: A limit on the chance of extinction from `u0`, such as
+            `dict(extinction_threshold=20, by=100, at_most=0.05)`. The dict may also hold the
+            `census` and the `rtol` of `extinction_risk`. Only one parameter can then change. Where
+            the limit decides the answer, the precision of the risk decides its errors.
         rtol: The error to reach in the largest average, as a fraction of it.
         u0: The starting density of each state. It is needed only if the average depends on it.
         seed: A whole number that fixes the noise, which all points share. It is 0 by default.
@@ -140,6 +181,11 @@ def maximize(
         "progress": progress,
         "executor": executor,
     }
+    limit = None
+    if risk is not None:
+        build_run(model, u0=u0, t1=PLACEHOLDER_TIME, dt=PLACEHOLDER_TIME)  # A risk needs a start.
+        shared = {name: options[name] for name in ("u0", "seed", "budget", "progress", "executor")}
+        limit = RiskLimit(model, box, risk, shared)
     search = MaximumSearch(model, box, options)
     summit = search.find_summit()
     at_summit = search.averages_at(summit.position[None], rtol)
@@ -156,5 +202,12 @@ def maximize(
         of=description,
         searched=search.log_as_dataset(),
     )
+    if limit is not None:
+        at_top = limit.at(summit.position.item())
+        if at_top.excess > 0:
+            positions = (maximum.searched[box.names[0]].values - box.low) / box.widths
+            safe = limit.best_safe_position(positions, maximum.searched["value"].values)
+            return _under_risk_limit(maximum, safe, box, search, rtol)
+        maximum = replace(maximum, risk=at_top.risk, risk_error=at_top.error)
     _warn_if_unsure(maximum, summit, search, rtol)
     return maximum

@@ -27,6 +27,8 @@ from .._model.model import Model
 from .._persistence.estimator_names import WITHOUT_PILOTS
 from .._slopes.difference_steps import AbsoluteSteps
 from .._slopes.observables import build_observable
+from .extinction_risk import extinction_risk
+from .extinction_time import extinction_time
 from .long_run import long_run
 from .phase import phase_diagram
 from .recorded_simulation import recorded_simulation
@@ -42,6 +44,8 @@ STUDIES_BY_KIND: dict[str, Callable[..., "Dataset"]] = {
     "phase_diagram": phase_diagram,
     "sensitivity": sensitivity,
     "long_run": long_run,
+    "extinction_risk": extinction_risk,
+    "extinction_time": extinction_time,
 }
 """The function that makes each `kind` of result."""
 
@@ -53,6 +57,7 @@ _STORED_NAMES = frozenset(
     invasion second_moment step_bias kappa persistence tolerance
     wrt of species check step step_sizes elasticity
     average rtol budget chosen control_variates estimator
+    by census quantiles
     """.split()
 )
 
@@ -108,6 +113,11 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
                 "comes from a later release. Get the original file, or upgrade jaxpp."
             )
 
+    if kind in ("extinction_risk", "extinction_time"):
+        # These calls take nothing of the run but its start and its seed, and choose the rest.
+        kept = {name: arguments[name] for name in ("u0", "key", *settings["options"])}
+        return kept | {"grid": _stored_grid(result, settings["grid"])}
+
     # A sensitivity may be of either sort, and only those of the long run have a tolerance.
     is_long_run = "rtol" in arguments
     if kind == "phase_diagram" or is_long_run:
@@ -152,8 +162,8 @@ def rerun(
 ) -> "Dataset":
     """Repeat a study from its result or from its file, with the same settings and the same noise.
 
-    It takes a result of `sweep`, `phase_diagram`, `long_run` or `sensitivity`, or a file that the
-    command `jaxpp run` wrote.
+    It takes a result of `sweep`, `phase_diagram`, `long_run`, `sensitivity`, `extinction_risk` or
+    `extinction_time`, or a file that the command `jaxpp run` wrote.
 
     Args:
         result: The Dataset, or the path of its netCDF file.

@@ -1,0 +1,279 @@
+"""The mean and the quantiles of the time until a population first falls under a level.
+
+The replicas give the chance S(t) of having survived, up to a horizon T. The survivors soon forget
+their start and reach a quasi-stationary law, from which they are lost at a constant rate λ, the
+*hazard*. We measure λ in the second half of the run, as the weight that is lost over the integral
+of S. Beyond T, then,
+
+    S(t) = S(T) exp(−λ (t − T)),    mean time = ∫₀ᵀ S dt + S(T) / λ.
+
+So a mean of millions of generations needs a run of only some dozens. The same estimates from the
+first half of the run show whether the hazard has stopped changing. If it has not, T is doubled.
+
+If the survivors grow without bound while their hazard vanishes, some are never lost, and the mean
+is infinite.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .answers import Answers
+from .guide import PILOT_REPLICAS, run_pilot
+from .probability import upper_bounds
+from .questions import PILOT_DIVISION, Question
+from .refinement import STEP_DIVISIONS, Aim, Estimates, Reading, Refinement, mean_curves
+from .replica import MOST_MARKS, Curves
+from .sampler import Experiment, Marks
+from .slopes import measure_slopes
+
+# The first run has this many marks, one longest step apart: some fifty times the fastest timescale.
+_FIRST_MARKS = 128
+# Once so little weight survives, its hazard no longer matters.
+_NEGLIGIBLE_SURVIVAL = 1e-9
+# The pilots lengthen the run until the hazards in its last two parts are within this factor.
+_ROUGHLY_STEADY = 1.5
+# They may use this part of the budget for it.
+_BUDGET_OF_THE_PILOTS = 0.25
+
+# The survivors have escaped for good if their typical total is beyond every level that can be
+# given, if it has gained at least this part of its distance in the second half of the run, and if
+# less than this fraction of them was lost in that half.
+_LOG_OF_ESCAPE = np.log(1e30)
+_STEADY_GAIN = 0.25
+_VANISHED_LOSS = 1e-9
+
+
+def _with_start(survival: np.ndarray) -> np.ndarray:
+    """Put S(0) = 1 before the marks."""
+    return np.concatenate([np.ones_like(survival[..., :1, :]), survival], axis=-2)
+
+
+def _first_half(curves: Curves) -> Curves:
+    half = curves.loss.shape[-2] // 2
+    return Curves(*(curve[..., :half, :] for curve in curves))
+
+
+def _late_hazard(curves: Curves, spacing: float) -> np.ndarray:
+    """Return the rate at which survivors are lost in the second half, (..., variants)."""
+    half = curves.loss.shape[-2] // 2
+    exposure = np.trapezoid(_with_start(curves.survival)[..., half:, :], dx=spacing, axis=-2)
+    loss = curves.loss[..., half:, :].sum(axis=-2)
+    is_over = curves.survival[..., -1, :] < _NEGLIGIBLE_SURVIVAL
+    return np.where(is_over, np.inf, loss / np.where(is_over, 1, exposure))
+
+
+def _quantile(
+    probability: float, curves: Curves, spacing: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a quantile, a bound on its error from the marks, and whether it is within the run."""
+    lost = curves.loss.cumsum(axis=-2)
+    marks = lost.shape[-2]
+    reaching = (lost < probability).sum(axis=-2, keepdims=True)  # the mark that first reaches it
+    is_within = reaching[..., 0, :] < marks
+
+    def near(curve: np.ndarray, offset: int) -> np.ndarray:
+        positions = np.clip(reaching + offset, 0, marks - 1)
+        return np.take_along_axis(curve, positions, axis=-2)[..., 0, :]
+
+    # Within the run, the loss is taken to be even between two marks. That is as wrong as the loss
+    # there differs from its neighbours', and at the first mark nothing vouches for it.
+    loss = near(curves.loss, 0)
+    within = spacing * (reaching[..., 0, :] + 1 - (near(lost, 0) - probability) / loss)
+    unevenness = abs(near(curves.loss, 1) - near(curves.loss, -1)) / (8 * loss)
+    unevenness += abs(near(curves.loss, 1) + near(curves.loss, -1) - 2 * loss) / (2 * loss)
+    resolution = spacing * np.where(reaching[..., 0, :] == 0, 1, np.minimum(unevenness, 1))
+
+    still_to_fall = np.log1p(-lost[..., -1, :]) - np.log1p(-probability)
+    beyond = spacing * marks + still_to_fall / _late_hazard(curves, spacing)
+    return np.where(is_within, within, beyond), np.where(is_within, resolution, 0), is_within
+
+
+def _mean(curves: Curves, spacing: float) -> np.ndarray:
+    within_run = np.trapezoid(_with_start(curves.survival), dx=spacing, axis=-2)
+    return within_run + curves.survival[..., -1, :] / _late_hazard(curves, spacing)
+
+
+def _read_times(probabilities: Sequence[float], curves: Curves, marks: Marks) -> Reading:
+    """Read the mean, and after it the quantiles."""
+    spacing = marks.spacing
+    earlier = _first_half(curves)
+    with np.errstate(all="ignore"):  # With no loss, a time is infinite.
+        values = [_mean(curves, spacing)]
+        from_half = [_mean(earlier, spacing)]
+        # The trapezoidal rule errs by half a spacing if all is lost at once, and not at all if the
+        # loss is even. We count the loss before time 0 as none.
+        changes_in_loss = abs(np.diff(curves.loss, axis=-2, prepend=0))
+        resolutions = [spacing / 4 * changes_in_loss.sum(axis=-2)]
+        # If next to nothing survives the run, the first half has nothing to add.
+        from_half[0] = np.where(np.isinf(_late_hazard(curves, spacing)), values[0], from_half[0])
+
+        for probability in probabilities:
+            value, resolution, is_within = _quantile(probability, curves, spacing)
+            earlier_value, _, _ = _quantile(probability, earlier, spacing)
+            values.append(value)
+            resolutions.append(resolution)
+            from_half.append(np.where(is_within, value, earlier_value))
+
+        # Had the failed paths been lost, the times would fall by about their part of the loss.
+        failure = curves.failure.sum(axis=-2, keepdims=True)
+        failed_part = failure / (failure + curves.loss.sum(axis=-2, keepdims=True))
+        times = np.stack(values, axis=-2)
+        undecided = np.where(failure > 0, times * failed_part, 0)
+    return Reading(times, undecided, np.stack(resolutions, axis=-2), np.stack(from_half, axis=-2))
+
+
+def _has_escaped(question: Question, curves: Curves) -> bool:
+    """Tell from mean curves whether the survivors grow without bound, and are no longer lost."""
+    survival = curves.survival[:, 0]
+    half = len(survival) // 2
+    if survival[-1] < _NEGLIGIBLE_SURVIVAL:
+        return False
+    distances = curves.distance[:, 0] / survival
+    is_beyond_levels = distances[-1] + np.log(question.level) > _LOG_OF_ESCAPE
+    is_still_rising = distances[-1] - distances[half] > _STEADY_GAIN * distances[-1]
+    loss_has_ended = curves.loss[half:, 0].sum() < _VANISHED_LOSS * survival[-1]
+    return bool(is_beyond_levels and is_still_rising and loss_has_ended)
+
+
+def _doubled(marks: Marks) -> Marks:
+    """Return a run of twice the length, with the same step."""
+    if marks.number < MOST_MARKS:
+        return marks._replace(number=2 * marks.number)
+    return marks._replace(spacing=2 * marks.spacing, steps_between=2 * marks.steps_between)
+
+
+def _is_roughly_steady(curves: Curves, marks: Marks) -> bool:
+    """Tell from mean curves whether the hazard seems to have stopped changing."""
+    late = _late_hazard(curves, marks.spacing).item()
+    early = _late_hazard(_first_half(curves), marks.spacing).item()
+    if late == 0:  # Survivors that are never lost are steady, unless they are still on the move.
+        distances = curves.distance[:, 0] / curves.survival[:, 0]
+        change = abs(distances[-1] - distances[len(distances) // 2])
+        return bool(change < np.log(_ROUGHLY_STEADY))
+    return bool(np.isinf(late) or late / _ROUGHLY_STEADY < early < late * _ROUGHLY_STEADY)
+
+
+def _find_horizon(question: Question, experiment: Experiment, marks: Marks) -> tuple[Marks, bool]:
+    """Lengthen pilot runs, and return the last marks and whether the survivors have escaped."""
+    curves = mean_curves(run_pilot(experiment, marks.finer(PILOT_DIVISION)))
+    while not (_has_escaped(question, curves) or _is_roughly_steady(curves, marks)):
+        longer = _doubled(marks)
+        work = experiment.work(longer.finer(sum(STEP_DIVISIONS) + PILOT_DIVISION), PILOT_REPLICAS)
+        if work > _BUDGET_OF_THE_PILOTS * question.budget or curves.failure.sum() > 1 / 2:
+            break
+        marks = longer
+        curves = mean_curves(experiment.sample(marks.finer(PILOT_DIVISION), PILOT_REPLICAS)[0])
+
+    has_escaped = _has_escaped(question, curves)
+    # The late losses set the floor of the resampling, unless they have ended.
+    first_mark = 0 if has_escaped else marks.number // 2
+    loss_rate = curves.loss[first_mark:].mean() / marks.spacing
+    experiment.guide = experiment.guide._replace(least_loss_rate=loss_rate)
+    return marks, has_escaped
+
+
+def _shortest_times(
+    question: Question, probabilities: Sequence[float], refinement: Refinement, has_few_losses: bool
+) -> np.ndarray:
+    """Return lower bounds on the mean and on the quantiles, for when they cannot be estimated."""
+    marks = refinement.finest_marks
+    if has_few_losses:
+        # Here the hazard is steady but too small to measure. The risk within the run bounds it.
+        (risk,) = upper_bounds(question, [marks.horizon], marks, np.array([True]))
+        with np.errstate(divide="ignore"):
+            hazard = -2 * np.log1p(-min(risk, 1)) / marks.horizon
+        return np.array([1, *-np.log1p(-np.array(probabilities))]) / hazard
+
+    # Otherwise only the time within the run is sure. We take the replica that shows the least.
+    curves = refinement.finest_curves
+    mean = marks.spacing * curves.survival.sum(axis=1).min()
+    most_lost = (curves.loss + curves.failure).cumsum(axis=1).max(axis=0)
+    return np.array([mean, *(marks.spacing * np.sum(most_lost < p) for p in probabilities)])
+
+
+def extinction_times(
+    question: Question, probabilities: Sequence[float], parameters: Sequence[str]
+) -> Answers:
+    """Estimate the mean time until the level is first crossed, and after it the quantiles.
+
+    Args:
+        question: What is watched, and how well it is to be known.
+        probabilities: Those of the quantiles, each between 0 and 1.
+        parameters: The names of those in which slopes are wanted.
+    """
+    count = 1 + len(probabilities)
+    if question.starts_below:
+        return Answers.without_runs(count, 0.0, 0.0, "estimated", len(parameters))
+
+    experiment = question.experiment()
+    marks = Marks(question.longest_step(), _FIRST_MARKS, steps_between=1)
+    question.require_affordable(experiment, marks)
+    marks, has_escaped = _find_horizon(question, experiment, marks)
+    read = partial(_read_times, probabilities)
+
+    def is_beyond_reach(times: np.ndarray) -> np.ndarray:
+        """Mark the times that need a hazard, if the survivors have escaped and there is none."""
+        is_mean = np.arange(count) == 0
+        return has_escaped & (is_mean | ~(times <= refinement.marks.horizon))
+
+    def targets(times: np.ndarray) -> np.ndarray:
+        return np.where(is_beyond_reach(times) | ~np.isfinite(times), np.inf, question.rtol * times)
+
+    def improve_marks(estimates: Estimates, tolerated: np.ndarray) -> Marks | None:
+        marks = refinement.marks
+        if np.any(estimates.clear_horizon_bias > tolerated):
+            return _doubled(marks)
+        if np.any(estimates.resolution > tolerated) and marks.number < MOST_MARKS:
+            steps_between = max(marks.steps_between // 2, 1)
+            return Marks(marks.spacing / 2, 2 * marks.number, steps_between)
+        return None
+
+    experiment.sampler.progress.begin_phase("measuring the time")
+    refinement = Refinement(experiment, Aim(read, targets), marks)
+    if not refinement.restart(marks):
+        return Answers.without_runs(count, np.nan, 0.0, "unsettled", len(parameters))
+    estimates = refinement.refine(improve_marks)
+    curves = mean_curves(refinement.finest_curves)
+
+    # A quantile is infinite if the weight that is ever lost falls clearly short of its probability.
+    most_lost = (refinement.finest_curves.loss + refinement.finest_curves.failure).sum(axis=1).max()
+    is_never_reached = np.array([1, *probabilities]) > most_lost * (1 + question.rtol)
+    is_never_reached[0] = True
+    is_infinite = is_beyond_reach(estimates.value) & is_never_reached
+
+    # A hazard that is still changing may go on to change by any amount.
+    is_drifting = estimates.clear_horizon_bias > question.rtol * estimates.value
+    is_unsettled = is_beyond_reach(estimates.value) | is_drifting
+    is_resolved = ~is_unsettled & (estimates.error < estimates.value)
+    has_failed = ~is_resolved & ~is_infinite & (estimates.undecided >= estimates.value / 2)
+    has_failed &= curves.failure.sum() > 0
+    if not _is_roughly_steady(curves, refinement.marks):
+        is_unsettled |= ~is_resolved
+
+    bounds = np.where(
+        is_infinite, np.inf, estimates.value - np.where(is_resolved, estimates.error, 0)
+    )
+    needs_bound = ~is_resolved & ~is_infinite
+    if needs_bound.any():
+        has_few_losses = not (is_unsettled | has_failed).any() and curves.loss.sum() < question.rtol
+        shortest = _shortest_times(question, probabilities, refinement, has_few_losses)
+        bounds = np.where(needs_bound, shortest, bounds)
+
+    times = np.select([is_infinite, is_resolved], [np.inf, estimates.value], np.nan)
+    kinds = [is_infinite, is_resolved, has_failed, is_unsettled]
+    return Answers(
+        value=times,
+        se=np.where(is_resolved, estimates.budget.se, np.nan),
+        error=np.where(is_resolved, estimates.error, np.nan),
+        bound=bounds,
+        outcome=np.select(kinds, ["infinite", "estimated", "failed", "unsettled"], "bounded"),
+        is_within_rtol=is_infinite | (is_resolved & (estimates.error <= targets(estimates.value))),
+        dt=np.full(count, refinement.finest_marks.h),
+        failure=np.full(count, curves.failure.sum()),
+        slopes=[
+            measure_slopes(question, name, experiment, refinement.marks, read, times)
+            for name in parameters
+        ],
+    )

@@ -1,0 +1,278 @@
+"""The compiled loop of one replica: step the particles, remove what has crossed, and resample.
+
+A particle is not killed at random. It loses the fraction of its weight that is its chance of having
+crossed in the step, and the lost weights add up to the risk.
+
+A slope needs the risk at several nearby values of a parameter, the *variants*. Each particle then
+has a path and a weight for every variant. They share its noise and are resampled together, so that
+the differences between variants have little noise (common random numbers).
+
+The level, the times, the step and the parameters are all arguments, so one program serves a model.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._execution.run import Run
+from .._model.model import Model
+from .._model.structure import ModelStructure
+from .._random.keys import path_keys
+from .._random.threefry import unrolled_key
+from .._solver.outcome import Status
+from .._solver.problem import Start
+from .._solver.state import Path
+from .._terms.term import PATHS
+from .crossings import Passage, Watch
+from .resampling import resample
+from .stepping import Stepper
+
+PARTICLES = 1024
+"""The particles of a replica, with each branch counted. It must be a power of 2."""
+
+MOST_MARKS = 2048
+"""The most times at which a replica reports."""
+
+# The floor of the resampling is the weight that is lost in this many steps. A lower floor spends
+# particles on weights that are too small to matter, and a higher one leaves few near the level.
+_STEPS_IN_THE_FLOOR = 8
+# The loss in a step is a moving average over about this many steps.
+_STEPS_REMEMBERED = 16
+
+# A forecast reads the log densities of a model with up to so many states.
+_MOST_STATES_IN_A_FORECAST = 8
+# It sees them, and the drift of a step, only within this range, since a density may be 0.
+_WIDEST_FEATURE = 30.0
+# The distance has a wider range, which spans that of all levels and starts.
+_FURTHEST_DISTANCE = 200.0
+
+_VARIANTS = "variants"  # The name of the vmap's axis.
+
+
+class Guide(NamedTuple):
+    """How to resample. It changes the noise of an estimate, and never its mean.
+
+    Attributes:
+        forecasts: Each row turns a particle's features into a score, (lags, features). The lowest
+            of these scores counts.
+        lags: How far ahead each row looks, in units of time. A row is not used once it looks beyond
+            the end of the run, (lags,).
+        least_loss_rate: Losses of weight per unit of time under this are too small to matter.
+    """
+
+    forecasts: Any
+    lags: Any
+    least_loss_rate: Any
+
+
+class Timing(NamedTuple):
+    """When a replica reports and counts, in steps.
+
+    Attributes:
+        steps_per_mark: The steps between two of the equally spaced *marks* at which it reports.
+        steps_per_census: The steps between two counts, or 0 if the level is watched all the time.
+    """
+
+    steps_per_mark: Any
+    steps_per_census: Any
+
+
+class Curves(NamedTuple):
+    """A replica's report. Each array is (marks, variants), after any axis for the replicas.
+
+    Attributes:
+        loss: The weight that has crossed the level since the mark before.
+        failure: The weight of the particles that failed in that time, before they had crossed.
+        survival: The weight that is left at the mark.
+        distance: The sum of weight × distance over the particles that are left.
+    """
+
+    loss: Any
+    failure: Any
+    survival: Any
+    distance: Any
+
+
+class _Ensemble(NamedTuple):
+    """The loop's carry, for one variant."""
+
+    paths: Path
+    weights: Array  # (particles,)
+    features: Array  # (features, particles)
+    recent_loss: Array  # the moving average of the weight lost in a step
+    curves: Curves
+    moments: Array
+
+
+def needs_forecast(structure: ModelStructure) -> bool:
+    """Tell whether more than the watched total may bear on a particle's future."""
+    has_hidden_state = any(term.traits.switches or term.traits.varies for term in structure.terms)
+    return len(structure.states) > 1 or has_hidden_state or bool(structure.declared("lags"))
+
+
+def count_features(structure: ModelStructure) -> int:
+    """Return the length of the vector that `_features` makes."""
+    if not needs_forecast(structure):
+        return 2
+    states = len(structure.states)
+    reads_states = 1 < states <= _MOST_STATES_IN_A_FORECAST and not structure.rates.in_arrays
+    return 3 + states if reads_states else 3
+
+
+def _features(run: Run, passage: Passage) -> Array:
+    """Describe each particle by 1, its distance, that distance's drift, and its log densities.
+
+    The drift reveals what the densities do not, such as the regime or the past. The densities are
+    relative to the start. The result is (features, particles), and has only as many as are needed.
+    """
+
+    def bounded(values: Array) -> Array:
+        return jnp.clip(jnp.nan_to_num(values), -_WIDEST_FEATURE, _WIDEST_FEATURE)
+
+    distance = jnp.clip(jnp.nan_to_num(passage.distance), -_WIDEST_FEATURE, _FURTHEST_DISTANCE)
+    rows = [jnp.ones_like(distance), distance, bounded(passage.drift) / run.time_grid.h]
+    if not run.structure.rates.in_arrays:
+        for log_density, start in zip(passage.log_densities, run.u0, strict=True):
+            rows.append(bounded(log_density - jnp.log(jnp.where(start > 0, start, 1))))
+    return jnp.stack(rows[: count_features(run.structure)])
+
+
+def _scores(guide: Guide, features: Array, time_left: Array) -> Array:
+    """Return each particle's score, which is lower the more it is in danger."""
+    by_lag = jnp.sum(guide.forecasts[:, :, None] * features, axis=1)
+    is_in_reach = guide.lags <= jnp.maximum(time_left, guide.lags[0])
+    return jnp.where(is_in_reach[:, None], by_lag, jnp.inf).min(axis=0)
+
+
+def _copies(stepper: Stepper, paths: Path, parents: Array) -> Path:
+    """Return the particles with these indices."""
+    memories = [
+        jax.tree.map(partial(jnp.take, indices=parents, axis=-1 if axis is None else 0), memory)
+        for axis, memory in zip(stepper.path_axes.memories, paths.memories, strict=True)
+    ]
+    without_memories = jax.tree.map(lambda array: array[parents], paths._replace(memories=[]))
+    return without_memories._replace(memories=memories)
+
+
+def _simulate_variant(
+    run: Run, watch: Watch, timing: Timing, guide: Guide, replica: Array
+) -> tuple[Curves, Array]:
+    """Run one variant of a replica, under a `vmap` over the variants."""
+    stepper = Stepper(run, watch)
+    axes = stepper.path_axes
+    h = run.time_grid.h
+    indices = jnp.arange(PARTICLES, dtype=jnp.int32)
+    (replica_seed,) = path_keys(run.seed, replica[None])
+
+    def keys_of_step(number: Array) -> tuple[Array, Array]:
+        """Return a new key for each particle, and a uniform number for the resampling."""
+        particle_seed, resampling_key = path_keys(replica_seed, 2 * number + jnp.arange(2))
+        # Keys need only differ. The solver's streams change their low bits, so we change high ones.
+        high_bits = indices.astype(jnp.uint32) * jnp.uint32(2**32 // PARTICLES)
+        keys = particle_seed ^ (high_bits[:, None] * jnp.array([1, 0], jnp.uint32))
+        return keys, jax.random.uniform(unrolled_key(resampling_key))
+
+    def take_step(number: Array, ensemble: _Ensemble) -> _Ensemble:
+        keys, uniform = keys_of_step(number + 1)
+
+        # Resample. A particle counts with the largest weight and lowest score of its variants.
+        scores = _scores(guide, ensemble.features, (run.time_grid.steps - number) * h)
+        scores = lax.pmin(jnp.where(ensemble.weights > 0, scores, jnp.inf), _VARIANTS)
+        largest = lax.pmax(ensemble.weights, _VARIANTS)
+        floor = _STEPS_IN_THE_FLOOR * jnp.maximum(ensemble.recent_loss, guide.least_loss_rate * h)
+        chosen = resample(largest, scores, PARTICLES // stepper.branches, floor, uniform)
+        parents, widths = (jnp.repeat(array, stepper.branches) for array in chosen)
+        weights = widths * (ensemble.weights / jnp.where(largest > 0, largest, 1))[parents]
+
+        step = partial(stepper.step, number)
+        step_all = jax.vmap(step, in_axes=(0, 0, axes), out_axes=(axes, 0, 0), axis_name=PATHS)
+        must_jump = indices % 2 == 1
+        copies = _copies(stepper, ensemble.paths, parents)
+        paths, passage, branch_probability = step_all(keys, must_jump, copies)
+        weights *= branch_probability
+
+        # Remove the weight that has crossed, and then that of the particles that have failed.
+        is_census = (number + 1) % jnp.maximum(timing.steps_per_census, 1) == 0
+        is_counted_below = is_census & (passage.distance < 0)
+        chance = jnp.where(timing.steps_per_census > 0, is_counted_below, passage.chance)
+        has_failed = (paths.status != Status.OK) | jnp.isnan(chance)
+        chance = jnp.where(has_failed & (chance != 1), 0, chance)
+        loss = jnp.sum(weights * chance)
+        weights *= 1 - chance
+        failure = jnp.sum(jnp.where(has_failed, weights, 0))
+        weights = jnp.where(has_failed, 0, weights)
+
+        features = _features(run, passage)
+        moments = ensemble.moments
+        if needs_forecast(run.structure):
+            # The first step is left out, because no drift is known before it.
+            before = ensemble.features[:, parents]
+            sample = jnp.concatenate([before, features - before])
+            sample_weights = jnp.where((weights > 0) & (number > 0), branch_probability, 0)
+            moments += jnp.matmul(sample * sample_weights, sample.T, precision="highest")
+
+        mark = number // timing.steps_per_mark
+        distances = jnp.where(weights > 0, jnp.maximum(passage.distance, 0), 0)
+        curves = Curves(
+            loss=ensemble.curves.loss.at[mark].add(loss),
+            failure=ensemble.curves.failure.at[mark].add(failure),
+            survival=ensemble.curves.survival.at[mark].set(weights.sum()),
+            distance=ensemble.curves.distance.at[mark].set(jnp.sum(weights * distances)),
+        )
+        change_in_loss = lax.pmin(loss, _VARIANTS) - ensemble.recent_loss
+        recent_loss = ensemble.recent_loss + change_in_loss / _STEPS_REMEMBERED
+        return _Ensemble(paths, weights, features, recent_loss, curves, moments)
+
+    start_keys, _ = keys_of_step(jnp.int32(0))
+    paths, passage = jax.vmap(stepper.start, out_axes=(axes, 0), axis_name=PATHS)(start_keys)
+    features = _features(run, passage)
+    first = _Ensemble(
+        paths=paths,
+        weights=jnp.full(PARTICLES, 1 / PARTICLES, float),
+        features=features,
+        recent_loss=jnp.zeros(()),
+        curves=Curves(*jnp.zeros((len(Curves._fields), MOST_MARKS))),
+        moments=jnp.zeros((2 * len(features), 2 * len(features))),
+    )
+    last = lax.fori_loop(jnp.int32(0), run.time_grid.steps, take_step, first)
+    return last.curves, last.moments
+
+
+@jax.jit
+def simulate_replicas(
+    run: Run,
+    variants: tuple[Model, Start],
+    watch: Watch,
+    timing: Timing,
+    guide: Guide,
+    replicas: Array,
+) -> tuple[Curves, Array]:
+    """Simulate the replicas with these numbers, each of which depends only on that and the seed.
+
+    Args:
+        run: The time grid, the seed and the plan.
+        variants: The models and the starts, with the variants on the first axis of every array.
+        watch: What is watched.
+        timing: When to report and to count.
+        guide: How to resample.
+        replicas: The numbers of the replicas, (replicas,).
+
+    Returns:
+        Their curves, each (replicas, MOST_MARKS, variants). And the sums of z zᵀ over their steps,
+        where z holds a particle's features and their changes in the step, which is what a forecast
+        is fitted to, (replicas, 2 features, 2 features, variants).
+    """
+
+    def simulate(replica: Array) -> tuple[Curves, Array]:
+        def of_variant(model: Model, start: Start) -> tuple[Curves, Array]:
+            variant = run.replace(model=model, start=start)
+            return _simulate_variant(variant, watch, timing, guide, replica)
+
+        return jax.vmap(of_variant, out_axes=-1, axis_name=_VARIANTS)(*variants)
+
+    if len(replicas) == 1:  # A vmap over one replica would only take time to trace.
+        return jax.tree.map(lambda array: array[None], simulate(replicas[0]))
+    return jax.vmap(simulate)(replicas)

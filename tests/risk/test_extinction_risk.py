@@ -1,0 +1,153 @@
+"""`extinction_risk` against the backward equation, closed forms and exact chains."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from backward_equation import HERD, exact_risk
+from risk_coverage import check
+from scipy.stats import multivariate_normal, norm
+
+import jaxpp as pp
+
+# ln x has the drift 0.02134 and the variance 0.01305, as for Yellowstone's grizzlies.
+DRIFT = 0.02134
+VARIANCE = 0.01305
+GRIZZLIES = pp.Model.from_equations(
+    "dx = r x dt + sigma x dB", {"r": DRIFT + VARIANCE / 2, "sigma": VARIANCE**0.5}
+)
+
+
+def first_passage(depth, t):
+    """The chance that a Brownian motion with the grizzlies' drift has fallen by `depth`."""
+    spread = np.sqrt(VARIANCE * t)
+    reflected = np.exp(-2 * DRIFT * depth / VARIANCE) * norm.cdf((DRIFT * t - depth) / spread)
+    return norm.cdf((-depth - DRIFT * t) / spread) + reflected
+
+
+def assert_covers(result, truth, name="probability"):
+    """An error is a 95% bound, so 1.5 of them are at least three standard errors."""
+    value = result[name].values.ravel()
+    error = result[f"{name}_error"].values.ravel()
+    assert np.all(abs(value - truth) <= 1.5 * error), (value, error, truth)
+    assert np.all(error < abs(value) / 2)
+
+
+def test_the_backward_equation_has_the_known_answer():
+    assert exact_risk(HERD, 800, 10, 100) == pytest.approx(2.272e-6, rel=3e-4)
+
+
+def test_crossings_between_steps_count_at_each_time():
+    result = pp.extinction_risk(GRIZZLIES, [99], extinction_threshold=20, by=[50, 20], rtol=0.25)
+    assert result.probability.dims == ("time", "species")
+    assert_covers(result, [1.85e-3, 9.47e-5])
+
+
+def test_a_census_misses_the_dips_between_its_counts():
+    result = pp.extinction_risk(GRIZZLIES, [99], extinction_threshold=70, by=12, census=5)
+    times = np.array([5.0, 10.0])
+    falls = multivariate_normal(-DRIFT * times, VARIANCE * np.minimum.outer(times, times))
+    truth = 1 - falls.cdf(np.full(2, np.log(99 / 70)))
+    assert truth < first_passage(np.log(99 / 70), 10) / 2
+    assert_covers(result, truth)
+
+
+def test_a_grid_is_stored_repeated_and_the_same_on_an_executor(tmp_path):
+    options = {"extinction_threshold": 70, "by": 10, "grid": {"u0_x": [60, 99]}, "rtol": 0.2}
+    result = pp.extinction_risk(GRIZZLIES, [99], out=tmp_path / "risk.nc", **options)
+    assert result.probability[0].item() == 1
+    assert_covers(result.isel(u0_x=1), first_passage(np.log(99 / 70), 10))
+    with ThreadPoolExecutor(2) as executor:
+        repeated = pp.rerun(tmp_path / "risk.nc", executor=executor)
+    np.testing.assert_array_equal(repeated.probability, result.probability)
+
+
+def test_a_risk_that_no_path_meets_has_a_bound_and_no_number():
+    with pytest.warns(pp.JaxppWarning, match="bounded"):
+        result = pp.extinction_risk(
+            GRIZZLIES.replace(sigma=1e-4), [99], extinction_threshold=20, by=5
+        )
+    assert np.isnan(result.probability.item())
+    assert 0 < result.upper_bound.item() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"by": 0}, "by must be"),
+        ({"census": 20}, "before the first count"),
+        ({"extinction_threshold": {"y": 1}}, "species or state"),
+        ({"extinction_threshold": 0}, "extinction_threshold"),
+        ({"rtol": 5}, "fraction"),
+        ({"budget": 1000}, "Raise budget"),
+    ],
+)
+def test_bad_arguments_are_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        pp.extinction_risk(GRIZZLIES, [99], **{"extinction_threshold": 20, "by": 10} | changes)
+
+
+@pytest.mark.slow
+def test_the_grizzlies_small_risks():
+    result = pp.extinction_risk(GRIZZLIES, [99], extinction_threshold=20, by=[5, 10], rtol=0.3)
+    assert_covers(result, [2.57e-11, 5.95e-7])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level, truth", [(100, 0.04326), (1, 8.126e-11)])
+def test_the_herd(level, truth):
+    result = pp.extinction_risk(HERD.model(), [800], extinction_threshold=level, by=100, rtol=0.3)
+    assert_covers(result, truth)
+
+
+@pytest.mark.slow
+def test_the_herds_slopes():
+    result = pp.extinction_risk(
+        HERD.model(), [800], extinction_threshold=10, by=100, wrt=["sigma", "gamma"], rtol=0.2
+    )
+    assert_covers(result, 2.272e-6)
+    assert_covers(result, [7.210e-5, -1.740e-4], "gradient")
+
+
+@pytest.mark.slow
+def test_a_catastrophe_that_no_plain_path_would_meet_and_the_slope_in_its_rate():
+    model = HERD._replace(sigma=0.05, gamma=-0.999, jump_rate=1e-9).model()
+    result = pp.extinction_risk(model, [800], extinction_threshold=10, by=10, wrt="jump_rate")
+    assert_covers(result, 1e-8)
+    assert_covers(result, 10, "gradient")
+
+
+@pytest.mark.slow
+def test_random_models_against_the_backward_equation():
+    for seed in range(2):
+        truth, estimate, error = check(seed, rtol=0.25)
+        assert abs(estimate - truth) <= 1.5 * error < truth
+
+
+@pytest.mark.slow
+def test_one_stage_is_watched_and_failed_paths_are_not_dropped():
+    # The adults z are the grizzlies. The young y are many, and white noise takes them below 0.
+    model = pp.Model.from_equations(
+        "dy = 0 y dt + s dB1\ndz = r z dt + sigma z dB2",
+        {"r": DRIFT + VARIANCE / 2, "sigma": VARIANCE**0.5, "s": 1.0},
+        {"bears": ["y", "z"]},
+    )
+    options = {"extinction_threshold": {"z": 70}, "by": 10, "rtol": 0.2}
+    result = pp.extinction_risk(model, [1000, 99], **options)
+    assert result.watched.sel(species="bears").item() == "z"
+    assert_covers(result, first_passage(np.log(99 / 70), 10))
+
+    with pytest.warns(pp.JaxppWarning, match="failed"):
+        result = pp.extinction_risk(model, [1, 99], **options)
+    assert np.isnan(result.probability.item())
+    assert result.upper_bound.item() > result.failed.item() > 0.5
+
+
+@pytest.mark.slow
+def test_the_best_harvest_under_a_limit_on_risk():
+    risk = {"extinction_threshold": 50, "by": 100, "at_most": 0.05, "rtol": 0.1}
+    best = pp.maximize(HERD.model(), {"h": (0, 0.3)}, average="h x", u0=[800], risk=risk)
+    print(best)
+    assert best.at_risk_limit
+    assert abs(best.point["h"] - 0.1292) <= 1.5 * best.point_error["h"] < 0.02
+    assert abs(best.value - 64.26) <= 1.5 * best.error < 4

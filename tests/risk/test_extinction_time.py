@@ -1,0 +1,62 @@
+"""`extinction_time` against the backward equation and closed forms."""
+
+import numpy as np
+import pytest
+from backward_equation import HERD, exact_mean_time
+from scipy.stats import invgauss
+
+import jaxpp as pp
+
+GEOMETRIC = "dx = r x dt + sigma x dB"
+
+
+def assert_covers(result, name, truth):
+    """An error is a 95% bound, so 1.5 of them are at least three standard errors."""
+    value = result[name].values.ravel()
+    error = result[f"{name}_error"].values.ravel()
+    assert np.all(abs(value - truth) <= 1.5 * error), (value, error, truth)
+    assert np.all(error < abs(value) / 2)
+
+
+def test_a_decline_has_the_inverse_gaussian_law():
+    drift, variance, depth = -0.05, 0.01, np.log(5)
+    model = pp.Model.from_equations(GEOMETRIC, {"r": drift + variance / 2, "sigma": variance**0.5})
+    result = pp.extinction_time(
+        model, [100], extinction_threshold=20, quantiles=[0.05, 0.95], rtol=0.1
+    )
+    shape = depth**2 / variance
+    law = invgauss(depth / -drift / shape, scale=shape)
+    assert_covers(result, "mean_time", law.mean())
+    assert_covers(result, "median_time", law.median())
+    assert_covers(result, "quantile_time", law.ppf([0.05, 0.95]))
+
+
+def test_bad_quantiles_are_refused():
+    with pytest.raises(ValueError, match="quantiles must lie between 0 and 1"):
+        pp.extinction_time(HERD.model(), [800], extinction_threshold=10, quantiles=[5, 95])
+
+
+@pytest.mark.slow
+def test_the_grizzlies_mean_time_is_infinite():
+    model = pp.Model.from_equations(GEOMETRIC, {"r": 0.02134 + 0.01305 / 2, "sigma": 0.01305**0.5})
+    with pytest.warns(pp.JaxppWarning, match="infinite"):
+        result = pp.extinction_time(model, [99], extinction_threshold=20)
+    assert result.mean_time.item() == result.median_time.item() == np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level, truth", [(100, 2178), (10, 4.061e7)])
+def test_the_herd(level, truth):
+    assert exact_mean_time(HERD, 800, level) == pytest.approx(truth, rel=3e-4)
+    result = pp.extinction_time(HERD.model(), [800], extinction_threshold=level, rtol=0.25)
+    assert_covers(result, "mean_time", truth)
+
+
+@pytest.mark.slow
+def test_the_logistic_and_its_slope():
+    model = pp.Model.from_equations(
+        "dx = r x(1 − x/k) dt + sigma x dB", {"sigma": 0.3, "r": 0.3, "k": 25}
+    )
+    result = pp.extinction_time(model, [20], extinction_threshold=8, wrt="sigma", rtol=0.15)
+    assert_covers(result, "mean_time", 49.33)
+    assert_covers(result, "gradient", -838)
