@@ -8,7 +8,7 @@ the end returns an answer. `Scheduler.solve` drives it. In each round the schedu
 3. runs the batches in threads, on this process's devices or on an executor's workers;
 4. joins the groups of each request again.
 
-All batches for one kind of device have one shape, so requests of any size are served by the same
+All batches for one kind of device have one shape, so the size of a request never calls for another
 program. A round of few, long paths leaves an accelerator for the CPU, by the rule of placement.py.
 """
 
@@ -183,15 +183,15 @@ class _Server:
         elif shares_noise or needs_barriers(run):
             self._groups_per_batch = groups_per_batch
         else:
-            # A loop that is compiled into one function gains nothing by more, and none is then
-            # idle.
+            # A loop that is compiled into one function is no faster with more groups, and a batch
+            # of one group never needs to be filled up with idle ones.
             self._groups_per_batch = 1
 
         # On an accelerator one batch takes groups with different steps and durations, so that a
         # round needs only one call. But with a delay, groups that end at different times would have
         # their whole past copied in every block of steps.
         self._mixes_time_grids = on_accelerator and not run.structure.declared("lags")
-        self._stop = Event()
+        self._stop = Event()  # It is set after a failure or Ctrl-C, to end the wait for workers.
 
         worker_arguments = (job, run, self._shares_noise, self._mixes_time_grids)
         self._worker: _BatchWorker | RemoteObject
