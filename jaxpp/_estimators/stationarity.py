@@ -44,6 +44,8 @@ _SAME_END_ERRORS = 6.0
 class PilotReport(NamedTuple):
     """What the pilots have found out about a case.
 
+    `Numbers` is a number, a bool or an array. One bool in the place of a mask holds for all states.
+
     Attributes:
         case: The case without the residents that were removed, and with the others' typical scale.
         times: The step, burn-in and window with which to make the estimate.
@@ -102,7 +104,7 @@ class _Removal(NamedTuple):
         A species that fades may first tip the others over to another attractor. They then end
         elsewhere if it was never there.
         """
-        final_logs = pilot.late_log_densities().mean(axis=1)
+        final_logs = pilot.late_log_densities().mean(axis=1)  # (near paths, states)
         se = final_logs.std(axis=0) / math.sqrt(len(final_logs))
         change = abs(final_logs.mean(axis=0) - self.final_logs)
         matters = pilot.case.is_resident & np.logical_not(pilot.case.ignored)
@@ -113,7 +115,7 @@ def _typical_logs(pilot: Pilot) -> np.ndarray:
     """Return the log of each state's mean density, late on the near paths."""
     case = pilot.case
     final = np.nan_to_num(pilot.summary.log_final[pilot.is_near])
-    final = np.clip(final, case.floor, case.ceiling)
+    final = np.clip(final, case.floor, case.ceiling)  # Both limits are log densities.
     logs = np.concatenate([final[:, None], pilot.late_log_densities()], axis=1)
     logs = logs.reshape(-1, len(case.floor)).astype(float)
     return np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
@@ -163,6 +165,7 @@ def _report(pilot: Pilot, is_stationary: bool, rates: _RateRange) -> PilotReport
 def _report_out_of_reach(pilot: Pilot) -> PilotReport:
     """Report that no run which can be afforded spans the model's slowest changes."""
     report = _report(pilot, False, _ANY_RATE)
+    # Paths that differ in so short a run are no evidence of several attractors.
     return report._replace(mixes_slowly=True, has_several_attractors=False, still_changing=True)
 
 
@@ -173,6 +176,7 @@ def _report_still_changing(pilot: Pilot, rates: _RateRange) -> PilotReport:
     report = _report(pilot, False, rates)._replace(mixes_slowly=False)
     # If the sign is in doubt whatever the estimate, a long run for it would buy nothing.
     is_in_vain = goal.only_signs and rates.lowest <= 0 <= rates.highest
+    # With a fixed t1 the estimate keeps the user's window, and takes only the burn-in from here.
     user_fixed_t1 = "t1" not in goal.free
     if is_in_vain or user_fixed_t1:
         shortest = step_choice.pilot_times(step_choice.least_horizon_multiple)

@@ -29,8 +29,8 @@ class Tie:
         function: Computes it from the parameters, with either `numpy` or `jax.numpy`.
         inputs: The parameters that it reads.
         is_noise: Whether it becomes 0 in the deterministic model, as a delay does not.
-        noise_group: "sigma" or "gamma" if it is such a strength. Its inputs then belong to that
-            group in a sensitivity's `wrt`.
+        noise_group: "sigma" if it is a Brownian noise's strength, or "gamma" if a jump's size.
+            Its inputs then belong to that group, so `sensitivity(wrt="sigma")` varies them.
         range: The values that it may take.
         subject: How a message begins if it is out of that range.
     """
@@ -142,7 +142,11 @@ class Ties:
         return entries
 
     def refuse_fluctuating_inputs(self, fluctuating: Collection[str]) -> None:
-        """A tie is computed once for a run, so it could not follow a parameter that fluctuates."""
+        """Raise an error if a tie reads a parameter that fluctuates.
+
+        A tie is computed once for a run, so it could not follow such a parameter. The error points
+        to `from_equations`, which allows for the fluctuations when it translates the noise terms.
+        """
         inputs = {name for _, tie in self.formulas for name in tie.inputs}
         for name in fluctuating:
             if name in inputs:

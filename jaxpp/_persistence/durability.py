@@ -1,5 +1,8 @@
 """Test by simulation whether a community stands although its boundary can trap paths.
 
+A *trap* is a place where paths may end with fewer species: a smaller community that nothing is
+known to invade, or a cycle of smaller communities. `trap.species` are those present in it.
+
 Coexistence theory is silent on such a community. A population with an Allee effect, for example,
 cannot invade an empty habitat, and yet it holds once it is common. So we run paths from the start,
 and ask two things: do they keep the community, and must noise in the end push it into the trap?
@@ -83,6 +86,7 @@ def _durability(
     is_holding = _holding_paths(assembly.model, ensemble, community)
     usual_logs = np.median(ensemble.final_logs(is_holding), axis=0, keepdims=True)
     species_that_must_fall = NOBODY.union(*falls)
+    # For each of them: can noise push it from its usual density down to where it counts as lost?
     reach = {
         species: noise_reach(assembly.model.hypotheses, usual_logs, species)
         for species in species_that_must_fall
@@ -108,6 +112,7 @@ def _durability(
 
 def _slowest_fading_rate(assembly: Assembly, community: Community, traps: list[Trap]) -> float:
     """Return the least rate at which species fade near a trap. It is ≤ 0 if one may not attract."""
+    # For each smaller community, `high` has the upper bound on each species' rate of invading it.
     bounds = assembly.decisive_bounds(community)
     rates = [
         -bounds[trap.species].high[sorted(community - trap.species)].max()
@@ -130,7 +135,9 @@ def find_durability(
         traps: Those on the community's boundary.
 
     Returns:
-        How long it stands; or None if it was not seen to stand.
+        How long it stands; or None if it was not seen to stand. One exception is a community that
+        still holds in the longest run that can be afforded, when that run is too short to rule out
+        fading. It gets UNKNOWN, or None if noise must end it anyway.
     """
     model = assembly.model
     ensemble = yield from assembly.follow(community)
@@ -141,6 +148,7 @@ def find_durability(
     while fading_rate > 0 and seems_to_hold(model, ensemble, community):
         durability = _durability(assembly, ensemble, community, traps)
         # No invasion rate can be measured against residents that noise keeps taking to exactly 0.
+        # The caller would go on to measure such rates, unless it is given None.
         if durability is Durability.TRANSIENT and community & model.emptied_by_noise:
             return None
 

@@ -78,6 +78,7 @@ class LongRunCommunity:
         for outcome in self.state_outcomes[list(states)]:
             if outcome not in ANSWERED:
                 return str(outcome)
+        # If the start matters to any state, every quantity is marked, whichever states it reads.
         if SETTLED_FROM_U0 in self.state_outcomes or self.pilots.far_starts_differ:
             return SETTLED_FROM_U0
         return SETTLED
@@ -125,6 +126,7 @@ def _ask_the_judge(goal: Goal, whole: Case) -> AdaptiveAlgorithm[Judgement]:
         paths=_PATHS_OF_A_RATE,
     )
     run = goal.run.with_changes(whole.changes)
+    # A species that u0 lacks is started at a typical density. The others keep their starts.
     changes = {**whole.changes, **typical_starts(run, goal.groups, whole)}
     assembly = Assembly(CommunityModel(goal_for_signs, whole._replace(changes=changes)))
     return (yield from judge(assembly, species_at_start(run, goal.groups), _PATHS_FROM_THE_START))
@@ -136,6 +138,7 @@ def _has_number(outcomes: np.ndarray) -> np.ndarray:
 
 def _unclear_states(pilots: PilotReport) -> np.ndarray:
     """Return a mask of the states that matter, and are neither settled nor lost on every path."""
+    # A state has settled if its log density has a stationary law.
     is_unclear = ~(pilots.has_stationary_log | pilots.always_lost)
     if not pilots.is_stationary:
         is_unclear |= pilots.still_changing
@@ -147,7 +150,9 @@ def _pilots_suffice(goal: Goal, whole: Case, pilots: PilotReport) -> bool:
     if not pilots.is_stationary or pilots.far_starts_differ or _unclear_states(pilots).any():
         return False
 
-    # Noise could take a species to exactly 0, or rare species could decline together.
+    # Noise could take a species to exactly 0. Or rare species could decline together, if one's
+    # growth depends on its ratio to another while all are rare, that is, with no residents.
+    # `hypotheses` checks such things on the rate functions, with no simulation.
     model = CommunityModel(goal, whole)
     hypotheses = dataclasses.replace(model.hypotheses, case=pilots.case)
     if model.emptied_by_noise or hypotheses.ratio_dependence(residents=[]).any():
@@ -157,7 +162,7 @@ def _pilots_suffice(goal: Goal, whole: Case, pilots: PilotReport) -> bool:
     residents = members_of(goal.groups.any(pilots.case.is_resident & ~pilots.always_lost))
     logs = hypotheses.typical_logs(residents)
     for species in residents:
-        lowest_start = hypotheses.floor(species) + LOWEST_START_ABOVE_FLOOR
+        lowest_start = hypotheses.floor(species) + LOWEST_START_ABOVE_FLOOR  # a log density
         if hypotheses.does_worse_when_rarer(logs, species, lowest_start):
             return False
         if not hypotheses.is_limited(logs, species):
@@ -261,6 +266,7 @@ def find_long_run_community(
     outcomes[has_number & ~survivors] = DIES_OUT
 
     # A total that stays constant, such as the size of a closed population, is set by the start.
+    # Both arrays hold weights, (totals, states), and are all 0 if there is no such total.
     _conserved_by_drift, constant_totals = case.totals
     if not has_start and (pilots.far_starts_differ or constant_totals.any()):
         outcomes[has_number] = DEPENDS_ON_START

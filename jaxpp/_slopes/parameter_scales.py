@@ -69,7 +69,8 @@ def _mark_laws(structure: ModelStructure, relative: bool) -> list[list[str]]:
         if process.is_proportional == relative:
             laws += process.law_parameters
     # The weights of a discrete law decide which size is drawn, and are no sizes themselves.
-    # The sizes count as strengths of noise, and so have the kind NOISE.
+    # The sizes count as strengths of noise, and so have the kind NOISE. An entry's `slope` is its
+    # kind: it says how a result can be differentiated in that parameter.
     return [
         [name for name in law if structure.table[name].slope is DerivativeKind.NOISE]
         for law in laws
@@ -111,6 +112,7 @@ def _read_model(run: Run, u: np.ndarray, t: np.ndarray) -> _Readings:
             for name, value in regime.items()
         }
         derived = host_rates.derived_values(structure.rates, values)
+        # `mean_rates` is the drift plus the mean effect of any jumps whose rates vary.
         growth, inflow, noise = host_rates.plain_rates(structure.mean_rates, u, t, values, derived)
         # By Itô's formula, noise lowers the growth of ln u by half of its variance.
         rates += [growth, inflow / u, _log_variances(run, values, u, noise) / 2]
@@ -239,8 +241,9 @@ class _Probe:
         fastest_rate = by_point.max(axis=1)
 
         is_delay = name in structure.declared("lags")
-        # A stock, such as impulse1_stock2, is the density that an impulse adds to one state. All
-        # the stocks of that impulse have the name of the first, impulse1_stock1, as their `column`.
+        # A stock, such as impulse1_stock2, is the density that an impulse adds to one state. Its
+        # `column` names the array that holds that impulse's stocks for all the states, and is the
+        # name of the first, impulse1_stock1.
         is_stock = variable.column.endswith("_stock1")
         mark_law = next((law for law in _mark_laws(structure, relative=False) if name in law), None)
 

@@ -55,8 +55,10 @@ _LARGEST_RELATIVE_OUTPUT = 2.0**80
 
 def can_fix_exponents(rates: Rates, varying: frozenset[str]) -> bool:
     """Tell whether `FixedExponents` suits these rates, when the named parameters vary in time."""
+    # Only free exponents can reach 0, as a state does under a fixed quota or a noise like √u dB.
     if any(rates.losses_reach_zero) or any(rates.noise_reaches_zero):
         return False
+    # An inflow's exponent must also stay as it is for as long as those of the densities do.
     return not rate_program.inflow_exponents_vary(rates, varying)
 
 
@@ -76,7 +78,10 @@ def _smallest_normal_float() -> float:
 
 
 def without_subnormals(density: Density) -> Density:
-    """Return the density, in either arithmetic, with 0 in the place of a subnormal mantissa."""
+    """Return the density, in either arithmetic, with 0 in the place of a subnormal mantissa.
+
+    The checks of underflow look for a 0. A CPU rounds subnormal numbers to 0, but a GPU keeps them.
+    """
     mantissa = density.mantissa if isinstance(density, Wide) else density
     # An exact 0 is left alone, so that it keeps its derivative.
     is_subnormal = (mantissa != 0) & (abs(mantissa) < _smallest_normal_float())
@@ -138,7 +143,10 @@ class DensityArithmetic(ABC):
 
     @abstractmethod
     def grown(self, x: Density, log: ArrayLike, usable: ArrayLike = True) -> Density:
-        """Return x · exp(log), or NaN where the result is not `usable`."""
+        """Return x · exp(log), or NaN where the result is not `usable`.
+
+        A scheme clears `usable` to fail a path on which a present state's growth is huge or NaN.
+        """
 
     @abstractmethod
     def ratio(self, x: Density, y: Density) -> Array:
@@ -173,6 +181,7 @@ class DensityArithmetic(ABC):
         """Return each column's growth rate, and its inflow as a density or None if it has none."""
         growth, inflows = self.wide_drift(self.wide(u), t, p)
         # `has_inflow` has an entry for each state, even where all the states share one column.
+        # Its entries are then all alike, and `zip` reads only the first.
         return growth, [
             self._inflow_density(inflow) if has_inflow else None
             for inflow, has_inflow in zip(inflows, self.rates.has_inflow, strict=False)
@@ -247,6 +256,7 @@ class FixedExponents(DensityArithmetic):
         self.guards_overflow = guards_overflow
 
         program = rate_program.with_inflows_in_state_units(rates.program(varying), rates.columns)
+        # None marks an input that changes from step to step, and so cannot be precomputed.
         exponents_alone = [density._replace(mantissa=None) for density in state]
         known_inputs = rate_program.program_inputs(rates, exponents_alone, None, p, varying)
         super().__init__(rates, program, known_inputs, once)

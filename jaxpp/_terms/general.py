@@ -273,7 +273,7 @@ class GeneralTerms(Term):
                 NONNEGATIVE,
                 DerivativeKind.RATE,
                 rank=JUMP_RATE_RANK,
-                switchable=True,
+                switchable=True,  # A regime may give it another value.
                 most_events=np.inf if self.varying else MOST_EVENTS,
             )
         for mark in self.marks:
@@ -286,10 +286,10 @@ class GeneralTerms(Term):
                 yield Parameter(f"{name}_start", owner, limits, rank=OTHER_FORCING_RANK)
 
     def bound(self, rates: Rates, others: Sequence[Traits]) -> Self:
-        """Bind the term to a model, by tracing the user's functions with that model's states."""
+        """Return the term bound to a model, with the user's functions traced for its states."""
         fluctuating = frozenset(varied_parameters(others) - set(self.traits.varies))
-        is_traced_already = bool(self.states) and fluctuating == self.fluctuating
-        if is_traced_already:
+        is_bound_already = bool(self.states) and fluctuating == self.fluctuating
+        if is_bound_already:
             return self
 
         noises: list[Column] = []
@@ -438,6 +438,7 @@ class GeneralTerms(Term):
         noises = []
         for k, column in enumerate(self.noises):
             stream = _NOISE_STREAMS + 3 * k
+            # A noise that ends at 0 like √u, or at another level (a barrier), needs further draws.
             if NearZero.ROOT in column.near_zero or column.barriers:
                 noises.append(BrownianDraws.for_absorption(block, stream))
             else:
@@ -491,7 +492,7 @@ class GeneralTerms(Term):
             # former from `densities`, and the latter from `floats`.
             floats, densities = step.column(column.rates, u, step.p)
             u = after_brownian_step(step, u, densities, column, drawn)
-            increment = drawn.along
+            increment = drawn.along  # dB
             for j, entry in enumerate(floats[len(u) :]):
                 auxiliary_noises[j] = auxiliary_noises[j] + entry * increment
             is_negative = step.below_zero(u)
@@ -499,6 +500,7 @@ class GeneralTerms(Term):
 
         def drifts(z: list[Array]) -> list[Array]:
             assert self.drift is not None
+            # `renewed` computes the derived parameters again, since they may read z.
             p = step.renewed(with_auxiliaries(step.p, self.auxiliaries, z))
             floats, _ = step.column(self.drift, u, p)
             return floats[len(u) :]
@@ -541,12 +543,13 @@ class GeneralTerms(Term):
         zeros = np.zeros((len(self.states), SAMPLES))
         moves_at_zero = []
         for column in columns:
-            if column.rates.is_concrete:
+            if column.rates.is_concrete:  # It reads nothing that `jax.jit` or `jax.grad` traces.
                 entries = sampled_entries(column.rates, zeros)[: len(self.states)]
                 moves_at_zero.append(np.any(abs(entries) > 0, axis=1))
         return np.any(moves_at_zero, axis=0)
 
     def martingale_increments(self, step: Substep, draws: _Draws) -> Iterator[MartingaleIncrement]:
+        """Yield dB, dB² − h and dN − rate · h, whose means are 0, to make control variates of."""
         for noise in draws.noises:
             yield MartingaleIncrement(None, noise.along)
             yield MartingaleIncrement(None, noise.along**2 - step.h)
@@ -567,6 +570,10 @@ class GeneralTerms(Term):
         return total
 
     def relative_jump_size(self, step: Substep, i: int) -> Any:
+        """The sum of |size| / u_i over the jumps whose rates read a state.
+
+        If this grows as state i becomes rare, then that state has no growth rate when rare.
+        """
         return self.varying.relative_size(step, i) if self.varying else 0.0
 
 

@@ -115,14 +115,15 @@ def bound_sensitivity(
 ) -> "Dataset":
     """Find how far each of the `persistence_bounds` moves for a unit change in each parameter.
 
-    These slopes are exact. With `simulated=True`, or with `t1` and `dt`, the slopes of the true
-    averages stand beside them, and show which effects the bounds miss. The arguments from `u0` on
-    are for that simulation.
+    The bounds are on each state's long-run time average, and their slopes are exact. With
+    `simulated=True`, or with `t1` and `dt`, the slopes of the true averages stand beside them, and
+    show which effects the bounds miss. The arguments from `u0` on are for that simulation.
 
     Args:
         model: A `WuYuan`.
         wrt: The names of the parameters, as in `sensitivity`.
-        kappa: Also give the slopes of the published bounds, with this value of their constant κ.
+        kappa: Also give the slopes of the published bounds, those of the paper's Theorem 5.2. It is
+            the bound κ on the average of x² that the theorem assumes.
         variance: Take the slopes in each σ² and not in σ, as in `sensitivity`.
         u0: The densities at time 0.
         t1: With `dt`, simulate the averages up to this time, and not those of the long run.
@@ -147,6 +148,7 @@ def bound_sensitivity(
 
         - `value`, over (bound, state), holds the bounds. Their labels are "lower", "upper",
           "tight_lower", "tight_upper" and, with `kappa`, "published_lower" and "published_upper".
+          The tight ones are the sharper bounds of `persistence_bounds(tight=True)`.
         - `gradient`, over (bound, parameter, state), holds their slopes. Both are NaN where a
           bound's conditions fail.
         - A simulation adds `simulated_value` and `simulated_gradient`, each with its `_se`, and
