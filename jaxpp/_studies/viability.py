@@ -243,11 +243,17 @@ class Viability:
             "budget": self.budget,
             **options,
         }
+
         # This study runs its own simulations, so it ignores the sweep that it is offered.
+        def study(_: object) -> "Dataset":
+            result = compute()
+            # The record's step served only for the checks. The attribute gives the shortest used.
+            return result.assign_attrs(dt=float(np.fmin.reduce(result["dt_used"].values.ravel())))
+
         return run_or_resume(
             self.grid_run,
             SweepJob(averages=True, invasions=()),
-            lambda _: compute(),
+            study,
             kind=kind,
             options=settings,
             out=out,
