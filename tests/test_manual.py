@@ -29,7 +29,8 @@ def test_python_examples(page, tmp_path, monkeypatch, capsys):
     """A line `print(...)  # text` must print that text."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
-    exec(compile(code, page.name, "exec"), {})
+    with pyplot.rc_context():  # A page may set a style, which must not reach later tests.
+        exec(compile(code, page.name, "exec"), {})
     pyplot.close("all")
     printed = capsys.readouterr().out
     promised = re.findall(r"^print\(.*  # (.*)$", code, re.M)

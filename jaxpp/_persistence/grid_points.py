@@ -51,6 +51,21 @@ def goal_for_grid(goal: Goal, run: Run, grid: Grid) -> Goal:
     return goal.with_scheduler(run, *batch_shape_for(grid))
 
 
+def adaptive_grid_run(
+    goal: Goal, grid: Grid, t1: float | None, burn_in: float | None, paths: int
+) -> GridRun:
+    """Return the run over the grid, whose record will hold the goal's first settings."""
+    run = goal.run
+    return GridRun(
+        run=run.batched_over(list(grid.axes)),
+        grid=grid,
+        paths=paths,
+        t1=t1 or run.time_grid.h * run.time_grid.steps,
+        burn_in=burn_in,
+        executor=goal.executor,
+    )
+
+
 def _with_own_account(
     algorithm: AdaptiveAlgorithm[_Answer], scheduler: Scheduler
 ) -> AdaptiveAlgorithm[_Answer]:

@@ -32,7 +32,7 @@ class RateCurve(NamedTuple):
 
     Attributes:
         goal: The accuracy to reach, the settings that are ours to choose, and the budget.
-        case: The invader and its residents.
+        case: The invader and its residents, with any changes to the other parameters.
         parameter: The name of the parameter.
         bracket: The lowest and the highest value that it may take.
         check: Takes a rate and the parameter's value, and raises an error if the rate is of no use.
@@ -45,7 +45,7 @@ class RateCurve(NamedTuple):
     check: Callable[[MeasuredRate, float], None]
 
     def case_at(self, value: float) -> Case:
-        return self.case._replace(changes={self.parameter: value})
+        return self.case._replace(changes={**self.case.changes, self.parameter: value})
 
 
 class ScanPoint(NamedTuple):

@@ -166,7 +166,7 @@ def _newton(
 def _rate_beside(curve: RateCurve, root: Root, value: float) -> AdaptiveAlgorithm[MeasuredRate]:
     """Measure the rate near a root, with the settings, the noise and the step's bias of its own."""
     pilots = root.rate.pilots
-    case = pilots.case._replace(changes={curve.parameter: value})
+    case = pilots.case._replace(changes=curve.case_at(value).changes)
     sampler = RateSampler(StepChoice(curve.goal, curve.case_at(value)), pilots._replace(case=case))
     sampler.reuse_weights(root.rate)
     rate = yield from sampler.measure(root.rate.setting)

@@ -1,101 +1,176 @@
-"""A long-run density, with the Gaussian that approximates it."""
+"""Plots of the long-run distribution of one or two states, and of its Gaussian approximation."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .style import axes, colour, legend, line, literal
+from .._checks import choice
+from .grid_axes import edges_around
+from .labels import literal
+from .selection import has_variable
+from .style import DARK_GREY, SEAMLESS_CELLS, add_legend, axes_or_new, colour, line_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-_SHARES = (0.5, 0.9)  # of the chance, within each contour
-_GAUSSIAN = "linear noise"
+# The probabilities that the two contours of a joint density enclose.
+_ENCLOSED = (0.5, 0.9)
+_GAUSSIAN_LABEL = "linear noise"
+_POINTS_ON_A_CURVE = 400
+# A Gaussian is drawn out to so many standard deviations, where it has a thousandth of its height.
+_GAUSSIAN_REACH = 3.7
 
 
-def _edges(middles: np.ndarray) -> np.ndarray:
-    return np.append(middles, 2 * middles[-1] - middles[-2]) - (middles[1] - middles[0]) / 2
+def _axis_label(result: "Dataset", state: str) -> str:
+    return f"ln {literal(state)}" if result.attrs["log"] else literal(state)
 
 
-def _one_state(ax: "Axes", result: "Dataset", name: str, gaussian: "Dataset | None") -> None:
-    middles, density = result[name].values, result["density"].values
-    edges = _edges(middles)
-    ax.stairs(
-        density, edges, fill=True, color=colour(0), alpha=0.45, label="simulated, with 95% errors"
+def histogram(result: "Dataset", state: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the long-run distribution of one state, with error bars of two standard errors.
+
+    Args:
+        result: A result of `stationary_histogram`.
+        state: The name of the state; the first by default.
+        ax: The Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes. The label of the state says so if its distribution was still changing.
+
+    >>> import jaxpp as pp
+    >>> model = pp.preset("wu-yuan/fig3").model
+    >>> ax = pp.plot.histogram(pp.stationary_histogram(model, (1, 1, 1), 2000.0, 0.25, paths=64))
+    """
+    names = result["state"].values.tolist()
+    state = names[0] if state is None else choice("state", state, names)
+    bins = result.sel(state=state)
+    edges = np.append(bins["left"], bins["right"][-1])
+    centres = (bins["left"] + bins["right"]) / 2
+
+    ax = axes_or_new(ax)
+    ax.stairs(bins["density"], edges, fill=True, color=colour(names.index(state)), alpha=0.6)
+    errors = 2 * bins["density_se"]
+    ax.errorbar(centres, bins["density"], yerr=errors, fmt="none", color=DARK_GREY, lw=0.8)
+    label = _axis_label(result, state)
+    ax.set_xlabel(label if bins["settled"] else f"{label} (not settled)")
+    ax.set_ylabel("probability density")
+    return ax
+
+
+def _draw_marginal(ax: "Axes", result: "Dataset", state: str) -> None:
+    centres = result[state].values
+    heights = result["density"].values
+    label = "simulated, with 95% errors"
+    ax.stairs(heights, edges_around(centres), fill=True, color=colour(0), alpha=0.45, label=label)
+    errors = result["density_error"].values
+    ax.errorbar(centres, heights, yerr=errors, fmt="none", color=DARK_GREY, lw=0.8)
+
+
+def _draw_bell_curve(ax: "Axes", gaussian: "Dataset", log: bool) -> None:
+    mean = gaussian["mean"].item()
+    sd = np.sqrt(gaussian["covariance"].item())
+    z = np.linspace(-_GAUSSIAN_REACH, _GAUSSIAN_REACH, _POINTS_ON_A_CURVE)
+    u = mean + sd * z
+    heights = np.exp(-(z**2) / 2) / (sd * np.sqrt(2 * np.pi))
+    if log:
+        # The probability density of ln u is u times that of u.
+        is_positive = u > 0
+        heights = (heights * u)[is_positive]
+        u = np.log(u[is_positive])
+    ax.plot(u, heights, **line_style(1), lw=1.5, label=_GAUSSIAN_LABEL)
+
+
+def _enclosing_levels(heights: np.ndarray, cell_area: float) -> np.ndarray:
+    """Return the heights above which a density holds each of `_ENCLOSED`, if its bins do."""
+    from_highest = np.sort(heights.ravel())[::-1]
+    probability_above = np.cumsum(from_highest) * cell_area
+    cells_needed = np.searchsorted(probability_above, _ENCLOSED)
+    return np.unique(from_highest[cells_needed[cells_needed < len(from_highest)]])
+
+
+def _draw_joint(ax: "Axes", result: "Dataset", x: str, y: str) -> None:
+    x_centres = result[x].values
+    y_centres = result[y].values
+    heights = result["density"].transpose(y, x).values
+    mesh = ax.pcolormesh(
+        edges_around(x_centres), edges_around(y_centres), heights, cmap="Blues", **SEAMLESS_CELLS
     )
-    ax.errorbar(middles, density, result["density_error"].values, fmt="none", color="0.2", lw=0.8)
-    if gaussian is not None:
-        mean, spread = gaussian["mean"].item(), np.sqrt(gaussian["covariance"].item())
-        z = np.linspace(-3.7, 3.7, 400)
-        x, height = mean + spread * z, np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi))
-        if result.attrs["log"]:
-            x, height = np.log(x[x > 0]), (height * x)[x > 0]
-        ax.plot(x, height, **line(1), lw=1.8, label=_GAUSSIAN)
-    ax.set(ylabel="probability density")
-
-
-def _two_states(
-    ax: "Axes", result: "Dataset", names: list[str], gaussian: "Dataset | None"
-) -> None:
-    xs, ys = (result[name].values for name in names)
-    density = result["density"].transpose(*names[::-1]).values
-    mesh = ax.pcolormesh(_edges(xs), _edges(ys), density, cmap="Blues", edgecolors="face", lw=0.2)
     ax.figure.colorbar(mesh, ax=ax, label="probability density")
-    ranked = np.sort(density.ravel())[::-1]
-    held = np.cumsum(ranked) * (xs[1] - xs[0]) * (ys[1] - ys[0])
-    levels = np.unique([ranked[np.argmax(held >= share)] for share in _SHARES if held[-1] >= share])
+
+    cell_area = (x_centres[1] - x_centres[0]) * (y_centres[1] - y_centres[0])
+    levels = _enclosing_levels(heights, cell_area)
     if len(levels):
-        ax.contour(xs, ys, density, levels, colors="black", linewidths=1)
-    ax.plot([], [], color="black", lw=1, label="simulated")
-    if gaussian is None:
-        return
+        ax.contour(x_centres, y_centres, heights, levels, colors="black", linewidths=1)
+    ax.plot([], [], color="black", lw=1, label="simulated")  # Contours have no entry of their own.
+
+
+def _draw_ellipses(ax: "Axes", gaussian: "Dataset", log: bool) -> None:
     variances, directions = np.linalg.eigh(gaussian["covariance"].values)
-    angles = np.linspace(0, 2 * np.pi, 400)
-    circle = directions * np.sqrt(np.maximum(variances, 0)) @ [np.cos(angles), np.sin(angles)]
-    for share in _SHARES:
-        ellipse = gaussian["mean"].values[:, None] + np.sqrt(-2 * np.log1p(-share)) * circle
-        ellipse = np.log(np.where(ellipse > 0, ellipse, np.nan)) if result.attrs["log"] else ellipse
-        ax.plot(*ellipse, **line(1), lw=1.8, label=_GAUSSIAN if share == _SHARES[0] else None)
+    principal_axes = directions * np.sqrt(np.maximum(variances, 0))
+    angles = np.linspace(0, 2 * np.pi, _POINTS_ON_A_CURVE)
+    at_one_sd = principal_axes @ [np.cos(angles), np.sin(angles)]  # (states, points)
+    for probability in _ENCLOSED:
+        # A Gaussian in the plane holds 1 − exp(−r² / 2) within r standard deviations.
+        radius = np.sqrt(-2 * np.log1p(-probability))
+        ellipse = gaussian["mean"].values[:, None] + radius * at_one_sd
+        if log:
+            ellipse = np.log(np.where(ellipse > 0, ellipse, np.nan))
+        label = _GAUSSIAN_LABEL if probability == _ENCLOSED[0] else None
+        ax.plot(*ellipse, **line_style(1), lw=1.5, label=label)
+
+
+def _gaussian_of(gaussian: "Dataset", states: list[str]) -> "Dataset":
+    """Check the argument `gaussian`, and return its part for these states."""
+    if not (has_variable(gaussian, "covariance") and set(states) <= set(gaussian["state"].values)):
+        raise ValueError("gaussian must come from jaxpp.linear_noise, for the same model.")
+    gaussian = gaussian.sel(state=states, other=states)
+    if not np.any(gaussian["covariance"]):
+        raise ValueError(f"gaussian has no spread in {' and '.join(states)}. Leave it out.")
+    return gaussian
 
 
 def density(
     result: "Dataset", gaussian: "Dataset | None" = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A long-run density, under the Gaussian of the linear noise approximation if that is given.
+    """Draw a stationary density, and over it the Gaussian of the linear noise approximation.
 
-    For two states, the contours of each hold 50% and 90% of its chance.
+    For two states, the contours of each density enclose 50% and 90% of its probability.
 
     Args:
-        result: from `stationary_density`.
-        gaussian: from `linear_noise`.
-        ax: the axes to draw on, which are returned; new ones by default.
+        result: A result of `stationary_density`, for one state or two.
+        gaussian: A result of `linear_noise` for the same model. Without it, no Gaussian is drawn.
+        ax: The Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> model = pp.Model.from_equations("dx = x(1 − x) dt + 0.4 x dB")
     >>> ax = pp.plot.density(pp.stationary_density(model), pp.linear_noise(model, [1]))
     """
-    if "density_error" not in getattr(result, "data_vars", ()):
+    if not has_variable(result, "density_error"):
         raise ValueError("result must come from jaxpp.stationary_density.")
     if result["density"].isnull().all():
         raise ValueError(
             f"result has no density to draw, as its outcome is {result['outcome'].item()!r}."
         )
-    names = list(map(str, result["density"].dims))
+    states = [str(dim) for dim in result["density"].dims]
     if gaussian is not None:
-        if "covariance" not in getattr(gaussian, "data_vars", ()) or not set(names) <= set(
-            gaussian["state"].values
-        ):
-            raise ValueError("gaussian must come from jaxpp.linear_noise, for the same model.")
-        gaussian = gaussian.sel(state=names, other=names)
-        if not np.any(gaussian["covariance"]):
-            raise ValueError(f"gaussian has no spread in {' and '.join(names)}. Leave it out.")
-    ax = axes(ax)
-    if len(names) == 1:
-        _one_state(ax, result, names[0], gaussian)
+        gaussian = _gaussian_of(gaussian, states)
+
+    ax = axes_or_new(ax)
+    if len(states) == 1:
+        (state,) = states
+        _draw_marginal(ax, result, state)
+        if gaussian is not None:
+            _draw_bell_curve(ax, gaussian, result.attrs["log"])
+        ax.set(xlabel=_axis_label(result, state), ylabel="probability density")
+        add_legend(ax)
     else:
-        _two_states(ax, result, names, gaussian)
-    labels = ("ln " * int(result.attrs["log"]) + literal(name) for name in names)
-    ax.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
-    legend(ax, "50% and 90% of the chance" if len(names) == 2 else None)
+        x, y = states
+        _draw_joint(ax, result, x, y)
+        if gaussian is not None:
+            _draw_ellipses(ax, gaussian, result.attrs["log"])
+        ax.set(xlabel=_axis_label(result, x), ylabel=_axis_label(result, y))
+        add_legend(ax, "50% and 90% of the chance")
     return ax

@@ -1,78 +1,149 @@
-"""The picture of an invasion graph."""
+"""The picture of an invasion graph: a box for each community, and an arrow for each invasion."""
 
-from typing import TYPE_CHECKING
-
-import numpy as np
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from .._studies.graph import InvasionGraph
-from .style import axes, colour, legend, literal
+from .labels import literal
+from .style import DARK_GREY, add_legend, axes_or_new, colour
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
+
+Community = tuple[str, ...]
+
+# The names of more species than this would not fit into the boxes, so they are numbered.
+_MOST_NAMED_SPECIES = 3
+# A row of more boxes than this gets smaller text.
+_MOST_BOXES_AT_FULL_SIZE = 8
+# The fill of a community that no species can invade.
+_END_COLOUR = "0.85"
+_TITLES = {True: "all coexist", False: "not all coexist", None: "coexistence undecided"}
+
+
+def _is_numbered(graph: InvasionGraph) -> bool:
+    return len(graph.species) > _MOST_NAMED_SPECIES
+
+
+def _community_label(graph: InvasionGraph, community: Community) -> str:
+    if not community:
+        return "none"
+    if not _is_numbered(graph):
+        return ", ".join(literal(name) for name in community)
+    numbers = [str(graph.species.index(name) + 1) for name in community]
+    all_have_one_digit = len(graph.species) < 10
+    return "".join(numbers) if all_have_one_digit else ", ".join(numbers)
+
+
+def _invaders(graph: InvasionGraph) -> dict[str, str]:
+    """Return the label of each invader, by its name.
+
+    A group of species that can only be rare together invades as one, under its first name.
+    """
+    labels = {name: literal(name) for name in graph.species}
+    for group in graph.groups:
+        first, *others = group
+        labels[first] = literal(" + ".join(group))
+        for name in others:
+            labels.pop(name, None)
+    return labels
+
+
+def _draw_boxes(ax: "Axes", graph: InvasionGraph) -> dict[Community, "Text"]:
+    """Draw the communities, evenly spaced in rows at the height of their number of species."""
+    boxes = {}
+    for size in sorted({len(community) for community in graph.communities}):
+        row = [community for community in graph.communities if len(community) == size]
+        for place, community in enumerate(row):
+            frame: dict[str, Any] = {"boxstyle": "round", "facecolor": "white", "linewidth": 1}
+            if community in graph.ends:
+                frame |= {"facecolor": _END_COLOUR, "linewidth": 2}
+            boxes[community] = ax.text(
+                (place + 0.5) / len(row),
+                size,
+                _community_label(graph, community),
+                bbox=frame,
+                ha="center",
+                va="center",
+                size="x-small" if len(row) > _MOST_BOXES_AT_FULL_SIZE else "medium",
+                zorder=4,
+            )
+    return boxes
+
+
+def _draw_arrows(
+    ax: "Axes", graph: InvasionGraph, boxes: Mapping[Community, "Text"], every: bool
+) -> None:
+    invaders = _invaders(graph)
+    for source, target in graph.edges:
+        joining = [name for name in target if name not in source and name in invaders]
+        is_one_invasion = len(joining) == 1
+        if not (is_one_invasion or every):
+            continue
+        is_unsure = any((source, name) in graph.unsure for name in joining)
+        # An arrow within a row has to bend around the boxes between its ends.
+        bend = 0.25 if len(source) == len(target) else 0.06
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": colour(graph.species.index(joining[0])) if is_one_invasion else "0.7",
+            "linestyle": ":" if is_unsure else "-",
+            "connectionstyle": f"arc3,rad={bend}",
+            # With these two, the arrow stops at the boxes' frames.
+            "patchA": boxes[source].get_bbox_patch(),
+            "patchB": boxes[target].get_bbox_patch(),
+        }
+        head = boxes[target].get_position()
+        tail = boxes[source].get_position()
+        ax.annotate("", xy=head, xytext=tail, arrowprops=arrow, zorder=5)
+
+
+def _legend_entries(graph: InvasionGraph) -> list["Artist"]:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    entries: list[Artist] = []
+    for name, label in _invaders(graph).items():
+        index = graph.species.index(name)
+        number = f"{index + 1}: " if _is_numbered(graph) else ""
+        entries.append(Line2D([], [], color=colour(index), label=f"{number}{label} invades"))
+    if graph.unsure:
+        entries.append(Line2D([], [], color=DARK_GREY, linestyle=":", label="sign unsure"))
+    if graph.ends:
+        entries.append(Patch(fc=_END_COLOUR, ec="black", lw=2, label="nothing invades"))
+    return entries
 
 
 def invasion_graph(
     graph: InvasionGraph, *, ax: "Axes | None" = None, every: bool = False
 ) -> "Axes":
-    """Communities in rows by size, with an arrow for each invasion, in the invader's colour.
+    """Draw which community leads to which, when a species invades it.
+
+    The communities stand in rows by their number of species. Each arrow has the colour of its
+    invader, and a community that no species can invade is shaded.
 
     Args:
-        graph: from `jaxpp.invasion_graph`.
-        ax: the axes to draw on, which are returned; new ones by default.
-        every: also draw, in grey, the edges on which several species join at once, or none.
+        graph: A result of `jaxpp.invasion_graph`.
+        ax: The Matplotlib axes to draw on; new ones by default.
+        every: Also draw, in grey, the edges on which several species join at once, or none does.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> ax = pp.plot.invasion_graph(pp.invasion_graph(pp.preset("wu-yuan/fig4").model))
     """
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
     if not isinstance(graph, InvasionGraph):
         raise ValueError(
             f"graph must come from jaxpp.invasion_graph, but got a {type(graph).__name__}."
         )
-    ax, boxes, places = axes(ax), {}, {}
-    numbered = len(graph.species) > 3
-    labels = {
-        name: str(k + 1) if numbered else literal(name) for k, name in enumerate(graph.species)
-    }
-    sizes = sorted(set(map(len, graph.communities)))
-    for size in sizes:
-        row = [x for x in graph.communities if len(x) == size]
-        for x, community in zip((np.arange(len(row)) + 0.5) / len(row), row, strict=True):
-            places[community], is_end = (x, size), community in graph.ends
-            text = ("" if numbered and len(labels) < 10 else ", ").join(
-                map(labels.__getitem__, community)
-            )
-            frame = {"boxstyle": "round", "fc": "0.85" if is_end else "white", "lw": 1 + is_end}
-            look = {"ha": "center", "va": "center", "size": "x-small" if len(row) > 8 else "medium"}
-            boxes[community] = ax.text(x, size, text or "none", bbox=frame, zorder=4, **look)  # type: ignore[arg-type]
-    for first, second in graph.edges:
-        joining = [name for name in second if name not in first]
-        # Species that can only be rare together join as one.
-        joining = [x for x in joining if not any(x in group[1:] for group in graph.groups)]
-        if len(joining) == 1 or every:
-            arrow = {
-                "arrowstyle": "-|>",
-                "color": colour(graph.species.index(joining[0])) if len(joining) == 1 else "0.7",
-                "ls": ":" if any((first, name) in graph.unsure for name in joining) else "-",
-                "connectionstyle": f"arc3,rad={0.25 if len(first) == len(second) else 0.06}",
-                "patchA": boxes[first].get_bbox_patch(),
-                "patchB": boxes[second].get_bbox_patch(),
-            }
-            ax.annotate("", places[second], places[first], arrowprops=arrow, zorder=5)
-    invaders = {x: literal(x) for x in graph.species if not any(x in g for g in graph.groups)}
-    invaders |= {group[0]: literal(" + ".join(group)) for group in graph.groups}
-    handles: list[Line2D | Patch] = [
-        Line2D([], [], color=colour(k), label=f"{f'{k + 1}: ' * numbered}{invaders[name]} invades")
-        for k, name in enumerate(graph.species)
-        if name in invaders
-    ]
-    handles += [Line2D([], [], color="0.3", ls=":", label="sign unsure")] * bool(graph.unsure)
-    handles += [Patch(fc="0.85", ec="black", lw=2, label="nothing invades")] * bool(graph.ends)
-    title = {True: "all coexist", False: "not all coexist", None: "coexistence undecided"}
-    legend(ax, title[graph.coexist], handles)
-    ax.set(xlim=(0, 1), ylim=(-0.4, sizes[-1] + 0.6), xticks=[], yticks=range(sizes[-1] + 1))
-    ax.set(ylabel="number of species")
+    ax = axes_or_new(ax)
+    _draw_arrows(ax, graph, _draw_boxes(ax, graph), every)
+    add_legend(ax, _TITLES[graph.coexist], _legend_entries(graph))
+
+    largest = max(len(community) for community in graph.communities)
+    ax.set(xlim=(0, 1), xticks=[])
+    ax.set(ylim=(-0.4, largest + 0.6), yticks=range(largest + 1), ylabel="number of species")
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     return ax

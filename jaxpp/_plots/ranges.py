@@ -1,26 +1,34 @@
-"""Plots of the studies over ranges of parameters: a maximum, and Sobol' indices."""
+"""Plots of the studies over ranges of parameters: the search for a maximum, and Sobol' indices."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._checks import choice
 from .._studies.maximize import Maximum
-from .grids import LABEL_DIMS, select
-from .style import axes, colour, legend, literal, symbol, words
+from .labels import in_words, literal, symbol, with_note
+from .selection import first_labels, has_variable, select
+from .style import add_legend, axes_or_new, colour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
+# The rows of two parameters are 1 apart, and each holds two bars.
+_BAR_HEIGHT = 0.4
+
 
 def maximum(result: Maximum, parameter: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The average at each point that the search tried, against one parameter, and the best point.
+    """Draw the long-run average at each point that `maximize` tried, and mark the best point.
 
     Args:
-        result: from `maximize`.
-        parameter: the first by default. The points may differ in the others too.
-        ax: the axes to draw on, which are returned; new ones by default.
+        result: A result of `maximize`.
+        parameter: The parameter on the horizontal axis; the first by default. If the search had
+            several, the points differ in the others too, and no line joins them.
+        ax: The Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> model = pp.Model.from_equations("dx = x(1 − h − x) dt + 0.4 x dB", {"h": 0.1})
@@ -28,66 +36,85 @@ def maximum(result: Maximum, parameter: str | None = None, *, ax: "Axes | None" 
     """
     if not isinstance(result, Maximum):
         raise ValueError("result must come from jaxpp.maximize.")
-    name = (
-        next(iter(result.point))
-        if parameter is None
-        else choice("parameter", parameter, result.point)
-    )
-    tried, ax = result.searched.sortby(name), axes(ax)
-    style = "o-" if len(result.point) == 1 else "o"
+    names = list(result.point)
+    name = names[0] if parameter is None else choice("parameter", parameter, names)
+    tried = result.searched.sortby(name)
+
+    ax = axes_or_new(ax)
     ax.errorbar(
         tried[name],
         tried["value"],
-        tried["value_error"],
-        fmt=style,
+        yerr=tried["value_error"],
+        fmt="o-" if len(names) == 1 else "o",
         ms=3,
         lw=0.8,
         color=colour(0),
         label="tried",
     )
-    label = "best" + ", on a bound" * (name in result.on_bound)
-    best = result.point[name], result.value, result.error, result.point_error[name]
-    ax.errorbar(*best, fmt="*", ms=13, color=colour(1), label=label, zorder=3)
-    ax.set(xlabel=symbol(name), ylabel=f"long-run average of {literal(result.of)}")
-    legend(ax)
+    ax.errorbar(
+        result.point[name],
+        result.value,
+        xerr=result.point_error[name],
+        yerr=result.error,
+        fmt="*",
+        ms=11,
+        color=colour(1),
+        label="best, on a bound" if name in result.on_bound else "best",
+        zorder=3,
+    )
+    ax.set_xlabel(symbol(name))
+    ax.set_ylabel(f"long-run average of {literal(result.of)}", wrap=True)
+    add_legend(ax)
     return ax
 
 
-def global_sensitivity(result: "Dataset", *, ax: "Axes | None" = None, **where: Any) -> "Axes":
-    """Bars of Sobol' indices by size, with their 95% errors.
+def global_sensitivity(
+    result: "Dataset", *, ax: "Axes | None" = None, **where: str | float
+) -> "Axes":
+    """Draw each parameter's Sobol' indices as bars with 95% errors, with the largest on top.
 
     Args:
-        result: from `jaxpp.global_sensitivity`.
-        where: picks a label, as in `state="z"`; the first by default.
-        ax: the axes to draw on, which are returned; new ones by default.
+        result: A result of `jaxpp.global_sensitivity`.
+        ax: The Matplotlib axes to draw on; new ones by default.
+        where: Picks a state or a species, as in `state="z"`; the first by default.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> model = pp.Model.from_equations("dx = x(r − x) dt + σ x dB", {"r": 1, "sigma": 0.2})
-    >>> found = pp.global_sensitivity(model, {"r": (1, 2), "sigma": (0, 0.5)})
-    >>> ax = pp.plot.global_sensitivity(found)
+    >>> indices = pp.global_sensitivity(model, {"r": (1, 2), "sigma": (0, 0.5)})
+    >>> ax = pp.plot.global_sensitivity(indices)
     """
-    if "total_order" not in getattr(result, "data_vars", ()):
+    if not has_variable(result, "total_order"):
         raise ValueError("result must come from jaxpp.global_sensitivity.")
-    labels = [str(dim) for dim in result["mean"].dims if dim in LABEL_DIMS]
-    where = {dim: str(result[dim].values[0]) for dim in labels} | where
-    totals, notes = select(result, "total_order", where)
-    order, ax = np.argsort(totals.values), axes(ax)
-    kinds = {
-        "total_order": ("with the others (total)", 0.2, ""),
-        "first_order": ("alone (first order)", -0.2, "//"),
-    }
-    for k, (name, (label, shift, hatch)) in enumerate(kinds.items()):
-        value, error = (select(result, x, where)[0].values[order] for x in (name, f"{name}_error"))
-        look: dict[str, Any] = {
-            "color": colour(k),
-            "hatch": hatch,
-            "edgecolor": "white",
-            "capsize": 3,
-        }
-        ax.barh(np.arange(len(order)) + shift, value, 0.4, xerr=error, label=label, **look)
-    rows = zip(*(result[x].values[order] for x in ("parameter", "low", "high")), strict=True)
-    ax.set_yticks(range(len(order)), [f"{symbol(x)} from {a:g} to {b:g}" for x, a, b in rows])
-    of = words(result.attrs["of"]) + (f" ({notes})" if notes else "")
-    ax.set(xlabel=f"share of the variance of the long-run {of}")
-    legend(ax)
+    where = first_labels(result["mean"]) | where
+    total_indices, note = select(result, "total_order", where)
+    result = result.isel(parameter=np.argsort(total_indices.values))
+    rows = np.arange(result.sizes["parameter"])
+    ax = axes_or_new(ax)
+
+    def draw_bars(variable: str, heights: np.ndarray, label: str, fill: str, hatch: str) -> None:
+        ax.barh(
+            heights,
+            select(result, variable, where).array.values,
+            xerr=select(result, f"{variable}_error", where).array.values,
+            height=_BAR_HEIGHT,
+            color=fill,
+            hatch=hatch,
+            edgecolor="white",
+            error_kw={"capsize": 2, "lw": 0.8},
+            label=label,
+        )
+
+    draw_bars("total_order", rows + _BAR_HEIGHT / 2, "with the others (total)", colour(0), "")
+    draw_bars("first_order", rows - _BAR_HEIGHT / 2, "alone (first order)", colour(1), "//")
+
+    ranges = zip(
+        result["parameter"].values, result["low"].values, result["high"].values, strict=True
+    )
+    ax.set_yticks(rows, [f"{symbol(name)}\nfrom {low:g} to {high:g}" for name, low, high in ranges])
+    quantity = with_note(in_words(result.attrs["of"]), note)
+    ax.set_xlabel(f"fraction of the variance of the long-run {quantity}", wrap=True)
+    add_legend(ax)
     return ax

@@ -1,148 +1,166 @@
-"""Bars and arrows of long-run averages and of sensitivities."""
+"""Plots of sensitivities: as bars at one set of parameters, or as arrows over a grid."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import choice
-from .grids import LABEL_DIMS, described, grid_dims, half_width, select
-from .style import axes, colour, legend, literal, marker, symbol, words
+from .labels import in_words, literal, quantity_label, symbol, with_note
+from .selection import Where, first_labels, half_width, has_variable, require_grid_axes, select
+from .style import DARK_GREY, add_legend, axes_or_new, colour, marker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
+_ERROR_BARS: dict[str, Any] = {"capsize": 2, "lw": 0.8}
+# The marks of the bounds are spread over this height within a bar, whose own height is 0.8.
+_HEIGHT_OF_MARKS = 0.7
 
-def _one_label(result: "Dataset", where: dict[str, Any]) -> dict[str, Any]:
-    """`where`, with the first state, species or output unless it names one."""
-    if "flag" not in result or "value" not in result or "method" not in result.coords:
+
+def _one_quantity(result: "Dataset", where: Where) -> Where:
+    """Check that the result is a sensitivity, and add its first state or output to `where`."""
+    has_variables = has_variable(result, "flag") and has_variable(result, "value")
+    if not (has_variables and "method" in result.coords):
         raise ValueError("result must come from jaxpp.sensitivity.")
-    labels = [str(dim) for dim in result["value"].dims if dim in LABEL_DIMS]
-    return {dim: str(result[dim].values[0]) for dim in labels} | where
+    return {**first_labels(result["value"]), **where}
+
+
+def _smallest_first(slopes: np.ndarray) -> np.ndarray:
+    """Return the order of the rows from the bottom up. A slope that is NaN counts as 0."""
+    return np.argsort(np.nan_to_num(abs(slopes)))
+
+
+def _finish_bars(ax: "Axes", row_labels: list[str], xlabel: str) -> None:
+    ax.axvline(0, color=DARK_GREY, lw=0.8)
+    ax.set_yticks(range(len(row_labels)), row_labels)
+    # Bars would otherwise pin an end of the axis to 0, and cut off what is drawn there.
+    ax.use_sticky_edges = False
+    ax.autoscale()
+    ax.set_xlabel(xlabel, wrap=True)
+    ax.set_ylabel("parameter")
 
 
 def tornado(
-    result: "Dataset", variable: str = "gradient", *, ax: "Axes | None" = None, **where: Any
+    result: "Dataset",
+    variable: str = "gradient",
+    *,
+    ax: "Axes | None" = None,
+    **where: str | float,
 ) -> "Axes":
-    """Bars of sensitivities by size, with 95% intervals. Flagged ones are hatched.
+    """Draw the sensitivity to each parameter as a bar with its 95% interval, the largest on top.
+
+    A sensitivity whose `flag` is not "ok" is hatched, and its label gives the flag.
 
     Args:
-        result: from `sensitivity`.
-        variable: "gradient" or "elasticity".
-        where: picks a label (the first by default) and a grid point, as in `state="z"`.
-        ax: the axes to draw on, which are returned; new ones by default.
+        result: A result of `sensitivity`.
+        variable: "gradient" for the slopes, or "elasticity" for the relative change that a relative
+            change in the parameter makes.
+        ax: The Matplotlib axes to draw on; new ones by default.
+        where: Picks a state or a species, the first by default, and the point of a grid, as in
+            `state="z", sigma1=0.3`.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
     >>> ax = pp.plot.tornado(pp.sensitivity(model, ["sigma1"], t1=20.0, dt=0.25, paths=256))
     """
-    where = _one_label(result, where)
-    array, notes = select(result, choice("variable", variable, ("gradient", "elasticity")), where)
-    grid_dims(array, 0)
-    reach, flags = (
-        half_width(result, variable, where).values,
-        select(result, "flag", where)[0].values,
-    )
-    values, ax = array.values, axes(ax)
-    labels = []
-    for row, i in enumerate(np.argsort(np.nan_to_num(abs(values)))):
-        flagged = flags[i] != "ok"
-        labels.append(symbol(array["parameter"].values[i]) + (f" ({flags[i]})" if flagged else ""))
-        if np.isfinite(values[i]):
-            look: dict[str, Any] = {
-                "color": colour(int(values[i] < 0)),
-                "hatch": "//" if flagged else None,
-            }
-            ax.barh(row, values[i], xerr=reach[i], capsize=3, **look)
-    ax.axvline(0, color="0.2", lw=0.8)
-    ax.set_yticks(range(len(labels)), labels)
-    ax.use_sticky_edges = False
-    of = described(result, "value") + (f" ({notes})" if notes else "")
-    ax.set(
-        xlabel=f"{variable} of {of},\nwith 95% intervals",
-        ylabel="parameter",
-    )
+    fixed = _one_quantity(result, where)
+    array, note = select(result, choice("variable", variable, ("gradient", "elasticity")), fixed)
+    require_grid_axes(array, 0)
+    slopes = array.values
+    errors = half_width(result, variable, fixed).values
+    flags = select(result, "flag", fixed).array.values
+
+    ax = axes_or_new(ax)
+    row_labels = []
+    for row, index in enumerate(_smallest_first(slopes)):
+        is_flagged = flags[index] != "ok"
+        name = symbol(array["parameter"].values[index])
+        row_labels.append(with_note(name, flags[index]) if is_flagged else name)
+        if np.isfinite(slopes[index]):
+            ax.barh(
+                row,
+                slopes[index],
+                xerr=errors[index],
+                error_kw=dict(_ERROR_BARS),
+                color=colour(1) if slopes[index] < 0 else colour(0),
+                hatch="//" if is_flagged else None,
+            )
+    quantity = with_note(quantity_label(result, "value"), note)
+    _finish_bars(ax, row_labels, f"{variable} of {quantity},\nwith 95% intervals")
     return ax
 
 
 def bound_slopes(
     result: "Dataset", state: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The simulated slopes of an average as bars, with those of its bounds as marks on them.
+    """Draw the simulated slopes of an average as bars, and the slopes of its bounds as marks.
 
     Args:
-        result: from `bound_sensitivity`, with `simulated=True` or a finite window.
-        state: the first by default.
-        ax: the axes to draw on, which are returned; new ones by default.
+        result: A result of `bound_sensitivity`, with `simulated=True` or with `t1` and `dt`.
+        state: The state whose average is shown; the first by default.
+        ax: The Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
     >>> ax = pp.plot.bound_slopes(pp.bound_sensitivity(model, "sigma1", t1=20.0, dt=0.25))
     """
-    if "simulated_gradient" not in result:
+    if not has_variable(result, "simulated_gradient"):
         raise ValueError("result must come from jaxpp.bound_sensitivity, with simulated=True.")
     where = {"state": str(result["state"].values[0]) if state is None else state}
-    slopes, bounds = (select(result, x, where)[0] for x in ("simulated_gradient", "gradient"))
-    order, ax = np.argsort(np.nan_to_num(abs(slopes.values))), axes(ax)
-    rows, reach = np.arange(len(order)), half_width(result, "simulated_gradient", where).values
-    label = f"true: {result.attrs['simulated']}"
-    ax.barh(rows, slopes.values[order], xerr=reach[order], capsize=3, color="0.8", label=label)
-    known = [name for name in bounds["bound"].values if bounds.sel(bound=name).notnull().any()]
-    for k, name in enumerate(known):
-        # Side by side within a bar, since many of them are 0 alike.
-        places = rows + 0.7 * ((k + 0.5) / len(known) - 0.5)
-        look: dict[str, Any] = {"marker": marker(k), "color": colour(k), "ls": "", "ms": 4}
-        ax.plot(bounds.sel(bound=name).values[order], places, **look, label=f"{words(name)} bound")
-    ax.axvline(0, color="0.2", lw=0.8)
-    ax.set_yticks(rows, [symbol(name) for name in slopes["parameter"].values[order]])
-    ax.use_sticky_edges = False
-    ax.autoscale()
-    ax.set(xlabel=f"slope of the average of {literal(where['state'])}", ylabel="parameter")
-    legend(ax)
-    return ax
+    order = _smallest_first(select(result, "simulated_gradient", where).array.values)
+    result = result.isel(parameter=order)
+    rows = np.arange(len(order))
 
-
-def averages(result: "Dataset", *, ax: "Axes | None" = None, **where: Any) -> "Axes":
-    """Bars of long-run averages, with their 95% errors. One that has no number says why.
-
-    Args:
-        result: from `long_run`.
-        where: picks a point of its grid, as in `sigma1=0.3`.
-        ax: the axes to draw on, which are returned; new ones by default.
-
-    >>> import jaxpp as pp
-    >>> ax = pp.plot.averages(pp.long_run(pp.Model.from_equations("dx = x(1 − x) dt + 0.4 x dB")))
-    """
-    if "outcome" not in result:
-        raise ValueError("result must come from jaxpp.long_run.")
-    variable = "time_average" if "time_average" in result else "value"
-    array, notes = select(result, variable, where)
-    grid_dims(array, 0)
-    outcomes, ax = np.ravel(select(result, "outcome", where)[0]), axes(ax)
-    names = array[array.dims[0]].values if array.dims else [result.attrs["of"]]
-    labels = [
-        literal(name) + ("" if outcome == "settled" else f" ({outcome})")
-        for name, outcome in zip(names, outcomes, strict=True)
-    ]
-    values, reach = (
-        np.nan_to_num(np.ravel(x)) for x in (array, half_width(result, variable, where))
+    ax = axes_or_new(ax)
+    ax.barh(
+        rows,
+        select(result, "simulated_gradient", where).array.values,
+        xerr=half_width(result, "simulated_gradient", where).values,
+        error_kw=dict(_ERROR_BARS),
+        color="0.8",
+        label=f"true: {result.attrs['simulated']}",
     )
-    ax.barh(range(len(labels)), values, xerr=reach, capsize=3, color=colour(0), tick_label=labels)
-    ax.invert_yaxis()
-    ax.set(xlabel=described(result, variable) + (f" ({notes})" if notes else ""))
+
+    of_bounds = select(result, "gradient", where).array.dropna("bound", how="all")
+    bounds = of_bounds["bound"].values
+    for index, bound in enumerate(bounds):
+        # Each bound has a height of its own within the bar, since many slopes are 0 alike.
+        offset = _HEIGHT_OF_MARKS * ((index + 0.5) / len(bounds) - 0.5)
+        ax.plot(
+            of_bounds.sel(bound=bound).values,
+            rows + offset,
+            linestyle="",
+            marker=marker(index),
+            ms=4,
+            color=colour(index),
+            label=f"{in_words(bound)} bound",
+        )
+    row_labels = [symbol(name) for name in result["parameter"].values]
+    _finish_bars(ax, row_labels, f"slope of the average of {literal(where['state'])}")
+    add_legend(ax)
     return ax
 
 
-def gradient_arrows(result: "Dataset", *, ax: "Axes | None" = None, **where: Any) -> "Axes":
-    """Arrows up the slope. Flagged gradients get none.
+def gradient_arrows(result: "Dataset", *, ax: "Axes | None" = None, **where: str | float) -> "Axes":
+    """Draw an arrow at each point of a grid, in the direction in which an average rises fastest.
 
-    Each axis is measured in units of its range, so that arrows cross the contours of a `sweep_map`
-    on the same axes squarely.
+    Each parameter is measured in units of its range in the grid. The arrows then cross the contours
+    of a `sweep_map` on the same axes squarely. A point whose gradient is flagged gets no arrow.
 
     Args:
-        result: from `sensitivity`, over a grid of two axes and in those same two.
-        where: as in `tornado`.
-        ax: the axes to draw on, which are returned; new ones by default.
+        result: A result of `sensitivity` over a grid of two parameters, with both in `wrt`.
+        ax: The Matplotlib axes to draw on; new ones by default.
+        where: Picks a state or a species, as in `state="z"`; the first by default.
+
+    Returns:
+        The axes.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -150,18 +168,23 @@ def gradient_arrows(result: "Dataset", *, ax: "Axes | None" = None, **where: Any
     >>> ds = pp.sensitivity(model, list(grid), grid=grid, t1=5.0, dt=0.25, paths=64)
     >>> ax = pp.plot.gradient_arrows(ds)
     """
-    where = _one_label(result, where)
-    gradient, flags = (select(result, name, where)[0] for name in ("gradient", "flag"))
-    dims = grid_dims(gradient, 2)
-    if not set(dims) <= set(gradient["parameter"].values):
-        raise ValueError(f"Arrows need the sensitivity to both axes: pass wrt={dims}.")
-    ax = axes(ax)
-    places = np.meshgrid(*(gradient[dim].values for dim in dims), indexing="ij")
-    sound = (flags.sel(parameter=dims) == "ok").all("parameter").values
-    parts = []
-    for dim, place, scale in zip(dims, places, (ax.get_xscale(), ax.get_yscale()), strict=True):
-        extent = place * np.ptp(np.log(place)) if scale == "log" else np.ptp(place)
-        parts.append(np.ma.array(gradient.sel(parameter=dim).values * extent, mask=~sound))
-    ax.quiver(*places, *parts, pivot="mid", color="white", edgecolor="black", linewidth=0.6)
-    ax.set(xlabel=symbol(dims[0]), ylabel=symbol(dims[1]))
+    fixed = _one_quantity(result, where)
+    gradient = select(result, "gradient", fixed).array
+    x_name, y_name = names = require_grid_axes(gradient, 2)
+    if not set(names) <= set(gradient["parameter"].values):
+        raise ValueError(f"Arrows need the sensitivity to both axes: pass wrt={names}.")
+    flags = select(result, "flag", fixed).array.sel(parameter=names)
+    is_flagged = (flags != "ok").any("parameter").values
+
+    def change_across_axis(name: str, values: np.ndarray, scale: str) -> np.ndarray:
+        """Return what the slope in a parameter would add up to, over the length of its axis."""
+        length = values * np.ptp(np.log(values)) if scale == "log" else np.ptp(values)
+        return np.ma.array(gradient.sel(parameter=name).values * length, mask=is_flagged)
+
+    ax = axes_or_new(ax)
+    x, y = np.meshgrid(gradient[x_name].values, gradient[y_name].values, indexing="ij")
+    along_x = change_across_axis(x_name, x, ax.get_xscale())
+    along_y = change_across_axis(y_name, y, ax.get_yscale())
+    ax.quiver(x, y, along_x, along_y, pivot="mid", color="white", edgecolor="black", linewidth=0.6)
+    ax.set(xlabel=symbol(x_name), ylabel=symbol(y_name))
     return ax

@@ -1,88 +1,115 @@
-"""Colours, labels and axes that all plots share."""
+"""The colours, lines, bands, axes and legends that all plots share.
 
-import re
+Two things that differ in colour also differ in dashes, markers or hatching, for print in grey.
+"""
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._checks import choice
-from .._spelling import printed_name
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.", (0, (7, 1.5)), (0, (4, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>"
-MOST_CELLS = 20_000
-"""Of a map that stays in vectors in a PDF or an SVG."""
+_BAND_OPACITY = 0.16
+# The inches that Matplotlib's layout leaves on the two sides of a panel, with its ticks.
+_LAYOUT_PADDING = 0.15
+
+REGION_COLOURS = ("#FFF3B8", "#BFDDB5", "#8FB4D6")
+"""The colours of a map's regions as ever fewer species live. They darken, for print in grey."""
+
+DARK_GREY = "0.25"
+"""For what belongs to no one state, such as error bars and the line at 0."""
+
+SEAMLESS_CELLS: dict[str, Any] = {"edgecolors": "face", "linewidth": 0.2}
+"""Options of `pcolormesh`. Edges in the cells' colours close the seams that PDF viewers show."""
 
 
 def colour(index: int) -> str:
+    """Return the colour of a plot's series with this number, from 0."""
     return _COLOURS[index % len(_COLOURS)]
 
 
-def line(index: int) -> dict[str, Any]:
-    """Lines differ in their dashes too, for print in grey."""
+def line_style(index: int) -> dict[str, Any]:
+    """Return the colour and the dashes of that series, as options of `plot`."""
     return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
 
 
 def marker(index: int) -> str:
+    """Return the marker of that series."""
     return _MARKERS[index % len(_MARKERS)]
 
 
-def shade(ax: "Axes", x: Any, low: Any, high: Any, index: int) -> None:
-    """A pale band with an outline, which shows through any other."""
-    from matplotlib.colors import to_rgba
-
-    fill, edge = to_rgba(colour(index), 0.12), to_rgba(colour(index), 0.8)
-    dashes = line(index)["linestyle"]
-    ax.fill_between(x, low, high, facecolor=fill, edgecolor=edge, linestyle=dashes, lw=0.5)
+def draw_band(ax: "Axes", x: ArrayLike, low: ArrayLike, high: ArrayLike, index: int) -> None:
+    """Shade the range from `low` to `high`, palely enough for lines and other bands to show."""
+    ax.fill_between(x, low, high, color=colour(index), alpha=_BAND_OPACITY, linewidth=0)
 
 
-def legend(ax: "Axes", title: str | None = None, handles: Any = None) -> None:
-    """Above the axes, where it covers no data, in as many columns as fit."""
-    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    points = 72 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    entry = 34 + 4.8 * max(len(x.get_label()) for x in handles)
-    ax.legend(
-        handles=handles, title=title, loc="lower left", bbox_to_anchor=(0, 1),
-        ncols=max(1, int(points // entry)), fontsize="small", title_fontsize="small", frameon=False,
-        alignment="left", borderaxespad=0.1, borderpad=0.2, columnspacing=1, handletextpad=0.5,
-        labelspacing=0.3,
-    )  # fmt: skip
-
-
-def retitle(ax: "Axes", words: str) -> None:
-    """Put a line of text on top of the legend."""
-    found = ax.get_legend()
-    assert found is not None
-    found.set_title(f"{words}\n{found.get_title().get_text()}".strip())
-
-
-def literal(text: object) -> str:
-    """Text that Matplotlib neither typesets as mathematics nor hides from a legend."""
-    return re.sub("^_", " _", str(text).replace("$", r"\$"))
-
-
-def symbol(name: object) -> str:
-    """The label of a parameter, such as σ₁ for sigma1."""
-    return "jump rate λ" if name == "jump_rate" else literal(printed_name(str(name)))
-
-
-def words(variable: str) -> str:
-    return literal(re.sub("_se$", ", standard error", variable).replace("_", " "))
-
-
-def axes(ax: "Axes | None", **options: Any) -> "Axes":
+def axes_or_new(ax: "Axes | None", projection: str | None = None) -> "Axes":
+    """Return the user's axes, or if there are none, those of a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.figure(layout="constrained").add_subplot(**options)
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
-def pick(kind: str, wanted: str | Sequence[str] | None, known: Sequence[str]) -> list[int]:
-    """The places of the wanted names; of all, if None."""
-    names = known if wanted is None else [wanted] if isinstance(wanted, str) else wanted
-    return [list(known).index(choice(kind, name, known)) for name in names]
+def legend_entries(ax: "Axes") -> list["Artist"]:
+    """Return all that has been drawn on the axes with a label."""
+    handles, _ = ax.get_legend_handles_labels()
+    return handles
+
+
+def _final_width(ax: "Axes") -> float:
+    """Estimate the width in pixels that the axes will have once their figure is laid out."""
+    figure: Any = ax.figure
+    cell = ax.get_subplotspec()
+    if cell is None or not figure.get_constrained_layout():
+        return ax.bbox.width
+    # The layout takes away the figure's usual margins, and makes room for the labels on the left.
+    without_margins = figure.subplotpars.right - figure.subplotpars.left
+    cell_width = cell.get_position(figure).width / without_margins * figure.bbox.width
+    labels = None if ax.name == "3d" else ax.yaxis.get_tightbbox()
+    padding = _LAYOUT_PADDING * figure.dpi
+    return cell_width - padding - (labels.width if labels else 0)
+
+
+def add_legend(
+    ax: "Axes", title: str | None = None, handles: Sequence["Artist"] | None = None
+) -> None:
+    """Put a legend above the axes, where it covers no data, in as few rows as fit their width."""
+    if handles is None:
+        handles = legend_entries(ax)
+    available_width = _final_width(ax)
+    for columns in range(len(handles), 0, -1):
+        legend = ax.legend(
+            handles=handles,
+            title=title,
+            ncols=columns,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            alignment="left",
+            frameon=False,
+            fontsize="small",
+            title_fontsize="small",
+            borderaxespad=0.1,
+            borderpad=0.2,
+            columnspacing=0.7,
+            handlelength=1.4,
+            handletextpad=0.4,
+            labelspacing=0.3,
+        )
+        if legend.get_window_extent().width <= available_width:
+            return
+
+
+def retitle(ax: "Axes", text: str) -> None:
+    """Add a line of text on top of the legend of these axes."""
+    legend = ax.get_legend()
+    assert legend is not None
+    legend.set_title(f"{text}\n{legend.get_title().get_text()}".strip())

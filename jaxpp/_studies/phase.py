@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from .._checks import flag, positive_number, whole_number
 from .._estimators.first_run import build_goal
-from .._estimators.goal import DEFAULT_BUDGET, Goal
+from .._estimators.goal import DEFAULT_BUDGET
 from .._estimators.starts import default_start
 from .._execution import remote
 from .._execution.grid import Grid, model_over, parse_grid
@@ -26,6 +26,7 @@ from .._io.resuming import run_or_resume
 from .._model.model import Model
 from .._model.published import regions_of
 from .._persistence.estimator_names import estimator_name
+from .._persistence.grid_points import adaptive_grid_run
 from .._persistence.invasion import Invasion
 from .._persistence.measured_rate import SURE_SIGN
 from .phase_points import ADAPTIVE_VARIABLES, fates_over_grid, refined_rates
@@ -58,21 +59,6 @@ def _two_axes(model: Model, grid: Mapping[str, Any]) -> Grid:
             "other grid, use sweep with invasion=True."
         )
     return points
-
-
-def _adaptive_grid_run(
-    goal: Goal, grid: Grid, t1: float | None, burn_in: float | None, paths: int
-) -> GridRun:
-    """Return the run over the grid, whose record will hold the goal's first settings."""
-    run = goal.run
-    return GridRun(
-        run=run.batched_over(list(grid.axes)),
-        grid=grid,
-        paths=paths,
-        t1=t1 or run.time_grid.h * run.time_grid.steps,
-        burn_in=burn_in,
-        executor=goal.executor,
-    )
 
 
 def _with_signs(result: "Dataset") -> "Dataset":
@@ -218,7 +204,7 @@ def phase_diagram(
         )
         goal = dataclasses.replace(goal, executor=remote.check_executor(executor))
         first_paths = goal.paths if refines_rates else fixed_paths
-        grid_run = _adaptive_grid_run(goal, points, t1, burn_in, first_paths)
+        grid_run = adaptive_grid_run(goal, points, t1, burn_in, first_paths)
         options["persistence"] = persistence
         options["chosen"] = sorted(goal.free)
         options["tolerance"] = None if tolerance is None else goal.tolerance

@@ -34,16 +34,18 @@ from .phase import phase_diagram
 from .recorded_simulation import recorded_simulation
 from .sensitivity import sensitivity
 from .sweep import sweep
+from .threshold import threshold
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-STUDIES_BY_KIND: dict[str, Callable[..., "Dataset"]] = {
+STUDIES_BY_KIND: dict[str, Callable[..., Any]] = {
     "simulate": recorded_simulation,
     "sweep": sweep,
     "phase_diagram": phase_diagram,
     "sensitivity": sensitivity,
     "long_run": long_run,
+    "threshold": threshold,
     "extinction_risk": extinction_risk,
     "extinction_time": extinction_time,
 }
@@ -57,6 +59,7 @@ _STORED_NAMES = frozenset(
     invasion second_moment step_bias kappa persistence tolerance
     wrt of species check step step_sizes elasticity
     average rtol budget chosen control_variates estimator
+    parameter bracket residents
     by census quantiles
     """.split()
 )
@@ -124,7 +127,7 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
         del arguments["extinction_threshold"]  # Every record has one, but these calls take none.
     if kind != "simulate":
         arguments["grid"] = _stored_grid(result, settings["grid"])
-    if kind != "simulate" and not is_long_run:
+    if kind not in ("simulate", "threshold") and not is_long_run:
         arguments["control_variates"] = _stored_control_variates(kind, arguments)
         arguments.pop("estimator", None)
     if kind == "sensitivity" and arguments.pop("step_sizes", None) is None:
@@ -162,8 +165,9 @@ def rerun(
 ) -> "Dataset":
     """Repeat a study from its result or from its file, with the same settings and the same noise.
 
-    It takes a result of `sweep`, `phase_diagram`, `long_run`, `sensitivity`, `extinction_risk` or
-    `extinction_time`, or a file that the command `jaxpp run` wrote.
+    It takes a result of `sweep`, `phase_diagram`, `threshold` over a grid, `long_run`,
+    `sensitivity`, `extinction_risk` or `extinction_time`, or a file that the command `jaxpp run`
+    wrote.
 
     Args:
         result: The Dataset, or the path of its netCDF file.

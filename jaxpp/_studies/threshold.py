@@ -1,9 +1,12 @@
 """`threshold`: the value of a parameter at which a species' invasion rate crosses 0."""
 
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
@@ -11,26 +14,45 @@ from jax.typing import ArrayLike
 
 from .._checks import positive_number, real_array, warn
 from .._estimators.first_run import build_goal
+from .._estimators.goal import DEFAULT_BUDGET
 from .._estimators.starts import default_start, whole_community
+from .._execution import remote
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
-from .._execution.grid import parse_grid, with_parameters_enabled
+from .._execution.grid import Grid, GridLike, parse_grid, with_parameters_enabled
 from .._execution.run import EXTINCTION_THRESHOLD
+from .._io.resuming import run_or_resume
 from .._model.model import Model, structure_of
 from .._persistence.estimate import SAMPLING_ONLY
+from .._persistence.grid_points import adaptive_grid_run, goal_for_grid
 from .._persistence.invasion import Invasion
 from .._persistence.measured_rate import MeasuredRate
 from .._persistence.root_scan import RateCurve, distinct_sign_changes, scan
 from .._persistence.roots import Root, locate_root
 from .._slopes.parameter_names import expand_names
 from .._text import Summary, plus_minus, rounded_to_error, table
+from .critical_curve import (
+    CURVE_VARIABLES,
+    critical_curve,
+    published_ranges,
+    warn_of_shortfalls,
+    with_values_at_every_point,
+)
 from .shortfalls import argument_for_more_time, require_finite_rate, warn_if_above_tolerance
+from .sweep_job import SweepJob
 from .threshold_slopes import threshold_slopes
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 # The evenly spaced values at which the bracket is first scanned. More would find roots that lie
 # closer together, at a cost in proportion.
 _SCAN_POINTS = 8
 # The default tolerance, as a fraction of the bracket's width.
 _DEFAULT_TOLERANCE = 1e-3
+_DEFAULT_CONFIDENCE = 0.95
+# The default budget grows by this many path-steps for each point of a grid, so that no grid starves
+# its points.
+_BUDGET_PER_POINT = 2e8
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,6 +126,28 @@ def _checked_bracket(bracket: Sequence[float]) -> tuple[float, float]:
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"bracket must be (low, high) with low < high, but got {bracket!r}.")
     return float(ends[0]), float(ends[1])
+
+
+def _checked_confidence(confidence: float, has_grid: bool) -> float:
+    confidence = positive_number("confidence", confidence)
+    if confidence >= 1:
+        raise ValueError(f"confidence must be under 1, such as 0.95, but got {confidence:g}.")
+    if has_grid and confidence != _DEFAULT_CONFIDENCE:
+        raise ValueError("Over a grid, value_error is always a 95% bound. Leave out confidence.")
+    return confidence
+
+
+def _checked_grid(model: Model, grid: GridLike, parameter: str) -> Grid:
+    points = parse_grid(model, grid, CURVE_VARIABLES)
+    variables = structure_of(model).variables
+    for axis in points.axes:
+        # A name such as sigma1_sq stands for the same number as sigma1.
+        if (variables[axis].square_of or axis) == (variables[parameter].square_of or parameter):
+            raise ValueError(
+                f"grid cannot vary {axis!r}, since that is the parameter whose threshold is "
+                "sought. Give it the values of other parameters."
+            )
+    return points
 
 
 def _slope_names(model: Model, parameter: str, wrt: str | Sequence[str]) -> list[str]:
@@ -197,19 +241,43 @@ def _as_threshold(
     )
 
 
+def _one_threshold(
+    curve: RateCurve,
+    invasion: Invasion,
+    scan_values: np.ndarray,
+    tolerance: float | None,
+    slope_names: list[str],
+    confidence: float,
+) -> Threshold:
+    """Find every root in the bracket, and warn if they are less precise than was asked."""
+    goal = curve.goal
+    roots = goal.solve(_find_roots(curve, scan_values, tolerance), "threshold")
+    if not all(root.rate.pilots.is_stationary for root in roots):
+        warn(
+            "The residents have not settled at the threshold, so its error has been widened. "
+            f"Raise {argument_for_more_time(goal)}."
+        )
+    elif tolerance:
+        warn_if_above_tolerance(goal, max(root.error for root in roots), tolerance)
+
+    thresholds = [_as_threshold(curve, invasion, root, slope_names, confidence) for root in roots]
+    return replace(thresholds[0], roots=tuple(thresholds))
+
+
 def threshold(
     model: Model,
     species: str,
     parameter: str,
     bracket: Sequence[float],
     *,
+    grid: GridLike | None = None,
     t1: float | None = None,
     dt: float | None = None,
     paths: int | None = None,
     u0: ArrayLike | Sequence[float] | None = None,
     burn_in: float | None = None,
     residents: Sequence[str] | None = None,
-    confidence: float = 0.95,
+    confidence: float = _DEFAULT_CONFIDENCE,
     wrt: str | Sequence[str] = (),
     seed: int | Array | None = None,
     key: Array | None = None,
@@ -220,17 +288,24 @@ def threshold(
     control_variates: bool = True,
     budget: float | None = None,
     progress: bool | None = None,
-) -> Threshold:
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    kappa: float | None = None,
+) -> "Threshold | Dataset":
     """Find the value of a parameter at which a species just stops being able to invade.
 
     That is where its invasion rate crosses 0. A few paths scan the bracket for changes of sign. The
     full effort then goes into each root, and the rate's signs on both sides of it confirm it.
+
+    With `grid`, the threshold is found at each value of some other parameters. That gives the
+    critical curve, which `plot.threshold` draws.
 
     Args:
         model: A `Model`.
         species: The name of the invader, as in `invasion_rate`.
         parameter: The name of the parameter to vary, as in `sweep`.
         bracket: The range (low, high) of that parameter in which to search.
+        grid: The values of other parameters, as in `sweep`, such as {"sigma1": [0.1, 0.2]}.
         t1: The length of each path, in the model's unit of time. It is chosen if you leave it out.
         dt: The time step, in the same unit. Likewise.
         paths: The number of paths at the threshold, as in `invasion_rate`.
@@ -248,12 +323,29 @@ def threshold(
         tolerance: The largest `error` that you accept, in the parameter's units. If `t1` or `dt` is
             left out, the default is a thousandth of the bracket's width.
         control_variates: False for plain means, as in `invasion_rate`.
-        budget: The most work to spend on meeting the tolerance, in path-steps; 4e9 by default.
+        budget: The most work to spend on meeting the tolerance, in path-steps; 4e9 by default,
+            and 2e8 more for each point of a grid.
         progress: Whether to show a progress bar, as in `invasion_rate`.
+        executor: Workers on which to run the paths, as in `sweep`.
+        out: With `grid`, a file in which to keep the result. The same call then reads it back.
+        kappa: With `grid`, the constant κ of a paper's bounds, as in `phase_diagram`.
 
     Returns:
         A `Threshold`, with the parameter's `value` and a 95% bound as `error`. If the bracket holds
         several, it is the lowest, and its `roots` has them all.
+
+        With `grid`, an xarray Dataset over it.
+
+        - `value` is the threshold, `value_se` its standard error, and `value_error` a 95% bound
+          with the biases. That bound is NaN if you gave `t1` and `dt` and no `tolerance`.
+        - `outcome` is "found", or "several roots" if `value` is the lowest of several. Where there
+          is no value, it says why: the species "always invades" or "never invades" within the
+          bracket, the rate's sign is "undecided", or the simulation "failed".
+        - Where there is a value, `invades_below` says on which side of it the species invades, and
+          `residents_settled`, `t1_used`, `dt_used` and `paths_used` are as in `phase_diagram`.
+        - With `wrt`, `gradient` and its `_se` and `_error` hold the slopes, over `parameter`.
+        - For a model that a paper covers, each of its sufficient conditions holds from
+          `published_low` to `published_high`, over `claim`. Of several ranges, this is the longest.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -261,19 +353,25 @@ def threshold(
     0.81
     """
     low, high = _checked_bracket(bracket)
-    confidence = positive_number("confidence", confidence)
-    if confidence >= 1:
-        raise ValueError(f"confidence must be under 1, such as 0.95, but got {confidence:g}.")
-    parameter = structure_of(model).canonical_name(parameter)
+    confidence = _checked_confidence(confidence, has_grid=grid is not None)
+    scan_values = np.linspace(low, high, _SCAN_POINTS)
+    (parameter,) = parse_grid(model, {parameter: scan_values}).axes  # under its usual name
+    if grid is None and (out is not None or kappa is not None):
+        raise ValueError("out and kappa are for thresholds over a grid. Give grid, or drop them.")
+    points = Grid({}) if grid is None else _checked_grid(model, grid, parameter)
     slope_names = _slope_names(model, parameter, wrt)
     model = with_parameters_enabled(model, slope_names)
     invasion = Invasion.of(model, species, residents, burn_in)
 
-    values = np.linspace(low, high, _SCAN_POINTS)
+    chooses_times = t1 is None or dt is None
+    total_budget = budget
+    if budget is None and points.axes and (chooses_times or tolerance is not None):
+        total_budget = DEFAULT_BUDGET + _BUDGET_PER_POINT * points.size
+    scanned_points = with_values_at_every_point(points, parameter, scan_values)
     run, goal = build_goal(
         model,
-        parse_grid(model, {parameter: values}),
-        u0=default_start(model, u0, natural=t1 is None or dt is None),
+        scanned_points,
+        u0=default_start(model, u0, natural=chooses_times),
         t1=t1,
         dt=dt,
         paths=paths,
@@ -285,29 +383,55 @@ def threshold(
         extinction_threshold=extinction_threshold,
         tolerance=tolerance,
         control_variates=control_variates,
-        budget=budget,
+        budget=total_budget,
         progress=progress,
     )
     # The goal's default tolerance is on a rate. We need one on the parameter, whenever it has one.
+    root_tolerance = tolerance
     if tolerance is None and goal.tolerance:
-        tolerance = _DEFAULT_TOLERANCE * (high - low)
-    goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True))
+        root_tolerance = _DEFAULT_TOLERANCE * (high - low)
+    goal = replace(goal, executor=remote.check_executor(executor))
+    if points.axes:
+        goal = replace(goal, points=points.size)  # One search spends for all its scanned values.
     curve = RateCurve(
-        goal=goal,
+        goal=goal_for_grid(goal, run, scanned_points),
         case=invasion.case(whole_community(run)),
         parameter=parameter,
         bracket=(low, high),
         check=partial(_require_usable_rate, species, parameter),
     )
+    if not points.axes:
+        return _one_threshold(curve, invasion, scan_values, root_tolerance, slope_names, confidence)
 
-    roots = goal.solve(_find_roots(curve, values, tolerance), "threshold")
-    if not all(root.rate.pilots.is_stationary for root in roots):
-        warn(
-            "The residents have not settled at the threshold, so its error has been widened. "
-            f"Raise {argument_for_more_time(goal)}."
-        )
-    elif tolerance:
-        warn_if_above_tolerance(goal, max(root.error for root in roots), tolerance)
+    kappa = None if kappa is None else positive_number("kappa", kappa)
+    # These are stored with the result, and have to match for one on disk to be read back.
+    options: dict[str, Any] = {
+        "species": species,
+        "parameter": parameter,
+        "bracket": [low, high],
+        "residents": residents if residents is None or isinstance(residents, str) else [*residents],
+        "wrt": slope_names,
+        "kappa": kappa,
+        "chosen": sorted(goal.free),
+        "tolerance": None if tolerance is None else goal.tolerance,
+        "budget": None if budget is None else goal.budget,
+        "control_variates": goal.controls,
+    }
 
-    thresholds = [_as_threshold(curve, invasion, root, slope_names, confidence) for root in roots]
-    return replace(thresholds[0], roots=tuple(thresholds))
+    def study(_measure_grid: object) -> "Dataset":
+        # The closed forms come first, so that a kappa of no use is refused before the long work.
+        claims = published_ranges(run.model, points, parameter, (low, high), kappa)
+        result = critical_curve(curve, invasion, points, scan_values, root_tolerance, slope_names)
+        return result.assign(claims.data_vars)
+
+    result = run_or_resume(
+        adaptive_grid_run(goal, points, t1, burn_in, goal.paths),
+        SweepJob(averages=False, invasions=(invasion,)),
+        study,
+        kind="threshold",
+        options=options,
+        out=out,
+        progress=progress,
+    )
+    warn_of_shortfalls(result, curve, root_tolerance)
+    return result

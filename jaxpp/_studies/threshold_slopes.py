@@ -42,7 +42,7 @@ def _run_at(
     curve: RateCurve, root: Root, names: list[str], value: float, times: TimeSettings
 ) -> Run:
     """Return a run at this value of the parameter, with the residents and controls of the root."""
-    run = curve.goal.run.with_changes({curve.parameter: np.float64(value)})
+    run = curve.goal.run.with_changes(curve.case_at(np.float64(value)).changes)
     sizes = parameter_sizes(run, Grid({}), names)[0]  # of the only point
 
     # The job expects a row of these inputs for each invasion, and sets the invader itself.

@@ -77,7 +77,7 @@ def positive_equilibrium(p: Params) -> Array:
     first = jnp.argmax(holds_root)
 
     tolerance = _TOLERANCE_IN_EPSILONS * float(jnp.finfo(growth.dtype).eps)
-    solution = optx.root_find(
+    solution: optx.Solution = optx.root_find(
         _y2_growth,
         optx.Newton(rtol=tolerance, atol=tolerance),
         (scanned[first] + scanned[first + 1]) / 2,

@@ -1,0 +1,62 @@
+"""Read the saved paths of a simulation for a plot, and find the path without noise beside them."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._model.model import Model
+from .._studies.simulate import simulate
+from .._studies.solution import Solution
+from .selection import has_variable
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+class SavedPaths(NamedTuple):
+    """The paths of a simulation that did not fail."""
+
+    times: np.ndarray  # (times,)
+    values: np.ndarray  # (paths, times, states): the densities, or their logarithms to base 10
+    states: list[str]
+
+
+def as_dataset(solution: "Solution | Dataset") -> "Dataset":
+    """Return a `Solution` as a Dataset. One that was loaded from a file is that already."""
+    return solution.to_xarray() if isinstance(solution, Solution) else solution
+
+
+def saved_paths(solution: "Solution | Dataset", log: bool = False) -> SavedPaths:
+    """Return the densities along the paths, or with `log` their logarithms to base 10."""
+    dataset = as_dataset(solution)
+    if not has_variable(dataset, "us"):
+        raise ValueError("solution holds no saved paths. Pass save_every= to simulate.")
+    succeeded = dataset["status"].values == 0
+    if not succeeded.any():
+        raise ValueError("Every path of solution failed, so there is nothing to draw.")
+
+    values = dataset["log_us"].values / np.log(10) if log else dataset["us"].values
+    values = values[succeeded].astype(float)
+    if not log and np.isinf(values).any():
+        raise ValueError(
+            "Some densities are beyond the range of a float. Use paths(..., log=True)."
+        )
+    return SavedPaths(dataset["time"].values, values, dataset["state"].values.tolist())
+
+
+def path_without_noise(
+    model: Model, solution: "Solution | Dataset", log: bool = False
+) -> SavedPaths:
+    """Simulate the model's one path without noise, with the solution's start, step and end."""
+    times, log_densities, states = saved_paths(solution, log=True)
+    if not isinstance(model, Model) or list(model.states) != states:
+        raise ValueError("deterministic must be the Model from which solution came.")
+    if times[0] != 0:
+        raise ValueError("deterministic needs the start of the paths. Save them at time 0 too.")
+
+    # The logarithms hold even a start that is beyond the range of float32.
+    start = 10 ** log_densities[0, 0]
+    dt = solution.dt  # A Dataset has it among its attributes, which can be read in this way too.
+    save_every = max(round(times[1] / dt), 1)
+    path = simulate(model.deterministic(), start, times[-1], dt, save_every=save_every)
+    return saved_paths(path, log)
