@@ -44,6 +44,8 @@ from ._studies.suggest_dt import SuggestedStep, suggest_dt
 from ._studies.sweep import sweep
 from ._studies.threshold import Threshold, threshold
 from ._studies.verdict import Verdict, Verdicts, verdict
+from ._tables.layout import Table
+from ._tables.results import table
 from ._terms.auxiliary import Signed
 from ._terms.fluctuations import OrnsteinUhlenbeck, WhiteNoise
 from ._terms.general_jumps import Jump

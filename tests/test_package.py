@@ -39,6 +39,7 @@ SUBPACKAGES = [
     "_studies",
     "_plots",
     "_papers",
+    "_tables",
     "_cli",
 ]
 RUN = build_run(FIG4, u0=(1, 1, 1), t1=100, dt=0.125)
@@ -62,7 +63,7 @@ def test_each_subject_stays_in_its_subpackage():
         subpackage = path.relative_to(ROOT / "jaxpp").parts[0]
         text = path.read_text(encoding="utf-8")
         assert "jax._src" not in text, path
-        if subpackage in SUBPACKAGES[:-2]:
+        if subpackage in SUBPACKAGES[: SUBPACKAGES.index("_papers")]:
             assert not re.search("WuYuan|ZhaoSong|WangZhao", text), path
 
 

@@ -73,6 +73,8 @@ def _study_and_print(request: Request) -> Findings:
     if request.kappa is not None:
         bounds_of(subject.model, request.kappa)  # This refuses a model for which κ means nothing.
     # The model is printed at once, so that a misreading shows before the wait.
+    if subject.note:
+        print(subject.note, end="\n\n")
     print(repr(subject.model), flush=True)
 
     findings = _run_studies(subject, request)
@@ -81,8 +83,6 @@ def _study_and_print(request: Request) -> Findings:
     if request.slopes:
         printout.print_slopes(findings, request.kappa)
     printout.print_evidence(findings)
-    if subject.note:
-        print(subject.note)
     return findings
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxpp as pp
 
+from .._tables.layout import TOTAL_ERROR
 from .._text import plus_minus, table
-from .findings import TOTAL_ERROR
 from .output import Output, OutputFiles, open_output
 from .printout import print_paragraph
 

@@ -8,21 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jaxpp as pp
 
 from .._papers.paper import Row
-from .._persistence.fates import CYCLES_TO_EXTINCTION, UNBOUNDED
 from .._text import plus_minus
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-# These complete the sentence "Each ± is ...".
-TOTAL_ERROR = (
-    "a 95% bound on the total error, which covers random sampling and the biases from the time "
-    "step and from the finite length of the run"
-)
-STANDARD_ERROR = (
-    "one standard error, which covers random sampling but not the biases from the time step and "
-    "from the finite length of the run"
-)
 
 
 @dataclass(frozen=True)
@@ -47,17 +36,6 @@ class Findings:
     averages: "Dataset"
     long_run_settings: dict[str, Any]
     conditions: Sequence[Row]
-
-
-def outcome_in_words(outcome: str) -> str:
-    """Word the outcome of a long run for the row of one state.
-
-    If any species grows without bound, or cycles towards extinction, then no state has an average,
-    and every state gets that outcome. It must not read as the fate of this very state.
-    """
-    if outcome in (UNBOUNDED, CYCLES_TO_EXTINCTION):
-        return f"some species {outcome}"
-    return outcome
 
 
 def estimate_in_words(value: float, error: float) -> str:

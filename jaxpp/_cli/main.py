@@ -107,10 +107,28 @@ def _analyze(
         str,
         typer.Argument(
             metavar="PRESET|FILE",
-            help="The model: a file of equations (.tex or .txt), an experiment file (.toml), a "
-            "stored result (.nc), or a preset such as wu-yuan/fig3.",
+            help="The model: a manuscript or its equations alone (.tex or .txt), an experiment "
+            "file (.toml), a stored result (.nc), or a preset such as wu-yuan/fig3.",
         ),
     ],
+    parameter_file: Annotated[
+        Path | None,
+        typer.Option(
+            "--params",
+            metavar="FILE",
+            help="A CSV or TOML file of the parameters' names and values. TOML can also hold the "
+            "laws of jump sizes, the species and options.",
+        ),
+    ] = None,
+    labels: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--label",
+            metavar="LABEL",
+            help="The LaTeX label of the model's display in a manuscript. Repeat it if the model "
+            "runs over several displays.",
+        ),
+    ] = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option(
@@ -170,6 +188,8 @@ def _analyze(
     settings = {"t1": t1, "dt": dt, "paths": paths, "seed": seed}
     subject = SubjectArguments(
         source=source,
+        labels=labels or [],
+        parameter_file=parameter_file,
         assignments=assignments or [],
         overrides={name: value for name, value in settings.items() if value is not None},
     )

@@ -33,6 +33,15 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
+class Links:
+    """A sentence that ends in links to some `files`."""
+
+    kind: ClassVar = "links"
+    text: str
+    files: Sequence[str]
+
+
+@dataclass(frozen=True)
 class Formula:
     kind: ClassVar = "formula"
     latex: str
@@ -76,7 +85,7 @@ class Picture:
         return base64.b64encode(buffer.getvalue()).decode()
 
 
-Block = Heading | Paragraph | Formula | Table | Picture
+Block = Heading | Paragraph | Links | Formula | Table | Picture
 
 
 def render(title: str, blocks: Iterable[Block]) -> bytes:

@@ -10,8 +10,10 @@ import numpy as np
 import jaxpp as pp
 
 from .._papers.paper import Row
+from .._tables.datasets import outcome_in_words
+from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
 from .._text import plus_minus, table
-from .findings import STANDARD_ERROR, TOTAL_ERROR, Findings, estimate_in_words, outcome_in_words
+from .findings import Findings, estimate_in_words
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

@@ -17,17 +17,15 @@ import jaxpp as pp
 from .._checks import warnings_suppressed
 from .._estimators.groups import describe_joined
 from .._model.display import displayed_parameters
+from .._model.latex import jump_laws
 from .._model.model import structure_of, values_of
+from .._model.published import Published
 from .._spelling import printed_name
-from .findings import (
-    STANDARD_ERROR,
-    TOTAL_ERROR,
-    Findings,
-    estimate_in_words,
-    outcome_in_words,
-)
+from .._tables.datasets import outcome_in_words
+from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
+from .findings import Findings, estimate_in_words
 from .output import Output, OutputFiles
-from .page import Block, Formula, Heading, Paragraph, Picture, Table, render
+from .page import Block, Formula, Heading, Links, Paragraph, Picture, Table, render
 from .tidy import csv_of
 
 if TYPE_CHECKING:
@@ -42,7 +40,8 @@ _HEADERS = {
     "slopes.csv": "state,parameter,slope,se,error",
     "densities.csv": "state,at,density,se,error",
 }
-_ALWAYS_WRITTEN = ("report.html", "verdicts.csv", "averages.csv")
+_FOR_A_PAPER = ("report-tables.tex", "report-tables.md")
+_ALWAYS_WRITTEN = ("report.html", "verdicts.csv", "averages.csv", *_FOR_A_PAPER)
 FILES = OutputFiles(
     "analyze",
     always=_ALWAYS_WRITTEN,
@@ -101,11 +100,10 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
     structure = structure_of(model)
     values = values_of(model)
     yield Heading("The model, as it was understood")
-    equations = structure.equations(latex=True)
-    for equation in equations:
-        yield Formula(equation.replace("&", ""))
-    if not equations:
+    if isinstance(model, Published):
         yield Paragraph(f"It is the built-in model {type(model).__name__}.")
+    for line in [*model._latex_equations(), *jump_laws(structure, values)]:
+        yield Formula(line.replace("&", ""))
 
     species = "; ".join(
         name if states == (name,) else f"{name} ({', '.join(states)})"
@@ -330,6 +328,27 @@ def _method_section(findings: Findings, densities: dict[str, "Dataset"]) -> Iter
     yield Paragraph(" ".join(sentences))
 
 
+def _section_for_a_paper(output: Output, findings: Findings) -> Iterator[Block]:
+    """Write the model and the main tables as LaTeX and as Markdown."""
+    averages = findings.averages
+    tables = {
+        "Which species persist.": pp.table(findings.verdicts),
+        "The long-run average of each state.": pp.table(averages, "value"),
+    }
+    if "gradient" in averages and _living_states(averages):
+        tables["The slopes of the long-run averages."] = pp.table(averages, "gradient")
+
+    latex = ["% The model needs the package amsmath.", findings.model.to_latex()]
+    latex += [table.to_latex(caption) for caption, table in tables.items()]
+    markdown = [f"**{caption}**\n\n{table.to_markdown()}" for caption, table in tables.items()]
+    latex_name, markdown_name = _FOR_A_PAPER
+    output.write(latex_name, "\n".join(latex).encode())
+    output.write(markdown_name, "\n".join(markdown).encode())
+
+    yield Heading("For a paper")
+    yield Links("The main tables, ready to paste as LaTeX or as Markdown:", _FOR_A_PAPER)
+
+
 def write(output: Output, findings: Findings, subject: str) -> None:
     """Add the report on `subject`, such as the name of a file, to the output."""
     with warnings_suppressed():  # The page gives each outcome and each error.
@@ -343,5 +362,6 @@ def write(output: Output, findings: Findings, subject: str) -> None:
             *_paths_section(output, findings),
             *_densities_section(output, findings, densities),
             *_method_section(findings, densities),
+            *_section_for_a_paper(output, findings),
         ]
     output.write("report.html", render(f"Analysis of {subject}", blocks))

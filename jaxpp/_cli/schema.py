@@ -109,13 +109,15 @@ def _built(constructor: Callable[..., Any], table: Any) -> Any:
     return constructor(**arguments.model_validate(table).given())
 
 
-def _jump_sizes(value: Any) -> Any:
-    """Read `gamma`, which is numbers, or a table with a law and its arguments."""
+def _numbers_or_law(value: Any) -> Any:
+    """Read a jump size: numbers, a table with a law and its arguments, or a list of such tables."""
+    if isinstance(value, list):
+        return [_numbers_or_law(entry) for entry in value]
     if not isinstance(value, dict):
         return _unquoted(value)
     arguments = dict(value)
     random_laws = [name for name in LAWS if name != "fixed"]
-    law = choice("law of gamma", arguments.pop("law", None), random_laws)
+    law = choice("law", arguments.pop("law", None), random_laws)
     return _built(LAWS[law], arguments)
 
 
@@ -129,25 +131,32 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+NumbersOrLaw = Annotated[Any, PlainValidator(_numbers_or_law)]
 _Impulse = Annotated[Any, PlainValidator(partial(_built, pp.Impulse))]
 _Fluctuation = Annotated[Any, PlainValidator(_fluctuation)]
 
 
-class ModelSection(Table):
-    """[model]. Its other keys are parameters and options, which only the model can check."""
+class ModelOptions(Table):
+    """The options of a model that are written as tables. Only the model can check other keys."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Numbers]
+
+    gamma: NumbersOrLaw = None
+    regimes: Annotated[Any, PlainValidator(partial(_built, pp.Regimes))] = None
+    seasons: Annotated[Any, PlainValidator(partial(_built, pp.Seasons))] = None
+    impulses: Annotated[list[_Impulse] | None, BeforeValidator(_as_list)] = None
+    fluctuations: dict[str, _Fluctuation] | None = None
+
+
+class ModelSection(ModelOptions):
+    """[model]. Its other keys are parameters and options."""
 
     preset: str | None = None
     type: str | None = None
     equations: str | None = None
     species: Names = None
-    gamma: Annotated[Any, PlainValidator(_jump_sizes)] = None
-    regimes: Annotated[Any, PlainValidator(partial(_built, pp.Regimes))] = None
-    seasons: Annotated[Any, PlainValidator(partial(_built, pp.Seasons))] = None
-    impulses: Annotated[list[_Impulse] | None, BeforeValidator(_as_list)] = None
-    fluctuations: dict[str, _Fluctuation] | None = None
+    params: dict[str, NumbersOrLaw] | None = None
 
 
 def _end_of_range(name: str, value: Any) -> float:

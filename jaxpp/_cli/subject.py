@@ -1,6 +1,7 @@
 """Find the model that `jaxpp analyze` is asked about, and the settings that come with it.
 
-The command's argument names a preset, a file of equations, an experiment file or a stored result.
+The command's argument names a preset, a file of equations, a whole manuscript, an experiment file
+or a stored result.
 """
 
 import dataclasses
@@ -18,13 +19,15 @@ from .._io.run_record import restore_model, run_arguments
 from .._io.text_files import read_equations
 from .._io.typed_toml import has_lambda, spell
 from .experiment import read_experiment
+from .latex_document import LatexDocument
+from .manuscript import ModelBuilder, find_model
 from .missing_dt import with_dt
+from .parameter_files import START, UserParameters, read_parameters
 from .study import refuse_absurd
 
 # A result may come from anyone, so it can set only what says how to simulate.
 _STORED_SETTINGS = "u0 t1 dt burn_in paths key scheme sampler extinction_threshold".split()
 _PATHS_OF_A_PRESET = 400
-_START = "u0_"  # before a state's name, in --set
 
 
 class SubjectArguments(NamedTuple):
@@ -32,13 +35,20 @@ class SubjectArguments(NamedTuple):
 
     Attributes:
         source: The name of a preset, or the path of a file.
+        labels: The values of --label, which pick the model's displays in a manuscript.
+        parameter_file: The file of --params.
         assignments: The values of --set, such as "sigma1=0.8".
         overrides: Those of --t1, --dt, --paths and --seed that were given, by name.
     """
 
     source: str
-    assignments: Sequence[str]
-    overrides: Mapping[str, float]
+    labels: Sequence[str] = ()
+    parameter_file: Path | None = None
+    assignments: Sequence[str] = ()
+    overrides: Mapping[str, float] = {}
+
+    def parameters(self, own_lambda: bool) -> UserParameters:
+        return read_parameters(self.parameter_file, self.assignments, own_lambda)
 
 
 class Subject(NamedTuple):
@@ -47,7 +57,7 @@ class Subject(NamedTuple):
     Attributes:
         model: The model.
         run: The arguments that say how to simulate it. The studies choose any that are missing.
-        note: Anything that the user should be told about these two.
+        note: What the user should be told about which part of their file this is.
     """
 
     model: pp.Model
@@ -57,72 +67,89 @@ class Subject(NamedTuple):
 
 def read_subject(arguments: SubjectArguments) -> Subject:
     """Read the preset or the file, and apply the command line's changes to it."""
-    source, assignments, overrides = arguments
-    path = Path(source)
+    path = Path(arguments.source)
     suffix = path.suffix.lower()
-    if suffix in (".tex", ".txt"):
-        subject = _from_equations(path, assignments)
-    elif suffix == ".nc":
-        subject = _with_assignments(_from_result(source), assignments)
-    elif suffix == ".toml" or path.is_file():
-        subject = _from_experiment(path, assignments, overrides)
-    else:
-        subject = _with_assignments(_from_preset(source), assignments)
+    if arguments.labels and suffix != ".tex":
+        raise ValueError("--label picks a display of a .tex file. Leave it out here.")
 
-    run = {**subject.run, **overrides}
+    if suffix in (".tex", ".txt"):
+        subject = _from_equations(path, arguments)
+    elif suffix == ".nc":
+        subject = _with_changes(_from_result(arguments.source), arguments)
+    elif suffix == ".toml" or path.is_file():
+        subject = _from_experiment(path, arguments)
+    else:
+        subject = _with_changes(_from_preset(arguments.source), arguments)
+
+    run = {**subject.run, **arguments.overrides}
     if "seed" in run:
         run.pop("key", None)  # A result stores its random key, which --seed replaces.
     return subject._replace(run=run)
 
 
-def _parse_assignments(assignments: Sequence[str], own_lambda: bool) -> dict[str, float]:
-    """Read the values of --set, with their names spelt out."""
-    numbers: dict[str, float] = {}
-    for assignment in assignments:
-        name, _, value = assignment.partition("=")
-        name = spell(name, own_lambda).strip()
-        try:
-            number = float(value.replace("−", "-"))
-        except ValueError:
-            raise ValueError(
-                f"--set takes NAME=NUMBER, such as sigma1=0.8, but got {assignment!r}."
-            ) from None
-        if name in numbers and numbers[name] != number:
-            raise ValueError(f"--set gives {name} two values. Keep one.")
-        numbers[name] = number
-    return numbers
+def _from_equations(path: Path, arguments: SubjectArguments) -> Subject:
+    """Read a file of equations, or find them in a manuscript."""
+    # What a λ among the parameters stands for depends on the equations, which we have yet to find.
+    by_own_lambda = {own_lambda: arguments.parameters(own_lambda) for own_lambda in (True, False)}
 
+    def build(equations: str) -> pp.Model:
+        params, species, options = by_own_lambda[has_lambda(equations)]
+        params = {name: value for name, value in params.items() if not name.startswith(START)}
+        return pp.Model.from_equations(equations, params, species, **options)
 
-def _with_assignments(subject: Subject, assignments: Sequence[str]) -> Subject:
-    """Change the parameters and the start of a model that has all its numbers already."""
-    model = subject.model
-    own_names = {spell(name, own_lambda=True): name for name in model.parameters}
-    own_lambda = has_lambda(model.equations or "") or "λ" in own_names.values()
-    numbers = _parse_assignments(assignments, own_lambda)
-    changes = {own_names.get(name, name): number for name, number in numbers.items()}
-
-    start = dict(zip(model.states, per_state("u0", subject.run["u0"], model.states), strict=True))
-    u0 = tuple(float(changes.pop(_START + state, start[state])) for state in model.states)
-    return Subject(model.replace(**changes), subject.run | {"u0": u0}, subject.note)
-
-
-def _from_equations(path: Path, assignments: Sequence[str]) -> Subject:
-    text = read_equations(path)
-    numbers = _parse_assignments(assignments, has_lambda(text))
-    params = {name: number for name, number in numbers.items() if not name.startswith(_START)}
+    document = LatexDocument(path) if path.suffix.lower() == ".tex" else None
     try:
-        model = pp.Model.from_equations(text, params)
+        if document and (document.is_manuscript or arguments.labels):
+            model, note = find_model(document, arguments.labels, build)
+        else:
+            model = _build_from_whole_file(path, build)
+            note = ""
     except ValueError as error:
-        message = f"{path}, {str(error).removeprefix('equations, ')}"
-        if "params" in str(error):
-            message += "\nHere, params are given as --set NAME=NUMBER."
-        raise ValueError(message) from None
+        if "params" not in str(error):
+            raise
+        raise ValueError(
+            f"{error}\nHere, params are given as --set NAME=NUMBER, or in a file with --params."
+        ) from None
 
-    starts = {name.removeprefix(_START): numbers[name] for name in numbers if name not in params}
+    starts = {
+        name.removeprefix(START): value
+        for name, value in by_own_lambda[True].params.items()
+        if name.startswith(START)
+    }
     if not starts:
-        return Subject(model, {})
-    usual = zip(model.states, map(float, default_start(model, None, True)), strict=True)
-    return Subject(model, {"u0": dict(usual) | starts})
+        return Subject(model, {}, note)
+    usual_start = map(float, default_start(model, None, natural=True))
+    return Subject(model, {"u0": dict(zip(model.states, usual_start, strict=True)) | starts}, note)
+
+
+def _build_from_whole_file(path: Path, build: ModelBuilder) -> pp.Model:
+    equations = read_equations(path)
+    try:
+        return build(equations)
+    except ValueError as error:
+        raise ValueError(f"{path}, {str(error).removeprefix('equations, ')}") from None
+
+
+def _with_changes(subject: Subject, arguments: SubjectArguments) -> Subject:
+    """Change the parameters, options and start of a model that has all its numbers already."""
+    model = subject.model
+    # The model may know a parameter by a Greek letter, which the user's names have spelt out.
+    names_in_model = {spell(name, own_lambda=True): name for name in model.parameters}
+    own_lambda = has_lambda(model.equations or "") or "λ" in names_in_model.values()
+    params, species, options = arguments.parameters(own_lambda)
+    if species is not None:
+        raise ValueError(
+            f"{arguments.parameter_file} names species, but those of {arguments.source} are fixed. "
+            "Leave them out."
+        )
+    changes = {names_in_model.get(name, name): value for name, value in params.items()}
+
+    start = per_state("u0", subject.run["u0"], model.states)
+    u0 = tuple(
+        float(changes.pop(START + state, density))
+        for state, density in zip(model.states, start, strict=True)
+    )
+    return Subject(model.replace(**changes | options), subject.run | {"u0": u0}, subject.note)
 
 
 def _from_result(source: str) -> Subject:
@@ -133,7 +160,7 @@ def _from_result(source: str) -> Subject:
     run = {name: stored[name] for name in _STORED_SETTINGS if stored.get(name) is not None}
     run["paths"] = max(run["paths"], 2)  # One path has no standard error.
     model = restore_model(settings["model"], None)
-    return Subject(model, run, "This is the result's model, without its grid.")
+    return Subject(model, run, "This analyses the model of the result, and leaves out its grid.")
 
 
 def _from_preset(name: str) -> Subject:
@@ -142,16 +169,16 @@ def _from_preset(name: str) -> Subject:
     return Subject(preset.model, run)
 
 
-def _from_experiment(
-    path: Path, assignments: Sequence[str], overrides: Mapping[str, Any]
-) -> Subject:
+def _from_experiment(path: Path, arguments: SubjectArguments) -> Subject:
     experiment = read_experiment(path)
     refuse_absurd(experiment)
-    note = (
-        "This is the file's [model]; its [grid] is for jaxpp run." if experiment.grid.axes else ""
-    )
-    model, run, _ = _with_assignments(Subject(experiment.model, experiment.run), assignments)
+    model, run, _ = _with_changes(Subject(experiment.model, experiment.run), arguments)
 
     # A missing step must suit the model and the horizon as the command line has changed them.
-    changed = dataclasses.replace(experiment, model=model, run={**run, **overrides}, grid=Grid({}))
+    changed = dataclasses.replace(
+        experiment, model=model, run={**run, **arguments.overrides}, grid=Grid({})
+    )
+    note = ""
+    if experiment.grid.axes:
+        note = "This analyses the file's [model] alone. Its [grid] is for jaxpp run."
     return Subject(model, with_dt(changed).run, note)

@@ -9,15 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._execution.moments import mean_and_se
-from .._solver.outcome import Status
-from .._studies.risks import estimate_risk, is_undecided
+from .._tables.datasets import SUBJECT_DIMS
+from .._tables.simulations import means_over_paths
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-# The dimensions that say whose estimate a row holds. They share the column "of".
-_SUBJECTS = ("state", "species", "invader", "output")
 
 _STARTS_OF_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -42,30 +38,6 @@ def csv_of(table: pd.DataFrame) -> bytes:
     return safe.to_csv(index=False, lineterminator="\n").encode()
 
 
-def _means_over_paths(simulation: "Dataset") -> "Dataset":
-    """Average over a simulation's paths, to get the variables that a sweep has at each point."""
-    status = simulation["status"].values
-    means = simulation[["state", "species"]]
-    means["time_average"] = simulation["mean_time_average"]
-    means["time_average_se"] = simulation["mean_time_average_se"]
-    for name in ("second_moment", "final", "log_final"):
-        mean, se = mean_and_se(simulation[name].values[status == Status.OK])
-        means[name] = ("state", mean)
-        means[f"{name}_se"] = ("state", se)
-
-    # Failed paths are left out of the means, but one that had fallen under the extinction
-    # threshold before it failed still counts in the risk.
-    times = simulation["extinction_time"].values
-    risk = estimate_risk(
-        crossed=np.isfinite(times).sum(axis=0),
-        undecided=is_undecided(status, times).sum(axis=0),
-        paths=len(status),
-    )
-    means["extinct_fraction"] = ("species", risk.probability)
-    means["extinct_fraction_se"] = ("species", risk.se)
-    return means.assign(failed_paths=int(np.count_nonzero(status)))
-
-
 def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.DataFrame:
     """Return one row for each entry of the variable `name`."""
     estimate = result[name]
@@ -76,7 +48,8 @@ def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.Da
             return np.full(estimate.size, np.nan)
         return result[source].broadcast_like(estimate).transpose(*estimate.dims).values.ravel()
 
-    subject = next((str(dim) for dim in estimate.dims if dim in _SUBJECTS), None)
+    # Whose estimate a row holds, whether a state's or a species', goes into the one column "of".
+    subject = next((str(dim) for dim in estimate.dims if dim in SUBJECT_DIMS), None)
     quantity = result.attrs["of"] if name == "value" else name
 
     # These are pairs and not a dict, since a parameter may have the name of a column.
@@ -102,6 +75,6 @@ def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.Da
 def tidy_csv(result: "Dataset", axes: list[str], title: str) -> bytes:
     """Tabulate each variable of a result that has a standard error, over the grid's `axes`."""
     if "path" in result.dims:
-        result = _means_over_paths(result)
+        result = means_over_paths(result)
     estimates = [str(name) for name in result.data_vars if f"{name}_se" in result]
     return csv_of(pd.concat([_rows_of(result, name, axes, title) for name in estimates]))

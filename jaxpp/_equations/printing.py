@@ -11,8 +11,8 @@ import enum
 import re
 from collections.abc import Mapping
 
+from .._latex import name_in_math, number_in_math
 from .._model.spellings import name_key
-from .._spelling import GREEK, stem_and_subscript
 from .tree import STEPS, Node, UserFunction, summands, unsigned
 
 
@@ -38,8 +38,6 @@ _LAG_LETTERS = "suvwθξζ"
 _LAST_LAG_LETTER = "ς"
 # The differentials that can be read with no underscore: dt, dB, dB12, dBx, domega1.
 _SHORT_DIFFERENTIAL = re.compile(r"t|.(\d*|[a-z])|omega\d*")
-_EXPONENT_OF_TEN = re.compile(r"e\+?(-?)0*(\d+)")  # the e-08 of 2e-08
-_NOT_IN_A_NAME = re.compile(r"[^\w,]")
 
 
 class Printer:
@@ -198,16 +196,10 @@ class Latex(Printer):
     """Prints trees as LaTeX."""
 
     def name(self, name: str) -> str:
-        stem, subscript = map(_escaped, stem_and_subscript(name))
-        if stem in GREEK:
-            stem = "o" if GREEK[stem] == "omicron" else f"\\{GREEK[stem]}"  # there is no \omicron
-        elif len(stem) > 1:
-            stem = rf"\mathrm{{{stem}}}"
-        return f"{stem}_{{{subscript}}}" if subscript else stem
+        return name_in_math(name)
 
     def number(self, value: float) -> str:
-        text = _EXPONENT_OF_TEN.sub(r" \\times 10^{\1\2}", super().number(value))
-        return text.replace("∞", r"\infty")
+        return number_in_math(super().number(value))
 
     def bracketed(self, text: str) -> str:
         return rf"\left({text}\right)"
@@ -261,7 +253,3 @@ class Latex(Printer):
 def _is_own(node: Node, name: str) -> bool:
     """Test for a parameter or a state of the model with this name."""
     return node.kind in ("param", "state") and name_key(node.value) == name
-
-
-def _escaped(text: str) -> str:
-    return _NOT_IN_A_NAME.sub("", text).replace("_", r"\_")

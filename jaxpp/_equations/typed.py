@@ -53,10 +53,6 @@ class TypedEquations(ModelSource):
             lines.append(f"{show.name(variable)}(0) {equals} {show(start)}")
         return lines
 
-    def latex_assignment(self, name: str, value: float) -> str:
-        show = Latex({})
-        return f"{show.name(name)} = {show.number(value)}"
-
     def start(self, states: Sequence[str], values: Values) -> list[ArrayLike] | None:
         starts = self.system.starts
         if not all(state in starts for state in states):

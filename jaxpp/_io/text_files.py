@@ -68,7 +68,13 @@ def read_text(path: Path, kind: str) -> Text:
 def read_equations(path: Path) -> str:
     """Return the text of a .tex or .txt file, unless a character of its equations is in doubt."""
     text, is_unicode = read_text(path, "file of equations")
-    without_comments = re.sub("[#%].*", "", text)
+    refuse_doubtful_characters(path, text, is_unicode)
+    return text
+
+
+def refuse_doubtful_characters(path: Path, equations: str, is_unicode: bool) -> None:
+    """Refuse equations from this file if saving it may have changed one of their characters."""
+    without_comments = re.sub("[#%].*", "", equations)
     # An editor that lacks a character in its code page saves a ? in its place.
     doubtful = re.search(r"\?" if is_unicode else r"[^\x00-\x7f]|\?", without_comments)
     if doubtful:
@@ -76,4 +82,3 @@ def read_equations(path: Path) -> str:
             f"{path}, line {line_number(without_comments, doubtful.start())}: a character is lost, "
             "or is in an unknown code page. Save the equations as UTF-8."
         )
-    return text

@@ -226,16 +226,22 @@ def _syntax_error(path: Path, text: str, error: Exception, advice: str) -> Value
     return ValueError("\n".join([*lines, advice]))
 
 
-def read_document(path: Path) -> Document:
-    """Read and parse an experiment file, or raise a ValueError that names the faulty line."""
-    text, is_unicode = read_text(path, "experiment file")
+def read_document(path: Path, kind: str = "experiment file", own_lambda: bool = False) -> Document:
+    """Read and parse a TOML file, or raise a ValueError that names the faulty line.
+
+    Args:
+        path: The file.
+        kind: What messages call it.
+        own_lambda: Whether λ names a parameter of equations that stand in another file.
+    """
+    text, is_unicode = read_text(path, kind)
     _refuse_powers(path, text)
 
     equations = _equations_as_typed(text)
     if equations.startswith('"') and (escape := _LATEX_LIKE_AN_ESCAPE.search(equations)):
         raise ValueError(f"{path}: TOML would misread {escape[0]} in equations. {_LATEX_ADVICE}")
 
-    own_lambda = has_lambda(re.sub("#.*", "", equations))
+    own_lambda = own_lambda or has_lambda(re.sub("#.*", "", equations))
     code = _standard_toml(text, own_lambda)
     # In a file that is not Unicode, only the ASCII characters can be trusted.
     if not is_unicode and (doubtful := re.search(r"[^\x00-\x7f]", code)):

@@ -33,7 +33,7 @@ from .._terms.kernels import Kernels
 from .._text import Summary
 from .._tracing.calling import Params, RateFunction, check_signature
 from .._tracing.rates import Rates, RateSource, entry_names
-from . import display, rules
+from . import display, latex, rules
 from .options import Arguments, configure, option_names, reconfigure, without_noise
 from .structure import ModelStructure, parse_species
 
@@ -427,10 +427,30 @@ class Model(Summary, eqx.Module):
 
     def _repr_html_(self) -> str | None:
         # A notebook prefers HTML to LaTeX, so a model with equations offers none.
-        return None if self._structure.source else super()._repr_html_()
+        return None if self._latex_equations() else super()._repr_html_()
 
     def _repr_latex_(self) -> str | None:
-        return display.as_latex(self._structure, self._values)
+        if not self._latex_equations():
+            return None
+        return f"$${latex.as_aligned(self._latex_equations(), self._structure, self._values)}$$"
+
+    def _latex_equations(self) -> list[str]:
+        """Return a line of LaTeX for each equation. A model of Python functions has none."""
+        return self._structure.equations(latex=True)
+
+    def to_latex(self) -> str:
+        r"""Return the model as a LaTeX display for a paper, which needs the package amsmath.
+
+        It has the equations, the law of each random jump size, and the parameters. Further options,
+        such as regimes, are named in words. A model of Python functions has no equations to show.
+
+        >>> import jaxpp as pp
+        >>> model = pp.preset("wu-yuan/fig4").model.replace(gamma=pp.Uniform(-0.5, 0))
+        >>> r"\gamma_{1} &\sim \mathrm{Uniform}(-0.5,\ 0)" in model.to_latex()
+        True
+        """
+        aligned = latex.as_aligned(self._latex_equations(), self._structure, self._values)
+        return f"\\[\n{aligned}\n\\]\n"
 
 
 _AnyModel = TypeVar("_AnyModel", bound=Model)

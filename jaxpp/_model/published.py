@@ -11,8 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._latex import name_in_math
 from .._tracing.calling import RateFunction
 from .._tracing.rates import Rates, RateSource
+from .latex import equations_with_noise
 from .model import Blueprint, Model
 from .structure import ModelStructure, Species
 
@@ -57,6 +59,18 @@ class Published(Model):
     def _arguments(self) -> dict[str, Any]:
         """Return the constructor's arguments that are neither parameters nor options."""
         return {}
+
+    def _latex_drifts(self) -> list[str]:
+        """Return the drift of each state in LaTeX, as the paper prints it."""
+        raise NotImplementedError
+
+    def _latex_noise_factors(self) -> list[str]:
+        """Return what multiplies each state's σ dB, in LaTeX. In most papers it is the state."""
+        return [name_in_math(state) for state in self.states]
+
+    def _latex_equations(self) -> list[str]:
+        factors = self._latex_noise_factors()
+        return equations_with_noise(self._latex_drifts(), factors, self._structure)
 
     def _departures(self) -> list[str]:
         """Say in words how the rates differ from those in the paper."""

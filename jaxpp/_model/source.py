@@ -24,10 +24,6 @@ class ModelSource(ABC):
         """
 
     @abstractmethod
-    def latex_assignment(self, name: str, value: float) -> str:
-        """Return "name = value" in LaTeX, with the name printed as the equations print it."""
-
-    @abstractmethod
     def start(self, states: Sequence[str], values: Values) -> list[ArrayLike] | None:
         """Return the density of each state at t = 0, or None unless the source gives them all."""
 

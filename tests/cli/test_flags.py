@@ -232,13 +232,21 @@ def test_analyze(tmp_path, monkeypatch, kind):
         if kind != "preset":
             assert "no kappa" in analyze(source, *kappa, status=2)
             kappa = []
-        flags = ["--set", subject.change, "--t1", 80, "--dt", 0.25, "--paths", 48, "--seed", 7]
+        assert "--label picks" in analyze(source, "--label", "eq:model", status=2)
+        numbers = tmp_path / "numbers.csv"
+        numbers.write_text(subject.change.replace("=", ";").replace(".", ","))
+        assert "no file of parameters" in analyze(source, "--params", out / "none.csv", status=2)
+        change = ["--params", numbers] if kind == "parameters" else ["--set", subject.change]
+        assert "NAME=NUMBER" in analyze(source, "--set", "r", status=2)
+        flags = [*change, "--t1", 80, "--dt", 0.25, "--paths", 48, "--seed", 7]
         second = analyze(source, *flags, *kappa, "--no-slopes", "--out", out, "--overwrite")
         assert "dt=0.25, 48 paths, simulated averages over [20, 80]" in second
         assert "d<x>" not in second and "No slopes" not in second
         assert not list(out.glob("slopes.*"))
         page = (out / "report.html").read_text(encoding="utf-8")
         assert "48 paths to t = 80, with a step of 0.25" in page and "the seed 7" in page
+        for name in ("report-tables.tex", "report-tables.md"):
+            assert "persists" in (out / name).read_text(encoding="utf-8")
         assert verdicts[1]["tolerance"] is None
         assert verdicts[1]["seed"] == long_runs[-1]["seed"] == 7
         second_average = csv_rows(out / "averages.csv")[0]

@@ -300,4 +300,5 @@ def test_a_new_report_replaces_the_whole_of_the_old_one_or_none_of_it(tmp_path, 
     jaxpp(*command, "--set", "sigma=2", "--overwrite")
     assert csv_rows(out / "verdicts.csv")[0]["verdict"] == "dies out"
     ours = ["averages.csv", "parameters.csv", "paths.pdf", "report.html", "verdicts.csv"]
+    ours += ["report-tables.md", "report-tables.tex"]
     assert names_in(out) == sorted([*ours, "averages.pdf", "notes.txt"])

@@ -93,7 +93,7 @@ def test_a_model_shows_what_it_understood():
     model = typed(WU_YUAN, FIG4.parameters, FIG4.species)
     assert "dz = (D*y - d2*z) dt + sigma3*z dB3 + gamma3*z dÑ" in repr(model)
     assert r"\frac{b\,x\,z}{1 + m\,x}" in model._repr_latex_() and model._repr_html_() is None
-    assert FIG4._repr_latex_() is None and FIG4.equations is None
+    assert r"\frac{b\,x\,z}{1 + m\,x}" in FIG4._repr_latex_() and FIG4.equations is None
 
 
 def random_term(rng, depth):

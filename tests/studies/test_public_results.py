@@ -4,12 +4,14 @@ import functools
 import inspect
 import typing
 
+import pandas
 import xarray
 
 import jaxpp as pp
 
-# The modules import these names only for the type checker, since xarray is slow to load.
+# The modules import these names only for the type checker, since their packages are slow to load.
 LAZY_NAMES = {"xarray": xarray, "Dataset": xarray.Dataset, "DataArray": xarray.DataArray}
+LAZY_NAMES["DataFrame"] = pandas.DataFrame
 
 
 def is_ours(thing):

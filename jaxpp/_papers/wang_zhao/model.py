@@ -72,3 +72,10 @@ class WangZhao(Published):
     ) -> None:
         params = dict(e=e, d1=d1, alpha=alpha, a=a, b=b, d2=d2, d=d, k=k, beta=beta)
         self._assemble(params, options, growth=_growth, inflow=_inflow)
+
+    def _latex_drifts(self) -> list[str]:
+        return [
+            r"e\,x_{2} - (d_{1} + \alpha)\,x_{1} - \frac{a\,x_{1}\,y}{b + x_{1}}",
+            r"\alpha\,x_{1} - d_{2}\,x_{2}",
+            r"\frac{k\,a\,x_{1}\,y}{b + x_{1}} - d\,y - \beta\,y^2",
+        ]

@@ -109,6 +109,14 @@ class WuYuan(Published):
         assert isinstance(growth, _Growth)
         return growth.response
 
+    def _latex_drifts(self) -> list[str]:
+        predation = RESPONSES[self.response].latex
+        return [
+            rf"x\,(r - a\,x) - {predation}",
+            rf"k\,{predation} - (D + d_{{1}})\,y",
+            r"D\,y - d_{2}\,z",
+        ]
+
     def _departures(self) -> list[str]:
         return [] if self.response == _PAPERS_RESPONSE else ["another functional response"]
 

@@ -24,6 +24,7 @@ class Response(NamedTuple):
 
     risk: Callable[[Array, Array, Params], Array]  # φ / x, from x, z and the parameters
     parameters: tuple[str, ...]  # those of RESPONSE_PARAMETERS that it reads
+    latex: str  # φ z, which is the prey that all the mature predators eat
 
 
 def _ratio_dependent(x: Array, z: Array, p: Params) -> Array:
@@ -33,13 +34,27 @@ def _ratio_dependent(x: Array, z: Array, p: Params) -> Array:
 
 
 RESPONSES = {
-    "holling1": Response(lambda x, z, p: p.b, ()),
-    "holling2": Response(lambda x, z, p: p.b / (1 + p.m * x), ("m",)),
-    "holling3": Response(lambda x, z, p: p.b * x / (1 + p.m * x**2), ("m",)),
-    "holling4": Response(lambda x, z, p: p.b / (1 + p.m * x + p.w * x**2), ("m", "w")),
-    "beddington-deangelis": Response(lambda x, z, p: p.b / (1 + p.m * x + p.w * z), ("m", "w")),
-    "crowley-martin": Response(lambda x, z, p: p.b / ((1 + p.m * x) * (1 + p.w * z)), ("m", "w")),
-    "ratio-dependent": Response(_ratio_dependent, ("m",)),
+    "holling1": Response(lambda x, z, p: p.b, (), r"b\,x\,z"),
+    "holling2": Response(lambda x, z, p: p.b / (1 + p.m * x), ("m",), r"\frac{b\,x\,z}{1 + m\,x}"),
+    "holling3": Response(
+        lambda x, z, p: p.b * x / (1 + p.m * x**2), ("m",), r"\frac{b\,x^2\,z}{1 + m\,x^2}"
+    ),
+    "holling4": Response(
+        lambda x, z, p: p.b / (1 + p.m * x + p.w * x**2),
+        ("m", "w"),
+        r"\frac{b\,x\,z}{1 + m\,x + w\,x^2}",
+    ),
+    "beddington-deangelis": Response(
+        lambda x, z, p: p.b / (1 + p.m * x + p.w * z),
+        ("m", "w"),
+        r"\frac{b\,x\,z}{1 + m\,x + w\,z}",
+    ),
+    "crowley-martin": Response(
+        lambda x, z, p: p.b / ((1 + p.m * x) * (1 + p.w * z)),
+        ("m", "w"),
+        r"\frac{b\,x\,z}{(1 + m\,x)(1 + w\,z)}",
+    ),
+    "ratio-dependent": Response(_ratio_dependent, ("m",), r"\frac{b\,x\,z}{z + m\,x}"),
 }
 
 

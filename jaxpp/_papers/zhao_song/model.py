@@ -115,3 +115,13 @@ class ZhaoSong(Published):
             noise=_noise,
             derived=_equilibrium_as_parameters,
         )
+
+    def _latex_drifts(self) -> list[str]:
+        return [
+            r"x\,(r - \beta\,x) - \frac{q\,x\,y_{2}}{1 + m\,x + n\,y_{2}}",
+            r"\alpha\,y_{2} - (d_{1} + b)\,y_{1} - a_{1}\,y_{1}^2",
+            r"b\,y_{1} - d_{2}\,y_{2} - a_{2}\,y_{2}^2 + \frac{p\,x\,y_{2}}{1 + m\,x + n\,y_{2}}",
+        ]
+
+    def _latex_noise_factors(self) -> list[str]:
+        return [r"x\,(x - x^*)", r"y_{1}\,(y_{1} - y_{1}^*)", r"y_{2}\,(y_{2}^* - y_{2})"]
