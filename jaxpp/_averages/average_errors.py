@@ -3,6 +3,14 @@
 Unless a docstring says otherwise, arrays have the shape (estimates, outputs). The first estimate is
 the average itself, and then comes its slope in each parameter. A slope is a finite difference, or
 stencil: a weighted sum of averages at shifted values of the parameter.
+
+A `Sample` holds the results of the paths, in arrays with more axes:
+
+- `parts`, (paths, segments, estimates, outputs). A path's estimate is the sum of its parts over the
+  time segments of the window.
+- `higher_order`, in the same shape. It is a correction: `parts`, less the parts that stencils of
+  lower order give.
+- `magnitudes`, (paths, points, outputs). These are the outputs' absolute values at saved points.
 """
 
 from collections.abc import Sequence
@@ -28,22 +36,27 @@ from .samples import PATHS_PER_CHUNK, Sample, Sampler, Stencil
 _SMALL_FRACTION = 0.05
 # Shifted copies round partly alike, so a stencil magnifies only this part of their rounding.
 _UNSHARED_ROUNDING = 0.25
-# The rounding of a plain average, in units of the floats' spacing, is a constant plus the number of
-# steps in a part of the window. The densities forget earlier errors within a quarter of a segment.
+# Summing a plain average costs so many roundings, each of one spacing of the floats.
 _ROUNDINGS_OF_A_SUM = 8
-_PARTS_OF_THE_WINDOW = 4 * SEGMENTS
+# Every step adds a rounding too, but the densities forget it within a quarter of a segment. So only
+# the steps in one of these quarters count.
+_QUARTER_SEGMENTS = 4 * SEGMENTS
 # A margin on the rough estimate of a stencil's truncation error.
 _TRUNCATION_MARGIN = 3
 
 
 def plain_rounding(times: TimeSettings) -> float:
-    """Return what rounding may add to a plain time average, relative to its size."""
-    roundings = _ROUNDINGS_OF_A_SUM + times.window_steps / _PARTS_OF_THE_WINDOW
+    """Return what rounding may add to a plain time average, relative to its size.
+
+    A plain average has no control variates. `times` gives the run's precision as well as its steps.
+    """
+    roundings = _ROUNDINGS_OF_A_SUM + times.window_steps / _QUARTER_SEGMENTS
     return arithmetic_epsilon(times) * roundings
 
 
 def parameter_rounding(stencils: Sequence[Stencil], times: TimeSettings) -> np.ndarray:
     """Return the relative error that comes from rounding the shifted parameters, (estimates,)."""
+    # A shifted value is off by up to half a spacing at the parameter's own value, the centre.
     magnifications = [abs(stencil.centre) * abs(stencil.weights).sum() for stencil in stencils]
     return epsilon(times) / 2 * np.array([0, *magnifications])
 
@@ -63,6 +76,7 @@ def _rounding(
     sampler: Sampler, sample: Sample, value: np.ndarray, times: TimeSettings
 ) -> np.ndarray:
     """Bound the effect of rounding, both in the averages and in the shifted parameters."""
+    # An output that takes a control variate from the model's generator has an allowance of its own.
     relative = np.where(
         sampler.estimator.uses_generator, generator_control.RELATIVE_ERROR, plain_rounding(times)
     )
@@ -82,6 +96,7 @@ def _truncation(value: np.ndarray, sample: Sample) -> np.ndarray:
     distances = sample.higher_order.sum(axis=1)
     noise = sampling_budget(distances).sampling_error()
     distance = np.maximum(abs(distances.mean(axis=0)) - noise, 0)
+    # `fmin` ignores the NaN of 0 / 0, where both the distance and the estimate are 0.
     return distance * np.fmin(1, _TRUNCATION_MARGIN * np.sqrt(distance / abs(value)))
 
 
@@ -101,6 +116,7 @@ def _step_bias(
     """
     goal = sampler.step_choice.goal
     paths = len(sample.failed)
+    # Each further run has `refinement` times as many steps as the one before it.
     if "dt" in goal.free:
         refinement = 0.5
         # The coarsest run's difference counts for a quarter, so it needs fewer paths.
@@ -119,6 +135,7 @@ def _step_bias(
         bias, gain = step_bias(
             first.mean(axis=0), second.mean(axis=0), third.mean(axis=0), refinement, goal.order
         )
+        # The gain is the factor by which the bound magnifies the noise in first − second.
         return bias, gain * np.hypot(sampling_budget(first).se, sampling_budget(second).se)
 
 
@@ -126,20 +143,23 @@ def _horizon_bias(sample: Sample, sampling: ErrorBudget, rounding: np.ndarray) -
     """Bound the bias of the finite burn-in and window, from the bend in the running mean."""
     mean_parts = np.moveaxis(sample.parts.mean(axis=0), 0, -1)
     equal_lengths = np.ones(mean_parts.shape[-1])
+    # If the average is stationary, the running sum of its parts keeps to a straight line.
     distances = rate_estimator.distances_from_chord(mean_parts, equal_lengths)
     return horizon_bias(abs(distances).max(axis=-1), sampling.small_sample_se(), rounding)
 
 
 def _may_hide_events(estimator: AverageEstimator) -> bool:
     """Tell whether an output can be flat, and yet change in an event that noise brings about."""
+    # Only a formula of the user's can be flat. Without one, the outputs are the densities.
     return bool(estimator.expression and estimator.step_choice.is_noisy)
 
 
 def unseen_event_sizes(estimator: AverageEstimator, sample: Sample) -> np.ndarray:
     """Return how much each output would change in an event that no path has met, (outputs,).
 
-    An output such as (x < 0.05) has no spread until a path gets there, and yet is not known. The
-    size is 0 for all other outputs.
+    An output such as (x < 0.05) has no spread until a path gets there, and yet is not known. Its
+    size is that of the first change that is met on moving away from the usual densities, which for
+    an indicator is 1. The size is 0 for all other outputs.
     """
     averages = sample.parts[:, :, 0].sum(axis=1)
     is_constant = np.all(averages == averages[0], axis=0)
@@ -158,14 +178,15 @@ def _se_of_unseen_events(
 
     # The pilots have shown that their segments are nearly independent, so each stretch of that
     # length is one trial for an event.
-    pilot = estimator.report.times
-    lengthening = max(times.window_steps * times.h / (pilot.window_steps * pilot.h), 1)
+    pilot_times = estimator.report.times
+    pilot_window = pilot_times.window_steps * pilot_times.h
+    lengthening = max(times.window_steps * times.h / pilot_window, 1)
     se = magnifications * event_sizes * unseen_event_se(paths * SEGMENTS * lengthening)
 
     # Paths may meet an event, and yet no shift may have moved any of them in or out of it. The
     # slope is then exactly 0. Such a move would have changed one saved point of one path.
     slope_is_zero = np.count_nonzero(sample.parts, axis=(0, 1)) == 0
-    slope_is_zero[0] = False
+    slope_is_zero[0] = False  # The first estimate is the average, and no slope.
     if slope_is_zero.any() and _may_hide_events(estimator):
         points_per_path = sample.magnitudes.shape[1]
         of_one_point = magnifications * estimator.nearest_changes() / points_per_path
@@ -212,7 +233,7 @@ def reference_sizes(
     Args:
         value: The estimates; NaN for outputs that have none.
         typical: The mean absolute value of each output, (outputs,).
-        stencils: One for each parameter.
+        stencils: One for each parameter. Its `size` is a typical size of that parameter.
     """
     if not stencils:
         return np.maximum(abs(value), _SMALL_FRACTION * typical)

@@ -1,5 +1,8 @@
 """Choose the time step, the horizon and the precision of each run of one case.
 
+A case says which states are resident and which invade, at one set of parameters. A pilot is a trial
+run of a case, from which the settings of the estimate are chosen. A study is one call by the user.
+
 A run has a burn-in, and then a window that is divided into time segments. Its length is given as a
 horizon multiple: its duration over that of the study's first run. The first choice of step comes
 from the rates at the start. Each pilot then shows how fast the model is where its paths really go,
@@ -26,27 +29,33 @@ USUAL_HORIZON_MULTIPLE = 64
 """A run may always be this many times as long as the first, if it is not very long already."""
 # A longer run has a longer burn-in too, and is rounded to whole periods. This leaves room for both.
 _LENGTH_MARGIN = 1.3
-# A run is very long from so many steps. It may then still grow by the second factor.
+# A run is very long from so many steps.
 _MOST_STEPS = 2**22
+# Even a very long first run may grow by this factor.
 _LEAST_LENGTHENING = 4
+# If the user has fixed t1, a pilot may take up to so many steps in order to span the slow times.
+_MOST_STEPS_FOR_SLOW_TIMES = _MOST_STEPS / 4
 # The last pilot, the estimate and its checks together cost about as much as so many paths.
 _PATHS_TO_FINISH = 256
 
-# How long it must be. A lengthened window is at most so many times its burn-in.
+# How long a burn-in must be. In a lengthened run, it is at least the window divided by this.
 _WINDOW_PER_BURN_IN = 4
-# If the environment is random, the burn-in spans so many of the shortest valid segments.
+# If the environment is random, the burn-in spans so many times `Timescales.segment`. That is the
+# shortest segment whose mean can stand for the long run, given the period and the slowest time.
 _SEGMENTS_OF_BURN_IN = 4
 
 # How long a step may be. It is at most this fraction of the fastest time scale.
 _STEP_FRACTION = 0.25
 # In one step, a log density may move by this much.
 _MOST_LOG_CHANGE = 8.0
-# A pilot is repeated if its step was over twice the longest that its paths allow.
+# A pilot is repeated if its step was over twice the longest that its paths allow. The number is
+# just over 2, so that a step of exactly twice that length passes.
 _TOLERATED_EXCESS = 2.001
 # If its paths failed, the step is divided by this.
 _DIVISOR_AFTER_FAILURE = 4
-# The step is halved at most so many times after one pilot, and the second number in all.
+# The step is halved at most so many times after one pilot.
 _MOST_HALVINGS_AT_ONCE = 8
+# Once it has been halved more than so many times in all, it is shortened no further.
 _MOST_HALVINGS = 12
 # A path whose log density is within this of its ceiling is on its way out of the range.
 _NEAR_THE_CEILING = 8
@@ -72,7 +81,10 @@ def _float64_is_default() -> bool:
 
 
 def in_float64(times: TimeSettings) -> TimeSettings:
-    """Return the times of a run in float64. If that is JAX's setting, there is nothing to ask."""
+    """Return the times of a run in float64.
+
+    `use_float64` overrides JAX's setting. So it stays False if JAX computes in float64 already.
+    """
     return times._replace(use_float64=not _float64_is_default())
 
 
@@ -122,7 +134,8 @@ class StepChoice:
         is_noisy: Whether any noise acts on the residents.
         first_times: The times of a run with the horizon multiple 1.
         fastest_rate: The model's fastest rate, where the paths were last seen.
-        tolerance: The error that is wanted in a rate, which decides the precision.
+        tolerance: The error that is wanted in a rate, which decides the precision. With None,
+            runs keep JAX's precision.
     """
 
     def __init__(self, goal: Goal, case: Case, job: CaseJob | None = None) -> None:
@@ -166,19 +179,19 @@ class StepChoice:
             ):
                 step_factor *= 2
         h = first.h * step_factor
-        count_factor = horizon_multiple / step_factor
+        step_count_factor = horizon_multiple / step_factor
 
-        window_steps = int(self._first_window_steps * count_factor)
+        window_steps = int(self._first_window_steps * step_count_factor)
         burn_steps = first.burn_steps
         if horizon_multiple != 1:
-            burn_steps = max(burn_steps * count_factor, window_steps / _WINDOW_PER_BURN_IN)
+            burn_steps = max(burn_steps * step_count_factor, window_steps / _WINDOW_PER_BURN_IN)
         if horizon_multiple < self.least_horizon_multiple:
             return self.with_numerics(TimeSettings(h, whole_blocks(burn_steps), window_steps))
 
         # This run is long enough to be fitted to the model's slow times.
         scales = self.timescales
         burn_steps = max(burn_steps, scales.onset / h)
-        if scales.slowest > 0:
+        if scales.slowest > 0:  # The model has random events or an environment with a memory.
             burn_steps = max(burn_steps, _SEGMENTS_OF_BURN_IN * scales.segment / h)
         times = TimeSettings(h, whole_blocks(burn_steps), window_steps)
         return self.with_numerics(self._in_whole_periods(times, SEGMENTS))
@@ -192,6 +205,7 @@ class StepChoice:
             return pilot
         burn_steps = steps_spanning(pilot.burn_steps * pilot.h, self.first_times.h)
         times = self.first_times._replace(burn_steps=burn_steps)
+        # Each half of the window is to span whole periods.
         return self.with_numerics(self._in_whole_periods(times, parts=2))
 
     def with_numerics(self, times: TimeSettings) -> TimeSettings:
@@ -205,6 +219,7 @@ class StepChoice:
         times = times._replace(renormalise_every=interval, use_float64=False)
         if not self.tolerance:
             return times
+        # Rounding accumulates in the phase of a season, and in a drift that no noise stirs.
         errors_add_up = self.timescales.period > 0 or not self.is_noisy
         is_too_long = errors_add_up and times.steps > _MOST_FLOAT32_STEPS
         is_too_rough = rate_rounding(times, self.fastest_rate) > _ROUNDING_FRACTION * self.tolerance
@@ -227,14 +242,17 @@ class StepChoice:
         # The user has fixed t1, and expects about that much work. A pilot may go beyond the usual
         # limit only to span the slow times.
         is_usual = horizon_multiple <= USUAL_HORIZON_MULTIPLE and steps <= usual_limit
-        is_needed = horizon_multiple <= self.least_horizon_multiple and steps <= _MOST_STEPS / 4
+        is_needed = (
+            horizon_multiple <= self.least_horizon_multiple and steps <= _MOST_STEPS_FOR_SLOW_TIMES
+        )
         return horizon_multiple <= self.goal.max_horizon_multiple and (is_usual or is_needed)
 
     def simulate(self, request: SimulationRequest) -> AdaptiveAlgorithm[PathSummary]:
         """Run a simulation. If paths fail, try once more and renormalise more often.
 
         A brief boom, which no reading of the rates has met, can overflow a mantissa between two
-        renormalisations. With a splitting scheme, such paths have been repeated already.
+        renormalisations. With a splitting scheme, the `BatchRunner` has repeated such paths
+        already. A path has failed if its status is not 0.
         """
         interval = self.with_numerics(request.times).renormalise_every
         times = request.times._replace(renormalise_every=interval)
@@ -254,7 +272,8 @@ class StepChoice:
         """Update the fastest rate and the step from paths that ran with these times.
 
         Returns:
-            Whether the run can stand. If not, its step was too long, and it should be repeated.
+            False if the run's step was too long, so that it should be repeated with a shorter one.
+            Otherwise True, even if paths have failed but the step cannot usefully be shortened.
         """
         goal = self.goal
         if not goal.tolerance and "dt" not in goal.free:
@@ -269,7 +288,7 @@ class StepChoice:
             if speeds is None:
                 return True
             self._log_speed = speeds.log_speed
-            self.fastest_rate = max(speeds) or goal.fastest_rate
+            self.fastest_rate = max(speeds.to_resolve, speeds.log_speed) or goal.fastest_rate
             suitable_step = self._step_for(speeds)
 
         is_exhausted = self.first_times.h < goal.times.h / 2**_MOST_HALVINGS
@@ -310,6 +329,7 @@ class StepChoice:
         Such births overfill a step of any length, and each shorter step costs more. So we give up
         if paths still fail after the step has been shortened once.
         """
+        # A failure divides the step by 4, which takes it below half of its first length.
         was_shortened = times.h < min(self.goal.times.h, self.timescales.longest_step) / 2
         return bool(was_shortened and self.run.structure.has_varying_jump_rates)
 
@@ -318,10 +338,14 @@ class StepChoice:
 
         A path that grows without bound has no fastest rate, and no step would do for it.
         """
-        final_logs = summary.segment_means.level[:, -1]
-        is_bounded = ((final_logs < case.ceiling - _NEAR_THE_CEILING) | case.ignored).all(axis=1)
+        # The mean log densities over the last segment, (paths, states).
+        late_logs = summary.segment_means.level[:, -1]
+        is_below_ceiling = late_logs < case.ceiling - _NEAR_THE_CEILING
+        # A state on which the answer does not depend is ignored, and may grow as it likes.
+        is_bounded = (is_below_ceiling | case.ignored).all(axis=1)
         if not is_bounded.any():
             return None
+        # If nothing repeats in time, the whole run takes the place of a period.
         period = self.timescales.period or times.h * times.steps
         return speeds_along_paths(self.run, case, summary.take(is_bounded), period)
 

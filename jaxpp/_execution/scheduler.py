@@ -9,7 +9,8 @@ the end returns an answer. `Scheduler.solve` drives it. In each round the schedu
 4. joins the groups of each request again.
 
 All batches for one kind of device have one shape, so the size of a request never calls for another
-program. A round of few, long paths leaves an accelerator for the CPU, by the rule of placement.py.
+program. Another job, precision or renormalisation interval does. A round of few, long paths runs on
+the CPU even if there is an accelerator, by the rule of placement.py.
 """
 
 import math
@@ -66,8 +67,10 @@ class _Batch(NamedTuple):
     Attributes:
         number: Its position in its round. Consecutive batches go to different devices.
         points: Each group's changes to the run, with the groups on the first axis.
-        first_path: The number of the first path, to which a group's own first path is added.
-        times: The time settings of the first group, which unless they are mixed are those of all.
+        first_path: If the groups share their noise, the number of their common first path.
+            Otherwise it is 0, and each group has its own first path in `points`.
+        times: The time settings of the first group. The others have the same, unless the batch
+            mixes time grids. Then each group has its own step and duration in `points`.
         quick: Whether to use the program that compiles quickly.
     """
 
@@ -136,6 +139,7 @@ class _BatchWorker:
                 PATHS_PER_GROUP,
                 self._run.with_method(renormalise_every=interval),
                 quick=batch.quick,
+                # A general program lets all the commonly varied parameters differ between groups.
                 general=not self._shares_noise,
             )
             self._runners.setdefault(key, runner)  # Another thread may have been quicker.
@@ -143,7 +147,7 @@ class _BatchWorker:
 
 
 def _join_groups(by_first_path: Mapping[int, PyTree], paths: int) -> PyTree:
-    """Join one request's groups in the order of their paths, and drop the paths that fill up."""
+    """Join one request's groups in the order of their paths, and drop the padding at the end."""
     in_order = [by_first_path[first] for first in sorted(by_first_path)]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *in_order)
 
@@ -181,6 +185,7 @@ class _Server:
         elif on_accelerator:
             self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR * groups_per_batch
         elif shares_noise or needs_barriers(run):
+            # `needs_barriers` tells whether the steps compute with the densities' exponents.
             self._groups_per_batch = groups_per_batch
         else:
             # A loop that is compiled into one function is no faster with more groups, and a batch
@@ -191,7 +196,7 @@ class _Server:
         # round needs only one call. But with a delay, groups that end at different times would have
         # their whole past copied in every block of steps.
         self._mixes_time_grids = on_accelerator and not run.structure.declared("lags")
-        self._stop = Event()  # It is set after a failure or Ctrl-C, to end the wait for workers.
+        self._stop = Event()  # `map_in_threads` sets it on a failure or Ctrl-C, to end waiting.
 
         worker_arguments = (job, run, self._shares_noise, self._mixes_time_grids)
         self._worker: _BatchWorker | RemoteObject
@@ -274,7 +279,8 @@ class Scheduler:
     Attributes:
         spent: The path-steps that have been simulated so far.
         spent_on_point: In a study over a grid, the path-steps of the point whose algorithm is now
-            being advanced. That study sets it, and otherwise it is infinite.
+            being advanced. That study sets it, and `Goal.affords` reads it to let each point spend
+            its own part of the budget. Otherwise it is infinite, so that no such part is left.
     """
 
     def __init__(
@@ -290,7 +296,7 @@ class Scheduler:
 
         Args:
             job: What to compute from each path, unless a request has a job of its own.
-            run: The run that the requests change, after its preflight.
+            run: The run that the requests change, as checked and completed by `preflight`.
             groups_per_batch: The number of groups in a batch on a CPU, where more than one pays.
             shares_noise: Whether on a CPU the groups of a batch have the same path numbers, so that
                 their noise is drawn once. That pays if there are many points. Otherwise each group

@@ -67,6 +67,7 @@ def _draw_marginal(ax: "Axes", result: "Dataset", state: str) -> None:
 
 
 def _draw_bell_curve(ax: "Axes", gaussian: "Dataset", log: bool) -> None:
+    """Draw the Gaussian of one state u. With `log`, draw the distribution that it gives ln u."""
     mean = gaussian["mean"].item()
     sd = np.sqrt(gaussian["covariance"].item())
     z = np.linspace(-_GAUSSIAN_REACH, _GAUSSIAN_REACH, _POINTS_ON_A_CURVE)
@@ -81,7 +82,11 @@ def _draw_bell_curve(ax: "Axes", gaussian: "Dataset", log: bool) -> None:
 
 
 def _enclosing_levels(heights: np.ndarray, cell_area: float) -> np.ndarray:
-    """Return the heights above which a density holds each of `_ENCLOSED`, if its bins do."""
+    """Return the heights above which a density holds each of `_ENCLOSED`.
+
+    A height is left out if all the bins together hold less than its probability. The heights are
+    distinct and increasing, as `contour` requires.
+    """
     from_highest = np.sort(heights.ravel())[::-1]
     probability_above = np.cumsum(from_highest) * cell_area
     cells_needed = np.searchsorted(probability_above, _ENCLOSED)
@@ -123,6 +128,7 @@ def _gaussian_of(gaussian: "Dataset", states: list[str]) -> "Dataset":
     """Check the argument `gaussian`, and return its part for these states."""
     if not (has_variable(gaussian, "covariance") and set(states) <= set(gaussian["state"].values)):
         raise ValueError("gaussian must come from jaxpp.linear_noise, for the same model.")
+    # The covariance has the dimensions "state" and "other".
     gaussian = gaussian.sel(state=states, other=states)
     if not np.any(gaussian["covariance"]):
         raise ValueError(f"gaussian has no spread in {' and '.join(states)}. Leave it out.")
@@ -172,5 +178,6 @@ def density(
         if gaussian is not None:
             _draw_ellipses(ax, gaussian, result.attrs["log"])
         ax.set(xlabel=_axis_label(result, x), ylabel=_axis_label(result, y))
-        add_legend(ax, "50% and 90% of the chance")
+        inner, outer = _ENCLOSED
+        add_legend(ax, title=f"{inner:.0%} and {outer:.0%} of the chance")
     return ax

@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
+# Each call gets a copy of these options, so that Matplotlib cannot change them.
 _ERROR_BARS: dict[str, Any] = {"capsize": 2, "lw": 0.8}
 # The marks of the bounds are spread over this height within a bar, whose own height is 0.8.
 _HEIGHT_OF_MARKS = 0.7
 
 
-def _one_quantity(result: "Dataset", where: Where) -> Where:
+def _where_with_defaults(result: "Dataset", where: Where) -> Where:
     """Check that the result is a sensitivity, and add its first state or output to `where`."""
     has_variables = has_variable(result, "flag") and has_variable(result, "value")
     if not (has_variables and "method" in result.coords):
@@ -67,9 +68,10 @@ def tornado(
     >>> model = pp.preset("wu-yuan/fig3").model
     >>> ax = pp.plot.tornado(pp.sensitivity(model, ["sigma1"], t1=20.0, dt=0.25, paths=256))
     """
-    fixed = _one_quantity(result, where)
-    array, note = select(result, choice("variable", variable, ("gradient", "elasticity")), fixed)
-    require_grid_axes(array, 0)
+    fixed = _where_with_defaults(result, where)
+    variable = choice("variable", variable, ("gradient", "elasticity"))
+    array, note = select(result, variable, fixed)  # The note names the selection, for the label.
+    require_grid_axes(array, count=0)  # `where` must have fixed every axis of a grid.
     slopes = array.values
     errors = half_width(result, variable, fixed).values
     flags = select(result, "flag", fixed).array.values
@@ -125,7 +127,7 @@ def bound_slopes(
         xerr=half_width(result, "simulated_gradient", where).values,
         error_kw=dict(_ERROR_BARS),
         color="0.8",
-        label=f"true: {result.attrs['simulated']}",
+        label=f"true: {result.attrs['simulated']}",  # It names the window of the average.
     )
 
     of_bounds = select(result, "gradient", where).array.dropna("bound", how="all")
@@ -168,9 +170,9 @@ def gradient_arrows(result: "Dataset", *, ax: "Axes | None" = None, **where: str
     >>> ds = pp.sensitivity(model, list(grid), grid=grid, t1=5.0, dt=0.25, paths=64)
     >>> ax = pp.plot.gradient_arrows(ds)
     """
-    fixed = _one_quantity(result, where)
+    fixed = _where_with_defaults(result, where)
     gradient = select(result, "gradient", fixed).array
-    x_name, y_name = names = require_grid_axes(gradient, 2)
+    x_name, y_name = names = require_grid_axes(gradient, count=2)
     if not set(names) <= set(gradient["parameter"].values):
         raise ValueError(f"Arrows need the sensitivity to both axes: pass wrt={names}.")
     flags = select(result, "flag", fixed).array.sel(parameter=names)
@@ -178,6 +180,7 @@ def gradient_arrows(result: "Dataset", *, ax: "Axes | None" = None, **where: str
 
     def change_across_axis(name: str, values: np.ndarray, scale: str) -> np.ndarray:
         """Return what the slope in a parameter would add up to, over the length of its axis."""
+        # On a log axis the slope is with respect to ln p, which is p times the slope in p.
         length = values * np.ptp(np.log(values)) if scale == "log" else np.ptp(values)
         return np.ma.array(gradient.sel(parameter=name).values * length, mask=is_flagged)
 

@@ -1,7 +1,8 @@
 """Plots of an ensemble of paths over time.
 
 An ensemble is drawn as its median at each time, in a band between two quantiles. A single path is
-always a thin solid line, since dashes would hide its jumps.
+always a thin solid line, since dashes would hide its jumps. The plots of densities leave out the
+paths that have failed.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 WITHOUT_NOISE: dict[str, Any] = {"color": "black", "lw": 0.9, "dashes": (4, 2), "zorder": 4}
 """The style of the path without noise."""
+
+_WITHOUT_NOISE_LABEL = "without noise"
 
 # Line widths, in points.
 _MEDIAN_WIDTH = 1.3
@@ -67,8 +70,8 @@ def _draw_ensemble(
     if len(values) == 1:
         ax.plot(times, values[0], color=colour(index), lw=_LONE_PATH_WIDTH, label=label, zorder=3)
         return
-    # Interpolating between two paths would give NaN where a log density is −inf.
     levels = [(1 - band) / 2, 0.5, (1 + band) / 2]
+    # Take the nearest path, since interpolating would give NaN where a log density is −inf.
     low, median, high = np.quantile(values, levels, axis=0, method="nearest")
     style: dict[str, Any] = line_style(index) if dashed else {"color": colour(index)}
     ax.plot(times, median, **style, lw=_MEDIAN_WIDTH, label=label, zorder=3)
@@ -78,9 +81,11 @@ def _draw_ensemble(
 
 
 def _finish(ax: "Axes", ylabel: str, path_count: int, band: float) -> "Axes":
+    """Label the axes, and add a legend whose title says what the band holds."""
     ax.set(xlabel="time", ylabel=ylabel)
     ax.margins(x=0)
-    add_legend(ax, f"median and {band:.0%} of {path_count} paths" if path_count > 1 else None)
+    title = f"median and {band:.0%} of {path_count} paths" if path_count > 1 else None
+    add_legend(ax, title=title)
     return ax
 
 
@@ -88,14 +93,15 @@ def _draw_without_noise(ax: "Axes", path: SavedPaths, chosen: Sequence[int]) -> 
     """Draw the chosen states of the path without noise, so that each can be told from the rest."""
     (values,) = path.values
     if len(chosen) == 1:
-        ax.plot(path.times, values[:, chosen[0]], **WITHOUT_NOISE, label="without noise")
+        ax.plot(path.times, values[:, chosen[0]], **WITHOUT_NOISE, label=_WITHOUT_NOISE_LABEL)
         return
     # The dashes are taken by the medians. Open markers, a tenth of the axes apart, serve instead.
     style: dict[str, Any] = {"lw": 0.6, "ms": 3.5, "mfc": "white", "mew": 0.7, "zorder": 4}
     for index in chosen:
         series: dict[str, Any] = {"color": colour(index), "marker": marker(index), "markevery": 0.1}
         ax.plot(path.times, values[:, index], **style, **series)
-    ax.plot([], [], **style, color=DARK_GREY, marker="o", label="without noise")
+    # An empty line gives all the states one entry in the legend.
+    ax.plot([], [], **style, color=DARK_GREY, marker="o", label=_WITHOUT_NOISE_LABEL)
 
 
 def paths(
@@ -178,12 +184,13 @@ def _add_key_to_panels(ax: "Axes", path_count: int, band: float, samples: int) -
     key: list[Any] = []
     if path_count > 1:
         key.append(Line2D([], [], color=DARK_GREY, lw=_MEDIAN_WIDTH, label="median"))
-        key.append(Patch(color="0.87", lw=0, label=f"{band:.0%} of {path_count} paths"))
+        light_grey = "0.87"
+        key.append(Patch(color=light_grey, lw=0, label=f"{band:.0%} of {path_count} paths"))
     paths_shown = 1 if path_count == 1 else min(samples, path_count)
     if paths_shown:
         label = "one path" if paths_shown == 1 else "single paths"
         key.append(Line2D([], [], color=DARK_GREY, lw=_SAMPLE_WIDTH, label=label))
-    key += [line for line in ax.lines if line.get_label() == "without noise"]
+    key += [line for line in ax.lines if line.get_label() == _WITHOUT_NOISE_LABEL]
     if len(key) > 1:
         add_legend(ax, handles=key)
 
@@ -232,7 +239,7 @@ def path_panels(
         )
         if no_noise is not None:
             _draw_without_noise(panel, no_noise, [index])
-        label = state_symbol(names[index])
+        label = state_symbol(names[index])  # As a function of time, such as x₁(t).
         panel.set_ylabel(f"log₁₀ {label}" if log else label)
         panel.margins(x=0)
         # A panel that shares its time axis with one beneath it shows no times.

@@ -11,6 +11,10 @@ A path's noise depends only on its key and on the number of the block, so advanc
 gives the same path as advancing in one. Between two parts the paths may be resampled and given new
 keys, as splitting methods need: see `SolverState.select` and `SolverState.with_keys`.
 
+A splitting scheme takes half a step of drift, then the noise, and then another half step of drift.
+If `setup.merges_drifts`, the last half of one step and the first half of the next are taken as one.
+The stored densities `u` are then half a step ahead of the path's time, which `observe` undoes.
+
 All three methods are pure functions, to be traced under `jax.jit`, and may be put under `vmap` over
 the parameters. `advance` is one loop over the blocks, with a `vmap` over the paths inside it.
 """
@@ -55,6 +59,7 @@ def _choose_recorders(setup: Setup) -> tuple[list[StepRecorder], list[BlockRecor
     """Return the recorders that the plan's outputs need: those of steps, and those of blocks."""
     outputs = setup.plan.outputs
     step_recorders: list[StepRecorder] = []
+    # The highest moment is 0 if no time averages are wanted.
     if outputs.highest_moment and outputs.expression:
         step_recorders.append(ExpressionAverages(setup, outputs.expression))
     elif outputs.highest_moment:
@@ -87,11 +92,13 @@ class Solver:
         self._invader_can_be_rare = validity.invader_can_be_rare(self._setup)
 
         # For `vmap`: the paths are on axis 0 of the carry. The exception is a shared memory, such
-        # as a delay's past, which is not mapped and holds all the paths on its last axis.
+        # as a delay's past. It is not mapped, but is one array with the paths on its last axis.
         memory_axes = [None if term.traits.shares_memory else 0 for term in self._setup.terms]
-        own: Any = 0
-        path_axes = Path(u=own, status=own, memories=memory_axes, residuals=own, after_noise=own)
-        self._carry_axes = Carry(path_axes, step_records=own, block_records=own)
+        axis_0: Any = 0  # It stands in fields that are typed as arrays.
+        path_axes = Path(
+            u=axis_0, status=axis_0, memories=memory_axes, residuals=axis_0, after_noise=axis_0
+        )
+        self._carry_axes = Carry(path_axes, step_records=axis_0, block_records=axis_0)
 
     def solve(self, seed: Array, indices: Array) -> Outcome:
         """Run the paths with these numbers from start to end, and return their outcomes."""
@@ -152,16 +159,21 @@ class Solver:
         start = initial_state.starting_densities(setup, key, index)
         memories = initial_state.starting_memories(setup, key, start)
 
+        # With fixed exponents, an empty state that an inflow is about to fill needs an exponent
+        # that suits that inflow. It gets one, with a density too small to show in a float.
         seeded_start = initial_state.with_seeded_stages(setup, start)
         u = seeded_start
         half_drift = None
         if setup.merges_drifts and not self._loop.shape.leads_in:
-            # Every merged step begins with its noise, so the first half step of drift comes now.
+            # Every merged step begins with its noise, so the first half step of drift comes now,
+            # unless the loop "leads in" by taking it itself. `wide` attaches the exponents.
             half_drift = setup.half_drift(seeded_start, jnp.zeros(()))
             arithmetic, drift = half_drift
             u = [density.normalised() for density in arithmetic.wide(drift.end)]
 
+        # An invader that has no growth rate when rare makes the path invalid from the start.
         status = with_failure(jnp.int32(Status.OK), [~self._invader_can_be_rare], Status.INVALID)
+        # Compensated rounding carries each rounding error on to later steps, in a residual.
         residuals = [jnp.zeros_like(density.mantissa) for density in u] if setup.compensates else []
         path = Path(
             u=list(u),
@@ -188,6 +200,8 @@ class Solver:
         """Take the blocks from `first` to the end of the run, at `stop`.
 
         A block past the end has steps of length 0, which change nothing. So the loop may overrun.
+        If the number of blocks is fixed at compile time, the loop is checkpointed, and has
+        reverse-mode derivatives. Otherwise its length is found at run time.
         """
         fixed_blocks = self._setup.time_grid.blocks
         together = self._loop.shape.blocks_drawn_together(paths=len(keys))
@@ -195,7 +209,7 @@ class Solver:
         if jax.tree.leaves(carry.path.memories):
             together = 1
         if fixed_blocks is None:
-            return self._repeat(carry, keys, first, stop, together)
+            return self._dynamic_loop(carry, keys, first, stop, together)
         together = max(1, min(together, fixed_blocks))
         one_pass = self._one_pass(keys, first, together)
         return checkpointed_loop(math.ceil(fixed_blocks / together), one_pass, carry)
@@ -206,7 +220,7 @@ class Solver:
         """Take the blocks from `first` up to `stop`, which are `blocks` at most, and no more."""
         fixed_blocks = self._setup.time_grid.blocks
         if fixed_blocks is None or not isinstance(blocks, int):
-            return self._repeat(carry, keys, first, stop, together=1)
+            return self._dynamic_loop(carry, keys, first, stop, together=1)
         take_block = self._one_pass(keys, first, together=1)
 
         def one_pass(i: Array, carry: Carry) -> Carry:
@@ -215,9 +229,12 @@ class Solver:
 
         return checkpointed_loop(min(blocks, fixed_blocks), one_pass, carry)
 
-    def _repeat(self, carry: Carry, keys: Array, first: Array, stop: Array, together: int) -> Carry:
+    def _dynamic_loop(
+        self, carry: Carry, keys: Array, first: Array, stop: Array, together: int
+    ) -> Carry:
         """Take the blocks from `first` up to `stop` in a loop whose length is found at run time."""
         # A loop that takes the first half step of drift itself does so in an extra block, -1.
+        # That shape of loop is never chosen if the number of blocks is fixed.
         first = self._loop.shape.first_block(first, stop)
         passes = (stop - first + together - 1) // together
         return lax.fori_loop(jnp.int32(0), passes, self._one_pass(keys, first, together), carry)
@@ -270,6 +287,7 @@ class Solver:
         if path.after_noise is None:
             return path.u
         setup = self._setup
+        # The rates must see an invader as rare, so it is scaled down for the drift, and then back.
         after_noise, offsets = rare_invader.scale_to_rare(path.after_noise, setup.is_invader)
         arithmetic, drift = setup.half_drift(after_noise, (step - 0.5) * setup.time_grid.h)
         end = [density.normalised() for density in arithmetic.wide(drift.end)]
@@ -304,7 +322,8 @@ class Solver:
             fields[name] = jax.tree.map(partial(jnp.multiply, factor), value)
 
         status = jnp.where(self._input_is_valid, carry.path.status, jnp.int32(Status.INVALID))
-        if setup.crossings:
-            # One integer holds status + CAUSES · cause. The cause says what took a density below 0.
+        if setup.crossings:  # Some term can take a density below 0.
+            # One integer holds status + CAUSES · cause, where CAUSES is the number of statuses. The
+            # cause says which of the crossings failed the path.
             return Outcome(status=status % CAUSES, cause=status // CAUSES, **fields)
         return Outcome(status=status, **fields)
