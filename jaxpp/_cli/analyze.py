@@ -74,7 +74,7 @@ def _study_and_print(request: Request) -> Findings:
         bounds_of(subject.model, request.kappa)  # This refuses a model for which κ means nothing.
     # The model is printed at once, so that a misreading shows before the wait.
     if subject.note:
-        print(subject.note, end="\n\n")
+        printout.print_paragraph(subject.note)
     print(repr(subject.model), flush=True)
 
     findings = _run_studies(subject, request)

@@ -121,7 +121,8 @@ class LatexDocument:
         has_displays = any(formula.is_display for formula in self.formulas)
         if not has_displays and r"\begin{document}" not in self._body:
             return False
-        outside_formulas = _blanked(self._body, [(f.start, f.end) for f in self.formulas])
+        spans = [(formula.start, formula.end) for formula in self.formulas]
+        outside_formulas = _blanked(self._body, spans)
         without_comments = re.sub("#.*", "", outside_formulas)  # Equations may have these too.
         has_several_files = len({origin.path for origin in self._origins}) > 1
         return has_several_files or _PROSE.search(without_comments) is not None
@@ -144,18 +145,18 @@ class LatexDocument:
         unused_macros = [macro for macro in self._macros if macro.start < last]
         for start, end in spans:  # The list grows within the loop, as macros use further macros.
             commands = set(_COMMAND.findall(self.text, start, end))
-            spans += [(m.start, m.end) for m in unused_macros if m.name in commands]
+            spans += [(macro.start, macro.end) for macro in unused_macros if macro.name in commands]
             unused_macros = [macro for macro in unused_macros if macro.name not in commands]
 
-        characters = list(_blank(self.text[:last]))
+        text = _blank(self.text[:last])
         for start, end in spans:
-            characters[start:end] = self.text[start:end]
-        return "\n".join(line.rstrip() for line in "".join(characters).split("\n"))
+            text = text[:start] + self.text[start:end] + text[end:]
+        return "\n".join(line.rstrip() for line in text.split("\n"))
 
 
 def _blank(text: str) -> str:
     """Replace every character by a space, but keep the line breaks."""
-    return re.sub(r"[^\n]", " ", text)
+    return "\n".join(" " * len(line) for line in text.split("\n"))
 
 
 def _blanked(text: str, spans: Iterable[tuple[int, int]]) -> str:
@@ -227,4 +228,5 @@ def _formulas_in(body: str) -> Iterator[Formula]:
 
 
 def _without_formula(match: re.Match[str]) -> str:
+    """Drop a match of `_FORMULA`, unless it is only an escaped character."""
     return "" if match["display"] or match["inline"] else match[0]

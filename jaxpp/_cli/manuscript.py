@@ -100,9 +100,10 @@ def find_model(document: LatexDocument, labels: Sequence[str], build: ModelBuild
         ((position, reading),) = readings.items()
         if _has_own_parameters(reading.model):
             others = [*candidates[:position], *candidates[position + 1 :]]
+            other_flags = ", ".join(_flags(document, other) for other in others)
             explanation = (
                 f"{reading.explanation} No other display can be read with exactly your parameters. "
-                f"To analyse one of the others, name it:\n{_listing(document, others)}"
+                f"The other differential equations are at {other_flags}."
             )
             return reading._replace(explanation=explanation)
 
@@ -113,6 +114,7 @@ def find_model(document: LatexDocument, labels: Sequence[str], build: ModelBuild
 
 
 def _has_own_parameters(model: pp.Model) -> bool:
+    """Whether the equations name any parameter, as opposed to having all their numbers typed in."""
     return bool(displayed_parameters(structure_of(model), values_of(model)))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import jaxpp as pp
 
 from .._papers.paper import Row
-from .._tables.datasets import outcome_in_words
+from .._tables.facts import outcome_in_words
 from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
 from .._text import plus_minus, table
 from .findings import Findings, estimate_in_words

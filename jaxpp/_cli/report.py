@@ -21,7 +21,7 @@ from .._model.latex import jump_laws
 from .._model.model import structure_of, values_of
 from .._model.published import Published
 from .._spelling import printed_name
-from .._tables.datasets import outcome_in_words
+from .._tables.facts import outcome_in_words
 from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
 from .findings import Findings, estimate_in_words
 from .output import Output, OutputFiles

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jaxpp as pp
 
-from .._checks import per_state
+from .._checks import per_state, positive_number
 from .._estimators.starts import default_start
 from .._execution.grid import Grid
 from .._io.run_record import restore_model, run_arguments
@@ -95,6 +95,7 @@ def _from_equations(path: Path, arguments: SubjectArguments) -> Subject:
     def build(equations: str) -> pp.Model:
         params, species, options = by_own_lambda[has_lambda(equations)]
         params = {name: value for name, value in params.items() if not name.startswith(START)}
+        params = _with_intensities_for_variances(params, equations)
         return pp.Model.from_equations(equations, params, species, **options)
 
     document = LatexDocument(path) if path.suffix.lower() == ".tex" else None
@@ -120,6 +121,20 @@ def _from_equations(path: Path, arguments: SubjectArguments) -> Subject:
         return Subject(model, {}, note)
     usual_start = map(float, default_start(model, None, natural=True))
     return Subject(model, {"u0": dict(zip(model.states, usual_start, strict=True)) | starts}, note)
+
+
+def _with_intensities_for_variances(params: dict[str, Any], equations: str) -> dict[str, Any]:
+    """Replace each σ² by its σ, which is what the equations have. Many papers list the squares."""
+    replaced = dict(params)
+    for name in params:
+        intensity = name.removesuffix("_sq")
+        is_variance = name.startswith("sigma") and name != intensity
+        if not is_variance or name in equations:  # The equations may use this very name.
+            continue
+        if intensity in params:
+            raise ValueError(f"Both {intensity} and its square were given. Keep one of them.")
+        replaced[intensity] = positive_number(name, replaced.pop(name), zero=True) ** 0.5
+    return replaced
 
 
 def _build_from_whole_file(path: Path, build: ModelBuilder) -> pp.Model:

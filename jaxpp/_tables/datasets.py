@@ -13,16 +13,16 @@ Each dimension of an estimate has one of three roles:
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._checks import choice
-from .._persistence.fates import CYCLES_TO_EXTINCTION, UNBOUNDED
 from . import cells
 from .cells import EMPTY, Cell
+from .facts import Facts, companions
 from .layout import Column, Table
+from .pivots import Entry, a_row_for_each_point, a_row_for_each_quantity, a_row_for_each_subject
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -37,9 +37,6 @@ _MOST_CELLS = 20_000  # No page holds more, and a notebook would hang while it d
 _SHOWN_WITHOUT_ERRORS = ("value", "gradient", "mean", "covariance", "fate")
 # These coordinates say how a number was found, and not what it is a number of.
 _HIDDEN_COORDINATES = ("method", "low", "high")
-# These may rest on invasion rates, and so on the residents having reached their long-run state.
-_FROM_INVASIONS = ("invasion_rate", "value", "gradient")
-_USUAL_OUTCOMES = ("settled", "estimated", "found", "ok", "")  # They need no remark.
 
 _QUANTITIES = {
     "extinct_fraction": "fraction extinct",
@@ -55,16 +52,6 @@ _QUANTITIES = {
 }
 
 
-class _Entry(NamedTuple):
-    """One number of the result, with its place."""
-
-    point: int  # counted through all the points, with the last dimension running fastest
-    quantity: Cell
-    subject: Cell  # EMPTY if the quantity has none
-    name: str  # of the variable
-    cell: Cell
-
-
 def table_of_dataset(result: "Dataset", names: Sequence[str] | None) -> Table:
     """Tabulate the variables with these names, or by default all the estimates."""
     if names is None:
@@ -77,11 +64,11 @@ def table_of_dataset(result: "Dataset", names: Sequence[str] | None) -> Table:
     has_qualifiers = any(dim in _QUALIFIER_DIMS for name in names for dim in result[name].dims)
     point_columns = _point_columns(result, point_dims)
     if has_qualifiers:
-        columns = _a_row_for_each_quantity(entries, point_columns)
+        columns = a_row_for_each_quantity(entries, point_columns)
     elif point_dims:
-        columns = _a_row_for_each_point(entries, point_columns)
+        columns = a_row_for_each_point(entries, point_columns)
     else:
-        columns = _a_row_for_each_subject(entries, point_columns, _subject_heading(result, names))
+        columns = a_row_for_each_subject(entries, point_columns, _subject_heading(result, names))
     return Table(columns, _remarks(result))
 
 
@@ -216,75 +203,7 @@ def _point_columns(result: "Dataset", point_dims: Sequence[str]) -> list[Column]
 # The cells
 
 
-def outcome_in_words(outcome: str) -> str:
-    """Word the outcome of a long run for the row of one state.
-
-    If any species grows without bound, or cycles towards extinction, then no state has an average,
-    and every state gets that outcome. It must not read as the fate of this very state.
-    """
-    if outcome in (UNBOUNDED, CYCLES_TO_EXTINCTION):
-        return f"some species {outcome}"
-    return outcome
-
-
-def _companions(name: str) -> dict[str, list[str]]:
-    """For each fact about the estimate `name`, list the variables that may hold it."""
-    first_word = name.split("_")[0]  # median_time and median_gradient share median_outcome
-    is_slope = name.endswith(("gradient", "elasticity", "finite_difference"))
-    return {
-        "value": [name],
-        "se": [f"{name}_se"],
-        "error": [f"{name}_error"],
-        "lower": [f"{name}_lower", f"{name}_lower_bound"],
-        "upper": [f"{name}_upper", "upper_bound"] if name == "probability" else [f"{name}_upper"],
-        "outcome": [f"{first_word}_outcome", "outcome"],
-        "flag": ["flag"] if is_slope else [],
-        "settled": ["residents_settled"] if name in _FROM_INVASIONS else ["settled"],
-    }
-
-
-class _Facts(NamedTuple):
-    """All that a result says about one number."""
-
-    value: float
-    se: float = math.nan
-    error: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
-    outcome: str = ""
-    flag: str = ""
-    settled: bool = True
-
-    def remark(self) -> str:
-        """Say why there is no number, or why the number needs care. It is empty if all is well."""
-        for outcome in (self.outcome, self.flag):
-            if outcome not in _USUAL_OUTCOMES:
-                return outcome_in_words(outcome)
-        return "" if self.settled else "not settled"
-
-    def cell(self) -> Cell:
-        cell = cells.estimate(self.value, se=self.se, error=self.error)
-        remark = self.remark()
-        data = {**cell.data, "_outcome": remark or None}
-
-        # If no path met an event, or every path did, a limit on its chance says more than a ±.
-        is_open = math.isnan(self.value) or self.value in (0, 1)
-        lower = self.lower if self.lower > 0 else math.nan
-        upper = self.upper if self.upper < 1 else math.nan  # Only probabilities have this limit.
-        if is_open and not (math.isnan(lower) and math.isnan(upper)):
-            cell = cells.limits(lower, upper)
-            data |= cell.data
-            remark = "" if remark == "bounded" else remark
-        elif remark and math.isnan(self.value):
-            return replace(cells.words(remark), data=data)
-        elif remark and self.value == 0 and self.error == 0:
-            cell = cells.number(0)  # as for a species that dies out
-
-        cell = replace(cell, data=data)
-        return cell.followed_by(remark) if remark else cell
-
-
-def _entries(result: "Dataset", name: str, point_dims: Sequence[str]) -> Iterator[_Entry]:
+def _entries(result: "Dataset", name: str, point_dims: Sequence[str]) -> Iterator[Entry]:
     """Yield each number of one variable."""
     subject_dim = _subject_dim(result, name)
     qualifier_dims = [dim for dim in _QUALIFIER_DIMS if dim in result[name].dims]
@@ -293,7 +212,7 @@ def _entries(result: "Dataset", name: str, point_dims: Sequence[str]) -> Iterato
 
     # Each fact is spread over the same dimensions, so that one index finds all of them.
     arrays = {}
-    for fact, variables in _companions(name).items():
+    for fact, variables in companions(name).items():
         for variable in variables:
             if variable in result and set(result[variable].dims) <= set(dims):
                 arrays[fact] = result[variable].variable.set_dims(sizes).transpose(*dims).values
@@ -312,81 +231,10 @@ def _entries(result: "Dataset", name: str, point_dims: Sequence[str]) -> Iterato
         for dim in qualifier_dims:
             qualified = cells.phrase(qualified, _QUALIFIER_DIMS[dim], labels[dim][place[dim]])
         facts = {fact: array.item(index) for fact, array in arrays.items()}
-        yield _Entry(
+        yield Entry(
             point=count // numbers_at_a_point,
             quantity=qualified,
             subject=labels[subject_dim][place[subject_dim]] if subject_dim else EMPTY,
             name=name,
-            cell=_Facts(**facts).cell() if has_errors else cells.plain(facts["value"]),
+            cell=Facts(**facts).cell() if has_errors else cells.plain(facts["value"]),
         )
-
-
-# The three layouts
-
-
-def _distinct(labels: Sequence[Cell]) -> list[Cell]:
-    """Drop the repeats, and keep the order."""
-    return list({label.data.get(""): label for label in labels}.values())
-
-
-def _repeated(point_columns: Sequence[Column], points: Sequence[int]) -> list[Column]:
-    """Give the columns of the points a cell for each row, where row i is at `points[i]`."""
-    return [
-        column._replace(cells=[column.cells[point] for point in points]) for column in point_columns
-    ]
-
-
-def _a_row_for_each_point(entries: Sequence[_Entry], point_columns: list[Column]) -> list[Column]:
-    """The layout of a sweep: the columns are each quantity of each subject."""
-    by_column: dict[tuple[str, object], list[_Entry]] = {}
-    for entry in entries:
-        by_column.setdefault((entry.name, entry.subject.data.get("")), []).append(entry)
-
-    columns = list(point_columns)
-    for (name, subject), column_entries in by_column.items():
-        first = column_entries[0]
-        column_cells = [entry.cell for entry in column_entries]
-        if subject is None:
-            columns.append(Column(name, first.quantity, column_cells))
-        else:
-            columns.append(Column(f"{name}_{subject}", first.subject, column_cells, first.quantity))
-    return columns
-
-
-def _a_row_for_each_subject(
-    entries: Sequence[_Entry], point_columns: list[Column], heading: str
-) -> list[Column]:
-    """The layout of a study at one point: the columns are the quantities."""
-    subjects = _distinct([entry.subject for entry in entries])
-    columns = _repeated(point_columns, [0] * len(subjects))
-    if heading:
-        columns.append(Column(heading, cells.words(heading), subjects))
-
-    quantities = {entry.name: entry.quantity for entry in entries}
-    by_place = {(entry.name, entry.subject.data.get("")): entry.cell for entry in entries}
-    for name, quantity in quantities.items():
-        column_cells = [by_place.get((name, subject.data.get("")), EMPTY) for subject in subjects]
-        columns.append(Column(name, quantity, column_cells))
-    return columns
-
-
-def _a_row_for_each_quantity(
-    entries: Sequence[_Entry], point_columns: list[Column]
-) -> list[Column]:
-    """The layout of slopes: a row for each point and quantity, and a column for each subject."""
-    by_point = sorted(entries, key=lambda entry: entry.point)
-    rows = {(entry.point, entry.quantity.text): entry for entry in by_point}
-    columns = _repeated(point_columns, [entry.point for entry in rows.values()])
-    quantities = [entry.quantity for entry in rows.values()]
-    columns.append(Column("quantity", cells.words("quantity"), quantities))
-
-    for subject in _distinct([entry.subject for entry in entries]):
-        by_row = {
-            (entry.point, entry.quantity.text): entry.cell
-            for entry in entries
-            if entry.subject == subject
-        }
-        heading = subject if subject.text else cells.words("value")
-        column_cells = [by_row.get(row, EMPTY) for row in rows]
-        columns.append(Column(str(heading.data[""]), heading, column_cells))
-    return columns

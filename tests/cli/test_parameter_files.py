@@ -81,6 +81,14 @@ def test_special_names(read):
     assert read("λ,2", own_lambda=True) == read("λ = 2", "a.toml", own_lambda=True) == {"lambda": 2}
 
 
+def test_a_variance_serves_for_its_intensity(tmp_path):
+    path = tmp_path / "model.txt"
+    path.write_text("dx = x(1 - x) dt + σ₁ x dB", encoding="utf-8")
+    assert read_subject(SubjectArguments(str(path), assignments=["σ₁²=0.25"])).model.sigma1 == 0.5
+    with pytest.raises(ValueError, match="Both sigma1 and its square"):
+        read_subject(SubjectArguments(str(path), assignments=["σ₁²=0.25", "σ₁=1"]))
+
+
 def test_set_overrides_the_file_under_any_spelling(read):
     assert read("r,1\nσ1,2", assignments=["sigma_1=3"]) == {"r": 1, "sigma_1": 3}
 
