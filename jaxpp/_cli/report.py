@@ -46,7 +46,9 @@ FILES = OutputFiles(
     "analyze",
     always=_ALWAYS_WRITTEN,
     pictures=("averages", "slopes", "paths", "densities"),
-    optional_tables={name: row for name, row in _HEADERS.items() if name not in _ALWAYS_WRITTEN},
+    optional_tables={
+        name: header for name, header in _HEADERS.items() if name not in _ALWAYS_WRITTEN
+    },
     formats=("pdf",),
 )
 
@@ -62,8 +64,10 @@ _MOST_FULL_BARS = 30  # These fill a page, so any more are drawn thinner.
 
 _SHOWN_PATHS = 200
 _SHOWN_STEPS = 1600  # Beyond these a plot of paths is a blur.
-_LARGEST_LINEAR_LOG = 15  # Paths whose log density rises above this get a logarithmic axis.
-_DENSITY_BUDGET = 2e8  # path-steps for each density
+_SAVE_EVERY = 2  # steps between the points that are drawn of a path
+# Paths get a logarithmic axis if ln u rises above this, which is where u is about 3 million.
+_LARGEST_LINEAR_LOG = 15
+_DENSITY_BUDGET = 2e8  # path-steps for each stationary density
 
 
 def _write_table(output: Output, name: str, rows: Sequence[Sequence[Any]]) -> str:
@@ -103,7 +107,7 @@ def _model_section(output: Output, model: pp.Model) -> Iterator[Block]:
     if isinstance(model, Published):
         yield Paragraph(f"It is the built-in model {type(model).__name__}.")
     for line in [*model._latex_equations(), *jump_laws(structure, values)]:
-        yield Formula(line.replace("&", ""))
+        yield Formula(line.replace("&", ""))  # LaTeX's & aligns lines, but each stands alone here.
 
     species = "; ".join(
         name if states == (name,) else f"{name} ({', '.join(states)})"
@@ -207,7 +211,8 @@ def _slopes_section(output: Output, averages: "Dataset") -> Iterator[Block]:
         rows=shown_rows,
         file=_write_table(output, "slopes.csv", exact_rows),
     )
-    with_slopes = [state for state in living if averages["gradient"].sel(state=state).count()]
+    has_slope = averages["gradient"].notnull()
+    with_slopes = [state for state in living if has_slope.sel(state=state).any()]
     panels = [
         partial(pp.plot.tornado, averages, state=state) for state in with_slopes[:_MOST_PANELS]
     ]
@@ -223,7 +228,7 @@ def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
         "paths": _SHOWN_PATHS,
         "burn_in": 0.0,
     }
-    solution = pp.simulate(model, **run, save_every=2)
+    solution = pp.simulate(model, **run, save_every=_SAVE_EVERY)
     if not np.any(np.asarray(solution.status) == pp.Status.OK):
         return
 
@@ -281,6 +286,7 @@ def _densities_section(
         names = (state, "density", "density_se", "density_error")
         columns = (law[name].values.tolist() for name in names)
         rows += [(state, *row) for row in zip(*columns, strict=True)]
+        # A Gaussian can be drawn only if the state's variance in it is positive.
         if gaussian is not None and gaussian["covariance"].sel(state=state, other=state) > 0:
             panels.append(partial(pp.plot.density, law, gaussian))
             shows_gaussian = True

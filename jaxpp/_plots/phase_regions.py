@@ -7,7 +7,8 @@ invasion rate λ, which is smooth, and its margin of error m. The species surely
 
 We call these two fields the evidence for each sign. They are adjusted so that, at the grid points,
 the evidence is positive for just the sign that the result holds. That matters where a point has a
-sign but no rate, and where the signs say who persists, which need not be who can invade.
+sign but no rate. It also matters for a map with show="persists". There the signs say who persists,
+which need not be who can invade, so a sign can disagree with its rate.
 """
 
 import math
@@ -31,7 +32,10 @@ class Region(NamedTuple):
 
 
 def refined(values: np.ndarray) -> np.ndarray:
-    """Interpolate an array linearly along each axis, onto a fine grid that holds all its points."""
+    """Interpolate an array linearly along each axis, onto a fine grid that holds all its points.
+
+    Each axis must have two or more points.
+    """
     from scipy.ndimage import map_coordinates
 
     fine_indices = []
@@ -54,9 +58,13 @@ def _evidence_for_positive(sign: np.ndarray, rate: np.ndarray, margin: np.ndarra
     size = np.where(has_size, abs(rate), typical_size)
     margin = np.where(np.isfinite(margin), margin, 0)
 
+    # A sure sign takes only its size from the rate, as the two can disagree.
+    if_positive = np.maximum(size - margin, _LEAST_EVIDENCE * size)
+    if_negative = -size - margin
+    if_too_near_zero = rate - margin
     evidence = np.select(
         [sign > 0, sign < 0, abs(rate) < margin],
-        [np.maximum(size - margin, _LEAST_EVIDENCE * size), -size - margin, rate - margin],
+        [if_positive, if_negative, if_too_near_zero],
         default=-size,  # The sign is undecided, and not because the rate is near 0.
     )
     # The rates of two species can differ in scale, and their evidence is going to be compared.
@@ -75,9 +83,11 @@ def sure_regions(signs: np.ndarray, rates: np.ndarray, margins: np.ndarray) -> l
         margins: The distance from 0 at which each rate's sign is sure, likewise.
 
     Returns:
-        The regions, from that with the most positive signs to that with the fewest.
+        The regions, from that with the most positive signs to that with the fewest. The
+        legend lists them in this order.
     """
     for_positive = list(map(_evidence_for_positive, signs, rates, margins))
+    # The evidence for −1 is that for +1, once the signs and the rates are negated.
     for_negative = list(map(_evidence_for_positive, -signs, -rates, margins))
 
     all_are_sure = (signs != 0).all(axis=0)

@@ -52,7 +52,8 @@ def sweep_lines(
 
     Args:
         result: Any Dataset over a grid, such as a result of `sweep` or `long_run`.
-        variable: The name of one of its variables.
+        variable: The name of one of its variables. For a `long_run` of an expression, the default
+            is the average of that expression.
         ax: The Matplotlib axes to draw on; new ones by default. If they hold lines already, the new
             ones get other styles.
         where: Fixes the other parameters at the nearest values of the grid, or picks a state or a
@@ -68,17 +69,20 @@ def sweep_lines(
     """
     if variable == "time_average":
         variable = average_variable(result)
+    # The note says what `where` has fixed, such as "γ₁ = 0.3".
     array, note = select(result, variable, where)
     (grid_dim,) = require_grid_axes(array, 1)
     errors = half_width(result, variable, where)
+    # The two names differ if the grid is a list of points, whose dimension is no parameter.
     parameter = varying_parameter(array, grid_dim)
     order = np.argsort(array[parameter].values)
     x = array[parameter].values[order]
 
     ax = axes_or_new(ax)
     earlier_lines = len(legend_entries(ax))
+    has_several_lines = array.size > len(x)
     # The note can be the legend's title only if it holds for every line on the axes.
-    note_is_title = array.size > len(x) and not earlier_lines
+    note_is_title = has_several_lines and not earlier_lines
     label_dims = [dim for dim in array.dims if dim != grid_dim]
     all_positions = np.ndindex(*(array.sizes[dim] for dim in label_dims))
     for index, position in enumerate(all_positions, start=earlier_lines):
@@ -128,7 +132,7 @@ def sweep_map(
 
     Args:
         result: Any Dataset over a grid, such as a result of `sweep` or `phase_diagram`.
-        variable: The name of one of its variables.
+        variable: The name of one of its variables, as in `sweep_lines`.
         ax: The Matplotlib axes to draw on; new ones by default.
         where: Fixes any further parameters, or picks a state or a species, as in `sweep_lines`. By
             default the map shows the first state or species.
@@ -145,7 +149,9 @@ def sweep_map(
 
     if variable == "time_average":
         variable = average_variable(result)
-    where |= first_labels(select(result, variable, where).array)
+    # A map shows one state or species. Where the user has picked none, we take the first.
+    as_picked = select(result, variable, where).array
+    where |= first_labels(as_picked)
     array, note = select(result, variable, where)
     x_name, y_name = require_grid_axes(array, 2)
     array = array.sortby([x_name, y_name]).transpose(y_name, x_name)
@@ -164,7 +170,8 @@ def sweep_map(
     colour_bar = ax.figure.colorbar(
         mesh, ax=ax, label=textwrap.fill(label, _COLOUR_BAR_LABEL_WIDTH)
     )
-    if colour_bar.solids is not None:  # Matplotlib would make an image of the bar.
+    # `solids` is the bar's mesh of colours, which Matplotlib would otherwise save as an image.
+    if colour_bar.solids is not None:
         colour_bar.solids.set(rasterized=False, edgecolor="face")
     changes_sign = (values < 0).any() and (values > 0).any()
     if changes_sign and min(values.shape) > 1:

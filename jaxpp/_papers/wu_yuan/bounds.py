@@ -17,6 +17,7 @@ X = ⟨x⟩, Jensen's inequality gives 0 ≤ Q ≤ r X − a X². The last balan
     L ≤ a X + B Q     with B = b c, as 1 / (1 + m x) ≤ 1;
     L = a X + B Q     with B = b c − m, exactly. This one gives the tight bounds.
 
+The second holds because Q = b ⟨x z / (1 + m x)⟩, so that b ⟨z / (1 + m x)⟩ = b ⟨z⟩ − m Q.
 Either way, X is at least the smaller root of a B X² − (a + B r) X + L.
 """
 
@@ -98,6 +99,7 @@ def _masked_bounds(
 
 
 def _H1(model: Model, p: Params) -> Array:
+    """Return H1 = λ E[γ1 − ln(1 + γ1)], for jumps of the size γ1 that come at the rate λ."""
     of_prey, _, _ = jnp.unstack(growth_lost_to_jumps(model, p), axis=-1)
     return of_prey
 
@@ -117,9 +119,11 @@ def _published_bounds(model: Model, kappa: Array) -> Bounds:
     z_lower = p.D * y_lower / p.d2
 
     x_upper = rate_without_jumps / p.a
-    y_upper = p.k * p.a * x_upper / y_loss  # as printed, though the proof leads to r for a
+    # This is as printed. The proof leads to r in the place of a.
+    y_upper = p.k * p.a * x_upper / y_loss
     z_upper = p.D * p.k * p.r * x_upper / (y_loss * p.d2)
 
+    # As κ is positive, this also implies x_lower > 0, and so L > 0.
     kappa_is_small = kappa < p.r * x_lower / p.a
     return _masked_bounds(
         lower=by_state(x_lower, y_lower, z_lower),
@@ -144,6 +148,7 @@ def _mean_growth_from_jumps(model: Model, p: Params) -> Array:
 def _least_prey_average(r: Array, a: Array, B: Array, L: Array) -> Array:
     """Return the smaller root of a B X² − (a + B r) X + L, in a form that also holds for B = 0."""
     # This is (a + B r)² − 4 a B L, as a sum of terms >= 0 that rounding cannot make negative.
+    # L is r less the losses to noise and jumps, so only rounding could make r − L negative.
     discriminant = (a - B * r) ** 2 + 4 * a * B * jnp.maximum(r - L, 0)
     # The square root has no finite gradient at 0, so it must not be taken there at all.
     is_positive = discriminant > 0
@@ -155,6 +160,8 @@ def _derived_bounds(model: Model, tight: bool) -> Bounds:
     """Return the bounds that follow from the balances in this module's docstring."""
     p = parameters_if_covered(model, WuYuan, "The derived bounds", _COVERED_BY_BALANCES)
     x_gain, y_gain, z_gain = jnp.unstack(_mean_growth_from_jumps(model, p), axis=-1)
+    # Uncompensated jumps are compensated ones plus a drift. We move that drift into the rates, so
+    # the balances, and H1 in them, are the same for both kinds.
     r = p.r + x_gain
     y_loss = p.D + p.d1 - y_gain
     z_loss = p.d2 - z_gain
@@ -167,6 +174,7 @@ def _derived_bounds(model: Model, tight: bool) -> Bounds:
     L, r, a, y_loss, z_loss = (jnp.where(valid, rate, 1.0) for rate in (L, r, p.a, y_loss, z_loss))
 
     def most_eaten_at(X: Array) -> Array:
+        """Return Jensen's upper bound on Q, if the prey's average is X."""
         return X * jnp.maximum(r - a * X, 0)
 
     c = p.D * p.k / (z_loss * y_loss)
