@@ -41,9 +41,16 @@ def histogram(result: "Dataset", state: str | None = None, *, ax: "Axes | None" 
     >>> model = pp.preset("wu-yuan/fig3").model
     >>> ax = pp.plot.histogram(pp.stationary_histogram(model, (1, 1, 1), 2000.0, 0.25, paths=64))
     """
+    if not (has_variable(result, "density_se") and has_variable(result, "settled")):
+        raise ValueError("result must come from jaxpp.stationary_histogram.")
     names = result["state"].values.tolist()
     state = names[0] if state is None else choice("state", state, names)
     bins = result.sel(state=state)
+    if bins["density"].isnull().all():
+        raise ValueError(
+            f"result has no histogram of {state} to draw, as its bins are NaN. Pass log=True or "
+            "limits= to stationary_histogram."
+        )
     edges = np.append(bins["left"], bins["right"][-1])
     centres = (bins["left"] + bins["right"]) / 2
 

@@ -26,14 +26,20 @@ def as_dataset(solution: "Solution | Dataset") -> "Dataset":
     return solution.to_xarray() if isinstance(solution, Solution) else solution
 
 
+def has_succeeded(dataset: "Dataset") -> np.ndarray:
+    """Return a mask of the paths that did not fail. It is an error if there are none."""
+    succeeded = dataset["status"].values == 0
+    if not succeeded.any():
+        raise ValueError("Every path of solution failed, so there is nothing to draw.")
+    return succeeded
+
+
 def saved_paths(solution: "Solution | Dataset", log: bool = False) -> SavedPaths:
     """Return the densities along the paths, or with `log` their logarithms to base 10."""
     dataset = as_dataset(solution)
     if not has_variable(dataset, "us"):
         raise ValueError("solution holds no saved paths. Pass save_every= to simulate.")
-    succeeded = dataset["status"].values == 0
-    if not succeeded.any():
-        raise ValueError("Every path of solution failed, so there is nothing to draw.")
+    succeeded = has_succeeded(dataset)
 
     values = dataset["log_us"].values / np.log(10) if log else dataset["us"].values
     values = values[succeeded].astype(float)

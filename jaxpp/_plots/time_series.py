@@ -1,8 +1,8 @@
 """Plots of an ensemble of paths over time.
 
 An ensemble is drawn as its median at each time, in a band between two quantiles. A single path is
-always a thin solid line, since dashes would hide its jumps. The plots of densities leave out the
-paths that have failed.
+always a thin solid line, since dashes would hide its jumps. Every plot leaves out the paths that
+have failed.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import choice, positive_number, whole_number
 from .._model.model import Model
 from .labels import state_symbol, symbol
-from .saved_paths import SavedPaths, as_dataset, path_without_noise, saved_paths
+from .saved_paths import SavedPaths, as_dataset, has_succeeded, path_without_noise, saved_paths
 from .selection import has_variable, positions
 from .style import DARK_GREY, add_legend, axes_or_new, colour, draw_band, line_style, marker
 
@@ -286,7 +286,7 @@ def fluctuations(
     samples = whole_number("samples", samples, minimum=0)
 
     times = dataset["time"].values
-    values = dataset["fluctuations"].sel(parameter=name).values
+    values = dataset["fluctuations"].sel(parameter=name).values[has_succeeded(dataset)]
     ax = axes_or_new(ax)
     _draw_ensemble(ax, times, values, index=0, label=symbol(name), band=band, samples=samples)
     return _finish(ax, symbol(name), len(values), band)

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import xarray
 from helpers import FIG3, LOGISTIC
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
@@ -99,3 +100,40 @@ def test_a_figure_fits_a_column_in_grey_and_in_vectors(solution):
 )
 def test_estimates_are_rounded_to_their_errors(value, se, text):
     assert f"({text};" in repr(pp.Estimate(np.float64(value), np.float64(se), 0))
+
+
+def test_fluctuations_leave_out_failed_paths():
+    values = np.array([[1.0, 2.0], [90.0, 90.0], [2.0, 3.0], [3.0, 4.0]])
+    saved = xarray.Dataset(
+        {
+            "fluctuations": (("path", "time", "parameter"), values[..., None]),
+            "status": ("path", [0, 1, 0, 0]),
+        },
+        coords={"time": [0.0, 1.0], "parameter": ["r"]},
+    )
+    median = pp.plot.fluctuations(saved).lines[0]
+    np.testing.assert_array_equal(median.get_ydata(), [2, 3])
+    with pytest.raises(ValueError, match="Every path of solution failed"):
+        pp.plot.fluctuations(saved.isel(path=[1]))
+
+
+def test_a_histogram_checks_its_result():
+    dims = ("state", "bin")
+    # The bins of y are NaN, as where its densities are beyond the range of a float.
+    edges = np.array([[0.0, 1.0, 2.0], [np.nan] * 3])
+    heights = 0.5 / np.diff(edges)
+    result = xarray.Dataset(
+        {
+            "density": (dims, heights),
+            "density_se": (dims, heights / 10),
+            "settled": ("state", [True, True]),
+        },
+        coords={"state": ["x", "y"], "left": (dims, edges[:, :-1]), "right": (dims, edges[:, 1:])},
+        attrs={"log": 0},
+    )
+    assert pp.plot.histogram(result, "x").get_xlabel() == "x"
+    for wrong in (None, result[["settled"]], result.drop_vars("settled")):
+        with pytest.raises(ValueError, match=r"must come from jaxpp\.stationary_histogram"):
+            pp.plot.histogram(wrong)
+    with pytest.raises(ValueError, match="no histogram of y"):
+        pp.plot.histogram(result, "y")
