@@ -16,12 +16,15 @@ from ._plots.ranges import global_sensitivity, maximum
 from ._plots.sensitivities import bound_slopes, gradient_arrows, tornado
 from ._plots.sweeps import sweep_lines, sweep_map
 from ._plots.time_series import fluctuations, path_panels, paths, running_average
+from ._plots.viability import extinction_risk, extinction_time
 
 __all__ = [
     "averages",
     "bound_slopes",
     "density",
     "extinction_curve",
+    "extinction_risk",
+    "extinction_time",
     "fluctuations",
     "global_sensitivity",
     "gradient_arrows",

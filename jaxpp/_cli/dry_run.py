@@ -12,6 +12,7 @@ from .._execution.layout import bytes_per_lane
 from .._execution.run import build_run
 from .._text import format_bytes, table
 from .experiment import Experiment
+from .schema import EXTINCTION_KINDS
 from .study import (
     MOST_PATH_STEPS,
     bytes_to_write,
@@ -35,6 +36,12 @@ _HOUR = 3600
 
 def describe_work(experiment: Experiment) -> str:
     """Return the text that a dry run prints."""
+    if experiment.kind in EXTINCTION_KINDS:
+        return (
+            f"Dry run of {experiment.kind} at {experiment.grid.size:,} points; nothing was "
+            "written. Its time cannot be told in advance, since it goes on until the answers are "
+            "precise enough or its budget is spent."
+        )
     if experiment.kind == "long_run":
         return (
             f"Dry run of a long run at {experiment.grid.size:,} points; nothing was written. Its "

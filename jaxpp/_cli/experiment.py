@@ -19,10 +19,19 @@ from .._estimators.starts import default_start
 from .._execution.grid import Grid, check_points, parse_grid, with_parameters_enabled
 from .._execution.run import Run, build_run
 from .._io.typed_toml import Document, read_document, spell
+from .._model.model import structure_of
 from .._slopes.parameter_names import expand_names
+from .._studies.viability import checked_levels
 from .mistakes import KeyMistake, errors_located
 from .model_section import build_model
-from .schema import OPTIONS, ExperimentFile, Version, validated
+from .schema import (
+    EXTINCTION_KINDS,
+    EXTINCTION_RUN_KEYS,
+    OPTIONS,
+    ExperimentFile,
+    Version,
+    validated,
+)
 
 _DEFAULT_PATHS = 256
 _DEFAULT_TOLERANCE = 0.005  # of the step's bias, where dt is left out
@@ -70,7 +79,7 @@ def read_experiment(path: Path) -> Experiment:
         grid = parse_grid(model, file.grid) if file.grid else Grid({})
     with errors_located(document, "run", "model", "grid"):
         run = _run_arguments(file, model, preset, grid)
-        provisional_run = _provisional_run(model, grid, run)
+        provisional_run = _provisional_run(file.kind, model, grid, run)
     with errors_located(document, "grid"):
         check_points(provisional_run, grid)
     with errors_located(document, "options"):
@@ -93,6 +102,8 @@ def _run_arguments(
 ) -> dict[str, Any]:
     """Complete [run] with its defaults."""
     section = file.run.given()
+    if file.kind in EXTINCTION_KINDS:
+        return _extinction_run_arguments(file, model, preset, grid)
     _refuse_unused_keys(file.kind, section, file.options)
     section.pop("tolerance", None)  # It serves to choose dt, and is no argument of the study.
 
@@ -114,6 +125,25 @@ def _run_arguments(
     if file.kind != "simulate":
         whole_number("paths", run["paths"], minimum=2)  # One path has no standard error.
     return run
+
+
+def _extinction_run_arguments(
+    file: ExperimentFile, model: pp.Model, preset: pp.Preset | None, grid: Grid
+) -> dict[str, Any]:
+    """Check [run] for a risk or a time of extinction, and add settings that serve for checks."""
+    section = file.run.given()
+    for key in section:
+        if key not in EXTINCTION_RUN_KEYS:
+            raise KeyMistake(f"{key} has no part in {file.kind}. Leave it out.", key)
+    if "extinction_threshold" not in section:
+        raise ValueError(f"[run] needs extinction_threshold, the level, for {file.kind}.")
+    if file.kind == "extinction_risk" and "by" not in file.options:
+        raise ValueError("[options] needs by, the time or the times, for extinction_risk.")
+    checked_levels(structure_of(model), section["extinction_threshold"])
+
+    u0 = section.get("u0", preset.u0 if preset else None)
+    t1, dt = choose_t1_and_dt(with_parameters_enabled(model, grid.axes), grid, None, None, 0, u0=u0)
+    return section | {"u0": u0, "t1": t1, "dt": dt, "paths": _DEFAULT_PATHS}
 
 
 def _refuse_unused_keys(kind: str, run: dict[str, Any], options: dict[str, Any]) -> None:
@@ -164,10 +194,12 @@ def _first_settings(model: pp.Model, grid: Grid, run: dict[str, Any]) -> dict[st
     return {"u0": tuple(u0) if isinstance(u0, np.ndarray) else u0, "t1": t1, "dt": dt}
 
 
-def _provisional_run(model: pp.Model, grid: Grid, run: dict[str, Any]) -> Run:
+def _provisional_run(kind: str, model: pp.Model, grid: Grid, run: dict[str, Any]) -> Run:
     """Set up one path without simulating it, which checks the settings against the model."""
     settings = {"dt": run["t1"] * _PROVISIONAL_STEP} | run
     del settings["paths"]
+    if kind in EXTINCTION_KINDS:  # Their levels may be on stages, and have been checked.
+        del settings["extinction_threshold"]
     return build_run(with_parameters_enabled(model, grid.axes), **settings)
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -63,12 +63,21 @@ def _panels(result: "Dataset", axes: list[str]) -> list[Panel]:
             return _grid_panels(result, axes, ["value" if "value" in result else "time_average"])
         case "long_run":
             return [pp.plot.averages]
+        case "extinction_risk":
+            return [partial(pp.plot.extinction_risk, **_middle_of(result, axes[1:]))]
+        case "extinction_time":
+            return [partial(pp.plot.extinction_time, **_middle_of(result, axes[1:]))]
         case "sensitivity" if axes:
             return _grid_panels(result, axes, ["gradient"])
         case "sensitivity":
             return _tornado_panels(result)
         case _:
             return _path_panels(result)
+
+
+def _middle_of(result: "Dataset", axes: list[str]) -> dict[str, Any]:
+    """Return the middle value of each of these axes."""
+    return {axis: float(result[axis][result.sizes[axis] // 2]) for axis in axes}
 
 
 def _selections(result: "Dataset", dims: Sequence[str]) -> list[dict[str, str]]:

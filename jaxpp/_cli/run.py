@@ -18,6 +18,7 @@ from .missing_dt import with_dt
 from .mistakes import errors_located
 from .output import OutputFiles, checked_format, open_output
 from .pictures import draw
+from .schema import EXTINCTION_KINDS
 from .study import bytes_to_write, call_study, path_steps, refuse_absurd
 from .tidy import tidy_csv
 
@@ -167,6 +168,8 @@ def _describe_planned_files(names: list[str], folder: Path | None, overwrite: bo
 def _describe_work_done(experiment: Experiment, result: "Dataset", scheduler: str | None) -> str:
     if experiment.kind == "long_run":
         work = f"up to t1 = {result.attrs['t1']:g}"
+    elif experiment.kind in EXTINCTION_KINDS:
+        work = f"at {experiment.grid.size:,} points"
     else:
         work = f"for {path_steps(experiment):.2g} path-steps (points x paths x steps)"
     place = scheduler or result.attrs["device"]

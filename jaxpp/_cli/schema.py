@@ -257,12 +257,35 @@ class LongRunOptions(Table):
         return self
 
 
+class _ExtinctionOptions(Table):
+    wrt: Names = None
+    rtol: Positive = None
+    budget: Positive = None
+
+
+class ExtinctionRiskOptions(_ExtinctionOptions):
+    by: Numbers = None
+    census: Positive = None
+
+
+class ExtinctionTimeOptions(_ExtinctionOptions):
+    quantiles: Numbers = None
+
+
+EXTINCTION_KINDS = ("extinction_risk", "extinction_time")
+"""The kinds of experiment that choose their own steps and paths, from a start and a level."""
+
+EXTINCTION_RUN_KEYS = ("u0", "seed", "extinction_threshold")
+"""The keys of [run] that they take."""
+
 OPTIONS: dict[str, type[Table]] = {
     "simulate": SimulateOptions,
     "sweep": SweepOptions,
     "phase_diagram": PhaseDiagramOptions,
     "sensitivity": SensitivityOptions,
     "long_run": LongRunOptions,
+    "extinction_risk": ExtinctionRiskOptions,
+    "extinction_time": ExtinctionTimeOptions,
 }
 """[options], by the kind of experiment."""
 

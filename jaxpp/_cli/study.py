@@ -12,6 +12,7 @@ from .._solver.time_grid import count_steps
 from .._studies.rerun import STUDIES_BY_KIND
 from .experiment import Experiment
 from .mistakes import errors_located
+from .schema import EXTINCTION_KINDS, EXTINCTION_RUN_KEYS
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -29,7 +30,8 @@ _BYTES_PER_ESTIMATE = 160  # five moments in float64, of up to four outputs
 def call_study(experiment: Experiment, **changes: Any) -> "Dataset":
     """Run the experiment, with any of its arguments overridden by `changes`."""
     # The slopes of a long run come from `sensitivity`.
-    kind = "sensitivity" if "wrt" in experiment.options else experiment.kind
+    is_long_run_slope = experiment.kind == "long_run" and "wrt" in experiment.options
+    kind = "sensitivity" if is_long_run_slope else experiment.kind
     arguments = _arguments(experiment) | changes
     with errors_located(experiment.document, "options", "run", "grid"):
         return STUDIES_BY_KIND[kind](experiment.model, **arguments)
@@ -37,7 +39,10 @@ def call_study(experiment: Experiment, **changes: Any) -> "Dataset":
 
 def _arguments(experiment: Experiment) -> dict[str, Any]:
     """Return the study's keyword arguments."""
-    arguments = experiment.run | experiment.options
+    run = experiment.run
+    if experiment.kind in EXTINCTION_KINDS:
+        run = {key: value for key, value in run.items() if key in EXTINCTION_RUN_KEYS}
+    arguments = run | experiment.options
     if experiment.kind == "simulate":
         arguments.setdefault("save_every", max(1, steps_of(experiment) // _SAVED_POINTS))
     if experiment.grid.axes:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._tables.datasets import SUBJECT_DIMS
 from .._tables.simulations import means_over_paths
+from .schema import EXTINCTION_KINDS
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -59,6 +60,10 @@ def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.Da
         ("quantity", np.full(estimate.size, quantity, object)),
         ("of", column(subject)),
     ]
+    if result.attrs.get("kind") in EXTINCTION_KINDS:
+        for dim in ("time", "quantile", "parameter"):
+            if dim in result.dims:
+                columns.append((dim, column(dim if dim in estimate.dims else None)))
     if "flag" in result:  # The result has slopes. Only their rows fill these two columns.
         is_slope = "parameter" in estimate.dims
         columns.append(("parameter", column("parameter" if is_slope else None)))
@@ -66,9 +71,12 @@ def _rows_of(result: "Dataset", name: str, axes: list[str], title: str) -> pd.Da
     columns.append(("value", column(name)))
     columns.append(("se", column(f"{name}_se")))
     columns.append(("failed_paths", column("failed_paths")))
+    # The median and the quantiles of a time have outcomes of their own, as `median_outcome`.
+    own_outcome = f"{name.partition('_')[0]}_outcome"
+    outcome = own_outcome if own_outcome in result else "outcome"
     if "outcome" in result:  # A long run adds its total errors, and why a number may be missing.
         columns.append(("error", column(f"{name}_error")))
-        columns.append(("outcome", column("outcome")))
+        columns.append(("outcome", column(outcome)))
     return pd.concat([pd.Series(values, name=header) for header, values in columns], axis=1)
 
 

@@ -176,8 +176,8 @@ class Watcher:
         """Return the change in the distance by those jumps that multiply the densities."""
         for term, draws in zip(self._setup.terms, report.draws, strict=True):
             if isinstance(term, ProportionalJumps):
-                kicks = term.kick(report.substep, draws)
-                jumped = [log + kick.log for log, kick in zip(logs, kicks, strict=True)]
-                has_jumped = reduce(jnp.logical_or, [jnp.any(kick.log != 0) for kick in kicks])
+                changes = [jnp.asarray(kick.log) for kick in term.kick(report.substep, draws)]
+                jumped = [log + change for log, change in zip(logs, changes, strict=True)]
+                has_jumped = reduce(jnp.logical_or, [jnp.any(change != 0) for change in changes])
                 return jnp.where(has_jumped, self.distance(jumped) - distance, 0)
         return jnp.zeros(())

@@ -21,7 +21,6 @@ import numpy as np
 
 from .answers import Answers
 from .guide import PILOT_REPLICAS, run_pilot
-from .probability import upper_bounds
 from .questions import PILOT_DIVISION, Question
 from .refinement import STEP_DIVISIONS, Aim, Estimates, Reading, Refinement, mean_curves
 from .replica import MOST_MARKS, Curves
@@ -34,8 +33,13 @@ _FIRST_MARKS = 128
 _NEGLIGIBLE_SURVIVAL = 1e-9
 # The pilots lengthen the run until the hazards in its last two parts are within this factor.
 _ROUGHLY_STEADY = 1.5
-# They may use this part of the budget for it.
+# With no loss at all, they do so until the mean distance moves by less than this in its late half.
+_STEADY_DISTANCE = 0.05
+# They may use this part of the budget.
 _BUDGET_OF_THE_PILOTS = 0.25
+# A time that clearly moves by more than this fraction between the halves of a run has not settled.
+# Under a hazard that falls as 1/t, whose mean is infinite, it moves by 0.29 however long the run.
+_MOST_DRIFT = 0.05
 
 # The survivors have escaped for good if their typical total is beyond every level that can be
 # given, if it has gained at least this part of its distance in the second half of the run, and if
@@ -151,7 +155,7 @@ def _is_roughly_steady(curves: Curves, marks: Marks) -> bool:
     if late == 0:  # Survivors that are never lost are steady, unless they are still on the move.
         distances = curves.distance[:, 0] / curves.survival[:, 0]
         change = abs(distances[-1] - distances[len(distances) // 2])
-        return bool(change < np.log(_ROUGHLY_STEADY))
+        return bool(change < _STEADY_DISTANCE)
     return bool(np.isinf(late) or late / _ROUGHLY_STEADY < early < late * _ROUGHLY_STEADY)
 
 
@@ -174,23 +178,16 @@ def _find_horizon(question: Question, experiment: Experiment, marks: Marks) -> t
     return marks, has_escaped
 
 
-def _shortest_times(
-    question: Question, probabilities: Sequence[float], refinement: Refinement, has_few_losses: bool
-) -> np.ndarray:
-    """Return lower bounds on the mean and on the quantiles, for when they cannot be estimated."""
-    marks = refinement.finest_marks
-    if has_few_losses:
-        # Here the hazard is steady but too small to measure. The risk within the run bounds it.
-        (risk,) = upper_bounds(question, [marks.horizon], marks, np.array([True]))
-        with np.errstate(divide="ignore"):
-            hazard = -2 * np.log1p(-min(risk, 1)) / marks.horizon
-        return np.array([1, *-np.log1p(-np.array(probabilities))]) / hazard
+def _shortest_times(probabilities: Sequence[float], refinement: Refinement) -> np.ndarray:
+    """Return lower bounds on the mean and on the quantiles, for when they cannot be estimated.
 
-    # Otherwise only the time within the run is sure. We take the replica that shows the least.
+    Only the time within the run is sure then. We take the replica that shows the least.
+    """
+    spacing = refinement.marks.spacing
     curves = refinement.finest_curves
-    mean = marks.spacing * curves.survival.sum(axis=1).min()
+    mean = spacing * curves.survival.sum(axis=1).min()
     most_lost = (curves.loss + curves.failure).cumsum(axis=1).max(axis=0)
-    return np.array([mean, *(marks.spacing * np.sum(most_lost < p) for p in probabilities)])
+    return np.array([mean, *(spacing * np.sum(most_lost < p) for p in probabilities)])
 
 
 def extinction_times(
@@ -223,7 +220,8 @@ def extinction_times(
 
     def improve_marks(estimates: Estimates, tolerated: np.ndarray) -> Marks | None:
         marks = refinement.marks
-        if np.any(estimates.clear_horizon_bias > tolerated):
+        tolerated_drift = np.minimum(tolerated, _MOST_DRIFT * estimates.value)
+        if np.any(np.isfinite(tolerated) & (estimates.clear_horizon_bias > tolerated_drift)):
             return _doubled(marks)
         if np.any(estimates.resolution > tolerated) and marks.number < MOST_MARKS:
             steps_between = max(marks.steps_between // 2, 1)
@@ -244,7 +242,7 @@ def extinction_times(
     is_infinite = is_beyond_reach(estimates.value) & is_never_reached
 
     # A hazard that is still changing may go on to change by any amount.
-    is_drifting = estimates.clear_horizon_bias > question.rtol * estimates.value
+    is_drifting = estimates.clear_horizon_bias > _MOST_DRIFT * estimates.value
     is_unsettled = is_beyond_reach(estimates.value) | is_drifting
     is_resolved = ~is_unsettled & (estimates.error < estimates.value)
     has_failed = ~is_resolved & ~is_infinite & (estimates.undecided >= estimates.value / 2)
@@ -252,14 +250,9 @@ def extinction_times(
     if not _is_roughly_steady(curves, refinement.marks):
         is_unsettled |= ~is_resolved
 
-    bounds = np.where(
-        is_infinite, np.inf, estimates.value - np.where(is_resolved, estimates.error, 0)
-    )
-    needs_bound = ~is_resolved & ~is_infinite
-    if needs_bound.any():
-        has_few_losses = not (is_unsettled | has_failed).any() and curves.loss.sum() < question.rtol
-        shortest = _shortest_times(question, probabilities, refinement, has_few_losses)
-        bounds = np.where(needs_bound, shortest, bounds)
+    bounds = _shortest_times(probabilities, refinement)
+    bounds[is_resolved] = estimates.value[is_resolved] - estimates.error[is_resolved]
+    bounds[is_infinite] = np.inf
 
     times = np.select([is_infinite, is_resolved], [np.inf, estimates.value], np.nan)
     kinds = [is_infinite, is_resolved, has_failed, is_unsettled]

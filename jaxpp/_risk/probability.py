@@ -118,7 +118,7 @@ def _bound_from_plain_paths(question: Question, times: Sequence[float], marks: M
     return at_most.mean(axis=0) + sampling_budget(at_most).sampling_error() + unseen
 
 
-def upper_bounds(
+def _upper_bounds(
     question: Question, times: Sequence[float], marks: Marks, is_needed: np.ndarray
 ) -> np.ndarray:
     """Bound those risks by one group of times that could not be told from 0. The others get 1."""
@@ -148,9 +148,9 @@ def _answer_group(
     bounds = estimates.value + error
     needs_bound = ~is_resolved & ~has_failed
     if needs_bound.any():
-        found = upper_bounds(question, times, refinement.finest_marks, needs_bound)
+        other_bounds = _upper_bounds(question, times, refinement.finest_marks, needs_bound)
         # What the replicas have seen of the risk itself must lie under the bound too.
-        bounds = np.where(needs_bound, np.maximum(found, bounds), bounds)
+        bounds = np.where(needs_bound, np.maximum(other_bounds, bounds), bounds)
 
     # The weights add up to 1 only to within rounding, which the error includes.
     risks = np.where(is_resolved, np.minimum(estimates.value, 1), np.nan)

@@ -9,6 +9,7 @@ from risk_coverage import check
 from scipy.stats import multivariate_normal, norm
 
 import jaxpp as pp
+from jaxpp._risk import sampler
 
 # ln x has the drift 0.02134 and the variance 0.01305, as for Yellowstone's grizzlies.
 DRIFT = 0.02134
@@ -151,3 +152,15 @@ def test_the_best_harvest_under_a_limit_on_risk():
     assert best.at_risk_limit
     assert abs(best.point["h"] - 0.1292) <= 1.5 * best.point_error["h"] < 0.02
     assert abs(best.value - 64.26) <= 1.5 * best.error < 4
+
+
+@pytest.mark.slow
+def test_replicas_do_not_depend_on_how_they_are_batched(monkeypatch):
+    """An accelerator runs many replicas in one call."""
+    options = {"extinction_threshold": 70, "by": 10, "rtol": 0.5}
+    one_by_one = pp.extinction_risk(GRIZZLIES, [99], **options)
+    monkeypatch.setattr(sampler, "_describe_devices", lambda: (True, "an accelerator"))
+    monkeypatch.setattr(sampler, "_REPLICAS_ON_AN_ACCELERATOR", 4)
+    batched = pp.extinction_risk(GRIZZLIES, [99], **options)
+    assert abs(batched.probability - one_by_one.probability) < one_by_one.probability_error
+    assert_covers(batched, first_passage(np.log(99 / 70), 10))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from backward_equation import HERD, exact_mean_time
-from scipy.stats import invgauss
+from scipy.stats import invgauss, norm
 
 import jaxpp as pp
 
@@ -60,3 +60,15 @@ def test_the_logistic_and_its_slope():
     result = pp.extinction_time(model, [20], extinction_threshold=8, wrt="sigma", rtol=0.15)
     assert_covers(result, "mean_time", 49.33)
     assert_covers(result, "gradient", -838)
+
+
+@pytest.mark.slow
+def test_a_log_density_with_no_drift_gets_no_mean_time():
+    # The mean is infinite, although every path is lost in the end.
+    model = pp.Model.from_equations(GEOMETRIC, {"r": 0.125, "sigma": 0.5})
+    with pytest.warns(pp.JaxppWarning, match="unsettled"):
+        result = pp.extinction_time(model, [100], extinction_threshold=1, rtol=0.5, budget=3e7)
+    assert np.isnan(result.mean_time.item())
+    assert result.mean_time_lower_bound.item() > 0
+    # The chance of having fallen by d is 2 Φ(−d / (σ √t)).
+    assert_covers(result, "median_time", (np.log(100) / 0.5 / norm.ppf(0.75)) ** 2)

@@ -31,13 +31,12 @@ def seasons_regimes_and_harvests():
 
 def delay():
     model = pp.Model.from_equations("dx = x(1 - x(t - tau)) dt + 0.25 x dB", {"tau": 1.2})
-    return model, [1.0], {"x": 0.15}
+    return model, [1.0], {"x": 0.25}
 
 
 def demographic_noise_and_crowded_catastrophes():
     model = pp.Model.from_equations(
-        "dx = x(0.6 - x/50) dt + 0.7 sqrt(x) dB",
-        jumps=pp.Jump(lambda u, p: [-0.5 * u[0]], rate=lambda u, p: 0.1 + u[0] / 300),
+        "dx = x(0.6 - x/50) dt + 0.7 sqrt(x) dB - 0.5 x dN\njump_rate = 0.1 + x/300"
     )
     return model, [30.0], {"x": 3.0}
 
