@@ -229,7 +229,8 @@ def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
         "burn_in": 0.0,
     }
     solution = pp.simulate(model, **run, save_every=_SAVE_EVERY)
-    if not np.any(np.asarray(solution.status) == pp.Status.OK):
+    sound_paths = np.count_nonzero(np.asarray(solution.status) == pp.Status.OK)
+    if not sound_paths:
         return
 
     spans_many_orders = bool(np.any(np.asarray(solution.log_us) > _LARGEST_LINEAR_LOG))
@@ -240,7 +241,7 @@ def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
     )
     panels = [partial(draw, state) for state in model.states[:_MOST_PANELS]]
     caption = (
-        f"Each state over time: the median of {_SHOWN_PATHS} simulated paths, a band that shows "
+        f"Each state over time: the median of {sound_paths} simulated paths, a band that shows "
         "their spread, and one of those paths."
     )
     yield Heading("Paths")
