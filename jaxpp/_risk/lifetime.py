@@ -125,7 +125,14 @@ def _read_times(probabilities: Sequence[float], curves: Curves, marks: Marks) ->
         failed_part = failure / (failure + curves.loss.sum(axis=-2, keepdims=True))
         times = np.stack(values, axis=-2)
         undecided = np.where(failure > 0, times * failed_part, 0)
-    return Reading(times, undecided, np.stack(resolutions, axis=-2), np.stack(from_half, axis=-2))
+    return Reading(
+        value=times,
+        undecided=undecided,
+        resolution=np.stack(resolutions, axis=-2),
+        from_half=np.stack(from_half, axis=-2),
+        # A further hazard ε shortens a time t by about ε t / λ, and 1 / λ is about the mean.
+        exposure=times * np.maximum(times, times[..., :1, :]),
+    )
 
 
 def _has_escaped(question: Question, curves: Curves) -> bool:
@@ -240,6 +247,8 @@ def extinction_times(
     is_never_reached = np.array([1, *probabilities]) > most_lost * (1 + question.rtol)
     is_never_reached[0] = True
     is_infinite = is_beyond_reach(estimates.value) & is_never_reached
+    # An event that no path has met may still bring the survivors down.
+    is_infinite &= estimates.unseen == 0
 
     # A hazard that is still changing may go on to change by any amount.
     is_drifting = estimates.clear_horizon_bias > _MOST_DRIFT * estimates.value

@@ -80,7 +80,8 @@ def _read_risks(times: Sequence[float], curves: Curves, marks: Marks) -> Reading
     positions = np.round(np.array(times) / marks.spacing).astype(int) - 1
     risks = curves.loss.cumsum(axis=-2)[..., positions, :]
     undecided = curves.failure.cumsum(axis=-2)[..., positions, :]
-    return Reading(risks, undecided, resolution=np.zeros_like(risks), from_half=risks)
+    exposure = np.broadcast_to(np.array(times)[:, None], risks.shape)
+    return Reading(risks, undecided, np.zeros_like(risks), from_half=risks, exposure=exposure)
 
 
 def _estimate(
@@ -129,7 +130,7 @@ def _upper_bounds(
         first_work = easier.first_work(_first_marks(easier, times, marks.census))
         easier = easier._replace(budget=max(_BUDGET_OF_A_BOUND * question.budget, first_work))
         *_, estimates = _estimate(easier, times, marks.census)
-        is_resolved = is_needed & (estimates.error < estimates.value)
+        is_resolved = is_needed & (estimates.error - estimates.unseen < estimates.value)
         bounds = np.where(is_resolved, estimates.value + estimates.error, bounds)
         is_needed = is_needed & ~is_resolved
         if not is_needed.any():
@@ -146,7 +147,8 @@ def _answer_group(
     has_failed = ~is_resolved & (estimates.undecided > estimates.value / 2)
 
     bounds = estimates.value + error
-    needs_bound = ~is_resolved & ~has_failed
+    # If unseen events alone hide a risk, then its own replicas have given the best bound.
+    needs_bound = ~has_failed & ~(error - estimates.unseen < estimates.value)
     if needs_bound.any():
         other_bounds = _upper_bounds(question, times, refinement.finest_marks, needs_bound)
         # What the replicas have seen of the risk itself must lie under the bound too.

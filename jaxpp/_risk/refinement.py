@@ -18,6 +18,7 @@ from .._model.structure import ModelStructure
 from .._solver.schemes import weak_order
 from .replica import Curves
 from .sampler import Experiment, Marks
+from .unseen import UnseenEvents
 
 FIRST_REPLICAS = 12
 """The replicas with which each of the three steps begins. Fewer would not show their noise."""
@@ -48,12 +49,14 @@ class Reading(NamedTuple):
         resolution: How far they may be off because the curves are known only at the marks.
         from_half: The same estimates from the first half of the curves, if they look beyond the
             horizon; and else `value` itself.
+        exposure: How far they would move for each unit of the rate of a further cause of loss.
     """
 
     value: np.ndarray
     undecided: np.ndarray
     resolution: np.ndarray
     from_half: np.ndarray
+    exposure: np.ndarray
 
 
 class Estimates(NamedTuple):
@@ -64,6 +67,8 @@ class Estimates(NamedTuple):
         budget: The parts of their errors.
         undecided: The part of the error that is due to failed paths.
         resolution: The part that is due to the spacing of the marks.
+        unseen: The part that is due to events which are too rare to have been met.
+        never_seen: What would be left of that part if the whole budget went into replicas.
         clear_step_bias: The least bias of the step that the runs' noise does not explain.
         clear_horizon_bias: The same for the bias of the horizon.
     """
@@ -72,6 +77,8 @@ class Estimates(NamedTuple):
     budget: ErrorBudget
     undecided: np.ndarray
     resolution: np.ndarray
+    unseen: np.ndarray
+    never_seen: np.ndarray
     clear_step_bias: np.ndarray
     clear_horizon_bias: np.ndarray
 
@@ -144,6 +151,7 @@ class Refinement:
     def __init__(self, experiment: Experiment, aim: Aim, marks: Marks) -> None:
         self._experiment = experiment
         self._aim = aim
+        self._unseen_events = UnseenEvents(experiment)
         self.marks = marks
         self._curves: list[Curves | None] = [None] * len(STEP_DIVISIONS)  # finest first
         self._replicas = FIRST_REPLICAS
@@ -206,6 +214,11 @@ class Refinement:
         self._halvings_for_failures += 1
         return self._halvings_for_failures <= _MOST_HALVINGS_FOR_FAILURES and self._halve_step()
 
+    def _unseen_error(self, exposure: np.ndarray, replicas: float) -> np.ndarray:
+        """Return the error from the events that so many replicas would meet too seldom."""
+        rate = self._unseen_events.rate(self.finest_marks, replicas)
+        return rate * exposure if rate > 0 else np.zeros_like(exposure)
+
     def estimates(self) -> Estimates:
         """Return the estimates from the replicas so far."""
         with np.errstate(all="ignore"):  # An estimate may be infinite, and its error is then too.
@@ -232,11 +245,15 @@ class Refinement:
         undecided = finest.whole.undecided @ abs(weights)
         resolution = abs(finest.whole.resolution @ weights)
         curvature = abs(finest.whole.value @ (weights - aim.lower_weights))
+        exposure = finest.whole.exposure @ abs(weights)
+        unseen = self._unseen_error(exposure, self._replicas)
+        work_of_replica = self._experiment.work(self.marks.finer(sum(STEP_DIVISIONS)), 1)
+        most_replicas = max(self._experiment.budget / work_of_replica, self._replicas)
         budget = sampling._replace(
             step_bias=bias,
             # The first half is the noisier, and its noise alone is no sign of a bias.
             horizon_bias=np.maximum(abs(drift) - drift_sampling.se, 0),
-            truncation=undecided + resolution + curvature,
+            truncation=undecided + resolution + curvature + unseen,
             rounding=_ROUNDING * abs(value),
         )
         return Estimates(
@@ -244,6 +261,8 @@ class Refinement:
             budget=budget,
             undecided=undecided,
             resolution=resolution,
+            unseen=unseen,
+            never_seen=self._unseen_error(exposure, most_replicas),
             clear_step_bias=gain * np.maximum(near_gap, far_gap / 2**order),
             clear_horizon_bias=abs(drift) - _CLEAR_GAP * drift_sampling.se,
         )
@@ -259,7 +278,9 @@ class Refinement:
             estimates = self.estimates()
             targets = self._aim.targets(estimates.value)
             tolerated = _TOLERATED_PART * targets
-            is_wanting = estimates.error > targets
+            # No work is spent on the part of an error that no affordable work would remove.
+            with np.errstate(invalid="ignore"):
+                is_wanting = estimates.error - estimates.never_seen > targets
             # Failures count even against a value of 0, which has no target.
             has_failures = estimates.undecided > np.fmin(tolerated, abs(estimates.value))
             better_marks = improve_marks(estimates, tolerated)

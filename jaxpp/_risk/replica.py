@@ -11,6 +11,7 @@ The level, the times, the step and the parameters are all arguments, so one prog
 """
 
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ from .._solver.problem import Start
 from .._solver.state import Path
 from .._terms.term import PATHS
 from .crossings import Passage, Watch
-from .resampling import resample
+from .resampling import SMALLEST_WEIGHT, resample
 from .stepping import Stepper
 
 PARTICLES = 1024
@@ -107,6 +108,11 @@ class _Ensemble(NamedTuple):
     moments: Array
 
 
+def floor_of(loss_in_a_step: Any, xp: ModuleType = jnp) -> Any:
+    """Return the floor of the resampling, while so much weight is lost in each step."""
+    return xp.maximum(_STEPS_IN_THE_FLOOR * loss_in_a_step, SMALLEST_WEIGHT)
+
+
 def needs_forecast(structure: ModelStructure) -> bool:
     """Tell whether more than the watched total may bear on a particle's future."""
     has_hidden_state = any(term.traits.switches or term.traits.varies for term in structure.terms)
@@ -182,7 +188,7 @@ def _simulate_variant(
         scores = _scores(guide, ensemble.features, (run.time_grid.steps - number) * h)
         scores = lax.pmin(jnp.where(ensemble.weights > 0, scores, jnp.inf), _VARIANTS)
         largest = lax.pmax(ensemble.weights, _VARIANTS)
-        floor = _STEPS_IN_THE_FLOOR * jnp.maximum(ensemble.recent_loss, guide.least_loss_rate * h)
+        floor = floor_of(jnp.maximum(ensemble.recent_loss, guide.least_loss_rate * h))
         chosen = resample(largest, scores, PARTICLES // stepper.branches, floor, uniform)
         parents, widths = (jnp.repeat(array, stepper.branches) for array in chosen)
         weights = widths * (ensemble.weights / jnp.where(largest > 0, largest, 1))[parents]

@@ -290,6 +290,20 @@ class RegimeSwitching(Term):
         exit_rates = -xp.diagonal(self._generator(values, xp), axis1=-2, axis2=-1)
         return xp.sort(exit_rates, axis=-1)[..., -2:].mean(axis=-1)
 
+    def expected_entries(self, values: Values, horizon: float) -> np.ndarray:
+        """How often a path enters each regime but the first, on average, up to this time."""
+        from scipy.linalg import expm
+
+        if not self.changed:
+            return np.zeros(0)
+        generator = self._generator(values, np)
+        count = self._count
+        # The upper right block of exp([[Q, I], [0, 0]] T) is the integral of exp(Q t) up to T.
+        blocks = np.block([[generator, np.eye(count)], [np.zeros((count, 2 * count))]])
+        time_in_regimes = expm(blocks * horizon)[self.first, count:]
+        entries = time_in_regimes @ (generator * (1 - np.eye(count)))
+        return np.delete(entries, self.first)
+
     def variants(self, values: Values) -> list[Values]:
         """The parameters in each regime: the first regime, and then the others in their order."""
         others = [regime for regime in range(self._count) if regime != self.first]
