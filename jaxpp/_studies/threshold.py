@@ -113,12 +113,13 @@ class Threshold(Summary):
         for root in self.roots[1:]:
             root_error = root.error if has_total_error else root.se
             rows.append(("another root", plus_minus(root.value, root_error)))
-        rows.append(("errors", "± the 95% error with biases" if has_total_error else SAMPLING_ONLY))
+        meaning = "each ± is a 95% error, with the biases" if has_total_error else SAMPLING_ONLY
+        rows.append(("errors", meaning))
         rows.append(("settings", f"t1={self.t1:g}, dt={self.dt:g}, paths={self.paths}"))
 
         invader = " + ".join(self.group) or self.species
         side = "below" if self.invades_below else "above"
-        return f"Threshold({invader} invades {side})\n{table(rows)}"
+        return f"Threshold({invader} can invade {side} this {self.parameter})\n{table(rows)}"
 
 
 def _checked_bracket(bracket: Sequence[float]) -> tuple[float, float]:

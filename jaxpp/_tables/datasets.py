@@ -11,6 +11,7 @@ Each dimension of an estimate has one of three roles:
 - all the others make up a *point*, such as a place in a grid of parameters, or a time.
 """
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -126,13 +127,26 @@ def _point_dims(result: "Dataset", name: str) -> list[str]:
     return [dim for dim in dims if dim != subject_dim and dim not in _QUALIFIER_DIMS]
 
 
+def _meaning_of_extinction(result: "Dataset") -> str:
+    """Say which levels a risk refers to, and whether they are watched only at a census."""
+    # A level may apply to one stage, and not to the total of its species.
+    names = result["watched" if "watched" in result.variables else "species"].values
+    levels = zip(names, result["level"].values, strict=True)
+    in_words = ", ".join(f"{level:g} for {name}" for name, level in levels)
+
+    settings = json.loads(result.attrs.get("settings", "{}"))
+    census = settings.get("options", {}).get("census")
+    if census:
+        times = f"t = {census:g}, {2 * census:g} and so on"
+        return f"Extinction is a count under {in_words}. Counts are made at {times}."
+    return f"Extinction is a fall under {in_words}."
+
+
 def _remarks(result: "Dataset") -> list[str]:
     """Return the sentences that a reader needs, to know what the numbers are of."""
     remarks = []
     if "level" in result.variables and result["level"].dims == ("species",):
-        levels = zip(result["species"].values, result["level"].values, strict=True)
-        in_words = ", ".join(f"{level:g} for {species}" for species, level in levels)
-        remarks.append(f"Extinction is a fall under {in_words}.")
+        remarks.append(_meaning_of_extinction(result))
     failed = int(result["failed_paths"].sum()) if "failed_paths" in result else 0
     if failed:
         remarks.append(f"The averages leave out the paths that failed, {failed:,} in all.")

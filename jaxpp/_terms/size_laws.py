@@ -229,6 +229,7 @@ class Uniform(_OnInterval):
     With `gamma=`, the density u_i is multiplied by 1 + γ_i, where γ_i = low_i + (high_i − low_i) U.
     One uniform U on (0, 1) is drawn for each jump, and serves all states. So `Uniform(-0.5, 0)`
     kills anything up to half of the population. In `marks=`, the mark is uniform on (low, high).
+    In typed equations it is the law of the symbol as you wrote it, such as c in `- c x dN`.
 
     Args:
         low, high: The limits. Each is a number, or one for each state, and with `gamma=` must be
