@@ -113,7 +113,7 @@ class Threshold(Summary):
         for root in self.roots[1:]:
             root_error = root.error if has_total_error else root.se
             rows.append(("another root", plus_minus(root.value, root_error)))
-        meaning = "each ± is a 95% error, with the biases" if has_total_error else SAMPLING_ONLY
+        meaning = "each ± is the 95% error with biases" if has_total_error else SAMPLING_ONLY
         rows.append(("errors", meaning))
         rows.append(("settings", f"t1={self.t1:g}, dt={self.dt:g}, paths={self.paths}"))
 
