@@ -49,7 +49,7 @@ def _unquoted(value: Any) -> Any:
         return {key: _unquoted(entry) for key, entry in value.items()}
     if not isinstance(value, str):
         return value
-    plain = value.translate(PLAIN_SIGNS)
+    plain = value.translate(PLAIN_SIGNS)  # Dashes become minus signs, and invisible marks go.
     if not _DECIMAL_NUMBER.fullmatch(plain):
         return value
     is_whole = plain.strip(" +-").isdigit()
@@ -116,6 +116,7 @@ def _numbers_or_law(value: Any) -> Any:
     if not isinstance(value, dict):
         return _unquoted(value)
     arguments = dict(value)
+    # Fixed sizes are written as plain numbers, so a file cannot name their law.
     random_laws = [name for name in LAWS if name != "fixed"]
     law = choice("law", arguments.pop("law", None), random_laws)
     return _built(LAWS[law], arguments)
@@ -137,12 +138,15 @@ _Fluctuation = Annotated[Any, PlainValidator(_fluctuation)]
 
 
 class ModelOptions(Table):
-    """The options of a model that are written as tables. Only the model can check other keys."""
+    """The options of a model that are written as tables. Only the model can check other keys.
+
+    Both [model] and a separate file of parameters have these keys.
+    """
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Numbers]
 
-    gamma: NumbersOrLaw = None
+    gamma: NumbersOrLaw = None  # the sizes of the jumps
     regimes: Annotated[Any, PlainValidator(partial(_built, pp.Regimes))] = None
     seasons: Annotated[Any, PlainValidator(partial(_built, pp.Seasons))] = None
     impulses: Annotated[list[_Impulse] | None, BeforeValidator(_as_list)] = None
@@ -198,11 +202,13 @@ class RunSection(Table):
     burn_in: Annotated[float | None, _checked_by(positive_number, zero=True)] = None
     seed: Annotated[int | None, _checked_by(whole_number, minimum=0, maximum=_LARGEST_SEED)] = None
     scheme: Names = None
-    sampler: Names = None
+    sampler: Names = None  # how the jumps in a step are counted
     extinction_threshold: Numbers = None
 
 
 # [options] holds the further arguments of the study, so each kind of experiment has its own keys.
+# The study's docstring explains them. `kappa` is the bound on the average of x² that the published
+# bounds assume, and `check` compares slopes with finite differences.
 
 
 class SimulateOptions(Table):
@@ -324,7 +330,7 @@ class ExperimentFile(Table, Version):
 
     @model_validator(mode="after")
     def _kind_fits_grid(self) -> "ExperimentFile":
-        """Fill in a missing kind, and check that there is a grid just where the kind needs one."""
+        """Fill in a missing kind, and refuse a grid that would be ignored or is missing."""
         has_grid = "grid" in self.model_fields_set
         self.kind = self.kind or ("sweep" if has_grid else "simulate")
         if self.kind == "simulate" and has_grid:
@@ -360,5 +366,6 @@ def validated(document: Document, schema: type[_Schema], section: str = "") -> _
         message = f"{place[-1]} {expected}, but got {mistake['input']!r}."
 
     keys = [(*place, key) for key in cause.keys] if isinstance(cause, KeyMistake) else [place]
+    # The message says "in [section]", unless the key stands at the top of the file.
     outermost_key, *inner_keys = keys[0]
     raise document.error(message, section=outermost_key if inner_keys else "", keys=keys)

@@ -38,7 +38,8 @@ _STEADY_DISTANCE = 0.05
 # They may use this part of the budget.
 _BUDGET_OF_THE_PILOTS = 0.25
 # A time that clearly moves by more than this fraction between the halves of a run has not settled.
-# Under a hazard that falls as 1/t, whose mean is infinite, it moves by 0.29 however long the run.
+# If S falls as 1/√t, the mean is infinite and its estimate grows as √T. It then moves by
+# 1 − 1/√2 = 0.29 however long the run.
 _MOST_DRIFT = 0.05
 
 # The survivors have escaped for good if their typical total is beyond every level that can be
@@ -62,10 +63,10 @@ def _first_half(curves: Curves) -> Curves:
 def _late_hazard(curves: Curves, spacing: float) -> np.ndarray:
     """Return the rate at which survivors are lost in the second half, (..., variants)."""
     half = curves.loss.shape[-2] // 2
-    exposure = np.trapezoid(_with_start(curves.survival)[..., half:, :], dx=spacing, axis=-2)
+    time_at_risk = np.trapezoid(_with_start(curves.survival)[..., half:, :], dx=spacing, axis=-2)
     loss = curves.loss[..., half:, :].sum(axis=-2)
     is_over = curves.survival[..., -1, :] < _NEGLIGIBLE_SURVIVAL
-    return np.where(is_over, np.inf, loss / np.where(is_over, 1, exposure))
+    return np.where(is_over, np.inf, loss / np.where(is_over, 1, time_at_risk))
 
 
 def _quantile(
@@ -85,6 +86,7 @@ def _quantile(
     # there differs from its neighbours', and at the first mark nothing vouches for it.
     loss = near(curves.loss, 0)
     within = spacing * (reaching[..., 0, :] + 1 - (near(lost, 0) - probability) / loss)
+    # The first term is the error, in spacings, from the loss's slope. The second is for its bend.
     unevenness = abs(near(curves.loss, 1) - near(curves.loss, -1)) / (8 * loss)
     unevenness += abs(near(curves.loss, 1) + near(curves.loss, -1) - 2 * loss) / (2 * loss)
     resolution = spacing * np.where(reaching[..., 0, :] == 0, 1, np.minimum(unevenness, 1))
@@ -130,7 +132,8 @@ def _read_times(probabilities: Sequence[float], curves: Curves, marks: Marks) ->
         undecided=undecided,
         resolution=np.stack(resolutions, axis=-2),
         from_half=np.stack(from_half, axis=-2),
-        # A further hazard ε shortens a time t by about ε t / λ, and 1 / λ is about the mean.
+        # This is the change in each time for each unit of a further hazard ε. That shortens a time
+        # t by about ε t / λ. For 1 / λ we take the mean, or t itself if that is longer.
         exposure=times * np.maximum(times, times[..., :1, :]),
     )
 
@@ -167,10 +170,14 @@ def _is_roughly_steady(curves: Curves, marks: Marks) -> bool:
 
 
 def _find_horizon(question: Question, experiment: Experiment, marks: Marks) -> tuple[Marks, bool]:
-    """Lengthen pilot runs, and return the last marks and whether the survivors have escaped."""
+    """Lengthen pilot runs, and return the last marks and whether the survivors have escaped.
+
+    This also sets the least loss rate of `experiment.guide`, from the last pilot.
+    """
     curves = mean_curves(run_pilot(experiment, marks.finer(PILOT_DIVISION)))
     while not (_has_escaped(question, curves) or _is_roughly_steady(curves, marks)):
         longer = _doubled(marks)
+        # Work grows with the steps, so this prices the pilot and the three later runs together.
         work = experiment.work(longer.finer(sum(STEP_DIVISIONS) + PILOT_DIVISION), PILOT_REPLICAS)
         if work > _BUDGET_OF_THE_PILOTS * question.budget or curves.failure.sum() > 1 / 2:
             break
@@ -209,7 +216,9 @@ def extinction_times(
     """
     count = 1 + len(probabilities)
     if question.starts_below:
-        return Answers.without_runs(count, 0.0, 0.0, "estimated", len(parameters))
+        return Answers.without_runs(
+            count, value=0.0, bound=0.0, outcome="estimated", parameters=len(parameters)
+        )
 
     experiment = question.experiment()
     marks = Marks(question.longest_step(), _FIRST_MARKS, steps_between=1)
@@ -217,17 +226,22 @@ def extinction_times(
     marks, has_escaped = _find_horizon(question, experiment, marks)
     read = partial(_read_times, probabilities)
 
+    # These three functions read `refinement`, which is made below and whose marks change.
     def is_beyond_reach(times: np.ndarray) -> np.ndarray:
         """Mark the times that need a hazard, if the survivors have escaped and there is none."""
         is_mean = np.arange(count) == 0
-        return has_escaped & (is_mean | ~(times <= refinement.marks.horizon))
+        is_within_run = times <= refinement.marks.horizon  # False for NaN
+        return has_escaped & (is_mean | ~is_within_run)
 
     def targets(times: np.ndarray) -> np.ndarray:
+        """Return the error to reach in each time, or inf where no work would help."""
         return np.where(is_beyond_reach(times) | ~np.isfinite(times), np.inf, question.rtol * times)
 
     def improve_marks(estimates: Estimates, tolerated: np.ndarray) -> Marks | None:
+        """Return a longer run if the horizon biases a time, closer marks if those do, or None."""
         marks = refinement.marks
         tolerated_drift = np.minimum(tolerated, _MOST_DRIFT * estimates.value)
+        # A bias is *clear* as far as it exceeds what the replicas' noise could explain.
         if np.any(np.isfinite(tolerated) & (estimates.clear_horizon_bias > tolerated_drift)):
             return _doubled(marks)
         if np.any(estimates.resolution > tolerated) and marks.number < MOST_MARKS:
@@ -237,15 +251,18 @@ def extinction_times(
 
     experiment.sampler.progress.begin_phase("measuring the time")
     refinement = Refinement(experiment, Aim(read, targets), marks)
-    if not refinement.restart(marks):
-        return Answers.without_runs(count, np.nan, 0.0, "unsettled", len(parameters))
+    is_affordable = refinement.restart(marks)
+    if not is_affordable:
+        return Answers.without_runs(
+            count, value=np.nan, bound=0.0, outcome="unsettled", parameters=len(parameters)
+        )
     estimates = refinement.refine(improve_marks)
     curves = mean_curves(refinement.finest_curves)
 
     # A quantile is infinite if the weight that is ever lost falls clearly short of its probability.
     most_lost = (refinement.finest_curves.loss + refinement.finest_curves.failure).sum(axis=1).max()
     is_never_reached = np.array([1, *probabilities]) > most_lost * (1 + question.rtol)
-    is_never_reached[0] = True
+    is_never_reached[0] = True  # The mean is infinite if any weight at all is never lost.
     is_infinite = is_beyond_reach(estimates.value) & is_never_reached
     # An event that no path has met may still bring the survivors down.
     is_infinite &= estimates.unseen == 0
@@ -264,6 +281,7 @@ def extinction_times(
     bounds[is_infinite] = np.inf
 
     times = np.select([is_infinite, is_resolved], [np.inf, estimates.value], np.nan)
+    # The first of these that holds names the outcome. If none does, there is only a lower bound.
     kinds = [is_infinite, is_resolved, has_failed, is_unsettled]
     return Answers(
         value=times,

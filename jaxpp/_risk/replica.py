@@ -1,7 +1,9 @@
 """The compiled loop of one replica: step the particles, remove what has crossed, and resample.
 
 A particle is not killed at random. It loses the fraction of its weight that is its chance of having
-crossed in the step, and the lost weights add up to the risk.
+crossed in the step, and the lost weights add up to the risk. Its *distance* from the level is
+ln(watched total / level). In a model with jumps at constant rates, each resampled particle takes
+the next step on two *branches*, one without jumps and one with at least one.
 
 A slope needs the risk at several nearby values of a parameter, the *variants*. Each particle then
 has a path and a weight for every variant. They share its noise and are resampled together, so that
@@ -37,8 +39,9 @@ PARTICLES = 1024
 MOST_MARKS = 2048
 """The most times at which a replica reports."""
 
-# The floor of the resampling is the weight that is lost in this many steps. A lower floor spends
-# particles on weights that are too small to matter, and a higher one leaves few near the level.
+# The resampling gives equally many particles to each factor of ten in probability, down to a
+# *floor*. That is the weight that is lost in this many steps. A lower floor spends particles on
+# weights that are too small to matter, and a higher one leaves few near the level.
 _STEPS_IN_THE_FLOOR = 8
 # The loss in a step is a moving average over about this many steps.
 _STEPS_REMEMBERED = 16
@@ -115,6 +118,7 @@ def floor_of(loss_in_a_step: Any, xp: ModuleType = jnp) -> Any:
 
 def needs_forecast(structure: ModelStructure) -> bool:
     """Tell whether more than the watched total may bear on a particle's future."""
+    # A term `switches` between regimes, or `varies` a parameter within a step.
     has_hidden_state = any(term.traits.switches or term.traits.varies for term in structure.terms)
     return len(structure.states) > 1 or has_hidden_state or bool(structure.declared("lags"))
 
@@ -122,8 +126,10 @@ def needs_forecast(structure: ModelStructure) -> bool:
 def count_features(structure: ModelStructure) -> int:
     """Return the length of the vector that `_features` makes."""
     if not needs_forecast(structure):
-        return 2
+        return 2  # the constant 1 and the distance
     states = len(structure.states)
+    # The drift is the third feature. A model `in_arrays` holds all its states in one array, and
+    # its densities are not read.
     reads_states = 1 < states <= _MOST_STATES_IN_A_FORECAST and not structure.rates.in_arrays
     return 3 + states if reads_states else 3
 
@@ -155,6 +161,7 @@ def _scores(guide: Guide, features: Array, time_left: Array) -> Array:
 
 def _copies(stepper: Stepper, paths: Path, parents: Array) -> Path:
     """Return the particles with these indices."""
+    # A memory with no vmap axis, such as a delay's past, holds the particles on its last axis.
     memories = [
         jax.tree.map(partial(jnp.take, indices=parents, axis=-1 if axis is None else 0), memory)
         for axis, memory in zip(stepper.path_axes.memories, paths.memories, strict=True)
@@ -190,12 +197,13 @@ def _simulate_variant(
         largest = lax.pmax(ensemble.weights, _VARIANTS)
         floor = floor_of(jnp.maximum(ensemble.recent_loss, guide.least_loss_rate * h))
         chosen = resample(largest, scores, PARTICLES // stepper.branches, floor, uniform)
-        parents, widths = (jnp.repeat(array, stepper.branches) for array in chosen)
-        weights = widths * (ensemble.weights / jnp.where(largest > 0, largest, 1))[parents]
+        # `resample` gave new values of the largest weight. Each variant keeps its ratio to that.
+        parents, new_largest = (jnp.repeat(array, stepper.branches) for array in chosen)
+        weights = new_largest * (ensemble.weights / jnp.where(largest > 0, largest, 1))[parents]
 
         step = partial(stepper.step, number)
         step_all = jax.vmap(step, in_axes=(0, 0, axes), out_axes=(axes, 0, 0), axis_name=PATHS)
-        must_jump = indices % 2 == 1
+        must_jump = indices % 2 == 1  # each parent's second branch; ignored without branches
         copies = _copies(stepper, ensemble.paths, parents)
         paths, passage, branch_probability = step_all(keys, must_jump, copies)
         weights *= branch_probability
@@ -205,6 +213,7 @@ def _simulate_variant(
         is_counted_below = is_census & (passage.distance < 0)
         chance = jnp.where(timing.steps_per_census > 0, is_counted_below, passage.chance)
         has_failed = (paths.status != Status.OK) | jnp.isnan(chance)
+        # A particle that surely crossed counts as lost, even if it failed in the same step.
         chance = jnp.where(has_failed & (chance != 1), 0, chance)
         loss = jnp.sum(weights * chance)
         weights *= 1 - chance
@@ -217,6 +226,7 @@ def _simulate_variant(
             # The first step is left out, because no drift is known before it.
             before = ensemble.features[:, parents]
             sample = jnp.concatenate([before, features - before])
+            # The particles' own weights are not used, so the rare ones near the level count fully.
             sample_weights = jnp.where((weights > 0) & (number > 0), branch_probability, 0)
             moments += jnp.matmul(sample * sample_weights, sample.T, precision="highest")
 
@@ -228,6 +238,7 @@ def _simulate_variant(
             survival=ensemble.curves.survival.at[mark].set(weights.sum()),
             distance=ensemble.curves.distance.at[mark].set(jnp.sum(weights * distances)),
         )
+        # The variants share one floor, which follows the variant that loses least.
         change_in_loss = lax.pmin(loss, _VARIANTS) - ensemble.recent_loss
         recent_loss = ensemble.recent_loss + change_in_loss / _STEPS_REMEMBERED
         return _Ensemble(paths, weights, features, recent_loss, curves, moments)

@@ -37,7 +37,7 @@ from .._terms.term import Block, Memory, Sampling
 from .crossings import BridgeDraws, Passage, Watch, Watcher, either
 
 SAMPLER = "inversion"
-"""How jumps are counted. It needs no loop, and allows one jump in a step on average."""
+"""How jumps are counted. It needs no loop, but a process's rate × step must be at most 1."""
 
 # The random streams of this file, which no term of the solver uses.
 _FIRST_JUMP_STREAM = 2**29 + 2**20
@@ -53,6 +53,7 @@ _CountJumps = Callable[[Block, int, Array], Array]
 
 def has_branches(structure: ModelStructure) -> bool:
     """Tell whether the model has jumps at a constant rate, on which its particles branch."""
+    # Only a process whose rate varies has its mean effect in the model's mean rates.
     return any(not process.is_in_mean_rates for process in structure.jump_processes)
 
 
@@ -62,6 +63,7 @@ class _BlockOfOneStep(Block):
     count_jumps: _CountJumps
 
     def fine_counts(self, stream: int, rate: Array) -> Array:
+        """Count the jumps in each substep, (1, substeps), since steps are not refined here."""
         return self.count_jumps(self, stream, rate * self.length)[None]
 
 
@@ -133,18 +135,26 @@ class Stepper:
         thresholds = Thresholds(run.thresholds, run.thresholds_are_default)
         problem = Problem(run.structure, run.values, run.start, thresholds, run.time_grid)
         self._setup = Setup(problem, run.plan)
+        # Each step takes both of its own half steps of drift, and so ends at its true time.
         self._setup.merges_drifts = False
         self._watcher = Watcher(self._setup, watch)
         self.branches = 2 if has_branches(run.structure) else 1
 
-        own: Any = 0
+        first_axis: Any = 0
         memory_axes = [None if term.traits.shares_memory else 0 for term in self._setup.terms]
-        self.path_axes = Path(own, own, memory_axes, residuals=own, after_noise=own)
+        self.path_axes = Path(
+            u=first_axis,
+            status=first_axis,
+            memories=memory_axes,
+            residuals=first_axis,
+            after_noise=first_axis,
+        )
 
     def start(self, key_words: Array) -> tuple[Path, Passage]:
         """Return a particle at time 0, and where it stands."""
         setup = self._setup
         state = setup.initial_state
+        # An empty stage gets a seed that is too small to show, so the distance needs no seeds.
         path = Path(
             u=list(initial_state.with_seeded_stages(setup, state)),
             status=jnp.int32(Status.OK),
@@ -194,12 +204,12 @@ class Stepper:
     def _times(self, number: Array) -> Schedule:
         """Return the substeps into which timed events cut one step."""
         time_grid = self._setup.time_grid
-        p = self._setup.parameters.first
+        p = self._setup.parameters.first  # those of the first regime, if there are several
         events = []
         for term in self._setup.terms:
             names = term.traits.events
             events.append([EventSeries(p[period] / time_grid.h, p[at]) for period, at in names])
-        of_block = schedule(time_grid, number // BLOCK, 0.0, events)
+        of_block = schedule(time_grid, number // BLOCK, drift_lead=0.0, events=events)
         return jax.tree.map(lambda rows: rows.reshape(BLOCK, -1)[number % BLOCK], of_block)
 
     def _draw(
@@ -215,9 +225,9 @@ class Stepper:
         sampling = Sampling(
             scheme="split",
             sampler=SAMPLER,
-            refine=1,
+            refine=1,  # No finer run has to share this noise.
             shares_counts=False,
-            checked=True,
+            checked=True,  # Bad parameters were refused before the run.
             controls=False,
         )
         p = setup.parameters.first
@@ -228,7 +238,7 @@ class Stepper:
                 key=key,
                 number=number,
                 length=times.length,
-                even=times.length,
+                even=times.length,  # `even` may be one number, but need not be.
                 p=p,
                 rates=setup.rates,
                 sampling=sampling,
@@ -253,6 +263,7 @@ class Stepper:
             row, for_bridge = jax.tree.map(lambda rows: rows[position], (inputs, bridge_draws))
             p = setup.parameters.in_regime(row.draws)
             interval, path = open_interval(setup, path, row.time, p)
+            # The split scheme takes half the drift, then the noise, and then the last half.
             step = Step(setup, interval, row.time, row.draws, p, last_drift=row.time.length / 2)
             path, report = step.take(path)
 

@@ -1,8 +1,8 @@
 """Lay out the Dataset of any study as a table.
 
-No study is known here by name. We rely on how all of them name their variables: an estimate `x` has
-its standard error in `x_se`, its total error in `x_error`, and perhaps an `outcome` that says why
-it has no number.
+The layout relies on how all studies name their variables: an estimate `x` has its standard error in
+`x_se`, its total error in `x_error`, and perhaps an `outcome` that says why it has no number. Only
+a few headings and remarks are particular to one study.
 
 Each dimension of an estimate has one of three roles:
 
@@ -29,14 +29,16 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 SUBJECT_DIMS = ("state", "species", "invader", "output")
-# Each qualifier, with the word that joins it to the name of the quantity.
+# Each qualifier, with the word that joins it to the name of the quantity. "other" is the second
+# state of a covariance, and "bound" says which of the lower and upper persistence bounds is meant.
 _QUALIFIER_DIMS = {"bound": "of the", "parameter": "in", "other": "with", "quantile": "at"}
 
 _MOST_CELLS = 20_000  # No page holds more, and a notebook would hang while it drew them.
 
 # These are shown by default although they have no errors: exact values, and verdicts.
 _SHOWN_WITHOUT_ERRORS = ("value", "gradient", "mean", "covariance", "fate")
-# These coordinates say how a number was found, and not what it is a number of.
+# These coordinates say how a number was found, and not what it is a number of. "low" and "high"
+# are the ends of the range over which a global sensitivity analysis varied each parameter.
 _HIDDEN_COORDINATES = ("method", "low", "high")
 
 _QUANTITIES = {
@@ -98,6 +100,7 @@ def _default_variables(result: "Dataset") -> list[str]:
 
 
 def _refuse_too_many_cells(result: "Dataset", names: Sequence[str]) -> None:
+    """Refuse a table that would be too large to show, or empty."""
     if not names:
         raise ValueError("variables is empty. Name at least one, or leave it out.")
     count = sum(result[name].size for name in names)
@@ -225,6 +228,8 @@ def _entries(result: "Dataset", name: str, point_dims: Sequence[str]) -> Iterato
     sizes = {dim: result.sizes[dim] for dim in dims}
 
     # Each fact is spread over the same dimensions, so that one index finds all of them.
+    # The facts are the value, its errors, its outcome and so on. Each comes from the first of its
+    # possible variables that the result has.
     arrays = {}
     for fact, variables in companions(name).items():
         for variable in variables:
