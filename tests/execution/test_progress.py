@@ -8,7 +8,7 @@ import pytest
 from helpers import LOGISTIC
 
 import jaxpp as pp
-from jaxpp._execution import compiling, progress
+from jaxpp._execution import compiling, machine, progress
 from jaxpp._execution.adaptive import SimulationRequest, TimeSettings, in_phase, run_together
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
@@ -60,6 +60,8 @@ def slow_compiler(monkeypatch):
         announced.clear()
         return compile_at_once(*arguments)
 
+    # With no patience at all, a second thread could announce its look-up of a finished program.
+    monkeypatch.setattr(machine, "cores", lambda: 1)
     monkeypatch.setattr(progress, "_PATIENCE_IN_A_SCRIPT", 0)
     monkeypatch.setattr(progress, "is_interactive", lambda: False)
     monkeypatch.setattr(progress.Progress, "report_compiling", report_and_signal)
@@ -97,7 +99,7 @@ def test_a_short_call_is_silent_unless_a_bar_is_asked_for(asked, scheduler, caps
     assert capsys.readouterr().err == ""
 
 
-def test_a_long_compilation_names_the_study_that_waits(scheduler, slow_compiler, capsys):
+def test_a_long_compilation_names_the_study_that_waits(slow_compiler, scheduler, capsys):
     def new_job(run, indices):
         return indices + 0
 

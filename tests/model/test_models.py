@@ -17,7 +17,7 @@ def test_replace_leaves_the_original():
     assert louder.sigma.tolist() == [0.8, 0.01, 0.2] and louder.gamma2 == 0.5
     assert FIG3.sigma1 == 0.5 and isinstance(louder, pp.WuYuan)
     assert pickle.loads(pickle.dumps(louder)).parameters == louder.parameters
-    assert "sigma1=0.8" in repr(louder) and "sigma1=0.8" in louder._repr_html_()
+    assert "sigma1=0.8" in repr(louder) and r"\sigma_{1} = 0.8" in louder._repr_latex_()
 
 
 def test_noise_defaults_to_none():
