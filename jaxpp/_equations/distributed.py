@@ -199,9 +199,9 @@ class DistributedDelays:
         # and so misjudges a species that falls nearly as fast as the kernel does.
         elif self._edition.takes_new_reading():
             if shape_value <= MOST_FRACTIONAL_STAGES + 1:
-                # A shape that reads a parameter may change later, so its chain gets all the room.
-                room = math.inf if shape.symbols("param") else shape_value
-                stages = int(min(room, MOST_FRACTIONAL_STAGES))
+                # A shape that reads a parameter may change later, so its chain is made longest.
+                largest_shape = math.inf if shape.symbols("param") else shape_value
+                stages = int(min(largest_shape, MOST_FRACTIONAL_STAGES))
                 self.formulas[f"{name}_shape"] = shape
             else:
                 # With so large a shape the tail cannot matter, but it could with a smaller one.

@@ -186,12 +186,12 @@ class Stepper:
         probability = jnp.ones(())
         if self.branches > 1:
             # This draw only adds up the expected jumps. The compiler drops the rest of its work.
-            tally = _JumpCounter(jnp.inf)
-            self._draw(number, key, times, memories, tally)
-            chance_of_jumps = -jnp.expm1(-tally.expected)
+            dry_run = _JumpCounter(jnp.inf)
+            self._draw(number, key, times, memories, dry_run)
+            chance_of_jumps = -jnp.expm1(-dry_run.expected)
             uniform = fine_uniform(substream(key, number, _FIRST_JUMP_STREAM), ())
             position = -jnp.log1p(-uniform * chance_of_jumps)
-            position = jnp.minimum(position, _JUST_UNDER_ONE * tally.expected)
+            position = jnp.minimum(position, _JUST_UNDER_ONE * dry_run.expected)
             first_jump = jnp.where(must_jump, position, jnp.inf)
             probability = jnp.where(must_jump, chance_of_jumps, 1 - chance_of_jumps)
 

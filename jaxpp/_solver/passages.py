@@ -31,7 +31,9 @@ from .outcome import Status
 from .recorders import Beginning, Observation, StepRecorder, Update
 from .state import Path
 from .step import StepReport
-from .xla.cpu import NEVER, step_or_never
+
+NEVER = 2**31 - 1
+"""Stands for a step that never comes. It is the largest int32."""
 
 RECOVERY = 1000.0
 """A species that climbs back to this multiple of a default threshold has only dipped.
@@ -54,7 +56,7 @@ class _Record(NamedTuple):
 
 def _step_if_below(totals: Sequence[Array], level: float, step: Array) -> list[Array]:
     """For each species, return `step` if its total is below the level, and else NEVER."""
-    return [step_or_never(total < level, step) for total in totals]
+    return [jnp.where(total < level, step, NEVER) for total in totals]
 
 
 class FirstPassages(StepRecorder):

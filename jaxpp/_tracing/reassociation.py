@@ -31,12 +31,12 @@ def _is_scalar_operation(eqn: JaxprEqn, primitive: str) -> bool:
     return is_float(result) and not type_of(result).shape
 
 
-def dividing_last(program: ClosedJaxpr, moving: Collection[int]) -> ClosedJaxpr:
+def dividing_last(program: ClosedJaxpr, varying: Collection[int]) -> ClosedJaxpr:
     """Rewrite each a · (b / c) as (a · b) / c, if c changes from step to step.
 
     Args:
         program: A program on single numbers.
-        moving: The positions of the inputs that change from step to step.
+        varying: The positions of the inputs that change from step to step.
     """
     jaxpr = program.jaxpr
     definitions = defining_equations(program)
@@ -53,7 +53,7 @@ def dividing_last(program: ClosedJaxpr, moving: Collection[int]) -> ClosedJaxpr:
         if not _is_scalar_operation(division, "div"):
             return None
         _, divisor = division.invars
-        is_constant = isinstance(divisor, Literal) or dependencies[divisor].isdisjoint(moving)
+        is_constant = isinstance(divisor, Literal) or dependencies[divisor].isdisjoint(varying)
         return None if is_constant else division
 
     equations: list[JaxprEqn] = []

@@ -81,7 +81,7 @@ def _rewrite(
 
     program = without_cancellation(program, groups, state_count, final_sums(program, as_float))
     program = without_common_subexpressions(program)
-    return dividing_last(program, moving=densities)
+    return dividing_last(program, varying=densities)
 
 
 def _species_inputs(rates: "Rates") -> list[list[int]]:

@@ -14,9 +14,6 @@ from ..arithmetic import Densities, DensityArithmetic
 from ..plan import Plan
 from ..schemes import Drift, ParametersDuring, drift_stage
 
-NEVER = 2**31 - 1
-"""Stands for a step that never comes. It is the largest int32: every bit is set but the sign."""
-
 # From this many operations in the rates, XLA's time to compile two copies of them in a row grows
 # far faster than their length.
 _LONG_RATE_PROGRAM = 800
@@ -114,17 +111,6 @@ def counts_jumps_directly(plan: Plan) -> bool:
     if compilation.jump_rates_differ:
         return True
     return not compilation.for_accelerator and (compilation.shares_waiting_times or plan.checked)
-
-
-def step_or_never(condition: Array, step: Array) -> Array:
-    """Return `step`, which must not be negative, where the condition holds, and else NEVER.
-
-    Cause: the minimum of a running value and `where(condition, step, NEVER)` compiles to a masked
-    store, which is slow on some CPUs.
-
-    Gain: none on a CPU with AVX-512, which masks in hardware. It has not been timed on others.
-    """
-    return step | jnp.where(condition, 0, NEVER)
 
 
 def gather_batch(scalars: Sequence[Array]) -> Sequence[Array]:
