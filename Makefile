@@ -3,6 +3,8 @@ OUT ?= results/demo
 VENV := .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+LONG_RUN_TESTS := tests/estimators tests/persistence tests/averages tests/risk
+PATH_TESTS := tests/tracing tests/terms tests/solver tests/execution tests/slopes
 
 .PHONY: demo test test-slow test-all lint docs pictures benchmark gpu-check
 
@@ -10,13 +12,16 @@ demo: $(VENV)/.base
 	$(BIN)/jaxpp demo --out $(OUT) --overwrite
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(TESTS)
 
+# A process keeps the programs that it has compiled, which take gigabytes. So the slow tests run in
+# three parts, each with new processes.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(LONG_RUN_TESTS)
+	$(PYTEST) -m slow $(PATH_TESTS)
+	$(PYTEST) -m slow $(addprefix --ignore=,$(LONG_RUN_TESTS) $(PATH_TESTS))
 
-test-all: $(VENV)/.test
-	$(PYTEST)
+test-all: test test-slow
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -41,6 +41,7 @@ def test_averages_over_a_grid_and_past_a_threshold():
     assert [x.get_text() for x in ticks] == ["x", "y (dies out)"]
 
 
+@pytest.mark.slow
 def test_a_yield_and_its_slopes():
     assert_covers(pp.long_run(HARVESTED, average="h x"), 0.3 * 0.62, "value")
     slopes = pp.sensitivity(HARVESTED, ["h", "s"], average="h x", elasticity=True)

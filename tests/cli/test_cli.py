@@ -79,6 +79,7 @@ def test_a_simulation_file_without_dt(tmp_path):
     assert "Theorem 4.1" in jaxpp("analyze", study, "--no-slopes")
 
 
+@pytest.mark.slow
 def test_a_sensitivity_file(tmp_path):
     study = tmp_path / "study.toml"
     study.write_text(

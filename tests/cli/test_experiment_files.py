@@ -84,6 +84,7 @@ def test_any_mix_of_habits_gives_the_same_experiment(read):
     assert read(("# café\n" + CLEAN).encode("cp1252")) == expected
 
 
+@pytest.mark.slow
 def test_damage_gives_a_message_and_never_a_crash(read):
     rng, refused = random.Random(1), 0
     junk = ['"x"', "true", "[]", "[[1]]", "{}", "-1", "0", "nan", "inf", "1e400", "9" * 400]

@@ -56,6 +56,7 @@ def damaged(text, rng, bits):
     return text
 
 
+@pytest.mark.slow
 def test_damaged_text_gives_a_model_that_reads_back_or_a_clear_refusal():
     bits = [
         *"()[]{}=+-*/^,.;#'_~²₁⁻√ \n\0\u0303é٣½|!<∫∑∞$&%\\⟮ⅆ",

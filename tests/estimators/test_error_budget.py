@@ -181,6 +181,7 @@ def test_averages_of_text_and_of_a_lambda_run_in_a_process_pool():
             assert abs(result.value - 0.3 * 0.575) <= result.value_error < 1e-3
 
 
+@pytest.mark.slow
 def test_the_slope_of_an_unmet_event_gets_an_upper_bound():
     with pytest.warns(pp.JaxppWarning, match="upper bound"):
         result = pp.sensitivity(STOCK, "h", average="(x < 0.05)")

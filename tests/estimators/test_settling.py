@@ -51,6 +51,7 @@ def test_a_resident_that_settles_late_gets_a_head_start():
     assert rate.settled and rate.t1 > 1000 and rate.value == pytest.approx(0.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_own_model_gets_the_answer_of_the_built_in_one():
     def eaten(u):
         return 0.1 * u[2] / (1 + 0.5 * u[0])

@@ -43,6 +43,7 @@ def test_other_counts_and_other_parameters_need_no_new_program():
     assert tile_traces() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerated", [False, True])
 def test_work_that_grows_needs_no_new_program(accelerated, monkeypatch):
     monkeypatch.setattr(machine, "is_accelerator", lambda device: accelerated)

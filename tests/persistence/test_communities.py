@@ -66,6 +66,7 @@ ALLEE = pp.Model(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("K", [1, 1e-12, 1e12])
 def test_a_predator_may_eat_out_its_allee_prey_in_any_units(K):
     model, u0 = ALLEE.replace(K=K), (K, 0.01 * K)
@@ -76,6 +77,7 @@ def test_a_predator_may_eat_out_its_allee_prey_in_any_units(K):
     assert outcomes(model.replace(d=1.2), (0.1 * K, 0)) == ["dies out"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0, 0.3])
 def test_growth_from_one_cell_is_no_escape(sigma):
     model = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1e10).replace(sigma1=sigma)

@@ -7,6 +7,7 @@ import pytest
 QUICK = [(families.plain, 0), (families.plain, 1), (families.square, 0), (families.stages, 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "number"), QUICK)
 def test_a_few_random_models(family, number):
     assert families.judged(family, number, seed=0) == ("right", "covers")

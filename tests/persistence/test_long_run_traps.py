@@ -33,6 +33,7 @@ SIS = typed("S' = g I − S I \n I' = S I − g I", {"g": 0.7})
 SEIR = typed("S' = 0.02 − b S I − 0.02 S \n E' = b S I − 0.22 E \n I' = 0.2 E − 0.42 I", {"b": 0.4})
 
 
+@pytest.mark.slow
 def test_a_season_is_averaged_over_whole_periods():
     assert_rate(STRONG_SEASON, "x", -1, 0.02)
     assert outcome(STRONG_SEASON, "x") == "dies out"

@@ -52,6 +52,7 @@ def test_a_spent_budget_gives_the_error_reached(capsys):
     assert abs(rate.value - EXACT) < rate.error and "step" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pace", [1e-6, 1e6])
 def test_other_units_of_time_and_density_need_no_help(pace):
     model = pp.Model(

@@ -26,6 +26,7 @@ def assert_slope(model, name, exact, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "name", "exact"),
     [

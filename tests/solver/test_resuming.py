@@ -71,6 +71,7 @@ def assert_same(actual, expected):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=2e-5, atol=1e-6), actual, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_advancing_in_parts_gives_the_same_paths_as_in_one(name):
     run = checked_run(MODELS[name])

@@ -95,6 +95,7 @@ def test_a_pulse_founds_a_population_of_any_size():
         assert solution.final[0, 0] / size == pytest.approx(2, 1e-2)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_chance_of_zero():
     found = pp.sensitivity(
         FELLER, "sigma1", of="extinction_probability", t1=4, dt=0.05, paths=2**14

@@ -92,6 +92,7 @@ def test_a_drift_that_leaves_the_ceiling_behind_still_fails():
     assert solution.status.all()
 
 
+@pytest.mark.slow
 def test_a_counter_may_be_negative_and_costs_no_path():
     model = typed("dY = Y dt + √(1.5 Y) dW₁ − √(0.5 Y) dW₂; dZ = 0.5 Y dt + √(0.5 Y) dW₂")
     y, z = finals(model, [1, 0], t1=5, dt=1 / 64).T
