@@ -14,8 +14,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._execution import machine
 from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
+from .._execution.placement import involves_an_accelerator
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
 from .cases import SEGMENTS, Case, CaseJob, PathSummary
@@ -97,7 +97,7 @@ def epsilon(times: TimeSettings) -> float:
 def arithmetic_epsilon(times: TimeSettings) -> float:
     """Return `epsilon`, widened if the device's division and exp are only approximate."""
     is_float32 = not (times.use_float64 or _float64_is_default())
-    if is_float32 and machine.is_accelerator(machine.default_device()):
+    if is_float32 and involves_an_accelerator():
         return _ROUNDINGS_IN_AN_APPROXIMATE_OPERATION * epsilon(times)
     return epsilon(times)
 

@@ -27,7 +27,7 @@ from . import machine
 from .compiling import compiled
 from .fused_loops import with_fused_loops
 from .history_capacity import with_history_capacity
-from .placement import record_devices
+from .placement import present_devices, record_devices
 from .run import Inputs, Run
 from .sampled_rates import Points, is_defined
 from .xla_options import ProgramKind, can_be_tuned, needs_barriers
@@ -223,7 +223,7 @@ class BatchRunner:
             run = program.run if time_grid is None else program.run.replace(time_grid=time_grid)
             # A program takes NumPy's arrays to its device in a fraction of `device_put`'s time.
             results, _ = program.call(run, points, np.int32(first))
-            record_devices([machine.device_summary()])
+            record_devices([present_devices()])
             return jax.device_get(results)
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX may raise either one.
             if "RESOURCE_EXHAUSTED" not in str(error):

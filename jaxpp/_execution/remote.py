@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import jax
 
-from .placement import record_devices, recording_devices
+from .placement import Devices, present_devices, record_devices, recording_devices
 from .threads import jax_settings, using_jax_settings
 
 AnyExecutor = Any
@@ -76,12 +76,13 @@ def _build_on_worker(recipe: bytes, settings: bytes) -> object:
 
 def _call_on_worker(
     recipe: bytes, settings: bytes, method: str, arguments: tuple[Any, ...]
-) -> tuple[Any, set[str]]:
-    """Return the method's result, and the names of the devices on which it has run batches."""
+) -> tuple[Any, set[Devices]]:
+    """Return the method's result, and the devices on which it has run batches or would do so."""
     with using_jax_settings(pickle.loads(settings)), recording_devices() as devices:
         with _BUILDING:
             target = _build_on_worker(recipe, settings)
-        return getattr(target, method)(*arguments), devices
+        result = getattr(target, method)(*arguments)
+        return result, devices or {present_devices()}
 
 
 class RemoteObject:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced
+from .._execution.placement import devices_used
 from .._text import Summary, plus_minus, table
 
 SAMPLING_ONLY = "± one standard error; the biases of dt and t1 are not in this error"
@@ -51,6 +52,8 @@ class Estimate(Summary, eqx.Module):
         dt: The time step that was used.
         paths: The number of paths that were used.
         group: The species that were held rare as one, if there were several.
+        device: The devices that computed it, as `device_summary` names them. Under `jax.jit`,
+            `vmap` or `grad` they are the default devices at the time of tracing.
     """
 
     value: Array
@@ -65,6 +68,7 @@ class Estimate(Summary, eqx.Module):
     dt: float = eqx.field(static=True, default=np.nan)
     paths: int = eqx.field(static=True, default=0)
     group: tuple[str, ...] = eqx.field(static=True, default=())
+    device: str = eqx.field(static=True, default_factory=devices_used)
 
     def _summary_by_attractor(self) -> str:
         rows = [("residents", "chance", "rate")]

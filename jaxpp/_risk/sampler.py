@@ -14,7 +14,7 @@ import numpy as np
 from .._execution import machine
 from .._execution.compiling import compiled
 from .._execution.history_capacity import with_history_capacity
-from .._execution.placement import record_devices
+from .._execution.placement import present_devices, record_devices
 from .._execution.progress import Progress
 from .._execution.remote import AnyExecutor, RemoteObject, ask_a_worker, most_pending_tasks
 from .._execution.run import MOST_STEPS, Run
@@ -96,11 +96,6 @@ def _stacked(*leaves: Any) -> np.ndarray:
     return array.astype(float) if array.dtype.kind == "f" else array
 
 
-def _describe_devices() -> tuple[bool, str]:
-    """Return whether this process has an accelerator, and its devices in words."""
-    return machine.is_accelerator(machine.default_device()), machine.device_summary()
-
-
 class _Worker:
     """Runs batches of replicas on the devices of this process, which may be an executor's."""
 
@@ -146,11 +141,9 @@ class Sampler:
         self.run = run
         self.progress = progress
         self._stop = Event()
-        on_accelerator, summary = (
-            _describe_devices() if executor is None else ask_a_worker(executor, _describe_devices)
-        )
-        record_devices([summary])
-        self._batch_size = _REPLICAS_ON_AN_ACCELERATOR if on_accelerator else 1
+        devices = present_devices() if executor is None else ask_a_worker(executor, present_devices)
+        record_devices([devices])
+        self._batch_size = _REPLICAS_ON_AN_ACCELERATOR if devices.are_accelerators else 1
 
         self._run_batch: Any
         self._concurrency: Concurrency

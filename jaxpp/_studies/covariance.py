@@ -7,6 +7,7 @@ from jax import Array
 
 from .._checks import flag, warn
 from .._execution.moments import mean_and_se
+from .._execution.placement import records_devices
 from .._model.model import Model
 from .stationary_samples import SIGNIFICANT_SHIFT, sample_after_burn_in, warn_if_unsettled
 
@@ -49,6 +50,7 @@ def _one_path_dominates(path_variances: np.ndarray, variance: np.ndarray) -> np.
     return path_variances.max(axis=0) > largest_fraction * paths * variance
 
 
+@records_devices
 def stationary_covariance(
     model: Model,
     u0: Any,

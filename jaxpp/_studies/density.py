@@ -12,6 +12,7 @@ from .._averages.densities import Histogram, stationary_histogram
 from .._checks import choice, flag, real_array, warn, whole_number
 from .._estimators.starts import whole_community
 from .._execution.grid import Grid
+from .._execution.placement import records_devices
 from .._model.model import Model, structure_of
 from .._persistence.long_run_community import SETTLED_FROM_U0
 from .average_results import ADVICE
@@ -103,6 +104,7 @@ def _warn_of_shortfalls(result: "Dataset", histogram: Histogram, rtol: float) ->
         warn("The density holds from u0 alone, and other starts end otherwise.")
 
 
+@records_devices
 def stationary_density(
     model: Model,
     states: str | Sequence[str] | None = None,

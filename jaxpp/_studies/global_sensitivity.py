@@ -20,6 +20,7 @@ import numpy as np
 
 from .._checks import choice, positive_number, warn, warnings_suppressed, whole_number
 from .._execution.grid import Grid
+from .._execution.placement import records_devices
 from .._model.model import Model
 from .long_run_answers import (
     PATHS,
@@ -256,6 +257,7 @@ def _chosen_answer(
     return InvasionRateAnswer(model, species or next(iter(model.species)))
 
 
+@records_devices
 def global_sensitivity(
     model: Model,
     ranges: Mapping[str, Sequence[float]],

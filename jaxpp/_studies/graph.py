@@ -1,8 +1,7 @@
 """`invasion_graph`: the communities that can stand, and whether all the species coexist."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from .._estimators.goal import Goal
 from .._estimators.groups import describe_joined
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
+from .._execution.placement import devices_used, records_devices
 from .._execution.run import Run
 from .._model.model import Model
 from .._persistence import evidence
@@ -52,6 +52,7 @@ class InvasionGraph(Summary):
         left_out: A sentence on what was not examined; empty if everything was.
         groups: Any species that were taken as one, since they can only be rare together.
         transient: The communities that stand only until noise takes a species too low to recover.
+        device: The devices that computed it, as `device_summary` names them.
     """
 
     species: Names
@@ -65,6 +66,7 @@ class InvasionGraph(Summary):
     left_out: str
     groups: tuple[Names, ...] = ()
     transient: tuple[Names, ...] = ()
+    device: str = field(default_factory=devices_used, compare=False)
 
     def _summary(self) -> str:
         rows = [("community", *self.species)]
@@ -223,6 +225,7 @@ def community_model_for(run: Run, goal: Goal, grid: Grid | None = None) -> Commu
     return CommunityModel(goal, whole)
 
 
+@records_devices
 def invasion_graph(
     model: Model,
     u0: ArrayLike | Sequence[float] | None = None,
@@ -292,7 +295,7 @@ def invasion_graph(
         progress=progress,
         z=positive_number("z", z),
     )
-    goal = dataclasses.replace(goal, only_signs=tolerance is None)
+    goal = replace(goal, only_signs=tolerance is None)
     assembly = Assembly(community_model_for(run, goal))
     assembly.model.goal.solve(fill_assembly(assembly), "invasion_graph")
     warn_if_budget_ran_out(goal)

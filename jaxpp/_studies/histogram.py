@@ -10,6 +10,7 @@ from jax import Array
 
 from .._checks import flag, real_array, warn, whole_number
 from .._execution.moments import mean_and_se
+from .._execution.placement import records_devices
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model
 from .stationary_samples import SIGNIFICANT_SHIFT, sample_after_burn_in, warn_if_unsettled
@@ -83,6 +84,7 @@ def _checked_limits(limits: tuple[float, float] | None) -> np.ndarray | None:
     return ends
 
 
+@records_devices
 def stationary_histogram(
     model: Model,
     u0: Any,

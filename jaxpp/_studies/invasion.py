@@ -11,6 +11,7 @@ from .._estimators.first_run import build_goal
 from .._estimators.goal import Goal
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
+from .._execution.placement import records_devices
 from .._model.model import Model
 from .._persistence.adaptive_rate import measure_rate
 from .._persistence.estimate import Estimate
@@ -40,6 +41,7 @@ def _warn_if_unreliable(goal: Goal, rate: MeasuredRate) -> None:
         warn_if_above_tolerance(goal, rate.error, tolerance)
 
 
+@records_devices
 def invasion_rate(
     model: Model,
     species: str,

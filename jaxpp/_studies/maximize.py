@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import positive_number, warn
 from .._equations.averages import expression_of
 from .._estimators.first_run import PLACEHOLDER_TIME
+from .._execution.placement import devices_used, records_devices
 from .._execution.run import build_run
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
@@ -40,6 +41,7 @@ class Maximum(Summary):
             small to estimate. Otherwise None.
         risk_error: Its error, which is NaN for a bound.
         at_risk_limit: Whether it is the limit on risk that keeps the average from being higher.
+        device: The devices that computed it, as `device_summary` names them.
     """
 
     point: dict[str, float]
@@ -52,6 +54,7 @@ class Maximum(Summary):
     risk: float | None = None
     risk_error: float | None = None
     at_risk_limit: bool = False
+    device: str = field(default_factory=devices_used, compare=False)
 
     def _summary(self) -> str:
         rows = []
@@ -124,6 +127,7 @@ def _under_risk_limit(
     )
 
 
+@records_devices
 def maximize(
     model: Model,
     bounds: Mapping[str, Sequence[float]],

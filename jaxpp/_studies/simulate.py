@@ -8,6 +8,7 @@ from jax import Array
 
 from .._checks import is_traced, whole_number
 from .._execution.moments import Moments
+from .._execution.placement import records_devices
 from .._execution.run import EXTINCTION_THRESHOLD, Run, build_run
 from .._model.model import Model
 from .._solver.outcome import Outcome, Status
@@ -27,6 +28,7 @@ def _states_with_heavy_tails(run: Run, outcome: Outcome) -> np.ndarray:
     return at_only_point
 
 
+@records_devices
 def simulate(
     model: Model,
     u0: Any,

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._checks import is_traced
 from .._execution.moments import mean_and_se
+from .._execution.placement import devices_used
 from .._solver.derivatives import no_derivative
 from .._solver.outcome import Status
 from .._text import Summary, plus_minus, table
@@ -54,6 +55,8 @@ class Solution(Summary, eqx.Module):
             far too coarse.
         burn_in: The time at which the averages begin.
         scheme: The name of the numerical scheme.
+        device: The devices that computed it, as `device_summary` names them. Under `jax.jit`,
+            `vmap` or `grad` they are the default devices at the time of tracing.
     """
 
     time_average: Array
@@ -78,6 +81,7 @@ class Solution(Summary, eqx.Module):
     burn_in: float = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     fluctuations: dict[str, Array] = eqx.field(default_factory=dict)
+    device: str = eqx.field(static=True, default_factory=devices_used)
 
     @property
     def extinction_time(self) -> Array:
@@ -135,7 +139,13 @@ class Solution(Summary, eqx.Module):
         return xarray.Dataset(
             {name: (dims, np.asarray(values)) for name, (dims, values) in variables.items()},
             coords,
-            attrs={"t1": self.t1, "dt": self.dt, "burn_in": self.burn_in, "scheme": self.scheme},
+            attrs={
+                "t1": self.t1,
+                "dt": self.dt,
+                "burn_in": self.burn_in,
+                "scheme": self.scheme,
+                "device": self.device,
+            },
         )
 
     def _mean_time_average(self) -> tuple[np.ndarray, np.ndarray]:

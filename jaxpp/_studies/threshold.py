@@ -19,6 +19,7 @@ from .._estimators.starts import default_start, whole_community
 from .._execution import remote
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid, GridLike, parse_grid, with_parameters_enabled
+from .._execution.placement import devices_used, records_devices
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._io.resuming import run_or_resume
 from .._model.model import Model, structure_of
@@ -79,6 +80,7 @@ class Threshold(Summary):
         group: The species that were held rare as one, if there were several.
         roots: A `Threshold` for each root in the bracket, from the lowest up. This one is the
             first.
+        device: The devices that computed it, as `device_summary` names them.
     """
 
     species: str
@@ -97,6 +99,7 @@ class Threshold(Summary):
     group: tuple[str, ...] = ()
     roots: tuple["Threshold", ...] = ()
     slopes_error: Mapping[str, float] = field(default_factory=dict)
+    device: str = field(default_factory=devices_used, compare=False)
 
     def _summary(self) -> str:
         has_total_error = not np.isnan(self.error)
@@ -265,6 +268,7 @@ def _one_threshold(
     return replace(thresholds[0], roots=tuple(thresholds))
 
 
+@records_devices
 def threshold(
     model: Model,
     species: str,

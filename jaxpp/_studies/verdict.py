@@ -1,7 +1,7 @@
 """`verdict`: what becomes of each species in the long run, from a given start."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,7 @@ from .._estimators.starts import default_start
 from .._execution.adaptive import AdaptiveAlgorithm, TimeSettings, run_together
 from .._execution.grid import Grid
 from .._execution.moments import mean_and_se
+from .._execution.placement import devices_used, records_devices
 from .._execution.run import EXTINCTION_THRESHOLD, Run
 from .._model.model import Model
 from .._persistence.assembly import Assembly
@@ -54,6 +55,7 @@ class Verdict(Summary):
             "escaped" (a billion times above its typical density), or else "present". They describe
             one moment, and not the long run: a species in a deep dip counts as "lost".
         probabilities_se: The standard errors of those chances.
+        device: The devices that computed it, as `device_summary` names them.
     """
 
     species: str
@@ -64,6 +66,7 @@ class Verdict(Summary):
     probabilities_se: Mapping[str, float]
     evidence: str
     invasion_rate_error: float = np.nan
+    device: str = field(default_factory=devices_used, compare=False)
 
     def _probability_in_words(self, name: str) -> str:
         return plus_minus(self.probabilities[name], self.probabilities_se[name])
@@ -81,6 +84,7 @@ class Verdicts(Summary, dict[str, Verdict]):
         t1: The time at which the `probabilities` were taken.
         dt: The time step of the paths that gave them.
         paths: The number of those paths.
+        device: The devices that computed them, as `device_summary` names them.
     """
 
     graph: InvasionGraph
@@ -88,6 +92,7 @@ class Verdicts(Summary, dict[str, Verdict]):
     t1: float
     dt: float
     paths: int
+    device: str
 
     def _summary(self) -> str:
         fractions = ("low at t1 (± se)", "escaped at t1 (± se)")
@@ -208,6 +213,7 @@ def _reach_verdicts(
     verdicts.t1 = times.h * times.steps
     verdicts.dt = times.h
     verdicts.paths = paths
+    verdicts.device = devices_used()
     return verdicts, doomed
 
 
@@ -229,6 +235,7 @@ def _add_lifetimes(verdicts: Verdicts, doomed: list[str], run: Run, model: Commu
         verdicts[name] = replace(verdicts[name], evidence=reason)
 
 
+@records_devices
 def verdict(
     model: Model,
     u0: ArrayLike | Sequence[float] | None = None,

@@ -17,7 +17,7 @@ from jaxpp._execution.adaptive import SimulationRequest, TimeSettings
 from jaxpp._execution.chunks import ChunkRunner
 from jaxpp._execution.ensembles import paths_per_batch, require_memory
 from jaxpp._execution.layout import Layout, choose_layout
-from jaxpp._execution.placement import devices_used, recording_devices
+from jaxpp._execution.placement import Devices, devices_used, recording_devices
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
 from jaxpp._execution.scheduler import Scheduler
@@ -86,7 +86,9 @@ def test_a_long_narrow_sweep_and_simulation_run_on_the_cpus_own_programs(gpu):
     sweep = pp.sweep(model, {"r": [1, 2]}, **run)
     assert sweep.equals(expected_sweep)
     assert (pp.device_summary(), sweep.attrs["device"]) == ("gpu", "cpu")
-    np.testing.assert_array_equal(pp.simulate(model, **run).final, expected_paths.final)
+    solution = pp.simulate(model, **run)
+    np.testing.assert_array_equal(solution.final, expected_paths.final)
+    assert solution.device == solution.to_xarray().attrs["device"] == "cpu"
     assert tile_traces() == programs
 
 
@@ -193,6 +195,30 @@ def test_the_bound_on_rounding_allows_for_approximate_operations(gpu):
     assert rate_rounding(float32._replace(use_float64=True)) == 0.5 * 2.0**-52 / float32.h
     with jax.default_device("cpu"):
         assert rate_rounding(float32) == 0.5 * 2.0**-23 / float32.h
+
+
+def test_the_bound_on_rounding_allows_for_the_workers_accelerators(monkeypatch):
+    worker = threading.local()
+    pretend(monkeypatch, lambda: hasattr(worker, "name"))
+    times = TimeSettings(h=0.5, burn_steps=0, window_steps=32)
+    pool = ThreadPoolExecutor(1, initializer=setattr, initargs=(worker, "name", "worker"))
+    with pool, recording_devices():
+        on_cpu = rate_rounding(times)
+        serve(Scheduler(numbers_and_shape, logistic_run(), 2, executor=pool), 64, 10_000)
+        assert rate_rounding(times) == 4 * on_cpu
+    assert rate_rounding(times) == on_cpu
+
+
+@pytest.mark.slow
+def test_the_results_of_adaptive_calls_name_where_they_ran(monkeypatch):
+    """Only the batches run on the "gpu" here, so a result that asked afterwards would be wrong."""
+    monkeypatch.setattr(batches, "present_devices", lambda: Devices("gpu", False))
+    model = LOGISTIC.replace(sigma1=0.3)
+    (species,) = model.species
+    verdicts = pp.verdict(model)
+    rate = pp.invasion_rate(model, species)
+    results = [verdicts, verdicts[species], verdicts.graph, rate]
+    assert [result.device for result in results] == ["gpu"] * 4
 
 
 def test_a_million_paths_do_not_hold_the_noise_of_many_steps():
