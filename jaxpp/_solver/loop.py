@@ -82,9 +82,9 @@ class Loop:
         """
         draw = partial(self.draw, key, carry.path.memories)
         if count == 1:
-            return self._take_block(carry, draw(first))
+            return self._take_block(key, carry, draw(first))
         blocks = jax.vmap(draw)(first + jnp.arange(count, dtype=jnp.int32))
-        return self.shape.scan_blocks(self._take_block, carry, blocks)
+        return self.shape.scan_blocks(partial(self._take_block, key), carry, blocks)
 
     def draw(self, key: Array, memories: Sequence[Memory], number: Array) -> DrawnBlock:
         """Let each term draw its random numbers for the block with this number."""
@@ -107,7 +107,11 @@ class Loop:
             rates=setup.rates,
             sampling=sampling,
         )
+        return self._draw_terms(block, times, memories)
 
+    def _draw_terms(self, block: Block, times: Schedule, memories: Sequence[Memory]) -> DrawnBlock:
+        """Ask the terms for their draws, in turn."""
+        setup = self.setup
         draws: list[Any] = []
         new_memories = []
         for term, memory in zip(setup.terms, memories, strict=True):
@@ -116,7 +120,7 @@ class Loop:
             new_memories.append(drawn.memory)
             if term.traits.switches:  # The later terms draw under the regimes that it has drawn.
                 block = block._replace(p=setup.parameters.in_regime(draws))
-        return DrawnBlock(number, StepInput(times, draws), new_memories)
+        return DrawnBlock(block.number, StepInput(times, draws), new_memories)
 
     def _times(self, key: Array, number: Array) -> Schedule:
         """Lay out the substeps of the block with this number."""
@@ -139,14 +143,21 @@ class Loop:
         uniform = jax.random.uniform(substream(key, number, _TIME_OFFSET_STREAM), times.start.shape)
         return times._replace(start=jnp.maximum(times.start + (uniform - 0.5) * times.length, 0))
 
-    def _take_block(self, carry: Carry, block: DrawnBlock) -> Carry:
+    def _take_block(self, key: Array, carry: Carry, block: DrawnBlock) -> Carry:
         """Take a block's intervals, and show the finished block to the recorders of blocks."""
         path = carry.path._replace(memories=block.memories)
         path, step_records = self._take_intervals(path, carry.step_records, block.inputs)
         path = path._replace(u=with_conserved_totals(self.setup, path.u))
 
         duration = block.inputs.time.length.sum()
-        finished = FinishedBlock(block.number, duration, path, step_records)
+        finished = FinishedBlock(
+            number=block.number,
+            duration=duration,
+            path=path,
+            step_records=step_records,
+            before=carry.path,
+            key=key,
+        )
         block_records = [
             recorder.update(record, finished)
             for recorder, record in zip(self._block_recorders, carry.block_records, strict=True)

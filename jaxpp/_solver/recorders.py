@@ -7,7 +7,7 @@ all recorders alike, and knows none by name. There are two kinds:
 - A `StepRecorder` sees every substep. See time_averages.py, passages.py, saved_points.py,
   martingale_controls.py and step_error.py.
 - A `BlockRecorder` sees the path once in each block of steps, which costs next to nothing. See
-  growth_rate.py and segment_means.py.
+  growth_rate.py, segment_means.py and saved_times.py.
 """
 
 from abc import ABC, abstractmethod
@@ -51,12 +51,16 @@ class FinishedBlock(NamedTuple):
         duration: The time that it covers, which is less in the run's last block.
         path: The path at its end.
         step_records: The records of the recorders of steps, at its end.
+        before: The path at its start, before anything was drawn for it.
+        key: The path's random key.
     """
 
     number: Array
     duration: Array
     path: Path
     step_records: Records
+    before: Path
+    key: Array
 
 
 class Observation(NamedTuple):
@@ -121,6 +125,10 @@ class BlockRecorder(ABC):
     @abstractmethod
     def update(self, record: Any, block: FinishedBlock) -> Any:
         """Return the record after one more block."""
+
+    def status(self, record: Any, status: Array) -> Array:
+        """Return the path's status, with any failure that only this recorder has seen."""
+        return status
 
     @abstractmethod
     def result(self, record: Any, now: Observation) -> dict[str, Any]:

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._terms.forcing import Values
+from .._terms.numerics import select
 from .._tracing.wide import Wide
 from .arithmetic import State
 from .intervals import Interval
 from .recorders import Beginning, Observation, StepRecorder, Update
+from .setup import Setup
 from .step import StepReport
 
 
-class _Points(NamedTuple):
+class Points(NamedTuple):
     """One saved point; or all of them, with the slots on the first axis of every array.
 
     Attributes:
@@ -33,8 +35,29 @@ class _Points(NamedTuple):
     exponents: list[Array]
     fluctuating: dict[str, Array]
 
+    @staticmethod
+    def of(state: State, fluctuating: dict[str, Array]) -> "Points":
+        """Return one point, from its densities and its fluctuating parameters."""
+        return Points(
+            mantissas=[density.mantissa for density in state],
+            exponents=[density.exponent for density in state],
+            fluctuating=fluctuating,
+        )
 
-def _write(slots: Any, values: Any, slot: Array) -> Any:
+    def in_every_slot(self, capacity: int) -> "Points":
+        """Return so many copies of one point."""
+        return jax.tree.map(lambda value: lax.broadcast(value, (capacity,)), self)
+
+    def densities(self) -> State:
+        return list(map(Wide.of, self.mantissas, self.exponents))
+
+
+def fluctuating_parameters(setup: Setup, p: Values) -> dict[str, Array]:
+    """Pick from p the parameters that are saved with a path."""
+    return {name: p[name] for name in setup.structure.declared("shown")}
+
+
+def write_slot(slots: Any, values: Any, slot: Array) -> Any:
     """Put each array of the pytree `values` into one slot of the same array of `slots`."""
     return jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=slot, axis=0), slots, values)
 
@@ -42,41 +65,42 @@ def _write(slots: Any, values: Any, slot: Array) -> Any:
 class SavedPoints(StepRecorder):
     """Keeps the saved points of a path."""
 
-    def _fluctuating(self, p: Values) -> dict[str, Array]:
-        return {name: p[name] for name in self.setup.structure.declared("shown")}
+    def _point(self, state: State, p: Values) -> Points:
+        return Points.of(state, fluctuating_parameters(self.setup, p))
 
-    def _point(self, state: State, p: Values) -> _Points:
-        return _Points(
-            mantissas=[density.mantissa for density in state],
-            exponents=[density.exponent for density in state],
-            fluctuating=self._fluctuating(p),
-        )
-
-    def start(self, beginning: Beginning) -> _Points:
+    def start(self, beginning: Beginning) -> Points:
         """Fill every slot with the start."""
         point = self._point(beginning.start, self.setup.parameters.first)
-        capacity = self.setup.plan.outputs.save_capacity
-        return jax.tree.map(lambda value: lax.broadcast(value, (capacity,)), point)
+        return point.in_every_slot(self.setup.plan.outputs.save_capacity)
 
     def updater(self, interval: Interval) -> Update:
         time_grid = self.setup.time_grid
 
-        def update(points: _Points, report: StepReport) -> _Points:
+        def update(points: Points, report: StepReport) -> Points:
             time = report.time
             slot = jnp.minimum(time.step, time_grid.steps - 1) // time_grid.save_every + 1
+            as_saved = {name: values[slot] for name, values in points.fluctuating.items()}
 
             # The fluctuating parameters at time 0 are known only now, in the run's first substep.
             # Any later substep makes this write to its own slot, which it then overwrites.
             is_first_substep = (time.step == 0) & (time.position == 0)
-            at_start = self._fluctuating(report.parameters_before_noise(report.start, 0.0))
-            fluctuating = _write(points.fluctuating, at_start, jnp.where(is_first_substep, 0, slot))
+            p = report.parameters_before_noise(report.start, 0.0)
+            at_start = fluctuating_parameters(self.setup, p)
+            fluctuating = write_slot(
+                points.fluctuating, at_start, jnp.where(is_first_substep, 0, slot)
+            )
             points = points._replace(fluctuating=fluctuating)
 
             # A merged substep ends half a step too late. Its densities are therefore saved from
             # just after the noise, and `result` gives them the missing half step of drift.
             u = report.after_noise if self.setup.merges_drifts else report.end
             p = report.parameters_after_noise(report.end, time.length / 2)
-            return _write(points, self._point(interval.arithmetic.wide(u), p), slot)
+            point = self._point(interval.arithmetic.wide(u), p)
+
+            # The last block may run on past t1. The densities then stand still, but a parameter
+            # that is returning from a given start reads the step's number, and would go on.
+            fluctuating = select(time.step < time_grid.steps, point.fluctuating, as_saved)
+            return write_slot(points, point._replace(fluctuating=fluctuating), slot)
 
         return update
 
@@ -94,10 +118,10 @@ class SavedPoints(StepRecorder):
             lambda slots, start: slots.at[0].set(start), finished, setup.initial_state
         )
 
-    def result(self, record: _Points, now: Observation) -> dict[str, Any]:
+    def result(self, record: Points, now: Observation) -> dict[str, Any]:
         """Return the densities and their logarithms, each (slots, states), and the parameters."""
         setup = self.setup
-        points: State = list(map(Wide.of, record.mantissas, record.exponents))
+        points = record.densities()
         if setup.merges_drifts:
             points = self._after_half_drift(points)
         last_slot = (setup.time_grid.steps - 1) // setup.time_grid.save_every + 1

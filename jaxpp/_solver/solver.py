@@ -44,6 +44,7 @@ from .plan import Plan
 from .problem import Problem
 from .recorders import Beginning, BlockRecorder, Observation, StepRecorder
 from .saved_points import SavedPoints
+from .saved_times import SavedTimes
 from .segment_means import SegmentRecorder
 from .setup import Setup
 from .state import Path, SolverState
@@ -58,6 +59,7 @@ _FIELDS_KNOWN_EARLY = ("final", "log_final", "extinction_time")
 def _choose_recorders(setup: Setup) -> tuple[list[StepRecorder], list[BlockRecorder]]:
     """Return the recorders that the plan's outputs need: those of steps, and those of blocks."""
     outputs = setup.plan.outputs
+    save_at = setup.time_grid.save_at
     step_recorders: list[StepRecorder] = []
     # The highest moment is 0 if no time averages are wanted.
     if outputs.highest_moment and outputs.expression:
@@ -66,7 +68,7 @@ def _choose_recorders(setup: Setup) -> tuple[list[StepRecorder], list[BlockRecor
         step_recorders.append(StateAverages(setup))
     if outputs.first_passages:
         step_recorders.append(FirstPassages(setup))
-    if outputs.save_capacity:
+    if outputs.save_capacity and save_at is None:
         step_recorders.append(SavedPoints(setup))
     if outputs.control_variates:
         step_recorders.append(MartingaleControls(setup))
@@ -78,6 +80,8 @@ def _choose_recorders(setup: Setup) -> tuple[list[StepRecorder], list[BlockRecor
         block_recorders.append(GrowthRate(setup))
     if outputs.time_segments:
         block_recorders.append(SegmentRecorder(setup, step_recorders))
+    if save_at is not None:
+        block_recorders.append(SavedTimes(setup, save_at))
     return step_recorders, block_recorders
 
 
@@ -134,7 +138,8 @@ class Solver:
         carry = self._carry_of(state)
 
         if blocks is None:
-            carry = carry._replace(path=carry.path._replace(after_noise=None))
+            if time_grid.save_at is None:  # The detour to a saved time starts from `after_noise`.
+                carry = carry._replace(path=carry.path._replace(after_noise=None))
             carry = self._take_blocks_to_end(carry, state.keys, first, stop)
         else:
             stop = first + jnp.clip(blocks, 0, stop - first)
@@ -321,7 +326,10 @@ class Solver:
             factor = jnp.where(is_known, 1.0, jnp.nan)
             fields[name] = jax.tree.map(partial(jnp.multiply, factor), value)
 
-        status = jnp.where(self._input_is_valid, carry.path.status, jnp.int32(Status.INVALID))
+        status = carry.path.status
+        for block_recorder, record in zip(self._block_recorders, carry.block_records, strict=True):
+            status = block_recorder.status(record, status)
+        status = jnp.where(self._input_is_valid, status, jnp.int32(Status.INVALID))
         if setup.crossings:  # Some term can take a density below 0.
             # One integer holds status + CAUSES · cause, where CAUSES is the number of statuses. The
             # cause says which of the crossings failed the path.

@@ -4,6 +4,7 @@ Every time is computed from an integer step number, so that rounding errors neve
 are taken in blocks of `BLOCK`, which draw their random numbers together.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -41,8 +42,34 @@ def count_blocks(steps: Any) -> Any:
     return (steps + BLOCK - 1) // BLOCK
 
 
+class Moment(NamedTuple):
+    """The time (step + fraction) · h. The fraction is at most 1, and is 0 only at time 0."""
+
+    step: Array
+    fraction: Array
+
+    def steps_after(self, step: Array) -> Array:
+        """Return by how many steps it comes after the start of this step."""
+        return (self.step - step) + self.fraction
+
+
+class SaveTimes(eqx.Module):
+    """Rising times at which the paths are saved, each as the two parts of a `Moment`.
+
+    Attributes:
+        steps: The step within which each time lies, (slots,). A spare slot's is never reached.
+        fractions: The fraction of that step which has passed by then, (slots,).
+        most_in_a_block: The most times within one block, if that is fixed when the program is
+            compiled, as reverse-mode differentiation needs. With None, one program serves all.
+    """
+
+    steps: Any
+    fractions: Any
+    most_in_a_block: int | None = eqx.field(static=True)
+
+
 class TimeGrid(eqx.Module):
-    """Equal steps from 0 to t1. All fields but `blocks` are scalars of NumPy's or of JAX's.
+    """Equal steps from 0 to t1. The numbers are scalars of NumPy's or of JAX's.
 
     Attributes:
         h: The length of a step.
@@ -52,6 +79,7 @@ class TimeGrid(eqx.Module):
         blocks: The number of blocks, if it is fixed when the program is compiled, as reverse-mode
             differentiation needs. With None, one program serves every horizon and step.
         save_every: The number of steps between two saved points.
+        save_at: If given, the points are saved at these times instead.
     """
 
     h: Any
@@ -60,6 +88,7 @@ class TimeGrid(eqx.Module):
     burn_fraction: Any
     blocks: int | None = eqx.field(static=True)
     save_every: Any = _EVERY_STEP
+    save_at: SaveTimes | None = None
 
     @staticmethod
     def build(t1: float, steps: int, burn_in: float) -> "TimeGrid":
@@ -94,6 +123,20 @@ class TimeGrid(eqx.Module):
             burn_fraction=0 * self.h,
             blocks=self.blocks,
         )
+
+    def saving_at(self, fractions_of_run: np.ndarray, slots: int) -> "TimeGrid":
+        """Return the grid with points saved at these rising fractions of t1, in so many slots."""
+        places = fractions_of_run * int(self.steps)
+        # A time between two steps is the end of the earlier, so that t1 lies within the run.
+        steps = np.maximum(np.ceil(places) - 1, 0).astype(np.int32)
+        _, times_in_each_block = np.unique(steps // BLOCK, return_counts=True)
+        spare = (0, slots - len(steps))
+        save_at = SaveTimes(
+            steps=np.pad(steps, spare, constant_values=np.iinfo(np.int32).max),
+            fractions=np.pad(places - steps, spare),
+            most_in_a_block=None if self.blocks is None else int(times_in_each_block.max()),
+        )
+        return dataclasses.replace(self, save_at=save_at)
 
     def window_fraction(self, step: Array | int, left: Any, right: Any) -> Array:
         """Return the fraction of [burn_in, t1] that lies between step + left and step + right.
@@ -214,4 +257,30 @@ def schedule(
         length=jnp.where(is_in_run, (right - left) * time_grid.h, 0).ravel(),
         weight=time_grid.window_fraction(step, left + drift_lead, right + drift_lead).ravel(),
         events=flags_by_term,
+    )
+
+
+def ending_at(end: Moment, times: Schedule, h: Array) -> Schedule:
+    """Return a block's substeps for a run that ends at this moment, after any event at it.
+
+    The substep in which the moment lies is cut short. Later ones have the length 0, and stand still
+    at that moment. The weights are left as they were, and must not be used.
+    """
+    time_left = (end.steps_after(times.step) - times.position) * h
+    is_over = time_left <= 0
+    end_time = (end.step + end.fraction) * h
+
+    # An event that rounding puts just past the end belongs to that end.
+    slack = _EVENT_ROUNDINGS * jnp.finfo(end_time.dtype).eps * end_time
+    is_completed = times.length <= time_left + slack
+    events = []
+    for of_term in times.events:
+        events.append([ends_substep & is_completed for ends_substep in of_term])
+
+    return times._replace(
+        step=jnp.where(is_over, end.step, times.step),
+        start=jnp.where(is_over, end_time, times.start),
+        position=jnp.where(is_over, end.fraction, times.position),
+        length=jnp.clip(time_left, 0, times.length),
+        events=events,
     )

@@ -45,10 +45,11 @@ class _Saving(NamedTuple):
 
     points: int  # how many, the start and the end among them; 0 for none
     interval: int  # the steps from one to the next
+    fractions_of_run: np.ndarray | None = None  # their times over t1, in the place of an interval
 
     def finer(self, substeps: int) -> "_Saving":
         """Return the same points, counted on a time grid with each step divided."""
-        return _Saving(self.points, self.interval * substeps)
+        return self._replace(interval=self.interval * substeps)
 
 
 def with_step_checks(run: Run) -> Run:
@@ -77,7 +78,10 @@ def _require_memory(run: Run, paths: int, saving: _Saving) -> None:
     floats = max(paths, batch_paths) * len(run.model.states) * floats_per_state
     needed_bytes = floats * jnp.result_type(float).itemsize
 
-    if saving.points:
+    if saving.fractions_of_run is not None:
+        what = f"Saving {paths:,} paths at {saving.points:,} times"
+        advice = "Put fewer times in save_at, or lower paths."
+    elif saving.points:
         what = f"Saving {saving.points:,} points of {paths:,} paths (save_every={saving.interval})"
         advice = "Raise save_every or lower paths."
     else:
@@ -98,7 +102,11 @@ def _first_points(count: int, outcome: Outcome) -> Outcome:
 def _run_once(run: Run, paths: int, saving: _Saving) -> Outcome:
     """Run all the paths with the step that the run has."""
     run = with_step_checks(run)
-    if saving.points:
+    if saving.fractions_of_run is not None:
+        run = with_save_capacity(run, paths, saving.points)
+        slots = run.plan.outputs.save_capacity
+        run = run.replace(time_grid=run.time_grid.saving_at(saving.fractions_of_run, slots))
+    elif saving.points:
         interval = np.int32(min(saving.interval, int(run.time_grid.steps)))
         run = run.replace(time_grid=dataclasses.replace(run.time_grid, save_every=interval))
         run = with_save_capacity(run, paths, saving.points)
@@ -160,20 +168,25 @@ def _run_with_substeps(requested: Run, paths: int, saving: _Saving) -> tuple[Out
     return outcome, substeps
 
 
-def run_ensemble(run: Run, paths: int, save_every: int | None = None) -> Ensemble:
+def run_ensemble(
+    run: Run, paths: int, save_every: int | None = None, save_at: np.ndarray | None = None
+) -> Ensemble:
     """Check a run, simulate its paths, and warn of any that fail.
 
     Args:
         run: The model, the start, the time grid and the seed, as `build_run` makes them.
         paths: How many paths to simulate.
         save_every: If given, keep the start, the point after every so many steps, and the end.
+        save_at: If given, keep the points at these times instead, as rising fractions of t1.
     """
     steps = int(run.time_grid.steps)
-    if save_every is None:
-        saving = _Saving(points=0, interval=0)
-    else:
+    if save_at is not None:
+        saving = _Saving(points=len(save_at), interval=0, fractions_of_run=save_at)
+    elif save_every is not None:
         points_before_end = len(range(0, steps, save_every))
         saving = _Saving(points=points_before_end + 1, interval=save_every)
+    else:
+        saving = _Saving(points=0, interval=0)
     _require_memory(run, paths, saving)
 
     if shortening.may_shorten(run):
@@ -187,5 +200,7 @@ def run_ensemble(run: Run, paths: int, save_every: int | None = None) -> Ensembl
         warn_of_rounding(run, outcome)
     warn_of_failures(run.structure, outcome.status, outcome.cause)
 
+    if save_at is not None:
+        return Ensemble(outcome, substeps, saved_steps=save_at * steps)
     saved_steps = np.minimum(np.arange(saving.points) * saving.interval, steps)
     return Ensemble(outcome, substeps, saved_steps)

@@ -1,10 +1,12 @@
 """`simulate`: an ensemble of paths of a model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import is_traced, whole_number
 from .._execution.moments import Moments
@@ -14,6 +16,7 @@ from .._model.model import Model
 from .._solver.outcome import Outcome, Status
 from .ensemble import run_ensemble
 from .heavy_tails import has_heavy_tail
+from .save_times import checked_save_times
 from .solution import Solution
 
 
@@ -42,12 +45,13 @@ def simulate(
     scheme: str = "split",
     sampler: str = "poisson",
     save_every: int | None = None,
+    save_at: ArrayLike | Sequence[float] | None = None,
     extinction_threshold: Any = EXTINCTION_THRESHOLD,
 ) -> Solution:
     """Simulate independent random paths of a model from time 0 to t1.
 
     Times and densities are in the model's own units. The call works under `jax.jit`, `jax.vmap`
-    and `jax.grad`, where t1, dt, burn_in and paths must be Python numbers.
+    and `jax.grad`, where t1, dt, burn_in, paths and save_at must not be traced.
 
     Args:
         model: A `Model`, with one number for each parameter.
@@ -70,6 +74,9 @@ def simulate(
         save_every: A number of steps of dt. If it is given, the solution keeps the start, the point
             after every so many steps, and the end, in `ts` and `us`. Otherwise it keeps only
             averages and the end.
+        save_at: Rising times from 0 to t1, such as those of a census, in the place of `save_every`.
+            The solution keeps the densities at exactly these times, and after any impulse that
+            falls on one. The times need not suit dt, and they do not change the paths.
         extinction_threshold: The total density under which a species counts as extinct, as one
             number or a dict by species. A path that has once been under it counts as extinct, but
             goes on. By default it is a millionth of the species' own scale, and then a dip from
@@ -98,7 +105,16 @@ def simulate(
     )
     if save_every is not None:
         save_every = whole_number("save_every (a number of steps)", save_every)
-    outcome, substeps, saved_steps = run_ensemble(run, whole_number("paths", paths), save_every)
+    saved_times: Array | np.ndarray | None = None
+    fractions_of_run = None
+    if save_at is not None:
+        if save_every is not None:
+            raise ValueError("Both save_every and save_at were given. Keep one of them.")
+        saved_times = checked_save_times(save_at, float(t1))
+        # The last time may be past t1 by rounding.
+        fractions_of_run = np.minimum(saved_times / float(t1), 1)
+    paths = whole_number("paths", paths)
+    outcome, substeps, saved_steps = run_ensemble(run, paths, save_every, fractions_of_run)
 
     # A run records these unless it is told not to.
     assert outcome.time_average is not None
@@ -106,7 +122,8 @@ def simulate(
     assert outcome.extinction_time is not None
 
     steps = int(run.time_grid.steps)
-    saved_times = None if save_every is None else jnp.asarray(saved_steps / steps * float(t1))
+    if save_every is not None:
+        saved_times = jnp.asarray(saved_steps / steps * float(t1))
     return Solution(
         time_average=outcome.time_average,
         second_moment=outcome.second_moment,

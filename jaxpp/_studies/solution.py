@@ -40,7 +40,8 @@ class Solution(Summary, eqx.Module):
             where the density is exactly 0.
         status: How each path ended, as the numbers of `Status`, (paths,). A sound path has 0. Leave
             the others out of any mean that you take.
-        ts: The saved times, (times,). Like the next two, it is None without `save_every`.
+        ts: The saved times, (times,). Like the next two, it is None without `save_every` or
+            `save_at`.
         us: The densities at those times, (paths, times, states).
         log_us: Their natural logarithms.
         fluctuations: For each parameter with coloured noise, its values at the saved times,
@@ -64,7 +65,7 @@ class Solution(Summary, eqx.Module):
     final: Array
     log_final: Array
     status: Array
-    ts: Array | None
+    ts: Array | np.ndarray | None
     us: Array | None
     log_us: Array | None
     _extinction_time: Array  # Users read it through a property, which refuses derivatives.

@@ -143,9 +143,7 @@ class ColouredNoise(Term):
         substeps = len(block.length)
         refine = block.sampling.refine
         count = len(self.processes)
-        normals = jax.vmap(lambda key: jax.random.normal(key, (substeps, count)))(
-            block.keys(self.stream)
-        )
+        normals = block.normals(self.stream, (count,))
 
         # These are (fine steps, processes). `decay` is a h.
         speeds = jnp.stack([block.p[f"{name}_speed"] for name in self.names])

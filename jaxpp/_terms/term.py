@@ -25,6 +25,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._random.bridges import PartialStep
 from .._random.counts import LARGEST_MEAN, draw_counts
 from .._random.keys import BLOCK, fine_uniform, substream
 from .._tracing.rates import Rates
@@ -157,6 +158,12 @@ class Block(NamedTuple):
     sampling: Sampling
     steps: int = BLOCK
     """The number of whole steps. Splitting for rare events draws them one at a time."""
+    partial: PartialStep | None = None
+    """The substep that is cut short, if the block is taken only up to a saved time.
+
+    `length` is then shortened, and `even` is not. `normals`, `increments` and `fine_counts` give
+    the part of that substep's noise which has come by then, so a term should draw through those.
+    """
 
     def keys(self, stream: int | Array) -> Array:
         """A stream's key for each block of the finer run that this block spans, (refine,)."""
@@ -176,10 +183,15 @@ class Block(NamedTuple):
         refine = self.sampling.refine
         return fine.ravel() if refine == 1 else fine.reshape(-1, refine).sum(axis=1)
 
+    def normals(self, stream: int | Array, shape: tuple[int, ...] = ()) -> Array:
+        """Standard normals for each substep of the finer run, (refine, substeps, *shape)."""
+        keys = self.keys(stream)
+        normals = jax.vmap(lambda key: jax.random.normal(key, self.length.shape + shape))(keys)
+        return normals if self.partial is None else jax.vmap(self.partial.normals)(keys, normals)
+
     def increments(self, stream: int | Array) -> Array:
         """The increment of a standard Brownian motion over each substep."""
-        normals = jax.vmap(lambda key: jax.random.normal(key, self.length.shape))(self.keys(stream))
-        return self.coarsened(normals) * safe_root(self.length / self.sampling.refine)
+        return self.coarsened(self.normals(stream)) * safe_root(self.length / self.sampling.refine)
 
     def exponentials(self, stream: int | Array) -> Array:
         """An exponential variable for each substep, with the substep's length as its mean."""
@@ -199,7 +211,9 @@ class Block(NamedTuple):
         draw = partial(
             draw_counts, size=substeps, sampler=sampling.sampler, shared=sampling.shares_counts
         )
-        return jax.vmap(draw, in_axes=(0, 0 if mean.ndim else None))(self.keys(stream), mean)
+        keys = self.keys(stream)
+        counts = jax.vmap(draw, in_axes=(0, 0 if mean.ndim else None))(keys, mean)
+        return counts if self.partial is None else jax.vmap(self.partial.counts)(keys, counts)
 
 
 class Draws(NamedTuple):
