@@ -13,19 +13,32 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.scipy.special import gammasgn
 
 from .._checks import is_traced
 from .cells import MAX_UNROLLED, as_array, as_cells, is_cells, map_cells
 from .interpreter import Rule, all_equations, evaluate, is_float
 
 _CALLS = ("jit", "closed_call", "custom_vjp_call", "remat2", "checkpoint")
+_LONG_GAMMA_FUNCTION = "_gamma_real_impl"  # the call that `jax.scipy.special.gamma` makes
 _NOT_DIFFERENTIABLE = frozenset(("while", "stop_gradient", "pure_callback"))
 _MAX_WHILE_ITERATIONS = 10_000
 """A while loop then gives NaN, so that one path on which it never ends cannot hang a simulation."""
+
+
+def _short_gamma_function(x: Array) -> Array:
+    """Return Γ(x) as ± exp(ln |Γ(x)|), which is how JAX 0.10.2 computes it.
+
+    JAX 0.12.2 instead spells Γ out in about 2,000 operations on pairs of floats. With each of those
+    in extended range, XLA fills the memory and never finishes compiling. The hundreds of constants
+    among them would also change the fingerprint by which a stored result knows its model.
+    """
+    return gammasgn(x) * lax.exp(lax.lgamma(x))
 
 
 def inlinable_body(eqn: JaxprEqn) -> ClosedJaxpr | None:
@@ -39,6 +52,8 @@ def inlinable_body(eqn: JaxprEqn) -> ClosedJaxpr | None:
         return None if primitives & _NOT_DIFFERENTIABLE else body
     if name not in _CALLS:
         return None
+    if eqn.params.get("name") == _LONG_GAMMA_FUNCTION:
+        return jax.make_jaxpr(_short_gamma_function)(eqn.invars[0].aval)
     body = eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
     return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
 

@@ -20,12 +20,16 @@ from .._checks import is_traced
 from .arrays import as_array_program, with_scalar_interface
 from .digest import digests, retrace
 from .interpreter import all_equations, evaluate, has_64_bits, input_dependencies, variables
+from .pickling import make_custom_vjp_picklable
 from .program_keys import have_same_contents, program_key
 from .randomness import generator_states, randomness_error, uses_jax_random
 from .scalars import scalarise
 from .switches import switch_inputs
 
 _Copied = TypeVar("_Copied")
+
+# A `TracedFunction` is pickled as the user's functions, which may call anything of JAX's.
+make_custom_vjp_picklable()
 
 
 class _Recipe(NamedTuple):

@@ -67,6 +67,8 @@ def apply_function(eqn: JaxprEqn, operands: list[Any], varies: Sequence[bool]) -
         return [wide.exp(first.at() * log_of_base)]
     if name == "log":
         return [first.log()]
+    if name == "log2":  # JAX 0.12.2 has this primitive, where 0.10.2 divides a logarithm by ln 2.
+        return [first.log() / np.log(2)]
 
     results = _extrapolate_power_law(eqn, operands, varies)
     if name in ("log1p", "expm1", "logistic"):

@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,9 +11,6 @@ from scipy.optimize import brentq
 import jaxpp as pp
 from jaxpp._io.run_record import describe_model, restore_model
 from jaxpp._terms.gamma_chain import _BRANCH_RATES, _branch_weights
-
-# Two known faults on later versions of JAX, which docs/delays-and-noise.md lists.
-IS_LATER_JAX = jax.__version_info__ > (0, 10, 2)
 
 
 @pytest.mark.parametrize("fraction", [0, 0.01, 0.3, 0.5, 0.9, 0.999])
@@ -40,7 +36,6 @@ def test_a_species_that_falls_at_nearly_the_rate_of_its_kernel():
 SHAPED = "x' = ∫_0^∞ (s^(n − 1) e^(−s)/Γ(n)) x(t − s) ds − c x"
 
 
-@pytest.mark.xfail(IS_LATER_JAX, run=False, reason="compiling exhausts the memory on JAX 0.12.2")
 def test_the_shape_can_change_and_the_history_is_read():
     # x = e^(−t/4) solves the equation at all times if c = (3/4)^−n + 1/4.
     model = pp.Model.from_equations(
@@ -60,7 +55,6 @@ def test_a_shape_that_the_chain_cannot_hold_is_refused():
         model.replace(regimes=pp.Regimes([{}, {"n": 2.5}], [[0, 1], [1, 0]]))
 
 
-@pytest.mark.xfail(IS_LATER_JAX, raises=ValueError, reason="the stored fingerprint is refused")
 def test_a_result_that_was_made_with_a_window_keeps_it():
     """The record was written when every such kernel was cut off at a long lag."""
     stored = json.loads((Path(__file__).parent / "stored" / "cut-kernel.json").read_text())

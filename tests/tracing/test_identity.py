@@ -1,8 +1,11 @@
 """A model is what its functions computed when it was built."""
 
 import json
+import pickle
 import shutil
 
+import cloudpickle
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ import xarray
 from helpers import ROOT, one_state, tile_traces
 
 import jaxpp as pp
+from jaxpp._model.model import structure_of
 
 STORED_OWN_MODELS = ROOT / "tests/data/format-1/own"
 RUN = {"u0": [1], "t1": 100, "dt": 0.25, "paths": 2}
@@ -38,6 +42,17 @@ def test_a_function_typed_again_is_not_compiled_again():
 
 def harvested(start, level=1e4):
     return one_state(lambda u, p, t: p.r - u - 0.5 * (t > start) - 0.5 * (u > level), r=1)
+
+
+def test_a_model_with_a_custom_vjp_can_be_sent_to_a_worker():
+    @jax.custom_vjp
+    def crowding(u):
+        return 1 - u
+
+    crowding.defvjp(lambda u: (crowding(u), None), lambda _, cotangent: (-cotangent,))
+    model = one_state(lambda u, p: crowding(u))
+    copy = pickle.loads(cloudpickle.dumps(model))
+    assert structure_of(copy).rates == structure_of(model).rates
 
 
 def test_a_file_tells_an_edited_model_from_its_own(tmp_path):
