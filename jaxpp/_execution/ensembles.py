@@ -21,6 +21,7 @@ from . import machine
 from .batches import BatchRunner, Job, PyTree, run_batch
 from .layout import FRACTION_OF_FREE_MEMORY, bytes_per_lane, even_size, work_per_path
 from .placement import is_long_and_narrow, on_cpu_if
+from .replay import replayable
 from .run import Run
 from .threads import map_in_threads
 from .xla_options import QUICK_WORK, needs_barriers
@@ -170,7 +171,8 @@ def _gather_batches(job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyT
     runner = BatchRunner(job, batch_paths, run, quick=quick, wanted_paths=paths)
     threads = 1 if machine.is_accelerator(device) else machine.cores()
     first_paths = range(0, paths, batch_paths)
-    batches = map_in_threads(partial(runner, device, {}), first_paths, threads)
+    run_batch_from = replayable(partial(runner, device, {}), context=(run, batch_paths, paths))
+    batches = map_in_threads(run_batch_from, first_paths, threads)
 
     def allocate(array: np.ndarray) -> np.ndarray:
         return np.empty((paths, *array.shape[1:]), array.dtype)

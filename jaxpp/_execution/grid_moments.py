@@ -24,6 +24,7 @@ from .moments import MomentTable, merge_tables
 from .placement import on_cpu_if
 from .progress import Progress
 from .remote import RemoteObject, most_pending_tasks
+from .replay import replayable
 from .threads import Concurrency, map_in_threads
 
 # From this many substeps on, the idle lanes of a batch cost more than compiling a smaller one.
@@ -68,6 +69,10 @@ class _ChunkSource:
             self._compute = partial(workers.call, "compute", stop=self._stop)
             self._concurrency = partial(most_pending_tasks, grid_run.executor)
 
+        # A grid that has no store may be one step of a larger study, which has a journal.
+        context = (grid_run.run, self._points, layout)
+        self._compute_or_replay = replayable(self._compute_chunk, context)
+
     def in_order(self, progress: Progress) -> Generator[MomentTable | None, None, None]:
         """Yield the moments of every chunk, in the order of the chunks' numbers."""
 
@@ -93,13 +98,17 @@ class _ChunkSource:
     ) -> Generator[MomentTable | None, None, None]:
         return map_in_threads(work, range(self._layout.chunks), self._concurrency, self._stop)
 
+    def _compute_chunk(self, index: int) -> MomentTable:
+        return self._compute(index, points_of_chunk(self._layout, self._points, index))
+
     def _fetch(self, index: int) -> MomentTable:
+        if self._store is None:
+            return self._compute_or_replay(index)
         stored_index = self._first_chunk + index
-        table = None if self._store is None else self._store.read(stored_index)
+        table = self._store.read(stored_index)
         if table is None:
-            table = self._compute(index, points_of_chunk(self._layout, self._points, index))
-            if self._store is not None:
-                self._store.write(stored_index, table)
+            table = self._compute_chunk(index)
+            self._store.write(stored_index, table)
         return table
 
     def _claim_and_fetch(self, index: int, wait: bool) -> MomentTable | None:

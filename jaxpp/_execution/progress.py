@@ -25,7 +25,7 @@ _DELAY_OF_A_BUDGET_BAR = 15
 
 # A study usually ends long before its budget does. So this format predicts no remaining time.
 _BUDGET_BAR = (
-    "{desc}: {percentage:3.0f}%|{bar}| {n_fmt} of at most {total_fmt} path-steps [{elapsed}]"
+    "{desc}: {percentage:3.0f}%|{bar}| {n_fmt} of at most {total_fmt} time steps [{elapsed}]"
 )
 
 _CURRENT: ContextVar["Progress | None"] = ContextVar("jaxpp_progress", default=None)
@@ -114,7 +114,7 @@ class Progress:
     def report_compiling(self) -> None:
         """Print a line that says which study waits for the compiler, and how far it has got."""
         if self._is_budget:
-            work = f"{self._done:.2g} of at most {self._total:.2g} path-steps used"
+            work = f"{self._done:.2g} of at most {self._total:.2g} time steps simulated"
         else:
             work = f"{self._done:,} of {self._total:,} paths done"
         status = f"{self._label()}; {work}" if self._label() and self._total else self._label()

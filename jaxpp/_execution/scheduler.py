@@ -8,6 +8,8 @@ the end returns an answer. `Scheduler.solve` drives it. In each round the schedu
 3. runs the batches in threads, on this process's devices or on an executor's workers;
 4. joins the groups of each request again.
 
+If the study has a journal, a batch that an earlier call has finished is read from it (replay.py).
+
 All batches for one kind of device have one shape, so the size of a request never calls for another
 program. Another job, precision or renormalisation interval does. A round of few, long paths runs on
 the CPU even if there is an accelerator, by the rule of placement.py.
@@ -34,6 +36,7 @@ from .batches import BatchRunner, Job, PyTree
 from .placement import is_long_and_narrow, on_cpu_if
 from .progress import Progress
 from .remote import AnyExecutor, RemoteObject, ask_a_worker, most_pending_tasks
+from .replay import replayable
 from .run import Inputs, Numbers, Run
 from .sampled_rates import Points
 from .threads import Concurrency, map_in_threads
@@ -179,6 +182,7 @@ class _Server:
         on_accelerator: bool,
     ) -> None:
         """Choose the shape of the batches. All arguments but the last are those of `Scheduler`."""
+        self._run = run
         self._shares_noise = shares_noise and not on_accelerator
         if on_accelerator and is_large_grid:
             self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR_FOR_A_LARGE_GRID * groups_per_batch
@@ -211,7 +215,7 @@ class _Server:
     def run(self, batches: list[list[_Group]], is_early: bool) -> Generator[PyTree, None, None]:
         """Yield the results of each batch in turn. Early in a study, prefer a quick program."""
         quick = is_early and not self._shares_noise
-        run_batch = partial(self._run_batch, quick)
+        run_batch = replayable(partial(self._run_batch, quick), context=self._run)
         return map_in_threads(run_batch, enumerate(batches), self._concurrency, self._stop)
 
     def _batch_key(self, group: _Group) -> Hashable:

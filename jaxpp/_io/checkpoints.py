@@ -7,6 +7,7 @@ exist yet, the folder `<out>.parts` holds:
 - `chunk-0000000.npz` and so on, each with one chunk's `Moments` (count, sum, spread and extremes)
   under the name of each output, a copy of the manifest under `manifest`, and the chunk's index and
   the list of its outputs under `contents`;
+- `journal-<random>.zip`, with the results of all simulations that are not in chunks (journal.py);
 - `writer-<rank>.lock`, which a process holds for as long as it works on the study;
 - `gate.lock`, which a process holds briefly while it changes the manifest or finishes the study;
 - `claim-0000000.lock` and so on, by which the processes of a distributed job share out the chunks.
@@ -20,7 +21,6 @@ import json
 import os
 import shutil
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -31,23 +31,14 @@ from filelock import FileLock, Timeout
 
 from .._execution.layout import Layout
 from .._execution.moments import Moments, MomentTable
+from .._execution.replay import replaying_from
 from . import result_files
 from .atomic_write import explaining_failure, require_writable, sync_folder, write_atomically
+from .journal import READ_ERRORS, Journal
 from .run_record import Settings, as_json, differences
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-# What reading a missing, truncated or corrupted file can raise.
-_READ_ERRORS = (
-    OSError,
-    ValueError,
-    KeyError,
-    EOFError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 # A message lists at most this many differences between two runs, which keeps it to a few lines.
 _MOST_LISTED_DIFFERENCES = 4
@@ -108,7 +99,7 @@ def _read_chunk_file(path: Path) -> dict[str, np.ndarray] | None:
                 # Reading a member whole makes zipfile test its checksum.
                 arrays[name.removesuffix(".npy")] = np.load(io.BytesIO(archive.read(name)))
         outputs = json.loads(str(arrays["contents"]))["outputs"]
-    except _READ_ERRORS:
+    except READ_ERRORS:
         return None
     is_complete = {"manifest", *outputs} <= set(arrays)
     return arrays if is_complete else None
@@ -124,7 +115,7 @@ def _read_manifest(folder: Path) -> dict[str, Any] | None:
     try:
         manifest = json.loads((folder / "manifest.json").read_text())
         is_complete = {"format", "settings", "layout"} <= set(manifest)
-    except (*_READ_ERRORS, TypeError):
+    except READ_ERRORS:
         return None
     return manifest if is_complete else None
 
@@ -195,6 +186,20 @@ class Checkpoint:
 
         stored = manifest["layout"]
         return Layout(**{field: stored[key] for field, key in _STORED_LAYOUT_KEYS.items()})
+
+    @contextmanager
+    def journalling(self) -> Iterator[None]:
+        """Within the block, replay the simulations of earlier calls, and keep the new ones."""
+        with explaining_failure(self.out):
+            journal = Journal(self.folder, self._manifest_text)
+        try:
+            with replaying_from(journal):
+                yield
+        except BaseException:
+            journal.write_gathered()
+            raise
+        finally:
+            journal.close()
 
     def read(self, index: int) -> MomentTable | None:
         """Return a chunk's moments, or None if its file is missing, damaged or another chunk's."""
@@ -316,6 +321,6 @@ def stored_settings(out: object) -> Settings | None:
     path = result_files.as_path("out", out)
     try:
         return json.loads(result_files.load(path).attrs["settings"])
-    except _READ_ERRORS:
+    except READ_ERRORS:
         manifest = _read_manifest(_folder_of(path))
         return manifest.get("settings") if manifest else None

@@ -5,7 +5,8 @@ only if its record is the same as that of the present call, and anything else th
 untouched.
 
 The work is cut into *chunks*, whose sizes a `Layout` gives. A checkpoint holds the finished chunks
-until the whole result is stored.
+until the whole result is stored. Whatever else the study simulates, such as its pilots, is kept in
+the checkpoint's journal.
 """
 
 from collections.abc import Callable
@@ -86,8 +87,9 @@ def _read_or_compute(
             # Another process may have finished, and cleared the folder, in the meantime.
             result = checkpoint.finished()
         if result is None:
-            computed = compute(layout, checkpoint)
-            checkpoint.finish(computed)
+            with checkpoint.journalling():
+                computed = compute(layout, checkpoint)
+                checkpoint.finish(computed)
             result = computed  # Only now may the chunks be removed.
         return result
     finally:

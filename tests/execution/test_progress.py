@@ -76,7 +76,7 @@ def test_the_bar_shows_the_study_its_phases_and_the_budget_used(scheduler, capsy
     assert shown.index("census, warming up") < shown.index("census, measuring")
     last_frame = shown.split("\r")[-1]
     assert "census, measuring:  50%" in last_frame
-    assert "192k of at most 384k path-steps" in last_frame
+    assert "192k of at most 384k time steps" in last_frame
 
 
 def test_a_round_is_named_after_the_phase_with_the_most_work(scheduler, capsys):
@@ -107,7 +107,7 @@ def test_a_long_compilation_names_the_study_that_waits(slow_compiler, scheduler,
     lines = capsys.readouterr().err.splitlines()
     assert lines[-1] == (
         "jaxpp is compiling a program for this model "
-        "(census, measuring; 6.4e+04 of at most 1e+06 path-steps used)..."
+        "(census, measuring; 6.4e+04 of at most 1e+06 time steps simulated)..."
     )
 
 
@@ -125,4 +125,4 @@ def test_work_on_an_executor_is_counted_too(capsys):
         algorithm = measure(job=lambda run, indices: -indices)
         numbers = scheduler.solve(algorithm, budget=384_000, progress=True)
     np.testing.assert_array_equal(numbers, [*range(64), *range(-64, -192, -1)])
-    assert "192k of at most 384k path-steps" in capsys.readouterr().err
+    assert "192k of at most 384k time steps" in capsys.readouterr().err
