@@ -2,7 +2,7 @@ PYTHON ?= python3
 OUT ?= results/demo
 VENV := .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 LONG_RUN_TESTS := tests/estimators tests/persistence tests/averages tests/risk
 PATH_TESTS := tests/tracing tests/terms tests/solver tests/execution tests/slopes
 
@@ -37,6 +37,7 @@ pictures: $(VENV)/.base
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/precision.py
 	$(BIN)/python experiments/benchmarks/long_run.py
+	$(BIN)/python experiments/benchmarks/jump_sizes.py
 	$(BIN)/python experiments/benchmarks/run.py
 	$(BIN)/python experiments/benchmarks/waiting.py
 
