@@ -261,8 +261,8 @@ class Averaging:
         """Choose how many groups of paths share one compiled call, and its random numbers."""
         if self.grid_with_starts.size >= _GROUPS_FOR_A_GRID:
             return self.goal.with_scheduler(run, _GROUPS_FOR_A_GRID, shared=True)
-        if self.names:
-            return self.goal.with_scheduler(run, 1 + _SHIFTS_PER_SLOPE, shared=True)
+        # Shifted copies could draw their noise once, too. But the program for that takes longer to
+        # compile than a study of slopes takes to run, while this one is `long_run`'s own.
         return self.goal.with_scheduler(run)
 
     def _points_at_a_time(self) -> int:
