@@ -25,6 +25,7 @@ import numpy as np
 _LARGEST_INT32 = 2**31 - 1
 # `warnings.catch_warnings` would silence other threads too, but a context variable does not.
 _WARNINGS_ARE_SUPPRESSED = ContextVar("warnings_are_suppressed", default=False)
+_RECORDED_WARNINGS: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
 
 
 class JaxppWarning(UserWarning):
@@ -39,6 +40,10 @@ def warn(message: str) -> None:
     """Give a `JaxppWarning` that points at the user's line which called jaxpp."""
     if _WARNINGS_ARE_SUPPRESSED.get():
         return
+    recorded = _RECORDED_WARNINGS.get()
+    if recorded is not None:
+        recorded.append(message)
+
     package_folder = os.path.dirname(__file__) + os.sep
     frame = sys._getframe()
     stack_level = 1
@@ -56,6 +61,17 @@ def warnings_suppressed() -> Iterator[None]:
         yield
     finally:
         _WARNINGS_ARE_SUPPRESSED.reset(token)
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Yield a list that gathers the message of every `warn` within the block. They still show."""
+    messages: list[str] = []
+    token = _RECORDED_WARNINGS.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORDED_WARNINGS.reset(token)
 
 
 def is_traced(tree: Any) -> bool:

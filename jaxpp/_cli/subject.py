@@ -15,6 +15,7 @@ import jaxpp as pp
 from .._checks import per_state, positive_number
 from .._estimators.starts import default_start
 from .._execution.grid import Grid
+from .._io.result_files import read_dataset
 from .._io.run_record import restore_model, run_arguments
 from .._io.text_files import read_equations
 from .._io.typed_toml import has_lambda, spell
@@ -168,9 +169,11 @@ def _with_changes(subject: Subject, arguments: SubjectArguments) -> Subject:
 
 
 def _from_result(source: str) -> Subject:
-    settings = json.loads(pp.load(source).attrs.get("settings", "{}"))
-    if not settings:
-        raise ValueError(f"{source} holds no model. Give a result of a sweep or of jaxpp run.")
+    settings = json.loads(read_dataset(Path(source).expanduser()).attrs.get("settings", "{}"))
+    if "run" not in settings:
+        raise ValueError(
+            f"{source} holds no model with a run. Give a result of a sweep or of jaxpp run."
+        )
     stored = run_arguments(settings["run"])
     run = {name: stored[name] for name in _STORED_SETTINGS if stored.get(name) is not None}
     run["paths"] = max(run["paths"], 2)  # One path has no standard error.

@@ -8,11 +8,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .._checks import flag, positive_number, whole_number
+from .._checks import flag, positive_number, warn, whole_number
 from .._execution.adaptive import TimeSettings
+from .._execution.budget import require_within_budget
 from .._execution.fastest_rates import fastest_rates_at_start
 from .._execution.grid import Grid, check_points, with_parameters_enabled
 from .._execution.preflight import is_concrete, preflight, shortest_pulse
+from .._execution.remote import check_executor
 from .._execution.run import Run, build_run
 from .._model.model import Model
 from .._random.keys import BLOCK
@@ -122,6 +124,7 @@ def build_goal(
     control_variates: bool | None,
     budget: float | None,
     progress: bool | None,
+    executor: object = None,
     z: float | None = None,
     **run_options: Any,
 ) -> tuple[Run, Goal]:
@@ -132,6 +135,7 @@ def build_goal(
         grid: The points at which it is studied; an empty grid for the model as it is.
         t1, dt, paths, burn_in, tolerance, control_variates, budget, progress: The user's arguments,
             as in `invasion_rate`. None leaves the choice to us.
+        executor: The user's `executor=`.
         z: If it is given, only the signs of rates are wanted, with so many standard errors to
             spare. The tolerance then says how small a rate is still worth the work.
         run_options: The other arguments of `build_run`, such as u0 and seed.
@@ -156,8 +160,10 @@ def build_goal(
             "This call runs on the host and cannot be traced. Under jit, vmap or grad, use "
             "simulate, or invasion_rate with t1 and dt and no tolerance."
         )
-    if budget is not None and not refines:
-        raise ValueError("budget limits the search for a tolerance. Give tolerance, or drop it.")
+    if not is_on_host and executor is not None:
+        raise ValueError("executor cannot be used under jit, vmap or grad. Leave it out.")
+    if not is_on_host and progress:
+        warn("No progress can be shown under jit, vmap or grad. Leave out progress.")
 
     fastest_rate = fastest_rate_at_start(run, grid) if is_on_host else 1.0
     tolerance_is_default = tolerance is None
@@ -183,7 +189,10 @@ def build_goal(
         budget=DEFAULT_BUDGET if budget is None else positive_number("budget", budget),
         points=grid.size,
         progress=None if progress is None else flag("progress", progress),
+        executor=check_executor(executor),
     )
     if refines:
         _refuse_unaffordable(goal, user_settings)
+    else:
+        require_within_budget(budget, grid.size, goal.paths, goal.times.steps)
     return run, goal

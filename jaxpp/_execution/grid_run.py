@@ -10,6 +10,7 @@ from .._checks import is_traced, positive_number, whole_number
 from .._model.model import Model
 from . import machine, shortening
 from .batches import Job
+from .budget import require_within_budget
 from .grid import Grid, check_points, with_parameters_enabled
 from .layout import Layout, choose_layout
 from .moments import MomentTable
@@ -81,6 +82,7 @@ class GridRun:
         paths: object,
         burn_in: float | None,
         executor: object = None,
+        budget: object = None,
         finite_window: bool = False,
         **arguments: Any,
     ) -> "GridRun":
@@ -92,6 +94,7 @@ class GridRun:
             paths: The user's `paths=`.
             burn_in: The user's `burn_in=`.
             executor: The user's `executor=`.
+            budget: The user's `budget=`.
             finite_window: Whether the study is about the time up to t1, and not the long run. Each
                 point is then run as `simulate` would run it, with its own default extinction
                 thresholds, and with a shorter step if it needs one.
@@ -102,6 +105,7 @@ class GridRun:
         run = build_run(model, burn_in=0.0 if burn_in is None else burn_in, **arguments)
         if is_traced(run):
             raise _tracing_error()
+        require_within_budget(budget, grid.size, path_count, int(run.time_grid.steps))
         check_points(run, grid)
         run, demands = inspect_run(run, grid.points())
         if not run.plan.checked:

@@ -3,7 +3,7 @@
 The work of a study over a grid is cut into numbered chunks. While the result file `out` does not
 exist yet, the folder `<out>.parts` holds:
 
-- `manifest.json`, with the file format, the study's settings, and how the work is cut up;
+- `manifest.json`, with the file format, the study's settings, and how any chunks are cut;
 - `chunk-0000000.npz` and so on, each with one chunk's `Moments` (count, sum, spread and extremes)
   under the name of each output, a copy of the manifest under `manifest`, and the chunk's index and
   the list of its outputs under `contents`;
@@ -21,7 +21,7 @@ import json
 import os
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,6 +35,7 @@ from .._execution.replay import replaying_from
 from . import result_files
 from .atomic_write import explaining_failure, require_writable, sync_folder, write_atomically
 from .journal import READ_ERRORS, Journal
+from .out_file import OutFile
 from .run_record import Settings, as_json, differences
 
 if TYPE_CHECKING:
@@ -123,28 +124,69 @@ def _read_manifest(folder: Path) -> dict[str, Any] | None:
 class Checkpoint:
     """One process's access to the result file `out` and to its folder of chunks.
 
-    A study calls `finished` first. If that gives no result, it calls `enter`, then `read` and
-    `write` for its chunks, and then `finish`. It calls `leave` in any case. The processes of a
-    distributed job also `claim` a chunk before they work on it.
+    A study calls `read_or_compute`. While it computes, it may `read` and `write` chunks. The
+    processes of a distributed job also `claim` a chunk before they work on it.
     """
 
-    def __init__(self, out: Path, settings: Settings, rank: int) -> None:
+    def __init__(self, out: OutFile, settings: Settings, rank: int) -> None:
         """Touch no file yet.
 
         Args:
-            out: The path of the result file.
+            out: The result file.
             settings: The study's record. What is on disk is used only if its record is the same.
             rank: The number of this process within a distributed job, or 0. Two processes with
                 one rank are separate calls, and the second is refused.
         """
-        self.out = out
+        self.out = out.path
         self.settings = settings
-        self.folder = _folder_of(out)
+        self.folder = _folder_of(out.path)
+        self._overwrite = out.overwrite
         self._writer_lock = _lock(self.folder / f"writer-{rank}.lock")
         self._gate_lock = _lock(self.folder / "gate.lock")
-        self._manifest_text = ""  # It is known after `enter`.
+        # These are known after `_enter`.
+        self._manifest_text = ""
+        self._began_the_study = False
 
-    def finished(self) -> "Dataset | None":
+    def read_or_compute(
+        self,
+        compute: Callable[[], "Dataset"],
+        choose_layout: Callable[[], Layout] | None = None,
+    ) -> "Dataset":
+        """Return the finished result on disk, or else compute what is missing and store the result.
+
+        Args:
+            compute: Makes the result. What it simulates is kept in the journal, or replayed.
+            choose_layout: For a study that has chunks, cuts the work up if it is a new one.
+        """
+        result = None
+        is_folder_spent = False
+        try:
+            result = self._finished()
+            if result is None:
+                self._enter(choose_layout() if choose_layout else None)
+                # Another process may have finished, and cleared the folder, in the meantime.
+                result = self._finished()
+            if result is None:
+                with self._journalling():
+                    result = compute()
+                    self.finish(result)
+            is_folder_spent = True
+            return result
+        except ValueError:
+            # The study has refused its question, and would refuse it again. A folder that is left
+            # would only stand in the way of the corrected call. But earlier work is never removed.
+            is_folder_spent = self._began_the_study and not any(self.folder.glob("chunk-*"))
+            raise
+        finally:
+            self._leave(remove_folder=is_folder_spent)
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the chunks. A resumed study keeps its first, even on another machine."""
+        stored = json.loads(self._manifest_text)["layout"]
+        return Layout(**{field: stored[key] for field, key in _STORED_LAYOUT_KEYS.items()})
+
+    def _finished(self) -> "Dataset | None":
         """Return the result if this very study has been finished before, and else None.
 
         Raises:
@@ -153,21 +195,18 @@ class Checkpoint:
         with explaining_failure(self.out):
             if not self.out.exists():
                 return None
-            if self.out.is_file() and self.out.stat().st_size == 0:  # As `mktemp` leaves it.
+            # `mktemp` leaves an empty file.
+            if self.out.is_file() and (self._overwrite or self.out.stat().st_size == 0):
                 return None
         try:
-            result = result_files.load(self.out)
+            result = result_files.read_dataset(self.out)
         except (ValueError, FileNotFoundError) as error:
             raise FileExistsError(f"out: {error} It was kept. Choose another out=.") from error
         self._require_same_settings(json.loads(result.attrs.get("settings", "{}")), self.out)
         return result
 
-    def enter(self, layout: Layout) -> Layout:
-        """Begin or resume the study, and return the layout that its chunks must follow.
-
-        A resumed study keeps the layout that it was begun with, even on another machine. Only a
-        new one takes `layout`.
-        """
+    def _enter(self, layout: Layout | None) -> None:
+        """Lock the folder, and begin or resume the study. Only a new one takes `layout`."""
         with explaining_failure(self.out):
             require_writable(self.out.parent)
             self.folder.mkdir(exist_ok=True)
@@ -178,17 +217,20 @@ class Checkpoint:
                 raise _in_use_error(self.out) from None
 
         with explaining_failure(self.out), self._gate_lock:
-            manifest = _read_manifest(self.folder) or self._new_manifest(layout)
+            manifest = _read_manifest(self.folder)
+            if manifest and self._overwrite and differences(self.settings, manifest["settings"]):
+                for path in list(self.folder.glob("chunk-*.npz")):  # The journal clears itself.
+                    path.unlink()
+                manifest = None
+            self._began_the_study = manifest is None
+            manifest = manifest or self._new_manifest(layout)
             result_files.check_format(manifest["format"], self.folder)
             self._require_same_settings(manifest["settings"], self.folder)
             self._manifest_text = json.dumps(manifest)
             write_atomically(self.folder / "manifest.json", self._manifest_text.encode())
 
-        stored = manifest["layout"]
-        return Layout(**{field: stored[key] for field, key in _STORED_LAYOUT_KEYS.items()})
-
     @contextmanager
-    def journalling(self) -> Iterator[None]:
+    def _journalling(self) -> Iterator[None]:
         """Within the block, replay the simulations of earlier calls, and keep the new ones."""
         with explaining_failure(self.out):
             journal = Journal(self.folder, self._manifest_text)
@@ -240,20 +282,20 @@ class Checkpoint:
     def finish(self, result: "Dataset") -> None:
         """Write the result file, unless another process of the same job has done so."""
         with self._gate_lock, self._explaining_how_to_resume():
-            if self.finished() is None:
+            if self._finished() is None:
                 data = result_files.encode(result, self.out)
                 # The unfinished copy goes in the folder of chunks, and not beside the result.
                 write_atomically(self.out, data, scratch=self.folder)
 
-    def leave(self, done: bool) -> None:
-        """Release the folder. If the study is `done`, the last process to leave removes it."""
-        if not done or not self.folder.is_dir():
+    def _leave(self, remove_folder: bool) -> None:
+        """Release the folder. If it is to be removed, the last process to leave does that."""
+        if not remove_folder or not self.folder.is_dir():
             self._writer_lock.release()
             return
 
         with self._gate_lock:
             self._writer_lock.release()
-            # If `finished` gave a result at once, `enter` never checked the folder. It may then
+            # If `_finished` gave a result at once, `_enter` never checked the folder. It may then
             # hold the chunks of a study with other settings, which must be kept.
             manifest = _read_manifest(self.folder)
             is_another_study = manifest and differences(self.settings, manifest["settings"])
@@ -269,23 +311,24 @@ class Checkpoint:
     def _chunk_path(self, index: int) -> Path:
         return self.folder / f"chunk-{index:07d}.npz"
 
-    def _new_manifest(self, layout: Layout) -> dict[str, Any]:
+    def _new_manifest(self, layout: Layout | None) -> dict[str, Any]:
         """Return the manifest of a study that begins now, as it would be read from its file."""
-        manifest = {
-            "format": result_files.FORMAT,
-            "settings": self.settings,
-            "layout": {key: getattr(layout, field) for field, key in _STORED_LAYOUT_KEYS.items()},
-        }
+        sizes = None
+        if layout is not None:
+            sizes = {key: getattr(layout, field) for field, key in _STORED_LAYOUT_KEYS.items()}
+        manifest = {"format": result_files.FORMAT, "settings": self.settings, "layout": sizes}
         return json.loads(as_json(manifest))
 
     def _require_same_settings(self, stored: Settings, place: Path) -> None:
         changes = differences(self.settings, stored)
         if not changes:
             return
+        if stored.get("kind") != self.settings["kind"]:
+            changes = changes[:1]  # The kind comes first, and explains all the rest.
         listed = "; ".join(dict.fromkeys(changes[:_MOST_LISTED_DIFFERENCES]))  # Without repeats.
         error = OtherRunError(
             f"{place} holds a run with other settings: {listed}. "
-            "It was kept. Choose another out=, or delete it."
+            "It was kept. Choose another out=, or delete it, or pass overwrite=True."
         )
         error.differences = listed
         raise error
@@ -314,13 +357,16 @@ def stored_settings(out: object) -> Settings | None:
     With these, a resumed study can keep the choices that it was begun with, such as its step.
 
     Args:
-        out: The user's argument `out`, not yet checked. It may be None.
+        out: The user's argument `out`, not yet checked. It may be None. A file that is to be
+            overwritten has no say in the new study.
     """
     if out is None:
         return None
-    path = result_files.as_path("out", out)
+    file = OutFile.of(out)
+    if file.overwrite:
+        return None
     try:
-        return json.loads(result_files.load(path).attrs["settings"])
+        return json.loads(result_files.read_dataset(file.path).attrs["settings"])
     except READ_ERRORS:
-        manifest = _read_manifest(_folder_of(path))
+        manifest = _read_manifest(_folder_of(file.path))
         return manifest.get("settings") if manifest else None

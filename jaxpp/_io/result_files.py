@@ -1,7 +1,9 @@
 """Save and load results, as netCDF files that carry the version of their format.
 
-A result is an xarray Dataset, whose attributes say how it was made. A file is written whole or not
-at all. Every later release of jaxpp must be able to read the files of every earlier one.
+A file holds an xarray Dataset, whose attributes say how it was made. A result of another class,
+such as a verdict, is stored in the attribute `object` of an empty Dataset. A file is written
+whole or not at all. Every later release of jaxpp must be able to read the files of every earlier
+one.
 """
 
 import os
@@ -17,6 +19,7 @@ from .._execution.address_space import address_space_left
 from .._execution.placement import devices_used
 from .._text import format_bytes
 from .._version import __version__
+from . import result_objects
 from .atomic_write import (
     explaining_failure,
     remove_abandoned_drafts,
@@ -55,21 +58,51 @@ def check_format(version: int | None, path: Path) -> None:
         )
 
 
-def result_attributes(settings: Settings) -> dict[str, Any]:
-    """Return a result's attributes: its study's whole record, and the main facts in plain form."""
-    run = settings["run"]
+def record_attributes(settings: Settings) -> dict[str, Any]:
+    """Return the attributes of any result: its study's whole record, and what kind it is of."""
     return {
         "jaxpp_format": FORMAT,
         "jaxpp_version": __version__,
         "kind": settings["kind"],
         "model": settings["model"]["class"],
-        "t1": run["t1"],
-        "dt": run["dt"],
-        "paths": run["paths"],
-        "scheme": run["scheme"],
         "device": devices_used(),
         "settings": as_json(settings),
     }
+
+
+def result_attributes(settings: Settings) -> dict[str, Any]:
+    """Return the attributes of a study over a grid, which show the main facts of its run too."""
+    run = {name: settings["run"][name] for name in ("t1", "dt", "paths", "scheme")}
+    return record_attributes(settings) | run
+
+
+def as_dataset(result: Any) -> "Dataset":
+    """Return the Dataset that a file holds for any result."""
+    if result_objects.is_storable(result):
+        import xarray
+
+        # The summary serves those who open the file without jaxpp.
+        attributes = {"summary": repr(result), "object": result_objects.to_json(result)}
+        return xarray.Dataset(attrs=attributes)
+    if not hasattr(result, "to_netcdf"):
+        raise ValueError(
+            "result must be an xarray Dataset, or what verdict, invasion_rate, invasion_graph, "
+            "threshold or maximize has returned. For a Solution, pass .to_xarray()."
+        )
+    return result
+
+
+def from_dataset(stored: "Dataset", path: Path) -> Any:
+    """Undo `as_dataset`. `path` is where the Dataset was read, for messages."""
+    if stored.data_vars or "object" not in stored.attrs:
+        return stored
+    try:
+        return result_objects.from_json(stored.attrs["object"])
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} holds a result that this jaxpp cannot read ({error!r}). It is damaged, or "
+            "comes from a later release. Get the original file, or upgrade jaxpp."
+        ) from error
 
 
 def _in_32_bits(value: object) -> object:
@@ -119,11 +152,13 @@ def encode(result: "Dataset", path: Path) -> bytes:
         return bytes(view)
 
 
-def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a result to a netCDF file, whole or not at all.
 
     Args:
-        result: A Dataset from any study, or from `Solution.to_xarray()`.
+        result: What any study has returned, or the Dataset from `Solution.to_xarray()`. Only a
+            Dataset says how it was made. For `rerun` to repeat another result, such as a verdict,
+            give `out=` to its call instead.
         path: Where to write the file. Its folder is made if it does not exist.
         overwrite: Whether to replace a file that is already there. The new file then keeps the old
             one's permissions.
@@ -135,8 +170,7 @@ def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = F
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     pp.save(xarray.Dataset({"rate": 0.5}), f"{folder}/rate.nc")
     """
-    if not hasattr(result, "to_netcdf"):
-        raise ValueError("result must be an xarray Dataset. For a Solution, pass .to_xarray().")
+    dataset = as_dataset(result)
     target = as_path("path", path)
     with explaining_failure(target):
         if target.is_dir():
@@ -145,28 +179,13 @@ def save(result: "Dataset", path: str | os.PathLike[str], *, overwrite: bool = F
             raise FileExistsError(f"{target} exists. Choose another path, or pass overwrite=True.")
         remove_abandoned_drafts(target)
         require_writable(target.parent)
-        write_atomically(target, encode(result, target), overwrite=overwrite)
+        write_atomically(target, encode(dataset, target), overwrite=overwrite)
 
 
-def load(path: str | os.PathLike[str]) -> "Dataset":
-    """Read a result file into memory.
-
-    Args:
-        path: A file that `save`, a study's `out=` or the `jaxpp` command has written, in this
-            version of jaxpp or in any earlier one.
-
-    Returns:
-        The result as an xarray Dataset. Its `attrs` hold the settings with which it was made.
-
-    >>> import jaxpp as pp, tempfile, xarray
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     pp.save(xarray.Dataset({"rate": 0.5}), f"{folder}/rate.nc")
-    ...     float(pp.load(f"{folder}/rate.nc").rate)
-    0.5
-    """
+def read_dataset(source: Path) -> "Dataset":
+    """Read the Dataset in a result file, and check its format."""
     import xarray
 
-    source = as_path("path", path)
     if not source.is_file():
         raise FileNotFoundError(f"There is no result file at {source}.")
     try:
@@ -175,3 +194,24 @@ def load(path: str | os.PathLike[str]) -> "Dataset":
         raise ValueError(f"{source} is not a jaxpp result, or is damaged: {error}") from error
     check_format(result.attrs.get("jaxpp_format"), source)
     return result
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result file into memory.
+
+    Args:
+        path: A file that `save`, a study's `out=` or the `jaxpp` command has written, in this
+            version of jaxpp or in any earlier one.
+
+    Returns:
+        The result as its call returned it, such as `Verdicts` or a `Threshold`. Most are xarray
+        Datasets, whose `attrs` hold the settings with which they were made.
+
+    >>> import jaxpp as pp, tempfile, xarray
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pp.save(xarray.Dataset({"rate": 0.5}), f"{folder}/rate.nc")
+    ...     float(pp.load(f"{folder}/rate.nc").rate)
+    0.5
+    """
+    source = as_path("path", path)
+    return from_dataset(read_dataset(source), source)

@@ -26,6 +26,7 @@ from .._execution.moments import MomentTable
 from .._execution.placement import recording_devices
 from . import result_files
 from .checkpoints import Checkpoint, stored_settings
+from .out_file import OutFile
 from .run_record import Settings, describe_study, revision_of
 
 if TYPE_CHECKING:
@@ -72,30 +73,6 @@ def _with_steps_used(result: "Dataset", grid_run: GridRun, substeps: np.ndarray)
     return result.assign(dt_used=(grid_run.grid.dims, steps)).assign_attrs(dt=shortest_step)
 
 
-def _read_or_compute(
-    checkpoint: Checkpoint,
-    choose_layout: Callable[[], Layout],
-    compute: Callable[[Layout, Checkpoint], "Dataset"],
-) -> "Dataset":
-    """Return the finished result on disk, or else compute what is missing and store the result."""
-    result = None
-    try:
-        result = checkpoint.finished()
-        if result is None:
-            # A resumed study keeps the layout with which it was begun.
-            layout = checkpoint.enter(choose_layout())
-            # Another process may have finished, and cleared the folder, in the meantime.
-            result = checkpoint.finished()
-        if result is None:
-            with checkpoint.journalling():
-                computed = compute(layout, checkpoint)
-                checkpoint.finish(computed)
-            result = computed  # Only now may the chunks be removed.
-        return result
-    finally:
-        checkpoint.leave(done=result is not None)
-
-
 def run_or_resume(
     grid_run: GridRun,
     job: Job,
@@ -119,7 +96,7 @@ def run_or_resume(
         kind: The name of the public call, such as "sweep".
         options: That call's arguments besides those of the run, for the record.
         width: The number of copies of the state that the job carries for each path.
-        out: The user's `out=`: the path of the result file, or None to store nothing.
+        out: The result file, as a path or an `OutFile`; or None to store nothing.
         progress: The user's `progress=`.
         memory: The user's `memory=`, in bytes.
     """
@@ -157,8 +134,10 @@ def run_or_resume(
         return grid_run.layout(job, width, memory)
 
     if out is not None:
-        checkpoint = Checkpoint(result_files.as_path("out", out), settings, jax.process_index())
-        return _read_or_compute(checkpoint, choose_layout, compute)
+        checkpoint = Checkpoint(OutFile.of(out), settings, jax.process_index())
+        return checkpoint.read_or_compute(
+            lambda: compute(checkpoint.layout, checkpoint), choose_layout
+        )
     if jax.process_count() > 1:
         raise ValueError(
             "Processes share their chunks through files. Give out= a path that all can reach."

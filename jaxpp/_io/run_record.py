@@ -157,16 +157,19 @@ def revision_of(record: Settings) -> int:
     return record.get("revision", 1)
 
 
-def run_arguments(record: Settings) -> Settings:
-    """Turn the record from `describe_run` back into the keyword arguments of a study."""
-    revision = revision_of(record)
-    if revision > REVISION:
+def require_known_rules(record: Settings) -> None:
+    """Raise a ValueError if a run or a call was made under a revision that this release lacks."""
+    if revision_of(record) > REVISION:
         raise ValueError("The result was made under the rules of a later release. Upgrade jaxpp.")
 
+
+def run_arguments(record: Settings) -> Settings:
+    """Turn the record from `describe_run` back into the keyword arguments of a study."""
+    require_known_rules(record)
     not_arguments = ("seed", "dtype", "revision")
     arguments = {name: value for name, value in record.items() if name not in not_arguments}
     arguments["key"] = np.array(record["seed"], np.uint32)
-    if revision == 1:
+    if revision_of(record) == 1:
         arguments["dt"] = UnrevisedStep(arguments["dt"])
     return arguments
 

@@ -8,12 +8,14 @@ from jax import Array
 
 from .._checks import is_traced
 from .._execution.placement import devices_used
+from .._io.result_objects import storable
 from .._text import Summary, plus_minus, table
 
 SAMPLING_ONLY = "± one standard error; the biases of dt and t1 are not in this error"
 """The note that goes with each printed ± that is not a total error."""
 
 
+@storable
 class Attractor(NamedTuple):
     """One of several long-run states in which the residents can end, and the invader's rate there.
 
@@ -32,6 +34,7 @@ class Attractor(NamedTuple):
     se: float
 
 
+@storable
 class Estimate(Summary, eqx.Module):
     """A species' invasion rate, with its errors. All are per unit of the model's time.
 

@@ -1,5 +1,6 @@
 """`stationary_density`: the long-run law of one or two states, with no settings to choose."""
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from .._checks import choice, flag, real_array, warn, whole_number
 from .._estimators.starts import whole_community
 from .._execution.grid import Grid
 from .._execution.placement import records_devices
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model, structure_of
 from .._persistence.long_run_community import SETTLED_FROM_U0
 from .average_results import ADVICE
@@ -105,6 +107,7 @@ def _warn_of_shortfalls(result: "Dataset", histogram: Histogram, rtol: float) ->
 
 
 @records_devices
+@stores_its_result
 def stationary_density(
     model: Model,
     states: str | Sequence[str] | None = None,
@@ -118,6 +121,8 @@ def stationary_density(
     budget: float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find the long-run probability density of one state, or the joint one of two, in equal bins.
 
@@ -133,6 +138,8 @@ def stationary_density(
         log: Whether to find the density of ln u, and not of u. `limits` are then of ln u too.
         rtol: The error to reach in each bin, as a fraction of the highest density.
         u0, seed, budget, progress, executor: As in `long_run`.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
 
     Returns:
         A dataset over the states, whose coordinates are the middles of the bins. It holds

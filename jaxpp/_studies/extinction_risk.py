@@ -10,6 +10,7 @@ from jax import Array
 
 from .._checks import positive_number, real_array
 from .._execution.grid import GridLike
+from .._io.out_file import out_file
 from .._model.model import Model
 from .._risk.probability import extinction_risks
 from .._risk.questions import Question
@@ -60,6 +61,7 @@ def extinction_risk(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find the chance that a species has fallen under a level by given times, with its whole error.
 
@@ -84,6 +86,7 @@ def extinction_risk(
             that are far apart have one each. The default is 5e8.
         out: A netCDF file for the result. If it holds this result already, it is read.
         progress, executor: As in `sweep`.
+        overwrite: Whether to replace what `out` holds, as in `sweep`.
 
     Returns:
         A dataset over the grid, `time` and `species`.
@@ -105,6 +108,7 @@ def extinction_risk(
     >>> print(f"{risk.probability.item():.0e}")
     2e-06
     """
+    out = out_file(out, overwrite)
     interval = 0.0 if census is None else positive_number("census", census)
     times = checked_times(by, interval)
     study = Viability.of(

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._checks import real_array
 from .._execution.grid import GridLike
+from .._io.out_file import out_file
 from .._model.model import Model
 from .._risk.answers import Answers
 from .._risk.lifetime import extinction_times
@@ -96,6 +97,7 @@ def extinction_time(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find how long it takes a species to fall under a level, with the whole error of each time.
 
@@ -117,6 +119,7 @@ def extinction_time(
             default is 5e8.
         out: A netCDF file for the result. If it holds this result already, it is read.
         progress, executor: As in `sweep`.
+        overwrite: Whether to replace what `out` holds, as in `sweep`.
 
     Returns:
         A dataset over the grid and `species`, in the model's unit of time.
@@ -136,6 +139,7 @@ def extinction_time(
     >>> round(times.mean_time.item(), -1)
     50.0
     """
+    out = out_file(out, overwrite)
     probabilities = _checked_quantiles(quantiles)
     study = Viability.of(
         model,

@@ -13,6 +13,7 @@ The matrices are two independent sets of points, A and B, and then one for each 
 that parameter's values taken from B.
 """
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +22,7 @@ import numpy as np
 from .._checks import choice, positive_number, warn, warnings_suppressed, whole_number
 from .._execution.grid import Grid
 from .._execution.placement import records_devices
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .long_run_answers import (
     PATHS,
@@ -258,6 +260,7 @@ def _chosen_answer(
 
 
 @records_devices
+@stores_its_result
 def global_sensitivity(
     model: Model,
     ranges: Mapping[str, Sequence[float]],
@@ -268,10 +271,12 @@ def global_sensitivity(
     samples: int = 1024,
     tolerance: float = 0.05,
     u0: Any = None,
-    seed: int = 0,
+    seed: int | None = None,
     budget: float | None = None,
     progress: bool | None = None,
     executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find which uncertain parameters matter most to a long-run answer, by Sobol' indices.
 
@@ -290,11 +295,13 @@ def global_sensitivity(
             simulation for each parameter, and two more. More samples lower the standard errors.
         tolerance: The error to reach in each index. An index lies between 0 and 1.
         u0: The starting density of each state. It is needed only if the answer depends on it.
-        seed: A whole number that fixes the samples and the noise.
+        seed: A whole number that fixes the samples and the noise. It is 0 by default.
         budget: The most path-steps (paths × time steps) to spend on the samples; 3e10 by default.
             A larger budget allows longer and finer simulations, which lower the biases.
         progress: Whether to show progress; by default in terminals and notebooks.
         executor: A Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
 
     Returns:
         An xarray Dataset. Its last dimension is `state`, as below; or `species` for an invasion
@@ -319,7 +326,7 @@ def global_sensitivity(
     [[1.0], [0.0]]
     """
     box = Box.of(model, ranges, "ranges")
-    seed = whole_number("seed", seed, minimum=0, maximum=_LARGEST_SEED)
+    seed = whole_number("seed", 0 if seed is None else seed, minimum=0, maximum=_LARGEST_SEED)
     answer = _chosen_answer(model, of, average, species)
     tolerance = positive_number("tolerance", tolerance)
     budget = _DEFAULT_BUDGET if budget is None else positive_number("budget", budget)

@@ -1,6 +1,8 @@
 """`invasion_graph`: the communities that can stand, and whether all the species coexist."""
 
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +17,8 @@ from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
 from .._execution.placement import devices_used, records_devices
 from .._execution.run import Run
+from .._io.result_objects import storable
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .._persistence import evidence
 from .._persistence.assembly import Assembly
@@ -34,6 +38,7 @@ _SMALL_BATCH = BatchShape(groups=2, shares_noise=False)
 _LARGE_BATCH = BatchShape(groups=8, shares_noise=False)
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class InvasionGraph(Summary):
     """Which communities can stand, and who can invade each. A community is a tuple of species.
@@ -226,6 +231,7 @@ def community_model_for(run: Run, goal: Goal, grid: Grid | None = None) -> Commu
 
 
 @records_devices
+@stores_its_result
 def invasion_graph(
     model: Model,
     u0: ArrayLike | Sequence[float] | None = None,
@@ -243,6 +249,9 @@ def invasion_graph(
     control_variates: bool = True,
     budget: float | None = None,
     progress: bool | None = None,
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> InvasionGraph:
     """Find which sets of species can live together, who can invade each, and whether all coexist.
 
@@ -268,6 +277,9 @@ def invasion_graph(
         control_variates: False for plain means, as in `invasion_rate`.
         budget: The most work to spend on refining, in path-steps; 4e9 by default.
         progress: Whether to show a progress bar, as in `invasion_rate`.
+        executor: Workers on which to run the paths, as in `sweep`.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
 
     Returns:
         An `InvasionGraph`, which `plot.invasion_graph` draws.
@@ -293,6 +305,7 @@ def invasion_graph(
         control_variates=control_variates,
         budget=budget,
         progress=progress,
+        executor=executor,
         z=positive_number("z", z),
     )
     goal = replace(goal, only_signs=tolerance is None)

@@ -1,6 +1,8 @@
 """`invasion_rate`: a species' long-run growth rate while it is rare."""
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +14,7 @@ from .._estimators.goal import Goal
 from .._estimators.starts import default_start, whole_community
 from .._execution.grid import Grid
 from .._execution.placement import records_devices
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .._persistence.adaptive_rate import measure_rate
 from .._persistence.estimate import Estimate
@@ -42,6 +45,7 @@ def _warn_if_unreliable(goal: Goal, rate: MeasuredRate) -> None:
 
 
 @records_devices
+@stores_its_result
 def invasion_rate(
     model: Model,
     species: str,
@@ -60,6 +64,9 @@ def invasion_rate(
     control_variates: bool = True,
     budget: float | None = None,
     progress: bool | None = None,
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> Estimate:
     """Find how fast a species grows, in the long run, while it is too rare to affect the others.
 
@@ -68,7 +75,7 @@ def invasion_rate(
 
     Whichever of `t1`, `dt` and `paths` you leave out is chosen to meet the tolerance. If you give
     `t1` and `dt` and no `tolerance`, the call also works under `jax.jit`, `vmap` and `grad`, but
-    the bias of the time step is then not estimated.
+    the bias of the time step is then not estimated. Under those it takes no `executor` or `out`.
 
     Args:
         model: A `Model`.
@@ -92,9 +99,12 @@ def invasion_rate(
         control_variates: Whether to subtract terms of mean 0 that cancel most of the noise. False
             gives the plain mean over the paths.
         budget: The most work to spend on meeting the tolerance, in path-steps (paths times steps);
-            4e9 by default.
+            4e9 by default. With `t1` and `dt` and no `tolerance`, a larger run is refused.
         progress: Whether to show a progress bar; by default, for long calls in terminals and
             notebooks.
+        executor: Workers on which to run the paths, as in `sweep`.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
 
     Returns:
         An `Estimate`, with the rate as `value`, per unit of time, and a 95% bound as `error`.
@@ -121,6 +131,7 @@ def invasion_rate(
         control_variates=control_variates,
         budget=budget,
         progress=progress,
+        executor=executor,
     )
     case = invasion.case(whole_community(run))
     # A run goes unchecked only if some of its numbers are traced.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from .._execution.grid import Grid, GridLike, parse_grid
+from .._io.out_file import out_file
 from .._model.model import Model
 from .averaging import VARIABLES, Averaging
 
@@ -42,6 +43,7 @@ def long_run(
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find the long-run time averages, lim (1/t) ∫ u ds, each with a 95% bound on its error.
 
@@ -63,7 +65,8 @@ def long_run(
         control_variates: Whether to subtract terms of mean 0 that lower the noise. False gives
             plain means.
         budget: The path-steps that may be spent. The default is 4e9, and 2e7 more for each point.
-        out: A netCDF file for the result. If it holds this result already, it is read.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
         progress, executor: As in `sweep`.
 
     Returns:
@@ -78,6 +81,7 @@ def long_run(
     >>> round(pp.long_run(model, average="h x").value.item(), 4)
     0.2116
     """
+    out = out_file(out, overwrite)
     points = Grid({}) if grid is None else parse_grid(model, grid, VARIABLES)
     averaging = Averaging.of(
         model,

@@ -1,5 +1,6 @@
 """`maximize`: the parameters at which a long-run average, such as a yield, is largest."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,8 @@ from .._equations.averages import expression_of
 from .._estimators.first_run import PLACEHOLDER_TIME
 from .._execution.placement import devices_used, records_devices
 from .._execution.run import build_run
+from .._io.result_objects import storable
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
 from .maximum_search import MaximumSearch, Summit
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 _TOLERATED_MULTIPLE_OF_RTOL = 2
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Maximum(Summary):
     """The result of `maximize`. Each error is a 95% bound that includes the simulations' biases.
@@ -128,6 +132,7 @@ def _under_risk_limit(
 
 
 @records_devices
+@stores_its_result
 def maximize(
     model: Model,
     bounds: Mapping[str, Sequence[float]],
@@ -140,6 +145,8 @@ def maximize(
     budget: float | None = None,
     progress: bool | None = None,
     executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> Maximum:
     """Find the parameters, within bounds, at which a long-run average is largest.
 
@@ -164,6 +171,8 @@ def maximize(
             default is that of `long_run`.
         progress: Whether to show progress; by default in terminals and notebooks.
         executor: A Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
 
     Returns:
         A `Maximum`, with the best `point`, the `value` there, and the errors of both.

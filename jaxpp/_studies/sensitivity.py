@@ -14,6 +14,7 @@ from jax import Array
 from .._checks import flag
 from .._execution.grid import GridLike, with_parameters_enabled
 from .._execution.run import EXTINCTION_THRESHOLD
+from .._io.out_file import out_file
 from .._model.model import Model
 from .._slopes.difference_steps import StepRule
 from .._slopes.observables import PathStatistics
@@ -74,6 +75,7 @@ def sensitivity(
     average: str | Callable[..., Any] | None = None,
     rtol: float | None = None,
     budget: float | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find how an average changes with each parameter: its derivative, with an error.
 
@@ -113,14 +115,14 @@ def sensitivity(
             that disagree with them.
         step: The step of finite differences, as a fraction of each parameter's size; usually 0.02.
             For the long run it is narrowed where it would reach across a threshold of extinction.
-        out, progress, executor: As in `sweep`.
+        out, overwrite, progress, executor: As in `sweep`.
         memory: For a finite window, as in `sweep`.
         control_variates: False for plain means. Otherwise the long run and "invasion_rate" cancel
             much of each path's noise, as `sweep` describes.
         average: For the long run, what to average in the place of the states, as in `long_run`.
         rtol: For the long run, the error to reach, as a fraction of each slope; 0.02 by default.
-        budget: For the long run, the most path-steps (paths × time steps) to spend, as in
-            `long_run`.
+        budget: The most path-steps (paths × time steps) to spend: for the long run as in
+            `long_run`, and for a finite window as in `sweep`.
 
     Returns:
         An xarray Dataset. The grid's axes come first, if there are any. The last dimension is
@@ -147,6 +149,7 @@ def sensitivity(
     >>> round(pp.sensitivity(model).gradient.item(), 3)
     -0.4
     """
+    out = out_file(out, overwrite)
     names = expand_names(model, wrt, flag("variance", variance))
     model = with_parameters_enabled(model, names)
     step_rule = StepRule.of(step, out)
@@ -163,6 +166,7 @@ def sensitivity(
         "sampler": sampler,
         "elasticity": flag("elasticity", elasticity),
         "control_variates": control_variates,
+        "budget": budget,
         "out": out,
         "progress": progress,
         "executor": executor,
@@ -178,14 +182,10 @@ def sensitivity(
             extinction_threshold=extinction_threshold is not EXTINCTION_THRESHOLD,
         )
         return long_run_sensitivity(
-            model, names, step_rule, average=average, rtol=rtol, budget=budget, **common_arguments
+            model, names, step_rule, average=average, rtol=rtol, **common_arguments
         )
 
-    _refuse_long_run_options(
-        average=average is not None,
-        rtol=rtol is not None,
-        budget=budget is not None,
-    )
+    _refuse_long_run_options(average=average is not None, rtol=rtol is not None)
     if dt is None:
         raise ValueError("A finite window needs dt as well as t1. For the long run, leave out t1.")
     return window_sensitivity(

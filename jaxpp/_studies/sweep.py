@@ -12,6 +12,7 @@ from .._execution.grid import GridLike, parse_grid
 from .._execution.grid_run import GridRun
 from .._execution.preflight import warn_of_coarse_step
 from .._execution.run import EXTINCTION_THRESHOLD
+from .._io.out_file import out_file
 from .._io.resuming import run_or_resume, under_stored_rules
 from .._model.model import Model
 from .._persistence.estimator_names import estimator_name
@@ -50,6 +51,8 @@ def sweep(
     memory: float | None = None,
     control_variates: bool | None = None,
     executor: Any = None,
+    budget: float | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Simulate many paths at every point of a grid of parameters, and return their means.
 
@@ -84,6 +87,10 @@ def sweep(
             much of its noise. By default only the invasion rates get them. True gives them to the
             time averages as well, and False gives plain means throughout.
         executor: A Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
+        budget: The most work that you allow, in path-steps: points × paths × time steps. A larger
+            sweep is refused before it starts. By default there is no limit.
+        overwrite: Whether to replace what `out` holds. Otherwise a file from another call is
+            refused, and kept. Unfinished work of the same call is resumed in either case.
 
     Returns:
         An xarray Dataset. Its first dimensions are the grid's axes, or `point` for a list of
@@ -114,6 +121,7 @@ def sweep(
     >>> ds.time_average.dims
     ('sigma1', 'state')
     """
+    out = out_file(out, overwrite)
     # `grid_run` says what to simulate, and `job` says what to measure on each path.
     grid_run = GridRun.of(
         model,
@@ -129,6 +137,7 @@ def sweep(
         sampler=sampler,
         extinction_threshold=extinction_threshold,
         executor=executor,
+        budget=budget,
         finite_window=True,
     )
     grid_run = under_stored_rules(grid_run, out)

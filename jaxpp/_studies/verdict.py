@@ -1,6 +1,8 @@
 """`verdict`: what becomes of each species in the long run, from a given start."""
 
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,6 +19,8 @@ from .._execution.grid import Grid
 from .._execution.moments import mean_and_se
 from .._execution.placement import devices_used, records_devices
 from .._execution.run import EXTINCTION_THRESHOLD, Run
+from .._io.result_objects import storable
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .._persistence.assembly import Assembly
 from .._persistence.coexistence import Community
@@ -36,6 +40,7 @@ _DEFAULT_PATHS = 400
 _FEWEST_STEPS = 64
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Verdict(Summary):
     """The long-run fate of one species.
@@ -75,6 +80,7 @@ class Verdict(Summary):
         return Verdicts({self.species: self})._summary()
 
 
+@storable
 class Verdicts(Summary, dict[str, Verdict]):
     """A dict from each species' name to its `Verdict`.
 
@@ -236,6 +242,7 @@ def _add_lifetimes(verdicts: Verdicts, doomed: list[str], run: Run, model: Commu
 
 
 @records_devices
+@stores_its_result
 def verdict(
     model: Model,
     u0: ArrayLike | Sequence[float] | None = None,
@@ -254,6 +261,9 @@ def verdict(
     control_variates: bool = True,
     budget: float | None = None,
     progress: bool | None = None,
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> Verdicts:
     """Tell which species persist in the long run, which die out, and why.
 
@@ -283,6 +293,9 @@ def verdict(
         control_variates: False for plain means, as in `invasion_rate`.
         budget: The most work to spend on refining, in path-steps; 4e9 by default.
         progress: Whether to show a progress bar, as in `invasion_rate`.
+        executor: Workers on which to run the paths, as in `sweep`.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
 
     Returns:
         A dict from each species' name to its `Verdict`, which has the `outcome` and the `evidence`.
@@ -309,6 +322,7 @@ def verdict(
         control_variates=control_variates,
         budget=budget,
         progress=progress,
+        executor=executor,
         z=positive_number("z", z),
     )
     if goal.times.steps < _FEWEST_STEPS:

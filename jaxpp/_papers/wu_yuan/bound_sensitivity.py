@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -112,6 +113,8 @@ def bound_sensitivity(
     simulated: bool = False,
     rtol: float | None = None,
     budget: float | None = None,
+    executor: Executor | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find how far each of the `persistence_bounds` moves for a unit change in each parameter.
 
@@ -141,7 +144,9 @@ def bound_sensitivity(
         memory: The most memory to use, in bytes, as in `sweep`.
         simulated: Also simulate the true long-run averages and their slopes.
         rtol: The relative error to reach in the long run, as in `sensitivity`.
-        budget: The most work to spend on reaching it, in path-steps.
+        budget: The most work to spend, in path-steps, as in `sensitivity`.
+        executor: Workers on which to run the paths, as in `sweep`.
+        overwrite: Whether to replace what `out` holds, as in `sweep`.
 
     Returns:
         An xarray Dataset.
@@ -176,6 +181,8 @@ def bound_sensitivity(
         "memory": memory,
         "rtol": rtol,
         "budget": budget,
+        "executor": executor,
+        "overwrite": flag("overwrite", overwrite) or None,
     }
     for_simulation = {name: value for name, value in for_simulation.items() if value is not None}
     simulates = flag("simulated", simulated) or (t1 is not None and dt is not None)
