@@ -47,7 +47,7 @@ def run_average_pilots(grid_run: GridRun) -> GridRun:
     shape = batch_shape_for(grid_run.grid)
     scheduler = Scheduler(
         CaseJob(controls=True, averages=True),
-        run.with_compilation(shares_waiting_times=True),
+        run,
         groups_per_batch=shape.groups,
         shares_noise=shape.shares_noise,
         executor=grid_run.executor,

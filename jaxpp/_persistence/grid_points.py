@@ -47,7 +47,6 @@ def batch_shape_for(grid: Grid) -> BatchShape:
 
 def goal_for_grid(goal: Goal, run: Run, grid: Grid) -> Goal:
     """Return the goal with a scheduler that simulates this run at the points of the grid."""
-    run = run.with_compilation(shares_waiting_times=True)
     return goal.with_scheduler(run, *batch_shape_for(grid))
 
 

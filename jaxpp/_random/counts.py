@@ -62,13 +62,14 @@ class _Arrivals(NamedTuple):
 def _count_arrivals(key: Array, mean: Array, size: int) -> Array:
     """Count the arrivals of a Poisson process of rate 1 before the time `mean`, `size` times over.
 
-    Under a `vmap` over the mean, the loop runs until the largest mean is passed. Its waiting times
-    then do not depend on the mean, and are drawn once for all.
+    Under a `vmap`, the loop runs until every member of the batch has passed the largest mean. An
+    arrival that comes too late is not counted, so the members that are done need no mask. Nor do
+    the waiting times depend on the mean, so a `vmap` over the mean draws them once for all.
     """
     largest_mean = largest_in_batch(mean)
 
     def any_is_unfinished(arrivals: _Arrivals) -> Array:
-        return jnp.any(arrivals.log_product > -largest_mean)
+        return largest_in_batch(arrivals.log_product > -largest_mean)
 
     def draw_next(arrivals: _Arrivals) -> _Arrivals:
         next_key, draw_key = jax.random.split(arrivals.key)

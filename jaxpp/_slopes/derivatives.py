@@ -166,9 +166,6 @@ class DerivativeJob:
 
     def _pathwise_derivatives(self, run: Run, indices: Array) -> tuple[Array, dict[str, Array]]:
         """Return each path's value, and by name its derivative. All are (paths, labels)."""
-        # All the directions use the same waiting times for a path's jumps. Knowing that, the
-        # solver can choose the faster way to count the jumps.
-        run = run.with_compilation(shares_waiting_times=True)
         centre = jnp.array([run.value(name) for name in self.pathwise], float)
 
         def value_at(parameters: Array) -> Array:

@@ -27,7 +27,6 @@ from .setup import Setup
 from .state import Path, Records
 from .step import StepInput
 from .time_grid import EventSeries, Schedule, schedule
-from .xla import cpu
 from .xla.loop_shapes import choose_loop_shape
 
 # Stored results are run again from their seeds, so the number of this stream must never change.
@@ -94,7 +93,7 @@ class Loop:
             scheme=setup.plan.method.scheme,
             sampler=setup.plan.method.sampler,
             refine=setup.plan.method.noise_refinement,
-            shares_counts=cpu.counts_jumps_directly(setup.plan),
+            shares_counts=True,
             checked=setup.plan.checked,
             controls=setup.plan.outputs.control_variates,
         )

@@ -275,8 +275,7 @@ class Averaging:
         """Find the averages at each point of the grid. The progress bar shows `study_name`."""
         grid = self.grid_with_starts
         job = self._job()
-        run = self.goal.run.with_compilation(shares_waiting_times=True)
-        run = run.batched_over([*grid.axes, *self.names])
+        run = self.goal.run.batched_over([*grid.axes, *self.names])
         goal = self._scheduled_goal(run)
         outputs = len(self.expression.labels if self.expression else run.structure.states)
         failure = unanswered(np.full(outputs, FAILED), len(self.names), goal.times)

@@ -69,7 +69,7 @@ def simulate(
         key: A JAX random key, to use in the place of `seed`.
         scheme: "split", which keeps the densities positive and has weak order 2; or "euler" or
             "milstein", the explicit schemes that papers use.
-        sampler: How the jumps in a step are counted. "poisson" uses `jax.random.poisson`.
+        sampler: How the jumps in a step are counted. "poisson" is Knuth's method, as in JAX.
             "inversion" draws from the same law without a loop, and needs jump_rate · dt <= 1.
         save_every: A number of steps of dt. If it is given, the solution keeps the start, the point
             after every so many steps, and the end, in `ts` and `us`. Otherwise it keeps only

@@ -97,7 +97,6 @@ def _relative_bias(run: Run, paths: int, renormalise_every: int) -> tuple[np.nda
     fine_averages = _time_averages(_outcomes(fine, paths))
 
     coarse = coarse.with_method(renormalise_every=renormalise_every)
-    coarse = coarse.with_compilation(shares_waiting_times=True)
     coarse = coarse.with_outputs(highest_moment=1, first_passages=False)
     coarse_outcome = _outcomes(coarse, paths)
 

@@ -14,7 +14,6 @@ from jaxpp._solver.schemes import SCHEMES
 def differences(model, u0, t1, h, scheme, paths):
     with unwarned():
         request = preflight(build_run(model, u0=u0, t1=t1, dt=h, scheme=scheme))
-    request = request.with_compilation(shares_waiting_times=True)  # the same counts, drawn faster
     coarse, fine = (
         map_paths(Run.outcomes, r, paths)
         for r in (request.with_method(noise_refinement=2), request.finer(2))

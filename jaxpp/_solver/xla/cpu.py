@@ -97,22 +97,6 @@ def drift_step_as_loop(
     )
 
 
-def counts_jumps_directly(plan: Plan) -> bool:
-    """Tell whether jumps are counted from their waiting times, and not by `jax.random.poisson`.
-
-    The counts are the same either way.
-
-    Cause: `jax.random.poisson` also runs its sampler for large means, and throws that result away.
-    Under a `vmap` over jump rates, on any device, it also draws the waiting times once for each.
-
-    Gain: 3 times in speed, for a sweep of a model with jumps.
-    """
-    compilation = plan.compilation
-    if compilation.jump_rates_differ:
-        return True
-    return not compilation.for_accelerator and (compilation.shares_waiting_times or plan.checked)
-
-
 def gather_batch(scalars: Sequence[Array]) -> Sequence[Array]:
     """Turn each of one path's scalars into a vector of that scalar on all paths, (paths,).
 
