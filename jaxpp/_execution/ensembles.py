@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
+from threading import Event
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,10 @@ from . import machine
 from .batches import BatchRunner, Job, PyTree, run_batch
 from .layout import FRACTION_OF_FREE_MEMORY, bytes_per_lane, even_size, work_per_path
 from .placement import is_long_and_narrow, on_cpu_if
+from .remote import AnyExecutor, RemoteObject, ask_a_worker, most_pending_tasks
 from .replay import replayable
 from .run import Run
-from .threads import map_in_threads
+from .threads import Concurrency, map_in_threads
 from .xla_options import QUICK_WORK, needs_barriers
 
 # The number of paths in the usual batch.
@@ -163,16 +165,32 @@ def _all_batches_in_one_program(job: Job, paths: int, batch_paths: int, run: Run
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:paths], by_batch)
 
 
-def _gather_batches(job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyTree]) -> PyTree:
-    """Do the work of `map_paths` for a checked run, and return NumPy arrays."""
-    device = machine.default_device()
-    batch_paths = paths_per_batch(run, paths)
+def _batch_function(job: Job, run: Run, paths: int, batch_paths: int) -> Callable[[int], PyTree]:
+    """Return a function that runs a batch, given its first path, on this process's device."""
     quick = _suits_a_quick_program(run, paths)
     runner = BatchRunner(job, batch_paths, run, quick=quick, wanted_paths=paths)
-    threads = 1 if machine.is_accelerator(device) else machine.cores()
+    return partial(runner, machine.default_device(), {})
+
+
+def _gather_batches(
+    job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyTree], executor: AnyExecutor | None
+) -> PyTree:
+    """Do the work of `map_paths` for a checked run, and return NumPy arrays."""
+    stop = Event()  # `map_in_threads` sets it on a failure or Ctrl-C, to end waiting for workers.
+    concurrency: Concurrency
+    if executor is None:
+        batch_paths = paths_per_batch(run, paths)
+        run_batch_from = _batch_function(job, run, paths, batch_paths)
+        concurrency = 1 if machine.is_accelerator(machine.default_device()) else machine.cores()
+    else:
+        batch_paths = ask_a_worker(executor, paths_per_batch, run, paths)
+        workers = RemoteObject(executor, _batch_function, job, run, paths, batch_paths)
+        run_batch_from = partial(workers.call, "__call__", stop=stop)
+        concurrency = partial(most_pending_tasks, executor)
+
     first_paths = range(0, paths, batch_paths)
-    run_batch_from = replayable(partial(runner, device, {}), context=(run, batch_paths, paths))
-    batches = map_in_threads(run_batch_from, first_paths, threads)
+    run_batch_from = replayable(run_batch_from, context=(run, batch_paths, paths))
+    batches = map_in_threads(run_batch_from, first_paths, concurrency, stop)
 
     def allocate(array: np.ndarray) -> np.ndarray:
         return np.empty((paths, *array.shape[1:]), array.dtype)
@@ -188,7 +206,11 @@ def _gather_batches(job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyT
 
 
 def map_paths(
-    job: Job, run: Run, paths: int, trim: Callable[[PyTree], PyTree] = lambda results: results
+    job: Job,
+    run: Run,
+    paths: int,
+    trim: Callable[[PyTree], PyTree] = lambda results: results,
+    executor: AnyExecutor | None = None,
 ) -> PyTree:
     """Compute the job for the paths 0 to `paths` − 1.
 
@@ -200,6 +222,7 @@ def map_paths(
         run: The run, after its preflight.
         paths: The number of paths.
         trim: Cuts from a batch's results what need not be kept, such as unused saved points.
+        executor: The executor whose workers are to run the batches, or None for this process.
 
     Returns:
         The job's results as JAX arrays, with all the paths on their first axis.
@@ -210,5 +233,5 @@ def map_paths(
         return trim(_all_batches_in_one_program(job, paths, batch_paths, run.with_packed_values()))
 
     with _on_a_suitable_device(run, paths):
-        results = _gather_batches(job, run, paths, trim)
+        results = _gather_batches(job, run, paths, trim, executor)
     return jax.device_put(results)

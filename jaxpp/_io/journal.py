@@ -2,7 +2,7 @@
 
 The journal is a set of zip files, `journal-<random>.zip`, in the study's folder of unfinished work.
 Each member is one result under its key, in the encoding of `array_trees.py`. The comment of each
-zip file is a digest of the study's manifest and of jaxpp's version. A file with any other comment
+zip file is a digest of the study's manifest and of jaxpp's own code. A file with any other comment
 is removed unread.
 
 Every file is written whole or not at all, and the zip format has a checksum for each member. A
@@ -20,6 +20,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -53,6 +54,15 @@ _MOST_OF_FREE_SPACE = 1 / 2
 _Result = TypeVar("_Result")
 
 
+@cache
+def _code_digest() -> str:
+    """Identify jaxpp's code. A clone can change what a job computes, and yet keep its version."""
+    digest = hashlib.sha256(__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
 class Journal:
     """One process's access to the journal in a folder. Any thread may use it."""
 
@@ -64,7 +74,7 @@ class Journal:
             manifest: The text that says which study this is.
         """
         self._folder = folder
-        self._stamp = hashlib.sha256(f"{__version__} {manifest}".encode()).hexdigest().encode()
+        self._stamp = hashlib.sha256(f"{_code_digest()} {manifest}".encode()).hexdigest().encode()
         self._file_of_key: dict[str, Path] = {}
         self._size = 0  # in bytes, with what has been gathered
         for path in folder.glob("journal-*.zip"):

@@ -18,6 +18,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._execution.ensembles import map_paths
+from .._execution.remote import AnyExecutor
 from .._execution.run import Run
 from .._text import plus_minus
 
@@ -81,9 +82,9 @@ def _in_words(loss_times: np.ndarray, t1: float, dt: float) -> str:
     )
 
 
-def _loss_times(run: Run, paths: int) -> dict[str, np.ndarray]:
+def _loss_times(run: Run, paths: int, executor: AnyExecutor | None) -> dict[str, np.ndarray]:
     """Return the time at which each path loses each species, or inf if it does not."""
-    outcome = map_paths(Run.outcomes, run, paths)
+    outcome = map_paths(Run.outcomes, run, paths, executor=executor)
     is_sound = np.asarray(outcome.status) == 0
     by_species = np.asarray(outcome.extinction_time, float).T
     # A path that fails is left out, unless it had lost the species before.
@@ -94,7 +95,12 @@ def _loss_times(run: Run, paths: int) -> dict[str, np.ndarray]:
 
 
 def describe_lifetimes(
-    run: Run, paths: int, levels: Mapping[str, float], *, may_lengthen: bool
+    run: Run,
+    paths: int,
+    levels: Mapping[str, float],
+    *,
+    may_lengthen: bool,
+    executor: AnyExecutor | None = None,
 ) -> dict[str, str]:
     """Say in a sentence how long each of some species lasts.
 
@@ -103,6 +109,7 @@ def describe_lifetimes(
         paths: How many paths to run.
         levels: For each species to describe, the total density under which it counts as lost.
         may_lengthen: Whether the run may be made longer, to see more losses.
+        executor: The executor whose workers are to run the paths, or None for this process.
     """
     thresholds = [
         np.float64(max(levels.get(name, 0), _LOWEST_LEVEL)) for name in run.structure.members
@@ -113,7 +120,7 @@ def describe_lifetimes(
     while True:
         steps = int(run.time_grid.steps)
         t1 = steps * dt
-        loss_times = _loss_times(run, paths)
+        loss_times = _loss_times(run, paths, executor)
         all_known = all(_is_well_known(loss_times[name], t1) for name in levels)
         longer_steps = _LENGTHENING * steps
         if all_known or not may_lengthen or longer_steps * paths > _MOST_WORK:

@@ -73,7 +73,7 @@ def _slopes_in_one_run(
     rate = Observable("invasion_rate", "species", (invasion.species,), invasions=(invasion,))
     job = DerivativeJob.of(rate, all_names, run.model)
     with jax.enable_x64(True) if times.use_float64 else nullcontext():
-        outputs = map_paths(job, run, root.rate.paths)
+        outputs = map_paths(job, run, root.rate.paths, executor=curve.goal.executor)
 
     # The outputs are (paths, names, species), with one species. The first name is that of θ.
     gradients = np.asarray(outputs["gradient"], float).squeeze(axis=-1)

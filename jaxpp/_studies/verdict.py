@@ -235,7 +235,9 @@ def _add_lifetimes(verdicts: Verdicts, doomed: list[str], run: Run, model: Commu
         # The horizon is ours to choose, so a shorter step need not make the first run any dearer.
         finer = finer.replace(time_grid=replace(finer.time_grid, steps=run.time_grid.steps))
 
-    sentences = describe_lifetimes(finer, verdicts.paths, levels, may_lengthen=may_lengthen)
+    sentences = describe_lifetimes(
+        finer, verdicts.paths, levels, may_lengthen=may_lengthen, executor=model.goal.executor
+    )
     for name, sentence in sentences.items():
         reason = f"{verdicts[name].evidence} Sooner or later it will fall that low. {sentence}"
         verdicts[name] = replace(verdicts[name], evidence=reason)
