@@ -132,7 +132,10 @@ def _solver_rates_in_arrays(
     inputs = [*(field.T for field in densities), np.atleast_1d(t)]
     for slot, shape in rates.slots.items():
         entries = [values.get(name, 0.0) for name in rates.entries(slot)]
-        inputs.append(np.transpose(entries).reshape(-1, *shape))
+        # Equations that hold only numbers have a slot with no entries, and NumPy cannot infer the
+        # rows of an empty array.
+        rows = -1 if entries else 1
+        inputs.append(np.transpose(entries).reshape(rows, *shape))
 
     outputs = host.run(rates.program(), inputs)
     growth, *wide_inflow, noise = (np.broadcast_to(output.T, shift.shape) for output in outputs)
