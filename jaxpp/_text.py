@@ -10,10 +10,11 @@ import numpy as np
 
 from ._checks import is_traced
 
-_MAX_DIGITS = 7  # That is as many as float32 holds.
-_FIXED_POINT_EXPONENTS = range(
-    -6, 7
-)  # Outside these powers of ten, a number is written as 1.2e-08.
+MOST_DIGITS = 9
+"""Of an estimate. An error as small as float32's rounding, 1e-7, has its second digit there."""
+
+# Outside these powers of ten, a number is written as 1.2e-08.
+_FIXED_POINT_EXPONENTS = range(-6, 7)
 _MAX_ENTRIES_SHOWN = 6
 _BYTE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
 
@@ -43,7 +44,7 @@ def rounded_to_error(value: Any, se: Any) -> str:
     last = _leading_exponent(float(f"{error:.1e}")) - 1
     value = round(value, -last) + 0.0  # Adding 0 turns -0.0 into 0.0.
     first = _leading_exponent(value or error)
-    last = max(last, first - (_MAX_DIGITS - 1))
+    last = max(last, first - (MOST_DIGITS - 1))
 
     if first in _FIXED_POINT_EXPONENTS:
         return f"{value:.{max(-last, 0)}f}"

@@ -92,7 +92,7 @@ def _show_ensemble(output: Output, preset: pp.Preset) -> None:
 
 def _show_sweep(output: Output, preset: pp.Preset) -> None:
     count = 32
-    paths = 128
+    paths = 64
     print("2. How much noise in the prey can the predator stand?\n")
     print_paragraph(
         f"We try {count} x {count} pairs of the prey's noise intensity sigma1 and jump size "
@@ -105,7 +105,9 @@ def _show_sweep(output: Output, preset: pp.Preset) -> None:
         {"sigma1": np.linspace(0, 1.2, count), "gamma1": np.linspace(-0.5, 1, count)},
         u0=preset.u0,
         t1=500.0,
-        dt=0.25,
+        # At twice this step, the points with the largest jumps would be run again with a shorter
+        # one. They would then have other random numbers than their neighbours, and show as a seam.
+        dt=0.125,
         burn_in=125.0,
         paths=paths,
         invasion="predator",

@@ -76,6 +76,10 @@ def _small_copy(experiment: Experiment) -> tuple[dict[str, Any], int]:
         changes |= {"dt": dt, "tolerance": None, "budget": None}
     if experiment.kind != "simulate":
         changes["progress"] = False
+    if "save_at" in experiment.options:
+        # Each saved time takes work, so the copy gets its fair part of them.
+        count = math.ceil(len(experiment.options["save_at"]) * steps / steps_of(experiment))
+        changes["save_at"] = [changes["t1"] * (k + 1) / count for k in range(count)]
 
     points = 1
     paths = min(experiment.run["paths"], _MOST_COPY_PATHS)

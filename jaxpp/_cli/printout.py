@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxpp as pp
 
+from .._checks import per_state
 from .._papers.paper import Row
 from .._tables.facts import outcome_in_words
 from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
@@ -33,8 +34,10 @@ def print_settings(findings: Findings, tolerance: float | None) -> None:
     """Say how the model was simulated."""
     solution = findings.solution
     verdicts = findings.verdicts
+    start = per_state("u0", findings.run["u0"], findings.model.states)
+    densities = ", ".join(f"{density:g}" for density in start)
     print(
-        f"  u0={findings.run['u0']}, dt={solution.dt:g}, {findings.run['paths']} paths, "
+        f"  u0=({densities}), dt={solution.dt:g}, {findings.run['paths']} paths, "
         f"simulated averages over [{solution.burn_in:g}, {solution.t1:g}]"
     )
     if tolerance is not None:

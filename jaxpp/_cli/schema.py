@@ -29,6 +29,7 @@ import jaxpp as pp
 from .._checks import choice, flag, positive_number, real_array, whole_number
 from .._execution.grid import MOST_POINTS
 from .._io.typed_toml import PLAIN_SIGNS, Document
+from .._studies.save_times import checked_save_times
 from .._terms.size_laws import LAWS
 from .mistakes import KeyMistake, unknown_key
 
@@ -211,8 +212,14 @@ class RunSection(Table):
 # bounds assume, and `check` compares slopes with finite differences.
 
 
+def _save_times(value: Any) -> list[float]:
+    """Check all that can be checked of `save_at` without t1, which is in another table."""
+    return checked_save_times(_unquoted(value), t1=np.inf).tolist()
+
+
 class SimulateOptions(Table):
     save_every: Count = None
+    save_at: Annotated[list[float] | None, PlainValidator(_save_times)] = None
 
 
 class SweepOptions(Table):

@@ -43,7 +43,7 @@ def _arguments(experiment: Experiment) -> dict[str, Any]:
     if experiment.kind in EXTINCTION_KINDS:
         run = {key: value for key, value in run.items() if key in EXTINCTION_RUN_KEYS}
     arguments = run | experiment.options
-    if experiment.kind == "simulate":
+    if experiment.kind == "simulate" and "save_at" not in arguments:
         arguments.setdefault("save_every", max(1, steps_of(experiment) // _SAVED_POINTS))
     if experiment.grid.axes:
         arguments["grid"] = experiment.grid.axes
@@ -84,8 +84,11 @@ def bytes_to_write(experiment: Experiment) -> float:
 def _result_bytes(experiment: Experiment) -> int:
     states = len(experiment.model.states)
     if experiment.kind == "simulate":
-        # The start and the end are always saved.
-        saved_points = steps_of(experiment) // _arguments(experiment)["save_every"] + 2
+        arguments = _arguments(experiment)
+        if "save_at" in arguments:
+            saved_points = len(arguments["save_at"])
+        else:  # The start and the end are always saved.
+            saved_points = steps_of(experiment) // arguments["save_every"] + 2
         densities = experiment.run["paths"] * states * saved_points
         # Each density is kept with its logarithm.
         return 2 * densities * jnp.result_type(float).itemsize

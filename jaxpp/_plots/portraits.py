@@ -36,7 +36,7 @@ def phase_portrait(
     """Draw paths in the plane of two states, or in the space of three.
 
     Args:
-        solution: A result of `simulate` with `save_every`, or its Dataset.
+        solution: A result of `simulate` with saved paths, or its Dataset.
         states: The names of two or three states; the first and the last by default.
         ax: The Matplotlib axes to draw on, with `projection="3d"` for three states; new ones by
             default.
@@ -51,7 +51,7 @@ def phase_portrait(
     >>> solution = pp.simulate(model, (1, 1, 1), 100.0, 0.125, paths=8, save_every=8)
     >>> ax = pp.plot.phase_portrait(solution)
     """
-    _, values, names = saved_paths(solution)
+    times, values, names = saved_paths(solution)
     chosen = positions("state", [names[0], names[-1]] if states is None else states, names)
     if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
         raise ValueError(
@@ -71,7 +71,8 @@ def phase_portrait(
         (path,) = path_without_noise(deterministic, solution).values[..., chosen]
         ax.plot(*path.T, **WITHOUT_NOISE, label="without noise")
     start = shown_paths[0, :1]
-    ax.plot(*start.T, "o", color="black", ms=4, label="start")
+    start_label = "start" if times[0] == 0 else f"t = {times[0]:g}"
+    ax.plot(*start.T, "o", color="black", ms=4, label=start_label)
 
     for label, index in zip(("xlabel", "ylabel", "zlabel"), chosen, strict=False):
         ax.set(**{label: literal(names[index])})

@@ -4,6 +4,7 @@ Two things that differ in colour also differ in dashes, markers or hatching, for
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,6 +21,7 @@ _MARKERS = "os^Dv<>"
 _BAND_OPACITY = 0.16
 # The inches that Matplotlib's layout leaves on the two sides of a panel, with its ticks.
 _LAYOUT_PADDING = 0.15
+_SPACER_LABEL = "<place of the legend>"
 
 REGION_COLOURS = ("#FFF3B8", "#BFDDB5", "#8FB4D6")
 """The colours of a map's regions as ever fewer species live. They darken, for print in grey."""
@@ -105,7 +108,28 @@ def add_legend(
             labelspacing=0.3,
         )
         if legend.get_window_extent().width <= available_width:
-            return
+            break
+    _keep_titles_above_legend(ax)
+
+
+def _place_of_legend(spacer: "Axes", renderer: Any, parent: "Axes") -> "Bbox":
+    """Return the box of the parent's legend in fractions of the figure, or else the parent's."""
+    legend = parent.get_legend()
+    box = parent.bbox if legend is None else legend.get_window_extent(renderer)
+    return box.transformed(spacer.figure.transSubfigure.inverted())
+
+
+def _keep_titles_above_legend(ax: "Axes") -> None:
+    """Make any title of the axes, even one that is set later, stand above their legend.
+
+    Matplotlib lifts a title over inset axes, but not over a legend. So empty inset axes follow the
+    legend wherever it is drawn.
+    """
+    if any(child.get_label() == _SPACER_LABEL for child in ax.child_axes):
+        return
+    spacer = ax.inset_axes((0, 0, 1, 1), label=_SPACER_LABEL, navigate=False)
+    spacer.set_axis_off()
+    spacer.set_axes_locator(partial(_place_of_legend, parent=ax))
 
 
 def retitle(ax: "Axes", text: str) -> None:

@@ -1,8 +1,9 @@
 """Plots of an ensemble of paths over time.
 
 An ensemble is drawn as its median at each time, in a band between two quantiles. A single path is
-always a thin solid line, since dashes would hide its jumps. Every plot leaves out the paths that
-have failed.
+always a thin solid line, since dashes would hide its jumps. A few uneven times, such as those of a
+census, are marked by dots, since nothing is known of the paths in between. Every plot leaves out
+the paths that have failed.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,28 @@ import numpy as np
 from .._checks import choice, positive_number, whole_number
 from .._model.model import Model
 from .labels import state_symbol, symbol
-from .saved_paths import SavedPaths, as_dataset, has_succeeded, path_without_noise, saved_paths
+from .saved_paths import (
+    SavedPaths,
+    are_uneven,
+    as_dataset,
+    has_succeeded,
+    path_without_noise,
+    saved_paths,
+)
 from .selection import has_variable, positions
-from .style import DARK_GREY, add_legend, axes_or_new, colour, draw_band, line_style, marker
+from .style import (
+    DARK_GREY,
+    add_legend,
+    axes_or_new,
+    colour,
+    draw_band,
+    legend_entries,
+    line_style,
+    marker,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from xarray import Dataset
 
@@ -32,6 +50,8 @@ _WITHOUT_NOISE_LABEL = "without noise"
 _MEDIAN_WIDTH = 1.3
 _LONE_PATH_WIDTH = 0.8
 _SAMPLE_WIDTH = 0.45
+# With more saved times, their dots would run together.
+_MOST_DOTS = 60
 
 # A new figure of panels has this height for each, and once more for its legend and its time axis,
 # as a fraction of the height of a usual figure.
@@ -67,25 +87,39 @@ def _draw_ensemble(
         samples: The number of single paths to draw.
         dashed: Whether the median needs dashes, to tell it from others on these axes.
     """
+    main_line: dict[str, Any] = {"label": label, "zorder": 3}
+    if len(times) <= _MOST_DOTS and are_uneven(times):
+        main_line |= {"marker": "o", "ms": 2}
     if len(values) == 1:
-        ax.plot(times, values[0], color=colour(index), lw=_LONE_PATH_WIDTH, label=label, zorder=3)
+        ax.plot(times, values[0], color=colour(index), lw=_LONE_PATH_WIDTH, **main_line)
         return
     levels = [(1 - band) / 2, 0.5, (1 + band) / 2]
     # Take the nearest path, since interpolating would give NaN where a log density is −inf.
     low, median, high = np.quantile(values, levels, axis=0, method="nearest")
     style: dict[str, Any] = line_style(index) if dashed else {"color": colour(index)}
-    ax.plot(times, median, **style, lw=_MEDIAN_WIDTH, label=label, zorder=3)
+    ax.plot(times, median, **style, lw=_MEDIAN_WIDTH, **main_line)
     draw_band(ax, times, low, high, index)
     for path in values[:samples]:
         ax.plot(times, path, color=colour(index), lw=_SAMPLE_WIDTH, alpha=0.7)
 
 
-def _finish(ax: "Axes", ylabel: str, path_count: int, band: float) -> "Axes":
+def _key_to_single_paths(count: int) -> "Artist":
+    """Return the legend's entry for so many single paths. It is grey, as it serves every state."""
+    from matplotlib.lines import Line2D
+
+    label = "one path" if count == 1 else "single paths"
+    return Line2D([], [], color=DARK_GREY, lw=_SAMPLE_WIDTH, label=label)
+
+
+def _finish(ax: "Axes", ylabel: str, path_count: int, band: float, samples: int = 0) -> "Axes":
     """Label the axes, and add a legend whose title says what the band holds."""
     ax.set(xlabel="time", ylabel=ylabel)
     ax.margins(x=0)
     title = f"median and {band:.0%} of {path_count} paths" if path_count > 1 else None
-    add_legend(ax, title=title)
+    entries = legend_entries(ax)
+    if path_count > 1 and samples:
+        entries.append(_key_to_single_paths(samples))
+    add_legend(ax, title, entries)
     return ax
 
 
@@ -119,7 +153,7 @@ def paths(
     To give each state a panel of its own, use `path_panels`.
 
     Args:
-        solution: A result of `simulate` with `save_every`, or its Dataset.
+        solution: A result of `simulate` with saved paths, or its Dataset.
         states: The name of one state, or several; all by default.
         ax: The Matplotlib axes to draw on; new ones by default.
         band: The fraction of the paths that the band holds at each time.
@@ -154,7 +188,7 @@ def paths(
         )
     if deterministic is not None:
         _draw_without_noise(ax, path_without_noise(deterministic, solution, log), chosen)
-    return _finish(ax, "log₁₀ density" if log else "density", len(values), band)
+    return _finish(ax, "log₁₀ density" if log else "density", len(values), band, samples)
 
 
 def _panels_or_new(ax: "Sequence[Axes] | np.ndarray | None", count: int) -> list["Axes"]:
@@ -188,8 +222,7 @@ def _add_key_to_panels(ax: "Axes", path_count: int, band: float, samples: int) -
         key.append(Patch(color=light_grey, lw=0, label=f"{band:.0%} of {path_count} paths"))
     paths_shown = 1 if path_count == 1 else min(samples, path_count)
     if paths_shown:
-        label = "one path" if paths_shown == 1 else "single paths"
-        key.append(Line2D([], [], color=DARK_GREY, lw=_SAMPLE_WIDTH, label=label))
+        key.append(_key_to_single_paths(paths_shown))
     key += [line for line in ax.lines if line.get_label() == _WITHOUT_NOISE_LABEL]
     if len(key) > 1:
         add_legend(ax, handles=key)
@@ -210,7 +243,7 @@ def path_panels(
     A panel shows the median in a band, with single paths. A solution of one path shows just that.
 
     Args:
-        solution: A result of `simulate` with `save_every`, or its Dataset.
+        solution: A result of `simulate` with saved paths, or its Dataset.
         states: The name of one state, or several; all by default.
         ax: One Matplotlib axes for each state, as from `plt.subplots`; a new column by default.
         band: The fraction of the paths that the band holds at each time.
@@ -260,7 +293,7 @@ def fluctuations(
     """Draw a parameter that has coloured noise over time: its median, in a band, with single paths.
 
     Args:
-        solution: A result of `simulate` with `save_every`, or its Dataset.
+        solution: A result of `simulate` with saved paths, or its Dataset.
         parameter: The name of a parameter with an `OrnsteinUhlenbeck`; the first by default.
         ax: The Matplotlib axes to draw on; new ones by default.
         band: The fraction of the paths that the band holds at each time.
@@ -289,7 +322,7 @@ def fluctuations(
     values = dataset["fluctuations"].sel(parameter=name).values[has_succeeded(dataset)]
     ax = axes_or_new(ax)
     _draw_ensemble(ax, times, values, index=0, label=symbol(name), band=band, samples=samples)
-    return _finish(ax, symbol(name), len(values), band)
+    return _finish(ax, symbol(name), len(values), band, samples)
 
 
 def _running_averages(times: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -312,10 +345,11 @@ def running_average(
 ) -> "Axes":
     """Draw each state's time average over [0, t] against t: the median of the paths, in a band.
 
-    The average is that of the saved points, so it needs enough of them to follow the paths.
+    The average is that of the saved points, so it needs enough of them to follow the paths. It
+    begins at the first saved time, if that is later than 0.
 
     Args:
-        solution: A result of `simulate` with `save_every`, or its Dataset.
+        solution: A result of `simulate` with saved paths, or its Dataset.
         states: The name of one state, or several; all by default.
         ax: The Matplotlib axes to draw on; new ones by default.
         band: The fraction of the paths that the band holds at each time.

@@ -1,5 +1,6 @@
 """`simulate` as a study whose result can be stored and run again, as `jaxpp run` needs."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._execution.placement import recording_devices
@@ -15,10 +16,20 @@ if TYPE_CHECKING:
 
 @recording_devices()
 def recorded_simulation(
-    model: Model, *, paths: int = 1, save_every: int | None = None, **arguments: Any
+    model: Model,
+    *,
+    paths: int = 1,
+    save_every: int | None = None,
+    save_at: Sequence[float] | None = None,
+    **arguments: Any,
 ) -> "Dataset":
     """Call `simulate`, and return its solution as a Dataset that holds the call's settings."""
-    solution = simulate(model, paths=paths, save_every=save_every, **arguments)
+    solution = simulate(model, paths=paths, save_every=save_every, save_at=save_at, **arguments)
+    result = solution.to_xarray()
+
+    options: dict[str, Any] = {"save_every": None if save_every is None else int(save_every)}
+    if save_at is not None:
+        options["save_at"] = result["time"].values.tolist()
 
     # The record has the step that was asked for, since a repeat will shorten it in the same way.
     run = build_run(model, **arguments)
@@ -26,10 +37,8 @@ def recorded_simulation(
         "kind": "simulate",
         "model": describe_model(run.model),
         "run": describe_run(run, solution.t1, solution.burn_in, len(solution.status)),
-        "options": {"save_every": None if save_every is None else int(save_every)},
+        "options": options,
     }
-
-    result = solution.to_xarray()
     if run.plan.method.revision == 1:  # A stored result of that revision has no such variable.
         result = result.drop_vars("extinction_threshold")
     return result.assign_attrs(result_attributes(settings) | {"dt": solution.dt})

@@ -55,7 +55,7 @@ STUDIES_BY_KIND: dict[str, Callable[..., Any]] = {
 # In particular it cannot set `out`, which would let it write to a path of its choice.
 _STORED_NAMES = frozenset(
     """
-    u0 t1 dt burn_in paths key scheme sampler extinction_threshold save_every
+    u0 t1 dt burn_in paths key scheme sampler extinction_threshold save_every save_at
     invasion second_moment step_bias kappa persistence tolerance
     wrt of species check step step_sizes elasticity
     average rtol budget chosen control_variates estimator
@@ -198,6 +198,9 @@ def rerun(
     arguments = _stored_arguments(result, settings)
     if "seed" in changes:
         del arguments["key"]  # The stored seed comes back as a key, and a call refuses both.
+    if changes.keys() & {"save_every", "save_at"}:  # Either one takes the place of both.
+        arguments.pop("save_every", None)
+        arguments.pop("save_at", None)
     arguments |= changes
     for name in _FUNCTION_ARGUMENTS:
         if isinstance(arguments.get(name), dict):

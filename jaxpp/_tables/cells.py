@@ -13,12 +13,12 @@ from typing import SupportsFloat
 
 from .._latex import escape_text, name_in_math, number_in_math
 from .._spelling import GREEK, printed_name, stem_and_subscript
+from .._text import MOST_DIGITS
 
 # An estimate whose first digit is at one of these powers of ten is written out in full. Any other
 # shares a power of ten with its error, as in (1.23 ± 0.05) × 10⁻⁸.
 _WRITTEN_OUT = range(-4, 6)
 _DIGITS_OF_AN_ERROR = 2  # and of a limit
-_MOST_DIGITS = 7  # of a value, which is as many as float32 holds
 
 _EXPONENT_OF_TEN = re.compile(r"e\+?(-?)0*(\d+)")  # the e-08 of 2e-08
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -179,7 +179,7 @@ def _written_out(value: float, error: float) -> str:
     last_place = rounded_error.adjusted() - (_DIGITS_OF_AN_ERROR - 1)
     # If the value has no digits left to show at that place, the error is rounded up to its last.
     if value:
-        last_place = max(last_place, exact_value.adjusted() - (_MOST_DIGITS - 1))
+        last_place = max(last_place, exact_value.adjusted() - (MOST_DIGITS - 1))
     unit = decimal.Decimal(1).scaleb(last_place)
     rounded_error = rounded_error.quantize(unit, decimal.ROUND_CEILING)
     return f"{exact_value.quantize(unit):zf} ± {rounded_error:f}"

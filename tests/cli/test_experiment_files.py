@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from helpers import ROOT
 
+import jaxpp as pp
+from jaxpp._cli.dry_run import describe_work
 from jaxpp._cli.experiment import read_experiment
-from jaxpp._cli.study import refuse_absurd
+from jaxpp._cli.study import call_study, refuse_absurd
 from jaxpp._io.text_files import read_equations
 
 CLEAN = """format = 1
@@ -212,3 +214,42 @@ def test_a_code_page_serves_for_comments_and_is_refused_in_equations(tmp_path, e
 def test_a_binary_file_is_refused_as_such(read):
     with pytest.raises(ValueError, match="not a text file: line 3 holds a NUL"):
         read((ROOT / "tests/data/format-1/sweep.nc").read_bytes())
+
+
+CENSUS = """format = 1
+kind = "simulate"
+
+[model]
+equations = "dx = x(1 - x) dt + 0.3 x dB"
+
+[run]
+u0 = [0.1]
+t1 = 4.0
+dt = 0.125
+paths = 8
+
+[options]
+save_at = [0, 0.3, "1.7", 4]
+"""
+
+
+@pytest.mark.slow
+def test_saved_times_are_stored_and_repeated(tmp_path):
+    path = tmp_path / "census.toml"
+    path.write_text(CENSUS)
+    experiment = read_experiment(path)
+    pp.save(call_study(experiment), tmp_path / "census.nc")
+    stored = pp.load(tmp_path / "census.nc")
+    assert stored.time.values.tolist() == [0, 0.3, 1.7, 4]
+    assert pp.rerun(stored).equals(stored)
+    assert pp.rerun(stored, save_at=[1.7]).us.equals(stored.us.sel(time=[1.7]))
+    assert "roughly" in describe_work(experiment)
+
+    path.write_text(CENSUS.replace("4]", "5]"))
+    with pytest.raises(ValueError, match=r"(?s)line 14.*after t1=4"):
+        call_study(read_experiment(path))
+
+
+def test_unsorted_saved_times_are_refused_on_reading(read):
+    with pytest.raises(ValueError, match=r"(?s)line 14.*must rise"):
+        read(CENSUS.replace("0.3, ", "2.3, "))

@@ -170,3 +170,24 @@ def test_a_figure_fits_one_column_and_has_no_type_3_font(draw):
     assert drawn.x0 >= 0 and drawn.x1 <= 3.4 and drawn.y1 <= ax.figure.get_figheight()
     assert not ax.get_legend().get_window_extent().overlaps(ax.bbox)
     assert ax.bbox.width / ax.figure.dpi > 2.6
+
+
+@pytest.mark.parametrize("loc", ["left", "center", "right"])
+def test_a_title_stands_above_the_legend(loc):
+    ax = pp.plot.phase_diagram(phase_result())
+    title = ax.set_title("A title that is set afterwards", loc=loc)
+    ax.figure.canvas.draw()
+    box = title.get_window_extent()
+    assert ax.get_legend().get_window_extent().y1 <= box.y0 and box.y1 <= ax.figure.bbox.y1
+    assert ax.figure.axes == [ax]
+
+
+def test_single_paths_are_in_the_legend():
+    assert legend_texts(pp.plot.paths(ensemble(paths=9), "y")) == ["y", "one path"]
+    assert legend_texts(pp.plot.paths(ensemble(paths=9), "y", samples=0)) == ["y"]
+
+
+def test_only_uneven_times_get_dots():
+    even = ensemble(paths=9)
+    assert pp.plot.paths(even, "y").lines[0].get_marker() == "None"
+    assert pp.plot.paths(even.isel(time=[0, 1, 5, 7]), "y").lines[0].get_marker() == "o"

@@ -73,7 +73,7 @@ def test_names_stay_text(solution):
     odd = ["$\\frac{$", "_hidden", "<b>"]
     ax = pp.plot.paths(solution.to_xarray().assign_coords(state=odd))
     ax.figure.savefig(io.BytesIO())
-    assert len(ax.get_legend().get_texts()) == 3
+    assert len(ax.get_legend().get_texts()) == len([*odd, "one path"])
     assert "<b>" not in pp.Model(lambda u, p: u, species={"all": odd})._repr_html_()
 
 
@@ -93,6 +93,7 @@ def test_a_figure_fits_a_column_in_grey_and_in_vectors(solution):
     [
         (0.80754321, 0.00113, "0.8075 ± 0.0011"),
         (1234.56, 99.7, "1230 ± 100"),
+        (160.503812, 0.00017, "160.50381 ± 0.00017"),
         (-0.00004, 0.02, "0.000 ± 0.020"),
         (1.23456e10, 2.34e7, "1.2346e+10 ± 2.3e+07"),
         (0.5, 0, "0.5 ± 0"),
