@@ -8,33 +8,45 @@ Every stored result has the attribute `settings`, a JSON record with these entri
 - `grid`: the names of the grid's axes, whose values are the result's coordinates;
 - `options`: the study's other arguments.
 
+A call that has no one run, such as `verdict`, records its `arguments` in the place of the last
+three entries.
+
 This file turns such a record back into the arguments of a call. A record from an earlier release
 lacks some entries, and is then repeated by the rules that made it.
 """
 
+import inspect
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 
 from .._equations.averages import expression_of, stored_average
 from .._execution.grid import GridLike
-from .._io.result_files import load
-from .._io.run_record import differences, restore_model, run_arguments
+from .._io.result_files import as_path, read_dataset
+from .._io.run_record import differences, require_known_rules, restore_model, run_arguments
+from .._io.stored_calls import UNRECORDED_ARGUMENTS
 from .._model.model import Model
 from .._persistence.estimator_names import WITHOUT_PILOTS
 from .._slopes.difference_steps import AbsoluteSteps
 from .._slopes.observables import build_observable
+from .density import stationary_density
 from .extinction_risk import extinction_risk
 from .extinction_time import extinction_time
+from .global_sensitivity import global_sensitivity
+from .graph import invasion_graph
+from .invasion import invasion_rate
 from .long_run import long_run
+from .maximize import maximize
 from .phase import phase_diagram
 from .recorded_simulation import recorded_simulation
 from .sensitivity import sensitivity
 from .sweep import sweep
 from .threshold import threshold
+from .verdict import verdict
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -48,6 +60,12 @@ STUDIES_BY_KIND: dict[str, Callable[..., Any]] = {
     "threshold": threshold,
     "extinction_risk": extinction_risk,
     "extinction_time": extinction_time,
+    "verdict": verdict,
+    "invasion_rate": invasion_rate,
+    "invasion_graph": invasion_graph,
+    "stationary_density": stationary_density,
+    "maximize": maximize,
+    "global_sensitivity": global_sensitivity,
 }
 """The function that makes each `kind` of result."""
 
@@ -97,6 +115,26 @@ def _stored_control_variates(kind: str, options: dict[str, Any]) -> object:
     return WITHOUT_PILOTS if _has_invasion_rates(kind, options) else None
 
 
+def _require_known_names(names: Iterable[str], known: Container[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"The result's record holds {name!r}, which jaxpp never stores. It was edited, or "
+                "comes from a later release. Get the original file, or upgrade jaxpp."
+            )
+
+
+def _arguments_of_call(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments from a record that holds a call, and not a run."""
+    require_known_rules(settings)
+    arguments = dict(settings["arguments"])
+    parameters = inspect.signature(STUDIES_BY_KIND[settings["kind"]]).parameters
+    _require_known_names(arguments, parameters.keys() - set(UNRECORDED_ARGUMENTS))
+    if "key" in arguments:
+        arguments["key"] = np.array(arguments["key"], np.uint32)
+    return arguments
+
+
 def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
     """Return the keyword arguments of the call that made the result, all but its model."""
     kind = settings["kind"]
@@ -105,16 +143,13 @@ def _stored_arguments(result: "Dataset", settings: dict[str, Any]) -> dict[str, 
             f"The result is of the kind {kind!r}, but this version can repeat only "
             f"{', '.join(STUDIES_BY_KIND)}. Upgrade jaxpp."
         )
+    if "arguments" in settings:
+        return _arguments_of_call(settings)
 
     arguments = run_arguments(settings["run"]) | settings["options"]
     # These are the settings that the study chose itself, such as the step of a long run.
     chosen_by_study = arguments.pop("chosen", ())
-    for name in (*arguments, *chosen_by_study):
-        if name not in _STORED_NAMES:
-            raise ValueError(
-                f"The result's record holds {name!r}, which jaxpp never stores. It was edited, or "
-                "comes from a later release. Get the original file, or upgrade jaxpp."
-            )
+    _require_known_names((*arguments, *chosen_by_study), _STORED_NAMES)
 
     if kind in ("extinction_risk", "extinction_time"):
         # These calls take nothing of the run but its start and its seed, and choose the rest.
@@ -141,8 +176,9 @@ def _require_same_functions(
     model: Model, arguments: dict[str, Any], settings: dict[str, Any]
 ) -> None:
     """Refuse an `of` or an `average` that computes something else than the one that was stored."""
+    stored_arguments = settings["arguments" if "arguments" in settings else "options"]
     for name in _FUNCTION_ARGUMENTS:
-        stored_record = settings["options"].get(name)
+        stored_record = stored_arguments.get(name)
         if not isinstance(stored_record, dict) or not callable(arguments[name]):
             continue
         record: object
@@ -162,12 +198,11 @@ def _require_same_functions(
 
 def rerun(
     result: "Dataset | str | os.PathLike[str]", model: Model | None = None, **changes: Any
-) -> "Dataset":
+) -> Any:
     """Repeat a study from its result or from its file, with the same settings and the same noise.
 
-    It takes a result of `sweep`, `phase_diagram`, `threshold` over a grid, `long_run`,
-    `sensitivity`, `extinction_risk` or `extinction_time`, or a file that the command `jaxpp run`
-    wrote.
+    It takes any file that `out=` or the command `jaxpp run` has written, or the Dataset of any call
+    that takes `out=`. Other results, such as a verdict, hold their settings only in their files.
 
     Args:
         result: The Dataset, or the path of its netCDF file.
@@ -178,7 +213,7 @@ def rerun(
             `average` was a Python function, pass it again here.
 
     Returns:
-        The new Dataset, with the variables that the study documents.
+        The new result, as the study documents it.
 
     >>> import jaxpp as pp
     >>> model = pp.preset("wu-yuan/fig3").model
@@ -187,17 +222,20 @@ def rerun(
     True
     """
     if isinstance(result, str | os.PathLike):
-        result = load(result)
+        result = read_dataset(as_path("result", result))
     if "settings" not in getattr(result, "attrs", {}):
         raise ValueError(
-            "result has no settings to repeat. Pass the whole Dataset that sweep, phase_diagram, "
-            "long_run or sensitivity returned, or the path of its file."
+            "result has no settings to repeat. Pass the whole Dataset that a study returned, or "
+            "the path of the file that its out= has written."
         )
     settings = json.loads(result.attrs["settings"])
 
     arguments = _stored_arguments(result, settings)
     if "seed" in changes:
-        del arguments["key"]  # The stored seed comes back as a key, and a call refuses both.
+        # The stored seed may come back as a key, and a call refuses both.
+        arguments.pop("key", None)
+    elif "key" in changes:
+        arguments.pop("seed", None)
     if changes.keys() & {"save_every", "save_at"}:  # Either one takes the place of both.
         arguments.pop("save_every", None)
         arguments.pop("save_at", None)
@@ -209,7 +247,8 @@ def rerun(
                 f"as {name}=."
             )
 
-    with jax.enable_x64(settings["run"]["dtype"] == "float64"):
+    dtype = settings["dtype"] if "arguments" in settings else settings["run"]["dtype"]
+    with jax.enable_x64(dtype == "float64"):
         model = restore_model(settings["model"], model)
         if isinstance(arguments.get("average"), str) and "average" not in changes:
             # Stored text is read by the rules under which it was first read.
