@@ -211,5 +211,6 @@ class Setup:
             renewed=self.parameters.renewed,
             column=partial(arithmetic.term_function, t),
             checked=self.plan.checked,
+            for_accelerator=bool(self.plan.compilation.for_accelerator),
             counters=self.structure.counters,
         )

@@ -14,7 +14,7 @@ share their waiting times, and their differences have little noise.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -28,8 +28,9 @@ from .numerics import select
 
 MOST_JUMPS = 2**13
 """The most jumps in one step. A path with more fails, so that an explosion cannot hang a run."""
-# The most jumps in one step where reverse mode needs a loop of fixed length, and stores every turn.
-_MOST_DIFFERENTIABLE_JUMPS = 48
+# Reverse mode needs a loop of fixed length, and stores every turn. It has this many rounds of
+# as many turns. The last turn only runs on to the end of the step, so a step can have 48 jumps.
+_TURNS_IN_A_ROUND = 7
 
 # A rate such as b (1 − n / K) can be this far below 0 by rounding alone, in multiples of the
 # precision and of the largest rate that the path has had.
@@ -206,13 +207,18 @@ def _until_the_end(advance: Callable[[_Progress], _Progress], first: _Progress) 
 
 
 def _for_fixed_turns(advance: Callable[[_Progress], _Progress], first: _Progress) -> _Progress:
-    def turn(progress: _Progress, _: None) -> tuple[_Progress, None]:
-        is_needed = _any_path_has_time_left(progress)
-        return lax.cond(is_needed, advance, lambda same: same, progress), None
+    """Skip spare turns a round at a time, since each choice makes a GPU wait for the host."""
 
-    # The last turn only runs on to the end of the step.
-    last, _ = lax.scan(turn, first, length=_MOST_DIFFERENTIABLE_JUMPS + 1)
-    return last
+    def repeat_while_needed(body: Callable[[_Progress], _Progress], start: _Progress) -> _Progress:
+        def once(progress: _Progress, _: None) -> tuple[_Progress, None]:
+            is_needed = _any_path_has_time_left(progress)
+            return lax.cond(is_needed, body, lambda same: same, progress), None
+
+        last, _ = lax.scan(once, start, length=_TURNS_IN_A_ROUND)
+        return last
+
+    one_round = partial(repeat_while_needed, advance)
+    return repeat_while_needed(one_round, first)
 
 
 def simulate_step(

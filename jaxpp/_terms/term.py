@@ -215,6 +215,18 @@ class Block(NamedTuple):
         counts = jax.vmap(draw, in_axes=(0, 0 if mean.ndim else None))(keys, mean)
         return counts if self.partial is None else jax.vmap(self.partial.counts)(keys, counts)
 
+    def mark_tails(self, stream: int, mark_streams: Collection[int]) -> dict[int, Array] | None:
+        """The marks of a process's jumps, if they are chosen in advance; here they are not.
+
+        Splitting for rare events chooses them, to meet the rare sizes. It returns, for each of the
+        process's independent marks, the argument of `JumpSizes._at_tail`, (substeps, most jumps).
+
+        Args:
+            stream: The stream from which `fine_counts` has counted the process's jumps.
+            mark_streams: A number for each of those marks.
+        """
+        return None
+
 
 class Draws(NamedTuple):
     """What a term has drawn for a block."""
@@ -247,6 +259,9 @@ class Substep(NamedTuple):
     """Evaluates one of `Traits.columns`, to its growth as floats and its inflow as densities."""
     checked: bool = False
     """The run is under no user's `jax.grad` or `jax.jit`, so its loops may have any length."""
+    for_accelerator: bool = False
+    """The program is for a GPU, on which each branch, and each pass of a loop of open length, has
+    to wait for the host."""
     counters: Collection[int] = ()
     """The indices of the states that only keep a record of others, and may be negative."""
 
@@ -380,6 +395,10 @@ class Term(Forcing):
         If this grows as the state becomes rare, then the state has no growth rate when rare.
         """
         return 0.0
+
+    def varying_jump_rates(self, step: Substep) -> Sequence[Array]:
+        """The present rate of each of its jumps that is simulated event by event, in order."""
+        return ()
 
     def jump_processes(self, states: Sequence[str]) -> Sequence[JumpProcess]:
         """Describe the Poisson processes by which it makes the states jump."""
