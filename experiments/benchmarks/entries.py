@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 
 Entry = tuple[Callable[[], Any], int]
-T1, STEPS = 100.0, 800
+"""A call, which returns time averages shaped (points, states), and the path-steps that it takes."""
+
+T1 = 100.0
+STEPS = 800
 SIGMAS = np.linspace(0.5, 0.9, 64, dtype=np.float32)
 
 
@@ -36,7 +39,7 @@ _EDITS = {
     "a delay": [("D*y - d2", "D*y(t - 2) - d2")],
     "general noise": [("dB2", "dB2 - 0.01 sqrt(y) dW"), ("dB3", "dB3 + 0.01 sqrt(y) dW")],
     "general jumps": [("gamma3*z dÑ", "gamma3*y dÑ")],
-    "a signed line": [("dx = (x*(r", "dw = -0.5 w dt + 0.1 dW; dx = (x*(w + r")],
+    "an environmental variable": [("dx = (x*(r", "dw = -0.5 w dt + 0.1 dW; dx = (x*(w + r")],
 }
 
 
@@ -44,7 +47,8 @@ def variant(name: str) -> Any:
     """Figure 4, with one more forcing or built in another way."""
     import jaxpp as pp
 
-    model, weather = _figure_4(), {"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}
+    model = _figure_4()
+    weather = {"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}
     if name in _EDITS:
         text = _typed().equations
         for old, new in _EDITS[name]:
@@ -63,13 +67,17 @@ def variant(name: str) -> Any:
 
 
 def sweep(
-    paths: int = 1024, points: int = 64, steps: int = STEPS, t1: float = T1,
-    axis: str = "sigma1", model: str = "", **options: Any,
-) -> Entry:  # fmt: skip
+    paths: int = 1024,
+    points: int = 64,
+    steps: int = STEPS,
+    t1: float = T1,
+    model: str = "",
+    **options: Any,
+) -> Entry:
     import jaxpp as pp
 
     chosen = variant(model)
-    grid = {axis: np.linspace(0.5, 0.9, points) * (2 if axis == "jump_rate" else 1)}
+    grid = {"sigma1": np.linspace(0.5, 0.9, points)}
     run = {"u0": (1, 1, 1), "t1": t1, "dt": t1 / steps, "paths": paths, "progress": False}
     return (
         lambda: pp.sweep(chosen, grid, **run, **options).time_average.values,
@@ -113,11 +121,15 @@ def array_peer(name: str, paths: int, batches: int = 2, **options: Any) -> Entry
 def fused_in_c(groups: int = 32) -> Entry:
     """On one core, with the noise of its groups of 64 paths drawn beforehand."""
     with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("fused_step.c"), f"{folder}/step.so"
+        source = Path(__file__).with_name("fused_step.c")
+        library = f"{folder}/step.so"
         flags = "-O3 -march=native -fschedule-insns -fsched-pressure -shared -fPIC".split()
         subprocess.run(["gcc", *flags, source, "-o", library, "-lm"], check=True)
         step = ctypes.CDLL(library).sweep
-    random, h, out = np.random.default_rng(0), T1 / STEPS, np.zeros((groups, 64, 5, 64), "f4")
+    random = np.random.default_rng(0)
+    h = T1 / STEPS
+    out = np.zeros((groups, 64, 5, 64), "f4")  # (groups, points, outputs, paths)
+    # Each step of a path has three Brownian increments and a count of jumps.
     noise = random.normal(0, h**0.5, (groups, STEPS, 4, 64)).astype("f4")
     noise[:, :, 3] = random.poisson(h, (groups, STEPS, 64))
 
@@ -129,16 +141,17 @@ def fused_in_c(groups: int = 32) -> Entry:
     return call, 64 * 64 * groups * STEPS
 
 
+# These should cost nothing, and get as many paths as the plain sweep.
+_FREE_VARIANTS = ("typed equations", "options set and removed")
 VARIANTS = (
-    "typed equations",
-    "options set and removed",
+    *_FREE_VARIANTS,
     "a delay",
     "coloured noise",
     "white noise",
     "demographic noise",
     "general noise",
     "general jumps",
-    "a signed line",
+    "an environmental variable",
 )
 _LONG = {"steps": 8000, "t1": 2000.0}  # a horizon at which invasion rates mean something
 RATES = {
@@ -161,8 +174,8 @@ def entries(scale: int) -> dict[str, Callable[[], Entry]]:
         "one point, inversion": partial(one_point, 65536 * scale, sampler="inversion"),
         **{name: partial(sweep, 512 * scale, **_LONG, **x) for name, x in RATES.items()},
         **{
-            name: partial(sweep, (2048 if k < 2 else 512) * scale, model=name)
-            for k, name in enumerate(VARIANTS)
+            name: partial(sweep, (2048 if name in _FREE_VARIANTS else 512) * scale, model=name)
+            for name in VARIANTS
         },
     }
 
