@@ -7,6 +7,8 @@ its generator is
 
 The risk solves ∂u/∂t = L u, with u = 1 under the level, and the mean time solves L T = −1, with
 T = 0 there. We take central differences on two grids, and extrapolate to a spacing of 0.
+
+With `gamma=None` the size γ is uniform on (−1, 0), so that ln x falls by an exponential variable.
 """
 
 from typing import NamedTuple
@@ -22,7 +24,7 @@ class Logistic(NamedTuple):
     r: float
     k: float
     sigma: float
-    gamma: float
+    gamma: float | None
     jump_rate: float
 
     def model(self):
@@ -36,7 +38,7 @@ HERD = Logistic(r=0.5, k=2000.0, sigma=0.2, gamma=-0.4, jump_rate=0.2)
 
 def _generator(p, start, level, refinement):
     """Return the nodes and the generator. Node 0 is the level, which absorbs."""
-    jump = -np.log1p(p.gamma)
+    jump = 1 if p.gamma is None else -np.log1p(p.gamma)
     # The top is so far above the carrying capacity that no path gets there.
     top = np.log(max(1.5 * start, p.k * (p.r + 6 * p.sigma * np.sqrt(p.r) + 6 * p.sigma**2)))
     # A jump spans a whole number of cells.
@@ -50,7 +52,12 @@ def _generator(p, start, level, refinement):
     for i in range(1, len(y)):
         generator[i, i - 1] += diffusion - drift[i] / (2 * spacing)
         generator[i, min(i + 1, len(y) - 1)] += diffusion + drift[i] / (2 * spacing)
-        generator[i, max(i - cells_in_jump, 0)] += p.jump_rate
+        if p.gamma is None:
+            # Each node takes the jumps that end nearest to it.
+            ends_below = np.exp(np.minimum(y[: i + 1] + spacing / 2 - y[i], 0))
+            generator[i, : i + 1] += p.jump_rate * np.diff(ends_below, prepend=0)
+        else:
+            generator[i, max(i - cells_in_jump, 0)] += p.jump_rate
         generator[i, i] -= 2 * diffusion + p.jump_rate
     return y, generator
 

@@ -65,10 +65,17 @@ def _draw_series(
         ax.text(place, 0.97, "∞", transform=at_the_top, ha="center", va="top", color=colour(index))
 
 
+def _draw_eventual_risk(ax: "Axes", risk: float, index: int, label: str) -> None:
+    """Draw the risk by an infinite time, if it is known, as the line that the others approach."""
+    if np.isfinite(risk):
+        ax.axhline(risk, color=colour(index), linestyle=":", label=f"{label} ever")
+
+
 def extinction_risk(result: "Dataset", *, ax: "Axes | None" = None, **where: Any) -> "Axes":
     """Draw the risk on a log scale, against time or along one axis of its grid.
 
-    Each point has its 95% error. A hollow triangle is an upper bound.
+    Each point has its 95% error. A hollow triangle is an upper bound. Against time, the risk by an
+    infinite time is a dotted line.
 
     Args:
         result: The result of `jaxpp.extinction_risk`.
@@ -90,11 +97,19 @@ def extinction_risk(result: "Dataset", *, ax: "Axes | None" = None, **where: Any
             lines.append((of_species, label))
             continue
         for j, time in enumerate(result["time"].values):
-            lines.append((of_species.isel(time=j), f"{label} by t = {time:g}"))
+            when = f"by t = {time:g}" if np.isfinite(time) else "ever"
+            lines.append((of_species.isel(time=j), f"{label} {when}"))
 
     ax = axes_or_new(ax)
     for index, (series, label) in enumerate(lines):
-        _draw_series(ax, result[along].values, series, "probability", "upper_bound", index, label)
+        if along == "time":
+            is_ever = np.isinf(series["time"].values)
+            for risk in series["probability"].values.ravel()[is_ever]:
+                _draw_eventual_risk(ax, risk, index, label)
+            if is_ever.all():
+                continue
+            series = series.isel(time=~is_ever)
+        _draw_series(ax, series[along].values, series, "probability", "upper_bound", index, label)
     ax.set(xlabel=symbol(along), ylabel="probability of extinction", yscale="log")
     add_legend(ax)
     return ax

@@ -9,9 +9,11 @@ The weight that crosses the level is an unbiased estimate of the risk. One such 
 A good order in which to read it:
 
 1. crossings.py and stepping.py take one step of one particle, and find its chance of a crossing.
+   forced_jumps.py makes sure that it meets rare catastrophes.
 2. resampling.py copies and thins the particles, and replica.py is the loop that is compiled.
 3. sampler.py runs replicas on the cores or the workers at hand, and guide.py tunes them on a pilot.
 4. refinement.py adds replicas and shortens the step until an error is met; slopes.py does so for
    finite differences.
-5. probability.py and lifetime.py answer the two questions.
+5. probability.py and lifetime.py answer the two questions. eventual_risk.py joins them, for the
+   risk with no limit on the time.
 """

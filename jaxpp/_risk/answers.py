@@ -22,6 +22,7 @@ class Answers(NamedTuple):
         is_within_rtol: Whether each has met its target.
         dt: The step of the replicas that gave each.
         failure: The probability of the paths that failed before they had crossed.
+        unseen: The part of each error that is due to events too rare to have been met.
         slopes: Their slopes in each parameter that was asked for.
     """
 
@@ -33,6 +34,7 @@ class Answers(NamedTuple):
     is_within_rtol: np.ndarray
     dt: np.ndarray
     failure: np.ndarray
+    unseen: np.ndarray
     slopes: Sequence[Slopes]
 
     @staticmethod
@@ -51,6 +53,7 @@ class Answers(NamedTuple):
             is_within_rtol=is_known,
             dt=np.full(count, np.nan),
             failure=np.zeros(count),
+            unseen=np.zeros(count),
             slopes=[Slopes(exact, exact, exact, is_known)] * parameters,
         )
 

@@ -16,20 +16,24 @@ before and after that time. An impulse acts as the step ends, and needs no bridg
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._solver.arithmetic import Densities
+from .._solver.plan import Plan
 from .._solver.setup import Setup
 from .._solver.step import StepReport
+from .._solver.xla import cpu
 from .._terms.proportional_jumps import ProportionalJumps
 
 # The solver does not report the size of a general jump. A step whose noise exceeds this many of its
 # standard deviations is taken to hold one. Brownian noise alone does so once in 16,000 steps.
 _DEVIATIONS_OF_A_JUMP = 4
+
+_Tree = TypeVar("_Tree")
 
 
 class Watch(NamedTuple):
@@ -66,19 +70,31 @@ class Passage(NamedTuple):
         distance: The distance after the substep.
         drift: The part of the change in the distance that is due to the drift.
         log_densities: The logarithm of each column's density after the substep.
+        expected_jumps: The rate of each jump whose rate varies, times the substep's length.
     """
 
     chance: Array
     distance: Array
     drift: Array
     log_densities: list[Array]
+    expected_jumps: Array
+
+
+def computed_once(plan: Plan, arrays: _Tree) -> _Tree:
+    """Return the same arrays, and keep the compiler from fusing their work with their readers'.
+
+    XLA (JAX 0.10.2) would fuse the random generator, the distances and the bridge into one loop,
+    and then fail to use vector instructions in it.
+    """
+    barrier = cpu.recomputation_barrier(plan)
+    return barrier(arrays) if barrier else arrays
 
 
 def bridge_crossing(start: Array, end: Array, variance: Array) -> Array:
     """Return the chance that a Brownian bridge between two distances goes under 0."""
-    has_noise = variance > 0
-    between = jnp.exp(-2 * start * end / jnp.where(has_noise, variance, 1))
-    return jnp.where((start < 0) | (end < 0), 1, jnp.where(has_noise, between, 0))
+    # An end under 0 gives the chance 1, and no noise gives the chance 0.
+    product = jnp.maximum(start, 0) * jnp.maximum(end, 0)
+    return jnp.exp(-2 * product / jnp.maximum(variance, jnp.finfo(product.dtype).tiny))
 
 
 def either(first: Array, second: Array) -> Array:
@@ -135,6 +151,7 @@ class Watcher:
         after_noise = self.distance(logs(report.after_noise))
         end = self.distance(logs(report.drifts[-1].end))
         variance = self._variance(report, logs_before_noise, before_noise)
+        start, end, variance = computed_once(self._setup.plan, (start, end, variance))
 
         chance = bridge_crossing(start, end, variance)
         if self._has_jumps:
@@ -145,16 +162,21 @@ class Watcher:
                 # The Brownian part of such a step is unknown, so we draw one in its place.
                 is_jump = abs(other_noise) > _DEVIATIONS_OF_A_JUMP * deviation
                 jump += jnp.where(is_jump, other_noise - deviation * draws.brownian, 0)
+            jump = computed_once(self._setup.plan, jump)
             with_jump = _crossing_with_jump(start, end, variance, jump, draws)
             chance = jnp.where(jnp.isfinite(jump) & (jump != 0), with_jump, chance)
 
         final_logs = logs(report.end)
         final = self.distance(final_logs)
+        jump_rates: list[Array] = []
+        for term in self._setup.terms:
+            jump_rates += term.varying_jump_rates(report.substep)
         return Passage(
             chance=jnp.where((end < 0) | (final < 0), 1, chance),
             distance=final,
             drift=(before_noise - start) + (end - after_noise),
             log_densities=final_logs,
+            expected_jumps=jnp.array(jump_rates, float) * report.time.length,
         )
 
     def _variance(self, report: StepReport, logs: Sequence[Array], distance: Array) -> Array:

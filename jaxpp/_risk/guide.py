@@ -102,10 +102,10 @@ def run_pilot(experiment: Experiment, marks: Marks) -> Curves:
     """Give the experiment the better of the two kinds of score, and return a pilot under it."""
     experiment.sampler.progress.begin_phase("running a pilot")
     by_distance = experiment.guide
-    curves, moments = experiment.sample(marks, PILOT_REPLICAS)
+    curves, statistics = experiment.sample(marks, PILOT_REPLICAS)
     if not needs_forecast(experiment.run.structure):
         return curves
-    fitted = fit_forecasts(moments, marks)
+    fitted = fit_forecasts(statistics.moments, marks)
     if fitted is None:
         return curves
 

@@ -16,6 +16,7 @@ is infinite.
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +48,23 @@ _MOST_DRIFT = 0.05
 # less than this fraction of them was lost in that half.
 _LOG_OF_ESCAPE = np.log(1e30)
 _STEADY_GAIN = 0.25
-_VANISHED_LOSS = 1e-9
+VANISHED_LOSS = 1e-9
+
+
+class Horizon(NamedTuple):
+    """How long the replicas must run, and what the pilots have seen by then.
+
+    Attributes:
+        experiment: The experiment that ran the pilots, with the guide that they have tuned.
+        marks: The times, with the longest step.
+        is_rising: Whether the survivors were still moving away from the level.
+        has_escaped: Whether they grow without bound, and are no longer lost.
+    """
+
+    experiment: Experiment
+    marks: Marks
+    is_rising: bool
+    has_escaped: bool
 
 
 def _with_start(survival: np.ndarray) -> np.ndarray:
@@ -138,17 +155,23 @@ def _read_times(probabilities: Sequence[float], curves: Curves, marks: Marks) ->
     )
 
 
-def _has_escaped(question: Question, curves: Curves) -> bool:
-    """Tell from mean curves whether the survivors grow without bound, and are no longer lost."""
+def _is_rising(curves: Curves) -> bool:
+    """Tell from mean curves whether there are survivors, and they are still leaving the level."""
     survival = curves.survival[:, 0]
-    half = len(survival) // 2
     if survival[-1] < _NEGLIGIBLE_SURVIVAL:
         return False
     distances = curves.distance[:, 0] / survival
-    is_beyond_levels = distances[-1] + np.log(question.level) > _LOG_OF_ESCAPE
-    is_still_rising = distances[-1] - distances[half] > _STEADY_GAIN * distances[-1]
-    loss_has_ended = curves.loss[half:, 0].sum() < _VANISHED_LOSS * survival[-1]
-    return bool(is_beyond_levels and is_still_rising and loss_has_ended)
+    return bool(distances[-1] - distances[len(survival) // 2] > _STEADY_GAIN * distances[-1])
+
+
+def _has_escaped(question: Question, curves: Curves) -> bool:
+    """Tell from mean curves whether the survivors grow without bound, and are no longer lost."""
+    if not _is_rising(curves):
+        return False
+    survival = curves.survival[-1, 0]
+    is_beyond_levels = curves.distance[-1, 0] / survival + np.log(question.level) > _LOG_OF_ESCAPE
+    late_loss = curves.loss[len(curves.loss) // 2 :, 0].sum()
+    return bool(is_beyond_levels and late_loss < VANISHED_LOSS * survival)
 
 
 def _doubled(marks: Marks) -> Marks:
@@ -169,11 +192,11 @@ def _is_roughly_steady(curves: Curves, marks: Marks) -> bool:
     return bool(np.isinf(late) or late / _ROUGHLY_STEADY < early < late * _ROUGHLY_STEADY)
 
 
-def _find_horizon(question: Question, experiment: Experiment, marks: Marks) -> tuple[Marks, bool]:
-    """Lengthen pilot runs, and return the last marks and whether the survivors have escaped.
-
-    This also sets the least loss rate of `experiment.guide`, from the last pilot.
-    """
+def find_horizon(question: Question) -> Horizon:
+    """Lengthen pilot runs until the hazard is steady, the survivors escape, or the cost is high."""
+    experiment = question.experiment()
+    marks = Marks(question.longest_step(), _FIRST_MARKS, steps_between=1)
+    question.require_affordable(experiment, marks)
     curves = mean_curves(run_pilot(experiment, marks.finer(PILOT_DIVISION)))
     while not (_has_escaped(question, curves) or _is_roughly_steady(curves, marks)):
         longer = _doubled(marks)
@@ -189,19 +212,33 @@ def _find_horizon(question: Question, experiment: Experiment, marks: Marks) -> t
     first_mark = 0 if has_escaped else marks.number // 2
     loss_rate = curves.loss[first_mark:].mean() / marks.spacing
     experiment.guide = experiment.guide._replace(least_loss_rate=loss_rate)
-    return marks, has_escaped
+    return Horizon(experiment, marks, _is_rising(curves), has_escaped)
 
 
-def _shortest_times(probabilities: Sequence[float], refinement: Refinement) -> np.ndarray:
+def _shortest_times(
+    probabilities: Sequence[float], refinement: Refinement, is_steady: bool
+) -> np.ndarray:
     """Return lower bounds on the mean and on the quantiles, for when they cannot be estimated.
 
-    Only the time within the run is sure then. We take the replica that shows the least.
+    We take the replica that shows the least. If the hazard is not steady, only the time within the
+    run is sure. If it is, the survivors go on at the highest hazard that the run leaves possible.
     """
-    spacing = refinement.marks.spacing
+    marks = refinement.marks
     curves = refinement.finest_curves
-    mean = spacing * curves.survival.sum(axis=1).min()
-    most_lost = (curves.loss + curves.failure).cumsum(axis=1).max(axis=0)
-    return np.array([mean, *(spacing * np.sum(most_lost < p) for p in probabilities)])
+    curves = curves._replace(loss=curves.loss + curves.failure)
+    hazard = np.inf
+    if is_steady:
+        hazard = _late_hazard(curves, marks.spacing).max() + refinement.unmet_hazard()
+
+    survival = curves.survival[..., 0]
+    bounds = [marks.spacing * survival.sum(axis=1).min() + survival[:, -1].min() / hazard]
+    most_lost = curves.loss[..., 0].cumsum(axis=1).max(axis=0)
+    for probability in probabilities:
+        time = marks.spacing * np.sum(most_lost < probability)
+        if most_lost[-1] < probability:
+            time += (np.log1p(-most_lost[-1]) - np.log1p(-probability)) / hazard
+        bounds.append(time)
+    return np.array(bounds)
 
 
 def extinction_times(
@@ -214,16 +251,21 @@ def extinction_times(
         probabilities: Those of the quantiles, each between 0 and 1.
         parameters: The names of those in which slopes are wanted.
     """
-    count = 1 + len(probabilities)
     if question.starts_below:
+        count = 1 + len(probabilities)
         return Answers.without_runs(
             count, value=0.0, bound=0.0, outcome="estimated", parameters=len(parameters)
         )
+    return times_within(find_horizon(question), question, probabilities, parameters)
 
-    experiment = question.experiment()
-    marks = Marks(question.longest_step(), _FIRST_MARKS, steps_between=1)
-    question.require_affordable(experiment, marks)
-    marks, has_escaped = _find_horizon(question, experiment, marks)
+
+def times_within(
+    horizon: Horizon, question: Question, probabilities: Sequence[float], parameters: Sequence[str]
+) -> Answers:
+    """Do the rest of `extinction_times`, once the pilots have found how long to run."""
+    count = 1 + len(probabilities)
+    experiment = horizon.experiment
+    has_escaped = horizon.has_escaped
     read = partial(_read_times, probabilities)
 
     # These three functions read `refinement`, which is made below and whose marks change.
@@ -250,8 +292,8 @@ def extinction_times(
         return None
 
     experiment.sampler.progress.begin_phase("measuring the time")
-    refinement = Refinement(experiment, Aim(read, targets), marks)
-    is_affordable = refinement.restart(marks)
+    refinement = Refinement(experiment, Aim(read, targets), horizon.marks)
+    is_affordable = refinement.restart(horizon.marks)
     if not is_affordable:
         return Answers.without_runs(
             count, value=np.nan, bound=0.0, outcome="unsettled", parameters=len(parameters)
@@ -273,10 +315,11 @@ def extinction_times(
     is_resolved = ~is_unsettled & (estimates.error < estimates.value)
     has_failed = ~is_resolved & ~is_infinite & (estimates.undecided >= estimates.value / 2)
     has_failed &= curves.failure.sum() > 0
-    if not _is_roughly_steady(curves, refinement.marks):
+    is_steady = _is_roughly_steady(curves, refinement.marks)
+    if not is_steady:
         is_unsettled |= ~is_resolved
 
-    bounds = _shortest_times(probabilities, refinement)
+    bounds = _shortest_times(probabilities, refinement, is_steady and not is_drifting.any())
     bounds[is_resolved] = estimates.value[is_resolved] - estimates.error[is_resolved]
     bounds[is_infinite] = np.inf
 
@@ -292,6 +335,7 @@ def extinction_times(
         is_within_rtol=is_infinite | (is_resolved & (estimates.error <= targets(estimates.value))),
         dt=np.full(count, refinement.finest_marks.h),
         failure=np.full(count, curves.failure.sum()),
+        unseen=estimates.unseen,
         slopes=[
             measure_slopes(question, name, experiment, refinement.marks, read, times)
             for name in parameters

@@ -52,6 +52,13 @@ def _marks_needed(times: Sequence[float]) -> float:
     return math.lcm(*denominators)
 
 
+def counted_times(times: Sequence[float], census: float) -> list[float]:
+    """Move each time back to the last count before it, since nothing is seen after that."""
+    if not census:
+        return list(times)
+    return [census * math.floor(time / census * (1 + _TIME_ROUNDING)) for time in times]
+
+
 def group_times(times: Sequence[float]) -> list[list[float]]:
     """Divide distinct times into the groups that can share their replicas."""
     groups: list[list[float]] = []
@@ -166,6 +173,7 @@ def _answer_group(
         is_within_rtol=is_resolved & (error <= question.rtol * estimates.value),
         dt=np.full(len(times), refinement.finest_marks.h),
         failure=estimates.undecided,
+        unseen=estimates.unseen,
         slopes=[
             measure_slopes(question, name, experiment, refinement.marks, read, risks)
             for name in parameters
@@ -173,23 +181,21 @@ def _answer_group(
     )
 
 
-def extinction_risks(
+def risks_by_times(
     question: Question, times: Sequence[float], census: float, parameters: Sequence[str]
 ) -> Answers:
     """Estimate the chance of having been under the level by each time.
 
     Args:
         question: What is watched, and how well it is to be known.
-        times: The times, which are positive.
+        times: The times, which are positive and finite.
         census: The time between two counts, the first of which is at that time and no later than
             any of `times`. With 0 the level is watched all the time.
         parameters: The names of those in which slopes are wanted.
     """
     if question.starts_below and not census:
         return Answers.without_runs(len(times), 1.0, 1.0, "estimated", len(parameters))
-    if census:  # Nothing is seen after the last count.
-        times = [census * math.floor(time / census * (1 + _TIME_ROUNDING)) for time in times]
-
+    times = counted_times(times, census)
     groups = group_times(list(set(times)))
     parts = [_answer_group(question, group, census, parameters) for group in groups]
     answered_times = [time for group in groups for time in group]

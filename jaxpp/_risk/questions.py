@@ -10,10 +10,11 @@ from .._execution.preflight import shortest_pulse, switching_rate
 from .._execution.run import Run
 from .._model import rules
 from .crossings import Watch
+from .forced_jumps import MOST_EXPECTED_JUMPS, SAMPLER
 from .guide import PILOT_REPLICAS, distance_guide
 from .refinement import FIRST_REPLICAS, STEP_DIVISIONS
 from .sampler import Changes, Experiment, Marks, Sampler
-from .stepping import SAMPLER
+from .stepping import forced_processes
 
 Outcome = Literal["estimated", "bounded", "infinite", "unsettled", "failed"]
 """What kind of answer a question has got. The public calls say what each means."""
@@ -35,6 +36,10 @@ _MARGIN_TO_LIMITS = 2
 
 # A pilot has the middle one of the three steps.
 PILOT_DIVISION = 2
+
+
+class BudgetTooSmallError(ValueError):
+    """The budget does not allow even the first runs of a question."""
 
 
 class Question(NamedTuple):
@@ -99,6 +104,10 @@ class Question(NamedTuple):
         horizon = float(run.time_grid.h * run.time_grid.steps)
         step = _RATE_FRACTION / fastest if fastest > 0 else horizon
         step = min(step, _PULSE_FRACTION * shortest_pulse(run, {}))
+        for values in run.structure.variants(run.values):  # one for each regime
+            jump_rate = sum(process.rate(values, u0) for process in forced_processes(run.structure))
+            if jump_rate > 0:
+                step = min(step, MOST_EXPECTED_JUMPS / float(jump_rate))
         while not rules.all_hold(
             rules.step_rules(run.structure, run.values, _MARGIN_TO_LIMITS * step, SAMPLER)
         ):
@@ -112,14 +121,15 @@ class Question(NamedTuple):
         return pilots + work(marks.finer(sum(STEP_DIVISIONS)), FIRST_REPLICAS)
 
     def require_affordable(self, experiment: Experiment, marks: Marks) -> None:
-        """Raise a ValueError unless the budget allows the pilots and the first replicas."""
+        """Raise an error unless the budget allows the pilots and the first replicas."""
         work = self.first_work(marks)
         if not experiment.can_afford(work):
             needed = f"{work:.2g}" if math.isfinite(work) else "far too many"
-            raise ValueError(
-                f"The first runs alone take {needed} path-steps, beyond the budget of "
-                f"{self.budget:.2g}, since the model's rates need steps under {marks.h:.2g} up to "
-                f"t = {marks.horizon:.3g}. Raise budget, or look for a rate in the wrong units."
+            raise BudgetTooSmallError(
+                f"The first runs alone take {needed} path-steps, and this estimate's part of the "
+                f"budget is {self.budget:.2g}. The model's rates need steps under {marks.h:.2g}, "
+                f"up to t = {marks.horizon:.3g}. Raise budget, or look for a rate in the wrong "
+                "units."
             )
         experiment.shortest_step = marks.finer(STEP_DIVISIONS[0]).h
 

@@ -34,8 +34,12 @@ _MOST_GROWTH = 2.5
 _CLEAR_GAP = 2.0
 # A bias that clearly takes more than this part of a target is to be removed, not outweighed.
 _TOLERATED_PART = 1 / 3
+# No error need be smaller than this part of what the events that no path meets add to it anyway.
+_PART_OF_THE_UNSEEN = 0.1
 # Paths that go on failing after so many halvings of the step are taken to fail at any step.
 _MOST_HALVINGS_FOR_FAILURES = 2
+# A Poisson count with a larger mean than this is 0 with a chance under 5%.
+_MOST_EXPECTED_IF_NONE = 3.0
 # The relative error that rounding gives the weights, which are resampled in every step.
 _ROUNDING = 1e-5
 
@@ -151,7 +155,7 @@ class Refinement:
     def __init__(self, experiment: Experiment, aim: Aim, marks: Marks) -> None:
         self._experiment = experiment
         self._aim = aim
-        self._unseen_events = UnseenEvents(experiment)
+        self._unseen_events: UnseenEvents  # It is made from the latest replicas.
         self.marks = marks
         self._curves: list[Curves | None] = [None] * len(STEP_DIVISIONS)  # finest first
         self._replicas = FIRST_REPLICAS
@@ -182,10 +186,11 @@ class Refinement:
         self._curves = []
         for curves, its_marks, count in zip(kept, all_marks, missing, strict=True):
             if count > 0:
-                new, _ = experiment.sample(its_marks, count)
+                new, statistics = experiment.sample(its_marks, count)
                 parts = [new] if curves is None else [curves, new]
                 curves = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
             self._curves.append(curves)
+        self._unseen_events = UnseenEvents(experiment, statistics)
         self.marks = marks
         self._replicas = replicas
         return True
@@ -218,6 +223,13 @@ class Refinement:
         """Return the error from the events that so many replicas would meet too seldom."""
         rate = self._unseen_events.rate(self.finest_marks, replicas)
         return rate * exposure if rate > 0 else np.zeros_like(exposure)
+
+    def unmet_hazard(self) -> float:
+        """Return the highest rate of loss that the second half of the run may well have missed."""
+        marks = self.finest_marks
+        paths = self._replicas * self._unseen_events.effective_paths(marks)
+        by_chance = _MOST_EXPECTED_IF_NONE / (paths * marks.horizon / 2)
+        return by_chance + self._unseen_events.rate(marks, self._replicas)
 
     def estimates(self) -> Estimates:
         """Return the estimates from the replicas so far."""
@@ -277,6 +289,7 @@ class Refinement:
         while True:
             estimates = self.estimates()
             targets = self._aim.targets(estimates.value)
+            targets = np.maximum(targets, _PART_OF_THE_UNSEEN * estimates.never_seen)
             tolerated = _TOLERATED_PART * targets
             # No work is spent on the part of an error that no affordable work would remove.
             with np.errstate(invalid="ignore"):

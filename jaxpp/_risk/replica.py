@@ -53,6 +53,7 @@ _WIDEST_FEATURE = 30.0
 # The distance has a wider range, which spans that of all levels and starts.
 _FURTHEST_DISTANCE = 200.0
 
+_HALVES = 2
 _VARIANTS = "variants"  # The name of the vmap's axis.
 
 
@@ -100,6 +101,22 @@ class Curves(NamedTuple):
     distance: Any
 
 
+class Statistics(NamedTuple):
+    """Sums over a replica's steps, which serve to tune the later replicas and to check them.
+
+    Attributes:
+        moments: The sum of z zᵀ, where z holds a particle's features and their changes in the step.
+            A forecast is fitted to it, (2 features, 2 features).
+        expected_jumps: In each half of the run, the sum of weight × rate × step for each jump whose
+            rate varies, (2, processes).
+        time_alive: In each half of the run, the sum of weight × step, (2,).
+    """
+
+    moments: Any
+    expected_jumps: Any
+    time_alive: Any
+
+
 class _Ensemble(NamedTuple):
     """The loop's carry, for one variant."""
 
@@ -108,7 +125,7 @@ class _Ensemble(NamedTuple):
     features: Array  # (features, particles)
     recent_loss: Array  # the moving average of the weight lost in a step
     curves: Curves
-    moments: Array
+    statistics: Statistics
 
 
 def floor_of(loss_in_a_step: Any, xp: ModuleType = jnp) -> Any:
@@ -170,9 +187,26 @@ def _copies(stepper: Stepper, paths: Path, parents: Array) -> Path:
     return without_memories._replace(memories=memories)
 
 
+def _with_jump_rates(
+    statistics: Statistics, run: Run, number: Array, weights: Array, passage: Passage
+) -> Statistics:
+    """Add the step with this number to the sums from which the mean rates of jumps follow."""
+    if not passage.expected_jumps.size:
+        return statistics
+    is_this_half = jnp.arange(_HALVES) == _HALVES * number // run.time_grid.steps
+    # A particle that fails in this step may have any rate.
+    expected = jnp.nan_to_num(passage.expected_jumps, posinf=0).clip(min=0)
+    jumps = jnp.sum(weights[:, None] * expected, axis=0)
+    time = weights.sum() * run.time_grid.h
+    return statistics._replace(
+        expected_jumps=statistics.expected_jumps + jnp.where(is_this_half[:, None], jumps, 0),
+        time_alive=statistics.time_alive + jnp.where(is_this_half, time, 0),
+    )
+
+
 def _simulate_variant(
     run: Run, watch: Watch, timing: Timing, guide: Guide, replica: Array
-) -> tuple[Curves, Array]:
+) -> tuple[Curves, Statistics]:
     """Run one variant of a replica, under a `vmap` over the variants."""
     stepper = Stepper(run, watch)
     axes = stepper.path_axes
@@ -184,7 +218,9 @@ def _simulate_variant(
         """Return a new key for each particle, and a uniform number for the resampling."""
         particle_seed, resampling_key = path_keys(replica_seed, 2 * number + jnp.arange(2))
         # Keys need only differ. The solver's streams change their low bits, so we change high ones.
-        high_bits = indices.astype(jnp.uint32) * jnp.uint32(2**32 // PARTICLES)
+        # The branches of one particle share their key.
+        numbers = (indices // stepper.branches).astype(jnp.uint32)
+        high_bits = numbers * jnp.uint32(2**32 // PARTICLES)
         keys = particle_seed ^ (high_bits[:, None] * jnp.array([1, 0], jnp.uint32))
         return keys, jax.random.uniform(unrolled_key(resampling_key))
 
@@ -207,6 +243,7 @@ def _simulate_variant(
         copies = _copies(stepper, ensemble.paths, parents)
         paths, passage, branch_probability = step_all(keys, must_jump, copies)
         weights *= branch_probability
+        statistics = _with_jump_rates(ensemble.statistics, run, number, weights, passage)
 
         # Remove the weight that has crossed, and then that of the particles that have failed.
         is_census = (number + 1) % jnp.maximum(timing.steps_per_census, 1) == 0
@@ -221,14 +258,14 @@ def _simulate_variant(
         weights = jnp.where(has_failed, 0, weights)
 
         features = _features(run, passage)
-        moments = ensemble.moments
         if needs_forecast(run.structure):
             # The first step is left out, because no drift is known before it.
             before = ensemble.features[:, parents]
             sample = jnp.concatenate([before, features - before])
             # The particles' own weights are not used, so the rare ones near the level count fully.
             sample_weights = jnp.where((weights > 0) & (number > 0), branch_probability, 0)
-            moments += jnp.matmul(sample * sample_weights, sample.T, precision="highest")
+            moments = jnp.matmul(sample * sample_weights, sample.T, precision="highest")
+            statistics = statistics._replace(moments=statistics.moments + moments)
 
         mark = number // timing.steps_per_mark
         distances = jnp.where(weights > 0, jnp.maximum(passage.distance, 0), 0)
@@ -241,7 +278,7 @@ def _simulate_variant(
         # The variants share one floor, which follows the variant that loses least.
         change_in_loss = lax.pmin(loss, _VARIANTS) - ensemble.recent_loss
         recent_loss = ensemble.recent_loss + change_in_loss / _STEPS_REMEMBERED
-        return _Ensemble(paths, weights, features, recent_loss, curves, moments)
+        return _Ensemble(paths, weights, features, recent_loss, curves, statistics)
 
     start_keys, _ = keys_of_step(jnp.int32(0))
     paths, passage = jax.vmap(stepper.start, out_axes=(axes, 0), axis_name=PATHS)(start_keys)
@@ -252,10 +289,14 @@ def _simulate_variant(
         features=features,
         recent_loss=jnp.zeros(()),
         curves=Curves(*jnp.zeros((len(Curves._fields), MOST_MARKS))),
-        moments=jnp.zeros((2 * len(features), 2 * len(features))),
+        statistics=Statistics(
+            moments=jnp.zeros((2 * len(features), 2 * len(features))),
+            expected_jumps=jnp.zeros((_HALVES, passage.expected_jumps.shape[1])),
+            time_alive=jnp.zeros(_HALVES),
+        ),
     )
     last = lax.fori_loop(jnp.int32(0), run.time_grid.steps, take_step, first)
-    return last.curves, last.moments
+    return last.curves, last.statistics
 
 
 @jax.jit
@@ -266,7 +307,7 @@ def simulate_replicas(
     timing: Timing,
     guide: Guide,
     replicas: Array,
-) -> tuple[Curves, Array]:
+) -> tuple[Curves, Statistics]:
     """Simulate the replicas with these numbers, each of which depends only on that and the seed.
 
     Args:
@@ -278,13 +319,12 @@ def simulate_replicas(
         replicas: The numbers of the replicas, (replicas,).
 
     Returns:
-        Their curves, each (replicas, MOST_MARKS, variants). And the sums of z zᵀ over their steps,
-        where z holds a particle's features and their changes in the step, which is what a forecast
-        is fitted to, (replicas, 2 features, 2 features, variants).
+        Their curves, each (replicas, MOST_MARKS, variants). And their statistics, with the replicas
+        on the first axis and the variants on the last.
     """
 
-    def simulate(replica: Array) -> tuple[Curves, Array]:
-        def of_variant(model: Model, start: Start) -> tuple[Curves, Array]:
+    def simulate(replica: Array) -> tuple[Curves, Statistics]:
+        def of_variant(model: Model, start: Start) -> tuple[Curves, Statistics]:
             variant = run.replace(model=model, start=start)
             return _simulate_variant(variant, watch, timing, guide, replica)
 

@@ -17,12 +17,13 @@ from .._execution.history_capacity import with_history_capacity
 from .._execution.placement import present_devices, record_devices
 from .._execution.progress import Progress
 from .._execution.remote import AnyExecutor, RemoteObject, ask_a_worker, most_pending_tasks
+from .._execution.replay import replayable
 from .._execution.run import MOST_STEPS, Run
 from .._execution.threads import Concurrency, map_in_threads
 from .._execution.xla_options import ProgramKind, can_be_tuned
 from .._solver.time_grid import TimeGrid
 from .crossings import Watch
-from .replica import PARTICLES, Curves, Guide, Timing, simulate_replicas
+from .replica import PARTICLES, Curves, Guide, Statistics, Timing, simulate_replicas
 
 Changes = Mapping[str, Any]
 """New values of parameters or of starting densities, as `Run.with_changes` takes them."""
@@ -104,12 +105,15 @@ class _Worker:
         self._devices = machine.devices()
         self._programs: dict[Any, Any] = {}
 
-    def run(self, task: Task, replicas: np.ndarray) -> tuple[Curves, np.ndarray]:
+    def run(self, task: Task, replicas: np.ndarray) -> tuple[Curves, Statistics]:
         """Return what `simulate_replicas` does, without the marks that are not used."""
         device = self._devices[replicas[0] // len(replicas) % len(self._devices)]
         marks = task.marks
         run = self._run.replace(time_grid=marks.time_grid())
-        run = run.with_compilation(for_accelerator=machine.is_accelerator(device))
+        is_tuned = can_be_tuned(None, run)
+        on_accelerator = machine.is_accelerator(device)
+        has_barriers = is_tuned and not on_accelerator
+        run = run.with_compilation(for_accelerator=on_accelerator, keeps_barriers=has_barriers)
         run = run.with_method(
             careful=task.careful, history_capacity=task.history_capacity, renormalise_every=1
         )
@@ -121,12 +125,11 @@ class _Worker:
 
         key = (device, len(varied), run.plan)
         if key not in self._programs:
-            is_tuned = can_be_tuned(None, run)
-            kind = ProgramKind(tuned=is_tuned, quick=is_tuned)
+            kind = ProgramKind(tuned=is_tuned, quick=is_tuned, has_barriers=has_barriers)
             on_device = jax.device_put(arguments, device)
             self._programs[key] = compiled(simulate_replicas, (), on_device, device, kind)
-        curves, moments = jax.device_get(self._programs[key](*arguments))
-        return Curves(*(curve[:, : marks.number].astype(float) for curve in curves)), moments
+        curves, statistics = jax.device_get(self._programs[key](*arguments))
+        return Curves(*(curve[:, : marks.number].astype(float) for curve in curves)), statistics
 
 
 class Sampler:
@@ -155,13 +158,13 @@ class Sampler:
             self._run_batch = partial(remote_worker.call, "run", stop=self._stop)
             self._concurrency = partial(most_pending_tasks, executor)
 
-    def sample(self, task: Task, first: int, count: int) -> tuple[Curves, np.ndarray]:
-        """Return the curves of `count` replicas from the number `first` on, and their moments."""
+    def sample(self, task: Task, first: int, count: int) -> tuple[Curves, Statistics]:
+        """Return the curves and the statistics of `count` replicas, from the number `first` on."""
         size = self._batch_size
         batches = first + np.arange(math.ceil(count / size) * size, dtype=np.int32)
         work_of_batch = min(size, count) * len(task.variants) * PARTICLES * task.marks.steps
 
-        run_batch = partial(self._run_batch, task)
+        run_batch = replayable(partial(self._run_batch, task), context=(self.run, task))
         outputs = []
         stream = map_in_threads(run_batch, batches.reshape(-1, size), self._concurrency, self._stop)
         with closing(stream):
@@ -213,8 +216,8 @@ class Experiment:
         """Tell whether so many more path-steps are within the budget."""
         return self.spent + work <= self.budget
 
-    def sample(self, marks: Marks, count: int) -> tuple[Curves, np.ndarray]:
-        """Run new replicas. Return their curves, and the first variant's moments in all of them."""
+    def sample(self, marks: Marks, count: int) -> tuple[Curves, Statistics]:
+        """Run new replicas. Return their curves, and the first variant's statistics over all."""
         self.shortest_step = min(self.shortest_step, marks.h)
         time_grid = TimeGrid.build(self.shortest_step, 1, 0.0)
         finest = self.sampler.run.replace(time_grid=time_grid).with_method(history_capacity=0)
@@ -223,7 +226,7 @@ class Experiment:
         capacity = finest.plan.method.history_capacity
 
         task = Task(self.variants, self.watch, marks, self.guide, self.careful, capacity)
-        curves, moments = self.sampler.sample(task, self.replicas, count)
+        curves, statistics = self.sampler.sample(task, self.replicas, count)
         self.replicas += count
         self.spent += self.work(marks, count)
-        return curves, moments[..., 0].sum(axis=0, dtype=float)
+        return curves, Statistics(*(sums[..., 0].sum(axis=0, dtype=float) for sums in statistics))

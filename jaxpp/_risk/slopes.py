@@ -96,7 +96,7 @@ def measure_slopes(
         experiment.variants = [{**question.changes, name: value} for value in difference.values]
         if not experiment.can_afford(experiment.work(marks, PILOT_REPLICAS)):
             break
-        curves, _moments = experiment.sample(marks, PILOT_REPLICAS)
+        curves, _ = experiment.sample(marks, PILOT_REPLICAS)
         with np.errstate(all="ignore"):
             logs = np.log(read(mean_curves(curves), marks).value[is_wanted])
             # A stencil spans about four steps. A variant with no loss at all shows a vast change.

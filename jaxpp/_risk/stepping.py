@@ -4,14 +4,13 @@ The solver's own loop draws the noise of 32 steps at once, and carries the densi
 ahead. Particles are resampled after every step, so here each step draws its own noise and ends at
 its true time.
 
-A catastrophe may be too rare for any particle to meet it, and yet be the likeliest way down. So in
-a model with jumps at constant rates, every particle takes each step twice: once given that no jump
-occurs, and once given that at least one does. With Λ jumps expected in the step, these *branches*
-get the fractions exp(−Λ) and 1 − exp(−Λ) of its weight. This is stratified sampling, and has no
-bias.
+In a model with jumps at constant rates, every particle takes each step twice, with the same noise:
+once with no jump, and once with at least one. These *branches* divide its weight, so that no mean
+changes. forced_jumps.py draws the jumps and gives the two weights.
 """
 
-from collections.abc import Callable
+from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,8 +19,7 @@ from jax import Array, lax
 
 from .._execution.run import Run
 from .._model.structure import ModelStructure
-from .._random.counts import draw_counts
-from .._random.keys import BLOCK, fine_uniform, substream
+from .._random.keys import BLOCK, substream
 from .._random.threefry import unrolled_key
 from .._solver import initial_state
 from .._solver.arithmetic import State
@@ -32,65 +30,51 @@ from .._solver.setup import Setup
 from .._solver.state import Path
 from .._solver.step import Step, StepInput
 from .._solver.time_grid import EventSeries, Schedule, schedule
+from .._terms.jump_processes import JumpProcess
 from .._terms.next_reaction import Processes, start_processes
 from .._terms.term import Block, Memory, Sampling
-from .crossings import BridgeDraws, Passage, Watch, Watcher, either
-
-SAMPLER = "inversion"
-"""How jumps are counted. It needs no loop, but a process's rate × step must be at most 1."""
+from .crossings import BridgeDraws, Passage, Watch, Watcher, computed_once, either
+from .forced_jumps import SAMPLER, Jumps, Process, force_jumps
 
 # The random streams of this file, which no term of the solver uses.
-_FIRST_JUMP_STREAM = 2**29 + 2**20
-_BRIDGE_STREAMS = _FIRST_JUMP_STREAM + 1  # and the next two
-_WAITING_STREAMS = _FIRST_JUMP_STREAM + 4
-
-# Rounding must not put a jump that has to happen just beyond the end of the step.
-_JUST_UNDER_ONE = 1 - 1e-6
-
-_CountJumps = Callable[[Block, int, Array], Array]
-"""Takes a block, a stream and the expected jumps in each substep, and returns their numbers."""
+_BRIDGE_STREAMS = 2**29 + 2**20 + 1  # and the next two
+_WAITING_STREAMS = _BRIDGE_STREAMS + 3
 
 
-def has_branches(structure: ModelStructure) -> bool:
-    """Tell whether the model has jumps at a constant rate, on which its particles branch."""
-    # Only a process whose rate varies has its mean effect in the model's mean rates.
-    return any(not process.is_in_mean_rates for process in structure.jump_processes)
+def varying_processes(structure: ModelStructure) -> list[JumpProcess]:
+    """Return the processes that are simulated event by event, because some rate varies."""
+    return [process for process in structure.jump_processes if process.is_in_mean_rates]
+
+
+def forced_processes(structure: ModelStructure) -> list[JumpProcess]:
+    """Return the other processes, whose rates are constant. The particles branch on those."""
+    return [process for process in structure.jump_processes if not process.is_in_mean_rates]
 
 
 class _BlockOfOneStep(Block):
-    """A block whose terms get their numbers of jumps from the function `count_jumps`."""
+    """A block whose jumps at constant rates are drawn in advance, and not by its terms.
 
-    count_jumps: _CountJumps
+    The terms draw twice. The first draw only notes which processes there are, and the compiler
+    drops the rest of its work. The second hands out the jumps.
+
+    Attributes:
+        processes: Is filled with the processes that the terms ask for, by their streams.
+        jumps: Each one's jumps; or None in the first draw.
+    """
+
+    processes: dict[int, Process]
+    jumps: dict[int, Jumps] | None
 
     def fine_counts(self, stream: int, rate: Array) -> Array:
         """Count the jumps in each substep, (1, substeps), since steps are not refined here."""
-        return self.count_jumps(self, stream, rate * self.length)[None]
+        self.processes[stream] = Process(means=rate * self.length)
+        counts = jnp.zeros_like(self.length) if self.jumps is None else self.jumps[stream].counts
+        return counts[None]
 
-
-class _JumpCounter:
-    """Counts the jumps of one step, given where the first of them falls.
-
-    Lay the expected numbers of jumps of all processes and substeps end to end. The jumps are then a
-    Poisson process of rate 1 on that line. There is none before the first, and those after it are
-    as if nothing were known.
-
-    Attributes:
-        expected: The length of the line so far. It is Λ once all terms have drawn.
-    """
-
-    def __init__(self, first_jump: Array | float) -> None:
-        self._first_jump = first_jump
-        self.expected = jnp.zeros(())
-
-    def __call__(self, block: Block, stream: int, means: Array) -> Array:
-        ends = self.expected + jnp.cumsum(means)
-        starts = jnp.concatenate([self.expected[None], ends[:-1]])
-        self.expected = ends[-1]
-
-        holds_first = (starts <= self._first_jump) & (self._first_jump < ends)
-        means_after_first = jnp.clip(ends - self._first_jump, 0, means)
-        (key,) = block.keys(stream)
-        return holds_first + draw_counts(key, means_after_first, len(means), SAMPLER, shared=False)
+    def mark_tails(self, stream: int, mark_streams: Collection[int]) -> dict[int, Array] | None:
+        process = self.processes[stream]
+        self.processes[stream] = process._replace(mark_streams=tuple(sorted(mark_streams)))
+        return None if self.jumps is None else self.jumps[stream].tails
 
 
 def _with_fresh_waiting_times(memories: list[Memory], key: Array) -> list[Memory]:
@@ -137,8 +121,9 @@ class Stepper:
         self._setup = Setup(problem, run.plan)
         # Each step takes both of its own half steps of drift, and so ends at its true time.
         self._setup.merges_drifts = False
+        self._once = partial(computed_once, run.plan)
         self._watcher = Watcher(self._setup, watch)
-        self.branches = 2 if has_branches(run.structure) else 1
+        self.branches = 2 if forced_processes(run.structure) else 1
 
         first_axis: Any = 0
         memory_axes = [None if term.traits.shares_memory else 0 for term in self._setup.terms]
@@ -171,35 +156,36 @@ class Stepper:
 
         Args:
             number: The number of the step, from 0.
-            key_words: A key that no other step of any particle uses.
+            key_words: A key that only the branches of this step of this particle share.
             must_jump: Whether this is the branch with jumps, if the model has branches.
             path: The particle before the step.
 
         Returns:
-            The particle after the step, its passage, and the probability of its branch.
+            The particle after the step, its passage, and the part of its weight that goes to
+            this branch.
         """
-        key = unrolled_key(key_words)
-        times = self._times(number)
+        key = unrolled_key(self._once(key_words))
+        times = self._once(self._times(number))
         memories = _with_fresh_waiting_times(path.memories, key)
 
-        first_jump: Array | float = jnp.inf
+        processes: dict[int, Process] = {}
+        jumps = None
         probability = jnp.ones(())
         if self.branches > 1:
-            # This draw only adds up the expected jumps. The compiler drops the rest of its work.
-            dry_run = _JumpCounter(jnp.inf)
-            self._draw(number, key, times, memories, dry_run)
-            chance_of_jumps = -jnp.expm1(-dry_run.expected)
-            uniform = fine_uniform(substream(key, number, _FIRST_JUMP_STREAM), ())
-            position = -jnp.log1p(-uniform * chance_of_jumps)
-            position = jnp.minimum(position, _JUST_UNDER_ONE * dry_run.expected)
-            first_jump = jnp.where(must_jump, position, jnp.inf)
-            probability = jnp.where(must_jump, chance_of_jumps, 1 - chance_of_jumps)
+            self._draw(number, key, times, memories, processes, jumps=None)
+            forced = force_jumps(key, processes)
+            jumps = {
+                stream: drawn._replace(counts=jnp.where(must_jump, drawn.counts, 0))
+                for stream, drawn in forced.jumps.items()
+            }
+            probability = jnp.where(must_jump, forced.weight, forced.weight_without)
+            jumps, probability = self._once((jumps, probability))
 
-        draws, memories = self._draw(number, key, times, memories, _JumpCounter(first_jump))
+        draws, memories = self._draw(number, key, times, memories, processes, jumps)
         path, passage = self._take_substeps(
-            path._replace(memories=memories), StepInput(times, draws), key
+            path._replace(memories=memories), StepInput(times, self._once(draws)), key
         )
-        return path, passage, probability
+        return path, self._once(passage), probability
 
     def _times(self, number: Array) -> Schedule:
         """Return the substeps into which timed events cut one step."""
@@ -218,9 +204,13 @@ class Stepper:
         key: Array,
         times: Schedule,
         memories: list[Memory],
-        count_jumps: _CountJumps,
+        processes: dict[int, Process],
+        jumps: dict[int, Jumps] | None,
     ) -> tuple[list[Any], list[Memory]]:
-        """Return each term's random numbers for one step, and its memory after the draw."""
+        """Return each term's random numbers for one step, and its memory after the draw.
+
+        `processes` and `jumps` are those of `_BlockOfOneStep`.
+        """
         setup = self._setup
         sampling = Sampling(
             scheme="split",
@@ -244,7 +234,8 @@ class Stepper:
                 sampling=sampling,
                 steps=1,
             )
-            block.count_jumps = count_jumps
+            block.processes = processes
+            block.jumps = jumps
             drawn = term.draw(block, memory)
             draws.append(drawn.rows)
             new_memories.append(drawn.memory)
@@ -256,7 +247,7 @@ class Stepper:
         """Take a step's substeps, and join their passages."""
         setup = self._setup
         substeps = len(inputs.time.length)
-        bridge_draws = _bridge_draws(key, substeps)
+        bridge_draws = self._once(_bridge_draws(key, substeps))
 
         def take(position: Array, so_far: tuple[Path, Passage]) -> tuple[Path, Passage]:
             path, earlier = so_far
@@ -270,7 +261,11 @@ class Stepper:
             passage = self._watcher.passage(report, for_bridge)
             # After a certain crossing the path may fail, and its later chances may be NaN.
             chance = jnp.where(earlier.chance == 1, 1, either(earlier.chance, passage.chance))
-            passage = passage._replace(chance=chance, drift=earlier.drift + passage.drift)
+            passage = passage._replace(
+                chance=chance,
+                drift=earlier.drift + passage.drift,
+                expected_jumps=earlier.expected_jumps + passage.expected_jumps,
+            )
             return close_interval(setup, interval, path), passage
 
         return lax.fori_loop(0, substeps, take, (path, self._standing(path.u)))
@@ -278,5 +273,10 @@ class Stepper:
     def _standing(self, state: State) -> Passage:
         """Return the passage of a particle that has not moved."""
         logs = [density.log() for density in state]
-        zero = jnp.zeros(())
-        return Passage(zero, self._watcher.distance(logs), drift=zero, log_densities=logs)
+        return Passage(
+            chance=jnp.zeros(()),
+            distance=self._watcher.distance(logs),
+            drift=jnp.zeros(()),
+            log_densities=logs,
+            expected_jumps=jnp.zeros(len(varying_processes(self._setup.structure))),
+        )

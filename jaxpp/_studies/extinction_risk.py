@@ -1,5 +1,6 @@
 """`extinction_risk`: the chance that a species falls under a level by given times."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -12,7 +13,9 @@ from .._checks import positive_number, real_array
 from .._execution.grid import GridLike
 from .._io.out_file import out_file
 from .._model.model import Model
-from .._risk.probability import extinction_risks
+from .._risk.answers import Answers
+from .._risk.eventual_risk import eventual_risk
+from .._risk.probability import counted_times, group_times, risks_by_times
 from .._risk.questions import Question
 from .viability import Viability, warn_of_shortfalls
 
@@ -26,6 +29,10 @@ _ADVICE = {
         "Those risks are too small to tell from 0, so probability is NaN, and upper_bound says how "
         "large they may be."
     ),
+    "unsettled": (
+        "The survivors were neither lost at a steady rate nor seen to grow without bound, so the "
+        "risk of ever falling under the level is not known. Raise budget, or give by a finite time."
+    ),
     "failed": (
         "Too many paths turned negative or blew up before they had crossed the level, or the model "
         "is undefined there. The variable failed has their probability; simulate can say why."
@@ -34,15 +41,32 @@ _ADVICE = {
 
 
 def checked_times(by: object, census: float) -> list[float]:
+    """Check the argument `by`, given the time between two counts or 0, and return its times."""
     times = np.atleast_1d(real_array("by", by))
-    if times.ndim != 1 or not times.size or not np.all((times > 0) & np.isfinite(times)):
-        raise ValueError(f"by must be a finite time above 0, or a list of such, but got {by!r}.")
+    if times.ndim != 1 or not times.size or not np.all(times > 0):
+        raise ValueError(f"by must be a time above 0, or a list of such, but got {by!r}.")
+    if census and np.isinf(times).any():
+        raise ValueError("by=inf cannot be used with census. Give a long finite time instead.")
     if times.min() < census:
         raise ValueError(
             f"by={times.min():g} comes before the first count, at census={census:g}. Raise by, or "
             "lower census."
         )
     return times.tolist()
+
+
+def _risks(
+    question: Question, times: Sequence[float], census: float, parameters: Sequence[str]
+) -> Answers:
+    """Answer one question for each of the times, of which some may be infinite."""
+    distinct = sorted(set(times))
+    finite_times = [time for time in distinct if time < math.inf]
+    parts = []
+    if finite_times:
+        parts.append(risks_by_times(question, finite_times, census, parameters))
+    if math.inf in distinct:
+        parts.append(eventual_risk(question, parameters))
+    return Answers.joined(parts, np.searchsorted(distinct, times))
 
 
 def extinction_risk(
@@ -74,7 +98,8 @@ def extinction_risk(
         extinction_threshold: The level, in the units of the densities. One number applies to each
             species' total. A dict watches only what it names: a species' total, or one of its
             stages, as in {"z": 0.1}.
-        by: The time, or a list of times, in the model's unit of time.
+        by: The time, or a list of times, in the model's unit of time. With `math.inf` the risk is
+            that of ever falling under the level.
         census: The time between two counts, the first of which is at that time. A dip that no count
             sees is then no extinction. By default the level is watched all the time.
         grid: Values of parameters over which to map the risk, as in `sweep`.
@@ -82,8 +107,8 @@ def extinction_risk(
             "sigma", or a list of those.
         rtol: The error to reach, as a fraction of each risk. Slopes aim at twice that.
         seed, key: As in `simulate`.
-        budget: The path-steps that each species at each point may take, and each slope again. Times
-            that are far apart have one each. The default is 5e8.
+        budget: The most path-steps of the whole call. They are divided equally among the points,
+            the species, the slopes, and any times that are far apart. The default is 5e8 for each.
         out: A netCDF file for the result. If it holds this result already, it is read.
         progress, executor: As in `sweep`.
         overwrite: Whether to replace what `out` holds, as in `sweep`.
@@ -93,8 +118,9 @@ def extinction_risk(
 
         - `probability`, its standard error `probability_se`, and `probability_error`, a 95% bound
           that includes the bias of the time step.
-        - `outcome`: "estimated"; "bounded" if the risk cannot be told from 0; or "failed". The
-          probability is NaN for the last two, and `upper_bound` holds in all three cases.
+        - `outcome`: "estimated"; "bounded" if the risk cannot be told from 0; "failed"; or, for an
+          infinite time, "unsettled". The probability is NaN for all but the first, and
+          `upper_bound` always holds.
         - `within_rtol`, the step `dt_used`, and `failed`, the probability of the paths that failed
           before they had crossed the level. That is part of the error.
         - With `wrt`: `gradient`, `gradient_se`, `gradient_error` and `gradient_within_rtol`, over
@@ -111,10 +137,14 @@ def extinction_risk(
     out = out_file(out, overwrite)
     interval = 0.0 if census is None else positive_number("census", census)
     times = checked_times(by, interval)
+    finite_times = [time for time in times if time < math.inf]
+    groups = len(group_times(list(set(counted_times(finite_times, interval)))))
+    if math.inf in times:
+        groups += 1
     study = Viability.of(
         model,
         u0,
-        max(times),
+        max(finite_times, default=None),
         _VARIABLES,
         extinction_threshold=extinction_threshold,
         grid=grid,
@@ -127,13 +157,13 @@ def extinction_risk(
         executor=executor,
     )
 
-    def answer(question: Question) -> Any:
-        return extinction_risks(question, times, interval, study.parameters)
+    def answer(question: Question) -> Answers:
+        return _risks(question, times, interval, study.parameters)
 
     def compute() -> "Dataset":
         import xarray
 
-        answers = study.solve("extinction_risk", len(times), answer)
+        answers = study.solve("extinction_risk", len(times), answer, groups)
         dims = (*study.grid_run.grid.dims, "time", "species")
         variables = {
             "probability": (dims, answers.value),

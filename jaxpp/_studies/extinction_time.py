@@ -115,8 +115,8 @@ def extinction_time(
         wrt: Parameters in which slopes are wanted, as in `extinction_risk`.
         rtol: The error to reach, as a fraction of each time. Slopes aim at twice that.
         seed, key: As in `simulate`.
-        budget: The path-steps that each species at each point may take, and each slope again. The
-            default is 5e8.
+        budget: The most path-steps of the whole call. They are divided equally among the points,
+            the species and the slopes. The default is 5e8 for each.
         out: A netCDF file for the result. If it holds this result already, it is read.
         progress, executor: As in `sweep`.
         overwrite: Whether to replace what `out` holds, as in `sweep`.

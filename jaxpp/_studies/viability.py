@@ -25,10 +25,10 @@ from .._io.resuming import run_or_resume
 from .._model.model import Model, structure_of
 from .._model.structure import ModelStructure
 from .._risk.answers import Answers
+from .._risk.forced_jumps import SAMPLER
 from .._risk.questions import Question
 from .._risk.replica import PARTICLES
 from .._risk.sampler import Sampler
-from .._risk.stepping import SAMPLER
 from .._slopes.parameter_names import expand_names
 from .sweep_job import SweepJob
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 DEFAULT_BUDGET = 5e8
-"""The path-steps for each estimate and each slope: about two minutes of one core."""
+"""The path-steps for each estimate and each slope: about a minute of one core."""
 
 # The range of levels that `simulate` allows too.
 _LOWEST_LEVEL = 1e-30
@@ -169,23 +169,26 @@ class Viability:
             progress=None if progress is None else flag("progress", progress),
         )
 
-    def solve(self, name: str, count: int, answer: Callable[[Question], Answers]) -> Answers:
+    def solve(
+        self, name: str, count: int, answer: Callable[[Question], Answers], groups: int = 1
+    ) -> Answers:
         """Answer every question, and return the answers as arrays (*grid, estimates, species).
 
         Args:
             name: The name of the public call, for the progress bar.
             count: The number of estimates in each answer.
             answer: Answers one question.
+            groups: How many groups of estimates in an answer have replicas of their own.
         """
         run = self.grid_run.run
         grid = self.grid_run.grid
-        budget = self.budget or DEFAULT_BUDGET
+        parts = grid.size * len(self.levels) * groups * (1 + len(self.parameters))
+        total = self.budget or DEFAULT_BUDGET * parts
         points = grid.points()
         is_usable = is_defined(run, points)
         undefined = Answers.without_runs(count, np.nan, np.nan, "failed", len(self.parameters))
 
         answers = []
-        total = budget * grid.size * len(self.levels) * (1 + len(self.parameters))
         with Progress(name, total, is_budget=True, show_bar=self.progress) as progress:
             sampler = Sampler(run, progress, self.grid_run.executor)
             for k in range(grid.size):
@@ -193,7 +196,7 @@ class Viability:
                 for level in self.levels:
                     is_watched = level.is_watched(run.structure)
                     question = Question(
-                        sampler, changes, is_watched, level.density, self.rtol, budget
+                        sampler, changes, is_watched, level.density, self.rtol, total / parts
                     )
                     answers.append(answer(question) if is_usable[k] else undefined)
 

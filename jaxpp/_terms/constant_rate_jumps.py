@@ -34,7 +34,9 @@ class Events(NamedTuple):
 
     jump_count: Array
     mark_key: Array | None
-    """The two words of a key from which the marks are drawn, if the model has marks."""
+    """The two words of a key from which the marks are drawn, if its size reads any."""
+    mark_tails: dict[int, Array] | None
+    """Marks that were chosen in advance, and replace those of the key; see `Block.mark_tails`."""
 
 
 class JumpState(NamedTuple):
@@ -45,13 +47,17 @@ class JumpState(NamedTuple):
     """The coordinates of the auxiliary variables."""
 
 
-def draw_events(block: Block, stream: int, rate: Array, has_marks: bool) -> Events:
-    """Draw one kind's `Events` for each step of a block, from this stream and the next."""
+def draw_events(block: Block, stream: int, rate: Array, marks: Sequence[Mark]) -> Events:
+    """Draw one kind's `Events` for each step of a block, from this stream and the next.
+
+    `marks` are those that its size reads.
+    """
     counts = block.coarsened(block.fine_counts(stream, rate))
     mark_keys = None
-    if has_marks:
+    if marks:
         mark_keys = jax.random.bits(block.keys(stream + 1)[0], (len(block.length), 2), jnp.uint32)
-    return Events(jnp.where(block.length > 0, counts, 0), mark_keys)
+    mark_tails = block.mark_tails(stream, {mark.stream for mark in marks})
+    return Events(jnp.where(block.length > 0, counts, 0), mark_keys, mark_tails)
 
 
 class ConstantRateJump(NamedTuple):
@@ -65,17 +71,27 @@ class ConstantRateJump(NamedTuple):
     auxiliaries: Sequence[AuxiliaryVariable]
 
     def _sizes(
-        self, step: Substep, state: JumpState, events: Events, draw: Array | int | None
+        self,
+        step: Substep,
+        state: JumpState,
+        events: Events,
+        draw: Array | int | None,
+        tails: dict[int, Array] | None = None,
     ) -> tuple[Entries, list[Array]]:
         """A jump's size for each state, and for each auxiliary variable.
 
-        `draw` numbers the step's draws of the marks. With None, the marks have their means.
+        `draw` numbers the step's draws of the marks. With None, the marks have their means. If
+        `tails` are given, one for each stream of marks, then they decide the marks instead.
         """
         key = None
         if events.mark_key is not None and draw is not None:
             key = jax.random.fold_in(unrolled_key(events.mark_key), draw)
         p = step.renewed(with_auxiliaries(step.p, self.auxiliaries, state.z))
-        floats, entries = step.column(self.size.rates, state.u, with_marks(p, self.marks, key))
+        if tails is None:
+            p = with_marks(p, self.marks, key)
+        else:
+            p = {**p, **{mark.name: mark.at_tail(tails[mark.stream], p) for mark in self.marks}}
+        floats, entries = step.column(self.size.rates, state.u, p)
         return entries, floats[len(state.u) :]
 
     def _after_compensator(self, step: Substep, state: JumpState, events: Events) -> JumpState:
@@ -93,7 +109,8 @@ class ConstantRateJump(NamedTuple):
         """Return the state after any compensator and the step's jumps."""
 
         def jump(j: Array, state: JumpState) -> JumpState:
-            sizes, auxiliary_sizes = self._sizes(step, state, events, draw=j + 1)
+            tails = jax.tree.map(lambda of_each_jump: of_each_jump[j], events.mark_tails)
+            sizes, auxiliary_sizes = self._sizes(step, state, events, draw=j + 1, tails=tails)
             jumped = JumpState(
                 u=after_jump(step.arithmetic, state.u, sizes),
                 z=[z + size for z, size in zip(state.z, auxiliary_sizes, strict=True)],

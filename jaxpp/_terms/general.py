@@ -449,9 +449,10 @@ class GeneralTerms(Term):
             path_keys = jnp.broadcast_to(jax.random.key_data(block.key), (len(block.length), 2))
             return Draws(_Draws(noises, events=[], path_key=path_keys), memory)
         events = []
-        for k, clock in enumerate(self.clocks):
+        for k, (clock, size) in enumerate(zip(self.clocks, self.sizes, strict=True)):
             stream = _CONSTANT_RATE_STREAMS + 2 * k
-            events.append(draw_events(block, stream, block.p[clock.rate], bool(self.marks)))
+            marks = marks_read_by(size, self.marks)
+            events.append(draw_events(block, stream, block.p[clock.rate], marks))
         return Draws(_Draws(noises, events, path_key=None), memory)
 
     def vary_parameters(
@@ -510,6 +511,12 @@ class GeneralTerms(Term):
         return JumpState(u, z), crossed
 
     # What the studies ask about it.
+
+    def varying_jump_rates(self, step: Substep) -> Sequence[Array]:
+        if not self.varying:
+            return ()
+        floats, _ = step.column(self.varying.rates, step.u, step.p)
+        return floats[len(step.u) :]
 
     def jump_processes(self, states: Sequence[str]) -> list[JumpProcess]:
         return [

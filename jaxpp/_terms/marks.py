@@ -95,6 +95,12 @@ class Mark(NamedTuple):
         values = self._values_for_law(p)
         return law._size(law._draw(jax.random.fold_in(key, self.stream), (), values), values, 1)
 
+    def at_tail(self, tail: Array, p: Values) -> Array:
+        """Its value at this place in its law; see `JumpSizes._at_tail`."""
+        law = LAWS[self.law]
+        values = self._values_for_law(p)
+        return law._size(law._at_tail(tail, values), values, 1)
+
 
 def configure_marks(option: Any, values: dict[str, Any]) -> tuple[Mark, ...]:
     """Check the option `marks`, and write its numbers to `values`."""

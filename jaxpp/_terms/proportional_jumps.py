@@ -46,6 +46,8 @@ from .term import Block, Draws, GeneratorPart, Kick, MartingaleIncrement, Subste
 # Process k draws its counts from `stream + 4 k`, and its marks from the next stream. The Brownian
 # motions and the regimes use the streams between those.
 _STREAMS_PER_PROCESS = 4
+# A jump has one mark for all the states that it hits, which has this number in `Block.mark_tails`.
+_ONLY_MARK = 0
 
 _NEEDS_CONSTANT_RATE = (
     "the jumps of gamma= need a constant rate. Write them as jumps=Jump(size, rate), whose rate "
@@ -86,7 +88,13 @@ class _ProportionalProcess(JumpProcess):
 
 
 def _sum_over_jumps(
-    law: type[JumpSizes], sums_logs: bool, states: range, p: Values, key: Array, counts: Array
+    law: type[JumpSizes],
+    sums_logs: bool,
+    states: range,
+    p: Values,
+    key: Array,
+    counts: Array,
+    tails: dict[int, Array] | None,
 ) -> list[Array]:
     """For each state, the sum of ln(1 + γ) over each step's jumps, or else the sum of γ.
 
@@ -96,10 +104,14 @@ def _sum_over_jumps(
         states: The indices of the states that the jumps hit.
         p, key: The law's parameters, and the key of the marks.
         counts: The number of jumps in each step.
+        tails: Marks that were chosen in advance, if any were; see `Block.mark_tails`.
     """
 
     def add_jump(j: Array, sums: list[Array]) -> list[Array]:
-        marks = law._draw(jax.random.fold_in(key, j), counts.shape, p)
+        if tails is None:
+            marks = law._draw(jax.random.fold_in(key, j), counts.shape, p)
+        else:
+            marks = law._at_tail(tails[_ONLY_MARK][:, j], p)
         new_sums = []
         for total, i in zip(sums, states, strict=True):
             log_factor = law._log_factor(marks, p, i + 1)
@@ -378,8 +390,9 @@ class ProportionalJumps(Term):
                 _reverse_differentiable, partial(_sum_over_jumps, self.law, sums_logs, hit_states)
             )
             law_values = {name: block.p[name] for name in self._size_names(states)}
-            for_each_fine_block = jax.vmap(add_up, in_axes=(None, 0, 0))
-            fine_draws += for_each_fine_block(law_values, block.keys(stream + 1), counts)
+            for_each_fine_block = jax.vmap(add_up, in_axes=(None, 0, 0, None))
+            tails = block.mark_tails(stream, [_ONLY_MARK])
+            fine_draws += for_each_fine_block(law_values, block.keys(stream + 1), counts, tails)
         return Draws([jnp.where(block.length > 0, block.coarsened(x), 0) for x in fine_draws])
 
     def _draw_of_state(self, draws: Sequence[Array], i: int) -> Array:

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from .._checks import is_data_frame, per_state, real_array
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Range, Rule
@@ -33,6 +34,9 @@ _HERMITE_NODES = 40
 # The evenly spaced points t of the tanh-sinh rule for a beta mark. At t = ±6 the logit of the mark
 # is 200 of its standard deviations from its centre. They are many because draws interpolate them.
 _TANH_SINH_POINTS = np.linspace(-6, 6, 769)
+# Kinds of jump are sorted by rarity only in classes of this width in ln(probability). The small
+# change that a slope makes in a weight then seldom changes their order, which would add noise.
+_LOG_WIDTH_OF_A_RARITY = 5.0
 
 
 class LawParameter(NamedTuple):
@@ -93,6 +97,15 @@ class JumpSizes:
         return jnp.zeros(shape)
 
     @staticmethod
+    def _at_tail(tail: Array, p: Values) -> Array:
+        """The marks with the probability |tail| beyond them: below if tail < 0, and else above.
+
+        A tail that is uniform on (−1/2, 1/2) gives the marks their law. Unlike a quantile near 1,
+        it keeps its digits at both ends of the law.
+        """
+        return jnp.zeros_like(tail)
+
+    @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
         """γ_i at this mark."""
         return p[f"gamma{i}"]
@@ -146,6 +159,10 @@ class LogNormal(JumpSizes):
         return jax.random.normal(key, shape)
 
     @staticmethod
+    def _at_tail(tail: Array, p: Values) -> Array:
+        return -jnp.sign(tail) * ndtri(abs(tail))
+
+    @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
         return jnp.expm1(LogNormal._log_factor(mark, p, i))
 
@@ -177,6 +194,15 @@ def _beta_rule(p: Values, t: np.ndarray) -> tuple[Array, Array]:
     return logit, jax.nn.softmax(log_density + np.log(np.cosh(t)))
 
 
+def _beta_logit_at(probability: Array, p: Values) -> Array:
+    """The logit of a quantile of Beta(a, b), from a table of its distribution function."""
+    midpoints = (_TANH_SINH_POINTS[1:] + _TANH_SINH_POINTS[:-1]) / 2
+    _, cell_weights = _beta_rule(p, midpoints)
+    cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(cell_weights)])
+    logits, _ = _beta_rule(p, _TANH_SINH_POINTS)
+    return jnp.interp(probability * cumulative[-1], cumulative, logits)
+
+
 class _OnInterval(JumpSizes):
     """Sizes low + (high − low) U, for a mark U with a beta law, which may be the uniform one."""
 
@@ -204,11 +230,16 @@ class _OnInterval(JumpSizes):
         # Inverting a table of the distribution function is far faster than the rejection loop of
         # jax.random.beta, and moves each mark smoothly with a and b. It adds about 2e-5 to the
         # relative variance.
-        midpoints = (_TANH_SINH_POINTS[1:] + _TANH_SINH_POINTS[:-1]) / 2
-        _, cell_weights = _beta_rule(p, midpoints)
-        cumulative = jnp.concatenate([jnp.zeros(1), jnp.cumsum(cell_weights)])
-        logits, _ = _beta_rule(p, _TANH_SINH_POINTS)
-        return jax.nn.sigmoid(jnp.interp(uniform * cumulative[-1], cumulative, logits))
+        return jax.nn.sigmoid(_beta_logit_at(uniform, p))
+
+    @staticmethod
+    def _at_tail(tail: Array, p: Values) -> Array:
+        if "gamma_a" not in p:
+            return jnp.where(tail < 0, -tail, 1 - tail)
+        # If U has the law Beta(a, b), then 1 − U has Beta(b, a), and the opposite logit.
+        mirrored = {"gamma_a": p["gamma_b"], "gamma_b": p["gamma_a"]}
+        logit = jnp.where(tail < 0, _beta_logit_at(-tail, p), -_beta_logit_at(tail, mirrored))
+        return jax.nn.sigmoid(logit)
 
     @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
@@ -358,6 +389,15 @@ class Discrete(JumpSizes):
         _, probabilities = Discrete._nodes(p, 1)
         cumulative = jnp.cumsum(probabilities)[:-1]
         return jnp.sum(fine_uniform(key, shape)[..., None] > cumulative, axis=-1)
+
+    @staticmethod
+    def _at_tail(tail: Array, p: Values) -> Array:
+        """Kinds have no order, so both ends of this law begin with its rarest kinds."""
+        _, probabilities = Discrete._nodes(p, 1)
+        rarity = jnp.floor(-jnp.log(probabilities) / _LOG_WIDTH_OF_A_RARITY)
+        order = jnp.argsort(-rarity, stable=True)
+        cumulative = jnp.cumsum(probabilities[order])[:-1]
+        return order[jnp.sum(2 * abs(tail)[..., None] > cumulative, axis=-1)]
 
     @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:

@@ -76,6 +76,8 @@ def test_a_risk_that_no_path_meets_has_a_bound_and_no_number():
     "changes, message",
     [
         ({"by": 0}, "by must be"),
+        ({"by": np.nan}, "by must be"),
+        ({"by": np.inf, "census": 1}, "cannot be used with census"),
         ({"census": 20}, "before the first count"),
         ({"extinction_threshold": {"y": 1}}, "species or state"),
         ({"extinction_threshold": 0}, "extinction_threshold"),
@@ -86,6 +88,29 @@ def test_a_risk_that_no_path_meets_has_a_bound_and_no_number():
 def test_bad_arguments_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         pp.extinction_risk(GRIZZLIES, [99], **{"extinction_threshold": 20, "by": 10} | changes)
+
+
+@pytest.mark.slow
+def test_the_grizzlies_may_never_fall_and_a_decline_must(tmp_path):
+    options = {"extinction_threshold": 20, "by": [np.inf, 50], "rtol": 0.2}
+    result = pp.extinction_risk(GRIZZLIES, [99], out=tmp_path / "ever.nc", **options)
+    assert_covers(result, [5.35e-3, 1.85e-3])
+    assert pp.load(tmp_path / "ever.nc").time.values.tolist() == [np.inf, 50]
+    lines = {line.get_label(): line for line in pp.plot.extinction_risk(result).lines}
+    assert lines["x under 20 ever"].get_ydata()[0] == result.probability[0].item()
+
+    options["by"] = np.inf
+    assert pp.extinction_risk(GRIZZLIES.replace(r=-0.02), [99], **options).probability == 1
+
+
+@pytest.mark.slow
+def test_no_risk_is_given_for_ever_if_the_survivors_do_not_settle():
+    # ln x rises so slowly that the paths of this budget cannot tell it from no drift at all.
+    slow_rise = GRIZZLIES.replace(r=VARIANCE / 2 + 1e-4)
+    with pytest.warns(pp.JaxppWarning, match="unsettled"):
+        result = pp.extinction_risk(slow_rise, [99], extinction_threshold=20, by=np.inf, budget=2e7)
+    assert np.isnan(result.probability.item())
+    assert result.upper_bound.item() == 1
 
 
 @pytest.mark.slow
@@ -148,10 +173,24 @@ def test_one_stage_is_watched_and_failed_paths_are_not_dropped():
 def test_the_best_harvest_under_a_limit_on_risk():
     risk = {"extinction_threshold": 50, "by": 100, "at_most": 0.05, "rtol": 0.1}
     best = pp.maximize(HERD.model(), {"h": (0, 0.3)}, average="h x", u0=[800], risk=risk)
-    print(best)
     assert best.at_risk_limit
     assert abs(best.point["h"] - 0.1292) <= 1.5 * best.point_error["h"] < 0.02
     assert abs(best.value - 64.26) <= 1.5 * best.error < 4
+
+
+@pytest.mark.slow
+def test_a_limit_that_does_not_bind_leaves_the_best_harvest_and_gives_its_risk():
+    risk = {"extinction_threshold": 50, "by": 100, "at_most": 0.5}
+    best = pp.maximize(HERD.model(), {"h": (0, 0.3)}, average="h x", u0=[800], risk=risk)
+    assert not best.at_risk_limit
+    # The exact values are known to the digits that are written.
+    assert abs(best.point["h"] - 0.1889) <= 1.5 * best.point_error["h"] + 5e-5 < 0.01
+    assert abs(best.value - 71.38) <= 1.5 * best.error + 5e-3 < 0.3
+    assert exact_risk(HERD._replace(r=HERD.r - 0.1889), 800, 50, 100) == pytest.approx(
+        0.18, abs=5e-3
+    )
+    truth = exact_risk(HERD._replace(r=HERD.r - best.point["h"]), 800, 50, 100)
+    assert abs(best.risk - truth) <= 1.5 * best.risk_error < 0.05
 
 
 @pytest.mark.slow
