@@ -43,7 +43,7 @@ def is_storable(value: object) -> bool:
 def _fields_of(result: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(result):
         return {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    return result._asdict() if isinstance(result, tuple) else vars(result)
+    return result._asdict() if hasattr(result, "_asdict") else vars(result)
 
 
 def _encode_items(mapping: Mapping[Any, Any]) -> list[Any]:
