@@ -8,12 +8,13 @@ segment of each path:
 - changes in bounded functions of the state, whose mean is 0 once the state is stationary;
 - the change in each log density, whose mean is 0 if that logarithm is stationary too.
 
-The weights are fitted on a pilot's paths, which no estimate uses, and so they add no bias. `xp` is
+No path is corrected with weights that were fitted on it, and so the weights add no bias. `xp` is
 NumPy on the host, and `jax.numpy` under a trace.
 """
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,22 @@ _ACTIVE_FRACTION = 0.1
 _REQUIRED_VARIANCE_FRACTION = 0.9
 
 
+class Fits(NamedTuple):
+    """The weights from all of a pilot's paths, and from each half of them, each (terms, outputs).
+
+    They are 0 for an output that they do not help.
+    """
+
+    from_all: Numbers
+    from_first_half: Numbers
+    from_second_half: Numbers
+
+
+def halves(paths: int) -> tuple[slice, slice]:
+    """Return the two halves of so many paths, as `Fits` means them."""
+    return slice(paths // 2), slice(paths // 2, None)
+
+
 def _terms(segment_means: SegmentMeans, xp: ModuleType) -> Numbers:
     """Put the three kinds of term side by side, (paths, segments, terms)."""
     kinds = [segment_means.martingale_increments, segment_means.bounded, segment_means.logs]
@@ -40,7 +57,8 @@ def _terms(segment_means: SegmentMeans, xp: ModuleType) -> Numbers:
 
 def _finite(array: Numbers, xp: ModuleType) -> Numbers:
     """Replace the NaN and inf of failed paths by 0."""
-    return xp.nan_to_num(xp.asarray(array, float), posinf=0, neginf=0)
+    array = xp.asarray(array, float)
+    return xp.where(xp.isfinite(array), array, 0)
 
 
 def _without_path_means(sums: Numbers, durations: Numbers) -> Numbers:
@@ -69,13 +87,13 @@ def _ridge_regressions(
     return xp.linalg.solve(xp.stack(grams) + ridge, xp.stack(cross_products))
 
 
-def fit(
+def fit_by_halves(
     segment_means: SegmentMeans,
     sums: Numbers,
     is_stationary: Numbers,
     has_stationary_log: Numbers,
     xp: ModuleType = np,
-) -> Numbers:
+) -> Fits:
     """Fit the weights of the control variates by ridge regression, with cross-validation.
 
     Args:
@@ -85,9 +103,6 @@ def fit(
             They then still take part in the regression, but get the weight 0 afterwards.
         has_stationary_log: For each state, whether the change in its logarithm may be a term.
         xp: The array library.
-
-    Returns:
-        The weights, (terms, outputs). They are 0 for an output that they do not help.
     """
     terms = _finite(_terms(segment_means, xp), xp)
     sums = _finite(sums, xp)
@@ -107,8 +122,7 @@ def fit(
     is_usable = is_regressor & is_common & (spread > _LEAST_SPREAD)
     scaling = xp.where(is_usable, 1 / xp.maximum(spread, _LEAST_SPREAD), 0)
 
-    first_half = slice(len(terms) // 2)
-    second_half = slice(len(terms) // 2, None)
+    first_half, second_half = halves(len(terms))
     all_paths = slice(None)
     scaled_weights = _ridge_regressions(
         centred_terms * scaling, centred_sums, [first_half, second_half, all_paths], xp
@@ -127,7 +141,23 @@ def fit(
     )
     lowers_variance = residuals.var(axis=0) < _REQUIRED_VARIANCE_FRACTION * plain.var(axis=0)
     has_noise = plain.max(axis=0) > plain.min(axis=0)
-    return xp.where(lowers_variance & has_noise, weights, 0)
+    helps = lowers_variance & has_noise
+    return Fits(
+        from_all=xp.where(helps, weights, 0),
+        from_first_half=xp.where(helps, from_first_half, 0),
+        from_second_half=xp.where(helps, from_second_half, 0),
+    )
+
+
+def fit(
+    segment_means: SegmentMeans,
+    sums: Numbers,
+    is_stationary: Numbers,
+    has_stationary_log: Numbers,
+    xp: ModuleType = np,
+) -> Numbers:
+    """Return the weights, (terms, outputs), that `fit_by_halves` finds from all the paths."""
+    return fit_by_halves(segment_means, sums, is_stationary, has_stationary_log, xp).from_all
 
 
 def corrections(segment_means: SegmentMeans, weights: Numbers, xp: ModuleType = np) -> Numbers:

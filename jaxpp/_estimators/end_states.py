@@ -65,6 +65,8 @@ class EndStates(NamedTuple):
     def fates(self) -> np.ndarray:
         """A label for each path, equal for those on which the same states are lost and escape."""
         flags = np.hstack([self.lost, self.escaped])
+        if np.all(flags == flags[:1]):  # This is the usual case, and sorting rows is slow.
+            return np.zeros(len(flags), int)
         _, labels = np.unique(flags, axis=0, return_inverse=True)
         return labels.ravel()
 

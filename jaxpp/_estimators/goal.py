@@ -59,6 +59,8 @@ class Goal:
         controls: Whether to use control variates.
         z: The standard errors by which a rate must differ from 0 for its sign to be sure.
         only_signs: Whether to stop as soon as a rate's sign is sure.
+        reuses_pilots: If only signs are wanted, whether a rate whose sign is plain may be read off
+            a pilot's paths. That takes under a third of the work, and is less precise.
         patience: If only signs are wanted, the multiple of the first horizon from which residents
             that are still changing get no more time, provided that the sign is sure all the same.
         max_horizon_multiple: If the user has fixed t1, the longest pilot, in multiples of it.
@@ -81,6 +83,7 @@ class Goal:
     controls: bool = True
     z: float | None = None
     only_signs: bool = False
+    reuses_pilots: bool = False
     patience: float = math.inf
     max_horizon_multiple: float = math.inf
     budget: float = DEFAULT_BUDGET
@@ -99,6 +102,10 @@ class Goal:
     def budget_per_point(self) -> float:
         """The path-steps that one set of parameters may take."""
         return self.budget / self.points
+
+    def reusing_pilots(self) -> "Goal":
+        """Return a copy that reuses pilots, unless the user has fixed t1 or the number of paths."""
+        return dataclasses.replace(self, reuses_pilots={"t1", "paths"} <= self.free)
 
     def tolerance_at(self, fastest_rate: float) -> float | None:
         """Return the tolerance for a case with this fastest rate in its stationary state.
@@ -145,8 +152,7 @@ class Goal:
 
     def solve(self, algorithm: AdaptiveAlgorithm[_Answer], study_name: str = "") -> _Answer:
         """Run an adaptive algorithm to its end, under a progress bar with the study's name."""
-        progress = self.progress if self.tolerance else False
-        return self.scheduler.solve(algorithm, self.budget, progress, study_name)
+        return self.scheduler.solve(algorithm, self.budget, self.progress, study_name)
 
 
 def with_random_time_offsets(run: Run) -> Run:

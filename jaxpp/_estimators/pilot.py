@@ -54,6 +54,8 @@ class Pilot:
         ends: How each state ends on each of them.
         is_near: For each of them, whether it started beside u0.
         other_ends: How the states end on the sound paths that do not count.
+        far_starts_kept_removed: Whether, in an earlier pilot, far starts kept a resident that has
+            since been removed.
     """
 
     case: Case
@@ -64,6 +66,7 @@ class Pilot:
     ends: EndStates
     is_near: np.ndarray
     other_ends: EndStates
+    far_starts_kept_removed: bool = False
 
     @property
     def spans_slow_times(self) -> bool:
@@ -83,6 +86,8 @@ class Pilot:
 
     def far_starts_keep_more(self) -> bool:
         """Tell whether two or more other paths keep a state that every near path loses."""
+        if self.far_starts_kept_removed:
+            return True
         logs = self.other_ends.log_densities
         fall = logs[:, _EARLY].mean(axis=1) - logs[:, _LATE].mean(axis=1)
         is_clear_of_floor = logs.min(axis=1) > self.case.floor + _CLEAR_OF_THE_FLOOR

@@ -16,6 +16,7 @@ The functions that return an `AdaptiveAlgorithm` are generators: they yield requ
 and are sent the results, so they are called with `yield from`.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -41,6 +42,14 @@ _SAME_END = 0.1
 _SAME_END_ERRORS = 6.0
 
 
+class ReusablePaths(NamedTuple):
+    """A pilot's paths that can stand for paths from u0, with their run's case and times."""
+
+    summary: PathSummary
+    case: Case
+    times: TimeSettings
+
+
 class PilotReport(NamedTuple):
     """What the pilots have found out about a case.
 
@@ -63,6 +72,8 @@ class PilotReport(NamedTuple):
         far_starts_differ: Whether some paths from far starts end otherwise than those from u0.
         pilot: The last pilot's paths and its times, if it has saved points.
         still_changing: For each state, whether it may be why the residents are not stationary.
+        reusable: Paths of a pilot that can serve as an estimate's own. It is None if there are
+            none, or if the goal does not reuse pilots.
     """
 
     case: Case
@@ -79,6 +90,7 @@ class PilotReport(NamedTuple):
     far_starts_differ: bool = False
     pilot: tuple[PathSummary, TimeSettings] | None = None
     still_changing: Numbers = True
+    reusable: ReusablePaths | None = None
 
 
 class _RateRange(NamedTuple):
@@ -162,6 +174,23 @@ def _report(pilot: Pilot, is_stationary: bool, rates: _RateRange) -> PilotReport
     )
 
 
+def _with_reusable_paths(pilot: Pilot, report: PilotReport) -> PilotReport:
+    """Add the pilot's paths to its report, unless anything hints at an attractor that they miss."""
+    goal = pilot.step_choice.goal
+    if not (goal.reuses_pilots and goal.only_signs):
+        return report
+    all_paths_count = len(pilot.is_near) == PATHS_PER_GROUP
+    if not all_paths_count or report.far_starts_differ or report.has_several_attractors:
+        return report
+
+    # The far paths can stand for paths from u0 only if they have been seen to agree with those.
+    # That is not tested without noise, or between paths with different fates.
+    has_one_fate = not pilot.ends.fates.any()
+    far_paths_agree = report.is_stationary and pilot.step_choice.is_noisy and has_one_fate
+    summary = pilot.summary if far_paths_agree else pilot.summary.take(pilot.is_near)
+    return report._replace(reusable=ReusablePaths(summary, pilot.case, pilot.times))
+
+
 def _report_out_of_reach(pilot: Pilot) -> PilotReport:
     """Report that no run which can be afforded spans the model's slowest changes."""
     report = _report(pilot, False, _ANY_RATE)
@@ -169,8 +198,14 @@ def _report_out_of_reach(pilot: Pilot) -> PilotReport:
     return report._replace(mixes_slowly=True, has_several_attractors=False, still_changing=True)
 
 
-def _report_still_changing(pilot: Pilot, rates: _RateRange) -> PilotReport:
-    """Report that the residents are still changing, and get no more time."""
+def _report_still_changing(pilot: Pilot, shortest_pilot: Pilot, rates: _RateRange) -> PilotReport:
+    """Report that the residents are still changing, and get no more time.
+
+    Args:
+        pilot: The last pilot.
+        shortest_pilot: The first with the same residents that spanned the model's slow times.
+        rates: All that the invader's rate may yet become.
+    """
     step_choice = pilot.step_choice
     goal = step_choice.goal
     report = _report(pilot, False, rates)._replace(mixes_slowly=False)
@@ -181,7 +216,8 @@ def _report_still_changing(pilot: Pilot, rates: _RateRange) -> PilotReport:
     if is_in_vain or user_fixed_t1:
         shortest = step_choice.pilot_times(step_choice.least_horizon_multiple)
         return report._replace(times=step_choice.estimate_times(shortest))
-    return report
+    # The range of rates makes up most of the error, however long the estimate's own run is.
+    return _with_reusable_paths(shortest_pilot, report)
 
 
 def _report_failure(case: Case, step_choice: StepChoice) -> PilotReport:
@@ -289,11 +325,15 @@ def run_pilots(
     horizon_multiple = 1.0
     removal: _Removal | None = None
     far_starts_kept_more = False
+    shortest_pilot: Pilot | None = None
 
     while True:
         pilot = yield from run_pilot(case, step_choice, horizon_multiple, intact_only)
         if pilot is None:
             return _report_failure(case, step_choice)
+        pilot = dataclasses.replace(pilot, far_starts_kept_removed=far_starts_kept_more)
+        if not (shortest_pilot and shortest_pilot.case is case and shortest_pilot.spans_slow_times):
+            shortest_pilot = pilot
         seems_stationary = pilot.spans_slow_times and not pilot.still_changing.any()
 
         # Undo a removal that has changed the outcome, and wait for the residents to fall instead.
@@ -307,7 +347,7 @@ def run_pilots(
         # Remove lost residents, and start again with a short pilot.
         is_removed = _residents_to_remove(pilot) & removes_lost
         if is_removed.any():
-            far_starts_kept_more = far_starts_kept_more or pilot.far_starts_keep_more()
+            far_starts_kept_more = pilot.far_starts_keep_more()
             if removal is None:
                 final_logs = pilot.late_log_densities().mean(axis=(0, 1))
                 removal = _Removal(case, pilot.horizon_multiple, final_logs)
@@ -320,10 +360,7 @@ def run_pilots(
         drift_time = pilot.hidden_drift_time() if seems_stationary else 0.0
         if seems_stationary and not drift_time:
             rate = float(pilot.summary.rate[pilot.is_near].mean())
-            report = _report(pilot, True, _RateRange(rate, rate))
-            return report._replace(
-                far_starts_differ=report.far_starts_differ or far_starts_kept_more
-            )
+            return _with_reusable_paths(pilot, _report(pilot, True, _RateRange(rate, rate)))
 
         # Lengthen the pilot, if that can be afforded.
         gives_up = pilot.spans_slow_times and pilot.horizon_multiple >= give_up_at
@@ -333,11 +370,11 @@ def run_pilots(
             if misses_slow_changes:
                 return _report_out_of_reach(pilot)
             rates = yield from _range_of_rates(pilot)
-            return _report_still_changing(pilot, rates)
+            return _report_still_changing(pilot, shortest_pilot, rates)
 
         # A sign need not wait any longer, if it is the same wherever the residents are going.
         if goal.only_signs and pilot.horizon_multiple >= patience and not misses_slow_changes:
             rates = yield from _range_of_rates(pilot)
             if rates.lowest > 0 or rates.highest < 0:
-                return _report_still_changing(pilot, rates)
+                return _report_still_changing(pilot, shortest_pilot, rates)
         horizon_multiple = longer

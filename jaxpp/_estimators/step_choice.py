@@ -11,7 +11,7 @@ and the step is shortened to match, or is allowed to grow in longer runs.
 
 import math
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
@@ -77,7 +77,7 @@ _ROUNDINGS_IN_AN_APPROXIMATE_OPERATION = 4
 
 
 def _float64_is_default() -> bool:
-    return jnp.result_type(float) == np.float64
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 def in_float64(times: TimeSettings) -> TimeSettings:
@@ -90,8 +90,8 @@ def in_float64(times: TimeSettings) -> TimeSettings:
 
 def epsilon(times: TimeSettings) -> float:
     """Return the relative spacing of the floats in a run with these times."""
-    dtype = np.float64 if times.use_float64 else jnp.result_type(float)
-    return float(jnp.finfo(dtype).eps)
+    is_float64 = times.use_float64 or _float64_is_default()
+    return float(np.finfo(np.float64 if is_float64 else np.float32).eps)
 
 
 def arithmetic_epsilon(times: TimeSettings) -> float:

@@ -198,7 +198,11 @@ class Run(eqx.Module):
 
     def replace(self, **fields: Any) -> "Run":
         """Return a copy with other values for some attributes."""
-        return dataclasses.replace(self, **fields)
+        # `dataclasses.replace` would repeat Equinox's checks of a new module. Those take about as
+        # long as a short simulation, and a grid makes several copies for each point.
+        other = object.__new__(Run)
+        vars(other).update(vars(self), **fields)
+        return other
 
     def with_changes(self, changes: Mapping[str, Numbers]) -> "Run":
         """Return a copy with other numbers. Nothing is checked, so they may be traced or arrays.
@@ -206,12 +210,13 @@ class Run(eqx.Module):
         Args:
             changes: New values under any names that `value` takes, or from `Inputs.changes`.
         """
+        variables = self.structure.variables
         values = dict(self.values)
         mantissa = list(self.start.mantissa)
         exponent = list(self.start.exponent)
         inputs = self.inputs
         for name, value in changes.items():
-            variable = self.structure.variables.get(name)
+            variable = variables.get(name)
             if variable is None:
                 inputs = inputs._replace(**{name.removeprefix(_INPUT_PREFIX): value})
             elif variable.state is not None:

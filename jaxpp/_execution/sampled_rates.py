@@ -79,9 +79,10 @@ def start_samples(run: Run, points: Points, positions: np.ndarray) -> list[Sampl
     """Return the run's start at the points in these positions, once for each of its regimes."""
 
     def per_sample(value: object) -> np.ndarray:
-        return np.broadcast_to(np.asarray(value, float), positions.shape)
+        return np.full(positions.shape, value, float)
 
-    run = run.with_changes({name: values[positions] for name, values in points.items()})
+    if points:
+        run = run.with_changes({name: values[positions] for name, values in points.items()})
     u = np.array([per_sample(density) for density in run.u0])
     regimes = []
     for parameters in run.structure.variants(run.values):

@@ -6,6 +6,9 @@
 4. While the total error is too large, its largest part is lowered: by more paths, a longer run or
    a shorter step, as far as the user has left those open. Then we go back to 3.
 
+On a grid most signs are plain. There a pilot's own paths first stand in for step 2. If the
+rate then lies far from 0, with the biases of steps 2 and 3 allowed for, no more is run.
+
 Each function here is an adaptive algorithm: a generator that yields the simulations it needs.
 """
 
@@ -21,8 +24,8 @@ from .._estimators.stationarity import run_pilots
 from .._estimators.step_choice import StepChoice, rescaled
 from .._execution.adaptive import AdaptiveAlgorithm, in_phase, run_together
 from .._solver.outcome import Status
-from .measured_rate import MeasuredRate
-from .rate_sampler import RateSampler
+from .measured_rate import SURE_SIGN, MeasuredRate
+from .rate_sampler import RateSampler, RoughSampler
 
 # If paths fail and the step is ours to choose, it is divided by this, up to so many times.
 _SHORTENING = 4
@@ -39,6 +42,9 @@ _RESOLVING_STEP = 0.25
 # noise.
 _PRINTED_BIAS = 0.05
 _SIGNIFICANT_BIAS = 2
+# A sign is plain if it holds with so many standard errors to spare. That is well over `SURE_SIGN`,
+# so that a first, rough look adds next to nothing to the chance of a wrong sign.
+_PLAIN_SIGN = 5.0
 
 
 def _first_measurement(sampler: RateSampler) -> AdaptiveAlgorithm[MeasuredRate]:
@@ -103,6 +109,25 @@ def _sign_will_do(goal: Goal, rate: MeasuredRate) -> bool:
     return bool(errors.step_bias <= allowed_bias)
 
 
+def _has_plain_sign(rate: MeasuredRate) -> bool:
+    """Tell whether a rate is far from 0, beyond all of its errors that have been estimated."""
+    errors = rate.errors
+    # The runs that find the step's bias are rough too, so their noise counts as well.
+    step_bias = np.nan_to_num(errors.step_bias, posinf=math.inf) + SURE_SIGN * errors.step_bias_se
+    rate = rate._replace(errors=errors._replace(step_bias=step_bias))
+    return math.isfinite(rate.value) and bool(rate.sign(_PLAIN_SIGN))
+
+
+def _rate_with_plain_sign(
+    sampler: RoughSampler, *, with_step_bias: bool
+) -> AdaptiveAlgorithm[MeasuredRate | None]:
+    """Return the rate on a pilot's paths if its sign is plain, and else None."""
+    rate = sampler.pilot_rate
+    if with_step_bias and _has_plain_sign(rate):
+        rate = yield from _with_step_bias(sampler, rate)
+    return rate if _has_plain_sign(rate) else None
+
+
 @in_phase("measuring invasion rates")
 def refine_rate(sampler: RateSampler, tolerance: float | None) -> AdaptiveAlgorithm[MeasuredRate]:
     """Measure until the error is within the tolerance, the sign will do, or nothing more can help.
@@ -112,8 +137,12 @@ def refine_rate(sampler: RateSampler, tolerance: float | None) -> AdaptiveAlgori
     goal = sampler.goal
     # The tolerance decides whether float32 is precise enough.
     sampler.step_choice.tolerance = tolerance
-    rate = yield from _first_measurement(sampler)
+    if sampler.pilots.reusable:
+        rough = yield from _rate_with_plain_sign(sampler.rough(), with_step_bias=bool(tolerance))
+        if rough:
+            return rough
 
+    rate = yield from _first_measurement(sampler)
     while tolerance and math.isfinite(rate.value + rate.errors.unsettled_bias):
         rate = yield from _with_step_bias(sampler, rate)
         if rate.error <= tolerance or _sign_will_do(goal, rate):

@@ -40,7 +40,8 @@ def _dividing_level(early: np.ndarray, late: np.ndarray) -> float | None:
         late: The same in the second half.
     """
     movement = abs(late - early)
-    is_calm = movement <= np.quantile(movement, _CALM_FRACTION, method="higher")
+    quantile = np.sort(movement)[math.ceil(_CALM_FRACTION * (len(movement) - 1))]
+    is_calm = movement <= quantile
     if is_calm.sum() < 2:
         return None
 
@@ -107,6 +108,9 @@ def rates_by_attractor(
     else:
         log_densities = np.clip(ends.log_densities, case.floor, case.ceiling)
         clusters = _clusters(log_densities[..., case.is_resident])
+
+    if len(clusters) == 1:
+        return ()
 
     attractors: list[Attractor] = []
     for paths in clusters:

@@ -18,13 +18,14 @@ from .._execution.grid_run import GridRun
 from .._execution.run import Inputs, Run
 from .._execution.scheduler import Scheduler
 from .._solver.outcome import Outcome
-from .grid_points import Point, at_every_point, batch_shape_for, with_point_inputs
+from .grid_pilots import run_grid_pilots
+from .grid_points import Point, batch_shape_for, with_point_inputs
 
 # The paths of the pilot on which the weights are fitted.
 _FITTING_PATHS = 2 * PATHS_PER_GROUP
 
 
-def run_average_pilots(grid_run: GridRun) -> GridRun:
+def run_average_pilots(grid_run: GridRun, progress: bool | None) -> GridRun:
     """Run pilots at every point, and return the grid's run with its control variates fitted."""
     run = grid_run.run
     whole = whole_community(run)
@@ -53,7 +54,7 @@ def run_average_pilots(grid_run: GridRun) -> GridRun:
         executor=grid_run.executor,
         is_large_grid=shape.is_large_grid,
     )
-    fits = scheduler.solve(at_every_point(grid_run.grid, fit_at))
+    fits = run_grid_pilots(scheduler, grid_run.grid, fit_at, progress)
     log_scales, weights = zip(*fits, strict=True)
     by_point = Inputs(average_scale=log_scales, average_weights=weights)
     return with_point_inputs(grid_run, by_point, shared={})

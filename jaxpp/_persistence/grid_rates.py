@@ -27,7 +27,8 @@ from .._execution.grid_run import GridRun
 from .._execution.moments import Moments
 from .._execution.run import Inputs
 from .._random.keys import BLOCK
-from .grid_points import Point, at_every_point, goal_for_grid, with_point_inputs
+from .grid_pilots import run_grid_pilots
+from .grid_points import Point, goal_for_grid, with_point_inputs
 from .invasion import Invasion
 from .rate_estimator import Residents, bend_from_change, rate_budget
 from .rate_sampler import fit_weights
@@ -176,7 +177,7 @@ def _findings(preparations: _Preparations, grid_shape: tuple[int, ...]) -> Pilot
 
 
 def run_rate_pilots(
-    grid_run: GridRun, invasions: Sequence[Invasion], corrects: bool
+    grid_run: GridRun, invasions: Sequence[Invasion], corrects: bool, progress: bool | None = False
 ) -> tuple[GridRun, PilotFindings]:
     """Run pilots for each invasion at every point of a sweep.
 
@@ -184,6 +185,7 @@ def run_rate_pilots(
         grid_run: The sweep, with the user's step and horizon.
         invasions: The invaders, each with its residents.
         corrects: Whether to fit control variates.
+        progress: The user's `progress=`.
 
     Returns:
         The sweep with each point's residents, weights and step among its inputs; and what
@@ -200,7 +202,7 @@ def run_rate_pilots(
         cases = [invasion.case(whole._replace(changes=point)) for invasion in invasions]
         return run_together(_prepare(goal, case, most_burn_steps) for case in cases)
 
-    preparations = goal.solve(at_every_point(grid, prepare_at))
+    preparations = run_grid_pilots(goal.scheduler, grid, prepare_at, progress)
 
     times, steps = _common_times(user_times.h, preparations)
     if steps.min() < user_times.h:

@@ -6,6 +6,8 @@ Each function here is an adaptive algorithm: a generator that yields the simulat
 """
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -30,8 +32,31 @@ _PATHS_AT_A_TIME = 4096
 # The relative error of giving the result in float32.
 _RESULT_ROUNDING = 1e-7
 
+_Paths = TypeVar("_Paths")
+
 _NO_ERROR = ErrorBudget(se=0.0)
 _UNKNOWN_ERROR = ErrorBudget(se=math.nan, horizon_bias=math.nan)
+
+
+def _joined(parts: Sequence[_Paths]) -> _Paths:
+    """Join the results for several sets of paths, which are on the first axis of every array."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _fits_on(summary: PathSummary, pilots: PilotReport) -> control_variates.Fits:
+    """Fit the weights of the control variates to the invader's growth on these paths."""
+    growth = summary.segment_means.growth[..., None]
+    return control_variates.fit_by_halves(
+        summary.segment_means, growth, pilots.is_stationary, pilots.has_stationary_log
+    )
+
+
+def _cross_fitted_rates(summary: PathSummary, fits: control_variates.Fits) -> PathRates:
+    """Estimate the rate on each half of the fitted paths, with the weights from the other half."""
+    first_half, second_half = control_variates.halves(len(summary.status))
+    first = path_rates(summary.take(first_half), fits.from_second_half)
+    second = path_rates(summary.take(second_half), fits.from_first_half)
+    return _joined([first, second])
 
 
 def fit_weights(step_choice: StepChoice, pilots: PilotReport) -> AdaptiveAlgorithm[np.ndarray]:
@@ -44,10 +69,7 @@ def fit_weights(step_choice: StepChoice, pilots: PilotReport) -> AdaptiveAlgorit
     times = pilots.times._replace(window_steps=window_steps)
     request = pilots.case.request(times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
     summary = yield from step_choice.simulate(request)
-    growth = summary.segment_means.growth[..., None]
-    return control_variates.fit(
-        summary.segment_means, growth, pilots.is_stationary, pilots.has_stationary_log
-    )
+    return _fits_on(summary, pilots).from_all
 
 
 def _in_float64(array: np.ndarray) -> np.ndarray:
@@ -90,6 +112,12 @@ class RateSampler:
             self._rates[setting] = yield from self._measure_anew(setting)
         return self._rates[setting]
 
+    def rough(self) -> "RoughSampler":
+        """Return a sampler of the same rate that starts from the pilots' `reusable` paths."""
+        return RoughSampler(
+            self.step_choice, self.pilots, intact_paths_only=self._intact_paths_only
+        )
+
     def reuse_weights(self, rate: MeasuredRate) -> None:
         """Take the weights of the control variates from a rate at nearly the same parameters."""
         if rate.weights is not None:
@@ -127,7 +155,7 @@ class RateSampler:
             summary = yield from self.step_choice.simulate(request)
             summary = jax.tree.map(_in_float64, summary)
             chunks.append(_slimmed(summary, path_rates(summary, weights)))
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *chunks)
+        return chunks[0] if len(chunks) == 1 else _joined(chunks)
 
     def _infinite_rate(self, summary: PathSummary) -> float:
         """Return -inf or +inf for an invader that cannot be held rare, as most of its paths go."""
@@ -161,12 +189,22 @@ class RateSampler:
     def _measure_anew(self, setting: Setting) -> AdaptiveAlgorithm[MeasuredRate]:
         weights = yield from self._weights_for(setting.times)
         summary, paths = yield from self._simulate(setting, weights)
+        return self._rate_on_paths(summary, paths, setting.times, weights)
+
+    def _rate_on_paths(
+        self,
+        summary: PathSummary,
+        paths: PathRates,
+        times: TimeSettings,
+        weights: np.ndarray | None,
+    ) -> MeasuredRate:
+        """Return the mean of these paths' rates with its errors, or else why there is none."""
         unknown = MeasuredRate(
             value=math.nan,
             errors=_UNKNOWN_ERROR,
             status=summary.status,
             attractors=(),
-            times=setting.times,
+            times=times,
             pilots=self.pilots,
             weights=weights,
         )
@@ -191,3 +229,41 @@ class RateSampler:
             return unknown._replace(attractors=attractors)
         rate = unknown._replace(value=float(rates.mean()))
         return rate._replace(errors=self._errors(paths, rate))
+
+
+class RoughSampler(RateSampler):
+    """Reads a rate off a pilot's own paths, and fits no control variates but on those.
+
+    The control variates are cross-fitted: each half of the pilot is corrected with the weights that
+    the other half gives. Runs with other steps take the weights from the whole pilot.
+
+    Attributes:
+        pilot_rate: The rate on the pilot's paths, with all its errors but the step's bias.
+    """
+
+    def __init__(
+        self, step_choice: StepChoice, pilots: PilotReport, *, intact_paths_only: bool = False
+    ) -> None:
+        assert pilots.reusable is not None
+        summary, case, times = pilots.reusable
+        # The controls are functions of each density over the case's scale. So the weights suit
+        # only the case that the pilot ran, and not the one with the scale that the pilot found.
+        pilots = pilots._replace(case=case, times=times, reusable=None)
+        super().__init__(step_choice, pilots, intact_paths_only=intact_paths_only)
+
+        summary = jax.tree.map(_in_float64, summary)
+        self._pilot_weights: np.ndarray | None = None
+        if self.goal.controls:
+            fits = _fits_on(summary, pilots)
+            self._pilot_weights = fits.from_all
+            paths = _cross_fitted_rates(summary, fits)
+        else:
+            paths = path_rates(summary, weights=None)
+        summary, paths = _slimmed(summary, paths)
+        self.pilot_rate = self._rate_on_paths(summary, paths, times, self._pilot_weights)
+
+    def _measure_anew(self, setting: Setting) -> AdaptiveAlgorithm[MeasuredRate]:
+        # Only half of the pilot may have served, but a whole group of paths costs no more.
+        setting = setting._replace(paths=PATHS_PER_GROUP)
+        summary, paths = yield from self._simulate(setting, self._pilot_weights)
+        return self._rate_on_paths(summary, paths, setting.times, self._pilot_weights)

@@ -22,6 +22,7 @@ from .._estimators.starts import default_start
 from .._execution import remote
 from .._execution.grid import Grid, model_over, parse_grid
 from .._execution.grid_run import GridRun, MeasureGrid
+from .._io.out_file import out_file
 from .._io.resuming import run_or_resume
 from .._model.model import Model
 from .._model.published import regions_of
@@ -101,6 +102,7 @@ def phase_diagram(
     control_variates: bool | None = None,
     budget: float | None = None,
     executor: Executor | None = None,
+    overwrite: bool = False,
 ) -> "Dataset":
     """Find which species can invade at each point of a grid of two parameters.
 
@@ -132,8 +134,9 @@ def phase_diagram(
             `t1` or `dt` is left out, the default is 1e-4 of the model's fastest rate.
         control_variates: False for plain means, as in `invasion_rate`.
         budget: The most work to spend on refining, in path-steps. The default is 4e9, and 2e6 more
-            for each rate.
+            for each rate. If there is nothing to refine, it is as in `sweep`.
         executor: Workers on which to run the paths, as in `sweep`.
+        overwrite: Whether to replace what `out` holds, as in `sweep`.
 
     Returns:
         An xarray Dataset over the two axes and `species`.
@@ -154,17 +157,13 @@ def phase_diagram(
     >>> ds.sign.sel(species="predator").values.tolist()
     [[1, -1], [-1, -1]]
     """
+    out = out_file(out, overwrite)
     points = _two_axes(model, grid)
     kappa = None if kappa is None else positive_number("kappa", kappa)
     persistence = flag("persistence", persistence)
     step_bias = flag("step_bias", step_bias)
     chooses_times = t1 is None or dt is None
     refines_rates = chooses_times or tolerance is not None
-    if budget is not None and not (refines_rates or persistence):
-        raise ValueError(
-            "budget limits the search for a tolerance, but with t1 and dt and no tolerance there "
-            "is no search. Give tolerance, or leave out budget."
-        )
     if step_bias and refines_rates:
         raise ValueError(
             "With a tolerance, or with t1 or dt left out, the step's bias is already in "
@@ -203,6 +202,7 @@ def phase_diagram(
             budget=default_budget if budget is None else budget,
         )
         goal = dataclasses.replace(goal, executor=remote.check_executor(executor))
+        goal = goal.reusing_pilots()
         first_paths = goal.paths if refines_rates else fixed_paths
         grid_run = adaptive_grid_run(goal, points, t1, burn_in, first_paths)
         options["persistence"] = persistence
@@ -210,7 +210,9 @@ def phase_diagram(
         options["tolerance"] = None if tolerance is None else goal.tolerance
         options["budget"] = None if budget is None else goal.budget
     else:
-        grid_run = GridRun.of(model, points, paths=fixed_paths, executor=executor, **run_arguments)
+        grid_run = GridRun.of(
+            model, points, paths=fixed_paths, budget=budget, executor=executor, **run_arguments
+        )
 
     claims = regions_of(model_over(grid_run.run.model, points), kappa)
     invasions = tuple(Invasion.of(model, species, burn_in=burn_in) for species in model.species)
@@ -220,7 +222,7 @@ def phase_diagram(
         if goal and refines_rates:
             result = refined_rates(grid_run.run, points, goal, invasions)
         else:
-            result = _with_signs(measure_sweep(grid_run, job, estimator, measure_grid))
+            result = _with_signs(measure_sweep(grid_run, job, estimator, progress, measure_grid))
         if goal and persistence:
             result = result.assign(fates_over_grid(grid_run.run, points, goal, fixed_paths))
         return _with_claims(with_invader_groups(result, invasions), points, claims)

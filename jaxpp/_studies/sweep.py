@@ -162,7 +162,7 @@ def sweep(
         options["estimator"] = estimator
 
     # The study is called only if the file `out` does not hold the finished result already.
-    study = partial(measure_sweep, grid_run, job, estimator)
+    study = partial(measure_sweep, grid_run, job, estimator, progress)
     result = run_or_resume(
         grid_run,
         job,

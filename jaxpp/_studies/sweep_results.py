@@ -150,7 +150,11 @@ def with_invader_groups(result: "Dataset", invasions: Sequence[Invasion]) -> "Da
 
 
 def measure_sweep(
-    grid_run: GridRun, job: SweepJob, estimator: str | None, measure: MeasureGrid
+    grid_run: GridRun,
+    job: SweepJob,
+    estimator: str | None,
+    progress: bool | None,
+    measure: MeasureGrid,
 ) -> "Dataset":
     """Make any pilot runs, then run the job over the whole grid, and name the results.
 
@@ -160,13 +164,15 @@ def measure_sweep(
         estimator: Which means get control variates, whose weights the pilots fit: "rates" for the
             invasion rates, "all" for the time averages too, or "plain" for none. With "plain",
             pilots still let the invaders' residents settle. With None there are no pilots at all.
+        progress: The user's `progress=`, for the pilots' own bar.
         measure: Runs the job over a grid, and reads whatever an earlier call has already stored.
     """
     pilots = None
     if estimator and job.invasions:
-        grid_run, pilots = run_rate_pilots(grid_run, job.invasions, corrects=estimator != "plain")
+        corrects = estimator != "plain"
+        grid_run, pilots = run_rate_pilots(grid_run, job.invasions, corrects, progress)
     if estimator == "all" and job.averages:
-        grid_run = run_average_pilots(grid_run)
+        grid_run = run_average_pilots(grid_run, progress)
     result = _as_dataset(grid_run, job, measure(grid_run), pilots)
     return with_invader_groups(result, job.invasions)
 

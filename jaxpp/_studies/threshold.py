@@ -16,12 +16,14 @@ from .._checks import positive_number, real_array, warn
 from .._estimators.first_run import build_goal
 from .._estimators.goal import DEFAULT_BUDGET
 from .._estimators.starts import default_start, whole_community
-from .._execution import remote
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
 from .._execution.grid import Grid, GridLike, parse_grid, with_parameters_enabled
 from .._execution.placement import devices_used, records_devices
 from .._execution.run import EXTINCTION_THRESHOLD
+from .._io.out_file import out_file
+from .._io.result_objects import storable
 from .._io.resuming import run_or_resume
+from .._io.stored_calls import stores_its_result
 from .._model.model import Model, structure_of
 from .._persistence.estimate import SAMPLING_ONLY
 from .._persistence.grid_points import adaptive_grid_run, goal_for_grid
@@ -56,6 +58,7 @@ _DEFAULT_CONFIDENCE = 0.95
 _BUDGET_PER_POINT = 2e8
 
 
+@storable
 @dataclass(frozen=True, repr=False)
 class Threshold(Summary):
     """The value of a parameter at which a species' invasion rate is 0.
@@ -269,6 +272,7 @@ def _one_threshold(
 
 
 @records_devices
+@stores_its_result
 def threshold(
     model: Model,
     species: str,
@@ -296,6 +300,7 @@ def threshold(
     executor: Executor | None = None,
     out: str | os.PathLike[str] | None = None,
     kappa: float | None = None,
+    overwrite: bool = False,
 ) -> "Threshold | Dataset":
     """Find the value of a parameter at which a species just stops being able to invade.
 
@@ -332,7 +337,8 @@ def threshold(
             and 2e8 more for each point of a grid.
         progress: Whether to show a progress bar, as in `invasion_rate`.
         executor: Workers on which to run the paths, as in `sweep`.
-        out: With `grid`, a file in which to keep the result. The same call then reads it back.
+        out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
+            in `sweep`. The same call resumes after an interruption.
         kappa: With `grid`, the constant κ of a paper's bounds, as in `phase_diagram`.
 
     Returns:
@@ -361,8 +367,8 @@ def threshold(
     confidence = _checked_confidence(confidence, has_grid=grid is not None)
     scan_values = np.linspace(low, high, _SCAN_POINTS)
     (parameter,) = parse_grid(model, {parameter: scan_values}).axes  # under its usual name
-    if grid is None and (out is not None or kappa is not None):
-        raise ValueError("out and kappa are for thresholds over a grid. Give grid, or drop them.")
+    if grid is None and kappa is not None:
+        raise ValueError("kappa is for thresholds over a grid. Give grid, or leave out kappa.")
     points = Grid({}) if grid is None else _checked_grid(model, grid, parameter)
     slope_names = _slope_names(model, parameter, wrt)
     model = with_parameters_enabled(model, slope_names)
@@ -390,14 +396,15 @@ def threshold(
         control_variates=control_variates,
         budget=total_budget,
         progress=progress,
+        executor=executor,
     )
     # The goal's default tolerance is on a rate. We need one on the parameter, whenever it has one.
     root_tolerance = tolerance
     if tolerance is None and goal.tolerance:
         root_tolerance = _DEFAULT_TOLERANCE * (high - low)
-    goal = replace(goal, executor=remote.check_executor(executor))
     if points.axes:
-        goal = replace(goal, points=points.size)  # One search spends for all its scanned values.
+        # One search spends for all its scanned values, of which most have a plain sign.
+        goal = replace(goal, points=points.size).reusing_pilots()
     curve = RateCurve(
         goal=goal_for_grid(goal, run, scanned_points),
         case=invasion.case(whole_community(run)),
@@ -435,7 +442,7 @@ def threshold(
         study,
         kind="threshold",
         options=options,
-        out=out,
+        out=out_file(out, overwrite),
         progress=progress,
     )
     warn_of_shortfalls(result, curve, root_tolerance)

@@ -81,6 +81,18 @@ def test_a_diagram_spends_its_effort_near_its_boundary():
 
 
 @pytest.mark.slow
+def test_plain_signs_are_read_off_the_pilots_and_their_errors_cover():
+    sigma = np.array([0.02, 0.05, 0.1, 0.9, 1.0, 1.1, 1.2])
+    grid = {"sigma2": sigma, "u0_x": [0.1, 3]}
+    result = pp.phase_diagram(MODEL, grid).sel(species="invader")
+    exact = (EXACT + 0.02 - sigma**2 / 2)[:, None]
+    assert (result.paths_used <= 32).all() and result.residents_settled.all()
+    assert (result.sign == np.sign(exact)).all()
+    assert (abs(result.invasion_rate - exact) <= result.invasion_rate_error).all()
+    assert (pp.phase_diagram(MODEL, grid, paths=64).paths_used == 64).all()
+
+
+@pytest.mark.slow
 def test_time_averages_on_request_whatever_the_tiles():
     model, grid = LOGISTIC.replace(gamma1=-0.4, jump_rate=0.5), {"sigma1": [0.5, 0.5]}
     run = {"u0": 1, "t1": 200, "dt": 0.125, "burn_in": 20}

@@ -64,7 +64,7 @@ def test_a_papers_conditions_stand_beside_the_curve():
     [
         ({"grid": {"sigma": [0.1]}}, "grid cannot vary 'sigma'"),
         ({"grid": {"r": [1]}, "confidence": 0.9}, "Leave out confidence"),
-        ({"out": "curve.nc"}, "Give grid"),
+        ({"kappa": 0.4}, "Give grid"),
     ],
 )
 def test_mistakes_are_explained(arguments, message):
