@@ -25,6 +25,7 @@ from .._solver.schemes import SCHEMES
 from .._terms.regimes import RegimeSwitching
 from .._tracing import host_rates, pulses, rate_checks
 from .._tracing.rates import Rates
+from . import traced_demands
 from .fastest_rates import rates_by_point
 from .history_capacity import with_history_capacity
 from .run import Numbers, Run
@@ -65,11 +66,6 @@ _POINTS_SEARCHED_FOR_POLES = 256
 
 # A delay is refused at once if the history of this many paths would not fit into memory.
 _PATHS_THAT_MUST_FIT = 64
-
-# Traced numbers are replaced by random ones from this range, which suits most parameters. Two
-# pulse lengths that are found so count as the same if they agree to this relative tolerance.
-_STAND_IN_RANGE = (0.3, 0.9)
-_SAME_PULSE_TOLERANCE = 0.01
 
 
 class StepDemands(NamedTuple):
@@ -161,9 +157,7 @@ def _pulse_at_sample(run: Run, samples: Samples, k: int, t1: float) -> float:
     shortest = _check_and_find_pulse(rates, tuple(u0), t1, parameters, jnp.result_type(float))
     for function in other_functions:
         if function.reads_time:
-            # Such a function may take more states than the model has. The start is then repeated.
-            u = np.resize(u0, len(function.states))
-            pulse = pulses.shortest_feature(function, u, t1, parameters_of(function))
+            pulse = pulses.shortest_feature(function, u0, t1, parameters_of(function))
             shortest = min(shortest, pulse)
     return shortest
 
@@ -184,29 +178,15 @@ def shortest_pulse(run: Run, points: Points) -> float:
     return shortest
 
 
-def _shortest_pulse_under_a_trace(run: Run) -> float:
-    """Return the shortest pulse in the rates if no traced number affects it, and else infinity.
-
-    Two sets of arbitrary numbers stand in for the traced ones, and must give the same duration.
-    """
-    rates = run.structure.rates
-    if not (rates.is_concrete and rates.reads_time):
-        return math.inf
-    t1 = float(run.time_grid.h * run.time_grid.steps)
-    random = np.random.default_rng(0)
-
-    def value_or_stand_in(number: Numbers) -> float:
-        return random.uniform(*_STAND_IN_RANGE) if is_traced(number) else float(number)
-
-    def pulse_with_new_stand_ins() -> float:
-        values = {name: value_or_stand_in(value) for name, value in run.values.items()}
-        u0 = np.array([value_or_stand_in(density) for density in run.u0])
-        first_regime = run.structure.variants(values)[0]
-        return pulses.shortest_feature(rates, u0, t1, first_regime)
-
-    first = pulse_with_new_stand_ins()
-    second = pulse_with_new_stand_ins()
-    return first if math.isclose(first, second, rel_tol=_SAME_PULSE_TOLERANCE) else math.inf
+def _demands_under_a_trace(run: Run) -> StepDemands:
+    """Return those of the demands on the step that no traced number affects."""
+    rates = traced_demands.relaxation_rates_of_noise(run)
+    fastest = max((float(rate) for rate in rates if not is_traced(rate)), default=0.0)
+    return StepDemands(
+        fastest=np.nan_to_num([fastest]),
+        switching=np.zeros(1),
+        pulse=traced_demands.known_pulse(run),
+    )
 
 
 def _renormalisation_interval(h: float, log_speed: float = 0.0) -> int:
@@ -258,8 +238,7 @@ def inspect_run(run: Run, points: Points) -> tuple[Run, StepDemands]:
     run = run.with_method(renormalise_every=_renormalisation_interval(h))
 
     if not has_known_numbers(run):
-        pulse = _shortest_pulse_under_a_trace(run)
-        return run, StepDemands(fastest=np.zeros(1), switching=np.zeros(1), pulse=pulse)
+        return run, _demands_under_a_trace(run)
 
     speeds = rates_by_point(run, points)
     switching = np.broadcast_to(switching_rate(run.with_changes(points)), speeds.fastest.shape)
@@ -298,6 +277,5 @@ def warn_of_coarse_step(run: Run, demands: StepDemands) -> None:
 def preflight(run: Run, points: Points | None = None) -> Run:
     """Check a run that keeps its step, warn if that is too coarse, and complete the plan."""
     run, demands = inspect_run(run, points or {})
-    if run.plan.checked:
-        warn_of_coarse_step(run, demands)
+    warn_of_coarse_step(run, demands)
     return run

@@ -22,6 +22,7 @@ from jax import Array
 from .._solver.outcome import Outcome, Status
 from .._solver.schemes import SCHEMES
 from .._solver.step_error import LARGEST_STEP_ERROR, TOLERATED_STEP_ERROR
+from . import traced_demands
 from .batches import Job
 from .moments import Moments
 from .preflight import COARSEST_STEP, StepDemands, switching_rate
@@ -80,6 +81,11 @@ def _affordable_substeps(run: Run, paths: int, work: float) -> float:
     return max(1, min(substeps, MOST_STEPS / steps))
 
 
+def _misses_pulse(h: Numbers, pulse: Numbers) -> Numbers:
+    """Whether the step h is far too coarse for a pulse of this duration."""
+    return h * _FEWEST_STEPS_IN_A_PULSE > pulse * _ROUNDING_SLACK
+
+
 def needed_substeps(run: Run, demands: StepDemands) -> np.ndarray:
     """Return for each point the substeps that are known to be needed before any path is run."""
     h = float(run.time_grid.h)
@@ -87,8 +93,7 @@ def needed_substeps(run: Run, demands: StepDemands) -> np.ndarray:
     is_too_long = rate * h > COARSEST_STEP * _ROUNDING_SLACK
     substeps = np.where(is_too_long, rate * h / _RATE_FRACTION, 1)
 
-    misses_pulses = h * _FEWEST_STEPS_IN_A_PULSE > demands.pulse * _ROUNDING_SLACK
-    if misses_pulses:
+    if _misses_pulse(h, demands.pulse):
         substeps = np.maximum(substeps, h / (demands.pulse * _PULSE_FRACTION))
     return 2 ** np.ceil(np.log2(substeps))
 
@@ -100,9 +105,16 @@ def first_substeps(run: Run, demands: StepDemands, paths: int) -> np.ndarray:
     return np.where(is_affordable, needed, 0).astype(int)
 
 
-def misses_switches(run: Run) -> Numbers:
-    """Whether the regimes switch too often for the step. The answer may be traced."""
-    return switching_rate(run) * run.time_grid.h > COARSEST_STEP * _ROUNDING_SLACK
+def misses_changes(run: Run) -> Numbers:
+    """Whether a traced run's step is too long for its pulses or its random environment.
+
+    The paths' own errors would not show that. The answer is traced too.
+    """
+    h = run.time_grid.h
+    is_too_long = _misses_pulse(h, traced_demands.traced_pulse(run))
+    for rate in (switching_rate(run), *traced_demands.relaxation_rates_of_noise(run)):
+        is_too_long = is_too_long | (rate * h > COARSEST_STEP * _ROUNDING_SLACK)
+    return is_too_long
 
 
 def can_refine(run: Run, paths: int, substeps: int) -> bool:

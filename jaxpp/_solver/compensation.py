@@ -5,6 +5,10 @@ and every step is rounded the same way. So, as in Kahan's summation, each column
 part of its changes that the float has not yet taken up, which is offered again in the next step.
 The residual is relative to the density, and so stays valid when noise or a renormalisation scales
 the density.
+
+In exact arithmetic the residual and its derivative are both 0. In float32, the derivative that
+forward mode finds for it is the rounding error of the density's derivative, which is thus carried
+on in the same way. Reverse mode has no such property; see forward_mode.py.
 """
 
 from collections.abc import Sequence
@@ -12,7 +16,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._terms.term import Kick
 from .arithmetic import Densities, DensityArithmetic
@@ -97,5 +101,5 @@ def compensated(
 
         choose = partial(jnp.where, is_small)
         densities.append(jax.tree.map(choose, arithmetic.tidy(end), plain_end))
-        new_residuals.append(lax.stop_gradient(jnp.where(is_small, residual, 0)))
+        new_residuals.append(jnp.where(is_small, residual, 0))
     return densities, new_residuals

@@ -20,6 +20,7 @@ from .._execution.ensembles import map_paths, paths_per_batch, require_memory, w
 from .._execution.moments import Moments
 from .._execution.preflight import inspect_run, needs_compensation, preflight
 from .._execution.run import Run
+from .._solver.forward_mode import with_forward_derivatives
 from .._solver.outcome import Outcome, Status
 from .._solver.step_error import TOLERATED_STEP_ERROR
 from .failures import warn_of_failures
@@ -110,7 +111,12 @@ def _run_once(run: Run, paths: int, saving: _Saving) -> Outcome:
         interval = np.int32(min(saving.interval, int(run.time_grid.steps)))
         run = run.replace(time_grid=dataclasses.replace(run.time_grid, save_every=interval))
         run = with_save_capacity(run, paths, saving.points)
-    return map_paths(Run.outcomes, run, paths, partial(_first_points, saving.points))
+
+    simulate = partial(map_paths, Run.outcomes, run, paths, partial(_first_points, saving.points))
+    if run.plan.method.compensated and not run.plan.checked:
+        # The user may differentiate this run, and reverse mode would round its slow changes away.
+        return with_forward_derivatives(simulate)
+    return simulate()
 
 
 def _nan_if_too_coarse(run: Run, outcome: Outcome) -> Outcome:
@@ -119,7 +125,7 @@ def _nan_if_too_coarse(run: Run, outcome: Outcome) -> Outcome:
     is_sound = outcome.status == Status.OK
     total_error = jnp.where(is_sound, outcome.step_error, 0).sum()
     is_too_coarse = total_error > TOLERATED_STEP_ERROR * is_sound.sum()
-    is_too_coarse |= shortening.misses_switches(run)  # The regimes switch too often for the step.
+    is_too_coarse |= shortening.misses_changes(run)
 
     def spoil(result: Array) -> Array:
         if not jnp.issubdtype(result.dtype, jnp.floating):

@@ -53,7 +53,7 @@ def _drifts_at(
     count = len(variables)
     needed = drift.used_parameters | drift.derivation_inputs
     parameters = {name: values[name] for name in needed if name in values}
-    if is_traced((parameters, points)):
+    if is_traced((parameters, points)) or not drift.is_concrete:
         u = jnp.ones(len(drift.states))
         growth = [drift.evaluate(u, with_auxiliaries(parameters, variables, z))[0] for z in points]
         return jnp.stack(growth)[:, -count:]
@@ -158,11 +158,21 @@ def rest_point(
     return RestPoint([rest[..., k] for k in range(len(linear))], return_rate)
 
 
-def relaxation_rates(
-    drift: Rates, variables: Sequence[AuxiliaryVariable], values: Values
-) -> np.ndarray:
-    """|∂f_j / ∂z_j| for each variable's drift f_j, at its value in `values`; (*grid, variables)."""
-    z = np.array([np.median(x.coordinate(values[x.name], np)) for x in variables])
+def relaxation_rates(drift: Rates, variables: Sequence[AuxiliaryVariable], values: Values) -> Any:
+    """|∂f_j / ∂z_j| for each variable's drift f_j, at its value in `values`; (*grid, variables).
+
+    The result is a NumPy array, unless it depends on a traced number.
+    """
+    xp: Any = jnp if is_traced([values[x.name] for x in variables]) else np
+    z = xp.array([xp.median(x.coordinate(values[x.name], xp)) for x in variables])
+
+    def drifts_at(z: Any) -> Any:
+        return _drifts_at(drift, variables, z[None], values)[0]
+
+    # A trace may be in float32, where the short differences below would have no digits left.
+    if is_traced(drifts_at(z)):
+        return abs(jnp.diagonal(jax.jacfwd(drifts_at)(jnp.asarray(z, float))))
+
     steps = _DIFFERENCE_STEP * np.maximum(abs(z), _DIFFERENCE_STEP)
     points = np.concatenate([z[None], z + np.diag(steps)])
     drifts = _drifts_at(drift, variables, points, values)

@@ -6,12 +6,13 @@ edges of a box. So we refine a grid of times wherever any intermediate value of 
 changes its sign or its direction. We then measure the widths of the rates' peaks on that grid.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from . import host, host_rates
-from .interpreter import Environment, type_of
+from .interpreter import SUMS, Environment, type_of, variables
 from .rates import Rates
 
 _INITIAL_POINTS = 4099  # It is a prime, so that the grid falls in step with no season.
@@ -25,6 +26,9 @@ _DENSITY_FACTORS = (0.71, 0.83)
 _CONSTANT_RATE = 1e-9  # A rate whose range is this fraction of its size is constant.
 _MIN_PROMINENCE = 0.01  # A peak counts if it stands out by this fraction of the rate's range,
 _MIN_AREA = 1e-3  # and has this fraction of the largest peak's area. Noise in a table has less.
+
+_KEEP_TIMING = SUMS | {"mul", "neg", "select_n", "copy", "convert_element_type"}
+"""The primitives whose results have pulses only where their operands have them."""
 
 
 def _intervals_to_refine(series: np.ndarray) -> np.ndarray:
@@ -57,6 +61,53 @@ def _narrowest_peak(t: np.ndarray, rate: np.ndarray) -> float:
     return min(widths)
 
 
+def _refined_grid(
+    grid: np.ndarray, series_on: Callable[[np.ndarray], list[np.ndarray]]
+) -> np.ndarray:
+    """Add points to a grid wherever one of the series on it changes its sign or its direction."""
+    for _ in range(_REFINEMENTS):
+        intervals = np.unique(np.concatenate(list(map(_intervals_to_refine, series_on(grid)))))
+        new_points = np.linspace(grid[intervals], grid[intervals + 1], _PARTS_PER_REFINEMENT + 1)
+        grid = np.union1d(grid, new_points)
+    return grid
+
+
+def shortest_in_program(
+    rates: Rates, program: ClosedJaxpr, u0: np.ndarray, t1: float, parameters: list[np.ndarray]
+) -> float:
+    """Do the work of `shortest_feature`, for rates that may have captured traced values.
+
+    Args:
+        rates, u0, t1: As in `shortest_feature`.
+        program: The rates' float64 program, with numbers for all its constants.
+        parameters: Its inputs for the parameters and the derived parameters, each (1,).
+    """
+    # The function of a general term may take more states than the model has. We repeat the start.
+    u0 = np.resize(u0, len(rates.states))
+    u = np.where(u0 > 0, u0, u0.max() or 1) * np.linspace(*_DENSITY_FACTORS, len(u0))
+    time_dependent = [
+        variable
+        for variable, inputs in rates.function.dependencies.items()
+        if rates.time_position in inputs and not type_of(variable).shape
+    ]
+
+    def intermediate_values(t: np.ndarray) -> list[np.ndarray]:
+        env: Environment = {}
+        host.run(program, [*u[:, None], t, *parameters], env=env)
+        return [np.asarray(env[variable], float) for variable in time_dependent]
+
+    # A table's constants include its knots, at which a pulse may begin.
+    t = np.linspace(0, t1, _INITIAL_POINTS)
+    for table in program.consts:
+        knots = np.ravel(table).astype(float)
+        t = np.union1d(t, knots[(knots > 0) & (knots < t1)])
+
+    with np.errstate(all="ignore"):
+        t = _refined_grid(t, intermediate_values)
+        outputs = host.run(program, [*u[:, None], t, *parameters])
+        return min(_narrowest_peak(t, rate) for rate in outputs)
+
+
 def shortest_feature(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[str, float]) -> float:
     """Return the duration of the shortest peak or trough in any rate, or inf if there is none.
 
@@ -68,30 +119,25 @@ def shortest_feature(rates: Rates, u0: np.ndarray, t1: float, values: Mapping[st
     """
     if not rates.reads_time:
         return np.inf
-    program = rates.function.float64_program
-    u = np.where(u0 > 0, u0, u0.max() or 1) * np.linspace(*_DENSITY_FACTORS, len(u0))
     derived = host_rates.derived_values(rates, values)
     parameters = host_rates.parameter_inputs(rates, values, derived)
-    time_dependent = [
-        variable
-        for variable, inputs in rates.function.dependencies.items()
-        if rates.time_position in inputs and not type_of(variable).shape
-    ]
+    return shortest_in_program(rates, rates.function.float64_program, u0, t1, parameters)
 
-    # A table's constants include its knots, at which a pulse may begin.
-    t = np.linspace(0, t1, _INITIAL_POINTS)
-    for table in program.consts:
-        knots = np.ravel(table).astype(float)
-        t = np.union1d(t, knots[(knots > 0) & (knots < t1)])
 
-    with np.errstate(all="ignore"):
-        for _ in range(_REFINEMENTS):
-            env: Environment = {}
-            host.run(program, [*u[:, None], t, *parameters], env=env)
-            series = [np.asarray(env[variable], float) for variable in time_dependent]
-            intervals = np.unique(np.concatenate(list(map(_intervals_to_refine, series))))
-            new_times = np.linspace(t[intervals], t[intervals + 1], _PARTS_PER_REFINEMENT + 1)
-            t = np.union1d(t, new_times)
+def timing_parameters(rates: Rates) -> set[str]:
+    """Name the parameters that may decide when a pulse comes, or how long it lasts.
 
-        outputs = host.run(program, [*u[:, None], t, *parameters])
-        return min(_narrowest_peak(t, rate) for rate in outputs)
+    They are those that meet the time within a comparison, a denominator, or a function such as exp
+    or sin. In r (1 + a sin(ω t)) that is only ω. The others just scale a pulse, or add to it.
+    """
+    dependencies = rates.function.dependencies
+    positions: set[int] = set()
+    for eqn in rates.function.float64_program.jaxpr.eqns:
+        name = eqn.primitive.name
+        if name in _KEEP_TIMING:
+            continue
+        operands = eqn.invars[1:] if name == "div" else eqn.invars  # A numerator only scales.
+        inputs = set[int]().union(*(dependencies[variable] for variable in variables(operands)))
+        if rates.time_position in inputs:
+            positions |= inputs
+    return rates.parameters_behind(positions)

@@ -431,7 +431,7 @@ class Rates:
             return set()
         return {self.parameter_names[position] for position in self.derivation.reads()}
 
-    def _parameters_behind(self, positions: Collection[int]) -> set[str]:
+    def parameters_behind(self, positions: Collection[int]) -> set[str]:
         """Name the parameters that reach these inputs, directly or through derived parameters."""
         inputs = zip(self.parameter_positions, self.names, strict=True)
         names = {name for position, name in inputs if position in positions}
@@ -442,7 +442,7 @@ class Rates:
     @cached_property
     def used_parameters(self) -> set[str]:
         """The parameters on which any rate depends."""
-        return self._parameters_behind(self.delayed.reads())
+        return self.parameters_behind(self.delayed.reads())
 
     @cached_property
     def delayed_states(self) -> list[list[int]]:
@@ -485,12 +485,12 @@ class Rates:
     def time_switch_parameters(self) -> set[str] | None:
         """The parameters that decide when a rate switches, or None if none switches in time."""
         timed = [inputs for inputs in self._switches if self.time_position in inputs]
-        return self._parameters_behind(set[int]().union(*timed)) if timed else None
+        return self.parameters_behind(set[int]().union(*timed)) if timed else None
 
     @cached_property
     def switch_parameters(self) -> set[str]:
         """The parameters that decide where or when any rate switches."""
-        return self._parameters_behind(set[int]().union(*self._switches))
+        return self.parameters_behind(set[int]().union(*self._switches))
 
     # Poles, at which a per-capita rate grows without bound as its state nears 0.
 

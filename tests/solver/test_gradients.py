@@ -71,8 +71,8 @@ def test_gradient_memory():
 
         return jax.jit(differentiate(f)).lower(0.5).compile().memory_analysis().temp_size_in_bytes
 
-    forward, reverse = (
-        [working_memory(d, steps) for steps in (4096, 409_600)] for d in (jax.jacfwd, jax.grad)
-    )
+    forward = [working_memory(jax.jacfwd, steps) for steps in (4096, 409_600)]
+    # A run of over 65,536 steps would be differentiated in forward mode.
+    reverse = [working_memory(jax.grad, steps) for steps in (640, 64_000)]
     assert forward[1] < 1.05 * forward[0]
-    assert reverse[1] < 11 * reverse[0] and reverse[1] < 1e8
+    assert reverse[1] < 11 * reverse[0] and reverse[1] < 1e8 * (64_000 / 409_600) ** 0.5

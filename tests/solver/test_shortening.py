@@ -11,7 +11,8 @@ from scipy.optimize import brentq
 from scipy.special import gammainc
 
 import jaxpp as pp
-from jaxpp._execution.run import UnrevisedStep
+from jaxpp._execution import shortening
+from jaxpp._execution.run import UnrevisedStep, build_run
 from jaxpp._io import checkpoints
 
 typed = pp.Model.from_equations
@@ -157,6 +158,71 @@ def test_a_pulse_is_resolved_although_its_size_is_traced():
     model = typed("x' = c (t > 10.3) (t < 10.8)", {"c": 2})
     final = jax.jit(lambda model: pp.simulate(model, 1, 20, 2).final)(model)
     assert final.item() == pytest.approx(2, rel=0.04)
+
+
+@pytest.mark.slow
+def test_a_pulse_of_traced_length_is_resolved_or_gives_no_number():
+    model = typed("x' = exp(-((t - 10.3)/w)^2) / w", {"w": 1})
+
+    def final(width):
+        solution = pp.simulate(model.replace(w=width), 1, 20, 0.25)
+        return solution.final[0, 0], solution.status[0]
+
+    finals, status = jax.jit(jax.vmap(final))(jnp.array([1, 0.001]))
+    np.testing.assert_allclose(finals, [1 + np.sqrt(np.pi), np.nan], rtol=1e-3)
+    assert status.tolist() == [pp.Status.OK, pp.Status.NUMERICAL]
+
+
+def misses_changes(build_model, numbers):
+    """Whether the step 0.25 is found too long for the model at each number, which is traced."""
+
+    def at(number):
+        return shortening.misses_changes(build_run(build_model(number), u0=1, t1=20, dt=0.25))
+
+    return jax.jit(jax.vmap(at))(jnp.array(numbers)).tolist()
+
+
+def test_a_pulse_is_seen_in_a_captured_width_and_in_a_table():
+    def with_width(width):
+        knots = np.array([-1.0, 0, 1])
+        return one_state(lambda u, p, t: [jnp.interp((t - 10.3) / width, knots, 1 - abs(knots))])
+
+    assert misses_changes(with_width, [2, 0.001]) == [False, True]
+
+
+def test_an_environment_of_traced_speed_is_seen():
+    coloured = LOGISTIC.replace(fluctuations={"r": pp.OrnsteinUhlenbeck(1, 0.1)})
+    assert misses_changes(lambda speed: coloured.replace(r_speed=speed), [1, 50]) == [False, True]
+    weather = typed("dr = k(0.3 − r) dt + 0.6 dB; x' = x(r − x)", {"k": 1})
+    assert misses_changes(lambda speed: weather.replace(k=speed), [1, 50]) == [False, True]
+
+
+def test_a_traced_amplitude_needs_no_call_back_to_python():
+    model = typed("x' = x(1 + a sin(w t) - x)", {"a": 0.5, "w": 1})
+
+    def has_callback(name):
+        def misses(value):
+            run = build_run(model.replace(**{name: value}), u0=1, t1=20, dt=0.25)
+            return shortening.misses_changes(run)
+
+        return "callback" in str(jax.make_jaxpr(misses)(0.5))
+
+    assert has_callback("w") and not has_callback("a")
+
+
+@pytest.mark.slow
+def test_the_derivatives_of_a_slow_state_keep_their_changes_in_float32():
+    """Each step takes 2e-8 of y and of its derivatives, which float32 alone would round away."""
+    model = typed("y' = -k y", {"k": 1e-5})
+    t1 = 2000
+    exact = np.exp(-1e-5 * t1) * np.array([1, -1.5 * t1])
+
+    def final(start, k):
+        return pp.simulate(model.replace(k=k), [start], t1, 0.002).final[0, 0]
+
+    np.testing.assert_allclose(jax.grad(final, (0, 1))(1.5, 1e-5), exact, rtol=1e-4)
+    slopes = pp.sensitivity(model, ["u0_y", "k"], of="final", u0=1.5, t1=t1, dt=0.002, paths=2)
+    np.testing.assert_allclose(slopes.gradient.values.ravel(), exact, rtol=1e-4)
 
 
 @pytest.mark.parametrize("dt", [0.01, 0.002])
