@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 LONG_RUN_TESTS := tests/estimators tests/persistence tests/averages tests/risk
 PATH_TESTS := tests/tracing tests/terms tests/solver tests/execution tests/slopes
 
-.PHONY: demo test test-slow test-all lint docs pictures benchmark gpu-check
+.PHONY: demo test test-slow test-all lint docs pictures benchmark gpu-check gpu-test
 
 demo: $(VENV)/.base
 	$(BIN)/jaxpp demo --out $(OUT) --overwrite
@@ -41,8 +41,17 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/run.py
 	$(BIN)/python experiments/benchmarks/waiting.py
 
+# This installs nothing if jaxpp is there already, in the active environment or else in $(VENV).
+gpu-test:
+	@python=$(PYTHON); \
+	if ! $$python -P -c "import jaxpp" 2>/dev/null; then \
+		python=$(BIN)/python; \
+		$$python -P -c "import jaxpp" 2>/dev/null || $(MAKE) $(VENV)/.base || exit; \
+	fi; \
+	$$python experiments/gpu_test.py $(TASKS)
+
 gpu-check: $(VENV)-gpu/.ready
-	$(VENV)-gpu/bin/python experiments/gpu_check.py
+	$(VENV)-gpu/bin/python experiments/gpu_check.py $(TASKS)
 
 $(VENV)-gpu/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-gpu

@@ -5,6 +5,7 @@ it is drawn in advance. A compensated kind first takes off its mean effect over 
 its jumps are applied one after another, so that each sees the state that the one before has left.
 """
 
+import enum
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -25,8 +26,30 @@ from .term import Block, Density, Substep
 
 MOST_EVENTS = 2.0
 """The most jumps that one kind may have in a step, on average."""
-# Under reverse mode a step applies at most this many. At that mean, more have a chance under 1e-12.
-_MOST_DIFFERENTIABLE_JUMPS = 18
+# Where the turns of a step must be known in advance, they are this many. At that mean, more jumps
+# have a chance under 1e-12.
+_FIXED_TURNS = 18
+# Each kind whose turns are written out lengthens the compilation by several seconds.
+_MOST_KINDS_WRITTEN_OUT = 3
+
+
+class Repetition(enum.Enum):
+    """How a program repeats the turn that applies one jump. All three ways give the same path."""
+
+    OPEN_LOOP = enum.auto()
+    """A loop with as many turns as the path with the most jumps needs."""
+    FIXED_LOOP = enum.auto()
+    """A loop of fixed length that skips its spare turns. Reverse mode needs such a length."""
+    WRITTEN_OUT = enum.auto()
+    """A fixed number of turns with no loop or branch, which XLA fuses into one kernel on a GPU.
+    Either loop would wait there for the host in each turn (JAX 0.10.2)."""
+
+
+def choose_repetition(step: Substep, kinds: int) -> Repetition:
+    """Return the way that suits the program, in a model with this many kinds of jump."""
+    if step.for_accelerator and kinds <= _MOST_KINDS_WRITTEN_OUT:
+        return Repetition.WRITTEN_OUT
+    return Repetition.OPEN_LOOP if step.checked else Repetition.FIXED_LOOP
 
 
 class Events(NamedTuple):
@@ -105,7 +128,9 @@ class ConstantRateJump(NamedTuple):
             z=[z - expected * size for z, size in zip(state.z, auxiliary_sizes, strict=True)],
         )
 
-    def apply(self, step: Substep, state: JumpState, events: Events) -> JumpState:
+    def apply(
+        self, step: Substep, state: JumpState, events: Events, repetition: Repetition
+    ) -> JumpState:
         """Return the state after any compensator and the step's jumps."""
 
         def jump(j: Array, state: JumpState) -> JumpState:
@@ -121,32 +146,32 @@ class ConstantRateJump(NamedTuple):
 
         if self.compensated:
             state = self._after_compensator(step, state, events)
-        return _repeat(jump, state, events.jump_count, needs_fixed_length=not step.checked)
+        return _repeat(jump, state, events.jump_count, repetition)
 
 
 def _repeat(
     jump: Callable[[Array, JumpState], JumpState],
     state: JumpState,
     count: Array,
-    needs_fixed_length: bool,
+    repetition: Repetition,
 ) -> JumpState:
     """Apply `jump(j, state)` for each j under `count`.
 
-    All the paths of a batch take as many turns as the one with the most jumps. The others idle.
+    All the paths of a batch take the same turns. A path idles in those beyond its own count.
     """
 
     def turn(j: Array, state: JumpState) -> JumpState:
         return select(j < count, jump(j, state), state)
 
+    if repetition is Repetition.WRITTEN_OUT:
+        return lax.fori_loop(0, _FIXED_TURNS, turn, state, unroll=True)
+
     turns = largest_in_batch(lax.stop_gradient(count)).astype(jnp.int32)
-    if not needs_fixed_length:
+    if repetition is Repetition.OPEN_LOOP:
         return lax.fori_loop(jnp.int32(0), turns, turn, state)
 
-    # Reverse mode can only pass through a loop whose length is known in advance.
     def turn_if_needed(state: JumpState, j: Array) -> tuple[JumpState, None]:
         return lax.cond(j < turns, turn, lambda _, state: state, j, state), None
 
-    state, _ = lax.scan(
-        turn_if_needed, state, jnp.arange(_MOST_DIFFERENTIABLE_JUMPS, dtype=jnp.int32)
-    )
+    state, _ = lax.scan(turn_if_needed, state, jnp.arange(_FIXED_TURNS, dtype=jnp.int32))
     return state

@@ -54,7 +54,14 @@ from .columns import (
     fingerprint,
     sampled_entries,
 )
-from .constant_rate_jumps import MOST_EVENTS, ConstantRateJump, Events, JumpState, draw_events
+from .constant_rate_jumps import (
+    MOST_EVENTS,
+    ConstantRateJump,
+    Events,
+    JumpState,
+    choose_repetition,
+    draw_events,
+)
 from .forcing import (
     JUMP_RATE_RANK,
     OTHER_FORCING_RANK,
@@ -473,10 +480,11 @@ class GeneralTerms(Term):
             )
             return MoveResult(after.u, _Memory(after.z, after.memory), crossed + after.crossed)
 
+        repetition = choose_repetition(step, kinds=len(self.clocks))
         for clock, size, events in zip(self.clocks, self.sizes, draws.events, strict=True):
             marks = marks_read_by(size, self.marks)
             jump = ConstantRateJump(clock.rate, clock.compensated, size, marks, self.auxiliaries)
-            state = jump.apply(step, state, events)
+            state = jump.apply(step, state, events, repetition)
             is_negative = step.below_zero(state.u)
             crossed += [is_negative[i] for i in size.moved_states]
         return MoveResult(state.u, _Memory(state.z, jumps=None), crossed)

@@ -1,5 +1,6 @@
 """What an accelerator would run, on the CPU; and the limits of a control group."""
 
+import dataclasses
 import os
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import xarray
 from helpers import FIG4, one_state
+from jax.extend.core import jaxprs_in_params
 
 import jaxpp as pp
 from jaxpp._estimators.cases import CaseJob
@@ -15,7 +17,7 @@ from jaxpp._estimators.starts import whole_community
 from jaxpp._execution import batches, control_groups, layout, machine
 from jaxpp._execution.adaptive import TimeSettings
 from jaxpp._execution.preflight import preflight
-from jaxpp._execution.run import build_run
+from jaxpp._execution.run import Run, build_run
 from jaxpp._execution.scheduler import Scheduler
 
 MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
@@ -69,6 +71,43 @@ def test_requests_on_different_time_grids_make_one_call(monkeypatch):
     together = Scheduler(CaseJob(True), run, 2).solve(algorithm())
     assert len(calls) == 1
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), together, plain)
+
+
+def catastrophes():
+    """The catastrophes are as frequent as a step of 0.125 allows, so some steps have 8 or more."""
+    catastrophe = pp.Jump(lambda u, p: [-p.J * u[0]], rate=16.0, compensated=True)
+    return MODEL.replace(jumps=catastrophe, marks={"J": pp.Uniform(0, 0.1)})
+
+
+@pytest.mark.slow
+def test_an_accelerators_general_jumps_give_the_same_paths():
+    run = preflight(build_run(catastrophes(), u0=[1], t1=8, dt=0.125))
+    finals = []
+    for for_accelerator in (False, True):
+        shaped = run.with_compilation(for_accelerator=for_accelerator)
+        finals.append(jax.jit(Run.outcomes)(shaped, np.arange(64)).final)
+    np.testing.assert_allclose(*finals, rtol=1e-4, equal_nan=False)
+
+
+def choices_in_loops(jaxpr, times=1):
+    """Count how often a program waits for the host. A loop of open length counts as one pass."""
+    total = 0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("while", "cond"):
+            total += times
+        for inner in jaxprs_in_params(equation.params):
+            total += choices_in_loops(inner, times * equation.params.get("length", 1))
+    return total
+
+
+@pytest.mark.parametrize("checked", [True, False])
+def test_an_accelerators_general_jumps_do_not_wait_for_the_host(checked):
+    """A run is not `checked` under a user's jit, and in finite differences."""
+    run = preflight(build_run(catastrophes(), u0=[1], t1=4, dt=0.125))
+    run = run.replace(plan=dataclasses.replace(run.plan, checked=checked))
+    solver = run.with_compilation(for_accelerator=True).solver()
+    one_block = jax.make_jaxpr(lambda i: solver.advance(solver.init(run.seed, i), blocks=1))
+    assert choices_in_loops(one_block(np.arange(4)).jaxpr) <= 32 / 4
 
 
 def test_a_batch_that_does_not_fit_is_halved(monkeypatch):

@@ -13,6 +13,7 @@ The others belong to the code that they change:
 - `_execution/fused_loops.py` compiles each loop into a single function.
 - `_execution/xla_options.py` chooses the compiler's options.
 - `_random/threefry.py` writes out the rounds of the random number generator.
+- `_terms/constant_rate_jumps.py` writes out the jumps of a step, on a GPU.
 - `_terms/delays.py` keeps the past of all paths in one array.
 - `_tracing/reassociation.py` divides last in a product, which gains 1.15 times in a sweep.
 """

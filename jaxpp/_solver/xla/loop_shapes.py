@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._parameters import DerivativeKind
+from ..._terms.general import GeneralTerms
 from ..intervals import Interval
 from ..setup import Setup
 from ..state import Path
@@ -89,7 +90,7 @@ class LoopShape:
         self, take_block: Callable[[_Carry, Any], _Carry], carry: _Carry, blocks: Any
     ) -> _Carry:
         """Take blocks that were drawn together, each with its own checkpoint for reverse mode."""
-        return _scan(jax.checkpoint(take_block, prevent_cse=False), carry, blocks, unroll=2)
+        return _scan(jax.checkpoint(take_block, prevent_cse=False), carry, blocks)
 
 
 class LeadingIn(LoopShape):
@@ -128,6 +129,7 @@ class Unrolled(LoopShape):
     """
 
     _SUBSTEPS_IN_A_PASS = 4
+    _BLOCKS_IN_A_PASS = 2
 
     def blocks_drawn_together(self, paths: int) -> int:
         return blocks_drawn_on_a_gpu(paths)
@@ -136,8 +138,19 @@ class Unrolled(LoopShape):
         self, take_substep: Callable[[_Carry, Any], _Carry], carry: _Carry, inputs: Any
     ) -> _Carry:
         # A step with free exponents is a long program already, so it is not copied.
-        unroll = 1 if self.setup.has_free_exponents else self._SUBSTEPS_IN_A_PASS
-        return _scan(take_substep, carry, inputs, unroll)
+        is_long = self.setup.has_free_exponents or self._has_general_jumps
+        return _scan(take_substep, carry, inputs, 1 if is_long else self._SUBSTEPS_IN_A_PASS)
+
+    @property
+    def _has_general_jumps(self) -> bool:
+        """Their turns are written out within each step, so that every copy is slow to compile."""
+        return bool(self.setup.structure.forcing(GeneralTerms).clocks)
+
+    def scan_blocks(
+        self, take_block: Callable[[_Carry, Any], _Carry], carry: _Carry, blocks: Any
+    ) -> _Carry:
+        unroll = 1 if self._has_general_jumps else self._BLOCKS_IN_A_PASS
+        return _scan(jax.checkpoint(take_block, prevent_cse=False), carry, blocks, unroll)
 
 
 class UnrolledWithLaneInputs(Unrolled):
