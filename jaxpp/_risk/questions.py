@@ -30,6 +30,10 @@ _PULSE_FRACTION = 1 / 4
 # Rates per head may grow without bound near 0, where paths spend next to no time. So those at the
 # level count only up to this multiple of those at the start.
 _MOST_SPEEDUP_AT_THE_LEVEL = 8
+# A rate that has grown by the first of these factors is plainly of that kind, as under a fixed
+# quota. The step must then suit the way down and not its end, and the second factor is enough.
+_SINGULAR_SPEEDUP = 1000
+_SPEEDUP_ON_THE_WAY = 2
 # A step keeps this margin to the limits of the jump counts and of the impulses, since a slope moves
 # the parameters.
 _MARGIN_TO_LIMITS = 2
@@ -80,13 +84,16 @@ class Question(NamedTuple):
         """Return a new experiment, with no pilot yet."""
         log_level = np.log(self.level)
         log_level -= _LEVEL_ROUNDING * max(1, abs(log_level))
+        # The quick arithmetic fails on many of the paths that a loss, such as a quota, takes to 0.
+        run = self.run
+        careful = run.plan.method.careful or any(run.structure.rates.losses_reach_zero)
         return Experiment(
             sampler=self.sampler,
             variants=[self.changes],
             watch=Watch(self.is_watched, log_level),
-            guide=distance_guide(self.run.structure),
+            guide=distance_guide(run.structure),
             budget=self.budget,
-            careful=self.run.plan.method.careful,
+            careful=careful,
         )
 
     def longest_step(self) -> float:
@@ -98,7 +105,9 @@ class Question(NamedTuple):
         none_passive = np.zeros(len(u0), bool)
         at_start, at_level = fastest_rates_at(run, states, np.zeros(2), none_passive).max(axis=0)
         if at_start > 0:
-            at_level = min(at_level, _MOST_SPEEDUP_AT_THE_LEVEL * at_start)
+            is_singular = at_level > _SINGULAR_SPEEDUP * at_start
+            speedup = _SPEEDUP_ON_THE_WAY if is_singular else _MOST_SPEEDUP_AT_THE_LEVEL
+            at_level = min(at_level, speedup * at_start)
         fastest = max(at_start, at_level, float(switching_rate(run)))
 
         horizon = float(run.time_grid.h * run.time_grid.steps)

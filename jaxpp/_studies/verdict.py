@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -24,15 +25,15 @@ from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .._persistence.assembly import Assembly
 from .._persistence.coexistence import Community
-from .._persistence.community_model import CommunityModel, species_at_start
+from .._persistence.community_model import species_at_start
 from .._persistence.estimate import Estimate
 from .._persistence.fates import Fate, FateOutcome
 from .._persistence.judge import judge, rate_against_the_rest
-from .._persistence.lifetimes import describe_lifetimes
 from .._text import Summary, plus_minus, table
 from .failures import warn_of_failures
 from .graph import InvasionGraph, as_graph, community_model_for
 from .shortfalls import warn_if_budget_ran_out
+from .time_to_loss import describe_time_to_loss
 
 # With so many paths, a probability has a standard error of at most 0.025.
 _DEFAULT_PATHS = 400
@@ -223,22 +224,21 @@ def _reach_verdicts(
     return verdicts, doomed
 
 
-def _add_lifetimes(verdicts: Verdicts, doomed: list[str], run: Run, model: CommunityModel) -> None:
-    """Add to each doomed species' evidence that its loss is certain, and how long that takes."""
-    floors = np.exp(model.whole.floor)
-    levels = {name: floors[list(run.structure.members[name])].sum() for name in doomed}
+def _add_times_to_loss(
+    verdicts: Verdicts, doomed: list[str], run: Run, floors: np.ndarray, options: Mapping[str, Any]
+) -> None:
+    """Add to each doomed species' evidence that its loss is certain, and how long that takes.
 
-    # The paths from the start have shown which step the model needs.
-    finer = run.finer(max(1, round(float(run.time_grid.h) / verdicts.dt)))
-    may_lengthen = "t1" in model.goal.free
-    if may_lengthen:
-        # The horizon is ours to choose, so a shorter step need not make the first run any dearer.
-        finer = finer.replace(time_grid=replace(finer.time_grid, steps=run.time_grid.steps))
-
-    sentences = describe_lifetimes(
-        finer, verdicts.paths, levels, may_lengthen=may_lengthen, executor=model.goal.executor
-    )
-    for name, sentence in sentences.items():
+    Args:
+        verdicts: The verdicts, which are changed.
+        doomed: The names of those species.
+        run: The model from its start.
+        floors: The log density under which each state counts as lost.
+        options: The user's arguments that `extinction_time` takes too, such as the seed.
+    """
+    for name in doomed:
+        level = np.exp(floors[list(run.structure.members[name])]).sum()
+        sentence = describe_time_to_loss(run.model, name, level, u0=run.u0, **options)
         reason = f"{verdicts[name].evidence} Sooner or later it will fall that low. {sentence}"
         verdicts[name] = replace(verdicts[name], evidence=reason)
 
@@ -337,6 +337,12 @@ def verdict(
     algorithm = _reach_verdicts(run, Assembly(communities), paths_from_start)
     verdicts, doomed = communities.goal.solve(algorithm, "verdict")
     warn_if_budget_ran_out(goal)
-    if doomed:
-        _add_lifetimes(verdicts, doomed, run, communities)
+    options = {
+        "seed": seed,
+        "key": key,
+        "budget": budget,
+        "progress": progress,
+        "executor": executor,
+    }
+    _add_times_to_loss(verdicts, doomed, run, communities.whole.floor, options)
     return verdicts

@@ -107,12 +107,14 @@ def mean_time_to_fall(growth, sigma, start, low, high):
 
 
 def assert_dies_after(verdict, exact):
-    """The time scale is right to within four standard errors, which is its interval's width."""
+    """The interval is a 95% bound, so 1.5 times its half width is three standard errors."""
     numbers = re.search(r"about (\S+) \((\S+) to (\S+) ", verdict.evidence).groups()
     about, low, high = (float(x.replace(",", "")) for x in numbers)
-    assert verdict.outcome == "dies out" and abs(np.log(about / exact)) < np.log(high / low)
+    assert verdict.outcome == "dies out"
+    assert abs(about - exact) <= 1.5 * (high - low) / 2 < exact / 2
 
 
+@slow
 @pytest.mark.parametrize(("r", "K"), [(1, 1), (1000, 1e-9)])
 def test_noise_must_push_an_allee_population_over_its_edge(r, K):
     exact = mean_time_to_fall(lambda x: (x - 0.3) * (1 - x), 0.15, 1, 1e-3, 4)
@@ -138,9 +140,7 @@ def test_an_edge_far_below_every_pilot_is_found():
 
 @slow
 def test_every_quota_ends_a_noisy_stock():
-    for quota in (30, 40):
-        assert outcomes(QUOTA.replace(Q=quota), [800], t1=1000, dt=0.5) == ["dies out"]
-    for quota in (50, 60):
+    for quota in (30, 40, 50, 60):
         exact = mean_time_to_fall(
             lambda x, q=quota: 0.5 * (1 - x / 1000) - q / x, 0.25, 800, 10, 1e4
         )

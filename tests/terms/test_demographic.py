@@ -47,7 +47,8 @@ def test_verdicts_know_that_extinction_is_certain():
     model = FEW.replace(r=1, a=1)
     soon, late = (pp.verdict(model.replace(demographic1=x), t1=80, dt=0.05)["s"] for x in (1, 0.01))
     assert soon.outcome == late.outcome == "dies out" and "time scale is above" in late.evidence
-    assert_near(*map(float, re.findall(r"\d\.\d+", soon.evidence)), 4.4927233)
+    low, high = map(float, re.search(r"\((\S+) to (\S+) ", soon.evidence).groups())
+    assert low <= 4.4927233 <= high < 1.3 * low
     assert pp.verdict(model.replace(i=0.25), t1=80, dt=0.05)["s"].outcome == "persists"
     assert pp.verdict(model.replace(a=0), t1=80, dt=0.05)["s"].outcome == "depends on chance"
     with pytest.raises(ValueError, match="demographic noise"):
