@@ -259,10 +259,7 @@ class Run(eqx.Module):
         """Prepare for a vmap over these parameters, in which all points share each path's noise."""
         compilation = self.plan.compilation
         moves_jumps = any(self.structure.variables[name].moves_events for name in names)
-        return self.with_compilation(
-            shares_waiting_times=compilation.shares_waiting_times or bool(names),
-            jump_rates_differ=compilation.jump_rates_differ or moves_jumps,
-        )
+        return self.with_compilation(jump_rates_differ=compilation.jump_rates_differ or moves_jumps)
 
     def finer(self, substeps: int) -> "Run":
         """Return the same run with each step divided into this many."""

@@ -3,7 +3,8 @@
 There are two samplers:
 
 - "poisson" counts how many exponential waiting times fit into the step (Knuth's method). For means
-  from 2⁻¹⁰ up to 10 it gives the very numbers of `jax.random.poisson`.
+  from 2⁻¹⁰ up to 10 it gives the very numbers of `jax.random.poisson`. That function loses jumps to
+  rounding at smaller means, and at larger ones it changes to a method that uncouples nearby means.
 - "inversion" compares one uniform number with the law's tail probabilities. It is faster, but
   serves only for small means.
 
@@ -31,8 +32,6 @@ _LARGEST_INVERTED_COUNT = 12
 _TINY_MEAN = 2.0**-10
 # At such a mean, a larger count has a chance under 4e-14.
 _LARGEST_COUNT_AT_TINY_MEAN = 3
-# From this mean on, jax.random.poisson takes another method, which would uncouple nearby means.
-_JAX_CHANGES_METHOD_AT = 10
 
 
 def _count_by_inversion(uniform: Array, mean: Array, largest_count: int) -> Array:
@@ -97,7 +96,7 @@ def _largest_in_batch(axis_size: int, is_batched: list[bool], values: Array) -> 
     return largest_in_batch(values), False
 
 
-def draw_counts(key: Array, mean: Array, size: int, sampler: str, shared: bool) -> Array:
+def draw_counts(key: Array, mean: Array, size: int, sampler: str) -> Array:
     """Draw Poisson counts, as floats, (size,).
 
     Args:
@@ -105,27 +104,12 @@ def draw_counts(key: Array, mean: Array, size: int, sampler: str, shared: bool) 
         mean: The mean of the counts: a scalar, or (size,). No derivative passes through it.
         size: The number of counts.
         sampler: "poisson" or "inversion".
-        shared: Whether to use our own loop for Knuth's method at every mean. For means under 10 it
-            gives the same counts as JAX's, and is faster where one key serves several points of a
-            `vmap`.
     """
     mean = lax.stop_gradient(mean)
     if sampler == "inversion":
         return _count_by_inversion(fine_uniform(key, (size,)), mean, _LARGEST_INVERTED_COUNT)
 
-    def by_jax() -> Array:
-        # jax.random.poisson accepts only JAX's own generator, which gives the same bits as ours.
-        jax_key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
-        return jax.random.poisson(jax_key, mean, (size,), jnp.int32).astype(float)
-
-    def by_own_loop() -> Array:
-        return _count_arrivals(key, mean, size)
-
-    if shared:
-        counts = by_own_loop()
-    else:
-        counts = lax.cond(largest_in_batch(mean) < _JAX_CHANGES_METHOD_AT, by_jax, by_own_loop)
-
+    counts = _count_arrivals(key, mean, size)
     is_tiny = (mean > 0) & (mean < _TINY_MEAN)
 
     def redraw_tiny_means(counts: Array) -> Array:

@@ -150,7 +150,7 @@ def _draw_jumps(key: Array, stream: int, process: Process, extra: _ExtraJump) ->
     """Draw the ordinary jumps of the process with this stream, and add any extra one."""
     substeps = len(process.means)
     count_key = substream(key, jnp.int32(0), stream)
-    counts = draw_counts(count_key, process.means, substeps, SAMPLER, shared=False)
+    counts = draw_counts(count_key, process.means, substeps, SAMPLER)
     holds_extra = jnp.arange(substeps) == _chosen_index(process.means, extra.substep_draw)
     holds_extra &= extra.is_ours
     counts = jnp.where(holds_extra, counts + 1, counts)

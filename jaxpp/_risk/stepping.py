@@ -216,7 +216,6 @@ class Stepper:
             scheme="split",
             sampler=SAMPLER,
             refine=1,  # No finer run has to share this noise.
-            shares_counts=False,
             checked=True,  # Bad parameters were refused before the run.
             controls=False,
         )

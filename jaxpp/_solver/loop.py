@@ -93,7 +93,6 @@ class Loop:
             scheme=setup.plan.method.scheme,
             sampler=setup.plan.method.sampler,
             refine=setup.plan.method.noise_refinement,
-            shares_counts=True,
             checked=setup.plan.checked,
             controls=setup.plan.outputs.control_variates,
         )

@@ -226,7 +226,7 @@ def community_model_for(run: Run, goal: Goal, grid: Grid | None = None) -> Commu
         batch = _LARGE_BATCH
     else:
         batch = _SMALL_BATCH
-    goal = goal.with_scheduler(run.with_compilation(shares_waiting_times=True), *batch)
+    goal = goal.with_scheduler(run, *batch)
     return CommunityModel(goal, whole)
 
 

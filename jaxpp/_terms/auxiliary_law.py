@@ -220,7 +220,7 @@ def burn_in(
         jnp.nan_to_num(jnp.clip(jump.rate * h, 0, _MOST_BURN_IN_JUMPS)) for jump in system.jumps
     ]
     counts = [
-        draw_counts(count_key, mean, size=_BURN_IN_STEPS, sampler="poisson", shared=True)
+        draw_counts(count_key, mean, size=_BURN_IN_STEPS, sampler="poisson")
         for count_key, mean in zip(count_keys, mean_counts, strict=True)
     ]
 

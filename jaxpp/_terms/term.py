@@ -28,6 +28,7 @@ from jax.typing import ArrayLike
 from .._random.bridges import PartialStep
 from .._random.counts import LARGEST_MEAN, draw_counts
 from .._random.keys import BLOCK, fine_uniform, substream
+from .._random.normals import draw_normals
 from .._tracing.rates import Rates
 from .._tracing.wide import Wide
 from .forcing import Forcing, Profile, Values
@@ -131,8 +132,6 @@ class Sampling(NamedTuple):
     """How Poisson counts are drawn."""
     refine: int
     """Each step adds up the draws of this many steps of a finer run, so both share one noise."""
-    shares_counts: bool
-    """Counts at different rates come from the same waiting times (common random numbers)."""
     checked: bool
     """Bad parameters have been refused before the run, which is impossible under `jax.jit`."""
     controls: bool
@@ -186,7 +185,7 @@ class Block(NamedTuple):
     def normals(self, stream: int | Array, shape: tuple[int, ...] = ()) -> Array:
         """Standard normals for each substep of the finer run, (refine, substeps, *shape)."""
         keys = self.keys(stream)
-        normals = jax.vmap(lambda key: jax.random.normal(key, self.length.shape + shape))(keys)
+        normals = jax.vmap(lambda key: draw_normals(key, self.length.shape + shape))(keys)
         return normals if self.partial is None else jax.vmap(self.partial.normals)(keys, normals)
 
     def increments(self, stream: int | Array) -> Array:
@@ -208,9 +207,7 @@ class Block(NamedTuple):
             mean = jnp.where(is_valid, mean, 0)
         if mean.ndim:
             mean = jnp.repeat(mean, sampling.refine).reshape(-1, substeps)
-        draw = partial(
-            draw_counts, size=substeps, sampler=sampling.sampler, shared=sampling.shares_counts
-        )
+        draw = partial(draw_counts, size=substeps, sampler=sampling.sampler)
         keys = self.keys(stream)
         counts = jax.vmap(draw, in_axes=(0, 0 if mean.ndim else None))(keys, mean)
         return counts if self.partial is None else jax.vmap(self.partial.counts)(keys, counts)

@@ -5,8 +5,7 @@ get them right at densities such as 1e-500, in float32. So the program goes thro
 
 1. `without_cancellation` keeps the digits of differences such as 1 - exp(-x).
 2. `without_common_subexpressions` computes each repeated value once.
-3. `dividing_last` regroups products, for speed.
-4. `evaluate_wide` gives each value an integer exponent, so that nothing underflows.
+3. `evaluate_wide` gives each value an integer exponent, so that nothing underflows.
 
 A large model that keeps its operations on whole arrays goes through the last pass only.
 `rate_checks.py` compares the result with the user's own function before each run.
@@ -26,7 +25,6 @@ from .cancellation import without_cancellation
 from .cancellation_search import array_program_cancels
 from .function import TracedFunction
 from .interpreter import without_common_subexpressions, without_dead_code
-from .reassociation import dividing_last
 from .wide import Wide
 from .wide_evaluation import Value, evaluate_wide, final_sums
 
@@ -60,7 +58,7 @@ def _rewrite(
     species_inputs: Sequence[Sequence[int]],
     as_float: Sequence[bool],
 ) -> ClosedJaxpr:
-    """Apply the first three passes, where they can be applied.
+    """Apply the first two passes, where they can be applied.
 
     Args:
         function: The traced function, whose first inputs are the states.
@@ -80,8 +78,7 @@ def _rewrite(
     groups = list(dict.fromkeys(map(frozenset, [densities, *species_inputs, *other_inputs])))
 
     program = without_cancellation(program, groups, state_count, final_sums(program, as_float))
-    program = without_common_subexpressions(program)
-    return dividing_last(program, varying=densities)
+    return without_common_subexpressions(program)
 
 
 def _species_inputs(rates: "Rates") -> list[list[int]]:

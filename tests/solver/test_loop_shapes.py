@@ -13,8 +13,6 @@ from jaxpp._execution.batches import BatchRunner, _jitted_batch
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import Run, build_run
 from jaxpp._solver import loop
-from jaxpp._tracing.interpreter import evaluate
-from jaxpp._tracing.reassociation import dividing_last
 
 SEASONAL = pp.Model(
     lambda u, p, t: [
@@ -92,15 +90,3 @@ def test_leading_in_changes_no_outcome(loop_shapes, monkeypatch):
         assert not np.any(found.status)
         jax.tree.map(partial(np.testing.assert_allclose, rtol=5e-5, atol=1e-5), found, expected)
     assert {x.leads_in for x in loop_shapes} == {True, False}
-
-
-def test_a_quotient_comes_last_only_if_nothing_else_reads_it():
-    def rates(x, b):
-        shared = b / (2 + x)
-        return x * (b / (1 + x)) * 3, x * shared, shared, x * (1 / b)
-
-    program = jax.make_jaxpr(rates)(1.0, 1.0)
-    regrouped = dividing_last(program, [0])
-    makers = {eqn.outvars[0]: eqn.primitive.name for eqn in regrouped.eqns}
-    assert [makers[v] for v in regrouped.jaxpr.outvars] == ["div", "mul", "div", "mul"]
-    np.testing.assert_allclose(evaluate(regrouped, [0.3, 7.0]), rates(0.3, 7.0), rtol=1e-6)

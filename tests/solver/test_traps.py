@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from helpers import FIG3, FIG4, LOGISTIC, TWINS, assert_mean, gbm, tile_traces, unwarned
 from scipy import stats
 
 import jaxpp as pp
-from jaxpp._random import counts
+from jaxpp._random import counts, normals
 from jaxpp._random.threefry import unrolled_key
 
 MANY = 2**15
@@ -130,7 +131,7 @@ def test_a_step_can_hold_dozens_of_jumps():
 def test_tiny_jump_rates_have_the_right_law():
     # jax.random.poisson alone gives no jump at all here.
     def jumps(key):
-        return counts.draw_counts(key, jnp.float32(1e-7), 2**16, "poisson", False).sum()
+        return counts.draw_counts(key, jnp.float32(1e-7), 2**16, "poisson").sum()
 
     keys = jax.random.split(unrolled_key(jnp.zeros(2, jnp.uint32)), 3000)
     assert_mean(jax.lax.map(jumps, keys), 1e-7 * 2**16)
@@ -140,11 +141,39 @@ def test_tiny_jump_rates_have_the_right_law():
 def test_counts_are_those_of_jax_random_poisson(mean):
     threefry = jax.random.key(3)
     key = unrolled_key(jax.random.key_data(threefry))
-    for shared in (False, True):
-        ours = jax.jit(counts.draw_counts, static_argnums=(2, 3, 4))(
-            key, mean, 4096, "poisson", shared
-        )
-        np.testing.assert_array_equal(ours, jax.random.poisson(threefry, mean, (4096,)))
+    ours = jax.jit(counts.draw_counts, static_argnums=(2, 3))(key, mean, 4096, "poisson")
+    np.testing.assert_array_equal(ours, jax.random.poisson(threefry, mean, (4096,)))
+
+
+def test_counts_do_not_depend_on_the_other_keys_and_means_of_a_batch():
+    """The loop goes on until the whole batch is done, and must then count nothing more."""
+
+    def over_keys_and_means(draw):
+        return jax.jit(jax.vmap(jax.vmap(draw, in_axes=(0, None)), in_axes=(None, 0)))
+
+    keys = jax.random.split(jax.random.key(5), 64)
+    means = jnp.array([0.0, 0.01, 0.125, 9.0])
+    ours = over_keys_and_means(lambda key, mean: counts.draw_counts(key, mean, 32, "poisson"))
+    of_jax = over_keys_and_means(lambda key, mean: jax.random.poisson(key, mean, (32,)))
+    np.testing.assert_array_equal(ours(keys, means), of_jax(keys, means))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_normals_are_those_of_jax_random_normal(x64):
+    with jax.enable_x64(x64):
+        key = jax.random.key(3)
+        ours = np.asarray(jax.jit(normals.draw_normals, static_argnums=1)(key, (2**20,)))
+        of_jax = np.asarray(jax.random.normal(key, (2**20,)))
+    assert ours.dtype == of_jax.dtype
+    assert abs(ours).max() > 4  # The polynomial of the tails has been used.
+    np.testing.assert_allclose(ours, of_jax, rtol=1e-14 if x64 else 1e-5)
+
+
+def test_the_inverse_error_function_is_right_out_to_the_last_float():
+    distances = np.geomspace(2.0**-24, 1, 2000)
+    x = np.concatenate([distances - 1, 1 - distances]).astype(np.float32)
+    exact = scipy.special.erfinv(x.astype(float))
+    np.testing.assert_allclose(normals._inverse_erf(x), exact, rtol=1e-5)
 
 
 @pytest.mark.parametrize("x64", [False, True])

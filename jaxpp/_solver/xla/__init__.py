@@ -15,5 +15,5 @@ The others belong to the code that they change:
 - `_random/threefry.py` writes out the rounds of the random number generator.
 - `_terms/constant_rate_jumps.py` writes out the jumps of a step, on a GPU.
 - `_terms/delays.py` keeps the past of all paths in one array.
-- `_tracing/reassociation.py` divides last in a product, which gains 1.15 times in a sweep.
+- `_random/normals.py` draws normal numbers without `log1p`.
 """
