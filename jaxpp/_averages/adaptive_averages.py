@@ -178,7 +178,7 @@ class _Refinement:
 
         while True:
             self._choose_precision()
-            sample = yield from self.sampler.sample(self.setting.times, self.setting.paths)
+            sample = yield from self.sampler.sample(*self.setting, with_magnitudes=True)
 
             # Each of these repairs makes the sample obsolete, so we then draw another.
             if self._narrow_stencils(sample):
@@ -198,7 +198,7 @@ class _Refinement:
             if not self._improve(averages, errors):
                 return averages
             # The runs that find the step's bias about double the work.
-            if not self.goal.affords(2 * self._work(self.setting)):
+            if not self.goal.affords(2 * self.sampler.work(self.setting)):
                 return averages
 
     def _start_sample(self, step_fractions: np.ndarray) -> None:
@@ -207,10 +207,6 @@ class _Refinement:
         pairs = zip(self.differences.stencils, step_fractions, strict=True)
         stencils = [make_stencil(fraction) for make_stencil, fraction in pairs]
         self.sampler = Sampler(self.estimator, stencils)
-
-    def _work(self, setting: Setting) -> int:
-        """Return the path-steps of a sample, over all of its shifted copies."""
-        return setting.work * len(self.sampler.shifts)
 
     def _choose_precision(self) -> None:
         """Turn to float64 where float32 would use up a good part of the tolerance."""
@@ -241,7 +237,7 @@ class _Refinement:
     def _shorten_time_step(self) -> bool:
         """After paths have failed, take a shorter time step, and say whether that was allowed."""
         finer = self.setting._replace(times=rescaled(self.setting.times, _STEP_DIVISOR))
-        if not self.retries_left or not self.goal.affords(self._work(finer)):
+        if not self.retries_left or not self.goal.affords(self.sampler.work(finer)):
             return False
         self.retries_left -= 1
         self.setting = finer

@@ -10,7 +10,7 @@ A `Sample` holds the results of the paths, in arrays with more axes:
   time segments of the window.
 - `higher_order`, in the same shape. It is a correction: `parts`, less the parts that stencils of
   lower order give.
-- `magnitudes`, (paths, points, outputs). These are the outputs' absolute values at saved points.
+- `magnitudes`, (paths, outputs). These are the outputs' mean absolute values at saved points.
 """
 
 from collections.abc import Sequence
@@ -31,6 +31,7 @@ from .._persistence import rate_estimator
 from . import generator_control
 from .average_estimator import AverageEstimator
 from .samples import PATHS_PER_CHUNK, Sample, Sampler, Stencil
+from .saved_points import Window
 
 # A tolerance is relative to no less than this fraction of an output's typical size.
 _SMALL_FRACTION = 0.05
@@ -63,7 +64,7 @@ def parameter_rounding(stencils: Sequence[Stencil], times: TimeSettings) -> np.n
 
 def typical_sizes(sample: Sample, value: np.ndarray) -> np.ndarray:
     """Return the mean absolute value of each output, (outputs,), given the estimates `value`."""
-    return np.fmax(sample.magnitudes.mean(axis=(0, 1)), abs(value[0]))
+    return np.fmax(sample.magnitudes.mean(axis=0), abs(value[0]))
 
 
 def _magnifications(stencils: Sequence[Stencil]) -> np.ndarray:
@@ -188,7 +189,7 @@ def _se_of_unseen_events(
     slope_is_zero = np.count_nonzero(sample.parts, axis=(0, 1)) == 0
     slope_is_zero[0] = False  # The first estimate is the average, and no slope.
     if slope_is_zero.any() and _may_hide_events(estimator):
-        points_per_path = sample.magnitudes.shape[1]
+        points_per_path = Window.of(times).points
         of_one_point = magnifications * estimator.nearest_changes() / points_per_path
         se = np.maximum(se, np.where(slope_is_zero, of_one_point * unseen_event_se(paths), 0))
     return se

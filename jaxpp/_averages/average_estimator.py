@@ -11,7 +11,6 @@ first of these that is available and helps:
 All weights are fitted on a pilot run, whose paths no estimate uses, and so they add no bias.
 """
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -22,18 +21,21 @@ from .._estimators.cases import SEGMENTS, PathSummary
 from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.stationarity import PilotReport
 from .._estimators.step_choice import StepChoice
+from .._execution import machine
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
+from .._execution.reductions import Reducer
 from .._model.expression import Expression
 from .._terms.forcing import Values
-from .generator import Basis, Generator, generator_terms
-from .generator_control import GeneratorControl, fit_control, least_squares
-from .saved_points import LOG_RANGE, segment_sums, window_points
+from .control_fit import ControlFitter, Fit
+from .generator import generator_terms
+from .generator_control import GeneratorControl
+from .model_functions import Outputs
+from .point_summaries import PointReduction
+from .saved_points import LOG_RANGE, Window
 
 Shift = Mapping[str, float]
 """New values for some parameters. It is empty for the model as it is."""
 
-# V is fitted on at most so many of the pilot's points, which is over 100 for each of its weights.
-_MAX_FITTED_POINTS = 2**14
 # The generator's control is used only if it cuts the variance to under this fraction.
 _REQUIRED_VARIANCE_FRACTION = 0.5
 
@@ -75,8 +77,7 @@ class AverageEstimator:
 
         # These are set by `fit_controls`.
         self._martingale_weights: np.ndarray | None = None
-        self._fitted_points: np.ndarray = np.zeros(0)  # from the pilot, (states, points)
-        self._gauss_nodes = 0  # for the law of the jump sizes
+        self._fitter: ControlFitter | None = None
         self._controls_by_shift: dict[tuple[tuple[str, float], ...], GeneratorControl] = {}
 
     @property
@@ -92,14 +93,13 @@ class AverageEstimator:
         # A model with a generator has a single regime.
         return run.structure.variants(run.values)[0]
 
-    def outputs_at(self, log_densities: np.ndarray, shift: Shift) -> np.ndarray:
-        """Evaluate what is averaged, (outputs, ...), at log densities, (states, ...)."""
-        flat = log_densities.reshape(len(log_densities), -1)
-        outputs = np.exp(np.minimum(flat, LOG_RANGE))
-        outputs[~self._is_resident] = 0
+    def _outputs_on_host(self, log_densities: np.ndarray) -> np.ndarray:
+        """Evaluate what is averaged, (outputs, points), at log densities, (states, points)."""
+        densities = np.exp(np.minimum(log_densities, LOG_RANGE))
+        densities[~self._is_resident] = 0
         if self.expression:
-            outputs = self.expression.on_host(outputs, self._values(shift))
-        return outputs.reshape(len(outputs), *log_densities.shape[1:])
+            return self.expression.on_host(densities, self._values({}))
+        return densities
 
     def nearest_changes(self) -> np.ndarray:
         """For each output that is flat about the usual densities, find its nearest change.
@@ -111,9 +111,9 @@ class AverageEstimator:
         centre = self.report.case.scale[:, None]
         directions = np.random.default_rng(0).normal(size=(len(centre), _PROBE_DIRECTIONS))
         with np.errstate(all="ignore"):
-            usual = self.outputs_at(centre, {})
+            usual = self._outputs_on_host(centre)
             changes = [
-                abs(self.outputs_at(centre + distance * directions, {}) - usual)
+                abs(self._outputs_on_host(centre + distance * directions) - usual)
                 for distance in _PROBE_DISTANCES
             ]
         largest = np.nan_to_num(changes, posinf=0).max(axis=-1)  # (distances, outputs)
@@ -140,36 +140,26 @@ class AverageEstimator:
 
     def _fit_generator_control(self, pilot: PathSummary, times: TimeSettings) -> None:
         """Fit the generator's control, and decide by cross-validation which outputs take it."""
-        even_number = len(pilot.status) // 2 * 2
-        pilot = pilot.take(slice(even_number))
-        points = window_points(pilot, times)
-        stride = math.ceil(points[0].size / _MAX_FITTED_POINTS)
-        points = points[..., ::stride]
-        states, paths, points_per_path = points.shape
-
-        sample = points.reshape(states, -1)
-        basis = Basis.around(self._is_resident, sample)
-        generator = Generator(self.step_choice.run.structure, self._values({}), basis)
-        targets = self.outputs_at(sample, {})
-        if not np.isfinite(targets).all():
+        window = Window.of(times)
+        if window.segments < SEGMENTS:
             return
+        assert self.step_choice.job is not None
+        reducer = Reducer(self.step_choice.job, self.step_choice.run, machine.default_device())
+        self._fitter = ControlFitter(reducer, self._is_resident, pilot.points, window)
         with np.errstate(all="ignore"):
-            fit = fit_control(generator, sample, targets)
-        if not np.isfinite(fit.terms).all():
-            return
-        self._fitted_points = sample
-        self._gauss_nodes = fit.nodes
+            fit = self._fit({})
+            if not fit.is_finite:
+                return
+            controlled_variance = self._fitter.unseen_variance(fit)
         self._controls_by_shift[()] = fit.control
-
-        # Each half of the paths is corrected with the weights that the other half gives.
-        terms_a, terms_b = np.hsplit(fit.terms, 2)
-        targets_a, targets_b = np.hsplit(targets, 2)
-        residuals_a = targets_a - least_squares(terms_b, targets_b) @ terms_a
-        residuals_b = targets_b - least_squares(terms_a, targets_a) @ terms_b
-        residuals = np.hstack([residuals_a, residuals_b]).reshape(-1, paths, points_per_path)
-        controlled_variance = (segment_sums(residuals) / points_per_path).var(axis=(0, 1))
         plain_variance = pilot.segment_means.area.var(axis=(0, 1))
         self.uses_generator = controlled_variance < _REQUIRED_VARIANCE_FRACTION * plain_variance
+
+    def _fit(self, shift: Shift) -> Fit:
+        assert self._fitter is not None
+        values = self._values(shift)
+        outputs = Outputs.of(self.expression, self._is_resident, values)
+        return self._fitter.fit(values, outputs, len(self.uses_generator))
 
     def _generator_control(self, shift: Shift) -> GeneratorControl:
         """Return the control at these parameters.
@@ -179,29 +169,36 @@ class AverageEstimator:
         """
         key = tuple(shift.items())
         if key not in self._controls_by_shift:
-            basis = self._controls_by_shift[()].generator.basis
-            generator = Generator(self.step_choice.run.structure, self._values(shift), basis)
-            targets = self.outputs_at(self._fitted_points, shift)
-            fit = fit_control(generator, self._fitted_points, targets, self._gauss_nodes)
-            self._controls_by_shift[key] = fit.control
+            with np.errstate(all="ignore"):
+                fit = self._fit(shift)
+            control = fit.control
+            if not fit.is_finite:
+                # Any weights keep the control's mean at 0, so the unshifted ones serve.
+                control = control._replace(weights=self._controls_by_shift[()].weights)
+            self._controls_by_shift[key] = control
         return self._controls_by_shift[key]
 
-    def _parts_with_generator(self, points: np.ndarray, shift: Shift) -> np.ndarray:
-        """Return each segment's part of the means of f − LV, from (states, paths, points)."""
-        states, paths, points_per_path = points.shape
-        segments = min(SEGMENTS, points_per_path)
-        by_segment = points.reshape(states, paths * segments, -1)
-        output_sums = self.outputs_at(by_segment, shift).sum(axis=2)
-        sums = output_sums - self._generator_control(shift).sums(by_segment)
-        return segment_sums(sums.reshape(-1, paths, segments)) / points_per_path
+    def reduction(self, times: TimeSettings, shift: Shift, with_magnitudes: bool) -> PointReduction:
+        """Say what to make of the saved points of paths that run with these times and this shift.
 
-    def parts(self, summary: PathSummary, times: TimeSettings, shift: Shift) -> SegmentParts:
-        """Read the averages off paths that ran with these times and this shift."""
+        Args:
+            times: The step, the burn-in and the window.
+            shift: The parameters that differ from the case's own.
+            with_magnitudes: Whether the sizes of the outputs are wanted, to judge their tails.
+        """
+        control = self._generator_control(shift) if self.uses_generator.any() else None
+        outputs = None
+        if with_magnitudes:
+            outputs = Outputs.of(self.expression, self._is_resident, self._values(shift))
+        return PointReduction(Window.of(times), control, outputs)
+
+    def parts(self, summary: PathSummary) -> SegmentParts:
+        """Read the averages off paths whose points have had a `reduction`."""
         plain = summary.segment_means.area.astype(float)
         if self._martingale_weights is not None:
             noise = control_variates.corrections(summary.segment_means, self._martingale_weights)
             return SegmentParts(plain - noise, plain)
         if self.uses_generator.any():
-            controlled = self._parts_with_generator(window_points(summary, times), shift)
+            controlled = summary.points.controlled
             return SegmentParts(np.where(self.uses_generator, controlled, plain), plain)
         return SegmentParts(plain, plain)

@@ -1,12 +1,16 @@
 """The even bins of a histogram over one or two states, and the counting of points into them."""
 
-import math
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .saved_points import LOG_RANGE
+from .._estimators.cases import PathSummary
+from .._execution.reductions import Reducer
+from .saved_points import LOG_RANGE, Window, is_in_window
 
 # A bin must span so many floats, or rounding would move a visible part of its points.
 _FLOATS_IN_A_BIN = 1000
@@ -22,7 +26,7 @@ class Bins(NamedTuple):
         limits: The ends of each axis, (axes, 2); None until a pilot has chosen them.
     """
 
-    states: Sequence[int]
+    states: tuple[int, ...]
     per_axis: int
     log: bool
     limits: np.ndarray | None
@@ -45,25 +49,43 @@ class Bins(NamedTuple):
         spacing = epsilon * np.maximum(log_sizes, 1)
         return bool(np.any(log_widths < _FLOATS_IN_A_BIN * spacing))
 
-    def time_fractions(self, log_densities: np.ndarray) -> np.ndarray:
-        """Return the fraction of its time that each half of each path spends in each bin.
 
-        Args:
-            log_densities: All states at even times, (states, paths, points).
+@partial(jax.jit, static_argnums=0)
+def _count(bins: Bins, limits: Array, saved: Array, window: Window) -> Array:
+    """Count saved points, (paths, times, states), into (paths, halves of the window, bins).
 
-        Returns:
-            The fractions, (paths, 2, bins), with the bins of two axes flattened.
-        """
-        assert self.limits is not None
-        _, paths, points = log_densities.shape
-        low, high = self.limits.T[..., None, None]
-        coordinates = self.coordinates(log_densities[list(self.states)])
-        bin_numbers = np.floor((coordinates - low) / (high - low) * self.per_axis)
-        is_inside = ((bin_numbers >= 0) & (bin_numbers < self.per_axis)).all(axis=0)
+    The bins of two axes are flattened. `bins` is static, and so its `limits` come separately.
+    """
+    paths, times, _ = saved.shape
+    coordinates = jnp.maximum(saved[..., bins.states].astype(float), -LOG_RANGE)
+    if not bins.log:
+        coordinates = jnp.exp(jnp.minimum(coordinates, LOG_RANGE))
+    low, high = limits.T
+    bin_numbers = jnp.floor((coordinates - low) / (high - low) * bins.per_axis)
+    is_inside = ((bin_numbers >= 0) & (bin_numbers < bins.per_axis)).all(axis=2)
+    is_counted = is_inside & is_in_window(saved, window)
 
-        # Each combination of a path, a half and a bin is one cell of a single count.
-        path, half = np.broadcast_arrays(np.arange(paths)[:, None], np.arange(points) * 2 // points)
-        indices = [index[is_inside].astype(int) for index in (path, half, *bin_numbers)]
-        shape = (paths, 2) + (self.per_axis,) * len(self.states)
-        counts = np.bincount(np.ravel_multi_index(indices, shape), minlength=math.prod(shape))
-        return counts.reshape(paths, 2, -1) / (points / 2)
+    path = jnp.arange(paths)[:, None]
+    half = (jnp.arange(times) - window.first) * 2 // window.points
+    # A point that is not counted adds 0, wherever its indices are clipped to.
+    indices = (path, half, *jnp.unstack(bin_numbers.astype(int), axis=2))
+    counts = jnp.zeros((paths, 2) + (bins.per_axis,) * len(bins.states), jnp.int32)
+    counts = counts.at[indices].add(is_counted.astype(jnp.int32), mode="clip")
+    return counts.reshape(paths, 2, -1).astype(jnp.int16)
+
+
+class Counting(NamedTuple):
+    """A reduction that puts counts, (paths, halves of the window, bins), for the saved points."""
+
+    bins: Bins
+    window: Window
+
+    @property
+    def steps(self) -> int:
+        """Counting a point costs next to nothing beside the steps between two points."""
+        return 0
+
+    def __call__(self, summary: PathSummary, reducer: Reducer) -> PathSummary:
+        static = (self.bins._replace(limits=None),)
+        counts = reducer(_count, static, self.bins.limits, summary.points, self.window)
+        return summary._replace(points=counts)

@@ -3,9 +3,12 @@
 A bin's chance is the fraction of their time that stationary paths spend in it. Its standard error
 comes from the spread between the paths. A run with twice the time step bounds the step's bias, and
 the difference between the two halves of the window bounds the bias of the finite horizon.
+
+Paths are seen only at their saved points. With seasons, or on a cycle without noise, those could
+keep to a few phases, however many paths there were. So each group of paths then has a time step of
+its own, which is drawn at random, and the standard error comes from the spread between the groups.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +19,9 @@ from .._estimators.error_budget import ErrorBudget, sampling_budget, unseen_even
 from .._estimators.goal import Goal
 from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.refinement import Setting, next_setting
-from .._estimators.step_choice import StepChoice, epsilon, in_float64, rescaled
+from .._estimators.step_choice import StepChoice, epsilon, in_float64, rescaled, whole_blocks
 from .._execution.adaptive import (
+    MOST_SAVED_POINTS,
     PATHS_PER_GROUP,
     AdaptiveAlgorithm,
     TimeSettings,
@@ -34,18 +38,21 @@ from .._persistence.long_run_community import (
     find_long_run_community,
 )
 from .._random.keys import BLOCK
-from .bins import Bins
-from .saved_points import window_points
+from .bins import Bins, Counting
+from .saved_points import Window
 
-# So many paths are run at a time, which bounds the memory of their saved points.
-_PATHS_AT_A_TIME = 8 * PATHS_PER_GROUP
+_FIRST_PATHS = 8 * PATHS_PER_GROUP
 _PILOT_PATHS = 2 * PATHS_PER_GROUP
 # Beyond so many paths, the window is lengthened instead.
 _MOST_PATHS = 2048
 # By default the bins leave out this fraction of the pilot's points on each side.
 _TAIL = 0.001
-# The steps by which the burn-in grows while the saved points keep to a few phases of a season.
-_PHASE_SEARCH_STEPS = 8 * BLOCK
+
+# A group's own time step is shorter by up to this fraction. A burn-in spans at least 4 periods of a
+# season, so the groups' windows then begin at all phases.
+_STEP_VARIATION = 1 / 4
+# So many such steps are drawn. The one is taken whose saved points fall most evenly over a season.
+_CANDIDATE_STEPS = 32
 
 # The next four are ranges of a log density, and so hold in any units.
 # A law narrower than this may be a remnant of the start, too small for the tests of stationarity.
@@ -85,14 +92,33 @@ class Histogram(NamedTuple):
     error: np.ndarray | None = None
 
 
-def _through_all_phases(step_choice: StepChoice, times: TimeSettings) -> TimeSettings:
-    """Adjust the times so that the saved points fall at all phases of a season.
+def _has_phases(step_choice: StepChoice) -> bool:
+    """Tell whether all paths may be at the same point of a cycle at the same time."""
+    return step_choice.timescales.period > 0 or not step_choice.is_noisy
 
-    The window spans whole periods, so they do if the steps between saves are coprime to the
-    window's. The saves are spread over the whole run, so a longer burn-in changes their spacing.
+
+def _discrepancies(spacings: np.ndarray, points: int) -> np.ndarray:
+    """For each spacing, in periods, measure how unevenly so many points fall over the period.
+
+    The discrepancy is the largest error that any range of phases has in its fraction of the points.
     """
-    while step_choice.timescales.period and math.gcd(times.save_every, times.window_steps) > 1:
-        times = times._replace(burn_steps=times.burn_steps + _PHASE_SEARCH_STEPS)
+    phases = np.sort(np.outer(spacings, np.arange(points)) % 1, axis=1)
+    return np.ptp(phases - np.arange(points) / points, axis=1)
+
+
+def _group_times(step_choice: StepChoice, times: TimeSettings, first_path: int) -> TimeSettings:
+    """Return the times of the group of paths that begins with this one."""
+    if _has_phases(step_choice):
+        # The burn-in lasts as long as it did, even at the shortest step.
+        times = times._replace(burn_steps=whole_blocks(times.burn_steps / (1 - _STEP_VARIATION)))
+        random = np.random.default_rng(first_path)
+        steps = times.h * (1 - _STEP_VARIATION * random.random(_CANDIDATE_STEPS))
+        best = 0
+        period = step_choice.timescales.period
+        if period:
+            spacings = steps * times.save_every / period
+            best = int(_discrepancies(spacings, Window.of(times).points // 2).argmin())
+        times = times._replace(h=float(steps[best]))
     chosen = step_choice.with_numerics(times)
     return chosen._replace(use_float64=chosen.use_float64 or times.use_float64)
 
@@ -108,10 +134,10 @@ def _choose_limits(
     """Choose the bins' limits from a pilot, and times by which the start has been forgotten."""
     lengthenings = 0
     while True:
-        pilot_times = _through_all_phases(step_choice, times)
+        pilot_times = _group_times(step_choice, times, FIRST_PILOT_PATH)
         request = case.request(pilot_times, _PILOT_PATHS, FIRST_PILOT_PATH)
         pilot = yield from step_choice.simulate(request)
-        points = np.nan_to_num(window_points(pilot, pilot_times))[list(bins.states)]
+        points = np.nan_to_num(Window.of(pilot_times).on_host(pilot.points))[list(bins.states)]
         limits = _usual_range(points)
         width = np.diff(limits)[:, 0]
         is_narrow = width < _NARROW
@@ -126,7 +152,7 @@ def _choose_limits(
 
         extra_steps = times.window_steps * 2**lengthenings // BLOCK * BLOCK
         longer = times._replace(burn_steps=times.burn_steps + extra_steps)
-        work = longer.steps * _PATHS_AT_A_TIME
+        work = longer.steps * _FIRST_PATHS
         may_lengthen = lengthenings < _MOST_LENGTHENINGS and step_choice.goal.affords(work)
         if not (is_contracting.any() and may_lengthen):
             break
@@ -146,16 +172,22 @@ def _time_fractions(
     """Run paths, and find the fraction of time that each half of each spends in each bin.
 
     Returns:
-        The fractions, (paths, 2, bins + 1), of which the last is the time outside all bins. Or the
-        outcome that says why there are none.
+        The fractions, (samples, 2, bins + 1), of which the last is the time outside all bins. Or
+        the outcome that says why there are none. A sample is a path, or the mean of a group of
+        paths if the groups have time steps of their own.
     """
     step_choice = community.step_choice
     case = community.pilots.case
-    times = _through_all_phases(step_choice, setting.times)
+    requests = []
+    for first in range(0, setting.paths, PATHS_PER_GROUP):
+        times = _group_times(step_choice, setting.times, first)
+        window = Window.of(times)  # It is the same for every group.
+        request = case.request(times, PATHS_PER_GROUP, first)
+        requests.append(request._replace(reduction=Counting(bins, window)))
+    summaries = yield from run_together(map(step_choice.simulate, requests))
+
     pieces = []
-    for first in range(0, setting.paths, _PATHS_AT_A_TIME):
-        paths = min(_PATHS_AT_A_TIME, setting.paths - first)
-        summary = yield from step_choice.simulate(case.request(times, paths, first))
+    for summary in summaries:
         if summary.status.any():
             return FAILED
         ends = classify_ends(case, summary)
@@ -163,27 +195,27 @@ def _time_fractions(
             dips_recover = yield from community.dips_recover()
             if not dips_recover:
                 return UNSETTLED
-        pieces.append(bins.time_fractions(window_points(summary, times)).astype(np.float32))
+        fractions = summary.points / np.float32(window.points / 2)
+        pieces.append(fractions.mean(axis=0)[None] if _has_phases(step_choice) else fractions)
     inside = np.concatenate(pieces)
     outside = np.maximum(1 - inside.sum(axis=2, keepdims=True), 0)
     return np.concatenate([inside, outside], axis=2)
 
 
 def _beyond_noise(differences: np.ndarray) -> np.ndarray:
-    """Return the part of the mean of differences, (paths, bins), that noise cannot explain."""
+    """Return the part of the mean of differences, (samples, bins), that noise cannot explain."""
     noise = sampling_budget(differences).sampling_error()
     return np.maximum(abs(differences.mean(axis=0)) - noise, 0)
 
 
-def _with_rare_visits(se: np.ndarray, by_path: np.ndarray) -> np.ndarray:
+def _with_rare_visits(se: np.ndarray, chance: np.ndarray, least_points: int) -> np.ndarray:
     """Widen the standard errors of bins that paths have seldom or never visited.
 
     An empty bin is not known to have the chance 0. The fullest bin's noise tells how many
-    independent points the paths are worth, and there is one in each time segment at the least.
+    independent points the paths are worth, and they are worth `least_points` in any case.
     """
-    chance = by_path.mean(axis=0)
     fullest = chance.argmax()
-    independent_points = len(by_path) * SEGMENTS
+    independent_points: float = least_points
     if se[fullest] > 0:
         binomial_variance = chance[fullest] * (1 - chance[fullest])
         independent_points = max(independent_points, binomial_variance / se[fullest] ** 2)
@@ -191,12 +223,21 @@ def _with_rare_visits(se: np.ndarray, by_path: np.ndarray) -> np.ndarray:
     return np.where(chance == 0, of_empty_bin, np.maximum(se, of_empty_bin / 2))
 
 
-def _errors(fractions: np.ndarray, coarse: np.ndarray | str, is_noisy: bool) -> ErrorBudget:
-    """Return each bin's errors, from `_time_fractions` at the step and at twice the step."""
-    by_path = fractions.mean(axis=1, dtype=float)
-    errors = sampling_budget(by_path)
+def _errors(
+    fractions: np.ndarray, coarse: np.ndarray | str, setting: Setting, is_noisy: bool
+) -> ErrorBudget:
+    """Return each bin's errors, from `_time_fractions` at this setting and at twice its step."""
+    samples = fractions.mean(axis=1, dtype=float)
+    chance = samples.mean(axis=0)
+    errors = sampling_budget(samples)
     if is_noisy:
-        errors = errors._replace(se=_with_rare_visits(errors.se, by_path))
+        # Each time segment of each sample is worth one independent point.
+        se = _with_rare_visits(errors.se, chance, len(samples) * SEGMENTS)
+    else:
+        # The groups may all have the same count by chance, though one more was nearly as likely.
+        of_one_point = 1 / (len(samples) * Window.of(setting.times).points)
+        se = np.maximum(errors.se, np.where((chance > 0) & (chance < 1), of_one_point, 0))
+    errors = errors._replace(se=se)
 
     # The whole difference from a run with twice the step bounds a bias of order 1 or more.
     if isinstance(coarse, str):
@@ -232,10 +273,15 @@ def stationary_histogram(
         return Histogram(DIES_OUT, bins, times)
     if bins.limits is None:
         bins, times = yield from _choose_limits(step_choice, case, bins, times)
+        if not step_choice.is_noisy:
+            # The density of a cycle is infinite at its turning points, which the limits now touch.
+            # A step's bias can draw those inwards, and only a shorter step then shows the mass that
+            # belongs outside the limits.
+            times = rescaled(times, 2)
     if bins.are_too_fine_for(epsilon(times)):
         times = in_float64(times)
 
-    setting = Setting(times, _PATHS_AT_A_TIME)
+    setting = Setting(times, _FIRST_PATHS)
     while True:
         coarser = setting._replace(times=rescaled(setting.times, 0.5))
         fractions, coarse = yield from run_together(
@@ -244,7 +290,7 @@ def stationary_histogram(
         if isinstance(fractions, str):
             return Histogram(fractions, bins, setting.times, setting.paths)
         chance = fractions.mean(axis=(0, 1), dtype=float)
-        errors = _errors(fractions, coarse, step_choice.is_noisy)
+        errors = _errors(fractions, coarse, setting, step_choice.is_noisy)
         error = errors.total()
         histogram = Histogram(
             outcome=outcome,
@@ -261,7 +307,13 @@ def stationary_histogram(
         worst = int(error[:-1].argmax())
         if error[worst] <= target or not target:
             return histogram
-        better = next_setting(goal, setting, errors.entry((worst,)), target, _MOST_PATHS)
+        worst_errors = errors.entry((worst,))
+        # Without noise only more points help, and a window that is nearly full can get few more.
+        is_full = Window.of(setting.times).points > MOST_SAVED_POINTS / 2
+        has_most_points = is_full and setting.paths >= _MOST_PATHS
+        if has_most_points and not step_choice.is_noisy and worst_errors.sampling_error() > target:
+            return histogram
+        better = next_setting(goal, setting, worst_errors, target, _MOST_PATHS)
         # The run with twice the step adds to the work, and we allow as much again for it.
         if not better or not goal.affords(2 * better.work):
             return histogram

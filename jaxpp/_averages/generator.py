@@ -5,25 +5,27 @@ LV is the expected rate of change of V(u). In the log densities x = ln u, Itô's
     LV(x) = Σ_i b_i ∂_i V + ½ Σ_ij C_ij ∂_i ∂_j V + Σ_k λ_k [V(x + J_k) − V(x)],
 
 where b is the drift of x, C is the covariance of its Brownian noise, and jumps of the size J_k
-occur at the rate λ_k. All of the work is done in NumPy and in float64, on points that paths saved.
+occur at the rate λ_k. LV has the long-run mean 0, so `generator_control` can subtract it from what
+is being averaged, as a control variate.
 
-LV has the long-run mean 0, so `generator_control` can subtract it from what is being averaged, as a
-control variate. The points come in groups, such as those of one time segment of one path, and only
-each group's sum of LV is computed.
+A `Generator` is made on the host, and holds only numbers. It is applied on the device, under
+`jax.jit` and in float64, to points that paths have saved.
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from .._model.structure import ModelStructure
 from .._terms.forcing import Values
 from .._terms.term import GeneratorPart
-from .._tracing import host_rates
+from .._tracing.rates import Rates
 from .jump_quadrature import Jumps
-from .polynomials import Polynomials
+from .model_functions import densities_at, rate_parameters, rates_at
+from .polynomials import Polynomials, polynomials_in
 
 # A coordinate's tanh bends over so many standard deviations, and so is nearly linear on most data.
 _SQUEEZE_WIDTH = 4.0
@@ -31,11 +33,9 @@ _SQUEEZE_WIDTH = 4.0
 _LEAST_SPREAD = 1e-4
 # A log density that is so many interquartile ranges from its median counts as a rare excursion.
 _OUTLIER_DISTANCE = 3
-# The polynomials are evaluated on about so many points at a time, which fit a processor's cache.
-_POINTS_AT_A_TIME = 2**12
-# Each group has several hundred sums of its own. With 4 times as many groups as this, a group of
-# one point was measured to take 5 times as long.
-_MOST_GROUPS_AT_A_TIME = 2**10
+# The arrays of a rule for the jumps have room for so many kinds, or else for the next power of 2.
+# Only the kinds in use cost time, and so one program serves nearly all rules.
+_USUAL_CAPACITY = 256
 
 
 def generator_terms(structure: ModelStructure, values: Values) -> GeneratorPart | None:
@@ -64,28 +64,26 @@ def generator_terms(structure: ModelStructure, values: Values) -> GeneratorPart 
     return GeneratorPart(growth, covariance, jumps)
 
 
-@dataclass(frozen=True)
-class Basis:
+class Basis(NamedTuple):
     """The functions to which the generator is applied.
 
-    In order, they are each resident's ln u; each resident's u / exp(centre); and the products of
-    Chebyshev polynomials, without the constant, in the coordinates
+    In order, they are each state's ln u; each state's u / exp(centre); and the monomials in the
+    coordinates
 
         s = tanh(mixing (ln u − centre)).
 
-    The tanh keeps the polynomials bounded however far a path strays.
+    The tanh keeps the monomials bounded however far a path strays. An absent state has no part in
+    any of the functions.
 
     Attributes:
-        is_resident: For each state, whether it is present. The others are 0.
-        centre: The residents' median log densities, (residents,).
-        mixing: The matrix that decorrelates and scales them, (coordinates, residents).
-        polynomials: The polynomials in the coordinates.
+        is_resident: For each state, whether it is present.
+        centre: The residents' median log densities, (states,).
+        mixing: The matrix that decorrelates and scales them, (coordinates, states).
     """
 
     is_resident: np.ndarray
     centre: np.ndarray
     mixing: np.ndarray
-    polynomials: Polynomials
 
     @staticmethod
     def around(is_resident: np.ndarray, log_densities: np.ndarray) -> "Basis":
@@ -94,7 +92,7 @@ class Basis:
         Each coordinate is the part of one state's logarithm that the earlier coordinates do not
         explain (Gram and Schmidt's method). Two stages of a species so give the log of their ratio.
         """
-        sample = log_densities[is_resident]
+        sample = np.where(is_resident[:, None], log_densities, 0)
         low, centre, high = np.percentile(sample, [25, 50, 75], axis=1)
 
         # Rare crashes would stretch the coordinates until the usual range was a mere point.
@@ -111,164 +109,166 @@ class Basis:
             if variance > _LEAST_SPREAD**2:
                 rows.append(row / math.sqrt(variance))
         mixing = np.reshape(rows, (-1, len(centre))) / _SQUEEZE_WIDTH
-        return Basis(is_resident, centre, mixing, Polynomials(len(rows)))
+        return Basis(is_resident, centre, mixing)
 
     @property
-    def polynomial_rows(self) -> slice:
-        """Where the polynomials are, among all the functions."""
-        return slice(2 * len(self.centre), None)
+    def polynomials(self) -> Polynomials:
+        """The polynomials in the coordinates."""
+        return polynomials_in(len(self.mixing))
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return 2 * len(self.centre) + len(self.polynomials)
+
+    def to_chebyshev(self) -> np.ndarray:
+        """Return the matrix that puts products of Chebyshev polynomials for the monomials."""
+        matrix = np.eye(self.size)
+        monomials = slice(2 * len(self.centre), None)
+        matrix[monomials, monomials] = self.polynomials.to_chebyshev
+        return matrix
 
 
-class _Rates(NamedTuple):
-    """The residents' rates at some points, each of the shape (residents, groups, points)."""
-
-    growth: np.ndarray  # the drift of u, over u
-    log_drift: np.ndarray  # the drift of ln u, with Itô's correction
-    noise: np.ndarray  # the factor on σ dB in d ln u, which is 1 for proportional noise
-
-
-def _mixed(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Apply a matrix to vectors that lie along the first axis."""
-    return np.tensordot(matrix, vectors, axes=1)
-
-
-class Generator:
-    """The generator of the residents at one set of parameters, on a basis.
-
-    Its methods take log densities of the shape (states, groups, points), and return sums over the
-    points of each group. An average needs no more, and sums are far cheaper than single values.
+class _JumpRule(NamedTuple):
+    """Kinds of jump in a basis's coordinates, in arrays that are padded to a usual size.
 
     Attributes:
-        jumps: The residents' jumps. A law of random sizes has many kinds, one for each node of a
-            quadrature rule that is accurate to rounding.
+        kinds: How many kinds there are.
+        rates: How often each occurs in a unit of time, (capacity,).
+        moves: What each adds to the coordinates before their tanh, (capacity, coordinates).
     """
 
-    def __init__(self, structure: ModelStructure, values: Values, basis: Basis) -> None:
-        terms = generator_terms(structure, values)
-        assert terms is not None
-        residents = np.flatnonzero(basis.is_resident)
-        log_sizes = [log_size[residents] for _, log_size in terms.jumps]
+    kinds: int
+    rates: np.ndarray
+    moves: np.ndarray
 
-        self.basis = basis
-        self.jumps = Jumps(
-            rates=np.array([rate for rate, _ in terms.jumps], float),
-            log_sizes=np.reshape(log_sizes, (-1, len(residents))),
-        )
-        self._rate_functions = structure.rates
-        self._values = values
-        self._derived_values = host_rates.derived_values(structure.rates, values)
-        # What the terms add to the growth rates, as the compensator of a jump does.
-        self._compensator = terms.growth[residents]
-        self._covariance = terms.covariance[np.ix_(residents, residents)]
+    @staticmethod
+    def of(jumps: Jumps, basis: Basis) -> "_JumpRule":
+        kinds = len(jumps.rates)
+        padding = (0, max(_USUAL_CAPACITY, 2 ** kinds.bit_length()) - kinds)
+        moves = jumps.log_sizes @ basis.mixing.T
+        return _JumpRule(kinds, np.pad(jumps.rates, padding), np.pad(moves, [padding, (0, 0)]))
 
-    def sums(self, log_densities: np.ndarray, jump_rule: Jumps) -> np.ndarray:
-        """Sum L of each function of the basis over each group of points, (functions, groups).
 
-        Args:
-            log_densities: The points, (states, groups, points).
-            jump_rule: Stands for `jumps` in L of the polynomials, where each kind of jump costs
-                one more evaluation. The logarithms and the densities always use `jumps` itself.
+class Generator(NamedTuple):
+    """The generator of the residents at one set of parameters, on a basis.
+
+    Attributes:
+        basis: The functions to which it is applied.
+        parameters: The numbers that the model's rates take.
+        covariance: That of the Brownian motions σ dB, per unit of time, (states, states).
+        compensator: What the terms add to the growth rates, as a compensated jump does, (states,).
+        mean_jump: Σ λ (exp(J) − 1), the mean effect of the jumps on the growth rates, (states,).
+        mean_log_jump: Σ λ J, their mean effect on the log densities, (states,).
+        jump_rule: Stands for the jumps in L of the monomials, where each kind of jump costs one
+            more evaluation of all of them.
+    """
+
+    basis: Basis
+    parameters: np.ndarray
+    covariance: np.ndarray
+    compensator: np.ndarray
+    mean_jump: np.ndarray
+    mean_log_jump: np.ndarray
+    jump_rule: _JumpRule
+
+    def with_jump_rule(self, jumps: Jumps) -> "Generator":
+        """Put these jumps in the place of the model's own, in L of the monomials only."""
+        return self._replace(jump_rule=_JumpRule.of(jumps, self.basis))
+
+    def applied(self, rates: Rates, log_densities: Array) -> list[Array]:
+        """Apply L to the basis at log densities, (states, points).
+
+        Returns:
+            L of the logarithms, of the densities and of the monomials, each (functions, points).
         """
         basis = self.basis
-        points = log_densities.shape[2]
-        with np.errstate(all="ignore"):
-            rates = self._rates(log_densities)
-            centred = log_densities[basis.is_resident] - basis.centre[:, None, None]
+        densities = densities_at(log_densities, jnp.asarray(basis.is_resident))
+        growth, inflow, noise = rates_at(rates, jnp.asarray(self.parameters), densities)
+        if rates.has_proportional_noise:
+            # The noise is then the same everywhere, and one point serves for all.
+            noise = noise[:, :1]
 
-            # L ln u = b + Σ λ J, and L u = u (growth + Σ λ (exp(J) − 1)).
-            mean_log_jump = self.jumps.rates @ self.jumps.log_sizes
-            mean_jump = self.jumps.rates @ np.expm1(self.jumps.log_sizes)
-            of_logs = rates.log_drift.sum(axis=2) + points * mean_log_jump[:, None]
-            of_densities = np.exp(centred) * (rates.growth + mean_jump[:, None, None])
-
-            groups_at_a_time = min(math.ceil(_POINTS_AT_A_TIME / points), _MOST_GROUPS_AT_A_TIME)
-            pieces = []
-            for first in range(0, centred.shape[1], groups_at_a_time):
-                groups = slice(first, first + groups_at_a_time)
-                pieces.append(
-                    self._monomial_sums(
-                        centred[:, groups],
-                        rates.log_drift[:, groups],
-                        rates.noise[:, groups],
-                        jump_rule,
-                    )
-                )
-            # Row 0 would give the constant polynomial, which is not in the basis.
-            of_polynomials = basis.polynomials.to_chebyshev[1:] @ np.hstack(pieces)
-            return np.vstack([of_logs, of_densities.sum(axis=2), of_polynomials])
-
-    def jump_part(self, log_densities: np.ndarray, jump_rule: Jumps) -> np.ndarray:
-        """Return Σ λ [V(x + J) − V(x)] for each polynomial V, (polynomials, points).
-
-        This serves to check a rule with few nodes against `jumps` itself.
-
-        Args:
-            log_densities: A few points, (states, points). All kinds of jump are taken at once.
-            jump_rule: The rates λ and the sizes J.
-        """
-        basis = self.basis
-        unsqueezed = basis.mixing @ (log_densities[basis.is_resident] - basis.centre[:, None])
-        moves = basis.mixing @ jump_rule.log_sizes.T
-        before = basis.polynomials.monomials(np.tanh(unsqueezed))
-        after = basis.polynomials.monomials(np.tanh(unsqueezed[:, :, None] + moves[:, None, :]))
-        change = after @ jump_rule.rates - jump_rule.rates.sum() * before
-        return basis.polynomials.to_chebyshev[1:] @ change
-
-    def _rates(self, log_densities: np.ndarray) -> _Rates:
-        """Evaluate the model's own functions at the points."""
-        is_resident = self.basis.is_resident
-        densities = np.exp(log_densities).reshape(len(is_resident), -1)
-        densities[~is_resident] = 0
-        time = 0.0  # Any time will do, as `generator_terms` refuses rates that read it.
-        growth, inflow, noise = host_rates.plain_rates(
-            self._rate_functions, densities, time, self._values, self._derived_values
-        )[:, is_resident]
+        def of_residents(array: Array) -> Array:
+            return jnp.where(basis.is_resident[:, None], array, 0)
 
         # The inflow becomes a rate per head. Without any it is 0, even if the density underflows.
-        growth += np.where(inflow > 0, inflow / densities[is_resident], 0)
-        growth += self._compensator[:, None]
-        log_drift = growth - np.diag(self._covariance)[:, None] / 2 * noise**2
-        shape = (-1, *log_densities.shape[1:])
-        return _Rates(growth.reshape(shape), log_drift.reshape(shape), noise.reshape(shape))
+        growth += jnp.where(inflow > 0, inflow / densities, 0) + self.compensator[:, None]
+        noise = of_residents(noise)
+        log_drift = of_residents(growth - jnp.diag(self.covariance)[:, None] / 2 * noise**2)
 
-    def _monomial_sums(
-        self, centred: np.ndarray, log_drift: np.ndarray, noise: np.ndarray, jump_rule: Jumps
-    ) -> np.ndarray:
-        """Sum L of each monomial over each group, (monomials, groups).
+        # L ln u = b + Σ λ J, and L u = u (growth + Σ λ (exp(J) − 1)).
+        of_logs = log_drift + self.mean_log_jump[:, None]
+        scaled_densities = densities * jnp.exp(-basis.centre)[:, None]
+        of_densities = of_residents(scaled_densities * (growth + self.mean_jump[:, None]))
 
-        The three arrays have the shape (residents, groups, points).
+        z = basis.mixing @ of_residents(log_densities - basis.centre[:, None])
+        return [of_logs, of_densities, self._with_jumps(z, self._diffusion(z, log_drift, noise))]
+
+    def _diffusion(self, z: Array, log_drift: Array, noise: Array) -> Array:
+        """Apply L without its jumps to the monomials, (monomials, points).
+
+        Args:
+            z: The coordinates before their tanh, (coordinates, points).
+            log_drift: The drift of ln u, with Itô's correction, (states, points).
+            noise: The factor on σ dB in d ln u, (states, points or 1).
         """
         polynomials = self.basis.polynomials
         mixing = self.basis.mixing
-        if self._rate_functions.has_proportional_noise:
-            # The noise is then the same everywhere, and one point serves for all.
-            noise = noise[:, :1, :1]
+        a, b = polynomials.pairs
 
-        # The drift and the covariance of the coordinates z = mixing (ln u − centre). In the
-        # subscripts, a and b are coordinates, i and j are residents, g is a group and p a point.
-        z = _mixed(mixing, centred)
-        drift = _mixed(mixing, log_drift)
-        loadings = mixing[:, :, None, None] * noise
-        correlated = np.einsum("ij,bjgp->bigp", self._covariance, loadings)
-        covariance = np.einsum("aigp,bigp->abgp", loadings, correlated)
-        variance = np.einsum("aagp->agp", covariance)
+        # The drift and the covariances of z. In the subscripts, a is a coordinate, i and j are
+        # states, and p is a point.
+        drift = mixing @ log_drift
+        loadings = mixing[:, :, None] * noise
+        correlated = jnp.einsum("ij,ajp->aip", self.covariance, loadings)
+        variance = (loadings * correlated).sum(axis=1)
+        pair_covariance = (loadings[a] * correlated[b]).sum(axis=1)
 
         # Itô's formula gives those of s = tanh z, from s′ = 1 − s² and s″ = −2 s s′.
-        s = np.tanh(z)
+        s = jnp.tanh(z)
         slope = 1 - s**2
         first_order = slope * (drift - s * variance)
         # In ½ Σ_ab, each pair with a < b occurs twice.
-        a, b = polynomials.pairs
-        pair_weights = np.where(a == b, 0.5, 1)[:, None, None]
-        second_order = slope[a] * slope[b] * (pair_weights * covariance[a, b])
+        pair_weights = np.where(a == b, 0.5, 1)[:, None]
+        second_order = slope[a] * slope[b] * (pair_weights * pair_covariance)
+        return polynomials.derivatives(s, first_order, second_order)
 
-        monomials = polynomials.monomials(s)
-        sums = polynomials.summed_derivatives(monomials, first_order, second_order)
-        if len(jump_rule.rates):
-            # einsum sums a short last axis faster than `sum` does.
-            before = np.einsum("mgp->mg", monomials)
-            for rate, log_size in zip(jump_rule.rates, jump_rule.log_sizes, strict=True):
-                moved = np.tanh(z + (mixing @ log_size)[:, None, None])
-                after = np.einsum("mgp->mg", polynomials.monomials(moved))
-                sums += rate * (after - before)
-        return sums
+    def _with_jumps(self, z: Array, diffusion: Array) -> Array:
+        """Add Σ λ [m(z + move) − m(z)] to the result of `_diffusion`, for each monomial m."""
+        polynomials = self.basis.polynomials
+        rates = jnp.asarray(self.jump_rule.rates)
+        moves = jnp.asarray(self.jump_rule.moves)
+
+        def add_kind(kind: Array, total: Array) -> Array:
+            return total + rates[kind] * polynomials.monomials(jnp.tanh(z + moves[kind][:, None]))
+
+        before = rates.sum() * polynomials.monomials(jnp.tanh(z))
+        return lax.fori_loop(0, self.jump_rule.kinds, add_kind, diffusion - before)
+
+
+def generator_and_jumps(
+    structure: ModelStructure, values: Values, basis: Basis
+) -> tuple[Generator, Jumps]:
+    """Return the generator of a model that has `generator_terms`, and the residents' jumps.
+
+    A law of random sizes has many kinds of jump, one for each node of a quadrature rule that is
+    accurate to rounding. The generator has all of them as its `jump_rule`.
+    """
+    terms = generator_terms(structure, values)
+    assert terms is not None
+    log_sizes = np.reshape([log_size for _, log_size in terms.jumps], (-1, len(basis.centre)))
+    jumps = Jumps(
+        rates=np.array([rate for rate, _ in terms.jumps], float),
+        log_sizes=np.where(basis.is_resident, log_sizes, 0.0),
+    )
+    generator = Generator(
+        basis=basis,
+        parameters=rate_parameters(structure.rates, values),
+        covariance=terms.covariance,
+        compensator=terms.growth,
+        mean_jump=jumps.rates @ np.expm1(jumps.log_sizes),
+        mean_log_jump=jumps.rates @ jumps.log_sizes,
+        jump_rule=_JumpRule.of(jumps, basis),
+    )
+    return generator, jumps

@@ -6,16 +6,26 @@ f − LV is nearly constant. That removes most of the noise of the average, and 
 biases that the time step and the start give. The idea is that of Henderson and Glynn (2002,
 "Approximating martingales for variance reduction in Markov process simulation").
 
-Here V is a weighted sum of the functions of a basis, with weights from least squares. Any weights
-keep the mean at 0, provided that they were not fitted on the paths that are averaged.
+Here V is a weighted sum of the functions of a basis, whose weights control_fit.py finds. Any
+weights keep the mean at 0, provided that they were not fitted on the paths that are averaged.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from .._estimators.cases import CaseJob
+from .._execution import machine
+from .._execution.reductions import Reducer
+from .._model.expression import Expression
+from .._tracing.rates import Rates
 from .generator import Generator
-from .jump_quadrature import Jumps, with_fewer_nodes
+from .model_functions import Outputs
 
 RELATIVE_ERROR = 1e-6
 """What an error budget allows for the arithmetic of f − LV, relative to the typical size of f.
@@ -23,101 +33,136 @@ RELATIVE_ERROR = 1e-6
 LV is computed in float64, and makes up for all but this much of the paths' own rounding.
 """
 
-# The functions of a basis are nearly collinear. This ridge keeps the normal equations solvable.
-_RIDGE = 1e-11
-
-# The Gauss rules that are tried for a law of jump sizes, by their numbers of nodes.
-_GAUSS_NODES = (4, 6, 8, 12, 16, 24, 32)
-# A Gauss rule may change LV by only this part of the error that is allowed for anyway.
-_QUADRATURE_TOLERANCE = RELATIVE_ERROR / 10
-# That change is a smooth, bounded function of the densities, and is measured at so many points.
-_POINTS_TO_CHECK = 128
+# At one point, L of the basis costs about as much as two time steps of a path, and so do every so
+# many kinds of jump. That was measured for three states, on a CPU.
+_STEPS_FOR_A_POINT = 2
+_KINDS_FOR_A_POINT = 8
 
 
-def least_squares(terms: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return the weights, (outputs, functions), that minimise the variance of f − weights · terms.
+class Moments(NamedTuple):
+    """The moments of the rows [L of the basis; f], over the time segments of some paths.
 
-    Args:
-        terms: L of each function of the basis, (functions, points).
-        targets: The quantities f, (outputs, points).
+    The first half of the paths and the second are kept apart, on the first axis of each array.
+
+    Attributes:
+        means: The rows' means in each round, (2, rounds, rows). Any further rounds have 0.
+        covariances: Their covariances within a round, summed over the rounds, (2, rows, rows).
     """
-    terms = terms - terms.mean(axis=1, keepdims=True)
-    targets = targets - targets.mean(axis=1, keepdims=True)
-    gram = terms @ terms.T
 
-    # Each term is scaled to the norm 1, so that the ridge acts on all alike.
-    norms = np.sqrt(np.diag(gram))
-    scaling = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    scaled_gram = gram * np.outer(scaling, scaling) + _RIDGE * np.eye(len(scaling))
-    return np.linalg.solve(scaled_gram, scaling[:, None] * (terms @ targets.T)).T * scaling
+    means: Array
+    covariances: Array
+
+    def with_round(self, number: Array, rows: Array) -> "Moments":
+        """Add the round with this number, whose rows have the shape (rows, segments)."""
+        halves = rows.reshape(len(rows), 2, -1).swapaxes(0, 1)
+        means = halves.mean(axis=2)
+        deviations = halves - means[..., None]
+        return Moments(
+            means=self.means.at[:, number].set(means),
+            covariances=self.covariances + deviations @ deviations.mT / halves.shape[2],
+        )
 
 
 class GeneratorControl(NamedTuple):
-    """LV at one set of parameters, for each of several outputs.
+    """f − LV at one set of parameters, for each of several outputs f.
 
     Attributes:
         generator: L, with its basis.
+        outputs: The numbers on which f depends.
         weights: The weights of the basis in each output's V, (outputs, functions).
-        jump_rule: The quadrature rule for the jumps in L of the polynomials.
     """
 
     generator: Generator
+    outputs: Outputs
     weights: np.ndarray
-    jump_rule: Jumps
 
-    def sums(self, log_densities: np.ndarray) -> np.ndarray:
-        """Sum LV over each group of points: from (states, groups, points) to (outputs, groups)."""
-        return self.weights @ self.generator.sums(log_densities, self.jump_rule)
+    @property
+    def steps_for_a_point(self) -> float:
+        """The time steps of one path that cost as much as f − LV at one point."""
+        return _STEPS_FOR_A_POINT * (1 + self.generator.jump_rule.kinds / _KINDS_FOR_A_POINT)
+
+    def sums(self, reducer: Reducer, points: Array, positions: int) -> np.ndarray:
+        """Sum f − LV over the first so many positions of each segment, (outputs, segments).
+
+        The points have the shape (positions, states, segments), and lie on the reducer's device.
+        """
+        sums, _ = self._evaluate(reducer, points, rounds=1, positions=positions)
+        return np.asarray(sums)
+
+    def moments(self, reducer: Reducer, points: Array, positions: int) -> Moments:
+        """Return the moments at the points that `sums` reads, with a round for each position."""
+        _, moments = self._evaluate(reducer, points, rounds=positions, positions=1)
+        return jax.device_get(moments)
+
+    def _evaluate(
+        self, reducer: Reducer, points: Array, rounds: int, positions: int
+    ) -> tuple[Array, Moments]:
+        assert isinstance(reducer.job, CaseJob)
+        at_once = machine.is_accelerator(reducer.device)
+        static = (reducer.run.structure.rates, reducer.job.expression, at_once)
+        return reducer(_sums_and_moments, static, self, points, rounds, positions, quick=False)
 
 
-class Fit(NamedTuple):
-    """A fitted control, with what went into it.
+def _sum_over_positions(
+    function: Callable[[Array], list[Array]],
+    points: Array,
+    start: Array,
+    stop: Array,
+    at_once: bool,
+) -> Array:
+    """Sum the rows that a function gives for each of points[start:stop], (rows, segments).
 
-    Attributes:
-        control: The control.
-        terms: L of each function of the basis at the points of the sample, (functions, points).
-        nodes: The number of Gauss nodes that sufficed, or the most that was tried.
+    A CPU takes one position after another, so that its arrays stay in the cache. An accelerator
+    takes them all `at_once`, since each turn of a loop would cost it several launches.
     """
+    if at_once:
+        positions = jnp.arange(len(points))[:, None, None]
+        rows = jnp.concatenate(jax.vmap(function)(points), axis=1)
+        return rows.sum(axis=0, where=(positions >= start) & (positions < stop))
 
-    control: GeneratorControl
-    terms: np.ndarray
-    nodes: int
+    def add_position(position: Array, totals: list[Array]) -> list[Array]:
+        return jax.tree.map(jnp.add, totals, function(points[position]))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, points[0]))
+    return jnp.concatenate(lax.fori_loop(start, stop, add_position, zeros))
 
 
-def fit_control(
-    generator: Generator, sample: np.ndarray, targets: np.ndarray, least_nodes: int = 0
-) -> Fit:
-    """Fit V to a sample, with the smallest Gauss rule for the jumps that keeps LV's mean at 0.
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sums_and_moments(
+    rates: Rates,
+    expression: Expression | None,
+    at_once: bool,
+    control: GeneratorControl,
+    points: Array,
+    rounds: Array,
+    positions: Array,
+) -> tuple[Array, Moments]:
+    """Sum the rows [L of the basis; f] over so many positions, and repeat that for so many rounds.
 
-    The bias that a rule gives an average is at most the mean of its absolute error in LV. We
-    measure that error against the law's own fine rule, for the very V that was fitted with it. If
-    no Gauss rule passes, the fine rule itself is used.
+    A fit and an estimate both use this one program, so that L is compiled only once.
 
-    Args:
-        generator: L at the parameters in question.
-        sample: Log densities from about the stationary law, (states, points).
-        targets: What is to be averaged, at those points, (outputs, points).
-        least_nodes: Smaller rules are not tried, as when they failed at nearby parameters.
+    Returns:
+        The sums of f − LV in the last round, (outputs, segments). And the moments of the rows,
+        which only a fit needs, and which are left at 0 unless each round has a single position.
     """
+    outputs, functions = control.weights.shape
+    row_count = functions + outputs
 
-    def fit_with(jump_rule: Jumps, nodes: int) -> Fit:
-        terms = generator.sums(sample[:, :, None], jump_rule)
-        weights = least_squares(np.nan_to_num(terms), np.nan_to_num(targets))
-        return Fit(GeneratorControl(generator, weights, jump_rule), terms, nodes)
+    @jax.jit  # This lets both uses share one trace.
+    def rows_at(log_densities: Array) -> list[Array]:
+        terms = control.generator.applied(rates, log_densities)
+        return [*terms, control.outputs.at(expression, log_densities)]
 
-    if len(generator.jumps.rates) <= _GAUSS_NODES[0]:
-        return fit_with(generator.jumps, least_nodes)
+    def add_round(number: Array, carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
+        _, moments = carry
+        start = number * positions
+        rows = _sum_over_positions(rows_at, points, start, start + positions, at_once)
+        controlled = rows[functions:] - control.weights @ rows[:functions]
+        with_round = partial(Moments.with_round, number=number, rows=rows)
+        return controlled, lax.cond(positions == 1, with_round, lambda same: same, moments)
 
-    checked_points = sample[:, :: max(sample.shape[1] // _POINTS_TO_CHECK, 1)]
-    exact = generator.jump_part(checked_points, generator.jumps)
-    allowed_error = _QUADRATURE_TOLERANCE * abs(np.nan_to_num(targets)).mean(axis=1)
-    for nodes in _GAUSS_NODES:
-        if nodes < least_nodes:
-            continue
-        jump_rule = with_fewer_nodes(generator.jumps, nodes)
-        fit = fit_with(jump_rule, nodes)
-        weights = fit.control.weights[:, generator.basis.polynomial_rows]
-        error = weights @ (generator.jump_part(checked_points, jump_rule) - exact)
-        if np.all(abs(error).mean(axis=1) <= allowed_error):
-            return fit
-    return fit_with(generator.jumps, _GAUSS_NODES[-1])
+    no_moments = Moments(
+        means=jnp.zeros((2, len(points), row_count)),
+        covariances=jnp.zeros((2, row_count, row_count)),
+    )
+    return lax.fori_loop(0, rounds, add_round, (jnp.zeros((outputs, points.shape[2])), no_moments))

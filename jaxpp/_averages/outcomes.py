@@ -20,42 +20,9 @@ from .._persistence.long_run_community import (
 )
 from .average_estimator import AverageEstimator
 from .samples import Sample
+from .tails import has_heavy_tail
 
 HEAVY = "infinite or heavy-tailed"
-
-# A tail is judged on these fractions of the samples, and on no fewer than so many.
-_WIDE_TAIL = 0.005
-_FAR_TAIL = 0.001
-_FEWEST_IN_A_TAIL = 8
-# It is heavy if its index is under both of these. The wide tail is less noisy but says less about
-# the limit, so it must show the heaviness more clearly.
-_WIDE_TAIL_INDEX = 1.5
-_FAR_TAIL_INDEX = 2
-
-
-def has_heavy_tail(magnitudes: np.ndarray) -> np.ndarray:
-    """Test whether a quantity's tail is too heavy for its mean to have an error bar.
-
-    If P(X > x) falls like x^−α, the variance is infinite for α ≤ 2, and so is the mean for α ≤ 1.
-    Hill's estimator of 1 / α is the mean of ln(X / X_k) over the k largest samples (Hill 1975, "A
-    simple general approach to inference about the tail of a distribution").
-
-    Args:
-        magnitudes: Samples of the absolute value of each output, (outputs, samples).
-    """
-    descending = np.sort(magnitudes, axis=1)[:, ::-1]
-    logs = np.log(np.maximum(descending, np.finfo(float).tiny))
-    wide_count = max(_FEWEST_IN_A_TAIL, int(_WIDE_TAIL * magnitudes.shape[1]))
-    far_count = max(_FEWEST_IN_A_TAIL, int(_FAR_TAIL * magnitudes.shape[1]))
-
-    def inverse_index(count: int) -> np.ndarray:
-        return logs[:, :count].mean(axis=1) - logs[:, count]
-
-    # A quantity that is nearly always 0, as the indicator of a rare event is, shows no such tail.
-    has_tail = descending[:, wide_count] > 0
-    wide_is_heavy = inverse_index(wide_count) > 1 / _WIDE_TAIL_INDEX
-    far_is_heavy = inverse_index(far_count) > 1 / _FAR_TAIL_INDEX
-    return has_tail & wide_is_heavy & far_is_heavy
 
 
 def _differs_between_paths(sample: Sample) -> np.ndarray:
@@ -89,7 +56,7 @@ def sample_outcomes(
 
     with np.errstate(all="ignore"):
         is_infinite = ~np.isfinite(sample.plain.sum(axis=1)).all(axis=0)
-        is_heavy = has_heavy_tail(sample.magnitudes.reshape(-1, len(outcomes)).T)
+        is_heavy = has_heavy_tail(sample.largest_logs, int(sample.points_for_tails.sum()))
         differs = is_measured & _differs_between_paths(sample)
     outcomes[is_measured & (is_infinite | is_heavy)] = HEAVY
 

@@ -6,25 +6,26 @@ common random numbers, so that most of the noise cancels in the difference. On a
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._estimators.cases import Case, PathSummary
 from .._estimators.end_states import classify_ends, segment_log_densities
+from .._estimators.refinement import Setting
 from .._estimators.step_choice import StepChoice
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, run_together
 from .average_estimator import AverageEstimator, Shift
-from .saved_points import window_points
+from .point_summaries import Magnitudes
+from .saved_points import Window
+from .tails import PATHS_FOR_TAILS
 
 PATHS_PER_CHUNK = 2 * PATHS_PER_GROUP
-"""Paths are run and reduced in chunks of so many, which bounds the memory of their saved points."""
+"""Paths are run and kept in chunks of so many, so that a larger sample reuses the earlier ones."""
 
 # Without slopes, so many chunks are run at once. With them, one chunk's shifts are work enough.
 _CHUNKS_AT_A_TIME = 4
-# The outputs are kept point by point on so many paths, which is enough to judge their tails.
-_PATHS_WITH_MAGNITUDES = 4 * PATHS_PER_CHUNK
 
 # A shift has changed the model's period if it does so by a fraction between these two. A smaller
 # change is rounding. A larger one means that several periods have another common multiple.
@@ -68,7 +69,9 @@ class Sample(NamedTuple):
         plain: The averages' parts with no control variates, (paths, segments, outputs).
         failed: For each path, whether it failed at any shift.
         strayed: For each path, whether a resident was lost or escaped, without a shift.
-        magnitudes: The outputs' absolute values on the first paths, (paths, points, outputs).
+        magnitudes: The outputs' mean absolute values on the first paths, (paths, outputs).
+        largest_logs: The logs of the largest of those values at saved points, (points, outputs).
+        points_for_tails: For each of those paths, how many saved points it had.
         displacement: The most that each stencil moves the log of a resident's mean density,
             (paths, parameters). It is inf if a shift makes a path fail or stray.
     """
@@ -79,6 +82,8 @@ class Sample(NamedTuple):
     failed: np.ndarray
     strayed: np.ndarray
     magnitudes: np.ndarray
+    largest_logs: np.ndarray
+    points_for_tails: np.ndarray
     displacement: np.ndarray
 
 
@@ -120,18 +125,30 @@ class Sampler:
             return self
         return Sampler(self.estimator, [stencil.of_lower_order() for stencil in self.stencils])
 
-    def sample(self, times: TimeSettings, paths: int) -> AdaptiveAlgorithm[Sample]:
-        """Return the sample of so many paths with these times. Only new paths are run."""
+    def sample(
+        self, times: TimeSettings, paths: int, with_magnitudes: bool = False
+    ) -> AdaptiveAlgorithm[Sample]:
+        """Return the sample of so many paths with these times. Only new paths are run.
+
+        The outputs' magnitudes cost time, and are measured only `with_magnitudes`. Ask for them
+        the first time that these times are sampled.
+        """
         chunks = [
             _Chunk(times, first, min(PATHS_PER_CHUNK, paths - first))
             for first in range(0, paths, PATHS_PER_CHUNK)
         ]
         missing = [chunk for chunk in chunks if chunk not in self._samples]
+        run_chunk = partial(self._run_chunk, with_magnitudes=with_magnitudes)
         at_a_time = 1 if self.stencils else _CHUNKS_AT_A_TIME
         for start in range(0, len(missing), at_a_time):
-            yield from run_together(map(self._run_chunk, missing[start : start + at_a_time]))
+            yield from run_together(map(run_chunk, missing[start : start + at_a_time]))
         fields = zip(*(self._samples[chunk] for chunk in chunks), strict=True)
         return Sample(*map(np.concatenate, fields))
+
+    def work(self, setting: Setting) -> int:
+        """Return the path-steps of a sample over all shifts, with the cost of its control."""
+        reduction = self.estimator.reduction(setting.times, {}, with_magnitudes=False)
+        return (setting.work + setting.paths * reduction.steps) * len(self.shifts)
 
     def _case(self, shift: Shift) -> Case:
         case = self.estimator.report.case
@@ -171,23 +188,23 @@ class Sampler:
         # The median is not swayed by the rare peaks that may hold most of a mean.
         return float(np.fmax.reduce(abs(np.median(changes, axis=0)), initial=0))
 
-    def _run_chunk(self, chunk: _Chunk) -> AdaptiveAlgorithm[None]:
+    def _run_chunk(self, chunk: _Chunk, with_magnitudes: bool) -> AdaptiveAlgorithm[None]:
         """Run a chunk's paths at every shift, and keep their `Sample`."""
-        times = [chunk.times._replace(h=chunk.times.h * ratio) for ratio in self._period_ratios]
-        requests = [
-            self._case(shift).request(shift_times, chunk.paths, chunk.first_path)
-            for shift, shift_times in zip(self.shifts, times, strict=True)
-        ]
+        requests = []
+        for shift, ratio in zip(self.shifts, self._period_ratios, strict=True):
+            times = chunk.times._replace(h=chunk.times.h * ratio)
+            request = self._case(shift).request(times, chunk.paths, chunk.first_path)
+            needs_magnitudes = with_magnitudes and not shift and chunk.first_path < PATHS_FOR_TAILS
+            reduction = self.estimator.reduction(times, shift, needs_magnitudes)
+            requests.append(request._replace(reduction=reduction))
         summaries = yield from run_together(map(self.step_choice.simulate, requests))
         with np.errstate(all="ignore"):
-            self._samples[chunk] = self._reduce(chunk, summaries, times)
+            self._samples[chunk] = self._sample_from(chunk, summaries)
 
-    def _reduce(
-        self, chunk: _Chunk, summaries: Sequence[PathSummary], times: Sequence[TimeSettings]
-    ) -> Sample:
-        """Take the averages and their differences. Both sequences follow `shifts`."""
+    def _sample_from(self, chunk: _Chunk, summaries: Sequence[PathSummary]) -> Sample:
+        """Take the averages and their differences, from a summary for each of `shifts`."""
         unshifted = summaries[0]
-        by_shift = list(map(self.estimator.parts, summaries, times, self.shifts))
+        by_shift = list(map(self.estimator.parts, summaries))
         averages = by_shift[0].controlled
 
         parts = [averages]
@@ -204,16 +221,16 @@ class Sampler:
                 max(self._displacement(unshifted, shifted) for shifted in summaries[copies])
             )
 
-        magnitudes = abs(self.estimator.outputs_at(window_points(unshifted, chunk.times), {}))
-        if chunk.first_path >= _PATHS_WITH_MAGNITUDES:
-            # A copy of no paths keeps the shape, and lets go of the memory.
-            magnitudes = magnitudes[:, :0].copy()
+        of_no_paths = np.zeros((0, averages.shape[2]))
+        magnitudes = unshifted.points.magnitudes or Magnitudes(of_no_paths, of_no_paths)
         return Sample(
             parts=np.stack(parts, axis=2),
             higher_order=np.stack(higher_order, axis=2),
             plain=by_shift[0].plain,
             failed=np.any([summary.status != 0 for summary in summaries], axis=0),
             strayed=self._strayed(unshifted),
-            magnitudes=np.moveaxis(magnitudes, 0, -1),
+            magnitudes=magnitudes.means,
+            largest_logs=magnitudes.largest_logs,
+            points_for_tails=np.full(len(magnitudes.means), Window.of(chunk.times).points),
             displacement=np.tile(displacements, (chunk.paths, 1)),
         )

@@ -25,6 +25,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from .batches import Job, PyTree
+from .reductions import Reduction
 from .run import Inputs, Numbers
 
 PATHS_PER_GROUP = 32
@@ -91,6 +92,7 @@ class SimulationRequest(NamedTuple):
         first: The number of the first path. Paths with the same number have the same noise.
         job: What to compute from each path, if it is not the scheduler's own job.
         phase: What the paths are for, in words for the progress bar. `in_phase` sets it.
+        reduction: What to make of the job's arrays on the device. Its result takes their place.
     """
 
     changes: Mapping[str, Numbers]
@@ -99,11 +101,17 @@ class SimulationRequest(NamedTuple):
     first: int = 0
     job: Job | None = None
     phase: str = ""
+    reduction: Reduction | None = None
+
+    @property
+    def steps_per_path(self) -> int:
+        """The time steps of one path, and those that its reduction is worth."""
+        return int(self.times.steps) + (self.reduction.steps if self.reduction else 0)
 
     @property
     def path_steps(self) -> int:
         """The work that the request asks for."""
-        return self.paths * int(self.times.steps)
+        return self.paths * self.steps_per_path
 
 
 AdaptiveAlgorithm = Generator[list[SimulationRequest], list[PyTree], _Answer]

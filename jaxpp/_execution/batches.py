@@ -101,7 +101,7 @@ def _numerical_failures(results: PyTree, leading_axes: int) -> np.ndarray:
     statuses = [array for array in arrays if array.dtype.kind == "i"]
 
     failures = []
-    for array in statuses or arrays:
+    for array in map(np.asarray, statuses or arrays):
         is_failed = np.isnan(array) if array.dtype.kind == "f" else array == Status.NUMERICAL
         failures.append(is_failed.any(axis=tuple(range(leading_axes, array.ndim))))
     return np.any(failures, axis=0)
@@ -144,6 +144,7 @@ class BatchRunner:
         quick: bool = False,
         general: bool = False,
         wanted_paths: float = math.inf,
+        stays_on_device: bool = False,
     ) -> None:
         """Compile nothing yet.
 
@@ -156,6 +157,7 @@ class BatchRunner:
                 slower, but serves all later calls, whichever parameters they vary.
             wanted_paths: Paths with this number or a higher one only fill up the last batch. They
                 are not repeated if they fail.
+            stays_on_device: Return JAX's arrays and not NumPy's, unless the batch had to be mended.
         """
         self._job = job
         self._paths = paths
@@ -163,6 +165,7 @@ class BatchRunner:
         self._general = general and bool(run.commonly_varied)
         self._run = run.batched_over(run.commonly_varied) if self._general else run
         self._wanted_paths = wanted_paths
+        self._fetch = jax.block_until_ready if stays_on_device else jax.device_get
         self._programs: dict[tuple[jax.Device, bool, int], _Program] = {}
         self._half_runner: BatchRunner | None = None
         self._group_runner: BatchRunner | None = None
@@ -224,7 +227,7 @@ class BatchRunner:
             # A program takes NumPy's arrays to its device in a fraction of `device_put`'s time.
             results, _ = program.call(run, points, np.int32(first))
             record_devices([present_devices()])
-            return jax.device_get(results)
+            return self._fetch(results)
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX may raise either one.
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise

@@ -6,7 +6,8 @@ the end returns an answer. `Scheduler.solve` drives it. In each round the schedu
 1. cuts every request into *groups* of `PATHS_PER_GROUP` paths;
 2. packs groups that one program can run together into *batches* of a fixed number of groups;
 3. runs the batches in threads, on this process's devices or on an executor's workers;
-4. joins the groups of each request again.
+4. applies a request's reduction, if it has one, to each of its groups where that group has run;
+5. joins the groups of each request again.
 
 If the study has a journal, a batch that an earlier call has finished is read from it (replay.py).
 
@@ -35,6 +36,7 @@ from .adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, SimulationRequest, Tim
 from .batches import BatchRunner, Job, PyTree
 from .placement import is_long_and_narrow, on_cpu_if
 from .progress import Progress
+from .reductions import Reducer, Reduction
 from .remote import AnyExecutor, RemoteObject, ask_a_worker, most_pending_tasks
 from .replay import replayable
 from .run import Inputs, Numbers, Run
@@ -63,6 +65,18 @@ class _Group(NamedTuple):
     request: SimulationRequest
     first_path: int
 
+    @property
+    def paths(self) -> int:
+        """How many of its paths the request wants. Any others only fill the group up."""
+        return min(PATHS_PER_GROUP, self.request.first + self.request.paths - self.first_path)
+
+
+class _Wanted(NamedTuple):
+    """What to send back of one group: the results of its first `paths`, or their reduction."""
+
+    paths: int
+    reduction: Reduction | None
+
 
 class _Batch(NamedTuple):
     """The arguments of one call of a compiled program, in a form that can be sent to a worker.
@@ -75,6 +89,7 @@ class _Batch(NamedTuple):
         times: The time settings of the first group. The others have the same, unless the batch
             mixes time grids. Then each group has its own step and duration in `points`.
         quick: Whether to use the program that compiles quickly.
+        wanted: An entry for each group, but none for the copies that fill the batch up.
     """
 
     number: int
@@ -82,6 +97,7 @@ class _Batch(NamedTuple):
     first_path: int
     times: TimeSettings
     quick: bool
+    wanted: list[_Wanted]
 
 
 @dataclass(frozen=True)
@@ -121,17 +137,34 @@ class _BatchWorker:
         self._mixes_time_grids = mixes_time_grids
         self._devices = machine.devices()
         self._runners: dict[Hashable, BatchRunner] = {}
+        self._reducers: dict[Hashable, Reducer] = {}
 
-    def run(self, batch: _Batch, job: Job | None) -> PyTree:
-        """Return the results of `job`, or of the scheduler's own, shaped (groups, paths, ...)."""
-        runner = self._runner(batch, job or self._job)
+    def run(self, batch: _Batch, job: Job | None) -> list[PyTree]:
+        """Return what is wanted of each group, from `job` or else from the scheduler's own."""
+        job = job or self._job
+        runner = self._runner(batch, job)
         device = self._devices[batch.number % len(self._devices)]
         time_grid = batch.times.inputs().time_grid()
         with jax.enable_x64(True) if batch.times.use_float64 else nullcontext():
-            return runner(device, batch.points, batch.first_path, time_grid)
+            results = runner(device, batch.points, batch.first_path, time_grid)
+            # NumPy slices arrays far sooner than JAX does, and it reads those of a CPU in place.
+            has_reductions = any(wanted.reduction for wanted in batch.wanted)
+            if not (has_reductions and machine.is_accelerator(device)):
+                results = jax.device_get(results)
 
-    def run_pickled_job(self, batch: _Batch, pickled_job: bytes) -> PyTree:
+            by_group = []
+            for row, (paths, reduction) in enumerate(batch.wanted):
+                group = jax.tree.map(itemgetter((row, slice(paths))), results)
+                by_group.append(
+                    reduction(group, self._reducer(job, device)) if reduction else group
+                )
+            return jax.device_get(by_group)
+
+    def run_pickled_job(self, batch: _Batch, pickled_job: bytes) -> list[PyTree]:
         return self.run(batch, _unpickle_job(pickled_job))
+
+    def _reducer(self, job: Job, device: jax.Device) -> Reducer:
+        return self._reducers.setdefault((job, device), Reducer(job, self._run, device))
 
     def _runner(self, batch: _Batch, job: Job) -> BatchRunner:
         interval = batch.times.renormalise_every or self._run.plan.method.renormalise_every
@@ -144,15 +177,16 @@ class _BatchWorker:
                 quick=batch.quick,
                 # A general program lets all the commonly varied parameters differ between groups.
                 general=not self._shares_noise,
+                stays_on_device=True,
             )
             self._runners.setdefault(key, runner)  # Another thread may have been quicker.
         return self._runners[key]
 
 
-def _join_groups(by_first_path: Mapping[int, PyTree], paths: int) -> PyTree:
-    """Join one request's groups in the order of their paths, and drop the padding at the end."""
+def _join_groups(by_first_path: Mapping[int, PyTree]) -> PyTree:
+    """Join one request's groups in the order of their paths."""
     in_order = [by_first_path[first] for first in sorted(by_first_path)]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:paths], *in_order)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *in_order)
 
 
 def _main_phase(requests: list[SimulationRequest]) -> str:
@@ -213,7 +247,7 @@ class _Server:
             self._concurrency = partial(most_pending_tasks, executor)
 
     def run(self, batches: list[list[_Group]], is_early: bool) -> Generator[PyTree, None, None]:
-        """Yield the results of each batch in turn. Early in a study, prefer a quick program."""
+        """Yield each batch's results, by group. Early in a study, prefer a quick program."""
         quick = is_early and not self._shares_noise
         run_batch = replayable(partial(self._run_batch, quick), context=self._run)
         return map_in_threads(run_batch, enumerate(batches), self._concurrency, self._stop)
@@ -254,7 +288,7 @@ class _Server:
             changes |= Inputs(first_path=np.int32(group.first_path)).changes()
         return changes
 
-    def _run_batch(self, quick: bool, numbered_groups: tuple[int, list[_Group]]) -> PyTree:
+    def _run_batch(self, quick: bool, numbered_groups: tuple[int, list[_Group]]) -> list[PyTree]:
         number, groups = numbered_groups
         first_group = groups[0]
 
@@ -270,6 +304,7 @@ class _Server:
             first_path=first_group.first_path if self._shares_noise else 0,
             times=first_group.request.times,
             quick=quick,
+            wanted=[_Wanted(group.paths, group.request.reduction) for group in groups],
         )
         job = first_group.request.job
         if isinstance(self._worker, RemoteObject):
@@ -392,12 +427,10 @@ class Scheduler:
         group_results: list[dict[int, PyTree]] = [{} for _ in requests]
         with closing(outputs):
             for groups, output in zip(batches, outputs, strict=True):
-                for row, group in enumerate(groups):
-                    result = jax.tree.map(itemgetter(row), output)
+                for group, result in zip(groups, output, strict=True):
                     group_results[group.position][group.first_path] = result
-                work = PATHS_PER_GROUP * sum(int(group.request.times.steps) for group in groups)
+                work = PATHS_PER_GROUP * sum(group.request.steps_per_path for group in groups)
                 self.spent += work
                 progress.advance(work)
 
-        pairs = zip(requests, group_results, strict=True)
-        return [_join_groups(by_first_path, request.paths) for request, by_first_path in pairs]
+        return list(map(_join_groups, group_results))

@@ -82,7 +82,7 @@ def _with_own_account(
             return end.value
         finally:
             scheduler.spent_on_point = math.inf
-        spent += sum(request.paths * int(request.times.steps) for request in requests)
+        spent += sum(request.path_steps for request in requests)
         results = yield requests
 
 

@@ -161,7 +161,7 @@ def stationary_density(
     if bins is None:
         bins = _DEFAULT_BINS[axes]
     histogram_bins = Bins(
-        states=indices,
+        states=tuple(indices),
         per_axis=whole_number("bins", bins, 2, _MOST_BINS[axes]),
         log=flag("log", log),
         limits=checked_limits,
@@ -184,7 +184,8 @@ def stationary_density(
     )
 
     run = averaging.goal.run
-    goal = averaging.goal.with_scheduler(run.with_compilation(shares_waiting_times=True))
+    # Each group of paths may have a time step of its own, and could then share no batch.
+    goal = averaging.goal.with_scheduler(run, rows=1)
     algorithm = stationary_histogram(
         goal, whole_community(run), histogram_bins, averaging.rtol, averaging.has_start
     )

@@ -7,28 +7,44 @@ import pytest
 from helpers import FIG4
 
 import jaxpp as pp
-from jaxpp._averages.generator import Basis, Generator
-from jaxpp._averages.generator_control import GeneratorControl, fit_control
+from jaxpp._averages.control_fit import ControlFitter
+from jaxpp._averages.generator import Basis, generator_and_jumps
+from jaxpp._averages.generator_control import GeneratorControl
 from jaxpp._averages.jump_quadrature import Jumps, with_fewer_nodes
-from jaxpp._model.model import structure_of, values_of
+from jaxpp._averages.model_functions import Outputs
+from jaxpp._averages.point_summaries import PointReduction
+from jaxpp._averages.saved_points import Window
+from jaxpp._averages.tails import LARGEST_NEEDED
+from jaxpp._estimators.cases import CaseJob, PathSummary
+from jaxpp._execution import machine
+from jaxpp._execution.reductions import Reducer
+from jaxpp._execution.run import build_run
 
 EVERYONE = np.ones(3, bool)
+STATES = Outputs.of(None, EVERYONE, {})
 
 
-def generator_of(model, logs):
-    structure = structure_of(model)
-    values = structure.variants(values_of(model))[0]
-    return Generator(structure, values, Basis.around(EVERYONE, logs))
+def reducer_and_values(model):
+    run = build_run(model, u0=np.ones(3), t1=1, dt=1)
+    return Reducer(CaseJob(False), run, jax.devices()[0]), run.structure.variants(run.values)[0]
 
 
-def test_the_generator_of_each_function_and_of_their_sums_is_itos():
+def summarised(reducer, saved, window, control=None, outputs=None):
+    summary = PathSummary(None, None, None, None, saved)
+    return PointReduction(window, control, outputs)(summary, reducer).points
+
+
+@pytest.mark.slow
+def test_the_generator_of_each_function_and_of_their_sums_is_itos(monkeypatch):
     random = np.random.default_rng(0)
-    logs = random.normal(size=(3, 3)) @ random.normal(size=(3, 2500)) / 2
-    ours = generator_of(FIG4, logs)
-    basis = ours.basis
+    logs = random.normal(size=(3, 3)) @ random.normal(size=(3, 2560)) / 2
+    basis = Basis.around(EVERYONE, logs)
+    logs[:, 0] = basis.centre  # All coordinates are 0 here.
+    reducer, values = reducer_and_values(FIG4)
+    ours, _ = generator_and_jumps(reducer.run.structure, values, basis)
     p = {name: float(x) for name, x in FIG4.parameters.items()}
     sigma, gamma = (np.array([p[f"{name}{i}"] for i in (1, 2, 3)]) for name in ("sigma", "gamma"))
-    degrees = basis.polynomials.exponents[1:]
+    degrees = basis.polynomials.exponents
 
     def functions(u):
         angles = jnp.arccos(jnp.tanh(basis.mixing @ (jnp.log(u) - basis.centre)))
@@ -46,14 +62,30 @@ def test_the_generator_of_each_function_and_of_their_sums_is_itos():
 
     with jax.enable_x64(True):
         expected = np.asarray(jax.jit(jax.vmap(generator, 1, 1))(np.exp(logs)))
-    weights = random.normal(size=(2, len(expected)))
-    by_point = ours.sums(logs[:, :, None], ours.jumps)
+        applied = jax.jit(lambda logs: ours.applied(reducer.run.structure.rates, logs))(logs)
+    by_point = basis.to_chebyshev() @ np.vstack(applied)
     np.testing.assert_allclose(by_point, expected, rtol=1e-5, atol=1e-6)
-    control = GeneratorControl(ours, weights, ours.jumps)
-    weighted = control.sums(logs[:, :, None])
-    np.testing.assert_allclose(weighted, weights @ expected, rtol=1e-5, atol=1e-5)
-    by_group = control.sums(logs.reshape(3, 50, 50))
-    np.testing.assert_allclose(by_group, weighted.reshape(2, 50, 50).sum(axis=2), rtol=1e-9)
+
+    # 32 paths have 16 segments of 5 points, and other points that must not be read.
+    saved = np.full((32, 1026, 3), np.nan)
+    saved[:, 7:87] = logs.T.reshape(32, 80, 3)
+    control = GeneratorControl(ours, STATES, random.normal(size=(3, basis.size)))
+    controlled = np.exp(logs) - control.weights @ np.vstack(applied)
+    parts = controlled.T.reshape(32, 16, 5, 3).sum(axis=2) / 80
+    for on_accelerator in (False, True):
+        monkeypatch.setattr(machine, "is_accelerator", lambda device, is_so=on_accelerator: is_so)
+        summary = summarised(reducer, saved, Window(7, 5, 16), control)
+        np.testing.assert_allclose(summary.controlled, parts, rtol=1e-9, atol=1e-12)
+
+
+def test_the_magnitudes_are_those_of_the_points_in_the_window():
+    saved = np.random.default_rng(4).normal(size=(32, 1026, 3)) * [1, 100, 0.01]
+    reducer, _ = reducer_and_values(FIG4)
+    magnitudes = summarised(reducer, saved, Window(100, 50, 16), outputs=STATES).magnitudes
+    in_window = saved[:, 100:900]
+    np.testing.assert_allclose(magnitudes.means, np.exp(in_window).mean(axis=1))
+    largest = np.sort(in_window.reshape(-1, 3), axis=0)[-LARGEST_NEEDED:]
+    np.testing.assert_allclose(np.sort(magnitudes.largest_logs, axis=0), largest, rtol=1e-6)
 
 
 def test_rare_crashes_do_not_stretch_the_coordinates():
@@ -88,12 +120,15 @@ def test_a_law_without_spread_is_reduced_to_one_size():
     ],
 )
 def test_fewer_nodes_leave_the_control_as_the_whole_law_gives_it(options, most_kinds):
-    pilot, fresh = np.random.default_rng(3).normal(size=(2, 3, 2000)) / 3
-    generator = generator_of(FIG4.replace(jump_rate=0.5, **options), pilot)
-    targets = np.exp(pilot[:1] - pilot[1:2] ** 2)
-    control = fit_control(generator, pilot, targets).control
-    assert len(control.jump_rule.rates) <= most_kinds
+    pilot, fresh = np.random.default_rng(3).normal(size=(2, 32, 1026, 3)) / 3
+    reducer, values = reducer_and_values(FIG4.replace(jump_rate=0.5, **options))
+    fitter = ControlFitter(reducer, EVERYONE, pilot, Window(0, 4, 16))
+    control = fitter.fit(values, STATES, 3).control
+    assert control.generator.jump_rule.kinds <= most_kinds
 
-    with_whole_law = control._replace(jump_rule=generator.jumps)
-    error = control.sums(fresh[:, :, None]) - with_whole_law.sums(fresh[:, :, None])
-    assert abs(error).mean() < 2e-7 * targets.mean()
+    whole_law, _ = generator_and_jumps(reducer.run.structure, values, fitter.basis)
+    ours, exact = (
+        16 * summarised(reducer, fresh, Window(0, 1, 16), each).controlled
+        for each in (control, control._replace(generator=whole_law))
+    )
+    assert abs(ours - exact).mean() < 2e-7 * np.exp(pilot).mean()

@@ -57,3 +57,12 @@ def test_a_joint_density_of_logarithms_is_gaussian_in_a_gompertz_model():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message), unwarned():
         call()
+
+
+@slow
+def test_pulses_without_noise_are_seen_at_every_phase():
+    """Between pulses x = top exp(−t), so ln x is uniform over a range of one period."""
+    model = pp.Model.from_equations("x' = −x").replace(impulses=pp.Impulse(2.0, stock=[1]))
+    law = pp.stationary_density(model, log=True, bins=20, budget=2e7)
+    assert (abs(law.density - 0.5) <= law.density_error).mean() >= 0.9
+    assert law.density_error.max() <= 0.05 * law.density.max()

@@ -1,0 +1,169 @@
+"""Fit the generator's control LV to a pilot's points, by least squares.
+
+V is a weighted sum of the functions of a basis. The weights minimise the variance of f − LV, where
+f is what is to be averaged. The device evaluates L of the basis at the points, and sends back only
+the means and the products that make up the normal equations. Those are solved on the host.
+
+The pilot's paths are divided into two halves, so that each can test the weights of the other.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._estimators.cases import SEGMENTS
+from .._execution.adaptive import PATHS_PER_GROUP
+from .._execution.reductions import Reducer
+from .._terms.forcing import Values
+from .generator import Basis, generator_and_jumps
+from .generator_control import RELATIVE_ERROR, GeneratorControl, Moments
+from .jump_quadrature import with_fewer_nodes
+from .model_functions import Outputs
+from .saved_points import MOST_POINTS_IN_A_SEGMENT, Window
+
+# V is fitted on at most so many points of each time segment. A pilot then gives 16,384 points,
+# which is over 100 for each weight.
+_MOST_POSITIONS = 32
+# The functions of a basis are nearly collinear. This ridge keeps the normal equations solvable.
+_RIDGE = 1e-11
+
+# The Gauss rules that are tried for a law of jump sizes, by their numbers of nodes.
+_GAUSS_NODES = (4, 6, 8, 12, 16, 24, 32)
+# A Gauss rule may change LV by only this part of the error that is allowed for anyway.
+_QUADRATURE_TOLERANCE = RELATIVE_ERROR / 10
+# That change is a smooth, bounded function of the densities. It is measured at the first point of
+# each time segment, which makes 512 points.
+_CHECKED_POSITIONS = 1
+
+
+def _covariance(moments: Moments, rounds: int, halves: list[int]) -> np.ndarray:
+    """Return the covariance of the rows over all points of these halves of the paths."""
+    means = np.asarray(moments.means)[halves, :rounds].reshape(len(halves) * rounds, -1)
+    within_rounds = np.asarray(moments.covariances)[halves].mean(axis=0) / rounds
+    return within_rounds + np.cov(means, rowvar=False, bias=True)
+
+
+def _least_squares(covariance: np.ndarray, basis: Basis) -> np.ndarray:
+    """Return the weights, (outputs, functions), that minimise the variance of f − weights · terms.
+
+    The ridge acts on the weights of Chebyshev polynomials. Those are bounded by 1, so V stays tame
+    beyond the pilot's points.
+
+    Args:
+        covariance: That of the rows [L of the basis; f].
+        basis: The basis.
+    """
+    to_chebyshev = basis.to_chebyshev()
+    gram = to_chebyshev @ covariance[: basis.size, : basis.size] @ to_chebyshev.T
+    cross_products = to_chebyshev @ covariance[: basis.size, basis.size :]
+
+    if not np.isfinite(covariance).all():
+        return np.full(cross_products.T.shape, np.nan)
+
+    # Each term is scaled to the variance 1, so that the ridge acts on all alike.
+    norms = np.sqrt(np.maximum(np.diag(gram), 0))
+    scaling = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    scaled_gram = gram * np.outer(scaling, scaling) + _RIDGE * np.eye(basis.size)
+    scaled_weights = np.linalg.solve(scaled_gram, scaling[:, None] * cross_products)
+    return (scaled_weights.T * scaling) @ to_chebyshev
+
+
+class Fit(NamedTuple):
+    """A fitted control, and the moments from which its weights came."""
+
+    control: GeneratorControl
+    moments: Moments
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether f and L of the basis were finite at every point. If not, the weights are NaN."""
+        return bool(np.isfinite(self.moments.covariances).all())
+
+
+class ControlFitter:
+    """Fits controls on the points of one pilot, at its own parameters or at others near them.
+
+    Attributes:
+        basis: The functions of which V is made.
+    """
+
+    def __init__(
+        self, reducer: Reducer, is_resident: np.ndarray, saved: np.ndarray, window: Window
+    ) -> None:
+        """Choose the basis, and put the pilot's points on the reducer's device.
+
+        Args:
+            reducer: Runs the programs. Its job's expression is what is averaged.
+            is_resident: For each state, whether it is present.
+            saved: The pilot's saved points, (paths, times, states), of at least two paths.
+            window: Which of them lie after the burn-in. Every time segment must have some.
+        """
+        # A pilot may have left out some paths. Each half repeats its own to make up for them, so
+        # that the programs for a whole group of paths serve.
+        halves = np.array_split(np.arange(len(saved)), 2)
+        paths = np.concatenate([np.resize(half, PATHS_PER_GROUP // 2) for half in halves])
+        states = len(is_resident)
+        points = window.on_host(saved[paths]).reshape(states, -1, window.per_segment)
+        stride = math.ceil(window.per_segment / _MOST_POSITIONS)
+        points = np.moveaxis(points[..., ::stride], 2, 0)
+
+        self.basis = Basis.around(is_resident, np.hstack(list(points)))
+        self._reducer = reducer
+        self._positions = len(points)
+        padded = np.resize(points, (MOST_POINTS_IN_A_SEGMENT, *points.shape[1:]))
+        with jax.enable_x64(True):
+            self._points = jax.device_put(padded, reducer.device)
+        self._least_nodes = 0
+
+    def fit(self, values: Values, outputs: Outputs, output_count: int) -> Fit:
+        """Fit V, with the smallest Gauss rule for the jumps that keeps LV's mean at 0.
+
+        The bias that a rule gives an average is at most the mean of its absolute error in LV. We
+        measure that error against the law's own fine rule, for the very V that was fitted with it.
+        If no Gauss rule passes, the fine rule itself is used. A rule that has failed in an earlier
+        fit is not tried again.
+        """
+        generator, jumps = generator_and_jumps(self._reducer.run.structure, values, self.basis)
+        unfitted = GeneratorControl(generator, outputs, np.zeros((output_count, self.basis.size)))
+        for nodes in _GAUSS_NODES:
+            if nodes < self._least_nodes or nodes >= len(jumps.rates):
+                continue
+            with_few_nodes = generator.with_jump_rule(with_fewer_nodes(jumps, nodes))
+            fit = self._fit(unfitted._replace(generator=with_few_nodes))
+            if not fit.is_finite:
+                break
+            approximate = self._controlled(fit.control, _CHECKED_POSITIONS)
+            exact = self._controlled(fit.control._replace(generator=generator), _CHECKED_POSITIONS)
+            # This is at most the mean of |f|, and equal to it if f keeps its sign.
+            sizes = abs(fit.moments.means[:, : self._positions, self.basis.size :]).mean(
+                axis=(0, 1)
+            )
+            allowed_error = _QUADRATURE_TOLERANCE * sizes
+            if np.all(abs(approximate - exact).mean(axis=1) <= allowed_error):
+                return fit
+            self._least_nodes = nodes + 1
+        return self._fit(unfitted)
+
+    def unseen_variance(self, fit: Fit) -> np.ndarray:
+        """Return the variance of a segment's part of the mean of f − LV, (outputs,).
+
+        Each half of the paths is corrected with the weights that the other half gives.
+        """
+        residuals = []
+        for half, other_half in [(0, 1), (1, 0)]:
+            covariance = _covariance(fit.moments, self._positions, [other_half])
+            weights = _least_squares(covariance, self.basis)
+            sums = self._controlled(fit.control._replace(weights=weights), self._positions)
+            residuals.append(np.hsplit(sums, 2)[half])
+        return (np.hstack(residuals) / (SEGMENTS * self._positions)).var(axis=1)
+
+    def _controlled(self, control: GeneratorControl, positions: int) -> np.ndarray:
+        """Sum f − LV over the first positions of each time segment, (outputs, segments)."""
+        return control.sums(self._reducer, self._points, positions)
+
+    def _fit(self, control: GeneratorControl) -> Fit:
+        moments = control.moments(self._reducer, self._points, self._positions)
+        weights = _least_squares(_covariance(moments, self._positions, [0, 1]), self.basis)
+        return Fit(control._replace(weights=weights), moments)
