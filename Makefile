@@ -38,6 +38,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/precision.py
 	$(BIN)/python experiments/benchmarks/long_run.py
 	$(BIN)/python experiments/benchmarks/jump_sizes.py
+	$(BIN)/python experiments/benchmarks/risk.py
 	$(BIN)/python experiments/benchmarks/run.py
 	$(BIN)/python experiments/benchmarks/waiting.py
 

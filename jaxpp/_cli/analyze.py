@@ -1,7 +1,8 @@
 """`jaxpp analyze`: run the usual studies of one model, print what they find, and write a report.
 
 The studies are the verdict on each species, a plain simulation, the long-run averages with their
-slopes in the noise, and for a built-in model the conditions and bounds of its paper.
+slopes in the noise, and for a built-in model the conditions and bounds of its paper. If the user
+has given a level, they also include the risk of falling under it and the time until then.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,6 +19,7 @@ from .._papers.catalogue import PAPERS
 from .._papers.paper import Row
 from .._slopes.parameter_names import expand_names
 from . import printout, report
+from .extinction import study_extinction
 from .findings import Findings
 from .memory import require_address_space
 from .output import open_output
@@ -80,6 +82,7 @@ def _study_and_print(request: Request) -> Findings:
     findings = _run_studies(subject, request)
     printout.print_settings(findings, request.tolerance)
     printout.print_results(findings)
+    printout.print_extinction(findings.extinction)
     if request.slopes:
         printout.print_slopes(findings, request.kappa)
     printout.print_evidence(findings)
@@ -112,6 +115,7 @@ def _run_studies(subject: Subject, request: Request) -> Findings:
         averages=_long_run_averages(model, request.slopes, long_run_settings),
         long_run_settings=long_run_settings,
         conditions=_paper_conditions(model, solution, request.kappa),
+        extinction=study_extinction(model, run, subject.risk_options),
     )
 
 

@@ -27,6 +27,8 @@ class Findings:
             `gradient`.
         long_run_settings: The user's settings that the long-run studies take too, such as the seed.
         conditions: For a built-in model, the conditions and bounds of its paper.
+        extinction: If the user gave a level, the results of `extinction_risk` and of
+            `extinction_time`, as far as they could be afforded.
     """
 
     model: pp.Model
@@ -36,6 +38,7 @@ class Findings:
     averages: "Dataset"
     long_run_settings: dict[str, Any]
     conditions: Sequence[Row]
+    extinction: Sequence["Dataset"]
 
 
 def estimate_in_words(value: float, error: float) -> str:

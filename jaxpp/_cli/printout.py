@@ -2,7 +2,7 @@
 
 import itertools
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._papers.paper import Row
 from .._tables.facts import outcome_in_words
 from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
 from .._text import plus_minus, table
+from .extinction import estimates_in
 from .findings import Findings, estimate_in_words
 
 if TYPE_CHECKING:
@@ -97,6 +98,14 @@ def _long_run_rows(averages: "Dataset") -> Iterator[Row]:
         value = estimate_in_words(average["value"].item(), average["value_error"].item())
         remark = "95% error" if outcome == "settled" else outcome_in_words(outcome)
         yield "long run", f"<{state}>", value, remark
+
+
+def print_extinction(results: Sequence["Dataset"]) -> None:
+    """Print the estimates of `extinction_risk` and `extinction_time`, if there are any."""
+    rows = [estimate.in_words() for result in results for estimate in estimates_in(result)]
+    if rows:
+        header = ("extinction", "quantity", "value, 95% error")
+        print(table([header, *rows], indent=""), end="\n\n")
 
 
 def print_slopes(findings: Findings, kappa: float | None) -> None:

@@ -23,6 +23,7 @@ from .._model.published import Published
 from .._spelling import printed_name
 from .._tables.facts import outcome_in_words
 from .._tables.layout import STANDARD_ERROR, TOTAL_ERROR
+from .extinction import Estimate, estimates_in
 from .findings import Findings, estimate_in_words
 from .output import Output, OutputFiles
 from .page import Block, Formula, Heading, Links, Paragraph, Picture, Table, render
@@ -39,13 +40,14 @@ _HEADERS = {
     "averages.csv": "state,average,se,error,outcome",
     "slopes.csv": "state,parameter,slope,se,error",
     "densities.csv": "state,at,density,se,error",
+    "extinction.csv": ",".join(Estimate._fields),
 }
 _FOR_A_PAPER = ("report-tables.tex", "report-tables.md")
 _ALWAYS_WRITTEN = ("report.html", "verdicts.csv", "averages.csv", *_FOR_A_PAPER)
 FILES = OutputFiles(
     "analyze",
     always=_ALWAYS_WRITTEN,
-    pictures=("averages", "slopes", "paths", "densities"),
+    pictures=("averages", "slopes", "extinction", "paths", "densities"),
     optional_tables={
         name: header for name, header in _HEADERS.items() if name not in _ALWAYS_WRITTEN
     },
@@ -221,6 +223,25 @@ def _slopes_section(output: Output, averages: "Dataset") -> Iterator[Block]:
         yield _picture(output, "slopes", caption, panels)
 
 
+def _extinction_section(output: Output, findings: Findings) -> Iterator[Block]:
+    estimates = [estimate for result in findings.extinction for estimate in estimates_in(result)]
+    if not estimates:
+        return
+    yield Heading("The risk of extinction")
+    yield Table(
+        header=("event", "quantity", "value ± 95% error"),
+        rows=[estimate.in_words() for estimate in estimates],
+        file=_write_table(output, "extinction.csv", estimates),
+        note="Each risk and each time is that of the first fall under the level, from the start.",
+    )
+    for result in findings.extinction:
+        if result.sizes.get("time", 0) > 1:
+            caption = "The chance of having fallen under the level, with its 95% error."
+            yield _picture(
+                output, "extinction", caption, [partial(pp.plot.extinction_risk, result)]
+            )
+
+
 def _paths_section(output: Output, findings: Findings) -> Iterator[Block]:
     model = findings.model
     run: dict[str, Any] = findings.run | {
@@ -325,6 +346,11 @@ def _method_section(findings: Findings, densities: dict[str, "Dataset"]) -> Iter
             "made long enough for paths from very different starts to give the same averages. "
             f"Each of their errors is {TOTAL_ERROR}."
         )
+    if findings.extinction:
+        sentences.append(
+            "The results on extinction come from weighted paths, which were split as they neared "
+            "the level. Dips between two time steps were counted by a Brownian bridge."
+        )
     if densities:
         paths = max(law.attrs["paths"] for law in densities.values())
         sentences.append(
@@ -344,6 +370,10 @@ def _section_for_a_paper(output: Output, findings: Findings) -> Iterator[Block]:
     }
     if "gradient" in averages and _living_states(averages):
         tables["The slopes of the long-run averages."] = pp.table(averages, "gradient")
+    for result in findings.extinction:
+        is_risk = "probability" in result
+        caption = "The risk of extinction." if is_risk else "The time until extinction."
+        tables[caption] = pp.table(result)
 
     latex = ["% The model needs the package amsmath.", findings.model.to_latex()]
     latex += [table.to_latex(caption) for caption, table in tables.items()]
@@ -366,6 +396,7 @@ def write(output: Output, findings: Findings, subject: str) -> None:
             *_conditions_section(output, findings),
             *_averages_section(output, findings.averages),
             *_slopes_section(output, findings.averages),
+            *_extinction_section(output, findings),
             *_paths_section(output, findings),
             *_densities_section(output, findings, densities),
             *_method_section(findings, densities),

@@ -18,6 +18,7 @@ from .missing_dt import with_dt
 from .mistakes import errors_located
 from .output import OutputFiles, checked_format, open_output
 from .pictures import draw
+from .printout import print_extinction
 from .schema import EXTINCTION_KINDS
 from .study import bytes_to_write, call_study, path_steps, refuse_absurd
 from .tidy import tidy_csv
@@ -83,6 +84,8 @@ def run(
         # the same name, and only --overwrite may remove it.
         if overwrite or experiment.kind != "simulate":
             checkpoints.discard(unfinished)
+    if experiment.kind in EXTINCTION_KINDS and not experiment.grid.axes:
+        print_extinction([result])
     print(_describe_work_done(experiment, result, scheduler))
     print(output.summary())
 

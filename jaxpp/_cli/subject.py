@@ -59,11 +59,13 @@ class Subject(NamedTuple):
         model: The model.
         run: The arguments that say how to simulate it. The studies choose any that are missing.
         note: What the user should be told about which part of their file this is.
+        risk_options: The times `by` and the `census`, if the file is about a risk of extinction.
     """
 
     model: pp.Model
     run: dict[str, Any]
     note: str = ""
+    risk_options: Mapping[str, Any] = {}
 
 
 def read_subject(arguments: SubjectArguments) -> Subject:
@@ -165,7 +167,12 @@ def _with_changes(subject: Subject, arguments: SubjectArguments) -> Subject:
         float(changes.pop(START + state, density))
         for state, density in zip(model.states, start, strict=True)
     )
-    return Subject(model.replace(**changes | options), subject.run | {"u0": u0}, subject.note)
+    return subject._replace(model=model.replace(**changes | options), run=subject.run | {"u0": u0})
+
+
+def _risk_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick from a study's options those that say when a risk of extinction is counted."""
+    return {name: options[name] for name in ("by", "census") if options.get(name) is not None}
 
 
 def _from_result(source: str) -> Subject:
@@ -177,8 +184,12 @@ def _from_result(source: str) -> Subject:
     stored = run_arguments(settings["run"])
     run = {name: stored[name] for name in _STORED_SETTINGS if stored.get(name) is not None}
     run["paths"] = max(run["paths"], 2)  # One path has no standard error.
+    options = settings.get("options", {})
+    if "extinction_threshold" in options:  # A risk or a time keeps its levels among its options.
+        run["extinction_threshold"] = options["extinction_threshold"]
     model = restore_model(settings["model"], None)
-    return Subject(model, run, "This analyses the model of the result, and leaves out its grid.")
+    note = "This analyses the model of the result, and leaves out its grid."
+    return Subject(model, run, note, _risk_options(options))
 
 
 def _from_preset(name: str) -> Subject:
@@ -190,13 +201,13 @@ def _from_preset(name: str) -> Subject:
 def _from_experiment(path: Path, arguments: SubjectArguments) -> Subject:
     experiment = read_experiment(path)
     refuse_absurd(experiment)
-    model, run, _ = _with_changes(Subject(experiment.model, experiment.run), arguments)
+    subject = _with_changes(Subject(experiment.model, experiment.run), arguments)
 
     # A missing step must suit the model and the horizon as the command line has changed them.
     changed = dataclasses.replace(
-        experiment, model=model, run={**run, **arguments.overrides}, grid=Grid({})
+        experiment, model=subject.model, run={**subject.run, **arguments.overrides}, grid=Grid({})
     )
     note = ""
     if experiment.grid.axes:
         note = "This analyses the file's [model] alone. Its [grid] is for jaxpp run."
-    return Subject(model, with_dt(changed).run, note)
+    return Subject(subject.model, with_dt(changed).run, note, _risk_options(experiment.options))

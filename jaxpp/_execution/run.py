@@ -22,12 +22,12 @@ from .._model.model import Model, stated_start, structure_of, unchecked_copy, va
 from .._model.structure import ModelStructure
 from .._random.counts import LARGEST_MEAN
 from .._solver.outcome import Outcome
-from .._solver.plan import REVISION, Method, Plan
+from .._solver.plan import REVISION, Method, Outputs, Plan
 from .._solver.problem import Problem, Start, Thresholds
 from .._solver.schemes import SCHEMES
 from .._solver.solver import Solver
 from .._solver.time_grid import TimeGrid, count_steps
-from .thresholds import thresholds_of
+from .thresholds import thresholds_of, watched_stages
 
 Numbers = Any
 """A number or an array: NumPy's on the host, and JAX's under a trace."""
@@ -172,6 +172,15 @@ class Run(eqx.Module):
     def u0(self) -> list[Numbers]:
         """The first density of each state."""
         return _densities(self.start)
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        """For each species, the stage that its threshold is on; or its own name, for its total."""
+        watched_stages = self.plan.outputs.watched_stages
+        return tuple(
+            next((stage for stage in stages if stage in watched_stages), species)
+            for species, stages in self.structure.species
+        )
 
     @property
     def commonly_varied(self) -> list[str]:
@@ -400,7 +409,7 @@ def build_run(
         thresholds=list(thresholds.levels),
         time_grid=_checked_time_grid(t1, dt, burn_in),
         seed=_checked_seed(seed, key),
-        plan=Plan(method),
+        plan=Plan(method, Outputs(watched_stages=watched_stages(structure, extinction_threshold))),
         thresholds_are_default=thresholds.are_default,
     )
     check_step_limits(run)

@@ -1,9 +1,10 @@
 """The extinction thresholds: those that the user gives, and defaults that follow the model's units.
 
 A species counts as extinct from the first time that its total density falls below its threshold.
+If the threshold was given for one stage, it is the density of that stage that counts.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -66,19 +67,56 @@ def default_levels(
     return levels
 
 
+def labels_by_species(structure: ModelStructure, labels: Iterable[str]) -> dict[str, str]:
+    """Check the keys of a dict of thresholds, and return them by the species that they belong to.
+
+    A key is the name of a species, or that of one of its stages.
+    """
+    species_of: dict[str, str] = {}
+    for species, places in structure.members.items():
+        species_of |= {structure.states[i]: species for i in places}
+    species_of |= {species: species for species in structure.members}
+
+    by_species: dict[str, str] = {}
+    for label in labels:
+        if label not in species_of:
+            raise unknown_name_error("species or state in extinction_threshold", label, species_of)
+        species = species_of[label]
+        if species in by_species:
+            raise ValueError(
+                f"extinction_threshold has two levels for {species}: on {by_species[species]} "
+                f"and on {label}. Make one call for each."
+            )
+        by_species[species] = label
+    return by_species
+
+
+def watched_stages(structure: ModelStructure, argument: object) -> tuple[str, ...]:
+    """Return the stages that `extinction_threshold` names in the place of their species' totals."""
+    labels = labels_by_species(structure, labels_of(argument) or ())
+    return tuple(
+        labels[species]
+        for species, places in structure.members.items()
+        if labels.get(species, species) != species and len(places) > 1
+    )
+
+
 def _entries_by_species(structure: ModelStructure, argument: object) -> list[object]:
     """Return what `extinction_threshold` gives for each species, or None where it gives nothing."""
-    species = list(structure.members)
     labels = labels_of(argument)
     if labels is None:
-        return [argument for _ in species]
+        return [argument for _ in structure.members]
 
-    for name in labels:
-        if name not in species:
-            raise unknown_name_error("species in extinction_threshold", name, species)
+    label_of = labels_by_species(structure, labels)
     entries = argument.values() if isinstance(argument, Mapping) else np.asarray(argument)
     by_label = dict(zip(labels, entries, strict=True))
-    return [by_label.get(name) for name in species]
+    for species, label in label_of.items():
+        if label != species and by_label[label] is None:
+            raise ValueError(
+                f"extinction_threshold gives None for the stage {label}, but only a species' total "
+                "has a default. Give a number, or leave the stage out."
+            )
+    return [by_label[label_of[name]] if name in label_of else None for name in structure.members]
 
 
 def _checked_level(entry: object) -> np.ndarray | Array:
@@ -86,7 +124,7 @@ def _checked_level(entry: object) -> np.ndarray | Array:
     if np.ndim(level) or not (is_traced(level) or _LOWEST_GIVEN <= level <= _HIGHEST):
         raise ValueError(
             "extinction_threshold must be a number from 1e-30 to 1e30, or a dict of them by "
-            f"species, but got {entry!r}."
+            f"species or by stage, but got {entry!r}."
         )
     return level
 
@@ -96,7 +134,8 @@ def thresholds_of(
 ) -> Thresholds:
     """Check the argument `extinction_threshold`, and complete it with defaults.
 
-    The argument is None, one number for all species, or a dict or a pandas Series by species.
+    The argument is None, one number for all species, or a dict or a pandas Series by species or
+    by stage.
     """
     entries = _entries_by_species(structure, argument)
     are_default = [np.bool_(entry is None) for entry in entries]

@@ -114,8 +114,8 @@ def describe_run(run: Run, t1: float, burn_in: float | None, paths: int) -> Sett
     the one that divides t1 evenly, before any division into substeps.
     """
     thresholds = {}
-    for k, species in enumerate(run.model.species):
-        thresholds[species] = None if run.thresholds_are_default[k] else float(run.thresholds[k])
+    for k, watched in enumerate(run.watched):
+        thresholds[watched] = None if run.thresholds_are_default[k] else float(run.thresholds[k])
 
     method = run.plan.method
     record = {

@@ -14,6 +14,8 @@ A passage stands if the path fails later, but whatever a path does after it has 
 Below a threshold that the user gave, a passage is final. Below a default one it is struck out if
 the species recovers.
 
+If a threshold was given for one stage, then that stage alone makes up its species' "total" here.
+
 Times are counted in steps, and totals are in multiples of their species' threshold.
 """
 
@@ -62,6 +64,19 @@ def _step_if_below(totals: Sequence[Array], level: float, step: Array) -> list[A
 class FirstPassages(StepRecorder):
     """The partial record holds each species' first passage within one interval."""
 
+    def _if_counted(self, columns: Sequence[Array]) -> list[Array]:
+        """Put 0 in the place of each stage that does not count towards its species' total."""
+        structure = self.setup.structure
+        watched = self.setup.plan.outputs.watched_stages
+        if not watched:
+            return list(columns)
+        is_counted = []
+        for _, stages in structure.species:
+            counted = set(stages).intersection(watched) or stages
+            is_counted += [stage in counted for stage in stages]
+        masks = self.setup.columns.of(is_counted, bool)
+        return [jnp.where(mask, column, 0) for mask, column in zip(masks, columns, strict=True)]
+
     def _scale_factors(self, thresholds: Sequence[Array], units: Sequence[Array]) -> list[Array]:
         """For each column, return 2**unit divided by its species' threshold."""
         by_column = self.setup.columns.spread(lax.stop_gradient(thresholds))
@@ -72,7 +87,7 @@ class FirstPassages(StepRecorder):
 
     def _totals(self, mantissas: Sequence[Array], factors: Sequence[Array]) -> list[Array]:
         """Return each species' total, from its columns' mantissas and `_scale_factors`."""
-        return self.setup.columns.totals(list(map(mul, mantissas, factors)))
+        return self.setup.columns.totals(self._if_counted(list(map(mul, mantissas, factors))))
 
     def _uncorrected_totals(self, state: State) -> list[Array]:
         """Return each species' total in multiples of its true threshold."""
@@ -94,6 +109,9 @@ class FirstPassages(StepRecorder):
         columns = self.setup.columns
         if len(structure.species) == len(structure.states):
             return [1] * len(state)
+        if self.setup.plan.outputs.watched_stages:
+            counted = self._if_counted([density.mantissa for density in state])
+            state = [Wide(m, x.exponent, m == 0) for m, x in zip(counted, state, strict=True)]
         totals = columns.sums(state)
         mantissas = columns.spread([jnp.where(x.mantissa > 0, x.mantissa, 1) for x in totals])
         exponents = columns.spread([total.exponent for total in totals])

@@ -62,6 +62,8 @@ class Outputs:
             neither.
         expression: If given, its time averages take the place of those of u.
         first_passages: Keep the time at which each species first falls below its threshold.
+        watched_stages: The names of the states that are compared with their species' thresholds by
+            themselves. For any other species it is the total of its stages.
         growth_rate: Keep the mean slope of the invader's log density after the burn-in.
         time_segments: Divide the time after the burn-in into this many segments, and keep the
             means over each.
@@ -73,6 +75,7 @@ class Outputs:
     highest_moment: int = 2
     expression: Expression | None = None
     first_passages: bool = True
+    watched_stages: tuple[str, ...] = ()
     growth_rate: bool = False
     time_segments: int = 0
     control_variates: bool = False

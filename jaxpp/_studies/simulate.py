@@ -78,9 +78,10 @@ def simulate(
             The solution keeps the densities at exactly these times, and after any impulse that
             falls on one. The times need not suit dt, and they do not change the paths.
         extinction_threshold: The total density under which a species counts as extinct, as one
-            number or a dict by species. A path that has once been under it counts as extinct, but
-            goes on. By default it is a millionth of the species' own scale, and then a dip from
-            which the species recovers does not count.
+            number or a dict by species. A key that names a stage, as in {"z": 0.1}, puts the level
+            on that stage alone. A path that has once been under it counts as extinct, but goes on.
+            By default it is a millionth of the species' own scale, and then a dip from which the
+            species recovers does not count.
 
     Returns:
         A `Solution`, with each path's `time_average`, `final` densities, `extinction_time` and
@@ -138,6 +139,7 @@ def simulate(
         _has_heavy_tail=jnp.asarray(_states_with_heavy_tails(run, outcome)),
         states=model.states,
         species=tuple(model.species),
+        watched=run.watched,
         _forgives_dips=tuple(map(bool, run.thresholds_are_default)),
         t1=float(t1),
         dt=float(run.time_grid.h) / substeps,

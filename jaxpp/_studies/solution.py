@@ -49,6 +49,8 @@ class Solution(Summary, eqx.Module):
         extinction_threshold: The density under which each species counts as extinct, (species,).
         states: The names of the states, in the order of the arrays.
         species: The names of the species, likewise.
+        watched: For each species, the name of the stage that its `extinction_threshold` is on; or
+            its own name, if that is on its total.
         t1: The time at which the paths end.
         dt: The time step that was used.
         steps: How many such steps make up t1.
@@ -73,6 +75,7 @@ class Solution(Summary, eqx.Module):
     _has_heavy_tail: Array  # for each state, whether a few paths hold much of its mean
     states: tuple[str, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
+    watched: tuple[str, ...] = eqx.field(static=True)
     # For each species, whether it has the default threshold, under which a mere dip does not count.
     _forgives_dips: tuple[bool, ...] = eqx.field(static=True)
     t1: float = eqx.field(static=True)
@@ -124,10 +127,12 @@ class Solution(Summary, eqx.Module):
             "mean_time_average": (("state",), mean),
             "mean_time_average_se": (("state",), se),
         }
-        coords: dict[str, list[str] | np.ndarray] = {
+        coords: dict[str, list[str] | np.ndarray | tuple[str, list[str]]] = {
             "state": list(self.states),
             "species": list(self.species),
         }
+        if self.watched != self.species:
+            coords["watched"] = ("species", list(self.watched))
         if self.ts is not None:
             coords["time"] = np.asarray(self.ts)
             variables["us"] = (("path", "time", "state"), self.us)
@@ -170,6 +175,8 @@ class Solution(Summary, eqx.Module):
                 event = f"under {threshold:.3g} and not recovered"
             else:
                 event = f"ever under {threshold:.3g}"
+            if self.watched[k] != self.species[k]:
+                event = f"{self.watched[k]} {event}"
 
             if risk.lower[k] == 0:
                 fraction = f"none; at most {risk.upper[k]:.2g}"

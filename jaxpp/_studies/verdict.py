@@ -204,10 +204,15 @@ def _reach_verdicts(
 
     verdicts = Verdicts()
     doomed = []
-    for name, threshold in zip(run.structure.members, run.thresholds, strict=True):
+    structure = run.structure
+    for name, watched, threshold in zip(
+        structure.members, run.watched, run.thresholds, strict=True
+    ):
         species = groups.place(name)
         fate = judgement.fates[species]
-        stages = list(run.structure.members[name])
+        stages = list(structure.members[name])
+        if watched != name:
+            stages = [structure.states.index(watched)]
         chances, chances_se = _probabilities(
             final_logs[:, stages], threshold, model.whole.ceiling[stages]
         )

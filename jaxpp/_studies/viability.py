@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from .._checks import flag, is_traced, labels_of, positive_number, unknown_name_error, warn
+from .._checks import flag, is_traced, labels_of, positive_number, warn
 from .._estimators.first_run import choose_t1_and_dt
 from .._execution import remote
 from .._execution.grid import Grid, check_points, parse_grid, with_parameters_enabled
@@ -21,6 +21,7 @@ from .._execution.preflight import inspect_run
 from .._execution.progress import Progress
 from .._execution.run import build_run
 from .._execution.sampled_rates import is_defined
+from .._execution.thresholds import labels_by_species
 from .._io.resuming import run_or_resume
 from .._model.model import Model, structure_of
 from .._model.structure import ModelStructure
@@ -80,22 +81,12 @@ def checked_levels(structure: ModelStructure, argument: Any) -> list[Level]:
     if not labels:
         raise ValueError("extinction_threshold is empty. Give a number, or name a species.")
 
-    species_of = {
-        structure.states[i]: name for name, states in structure.members.items() for i in states
-    }
-    species_of |= {name: name for name in structure.members}
-    levels: dict[str, Level] = {}
-    for label in labels:
-        if label not in species_of:
-            raise unknown_name_error("species or state in extinction_threshold", label, species_of)
-        species = species_of[label]
-        if species in levels:
-            raise ValueError(
-                f"extinction_threshold has two levels for {species}: on {levels[species].watched} "
-                f"and on {label}. Make one call for each."
-            )
-        levels[species] = Level(species, label, _checked_density(argument[label]))
-    return [levels[name] for name in structure.members if name in levels]
+    label_of = labels_by_species(structure, labels)
+    return [
+        Level(species, label_of[species], _checked_density(argument[label_of[species]]))
+        for species in structure.members
+        if species in label_of
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
