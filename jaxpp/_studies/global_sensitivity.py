@@ -7,6 +7,8 @@ Sobol' indices need a long-run answer at thousands of points, which is too many 
 2. All the points are simulated with that horizon and step, and with no checks.
 3. They are simulated again, on new noise, with twice the horizon and half the step. This goes on
    until the last two rounds agree with each other and with the references, or the budget runs out.
+4. The references may have missed a small region where the answer has no one value. So the samples
+   are run once more, and the *suspects*, at which paths end furthest apart, get all the checks too.
 
 Arrays of answers have the shape of Saltelli's design, (matrices, replicates, samples, outputs).
 The matrices are two independent sets of points, A and B, and then one for each parameter: A with
@@ -20,7 +22,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._checks import choice, positive_number, warn, warnings_suppressed, whole_number
-from .._execution.grid import Grid
 from .._execution.placement import records_devices
 from .._io.stored_calls import stores_its_result
 from .._model.model import Model
@@ -47,7 +48,12 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _REFERENCE_POINTS = 8  # More would find more regions without an answer, but each is costly.
-_DEFAULT_BUDGET = 3e10  # path-steps
+_MOST_SUSPECTS = 4
+_DEFAULT_BUDGET = 5e10  # path-steps
+# The rounds get this fraction of the budget. The search for suspects runs one of at least three
+# matrices, and so takes at most a third as much. The references and the suspects share the rest.
+_BUDGET_FOR_ROUNDS = 0.6
+_BUDGET_FOR_CHECKS = 0.1  # for each of the two
 _MOST_REFINEMENTS = 11  # a safeguard; any usual budget runs out long before
 # Twice the horizon at half the step costs four times as much. So a round and the next one together
 # cost this multiple of the first.
@@ -83,6 +89,10 @@ class _Indices(NamedTuple):
     def are_biased(self, tolerance: float) -> bool:
         """Whether longer and finer simulations are needed to reach the tolerance."""
         return bool(np.any(self.bias > _BIAS_FRACTION * tolerance))
+
+    def without(self, is_undefined: np.ndarray) -> "_Indices":
+        """Return a copy with NaN for the outputs that are marked, (outputs,)."""
+        return _Indices(*(np.where(is_undefined, np.nan, part) for part in self))
 
 
 def _at_reference_points(design_array: np.ndarray) -> np.ndarray:
@@ -135,11 +145,7 @@ def _indices_with_errors(fine: np.ndarray, coarse: np.ndarray, references: Refer
         bias = change + 2 * shared_error / spread + (noise / spread) ** 2
 
     is_undefined = _is_constant(fine, coarse, references) | _has_no_value(references)
-    return _Indices(
-        value=np.where(is_undefined, np.nan, indices),
-        se=np.where(is_undefined, np.nan, indices_se(fine)),
-        bias=np.where(is_undefined, np.nan, bias),
-    )
+    return _Indices(indices, indices_se(fine), bias).without(is_undefined)
 
 
 def _refine(
@@ -152,9 +158,7 @@ def _refine(
     budget: float,
 ) -> tuple[_Round, _Indices]:
     """Simulate the design in longer and finer rounds, and return the last with its indices."""
-    columns = box.values_at(design).reshape(-1, len(box.names)).T
-    # A listed grid pairs the values off point by point, and does not form all their combinations.
-    grid = Grid(dict(zip(box.names, columns, strict=True)), listed=True)
+    grid = box.grid_at(design)
 
     def run_round(number: int, t1: float, dt: float) -> _Round:
         answers = simulator.plain_answers(answer, grid, t1, dt, seed=simulator.seed + number)
@@ -179,6 +183,27 @@ def _refine(
             break
         coarse = fine
     return fine, indices
+
+
+def _suspects(
+    simulator: Simulator,
+    answer: Answer,
+    box: Box,
+    design: np.ndarray,
+    last_round: _Round,
+    tolerance: float,
+) -> np.ndarray:
+    """Return the samples at which the answer most likely has no one value, (points, parameters)."""
+    positions = design[0].reshape(-1, len(box.names))
+    gaps = simulator.gaps_between_paths(
+        answer, box.grid_at(positions), last_round.t1, last_round.dt, simulator.seed
+    )
+    spread = last_round.answers.std(axis=_DESIGN_AXES)
+    with np.errstate(all="ignore"):  # An output may not vary at all, and has no indices then.
+        relative_gaps = np.nan_to_num(gaps / spread, posinf=0, neginf=0).max(axis=1)
+    widest_first = np.argsort(-relative_gaps)[:_MOST_SUSPECTS]
+    # Two values that are closer than this would give nearly the same indices.
+    return positions[widest_first[relative_gaps[widest_first] > tolerance]]
 
 
 def _as_dataset(box: Box, answer: Answer, last_round: _Round, indices: _Indices) -> "Dataset":
@@ -222,11 +247,11 @@ def _as_dataset(box: Box, answer: Answer, last_round: _Round, indices: _Indices)
 
 
 def _warn_if_unsure(
-    references: References, last_round: _Round, indices: _Indices, tolerance: float
+    checked: References, last_round: _Round, indices: _Indices, tolerance: float
 ) -> None:
     """Say why any index is NaN, and what to raise if an error is above the tolerance."""
-    if _has_no_value(references).any():
-        outcomes = sorted(set(references.outcomes[np.isnan(references.value)].tolist()))
+    if _has_no_value(checked).any():
+        outcomes = sorted(set(checked.outcomes[np.isnan(checked.value)].tolist()))
         warn(
             "Some indices are NaN, because at some points within ranges the answer has no one "
             f"value in the long run ({', '.join(outcomes)}). Narrow ranges."
@@ -296,8 +321,8 @@ def global_sensitivity(
         tolerance: The error to reach in each index. An index lies between 0 and 1.
         u0: The starting density of each state. It is needed only if the answer depends on it.
         seed: A whole number that fixes the samples and the noise. It is 0 by default.
-        budget: The most path-steps (paths × time steps) to spend on the samples; 3e10 by default.
-            A larger budget allows longer and finer simulations, which lower the biases.
+        budget: The most path-steps (paths × time steps) to spend in all; 5e10 by default. A larger
+            budget allows longer and finer simulations, which lower the biases.
         progress: Whether to show progress; by default in terminals and notebooks.
         executor: A Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
         out, overwrite: A file in which to keep the result, and whether to replace what it holds, as
@@ -332,11 +357,25 @@ def global_sensitivity(
     budget = _DEFAULT_BUDGET if budget is None else positive_number("budget", budget)
     samples = whole_number("samples", samples, minimum=_FEWEST_SAMPLES, maximum=_MOST_SAMPLES)
 
-    simulator = Simulator(model, u0=u0, seed=seed, progress=progress, executor=executor)
+    simulator = Simulator(
+        model, u0, seed, progress=progress, executor=executor, study_name="global_sensitivity"
+    )
     design = saltelli_design(len(box.names), samples, seed)
-    with warnings_suppressed():
-        references = answer.references(simulator, box.points_at(_at_reference_points(design)))
-    last_round, indices = _refine(simulator, answer, box, design, references, tolerance, budget)
 
-    _warn_if_unsure(references, last_round, indices, tolerance)
+    def check_in_full(positions: np.ndarray) -> References:
+        with warnings_suppressed():
+            points = box.points_at(positions)
+            return answer.references(simulator, points, _BUDGET_FOR_CHECKS * budget)
+
+    checked = check_in_full(_at_reference_points(design))
+    last_round, indices = _refine(
+        simulator, answer, box, design, checked, tolerance, _BUDGET_FOR_ROUNDS * budget
+    )
+    suspects = _suspects(simulator, answer, box, design, last_round, tolerance)
+    if len(suspects):
+        fields = zip(checked, check_in_full(suspects), strict=True)
+        checked = References(*map(np.concatenate, fields))
+        indices = indices.without(_has_no_value(checked))
+
+    _warn_if_unsure(checked, last_round, indices, tolerance)
     return _as_dataset(box, answer, last_round, indices)

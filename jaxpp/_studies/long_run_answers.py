@@ -1,4 +1,4 @@
-"""The long-run answers whose variance `global_sensitivity` divides among the parameters.
+"""Long-run answers at many points of a box of parameters, for `global_sensitivity` and `maximize`.
 
 An answer is a vector of long-run averages, or one invasion rate. It can be had in two ways:
 
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,9 +23,10 @@ from .._estimators.starts import default_start, whole_community, with_conserved_
 from .._execution.grid import Grid
 from .._execution.grid_moments import measure_grid
 from .._execution.grid_run import GridRun
+from .._execution.moments import Moments
 from .._execution.run import Inputs, Run
 from .._model.expression import Expression
-from .._model.model import Model
+from .._model.model import Model, stated_start
 from .._persistence.invasion import Invasion
 from .._persistence.rate_jobs import map_invasions, nan_if_failed, plain_invasion_rates
 from .invasion import invasion_rate
@@ -54,7 +56,11 @@ class _AverageJob:
     expression: Expression | None
 
     def __call__(self, run: Run, indices: Array) -> dict[str, Array]:
-        start = run.start._replace(stationary=True, conserved_totals=run.inputs.totals)
+        start = run.start._replace(
+            stationary=True,
+            conserved_totals=run.inputs.totals,
+            log_offsets=jnp.asarray(run.inputs.offsets, float),
+        )
         run = run.replace(start=start)
         run = run.with_outputs(highest_moment=1, first_passages=False, expression=self.expression)
         outcome = run.outcomes(indices)
@@ -98,11 +104,31 @@ class Simulator:
     seed: int
     progress: bool | None
     executor: Any
+    study_name: str
 
     def plain_answers(
         self, answer: "Answer", grid: Grid, t1: float, dt: float, seed: int
     ) -> np.ndarray:
         """Return the mean over PATHS paths at each point, (points, outputs); NaN if any failed."""
+        moments = self._moments(answer, grid, t1, dt, seed, far_starts=False)
+        return np.where(moments.samples == PATHS, moments.mean, np.nan)
+
+    def gaps_between_paths(
+        self, answer: "Answer", grid: Grid, t1: float, dt: float, seed: int
+    ) -> np.ndarray:
+        """Return how far the highest path's answer lies above the lowest, (points, outputs).
+
+        The gap stays wide where the long run depends on chance. Unless the user has chosen a start,
+        the paths start far apart, so that it also stays wide where it depends on the start.
+        """
+        has_start = self.u0 is not None or stated_start(self.model) is not None
+        moments = self._moments(answer, grid, t1, dt, seed, far_starts=not has_start)
+        return moments.highest - moments.lowest
+
+    def _moments(
+        self, answer: "Answer", grid: Grid, t1: float, dt: float, seed: int, far_starts: bool
+    ) -> Moments:
+        """Simulate PATHS paths at each point, and summarise their answers."""
         with warnings_suppressed():
             grid_run = GridRun.of(
                 self.model,
@@ -116,12 +142,16 @@ class Simulator:
                 executor=self.executor,
             )
         job = answer.job
-        grid_run = dataclasses.replace(grid_run, run=job.with_totals(grid_run.run))
+        run = job.with_totals(grid_run.run)
+        # Paths from one start get offsets of 0, so that one compiled program serves both kinds.
+        offsets = whole_community(run).offsets
+        inputs = Inputs(offsets=offsets if far_starts else np.zeros_like(offsets))
+        grid_run = dataclasses.replace(grid_run, run=run.with_changes(inputs.changes()))
         layout = grid_run.layout(job, width=1)
-        moments = measure_grid(
-            grid_run, job, layout, progress=self.progress, study_name="global_sensitivity"
-        )["value"]
-        return np.where(moments.samples == PATHS, moments.mean, np.nan)
+        table = measure_grid(
+            grid_run, job, layout, progress=self.progress, study_name=self.study_name
+        )
+        return table["value"]
 
 
 class AverageAnswer:
@@ -151,8 +181,10 @@ class AverageAnswer:
             self.labels = list(expression.labels)
             self.is_number = expression.is_number
 
-    def references(self, simulator: Simulator, points: list[dict[str, float]]) -> References:
-        """Call `long_run` at these points."""
+    def references(
+        self, simulator: Simulator, points: list[dict[str, float]], budget: float
+    ) -> References:
+        """Call `long_run` at these points, which share a budget of so many path-steps."""
         result = long_run(
             simulator.model,
             points,
@@ -160,6 +192,7 @@ class AverageAnswer:
             rtol=_REFERENCE_RTOL,
             u0=simulator.u0,
             seed=simulator.seed,
+            budget=budget,
             progress=simulator.progress,
             executor=simulator.executor,
         )
@@ -184,15 +217,19 @@ class InvasionRateAnswer:
         self.labels = [self.job.invasion.species]
         self.is_number = False
 
-    def references(self, simulator: Simulator, points: list[dict[str, float]]) -> References:
-        """Call `invasion_rate` at each of these points."""
+    def references(
+        self, simulator: Simulator, points: list[dict[str, float]], budget: float
+    ) -> References:
+        """Call `invasion_rate` at these points, which share a budget of so many path-steps."""
         rates = [
             invasion_rate(
                 simulator.model.replace(**point),
                 self.job.invasion.species,
                 u0=simulator.u0,
                 seed=simulator.seed,
+                budget=budget / len(points),
                 progress=simulator.progress,
+                executor=simulator.executor,
             )
             for point in points
         ]

@@ -17,6 +17,7 @@ from .._io.stored_calls import stores_its_result
 from .._model.model import Model
 from .._text import Summary, plus_minus, table
 from .maximum_search import MaximumSearch, Summit
+from .narrow_peaks import find_higher_peak, screening_gap
 from .parameter_box import Box
 from .risk_limit import RiskLimit, SafeOptimum
 
@@ -68,7 +69,11 @@ class Maximum(Summary):
                 remark = f"where the risk reaches its limit of {self.risk:.2g}"
             rows.append((name, plus_minus(best_value, self.point_error[name]), remark))
         value = plus_minus(self.value, self.error)
-        return f"Maximum of the long-run average of {self.of}: {value}\n{table(rows)}"
+        gap = screening_gap(len(self.point))
+        return (
+            f"Maximum of the long-run average of {self.of}: {value}\n{table(rows)}\n"
+            f"Peaks narrower than {gap:.1%} of a range were sought only where a formula turns."
+        )
 
 
 def _objective(
@@ -152,7 +157,8 @@ def maximize(
 
     A typical use is the harvest rate with the largest sustained yield. The search compares points
     all over the bounds, climbs from the best of them along the slopes, and ends with Newton's
-    steps. It can miss a peak that is narrower than the gaps between its first points.
+    steps. It then screens hundreds of points for a narrow peak, among them any at which the
+    model's formulas turn sharply, and climbs again if it finds a higher one.
 
     Args:
         model: A `Model`.
@@ -202,6 +208,10 @@ def maximize(
     search = MaximumSearch(model, box, options)
     summit = search.find_summit()
     at_summit = search.averages_at(summit.position[None], rtol)
+    peak = find_higher_peak(search, summit.position, at_summit, rtol)
+    if peak is not None:
+        summit = search.climb_narrow_peak(peak.position, peak.widths)
+        at_summit = search.averages_at(summit.position[None], rtol)
 
     (point,) = box.points_at(summit.position[None])
     # The best point lies in the box, so it cannot be further off than the box is wide.

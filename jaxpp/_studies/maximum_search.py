@@ -8,6 +8,9 @@ The search has three stages:
 3. *Refine.* Take Newton's steps, with a curvature from differences of the slopes. The curvature
    also turns the slopes' errors into an error of the best position.
 
+narrow_peaks.py then looks for a peak that the survey has stepped over. If it finds one, the last
+two stages are run again from there.
+
 Every value and every slope costs a simulation. All use one seed (common random numbers), so that
 the differences between points hold little noise. The search works on *positions* in the unit cube,
 where 0 is a parameter's lowest value and 1 its highest.
@@ -45,6 +48,12 @@ _LONGEST_STEP = 0.05
 # Newton's move is limited to so many of those steps, since the curvature is known only nearby.
 _LONGEST_MOVE = 2
 _CONVERGED_MOVE = 1 / 4  # of a step
+
+# On a narrow peak, the steps of the curvature and of the slopes are at most these fractions of its
+# width, so that they stay on the peak. The slopes' stencil reaches two of its steps to each side.
+_CURVATURE_STEP_ON_A_PEAK = 1 / 4
+_SLOPE_STEP_ON_A_PEAK = 1 / 8
+_USUAL_SLOPE_STEP = 0.02  # the default of `sensitivity`, as a fraction of a parameter's size
 
 
 class Summit(NamedTuple):
@@ -91,7 +100,7 @@ def _survey_positions(dimensions: int) -> np.ndarray:
     return np.concatenate([corners, interior])
 
 
-def _is_local_peak(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+def is_local_peak(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each position, say whether its value exceeds those of all its nearest neighbours."""
     neighbour_count = 2 * positions.shape[1]  # as many as a point of a regular grid has
     distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
@@ -127,9 +136,12 @@ class MaximumSearch:
     """
 
     def __init__(self, model: Model, box: Box, options: dict[str, Any]) -> None:
-        self._model = model
-        self._box = box
-        self._options = options
+        self.model = model
+        self.box = box
+        self.options = options
+        # These two limit the steps of the differences, once the search is on a narrow peak.
+        self._longest_curvature_steps = np.full(len(box.names), np.inf)
+        self._slope_step: float | None = None
         self._positions: list[np.ndarray] = []
         self._values: list[float] = []
         self._errors: list[float] = []
@@ -137,7 +149,7 @@ class MaximumSearch:
 
     def find_summit(self) -> Summit:
         """Run the three stages, and return where they end."""
-        dimensions = len(self._box.names)
+        dimensions = len(self.box.names)
         positions = _survey_positions(dimensions)
         values = self.averages_at(positions, _SURVEY_RTOL)["value"].values
         if np.isnan(values).all():
@@ -154,11 +166,20 @@ class MaximumSearch:
         highest = max(ends, key=lambda visit: visit.value)
         return self._refine(highest.position)
 
+    def climb_narrow_peak(self, start: np.ndarray, widths: np.ndarray) -> Summit:
+        """Climb and refine from a position on a peak, in steps that suit its widths."""
+        self._longest_curvature_steps = _CURVATURE_STEP_ON_A_PEAK * widths
+        with np.errstate(divide="ignore"):  # A parameter may be 0.
+            relative_widths = widths * self.box.widths / abs(self.box.values_at(start))
+        self._slope_step = min(_SLOPE_STEP_ON_A_PEAK * relative_widths.min(), _USUAL_SLOPE_STEP)
+        top = self._climb(start, first_step=widths.min() / 2)
+        return self._refine(top.position)
+
     def averages_at(self, positions: np.ndarray, rtol: float) -> "Dataset":
         """Return the result of `long_run` at positions, (positions, parameters), and log it."""
-        points = self._box.points_at(positions)
+        points = self.box.points_at(positions)
         with warnings_suppressed():
-            result = long_run(self._model, points, rtol=rtol, **self._options)
+            result = long_run(self.model, points, rtol=rtol, **self.options)
         self._log(positions, result)
         return result
 
@@ -166,9 +187,9 @@ class MaximumSearch:
         """Return `value` and `value_error` at every point that has been tried, in order."""
         import xarray
 
-        columns = self._box.values_at(np.array(self._positions)).T
+        columns = self.box.values_at(np.array(self._positions)).T
         coords = {
-            name: ("point", column) for name, column in zip(self._box.names, columns, strict=True)
+            name: ("point", column) for name, column in zip(self.box.names, columns, strict=True)
         }
         variables = {"value": ("point", self._values), "value_error": ("point", self._errors)}
         return xarray.Dataset(variables, coords)
@@ -182,10 +203,12 @@ class MaximumSearch:
 
     def _slopes_at(self, positions: np.ndarray) -> _Slopes:
         """Run `sensitivity` at positions, (positions, parameters), and log its values."""
-        box = self._box
+        box = self.box
         with warnings_suppressed():
             points = box.points_at(positions)
-            result = sensitivity(self._model, box.names, grid=points, **self._options)
+            result = sensitivity(
+                self.model, box.names, grid=points, step=self._slope_step, **self.options
+            )
         self._log(positions, result)
         return _Slopes(
             value=result["value"].values,
@@ -206,7 +229,7 @@ class MaximumSearch:
 
         # Another peak may turn out to be the higher one, unless it is in the lower half already.
         is_in_upper_half = values > values.max() - np.ptp(values[np.isfinite(values)]) / 2
-        is_promising = is_best | (_is_local_peak(positions, values) & is_in_upper_half)
+        is_promising = is_best | (is_local_peak(positions, values) & is_in_upper_half)
         best_first = np.argsort(-values)
         return positions[best_first[is_promising[best_first]][:_MOST_CLIMBS]]
 
@@ -284,7 +307,7 @@ class MaximumSearch:
         can therefore misplace it by |C⁻¹| δ, which we take at the least C that the errors allow.
         """
         for _ in range(_MOST_NEWTON_STEPS):
-            steps = _difference_steps(self._box, position)
+            steps = np.minimum(_difference_steps(self.box, position), self._longest_curvature_steps)
             gradient, error, curvature, least_curvature = self._quadratic_at(position, steps)
 
             # A parameter stays on its bound if the average clearly rises beyond it.

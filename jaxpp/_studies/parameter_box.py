@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import real_array
-from .._execution.grid import model_over, parse_grid, with_parameters_enabled
+from .._execution.grid import Grid, model_over, parse_grid, with_parameters_enabled
 from .._model.model import Model, structure_of
 
 
@@ -58,6 +58,12 @@ class Box(NamedTuple):
         """Return the parameters at positions, (points, parameters), in the form of `grid=`."""
         rows = self.values_at(positions).tolist()
         return [dict(zip(self.names, row, strict=True)) for row in rows]
+
+    def grid_at(self, positions: np.ndarray) -> Grid:
+        """Return the parameters at positions, (..., parameters), as one flat list of points."""
+        columns = self.values_at(positions).reshape(-1, len(self.names)).T
+        # A listed grid pairs the values off point by point, and does not form all combinations.
+        return Grid(dict(zip(self.names, columns, strict=True)), listed=True)
 
 
 def sobol_points(dimensions: int, count: int, seed: int) -> np.ndarray:

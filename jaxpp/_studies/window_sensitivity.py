@@ -135,6 +135,7 @@ class _WindowStudy:
         elasticity: Whether to add elasticities to the result.
         estimator: For invasion rates, "plain" if they get no control variates. None if no pilot
             runs are made, as for every other quantity.
+        progress: The user's `progress=`, for the pilot runs.
     """
 
     grid_run: GridRun
@@ -142,6 +143,7 @@ class _WindowStudy:
     step_rule: StepRule
     elasticity: bool
     estimator: str | None
+    progress: bool | None
 
     def run(self, measure: MeasureGrid) -> "Dataset":
         """Make any pilot runs, have `measure` run the job over the grid, and name the results."""
@@ -155,7 +157,7 @@ class _WindowStudy:
             # The pilots let each invader's residents settle, and fit the control variates.
             has_controls = self.estimator != "plain"
             grid_run, pilots = run_rate_pilots(
-                grid_run, observable.invasions, corrects=has_controls
+                grid_run, observable.invasions, corrects=has_controls, progress=self.progress
             )
         if job.differenced and self.step_rule.from_model:
             grid_run = with_point_inputs(grid_run, Inputs(parameter_sizes=sizes), {})
@@ -300,7 +302,7 @@ def window_sensitivity(
     options["elasticity"] = elasticity
 
     # The study is run only if the file `out` does not hold the finished result already.
-    study = _WindowStudy(grid_run, job, step_rule, elasticity, estimator)
+    study = _WindowStudy(grid_run, job, step_rule, elasticity, estimator, progress)
     result = run_or_resume(
         grid_run,
         job,

@@ -31,7 +31,7 @@ _KEEP_TIMING = SUMS | {"mul", "neg", "select_n", "copy", "convert_element_type"}
 """The primitives whose results have pulses only where their operands have them."""
 
 
-def _intervals_to_refine(series: np.ndarray) -> np.ndarray:
+def intervals_to_refine(series: np.ndarray) -> np.ndarray:
     """Return some of the grid's intervals in which a series changes its sign or its direction."""
     sign_changes = np.flatnonzero(np.diff(np.sign(series)))
     slopes = np.diff(series)
@@ -61,12 +61,12 @@ def _narrowest_peak(t: np.ndarray, rate: np.ndarray) -> float:
     return min(widths)
 
 
-def _refined_grid(
+def refined_grid(
     grid: np.ndarray, series_on: Callable[[np.ndarray], list[np.ndarray]]
 ) -> np.ndarray:
     """Add points to a grid wherever one of the series on it changes its sign or its direction."""
     for _ in range(_REFINEMENTS):
-        intervals = np.unique(np.concatenate(list(map(_intervals_to_refine, series_on(grid)))))
+        intervals = np.unique(np.concatenate(list(map(intervals_to_refine, series_on(grid)))))
         new_points = np.linspace(grid[intervals], grid[intervals + 1], _PARTS_PER_REFINEMENT + 1)
         grid = np.union1d(grid, new_points)
     return grid
@@ -103,7 +103,7 @@ def shortest_in_program(
         t = np.union1d(t, knots[(knots > 0) & (knots < t1)])
 
     with np.errstate(all="ignore"):
-        t = _refined_grid(t, intermediate_values)
+        t = refined_grid(t, intermediate_values)
         outputs = host.run(program, [*u[:, None], t, *parameters])
         return min(_narrowest_peak(t, rate) for rate in outputs)
 

@@ -1,10 +1,13 @@
 """Sobol' indices, against closed forms."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from helpers import LOTKA_VOLTERRA, assert_near, unwarned
 
 import jaxpp as pp
+from jaxpp._studies import long_run_answers
 
 typed = pp.Model.from_equations
 slow = pytest.mark.slow
@@ -39,11 +42,34 @@ def test_sobol_indices_of_a_product():
 
 @slow
 def test_one_range_explains_all_the_variance_of_one_state():
-    model = pp.Model.from_equations("dx = x(r − x) dt + σ x dB", {"r": 1, "sigma": 0.2})
+    model = STOCK.replace(h=0, sigma=0.2)
     indices = pp.global_sensitivity(model, {"r": (1, 2)}, samples=256)
     assert_near(indices.total_order, indices.total_order_se, 1)
     assert indices.total_order_error.item() < 0.05
     assert indices.variance.item() == pytest.approx(1 / 12, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("of", "study"), [("time_average", "long_run"), ("invasion_rate", "invasion_rate")]
+)
+def test_the_reference_points_keep_to_the_budget_and_the_executor(of, study, monkeypatch):
+    def stop(*arguments, **options):
+        raise InterruptedError(options)
+
+    monkeypatch.setattr(long_run_answers, study, stop)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(InterruptedError) as stopped:
+        pp.global_sensitivity(STOCK, {"r": (1, 2)}, of=of, budget=1e8, executor=pool)
+    (options,) = stopped.value.args
+    assert options["executor"] is pool and options["budget"] <= 1e7
+
+
+@slow
+def test_a_small_region_with_two_stable_states_is_found():
+    """The spruce budworm has two stable states for 0.384 < r < 0.5595, where no reference is."""
+    model = typed("x' = r x(1 − x/10) − x²/(1 + x²)", {"r": 1})
+    with pytest.warns(pp.JaxppWarning, match="no one value"):
+        indices = pp.global_sensitivity(model, {"r": (0.55, 1.5)}, samples=256)
+    assert indices.total_order.isnull().all()
 
 
 @pytest.mark.parametrize(

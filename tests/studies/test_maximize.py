@@ -1,9 +1,11 @@
 """The best harvest, against its closed form."""
 
+import numpy as np
 import pytest
 from helpers import LOTKA_VOLTERRA, unwarned
 
 import jaxpp as pp
+from jaxpp._tracing.landmarks import find_landmarks
 
 typed = pp.Model.from_equations
 slow = pytest.mark.slow
@@ -32,6 +34,20 @@ def test_a_best_point_on_a_bound_is_said_to_be_there():
     assert best.on_bound == ("sigma",)
     with pytest.warns(pp.JaxppWarning, match="no clear top"):
         assert pp.maximize(STOCK, {"h": (2, 3)}, average="h x").point_error == {"h": 1}
+
+
+@slow
+def test_a_peak_between_all_the_sampled_points_is_found():
+    """A premium trebles the price at h = 0.8, within 1/2000 of the range."""
+    best = pp.maximize(STOCK, {"h": (0, 1)}, average="h x (1 + 2 exp(−((h − 0.8)/0.0005)²))")
+    h = np.linspace(0.79999, 0.80001, 200_001)
+    exact = h * (0.92 - h) * (1 + 2 * np.exp(-(((h - 0.8) / 0.0005) ** 2)))
+    assert_best(best, {"h": h[exact.argmax()]}, exact.max())
+
+
+def test_landmarks_mark_the_edges_of_a_narrow_window():
+    edges = find_landmarks(lambda h: [1.0 * (h > 0.3), 1.0 * (h < 0.30001), h + 1])
+    np.testing.assert_allclose(edges, [0.3, 0.30001], atol=1e-7)
 
 
 @pytest.mark.parametrize(
