@@ -78,7 +78,8 @@ class AverageEstimator:
         # These are set by `fit_controls`.
         self._martingale_weights: np.ndarray | None = None
         self._fitter: ControlFitter | None = None
-        self._controls_by_shift: dict[tuple[tuple[str, float], ...], GeneratorControl] = {}
+        self._unshifted_weights = np.zeros(0)
+        self._controls_by_shift: dict[tuple[tuple[str, float], ...], GeneratorControl | None] = {}
 
     @property
     def generator_serves_all(self) -> bool:
@@ -152,6 +153,7 @@ class AverageEstimator:
                 return
             controlled_variance = self._fitter.unseen_variance(fit)
         self._controls_by_shift[()] = fit.control
+        self._unshifted_weights = fit.control.weights
         plain_variance = pilot.segment_means.area.var(axis=(0, 1))
         self.uses_generator = controlled_variance < _REQUIRED_VARIANCE_FRACTION * plain_variance
 
@@ -161,21 +163,24 @@ class AverageEstimator:
         outputs = Outputs.of(self.expression, self._is_resident, values)
         return self._fitter.fit(values, outputs, len(self.uses_generator))
 
-    def _generator_control(self, shift: Shift) -> GeneratorControl:
-        """Return the control at these parameters.
+    def _shifted_control(self, shift: Shift) -> GeneratorControl | None:
+        """Fit the control anew, on the same points, so that a slope gains as an average does.
 
-        It is fitted anew for each shift, on the same points, so that a slope gains as much from it
-        as an average does.
+        There is none if the shift lets a jump take a density to 0.
         """
+        if generator_terms(self.step_choice.run.structure, self._values(shift)) is None:
+            return None
+        with np.errstate(all="ignore"):
+            fit = self._fit(shift)
+        if fit.is_finite:
+            return fit.control
+        # Any weights keep the control's mean at 0, so the unshifted ones serve.
+        return fit.control._replace(weights=self._unshifted_weights)
+
+    def _generator_control(self, shift: Shift) -> GeneratorControl | None:
         key = tuple(shift.items())
         if key not in self._controls_by_shift:
-            with np.errstate(all="ignore"):
-                fit = self._fit(shift)
-            control = fit.control
-            if not fit.is_finite:
-                # Any weights keep the control's mean at 0, so the unshifted ones serve.
-                control = control._replace(weights=self._controls_by_shift[()].weights)
-            self._controls_by_shift[key] = control
+            self._controls_by_shift[key] = self._shifted_control(shift)
         return self._controls_by_shift[key]
 
     def reduction(self, times: TimeSettings, shift: Shift, with_magnitudes: bool) -> PointReduction:
@@ -198,7 +203,7 @@ class AverageEstimator:
         if self._martingale_weights is not None:
             noise = control_variates.corrections(summary.segment_means, self._martingale_weights)
             return SegmentParts(plain - noise, plain)
-        if self.uses_generator.any():
-            controlled = summary.points.controlled
+        controlled = summary.points.controlled
+        if controlled is not None:
             return SegmentParts(np.where(self.uses_generator, controlled, plain), plain)
         return SegmentParts(plain, plain)

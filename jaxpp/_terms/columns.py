@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._tracing import calling, host, host_rates
+from .._tracing import calling, host, host_rates, linearity
 from .._tracing.calling import Params, Past, RateFunction
 from .._tracing.fingerprint import Fingerprint
 from .._tracing.interpreter import is_zero
@@ -66,6 +66,15 @@ class Column(NamedTuple):
     def moved_states(self) -> list[int]:
         """The indices of the states whose entries are not always 0."""
         return [i for i, behaviour in enumerate(self.near_zero) if behaviour is not NearZero.ABSENT]
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether each state's entry is that state times a constant."""
+        return all(
+            self.near_zero[i] is NearZero.LINEAR
+            and linearity.inflow_is_linear_in_own_state(self.rates, i)
+            for i in self.moved_states
+        )
 
     @property
     def barriers(self) -> tuple[Barrier, ...]:

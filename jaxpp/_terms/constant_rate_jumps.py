@@ -93,6 +93,24 @@ class ConstantRateJump(NamedTuple):
     """The marks that its size reads."""
     auxiliaries: Sequence[AuxiliaryVariable]
 
+    @property
+    def is_linear_in_marks(self) -> bool:
+        """Whether its size is a linear function of the marks, as it is if there are none."""
+        return linearity.degrees(self.size.rates, [mark.name for mark in self.marks]).max() <= 1
+
+    def martingale_increments(self, step: Substep, events: Events) -> list[Array]:
+        """Return dN − rate · h, and how far each mark of the step's first jump is from its mean.
+
+        A step seldom has further jumps, so their marks would add little for the cost of drawing.
+        """
+        increments = [events.jump_count - step.p[self.rate_parameter] * step.h]
+        for mark in self.marks:
+            assert events.mark_key is not None
+            key = jax.random.fold_in(unrolled_key(events.mark_key), 1)
+            deviation = mark.draw(key, step.p) - mark.mean(step.p)
+            increments.append(jnp.where(events.jump_count > 0, deviation, 0))
+        return increments
+
     def _sizes(
         self,
         step: Substep,
@@ -120,8 +138,8 @@ class ConstantRateJump(NamedTuple):
     def _after_compensator(self, step: Substep, state: JumpState, events: Events) -> JumpState:
         # The mean mark gives the mean size only if the size is linear in the marks. If it is not,
         # a fresh mark gives the mean size on average. That is draw 0, and the jumps have the rest.
-        is_linear = linearity.degrees(self.size.rates, [x.name for x in self.marks]).max() <= 1
-        sizes, auxiliary_sizes = self._sizes(step, state, events, draw=None if is_linear else 0)
+        draw = None if self.is_linear_in_marks else 0
+        sizes, auxiliary_sizes = self._sizes(step, state, events, draw)
         expected = step.p[self.rate_parameter] * step.h
         return JumpState(
             u=after_compensator(step.arithmetic, state.u, sizes, self.size.near_zero, expected),

@@ -85,10 +85,12 @@ from .general_jumps import (
 )
 from .jump_processes import JumpProcess
 from .marks import Mark, configure_marks
+from .proportional_jumps import proportional_generator_part
 from .term import (
     Block,
     Density,
     Draws,
+    GeneratorPart,
     Instant,
     MartingaleIncrement,
     MoveResult,
@@ -192,6 +194,19 @@ class GeneralTerms(Term):
     @property
     def _is_random(self) -> bool:
         return self.diffuses or bool(self.clocks)
+
+    @property
+    def _constant_rate_jumps(self) -> list[ConstantRateJump]:
+        """The Jumps, or none if any rate varies."""
+        if self.varying:
+            return []
+        jumps = []
+        for clock, size in zip(self.clocks, self.sizes, strict=True):
+            marks = marks_read_by(size, self.marks)
+            jumps.append(
+                ConstantRateJump(clock.rate, clock.compensated, size, marks, self.auxiliaries)
+            )
+        return jumps
 
     def _rate_varies(self, clock: JumpClock) -> bool:
         return clock.varies({*self.fluctuating, *self._auxiliary_names})
@@ -481,12 +496,10 @@ class GeneralTerms(Term):
             return MoveResult(after.u, _Memory(after.z, after.memory), crossed + after.crossed)
 
         repetition = choose_repetition(step, kinds=len(self.clocks))
-        for clock, size, events in zip(self.clocks, self.sizes, draws.events, strict=True):
-            marks = marks_read_by(size, self.marks)
-            jump = ConstantRateJump(clock.rate, clock.compensated, size, marks, self.auxiliaries)
+        for jump, events in zip(self._constant_rate_jumps, draws.events, strict=True):
             state = jump.apply(step, state, events, repetition)
             is_negative = step.below_zero(state.u)
-            crossed += [is_negative[i] for i in size.moved_states]
+            crossed += [is_negative[i] for i in jump.size.moved_states]
         return MoveResult(state.u, _Memory(state.z, jumps=None), crossed)
 
     def _diffuse(
@@ -564,13 +577,29 @@ class GeneralTerms(Term):
         return np.any(moves_at_zero, axis=0)
 
     def martingale_increments(self, step: Substep, draws: _Draws) -> Iterator[MartingaleIncrement]:
-        """Yield dB, dB² − h and dN − rate · h, whose means are 0, to make control variates of."""
+        """Yield dB, dB² − h and the increments of the jumps, to make control variates of."""
         for noise in draws.noises:
             yield MartingaleIncrement(None, noise.along)
             yield MartingaleIncrement(None, noise.along**2 - step.h)
         # Jumps at varying rates are not known before their step is taken, and so have no events.
-        for clock, events in zip(self.clocks, draws.events, strict=False):
-            yield MartingaleIncrement(None, events.jump_count - step.p[clock.rate] * step.h)
+        for jump, events in zip(self._constant_rate_jumps, draws.events, strict=True):
+            for increment in jump.martingale_increments(step, events):
+                yield MartingaleIncrement(None, increment)
+
+    def generator_part(self, values: Values, states: Sequence[str]) -> GeneratorPart | None:
+        """There is one only for jumps that multiply the densities, such as −c x dN.
+
+        Their sizes must be linear in one draw of the marks. The law's quadrature rule is then as
+        accurate as it is for the option `gamma=`, while it could miss a kink in another function.
+        """
+        if self.diffuses or self.auxiliaries or self.varying:
+            return None
+        processes = self.jump_processes(states)
+        for jump, process in zip(self._constant_rate_jumps, processes, strict=True):
+            has_good_rule = jump.is_linear_in_marks and not process.has_independent_marks
+            if not (jump.size.is_proportional and has_good_rule):
+                return None
+        return proportional_generator_part(processes, values, len(states))
 
     def variance(self, step: Substep, fractions: Mapping[int, Any]) -> Any:
         """The variance per unit of time of the log of a sum of states: Σ_k (Σ_i w_i g_ki / u_i)².

@@ -146,6 +146,28 @@ def _jvp_from_jacobian(
     return function(p, *fixed), slopes
 
 
+def proportional_generator_part(
+    processes: Sequence[JumpProcess], values: Values, state_count: int
+) -> GeneratorPart | None:
+    """Return the generator's part for jumps that multiply the densities, at constant rates.
+
+    There is none if a jump can take a density to 0 or below, where it has no logarithm.
+    """
+    growth = np.zeros(state_count)
+    jumps = []
+    for process in processes:
+        # At densities of 1, the changes are the relative sizes γ.
+        rates, sizes = process.outcomes(values, densities=np.ones(state_count))
+        if process.compensated:
+            growth -= sizes @ rates
+        is_possible = rates > NEGLIGIBLE_PROBABILITY * rates.sum()
+        nodes = np.flatnonzero(is_possible & sizes.any(axis=0))
+        if not np.all(sizes[:, nodes] > -1):
+            return None
+        jumps += zip(rates[nodes], np.log1p(sizes[:, nodes].T), strict=True)
+    return GeneratorPart(growth=growth, jumps=jumps)
+
+
 @register
 @dataclass(frozen=True)
 class ProportionalJumps(Term):
@@ -328,18 +350,8 @@ class ProportionalJumps(Term):
             for k, hit_states in enumerate(self._states_of_each_process(len(states)))
         ]
 
-    def generator_part(self, values: Values, states: Sequence[str]) -> GeneratorPart:
-        growth = np.zeros(len(states))
-        jumps = []
-        for process in self.jump_processes(states):
-            # At densities of 1, the changes are the relative sizes γ.
-            rates, sizes = process.outcomes(values, densities=np.ones(len(states)))
-            if process.compensated:
-                growth -= sizes @ rates
-            is_possible = rates > NEGLIGIBLE_PROBABILITY * rates.sum()
-            for node in np.flatnonzero(is_possible & sizes.any(axis=0)):
-                jumps.append((rates[node], np.log1p(sizes[:, node])))
-        return GeneratorPart(growth=growth, jumps=jumps)
+    def generator_part(self, values: Values, states: Sequence[str]) -> GeneratorPart | None:
+        return proportional_generator_part(self.jump_processes(states), values, len(states))
 
     def _mean_log_distance(self, values: Values, i: int) -> np.ndarray:
         """The mean of |ln(1 + γ_i)|."""

@@ -74,6 +74,16 @@ def degrees(rates: Rates, names: Collection[str]) -> np.ndarray:
     return np.reshape(outputs, (len(RATE_KINDS), -1))
 
 
+def inflow_is_linear_in_own_state(rates: Rates, state: int) -> bool:
+    """Test whether a state's inflow is a + b u, where u is that state and a and b are constants."""
+    count = len(rates.states)
+    degrees_by_input = [_NONLINEAR] * (count + 1)  # for the other states, and for the time
+    degrees_by_input[state] = 1
+    degrees_by_input += [0] * len(rates.names) + [_NONLINEAR] * len(rates.past)
+    outputs = _output_degrees(rates.delayed.float64_program, degrees_by_input)
+    return outputs[rates.output_positions("inflow")[state]] <= 1
+
+
 def is_analytic(rates: Rates) -> bool:
     """Test whether the rates are made of arithmetic and sines alone.
 

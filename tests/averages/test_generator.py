@@ -8,7 +8,7 @@ from helpers import FIG4
 
 import jaxpp as pp
 from jaxpp._averages.control_fit import ControlFitter
-from jaxpp._averages.generator import Basis, generator_and_jumps
+from jaxpp._averages.generator import Basis, generator_and_jumps, generator_terms
 from jaxpp._averages.generator_control import GeneratorControl
 from jaxpp._averages.jump_quadrature import Jumps, with_fewer_nodes
 from jaxpp._averages.model_functions import Outputs
@@ -19,6 +19,7 @@ from jaxpp._estimators.cases import CaseJob, PathSummary
 from jaxpp._execution import machine
 from jaxpp._execution.reductions import Reducer
 from jaxpp._execution.run import build_run
+from jaxpp._model.model import structure_of, values_of
 
 EVERYONE = np.ones(3, bool)
 STATES = Outputs.of(None, EVERYONE, {})
@@ -132,3 +133,21 @@ def test_fewer_nodes_leave_the_control_as_the_whole_law_gives_it(options, most_k
         for each in (control, control._replace(generator=whole_law))
     )
     assert abs(ours - exact).mean() < 2e-7 * np.exp(pilot).mean()
+
+
+@pytest.mark.parametrize(
+    ("jump", "has_generator"),
+    [
+        ("− c x dN", True),
+        ("− c x y dN", False),
+        ("− c x/(1 + x) dN", False),
+        ("+ c (1 + x) dN", False),
+        ("− c x (c > 0.3) dN", False),
+        ("− 3 c x dN", False),
+    ],
+)
+def test_only_general_jumps_that_multiply_densities_have_a_generator(jump, has_generator):
+    text = f"dx = x(1 − x) dt {jump} \n dy = y(x − y) dt"
+    model = pp.Model.from_equations(text, {"c": pp.Uniform(0.1, 0.5), "jump_rate": 0.3})
+    terms = generator_terms(structure_of(model), values_of(model))
+    assert (terms is not None) == has_generator

@@ -271,3 +271,21 @@ def test_a_plain_slope_turns_to_float64_where_its_differences_magnify_rounding()
     found = pp.sensitivity(quiet, "h", rtol=1e-4, control_variates=False)
     assert found.within_rtol.all()
     assert_covers(found, [[-1]], "gradient", 1e-4)
+
+
+@slow
+def test_typed_jumps_of_random_size_take_the_generators_control():
+    """⟨x⟩ = 1 + rate · E ln(1 − c). No other control would make the error so small."""
+    model = typed("dx = x(1 − x) dt − c x dN", {"c": pp.Uniform(0.1, 0.5), "jump_rate": 0.3})
+    mean_log = (0.9 * np.log(0.9) - 0.5 * np.log(0.5)) / 0.4 - 1
+    slopes = pp.sensitivity(model, "c_high")
+    assert_covers(slopes, [1 + 0.3 * mean_log], "value", within=1e-5)
+    assert_covers(slopes, [[0.3 * (np.log(0.5) - mean_log) / 0.4]], "gradient")
+
+
+@slow
+def test_the_noise_of_marks_is_controlled():
+    """The mean gain is 1 + 0.5 × 1 + 1 / 2. Uncontrolled, the marks would exhaust this budget."""
+    model = typed("dx = (1 − x) dt + J dN", {"J": pp.Uniform(0, 2), "jump_rate": 0.5})
+    stocked = model.replace(impulses=pp.Impulse(2.0, stock=[1]))
+    assert_covers(pp.long_run(stocked, budget=1e7), [2])
