@@ -1,227 +1,241 @@
-"""Compile jaxpp's programs for two GPUs, with no device, and count what a step costs there.
+"""Compile jaxpp's programs for a GPU, with no device, and count what a step costs there.
 
-The figures are counts read from the compiled program, not times. A loop whose length is decided at
-run time waits for the host on each pass. The one over blocks counts with its true length, and a
-sampler's as four passes; each branch counts as half.
+This is `make gpu-check`. Its figures are counts read from the compiled programs, and not times;
+gpu_counts.py says how they are made. Each public call is made as if a GPU were present, and is
+stopped when it asks for its first program. The exit status is 1 if a target is missed.
+
+Arguments such as 'sweep*' limit the work to the rows with those names.
 """
 
-import math
 import os
-import re
-import sys
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+import math
+import sys
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatch
+from functools import cache, partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import gpu_answers
+import gpu_counts
+import gpu_models
 import jax
 import numpy as np
-from jax.experimental import topologies
+from benchmarks.entries import variant
+from gpu_models import figure_4
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 import jaxpp as pp
-from jaxpp._execution.batches import run_batch
-from jaxpp._execution.chunks import Reduced
-from jaxpp._execution.preflight import preflight
-from jaxpp._execution.run import Inputs, build_run
-from jaxpp._slopes.derivatives import DerivativeJob
-from jaxpp._slopes.observables import build_observable
-from jaxpp._studies.sweep_job import SweepJob
+from jaxpp._execution import batches, machine
+from jaxpp._execution.run import Run
+from jaxpp._random.keys import BLOCK
+from jaxpp._risk import sampler
+from jaxpp._risk.replica import PARTICLES
+from jaxpp._solver.xla.loop_shapes import blocks_drawn_on_a_gpu
 
-POINTS, PATHS, STEPS, DT = 256, 1024, 2048, 0.125
-MOST_LAUNCHES, MOST_BYTES, FEWEST_STEPS = 2, 45, 40
-# Compute capability, multiprocessors, their threads and shared memory, L2 cache, bandwidth, memory.
-GPUS = {
-    "A100": ((8, 0), 108, 2048, 164 * 1024, 40 * 2**20, 2039e9, 80 * 2**30),
-    "T4": ((7, 5), 40, 1024, 64 * 1024, 4 * 2**20, 320e9, 15 * 2**30),
-}
+POINTS = 256
+PATHS = 1024
+STEPS = 2048
+DT = 0.125
 
-
-def device(name: str) -> Any:
-    (major, minor), cores, threads, shared, cache, bandwidth, memory = GPUS[name]
-    fields = {
-        "core_count": cores,
-        "fpus_per_core": 64,
-        "clock_rate_ghz": 1.5,
-        "threads_per_warp": 32,
-        "threads_per_block_limit": 1024,
-        "threads_per_core_limit": threads,
-        "registers_per_block_limit": 2**16,
-        "registers_per_core_limit": 2**16,
-        "shared_memory_per_block": 48 * 1024,
-        "shared_memory_per_block_optin": shared - 1024 * (major > 7),
-        "shared_memory_per_core": shared,
-        "l2_cache_size": cache,
-        "memory_bandwidth": int(bandwidth),
-        "device_memory_size": memory,
-        "block_dim_limit_x": 2**31 - 1,
-        "block_dim_limit_y": 2**16 - 1,
-        "block_dim_limit_z": 2**16 - 1,
-        "cuda_compute_capability": f"{{ major: {major} minor: {minor} }}",
-    }
-    info = " ".join(f"{key}: {value}" for key, value in fields.items())
-    target = (
-        f'platform_name: "CUDA" device_description_str: "{name}" gpu_device_info {{ {info} }} '
-        "runtime_version { major: 12 minor: 8 } dnn_version_info { major: 9 minor: 7 }"
-    )
-    described = topologies.get_topology_desc(
-        platform="cuda", target_config=target, topology="1x1x1"
-    )
-    return described.devices[0]
+# These studies compile no loop over steps of their own. `grad` differentiates the user's function.
+_WITHOUT_A_PROGRAM = ("equilibria", "linear_noise", "grad")
 
 
-@dataclass
-class Instruction:
-    size: int  # of its result, in bytes
-    operation: str
-    operands: list[str]
-    options: str
+class Program(NamedTuple):
+    """A traced program, which is counted as if it took `STEPS` steps.
 
-    def called(self, key: str) -> str:
-        return re.findall(rf"{key}=%([\w.-]+)", self.options)[0]
+    Attributes:
+        lanes: The number of its paths, over all points.
+        main_passes: The passes that its outermost loop of open length then makes.
+    """
 
-
-Computation = dict[str, Instruction]
-_LINE = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?:$|, )(.*)")
+    jaxpr: ClosedJaxpr
+    lanes: int
+    main_passes: int
 
 
-def _bytes(shapes: str) -> int:
-    return sum(
-        max(int(bits or 8) // 8, 1) * math.prod(int(n) for n in lengths.split(",") if n)
-        for bits, lengths in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shapes)
-    )
+class Counts(NamedTuple):
+    """What a program costs. As a target, each is the most that is allowed."""
+
+    launches_per_step: float = math.inf
+    bytes_per_path_step: float = math.inf
+    waits_per_step: float = math.inf
+    memory_per_path: float = math.inf
 
 
-def computations(text: str) -> dict[str, Computation]:
-    """By name; the program itself is "ENTRY"."""
-    found: dict[str, Computation] = {}
-    for line in text.splitlines():
-        if line.startswith(("%", "ENTRY")):
-            current = found[line.split()[0].lstrip("%")] = {}
-        elif match := _LINE.match(line):
-            name, shapes, operation, operands, options = match.groups()
-            names = re.findall(r"%([\w.-]+)", operands)
-            current[name] = Instruction(_bytes(shapes), operation, names, options)
-    return found
+PLAIN_TARGET = Counts(launches_per_step=2, bytes_per_path_step=45, waits_per_step=1 / 40)
+GENERAL_JUMPS_TARGET = Counts(launches_per_step=8, waits_per_step=1 / 4)
+MILLION_PATHS_TARGET = Counts(memory_per_path=1500)
 
 
-def moved(fusion: Computation, written: int) -> int:
-    """Bytes read and written. Of an array that is sliced or updated, only that part counts."""
-    for name, instruction in fusion.items():
-        if instruction.operation == "dynamic-update-slice":
-            written += fusion[instruction.operands[1]].size - instruction.size
-        if instruction.operation == "parameter":
-            uses = [x for x in fusion.values() if name in x.operands]
-            kinds = {x.operation if x.operands[0] == name else "" for x in uses}
-            if kinds <= {"slice", "dynamic-slice"}:
-                written += sum(x.size for x in uses)
-            elif kinds != {"dynamic-update-slice"}:
-                written += instruction.size
-    return written
+class Work(NamedTuple):
+    """One row of the table."""
+
+    name: str
+    trace: Callable[[], Program]
+    target: Counts | None = None
+    gpus: Sequence[str] = ("A100",)
 
 
-def cost(program: dict[str, Computation], name: str, passes: int = 4) -> np.ndarray:
-    """Launches, bytes and waits for the host. `passes` is for its own loops of open length."""
-    total = np.zeros(3)
-    for x in program[name].values():
-        if x.operation == "fusion":
-            total += 1, moved(program[x.called("calls")], x.size), 0
-        elif x.operation in ("copy", "custom-call"):
-            total += 1, 2 * x.size, 0
-        elif x.operation == "call":
-            total += cost(program, x.called("to_apply"))
-        elif x.operation == "while":
-            known = re.findall(r'known_trip_count":\{"n":"(\d+)', x.options)
-            each = cost(program, x.called("body"))
-            total += int(known[0]) * each if known else passes * (each + [0, 0, 1])
-        elif x.operation == "conditional":
-            for branch in re.findall(r"%([\w.-]+)", x.options.partition("metadata")[0]):
-                total += (cost(program, branch) + [0, 0, 1]) / 2
-    return total
+class _ProgramWanted(Exception):
+    """Stops a public call, and carries the program that it was about to compile."""
 
 
-Program = tuple[Any, Callable[..., Any], bool]
+def _steps_in_a_pass(run: Run, paths: int) -> int:
+    """The steps in one pass of the solver's main loop. A term with a memory draws one block."""
+    state = jax.eval_shape(lambda: run.solver().init(run.seed, np.arange(1)))
+    has_memory = bool(jax.tree.leaves(state.path.memories))
+    return BLOCK if has_memory else BLOCK * blocks_drawn_on_a_gpu(paths)
 
 
-def programs() -> dict[str, Program]:
-    """A run, a function of the values of σ1 and that run, and whether it has targets."""
-    model, t1 = pp.preset("wu-yuan/fig4").model, STEPS * DT
-    slopes = DerivativeJob.of(
-        build_observable(model, "time_average", None, None, None), ["r"], model
-    )
+def _stop_at_batch(function: Any, static: tuple, arguments: tuple, *_: object) -> None:
+    _, paths = static
+    run, points, _ = arguments
+    point_count = max(map(len, points.values()), default=1)
+    jaxpr = function.trace(*static, *arguments).jaxpr
+    raise _ProgramWanted(Program(jaxpr, point_count * paths, STEPS // _steps_in_a_pass(run, paths)))
 
-    def run_of(model: pp.Model) -> Any:
-        run = build_run(model, u0=[1] * len(model.states), t1=t1, dt=DT)
-        run = preflight(run).batched_over(["sigma1"])
-        return run.with_compilation(for_accelerator=True).with_changes(
-            Inputs(counted_paths=np.int32(PATHS)).changes()
-        )
 
-    def swept(job: Any) -> Callable[..., Any]:
-        return lambda sigmas, run: run_batch(
-            Reduced(job), PATHS, run, {"sigma1": sigmas}, np.int32(0)
-        )
+def _stop_at_replicas(function: Any, static: tuple, arguments: tuple, *_: object) -> None:
+    *_, replicas = arguments
+    jaxpr = function.trace(*static, *arguments).jaxpr
+    raise _ProgramWanted(Program(jaxpr, len(replicas) * PARTICLES, main_passes=STEPS))
 
-    def mapped(call: Callable[[pp.Model], Any]) -> Callable[..., Any]:
-        return lambda sigmas, run: jax.vmap(lambda x: call(run.model.replace(sigma1=x)))(sigmas)
 
-    forced = {
-        "a delay": pp.Model.from_equations("dx = x(1 − x(t − 1)) dt + σ₁ x dB", {"sigma1": 0.3}),
-        "coloured noise": model.replace(fluctuations={"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}),
-        "white noise": model.replace(fluctuations={"a": pp.WhiteNoise(0.02)}),
-        "demographic noise": model.replace(demographic=1e-4),
-    }
-    run = run_of(model)
-    return {
-        "sweep": (run, swept(SweepJob()), True),
-        "vmap of simulate": (
-            run,
-            mapped(lambda m: pp.simulate(m, (1, 1, 1), t1, DT, paths=PATHS).time_average),
-            True,
+def first_program(call: Callable[[], object]) -> Program:
+    """Return the first program that a public call would compile for a GPU."""
+    with (
+        patch.object(batches, "compiled", _stop_at_batch),
+        patch.object(sampler, "compiled", _stop_at_replicas),
+    ):
+        try:
+            call()
+        except _ProgramWanted as wanted:
+            return wanted.args[0]
+    raise RuntimeError("The call has ended without compiling a program.")
+
+
+def _window(model: pp.Model, paths: int = PATHS) -> dict[str, Any]:
+    return {"u0": [1] * len(model.states), "t1": STEPS * DT, "dt": DT, "paths": paths}
+
+
+def _sweep(build_model: Callable[[], pp.Model], axis: str = "sigma1") -> Program:
+    model = build_model()
+    grid = {axis: np.linspace(0.5, 0.9, POINTS)}
+    return first_program(partial(pp.sweep, model, grid, **_window(model), control_variates=False))
+
+
+def _simulate(paths: int) -> Program:
+    return first_program(partial(pp.simulate, figure_4(), **_window(figure_4(), paths)))
+
+
+def _sensitivity(build_model: Callable[[], pp.Model], name: str) -> Program:
+    model = build_model()
+    options = _window(model) | {"control_variates": False}
+    return first_program(partial(pp.sensitivity, model, [name], **options))
+
+
+def _users_vmap(build_model: Callable[[], pp.Model]) -> Program:
+    """Under a user's trace the number of steps is fixed, so only inner loops have open lengths."""
+    model = build_model()
+
+    def averages(sigma: jax.Array) -> jax.Array:
+        return pp.simulate(model.replace(sigma1=sigma), **_window(model)).time_average
+
+    jaxpr = jax.make_jaxpr(jax.vmap(averages))(np.zeros(POINTS, np.float32))
+    return Program(jaxpr, POINTS * PATHS, gpu_counts.ASSUMED_PASSES)
+
+
+def all_work() -> list[Work]:
+    """List figure 4 in its main uses, a sweep of each kind of model, and each study."""
+    both = tuple(gpu_counts.GPUS)
+    with_jumps = partial(variant, "general jumps")
+    work = [
+        Work("figure 4: sweep", partial(_sweep, figure_4), PLAIN_TARGET, both),
+        Work(
+            "figure 4: jit and vmap of simulate", partial(_users_vmap, figure_4), PLAIN_TARGET, both
         ),
-        "vmap of invasion_rate": (
-            run,
-            mapped(lambda m: pp.invasion_rate(m, "predator", t1, DT, paths=PATHS).value),
-            False,
+        Work("figure 4: simulate 65,536 paths", partial(_simulate, 2**16)),
+        Work("figure 4: simulate a million paths", partial(_simulate, 10**6), MILLION_PATHS_TARGET),
+        Work("figure 4: pathwise sensitivity", partial(_sensitivity, figure_4, "r")),
+        Work("with general jumps: sweep", partial(_sweep, with_jumps), GENERAL_JUMPS_TARGET),
+        Work(
+            "with general jumps: jit and vmap of simulate",
+            partial(_users_vmap, with_jumps),
+            GENERAL_JUMPS_TARGET,
         ),
-        "sensitivity in r": (run, swept(slopes), False),
-        **{
-            f"sweep with {name}": (run_of(x), swept(SweepJob()), False)
-            for name, x in forced.items()
-        },
-    }
+        Work(
+            "with general jumps: differences",
+            partial(_sensitivity, with_jumps, "jump_rate"),
+            GENERAL_JUMPS_TARGET,
+        ),
+    ]
+    for kind, build_model in gpu_models.KINDS.items():
+        target = GENERAL_JUMPS_TARGET if kind == "general jumps" else None
+        work.append(Work(f"one state: {kind}", partial(_sweep, build_model, axis="r"), target))
+    for study in gpu_answers.STUDIES:
+        if study.__name__ not in _WITHOUT_A_PROGRAM:
+            work.append(Work(f"study: {study.__name__}", partial(first_program, study)))
+    return work
 
 
-def compiled(gpu: str, run: Any, function: Callable[..., Any]) -> str:
-    place = jax.sharding.SingleDeviceSharding(device(gpu))
-    arguments = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x), sharding=place),
-        (np.zeros(POINTS), run),
+@cache  # Several studies share one program.
+def count_program(program: Program, gpu: str) -> Counts:
+    arguments = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in program.jaxpr.in_avals]
+    compiled = gpu_counts.compile_for(gpu, jaxpr_as_fun(program.jaxpr), tuple(arguments))
+    cost = gpu_counts.count(compiled, program.main_passes)
+    memory = compiled.memory_analysis()
+    return Counts(
+        launches_per_step=cost.launches / STEPS,
+        bytes_per_path_step=cost.bytes_moved / STEPS / program.lanes,
+        waits_per_step=cost.waits / STEPS,
+        memory_per_path=(memory.temp_size_in_bytes + memory.output_size_in_bytes) / program.lanes,
     )
-    return jax.jit(function).lower(*arguments).compile().as_text()
 
 
-def main() -> int:
-    print("| GPU | program | launches a step | bytes a lane and step | steps between waits | |")
-    print("|---|---|---|---|---|---|")
-    found, missed = programs(), 0
-    for gpu in GPUS:
-        for name, (run, function, has_targets) in found.items():
-            text = compiled(gpu, run, function)
-            # A forcing with a memory draws 32 steps at a time, and the others 512.
-            remembers = any(x.traits.lags or x.traits.indicators for x in run.structure.active)
-            passes = STEPS // (32 if remembers else 512)
-            total = cost(computations(text), "ENTRY", passes)
-            launches, traffic, waits = total / STEPS / [1, POINTS * PATHS, 1]
-            met = launches <= MOST_LAUNCHES and traffic <= MOST_BYTES and waits <= 1 / FEWEST_STEPS
-            missed += has_targets and not met
-            note = ("met" if met else "MISSED") * has_targets
-            print(
-                f"| {gpu} | {name} | {launches:.2f} | {traffic:.0f} | {1 / waits:.0f} | {note} |",
-                flush=True,
-            )
-    return missed
+def report(work: Work) -> bool:
+    """Print a row for each GPU, and return whether any has missed its target."""
+    program = work.trace()
+    has_missed = False
+    for gpu in work.gpus:
+        counts = count_program(program, gpu)
+        judgement = ""
+        if work.target:
+            is_met = all(np.less_equal(counts, work.target))
+            judgement = "met" if is_met else "MISSED"
+            has_missed |= not is_met
+        cells = [
+            work.name,
+            gpu,
+            f"{program.lanes:,}",
+            f"{counts.launches_per_step:.1f}",
+            f"{counts.bytes_per_path_step:,.0f}",
+            f"{1 / counts.waits_per_step:.3g}" if counts.waits_per_step else "no waits",
+            f"{counts.memory_per_path:,.0f}",
+            judgement,
+        ]
+        print("| " + " | ".join(cells) + " |", flush=True)
+    return has_missed
+
+
+def main(patterns: Sequence[str]) -> int:
+    print(
+        "| work | GPU | paths in a batch | launches a step | bytes a path-step "
+        "| steps between waits | memory a path, bytes | target |"
+    )
+    print("|---" * 8 + "|")
+    wanted = [work for work in all_work() if any(fnmatch(work.name, x) for x in patterns)]
+    with (
+        patch.object(machine, "is_accelerator", return_value=True),
+        patch.object(machine, "free_memory", return_value=gpu_counts.GPUS["A100"].memory),
+    ):
+        misses = [report(work) for work in wanted]
+    return int(any(misses))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:] or ["*"]))

@@ -58,7 +58,8 @@ class _Arrivals(NamedTuple):
     in_time: Array  # the number of arrivals so far that came before the time `mean`
 
 
-def _count_arrivals(key: Array, mean: Array, size: int) -> Array:
+@jax.named_scope("count_arrivals")  # `make gpu-check` knows the loop by this name.
+def _count_arrivals(key: Array, mean: Array, size: int, arrivals_per_pass: int) -> Array:
     """Count the arrivals of a Poisson process of rate 1 before the time `mean`, `size` times over.
 
     Under a `vmap`, the loop runs until every member of the batch has passed the largest mean. An
@@ -77,8 +78,13 @@ def _count_arrivals(key: Array, mean: Array, size: int) -> Array:
         is_in_time = log_product > -mean.astype(jnp.float32)
         return _Arrivals(next_key, log_product, arrivals.in_time + is_in_time.astype(jnp.int16))
 
+    def one_pass(arrivals: _Arrivals) -> _Arrivals:
+        for _ in range(arrivals_per_pass):
+            arrivals = draw_next(arrivals)
+        return arrivals
+
     none_yet = _Arrivals(key, jnp.zeros(size, jnp.float32), jnp.zeros(size, jnp.int16))
-    return lax.while_loop(any_is_unfinished, draw_next, none_yet).in_time.astype(float)
+    return lax.while_loop(any_is_unfinished, one_pass, none_yet).in_time.astype(float)
 
 
 @jax.custom_batching.custom_vmap
@@ -96,7 +102,9 @@ def _largest_in_batch(axis_size: int, is_batched: list[bool], values: Array) -> 
     return largest_in_batch(values), False
 
 
-def draw_counts(key: Array, mean: Array, size: int, sampler: str) -> Array:
+def draw_counts(
+    key: Array, mean: Array, size: int, sampler: str, arrivals_per_pass: int = 1
+) -> Array:
     """Draw Poisson counts, as floats, (size,).
 
     Args:
@@ -104,12 +112,14 @@ def draw_counts(key: Array, mean: Array, size: int, sampler: str) -> Array:
         mean: The mean of the counts: a scalar, or (size,). No derivative passes through it.
         size: The number of counts.
         sampler: "poisson" or "inversion".
+        arrivals_per_pass: How many waiting times each pass of the "poisson" sampler's loop draws.
+            It does not change the counts.
     """
     mean = lax.stop_gradient(mean)
     if sampler == "inversion":
         return _count_by_inversion(fine_uniform(key, (size,)), mean, _LARGEST_INVERTED_COUNT)
 
-    counts = _count_arrivals(key, mean, size)
+    counts = _count_arrivals(key, mean, size, arrivals_per_pass)
     is_tiny = (mean > 0) & (mean < _TINY_MEAN)
 
     def redraw_tiny_means(counts: Array) -> Array:

@@ -95,6 +95,7 @@ class Loop:
             refine=setup.plan.method.noise_refinement,
             checked=setup.plan.checked,
             controls=setup.plan.outputs.control_variates,
+            arrivals_per_pass=self.shape.arrivals_per_pass,
         )
         block = Block(
             key=key,

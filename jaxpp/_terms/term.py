@@ -136,6 +136,8 @@ class Sampling(NamedTuple):
     """Bad parameters have been refused before the run, which is impossible under `jax.jit`."""
     controls: bool
     """The terms will be asked for their `martingale_increments`."""
+    arrivals_per_pass: int = 1
+    """As in `draw_counts`."""
 
 
 class Block(NamedTuple):
@@ -207,7 +209,12 @@ class Block(NamedTuple):
             mean = jnp.where(is_valid, mean, 0)
         if mean.ndim:
             mean = jnp.repeat(mean, sampling.refine).reshape(-1, substeps)
-        draw = partial(draw_counts, size=substeps, sampler=sampling.sampler)
+        draw = partial(
+            draw_counts,
+            size=substeps,
+            sampler=sampling.sampler,
+            arrivals_per_pass=sampling.arrivals_per_pass,
+        )
         keys = self.keys(stream)
         counts = jax.vmap(draw, in_axes=(0, 0 if mean.ndim else None))(keys, mean)
         return counts if self.partial is None else jax.vmap(self.partial.counts)(keys, counts)

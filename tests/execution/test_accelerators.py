@@ -19,6 +19,7 @@ from jaxpp._execution.adaptive import TimeSettings
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import Run, build_run
 from jaxpp._execution.scheduler import Scheduler
+from jaxpp._solver.xla.loop_shapes import Unrolled
 
 MODEL = one_state(lambda u, p: p.r * (1 - u / p.K), r=1, K=1).replace(sigma1=1e-3)
 
@@ -39,6 +40,9 @@ def test_the_accelerators_program_gives_the_same_numbers(model, grid, options, m
     run = {"t1": 75, "dt": 0.125, "paths": 100, "control_variates": False, **options}
     plain, calls, once = pp.sweep(model, grid, **run), [], batches.BatchRunner.once
     monkeypatch.setattr(machine, "is_accelerator", lambda device: True)
+    if model is FIG4:  # A CPU's compiler takes minutes over eight copies of this model's step.
+        monkeypatch.setattr(Unrolled, "_SUBSTEPS_IN_A_PASS", 1)
+        monkeypatch.setattr(Unrolled, "_BLOCKS_IN_A_PASS", 1)
     # The usual batch has lanes to spare here too, but not so many as a CPU would take minutes over.
     monkeypatch.setattr(layout, "_FOR_AN_ACCELERATOR", layout.BatchShape(3, 112))
     monkeypatch.setattr(batches.BatchRunner, "once", lambda *x: calls.append(x[0]._job) or once(*x))

@@ -10,7 +10,7 @@ import pytest
 
 import jaxpp as pp
 
-# These take half of the whole time, since each compiles a program that no other task uses.
+# These would take half of the whole time, since each compiles a program that no other task uses.
 COSTLY_TASKS = {
     "maximize",
     "global_sensitivity",
@@ -19,6 +19,7 @@ COSTLY_TASKS = {
     "sweep on the device",
     "sweep in Diffrax",
     "sensitivity on the device",
+    "sensitivity in Diffrax",
 }
 
 
@@ -43,7 +44,7 @@ def test_the_cpu_passes(gpu_test, tmp_path, monkeypatch):
     assert "**No GPU was tested.**" in report
     assert all(f"| {name} |" in report for name in names)
     assert "| the fused kernel | jaxpp's path without noise |" in report
-    assert "| sensitivity in Diffrax | 1 × 4,096 × 800 |" in report
+    assert "| simulate in Diffrax | 1 × 8,192 × 800 |" in report
 
 
 @pytest.mark.slow

@@ -137,11 +137,12 @@ def test_tiny_jump_rates_have_the_right_law():
     assert_mean(jax.lax.map(jumps, keys), 1e-7 * 2**16)
 
 
-@pytest.mark.parametrize("mean", [0.01, 0.5, 9.0])
-def test_counts_are_those_of_jax_random_poisson(mean):
+@pytest.mark.parametrize(("mean", "per_pass"), [(0.01, 1), (0.5, 1), (9.0, 1), (9.0, 3)])
+def test_counts_are_those_of_jax_random_poisson(mean, per_pass):
     threefry = jax.random.key(3)
     key = unrolled_key(jax.random.key_data(threefry))
-    ours = jax.jit(counts.draw_counts, static_argnums=(2, 3))(key, mean, 4096, "poisson")
+    draw = jax.jit(counts.draw_counts, static_argnums=(2, 3, 4))
+    ours = draw(key, mean, 4096, "poisson", per_pass)
     np.testing.assert_array_equal(ours, jax.random.poisson(threefry, mean, (4096,)))
 
 

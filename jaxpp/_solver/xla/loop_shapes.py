@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..._parameters import DerivativeKind
 from ..._terms.general import GeneralTerms
+from ..._terms.term import PATHS
 from ..intervals import Interval
 from ..setup import Setup
 from ..state import Path
@@ -28,6 +29,9 @@ MOST_BLOCKS_DRAWN_TOGETHER = 16
 # One block of one path of a small model takes some 650 bytes, so these come to 0.7 GB. A batch that
 # is wide enough to reach this limit has so much work in a block that its waits matter less.
 _MOST_BLOCKS_OF_ALL_PATHS = 2**20
+# A bundle of a step's inputs saves launches, but gives each path a copy of the times. With more
+# paths than this, those bytes are estimated to cost more than the launches.
+_MOST_PATHS_WITH_BUNDLES = 2**17
 
 
 def blocks_drawn_on_a_gpu(paths: int) -> int:
@@ -50,9 +54,11 @@ class LoopShape:
 
     Attributes:
         leads_in: Whether the loop itself takes the first half step of drift of a merged scheme.
+        arrivals_per_pass: How many waiting times each pass of the Poisson sampler's loop draws.
     """
 
     leads_in = False
+    arrivals_per_pass = 1
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -128,6 +134,9 @@ class Unrolled(LoopShape):
     Gain: unrolling gives 2.9 times fewer launches. The gain of the larger draws was not counted.
     """
 
+    # One pass then serves a million paths, if they have up to about 0.3 jumps in a step.
+    arrivals_per_pass = 8
+
     _SUBSTEPS_IN_A_PASS = 4
     _BLOCKS_IN_A_PASS = 2
 
@@ -185,6 +194,8 @@ class UnrolledWithLaneInputs(Unrolled):
     def scan_substeps(
         self, take_substep: Callable[[_Carry, StepInput], _Carry], carry: _Carry, inputs: StepInput
     ) -> _Carry:
+        if lax.axis_size(PATHS) > _MOST_PATHS_WITH_BUNDLES:
+            return super().scan_substeps(take_substep, carry, inputs)
         bundles, unbundle = gpu.bundle_rows(inputs)
         return super().scan_substeps(
             lambda carry, row: take_substep(carry, unbundle(row)), carry, bundles
