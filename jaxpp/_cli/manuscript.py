@@ -8,7 +8,6 @@ parameters. We always say which we took. In any other case we list them, and let
 
 import re
 import shlex
-import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -64,7 +63,8 @@ _DISPLAY_WITH_FULL_STOP = re.compile(r"(?<!\\right)\.\s*(?:\\end\{[\w*]+\}|\\\]|
 # special case, and is never taken from the text.
 _DEFINITION = re.compile(r"=[^=]*[^\W\d_]")
 _PLACE_IN_A_MESSAGE = re.compile(r"equations, line (\d+)")
-_PREVIEW_LENGTH = 70
+_PREVIEW_LENGTH = 66
+_COLUMNS_OF_AN_ARRAY = re.compile(r"(?<=\\begin\{array\})\s*\{[^{}]*\}")
 
 
 class Reading(NamedTuple):
@@ -107,10 +107,13 @@ def find_model(document: LatexDocument, labels: Sequence[str], build: ModelBuild
             )
             return reading._replace(explanation=explanation)
 
-    raise ValueError(
+    message = (
         f"{document.path} has differential equations in {len(candidates)} places. Say which is the "
         f"model, and repeat --label if it runs over several:\n{_listing(document, candidates)}"
     )
+    if not readings:
+        message += "\nNone can be read with the parameters given. With --label, jaxpp says why."
+    raise ValueError(message)
 
 
 def _has_own_parameters(model: pp.Model) -> bool:
@@ -219,8 +222,10 @@ def _listing(document: LatexDocument, candidates: Sequence[Sequence[Formula]]) -
     for candidate in candidates:
         first = candidate[0]
         text = document.text[first.start : first.end]
-        text = _LAYOUT.sub(" ", text)
-        preview = textwrap.shorten(text, _PREVIEW_LENGTH, placeholder=" ...")
+        preview = " ".join(_LAYOUT.sub(" ", _COLUMNS_OF_AN_ARRAY.sub(" ", text)).split())
+        # A formula may have no space at which to break it.
+        if len(preview) > _PREVIEW_LENGTH:
+            preview = preview[:_PREVIEW_LENGTH].rstrip() + " ..."
         lines.append(f"  {_flags(document, candidate)}  ({_place(document, first)})")
         lines.append(f"      {preview}")
     return "\n".join(lines)

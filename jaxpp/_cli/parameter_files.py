@@ -69,12 +69,22 @@ def read_parameters(
     else:
         from_file = UserParameters(_from_csv(path, own_lambda), None, {})
 
-    from_flags = _from_assignments(assignments, own_lambda)
+    from_file = from_file._replace(params=_with_lambda_as_rate(from_file.params, own_lambda))
+    from_flags = _with_lambda_as_rate(_from_assignments(assignments, own_lambda), own_lambda)
     overridden = set(map(name_key, from_flags))
     kept = {
         name: value for name, value in from_file.params.items() if name_key(name) not in overridden
     }
     return from_file._replace(params=kept | from_flags)
+
+
+def _with_lambda_as_rate(params: dict[str, Any], own_lambda: bool) -> dict[str, Any]:
+    """Take the word lambda for the jump rate wherever the letter λ would be taken for it."""
+    if own_lambda or "lambda" not in params:
+        return params
+    if "jump_rate" in params:
+        raise ValueError("Both lambda and jump_rate were given for the jump rate. Keep one.")
+    return {"jump_rate" if name == "lambda" else name: value for name, value in params.items()}
 
 
 def _from_assignments(assignments: Sequence[str], own_lambda: bool) -> dict[str, float]:

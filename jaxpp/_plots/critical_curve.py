@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _INVADES_COLOUR = REGION_COLOURS[0]
+# An outline in the same colour closes the seams that PDF viewers show between two fills.
+_INVASION_STYLE: dict[str, Any] = {"color": _INVADES_COLOUR, "linewidth": 0.3, "zorder": 0}
 # The marker of each outcome that has no value, and its entry in the legend.
 _WITHOUT_VALUE = {
     "always invades": ("o", _INVADES_COLOUR, "can invade throughout"),
@@ -52,14 +54,32 @@ def _shade_invasion(ax: "Axes", curve: "Dataset", x: np.ndarray) -> None:
     outcome = curve["outcome"].values
     invades_below = curve["invades_below"].values
     label = f"{literal(curve.attrs['species'])} can invade"
-    style: dict[str, Any] = {"color": _INVADES_COLOUR, "linewidth": 0, "zorder": 0}
+    style = _INVASION_STYLE
 
-    # Between a point with a root and one without, we do not know where the curve leaves the
-    # bracket, so the two kinds are not joined.
     with_root = outcome == "found"
     ax.fill_between(x, low, curve["value"], where=with_root & invades_below, **style, label=label)
     ax.fill_between(x, curve["value"], high, where=with_root & ~invades_below, **style)
     ax.fill_between(x, low, high, where=outcome == "always invades", **style)
+
+
+def _draw_exits(ax: "Axes", curve: "Dataset", x: np.ndarray) -> None:
+    """Continue the curve and its colour from a point with a root to a neighbour with none.
+
+    The curve leaves the bracket somewhere between the two. The line is dotted, as we do not know
+    where. Without it, the colour would end in a vertical edge that looks like a second threshold.
+    """
+    low, high = curve.attrs["bracket"]
+    outcome = curve["outcome"].values
+    for last in np.flatnonzero(outcome == "found"):
+        invading_edge, other_edge = (low, high) if curve["invades_below"][last] else (high, low)
+        edge_beyond = {"never invades": invading_edge, "always invades": other_edge}
+        for neighbour in (last - 1, last + 1):
+            if not (0 <= neighbour < len(x) and outcome[neighbour] in edge_beyond):
+                continue
+            places = x[[last, neighbour]]
+            heights = [curve["value"].values[last], edge_beyond[outcome[neighbour]]]
+            ax.plot(places, heights, color="black", lw=0.8, linestyle=":", zorder=3)
+            ax.fill_between(places, invading_edge, heights, **_INVASION_STYLE)
 
 
 def _draw_curve(ax: "Axes", curve: "Dataset", x: np.ndarray) -> None:
@@ -105,6 +125,7 @@ def threshold(
     """Draw a critical curve in its 95% band, and shade the side on which the species can invade.
 
     A point of the grid that has no threshold gets a marker on the horizontal axis, which says why.
+    A dotted line shows between which two points the curve leaves the bracket.
 
     Args:
         result: A result of `jaxpp.threshold` with `grid`.
@@ -130,6 +151,7 @@ def threshold(
     _draw_curve(ax, curve, x)
     _shade_invasion(ax, curve, x)
     _mark_points_without_value(ax, curve, x)
+    _draw_exits(ax, curve, x)
     claims = _draw_claims(ax, curve, x) if shows_claims else []
 
     ax.set(xlabel=symbol(parameter), xscale=axis_scale(x))

@@ -8,7 +8,15 @@ from .._checks import choice
 from .grid_axes import edges_around
 from .labels import literal
 from .selection import has_variable
-from .style import DARK_GREY, SEAMLESS_CELLS, add_legend, axes_or_new, colour, line_style
+from .style import (
+    DARK_GREY,
+    SEAMLESS_CELLS,
+    add_colour_bar,
+    add_legend,
+    axes_or_new,
+    colour,
+    line_style,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,7 +115,7 @@ def _draw_joint(ax: "Axes", result: "Dataset", x: str, y: str) -> None:
     mesh = ax.pcolormesh(
         edges_around(x_centres), edges_around(y_centres), heights, cmap="Blues", **SEAMLESS_CELLS
     )
-    ax.figure.colorbar(mesh, ax=ax, label="probability density")
+    add_colour_bar(ax, mesh, "probability density")
 
     cell_area = (x_centres[1] - x_centres[0]) * (y_centres[1] - y_centres[0])
     levels = _enclosing_levels(heights, cell_area)
@@ -186,5 +194,5 @@ def density(
             _draw_ellipses(ax, gaussian, result.attrs["log"])
         ax.set(xlabel=_axis_label(result, x), ylabel=_axis_label(result, y))
         inner, outer = _ENCLOSED
-        add_legend(ax, title=f"{inner:.0%} and {outer:.0%} of the chance")
+        add_legend(ax, title=f"lines hold {inner:.0%} and {outer:.0%} of the probability")
     return ax

@@ -92,7 +92,8 @@ def tornado(
                 hatch="//" if is_flagged else None,
             )
     quantity = with_note(quantity_label(result, "value"), note)
-    _finish_bars(ax, row_labels, f"{variable} of {quantity},\nwith 95% intervals")
+    kind = "slope" if variable == "gradient" else variable
+    _finish_bars(ax, row_labels, f"{kind} of {quantity},\nwith 95% intervals")
     return ax
 
 

@@ -3,6 +3,7 @@
 Two things that differ in colour also differ in dashes, markers or hatching, for print in grey.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.colorbar import Colorbar
     from matplotlib.transforms import Bbox
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -53,6 +56,15 @@ def draw_band(ax: "Axes", x: ArrayLike, low: ArrayLike, high: ArrayLike, index: 
     ax.fill_between(x, low, high, color=colour(index), alpha=_BAND_OPACITY, linewidth=0)
 
 
+def add_colour_bar(ax: "Axes", mesh: "QuadMesh", label: str) -> "Colorbar":
+    """Put the colour bar of a heat map beside it, as vector graphics."""
+    colour_bar = ax.figure.colorbar(mesh, ax=ax, label=label)
+    # `solids` is the bar's mesh of colours, which Matplotlib would otherwise save as an image.
+    if colour_bar.solids is not None:
+        colour_bar.solids.set(rasterized=False, edgecolor="face")
+    return colour_bar
+
+
 def axes_or_new(ax: "Axes | None", projection: str | None = None) -> "Axes":
     """Return the user's axes, or if there are none, those of a new figure."""
     if ax is not None:
@@ -89,7 +101,9 @@ def add_legend(
     if handles is None:
         handles = legend_entries(ax)
     available_width = _final_width(ax)
-    for columns in range(len(handles), 0, -1):
+    # For each number of rows, the fewest columns leave the fewest gaps.
+    column_counts = {math.ceil(len(handles) / rows) for rows in range(1, len(handles) + 1)}
+    for columns in sorted(column_counts, reverse=True):
         legend = ax.legend(
             handles=handles,
             title=title,

@@ -18,6 +18,7 @@ from .selection import (
 from .style import (
     DARK_GREY,
     SEAMLESS_CELLS,
+    add_colour_bar,
     add_legend,
     axes_or_new,
     draw_band,
@@ -167,12 +168,7 @@ def sweep_map(
     mesh = ax.pcolormesh(cell_edges(x), cell_edges(y), values, **options)
 
     label = with_note(quantity_label(result, variable), note)
-    colour_bar = ax.figure.colorbar(
-        mesh, ax=ax, label=textwrap.fill(label, _COLOUR_BAR_LABEL_WIDTH)
-    )
-    # `solids` is the bar's mesh of colours, which Matplotlib would otherwise save as an image.
-    if colour_bar.solids is not None:
-        colour_bar.solids.set(rasterized=False, edgecolor="face")
+    colour_bar = add_colour_bar(ax, mesh, textwrap.fill(label, _COLOUR_BAR_LABEL_WIDTH))
     changes_sign = (values < 0).any() and (values > 0).any()
     if changes_sign and min(values.shape) > 1:
         _draw_zero_line(ax, colour_bar, x, y, values)

@@ -122,3 +122,9 @@ def test_a_file_of_bare_equations_is_still_read_whole(tmp_path):
     path.write_text("# the logistic model\n\\[ dx = x g \\, dt \\]\nwhere $g = r - x$\nx(0) = 2")
     subject = read(path, "r=1")
     assert (subject.model.equations, subject.note) == ("dx = x*(r - x) dt\nx(0) = 2", "")
+
+
+def test_a_listing_shows_dense_formulas_and_says_when_none_can_be_read(manuscript):
+    dense = r"\[ \begin{array}{ll} dx=x(r" + "-a_1x" * 20 + r")dt \end{array} \]"
+    with pytest.raises(ValueError, match=r"(?s)\\\[ dx=x\(r-a_1x.* \.\.\.\nNone can be read"):
+        read(manuscript(LOGISTIC + " or else " + dense))

@@ -78,6 +78,8 @@ def test_a_code_page_serves_for_notes_but_not_for_names(read):
 def test_special_names(read):
     text = "λ,2\nx(0),3\n$\\sigma_1^2$,0.04\n$x^*$,1"
     assert read(text) == {"jump_rate": 2, "u0_x": 3, "sigma1_sq": 0.04, "x_star": 1}
+    assert read("lambda,2") == read("lambda = 2", "a.toml") == {"jump_rate": 2}
+    assert read("λ,2", assignments=["lambda=3"]) == {"jump_rate": 3}
     assert read("λ,2", own_lambda=True) == read("λ = 2", "a.toml", own_lambda=True) == {"lambda": 2}
 
 

@@ -138,7 +138,8 @@ def test_a_phase_map_hatches_a_claim_only_where_it_holds():
 def test_a_critical_curve_has_its_band_and_marks_a_point_with_no_root():
     result = curve_result()
     ax = pp.plot.threshold(result)
-    curve, marks = ax.lines
+    curve, marks, exit_line = ax.lines
+    assert exit_line.get_xydata().tolist() == [[0.8, 0.3], [1.2, 0]]
     np.testing.assert_array_equal(curve.get_ydata(), result.value)
     band = ax.collections[0].get_paths()[0].vertices
     np.testing.assert_allclose(np.unique(band[band[:, 0] == 0.8, 1]), [0.25, 0.35])

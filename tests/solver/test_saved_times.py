@@ -4,6 +4,7 @@ The steps are coarse on purpose. The scheme is exact for most of these models at
 straight line between two steps would then be far off.
 """
 
+import helpers
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +20,7 @@ RUN = dict(t1=10.0, dt=0.25)
 
 def assert_mean(samples, expected):
     """Allow four standard errors, and a little for rounding where the samples are all alike."""
-    samples = np.asarray(samples, float)
-    se = samples.std(axis=0) / np.sqrt(len(samples))
-    assert np.all(abs(samples.mean(axis=0) - expected) <= 4 * se + 1e-5)
+    helpers.assert_mean(samples, expected, slack=1e-5)
 
 
 def assert_covariance(samples, expected):
@@ -203,6 +202,7 @@ def test_general_jumps_with_random_sizes():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:dt=1 is too coarse")
 def test_a_path_that_is_negative_only_at_a_saved_time_has_failed():
     model = pp.Model(lambda u, p: [0], species={"s": ["x"]}, sigma=[1.5])
     with pytest.warns(match="negative|below"):
