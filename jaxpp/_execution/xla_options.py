@@ -6,7 +6,7 @@ is left out, which can cost speed but changes no result.
 
 Three kinds of program come of this.
 
-- A *quick* program skips most of LLVM's optimisations, and compiles in about half the time. Each of
+- A *quick* program skips most of LLVM's optimisations, and so is compiled much sooner. Each of
   its loops is compiled into one function, with which most models run as fast as in any other way.
 - A program *with barriers* serves large work on models whose steps compute with exponents, as
   under a delay. XLA would compute each exponent anew wherever it is read. The solver prevents that
@@ -94,17 +94,19 @@ def can_be_tuned(job: object, run: Run) -> bool:
 
 
 def _wanted_options(kind: ProgramKind) -> dict[str, Any]:
-    # XLA would hand sums to the library YNNPACK. On our short sums the call costs more than it
-    # saves, and a loop that is compiled into one function cannot make such a call at all.
+    # XLA would hand sums to the library YNNPACK, and then fail to compile a fused loop, which
+    # cannot call it. So this option belongs to `fused_loops.py`, and other programs lose nothing.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     if not kind.tuned:
         return options
 
     # XLA keeps to 256 bits unless it is asked, even where the processor has wider vectors. With
-    # AVX-512, asking makes a sweep 1.5 times as fast.
+    # AVX-512, asking makes a sweep or a simulation 1.5 times as fast.
     options["xla_cpu_prefer_vector_width"] = 512
 
     # This pass shares one operation out among the cores, but each core has a batch of its own.
+    # Without it a sweep takes 1.75 times less processor time under a delay, and 3.7 times less with
+    # demographic noise.
     disabled_passes = ["cpu-parallel-task-assigner"]
     if kind.has_barriers:
         # The first pass drops the barriers before operations are fused, which is too early. The
@@ -114,17 +116,14 @@ def _wanted_options(kind: ProgramKind) -> dict[str, Any]:
     options["xla_disable_hlo_passes"] = ",".join(disabled_passes)
 
     if kind.quick:
-        # XLA's older generator of code is the quicker one, and so are fewer passes of LLVM.
-        # With these options a sweep's program is ready 1.6 times sooner.
+        # With these four options a program is compiled 1.6 times sooner. XLA's older generator of
+        # code is the quicker one, and so are fewer passes of LLVM.
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_backend_optimization_level"] = 1
         options["xla_llvm_disable_expensive_passes"] = True
         # Splitting the program has a cost, which more parts than cores do not repay.
         parts = min(machine.cores(), _DEFAULT_CODEGEN_PARTS)
         options["xla_cpu_parallel_codegen_split_count"] = parts
-    else:
-        # This slower analysis lets XLA update more of a loop's arrays in place, without copies.
-        options["xla_cpu_copy_insertion_use_region_analysis"] = True
     return options
 
 

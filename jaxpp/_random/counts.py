@@ -72,7 +72,9 @@ def _count_arrivals(key: Array, mean: Array, size: int, arrivals_per_pass: int) 
         return largest_in_batch(arrivals.log_product > -largest_mean)
 
     def draw_next(arrivals: _Arrivals) -> _Arrivals:
-        next_key, draw_key = jax.random.split(arrivals.key)
+        # These are the two keys that `jax.random.split` gives, and with which JAX's sampler draws.
+        next_key = jax.random.fold_in(arrivals.key, 0)
+        draw_key = jax.random.fold_in(arrivals.key, 1)
         uniform = jax.random.uniform(draw_key, (size,), jnp.float32)
         log_product = arrivals.log_product + jnp.log(uniform)
         is_in_time = log_product > -mean.astype(jnp.float32)

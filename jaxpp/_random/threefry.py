@@ -3,9 +3,10 @@
 The generator is that of Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as
 1, 2, 3". It makes its n-th number by enciphering the counter n under the key.
 
-On a CPU, JAX 0.10.2 runs the rounds as a loop over whole arrays. That is several times slower, and
-cannot be fused with the code that uses the bits. The keys made here give the very same numbers
-as JAX's own do with its default setting, `jax_threefry_partitionable=True`.
+On a CPU, JAX 0.10.2 runs the rounds as a loop over whole arrays. That loop cannot be fused with
+the code that uses the bits. Writing it out makes `simulate` 1.5 times as fast, for three states
+with jumps. The keys made here give the very same numbers as JAX's own do with its default setting,
+`jax_threefry_partitionable=True`.
 """
 
 import math

@@ -172,9 +172,6 @@ class FirstPassages(StepRecorder):
 
         def update(passages: Sequence[Array], report: StepReport) -> list[Array]:
             steps_taken = report.time.step + 1
-            if self.setup.plan.compilation.quick:
-                # Such a program may begin with a block of empty steps before time 0.
-                steps_taken = jnp.where(steps_taken > 0, steps_taken, NEVER)
             totals = self._totals(arithmetic.floats(report.after_noise), factors)
             return list(map(jnp.minimum, passages, _step_if_below(totals, 1, steps_taken)))
 

@@ -93,15 +93,14 @@ class Compilation:
         quick: On a CPU, a short compilation matters more than a fast program.
         keeps_barriers: On a CPU, the compiler has the options under which optimisation barriers
             are both effective and safe.
-        shares_waiting_times: Several points of a batch use each path's waiting times for jumps.
-        jump_rates_differ: Those points count the shared waiting times against different rates.
+        jump_rates_differ: The points of a batch have different jump rates, and so do not share
+            their counts of jumps.
     """
 
     for_accelerator: bool | None = None
     fuses_loops: bool = False
     quick: bool = False
     keeps_barriers: bool = False
-    shares_waiting_times: bool = False
     jump_rates_differ: bool = False
 
 

@@ -104,6 +104,7 @@ def with_inflows_in_state_units(program: ClosedJaxpr, columns: int) -> ClosedJax
     return jax.make_jaxpr(rescaled)(*program.in_avals)
 
 
+@lru_cache(256)
 def inflow_exponents_vary(rates: Rates, varying: frozenset[str]) -> bool:
     """Tell whether an inflow's exponent can change while those of the densities stay fixed.
 

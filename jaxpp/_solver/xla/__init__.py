@@ -1,19 +1,27 @@
 """What the solver does for the sake of XLA, the compiler behind JAX, and for no other reason.
 
-Nothing here changes a result beyond its rounding. Each workaround states its cause and what it
-gains, as seen with JAX 0.10.2. The gains on a CPU are ratios of processor times. Those on a GPU are
-counts in the compiled program, since they have not been timed.
+Nothing here changes a result beyond its rounding. A workaround is kept only if it gains 1.25 times
+on the work that it serves best. Each has one home, which states its cause and that work, as seen
+with JAX 0.10.2. A home outside this folder is the code that the workaround changes.
 
-- cpu.py has the workarounds within a step, on a CPU.
-- loop_shapes.py lays out the loop, for a short compilation on a CPU or for few launches on a GPU.
-- gpu.py has the workarounds within a step, on a GPU.
+On a CPU, the gains are ratios of processor times:
 
-The others belong to the code that they change:
+    workaround                            home                          gain
+    each loop as a single function        `_execution/fused_loops.py`   3.8
+    no operation shared among cores       `_execution/xla_options.py`   3.7
+    vectors of 512 bits                   `_execution/xla_options.py`   1.5
+    fewer optimisations                   `_execution/xla_options.py`   1.6 in compiling
+    the generator's rounds written out    `_random/threefry.py`         1.5
+    normal numbers without `log1p`        `_random/normals.py`          1.3
+    a delay's past read by whole rows     `_terms/delays.py`            2.0
+    barriers against recomputation        cpu.py                        2.1
+    the drift's two stages as a loop      cpu.py                        1.4
+    sums with the paths on the last axis  cpu.py                        5
+    a block that leads in                 loop_shapes.py                1.35 in compiling
 
-- `_execution/fused_loops.py` compiles each loop into a single function.
-- `_execution/xla_options.py` chooses the compiler's options.
-- `_random/threefry.py` writes out the rounds of the random number generator.
-- `_terms/constant_rate_jumps.py` writes out the jumps of a step, on a GPU.
-- `_terms/delays.py` keeps the past of all paths in one array.
-- `_random/normals.py` draws normal numbers without `log1p`.
+On a GPU, the gains are counts in the compiled program, since they have not been timed:
+
+- loop_shapes.py lays out the loop for few launches.
+- gpu.py has the workarounds within a step.
+- `_terms/constant_rate_jumps.py` writes out the jumps of a step.
 """

@@ -53,7 +53,8 @@ def drift_step_as_loop(
     Cause: that of `recomputation_barrier`. XLA copies nothing across the passes of a loop, so this
     serves where there are no barriers. The program also holds only one copy of the rates.
 
-    Gain: 1.4 times in speed, for two species with demographic noise.
+    Gain: 1.4 times in speed, for two species with demographic noise. For a web of six species with
+    2,000 operations in its rates, 1.3 times in the time to compile.
     """
 
     def stage(carry: Any, corrects: Array) -> tuple[Any, Any]:

@@ -16,6 +16,7 @@ from ..._parameters import DerivativeKind
 from ..._terms.general import GeneralTerms
 from ..._terms.term import PATHS
 from ..intervals import Interval
+from ..passages import NEVER
 from ..setup import Setup
 from ..state import Path
 from ..step import Step, StepInput, last_drift_length
@@ -106,7 +107,8 @@ class LeadingIn(LoopShape):
 
     Cause: a half step before the loop is a second copy of the rates for XLA to compile.
 
-    Gain: 1.2 times in the time to trace and compile a sweep.
+    Gain: 1.35 times in the time to compile a sensitivity of a web with five states, which is 1.23
+    times for the whole first call of a new process. Shorter rates gain less.
     """
 
     leads_in = True
@@ -122,7 +124,13 @@ class LeadingIn(LoopShape):
     def build_step(self, interval: Interval, row: StepInput, path: Path) -> Step:
         step = super().build_step(interval, row, path)
         half_step = self.setup.time_grid.h / 2
-        return replace(step, last_drift=jnp.where(row.time.step == -1, half_step, step.last_drift))
+        number = row.time.step
+        return replace(
+            step,
+            last_drift=jnp.where(number == -1, half_step, step.last_drift),
+            # A first passage is dated by its step's end. Before time 0, that must mean none.
+            time=row.time._replace(step=jnp.where(number < 0, NEVER - 1, number)),
+        )
 
 
 class Unrolled(LoopShape):
