@@ -224,7 +224,8 @@ class _Refinement:
 
     def _narrow_stencils(self, sample: Sample) -> bool:
         """Narrow each stencil that may reach across a threshold, and say whether there was one."""
-        displacement = sample.displacement.mean(axis=0)
+        # The first path runs at all shifts, while later ones may leave out the farthest.
+        displacement = np.maximum(sample.displacement.mean(axis=0), sample.displacement[0])
         is_wide = displacement > _MOST_DISPLACEMENT
         if not is_wide.any():
             return False

@@ -10,6 +10,7 @@ A `Sample` holds the results of the paths, in arrays with more axes:
   time segments of the window.
 - `higher_order`, in the same shape. It is a correction: `parts`, less the parts that stencils of
   lower order give.
+- `corrections`, (paths, estimates, outputs). It is that correction on the paths that measured it.
 - `magnitudes`, (paths, outputs). These are the outputs' mean absolute values at saved points.
 """
 
@@ -94,7 +95,9 @@ def _truncation(value: np.ndarray, sample: Sample) -> np.ndarray:
     where ℓ is the scale on which the average curves. The higher stencil's error is smaller by a
     factor of step / ℓ at the least, which is the root of the relative distance.
     """
-    distances = sample.higher_order.sum(axis=1)
+    distances = sample.corrections
+    if not len(distances):  # There are no slopes.
+        return np.zeros_like(value)
     noise = sampling_budget(distances).sampling_error()
     distance = np.maximum(abs(distances.mean(axis=0)) - noise, 0)
     # `fmin` ignores the NaN of 0 / 0, where both the distance and the estimate are 0.

@@ -3,10 +3,14 @@
 A slope is a finite difference between copies of the model with shifted parameters. All copies use
 common random numbers, so that most of the noise cancels in the difference. On an axis called
 "estimates", the first entry is the average itself, and then comes its slope in each parameter.
+
+A difference of high order is one of low order plus a correction, which needs further copies. The
+correction is small, and so is its noise. So in a large sample only some of the paths measure it,
+which makes a two-level Monte Carlo estimate.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +30,8 @@ PATHS_PER_CHUNK = 2 * PATHS_PER_GROUP
 
 # Without slopes, so many chunks are run at once. With them, one chunk's shifts are work enough.
 _CHUNKS_AT_A_TIME = 4
+# One of every so many chunks measures the correction to the differences of lower order.
+_CHUNKS_PER_CORRECTION = 4
 
 # A shift has changed the model's period if it does so by a fraction between these two. A smaller
 # change is rounding. A larger one means that several periods have another common multiple.
@@ -66,6 +72,8 @@ class Sample(NamedTuple):
     Attributes:
         parts: The parts with any control variates, (paths, segments, estimates, outputs).
         higher_order: The slopes' parts less those of the lower order, in the same shape.
+        corrections: The same summed over the segments, as each path that measured it has found it,
+            (paths, estimates, outputs).
         plain: The averages' parts with no control variates, (paths, segments, outputs).
         failed: For each path, whether it failed at any shift.
         strayed: For each path, whether a resident was lost or escaped, without a shift.
@@ -78,6 +86,7 @@ class Sample(NamedTuple):
 
     parts: np.ndarray
     higher_order: np.ndarray
+    corrections: np.ndarray
     plain: np.ndarray
     failed: np.ndarray
     strayed: np.ndarray
@@ -85,6 +94,21 @@ class Sample(NamedTuple):
     largest_logs: np.ndarray
     points_for_tails: np.ndarray
     displacement: np.ndarray
+
+
+def _with_correction_on_all_paths(sample: Sample, has_measured: np.ndarray) -> Sample:
+    """Give every path the mean correction of the paths that have measured it, (paths,).
+
+    Those paths keep their deviations from that mean, magnified by the ratio of all paths to them.
+    The spread between all paths then shows the noise of the mean correction too.
+    """
+    with np.errstate(all="ignore"):
+        measured = sample.higher_order[has_measured]
+        mean = measured.mean(axis=0)
+        higher_order = np.broadcast_to(mean, sample.parts.shape).copy()
+        higher_order[has_measured] += (measured - mean) / has_measured.mean()
+        parts = sample.parts + (higher_order - sample.higher_order)
+    return sample._replace(parts=parts, higher_order=higher_order)
 
 
 class _Chunk(NamedTuple):
@@ -118,10 +142,14 @@ class Sampler:
         self._period_ratios = [self._period_ratio(shift) for shift in self.shifts]
         self._samples: dict[_Chunk, Sample] = {}
 
+    @property
+    def _has_correction(self) -> bool:
+        return any(np.any(stencil.weights != stencil.lower_weights) for stencil in self.stencils)
+
     @cached_property
     def of_lower_order(self) -> "Sampler":
         """The sampler with cheaper stencils, which is good enough to find the time step's bias."""
-        if not self.stencils:
+        if not self._has_correction:
             return self
         return Sampler(self.estimator, [stencil.of_lower_order() for stencil in self.stencils])
 
@@ -137,16 +165,28 @@ class Sampler:
             _Chunk(times, first, min(PATHS_PER_CHUNK, paths - first))
             for first in range(0, paths, PATHS_PER_CHUNK)
         ]
-        missing = [chunk for chunk in chunks if chunk not in self._samples]
-        run_chunk = partial(self._run_chunk, with_magnitudes=with_magnitudes)
+        samplers = [
+            self.of_lower_order if number % _CHUNKS_PER_CORRECTION else self
+            for number in range(len(chunks))
+        ]
+        pairs = list(zip(samplers, chunks, strict=True))
+        missing = [(sampler, chunk) for sampler, chunk in pairs if chunk not in sampler._samples]
         at_a_time = 1 if self.stencils else _CHUNKS_AT_A_TIME
         for start in range(0, len(missing), at_a_time):
-            yield from run_together(map(run_chunk, missing[start : start + at_a_time]))
-        fields = zip(*(self._samples[chunk] for chunk in chunks), strict=True)
-        return Sample(*map(np.concatenate, fields))
+            yield from run_together(
+                sampler._run_chunk(chunk, with_magnitudes)
+                for sampler, chunk in missing[start : start + at_a_time]
+            )
+
+        fields = zip(*(sampler._samples[chunk] for sampler, chunk in pairs), strict=True)
+        sample = Sample(*map(np.concatenate, fields))
+        if not self._has_correction:
+            return sample
+        has_measured = np.concatenate([[sampler is self] * chunk.paths for sampler, chunk in pairs])
+        return _with_correction_on_all_paths(sample, has_measured)
 
     def work(self, setting: Setting) -> int:
-        """Return the path-steps of a sample over all shifts, with the cost of its control."""
+        """Return the most path-steps that a sample takes, with the cost of its control."""
         reduction = self.estimator.reduction(setting.times, {}, with_magnitudes=False)
         return (setting.work + setting.paths * reduction.steps) * len(self.shifts)
 
@@ -223,9 +263,11 @@ class Sampler:
 
         of_no_paths = np.zeros((0, averages.shape[2]))
         magnitudes = unshifted.points.magnitudes or Magnitudes(of_no_paths, of_no_paths)
+        corrections = np.stack(higher_order, axis=2).sum(axis=1)
         return Sample(
             parts=np.stack(parts, axis=2),
             higher_order=np.stack(higher_order, axis=2),
+            corrections=corrections if self._has_correction else corrections[:0],
             plain=by_shift[0].plain,
             failed=np.any([summary.status != 0 for summary in summaries], axis=0),
             strayed=self._strayed(unshifted),

@@ -154,7 +154,7 @@ def proportional_generator_part(
     There is none if a jump can take a density to 0 or below, where it has no logarithm.
     """
     growth = np.zeros(state_count)
-    jumps = []
+    jumps: list[tuple[float, np.ndarray]] = []
     for process in processes:
         # At densities of 1, the changes are the relative sizes γ.
         rates, sizes = process.outcomes(values, densities=np.ones(state_count))
