@@ -54,15 +54,15 @@ class PartialStep(NamedTuple):
     """The one step of a block that is taken only in part.
 
     Attributes:
-        index: Its place among the block's draws.
+        row: Its place among the block's draws.
         fraction: How much of it is taken, from 0 to 1.
     """
 
-    index: Array
+    row: Array
     fraction: Array
 
     def _own_key(self, stream_key: Array) -> Array:
-        counter = jnp.uint32(_FIRST_COUNTER) + self.index.astype(jnp.uint32)
+        counter = jnp.uint32(_FIRST_COUNTER) + self.row.astype(jnp.uint32)
         return jax.random.fold_in(stream_key, counter)
 
     def normals(self, stream_key: Array, of_whole_steps: Array) -> Array:
@@ -71,15 +71,15 @@ class PartialStep(NamedTuple):
         The whole step's normal is taken as W(1), for a Brownian motion W. That of the fraction f is
         then W(f) / √f, which is a standard normal again.
         """
-        end = of_whole_steps[self.index]
+        end = of_whole_steps[self.row]
         bridge = _brownian_bridge(self._own_key(stream_key), self.fraction, end.shape)
         root = jnp.sqrt(jnp.where(self.fraction > 0, self.fraction, 1))
-        return of_whole_steps.at[self.index].set((self.fraction * end + bridge) / root)
+        return of_whole_steps.at[self.row].set((self.fraction * end + bridge) / root)
 
     def counts(self, stream_key: Array, of_whole_steps: Array) -> Array:
         """Return a stream's counts of jumps, (steps,), without those in the rest of this step."""
         key = self._own_key(stream_key)
-        count = lax.stop_gradient(of_whole_steps[self.index])
+        count = lax.stop_gradient(of_whole_steps[self.row])
 
         def add_jump(j: Array, in_time: Array) -> Array:
             time = jax.random.uniform(jax.random.fold_in(key, j))
@@ -87,4 +87,4 @@ class PartialStep(NamedTuple):
 
         most_jumps = largest_in_batch(count).astype(jnp.int32)
         in_time = lax.fori_loop(jnp.int32(0), most_jumps, add_jump, jnp.zeros_like(count))
-        return of_whole_steps.at[self.index].set(in_time)
+        return of_whole_steps.at[self.row].set(in_time)
