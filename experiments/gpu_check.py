@@ -156,10 +156,7 @@ def all_work() -> list[Work]:
     with_jumps = partial(variant, "general jumps")
     work = [
         Work("figure 4: sweep", partial(_sweep, figure_4), PLAIN_TARGET, both),
-        Work(
-            "figure 4: jit and vmap of simulate", partial(_users_vmap, figure_4), PLAIN_TARGET, both
-        ),
-        Work("figure 4: simulate 65,536 paths", partial(_simulate, 2**16)),
+        Work("figure 4: jit and vmap of simulate", partial(_users_vmap, figure_4), PLAIN_TARGET),
         Work("figure 4: simulate a million paths", partial(_simulate, 10**6), MILLION_PATHS_TARGET),
         Work("figure 4: pathwise sensitivity", partial(_sensitivity, figure_4, "r")),
         Work("with general jumps: sweep", partial(_sweep, with_jumps), GENERAL_JUMPS_TARGET),

@@ -21,6 +21,9 @@ ASSUMED_PASSES = 4
 # The Poisson sampler's loop is known to make one, at the jump rates of the models that are counted.
 _SAMPLERS_LOOP = re.compile(r'count_arrivals\)*/while"')
 
+# The counts do not depend on the machine code of the kernels, so no time is spent to optimise it.
+_QUICK_CODE = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+
 
 class Gpu(NamedTuple):
     """What the compiler needs to know of a GPU. Memories are in bytes."""
@@ -101,7 +104,7 @@ def compile_for(gpu: str, function: Callable[..., Any], arguments: tuple[Any, ..
         dtype = jax.numpy.result_type(array)
         return jax.ShapeDtypeStruct(np.shape(array), dtype, sharding=sharding)
 
-    return jax.jit(function).lower(*jax.tree.map(described, arguments)).compile()
+    return jax.jit(function).lower(*jax.tree.map(described, arguments)).compile(_QUICK_CODE)
 
 
 @dataclass(frozen=True)

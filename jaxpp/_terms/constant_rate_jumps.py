@@ -7,7 +7,7 @@ its jumps are applied one after another, so that each sees the state that the on
 
 import enum
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from .._tracing import linearity
 from .auxiliary import AuxiliaryVariable, with_auxiliaries
 from .column_step import Entries, after_compensator, after_jump
 from .columns import Column
+from .forcing import Values
 from .marks import Mark, with_marks
 from .numerics import select
 from .term import Block, Density, Substep
@@ -111,27 +112,24 @@ class ConstantRateJump(NamedTuple):
             increments.append(jnp.where(events.jump_count > 0, deviation, 0))
         return increments
 
-    def _sizes(
-        self,
-        step: Substep,
-        state: JumpState,
-        events: Events,
-        draw: Array | int | None,
-        tails: dict[int, Array] | None = None,
-    ) -> tuple[Entries, list[Array]]:
-        """A jump's size for each state, and for each auxiliary variable.
-
-        `draw` numbers the step's draws of the marks. With None, the marks have their means. If
-        `tails` are given, one for each stream of marks, then they decide the marks instead.
-        """
+    def _drawn_marks(self, step: Substep, events: Events, draw: Array | int | None) -> Values:
+        """The marks of the step's draw with this number, by name. With None, their means."""
         key = None
         if events.mark_key is not None and draw is not None:
             key = jax.random.fold_in(unrolled_key(events.mark_key), draw)
-        p = step.renewed(with_auxiliaries(step.p, self.auxiliaries, state.z))
-        if tails is None:
-            p = with_marks(p, self.marks, key)
-        else:
-            p = {**p, **{mark.name: mark.at_tail(tails[mark.stream], p) for mark in self.marks}}
+        p = with_marks(step.p, self.marks, key)
+        return {mark.name: p[mark.name] for mark in self.marks}
+
+    def _marks_of_jump(self, step: Substep, events: Events, j: Array) -> Values:
+        """The marks of the step's j-th jump, from 0."""
+        if events.mark_tails is None:
+            return self._drawn_marks(step, events, draw=j + 1)
+        tails = events.mark_tails
+        return {mark.name: mark.at_tail(tails[mark.stream][j], step.p) for mark in self.marks}
+
+    def _sizes(self, step: Substep, state: JumpState, marks: Values) -> tuple[Entries, list[Array]]:
+        """A jump's size for each state, and for each auxiliary variable."""
+        p = {**step.renewed(with_auxiliaries(step.p, self.auxiliaries, state.z)), **marks}
         floats, entries = step.column(self.size.rates, state.u, p)
         return entries, floats[len(state.u) :]
 
@@ -139,7 +137,7 @@ class ConstantRateJump(NamedTuple):
         # The mean mark gives the mean size only if the size is linear in the marks. If it is not,
         # a fresh mark gives the mean size on average. That is draw 0, and the jumps have the rest.
         draw = None if self.is_linear_in_marks else 0
-        sizes, auxiliary_sizes = self._sizes(step, state, events, draw)
+        sizes, auxiliary_sizes = self._sizes(step, state, self._drawn_marks(step, events, draw))
         expected = step.p[self.rate_parameter] * step.h
         return JumpState(
             u=after_compensator(step.arithmetic, state.u, sizes, self.size.near_zero, expected),
@@ -150,10 +148,12 @@ class ConstantRateJump(NamedTuple):
         self, step: Substep, state: JumpState, events: Events, repetition: Repetition
     ) -> JumpState:
         """Return the state after any compensator and the step's jumps."""
+        marks_of_jump: Callable[[Array], Values] = partial(self._marks_of_jump, step, events)
+        if repetition is Repetition.WRITTEN_OUT:
+            marks_of_jump = _drawn_at_once(marks_of_jump, events.jump_count)
 
         def jump(j: Array, state: JumpState) -> JumpState:
-            tails = jax.tree.map(lambda of_each_jump: of_each_jump[j], events.mark_tails)
-            sizes, auxiliary_sizes = self._sizes(step, state, events, draw=j + 1, tails=tails)
+            sizes, auxiliary_sizes = self._sizes(step, state, marks_of_jump(j))
             jumped = JumpState(
                 u=after_jump(step.arithmetic, state.u, sizes),
                 z=[z + size for z, size in zip(state.z, auxiliary_sizes, strict=True)],
@@ -165,6 +165,16 @@ class ConstantRateJump(NamedTuple):
         if self.compensated:
             state = self._after_compensator(step, state, events)
         return _repeat(jump, state, events.jump_count, repetition)
+
+
+def _drawn_at_once(
+    marks_of_jump: Callable[[Array], Values], count: Array
+) -> Callable[[Array], Values]:
+    """Draw the marks of all the fixed turns, since each draw would be a kernel of its own."""
+    by_turn = jax.vmap(marks_of_jump)(jnp.arange(_FIXED_TURNS))
+    # No count is negative. The choice only makes XLA treat a mark, which the points of a sweep
+    # share, as a part of each one's step. `gpu.copy_to_each_lane` has the cause.
+    return lambda j: {name: jnp.where(count >= 0, values[j], 0) for name, values in by_turn.items()}
 
 
 def _repeat(
