@@ -4,9 +4,16 @@ import numpy as np
 
 from .._execution.run import Run
 from .._execution.sampled_rates import rates_at
+from .._tracing.rates import Rates
 
 # A rate that depends on the time is averaged over so many even phases of its period.
 _PHASES = 16
+
+
+def phases_of(rates: Rates, period: float) -> np.ndarray:
+    """Return the times within one period over which to average these rates."""
+    phases = _PHASES if rates.reads_time else 1
+    return (np.arange(phases) + 0.5) / phases * period
 
 
 def mean_drift(run: Run, period: float, log_densities: np.ndarray) -> np.ndarray:
@@ -21,10 +28,10 @@ def mean_drift(run: Run, period: float, log_densities: np.ndarray) -> np.ndarray
         The drift in each regime of the environment, (regimes, points, states).
     """
     points = len(log_densities)
-    phases = _PHASES if run.structure.mean_rates.reads_time else 1
-    densities = np.repeat(np.exp(np.asarray(log_densities, float)), phases, axis=0).T
-    times = np.tile((np.arange(phases) + 0.5) / phases * period, points)
+    phases = phases_of(run.structure.mean_rates, period)
+    densities = np.repeat(np.exp(np.asarray(log_densities, float)), len(phases), axis=0).T
+    times = np.tile(phases, points)
     growth, inflow, _ = rates_at(run, densities, times).swapaxes(0, 1)
     with np.errstate(all="ignore"):
         drift = (densities * growth + inflow).swapaxes(1, 2)
-        return drift.reshape(len(drift), points, phases, -1).mean(axis=2)
+        return drift.reshape(len(drift), points, len(phases), -1).mean(axis=2)

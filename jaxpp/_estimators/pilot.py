@@ -17,9 +17,10 @@ from .._solver.outcome import Status
 from .cases import SEGMENTS, Case, PathSummary
 from .diagnostics import converged_quantities, trend
 from .end_states import EndStates, classify_ends, monitored_series
-from .slow_modes import other_wells, slow_drift_time
+from .slow_modes import slow_drift_time
 from .starts import NEAR_PATHS
 from .step_choice import StepChoice
+from .wells import wells_of_environment, wells_of_residents
 
 FIRST_PILOT_PATH = 2**30
 """The number of a pilot's first path. No estimate gets this far, so the two share no noise."""
@@ -159,6 +160,22 @@ class Pilot:
         states = self._stays_in_range & ~is_disturbed & np.isfinite(final_logs).all(axis=0)
         return min(slow_drift_time(run, period, logs, states, window) for logs in final_logs)
 
+    @property
+    def has_one_resident(self) -> bool:
+        """Whether just one species matters and is in range, so that its wells are true rests."""
+        return bool(self.step_choice.goal.groups.any(self._stays_in_range).sum() == 1)
+
+    def other_wells(self) -> np.ndarray:
+        """Return the log densities, (wells, states), at the residents' other stable levels."""
+        step_choice = self.step_choice
+        is_absent = ~self.case.is_resident | self.always_lost
+        logs = np.where(is_absent, -np.inf, np.median(self.late_log_densities(), axis=(0, 1)))
+        groups = step_choice.goal.groups
+        all_species = [groups.mask([species]) for species in range(len(groups))]
+        species = [stages for stages in all_species if self._stays_in_range[stages].all()]
+        period = step_choice.timescales.period or self.times.h * self.times.window_steps
+        return wells_of_residents(step_choice.run, self.case, logs, species, period)
+
     def late_log_densities(self) -> np.ndarray:
         """Return the near paths' log densities late in the window, (paths, segments, states)."""
         late = self.ends.log_densities[self.is_near, _LATE]
@@ -195,7 +212,8 @@ def _simulate(
     case: Case, step_choice: StepChoice, times: TimeSettings
 ) -> AdaptiveAlgorithm[PathSummary]:
     """Run a pilot's paths. If the environment has other stable states, far paths start there."""
-    wells = other_wells(step_choice.run, np.exp(case.scale) * case.is_resident)
+    period = step_choice.timescales.period or times.h * times.steps
+    wells = wells_of_environment(step_choice.run, np.exp(case.scale) * case.is_resident, period)
     cases = [case] + [case._replace(changes={**case.changes, **well}) for well in wells]
     requests = [
         variant.request(times, PATHS_PER_GROUP, FIRST_PILOT_PATH, spread=True) for variant in cases

@@ -108,11 +108,13 @@ def default_start(model: Model, u0: Any, natural: bool = False) -> Any:
     return np.ones(len(structure.states))
 
 
-def _step_can_follow(run: Run, densities: np.ndarray, usual_densities: np.ndarray) -> np.ndarray:
-    """Tell for each start, of (states, starts), whether the run's step can follow its rates."""
+def step_can_follow(
+    run: Run, densities: np.ndarray, usual_densities: np.ndarray, h: float
+) -> np.ndarray:
+    """Tell for each start, of (states, starts), whether the step `h` can follow its rates."""
     states, starts = densities.shape
     _, log_speeds = fastest_rates_at(run, densities, np.zeros(starts), np.zeros(states, bool))
-    can_follow = log_speeds * float(run.time_grid.h) <= _STEEPEST_STEP
+    can_follow = log_speeds * h <= _STEEPEST_STEP
 
     structure = run.structure
     if structure.has_varying_jump_rates:
@@ -140,9 +142,29 @@ def _far_offsets(run: Run, log_start: np.ndarray, low: np.ndarray, high: np.ndar
     # the shape (retreats, paths, states), and each path takes the first that its step can follow.
     candidates = np.where(offsets > 0, _RETREATS[:, None, None] * offsets, offsets)
     densities = np.exp(log_start + candidates).reshape(-1, states).T
-    is_acceptable = _step_can_follow(run, densities, np.exp(high)).reshape(len(_RETREATS), paths)
+    is_acceptable = step_can_follow(run, densities, np.exp(high), float(run.time_grid.h))
+    is_acceptable = is_acceptable.reshape(len(_RETREATS), paths)
     is_acceptable[-1] = True
     return candidates[is_acceptable.argmax(axis=0), np.arange(paths)]
+
+
+def offsets_to(run: Run, logs: np.ndarray) -> np.ndarray:
+    """Return the offsets that move the run's start to these log densities, (starts, states).
+
+    A state that is absent, there or in u0, cannot be moved and gets the offset 0.
+    """
+    with np.errstate(all="ignore"):
+        offsets = logs - np.log(np.array(run.u0, float))
+    return np.where(np.isfinite(offsets), offsets, 0)
+
+
+def with_far_starts(run: Run, case: Case, logs: np.ndarray) -> Case:
+    """Move some of a pilot's far starts to these log densities, (starts, states).
+
+    Each gets two paths, since what one path does may be a fluke. Half of the far starts remain.
+    """
+    new_offsets = np.repeat(offsets_to(run, logs), 2, axis=0)[: (PATHS_PER_GROUP - NEAR_PATHS) // 2]
+    return case._replace(offsets=np.vstack([case.offsets[: -len(new_offsets)], new_offsets]))
 
 
 def whole_community(run: Run) -> Case:

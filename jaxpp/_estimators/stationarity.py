@@ -3,7 +3,8 @@
 A pilot is a few paths from starts far apart; the near ones start beside u0. After each pilot, one
 of these things happens:
 
-- If its paths agree, and it spans the model's slow times, the residents are stationary.
+- If its paths agree, and it spans the model's slow times, the residents are stationary. But if
+  the equations show other stable levels, it is first repeated with some starts at those.
 - If every path has lost some resident, that one is removed, and we start again with short pilots.
 - Otherwise the next pilot is longer. If none can be afforded, the report says that the residents
   are not stationary, and bounds what the invader's rate may yet become.
@@ -29,7 +30,7 @@ from .diagnostics import paths_keep_own_means
 from .end_states import stationary_logs
 from .influence import upstream
 from .pilot import FIRST_PILOT_PATH, Pilot, run_pilot
-from .starts import with_conserved_totals
+from .starts import step_can_follow, with_conserved_totals, with_far_starts
 from .step_choice import USUAL_HORIZON_MULTIPLE, StepChoice
 
 # A slow drift has died away after so many of its own time scales.
@@ -300,6 +301,14 @@ def _residents_to_remove(pilot: Pilot) -> np.ndarray:
     return np.zeros_like(is_lost)
 
 
+def _step_follows(pilot: Pilot, starts: np.ndarray) -> np.ndarray:
+    """Tell for each of these log densities, (starts, states), whether the pilot's step would do."""
+    if not len(starts):
+        return np.zeros(0, bool)
+    usual = np.exp(_typical_logs(pilot))
+    return step_can_follow(pilot.step_choice.run, np.exp(starts).T, usual, pilot.times.h)
+
+
 @in_phase("finding the stationary law")
 def run_pilots(
     step_choice: StepChoice,
@@ -316,7 +325,8 @@ def run_pilots(
         removes_lost: Whether to remove the residents that every path loses. That spares later runs
             the wait for their fall.
         intact_only: Whether to count only the paths that keep every resident.
-        give_up_at: The horizon multiple at which to stop, once the slow times are spanned.
+        give_up_at: The horizon multiple at which to stop, once the slow times are spanned and
+            the pilot has more steps than the first.
     """
     goal = step_choice.goal
     case = _ignoring_bystanders(step_choice, with_conserved_totals(goal.run, case))
@@ -326,6 +336,7 @@ def run_pilots(
     removal: _Removal | None = None
     far_starts_kept_more = False
     shortest_pilot: Pilot | None = None
+    wells_were_sought = False
 
     while True:
         pilot = yield from run_pilot(case, step_choice, horizon_multiple, intact_only)
@@ -356,6 +367,18 @@ def run_pilots(
             horizon_multiple = 1.0
             continue
 
+        # Paths may agree only because none of them has started near another stable level.
+        if seems_stationary and not wells_were_sought:
+            wells_were_sought = True
+            wells = pilot.other_wells()
+            is_followed = _step_follows(pilot, wells)
+            if step_choice.is_noisy and pilot.has_one_resident and not is_followed.all():
+                return _report_out_of_reach(pilot)
+            if is_followed.any():
+                case = with_far_starts(step_choice.run, case, wells[is_followed])
+                horizon_multiple = pilot.horizon_multiple
+                continue
+
         # Accept paths that agree, unless the equations show a drift too slow to be seen.
         drift_time = pilot.hidden_drift_time() if seems_stationary else 0.0
         if seems_stationary and not drift_time:
@@ -363,7 +386,9 @@ def run_pilots(
             return _with_reusable_paths(pilot, _report(pilot, True, _RateRange(rate, rate)))
 
         # Lengthen the pilot, if that can be afforded.
-        gives_up = pilot.spans_slow_times and pilot.horizon_multiple >= give_up_at
+        # A pilot that has grown only by taking longer steps has cost nothing more.
+        is_dearer = pilot.times.steps > step_choice.pilot_times(1).steps
+        gives_up = pilot.spans_slow_times and pilot.horizon_multiple >= give_up_at and is_dearer
         longer = None if gives_up else _next_horizon_multiple(pilot, drift_time)
         misses_slow_changes = bool(drift_time) or not pilot.spans_slow_times
         if longer is None:

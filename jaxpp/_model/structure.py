@@ -50,6 +50,15 @@ class ArrayEntry(NamedTuple):
     place: tuple[int, ...]
 
 
+def _has_noise_with_a_barrier(rates: Rates) -> bool:
+    """Tell whether some noise ends at a level other than 0, which only scalar steps can handle."""
+    # Writing out a large model's arrays is slow, and only a root can make a barrier.
+    if rates.has_proportional_noise or not rates.function.operations & {"sqrt", "pow"}:
+        return False
+    scalars = rates.as_scalars
+    return any(brownian.barriers_of(scalars, state) for state in range(len(rates.states)))
+
+
 @dataclass(frozen=True)
 class ModelStructure:
     """The static part of a model. It is hashable, and serves as a key for compiled programs.
@@ -96,6 +105,8 @@ class ModelStructure:
         if not self.traced.in_arrays:
             return self.traced
         if not all(forcing.traits.in_arrays for forcing in self.active):
+            return self.traced.as_scalars
+        if _has_noise_with_a_barrier(self.traced):
             return self.traced.as_scalars
         if self.source:
             # Equations are written state by state, so their like terms must first be gathered.

@@ -51,7 +51,7 @@ def compare_statement(what: str, printed: str, computed: str, is_true: ArrayLike
 
 def _fate_in_words(species: str, fate: Verdict, t1: float) -> str:
     evidence = [f"invasion rate {plus_minus(fate.invasion_rate, fate.invasion_rate_se)}"]
-    if fate.outcome == "depends on chance":
+    if fate.outcome in ("depends on chance", "grows without bound"):
         for ending in ("lost", "escaped"):
             if fate.probabilities[ending]:
                 chance = plus_minus(fate.probabilities[ending], fate.probabilities_se[ending])

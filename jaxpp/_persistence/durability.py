@@ -12,10 +12,13 @@ A single path *keeps* a community if none of its species falls deeply late in th
 which was only fading would have been lost.
 """
 
+import dataclasses
+
 import numpy as np
 
 from .._estimators.diagnostics import trend
-from .._execution.adaptive import AdaptiveAlgorithm
+from .._estimators.pilot import FIRST_PILOT_PATH
+from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm
 from .assembly import Assembly, Durability
 from .coexistence import NOBODY, Community, Trap
 from .community_model import CommunityModel
@@ -122,6 +125,27 @@ def _slowest_fading_rate(assembly: Assembly, community: Community, traps: list[T
     return min(rates, default=_FADING_RATE_ON_A_CYCLE * assembly.model.goal.fastest_rate)
 
 
+def _holds_from_other_starts(
+    model: CommunityModel, ensemble: Ensemble, community: Community
+) -> AdaptiveAlgorithm[bool]:
+    """Tell whether a community that is lost from u0 could stand for ever from another start.
+
+    We ask this only of one without noise. With noise it would at best be transient, as a rule.
+    """
+    if ensemble.step_choice.is_noisy:
+        return False
+    request = ensemble.case.request(ensemble.times, PATHS_PER_GROUP, FIRST_PILOT_PATH, spread=True)
+    summary = yield from ensemble.step_choice.simulate(request)
+    from_afar = dataclasses.replace(ensemble, summary=summary)
+    if from_afar.paths < _FEWEST_PATHS:
+        return False
+    members = sorted(community)
+    is_holding = from_afar.keeps(members)
+    if not is_holding.any():
+        return False
+    return not np.any(trend(from_afar.log_means[is_holding][..., members]) < 0)
+
+
 def find_durability(
     assembly: Assembly, community: Community, traps: list[Trap]
 ) -> AdaptiveAlgorithm[Durability | None]:
@@ -130,7 +154,7 @@ def find_durability(
     Args:
         assembly: Has the rates against all smaller communities. If the rates leave open whether a
             cycle among the traps attracts, the community is added to its `unsure`, and stays there
-            unless it is seen to stand.
+            unless it is seen to stand. So is one that is lost from u0, but holds from elsewhere.
         community: The species to test.
         traps: Those on the community's boundary.
 
@@ -165,4 +189,7 @@ def find_durability(
             # It may only be fading slowly. If noise would end it anyway, it does not last.
             return None if durability is Durability.TRANSIENT else Durability.UNKNOWN
         ensemble = yield from assembly.follow(community, longer)
+
+    if fading_rate > 0 and (yield from _holds_from_other_starts(model, ensemble, community)):
+        assembly.unsure.add(community)
     return None

@@ -57,6 +57,11 @@ class Slope(NamedTuple):
         """+1 or -1 where the sign is sure, and else 0."""
         return int(np.sign(self.value)) if abs(self.value) > _SURE_SLOPE * self.se else 0
 
+    @property
+    def highest(self) -> float:
+        """The most that the true slope may be."""
+        return self.value + _SURE_SLOPE * self.se
+
 
 @dataclass(frozen=True)
 class Ensemble:

@@ -17,6 +17,7 @@ import numpy as np
 from .._estimators.cases import Case
 from .._estimators.drift import mean_drift
 from .._estimators.groups import Groups
+from .._estimators.influence import influence
 from .._execution.run import Run
 
 # This far under the floor, in log density, a rate per head stands for its limit at 0. A product of
@@ -110,19 +111,50 @@ class Hypotheses:
 
     # Are the populations bounded?
 
-    def is_limited(self, logs: np.ndarray, species: int) -> bool:
-        """Tell whether a species would decline if it were at its ceiling.
+    def growth_when_crowded(self, crowded: np.ndarray, members: list[int]) -> np.ndarray:
+        """Return `growth_per_head` at rows in which these species are very common.
 
-        It may be checked by its own density, or by eating up what it lives on. So the others are
-        at `logs`, except for any that so many of this species would wipe out at once.
+        They may be checked by their own density, or by eating up what they live on. So any other
+        species that they would wipe out at once is left out.
         """
-        crowded = self.with_total(logs, species, self.ceiling(species))
         rates = self.growth_per_head(crowded)
         is_wiped_out = np.array((rates < -self._infinite_rate).all(axis=(0, 1)))
-        is_wiped_out[species] = False
-        if is_wiped_out.any():
-            lost_states = self.groups.mask(np.flatnonzero(is_wiped_out))
-            rates = self.growth_per_head(np.where(lost_states, -np.inf, crowded))
+        is_wiped_out[members] = False
+        if not is_wiped_out.any():
+            return rates
+        lost_states = self.groups.mask(np.flatnonzero(is_wiped_out))
+        return self.growth_per_head(np.where(lost_states, -np.inf, crowded))
+
+    def may_all_grow(self, crowded: np.ndarray, members: list[int]) -> np.ndarray:
+        """Tell for each such row whether all of them could grow, in some regime or by jumps."""
+        rates = self.growth_when_crowded(crowded, members)
+        growth = rates[..., members]
+        # Jumps that the drift leaves out may add to it. We do not count on them to keep up a
+        # consumer that has wiped out its food, whose rate is then NaN.
+        is_present = np.isfinite(self.groups.totals(crowded))
+        if not np.any(is_present & np.isnan(rates)):
+            profiles = self.run.structure.profiles(self.run.values)
+            growth = growth + sum(np.max(profile.log_speed) for _, profile in profiles)
+        return np.asarray((growth > 0).any(axis=0).all(axis=-1))
+
+    def is_explosive(self, rates: np.ndarray) -> np.ndarray:
+        """Tell which growth rates per head are so large that they count as infinite."""
+        return rates > self._infinite_rate
+
+    def affect_each_other(self, first: int, second: int) -> bool:
+        """Tell whether the rates of each of two species depend on the other, by any route."""
+        depends = influence(self.run.structure)
+        first_stages = self.groups.mask([first])
+        second_stages = self.groups.mask([second])
+        return bool(
+            depends[first_stages][:, second_stages].any()
+            and depends[second_stages][:, first_stages].any()
+        )
+
+    def is_limited(self, logs: np.ndarray, species: int) -> bool:
+        """Tell whether a species would decline at its ceiling, with the others at `logs`."""
+        crowded = self.with_total(logs, species, self.ceiling(species))
+        rates = self.growth_when_crowded(crowded, [species])
         # A rate that is NaN there counts as a limit. It marks the end of the species' range, as 1
         # does for a frequency.
         return not np.any(rates[..., species] >= 0)

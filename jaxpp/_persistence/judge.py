@@ -1,11 +1,12 @@
 """Decide each species' long-run fate. Verdicts, phase diagrams and long-run averages all ask here.
 
 The evidence is of two kinds: the invasion graph, and paths from the user's start. Each species is
-judged among those that can affect it, in three steps.
+judged among those that can affect it, in four steps.
 
 1. Does it grow without bound? (`unbounded_growth`)
 2. If not, how does it fare where the invasion graph lets paths end? (`graph_fates`)
 3. If it persists there, do the paths from the start agree? (`objections`)
+4. Could noise push a level that it holds into endless growth? (`runaway`, `runaway_fates`)
 
 While a longer run could change some fate, the paths are run for longer, as far as the budget
 allows.
@@ -30,6 +31,8 @@ from .fates import DIES_OUT, PERSISTS, Fate, undecided
 from .graph_fates import fate_from_graph
 from .objections import objection_to_persistence
 from .prospects import NEGLIGIBLE_FRACTION, Prospects, ends_reached
+from .runaway import find_runaways
+from .runaway_fates import fate_despite, may_run_away
 
 _NEVER_PRESENT = Fate(DIES_OUT, "it is absent from u0, and nothing brings it in.")
 
@@ -113,6 +116,28 @@ def _scope_of(model: CommunityModel, species: int, present: Community) -> Commun
     return present & model.with_influences(frozenset([species]))
 
 
+def _with_runaways(
+    assembly: Assembly, ensemble: Ensemble, present: Community, fates: list[Fate]
+) -> AdaptiveAlgorithm[list[Fate]]:
+    """Revise the fates, if noise may push some species to where it grows without bound."""
+    model = assembly.model
+    prospects = {
+        species: Prospects(assembly, ensemble, species, _scope_of(model, species, present))
+        for species in present
+    }
+    candidates = frozenset(
+        species for species in present if may_run_away(prospects[species], fates[species])
+    )
+    runaways = yield from find_runaways(model, ensemble, candidates)
+
+    revised = list(fates)
+    for runaway in runaways:
+        for species in present:
+            fate = fates[species] if species in runaway.species else revised[species]
+            revised[species] = fate_despite(runaway, prospects[species], fate)
+    return revised
+
+
 def judge(assembly: Assembly, start: Community, paths: int) -> AdaptiveAlgorithm[Judgement]:
     """Find each species' fate. This is a generator that yields the simulations it needs.
 
@@ -142,6 +167,9 @@ def judge(assembly: Assembly, start: Community, paths: int) -> AdaptiveAlgorithm
             fates[species] = _fate(Prospects(assembly, ensemble, species, scope))
         still_open = frozenset(species for species in still_open if fates[species].needs_longer_run)
         horizon_multiple = ensemble.next_horizon_multiple()
+
+    if ensemble.failed_fraction <= NEGLIGIBLE_FRACTION:
+        fates = yield from _with_runaways(assembly, ensemble, present, fates)
     return Judgement(fates, has_several_ends=len(assembly.ends(present)) > 1)
 
 

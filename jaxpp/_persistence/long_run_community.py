@@ -22,7 +22,7 @@ import numpy as np
 
 from .._estimators.cases import Case, CaseJob
 from .._estimators.goal import Goal
-from .._estimators.influence import downstream
+from .._estimators.influence import downstream, upstream
 from .._estimators.starts import LOWEST_START_ABOVE_FLOOR, with_conserved_totals
 from .._estimators.stationarity import PilotReport, run_pilots
 from .._estimators.step_choice import StepChoice
@@ -33,6 +33,7 @@ from .community_model import CommunityModel, members_of, species_at_start, typic
 from .fates import DEPENDS_ON_CHANCE, DIES_OUT, PERSISTS, UNDECIDED, Fate
 from .judge import Judgement, judge
 from .measured_rate import SURE_SIGN
+from .runaway import suspects
 
 # An outcome is one of these strings, or a fate other than "persists" and "undecided".
 SETTLED: Final = "settled"
@@ -167,7 +168,7 @@ def _pilots_suffice(goal: Goal, whole: Case, pilots: PilotReport) -> bool:
             return False
         if not hypotheses.is_limited(logs, species):
             return False
-    return True
+    return not any(suspects(hypotheses, logs, residents))
 
 
 def _outcomes_from_fates(goal: Goal, fates: Sequence[Fate]) -> np.ndarray:
@@ -236,6 +237,21 @@ def _have_failed(pilots: PilotReport) -> bool:
     return math.isnan(pilots.lowest_rate)
 
 
+def _cannot_last(goal: Goal, whole: Case) -> np.ndarray:
+    """Mark the states that, if they die out from one start, do so from any.
+
+    Theirs is a species that no other affects, and that has no Allee threshold.
+    """
+    model = CommunityModel(goal, whole)
+    is_marked = np.zeros_like(whole.is_resident)
+    for species in model.everyone - model.with_allee_threshold:
+        is_stage = goal.groups.mask([species])
+        if np.array_equal(upstream(goal.run.structure, is_stage), is_stage):
+            is_marked |= is_stage
+    is_in_a_total = with_conserved_totals(goal.run, whole).totals.any(axis=(0, 1))
+    return is_marked & ~is_in_a_total
+
+
 def find_long_run_community(
     goal: Goal, whole: Case, job: CaseJob, has_start: bool
 ) -> AdaptiveAlgorithm[LongRunCommunity]:
@@ -269,7 +285,8 @@ def find_long_run_community(
     # Both arrays hold weights, (totals, states), and are all 0 if there is no such total.
     _conserved_by_drift, constant_totals = case.totals
     if not has_start and (pilots.far_starts_differ or constant_totals.any()):
-        outcomes[has_number] = DEPENDS_ON_START
+        is_always_lost = (outcomes == DIES_OUT) & _cannot_last(goal, whole)
+        outcomes[has_number & ~is_always_lost] = DEPENDS_ON_START
     elif pilots.far_starts_differ:
         outcomes[outcomes == SETTLED] = SETTLED_FROM_U0
     return community

@@ -11,7 +11,8 @@ low at all, then in the end it will. There are three ways down.
   a fluctuating parameter.
 
 We check each at many densities between the population's own and its floor, the very low density
-at which it counts as lost. Arrays of densities `u` have the shape (states, points).
+at which it counts as lost. The way up to its ceiling is checked likewise, for a population that
+would explode from there. Arrays of densities `u` have the shape (states, points).
 """
 
 import enum
@@ -43,7 +44,7 @@ _EXTREME_DEVIATIONS = 30.0
 
 
 class Reach(enum.Enum):
-    """Whether noise can push a species as low as one likes."""
+    """Whether noise can push a species as low, or as high, as one likes."""
 
     YES = enum.auto()
     NO = enum.auto()
@@ -108,21 +109,24 @@ def _has_seasons_or_impulses(run: Run) -> bool:
     return bool(run.structure.rates.reads_time or run.structure.declared("events"))
 
 
-def _bad_spell_takes_it_down(run: Run, u: np.ndarray, is_stage: np.ndarray) -> bool:
-    """Tell whether at each of these densities a species declines in some environment."""
+def _long_spell_moves_it(run: Run, u: np.ndarray, is_stage: np.ndarray, direction: int) -> bool:
+    """Tell whether at each of these densities some environment makes a species fall, or rise.
+
+    `direction` is -1 for a fall, and +1 for a rise.
+    """
     environments = _environments(run)
     # Seasons and impulses go on in any environment, and may undo what its rates do.
     if len(environments) == 1 or _has_seasons_or_impulses(run):
         return False
 
-    # Other species may fall with it, and stop harming it, so it has to decline without them too.
+    # Other species may fall meanwhile, and stop acting on it. So it has to move without them too.
     alone = np.where(is_stage[:, None], u, 0)
     u = np.hstack([u, alone])
-    declines = np.zeros(u.shape[1], bool)
+    moves = np.zeros(u.shape[1], bool)
     for values in environments:
         growth, inflow, _ = _evaluate(run.structure.rates, u, values)
-        declines |= (u * growth + inflow)[is_stage].sum(axis=0) < 0
-    return bool(declines.all())
+        moves |= direction * (u * growth + inflow)[is_stage].sum(axis=0) > 0
+    return bool(moves.all())
 
 
 def _has_refuge_above(hypotheses: Hypotheses, logs: np.ndarray, species: int) -> bool:
@@ -191,9 +195,34 @@ def noise_reach(hypotheses: Hypotheses, logs: np.ndarray, species: int) -> Reach
                 noise_ends_on_the_way |= bool(strength.any()) and not diffuses
         if _has_refuge_above(hypotheses, logs, species):
             return Reach.NO
-        if can_be_pushed[is_stage].all() or _bad_spell_takes_it_down(run, u, is_stage):
+        if can_be_pushed[is_stage].all() or _long_spell_moves_it(run, u, is_stage, direction=-1):
             return Reach.YES
 
+    if noise_ends_on_the_way or not _has_indirect_noise(run, is_stage):
+        return Reach.NO
+    return Reach.UNKNOWN
+
+
+def noise_reach_upwards(hypotheses: Hypotheses, logs: np.ndarray, species: int) -> Reach:
+    """Tell whether noise can push a species up to its ceiling. The arguments are as above."""
+    run = hypotheses.run
+    is_stage = hypotheses.groups.mask([species])
+    bottom = hypotheses.groups.totals(logs)[0, species] - _HEADROOM
+    log_totals = np.linspace(bottom, hypotheses.ceiling(species), _POINTS)
+    u = np.exp(hypotheses.along_totals(logs, species, log_totals)).T
+
+    noise_ends_on_the_way = False
+    with np.errstate(all="ignore"):
+        for values in run.structure.variants(run.values):
+            for state in np.flatnonzero(is_stage).tolist():
+                strength = _noise_strength(run, values, u, state)
+                if _never_vanishes(strength):  # One stage is enough to raise the total.
+                    return Reach.YES
+                noise_ends_on_the_way |= bool(strength.any())
+        if _long_spell_moves_it(run, u, is_stage, direction=1):
+            return Reach.YES
+
+    # Jumps count as indirect here, since we do not examine whether they can raise it.
     if noise_ends_on_the_way or not _has_indirect_noise(run, is_stage):
         return Reach.NO
     return Reach.UNKNOWN

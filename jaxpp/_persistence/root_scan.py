@@ -15,6 +15,7 @@ from .._estimators.goal import Goal
 from .._execution.adaptive import AdaptiveAlgorithm, in_phase, run_together
 from .adaptive_rate import refine_rate, settled_sampler
 from .measured_rate import SURE_SIGN, MeasuredRate
+from .rate_bumps import largest_bumps
 
 # A scan starts with few paths. If that leaves the sign at an end of the bracket in doubt, it is
 # repeated with the number that `invasion_rate` uses by default.
@@ -23,8 +24,12 @@ _MANY_PATHS = 400
 # Residents that are still changing after this multiple of the first run get no more time, provided
 # that the rate's sign is sure all the same.
 _PATIENCE = 4
-# The most times that the scan is made finer around a dip. Each time halves the spacing there.
+# The most times that the scan is made finer, around a dip or at a bump.
 _MOST_DIP_SEARCHES = 4
+# A bump in one of the model's rates gets a point of its own if it is half as high as the invasion
+# rate is far from 0. That height is kept within these fractions of the model's fastest rate: less
+# is under any tolerance, and more may move the residents far, whatever the invasion rate is.
+_BUMP_LIMITS = (1e-5, 0.02)
 
 
 class RateCurve(NamedTuple):
@@ -49,11 +54,12 @@ class RateCurve(NamedTuple):
 
 
 class ScanPoint(NamedTuple):
-    """The rate at one value of the parameter."""
+    """The rate at one value of the parameter, and the residents' typical log densities there."""
 
     value: float
     rate: float
     se: float
+    resident_logs: np.ndarray
 
     @property
     def has_sure_sign(self) -> bool:
@@ -71,7 +77,7 @@ def _scan_point(curve: RateCurve, value: float, paths: int) -> AdaptiveAlgorithm
     # We then lower the error just enough for the point's sign to count as sure too.
     if rate.sign():
         se = min(se, abs(rate.value) / (SURE_SIGN + 1))
-    return ScanPoint(float(value), rate.value, se)
+    return ScanPoint(float(value), rate.value, se, sampler.pilots.case.scale)
 
 
 def rough_rates(
@@ -119,6 +125,22 @@ def _intervals_at_dips(points: Sequence[ScanPoint]) -> list[int]:
     return sorted(intervals)
 
 
+def _values_at_bumps(curve: RateCurve, points: Sequence[ScanPoint]) -> dict[int, float]:
+    """Return, by the interval's index, where the model's rates have a bump that could matter."""
+    goal = curve.goal
+    where, heights = largest_bumps(
+        goal.run.with_changes(curve.case.changes),
+        curve.case,
+        curve.parameter,
+        values=np.array([point.value for point in points]),
+        resident_logs=np.array([point.resident_logs for point in points]),
+    )
+    distances_from_zero = abs(np.array([point.rate for point in points]))
+    nearest = np.minimum(distances_from_zero[:-1], distances_from_zero[1:])
+    least_height = np.clip(nearest / 2, *np.multiply(_BUMP_LIMITS, goal.fastest_rate))
+    return {index: where[index] for index in np.flatnonzero(heights > least_height).tolist()}
+
+
 @in_phase("searching for the threshold")
 def scan(curve: RateCurve, values: np.ndarray) -> AdaptiveAlgorithm[list[ScanPoint]]:
     """Measure the rate at these rising values, and at more wherever two roots could hide."""
@@ -133,10 +155,13 @@ def scan(curve: RateCurve, values: np.ndarray) -> AdaptiveAlgorithm[list[ScanPoi
         points = yield from rough_rates(curve, values, paths)
 
     for _ in range(_MOST_DIP_SEARCHES):
-        intervals = _intervals_at_dips(points)
-        if not intervals:
+        midpoints = {
+            index: (points[index].value + points[index + 1].value) / 2
+            for index in _intervals_at_dips(points)
+        }
+        new_values = midpoints | _values_at_bumps(curve, points)
+        if not new_values:
             break
-        midpoints = [(points[index].value + points[index + 1].value) / 2 for index in intervals]
-        points += yield from rough_rates(curve, midpoints, paths)
+        points += yield from rough_rates(curve, new_values.values(), paths)
         points.sort(key=lambda point: point.value)
     return points

@@ -107,7 +107,9 @@ def _secant(points: Sequence[ScanPoint], index: int) -> _Secant:
     right = points[index + 1]
     slope = (right.rate - left.rate) / (right.value - left.value)
 
-    values, rates, _ = np.transpose(_neighbourhood(points, index))
+    nearby = _neighbourhood(points, index)
+    values = [point.value for point in nearby]
+    rates = [point.rate for point in nearby]
     nearby_slopes = np.diff(rates) / np.diff(values)
     return _Secant(
         root=left.value - left.rate / slope,

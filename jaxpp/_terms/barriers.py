@@ -124,8 +124,8 @@ def barriers_of(rates: Rates, outputs: tuple[tuple[int, int], ...]) -> tuple[Bar
             noise among the function's outputs.
 
     Returns:
-        The barriers. None are sought in a large model that keeps all its states in one array, or in
-        a function whose float64 program cannot run in float32 too, as with a root finder.
+        The barriers. None are sought in a function whose float64 program cannot run in float32 too,
+        as with a root finder. Rates that have one are never left in arrays.
     """
     if rates.in_arrays or not rates.function.runs_in_any_precision:
         return ()

@@ -268,6 +268,11 @@ class RegimeSwitching(Term):
             )
         return matrix[..., self.first, :]
 
+    def long_run_chances(self, values: Values) -> np.ndarray:
+        """The chance of each regime long after the start, in the order of `variants`."""
+        law = self._stationary_law(self._generator(values, np), np)
+        return np.append(law[self.first], np.delete(law, self.first))
+
     def profile(self, values: Values, rates: Rates) -> Profile:
         """The slowest time is the chain's relaxation time, or that between visits to a regime."""
         generator = self._generator(values, np)

@@ -6,6 +6,8 @@ import pytest
 from helpers import FIG3, FIG4, LOGISTIC, assert_near
 
 import jaxpp as pp
+from jaxpp._execution.chunks import ChunkRunner
+from jaxpp._execution.scheduler import _BatchWorker
 
 MODEL, EXACT = closed_forms.saturating()
 FIRST_CASE, *OTHER_CASES = closed_forms.CASES
@@ -90,6 +92,23 @@ def test_plain_signs_are_read_off_the_pilots_and_their_errors_cover():
     assert (result.sign == np.sign(exact)).all()
     assert (abs(result.invasion_rate - exact) <= result.invasion_rate_error).all()
     assert (pp.phase_diagram(MODEL, grid, paths=64).paths_used == 64).all()
+
+
+@pytest.mark.slow
+def test_a_diagrams_pilots_show_a_bar_and_are_not_run_again(tmp_path, capsys, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    grid = {"sigma2": [0.1, 1], "u0_x": [1, 2]}
+    call = {"t1": 100, "dt": 0.125, "paths": 32, "out": tmp_path / "diagram.nc"}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ChunkRunner, "compute", interrupt)
+        pp.phase_diagram(MODEL, grid, progress=True, **call)
+    assert "pilot runs: 100%" in capsys.readouterr().err
+
+    monkeypatch.setattr(_BatchWorker, "run", lambda *_: pytest.fail("A pilot was run again."))
+    result = pp.phase_diagram(MODEL, grid, **call)
+    assert result.sign.sel(species="invader").values.tolist() == [[1, 1], [-1, -1]]
 
 
 @pytest.mark.slow

@@ -1,0 +1,148 @@
+"""Find, from the model's equations, stable levels other than the one at which paths sit.
+
+A *well* is a stable rest point of one variable's drift, with all the others held fixed, and a
+*ridge* is an unstable one. Paths may sit in one well for longer than any run, although noise will
+at last take them over a ridge to another. So a pilot starts some of its paths in each well.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._execution.run import Run
+from .._terms.auxiliary import AuxiliaryVariable
+from .._terms.forcing import Values
+from .._terms.general import GeneralTerms
+from .._terms.regimes import RegimeSwitching
+from .._tracing import host_rates
+from .._tracing.rates import Rates
+from .cases import Case
+from .drift import mean_drift, phases_of
+
+# An auxiliary variable's drift is read at these multiples of its start's size, on each side of the
+# start. They lie 0.7% apart, and reach over 4,000 times that size.
+_SEARCH_OFFSETS = 1e-3 * np.sinh(np.linspace(-16, 16, 4801))
+# A state's drift is read at so many densities from its floor to its ceiling: four to a factor e.
+_DENSITIES = 128
+
+
+def _wells_beyond_a_ridge(positions: np.ndarray, drift: np.ndarray, start: float) -> list[float]:
+    """Find the stable rest points of a drift that lie beyond an unstable one, from the start."""
+    wells = positions[1:][(drift[:-1] > 0) & (drift[1:] <= 0)]
+    ridges = positions[1:][(drift[:-1] < 0) & (drift[1:] >= 0)]
+    return [well for well in wells if np.any((ridges - start) * (ridges - well) <= 0)]
+
+
+def _wells_in_any_regime(
+    run: Run, positions: np.ndarray, drifts: np.ndarray, start: float
+) -> list[float]:
+    """Do the same for a drift in each regime, (regimes, positions).
+
+    Under slow switching a variable rests in the wells of each regime. Under fast switching it rests
+    in those of the mean drift, in which each regime has the weight of its long-run chance.
+    """
+    if len(drifts) > 1:
+        chances = run.structure.forcing(RegimeSwitching).long_run_chances(run.values)
+        drifts = np.vstack([drifts, chances @ drifts])
+    wells: set[float] = set()
+    for drift in drifts:
+        wells.update(_wells_beyond_a_ridge(positions, drift, start))
+    return sorted(wells)
+
+
+def _auxiliary_drifts(
+    rates: Rates, variables: np.ndarray, values: Values, period: float
+) -> np.ndarray:
+    """Return the drifts at these points, averaged over a period, (variables, points)."""
+    derived = host_rates.derived_values(rates, values)
+    by_phase = []
+    for t in phases_of(rates, period):
+        # The drifts stand in the place of the growth rates, before the inflows and the noise.
+        drifts, _, _ = host_rates.plain_rates(rates, variables, t, values, derived)
+        by_phase.append(drifts)
+    return np.mean(by_phase, axis=0)
+
+
+def _wells_of_auxiliary(
+    run: Run, densities: np.ndarray, index: int, auxiliary: AuxiliaryVariable, period: float
+) -> Iterator[float]:
+    """Yield the values of one auxiliary variable at the wells that lie beyond a ridge."""
+    general = run.structure.forcing(GeneralTerms)
+    assert general.drift is not None
+    regimes = run.structure.variants(run.values)
+    # The function of the drift has an entry for each state, and then one for each auxiliary
+    # variable. It reads the latter from the parameters, so their entries here are mere fillers.
+    variables = np.append(densities, np.ones(len(general.auxiliaries)))
+    variables = variables[:, None] * np.ones(len(_SEARCH_OFFSETS))
+
+    # The search runs along the variable's coordinate, which is its log if `auxiliary.log` is set.
+    # `auxiliary.value` turns a coordinate back into a value, here with NumPy.
+    start = float(auxiliary.start(regimes[0], np))
+    size = 1.0 if auxiliary.log else (abs(start) or 1.0)
+    positions = start + size * _SEARCH_OFFSETS
+    drifts = []
+    with np.errstate(all="ignore"):
+        for values in regimes:
+            along_axis = {**values, auxiliary.name: auxiliary.value(positions, np)}
+            by_variable = _auxiliary_drifts(general.drift, variables, along_axis, period)
+            drifts.append(by_variable[len(densities) + index])
+        wells = _wells_in_any_regime(run, positions, np.array(drifts), start)
+    return filter(math.isfinite, (auxiliary.value(well, np) for well in wells))
+
+
+def wells_of_environment(
+    run: Run, densities: np.ndarray, period: float
+) -> list[dict[str, np.float64]]:
+    """Return changes to the run that each start one auxiliary variable in another of its wells.
+
+    An auxiliary variable is one with an equation of its own that is no species, such as a climate.
+    Only those to which the user gave a start are searched.
+
+    Args:
+        run: The model at one set of parameters.
+        densities: Where the states are held meanwhile.
+        period: The time over which to average a drift that depends on t.
+    """
+    # This part of the model holds the auxiliary variables and their equations.
+    general = run.structure.forcing(GeneralTerms)
+    if general.drift is None:
+        return []
+    changes = []
+    for index, auxiliary in enumerate(general.auxiliaries):
+        # A linear drift has one well at most.
+        if auxiliary.started and index not in general.linear:
+            for value in _wells_of_auxiliary(run, densities, index, auxiliary, period):
+                changes.append({f"{auxiliary.name}_start": np.float64(value)})
+    return changes
+
+
+def wells_of_residents(
+    run: Run, case: Case, logs: np.ndarray, species: list[np.ndarray], period: float
+) -> np.ndarray:
+    """Return the log densities, (wells, states), that put one resident in another of its wells.
+
+    Args:
+        run: The model at one set of parameters.
+        case: Gives each state's floor and ceiling, between which the wells are sought.
+        logs: The log densities at which paths have settled, (states,); -inf for an absent state.
+        species: For each resident to search, the mask of its stages, which keep their proportions.
+        period: The time over which to average rates that depend on t.
+    """
+    if not species:
+        return np.zeros((0, len(logs)))
+    shifts = [
+        np.linspace(
+            (case.floor - logs)[stages].max(), (case.ceiling - logs)[stages].min(), _DENSITIES
+        )
+        for stages in species
+    ]
+    axes = [logs + np.outer(shift, stages) for shift, stages in zip(shifts, species, strict=True)]
+    drifts = np.split(mean_drift(run, period, np.vstack(axes)), len(species), axis=1)
+
+    starts = []
+    for stages, shift, drift in zip(species, shifts, drifts, strict=True):
+        of_total = drift[..., stages].sum(axis=-1)
+        for well in _wells_in_any_regime(run, shift, of_total, start=0.0):
+            starts.append(logs + well * stages)
+    return np.reshape(starts, (-1, len(logs)))
