@@ -43,6 +43,11 @@ _MOST_PATHS_WITH_GENERATOR = 4096
 _LONG_WINDOW = 32 * 1024
 _WINDOW_SHORTENING = 4
 
+# A sample and the two runs that find its step's bias take at most these multiples of its own work.
+# The runs have 1/2 and 1/4 of its steps, or 2 and 4 times as many if the user has given the step.
+_WORK_WITH_COARSER_RUNS = 2
+_WORK_WITH_FINER_RUNS = 7
+
 # If paths fail, the time step is divided by this factor, so many times at most.
 _STEP_DIVISOR = 4
 _RETRIES = 2
@@ -168,6 +173,7 @@ class _Refinement:
         self.needs_float64 = not estimator.step_choice.is_noisy
         self.retries_left = _RETRIES if "dt" in self.goal.free else 0
         self.halvings = 0
+        self.repeated_work = 0
         self._start_sample(np.ones(len(differences.stencils)))
 
     def run(self, community: LongRunCommunity) -> AdaptiveAlgorithm[Averages]:
@@ -184,6 +190,8 @@ class _Refinement:
             if self._narrow_stencils(sample):
                 if self.step_fractions.min() < _NARROWEST:
                     return self._unanswered(FAILED, sample)
+                if not self._affords_repeat():
+                    return self._unanswered(UNSETTLED, sample)
                 continue
             if sample.failed.any() and self._shorten_time_step():
                 continue
@@ -192,13 +200,15 @@ class _Refinement:
             if not is_answered.any():
                 return self._unanswered(outcomes, sample)
             if self._drop_biased_controls(sample, is_answered):
+                if not self._affords_repeat():
+                    return self._unanswered(UNSETTLED, sample)
                 continue
 
             averages, errors = yield from self._estimate(sample, outcomes)
             if not self._improve(averages, errors):
                 return averages
-            # The runs that find the step's bias about double the work.
-            if not self.goal.affords(2 * self.sampler.work(self.setting)):
+            factor = _WORK_WITH_COARSER_RUNS if "dt" in self.goal.free else _WORK_WITH_FINER_RUNS
+            if not self.goal.affords(factor * self.sampler.work(self.setting)):
                 return averages
 
     def _start_sample(self, step_fractions: np.ndarray) -> None:
@@ -207,6 +217,15 @@ class _Refinement:
         pairs = zip(self.differences.stencils, step_fractions, strict=True)
         stencils = [make_stencil(fraction) for make_stencil, fraction in pairs]
         self.sampler = Sampler(self.estimator, stencils)
+
+    def _affords_repeat(self) -> bool:
+        """Tell whether an obsolete sample may be drawn again.
+
+        There is no answer without it, so all repeats together may overdraw as a first run may.
+        """
+        work = self.sampler.work(self.setting)
+        self.repeated_work += work
+        return self.goal.affords(work) or self.goal.may_start(self.repeated_work)
 
     def _choose_precision(self) -> None:
         """Turn to float64 where float32 would use up a good part of the tolerance."""

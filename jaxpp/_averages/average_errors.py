@@ -215,7 +215,9 @@ def average_errors(
         by_path = sample.parts.sum(axis=1)
         value = by_path.mean(axis=0)
         sampling = sampling_budget(by_path)
-        sampling = sampling._replace(se=np.maximum(sampling.se, least_se))
+        # The generator's control cancels the rare peaks that make a plain mean uncertain.
+        tail_factor = np.where(sampler.estimator.uses_generator, 1, sample.tails().error_factor)
+        sampling = sampling._replace(se=np.maximum(tail_factor * sampling.se, least_se))
         rounding = _rounding(sampler, sample, value, times)
         return value, sampling._replace(
             step_bias=bias,

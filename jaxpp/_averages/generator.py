@@ -33,9 +33,9 @@ _SQUEEZE_WIDTH = 4.0
 _LEAST_SPREAD = 1e-4
 # A log density that is so many interquartile ranges from its median counts as a rare excursion.
 _OUTLIER_DISTANCE = 3
-# The arrays of a rule for the jumps have room for so many kinds, or else for the next power of 2.
-# Only the kinds in use cost time, and so one program serves nearly all rules.
-_USUAL_CAPACITY = 256
+# The arrays of a rule for the jumps have room for a multiple of so many kinds, which is more than
+# any law has nodes. Only the kinds in use cost time, so one program serves all rules of a model.
+_CAPACITY_UNIT = 1024
 
 
 def generator_terms(structure: ModelStructure, values: Values) -> GeneratorPart | None:
@@ -143,9 +143,9 @@ class _JumpRule(NamedTuple):
     moves: np.ndarray
 
     @staticmethod
-    def of(jumps: Jumps, basis: Basis) -> "_JumpRule":
+    def of(jumps: Jumps, basis: Basis, capacity: int) -> "_JumpRule":
         kinds = len(jumps.rates)
-        padding = (0, max(_USUAL_CAPACITY, 2 ** kinds.bit_length()) - kinds)
+        padding = (0, capacity - kinds)
         moves = jumps.log_sizes @ basis.mixing.T
         return _JumpRule(kinds, np.pad(jumps.rates, padding), np.pad(moves, [padding, (0, 0)]))
 
@@ -173,8 +173,9 @@ class Generator(NamedTuple):
     jump_rule: _JumpRule
 
     def with_jump_rule(self, jumps: Jumps) -> "Generator":
-        """Put these jumps in the place of the model's own, in L of the monomials only."""
-        return self._replace(jump_rule=_JumpRule.of(jumps, self.basis))
+        """Put fewer kinds of jump in the place of the model's own, in L of the monomials only."""
+        capacity = len(self.jump_rule.rates)
+        return self._replace(jump_rule=_JumpRule.of(jumps, self.basis, capacity))
 
     def applied(self, rates: Rates, log_densities: Array) -> list[Array]:
         """Apply L to the basis at log densities, (states, points).
@@ -262,6 +263,7 @@ def generator_and_jumps(
         rates=np.array([rate for rate, _ in terms.jumps], float),
         log_sizes=np.where(basis.is_resident, log_sizes, 0.0),
     )
+    capacity = _CAPACITY_UNIT * (len(jumps.rates) // _CAPACITY_UNIT + 1)
     generator = Generator(
         basis=basis,
         parameters=rate_parameters(structure.rates, values),
@@ -269,6 +271,6 @@ def generator_and_jumps(
         compensator=terms.growth,
         mean_jump=jumps.rates @ np.expm1(jumps.log_sizes),
         mean_log_jump=jumps.rates @ jumps.log_sizes,
-        jump_rule=_JumpRule.of(jumps, basis),
+        jump_rule=_JumpRule.of(jumps, basis, capacity),
     )
     return generator, jumps

@@ -20,7 +20,6 @@ from .._persistence.long_run_community import (
 )
 from .average_estimator import AverageEstimator
 from .samples import Sample
-from .tails import has_heavy_tail
 
 HEAVY = "infinite or heavy-tailed"
 
@@ -56,7 +55,7 @@ def sample_outcomes(
 
     with np.errstate(all="ignore"):
         is_infinite = ~np.isfinite(sample.plain.sum(axis=1)).all(axis=0)
-        is_heavy = has_heavy_tail(sample.largest_logs, int(sample.points_for_tails.sum()))
+        is_heavy = sample.tails().are_heavy
         differs = is_measured & _differs_between_paths(sample)
     outcomes[is_measured & (is_infinite | is_heavy)] = HEAVY
 

@@ -23,7 +23,7 @@ from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettin
 from .average_estimator import AverageEstimator, Shift
 from .point_summaries import Magnitudes
 from .saved_points import Window
-from .tails import PATHS_FOR_TAILS
+from .tails import PATHS_FOR_TAILS, Tails
 
 PATHS_PER_CHUNK = 2 * PATHS_PER_GROUP
 """Paths are run and kept in chunks of so many, so that a larger sample reuses the earlier ones."""
@@ -94,6 +94,10 @@ class Sample(NamedTuple):
     largest_logs: np.ndarray
     points_for_tails: np.ndarray
     displacement: np.ndarray
+
+    def tails(self) -> Tails:
+        """Estimate the outputs' tails, in a sample that was run with their magnitudes."""
+        return Tails.of(self.largest_logs, int(self.points_for_tails.sum()))
 
 
 def _with_correction_on_all_paths(sample: Sample, has_measured: np.ndarray) -> Sample:

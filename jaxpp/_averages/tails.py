@@ -5,6 +5,8 @@ Hill's estimator of 1 / α is the mean of ln(X / X_k) over the k largest samples
 simple general approach to inference about the tail of a distribution").
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._execution.adaptive import MOST_SAVED_POINTS, PATHS_PER_GROUP
@@ -21,27 +23,58 @@ _FEWEST_IN_A_TAIL = 8
 _WIDE_TAIL_INDEX = 1.5
 _FAR_TAIL_INDEX = 2
 
+# From this index on there is a variance. For Pareto laws with indices from 1.55 to 1.9, 95% bounds
+# held in 81% to 94% of samples, and with the factor in 94% to 96%.
+_INDEX_WITH_VARIANCE = 2
+_FACTOR_WITHOUT_VARIANCE = 1.75
+
 LARGEST_NEEDED = int(_WIDE_TAIL * PATHS_FOR_TAILS * MOST_SAVED_POINTS) + 1
-"""The test reads at most so many of the largest samples."""
+"""`Tails` reads at most so many of the largest samples."""
 
 
-def has_heavy_tail(largest_logs: np.ndarray, samples: int) -> np.ndarray:
-    """Make the test for each output.
+class Tails(NamedTuple):
+    """What the largest samples say of each output's tail. All arrays have the shape (outputs,).
 
-    Args:
-        largest_logs: The logarithms of some samples of its absolute value, (points, outputs). They
-            must include the `LARGEST_NEEDED` largest of all.
-        samples: How many samples there were in all.
+    Attributes:
+        wide_index: Hill's estimate of α from the wide tail. It is inf if there is no tail.
+        far_index: The same from the far tail.
     """
-    descending = np.sort(largest_logs, axis=0)[::-1].astype(float)
-    wide_count = max(_FEWEST_IN_A_TAIL, int(_WIDE_TAIL * samples))
-    far_count = max(_FEWEST_IN_A_TAIL, int(_FAR_TAIL * samples))
 
-    def inverse_index(count: int) -> np.ndarray:
-        return descending[:count].mean(axis=0) - descending[count]
+    wide_index: np.ndarray
+    far_index: np.ndarray
 
-    # A quantity that is nearly always 0, as the indicator of a rare event is, shows no such tail.
-    has_tail = descending[wide_count] > -np.inf
-    wide_is_heavy = inverse_index(wide_count) > 1 / _WIDE_TAIL_INDEX
-    far_is_heavy = inverse_index(far_count) > 1 / _FAR_TAIL_INDEX
-    return has_tail & wide_is_heavy & far_is_heavy
+    @staticmethod
+    def of(largest_logs: np.ndarray, samples: int) -> "Tails":
+        """Estimate the tails.
+
+        Args:
+            largest_logs: The logarithms of some samples of the outputs' absolute values, (points,
+                outputs). They must include the `LARGEST_NEEDED` largest of all.
+            samples: How many samples there were in all.
+        """
+        descending = np.sort(largest_logs, axis=0)[::-1].astype(float)
+        wide_count = max(_FEWEST_IN_A_TAIL, int(_WIDE_TAIL * samples))
+        far_count = max(_FEWEST_IN_A_TAIL, int(_FAR_TAIL * samples))
+        # A quantity that is nearly always 0, as the indicator of a rare event is, shows no tail.
+        has_tail = descending[wide_count] > -np.inf
+
+        def index(count: int) -> np.ndarray:
+            mean_excess = (descending[:count] - descending[count]).mean(axis=0)
+            return np.where(has_tail, 1 / mean_excess, np.inf)
+
+        with np.errstate(all="ignore"):
+            return Tails(index(wide_count), index(far_count))
+
+    @property
+    def are_heavy(self) -> np.ndarray:
+        """Whether the tail is too heavy for the mean to have an error bar."""
+        return (self.wide_index < _WIDE_TAIL_INDEX) & (self.far_index < _FAR_TAIL_INDEX)
+
+    @property
+    def error_factor(self) -> np.ndarray:
+        """The factor on the standard error of a plain mean, which is 1 if it has a variance.
+
+        Without one, most samples miss the rarest peaks. Their mean is then too low, and their
+        spread does not show it.
+        """
+        return np.where(self.wide_index < _INDEX_WITH_VARIANCE, _FACTOR_WITHOUT_VARIANCE, 1)

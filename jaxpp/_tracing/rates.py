@@ -35,7 +35,7 @@ from .digest import digests, retrace
 from .fingerprint import Fingerprint
 from .function import TracedFunction, uncached_copy
 from .interpreter import COMPARISONS, MOVES, SUMS, is_zero, variables
-from .stacking import MANY_STATES, StackedProgram, stack_equations
+from .stacking import StackedProgram, stack_equations
 
 RATE_KINDS = ("growth", "inflow", "noise")
 STACKED_PARAMETERS = "*stack"
@@ -380,7 +380,7 @@ class Rates:
         """The same rates with similar equations joined into vectors, or else `as_scalars`."""
         scalars = self.as_scalars
         # Rates that are not `in_arrays` have something that the solver cannot step as an array.
-        if len(self.states) <= MANY_STATES or not self.in_arrays:
+        if not self.in_arrays:
             return scalars
         stack = stack_equations(scalars.function.float64_program, len(self.states))
         if stack is None or not solver_program.may_keep_arrays(stack.program):

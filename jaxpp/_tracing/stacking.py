@@ -29,8 +29,11 @@ from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from .interpreter import ELEMENTWISE, Atom, bind, defining_equations, literal_value, type_of
 
-MANY_STATES = 32
-"""Only models with more states are stacked. Scalar code runs 2 to 3 times as fast on a CPU."""
+# Scalar code runs 2 to 3 times as fast on a CPU, but its time to compile grows faster than its
+# length. So a model is stacked only if it has more states or more operations than these. The second
+# is that of 16 species which all interact, while 30 such species took minutes to compile.
+_MANY_STATES = 32
+_MANY_OPERATIONS = 512
 _MIN_SHRINKAGE = 3
 """Stacking must shorten the program by this factor, to be worth its slower steps."""
 
@@ -185,6 +188,8 @@ def stack_equations(program: ClosedJaxpr, state_count: int) -> StackedProgram | 
         state_count: The number of states.
     """
     jaxpr = program.jaxpr
+    if state_count <= _MANY_STATES and len(jaxpr.eqns) <= _MANY_OPERATIONS:
+        return None
     if program.consts or any(eqn.primitive.name not in ELEMENTWISE for eqn in jaxpr.eqns):
         return None
 

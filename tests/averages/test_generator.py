@@ -11,15 +11,16 @@ from jaxpp._averages.control_fit import ControlFitter
 from jaxpp._averages.generator import Basis, generator_and_jumps, generator_terms
 from jaxpp._averages.generator_control import GeneratorControl
 from jaxpp._averages.jump_quadrature import Jumps, with_fewer_nodes
-from jaxpp._averages.model_functions import Outputs
+from jaxpp._averages.model_functions import Outputs, rate_parameters, rates_at
 from jaxpp._averages.point_summaries import PointReduction
 from jaxpp._averages.saved_points import Window
-from jaxpp._averages.tails import LARGEST_NEEDED
+from jaxpp._averages.tails import LARGEST_NEEDED, Tails
 from jaxpp._estimators.cases import CaseJob, PathSummary
 from jaxpp._execution import machine
 from jaxpp._execution.reductions import Reducer
 from jaxpp._execution.run import build_run
 from jaxpp._model.model import structure_of, values_of
+from jaxpp._tracing import host_rates
 
 EVERYONE = np.ones(3, bool)
 STATES = Outputs.of(None, EVERYONE, {})
@@ -89,6 +90,19 @@ def test_the_magnitudes_are_those_of_the_points_in_the_window():
     np.testing.assert_allclose(np.sort(magnitudes.largest_logs, axis=0), largest, rtol=1e-6)
 
 
+def test_the_error_of_a_mean_without_a_variance_is_widened_until_it_covers():
+    """Each column is one sample of a Pareto law with the index 1.6, whose mean is 1.6 / 0.6."""
+    logs = np.random.default_rng(7).exponential(1 / 1.6, size=(16_384, 400))
+    tails = Tails.of(logs, len(logs))
+    samples = np.exp(logs)
+    errors = abs(samples.mean(axis=0) - 1.6 / 0.6) / (samples.std(axis=0) / np.sqrt(len(logs)))
+    is_answered = ~tails.are_heavy
+    least_coverage = 0.95 - 3 * np.sqrt(0.95 * 0.05 / is_answered.sum())
+    assert (errors <= 1.96)[is_answered].mean() < least_coverage
+    assert (errors <= 1.96 * tails.error_factor)[is_answered].mean() > least_coverage
+    assert np.all(Tails.of(logs / 2, len(logs)).error_factor == 1)
+
+
 def test_rare_crashes_do_not_stretch_the_coordinates():
     logs = np.random.default_rng(1).normal(size=(3, 4000))
     crashed = np.where(np.arange(4000) < 40, -150, logs)
@@ -133,6 +147,24 @@ def test_fewer_nodes_leave_the_control_as_the_whole_law_gives_it(options, most_k
         for each in (control, control._replace(generator=whole_law))
     )
     assert abs(ours - exact).mean() < 2e-7 * np.exp(pilot).mean()
+
+
+def test_a_dense_typed_web_is_stacked_and_its_rates_are_read_on_the_device():
+    n = 17
+    rivalry = np.random.default_rng(5).uniform(0.01, 0.05, (n, n)).round(3) + np.eye(n)
+    sums = [" ".join(f"− {a:.3f} x{j + 1}" for j, a in enumerate(row)) for row in rivalry]
+    text = "\n".join(f"x{i + 1}' = x{i + 1}(1 {terms})" for i, terms in enumerate(sums))
+    model = pp.Model.from_equations(text)
+    rates = build_run(model, u0=np.ones(n), t1=1, dt=1).structure.rates
+    assert rates.in_arrays
+    u = np.random.default_rng(6).uniform(size=(n, 4))
+    expected = 1 - rivalry @ u
+    values = values_of(model)
+    growth, _, _ = host_rates.solver_rates(rates, u, 0.0, values, np.zeros((0, 1)))
+    np.testing.assert_allclose(growth, expected, atol=1e-5)
+    with jax.enable_x64(True):
+        on_device = jax.jit(rates_at, static_argnums=0)(rates, rate_parameters(rates, values), u)
+    np.testing.assert_allclose(np.asarray(on_device)[0], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(
