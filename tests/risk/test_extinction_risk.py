@@ -9,6 +9,7 @@ from risk_coverage import check
 from scipy.stats import multivariate_normal, norm
 
 import jaxpp as pp
+from jaxpp._execution.placement import Devices
 from jaxpp._risk import sampler
 
 # ln x has the drift 0.02134 and the variance 0.01305, as for Yellowstone's grizzlies.
@@ -61,6 +62,33 @@ def test_a_grid_is_stored_repeated_and_the_same_on_an_executor(tmp_path):
     with ThreadPoolExecutor(2) as executor:
         repeated = pp.rerun(tmp_path / "risk.nc", executor=executor)
     np.testing.assert_array_equal(repeated.probability, result.probability)
+
+
+def test_an_interrupted_call_goes_on_where_it_stopped(tmp_path, monkeypatch):
+    options = {"extinction_threshold": 70, "by": 10, "rtol": 0.5}
+    simulate = sampler._Worker.run
+    finished = []
+    most_replicas = np.inf
+
+    def until_interrupted(worker, task, replicas):
+        if replicas[0] >= most_replicas:
+            raise KeyboardInterrupt
+        result = simulate(worker, task, replicas)
+        finished.extend(replicas)
+        return result
+
+    monkeypatch.setattr(sampler._Worker, "run", until_interrupted)
+    expected = pp.extinction_risk(GRIZZLIES, [99], **options)
+    all_replicas = sorted(finished)
+
+    finished.clear()
+    most_replicas = 20
+    with pytest.raises(KeyboardInterrupt):
+        pp.extinction_risk(GRIZZLIES, [99], out=tmp_path / "risk.nc", **options)
+    most_replicas = np.inf
+    resumed = pp.extinction_risk(GRIZZLIES, [99], out=tmp_path / "risk.nc", **options)
+    assert sorted(finished) == all_replicas
+    assert resumed.probability == expected.probability
 
 
 def test_a_risk_that_no_path_meets_has_a_bound_and_no_number():
@@ -198,7 +226,7 @@ def test_replicas_do_not_depend_on_how_they_are_batched(monkeypatch):
     """An accelerator runs many replicas in one call."""
     options = {"extinction_threshold": 70, "by": 10, "rtol": 0.5}
     one_by_one = pp.extinction_risk(GRIZZLIES, [99], **options)
-    monkeypatch.setattr(sampler, "_describe_devices", lambda: (True, "an accelerator"))
+    monkeypatch.setattr(sampler, "present_devices", lambda: Devices("an accelerator", True))
     monkeypatch.setattr(sampler, "_REPLICAS_ON_AN_ACCELERATOR", 4)
     batched = pp.extinction_risk(GRIZZLIES, [99], **options)
     assert abs(batched.probability - one_by_one.probability) < one_by_one.probability_error
