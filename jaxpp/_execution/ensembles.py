@@ -32,6 +32,13 @@ from .xla_options import QUICK_WORK, needs_barriers
 _USUAL_PATHS = 128
 _USUAL_PATHS_ON_AN_ACCELERATOR = 1024
 
+# Each batch costs the host and XLA's runtime a millisecond or two, which is much of a short run's
+# time. So very many short paths get a wider batch. From this many paths on, a few calls repay its
+# compilation. In a run of more steps than this, the cost of a batch no longer matters.
+_WIDE_BATCH_PATHS = 512
+_VERY_MANY_PATHS = 2**15
+_SHORT_RUN = 2**11
+
 # Up to this many paths are so few that they may as well run one by one.
 _FEW_PATHS = 16
 
@@ -86,7 +93,10 @@ def _paths_per_cpu_batch(run: Run, paths: int, idling_is_costly: bool) -> int:
     if is_long and paths < _USUAL_PATHS * cores:  # Each core gets a part of the paths.
         return max(_FEW_PATHS, _next_power_of_two(math.ceil(paths / cores)))
     if _suits_a_quick_program(run, paths) or paths <= _USUAL_PATHS * cores:
-        return _USUAL_PATHS // 2 if idling_is_costly else _USUAL_PATHS
+        if idling_is_costly:
+            return _USUAL_PATHS // 2
+        has_many_short_paths = paths >= _VERY_MANY_PATHS and work_per_path(run) <= _SHORT_RUN
+        return _WIDE_BATCH_PATHS if has_many_short_paths else _USUAL_PATHS
 
     # This is large work on a program with barriers. XLA's runtime calls each operation of such a
     # program by itself, which pays only on many paths. But each core should still get a few

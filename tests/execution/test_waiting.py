@@ -67,6 +67,12 @@ def test_a_long_run_leaves_few_lanes_idle(paths, width, monkeypatch):
     assert (paths_per_batch(short, paths), paths_per_batch(long, paths)) == (128, width)
 
 
+def test_only_very_many_short_paths_get_a_wide_batch():
+    short, long = (build_run(LOGISTIC, u0=[1], t1=t1, dt=0.125) for t1 in (100, 1e4))
+    assert paths_per_batch(short, 10**5) == 512
+    assert paths_per_batch(short, 10**4) == paths_per_batch(long, 10**5) == 128
+
+
 def test_a_path_that_only_fills_a_batch_is_not_repeated():
     """On path 124 the predators boom, and the prey suddenly falls out of a float's range."""
     model = FIG4.replace(
