@@ -94,7 +94,7 @@ class StepErrors(StepRecorder):
         if rates.has_inflow[i]:
             # Inflow and losses balance rightly only while the loss in a step, −g h, is under about
             # 1. This term makes the error more than ordinary from there on.
-            error += (_ORDINARY_ERROR * drift.h**2) * jnp.minimum(predicted_growth, 0) ** 2
+            error += _ORDINARY_ERROR * jnp.minimum(predicted_growth * drift.h, 0) ** 2
             if _inflow_reads_own_column(rates, i):
                 error += _feedback_error(arithmetic, drift, i)
 
