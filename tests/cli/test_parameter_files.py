@@ -97,7 +97,9 @@ def test_set_overrides_the_file_under_any_spelling(read):
 
 def test_toml_holds_laws_species_options_and_starts():
     arguments = SubjectArguments(str(SAMPLES / "paper.tex"), (), SAMPLES / "numbers.toml")
-    model, run, _ = read_subject(arguments)
+    subject = read_subject(arguments)
+    model = subject.model
+    run = subject.run
     assert model.species == {"hare": ("x",), "lynx": ("y",)}
     assert (model.gamma_low, model.gamma_high, model.impulse1_harvest1) == (-0.4, 0, 0.2)
     assert run["u0"]["x"] == 3
