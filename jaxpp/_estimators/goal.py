@@ -22,7 +22,8 @@ from .groups import Groups
 DEFAULT_BUDGET = 4e9
 """The path-steps that a study may spend, unless the user says otherwise."""
 
-# Without a first run there is no answer at all, so that run may take this multiple of the budget.
+# Without pilots and a first run there is no answer at all, so each may take this multiple of the
+# budget.
 _FIRST_RUN_OVERDRAFT = 4
 
 _Answer = TypeVar("_Answer")
@@ -147,7 +148,7 @@ class Goal:
         return False
 
     def may_start(self, work: float) -> bool:
-        """Tell whether a first run of so many path-steps is allowed, at one point."""
+        """Tell whether a pilot or a first run of so many path-steps is allowed, at one point."""
         return work <= _FIRST_RUN_OVERDRAFT * self.budget_per_point
 
     def solve(self, algorithm: AdaptiveAlgorithm[_Answer], study_name: str = "") -> _Answer:

@@ -14,7 +14,12 @@ import math
 import jax
 import numpy as np
 
-from .._execution.adaptive import AdaptiveAlgorithm, SimulationRequest, TimeSettings
+from .._execution.adaptive import (
+    PATHS_PER_GROUP,
+    AdaptiveAlgorithm,
+    SimulationRequest,
+    TimeSettings,
+)
 from .._execution.placement import involves_an_accelerator
 from .._random.keys import BLOCK
 from .._solver.schemes import SCHEMES
@@ -26,7 +31,7 @@ from .timescales import in_whole_periods, steps_spanning, timescales
 
 # How long a run may be.
 USUAL_HORIZON_MULTIPLE = 64
-"""A run may always be this many times as long as the first, if it is not very long already."""
+"""A run may be this many times as long as the first, if it is not very long already."""
 # A longer run has a longer burn-in too, and is rounded to whole periods. This leaves room for both.
 _LENGTH_MARGIN = 1.3
 # A run is very long from so many steps.
@@ -227,8 +232,16 @@ class StepChoice:
 
     def affords(self, horizon_multiple: float) -> bool:
         """Tell whether a pilot of this length, and the estimate after it, are within reach."""
-        if not math.isfinite(horizon_multiple):
+        if not (math.isfinite(horizon_multiple) and self._is_usable_length(horizon_multiple)):
             return False
+        work = PATHS_PER_GROUP * self.pilot_times(horizon_multiple).steps
+        if horizon_multiple > 1 and not self.goal.may_start(work):
+            self.goal.spending.ran_out = True
+            return False
+        return True
+
+    def _is_usable_length(self, horizon_multiple: float) -> bool:
+        """Tell whether a pilot of this length is usual, or else called for and not too long."""
         steps = self.pilot_times(horizon_multiple).steps
         first_steps = self.pilot_times(1).steps
         usual_limit = min(
