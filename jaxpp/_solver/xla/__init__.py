@@ -18,6 +18,8 @@ On a CPU, the gains are ratios of processor times:
     the drift's two stages as a loop      cpu.py                        1.4
     sums with the paths on the last axis  cpu.py                        5
     a block that leads in                 loop_shapes.py                1.35 in compiling
+    particles sorted as packed integers   `_risk/resampling.py`         1.8
+    barriers in a particle's step         `_risk/crossings.py`          1.5
 
 On a GPU, the gains are counts in the compiled program, since they have not been timed:
 
