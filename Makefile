@@ -43,12 +43,10 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python experiments/benchmarks/waiting.py
 
 # This installs nothing if jaxpp is there already, in the active environment or else in $(VENV).
+HAS_JAXPP := -P -c "import jaxpp" 2>/dev/null
 gpu-test:
-	@python=$(PYTHON); \
-	if ! $$python -P -c "import jaxpp" 2>/dev/null; then \
-		python=$(BIN)/python; \
-		$$python -P -c "import jaxpp" 2>/dev/null || $(MAKE) $(VENV)/.base || exit; \
-	fi; \
+	@$(PYTHON) $(HAS_JAXPP) || $(BIN)/python $(HAS_JAXPP) || $(MAKE) $(VENV)/.base
+	@python=$(PYTHON); $$python $(HAS_JAXPP) || python=$(BIN)/python; \
 	$$python experiments/gpu_test.py $(TASKS)
 
 gpu-check: $(VENV)-gpu/.ready

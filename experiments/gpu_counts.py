@@ -144,6 +144,8 @@ class _Instruction(NamedTuple):
 
 _Computation = dict[str, _Instruction]
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?:$|, )(.*)")
+# The operations that write to a part of an array, and which of their operands is the new part.
+_UPDATES_IN_PLACE = {"dynamic-update-slice": 1, "scatter": 2}
 _NAME = re.compile(r"%([\w.-]+)")
 
 
@@ -173,8 +175,8 @@ def _bytes_moved(fusion: _Computation, result_bytes: int) -> int:
     """The bytes that a kernel reads and writes. Of a sliced or updated array, only that part."""
     total = result_bytes
     for name, instruction in fusion.items():
-        if instruction.operation == "dynamic-update-slice":
-            _, update, *_ = instruction.operands
+        if instruction.operation in _UPDATES_IN_PLACE:
+            update = instruction.operands[_UPDATES_IN_PLACE[instruction.operation]]
             total += fusion[update].result_bytes - instruction.result_bytes
         if instruction.operation == "parameter":
             readers = [reader for reader in fusion.values() if name in reader.operands]
@@ -182,7 +184,7 @@ def _bytes_moved(fusion: _Computation, result_bytes: int) -> int:
             uses = {reader.operation if reader.operands[0] == name else "" for reader in readers}
             if uses <= {"slice", "dynamic-slice"}:
                 total += sum(reader.result_bytes for reader in readers)
-            elif uses != {"dynamic-update-slice"}:
+            elif not uses <= _UPDATES_IN_PLACE.keys():
                 total += instruction.result_bytes
     return total
 
