@@ -5,6 +5,7 @@ f is what is to be averaged. The device evaluates L of the basis at the points, 
 the means and the products that make up the normal equations. Those are solved on the host.
 
 The pilot's paths are divided into two halves, so that each can test the weights of the other.
+As in generator_control.py, a point's *position* is its index within its time segment.
 """
 
 import math
@@ -23,8 +24,8 @@ from .jump_quadrature import with_fewer_nodes
 from .model_functions import Outputs
 from .saved_points import MOST_POINTS_IN_A_SEGMENT, Window
 
-# V is fitted on at most so many points of each time segment. A pilot then gives 16,384 points,
-# which is over 100 for each weight.
+# V is fitted on at most so many points of each time segment. A pilot's 32 paths of 16 segments then
+# give up to 16,384 points, which is over 100 for each weight.
 _MOST_POSITIONS = 32
 # The functions of a basis are nearly collinear. This ridge keeps the normal equations solvable.
 _RIDGE = 1e-11
@@ -105,6 +106,8 @@ class ControlFitter:
         halves = np.array_split(np.arange(len(saved)), 2)
         paths = np.concatenate([np.resize(half, PATHS_PER_GROUP // 2) for half in halves])
         states = len(is_resident)
+        # This has the shape (states, segments of all paths, positions). Its positions are then
+        # thinned out, and moved to the first axis.
         points = window.on_host(saved[paths]).reshape(states, -1, window.per_segment)
         stride = math.ceil(window.per_segment / _MOST_POSITIONS)
         points = np.moveaxis(points[..., ::stride], 2, 0)
@@ -112,6 +115,8 @@ class ControlFitter:
         self.basis = Basis.around(is_resident, np.hstack(list(points)))
         self._reducer = reducer
         self._positions = len(points)
+        # With as many positions as an estimate's array has, the same compiled program serves. The
+        # further positions are not summed.
         padded = np.resize(points, (MOST_POINTS_IN_A_SEGMENT, *points.shape[1:]))
         with jax.enable_x64(True):
             self._points = jax.device_put(padded, reducer.device)
@@ -127,8 +132,9 @@ class ControlFitter:
         """
         generator, jumps = generator_and_jumps(self._reducer.run.structure, values, self.basis)
         unfitted = GeneratorControl(generator, outputs, np.zeros((output_count, self.basis.size)))
+        nodes_of_fine_rule = len(jumps.rates)
         for nodes in _GAUSS_NODES:
-            if nodes < self._least_nodes or nodes >= len(jumps.rates):
+            if nodes < self._least_nodes or nodes >= nodes_of_fine_rule:
                 continue
             with_few_nodes = generator.with_jump_rule(with_fewer_nodes(jumps, nodes))
             fit = self._fit(unfitted._replace(generator=with_few_nodes))
@@ -136,10 +142,9 @@ class ControlFitter:
                 break
             approximate = self._controlled(fit.control, _CHECKED_POSITIONS)
             exact = self._controlled(fit.control._replace(generator=generator), _CHECKED_POSITIONS)
+            means_of_f = fit.moments.means[:, : self._positions, self.basis.size :]
             # This is at most the mean of |f|, and equal to it if f keeps its sign.
-            sizes = abs(fit.moments.means[:, : self._positions, self.basis.size :]).mean(
-                axis=(0, 1)
-            )
+            sizes = abs(means_of_f).mean(axis=(0, 1))
             allowed_error = _QUADRATURE_TOLERANCE * sizes
             if np.all(abs(approximate - exact).mean(axis=1) <= allowed_error):
                 return fit
@@ -149,6 +154,7 @@ class ControlFitter:
     def unseen_variance(self, fit: Fit) -> np.ndarray:
         """Return the variance of a segment's part of the mean of f − LV, (outputs,).
 
+        That part is the segment's sum, divided by the number of points on its whole path.
         Each half of the paths is corrected with the weights that the other half gives.
         """
         residuals = []

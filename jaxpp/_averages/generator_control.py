@@ -8,6 +8,11 @@ biases that the time step and the start give. The idea is that of Henderson and 
 
 Here V is a weighted sum of the functions of a basis, whose weights control_fit.py finds. Any
 weights keep the mean at 0, provided that they were not fitted on the paths that are averaged.
+
+The points that a path has saved are divided into time *segments*, and a point's *position* is its
+index within its segment. An axis called "segments" holds those of all paths, one path after
+another. A *round* sums over some consecutive positions. An estimate takes one round with all the
+positions, and a fit takes a round for each.
 """
 
 from collections.abc import Callable
@@ -30,11 +35,12 @@ from .model_functions import Outputs
 RELATIVE_ERROR = 1e-6
 """What an error budget allows for the arithmetic of f − LV, relative to the typical size of f.
 
-LV is computed in float64, and makes up for all but this much of the paths' own rounding.
+It is small even for paths in float32. Their rounding moves f and LV nearly alike, and f − LV itself
+is computed in float64.
 """
 
-# At one point, L of the basis costs about as much as two time steps of a path, and so do every so
-# many kinds of jump. That was measured for three states, on a CPU.
+# Without jumps, L of the basis at one point costs about as much as two time steps of a path. Every
+# eight kinds of jump add that cost once more. That was measured for three states, on a CPU.
 _STEPS_FOR_A_POINT = 2
 _KINDS_FOR_A_POINT = 8
 
@@ -100,6 +106,7 @@ class GeneratorControl(NamedTuple):
         assert isinstance(reducer.job, CaseJob)
         at_once = machine.is_accelerator(reducer.device)
         static = (reducer.run.structure.rates, reducer.job.expression, at_once)
+        # The arithmetic is heavy, so we ask for a fast program and not for a quick compilation.
         return reducer(_sums_and_moments, static, self, points, rounds, positions, quick=False)
 
 
@@ -111,6 +118,9 @@ def _sum_over_positions(
     at_once: bool,
 ) -> Array:
     """Sum the rows that a function gives for each of points[start:stop], (rows, segments).
+
+    The function takes the points at one position, (states, segments). It returns its rows as a list
+    of blocks, which are joined here.
 
     A CPU takes one position after another, so that its arrays stay in the cache. An accelerator
     takes them all `at_once`, since each turn of a loop would cost it several launches.

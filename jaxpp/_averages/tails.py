@@ -23,9 +23,10 @@ _FEWEST_IN_A_TAIL = 8
 _WIDE_TAIL_INDEX = 1.5
 _FAR_TAIL_INDEX = 2
 
-# From this index on there is a variance. For Pareto laws with indices from 1.55 to 1.9, 95% bounds
-# held in 81% to 94% of samples, and with the factor in 94% to 96%.
+# From this index on there is a variance.
 _INDEX_WITH_VARIANCE = 2
+# Under it, a standard error is multiplied by this factor. For Pareto laws with indices from 1.55 to
+# 1.9, 95% bounds held in 81% to 94% of samples without the factor, and in 94% to 96% with it.
 _FACTOR_WITHOUT_VARIANCE = 1.75
 
 LARGEST_NEEDED = int(_WIDE_TAIL * PATHS_FOR_TAILS * MOST_SAVED_POINTS) + 1
@@ -49,7 +50,8 @@ class Tails(NamedTuple):
 
         Args:
             largest_logs: The logarithms of some samples of the outputs' absolute values, (points,
-                outputs). They must include the `LARGEST_NEEDED` largest of all.
+                outputs). They must include the `LARGEST_NEEDED` largest of all. A value of 0 has
+                the logarithm -inf, which also fills up a sample that has few points.
             samples: How many samples there were in all.
         """
         descending = np.sort(largest_logs, axis=0)[::-1].astype(float)

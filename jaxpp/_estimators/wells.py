@@ -21,9 +21,11 @@ from .cases import Case
 from .drift import mean_drift, phases_of
 
 # An auxiliary variable's drift is read at these multiples of its start's size, on each side of the
-# start. They lie 0.7% apart, and reach over 4,000 times that size.
+# start. They grow by 0.7% each, except near 0, and reach over 4,000 times that size. The size is
+# the start's absolute value, or 1 if that is 0 or if the equation is for a logarithm.
 _SEARCH_OFFSETS = 1e-3 * np.sinh(np.linspace(-16, 16, 4801))
-# A state's drift is read at so many densities from its floor to its ceiling: four to a factor e.
+# A state's drift is read at so many densities from its floor to its ceiling. Those are at least 32
+# apart in ln u, so there are at most four densities to a factor e.
 _DENSITIES = 128
 
 
@@ -58,7 +60,7 @@ def _auxiliary_drifts(
     derived = host_rates.derived_values(rates, values)
     by_phase = []
     for t in phases_of(rates, period):
-        # The drifts stand in the place of the growth rates, before the inflows and the noise.
+        # Traced rates have three results: growth, inflow and noise. Here the first is the drifts.
         drifts, _, _ = host_rates.plain_rates(rates, variables, t, values, derived)
         by_phase.append(drifts)
     return np.mean(by_phase, axis=0)
@@ -110,7 +112,7 @@ def wells_of_environment(
         return []
     changes = []
     for index, auxiliary in enumerate(general.auxiliaries):
-        # A linear drift has one well at most.
+        # `started` says that the user gave a start. A linear drift has one well at most.
         if auxiliary.started and index not in general.linear:
             for value in _wells_of_auxiliary(run, densities, index, auxiliary, period):
                 changes.append({f"{auxiliary.name}_start": np.float64(value)})
@@ -131,6 +133,7 @@ def wells_of_residents(
     """
     if not species:
         return np.zeros((0, len(logs)))
+    # A shift is added to the log densities of all of a resident's stages, and keeps each in range.
     shifts = [
         np.linspace(
             (case.floor - logs)[stages].max(), (case.ceiling - logs)[stages].min(), _DENSITIES
@@ -142,6 +145,7 @@ def wells_of_residents(
 
     starts = []
     for stages, shift, drift in zip(species, shifts, drifts, strict=True):
+        # The drifts are du/dt, so their sum over the stages is the drift of the total density.
         of_total = drift[..., stages].sum(axis=-1)
         for well in _wells_in_any_regime(run, shift, of_total, start=0.0):
             starts.append(logs + well * stages)

@@ -87,10 +87,14 @@ def suspects(hypotheses: Hypotheses, logs: np.ndarray, candidates: Community) ->
 
 
 def _runaway_by_equations(hypotheses: Hypotheses, suspect: Suspect) -> Runaway | None:
-    """Decide from the rate functions alone. It is certain only if the growth there is explosive."""
+    """Decide from the rate functions alone. It is certain only if the growth there is explosive.
+
+    A growth rate per head is explosive if it is so far above the model's other rates that it counts
+    as infinite. The result is None if a member of the suspect grows in no regime.
+    """
     members = sorted(suspect.species)
     crowded = suspect.crowded
-    rates = hypotheses.growth_when_crowded(crowded, members)
+    rates = hypotheses.growth_when_crowded(crowded, members)  # (regimes, 1, species)
 
     # A consumer may boom on so much food, and then check its growth.
     booms = np.asarray(hypotheses.is_explosive(rates).any(axis=(0, 1)))
@@ -111,7 +115,7 @@ def _paths_from_above(
     model: CommunityModel, ensemble: Ensemble, suspect: Suspect, horizon_multiple: float
 ) -> AdaptiveAlgorithm[Ensemble]:
     """Run the ensemble's community again, from the densities at which the suspect is crowded."""
-    # A species that has been lost gets another chance.
+    # A species that has been lost gets another chance, and starts at its floor.
     offsets = offsets_to(model.run, np.maximum(suspect.crowded, ensemble.case.floor))
     case = ensemble.case._replace(offsets=np.repeat(offsets, PATHS_PER_GROUP, axis=0))
     step_choice = ensemble.step_choice
@@ -124,6 +128,7 @@ def _paths_from_above(
 def _is_being_overtaken(model: CommunityModel, from_above: Ensemble, suspect: Suspect) -> bool:
     """Tell whether a species that affects the suspect gains on it, and so may yet check it."""
     others = sorted(model.with_influences(suspect.species) - suspect.species)
+    # `mean_logs` is (paths, time segments, species), so these are read at the end of the run.
     rises = np.median(from_above.mean_logs[:, -1] - from_above.mean_logs[:, -2], axis=0)
     ends = np.median(from_above.mean_logs[:, -1] - from_above.ceiling, axis=0)
     members = sorted(suspect.species)
@@ -173,6 +178,7 @@ def find_runaways(
     runaways = []
     for suspect in suspects(hypotheses, logs, candidates):
         reach = {noise_reach_upwards(hypotheses, logs, species) for species in suspect.species}
+        # A pair is dropped only if noise can raise neither of the two.
         if reach == {Reach.NO}:
             continue
         densities = np.exp(suspect.crowded).T

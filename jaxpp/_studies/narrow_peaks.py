@@ -4,7 +4,8 @@ Each point of that survey gets all the checks of `long_run`, so it can afford on
 *screen* far more points with short, unchecked simulations on common random numbers. They are
 
 - Sobol' points all over the box, for a peak that the dynamics make, such as a resonance; and
-- the *landmarks* of the model's formulas, for a peak of any width that is written into them.
+- the *landmarks* of the model's formulas, for a peak of any width that is written into them. A
+  landmark is a parameter's value at which a part of a formula changes its sign or its direction.
 
 A point that beats the known summit in the screening counts only if `long_run` confirms it. As in
 maximum_search.py, a *position* is a point of the unit cube that stands for the box of parameters.
@@ -41,10 +42,16 @@ _DISTANCES = 2.0 ** -np.arange(1, 21)
 
 
 class NarrowPeak(NamedTuple):
-    """A point that is higher than the summit which the search had found. Both are (parameters,)."""
+    """A point that is higher than the summit which the search had found.
+
+    Attributes:
+        position: Where it lies in the unit cube, (parameters,).
+        widths: The distance along each side at which it has lost half of its lead over that summit,
+            (parameters,).
+    """
 
     position: np.ndarray
-    widths: np.ndarray  # the distance along each side at which it has lost half of its lead
+    widths: np.ndarray
 
 
 def screening_gap(parameters: int) -> float:
@@ -169,6 +176,7 @@ def find_higher_peak(
 
     # The summit is screened too, since that value shares its noise and its bias with the others.
     has_lead = values > values[0] + rtol * abs(summit_value)
+    # A position may occur twice, and is then no strict local peak. The highest counts even so.
     is_candidate = has_lead & (is_local_peak(positions, values) | (values == values.max()))
     best_first = np.argsort(-values)
     candidates = positions[best_first[is_candidate[best_first]][:_MOST_CANDIDATES]]
@@ -176,6 +184,7 @@ def find_higher_peak(
         return None
 
     checked = search.averages_at(candidates, rtol)
+    # A candidate for which `long_run` has no answer must not win.
     leads = np.nan_to_num(checked["value"].values - summit_value, nan=-np.inf)
     best = leads.argmax()
     if not leads[best] > checked["value_error"].values[best] + at_summit["value_error"].item():
