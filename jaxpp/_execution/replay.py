@@ -60,7 +60,10 @@ def replaying_from(journal: ResultStore) -> Iterator[None]:
 
 
 def _digest(tree: Any) -> str:
-    """Hash the numbers and strings of a pytree. Of any other leaf, only the type counts."""
+    """Hash the numbers and strings of a pytree. Of any other leaf, only the type counts.
+
+    The tree's structure, which includes the keys of dicts and any static fields, is not hashed.
+    """
     digest = hashlib.blake2b(digest_size=_KEY_BYTES)
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, np.ndarray | np.generic | jax.Array):
@@ -94,6 +97,7 @@ def replayable(work: Callable[[_Item], _Result], context: Any) -> Callable[[_Ite
     replay.uses_of_context[context_digest] += 1
 
     def work_and_devices(item: _Item) -> tuple[_Result, list[Devices]]:
+        """Return the result, and the names and numbers of the devices that computed it."""
         with recording_devices() as devices:
             return work(item), list(devices)
 

@@ -70,8 +70,10 @@ class Journal:
         """Find the results that earlier calls have left.
 
         Args:
-            folder: The study's folder, in which this process holds a writer's lock.
-            manifest: The text that says which study this is.
+            folder: The study's folder, which a lock held by this process keeps from being removed.
+                Other processes of the same distributed job may write to it too.
+            manifest: The text that says which study this is. It holds the arguments, the precision
+                and the model, with a fingerprint of any functions of the user's.
         """
         self._folder = folder
         self._stamp = hashlib.sha256(f"{_code_digest()} {manifest}".encode()).hexdigest().encode()
@@ -92,7 +94,7 @@ class Journal:
         self._open_file: zipfile.ZipFile | None = None
 
     def recall_or_compute(self, key: str, compute: Callable[[], _Result]) -> _Result:
-        """Return the result that is stored under `key`, or else compute it and store it."""
+        """Return the result that an earlier call left under `key`, or else compute and store it."""
         if key in self._file_of_key:
             with suppress(*READ_ERRORS):
                 return array_trees.from_bytes(self._read(key))
@@ -164,7 +166,10 @@ class Journal:
             self.write_gathered()
 
     def _stop_adding(self, reason: str) -> None:
-        """Let the study go on without the journal. Its result is as sound, so we do not warn."""
+        """Let the study go on without the journal, and print a notice once.
+
+        The notice is not a Python warning, because the study's result is as sound as before.
+        """
         if self._is_adding:
             self._is_adding = False
             print(

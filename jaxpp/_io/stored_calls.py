@@ -60,13 +60,14 @@ def _as_plain(name: str, value: Any) -> Any:
 
 
 def _describe_argument(model: Model, name: str, value: Any) -> Any:
+    """Return the record of one argument of a call."""
     if value is None:
         return None
     if name == "u0":
         value = per_state("u0", value, model.states)
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    elif name == "average":
+    elif name == "average":  # This is a formula or a function, whose long-run mean is wanted.
         return expression_of(model, value).record()
     return _as_plain(name, value)
 
@@ -101,6 +102,7 @@ def _describe_call(kind: str, call: inspect.BoundArguments) -> Settings:
 
 
 def _with_record(result: "Dataset", settings: Settings) -> "Dataset":
+    """Add the call's record to the result's attributes. Any that it has already are kept."""
     return result.assign_attrs(result_files.record_attributes(settings) | result.attrs)
 
 
@@ -136,7 +138,8 @@ def stores_its_result(study: Callable[_Arguments, _Result]) -> Callable[_Argumen
     """Decorate a public call, and serve its arguments `out` and `overwrite` on its behalf.
 
     The call must be a deterministic function of its arguments, and must return a Dataset or a
-    `storable` class. If it is given a `grid`, it is left to store its result itself.
+    `storable` class. If it is given a `grid`, it is left to store its result itself. Any
+    `grid`, `out` and `overwrite` must be keyword-only arguments.
     """
     signature = inspect.signature(study)
 

@@ -85,6 +85,7 @@ class PartialStep(NamedTuple):
             time = jax.random.uniform(jax.random.fold_in(key, j))
             return jnp.where((j < count) & (time < self.fraction), in_time + 1, in_time)
 
+        # All the paths of a `vmap` share one loop, which is as long as the largest of their counts.
         most_jumps = largest_in_batch(count).astype(jnp.int32)
         in_time = lax.fori_loop(jnp.int32(0), most_jumps, add_jump, jnp.zeros_like(count))
         return of_whole_steps.at[self.row].set(in_time)

@@ -33,10 +33,13 @@ def _risk_before_escape(question: Question, horizon: Horizon, parameters: Sequen
     end = horizon.marks.horizon
     remaining = question._replace(budget=question.budget - horizon.experiment.spent)
     by_time = risks_by_times(remaining, [end / 2, end], census=0.0, parameters=parameters)
+    # Every array of the answers, and of their slopes, has one entry for each of the two times.
     at_end = jax.tree.map(lambda array: array[1:], by_time)
     if at_end.unseen.item() > 0:  # An event that no path has met has for ever in which to happen.
         return _unknown("bounded", parameters)
 
+    # A risk that cannot be told from 0 is NaN. We then take the most that the pilots can have lost
+    # in their second half, given that they found the survivors to have escaped.
     late_loss = np.nan_to_num(np.diff(by_time.value), nan=VANISHED_LOSS)
     error = at_end.error + late_loss
     return at_end._replace(
@@ -48,6 +51,7 @@ def _risk_before_escape(question: Question, horizon: Horizon, parameters: Sequen
 
 def eventual_risk(question: Question, parameters: Sequence[str]) -> Answers:
     """Estimate the chance of ever being under the level, and its slopes in these parameters."""
+    # This is a risk of exactly 1, with slopes of 0.
     certain = Answers.without_runs(
         1, 1.0, bound=1.0, outcome="estimated", parameters=len(parameters)
     )

@@ -42,7 +42,8 @@ _AIMED_FRACTION = 1 / 2
 MOST_EXPECTED_JUMPS = 1 / 3
 """The most jumps that a step should hold on average, over all processes with constant rates.
 
-A weight is at most this / (1 − ε). That leaves a margin under 1 for a slope, which moves the rates.
+A weight is at most this / (1 − ε), which is 2/3. The margin to 1 is needed because the slope of a
+risk in a parameter is found from runs at nearby values, where the rates may be higher.
 """
 
 # A process with marks has at most so many jumps in a substep. More than that have a chance under
@@ -169,7 +170,10 @@ def _draw_jumps(key: Array, stream: int, process: Process, extra: _ExtraJump) ->
 
 
 def _density_under_aims(jumps: Jumps) -> Array:
-    """Add up the density of each jump's marks under each aim at its process. It is 1 if unaimed."""
+    """Add up the density of one process's marks, over its jumps and over the aims at it.
+
+    The aim that is only the process leaves the marks ordinary, and so adds 1 for each jump.
+    """
     density = jumps.counts.sum()
     has_happened = jnp.arange(_MOST_MARKED_JUMPS) < jumps.counts[:, None]
     for tail in jumps.tails.values():
@@ -209,7 +213,8 @@ def force_jumps(key: Array, processes: Mapping[int, Process]) -> ForcedStep:
         extra = _ExtraJump(chosen_process == k, far_mark, substep_draw, order_draw)
         jumps[stream] = _draw_jumps(key, stream, process, extra)
         count = jumps[stream].counts.sum()
-        # A jump of a process whose rate is 0 has an infinite ratio, and so gets no weight.
+        # A jump of a process whose rate is 0 has an infinite ratio, and so gets no weight. Such a
+        # process with no jump gives 0 / 0, which the `where` leaves out.
         ratios = (1 - _AIMED_FRACTION) * count / total
         ratios += chance_of_an_aim * _density_under_aims(jumps[stream]) / expected[k]
         sum_of_ratios += jnp.where(count > 0, ratios, 0)

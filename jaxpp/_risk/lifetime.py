@@ -149,8 +149,9 @@ def _read_times(probabilities: Sequence[float], curves: Curves, marks: Marks) ->
         undecided=undecided,
         resolution=np.stack(resolutions, axis=-2),
         from_half=np.stack(from_half, axis=-2),
-        # This is the change in each time for each unit of a further hazard ε. That shortens a time
-        # t by about ε t / λ. For 1 / λ we take the mean, or t itself if that is longer.
+        # Suppose that the run has missed a cause of loss with the small rate ε. A time t is then
+        # too long by about ε t / λ, and the exposure is the factor t / λ. For 1 / λ we take the
+        # mean, or t itself if that is longer.
         exposure=times * np.maximum(times, times[..., :1, :]),
     )
 
@@ -200,7 +201,8 @@ def find_horizon(question: Question) -> Horizon:
     curves = mean_curves(run_pilot(experiment, marks.finer(PILOT_DIVISION)))
     while not (_has_escaped(question, curves) or _is_roughly_steady(curves, marks)):
         longer = _doubled(marks)
-        # Work grows with the steps, so this prices the pilot and the three later runs together.
+        # Work is in proportion to the steps. So one run with the sum of the divisions costs as much
+        # as the pilot and the three runs of a `Refinement`, with their different steps, together.
         work = experiment.work(longer.finer(sum(STEP_DIVISIONS) + PILOT_DIVISION), PILOT_REPLICAS)
         if work > _BUDGET_OF_THE_PILOTS * question.budget or curves.failure.sum() > 1 / 2:
             break
@@ -303,10 +305,12 @@ def times_within(
 
     # A quantile is infinite if the weight that is ever lost falls clearly short of its probability.
     most_lost = (refinement.finest_curves.loss + refinement.finest_curves.failure).sum(axis=1).max()
-    is_never_reached = np.array([1, *probabilities]) > most_lost * (1 + question.rtol)
-    is_never_reached[0] = True  # The mean is infinite if any weight at all is never lost.
+    is_quantile_never_reached = np.array(probabilities) > most_lost * (1 + question.rtol)
+    # The mean, which comes first, is infinite if any weight at all is never lost.
+    is_never_reached = np.array([True, *is_quantile_never_reached])
     is_infinite = is_beyond_reach(estimates.value) & is_never_reached
-    # An event that no path has met may still bring the survivors down.
+    # An event that no path has met may still bring the survivors down. `unseen` is the part of the
+    # error that is due to such events, and is 0 if the model has none.
     is_infinite &= estimates.unseen == 0
 
     # A hazard that is still changing may go on to change by any amount.

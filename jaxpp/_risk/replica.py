@@ -37,7 +37,7 @@ PARTICLES = 1024
 """The particles of a replica, with each branch counted. It must be a power of 2."""
 
 MOST_MARKS = 2048
-"""The most times at which a replica reports."""
+"""The most *marks*, which here are the equally spaced times at which a replica reports."""
 
 # The resampling gives equally many particles to each factor of ten in probability, down to a
 # *floor*. That is the weight that is lost in this many steps. A lower floor spends particles on
@@ -53,6 +53,7 @@ _WIDEST_FEATURE = 30.0
 # The distance has a wider range, which spans that of all levels and starts.
 _FURTHEST_DISTANCE = 200.0
 
+# A jump that is common near the start may be rare later, so each half of a run has its own rates.
 _HALVES = 2
 _VARIANTS = "variants"  # The name of the vmap's axis.
 
@@ -135,7 +136,8 @@ def floor_of(loss_in_a_step: Any, xp: ModuleType = jnp) -> Any:
 
 def needs_forecast(structure: ModelStructure) -> bool:
     """Tell whether more than the watched total may bear on a particle's future."""
-    # A term `switches` between regimes, or `varies` a parameter within a step.
+    # A term `switches` between regimes, or `varies` a parameter within a step. The `lags` here are
+    # the model's delays, and not those of a `Guide`.
     has_hidden_state = any(term.traits.switches or term.traits.varies for term in structure.terms)
     return len(structure.states) > 1 or has_hidden_state or bool(structure.declared("lags"))
 
@@ -193,7 +195,8 @@ def _with_jump_rates(
     """Add the step with this number to the sums from which the mean rates of jumps follow."""
     if not passage.expected_jumps.size:
         return statistics
-    is_this_half = jnp.arange(_HALVES) == _HALVES * number // run.time_grid.steps
+    half = (_HALVES * number) // run.time_grid.steps
+    is_this_half = jnp.arange(_HALVES) == half
     # A particle that fails in this step may have any rate.
     expected = jnp.nan_to_num(passage.expected_jumps, posinf=0).clip(min=0)
     jumps = jnp.sum(weights[:, None] * expected, axis=0)
@@ -217,15 +220,16 @@ def _simulate_variant(
     def keys_of_step(number: Array) -> tuple[Array, Array]:
         """Return a new key for each particle, and a uniform number for the resampling."""
         particle_seed, resampling_key = path_keys(replica_seed, 2 * number + jnp.arange(2))
-        # Keys need only differ. The solver's streams change their low bits, so we change high ones.
-        # The branches of one particle share their key.
+        # Keys need only differ, so each particle's is the seed with the particle's number put into
+        # the high bits of its first word, by an exclusive or. `substream` changes the low bits in
+        # the same way. The branches of one particle share their number, and so their key.
         numbers = (indices // stepper.branches).astype(jnp.uint32)
         high_bits = numbers * jnp.uint32(2**32 // PARTICLES)
         keys = particle_seed ^ (high_bits[:, None] * jnp.array([1, 0], jnp.uint32))
         return keys, jax.random.uniform(unrolled_key(resampling_key))
 
     def take_step(number: Array, ensemble: _Ensemble) -> _Ensemble:
-        keys, uniform = keys_of_step(number + 1)
+        keys, uniform = keys_of_step(number + 1)  # The start has taken the keys of number 0.
 
         # Resample. A particle counts with the largest weight and lowest score of its variants.
         scores = _scores(guide, ensemble.features, (run.time_grid.steps - number) * h)

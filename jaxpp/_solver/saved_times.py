@@ -8,6 +8,10 @@ is taken once more from its start, as by a run that ends at that time.
 The detour's last step is shorter than the others. Its noise is the part of the path's own noise
 that has come by then (see _random/bridges.py). The saved densities are thus a step of the scheme
 like any other, and they lie on the same path as the densities before and after them.
+
+A step of the split scheme is half a step of drift, the noise, and another half step of drift. Where
+it can, the solver takes the second half and the next step's first as one *merged drift*. That
+reaches into the next step, so a detour must shorten it too if the next step is the short one.
 """
 
 from collections.abc import Sequence
@@ -51,6 +55,7 @@ class _LastParameters(StepRecorder):
 
     def updater(self, interval: Interval) -> Update:
         def update(_: dict[str, Array], report: StepReport) -> dict[str, Array]:
+            # The noise acts in the middle of the substep, whose end is half its length later.
             p = report.parameters_after_noise(report.end, report.time.length / 2)
             return fluctuating_parameters(self.setup, p)
 
@@ -117,6 +122,7 @@ class SavedTimes(BlockRecorder):
         t = first_step * setup.time_grid.h - half_of_last_step
         length = half_of_last_step + _length_of_step(setup, first_step, end) / 2
 
+        # Drifts are merged only in a model whose parameters neither switch nor fluctuate.
         p = setup.parameters.first
         arithmetic = setup.arithmetic(last_noise, p)
         drift = setup.drift(arithmetic, arithmetic.initial, t, length, lambda *_: p)
@@ -161,10 +167,13 @@ class SavedTimes(BlockRecorder):
         return jnp.where(status == Status.OK, record.status, status)
 
     def result(self, record: _Record, now: Observation) -> dict[str, Any]:
-        """Return the densities and their logarithms, each (slots, states), and the parameters."""
+        """Return the densities and their logarithms, each (slots, states).
+
+        The entry "shown" holds the parameters that fluctuate, by name, at the same times.
+        """
         setup = self.setup
         # At time 0 the densities are the start itself, with no seed in an empty stage and before
-        # any impulse. Only the first slot can have that time.
+        # any impulse. The times rise strictly, so only the first slot can have that time.
         is_start = (self._times.steps[0] == 0) & (self._times.fractions[0] == 0)
 
         def with_start(slots: Array, start: Array) -> Array:
