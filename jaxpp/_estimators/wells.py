@@ -21,9 +21,10 @@ from .cases import Case
 from .drift import mean_drift, phases_of
 
 # An auxiliary variable's drift is read at these multiples of its start's size, on each side of the
-# start. They grow by 0.7% each, except near 0, and reach over 4,000 times that size. The size is
-# the start's absolute value, or 1 if that is 0 or if the equation is for a logarithm.
-_SEARCH_OFFSETS = 1e-3 * np.sinh(np.linspace(-16, 16, 4801))
+# start. They grow by 0.7% each, except near 0, and reach over 1e12 times that size, since a start
+# may be ever so small. The size is the start's absolute value, or 1 if that is 0 or if the equation
+# is for a logarithm.
+_SEARCH_OFFSETS = 1e-3 * np.sinh(np.linspace(-36, 36, 10801))
 # A state's drift is read at so many densities from its floor to its ceiling. Those are at least 32
 # apart in ln u, so there are at most four densities to a factor e.
 _DENSITIES = 128

@@ -10,6 +10,9 @@ of S. Beyond T, then,
 So a mean of millions of generations needs a run of only some dozens. The same estimates from the
 first half of the run show whether the hazard has stopped changing. If it has not, T is doubled.
 
+A hazard that rises and then falls looks constant at its peak. So the survivors' mean distance from
+the level must have stopped rising too, as it has under a quasi-stationary law.
+
 If the survivors grow without bound while their hazard vanishes, some are never lost, and the mean
 is infinite.
 """
@@ -42,6 +45,9 @@ _BUDGET_OF_THE_PILOTS = 0.25
 # If S falls as 1/√t, the mean is infinite and its estimate grows as √T. It then moves by
 # 1 − 1/√2 = 0.29 however long the run.
 _MOST_DRIFT = 0.05
+# The survivors are still spreading if their mean distance in the second half of a run exceeds that
+# in its second quarter by this fraction. For Brownian motion at its hazard's peak, it does by 0.12.
+_LEAST_SPREADING = 0.05
 
 # The survivors have escaped for good if their typical total is beyond every level that can be
 # given, if it has gained at least this part of its distance in the second half of the run, and if
@@ -57,12 +63,14 @@ class Horizon(NamedTuple):
     Attributes:
         experiment: The experiment that ran the pilots, with the guide that they have tuned.
         marks: The times, with the longest step.
+        is_steady: Whether the hazard seemed to have stopped changing.
         is_rising: Whether the survivors were still moving away from the level.
         has_escaped: Whether they grow without bound, and are no longer lost.
     """
 
     experiment: Experiment
     marks: Marks
+    is_steady: bool
     is_rising: bool
     has_escaped: bool
 
@@ -182,8 +190,28 @@ def _doubled(marks: Marks) -> Marks:
     return marks._replace(spacing=2 * marks.spacing, steps_between=2 * marks.steps_between)
 
 
+def _survivors_matter(curves: Curves, marks: Marks) -> bool:
+    """Tell from mean curves whether the time after the run, S(T) / λ, matters to the mean time."""
+    survival = curves.survival[:, 0]
+    if survival[-1] < _NEGLIGIBLE_SURVIVAL:
+        return False
+    hazard = _late_hazard(curves, marks.spacing).item()
+    time_within_run = marks.spacing * survival.sum()
+    return bool(survival[-1] > _MOST_DRIFT * hazard * time_within_run)
+
+
+def _is_spreading(curves: Curves) -> bool:
+    """Tell from mean curves whether the survivors' mean distance from the level still rises."""
+    distances = curves.distance[:, 0] / curves.survival[:, 0]
+    first_half, second_half = np.array_split(distances, 2)
+    _, second_quarter = np.array_split(first_half, 2)
+    return bool(second_half.mean() > (1 + _LEAST_SPREADING) * second_quarter.mean())
+
+
 def _is_roughly_steady(curves: Curves, marks: Marks) -> bool:
     """Tell from mean curves whether the hazard seems to have stopped changing."""
+    if _survivors_matter(curves, marks) and _is_spreading(curves):
+        return False
     late = _late_hazard(curves, marks.spacing).item()
     early = _late_hazard(_first_half(curves), marks.spacing).item()
     if late == 0:  # Survivors that are never lost are steady, unless they are still on the move.
@@ -214,7 +242,13 @@ def find_horizon(question: Question) -> Horizon:
     first_mark = 0 if has_escaped else marks.number // 2
     loss_rate = curves.loss[first_mark:].mean() / marks.spacing
     experiment.guide = experiment.guide._replace(least_loss_rate=loss_rate)
-    return Horizon(experiment, marks, _is_rising(curves), has_escaped)
+    return Horizon(
+        experiment,
+        marks,
+        is_steady=_is_roughly_steady(curves, marks),
+        is_rising=_is_rising(curves),
+        has_escaped=has_escaped,
+    )
 
 
 def _shortest_times(
@@ -270,12 +304,22 @@ def times_within(
     has_escaped = horizon.has_escaped
     read = partial(_read_times, probabilities)
 
-    # These three functions read `refinement`, which is made below and whose marks change.
-    def is_beyond_reach(times: np.ndarray) -> np.ndarray:
-        """Mark the times that need a hazard, if the survivors have escaped and there is none."""
+    # These functions read `refinement`, which is made below and whose marks change.
+    def needs_hazard(times: np.ndarray) -> np.ndarray:
+        """Mark the times that rest on the hazard: the mean, and the quantiles beyond the run."""
         is_mean = np.arange(count) == 0
         is_within_run = times <= refinement.marks.horizon  # False for NaN
-        return has_escaped & (is_mean | ~is_within_run)
+        return is_mean | ~is_within_run
+
+    def is_beyond_reach(times: np.ndarray) -> np.ndarray:
+        """Mark the times that need a hazard, if the survivors have escaped and there is none."""
+        return has_escaped & needs_hazard(times)
+
+    def hazard_misleads() -> bool:
+        """Tell whether the survivors matter, and have no steady hazard to go by."""
+        curves = mean_curves(refinement.finest_curves)
+        marks = refinement.marks
+        return _survivors_matter(curves, marks) and not _is_roughly_steady(curves, marks)
 
     def targets(times: np.ndarray) -> np.ndarray:
         """Return the error to reach in each time, or inf where no work would help."""
@@ -301,6 +345,11 @@ def times_within(
             count, value=np.nan, bound=0.0, outcome="unsettled", parameters=len(parameters)
         )
     estimates = refinement.refine(improve_marks)
+    # The pilots are few, and can take a hazard for steady where the replicas do not.
+    while horizon.is_steady and hazard_misleads():
+        if not refinement.restart(_doubled(refinement.marks)):
+            break
+        estimates = refinement.refine(improve_marks)
     curves = mean_curves(refinement.finest_curves)
 
     # A quantile is infinite if the weight that is ever lost falls clearly short of its probability.
@@ -316,6 +365,9 @@ def times_within(
     # A hazard that is still changing may go on to change by any amount.
     is_drifting = estimates.clear_horizon_bias > _MOST_DRIFT * estimates.value
     is_unsettled = is_beyond_reach(estimates.value) | is_drifting
+    # A tiny hazard is so noisy that even a thousandfold change in it need not count as clear.
+    if hazard_misleads():
+        is_unsettled |= needs_hazard(estimates.value)
     is_resolved = ~is_unsettled & (estimates.error < estimates.value)
     has_failed = ~is_resolved & ~is_infinite & (estimates.undecided >= estimates.value / 2)
     has_failed &= curves.failure.sum() > 0

@@ -153,15 +153,16 @@ def test_a_killed_call_resumes_and_a_second_process_is_refused(out):
 
 def test_unfinished_work_is_kept_from_another_question(out):
     interrupt(invasion_rate, 2, out=out)
-    (file,) = journal_files(out)
-    before = file.read_bytes()
+    # A slow machine writes the journal in more files than a quick one.
+    before = {file: file.read_bytes() for file in journal_files(out)}
+    assert before
     with pytest.raises(FileExistsError, match=r"h \(0.4 there, 0.5 here\)"):
         pp.invasion_rate(MODEL.replace(h=0.5), "x", out=out)
     with pytest.raises(FileExistsError, match=r"kind \(invasion_rate there, verdict here\)\. It"):
         pp.verdict(MODEL, out=out)
     with pytest.raises(ValueError, match="executor must be"):
         invasion_rate(out=out, executor="cluster")
-    assert file.read_bytes() == before
+    assert {file: file.read_bytes() for file in journal_files(out)} == before
 
 
 def test_a_journal_is_not_trusted_without_its_manifest(out):

@@ -100,6 +100,13 @@ def test_wells_of_the_environment_are_sought_in_its_mean_drift(push, options):
     assert well["r_start"] == pytest.approx(-1, abs=0.02)
 
 
+def test_a_tiny_start_hides_no_well():
+    equations = "dr = (r - r^3) dt + 0.15 dB; r(0) = 1e-6; x' = x(2 + r - x)"
+    run = build_run(pp.Model.from_equations(equations), u0=[1], t1=1, dt=1)
+    (well,) = wells_of_environment(run, np.ones(1), period=0)
+    assert well["r_start"] == pytest.approx(-1, abs=0.02)
+
+
 @slow
 def test_a_graph_does_not_overlook_a_community_that_u0_cannot_reach():
     """Alone, x stands at 1 if it starts above 0.3, and y cannot invade it there."""

@@ -6,6 +6,9 @@ from backward_equation import HERD, exact_mean_time
 from scipy.stats import invgauss, norm
 
 import jaxpp as pp
+from jaxpp._risk import lifetime
+from jaxpp._risk.replica import Curves
+from jaxpp._risk.sampler import Marks
 
 GEOMETRIC = "dx = r x dt + sigma x dB"
 
@@ -72,3 +75,34 @@ def test_a_log_density_with_no_drift_gets_no_mean_time():
     assert result.mean_time_lower_bound.item() > 0
     # The chance of having fallen by d is 2 Φ(−d / (σ √t)).
     assert_covers(result, "median_time", (np.log(100) / 0.5 / norm.ppf(0.75)) ** 2)
+
+
+@pytest.mark.parametrize("drift", [0, 0.1, 0.5, 1])
+def test_a_hazard_at_its_peak_is_not_taken_for_a_steady_one(drift):
+    """These are the exact curves of a Brownian log density that starts 1 above the level.
+
+    Its mean time is infinite, but its hazard rises and falls, and so is level for a while.
+    """
+    for horizon in np.geomspace(0.2, 3, 40):
+        marks = Marks(horizon / 128, 128, steps_between=1)
+        t = marks.spacing * np.arange(1, 129)[:, None]
+        direct = norm.cdf((drift * t + 1) / np.sqrt(t))
+        reflected = np.exp(-2 * drift) * norm.cdf((drift * t - 1) / np.sqrt(t))
+        survival = direct - reflected
+        curves = Curves(
+            loss=-np.diff(survival, axis=0, prepend=1),
+            failure=np.zeros_like(t),
+            survival=survival,
+            distance=(drift * t + 1) * direct - (drift * t - 1) * reflected,
+        )
+        assert not lifetime._is_roughly_steady(curves, marks), horizon
+
+
+@pytest.mark.slow
+def test_a_tiny_hazard_that_still_grows_gives_no_time():
+    # The log density drifts upwards, so four paths in five never reach the level. The budget allows
+    # only a run in which the first few losses occur.
+    model = pp.Model.from_equations("dx = 0.13 x dt + 0.1 x dB − 0.1 x dN", {"jump_rate": 1.15})
+    with pytest.warns(pp.JaxppWarning, match="unsettled"):
+        result = pp.extinction_time(model, [1], extinction_threshold=0.01, rtol=0.5, budget=3e7)
+    assert np.isnan(result.mean_time.item())
