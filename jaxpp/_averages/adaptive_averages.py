@@ -69,6 +69,10 @@ _NARROWEST = 2.0**-32
 # A stencil is halved if its own error is over this fraction of the total, so many times at most.
 _TRUNCATION_FRACTION = 0.3
 _MOST_HALVINGS = 6
+# While the sample is too small, the step's bias must be this many times as significant as usual
+# before the step is halved. A halving doubles the cost of all later runs, and among several outputs
+# one often shows a bias by chance.
+_DOUBT_IN_A_SMALL_SAMPLE = 2
 
 
 class Differences(NamedTuple):
@@ -334,7 +338,12 @@ class _Refinement:
             return True
 
         most_paths = _MOST_PATHS_WITH_GENERATOR if uses_generator else MOST_PATHS
-        setting = next_setting(self.goal, self.setting, errors.entry(worst), target, most_paths)
+        worst_errors = errors.entry(worst)
+        if self.goal.free & {"paths", "t1"} and worst_errors.sampling_error() > target:
+            # The sample has to grow anyway, and will then show a doubtful bias more clearly.
+            noise_of_bias = _DOUBT_IN_A_SMALL_SAMPLE * worst_errors.step_bias_se
+            worst_errors = worst_errors._replace(step_bias_se=noise_of_bias)
+        setting = next_setting(self.goal, self.setting, worst_errors, target, most_paths)
         if setting is None:
             return False
         self.setting = setting
