@@ -222,7 +222,7 @@ def main() -> None:
     report_scaling(race(entries.tenfold(scale), rounds=3))
 
     peak = _in_new_process(_run_lap, entries.reverse_gradient).peak_megabytes
-    print(f"\nReverse mode, 100,000 steps x 1,000 paths: {peak:.0f} MB")
+    print(f"\njax.grad, 100,000 steps x 1,000 paths: {peak:.0f} MB")
 
 
 if __name__ == "__main__":
