@@ -18,8 +18,9 @@ from jax.stages import Compiled
 
 # A loop of open length inside the main one is taken to make this many passes.
 ASSUMED_PASSES = 4
-# The Poisson sampler's loop is known to make one, at the jump rates of the models that are counted.
-_SAMPLERS_LOOP = re.compile(r'count_arrivals\)*/while"')
+# The loops that draw jumps take several turns in a pass. They make one pass, at the jump rates of
+# the models that are counted.
+_LOOP_OVER_JUMPS = re.compile(r'(count_arrivals|next_reactions)\)*/while"')
 
 # The counts do not depend on the machine code of the kernels, so no time is spent to optimise it.
 _QUICK_CODE = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
@@ -196,7 +197,7 @@ def _cost_of_loop(
     known_length = re.search(r'known_trip_count":\{"n":"(\d+)', loop.options)
     if known_length:
         return _cost_of(computations, body, open_passes) * int(known_length[1])
-    passes = 1 if _SAMPLERS_LOOP.search(loop.options) else open_passes
+    passes = 1 if _LOOP_OVER_JUMPS.search(loop.options) else open_passes
     test = _cost_of(computations, loop.called("condition"), ASSUMED_PASSES) + _ONE_WAIT
     return _cost_of(computations, body, ASSUMED_PASSES) * passes + test * (passes + 1)
 

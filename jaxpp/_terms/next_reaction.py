@@ -31,6 +31,9 @@ MOST_JUMPS = 2**13
 # Reverse mode needs a loop of fixed length, and stores every turn. It has this many rounds of
 # as many turns. The last turn only runs on to the end of the step, so a step can have 48 jumps.
 _TURNS_IN_A_ROUND = 7
+# A GPU waits for the host after each pass of an open loop, so there a pass takes several turns.
+# For each turn that gives half the launches, and a quarter of the waits (JAX 0.10.2).
+_TURNS_IN_A_PASS_ON_A_GPU = 4
 
 # A rate such as b (1 − n / K) can be this far below 0 by rounding alone, in multiples of the
 # precision and of the largest rate that the path has had.
@@ -191,18 +194,23 @@ def _any_path_has_time_left(progress: _Progress) -> Array:
     return largest_in_batch(progress.time_left > 0)
 
 
-def _until_the_end(advance: Callable[[_Progress], _Progress], first: _Progress) -> _Progress:
+@jax.named_scope("next_reactions")  # `make gpu-check` knows the loop by this name.
+def _until_the_end(
+    advance: Callable[[_Progress], _Progress], first: _Progress, turns_in_a_pass: int
+) -> _Progress:
     # Rates that rise within the step can bring more jumps than were expected at any one time, so
     # the turns have a limit of their own.
     def should_go_on(carry: tuple[Array, _Progress]) -> Array:
         turns, progress = carry
         return (turns <= 2 * MOST_JUMPS) & _any_path_has_time_left(progress)
 
-    def turn(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+    def one_pass(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
         turns, progress = carry
-        return turns + 1, advance(progress)
+        for _ in range(turns_in_a_pass):
+            progress = advance(progress)
+        return turns + turns_in_a_pass, progress
 
-    _, last = lax.while_loop(should_go_on, turn, (jnp.int32(0), first))
+    _, last = lax.while_loop(should_go_on, one_pass, (jnp.int32(0), first))
     return last
 
 
@@ -229,6 +237,7 @@ def simulate_step(
     path_key: Array,
     stream: int,
     reverse_mode: bool,
+    for_accelerator: bool,
 ) -> Result:
     """Simulate all the jumps of one step.
 
@@ -239,6 +248,7 @@ def simulate_step(
         duration: The step's length.
         path_key, stream: As in `start_processes`.
         reverse_mode: Whether reverse-mode differentiation may reach this step.
+        for_accelerator: Whether the program is for a GPU, which changes no result.
     """
 
     def advance(progress: _Progress) -> _Progress:
@@ -249,5 +259,8 @@ def simulate_step(
         Result(state, processes, negative_rates=[no] * len(processes.counts), is_unfinished=no),
         time_left=jnp.asarray(duration, float),
     )
-    last = _for_fixed_turns(advance, first) if reverse_mode else _until_the_end(advance, first)
+    if reverse_mode:
+        last = _for_fixed_turns(advance, first)
+    else:
+        last = _until_the_end(advance, first, _TURNS_IN_A_PASS_ON_A_GPU if for_accelerator else 1)
     return last.result._replace(is_unfinished=last.result.is_unfinished | (last.time_left > 0))

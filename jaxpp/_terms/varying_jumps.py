@@ -360,6 +360,7 @@ class VaryingJumps:
             path_key,
             stream,
             reverse_mode=may_be_differentiated,
+            for_accelerator=step.for_accelerator,
         )
         state: _State = result.state
 

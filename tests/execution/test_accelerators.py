@@ -77,15 +77,16 @@ def test_requests_on_different_time_grids_make_one_call(monkeypatch):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), together, plain)
 
 
-def catastrophes():
+def catastrophes(rate=16.0):
     """The catastrophes are as frequent as a step of 0.125 allows, so some steps have 8 or more."""
-    catastrophe = pp.Jump(lambda u, p: [-p.J * u[0]], rate=16.0, compensated=True)
+    catastrophe = pp.Jump(lambda u, p: [-p.J * u[0]], rate=rate, compensated=True)
     return MODEL.replace(jumps=catastrophe, marks={"J": pp.Uniform(0, 0.1)})
 
 
 @pytest.mark.slow
-def test_an_accelerators_general_jumps_give_the_same_paths():
-    run = preflight(build_run(catastrophes(), u0=[1], t1=8, dt=0.125))
+@pytest.mark.parametrize("rate", [16.0, lambda u, p: 16 * u[0]], ids=["constant", "varying"])
+def test_an_accelerators_general_jumps_give_the_same_paths(rate):
+    run = preflight(build_run(catastrophes(rate), u0=[1], t1=8, dt=0.125))
     finals = []
     for for_accelerator in (False, True):
         shaped = run.with_compilation(for_accelerator=for_accelerator)

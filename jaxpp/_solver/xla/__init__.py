@@ -26,4 +26,5 @@ On a GPU, the gains are counts in the compiled program, since they have not been
 - loop_shapes.py lays out the loop for few launches.
 - gpu.py has the workarounds within a step.
 - `_terms/constant_rate_jumps.py` writes out the jumps of a step.
+- `_terms/next_reaction.py` takes several jumps in each pass of its loop.
 """
