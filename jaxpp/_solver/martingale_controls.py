@@ -142,7 +142,7 @@ class MartingaleControls(StepRecorder):
         fractions = cpu.gather_batch(fractions)
         functions = [_evaluate(monomial, fractions) for monomial in monomials]
         which_increment, which_function = np.transpose(pairs)
-        return jnp.stack(sizes)[which_increment] * jnp.stack(functions)[which_function]
+        return cpu.pick_rows(sizes, which_increment) * cpu.pick_rows(functions, which_function)
 
     def _weighted_total(
         self, fractions: Sequence[Array], increments: Sequence[MartingaleIncrement], weights: Array

@@ -17,6 +17,7 @@ On a CPU, the gains are ratios of processor times:
     barriers against recomputation        cpu.py                        2.1
     the drift's two stages as a loop      cpu.py                        1.4
     sums with the paths on the last axis  cpu.py                        5
+    a short stack filled up               cpu.py                        2.6
     a block that leads in                 loop_shapes.py                1.35 in compiling
     particles sorted as packed integers   `_risk/resampling.py`         1.8
     barriers in a particle's step         `_risk/crossings.py`          1.5

@@ -17,6 +17,8 @@ from ..schemes import Drift, ParametersDuring, drift_stage
 # From this many operations in the rates, XLA's time to compile two copies of them in a row grows
 # far faster than their length.
 _LONG_RATE_PROGRAM = 800
+# XLA fuses a concatenation into the operation that reads it only if it has fewer parts than this.
+_PARTS_THAT_ARE_NOT_FUSED = 9
 
 
 def recomputation_barrier(plan: Plan) -> Callable[[Any], Any] | None:
@@ -110,6 +112,18 @@ def gather_batch(scalars: Sequence[Array]) -> Sequence[Array]:
     Gain: 5 times in speed for the sums of the control variates, on a CPU without AVX-512.
     """
     return lax.all_gather(list(scalars), PATHS)
+
+
+def pick_rows(rows: Sequence[Array], indices: np.ndarray) -> Array:
+    """Return `jnp.stack(rows)[indices]`.
+
+    Cause: XLA fuses a short stack into the picking. That then branches for every single entry, and
+    uses no vector instructions. So a short stack is filled up with spare rows.
+
+    Gain: 2.6 times in speed for an invasion rate of two species, and 1.7 times for one.
+    """
+    spare_rows = [rows[0]] * (_PARTS_THAT_ARE_NOT_FUSED - len(rows))
+    return jnp.stack([*rows, *spare_rows])[indices]
 
 
 def zeros_of_batch(rows: int) -> Array:
