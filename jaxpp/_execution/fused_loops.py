@@ -30,14 +30,14 @@ from .._tracing.interpreter import all_equations, bind, evaluate, without_dead_c
 
 _FUSIBLE_PRIMITIVES = frozenset(
     """
-    abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow
-    iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow random_bits
-    random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh transpose unstack while xor
+    abs acos add add_any and asin asinh atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    concatenate cond convert_element_type copy cos cosh cumprod cumsum custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor
+    gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min
+    mul ne neg not or pad polynomial pow random_bits random_fold_in random_split random_unwrap
+    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()
 )
 # The keys are those of our own generator and of JAX's default one, which are plain integer code.
@@ -55,6 +55,11 @@ def _can_be_fused(operation: JaxprEqn) -> bool:
     types = [getattr(result.aval, "dtype", None) for result in operation.outvars]
     if not all(str(dtype) in _FUSIBLE_TYPES for dtype in types):
         return False
+    if operation.primitive.name == "call_hi_primitive":
+        # JAX 0.12.2 keeps some functions whole until it compiles them. One of those is the search
+        # in `jnp.interp`, which by its default method becomes a plain loop.
+        function: Any = operation.params.get("_prim")
+        return type(function).__name__ == "SearchSorted" and function.method == "scan"
     if operation.primitive.name != "scatter":
         return operation.primitive.name in _FUSIBLE_PRIMITIVES
     # A vmap turns each write to an array into a scatter. If it writes at one place only, so that

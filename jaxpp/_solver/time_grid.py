@@ -201,6 +201,19 @@ def _locate_events(step: Array, series: EventSeries) -> tuple[Array, Array]:
     return has_event, position
 
 
+def _sorting_order(rows: Array) -> Array:
+    """Return the stable `argsort` of each short row, by comparing all its pairs of entries.
+
+    With a true sort in it, the solver's loop could not be fused (`_execution/fused_loops.py`).
+    """
+    places = np.arange(rows.shape[1])
+    entry = rows[:, :, None]
+    other = rows[:, None, :]
+    other_comes_first = (other < entry) | ((other == entry) & (places < places[:, None]))
+    ranks = other_comes_first.sum(axis=2)
+    return jnp.where(ranks[:, None, :] == places[:, None], places, 0).sum(axis=2)
+
+
 def _cut_steps(step: Array, all_series: Sequence[EventSeries]) -> tuple[Array, Array, list[Array]]:
     """Cut each step, (BLOCK, 1), once for each series of events.
 
@@ -222,7 +235,7 @@ def _cut_steps(step: Array, all_series: Sequence[EventSeries]) -> tuple[Array, A
         cuts.append(jnp.where(has_event, position, even_cut))
 
     unsorted_ends = jnp.concatenate([*cuts, step_end], axis=1)
-    order = jnp.argsort(unsorted_ends, axis=1, stable=True)
+    order = _sorting_order(unsorted_ends)
     right = jnp.take_along_axis(unsorted_ends, order, axis=1)
     left = jnp.concatenate([step_start, right[:, :-1]], axis=1)
     ends_in_event = [(order == k) & has_event for k, has_event in enumerate(has_events)]

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from helpers import LOGISTIC, tile_traces
 from jax import lax
+from jax.scipy.special import gammaln
+from scipy import special
 
 import jaxpp as pp
 from jaxpp._execution import batches, fused_loops
 from jaxpp._execution.preflight import preflight
 from jaxpp._execution.run import build_run
+from jaxpp._tracing.interpreter import all_equations
 
 
 def compiled(function, *arguments):
@@ -84,7 +87,10 @@ def test_a_barrier_in_a_small_loop_is_harmless_under_all_options(model, quick):
 
 
 def test_each_function_that_may_be_joined_gives_numpys_value():
-    names = "acos asin atan ceil cos cosh expm1 floor log1p round sin sinh sqrt square tan tanh"
+    names = """
+        acos asin asinh atan ceil cos cosh cumsum exp2 expm1 floor log1p round sin sinh sqrt square
+        tan tanh
+    """
     x = np.linspace(0.05, 0.95, 200, dtype="f4")
 
     def function(x, steps):
@@ -98,6 +104,68 @@ def test_each_function_that_may_be_joined_gives_numpys_value():
     assert loops == 1
     expected = [2 * getattr(np, name)(x.astype(float)) for name in names.split()]
     np.testing.assert_allclose(results, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 800])
+def test_so_do_products_tables_polynomials_and_the_gamma_function(size):
+    """XLA takes a long running sum or product apart, but not a short one."""
+    x = np.linspace(0.99, 1.01, size, dtype="f4")
+    knots = np.linspace(0.9, 1.1, 50, dtype="f4")
+
+    def functions(xp, log_gamma, x):
+        table = xp.interp(x, knots, knots**2)
+        return [xp.cumprod(x), xp.prod(x) + 0 * x, table, log_gamma(x + 2), xp.polyval(knots, x)]
+
+    def function(x, steps):
+        def each(_, totals):
+            return totals + jnp.stack(functions(jnp, gammaln, x + 0 * totals[0]))
+
+        return lax.fori_loop(0, steps, each, jnp.zeros((5, size)))
+
+    results, loops = compiled(function, x, 2)
+    assert loops == 1
+    expected = 2 * np.array(functions(np, special.gammaln, x.astype(float)))
+    np.testing.assert_allclose(results, expected, rtol=1e-4)
+
+
+_JUMPS = {"jump_rate": 0.5}
+_OPTIONS = {
+    "coloured noise": {"fluctuations": {"r": pp.OrnsteinUhlenbeck(0.5, 0.1)}},
+    "demographic noise": {"demographic": 0.01},
+    "general jumps": {"jumps": pp.Jump(lambda u, p: [-(u[0] ** 2) / (2 + 2 * u[0])], rate=0.5)},
+    "varying jumps": {"jumps": pp.Jump(lambda u, p: [-u[0] / 2], rate=lambda u, p: u[0])},
+    "beta sizes": {"gamma": pp.Beta(2, 3, -0.5, 0), **_JUMPS},
+    "discrete sizes": {"gamma": pp.Discrete([-0.1, -0.5], [3, 1]), **_JUMPS},
+    "lognormal sizes": {"gamma": pp.LogNormal(-0.1, 0.1), **_JUMPS},
+    "regimes": {"regimes": pp.Regimes([{}, {"sigma1": 0.1}], [[0, 1], [2, 0]])},
+    "impulses": {"impulses": pp.Impulse(period=1.0, harvest=[0.2])},
+}
+_MODELS = {name: LOGISTIC.replace(**options) for name, options in _OPTIONS.items()}
+_MODELS["a delay"] = pp.Model.from_equations("dx = x (1 - x(t - 1)) dt + 0.1 x dB")
+_MODELS["a gamma kernel"] = pp.Model.from_equations(
+    r"dx = x (1 - \int_{-\infty}^t 2 e^{-2 (t - s)} x(s) ds) dt"
+)
+
+
+@pytest.mark.parametrize("kind", _MODELS)
+def test_no_term_keeps_the_solvers_loop_from_being_fused(kind, monkeypatch):
+    """One stray operation would make a long-run study about ten times slower."""
+
+    class Traced(Exception):
+        pass
+
+    def trace_only(function, static, arguments, *_):
+        raise Traced(function.trace(*static, *arguments).jaxpr)
+
+    monkeypatch.setattr(batches, "compiled", trace_only)
+    with pytest.raises(Traced) as traced:
+        pp.verdict(_MODELS[kind])
+    (program,) = traced.value.args
+    # A loop that was fused lies within a call, and so is not among these.
+    plain_loops = [x for x in program.eqns if x.primitive.name == "while"]
+    operations = [x for loop in plain_loops for x in all_equations(loop.params["body_jaxpr"].jaxpr)]
+    assert {x.primitive.name for x in operations if not fused_loops._can_be_fused(x)} == set()
+    assert not plain_loops
 
 
 def test_a_simulation_is_one_function_and_is_not_compiled_again_as_the_work_grows(monkeypatch):
