@@ -62,34 +62,36 @@ def write_slot(slots: Any, values: Any, slot: Array) -> Any:
     return jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=slot, axis=0), slots, values)
 
 
+class _Record(NamedTuple):
+    # The fluctuating parameters at time 0 are known only in the run's first substep. They are kept
+    # apart, because XLA would copy all the slots in each substep that wrote to two of them.
+    points: Points
+    first_parameters: dict[str, Array]
+
+
 class SavedPoints(StepRecorder):
     """Keeps the saved points of a path."""
 
     def _point(self, state: State, p: Values) -> Points:
         return Points.of(state, fluctuating_parameters(self.setup, p))
 
-    def start(self, beginning: Beginning) -> Points:
+    def start(self, beginning: Beginning) -> _Record:
         """Fill every slot with the start."""
         point = self._point(beginning.start, self.setup.parameters.first)
-        return point.in_every_slot(self.setup.plan.outputs.save_capacity)
+        points = point.in_every_slot(self.setup.plan.outputs.save_capacity)
+        return _Record(points, first_parameters=point.fluctuating)
 
     def updater(self, interval: Interval) -> Update:
         time_grid = self.setup.time_grid
 
-        def update(points: Points, report: StepReport) -> Points:
+        def update(record: _Record, report: StepReport) -> _Record:
             time = report.time
             slot = jnp.minimum(time.step, time_grid.steps - 1) // time_grid.save_every + 1
-            as_saved = {name: values[slot] for name, values in points.fluctuating.items()}
 
-            # The fluctuating parameters at time 0 are known only now, in the run's first substep.
-            # Any later substep makes this write to its own slot, which it then overwrites.
             is_first_substep = (time.step == 0) & (time.position == 0)
             p = report.parameters_before_noise(report.start, 0.0)
             at_start = fluctuating_parameters(self.setup, p)
-            fluctuating = write_slot(
-                points.fluctuating, at_start, jnp.where(is_first_substep, 0, slot)
-            )
-            points = points._replace(fluctuating=fluctuating)
+            first_parameters = select(is_first_substep, at_start, record.first_parameters)
 
             # A merged substep ends half a step too late. Its densities are therefore saved from
             # just after the noise, and `result` gives them the missing half step of drift.
@@ -99,8 +101,10 @@ class SavedPoints(StepRecorder):
 
             # The last block may run on past t1. The densities then stand still, but a parameter
             # that is returning from a given start reads the step's number, and would go on.
+            as_saved = {name: values[slot] for name, values in record.points.fluctuating.items()}
             fluctuating = select(time.step < time_grid.steps, point.fluctuating, as_saved)
-            return write_slot(points, point._replace(fluctuating=fluctuating), slot)
+            points = write_slot(record.points, point._replace(fluctuating=fluctuating), slot)
+            return _Record(points, first_parameters)
 
         return update
 
@@ -118,10 +122,10 @@ class SavedPoints(StepRecorder):
             lambda slots, start: slots.at[0].set(start), finished, setup.initial_state
         )
 
-    def result(self, record: Points, now: Observation) -> dict[str, Any]:
+    def result(self, record: _Record, now: Observation) -> dict[str, Any]:
         """Return the densities and their logarithms, each (slots, states), and the parameters."""
         setup = self.setup
-        points = record.densities()
+        points = record.points.densities()
         if setup.merges_drifts:
             points = self._after_half_drift(points)
         last_slot = (setup.time_grid.steps - 1) // setup.time_grid.save_every + 1
@@ -134,5 +138,5 @@ class SavedPoints(StepRecorder):
         return {
             "us": as_array(Wide.density),
             "log_us": as_array(Wide.log),
-            "shown": record.fluctuating,
+            "shown": write_slot(record.points.fluctuating, record.first_parameters, jnp.int32(0)),
         }
