@@ -23,6 +23,7 @@ from jax.scipy.special import ndtri
 from .._checks import is_data_frame, per_state, real_array
 from .._parameters import ANY, NONNEGATIVE, POSITIVE, DerivativeKind, Range, Rule
 from .._random.keys import fine_uniform
+from .._random.normals import draw_normals
 from .forcing import Values
 
 RELATIVE_SIZE = Range("> -1, so that a jump leaves a positive density", -1, reaches_low=False)
@@ -37,6 +38,9 @@ _TANH_SINH_POINTS = np.linspace(-6, 6, 769)
 # Kinds of jump are sorted by rarity only in classes of this width in ln(probability). The small
 # change that a slope makes in a weight then seldom changes their order, which would add noise.
 _LOG_WIDTH_OF_A_RARITY = 5.0
+# Under this size, 1 + γ would lose most of γ's digits, and three terms of the series of its
+# logarithm are exact in float32.
+_SMALL_SIZE = 2.0**-7
 
 
 class LawParameter(NamedTuple):
@@ -156,7 +160,7 @@ class LogNormal(JumpSizes):
 
     @staticmethod
     def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
-        return jax.random.normal(key, shape)
+        return draw_normals(key, shape)
 
     @staticmethod
     def _at_tail(tail: Array, p: Values) -> Array:
@@ -203,6 +207,18 @@ def _beta_logit_at(probability: Array, p: Values) -> Array:
     return jnp.interp(probability * cumulative[-1], cumulative, logits)
 
 
+def _log_of_one_plus(size: Array) -> Array:
+    """ln(1 + size), to the rounding of the density that it is to multiply.
+
+    XLA's `log1p` is slow on a CPU (JAX 0.10.2), and it is needed for every mark that is drawn.
+    Without it, `simulate` is 1.5 times as fast for three states with uniform sizes.
+    """
+    if jnp.result_type(size) != jnp.float32:
+        return jnp.log1p(size)
+    series = size * (1 - size * (1 / 2 - size / 3))
+    return jnp.where(abs(size) < _SMALL_SIZE, series, jnp.log(1 + size))
+
+
 class _OnInterval(JumpSizes):
     """Sizes low + (high − low) U, for a mark U with a beta law, which may be the uniform one."""
 
@@ -246,6 +262,10 @@ class _OnInterval(JumpSizes):
         low = p[f"gamma{i}_low"]
         high = p[f"gamma{i}_high"]
         return low + (high - low) * mark
+
+    @classmethod
+    def _log_factor(cls, mark: Array, p: Values, i: int) -> Array:
+        return _log_of_one_plus(cls._size(mark, p, i))
 
     @classmethod
     def _mean(cls, p: Values, i: int) -> Array:
@@ -403,6 +423,11 @@ class Discrete(JumpSizes):
     def _size(mark: Array, p: Values, i: int) -> Array:
         sizes, _ = Discrete._nodes(p, i)
         return sizes[mark]
+
+    @classmethod
+    def _log_factor(cls, mark: Array, p: Values, i: int) -> Array:
+        sizes, _ = Discrete._nodes(p, i)
+        return jnp.log1p(sizes)[mark]  # one logarithm for each kind, and not for each mark
 
 
 LAWS: dict[str, type[JumpSizes]] = {
