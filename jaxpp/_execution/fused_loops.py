@@ -30,11 +30,11 @@ from .._tracing.interpreter import all_equations, bind, evaluate, without_dead_c
 
 _FUSIBLE_PRIMITIVES = frozenset(
     """
-    abs acos add add_any and asin asinh atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    concatenate cond convert_element_type copy cos cosh cumprod cumsum custom_jvp_call
+    abs acos add add_any and argmax asin asinh atan atan2 bitcast_convert_type broadcast_in_dim cbrt
+    ceil clamp concatenate cond convert_element_type copy cos cosh cumprod cumsum custom_jvp_call
     custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min
-    mul ne neg not or pad polynomial pow random_bits random_fold_in random_split random_unwrap
+    gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic lt lt_to max
+    min mul ne neg not or pad polynomial pow random_bits random_fold_in random_split random_unwrap
     random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor

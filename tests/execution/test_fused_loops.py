@@ -88,8 +88,8 @@ def test_a_barrier_in_a_small_loop_is_harmless_under_all_options(model, quick):
 
 def test_each_function_that_may_be_joined_gives_numpys_value():
     names = """
-        acos asin asinh atan ceil cos cosh cumsum exp2 expm1 floor log1p round sin sinh sqrt square
-        tan tanh
+        acos asin asinh atan cbrt ceil cos cosh cumsum exp2 expm1 floor log1p log2 round sin sinh
+        sqrt square tan tanh
     """
     x = np.linspace(0.05, 0.95, 200, dtype="f4")
 
@@ -107,20 +107,22 @@ def test_each_function_that_may_be_joined_gives_numpys_value():
 
 
 @pytest.mark.parametrize("size", [3, 800])
-def test_so_do_products_tables_polynomials_and_the_gamma_function(size):
+def test_so_do_products_tables_pieces_and_special_functions(size):
     """XLA takes a long running sum or product apart, but not a short one."""
     x = np.linspace(0.99, 1.01, size, dtype="f4")
     knots = np.linspace(0.9, 1.1, 50, dtype="f4")
 
     def functions(xp, log_gamma, x):
         table = xp.interp(x, knots, knots**2)
-        return [xp.cumprod(x), xp.prod(x) + 0 * x, table, log_gamma(x + 2), xp.polyval(knots, x)]
+        pieces = xp.select([x < 0.995, x < 1.005], [x, 2 * x], 3 * x)
+        products = [xp.cumprod(x), xp.prod(x) + 0 * x]
+        return [*products, table, pieces, xp.polyval(knots, x), log_gamma(x + 2)]
 
     def function(x, steps):
         def each(_, totals):
             return totals + jnp.stack(functions(jnp, gammaln, x + 0 * totals[0]))
 
-        return lax.fori_loop(0, steps, each, jnp.zeros((5, size)))
+        return lax.fori_loop(0, steps, each, jnp.zeros((6, size)))
 
     results, loops = compiled(function, x, 2)
     assert loops == 1
@@ -141,6 +143,7 @@ _OPTIONS = {
     "impulses": {"impulses": pp.Impulse(period=1.0, harvest=[0.2])},
 }
 _MODELS = {name: LOGISTIC.replace(**options) for name, options in _OPTIONS.items()}
+_MODELS["a season"] = pp.Model.from_equations("dx = x (1 + (sin(t) > 0) - x) dt + 0.1 x dB")
 _MODELS["a delay"] = pp.Model.from_equations("dx = x (1 - x(t - 1)) dt + 0.1 x dB")
 _MODELS["a gamma kernel"] = pp.Model.from_equations(
     r"dx = x (1 - \int_{-\infty}^t 2 e^{-2 (t - s)} x(s) ds) dt"
