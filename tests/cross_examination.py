@@ -216,7 +216,8 @@ class Examination:
             return
         prey = [self.model.states.index(x) for x in self.model.species["prey"]]
         lowest = np.asarray(saved.us)[..., prey].sum(axis=-1).min(axis=1)
-        level = {"prey": float(np.nanquantile(lowest, 0.3))}
+        # Under demographic noise, more paths than that may reach 0 itself.
+        level = {"prey": max(float(np.nanquantile(lowest, 0.3)), 0.01 * self.u0["x"])}
         plain = self.ask(
             "simulate", lambda: pp.simulate(self.model, **run, seed=1, extinction_threshold=level)
         )

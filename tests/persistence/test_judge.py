@@ -37,6 +37,19 @@ RATIO = typed(
 )
 
 
+@slow
+@pytest.mark.parametrize(
+    "second_equation",
+    ["dy = (x - y) dt", "dy = y(0.8 x/(x + y) - 0.3) dt + 0.1 y dB2"],
+    ids=["its waste", "a ratio-dependent consumer"],
+)
+def test_what_lives_on_a_species_that_noise_empties_dies_out_too(second_equation):
+    """Feller's diffusion is absorbed at 0, and y cannot last once x is there."""
+    equations = f"dx = x(1 - x) dt + 0.7 sqrt(x) dB1; {second_equation}"
+    model = typed(equations, species={"x": ["x"], "y": ["y"]})
+    assert outcomes(model, [0.5, 0.5], budget=2e8) == ["dies out"] * 2
+
+
 @pytest.mark.parametrize("K", [1, 1e9])
 def test_a_ratio_dependent_pair_collapses_although_each_can_invade(K):
     """Near the origin ln(x/y) has the drift 1.5 − c + (c − 1) x/(x + y), and y alone declines."""
