@@ -69,7 +69,7 @@ class Assembly:
         Their growth depends on their ratio while they are all rare, as under the response
         x / (x + y). So what counts is whether they can grow together.
         """
-        # A rare species that noise takes to exactly 0, and that stays there, has no ratio to others.
+        # A species that noise takes to exactly 0, and that stays there, has no ratio to the others.
         cannot_return = members_of(self.bounds[residents].high < 0)
         scope_with_ratios = scope - (self.model.emptied_by_noise & cannot_return)
         in_scope = np.isin(sorted(self.model.everyone), sorted(scope_with_ratios))
