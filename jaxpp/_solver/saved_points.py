@@ -117,7 +117,12 @@ class SavedPoints(StepRecorder):
             return arithmetic.wide(drift.end)
 
         steps = jnp.arange(setup.plan.outputs.save_capacity) * setup.time_grid.save_every
-        finished = jax.vmap(finish_step)(points, (steps - 0.5) * setup.time_grid.h)
+        times = (steps - 0.5) * setup.time_grid.h
+        if setup.rates.in_arrays:
+            # The rates of n states may need n² numbers, too many to hold for all points at once.
+            finished = lax.map(lambda point: finish_step(*point), (points, times))
+        else:
+            finished = jax.vmap(finish_step)(points, times)
         return jax.tree.map(
             lambda slots, start: slots.at[0].set(start), finished, setup.initial_state
         )

@@ -11,7 +11,7 @@ import pytest
 from helpers import FIG4, LOGISTIC, ROOT, tile_traces, unwarned
 
 import jaxpp as pp
-from jaxpp._execution import machine, xla_options
+from jaxpp._execution import batches, machine, xla_options
 from jaxpp._execution.batches import BatchRunner
 from jaxpp._execution.ensembles import paths_per_batch
 from jaxpp._execution.preflight import preflight
@@ -135,6 +135,26 @@ def test_a_large_web_stays_in_arrays():
         assert np.all(abs(found.time_average[k] - means) < 4 * found.time_average_se[k])
         exact = 0.98 - A[0, 1:] @ np.linalg.solve(A[1:, 1:], [0.98] * (n - 1))
         assert abs(rate - exact) < 4 * found.invasion_rate_se[k].item()
+
+
+@pytest.mark.slow
+def test_saving_a_large_web_holds_its_matrix_for_one_point_at_a_time(monkeypatch):
+    n = 40
+    matrix = np.eye(n) + np.random.default_rng(0).uniform(0, 0.5 / n, (n, n))
+    species = {f"s{i}": [f"x{i}"] for i in range(n)}
+    model = pp.Model(
+        lambda u, p: 1 - p.A @ u, species=species, params={"A": matrix}, sigma=[0.2] * n
+    )
+    programs, compiled = [], batches.compiled
+    monkeypatch.setattr(
+        batches, "compiled", lambda *x: programs.append(compiled(*x)) or programs[-1]
+    )
+    longer = pp.simulate(model, [0.1] * n, 8, 0.125, paths=4, save_every=8)
+    shorter = pp.simulate(model, [0.1] * n, 3, 0.125, paths=4, save_every=8)
+    np.testing.assert_allclose(longer.us[:, 3], shorter.final, rtol=1e-5)
+
+    memory = programs[0].memory_analysis()
+    assert memory.temp_size_in_bytes < n / 4 * memory.output_size_in_bytes
 
 
 @pytest.mark.slow
