@@ -42,16 +42,11 @@ from .replay import replayable
 from .run import Inputs, Numbers, Run
 from .sampled_rates import Points
 from .threads import Concurrency, map_in_threads
-from .xla_options import QUICK_WORK, needs_barriers
 
 # An accelerator has lanes to spare, and pays for each call instead. Its batches take this many
 # times the groups of a CPU's.
 _ACCELERATOR_BATCH_FACTOR = 16
 _ACCELERATOR_BATCH_FACTOR_FOR_A_LARGE_GRID = 64
-
-# A study starts on a program that compiles quickly. A faster one pays only once the first has run
-# for as long as compiling takes, which is after about this many path-steps.
-_WORK_ON_A_QUICK_PROGRAM = 10 * QUICK_WORK
 
 _MOST_CACHED_JOBS = 8
 
@@ -88,7 +83,6 @@ class _Batch(NamedTuple):
             Otherwise it is 0, and each group has its own first path in `points`.
         times: The time settings of the first group. The others have the same, unless the batch
             mixes time grids. Then each group has its own step and duration in `points`.
-        quick: Whether to use the program that compiles quickly.
         wanted: An entry for each group, but none for the copies that fill the batch up.
     """
 
@@ -96,7 +90,6 @@ class _Batch(NamedTuple):
     points: Points
     first_path: int
     times: TimeSettings
-    quick: bool
     wanted: list[_Wanted]
 
 
@@ -168,13 +161,14 @@ class _BatchWorker:
 
     def _runner(self, batch: _Batch, job: Job) -> BatchRunner:
         interval = batch.times.renormalise_every or self._run.plan.method.renormalise_every
-        key = (job, batch.quick, interval, batch.times.use_float64, _shapes(batch.points))
+        key = (job, interval, batch.times.use_float64, _shapes(batch.points))
         if key not in self._runners:
             runner = BatchRunner(
                 job if self._shares_noise else _OnOwnPaths(job, self._mixes_time_grids),
                 PATHS_PER_GROUP,
                 self._run.with_method(renormalise_every=interval),
-                quick=batch.quick,
+                # Batches are so narrow that a quick program is also the fastest, for any model.
+                quick=True,
                 # A general program lets all the commonly varied parameters differ between groups.
                 general=not self._shares_noise,
                 stays_on_device=True,
@@ -222,8 +216,7 @@ class _Server:
             self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR_FOR_A_LARGE_GRID * groups_per_batch
         elif on_accelerator:
             self._groups_per_batch = _ACCELERATOR_BATCH_FACTOR * groups_per_batch
-        elif shares_noise or needs_barriers(run):
-            # `needs_barriers` tells whether the steps compute with the densities' exponents.
+        elif shares_noise:
             self._groups_per_batch = groups_per_batch
         else:
             # A loop that is compiled into one function is no faster with more groups, and a batch
@@ -246,10 +239,9 @@ class _Server:
             self._worker = RemoteObject(executor, _BatchWorker, *worker_arguments)
             self._concurrency = partial(most_pending_tasks, executor)
 
-    def run(self, batches: list[list[_Group]], is_early: bool) -> Generator[PyTree, None, None]:
-        """Yield each batch's results, by group. Early in a study, prefer a quick program."""
-        quick = is_early and not self._shares_noise
-        run_batch = replayable(partial(self._run_batch, quick), context=self._run)
+    def run(self, batches: list[list[_Group]]) -> Generator[PyTree, None, None]:
+        """Yield each batch's results, by group."""
+        run_batch = replayable(self._run_batch, context=self._run)
         return map_in_threads(run_batch, enumerate(batches), self._concurrency, self._stop)
 
     def _batch_key(self, group: _Group) -> Hashable:
@@ -288,7 +280,7 @@ class _Server:
             changes |= Inputs(first_path=np.int32(group.first_path)).changes()
         return changes
 
-    def _run_batch(self, quick: bool, numbered_groups: tuple[int, list[_Group]]) -> list[PyTree]:
+    def _run_batch(self, numbered_groups: tuple[int, list[_Group]]) -> list[PyTree]:
         number, groups = numbered_groups
         first_group = groups[0]
 
@@ -303,7 +295,6 @@ class _Server:
             points=points,
             first_path=first_group.first_path if self._shares_noise else 0,
             times=first_group.request.times,
-            quick=quick,
             wanted=[_Wanted(group.paths, group.request.reduction) for group in groups],
         )
         job = first_group.request.job
@@ -336,7 +327,8 @@ class Scheduler:
         Args:
             job: What to compute from each path, unless a request has a job of its own.
             run: The run that the requests change, as checked and completed by `preflight`.
-            groups_per_batch: The number of groups in a batch on a CPU, where more than one pays.
+            groups_per_batch: The number of groups in a batch on a CPU, if they share their noise.
+                An accelerator's batches take a multiple of it.
             shares_noise: Whether on a CPU the groups of a batch have the same path numbers, so that
                 their noise is drawn once. That pays if there are many points. Otherwise each group
                 has paths of its own and may change any parameter, so that batches are fuller.
@@ -353,7 +345,6 @@ class Scheduler:
         self._shares_noise = shares_noise
         self._executor = executor
         self._is_large_grid = is_large_grid
-        self._is_early = True  # So little has been asked for that a quick program is the best.
         self._servers: dict[bool, _Server] = {}  # by whether they serve an accelerator
 
     def solve(
@@ -385,10 +376,6 @@ class Scheduler:
 
     def _serve(self, requests: list[SimulationRequest], progress: Progress) -> list[PyTree]:
         """Run one round. Return each request's results, with its paths on the first axis."""
-        requested_work = sum(request.path_steps for request in requests)
-        if self.spent + requested_work > _WORK_ON_A_QUICK_PROGRAM:
-            self._is_early = False
-
         paths = sum(request.paths for request in requests)
         steps = max((int(request.times.steps) for request in requests), default=0)
         with on_cpu_if(self._executor is None and is_long_and_narrow(paths, steps)):
@@ -421,7 +408,7 @@ class Scheduler:
     ) -> list[PyTree]:
         server = self._server()
         batches = server.pack(requests)
-        outputs = server.run(batches, self._is_early)
+        outputs = server.run(batches)
 
         # For each request, the results of its groups by their first paths.
         group_results: list[dict[int, PyTree]] = [{} for _ in requests]
