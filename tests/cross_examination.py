@@ -216,8 +216,10 @@ class Examination:
             return
         prey = [self.model.states.index(x) for x in self.model.species["prey"]]
         lowest = np.asarray(saved.us)[..., prey].sum(axis=-1).min(axis=1)
-        # Under demographic noise, more paths than that may reach 0 itself.
-        level = {"prey": max(float(np.nanquantile(lowest, 0.3)), 0.01 * self.u0["x"])}
+        # That level may be 0 under demographic noise. For a prey that rises at once it may be the
+        # start itself, where plain paths miss the crossings within their first step.
+        start = self.u0["x"]
+        level = {"prey": float(np.clip(np.nanquantile(lowest, 0.3), 0.01 * start, 0.9 * start))}
         plain = self.ask(
             "simulate", lambda: pp.simulate(self.model, **run, seed=1, extinction_threshold=level)
         )
