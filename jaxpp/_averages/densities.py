@@ -47,6 +47,8 @@ _PILOT_PATHS = 2 * PATHS_PER_GROUP
 _MOST_PATHS = 2048
 # By default the bins leave out this fraction of the pilot's points on each side.
 _TAIL = 0.001
+# If noise can empty a state, bins that would begin under this fraction of their end begin at 0.
+_NEAR_ZERO = 0.1
 
 # A group's own time step is shorter by up to this fraction. A burn-in spans at least 4 periods of a
 # season, so the groups' windows then begin at all phases.
@@ -128,6 +130,13 @@ def _usual_range(log_densities: np.ndarray) -> np.ndarray:
     return np.quantile(log_densities, [_TAIL, 1 - _TAIL], axis=(1, 2)).T
 
 
+def _emptied_by_noise(step_choice: StepChoice) -> np.ndarray:
+    """Tell for each state whether noise can take it to exactly 0, as demographic noise can."""
+    structure = step_choice.run.structure
+    profiles = structure.profiles(step_choice.run.values)
+    return structure.any_per_state(profile.empties for _, profile in profiles)
+
+
 def _choose_limits(
     step_choice: StepChoice, case: Case, bins: Bins, times: TimeSettings
 ) -> AdaptiveAlgorithm[tuple[Bins, TimeSettings]]:
@@ -163,7 +172,14 @@ def _choose_limits(
     about_rest = limits.mean(axis=1, keepdims=True) + _RANGE_AT_REST * np.array([-0.5, 0.5])
     is_point = (is_narrow & is_at_rest) | is_contracting
     limits = np.where(is_point[:, None], about_rest + _OFF_CENTRE, limits)
-    return bins._replace(limits=bins.coordinates(limits)), times
+    limits = bins.coordinates(limits)
+    if not bins.log:
+        # Such a state may often be near 0. The pilot does not show how near, since its points have
+        # had the inflow of half a step, and later runs take shorter steps.
+        low, high = limits.T
+        can_be_emptied = _emptied_by_noise(step_choice)[list(bins.states)]
+        limits[can_be_emptied & (low < _NEAR_ZERO * high), 0] = 0
+    return bins._replace(limits=limits), times
 
 
 def _time_fractions(

@@ -66,3 +66,14 @@ def test_pulses_without_noise_are_seen_at_every_phase():
     law = pp.stationary_density(model, log=True, bins=20, budget=2e7)
     assert (abs(law.density - 0.5) <= law.density_error).mean() >= 0.9
     assert law.density_error.max() <= 0.05 * law.density.max()
+
+
+@pytest.mark.slow
+def test_the_default_bins_reach_zero_where_noise_empties_a_stocked_population():
+    """This is Feller's diffusion, whose law is Gamma(0.6) with the scale 0.5."""
+    model = pp.Model.from_equations("dx = (0.3 - x) dt + sqrt(x) dB")
+    result = pp.stationary_density(model, "x")
+    width = (result.x[1] - result.x[0]).item()
+    assert result.x[0].item() == pytest.approx(width / 2)
+    first_bin = stats.gamma(0.6, scale=0.5).cdf(width) / width
+    assert abs(result.density[0] - first_bin) < 2 * result.density_error[0]
