@@ -130,13 +130,6 @@ def _usual_range(log_densities: np.ndarray) -> np.ndarray:
     return np.quantile(log_densities, [_TAIL, 1 - _TAIL], axis=(1, 2)).T
 
 
-def _emptied_by_noise(step_choice: StepChoice) -> np.ndarray:
-    """Tell for each state whether noise can take it to exactly 0, as demographic noise can."""
-    structure = step_choice.run.structure
-    profiles = structure.profiles(step_choice.run.values)
-    return structure.any_per_state(profile.empties for _, profile in profiles)
-
-
 def _choose_limits(
     step_choice: StepChoice, case: Case, bins: Bins, times: TimeSettings
 ) -> AdaptiveAlgorithm[tuple[Bins, TimeSettings]]:
@@ -174,10 +167,11 @@ def _choose_limits(
     limits = np.where(is_point[:, None], about_rest + _OFF_CENTRE, limits)
     limits = bins.coordinates(limits)
     if not bins.log:
-        # Such a state may often be near 0. The pilot does not show how near, since its points have
-        # had the inflow of half a step, and later runs take shorter steps.
+        # A state that noise empties may often be near 0. The pilot does not show how near, since
+        # its points have had the inflow of half a step, and later runs take shorter steps.
+        run = step_choice.run
         low, high = limits.T
-        can_be_emptied = _emptied_by_noise(step_choice)[list(bins.states)]
+        can_be_emptied = run.structure.emptied_by_noise(run.values)[list(bins.states)]
         limits[can_be_emptied & (low < _NEAR_ZERO * high), 0] = 0
     return bins._replace(limits=limits), times
 

@@ -167,7 +167,7 @@ class _BatchWorker:
                 job if self._shares_noise else _OnOwnPaths(job, self._mixes_time_grids),
                 PATHS_PER_GROUP,
                 self._run.with_method(renormalise_every=interval),
-                # Batches are so narrow that a quick program is also the fastest, for any model.
+                # Batches are too narrow to gain from a program with barriers (xla_options.py).
                 quick=True,
                 # A general program lets all the commonly varied parameters differ between groups.
                 general=not self._shares_noise,

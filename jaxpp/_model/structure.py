@@ -383,6 +383,10 @@ class ModelStructure:
             for forcing in self.active
         ]
 
+    def emptied_by_noise(self, values: Values) -> np.ndarray:
+        """Tell for each state whether noise can take it to exactly 0, as demographic noise can."""
+        return self.any_per_state(profile.empties for _, profile in self.profiles(values))
+
     def any_per_state(self, flags: Iterable[ArrayLike]) -> np.ndarray:
         """Combine flags by "or" into a mask of shape (states,). A scalar stands for all states."""
         return reduce(np.logical_or, flags, np.zeros(len(self.states), bool))

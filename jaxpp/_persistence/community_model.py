@@ -100,10 +100,7 @@ class CommunityModel:
     @cached_property
     def emptied_by_noise(self) -> Community:
         """The species with a state that noise can take to exactly 0, as demographic noise can."""
-        structure = self.run.structure
-        profiles = structure.profiles(self.run.values)
-        can_be_emptied = structure.any_per_state(profile.empties for _, profile in profiles)
-        return self._species_with(can_be_emptied)
+        return self._species_with(self.run.structure.emptied_by_noise(self.run.values))
 
     def emptied_by_losses(self, scope: Community) -> Community:
         """Return the species whose losses go on however few are left, as under a fixed quota.

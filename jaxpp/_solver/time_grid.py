@@ -207,11 +207,17 @@ def _sorting_order(rows: Array) -> Array:
     With a true sort in it, the solver's loop could not be fused (`_execution/fused_loops.py`).
     """
     places = np.arange(rows.shape[1])
+
+    # An entry's rank is the number of others that come before it. The axes are (row, entry, other).
     entry = rows[:, :, None]
     other = rows[:, None, :]
-    other_comes_first = (other < entry) | ((other == entry) & (places < places[:, None]))
+    other_is_to_the_left = places < places[:, None]
+    other_comes_first = (other < entry) | ((other == entry) & other_is_to_the_left)
     ranks = other_comes_first.sum(axis=2)
-    return jnp.where(ranks[:, None, :] == places[:, None], places, 0).sum(axis=2)
+
+    # For each rank, find the place of the one entry that has it. The axes are (row, rank, entry).
+    has_rank = ranks[:, None, :] == places[:, None]
+    return jnp.where(has_rank, places, 0).sum(axis=2)
 
 
 def _cut_steps(step: Array, all_series: Sequence[EventSeries]) -> tuple[Array, Array, list[Array]]:
