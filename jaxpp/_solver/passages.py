@@ -10,6 +10,10 @@ crosses the raised threshold about as often as the whole path crosses the true o
 continuity correction of Broadie, Glasserman and Kou (1997), "A continuity correction for discrete
 barrier options".
 
+The correction holds for the densities at the end of a step, when noise and drift have acted for the
+same time. But a jump can take a path under the threshold, and the drift bring it back by then. So
+the densities just after the noise are tested too, against the threshold itself.
+
 A passage stands if the path fails later, but whatever a path does after it has failed is ignored.
 Below a threshold that the user gave, a passage is final. Below a default one it is struck out if
 the species recovers.
@@ -19,7 +23,7 @@ If a threshold was given for one stage, then that stage alone makes up its speci
 Times are counted in steps, and totals are in multiples of their species' threshold.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import mul
 from typing import Any, NamedTuple
 
@@ -58,7 +62,9 @@ class _Record(NamedTuple):
 
 def _step_if_below(totals: Sequence[Array], level: float, step: Array) -> list[Array]:
     """For each species, return `step` if its total is below the level, and else NEVER."""
-    return [jnp.where(total < level, step, NEVER) for total in totals]
+    # NEVER has all of its bits set, so this is where(total < level, step, NEVER). XLA compiles that
+    # choice to a masked store, which is slow on a CPU without AVX-512 (JAX 0.10.2).
+    return [step | jnp.where(total < level, 0, NEVER) for total in totals]
 
 
 class FirstPassages(StepRecorder):
@@ -146,18 +152,16 @@ class FirstPassages(StepRecorder):
             variances.append(variance)
         return variances
 
-    def _raised_thresholds(self, interval: Interval) -> list[Array]:
-        """Return the thresholds with the continuity correction, for one interval."""
+    def _continuity_corrections(self, interval: Interval) -> list[Array]:
+        """Return the factor by which each species' threshold is raised, for one interval."""
         setup = self.setup
         noise_reaches_zero = bool(setup.crossings) or any(setup.structure.noise_reaches_zero)
-        raised = []
-        for threshold, variance in zip(
-            setup.thresholds, self._step_variances(interval), strict=True
-        ):
+        corrections = []
+        for variance in self._step_variances(interval):
             shift = _BETA * jnp.sqrt(jnp.maximum(variance, 0))
             # Noise that reaches 0 is more nearly constant in the density than in its logarithm.
-            raised.append(threshold * (1 + shift if noise_reaches_zero else jnp.exp(shift)))
-        return raised
+            corrections.append(1 + shift if noise_reaches_zero else jnp.exp(shift))
+        return corrections
 
     def start(self, beginning: Beginning) -> _Record:
         totals = self._uncorrected_totals(beginning.start)
@@ -166,13 +170,36 @@ class FirstPassages(StepRecorder):
     def open(self, record: _Record) -> list[Array]:
         return [jnp.full_like(steps, NEVER) for steps in record.steps]
 
+    def _totals_at_end(
+        self, report: StepReport, totals_of: Callable[[Densities], list[Array]]
+    ) -> list[Array]:
+        """Return the totals at the time when a substep ends, before any event.
+
+        A merged drift runs on past that time, which is then half way through it.
+        """
+        drift = report.drifts[-1]
+        fraction = jnp.where(drift.h > report.time.length / 2, 0.5, 1)
+        pairs = zip(totals_of(drift.start), totals_of(drift.predicted), strict=True)
+        return [first + fraction * (last - first) for first, last in pairs]
+
     def updater(self, interval: Interval) -> Update:
+        setup = self.setup
         arithmetic = interval.arithmetic
-        factors = self._scale_factors(self._raised_thresholds(interval), arithmetic.units)
+        corrections = self._continuity_corrections(interval)
+        raised_thresholds = list(map(mul, setup.thresholds, corrections))
+        factors = self._scale_factors(raised_thresholds, arithmetic.units)
+
+        def totals_of(u: Densities) -> list[Array]:
+            """Each species' total, in multiples of its raised threshold."""
+            return self._totals(arithmetic.floats(u), factors)
 
         def update(passages: Sequence[Array], report: StepReport) -> list[Array]:
             steps_taken = report.time.step + 1
-            totals = self._totals(arithmetic.floats(report.after_noise), factors)
+            totals = totals_of(report.after_noise)
+            # An explicit step ends with its noise, and revision 1 looked no further.
+            if report.drifts and setup.plan.method.revision > 1:
+                uncorrected = map(mul, totals, corrections)
+                totals = list(map(jnp.fmin, uncorrected, self._totals_at_end(report, totals_of)))
             return list(map(jnp.minimum, passages, _step_if_below(totals, 1, steps_taken)))
 
         return update

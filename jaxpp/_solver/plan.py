@@ -13,8 +13,9 @@ REVISION = 2
 """The current revision of the rules by which a run over a finite time is made.
 
 A stored result is run again under the revision that made it. Under revision 1 the step is never
-shortened, no rounding is compensated, the default extinction threshold is 1e-6, and an extinct
-fraction is a plain mean over the paths that did not fail.
+shortened, no rounding is compensated, the default extinction threshold is 1e-6, a passage is looked
+for only just after a step's noise, and an extinct fraction is a plain mean over the paths that did
+not fail.
 """
 
 

@@ -255,6 +255,34 @@ def test_first_passage_is_not_biased_by_the_steps(dt):
     assert_mean(solution.extinct, 0.689324)
 
 
+@pytest.mark.parametrize(
+    ("drift", "sigma", "distance", "t1", "dt"),
+    [(1, 0.3, 0.0625, 2, 1 / 64), (0.2, 0.3, 0.5, 20, 0.5)],
+)
+def test_first_passage_against_a_strong_drift(drift, sigma, distance, t1, dt):
+    model = gbm(drift + sigma**2 / 2, sigma)
+    solution = pp.simulate(model, [1], t1, dt, paths=MANY, extinction_threshold=np.exp(-distance))
+
+    end = stats.norm(drift * t1, sigma * np.sqrt(t1))
+    reflected = np.exp(-2 * drift * distance / sigma**2) * end.sf(distance)
+    assert_mean(solution.extinct, end.cdf(-distance) + reflected)
+
+
+def test_a_jump_under_the_threshold_counts_although_the_drift_undoes_it():
+    # With the compensator, ln x rises at the rate 0.5. Any jump before t = 0.5 takes x under 0.65,
+    # and the drift has brought many such paths back when their step ends.
+    model = gbm(0, 0, gamma1=-0.5, jump_rate=1)
+    solution = pp.simulate(model, [1], 0.5, 1 / 32, paths=MANY, extinction_threshold=0.65)
+    assert_mean(solution.extinct, 1 - np.exp(-0.5))
+
+
+def test_a_decline_is_dated_by_the_first_step_that_ends_under_the_threshold():
+    for time_of_crossing in (2.05, 2.2):
+        threshold = np.exp(-0.2 * time_of_crossing)
+        solution = pp.simulate(gbm(-0.2), [1], 4, 0.25, extinction_threshold=threshold)
+        assert solution.extinction_time[0, 0] == 2.25
+
+
 def test_extinction_time_without_noise():
     model = TWINS.replace(r1=-1)
     times = pp.simulate(
