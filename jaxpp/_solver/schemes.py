@@ -16,7 +16,7 @@ as x.
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add, mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -60,7 +60,12 @@ class Drift(NamedTuple):
 
 
 def drift_step(
-    arithmetic: DensityArithmetic, u: Densities, t: Array, h: Array, parameters: ParametersDuring
+    arithmetic: DensityArithmetic,
+    u: Densities,
+    t: Array,
+    h: Array,
+    parameters: ParametersDuring,
+    once: Callable[[Any], Any],
 ) -> Drift:
     """Take du = (u g + f) dt from t to t + h, by an exponential predictor and corrector.
 
@@ -68,20 +73,20 @@ def drift_step(
         u′ = exp(z) (u + c f(u)) + c f(v),    z = h/2 (g(u) + g(v)),    c = (h/2) / √(1 + z²/6)
 
     The step is of order 2. It keeps u positive where f ≥ 0, and lets an inflow fill a stage that
-    starts at 0.
+    starts at 0. `once` returns its argument, and may ask the compiler not to compute that twice.
     """
-    growth, inflow = arithmetic.drift(u, t, parameters(u, 0.0))
+    first_growth, inflow = arithmetic.drift(u, t, parameters(u, 0.0))
+    growth, inflow = once((first_growth, inflow))
     predicted = [
         drift_stage(arithmetic, i, u[i], h, growth[i] * h, inflow[i], inflow[i], corrects=False)
         for i in range(len(u))
     ]
 
-    predicted_growth, predicted_inflow = arithmetic.drift(
-        predicted, t + h, parameters(predicted, h)
-    )
+    last_growth, predicted_inflow = arithmetic.drift(predicted, t + h, parameters(predicted, h))
+    predicted_growth = once(last_growth)
     end = []
     for i in range(len(u)):
-        if predicted_growth[i] is growth[i]:
+        if last_growth[i] is first_growth[i]:
             z = growth[i] * h  # The rate is constant, so the predictor's exp(z) serves again.
         else:
             z = (growth[i] + predicted_growth[i]) * (h / 2)

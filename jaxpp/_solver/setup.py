@@ -181,7 +181,7 @@ class Setup:
         if cpu.loops_over_stages(self.plan, self.has_free_exponents, operations):
             drift = cpu.drift_step_as_loop(arithmetic, u, t, h, parameters)
         else:
-            drift = drift_step(arithmetic, u, t, h, parameters)
+            drift = drift_step(arithmetic, u, t, h, parameters, cpu.rates_once(self.plan, h))
         end = with_totals_of(self._totals_kept_by_drift, arithmetic, u, drift.end)
         return drift._replace(end=end)
 

@@ -40,6 +40,7 @@ from .forcing import (
     varied_parameters,
 )
 from .jump_processes import NEGLIGIBLE_PROBABILITY, JumpProcess, MarkRule
+from .numerics import computed_once
 from .size_laws import LAWS, JumpSizes, chance_of_rarest_kind
 from .term import Block, Draws, GeneratorPart, Kick, MartingaleIncrement, Substep, Term
 
@@ -112,6 +113,7 @@ def _sum_over_jumps(
             marks = law._draw(jax.random.fold_in(key, j), counts.shape, p)
         else:
             marks = law._at_tail(tails[_ONLY_MARK][:, j], p)
+        marks = computed_once(marks, j)
         new_sums = []
         for total, i in zip(sums, states, strict=True):
             log_factor = law._log_factor(marks, p, i + 1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._terms.numerics import computed_once
 from ..._terms.term import PATHS
 from ..arithmetic import Densities, DensityArithmetic
 from ..plan import Plan
@@ -34,6 +35,16 @@ def recomputation_barrier(plan: Plan) -> Callable[[Any], Any] | None:
     options that also stop it from fusing loops of its own accord.
     """
     return lax.optimization_barrier if plan.compilation.keeps_barriers else None
+
+
+def rates_once(plan: Plan, h: Array) -> Callable[[Any], Any]:
+    """Return what a step of drift of the length h applies to its rates, which have many readers.
+
+    A GPU does better to compute them again than to store them. `computed_once` has the gain.
+    """
+    if plan.compilation.for_accelerator:
+        return lambda rates: rates
+    return partial(computed_once, nonnegative=h)
 
 
 def loops_over_stages(plan: Plan, has_free_exponents: bool, rate_operations: int) -> bool:
