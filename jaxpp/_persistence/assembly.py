@@ -33,6 +33,28 @@ class Durability(enum.Enum):
     UNKNOWN = enum.auto()
 
 
+def _fade_in_turn(tied: Community, depends: np.ndarray, cannot_invade: Community) -> bool:
+    """Tell whether rare species all fade, although the growth of some depends on their ratios.
+
+    One that cannot invade, and whose growth depends on no ratio, fades whatever the others do. One
+    that depends only on such species may follow them down more slowly than its own rate says. But
+    if it cannot invade without them, it cannot stay far above them, and so it fades too.
+
+    Args:
+        tied: The species.
+        depends: Entry (i, j) says that the growth of i depends on its ratio to j.
+        cannot_invade: The species whose invasion rates are surely negative.
+    """
+    remaining = tied
+    while remaining:
+        independent = members_of(~depends[:, sorted(remaining)].any(axis=1))
+        fading = remaining & independent & cannot_invade
+        if not fading:
+            return False
+        remaining -= fading
+    return True
+
+
 @dataclass
 class Assembly:
     """The communities of one model at one set of parameters. It starts empty.
@@ -70,8 +92,8 @@ class Assembly:
         x / (x + y). So what counts is whether they can grow together.
         """
         # A species that noise takes to exactly 0, and that stays there, has no ratio to the others.
-        cannot_return = members_of(self.bounds[residents].high < 0)
-        scope_with_ratios = scope - (self.model.emptied_by_noise & cannot_return)
+        cannot_invade = members_of(self.bounds[residents].high < 0)
+        scope_with_ratios = scope - (self.model.emptied_by_noise & cannot_invade)
         in_scope = np.isin(sorted(self.model.everyone), sorted(scope_with_ratios))
         depends = self.model.ratio_dependence(residents) & np.outer(in_scope, in_scope)
 
@@ -80,6 +102,8 @@ class Assembly:
         if np.any(has_proper_rate & (self.bounds[residents].low > 0)):
             return NOBODY
         tied = members_of(depends.any(axis=0) | depends.any(axis=1))
+        if _fade_in_turn(tied, depends, cannot_invade):
+            return NOBODY
         # A species that the others take to exactly 0 has no ratio to them.
         if tied & self.model.emptied_by_losses(scope):
             return NOBODY

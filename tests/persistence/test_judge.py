@@ -66,6 +66,12 @@ def test_paths_overrule_rates_whose_flaw_the_checks_have_missed(monkeypatch):
     assert [x.outcome for x in verdicts.values()] == ["undecided"] * 2
 
 
+def test_what_lives_on_a_slowly_fading_species_dies_out_with_it():
+    """x has the growth rate 0.043 − 0.3²/2 = −0.002 when rare, and w follows it."""
+    model = typed("dx = x(0.043 − x) dt + 0.3 x dB; dw = (0.7 x − 0.7 w) dt")
+    assert outcomes(model, budget=2e8) == ["dies out"] * 2
+
+
 def test_it_persists_where_the_prey_gains_at_every_ratio():
     assert outcomes(RATIO.replace(c=1.2)) == ["persists"] * 2
 
