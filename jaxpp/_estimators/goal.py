@@ -22,8 +22,7 @@ from .groups import Groups
 DEFAULT_BUDGET = 4e9
 """The path-steps that a study may spend, unless the user says otherwise."""
 
-# Without pilots and a first run there is no answer at all, so each may take this multiple of the
-# budget.
+# Without a first run there is no answer at all, so it may take this multiple of the budget.
 _FIRST_RUN_OVERDRAFT = 4
 
 _Answer = TypeVar("_Answer")

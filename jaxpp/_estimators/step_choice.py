@@ -42,6 +42,8 @@ _LEAST_LENGTHENING = 4
 _MOST_STEPS_FOR_SLOW_TIMES = _MOST_STEPS / 4
 # The last pilot, the estimate and its checks together cost about as much as so many paths.
 _PATHS_TO_FINISH = 256
+# The budget must have room for a longer pilot, and for the fewest paths of an estimate as long.
+_PATHS_OF_PILOT_AND_ESTIMATE = 3 * PATHS_PER_GROUP
 
 # How long a burn-in must be. In a lengthened run, it is at least the window divided by this.
 _WINDOW_PER_BURN_IN = 4
@@ -234,11 +236,14 @@ class StepChoice:
         """Tell whether a pilot of this length, and the estimate after it, are within reach."""
         if not (math.isfinite(horizon_multiple) and self._is_usable_length(horizon_multiple)):
             return False
-        work = PATHS_PER_GROUP * self.pilot_times(horizon_multiple).steps
-        if horizon_multiple > 1 and not self.goal.may_start(work):
+        if horizon_multiple <= 1:  # Without the first pilot there would be no answer at all.
+            return True
+        steps = self.pilot_times(horizon_multiple).steps
+        # The points of a grid ask at the same time, and none knows what the others will take.
+        if not self.goal.may_start(PATHS_PER_GROUP * steps):
             self.goal.spending.ran_out = True
             return False
-        return True
+        return self.goal.affords(_PATHS_OF_PILOT_AND_ESTIMATE * steps)
 
     def _is_usable_length(self, horizon_multiple: float) -> bool:
         """Tell whether a pilot of this length is usual, or else called for and not too long."""

@@ -104,6 +104,7 @@ def _pilot_goal(grid_run: GridRun, times: TimeSettings, controls: bool) -> Goal:
         controls=controls,
         fastest_rate=fastest_rate_at_start(run, grid),
         max_horizon_multiple=allowed_work / first_pilots_work,
+        budget=math.inf,  # The horizon's limit takes its place.
         executor=grid_run.executor,
     )
     return goal_for_grid(goal, run, grid)

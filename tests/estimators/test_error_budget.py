@@ -13,6 +13,7 @@ from scipy import optimize, stats
 import jaxpp as pp
 from jaxpp._estimators import error_budget
 from jaxpp._execution.moments import Moments
+from jaxpp._execution.scheduler import Scheduler
 from jaxpp._studies import averaging
 
 typed = pp.Model.from_equations
@@ -135,6 +136,26 @@ def test_settings_far_beyond_the_budget_are_refused(settings):
         pp.long_run(STOCK, **settings)
     with pytest.raises(ValueError, match="first run alone"):
         pp.invasion_rate(STAGES, "s", **settings)
+
+
+@slow
+def test_pilots_that_never_settle_keep_to_the_budget(monkeypatch):
+    # The prey's growth rate when rare is 1e-4, so it mixes far too slowly for this budget.
+    model = pp.Model.from_equations(
+        "dx = x(0.0451 − x − y) dt + 0.3 x dB1; dy = y(x − 0.00005 − y) dt + 0.001 y dB2"
+    )
+    requested = []
+    serve = Scheduler._serve
+
+    def counting(scheduler, requests, progress):
+        requested.extend(request.path_steps for request in requests)
+        return serve(scheduler, requests, progress)
+
+    monkeypatch.setattr(Scheduler, "_serve", counting)
+    with unwarned():
+        verdicts = pp.verdict(model, budget=1e7)
+    assert verdicts["y"].outcome == "undecided"
+    assert 5e6 < sum(requested) <= 1e7
 
 
 @slow
