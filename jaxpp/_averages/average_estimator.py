@@ -144,6 +144,11 @@ class AverageEstimator:
         window = Window.of(times)
         if window.segments < SEGMENTS:
             return
+        # Without noise, the points of a closed population differ in their totals by rounding alone.
+        # No LV can follow a change in a conserved total, so a fit to those would have wild weights.
+        _, constant_totals = self.report.case.totals
+        if constant_totals.any() and not self.step_choice.is_noisy:
+            return
         assert self.step_choice.job is not None
         reducer = Reducer(self.step_choice.job, self.step_choice.run, machine.default_device())
         self._fitter = ControlFitter(reducer, self._is_resident, pilot.points, window)
