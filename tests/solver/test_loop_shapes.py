@@ -1,5 +1,6 @@
 """What makes a CPU's step faster changes no number. Under a trace the step is the plain one."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -72,16 +73,16 @@ def test_a_loop_in_one_kernel_gives_the_plain_numbers(model, save_every, loop_sh
 
 @pytest.mark.slow
 def test_leading_in_changes_no_outcome(loop_shapes, monkeypatch):
-    """Shifted times, a growth rate and segment means all see the first half step."""
+    """Shifted times, a growth rate, segment means and saved points all see the first half step."""
     monkeypatch.setattr("jaxpp._execution.batches.needs_barriers", lambda run: True)
     for t1, burn_in in [(0.1, 0), (9.4, 0), (9.4, 0.02), (9.4, 6.5)]:
         run = preflight(build_run(SEASONAL, u0=(1, 0, 1), t1=t1, dt=0.1, burn_in=burn_in))
         nobody = (np.False_, np.False_, np.False_)
         start = run.start._replace(is_invader=nobody, log_scale=(np.float32(0),) * 3)
         run = (
-            run.replace(start=start)
+            run.replace(start=start, time_grid=replace(run.time_grid, save_every=np.int32(3)))
             .with_method(random_time_offsets=True)
-            .with_outputs(growth_rate=True, time_segments=2)
+            .with_outputs(growth_rate=True, time_segments=2, save_capacity=33)
         )
         found, expected = (
             BatchRunner(Run.outcomes, 16, run, quick)(jax.devices()[0], {}, 0)

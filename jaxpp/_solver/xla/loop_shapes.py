@@ -128,7 +128,8 @@ class LeadingIn(LoopShape):
         return replace(
             step,
             last_drift=jnp.where(number == -1, half_step, step.last_drift),
-            # A first passage is dated by its step's end. Before time 0, that must mean none.
+            # A first passage is dated by its step's end. Before time 0, that must mean none. So
+            # late a step also saves its point to the last slot, which a true step then overwrites.
             time=row.time._replace(step=jnp.where(number < 0, NEVER - 1, number)),
         )
 
@@ -218,7 +219,7 @@ def _can_lead_in(setup: Setup) -> bool:
         and noise_is_a_plain_factor
         and not setup.has_free_exponents
         and setup.time_grid.blocks is None
-        and not setup.plan.outputs.save_capacity
+        and setup.time_grid.save_at is None
     )
 
 
