@@ -4,8 +4,8 @@ A prey whose predator saturates is an example, and so are mutualists that help e
 they crowd themselves. This is an Allee effect upside down. If noise can take such a species high
 enough at all, then in the end it will, although no run may be long enough to show it.
 
-1. The rate functions name the *suspects*: single species, or pairs, that might still grow at their
-   ceiling, which is a billion times their typical density.
+1. The rate functions name the *suspects*: single species, pairs or larger groups that might still
+   grow at their ceiling, which is a billion times their typical density.
 2. Paths are started with a suspect up there, to see whether it goes on growing. If the rates there
    are too fast for the step, the rate functions have to decide alone.
 """
@@ -29,14 +29,18 @@ from .noise_reach import Reach, noise_reach_upwards
 _ABOVE_CEILING = 10.0
 # Two species may grow together only at some ratios. These are the logs of those that are tried.
 _LOG_RATIOS = np.linspace(-_ABOVE_CEILING, _ABOVE_CEILING, 81)
+# In the search for a larger group, log densities are lowered in steps of this size.
+_LOG_STEP = 0.25
 # While the sign of a suspect's growth is unsure, its runs grow to at most this multiple.
 _LONGEST_RUN = 16
 # A growth rate under this fraction of the model's fastest rate counts as none.
 _NEGLIGIBLE_GROWTH = 1e-4
+# A growth rate that falls by less than this fraction of itself is not harmed.
+_NEGLIGIBLE_HARM = 1e-6
 
 
 class Suspect(NamedTuple):
-    """One or two species, and the log densities, (1, states), at which they might grow on."""
+    """Some species, and the log densities, (1, states), at which they might grow on."""
 
     species: Community
     crowded: np.ndarray
@@ -56,8 +60,51 @@ class Runaway(NamedTuple):
     from_above: Ensemble | None = None
 
 
+def _lowered_until_it_grows(
+    hypotheses: Hypotheses, row: np.ndarray, species: int, lowest: float
+) -> float:
+    """Return the highest log total, from that in the row down, at which a species grows.
+
+    The others stay as they are in the row, (1, states). If it never grows, the result is `lowest`.
+    """
+    present = hypotheses.groups.totals(row)[0, species]
+    log_totals = np.append(np.arange(present, lowest, -_LOG_STEP), lowest)
+    rates = hypotheses.growth_per_head(hypotheses.along_totals(row, species, log_totals))
+    grows = (rates[..., species] > 0).any(axis=0)
+    return float(log_totals[grows.argmax()] if grows.any() else lowest)
+
+
+def _growing_together(hypotheses: Hypotheses, logs: np.ndarray, group: Community) -> Suspect | None:
+    """Search for densities, of any ratios, at which several of a group grow together.
+
+    All begin above their ceilings. In turn, each one that does not grow is lowered until it does,
+    but no further than its usual level in `logs`. If the species only help each other, this ends at
+    the highest densities at which all grow, by Tarski's theorem on monotone maps. A consumer that
+    brings the others down loses its food with them, and drops out.
+    """
+    usual = hypotheses.groups.totals(logs)[0]
+    row = logs
+    levels = {species: hypotheses.ceiling(species) + _ABOVE_CEILING for species in sorted(group)}
+    for species, level in levels.items():
+        row = hypotheses.with_total(row, species, level)
+
+    while True:
+        has_moved = False
+        for species, level in levels.items():
+            lowest = max(usual[species], hypotheses.floor(species))
+            levels[species] = _lowered_until_it_grows(hypotheses, row, species, lowest)
+            row = hypotheses.with_total(row, species, levels[species])
+            has_moved |= levels[species] < level - _LOG_STEP / 2
+        crowded = [species for species in levels if levels[species] > hypotheses.ceiling(species)]
+        if not crowded:
+            return None
+        if not has_moved:
+            grows = hypotheses.may_all_grow(row, crowded).item()
+            return Suspect(frozenset(crowded), row) if grows else None
+
+
 def suspects(hypotheses: Hypotheses, logs: np.ndarray, candidates: Community) -> Iterator[Suspect]:
-    """Yield each species that might grow at its ceiling, and each other pair that might together.
+    """Yield each species that might grow at its ceiling, and others that might do so together.
 
     Args:
         hypotheses: The model at one set of parameters.
@@ -77,13 +124,38 @@ def suspects(hypotheses: Hypotheses, logs: np.ndarray, candidates: Community) ->
         else:
             limited.append(species)
 
+    # A species' group holds all those that it affects and that affect it, by any route.
+    groups = {species: {species} for species in limited}
+    in_a_growing_pair = set()
     for first, second in itertools.combinations(limited, 2):
         if hypotheses.affect_each_other(first, second):
+            groups[first].add(second)
+            groups[second].add(first)
             rows = np.repeat(raised(logs, first), len(_LOG_RATIOS), axis=0)
             rows = raised(rows, second, _LOG_RATIOS)
             growing = rows[hypotheses.may_all_grow(rows, [first, second])]
             if len(growing):
+                in_a_growing_pair |= {first, second}
                 yield Suspect(frozenset([first, second]), growing[[len(growing) // 2]])
+
+    for group in dict.fromkeys(map(frozenset, groups.values())):
+        if len(group) > 1 and not group & in_a_growing_pair:
+            suspect = _growing_together(hypotheses, logs, group)
+            if suspect:
+                yield suspect
+
+
+def _one_harms_another(hypotheses: Hypotheses, suspect: Suspect) -> bool:
+    """Tell whether more of some member of a suspect would lower the growth of another."""
+    totals = hypotheses.groups.totals(suspect.crowded)[0]
+    rates = hypotheses.growth_per_head(suspect.crowded)
+    for species in suspect.species:
+        more = hypotheses.with_total(suspect.crowded, species, totals[species] + _LOG_STEP)
+        others = sorted(suspect.species - {species})
+        change = (hypotheses.growth_per_head(more) - rates)[..., others]
+        if np.any(change < -_NEGLIGIBLE_HARM * abs(rates[..., others])):
+            return True
+    return False
 
 
 def _runaway_by_equations(hypotheses: Hypotheses, suspect: Suspect) -> Runaway | None:
@@ -107,7 +179,9 @@ def _runaway_by_equations(hypotheses: Hypotheses, suspect: Suspect) -> Runaway |
     rates = rates[..., members]
     if not (rates > 0).any(axis=(0, 1)).all():
         return None
-    is_certain = hypotheses.is_explosive(rates).all() and not responders
+    # A member that harms another may catch up with it, although both grow for the moment.
+    may_be_checked = responders or _one_harms_another(hypotheses, suspect)
+    is_certain = hypotheses.is_explosive(rates).all() and not may_be_checked
     return Runaway(suspect.species, bool(is_certain))
 
 
@@ -178,7 +252,7 @@ def find_runaways(
     runaways = []
     for suspect in suspects(hypotheses, logs, candidates):
         reach = {noise_reach_upwards(hypotheses, logs, species) for species in suspect.species}
-        # A pair is dropped only if noise can raise neither of the two.
+        # Several species are dropped only if noise can raise none of them.
         if reach == {Reach.NO}:
             continue
         densities = np.exp(suspect.crowded).T

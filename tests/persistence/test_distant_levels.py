@@ -65,6 +65,30 @@ def test_mutualists_explode_together_although_each_limits_itself():
     assert outcomes(model.replace(s=0), (1, 1)) == ["undecided"] * 2
 
 
+@slow
+def test_a_ring_of_three_mutualists_explodes_although_no_pair_does():
+    """With equal densities the growth per head is 1 − x + b x², which is positive above 8.9."""
+    model = typed(
+        "dx = x(1 − x + b y^p − c z^p) dt + 0.2 x dB1; dy = y(1 − y + b z^p) dt + 0.2 y dB2; "
+        "dz = z(1 − z + b x^p) dt + 0.2 z dB3",
+        {"b": 0.1, "p": 2, "c": 0},
+    )
+    assert outcomes(model, (1, 1, 1)) == ["grows without bound"] * 3
+    assert outcomes(model.replace(b=0.9, p=1), (10, 10, 10)) == ["persists"] * 3
+    # If z harms x, the rates at one point do not show that all three go on growing.
+    assert outcomes(model.replace(c=0.01), (1, 1, 1)) == ["undecided"] * 3
+
+
+@slow
+def test_an_exploiter_that_keeps_up_with_two_mutualists_is_no_proof_of_an_explosion():
+    """x and y alone would explode, but z holds them to an equilibrium, which attracts."""
+    model = typed(
+        "dx = x(1 − x + 3 y − 4 z) dt + 0.1 x dB1; dy = y(1 + x − y − z) dt + 0.1 y dB2; "
+        "dz = 5 z(x − z) dt + 0.1 z dB3"
+    )
+    assert "grows without bound" not in outcomes(model, (1, 1, 1), budget=2e8)
+
+
 # Other stable levels.
 
 # The prey rests near 1, and beyond a ridge at 1e6 also at K/2, where the predator could invade.
