@@ -20,7 +20,7 @@ from .end_states import EndStates, classify_ends, monitored_series
 from .slow_modes import slow_drift_time
 from .starts import NEAR_PATHS
 from .step_choice import StepChoice
-from .wells import wells_of_environment, wells_of_residents
+from .wells import joint_wells, wells_of_environment, wells_of_residents
 
 FIRST_PILOT_PATH = 2**30
 """The number of a pilot's first path. No estimate gets this far, so the two share no noise."""
@@ -161,12 +161,17 @@ class Pilot:
         return min(slow_drift_time(run, period, logs, states, window) for logs in final_logs)
 
     @property
-    def has_one_resident(self) -> bool:
-        """Whether just one species matters and is in range, so that its wells are true rests."""
+    def _has_one_resident(self) -> bool:
+        """Whether just one species matters and is in range."""
         return bool(self.step_choice.goal.groups.any(self._stays_in_range).sum() == 1)
 
-    def other_wells(self) -> np.ndarray:
-        """Return the log densities, (wells, states), at the residents' other stable levels."""
+    def other_wells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Find the residents' other stable levels.
+
+        Returns:
+            Their log densities, (wells, states). And for each, whether it is a true rest point,
+            which a well of one resident need not be if there are others.
+        """
         step_choice = self.step_choice
         is_absent = ~self.case.is_resident | self.always_lost
         logs = np.where(is_absent, -np.inf, np.median(self.late_log_densities(), axis=(0, 1)))
@@ -174,7 +179,11 @@ class Pilot:
         all_species = [groups.mask([species]) for species in range(len(groups))]
         species = [stages for stages in all_species if self._stays_in_range[stages].all()]
         period = step_choice.timescales.period or self.times.h * self.times.window_steps
-        return wells_of_residents(step_choice.run, self.case, logs, species, period)
+        arguments = (step_choice.run, self.case, logs, species, period)
+        of_one = wells_of_residents(*arguments)
+        of_all = joint_wells(*arguments)
+        is_rest_point = np.repeat([self._has_one_resident, True], [len(of_one), len(of_all)])
+        return np.vstack([of_one, of_all]), is_rest_point
 
     def late_log_densities(self) -> np.ndarray:
         """Return the near paths' log densities late in the window, (paths, segments, states)."""

@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings, in_phase
+from .._execution.fastest_rates import fastest_rates_at
 from .._execution.run import Numbers
 from .cases import Case, PathSummary
 from .diagnostics import paths_keep_own_means
@@ -41,6 +42,8 @@ _LENGTHENINGS = (4, 2)
 # more than this, plus so many standard errors.
 _SAME_END = 0.1
 _SAME_END_ERRORS = 6.0
+# The scheme holds a rest point while the step is under this multiple of the fastest time scale.
+_LONGEST_STABLE_STEP = 2.0
 
 
 class ReusablePaths(NamedTuple):
@@ -305,8 +308,14 @@ def _step_follows(pilot: Pilot, starts: np.ndarray) -> np.ndarray:
     """Tell for each of these log densities, (starts, states), whether the pilot's step would do."""
     if not len(starts):
         return np.zeros(0, bool)
-    usual = np.exp(_typical_logs(pilot))
-    return step_can_follow(pilot.step_choice.run, np.exp(starts).T, usual, pilot.times.h)
+    run = pilot.step_choice.run
+    h = pilot.times.h
+    densities = np.exp(starts).T
+    # In a well nothing moves fast, but a step that is too long would throw the paths out of it.
+    none_passive = np.zeros(len(densities), bool)
+    rates, _ = fastest_rates_at(run, densities, np.zeros(len(starts)), none_passive)
+    is_stable = rates * h <= _LONGEST_STABLE_STEP
+    return is_stable & step_can_follow(run, densities, np.exp(_typical_logs(pilot)), h)
 
 
 @in_phase("finding the stationary law")
@@ -370,9 +379,9 @@ def run_pilots(
         # Paths may agree only because none of them has started near another stable level.
         if seems_stationary and not wells_were_sought:
             wells_were_sought = True
-            wells = pilot.other_wells()
+            wells, is_rest_point = pilot.other_wells()
             is_followed = _step_follows(pilot, wells)
-            if step_choice.is_noisy and pilot.has_one_resident and not is_followed.all():
+            if step_choice.is_noisy and np.any(is_rest_point & ~is_followed):
                 return _report_out_of_reach(pilot)
             if is_followed.any():
                 case = with_far_starts(step_choice.run, case, wells[is_followed])

@@ -3,6 +3,9 @@
 A *well* is a stable rest point of one variable's drift, with all the others held fixed, and a
 *ridge* is an unstable one. Paths may sit in one well for longer than any run, although noise will
 at last take them over a ridge to another. So a pilot starts some of its paths in each well.
+
+A *joint well* is a rest point of all the residents at once. Mutualists may have one that none of
+them can reach while the others are held fixed.
 """
 
 import math
@@ -28,6 +31,13 @@ _SEARCH_OFFSETS = 1e-3 * np.sinh(np.linspace(-36, 36, 10801))
 # A state's drift is read at so many densities from its floor to its ceiling. Those are at least 32
 # apart in ln u, so there are at most four densities to a factor e.
 _DENSITIES = 128
+
+# In the search for joint wells, the residents move in turn for at most so many rounds. They are at
+# rest once no log density moves by more than the second number in a round.
+_MOST_ROUNDS = 12
+_AT_REST = 0.02
+# Two rest points are different wells if some log density differs by more than this.
+_LEAST_DISTANCE = 0.5
 
 
 def _wells_beyond_a_ridge(positions: np.ndarray, drift: np.ndarray, start: float) -> list[float]:
@@ -151,3 +161,74 @@ def wells_of_residents(
         for well in _wells_in_any_regime(run, shift, of_total, start=0.0):
             starts.append(logs + well * stages)
     return np.reshape(starts, (-1, len(logs)))
+
+
+def _next_rest(positions: np.ndarray, drift: np.ndarray, start: float) -> float:
+    """Return the well to which a drift leads from the start, or NaN if it leads out of range."""
+    before = np.flatnonzero((drift[:-1] > 0) & (drift[1:] <= 0))
+    after = before + 1
+    fractions = drift[before] / (drift[before] - drift[after])
+    wells = positions[before] + fractions * (positions[after] - positions[before])
+
+    # The drift is known only at the positions, so a well beside the start counts on either side.
+    spacing = positions[1] - positions[0]
+    if np.interp(start, positions, drift) > 0:
+        return min(wells[wells > start - spacing], default=math.nan)
+    return max(wells[wells < start + spacing], default=math.nan)
+
+
+def _moved_to_rest(
+    run: Run, case: Case, rows: np.ndarray, stages: np.ndarray, period: float
+) -> np.ndarray:
+    """Move one resident along its drift in each row of log densities, with the others held fixed.
+
+    Its stages keep their proportions. They become NaN in a row where it finds no well.
+    """
+    lowest = (case.floor - rows)[:, stages].max(axis=1)
+    highest = (case.ceiling - rows)[:, stages].min(axis=1)
+    shifts = np.linspace(lowest, highest, _DENSITIES, axis=1)  # (rows, densities)
+    along_axes = (rows[:, None] + shifts[..., None] * stages).reshape(-1, len(stages))
+
+    with np.errstate(all="ignore"):
+        by_regime = mean_drift(run, period, along_axes)[..., stages].sum(axis=-1)
+        growth = by_regime / np.exp(along_axes[:, stages]).sum(axis=1)
+        if len(growth) > 1:
+            growth = run.structure.forcing(RegimeSwitching).long_run_chances(run.values) @ growth
+        growth = growth.reshape(shifts.shape)
+        moves = [_next_rest(*line, start=0.0) for line in zip(shifts, growth, strict=True)]
+    return np.where(stages, rows + np.array(moves)[:, None], rows)
+
+
+def joint_wells(
+    run: Run, case: Case, logs: np.ndarray, species: list[np.ndarray], period: float
+) -> np.ndarray:
+    """Return the log densities, (wells, states), of rest points other than the one at `logs`.
+
+    The residents move in turn to where their own drift leads, until all are at rest. They start
+    once all at their ceilings, and once all at their floors. If they only help each other, that
+    finds their highest and their lowest rest point. The arguments are as in `wells_of_residents`.
+    """
+    # Moving one species alone would break a conserved total.
+    if len(species) < 2 or case.totals.any():
+        return np.zeros((0, len(logs)))
+    highest = logs + sum(stages * (case.ceiling - logs)[stages].min() for stages in species)
+    lowest = logs + sum(stages * (case.floor - logs)[stages].max() for stages in species)
+    is_moved = np.any(species, axis=0)
+
+    # Noise keeps paths off the drift's rest point, so the search starts from `logs` too.
+    rows = np.array([logs, highest, lowest])
+    is_moving = np.ones(len(rows), bool)
+    for _ in range(_MOST_ROUNDS):
+        before = rows.copy()
+        for stages in species:
+            is_moving &= ~np.isnan(rows).any(axis=1)
+            if is_moving.any():
+                rows[is_moving] = _moved_to_rest(run, case, rows[is_moving], stages, period)
+        is_moving &= abs(rows[:, is_moved] - before[:, is_moved]).max(axis=1) > _AT_REST
+        if not is_moving.any():
+            break
+
+    is_at_rest = ~is_moving & ~np.isnan(rows).any(axis=1)
+    usual = rows[0] if is_at_rest[0] else logs
+    distances = abs(rows[:, is_moved] - usual[is_moved]).max(axis=1)
+    return rows[is_at_rest & (distances > _LEAST_DISTANCE)]

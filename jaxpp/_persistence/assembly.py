@@ -47,7 +47,7 @@ def _fade_in_turn(tied: Community, depends: np.ndarray, cannot_invade: Community
     """
     remaining = tied
     while remaining:
-        independent = members_of(~depends[:, sorted(remaining)].any(axis=1))
+        independent = members_of(np.count_nonzero(depends[:, sorted(remaining)], axis=1) == 0)
         fading = remaining & independent & cannot_invade
         if not fading:
             return False

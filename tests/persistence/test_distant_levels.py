@@ -108,6 +108,20 @@ def test_a_level_far_above_every_usual_start_leaves_the_rate_unsettled():
     assert one_level.settled and one_level.value + one_level.error < -0.48
 
 
+@slow
+def test_a_level_that_mutualists_reach_only_together_leaves_their_averages_unsettled():
+    """Both rest near 1 and near b. With one of them held at 1, the other has a single level."""
+    model = typed(
+        "dx = x(1 + b y⁴/(20⁴ + y⁴) − x) dt + 0.2 x dB1; "
+        "dy = y(1 + b x⁴/(20⁴ + x⁴) − y) dt + 0.2 y dB2",
+        {"b": 60},
+    )
+    with unwarned():
+        result = pp.long_run(model, {"b": [0, 60, 3000]}, u0=(1, 1), budget=2e8).sel(state="x")
+    assert result.outcome.values.tolist() == ["settled", "unsettled", "unsettled"]
+    assert abs(result.time_average[0] - 0.98) <= 2 * result.time_average_error[0]
+
+
 @pytest.mark.parametrize(
     ("push", "options"),
     [
