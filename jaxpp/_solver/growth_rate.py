@@ -11,7 +11,6 @@ from . import rare_invader
 from .arithmetic import State
 from .recorders import Beginning, BlockRecorder, FinishedBlock, Observation
 from .state import Records
-from .time_grid import quotient
 
 
 class GrowthRate(BlockRecorder):
@@ -21,12 +20,12 @@ class GrowthRate(BlockRecorder):
         return beginning.path.u
 
     def update(self, record: State, block: FinishedBlock) -> State:
-        is_in_burn_in = block.number < quotient(self.setup.time_grid.burn_steps, BLOCK)
+        is_in_burn_in = block.number < self.setup.time_grid.burn_steps // BLOCK
         return jax.tree.map(partial(jnp.where, is_in_burn_in), block.path.u, record)
 
     def result(self, record: State, now: Observation) -> dict[str, Any]:
         time_grid = self.setup.time_grid
-        window_steps = time_grid.steps - quotient(time_grid.burn_steps, BLOCK) * BLOCK
+        window_steps = time_grid.steps - time_grid.burn_steps // BLOCK * BLOCK
         first_total = rare_invader.total(record, self.setup.is_invader)
         last_total = rare_invader.total(now.state, self.setup.is_invader)
         log_growth = rare_invader.log_ratio(last_total, first_total)

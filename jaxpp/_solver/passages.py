@@ -62,8 +62,8 @@ class _Record(NamedTuple):
 
 def _step_if_below(totals: Sequence[Array], level: float, step: Array) -> list[Array]:
     """For each species, return `step` if its total is below the level, and else NEVER."""
-    # NEVER has all of its bits set, so this is where(total < level, step, NEVER). XLA compiles that
-    # choice to a masked store, which is slow on a CPU without AVX-512 (JAX 0.10.2).
+    # NEVER has every bit that a step can have, so this is where(total < level, step, NEVER). XLA
+    # compiles that choice to a masked store, which is slow on a CPU without AVX-512 (JAX 0.10.2).
     return [step | jnp.where(total < level, 0, NEVER) for total in totals]
 
 

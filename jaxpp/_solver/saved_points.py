@@ -20,7 +20,6 @@ from .intervals import Interval
 from .recorders import Beginning, Observation, StepRecorder, Update
 from .setup import Setup
 from .step import StepReport
-from .time_grid import quotient
 
 
 class Points(NamedTuple):
@@ -87,7 +86,7 @@ class SavedPoints(StepRecorder):
 
         def update(record: _Record, report: StepReport) -> _Record:
             time = report.time
-            slot = quotient(jnp.minimum(time.step, time_grid.steps - 1), time_grid.save_every) + 1
+            slot = jnp.minimum(time.step, time_grid.steps - 1) // time_grid.save_every + 1
 
             is_first_substep = (time.step == 0) & (time.position == 0)
             p = report.parameters_before_noise(report.start, 0.0)
@@ -134,7 +133,7 @@ class SavedPoints(StepRecorder):
         points = record.points.densities()
         if setup.merges_drifts:
             points = self._after_half_drift(points)
-        last_slot = quotient(setup.time_grid.steps - 1, setup.time_grid.save_every) + 1
+        last_slot = (setup.time_grid.steps - 1) // setup.time_grid.save_every + 1
 
         def as_array(convert: Callable[[Wide], Array]) -> Array:
             saved = setup.columns.stacked([convert(column) for column in points])

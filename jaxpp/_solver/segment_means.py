@@ -24,7 +24,7 @@ from .recorders import Beginning, BlockRecorder, FinishedBlock, Observation, Ste
 from .setup import Setup
 from .state import Path, Records
 from .sums import KahanSum
-from .time_grid import count_blocks, quotient
+from .time_grid import count_blocks
 
 MOST_PRESENCE = 30.0
 """A state counts as at most this many times its scale, so that one outbreak cannot rule a mean."""
@@ -102,15 +102,13 @@ class SegmentRecorder(BlockRecorder):
         super().__init__(setup)
         self._step_recorders = step_recorders
         self._segments = setup.plan.outputs.time_segments  # not counting the burn-in
-        self._burn_in_blocks = quotient(setup.time_grid.burn_steps, BLOCK)
+        self._burn_in_blocks = setup.time_grid.burn_steps // BLOCK
         self._window_blocks = count_blocks(setup.time_grid.steps) - self._burn_in_blocks
 
     def _row_after(self, block: Array) -> Array:
         """Return the row for the snapshot after this block. A block before time 0 has row 0."""
-        in_window = block - self._burn_in_blocks
-        segment = 1 + quotient(in_window * self._segments, self._window_blocks)
-        segment = jnp.where(in_window < 0, 0, jnp.minimum(segment, self._segments))
-        return jnp.where(block < 0, 0, 1 + segment)
+        segment = 1 + (block - self._burn_in_blocks) * self._segments // self._window_blocks
+        return jnp.where(block < 0, 0, 1 + jnp.clip(segment, 0, self._segments))
 
     def _snapshot(self, path: Path, step_records: Records, integrals: _Integrals) -> _Snapshot:
         indicators: list[Array] = []
@@ -182,7 +180,7 @@ class SegmentRecorder(BlockRecorder):
     def _boundaries(self) -> Array:
         """Return the number of blocks taken by the start, and by the end of each segment."""
         numerators = np.arange(self._segments + 1, dtype=np.int32) * self._window_blocks
-        rounded_up = quotient(numerators + self._segments - 1, self._segments)
+        rounded_up = (numerators + self._segments - 1) // self._segments
         return jnp.concatenate([jnp.zeros(1, jnp.int32), self._burn_in_blocks + rounded_up])
 
     def result(self, record: _Record, now: Observation) -> dict[str, Any]:

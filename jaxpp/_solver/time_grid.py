@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from .._random.keys import BLOCK
 
@@ -36,15 +35,6 @@ def count_steps(t1: float, dt: float) -> int:
     if abs(ratio - nearest) < min(_RATIO_TOLERANCE * ratio, _LARGEST_FORGIVEN_FRACTION):
         return max(1, nearest)
     return max(1, math.ceil(ratio))
-
-
-def quotient(numerator: ArrayLike, denominator: ArrayLike) -> Array:
-    """Divide two counts, and drop the remainder.
-
-    JAX's `//` adds a dozen operations for negative numbers, and XLA would compile those again for
-    each reader of the result.
-    """
-    return lax.div(jnp.asarray(numerator, jnp.int32), jnp.asarray(denominator, jnp.int32))
 
 
 def count_blocks(steps: Any) -> Any:

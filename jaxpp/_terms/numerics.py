@@ -1,4 +1,4 @@
-"""Small array functions that the terms share. Each has a finite derivative at 0."""
+"""Small array functions that the terms share. Each keeps its derivative finite at 0."""
 
 from collections.abc import Sequence
 from functools import partial, reduce

@@ -40,7 +40,7 @@ def recomputation_barrier(plan: Plan) -> Callable[[Any], Any] | None:
 def rates_once(plan: Plan, h: Array) -> Callable[[Any], Any]:
     """Return what a step of drift of the length h applies to its rates, which have many readers.
 
-    A GPU does better to compute them again than to store them. `computed_once` has the gain.
+    `computed_once` has the cause and the gain. On a GPU it could only add kernels.
     """
     if plan.compilation.for_accelerator:
         return lambda rates: rates
