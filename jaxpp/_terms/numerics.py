@@ -26,11 +26,13 @@ def computed_once(values: _Tree, nonnegative: Array) -> _Tree:
     chain is, but it never copies a division (JAX 0.10.2). So each float is divided by a 1 that XLA
     cannot see through.
 
-    Gain: on a CPU, 1.4 times in a sweep of two species, and 1.7 times in one of five.
+    Gain: on a CPU, 1.4 times in a sweep of two species, and 1.7 times in one of five. For three
+    states with random jump sizes, 1.3 to 2 times in `simulate`.
 
     Args:
         values: The arrays.
-        nonnegative: Any number that is 0 or more, and is not known until the program runs.
+        nonnegative: Any number that is 0 or more, and is not known until the program runs. For a
+            lone array it must have that array's shape, or XLA multiplies by its reciprocal.
     """
     one = jnp.where(nonnegative >= 0, 1.0, 2.0)
 

@@ -113,7 +113,7 @@ def _sum_over_jumps(
             marks = law._draw(jax.random.fold_in(key, j), counts.shape, p)
         else:
             marks = law._at_tail(tails[_ONLY_MARK][:, j], p)
-        marks = computed_once(marks, j)
+        marks = computed_once(marks, counts)
         new_sums = []
         for total, i in zip(sums, states, strict=True):
             log_factor = law._log_factor(marks, p, i + 1)

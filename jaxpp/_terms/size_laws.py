@@ -405,10 +405,10 @@ class Discrete(JumpSizes):
 
     @staticmethod
     def _draw(key: Array, shape: tuple[int, ...], p: Values) -> Array:
-        """The mark is the index of the jump's kind."""
+        """The mark is the index of the jump's kind. It is a float, which `computed_once` needs."""
         _, probabilities = Discrete._nodes(p, 1)
         cumulative = jnp.cumsum(probabilities)[:-1]
-        return jnp.sum(fine_uniform(key, shape)[..., None] > cumulative, axis=-1)
+        return jnp.sum(fine_uniform(key, shape)[..., None] > cumulative, axis=-1, dtype=float)
 
     @staticmethod
     def _at_tail(tail: Array, p: Values) -> Array:
@@ -422,12 +422,13 @@ class Discrete(JumpSizes):
     @staticmethod
     def _size(mark: Array, p: Values, i: int) -> Array:
         sizes, _ = Discrete._nodes(p, i)
-        return sizes[mark]
+        return sizes[mark.astype(int)]
 
     @classmethod
     def _log_factor(cls, mark: Array, p: Values, i: int) -> Array:
         sizes, _ = Discrete._nodes(p, i)
-        return jnp.log1p(sizes)[mark]  # one logarithm for each kind, and not for each mark
+        logs = jnp.log1p(sizes)  # one for each kind, and not for each mark
+        return logs[mark.astype(int)]
 
 
 LAWS: dict[str, type[JumpSizes]] = {
