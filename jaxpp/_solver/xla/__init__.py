@@ -17,6 +17,7 @@ On a CPU, the gains are ratios of processor times:
     a delay's past read by whole rows     `_terms/delays.py`            2.0
     events put in order without a sort    `_solver/time_grid.py`        4.5
     rates and marks computed once         `_terms/numerics.py`          2.0
+    passages dated by a bitwise or        `_solver/passages.py`         1.35
     barriers against recomputation        cpu.py                        2.1
     the drift's two stages as a loop      cpu.py                        1.4
     sums with the paths on the last axis  cpu.py                        5
