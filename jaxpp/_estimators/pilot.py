@@ -179,11 +179,11 @@ class Pilot:
         all_species = [groups.mask([species]) for species in range(len(groups))]
         species = [stages for stages in all_species if self._stays_in_range[stages].all()]
         period = step_choice.timescales.period or self.times.h * self.times.window_steps
-        arguments = (step_choice.run, self.case, logs, species, period)
-        of_one = wells_of_residents(*arguments)
-        of_all = joint_wells(*arguments)
-        is_rest_point = np.repeat([self._has_one_resident, True], [len(of_one), len(of_all)])
-        return np.vstack([of_one, of_all]), is_rest_point
+        single = wells_of_residents(step_choice.run, self.case, logs, species, period)
+        joint = joint_wells(step_choice.run, self.case, logs, species, period)
+        single_is_rest_point = np.full(len(single), self._has_one_resident)
+        joint_is_rest_point = np.full(len(joint), True)
+        return np.vstack([single, joint]), np.append(single_is_rest_point, joint_is_rest_point)
 
     def late_log_densities(self) -> np.ndarray:
         """Return the near paths' log densities late in the window, (paths, segments, states)."""

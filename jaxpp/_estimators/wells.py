@@ -163,18 +163,25 @@ def wells_of_residents(
     return np.reshape(starts, (-1, len(logs)))
 
 
-def _next_rest(positions: np.ndarray, drift: np.ndarray, start: float) -> float:
-    """Return the well to which a drift leads from the start, or NaN if it leads out of range."""
-    before = np.flatnonzero((drift[:-1] > 0) & (drift[1:] <= 0))
-    after = before + 1
-    fractions = drift[before] / (drift[before] - drift[after])
-    wells = positions[before] + fractions * (positions[after] - positions[before])
+def _shift_to_next_well(shifts: np.ndarray, growth: np.ndarray) -> float:
+    """Return how far a log density moves until it rests in a well; NaN if it leaves its range.
 
-    # The drift is known only at the positions, so a well beside the start counts on either side.
-    spacing = positions[1] - positions[0]
-    if np.interp(start, positions, drift) > 0:
-        return min(wells[wells > start - spacing], default=math.nan)
-    return max(wells[wells < start + spacing], default=math.nan)
+    Args:
+        shifts: Evenly spaced changes in the log density, in rising order. It starts at the shift 0.
+        growth: Its growth per head at each of them.
+    """
+    # A well lies where the growth turns negative, and is placed by linear interpolation.
+    before = np.flatnonzero((growth[:-1] > 0) & (growth[1:] <= 0))
+    after = before + 1
+    fractions = growth[before] / (growth[before] - growth[after])
+    wells = shifts[before] + fractions * (shifts[after] - shifts[before])
+
+    # The growth is known only at the shifts, so a well beside the start counts on either side.
+    spacing = shifts[1] - shifts[0]
+    is_rising = np.interp(0.0, shifts, growth) > 0
+    if is_rising:
+        return min(wells[wells > -spacing], default=math.nan)
+    return max(wells[wells < spacing], default=math.nan)
 
 
 def _moved_to_rest(
@@ -195,7 +202,7 @@ def _moved_to_rest(
         if len(growth) > 1:
             growth = run.structure.forcing(RegimeSwitching).long_run_chances(run.values) @ growth
         growth = growth.reshape(shifts.shape)
-        moves = [_next_rest(*line, start=0.0) for line in zip(shifts, growth, strict=True)]
+        moves = list(map(_shift_to_next_well, shifts, growth))
     return np.where(stages, rows + np.array(moves)[:, None], rows)
 
 
@@ -215,7 +222,8 @@ def joint_wells(
     lowest = logs + sum(stages * (case.floor - logs)[stages].max() for stages in species)
     is_moved = np.any(species, axis=0)
 
-    # Noise keeps paths off the drift's rest point, so the search starts from `logs` too.
+    # Each row is one search. Noise keeps paths off the drift's rest point, so the first row finds
+    # the one that belongs to `logs`. A row that turns NaN has lost a resident, and is given up.
     rows = np.array([logs, highest, lowest])
     is_moving = np.ones(len(rows), bool)
     for _ in range(_MOST_ROUNDS):
