@@ -269,8 +269,16 @@ def test_first_passage_against_a_strong_drift(drift, sigma, distance, t1, dt):
 
 
 def test_a_jump_under_the_threshold_counts_although_the_drift_undoes_it():
-    # With the compensator, ln x rises at the rate 0.5. Any jump before t = 0.5 takes x under 0.65,
-    # and the drift has brought many such paths back when their step ends.
+    # In this single step, one jump leaves x at 0.82, and the rest of the drift takes it to 1.06.
+    model = gbm(1, 0, gamma1=-0.5, jump_rate=1)
+    solution = pp.simulate(model, [1], 0.5, 0.5, paths=MANY, extinction_threshold=0.9)
+    has_jumped = solution.final < 2
+    np.testing.assert_array_equal(solution.extinct, has_jumped)
+    assert (solution.final[has_jumped] > 0.9).any()
+
+
+def test_the_risk_from_jumps_alone_is_the_chance_of_one():
+    # With the compensator, ln x rises at the rate 0.5. Any jump before t = 0.5 takes x under 0.65.
     model = gbm(0, 0, gamma1=-0.5, jump_rate=1)
     solution = pp.simulate(model, [1], 0.5, 1 / 32, paths=MANY, extinction_threshold=0.65)
     assert_mean(solution.extinct, 1 - np.exp(-0.5))
