@@ -26,7 +26,7 @@ from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettin
 from .._execution.reductions import Reducer
 from .._model.expression import Expression
 from .._terms.forcing import Values
-from .control_fit import ControlFitter, Fit
+from .control_fit import ControlFitter, FitProblem
 from .generator import generator_terms
 from .generator_control import GeneratorControl
 from .model_functions import Outputs
@@ -153,20 +153,18 @@ class AverageEstimator:
         reducer = Reducer(self.step_choice.job, self.step_choice.run, machine.default_device())
         self._fitter = ControlFitter(reducer, self._is_resident, pilot.points, window)
         with np.errstate(all="ignore"):
-            fit = self._fit({})
-            if not fit.is_finite:
-                return
-            controlled_variance = self._fitter.unseen_variance(fit)
+            fit, controlled_variance = self._fitter.first_fit(self._problem({}))
+        if not fit.is_finite:
+            return
         self._controls_by_shift[()] = fit.control
         self._unshifted_weights = fit.control.weights
         plain_variance = pilot.segment_means.area.var(axis=(0, 1))
         self.uses_generator = controlled_variance < _REQUIRED_VARIANCE_FRACTION * plain_variance
 
-    def _fit(self, shift: Shift) -> Fit:
-        assert self._fitter is not None
+    def _problem(self, shift: Shift) -> FitProblem:
         values = self._values(shift)
         outputs = Outputs.of(self.expression, self._is_resident, values)
-        return self._fitter.fit(values, outputs, len(self.uses_generator))
+        return FitProblem(values, outputs, len(self.uses_generator))
 
     def _shifted_control(self, shift: Shift) -> GeneratorControl | None:
         """Fit the control anew, on the same points, so that a slope gains as an average does.
@@ -175,8 +173,9 @@ class AverageEstimator:
         """
         if generator_terms(self.step_choice.run.structure, self._values(shift)) is None:
             return None
+        assert self._fitter is not None
         with np.errstate(all="ignore"):
-            fit = self._fit(shift)
+            fit = self._fitter.fit(self._problem(shift))
         if fit.is_finite:
             return fit.control
         # Any weights keep the control's mean at 0, so the unshifted ones serve.

@@ -22,13 +22,20 @@ from .generator import Basis, generator_and_jumps
 from .generator_control import RELATIVE_ERROR, GeneratorControl, Moments
 from .jump_quadrature import with_fewer_nodes
 from .model_functions import Outputs
-from .saved_points import MOST_POINTS_IN_A_SEGMENT, Window
+from .rare_points import rare_points
+from .saved_points import LOG_RANGE, MOST_POINTS_IN_A_SEGMENT, Window
 
 # V is fitted on at most so many points of each time segment. A pilot's 32 paths of 16 segments then
 # give up to 16,384 points, which is over 100 for each weight.
 _MOST_POSITIONS = 32
 # The functions of a basis are nearly collinear. This ridge keeps the normal equations solvable.
 _RIDGE = 1e-11
+# Rare points are left out if they raise the variance on real paths by over this factor. They then
+# lie where no path goes, as when one state follows another into a dip only for a while.
+_MOST_COST_OF_RARE_POINTS = 4
+# But a spread between time segments of this fraction of f's size costs nothing. The first sample
+# then has an error well under the default tolerance.
+_NEGLIGIBLE_SPREAD = 1e-5
 
 # The Gauss rules that are tried for a law of jump sizes, by their numbers of nodes.
 _GAUSS_NODES = (4, 6, 8, 12, 16, 24, 32)
@@ -69,6 +76,14 @@ def _least_squares(covariance: np.ndarray, basis: Basis) -> np.ndarray:
     scaled_gram = gram * np.outer(scaling, scaling) + _RIDGE * np.eye(basis.size)
     scaled_weights = np.linalg.solve(scaled_gram, scaling[:, None] * cross_products)
     return (scaled_weights.T * scaling) @ to_chebyshev
+
+
+class FitProblem(NamedTuple):
+    """The model's values, the numbers on which f depends, and how many outputs f has."""
+
+    values: Values
+    outputs: Outputs
+    output_count: int
 
 
 class Fit(NamedTuple):
@@ -112,17 +127,50 @@ class ControlFitter:
         stride = math.ceil(window.per_segment / _MOST_POSITIONS)
         points = np.moveaxis(points[..., ::stride], 2, 0)
 
-        self.basis = Basis.around(is_resident, np.hstack(list(points)))
+        all_points = np.hstack(list(points))
+        self.basis = Basis.around(is_resident, all_points)
         self._reducer = reducer
         self._positions = len(points)
+        self._least_nodes = 0
+        self._rare_points = rare_points(is_resident, all_points, places=points.shape[2])
+        self._take(points)
+
+    def _take(self, points: np.ndarray) -> None:
+        """Fit on these points from now on, (positions, states, segments).
+
+        The first positions are the pilot's. Any further ones hold rare points, which only the fit
+        itself reads.
+        """
+        self._fitted_points = points
         # With as many positions as an estimate's array has, the same compiled program serves. The
         # further positions are not summed.
         padded = np.resize(points, (MOST_POINTS_IN_A_SEGMENT, *points.shape[1:]))
         with jax.enable_x64(True):
-            self._points = jax.device_put(padded, reducer.device)
-        self._least_nodes = 0
+            self._points = jax.device_put(padded.clip(-LOG_RANGE), self._reducer.device)
 
-    def fit(self, values: Values, outputs: Outputs, output_count: int) -> Fit:
+    def first_fit(self, problem: FitProblem) -> tuple[Fit, np.ndarray]:
+        """Fit V, and decide which sets of rare points this and all later fits take.
+
+        Returns:
+            The fit, and its `_unseen_variance`.
+        """
+        fit = self.fit(problem)
+        variance = self._unseen_variance(fit)
+        negligible = (_NEGLIGIBLE_SPREAD * self._sizes_of_f(fit)) ** 2
+        allowed_variance = _MOST_COST_OF_RARE_POINTS * variance + negligible
+
+        for rare in self._rare_points:
+            without_them = self._fitted_points
+            self._take(np.concatenate([without_them, [rare]]))
+            wider_fit = self.fit(problem)
+            wider_variance = self._unseen_variance(wider_fit)
+            if np.all(wider_variance <= allowed_variance):
+                fit, variance = wider_fit, wider_variance
+            else:
+                self._take(without_them)
+        return fit, variance
+
+    def fit(self, problem: FitProblem) -> Fit:
         """Fit V, with the smallest Gauss rule for the jumps that keeps LV's mean at 0.
 
         The bias that a rule gives an average is at most the mean of its absolute error in LV. We
@@ -130,6 +178,7 @@ class ControlFitter:
         If no Gauss rule passes, the fine rule itself is used. A rule that has failed in an earlier
         fit is not tried again.
         """
+        values, outputs, output_count = problem
         generator, jumps = generator_and_jumps(self._reducer.run.structure, values, self.basis)
         unfitted = GeneratorControl(generator, outputs, np.zeros((output_count, self.basis.size)))
         nodes_of_fine_rule = len(jumps.rates)
@@ -142,16 +191,22 @@ class ControlFitter:
                 break
             approximate = self._controlled(fit.control, _CHECKED_POSITIONS)
             exact = self._controlled(fit.control._replace(generator=generator), _CHECKED_POSITIONS)
-            means_of_f = fit.moments.means[:, : self._positions, self.basis.size :]
-            # This is at most the mean of |f|, and equal to it if f keeps its sign.
-            sizes = abs(means_of_f).mean(axis=(0, 1))
-            allowed_error = _QUADRATURE_TOLERANCE * sizes
+            allowed_error = _QUADRATURE_TOLERANCE * self._sizes_of_f(fit)
             if np.all(abs(approximate - exact).mean(axis=1) <= allowed_error):
                 return fit
             self._least_nodes = nodes + 1
         return self._fit(unfitted)
 
-    def unseen_variance(self, fit: Fit) -> np.ndarray:
+    @property
+    def _fitted_positions(self) -> int:
+        return len(self._fitted_points)
+
+    def _sizes_of_f(self, fit: Fit) -> np.ndarray:
+        """Return at most the mean of |f|, and just that if f keeps its sign, (outputs,)."""
+        means_of_f = fit.moments.means[:, : self._positions, self.basis.size :]
+        return np.abs(means_of_f).mean(axis=(0, 1))
+
+    def _unseen_variance(self, fit: Fit) -> np.ndarray:
         """Return the variance of a segment's part of the mean of f − LV, (outputs,).
 
         That part is the segment's sum, divided by the number of points on its whole path.
@@ -159,7 +214,7 @@ class ControlFitter:
         """
         residuals = []
         for half, other_half in [(0, 1), (1, 0)]:
-            covariance = _covariance(fit.moments, self._positions, [other_half])
+            covariance = _covariance(fit.moments, self._fitted_positions, [other_half])
             weights = _least_squares(covariance, self.basis)
             sums = self._controlled(fit.control._replace(weights=weights), self._positions)
             residuals.append(np.hsplit(sums, 2)[half])
@@ -170,6 +225,7 @@ class ControlFitter:
         return control.sums(self._reducer, self._points, positions)
 
     def _fit(self, control: GeneratorControl) -> Fit:
-        moments = control.moments(self._reducer, self._points, self._positions)
-        weights = _least_squares(_covariance(moments, self._positions, [0, 1]), self.basis)
+        moments = control.moments(self._reducer, self._points, self._fitted_positions)
+        covariance = _covariance(moments, self._fitted_positions, [0, 1])
+        weights = _least_squares(covariance, self.basis)
         return Fit(control._replace(weights=weights), moments)

@@ -7,7 +7,7 @@ import pytest
 from helpers import FIG4
 
 import jaxpp as pp
-from jaxpp._averages.control_fit import ControlFitter
+from jaxpp._averages.control_fit import ControlFitter, FitProblem
 from jaxpp._averages.generator import Basis, generator_and_jumps, generator_terms
 from jaxpp._averages.generator_control import GeneratorControl
 from jaxpp._averages.jump_quadrature import Jumps, with_fewer_nodes
@@ -138,7 +138,7 @@ def test_fewer_nodes_leave_the_control_as_the_whole_law_gives_it(options, most_k
     pilot, fresh = np.random.default_rng(3).normal(size=(2, 32, 1026, 3)) / 3
     reducer, values = reducer_and_values(FIG4.replace(jump_rate=0.5, **options))
     fitter = ControlFitter(reducer, EVERYONE, pilot, Window(0, 4, 16))
-    control = fitter.fit(values, STATES, 3).control
+    control = fitter.fit(FitProblem(values, STATES, 3)).control
     assert control.generator.jump_rule.kinds <= most_kinds
 
     whole_law, _ = generator_and_jumps(reducer.run.structure, values, fitter.basis)

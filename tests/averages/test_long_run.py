@@ -8,7 +8,7 @@ import lotka_volterra
 import numpy as np
 import pytest
 from helpers import FIG4, LOGISTIC, LOTKA_VOLTERRA, ROOT, unwarned
-from scipy import special
+from scipy import integrate, special
 
 import jaxpp as pp
 from jaxpp._cli.main import main
@@ -29,6 +29,27 @@ def no_number(model, outcome, **options):
         found = pp.long_run(model, **options)
     assert (found.outcome == outcome).all()
     assert found["value" if "average" in options else "time_average"].isnull().all()
+
+
+@slow
+def test_errors_cover_for_a_population_with_rare_dips_and_peaks():
+    """The stationary density of ln x falls by a factor of e only for every 3.6 units."""
+    model = typed("dx = x(1 − x²/(1 + x)) dt + 1.25 x dB")
+    strength = 2 / 1.25**2
+
+    def moment(power):
+        def weighted_density(y):
+            crowding = np.exp(y) - np.log1p(np.exp(y))
+            return np.exp((power + strength - 1) * y - strength * crowding)
+
+        return integrate.quad(weighted_density, -200, 5, points=[-20, -5, 0])[0]
+
+    runs = [pp.long_run(model, rtol=0.05, seed=seed) for seed in range(30)]
+    misses = np.array([run.time_average.item() for run in runs]) - moment(1) / moment(0)
+    in_errors = abs(misses) / [run.time_average_error.item() for run in runs]
+    # Of thirty 95% bounds, over four fail once in 60 tries.
+    assert np.sum(in_errors > 1) <= 4
+    assert in_errors.max() < 2
 
 
 def test_averages_over_a_grid_and_past_a_threshold():

@@ -1,0 +1,99 @@
+"""Points that stand for deeper dips and higher peaks than any that a pilot has seen.
+
+A control that is fitted on a pilot's points alone makes f − LV constant only as far as those reach.
+Beyond them it can be as far from its mean as f is. The error of an estimate does not show that:
+
+- A scarce species makes rare dips of many powers of ten, each of which lasts long. Most samples
+  have no such dip, or end before they could have one.
+- The time step cuts off the highest peaks. The coarser runs that bound the step's bias cut them off
+  too, and so agree with the estimate.
+
+So the fit takes such points as well. They are the pilot's most extreme points, moved further out as
+if the tail of the log density were exponential. They need not have the true law, since any V keeps
+the mean of LV at 0. They only have to lie where paths can go.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class _Tail(NamedTuple):
+    """How to continue one side of the laws of the log densities.
+
+    A tail's *scale* is the distance over which it becomes e times rarer.
+
+    Attributes:
+        sign: −1 for dips, or 1 for peaks.
+        parts: The tail is the most extreme of so many parts of the pilot's points.
+        least_scale: A state whose tail has a smaller scale gets no points.
+        reach: The points are moved by up to so many scales.
+        fraction: They take this fraction of the places that there are for such points.
+    """
+
+    sign: int
+    parts: int
+    least_scale: float
+    reach: float
+    fraction: float
+
+
+# The lower tail of a species that can invade is exponential indeed, and is followed far. With a
+# small scale its dips are brief and shallow, and a pilot has seen enough of them.
+_DIPS = _Tail(sign=-1, parts=16, least_scale=0.5, reach=12, fraction=1)
+# An upper tail is mostly lighter, and the rates grow fast along it. More points out there, or
+# farther ones, would spoil the fit in the usual range.
+_PEAKS = _Tail(sign=1, parts=256, least_scale=0.0, reach=4, fraction=1 / 16)
+
+
+def _extremes(tail: _Tail, log_densities: np.ndarray, state: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points in one state's tail, (states, points), and each state's scale along it."""
+    in_a_part = math.ceil(log_densities.shape[1] / tail.parts)
+    outermost_first = log_densities[:, np.argsort(-tail.sign * log_densities[state])]
+    outermost = outermost_first[:, :in_a_part]
+    next_part = outermost_first[:, in_a_part : 2 * in_a_part]
+    # In an exponential tail, the means of these two parts are 2 ln 2 scales apart.
+    scales = tail.sign * (outermost.mean(axis=1) - next_part.mean(axis=1)) / (2 * math.log(2))
+    # Another state may follow this one, as a later stage does. One that moves the other way, as a
+    # prey does when its predator is scarce, soon levels off.
+    return outermost, np.clip(scales, 0, scales[state])
+
+
+def _continued(
+    tail: _Tail, is_resident: np.ndarray, log_densities: np.ndarray, places: int
+) -> np.ndarray:
+    """Return points beyond the residents' tails, (states, points). There may be none."""
+    extremes = []
+    for state in np.flatnonzero(is_resident).tolist():
+        outermost, scales = _extremes(tail, log_densities, state)
+        if scales[state] > tail.least_scale:
+            extremes.append((outermost, scales))
+
+    random = np.random.default_rng(0)
+    points = [log_densities[:, :0]]
+    for outermost, scales in extremes:
+        count = int(tail.fraction * places / len(extremes))
+        moves = tail.sign * np.outer(scales, random.uniform(0, tail.reach, count))
+        points.append(random.choice(outermost, count, axis=1) + moves)
+    return np.hstack(points)
+
+
+def rare_points(
+    is_resident: np.ndarray, log_densities: np.ndarray, places: int
+) -> list[np.ndarray]:
+    """Return a set of points with deep dips and one with high peaks, if the pilot suggests any.
+
+    Args:
+        is_resident: For each state, whether it is present.
+        log_densities: The pilot's points, (states, points).
+        places: How many points a set has, (states, places). Ordinary points fill it up.
+    """
+    sets = []
+    for tail in (_DIPS, _PEAKS):
+        rare = _continued(tail, is_resident, log_densities, places)
+        if rare.size:
+            filled = np.hstack([rare, log_densities])[:, :places]
+            # Each half of a set is fitted with one half of the pilot, and should have its share.
+            sets.append(np.random.default_rng(0).permutation(filled, axis=1))
+    return sets
