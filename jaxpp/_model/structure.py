@@ -190,6 +190,11 @@ class ModelStructure:
     def has_barriers(self) -> bool:
         return bool(self.barriers)
 
+    @property
+    def noise_reaches_boundary(self) -> bool:
+        """Whether noise can take some state to exactly 0, or to a barrier."""
+        return any(self.noise_reaches_zero) or self.has_barriers
+
     # The forcings
 
     def forcing(self, kind: type[_Kind]) -> _Kind:

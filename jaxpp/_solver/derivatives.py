@@ -44,10 +44,11 @@ def _underlying_parameter(structure: ModelStructure, name: str) -> str:
     return variable.copy_of or variable.square_of or name
 
 
-def moves_discontinuities(structure: ModelStructure, name: str) -> bool:
-    """Tell whether a variable can change the time at which a rate jumps or a path is absorbed."""
-    if any(structure.noise_reaches_zero) or structure.has_barriers:
-        return True
+def _moves_a_switch(structure: ModelStructure, name: str) -> bool:
+    """Tell whether a variable can change the time at which a rate jumps.
+
+    If a rate jumps at some density, every variable can, by moving the path.
+    """
     parameter = _underlying_parameter(structure, name)
     return any(
         function.switches_with_state or parameter in (function.time_switch_parameters or ())
@@ -55,8 +56,15 @@ def moves_discontinuities(structure: ModelStructure, name: str) -> bool:
     )
 
 
+def moves_discontinuities(structure: ModelStructure, name: str) -> bool:
+    """Tell whether a variable can change the time at which a rate jumps or a path is absorbed."""
+    return structure.noise_reaches_boundary or _moves_a_switch(structure, name)
+
+
 def refuses_autodiff(structure: ModelStructure, name: str) -> bool:
-    """Tell whether a variable acts by moving events, or sets the point at which a rate jumps."""
+    """Tell whether a variable acts by moving events, or the point at which a rate jumps."""
+    if _moves_a_switch(structure, name):
+        return True
     if name not in structure.table:  # It is a starting density, or the square of a parameter.
         return name in structure.variables and structure.variables[name].moves_events
     parameter = _underlying_parameter(structure, name)
@@ -65,19 +73,24 @@ def refuses_autodiff(structure: ModelStructure, name: str) -> bool:
 
 
 def guard_derivative(structure: ModelStructure, name: str, value: Any) -> Any:
-    """Return a variable's value, set to raise or warn if a wrong derivative in it is taken."""
+    """Return a variable's value, set to raise or warn if a derivative in it need not exist."""
     advice = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
     if refuses_autodiff(structure, name):
         message = (
             f"Automatic differentiation in {name} would be wrong, as it changes which events "
             f"happen, or when a rate jumps. {advice}, and jaxpp.grad(function)(model) for the "
-            "gradient in all other parameters."
+            "gradient in any parameters that have one."
         )
+        if any(function.switches_with_state for function in structure.functions):
+            message += (
+                " If a rate only bends at some density, write it with minimum or maximum in the "
+                "place of a comparison."
+            )
         return no_derivative(message, fatal=True, value=value, watched=value)
-    if moves_discontinuities(structure, name):
+    if structure.noise_reaches_boundary:  # absorptions.py makes such derivatives NaN.
         message = (
-            f"Automatic differentiation in {name} misses the effect of a step in a rate, or of "
-            f"paths that reach 0, and may be far off. {advice}."
+            f"The derivative in {name} is NaN if noise takes any path to 0 or to a ceiling, since "
+            f"automatic differentiation cannot see how often that happens. {advice} then."
         )
         return no_derivative(message, fatal=False, value=value, watched=value)
     return value

@@ -5,7 +5,7 @@ updates it as the path goes on, and at last turns it into fields of the `Outcome
 all recorders alike, and knows none by name. There are two kinds:
 
 - A `StepRecorder` sees every substep. See time_averages.py, passages.py, saved_points.py,
-  martingale_controls.py and step_error.py.
+  martingale_controls.py, step_error.py and absorptions.py.
 - A `BlockRecorder` sees the path once in each block of steps, which costs next to nothing. See
   growth_rate.py, segment_means.py and saved_times.py.
 """
@@ -103,6 +103,10 @@ class StepRecorder(ABC):
     def result(self, record: Any, now: Observation) -> dict[str, Any]:
         """Return its fields of the `Outcome`, by name."""
         return {}
+
+    def factor(self, record: Any) -> Array | float:
+        """Return a factor on all fields of the `Outcome`. It is 1, but may have derivatives."""
+        return 1.0
 
     def cumulative_fields(self, record: Any, state: State) -> dict[str, Array]:
         """Return the quantities whose changes over a segment are fields of `SegmentMeans`, by name.

@@ -32,6 +32,7 @@ from .._random.keys import BLOCK, path_keys
 from .._random.threefry import unrolled_key
 from .._terms.term import PATHS
 from . import initial_state, rare_invader, validity
+from .absorptions import Absorptions
 from .arithmetic import State
 from .checkpointing import checkpointed_loop
 from .conserved_totals import with_conserved_totals
@@ -74,6 +75,9 @@ def _choose_recorders(setup: Setup) -> tuple[list[StepRecorder], list[BlockRecor
         step_recorders.append(MartingaleControls(setup))
     if outputs.step_errors:
         step_recorders.append(StepErrors(setup))
+    # A run that the host has checked is differentiated by jaxpp alone, which knows where it may.
+    if setup.structure.noise_reaches_boundary and not setup.plan.checked:
+        step_recorders.append(Absorptions(setup))
 
     block_recorders: list[BlockRecorder] = []
     if outputs.growth_rate:
@@ -317,13 +321,15 @@ class Solver:
         for recorder, record in zip(recorders, records, strict=True):
             fields |= recorder.result(record, now)
 
+        by_recorders = zip(self._step_recorders, carry.step_records, strict=True)
+        one = math.prod(recorder.factor(record) for recorder, record in by_recorders)
         is_finished = step >= setup.time_grid.steps
         for name, value in fields.items():
             is_known = self._input_is_valid
             if name not in _FIELDS_KNOWN_EARLY:
                 is_known = is_known & is_finished
             # A product, unlike a choice, makes the derivatives NaN as well.
-            factor = jnp.where(is_known, 1.0, jnp.nan)
+            factor = jnp.where(is_known, one, jnp.nan)
             fields[name] = jax.tree.map(partial(jnp.multiply, factor), value)
 
         status = carry.path.status

@@ -55,6 +55,27 @@ def test_a_gradient_of_extinction_is_refused():
         jax.grad(probability)(0.3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("noise", "far", "near"),
+    [("√x dB", 400.0, 0.5), ("√(x(1000 − x)/1000) dB", 400.0, 999.9)],
+)
+def test_a_gradient_is_nan_only_if_noise_takes_a_path_to_its_boundary(noise, far, near):
+    """The drift is linear, so the mean is x(0) exp(−d t)."""
+    model = pp.Model.from_equations(f"dx = −d x dt + {noise}", {"d": 1e-4})
+
+    def mean(d, start):
+        return pp.simulate(model.replace(d=d), start, 2, 0.125, paths=256).final.mean()
+
+    backward = jax.jit(jax.grad(mean))
+    forward = jax.jit(jax.jacfwd(mean))
+    with pytest.warns(pp.JaxppWarning, match="NaN if noise takes any path to 0 or to a ceiling"):
+        slopes = [backward(1e-4, far), forward(1e-4, far)]
+    np.testing.assert_allclose(slopes, -2 * far, rtol=0.02)  # about 4 standard errors
+    assert np.isnan([backward(1e-4, near), forward(1e-4, near)]).all()
+    assert np.isfinite(jax.jit(mean)(1e-4, near))
+
+
 def test_switching_rates_are_refused():
     model = LOGISTIC.replace(regimes=pp.Regimes([{}, {"r": 2}], [[0, 1], [1, 0]]))
     with pytest.raises(TypeError, match="switch1_2"):

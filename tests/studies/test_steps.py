@@ -44,9 +44,19 @@ def test_the_slope_in_the_length_of_a_season():
     assert result.gradient_se[0] < 1
 
 
-def test_automatic_differentiation_through_a_step_warns():
-    with pytest.warns(pp.JaxppWarning, match="jaxpp.sensitivity"):
-        jax.eval_shape(pp.grad(lambda m: pp.simulate(m, 1, 1, 0.1).final.sum()), HARVEST)
+def test_automatic_differentiation_through_a_step_is_refused():
+    def final(model, start=1.0):
+        return pp.simulate(model, start, 1, 0.1).final.sum()
+
+    with pytest.raises(TypeError, match="jaxpp.sensitivity"):
+        pp.grad(final)(HARVEST)
+    with pytest.raises(TypeError, match=r"wrt=\['r'\].*minimum or maximum"):
+        jax.grad(lambda r: final(HARVEST.replace(r=r)))(1.0)
+    with pytest.raises(TypeError, match="u0_x"):
+        jax.grad(lambda start: final(HARVEST, start))(1.0)
+
+    bent = one_state(lambda u, p: p.r - jnp.maximum(u, p.level), r=1, level=0.8)
+    assert {"r", "level"} <= set(jax.eval_shape(pp.grad(final), bent))
 
 
 PULSES = {
