@@ -27,6 +27,18 @@ def mean_and_se(samples: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.where(np.isinf(mean), np.inf, se)
 
 
+def mean_of_sound_paths(samples: ArrayLike, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same, for the samples of those of so many paths that did not fail.
+
+    The error is infinite where the others could matter, as `Moments.lacks_too_many` judges.
+    """
+    mean, se = mean_and_se(samples)
+    if not len(np.asarray(samples)):
+        return mean, se
+    lacks_too_many = Moments.of(np.asarray(samples)[None]).lacks_too_many(paths)[0]
+    return mean, np.where(lacks_too_many, np.inf, se)
+
+
 class Moments(NamedTuple):
     """A summary of the samples that are not NaN. A failed path gives NaN, and so is left out.
 
@@ -102,14 +114,30 @@ class Moments(NamedTuple):
         return np.where(np.isinf(self.total), np.inf, se)
 
     @property
+    def _farthest(self) -> np.ndarray:
+        """The largest distance of any sample from the mean."""
+        with np.errstate(all="ignore"):
+            return np.maximum(self.highest - self.mean, self.mean - self.lowest)
+
+    def lacks_too_many(self, paths: int) -> np.ndarray:
+        """Whether those of so many paths that failed could move the mean by over its error.
+
+        A path does not fail by mere chance, but because it has gone to an extreme. So we take each
+        to lie as far from the mean as the farthest sample does, or as 0 does if that is farther.
+        """
+        failed_fraction = 1 - self.samples / paths
+        with np.errstate(all="ignore"):
+            return failed_fraction * np.maximum(self._farthest, abs(self.mean)) > self.se
+
+    @property
     def extreme_variance_fraction(self) -> np.ndarray:
         """The fraction of the variance that comes from the one sample farthest from the mean.
 
         A value near 1 is a sign of a heavy tail, under which the standard error is unreliable.
         """
         with np.errstate(all="ignore"):
-            farthest = np.maximum(self.highest - self.mean, self.mean - self.lowest)
-            return np.where(self.highest > self.lowest, farthest**2 / self.squared_deviations, 0)
+            fraction = self._farthest**2 / self.squared_deviations
+        return np.where(self.highest > self.lowest, fraction, 0)
 
 
 MomentTable = dict[str, Moments]

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, warn
-from .._execution.moments import mean_and_se
+from .._execution.moments import mean_and_se, mean_of_sound_paths
 from .._execution.placement import records_devices
 from .._model.model import Model
 from .stationary_samples import SIGNIFICANT_SHIFT, sample_after_burn_in, warn_if_unsettled
@@ -118,10 +118,10 @@ def stationary_covariance(
             values = np.exp(values)
 
         # The samples of one path are correlated, so the errors come from the spread between paths.
-        mean, mean_se = mean_and_se(values.mean(axis=1))
+        mean, mean_se = mean_of_sound_paths(values.mean(axis=1), paths)
         deviations = values - mean
         path_covariances = np.einsum("pti,ptj->pij", deviations, deviations) / values.shape[1]
-        covariance, covariance_se = mean_and_se(path_covariances)
+        covariance, covariance_se = mean_of_sound_paths(path_covariances, paths)
 
         spread = np.sqrt(np.diag(covariance)) + _LEAST_RELATIVE_SPREAD * abs(mean)
         is_settled = _halves_agree(deviations, spread) & _halves_agree(deviations**2, spread**2)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import flag, real_array, warn, whole_number
-from .._execution.moments import mean_and_se
+from .._execution.moments import mean_and_se, mean_of_sound_paths
 from .._execution.placement import records_devices
 from .._execution.run import EXTINCTION_THRESHOLD
 from .._model.model import Model
@@ -161,8 +161,8 @@ def stationary_histogram(
     edges, fractions, shifts = jax.device_get(_bin_all_states(log_densities, bins, log, ends))
 
     # The samples of one path are correlated, so the errors come from the spread between paths.
-    fraction, fraction_se = mean_and_se(np.moveaxis(fractions, 1, 0))
-    outside, outside_se = mean_and_se(1 - fractions.sum(axis=2).T)
+    fraction, fraction_se = mean_of_sound_paths(np.moveaxis(fractions, 1, 0), paths)
+    outside, outside_se = mean_of_sound_paths(1 - fractions.sum(axis=2).T, paths)
     shift, shift_se = mean_and_se(np.moveaxis(shifts, 1, 0))
 
     has_shifted = abs(shift) > np.maximum(SIGNIFICANT_SHIFT * shift_se, _NEGLIGIBLE_SHIFT)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_traced
-from .._execution.moments import mean_and_se
+from .._execution.moments import mean_of_sound_paths
 from .._execution.placement import devices_used
 from .._solver.derivatives import no_derivative
 from .._solver.outcome import Status
@@ -155,9 +155,9 @@ class Solution(Summary, eqx.Module):
         )
 
     def _mean_time_average(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean over the sound paths, and its standard error, inf under a heavy tail."""
+        """Return the mean over the sound paths, and its standard error or else inf."""
         is_sound = np.asarray(self.status) == Status.OK
-        mean, se = mean_and_se(np.asarray(self.time_average)[is_sound])
+        mean, se = mean_of_sound_paths(np.asarray(self.time_average)[is_sound], len(is_sound))
         return mean, np.where(self._has_heavy_tail, np.inf, se)
 
     def _crossings_in_words(self) -> list[str]:

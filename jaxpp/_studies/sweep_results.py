@@ -90,6 +90,13 @@ def _standard_error(grid_run: GridRun, name: str, moments: Moments) -> np.ndarra
     return np.where(is_heavy.reshape(moments.total.shape), np.inf, moments.se)
 
 
+def _unbounded_by_failures(grid_run: GridRun, moments: Moments, se: np.ndarray) -> np.ndarray:
+    """Return the standard error, but inf where the paths that failed could move the mean more."""
+    if grid_run.run.plan.method.revision == 1:  # A stored result is repeated as it was.
+        return se
+    return np.where(moments.lacks_too_many(grid_run.paths) & ~np.isnan(se), np.inf, se)
+
+
 def _as_dataset(
     grid_run: GridRun, job: SweepJob, table: MomentTable, pilots: PilotFindings | None
 ) -> "Dataset":
@@ -119,7 +126,8 @@ def _as_dataset(
         if name in table:
             dims = (*grid_dims, invader_dim if last_dim == "invader" else last_dim)
             variables[name] = (dims, table[name].mean)
-            variables[f"{name}_se"] = (dims, _standard_error(grid_run, name, table[name]))
+            se = _standard_error(grid_run, name, table[name])
+            variables[f"{name}_se"] = (dims, _unbounded_by_failures(grid_run, table[name], se))
 
     if "crossed" in table:
         for name, values in _extinction_variables(grid_run, table).items():
@@ -131,6 +139,7 @@ def _as_dataset(
         rate, se, settled = summarise_rates(table["invasion_rate"], table["change"], pilots, step)
         dims = (*grid_dims, invader_dim)
         variables["invasion_rate"] = (dims, rate)
+        se = _unbounded_by_failures(grid_run, table["invasion_rate"], se)
         variables["invasion_rate_se"] = (dims, se)
         variables["residents_settled"] = (dims, settled)
 
@@ -183,7 +192,8 @@ def _warn_of_failed_paths(result: "Dataset", model: Model, paths: int) -> None:
         return
     sentences = [
         f"{failed.sum()} paths failed, at {np.count_nonzero(failed)} points of the grid, and are "
-        "left out of the averages. See failed_paths, and try a smaller dt."
+        "left out of the averages. Where that could matter, the standard error is inf. See "
+        "failed_paths, and try a smaller dt."
     ]
     points_without_result = np.count_nonzero(failed == paths)
     if points_without_result:
@@ -239,5 +249,7 @@ def warn_of_unreliable_means(result: "Dataset", model: Model) -> None:
     for name in _POWERS:
         if name in result:
             is_heavy = np.isfinite(result[name].values) & np.isinf(result[f"{name}_se"].values)
+            # A point at which paths failed has had its own warning.
+            is_heavy &= (result["failed_paths"].values == 0)[..., None]
             if is_heavy.any():
                 warn(f"{is_heavy.sum()} entries of {name} {HEAVY_TAIL}")

@@ -184,7 +184,11 @@ class _WindowStudy:
 
             # A stored result of revision 1 is repeated with the errors that it had.
             if grid_run.run.plan.method.revision > 1:
-                has_no_error = np.isin(flags, WITHOUT_AN_ERROR)
+                # The slopes also lack the effect of a parameter on which paths fail.
+                lacks_paths = table["value"].lacks_too_many(grid_run.paths)
+                value = value.unbounded_at(lacks_paths)
+                has_no_error = np.isin(flags, WITHOUT_AN_ERROR) | lacks_paths[..., None, :]
+                has_no_error |= table["gradient"].lacks_too_many(grid_run.paths)
                 slopes = {name: slope.unbounded_at(has_no_error) for name, slope in slopes.items()}
                 has_heavy_slope = (flags == "heavy-tailed").any(axis=-2)
                 if observable.smooth:
@@ -238,8 +242,8 @@ def _warn_of_flags(result: "Dataset") -> None:
     failed_paths = int(result["failed_paths"].sum())
     if failed_paths:
         warn(
-            f"{failed_paths} paths failed and are left out of the means. See failed_paths, and "
-            "try a smaller dt."
+            f"{failed_paths} paths failed and are left out of the means. Where that could matter, "
+            "the standard error is inf. See failed_paths, and try a smaller dt."
         )
 
 

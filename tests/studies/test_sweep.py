@@ -176,3 +176,27 @@ def test_a_record_from_someone_else_writes_nothing(tmp_path, edit, message):
     with pytest.raises(ValueError, match=message):
         pp.rerun(result.assign_attrs(settings=json.dumps(record)))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_mean_that_lacks_its_failed_paths_claims_no_precision():
+    """Every mean of this process is 1, but the paths that stay positive have a higher one."""
+    model = pp.Model.from_equations("dx = (1 − x) dt + s dB", {"s": 0.6})
+    window = {"u0": [1], "t1": 20, "dt": 0.125, "paths": 256}
+    with pytest.warns(pp.JaxppWarning, match="standard error is inf"):
+        means = pp.sweep(model, {"s": [0.1, 0.6]}, **window).squeeze()
+    assert means.failed_paths[0] == 0
+    assert abs(means.time_average[0] - 1) < 4 * means.time_average_se[0] < 0.01
+    assert means.time_average[1] > 1.02
+    assert np.isinf(means.time_average_se[1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*failed:jaxpp.JaxppWarning")
+def test_no_other_summary_of_the_sound_paths_claims_precision():
+    model = pp.Model.from_equations("dx = (1 − x) dt + s dB", {"s": 0.6})
+    window = {"u0": [1], "t1": 20, "dt": 0.125, "paths": 256}
+    slopes = pp.sensitivity(model, "s", **window)
+    assert np.isinf([slopes.value_se.item(), slopes.gradient_se.item()]).all()
+    assert np.isinf(pp.stationary_covariance(model, **window).covariance_se).all()
+    assert np.isinf(pp.stationary_histogram(model, **window, bins=4).density_se).all()
+    assert "± inf" in repr(pp.simulate(model, **window))
