@@ -303,7 +303,9 @@ def _residents_to_remove(pilot: Pilot) -> np.ndarray:
     is_long_enough = pilot.spans_slow_times and pilot.horizon_multiple > 1
     if not (is_long_enough and is_lost.any()) or pilot.rising().any():
         return np.zeros_like(is_lost)
-    affects_them = upstream(pilot.step_choice.run.structure, is_lost) & ~is_lost
+    # The invader is held too rare to affect anything.
+    other_residents = pilot.case.is_resident & ~is_lost
+    affects_them = upstream(pilot.step_choice.run.structure, is_lost) & other_residents
     may_come_back = np.any(pilot.still_changing[:-1] & affects_them)
     return is_lost & ~may_come_back
 
