@@ -185,7 +185,8 @@ def threshold() -> list[Answer]:
 def phase_diagram() -> list[Answer]:
     sigmas = np.array([0.5, 1.6])
     growth_rates = np.array([0.5, 1.0])
-    diagram = pp.phase_diagram(logistic(), {"sigma1": sigmas, "r": growth_rates})
+    # Unless paths are asked for, these rates come from a formula and not from the device.
+    diagram = pp.phase_diagram(logistic(), {"sigma1": sigmas, "r": growth_rates}, paths=64)
     exact = _rho(sigmas[:, None], growth_rates)
     return [_within_bound("rates", diagram.invasion_rate, exact, diagram.invasion_rate_error)]
 

@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,7 +134,11 @@ def _densities(start: Start) -> list[Numbers]:
     return [mantissa * 2.0**exponent for mantissa, exponent in pairs]
 
 
-class Run(eqx.Module):
+# An Equinox module would take as long to copy as a short simulation takes to run, and a grid makes
+# several copies for each point.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
     """Everything that decides a path, apart from the path's number.
 
     Attributes:
@@ -154,7 +157,7 @@ class Run(eqx.Module):
     thresholds: list[Numbers]
     time_grid: TimeGrid
     seed: Numbers
-    plan: Plan = eqx.field(static=True)
+    plan: Plan = dataclasses.field(metadata={"static": True})
     thresholds_are_default: Sequence[Numbers]
     inputs: Inputs = Inputs()
 
@@ -207,11 +210,7 @@ class Run(eqx.Module):
 
     def replace(self, **fields: Any) -> "Run":
         """Return a copy with other values for some attributes."""
-        # `dataclasses.replace` would repeat Equinox's checks of a new module. Those take about as
-        # long as a short simulation, and a grid makes several copies for each point.
-        other = object.__new__(Run)
-        vars(other).update(vars(self), **fields)
-        return other
+        return dataclasses.replace(self, **fields)
 
     def with_changes(self, changes: Mapping[str, Numbers]) -> "Run":
         """Return a copy with other numbers. Nothing is checked, so they may be traced or arrays.

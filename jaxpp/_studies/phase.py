@@ -146,6 +146,7 @@ def phase_diagram(
         - `residents_settled` says whether the residents reached their long-run distribution.
         - If the rates are refined, `sign` also allows for the biases. `invasion_rate_error` is then
           a 95% bound, and `t1_used`, `dt_used` and `paths_used` are each rate's settings.
+          They are 0 for a rate in an empty habitat that has a closed form.
         - With `persistence`, `fate` is each verdict's outcome. `persists` is +1 or -1, or 0 if the
           outcome depends on chance or is undecided.
         - For a model that a paper covers, `published` has the dimension `claim`, and says where

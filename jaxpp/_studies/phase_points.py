@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._estimators.cases import Case
+from .._estimators.error_budget import Z_95
 from .._estimators.goal import Goal
 from .._estimators.starts import whole_community
 from .._execution.adaptive import AdaptiveAlgorithm, run_together
@@ -27,6 +29,7 @@ from .._persistence.invasion import Invasion
 from .._persistence.judge import judge
 from .._persistence.measured_rate import MeasuredRate
 from .graph import community_model_for
+from .lone_invader import ExactRate, rate_in_empty_habitat
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -70,6 +73,28 @@ def _cell(rate: MeasuredRate) -> _Cell:
     )
 
 
+def _exact_cell(rate: ExactRate) -> _Cell:
+    return _Cell(
+        invasion_rate=rate.value,
+        invasion_rate_se=rate.error / Z_95,
+        invasion_rate_error=rate.error,
+        residents_settled=True,
+        t1_used=0.0,
+        dt_used=0.0,
+        sign=np.int8(np.sign(rate.value) if abs(rate.value) > rate.error else 0),
+    )
+
+
+def _measured_cell(goal: Goal, case: Case) -> AdaptiveAlgorithm[_Cell]:
+    """Find one rate at one point, by a formula if there is one and no paths were asked for."""
+    if goal.reuses_pilots and goal.controls:
+        exact = rate_in_empty_habitat(goal.run, case)
+        if exact:
+            return _exact_cell(exact)
+    rate = yield from measure_rate(goal, case)
+    return _cell(rate)
+
+
 def refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasion]) -> "Dataset":
     """Refine each rate at each point, until its sign is sure or the tolerance is met."""
     import xarray
@@ -79,8 +104,7 @@ def refined_rates(run: Run, grid: Grid, goal: Goal, invasions: Sequence[Invasion
 
     def cells_at(point: Point) -> AdaptiveAlgorithm[list[_Cell]]:
         cases = [invasion.case(whole._replace(changes=point)) for invasion in invasions]
-        rates = yield from run_together(measure_rate(goal, case) for case in cases)
-        return [_cell(rate) for rate in rates]
+        return (yield from run_together(_measured_cell(goal, case) for case in cases))
 
     # If a point raises an error, all its paths count as failed.
     failure = [_Cell(failed_paths=np.int32(goal.paths))] * len(invasions)

@@ -95,6 +95,27 @@ def test_plain_signs_are_read_off_the_pilots_and_their_errors_cover():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("equation", "params", "has_formula"),
+    [
+        ("dx = x(r − x) dt + s x dB + c x dÑ", {"c": -0.4, "jump_rate": 0.5}, True),
+        ("dx = x(r − x) dt + s x dB − c x dN", {"c": pp.Uniform(0, 0.6), "jump_rate": 1}, True),
+        ("dx = (2r x/(1 + x) − x) dt + s x (2 + x)/(1 + x) dB", {}, True),
+        ("dx = x(r + sin(t)^2 − x) dt + s x dB", {}, False),
+    ],
+)
+def test_a_rate_in_an_empty_habitat_agrees_with_paths(equation, params, has_formula):
+    model = pp.Model.from_equations(equation, {"r": 1, "s": 0.3, **params})
+    grid = {"r": [0.2, 1], "s": [0.1, 1]}
+    result = pp.phase_diagram(model, grid)
+    on_paths = pp.phase_diagram(model, grid, paths=256)
+    assert ((result.paths_used == 0) == has_formula).all()
+    assert (result.sign == on_paths.sign).all()
+    allowed = 2 * (result.invasion_rate_error + on_paths.invasion_rate_error)
+    assert (abs(result.invasion_rate - on_paths.invasion_rate) <= allowed).all()
+
+
+@pytest.mark.slow
 def test_a_diagrams_pilots_show_a_bar_and_are_not_run_again(tmp_path, capsys, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
