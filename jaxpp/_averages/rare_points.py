@@ -1,7 +1,9 @@
 """Points that stand for deeper dips and higher peaks than any that a pilot has seen.
 
-A control that is fitted on a pilot's points alone makes f − LV constant only as far as those reach.
-Beyond them it can be as far from its mean as f is. The error of an estimate does not show that:
+A long-run average of f is taken as that of f − LV, where L is the model's generator and V is fitted
+so that f − LV is nearly constant (generator_control.py). If V is fitted on the points of a trial
+run alone, the *pilot*, that holds only as far as those reach. Beyond them f − LV can be as far from
+its mean as f is. The error of an estimate does not show that:
 
 - A scarce species makes rare dips of many powers of ten, each of which lasts long. Most samples
   have no such dip, or end before they could have one.
@@ -10,7 +12,7 @@ Beyond them it can be as far from its mean as f is. The error of an estimate doe
 
 So the fit takes such points as well. They are the pilot's most extreme points, moved further out as
 if the tail of the log density were exponential. They need not have the true law, since any V keeps
-the mean of LV at 0. They only have to lie where paths can go.
+the mean of LV at 0. If they lie where no path goes, they can spoil the fit, which then drops them.
 """
 
 import math
@@ -29,7 +31,7 @@ class _Tail(NamedTuple):
         parts: The tail is the most extreme of so many parts of the pilot's points.
         least_scale: A state whose tail has a smaller scale gets no points.
         reach: The points are moved by up to so many scales.
-        fraction: They take this fraction of the places that there are for such points.
+        fraction: They make up this fraction of their set, and ordinary points the rest.
     """
 
     sign: int
@@ -39,6 +41,7 @@ class _Tail(NamedTuple):
     fraction: float
 
 
+# These numbers were chosen by how well the errors covered on models with known stationary laws.
 # The lower tail of a species that can invade is exponential indeed, and is followed far. With a
 # small scale its dips are brief and shallow, and a pilot has seen enough of them.
 _DIPS = _Tail(sign=-1, parts=16, least_scale=0.5, reach=12, fraction=1)
@@ -82,12 +85,12 @@ def _continued(
 def rare_points(
     is_resident: np.ndarray, log_densities: np.ndarray, places: int
 ) -> list[np.ndarray]:
-    """Return a set of points with deep dips and one with high peaks, if the pilot suggests any.
+    """Return a set with deep dips and one with high peaks, each (states, places), if there are any.
 
     Args:
         is_resident: For each state, whether it is present.
         log_densities: The pilot's points, (states, points).
-        places: How many points a set has, (states, places). Ordinary points fill it up.
+        places: How many points each set is to have; no more than the pilot has.
     """
     sets = []
     for tail in (_DIPS, _PEAKS):

@@ -33,7 +33,7 @@ def _tangent_of_one(
 
 
 class Absorptions(StepRecorder):
-    """Records whether any of a path's states has arrived at 0 or at a barrier."""
+    """Records whether noise has taken any of a path's states to 0 or to a barrier."""
 
     def start(self, beginning: Beginning) -> Array:
         return jnp.zeros((), bool)
@@ -55,8 +55,9 @@ class Absorptions(StepRecorder):
         return update
 
     def factor(self, was_absorbed: Array) -> Array:
-        """Return 1, but with NaN for its derivative in every input if the path was absorbed."""
+        """Return 1. On an absorbed path, its derivatives in the parameters and starts are NaN."""
         setup = self.setup
         starts = [density.mantissa for density in setup.initial_state]
         inputs = jax.tree.leaves([setup.parameters.values, starts])
+        # The sum has no meaning. It only makes the factor depend on every one of the inputs.
         return _one(~was_absorbed, sum(map(jnp.sum, inputs), jnp.zeros(())))

@@ -43,18 +43,23 @@ def rate_in_empty_habitat(run: Run, case: Case) -> ExactRate | None:
         return None
     run = run.with_changes(case.changes)
     values, *other_regimes = run.structure.variants(run.values)
+    # A model has no such terms if its rates read the time, or if noise can take a state to 0.
     terms = None if other_regimes else generator_terms(run.structure, values)
     if terms is None:
         return None
 
     state = int(np.argmax(case.is_invader))
-    densities = np.outer(case.is_invader * np.exp(case.scale), _VANISHING)
-    growth, inflow, noise = rates_at(run, densities, np.zeros(len(_VANISHING)))[0, :, state]
+    typical_densities = np.exp(case.scale)
+    densities = np.outer(case.is_invader * typical_densities, _VANISHING)
+    (rates,) = rates_at(
+        run, densities, t=np.zeros(len(_VANISHING))
+    )  # of the one regime, in float64
+    growth, inflow, noise = rates[:, state]
     with np.errstate(all="ignore"):
         contributions = np.broadcast_arrays(
             growth,
             inflow / densities[state],
-            terms.growth[state],
+            terms.growth[state],  # what the terms add to it, as a compensated jump does
             -terms.covariance[state, state] * noise**2 / 2,
             sum(rate * log_size[state] for rate, log_size in terms.jumps),
         )
