@@ -30,12 +30,9 @@ from .saved_points import LOG_RANGE, MOST_POINTS_IN_A_SEGMENT, Window
 _MOST_POSITIONS = 32
 # The functions of a basis are nearly collinear. This ridge keeps the normal equations solvable.
 _RIDGE = 1e-11
-# Rare points are left out if they raise the variance on real paths by over this factor. They then
-# lie where no path goes, as when one state follows another into a dip only for a while.
-_MOST_COST_OF_RARE_POINTS = 4
-# But a spread between time segments of this fraction of f's size costs nothing. The first sample
-# then has an error well under the default tolerance.
-_NEGLIGIBLE_SPREAD = 1e-5
+# Rare points are always taken if the spread between time segments stays under this fraction of f's
+# size. The first sample then has an error well under the default tolerance.
+_NEGLIGIBLE_SPREAD = 1e-4
 
 # The Gauss rules that are tried for a law of jump sizes, by their numbers of nodes.
 _GAUSS_NODES = (4, 6, 8, 12, 16, 24, 32)
@@ -157,14 +154,13 @@ class ControlFitter:
         fit = self.fit(problem)
         variance = self._unseen_variance(fit)
         negligible = (_NEGLIGIBLE_SPREAD * self._sizes_of_f(fit)) ** 2
-        allowed_variance = _MOST_COST_OF_RARE_POINTS * variance + negligible
 
         for rare in self._rare_points:
             without_them = self._fitted_points
-            self._take(np.concatenate([without_them, [rare]]))
+            self._take(np.concatenate([without_them, [rare.log_densities]]))
             wider_fit = self.fit(problem)
             wider_variance = self._unseen_variance(wider_fit)
-            if np.all(wider_variance <= allowed_variance):
+            if np.all(wider_variance <= rare.most_cost * variance + negligible):
                 fit, variance = wider_fit, wider_variance
             else:
                 self._take(without_them)

@@ -28,10 +28,11 @@ class _Tail(NamedTuple):
 
     Attributes:
         sign: −1 for dips, or 1 for peaks.
-        parts: The tail is the most extreme of so many parts of the pilot's points.
+        parts: The most extreme of so many parts of the pilot's points is moved.
         least_scale: A state whose tail has a smaller scale gets no points.
         reach: The points are moved by up to so many scales.
         fraction: They make up this fraction of their set, and ordinary points the rest.
+        most_cost: As in `RarePoints`.
     """
 
     sign: int
@@ -39,25 +40,43 @@ class _Tail(NamedTuple):
     least_scale: float
     reach: float
     fraction: float
+    most_cost: float
 
+
+class RarePoints(NamedTuple):
+    """A set of points for a fit.
+
+    Attributes:
+        log_densities: The points, (states, places).
+        most_cost: The factor by which they may raise the variance of f − LV on real paths.
+    """
+
+    log_densities: np.ndarray
+    most_cost: float
+
+
+# A tail's scale is measured between the two most extreme of so many parts of the pilot's points.
+# Further out, the time step's cut would hide it.
+_PARTS_FOR_A_SCALE = 16
 
 # These numbers were chosen by how well the errors covered on models with known stationary laws.
 # The lower tail of a species that can invade is exponential indeed, and is followed far. With a
-# small scale its dips are brief and shallow, and a pilot has seen enough of them.
-_DIPS = _Tail(sign=-1, parts=16, least_scale=0.5, reach=12, fraction=1)
+# small scale its dips are brief and shallow, and a pilot has seen enough of them. If these points
+# cost much, then some state has followed another further down than it does on real paths.
+_DIPS = _Tail(sign=-1, parts=16, least_scale=0.5, reach=12, fraction=1, most_cost=4)
 # An upper tail is mostly lighter, and the rates grow fast along it. More points out there, or
-# farther ones, would spoil the fit in the usual range.
-_PEAKS = _Tail(sign=1, parts=256, least_scale=0.0, reach=4, fraction=1 / 16)
+# farther ones, would spoil the fit in the usual range. These few may cost much, since they do so
+# just where the pilot's own variance says too little.
+_PEAKS = _Tail(sign=1, parts=256, least_scale=0.0, reach=2.5, fraction=1 / 16, most_cost=256)
 
 
 def _extremes(tail: _Tail, log_densities: np.ndarray, state: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the points in one state's tail, (states, points), and each state's scale along it."""
-    in_a_part = math.ceil(log_densities.shape[1] / tail.parts)
     outermost_first = log_densities[:, np.argsort(-tail.sign * log_densities[state])]
-    outermost = outermost_first[:, :in_a_part]
-    next_part = outermost_first[:, in_a_part : 2 * in_a_part]
+    outermost, *_ = np.array_split(outermost_first, tail.parts, axis=1)
+    first, second, *_ = np.array_split(outermost_first, _PARTS_FOR_A_SCALE, axis=1)
     # In an exponential tail, the means of these two parts are 2 ln 2 scales apart.
-    scales = tail.sign * (outermost.mean(axis=1) - next_part.mean(axis=1)) / (2 * math.log(2))
+    scales = tail.sign * (first.mean(axis=1) - second.mean(axis=1)) / (2 * math.log(2))
     # Another state may follow this one, as a later stage does. One that moves the other way, as a
     # prey does when its predator is scarce, soon levels off.
     return outermost, np.clip(scales, 0, scales[state])
@@ -84,8 +103,8 @@ def _continued(
 
 def rare_points(
     is_resident: np.ndarray, log_densities: np.ndarray, places: int
-) -> list[np.ndarray]:
-    """Return a set with deep dips and one with high peaks, each (states, places), if there are any.
+) -> list[RarePoints]:
+    """Return a set with deep dips and one with high peaks, if the pilot suggests any.
 
     Args:
         is_resident: For each state, whether it is present.
@@ -98,5 +117,6 @@ def rare_points(
         if rare.size:
             filled = np.hstack([rare, log_densities])[:, :places]
             # Each half of a set is fitted with one half of the pilot, and should have its share.
-            sets.append(np.random.default_rng(0).permutation(filled, axis=1))
+            shuffled = np.random.default_rng(0).permutation(filled, axis=1)
+            sets.append(RarePoints(shuffled, tail.most_cost))
     return sets

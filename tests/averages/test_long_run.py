@@ -32,21 +32,30 @@ def no_number(model, outcome, **options):
 
 
 @slow
-def test_errors_cover_for_a_population_with_rare_dips_and_peaks():
-    """The stationary density of ln x falls by a factor of e only for every 3.6 units."""
-    model = typed("dx = x(1 − x²/(1 + x)) dt + 1.25 x dB")
-    strength = 2 / 1.25**2
+@pytest.mark.parametrize(
+    ("crowding", "its_integral", "sigma", "power"),
+    [
+        ("x²/(1 + x)", lambda x: x - np.log1p(x), 1.25, 1),
+        ("x³", lambda x: x**3 / 3, 1.2, 1),
+        ("√x", lambda x: 2 * np.sqrt(x), 0.8, 2),
+    ],
+)
+def test_errors_cover_for_a_population_with_rare_dips_and_peaks(
+    crowding, its_integral, sigma, power
+):
+    """The stationary density of y = ln x is exp(2/σ² ∫ (1 − σ²/2 − crowding) dy)."""
+    model = typed(f"dx = x(1 − {crowding}) dt + {sigma} x dB")
+    strength = 2 / sigma**2
 
-    def moment(power):
+    def moment(k):
         def weighted_density(y):
-            crowding = np.exp(y) - np.log1p(np.exp(y))
-            return np.exp((power + strength - 1) * y - strength * crowding)
+            return np.exp((k + strength - 1) * y - strength * its_integral(np.exp(y)))
 
-        return integrate.quad(weighted_density, -200, 5, points=[-20, -5, 0])[0]
+        return integrate.quad(weighted_density, -200, 6, points=[-20, -5, 0, 1, 2])[0]
 
-    runs = [pp.long_run(model, rtol=0.05, seed=seed) for seed in range(30)]
-    misses = np.array([run.time_average.item() for run in runs]) - moment(1) / moment(0)
-    in_errors = abs(misses) / [run.time_average_error.item() for run in runs]
+    runs = [pp.long_run(model, average=f"x^{power}", rtol=0.01, seed=seed) for seed in range(30)]
+    misses = np.array([run.value.item() for run in runs]) - moment(power) / moment(0)
+    in_errors = abs(misses) / [run.value_error.item() for run in runs]
     # Of thirty 95% bounds, over four fail once in 60 tries.
     assert np.sum(in_errors > 1) <= 4
     assert in_errors.max() < 2
