@@ -213,9 +213,12 @@ def _time_fractions(
 
 
 def _beyond_noise(differences: np.ndarray) -> np.ndarray:
-    """Return the part of the mean of differences, (samples, bins), that noise cannot explain."""
-    noise = sampling_budget(differences).sampling_error()
-    return np.maximum(abs(differences.mean(axis=0)) - noise, 0)
+    """Return the mean of differences, (samples, bins), less one standard error.
+
+    Taking off more would hide a bias as large as the estimate's own standard error. Taking off
+    nothing would add much to the largest of many bins' errors, by chance alone.
+    """
+    return np.maximum(abs(differences.mean(axis=0)) - sampling_budget(differences).se, 0)
 
 
 def _with_rare_visits(se: np.ndarray, chance: np.ndarray, least_points: int) -> np.ndarray:
@@ -253,7 +256,10 @@ def _errors(
     if isinstance(coarse, str):
         errors = errors._replace(step_bias=np.inf)
     else:
-        errors = errors._replace(step_bias=_beyond_noise((fractions - coarse).mean(axis=1)))
+        gaps = (fractions - coarse).mean(axis=1)
+        errors = errors._replace(
+            step_bias=_beyond_noise(gaps), step_bias_se=sampling_budget(gaps).se
+        )
     # Each half of the window differs from the whole by half of the difference between the two.
     return errors._replace(horizon_bias=_beyond_noise((fractions[:, 0] - fractions[:, 1]) / 2))
 
@@ -283,11 +289,10 @@ def stationary_histogram(
         return Histogram(DIES_OUT, bins, times)
     if bins.limits is None:
         bins, times = yield from _choose_limits(step_choice, case, bins, times)
-        if not step_choice.is_noisy:
-            # The density of a cycle is infinite at its turning points, which the limits now touch.
-            # A step's bias can draw those inwards, and only a shorter step then shows the mass that
-            # belongs outside the limits.
-            times = rescaled(times, 2)
+    # The step's bias is judged against a run with twice the step, which must itself resolve the
+    # model: beyond that, a bin's bias no longer grows. A shorter step also shows what a cycle has
+    # outside the limits, if the pilot's step has drawn its turning points inwards.
+    times = rescaled(times, 2)
     if bins.are_too_fine_for(epsilon(times)):
         times = in_float64(times)
 

@@ -32,6 +32,21 @@ def test_the_logistic_density_is_a_gamma():
 
 
 @slow
+def test_each_bins_error_covers_the_bias_of_the_step():
+    """Here x³ has a gamma law, and wide bins have so little noise that the step's bias shows."""
+    model = typed("dx = x(1 − x³) dt + 0.8 x dB")
+    law = stats.gamma((2 / 0.64 - 1) / 3, scale=3 * 0.64 / 2)
+    edges = np.linspace(0.05, 2.05, 6)
+    exact = np.diff(law.cdf(edges**3)) / np.diff(edges)
+    runs = [
+        pp.stationary_density(model, bins=5, limits=(0.05, 2.05), seed=seed) for seed in range(60)
+    ]
+    misses = np.sum([abs(run.density - exact) > run.density_error for run in runs], axis=0)
+    # Of sixty 95% bounds, over eight fail once in 350 tries.
+    assert misses.max() <= 8
+
+
+@slow
 def test_a_joint_density_of_logarithms_is_gaussian_in_a_gompertz_model():
     model = typed("d ln x = −ln x dt + 0.5 dB; d ln y = (ln x − ln y) dt", signed=[])
     result = pp.stationary_density(model, ("x", "y"), log=True)
