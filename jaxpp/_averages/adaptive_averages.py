@@ -188,6 +188,7 @@ class _Refinement:
 
         while True:
             self._choose_precision()
+            yield from self.estimator.refit_for(self.setting.times.h)
             sample = yield from self.sampler.sample(*self.setting, with_magnitudes=True)
 
             # Each of these repairs makes the sample obsolete, so we then draw another.

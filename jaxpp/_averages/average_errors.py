@@ -110,6 +110,28 @@ def _lower_order_estimates(sample: Sample) -> np.ndarray:
     return np.where(sample.failed.any(), np.nan, estimates)
 
 
+def _least_bias_with_generator(
+    samples: Sequence[Sample], refinement: float, order: float
+) -> np.ndarray:
+    """Bound the step's bias in the generator's averages by that of the plain ones, (outputs,).
+
+    V was fitted on paths that had the step's bias. It can so come to hold that bias, and then gives
+    runs with other steps nearly the same wrong mean. So we credit the control with removing no
+    larger a part of the plain mean's bias than it removes of the noise.
+
+    Args:
+        samples: The sample, and the two with other steps.
+        refinement, order: As in `step_bias`.
+    """
+    first, second, third = (sample.plain.sum(axis=1) for sample in samples)
+    plain_bias, _ = step_bias(
+        first.mean(axis=0), second.mean(axis=0), third.mean(axis=0), refinement, order
+    )
+    controlled = samples[0].parts[:, :, 0].sum(axis=1)
+    fraction_of_noise_left = controlled.std(axis=0) / first.std(axis=0)
+    return np.nan_to_num(np.fmin(fraction_of_noise_left, 1) * plain_bias, posinf=0)
+
+
 def _step_bias(
     sampler: Sampler, sample: Sample, times: TimeSettings
 ) -> AdaptiveAlgorithm[tuple[np.ndarray, np.ndarray]]:
@@ -139,6 +161,10 @@ def _step_bias(
         bias, gain = step_bias(
             first.mean(axis=0), second.mean(axis=0), third.mean(axis=0), refinement, goal.order
         )
+        samples = (sample, second_sample, third_sample)
+        least_bias = _least_bias_with_generator(samples, refinement, goal.order)
+        # Only the averages have plain means beside them. They come first, before the slopes.
+        bias[0] = np.maximum(bias[0], np.where(sampler.estimator.uses_generator, least_bias, 0))
         # The gain is the factor by which the bound magnifies the noise in first − second.
         return bias, gain * np.hypot(sampling_budget(first).se, sampling_budget(second).se)
 

@@ -20,7 +20,7 @@ from .._estimators import control_variates
 from .._estimators.cases import SEGMENTS, PathSummary
 from .._estimators.pilot import FIRST_PILOT_PATH
 from .._estimators.stationarity import PilotReport
-from .._estimators.step_choice import StepChoice
+from .._estimators.step_choice import StepChoice, rescaled
 from .._execution import machine
 from .._execution.adaptive import PATHS_PER_GROUP, AdaptiveAlgorithm, TimeSettings
 from .._execution.reductions import Reducer
@@ -78,6 +78,7 @@ class AverageEstimator:
         # These are set by `fit_controls`.
         self._martingale_weights: np.ndarray | None = None
         self._fitter: ControlFitter | None = None
+        self._fitted_step = 0.0  # the time step of the fitter's pilot
         self._unshifted_weights = np.zeros(0)
         self._controls_by_shift: dict[tuple[tuple[str, float], ...], GeneratorControl | None] = {}
 
@@ -141,25 +142,50 @@ class AverageEstimator:
 
     def _fit_generator_control(self, pilot: PathSummary, times: TimeSettings) -> None:
         """Fit the generator's control, and decide by cross-validation which outputs take it."""
-        window = Window.of(times)
-        if window.segments < SEGMENTS:
+        if Window.of(times).segments < SEGMENTS:
             return
         # Without noise, the points of a closed population differ in their totals by rounding alone.
         # No LV can follow a change in a conserved total, so a fit to those would have wild weights.
         _, constant_totals = self.report.case.totals
         if constant_totals.any() and not self.step_choice.is_noisy:
             return
-        assert self.step_choice.job is not None
-        reducer = Reducer(self.step_choice.job, self.step_choice.run, machine.default_device())
-        self._fitter = ControlFitter(reducer, self._is_resident, pilot.points, window)
-        with np.errstate(all="ignore"):
-            fit, controlled_variance = self._fitter.first_fit(self._problem({}))
-        if not fit.is_finite:
-            return
-        self._controls_by_shift[()] = fit.control
-        self._unshifted_weights = fit.control.weights
+        controlled_variance = self._take_fit_on(pilot, times)
         plain_variance = pilot.segment_means.area.var(axis=(0, 1))
         self.uses_generator = controlled_variance < _REQUIRED_VARIANCE_FRACTION * plain_variance
+
+    def _take_fit_on(self, pilot: PathSummary, times: TimeSettings) -> np.ndarray:
+        """Fit the generator's control on a pilot, and use it from now on unless the fit has failed.
+
+        Returns:
+            The variance that it leaves on unseen paths, (outputs,). It is inf after a failure.
+        """
+        assert self.step_choice.job is not None
+        self._fitted_step = times.h
+        reducer = Reducer(self.step_choice.job, self.step_choice.run, machine.default_device())
+        fitter = ControlFitter(reducer, self._is_resident, pilot.points, Window.of(times))
+        with np.errstate(all="ignore"):
+            fit, variance = fitter.first_fit(self._problem({}))
+        if not fit.is_finite:
+            return np.full(len(self.uses_generator), np.inf)
+        self._fitter = fitter
+        self._controls_by_shift = {(): fit.control}
+        self._unshifted_weights = fit.control.weights
+        return variance
+
+    def refit_for(self, h: float) -> AdaptiveAlgorithm[None]:
+        """Fit the generator's control anew if the time step is now shorter than its pilot's was.
+
+        The old control holds the longer step's bias, and would pass it on to the finer runs. Those
+        also reach peaks that its pilot never saw.
+        """
+        if not self.uses_generator.any() or h >= self._fitted_step:
+            return
+        times = rescaled(self.report.times, self.report.times.h / h)._replace(h=h)
+        request = self.report.case.request(times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
+        pilot = yield from self.step_choice.simulate(request)
+        # Paths that fail here will fail in the estimate too, which reports them.
+        if not pilot.status.any():
+            self._take_fit_on(pilot, times)
 
     def _problem(self, shift: Shift) -> FitProblem:
         values = self._values(shift)

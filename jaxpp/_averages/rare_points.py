@@ -62,7 +62,7 @@ _PARTS_FOR_A_SCALE = 16
 # These numbers were chosen by how well the errors covered on models with known stationary laws.
 # The lower tail of a species that can invade is exponential indeed, and is followed far. With a
 # small scale its dips are brief and shallow, and a pilot has seen enough of them. If these points
-# cost much, then some state has followed another further down than it does on real paths.
+# cost much, then the states have not followed each other down as they do on real paths.
 _DIPS = _Tail(sign=-1, parts=16, least_scale=0.5, reach=12, fraction=1, most_cost=4)
 # An upper tail is mostly lighter, and the rates grow fast along it. More points out there, or
 # farther ones, would spoil the fit in the usual range. These few may cost much, since they do so
@@ -77,9 +77,10 @@ def _extremes(tail: _Tail, log_densities: np.ndarray, state: int) -> tuple[np.nd
     first, second, *_ = np.array_split(outermost_first, _PARTS_FOR_A_SCALE, axis=1)
     # In an exponential tail, the means of these two parts are 2 ln 2 scales apart.
     scales = tail.sign * (first.mean(axis=1) - second.mean(axis=1)) / (2 * math.log(2))
-    # Another state may follow this one, as a later stage does. One that moves the other way, as a
-    # prey does when its predator is scarce, soon levels off.
-    return outermost, np.clip(scales, 0, scales[state])
+    # Far out, a state that this one feeds keeps in proportion to it. Any other levels off, as a prey
+    # does when its predator is scarce.
+    follows = scales > scales[state] / 2
+    return outermost, np.where(follows, scales[state], 0)
 
 
 def _continued(

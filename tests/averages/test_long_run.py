@@ -61,6 +61,22 @@ def test_errors_cover_for_a_population_with_rare_dips_and_peaks(
     assert in_errors.max() < 2
 
 
+@slow
+def test_the_control_does_not_hide_the_bias_of_the_step_at_which_it_was_fitted():
+    """The noise grows fivefold with the density, so the first step is too long for the peaks."""
+    model = typed("dx = x(1 − x) dt + 0.6 x (1 + x)/(1 + 0.2 x) dB")
+    y = np.linspace(-12, 6, 200_001)
+    x = np.exp(y)
+    variance = (0.6 * (1 + x) / (1 + 0.2 * x)) ** 2
+    potential = integrate.cumulative_trapezoid(2 * (1 - x) / variance, y, initial=0)
+    density = np.exp(potential - y) / variance
+    exact = density[x < 0.3].sum() / density.sum()
+
+    runs = [pp.long_run(model, average="(x < 0.3)", rtol=0.02, seed=seed) for seed in range(16)]
+    # Of sixteen 95% bounds, over three fail once in 140 tries.
+    assert sum(abs(run.value.item() - exact) > run.value_error.item() for run in runs) <= 3
+
+
 def test_averages_over_a_grid_and_past_a_threshold():
     found = pp.long_run(LOTKA_VOLTERRA, {"d": [0.5, 2.5]})
     assert found.time_average.dims == ("d", "state") and found.within_rtol.all()
