@@ -77,8 +77,8 @@ def _extremes(tail: _Tail, log_densities: np.ndarray, state: int) -> tuple[np.nd
     first, second, *_ = np.array_split(outermost_first, _PARTS_FOR_A_SCALE, axis=1)
     # In an exponential tail, the means of these two parts are 2 ln 2 scales apart.
     scales = tail.sign * (first.mean(axis=1) - second.mean(axis=1)) / (2 * math.log(2))
-    # Far out, a state that this one feeds keeps in proportion to it. Any other levels off, as a prey
-    # does when its predator is scarce.
+    # Far out, a state that this one feeds keeps in proportion to it. Any other levels off, as a
+    # prey does when its predator is scarce.
     follows = scales > scales[state] / 2
     return outermost, np.where(follows, scales[state], 0)
 
