@@ -181,6 +181,8 @@ class AverageEstimator:
         if not self.uses_generator.any() or h >= self._fitted_step:
             return
         times = rescaled(self.report.times, self.report.times.h / h)._replace(h=h)
+        if Window.of(times).segments < SEGMENTS:  # The user's own window is too short for a fit.
+            return
         request = self.report.case.request(times, PATHS_PER_GROUP, FIRST_PILOT_PATH)
         pilot = yield from self.step_choice.simulate(request)
         # Paths that fail here will fail in the estimate too, which reports them.
