@@ -47,9 +47,8 @@ class Absorptions(StepRecorder):
                 was_absorbed |= jnp.any(~before.zero & after.zero)
             for barrier in self.setup.structure.barriers:
                 was_free = ~barriers.is_reached(barrier, step.substep, before_noise)
-                was_absorbed |= was_free & barriers.is_reached(
-                    barrier, step.substep, step.after_noise
-                )
+                is_there = barriers.is_reached(barrier, step.substep, step.after_noise)
+                was_absorbed |= was_free & is_there
             return was_absorbed
 
         return update

@@ -62,9 +62,7 @@ def moves_discontinuities(structure: ModelStructure, name: str) -> bool:
 
 
 def refuses_autodiff(structure: ModelStructure, name: str) -> bool:
-    """Tell whether a variable acts by moving events, or the point at which a rate jumps."""
-    if _moves_a_switch(structure, name):
-        return True
+    """Tell whether a variable acts by moving events, or sets the point at which a rate jumps."""
     if name not in structure.table:  # It is a starting density, or the square of a parameter.
         return name in structure.variables and structure.variables[name].moves_events
     parameter = _underlying_parameter(structure, name)
@@ -75,7 +73,7 @@ def refuses_autodiff(structure: ModelStructure, name: str) -> bool:
 def guard_derivative(structure: ModelStructure, name: str, value: Any) -> Any:
     """Return a variable's value, set to raise or warn if a derivative in it need not exist."""
     advice = f"Use jaxpp.sensitivity(model, wrt=[{name!r}], ...) for it"
-    if refuses_autodiff(structure, name):
+    if refuses_autodiff(structure, name) or _moves_a_switch(structure, name):
         message = (
             f"Automatic differentiation in {name} would be wrong, as it changes which events "
             f"happen, or when a rate jumps. {advice}, and jaxpp.grad(function)(model) for the "

@@ -16,8 +16,8 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
     Automatic differentiation follows each path while its random events stay as they are. It would
     be wrong for a parameter that decides whether or when an event happens, so such parameters are
     left out: the jump rate, the rates of switching between regimes, the weights of a `Discrete`
-    law, the times of impulses, and the time at which a rate jumps. If a rate jumps at some density,
-    that holds for all parameters. Use `sensitivity` for them.
+    law, the times of impulses, and the time or the level at which a rate jumps. Use `sensitivity`
+    for them.
 
     Args:
         function: A JAX function that takes a `Model`, and then any further arguments, and returns
@@ -42,9 +42,8 @@ def grad(function: Callable[..., Array]) -> Callable[..., dict[str, Array]]:
         }
         if not differentiable:
             raise TypeError(
-                "Every parameter of this model changes which events happen, or when a rate jumps. "
-                "So automatic differentiation would be wrong in all of them. Use "
-                "jaxpp.sensitivity."
+                "Every parameter of this model changes which events happen, so automatic "
+                "differentiation would be wrong in all of them. Use jaxpp.sensitivity."
             )
 
         def function_of(parameters: dict[str, Array]) -> Array:

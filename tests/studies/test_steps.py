@@ -55,6 +55,9 @@ def test_automatic_differentiation_through_a_step_is_refused():
     with pytest.raises(TypeError, match="u0_x"):
         jax.grad(lambda start: final(HARVEST, start))(1.0)
 
+    # Only a simulation crosses the level.
+    assert pp.grad(lambda model: model.r**2)(HARVEST)["r"] == 2
+
     bent = one_state(lambda u, p: p.r - jnp.maximum(u, p.level), r=1, level=0.8)
     assert {"r", "level"} <= set(jax.eval_shape(pp.grad(final), bent))
 
