@@ -129,7 +129,8 @@ def _least_bias_with_generator(
     )
     controlled = samples[0].parts[:, :, 0].sum(axis=1)
     fraction_of_noise_left = controlled.std(axis=0) / first.std(axis=0)
-    return np.nan_to_num(np.fmin(fraction_of_noise_left, 1) * plain_bias, posinf=0)
+    # An output without noise has no such fraction, and gets no bound from it.
+    return np.nan_to_num(np.minimum(fraction_of_noise_left, 1) * plain_bias, posinf=0)
 
 
 def _step_bias(
@@ -161,10 +162,11 @@ def _step_bias(
         bias, gain = step_bias(
             first.mean(axis=0), second.mean(axis=0), third.mean(axis=0), refinement, goal.order
         )
-        samples = (sample, second_sample, third_sample)
-        least_bias = _least_bias_with_generator(samples, refinement, goal.order)
-        # Only the averages have plain means beside them. They come first, before the slopes.
-        bias[0] = np.maximum(bias[0], np.where(sampler.estimator.uses_generator, least_bias, 0))
+        if sampler.step_choice.is_noisy:
+            samples = (sample, second_sample, third_sample)
+            least_bias = _least_bias_with_generator(samples, refinement, goal.order)
+            # Only the averages have plain means beside them. They come first, before the slopes.
+            bias[0] = np.maximum(bias[0], np.where(sampler.estimator.uses_generator, least_bias, 0))
         # The gain is the factor by which the bound magnifies the noise in first − second.
         return bias, gain * np.hypot(sampling_budget(first).se, sampling_budget(second).se)
 
