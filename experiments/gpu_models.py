@@ -36,10 +36,15 @@ def _with_catastrophes(rate: float | Callable[..., Any]) -> pp.Model:
     return _logistic(jumps=catastrophe, marks={"J": pp.Uniform(0, 0.5)})
 
 
+def _in_proportion(u: Any, p: Any) -> Any:
+    """This rate has a name, so that its model's builder can be sent to another process."""
+    return 0.5 * u[0]
+
+
 KINDS: dict[str, Callable[[], pp.Model]] = {
     "general jumps": partial(_with_catastrophes, 0.5),
     "a delay": partial(_typed, "dx = x(r − x(t − 1)) dt + 0.3 x dB"),
-    "jumps at varying rates": partial(_with_catastrophes, lambda u, p: 0.5 * u[0]),
+    "jumps at varying rates": partial(_with_catastrophes, _in_proportion),
     "demographic noise": partial(_logistic, demographic=1e-3),
     "regimes": partial(_logistic, regimes=pp.Regimes([{}, {"a": 2.0}], [[0, 1], [2, 0]])),
     "coloured noise": partial(_logistic, fluctuations={"a": pp.OrnsteinUhlenbeck(0.5, 0.1)}),

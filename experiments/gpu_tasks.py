@@ -120,7 +120,17 @@ def _why_no_kernel() -> str | None:
         from numba import cuda
     except ImportError:
         return "Numba's CUDA target is not installed"
-    return None if cuda.is_available() else "Numba finds no GPU"
+    if not cuda.is_available():
+        return "Numba finds no GPU"
+
+    def do_nothing() -> None:
+        pass
+
+    try:
+        cuda.jit(do_nothing)[1, 1]()
+    except Exception as error:  # Numba's CUDA target may not suit the installed NumPy.
+        return f"Numba cannot compile even an empty kernel ({type(error).__name__})"
+    return None
 
 
 def _answers_of_kernel() -> list[Answer]:

@@ -16,6 +16,13 @@ from jaxpp._execution.run import build_run
 from jaxpp._tracing.interpreter import all_equations
 
 
+@pytest.fixture(autouse=True)
+def on_the_cpu():
+    """Only a CPU's loops are fused, so these tests keep to it even if there is a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 def compiled(function, *arguments):
     """Return its results when its loops are fused, and the number of loops that were."""
     whole = jax.jit(lambda never, *x: fused_loops.with_fused_loops(lambda: function(*x), never))
