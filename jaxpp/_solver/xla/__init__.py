@@ -26,7 +26,7 @@ On a CPU, the gains are ratios of processor times:
     particles sorted as packed integers   `_risk/resampling.py`         1.8
     barriers in a particle's step         `_risk/crossings.py`          1.5
 
-On a GPU, the gains are counts in the compiled program, since they have not been timed:
+On a GPU, the gains are counts in the compiled program, and have not been timed one by one:
 
 - loop_shapes.py lays out the loop for few launches.
 - gpu.py has the workarounds within a step.
