@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import psutil
 import pytest
 import sweep_process
@@ -19,8 +20,15 @@ from helpers import FIG4, ROOT
 import jaxpp as pp
 
 
+@pytest.fixture(scope="module", autouse=True)
+def on_the_cpu():
+    """The other processes keep to the CPU, and a GPU would round their sums differently."""
+    with jax.default_device("cpu"):
+        yield
+
+
 @pytest.fixture(scope="module")
-def unbroken():
+def unbroken(on_the_cpu):
     return sweep_process.sweep()
 
 
