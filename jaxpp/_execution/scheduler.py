@@ -180,8 +180,6 @@ class _BatchWorker:
 def _join_groups(by_first_path: Mapping[int, PyTree]) -> PyTree:
     """Join one request's groups in the order of their paths."""
     in_order = [by_first_path[first] for first in sorted(by_first_path)]
-    if len(in_order) == 1:
-        return in_order[0]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *in_order)
 
 
