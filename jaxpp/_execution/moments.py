@@ -28,9 +28,10 @@ def mean_and_se(samples: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mean_of_sound_paths(samples: ArrayLike, paths: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same, for the samples of those of so many paths that did not fail.
+    """Return the mean and its standard error, from one sample for each path that did not fail.
 
-    The error is infinite where the others could matter, as `Moments.lacks_too_many` judges.
+    `paths` counts the failed ones too. The error is infinite where they could matter, as
+    `Moments.lacks_too_many` judges.
     """
     mean, se = mean_and_se(samples)
     if not len(np.asarray(samples)):
@@ -120,7 +121,7 @@ class Moments(NamedTuple):
             return np.maximum(self.highest - self.mean, self.mean - self.lowest)
 
     def lacks_too_many(self, paths: int) -> np.ndarray:
-        """Whether those of so many paths that failed could move the mean by over its error.
+        """Whether the failed paths, out of `paths` in all, could move the mean beyond its error.
 
         A path does not fail by mere chance, but because it has gone to an extreme. So we take each
         to lie as far from the mean as the farthest sample does, or as 0 does if that is farther.

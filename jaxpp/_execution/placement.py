@@ -16,7 +16,8 @@ import jax
 
 from . import machine
 
-# An H100 and 16 cores break even at about 1,000 paths. With fewer cores that comes sooner.
+# An H100 and 16 cores break even at about 1,000 paths, so the limit on paths errs towards the
+# accelerator. The limit on steps is an estimate, and has not been timed.
 MOST_NARROW_PATHS = 256
 """With more paths than this, an accelerator may repay its launches."""
 LEAST_LONG_STEPS = 10_000

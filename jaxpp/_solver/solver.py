@@ -75,7 +75,7 @@ def _choose_recorders(setup: Setup) -> tuple[list[StepRecorder], list[BlockRecor
         step_recorders.append(MartingaleControls(setup))
     if outputs.step_errors:
         step_recorders.append(StepErrors(setup))
-    # A run that the host has checked is differentiated by jaxpp alone, which knows where it may.
+    # Only a user's own `jax.grad` needs this. `sensitivity` takes differences for such a model.
     if setup.structure.noise_reaches_boundary and not setup.plan.checked:
         step_recorders.append(Absorptions(setup))
 
@@ -321,6 +321,7 @@ class Solver:
         for recorder, record in zip(recorders, records, strict=True):
             fields |= recorder.result(record, now)
 
+        # This is 1, but a recorder may have made its derivatives NaN.
         by_recorders = zip(self._step_recorders, carry.step_records, strict=True)
         one = math.prod(recorder.factor(record) for recorder, record in by_recorders)
         is_finished = step >= setup.time_grid.steps

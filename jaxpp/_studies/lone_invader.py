@@ -51,9 +51,8 @@ def rate_in_empty_habitat(run: Run, case: Case) -> ExactRate | None:
     state = int(np.argmax(case.is_invader))
     typical_densities = np.exp(case.scale)
     densities = np.outer(case.is_invader * typical_densities, _VANISHING)
-    (rates,) = rates_at(
-        run, densities, t=np.zeros(len(_VANISHING))
-    )  # of the one regime, in float64
+    # The rates come in float64, for each regime. Here there is only one.
+    (rates,) = rates_at(run, densities, t=np.zeros(len(_VANISHING)))
     growth, inflow, noise = rates[:, state]
     with np.errstate(all="ignore"):
         contributions = np.broadcast_arrays(

@@ -155,7 +155,10 @@ class Solution(Summary, eqx.Module):
         )
 
     def _mean_time_average(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean over the sound paths, and its standard error or else inf."""
+        """Return the mean over the sound paths, and its standard error.
+
+        That error is inf under a heavy tail, or if the failed paths could move the mean beyond it.
+        """
         is_sound = np.asarray(self.status) == Status.OK
         mean, se = mean_of_sound_paths(np.asarray(self.time_average)[is_sound], len(is_sound))
         return mean, np.where(self._has_heavy_tail, np.inf, se)
